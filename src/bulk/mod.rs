@@ -1,0 +1,81 @@
+//! Loading many blocks at once: an external sort, then one pass that appends to every table.
+
+mod blocks;
+mod load;
+mod progress;
+mod stage;
+
+use std::sync::Arc;
+
+pub(crate) use load::Plan;
+pub use progress::{Phase, Progress};
+pub(crate) use stage::Stage;
+#[cfg(feature = "dump")]
+pub(crate) use stage::StageWriter;
+
+use crate::{Fields, Gap};
+
+/// The least memory that a load works with.
+const LEAST_MEMORY: usize = 16 << 10;
+
+/// How to run a bulk load.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct LoadOptions {
+    memory: usize,
+    strict: bool,
+    pub(crate) progress: Arc<Progress>,
+}
+
+impl Default for LoadOptions {
+    fn default() -> Self {
+        Self { memory: 1 << 30, strict: false, progress: Arc::default() }
+    }
+}
+
+impl LoadOptions {
+    /// 1 GiB of memory, and gaps allowed.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Bytes to sort in, beyond which rows spill to disk. Less is taken where the address
+    /// space is short.
+    pub fn memory(self, bytes: usize) -> Self {
+        Self { memory: bytes.max(LEAST_MEMORY), ..self }
+    }
+
+    /// Makes a gap an error.
+    pub fn strict(self, strict: bool) -> Self {
+        Self { strict, ..self }
+    }
+
+    /// Lets another thread watch the load, and stop it.
+    pub fn progress(self, progress: Arc<Progress>) -> Self {
+        Self { progress, ..self }
+    }
+}
+
+/// What a bulk load did.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Blocks added, a base state included.
+    pub blocks: u64,
+    /// Blocks passed over because the index had them.
+    pub skipped_blocks: u64,
+    /// Account changes added.
+    pub changes: u64,
+    /// Slot changes added.
+    pub storage_changes: u64,
+    /// Gaps found.
+    pub gaps: u64,
+    /// The fields that have them.
+    pub gap_fields: Fields,
+    /// The one in the earliest block.
+    pub first_gap: Option<Gap>,
+    /// Bytes that did not fit in memory while sorting.
+    pub spilled_bytes: u64,
+    /// What the caller should know about the input, a sentence each.
+    pub warnings: Vec<String>,
+}

@@ -1,0 +1,68 @@
+//! Watching and stopping long work from another thread.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+
+use crate::{Error, Result};
+
+/// A stage of a bulk load.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Decoding and sorting the input, counted in bytes.
+    Reading,
+    /// Writing histories and state, counted in rows.
+    Indexing,
+    /// Writing changesets, counted in changes.
+    Recording,
+}
+
+/// How far a bulk load is.
+#[derive(Debug, Default)]
+pub struct Progress {
+    phase: AtomicU8,
+    done: AtomicU64,
+    total: AtomicU64,
+    cancelled: AtomicBool,
+}
+
+impl Progress {
+    /// The stage that the load is in.
+    pub fn phase(&self) -> Phase {
+        [Phase::Reading, Phase::Indexing, Phase::Recording][self.phase.load(Relaxed) as usize]
+    }
+
+    /// Work done in this phase.
+    pub fn done(&self) -> u64 {
+        self.done.load(Relaxed)
+    }
+
+    /// All the work of this phase, or 0 where that is not known.
+    pub fn total(&self) -> u64 {
+        self.total.load(Relaxed)
+    }
+
+    /// Has the load end soon with [`Error::Interrupted`], leaving the index as it was.
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Relaxed);
+    }
+
+    pub(crate) fn begin(&self, phase: Phase, total: u64) {
+        self.done.store(0, Relaxed);
+        self.total.store(total, Relaxed);
+        self.phase.store(phase as u8, Relaxed);
+    }
+
+    pub(crate) fn add(&self, work: u64) {
+        self.done.fetch_add(work, Relaxed);
+    }
+
+    pub(crate) fn reach(&self, done: u64) -> Result<()> {
+        self.done.store(done, Relaxed);
+        self.check()
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.cancelled.load(Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,65 @@
+//! Where rows wait, sorted, until all input is read and found good.
+
+use super::LoadOptions;
+use crate::kv::{self, WriterLock};
+use crate::schema::header;
+use crate::schema::meta::Meta;
+use crate::schema::wire::Put;
+use crate::sort::{SortWriter, Sorter};
+use crate::write::row::{RowWriter, Source};
+use crate::{Database, Header, Result};
+
+pub(crate) struct Stage<'a> {
+    pub(super) db: &'a Database,
+    pub options: &'a LoadOptions,
+    pub memory: usize,
+    /// The index as the load found it, which the lock keeps it.
+    pub meta: Meta,
+    pub(super) rows: Sorter,
+    pub(super) headers: Sorter,
+    pub(super) lock: WriterLock,
+}
+
+impl<'a> Stage<'a> {
+    pub fn begin(db: &'a Database, options: &'a LoadOptions) -> Result<Self> {
+        let lock = db.lock()?;
+        let memory = kv::affordable(options.memory);
+        let (rows, headers) =
+            (Sorter::new(db.path(), memory - memory / 16), Sorter::new(db.path(), memory / 16));
+        Ok(Self { db, options, memory, meta: db.snapshot()?.meta, rows, headers, lock })
+    }
+
+    /// One of `writers` that work at once.
+    pub fn writer(&self, writers: usize) -> StageWriter<'_> {
+        StageWriter {
+            rows: RowWriter(self.rows.writer(writers)),
+            headers: self.headers.writer(writers),
+        }
+    }
+}
+
+pub(crate) struct StageWriter<'s> {
+    pub rows: RowWriter<'s>,
+    headers: SortWriter<'s>,
+}
+
+impl StageWriter<'_> {
+    pub fn header(&mut self, block: u32, header: Header, source: Source) -> Result<()> {
+        if header == Header::default() {
+            return Ok(());
+        }
+        self.headers.push(
+            |out| out.put_u32(block),
+            |out| {
+                out.put_varint(source.file() as u64);
+                out.put_varint(source.position());
+                header::encode(&header, out);
+            },
+        )
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.rows.0.flush()?;
+        self.headers.flush()
+    }
+}

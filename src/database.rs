@@ -1,0 +1,185 @@
+//! Opening an index, and the writes that span it.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::error::IoContext;
+use crate::kv::{Access, DATA_FILE, SharedEnv, WriterLock};
+use crate::schema::LAYOUT;
+use crate::write::Writer;
+use crate::{Block, Error, Result, Snapshot, search};
+
+/// Entries that one transaction of a deep unwind or a prune erases.
+const STEP_ENTRIES: usize = 50_000;
+/// What rebuilding secondary indexes may sort in, outside a bulk load.
+pub(crate) const INDEX_MEMORY: usize = 512 << 20;
+
+/// How to open a [`Database`].
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct OpenOptions {
+    access: Access,
+    read_only: bool,
+}
+
+impl Default for OpenOptions {
+    fn default() -> Self {
+        Self { access: Access { create: false, reserve: 1 << 40 }, read_only: false }
+    }
+}
+
+impl OpenOptions {
+    /// For reading and writing an index that exists.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Makes an empty index if the directory is missing or empty.
+    pub fn create(mut self, create: bool) -> Self {
+        self.access.create = create;
+        self
+    }
+
+    /// Refuses writes through this handle, and never creates anything.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Address space to start with, in place of 1 TiB. It costs neither memory nor disk, and
+    /// grows as needed; lower it only to have hundreds of indexes open at once.
+    pub fn reserve(mut self, bytes: usize) -> Self {
+        self.access.reserve = bytes;
+        self
+    }
+
+    /// Opens the index in the directory `path`.
+    pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
+        let access = Access { create: self.access.create && !self.read_only, ..self.access };
+        Ok(Database { env: LAYOUT.open(path.as_ref(), access)?, read_only: self.read_only })
+    }
+}
+
+/// A history index in a directory. Clones are cheap, and share it.
+///
+/// Any number of threads and processes may read; writers take turns. Every write is atomic
+/// unless it says otherwise, and durable once it returns.
+#[derive(Clone)]
+pub struct Database {
+    pub(crate) env: Arc<SharedEnv>,
+    read_only: bool,
+}
+
+impl Database {
+    /// Opens the index at `path`, and creates it if there is none.
+    pub fn create(path: impl AsRef<Path>) -> Result<Self> {
+        OpenOptions::new().create(true).open(path)
+    }
+
+    /// Opens the index at `path`, which must exist.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        OpenOptions::new().open(path)
+    }
+
+    /// The index's directory.
+    pub fn path(&self) -> &Path {
+        &self.env.dir
+    }
+
+    /// The index as it is now.
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        Snapshot::take(&self.env)
+    }
+
+    /// Adds one block. [`transaction`](Self::transaction) commits several at once.
+    pub fn apply(&self, block: &Block) -> Result<()> {
+        self.write(|writer| writer.apply(&[block]).map(drop))
+    }
+
+    /// Makes `block` the head, as if the later ones had never been added.
+    ///
+    /// A deep unwind takes several commits, each ending on a whole block; if it is interrupted,
+    /// call it again. A block that is not kept is refused before anything changes.
+    pub fn unwind(&self, block: u64) -> Result<()> {
+        let _lock = self.lock()?;
+        while !self.write_locked(|writer| writer.unwind(block, STEP_ENTRIES))? {}
+        Ok(())
+    }
+
+    /// Makes `block` the oldest whose state can be read, and frees the space of older ones.
+    ///
+    /// It works in short commits, between which other writers get their turn. Readers see the
+    /// new edge from the first on; if it is interrupted, the next prune frees the rest.
+    pub fn prune(&self, block: u64) -> Result<()> {
+        while !self.write(|writer| writer.prune(block, STEP_ENTRIES))? {}
+        Ok(())
+    }
+
+    /// Writes a consistent copy without free pages to the directory `destination`, which must
+    /// be missing or empty. Writers may go on meanwhile.
+    pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
+        let destination = destination.as_ref();
+        let context = format_args!("backing up to {}", destination.display());
+        fs::create_dir_all(destination).context(context)?;
+        let _lock = WriterLock::acquire(destination)?;
+        const PARTIAL: &str = ".partial-backup";
+        if fs::read_dir(destination)
+            .context(context)?
+            .flatten()
+            .any(|entry| entry.file_name() != PARTIAL)
+        {
+            return Err(Error::invalid(format!(
+                "{} already exists and is not empty; a backup never overwrites",
+                destination.display()
+            )));
+        }
+        let partial =
+            tempfile::TempPath::try_from_path(destination.join(PARTIAL)).context(context)?;
+        let file = File::create(&partial).context(context)?;
+        self.env.copy_compacted(&file)?;
+        file.sync_all().context(context)?;
+        partial
+            .persist(destination.join(DATA_FILE))
+            .map_err(|failed| failed.error)
+            .context(context)?;
+        File::open(destination).and_then(|dir| dir.sync_all()).context(context)
+    }
+
+    pub(crate) fn lock(&self) -> Result<WriterLock> {
+        if self.read_only || self.env.read_only {
+            return Err(Error::ReadOnly);
+        }
+        WriterLock::acquire(self.path())
+    }
+
+    /// Runs `change` in one transaction. It runs again if the map has to grow.
+    pub(crate) fn write<T>(&self, change: impl FnMut(&mut Writer<'_>) -> Result<T>) -> Result<T> {
+        let _lock = self.lock()?;
+        self.write_locked(change)
+    }
+
+    pub(crate) fn write_locked<T>(
+        &self,
+        mut change: impl FnMut(&mut Writer<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.env.with_room(|| {
+            let mut writer = Writer::begin(&self.env)?;
+            let outcome = change(&mut writer)?;
+            self.commit(writer, INDEX_MEMORY)?;
+            Ok(outcome)
+        })
+    }
+
+    /// Brings the secondary indexes up to date, and commits.
+    pub(crate) fn commit(&self, mut writer: Writer<'_>, memory: usize) -> Result<()> {
+        search::maintain(self, &mut writer, memory)?;
+        writer.meta.store(&mut writer.txn)?;
+        writer.txn.commit()
+    }
+}
+
+impl std::fmt::Debug for Database {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Database").field("path", &self.path()).finish_non_exhaustive()
+    }
+}

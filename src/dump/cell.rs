@@ -1,0 +1,304 @@
+//! One value from any file, and the exact things that it can be read as.
+
+use alloy_primitives::{Address, U256};
+
+use super::{Fault, Reading};
+use crate::schema::wire::{self, Word};
+use crate::{MAX_BLOCK, MAX_CODE_SIZE};
+
+/// Every whole number up to here is exact in a 64-bit float.
+const EXACT_FLOATS: f64 = (1u64 << 53) as f64;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) enum Cell<'a> {
+    #[default]
+    Null,
+    Text(&'a [u8]),
+    Binary(&'a [u8]),
+    Int(i128),
+    Float(f64),
+}
+
+/// Some of a user's text, safe to show in a message.
+pub(crate) fn excerpt(text: &[u8], longest: usize) -> String {
+    let shown = String::from_utf8_lossy(&text[..text.len().min(longest)]);
+    let shown = shown.chars().map(|letter| {
+        if letter.is_control() { letter.escape_default().to_string() } else { letter.into() }
+    });
+    shown.chain((text.len() > longest).then(|| "…".into())).collect()
+}
+
+fn strip_0x(text: &[u8]) -> Option<&[u8]> {
+    text.strip_prefix(b"0x").or_else(|| text.strip_prefix(b"0X"))
+}
+
+/// DuckDB writes binary values into text as ASCII with `\xAB` escapes.
+fn unescape_blob(mut text: &[u8]) -> Option<Vec<u8>> {
+    memchr::memmem::find(text, b"\\x")?;
+    let mut bytes = Vec::new();
+    loop {
+        let mut byte = [0];
+        text = match text {
+            [] => return Some(bytes),
+            [b'\\', b'x', high, low, rest @ ..] | [b'\\', b'\\', b'x', high, low, rest @ ..] => {
+                hex::decode_to_slice([*high, *low], &mut byte).ok().map(|()| rest)?
+            }
+            [plain, rest @ ..] => {
+                byte = [*plain];
+                rest
+            }
+        };
+        bytes.extend(byte);
+    }
+}
+
+#[inline]
+fn right_aligned(bytes: &[u8]) -> Option<Word> {
+    Word::try_from(bytes)
+        .ok()
+        .or_else(|| (bytes.len() < 32).then(|| Word::left_padding_from(bytes)))
+}
+
+#[inline]
+fn hex_word(digits: &[u8]) -> Option<Word> {
+    let mut padded = [b'0'; 64];
+    padded.get_mut(64usize.checked_sub(digits.len())?..)?.copy_from_slice(digits);
+    // The decoder would pass over a second `0x`, and then find the length wrong.
+    alloy_primitives::hex::decode_to_array(padded).ok().map(Word::new)
+}
+
+#[inline]
+fn decimal_word(digits: &[u8]) -> Option<Word> {
+    if digits.is_empty() || !digits.iter().all(u8::is_ascii_digit) {
+        return None;
+    }
+    if digits.len() <= 38 {
+        return Some(
+            U256::from(
+                digits.iter().fold(0u128, |number, digit| number * 10 + u128::from(digit - b'0')),
+            )
+            .into(),
+        );
+    }
+    U256::from_str_radix(str::from_utf8(digits).ok()?, 10).ok().map(Word::from)
+}
+
+impl<'a> Cell<'a> {
+    /// A CSV field, without the padding and the marks that keep it text in a spreadsheet.
+    #[inline]
+    pub fn of_csv(field: &'a [u8]) -> Self {
+        match field.trim_ascii() {
+            [] => Self::Null,
+            [b'=', b'"', text @ .., b'"'] | [b'"', text @ .., b'"'] | [b'\'', text @ ..] => {
+                Self::Text(text)
+            }
+            // DuckDB's escapes may stand beside real spaces.
+            text if text.len() < field.len() && text.contains(&b'\\') => Self::Text(field),
+            text => Self::Text(text),
+        }
+    }
+
+    /// A JSON scalar as written, so that a long number keeps its digits.
+    #[inline]
+    pub fn of_json(raw: &'a [u8]) -> Self {
+        match raw {
+            b"null" => Self::Null,
+            [b'"', text @ .., b'"'] if text.contains(&b'\\') => Self::Text(text),
+            [b'"', text @ .., b'"'] => Self::Text(text.trim_ascii()),
+            text => Self::Text(text),
+        }
+    }
+
+    #[inline]
+    pub fn is_null(&self) -> bool {
+        matches!(self, Self::Null)
+    }
+
+    /// Whether it holds bytes rather than a plain number.
+    pub fn is_bytes(&self) -> bool {
+        match self {
+            Self::Text(text) => {
+                text.is_empty() || strip_0x(text).is_some() || text.contains(&b'\\')
+            }
+            other => matches!(other, Self::Binary(_)),
+        }
+    }
+
+    #[cold]
+    fn wrong(&self, what: &str, problem: &str) -> Fault {
+        let shown = match self {
+            Self::Null => return Fault::Bad(format!("the {what} is missing")),
+            Self::Text(text) => excerpt(text, 80),
+            Self::Binary(bytes) => format!("0x{}", hex::encode(&bytes[..bytes.len().min(40)])),
+            Self::Int(number) => number.to_string(),
+            Self::Float(number) => format!("{number:e}"),
+        };
+        Fault::Bad(format!("the {what} `{shown}` {problem}"))
+    }
+
+    #[cold]
+    fn not_a_number(&self, what: &str) -> Fault {
+        let is_float = |text: &[u8]| {
+            let text = String::from_utf8_lossy(text).replace(',', ".");
+            text.contains(['.', 'e', 'E']) && text.parse::<f64>().is_ok()
+        };
+        match self {
+            Self::Text(text) if !is_float(text) => self.wrong(what, "is not a whole number from 0 to 2^256 - 1"),
+            Self::Text(_) | Self::Float(_) => self.wrong(what, "is a float, probably rounded by a spreadsheet or a data frame; export it again as text or binary"),
+            _ => self.wrong(what, "is not a whole number from 0 to 2^256 - 1"),
+        }
+    }
+
+    #[inline]
+    pub fn address(self) -> Reading<Address> {
+        let address = match self {
+            Self::Binary(bytes) if bytes.len() == 20 => Address::try_from(bytes).ok(),
+            Self::Text(text) | Self::Binary(text) => {
+                let digits = strip_0x(text).unwrap_or(text);
+                let decoded = Some(digits)
+                    .filter(|digits| digits.len() == 40)
+                    .and_then(|digits| alloy_primitives::hex::decode_to_array(digits).ok());
+                decoded
+                    .map(Address::new)
+                    .or_else(|| Address::try_from(&unescape_blob(text)?[..]).ok())
+            }
+            _ => None,
+        };
+        address.ok_or_else(|| self.wrong("address", "is not 20 bytes (40 hex digits)"))
+    }
+
+    /// A number of up to 256 bits: decimal, `0x` hex, or big-endian bytes. Never a float.
+    #[inline]
+    pub fn amount(self, what: &str) -> Reading<Word> {
+        let word = match self {
+            Self::Binary(bytes) => right_aligned(bytes),
+            Self::Text(text) => match strip_0x(text) {
+                Some(digits) => hex_word(digits),
+                None => decimal_word(text).or_else(|| right_aligned(&unescape_blob(text)?)),
+            },
+            Self::Int(number) => {
+                u128::try_from(number).ok().map(|number| U256::from(number).into())
+            }
+            Self::Null | Self::Float(_) => None,
+        };
+        word.ok_or_else(|| self.not_a_number(what))
+    }
+
+    /// A slot, a slot's value or a hash. Text of 64 digits is hex even without `0x`.
+    #[inline]
+    pub fn word(self, what: &str) -> Reading<Word> {
+        match self {
+            Self::Text(text)
+                if text.len() == 64
+                    && let Some(word) = hex_word(text) =>
+            {
+                Ok(word)
+            }
+            // Some writers store text without marking it as such.
+            Self::Binary(text) if text.len() == 66 => Self::Text(text).amount(what),
+            _ => self.amount(what),
+        }
+    }
+
+    /// As [`word`](Self::word), for sources that write nothing but hex, with or without `0x`.
+    pub fn hex(self, what: &str) -> Reading<Word> {
+        let Self::Text(text) = self else { return self.word(what) };
+        hex_word(strip_0x(text).unwrap_or(text))
+            .ok_or_else(|| self.wrong(what, "is not hex of at most 32 bytes"))
+    }
+
+    /// A number of up to 64 bits. A data frame may have made it a float, which is exact if small.
+    #[inline]
+    pub fn number(self, what: &str) -> Reading<u64> {
+        let word = match self {
+            Self::Int(number) => {
+                return u64::try_from(number)
+                    .map_err(|_| self.wrong(what, "is not from 0 to 2^64 - 1"));
+            }
+            Self::Float(number)
+                if number.fract() == 0.0 && (0.0..EXACT_FLOATS).contains(&number) =>
+            {
+                return Ok(number as u64);
+            }
+            Self::Text([whole @ .., b'.', b'0'] | [whole @ .., b'.', b'0', b'0'])
+                if whole.len() < 16 =>
+            {
+                Self::Text(whole).amount(what)?
+            }
+            _ => self.amount(what)?,
+        };
+        if word[..24] == [0; 24] {
+            Ok(wire::u64_of(&word))
+        } else {
+            Err(self.wrong(what, "is not from 0 to 2^64 - 1"))
+        }
+    }
+
+    #[inline]
+    pub fn nonce(self) -> Reading<Word> {
+        self.number("nonce").map(wire::word_of_u64)
+    }
+
+    #[inline]
+    pub fn block(self) -> Reading<u32> {
+        u32::try_from(self.number("block")?)
+            .map_err(|_| self.wrong("block", &format!("is above the limit of {MAX_BLOCK}")))
+    }
+
+    /// A transaction's place in its block. The highest steps are kept for rows without one.
+    #[inline]
+    pub fn step(self) -> Reading<u32> {
+        let step =
+            u32::try_from(self.number("transaction index")?).ok().filter(|step| *step < 1 << 31);
+        step.ok_or_else(|| self.wrong("transaction index", "is too large"))
+    }
+
+    pub fn code(self) -> Reading<Vec<u8>> {
+        let too_large =
+            || Fault::Bad(format!("the code is over the limit of {MAX_CODE_SIZE} bytes"));
+        let code = match self {
+            Self::Text(text) | Self::Binary(text) if text.len() > 5 * MAX_CODE_SIZE => {
+                return Err(too_large());
+            }
+            Self::Binary(bytes) => Some(bytes.to_vec()),
+            Self::Text(text) => {
+                let digits = strip_0x(text).unwrap_or(text);
+                alloy_primitives::hex::decode(digits)
+                    .ok()
+                    .filter(|code| 2 * code.len() == digits.len())
+                    .or_else(|| unescape_blob(text))
+            }
+            _ => None,
+        };
+        let code = code.ok_or_else(|| self.wrong("code", "is not whole bytes of hex"))?;
+        if code.len() > MAX_CODE_SIZE { Err(too_large()) } else { Ok(code) }
+    }
+
+    pub fn flag(self, what: &str) -> Reading<bool> {
+        let is_any = |text: &[u8], words: [&str; 3]| {
+            words.iter().any(|word| text.eq_ignore_ascii_case(word.as_bytes()))
+        };
+        match self {
+            Self::Null | Self::Int(0) => Ok(false),
+            Self::Int(1) => Ok(true),
+            Self::Text(text) if is_any(text, ["true", "1", "yes"]) => Ok(true),
+            Self::Text(text) if is_any(text, ["false", "0", "no"]) => Ok(false),
+            _ => Err(self.wrong(what, "is neither true nor false")),
+        }
+    }
+
+    pub fn text(self, what: &str) -> Reading<&'a str> {
+        match self {
+            Self::Text(text) | Self::Binary(text) => {
+                str::from_utf8(text).map_err(|_| self.wrong(what, "is not UTF-8"))
+            }
+            _ => Err(self.wrong(what, "is not text")),
+        }
+    }
+
+    /// `read(self)`, unless it is missing.
+    #[inline]
+    pub fn optional<T>(self, read: impl FnOnce(Self) -> Reading<T>) -> Reading<Option<T>> {
+        if self.is_null() { Ok(None) } else { read(self).map(Some) }
+    }
+}

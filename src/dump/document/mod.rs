@@ -1,0 +1,349 @@
+//! JSON of any shape: works out what each object is from its members.
+
+mod object;
+mod slots;
+
+use serde_json::Value;
+
+use self::object::Member;
+pub(super) use self::object::{Nested, Object};
+use super::cell::{Cell, excerpt};
+use super::coverage::Extent;
+use super::input::Stream;
+use super::input::json::Json;
+use super::sink::{Position, Role, Sink};
+use super::state::StateDump;
+use super::table::{Column, Table, ValueType};
+use super::trace::Trace;
+use super::{Fault, Format, Reading};
+use crate::{Field, Fields};
+
+/// No known shape wraps its content more often.
+const MOST_WRAPPERS: usize = 6;
+const NO_DIFF_MODE: &str = "this is not prestateTracer output in diff mode; trace again with \
+    {\"tracer\":\"prestateTracer\",\"tracerConfig\":{\"diffMode\":true}}";
+
+pub(super) struct Document<'j, 'k, 'a, 's> {
+    json: Json<'j>,
+    sink: &'k mut Sink<'a, 's>,
+    table: Option<Table>,
+    state: Option<StateDump>,
+    /// The transactions of the list being read.
+    trace: Trace,
+    has_transactions: bool,
+    used_name_for_block: bool,
+    /// The element of a list at the top of the file, which errors name instead of a line.
+    row: Option<u64>,
+    spare: Vec<Object>,
+}
+
+pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    let mut document = Document {
+        json: Json::new(stream),
+        sink,
+        table: None,
+        state: None,
+        trace: Trace::default(),
+        has_transactions: false,
+        used_name_for_block: false,
+        row: None,
+        spare: Vec::new(),
+    };
+    document.read_values().inspect_err(|_| document.locate())?;
+    document.sink.position = Position::Whole;
+    document.state.map_or(Ok(()), |state| state.finish(document.sink))?;
+    document.table.map_or(Ok(()), |table| table.finish(document.sink))
+}
+
+impl Document<'_, '_, '_, '_> {
+    #[inline]
+    fn locate(&mut self) {
+        self.sink.position = self
+            .row
+            .filter(|_| self.json.line == 1)
+            .map_or(Position::Line(self.json.line), Position::Row);
+    }
+
+    fn read_values(&mut self) -> Reading<()> {
+        while let Some(first) = self.json.peek()? {
+            match first {
+                b'{' => self.read_object(0, false)?,
+                b'[' => {
+                    let items = self.read_list(0)?;
+                    self.row = None;
+                    if self.has_transactions {
+                        self.end_block(None)?;
+                    } else if items == 0 {
+                        self.empty_list()?;
+                    }
+                }
+                _ => return Err(self.json.unexpected("an object or a list")),
+            }
+        }
+        Ok(())
+    }
+
+    /// `[]` is a chunk of cryo's without rows, or a block without transactions.
+    fn empty_list(&mut self) -> Reading<()> {
+        match (self.sink.name.cryo.clone(), self.sink.name.field) {
+            (Some((_, blocks)), Some(field)) => {
+                self.sink.cover(Fields::from_iter([field]), Some(blocks), Extent::Stated)
+            }
+            (None, Some(field)) => self.sink.cover(Fields::from_iter([field]), None, Extent::Rows),
+            (None, None)
+                if self.sink.name.number.is_some() && self.sink.format != Some(Format::Cryo) =>
+            {
+                self.end_block(None)?
+            }
+            _ => {
+                self.sink.warn("it is an empty list, and nothing says of what; it was passed over")
+            }
+        }
+        Ok(())
+    }
+
+    fn read_list(&mut self, depth: usize) -> Reading<u64> {
+        let (mut is_first, mut items) = (true, 0);
+        while self.json.has_item(b"[]", &mut is_first)? {
+            items += 1;
+            if depth == 0 {
+                self.row = Some(items);
+            }
+            match self.json.peek()? {
+                Some(b'{') => self.read_object(depth + 1, true)?,
+                // Passing over it reports runaway nesting as that.
+                _ => {
+                    return self
+                        .json
+                        .skip_value(false)
+                        .and(Err("the list holds something other than objects".into()));
+                }
+            }
+        }
+        Ok(items)
+    }
+
+    fn read_object(&mut self, depth: usize, is_in_list: bool) -> Reading<()> {
+        let mut object = self.spare.pop().unwrap_or_default();
+        object.clear();
+        self.read_members(&mut object, depth)?;
+        self.locate();
+        self.interpret(&mut object, depth, is_in_list)?;
+        self.spare.push(object);
+        Ok(())
+    }
+
+    /// Wrappers such as `response` and `result` add their members to the object around them.
+    fn read_members(&mut self, object: &mut Object, depth: usize) -> Reading<()> {
+        if depth > MOST_WRAPPERS {
+            return Err(
+                format!("results are nested deeper than the limit of {MOST_WRAPPERS}").into()
+            );
+        }
+        let (mut is_first, mut key) = (true, std::mem::take(&mut object.key));
+        while self.json.has_item(b"{}", &mut is_first)? {
+            self.json.key(&mut key)?;
+            match Member::named(&key) {
+                Member::Column(column) => object.keep_cell(column, &key, self.json.value()?)?,
+                Member::Nested(nested) => object.keep_nested(nested, self.json.value()?),
+                Member::Storage => object.read_slots(&mut self.json, self.sink.spill_dir)?,
+                Member::Wrapper => {
+                    match self.json.peek()? {
+                        Some(b'{') => {
+                            object.is_wrapped = true;
+                            self.read_members(object, depth + 1)?;
+                        }
+                        Some(b'[') if self.has_transactions => return Err(
+                            "a transaction's result holds a list: this is another tracer's output"
+                                .into(),
+                        ),
+                        Some(b'[') => object.has_list = self.read_list(depth + 1).map(|_| true)?,
+                        _ => object.lacks_result = self.json.skip_value(false).map(|()| true)?,
+                    }
+                }
+                Member::Accounts { is_genesis } if self.json.peek()? == Some(b'{') => {
+                    self.begin_state(is_genesis)?;
+                    let mut is_first = true;
+                    while self.json.has_item(b"{}", &mut is_first)? {
+                        self.json.key(&mut key)?;
+                        self.read_account(Some(&key), depth)?;
+                    }
+                    object.has_accounts = true;
+                }
+                Member::Address if self.sink.role != Role::Any => {
+                    self.begin_state(self.sink.role == Role::Genesis)?;
+                    object.has_accounts = self.read_account(Some(&key), depth).map(|()| true)?;
+                }
+                Member::Address if object.is_wrapped => return Err(NO_DIFF_MODE.into()),
+                Member::Address => {
+                    return Err(Fault::Unrecognised(format!(
+                        "it is keyed by address: load a state with --genesis or --state, and labels with `label`; if it is a trace, {NO_DIFF_MODE}"
+                    )));
+                }
+                Member::Huge => self.json.skip_value(true)?,
+                Member::Accounts { .. } | Member::Other => self.json.skip_value(false)?,
+            }
+        }
+        object.key = key;
+        Ok(())
+    }
+
+    fn begin_state(&mut self, is_genesis: bool) -> Reading<()> {
+        if self.state.is_none() {
+            self.state = Some(StateDump::begin(is_genesis, self.sink)?);
+        }
+        Ok(())
+    }
+
+    fn read_account(&mut self, key: Option<&[u8]>, depth: usize) -> Reading<()> {
+        let mut account = self.spare.pop().unwrap_or_default();
+        account.clear();
+        account.has_hex_slots = true;
+        self.read_members(&mut account, depth + 1)?;
+        self.locate();
+        self.state.as_mut().map_or(Ok(()), |state| state.account(key, &mut account, self.sink))?;
+        self.spare.push(account);
+        Ok(())
+    }
+
+    fn interpret(&mut self, object: &mut Object, depth: usize, is_in_list: bool) -> Reading<()> {
+        if let Some(error) = object.nested(Nested::Error).filter(|error| *error != b"null") {
+            let what = if depth > 1 || self.has_transactions {
+                "a transaction's trace failed"
+            } else {
+                "the node answered with an error"
+            };
+            return Err(format!(
+                "{what}: {}",
+                excerpt(&serde_json::from_slice::<Value>(error)?.to_string().into_bytes(), 200)
+            )
+            .into());
+        }
+        if object.lacks_result {
+            return Err(
+                "the result is null or no trace; the node may not have had the block".into()
+            );
+        }
+        if object.has_list {
+            return self.end_block(object.stated_block()?);
+        }
+        if let Some(format) = self.add_to_trace(object)? {
+            self.has_transactions = true;
+            return match is_in_list {
+                true => self.sink.recognised(format),
+                false => Err("this is the trace of one transaction, and blockseek needs a whole block's, as a list".into()),
+            };
+        }
+        if object.has_accounts {
+            return self.state.as_ref().map_or(Ok(()), |state| state.envelope(object, self.sink));
+        }
+        if object.is_wrapped || depth > 1 || self.has_transactions {
+            return Err(format!(
+                "this is neither a stateDiff nor a block access list, and {NO_DIFF_MODE}"
+            )
+            .into());
+        }
+        let is_geth_line = object.columns.has(Column::Root) && !object.columns.has(Column::Block);
+        if is_geth_line || self.state.is_some() {
+            self.begin_state(false)?;
+            let Some(state) = &mut self.state else { return Ok(()) };
+            return if object.columns.has(Column::Balance) {
+                state.account(None, object, self.sink)
+            } else {
+                state.envelope(object, self.sink)
+            };
+        }
+        self.table_row(object)
+    }
+
+    /// Says what kind of trace the object is a part of, if any.
+    fn add_to_trace(&mut self, object: &Object) -> Reading<Option<Format>> {
+        if object.nested_count() == 0 {
+            return Ok(None);
+        }
+        if let Some(diff) = object.nested(Nested::StateDiff) {
+            return self.trace.add_state_diff(diff).map(|()| Some(Format::StateDiff));
+        }
+        match (object.nested(Nested::Pre), object.nested(Nested::Post)) {
+            (Some(pre), Some(post)) => {
+                return self.trace.add_prestate(pre, post).map(|()| Some(Format::Prestate));
+            }
+            (None, None) => {}
+            _ => return Err("the trace has only one of `pre` and `post`".into()),
+        }
+        let mut found = None;
+        for field in Field::ALL {
+            if let Some(changes) = object.nested(Nested::Changes(field)) {
+                self.trace.add_access_list(
+                    object.record()[Column::Address].address()?,
+                    field,
+                    changes,
+                )?;
+                found = Some(Format::AccessList);
+            }
+        }
+        Ok(found)
+    }
+
+    fn table_row(&mut self, object: &mut Object) -> Reading<()> {
+        let table = match &mut self.table {
+            Some(table) => table,
+            none => none.insert(Table::recognise(object.columns, ValueType::Unknown, self.sink)?),
+        };
+        let Table::Native(native) = table else { return table.row(&object.record(), self.sink) };
+        let record = object.record();
+        if let Some(chain_id) = record[Column::ChainId].optional(|cell| cell.number("chain id"))? {
+            self.sink.chain(chain_id);
+        }
+        if object.has_slots() {
+            record[Column::Address].address()?;
+        }
+        let at = native.row(&record, self.sink)?;
+        let before = object.slots_before()?;
+        object.for_each_slot(|slot, value| {
+            native.slot(at.as_ref(), slot, before.get(slot), value, self.sink)
+        })
+    }
+
+    fn end_block(&mut self, stated: Option<u32>) -> Reading<()> {
+        let from_name = self.sink.name.number.filter(|_| {
+            stated.is_none() && !std::mem::replace(&mut self.used_name_for_block, true)
+        });
+        let block = stated.or(from_name).ok_or(
+            "nothing says which block this trace is of: name the file after its block, add a `block` key beside `result`, or save the request with it",
+        )?;
+        if self.sink.role != Role::Any {
+            return Err("this is a trace, not a whole state".into());
+        }
+        let mut trace = std::mem::take(&mut self.trace);
+        (trace.block.number, self.has_transactions) = (block.into(), false);
+        self.locate();
+        if self.sink.is_new(block) {
+            let source = self.sink.source();
+            trace.block.write_rows(&mut self.sink.stage.rows, source)?;
+        }
+        self.sink.cover(Fields::ALL, Some(block..=block), Extent::Traced);
+        Ok(())
+    }
+}
+
+impl Object {
+    /// The block that a `block` key or the request names.
+    fn stated_block(&self) -> Reading<Option<u32>> {
+        let parse = |nested| self.nested(nested).map(serde_json::from_slice::<Value>).transpose();
+        let params = parse(Nested::Request)?
+            .and_then(|mut request| request.get_mut("params").map(Value::take))
+            .or(parse(Nested::Params)?);
+        // A tag or a hash names no number.
+        let asked = params
+            .and_then(|params| Some(params.get(0)?.to_string()))
+            .filter(|first| first.len() < 20);
+        let asked = asked.and_then(|first| Cell::of_json(first.as_bytes()).block().ok());
+        match (self.record().block().optional(Cell::block)?, asked) {
+            (Some(key), Some(asked)) if key != asked => {
+                Err(format!("`block` says {key}, but the request is for block {asked}").into())
+            }
+            (key, asked) => Ok(key.or(asked)),
+        }
+    }
+}

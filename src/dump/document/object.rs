@@ -1,0 +1,170 @@
+//! The members of one JSON object that mean something.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::slots::SlotSpool;
+use crate::Field;
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::dump::table::{Column, Columns, Record, normalised};
+use crate::json::Members;
+use crate::schema::wire::Word;
+
+/// A member that is kept whole, to be parsed once the object's kind is known.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::dump) enum Nested {
+    Error,
+    Request,
+    Params,
+    StateDiff,
+    Pre,
+    Post,
+    Changes(Field),
+    BeforeStorage,
+    Config,
+    Number,
+    Next,
+}
+
+pub(super) enum Member {
+    Column(Column),
+    Nested(Nested),
+    Storage,
+    Wrapper,
+    Accounts {
+        is_genesis: bool,
+    },
+    /// The name is an address.
+    Address,
+    /// Another trace, which is passed over.
+    Huge,
+    Other,
+}
+
+impl Member {
+    #[inline]
+    pub fn named(name: &[u8]) -> Self {
+        if matches!(name.len(), 40 | 42) && Cell::Text(name).address().is_ok() {
+            return Self::Address;
+        }
+        match normalised(name, &mut [0; 32]) {
+            b"result" | b"response" | b"blockaccesslist" => Self::Wrapper,
+            b"alloc" => Self::Accounts { is_genesis: true },
+            b"accounts" => Self::Accounts { is_genesis: false },
+            b"storage" => Self::Storage,
+            b"trace" | b"vmtrace" => Self::Huge,
+            b"error" => Self::Nested(Nested::Error),
+            b"request" => Self::Nested(Nested::Request),
+            b"params" => Self::Nested(Nested::Params),
+            b"statediff" => Self::Nested(Nested::StateDiff),
+            b"pre" => Self::Nested(Nested::Pre),
+            b"post" => Self::Nested(Nested::Post),
+            b"balancechanges" => Self::Nested(Nested::Changes(Field::Balance)),
+            b"noncechanges" => Self::Nested(Nested::Changes(Field::Nonce)),
+            b"codechanges" => Self::Nested(Nested::Changes(Field::Code)),
+            b"storagechanges" => Self::Nested(Nested::Changes(Field::Storage)),
+            b"beforestorage" => Self::Nested(Nested::BeforeStorage),
+            b"config" => Self::Nested(Nested::Config),
+            b"number" => Self::Nested(Nested::Number),
+            b"next" => Self::Nested(Nested::Next),
+            other => Column::of_normalised(other).map_or(Self::Other, Self::Column),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(in crate::dump) struct Object {
+    text: Vec<u8>,
+    cells: Vec<(Column, Range<usize>)>,
+    nested: Vec<(Nested, Range<usize>)>,
+    pub columns: Columns,
+    pub(super) slots: SlotSpool,
+    /// Slots without `0x` are hex, as in a genesis or a geth dump, and not decimal.
+    pub(super) has_hex_slots: bool,
+    /// It had a `result` or `response` that was an object.
+    pub(super) is_wrapped: bool,
+    /// It had one that was a list.
+    pub(super) has_list: bool,
+    /// It had one that was neither.
+    pub(super) lacks_result: bool,
+    pub(super) has_accounts: bool,
+    /// A buffer for member names.
+    pub(super) key: Vec<u8>,
+}
+
+impl Object {
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        self.text.clear();
+        self.cells.clear();
+        self.nested.clear();
+        self.slots.clear();
+        self.columns = Columns::default();
+        (
+            self.has_hex_slots,
+            self.is_wrapped,
+            self.has_list,
+            self.lacks_result,
+            self.has_accounts,
+        ) = Default::default();
+    }
+
+    #[inline]
+    fn keep(&mut self, value: &[u8]) -> Range<usize> {
+        self.text.extend_from_slice(value);
+        self.text.len() - value.len()..self.text.len()
+    }
+
+    #[inline]
+    pub(super) fn keep_cell(&mut self, column: Column, name: &[u8], value: &[u8]) -> Reading<()> {
+        self.columns.add(column, name)?;
+        if column != Column::Lossy {
+            let place = self.keep(value);
+            self.cells.push((column, place));
+        }
+        Ok(())
+    }
+
+    /// Keeps the first of a name, so that repeating one cannot fill the memory.
+    pub(super) fn keep_nested(&mut self, nested: Nested, value: &[u8]) {
+        if self.nested(nested).is_none() {
+            let place = self.keep(value);
+            self.nested.push((nested, place));
+        }
+    }
+
+    pub fn nested(&self, wanted: Nested) -> Option<&[u8]> {
+        self.nested
+            .iter()
+            .find(|(nested, _)| *nested == wanted)
+            .map(|(_, place)| &self.text[place.clone()])
+    }
+
+    pub(super) fn nested_count(&self) -> usize {
+        self.nested.len()
+    }
+
+    #[inline]
+    pub fn record(&self) -> Record<'_> {
+        let mut record = Record::default();
+        for (column, place) in &self.cells {
+            record[*column] = Cell::of_json(&self.text[place.clone()]);
+        }
+        record
+    }
+
+    /// The values in a native line's `before_storage`.
+    pub(super) fn slots_before(&self) -> Reading<HashMap<Word, Word>> {
+        let Some(json) = self.nested(Nested::BeforeStorage) else { return Ok(HashMap::new()) };
+        let slots = serde_json::from_slice::<Members<'_>>(json)?.0.into_iter();
+        slots
+            .map(|(slot, value)| {
+                Ok((
+                    Cell::Text(slot.0.as_bytes()).word("slot")?,
+                    Cell::of_json(value.get().as_bytes()).word("slot's value")?,
+                ))
+            })
+            .collect()
+    }
+}

@@ -1,0 +1,85 @@
+//! An object's `storage`, held until its address is known.
+//!
+//! geth writes the address after the storage, and one contract's can be larger than memory.
+
+use std::fs::File;
+use std::io::{BufReader, Read, Seek, Write};
+use std::path::Path;
+
+use super::Object;
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::dump::input::json::Json;
+use crate::dump::table::Column;
+use crate::schema::wire::Word;
+
+const MOST_IN_MEMORY: usize = 1 << 15;
+
+#[derive(Default)]
+pub(super) struct SlotSpool {
+    recent: Vec<[[u8; 32]; 2]>,
+    earlier: Option<File>,
+    spilled: u64,
+}
+
+impl SlotSpool {
+    #[inline]
+    pub fn clear(&mut self) {
+        self.recent.clear();
+        (self.earlier, self.spilled) = (None, 0);
+    }
+
+    fn push(&mut self, slot: Word, value: Word, spill_dir: &Path) -> Reading<()> {
+        if self.recent.len() == MOST_IN_MEMORY {
+            let file = match &mut self.earlier {
+                Some(file) => file,
+                none => none.insert(tempfile::tempfile_in(spill_dir)?),
+            };
+            file.write_all(self.recent.as_flattened().as_flattened())?;
+            self.spilled += self.recent.len() as u64;
+            self.recent.clear();
+        }
+        self.recent.push([slot.0, value.0]);
+        Ok(())
+    }
+}
+
+impl Object {
+    pub(super) fn read_slots(&mut self, json: &mut Json<'_>, spill_dir: &Path) -> Reading<()> {
+        if json.peek()? == Some(b'n') {
+            return json.skip_value(false);
+        }
+        // geth's lines give `root` before `storage`.
+        let is_hex = self.has_hex_slots || self.columns.has(Column::Root);
+        let read = |cell: Cell<'_>, what| if is_hex { cell.hex(what) } else { cell.word(what) };
+        let (mut is_first, mut key) = (true, Vec::new());
+        while json.has_item(b"{}", &mut is_first)? {
+            json.key(&mut key)?;
+            self.slots.push(
+                read(Cell::Text(&key), "slot")?,
+                read(Cell::of_json(json.value()?), "slot's value")?,
+                spill_dir,
+            )?;
+        }
+        Ok(())
+    }
+
+    pub fn has_slots(&self) -> bool {
+        !self.slots.recent.is_empty()
+    }
+
+    pub fn for_each_slot(
+        &mut self,
+        mut visit: impl FnMut(&Word, &Word) -> Reading<()>,
+    ) -> Reading<()> {
+        if let Some(mut file) = self.slots.earlier.take() {
+            file.rewind()?;
+            let (mut file, mut pair) = (BufReader::new(file), [[0; 32]; 2]);
+            for _ in 0..self.slots.spilled {
+                file.read_exact(pair.as_flattened_mut())?;
+                visit(&pair[0].into(), &pair[1].into())?;
+            }
+        }
+        self.slots.recent.iter().try_for_each(|[slot, value]| visit(slot.into(), value.into()))
+    }
+}

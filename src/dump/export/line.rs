@@ -1,0 +1,51 @@
+//! One line of the native dump, before it is JSON or CSV.
+
+use alloy_primitives::{Address, B256};
+
+use crate::dump::table::native::Preamble;
+use crate::schema::wire::Word;
+use crate::{Fields, Header, Op, Result};
+
+#[derive(Clone, Copy)]
+pub(super) enum Scalar<'a> {
+    Balance(Word),
+    Nonce(u64),
+    Code(&'a [u8]),
+}
+
+/// A value after, and the one before where a reader could not work that out.
+#[derive(Clone, Copy)]
+pub(super) struct Shift<T> {
+    pub before: Option<T>,
+    pub after: T,
+}
+
+#[derive(Default)]
+pub(super) struct Line<'a> {
+    pub block: u32,
+    pub address: Option<Address>,
+    /// Puts the line before the others of its block.
+    pub is_early: bool,
+    pub op: Option<Op>,
+    pub deleted: bool,
+    pub unlisted_slots: Option<&'static str>,
+    pub fields: [Option<Shift<Scalar<'a>>>; 3],
+    pub slots: Vec<(B256, Shift<Word>)>,
+    pub uncertain: Fields,
+    pub header: Header,
+    pub label: Option<&'a str>,
+}
+
+impl Line<'_> {
+    pub fn about(block: u32, address: Address) -> Self {
+        Self { block, address: Some(address), ..Self::default() }
+    }
+}
+
+/// Writes lines in one syntax.
+pub(super) trait Lines {
+    fn begin(&mut self, preamble: &Preamble) -> Result<()>;
+    /// Says how many rows that took.
+    fn line(&mut self, line: &Line<'_>) -> Result<u64>;
+    fn end(&mut self) -> Result<()>;
+}

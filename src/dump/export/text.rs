@@ -1,0 +1,206 @@
+//! The native dump's two syntaxes.
+
+use std::borrow::Cow;
+use std::io::{self, Write};
+
+use super::line::{Line, Lines, Scalar};
+use crate::dump::table::native::{END_MARK, Preamble};
+use crate::error::IoContext;
+use crate::schema::wire;
+use crate::{Field, Result};
+
+pub(super) const WRITING: &str = "writing the export";
+
+impl std::fmt::Display for Scalar<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Balance(wei) => wire::u256_of(wei).fmt(f),
+            Self::Nonce(nonce) => nonce.fmt(f),
+            Self::Code(code) => write!(f, "0x{}", hex::encode(code)),
+        }
+    }
+}
+
+fn json(preamble: &Preamble) -> io::Result<String> {
+    Ok(serde_json::to_string(preamble)?)
+}
+
+pub(super) struct JsonLines<W>(pub W);
+
+impl<W: Write> JsonLines<W> {
+    fn write(&mut self, line: &Line<'_>) -> io::Result<()> {
+        let out = &mut self.0;
+        write!(out, "{{\"block\":{}", line.block)?;
+        line.address.map_or(Ok(()), |address| write!(out, ",\"address\":\"{address:#x}\""))?;
+        line.header.hash.map_or(Ok(()), |hash| write!(out, ",\"block_hash\":\"{hash}\""))?;
+        line.header.timestamp.map_or(Ok(()), |time| write!(out, ",\"timestamp\":{time}"))?;
+        line.op.map_or(Ok(()), |op| write!(out, ",\"op\":\"{op}\""))?;
+        for (is_set, member) in
+            [(line.is_early, ",\"step\":0"), (line.deleted, ",\"deleted\":true")]
+        {
+            out.write_all(if is_set { member.as_bytes() } else { b"" })?;
+        }
+        for (field, shift) in Field::SCALAR.into_iter().zip(&line.fields) {
+            let Some(shift) = shift else { continue };
+            let quote = if field == Field::Nonce { "" } else { "\"" };
+            shift.before.map_or(Ok(()), |before| {
+                write!(out, ",\"before_{field}\":{quote}{before}{quote}")
+            })?;
+            write!(out, ",\"{field}\":{quote}{}{quote}", shift.after)?;
+        }
+        for is_before in [true, false] {
+            let mut opening = if is_before { ",\"before_storage\":{" } else { ",\"storage\":{" };
+            for (slot, value) in line.slots.iter().filter_map(|(slot, shift)| {
+                Some((slot, if is_before { shift.before? } else { shift.after }))
+            }) {
+                write!(out, "{}\"{slot}\":\"{value}\"", std::mem::replace(&mut opening, ","))?;
+            }
+            out.write_all(if opening == "," { b"}" } else { b"" })?;
+        }
+        line.unlisted_slots
+            .map_or(Ok(()), |state| write!(out, ",\"unlisted_slots\":\"{state}\""))?;
+        if !line.uncertain.is_empty() {
+            write!(
+                out,
+                ",\"uncertain\":{}",
+                serde_json::Value::from_iter(line.uncertain.iter().map(Field::name))
+            )?;
+        }
+        line.label.map_or(Ok(()), |label| write!(out, ",\"label\":{label}"))?;
+        out.write_all(b"}\n")
+    }
+}
+
+impl<W: Write> Lines for JsonLines<W> {
+    fn begin(&mut self, preamble: &Preamble) -> Result<()> {
+        json(preamble)
+            .and_then(|preamble| writeln!(self.0, "{{\"blockseek\":{preamble}}}"))
+            .context(WRITING)
+    }
+
+    fn line(&mut self, line: &Line<'_>) -> Result<u64> {
+        self.write(line).context(WRITING).map(|()| 1)
+    }
+
+    fn end(&mut self) -> Result<()> {
+        writeln!(self.0, "{{\"blockseek\":\"{END_MARK}\"}}").context(WRITING)
+    }
+}
+
+const COLUMNS: [&str; 20] = [
+    "block",
+    "address",
+    "op",
+    "balance",
+    "nonce",
+    "code",
+    "slot",
+    "value",
+    "deleted",
+    "before_balance",
+    "before_nonce",
+    "before_code",
+    "before_value",
+    "step",
+    "unlisted_slots",
+    "uncertain",
+    "block_hash",
+    "timestamp",
+    "label",
+    "blockseek",
+];
+
+pub(super) struct CsvLines<W: Write>(csv::Writer<W>);
+
+/// A spreadsheet runs a cell that begins like a formula; an apostrophe keeps it text.
+fn defused(text: &str) -> Cow<'_, str> {
+    if text.starts_with(['=', '+', '-', '@', '\t', '\r']) {
+        format!("'{text}").into()
+    } else {
+        text.into()
+    }
+}
+
+impl<W: Write> CsvLines<W> {
+    pub fn new(out: W) -> Self {
+        Self(csv::Writer::from_writer(out))
+    }
+
+    fn row(&mut self, cells: &[(&str, Option<String>)]) -> Result<()> {
+        let cell = |column: &&str| {
+            cells
+                .iter()
+                .find(|(name, _)| name == column)
+                .and_then(|(_, text)| text.as_deref())
+                .unwrap_or_default()
+        };
+        let written =
+            COLUMNS.iter().try_for_each(|column| self.0.write_field(&*defused(cell(column))));
+        // Unwrapping the I/O error keeps its kind, by which a closed pipe is known.
+        written
+            .and_then(|()| self.0.write_record(None::<&[u8]>))
+            .map_err(|error| match error.into_kind() {
+                csv::ErrorKind::Io(error) => error,
+                other => io::Error::other(format!("{other:?}")),
+            })
+            .context(WRITING)
+    }
+}
+
+fn text(value: Option<impl ToString>) -> Option<String> {
+    value.map(|value| value.to_string())
+}
+
+impl<W: Write> Lines for CsvLines<W> {
+    fn begin(&mut self, preamble: &Preamble) -> Result<()> {
+        self.row(&COLUMNS.map(|column| (column, text(Some(column)))))?;
+        self.row(&[("blockseek", Some(json(preamble).context(WRITING)?))])
+    }
+
+    fn line(&mut self, line: &Line<'_>) -> Result<u64> {
+        let mut cells = vec![
+            ("block", text(Some(line.block))),
+            ("address", line.address.map(|address| format!("{address:#x}"))),
+            ("step", text(line.is_early.then_some(0))),
+            ("uncertain", text(Some(line.uncertain))),
+        ];
+        let shared = cells.len();
+        cells.extend([
+            ("op", text(line.op)),
+            ("deleted", text(line.deleted.then_some(true))),
+            ("unlisted_slots", text(line.unlisted_slots)),
+            ("block_hash", text(line.header.hash)),
+            ("timestamp", text(line.header.timestamp)),
+            ("label", text(line.label)),
+        ]);
+        for ((field, before), shift) in Field::SCALAR
+            .into_iter()
+            .zip(["before_balance", "before_nonce", "before_code"])
+            .zip(line.fields)
+        {
+            cells.extend([
+                (field.name(), text(shift.map(|shift| shift.after))),
+                (before, text(shift.and_then(|shift| shift.before))),
+            ]);
+        }
+        // The first slot shares the account's row, and each further one has its own.
+        for (slot, shift) in &line.slots {
+            cells.extend([
+                ("slot", text(Some(slot))),
+                ("value", text(Some(shift.after))),
+                ("before_value", text(shift.before)),
+            ]);
+            self.row(&cells)?;
+            cells.truncate(shared);
+        }
+        if line.slots.is_empty() {
+            self.row(&cells)?;
+        }
+        Ok(line.slots.len().max(1) as u64)
+    }
+
+    fn end(&mut self) -> Result<()> {
+        self.row(&[("blockseek", text(Some(END_MARK)))])?;
+        self.0.flush().context(WRITING)
+    }
+}

@@ -1,0 +1,279 @@
+//! Reads a dump's files on all threads, checks that they fit together, and loads them.
+
+use std::collections::HashSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rayon::prelude::*;
+
+use super::coverage::Coverage;
+use super::input::{Content, Input};
+use super::name::Name;
+use super::sink::{Base, Findings, Position, Role, Sink};
+use super::{Dump, Fault, Reading, document, table};
+use crate::bulk::{Plan, Stage};
+use crate::schema::meta::Meta;
+use crate::types::narrow_block;
+use crate::write::row::{GETH_DIFFS, Source};
+use crate::{Database, Error, LoadOptions, Phase, Result, Summary};
+
+const MOST_FILES: usize = 1 << 23;
+const MOST_WARNINGS: usize = 20;
+/// Each thread holds some decoded pages besides its rows.
+const MEMORY_PER_THREAD: usize = 16 << 20;
+
+/// A file, or a share of a Parquet file's row groups.
+struct Task {
+    file: usize,
+    part: usize,
+    parts: usize,
+}
+
+struct Ingest<'a> {
+    db: &'a Database,
+    dump: &'a Dump,
+    stage: Stage<'a>,
+    inputs: &'a [Input],
+    base_role: Role,
+}
+
+impl Database {
+    /// Adds the blocks of a dump, skipping those that the index has.
+    ///
+    /// The load is atomic: readers see all of it or none, and bad input, a full disk or a crash
+    /// leaves the index as it was.
+    pub fn ingest(&self, dump: &Dump, options: &LoadOptions) -> Result<Summary> {
+        let inputs = self.gather(dump)?;
+        let base_role = match &dump.base {
+            None => Role::Any,
+            Some((_, None)) => Role::Genesis,
+            Some((_, Some(block))) => Role::State(narrow_block(*block)?),
+        };
+        let ingest = Ingest {
+            db: self,
+            dump,
+            stage: Stage::begin(self, options)?,
+            inputs: &inputs,
+            base_role,
+        };
+        let describe = |source: Source| Position::of(source).within(&inputs[source.file()]);
+        let mut summary = Summary::default();
+        let plan = ingest.plan(ingest.read_all()?, &describe, &mut summary)?;
+        if summary.warnings.len() > MOST_WARNINGS {
+            let more = summary.warnings.drain(MOST_WARNINGS..).count();
+            summary.warnings.push(format!("and {more} more warnings"));
+        }
+        ingest.stage.load(&plan, &describe, summary)
+    }
+
+    /// The base state's file first, and each file once.
+    fn gather(&self, dump: &Dump) -> Result<Vec<Input>> {
+        let mut inputs: Vec<Input> =
+            dump.base.iter().map(|(path, _)| Input::named(path)).collect::<Result<_>>()?;
+        dump.paths.iter().try_for_each(|path| Input::gather(path, self.path(), &mut inputs))?;
+        let mut seen = HashSet::new();
+        inputs.retain(|input| {
+            seen.insert(input.path.canonicalize().unwrap_or_else(|_| input.path.clone()))
+        });
+        if inputs.len() > MOST_FILES {
+            return Err(Error::invalid(format!(
+                "the dump is over the limit of {MOST_FILES} files; ingest it in parts"
+            )));
+        }
+        Ok(inputs)
+    }
+}
+
+impl Ingest<'_> {
+    fn read_all(&self) -> Result<Findings> {
+        let sizes: Option<u64> = self.inputs.iter().map(|input| input.size).sum();
+        self.stage.options.progress.begin(Phase::Reading, sizes.unwrap_or(0));
+        let threads = rayon::current_num_threads().min(self.stage.memory / MEMORY_PER_THREAD + 2);
+        let mut tasks = Vec::new();
+        for (file, input) in self.inputs.iter().enumerate() {
+            let parts = if self.inputs.len() < 8 * threads && input.as_parquet().is_some() {
+                threads
+            } else {
+                1
+            };
+            tasks.extend((0..parts).map(|part| Task { file, part, parts }));
+        }
+
+        let next = AtomicUsize::new(0);
+        let work = |_| -> Result<Findings, (usize, Error)> {
+            let (mut writer, mut findings) = (self.stage.writer(threads), Findings::default());
+            loop {
+                let number = next.fetch_add(1, Ordering::Relaxed);
+                let Some(task) = tasks.get(number) else { break };
+                self.read(task, &mut writer, &mut findings).map_err(|error| {
+                    next.store(tasks.len(), Ordering::Relaxed);
+                    (number, error)
+                })?;
+            }
+            writer.finish().map(|()| findings).map_err(|error| (tasks.len(), error))
+        };
+        let (mut all, mut errors) = (Findings::default(), Vec::new());
+        for outcome in (0..threads).into_par_iter().with_max_len(1).map(work).collect::<Vec<_>>() {
+            outcome.map_or_else(|error| errors.push(error), |findings| all.merge(findings));
+        }
+        self.stage.options.progress.check()?;
+        // Tasks start in order, so the first error is the same on every run.
+        errors
+            .into_iter()
+            .min_by_key(|(number, _)| *number)
+            .map_or(Ok(all), |(_, error)| Err(error))
+    }
+
+    fn read(
+        &self,
+        task: &Task,
+        stage: &mut crate::bulk::StageWriter<'_>,
+        findings: &mut Findings,
+    ) -> Result<()> {
+        let input = &self.inputs[task.file];
+        let (name, chain) = Name::of(&input.path);
+        let mut sink = Sink {
+            stage,
+            findings,
+            progress: &self.stage.options.progress,
+            spill_dir: self.db.path(),
+            format: self.dump.format,
+            head: self.stage.meta.span.map(|span| span.head),
+            file: task.file,
+            name,
+            role: if task.file == 0 { self.base_role } else { Role::Any },
+            position: Position::Whole,
+        };
+        let is_expected =
+            input.is_explicit || sink.name.has_dump_extension && is_diff_dataset(&sink.name);
+        match read_content(input, task, &mut sink) {
+            Ok(()) => chain.into_iter().for_each(|chain_id| sink.chain(chain_id)),
+            Err(Fault::Unrecognised(why)) if !is_expected => {
+                sink.warn(format!("passed over: {why}"))
+            }
+            Err(fault) => return Err(fault.at(sink.position.within(input))),
+        }
+        Ok(())
+    }
+
+    fn plan(
+        &self,
+        findings: Findings,
+        describe: &dyn Fn(Source) -> String,
+        summary: &mut Summary,
+    ) -> Result<Plan> {
+        let Findings {
+            covers,
+            mut chains,
+            bases,
+            oldest,
+            mut warnings,
+            has_unnamed_cryo,
+            has_headers,
+        } = findings;
+        let mut meta = self.stage.meta;
+        if self.base_role != Role::Any && !bases.iter().any(|base| base.file == 0) {
+            return Err(Error::input(&self.inputs[0], "it holds no state"));
+        }
+        if covers.is_empty() && bases.is_empty() && !has_headers {
+            let paths: Vec<_> =
+                self.dump.paths.iter().map(|path| path.display().to_string()).collect();
+            return Err(Error::invalid(format!(
+                "found no rows of any dump in {}",
+                paths.join(", ")
+            )));
+        }
+        chains.sort_by_key(|(_, source)| source.file());
+        chains
+            .into_iter()
+            .try_for_each(|(chain_id, source)| meta.join_chain(chain_id, describe(source)))?;
+        warnings.sort();
+        warnings.dedup();
+        summary.warnings.extend(
+            warnings.into_iter().map(|(file, warning)| format!("{}: {warning}", self.inputs[file])),
+        );
+
+        let base = self.new_base(&bases, &mut meta, summary)?;
+        let vouched = self.dump.blocks.as_ref().map(|blocks| {
+            Ok::<_, Error>(narrow_block(*blocks.start())?..=narrow_block(*blocks.end())?)
+        });
+        let (extension, unproven) =
+            Coverage::new(covers, vouched.transpose()?)?.extension(&meta, base, summary)?;
+        if meta.span.is_none() && extension.is_none() {
+            return Err(Error::invalid(
+                "the files hold no diffs, and the index no blocks to add hashes and timestamps to",
+            ));
+        }
+        Ok(Plan {
+            oldest: oldest.filter(|_| meta.span.is_none()),
+            meta,
+            extension,
+            unproven,
+            has_unnamed_cryo,
+        })
+    }
+
+    /// The block of a base state that is to begin the index.
+    fn new_base(
+        &self,
+        bases: &[Base],
+        meta: &mut Meta,
+        summary: &mut Summary,
+    ) -> Result<Option<u32>> {
+        let Some(base) = bases.first() else { return Ok(None) };
+        let place = &self.inputs[base.file];
+        if let Some(other) =
+            bases.iter().find(|other| other.block != base.block || other.digest != base.digest)
+        {
+            return Err(Error::input(
+                place,
+                format!("it is a base state, and {} is another", self.inputs[other.file]),
+            ));
+        }
+        let Some(span) = meta.span else {
+            meta.base_digest = base.digest;
+            return Ok(Some(base.block));
+        };
+        if !meta.has_base
+            || span.first != base.block
+            || meta.base_digest != base.digest && meta.base_digest.min(base.digest) != 0
+        {
+            return Err(Error::input(
+                place,
+                format!(
+                    "the index began at block {} without this base state; only a new index can take it",
+                    span.first
+                ),
+            ));
+        }
+        summary.skipped_blocks += 1;
+        Ok(None)
+    }
+}
+
+/// False for a file that cryo named after a dataset of no use here.
+fn is_diff_dataset(name: &Name) -> bool {
+    name.cryo.as_ref().is_none_or(|(dataset, _)| dataset == "blocks" || dataset.ends_with("_diffs"))
+}
+
+fn read_content(input: &Input, task: &Task, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    let file_name = input.path.file_name().unwrap_or_default().to_string_lossy();
+    if ["geth_balance_diffs", "geth_nonce_diffs", "geth_code_diffs"]
+        .iter()
+        .any(|dataset| file_name.contains(dataset))
+    {
+        return Err(GETH_DIFFS.into());
+    }
+    if !is_diff_dataset(&sink.name) {
+        return Err(Fault::Unrecognised("it is one of cryo's datasets that hold no diffs".into()));
+    }
+    match input.open(sink.progress, sink.spill_dir)? {
+        Content::Json(stream) => document::read_json(stream, sink),
+        Content::Text(stream, start) => table::read_csv(stream, &start, sink),
+        // The Parquet crate panics on some damaged files.
+        Content::Parquet(file) => catch_unwind(AssertUnwindSafe(|| {
+            table::read_parquet(file, task.part, task.parts, sink)
+        }))
+        .unwrap_or_else(|_| Err("the file is truncated or damaged".into())),
+    }
+}

@@ -1,0 +1,167 @@
+//! CSV as people save it: any common delimiter, a title above the header, blank rows.
+
+use std::io::{self, Read};
+
+use csv::ByteRecord;
+
+use super::Stream;
+use crate::dump::{Fault, MAX_VALUE_SIZE, Reading};
+
+const DELIMITERS: [u8; 4] = *b",;\t|";
+/// How far down the header may be.
+const MOST_TITLE_LINES: usize = 50;
+const MOST_COLUMNS: usize = 1 << 14;
+
+/// Stops a row from growing without end, which the CSV reader would let it.
+struct Rationed<'a> {
+    stream: Stream<'a>,
+    /// Since the last whole row.
+    bytes: usize,
+    delimiters: usize,
+    delimiter: u8,
+}
+
+impl Read for Rationed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        // Each field costs the reader eight bytes, so those are rationed as well.
+        if self.bytes > MAX_VALUE_SIZE || self.delimiters > MAX_VALUE_SIZE / 16 {
+            return Err(io::Error::other(format!(
+                "the row is over the limit of {} MiB, or a quote is not closed",
+                MAX_VALUE_SIZE >> 20
+            )));
+        }
+        let len = self.stream.read(buffer)?;
+        if self.bytes > 0 {
+            self.delimiters += memchr::memchr_iter(self.delimiter, &buffer[..len]).count();
+        }
+        self.bytes += len;
+        Ok(len)
+    }
+}
+
+pub(in crate::dump) struct Csv<'a> {
+    reader: csv::Reader<Rationed<'a>>,
+    pub header: ByteRecord,
+    pub row: ByteRecord,
+    title_lines: u64,
+    /// The line on which `row` ends.
+    pub line: u64,
+    /// With CRLF, the reader stops before the line feed; with CR alone it counts no lines.
+    line_ending: &'static [u8],
+}
+
+fn builder(delimiter: u8) -> csv::ReaderBuilder {
+    let mut builder = csv::ReaderBuilder::new();
+    builder.delimiter(delimiter).has_headers(false).flexible(true).buffer_capacity(64 << 10);
+    builder
+}
+
+impl<'a> Csv<'a> {
+    /// The header is the first line of `start` for which `score` counts any known columns,
+    /// split by the delimiter that gives the most.
+    pub fn open(
+        mut stream: Stream<'a>,
+        start: &[u8],
+        score: impl Fn(&ByteRecord) -> usize,
+    ) -> Reading<Self> {
+        let line_ending: &[u8] = match memchr::memchr2(b'\r', b'\n', start).map(|at| &start[at..]) {
+            Some([b'\r', b'\n', ..]) => b"\r\n",
+            Some([b'\r', ..]) => b"\r",
+            _ => b"\n",
+        };
+        let mut offset = 0;
+        for (title_lines, line) in start
+            .split_inclusive(|byte| Some(byte) == line_ending.last())
+            .take(MOST_TITLE_LINES)
+            .enumerate()
+        {
+            let split = |delimiter| {
+                builder(delimiter)
+                    .from_reader(line)
+                    .byte_records()
+                    .next()
+                    .and_then(Result::ok)
+                    .unwrap_or_default()
+            };
+            let (best, delimiter) = DELIMITERS
+                .into_iter()
+                .rev()
+                .map(|delimiter| (score(&split(delimiter)), delimiter))
+                .max_by_key(|(score, _)| *score)
+                .unwrap_or_default();
+            if best == 0 {
+                offset += line.len() as u64;
+                continue;
+            }
+            io::copy(&mut stream.by_ref().take(offset), &mut io::sink())?;
+            let reader = builder(delimiter).from_reader(Rationed {
+                stream,
+                bytes: 0,
+                delimiters: 0,
+                delimiter,
+            });
+            let mut csv = Self {
+                reader,
+                header: ByteRecord::new(),
+                row: ByteRecord::new(),
+                title_lines: title_lines as u64,
+                line: title_lines as u64,
+                line_ending,
+            };
+            csv.read_row()?;
+            if csv.row.len() > MOST_COLUMNS {
+                return Err(
+                    format!("the header is over the limit of {MOST_COLUMNS} columns").into()
+                );
+            }
+            csv.header = csv.row.clone();
+            return Ok(csv);
+        }
+        Err(Fault::Unrecognised(
+            match start.len() >= super::SAMPLE_SIZE && !start.contains(&b'\n') {
+                true => format!(
+                    "its first line is too long for a header: the limit is {} KiB",
+                    super::SAMPLE_SIZE >> 10
+                ),
+                false => {
+                    "it is neither Parquet nor JSON, nor CSV with a header of known columns".into()
+                }
+            },
+        ))
+    }
+
+    fn read_row(&mut self) -> Reading<bool> {
+        self.line += 1;
+        let found = self.reader.read_byte_record(&mut self.row).map_err(|error| {
+            match error.into_kind() {
+                csv::ErrorKind::Io(error) => error.into(),
+                other => Fault::Bad(format!("{other:?}")),
+            }
+        })?;
+        let counted = self.reader.position().line() - u64::from(self.line_ending == b"\n");
+        self.line = self.line.max(self.title_lines + counted);
+        let rationed = self.reader.get_mut();
+        (rationed.bytes, rationed.delimiters) = (0, 0);
+        Ok(found)
+    }
+
+    /// Moves to the next row that has anything, and is not the header again.
+    pub fn next_row(&mut self) -> Reading<bool> {
+        while self.read_row()? {
+            let is_blank = |field: &[u8]| field.trim_ascii().is_empty();
+            if self.row.iter().all(is_blank) || self.row == self.header {
+                continue;
+            }
+            let (has, needs) = (self.row.len(), self.header.len());
+            let is_short = has < needs && !self.header.iter().skip(has).all(is_blank);
+            if is_short || !self.row.iter().skip(needs).all(is_blank) {
+                let hint = if is_short { "; is the file truncated?" } else { "" };
+                return Err(
+                    format!("the row has {has} fields, and the header {needs}{hint}").into()
+                );
+            }
+            return Ok(true);
+        }
+        Ok(false)
+    }
+}

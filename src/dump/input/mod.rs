@@ -1,0 +1,160 @@
+//! From a path to bytes that a parser can take: unpacked, in UTF-8, and of a known kind.
+
+pub(super) mod csv;
+pub(super) mod json;
+pub(super) mod parquet;
+
+use std::fs::File;
+use std::io::{self, BufReader, Cursor, Read, Seek};
+use std::path::{Path, PathBuf};
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::{Reading, name};
+use crate::error::IoContext;
+use crate::{Progress, Result};
+
+pub(super) type Stream<'a> = Box<dyn Read + 'a>;
+
+/// Enough to find a header under a title.
+const SAMPLE_SIZE: usize = 64 << 10;
+const MOST_WRAPPINGS: usize = 3;
+
+/// A file to read.
+pub(super) struct Input {
+    pub path: PathBuf,
+    /// It was named, not found in a folder.
+    pub is_explicit: bool,
+    /// `None` for a pipe.
+    pub size: Option<u64>,
+}
+
+impl std::fmt::Display for Input {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if self.is_stdin() { f.write_str("standard input") } else { self.path.display().fmt(f) }
+    }
+}
+
+pub(super) enum Content<'a> {
+    Parquet(File),
+    Json(Stream<'a>),
+    /// With its first bytes, which the stream yields too.
+    Text(Stream<'a>, Vec<u8>),
+}
+
+struct Counted<'a, R>(R, &'a Progress);
+
+impl<R: Read> Read for Counted<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.1.check().map_err(io::Error::other)?;
+        self.0.read(buffer).inspect(|len| self.1.add(*len as u64))
+    }
+}
+
+/// The first bytes of a stream, and the stream as it was.
+fn sample(mut stream: Stream<'_>, len: usize) -> io::Result<(Vec<u8>, Stream<'_>)> {
+    let mut start = Vec::new();
+    stream.by_ref().take(len as u64).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(stream))))
+}
+
+impl Input {
+    pub fn named(path: &Path) -> Result<Self> {
+        let mut input = Self { path: path.into(), is_explicit: true, size: None };
+        if !input.is_stdin() {
+            let metadata = path.metadata().context(path.display())?;
+            input.size = metadata.is_file().then_some(metadata.len());
+        }
+        Ok(input)
+    }
+
+    /// Adds the file, or what is under the folder save litter and the index itself.
+    pub fn gather(path: &Path, index_dir: &Path, inputs: &mut Vec<Self>) -> Result<()> {
+        if !path.is_dir() || path == Path::new("-") {
+            inputs.push(Self::named(path)?);
+            return Ok(());
+        }
+        let index_dir = index_dir.canonicalize().ok();
+        let is_wanted = |entry: &walkdir::DirEntry| {
+            let is_index =
+                || entry.file_type().is_dir() && entry.path().canonicalize().ok() == index_dir;
+            entry.depth() == 0
+                || !name::is_litter(&entry.file_name().to_string_lossy()) && !is_index()
+        };
+        for entry in walkdir::WalkDir::new(path)
+            .follow_links(true)
+            .sort_by_file_name()
+            .into_iter()
+            .filter_entry(is_wanted)
+        {
+            let entry = entry.map_err(io::Error::from).context(path.display())?;
+            if entry.file_type().is_file() {
+                inputs.push(Self { is_explicit: false, ..Self::named(entry.path())? });
+            }
+        }
+        Ok(())
+    }
+
+    fn is_stdin(&self) -> bool {
+        self.path == Path::new("-")
+    }
+
+    /// The file, if it is Parquet that can be read in place.
+    pub fn as_parquet(&self) -> Option<File> {
+        let mut file = File::open(self.size.map(|_| &self.path)?).ok()?;
+        let mut magic = [0; 4];
+        file.read_exact(&mut magic).ok().filter(|()| &magic == b"PAR1").map(|()| file)
+    }
+
+    pub fn open<'a>(&self, progress: &'a Progress, spill_dir: &Path) -> Reading<Content<'a>> {
+        if let Some(file) = self.as_parquet() {
+            return Ok(Content::Parquet(file));
+        }
+        let source: Stream<'a> =
+            if self.is_stdin() { Box::new(io::stdin()) } else { Box::new(File::open(&self.path)?) };
+        let (mut start, mut stream) = sample(Box::new(Counted(source, progress)), 4)?;
+        for _ in 0..MOST_WRAPPINGS {
+            (start, stream) = match start[..] {
+                [0x1F, 0x8B, ..] => sample(
+                    Box::new(flate2::bufread::MultiGzDecoder::new(BufReader::with_capacity(
+                        SAMPLE_SIZE,
+                        stream,
+                    ))),
+                    4,
+                )?,
+                [0x28, 0xB5, 0x2F, 0xFD] | [0x50..=0x5F, 0x2A, 0x4D, 0x18] => {
+                    sample(Box::new(zstd::Decoder::new(stream)?), 4)?
+                }
+                _ => break,
+            };
+        }
+        let mark: &[u8] = match start[..] {
+            [b'P', b'A', b'R', b'1'] => {
+                // Parquet is read from its end, so it has to be in a file.
+                let mut file = tempfile::tempfile_in(spill_dir)?;
+                io::copy(&mut stream, &mut file)?;
+                file.rewind()?;
+                return Ok(Content::Parquet(file));
+            }
+            [1..=0x7F, 0, _, 0] => &[0xFF, 0xFE],
+            [0, 1..=0x7F, 0, _] => &[0xFE, 0xFF],
+            _ => &[],
+        };
+        let text = DecodeReaderBytesBuilder::new()
+            .utf8_passthru(true)
+            .strip_bom(true)
+            .build(mark.chain(stream));
+        let (start, stream) = sample(Box::new(text), SAMPLE_SIZE)?;
+        Ok(match start.trim_ascii_start() {
+            [] if start.len() < SAMPLE_SIZE => {
+                return Err(super::Fault::Unrecognised("the file is empty".into()));
+            }
+            // A title may begin with a bracket, but JSON does not go on with a word.
+            [b'[', rest @ ..] if rest.first().is_some_and(u8::is_ascii_alphanumeric) => {
+                Content::Text(stream, start)
+            }
+            [] | [b'{' | b'[', ..] => Content::Json(stream),
+            _ => Content::Text(stream, start),
+        })
+    }
+}

@@ -1,0 +1,233 @@
+//! Reads chosen columns of a Parquet file as cells, whatever types its writer gave them.
+
+use std::fs::File;
+
+use parquet::basic::{ConvertedType, LogicalType, Type};
+use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
+use parquet::data_type::{self as types, ByteArray, DataType, FixedLenByteArray};
+use parquet::errors::ParquetError;
+use parquet::file::reader::{FileReader, SerializedFileReader};
+use parquet::schema::types::ColumnDescriptor;
+
+use crate::dump::cell::Cell;
+use crate::dump::{Fault, Reading};
+
+/// Rows decoded at a time: few enough to stay in the cache.
+const BATCH: usize = 1024;
+
+impl From<ParquetError> for Fault {
+    fn from(error: ParquetError) -> Self {
+        Self::Bad(format!("the file is truncated or damaged ({error})"))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Meaning {
+    Plain,
+    Unsigned,
+    Text,
+    /// With this many digits after the point.
+    Decimal(i32),
+}
+
+impl Meaning {
+    fn of(column: &ColumnDescriptor) -> Self {
+        use ConvertedType::*;
+        match (column.converted_type(), column.logical_type_ref()) {
+            (UINT_8 | UINT_16 | UINT_32 | UINT_64, _) => Self::Unsigned,
+            (UTF8 | ENUM | JSON, _) | (_, Some(LogicalType::String)) => Self::Text,
+            (DECIMAL, _) => Self::Decimal(column.type_scale()),
+            _ => Self::Plain,
+        }
+    }
+
+    #[inline]
+    fn integer(self, number: i128) -> Cell<'static> {
+        let Self::Decimal(scale @ 1..) = self else { return Cell::Int(number) };
+        match 10i128.checked_pow(scale as u32) {
+            Some(unit) if number % unit == 0 => Cell::Int(number / unit),
+            _ => Cell::Float(number as f64 / 10f64.powi(scale)),
+        }
+    }
+
+    #[inline]
+    fn bytes(self, bytes: &[u8]) -> Cell<'_> {
+        match self {
+            Self::Text => Cell::Text(bytes),
+            Self::Decimal(_) if bytes.first().is_some_and(|high| *high >= 0x80) => Cell::Int(-1),
+            Self::Decimal(scale) => {
+                let digits = &bytes[bytes.iter().take_while(|byte| **byte == 0).count()..];
+                let number = digits.iter().try_fold(0i128, |number, byte| {
+                    number.checked_mul(256).map(|high| high + i128::from(*byte))
+                });
+                number.map_or(
+                    if scale == 0 { Cell::Binary(digits) } else { Cell::Float(f64::INFINITY) },
+                    |number| self.integer(number),
+                )
+            }
+            _ => Cell::Binary(bytes),
+        }
+    }
+}
+
+enum Values {
+    Bool(ColumnReaderImpl<types::BoolType>, Vec<bool>),
+    Int32(ColumnReaderImpl<types::Int32Type>, Vec<i32>),
+    Int64(ColumnReaderImpl<types::Int64Type>, Vec<i64>),
+    Float(ColumnReaderImpl<types::FloatType>, Vec<f32>),
+    Double(ColumnReaderImpl<types::DoubleType>, Vec<f64>),
+    Bytes(ColumnReaderImpl<types::ByteArrayType>, Vec<ByteArray>),
+    Fixed(ColumnReaderImpl<types::FixedLenByteArrayType>, Vec<FixedLenByteArray>),
+}
+
+/// One column of one row group.
+pub(in crate::dump) struct ColumnBatch {
+    values: Values,
+    meaning: Meaning,
+    /// For a column that may have nulls: 0 for each of those.
+    levels: Vec<i16>,
+    /// For a batch that does: each row's place among the values.
+    places: Vec<usize>,
+}
+
+impl ColumnBatch {
+    /// Decodes the next rows, and says how many.
+    pub fn advance(&mut self) -> Reading<usize> {
+        fn read<T: DataType>(
+            reader: &mut ColumnReaderImpl<T>,
+            values: &mut Vec<T::T>,
+            levels: &mut Vec<i16>,
+        ) -> Reading<(usize, usize, usize)> {
+            values.clear();
+            levels.clear();
+            Ok(reader.read_records(BATCH, Some(levels), None, values)?)
+        }
+        let levels = &mut self.levels;
+        let (rows, values, _) = match &mut self.values {
+            Values::Bool(reader, values) => read(reader, values, levels),
+            Values::Int32(reader, values) => read(reader, values, levels),
+            Values::Int64(reader, values) => read(reader, values, levels),
+            Values::Float(reader, values) => read(reader, values, levels),
+            Values::Double(reader, values) => read(reader, values, levels),
+            Values::Bytes(reader, values) => read(reader, values, levels),
+            Values::Fixed(reader, values) => read(reader, values, levels),
+        }?;
+        self.places.clear();
+        if values < rows {
+            let mut places = 0..;
+            self.places.extend(
+                self.levels.iter().map(|level| {
+                    if *level > 0 { places.next() } else { None }.unwrap_or(usize::MAX)
+                }),
+            );
+        }
+        Ok(rows)
+    }
+
+    #[inline]
+    pub fn cell(&self, row: usize) -> Cell<'_> {
+        let (place, meaning) = (self.places.get(row).copied().unwrap_or(row), self.meaning);
+        let is_unsigned = meaning == Meaning::Unsigned;
+        let cell = match &self.values {
+            Values::Bool(_, values) => values.get(place).map(|flag| Cell::Int((*flag).into())),
+            Values::Int32(_, values) => values.get(place).map(|number| {
+                meaning.integer(if is_unsigned {
+                    number.cast_unsigned().into()
+                } else {
+                    (*number).into()
+                })
+            }),
+            Values::Int64(_, values) => values.get(place).map(|number| {
+                meaning.integer(if is_unsigned {
+                    number.cast_unsigned().into()
+                } else {
+                    (*number).into()
+                })
+            }),
+            // Past 2^24, a 32-bit float no longer holds every whole number.
+            Values::Float(_, values) => values.get(place).map(|number| {
+                Cell::Float(if *number < 16_777_216.0 { (*number).into() } else { f64::INFINITY })
+            }),
+            Values::Double(_, values) => values.get(place).map(|number| Cell::Float(*number)),
+            Values::Bytes(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),
+            Values::Fixed(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),
+        };
+        cell.unwrap_or_default()
+    }
+}
+
+/// A flat column of the file.
+pub(in crate::dump) struct ColumnInfo {
+    pub place: usize,
+    pub name: String,
+    pub physical: Type,
+    pub is_text: bool,
+    pub is_float: bool,
+    pub is_decimal: bool,
+}
+
+pub(in crate::dump) struct ParquetFile(SerializedFileReader<File>);
+
+impl ParquetFile {
+    pub fn open(file: File) -> Reading<Self> {
+        Ok(Self(SerializedFileReader::new(file)?))
+    }
+
+    pub fn has_metadata(&self, key: &str) -> bool {
+        self.0
+            .metadata()
+            .file_metadata()
+            .key_value_metadata()
+            .is_some_and(|pairs| pairs.iter().any(|pair| pair.key == key))
+    }
+
+    /// The flat columns, and the names of the nested ones.
+    pub fn columns(&self) -> (Vec<ColumnInfo>, Vec<String>) {
+        let (mut flat, mut nested) = (Vec::new(), Vec::new());
+        for (place, column) in
+            self.0.metadata().file_metadata().schema_descr().columns().iter().enumerate()
+        {
+            let (meaning, physical) = (Meaning::of(column), column.physical_type());
+            match column.path().parts() {
+                [name] if column.max_rep_level() == 0 && physical != Type::INT96 => {
+                    flat.push(ColumnInfo {
+                        place,
+                        name: name.clone(),
+                        physical,
+                        is_text: meaning == Meaning::Text,
+                        is_float: matches!(physical, Type::FLOAT | Type::DOUBLE),
+                        is_decimal: matches!(meaning, Meaning::Decimal(_)),
+                    })
+                }
+                path => nested.extend(path.first().cloned()),
+            }
+        }
+        (flat, nested)
+    }
+
+    /// The rows and the stored bytes of each row group.
+    pub fn groups(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.0
+            .metadata()
+            .row_groups()
+            .iter()
+            .map(|group| (group.num_rows().max(0) as u64, group.compressed_size().max(0) as u64))
+    }
+
+    pub fn column(&self, group: usize, place: usize) -> Reading<ColumnBatch> {
+        let values = match self.0.get_row_group(group)?.get_column_reader(place)? {
+            ColumnReader::BoolColumnReader(reader) => Values::Bool(reader, Vec::new()),
+            ColumnReader::Int32ColumnReader(reader) => Values::Int32(reader, Vec::new()),
+            ColumnReader::Int64ColumnReader(reader) => Values::Int64(reader, Vec::new()),
+            ColumnReader::FloatColumnReader(reader) => Values::Float(reader, Vec::new()),
+            ColumnReader::DoubleColumnReader(reader) => Values::Double(reader, Vec::new()),
+            ColumnReader::ByteArrayColumnReader(reader) => Values::Bytes(reader, Vec::new()),
+            ColumnReader::FixedLenByteArrayColumnReader(reader) => {
+                Values::Fixed(reader, Vec::new())
+            }
+            ColumnReader::Int96ColumnReader(_) => return Err("a column has the type INT96".into()),
+        };
+        let meaning = Meaning::of(&self.0.metadata().file_metadata().schema_descr().column(place));
+        Ok(ColumnBatch { values, meaning, levels: Vec::new(), places: Vec::new() })
+    }
+}

@@ -1,0 +1,190 @@
+//! Reading the files that nodes and tools write, and writing the index out again.
+//!
+//! ```no_run
+//! use blockseek::dump::Dump;
+//! use blockseek::{Database, LoadOptions};
+//!
+//! let db = Database::create("db")?;
+//! let summary = db.ingest(&Dump::new().genesis("genesis.json").path("cryo/"), &LoadOptions::new())?;
+//! println!("{} changes", summary.changes);
+//! # Ok::<(), blockseek::Error>(())
+//! ```
+
+pub(crate) mod cell;
+mod coverage;
+mod document;
+mod export;
+mod ingest;
+mod input;
+mod labels;
+mod name;
+mod sink;
+mod state;
+mod table;
+pub(crate) mod trace;
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+pub use export::{Export, ExportFormat, Exported};
+
+use crate::Error;
+
+/// The largest CSV row, and the largest JSON value that is held whole, in bytes.
+pub const MAX_VALUE_SIZE: usize = 64 << 20;
+/// The deepest JSON nesting. A `vmTrace` takes four levels for each of 1,024 calls.
+pub const MAX_NESTING: usize = 5000;
+
+/// A kind of dump. Each is told from its content; naming one refuses files of the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Format {
+    /// cryo's diff datasets.
+    Cryo,
+    /// Xatu's diff tables.
+    Xatu,
+    /// Replies of `trace_replayBlockTransactions`.
+    StateDiff,
+    /// Replies of `prestateTracer` in diff mode.
+    Prestate,
+    /// EIP-7928 block access lists.
+    AccessList,
+    /// blockseek's own lines or CSV, and the `address,block,op` table.
+    Native,
+}
+
+impl Format {
+    const NAMES: [(Self, &str); 6] = [
+        (Self::Cryo, "cryo"),
+        (Self::Xatu, "xatu"),
+        (Self::StateDiff, "statediff"),
+        (Self::Prestate, "prestate"),
+        (Self::AccessList, "bal"),
+        (Self::Native, "native"),
+    ];
+}
+
+impl std::fmt::Display for Format {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(Self::NAMES[*self as usize].1)
+    }
+}
+
+impl std::str::FromStr for Format {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let known = Self::NAMES.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
+        known.map(|(format, _)| *format).ok_or_else(|| {
+            Error::invalid(format!(
+                "a format is one of {}",
+                Self::NAMES.map(|(_, name)| name).join(", ")
+            ))
+        })
+    }
+}
+
+/// The files to [`ingest`](crate::Database::ingest).
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Dump {
+    paths: Vec<PathBuf>,
+    /// With the block, unless it is a genesis.
+    base: Option<(PathBuf, Option<u64>)>,
+    format: Option<Format>,
+    blocks: Option<RangeInclusive<u64>>,
+}
+
+impl Dump {
+    /// No files yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a file, a folder with all that is under it, or `-` for standard input.
+    pub fn path(mut self, path: impl Into<PathBuf>) -> Self {
+        self.paths.push(path.into());
+        self
+    }
+
+    /// Starts from the allocation of a genesis file, as block 0.
+    pub fn genesis(self, path: impl Into<PathBuf>) -> Self {
+        Self { base: Some((path.into(), None)), ..self }
+    }
+
+    /// Starts from the whole state after `block`, as `geth dump` or an export writes it.
+    pub fn state(self, path: impl Into<PathBuf>, block: u64) -> Self {
+        Self { base: Some((path.into(), Some(block))), ..self }
+    }
+
+    /// Refuses files of any other kind.
+    pub fn format(self, format: Format) -> Self {
+        Self { format: Some(format), ..self }
+    }
+
+    /// Vouches that files which do not state their range cover exactly these blocks.
+    pub fn blocks(self, blocks: RangeInclusive<u64>) -> Self {
+        Self { blocks: Some(blocks), ..self }
+    }
+}
+
+/// Why reading stopped. Whoever knows the file and row adds them.
+#[derive(Debug)]
+pub(crate) enum Fault {
+    Bad(String),
+    /// The file is no dump at all.
+    Unrecognised(String),
+    Other(Error),
+}
+
+pub(crate) type Reading<T> = Result<T, Fault>;
+
+impl Fault {
+    pub(crate) fn at(self, place: impl ToString) -> Error {
+        match self {
+            Self::Bad(cause) | Self::Unrecognised(cause) => Error::input(place, cause),
+            Self::Other(error @ (Error::Invalid { .. } | Error::BlockTooLarge { .. })) => {
+                Error::input(place, error)
+            }
+            Self::Other(error) => error,
+        }
+    }
+}
+
+impl From<String> for Fault {
+    fn from(cause: String) -> Self {
+        Self::Bad(cause)
+    }
+}
+
+impl From<&str> for Fault {
+    fn from(cause: &str) -> Self {
+        Self::Bad(cause.into())
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::Other(error)
+    }
+}
+
+impl From<std::io::Error> for Fault {
+    fn from(error: std::io::Error) -> Self {
+        match error.kind() {
+            std::io::ErrorKind::UnexpectedEof => "the file is truncated".into(),
+            _ => Self::Bad(error.to_string()),
+        }
+    }
+}
+
+impl From<serde_json::Error> for Fault {
+    fn from(error: serde_json::Error) -> Self {
+        // Its own position counts from the start of the value, not of the file.
+        let text = error.to_string();
+        Self::Bad(format!(
+            "unexpected JSON: {}",
+            cell::excerpt(text.split(" at line ").next().unwrap_or_default().as_bytes(), 200)
+        ))
+    }
+}

@@ -1,0 +1,101 @@
+//! What a file's name says about it.
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use crate::Field;
+
+const DUMP_EXTENSIONS: [&str; 10] =
+    ["parquet", "pq", "csv", "tsv", "json", "jsonl", "ndjson", "gz", "zst", "zstd"];
+const XATU_CHUNK: u32 = 1000;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Name {
+    /// The dataset and blocks in a name such as `ethereum__balance_diffs__00000001_to_00000060`.
+    pub cryo: Option<(String, RangeInclusive<u32>)>,
+    /// The one field that the name, or else the folder, mentions.
+    pub field: Option<Field>,
+    /// The one number that the name has.
+    pub number: Option<u32>,
+    is_bare_number: bool,
+    pub has_dump_extension: bool,
+}
+
+/// The chain id of a network as cryo or Xatu names it.
+pub(super) fn chain_of(network: &str) -> Option<u64> {
+    match network {
+        "mainnet" | "ethereum" => Some(1),
+        "goerli" => Some(5),
+        "holesky" => Some(17_000),
+        "hoodi" => Some(560_048),
+        "sepolia" => Some(11_155_111),
+        other => other.strip_prefix("network_")?.parse().ok(),
+    }
+}
+
+/// Litter from operating systems and tools.
+pub(super) fn is_litter(name: &str) -> bool {
+    name.starts_with(['.', '_'])
+        || name.ends_with("_tmp")
+        || name.ends_with(".crc")
+        || ["Thumbs.db", "desktop.ini"].contains(&name)
+}
+
+fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
+    items.next().filter(|_| items.next().is_none())
+}
+
+impl Name {
+    /// Also gives the chain that a cryo name states.
+    pub fn of(path: &Path) -> (Self, Option<u64>) {
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        let mut stem = name.as_str();
+        while let Some((rest, _)) =
+            stem.rsplit_once('.').filter(|(_, extension)| DUMP_EXTENSIONS.contains(extension))
+        {
+            stem = rest;
+        }
+        let (cryo, chain) = match stem.split("__").collect::<Vec<_>>()[..] {
+            [network, dataset, .., range] => {
+                let blocks = range
+                    .split_once("_to_")
+                    .and_then(|(first, last)| Some(first.parse().ok()?..=last.parse().ok()?));
+                let cryo = blocks
+                    .filter(|blocks| !blocks.is_empty())
+                    .map(|blocks| (dataset.to_owned(), blocks));
+                (cryo.clone(), cryo.and(chain_of(network)))
+            }
+            _ => (None, None),
+        };
+
+        let mentioned =
+            |text: &str| only(Field::ALL.into_iter().filter(|field| text.contains(field.name())));
+        let folders = path.ancestors().skip(1).filter_map(|folder| folder.file_name()?.to_str());
+        let field = mentioned(cryo.as_ref().map_or(stem, |(dataset, _)| dataset))
+            .or_else(|| folders.filter(|folder| folder.ends_with("_diffs")).find_map(mentioned));
+
+        let words = || stem.split(|letter: char| !letter.is_ascii_alphanumeric());
+        let hex =
+            only(words().filter_map(|word| u32::from_str_radix(word.strip_prefix("0x")?, 16).ok()));
+        let decimal = || {
+            only(words().filter_map(|word| word.strip_prefix("block").unwrap_or(word).parse().ok()))
+        };
+        let is_bare_number = stem.bytes().all(|digit| digit.is_ascii_digit());
+        (
+            Self {
+                cryo,
+                field,
+                number: hex.or_else(decimal),
+                is_bare_number,
+                has_dump_extension: stem.len() < name.len(),
+            },
+            chain,
+        )
+    }
+
+    /// The thousand blocks of a Xatu file such as `50000.parquet`.
+    pub fn xatu_blocks(&self) -> Option<RangeInclusive<u32>> {
+        let first = self.number.filter(|first| self.is_bare_number && first % XATU_CHUNK == 0)?;
+        Some(first..=first.saturating_add(XATU_CHUNK - 1))
+    }
+}

@@ -1,0 +1,164 @@
+//! Where every format sends its rows, and what it learns on the way.
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use alloy_primitives::Address;
+
+use super::coverage::{Cover, Extent};
+use super::name::Name;
+use super::{Format, Reading};
+use crate::bulk::StageWriter;
+use crate::write::row::{At, Moment, Source};
+use crate::{Fields, Progress};
+
+/// The step of values that are given for the end of a block.
+pub(crate) const LAST_STEP: u32 = u32::MAX;
+
+/// A place in a file.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) enum Position {
+    #[default]
+    Whole,
+    Line(u64),
+    /// Of Parquet or of a JSON array, from 1.
+    Row(u64),
+}
+
+impl Position {
+    #[inline]
+    fn pack(self) -> u64 {
+        match self {
+            Self::Whole => 0,
+            Self::Line(line) => line << 1,
+            Self::Row(row) => row << 1 | 1,
+        }
+    }
+
+    pub fn of(source: Source) -> Self {
+        match source.position() {
+            0 => Self::Whole,
+            packed if packed & 1 == 0 => Self::Line(packed >> 1),
+            packed => Self::Row(packed >> 1),
+        }
+    }
+
+    pub fn within(self, file: impl std::fmt::Display) -> String {
+        match self {
+            Self::Whole => file.to_string(),
+            Self::Line(line) => format!("{file}, line {line}"),
+            Self::Row(row) => format!("{file}, row {row}"),
+        }
+    }
+}
+
+/// A base state that a file held.
+#[derive(Clone, Copy)]
+pub(super) struct Base {
+    pub file: usize,
+    pub block: u32,
+    /// Zero where it was not taken.
+    pub digest: u64,
+}
+
+/// What the files said about themselves.
+#[derive(Default)]
+pub(super) struct Findings {
+    pub covers: Vec<Cover>,
+    pub chains: Vec<(u64, Source)>,
+    pub bases: Vec<Base>,
+    pub oldest: Option<u32>,
+    pub warnings: Vec<(usize, String)>,
+    pub has_unnamed_cryo: bool,
+    pub has_headers: bool,
+}
+
+impl Findings {
+    pub fn merge(&mut self, other: Self) {
+        self.covers.extend(other.covers);
+        self.chains.extend(other.chains);
+        self.bases.extend(other.bases);
+        self.warnings.extend(other.warnings);
+        self.oldest = self.oldest.or(other.oldest);
+        self.has_unnamed_cryo |= other.has_unnamed_cryo;
+        self.has_headers |= other.has_headers;
+    }
+}
+
+/// What the caller said that a file is.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Any,
+    Genesis,
+    State(u32),
+}
+
+pub(super) struct Sink<'a, 's> {
+    pub stage: &'a mut StageWriter<'s>,
+    pub findings: &'a mut Findings,
+    pub progress: &'a Progress,
+    pub spill_dir: &'a Path,
+    pub format: Option<Format>,
+    /// The index's head. Rows up to it are not kept.
+    pub head: Option<u32>,
+    pub file: usize,
+    pub name: Name,
+    pub role: Role,
+    pub position: Position,
+}
+
+impl Sink<'_, '_> {
+    #[inline]
+    pub fn source(&self) -> Source {
+        Source::new(self.file, self.position.pack())
+    }
+
+    #[inline]
+    pub fn at(&self, address: Address, block: u32, step: u32) -> At {
+        At { address, moment: Moment { block, step }, source: self.source() }
+    }
+
+    #[inline]
+    pub fn is_new(&self, block: u32) -> bool {
+        Some(block) > self.head
+    }
+
+    /// Refuses a file of another kind than the caller named.
+    pub fn recognised(&self, found: Format) -> Reading<()> {
+        match self.format {
+            _ if self.role != Role::Any && found != Format::Native => {
+                Err(format!("this is {found} output, not a whole state").into())
+            }
+            Some(wanted) if wanted != found && self.role == Role::Any => {
+                Err(format!("this is {found} output, not {wanted}").into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub fn chain(&mut self, chain_id: u64) {
+        // Two different ones are enough for the error.
+        let chains = &self.findings.chains;
+        if chains.len() < 2 && chains.first().is_none_or(|(known, _)| *known != chain_id) {
+            self.findings.chains.push((chain_id, self.source()));
+        }
+    }
+
+    pub fn cover(&mut self, fields: Fields, blocks: Option<RangeInclusive<u32>>, extent: Extent) {
+        // A file a block would otherwise leave an item for each.
+        if let (Some(last), Some(next)) = (self.findings.covers.last_mut(), &blocks)
+            && let Some(known) = &mut last.blocks
+            && (last.extent, extent, last.fields) == (Extent::Traced, Extent::Traced, fields)
+            && known.end().checked_add(1) == Some(*next.start())
+        {
+            *known = *known.start()..=*next.end();
+            return;
+        }
+        self.findings.covers.push(Cover { file: self.file, fields, blocks, extent });
+    }
+
+    pub fn warn(&mut self, warning: impl Into<String>) {
+        self.findings.warnings.push((self.file, warning.into()));
+    }
+}

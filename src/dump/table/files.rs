@@ -1,0 +1,151 @@
+//! Feeds a [`Table`] from a Parquet or a CSV file.
+
+use std::fs::File;
+
+use parquet::basic::Type;
+
+use super::{Column, Columns, Record, Table, ValueType};
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::dump::export::PARQUET_MARK;
+use crate::dump::input::Stream;
+use crate::dump::input::csv::Csv;
+use crate::dump::input::parquet::{ColumnInfo, ParquetFile};
+use crate::dump::sink::{Position, Sink};
+
+/// The columns among `names`, each with its place.
+fn known_columns<'n>(
+    names: impl IntoIterator<Item = (usize, &'n [u8])>,
+) -> Reading<(Columns, Vec<(Column, usize)>)> {
+    let (mut columns, mut places) = (Columns::default(), Vec::new());
+    for (place, name) in names {
+        if let Some(column) = Column::named(name) {
+            columns.add(column, name)?;
+            places.push((column, place));
+        }
+    }
+    Ok((columns, places))
+}
+
+pub(in crate::dump) fn read_csv(
+    stream: Stream<'_>,
+    start: &[u8],
+    sink: &mut Sink<'_, '_>,
+) -> Reading<()> {
+    let mut csv = Csv::open(stream, start, |names| {
+        Some(names.iter().filter_map(Column::named).count())
+            .filter(|known| *known >= 2)
+            .unwrap_or(0)
+    })?;
+    sink.position = Position::Line(csv.line);
+    let (columns, mut places) = known_columns(csv.header.iter().enumerate())?;
+    if csv.header.iter().any(|name| name.trim_ascii().eq_ignore_ascii_case(b"storage")) {
+        return Err(
+            "in CSV, storage goes in the columns `slot` and `value`, not in `storage`".into()
+        );
+    }
+    let mut table = Table::recognise(columns, ValueType::Unknown, sink)?;
+    places.retain(|(column, _)| table.uses(*column));
+    loop {
+        let found = csv.next_row();
+        sink.position = Position::Line(csv.line);
+        if !found? {
+            break;
+        }
+        let mut record = Record::default();
+        for (column, place) in &places {
+            record[*column] = Cell::of_csv(&csv.row[*place]);
+        }
+        table.row(&record, sink)?;
+    }
+    sink.position = Position::Whole;
+    table.finish(sink)
+}
+
+fn value_type(column: &ColumnInfo) -> ValueType {
+    match column.physical {
+        _ if column.is_decimal => ValueType::Decimal,
+        _ if column.is_text => ValueType::Unknown,
+        Type::INT32 | Type::INT64 => ValueType::Integer,
+        Type::FIXED_LEN_BYTE_ARRAY => ValueType::Wide,
+        Type::BYTE_ARRAY => ValueType::Bytes,
+        _ => ValueType::Unknown,
+    }
+}
+
+/// Reads every `parts`-th row group, starting with number `part`.
+pub(in crate::dump) fn read_parquet(
+    file: File,
+    part: usize,
+    parts: usize,
+    sink: &mut Sink<'_, '_>,
+) -> Reading<()> {
+    let file = ParquetFile::open(file)?;
+    if file.has_metadata(PARQUET_MARK) {
+        return Err("a Parquet export is for other tools, and lacks what an index needs; export the native dump instead".into());
+    }
+    let (flat, nested) = file.columns();
+    if let Some(name) =
+        nested.iter().find(|name| *name == "storage" || Column::named(name.as_bytes()).is_some())
+    {
+        return Err(format!(
+            "its column `{name}` is nested or of a type that blockseek does not read"
+        )
+        .into());
+    }
+    // A data frame may have turned one exact form into floats, and left the other.
+    let is_spoilt =
+        |column: &ColumnInfo| column.is_float && column.name.to_lowercase().contains("value_");
+    let names = flat.iter().map(|column| {
+        (
+            column.place,
+            if is_spoilt(column) { &b"to_value_f64"[..] } else { column.name.as_bytes() },
+        )
+    });
+    let (columns, mut places) = known_columns(names)?;
+    let values =
+        flat.iter().find(|column| Column::named(column.name.as_bytes()) == Some(Column::To));
+    let mut table = Table::recognise(columns, values.map(value_type).unwrap_or_default(), sink)?;
+    places.retain(|(column, _)| table.uses(*column));
+    // A native export is checked from its first line to its last.
+    let (part, parts) = match table {
+        Table::Native(_) if part > 0 => return Ok(()),
+        Table::Native(_) => (0, 1),
+        _ if part > 0 && part >= file.groups().count() => return Ok(()),
+        _ => (part, parts),
+    };
+
+    let mut rows_before = 0;
+    for (group, (rows, bytes)) in file.groups().enumerate() {
+        let mut row_number = rows_before;
+        rows_before += rows;
+        if group % parts != part {
+            continue;
+        }
+        let mut batches = places
+            .iter()
+            .map(|(_, place)| file.column(group, *place))
+            .collect::<Reading<Vec<_>>>()?;
+        while row_number < rows_before {
+            sink.progress.check()?;
+            let counts =
+                batches.iter_mut().map(|batch| batch.advance()).collect::<Reading<Vec<_>>>()?;
+            let count = counts
+                .first()
+                .filter(|count| **count > 0 && counts.iter().all(|other| other == *count));
+            let count = *count.ok_or("the file is truncated or damaged: a column lacks rows")?;
+            let mut record = Record::default();
+            for row in 0..count {
+                for ((column, _), batch) in places.iter().zip(&batches) {
+                    record[*column] = batch.cell(row);
+                }
+                row_number += 1;
+                sink.position = Position::Row(row_number);
+                table.row(&record, sink)?;
+            }
+            sink.progress.add(bytes.saturating_mul(count as u64) / rows);
+        }
+    }
+    sink.position = Position::Whole;
+    table.finish(sink)
+}

@@ -1,0 +1,94 @@
+//! Dumps that are rows of named columns, whether stored as Parquet, CSV or JSON.
+
+mod column;
+mod diffs;
+mod files;
+pub(super) mod native;
+
+pub(super) use column::{Column, Columns, Record, normalised};
+pub(super) use diffs::ValueType;
+pub(super) use files::{read_csv, read_parquet};
+
+use self::diffs::Diffs;
+use self::native::Native;
+use super::sink::{Role, Sink};
+use super::{Fault, Reading};
+use crate::Header;
+
+/// Reads the rows of one file.
+pub(super) enum Table {
+    Diffs(Diffs),
+    Native(Box<Native>),
+    /// cryo's `blocks` dataset.
+    Blocks,
+}
+
+impl Table {
+    pub fn recognise(
+        columns: Columns,
+        value_type: ValueType,
+        sink: &Sink<'_, '_>,
+    ) -> Reading<Self> {
+        let has = |column| columns.has(column);
+        if Diffs::fits(columns) {
+            return Diffs::new(columns, value_type, sink).map(Self::Diffs);
+        }
+        if has(Column::BlockNumber)
+            && !has(Column::Address)
+            && !has(Column::Step)
+            && (has(Column::Hash) || has(Column::Timestamp))
+        {
+            return Ok(Self::Blocks);
+        }
+        let has_block = has(Column::Block) || has(Column::BlockNumber) || sink.role != Role::Any;
+        if has(Column::Blockseek) || has(Column::Block) || has_block && has(Column::Address) {
+            return Native::new(sink).map(|native| Self::Native(Box::new(native)));
+        }
+        Err(Fault::Unrecognised(
+            "it is no dump that blockseek knows: it has neither `block` and `address`, nor a trace"
+                .into(),
+        ))
+    }
+
+    /// Whether rows need this column, so that Parquet can leave the others undecoded.
+    pub fn uses(&self, column: Column) -> bool {
+        match self {
+            Self::Diffs(diffs) => diffs.uses(column),
+            Self::Native(_) => true,
+            Self::Blocks => [Column::BlockNumber, Column::Hash, Column::Timestamp, Column::ChainId]
+                .contains(&column),
+        }
+    }
+
+    #[inline]
+    pub fn row(&mut self, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
+        if let Some(chain_id) = record[Column::ChainId].optional(|cell| cell.number("chain id"))? {
+            sink.chain(chain_id);
+        }
+        match self {
+            Self::Diffs(diffs) => diffs.row(record, sink),
+            Self::Native(native) => native.row(record, sink).map(drop),
+            Self::Blocks => header_row(record, sink),
+        }
+    }
+
+    pub fn finish(self, sink: &mut Sink<'_, '_>) -> Reading<()> {
+        match self {
+            Self::Diffs(diffs) => diffs.finish(sink),
+            Self::Native(native) => native.finish(sink),
+            Self::Blocks => {
+                sink.findings.has_headers = true;
+                Ok(())
+            }
+        }
+    }
+}
+
+fn header_row(record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    let header = Header {
+        hash: record[Column::Hash].optional(|cell| cell.word("block hash"))?,
+        timestamp: record[Column::Timestamp].optional(|cell| cell.number("timestamp"))?,
+    };
+    let source = sink.source();
+    Ok(sink.stage.header(record.block().block()?, header, source)?)
+}

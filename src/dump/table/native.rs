@@ -1,0 +1,268 @@
+//! The native dump, and the history-only `address,block,op` table.
+
+use std::ops::RangeInclusive;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Column, Record};
+use crate::dump::cell::Cell;
+use crate::dump::coverage::{Extent, widen};
+use crate::dump::sink::{Base, LAST_STEP, Role, Sink};
+use crate::dump::{Fault, Format, Reading};
+use crate::schema::wire::Word;
+use crate::write::row::{At, Kind, op_word};
+use crate::{Field, Fields, Op};
+
+/// The value of `blockseek` in the last line of an export, which shows it to be whole.
+pub(in crate::dump) const END_MARK: &str = "end";
+/// Values of `unlisted_slots`.
+pub(in crate::dump) const ZERO_SINCE: &str = "zero";
+pub(in crate::dump) const ZERO_ALWAYS: &str = "always zero";
+
+/// The value of `blockseek` in the first line of an export.
+#[derive(Serialize, Deserialize)]
+pub(in crate::dump) struct Preamble {
+    pub first_block: u32,
+    pub head: u32,
+    /// The lines of the first block are the whole state.
+    pub base_state: bool,
+    pub tracks: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub chain_id: Option<u64>,
+    /// Older blocks are to be pruned.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub oldest_block: Option<u32>,
+}
+
+pub(in crate::dump) struct Native {
+    preamble: Option<Preamble>,
+    has_ended: bool,
+    /// The block whose lines are a base state.
+    base: Option<u32>,
+    seen: Option<RangeInclusive<u32>>,
+    has_values: bool,
+    has_ops: bool,
+    has_accounts: bool,
+}
+
+impl Native {
+    pub fn new(sink: &Sink<'_, '_>) -> Reading<Self> {
+        sink.recognised(Format::Native)?;
+        let base = match sink.role {
+            Role::Any => None,
+            Role::Genesis => Some(0),
+            Role::State(block) => Some(block),
+        };
+        Ok(Self {
+            preamble: None,
+            has_ended: false,
+            base,
+            seen: None,
+            has_values: false,
+            has_ops: false,
+            has_accounts: false,
+        })
+    }
+
+    fn own_line(&mut self, text: &str, sink: &mut Sink<'_, '_>) -> Reading<()> {
+        if text == END_MARK {
+            self.has_ended = true;
+            return Ok(());
+        }
+        let preamble: Preamble = serde_json::from_str(text)?;
+        let Preamble { first_block, head, base_state, .. } = preamble;
+        if self.seen.is_some() || self.preamble.is_some() || head < first_block {
+            return Err(
+                "the `blockseek` line must come first and once, with `first_block` at most `head`"
+                    .into(),
+            );
+        }
+        if self.base.is_some_and(|base| !base_state || first_block != base || head != base) {
+            let what = if base_state && first_block == head {
+                format!("the state at block {head}")
+            } else {
+                "not one whole state".into()
+            };
+            return Err(format!("this export is {what}; give it as a plain path").into());
+        }
+        self.base = base_state.then_some(first_block);
+        preamble.chain_id.into_iter().for_each(|chain_id| sink.chain(chain_id));
+        self.preamble = Some(preamble);
+        Ok(())
+    }
+
+    /// Gives where the row's slots belong, if it has an address and counts.
+    pub fn row(&mut self, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<Option<At>> {
+        use Column::*;
+        if !record[Blockseek].is_null() {
+            return self.own_line(record[Blockseek].text("`blockseek` line")?, sink).map(|()| None);
+        }
+        let block = match (sink.role, self.base) {
+            (Role::Any, _) | (_, None) => record.block().block()?,
+            (_, Some(base)) => match record.block().optional(Cell::block)? {
+                Some(other) if other != base => {
+                    return Err(format!(
+                        "the line is for block {other}, in the state of block {base}"
+                    )
+                    .into());
+                }
+                _ => base,
+            },
+        };
+        if self
+            .preamble
+            .as_ref()
+            .is_some_and(|stated| !(stated.first_block..=stated.head).contains(&block))
+        {
+            return Err(format!("block {block} is outside the range in the first line").into());
+        }
+        self.seen = widen(self.seen.take(), block);
+        let has_values = [Balance, Nonce, Code, Slot, Value, Deleted]
+            .iter()
+            .any(|column| !record[*column].is_null());
+        if record[Address].is_null() && !has_values && record[Op].is_null() {
+            let header = crate::Header {
+                hash: record[Hash].optional(|cell| cell.word("block hash"))?,
+                timestamp: record[Timestamp].optional(|cell| cell.number("timestamp"))?,
+            };
+            let source = sink.source();
+            return Ok(sink.stage.header(block, header, source).map(|()| None)?);
+        }
+        let mut at = sink.at(
+            record[Address].address()?,
+            block,
+            record[Step].optional(Cell::step)?.unwrap_or(LAST_STEP),
+        );
+        at.source = at.source.of_base_state(self.base == Some(block));
+        let op = record[Op].optional(|cell| {
+            cell.text("op")?
+                .parse::<crate::Op>()
+                .map_err(|_| Fault::from("the op is not C, U or D"))
+        })?;
+        (self.has_values, self.has_ops, self.has_accounts) =
+            (self.has_values || has_values, self.has_ops || op.is_some(), true);
+        if !sink.is_new(block) {
+            return Ok(None);
+        }
+        self.write_values(record, &at, op, sink).map(|()| Some(at))
+    }
+
+    fn write_values(
+        &self,
+        record: &Record<'_>,
+        at: &At,
+        op: Option<Op>,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<()> {
+        use Column::*;
+        let rows = &mut sink.stage.rows;
+        // An exported state marks its doubtful values, which nothing that follows would explain.
+        let uncertain = record[Uncertain]
+            .optional(|cell| cell.text("list of uncertain fields"))?
+            .unwrap_or_default();
+        let is_given = |column: Column, field: Field| {
+            !record[column].is_null() && !uncertain.contains(field.name())
+        };
+        if is_given(Balance, Field::Balance) {
+            let read = |cell: Cell<'_>| cell.amount("balance");
+            rows.value(
+                at,
+                Kind::Balance,
+                record[BeforeBalance].optional(read)?.as_ref(),
+                &read(record[Balance])?,
+            )?;
+        }
+        if is_given(Nonce, Field::Nonce) {
+            rows.value(
+                at,
+                Kind::Nonce,
+                record[BeforeNonce].optional(Cell::nonce)?.as_ref(),
+                &record[Nonce].nonce()?,
+            )?;
+        }
+        if is_given(Code, Field::Code) {
+            rows.code(
+                at,
+                record[BeforeCode].optional(Cell::code)?.as_deref(),
+                &record[Code].code()?,
+            )?;
+        }
+        if is_given(Slot, Field::Storage) || is_given(Value, Field::Storage) {
+            let read = |cell: Cell<'_>| cell.word("slot's value");
+            rows.slot(
+                at,
+                &record[Slot].word("slot")?,
+                record[BeforeValue].optional(read)?.as_ref(),
+                &read(record[Value])?,
+            )?;
+        }
+        // An export says outright what was wiped; elsewhere a `D` implies it.
+        let is_implied =
+            op == Some(crate::Op::Delete) && self.preamble.is_none() && self.has_values;
+        if record[Deleted].flag("`deleted` flag")? || is_implied {
+            rows.mark(at, Kind::Wipe)?;
+        }
+        match record[UnlistedSlots].optional(|cell| cell.text("`unlisted_slots`"))? {
+            None => {}
+            Some(ZERO_SINCE) => rows.mark(at, Kind::Blank)?,
+            Some(ZERO_ALWAYS) => rows.mark(at, Kind::Born)?,
+            Some(_) => {
+                return Err(format!(
+                    "`unlisted_slots` is neither {ZERO_SINCE:?} nor {ZERO_ALWAYS:?}"
+                )
+                .into());
+            }
+        }
+        Ok(op.map_or(Ok(()), |op| rows.value(at, Kind::Op, None, &op_word(op)))?)
+    }
+
+    /// A member of a JSON line's `storage`.
+    pub fn slot(
+        &mut self,
+        at: Option<&At>,
+        slot: &Word,
+        before: Option<&Word>,
+        value: &Word,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<()> {
+        self.has_values = true;
+        Ok(at.map_or(Ok(()), |at| sink.stage.rows.slot(at, slot, before, value))?)
+    }
+
+    pub fn finish(self, sink: &mut Sink<'_, '_>) -> Reading<()> {
+        sink.findings.bases.extend(self.base.map(|block| Base {
+            file: sink.file,
+            block,
+            digest: 0,
+        }));
+        match self.preamble {
+            Some(_) if !self.has_ended => {
+                return Err("the export lacks its last line: the file is truncated".into());
+            }
+            Some(Preamble { first_block, head, tracks, oldest_block, .. }) => {
+                let tracked = Fields::ALL
+                    .iter()
+                    .filter(|field| tracks.iter().any(|name| name == field.name()))
+                    .collect();
+                sink.findings.oldest = oldest_block.or(sink.findings.oldest);
+                if self.base != Some(head) {
+                    sink.cover(tracked, Some(first_block..=head), Extent::Stated);
+                }
+            }
+            None if self.has_accounts && !self.has_values && !self.has_ops => {
+                return Err(Fault::Unrecognised(
+                    "it has none of `balance`, `nonce`, `code`, `storage`, `deleted` and `op`"
+                        .into(),
+                ));
+            }
+            None if self.base.is_some() => {}
+            None if self.seen.is_none() => sink.warn("it has no rows"),
+            None => sink.cover(
+                if self.has_ops && !self.has_values { Fields::NONE } else { Fields::ALL },
+                self.seen,
+                Extent::Sparse,
+            ),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,152 @@
+//! The one error type of the library.
+
+use std::io;
+use std::path::PathBuf;
+
+/// A result whose error is [`Error`].
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Everything that can go wrong. Each variant carries the values that caused it.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each field is explained by its variant's message")]
+pub enum Error {
+    /// There is no database at the path.
+    #[error("no blockseek index at {}", path.display())]
+    #[non_exhaustive]
+    NotFound { path: PathBuf },
+
+    /// The path holds something else, which was left untouched.
+    #[error("{} is not a blockseek index: {cause}", path.display())]
+    #[non_exhaustive]
+    Foreign { path: PathBuf, cause: String },
+
+    /// The database was written in a format that this release does not read.
+    #[error("{} has format version {found}, and this blockseek reads version {supported}", path.display())]
+    #[non_exhaustive]
+    Version { path: PathBuf, found: u32, supported: u32 },
+
+    /// Stored bytes make no sense.
+    #[error("the index is damaged: {detail}")]
+    #[non_exhaustive]
+    Corrupt { detail: String },
+
+    /// A write through a handle or to a directory that allows none.
+    #[error("the index is open read-only")]
+    ReadOnly,
+
+    /// A value was asked of an index without blocks.
+    #[error("the index holds no blocks yet")]
+    Empty,
+
+    /// A value was asked for a block that is not indexed yet.
+    #[error("block {block} is above the head: the index has state for blocks {oldest} to {head}")]
+    #[non_exhaustive]
+    AboveHead { block: u64, oldest: u64, head: u64 },
+
+    /// A block was pruned, or lies before the index begins.
+    #[error(
+        "block {block} is below the oldest block kept: the index has state for blocks {oldest} to {head}"
+    )]
+    #[non_exhaustive]
+    BelowOldest { block: u64, oldest: u64, head: u64 },
+
+    /// A block number does not fit the 32 bits that a history entry has.
+    #[error("block {block} is above the limit of {}", crate::MAX_BLOCK)]
+    #[non_exhaustive]
+    BlockTooLarge { block: u64 },
+
+    /// A block at or below the head was applied.
+    #[error("block {block} is not above the head, {head}; unwind first to replace it")]
+    #[non_exhaustive]
+    AlreadyIndexed { block: u64, head: u64 },
+
+    /// The input leaves a hole in the chain.
+    #[error("blocks {first} to {last} are missing{detail}")]
+    #[non_exhaustive]
+    MissingBlocks { first: u64, last: u64, detail: String },
+
+    /// The input belongs to another chain.
+    #[error("{origin} is for chain {found}, not chain {expected}")]
+    #[non_exhaustive]
+    ChainMismatch { origin: String, expected: u64, found: u64 },
+
+    /// A gap, in a strict load.
+    #[error("gap at block {}: {gap}", gap.block)]
+    #[non_exhaustive]
+    Gap { gap: Box<crate::Gap> },
+
+    /// A file, or a place in one, cannot be used.
+    #[error("{place}: {cause}")]
+    #[non_exhaustive]
+    Input { place: String, cause: String },
+
+    /// A request that cannot be met as it stands.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    Invalid { reason: String },
+
+    /// A query or an index expression does not parse. `offset` counts bytes.
+    #[error("{cause}, at byte {offset}")]
+    #[non_exhaustive]
+    Syntax { offset: usize, cause: String },
+
+    /// The answer depends on something that the index was never told.
+    #[error("{what} is unknown to the index")]
+    #[non_exhaustive]
+    Unknown { what: String },
+
+    /// The answer depends on a value inside a gap.
+    #[error("{what} is uncertain: the dump hides a change")]
+    #[non_exhaustive]
+    Uncertain { what: String },
+
+    /// A node could not be followed.
+    #[error("node {node}: {cause}")]
+    #[non_exhaustive]
+    Node { node: String, cause: String },
+
+    /// The caller asked the work to stop. The index is at a whole block.
+    #[error("interrupted")]
+    Interrupted,
+
+    /// The index has outgrown the address space that this process can give it now.
+    #[error("cannot make room for the index in the address space: {cause}")]
+    #[non_exhaustive]
+    AddressSpace { cause: &'static str },
+
+    /// The operating system refused.
+    #[error("{context}: {cause}")]
+    #[non_exhaustive]
+    Io { context: String, cause: io::Error },
+
+    /// LMDB refused.
+    #[error("LMDB: {0}")]
+    Lmdb(heed::MdbError),
+}
+
+impl Error {
+    #[cold]
+    pub(crate) fn corrupt(detail: impl Into<String>) -> Self {
+        Self::Corrupt { detail: detail.into() }
+    }
+
+    pub(crate) fn invalid(reason: impl Into<String>) -> Self {
+        Self::Invalid { reason: reason.into() }
+    }
+
+    pub(crate) fn input(place: impl ToString, cause: impl ToString) -> Self {
+        Self::Input { place: place.to_string(), cause: cause.to_string() }
+    }
+}
+
+/// Says what was being done when the operating system refused.
+pub(crate) trait IoContext<T> {
+    fn context(self, context: impl std::fmt::Display) -> Result<T>;
+}
+
+impl<T> IoContext<T> for io::Result<T> {
+    fn context(self, context: impl std::fmt::Display) -> Result<T> {
+        self.map_err(|cause| Error::Io { context: context.to_string(), cause })
+    }
+}

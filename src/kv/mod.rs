@@ -1,0 +1,94 @@
+//! A safe environment, transactions and cursors over `lmdb-master-sys`.
+//!
+//! heed offers neither `MDB_GET_BOTH_RANGE` nor `MDB_GET_MULTIPLE` and hides its handles, so
+//! this module talks to LMDB itself. It is the only one that may use `unsafe`.
+
+mod cursor;
+mod env;
+mod gate;
+mod open;
+pub(crate) mod pages;
+mod space;
+mod txn;
+mod write_txn;
+
+use std::ffi::{CStr, c_int};
+
+use heed::{DatabaseFlags, MdbError};
+use lmdb_master_sys as ffi;
+
+pub(crate) use cursor::{Cursor, Pair};
+pub(crate) use env::Env;
+pub(crate) use open::{Access, DATA_FILE, Layout, SharedEnv, WriterLock};
+pub(crate) use space::affordable;
+pub(crate) use txn::{ReadTxn, Txn};
+pub(crate) use write_txn::{Order, WriteTxn};
+
+use crate::{Error, Result};
+
+/// The longest key, or duplicate value, that LMDB takes.
+pub(crate) const MAX_KEY: usize = 511;
+const MAX_TABLES: usize = 16;
+
+/// A named database. `id` is its place in [`Layout::tables`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Table {
+    pub id: usize,
+    pub name: &'static CStr,
+    pub flags: DatabaseFlags,
+}
+
+impl Table {
+    pub fn label(&self) -> &'static str {
+        self.name.to_str().unwrap_or_default()
+    }
+}
+
+#[inline]
+fn check(code: c_int) -> Result<()> {
+    if code == ffi::MDB_SUCCESS { Ok(()) } else { Err(failure(code)) }
+}
+
+/// Like [`check`], with "not found" as `false`.
+#[inline]
+fn found(code: c_int) -> Result<bool> {
+    match code {
+        ffi::MDB_SUCCESS => Ok(true),
+        ffi::MDB_NOTFOUND => Ok(false),
+        _ => Err(failure(code)),
+    }
+}
+
+#[cold]
+fn failure(code: c_int) -> Error {
+    match MdbError::from_err_code(code) {
+        MdbError::Other(errno) => Error::Io {
+            // LMDB reports a write that a full disk cut short as EIO.
+            context: match errno {
+                libc::EIO => "accessing the index (is the disk full?)".into(),
+                _ => "accessing the index".into(),
+            },
+            cause: std::io::Error::from_raw_os_error(errno),
+        },
+        damage @ (MdbError::Corrupted | MdbError::PageNotFound) => {
+            Error::corrupt(damage.to_string())
+        }
+        other => Error::Lmdb(other),
+    }
+}
+
+#[inline]
+fn val(bytes: &[u8]) -> ffi::MDB_val {
+    ffi::MDB_val { mv_size: bytes.len(), mv_data: bytes.as_ptr().cast_mut().cast() }
+}
+
+/// # Safety
+/// `value` must describe bytes that stay readable and unchanged for `'a`.
+#[inline]
+unsafe fn slice<'a>(value: ffi::MDB_val) -> &'a [u8] {
+    if value.mv_size == 0 {
+        return &[];
+    }
+    // SAFETY: the caller's promise, and a value with bytes has a pointer that is not null.
+    unsafe { std::slice::from_raw_parts(value.mv_data.cast(), value.mv_size) }
+}

@@ -1,0 +1,37 @@
+//! Sizing the map and buffers to the address space, which `ulimit -v` may make small.
+
+/// Sizes given to LMDB are multiples of this, and so of every page size.
+const GRAIN: usize = 1 << 16;
+/// Address space that a growing map leaves to the heap.
+const HEAP_RESERVE: usize = 32 << 20;
+
+/// Whether `bytes` more of address space could be mapped right now.
+fn has_room(bytes: usize) -> bool {
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    // SAFETY: a new inaccessible mapping at an address of the kernel's choice aliases nothing,
+    // and exactly that mapping is removed again.
+    unsafe {
+        let probe = libc::mmap(std::ptr::null_mut(), bytes.max(1), libc::PROT_NONE, flags, -1, 0);
+        probe != libc::MAP_FAILED && libc::munmap(probe, bytes.max(1)) == 0
+    }
+}
+
+/// `wanted`, halved until taking it leaves as much again.
+pub(crate) fn affordable(mut wanted: usize) -> usize {
+    while wanted > GRAIN && !has_room(wanted.saturating_mul(2)) {
+        wanted /= 2;
+    }
+    wanted
+}
+
+/// The map to open a file of `used` bytes with.
+pub(super) fn initial_map(used: usize, reserve: usize) -> usize {
+    affordable(reserve.max(used.saturating_mul(2))).max(used + GRAIN).next_multiple_of(GRAIN)
+}
+
+/// A map of at least `needed` bytes to replace one of `current`, if there is room for any.
+pub(super) fn grown_map(current: usize, needed: usize) -> Option<usize> {
+    let least = needed.saturating_sub(current).max(GRAIN);
+    let extra = affordable(current.max(least)).max(least).next_multiple_of(GRAIN);
+    has_room(extra + HEAP_RESERVE).then_some(current + extra)
+}

@@ -1,0 +1,144 @@
+//! Write transactions.
+
+use std::ops::Deref;
+use std::ptr;
+
+use heed::PutFlags;
+use lmdb_master_sys as ffi;
+
+use super::{Env, MAX_TABLES, Table, Txn, check, found, val};
+use crate::{Error, Result};
+
+/// Where a key goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    Anywhere,
+    /// After every key of the table, which spares the search and fills each page.
+    Append,
+}
+
+impl Order {
+    fn flags(self) -> PutFlags {
+        match self {
+            Self::Anywhere => PutFlags::empty(),
+            Self::Append => PutFlags::APPEND,
+        }
+    }
+}
+
+/// Dropping it without [`commit`](Self::commit) undoes it. It stays on its thread, as LMDB's
+/// writer mutex requires.
+pub(crate) struct WriteTxn<'e> {
+    txn: Txn,
+    env: &'e Env,
+    /// One for each table written, so that sorted keys mostly find their page at hand.
+    /// LMDB frees them with the transaction.
+    cursors: [*mut ffi::MDB_cursor; MAX_TABLES],
+}
+
+impl<'e> WriteTxn<'e> {
+    pub fn begin(env: &'e Env) -> Result<Self> {
+        if env.read_only {
+            return Err(Error::ReadOnly);
+        }
+        env.clear_dead_readers()?;
+        Ok(Self {
+            txn: Txn { raw: env.begin(0)?, dbis: env.dbis },
+            env,
+            cursors: [ptr::null_mut(); MAX_TABLES],
+        })
+    }
+
+    /// Makes everything durable.
+    pub fn commit(mut self) -> Result<()> {
+        self.txn.end(self.env, true)
+    }
+
+    #[inline]
+    fn put_values(
+        &mut self,
+        table: Table,
+        key: &[u8],
+        values: &mut [ffi::MDB_val; 2],
+        flags: u32,
+    ) -> Result<()> {
+        let cursor = &mut self.cursors[table.id];
+        // SAFETY: the transaction is live and exclusively borrowed, so no slice of it exists.
+        // The callers describe readable bytes in `values`, with a count in the second for
+        // MDB_MULTIPLE.
+        unsafe {
+            if cursor.is_null() {
+                check(ffi::mdb_cursor_open(self.txn.raw, self.txn.dbis[table.id], cursor))?;
+            }
+            check(ffi::mdb_cursor_put(*cursor, &mut val(key), values.as_mut_ptr(), flags))
+        }
+    }
+
+    #[inline]
+    pub fn put_at(&mut self, order: Order, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
+        self.put_values(table, key, &mut [val(value), val(&[])], order.flags().bits())
+    }
+
+    pub fn put(&mut self, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
+        self.put_at(Order::Anywhere, table, key, value)
+    }
+
+    /// Adds sorted `values`, which all sort after the duplicates that `key` has.
+    /// [`Order::Append`] is for a key that is new, too.
+    pub fn append_duplicates<const WIDTH: usize>(
+        &mut self,
+        order: Order,
+        table: Table,
+        key: &[u8],
+        mut values: &[[u8; WIDTH]],
+    ) -> Result<()> {
+        if let (Order::Append, [first, rest @ ..]) = (order, values) {
+            self.put_at(order, table, key, first)?;
+            values = rest;
+        }
+        if values.is_empty() {
+            return Ok(());
+        }
+        let first = ffi::MDB_val { mv_size: WIDTH, ..val(values.as_flattened()) };
+        let count = ffi::MDB_val { mv_size: values.len(), mv_data: ptr::null_mut() };
+        self.put_values(table, key, &mut [first, count], ffi::MDB_MULTIPLE | ffi::MDB_APPENDDUP)
+    }
+
+    /// Deleting moves pages under other cursors; closing ours leaves LMDB none to repair.
+    fn close_cursor(&mut self, table: Table) {
+        let cursor = std::mem::replace(&mut self.cursors[table.id], ptr::null_mut());
+        // SAFETY: the cursor is live or null, which LMDB ignores, and is not used again.
+        unsafe { ffi::mdb_cursor_close(cursor) }
+    }
+
+    /// Deletes one duplicate of `key`, or with `None` the whole key. Says whether it was there.
+    pub fn delete(&mut self, table: Table, key: &[u8], duplicate: Option<&[u8]>) -> Result<bool> {
+        self.close_cursor(table);
+        let mut duplicate = duplicate.map(val);
+        let duplicate = duplicate.as_mut().map_or(ptr::null_mut(), ptr::from_mut);
+        // SAFETY: the transaction is live and exclusively borrowed; LMDB only reads the inputs.
+        found(unsafe {
+            ffi::mdb_del(self.txn.raw, self.txn.dbis[table.id], &mut val(key), duplicate)
+        })
+    }
+
+    pub fn clear(&mut self, table: Table) -> Result<()> {
+        self.close_cursor(table);
+        // SAFETY: the transaction is live and exclusively borrowed; 0 keeps the handle open.
+        check(unsafe { ffi::mdb_drop(self.txn.raw, self.txn.dbis[table.id], 0) })
+    }
+}
+
+impl Deref for WriteTxn<'_> {
+    type Target = Txn;
+
+    fn deref(&self) -> &Txn {
+        &self.txn
+    }
+}
+
+impl Drop for WriteTxn<'_> {
+    fn drop(&mut self) {
+        let _ = self.txn.end(self.env, false);
+    }
+}

@@ -1,0 +1,295 @@
+//! Reading a history a page at a time.
+
+use std::ops::RangeInclusive;
+
+use super::seek::{HistoryKey, Timeline};
+use super::{Cursor, Snapshot};
+use crate::kv;
+use crate::schema::LIFECYCLE;
+use crate::schema::entry::{self, Entry};
+use crate::{Change, Op, Result, Subject};
+
+/// Which changes of a subject to read. [`Snapshot::history`] starts with all that are kept.
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct History<'s> {
+    snapshot: &'s Snapshot,
+    subject: Subject,
+    from: Option<u64>,
+    to: u64,
+    op: Option<Op>,
+    reverse: bool,
+}
+
+impl Snapshot {
+    /// The changes of an account or a slot.
+    pub fn history(&self, subject: impl Into<Subject>) -> History<'_> {
+        History {
+            snapshot: self,
+            subject: subject.into(),
+            from: None,
+            to: u64::MAX,
+            op: None,
+            reverse: false,
+        }
+    }
+}
+
+impl<'s> History<'s> {
+    /// Starts at this block. A pruned one is an error when reading begins.
+    pub fn from(self, block: impl Into<Option<u64>>) -> Self {
+        Self { from: block.into(), ..self }
+    }
+
+    /// Ends with this block.
+    pub fn to(self, block: impl Into<Option<u64>>) -> Self {
+        Self { to: block.into().unwrap_or(u64::MAX), ..self }
+    }
+
+    /// Keeps only changes of this kind.
+    pub fn op(self, op: impl Into<Option<Op>>) -> Self {
+        Self { op: op.into(), ..self }
+    }
+
+    /// Reads from newest to oldest, if `reverse`.
+    pub fn reverse(self, reverse: bool) -> Self {
+        Self { reverse, ..self }
+    }
+
+    /// Runs of changes, straight from the map. This is the fastest way through a long history.
+    pub fn pages(self) -> Result<Pages<'s>> {
+        let pruned = self.snapshot.meta.span.filter(|span| span.is_pruned());
+        let oldest = pruned.map_or(0, |span| span.oldest.into());
+        let from = self.from.unwrap_or(oldest);
+        if let Some(span) = pruned.filter(|_| from.min(self.to) < oldest) {
+            return Err(span.below(from.min(self.to)));
+        }
+        let mut cursor = self.snapshot.cursor();
+        let timeline = cursor.timeline(self.subject)?;
+        cursor.pages(timeline, from..=self.to, self.op, self.reverse)
+    }
+
+    /// The changes, one by one.
+    pub fn iter(self) -> Result<HistoryIter<'s>> {
+        Ok(HistoryIter { pages: self.pages()?, page: Page { entries: &[] } })
+    }
+
+    /// How many changes there are.
+    pub fn count(self) -> Result<u64> {
+        let Some(span) = self.snapshot.meta.span else { return Ok(0) };
+        let mut cursor = self.snapshot.cursor();
+        let is_whole = !span.is_pruned()
+            && self.from.unwrap_or(0) <= span.first.into()
+            && self.to >= span.head.into();
+        if is_whole
+            && self.op.is_none()
+            && let Timeline::Stored(table, key) = cursor.timeline(self.subject)?
+        {
+            let table = cursor.table(table)?;
+            return table.get(key.bytes())?.map_or(Ok(0), |_| table.duplicates());
+        }
+        self.pages()?.map(|page| Ok(page?.len() as u64)).sum()
+    }
+}
+
+/// Changes in ascending order, borrowed from the map. Iterate it, from either end.
+#[derive(Clone, Debug)]
+pub struct Page<'s> {
+    pub(crate) entries: &'s [Entry],
+}
+
+impl Iterator for Page<'_> {
+    type Item = Change;
+
+    #[inline]
+    fn next(&mut self) -> Option<Change> {
+        self.entries.split_off_first().map(entry::decode)
+    }
+
+    #[inline]
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.entries.len(), Some(self.entries.len()))
+    }
+
+    #[inline]
+    fn fold<B, F: FnMut(B, Change) -> B>(self, start: B, step: F) -> B {
+        self.entries.iter().map(entry::decode).fold(start, step)
+    }
+}
+
+impl DoubleEndedIterator for Page<'_> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Change> {
+        self.entries.split_off_last().map(entry::decode)
+    }
+}
+
+impl ExactSizeIterator for Page<'_> {}
+
+/// The [`Page`]s of a history. A reversed history gives the newest page first.
+pub struct Pages<'s> {
+    /// Stands on the page last read, until the pages run out.
+    cursor: Option<kv::Cursor<'s>>,
+    /// What is left of the page last read.
+    rest: &'s [Entry],
+    /// An entry that comes before the stored pages in block order.
+    earliest: &'s [Entry],
+    blocks: RangeInclusive<u64>,
+    op: Option<Op>,
+    reverse: bool,
+}
+
+impl<'t> Cursor<'t> {
+    pub(super) fn pages(
+        &mut self,
+        timeline: Timeline<'t>,
+        blocks: RangeInclusive<u64>,
+        op: Option<Op>,
+        reverse: bool,
+    ) -> Result<Pages<'t>> {
+        let mut pages = Pages { cursor: None, rest: &[], earliest: &[], blocks, op, reverse };
+        match (timeline, op) {
+            (Timeline::Inline(entries), _) => pages.rest = pages.clip(entries),
+            (Timeline::Stored(table, key), None | Some(Op::Update)) => {
+                pages.start(self.txn.cursor(table)?, key)?
+            }
+            (Timeline::Stored(table, key), Some(op)) => {
+                let first = self.unlisted_first(table, key.bytes(), op)?;
+                pages.earliest = pages.clip(first.map_or(&[], std::slice::from_ref));
+                pages.start(self.txn.cursor(LIFECYCLE)?, key)?;
+            }
+        }
+        Ok(pages)
+    }
+}
+
+impl<'s> Pages<'s> {
+    fn start(&mut self, mut cursor: kv::Cursor<'s>, key: HistoryKey) -> Result<()> {
+        let edge = if self.reverse { self.blocks.end() } else { self.blocks.start() };
+        let probe = entry::probe(u32::try_from(*edge).unwrap_or(u32::MAX));
+        let mut found = cursor.duplicate_at_or_after(key.bytes(), &probe)?;
+        if found.is_none()
+            && self.reverse
+            && let Some(last) = cursor.last_duplicate(key.bytes())?
+        {
+            found = cursor.duplicate_at_or_after(key.bytes(), last)?;
+        }
+        if let Some(current) = found {
+            let page = cursor.page(current)?;
+            self.cursor = Some(cursor);
+            self.enter(page)?;
+        }
+        Ok(())
+    }
+
+    /// The entries within the range, which for most pages is all.
+    #[inline]
+    fn clip(&self, mut entries: &'s [Entry]) -> &'s [Entry] {
+        let (from, to) = (*self.blocks.start(), *self.blocks.end());
+        if entries.first().is_some_and(|first| u64::from(entry::block(first)) < from) {
+            entries = &entries[entry::count_before(entries, from)..];
+        }
+        if to < u32::MAX.into()
+            && entries.last().is_some_and(|last| u64::from(entry::block(last)) > to)
+        {
+            entries = &entries[..entry::count_before(entries, to + 1)];
+        }
+        entries
+    }
+
+    #[inline]
+    fn enter(&mut self, page: &'s [u8]) -> Result<()> {
+        let entries = entry::many(page)?;
+        let block = |entry: Option<&Entry>| entry.map_or(0, |entry| u64::from(entry::block(entry)));
+        let is_last = match self.reverse {
+            true => block(entries.first()) <= *self.blocks.start(),
+            false => {
+                *self.blocks.end() < u32::MAX.into() && block(entries.last()) >= *self.blocks.end()
+            }
+        };
+        if is_last {
+            self.cursor = None;
+        }
+        self.rest = self.clip(entries);
+        Ok(())
+    }
+
+    /// Takes the next run of entries with the wanted op off `rest`.
+    #[inline]
+    fn next_run(&mut self) -> Option<&'s [Entry]> {
+        let Some(op) = self.op else {
+            return Some(std::mem::take(&mut self.rest)).filter(|run| !run.is_empty());
+        };
+        let wanted = |entry: &Entry| entry::op(entry) == op;
+        // Short runs keep a seek for `U`, which needs one entry, from testing a whole page.
+        const LONGEST_RUN: usize = 64;
+        let rest = std::mem::take(&mut self.rest);
+        let run;
+        if self.reverse {
+            let rest = &rest[..=rest.iter().rposition(wanted)?];
+            let len = rest.iter().rev().take(LONGEST_RUN).take_while(|entry| wanted(entry)).count();
+            (self.rest, run) = rest.split_at(rest.len() - len);
+        } else {
+            let rest = &rest[rest.iter().position(wanted)?..];
+            (run, self.rest) = rest
+                .split_at(rest.iter().take(LONGEST_RUN).take_while(|entry| wanted(entry)).count());
+        }
+        Some(run)
+    }
+
+    #[inline]
+    fn advance(&mut self) -> Result<Option<&'s [Entry]>> {
+        if !self.reverse && !self.earliest.is_empty() {
+            return Ok(Some(std::mem::take(&mut self.earliest)));
+        }
+        loop {
+            if let Some(run) = self.next_run() {
+                return Ok(Some(run));
+            }
+            let page = match &mut self.cursor {
+                Some(cursor) if self.reverse => cursor.previous_page()?,
+                Some(cursor) => cursor.next_page()?,
+                None => {
+                    return Ok(
+                        Some(std::mem::take(&mut self.earliest)).filter(|run| !run.is_empty())
+                    );
+                }
+            };
+            match page {
+                Some(page) => self.enter(page)?,
+                None => self.cursor = None,
+            }
+        }
+    }
+}
+
+impl<'s> Iterator for Pages<'s> {
+    type Item = Result<Page<'s>>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let run = self.advance().inspect_err(|_| self.cursor = None).transpose()?;
+        Some(run.map(|entries| Page { entries }))
+    }
+}
+
+/// The changes of a history, one by one.
+pub struct HistoryIter<'s> {
+    pages: Pages<'s>,
+    page: Page<'s>,
+}
+
+impl Iterator for HistoryIter<'_> {
+    type Item = Result<Change>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Result<Change>> {
+        if self.page.entries.is_empty() {
+            match self.pages.next()? {
+                Ok(page) => self.page = page,
+                Err(error) => return Some(Err(error)),
+            }
+        }
+        if self.pages.reverse { self.page.next_back() } else { self.page.next() }.map(Ok)
+    }
+}

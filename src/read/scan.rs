@@ -1,0 +1,171 @@
+//! Walking whole tables in address order.
+
+use alloy_primitives::{Address, B256};
+
+use super::{Cursor, Snapshot};
+use crate::kv::{self, Pair, Table};
+use crate::schema::account::AccountRecord;
+use crate::schema::wire::Take;
+use crate::schema::{ACCOUNT, GAP, HISTORY, LABEL, STORAGE, gap, slot};
+use crate::{Account, Fields, Gap, Result, SlotValue};
+
+/// Turns a fallible `next` into an iterator that ends with its first error.
+pub(crate) fn until_error<T>(
+    mut next: impl FnMut() -> Result<Option<T>>,
+) -> impl Iterator<Item = Result<T>> {
+    let mut ended = false;
+    std::iter::from_fn(move || {
+        let item = if ended { None } else { next().transpose() };
+        ended = !matches!(item, Some(Ok(_)));
+        item
+    })
+}
+
+/// A table whose keys begin with an address, read one address at a time.
+struct ByAddress<'t> {
+    cursor: kv::Cursor<'t>,
+    current: Option<Pair<'t>>,
+}
+
+impl<'t> ByAddress<'t> {
+    fn address(&self) -> Option<&'t [u8]> {
+        self.current.map(|(key, _)| &key[..key.len().min(20)])
+    }
+
+    /// Moves past `address`, and gives its first value if it has one.
+    #[inline]
+    fn take(&mut self, address: &[u8]) -> Result<Option<&'t [u8]>> {
+        let value =
+            self.current.filter(|_| self.address() == Some(address)).map(|(_, value)| value);
+        while self.address() == Some(address) {
+            self.current = self.cursor.next_key()?;
+        }
+        Ok(value)
+    }
+}
+
+/// An address, its account and its label.
+pub(crate) type Scanned<'t> = (Address, Account, Option<&'t [u8]>);
+
+impl<'t> Cursor<'t> {
+    fn by_address(&self, table: Table, wanted: bool) -> Result<ByAddress<'t>> {
+        let mut cursor = self.txn.cursor(table)?;
+        let current = if wanted { cursor.next_key()? } else { None };
+        Ok(ByAddress { cursor, current })
+    }
+
+    /// The accounts not known to be absent before `block`, and if `labelled` all that have labels.
+    pub(crate) fn scan_before(
+        mut self,
+        block: u64,
+        labelled: bool,
+    ) -> Result<impl Iterator<Item = Result<Scanned<'t>>>> {
+        let has_blocks = self.meta.span.is_some();
+        let is_past = self.meta.span.is_some_and(|span| block <= span.head.into());
+        let visible = self.meta.visible_before(block);
+        let unseen = AccountRecord::unseen(self.meta.has_base);
+        let mut accounts = self.by_address(ACCOUNT, has_blocks)?;
+        let mut labels = self.by_address(LABEL, labelled)?;
+        // An account that has gone since left a change behind, or at least a gap.
+        let mut traces = [self.by_address(HISTORY, is_past)?, self.by_address(GAP, is_past)?];
+        Ok(until_error(move || {
+            loop {
+                let next = [&accounts, &labels]
+                    .into_iter()
+                    .chain(&traces)
+                    .filter_map(ByAddress::address)
+                    .min();
+                let Some(key) = next else { return Ok(None) };
+                let (address, record, label) =
+                    (Take(key).address()?, accounts.take(key)?, labels.take(key)?);
+                let (account, is_listed) = if is_past {
+                    traces.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
+                    let account = self.account_before(address, block)?;
+                    (account, self.is_listed(address, &account, block)?)
+                } else {
+                    let state = record.map_or(Ok(unseen), AccountRecord::decode)?.state;
+                    let account = state.masked(visible).to_account(Fields::NONE);
+                    (account, account.exists.unwrap_or(record.is_some() && state.may_exist()))
+                };
+                if is_listed || label.is_some() {
+                    return Ok(Some((address, account, label)));
+                }
+            }
+        }))
+    }
+
+    /// Whether an account belongs among "the accounts" before `block`: it exists, or it may
+    /// and the index has something to say about it.
+    pub(crate) fn is_listed(
+        &mut self,
+        address: Address,
+        account: &Account,
+        block: u64,
+    ) -> Result<bool> {
+        if let Some(exists) = account.exists {
+            return Ok(exists);
+        }
+        if !self.meta.has_base {
+            return Ok(self.stored(ACCOUNT, address.as_slice())?.is_some());
+        }
+        // Only untracked fields are unknown, so what counts is whether the base state had any.
+        let next = self.first_entry(HISTORY, address.as_slice(), block)?;
+        let state = match next {
+            Some(next) => self.recorded_account(crate::schema::entry::block(next), address)?.state,
+            None => self.account_record(address)?.state,
+        };
+        Ok(state.may_exist())
+    }
+}
+
+impl Snapshot {
+    /// The accounts after `block` in address order, leaving out those known to be absent.
+    pub fn accounts(
+        &self,
+        block: u64,
+    ) -> Result<impl Iterator<Item = Result<(Address, Account)>> + '_> {
+        self.meta.span()?.check(block)?;
+        let scan = self.cursor().scan_before(block + 1, false)?;
+        Ok(scan.map(|scanned| scanned.map(|(address, account, _)| (address, account))))
+    }
+
+    /// The slots of an account after `block` in slot order, leaving out zero and unknown ones.
+    pub fn slots(
+        &self,
+        address: Address,
+        block: u64,
+    ) -> Result<impl Iterator<Item = Result<(B256, SlotValue)>> + '_> {
+        self.meta.span()?.check(block)?;
+        let is_live = |slot: &SlotValue| slot.value.is_some_and(|value| !value.is_zero());
+        Ok(self
+            .slots_before(address, block + 1)?
+            .filter(move |slot| slot.as_ref().map_or(true, |(_, value)| is_live(value))))
+    }
+
+    /// Every slot of `address` that has a record.
+    pub(crate) fn slots_before(
+        &self,
+        address: Address,
+        block: u64,
+    ) -> Result<impl Iterator<Item = Result<(B256, SlotValue)>> + '_> {
+        let (mut records, mut cursor) = (self.txn.cursor(STORAGE)?, self.cursor());
+        let mut next = records.at_or_after(address.as_slice())?;
+        Ok(until_error(move || {
+            let Some((key, _)) = next.filter(|(key, _)| key.starts_with(address.as_slice())) else {
+                return Ok(None);
+            };
+            next = records.next()?;
+            let (_, slot) = slot::split_key(key)?;
+            Ok(Some((slot, cursor.slot_before(address, slot, block)?)))
+        }))
+    }
+
+    /// Every recorded gap, by address, field and block.
+    pub fn gaps(&self) -> Result<impl Iterator<Item = Result<Gap>> + '_> {
+        let mut gaps = self.txn.cursor(GAP)?;
+        Ok(until_error(move || {
+            let next = gaps.next()?.filter(|_| self.meta.span.is_some());
+            next.map(|(key, value)| gap::decode(key, value)).transpose()
+        }))
+    }
+}

@@ -1,0 +1,127 @@
+//! Finding the change nearest to a block.
+
+use super::Cursor;
+use crate::kv::Table;
+use crate::schema::entry::{self, Entry};
+use crate::schema::slot::{self, SlotKey};
+use crate::schema::{HISTORY, LIFECYCLE, STORAGE_HISTORY};
+use crate::{Change, Op, Result, Seek, Subject};
+
+/// The key of a history: an address, or an address and a slot.
+#[derive(Clone, Copy)]
+pub(super) struct HistoryKey {
+    bytes: SlotKey,
+    len: usize,
+}
+
+impl HistoryKey {
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}
+
+/// Where a subject's entries are.
+pub(super) enum Timeline<'t> {
+    Inline(&'t [Entry]),
+    Stored(Table, HistoryKey),
+}
+
+impl<'t> Cursor<'t> {
+    /// The change that `seek` asks for, if there is one.
+    ///
+    /// A seek that starts in pruned blocks is an error, and so is one that runs back into them.
+    #[inline]
+    pub fn seek(&mut self, seek: Seek) -> Result<Option<Change>> {
+        let Some(span) = self.meta.span else { return Ok(None) };
+        if span.is_pruned() && seek.block < span.oldest.into() {
+            return Err(span.below(seek.block));
+        }
+        let found = match seek {
+            Seek { subject: Subject { address, slot: None }, block, op: None, back: false } => {
+                self.first_entry(HISTORY, address.as_slice(), block)?
+            }
+            _ => self.nearest_entry(seek)?,
+        };
+        if found.is_none() && seek.back && span.is_pruned() {
+            return Err(span.below(u64::from(span.oldest) - 1));
+        }
+        Ok(found.map(entry::decode))
+    }
+
+    /// As [`seek`](Self::seek), among the entries that are stored, whatever was pruned.
+    pub(crate) fn nearest_entry(&mut self, seek: Seek) -> Result<Option<&'t Entry>> {
+        let Seek { subject, block, op, back } = seek;
+        match self.timeline(subject)? {
+            Timeline::Stored(table, key) if op.is_none() && back => {
+                self.last_entry(table, key.bytes(), block)
+            }
+            Timeline::Stored(table, key) if op.is_none() => {
+                self.first_entry(table, key.bytes(), block)
+            }
+            timeline => {
+                let blocks = if back { 0..=block } else { block..=u64::MAX };
+                let page = self.pages(timeline, blocks, op, back)?.next().transpose()?;
+                Ok(page
+                    .and_then(|page| if back { page.entries.last() } else { page.entries.first() }))
+            }
+        }
+    }
+
+    pub(super) fn timeline(&mut self, subject: Subject) -> Result<Timeline<'t>> {
+        let bytes = slot::key(subject.address, subject.slot.unwrap_or_default());
+        if self.meta.span.is_none() {
+            return Ok(Timeline::Inline(&[]));
+        }
+        if subject.slot.is_none() {
+            return Ok(Timeline::Stored(HISTORY, HistoryKey { bytes, len: subject.address.len() }));
+        }
+        Ok(match self.slot_record(&bytes)?.map_or(Some(&[][..]), |record| record.entries) {
+            Some(entries) => Timeline::Inline(entries),
+            None => Timeline::Stored(STORAGE_HISTORY, HistoryKey { bytes, len: bytes.len() }),
+        })
+    }
+
+    /// The first entry at or after `block`, in exactly one `GET_BOTH_RANGE`.
+    #[inline]
+    pub(crate) fn first_entry(
+        &mut self,
+        table: Table,
+        key: &[u8],
+        block: u64,
+    ) -> Result<Option<&'t Entry>> {
+        let Ok(block) = u32::try_from(block) else { return Ok(None) };
+        self.table(table)?
+            .duplicate_at_or_after(key, &entry::probe(block))?
+            .map(entry::one)
+            .transpose()
+    }
+
+    /// The last entry at or before `block`.
+    pub(crate) fn last_entry(
+        &mut self,
+        table: Table,
+        key: &[u8],
+        block: u64,
+    ) -> Result<Option<&'t Entry>> {
+        let found = match self.first_entry(table, key, block.saturating_add(1))? {
+            Some(_) => self.table(table)?.previous_duplicate()?,
+            None => self.table(table)?.last_duplicate(key)?,
+        };
+        found.map(entry::one).transpose()
+    }
+
+    /// The entry that begins a history, if it is an `op` that `lifecycle` does not list.
+    pub(super) fn unlisted_first(
+        &mut self,
+        table: Table,
+        key: &[u8],
+        op: Op,
+    ) -> Result<Option<&'t Entry>> {
+        let Some(first) = self.first_entry(table, key, 0)?.filter(|first| entry::op(first) == op)
+        else {
+            return Ok(None);
+        };
+        // Pruning can make a listed entry the first.
+        Ok((self.first_entry(LIFECYCLE, key, 0)? != Some(first)).then_some(first))
+    }
+}

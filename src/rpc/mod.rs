@@ -1,0 +1,7 @@
+//! Following a node over JSON-RPC, and answering it.
+
+mod follow;
+mod serve;
+
+pub use follow::{Event, Follow};
+pub use serve::Server;

@@ -1,0 +1,156 @@
+//! The methods that list what blocks changed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use alloy_primitives::{Address, B256};
+
+use super::error::Refusal;
+use super::params::Call;
+use super::{Answer, answer};
+use crate::read::{AccountEntries, SlotEntries};
+use crate::{Cursor, Error, Field, Fields};
+
+/// The most account and slot changes that one call looks at.
+const MOST_CHANGES: usize = 500_000;
+
+fn count(changes: &mut usize) -> Result<(), Refusal> {
+    *changes += 1;
+    if *changes > MOST_CHANGES {
+        Err(Refusal::too_large(format!("the blocks are over the limit of {MOST_CHANGES} changes")))
+    } else {
+        Ok(())
+    }
+}
+
+pub(super) fn balance_changes(call: &Call<'_>) -> Answer {
+    let block = call.block(&call[0])?;
+    let changes = call.snapshot.changes(block..=block)?;
+    if !call.snapshot.meta.visible_before(block + 1).contains(Field::Balance) {
+        return Err(Refusal::unknown("every balance"));
+    }
+    if call.snapshot.meta.span().is_ok_and(|span| block < span.first.into()) {
+        return Err(Refusal::unknown(format!("what block {block} changed")));
+    }
+    let (mut balances, mut seen) = (BTreeMap::new(), 0);
+    for change in changes {
+        count(&mut seen)?;
+        let change = change?;
+        // Before a gap, the dump's own value before says whether this block changed it.
+        let gap = call.snapshot.cursor().next_gap(change.address.into(), Field::Balance, block)?;
+        let found = gap.filter(|gap| gap.block == block && gap.since < block).map(|gap| gap.found);
+        if found.or(change.before.balance) != change.after.balance {
+            let balance = change.after.certain(
+                Field::Balance,
+                change.after.balance,
+                change.address,
+                block,
+            )?;
+            balances.insert(format!("{:#x}", change.address), format!("{balance:#x}"));
+        }
+    }
+    answer(balances)
+}
+
+/// Whether a value differs between two blocks, or why that cannot be said.
+fn differs<T: PartialEq>(
+    before: Option<T>,
+    after: Option<T>,
+    is_uncertain: bool,
+    address: Address,
+) -> Result<bool, Error> {
+    let what = || format!("whether {address:#x} differs");
+    match (before, after) {
+        _ if is_uncertain => Err(Error::Uncertain { what: what() }),
+        (Some(before), Some(after)) => Ok(before != after),
+        // Had any block written it, it would be known afterwards.
+        (None, None) => Ok(false),
+        _ => Err(Error::Unknown { what: what() }),
+    }
+}
+
+/// One certain difference outweighs any doubt about the other values.
+fn is_modified(
+    cursor: &mut Cursor<'_>,
+    address: Address,
+    slots: &BTreeSet<B256>,
+    start: u64,
+    end: u64,
+) -> Result<bool, Error> {
+    let (old, new) = (cursor.account(address, start)?, cursor.account(address, end)?);
+    let is_uncertain = |field| old.uncertain.contains(field) || new.uncertain.contains(field);
+    let fields = [
+        differs(old.balance, new.balance, is_uncertain(Field::Balance), address),
+        differs(old.nonce, new.nonce, is_uncertain(Field::Nonce), address),
+        differs(old.code_hash, new.code_hash, is_uncertain(Field::Code), address),
+    ];
+    let slots = slots.iter().map(|slot| {
+        let (old, new) =
+            (cursor.storage(address, *slot, start)?, cursor.storage(address, *slot, end)?);
+        differs(old.value, new.value, old.uncertain || new.uncertain, address)
+    });
+    let mut verdict = Ok(false);
+    for compared in fields.into_iter().chain(slots) {
+        match compared {
+            Ok(true) => return Ok(true),
+            Ok(false) => {}
+            Err(doubt) => verdict = Err(doubt),
+        }
+    }
+    verdict
+}
+
+pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
+    let (snapshot, span) = (call.snapshot, call.snapshot.meta.span()?);
+    if call[0].is_null() {
+        return Err(Refusal::invalid("the start block is missing"));
+    }
+    let start = span.check(call.block(&call[0])?)?;
+    let blocks = match call[1].is_null() {
+        true if start < span.first => {
+            return Err(Refusal::unknown(format!("what block {start} changed")));
+        }
+        true => start..=start,
+        false => match span.check(call.block(&call[1])?)? {
+            end if end > start => start + 1..=end,
+            end => {
+                return Err(Refusal::invalid(format!(
+                    "start block height ({start}) must be less than end block height ({end})"
+                )));
+            }
+        },
+    };
+    // Code does not change without a nonce, and a history-only index was given whole blocks.
+    let tracked = snapshot.meta.visible_before(u64::from(*blocks.end()) + 1);
+    let lacking = Fields::ALL.without(tracked).iter().find(|field| *field != Field::Code);
+    if let Some(field) = lacking.filter(|_| !tracked.is_empty() || blocks.start() != blocks.end()) {
+        return Err(Refusal::unknown(format!("every {field}")));
+    }
+
+    let (mut accounts, mut seen) = (BTreeMap::<Address, (u32, BTreeSet<B256>)>::new(), 0);
+    let mut entries = AccountEntries::new(&snapshot.txn, blocks.clone())?;
+    while let Some((_, address, before)) = entries.next()? {
+        count(&mut seen)?;
+        if before.op.is_some() {
+            accounts.entry(address).or_default().0 += 1;
+        }
+    }
+    let mut entries = SlotEntries::new(&snapshot.txn, blocks.clone())?;
+    while blocks.start() != blocks.end()
+        && let Some((_, address, before)) = entries.next()?
+    {
+        count(&mut seen)?;
+        if let Some((_, slots)) = accounts.get_mut(&address) {
+            slots.insert(before.slot);
+        }
+    }
+    let (mut cursor, mut modified) = (snapshot.cursor(), Vec::new());
+    for (address, (changes, slots)) in accounts {
+        // A single change cannot have undone itself.
+        if changes == 1
+            || is_modified(&mut cursor, address, &slots, start.into(), (*blocks.end()).into())?
+        {
+            modified.push(format!("{address:#x}"));
+        }
+    }
+    answer(modified)
+}

@@ -1,0 +1,148 @@
+//! The `blockseek_` methods. Their answers have the command line's shapes.
+//!
+//! Each takes one object, or its required members in order and then an object of the rest.
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::error::Refusal;
+use super::params::{self, Call};
+use super::{Answer, answer};
+use crate::search::{Match, Query};
+use crate::{Op, Result, Seek, Subject};
+
+const USUAL_PAGE: usize = 1000;
+const LARGEST_PAGE: usize = 10_000;
+
+struct Options(Value);
+
+impl Options {
+    /// Refuses other members, since a misspelt one would change the answer without a word.
+    fn of(call: &Call<'_>, required: &[&str], optional: &[&str]) -> Result<Self, Refusal> {
+        let is_positional = !call[0].is_object();
+        let mut members = match &call[if is_positional { required.len() } else { 0 }] {
+            Value::Object(members) => members.clone(),
+            Value::Null => serde_json::Map::new(),
+            _ => {
+                return Err(Refusal::invalid(format!(
+                    "after {} comes an object of options",
+                    required.join(" and ")
+                )));
+            }
+        };
+        if is_positional {
+            members.extend(
+                required
+                    .iter()
+                    .enumerate()
+                    .map(|(place, name)| ((*name).into(), call[place].clone())),
+            );
+        }
+        if let Some(name) = members
+            .keys()
+            .find(|name| !required.contains(&name.as_str()) && !optional.contains(&name.as_str()))
+        {
+            return Err(Refusal::invalid(format!(
+                "there is no option {name:?}; there are {}",
+                optional.join(", ")
+            )));
+        }
+        match required.iter().find(|name| members.get(**name).is_none_or(Value::is_null)) {
+            Some(name) => Err(Refusal::invalid(format!("`{name}` is missing"))),
+            None => Ok(Self(members.into())),
+        }
+    }
+
+    fn get<T>(
+        &self,
+        name: &str,
+        read: impl FnOnce(&Value) -> Result<T, Refusal>,
+    ) -> Result<Option<T>, Refusal> {
+        Some(&self.0[name]).filter(|value| !value.is_null()).map(read).transpose()
+    }
+
+    fn subject(&self) -> Result<Subject, Refusal> {
+        Ok((params::address(self.0["address"].as_str())?, self.get("slot", params::slot)?).into())
+    }
+
+    fn op(&self) -> Result<Option<Op>, Refusal> {
+        self.get("op", |op| Ok(op.as_str().unwrap_or_default().parse()?))
+    }
+
+    fn flag(&self, name: &str) -> Result<bool, Refusal> {
+        Ok(self
+            .get(name, |flag| {
+                flag.as_bool().ok_or_else(|| Refusal::invalid(format!("`{name}` is true or false")))
+            })?
+            .unwrap_or(false))
+    }
+
+    fn limit(&self) -> Result<usize, Refusal> {
+        match self.get("limit", |limit| {
+            limit
+                .as_u64()
+                .filter(|limit| *limit > 0)
+                .ok_or_else(|| Refusal::invalid("`limit` is a number from 1"))
+        })? {
+            Some(limit) if limit > LARGEST_PAGE as u64 => {
+                Err(Refusal::too_large(format!("`limit` is at most {LARGEST_PAGE}")))
+            }
+            limit => Ok(limit.map_or(USUAL_PAGE, |limit| limit as usize)),
+        }
+    }
+}
+
+pub(super) fn seek(call: &Call<'_>) -> Answer {
+    let options = Options::of(call, &["address", "block"], &["op", "back", "slot"])?;
+    let (subject, block) = (options.subject()?, call.block(&options.0["block"])?);
+    let seek = if options.flag("back")? {
+        Seek::back(subject, block)
+    } else {
+        Seek::forward(subject, block)
+    };
+    answer(call.snapshot.seek(seek.op(options.op()?))?)
+}
+
+pub(super) fn history(call: &Call<'_>) -> Answer {
+    let options =
+        Options::of(call, &["address"], &["from", "to", "op", "slot", "reverse", "limit"])?;
+    let (bound, limit) = (|name| options.get(name, |block| call.block(block)), options.limit()?);
+    let history = call
+        .snapshot
+        .history(options.subject()?)
+        .from(bound("from")?)
+        .to(bound("to")?)
+        .op(options.op()?)
+        .reverse(options.flag("reverse")?);
+    let mut changes = history.iter()?.take(limit + 1).collect::<Result<Vec<_>>>()?;
+    let next = changes.drain(limit.min(changes.len())..).next().map(|change| change.block);
+    answer(json!({"changes": changes, "next": next}))
+}
+
+pub(super) fn find(call: &Call<'_>) -> Answer {
+    #[derive(Serialize)]
+    struct Found<'a> {
+        accounts: Vec<Match<'a>>,
+        truncated: bool,
+        caveats: &'a [String],
+    }
+
+    let options = Options::of(call, &["query"], &["at", "limit"])?;
+    let query: Query = options.0["query"]
+        .as_str()
+        .ok_or_else(|| Refusal::invalid("the query is text"))?
+        .parse()?;
+    let (at, limit) = (options.get("at", |block| call.block(block))?, options.limit()?);
+    let matches = call.snapshot.find(&at.into_iter().fold(query, Query::at).limit(limit + 1))?;
+    let accounts = call.snapshot.describe(&matches).take(limit).collect::<Result<Vec<_>>>()?;
+    if accounts.iter().filter_map(|found| found.label).map(str::len).sum::<usize>()
+        > super::LARGEST_RESPONSE as usize
+    {
+        return Err(Refusal::too_large("the labels are too large for one response; lower `limit`"));
+    }
+    answer(Found {
+        accounts,
+        truncated: matches.addresses.len() > limit,
+        caveats: &matches.caveats,
+    })
+}

@@ -1,0 +1,103 @@
+//! A call's parameters, read as strictly as a node reads them.
+
+use std::ops::Index;
+
+use alloy_primitives::{Address, B256};
+use serde_json::Value;
+
+use super::error::Refusal;
+use crate::{Error, Snapshot};
+
+pub(super) struct Call<'s> {
+    pub snapshot: &'s Snapshot,
+    params: Vec<Value>,
+}
+
+impl Index<usize> for Call<'_> {
+    type Output = Value;
+
+    /// A parameter left out is null.
+    fn index(&self, place: usize) -> &Value {
+        self.params.get(place).unwrap_or(&Value::Null)
+    }
+}
+
+fn hex_digits(text: &str) -> Option<&str> {
+    text.strip_prefix("0x")
+        .or(text.strip_prefix("0X"))
+        .filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
+}
+
+pub(super) fn address(text: Option<&str>) -> Result<Address, Refusal> {
+    text.and_then(hex_digits)
+        .and_then(|digits| digits.parse().ok())
+        .ok_or_else(|| Refusal::invalid("an address is 0x and 40 hex digits"))
+}
+
+pub(super) fn slot(value: &Value) -> Result<B256, Refusal> {
+    let padded = value.as_str().and_then(hex_digits).map(|digits| format!("{digits:0>64}"));
+    padded
+        .and_then(|digits| digits.parse().ok())
+        .ok_or_else(|| Refusal::invalid("a storage key is 0x and at most 64 hex digits"))
+}
+
+impl<'s> Call<'s> {
+    pub fn new(snapshot: &'s Snapshot, params: Option<&str>, most: usize) -> Result<Self, Refusal> {
+        let params = match params
+            .map_or(Ok(Value::Null), serde_json::from_str)
+            .map_err(|error| Refusal::invalid(error.to_string()))?
+        {
+            Value::Null => Vec::new(),
+            Value::Array(params) => params,
+            Value::Object(named) if named.is_empty() => Vec::new(),
+            other => vec![other],
+        };
+        if params.len() > most {
+            return Err(Refusal::invalid(format!(
+                "too many parameters: the method takes at most {most}"
+            )));
+        }
+        Ok(Self { snapshot, params })
+    }
+
+    /// A number, a tag, a hash or an EIP-1898 object; null is `latest`.
+    pub fn block(&self, value: &Value) -> Result<u64, Refusal> {
+        let span = || self.snapshot.meta.span();
+        let malformed = || {
+            Refusal::invalid(
+                "a block is a 0x number, a tag, a hash, or an object with `blockNumber` or `blockHash`",
+            )
+        };
+        match value {
+            Value::Null => Ok(span()?.head.into()),
+            Value::Number(number) => number.as_u64().ok_or_else(malformed),
+            Value::String(text) => match (text.as_str(), hex_digits(text)) {
+                ("latest" | "pending", _) => Ok(span()?.head.into()),
+                ("earliest", _) => Ok(span()?.oldest.into()),
+                ("safe" | "finalized", _) => Err(Refusal::unknown(format!("the {text} block"))),
+                (_, Some(digits)) if digits.len() == 64 => self.block_by_hash(value),
+                (_, digits) => digits
+                    .and_then(|digits| u64::from_str_radix(digits, 16).ok())
+                    .ok_or_else(malformed),
+            },
+            Value::Object(_) => match (&value["blockNumber"], &value["blockHash"]) {
+                (number @ (Value::String(_) | Value::Number(_)), Value::Null) => self.block(number),
+                (Value::Null, hash @ Value::String(_)) => self.block_by_hash(hash),
+                _ => Err(malformed()),
+            },
+            _ => Err(malformed()),
+        }
+    }
+
+    fn block_by_hash(&self, hash: &Value) -> Result<u64, Refusal> {
+        let hash: B256 = hash
+            .as_str()
+            .and_then(hex_digits)
+            .and_then(|digits| digits.parse().ok())
+            .ok_or_else(|| Refusal::invalid("a block hash is 0x and 64 hex digits"))?;
+        Ok(self
+            .snapshot
+            .block_by_hash(hash)?
+            .ok_or(Error::Unknown { what: format!("block {hash}") })?)
+    }
+}

@@ -1,0 +1,54 @@
+//! The key and value of the `gap` table.
+
+use alloy_primitives::B256;
+
+use super::wire::{self, Put, Take};
+use crate::{Field, Gap, Result, Subject};
+
+/// Address ‖ field ‖ slot, for storage ‖ block.
+pub(crate) struct GapKey {
+    bytes: [u8; 57],
+    prefix_len: usize,
+}
+
+impl GapKey {
+    pub fn new(subject: Subject, field: Field, block: u32) -> Self {
+        let mut bytes = [0; 57];
+        bytes[..20].copy_from_slice(subject.address.as_slice());
+        bytes[20] = field as u8;
+        bytes[21..53].copy_from_slice(subject.slot.unwrap_or_default().as_slice());
+        let prefix_len = if subject.slot.is_some() { 53 } else { 21 };
+        bytes[prefix_len..][..4].copy_from_slice(&block.to_be_bytes());
+        Self { bytes, prefix_len }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.prefix_len + 4]
+    }
+
+    /// What the gaps of one field or slot share.
+    pub fn prefix(&self) -> &[u8] {
+        &self.bytes[..self.prefix_len]
+    }
+}
+
+pub(crate) fn encode(gap: &Gap, out: &mut Vec<u8>) {
+    out.put_u32(gap.since as u32);
+    out.put_word(&B256::from(gap.known));
+    out.put_word(&B256::from(gap.found));
+}
+
+pub(crate) fn decode(key: &[u8], value: &[u8]) -> Result<Gap> {
+    let (mut key, mut value) = (Take(key), Take(value));
+    let address = key.address()?;
+    let field = *Field::ALL.get(key.u8()? as usize).ok_or_else(wire::malformed)?;
+    Ok(Gap {
+        address,
+        field,
+        slot: (field == Field::Storage).then(|| key.hash()).transpose()?,
+        block: key.u32()?.into(),
+        since: value.u32()?.into(),
+        known: wire::u256_of(&value.word()?),
+        found: wire::u256_of(&value.word()?),
+    })
+}

@@ -1,0 +1,17 @@
+//! The value of the `block` table.
+
+use super::wire::{self, Put, Take};
+use crate::{Header, Result};
+
+pub(crate) fn encode(header: &Header, out: &mut Vec<u8>) {
+    out.put_maybe_word(header.hash.as_ref());
+    out.put_maybe_word(header.timestamp.map(wire::word_of_u64).as_ref());
+}
+
+pub(crate) fn decode(bytes: &[u8]) -> Result<Header> {
+    let mut bytes = Take(bytes);
+    Ok(Header {
+        hash: bytes.maybe_word()?,
+        timestamp: bytes.maybe_word()?.as_ref().map(wire::u64_of),
+    })
+}

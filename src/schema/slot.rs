@@ -1,0 +1,75 @@
+//! The key and value of the `storage` table.
+
+use alloy_primitives::{Address, B256};
+
+use super::entry::{self, Entry};
+use super::wire::{Put, Take, Word};
+use crate::Result;
+
+/// A history of more entries moves to `storage_history`. Most slots change once or twice, and
+/// keeping those entries beside the value saves a second 52-byte key and a second page write.
+pub(crate) const INLINE_ENTRIES: usize = 100;
+
+pub(crate) type SlotKey = [u8; 52];
+
+#[inline]
+pub(crate) fn key(address: Address, slot: B256) -> SlotKey {
+    let mut key = [0; 52];
+    key[..20].copy_from_slice(address.as_slice());
+    key[20..].copy_from_slice(slot.as_slice());
+    key
+}
+
+pub(crate) fn split_key(key: &[u8]) -> Result<(Address, B256)> {
+    let mut key = Take(key);
+    Ok((key.address()?, key.hash()?))
+}
+
+/// Where no base state says so: the first block that showed a slot, and its value until then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct FirstSeen {
+    pub block: u32,
+    pub before: Option<Word>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SlotRecord<'a> {
+    pub value: Word,
+    pub first_seen: Option<FirstSeen>,
+    /// The whole history, or `None` if that is in `storage_history`.
+    pub entries: Option<&'a [Entry]>,
+}
+
+const HAS_FIRST_SEEN: u8 = 1;
+const LONG_HISTORY: u8 = 2;
+
+impl<'a> SlotRecord<'a> {
+    /// Whether the record says no more than its absence does after a base state.
+    pub fn is_blank(&self) -> bool {
+        self.value.is_zero() && self.first_seen.is_none() && self.entries == Some(&[])
+    }
+
+    #[inline]
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        let long = if self.entries.is_none() { LONG_HISTORY } else { 0 };
+        out.push(long | if self.first_seen.is_some() { HAS_FIRST_SEEN } else { 0 });
+        out.put_word(&self.value);
+        if let Some(first) = &self.first_seen {
+            out.put_u32(first.block);
+            out.put_maybe_word(first.before.as_ref());
+        }
+        out.extend_from_slice(self.entries.unwrap_or_default().as_flattened());
+    }
+
+    #[inline]
+    pub fn decode(bytes: &'a [u8]) -> Result<Self> {
+        let mut bytes = Take(bytes);
+        let (flags, value) = (bytes.u8()?, bytes.word()?);
+        let first_seen = match flags & HAS_FIRST_SEEN {
+            0 => None,
+            _ => Some(FirstSeen { block: bytes.u32()?, before: bytes.maybe_word()? }),
+        };
+        let entries = entry::many(bytes.0)?;
+        Ok(Self { value, first_seen, entries: (flags & LONG_HISTORY == 0).then_some(entries) })
+    }
+}

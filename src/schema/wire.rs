@@ -1,0 +1,181 @@
+//! The pieces that records are made of.
+
+use alloy_primitives::{Address, B256, KECCAK256_EMPTY, U256};
+use byteorder::{BigEndian, ByteOrder};
+
+use crate::{Error, Result};
+
+/// Any field or slot as 32 big-endian bytes. Code is its hash, and no code is zero.
+pub(crate) type Word = B256;
+
+/// The length byte of a value that is not known.
+const UNKNOWN: u8 = 0xFF;
+
+pub(crate) fn word_of_u64(number: u64) -> Word {
+    let mut word = Word::ZERO;
+    BigEndian::write_u64(&mut word[24..], number);
+    word
+}
+
+pub(crate) fn word_of_code_hash(hash: B256) -> Word {
+    if hash == KECCAK256_EMPTY { Word::ZERO } else { hash }
+}
+
+pub(crate) fn u64_of(word: &Word) -> u64 {
+    BigEndian::read_u64(&word[24..])
+}
+
+pub(crate) fn u256_of(word: &Word) -> U256 {
+    U256::from_be_bytes(word.0)
+}
+
+pub(crate) fn code_hash_of(word: &Word) -> B256 {
+    if word.is_zero() { KECCAK256_EMPTY } else { *word }
+}
+
+/// Appends the pieces to a buffer. Numbers are big-endian, so that keys sort by them.
+pub(crate) trait Put {
+    fn put_u32(&mut self, number: u32);
+    fn put_u64(&mut self, number: u64);
+    /// A length byte, then the word without its leading zeros.
+    fn put_word(&mut self, word: &Word);
+    fn put_maybe_word(&mut self, word: Option<&Word>);
+    /// Seven bits a byte, lowest first.
+    fn put_varint(&mut self, number: u64);
+    fn put_sized(&mut self, bytes: &[u8]);
+}
+
+impl Put for Vec<u8> {
+    #[inline]
+    fn put_u32(&mut self, number: u32) {
+        self.extend_from_slice(&number.to_be_bytes());
+    }
+
+    #[inline]
+    fn put_u64(&mut self, number: u64) {
+        self.extend_from_slice(&number.to_be_bytes());
+    }
+
+    #[inline]
+    fn put_word(&mut self, word: &Word) {
+        let zero_bits = match BigEndian::read_u128(&word[..16]) {
+            0 => 128 + BigEndian::read_u128(&word[16..]).leading_zeros(),
+            high => high.leading_zeros(),
+        };
+        let digits = &word[zero_bits as usize / 8..];
+        self.push(digits.len() as u8);
+        self.extend_from_slice(digits);
+    }
+
+    #[inline]
+    fn put_maybe_word(&mut self, word: Option<&Word>) {
+        match word {
+            Some(word) => self.put_word(word),
+            None => self.push(UNKNOWN),
+        }
+    }
+
+    #[inline]
+    fn put_varint(&mut self, mut number: u64) {
+        while number >= 0x80 {
+            self.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.push(number as u8);
+    }
+
+    #[inline]
+    fn put_sized(&mut self, bytes: &[u8]) {
+        self.put_varint(bytes.len() as u64);
+        self.extend_from_slice(bytes);
+    }
+}
+
+/// Takes the pieces off the front of stored bytes, which may be damaged.
+#[derive(Clone, Copy)]
+pub(crate) struct Take<'a>(pub &'a [u8]);
+
+#[cold]
+pub(crate) fn malformed() -> Error {
+    Error::corrupt("a record is malformed")
+}
+
+impl<'a> Take<'a> {
+    #[inline]
+    pub fn bytes(&mut self, len: usize) -> Result<&'a [u8]> {
+        self.0.split_off(..len).ok_or_else(malformed)
+    }
+
+    #[inline]
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let (array, rest) = self.0.split_first_chunk().ok_or_else(malformed)?;
+        self.0 = rest;
+        Ok(*array)
+    }
+
+    #[inline]
+    pub fn u8(&mut self) -> Result<u8> {
+        self.array().map(|[byte]| byte)
+    }
+
+    #[inline]
+    pub fn u32(&mut self) -> Result<u32> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    #[inline]
+    pub fn u64(&mut self) -> Result<u64> {
+        self.array().map(u64::from_be_bytes)
+    }
+
+    #[inline]
+    pub fn address(&mut self) -> Result<Address> {
+        self.array().map(Address::new)
+    }
+
+    #[inline]
+    pub fn hash(&mut self) -> Result<B256> {
+        self.array().map(B256::new)
+    }
+
+    #[inline]
+    pub fn word(&mut self) -> Result<Word> {
+        let len = self.u8()? as usize;
+        let mut word = Word::ZERO;
+        if len > 0 {
+            let start = word.len().checked_sub(len).ok_or_else(malformed)?;
+            word[start..].copy_from_slice(self.bytes(len)?);
+        }
+        Ok(word)
+    }
+
+    #[inline]
+    pub fn maybe_word(&mut self) -> Result<Option<Word>> {
+        match self.0 {
+            [UNKNOWN, rest @ ..] => {
+                self.0 = rest;
+                Ok(None)
+            }
+            _ => self.word().map(Some),
+        }
+    }
+
+    #[inline]
+    pub fn varint(&mut self) -> Result<u64> {
+        let mut number = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = self.u8()?;
+            number |= u64::from(byte & 0x7F) << shift;
+            if byte < 0x80 {
+                return Ok(number);
+            }
+        }
+        Err(malformed())
+    }
+
+    #[inline]
+    pub fn sized(&mut self) -> Result<&'a [u8]> {
+        let len = self.varint()?;
+        self.bytes(len as usize)
+    }
+}

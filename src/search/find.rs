@@ -1,0 +1,318 @@
+//! Running a query.
+
+use std::collections::HashSet;
+use std::ops::RangeInclusive;
+
+use alloy_primitives::Address;
+use serde::{Serialize, Serializer};
+use serde_json::value::RawValue;
+
+use super::access::{self, Access, rank, sort_unique};
+use super::expr::Source;
+use super::plan::{Plan, Strategy};
+use super::profile::Profile;
+use super::query::{KeyRange, Test};
+use super::{Expr, Query};
+use crate::kv::MAX_KEY;
+use crate::read::AccountEntries;
+use crate::schema::POSTING;
+use crate::{Account, Field, Result, Snapshot};
+
+/// The answer to a [`Query`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Matches {
+    /// In the order asked for, or else in address order.
+    pub addresses: Vec<Address>,
+    /// Why the answer may be incomplete: what the query asks about that the index does not
+    /// know for every account. A sentence each.
+    pub caveats: Vec<String>,
+    block: Option<u64>,
+}
+
+/// One of the [`Matches`], with what the index has on it.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Match<'s> {
+    /// Its address.
+    pub address: Address,
+    /// The account at the block asked about.
+    pub account: Account,
+    /// The JSON text of its label.
+    pub label: Option<&'s str>,
+}
+
+impl Serialize for Match<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        #[derive(Serialize)]
+        struct Shape<'a> {
+            address: String,
+            #[serde(flatten)]
+            account: Account,
+            label: Option<&'a RawValue>,
+        }
+        let label =
+            self.label.map(serde_json::from_str).transpose().map_err(serde::ser::Error::custom)?;
+        Shape { address: format!("{:#x}", self.address), account: self.account, label }
+            .serialize(serializer)
+    }
+}
+
+/// Gathers matches, and keeps no more than the limit needs.
+struct Ranking<'q> {
+    query: &'q Query,
+    limit: usize,
+    unordered: Vec<Address>,
+    /// Keys that sort as the query asks.
+    ordered: Vec<(Vec<u8>, Address)>,
+}
+
+impl<'q> Ranking<'q> {
+    fn new(query: &'q Query) -> Self {
+        Self {
+            query,
+            limit: query.limit.unwrap_or(usize::MAX),
+            unordered: Vec::new(),
+            ordered: Vec::new(),
+        }
+    }
+
+    /// Takes matches in address order, and says whether later ones could still count.
+    fn add(&mut self, profile: &mut Profile<'_>) -> Result<bool> {
+        let Some((expr, descending)) = &self.query.order else {
+            self.unordered.push(profile.address);
+            return Ok(self.unordered.len() < self.limit);
+        };
+        let key =
+            profile.with_values(std::slice::from_ref(expr), false, |values| match descending {
+                true => {
+                    values[0].iter().max().map(|value| value.iter().map(|byte| !byte).collect())
+                }
+                false => values[0].iter().min().map(<[u8]>::to_vec),
+            })?;
+        // No value begins with 0xFF, inverted or not.
+        self.ordered.push((key.unwrap_or_else(|| vec![0xFF]), profile.address));
+        if self.ordered.len() / 2 > self.limit.max(1024) {
+            self.ordered.select_nth_unstable(self.limit);
+            self.ordered.truncate(self.limit);
+        }
+        Ok(true)
+    }
+
+    fn finish(mut self) -> Vec<Address> {
+        self.ordered.sort_unstable();
+        self.unordered.extend(self.ordered.into_iter().map(|(_, address)| address));
+        self.unordered.truncate(self.limit);
+        self.unordered
+    }
+}
+
+impl Snapshot {
+    /// The addresses that match. Indexes make this faster, and never change the answer.
+    pub fn find(&self, query: &Query) -> Result<Matches> {
+        Ok(Matches {
+            addresses: self.run(&self.plan(query, true)?)?,
+            caveats: self.caveats(query),
+            block: query.block.or(self.head()),
+        })
+    }
+
+    /// Looks up the account and the label of each match.
+    pub fn describe<'s>(&'s self, matches: &'s Matches) -> impl Iterator<Item = Result<Match<'s>>> {
+        let mut cursor = self.cursor();
+        matches.addresses.iter().map(move |&address| {
+            let account = matches
+                .block
+                .map_or(Ok(Account::default()), |block| cursor.account(address, block))?;
+            Ok(Match { address, account, label: self.label(address)? })
+        })
+    }
+
+    /// How [`find`](Self::find) would go about it, a step a line, for people.
+    pub fn explain(&self, query: &Query) -> Result<String> {
+        Ok(self.plan(query, true)?.to_string())
+    }
+
+    fn run(&self, plan: &Plan<'_>) -> Result<Vec<Address>> {
+        let query = plan.query;
+        let (mut profile, mut ranking) =
+            (Profile::new(self.cursor(), query.block), Ranking::new(query));
+        let mut candidates = Vec::new();
+        let (mut tests, mut may_be_gone) = (plan.unsettled(), false);
+        match &plan.strategy {
+            Strategy::Scan => profile.scan(|profile| {
+                if profile.passes(&query.tests)? { ranking.add(profile) } else { Ok(true) }
+            })?,
+            Strategy::Walk(_, range) => {
+                (candidates, tests) = (self.walk_in_order(query, range, &mut profile)?, Vec::new());
+                // Accounts without a value come last, and no index lists them.
+                if candidates.len() < ranking.limit {
+                    return self.run(&self.plan(query, false)?);
+                }
+            }
+            Strategy::Changes(blocks) => {
+                self.add_recorded(blocks, &mut candidates)?;
+                may_be_gone = true;
+            }
+            Strategy::Postings(accesses) => {
+                if !self.intersect(accesses.iter().map(|(access, _)| access), &mut candidates)? {
+                    tests = query.tests.iter().collect();
+                }
+                if let Some(since) = &plan.since {
+                    self.add_recorded(since, &mut candidates)?;
+                    may_be_gone = true;
+                }
+            }
+        }
+        if tests.is_empty() && query.order.is_none() && !may_be_gone && !candidates.is_empty() {
+            candidates.truncate(ranking.limit);
+            return Ok(candidates);
+        }
+        for address in candidates {
+            let profile = profile.turn_to(address);
+            if profile.passes(tests.iter().copied())?
+                && (!may_be_gone || profile.is_in_scope()?)
+                && !ranking.add(profile)?
+            {
+                break;
+            }
+        }
+        Ok(ranking.finish())
+    }
+
+    fn add_recorded(
+        &self,
+        blocks: &RangeInclusive<u32>,
+        addresses: &mut Vec<Address>,
+    ) -> Result<()> {
+        let mut entries = AccountEntries::new(&self.txn, blocks.clone())?;
+        while let Some((_, address, _)) = entries.next()? {
+            addresses.push(address);
+        }
+        sort_unique(addresses);
+        Ok(())
+    }
+
+    /// Leaves the addresses that all accesses yield, sorted. Says whether they are exact.
+    fn intersect<'a>(
+        &self,
+        mut accesses: impl Iterator<Item = &'a Access>,
+        found: &mut Vec<Address>,
+    ) -> Result<bool> {
+        let Some(first) = accesses.next() else { return Ok(false) };
+        let mut is_exact =
+            first.for_each_run(&self.txn, |run| found.extend(run.iter().map(Address::from)))?;
+        sort_unique(found);
+        for access in accesses {
+            let mut is_shared = vec![false; found.len()];
+            is_exact &= access.for_each_run(&self.txn, |run| {
+                let (Some(low), Some(high)) = (run.first(), run.last()) else { return };
+                let start = found.partition_point(|address| rank(address) < rank(low));
+                let within = &found[start..];
+                let within =
+                    &within[..within.partition_point(|address| rank(address) <= rank(high))];
+                // Search the longer list for the members of the shorter.
+                if within.len() <= run.len() {
+                    for (address, is_shared) in within.iter().zip(&mut is_shared[start..]) {
+                        *is_shared |= run.binary_search_by_key(&rank(address), rank).is_ok();
+                    }
+                } else {
+                    let places = run.iter().filter_map(|posted| {
+                        within.binary_search_by_key(&rank(posted), |address| rank(address)).ok()
+                    });
+                    places.for_each(|place| is_shared[start + place] = true);
+                }
+            })?;
+            let mut is_shared = is_shared.into_iter();
+            found.retain(|_| is_shared.next() == Some(true));
+        }
+        Ok(is_exact)
+    }
+
+    /// The first matches in the order of an index: the limit's worth, if there are so many.
+    fn walk_in_order(
+        &self,
+        query: &Query,
+        range: &KeyRange,
+        profile: &mut Profile<'_>,
+    ) -> Result<Vec<Address>> {
+        let (limit, descending) =
+            (query.limit.unwrap_or(usize::MAX), matches!(query.order, Some((_, true))));
+        let (mut keys, mut postings) = (self.txn.cursor(POSTING)?, self.txn.cursor(POSTING)?);
+        if range.start.len().max(range.end.len()) > MAX_KEY {
+            return Ok(Vec::new());
+        }
+        let mut next =
+            if descending { keys.before(&range.end)? } else { keys.at_or_after(&range.start)? };
+        let mut found = HashSet::new();
+        while found.len() < limit
+            && let Some((key, _)) = next.filter(|(key, _)| range.contains(key))
+        {
+            let mut page = postings.get(key)?.map(|first| postings.page(first)).transpose()?;
+            // Values that share a cut key are in no order, so all of them are needed.
+            while let Some(addresses) = page.filter(|_| found.len() < limit || key.len() == MAX_KEY)
+            {
+                for address in access::addresses(addresses)?.iter().map(Address::from) {
+                    if profile.turn_to(address).passes(&query.tests)? {
+                        found.insert(address);
+                    }
+                }
+                page = postings.next_page()?;
+            }
+            next = if descending { keys.previous_key()? } else { keys.next_key()? };
+        }
+        Ok(found.into_iter().collect())
+    }
+
+    fn caveats(&self, query: &Query) -> Vec<String> {
+        let changed =
+            query.tests.iter().any(|test| matches!(test, Test::ChangedIn(_))).then(Expr::changed);
+        let exprs = query
+            .tests
+            .iter()
+            .flat_map(Test::exprs)
+            .chain(query.order.as_ref().map(|(expr, _)| expr))
+            .chain(&changed);
+        let mut caveats = Vec::new();
+        for expr in exprs.filter(|expr| !expr.is_label()) {
+            let caveat = self
+                .doubt_about(&expr.source, query.block)
+                .map(|doubt| format!("`{}` {doubt}.", expr.source));
+            caveats.extend(caveat.filter(|caveat| !caveats.contains(caveat)));
+        }
+        caveats
+    }
+
+    fn doubt_about(&self, source: &Source, block: Option<u64>) -> Option<&'static str> {
+        let Some(span) = self.meta.span else {
+            return Some("is unknown, and matches nothing: the index holds no blocks");
+        };
+        let block = block.unwrap_or(span.head.into());
+        let field = match source {
+            Source::Balance => Some(Field::Balance),
+            Source::Nonce => Some(Field::Nonce),
+            Source::CodeHash => Some(Field::Code),
+            _ => None,
+        };
+        let visible = self.meta.visible_before(block + 1);
+        let has_gaps = self.txn.entries(crate::schema::GAP).is_ok_and(|gaps| gaps > 0);
+        Some(match field {
+            Some(field) if !visible.contains(field) => {
+                "is unknown, and matches nothing: the index does not track it"
+            }
+            _ if !self.meta.has_base => {
+                "is unknown wherever the dump did not show it, and there matches nothing: the index has no base state"
+            }
+            None if span.is_pruned() => {
+                "is unknown, and matches nothing, where it lies in pruned blocks"
+            }
+            None if visible != crate::Fields::ALL => {
+                "knows only the changes in the fields that the index tracks"
+            }
+            _ if has_gaps => {
+                "is only as last known for accounts with gaps: the dump hides some changes"
+            }
+            _ => return None,
+        })
+    }
+}

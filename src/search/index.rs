@@ -1,0 +1,135 @@
+//! Declaring, listing and dropping secondary indexes.
+
+use super::expr::Source;
+use super::label::stored_text;
+use super::{Expr, postings};
+use crate::database::INDEX_MEMORY;
+use crate::kv::Txn;
+use crate::schema::wire::{Put, Take, malformed};
+use crate::schema::{INDEX, POSTING};
+use crate::{Database, Error, Result, Snapshot};
+
+const LONGEST_NAME: usize = 64;
+const MOST_EXPRESSIONS: usize = 8;
+
+/// A named secondary index.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Index {
+    /// Its name.
+    pub name: String,
+    /// What it orders accounts by, the most significant first.
+    pub exprs: Vec<Expr>,
+    /// Begins each of its keys. A new index takes a higher one than any other, so it appends.
+    pub(super) id: u32,
+}
+
+impl Index {
+    pub(super) fn is_wildcard(&self) -> bool {
+        self.exprs[0].source == Source::AnyLabel
+    }
+
+    /// All indexes, in the order of their keys.
+    pub(super) fn all(txn: &Txn) -> Result<Vec<Self>> {
+        let (mut stored, mut indexes) = (txn.cursor(INDEX)?, Vec::new());
+        while let Some((name, definition)) = stored.next()? {
+            let mut definition = Take(definition);
+            let id = definition.u32()?;
+            let exprs = stored_text(definition.0)?
+                .split('\n')
+                .map(str::parse)
+                .collect::<Result<_>>()
+                .map_err(|_| malformed())?;
+            indexes.push(Self { name: stored_text(name)?.into(), exprs, id });
+        }
+        indexes.sort_by_key(|index| index.id);
+        Ok(indexes)
+    }
+}
+
+impl std::fmt::Display for Index {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(
+            f,
+            "{} ({})",
+            self.name,
+            self.exprs.iter().map(Expr::to_string).collect::<Vec<_>>().join(", ")
+        )
+    }
+}
+
+impl Snapshot {
+    /// The secondary indexes, oldest first.
+    pub fn indexes(&self) -> Result<Vec<Index>> {
+        Index::all(&self.txn)
+    }
+}
+
+impl Database {
+    /// Declares an index and fills it. From then on every write keeps it up to date.
+    ///
+    /// A name has up to 64 letters, digits, `_`, `-` and `.`; an index up to 8 expressions.
+    pub fn create_index(&self, name: &str, exprs: &[Expr]) -> Result<()> {
+        if !(1..=LONGEST_NAME).contains(&name.len())
+            || !name.chars().all(|letter| letter.is_alphanumeric() || "_-.".contains(letter))
+        {
+            return Err(Error::invalid(format!(
+                "an index name is 1 to {LONGEST_NAME} letters, digits, `_`, `-` or `.`"
+            )));
+        }
+        if !(1..=MOST_EXPRESSIONS).contains(&exprs.len()) {
+            return Err(Error::invalid(format!(
+                "an index has 1 to {MOST_EXPRESSIONS} expressions"
+            )));
+        }
+        if exprs.len() > 1 && exprs.iter().any(|expr| expr.source == Source::AnyLabel) {
+            return Err(Error::invalid("`label.*` cannot be part of a composite index"));
+        }
+        let texts: Vec<String> = exprs.iter().map(Expr::to_string).collect();
+        // What is stored must parse again, which an expression past the length limit would not.
+        texts.iter().try_for_each(|text| text.parse::<Expr>().map(drop))?;
+        self.write(|writer| {
+            let indexes = Index::all(&writer.txn)?;
+            if let Some(taken) = indexes.iter().find(|index| index.name == name) {
+                return Err(Error::invalid(format!("there is already an index {taken}")));
+            }
+            let id = indexes
+                .last()
+                .map_or(Some(0), |last| last.id.checked_add(1))
+                .ok_or_else(malformed)?;
+            let mut definition = Vec::new();
+            definition.put_u32(id);
+            definition.extend_from_slice(texts.join("\n").as_bytes());
+            writer.txn.put(INDEX, name.as_bytes(), &definition)?;
+            postings::fill(
+                self,
+                writer,
+                &[Index { name: name.into(), exprs: exprs.into(), id }],
+                INDEX_MEMORY,
+            )
+        })
+    }
+
+    /// Removes an index, and says whether there was one of that name.
+    pub fn drop_index(&self, name: &str) -> Result<bool> {
+        self.write(|writer| {
+            let indexes = Index::all(&writer.txn)?;
+            let Some(index) = indexes.iter().find(|index| index.name == name) else {
+                return Ok(false);
+            };
+            writer.txn.delete(INDEX, name.as_bytes(), None)?;
+            if indexes.len() == 1 {
+                writer.txn.clear(POSTING)?;
+            }
+            let prefix = index.id.to_be_bytes();
+            loop {
+                let next =
+                    writer.txn.cursor(POSTING)?.at_or_after(&prefix)?.map(|(key, _)| key.to_vec());
+                let Some(key) = next.filter(|key| key.starts_with(&prefix)) else {
+                    return Ok(true);
+                };
+                writer.txn.delete(POSTING, &key, None)?;
+            }
+        })
+    }
+}

@@ -1,0 +1,236 @@
+//! The values that expressions have for one address.
+
+use alloy_primitives::{Address, U256};
+
+use super::Expr;
+use super::expr::{Function, Source};
+use super::label::{Leaf, stored_text, visit_leaves};
+use super::query::Test;
+use super::value::{self, MISSING};
+use crate::schema::wire::malformed;
+use crate::schema::{HISTORY, LABEL, entry};
+use crate::{Account, Cursor, Op, Result, Seek};
+
+/// Encoded values in one buffer, which is reused from address to address.
+#[derive(Default)]
+pub(super) struct Values {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+impl Values {
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.ends.clear();
+    }
+
+    /// Adds what `put` writes, unless it gives `None`.
+    #[inline]
+    pub fn push(&mut self, put: impl FnOnce(&mut Vec<u8>) -> Option<()>) {
+        let start = self.bytes.len();
+        match put(&mut self.bytes) {
+            Some(()) => self.ends.push(self.bytes.len()),
+            None => self.bytes.truncate(start),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        self.ends
+            .iter()
+            .scan(0, |start, end| Some(&self.bytes[std::mem::replace(start, *end)..*end]))
+    }
+}
+
+/// What keys of a `label.*` index begin with, for one path.
+pub(super) fn put_path<'a>(out: &mut Vec<u8>, path: impl IntoIterator<Item = &'a str>) {
+    path.into_iter().for_each(|name| value::put_text(out, name));
+    out.push(MISSING);
+}
+
+fn put_leaf(out: &mut Vec<u8>, leaf: &Leaf<'_>, function: Option<Function>) -> Option<()> {
+    match (leaf, function) {
+        (Leaf::Number(text), _) => return value::put_number(out, text, 0),
+        (Leaf::Text(text), Some(Function::Number)) => {
+            return value::put_number(out, text.trim(), 0);
+        }
+        (_, Some(Function::Number)) => return None,
+        (Leaf::Text(text), Some(Function::Lower)) => value::put_text(out, &text.to_lowercase()),
+        (Leaf::Text(text), None) => value::put_text(out, text),
+        (Leaf::Bool(value), _) => value::put_bool(out, *value),
+        (Leaf::Null, _) => value::put_null(out),
+    }
+    Some(())
+}
+
+/// Reads one address after another at one block, fetching only what is asked about.
+pub(super) struct Profile<'t> {
+    cursor: Cursor<'t>,
+    block: u64,
+    pub address: Address,
+    account: Option<Account>,
+    label: Option<Option<&'t [u8]>>,
+    scratch: Vec<Values>,
+}
+
+impl<'t> Profile<'t> {
+    pub fn new(cursor: Cursor<'t>, block: Option<u64>) -> Self {
+        let block = block.or(cursor.meta.span.map(|span| span.head.into())).unwrap_or(0);
+        Self {
+            cursor,
+            block,
+            address: Address::ZERO,
+            account: None,
+            label: None,
+            scratch: Vec::new(),
+        }
+    }
+
+    /// Visits every address that queries are about, for as long as `visit` says to go on.
+    pub fn scan(&mut self, mut visit: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
+        for scanned in
+            Cursor::new(self.cursor.txn, self.cursor.meta).scan_before(self.block + 1, true)?
+        {
+            let (address, account, label) = scanned?;
+            (self.address, self.account, self.label) = (address, Some(account), Some(label));
+            if !visit(self)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn turn_to(&mut self, address: Address) -> &mut Self {
+        (self.address, self.account, self.label) = (address, None, None);
+        self
+    }
+
+    /// Whether [`scan`](Self::scan) would visit this address.
+    pub fn is_in_scope(&mut self) -> Result<bool> {
+        let account = self.account()?;
+        Ok(self.cursor.is_listed(self.address, &account, self.block + 1)?
+            || self.label()?.is_some())
+    }
+
+    #[inline]
+    fn account(&mut self) -> Result<Account> {
+        Ok(match self.account {
+            Some(account) => account,
+            None if self.cursor.meta.span.is_none() => Account::default(),
+            None => *self.account.insert(self.cursor.account_before(self.address, self.block + 1)?),
+        })
+    }
+
+    fn label(&mut self) -> Result<Option<&'t [u8]>> {
+        Ok(match self.label {
+            Some(label) => label,
+            None => *self.label.insert(self.cursor.table(LABEL)?.get(self.address.as_slice())?),
+        })
+    }
+
+    fn latest(&mut self, op: Option<Op>) -> Result<Option<U256>> {
+        let found = self.cursor.nearest_entry(Seek::back(self.address, self.block).op(op))?;
+        Ok(found.map(|entry| U256::from(entry::block(entry))))
+    }
+
+    /// Replaces `out` with the values of `expr`; `with_paths` puts its path before each.
+    #[inline]
+    pub fn values(&mut self, expr: &Expr, with_paths: bool, out: &mut Values) -> Result<()> {
+        out.clear();
+        let number = match &expr.source {
+            Source::Balance => self.account()?.balance,
+            Source::Nonce => self.account()?.nonce.map(U256::from),
+            Source::Created => self.latest(Some(Op::Create))?,
+            Source::Changed => self.latest(None)?,
+            Source::CodeHash => {
+                let hash = self.account()?.code_hash;
+                out.push(|out| put_leaf(out, &Leaf::Text(hash?.to_string().into()), expr.function));
+                return Ok(());
+            }
+            Source::Label(path) => {
+                return self.label_values(Some(path), expr.function, with_paths, out);
+            }
+            Source::AnyLabel => return self.label_values(None, expr.function, with_paths, out),
+        };
+        out.push(|out| number.map(|number| value::put_integer(out, number)));
+        Ok(())
+    }
+
+    fn label_values(
+        &mut self,
+        wanted: Option<&[String]>,
+        function: Option<Function>,
+        with_paths: bool,
+        out: &mut Values,
+    ) -> Result<()> {
+        let Some(label) = self.label()? else { return Ok(()) };
+        let visited =
+            visit_leaves(stored_text(label)?, wanted, &mut Vec::new(), &mut |path, leaf| {
+                out.push(|out| {
+                    if with_paths {
+                        put_path(out, path.iter().map(|name| &*name.0));
+                    }
+                    put_leaf(out, &leaf, function)
+                });
+            });
+        visited.map_err(|_| malformed())
+    }
+
+    /// Gives `use_them` the values of each expression.
+    #[inline]
+    pub fn with_values<T>(
+        &mut self,
+        exprs: &[Expr],
+        with_paths: bool,
+        use_them: impl FnOnce(&mut [Values]) -> T,
+    ) -> Result<T> {
+        let mut scratch = std::mem::take(&mut self.scratch);
+        scratch.resize_with(scratch.len().max(exprs.len()), Values::default);
+        for (expr, values) in exprs.iter().zip(&mut scratch) {
+            self.values(expr, with_paths, values)?;
+        }
+        let outcome = use_them(&mut scratch[..exprs.len()]);
+        self.scratch = scratch;
+        Ok(outcome)
+    }
+
+    pub fn passes<'q>(&mut self, tests: impl IntoIterator<Item = &'q Test>) -> Result<bool> {
+        for test in tests {
+            let passes = match test {
+                Test::Within(_, range) => self.with_values(test.exprs(), false, |values| {
+                    values[0].iter().any(|value| range.contains(value))
+                })?,
+                Test::OneOf(exprs, rows) => self.with_values(exprs, false, |values| {
+                    values[0].iter().any(|first| {
+                        let from = rows.partition_point(|row| row[0].0.as_slice() < first);
+                        let mut rows = rows[from..].iter().take_while(|row| row[0].0 == first);
+                        rows.any(|row| {
+                            row.iter().zip(&*values).skip(1).all(|(wanted, values)| {
+                                values.iter().any(|value| wanted.0 == value)
+                            })
+                        })
+                    })
+                })?,
+                Test::ChangedIn(_) if self.cursor.meta.span.is_none() => false,
+                Test::ChangedIn(blocks) => {
+                    let next = self.cursor.first_entry(
+                        HISTORY,
+                        self.address.as_slice(),
+                        *blocks.start(),
+                    )?;
+                    next.is_some_and(|entry| {
+                        u64::from(entry::block(entry)) <= self.block.min(*blocks.end())
+                    })
+                }
+            };
+            if !passes {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}

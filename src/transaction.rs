@@ -1,0 +1,95 @@
+//! Several writes in one commit.
+
+use alloy_primitives::Address;
+
+use crate::search::Label;
+use crate::write::Writer;
+use crate::{Block, Database, Result};
+
+#[derive(Debug)]
+enum Step {
+    Apply(Box<Block>),
+    Unwind(u64),
+    Label(Address, Option<Label>),
+}
+
+/// Writes that take effect together, in order, on [`commit`](Self::commit), or not at all.
+///
+/// A reorg that readers never see half of:
+///
+/// ```
+/// # use blockseek::{Block, Database};
+/// # let dir = tempfile::tempdir()?;
+/// # let db = Database::create(dir.path())?;
+/// db.transaction().apply(Block::base_state(0)).apply(Block::new(1)).apply(Block::new(2)).commit()?;
+/// db.transaction().unwind(0).apply(Block::new(1)).commit()?;
+/// assert_eq!(db.snapshot()?.head(), Some(1));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Debug)]
+#[must_use = "nothing is written before `commit`"]
+pub struct Transaction<'db> {
+    db: &'db Database,
+    steps: Vec<Step>,
+}
+
+impl Database {
+    /// Starts on several writes that share one commit.
+    pub fn transaction(&self) -> Transaction<'_> {
+        Transaction { db: self, steps: Vec::new() }
+    }
+}
+
+impl Transaction<'_> {
+    fn then(mut self, step: Step) -> Self {
+        self.steps.push(step);
+        self
+    }
+
+    /// Adds a block.
+    pub fn apply(self, block: Block) -> Self {
+        self.then(Step::Apply(Box::new(block)))
+    }
+
+    /// Makes `block` the head.
+    pub fn unwind(self, block: u64) -> Self {
+        self.then(Step::Unwind(block))
+    }
+
+    /// Gives an address a label, in place of any that it has.
+    pub fn put_label(self, address: Address, label: Label) -> Self {
+        self.then(Step::Label(address, Some(label)))
+    }
+
+    /// Takes an address's label away, if it has one.
+    pub fn delete_label(self, address: Address) -> Self {
+        self.then(Step::Label(address, None))
+    }
+
+    /// Makes it all durable. If any step fails, none has any effect.
+    pub fn commit(self) -> Result<()> {
+        self.db.write(|writer| self.perform(writer))
+    }
+
+    fn perform(&self, writer: &mut Writer<'_>) -> Result<()> {
+        let mut blocks = Vec::new();
+        for (index, step) in self.steps.iter().enumerate() {
+            match step {
+                Step::Apply(block) => blocks.push(&**block),
+                Step::Unwind(block) => drop(writer.unwind(*block, usize::MAX)?),
+                Step::Label(address, label) => {
+                    drop(writer.set_label(
+                        *address,
+                        label.as_ref().map(|label| label.as_str().as_bytes()),
+                    )?)
+                }
+            }
+            // Blocks in a row are sorted and written together.
+            if !blocks.is_empty() && !matches!(self.steps.get(index + 1), Some(Step::Apply(_))) {
+                writer.apply(&blocks)?;
+                blocks.clear();
+            }
+        }
+        Ok(())
+    }
+}

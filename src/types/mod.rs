@@ -1,0 +1,23 @@
+//! The plain values that the API speaks in.
+
+mod account;
+mod change;
+mod field;
+mod serialize;
+mod status;
+
+pub use account::{Account, AccountChange, SlotChange, SlotValue};
+pub use change::{Change, Op, Seek, Subject};
+pub use field::{Field, Fields};
+pub use status::{Gap, Header, Status};
+
+/// The highest block that an index can hold.
+pub const MAX_BLOCK: u64 = u32::MAX as u64;
+
+/// The largest contract code accepted, in bytes.
+pub const MAX_CODE_SIZE: usize = 1 << 20;
+
+/// A block number as it is stored.
+pub(crate) fn narrow_block(block: u64) -> crate::Result<u32> {
+    u32::try_from(block).map_err(|_| crate::Error::BlockTooLarge { block })
+}

@@ -1,0 +1,139 @@
+//! Checks that start from the changesets.
+
+use super::Verifier;
+use crate::read::{AccountEntries, SlotEntries};
+use crate::schema::changeset::Chunk;
+use crate::schema::gap::{self, GapKey};
+use crate::schema::wire::Take;
+use crate::schema::{ACCOUNT_CHANGES, GAP, STORAGE_CHANGES, entry};
+use crate::{Field, Fields, Op, Result, Seek, Subject};
+
+pub(super) fn name(subject: Subject) -> String {
+    match subject.slot {
+        Some(slot) => format!("slot {slot} of {:#x}", subject.address),
+        None => format!("{:#x}", subject.address),
+    }
+}
+
+impl Verifier<'_> {
+    pub(super) fn check_chunks(&mut self) -> Result<()> {
+        let head = self.snapshot.meta.span()?.head;
+        for table in [ACCOUNT_CHANGES, STORAGE_CHANGES] {
+            let mut chunks = self.snapshot.txn.cursor(table)?;
+            while let Some((key, chunk)) = chunks.next()? {
+                let block = Take(key).u32()?;
+                self.expect(Chunk::is_intact(chunk), || {
+                    format!("{}: a changeset of block {block} fails its checksum", table.label())
+                });
+                self.expect(block <= head, || {
+                    format!("{}: block {block} is above the head", table.label())
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// The entry's op must be in the history, and its gaps in their table.
+    fn check_entry(
+        &mut self,
+        subject: Subject,
+        block: u32,
+        op: Option<Op>,
+        gaps: Fields,
+    ) -> Result<()> {
+        let listed = self
+            .cursor
+            .nearest_entry(Seek::forward(subject, block.into()))?
+            .filter(|entry| entry::block(entry) == block);
+        let show = |op: Option<Op>| op.map_or("no change".into(), |op| op.to_string());
+        self.expect(listed.copied() == op.map(|op| entry::encode(op, block)), || {
+            format!(
+                "{} at block {block}: the changeset has {}, the history {}",
+                name(subject),
+                show(op),
+                show(listed.map(entry::op))
+            )
+        });
+        for field in gaps.iter() {
+            let is_there =
+                self.snapshot.txn.get(GAP, GapKey::new(subject, field, block).bytes())?.is_some();
+            self.gaps += u64::from(is_there);
+            self.expect(is_there, || {
+                format!("{} at block {block}: the gap in its {field} is missing", name(subject))
+            });
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_account_changes(&mut self) -> Result<()> {
+        let (meta, span) = (&self.snapshot.meta, self.snapshot.meta.span()?);
+        let knows_all = meta.has_base && meta.tracked.is_none_or(|tracked| tracked == Fields::ALL);
+        let mut entries = AccountEntries::new(&self.snapshot.txn, 0..=u32::MAX)?;
+        while let Some((block, address, before)) = entries.next()? {
+            self.check_entry(address.into(), block, before.op, before.gaps)?;
+            if before.replaced_code {
+                let learned = self.cursor.account_record(address)?.origins[Field::Code as usize]
+                    .filter(|origin| origin.block == block);
+                self.hold_code(
+                    before.state.fields[Field::Code as usize]
+                        .or(learned.map(|origin| origin.value)),
+                );
+            }
+            let Some(op) =
+                before.op.filter(|_| knows_all && before.gaps.is_empty() && block >= span.oldest)
+            else {
+                continue;
+            };
+            let after = self.cursor.account_before(address, u64::from(block) + 1)?;
+            let shown = Op::between(before.state.exists(), after.exists);
+            // A gap in a slot can move an account's existence without a change.
+            let mut gaps = self.snapshot.txn.cursor(GAP)?;
+            let agrees = shown == op
+                || gaps
+                    .at_or_after(address.as_slice())?
+                    .is_some_and(|(key, _)| key.starts_with(address.as_slice()));
+            self.expect(agrees, || format!("{address:#x} at block {block}: the history has {op}, but the values show {shown}"));
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_storage_changes(&mut self) -> Result<()> {
+        let oldest = self.snapshot.meta.span()?.oldest;
+        let mut entries = SlotEntries::new(&self.snapshot.txn, 0..=u32::MAX)?;
+        while let Some((block, address, before)) = entries.next()? {
+            let subject = (address, before.slot).into();
+            self.check_entry(subject, block, before.op, before.gaps)?;
+            if before.op.is_some() && block >= oldest {
+                let owner = self.cursor.nearest_entry(Seek::forward(address, block.into()))?;
+                self.expect(owner.map(entry::block) == Some(block), || {
+                    format!(
+                        "{} changed at block {block}, but the account's history has no entry",
+                        name(subject)
+                    )
+                });
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_gaps(&mut self) -> Result<()> {
+        let (mut gaps, mut count) = (self.snapshot.txn.cursor(GAP)?, 0);
+        while let Some((key, value)) = gaps.next()? {
+            let gap = gap::decode(key, value)?;
+            self.expect(gap.since <= gap.block && gap.known != gap.found, || {
+                format!("the gap of {:#x} at block {} is malformed", gap.address, gap.block)
+            });
+            if gap.field == Field::Code {
+                [gap.known, gap.found]
+                    .into_iter()
+                    .for_each(|hash| self.hold_code(Some(hash.into())));
+            }
+            count += 1;
+        }
+        let listed = self.gaps;
+        self.expect(count == listed, || {
+            format!("there are {count} gaps, but the changesets list {listed}")
+        });
+        Ok(())
+    }
+}

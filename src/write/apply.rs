@@ -1,0 +1,181 @@
+//! Adding blocks to the index.
+
+use std::path::Path;
+
+use super::effects::{Effects, Packer};
+use super::fold::{Fold, Rules, Tally};
+use super::row::{RowFilter, RowWriter, Rows, Source};
+use super::{Block, Writer};
+use crate::schema::meta::{Meta, Span};
+use crate::schema::{BLOCK, CHAIN_TABLES, header};
+use crate::sort::Sorter;
+use crate::types::narrow_block;
+use crate::{Error, Fields, Header, Result};
+
+/// The blocks that a load adds to an index.
+#[derive(Clone, Debug)]
+pub(crate) struct Extension {
+    /// The first block added.
+    pub first: u32,
+    pub head: u32,
+    /// The first block is a base state.
+    pub has_base: bool,
+    /// The fields that the blocks after a base state tell of.
+    pub fields: Fields,
+}
+
+impl Extension {
+    /// Moves `meta` on to the new head, and says how the rows are to be folded.
+    pub fn plan(&self, meta: &mut Meta) -> Result<(Rules, RowFilter)> {
+        let Self { first, head, has_base, fields } = *self;
+        let fresh =
+            Span { first, oldest: if has_base { first } else { first.saturating_sub(1) }, head };
+        let span = *meta.span.insert(Span { head, ..meta.span.unwrap_or(fresh) });
+        meta.has_base |= has_base;
+        let tracked = if has_base && first == head {
+            Fields::ALL
+        } else {
+            *meta.tracked.get_or_insert(fields)
+        };
+        if !tracked.without(fields).is_empty() && !(has_base && first == head) {
+            let lacking = tracked.without(fields);
+            return Err(Error::invalid(format!(
+                "the index tracks {lacking}, which the dump lacks for blocks {first} to {head}"
+            )));
+        }
+        if tracked.is_empty() && !fields.is_empty() {
+            return Err(Error::invalid(
+                "the index holds only a history: extend it with an `address,block,op` table",
+            ));
+        }
+        let rules = Rules {
+            has_base: meta.has_base,
+            base_block: has_base.then_some(first),
+            tracked,
+            oldest: span.oldest,
+            ..Rules::default()
+        };
+        Ok((
+            rules,
+            RowFilter {
+                first_block: u64::from(first) + u64::from(has_base),
+                takes_base_state: has_base,
+                tracked,
+            },
+        ))
+    }
+}
+
+/// Checks that [`Block`]s follow the head and each other.
+pub(crate) struct Sequence {
+    head: Option<u64>,
+    pub extension: Option<Extension>,
+}
+
+impl Sequence {
+    pub fn after(meta: &Meta) -> Self {
+        Self { head: meta.span.map(|span| span.head.into()), extension: None }
+    }
+
+    pub fn push(&mut self, block: &Block, meta: &mut Meta) -> Result<()> {
+        let number = narrow_block(block.number)?;
+        let from = if block.is_base {
+            block.number
+        } else {
+            block.empty_from.unwrap_or(block.number).min(block.number)
+        };
+        match self.head {
+            Some(_) if block.is_base => {
+                return Err(Error::invalid("a base state can only begin an empty index"));
+            }
+            Some(head) if block.number <= head => {
+                return Err(Error::AlreadyIndexed { block: block.number, head });
+            }
+            Some(head) if from > head + 1 => {
+                return Err(Error::MissingBlocks {
+                    first: head + 1,
+                    last: from - 1,
+                    detail: String::new(),
+                });
+            }
+            _ => {}
+        }
+        if let Some(chain_id) = block.chain_id {
+            meta.join_chain(chain_id, format_args!("block {number}"))?;
+        }
+        let first = self.head.map_or(from, |head| head + 1) as u32;
+        self.extension
+            .get_or_insert(Extension {
+                first,
+                head: number,
+                has_base: block.is_base,
+                fields: Fields::ALL,
+            })
+            .head = number;
+        self.head = Some(block.number);
+        Ok(())
+    }
+}
+
+impl Writer<'_> {
+    /// Removes what an interrupted first load has left.
+    pub(crate) fn clear_if_empty(&mut self) -> Result<()> {
+        if self.meta.span.is_none() {
+            CHAIN_TABLES.into_iter().try_for_each(|table| self.txn.clear(table))?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn apply(&mut self, blocks: &[&Block]) -> Result<Tally> {
+        self.clear_if_empty()?;
+        let before = self.meta;
+        // With no bound on their memory, these sorters never touch the disk.
+        let (rows, changes) =
+            (Sorter::new(Path::new(""), usize::MAX), Sorter::new(Path::new(""), usize::MAX));
+        let mut sequence = Sequence::after(&before);
+        let mut row_writer = RowWriter(rows.writer(1));
+        for block in blocks {
+            sequence.push(block, &mut self.meta)?;
+            self.link(block)?;
+            block.write_rows(&mut row_writer, Source::new(0, block.number))?;
+        }
+        row_writer.0.flush()?;
+        let Some(extension) = sequence.extension else { return Ok(Tally::default()) };
+        let (rules, filter) = extension.plan(&mut self.meta)?;
+
+        let (rows, mut effects) = (rows.finish()?, Effects::default());
+        let describe = |source: Source| format!("block {}", source.position());
+        let rows = Rows::new(rows.merge()?, filter, &describe)?;
+        let mut keep = |all: &mut Effects, _| {
+            std::mem::swap(all, &mut effects);
+            Ok(())
+        };
+        let tally =
+            Fold::run(rows, crate::Cursor::new(&self.txn, &before), &rules, usize::MAX, &mut keep)?;
+        self.meta.totals = tally.totals;
+
+        let mut change_writer = changes.writer(1);
+        self.perform(&effects, &mut change_writer)?;
+        change_writer.flush()?;
+        let changes = changes.finish()?;
+        let mut packer = Packer::new(changes.merge()?);
+        effects.0.clear();
+        while packer.pack_chunk(&mut effects)? {}
+        self.write_chunks(&effects)?;
+        Ok(tally)
+    }
+
+    /// Checks a block's parent, and records its header.
+    fn link(&mut self, block: &Block) -> Result<()> {
+        let number = narrow_block(block.number)?;
+        if let Some(parent) = number.checked_sub(1)
+            && let Some(stored) = self.txn.get(BLOCK, &parent.to_be_bytes())?
+        {
+            block.check_parent(header::decode(stored)?.hash)?;
+        }
+        if block.header == Header::default() {
+            return Ok(());
+        }
+        self.add_header(number, block.header, || format!("block {number}"))
+    }
+}

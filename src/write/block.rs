@@ -1,0 +1,237 @@
+//! A block's changes, as a caller describes them.
+
+use alloy_primitives::{Address, B256, Bytes, U256};
+
+use super::row::{At, Kind, Moment, RowWriter, Source};
+use crate::schema::wire::{self, Word};
+use crate::types::narrow_block;
+use crate::{Error, Header, MAX_CODE_SIZE, Result};
+
+#[derive(Clone, Debug)]
+enum Statement {
+    Value { kind: Kind, from: Option<Word>, to: Word },
+    Slot { slot: B256, from: Option<Word>, to: Word },
+    Code { from: Option<Bytes>, to: Bytes },
+    Mark(Kind),
+}
+
+/// What one block did to the state.
+///
+/// State what the block wrote, in the order it happened; the index works out what changed on
+/// net. Writing a value that an account already has is no change.
+///
+/// ```
+/// use blockseek::{Address, B256, Block, U256};
+///
+/// let mut block = Block::new(7).timestamp(1_700_000_000);
+/// block.account(Address::repeat_byte(1)).balance(U256::from(15)).nonce(1);
+/// block.account(Address::repeat_byte(2)).destroy();
+/// assert_eq!(block.number(), 7);
+/// ```
+#[derive(Clone, Debug)]
+pub struct Block {
+    pub(crate) number: u64,
+    pub(crate) empty_from: Option<u64>,
+    pub(crate) is_base: bool,
+    pub(crate) header: Header,
+    pub(crate) parent_hash: Option<B256>,
+    pub(crate) chain_id: Option<u64>,
+    statements: Vec<(Address, u32, Statement)>,
+}
+
+impl Block {
+    /// A block that changes nothing yet. It must follow the head, unless the index is empty.
+    pub fn new(number: u64) -> Self {
+        Self {
+            number,
+            empty_from: None,
+            is_base: false,
+            header: Header::default(),
+            parent_hash: None,
+            chain_id: None,
+            statements: Vec::new(),
+        }
+    }
+
+    /// The whole state after block `number`, such as a genesis, to begin an index with.
+    /// Whatever it leaves out is then known to be absent.
+    pub fn base_state(number: u64) -> Self {
+        Self { is_base: true, ..Self::new(number) }
+    }
+
+    /// States that the blocks from `first` up to this one changed nothing, so that they need
+    /// not be applied one by one.
+    #[must_use]
+    pub fn empty_from(self, first: u64) -> Self {
+        Self { empty_from: Some(first), ..self }
+    }
+
+    /// Records the block's hash.
+    #[must_use]
+    pub fn hash(mut self, hash: B256) -> Self {
+        self.header.hash = Some(hash);
+        self
+    }
+
+    /// Has the block refused if the one before it is recorded with another hash.
+    #[must_use]
+    pub fn parent_hash(self, hash: B256) -> Self {
+        Self { parent_hash: Some(hash), ..self }
+    }
+
+    /// Records the block's time, in seconds since 1970.
+    #[must_use]
+    pub fn timestamp(mut self, timestamp: u64) -> Self {
+        self.header.timestamp = Some(timestamp);
+        self
+    }
+
+    /// Has the block refused by an index of another chain.
+    #[must_use]
+    pub fn chain_id(self, chain_id: u64) -> Self {
+        Self { chain_id: Some(chain_id), ..self }
+    }
+
+    /// The block's number.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// Starts on what the block did to one account.
+    pub fn account(&mut self, address: Address) -> AccountDiff<'_> {
+        AccountDiff { block: self, address, step: None }
+    }
+
+    #[cfg(feature = "dump")]
+    pub(crate) fn len(&self) -> usize {
+        self.statements.len()
+    }
+
+    #[cfg(feature = "rpc")]
+    pub(crate) fn mentions(&self, address: Address) -> bool {
+        self.statements.iter().any(|(subject, ..)| *subject == address)
+    }
+
+    /// For traces, where all that one transaction did happens at once.
+    #[cfg(feature = "dump")]
+    pub(crate) fn account_at(&mut self, address: Address, step: u32) -> AccountDiff<'_> {
+        AccountDiff { block: self, address, step: Some(step) }
+    }
+
+    /// `recorded` is the hash of the block before this one, where known.
+    pub(crate) fn check_parent(&self, recorded: Option<B256>) -> Result<()> {
+        match self.parent_hash.zip(recorded) {
+            Some((claimed, hash)) if claimed != hash => Err(Error::invalid(format!(
+                "block {} has parent {claimed}, but follows {hash}; unwind first",
+                self.number
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn write_rows(&self, rows: &mut RowWriter<'_>, source: Source) -> Result<()> {
+        let (block, source) = (narrow_block(self.number)?, source.of_base_state(self.is_base));
+        for (address, step, statement) in &self.statements {
+            let at = At { address: *address, moment: Moment { block, step: *step }, source };
+            match statement {
+                Statement::Value { kind, from, to } => rows.value(&at, *kind, from.as_ref(), to),
+                Statement::Slot { slot, from, to } => rows.slot(&at, slot, from.as_ref(), to),
+                Statement::Mark(kind) => rows.mark(&at, *kind),
+                Statement::Code { from, to }
+                    if from.iter().chain([to]).any(|code| code.len() > MAX_CODE_SIZE) =>
+                {
+                    Err(Error::invalid(format!(
+                        "block {block}: the code of {address:#x} is over the limit of {MAX_CODE_SIZE} bytes"
+                    )))
+                }
+                Statement::Code { from, to } => {
+                    rows.code(&at, from.as_ref().map(|code| &code[..]), to)
+                }
+            }?;
+        }
+        Ok(())
+    }
+}
+
+/// What a [`Block`] did to one account.
+///
+/// The `_from` methods also give the value before. An index without a base state learns the
+/// past from that, and any index records a [`Gap`](crate::Gap) where it knew otherwise.
+#[derive(Debug)]
+pub struct AccountDiff<'b> {
+    block: &'b mut Block,
+    address: Address,
+    step: Option<u32>,
+}
+
+impl AccountDiff<'_> {
+    fn state(&mut self, statement: Statement) -> &mut Self {
+        let statements = &mut self.block.statements;
+        let step = self
+            .step
+            .unwrap_or_else(|| statements.last().map_or(0, |last| last.1.saturating_add(1)));
+        statements.push((self.address, step, statement));
+        self
+    }
+
+    pub(crate) fn value(&mut self, kind: Kind, from: Option<Word>, to: Word) -> &mut Self {
+        self.state(Statement::Value { kind, from, to })
+    }
+
+    pub(crate) fn mark(&mut self, kind: Kind) -> &mut Self {
+        self.state(Statement::Mark(kind))
+    }
+
+    /// Sets the balance.
+    pub fn balance(&mut self, wei: U256) -> &mut Self {
+        self.value(Kind::Balance, None, wei.into())
+    }
+
+    /// Sets the balance, which was `before`.
+    pub fn balance_from(&mut self, before: U256, wei: U256) -> &mut Self {
+        self.value(Kind::Balance, Some(before.into()), wei.into())
+    }
+
+    /// Sets the nonce.
+    pub fn nonce(&mut self, nonce: u64) -> &mut Self {
+        self.value(Kind::Nonce, None, wire::word_of_u64(nonce))
+    }
+
+    /// Sets the nonce, which was `before`.
+    pub fn nonce_from(&mut self, before: u64, nonce: u64) -> &mut Self {
+        self.value(Kind::Nonce, Some(wire::word_of_u64(before)), wire::word_of_u64(nonce))
+    }
+
+    /// Sets the code.
+    pub fn code(&mut self, code: impl Into<Bytes>) -> &mut Self {
+        self.state(Statement::Code { from: None, to: code.into() })
+    }
+
+    /// Sets the code, which was `before`.
+    pub fn code_from(&mut self, before: impl Into<Bytes>, code: impl Into<Bytes>) -> &mut Self {
+        self.state(Statement::Code { from: Some(before.into()), to: code.into() })
+    }
+
+    /// Sets a storage slot.
+    pub fn storage(&mut self, slot: B256, value: B256) -> &mut Self {
+        self.state(Statement::Slot { slot, from: None, to: value })
+    }
+
+    /// Sets a storage slot, which was `before`.
+    pub fn storage_from(&mut self, slot: B256, before: B256, value: B256) -> &mut Self {
+        self.state(Statement::Slot { slot, from: Some(before), to: value })
+    }
+
+    /// States that the account was absent up to this point.
+    pub fn was_absent(&mut self) -> &mut Self {
+        self.mark(Kind::Born)
+            .balance_from(U256::ZERO, U256::ZERO)
+            .nonce_from(0, 0)
+            .code_from(Bytes::new(), Bytes::new())
+    }
+
+    /// Destroys the account and wipes its storage. What is set afterwards re-creates it.
+    pub fn destroy(&mut self) -> &mut Self {
+        self.mark(Kind::Wipe)
+    }
+}

@@ -1,0 +1,217 @@
+//! Taking a block's entries out of every table: the part that unwinding and pruning share.
+
+use alloy_primitives::Address;
+
+use super::Writer;
+use crate::kv::Table;
+use crate::schema::account::{AccountRecord, Origin};
+use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
+use crate::schema::entry::{self, Entry};
+use crate::schema::gap::{self, GapKey};
+use crate::schema::slot::{self, INLINE_ENTRIES, SlotKey, SlotRecord};
+use crate::schema::wire::{Take, Word};
+use crate::schema::{
+    ACCOUNT, ACCOUNT_CHANGES, BLOCK, BLOCK_HASH, GAP, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY,
+    header,
+};
+use crate::{Error, Field, Fields, Op, Result, Subject};
+
+/// Which end of the index loses a block.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    /// The block is undone: the values before it come back.
+    Newest,
+    /// The block is forgotten: the values after it stay.
+    Oldest,
+}
+
+impl Writer<'_> {
+    /// The block at one end of a table that is keyed by block.
+    pub(super) fn end_block(&self, table: Table, end: End) -> Result<Option<u32>> {
+        self.end_pair(table, end)?.map(|(key, _)| Take(key).u32()).transpose()
+    }
+
+    fn end_pair(&self, table: Table, end: End) -> Result<Option<crate::kv::Pair<'_>>> {
+        let mut cursor = self.txn.cursor(table)?;
+        if end == End::Newest { cursor.last() } else { cursor.next() }
+    }
+
+    /// Erases the record at one end of a changeset table or of `block`. Gives its entry count.
+    pub(super) fn erase_end(&mut self, table: Table, end: End) -> Result<usize> {
+        let Some((key, value)) =
+            self.end_pair(table, end)?.map(|(key, value)| (key.to_vec(), value.to_vec()))
+        else {
+            return Ok(0);
+        };
+        self.txn.delete(table, &key, None)?;
+        if table.id == BLOCK.id {
+            if let Some(hash) = header::decode(&value)?.hash
+                && self.txn.get(BLOCK_HASH, hash.as_slice())? == Some(&key)
+            {
+                self.txn.delete(BLOCK_HASH, hash.as_slice(), None)?;
+            }
+            return Ok(1);
+        }
+        let (block, chunk, mut erased) = (Take(&key).u32()?, Chunk::parse(&value)?, 0);
+        for index in 0..chunk.len() {
+            let (address, body) = chunk.group(index)?;
+            if table.id == ACCOUNT_CHANGES.id {
+                self.erase_account(address, block, AccountBefore::decode(body)?, end)?;
+                erased += 1;
+                continue;
+            }
+            let mut body = Take(body);
+            while !body.0.is_empty() {
+                self.erase_slot(address, block, SlotBefore::decode(&mut body)?, end)?;
+                erased += 1;
+            }
+        }
+        Ok(erased)
+    }
+
+    fn erase_account(
+        &mut self,
+        address: Address,
+        block: u32,
+        before: AccountBefore,
+        end: End,
+    ) -> Result<()> {
+        let key = address.as_slice();
+        self.touched.add(address);
+        self.erase_gaps(address.into(), before.gaps, block)?;
+        if let Some(op) = before.op {
+            self.erase_entry(HISTORY, key, entry::encode(op, block))?;
+        }
+
+        let unseen = AccountRecord::unseen(self.meta.has_base);
+        let stored = self.txn.get(ACCOUNT, key)?.map(<[u8]>::to_vec);
+        let old = stored.as_deref().map_or(Ok(unseen), AccountRecord::decode)?;
+        let mut new = old;
+        let is_from_block = |origin: &mut Origin| origin.block == block;
+        let [_, _, learned_code] = new
+            .origins
+            .each_mut()
+            .map(|origin| origin.take_if(is_from_block).map(|origin| origin.value));
+        let code = Field::Code as usize;
+        if end == End::Newest {
+            new.state = before.state;
+            new.blank.take_if(|blank| blank.block == block);
+            self.release_code(learned_code)?;
+            self.release_code(old.state.fields[code].filter(|_| before.replaced_code))?;
+        } else {
+            self.release_code(
+                before.state.fields[code].or(learned_code).filter(|_| before.replaced_code),
+            )?;
+        }
+
+        let keeps = new != unseen || !self.meta.has_base && self.txn.get(HISTORY, key)?.is_some();
+        self.meta.totals.recount_account(
+            stored.is_some() && old.state.may_exist(),
+            keeps && new.state.may_exist(),
+        );
+        let mut record = Vec::new();
+        new.encode(&mut record);
+        self.replace_record(ACCOUNT, key, stored.as_deref(), keeps.then_some(&record))
+    }
+
+    fn erase_slot(
+        &mut self,
+        address: Address,
+        block: u32,
+        before: SlotBefore,
+        end: End,
+    ) -> Result<()> {
+        let key = slot::key(address, before.slot);
+        self.erase_gaps((address, before.slot).into(), before.gaps, block)?;
+        let stored = self.txn.get(STORAGE, &key)?.map(<[u8]>::to_vec);
+        let blank = SlotRecord { value: Word::ZERO, first_seen: None, entries: Some(&[]) };
+        let old = stored.as_deref().map_or(Ok(blank), SlotRecord::decode)?;
+
+        let mut entries = old.entries.map(<[Entry]>::to_vec);
+        if let Some(op) = before.op {
+            self.meta.totals.storage_changes = self.meta.totals.storage_changes.saturating_sub(1);
+            match &mut entries {
+                Some(entries) => entries.retain(|entry| entry::block(entry) != block),
+                None => {
+                    self.erase_entry(STORAGE_HISTORY, &key, entry::encode(op, block))?;
+                    entries = self.take_short_history(&key)?;
+                }
+            }
+        }
+        let mut new = SlotRecord { entries: entries.as_deref(), ..old };
+        let was_first = new.first_seen.take_if(|first| first.block == block).is_some();
+        if end == End::Newest {
+            new.value = before.value;
+        }
+        let is_void = was_first && end == End::Newest || self.meta.has_base && new.is_blank();
+        let mut record = Vec::new();
+        new.encode(&mut record);
+        self.replace_record(STORAGE, &key, stored.as_deref(), (!is_void).then_some(&record))
+    }
+
+    /// Takes a slot's history out of `storage_history`, if it fits its record again.
+    fn take_short_history(&mut self, key: &SlotKey) -> Result<Option<Vec<Entry>>> {
+        let mut cursor = self.txn.cursor(STORAGE_HISTORY)?;
+        let mut entries = Vec::new();
+        if let Some(first) = cursor.get(key)? {
+            if cursor.duplicates()? > INLINE_ENTRIES as u64 {
+                return Ok(None);
+            }
+            cursor.for_each_page(first, |page| {
+                entry::many(page).map(|page| entries.extend_from_slice(page))
+            })?;
+        }
+        drop(cursor);
+        self.txn.delete(STORAGE_HISTORY, key, None)?;
+        self.txn.delete(LIFECYCLE, key, None)?;
+        Ok(Some(entries))
+    }
+
+    fn erase_entry(&mut self, table: Table, key: &[u8], entry: Entry) -> Result<()> {
+        if entry::op(&entry) != Op::Update {
+            self.txn.delete(LIFECYCLE, key, Some(&entry))?;
+        }
+        match self.txn.delete(table, key, Some(&entry))? {
+            true => Ok(()),
+            false => Err(Error::corrupt(format!(
+                "the history of 0x{} lacks block {}",
+                hex::encode(key),
+                entry::block(&entry)
+            ))),
+        }
+    }
+
+    fn erase_gaps(&mut self, subject: Subject, fields: Fields, block: u32) -> Result<()> {
+        for field in fields.iter() {
+            let key = GapKey::new(subject, field, block);
+            if field == Field::Code
+                && let Some(stored) = self.txn.get(GAP, key.bytes())?
+            {
+                let gap = gap::decode(key.bytes(), stored)?;
+                [gap.known, gap.found]
+                    .into_iter()
+                    .try_for_each(|hash| self.release_code(Some(hash.into())))?;
+            }
+            self.txn.delete(GAP, key.bytes(), None)?;
+        }
+        Ok(())
+    }
+
+    fn replace_record(
+        &mut self,
+        table: Table,
+        key: &[u8],
+        old: Option<&[u8]>,
+        new: Option<&[u8]>,
+    ) -> Result<()> {
+        if old == new {
+            return Ok(());
+        }
+        if let Some(old) = old {
+            self.meta.totals.remove_record(key, old);
+        }
+        let Some(new) = new else { return self.txn.delete(table, key, None).map(drop) };
+        self.meta.totals.add_record(key, new);
+        self.txn.put(table, key, new)
+    }
+}

@@ -1,0 +1,283 @@
+//! Folds the fields of one address, together with what its slots did.
+
+use super::Fold;
+use super::cell::{Cell, is_live};
+use super::slots::BlockActivity;
+use crate::kv::Order;
+use crate::schema::account::{AccountRecord, Blank, Origin, State};
+use crate::schema::changeset::AccountBefore;
+use crate::schema::wire::Word;
+use crate::schema::{ACCOUNT_CHANGES, HISTORY};
+use crate::write::effects::Action;
+use crate::write::row::{Class, Kind, Moment, Row, Source};
+use crate::{Error, Field, Fields, Op, Result};
+
+const CODE: usize = Field::Code as usize;
+
+/// Whether a field was other than zero before and after a step, if the step wrote it.
+type Shift = Option<(bool, bool)>;
+
+/// What a block showed besides values.
+#[derive(Default)]
+struct Signs {
+    /// The dump says that the account was absent.
+    born: bool,
+    /// cryo's rows look like a new account. A value known before overrules them.
+    seems_born: bool,
+    wiped: bool,
+    /// From the first mark that bears on it: whether slots never shown were always zero.
+    blank: Option<bool>,
+    given_op: Option<(Op, Source)>,
+    /// The code behind each hash in the block's rows.
+    codes: Vec<(Word, Vec<u8>)>,
+    /// For each field, the value that its latest row took to zero.
+    zeroed_from: [Option<Word>; 3],
+}
+
+struct AccountRun {
+    record: AccountRecord,
+    cells: [Cell; 3],
+    next_mark: usize,
+}
+
+impl Fold<'_, '_> {
+    /// Gives the new record, and whether the history grew.
+    pub(super) fn fold_account(&mut self, record: AccountRecord) -> Result<(AccountRecord, bool)> {
+        let (address, changes_before) = (self.address, self.tally.changes);
+        let mut run =
+            AccountRun { record, cells: record.state.fields.map(Cell::new), next_mark: 0 };
+        let mut next_activity = 0;
+        self.entries.start((self.order == Order::Append).then_some(false));
+        loop {
+            let activity = self.activity.blocks.get(next_activity).copied();
+            let mut moment = self.next_moment(&run);
+            let Some(block) = moment
+                .map(|at| at.block)
+                .into_iter()
+                .chain(activity.map(|slots| slots.block))
+                .min()
+            else {
+                break;
+            };
+            let tracked =
+                if self.rules.base_block == Some(block) { Fields::ALL } else { self.rules.tracked };
+            let mut signs = Signs::default();
+            while let Some(step) = moment.filter(|at| at.block == block) {
+                self.fold_step(&mut run, &mut signs, step, tracked)?;
+                moment = self.next_moment(&run);
+            }
+            let activity = activity.filter(|slots| slots.block == block);
+            next_activity += usize::from(activity.is_some());
+            self.end_account_block(&mut run, &signs, activity, block, tracked)?;
+        }
+        self.write_entries(HISTORY, address.as_slice())?;
+        Ok((run.record, self.tally.changes > changes_before))
+    }
+
+    #[inline]
+    fn next_moment(&self, run: &AccountRun) -> Option<Moment> {
+        let row = self.rows.peek_of(Class::Account, &self.address).map(|row| row.at.moment);
+        row.into_iter().chain(self.marks.all.get(run.next_mark).map(|(at, _)| *at)).min()
+    }
+
+    #[inline]
+    fn fold_step(
+        &mut self,
+        run: &mut AccountRun,
+        signs: &mut Signs,
+        moment: Moment,
+        tracked: Fields,
+    ) -> Result<()> {
+        let (mut wipe, mut zero_nonce, mut code_appears) = (false, false, false);
+        while let Some((_, kind)) =
+            self.marks.all.get(run.next_mark).filter(|(at, _)| *at == moment)
+        {
+            let born = matches!(kind, Kind::Born | Kind::Deployed);
+            signs.born |= born && !signs.wiped;
+            wipe |= *kind == Kind::Wipe;
+            zero_nonce |= *kind == Kind::ZeroNonce;
+            if *kind != Kind::ZeroNonce {
+                signs.blank.get_or_insert(born);
+            }
+            run.next_mark += 1;
+        }
+        let mut shifts: [Shift; 3] = [None; 3];
+        while let Some(row) =
+            self.rows.peek_of(Class::Account, &self.address).filter(|row| row.at.moment == moment)
+        {
+            match (row.kind, row.kind.field()) {
+                (_, Some(field)) => {
+                    let cell = &mut run.cells[field as usize];
+                    if self.rules.has_unnamed_cryo {
+                        self.refuse_geth_zeros(row, &mut signs.zeroed_from[field as usize])?;
+                    }
+                    if field == Field::Code {
+                        let codes =
+                            [row.from.unwrap_or_default(), row.to].into_iter().zip(&row.code);
+                        let is_new = |(hash, code): &(Word, &Vec<u8>)| {
+                            !code.is_empty() && run.record.state.fields[CODE] != Some(*hash)
+                        };
+                        signs
+                            .codes
+                            .extend(codes.filter(is_new).map(|(hash, code)| (hash, code.clone())));
+                    }
+                    cell.write(row.from.as_ref(), &row.to);
+                    shifts[field as usize] =
+                        Some((is_live(&row.from) == Some(true), !row.to.is_zero()));
+                }
+                (Kind::Op, _) => signs.given_op = Some((row.op(), row.at.source)),
+                _ => code_appears = true,
+            }
+            self.rows.advance()?;
+        }
+        if wipe {
+            for field in Field::SCALAR
+                .into_iter()
+                .filter(|field| tracked.contains(*field) && shifts[*field as usize].is_none())
+            {
+                run.cells[field as usize].set(&Word::ZERO);
+            }
+        }
+        let [balance, nonce, _] = shifts;
+        let nonce_leaves_zero = nonce == Some((false, true));
+        let seems_born = if tracked.contains(Field::Code) {
+            zero_nonce || code_appears && nonce_leaves_zero
+        } else {
+            // Only the balance can tell an account that came from one that went. A balance from
+            // zero to zero is written for nothing but those.
+            wipe |= zero_nonce && balance == Some((true, false));
+            zero_nonce && balance == Some((false, true))
+                || nonce_leaves_zero && balance == Some((false, false))
+        };
+        signs.seems_born |= seems_born && !wipe && !signs.wiped;
+        signs.wiped |= wipe;
+        Ok(())
+    }
+
+    /// cryo's `geth_*` datasets write an unchanged value as zero, so it seems to come back.
+    fn refuse_geth_zeros(&self, row: &Row, zeroed_from: &mut Option<Word>) -> Result<()> {
+        if row.from.is_some() && *zeroed_from == row.from {
+            let cause = format!(
+                "a value of {:#x} falls to zero and is back in the same block: {}",
+                self.address,
+                crate::write::row::GETH_DIFFS
+            );
+            return Err(Error::input((self.rows.describe)(row.at.source), cause));
+        }
+        *zeroed_from = row.from.filter(|from| !from.is_zero() && row.to.is_zero());
+        Ok(())
+    }
+
+    #[inline]
+    fn end_account_block(
+        &mut self,
+        run: &mut AccountRun,
+        signs: &Signs,
+        slots: Option<BlockActivity>,
+        block: u32,
+        tracked: Fields,
+    ) -> Result<()> {
+        let AccountRun { record, cells, .. } = run;
+        let (stored, had_blank) = (record.state, record.blank.is_some());
+        let activity = slots.unwrap_or_default();
+        let live_before = stored.live_slots.saturating_add_signed(activity.shown.into());
+        let start = |cells: &[Cell; 3]| {
+            State { fields: cells.each_ref().map(|cell| cell.start), live_slots: live_before }
+                .masked(tracked)
+        };
+
+        let (mut born, mut blank) = (signs.born, signs.blank);
+        if signs.seems_born && start(cells).exists() != Some(true) {
+            (born, blank) = (true, Some(true));
+            Field::SCALAR
+                .into_iter()
+                .filter(|field| tracked.contains(*field))
+                .for_each(|field| cells[field as usize].learn_zero_start());
+        }
+        record.state = State {
+            fields: cells.each_ref().map(|cell| cell.value),
+            live_slots: stored.live_slots.saturating_add_signed(activity.gained.into()),
+        };
+        let knew_storage = self.rules.has_base || had_blank || !tracked.contains(Field::Storage);
+        if !knew_storage {
+            record.blank = blank.map(|always| Blank { block, always });
+        }
+
+        // A creation or destruction speaks for the untracked fields, too.
+        let before = start(cells).exists().or(born.then_some(false));
+        let after = record.state.masked(tracked).exists().or(signs.wiped.then_some(false));
+        let wiped_unknown_slots = signs.wiped && !knew_storage && before != Some(false);
+        let changed = activity.changed || wiped_unknown_slots || cells.iter().any(Cell::changed);
+        let mut op = changed.then(|| Op::between(before.or(signs.wiped.then_some(true)), after));
+        if let Some((given, source)) = signs.given_op {
+            if self.rules.has_base && tracked == Fields::ALL && op != Some(given) {
+                let shown = op.map_or("no change".into(), |op| op.to_string());
+                return Err(Error::input(
+                    (self.rows.describe)(source),
+                    format!("op {given} contradicts the values, which show {shown}"),
+                ));
+            }
+            op = Some(given);
+        }
+
+        if op.is_some()
+            || slots.is_some()
+            || record.blank.is_some() != had_blank
+            || cells.iter().any(Cell::is_news)
+        {
+            let showed_storage = !self.rules.has_base && stored.live_slots == 0 && live_before > 0;
+            let before = AccountBefore {
+                op,
+                gaps: Fields::NONE,
+                showed_storage,
+                replaced_code: false,
+                state: stored,
+            };
+            self.record_account(run, signs, before, block)?;
+        }
+        run.cells.iter_mut().for_each(|cell| cell.end_block(block));
+        self.drain_if_full()
+    }
+
+    #[inline]
+    fn record_account(
+        &mut self,
+        run: &mut AccountRun,
+        signs: &Signs,
+        mut before: AccountBefore,
+        block: u32,
+    ) -> Result<()> {
+        let address = self.address;
+        for (field, cell) in
+            Field::SCALAR.into_iter().zip(&run.cells).filter(|(_, cell)| cell.is_news())
+        {
+            if cell.learned {
+                run.record.origins[field as usize] =
+                    cell.start.map(|value| Origin { block, value });
+            }
+            if cell.mismatch.is_some() {
+                before.gaps.insert(field);
+                self.record_gap(address.into(), field, block, cell, 0)?;
+            }
+        }
+
+        let code = &run.cells[CODE];
+        let learned = code.start.filter(|_| code.learned);
+        before.replaced_code = code.value != before.state.fields[CODE].or(learned);
+        if before.replaced_code || code.is_news() {
+            let in_gap = code.mismatch.iter().flat_map(|gap| [gap.known, gap.found]);
+            for hash in in_gap.chain(learned).chain(code.value.filter(|_| before.replaced_code)) {
+                let bytes = signs.codes.iter().find(|(known, _)| *known == hash);
+                self.effects.hold_code(&hash, bytes.map_or(&[], |(_, code)| code));
+            }
+        }
+
+        self.effects.push(Action::Record, ACCOUNT_CHANGES, &block.to_be_bytes(), |out| {
+            out.extend_from_slice(&address.0.0);
+            before.encode(out);
+        });
+        let Some(op) = before.op else { return Ok(()) };
+        self.tally.changes += 1;
+        self.add_entry(HISTORY, address.as_slice(), op, block)
+    }
+}

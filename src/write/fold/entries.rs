@@ -1,0 +1,56 @@
+//! New history entries on their way to a history table.
+
+use super::Fold;
+use crate::kv::{Order, Table};
+use crate::schema::LIFECYCLE;
+use crate::schema::entry::{self, Entry};
+use crate::write::effects::Action;
+use crate::{Op, Result};
+
+/// A history is written in pieces of this many entries, so that it need not fit in memory.
+const PIECE: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct NewEntries {
+    pub pending: Vec<Entry>,
+    /// Whether the key is in its history table, where that is known.
+    pub key_exists: Option<bool>,
+}
+
+impl NewEntries {
+    #[inline]
+    pub fn start(&mut self, key_exists: Option<bool>) {
+        self.pending.clear();
+        self.key_exists = key_exists;
+    }
+}
+
+impl Fold<'_, '_> {
+    #[inline]
+    pub(super) fn add_entry(&mut self, table: Table, key: &[u8], op: Op, block: u32) -> Result<()> {
+        self.entries.pending.push(entry::encode(op, block));
+        if self.entries.pending.len() >= PIECE { self.write_entries(table, key) } else { Ok(()) }
+    }
+
+    pub(super) fn write_entries(&mut self, table: Table, key: &[u8]) -> Result<()> {
+        let NewEntries { pending, key_exists } = &mut self.entries;
+        let Some(first) = pending.first() else { return Ok(()) };
+        let is_rare = |entry: &&Entry| entry::op(entry) != Op::Update;
+        let begins_history = match *key_exists {
+            Some(exists) => !exists,
+            None => is_rare(&first) && self.old.stored(table, key)?.is_none(),
+        };
+        let order = if *key_exists == Some(true) { Order::Anywhere } else { self.order };
+        self.effects.push(Action::AddEntries(order), table, key, |out| {
+            out.extend_from_slice(pending.as_flattened())
+        });
+        let mut listed = pending[usize::from(begins_history)..].iter().filter(is_rare).peekable();
+        if listed.peek().is_some() {
+            self.effects.push(Action::AddEntries(Order::Anywhere), LIFECYCLE, key, |out| {
+                out.extend(listed.flatten())
+            });
+        }
+        self.entries.start(Some(true));
+        Ok(())
+    }
+}

@@ -1,0 +1,102 @@
+//! Recording gaps, and finding how far back each reaches.
+
+use super::Fold;
+use super::cell::{Cell, Mismatch};
+use crate::kv::Order;
+use crate::schema::gap::{self, GapKey};
+use crate::schema::wire::{self, Word};
+use crate::schema::{GAP, HISTORY, entry};
+use crate::write::effects::Action;
+use crate::{Error, Field, Gap, Result, Seek, Subject};
+
+impl Fold<'_, '_> {
+    /// `known_since` bounds the doubt where the cell has had no event at all.
+    #[cold]
+    pub(super) fn record_gap(
+        &mut self,
+        subject: Subject,
+        field: Field,
+        block: u32,
+        cell: &Cell,
+        known_since: u32,
+    ) -> Result<()> {
+        let Some(Mismatch { known, found, within_block }) = cell.mismatch else { return Ok(()) };
+        let since = match cell.last_event {
+            _ if within_block => block,
+            Some(event) => event,
+            None => self
+                .last_stored_event(subject, field, &known)?
+                .max(known_since)
+                .max(self.rules.oldest)
+                .min(block),
+        };
+        let crosses =
+            |hole: &&std::ops::RangeInclusive<u32>| since < *hole.start() && *hole.end() < block;
+        if field == Field::Nonce
+            && let Some(hole) = self.rules.unproven.iter().find(crosses)
+        {
+            let detail = format!(
+                ": no file has rows for them, and the nonce of {:#x} jumps across them",
+                subject.address
+            );
+            return Err(Error::MissingBlocks {
+                first: (*hole.start()).into(),
+                last: (*hole.end()).into(),
+                detail,
+            });
+        }
+        let (known, found) = (wire::u256_of(&known), wire::u256_of(&found));
+        let gap = Gap {
+            address: subject.address,
+            field,
+            slot: subject.slot,
+            block: block.into(),
+            since: since.into(),
+            known,
+            found,
+        };
+        let key = GapKey::new(subject, field, block);
+        self.effects
+            .push(Action::Put(Order::Anywhere), GAP, key.bytes(), |out| gap::encode(&gap, out));
+        self.tally.gaps += 1;
+        self.tally.gap_fields.insert(field);
+        if self.tally.earliest_gap.is_none_or(|earliest| gap.block < earliest.block) {
+            self.tally.earliest_gap = Some(gap);
+        }
+        Ok(())
+    }
+
+    /// The block of the field's latest change or gap before these rows, or 0.
+    fn last_stored_event(&mut self, subject: Subject, field: Field, value: &Word) -> Result<u32> {
+        if self.old.meta.span.is_none() {
+            return Ok(0);
+        }
+        let bound = GapKey::new(subject, field, u32::MAX);
+        let last_gap = match self.old.table(GAP)?.before(bound.bytes())? {
+            Some((key, value)) if key.starts_with(bound.prefix()) => {
+                gap::decode(key, value)?.block as u32
+            }
+            _ => 0,
+        };
+        let mut next = self.old.nearest_entry(Seek::back(subject, u64::MAX))?.map(entry::block);
+        if field == Field::Storage {
+            return Ok(next.unwrap_or(0).max(last_gap));
+        }
+        // Each walk ends at the previous gap, so all of them together pass a history once.
+        let origin = self.old.account_record(subject.address)?.origins[field as usize]
+            .map(|origin| origin.value);
+        while let Some(block) = next.filter(|block| *block > last_gap) {
+            if self.old.recorded_account(block, subject.address)?.state.fields[field as usize]
+                .or(origin)
+                != Some(*value)
+            {
+                return Ok(block);
+            }
+            next = self
+                .old
+                .last_entry(HISTORY, subject.address.as_slice(), u64::from(block) - 1)?
+                .map(entry::block);
+        }
+        Ok(last_gap)
+    }
+}

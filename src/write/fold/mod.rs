@@ -1,0 +1,147 @@
+//! Turns sorted rows into net changes, one address at a time.
+//!
+//! For each address it reads the marks, then folds each slot through all its blocks, and then
+//! the account. So it holds one slot at a time, however many a contract has.
+
+mod account;
+mod cell;
+mod entries;
+mod gaps;
+mod marks;
+mod slots;
+
+use std::ops::RangeInclusive;
+
+use alloy_primitives::Address;
+
+use self::entries::NewEntries;
+use self::marks::Marks;
+use self::slots::SlotActivity;
+use super::effects::{Action, Effects};
+use super::row::Rows;
+use crate::kv::Order;
+use crate::schema::ACCOUNT;
+use crate::schema::account::AccountRecord;
+use crate::schema::meta::Totals;
+use crate::{Cursor, Field, Fields, Gap, Result};
+
+/// What the fold must know about the load as a whole.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Rules {
+    pub has_base: bool,
+    /// The block of a base state among these rows.
+    pub base_block: Option<u32>,
+    pub tracked: Fields,
+    pub oldest: u32,
+    /// Blocks that no file vouches for. They pass as empty unless a nonce jumps across them.
+    pub unproven: Vec<RangeInclusive<u32>>,
+    /// Some rows are cryo's, from files whose names no longer say which dataset they are.
+    pub has_unnamed_cryo: bool,
+}
+
+/// What the rows came to.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tally {
+    pub totals: Totals,
+    pub changes: u64,
+    pub storage_changes: u64,
+    pub gaps: u64,
+    pub gap_fields: Fields,
+    pub earliest_gap: Option<Gap>,
+}
+
+/// Takes the effects so far, and hears how many rows have been read.
+pub(crate) type Drain<'a> = &'a mut dyn FnMut(&mut Effects, u64) -> Result<()>;
+
+pub(crate) struct Fold<'a, 't> {
+    rows: Rows<'a>,
+    /// The index before these rows.
+    old: Cursor<'t>,
+    rules: &'a Rules,
+    /// Appending is for an index that starts empty.
+    order: Order,
+    effects: Effects,
+    drain: Drain<'a>,
+    drain_at: usize,
+    tally: Tally,
+    address: Address,
+    marks: Marks,
+    activity: SlotActivity,
+    entries: NewEntries,
+}
+
+impl<'a, 't> Fold<'a, 't> {
+    /// Hands the effects to `drain` whenever they reach `drain_at` bytes, and at the end.
+    pub fn run(
+        rows: Rows<'a>,
+        old: Cursor<'t>,
+        rules: &'a Rules,
+        drain_at: usize,
+        drain: Drain<'a>,
+    ) -> Result<Tally> {
+        let mut fold = Self {
+            order: if old.meta.span.is_none() { Order::Append } else { Order::Anywhere },
+            tally: Tally { totals: old.meta.totals, ..Tally::default() },
+            rows,
+            old,
+            rules,
+            effects: Effects::default(),
+            drain,
+            drain_at,
+            address: Address::ZERO,
+            marks: Marks::default(),
+            activity: SlotActivity::default(),
+            entries: NewEntries::default(),
+        };
+        while let Some(row) = fold.rows.peek() {
+            fold.address = row.at.address;
+            fold.fold_address()?;
+        }
+        (fold.drain)(&mut fold.effects, fold.rows.consumed)?;
+        fold.tally.totals.storage_changes += fold.tally.storage_changes;
+        Ok(fold.tally)
+    }
+
+    #[inline]
+    fn drain_if_full(&mut self) -> Result<()> {
+        if self.effects.0.len() < self.drain_at {
+            return Ok(());
+        }
+        (self.drain)(&mut self.effects, self.rows.consumed)
+    }
+
+    fn fold_address(&mut self) -> Result<()> {
+        let address = self.address;
+        let stored = self.old.stored(ACCOUNT, address.as_slice())?;
+        let unseen = AccountRecord::unseen(self.rules.has_base);
+        let old = stored.map_or(Ok(unseen), AccountRecord::decode)?;
+
+        self.marks.read(&mut self.rows, &address, old.blank)?;
+        self.fold_slots(old.state.live_slots > 0 && self.rules.tracked.contains(Field::Storage))?;
+        let (new, has_new_entries) = self.fold_account(old)?;
+
+        // Without a base state, a history alone is reason to list an account.
+        let keeps = new != unseen || !self.rules.has_base && (has_new_entries || stored.is_some());
+        if keeps == stored.is_some() && new == old {
+            return Ok(());
+        }
+        let totals = &mut self.tally.totals;
+        totals.recount_account(
+            stored.is_some() && old.state.may_exist(),
+            keeps && new.state.may_exist(),
+        );
+        if let Some(stored) = stored {
+            totals.remove_record(address.as_slice(), stored);
+        }
+        if keeps {
+            let record =
+                self.effects.push(Action::Put(self.order), ACCOUNT, address.as_slice(), |out| {
+                    new.encode(out)
+                });
+            totals.add_record(address.as_slice(), record);
+        } else {
+            self.effects.push(Action::Delete, ACCOUNT, address.as_slice(), |_| {});
+        }
+        self.drain_if_full()
+    }
+}

@@ -1,0 +1,61 @@
+//! Applying blocks, unwinding and pruning.
+//!
+//! A single block and a whole dump take the same road: [`row`]s, sorted by address, go through
+//! the [`fold`], whose [`effects`] are written to the tables.
+
+mod apply;
+mod block;
+mod code;
+pub(crate) mod effects;
+mod erase;
+pub(crate) mod fold;
+mod prune;
+pub(crate) mod row;
+mod unwind;
+
+use alloy_primitives::Address;
+
+pub(crate) use apply::{Extension, Sequence};
+pub use block::{AccountDiff, Block};
+
+use crate::Result;
+use crate::kv::{Env, WriteTxn};
+use crate::schema::INDEX;
+use crate::schema::meta::Meta;
+
+/// Past this many touched accounts, rebuilding the secondary indexes beats updating them.
+const MOST_TOUCHED: usize = 1 << 20;
+
+/// The accounts whose postings a write may have outdated.
+pub(crate) enum Touched {
+    /// No secondary index exists, so nobody asks.
+    Unwatched,
+    Some(Vec<Address>),
+    All,
+}
+
+impl Touched {
+    pub fn add(&mut self, address: Address) {
+        match self {
+            Self::Some(addresses) if addresses.len() < MOST_TOUCHED => addresses.push(address),
+            Self::Some(_) => *self = Self::All,
+            Self::Unwatched | Self::All => {}
+        }
+    }
+}
+
+/// A write transaction, with the `meta` record as it is to be stored.
+pub(crate) struct Writer<'e> {
+    pub txn: WriteTxn<'e>,
+    pub meta: Meta,
+    pub touched: Touched,
+}
+
+impl<'e> Writer<'e> {
+    pub fn begin(env: &'e Env) -> Result<Self> {
+        let txn = WriteTxn::begin(env)?;
+        let touched =
+            if txn.entries(INDEX)? > 0 { Touched::Some(Vec::new()) } else { Touched::Unwatched };
+        Ok(Self { meta: Meta::load(&txn)?, txn, touched })
+    }
+}

@@ -1,0 +1,343 @@
+//! The rows that every source is turned into, and their form in the sorter.
+//!
+//! Within an address they sort as the fold needs them: first the marks that bear on all its
+//! storage, then each slot's values, then its own fields; each by block and step.
+
+use alloy_primitives::{Address, B256, keccak256};
+
+use crate::schema::wire::{self, Put, Take, Word};
+use crate::sort::{Merge, SortWriter};
+use crate::{Error, Field, Fields, Op, Result};
+
+/// Why three of cryo's datasets are refused.
+pub(crate) const GETH_DIFFS: &str = "cryo's geth_balance_diffs, geth_nonce_diffs and geth_code_diffs write \
+    unchanged values as zero; export balance_diffs, nonce_diffs and code_diffs instead, or save the node's \
+    prestateTracer output in diff mode";
+
+/// A block, and a step within it: a transaction's index, or any other rising number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Moment {
+    pub block: u32,
+    pub step: u32,
+}
+
+/// Where a row came from, for errors: a file's number, and a row or line in it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Source(u64);
+
+impl Source {
+    const POSITION_BITS: u32 = 40;
+    const BASE_STATE: u64 = 1 << 63;
+
+    pub fn new(file: usize, position: u64) -> Self {
+        Self((file as u64) << Self::POSITION_BITS | position & ((1 << Self::POSITION_BITS) - 1))
+    }
+
+    /// Sets the row apart from any that a dump has for the block of the base state.
+    pub fn of_base_state(self, is_base: bool) -> Self {
+        Self(self.0 | if is_base { Self::BASE_STATE } else { 0 })
+    }
+
+    fn is_base_state(self) -> bool {
+        self.0 & Self::BASE_STATE != 0
+    }
+
+    pub fn file(self) -> usize {
+        ((self.0 & !Self::BASE_STATE) >> Self::POSITION_BITS) as usize
+    }
+
+    pub fn position(self) -> u64 {
+        self.0 & ((1 << Self::POSITION_BITS) - 1)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct At {
+    pub address: Address,
+    pub moment: Moment,
+    pub source: Source,
+}
+
+/// What a row says. A value row has a value after, and perhaps one before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Kind {
+    #[default]
+    Balance,
+    Nonce,
+    Code,
+    /// The history entry is given, as the value after.
+    Op,
+    /// cryo shows code appearing, which with a nonce leaving 0 marks a new account.
+    CodeAppears,
+    Slot,
+    /// The account was absent before this step.
+    Born,
+    /// As `Born`, and a contract was deployed, so any slot still held missed its wipe.
+    Deployed,
+    /// cryo shows a nonce going from 0 to 0: a new account, or the end of one with nonce 0.
+    ZeroNonce,
+    /// The account is destroyed. Values after at the same step outlive that.
+    Wipe,
+    /// After this step, slots never shown are zero.
+    Blank,
+}
+
+impl Kind {
+    const ALL: [Self; 11] = [
+        Self::Balance,
+        Self::Nonce,
+        Self::Code,
+        Self::Op,
+        Self::CodeAppears,
+        Self::Slot,
+        Self::Born,
+        Self::Deployed,
+        Self::ZeroNonce,
+        Self::Wipe,
+        Self::Blank,
+    ];
+
+    #[inline]
+    pub fn class(self) -> Class {
+        match self {
+            Self::Balance | Self::Nonce | Self::Code | Self::Op | Self::CodeAppears => {
+                Class::Account
+            }
+            Self::Slot => Class::Slot,
+            _ => Class::Mark,
+        }
+    }
+
+    #[inline]
+    pub fn field(self) -> Option<Field> {
+        match self {
+            Self::Balance => Some(Field::Balance),
+            Self::Nonce => Some(Field::Nonce),
+            Self::Code => Some(Field::Code),
+            Self::Slot => Some(Field::Storage),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Class {
+    Mark,
+    Slot,
+    Account,
+}
+
+pub(crate) fn code_word(code: &[u8]) -> Word {
+    if code.is_empty() { Word::ZERO } else { keccak256(code) }
+}
+
+pub(crate) fn op_word(op: Op) -> Word {
+    wire::word_of_u64(op.letter().into())
+}
+
+pub(crate) struct RowWriter<'s>(pub SortWriter<'s>);
+
+impl RowWriter<'_> {
+    #[inline]
+    fn push(
+        &mut self,
+        at: &At,
+        kind: Kind,
+        slot: &[u8],
+        from: Option<&Word>,
+        to: &Word,
+        code: Option<[&[u8]; 2]>,
+    ) -> Result<()> {
+        let key = |out: &mut Vec<u8>| {
+            out.extend_from_slice(&at.address.0.0);
+            out.push(kind.class() as u8);
+            out.extend_from_slice(slot);
+            out.put_u64(u64::from(at.moment.block) << 32 | u64::from(at.moment.step));
+            out.push(kind as u8);
+        };
+        self.0.push(key, |out| {
+            out.put_u64(at.source.0);
+            out.put_maybe_word(from);
+            out.put_word(to);
+            code.into_iter().flatten().for_each(|code| out.put_sized(code));
+        })
+    }
+
+    /// A balance, a nonce or an op.
+    #[inline]
+    pub fn value(&mut self, at: &At, kind: Kind, from: Option<&Word>, to: &Word) -> Result<()> {
+        self.push(at, kind, &[], from, to, None)
+    }
+
+    #[inline]
+    pub fn slot(&mut self, at: &At, slot: &B256, from: Option<&Word>, to: &Word) -> Result<()> {
+        self.push(at, Kind::Slot, &slot.0, from, to, None)
+    }
+
+    pub fn code(&mut self, at: &At, from: Option<&[u8]>, to: &[u8]) -> Result<()> {
+        let to_word = code_word(to);
+        let (from_word, from) = match from {
+            Some(from) if from == to => (Some(to_word), &[][..]),
+            Some(from) => (Some(code_word(from)), from),
+            None => (None, &[][..]),
+        };
+        self.push(at, Kind::Code, &[], from_word.as_ref(), &to_word, Some([from, to]))
+    }
+
+    pub fn mark(&mut self, at: &At, kind: Kind) -> Result<()> {
+        self.value(at, kind, None, &Word::ZERO)
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Row {
+    pub at: At,
+    pub kind: Kind,
+    pub slot: B256,
+    pub from: Option<Word>,
+    pub to: Word,
+    /// Of a code row: the code before, unless it is the same, and the code after.
+    pub code: [Vec<u8>; 2],
+}
+
+impl Row {
+    pub fn op(&self) -> Op {
+        crate::schema::entry::op(&[self.to[31], 0, 0, 0, 0])
+    }
+
+    #[inline]
+    fn decode(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        let (mut key, mut value) = (Take(key), Take(value));
+        self.at.address = key.address()?;
+        if key.u8()? == Class::Slot as u8 {
+            self.slot = key.hash()?;
+        }
+        self.at.moment = Moment { block: key.u32()?, step: key.u32()? };
+        self.kind = *Kind::ALL.get(key.u8()? as usize).ok_or_else(wire::malformed)?;
+        self.at.source = Source(value.u64()?);
+        self.from = value.maybe_word()?;
+        self.to = value.word()?;
+        if self.kind == Kind::Code {
+            for code in &mut self.code {
+                value.sized()?.clone_into(code);
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn is_about_the_same(&self, other: &Self) -> bool {
+        self.at.moment == other.at.moment
+            && self.kind == other.kind
+            && self.at.address == other.at.address
+            && (self.kind != Kind::Slot || self.slot == other.slot)
+    }
+}
+
+/// Which rows count.
+#[derive(Clone, Copy)]
+pub(crate) struct RowFilter {
+    /// Blocks before this one are in the index already, or belong to the base state.
+    pub first_block: u64,
+    pub takes_base_state: bool,
+    pub tracked: Fields,
+}
+
+/// Names a source: the file, and the row in it.
+pub(crate) type Describe<'a> = &'a (dyn Fn(Source) -> String + Sync);
+
+/// The sorted rows that count, each once.
+pub(crate) struct Rows<'a> {
+    merge: Merge<'a>,
+    filter: RowFilter,
+    pub describe: Describe<'a>,
+    /// The current row and the one after it, by turns.
+    pair: [Row; 2],
+    filled: [bool; 2],
+    current: usize,
+    pub consumed: u64,
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(merge: Merge<'a>, filter: RowFilter, describe: Describe<'a>) -> Result<Self> {
+        let mut rows = Self {
+            merge,
+            filter,
+            describe,
+            pair: Default::default(),
+            filled: [false; 2],
+            current: 0,
+            consumed: 0,
+        };
+        rows.fill(1)?;
+        rows.advance()?;
+        Ok(rows)
+    }
+
+    #[inline]
+    pub fn peek(&self) -> Option<&Row> {
+        self.filled[self.current].then(|| &self.pair[self.current])
+    }
+
+    /// The current row, if it is one of this class and address.
+    #[inline]
+    pub fn peek_of(&self, class: Class, address: &Address) -> Option<&Row> {
+        self.peek().filter(|row| row.kind.class() == class && row.at.address == *address)
+    }
+
+    #[inline]
+    fn fill(&mut self, place: usize) -> Result<()> {
+        let (row, filter) = (&mut self.pair[place], self.filter);
+        self.filled[place] = false;
+        while !self.filled[place]
+            && let Some((key, value)) = self.merge.peek()
+        {
+            row.decode(key, value)?;
+            self.merge.advance()?;
+            self.consumed += 1;
+            self.filled[place] = match row.at.source.is_base_state() {
+                true => filter.takes_base_state,
+                false => {
+                    u64::from(row.at.moment.block) >= filter.first_block
+                        && row.kind.field().is_none_or(|field| filter.tracked.contains(field))
+                }
+            };
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn advance(&mut self) -> Result<()> {
+        let ahead = self.current;
+        self.current ^= 1;
+        loop {
+            self.fill(ahead)?;
+            if !self.filled[ahead] || !self.pair[0].is_about_the_same(&self.pair[1]) {
+                return Ok(());
+            }
+            self.absorb_repeat(ahead)?;
+        }
+    }
+
+    #[cold]
+    fn absorb_repeat(&mut self, ahead: usize) -> Result<()> {
+        let (row, repeat) = (&self.pair[self.current], &self.pair[ahead]);
+        if row.to != repeat.to || row.from.zip(repeat.from).is_some_and(|(a, b)| a != b) {
+            let what = match row.kind {
+                Kind::Slot => format!("slot {}", row.slot),
+                kind => format!("the {}", kind.field().map_or("op", Field::name)),
+            };
+            let cause = format!(
+                "contradicts {}: they give different values for {what} of {:#x} at the same point of block {}",
+                (self.describe)(row.at.source),
+                row.at.address,
+                row.at.moment.block,
+            );
+            return Err(Error::input((self.describe)(repeat.at.source), cause));
+        }
+        if row.from.is_none() {
+            self.pair.swap(0, 1);
+        }
+        Ok(())
+    }
+}

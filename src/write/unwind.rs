@@ -1,0 +1,41 @@
+//! Undoing the newest blocks.
+
+use super::Writer;
+use super::erase::End;
+use crate::Result;
+use crate::schema::meta::{Meta, Span};
+use crate::schema::{ACCOUNT_CHANGES, BLOCK, STORAGE_CHANGES};
+
+impl Writer<'_> {
+    /// Undoes whole blocks down to `target`, or until `budget` entries are gone.
+    /// Says whether `target` is the head now.
+    pub(crate) fn unwind(&mut self, target: u64, budget: usize) -> Result<bool> {
+        let span = self.meta.span()?;
+        let target = span.check(target)?;
+        let tables = [STORAGE_CHANGES, ACCOUNT_CHANGES, BLOCK];
+        let mut erased = 0;
+        let head = loop {
+            let mut newest = None;
+            for table in tables {
+                newest = newest.max(self.end_block(table, End::Newest)?);
+            }
+            match newest.filter(|block| *block > target) {
+                None => break target,
+                Some(block) if erased >= budget => break block,
+                Some(_) => {}
+            }
+            for table in tables {
+                while self.end_block(table, End::Newest)? == newest {
+                    erased += self.erase_end(table, End::Newest)?;
+                }
+            }
+        };
+        self.meta.span = Some(Span { head, ..span });
+        if head < span.first {
+            self.meta = Meta::default();
+        } else if self.meta.has_base && head == span.first {
+            self.meta.tracked = None;
+        }
+        Ok(head == target)
+    }
+}

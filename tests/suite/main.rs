@@ -1,0 +1,23 @@
+//! The integration tests, in one binary so that they link once.
+//!
+//! Those marked `#[ignore]` need `../shared` or other programs; `.ci/run` provides both.
+
+mod against_model;
+mod command_line;
+mod concurrency;
+mod crashes;
+mod damage;
+mod dumps;
+mod export;
+mod follow;
+mod live_node;
+mod manual;
+mod other_tools;
+mod page_edges;
+mod real_data;
+mod refusals;
+#[cfg(feature = "revm")]
+mod revm_state;
+mod search;
+mod serve;
+mod support;

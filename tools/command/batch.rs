@@ -1,0 +1,181 @@
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow, bail};
+use blockseek::{Account, Address, B256, Change, Seek, SlotValue, Snapshot};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::args::{self, BlockArg, Db};
+use crate::output::Output;
+
+const LONGEST_LINE: usize = 64 << 10;
+/// A file is answered in pieces of this size; a pipe in whatever has arrived.
+const READ_SIZE: usize = 16 << 20;
+
+/// Answer many queries, one JSON object a line, in order
+#[derive(clap::Args)]
+#[command(
+    after_help = r#"Each line is {"q":"seek"|"get","address":…,"block":…}, with "op", "back" and "slot" if wished.
+A query that fails gives {"error":"…"}, and the rest go on.
+
+Example:
+  echo '{"q":"seek","address":"0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2","block":0}' | blockseek batch db"#
+)]
+pub struct Batch {
+    #[command(flatten)]
+    db: Db,
+    /// The queries [default: standard input]
+    file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+struct Line<'a> {
+    #[serde(borrow)]
+    q: Cow<'a, str>,
+    #[serde(borrow)]
+    address: Cow<'a, str>,
+    block: Option<&'a RawValue>,
+    op: Option<&'a RawValue>,
+    back: Option<bool>,
+    slot: Option<&'a RawValue>,
+}
+
+enum Query {
+    Seek(Seek),
+    Account((Address, u64)),
+    Slot((Address, B256, u64)),
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Answer {
+    Change(Option<Change>),
+    Account(Account),
+    Slot(SlotValue),
+    Failed { error: String },
+}
+
+fn parse(line: &[u8], snapshot: &Snapshot) -> Result<Query> {
+    fn text(value: &RawValue) -> &str {
+        value.get().trim_matches('"')
+    }
+    if line.len() > LONGEST_LINE {
+        bail!("the line is over the limit of {LONGEST_LINE} bytes");
+    }
+    let line: Line<'_> = serde_json::from_slice(line)?;
+    let address = args::address(&line.address).map_err(|cause| anyhow!(cause))?;
+    let slot =
+        line.slot.map(|slot| args::slot(text(slot))).transpose().map_err(|cause| anyhow!(cause))?;
+    let block = line
+        .block
+        .map(|block| text(block).parse::<BlockArg>())
+        .transpose()
+        .map_err(|cause| anyhow!(cause))?;
+    match (&*line.q, args::resolve(block, snapshot)?) {
+        ("seek", Some(block)) => {
+            let seek = if line.back == Some(true) {
+                Seek::back((address, slot), block)
+            } else {
+                Seek::forward((address, slot), block)
+            };
+            Ok(Query::Seek(seek.op(line.op.map(|op| text(op).parse()).transpose()?)))
+        }
+        ("seek", None) => bail!("a seek needs a `block`"),
+        ("get", block) => {
+            let block = block.or(snapshot.head()).unwrap_or(0);
+            Ok(slot.map_or(Query::Account((address, block)), |slot| {
+                Query::Slot((address, slot, block))
+            }))
+        }
+        _ => bail!("`q` is \"seek\" or \"get\""),
+    }
+}
+
+/// Answers all at once, or if any fails, each for itself.
+fn answer_all<Q: Copy + Sync, A: Send>(
+    queries: &[Q],
+    together: impl Fn(&[Q]) -> blockseek::Result<Vec<A>>,
+    alone: impl Fn(Q) -> blockseek::Result<A> + Sync,
+    wrap: fn(A) -> Answer,
+) -> std::vec::IntoIter<Answer> {
+    let failed = |error: blockseek::Error| Answer::Failed { error: error.to_string() };
+    let answers: Vec<Answer> = match together(queries) {
+        Ok(answers) => answers.into_iter().map(wrap).collect(),
+        Err(_) => queries.par_iter().map(|query| alone(*query).map_or_else(failed, wrap)).collect(),
+    };
+    answers.into_iter()
+}
+
+fn answer_lines(text: &[u8], snapshot: &Snapshot, output: &mut Output) -> Result<()> {
+    let lines = text.par_split(|byte| *byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
+    let queries: Vec<Result<Query>> = lines.map(|line| parse(line, snapshot)).collect();
+    let (mut seeks, mut accounts, mut slots) = (Vec::new(), Vec::new(), Vec::new());
+    for query in queries.iter().flatten() {
+        match query {
+            Query::Seek(seek) => seeks.push(*seek),
+            Query::Account(read) => accounts.push(*read),
+            Query::Slot(read) => slots.push(*read),
+        }
+    }
+    let mut seeks = answer_all(
+        &seeks,
+        |all| snapshot.seek_many(all),
+        |seek| snapshot.seek(seek),
+        Answer::Change,
+    );
+    let mut accounts = answer_all(
+        &accounts,
+        |all| snapshot.account_many(all),
+        |(address, block)| snapshot.account(address, block),
+        Answer::Account,
+    );
+    let mut slots = answer_all(
+        &slots,
+        |all| snapshot.storage_many(all),
+        |(address, slot, block)| snapshot.storage(address, slot, block),
+        Answer::Slot,
+    );
+    for query in queries {
+        output.json(&match query {
+            Ok(Query::Seek(_)) => seeks.next(),
+            Ok(Query::Account(_)) => accounts.next(),
+            Ok(Query::Slot(_)) => slots.next(),
+            Err(error) => Some(Answer::Failed { error: format!("{error:#}") }),
+        })?;
+    }
+    Ok(output.flush()?)
+}
+
+impl Batch {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let snapshot = self.db.snapshot()?;
+        let source: Box<dyn Read> = match self.file.filter(|path| path.as_os_str() != "-") {
+            Some(path) => Box::new(File::open(&path).with_context(|| path.display().to_string())?),
+            None => Box::new(io::stdin()),
+        };
+        let mut source =
+            DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source);
+        let (mut buffer, mut kept) = (vec![0; READ_SIZE], 0);
+        loop {
+            let read = source.read(&mut buffer[kept..]).context("reading the queries")?;
+            let end = kept + read;
+            let whole = if read == 0 {
+                end
+            } else {
+                memchr::memrchr(b'\n', &buffer[..end]).map_or(0, |last| last + 1)
+            };
+            answer_lines(&buffer[..whole], &snapshot, output)?;
+            if read == 0 {
+                return Ok(());
+            }
+            // Of a line that is too long, just enough is kept to refuse it.
+            kept = (end - whole).min(LONGEST_LINE + 1);
+            buffer.copy_within(whole..whole + kept, 0);
+        }
+    }
+}

@@ -1,0 +1,78 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use blockseek::dump::{self, ExportFormat};
+use serde_json::json;
+
+use crate::args::{self, BlockArg, Db};
+use crate::output::{Output, counted};
+
+/// Write the change log, or the state at a block
+#[derive(clap::Args)]
+#[command(
+    after_help = "The format goes by DEST: .csv is CSV; .parquet, or a name ending in /, is a folder of Parquet;
+anything else is JSON Lines. .gz and .zst compress.
+
+Examples:
+  blockseek export db changes.jsonl.zst
+  blockseek export db state.csv --at 17073191
+  blockseek export db lake --format parquet"
+)]
+pub struct Export {
+    #[command(flatten)]
+    db: Db,
+    /// A new file or folder, or - for standard output
+    #[arg(value_name = "DEST")]
+    destination: PathBuf,
+    /// Write the state after this block
+    #[arg(long, value_name = "N")]
+    at: Option<BlockArg>,
+    /// The format, whatever DEST is called
+    #[arg(long, value_name = "F")]
+    format: Option<Format>,
+    /// The blocks in each Parquet file of changes
+    #[arg(long, value_name = "K", default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(1..))]
+    blocks_per_file: u64,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    #[value(alias = "native", alias = "json")]
+    Jsonl,
+    Csv,
+    Parquet,
+}
+
+impl Export {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let name = self.destination.to_string_lossy().to_lowercase();
+        let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
+        let format = match self.format {
+            Some(Format::Csv) => ExportFormat::Csv,
+            Some(Format::Parquet) => ExportFormat::Parquet,
+            None if name.ends_with(".csv") => ExportFormat::Csv,
+            None if name.ends_with(".parquet")
+                || name.ends_with('/')
+                || self.destination.is_dir() =>
+            {
+                ExportFormat::Parquet
+            }
+            _ => ExportFormat::JsonLines,
+        };
+        let snapshot = self.db.snapshot()?;
+        let export = dump::Export::new(format).blocks_per_file(self.blocks_per_file);
+        let export = args::resolve(self.at, &snapshot)?.into_iter().fold(export, dump::Export::at);
+        if name == "-" {
+            return Ok(snapshot.export_to(&export, output).map(drop)?);
+        }
+        let exported = snapshot.export(&export, &self.destination)?;
+        let json = json!({"rows": exported.rows, "files": exported.files});
+        Ok(output.either(&json, || {
+            format!(
+                "Wrote {} to {}.",
+                counted(exported.rows, "row"),
+                counted(exported.files, "file")
+            )
+        })?)
+    }
+}

@@ -1,0 +1,65 @@
+use anyhow::Result;
+use blockseek::search::Query;
+use serde_json::json;
+
+use crate::args::{self, BlockArg, Db, parse_pointing};
+use crate::output::{ACCOUNT_HEADING, Output, account_columns, harmless, note};
+
+/// Find the accounts that pass some filters
+#[derive(clap::Args)]
+#[command(after_help = r#"Examples:
+  blockseek find db 'order by balance desc' --limit 10
+  blockseek find db 'balance >= 100 ether and label.labels = "binance" and changed in 17000000..17100000'
+  blockseek find db 'lower(label.name) starts with "binance"' --explain
+  blockseek find db '(label.kind, label.chain) in (("dex", "l1"), ("bridge", "l2"))'"#)]
+pub struct Find {
+    #[command(flatten)]
+    db: Db,
+    /// Conditions joined by `and`, then `order by EXPR [desc]` and `limit K` if wished
+    query: String,
+    /// Ask about the state after this block [default: the head]
+    #[arg(long, value_name = "N")]
+    at: Option<BlockArg>,
+    /// Stop after this many
+    #[arg(long, value_name = "K", value_parser = args::number)]
+    limit: Option<u64>,
+    /// Show the plan instead of the matches
+    #[arg(long)]
+    explain: bool,
+}
+
+impl Find {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let query: Query = parse_pointing(&self.query)?;
+        let snapshot = self.db.snapshot()?;
+        let at = args::resolve(self.at, &snapshot)?;
+        let query = at.into_iter().fold(query, Query::at);
+        let query = self.limit.into_iter().fold(query, |query, limit| query.limit(limit as usize));
+        if self.explain {
+            let plan = snapshot.explain(&query)?;
+            return Ok(output
+                .either(&json!({"plan": plan.lines().collect::<Vec<_>>()}), || {
+                    plan.lines().map(|step| harmless(step) + "\n").collect::<String>()
+                })?);
+        }
+        let matches = snapshot.find(&query)?;
+        matches.caveats.iter().for_each(|caveat| note(format_args!("note: {caveat}")));
+        output.text(if matches.addresses.is_empty() {
+            "no matches".into()
+        } else {
+            format!("{:<42}  {ACCOUNT_HEADING}  label", "address")
+        })?;
+        for found in snapshot.describe(&matches) {
+            let found = found?;
+            output.either(&found, || {
+                format!(
+                    "{:#x}  {}  {}",
+                    found.address,
+                    account_columns(&found.account),
+                    harmless(found.label.unwrap_or_default())
+                )
+            })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,109 @@
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use blockseek::rpc::{self, Event};
+use serde_json::json;
+
+use crate::args::{self, Db};
+use crate::interrupt;
+use crate::output::{Output, counted, note};
+
+/// While catching up, progress is shown this often.
+const REPORT_EVERY: Duration = Duration::from_secs(5);
+
+/// Index a running node, through reorgs, until stopped
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  blockseek follow db --rpc http://127.0.0.1:8545
+  BLOCKSEEK_RPC=https://node.example/KEY blockseek follow db --from 19000000 --keep 100000")]
+pub struct Follow {
+    #[command(flatten)]
+    db: Db,
+    /// The node's HTTP endpoint, with debug_ or trace_ methods
+    #[arg(long, value_name = "URL", env = "BLOCKSEEK_RPC", hide_env_values = true)]
+    rpc: String,
+    /// The first block for an empty index [default: 1]
+    #[arg(long, value_name = "N", value_parser = args::number)]
+    from: Option<u64>,
+    /// Stop once this block, or with `latest` the node's present head, is indexed
+    #[arg(long, value_name = "N", value_parser = goal)]
+    to: Option<Goal>,
+    /// Keep only the newest N blocks
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    keep: Option<u64>,
+    /// Blocks fetched at once
+    #[arg(long, value_name = "K", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=256))]
+    in_flight: u16,
+    /// Seconds between looks at the node's head
+    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    poll: Duration,
+    /// Seconds that one request may take
+    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
+    timeout: Duration,
+}
+
+#[derive(Clone, Copy)]
+enum Goal {
+    Block(u64),
+    Latest,
+}
+
+fn goal(text: &str) -> Result<Goal, &'static str> {
+    if text.eq_ignore_ascii_case("latest") {
+        Ok(Goal::Latest)
+    } else {
+        args::number(text).map(Goal::Block)
+    }
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|seconds| (0.001..=86_400.0).contains(seconds))
+        .map(Duration::from_secs_f64)
+        .ok_or("expected seconds, from 0.001 to 86400")
+}
+
+impl Follow {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let stop = Arc::new(AtomicBool::new(false));
+        let options = rpc::Follow::new(self.rpc)
+            .from(self.from)
+            .keep(self.keep)
+            .in_flight(self.in_flight.into());
+        let options = options.poll(self.poll).timeout(self.timeout).stop_on(stop.clone());
+        // Asking first keeps a mistyped URL from leaving a new index behind.
+        let to = match self.to {
+            Some(Goal::Block(block)) => options.node_head().map(|_| Some(block))?,
+            Some(Goal::Latest) => Some(options.node_head()?),
+            None => options.node_head().map(|_| None)?,
+        };
+        let db = self.db.create()?;
+        interrupt::on_signal(0, move || stop.store(true, Ordering::Relaxed))?;
+        let last_report = Mutex::new(Instant::now());
+        db.follow(&options.to(to), |event| match event {
+            Event::Indexed { head, node_head, .. } => {
+                let mut last = last_report.lock().unwrap_or_else(PoisonError::into_inner);
+                if head >= node_head || last.elapsed() >= REPORT_EVERY {
+                    *last = Instant::now();
+                    note(format_args!("indexed block {head} of {node_head}"));
+                }
+            }
+            Event::Reorg { ancestor, depth, .. } => note(format_args!("reorg: undid {} back to block {ancestor}", counted(depth, "block"))),
+            Event::Retrying { cause, wait, .. } => note(format_args!("warning: {cause}; trying again in {wait:.1?}")),
+            Event::UsingStateDiff => note("warning: the node has no prestateTracer, so stateDiff is used; anvil's and reth's may hide self-destructs"),
+            _ => {}
+        })?;
+        let status = db.snapshot()?.status()?;
+        Ok(output.either(&json!({"head": status.head, "gaps": status.gaps}), || {
+            match status.head {
+                Some(head) => {
+                    format!("The head is block {head}, with {}.", counted(status.gaps, "gap"))
+                }
+                None => "The index holds no blocks.".into(),
+            }
+        })?)
+    }
+}

@@ -1,0 +1,77 @@
+use anyhow::{Result, bail};
+use blockseek::search::Expr;
+use serde_json::json;
+
+use crate::args::{Db, parse_pointing};
+use crate::output::{Output, harmless};
+
+/// Create, list or drop the secondary indexes that speed up `find`
+#[derive(clap::Subcommand)]
+#[command(after_help = "Examples:
+  blockseek index create db rich balance
+  blockseek index create db teams label.team 'lower(label.name)'
+  blockseek index drop db rich")]
+pub enum Index {
+    /// Declare an index, and fill it
+    Create {
+        #[command(flatten)]
+        db: Db,
+        /// Its name
+        name: String,
+        /// balance, nonce, code_hash, created, changed, label.PATH or label.*, inside lower() or number() if wished
+        #[arg(value_name = "EXPR", required = true)]
+        exprs: Vec<String>,
+    },
+    /// List the indexes
+    List {
+        #[command(flatten)]
+        db: Db,
+    },
+    /// Remove an index
+    Drop {
+        #[command(flatten)]
+        db: Db,
+        /// Its name
+        name: String,
+    },
+}
+
+fn texts(exprs: &[Expr]) -> Vec<String> {
+    exprs.iter().map(Expr::to_string).collect()
+}
+
+impl Index {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        match self {
+            Self::Create { db, name, exprs } => {
+                let exprs =
+                    exprs.iter().map(|text| parse_pointing(text)).collect::<Result<Vec<Expr>>>()?;
+                db.open()?.create_index(&name, &exprs)?;
+                output.either(&json!({"name": name, "expressions": texts(&exprs)}), || {
+                    format!("Created the index {name}.")
+                })?;
+            }
+            Self::List { db } => {
+                let indexes = db.snapshot()?.indexes()?;
+                let Some(width) = indexes.iter().map(|index| index.name.chars().count()).max()
+                else {
+                    return Ok(output.text("no indexes")?);
+                };
+                for index in indexes {
+                    let exprs = texts(&index.exprs);
+                    output.either(&json!({"name": index.name, "expressions": exprs}), || {
+                        harmless(&format!("{:width$}  {}", index.name, exprs.join(", ")))
+                    })?;
+                }
+            }
+            Self::Drop { db, name } => {
+                if !db.open()?.drop_index(&name)? {
+                    bail!("there is no index named {name:?}");
+                }
+                output
+                    .either(&json!({"dropped": name}), || format!("Dropped the index {name}."))?;
+            }
+        }
+        Ok(())
+    }
+}

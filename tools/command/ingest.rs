@@ -1,0 +1,182 @@
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use blockseek::dump::{Dump, Format};
+use blockseek::{Field, LoadOptions, Phase, Progress, Summary};
+use bytesize::ByteSize;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+
+use crate::args::{self, Db, WrongUsage};
+use crate::interrupt;
+use crate::output::{Output, counted, note, size};
+
+/// Load a dump into a new or existing index
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  blockseek ingest db cryo-files/ --genesis genesis.json
+  blockseek ingest db traces/*.json.gz --state dump.jsonl --state-block 19000000
+  zcat changes.jsonl.gz | blockseek ingest db -")]
+pub struct Ingest {
+    #[command(flatten)]
+    db: Db,
+    /// Files or folders in any supported format, or - for standard input
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Start from this genesis file, as block 0
+    #[arg(long, value_name = "FILE", conflicts_with = "state")]
+    genesis: Option<PathBuf>,
+    /// Start from this whole state: a geth dump, or an export
+    #[arg(long, value_name = "FILE", requires = "state_block")]
+    state: Option<PathBuf>,
+    /// The block after which that state was taken
+    #[arg(long, value_name = "N", requires = "state", value_parser = args::number)]
+    state_block: Option<u64>,
+    /// Memory to sort in; the rest spills into the index's directory
+    #[arg(long, value_name = "SIZE", default_value = "1GiB")]
+    memory: ByteSize,
+    /// Make a gap an error
+    #[arg(long)]
+    strict: bool,
+    /// Refuse files of any other kind: cryo, xatu, statediff, prestate, bal or native
+    #[arg(long, value_name = "F")]
+    format: Option<Format>,
+    /// The blocks covered by files whose names do not say
+    #[arg(long, value_name = "FIRST..LAST", value_parser = block_range)]
+    blocks: Option<(u64, u64)>,
+}
+
+fn block_range(text: &str) -> Result<(u64, u64), &'static str> {
+    let (first, last) = text.split_once("..").ok_or("expected FIRST..LAST")?;
+    Some((args::number(first)?, args::number(last)?))
+        .filter(|(first, last)| first <= last)
+        .ok_or("the range runs backwards")
+}
+
+impl Ingest {
+    pub fn run(mut self, output: &mut Output) -> Result<()> {
+        let started = Instant::now();
+        let base = self.genesis.iter().chain(&self.state).next().cloned();
+        if self.paths.is_empty() && base.is_none() {
+            if std::io::IsTerminal::is_terminal(&std::io::stdin()) {
+                return Err(WrongUsage(
+                    "name a file or folder to ingest, or pipe a dump in".into(),
+                )
+                .into());
+            }
+            self.paths.push("-".into());
+        }
+        // A mistyped input should not leave a new index behind.
+        for path in self.paths.iter().chain(&base).filter(|path| path.as_os_str() != "-") {
+            path.metadata().with_context(|| path.display().to_string())?;
+        }
+        let mut dump = self.paths.iter().fold(Dump::new(), Dump::path);
+        dump = self.genesis.iter().fold(dump, Dump::genesis);
+        dump = self
+            .state
+            .iter()
+            .zip(self.state_block)
+            .fold(dump, |dump, (path, block)| dump.state(path, block));
+        dump = self.format.into_iter().fold(dump, Dump::format);
+        dump = self.blocks.into_iter().fold(dump, |dump, (first, last)| dump.blocks(first..=last));
+
+        let (db, progress) = (self.db.create()?, Arc::new(Progress::default()));
+        let options = LoadOptions::new()
+            .memory(self.memory.0 as usize)
+            .strict(self.strict)
+            .progress(progress.clone());
+        let stopper = progress.clone();
+        interrupt::on_signal(1, move || stopper.cancel())?;
+        let summary = with_progress_bar(&progress, || db.ingest(&dump, &options)).map_err(
+            |error| match error {
+                blockseek::Error::Interrupted => anyhow::anyhow!(
+                    "interrupted; the index is as it was, and the same command does the job"
+                ),
+                other => other.into(),
+            },
+        )?;
+
+        summary.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+        let status = db.snapshot()?.status()?;
+        let (bytes, seconds) =
+            (db.path().join("data.mdb").metadata()?.len(), started.elapsed().as_secs_f64());
+        let json = json!({
+            "blocks": summary.blocks, "skipped_blocks": summary.skipped_blocks, "changes": summary.changes,
+            "storage_changes": summary.storage_changes, "gaps": summary.gaps, "first_block": status.first_block,
+            "head": status.head, "size_bytes": bytes, "spilled_bytes": summary.spilled_bytes, "seconds": seconds,
+        });
+        output.either(&json, || {
+            let skipped = if summary.skipped_blocks > 0 { format!(", skipped {} already indexed", counted(summary.skipped_blocks, "block")) } else { String::new() };
+            format!(
+                "Added {}{skipped}: {}, {}, {}, in {seconds:.2} s.\nThe index has blocks {} to {}, in {}.",
+                counted(summary.blocks, "block"),
+                counted(summary.changes, "account change"),
+                counted(summary.storage_changes, "slot change"),
+                counted(summary.gaps, "gap"),
+                status.first_block.unwrap_or(0),
+                status.head.unwrap_or(0),
+                size(bytes),
+            )
+        })?;
+        explain_gaps(&summary).map_or(Ok(()), |explanation| {
+            if output.is_json {
+                note(explanation);
+                Ok(())
+            } else {
+                output.text(explanation)
+            }
+        })?;
+        Ok(())
+    }
+}
+
+fn explain_gaps(summary: &Summary) -> Option<String> {
+    let (first, fields) = (summary.first_gap?, summary.gap_fields);
+    let cause = if fields.contains(Field::Nonce) || fields.contains(Field::Code) {
+        "nonces or code jump, so the dump likely lacks transactions or self-destructs, or the base state is of another block"
+    } else if fields.contains(Field::Storage) {
+        "trace dumps omit block rewards, withdrawals and the system calls that write storage"
+    } else {
+        "trace dumps omit block rewards and withdrawals"
+    };
+    Some(format!(
+        "Gaps are changes that the dump hides: {cause}. The first is at block {}, on {:#x}; `stat --gaps` lists them.",
+        first.block, first.address
+    ))
+}
+
+/// Draws on stderr while `work` runs, if that is a terminal.
+fn with_progress_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
+    let bar = ProgressBar::no_length();
+    if bar.is_hidden() {
+        return work();
+    }
+    let (running, stopped) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            let mut shown = None;
+            while stopped.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
+                let phase = progress.phase();
+                if shown.replace(phase) != Some(phase) {
+                    let template = match phase {
+                        Phase::Reading if progress.total() == 0 => "1/3 reading    {bytes}, {bytes_per_sec}",
+                        Phase::Reading => "1/3 reading    {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left",
+                        Phase::Indexing => "2/3 indexing   {wide_bar} {human_pos}/{human_len} rows, {per_sec:0}, {eta} left",
+                        _ => "3/3 recording  {wide_bar} {human_pos}/{human_len} changes, {per_sec:0}, {eta} left",
+                    };
+                    bar.set_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()));
+                    bar.set_length(progress.total());
+                    bar.reset();
+                }
+                bar.set_position(progress.done());
+            }
+            bar.finish_and_clear();
+        });
+        let outcome = work();
+        drop(running);
+        outcome
+    })
+}

@@ -1,0 +1,86 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use blockseek::Address;
+use serde::Serialize;
+use serde_json::json;
+use serde_json::value::RawValue;
+
+use crate::args::{self, Db, WrongUsage};
+use crate::output::{Output, counted, harmless};
+
+/// Load, set, show or delete the JSON labels of addresses
+#[derive(clap::Args)]
+#[group(id = "action", required = true, args = ["files", "set", "get", "delete", "list"])]
+#[command(after_help = r#"Examples:
+  blockseek label db exchanges.csv teams.json
+  blockseek label db --set 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 '{"name":"WETH"}'
+  blockseek label db --get 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2"#)]
+pub struct Label {
+    #[command(flatten)]
+    db: Db,
+    /// A JSON object keyed by address, or JSON Lines or CSV with an address; - is standard input
+    #[arg(value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Give an address this label
+    #[arg(long, num_args = 2, value_names = ["ADDRESS", "JSON"], action = clap::ArgAction::Set, allow_negative_numbers = true)]
+    set: Vec<String>,
+    /// Show an address's label
+    #[arg(long, value_name = "ADDRESS", value_parser = args::address)]
+    get: Option<Address>,
+    /// Take an address's label away
+    #[arg(long, value_name = "ADDRESS", value_parser = args::address)]
+    delete: Option<Address>,
+    /// Show every label
+    #[arg(long)]
+    list: bool,
+}
+
+#[derive(Serialize)]
+struct Labelled<'a> {
+    address: String,
+    label: Option<&'a RawValue>,
+}
+
+fn show(address: Address, label: Option<&str>, output: &mut Output) -> Result<()> {
+    let json = Labelled {
+        address: format!("{address:#x}"),
+        label: label.map(serde_json::from_str).transpose()?,
+    };
+    Ok(output
+        .either(&json, || format!("{address:#x}  {}", label.map_or("no label".into(), harmless)))?)
+}
+
+impl Label {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        if let Some(address) = self.get {
+            return show(address, self.db.snapshot()?.label(address)?, output);
+        }
+        if self.list {
+            return self.db.snapshot()?.labels()?.try_for_each(|labelled| {
+                labelled
+                    .map_err(Into::into)
+                    .and_then(|(address, label)| show(address, Some(label), output))
+            });
+        }
+        if let Some(address) = self.delete {
+            let deleted = self.db.open()?.delete_label(address)?;
+            return Ok(output.either(&json!({"deleted": deleted}), || {
+                if deleted { "Deleted the label." } else { "The address had no label." }
+            })?);
+        }
+        let count = if let [address, label] = &self.set[..] {
+            let address = args::address(address).map_err(|cause| WrongUsage(cause.into()))?;
+            let label =
+                label.parse().map_err(|error: blockseek::Error| WrongUsage(error.to_string()))?;
+            self.db.create()?.put_label(address, label).map(|_| 1)?
+        } else {
+            for path in self.files.iter().filter(|path| path.as_os_str() != "-") {
+                path.metadata().with_context(|| path.display().to_string())?;
+            }
+            self.db.create()?.load_labels(&self.files)?
+        };
+        Ok(output
+            .either(&json!({"labels": count}), || format!("Stored {}.", counted(count, "label")))?)
+    }
+}

@@ -1,0 +1,68 @@
+//! One file for each command.
+
+mod backup;
+mod batch;
+mod changes;
+mod export;
+mod find;
+mod follow;
+mod get;
+mod history;
+mod index;
+mod ingest;
+mod label;
+mod plot;
+mod prune;
+mod seek;
+mod serve;
+mod stat;
+mod unwind;
+mod verify;
+
+use crate::output::Output;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    Ingest(ingest::Ingest),
+    Seek(seek::Seek),
+    History(history::History),
+    Get(get::Get),
+    Changes(changes::Changes),
+    Batch(batch::Batch),
+    Stat(stat::Stat),
+    Verify(verify::Verify),
+    Unwind(unwind::Unwind),
+    Prune(prune::Prune),
+    Backup(backup::Backup),
+    Follow(follow::Follow),
+    Serve(serve::Serve),
+    Export(export::Export),
+    Label(label::Label),
+    #[command(subcommand)]
+    Index(index::Index),
+    Find(find::Find),
+}
+
+impl Command {
+    pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
+        match self {
+            Self::Ingest(command) => command.run(output),
+            Self::Seek(command) => command.run(output),
+            Self::History(command) => command.run(output),
+            Self::Get(command) => command.run(output),
+            Self::Changes(command) => command.run(output),
+            Self::Batch(command) => command.run(output),
+            Self::Stat(command) => command.run(output),
+            Self::Verify(command) => command.run(output),
+            Self::Unwind(command) => command.run(output),
+            Self::Prune(command) => command.run(output),
+            Self::Backup(command) => command.run(output),
+            Self::Follow(command) => command.run(output),
+            Self::Serve(command) => command.run(output),
+            Self::Export(command) => command.run(output),
+            Self::Label(command) => command.run(output),
+            Self::Index(command) => command.run(output),
+            Self::Find(command) => command.run(output),
+        }
+    }
+}

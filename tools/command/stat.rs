@@ -1,0 +1,128 @@
+use anyhow::Result;
+use blockseek::{FORMAT_VERSION, Snapshot, Status, Usage};
+use indicatif::HumanCount;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::args::Db;
+use crate::output::{Output, counted, pairs, size};
+
+/// Show what an index holds, and the space it takes
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  blockseek stat db
+  blockseek stat db --gaps --json")]
+pub struct Stat {
+    #[command(flatten)]
+    db: Db,
+    /// List the gaps instead
+    #[arg(long)]
+    gaps: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    #[serde(flatten)]
+    status: Status,
+    #[serde(flatten)]
+    usage: Value,
+}
+
+impl Stat {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let snapshot = self.db.snapshot()?;
+        if self.gaps {
+            return list_gaps(&snapshot, output);
+        }
+        let (status, usage) = (snapshot.status()?, snapshot.usage()?);
+        let tables = usage.tables.iter().map(|table| {
+            (table.name.to_owned(), json!({"entries": table.entries, "bytes": table.bytes}))
+        });
+        let json = json!({
+            "format": FORMAT_VERSION,
+            "size_bytes": usage.file_bytes,
+            "page_size": usage.page_size,
+            "free_pages": usage.free_pages,
+            "tables": Value::Object(tables.collect()),
+            "oldest_reader": usage.oldest_reader.map(|reader| json!({"pid": reader.pid, "commits_behind": reader.commits_behind})),
+        });
+        Ok(output.either(&Report { status, usage: json }, || describe(&status, &usage))?)
+    }
+}
+
+fn describe(status: &Status, usage: &Usage) -> String {
+    let none = || "none".to_owned();
+    let blocks = status.first_block.zip(status.head).map(|(first, head)| {
+        format!("{first} to {head}{}", if status.pruned { " (pruned)" } else { "" })
+    });
+    let summary = pairs([
+        ("blocks", blocks.unwrap_or_else(none)),
+        (
+            "base state",
+            status
+                .base_block
+                .map_or("none: what the dump did not show is unknown".into(), |block| {
+                    format!("block {block}")
+                }),
+        ),
+        ("chain id", status.chain_id.map_or("unknown".into(), |id| id.to_string())),
+        (
+            "tracks",
+            if status.tracked.is_empty() {
+                "history only".into()
+            } else {
+                status.tracked.to_string()
+            },
+        ),
+        ("accounts", HumanCount(status.accounts).to_string()),
+        ("account changes", HumanCount(status.changes).to_string()),
+        ("slot changes", HumanCount(status.storage_changes).to_string()),
+        ("gaps", HumanCount(status.gaps).to_string()),
+        ("size", size(usage.file_bytes)),
+        (
+            "free pages",
+            format!(
+                "{} ({})",
+                HumanCount(usage.free_pages),
+                size(usage.free_pages * usage.page_size)
+            ),
+        ),
+        (
+            "oldest reader",
+            usage.oldest_reader.map_or_else(none, |reader| {
+                format!(
+                    "process {}, {} behind",
+                    reader.pid,
+                    counted(reader.commits_behind, "commit")
+                )
+            }),
+        ),
+    ]);
+    let rows = usage.tables.iter().map(|table| {
+        format!(
+            "\n{:<15}  {:>14}  {:>10}",
+            table.name,
+            HumanCount(table.entries).to_string(),
+            size(table.bytes)
+        )
+    });
+    format!(
+        "{summary}\n{:<15}  {:>14}  {:>10}{}",
+        "table",
+        "entries",
+        "size",
+        rows.collect::<String>()
+    )
+}
+
+fn list_gaps(snapshot: &Snapshot, output: &mut Output) -> Result<()> {
+    if snapshot.status()?.gaps == 0 {
+        return Ok(output.text("no gaps")?);
+    }
+    output.text(format_args!("{:>10}  {:>10}  gap", "since", "block"))?;
+    for gap in snapshot.gaps()? {
+        let gap = gap?;
+        output.either(&gap, || format!("{:>10}  {:>10}  {gap}", gap.since, gap.block))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,29 @@
+use anyhow::Result;
+use serde_json::json;
+
+use crate::args::{BlockArg, Db};
+use crate::output::Output;
+
+/// Undo the newest blocks
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  blockseek unwind db 17073191")]
+pub struct Unwind {
+    #[command(flatten)]
+    db: Db,
+    /// The block that becomes the head
+    block: BlockArg,
+}
+
+impl Unwind {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let db = self.db.open()?;
+        let block = self.block.resolve(&db.snapshot()?)?;
+        db.unwind(block)?;
+        let head = db.snapshot()?.head();
+        Ok(output.either(&json!({"head": head}), || {
+            head.map_or("The index is now empty.".into(), |head| {
+                format!("The head is now block {head}.")
+            })
+        })?)
+    }
+}

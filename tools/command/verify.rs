@@ -1,0 +1,31 @@
+use anyhow::{Result, bail};
+use serde_json::json;
+
+use crate::args::Db;
+use crate::output::{Output, counted, harmless};
+
+/// Cross-check every table, and exit 1 if any disagree
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  blockseek verify db")]
+pub struct Verify {
+    #[command(flatten)]
+    db: Db,
+}
+
+impl Verify {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let verdict = self.db.snapshot()?.verify()?;
+        let json = json!({"ok": verdict.is_sound(), "problem_count": verdict.problem_count, "problems": verdict.problems});
+        let written = output.either(&json, || match verdict.is_sound() {
+            true => "ok: histories, changesets, state, code and indexes agree".into(),
+            false => {
+                verdict.problems.iter().map(|problem| harmless(problem) + "\n").collect::<String>()
+            }
+        });
+        // Damage must show in the exit status even if nobody reads the list.
+        if !verdict.is_sound() {
+            bail!("the index is damaged: {}", counted(verdict.problem_count, "problem"));
+        }
+        Ok(written?)
+    }
+}

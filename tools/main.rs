@@ -1,0 +1,88 @@
+//! The `blockseek` command line.
+
+mod args;
+mod command;
+mod interrupt;
+mod output;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use self::command::Command;
+use self::output::{Output, note};
+
+const EXAMPLES: &str = "\
+Examples:
+  blockseek ingest db cryo-files/ --genesis genesis.json
+  blockseek seek db 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 17_073_191
+  blockseek get db 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --at 17073190
+  blockseek find db 'balance >= 100 ether order by balance desc' --limit 10
+
+A block is a number (7, 17_073_191, 0x1048427), `latest`, `earliest`, a block hash, or a UTC
+date or time (2024-03-13, 2024-03-13T13:55). Block N is the state after N.";
+
+/// A history index for Ethereum-style state: when did it change, and what was it then?
+#[derive(Parser)]
+#[command(version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Write one JSON object a line
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::try_parse().unwrap_or_else(|error| exit_with_usage(&error));
+    prepare_process();
+    let mut output = Output::new(cli.json);
+    let outcome = cli.command.run(&mut output);
+    match outcome.and(output.flush().map_err(Into::into)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            note(format_args!("error: {error:#}"));
+            ExitCode::from(if error.is::<args::WrongUsage>() { 2 } else { 1 })
+        }
+    }
+}
+
+/// clap repeats an argument that it cannot place, and a URL may hold a key.
+fn exit_with_usage(error: &clap::Error) -> ! {
+    let message = error.to_string();
+    let arguments = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
+    let urls = arguments
+        .filter_map(|argument| Some(argument.split_once("://")?.1.to_owned()))
+        .filter(|url| !url.is_empty());
+    let scrubbed = urls.fold(message.clone(), |text, url| text.replace(&url, "…"));
+    if scrubbed == message {
+        error.exit();
+    }
+    note(scrubbed.trim_end());
+    std::process::exit(2)
+}
+
+fn prepare_process() {
+    // A write past `ulimit -f` is then an error like a full disk, and not the end of the process.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
+    // The library turns the Parquet reader's panics on damaged files into errors.
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        let is_ours = |place: &std::panic::Location<'_>| {
+            place.file().starts_with("src/") || place.file().starts_with("tools/")
+        };
+        if rayon::current_thread_index().is_none() || panic.location().is_some_and(is_ours) {
+            usual(panic);
+        }
+    }));
+}
+
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let cause = match error.downcast_ref() {
+        Some(blockseek::Error::Io { cause, .. }) => Some(cause),
+        _ => error.downcast_ref::<std::io::Error>(),
+    };
+    cause.is_some_and(|cause| cause.kind() == ErrorKind::BrokenPipe)
+}
