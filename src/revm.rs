@@ -99,8 +99,8 @@ impl Block {
             };
             let was = bundled.original_info.as_ref().filter(|_| !is_wiped);
             match (code_of(info), was.and_then(code_of)) {
-                (Some(code), Some(before)) => drop(account.code_from(before, code)),
-                (Some(code), None) => drop(account.code(code)),
+                (Some(code), Some(before)) => _ = account.code_from(before, code),
+                (Some(code), None) => _ = account.code(code),
                 (None, _) if was.is_some_and(|was| was.code_hash == info.code_hash) => {}
                 (None, _) => {
                     return Err(Error::invalid(format!(

@@ -76,12 +76,9 @@ impl Transaction<'_> {
         for (index, step) in self.steps.iter().enumerate() {
             match step {
                 Step::Apply(block) => blocks.push(&**block),
-                Step::Unwind(block) => drop(writer.unwind(*block, usize::MAX)?),
+                Step::Unwind(block) => _ = writer.unwind(*block, usize::MAX)?,
                 Step::Label(address, label) => {
-                    drop(writer.set_label(
-                        *address,
-                        label.as_ref().map(|label| label.as_str().as_bytes()),
-                    )?)
+                    _ = writer.set_label(*address, label.as_ref().map(|label| label.as_str().as_bytes()))?
                 }
             }
             // Blocks in a row are sorted and written together.

@@ -53,6 +53,7 @@ impl Progress {
         self.phase.store(phase as u8, Relaxed);
     }
 
+    #[cfg(feature = "dump")]
     pub(crate) fn add(&self, work: u64) {
         self.done.fetch_add(work, Relaxed);
     }

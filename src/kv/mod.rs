@@ -20,7 +20,7 @@ use lmdb_master_sys as ffi;
 pub(crate) use cursor::{Cursor, Pair};
 pub(crate) use env::Env;
 pub(crate) use open::{Access, DATA_FILE, Layout, SharedEnv, WriterLock};
-pub(crate) use space::affordable;
+pub(crate) use space::{affordable, prefer_huge_pages};
 pub(crate) use txn::{ReadTxn, Txn};
 pub(crate) use write_txn::{Order, WriteTxn};
 

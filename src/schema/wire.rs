@@ -62,9 +62,12 @@ impl Put for Vec<u8> {
             0 => 128 + BigEndian::read_u128(&word[16..]).leading_zeros(),
             high => high.leading_zeros(),
         };
-        let digits = &word[zero_bits as usize / 8..];
-        self.push(digits.len() as u8);
-        self.extend_from_slice(digits);
+        // Copying a fixed 32 bytes and cutting back is quicker than a call to copy fewer.
+        let (zeros, mut padded) = (zero_bits as usize / 8, [0; 64]);
+        padded[..32].copy_from_slice(&word.0);
+        self.push(32 - zeros as u8);
+        self.extend_from_slice(&padded[zeros..zeros + 32]);
+        self.truncate(self.len() - zeros);
     }
 
     #[inline]

@@ -135,7 +135,7 @@ impl Writer<'_> {
         let had_one = self.txn.get(LABEL, address.as_slice())?.is_some();
         match json {
             Some(json) => self.txn.put(LABEL, address.as_slice(), json)?,
-            None => drop(self.txn.delete(LABEL, address.as_slice(), None)?),
+            None => _ = self.txn.delete(LABEL, address.as_slice(), None)?,
         }
         Ok(had_one)
     }

@@ -134,7 +134,7 @@ pub(crate) fn maintain(db: &Database, writer: &mut Writer<'_>, memory: usize) ->
         for (key, address, is_added) in edits {
             match is_added {
                 true => writer.txn.put(POSTING, &key, address.as_slice())?,
-                false => drop(writer.txn.delete(POSTING, &key, Some(address.as_slice()))?),
+                false => _ = writer.txn.delete(POSTING, &key, Some(address.as_slice()))?,
             }
         }
     }

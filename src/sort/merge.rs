@@ -1,11 +1,11 @@
 //! Reads sorted runs as one.
 
 use std::borrow::Cow;
-use std::cmp::Ordering;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
+use super::order::shared_len;
 use super::{HEADER, Run, extent};
 use crate::Result;
 use crate::error::IoContext;
@@ -80,6 +80,10 @@ pub(crate) struct Merge<'r> {
     readers: Vec<RunReader<'r>>,
     /// The rank and reader that lost each match, and in place 0 the winner.
     tree: Vec<(u64, usize)>,
+    /// The best of the others, once the winner has won twice in a row. Neighbouring keys tend to
+    /// come from one run, and then one comparison replaces a match at every level.
+    runner_up: Option<(u64, usize)>,
+    streak: u64,
     file: Option<&'r File>,
     read_size: usize,
 }
@@ -103,7 +107,7 @@ impl<'r> Merge<'r> {
             .collect();
         readers.resize_with(runs.len().max(1), || reader(&[], 0..0));
         readers.iter_mut().try_for_each(|reader| reader.advance(file, read_size))?;
-        let mut merge = Self { tree: vec![(0, 0); readers.len()], readers, file, read_size };
+        let mut merge = Self { tree: vec![(0, 0); readers.len()], readers, runner_up: None, streak: 0, file, read_size };
         merge.tree[0] = merge.play(1);
         Ok(merge)
     }
@@ -128,7 +132,9 @@ impl<'r> Merge<'r> {
         if first.is_done() || second.is_done() {
             return second.is_done();
         }
-        first.key().cmp(second.key()).then(a.cmp(&b)) == Ordering::Less
+        let (first, second) = (first.key(), second.key());
+        let shared = shared_len(first, second);
+        (first.get(shared), a) < (second.get(shared), b)
     }
 
     #[inline]
@@ -151,13 +157,20 @@ impl<'r> Merge<'r> {
         let moved = self.tree[0].1;
         self.readers[moved].advance(self.file, self.read_size)?;
         let mut winner = (self.readers[moved].rank(), moved);
-        let mut node = (moved + self.readers.len()) / 2;
-        while node > 0 {
+        if self.runner_up.is_some_and(|runner_up| self.beats(winner, runner_up)) {
+            self.tree[0] = winner;
+            return Ok(());
+        }
+        let leaf = moved + self.readers.len();
+        let path = || (1..=leaf.ilog2()).map(move |level| leaf >> level);
+        for node in path() {
             if self.beats(self.tree[node], winner) {
                 std::mem::swap(&mut self.tree[node], &mut winner);
             }
-            node /= 2;
         }
+        self.streak = if winner.1 == moved { self.streak + 1 } else { 0 };
+        let best = |a, b| if self.beats(a, b) { a } else { b };
+        self.runner_up = (self.streak >= 2).then(|| path().map(|node| self.tree[node]).reduce(best)).flatten();
         self.tree[0] = winner;
         Ok(())
     }

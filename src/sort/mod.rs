@@ -14,13 +14,17 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 pub(crate) use merge::Merge;
 
-use crate::Result;
+use crate::{Result, kv};
 use crate::error::IoContext;
 
 /// Before each record: the length of its key in two bytes, and of its value in four.
 const HEADER: usize = 6;
 /// Larger batches sort no faster, since they leave the cache.
 const LARGEST_BATCH: usize = 64 << 20;
+/// A batch that has grown to this is likely to fill, so it gets all its room at once.
+const LARGE: usize = 1 << 20;
+/// A record has a slot in the index, and another in the scratch space.
+const SLOT_COST: usize = size_of::<order::Slot>();
 /// The least that a merge reads from a run at a time.
 const SMALLEST_READ: usize = 8 << 10;
 
@@ -60,14 +64,13 @@ impl Sorter {
 
     /// One of `writers` that work at once. Equal keys keep their order within one writer.
     pub fn writer(&self, writers: usize) -> SortWriter<'_> {
-        // A batch needs room three times over: as gathered, as an index, and sorted.
+        // A batch needs room twice, as gathered and as sorted, and its vectors grow in steps.
         let limit = (self.memory / 9 / writers).min(LARGEST_BATCH);
         SortWriter {
             sorter: self,
             limit,
             records: Vec::new(),
-            index: Vec::new(),
-            sorted: Vec::new(),
+            index: Vec::new(), scratch: Vec::new(), key_len: None, has_one_key_len: true, sorted: Vec::new(),
         }
     }
 
@@ -165,6 +168,9 @@ pub(crate) struct SortWriter<'s> {
     limit: usize,
     records: Vec<u8>,
     index: Vec<order::Slot>,
+    scratch: Vec<order::Slot>,
+    key_len: Option<usize>,
+    has_one_key_len: bool,
     sorted: Vec<u8>,
 }
 
@@ -185,8 +191,15 @@ impl SortWriter<'_> {
         self.records[start..start + 2].copy_from_slice(&(key_len as u16).to_le_bytes());
         self.records[start + 2..start + HEADER].copy_from_slice(&(value_len as u32).to_le_bytes());
         self.index.push(order::slot(&self.records[start + HEADER..key_end], start as u32));
-        // Stopping short of the limit keeps the buffer from doubling for its last record.
-        if self.records.len() >= self.limit - self.limit / 64 { self.flush() } else { Ok(()) }
+        self.has_one_key_len &= *self.key_len.get_or_insert(key_len) == key_len;
+        if self.records.len() + SLOT_COST * self.index.len() >= self.limit {
+            return self.flush();
+        }
+        if start < LARGE && self.records.len() >= LARGE && self.records.capacity() < self.limit {
+            self.records.reserve_exact(self.limit - self.records.len());
+            kv::prefer_huge_pages(&self.records);
+        }
+        Ok(())
     }
 
     pub fn flush(&mut self) -> Result<()> {
@@ -194,12 +207,20 @@ impl SortWriter<'_> {
             return Ok(());
         }
         let records = self.index.len();
-        order::sort(&mut self.index, &self.records);
+        // Keys that fit the window are equal when their windows are.
+        if self.has_one_key_len && self.key_len <= Some(order::WINDOW) {
+            order::sort_windows(&mut self.index, &mut self.scratch);
+        } else {
+            order::sort(&mut self.index, &self.records, &mut self.scratch);
+        }
         self.sorted.clear();
         self.sorted.reserve_exact(self.records.len());
-        for slot in self.index.drain(..) {
-            self.sorted.extend_from_slice(order::record(slot, &self.records));
+        kv::prefer_huge_pages(&self.sorted);
+        for slots in self.index.chunks(64) {
+            order::warm(slots, &self.records);
+            slots.iter().for_each(|slot| self.sorted.extend_from_slice(order::record(*slot, &self.records)));
         }
+        self.index.clear();
         self.records.clear();
         self.sorter.add_run(&mut self.sorted, records)
     }

@@ -7,7 +7,10 @@ use super::{HEADER, extent};
 /// Twelve bytes of a record's key, then the record's offset, which keeps the sort stable.
 pub(super) type Slot = u128;
 
-const WINDOW: usize = 12;
+pub(super) const WINDOW: usize = 12;
+/// Below this, comparing is quicker than dealing into buckets.
+const DEAL_FROM: usize = 256;
+const MOST_BUCKET_BITS: u32 = 14;
 /// Below this, handing work to other threads costs more than it saves.
 const PARALLEL_FROM: usize = 1 << 14;
 
@@ -16,7 +19,7 @@ pub(super) fn slot(key: &[u8], offset: u32) -> Slot {
     let mut window = [0; 16];
     match key.first_chunk::<WINDOW>() {
         Some(start) => window[..WINDOW].copy_from_slice(start),
-        None => window[..key.len()].copy_from_slice(key),
+        None => window.iter_mut().zip(key).for_each(|(place, byte)| *place = *byte),
     }
     u128::from_be_bytes(window) | u128::from(offset)
 }
@@ -35,26 +38,68 @@ fn key(slot: Slot, records: &[u8]) -> &[u8] {
 
 /// How many bytes `a` and `b` begin with alike.
 #[inline]
-fn shared_len(a: &[u8], b: &[u8]) -> usize {
-    let words =
-        a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0).take_while(|(a, b)| a == b).count()
-            * 8;
-    words + a[words..].iter().zip(&b[words..]).take_while(|(a, b)| a == b).count()
+pub(super) fn shared_len(a: &[u8], b: &[u8]) -> usize {
+    let mut shared = 0;
+    for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
+        match u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b) {
+            0 => shared += 8,
+            differing => return shared + differing.trailing_zeros() as usize / 8,
+        }
+    }
+    shared + a[shared..].iter().zip(&b[shared..]).take_while(|(a, b)| a == b).count()
 }
 
-pub(super) fn sort(slots: &mut [Slot], records: &[u8]) {
-    if slots.len() >= PARALLEL_FROM {
-        slots.par_sort_unstable();
-    } else {
-        slots.sort_unstable();
-    }
+/// `scratch` is room to work in, kept from call to call.
+pub(super) fn sort(slots: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
+    sort_windows(slots, scratch);
     for tied in slots.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|tied| tied.len() > 1) {
-        break_tie(tied, records);
+        break_tie(tied, records, scratch);
     }
+}
+
+/// Deals many slots into buckets by their first differing bits. That keeps their order, so the
+/// slots of one key, which are most of a bucket, need no more than a look afterwards.
+pub(super) fn sort_windows(slots: &mut [Slot], scratch: &mut Vec<Slot>) {
+    if slots.len() < DEAL_FROM {
+        return slots.sort_unstable();
+    }
+    let differing = slots.iter().fold(0, |bits, slot| bits | (slot ^ slots[0])) >> 32;
+    if differing == 0 {
+        return;
+    }
+    let bits = (slots.len().ilog2() - 2).min(MOST_BUCKET_BITS);
+    let shift = 32 + (differing.ilog2() + 1).saturating_sub(bits);
+    let bucket = |slot: &Slot| (slot >> shift) as usize & ((1 << bits) - 1);
+    let mut places = vec![0u32; 1 << bits];
+    slots.iter().for_each(|slot| places[bucket(slot)] += 1);
+    places.iter_mut().fold(0, |start, place| start + std::mem::replace(place, start));
+    scratch.clear();
+    scratch.extend_from_slice(slots);
+    for slot in scratch.iter() {
+        let place = &mut places[bucket(slot)];
+        slots[*place as usize] = *slot;
+        *place += 1;
+    }
+    for dealt in slots.chunk_by_mut(|a, b| bucket(a) == bucket(b)) {
+        if dealt.len() < PARALLEL_FROM {
+            dealt.sort_unstable();
+        } else if !dealt.is_sorted() {
+            dealt.par_sort_unstable();
+        }
+    }
+}
+
+/// Starts loading the records of `slots`. With no branch between the reads, their cache misses
+/// overlap.
+#[inline]
+pub(super) fn warm(slots: &[Slot], records: &[u8]) {
+    let byte = |at: usize| records.get(at).copied().unwrap_or(0);
+    std::hint::black_box(slots.iter().fold(0, |seen, slot| seen ^ byte(*slot as u32 as usize) ^ byte(*slot as u32 as usize + 63)));
 }
 
 /// Sorts slots whose windows are equal, by the window at which their keys first differ.
-fn break_tie(tied: &mut [Slot], records: &[u8]) {
+fn break_tie(tied: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
+    warm(tied, records);
     let first = key(tied[0], records);
     let (mut shared, mut longest) = (first.len(), first.len());
     for other in &tied[1..] {
@@ -72,6 +117,6 @@ fn break_tie(tied: &mut [Slot], records: &[u8]) {
         // One key is another followed by zeros, which a padded window cannot tell apart.
         tied.sort_by_key(|entry| key(*entry, records));
     } else {
-        sort(tied, records);
+        sort(tied, records, scratch);
     }
 }

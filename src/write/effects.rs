@@ -108,8 +108,8 @@ impl Writer<'_> {
                 }
                 let block = Take(key).u32()?;
                 let key = |out: &mut Vec<u8>| {
-                    out.push(table.id as u8);
                     out.put_u32(block);
+                    out.push(table.id as u8);
                 };
                 changes.push(key, |out| out.extend_from_slice(value))
             }
@@ -156,7 +156,7 @@ impl Writer<'_> {
     }
 }
 
-/// Packs changeset entries, sorted by table and block, into chunks.
+/// Packs changeset entries, sorted by block and table, into chunks.
 pub(crate) struct Packer<'a> {
     entries: Merge<'a>,
     chunk: ChunkBuilder,
@@ -186,9 +186,9 @@ impl<'a> Packer<'a> {
             self.entries.advance()?;
             self.packed += 1;
         }
-        let table = TABLES[group[0] as usize];
+        let table = TABLES[group[4] as usize];
         self.chunk.finish(
-            Take(&group[1..]).u32()?,
+            Take(&group).u32()?,
             table.id == STORAGE_CHANGES.id,
             &mut self.key,
             &mut self.value,

@@ -131,6 +131,7 @@ pub(crate) fn code_word(code: &[u8]) -> Word {
     if code.is_empty() { Word::ZERO } else { keccak256(code) }
 }
 
+#[cfg(feature = "dump")]
 pub(crate) fn op_word(op: Op) -> Word {
     wire::word_of_u64(op.letter().into())
 }

@@ -19,6 +19,7 @@ struct Rationed<'a> {
     bytes: usize,
     delimiters: usize,
     delimiter: u8,
+    has_ended: bool,
 }
 
 impl Read for Rationed<'_> {
@@ -35,6 +36,7 @@ impl Read for Rationed<'_> {
             self.delimiters += memchr::memchr_iter(self.delimiter, &buffer[..len]).count();
         }
         self.bytes += len;
+        self.has_ended = len == 0;
         Ok(len)
     }
 }
@@ -97,9 +99,7 @@ impl<'a> Csv<'a> {
             let reader = builder(delimiter).from_reader(Rationed {
                 stream,
                 bytes: 0,
-                delimiters: 0,
-                delimiter,
-            });
+                delimiters: 0, delimiter, has_ended: false });
             let mut csv = Self {
                 reader,
                 header: ByteRecord::new(),
@@ -138,7 +138,8 @@ impl<'a> Csv<'a> {
                 other => Fault::Bad(format!("{other:?}")),
             }
         })?;
-        let counted = self.reader.position().line() - u64::from(self.line_ending == b"\n");
+        let is_past_line_feed = self.line_ending == b"\n" && !self.reader.get_ref().has_ended;
+        let counted = self.reader.position().line() - u64::from(is_past_line_feed);
         self.line = self.line.max(self.title_lines + counted);
         let rationed = self.reader.get_mut();
         (rationed.bytes, rationed.delimiters) = (0, 0);

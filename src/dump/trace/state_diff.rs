@@ -58,10 +58,10 @@ impl Trace {
             let mut account = self.block.account_at(address, step);
             match delta.balance {
                 Delta::Added(_) if code.as_ref().is_some_and(|(_, code)| !code.is_empty()) => {
-                    drop(account.mark(Kind::Deployed))
+                    _ = account.mark(Kind::Deployed)
                 }
-                Delta::Added(_) => drop(account.mark(Kind::Born)),
-                Delta::Removed(_) => drop(account.destroy()),
+                Delta::Added(_) => _ = account.mark(Kind::Born),
+                Delta::Removed(_) => _ = account.destroy(),
                 Delta::Same | Delta::Changed { .. } => {}
             }
             if let Some((from, to)) = delta.balance.read(|cell| cell.amount("balance"))? {

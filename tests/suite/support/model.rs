@@ -247,6 +247,9 @@ impl Model {
 
     /// A value just before `block`, and whether it is uncertain.
     pub fn value_before(&self, key: (Address, Key), block: u64) -> (Option<u8>, bool) {
+        if self.has_base() && (block <= self.first() || !ADDRESSES.contains(&key.0)) {
+            return (Some(0), false);
+        }
         let known = self.known_before(block).get(&key).copied();
         for (_, later) in self.blocks.iter().filter(|(later, _)| later.number >= block) {
             match (known, later.claimed.get(&key)) {

@@ -1,0 +1,97 @@
+//! blockseek beside its peers, on the same data in one run. `docs/benchmarks.md` has the method.
+
+mod chain;
+mod chart;
+mod peer;
+mod report;
+mod section;
+mod tool;
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+
+use self::chain::Shape;
+use self::report::Report;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Ingest, reads, size and the tip, with blocks scattered over 20M numbers
+    Spread,
+    /// The same, with consecutive blocks
+    Dense,
+    /// An address with millions of changes beside a quiet one
+    Busy,
+    /// The text formats
+    Text,
+    /// Secondary indexes beside SQLite's
+    Search,
+    /// Ingest of ten times the size; it needs about 3.5 KB of disk for each change of --changes
+    Scale,
+}
+
+#[derive(Parser)]
+struct Options {
+    /// Account and slot changes: tiny, quick (2M), usual (20M), or a number
+    #[arg(long, default_value = "usual", value_parser = size)]
+    changes: u64,
+    /// What to run
+    #[arg(long, value_delimiter = ',', default_value = "spread,dense,busy,text,search")]
+    parts: Vec<Part>,
+    /// Times that each read is measured; loads are measured at most three times
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// Where the data goes while it runs, and results.md, results.json and chart.svg after
+    #[arg(long, default_value = "target/results")]
+    out: PathBuf,
+    /// Leave the data there, for profiling
+    #[arg(long)]
+    keep: bool,
+    /// The blockseek binary
+    #[arg(long)]
+    binary: PathBuf,
+    /// A Python that has duckdb
+    #[arg(long)]
+    python: PathBuf,
+}
+
+fn size(text: &str) -> Result<u64> {
+    Ok(match text {
+        "tiny" => 60_000,
+        "quick" => 2_000_000,
+        "usual" => 20_000_000,
+        number => number.replace('_', "").parse::<u64>()?.max(60_000),
+    })
+}
+
+impl Options {
+    /// `count` at the usual size, and fewer at smaller ones.
+    fn scaled(&self, count: u64) -> usize {
+        (count * self.changes / 20_000_000).clamp(count.min(1000), count) as usize
+    }
+}
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    fs::create_dir_all(&options.out)?;
+    let mut report = Report::new(&options);
+    for part in &options.parts {
+        let data = tempfile::Builder::new().prefix("data").disable_cleanup(options.keep).tempdir_in(&options.out)?;
+        let (dir, report) = (data.path(), &mut report);
+        match part {
+            Part::Spread => section::index::run(&options, Shape::spread(options.changes), dir, report),
+            Part::Dense => section::index::run(&options, Shape::dense(), dir, report),
+            Part::Busy => section::busy::run(&options, dir, report),
+            Part::Text => section::text::run(&options, dir, report),
+            Part::Search => section::search::run(&options, dir, report),
+            Part::Scale => section::scale::run(&options, dir, report),
+        }?;
+        fs::write(options.out.join("results.md"), report.markdown())?;
+        fs::write(options.out.join("results.json"), serde_json::to_string_pretty(report)?)?;
+        fs::write(options.out.join("chart.svg"), chart::draw(report))?;
+    }
+    print!("{}", report.markdown());
+    Ok(())
+}
