@@ -25,7 +25,10 @@ pub struct OpenOptions {
 
 impl Default for OpenOptions {
     fn default() -> Self {
-        Self { access: Access { create: false, reserve: 1 << 40 }, read_only: false }
+        Self {
+            access: Access { create: false, read_ahead: false, reserve: 1 << 40 },
+            read_only: false,
+        }
     }
 }
 
@@ -44,6 +47,13 @@ impl OpenOptions {
     /// Refuses writes through this handle, and never creates anything.
     pub fn read_only(self, read_only: bool) -> Self {
         Self { read_only, ..self }
+    }
+
+    /// Lets the system read ahead. On a cold cache that speeds up whatever walks whole tables,
+    /// and slows each seek several times over. A process's first handle on an index decides.
+    pub fn read_ahead(mut self, read_ahead: bool) -> Self {
+        self.access.read_ahead = read_ahead;
+        self
     }
 
     /// Address space to start with, in place of 1 TiB. It costs neither memory nor disk, and

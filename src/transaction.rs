@@ -78,7 +78,10 @@ impl Transaction<'_> {
                 Step::Apply(block) => blocks.push(&**block),
                 Step::Unwind(block) => _ = writer.unwind(*block, usize::MAX)?,
                 Step::Label(address, label) => {
-                    _ = writer.set_label(*address, label.as_ref().map(|label| label.as_str().as_bytes()))?
+                    _ = writer.set_label(
+                        *address,
+                        label.as_ref().map(|label| label.as_str().as_bytes()),
+                    )?
                 }
             }
             // Blocks in a row are sorted and written together.

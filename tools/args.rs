@@ -19,6 +19,7 @@ pub struct Db {
 }
 
 impl Db {
+    /// For commands that look a few things up.
     pub fn read_only(&self) -> Result<Database> {
         Ok(OpenOptions::new().read_only(true).open(&self.db)?)
     }
@@ -27,12 +28,17 @@ impl Db {
         Ok(self.read_only()?.snapshot()?)
     }
 
+    /// For commands that walk whole tables.
+    pub fn for_scanning(&self) -> Result<Database> {
+        Ok(OpenOptions::new().read_only(true).read_ahead(true).open(&self.db)?)
+    }
+
     pub fn open(&self) -> Result<Database> {
-        Ok(Database::open(&self.db)?)
+        Ok(OpenOptions::new().read_ahead(true).open(&self.db)?)
     }
 
     pub fn create(&self) -> Result<Database> {
-        Ok(Database::create(&self.db)?)
+        Ok(OpenOptions::new().create(true).read_ahead(true).open(&self.db)?)
     }
 }
 

@@ -28,7 +28,7 @@ enum Part {
     Text,
     /// Secondary indexes beside SQLite's
     Search,
-    /// Ingest of ten times the size; it needs about 3.5 KB of disk for each change of --changes
+    /// Ingest of ten times the size; it needs about 3 KB of disk for each change of --changes
     Scale,
 }
 
@@ -40,9 +40,12 @@ struct Options {
     /// What to run
     #[arg(long, value_delimiter = ',', default_value = "spread,dense,busy,text,search")]
     parts: Vec<Part>,
-    /// Times that each read is measured; loads are measured at most three times
+    /// Times that each read is measured
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
+    /// Times that each load is measured
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    loads: u16,
     /// Where the data goes while it runs, and results.md, results.json and chart.svg after
     #[arg(long, default_value = "target/results")]
     out: PathBuf,

@@ -136,9 +136,6 @@ impl<'t> Cursor<'t> {
         first: &'t [u8],
         mut visit: impl FnMut(&'t [u8]) -> Result<()>,
     ) -> Result<()> {
-        if self.duplicates()? == 1 {
-            return visit(first);
-        }
         visit(self.page(first)?)?;
         while let Some(page) = self.next_page()? {
             visit(page)?;

@@ -32,6 +32,7 @@ pub(crate) struct Layout {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Access {
     pub create: bool,
+    pub read_ahead: bool,
     /// Address space to reserve, where it can be had.
     pub reserve: usize,
 }
@@ -113,7 +114,8 @@ impl Layout {
         }
         DataFile::read(&data).map_err(|cause| Error::Foreign { path: dir.into(), cause })?;
         let map_size = space::initial_map(metadata.len() as usize, access.reserve);
-        let attach = |flags| self.attach(Env::open(dir, flags, map_size)?, &data, dir);
+        let advice = if access.read_ahead { EnvFlags::empty() } else { EnvFlags::NO_READ_AHEAD };
+        let attach = |flags| self.attach(Env::open(dir, flags | advice, map_size)?, &data, dir);
         let has_lock_file = || dir.join(LOCK_FILE).exists();
         if !has_lock_file() {
             // Look without making a lock file in what may be another program's directory.

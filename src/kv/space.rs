@@ -43,6 +43,12 @@ pub(crate) fn prefer_huge_pages(buffer: &Vec<u8>) {
     if len >= 4 << 20 {
         #[cfg(target_os = "linux")]
         // SAFETY: the range lies within the buffer, and this advice changes none of its bytes.
-        unsafe { libc::madvise(buffer.as_ptr().with_addr(start).cast_mut().cast(), len, libc::MADV_HUGEPAGE) };
+        unsafe {
+            libc::madvise(
+                buffer.as_ptr().with_addr(start).cast_mut().cast(),
+                len,
+                libc::MADV_HUGEPAGE,
+            )
+        };
     }
 }

@@ -115,7 +115,9 @@ impl Iterator for Page<'_> {
     fn fold<B, F: FnMut(B, Change) -> B>(self, start: B, mut step: F) -> B {
         // The compiler unrolls a loop over five-byte items only when given fixed groups.
         let (groups, rest) = self.entries.as_chunks::<8>();
-        let grouped = groups.iter().fold(start, |so_far, group| group.iter().map(entry::decode).fold(so_far, &mut step));
+        let grouped = groups
+            .iter()
+            .fold(start, |so_far, group| group.iter().map(entry::decode).fold(so_far, &mut step));
         rest.iter().map(entry::decode).fold(grouped, step)
     }
 }

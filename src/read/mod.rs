@@ -14,6 +14,6 @@ mod value;
 pub(crate) use changes::{AccountEntries, SlotEntries};
 pub use cursor::Cursor;
 pub use history::{History, HistoryIter, Page, Pages};
-pub(crate) use scan::until_error;
+pub(crate) use scan::{Scope, until_error};
 pub use snapshot::Snapshot;
 pub use usage::{OldestReader, TableUsage, Usage};

@@ -1,11 +1,12 @@
 //! Walking whole tables in address order.
 
+use std::ops::RangeInclusive;
+
 use alloy_primitives::{Address, B256};
 
 use super::{Cursor, Snapshot};
 use crate::kv::{self, Pair, Table};
 use crate::schema::account::AccountRecord;
-use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT, GAP, HISTORY, LABEL, STORAGE, gap, slot};
 use crate::{Account, Fields, Gap, Result, SlotValue};
 
@@ -28,13 +29,14 @@ struct ByAddress<'t> {
 }
 
 impl<'t> ByAddress<'t> {
-    fn address(&self) -> Option<&'t [u8]> {
-        self.current.map(|(key, _)| &key[..key.len().min(20)])
+    #[inline]
+    fn address(&self) -> Option<&'t [u8; 20]> {
+        self.current.and_then(|(key, _)| key.first_chunk())
     }
 
     /// Moves past `address`, and gives its first value if it has one.
     #[inline]
-    fn take(&mut self, address: &[u8]) -> Result<Option<&'t [u8]>> {
+    fn take(&mut self, address: &[u8; 20]) -> Result<Option<&'t [u8]>> {
         let value =
             self.current.filter(|_| self.address() == Some(address)).map(|(_, value)| value);
         while self.address() == Some(address) {
@@ -44,30 +46,43 @@ impl<'t> ByAddress<'t> {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Scope {
+    /// The accounts not known to be absent.
+    Accounts,
+    /// The addresses that have labels. Their accounts are not read, and come as if never seen.
+    Labels,
+    Both,
+}
+
 /// An address, its account and its label.
 pub(crate) type Scanned<'t> = (Address, Account, Option<&'t [u8]>);
 
 impl<'t> Cursor<'t> {
-    fn by_address(&self, table: Table, wanted: bool) -> Result<ByAddress<'t>> {
+    fn by_address(&self, table: Table, wanted: bool, start: u8) -> Result<ByAddress<'t>> {
         let mut cursor = self.txn.cursor(table)?;
-        let current = if wanted { cursor.next_key()? } else { None };
+        let current = if wanted { cursor.at_or_after(&[start])? } else { None };
         Ok(ByAddress { cursor, current })
     }
 
-    /// The accounts not known to be absent before `block`, and if `labelled` all that have labels.
+    /// The addresses in `scope` before `block`, of those whose first byte is in `part`.
     pub(crate) fn scan_before(
         mut self,
         block: u64,
-        labelled: bool,
+        scope: Scope,
+        part: RangeInclusive<u8>,
     ) -> Result<impl Iterator<Item = Result<Scanned<'t>>>> {
-        let has_blocks = self.meta.span.is_some();
-        let is_past = self.meta.span.is_some_and(|span| block <= span.head.into());
+        let (start, has_accounts) =
+            (*part.start(), scope != Scope::Labels && self.meta.span.is_some());
+        let is_past =
+            has_accounts && self.meta.span.is_some_and(|span| block <= u64::from(span.head));
         let visible = self.meta.visible_before(block);
         let unseen = AccountRecord::unseen(self.meta.has_base);
-        let mut accounts = self.by_address(ACCOUNT, has_blocks)?;
-        let mut labels = self.by_address(LABEL, labelled)?;
+        let mut accounts = self.by_address(ACCOUNT, has_accounts, start)?;
+        let mut labels = self.by_address(LABEL, scope != Scope::Accounts, start)?;
         // An account that has gone since left a change behind, or at least a gap.
-        let mut traces = [self.by_address(HISTORY, is_past)?, self.by_address(GAP, is_past)?];
+        let mut traces =
+            [self.by_address(HISTORY, is_past, start)?, self.by_address(GAP, is_past, start)?];
         Ok(until_error(move || {
             loop {
                 let next = [&accounts, &labels]
@@ -75,9 +90,9 @@ impl<'t> Cursor<'t> {
                     .chain(&traces)
                     .filter_map(ByAddress::address)
                     .min();
-                let Some(key) = next else { return Ok(None) };
+                let Some(key) = next.filter(|key| part.contains(&key[0])) else { return Ok(None) };
                 let (address, record, label) =
-                    (Take(key).address()?, accounts.take(key)?, labels.take(key)?);
+                    (Address::from(key), accounts.take(key)?, labels.take(key)?);
                 let (account, is_listed) = if is_past {
                     traces.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
                     let account = self.account_before(address, block)?;
@@ -125,7 +140,7 @@ impl Snapshot {
         block: u64,
     ) -> Result<impl Iterator<Item = Result<(Address, Account)>> + '_> {
         self.meta.span()?.check(block)?;
-        let scan = self.cursor().scan_before(block + 1, false)?;
+        let scan = self.cursor().scan_before(block + 1, Scope::Accounts, 0..=u8::MAX)?;
         Ok(scan.map(|scanned| scanned.map(|(address, account, _)| (address, account))))
     }
 

@@ -15,6 +15,9 @@ use crate::schema::wire::malformed;
 /// Lists of values multiply across the parts of a composite index; past this, fewer are used.
 const MOST_RANGES: usize = 1 << 16;
 
+/// What stepping to a key costs, in the time it takes to copy one posting.
+pub(super) const KEY_COST: u64 = 6;
+
 /// Key ranges of one index that hold every match of some tests.
 #[derive(Clone, Debug)]
 pub(super) struct Access {
@@ -139,7 +142,9 @@ impl Access {
         }
         for KeyRange { start, end } in &self.ranges {
             let mut next = cursor.at_or_after(&start[..start.len().min(MAX_KEY)])?;
-            while let Some((key, first)) = next.filter(|(key, _)| *key < end.as_slice()) {
+            while let Some((key, first)) =
+                next.filter(|(key, _)| crate::sort::compare(key, end).is_lt())
+            {
                 is_exact &= key.len() < MAX_KEY;
                 if !visit(&mut cursor, first)? {
                     return Ok(is_exact);
@@ -150,12 +155,23 @@ impl Access {
         Ok(is_exact)
     }
 
-    /// Visits the addresses in sorted runs. Says what [`for_each_key`](Self::for_each_key) does.
-    #[inline]
-    pub fn for_each_run(&self, txn: &Txn, mut visit: impl FnMut(&[[u8; 20]])) -> Result<bool> {
-        self.for_each_key(txn, |cursor, first| {
-            cursor.for_each_page(first, |page| addresses(page).map(&mut visit)).map(|()| true)
-        })
+    /// The addresses, sorted and each once, and what [`for_each_key`](Self::for_each_key) says.
+    /// `None` if reading them would cost more than `budget`.
+    pub fn read(&self, txn: &Txn, budget: u64) -> Result<Option<(Vec<Address>, bool)>> {
+        let (mut found, mut cost) = (Vec::new(), 0);
+        let is_exact = self.for_each_key(txn, |cursor, first| {
+            let count = cursor.duplicates()?;
+            cost += KEY_COST + count;
+            let mut add =
+                |page| addresses(page).map(|page| found.extend(page.iter().map(Address::from)));
+            match count {
+                _ if cost > budget => {}
+                1 => add(first)?,
+                _ => cursor.for_each_page(first, add)?,
+            }
+            Ok(cost <= budget)
+        })?;
+        Ok((cost <= budget).then(|| (sort_unique(found), is_exact)))
     }
 }
 
@@ -177,16 +193,20 @@ pub(super) fn rank(address: &[u8; 20]) -> (u128, u32) {
     )
 }
 
-pub(super) fn sort_unique(addresses: &mut Vec<Address>) {
-    use rayon::slice::ParallelSliceMut;
+/// Addresses are mostly uniform, so dealing them by their first bits nearly sorts them.
+pub(super) fn sort_unique(addresses: Vec<Address>) -> Vec<Address> {
     if addresses.is_sorted_by(|a, b| rank(a) < rank(b)) {
-        return;
+        return addresses;
     }
-    // Below this, waking other threads costs more than it saves.
-    const PARALLEL_FROM: usize = 1 << 15;
-    match addresses.len() >= PARALLEL_FROM {
-        true => addresses.par_sort_unstable_by_key(|address| rank(address)),
-        false => addresses.sort_unstable_by_key(|address| rank(address)),
-    }
-    addresses.dedup();
+    let bits = addresses.len().ilog2().min(16);
+    let bucket = |address: &Address| {
+        usize::from(u16::from_be_bytes([address[0], address[1]])) >> (16 - bits)
+    };
+    let mut sorted = addresses.clone();
+    crate::sort::deal(&addresses, &mut sorted, bits, bucket);
+    sorted
+        .chunk_by_mut(|a, b| bucket(a) == bucket(b))
+        .for_each(|dealt| dealt.sort_unstable_by_key(|address| rank(address)));
+    sorted.dedup();
+    sorted
 }

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 
 use super::access::{self, Access, rank, sort_unique};
 use super::expr::Source;
-use super::plan::{Plan, Strategy};
+use super::plan::{LOOKUP_COST, Plan, Purpose, Strategy};
 use super::profile::Profile;
 use super::query::{KeyRange, Test};
 use super::{Expr, Query};
@@ -111,7 +111,7 @@ impl Snapshot {
     /// The addresses that match. Indexes make this faster, and never change the answer.
     pub fn find(&self, query: &Query) -> Result<Matches> {
         Ok(Matches {
-            addresses: self.run(&self.plan(query, true)?)?,
+            addresses: self.run(&self.plan(query, Purpose::Find)?)?,
             caveats: self.caveats(query),
             block: query.block.or(self.head()),
         })
@@ -130,7 +130,7 @@ impl Snapshot {
 
     /// How [`find`](Self::find) would go about it, a step a line, for people.
     pub fn explain(&self, query: &Query) -> Result<String> {
-        Ok(self.plan(query, true)?.to_string())
+        Ok(self.plan(query, Purpose::Explain)?.to_string())
     }
 
     fn run(&self, plan: &Plan<'_>) -> Result<Vec<Address>> {
@@ -147,19 +147,21 @@ impl Snapshot {
                 (candidates, tests) = (self.walk_in_order(query, range, &mut profile)?, Vec::new());
                 // Accounts without a value come last, and no index lists them.
                 if candidates.len() < ranking.limit {
-                    return self.run(&self.plan(query, false)?);
+                    return self.run(&self.plan(query, Purpose::FindAll)?);
                 }
             }
             Strategy::Changes(blocks) => {
-                self.add_recorded(blocks, &mut candidates)?;
+                candidates = self.with_recorded(blocks, candidates)?;
                 may_be_gone = true;
             }
             Strategy::Postings(accesses) => {
-                if !self.intersect(accesses.iter().map(|(access, _)| access), &mut candidates)? {
+                let is_exact;
+                (candidates, is_exact) = self.intersect(accesses)?;
+                if !is_exact {
                     tests = query.tests.iter().collect();
                 }
                 if let Some(since) = &plan.since {
-                    self.add_recorded(since, &mut candidates)?;
+                    candidates = self.with_recorded(since, candidates)?;
                     may_be_gone = true;
                 }
             }
@@ -180,53 +182,37 @@ impl Snapshot {
         Ok(ranking.finish())
     }
 
-    fn add_recorded(
+    fn with_recorded(
         &self,
         blocks: &RangeInclusive<u32>,
-        addresses: &mut Vec<Address>,
-    ) -> Result<()> {
+        mut addresses: Vec<Address>,
+    ) -> Result<Vec<Address>> {
         let mut entries = AccountEntries::new(&self.txn, blocks.clone())?;
         while let Some((_, address, _)) = entries.next()? {
             addresses.push(address);
         }
-        sort_unique(addresses);
-        Ok(())
+        Ok(sort_unique(addresses))
     }
 
-    /// Leaves the addresses that all accesses yield, sorted. Says whether they are exact.
-    fn intersect<'a>(
-        &self,
-        mut accesses: impl Iterator<Item = &'a Access>,
-        found: &mut Vec<Address>,
-    ) -> Result<bool> {
-        let Some(first) = accesses.next() else { return Ok(false) };
-        let mut is_exact =
-            first.for_each_run(&self.txn, |run| found.extend(run.iter().map(Address::from)))?;
-        sort_unique(found);
-        for access in accesses {
-            let mut is_shared = vec![false; found.len()];
-            is_exact &= access.for_each_run(&self.txn, |run| {
-                let (Some(low), Some(high)) = (run.first(), run.last()) else { return };
-                let start = found.partition_point(|address| rank(address) < rank(low));
-                let within = &found[start..];
-                let within =
-                    &within[..within.partition_point(|address| rank(address) <= rank(high))];
-                // Search the longer list for the members of the shorter.
-                if within.len() <= run.len() {
-                    for (address, is_shared) in within.iter().zip(&mut is_shared[start..]) {
-                        *is_shared |= run.binary_search_by_key(&rank(address), rank).is_ok();
-                    }
-                } else {
-                    let places = run.iter().filter_map(|posted| {
-                        within.binary_search_by_key(&rank(posted), |address| rank(address)).ok()
-                    });
-                    places.for_each(|place| is_shared[start + place] = true);
-                }
-            })?;
-            let mut is_shared = is_shared.into_iter();
-            found.retain(|_| is_shared.next() == Some(true));
+    /// The addresses that all accesses yield, sorted, and whether they are exact. An access
+    /// that would cost more to read than looking each address up is left out.
+    fn intersect(&self, accesses: &[(Access, Option<u64>)]) -> Result<(Vec<Address>, bool)> {
+        let (mut found, mut is_exact) =
+            accesses[0].0.read(&self.txn, u64::MAX)?.unwrap_or_default();
+        let budget = found.len() as u64 * LOOKUP_COST;
+        for (access, _) in &accesses[1..] {
+            let Some((posted, is_also_exact)) = access.read(&self.txn, budget)? else {
+                is_exact = false;
+                continue;
+            };
+            is_exact &= is_also_exact;
+            let mut posted = posted.iter().map(|address| rank(address)).peekable();
+            found.retain(|address| {
+                while posted.next_if(|other| *other < rank(address)).is_some() {}
+                posted.peek() == Some(&rank(address))
+            });
         }
-        Ok(is_exact)
+        Ok((found, is_exact))
     }
 
     /// The first matches in the order of an index: the limit's worth, if there are so many.

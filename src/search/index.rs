@@ -3,7 +3,6 @@
 use super::expr::Source;
 use super::label::stored_text;
 use super::{Expr, postings};
-use crate::database::INDEX_MEMORY;
 use crate::kv::Txn;
 use crate::schema::wire::{Put, Take, malformed};
 use crate::schema::{INDEX, POSTING};
@@ -101,12 +100,7 @@ impl Database {
             definition.put_u32(id);
             definition.extend_from_slice(texts.join("\n").as_bytes());
             writer.txn.put(INDEX, name.as_bytes(), &definition)?;
-            postings::fill(
-                self,
-                writer,
-                &[Index { name: name.into(), exprs: exprs.into(), id }],
-                INDEX_MEMORY,
-            )
+            postings::fill_new(self, writer, Index { name: name.into(), exprs: exprs.into(), id })
         })
     }
 

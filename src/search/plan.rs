@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use super::access::{Access, key_prefix};
+use super::access::{Access, KEY_COST, key_prefix};
 use super::query::{KeyRange, Test};
 use super::{Index, Query};
 use crate::schema::changeset::Chunk;
@@ -11,11 +11,19 @@ use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT_CHANGES, LABEL};
 use crate::{Result, Snapshot};
 
-/// Costs, in the time it takes to copy one posting.
-const KEY_COST: u64 = 6;
-const LOOKUP_COST: u64 = 150;
+/// What looking an address up costs, in the time it takes to copy one posting.
+pub(super) const LOOKUP_COST: u64 = 150;
 /// An ordered walk wins unless an index leaves at most this many times the limit to sort.
 const WALK_ADVANTAGE: u64 = 50;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    Find,
+    /// After a walk that fell short of the limit.
+    FindAll,
+    /// Counts the postings that a run would only find too many as it read them.
+    Explain,
+}
 
 pub(super) enum Strategy {
     Scan,
@@ -47,8 +55,7 @@ struct Size {
 }
 
 impl Snapshot {
-    /// With `may_walk` false, the plan finds every match rather than the first few.
-    pub(super) fn plan<'q>(&self, query: &'q Query, may_walk: bool) -> Result<Plan<'q>> {
+    pub(super) fn plan<'q>(&self, query: &'q Query, purpose: Purpose) -> Result<Plan<'q>> {
         let span = self.meta.span;
         let block = query
             .block
@@ -72,7 +79,9 @@ impl Snapshot {
         if let Some(since) = &since {
             let visible = |block: &u32| self.meta.visible_before((*block).into());
             helps_in_past = Some(visible(since.start())) == self.meta.tracked
-                && self.measure(&Candidate::Changes(since.clone()), population / 64 + 1)?.addresses
+                && self
+                    .measure(&Candidate::Changes(since.clone()), u64::MAX, population / 2)?
+                    .addresses
                     <= population / 2;
             candidates.retain(|candidate| helps_in_past || !candidate.reads_accounts(query));
         }
@@ -89,7 +98,8 @@ impl Snapshot {
             }
         }
 
-        let walk = self.walk(query, &indexes).filter(|_| may_walk && since.is_none());
+        let walk =
+            self.walk(query, &indexes).filter(|_| purpose != Purpose::FindAll && since.is_none());
         let enough = walk
             .as_ref()
             .and(query.limit)
@@ -100,7 +110,7 @@ impl Snapshot {
             (Some((Candidate::Changes(_), Some(size))), _) if size > population => Strategy::Scan,
             (Some((Candidate::Changes(blocks), _)), _) => Strategy::Changes(blocks),
             (Some((Candidate::Index(access), size)), _) => {
-                Strategy::Postings(self.with_intersections(access, size, candidates)?)
+                Strategy::Postings(self.with_intersections(access, size, candidates, purpose)?)
             }
         };
         let reads_accounts = |accesses: &[(Access, _)]| {
@@ -128,21 +138,22 @@ impl Snapshot {
         Some((index.clone(), bounds.unwrap_or_else(|| KeyRange::starting_with(prefix))))
     }
 
-    /// Counts what a candidate yields, reading at most `budget` keys.
-    fn measure(&self, candidate: &Candidate, budget: u64) -> Result<Size> {
+    /// Counts what a candidate yields, stopping after `budget` keys or past `enough` addresses.
+    fn measure(&self, candidate: &Candidate, budget: u64, enough: u64) -> Result<Size> {
         let mut size = Size { addresses: 0, keys: 0, is_whole: true };
         let mut count = |addresses: u64| {
             size = Size {
                 addresses: size.addresses + addresses,
                 keys: size.keys + 1,
-                is_whole: size.keys < budget,
+                is_whole: size.keys < budget && size.addresses <= enough,
             };
             size.is_whole
         };
         match candidate {
-            Candidate::Index(access) => drop(
-                access.for_each_key(&self.txn, |cursor, _| cursor.duplicates().map(&mut count))?,
-            ),
+            Candidate::Index(access) => {
+                _ = access
+                    .for_each_key(&self.txn, |cursor, _| cursor.duplicates().map(&mut count))?
+            }
             Candidate::Changes(blocks) => {
                 let mut chunks = self.txn.cursor(ACCOUNT_CHANGES)?;
                 let mut next = chunks.at_or_after(&blocks.start().to_be_bytes())?;
@@ -167,12 +178,18 @@ impl Snapshot {
         if let ([Candidate::Index(_)], None) = (&candidates[..], enough) {
             return Ok(candidates.pop().map(|only| (only, None)));
         }
-        let mut budget = 256;
+        let (mut budget, mut best) = (64, u64::MAX);
         loop {
             let sizes = candidates
                 .iter()
-                .map(|candidate| self.measure(candidate, budget))
+                .map(|candidate| self.measure(candidate, budget, best))
                 .collect::<Result<Vec<_>>>()?;
+            best = sizes
+                .iter()
+                .filter(|size| size.is_whole)
+                .map(|size| size.addresses)
+                .min()
+                .unwrap_or(u64::MAX);
             // Of equals, the one that settles more tests leaves less to check.
             let least = (0..sizes.len()).min_by_key(|at| {
                 (sizes[*at].addresses, std::cmp::Reverse(candidates[*at].settled()))
@@ -185,7 +202,8 @@ impl Snapshot {
             if sizes[least].is_whole {
                 return Ok(Some((candidates.swap_remove(least), Some(sizes[least].addresses))));
             }
-            budget *= 4;
+            // Once one is counted whole, its size bounds the others.
+            budget = if best == u64::MAX { budget * 4 } else { u64::MAX };
         }
     }
 
@@ -195,6 +213,7 @@ impl Snapshot {
         first: Access,
         size: Option<u64>,
         others: Vec<Candidate>,
+        purpose: Purpose,
     ) -> Result<Vec<(Access, Option<u64>)>> {
         let lookups = size.unwrap_or(0).saturating_mul(LOOKUP_COST);
         let mut chosen = vec![(first, size)];
@@ -204,13 +223,15 @@ impl Snapshot {
             if !matches!(&other, Candidate::Index(access) if !access.uses.iter().all(is_settled)) {
                 continue;
             }
-            let Size { addresses, keys, is_whole } =
-                self.measure(&other, lookups / KEY_COST / 4)?;
-            if is_whole
-                && addresses + keys * KEY_COST <= lookups
+            let size = (purpose == Purpose::Explain)
+                .then(|| self.measure(&other, lookups / KEY_COST, lookups))
+                .transpose()?;
+            let is_cheap =
+                |size: Size| size.is_whole && size.addresses + size.keys * KEY_COST <= lookups;
+            if size.is_none_or(is_cheap)
                 && let Candidate::Index(access) = other
             {
-                chosen.push((access, Some(addresses)));
+                chosen.push((access, size.map(|size| size.addresses)));
             }
         }
         Ok(chosen)

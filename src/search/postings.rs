@@ -1,15 +1,20 @@
 //! Filling the `posting` table, keeping it true, and checking it.
 
+use std::ops::RangeInclusive;
+
 use alloy_primitives::Address;
+use rayon::prelude::*;
 
 use super::Index;
 use super::profile::{Profile, Values};
 use super::value::{MISSING, OVERFLOW};
+use crate::database::INDEX_MEMORY;
 use crate::kv::{self, MAX_KEY, Order};
+use crate::read::Scope;
 use crate::schema::POSTING;
 use crate::schema::meta::Meta;
 use crate::schema::wire::{Put, Take};
-use crate::sort::Sorter;
+use crate::sort::{SortWriter, Sorted, Sorter};
 use crate::write::{Touched, Writer};
 use crate::{Cursor, Database, Result, Snapshot};
 
@@ -66,17 +71,21 @@ fn combinations(prefix: &[u8], parts: &[Values]) -> Vec<Vec<u8>> {
     keys
 }
 
-/// Writes the postings of `indexes`, whose keys must follow all that the table has.
-pub(super) fn fill(
-    db: &Database,
-    writer: &mut Writer<'_>,
+/// Sorts the postings of the addresses whose first byte is in `part`.
+fn gather(
+    cursor: Cursor<'_>,
     indexes: &[Index],
-    memory: usize,
+    part: RangeInclusive<u8>,
+    postings: SortWriter<'_>,
 ) -> Result<()> {
-    let sorter = Sorter::new(db.path(), kv::affordable(memory));
-    let (mut postings, mut key) = (sorter.writer(1), Vec::new());
     // The scan is in address order and the sort is stable, so each key's addresses are sorted.
-    Profile::new(Cursor::new(&writer.txn, &writer.meta), None).scan(|profile| {
+    let (mut postings, mut key) = (postings.placed((*part.start()).into()), Vec::new());
+    let scope = if indexes.iter().all(|index| index.exprs[0].is_label()) {
+        Scope::Labels
+    } else {
+        Scope::Both
+    };
+    Profile::new(cursor, None).scan_part(scope, part, |profile| {
         let address = profile.address;
         for index in indexes {
             for_each_key(profile, index, &mut key, |key| {
@@ -88,12 +97,37 @@ pub(super) fn fill(
         }
         Ok(true)
     })?;
-    postings.flush()?;
-    drop(postings);
+    postings.flush()
+}
 
-    let sorted = sorter.finish()?;
+/// Fills a new index. `writer` has changed no account or label, so all threads can read those
+/// from a snapshot.
+pub(super) fn fill_new(db: &Database, writer: &mut Writer<'_>, index: Index) -> Result<()> {
+    let (sorter, snapshot) = (Sorter::new(db.path(), kv::affordable(INDEX_MEMORY)), db.snapshot()?);
+    let parts = rayon::current_num_threads().min(16);
+    (0..parts).into_par_iter().try_for_each(|part| {
+        let first_bytes = (256 * part / parts) as u8..=(256 * (part + 1) / parts - 1) as u8;
+        gather(snapshot.cursor(), std::slice::from_ref(&index), first_bytes, sorter.writer(parts))
+    })?;
+    append(writer, &sorter.finish()?)
+}
+
+fn refill_all(
+    db: &Database,
+    writer: &mut Writer<'_>,
+    indexes: &[Index],
+    memory: usize,
+) -> Result<()> {
+    let sorter = Sorter::new(db.path(), kv::affordable(memory));
+    gather(Cursor::new(&writer.txn, &writer.meta), indexes, 0..=u8::MAX, sorter.writer(1))?;
+    writer.txn.clear(POSTING)?;
+    append(writer, &sorter.finish()?)
+}
+
+/// Writes postings whose keys follow all that the table has.
+fn append(writer: &mut Writer<'_>, sorted: &Sorted) -> Result<()> {
     let (mut merge, mut addresses) = (sorted.merge()?, Vec::<[u8; 20]>::new());
-    key.clear();
+    let mut key = Vec::new();
     while let Some((next, _)) = merge.peek() {
         let order = if next == key { Order::Anywhere } else { Order::Append };
         next.clone_into(&mut key);
@@ -121,10 +155,7 @@ pub(crate) fn maintain(db: &Database, writer: &mut Writer<'_>, memory: usize) ->
     };
     let mut touched = match std::mem::replace(&mut writer.touched, Touched::Unwatched) {
         Touched::Some(addresses) if outlook(&before.meta) == outlook(&writer.meta) => addresses,
-        _ => {
-            writer.txn.clear(POSTING)?;
-            return fill(db, writer, &indexes, memory);
-        }
+        _ => return refill_all(db, writer, &indexes, memory),
     };
     touched.sort_unstable();
     touched.dedup();

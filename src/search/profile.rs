@@ -1,5 +1,7 @@
 //! The values that expressions have for one address.
 
+use std::ops::RangeInclusive;
+
 use alloy_primitives::{Address, U256};
 
 use super::Expr;
@@ -7,6 +9,7 @@ use super::expr::{Function, Source};
 use super::label::{Leaf, stored_text, visit_leaves};
 use super::query::Test;
 use super::value::{self, MISSING};
+use crate::read::Scope;
 use crate::schema::wire::malformed;
 use crate::schema::{HISTORY, LABEL, entry};
 use crate::{Account, Cursor, Op, Result, Seek};
@@ -91,12 +94,24 @@ impl<'t> Profile<'t> {
     }
 
     /// Visits every address that queries are about, for as long as `visit` says to go on.
-    pub fn scan(&mut self, mut visit: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
-        for scanned in
-            Cursor::new(self.cursor.txn, self.cursor.meta).scan_before(self.block + 1, true)?
-        {
+    pub fn scan(&mut self, visit: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
+        self.scan_part(Scope::Both, 0..=u8::MAX, visit)
+    }
+
+    pub fn scan_part(
+        &mut self,
+        scope: Scope,
+        first_bytes: RangeInclusive<u8>,
+        mut visit: impl FnMut(&mut Self) -> Result<bool>,
+    ) -> Result<()> {
+        for scanned in Cursor::new(self.cursor.txn, self.cursor.meta).scan_before(
+            self.block + 1,
+            scope,
+            first_bytes,
+        )? {
             let (address, account, label) = scanned?;
-            (self.address, self.account, self.label) = (address, Some(account), Some(label));
+            (self.address, self.account, self.label) =
+                (address, (scope != Scope::Labels).then_some(account), Some(label));
             if !visit(self)? {
                 break;
             }

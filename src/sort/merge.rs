@@ -5,7 +5,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use super::order::shared_len;
+use super::order::compare;
 use super::{HEADER, Run, extent};
 use crate::Result;
 use crate::error::IoContext;
@@ -107,7 +107,14 @@ impl<'r> Merge<'r> {
             .collect();
         readers.resize_with(runs.len().max(1), || reader(&[], 0..0));
         readers.iter_mut().try_for_each(|reader| reader.advance(file, read_size))?;
-        let mut merge = Self { tree: vec![(0, 0); readers.len()], readers, runner_up: None, streak: 0, file, read_size };
+        let mut merge = Self {
+            tree: vec![(0, 0); readers.len()],
+            readers,
+            runner_up: None,
+            streak: 0,
+            file,
+            read_size,
+        };
         merge.tree[0] = merge.play(1);
         Ok(merge)
     }
@@ -132,9 +139,7 @@ impl<'r> Merge<'r> {
         if first.is_done() || second.is_done() {
             return second.is_done();
         }
-        let (first, second) = (first.key(), second.key());
-        let shared = shared_len(first, second);
-        (first.get(shared), a) < (second.get(shared), b)
+        compare(first.key(), second.key()).then(a.cmp(&b)).is_lt()
     }
 
     #[inline]
@@ -170,7 +175,8 @@ impl<'r> Merge<'r> {
         }
         self.streak = if winner.1 == moved { self.streak + 1 } else { 0 };
         let best = |a, b| if self.beats(a, b) { a } else { b };
-        self.runner_up = (self.streak >= 2).then(|| path().map(|node| self.tree[node]).reduce(best)).flatten();
+        self.runner_up =
+            (self.streak >= 2).then(|| path().map(|node| self.tree[node]).reduce(best)).flatten();
         self.tree[0] = winner;
         Ok(())
     }

@@ -13,9 +13,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 pub(crate) use merge::Merge;
+pub(crate) use order::{compare, deal};
 
-use crate::{Result, kv};
 use crate::error::IoContext;
+use crate::{Result, kv};
 
 /// Before each record: the length of its key in two bytes, and of its value in four.
 const HEADER: usize = 6;
@@ -43,7 +44,8 @@ enum Run {
 
 #[derive(Default)]
 struct Runs {
-    list: Vec<Run>,
+    /// Each with the place of its writer.
+    list: Vec<(usize, Run)>,
     in_memory: usize,
     file_len: u64,
     records: u64,
@@ -68,9 +70,14 @@ impl Sorter {
         let limit = (self.memory / 9 / writers).min(LARGEST_BATCH);
         SortWriter {
             sorter: self,
+            place: 0,
             limit,
             records: Vec::new(),
-            index: Vec::new(), scratch: Vec::new(), key_len: None, has_one_key_len: true, sorted: Vec::new(),
+            index: Vec::new(),
+            scratch: Vec::new(),
+            key_len: None,
+            has_one_key_len: true,
+            sorted: Vec::new(),
         }
     }
 
@@ -88,17 +95,17 @@ impl Sorter {
         self.runs().records
     }
 
-    fn add_run(&self, sorted: &mut Vec<u8>, records: usize) -> Result<()> {
+    fn add_run(&self, writer: usize, sorted: &mut Vec<u8>, records: usize) -> Result<()> {
         let mut runs = self.runs();
         runs.records += records as u64;
         if runs.in_memory + sorted.capacity() <= self.memory / 2 {
             runs.in_memory += sorted.capacity();
-            runs.list.push(Run::Memory(std::mem::take(sorted)));
+            runs.list.push((writer, Run::Memory(std::mem::take(sorted))));
             return Ok(());
         }
         drop(runs);
         let place = self.spill(sorted)?;
-        self.runs().list.push(Run::Spilled(place));
+        self.runs().list.push((writer, Run::Spilled(place)));
         Ok(())
     }
 
@@ -123,7 +130,9 @@ impl Sorter {
     pub fn finish(self) -> Result<Sorted> {
         let read_memory = self.memory / 8;
         let fan_in = (read_memory / SMALLEST_READ).max(16);
-        let mut runs = std::mem::take(&mut self.runs().list);
+        let mut placed = std::mem::take(&mut self.runs().list);
+        placed.sort_by_key(|(writer, _)| *writer);
+        let mut runs: Vec<Run> = placed.into_iter().map(|(_, run)| run).collect();
         while runs.len() > fan_in {
             runs = runs
                 .chunks(fan_in)
@@ -165,6 +174,7 @@ impl Sorted {
 /// Gathers records for a [`Sorter`]. What is not [`flush`](Self::flush)ed is lost.
 pub(crate) struct SortWriter<'s> {
     sorter: &'s Sorter,
+    place: usize,
     limit: usize,
     records: Vec<u8>,
     index: Vec<order::Slot>,
@@ -175,6 +185,11 @@ pub(crate) struct SortWriter<'s> {
 }
 
 impl SortWriter<'_> {
+    /// Puts this writer's records after equal ones of writers with a lower `place`.
+    pub fn placed(self, place: usize) -> Self {
+        Self { place, ..self }
+    }
+
     /// Adds the record that `key` and `value` append.
     #[inline]
     pub fn push(
@@ -218,11 +233,13 @@ impl SortWriter<'_> {
         kv::prefer_huge_pages(&self.sorted);
         for slots in self.index.chunks(64) {
             order::warm(slots, &self.records);
-            slots.iter().for_each(|slot| self.sorted.extend_from_slice(order::record(*slot, &self.records)));
+            slots.iter().for_each(|slot| {
+                self.sorted.extend_from_slice(order::record(*slot, &self.records))
+            });
         }
         self.index.clear();
         self.records.clear();
-        self.sorter.add_run(&mut self.sorted, records)
+        self.sorter.add_run(self.place, &mut self.sorted, records)
     }
 }
 

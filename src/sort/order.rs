@@ -38,7 +38,7 @@ fn key(slot: Slot, records: &[u8]) -> &[u8] {
 
 /// How many bytes `a` and `b` begin with alike.
 #[inline]
-pub(super) fn shared_len(a: &[u8], b: &[u8]) -> usize {
+fn shared_len(a: &[u8], b: &[u8]) -> usize {
     let mut shared = 0;
     for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
         match u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b) {
@@ -47,6 +47,13 @@ pub(super) fn shared_len(a: &[u8], b: &[u8]) -> usize {
         }
     }
     shared + a[shared..].iter().zip(&b[shared..]).take_while(|(a, b)| a == b).count()
+}
+
+/// Orders as `a.cmp(b)` does. For short keys, that call to `memcmp` costs more than the work.
+#[inline]
+pub(crate) fn compare(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
+    let shared = shared_len(a, b);
+    a.get(shared).cmp(&b.get(shared))
 }
 
 /// `scratch` is room to work in, kept from call to call.
@@ -70,16 +77,9 @@ pub(super) fn sort_windows(slots: &mut [Slot], scratch: &mut Vec<Slot>) {
     let bits = (slots.len().ilog2() - 2).min(MOST_BUCKET_BITS);
     let shift = 32 + (differing.ilog2() + 1).saturating_sub(bits);
     let bucket = |slot: &Slot| (slot >> shift) as usize & ((1 << bits) - 1);
-    let mut places = vec![0u32; 1 << bits];
-    slots.iter().for_each(|slot| places[bucket(slot)] += 1);
-    places.iter_mut().fold(0, |start, place| start + std::mem::replace(place, start));
     scratch.clear();
     scratch.extend_from_slice(slots);
-    for slot in scratch.iter() {
-        let place = &mut places[bucket(slot)];
-        slots[*place as usize] = *slot;
-        *place += 1;
-    }
+    deal(scratch, slots, bits, bucket);
     for dealt in slots.chunk_by_mut(|a, b| bucket(a) == bucket(b)) {
         if dealt.len() < PARALLEL_FROM {
             dealt.sort_unstable();
@@ -89,12 +89,28 @@ pub(super) fn sort_windows(slots: &mut [Slot], scratch: &mut Vec<Slot>) {
     }
 }
 
+/// Copies `items` to `dealt` in the order of their buckets, which have `bits` bits, and within a
+/// bucket in the order given.
+#[inline]
+pub(crate) fn deal<T: Copy>(items: &[T], dealt: &mut [T], bits: u32, bucket: impl Fn(&T) -> usize) {
+    let mut places = vec![0; 1 << bits];
+    items.iter().for_each(|item| places[bucket(item)] += 1);
+    places.iter_mut().fold(0, |start, place| start + std::mem::replace(place, start));
+    for item in items {
+        let place = &mut places[bucket(item)];
+        dealt[*place] = *item;
+        *place += 1;
+    }
+}
+
 /// Starts loading the records of `slots`. With no branch between the reads, their cache misses
 /// overlap.
 #[inline]
 pub(super) fn warm(slots: &[Slot], records: &[u8]) {
     let byte = |at: usize| records.get(at).copied().unwrap_or(0);
-    std::hint::black_box(slots.iter().fold(0, |seen, slot| seen ^ byte(*slot as u32 as usize) ^ byte(*slot as u32 as usize + 63)));
+    std::hint::black_box(slots.iter().fold(0, |seen, slot| {
+        seen ^ byte(*slot as u32 as usize) ^ byte(*slot as u32 as usize + 63)
+    }));
 }
 
 /// Sorts slots whose windows are equal, by the window at which their keys first differ.

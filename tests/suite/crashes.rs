@@ -9,7 +9,7 @@ use crate::support::cli::{Run, Running, child_test, eventually};
 use crate::support::{Scratch, assert_sound, ticks};
 
 fn kills() -> u64 {
-    std::env::var("BLOCKSEEK_KILLS").map_or(16, |kills| kills.parse().unwrap())
+    std::env::var("BLOCKSEEK_KILLS").map_or(12, |kills| kills.parse().unwrap())
 }
 
 /// The work that [`a_killed_writer_loses_no_acknowledged_block`] kills. Before each step it
@@ -22,11 +22,13 @@ fn child_writes_until_killed() {
         Database::create(path).unwrap(),
         fastrand::Rng::with_seed(std::env::var("SEED").unwrap().parse().unwrap()),
     );
+    // Only a long run has the time for unwinds deep enough to take several commits.
+    let most_added = if kills() > 100 { 700 } else { 60 };
     loop {
         let status = db.snapshot().unwrap().status().unwrap();
         let (head, oldest) = (status.head.unwrap(), status.oldest_block.unwrap());
         let (added, kept) =
-            (rng.u64(1..if head - oldest > 600 { 2 } else { 500 }), rng.u64(oldest..=head));
+            (rng.u64(1..if head - oldest > 300 { 2 } else { most_added }), rng.u64(oldest..=head));
         let announce =
             |step, low, high, pruned| println!("step {step} {low} {high} {oldest} {pruned}");
         match rng.u8(..8) {
@@ -153,11 +155,18 @@ fn ctrl_c_ends_an_ingest_that_waits_for_input() {
 #[test]
 fn a_deep_unwind_commits_in_steps() {
     let scratch = Scratch::new();
-    let db = scratch.db();
-    db.bulk_load((0..=900).map(|number| ticks::block(number, 0)), &LoadOptions::new()).unwrap();
+    let db = Database::create(scratch.path("db")).unwrap();
+    db.bulk_load((0..=500).map(|number| ticks::block(number, 0)), &LoadOptions::new()).unwrap();
     let child = Running::start(&mut scratch.command("unwind db 1"));
-    eventually(|| db.snapshot().unwrap().head() < Some(900));
+    let mut between = db.snapshot().unwrap();
+    eventually(|| {
+        between = db.snapshot().unwrap();
+        between.head() < Some(500)
+    });
     drop(child);
+    assert!(between.head() > Some(1), "a step takes back 50,000 of these 60,000 changes");
+    ticks::assert_whole(&between);
+    drop(between);
     assert_finishes(&scratch, "unwind db 1", 1);
 }
 

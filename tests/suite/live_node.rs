@@ -25,7 +25,18 @@ impl Anvil {
     fn start(scratch: &Scratch, hardfork: &str) -> Self {
         let alloc = json!({PAYER.to_string(): {"balance": "0xffffffffffffffffffff"}, FACTORY.to_string(): {"balance": "0x0", "code": FACTORY_CODE}});
         scratch.write("genesis.json", json!({"config": {"chainId": 1337}, "coinbase": MINER.to_string(), "gasLimit": "0x2000000", "difficulty": "0x0", "alloc": alloc}).to_string());
-        let arguments = ["--host", "127.0.0.1", "--port", "0", "--init", "genesis.json", "--hardfork", hardfork, "--auto-impersonate", "--no-mining"];
+        let arguments = [
+            "--host",
+            "127.0.0.1",
+            "--port",
+            "0",
+            "--init",
+            "genesis.json",
+            "--hardfork",
+            hardfork,
+            "--auto-impersonate",
+            "--no-mining",
+        ];
         let mut process = Running::start(&mut scratch.program("anvil", &arguments));
         Self { url: format!("http://{}", process.wait_for("Listening on ")), _process: process }
     }
@@ -41,16 +52,23 @@ impl Anvil {
 
     fn head(&self) -> (u64, B256) {
         let block = call(&self.url, "eth_getBlockByNumber", json!(["latest", false]));
-        (u64::from_str_radix(&block["number"].as_str().unwrap()[2..], 16).unwrap(), block["hash"].as_str().unwrap().parse().unwrap())
+        (
+            u64::from_str_radix(&block["number"].as_str().unwrap()[2..], 16).unwrap(),
+            block["hash"].as_str().unwrap().parse().unwrap(),
+        )
     }
 }
 
 fn follow_through_a_contracts_lives(hardfork: &str, child_ops: &str) {
     let scratch = Scratch::new();
-    let (anvil, child) = (Anvil::start(&scratch, hardfork), FACTORY.create2_from_code(B256::ZERO, CHILD));
+    let (anvil, child) =
+        (Anvil::start(&scratch, hardfork), FACTORY.create2_from_code(B256::ZERO, CHILD));
     scratch.run("ingest db --genesis genesis.json").ok();
-    let follow = || Running::start(&mut scratch.command(&format!("follow db --rpc {} --poll 0.02", anvil.url)));
-    let (mut follower, mut server) = (follow(), Running::start(&mut scratch.command("serve db --listen 127.0.0.1:0")));
+    let follow = || {
+        Running::start(&mut scratch.command(&format!("follow db --rpc {} --poll 0.02", anvil.url)))
+    };
+    let (mut follower, mut server) =
+        (follow(), Running::start(&mut scratch.command("serve db --listen 127.0.0.1:0")));
     let (served, db) = (server.wait_for("Listening on "), scratch.db());
     let catch_up = || {
         let (head, hash) = anvil.head();
@@ -84,23 +102,46 @@ fn follow_through_a_contracts_lives(hardfork: &str, child_ops: &str) {
 
     let (head, snapshot) = (anvil.head().0, db.snapshot().unwrap());
     assert_eq!((snapshot.head(), snapshot.status().unwrap().gaps), (Some(head), 0));
-    assert_eq!(snapshot.history(child).iter().unwrap().map(|change| change.unwrap().op.letter()).collect::<String>(), child_ops);
+    assert_eq!(
+        snapshot
+            .history(child)
+            .iter()
+            .unwrap()
+            .map(|change| change.unwrap().op.letter())
+            .collect::<String>(),
+        child_ops
+    );
     assert_sound(&db);
-    let addresses = [PAYER, MINER, FACTORY, child, address(1), address(2), address(3), address(4)].map(|address| address.to_string());
-    for (address, block) in addresses.iter().flat_map(|address| (0..=head).map(move |block| (address, format!("{block:#x}")))) {
-        let fields = ["eth_getBalance", "eth_getTransactionCount", "eth_getCode"].map(|method| (method, json!([address, block])));
+    let addresses = [PAYER, MINER, FACTORY, child, address(1), address(2), address(3), address(4)]
+        .map(|address| address.to_string());
+    for (address, block) in addresses
+        .iter()
+        .flat_map(|address| (0..=head).map(move |block| (address, format!("{block:#x}"))))
+    {
+        let fields = ["eth_getBalance", "eth_getTransactionCount", "eth_getCode"]
+            .map(|method| (method, json!([address, block])));
         let slots = ["0x1", "0x2"].map(|slot| ("eth_getStorageAt", json!([address, slot, block])));
         for (method, params) in fields.into_iter().chain(slots) {
-            let [ours, theirs]: [Value; 2] = [&served, &anvil.url].map(|url| call(url, method, params.clone()));
+            let [ours, theirs]: [Value; 2] =
+                [&served, &anvil.url].map(|url| call(url, method, params.clone()));
             assert_eq!(ours, theirs, "{method} {params}");
         }
     }
 
     let script = repository("tests/scripts/ask_with_web3.py");
     let [ours, theirs] = [&served, &anvil.url].map(|url| {
-        let asks = ["chain-id".into(), "block-number".into(), format!("balance {MINER} --block 4"), format!("nonce {PAYER}"), format!("code {child} --block 2"), format!("storage {child} 2 --block 2")];
+        let asks = [
+            "chain-id".into(),
+            "block-number".into(),
+            format!("balance {MINER} --block 4"),
+            format!("nonce {PAYER}"),
+            format!("code {child} --block 2"),
+            format!("storage {child} 2 --block 2"),
+        ];
         let casts = asks.map(|ask| format!("cast {ask} --rpc-url {url}")).join("; ");
-        scratch.shell(&format!("{casts}; python3 {script:?} {url} {head} {}", addresses.join(" "))).ok()
+        scratch
+            .shell(&format!("{casts}; python3 {script:?} {url} {head} {}", addresses.join(" ")))
+            .ok()
     });
     assert!(ours == theirs && ours.contains(&word(22).to_string()), "{ours}\n{theirs}");
 }

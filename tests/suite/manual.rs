@@ -7,23 +7,42 @@ use crate::support::{Scratch, repository};
 /// Times, sizes and process numbers vary, so lines that have them are compared without digits.
 fn steady(text: &str) -> Vec<String> {
     let varies = |line: &str| [" s.", "iB", " B"].iter().any(|unit| line.contains(unit));
-    text.lines().map(|line| if varies(line) { line.replace(|letter: char| letter.is_ascii_digit() || letter == ' ', "") } else { line.trim_end().into() }).collect()
+    text.lines()
+        .map(|line| {
+            if varies(line) {
+                line.replace(|letter: char| letter.is_ascii_digit() || letter == ' ', "")
+            } else {
+                line.trim_end().into()
+            }
+        })
+        .collect()
 }
 
 #[test]
 fn every_command_shown_prints_what_is_shown() {
     let pages = std::fs::read_dir(repository("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let pages: Vec<PathBuf> = pages.filter(|path| path.extension().is_some_and(|extension| extension == "md")).chain([repository("README.md")]).collect();
+    let pages: Vec<PathBuf> = pages
+        .filter(|path| path.extension().is_some_and(|extension| extension == "md"))
+        .chain([repository("README.md")])
+        .collect();
     let mut commands = 0;
     for page in pages {
         let (scratch, text) = (Scratch::new(), std::fs::read_to_string(&page).unwrap());
         std::os::unix::fs::symlink(repository("testdata"), scratch.path("testdata")).unwrap();
-        for block in text.split("```console\n").skip(1).map(|rest| format!("\n{}", rest.split("```").next().unwrap())) {
+        for block in text
+            .split("```console\n")
+            .skip(1)
+            .map(|rest| format!("\n{}", rest.split("```").next().unwrap()))
+        {
             for exchange in block.split("\n$ ").skip(1) {
                 let (command, shown) = exchange.split_once('\n').unwrap_or((exchange, ""));
                 let printed = scratch.shell(&format!("exec 2>&1; {command}"));
                 assert_eq!(steady(&printed.stdout), steady(shown), "{page:?}: {command}");
-                assert_eq!(printed.status == Some(0), !shown.contains("error: "), "{page:?}: {command}");
+                assert_eq!(
+                    printed.status == Some(0),
+                    !shown.contains("error: "),
+                    "{page:?}: {command}"
+                );
                 commands += 1;
             }
         }
@@ -34,12 +53,19 @@ fn every_command_shown_prints_what_is_shown() {
 #[test]
 fn an_index_of_format_1_opens_whole() {
     let scratch = Scratch::new();
-    let packed = std::fs::read(repository("testdata/format-1/data.mdb.zst")).unwrap();
-    scratch.write("db/data.mdb", zstd::decode_all(&packed[..]).unwrap());
+    let packed = repository("testdata/format-1/data.mdb.gz");
+    scratch.shell(&format!("mkdir db; gzip -dc {packed:?} >db/data.mdb")).ok();
     let db = scratch.db();
     crate::support::assert_sound(&db);
     assert_eq!(scratch.json("stat db --gaps")[0]["block"], 101);
-    assert_eq!(scratch.shell(r#"blockseek find db 'label.kind = "miner"' --explain"#).ok(), "use index kinds (label.kind, balance)\n");
+    assert_eq!(
+        scratch.shell(r#"blockseek find db 'label.kind = "miner"' --explain"#).ok(),
+        "use index kinds (label.kind, balance)\n"
+    );
     db.unwind(100).unwrap();
-    crate::support::answers::assert_matches(&db.snapshot().unwrap(), &repository("testdata/expected.jsonl"), 100);
+    crate::support::answers::assert_matches(
+        &db.snapshot().unwrap(),
+        &repository("testdata/expected.jsonl"),
+        100,
+    );
 }

@@ -4,14 +4,19 @@ use blockseek::codec::{AccountCodec, AddressCodec, ChangeCodec};
 use blockseek::{Address, Change, U256};
 
 use crate::support::cli::Run;
-use crate::support::{Scratch, address, all, assert_mentions, hex, ingest, repository, sample, shared, tables};
+use crate::support::{
+    Scratch, address, all, assert_mentions, hex, ingest, repository, sample, shared, tables,
+};
 
 #[test]
 fn plain_heed_reads_history_and_accounts() {
     let (scratch, db) = sample();
     let snapshot = db.snapshot().unwrap();
     let accounts = all(snapshot.accounts(100));
-    let mut changes: Vec<(Address, Change)> = all(snapshot.changes(0..=100)).iter().map(|change| (change.address, Change::new(change.block, change.op))).collect();
+    let mut changes: Vec<(Address, Change)> = all(snapshot.changes(0..=100))
+        .iter()
+        .map(|change| (change.address, Change::new(change.block, change.op)))
+        .collect();
     changes.sort_by_key(|(address, _)| *address);
     drop((snapshot, db));
 
@@ -30,31 +35,48 @@ fn stock_mdb_dump_reads_history() {
     let (scratch, db) = sample();
     drop(db);
     // Releases of LMDB differ in their lock file, so it reads a copy without one.
-    let dumped = scratch.shell("blockseek backup db copy; rm copy/lock.mdb; mdb_dump -s history copy").ok();
+    let dumped =
+        scratch.shell("blockseek backup db copy; rm copy/lock.mdb; mdb_dump -s history copy").ok();
     let key = &hex(0xDD)[2..];
-    assert_mentions(dumped, &["dupsort=1", "dupfixed=1", "reversedup=1", &format!(" {key}\n 4314000000\n {key}\n 442d000000\n {key}\n 4346000000\n")]);
+    assert_mentions(
+        dumped,
+        &[
+            "dupsort=1",
+            "dupfixed=1",
+            "reversedup=1",
+            &format!(" {key}\n 4314000000\n {key}\n 442d000000\n {key}\n 4346000000\n"),
+        ],
+    );
 }
 
 #[test]
 #[ignore = "needs Python"]
 fn testdata_is_what_its_script_makes() {
     let (script, testdata) = (repository("tools/make_testdata.py"), repository("testdata"));
-    Scratch::new().shell(&format!("python3 {script:?} made; diff -r -x format-1 made {testdata:?}")).ok();
+    Scratch::new()
+        .shell(&format!("python3 {script:?} made; diff -r -x format-1 made {testdata:?}"))
+        .ok();
 }
 
 #[test]
 #[ignore = "needs ../shared, DuckDB, Polars and pandas"]
 fn cryo_is_the_same_after_a_trip_through_a_data_frame() {
     let (scratch, source) = (Scratch::new(), shared("mainnet/cryo-parquet"));
-    scratch.shell(&format!("python3 {:?} {source:?} saved", repository("tests/scripts/resave.py"))).ok();
+    scratch
+        .shell(&format!("python3 {:?} {source:?} saved", repository("tests/scripts/resave.py")))
+        .ok();
     let reference = scratch.db();
     ingest(&reference, &[&source]).unwrap();
-    let ways: Vec<_> = std::fs::read_dir(scratch.path("saved")).unwrap().map(Result::unwrap).collect();
+    let ways: Vec<_> =
+        std::fs::read_dir(scratch.path("saved")).unwrap().map(Result::unwrap).collect();
     assert_eq!(ways.len(), 11);
     for way in ways {
         let db = scratch.named_db(way.file_name().to_str().unwrap());
         ingest(&db, &[&way.path()]).unwrap();
-        crate::real_data::assert_same_mainnet(&reference.snapshot().unwrap(), &db.snapshot().unwrap());
+        crate::real_data::assert_same_mainnet(
+            &reference.snapshot().unwrap(),
+            &db.snapshot().unwrap(),
+        );
     }
 }
 
@@ -70,17 +92,34 @@ fn duckdb_reads_exported_parquet_exactly() {
     let mut block = blockseek::Block::new(101);
     block.account(address(0xEE)).balance(U256::MAX).nonce(u64::MAX);
     db.apply(&block).unwrap();
-    assert_eq!(scratch.json("export db lake/ --blocks-per-file 50")[0]["files"], 6);
+    assert_eq!(scratch.json("export db lake/ --blocks-per-file 50")[0]["files"], 5);
     scratch.run("export db state/ --at 100").ok();
     let snapshot = db.snapshot().unwrap();
 
     let changes = all(snapshot.changes(0..=101));
-    let line = |change: &blockseek::AccountChange| format!("{} {:#x} {} {} {} {}\n", change.block, change.address, change.op, change.before.balance.unwrap(), change.after.balance.unwrap(), change.after.nonce.unwrap());
+    let line = |change: &blockseek::AccountChange| {
+        format!(
+            "{} {:#x} {} {} {} {}\n",
+            change.block,
+            change.address,
+            change.op,
+            change.before.balance.unwrap(),
+            change.after.balance.unwrap(),
+            change.after.nonce.unwrap()
+        )
+    };
     let sql = "SELECT block, address, op, before_balance::BIGNUM, balance::BIGNUM, nonce FROM 'lake/account_changes__*' ORDER BY ALL";
     assert_eq!(duckdb(&scratch, sql), changes.iter().map(line).collect::<String>());
-    let total: U256 = all(snapshot.accounts(100)).iter().map(|(_, account)| account.balance.unwrap()).sum();
-    assert_eq!(duckdb(&scratch, "SELECT sum(balance::BIGNUM) FROM 'state/accounts__*'"), format!("{total}\n"));
-    assert_eq!(duckdb(&scratch, "SELECT count(*) FROM 'lake/storage_changes__*'"), format!("{}\n", snapshot.status().unwrap().storage_changes));
+    let total: U256 =
+        all(snapshot.accounts(100)).iter().map(|(_, account)| account.balance.unwrap()).sum();
+    assert_eq!(
+        duckdb(&scratch, "SELECT sum(balance::BIGNUM) FROM 'state/accounts__*'"),
+        format!("{total}\n")
+    );
+    assert_eq!(
+        duckdb(&scratch, "SELECT count(*) FROM 'lake/storage_changes__*'"),
+        format!("{}\n", snapshot.status().unwrap().storage_changes)
+    );
 
     let manual = std::fs::read_to_string(repository("docs/export.md")).unwrap();
     let shown = manual.split("```sql duckdb\n").nth(1).unwrap().split("```").next().unwrap();

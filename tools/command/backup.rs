@@ -19,7 +19,7 @@ pub struct Backup {
 
 impl Backup {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        self.db.read_only()?.backup(&self.destination)?;
+        self.db.for_scanning()?.backup(&self.destination)?;
         let place = harmless(&self.destination.display().to_string());
         let copy = Db { db: self.destination }.snapshot()?;
         let (head, bytes) = (copy.head(), copy.usage()?.file_bytes);

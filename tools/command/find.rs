@@ -31,7 +31,7 @@ pub struct Find {
 impl Find {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let query: Query = parse_pointing(&self.query)?;
-        let snapshot = self.db.snapshot()?;
+        let snapshot = self.db.for_scanning()?.snapshot()?;
         let at = args::resolve(self.at, &snapshot)?;
         let query = at.into_iter().fold(query, Query::at);
         let query = self.limit.into_iter().fold(query, |query, limit| query.limit(limit as usize));

@@ -80,7 +80,7 @@ impl Follow {
             Some(Goal::Latest) => Some(options.node_head()?),
             None => options.node_head().map(|_| None)?,
         };
-        let db = self.db.create()?;
+        let db = blockseek::Database::create(&self.db.db)?;
         interrupt::on_signal(0, move || stop.store(true, Ordering::Relaxed))?;
         let last_report = Mutex::new(Instant::now());
         db.follow(&options.to(to), |event| match event {

@@ -14,7 +14,7 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let verdict = self.db.snapshot()?.verify()?;
+        let verdict = self.db.for_scanning()?.snapshot()?.verify()?;
         let json = json!({"ok": verdict.is_sound(), "problem_count": verdict.problem_count, "problems": verdict.problems});
         let written = output.either(&json, || match verdict.is_sound() {
             true => "ok: histories, changesets, state, code and indexes agree".into(),

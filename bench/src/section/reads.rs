@@ -73,7 +73,7 @@ fn command_line(options: &Options, dir: &Path, queries: &[Query], expected: u64,
     queries.iter().try_for_each(|(address, block)| writeln!(file, r#"{{"q":"seek","address":"{address:#x}","block":{block}}}"#))?;
     file.flush()?;
     let mut rates = Vec::new();
-    for _ in 0..options.rounds.min(3) {
+    for _ in 0..options.loads {
         let started = Instant::now();
         let answers = tool::output_of(Command::new(&options.binary).arg("batch").args([dir.join("ours"), dir.join("queries")]))?;
         rates.push(queries.len() as f64 / started.elapsed().as_secs_f64() / 1e6);

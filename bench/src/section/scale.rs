@@ -17,7 +17,7 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     report.section(format!("Ingest of {:.1}M changes, spread", options.changes as f64 / 1e5));
     let (input, db) = (dir.join("parquet"), dir.join("db"));
     let (mut seconds, mut memory) = (Vec::new(), 0.0);
-    for (changes, rounds) in [(options.changes, options.rounds.min(3)), (options.changes * 10, 1)] {
+    for (changes, rounds) in [(options.changes, options.loads), (options.changes * 10, 1)] {
         let (mut chain, mut made) = (Chain::new(Shape::spread(changes)), 0);
         let mut blocks = chain.take(changes).peekable();
         parquet::write_genesis(&input)?;

@@ -24,7 +24,7 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
         parquet::write_genesis(&input)?;
         write(&input, &blocks)?;
         let mut rates = Vec::new();
-        for _ in 0..options.rounds.min(3) {
+        for _ in 0..options.loads {
             rates.push(tool::bytes(&input)? / MB / tool::ingest(options, &db, &[&input])?.seconds);
             agree(&mut agreed, Ours::open(&db)?.values(&queries)?, format, "values")?;
             fs::remove_dir_all(&db)?;

@@ -26,7 +26,7 @@ pub fn ingest(options: &Options, dir: &Path, seeks: &[Query], report: &mut Repor
     let (db, duck) = (dir.join("ours"), dir.join("duckdb"));
     fs::write(dir.join("seeks.csv"), seeks.iter().map(|(address, block)| format!("{address:x},{block}\n")).collect::<String>())?;
     let (mut ours, mut theirs, mut disk, mut memory, mut version) = (Vec::new(), Vec::new(), Vec::new(), Vec::new(), String::new());
-    for _ in 0..options.rounds.min(3) {
+    for _ in 0..options.loads {
         let _ = (fs::remove_dir_all(&db), fs::remove_file(&duck));
         rustix::fs::sync();
         let mut python = Command::new(&options.python);
@@ -55,7 +55,7 @@ pub fn tip_and_extension(options: &Options, dir: &Path, chain: &mut Chain, repor
     let tenth: Vec<Changes> = chain.take(options.changes / 10).collect();
     parquet::write(&dir.join("tenth"), &tenth)?;
     let (mut seconds, mut growth) = (Vec::new(), Vec::new());
-    for _ in 0..options.rounds.min(3) {
+    for _ in 0..options.loads {
         fs::create_dir(&copy)?;
         fs::copy(db.join("data.mdb"), copy.join("data.mdb"))?;
         seconds.push(tool::ingest(options, &copy, &[&dir.join("tenth")])?.seconds);

@@ -4,7 +4,7 @@ use alloy_primitives::Address;
 
 use super::line::{Line, Lines, Scalar, Shift};
 use crate::dump::table::native::{Preamble, ZERO_ALWAYS, ZERO_SINCE};
-use crate::read::{AccountEntries, SlotEntries};
+use crate::read::{AccountEntries, Scope, SlotEntries};
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::meta::Span;
 use crate::schema::wire::{self, Take, Word};
@@ -126,7 +126,7 @@ impl<'s> Exporter<'s, '_> {
     fn state(&mut self, block: u32, is_whole: bool, stands_alone: bool) -> Result<()> {
         let next = u64::from(block) + 1;
         if self.snapshot.meta.has_base {
-            for scanned in self.snapshot.cursor().scan_before(next, false)? {
+            for scanned in self.snapshot.cursor().scan_before(next, Scope::Accounts, 0..=u8::MAX)? {
                 let (address, account, _) = scanned?;
                 self.state_of(address, &account, block, is_whole, stands_alone)?;
             }

@@ -99,7 +99,10 @@ impl<'a> Csv<'a> {
             let reader = builder(delimiter).from_reader(Rationed {
                 stream,
                 bytes: 0,
-                delimiters: 0, delimiter, has_ended: false });
+                delimiters: 0,
+                delimiter,
+                has_ended: false,
+            });
             let mut csv = Self {
                 reader,
                 header: ByteRecord::new(),

@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# Writes testdata/format-N/: an index that uses every table, for later releases to prove that
+# they still open it. Run it once for each new format version, and never over an old one.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+blockseek=${BLOCKSEEK:-target/debug/blockseek}
+db=$(mktemp -d)
+trap 'rm -r "$db"' EXIT
+exchange=0xaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa
+
+"$blockseek" ingest "$db" testdata/chain
+for block in $(seq 101 210); do
+  printf '{"block":%d,"address":"%s","before_balance":"1","balance":"1","storage":{"1":"%d"}}\n' "$block" "$exchange" "$block"
+done | "$blockseek" ingest "$db" -
+"$blockseek" label "$db" testdata/labels.csv
+"$blockseek" index create "$db" kinds label.kind balance
+folder=testdata/format-$("$blockseek" stat "$db" --json | grep -o '"format":[0-9]*' | cut -d: -f2)
+mkdir "$folder"
+gzip -9n <"$db/data.mdb" >"$folder/data.mdb.gz"
