@@ -128,14 +128,20 @@ pub fn resolve(block: Option<BlockArg>, snapshot: &Snapshot) -> Result<Option<u6
     block.map(|block| block.resolve(snapshot)).transpose()
 }
 
-/// Refuses a range that runs backwards, which would otherwise just find nothing.
-pub fn check_order(from: Option<u64>, to: Option<u64>) -> Result<()> {
-    match from.zip(to) {
-        Some((from, to)) if from > to => {
-            Err(WrongUsage(format!("the range starts at block {from}, after its end at {to}"))
+/// Refuses a range that runs backwards, which would otherwise just find nothing. One that ends
+/// at `latest` only starts past the head.
+pub fn resolve_end(
+    from: Option<u64>,
+    to: Option<BlockArg>,
+    snapshot: &Snapshot,
+) -> Result<Option<u64>> {
+    let end = resolve(to, snapshot)?;
+    match from.zip(end).filter(|_| !matches!(to, Some(BlockArg::Latest))) {
+        Some((from, end)) if from > end => {
+            Err(WrongUsage(format!("the range starts at block {from}, after its end at {end}"))
                 .into())
         }
-        _ => Ok(()),
+        _ => Ok(end),
     }
 }
 

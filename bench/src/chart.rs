@@ -4,7 +4,8 @@ use std::fmt::Write;
 
 use crate::report::Report;
 
-const PEERS: [(&str, &str); 4] = [("MDBX", "#d9822b"), ("RocksDB", "#b5534c"), ("SQLite", "#4c8fb5"), ("DuckDB", "#8a72b5")];
+const PEERS: [(&str, &str); 4] =
+    [("MDBX", "#d9822b"), ("RocksDB", "#b5534c"), ("SQLite", "#4c8fb5"), ("DuckDB", "#8a72b5")];
 const LEFT: f64 = 300.0;
 /// Where a ratio of one lies, and the width of each doubling.
 const PARITY: f64 = LEFT + 120.0;
@@ -17,15 +18,33 @@ pub fn draw(report: &Report) -> String {
     for row in &section.rows {
         let top = y;
         for (peer, colour) in PEERS {
-            let Some(figure) = row.figures.iter().find(|figure| figure.who == peer) else { continue };
+            let Some(figure) = row.figures.iter().find(|figure| figure.who == peer) else {
+                continue;
+            };
             let ratio = figure.median / row.figures[0].median;
             let end = PARITY + ratio.log2().clamp(-1.7, 5.0) * DOUBLING;
-            let _ = writeln!(body, r#"<rect x="{:.0}" y="{y}" width="{:.0}" height="{}" fill="{colour}"/>"#, end.min(PARITY), (end - PARITY).abs().max(1.0), BAR - 2.0);
-            let _ = writeln!(body, r#"<text x="{:.0}" y="{}">{ratio:.2}× {peer}</text>"#, end.max(PARITY) + 6.0, y + 11.0);
+            let _ = writeln!(
+                body,
+                r#"<rect x="{:.0}" y="{y}" width="{:.0}" height="{}" fill="{colour}"/>"#,
+                end.min(PARITY),
+                (end - PARITY).abs().max(1.0),
+                BAR - 2.0
+            );
+            let _ = writeln!(
+                body,
+                r#"<text x="{:.0}" y="{}">{ratio:.2}× {peer}</text>"#,
+                end.max(PARITY) + 6.0,
+                y + 11.0
+            );
             y += BAR;
         }
         if y > top {
-            let _ = writeln!(body, r#"<text x="{LEFT}" y="{}" text-anchor="end">{}</text>"#, top + 11.0, row.work);
+            let _ = writeln!(
+                body,
+                r#"<text x="{LEFT}" y="{}" text-anchor="end">{}</text>"#,
+                top + 11.0,
+                row.work
+            );
             y += 9.0;
         }
     }

@@ -52,6 +52,9 @@ struct Options {
     /// Leave the data there, for profiling
     #[arg(long)]
     keep: bool,
+    /// Cargo passes this
+    #[arg(long = "bench", hide = true)]
+    _bench: bool,
     /// The blockseek binary
     #[arg(long)]
     binary: PathBuf,
@@ -81,10 +84,15 @@ fn main() -> Result<()> {
     fs::create_dir_all(&options.out)?;
     let mut report = Report::new(&options);
     for part in &options.parts {
-        let data = tempfile::Builder::new().prefix("data").disable_cleanup(options.keep).tempdir_in(&options.out)?;
+        let data = tempfile::Builder::new()
+            .prefix("data")
+            .disable_cleanup(options.keep)
+            .tempdir_in(&options.out)?;
         let (dir, report) = (data.path(), &mut report);
         match part {
-            Part::Spread => section::index::run(&options, Shape::spread(options.changes), dir, report),
+            Part::Spread => {
+                section::index::run(&options, Shape::spread(options.changes), dir, report)
+            }
             Part::Dense => section::index::run(&options, Shape::dense(), dir, report),
             Part::Busy => section::busy::run(&options, dir, report),
             Part::Text => section::text::run(&options, dir, report),

@@ -21,7 +21,8 @@ pub struct Figure {
 
 impl Figure {
     pub fn new(who: &str, samples: &[f64]) -> Self {
-        let (min, median, max) = (percentile(samples, 0.0), percentile(samples, 0.5), percentile(samples, 1.0));
+        let (min, median, max) =
+            (percentile(samples, 0.0), percentile(samples, 0.5), percentile(samples, 1.0));
         Self { who: who.into(), median, min, max, target: None }
     }
 }
@@ -42,7 +43,10 @@ pub struct Row {
 
 impl Row {
     pub fn target(&mut self, who: &str, ratio: f64) -> &mut Self {
-        self.figures.iter_mut().filter(|figure| figure.who == who).for_each(|figure| figure.target = Some(ratio));
+        self.figures
+            .iter_mut()
+            .filter(|figure| figure.who == who)
+            .for_each(|figure| figure.target = Some(ratio));
         self
     }
 }
@@ -65,15 +69,39 @@ pub struct Report {
 pub type Work<'a> = Box<dyn FnMut() -> Result<u64> + 'a>;
 
 pub fn number(value: f64) -> String {
-    let decimals = if value >= 100.0 { 0 } else if value >= 10.0 { 1 } else { 2 };
+    let decimals = if value >= 100.0 {
+        0
+    } else if value >= 10.0 {
+        1
+    } else {
+        2
+    };
     format!("{value:.decimals$}")
 }
 
 impl Report {
     pub fn new(options: &Options) -> Self {
-        let fact = |file: &str, key: &str| Some(std::fs::read_to_string(file).ok()?.lines().find(|line| line.starts_with(key))?.split_once(':')?.1.trim().to_owned());
-        let memory = fact("/proc/meminfo", "MemTotal").and_then(|text| text.trim_end_matches(" kB").parse::<f64>().ok()).unwrap_or(0.0) / f64::from(1 << 20);
-        let machine = format!("{}, {} threads, {memory:.0} GiB", fact("/proc/cpuinfo", "model name").unwrap_or_default(), rayon::current_num_threads());
+        let fact = |file: &str, key: &str| {
+            Some(
+                std::fs::read_to_string(file)
+                    .ok()?
+                    .lines()
+                    .find(|line| line.starts_with(key))?
+                    .split_once(':')?
+                    .1
+                    .trim()
+                    .to_owned(),
+            )
+        };
+        let memory = fact("/proc/meminfo", "MemTotal")
+            .and_then(|text| text.trim_end_matches(" kB").parse::<f64>().ok())
+            .unwrap_or(0.0)
+            / f64::from(1 << 20);
+        let machine = format!(
+            "{}, {} threads, {memory:.0} GiB",
+            fact("/proc/cpuinfo", "model name").unwrap_or_default(),
+            rayon::current_num_threads()
+        );
         Self { machine, rounds: options.rounds, sections: Vec::new() }
     }
 
@@ -92,14 +120,27 @@ impl Report {
     }
 
     pub fn row(&mut self, work: &str, unit: &'static str, figures: Vec<Figure>) -> &mut Row {
-        let shown = figures.iter().map(|figure| format!("{} {} ({:.2}x)", figure.who, number(figure.median), figure.median / figures[0].median));
+        let shown = figures.iter().map(|figure| {
+            format!(
+                "{} {} ({:.2}x)",
+                figure.who,
+                number(figure.median),
+                figure.median / figures[0].median
+            )
+        });
         eprintln!("{work}, {unit}: {}", shown.collect::<Vec<_>>().join(", "));
         self.current().rows.push_mut(Row { work: work.into(), unit, figures })
     }
 
     /// Times each contender by turns, after a warm-up, and fails unless all give one checksum.
     /// A figure is the seconds of one call times `scale`.
-    pub fn race(&mut self, work: &str, unit: &'static str, scale: f64, mut contenders: Vec<(&str, Work<'_>)>) -> Result<&mut Row> {
+    pub fn race(
+        &mut self,
+        work: &str,
+        unit: &'static str,
+        scale: f64,
+        mut contenders: Vec<(&str, Work<'_>)>,
+    ) -> Result<&mut Row> {
         let mut samples = vec![Vec::new(); contenders.len()];
         let mut agreed = None;
         for round in 0..=self.rounds {
@@ -110,21 +151,50 @@ impl Report {
                 agree(&mut agreed, checksum, who, work)?;
             }
         }
-        Ok(self.row(work, unit, contenders.iter().zip(&samples).map(|((who, _), samples)| Figure::new(who, samples)).collect()))
+        Ok(self.row(
+            work,
+            unit,
+            contenders
+                .iter()
+                .zip(&samples)
+                .map(|((who, _), samples)| Figure::new(who, samples))
+                .collect(),
+        ))
     }
 
     pub fn markdown(&self) -> String {
-        let mut out = format!("{}. Medians, with the least and the greatest sample.\n", self.machine);
+        let mut out =
+            format!("{}. Medians, with the least and the greatest sample.\n", self.machine);
         for section in &self.sections {
             let _ = writeln!(out, "\n## {}\n\n{}\n", section.title, section.notes.join(" "));
             out += "| work | who | cost | ratio | target |\n|---|---|--:|--:|---|\n";
             for Row { work, unit, figures } in &section.rows {
-                for (place, Figure { who, median, min, max, target }) in figures.iter().enumerate() {
+                for (place, Figure { who, median, min, max, target }) in figures.iter().enumerate()
+                {
                     let ratio = median / figures[0].median;
-                    let spread = if min < max { format!(" ({}–{})", number(*min), number(*max)) } else { String::new() };
-                    let verdict = target.map(|target| format!("{target:.2}: {}", if ratio >= target { "met" } else { "**missed**" })).unwrap_or_default();
-                    let (work, ratio) = if place == 0 { (work.as_str(), String::new()) } else { ("", format!("{ratio:.2}")) };
-                    let _ = writeln!(out, "| {work} | {who} | {} {unit}{spread} | {ratio} | {verdict} |", number(*median));
+                    let spread = if min < max {
+                        format!(" ({}–{})", number(*min), number(*max))
+                    } else {
+                        String::new()
+                    };
+                    let verdict = target
+                        .map(|target| {
+                            format!(
+                                "{target:.2}: {}",
+                                if ratio >= target { "met" } else { "**missed**" }
+                            )
+                        })
+                        .unwrap_or_default();
+                    let (work, ratio) = if place == 0 {
+                        (work.as_str(), String::new())
+                    } else {
+                        ("", format!("{ratio:.2}"))
+                    };
+                    let _ = writeln!(
+                        out,
+                        "| {work} | {who} | {} {unit}{spread} | {ratio} | {verdict} |",
+                        number(*median)
+                    );
                 }
             }
         }
@@ -135,6 +205,9 @@ impl Report {
 /// The first checksum is the one that the others must equal. Zero would mean no answers at all.
 pub fn agree(agreed: &mut Option<u64>, checksum: u64, who: &str, work: &str) -> Result<()> {
     let expected = *agreed.get_or_insert(checksum);
-    ensure!(checksum == expected && checksum != 0, "{who} answers `{work}` with checksum {checksum}, not {expected}");
+    ensure!(
+        checksum == expected && checksum != 0,
+        "{who} answers `{work}` with checksum {checksum}, not {expected}"
+    );
     Ok(())
 }

@@ -22,18 +22,29 @@ pub struct Ingested {
 pub fn ingest(options: &Options, db: &Path, inputs: &[&Path]) -> Result<Ingested> {
     rustix::fs::sync();
     let started = Instant::now();
-    let child = Command::new(&options.binary).args(["ingest", "--strict", "--json"]).arg(db).args(inputs).stdout(Stdio::piped()).spawn()?;
+    let child = Command::new(&options.binary)
+        .args(["ingest", "--strict", "--json"])
+        .arg(db)
+        .args(inputs)
+        .stdout(Stdio::piped())
+        .spawn()?;
     let (status, mut memory) = (format!("/proc/{}/status", child.id()), 0f64);
     let (output, seconds) = std::thread::scope(|scope| {
         let waiter = scope.spawn(|| (child.wait_with_output(), started.elapsed().as_secs_f64()));
         while !waiter.is_finished() {
-            let kilobytes = fs::read_to_string(&status).ok().and_then(|text| text.split_once("RssAnon:")?.1.split_whitespace().next()?.parse::<f64>().ok());
+            let kilobytes = fs::read_to_string(&status).ok().and_then(|text| {
+                text.split_once("RssAnon:")?.1.split_whitespace().next()?.parse::<f64>().ok()
+            });
             memory = memory.max(kilobytes.unwrap_or(0.0) * 1024.0);
             std::thread::sleep(Duration::from_millis(20));
         }
         waiter.join().expect("waiting does not panic")
     });
-    Ok(Ingested { seconds, memory, summary: serde_json::from_slice(&output?.stdout).context("the ingest failed")? })
+    Ok(Ingested {
+        seconds,
+        memory,
+        summary: serde_json::from_slice(&output?.stdout).context("the ingest failed")?,
+    })
 }
 
 pub fn output_of(command: &mut Command) -> Result<String> {
@@ -67,7 +78,8 @@ pub fn plain_write(dir: &Path, bytes: f64) -> Result<f64> {
     let (mut file, mut piece) = (tempfile::tempfile_in(dir)?, vec![0; 1 << 20]);
     fastrand::fill(&mut piece);
     let started = Instant::now();
-    (0..(bytes as usize).div_ceil(piece.len())).try_for_each(|_| std::io::Write::write_all(&mut file, &piece))?;
+    (0..(bytes as usize).div_ceil(piece.len()))
+        .try_for_each(|_| std::io::Write::write_all(&mut file, &piece))?;
     file.sync_data()?;
     Ok(started.elapsed().as_secs_f64())
 }

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::coverage::Coverage;
 use super::input::{Content, Input};
-use super::name::Name;
+use super::name::{self, Name};
 use super::sink::{Base, Findings, Position, Role, Sink};
 use super::{Dump, Fault, Reading, document, table};
 use crate::bulk::{Plan, Stage};
@@ -144,8 +144,12 @@ impl Ingest<'_> {
             role: if task.file == 0 { self.base_role } else { Role::Any },
             position: Position::Whole,
         };
-        let is_expected =
-            input.is_explicit || sink.name.has_dump_extension && is_diff_dataset(&sink.name);
+        // A shell's `*` names litter and other datasets too.
+        let is_litter =
+            name::is_litter(&input.path.file_name().unwrap_or_default().to_string_lossy());
+        let is_expected = (input.is_explicit || sink.name.has_dump_extension)
+            && !is_litter
+            && is_diff_dataset(&sink.name);
         match read_content(input, task, &mut sink) {
             Ok(()) => chain.into_iter().for_each(|chain_id| sink.chain(chain_id)),
             Err(Fault::Unrecognised(why)) if !is_expected => {
@@ -163,7 +167,8 @@ impl Ingest<'_> {
         summary: &mut Summary,
     ) -> Result<Plan> {
         let Findings {
-            covers,
+            mut covers,
+            empty_lists,
             mut chains,
             bases,
             oldest,
@@ -172,14 +177,19 @@ impl Ingest<'_> {
             has_headers,
         } = findings;
         let mut meta = self.stage.meta;
+        covers.extend(empty_lists.into_iter().filter(|_| !has_unnamed_cryo));
         if self.base_role != Role::Any && !bases.iter().any(|base| base.file == 0) {
             return Err(Error::input(&self.inputs[0], "it holds no state"));
         }
         if covers.is_empty() && bases.is_empty() && !has_headers {
+            let why = warnings
+                .first()
+                .map(|(file, warning)| format!(" ({}: {warning})", self.inputs[*file]))
+                .unwrap_or_default();
             let paths: Vec<_> =
                 self.dump.paths.iter().map(|path| path.display().to_string()).collect();
             return Err(Error::invalid(format!(
-                "found no rows of any dump in {}",
+                "found no rows of any dump in {}{why}",
                 paths.join(", ")
             )));
         }

@@ -68,8 +68,12 @@ impl Name {
             _ => (None, None),
         };
 
+        let has_word = |text: &str, name| {
+            text.split(|letter: char| !letter.is_ascii_alphabetic())
+                .any(|word| word.strip_suffix('s').unwrap_or(word) == name)
+        };
         let mentioned =
-            |text: &str| only(Field::ALL.into_iter().filter(|field| text.contains(field.name())));
+            |text: &str| only(Field::ALL.into_iter().filter(|field| has_word(text, field.name())));
         let folders = path.ancestors().skip(1).filter_map(|folder| folder.file_name()?.to_str());
         let field = mentioned(cryo.as_ref().map_or(stem, |(dataset, _)| dataset))
             .or_else(|| folders.filter(|folder| folder.ends_with("_diffs")).find_map(mentioned));

@@ -65,6 +65,8 @@ pub(super) struct Base {
 #[derive(Default)]
 pub(super) struct Findings {
     pub covers: Vec<Cover>,
+    /// Files of just `[]`, named with a number: empty blocks, unless they are cryo's, renamed.
+    pub empty_lists: Vec<Cover>,
     pub chains: Vec<(u64, Source)>,
     pub bases: Vec<Base>,
     pub oldest: Option<u32>,
@@ -76,6 +78,7 @@ pub(super) struct Findings {
 impl Findings {
     pub fn merge(&mut self, other: Self) {
         self.covers.extend(other.covers);
+        self.empty_lists.extend(other.empty_lists);
         self.chains.extend(other.chains);
         self.bases.extend(other.bases);
         self.warnings.extend(other.warnings);

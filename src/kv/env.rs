@@ -114,13 +114,18 @@ impl Env {
             let Err(error) = begun else { return Ok(txn) };
             self.gate.leave();
             match error {
-                Error::Lmdb(MdbError::MapResized) => {
-                    self.grow(RESIZE_PATIENCE, |map, used| used > map)?
-                }
+                Error::Lmdb(MdbError::MapResized) => self.catch_up()?,
                 Error::Lmdb(MdbError::ReadersFull) if self.clear_dead_readers()? > 0 => {}
                 other => return Err(other),
             }
         }
+    }
+
+    /// Follows another process's growth of the file, unless another thread just has.
+    fn catch_up(&self) -> Result<()> {
+        let is_behind = |map: usize, used: usize| used > map;
+        let (map, used) = self.mapped(|| self.extent())?;
+        if is_behind(map, used) { self.grow(RESIZE_PATIENCE, is_behind) } else { Ok(()) }
     }
 
     /// Enlarges the map, if `needed(mapped, used)` still holds once no transaction is open.
@@ -189,17 +194,15 @@ impl Env {
     /// Writes a consistent copy without free pages to `file`.
     pub fn copy_compacted(&self, file: &File) -> Result<()> {
         loop {
-            // SAFETY: the gate covers the transaction that LMDB opens, and `file` is open.
             let copy = || {
+                // SAFETY: the gate covers the transaction that LMDB opens, and `file` is open.
                 check(unsafe {
                     ffi::mdb_env_copyfd2(self.raw, file.as_raw_fd(), ffi::MDB_CP_COMPACT)
                 })
             };
             match self.mapped(copy) {
                 // Raised on opening the transaction, before any byte is written.
-                Err(Error::Lmdb(MdbError::MapResized)) => {
-                    self.grow(RESIZE_PATIENCE, |map, used| used > map)?
-                }
+                Err(Error::Lmdb(MdbError::MapResized)) => self.catch_up()?,
                 outcome => return outcome,
             }
         }

@@ -10,7 +10,7 @@ use crate::kv::{self, Table, Txn};
 use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
 use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT_CHANGES, STORAGE_CHANGES};
-use crate::{AccountChange, Result, SlotChange};
+use crate::{AccountChange, Error, Result, SlotChange};
 
 /// The groups of a changeset table, by block and then by address.
 struct Groups<'t> {
@@ -96,9 +96,15 @@ impl<'t> SlotEntries<'t> {
 
 impl Snapshot {
     /// Changes carry values, so both ends must be blocks whose state can be read.
-    fn readable(&self, blocks: RangeInclusive<u64>) -> Result<RangeInclusive<u32>> {
+    pub(crate) fn readable(&self, blocks: RangeInclusive<u64>) -> Result<RangeInclusive<u32>> {
         let span = self.meta.span()?;
-        Ok(span.check(*blocks.start())?..=span.check(*blocks.end())?)
+        match span.check(*blocks.start())? {
+            // Without a base state, the state before the first block is known but not its changes.
+            start if start < span.first => {
+                Err(Error::Unknown { what: format!("what block {start} changed") })
+            }
+            start => Ok(start..=span.check(*blocks.end())?),
+        }
     }
 
     /// The accounts that `blocks` changed, by block and then by address.

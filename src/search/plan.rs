@@ -291,7 +291,9 @@ impl fmt::Display for Plan<'_> {
                         if place == 0 { "use" } else { "\nintersect with" },
                         access.index
                     )?;
-                    size.map_or(Ok(()), |size| write!(f, ": {size} postings"))?;
+                    size.map_or(Ok(()), |size| {
+                        write!(f, ": {size} posting{}", if size == 1 { "" } else { "s" })
+                    })?;
                 }
             }
         }

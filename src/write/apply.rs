@@ -32,13 +32,10 @@ impl Extension {
             Span { first, oldest: if has_base { first } else { first.saturating_sub(1) }, head };
         let span = *meta.span.insert(Span { head, ..meta.span.unwrap_or(fresh) });
         meta.has_base |= has_base;
-        let tracked = if has_base && first == head {
-            Fields::ALL
-        } else {
-            *meta.tracked.get_or_insert(fields)
-        };
-        if !tracked.without(fields).is_empty() && !(has_base && first == head) {
-            let lacking = tracked.without(fields);
+        let is_base_alone = has_base && first == head;
+        let tracked = if is_base_alone { Fields::ALL } else { *meta.tracked.get_or_insert(fields) };
+        let lacking = tracked.without(fields);
+        if !lacking.is_empty() && !is_base_alone {
             return Err(Error::invalid(format!(
                 "the index tracks {lacking}, which the dump lacks for blocks {first} to {head}"
             )));

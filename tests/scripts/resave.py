@@ -31,17 +31,22 @@ def with_pandas(source: Path, target: Path) -> None:
     frame.astype({name: "float64" for name in frame if name.endswith("_string")}).to_parquet(target, data_page_version="2.0")
 
 
-def with_decimals(source: Path, target: Path) -> None:
-    balances = "from_value_string::DECIMAL(38, 0) AS from_value_string, to_value_string::DECIMAL(38, 0) AS to_value_string"
-    select = f"block_number, transaction_index, address, {balances}" if "balance" in source.name else "*"
-    with_duckdb(select, "FORMAT parquet, PARQUET_VERSION v2")(source, target)
+def with_balances(column: str) -> Save:
+    def save(source: Path, target: Path) -> None:
+        balances = ", ".join(column.format(side) for side in ["from_value", "to_value"])
+        select = f"block_number, transaction_index, address, {balances}" if "balance" in source.name else "*"
+        with_duckdb(select, "FORMAT parquet, PARQUET_VERSION v2")(source, target)
+
+    return save
 
 
 WAYS: dict[str, Save] = {
     "duckdb": with_duckdb("* REPLACE (block_number::BIGINT AS block_number, hex(address) AS address)", "FORMAT parquet"),
+    "duckdb-hex": with_balances("hex({0}_binary) AS {0}_binary"),
+    "duckdb-blob": with_balances("{0}_string::BLOB AS {0}_string"),
     "duckdb-csv": with_duckdb("*", "FORMAT csv"),
     "duckdb-json": with_duckdb("*", "FORMAT json"),
-    "duckdb-decimal": with_decimals,
+    "duckdb-decimal": with_balances("{0}_string::DECIMAL(38, 0) AS {0}_string"),
     "pandas": with_pandas,
     **{f"polars-{compression}": with_polars(compression) for compression in ["uncompressed", "snappy", "gzip", "brotli", "lz4", "zstd"]},
 }

@@ -22,13 +22,11 @@ fn child_writes_until_killed() {
         Database::create(path).unwrap(),
         fastrand::Rng::with_seed(std::env::var("SEED").unwrap().parse().unwrap()),
     );
-    // Only a long run has the time for unwinds deep enough to take several commits.
-    let most_added = if kills() > 100 { 700 } else { 60 };
     loop {
         let status = db.snapshot().unwrap().status().unwrap();
         let (head, oldest) = (status.head.unwrap(), status.oldest_block.unwrap());
         let (added, kept) =
-            (rng.u64(1..if head - oldest > 300 { 2 } else { most_added }), rng.u64(oldest..=head));
+            (rng.u64(1..if head - oldest > 300 { 2 } else { 60 }), rng.u64(oldest..=head));
         let announce =
             |step, low, high, pruned| println!("step {step} {low} {high} {oldest} {pruned}");
         match rng.u8(..8) {

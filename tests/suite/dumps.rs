@@ -29,7 +29,7 @@ fn assert_same_when_saved(what: &str, rename: bool, save: impl Fn(&str) -> Vec<u
         let (name, text) =
             (path.file_name().unwrap().to_str().unwrap(), std::fs::read_to_string(path).unwrap());
         match name.ends_with(".csv") {
-            true if rename => scratch.write(&format!("in/part-{number}-of-9"), save(&text)),
+            true if rename => scratch.write(&format!("in/decoded-{}", 500 + number), save(&text)),
             true => scratch.write(&format!("in/{name}"), save(&text)),
             false => scratch.write(&format!("in/{name}"), text),
         };
@@ -120,6 +120,18 @@ fn text_is_read_however_it_was_saved() {
         )
     });
     assert_same_when_saved("renamed JSON Lines", true, |text| as_objects(text).join("\n").into());
+    assert_same_when_saved("renamed JSON, with an empty list", true, |text| {
+        format!(
+            "[{}]",
+            as_objects(text)
+                .iter()
+                .filter(|row| !row.contains("timestamp"))
+                .cloned()
+                .collect::<Vec<_>>()
+                .join(",")
+        )
+        .into()
+    });
 }
 
 #[test]
@@ -141,8 +153,10 @@ fn litter_repeats_and_overlaps_count_for_nothing() {
     .unwrap();
     scratch.write("more/network_1337__nonce_diffs__again__00000001_to_00000050.csv", chunk);
     let (db, chain) = (scratch.db(), repository("testdata/chain"));
-    let summary = ingest(&db, &[&chain, &scratch.path("more"), &chain]).unwrap();
-    assert_eq!((summary.blocks, summary.warnings.len()), (101, 2));
+    let summary =
+        ingest(&db, &[&chain, &scratch.path("more"), &chain, &scratch.write("_SUCCESS", "")])
+            .unwrap();
+    assert_eq!((summary.blocks, summary.warnings.len()), (101, 3));
     answers::assert_matches(&db.snapshot().unwrap(), &repository("testdata/expected.jsonl"), 100);
 }
 

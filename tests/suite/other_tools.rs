@@ -34,9 +34,7 @@ fn plain_heed_reads_history_and_accounts() {
 fn stock_mdb_dump_reads_history() {
     let (scratch, db) = sample();
     drop(db);
-    // Releases of LMDB differ in their lock file, so it reads a copy without one.
-    let dumped =
-        scratch.shell("blockseek backup db copy; rm copy/lock.mdb; mdb_dump -s history copy").ok();
+    let dumped = scratch.shell("mdb_dump -s history db").ok();
     let key = &hex(0xDD)[2..];
     assert_mentions(
         dumped,
@@ -69,7 +67,7 @@ fn cryo_is_the_same_after_a_trip_through_a_data_frame() {
     ingest(&reference, &[&source]).unwrap();
     let ways: Vec<_> =
         std::fs::read_dir(scratch.path("saved")).unwrap().map(Result::unwrap).collect();
-    assert_eq!(ways.len(), 11);
+    assert_eq!(ways.len(), 13);
     for way in ways {
         let db = scratch.named_db(way.file_name().to_str().unwrap());
         ingest(&db, &[&way.path()]).unwrap();
@@ -83,6 +81,19 @@ fn cryo_is_the_same_after_a_trip_through_a_data_frame() {
 fn duckdb(scratch: &Scratch, sql: &str) -> String {
     let script = "import duckdb, sys\nfor row in duckdb.sql(sys.argv[1]).fetchall(): print(*row)";
     Run::of(&mut scratch.program("python3", &["-c", script, sql]), b"").ok()
+}
+
+#[test]
+#[ignore = "needs ../shared and DuckDB"]
+fn xatu_chunks_cover_a_thousand_blocks_even_without_rows() {
+    let (scratch, table) = (Scratch::new(), "canonical_execution_nonce_diffs");
+    scratch.write(
+        &format!("{table}/17073000.parquet"),
+        std::fs::read(shared(&format!("mainnet/xatu-like/{table}.parquet"))).unwrap(),
+    );
+    duckdb(&scratch, &format!("COPY (SELECT 1 LIMIT 0) TO '{table}/17074000.parquet'; SELECT 1"));
+    let summary = ingest(&scratch.db(), &[&scratch.path(table)]).unwrap();
+    assert_eq!((summary.blocks, scratch.db().snapshot().unwrap().head()), (2000, Some(17_074_999)));
 }
 
 #[test]
@@ -108,16 +119,16 @@ fn duckdb_reads_exported_parquet_exactly() {
             change.after.nonce.unwrap()
         )
     };
-    let sql = "SELECT block, address, op, before_balance::BIGNUM, balance::BIGNUM, nonce FROM 'lake/account_changes__*' ORDER BY ALL";
+    let sql = "SELECT block, address, op, before_balance::BIGNUM, balance::BIGNUM, nonce FROM 'lake/account_changes__*.parquet' ORDER BY ALL";
     assert_eq!(duckdb(&scratch, sql), changes.iter().map(line).collect::<String>());
     let total: U256 =
         all(snapshot.accounts(100)).iter().map(|(_, account)| account.balance.unwrap()).sum();
     assert_eq!(
-        duckdb(&scratch, "SELECT sum(balance::BIGNUM) FROM 'state/accounts__*'"),
+        duckdb(&scratch, "SELECT sum(balance::BIGNUM) FROM 'state/accounts__*.parquet'"),
         format!("{total}\n")
     );
     assert_eq!(
-        duckdb(&scratch, "SELECT count(*) FROM 'lake/storage_changes__*'"),
+        duckdb(&scratch, "SELECT count(*) FROM 'lake/storage_changes__*.parquet'"),
         format!("{}\n", snapshot.status().unwrap().storage_changes)
     );
 

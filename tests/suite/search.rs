@@ -395,7 +395,7 @@ fn the_planner_starts_from_the_narrowest_index() {
             "use index rich (balance): 300 postings\nintersect with index used (nonce): 1000 postings",
             100,
         ),
-        ("balance > 5 and nonce = 9", "use index used (nonce): 1 postings\ncheck balance", 1),
+        ("balance > 5 and nonce = 9", "use index used (nonce): 1 posting\ncheck balance", 1),
         (
             "balance > 5 and changed in 1..1",
             "read the history of blocks 1 to 1\ncheck balance\ncheck changed in 1..1",

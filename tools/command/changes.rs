@@ -50,12 +50,14 @@ fn describe(change: &AccountChange, tracks_storage: bool) -> String {
 impl Changes {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
-        let first = self.block.resolve(&snapshot)?;
-        let last = args::resolve(self.to, &snapshot)?.unwrap_or(first);
-        args::check_order(Some(first), Some(last))?;
-        let tracks_storage = snapshot.status()?.tracked.contains(Field::Storage);
-        let heading = format!("{:>10}  {:<42}  op  change", "block", "address");
-        let mut heading = Some(heading);
+        let status = snapshot.status()?;
+        let first = match self.block {
+            BlockArg::Earliest => status.first_block.unwrap_or(0),
+            block => block.resolve(&snapshot)?,
+        };
+        let last = args::resolve_end(Some(first), self.to, &snapshot)?.unwrap_or(first);
+        let tracks_storage = status.tracked.contains(Field::Storage);
+        let mut heading = Some(format!("{:>10}  {:<42}  op  change", "block", "address"));
         if self.storage {
             for change in snapshot.storage_changes(first..=last)? {
                 let change = change?;

@@ -57,8 +57,8 @@ struct WithValue<T> {
 impl History {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
-        let (from, to) = (args::resolve(self.from, &snapshot)?, args::resolve(self.to, &snapshot)?);
-        args::check_order(from, to)?;
+        let from = args::resolve(self.from, &snapshot)?;
+        let to = args::resolve_end(from, self.to, &snapshot)?;
         let history = snapshot
             .history((self.address, self.slot))
             .from(from)

@@ -80,7 +80,11 @@ pub fn address(id: u32) -> Address {
 
 /// A contract's first slots are plain variables, and the rest entries of mappings.
 pub fn slot_key(id: u32, slot: u32) -> B256 {
-    if slot < 4 { U256::from(slot).into() } else { noise(u64::from(id) << 32 | u64::from(slot) | 1 << 63).into() }
+    if slot < 4 {
+        U256::from(slot).into()
+    } else {
+        noise(u64::from(id) << 32 | u64::from(slot) | 1 << 63).into()
+    }
 }
 
 /// Mostly amounts, with some flags, addresses and packed words.
@@ -92,12 +96,23 @@ pub fn slot_value(seed: u32) -> B256 {
 }
 
 pub fn code(number: u32) -> Vec<u8> {
-    let length = if number == 0 { 0 } else if number.is_multiple_of(10) { 2000 } else { 45 };
-    [0x60, 0x80].into_iter().chain(noise::<16>(number.into()).into_iter().cycle()).take(length).collect()
+    let length = if number == 0 {
+        0
+    } else if number.is_multiple_of(10) {
+        2000
+    } else {
+        45
+    };
+    [0x60, 0x80]
+        .into_iter()
+        .chain(noise::<16>(number.into()).into_iter().cycle())
+        .take(length)
+        .collect()
 }
 
 pub fn code_hash(number: u32) -> B256 {
-    static HASHES: std::sync::LazyLock<Vec<B256>> = std::sync::LazyLock::new(|| (0..=CODES).map(|number| keccak256(code(number))).collect());
+    static HASHES: std::sync::LazyLock<Vec<B256>> =
+        std::sync::LazyLock::new(|| (0..=CODES).map(|number| keccak256(code(number))).collect());
     HASHES[number as usize]
 }
 
@@ -113,7 +128,14 @@ pub struct Chain {
 
 impl Chain {
     pub fn new(shape: Shape) -> Self {
-        Self { rng: Rng::with_seed(7), shape, head: 0, accounts: Vec::new(), picked: Vec::new(), slots: Vec::new() }
+        Self {
+            rng: Rng::with_seed(7),
+            shape,
+            head: 0,
+            accounts: Vec::new(),
+            picked: Vec::new(),
+            slots: Vec::new(),
+        }
     }
 
     /// The popular are mostly contracts, and the rest mostly not.
@@ -136,13 +158,26 @@ impl Chain {
     fn write_slots(&mut self, id: u32, changes: &mut Changes) {
         let (slots, start) = (&mut self.slots[id as usize], changes.slots.len());
         for _ in 0..if id < EVER_BUSY { 16 } else { self.rng.u32(1..=7) } {
-            let slot = if slots.is_empty() || self.rng.f64() < 0.28 { slots.len() } else { (slots.len() as f64 + 1.0).powf(self.rng.f64()) as usize - 1 };
+            let slot = if slots.is_empty() || self.rng.f64() < 0.28 {
+                slots.len()
+            } else {
+                (slots.len() as f64 + 1.0).powf(self.rng.f64()) as usize - 1
+            };
             slots.resize(slots.len().max(slot + 1), 0);
-            let (before, is_cleared) = (slots[slot], slots[slot] != 0 && slot >= 4 && self.rng.f64() < 0.1);
+            let (before, is_cleared) =
+                (slots[slot], slots[slot] != 0 && slot >= 4 && self.rng.f64() < 0.1);
             let after = if is_cleared { 0 } else { self.rng.u32(1..) };
-            if slot_value(before) != slot_value(after) && changes.slots[start..].iter().all(|change| change.slot != slot as u32) {
+            if slot_value(before) != slot_value(after)
+                && changes.slots[start..].iter().all(|change| change.slot != slot as u32)
+            {
                 slots[slot] = after;
-                changes.slots.push(SlotChange { block: changes.block, id, slot: slot as u32, before, after });
+                changes.slots.push(SlotChange {
+                    block: changes.block,
+                    id,
+                    slot: slot as u32,
+                    before,
+                    after,
+                });
             }
         }
     }
@@ -150,10 +185,15 @@ impl Chain {
     pub fn next_block(&mut self) -> Changes {
         let first = self.head + 1;
         self.head += self.shape.stride;
-        let mut changes = Changes { first, block: self.head, accounts: Vec::new(), slots: Vec::new() };
+        let mut changes =
+            Changes { first, block: self.head, accounts: Vec::new(), slots: Vec::new() };
         let size = self.rng.usize(250..=400);
         while changes.accounts.len() < size {
-            let id = if changes.accounts.len() < EVER_BUSY as usize { changes.accounts.len() as u32 } else { self.pick() };
+            let id = if changes.accounts.len() < EVER_BUSY as usize {
+                changes.accounts.len() as u32
+            } else {
+                self.pick()
+            };
             if id as usize == self.accounts.len() {
                 self.accounts.push(State::default());
                 self.picked.push(0);
@@ -185,7 +225,9 @@ impl Chain {
     /// The blocks that hold the next `changes` changes.
     pub fn take(&mut self, changes: u64) -> impl Iterator<Item = Changes> {
         let mut made = 0;
-        std::iter::from_fn(move || (made < changes).then(|| self.next_block()).inspect(|block| made += block.len()))
+        std::iter::from_fn(move || {
+            (made < changes).then(|| self.next_block()).inspect(|block| made += block.len())
+        })
     }
 }
 
@@ -198,9 +240,13 @@ impl Changes {
     pub fn balance_rows(&self) -> impl Iterator<Item = (u32, u32, u128, u128)> {
         let (fees, others) = (self.accounts[0], &self.accounts[1..]);
         let count = self.accounts.len() as u128 * 3 / 5;
-        let paid = move |done: u128| fees.before.balance + (fees.after.balance - fees.before.balance) * done / count;
+        let paid = move |done: u128| {
+            fees.before.balance + (fees.after.balance - fees.before.balance) * done / count
+        };
         let others = others.iter().filter(|change| change.before.balance != change.after.balance);
-        (0..count).map(move |step| (0, step as u32, paid(step), paid(step + 1))).chain(others.map(|change| (change.id, 0, change.before.balance, change.after.balance)))
+        (0..count)
+            .map(move |step| (0, step as u32, paid(step), paid(step + 1)))
+            .chain(others.map(|change| (change.id, 0, change.before.balance, change.after.balance)))
     }
 
     pub fn to_block(&self) -> Block {
@@ -213,7 +259,9 @@ impl Changes {
             }
         }
         for change in &self.slots {
-            block.account(address(change.id)).storage(slot_key(change.id, change.slot), slot_value(change.after));
+            block
+                .account(address(change.id))
+                .storage(slot_key(change.id, change.slot), slot_value(change.after));
         }
         block
     }

@@ -39,22 +39,48 @@ pub fn for_each_row(block: &Changes, dataset: &str, mut visit: impl FnMut(u32, u
     let word = |word: B256| Value::Bytes(word.to_vec());
     let accounts = block.accounts.iter().map(|change| (change.id, change.before, change.after));
     match dataset {
-        "balance" => block.balance_rows().for_each(|(id, step, from, to)| visit(id, step, [from, to].map(|wei| word(U256::from(wei).into())).into())),
+        "balance" => block.balance_rows().for_each(|(id, step, from, to)| {
+            visit(id, step, [from, to].map(|wei| word(U256::from(wei).into())).into())
+        }),
         "nonce" => accounts
-            .filter(|(_, before, after)| before.nonce != after.nonce || *before == Default::default())
-            .for_each(|(id, before, after)| visit(id, 0, vec![Value::Number(before.nonce), Value::Number(after.nonce)])),
-        "code" => accounts
-            .filter(|(_, before, after)| before.code != after.code)
-            .for_each(|(id, _, after)| visit(id, 0, vec![Value::Bytes(Vec::new()), Value::Bytes(code(after.code))])),
-        _ => block.slots.iter().for_each(|change| visit(change.id, 0, [slot_key(change.id, change.slot), slot_value(change.before), slot_value(change.after)].map(word).into())),
+            .filter(|(_, before, after)| {
+                before.nonce != after.nonce || *before == Default::default()
+            })
+            .for_each(|(id, before, after)| {
+                visit(id, 0, vec![Value::Number(before.nonce), Value::Number(after.nonce)])
+            }),
+        "code" => accounts.filter(|(_, before, after)| before.code != after.code).for_each(
+            |(id, _, after)| {
+                visit(id, 0, vec![Value::Bytes(Vec::new()), Value::Bytes(code(after.code))])
+            },
+        ),
+        _ => block.slots.iter().for_each(|change| {
+            visit(
+                change.id,
+                0,
+                [
+                    slot_key(change.id, change.slot),
+                    slot_value(change.before),
+                    slot_value(change.after),
+                ]
+                .map(word)
+                .into(),
+            )
+        }),
     }
 }
 
 /// Calls `write` with the path, less its extension, of each dataset's file for these blocks.
-pub fn for_each_file(folder: &Path, blocks: &[Changes], write: impl Fn(&str, &Path) -> Result<()> + Sync) -> Result<()> {
+pub fn for_each_file(
+    folder: &Path,
+    blocks: &[Changes],
+    write: impl Fn(&str, &Path) -> Result<()> + Sync,
+) -> Result<()> {
     fs::create_dir_all(folder)?;
     let (first, last) = (blocks[0].first, blocks[blocks.len() - 1].block);
-    DATASETS.par_iter().try_for_each(|dataset| write(dataset, &folder.join(format!("ethereum__{dataset}_diffs__{first:08}_to_{last:08}"))))
+    DATASETS.par_iter().try_for_each(|dataset| {
+        write(dataset, &folder.join(format!("ethereum__{dataset}_diffs__{first:08}_to_{last:08}")))
+    })
 }
 
 /// Writes an empty genesis, so that every value is known.
@@ -64,7 +90,11 @@ pub fn write_genesis(folder: &Path) -> Result<()> {
 }
 
 pub fn write(folder: &Path, blocks: &[Changes]) -> Result<()> {
-    blocks.chunks(BLOCKS_PER_FILE).try_for_each(|chunk| for_each_file(folder, chunk, |dataset, path| write_file(&path.with_extension("parquet"), chunk, dataset)))
+    blocks.chunks(BLOCKS_PER_FILE).try_for_each(|chunk| {
+        for_each_file(folder, chunk, |dataset, path| {
+            write_file(&path.with_extension("parquet"), chunk, dataset)
+        })
+    })
 }
 
 fn write_file(path: &Path, blocks: &[Changes], dataset: &str) -> Result<()> {
@@ -84,21 +114,37 @@ fn write_file(path: &Path, blocks: &[Changes], dataset: &str) -> Result<()> {
             }
         });
     }
-    let column = |name: &&str| if dataset == "nonce" { format!("optional int64 {name} (INTEGER(64,false));") } else { format!("optional binary {name};") };
+    let column = |name: &&str| {
+        if dataset == "nonce" {
+            format!("optional int64 {name} (INTEGER(64,false));")
+        } else {
+            format!("optional binary {name};")
+        }
+    };
     let schema = format!(
         "message root {{ optional int32 block_number (INTEGER(32,false)); optional int32 transaction_index (INTEGER(32,false)); optional binary address; {} }}",
         names.iter().map(column).collect::<String>()
     );
     let properties = WriterProperties::builder().set_compression(Compression::LZ4_RAW).build();
-    let mut file = SerializedFileWriter::new(File::create(path)?, Arc::new(parse_message_type(&schema)?), Arc::new(properties))?;
+    let mut file = SerializedFileWriter::new(
+        File::create(path)?,
+        Arc::new(parse_message_type(&schema)?),
+        Arc::new(properties),
+    )?;
     let (mut group, levels) = (file.next_row_group()?, vec![1; addresses.len()]);
     for place in 0..3 + names.len() {
         let mut column = group.next_column()?.context("the schema has too few columns")?;
         match place {
             0 | 1 => column.typed::<Int32Type>().write_batch(&places[place], Some(&levels), None),
             2 => column.typed::<ByteArrayType>().write_batch(&addresses, Some(&levels), None),
-            _ if dataset == "nonce" => column.typed::<Int64Type>().write_batch(&values[place - 3].0, Some(&levels), None),
-            _ => column.typed::<ByteArrayType>().write_batch(&values[place - 3].1, Some(&levels), None),
+            _ if dataset == "nonce" => {
+                column.typed::<Int64Type>().write_batch(&values[place - 3].0, Some(&levels), None)
+            }
+            _ => column.typed::<ByteArrayType>().write_batch(
+                &values[place - 3].1,
+                Some(&levels),
+                None,
+            ),
         }?;
         column.close()?;
     }

@@ -24,7 +24,9 @@ impl Flat {
         std::fs::create_dir(path)?;
         let flat = Self::open(path)?;
         let (table, mut txn) = (flat.table()?, flat.0.write_txn()?);
-        histories.entries().try_for_each(|(address, block, op)| table.put_with_flags(&mut txn, PutFlags::APPEND, &key(&address, block), &[op]))?;
+        histories.entries().try_for_each(|(address, block, op)| {
+            table.put_with_flags(&mut txn, PutFlags::APPEND, &key(&address, block), &[op])
+        })?;
         Ok(txn.commit()?)
     }
 
@@ -33,7 +35,9 @@ impl Flat {
     }
 
     fn table(&self) -> Result<heed::Database<'_, Bytes, Bytes>> {
-        let opened = self.0.open_databases_and_commit(self.0.read_txn()?, |opener, txn| opener.open_database(txn, None).map(CommitOrAbort::<_, ()>::Commit))?;
+        let opened = self.0.open_databases_and_commit(self.0.read_txn()?, |opener, txn| {
+            opener.open_database(txn, None).map(CommitOrAbort::<_, ()>::Commit)
+        })?;
         opened.unwrap_commit().context("no main database")
     }
 }
@@ -43,7 +47,9 @@ impl Contender for Flat {
         let (table, txn) = (self.table()?, self.0.read_txn()?);
         let seek = |(address, from): &Query| {
             let found = table.get_greater_than_or_equal_to(&txn, &key(address, *from))?;
-            Ok(found.filter(|(key, _)| key.starts_with(address.as_slice())).map(|(key, _)| block(key)))
+            Ok(found
+                .filter(|(key, _)| key.starts_with(address.as_slice()))
+                .map(|(key, _)| block(key)))
         };
         queries.iter().map(seek).collect()
     }

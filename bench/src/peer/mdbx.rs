@@ -9,7 +9,10 @@ use std::path::Path;
 
 use alloy_primitives::{Address, B256, U256};
 use anyhow::{Context, Result};
-use libmdbx::{Cursor, Database, DatabaseOptions, Mode, RO, RW, ReadWriteOptions, SyncMode, TableFlags, Transaction, TransactionKind, WriteFlags, NoWriteMap};
+use libmdbx::{
+    Cursor, Database, DatabaseOptions, Mode, NoWriteMap, RO, RW, ReadWriteOptions, SyncMode,
+    TableFlags, Transaction, TransactionKind, WriteFlags,
+};
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
@@ -36,9 +39,16 @@ fn trimmed(bytes: &[u8]) -> &[u8] {
 
 /// Two lengths, the trimmed nonce and balance, and a contract's code hash. Absent is empty.
 fn encode_account(state: &State) -> Vec<u8> {
-    let (nonce, balance, hash) = (state.nonce.to_be_bytes(), state.balance.to_be_bytes(), code_hash(state.code));
+    let (nonce, balance, hash) =
+        (state.nonce.to_be_bytes(), state.balance.to_be_bytes(), code_hash(state.code));
     let (nonce, balance) = (trimmed(&nonce), trimmed(&balance));
-    let bytes = [&[nonce.len() as u8, balance.len() as u8][..], nonce, balance, if state.code == 0 { &[] } else { hash.as_slice() }].concat();
+    let bytes = [
+        &[nonce.len() as u8, balance.len() as u8][..],
+        nonce,
+        balance,
+        if state.code == 0 { &[] } else { hash.as_slice() },
+    ]
+    .concat();
     if *state == State::default() { Vec::new() } else { bytes }
 }
 
@@ -47,14 +57,20 @@ fn digest(account: &[u8]) -> u64 {
     let (nonce, rest) = rest.split_at(*nonce_len as usize);
     let (balance, hash) = rest.split_at(*balance_len as usize);
     let hash = if hash.is_empty() { alloy_primitives::KECCAK256_EMPTY.as_slice() } else { hash };
-    account_digest(U256::from_be_slice(balance), nonce.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)), hash)
+    account_digest(
+        U256::from_be_slice(balance),
+        nonce.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)),
+        hash,
+    )
 }
 
 fn slot_entry(slot: &B256, seed: u32) -> Vec<u8> {
     [slot.as_slice(), trimmed(slot_value(seed).as_slice())].concat()
 }
 
-fn keyed_slots<'a>(blocks: impl IntoIterator<Item = &'a Changes>) -> Vec<(Address, B256, SlotChange)> {
+fn keyed_slots<'a>(
+    blocks: impl IntoIterator<Item = &'a Changes>,
+) -> Vec<(Address, B256, SlotChange)> {
     let changes = blocks.into_iter().flat_map(|block| &block.slots);
     changes.map(|change| (address(change.id), slot_key(change.id, change.slot), *change)).collect()
 }
@@ -72,7 +88,15 @@ pub struct Prepared<'a> {
 
 impl<'a> Prepared<'a> {
     pub fn new(block: &'a Changes) -> Self {
-        Self { block, accounts: block.accounts.iter().map(|change| (address(change.id), change.before, change.after)).collect(), slots: keyed_slots([block]) }
+        Self {
+            block,
+            accounts: block
+                .accounts
+                .iter()
+                .map(|change| (address(change.id), change.before, change.after))
+                .collect(),
+            slots: keyed_slots([block]),
+        }
     }
 
     /// Sorts the changes, and appends them to the changesets.
@@ -80,17 +104,31 @@ impl<'a> Prepared<'a> {
         self.accounts.sort_unstable_by_key(|(address, ..)| *address);
         self.slots.sort_unstable_by_key(|(address, slot, _)| (*address, *slot));
         let number = u64::from(self.block.block).to_be_bytes();
-        let (mut accounts, mut slots, mut codes) = (cursor(txn, ACCOUNT_CHANGES)?, cursor(txn, STORAGE_CHANGES)?, cursor(txn, CODE)?);
-        let flags = |is_new_key| if is_new_key { WriteFlags::APPEND } else { WriteFlags::APPEND_DUP };
+        let (mut accounts, mut slots, mut codes) =
+            (cursor(txn, ACCOUNT_CHANGES)?, cursor(txn, STORAGE_CHANGES)?, cursor(txn, CODE)?);
+        let flags =
+            |is_new_key| if is_new_key { WriteFlags::APPEND } else { WriteFlags::APPEND_DUP };
         for (place, (address, before, after)) in self.accounts.iter().enumerate() {
-            accounts.put(&number, &[address.as_slice(), &encode_account(before)].concat(), flags(place == 0))?;
+            accounts.put(
+                &number,
+                &[address.as_slice(), &encode_account(before)].concat(),
+                flags(place == 0),
+            )?;
             if before.code != after.code {
-                codes.put(code_hash(after.code).as_slice(), &code(after.code), WriteFlags::UPSERT)?;
+                codes.put(
+                    code_hash(after.code).as_slice(),
+                    &code(after.code),
+                    WriteFlags::UPSERT,
+                )?;
             }
         }
         for (place, (address, slot, change)) in self.slots.iter().enumerate() {
             let is_new_key = place == 0 || self.slots[place - 1].0 != *address;
-            slots.put(&[&number, address.as_slice()].concat(), &slot_entry(slot, change.before), flags(is_new_key))?;
+            slots.put(
+                &[&number, address.as_slice()].concat(),
+                &slot_entry(slot, change.before),
+                flags(is_new_key),
+            )?;
         }
         Ok(())
     }
@@ -98,8 +136,20 @@ impl<'a> Prepared<'a> {
 
 impl Mdbx {
     pub fn open(path: &Path) -> Result<Self> {
-        let mode = ReadWriteOptions { sync_mode: SyncMode::Durable, max_size: Some(1 << 38), growth_step: Some(1 << 30), shrink_threshold: Some(0), ..Default::default() };
-        let options = DatabaseOptions { max_tables: Some(8), no_rdahead: true, page_size: Some(libmdbx::PageSize::Set(4096)), mode: Mode::ReadWrite(mode), ..Default::default() };
+        let mode = ReadWriteOptions {
+            sync_mode: SyncMode::Durable,
+            max_size: Some(1 << 38),
+            growth_step: Some(1 << 30),
+            shrink_threshold: Some(0),
+            ..Default::default()
+        };
+        let options = DatabaseOptions {
+            max_tables: Some(8),
+            no_rdahead: true,
+            page_size: Some(libmdbx::PageSize::Set(4096)),
+            mode: Mode::ReadWrite(mode),
+            ..Default::default()
+        };
         Ok(Self(Database::open_with_options(path, options)?))
     }
 
@@ -107,8 +157,23 @@ impl Mdbx {
         std::fs::create_dir(path)?;
         let db = Self::open(path)?;
         let txn = db.0.begin_rw_txn()?;
-        for table in [ACCOUNTS, STORAGE, ACCOUNT_CHANGES, STORAGE_CHANGES, ACCOUNT_HISTORY, STORAGE_HISTORY, CODE] {
-            txn.create_table(Some(table), if [STORAGE, ACCOUNT_CHANGES, STORAGE_CHANGES].contains(&table) { TableFlags::DUP_SORT } else { TableFlags::empty() })?;
+        for table in [
+            ACCOUNTS,
+            STORAGE,
+            ACCOUNT_CHANGES,
+            STORAGE_CHANGES,
+            ACCOUNT_HISTORY,
+            STORAGE_HISTORY,
+            CODE,
+        ] {
+            txn.create_table(
+                Some(table),
+                if [STORAGE, ACCOUNT_CHANGES, STORAGE_CHANGES].contains(&table) {
+                    TableFlags::DUP_SORT
+                } else {
+                    TableFlags::empty()
+                },
+            )?;
         }
         blocks.iter().try_for_each(|block| Prepared::new(block).record(&txn))?;
         Self::load_accounts(&txn, histories)?;
@@ -120,23 +185,40 @@ impl Mdbx {
     fn load_accounts(txn: &Txn<'_, RW>, histories: &Histories) -> Result<()> {
         let (mut state, mut index) = (cursor(txn, ACCOUNTS)?, cursor(txn, ACCOUNT_HISTORY)?);
         for history in histories.0.chunk_by(|a, b| a.0 == b.0) {
-            state.put(history[0].0.as_slice(), &encode_account(&history[history.len() - 1].1.after), WriteFlags::APPEND)?;
+            state.put(
+                history[0].0.as_slice(),
+                &encode_account(&history[history.len() - 1].1.after),
+                WriteFlags::APPEND,
+            )?;
         }
-        histories.by_address().try_for_each(|(address, blocks)| shard::split(address.as_slice(), &blocks, |key, value| Ok(index.put(key, value, WriteFlags::APPEND)?)))
+        histories.by_address().try_for_each(|(address, blocks)| {
+            shard::split(address.as_slice(), &blocks, |key, value| {
+                Ok(index.put(key, value, WriteFlags::APPEND)?)
+            })
+        })
     }
 
     fn load_slots(txn: &Txn<'_, RW>, blocks: &[Changes]) -> Result<()> {
         let mut slots = keyed_slots(blocks);
         slots.par_sort_unstable_by_key(|(address, slot, change)| (*address, *slot, change.block));
-        let (mut state, mut index, mut last_address) = (cursor(txn, STORAGE)?, cursor(txn, STORAGE_HISTORY)?, None);
+        let (mut state, mut index, mut last_address) =
+            (cursor(txn, STORAGE)?, cursor(txn, STORAGE_HISTORY)?, None);
         for history in slots.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
             let (address, slot, last) = &history[history.len() - 1];
             if last.after != 0 {
-                let flags = if last_address.replace(*address) == Some(*address) { WriteFlags::APPEND_DUP } else { WriteFlags::APPEND };
+                let flags = if last_address.replace(*address) == Some(*address) {
+                    WriteFlags::APPEND_DUP
+                } else {
+                    WriteFlags::APPEND
+                };
                 state.put(address.as_slice(), &slot_entry(slot, last.after), flags)?;
             }
             let blocks: Vec<u32> = history.iter().map(|(.., change)| change.block).collect();
-            shard::split(&[address.as_slice(), slot.as_slice()].concat(), &blocks, |key, value| Ok(index.put(key, value, WriteFlags::APPEND)?))?;
+            shard::split(
+                &[address.as_slice(), slot.as_slice()].concat(),
+                &blocks,
+                |key, value| Ok(index.put(key, value, WriteFlags::APPEND)?),
+            )?;
         }
         Ok(())
     }
@@ -155,11 +237,17 @@ impl Mdbx {
         }
         (state, index) = (cursor(&txn, STORAGE)?, cursor(&txn, STORAGE_HISTORY)?);
         for (address, slot, change) in &prepared.slots {
-            if change.before != 0 && state.get_both_range::<()>(address.as_slice(), slot.as_slice())?.is_some() {
+            if change.before != 0
+                && state.get_both_range::<()>(address.as_slice(), slot.as_slice())?.is_some()
+            {
                 state.del(WriteFlags::empty())?;
             }
             if change.after != 0 {
-                state.put(address.as_slice(), &slot_entry(slot, change.after), WriteFlags::UPSERT)?;
+                state.put(
+                    address.as_slice(),
+                    &slot_entry(slot, change.after),
+                    WriteFlags::UPSERT,
+                )?;
             }
             add_to_history(&mut index, &[address.as_slice(), slot.as_slice()].concat(), number)?;
         }
@@ -170,10 +258,21 @@ impl Mdbx {
 
     pub fn values(&self, queries: &[Query]) -> Result<u64> {
         let txn = self.0.begin_ro_txn()?;
-        let (mut index, mut changes, mut state) = (cursor(&txn, ACCOUNT_HISTORY)?, cursor(&txn, ACCOUNT_CHANGES)?, cursor(&txn, ACCOUNTS)?);
+        let (mut index, mut changes, mut state) = (
+            cursor(&txn, ACCOUNT_HISTORY)?,
+            cursor(&txn, ACCOUNT_CHANGES)?,
+            cursor(&txn, ACCOUNTS)?,
+        );
         let value = |(address, block): &Query| {
             Ok(match index.seek(address, block + 1)? {
-                Some(next) => digest(&changes.get_both_range::<Bytes<'_>>(&u64::from(next).to_be_bytes(), address.as_slice())?.context("no changeset")?[20..]),
+                Some(next) => digest(
+                    &changes
+                        .get_both_range::<Bytes<'_>>(
+                            &u64::from(next).to_be_bytes(),
+                            address.as_slice(),
+                        )?
+                        .context("no changeset")?[20..],
+                ),
                 None => digest(&state.set::<Bytes<'_>>(address.as_slice())?.unwrap_or_default()),
             })
         };
@@ -187,22 +286,35 @@ impl Mdbx {
         let stat = txn.table_stat(&txn.open_table(Some(ACCOUNT_HISTORY))?)?;
         drop(txn);
         let pages = self.0.info()?.last_pgno() + 1 - self.0.freelist()?;
-        Ok((pages as f64 * 4096.0, (stat.branch_pages() + stat.leaf_pages() + stat.overflow_pages()) as f64 * 4096.0))
+        Ok((
+            pages as f64 * 4096.0,
+            (stat.branch_pages() + stat.leaf_pages() + stat.overflow_pages()) as f64 * 4096.0,
+        ))
     }
 }
 
 fn add_to_history(index: &mut Cursor<'_, RW>, subject: &[u8], block: u32) -> Result<()> {
     let key = shard::key(subject, NEWEST);
-    let mut bitmap = index.set::<Bytes<'_>>(&key)?.map_or(Ok(RoaringBitmap::new()), |bytes| shard::decode(&bytes))?;
+    let mut bitmap = index
+        .set::<Bytes<'_>>(&key)?
+        .map_or(Ok(RoaringBitmap::new()), |bytes| shard::decode(&bytes))?;
     if let Some(last) = bitmap.max().filter(|_| bitmap.len() as usize == SHARD) {
-        index.put(&shard::key(subject, last.into()), &shard::encode(std::mem::take(&mut bitmap))?, WriteFlags::UPSERT)?;
+        index.put(
+            &shard::key(subject, last.into()),
+            &shard::encode(std::mem::take(&mut bitmap))?,
+            WriteFlags::UPSERT,
+        )?;
     }
     bitmap.insert(block);
     Ok(index.put(&key, &shard::encode(bitmap)?, WriteFlags::UPSERT)?)
 }
 
 impl<'t> Shards for Cursor<'t, RO> {
-    fn step(&mut self, key: Option<&[u8]>, address: &Address) -> Result<Option<(u64, RoaringBitmap)>> {
+    fn step(
+        &mut self,
+        key: Option<&[u8]>,
+        address: &Address,
+    ) -> Result<Option<(u64, RoaringBitmap)>> {
         let found: Option<(Bytes<'t>, Bytes<'t>)> = match key {
             Some(key) => self.set_range(key)?,
             None => self.next()?,

@@ -25,18 +25,26 @@ pub struct Histories(pub Vec<(Address, AccountChange)>);
 
 impl Histories {
     pub fn of(blocks: &[Changes]) -> Self {
-        let mut changes: Vec<_> = blocks.iter().flat_map(|block| &block.accounts).map(|change| (address(change.id), *change)).collect();
+        let mut changes: Vec<_> = blocks
+            .iter()
+            .flat_map(|block| &block.accounts)
+            .map(|change| (address(change.id), *change))
+            .collect();
         changes.par_sort_unstable_by_key(|(address, change)| (*address, change.block));
         Self(changes)
     }
 
     pub fn by_address(&self) -> impl Iterator<Item = (Address, Vec<u32>)> {
-        self.0.chunk_by(|a, b| a.0 == b.0).map(|history| (history[0].0, history.iter().map(|(_, change)| change.block).collect()))
+        self.0
+            .chunk_by(|a, b| a.0 == b.0)
+            .map(|history| (history[0].0, history.iter().map(|(_, change)| change.block).collect()))
     }
 
     /// The address, the block and the op's letter.
     pub fn entries(&self) -> impl Iterator<Item = (Address, u32, u8)> {
-        self.0.iter().map(|(address, change)| (*address, change.block, if change.before == Default::default() { b'C' } else { b'U' }))
+        self.0.iter().map(|(address, change)| {
+            (*address, change.block, if change.before == Default::default() { b'C' } else { b'U' })
+        })
     }
 }
 
@@ -50,13 +58,22 @@ pub trait Contender: Sync {
 
     /// Sorts and shares out the queries just as blockseek's batches do.
     fn seek_batch(&self, queries: &[Query]) -> Result<Vec<Option<u32>>> {
-        let order = |(address, block): &Query| u64::from(u32::from_be_bytes([address[0], address[1], address[2], address[19]])) << 32 | u64::from(*block);
-        let mut sorted: Vec<(u64, usize)> = queries.par_iter().enumerate().map(|(at, query)| (order(query), at)).collect();
+        let order = |(address, block): &Query| {
+            u64::from(u32::from_be_bytes([address[0], address[1], address[2], address[19]])) << 32
+                | u64::from(*block)
+        };
+        let mut sorted: Vec<(u64, usize)> =
+            queries.par_iter().enumerate().map(|(at, query)| (order(query), at)).collect();
         sorted.par_sort_unstable_by_key(|(order, _)| *order);
-        let task = |task: &[(u64, usize)]| self.seek_each(&task.iter().map(|(_, at)| queries[*at]).collect::<Vec<_>>(), true);
+        let task = |task: &[(u64, usize)]| {
+            self.seek_each(&task.iter().map(|(_, at)| queries[*at]).collect::<Vec<_>>(), true)
+        };
         let tasks: Vec<_> = sorted.par_chunks(4096).map(task).collect::<Result<_>>()?;
         let mut answers = vec![None; queries.len()];
-        sorted.iter().zip(tasks.into_iter().flatten()).for_each(|((_, at), answer)| answers[*at] = answer);
+        sorted
+            .iter()
+            .zip(tasks.into_iter().flatten())
+            .for_each(|((_, at), answer)| answers[*at] = answer);
         Ok(answers)
     }
 }

@@ -20,7 +20,11 @@ impl Ours {
         let mut cursor = snapshot.cursor();
         let digests = queries.iter().map(|(address, block)| {
             let account = cursor.account(*address, (*block).into())?;
-            let ((balance, nonce), code_hash) = account.balance.zip(account.nonce).zip(account.code_hash).context("a value is unknown")?;
+            let ((balance, nonce), code_hash) = account
+                .balance
+                .zip(account.nonce)
+                .zip(account.code_hash)
+                .context("a value is unknown")?;
             Ok(account_digest(balance, nonce, code_hash.as_slice()))
         });
         Ok(checksum(digests.collect::<Result<Vec<_>>>()?))
@@ -28,7 +32,15 @@ impl Ours {
 
     /// The bytes of the `history` table.
     pub fn history_bytes(&self) -> Result<f64> {
-        Ok(self.0.snapshot()?.usage()?.tables.iter().find(|table| table.name == "history").context("no history")?.bytes as f64)
+        Ok(self
+            .0
+            .snapshot()?
+            .usage()?
+            .tables
+            .iter()
+            .find(|table| table.name == "history")
+            .context("no history")?
+            .bytes as f64)
     }
 }
 
@@ -40,7 +52,14 @@ impl Contender for Ours {
     fn seek_each(&self, queries: &[Query], _: bool) -> Result<Vec<Option<u32>>> {
         let snapshot = self.0.snapshot()?;
         let mut cursor = snapshot.cursor();
-        queries.iter().map(|(address, block)| Ok(cursor.seek(Seek::forward(*address, (*block).into()))?.map(|change| change.block as u32))).collect()
+        queries
+            .iter()
+            .map(|(address, block)| {
+                Ok(cursor
+                    .seek(Seek::forward(*address, (*block).into()))?
+                    .map(|change| change.block as u32))
+            })
+            .collect()
     }
 
     fn scan(&self, addresses: &[Address]) -> Result<u64> {

@@ -48,7 +48,10 @@ impl Raw {
         let (mut txn, mut cursor) = (null_mut(), null_mut());
         // SAFETY: the environment is open, and the cursor is closed before its transaction ends.
         unsafe {
-            ensure!(mdb_txn_begin(self.env, null_mut(), MDB_RDONLY, &mut txn) == 0 && mdb_cursor_open(txn, self.history, &mut cursor) == 0);
+            ensure!(
+                mdb_txn_begin(self.env, null_mut(), MDB_RDONLY, &mut txn) == 0
+                    && mdb_cursor_open(txn, self.history, &mut cursor) == 0
+            );
             let outcome = read(cursor);
             mdb_cursor_close(cursor);
             mdb_txn_abort(txn);
@@ -65,7 +68,15 @@ impl Contender for Raw {
                 let probe = [0, a, b, c, d];
                 let mut entry = val(&probe);
                 // SAFETY: the cursor is live, and a value found in `history` has five bytes.
-                unsafe { (mdb_cursor_get(cursor, &mut val(address.as_slice()), &mut entry, MDB_GET_BOTH_RANGE) == 0).then(|| block(&*entry.mv_data.cast())) }
+                unsafe {
+                    (mdb_cursor_get(
+                        cursor,
+                        &mut val(address.as_slice()),
+                        &mut entry,
+                        MDB_GET_BOTH_RANGE,
+                    ) == 0)
+                        .then(|| block(&*entry.mv_data.cast()))
+                }
             };
             queries.iter().map(seek).collect()
         })
@@ -75,12 +86,23 @@ impl Contender for Raw {
         self.with_cursor(|cursor| {
             let mut sum = 0;
             for address in addresses {
-                let (mut key, mut page, mut op) = (val(address.as_slice()), val(&[]), MDB_GET_MULTIPLE);
+                let (mut key, mut page, mut op) =
+                    (val(address.as_slice()), val(&[]), MDB_GET_MULTIPLE);
                 // SAFETY: the cursor is live, and each page is a run of five-byte entries.
                 unsafe {
                     let is_there = mdb_cursor_get(cursor, &mut key, &mut page, MDB_SET) == 0;
-                    while is_there && mdb_cursor_get(cursor, &mut key, &mut page, std::mem::replace(&mut op, MDB_NEXT_MULTIPLE)) == 0 {
-                        sum += std::slice::from_raw_parts(page.mv_data.cast(), page.mv_size / 5).iter().map(|entry| u64::from(block(entry))).sum::<u64>();
+                    while is_there
+                        && mdb_cursor_get(
+                            cursor,
+                            &mut key,
+                            &mut page,
+                            std::mem::replace(&mut op, MDB_NEXT_MULTIPLE),
+                        ) == 0
+                    {
+                        sum += std::slice::from_raw_parts(page.mv_data.cast(), page.mv_size / 5)
+                            .iter()
+                            .map(|entry| u64::from(block(entry)))
+                            .sum::<u64>();
                     }
                 }
             }
@@ -98,6 +120,7 @@ impl Drop for Raw {
 
 /// Opens a folder of the benchmark's own with heed.
 pub fn heed_env(path: &Path) -> Result<heed::Env<heed::WithoutTls>> {
-    // SAFETY: nothing else opens or changes these files.
-    Ok(unsafe { heed::EnvOpenOptions::new().read_txn_without_tls().map_size(1 << 38).open(path)? })
+    let mut options = heed::EnvOpenOptions::new().read_txn_without_tls();
+    // SAFETY: nothing else opens or changes these files, and the flag is only advice.
+    Ok(unsafe { options.flags(heed::EnvFlags::NO_READ_AHEAD).map_size(1 << 38).open(path)? })
 }

@@ -5,7 +5,9 @@ use std::path::Path;
 use alloy_primitives::Address;
 use anyhow::Result;
 use roaring::RoaringBitmap;
-use rocksdb::{BlockBasedOptions, Cache, DB, DBCompressionType, DBRawIterator, Options, WriteOptions};
+use rocksdb::{
+    BlockBasedOptions, Cache, DB, DBCompressionType, DBRawIterator, Options, WriteOptions,
+};
 
 use super::shard::{self, Shards};
 use super::{Contender, Histories, Query};
@@ -16,7 +18,11 @@ impl Rocks {
     pub fn build(path: &Path, histories: &Histories) -> Result<()> {
         let (Self(db), mut options) = (Self::open(path)?, WriteOptions::default());
         options.disable_wal(true);
-        histories.by_address().try_for_each(|(address, blocks)| shard::split(address.as_slice(), &blocks, |key, value| Ok(db.put_opt(key, value, &options)?)))?;
+        histories.by_address().try_for_each(|(address, blocks)| {
+            shard::split(address.as_slice(), &blocks, |key, value| {
+                Ok(db.put_opt(key, value, &options)?)
+            })
+        })?;
         db.flush()?;
         db.compact_range(None::<&[u8]>, None::<&[u8]>);
         Ok(())
@@ -33,7 +39,11 @@ impl Rocks {
 }
 
 impl Shards for DBRawIterator<'_> {
-    fn step(&mut self, key: Option<&[u8]>, address: &Address) -> Result<Option<(u64, RoaringBitmap)>> {
+    fn step(
+        &mut self,
+        key: Option<&[u8]>,
+        address: &Address,
+    ) -> Result<Option<(u64, RoaringBitmap)>> {
         match key {
             Some(key) => DBRawIterator::seek(self, key),
             None => self.next(),

@@ -28,9 +28,14 @@ pub fn decode(bytes: &[u8]) -> Result<RoaringBitmap> {
 }
 
 /// Gives `put` each shard of one subject's blocks, in key order.
-pub fn split(subject: &[u8], blocks: &[u32], mut put: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+pub fn split(
+    subject: &[u8],
+    blocks: &[u32],
+    mut put: impl FnMut(&[u8], &[u8]) -> Result<()>,
+) -> Result<()> {
     blocks.chunks(SHARD).try_for_each(|shard| {
-        let last = if shard.last() == blocks.last() { NEWEST } else { shard[shard.len() - 1].into() };
+        let last =
+            if shard.last() == blocks.last() { NEWEST } else { shard[shard.len() - 1].into() };
         put(&key(subject, last), &encode(RoaringBitmap::from_sorted_iter(shard.iter().copied())?)?)
     })
 }
@@ -39,10 +44,17 @@ pub fn split(subject: &[u8], blocks: &[u32], mut put: impl FnMut(&[u8], &[u8]) -
 pub trait Shards {
     /// The last block and the bitmap of the first shard at or after `key`, or with `None` of the
     /// next one, if it is one of `address`.
-    fn step(&mut self, key: Option<&[u8]>, address: &Address) -> Result<Option<(u64, RoaringBitmap)>>;
+    fn step(
+        &mut self,
+        key: Option<&[u8]>,
+        address: &Address,
+    ) -> Result<Option<(u64, RoaringBitmap)>>;
 
     fn find(&mut self, address: &Address, block: u32) -> Result<Option<(u64, RoaringBitmap)>> {
-        self.step(Some(&address.concat_const::<8, 28>(u64::from(block).to_be_bytes().into()).0), address)
+        self.step(
+            Some(&address.concat_const::<8, 28>(u64::from(block).to_be_bytes().into()).0),
+            address,
+        )
     }
 
     fn seek(&mut self, address: &Address, block: u32) -> Result<Option<u32>> {
@@ -55,8 +67,11 @@ pub trait Shards {
         }
         let (mut last_query, mut shard) = (None, None);
         let seek = |&(address, block): &Query| {
-            let is_at_hand = last_query.is_some_and(|(same, earlier)| same == address && earlier <= block)
-                && shard.as_ref().is_some_and(|(last, _): &(u64, RoaringBitmap)| u64::from(block) <= *last);
+            let is_at_hand = last_query
+                .is_some_and(|(same, earlier)| same == address && earlier <= block)
+                && shard
+                    .as_ref()
+                    .is_some_and(|(last, _): &(u64, RoaringBitmap)| u64::from(block) <= *last);
             if !is_at_hand {
                 (last_query, shard) = (Some((address, block)), self.find(&address, block)?);
             }
@@ -78,6 +93,12 @@ pub trait Shards {
     }
 }
 
-pub fn of_address(key: &[u8], value: &[u8], address: &Address) -> Result<Option<(u64, RoaringBitmap)>> {
-    key.strip_prefix(address.as_slice()).map(|last| Ok((u64::from_be_bytes(last.try_into()?), decode(value)?))).transpose()
+pub fn of_address(
+    key: &[u8],
+    value: &[u8],
+    address: &Address,
+) -> Result<Option<(u64, RoaringBitmap)>> {
+    key.strip_prefix(address.as_slice())
+        .map(|last| Ok((u64::from_be_bytes(last.try_into()?), decode(value)?)))
+        .transpose()
 }

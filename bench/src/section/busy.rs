@@ -25,7 +25,11 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
         let mut block = if number == 0 { Block::base_state(0) } else { Block::new(number) };
         for (address, balance) in [(busy, number), (quiet, 0)] {
             let mut account = block.account(address);
-            if number == end { account.destroy() } else { account.nonce(1 + number * 100 / blocks).balance(U256::from(balance)) };
+            if number == end {
+                account.destroy()
+            } else {
+                account.nonce(1 + number * 100 / blocks).balance(U256::from(balance))
+            };
         }
         block.account(address(2 + (number % 100_000) as u32)).nonce(number + 1);
         block
@@ -38,7 +42,9 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     let reads: [(&str, Read); 3] = [
         ("a seek for `C`", |cursor, address, block| seek(cursor, address, block, Op::Create)),
         ("a seek for `D`", |cursor, address, block| seek(cursor, address, block, Op::Delete)),
-        ("the account at a random block", |cursor, address, block| Ok(cursor.account(address, block)?.nonce.unwrap_or(0))),
+        ("the account at a random block", |cursor, address, block| {
+            Ok(cursor.account(address, block)?.nonce.unwrap_or(0))
+        }),
     ];
     for (work, read) in reads {
         let (snapshot, at) = (&snapshot, &at);
@@ -48,7 +54,12 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
                 at.iter().map(|block| Ok(read(&mut cursor, address, *block)?)).sum()
             })
         };
-        report.race(work, "ns", 1e9 / at.len() as f64, vec![("quiet", on(quiet)), ("busy", on(busy))])?;
+        report.race(
+            work,
+            "ns",
+            1e9 / at.len() as f64,
+            vec![("quiet", on(quiet)), ("busy", on(busy))],
+        )?;
     }
     Ok(())
 }

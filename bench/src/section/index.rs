@@ -19,7 +19,12 @@ use crate::tool::{self, MB};
 /// Of the addresses in the last 50 blocks, the share that appears once.
 fn share_seen_once(blocks: &[Changes]) -> f64 {
     let mut counts = HashMap::<u32, u32>::new();
-    blocks.iter().rev().take(50).flat_map(|block| &block.accounts).for_each(|change| *counts.entry(change.id).or_default() += 1);
+    blocks
+        .iter()
+        .rev()
+        .take(50)
+        .flat_map(|block| &block.accounts)
+        .for_each(|change| *counts.entry(change.id).or_default() += 1);
     counts.values().filter(|count| **count == 1).count() as f64 / counts.len() as f64
 }
 
@@ -66,9 +71,21 @@ pub fn run(options: &Options, shape: Shape, dir: &Path, report: &mut Report) -> 
 fn sizes(dir: &Path, report: &mut Report) -> Result<()> {
     let size = |who, bytes: f64| Figure::new(who, &[bytes / MB]);
     let (mdbx, mdbx_history) = Mdbx::open(&dir.join("mdbx"))?.bytes()?;
-    report.row("size, all tables", "MB", vec![size("blockseek", tool::bytes(&dir.join("ours/data.mdb"))?), size("MDBX", mdbx)]).target("MDBX", 1.0 / 0.7);
-    let mut histories = vec![size("blockseek", Ours::open(&dir.join("ours"))?.history_bytes()?), size("MDBX", mdbx_history)];
-    for (who, name) in [("RocksDB", "rocks"), ("SQLite", "sqlite"), ("flat heed", "flat")].into_iter().filter(|(_, name)| dir.join(name).exists()) {
+    report
+        .row(
+            "size, all tables",
+            "MB",
+            vec![size("blockseek", tool::bytes(&dir.join("ours/data.mdb"))?), size("MDBX", mdbx)],
+        )
+        .target("MDBX", 1.0 / 0.7);
+    let mut histories = vec![
+        size("blockseek", Ours::open(&dir.join("ours"))?.history_bytes()?),
+        size("MDBX", mdbx_history),
+    ];
+    for (who, name) in [("RocksDB", "rocks"), ("SQLite", "sqlite"), ("flat heed", "flat")]
+        .into_iter()
+        .filter(|(_, name)| dir.join(name).exists())
+    {
         histories.push(size(who, tool::bytes(&dir.join(name))?));
     }
     report.row("size, account history", "MB", histories).target("MDBX", 1.0);

@@ -30,10 +30,17 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
         for round in 0..rounds {
             let ingested = tool::ingest(options, &db, &[&input])?;
             let count = |key: &str| ingested.summary[key].as_u64().unwrap_or(0);
-            ensure!(count("changes") + count("storage_changes") == made, "the index has other changes than were made");
+            ensure!(
+                count("changes") + count("storage_changes") == made,
+                "the index has other changes than were made"
+            );
             if round == 0 {
                 let megabytes = |key| count(key) as f64 / MB;
-                report.note(format!("{made} changes make {:.0} MB, and spill {:.0} MB of rows.", megabytes("size_bytes"), megabytes("spilled_bytes")));
+                report.note(format!(
+                    "{made} changes make {:.0} MB, and spill {:.0} MB of rows.",
+                    megabytes("size_bytes"),
+                    megabytes("spilled_bytes")
+                ));
             }
             samples.push(ingested.seconds);
             memory = ingested.memory;
@@ -44,7 +51,22 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     }
     let tenfold: Vec<f64> = seconds[0].iter().map(|seconds| seconds * 10.0).collect();
     const TENTH: &str = "a tenth of it, times ten";
-    report.row("Parquet to a synced index", "s", vec![Figure::new("blockseek", &seconds[1]), Figure::new(TENTH, &tenfold)]).target(TENTH, 1.0 / 1.2);
-    report.row("anonymous memory", "MB", vec![Figure::new("blockseek", &[memory / MB]), Figure::new("`--memory`", &[MEMORY / MB])]).target("`--memory`", 1.0 / 1.25);
+    report
+        .row(
+            "Parquet to a synced index",
+            "s",
+            vec![Figure::new("blockseek", &seconds[1]), Figure::new(TENTH, &tenfold)],
+        )
+        .target(TENTH, 1.0 / 1.2);
+    report
+        .row(
+            "anonymous memory",
+            "MB",
+            vec![
+                Figure::new("blockseek", &[memory / MB]),
+                Figure::new("`--memory`", &[MEMORY / MB]),
+            ],
+        )
+        .target("`--memory`", 1.0 / 1.25);
     Ok(())
 }

@@ -17,7 +17,9 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     let (mut chain, changes) = (Chain::new(Shape::dense()), options.scaled(1_000_000));
     let blocks: Vec<Changes> = chain.take(changes as u64).collect();
     report.section("Text formats".into());
-    report.note(format!("{changes} changes in uncompressed files of 250 blocks, to a synced index. More is better."));
+    report.note(format!(
+        "{changes} changes in uncompressed files of 250 blocks, to a synced index. More is better."
+    ));
     let (queries, mut agreed) = (draw_queries(&Histories::of(&blocks), chain.head, 10_000), None);
     let (input, db) = (dir.join("input"), dir.join("db"));
     for (format, write) in text::FORMATS {
@@ -29,7 +31,11 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
             agree(&mut agreed, Ours::open(&db)?.values(&queries)?, format, "values")?;
             fs::remove_dir_all(&db)?;
         }
-        report.row(&format!("{format}, {:.0} MB", tool::bytes(&input)? / MB), "MB/s", vec![Figure::new("blockseek", &rates)]);
+        report.row(
+            &format!("{format}, {:.0} MB", tool::bytes(&input)? / MB),
+            "MB/s",
+            vec![Figure::new("blockseek", &rates)],
+        );
         fs::remove_dir_all(&input)?;
     }
     Ok(())

@@ -24,15 +24,25 @@ const TURN: usize = 10;
 /// Leaves blockseek's index in `ours`.
 pub fn ingest(options: &Options, dir: &Path, seeks: &[Query], report: &mut Report) -> Result<()> {
     let (db, duck) = (dir.join("ours"), dir.join("duckdb"));
-    fs::write(dir.join("seeks.csv"), seeks.iter().map(|(address, block)| format!("{address:x},{block}\n")).collect::<String>())?;
-    let (mut ours, mut theirs, mut disk, mut memory, mut version) = (Vec::new(), Vec::new(), Vec::new(), Vec::new(), String::new());
+    fs::write(
+        dir.join("seeks.csv"),
+        seeks.iter().map(|(address, block)| format!("{address:x},{block}\n")).collect::<String>(),
+    )?;
+    let (mut ours, mut theirs, mut disk, mut memory, mut version) =
+        (Vec::new(), Vec::new(), Vec::new(), Vec::new(), String::new());
     for _ in 0..options.loads {
         let _ = (fs::remove_dir_all(&db), fs::remove_file(&duck));
         rustix::fs::sync();
         let mut python = Command::new(&options.python);
-        python.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/duckdb_peer.py")).args([dir.join("parquet"), duck.clone(), dir.join("seeks.csv")]);
+        python.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/duckdb_peer.py")).args([
+            dir.join("parquet"),
+            duck.clone(),
+            dir.join("seeks.csv"),
+        ]);
         let printed = tool::output_of(python.arg(rayon::current_num_threads().to_string()))?;
-        let [seconds, sum, duckdb] = printed.split_whitespace().collect::<Vec<_>>()[..].try_into().context("DuckDB's output")?;
+        let [seconds, sum, duckdb] = printed.split_whitespace().collect::<Vec<_>>()[..]
+            .try_into()
+            .context("DuckDB's output")?;
         theirs.push(seconds.parse()?);
         version = duckdb.into();
 
@@ -41,16 +51,34 @@ pub fn ingest(options: &Options, dir: &Path, seeks: &[Query], report: &mut Repor
         memory.push(ingested.memory / MB);
         disk.push(tool::plain_write(dir, tool::bytes(&db)?)?);
         let answers = Ours::open(&db)?.seek_each(seeks, false)?;
-        agree(&mut Some(sum.parse()?), answers.iter().flatten().map(|block| u64::from(*block) + 1).sum(), "blockseek", "DuckDB's seeks")?;
+        agree(
+            &mut Some(sum.parse()?),
+            answers.iter().flatten().map(|block| u64::from(*block) + 1).sum(),
+            "blockseek",
+            "DuckDB's seeks",
+        )?;
     }
-    report.note(format!("The Parquet is {:.0} MB; DuckDB {version} makes {:.0} MB of it.", tool::bytes(&dir.join("parquet"))? / MB, tool::bytes(&duck)? / MB));
-    let figures = vec![Figure::new("blockseek", &ours), Figure::new("DuckDB", &theirs), Figure::new("the disk, as many bytes", &disk)];
+    report.note(format!(
+        "The Parquet is {:.0} MB; DuckDB {version} makes {:.0} MB of it.",
+        tool::bytes(&dir.join("parquet"))? / MB,
+        tool::bytes(&duck)? / MB
+    ));
+    let figures = vec![
+        Figure::new("blockseek", &ours),
+        Figure::new("DuckDB", &theirs),
+        Figure::new("the disk, as many bytes", &disk),
+    ];
     report.row("Parquet to a synced index", "s", figures).target("DuckDB", 1.0);
     report.row("anonymous memory of that ingest", "MB", vec![Figure::new("blockseek", &memory)]);
     Ok(fs::remove_file(duck)?)
 }
 
-pub fn tip_and_extension(options: &Options, dir: &Path, chain: &mut Chain, report: &mut Report) -> Result<()> {
+pub fn tip_and_extension(
+    options: &Options,
+    dir: &Path,
+    chain: &mut Chain,
+    report: &mut Report,
+) -> Result<()> {
     let (db, copy) = (dir.join("ours"), dir.join("extended"));
     let tenth: Vec<Changes> = chain.take(options.changes / 10).collect();
     parquet::write(&dir.join("tenth"), &tenth)?;
@@ -82,11 +110,23 @@ pub fn tip_and_extension(options: &Options, dir: &Path, chain: &mut Chain, repor
         }
     }
     let queries = draw_queries(&Histories::of(blocks), blocks[blocks.len() - 1].block, 10_000);
-    let recent: Vec<Query> = queries.iter().zip(blocks.iter().cycle()).map(|((address, _), block)| (*address, block.block)).collect();
+    let recent: Vec<Query> = queries
+        .iter()
+        .zip(blocks.iter().cycle())
+        .map(|((address, _), block)| (*address, block.block))
+        .collect();
     agree(&mut Some(ours.values(&recent)?), mdbx.values(&recent)?, "MDBX", "values after the tip")?;
     for (name, share) in [("p50", 0.5), ("p99", 0.99)] {
-        let figure = |(who, times): (&str, &Vec<f64>)| Figure::new(who, &[percentile(&times[WARM_UP.min(times.len() / 2)..], share)]);
-        report.row(&format!("one block at the tip, {name}"), "ms", ["blockseek", "MDBX"].into_iter().zip(&times).map(figure).collect()).target("MDBX", 1.0);
+        let figure = |(who, times): (&str, &Vec<f64>)| {
+            Figure::new(who, &[percentile(&times[WARM_UP.min(times.len() / 2)..], share)])
+        };
+        report
+            .row(
+                &format!("one block at the tip, {name}"),
+                "ms",
+                ["blockseek", "MDBX"].into_iter().zip(&times).map(figure).collect(),
+            )
+            .target("MDBX", 1.0);
     }
     Ok(())
 }

@@ -8,7 +8,7 @@ use serde_json::Value;
 use self::object::Member;
 pub(super) use self::object::{Nested, Object};
 use super::cell::{Cell, excerpt};
-use super::coverage::Extent;
+use super::coverage::{Cover, Extent};
 use super::input::Stream;
 use super::input::json::Json;
 use super::sink::{Position, Role, Sink};
@@ -31,7 +31,6 @@ pub(super) struct Document<'j, 'k, 'a, 's> {
     /// The transactions of the list being read.
     trace: Trace,
     has_transactions: bool,
-    used_name_for_block: bool,
     /// The element of a list at the top of the file, which errors name instead of a line.
     row: Option<u64>,
     spare: Vec<Object>,
@@ -45,7 +44,6 @@ pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> Reading<
         state: None,
         trace: Trace::default(),
         has_transactions: false,
-        used_name_for_block: false,
         row: None,
         spare: Vec::new(),
     };
@@ -74,7 +72,7 @@ impl Document<'_, '_, '_, '_> {
                     if self.has_transactions {
                         self.end_block(None)?;
                     } else if items == 0 {
-                        self.empty_list()?;
+                        self.empty_list();
                     }
                 }
                 _ => return Err(self.json.unexpected("an object or a list")),
@@ -84,22 +82,33 @@ impl Document<'_, '_, '_, '_> {
     }
 
     /// `[]` is a chunk of cryo's without rows, or a block without transactions.
-    fn empty_list(&mut self) -> Reading<()> {
+    fn empty_list(&mut self) {
         match (self.sink.name.cryo.clone(), self.sink.name.field) {
             (Some((_, blocks)), Some(field)) => {
                 self.sink.cover(Fields::from_iter([field]), Some(blocks), Extent::Stated)
             }
             (None, Some(field)) => self.sink.cover(Fields::from_iter([field]), None, Extent::Rows),
             (None, None)
-                if self.sink.name.number.is_some() && self.sink.format != Some(Format::Cryo) =>
+                if self.sink.role == Role::Any
+                    && let Some(block) = self.take_block_from_name() =>
             {
-                self.end_block(None)?
+                let cover = Cover {
+                    file: self.sink.file,
+                    fields: Fields::ALL,
+                    blocks: Some(block..=block),
+                    extent: Extent::Traced,
+                };
+                self.sink.findings.empty_lists.push(cover);
             }
             _ => {
                 self.sink.warn("it is an empty list, and nothing says of what; it was passed over")
             }
         }
-        Ok(())
+    }
+
+    /// The name can stand for only one block.
+    fn take_block_from_name(&mut self) -> Option<u32> {
+        self.sink.name.number.take()
     }
 
     fn read_list(&mut self, depth: usize) -> Reading<u64> {
@@ -145,7 +154,7 @@ impl Document<'_, '_, '_, '_> {
             self.json.key(&mut key)?;
             match Member::named(&key) {
                 Member::Column(column) => object.keep_cell(column, &key, self.json.value()?)?,
-                Member::Nested(nested) => object.keep_nested(nested, self.json.value()?),
+                Member::Nested(nested) => object.keep_nested(nested, &key, self.json.value()?)?,
                 Member::Storage => object.read_slots(&mut self.json, self.sink.spill_dir)?,
                 Member::Wrapper => {
                     match self.json.peek()? {
@@ -306,10 +315,7 @@ impl Document<'_, '_, '_, '_> {
     }
 
     fn end_block(&mut self, stated: Option<u32>) -> Reading<()> {
-        let from_name = self.sink.name.number.filter(|_| {
-            stated.is_none() && !std::mem::replace(&mut self.used_name_for_block, true)
-        });
-        let block = stated.or(from_name).ok_or(
+        let block = stated.or_else(|| self.take_block_from_name()).ok_or(
             "nothing says which block this trace is of: name the file after its block, add a `block` key beside `result`, or save the request with it",
         )?;
         if self.sink.role != Role::Any {

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use super::slots::SlotSpool;
 use crate::Field;
-use crate::dump::Reading;
 use crate::dump::cell::Cell;
-use crate::dump::table::{Column, Columns, Record, normalised};
+use crate::dump::table::{Column, Columns, Record, given_twice, normalised};
+use crate::dump::{MAX_VALUE_SIZE, Reading};
 use crate::json::Members;
 use crate::schema::wire::Word;
 
@@ -111,27 +111,33 @@ impl Object {
     }
 
     #[inline]
-    fn keep(&mut self, value: &[u8]) -> Range<usize> {
+    fn keep(&mut self, value: &[u8]) -> Reading<Range<usize>> {
+        if self.text.len() + value.len() > 2 * MAX_VALUE_SIZE {
+            return Err(
+                format!("a JSON object is over the limit of {} bytes", 2 * MAX_VALUE_SIZE).into()
+            );
+        }
         self.text.extend_from_slice(value);
-        self.text.len() - value.len()..self.text.len()
+        Ok(self.text.len() - value.len()..self.text.len())
     }
 
     #[inline]
     pub(super) fn keep_cell(&mut self, column: Column, name: &[u8], value: &[u8]) -> Reading<()> {
         self.columns.add(column, name)?;
         if column != Column::Lossy {
-            let place = self.keep(value);
+            let place = self.keep(value)?;
             self.cells.push((column, place));
         }
         Ok(())
     }
 
-    /// Keeps the first of a name, so that repeating one cannot fill the memory.
-    pub(super) fn keep_nested(&mut self, nested: Nested, value: &[u8]) {
-        if self.nested(nested).is_none() {
-            let place = self.keep(value);
-            self.nested.push((nested, place));
+    pub(super) fn keep_nested(&mut self, nested: Nested, name: &[u8], value: &[u8]) -> Reading<()> {
+        if self.nested(nested).is_some() {
+            return Err(given_twice(name));
         }
+        let place = self.keep(value)?;
+        self.nested.push((nested, place));
+        Ok(())
     }
 
     pub fn nested(&self, wanted: Nested) -> Option<&[u8]> {

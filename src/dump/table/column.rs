@@ -2,8 +2,8 @@
 
 use std::ops::{Index, IndexMut};
 
-use crate::dump::Reading;
-use crate::dump::cell::Cell;
+use crate::dump::cell::{Cell, excerpt};
+use crate::dump::{Fault, Reading};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::dump) enum Column {
@@ -100,6 +100,11 @@ impl Column {
     }
 }
 
+#[cold]
+pub(in crate::dump) fn given_twice(name: &[u8]) -> Fault {
+    format!("`{}` is given twice", excerpt(name, 40)).into()
+}
+
 /// A set of columns.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(in crate::dump) struct Columns(u64);
@@ -114,7 +119,7 @@ impl Columns {
     #[inline]
     pub fn add(&mut self, column: Column, name: &[u8]) -> Reading<()> {
         if self.has(column) && column != Column::Lossy {
-            return Err(format!("`{}` is given twice", crate::dump::cell::excerpt(name, 40)).into());
+            return Err(given_twice(name));
         }
         self.0 |= 1 << column as u8;
         Ok(())

@@ -86,11 +86,13 @@ impl Diffs {
                 return Err("it lacks the `slot` column".into());
             }
             _ if to != Column::To || columns.has(Column::Lossy) => Some(Field::Balance),
-            _ if named.is_some_and(|field| field != Field::Storage) => named,
+            _ if named == Some(Field::Balance) => named,
             ValueType::Integer => Some(Field::Nonce),
             ValueType::Wide => Some(Field::Balance),
             ValueType::Bytes => Some(if is_xatu { Field::Balance } else { Field::Code }),
-            ValueType::Unknown | ValueType::Decimal => None,
+            ValueType::Unknown | ValueType::Decimal => {
+                named.filter(|field| *field != Field::Storage)
+            }
         };
         if let Some((named, found)) =
             named.zip(field).filter(|(named, found)| named != found && sink.name.cryo.is_some())
@@ -183,20 +185,30 @@ impl Diffs {
                 Ok(rows.value(&at, Kind::Balance, Some(&from), &to)?)
             }
             Field::Nonce => self.nonce_row(&at, from.number("nonce")?, to.number("nonce")?, sink),
-            Field::Code => self.code_row(&at, from, to, sink),
+            Field::Code => match (record[Column::Address], from, to) {
+                // Where the address is unmarked text, so is the code.
+                (Cell::Binary([b'0', b'x', rest @ ..]), Cell::Binary(from), Cell::Binary(to))
+                    if rest.len() == 40 =>
+                {
+                    self.code_row(&at, Cell::Text(from), Cell::Text(to), sink)
+                }
+                _ => self.code_row(&at, from, to, sink),
+            },
         }
     }
 
     /// ClickHouse writes little-endian bytes. A real balance fits 128 bits, so its zeros tell.
     #[inline]
     fn balance(&mut self, cell: Cell<'_>) -> Reading<Word> {
-        let is_whole_word = self.checks_order
-            && match cell {
-                Cell::Binary(bytes) => bytes.len() == 32,
-                Cell::Text(text) => cell.is_bytes() && text.len() >= 64 || text.len() == 64,
-                _ => false,
-            };
-        if !is_whole_word {
+        let is_whole_word = match (self.to, cell) {
+            // A writer may store text without marking it so, or spell bytes in hex without `0x`.
+            (Column::ToString, Cell::Binary(text)) => return Cell::Text(text).amount("balance"),
+            (Column::ToBinary, _) => return cell.word("balance"),
+            (_, Cell::Binary(bytes)) => bytes.len() == 32,
+            (_, Cell::Text(text)) => cell.is_bytes() && text.len() >= 64 || text.len() == 64,
+            _ => false,
+        };
+        if !is_whole_word || !self.checks_order {
             return cell.amount("balance");
         }
         let mut word = cell.word("balance")?;

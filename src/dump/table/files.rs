@@ -4,9 +4,11 @@ use std::fs::File;
 
 use parquet::basic::Type;
 
-use super::{Column, Columns, Record, Table, ValueType};
+use super::{Column, Columns, Diffs, Record, Table, ValueType};
+use crate::Fields;
 use crate::dump::Reading;
 use crate::dump::cell::Cell;
+use crate::dump::coverage::Extent;
 use crate::dump::export::PARQUET_MARK;
 use crate::dump::input::Stream;
 use crate::dump::input::csv::Csv;
@@ -103,6 +105,15 @@ pub(in crate::dump) fn read_parquet(
         )
     });
     let (columns, mut places) = known_columns(names)?;
+    // Xatu publishes some chunks without rows, and those need not have the table's columns.
+    if let Some((blocks, field)) = sink.name.xatu_blocks().zip(sink.name.field)
+        && !Diffs::fits(columns)
+        && file.groups().all(|(rows, _)| rows == 0)
+    {
+        sink.warn("it has neither rows nor diff columns; its blocks were taken as empty");
+        sink.cover(Fields::from_iter([field]), Some(blocks), Extent::Stated);
+        return Ok(());
+    }
     let values =
         flat.iter().find(|column| Column::named(column.name.as_bytes()) == Some(Column::To));
     let mut table = Table::recognise(columns, values.map(value_type).unwrap_or_default(), sink)?;

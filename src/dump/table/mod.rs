@@ -5,7 +5,7 @@ mod diffs;
 mod files;
 pub(super) mod native;
 
-pub(super) use column::{Column, Columns, Record, normalised};
+pub(super) use column::{Column, Columns, Record, given_twice, normalised};
 pub(super) use diffs::ValueType;
 pub(super) use files::{read_csv, read_parquet};
 

@@ -197,8 +197,7 @@ impl Native {
             )?;
         }
         // An export says outright what was wiped; elsewhere a `D` implies it.
-        let is_implied =
-            op == Some(crate::Op::Delete) && self.preamble.is_none() && self.has_values;
+        let is_implied = op == Some(crate::Op::Delete) && self.preamble.is_none();
         if record[Deleted].flag("`deleted` flag")? || is_implied {
             rows.mark(at, Kind::Wipe)?;
         }

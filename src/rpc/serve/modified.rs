@@ -28,9 +28,6 @@ pub(super) fn balance_changes(call: &Call<'_>) -> Answer {
     if !call.snapshot.meta.visible_before(block + 1).contains(Field::Balance) {
         return Err(Refusal::unknown("every balance"));
     }
-    if call.snapshot.meta.span().is_ok_and(|span| block < span.first.into()) {
-        return Err(Refusal::unknown(format!("what block {block} changed")));
-    }
     let (mut balances, mut seen) = (BTreeMap::new(), 0);
     for change in changes {
         count(&mut seen)?;
@@ -106,10 +103,7 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
     }
     let start = span.check(call.block(&call[0])?)?;
     let blocks = match call[1].is_null() {
-        true if start < span.first => {
-            return Err(Refusal::unknown(format!("what block {start} changed")));
-        }
-        true => start..=start,
+        true => snapshot.readable(start.into()..=start.into())?,
         false => match span.check(call.block(&call[1])?)? {
             end if end > start => start + 1..=end,
             end => {

@@ -16,12 +16,15 @@ pub enum Claim {
     Anything(u8),
 }
 
+/// A key, a claim and a value.
+type Write = (usize, Claim, u8);
+
 #[derive(Clone, Debug)]
 pub struct Sketch {
     /// Empty blocks before it.
     skip: u64,
-    /// The address, and unless it is destroyed the key, claim and value.
-    events: Vec<(usize, Option<(usize, Claim, u8)>)>,
+    /// The address, and unless it is destroyed what is written.
+    events: Vec<(usize, Option<Write>)>,
 }
 
 #[derive(Clone, Debug)]

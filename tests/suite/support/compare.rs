@@ -162,10 +162,10 @@ fn assert_changes(snapshot: &Snapshot, model: &Model, head: u64) {
         });
         ops.filter(|(_, subject, _)| subject.slot.is_some() == of_slots).collect()
     };
-    let (changes, slots) = (
-        all(snapshot.changes(model.oldest()..=head)),
-        all(snapshot.storage_changes(model.oldest()..=head)),
-    );
+    let blocks = model.oldest().max(model.first())..=head;
+    assert_eq!(snapshot.changes(model.oldest()..=head).is_ok(), blocks.contains(&model.oldest()));
+    let (changes, slots) =
+        (all(snapshot.changes(blocks.clone())), all(snapshot.storage_changes(blocks)));
     assert_eq!(
         changes
             .iter()
