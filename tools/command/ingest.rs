@@ -167,9 +167,9 @@ fn with_progress_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
                         Phase::Indexing => "2/3 indexing   {wide_bar} {human_pos}/{human_len} rows, {per_sec:0}, {eta} left",
                         _ => "3/3 recording  {wide_bar} {human_pos}/{human_len} changes, {per_sec:0}, {eta} left",
                     };
+                    bar.reset();
                     bar.set_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()));
                     bar.set_length(progress.total());
-                    bar.reset();
                 }
                 bar.set_position(progress.done());
             }
