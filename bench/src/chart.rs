@@ -1,4 +1,5 @@
-//! The README's chart: each peer's cost as a multiple of blockseek's, for the first section.
+//! The README's chart: each peer's cost as a multiple of blockseek's, in the first section's rows
+//! that have a target.
 
 use std::fmt::Write;
 
@@ -15,7 +16,7 @@ const BAR: f64 = 15.0;
 pub fn draw(report: &Report) -> String {
     let (mut body, mut y) = (String::new(), 56.0);
     let section = &report.sections[0];
-    for row in &section.rows {
+    for row in section.rows.iter().filter(|row| row.has_target()) {
         let top = y;
         for (peer, colour) in PEERS {
             let Some(figure) = row.figures.iter().find(|figure| figure.who == peer) else {

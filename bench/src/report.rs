@@ -42,6 +42,10 @@ pub struct Row {
 }
 
 impl Row {
+    pub fn has_target(&self) -> bool {
+        self.figures.iter().any(|figure| figure.target.is_some())
+    }
+
     pub fn target(&mut self, who: &str, ratio: f64) -> &mut Self {
         self.figures
             .iter_mut()

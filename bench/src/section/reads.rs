@@ -106,7 +106,7 @@ pub fn warm(
         )?
         .target("MDBX", 12.0);
 
-    let halves = || queries.chunks(queries.len().div_ceil(2)).collect::<Vec<_>>();
+    let halves = || some.chunks(some.len().div_ceil(2)).collect::<Vec<_>>();
     let joined = |answers: Result<Vec<Vec<Option<u32>>>>| Ok(block_checksum(answers?.concat()));
     let threads: Vec<(&str, Work<'_>)> = vec![
         (
@@ -121,7 +121,7 @@ pub fn warm(
         ),
     ];
     report
-        .race("random seeks by blockseek", "ns a seek", 1e9 / queries.len() as f64, threads)?
+        .race("random seeks by blockseek", "ns a seek", per_query, threads)?
         .target("one thread", 1.8);
     command_line(options, dir, queries, block_checksum(ours.seek_each(queries, false)?), report)
 }
