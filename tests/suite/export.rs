@@ -8,7 +8,7 @@ use crate::support::chain::life;
 use crate::support::model::{ADDRESSES, SLOTS};
 use crate::support::{
     Scratch, address, all, answers, assert_mentions, assert_sound, cases, compare, hex, ingest,
-    repository, sample, tables, wei,
+    repository, sample, tables, wei, word,
 };
 
 fn format() -> impl Strategy<Value = ExportFormat> {
@@ -124,6 +124,22 @@ fn a_state_export_begins_another_index() {
         all(other.snapshot().unwrap().changes(51..=100)),
         all(db.snapshot().unwrap().changes(51..=100))
     );
+}
+
+#[test]
+fn an_uncertain_slot_of_an_exported_state_comes_back_unknown() {
+    let (scratch, db) = sample();
+    let mut block = Block::new(101);
+    block.account(address(0xDD)).storage_from(word(70), word(1), word(2));
+    db.apply(&block).unwrap();
+    for name in ["state.jsonl", "state.csv"] {
+        scratch.run(&format!("export db {name} --at 100")).ok();
+        let copy = scratch.named_db(&format!("from-{name}"));
+        ingest(&copy, &[&scratch.path(name)]).unwrap();
+        let copied = copy.snapshot().unwrap();
+        assert_eq!(copied.storage(address(0xDD), word(70), 100).unwrap().value, None);
+        assert_eq!(copied.account(address(0xDD), 100).unwrap().nonce, Some(1));
+    }
 }
 
 #[test]

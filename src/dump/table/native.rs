@@ -144,7 +144,12 @@ impl Native {
         if !sink.is_new(block) {
             return Ok(None);
         }
-        self.write_values(record, &at, op, sink).map(|()| Some(at))
+        // An exported state marks its doubtful values, which nothing that follows would explain.
+        let uncertain = record[Uncertain]
+            .optional(|cell| cell.text("list of uncertain fields"))?
+            .unwrap_or_default();
+        self.write_values(record, &at, op, uncertain, sink)?;
+        Ok(Some(at).filter(|_| !uncertain.contains(Field::Storage.name())))
     }
 
     fn write_values(
@@ -152,14 +157,11 @@ impl Native {
         record: &Record<'_>,
         at: &At,
         op: Option<Op>,
+        uncertain: &str,
         sink: &mut Sink<'_, '_>,
     ) -> Reading<()> {
         use Column::*;
         let rows = &mut sink.stage.rows;
-        // An exported state marks its doubtful values, which nothing that follows would explain.
-        let uncertain = record[Uncertain]
-            .optional(|cell| cell.text("list of uncertain fields"))?
-            .unwrap_or_default();
         let is_given = |column: Column, field: Field| {
             !record[column].is_null() && !uncertain.contains(field.name())
         };

@@ -250,10 +250,10 @@ impl Model {
         if self.has_base() && (block <= self.first() || !ADDRESSES.contains(&key.0)) {
             return (Some(0), false);
         }
-        let known = self.known_before(block).get(&key).copied();
+        let mut known = self.known_before(block).get(&key).copied();
         for (_, later) in self.blocks.iter().filter(|(later, _)| later.number >= block) {
+            known = known.or(later.claimed.get(&key).copied());
             match (known, later.claimed.get(&key)) {
-                (None, Some(claimed)) => return (Some(*claimed), false),
                 (Some(known), Some(claimed)) if known != *claimed => return (Some(known), true),
                 _ if later.end.get(&key) != known.as_ref() || later.gaps.contains(&key) => break,
                 _ => {}
