@@ -157,7 +157,7 @@ impl Snapshot {
             .filter(move |slot| slot.as_ref().map_or(true, |(_, value)| is_live(value))))
     }
 
-    /// Every slot of `address` that has a record.
+    /// Every slot of `address` that has a record, or only a gap.
     pub(crate) fn slots_before(
         &self,
         address: Address,
@@ -165,12 +165,22 @@ impl Snapshot {
     ) -> Result<impl Iterator<Item = Result<(B256, SlotValue)>> + '_> {
         let (mut records, mut cursor) = (self.txn.cursor(STORAGE)?, self.cursor());
         let mut next = records.at_or_after(address.as_slice())?;
+        let mut in_gaps = cursor
+            .slot_gaps_before(address, block)?
+            .into_iter()
+            .filter_map(|gap| gap.slot)
+            .peekable();
         Ok(until_error(move || {
-            let Some((key, _)) = next.filter(|(key, _)| key.starts_with(address.as_slice())) else {
+            let record = next.filter(|(key, _)| key.starts_with(address.as_slice()));
+            let recorded =
+                record.map(|(key, _)| slot::split_key(key).map(|(_, slot)| slot)).transpose()?;
+            let Some(slot) = recorded.into_iter().chain(in_gaps.peek().copied()).min() else {
                 return Ok(None);
             };
-            next = records.next()?;
-            let (_, slot) = slot::split_key(key)?;
+            in_gaps.next_if_eq(&slot);
+            if recorded == Some(slot) {
+                next = records.next()?;
+            }
             Ok(Some((slot, cursor.slot_before(address, slot, block)?)))
         }))
     }

@@ -88,6 +88,14 @@ impl<'t> Cursor<'t> {
                     uncertain.insert(field);
                 }
             }
+            // A gap can empty an account's last slot without a change that says it had one.
+            if !state.may_exist() {
+                state.live_slots = self
+                    .slot_gaps_before(address, block)?
+                    .iter()
+                    .filter(|gap| !gap.known.is_zero())
+                    .count() as u64;
+            }
         }
         Ok(state.masked(self.meta.visible_before(block)).to_account(uncertain))
     }
@@ -142,6 +150,21 @@ impl<'t> Cursor<'t> {
     ) -> Result<Option<Word>> {
         let gap = self.next_gap(subject, field, block)?;
         Ok(gap.filter(|gap| gap.since < block).map(|gap| gap.known.into()))
+    }
+
+    /// The gaps that cover slots of `address` just before `block`, in slot order.
+    pub(super) fn slot_gaps_before(&mut self, address: Address, block: u64) -> Result<Vec<Gap>> {
+        let prefix = [address.as_slice(), &[Field::Storage as u8]].concat();
+        let (gaps, mut covering) = (self.table(GAP)?, Vec::new());
+        let mut next = gaps.at_or_after(&prefix)?;
+        while let Some((key, value)) = next.filter(|(key, _)| key.starts_with(&prefix)) {
+            covering.extend(
+                Some(gap::decode(key, value)?)
+                    .filter(|gap| gap.since < block && block <= gap.block),
+            );
+            next = gaps.next()?;
+        }
+        Ok(covering)
     }
 
     /// The field's first gap at or after `block`.

@@ -85,6 +85,27 @@ fn a_recreated_contract_never_sees_its_old_slots() {
 }
 
 #[test]
+fn a_slot_that_only_a_gap_remembers_is_still_listed() {
+    let scratch = Scratch::new();
+    let (db, mut genesis, mut later) =
+        (scratch.db(), Block::base_state(0), Block::new(3).empty_from(1));
+    genesis.account(address(1)).storage(word(1), word(7));
+    later.account(address(1)).storage_from(word(1), word(0), word(0));
+    db.transaction().apply(genesis).apply(later).commit().unwrap();
+    db.prune(2).unwrap();
+    let snapshot = db.snapshot().unwrap();
+    assert_eq!(
+        [2, 3].map(|block| snapshot.account(address(1), block).unwrap().exists),
+        [Some(true), Some(false)]
+    );
+    let slots = all(snapshot.slots(address(1), 2));
+    assert_eq!(
+        slots.iter().map(|(slot, shown)| (*slot, shown.value, shown.uncertain)).collect::<Vec<_>>(),
+        [(word(1), Some(word(7)), true)]
+    );
+}
+
+#[test]
 fn the_highest_block_is_taken_and_the_next_refused() {
     let scratch = Scratch::new();
     let db = scratch.db();
