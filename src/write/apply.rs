@@ -49,7 +49,8 @@ impl Extension {
             has_base: meta.has_base,
             base_block: has_base.then_some(first),
             tracked,
-            oldest: span.oldest,
+            // `changes` at the pruned edge shows the values before it.
+            oldest: span.oldest - u32::from(span.is_pruned()),
             ..Rules::default()
         };
         Ok((

@@ -91,9 +91,11 @@ fn a_slot_that_only_a_gap_remembers_is_still_listed() {
         (scratch.db(), Block::base_state(0), Block::new(3).empty_from(1));
     genesis.account(address(1)).storage(word(1), word(7));
     later.account(address(1)).storage_from(word(1), word(0), word(0));
-    db.transaction().apply(genesis).apply(later).commit().unwrap();
+    db.transaction().apply(genesis).apply(Block::new(2).empty_from(1)).commit().unwrap();
     db.prune(2).unwrap();
+    db.apply(&later).unwrap();
     let snapshot = db.snapshot().unwrap();
+    assert_eq!(all(snapshot.gaps())[0].since, 1);
     assert_eq!(
         [2, 3].map(|block| snapshot.account(address(1), block).unwrap().exists),
         [Some(true), Some(false)]

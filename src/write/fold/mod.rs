@@ -32,6 +32,7 @@ pub(crate) struct Rules {
     /// The block of a base state among these rows.
     pub base_block: Option<u32>,
     pub tracked: Fields,
+    /// No gap reaches back past this block.
     pub oldest: u32,
     /// Blocks that no file vouches for. They pass as empty unless a nonce jumps across them.
     pub unproven: Vec<RangeInclusive<u32>>,
