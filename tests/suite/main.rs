@@ -3,10 +3,13 @@
 //! Those marked `#[ignore]` need `../shared` or other programs; `.ci/run` provides both.
 
 mod against_model;
+mod audit;
+mod cases;
 mod command_line;
 mod concurrency;
 mod crashes;
 mod damage;
+mod doubts;
 mod dumps;
 mod export;
 mod follow;
@@ -14,6 +17,7 @@ mod live_node;
 mod manual;
 mod other_tools;
 mod page_edges;
+mod readers;
 mod real_data;
 mod refusals;
 #[cfg(feature = "revm")]
@@ -21,3 +25,4 @@ mod revm_state;
 mod search;
 mod serve;
 mod support;
+mod typing;

@@ -1,0 +1,1 @@
+//! State roots, against published ones and a naive trie.

@@ -1,0 +1,1 @@
+//! Files that leave something out, or spell it their own way.

@@ -1,0 +1,1 @@
+//! Traces that lie, and how far the doubt must reach.

@@ -1,0 +1,1 @@
+//! Readers that cannot write, or share no process numbers with the writer.

@@ -1,0 +1,1 @@
+//! Arguments, queries and files as people type and save them.
