@@ -1,6 +1,7 @@
 //! Following a node over JSON-RPC, and answering it.
 
 mod follow;
+pub(crate) mod node;
 mod serve;
 
 pub use follow::{Event, Follow};

@@ -8,10 +8,10 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::Event;
-use super::node::{Node, Request};
 use crate::dump::cell::Cell;
 use crate::dump::trace::Trace;
 use crate::dump::{Fault, Reading};
+use crate::rpc::node::{Node, Request};
 use crate::schema::wire::word_of_u64;
 use crate::{Block, Error, Result};
 
@@ -79,6 +79,7 @@ enum Tracer {
 
 pub(super) struct Fetcher<'a> {
     pub node: Node<'a>,
+    pub report: &'a (dyn Fn(Event) + Sync),
     /// The first that worked.
     tracer: OnceLock<Tracer>,
 }
@@ -96,8 +97,8 @@ fn quantity(number: u64) -> String {
 }
 
 impl<'a> Fetcher<'a> {
-    pub fn new(node: Node<'a>) -> Self {
-        Self { node, tracer: OnceLock::new() }
+    pub fn new(node: Node<'a>, report: &'a (dyn Fn(Event) + Sync)) -> Self {
+        Self { node, report, tracer: OnceLock::new() }
     }
 
     /// Blames the node for a reply that makes no sense.
@@ -222,12 +223,12 @@ impl<'a> Fetcher<'a> {
             match self.node.try_call(&request(tracer))? {
                 Ok(Some(result)) => {
                     if self.tracer.set(tracer).is_ok() && tracer == Tracer::StateDiff {
-                        (self.node.report)(Event::UsingStateDiff);
+                        (self.report)(Event::UsingStateDiff);
                     }
                     return Ok(result);
                 }
                 Ok(None) => refusals.push(format!("{}: null", request(tracer).0)),
-                Err(refusal) => refusals.push(refusal),
+                Err(refusal) => refusals.push(refusal.cause),
             }
         }
         Err(self.node.error(format!("it does not trace block {number}: {}", refusals.join("; "))))

@@ -1,15 +1,14 @@
 //! Keeps an index level with a node.
 
 mod fetch;
-mod node;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use self::fetch::Fetcher;
-use self::node::Node;
+use super::node::{Node, Settings};
 use crate::error::IoContext;
 use crate::{Block, Database, Error, Header, Result};
 
@@ -93,18 +92,19 @@ impl Follow {
     /// Asks the node for the number of its newest block.
     pub fn node_head(&self) -> Result<u64> {
         let bounded = self.clone().to(0);
-        Fetcher::new(Node::new(&bounded, &drop)?).number("eth_blockNumber")
+        bounded.connect(&drop)?.number("eth_blockNumber")
     }
 
-    fn sleep(&self, duration: Duration) -> Result<()> {
-        let start = Instant::now();
-        while !self.stop.load(Ordering::Relaxed) {
-            match duration.checked_sub(start.elapsed()).filter(|left| !left.is_zero()) {
-                Some(left) => thread::sleep(left.min(Duration::from_millis(50))),
-                None => return Ok(()),
-            }
-        }
-        Err(Error::Interrupted)
+    fn connect<'a>(&'a self, report: &'a (dyn Fn(Event) + Sync)) -> Result<Fetcher<'a>> {
+        let node = Node::new(Settings {
+            url: &self.url,
+            timeout: self.timeout,
+            connections: self.in_flight,
+            is_endless: self.to.is_none(),
+            stop: &self.stop,
+            on_retry: Box::new(|cause, wait| report(Event::Retrying { cause, wait })),
+        })?;
+        Ok(Fetcher::new(node, report))
     }
 }
 
@@ -161,12 +161,7 @@ impl Database {
     /// Each commit is durable, so another call goes on where this one ended.
     pub fn follow(&self, options: &Follow, report: impl Fn(Event) + Sync) -> Result<()> {
         let start = self.snapshot()?.status()?.first_block.or(options.from).unwrap_or(1).max(1);
-        let follower = Follower {
-            db: self,
-            options,
-            fetcher: Fetcher::new(Node::new(options, &report)?),
-            start,
-        };
+        let follower = Follower { db: self, options, fetcher: options.connect(&report)?, start };
         match follower.run() {
             Err(Error::Interrupted) => Ok(()),
             outcome => outcome,
@@ -179,8 +174,8 @@ impl Follower<'_> {
         loop {
             match self.round()? {
                 Round::Done => return self.prune(),
-                Round::Progressed => self.options.sleep(Duration::ZERO)?,
-                Round::Idle => self.options.sleep(self.options.poll)?,
+                Round::Progressed => self.fetcher.node.sleep(Duration::ZERO)?,
+                Round::Idle => self.fetcher.node.sleep(self.options.poll)?,
             }
         }
     }
@@ -217,10 +212,10 @@ impl Follower<'_> {
             .fold(unwound, |transaction, block| transaction.apply(block.chain_id(chain_id)))
             .commit()?;
         if let Some((ancestor, head)) = fork.zip(head) {
-            (self.fetcher.node.report)(Event::Reorg { ancestor, depth: head - ancestor });
+            (self.fetcher.report)(Event::Reorg { ancestor, depth: head - ancestor });
         }
         self.prune()?;
-        (self.fetcher.node.report)(Event::Indexed { head: new_head, node_head });
+        (self.fetcher.report)(Event::Indexed { head: new_head, node_head });
         Ok(Round::Progressed)
     }
 
@@ -297,11 +292,11 @@ impl Follower<'_> {
         for _ in 1..TRIES_PER_BLOCK {
             match self.fetcher.block(number) {
                 Err(Error::Node { cause, .. }) => {
-                    (self.fetcher.node.report)(Event::Retrying { cause, wait: self.options.poll })
+                    (self.fetcher.report)(Event::Retrying { cause, wait: self.options.poll })
                 }
                 outcome => return outcome,
             }
-            self.options.sleep(self.options.poll)?;
+            self.fetcher.node.sleep(self.options.poll)?;
         }
         self.fetcher.block(number)
     }
