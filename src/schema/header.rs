@@ -6,6 +6,7 @@ use crate::{Header, Result};
 pub(crate) fn encode(header: &Header, out: &mut Vec<u8>) {
     out.put_maybe_word(header.hash.as_ref());
     out.put_maybe_word(header.timestamp.map(wire::word_of_u64).as_ref());
+    header.state_root.iter().for_each(|root| out.put_word(root));
 }
 
 pub(crate) fn decode(bytes: &[u8]) -> Result<Header> {
@@ -13,5 +14,6 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Header> {
     Ok(Header {
         hash: bytes.maybe_word()?,
         timestamp: bytes.maybe_word()?.as_ref().map(wire::u64_of),
+        state_root: (!bytes.0.is_empty()).then(|| bytes.word()).transpose()?,
     })
 }

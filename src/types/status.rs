@@ -42,6 +42,8 @@ pub struct Header {
     pub hash: Option<B256>,
     /// Its time, in seconds since 1970.
     pub timestamp: Option<u64>,
+    /// The root of the state after it.
+    pub state_root: Option<B256>,
 }
 
 /// A change that the dump hides: a value before that differs from the last one known.

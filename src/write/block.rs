@@ -86,6 +86,13 @@ impl Block {
         self
     }
 
+    /// Records the root of the state after the block, for an audit to compare with.
+    #[must_use]
+    pub fn state_root(mut self, root: B256) -> Self {
+        self.header.state_root = Some(root);
+        self
+    }
+
     /// Has the block refused by an index of another chain.
     #[must_use]
     pub fn chain_id(self, chain_id: u64) -> Self {

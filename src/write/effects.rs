@@ -130,14 +130,18 @@ impl Writer<'_> {
     ) -> Result<()> {
         let key = block.to_be_bytes();
         let old = self.txn.get(BLOCK, &key)?.map_or(Ok(Header::default()), header::decode)?;
-        let merged =
-            Header { hash: new.hash.or(old.hash), timestamp: new.timestamp.or(old.timestamp) };
-        if old.hash.or(new.hash) != merged.hash
-            || old.timestamp.or(new.timestamp) != merged.timestamp
-        {
+        let merge = |first: Header, second: Header| Header {
+            hash: first.hash.or(second.hash),
+            timestamp: first.timestamp.or(second.timestamp),
+            state_root: first.state_root.or(second.state_root),
+        };
+        let merged = merge(new, old);
+        if merged != merge(old, new) {
             return Err(Error::input(
                 place(),
-                format!("block {block} is already known with another hash or timestamp"),
+                format!(
+                    "block {block} is already known with another hash or timestamp, or another state root"
+                ),
             ));
         }
         if merged == old {

@@ -34,6 +34,8 @@ impl<W: Write> JsonLines<W> {
         line.address.map_or(Ok(()), |address| write!(out, ",\"address\":\"{address:#x}\""))?;
         line.header.hash.map_or(Ok(()), |hash| write!(out, ",\"block_hash\":\"{hash}\""))?;
         line.header.timestamp.map_or(Ok(()), |time| write!(out, ",\"timestamp\":{time}"))?;
+        let state_root = line.header.state_root;
+        state_root.map_or(Ok(()), |root| write!(out, ",\"state_root\":\"{root}\""))?;
         line.op.map_or(Ok(()), |op| write!(out, ",\"op\":\"{op}\""))?;
         for (is_set, member) in
             [(line.is_early, ",\"step\":0"), (line.deleted, ",\"deleted\":true")]
@@ -87,7 +89,7 @@ impl<W: Write> Lines for JsonLines<W> {
     }
 }
 
-const COLUMNS: [&str; 20] = [
+const COLUMNS: [&str; 21] = [
     "block",
     "address",
     "op",
@@ -108,6 +110,7 @@ const COLUMNS: [&str; 20] = [
     "timestamp",
     "label",
     "blockseek",
+    "state_root",
 ];
 
 pub(super) struct CsvLines<W: Write>(csv::Writer<W>);
@@ -171,6 +174,7 @@ impl<W: Write> Lines for CsvLines<W> {
             ("unlisted_slots", text(line.unlisted_slots)),
             ("block_hash", text(line.header.hash)),
             ("timestamp", text(line.header.timestamp)),
+            ("state_root", text(line.header.state_root)),
             ("label", text(line.label)),
         ]);
         for ((field, before), shift) in Field::SCALAR

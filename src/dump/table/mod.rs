@@ -5,6 +5,7 @@ mod diffs;
 mod files;
 pub(super) mod native;
 
+use alloy_trie::EMPTY_ROOT_HASH;
 pub(super) use column::{Column, Columns, Record, given_twice, normalised};
 pub(super) use diffs::ValueType;
 pub(super) use files::{read_csv, read_parquet};
@@ -55,8 +56,10 @@ impl Table {
         match self {
             Self::Diffs(diffs) => diffs.uses(column),
             Self::Native(_) => true,
-            Self::Blocks => [Column::BlockNumber, Column::Hash, Column::Timestamp, Column::ChainId]
-                .contains(&column),
+            Self::Blocks => {
+                use Column::*;
+                [BlockNumber, Hash, Timestamp, StateRoot, ChainId].contains(&column)
+            }
         }
     }
 
@@ -68,7 +71,7 @@ impl Table {
         match self {
             Self::Diffs(diffs) => diffs.row(record, sink),
             Self::Native(native) => native.row(record, sink).map(drop),
-            Self::Blocks => header_row(record, sink),
+            Self::Blocks => header_row(record.block().block()?, record, sink),
         }
     }
 
@@ -84,11 +87,14 @@ impl Table {
     }
 }
 
-fn header_row(record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
+fn header_row(block: u32, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    let state_root = record[Column::StateRoot].optional(|cell| cell.word("state root"))?;
     let header = Header {
         hash: record[Column::Hash].optional(|cell| cell.word("block hash"))?,
         timestamp: record[Column::Timestamp].optional(|cell| cell.number("timestamp"))?,
+        // Some nodes put these in headers for which they computed no root.
+        state_root: state_root.filter(|root| !root.is_zero() && *root != EMPTY_ROOT_HASH),
     };
     let source = sink.source();
-    Ok(sink.stage.header(record.block().block()?, header, source)?)
+    Ok(sink.stage.header(block, header, source)?)
 }

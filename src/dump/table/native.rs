@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Column, Record};
+use super::{Column, Record, header_row};
 use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
 use crate::dump::sink::{Base, LAST_STEP, Role, Sink};
@@ -121,12 +121,7 @@ impl Native {
             .iter()
             .any(|column| !record[*column].is_null());
         if record[Address].is_null() && !has_values && record[Op].is_null() {
-            let header = crate::Header {
-                hash: record[Hash].optional(|cell| cell.word("block hash"))?,
-                timestamp: record[Timestamp].optional(|cell| cell.number("timestamp"))?,
-            };
-            let source = sink.source();
-            return Ok(sink.stage.header(block, header, source).map(|()| None)?);
+            return header_row(block, record, sink).map(|()| None);
         }
         let mut at = sink.at(
             record[Address].address()?,

@@ -231,7 +231,7 @@ impl Follower<'_> {
                 // A dump without hashes has to be taken for the node's chain, from here on checked.
                 None if block == head => {
                     let header =
-                        Header { hash: Some(theirs.hash), timestamp: Some(theirs.timestamp) };
+                        Header { hash: Some(theirs.hash), timestamp: Some(theirs.timestamp), state_root: None };
                     return self
                         .db
                         .write(|writer| {
