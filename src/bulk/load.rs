@@ -44,6 +44,7 @@ struct Load<'a> {
     plan: &'a Plan,
     rows: Sorted,
     row_count: u64,
+    codes: Sorted,
     headers: Sorted,
     describe: Describe<'a>,
 }
@@ -58,8 +59,8 @@ impl Stage<'_> {
         if plan.extension.is_none() && self.headers.records() == 0 {
             return Ok(summary);
         }
-        summary.spilled_bytes = self.rows.spilled_bytes();
-        let Stage { db, options, memory, rows, headers, lock, .. } = self;
+        summary.spilled_bytes = self.rows.spilled_bytes() + self.codes.spilled_bytes();
+        let Stage { db, options, memory, rows, codes, headers, lock, .. } = self;
         let load = Load {
             db,
             options,
@@ -67,6 +68,7 @@ impl Stage<'_> {
             plan,
             row_count: rows.records(),
             rows: rows.finish()?,
+            codes: codes.finish()?,
             headers: headers.finish()?,
             describe,
         };
@@ -155,6 +157,7 @@ impl<'a> Load<'a> {
             return Err(Error::Gap { gap: Box::new(gap) });
         }
         writer.meta.totals = tally.totals;
+        writer.fill_code(&self.codes)?;
         change_writer.flush()?;
         drop(change_writer);
 

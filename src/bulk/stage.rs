@@ -16,6 +16,7 @@ pub(crate) struct Stage<'a> {
     /// The index as the load found it, which the lock keeps it.
     pub meta: Meta,
     pub(super) rows: Sorter,
+    pub(super) codes: Sorter,
     pub(super) headers: Sorter,
     pub(super) lock: WriterLock,
 }
@@ -24,15 +25,15 @@ impl<'a> Stage<'a> {
     pub fn begin(db: &'a Database, options: &'a LoadOptions) -> Result<Self> {
         let lock = db.lock()?;
         let memory = kv::affordable(options.memory);
-        let (rows, headers) =
-            (Sorter::new(db.path(), memory - memory / 16), Sorter::new(db.path(), memory / 16));
-        Ok(Self { db, options, memory, meta: db.snapshot()?.meta, rows, headers, lock })
+        let [rows, codes, headers] =
+            [28, 1, 1].map(|share| Sorter::new(db.path(), memory / 32 * share));
+        Ok(Self { db, options, memory, meta: db.snapshot()?.meta, rows, codes, headers, lock })
     }
 
     /// One of `writers` that work at once.
     pub fn writer(&self, writers: usize) -> StageWriter<'_> {
         StageWriter {
-            rows: RowWriter(self.rows.writer(writers)),
+            rows: RowWriter::new(self.rows.writer(writers), self.codes.writer(writers)),
             headers: self.headers.writer(writers),
         }
     }
@@ -59,7 +60,7 @@ impl StageWriter<'_> {
     }
 
     pub fn finish(mut self) -> Result<()> {
-        self.rows.0.flush()?;
+        self.rows.flush()?;
         self.headers.flush()
     }
 }

@@ -21,3 +21,9 @@ pub const MAX_CODE_SIZE: usize = 1 << 20;
 pub(crate) fn narrow_block(block: u64) -> crate::Result<u32> {
     u32::try_from(block).map_err(|_| crate::Error::BlockTooLarge { block })
 }
+
+/// Whether `code` is neither empty nor an EIP-7702 delegation, which comes and goes while its
+/// account and storage stay.
+pub(crate) fn is_contract(code: &[u8]) -> bool {
+    !matches!(code, [] | [0xEF, 0x01, 0x00, ..])
+}

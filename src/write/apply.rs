@@ -128,16 +128,16 @@ impl Writer<'_> {
         self.clear_if_empty()?;
         let before = self.meta;
         // With no bound on their memory, these sorters never touch the disk.
-        let (rows, changes) =
-            (Sorter::new(Path::new(""), usize::MAX), Sorter::new(Path::new(""), usize::MAX));
+        let [rows, codes, changes] = [(); 3].map(|()| Sorter::new(Path::new(""), usize::MAX));
         let mut sequence = Sequence::after(&before);
-        let mut row_writer = RowWriter(rows.writer(1));
+        let mut row_writer = RowWriter::new(rows.writer(1), codes.writer(1));
         for block in blocks {
             sequence.push(block, &mut self.meta)?;
             self.link(block)?;
             block.write_rows(&mut row_writer, Source::new(0, block.number))?;
         }
-        row_writer.0.flush()?;
+        row_writer.flush()?;
+        drop(row_writer);
         let Some(extension) = sequence.extension else { return Ok(Tally::default()) };
         let (rules, filter) = extension.plan(&mut self.meta)?;
 
@@ -154,6 +154,7 @@ impl Writer<'_> {
 
         let mut change_writer = changes.writer(1);
         self.perform(&effects, &mut change_writer)?;
+        self.fill_code(&codes.finish()?)?;
         change_writer.flush()?;
         let changes = changes.finish()?;
         let mut packer = Packer::new(changes.merge()?);

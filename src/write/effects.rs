@@ -81,9 +81,9 @@ impl Effects {
         Ok(())
     }
 
-    pub fn hold_code(&mut self, hash: &wire::Word, code: &[u8]) {
+    pub fn hold_code(&mut self, hash: &wire::Word) {
         if !hash.is_zero() {
-            self.push(Action::HoldCode, CODE, hash.as_slice(), |out| out.extend_from_slice(code));
+            self.push(Action::HoldCode, CODE, hash.as_slice(), |_| {});
         }
     }
 }
@@ -101,7 +101,7 @@ impl Writer<'_> {
             Action::AddEntries(order) => {
                 self.txn.append_duplicates(order, table, key, entry::many(value)?)
             }
-            Action::HoldCode => self.hold_code(key, value),
+            Action::HoldCode => self.hold_code(key),
             Action::Record => {
                 if table.id == ACCOUNT_CHANGES.id {
                     self.touched.add(Take(value).address()?);

@@ -5,8 +5,10 @@
 
 use alloy_primitives::{Address, B256, keccak256};
 
+use super::code::CodeWriter;
 use crate::schema::wire::{self, Put, Take, Word};
 use crate::sort::{Merge, SortWriter};
+use crate::types::is_contract;
 use crate::{Error, Field, Fields, Op, Result};
 
 /// Why three of cryo's datasets are refused.
@@ -136,9 +138,21 @@ pub(crate) fn op_word(op: Op) -> Word {
     wire::word_of_u64(op.letter().into())
 }
 
-pub(crate) struct RowWriter<'s>(pub SortWriter<'s>);
+pub(crate) struct RowWriter<'s> {
+    rows: SortWriter<'s>,
+    codes: CodeWriter<'s>,
+}
 
-impl RowWriter<'_> {
+impl<'s> RowWriter<'s> {
+    pub fn new(rows: SortWriter<'s>, codes: SortWriter<'s>) -> Self {
+        Self { rows, codes: CodeWriter::new(codes) }
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.rows.flush()?;
+        self.codes.flush()
+    }
+
     #[inline]
     fn push(
         &mut self,
@@ -147,7 +161,7 @@ impl RowWriter<'_> {
         slot: &[u8],
         from: Option<&Word>,
         to: &Word,
-        code: Option<[&[u8]; 2]>,
+        are_contracts: &[u8],
     ) -> Result<()> {
         let key = |out: &mut Vec<u8>| {
             out.extend_from_slice(&at.address.0.0);
@@ -156,33 +170,32 @@ impl RowWriter<'_> {
             out.put_u64(u64::from(at.moment.block) << 32 | u64::from(at.moment.step));
             out.push(kind as u8);
         };
-        self.0.push(key, |out| {
+        self.rows.push(key, |out| {
             out.put_u64(at.source.0);
             out.put_maybe_word(from);
             out.put_word(to);
-            code.into_iter().flatten().for_each(|code| out.put_sized(code));
+            out.extend_from_slice(are_contracts);
         })
     }
 
     /// A balance, a nonce or an op.
     #[inline]
     pub fn value(&mut self, at: &At, kind: Kind, from: Option<&Word>, to: &Word) -> Result<()> {
-        self.push(at, kind, &[], from, to, None)
+        self.push(at, kind, &[], from, to, &[])
     }
 
     #[inline]
     pub fn slot(&mut self, at: &At, slot: &B256, from: Option<&Word>, to: &Word) -> Result<()> {
-        self.push(at, Kind::Slot, &slot.0, from, to, None)
+        self.push(at, Kind::Slot, &slot.0, from, to, &[])
     }
 
     pub fn code(&mut self, at: &At, from: Option<&[u8]>, to: &[u8]) -> Result<()> {
         let to_word = code_word(to);
-        let (from_word, from) = match from {
-            Some(from) if from == to => (Some(to_word), &[][..]),
-            Some(from) => (Some(code_word(from)), from),
-            None => (None, &[][..]),
-        };
-        self.push(at, Kind::Code, &[], from_word.as_ref(), &to_word, Some([from, to]))
+        let from_word = from.map(|from| if from == to { to_word } else { code_word(from) });
+        self.codes.add(to_word, to)?;
+        from_word.zip(from).map_or(Ok(()), |(hash, code)| self.codes.add(hash, code))?;
+        let are_contracts = [from.unwrap_or_default(), to].map(|code| is_contract(code).into());
+        self.push(at, Kind::Code, &[], from_word.as_ref(), &to_word, &are_contracts)
     }
 
     pub fn mark(&mut self, at: &At, kind: Kind) -> Result<()> {
@@ -197,8 +210,8 @@ pub(crate) struct Row {
     pub slot: B256,
     pub from: Option<Word>,
     pub to: Word,
-    /// Of a code row: the code before, unless it is the same, and the code after.
-    pub code: [Vec<u8>; 2],
+    /// Of a code row: whether the code before, and the code after, is a contract's.
+    pub are_contracts: [bool; 2],
 }
 
 impl Row {
@@ -219,9 +232,7 @@ impl Row {
         self.from = value.maybe_word()?;
         self.to = value.word()?;
         if self.kind == Kind::Code {
-            for code in &mut self.code {
-                value.sized()?.clone_into(code);
-            }
+            self.are_contracts = value.array()?.map(|flag| flag != 0);
         }
         Ok(())
     }

@@ -9,11 +9,10 @@ use crate::dump::name::chain_of;
 use crate::dump::sink::{LAST_STEP, Sink};
 use crate::dump::{Format, Reading};
 use crate::schema::wire::{self, Word};
+use crate::types::is_contract;
 use crate::write::row::{At, GETH_DIFFS, Kind};
 use crate::{Field, Fields};
 
-/// EIP-7702 delegations begin so. One that goes away leaves its account standing.
-const DELEGATION: [u8; 3] = [0xEF, 0x01, 0x00];
 /// No nonce is this high, and hardly any balance that changes is lower.
 const NONCE_CEILING: u64 = 1 << 32;
 
@@ -254,7 +253,6 @@ impl Diffs {
             from.optional(Cell::code)?.unwrap_or_default(),
             to.optional(Cell::code)?.unwrap_or_default(),
         );
-        let is_contract = |code: &[u8]| !code.is_empty() && !code.starts_with(&DELEGATION);
         let rows = &mut sink.stage.rows;
         if is_contract(&from) && to.is_empty() {
             rows.mark(at, Kind::Wipe)?;

@@ -28,8 +28,6 @@ struct Signs {
     /// From the first mark that bears on it: whether slots never shown were always zero.
     blank: Option<bool>,
     given_op: Option<(Op, Source)>,
-    /// The code behind each hash in the block's rows.
-    codes: Vec<(Word, Vec<u8>)>,
     /// For each field, the value that its latest row took to zero.
     zeroed_from: [Option<Word>; 3],
 }
@@ -110,16 +108,6 @@ impl Fold<'_, '_> {
                     let cell = &mut run.cells[field as usize];
                     if self.rules.has_unnamed_cryo {
                         self.refuse_geth_zeros(row, &mut signs.zeroed_from[field as usize])?;
-                    }
-                    if field == Field::Code {
-                        let codes =
-                            [row.from.unwrap_or_default(), row.to].into_iter().zip(&row.code);
-                        let is_new = |(hash, code): &(Word, &Vec<u8>)| {
-                            !code.is_empty() && run.record.state.fields[CODE] != Some(*hash)
-                        };
-                        signs
-                            .codes
-                            .extend(codes.filter(is_new).map(|(hash, code)| (hash, code.clone())));
                     }
                     cell.write(row.from.as_ref(), &row.to);
                     shifts[field as usize] =
@@ -233,7 +221,7 @@ impl Fold<'_, '_> {
                 replaced_code: false,
                 state: stored,
             };
-            self.record_account(run, signs, before, block)?;
+            self.record_account(run, before, block)?;
         }
         run.cells.iter_mut().for_each(|cell| cell.end_block(block));
         self.drain_if_full()
@@ -243,7 +231,6 @@ impl Fold<'_, '_> {
     fn record_account(
         &mut self,
         run: &mut AccountRun,
-        signs: &Signs,
         mut before: AccountBefore,
         block: u32,
     ) -> Result<()> {
@@ -267,8 +254,7 @@ impl Fold<'_, '_> {
         if before.replaced_code || code.is_news() {
             let in_gap = code.mismatch.iter().flat_map(|gap| [gap.known, gap.found]);
             for hash in in_gap.chain(learned).chain(code.value.filter(|_| before.replaced_code)) {
-                let bytes = signs.codes.iter().find(|(known, _)| *known == hash);
-                self.effects.hold_code(&hash, bytes.map_or(&[], |(_, code)| code));
+                self.effects.hold_code(&hash);
             }
         }
 
