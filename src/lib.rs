@@ -41,6 +41,7 @@
 compile_error!("blockseek needs a 64-bit little-endian Unix");
 
 mod bulk;
+mod chain;
 mod database;
 #[cfg(feature = "dump")]
 pub mod dump;
@@ -73,8 +74,8 @@ pub use self::schema::codec;
 pub use self::schema::meta::FORMAT_VERSION;
 pub use self::transaction::Transaction;
 pub use self::types::{
-    Account, AccountChange, Change, Field, Fields, Gap, Header, MAX_BLOCK, MAX_CODE_SIZE, Op, Seek,
-    SlotChange, SlotValue, Status, Subject,
+    Account, AccountChange, Change, Doubt, Field, Fields, Gap, Header, MAX_BLOCK, MAX_CODE_SIZE,
+    Op, Seek, SlotChange, SlotValue, Status, Subject,
 };
 pub use self::verify::Verdict;
 pub use self::write::{AccountDiff, Block};

@@ -77,7 +77,7 @@ impl Stage<'_> {
             // Frees the pages for whatever comes next; if this fails too, that write will.
             let _ = db.write_locked(|writer| writer.clear_if_empty());
         }
-        let Tally { changes, storage_changes, gaps, gap_fields, earliest_gap, .. } = tally?;
+        let Tally { changes, storage_changes, gaps, doubts, gap_fields, earliest_gap, .. } = tally?;
         drop(lock);
         if let Some(oldest) = plan.oldest {
             db.prune(oldest.into())?;
@@ -89,6 +89,7 @@ impl Stage<'_> {
             changes,
             storage_changes,
             gaps,
+            doubts,
             gap_fields,
             first_gap: earliest_gap,
             ..summary

@@ -74,6 +74,8 @@ pub struct Summary {
     pub gap_fields: Fields,
     /// The one in the earliest block.
     pub first_gap: Option<Gap>,
+    /// [`Doubt`](crate::Doubt)s raised.
+    pub doubts: u64,
     /// Bytes that did not fit in memory while sorting.
     pub spilled_bytes: u64,
     /// What the caller should know about the input, a sentence each.

@@ -30,6 +30,12 @@ impl<'a> Stage<'a> {
         Ok(Self { db, options, memory, meta: db.snapshot()?.meta, rows, codes, headers, lock })
     }
 
+    /// What the stage's own sorters leave to another.
+    #[cfg(feature = "dump")]
+    pub fn spare_memory(&self) -> usize {
+        self.memory / 16
+    }
+
     /// One of `writers` that work at once.
     pub fn writer(&self, writers: usize) -> StageWriter<'_> {
         StageWriter {

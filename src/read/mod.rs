@@ -4,6 +4,7 @@ mod batch;
 mod blocks;
 mod changes;
 mod cursor;
+mod doubts;
 mod history;
 mod scan;
 mod seek;

@@ -7,6 +7,7 @@ use alloy_primitives::{Address, B256};
 use super::{Cursor, Snapshot};
 use crate::kv::{self, Pair, Table};
 use crate::schema::account::AccountRecord;
+use crate::schema::doubt::Record;
 use crate::schema::{ACCOUNT, GAP, HISTORY, LABEL, STORAGE, gap, slot};
 use crate::{Account, Fields, Gap, Result, SlotValue};
 
@@ -81,8 +82,11 @@ impl<'t> Cursor<'t> {
         let mut accounts = self.by_address(ACCOUNT, has_accounts, start)?;
         let mut labels = self.by_address(LABEL, scope != Scope::Accounts, start)?;
         // An account that has gone since left a change behind, or at least a gap.
-        let mut traces =
-            [self.by_address(HISTORY, is_past, start)?, self.by_address(GAP, is_past, start)?];
+        // Doubts can last up to the head.
+        let mut traces = [
+            self.by_address(HISTORY, is_past, start)?,
+            self.by_address(GAP, is_past || has_accounts && self.has_doubts(), start)?,
+        ];
         Ok(until_error(move || {
             loop {
                 let next = [&accounts, &labels]
@@ -93,7 +97,7 @@ impl<'t> Cursor<'t> {
                 let Some(key) = next.filter(|key| part.contains(&key[0])) else { return Ok(None) };
                 let (address, record, label) =
                     (Address::from(key), accounts.take(key)?, labels.take(key)?);
-                let (account, is_listed) = if is_past {
+                let (account, is_listed) = if is_past || traces[1].address() == Some(key) {
                     traces.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
                     let account = self.account_before(address, block)?;
                     (account, self.is_listed(address, &account, block)?)
@@ -187,10 +191,6 @@ impl Snapshot {
 
     /// Every recorded gap, by address, field and block.
     pub fn gaps(&self) -> Result<impl Iterator<Item = Result<Gap>> + '_> {
-        let mut gaps = self.txn.cursor(GAP)?;
-        Ok(until_error(move || {
-            let next = gaps.next()?.filter(|_| self.meta.span.is_some());
-            next.map(|(key, value)| gap::decode(key, value)).transpose()
-        }))
+        self.gap_records(Record::Gap, gap::decode)
     }
 }

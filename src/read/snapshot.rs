@@ -6,8 +6,8 @@ use alloy_primitives::{Address, B256};
 
 use super::Cursor;
 use crate::kv::{ReadTxn, SharedEnv};
-use crate::schema::meta::Meta;
-use crate::schema::{GAP, HISTORY};
+use crate::schema::meta::{self, Meta};
+use crate::schema::{GAP, HISTORY, wire};
 use crate::{Account, Change, Error, Field, Fields, Result, Seek, SlotValue, Status};
 
 /// The index as of one commit. Threads may share it, and no writer disturbs it.
@@ -51,8 +51,14 @@ impl Snapshot {
             accounts: totals.accounts,
             changes: entries(HISTORY)?,
             storage_changes: totals.storage_changes,
-            gaps: entries(GAP)?,
+            gaps: entries(GAP)?.saturating_sub(totals.doubts.saturating_add(totals.empty_accounts)),
+            doubts: totals.doubts,
         })
+    }
+
+    /// The version of the index's file format.
+    pub fn format(&self) -> Result<u32> {
+        meta::version(&self.txn)?.ok_or_else(wire::malformed)
     }
 
     /// See [`Cursor::seek`].

@@ -96,6 +96,9 @@ impl<'t> Cursor<'t> {
                     .filter(|gap| !gap.known.is_zero())
                     .count() as u64;
             }
+            if self.has_doubts() {
+                self.doubt_fields(address, block, &mut state, &mut uncertain)?;
+            }
         }
         Ok(state.masked(self.meta.visible_before(block)).to_account(uncertain))
     }
@@ -106,6 +109,12 @@ impl<'t> Cursor<'t> {
         slot: B256,
         block: u64,
     ) -> Result<SlotValue> {
+        let shown = self.undoubted_slot(address, slot, block)?;
+        if self.has_doubts() { self.doubt_slot(address, slot, block, shown) } else { Ok(shown) }
+    }
+
+    #[inline]
+    fn undoubted_slot(&mut self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
         if !self.meta.visible_before(block).contains(Field::Storage) {
             return Ok(SlotValue::default());
         }

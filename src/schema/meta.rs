@@ -9,23 +9,30 @@ use super::wire::{self, Put, Take};
 use crate::kv::{Txn, WriteTxn};
 use crate::{Error, Fields, Result};
 
-/// The version of the file format that this release reads and writes.
-pub const FORMAT_VERSION: u32 = 1;
+/// The version of the file format that this release gives a new index. It reads and writes
+/// older ones too.
+pub const FORMAT_VERSION: u32 = 2;
 
 const FORMAT_KEY: &[u8] = b"format";
 const STATE_KEY: &[u8] = b"state";
 const MARK: &[u8] = b"blockseek";
 
+fn mark_as_newest(txn: &mut WriteTxn<'_>) -> Result<()> {
+    txn.put(META, FORMAT_KEY, &[MARK, &FORMAT_VERSION.to_be_bytes()].concat())
+}
+
 pub(super) fn initialise(txn: &mut WriteTxn<'_>) -> Result<()> {
-    txn.put(META, FORMAT_KEY, &[MARK, &FORMAT_VERSION.to_be_bytes()].concat())?;
+    mark_as_newest(txn)?;
     Meta::default().store(txn)
 }
 
+pub(crate) fn version(txn: &Txn) -> Result<Option<u32>> {
+    Ok(txn.get(META, FORMAT_KEY)?.and_then(|value| Take(value.strip_prefix(MARK)?).u32().ok()))
+}
+
 pub(super) fn recognise(txn: &Txn, path: &Path) -> Result<()> {
-    let version =
-        txn.get(META, FORMAT_KEY)?.and_then(|value| Take(value.strip_prefix(MARK)?).u32().ok());
-    match version {
-        Some(FORMAT_VERSION) => Ok(()),
+    match version(txn)? {
+        Some(1..=FORMAT_VERSION) => Ok(()),
         Some(found) => Err(Error::Version { path: path.into(), found, supported: FORMAT_VERSION }),
         None => Err(Error::Foreign {
             path: path.into(),
@@ -81,6 +88,9 @@ pub(crate) struct Totals {
     /// The sum of a hash of each record of `account` and `storage`. No other table repeats the
     /// values at the head, so nothing else could show one damaged.
     pub digest: u64,
+    /// The records of `gap` that are no gaps.
+    pub doubts: u64,
+    pub empty_accounts: u64,
 }
 
 impl Totals {
@@ -147,11 +157,16 @@ impl Meta {
         let mut out = vec![flags, self.tracked.unwrap_or_default().bits()];
         let blocks = self.span.map_or([0; 3], |span| [span.first, span.oldest, span.head]);
         blocks.into_iter().for_each(|block| out.put_u32(block));
-        let Totals { accounts, storage_changes, digest } = self.totals;
+        let Totals { accounts, storage_changes, digest, doubts, empty_accounts } = self.totals;
         for number in
             [self.base_digest, self.chain_id.unwrap_or(0), accounts, storage_changes, digest]
         {
             out.put_u64(number);
+        }
+        // Until then, an index of format 1 stays one, and the release that wrote it can read it.
+        if doubts > 0 || empty_accounts > 0 {
+            mark_as_newest(txn)?;
+            [doubts, empty_accounts].into_iter().for_each(|count| out.put_u64(count));
         }
         txn.put(META, STATE_KEY, &out)
     }
@@ -171,6 +186,8 @@ impl Meta {
                 accounts: bytes.u64()?,
                 storage_changes: bytes.u64()?,
                 digest: bytes.u64()?,
+                doubts: if bytes.0.is_empty() { 0 } else { bytes.u64()? },
+                empty_accounts: if bytes.0.is_empty() { 0 } else { bytes.u64()? },
             },
         })
     }

@@ -3,6 +3,7 @@
 pub(crate) mod account;
 pub(crate) mod changeset;
 pub mod codec;
+pub(crate) mod doubt;
 pub(crate) mod entry;
 pub(crate) mod gap;
 pub(crate) mod header;
@@ -57,13 +58,13 @@ pub(crate) const STORAGE_CHANGES: Table = plain(7, c"storage_changes");
 /// Code hash → how many accounts, past accounts and gaps hold it ‖ the code.
 pub(crate) const CODE: Table = plain(8, c"code");
 
-/// Block → its hash and timestamp, where known.
+/// Block → its hash, timestamp and state root, where known.
 pub(crate) const BLOCK: Table = plain(9, c"block");
 
 /// Block hash → block.
 pub(crate) const BLOCK_HASH: Table = plain(10, c"block_hash");
 
-/// Address ‖ field ‖ slot ‖ block → a gap.
+/// Address ‖ field ‖ slot ‖ block → a gap; and the address's other [`doubt::Record`]s.
 ///
 /// `SET_RANGE` for block N + 1 lands on the only gap that can make block N uncertain.
 pub(crate) const GAP: Table = plain(11, c"gap");
@@ -95,20 +96,8 @@ pub(crate) const TABLES: [Table; 15] = [
     POSTING,
 ];
 
-/// The tables that blocks fill.
-pub(crate) const CHAIN_TABLES: [Table; 11] = [
-    ACCOUNT,
-    HISTORY,
-    STORAGE,
-    STORAGE_HISTORY,
-    LIFECYCLE,
-    ACCOUNT_CHANGES,
-    STORAGE_CHANGES,
-    CODE,
-    BLOCK,
-    BLOCK_HASH,
-    GAP,
-];
+/// The tables that blocks fill: those between `meta` and `label`.
+pub(crate) const CHAIN_TABLES: &[Table] = TABLES.split_at(LABEL.id).0.split_at(ACCOUNT.id).1;
 
 pub(crate) const LAYOUT: Layout =
     Layout { tables: &TABLES, initialise: meta::initialise, recognise: meta::recognise };

@@ -42,7 +42,6 @@ pub(crate) trait Put {
     fn put_maybe_word(&mut self, word: Option<&Word>);
     /// Seven bits a byte, lowest first.
     fn put_varint(&mut self, number: u64);
-    fn put_sized(&mut self, bytes: &[u8]);
 }
 
 impl Put for Vec<u8> {
@@ -85,12 +84,6 @@ impl Put for Vec<u8> {
             number >>= 7;
         }
         self.push(number as u8);
-    }
-
-    #[inline]
-    fn put_sized(&mut self, bytes: &[u8]) {
-        self.put_varint(bytes.len() as u64);
-        self.extend_from_slice(bytes);
     }
 }
 
@@ -174,11 +167,5 @@ impl<'a> Take<'a> {
             }
         }
         Err(malformed())
-    }
-
-    #[inline]
-    pub fn sized(&mut self) -> Result<&'a [u8]> {
-        let len = self.varint()?;
-        self.bytes(len as usize)
     }
 }

@@ -18,7 +18,8 @@ pub struct Account {
     pub nonce: Option<u64>,
     /// The Keccak-256 hash of its code.
     pub code_hash: Option<B256>,
-    /// The fields that hold only their last known value, because of a [`Gap`](super::Gap).
+    /// The fields that hold only their last known value, because of a [`Gap`](super::Gap) or a
+    /// [`Doubt`](super::Doubt).
     pub uncertain: Fields,
 }
 
@@ -28,7 +29,8 @@ pub struct Account {
 pub struct SlotValue {
     /// Its value, or `None` where the dump never showed it.
     pub value: Option<B256>,
-    /// Whether that is only the last known value, because of a [`Gap`](super::Gap).
+    /// Whether that is only the last known value, because of a [`Gap`](super::Gap) or a
+    /// [`Doubt`](super::Doubt).
     pub uncertain: bool,
 }
 

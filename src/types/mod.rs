@@ -2,12 +2,15 @@
 
 mod account;
 mod change;
+mod doubt;
 mod field;
 mod serialize;
 mod status;
 
 pub use account::{Account, AccountChange, SlotChange, SlotValue};
 pub use change::{Change, Op, Seek, Subject};
+pub(crate) use doubt::Cause;
+pub use doubt::Doubt;
 pub use field::{Field, Fields};
 pub use status::{Gap, Header, Status};
 

@@ -8,7 +8,7 @@ use alloy_primitives::B256;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::{
-    Account, AccountChange, Change, Field, Fields, Gap, Op, SlotChange, SlotValue, Status,
+    Account, AccountChange, Change, Doubt, Field, Fields, Gap, Op, SlotChange, SlotValue, Status,
 };
 
 struct AsText<T>(T);
@@ -93,6 +93,15 @@ object!(Gap, |gap| {
     "found": gap_value(gap.field, gap.found),
 });
 
+object!(Doubt, |doubt| {
+    "block": doubt.block,
+    "address": format_args!("{:#x}", doubt.address),
+    "field": doubt.field.name(),
+    "since": doubt.since,
+    "until": doubt.until,
+    "cause": doubt.cause(),
+});
+
 object!(Status, |status| {
     "first_block": status.first_block,
     "head": status.head,
@@ -100,6 +109,7 @@ object!(Status, |status| {
     "changes": status.changes,
     "storage_changes": status.storage_changes,
     "gaps": status.gaps,
+    "doubts": status.doubts,
     "oldest_block": status.oldest_block,
     "base_block": status.base_block,
     "pruned": status.pruned,

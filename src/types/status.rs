@@ -32,6 +32,8 @@ pub struct Status {
     pub storage_changes: u64,
     /// Recorded gaps.
     pub gaps: u64,
+    /// Recorded [`Doubt`](super::Doubt)s.
+    pub doubts: u64,
 }
 
 /// What is known of a block besides its changes.

@@ -3,7 +3,8 @@
 use super::Verifier;
 use crate::read::{AccountEntries, SlotEntries};
 use crate::schema::changeset::Chunk;
-use crate::schema::gap::{self, GapKey};
+use crate::schema::doubt::{self, Record};
+use crate::schema::gap::GapKey;
 use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT_CHANGES, GAP, STORAGE_CHANGES, entry};
 use crate::{Field, Fields, Op, Result, Seek, Subject};
@@ -117,9 +118,9 @@ impl Verifier<'_> {
     }
 
     pub(super) fn check_gaps(&mut self) -> Result<()> {
-        let (mut gaps, mut count) = (self.snapshot.txn.cursor(GAP)?, 0);
-        while let Some((key, value)) = gaps.next()? {
-            let gap = gap::decode(key, value)?;
+        let mut count = 0;
+        for gap in self.snapshot.gaps()? {
+            let gap = gap?;
             self.expect(gap.since <= gap.block && gap.known != gap.found, || {
                 format!("the gap of {:#x} at block {} is malformed", gap.address, gap.block)
             });
@@ -133,6 +134,42 @@ impl Verifier<'_> {
         let listed = self.gaps;
         self.expect(count == listed, || {
             format!("there are {count} gaps, but the changesets list {listed}")
+        });
+        Ok(())
+    }
+
+    /// An unwind or a prune finds a doubt by the changesets of the blocks that raised and settled it.
+    pub(super) fn check_doubts(&mut self) -> Result<()> {
+        let (span, totals) = (self.snapshot.meta.span()?, self.snapshot.meta.totals);
+        let (mut records, mut counts) = (self.snapshot.txn.cursor(GAP)?, (0, 0));
+        while let Some((key, value)) = records.next()? {
+            let doubt = match Record::of(key) {
+                Record::Gap => continue,
+                Record::EmptyAccount => {
+                    counts.1 += 1;
+                    continue;
+                }
+                Record::Doubt => doubt::decode(key, value)?,
+            };
+            counts.0 += 1;
+            let mut is_sound = doubt.since <= doubt.block
+                && doubt.until.is_none_or(|until| until >= doubt.block && until > doubt.since);
+            for block in doubt.until.into_iter().chain([doubt.block]) {
+                is_sound &= block < span.oldest.into()
+                    || self.cursor.recorded_account(block as u32, doubt.address).is_ok();
+            }
+            self.expect(is_sound, || {
+                format!(
+                    "the doubt about {:#x} at block {} is malformed",
+                    doubt.address, doubt.block
+                )
+            });
+        }
+        self.expect(counts == (totals.doubts, totals.empty_accounts), || {
+            format!(
+                "there are {} doubts and {} empty accounts, but {} and {} were written",
+                counts.0, counts.1, totals.doubts, totals.empty_accounts
+            )
         });
         Ok(())
     }

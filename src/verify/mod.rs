@@ -97,7 +97,7 @@ impl Snapshot {
         }
 
         type Check<'t> = fn(&mut Verifier<'t>) -> Result<()>;
-        let chain: [(&str, Check<'_>); 9] = [
+        let chain: [(&str, Check<'_>); 10] = [
             ("changesets", Verifier::check_chunks),
             ("history", Verifier::check_history),
             ("account", Verifier::check_accounts),
@@ -105,6 +105,7 @@ impl Snapshot {
             ("account_changes", Verifier::check_account_changes),
             ("storage_changes", Verifier::check_storage_changes),
             ("gap", Verifier::check_gaps),
+            ("gap", Verifier::check_doubts),
             ("code", Verifier::check_code),
             ("block", Verifier::check_blocks),
         ];

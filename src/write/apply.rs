@@ -6,6 +6,7 @@ use super::effects::{Effects, Packer};
 use super::fold::{Fold, Rules, Tally};
 use super::row::{RowFilter, RowWriter, Rows, Source};
 use super::{Block, Writer};
+use crate::chain::Chain;
 use crate::schema::meta::{Meta, Span};
 use crate::schema::{BLOCK, CHAIN_TABLES, header};
 use crate::sort::Sorter;
@@ -51,6 +52,12 @@ impl Extension {
             tracked,
             // `changes` at the pruned edge shows the values before it.
             oldest: span.oldest - u32::from(span.is_pruned()),
+            first_in_doubt: match meta.has_base && !span.is_pruned() {
+                true => span.first.saturating_add(1),
+                false => span.oldest - u32::from(span.is_pruned()),
+            },
+            is_pruned: span.is_pruned(),
+            chain: Chain::of(meta.chain_id),
             ..Rules::default()
         };
         Ok((
@@ -119,7 +126,7 @@ impl Writer<'_> {
     /// Removes what an interrupted first load has left.
     pub(crate) fn clear_if_empty(&mut self) -> Result<()> {
         if self.meta.span.is_none() {
-            CHAIN_TABLES.into_iter().try_for_each(|table| self.txn.clear(table))?;
+            CHAIN_TABLES.iter().try_for_each(|table| self.txn.clear(*table))?;
         }
         Ok(())
     }

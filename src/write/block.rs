@@ -2,7 +2,7 @@
 
 use alloy_primitives::{Address, B256, Bytes, U256};
 
-use super::row::{At, Kind, Moment, RowWriter, Source};
+use super::row::{At, Kind, Moment, RowWriter, Source, Trust};
 use crate::schema::wire::{self, Word};
 use crate::types::narrow_block;
 use crate::{Error, Header, MAX_CODE_SIZE, Result};
@@ -33,6 +33,7 @@ pub struct Block {
     pub(crate) number: u64,
     pub(crate) empty_from: Option<u64>,
     pub(crate) is_base: bool,
+    pub(crate) trust: Trust,
     pub(crate) header: Header,
     pub(crate) parent_hash: Option<B256>,
     pub(crate) chain_id: Option<u64>,
@@ -46,6 +47,7 @@ impl Block {
             number,
             empty_from: None,
             is_base: false,
+            trust: Trust::Stated,
             header: Header::default(),
             parent_hash: None,
             chain_id: None,
@@ -137,7 +139,8 @@ impl Block {
     }
 
     pub(crate) fn write_rows(&self, rows: &mut RowWriter<'_>, source: Source) -> Result<()> {
-        let (block, source) = (narrow_block(self.number)?, source.of_base_state(self.is_base));
+        let block = narrow_block(self.number)?;
+        let source = source.of_base_state(self.is_base).trusted(self.trust);
         for (address, step, statement) in &self.statements {
             let at = At { address: *address, moment: Moment { block, step: *step }, source };
             match statement {

@@ -6,6 +6,7 @@ use super::Writer;
 use crate::kv::Table;
 use crate::schema::account::{AccountRecord, Origin};
 use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
+use crate::schema::doubt::{self, DoubtKey};
 use crate::schema::entry::{self, Entry};
 use crate::schema::gap::{self, GapKey};
 use crate::schema::slot::{self, INLINE_ENTRIES, SlotKey, SlotRecord};
@@ -14,7 +15,7 @@ use crate::schema::{
     ACCOUNT, ACCOUNT_CHANGES, BLOCK, BLOCK_HASH, GAP, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY,
     header,
 };
-use crate::{Error, Field, Fields, Op, Result, Subject};
+use crate::{Cursor, Doubt, Error, Field, Fields, Op, Result, Subject};
 
 /// Which end of the index loses a block.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,6 +80,7 @@ impl Writer<'_> {
         let key = address.as_slice();
         self.touched.add(address);
         self.erase_gaps(address.into(), before.gaps, block)?;
+        self.erase_doubts(address, block, end)?;
         if let Some(op) = before.op {
             self.erase_entry(HISTORY, key, entry::encode(op, block))?;
         }
@@ -193,6 +195,41 @@ impl Writer<'_> {
                     .try_for_each(|hash| self.release_code(Some(hash.into())))?;
             }
             self.txn.delete(GAP, key.bytes(), None)?;
+        }
+        Ok(())
+    }
+
+    /// Undoing a block takes back what it raised and settled; forgetting it, what it settled.
+    fn erase_doubts(&mut self, address: Address, block: u32, end: End) -> Result<()> {
+        let (mut cursor, block) = (Cursor::new(&self.txn, &self.meta), u64::from(block));
+        if !cursor.has_doubts() {
+            return Ok(());
+        }
+        let mut touched = Vec::new();
+        for field in Field::ALL {
+            let mut before = block + 1;
+            while let Some(doubt) = cursor.previous_doubt(address, field, before)?
+                && (doubt.block == block || doubt.until == Some(block))
+            {
+                touched.push(doubt);
+                before = doubt.block;
+            }
+        }
+        drop(cursor);
+        for doubt in touched {
+            let key = DoubtKey::of(&doubt);
+            let is_void = match end {
+                End::Newest => doubt.block == block,
+                End::Oldest => doubt.until == Some(block),
+            };
+            if is_void {
+                self.txn.delete(GAP, &key.0, None)?;
+                self.meta.totals.doubts = self.meta.totals.doubts.saturating_sub(1);
+            } else if end == End::Newest {
+                let mut reopened = Vec::new();
+                doubt::encode(&Doubt { until: None, ..doubt }, &mut reopened);
+                self.txn.put(GAP, &key.0, &reopened)?;
+            }
         }
         Ok(())
     }

@@ -11,6 +11,7 @@ mod erase;
 pub(crate) mod fold;
 mod prune;
 pub(crate) mod row;
+mod source;
 mod unwind;
 
 use alloy_primitives::Address;

@@ -6,6 +6,7 @@
 use alloy_primitives::{Address, B256, keccak256};
 
 use super::code::CodeWriter;
+pub(crate) use super::source::{Source, Trust};
 use crate::schema::wire::{self, Put, Take, Word};
 use crate::sort::{Merge, SortWriter};
 use crate::types::is_contract;
@@ -21,36 +22,6 @@ pub(crate) const GETH_DIFFS: &str = "cryo's geth_balance_diffs, geth_nonce_diffs
 pub(crate) struct Moment {
     pub block: u32,
     pub step: u32,
-}
-
-/// Where a row came from, for errors: a file's number, and a row or line in it.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Source(u64);
-
-impl Source {
-    const POSITION_BITS: u32 = 40;
-    const BASE_STATE: u64 = 1 << 63;
-
-    pub fn new(file: usize, position: u64) -> Self {
-        Self((file as u64) << Self::POSITION_BITS | position & ((1 << Self::POSITION_BITS) - 1))
-    }
-
-    /// Sets the row apart from any that a dump has for the block of the base state.
-    pub fn of_base_state(self, is_base: bool) -> Self {
-        Self(self.0 | if is_base { Self::BASE_STATE } else { 0 })
-    }
-
-    fn is_base_state(self) -> bool {
-        self.0 & Self::BASE_STATE != 0
-    }
-
-    pub fn file(self) -> usize {
-        ((self.0 & !Self::BASE_STATE) >> Self::POSITION_BITS) as usize
-    }
-
-    pub fn position(self) -> u64 {
-        self.0 & ((1 << Self::POSITION_BITS) - 1)
-    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -74,7 +45,7 @@ pub(crate) enum Kind {
     Slot,
     /// The account was absent before this step.
     Born,
-    /// As `Born`, and a contract was deployed, so any slot still held missed its wipe.
+    /// A contract was deployed, so any slot still held missed its wipe.
     Deployed,
     /// cryo shows a nonce going from 0 to 0: a new account, or the end of one with nonce 0.
     ZeroNonce,
@@ -82,10 +53,19 @@ pub(crate) enum Kind {
     Wipe,
     /// After this step, slots never shown are zero.
     Blank,
+    /// The nonce rose, and not for a transaction that the account sent.
+    UnexplainedNonce,
+    /// From this block on, the account is paid what no row shows.
+    UntracedBalance,
+    /// A constructor, which nobody ran, gives the account its nonce, code and storage.
+    Unbuilt,
+    /// A doubt of another index begins here, or ends here.
+    Raise,
+    Settle,
 }
 
 impl Kind {
-    const ALL: [Self; 11] = [
+    const ALL: [Self; 16] = [
         Self::Balance,
         Self::Nonce,
         Self::Code,
@@ -97,7 +77,17 @@ impl Kind {
         Self::ZeroNonce,
         Self::Wipe,
         Self::Blank,
+        Self::UnexplainedNonce,
+        Self::UntracedBalance,
+        Self::Unbuilt,
+        Self::Raise,
+        Self::Settle,
     ];
+
+    /// Whether the mark shows every slot that no row has shown to be zero.
+    pub fn blanks_slots(self) -> bool {
+        matches!(self, Self::Born | Self::Wipe | Self::Blank)
+    }
 
     #[inline]
     pub fn class(self) -> Class {
@@ -200,6 +190,25 @@ impl<'s> RowWriter<'s> {
 
     pub fn mark(&mut self, at: &At, kind: Kind) -> Result<()> {
         self.value(at, kind, None, &Word::ZERO)
+    }
+
+    /// A doubt as another index recorded it.
+    #[cfg(feature = "dump")]
+    pub fn restate(&mut self, doubt: &crate::Doubt, source: Source) -> Result<()> {
+        let (field, cause) = (doubt.field as u32, doubt.cause as u32);
+        let mut mark = |kind, block: u64, step, value| {
+            // Only the block that raises it can be that of a base state.
+            let source = if block == doubt.block { source } else { source.after_base_state() };
+            let at =
+                At { address: doubt.address, moment: Moment { block: block as u32, step }, source };
+            self.value(&at, kind, None, &wire::word_of_u64(value))
+        };
+        // Within a block, earlier doubts end, then its own begin, and then those may end.
+        let packed = cause << 8 | field;
+        mark(Kind::Raise, doubt.block, 1 << 16 | packed, doubt.since << 16 | u64::from(packed))?;
+        let Some(until) = doubt.until else { return Ok(()) };
+        let step = if until == doubt.block { 2 << 16 | field } else { field };
+        mark(Kind::Settle, until, step, field.into())
     }
 }
 

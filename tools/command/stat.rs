@@ -1,5 +1,5 @@
 use anyhow::Result;
-use blockseek::{FORMAT_VERSION, Snapshot, Status, Usage};
+use blockseek::{Snapshot, Status, Usage};
 use indicatif::HumanCount;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -18,6 +18,9 @@ pub struct Stat {
     /// List the gaps instead
     #[arg(long)]
     gaps: bool,
+    /// List the doubts instead
+    #[arg(long, conflicts_with = "gaps")]
+    doubts: bool,
 }
 
 #[derive(Serialize)]
@@ -34,12 +37,15 @@ impl Stat {
         if self.gaps {
             return list_gaps(&snapshot, output);
         }
+        if self.doubts {
+            return list_doubts(&snapshot, output);
+        }
         let (status, usage) = (snapshot.status()?, snapshot.usage()?);
         let tables = usage.tables.iter().map(|table| {
             (table.name.to_owned(), json!({"entries": table.entries, "bytes": table.bytes}))
         });
         let json = json!({
-            "format": FORMAT_VERSION,
+            "format": snapshot.format()?,
             "size_bytes": usage.file_bytes,
             "page_size": usage.page_size,
             "free_pages": usage.free_pages,
@@ -78,6 +84,7 @@ fn describe(status: &Status, usage: &Usage) -> String {
         ("account changes", HumanCount(status.changes).to_string()),
         ("slot changes", HumanCount(status.storage_changes).to_string()),
         ("gaps", HumanCount(status.gaps).to_string()),
+        ("doubts", HumanCount(status.doubts).to_string()),
         ("size", size(usage.file_bytes)),
         (
             "free pages",
@@ -123,6 +130,19 @@ fn list_gaps(snapshot: &Snapshot, output: &mut Output) -> Result<()> {
     for gap in snapshot.gaps()? {
         let gap = gap?;
         output.either(&gap, || format!("{:>10}  {:>10}  {gap}", gap.since, gap.block))?;
+    }
+    Ok(())
+}
+
+fn list_doubts(snapshot: &Snapshot, output: &mut Output) -> Result<()> {
+    if snapshot.status()?.doubts == 0 {
+        return Ok(output.text("no doubts")?);
+    }
+    output.text(format_args!("{:>10}  {:>10}  doubt", "since", "until"))?;
+    for doubt in snapshot.doubts()? {
+        let doubt = doubt?;
+        let until = doubt.until.map_or("-".into(), |until| until.to_string());
+        output.either(&doubt, || format!("{:>10}  {until:>10}  {doubt}", doubt.since))?;
     }
     Ok(())
 }

@@ -230,8 +230,11 @@ impl Follower<'_> {
                 Some(hash) if hash != theirs.hash => {}
                 // A dump without hashes has to be taken for the node's chain, from here on checked.
                 None if block == head => {
-                    let header =
-                        Header { hash: Some(theirs.hash), timestamp: Some(theirs.timestamp), state_root: None };
+                    let header = Header {
+                        hash: Some(theirs.hash),
+                        timestamp: Some(theirs.timestamp),
+                        state_root: None,
+                    };
                     return self
                         .db
                         .write(|writer| {

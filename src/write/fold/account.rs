@@ -2,12 +2,13 @@
 
 use super::Fold;
 use super::cell::{Cell, is_live};
+use super::doubts::Evidence;
 use super::slots::BlockActivity;
 use crate::kv::Order;
 use crate::schema::account::{AccountRecord, Blank, Origin, State};
 use crate::schema::changeset::AccountBefore;
 use crate::schema::wire::Word;
-use crate::schema::{ACCOUNT_CHANGES, HISTORY};
+use crate::schema::{ACCOUNT_CHANGES, GAP, HISTORY, doubt};
 use crate::write::effects::Action;
 use crate::write::row::{Class, Kind, Moment, Row, Source};
 use crate::{Error, Field, Fields, Op, Result};
@@ -60,6 +61,7 @@ impl Fold<'_, '_> {
             let tracked =
                 if self.rules.base_block == Some(block) { Fields::ALL } else { self.rules.tracked };
             let mut signs = Signs::default();
+            self.past.knows_storage = self.rules.has_base || run.record.blank.is_some();
             while let Some(step) = moment.filter(|at| at.block == block) {
                 self.fold_step(&mut run, &mut signs, step, tracked)?;
                 moment = self.next_moment(&run);
@@ -75,7 +77,7 @@ impl Fold<'_, '_> {
     #[inline]
     fn next_moment(&self, run: &AccountRun) -> Option<Moment> {
         let row = self.rows.peek_of(Class::Account, &self.address).map(|row| row.at.moment);
-        row.into_iter().chain(self.marks.all.get(run.next_mark).map(|(at, _)| *at)).min()
+        row.into_iter().chain(self.marks.all.get(run.next_mark).map(|mark| mark.moment)).min()
     }
 
     #[inline]
@@ -87,14 +89,15 @@ impl Fold<'_, '_> {
         tracked: Fields,
     ) -> Result<()> {
         let (mut wipe, mut zero_nonce, mut code_appears) = (false, false, false);
-        while let Some((_, kind)) =
-            self.marks.all.get(run.next_mark).filter(|(at, _)| *at == moment)
+        let (first_mark, mut evidence) = (run.next_mark, Evidence::default());
+        while let Some(mark) =
+            self.marks.all.get(run.next_mark).filter(|mark| mark.moment == moment)
         {
-            let born = matches!(kind, Kind::Born | Kind::Deployed);
+            let born = mark.kind == Kind::Born;
             signs.born |= born && !signs.wiped;
-            wipe |= *kind == Kind::Wipe;
-            zero_nonce |= *kind == Kind::ZeroNonce;
-            if *kind != Kind::ZeroNonce {
+            wipe |= mark.kind == Kind::Wipe;
+            zero_nonce |= mark.kind == Kind::ZeroNonce;
+            if mark.kind.blanks_slots() {
                 signs.blank.get_or_insert(born);
             }
             run.next_mark += 1;
@@ -109,6 +112,7 @@ impl Fold<'_, '_> {
                     if self.rules.has_unnamed_cryo {
                         self.refuse_geth_zeros(row, &mut signs.zeroed_from[field as usize])?;
                     }
+                    evidence.add_row(row, field, cell, &mut self.past);
                     cell.write(row.from.as_ref(), &row.to);
                     shifts[field as usize] =
                         Some((is_live(&row.from) == Some(true), !row.to.is_zero()));
@@ -139,7 +143,7 @@ impl Fold<'_, '_> {
         };
         signs.seems_born |= seems_born && !wipe && !signs.wiped;
         signs.wiped |= wipe;
-        Ok(())
+        self.weigh_step(&evidence, first_mark..run.next_mark, &run.cells, moment)
     }
 
     /// cryo's `geth_*` datasets write an unchanged value as zero, so it seems to come back.
@@ -208,7 +212,24 @@ impl Fold<'_, '_> {
             op = Some(given);
         }
 
+        self.weigh_storage(&activity, cells)?;
+        if op == Some(Op::Delete) {
+            self.past.note_deletion(block, &stored);
+        }
+        let is_listed = cells.iter().any(|cell| cell.touched) && !signs.wiped;
+        if self.rules.base_block == Some(block)
+            && is_listed
+            && op.is_none()
+            && self.ledger.is_empty()
+        {
+            let key = doubt::empty_account_key(self.address);
+            self.effects.push(Action::Put(Order::Anywhere), GAP, &key, |_| {});
+            self.tally.totals.empty_accounts += 1;
+        }
+
+        let moves_doubts = !self.ledger.is_empty() && self.record_doubts();
         if op.is_some()
+            || moves_doubts
             || slots.is_some()
             || record.blank.is_some() != had_blank
             || cells.iter().any(Cell::is_news)

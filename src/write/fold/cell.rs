@@ -39,22 +39,22 @@ impl Cell {
         }
     }
 
+    #[inline]
+    pub fn mismatch_with(&self, from: &Word) -> Option<Mismatch> {
+        let known = self.value.filter(|known| known != from)?;
+        Some(Mismatch { known, found: *from, within_block: self.touched })
+    }
+
     /// The dump says that the value is `from` now.
     #[inline]
     pub fn observe(&mut self, from: &Word) {
-        match &self.value {
-            Some(known) if known == from => {}
-            Some(known) => {
-                self.mismatch.get_or_insert(Mismatch {
-                    known: *known,
-                    found: *from,
-                    within_block: self.touched,
-                });
-                if !self.touched {
-                    self.start = Some(*from);
-                }
+        if self.value.is_none() {
+            (self.start, self.learned) = (Some(*from), true);
+        } else if let Some(mismatch) = self.mismatch_with(from) {
+            self.mismatch.get_or_insert(mismatch);
+            if !self.touched {
+                self.start = Some(*from);
             }
-            None => (self.start, self.learned) = (Some(*from), true),
         }
         self.set(from);
     }

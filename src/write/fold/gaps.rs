@@ -20,16 +20,8 @@ impl Fold<'_, '_> {
         cell: &Cell,
         known_since: u32,
     ) -> Result<()> {
-        let Some(Mismatch { known, found, within_block }) = cell.mismatch else { return Ok(()) };
-        let since = match cell.last_event {
-            _ if within_block => block,
-            Some(event) => event,
-            None => self
-                .last_stored_event(subject, field, &known)?
-                .max(known_since)
-                .max(self.rules.oldest)
-                .min(block),
-        };
+        let Some(mismatch @ Mismatch { known, found, .. }) = cell.mismatch else { return Ok(()) };
+        let since = self.reach(subject, field, cell, &mismatch, block)?.max(known_since).min(block);
         let crosses =
             |hole: &&std::ops::RangeInclusive<u32>| since < *hole.start() && *hole.end() < block;
         if field == Field::Nonce
@@ -66,35 +58,76 @@ impl Fold<'_, '_> {
         Ok(())
     }
 
-    /// The block of the field's latest change or gap before these rows, or 0.
-    fn last_stored_event(&mut self, subject: Subject, field: Field, value: &Word) -> Result<u32> {
+    /// The first block that `mismatch` puts in doubt.
+    pub(super) fn reach(
+        &mut self,
+        subject: Subject,
+        field: Field,
+        cell: &Cell,
+        mismatch: &Mismatch,
+        block: u32,
+    ) -> Result<u32> {
+        Ok(match cell.last_event {
+            _ if mismatch.within_block => block,
+            Some(event) => event,
+            None => {
+                let stored = self.last_stored_event(subject, field, &mismatch.known)?;
+                stored.unwrap_or(0).max(self.rules.oldest).min(block)
+            }
+        })
+    }
+
+    /// The block of the latest change or gap in one of the account's fields, up to `block`.
+    pub(super) fn last_event(
+        &mut self,
+        field: Field,
+        cell: &Cell,
+        block: u32,
+    ) -> Result<Option<u32>> {
+        match cell.value {
+            _ if cell.changed() || cell.mismatch.is_some() => Ok(Some(block)),
+            Some(value) if cell.last_event.is_none() => {
+                self.last_stored_event(self.address.into(), field, &value)
+            }
+            _ => Ok(cell.last_event),
+        }
+    }
+
+    /// The block of the field's latest change or gap before these rows.
+    fn last_stored_event(
+        &mut self,
+        subject: Subject,
+        field: Field,
+        value: &Word,
+    ) -> Result<Option<u32>> {
         if self.old.meta.span.is_none() {
-            return Ok(0);
+            return Ok(None);
         }
         let bound = GapKey::new(subject, field, u32::MAX);
         let last_gap = match self.old.table(GAP)?.before(bound.bytes())? {
             Some((key, value)) if key.starts_with(bound.prefix()) => {
-                gap::decode(key, value)?.block as u32
+                Some(gap::decode(key, value)?.block as u32)
             }
-            _ => 0,
+            _ => None,
         };
         let mut next = self.old.nearest_entry(Seek::back(subject, u64::MAX))?.map(entry::block);
         if field == Field::Storage {
-            return Ok(next.unwrap_or(0).max(last_gap));
+            return Ok(next.max(last_gap));
         }
         // Each walk ends at the previous gap, so all of them together pass a history once.
         let origin = self.old.account_record(subject.address)?.origins[field as usize]
             .map(|origin| origin.value);
-        while let Some(block) = next.filter(|block| *block > last_gap) {
+        while let Some(block) = next.filter(|block| Some(*block) > last_gap) {
             if self.old.recorded_account(block, subject.address)?.state.fields[field as usize]
                 .or(origin)
                 != Some(*value)
             {
-                return Ok(block);
+                return Ok(Some(block));
             }
+            let Some(earlier) = block.checked_sub(1) else { break };
             next = self
                 .old
-                .last_entry(HISTORY, subject.address.as_slice(), u64::from(block) - 1)?
+                .last_entry(HISTORY, subject.address.as_slice(), earlier.into())?
                 .map(entry::block);
         }
         Ok(last_gap)

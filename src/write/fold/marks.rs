@@ -1,14 +1,34 @@
-//! The creations and destructions of one address, which bear on all its slots.
+//! The marks of one address: creations and destructions, which bear on all its slots, and doubts.
 
 use alloy_primitives::Address;
 
-use crate::Result;
 use crate::schema::account::Blank;
-use crate::write::row::{Class, Kind, Moment, Rows};
+use crate::schema::wire;
+use crate::types::Cause;
+use crate::write::row::{Class, Kind, Moment, Rows, Trust};
+use crate::{Field, Result};
+
+#[derive(Clone, Copy)]
+pub(super) struct Mark {
+    pub moment: Moment,
+    pub kind: Kind,
+    pub trust: Trust,
+    value: u64,
+}
+
+impl Mark {
+    /// The field, cause and first block that `RowWriter::restate` packed.
+    pub fn restated(&self) -> Result<(Field, Cause, u32)> {
+        let [.., cause, field] = self.value.to_be_bytes().map(usize::from);
+        let found = Field::ALL.get(field).zip(Cause::ALL.get(cause));
+        let (field, (cause, ..)) = found.ok_or_else(wire::malformed)?;
+        Ok((*field, *cause, (self.value >> 16) as u32))
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Marks {
-    pub all: Vec<(Moment, Kind)>,
+    pub all: Vec<Mark>,
     /// Those after which no slot holds its old value.
     pub clearing: Vec<(Moment, Kind)>,
     /// From when slots never shown are zero, and whether they always were.
@@ -26,13 +46,13 @@ impl Marks {
         self.clearing.clear();
         self.blank = stored.map(|blank| (Moment { block: blank.block, step: 0 }, blank.always));
         while let Some(row) = rows.peek_of(Class::Mark, address) {
-            let (moment, kind) = (row.at.moment, row.kind);
-            self.all.push((moment, kind));
+            let (moment, kind, trust) = (row.at.moment, row.kind, row.at.source.trust());
+            self.all.push(Mark { moment, kind, trust, value: wire::u64_of(&row.to) });
             if matches!(kind, Kind::Deployed | Kind::ZeroNonce | Kind::Wipe) {
                 self.clearing.push((moment, kind));
             }
-            if kind != Kind::ZeroNonce {
-                self.blank.get_or_insert((moment, matches!(kind, Kind::Born | Kind::Deployed)));
+            if kind.blanks_slots() {
+                self.blank.get_or_insert((moment, kind == Kind::Born));
             }
             rows.advance()?;
         }

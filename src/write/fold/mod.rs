@@ -5,8 +5,10 @@
 
 mod account;
 mod cell;
+mod doubts;
 mod entries;
 mod gaps;
+mod ledger;
 mod marks;
 mod slots;
 
@@ -14,11 +16,14 @@ use std::ops::RangeInclusive;
 
 use alloy_primitives::Address;
 
+use self::doubts::Past;
 use self::entries::NewEntries;
+use self::ledger::Ledger;
 use self::marks::Marks;
 use self::slots::SlotActivity;
 use super::effects::{Action, Effects};
 use super::row::Rows;
+use crate::chain::Chain;
 use crate::kv::Order;
 use crate::schema::ACCOUNT;
 use crate::schema::account::AccountRecord;
@@ -34,6 +39,10 @@ pub(crate) struct Rules {
     pub tracked: Fields,
     /// No gap reaches back past this block.
     pub oldest: u32,
+    /// The same, save that a base state's own block is beyond doubt.
+    pub first_in_doubt: u32,
+    pub is_pruned: bool,
+    pub chain: &'static Chain,
     /// Blocks that no file vouches for. They pass as empty unless a nonce jumps across them.
     pub unproven: Vec<RangeInclusive<u32>>,
     /// Some rows are cryo's, from files whose names no longer say which dataset they are.
@@ -47,6 +56,7 @@ pub(crate) struct Tally {
     pub changes: u64,
     pub storage_changes: u64,
     pub gaps: u64,
+    pub doubts: u64,
     pub gap_fields: Fields,
     pub earliest_gap: Option<Gap>,
 }
@@ -69,6 +79,8 @@ pub(crate) struct Fold<'a, 't> {
     marks: Marks,
     activity: SlotActivity,
     entries: NewEntries,
+    ledger: Ledger,
+    past: Past,
 }
 
 impl<'a, 't> Fold<'a, 't> {
@@ -93,6 +105,8 @@ impl<'a, 't> Fold<'a, 't> {
             marks: Marks::default(),
             activity: SlotActivity::default(),
             entries: NewEntries::default(),
+            ledger: Ledger::default(),
+            past: Past::default(),
         };
         while let Some(row) = fold.rows.peek() {
             fold.address = row.at.address;
@@ -100,6 +114,7 @@ impl<'a, 't> Fold<'a, 't> {
         }
         (fold.drain)(&mut fold.effects, fold.rows.consumed)?;
         fold.tally.totals.storage_changes += fold.tally.storage_changes;
+        fold.tally.totals.doubts += fold.tally.doubts;
         Ok(fold.tally)
     }
 
@@ -118,6 +133,8 @@ impl<'a, 't> Fold<'a, 't> {
         let old = stored.map_or(Ok(unseen), AccountRecord::decode)?;
 
         self.marks.read(&mut self.rows, &address, old.blank)?;
+        self.ledger.start(address, &mut self.old)?;
+        self.past = Past::default();
         self.fold_slots(old.state.live_slots > 0 && self.rules.tracked.contains(Field::Storage))?;
         let (new, has_new_entries) = self.fold_account(old)?;
 

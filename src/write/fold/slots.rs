@@ -9,7 +9,7 @@ use crate::schema::slot::{self, FirstSeen, INLINE_ENTRIES, SlotKey, SlotRecord};
 use crate::schema::wire::Word;
 use crate::schema::{STORAGE, STORAGE_CHANGES, STORAGE_HISTORY};
 use crate::write::effects::Action;
-use crate::write::row::{Class, Kind};
+use crate::write::row::{Class, Kind, Trust};
 use crate::{Field, Fields, Op, Result};
 
 /// What one block did to an account's slots.
@@ -21,6 +21,8 @@ pub(super) struct BlockActivity {
     pub shown: i32,
     /// The same, at its end.
     pub gained: i32,
+    /// The step of the last write that a tracer showed.
+    pub last_traced_write: Option<u32>,
 }
 
 /// The blocks in which an account's slots were active: at most one item a block, once settled.
@@ -47,6 +49,7 @@ impl SlotActivity {
                 kept.changed |= next.changed;
                 kept.shown += next.shown;
                 kept.gained += next.gained;
+                kept.last_traced_write = kept.last_traced_write.max(next.last_traced_write);
             }
             same
         });
@@ -66,6 +69,7 @@ struct SlotRun {
     is_recorded: bool,
     /// The block of a wipe that is the only reason to know the slot.
     known_since: u32,
+    last_traced_write: Option<u32>,
     is_dirty: bool,
 }
 
@@ -112,6 +116,7 @@ impl Fold<'_, '_> {
             first_seen: old.and_then(|old| old.first_seen),
             is_recorded: value.is_some(),
             known_since: 0,
+            last_traced_write: None,
             is_dirty: false,
         };
 
@@ -151,6 +156,11 @@ impl Fold<'_, '_> {
                     if !run.cell.touched && self.marks.wiped_earlier_in_block(moment) {
                         run.cell.set(&Word::ZERO);
                     }
+                    if row.at.source.trust() == Trust::Traced
+                        && row.from.is_some_and(|from| from != row.to)
+                    {
+                        run.last_traced_write = Some(moment.step);
+                    }
                     run.cell.write(row.from.as_ref(), &row.to);
                     self.rows.advance()?;
                 }
@@ -168,7 +178,7 @@ impl Fold<'_, '_> {
 
     #[inline]
     fn end_slot_block(&mut self, run: &mut SlotRun, block: u32) -> Result<()> {
-        let cell = &run.cell;
+        let (cell, last_traced_write) = (&run.cell, run.last_traced_write.take());
         let (was_live, is_now_live) = (is_live(&cell.start), is_live(&cell.value));
         let op = cell.changed().then(|| Op::between(was_live, is_now_live));
         if op.is_some() || cell.is_news() {
@@ -204,6 +214,7 @@ impl Fold<'_, '_> {
                 changed: op.is_some(),
                 shown: beyond_stored(was_live),
                 gained: beyond_stored(is_now_live),
+                last_traced_write,
             });
             (run.stored, run.is_recorded, run.is_dirty) =
                 (cell.value.unwrap_or_default(), true, true);

@@ -1,6 +1,6 @@
 //! Asks an index everything, and compares with the model.
 
-use blockseek::{Account, Address, Change, Error, Field, Op, Seek, Snapshot, Subject};
+use blockseek::{Account, Address, Change, Doubt, Error, Field, Op, Seek, Snapshot, Subject};
 
 use super::all;
 use super::model::{self, ADDRESSES, Key, Model, SLOTS};
@@ -13,25 +13,50 @@ pub fn assert_equal(snapshot: &Snapshot, model: &Model) {
         assert!(matches!(snapshot.account(Address::ZERO, 0), Err(Error::Empty)));
         return assert_eq!(snapshot.seek(Seek::forward(Address::ZERO, 0)).unwrap(), None);
     };
+    let doubts = all(snapshot.doubts());
+    assert_doubts_have_cause(&doubts, model);
     for block in model.landmarks() {
         match snapshot.account(Address::ZERO, block) {
             Err(Error::AboveHead { .. }) => assert!(block > head),
             Err(Error::BelowOldest { oldest, .. }) => {
                 assert!(block < oldest && oldest == model.oldest())
             }
-            _ => assert_state(snapshot, model, block),
+            _ => assert_state(snapshot, model, &doubts, block),
         }
     }
     for address in ADDRESSES {
         assert_history(snapshot, model, address.into());
         SLOTS.into_iter().for_each(|slot| assert_history(snapshot, model, (address, slot).into()));
     }
-    assert_changes(snapshot, model, head);
+    assert_changes(snapshot, model, &doubts, head);
 }
 
-fn assert_account(account: &Account, model: &Model, address: Address, next: u64) {
-    let [balance, nonce, code] =
-        [Key::Balance, Key::Nonce, Key::Code].map(|key| model.value_before((address, key), next));
+/// The model knows only gaps. Whether doubts reach far enough is tested against a true chain.
+fn assert_doubts_have_cause(doubts: &[Doubt], model: &Model) {
+    for doubt in doubts.iter().filter(|doubt| doubt.block >= model.oldest()) {
+        let (_, outcome) = model.kept().find(|(block, _)| block.number == doubt.block).unwrap();
+        let has_gap = |key: &Key| outcome.gaps.contains(&(doubt.address, *key));
+        assert!(model::KEYS[..3].iter().any(has_gap), "{doubt:?}");
+    }
+}
+
+fn is_doubted(doubts: &[Doubt], address: Address, field: Field, next: u64) -> bool {
+    doubts.iter().any(|doubt| {
+        (doubt.address, doubt.field) == (address, field)
+            && (doubt.since + 1..=doubt.until.unwrap_or(u64::MAX)).contains(&next)
+    })
+}
+
+fn expected(model: &Model, doubts: &[Doubt], key: (Address, Key), next: u64) -> (Option<u8>, bool) {
+    let (value, is_in_gap) = model.value_before(key, next);
+    let field =
+        [Field::Balance, Field::Nonce, Field::Code][model::KEYS.binary_search(&key.1).unwrap()];
+    (value, is_in_gap || value.is_some() && is_doubted(doubts, key.0, field, next))
+}
+
+fn assert_account(account: &Account, model: &Model, doubts: &[Doubt], address: Address, next: u64) {
+    let [balance, nonce, code] = [Key::Balance, Key::Nonce, Key::Code]
+        .map(|key| expected(model, doubts, (address, key), next));
     let place = format!("{address} before {next}");
     assert_eq!(
         (account.balance, account.nonce, account.code_hash),
@@ -63,16 +88,16 @@ fn assert_account(account: &Account, model: &Model, address: Address, next: u64)
     );
 }
 
-fn assert_state(snapshot: &Snapshot, model: &Model, block: u64) {
+fn assert_state(snapshot: &Snapshot, model: &Model, doubts: &[Doubt], block: u64) {
     let listed = all(snapshot.accounts(block));
     assert!(listed.is_sorted_by(|a, b| a.0 < b.0));
     for address in ADDRESSES {
         let account = snapshot.account(address, block).unwrap();
-        assert_account(&account, model, address, block + 1);
+        assert_account(&account, model, doubts, address, block + 1);
         if let Some(exists) = account.exists {
             assert_eq!(listed.contains(&(address, account)), exists, "{address} at {block}");
         }
-        match model.value_before((address, Key::Code), block + 1) {
+        match expected(model, doubts, (address, Key::Code), block + 1) {
             (Some(code), false) => {
                 assert_eq!(snapshot.code(address, block).unwrap(), model::code(code))
             }
@@ -87,6 +112,8 @@ fn assert_state(snapshot: &Snapshot, model: &Model, block: u64) {
         for slot in SLOTS {
             let (value, uncertain) = model.value_before((address, Key::Slot(slot)), block + 1);
             let found = snapshot.storage(address, slot, block).unwrap();
+            let is_doubted = is_doubted(doubts, address, Field::Storage, block + 1);
+            let uncertain = uncertain || found.uncertain && is_doubted;
             assert_eq!(
                 (found.value, found.uncertain),
                 (value.map(|value| model::balance(value).into()), uncertain),
@@ -155,7 +182,7 @@ fn assert_history(snapshot: &Snapshot, model: &Model, subject: Subject) {
     }
 }
 
-fn assert_changes(snapshot: &Snapshot, model: &Model, head: u64) {
+fn assert_changes(snapshot: &Snapshot, model: &Model, doubts: &[Doubt], head: u64) {
     let expected = |of_slots: bool| -> Vec<_> {
         let ops = model.kept().flat_map(|(block, outcome)| {
             outcome.ops.iter().map(|(subject, op)| (block.number, *subject, *op))
@@ -181,8 +208,8 @@ fn assert_changes(snapshot: &Snapshot, model: &Model, head: u64) {
         expected(true)
     );
     for change in &changes {
-        assert_account(&change.before, model, change.address, change.block);
-        assert_account(&change.after, model, change.address, change.block + 1);
+        assert_account(&change.before, model, doubts, change.address, change.block);
+        assert_account(&change.after, model, doubts, change.address, change.block + 1);
     }
     for change in &slots {
         let value = |next| {
@@ -203,4 +230,15 @@ fn assert_changes(snapshot: &Snapshot, model: &Model, head: u64) {
         (changes.len() as u64, slots.len() as u64, gaps as u64)
     );
     assert_eq!(status.accounts, all(snapshot.accounts(head)).len() as u64);
+}
+
+pub fn assert_same_values(one: &Snapshot, other: &Snapshot, blocks: impl IntoIterator<Item = u64>) {
+    for (block, address) in blocks.into_iter().flat_map(|block| ADDRESSES.map(|at| (block, at))) {
+        let [one, other] = [one, other].map(|snapshot| {
+            let account = snapshot.account(address, block).ok();
+            let slots = SLOTS.map(|slot| snapshot.storage(address, slot, block).ok());
+            (account.map(|it| (it.balance, it.nonce, it.code_hash, it.uncertain)), slots)
+        });
+        assert_eq!(one, other, "{address} at {block}");
+    }
 }

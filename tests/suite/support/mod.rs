@@ -97,10 +97,12 @@ pub fn assert_mentions(text: impl ToString, parts: &[&str]) {
     }
 }
 
-/// Seeded, so that a failure repeats. `PROPTEST_CASES` asks for more.
+/// Seeded, so that a failure repeats. `PROPTEST_CASES` asks for more, and `PROPTEST_RNG_SEED`
+/// for others.
 pub fn cases(cases: u32) -> proptest::test_runner::Config {
     let cases = std::env::var("PROPTEST_CASES").map_or(cases, |cases| cases.parse().unwrap());
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    let seed = std::env::var("PROPTEST_RNG_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(seed);
     proptest::test_runner::Config {
         cases,
         rng_seed,

@@ -1,0 +1,153 @@
+//! Finding the doubts that bear on a value.
+
+use alloy_primitives::{Address, B256};
+
+use super::{Cursor, Snapshot, until_error};
+use crate::kv::Pair;
+use crate::schema::account::State;
+use crate::schema::doubt::{self, DoubtKey, Record};
+use crate::schema::wire::{self, Take};
+use crate::schema::{GAP, entry};
+use crate::types::{Cause, is_contract};
+use crate::{Doubt, Field, Fields, Result, Seek, SlotValue};
+
+fn own_doubt(found: Option<Pair<'_>>, wanted: &DoubtKey) -> Result<Option<Doubt>> {
+    let found = found.filter(|(key, _)| key.starts_with(wanted.prefix()));
+    found.map(|(key, value)| doubt::decode(key, value)).transpose()
+}
+
+impl Cursor<'_> {
+    #[inline]
+    pub(crate) fn has_doubts(&self) -> bool {
+        self.meta.totals.doubts > 0 && self.meta.span.is_some()
+    }
+
+    /// The field's first doubt raised at or after `block`.
+    pub(crate) fn next_doubt(
+        &mut self,
+        address: Address,
+        field: Field,
+        block: u64,
+    ) -> Result<Option<Doubt>> {
+        let Ok(block) = u32::try_from(block) else { return Ok(None) };
+        let wanted = DoubtKey::new(address, field, block);
+        own_doubt(self.table(GAP)?.at_or_after(&wanted.0)?, &wanted)
+    }
+
+    /// The field's last doubt raised before `block`.
+    pub(crate) fn previous_doubt(
+        &mut self,
+        address: Address,
+        field: Field,
+        block: u64,
+    ) -> Result<Option<Doubt>> {
+        let Some(last) = block.checked_sub(1) else { return Ok(None) };
+        let wanted = DoubtKey::new(address, field, u32::try_from(last).unwrap_or(u32::MAX));
+        let just_after = [&wanted.0[..], &[0]].concat();
+        own_doubt(self.table(GAP)?.before(&just_after)?, &wanted)
+    }
+
+    /// The doubts about the account's storage as a whole that cover the state before `block`.
+    /// They are rare, and unlike those about other fields they can overlap.
+    pub(crate) fn storage_doubts(&mut self, address: Address, block: u64) -> Result<Vec<Doubt>> {
+        let (mut covering, mut from) = (Vec::new(), 0);
+        while self.has_doubts()
+            && let Some(doubt) = self.next_doubt(address, Field::Storage, from)?
+        {
+            covering.extend(doubt.covers_before(block).then_some(doubt));
+            from = doubt.block + 1;
+        }
+        Ok(covering)
+    }
+
+    /// Marks the fields of `state`, an account before `block`, that are in doubt.
+    pub(super) fn doubt_fields(
+        &mut self,
+        address: Address,
+        block: u64,
+        state: &mut State,
+        uncertain: &mut Fields,
+    ) -> Result<()> {
+        for field in Field::SCALAR {
+            let Some(value) = state.fields[field as usize] else { continue };
+            let near = [
+                self.previous_doubt(address, field, block)?,
+                self.next_doubt(address, field, block)?,
+            ];
+            let covering = near.into_iter().flatten().find(|doubt| doubt.covers_before(block));
+            match covering.map(|doubt| doubt.cause) {
+                None => {}
+                Some(Cause::Constructor) => {
+                    state.fields[field as usize] = None;
+                    *uncertain = uncertain.without(Fields::from_iter([field]));
+                }
+                // Code that was unknown at the time has turned out to be a factory's.
+                Some(Cause::NonceStep)
+                    if is_contract(self.known_code(wire::code_hash_of(&value))?) => {}
+                Some(_) => uncertain.insert(field),
+            }
+        }
+        Ok(())
+    }
+
+    /// `shown`, a slot before `block`, with any doubt about the account's storage.
+    pub(super) fn doubt_slot(
+        &mut self,
+        address: Address,
+        slot: B256,
+        block: u64,
+        mut shown: SlotValue,
+    ) -> Result<SlotValue> {
+        let Some(value) = shown.value else { return Ok(shown) };
+        for doubt in self.storage_doubts(address, block)? {
+            if !value.is_zero() && doubt.cause.spares_live_slots() {
+                continue;
+            }
+            let written = self.nearest_entry(Seek::forward((address, slot), doubt.block + 1))?;
+            if written.is_some_and(|written| u64::from(entry::block(written)) < block) {
+                continue;
+            }
+            if doubt.cause == Cause::Constructor {
+                return Ok(SlotValue::default());
+            }
+            shown.uncertain = true;
+        }
+        Ok(shown)
+    }
+}
+
+impl Snapshot {
+    /// The records of one kind in the `gap` table.
+    pub(super) fn gap_records<T>(
+        &self,
+        wanted: Record,
+        decode: fn(&[u8], &[u8]) -> Result<T>,
+    ) -> Result<impl Iterator<Item = Result<T>>> {
+        let (mut records, totals) = (self.txn.cursor(GAP)?, self.meta.totals);
+        let has_any = self.meta.span.is_some()
+            && match wanted {
+                Record::Gap => true,
+                Record::Doubt => totals.doubts > 0,
+                Record::EmptyAccount => totals.empty_accounts > 0,
+            };
+        Ok(until_error(move || {
+            while has_any && let Some((key, value)) = records.next()? {
+                if Record::of(key) == wanted {
+                    return decode(key, value).map(Some);
+                }
+            }
+            Ok(None)
+        }))
+    }
+
+    /// Every recorded doubt, by address, field and block.
+    pub fn doubts(&self) -> Result<impl Iterator<Item = Result<Doubt>> + '_> {
+        self.gap_records(Record::Doubt, doubt::decode)
+    }
+
+    /// The accounts that the base state listed with nothing in them, in address order. Answers
+    /// call them absent, but state roots count them.
+    pub(crate) fn empty_accounts(&self) -> Result<impl Iterator<Item = Result<Address>> + '_> {
+        self.gap_records(Record::EmptyAccount, |key, _| Take(key).address())
+    }
+}

@@ -1,0 +1,76 @@
+//! The records of the `gap` table that are no gaps: doubts, and a base state's empty accounts.
+//!
+//! The byte after the address tells them apart: 0 to 3 is a gap in that field, 4 to 7 a doubt.
+
+use alloy_primitives::Address;
+
+use super::wire::{self, Put, Take};
+use crate::types::Cause;
+use crate::{Doubt, Field, Result};
+
+const FIRST_DOUBT_TAG: u8 = 4;
+const EMPTY_TAG: u8 = 8;
+const TAG_PLACE: usize = 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Record {
+    Gap,
+    Doubt,
+    EmptyAccount,
+}
+
+impl Record {
+    pub fn of(key: &[u8]) -> Self {
+        match key.get(TAG_PLACE) {
+            Some(&EMPTY_TAG) => Self::EmptyAccount,
+            Some(FIRST_DOUBT_TAG..) => Self::Doubt,
+            _ => Self::Gap,
+        }
+    }
+}
+
+pub(crate) fn empty_account_key(address: Address) -> [u8; 21] {
+    let mut key = [EMPTY_TAG; 21];
+    key[..TAG_PLACE].copy_from_slice(address.as_slice());
+    key
+}
+
+/// Address ‖ 4 + field ‖ the block that raised it.
+pub(crate) struct DoubtKey(pub [u8; 25]);
+
+impl DoubtKey {
+    pub fn new(address: Address, field: Field, block: u32) -> Self {
+        let mut key = [FIRST_DOUBT_TAG + field as u8; 25];
+        key[..TAG_PLACE].copy_from_slice(address.as_slice());
+        key[TAG_PLACE + 1..].copy_from_slice(&block.to_be_bytes());
+        Self(key)
+    }
+
+    pub fn of(doubt: &Doubt) -> Self {
+        Self::new(doubt.address, doubt.field, doubt.block as u32)
+    }
+
+    /// What the doubts about one field share.
+    pub fn prefix(&self) -> &[u8] {
+        &self.0[..=TAG_PLACE]
+    }
+}
+
+pub(crate) fn encode(doubt: &Doubt, out: &mut Vec<u8>) {
+    out.push(doubt.cause as u8);
+    out.put_u32(doubt.since as u32);
+    doubt.until.into_iter().for_each(|until| out.put_u32(until as u32));
+}
+
+pub(crate) fn decode(key: &[u8], value: &[u8]) -> Result<Doubt> {
+    let (mut key, mut value) = (Take(key), Take(value));
+    let (address, place) = (key.address()?, key.u8()?.wrapping_sub(FIRST_DOUBT_TAG));
+    Ok(Doubt {
+        address,
+        field: *Field::ALL.get(usize::from(place)).ok_or_else(wire::malformed)?,
+        block: key.u32()?.into(),
+        cause: Cause::ALL.get(usize::from(value.u8()?)).ok_or_else(wire::malformed)?.0,
+        since: value.u32()?.into(),
+        until: (!value.0.is_empty()).then(|| value.u32().map(u64::from)).transpose()?,
+    })
+}

@@ -1,0 +1,340 @@
+//! What puts an account in doubt, and what settles it again. `docs/meaning.md` has the rules.
+
+use super::Fold;
+use super::cell::{Cell, Mismatch};
+use super::marks::Mark;
+use super::slots::BlockActivity;
+use crate::kv::Order;
+use crate::schema::account::State;
+use crate::schema::doubt::{self, DoubtKey};
+use crate::schema::wire::{self, Word};
+use crate::schema::{GAP, entry};
+use crate::types::{Cause, is_contract};
+use crate::write::effects::Action;
+use crate::write::row::{Kind, Moment, Row, Trust};
+use crate::{Field, Fields, Op, Result, Seek};
+
+const BALANCE: usize = Field::Balance as usize;
+const NONCE: usize = Field::Nonce as usize;
+const CODE: usize = Field::Code as usize;
+
+/// What one step said that bears on doubts.
+#[derive(Default)]
+pub(super) struct Evidence {
+    shown: Fields,
+    /// Shown by something that sees more than transactions.
+    shown_whole: Fields,
+    contradicted: [Option<Mismatch>; 3],
+    /// Of a code row: whether the code before is a contract's.
+    finds_contract: bool,
+    /// The same of the code known until that row, if rows have told.
+    knew_contract: Option<bool>,
+    /// The code or, where that is not tracked, the nonce changed.
+    changes_code: bool,
+    nonce_was_zero: bool,
+    /// Any mark or contradiction.
+    is_odd: bool,
+}
+
+/// What the fold remembers of an address for the sake of doubts.
+#[derive(Default)]
+pub(super) struct Past {
+    /// Whether the code last shown is a contract's. Before any is, the stored code tells.
+    is_contract: Option<bool>,
+    /// The latest `D` among these rows, and whether it may have been a contract's.
+    deletion: Option<(u32, bool)>,
+    /// The last moment at which a contract came or went, and may have written storage.
+    last_turn: Option<Moment>,
+    last_wipe: Option<u32>,
+    /// A slot that no row has shown is known to be zero.
+    pub knows_storage: bool,
+}
+
+fn may_be_contract(state: &State) -> bool {
+    state.live_slots > 0 || state.fields[NONCE..].iter().any(|field| *field != Some(Word::ZERO))
+}
+
+impl Past {
+    pub fn note_deletion(&mut self, block: u32, before: &State) {
+        self.deletion = Some((block, may_be_contract(before)));
+    }
+}
+
+impl Evidence {
+    /// Takes in a row, before `cell` does.
+    #[inline]
+    pub fn add_row(&mut self, row: &Row, field: Field, cell: &Cell, past: &mut Past) {
+        if field == Field::Code {
+            self.knew_contract = past.is_contract.replace(row.are_contracts[1]);
+            self.finds_contract = row.are_contracts[0];
+            self.changes_code |= row.from != Some(row.to);
+        }
+        let trust = row.at.source.trust();
+        if trust == Trust::Exported {
+            return;
+        }
+        self.shown.insert(field);
+        if trust != Trust::Traced || row.from.is_none() {
+            self.shown_whole.insert(field);
+        }
+        self.nonce_was_zero |= field == Field::Nonce && row.from == Some(Word::ZERO);
+        if let Some(mismatch) = row.from.and_then(|from| cell.mismatch_with(&from)) {
+            (self.contradicted[field as usize], self.is_odd) = (Some(mismatch), true);
+        }
+    }
+}
+
+impl Fold<'_, '_> {
+    /// Weighs a step whose rows `cells` have taken, with its marks, `self.marks.all[marks]`.
+    #[inline]
+    pub(super) fn weigh_step(
+        &mut self,
+        evidence: &Evidence,
+        marks: std::ops::Range<usize>,
+        cells: &[Cell; 3],
+        moment: Moment,
+    ) -> Result<()> {
+        let has_code = self.rules.tracked.contains(Field::Code);
+        // A constructor writes storage, and may leave no code behind.
+        let is_creation =
+            evidence.nonce_was_zero && (evidence.shown.contains(Field::Code) || !has_code);
+        if evidence.changes_code || is_creation {
+            self.past.last_turn = Some(moment);
+        }
+        if !evidence.is_odd && marks.is_empty() && self.ledger.is_empty() {
+            return Ok(());
+        }
+        self.weigh_odd_step(evidence, marks, cells, moment)
+    }
+
+    fn weigh_odd_step(
+        &mut self,
+        evidence: &Evidence,
+        marks: std::ops::Range<usize>,
+        cells: &[Cell; 3],
+        moment: Moment,
+    ) -> Result<()> {
+        let block = moment.block;
+        for field in evidence.shown.iter() {
+            // The transaction that shows a vault's balance pays it an unseen fee as well.
+            if self.ledger.cause(field) != Some(Cause::FeeVault)
+                || evidence.shown_whole.contains(field)
+            {
+                self.ledger.settle(field, block);
+            }
+        }
+        let is_deployed =
+            self.marks.all[marks.clone()].iter().any(|mark| mark.kind == Kind::Deployed);
+        if evidence.is_odd {
+            self.weigh_contradictions(evidence, is_deployed, cells, block)?;
+        }
+        for place in marks {
+            self.weigh_mark(self.marks.all[place], evidence, cells)?;
+        }
+        Ok(())
+    }
+
+    fn weigh_contradictions(
+        &mut self,
+        evidence: &Evidence,
+        is_deployed: bool,
+        cells: &[Cell; 3],
+        block: u32,
+    ) -> Result<()> {
+        let [balance, nonce, code] = &evidence.contradicted;
+        let lost_code = match code {
+            Some(code) => self.is_contract(evidence.knew_contract, &code.known)?,
+            None => false,
+        };
+        let lost = match (code, nonce) {
+            (Some(code), _) if lost_code => Some((Field::Code, code)),
+            (_, Some(nonce)) if nonce.found < nonce.known && nonce.found.is_zero() => {
+                Some((Field::Nonce, nonce))
+            }
+            _ => None,
+        };
+        if let Some((field, mismatch)) = lost {
+            // A deployment makes a gap of each live slot, and the others were zero all along,
+            // unless it is itself the first word on them.
+            if !is_deployed || !self.past.knows_storage {
+                let since = match self.past.knows_storage {
+                    true => self.reach(
+                        self.address.into(),
+                        field,
+                        &cells[field as usize],
+                        mismatch,
+                        block,
+                    )?,
+                    false => self.rules.oldest,
+                };
+                self.raise(Field::Storage, Cause::Remade, since, block);
+            }
+            return Ok(());
+        }
+        if let Some(code) = code.filter(|_| evidence.finds_contract) {
+            let since = self.reach(self.address.into(), Field::Code, &cells[CODE], &code, block)?;
+            return self.doubt_all_but(evidence.shown, since, cells, block);
+        }
+        let held_before = |place: usize| match evidence.contradicted[place] {
+            Some(mismatch) => Some(mismatch.known),
+            None => cells[place].value,
+        };
+        let was_zero = |field: Field| {
+            !self.rules.tracked.contains(field) || held_before(field as usize) == Some(Word::ZERO)
+        };
+        // Code that is shown to be none says that it is dead indeed.
+        let is_back = nonce.is_some() || balance.is_some_and(|gap| gap.known.is_zero());
+        if is_back
+            && !evidence.shown.contains(Field::Code)
+            && was_zero(Field::Nonce)
+            && was_zero(Field::Code)
+            && let Some(since) = self.last_deletion(block)?
+        {
+            self.doubt_all_but(evidence.shown, since, cells, block)?;
+        }
+        Ok(())
+    }
+
+    fn weigh_mark(&mut self, mark: Mark, evidence: &Evidence, cells: &[Cell; 3]) -> Result<()> {
+        let (block, chain) = (mark.moment.block, self.rules.chain);
+        // A later value before would otherwise be taken to have held from the start.
+        let since = |cell: &Cell| if cell.value.is_some() { block } else { self.rules.oldest };
+        match mark.kind {
+            Kind::Wipe => {
+                (self.past.last_turn, self.past.last_wipe) = (Some(mark.moment), Some(block));
+                if mark.trust != Trust::Exported {
+                    Field::ALL.into_iter().for_each(|field| self.ledger.settle(field, block));
+                }
+                if mark.trust == Trust::Traced
+                    && evidence.finds_contract
+                    && u64::from(block) >= chain.lasting_contracts_from
+                {
+                    for field in Field::ALL {
+                        self.raise(field, Cause::LateDeletion, block, block);
+                    }
+                }
+            }
+            Kind::Deployed => self.ledger.settle(Field::Storage, block),
+            Kind::UnexplainedNonce if u64::from(block) >= chain.delegations_from => {
+                let (since, code) = (since(&cells[CODE]), cells[CODE].value.unwrap_or_default());
+                if !self.is_contract(self.past.is_contract, &code)? {
+                    self.raise(Field::Code, Cause::NonceStep, since, block);
+                }
+            }
+            Kind::UntracedBalance => {
+                self.raise(Field::Balance, Cause::FeeVault, since(&cells[BALANCE]), block)
+            }
+            Kind::Unbuilt => [Field::Nonce, Field::Code, Field::Storage]
+                .into_iter()
+                .for_each(|field| self.ledger.raise(field, Cause::Constructor, block, block)),
+            Kind::Raise => {
+                let (field, cause, since) = mark.restated()?;
+                self.ledger.raise(field, cause, since, block);
+            }
+            Kind::Settle => self.ledger.settle(mark.restated()?.0, block),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Only code can write storage, so a tracer that shows such a write hides some.
+    #[inline]
+    pub(super) fn weigh_storage(&mut self, slots: &BlockActivity, cells: &[Cell; 3]) -> Result<()> {
+        let has_code = self.rules.tracked.contains(Field::Code);
+        let field = if has_code { Field::Code } else { Field::Nonce };
+        let Some(step) = slots.last_traced_write else { return Ok(()) };
+        let (block, cell) = (slots.block, &cells[field as usize]);
+        if cell.value != Some(Word::ZERO)
+            || !self.rules.tracked.contains(field)
+            || self.past.last_turn >= Some(Moment { block, step })
+        {
+            return Ok(());
+        }
+        if self.ledger.cause(field).is_some() {
+            self.raise(field, Cause::StorageWithoutCode, block, block);
+            return Ok(());
+        }
+        // No delegation leaves the nonce at zero.
+        let is_gone = cells[NONCE].value.is_none_or(|nonce| nonce.is_zero());
+        let deletion = if is_gone { self.last_deletion(block)? } else { None };
+        if !has_code {
+            return deletion
+                .map_or(Ok(()), |since| self.doubt_all_but(Fields::NONE, since, cells, block));
+        }
+        let emptied = self.last_event(field, cell, block)?;
+        // A deletion is no `D` if the account was paid again at once, and may have been pruned.
+        if deletion.is_some() || is_gone && (emptied.is_some() || self.rules.is_pruned) {
+            let since = deletion.max(emptied).unwrap_or(0).max(self.rules.oldest);
+            return self.doubt_all_but(Fields::NONE, since, cells, block);
+        }
+        let since = emptied.unwrap_or(0).max(self.rules.first_in_doubt).min(block);
+        self.raise(field, Cause::StorageWithoutCode, since, block);
+        Ok(())
+    }
+
+    /// A contract lives that was taken to be gone, or never made, from block `since` on.
+    fn doubt_all_but(
+        &mut self,
+        shown: Fields,
+        since: u32,
+        cells: &[Cell; 3],
+        block: u32,
+    ) -> Result<()> {
+        for field in Fields::ALL.without(shown).iter() {
+            let is_shown_since = match cells.get(field as usize) {
+                Some(cell) if cell.touched => since < block && cell.value != Some(Word::ZERO),
+                Some(cell) => self.last_event(field, cell, block)? > Some(since),
+                None => false,
+            };
+            if !is_shown_since {
+                self.raise(field, Cause::SeenAlive, since, block);
+            }
+        }
+        Ok(())
+    }
+
+    fn raise(&mut self, field: Field, cause: Cause, since: u32, block: u32) {
+        if self.rules.tracked.contains(field) {
+            self.ledger.raise(field, cause, since, block);
+        }
+    }
+
+    /// `told` is what rows have said of `code`, if any have.
+    fn is_contract(&mut self, told: Option<bool>, code: &Word) -> Result<bool> {
+        Ok(match told {
+            _ if code.is_zero() => false,
+            Some(is_contract) => is_contract,
+            None => is_contract(self.old.known_code(wire::code_hash_of(code))?),
+        })
+    }
+
+    /// The latest block that deleted the account, if it may have been a contract then.
+    fn last_deletion(&mut self, block: u32) -> Result<Option<u32>> {
+        if self.past.last_wipe == Some(block) {
+            return Ok(Some(block));
+        }
+        if self.past.deletion.is_none() {
+            let seek = Seek::back(self.address, u64::MAX).op(Op::Delete);
+            if let Some(deleted) = self.old.nearest_entry(seek)?.map(entry::block) {
+                let before = self.old.recorded_account(deleted, self.address)?;
+                self.past.note_deletion(deleted, &before.state);
+            }
+        }
+        let deletion = self.past.deletion.filter(|(_, was_contract)| *was_contract);
+        Ok(deletion.map(|(deleted, _)| deleted.max(self.rules.oldest)))
+    }
+
+    /// Writes the doubts that the block raised or settled, and says whether there were any.
+    #[inline]
+    pub(super) fn record_doubts(&mut self) -> bool {
+        let mut is_changed = false;
+        self.ledger.end_block(|doubt, is_new| {
+            let key = DoubtKey::of(doubt);
+            self.effects
+                .push(Action::Put(Order::Anywhere), GAP, &key.0, |out| doubt::encode(doubt, out));
+            self.tally.doubts += u64::from(is_new);
+            is_changed = true;
+        });
+        is_changed
+    }
+}
