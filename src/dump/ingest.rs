@@ -7,12 +7,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rayon::prelude::*;
 
 use super::coverage::Coverage;
+use super::hidden::{self, PartWriter};
 use super::input::{Content, Input};
 use super::name::{self, Name};
 use super::sink::{Base, Findings, Position, Role, Sink};
 use super::{Dump, Fault, Reading, document, table};
 use crate::bulk::{Plan, Stage};
+use crate::chain::Chain;
 use crate::schema::meta::Meta;
+use crate::sort::Sorter;
 use crate::types::narrow_block;
 use crate::write::row::{GETH_DIFFS, Source};
 use crate::{Database, Error, LoadOptions, Phase, Result, Summary};
@@ -58,7 +61,14 @@ impl Database {
         };
         let describe = |source: Source| Position::of(source).within(&inputs[source.file()]);
         let mut summary = Summary::default();
-        let plan = ingest.plan(ingest.read_all()?, &describe, &mut summary)?;
+        let parts = Sorter::new(self.path(), ingest.stage.spare_memory());
+        let mut findings = ingest.read_all(&parts)?;
+        let traced = std::mem::take(&mut findings.traced);
+        let plan = ingest.plan(findings, &describe, &mut summary)?;
+        let mut marks = ingest.stage.writer(1);
+        hidden::mark_unexplained_nonces(&parts.finish()?, &mut marks.rows)?;
+        hidden::mark_fee_vaults(Chain::of(plan.meta.chain_id), traced, &mut marks.rows)?;
+        marks.finish()?;
         if summary.warnings.len() > MOST_WARNINGS {
             let more = summary.warnings.drain(MOST_WARNINGS..).count();
             summary.warnings.push(format!("and {more} more warnings"));
@@ -85,7 +95,7 @@ impl Database {
 }
 
 impl Ingest<'_> {
-    fn read_all(&self) -> Result<Findings> {
+    fn read_all(&self, parts: &Sorter) -> Result<Findings> {
         let sizes: Option<u64> = self.inputs.iter().map(|input| input.size).sum();
         self.stage.options.progress.begin(Phase::Reading, sizes.unwrap_or(0));
         let threads = rayon::current_num_threads().min(self.stage.memory / MEMORY_PER_THREAD + 2);
@@ -102,15 +112,17 @@ impl Ingest<'_> {
         let next = AtomicUsize::new(0);
         let work = |_| -> Result<Findings, (usize, Error)> {
             let (mut writer, mut findings) = (self.stage.writer(threads), Findings::default());
+            let mut parts = PartWriter(parts.writer(threads));
             loop {
                 let number = next.fetch_add(1, Ordering::Relaxed);
                 let Some(task) = tasks.get(number) else { break };
-                self.read(task, &mut writer, &mut findings).map_err(|error| {
+                self.read(task, &mut writer, &mut parts, &mut findings).map_err(|error| {
                     next.store(tasks.len(), Ordering::Relaxed);
                     (number, error)
                 })?;
             }
-            writer.finish().map(|()| findings).map_err(|error| (tasks.len(), error))
+            let flushed = parts.0.flush().and(writer.finish());
+            flushed.map(|()| findings).map_err(|error| (tasks.len(), error))
         };
         let (mut all, mut errors) = (Findings::default(), Vec::new());
         for outcome in (0..threads).into_par_iter().with_max_len(1).map(work).collect::<Vec<_>>() {
@@ -124,21 +136,24 @@ impl Ingest<'_> {
             .map_or(Ok(all), |(_, error)| Err(error))
     }
 
-    fn read(
+    fn read<'s>(
         &self,
         task: &Task,
-        stage: &mut crate::bulk::StageWriter<'_>,
+        stage: &mut crate::bulk::StageWriter<'s>,
+        parts: &mut PartWriter<'s>,
         findings: &mut Findings,
     ) -> Result<()> {
         let input = &self.inputs[task.file];
         let (name, chain) = Name::of(&input.path);
         let mut sink = Sink {
             stage,
+            parts,
             findings,
             progress: &self.stage.options.progress,
             spill_dir: self.db.path(),
             format: self.dump.format,
             head: self.stage.meta.span.map(|span| span.head),
+            chain: Chain::of(self.stage.meta.chain_id.or(chain)),
             file: task.file,
             name,
             role: if task.file == 0 { self.base_role } else { Role::Any },
@@ -175,6 +190,7 @@ impl Ingest<'_> {
             mut warnings,
             has_unnamed_cryo,
             has_headers,
+            ..
         } = findings;
         let mut meta = self.stage.meta;
         covers.extend(empty_lists.into_iter().filter(|_| !has_unnamed_cryo));

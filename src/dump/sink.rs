@@ -6,9 +6,11 @@ use std::path::Path;
 use alloy_primitives::Address;
 
 use super::coverage::{Cover, Extent};
+use super::hidden::PartWriter;
 use super::name::Name;
 use super::{Format, Reading};
 use crate::bulk::StageWriter;
+use crate::chain::Chain;
 use crate::write::row::{At, Moment, Source};
 use crate::{Fields, Progress};
 
@@ -71,6 +73,8 @@ pub(super) struct Findings {
     pub bases: Vec<Base>,
     pub oldest: Option<u32>,
     pub warnings: Vec<(usize, String)>,
+    /// New blocks whose balances a tracer showed.
+    pub traced: Vec<RangeInclusive<u32>>,
     pub has_unnamed_cryo: bool,
     pub has_headers: bool,
 }
@@ -82,6 +86,7 @@ impl Findings {
         self.chains.extend(other.chains);
         self.bases.extend(other.bases);
         self.warnings.extend(other.warnings);
+        self.traced.extend(other.traced);
         self.oldest = self.oldest.or(other.oldest);
         self.has_unnamed_cryo |= other.has_unnamed_cryo;
         self.has_headers |= other.has_headers;
@@ -98,12 +103,15 @@ pub(super) enum Role {
 
 pub(super) struct Sink<'a, 's> {
     pub stage: &'a mut StageWriter<'s>,
+    pub parts: &'a mut PartWriter<'s>,
     pub findings: &'a mut Findings,
     pub progress: &'a Progress,
     pub spill_dir: &'a Path,
     pub format: Option<Format>,
     /// The index's head. Rows up to it are not kept.
     pub head: Option<u32>,
+    /// As far as the index or the file's name tells.
+    pub chain: &'static Chain,
     pub file: usize,
     pub name: Name,
     pub role: Role,

@@ -327,6 +327,7 @@ impl Document<'_, '_, '_, '_> {
         if self.sink.is_new(block) {
             let source = self.sink.source();
             trace.block.write_rows(&mut self.sink.stage.rows, source)?;
+            self.sink.findings.traced.extend(trace.is_traced.then_some(block..=block));
         }
         self.sink.cover(Fields::ALL, Some(block..=block), Extent::Traced);
         Ok(())

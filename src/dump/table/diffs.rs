@@ -5,14 +5,18 @@ use std::ops::RangeInclusive;
 use super::{Column, Columns, Record};
 use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
+use crate::dump::hidden::Part;
 use crate::dump::name::chain_of;
+use crate::dump::senders::CodeSeen;
 use crate::dump::sink::{LAST_STEP, Sink};
 use crate::dump::{Format, Reading};
 use crate::schema::wire::{self, Word};
 use crate::types::is_contract;
-use crate::write::row::{At, GETH_DIFFS, Kind};
+use crate::write::row::{At, GETH_DIFFS, Kind, Moment, Trust};
 use crate::{Field, Fields};
 
+/// The step of a row without a transaction index.
+const NO_STEP: u32 = LAST_STEP - 1;
 /// No nonce is this high, and hardly any balance that changes is lower.
 const NONCE_CEILING: u64 = 1 << 32;
 
@@ -47,6 +51,8 @@ pub(in crate::dump) struct Diffs {
     guesses_nonces: bool,
     stated: Option<RangeInclusive<u32>>,
     seen: Option<RangeInclusive<u32>>,
+    /// The new blocks from the first balance row to the last.
+    paid: Option<RangeInclusive<u32>>,
     rows: u64,
     rows_to_zero: u64,
 }
@@ -119,6 +125,7 @@ impl Diffs {
             guesses_nonces,
             stated,
             seen: None,
+            paid: None,
             rows: 0,
             rows_to_zero: 0,
         })
@@ -156,8 +163,8 @@ impl Diffs {
         {
             sink.chain(chain_id);
         }
-        let step = record[Column::Step].optional(Cell::step)?.unwrap_or(LAST_STEP - 1);
-        let (at, from, to) = (
+        let step = record[Column::Step].optional(Cell::step)?.unwrap_or(NO_STEP);
+        let (mut at, from, to) = (
             sink.at(record[Column::Address].address()?, block, step),
             record[self.from],
             record[self.to],
@@ -170,6 +177,7 @@ impl Diffs {
             return Ok(());
         }
         self.rows += 1;
+        at.source = at.source.trusted(Trust::Traced);
         let rows = &mut sink.stage.rows;
         match field {
             Field::Storage => Ok(rows.slot(
@@ -181,7 +189,9 @@ impl Diffs {
             Field::Balance => {
                 let (from, to) = (self.balance(from)?, self.balance(to)?);
                 self.rows_to_zero += u64::from(to.is_zero());
-                Ok(rows.value(&at, Kind::Balance, Some(&from), &to)?)
+                rows.value(&at, Kind::Balance, Some(&from), &to)?;
+                self.paid = widen(self.paid.take(), block);
+                if from == to { Ok(()) } else { self.part(&at, Part::BalanceMove, sink) }
             }
             Field::Nonce => self.nonce_row(&at, from.number("nonce")?, to.number("nonce")?, sink),
             Field::Code => match (record[Column::Address], from, to) {
@@ -194,6 +204,16 @@ impl Diffs {
                 _ => self.code_row(&at, from, to, sink),
             },
         }
+    }
+
+    /// Keeps what may betray a hidden delegation, where there can be one and code is tracked.
+    #[inline]
+    fn part(&self, at: &At, part: Part, sink: &mut Sink<'_, '_>) -> Reading<()> {
+        let Moment { block, step } = at.moment;
+        if self.is_xatu || step == NO_STEP || u64::from(block) < sink.chain.delegations_from {
+            return Ok(());
+        }
+        Ok(sink.parts.add(at, part)?)
     }
 
     /// ClickHouse writes little-endian bytes. A real balance fits 128 bits, so its zeros tell.
@@ -232,6 +252,9 @@ impl Diffs {
         if self.guesses_nonces && from.abs_diff(to) >= NONCE_CEILING {
             return Err("these look like balances in a table of nonces; put `balance` or `nonce` in the file's name".into());
         }
+        if to > from {
+            self.part(at, Part::NonceRise(to - from), sink)?;
+        }
         let rows = &mut sink.stage.rows;
         if to < from {
             rows.mark(at, Kind::Wipe)?;
@@ -253,11 +276,16 @@ impl Diffs {
             from.optional(Cell::code)?.unwrap_or_default(),
             to.optional(Cell::code)?.unwrap_or_default(),
         );
+        self.part(at, Part::Code(CodeSeen::of_change(&from, &to)), sink)?;
         let rows = &mut sink.stage.rows;
         if is_contract(&from) && to.is_empty() {
             rows.mark(at, Kind::Wipe)?;
         } else if from.is_empty() && is_contract(&to) {
             rows.mark(at, Kind::CodeAppears)?;
+            // Without its step, the mark could fall after the constructor's writes.
+            if at.moment.step != NO_STEP {
+                rows.mark(at, Kind::Deployed)?;
+            }
         }
         self.rows_to_zero += u64::from(from.is_empty() && to.is_empty());
         Ok(rows.code(at, Some(&from), &to)?)
@@ -270,6 +298,7 @@ impl Diffs {
             return Err(format!("most of its rows end in zero: {GETH_DIFFS}").into());
         }
         sink.findings.has_unnamed_cryo |= is_unnamed;
+        sink.findings.traced.extend(self.paid);
         let extent = if self.stated.is_some() { Extent::Stated } else { Extent::Rows };
         match self.field {
             Some(field) => {

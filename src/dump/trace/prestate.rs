@@ -8,8 +8,10 @@ use serde_json::value::RawValue;
 
 use super::{Trace, cell, key};
 use crate::dump::Reading;
+use crate::dump::senders::{CodeSeen, Party};
 use crate::json::Members;
 use crate::schema::wire::{self, Word};
+use crate::types::is_contract;
 use crate::write::row::Kind;
 
 #[derive(Deserialize)]
@@ -83,28 +85,46 @@ impl Trace {
                 Some(after),
             );
         }
+        self.end_transaction(step);
         Ok(())
     }
 
     fn add_account(&mut self, address: Address, step: u32, before: Side, after: Option<Side>) {
-        let mut account = self.block.account_at(address, step);
         let (nonce, code) = (before.nonce.unwrap_or_default(), before.code.unwrap_or_default());
         if before.balance == Some(Word::ZERO)
             && nonce.is_zero()
             && code.is_empty()
             && before.storage.values().all(|value| value.is_zero())
         {
-            account.mark(Kind::Born);
+            self.block.account_at(address, step).mark(Kind::Born);
         }
-        let mut after = after.unwrap_or_else(|| {
-            account.destroy();
-            Side {
+        let mut after = match after {
+            Some(after) => after,
+            None if self.delete(address, step, before.storage.keys().copied()) => Side {
                 balance: Some(Word::ZERO),
                 nonce: Some(Word::ZERO),
                 code: Some(Bytes::new()),
                 storage: BTreeMap::new(),
-            }
-        });
+            },
+            None => Side { storage: before.storage.clone(), ..Side::default() },
+        };
+        let seen = match &after.code {
+            Some(to) if *to != code => CodeSeen::of_change(&code, to),
+            _ if code.is_empty() => CodeSeen::Absent,
+            _ if is_contract(&code) => CodeSeen::Contract,
+            // Some tracers leave out code that becomes empty.
+            _ => CodeSeen::Nothing,
+        };
+        if seen == CodeSeen::Begun {
+            self.deploy(address, step);
+        }
+        let [was, is] = [nonce, after.nonce.unwrap_or(nonce)].map(|nonce| wire::u64_of(&nonce));
+        if is > was {
+            let balance_moved = after.balance.is_some_and(|wei| Some(wei) != before.balance);
+            self.parties.push(Party { address, nonce_rise: is - was, balance_moved, code: seen });
+        }
+
+        let mut account = self.block.account_at(address, step);
         if let Some(balance) = after.balance.or(before.balance) {
             account.value(Kind::Balance, before.balance, balance);
         }

@@ -1,12 +1,16 @@
 //! The `stateDiff` of `trace_replayBlockTransactions`.
 
+use alloy_primitives::Address;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{Trace, cell, key};
 use crate::dump::Reading;
 use crate::dump::cell::Cell;
+use crate::dump::senders::{CodeSeen, Party};
 use crate::json::Members;
+use crate::schema::wire;
+use crate::types::is_contract;
 use crate::write::row::Kind;
 
 #[derive(Default, Deserialize)]
@@ -53,31 +57,55 @@ impl Trace {
         for (address, delta) in
             accounts.ok_or("the trace has no stateDiff; ask the node for [\"stateDiff\"]")?.0
         {
-            let address = key(&address).address()?;
-            let code = delta.code.read(Cell::code)?;
-            let mut account = self.block.account_at(address, step);
-            match delta.balance {
-                Delta::Added(_) if code.as_ref().is_some_and(|(_, code)| !code.is_empty()) => {
-                    _ = account.mark(Kind::Deployed)
-                }
-                Delta::Added(_) => _ = account.mark(Kind::Born),
-                Delta::Removed(_) => _ = account.destroy(),
-                Delta::Same | Delta::Changed { .. } => {}
+            self.add_delta(key(&address).address()?, step, &delta)?;
+        }
+        self.end_transaction(step);
+        Ok(())
+    }
+
+    fn add_delta(&mut self, address: Address, step: u32, delta: &AccountDelta<'_>) -> Reading<()> {
+        let mut balance = delta.balance.read(|cell| cell.amount("balance"))?;
+        let (mut nonce, mut code) = (delta.nonce.read(Cell::nonce)?, delta.code.read(Cell::code)?);
+        let mut slots = Vec::new();
+        for (slot, delta) in delta.storage.iter().flat_map(|slots| &slots.0) {
+            if let Some(shift) = delta.read(|cell| cell.hex("slot's value"))? {
+                slots.push((key(slot).hex("slot")?, shift));
             }
-            if let Some((from, to)) = delta.balance.read(|cell| cell.amount("balance"))? {
-                account.value(Kind::Balance, Some(from), to);
+        }
+        match delta.balance {
+            Delta::Added(_) => _ = self.block.account_at(address, step).mark(Kind::Born),
+            Delta::Removed(_) if !self.delete(address, step, slots.iter().map(|slot| slot.0)) => {
+                let slots = slots.iter_mut().map(|(_, shift)| shift);
+                slots.chain(&mut balance).chain(&mut nonce).for_each(|(from, to)| *to = *from);
+                code.iter_mut().for_each(|(from, to)| to.clone_from(from));
             }
-            if let Some((from, to)) = delta.nonce.read(Cell::nonce)? {
-                account.value(Kind::Nonce, Some(from), to);
+            _ => {}
+        }
+        if code.as_ref().is_some_and(|(from, to)| from.is_empty() && is_contract(to)) {
+            self.deploy(address, step);
+        }
+        if let Some((from, to)) = nonce.filter(|(from, to)| from < to) {
+            self.parties.push(Party {
+                address,
+                nonce_rise: wire::u64_of(&to) - wire::u64_of(&from),
+                balance_moved: balance.is_some_and(|(from, to)| from != to),
+                code: code
+                    .as_ref()
+                    .map_or(CodeSeen::Nothing, |(from, to)| CodeSeen::of_change(from, to)),
+            });
+        }
+
+        let mut account = self.block.account_at(address, step);
+        for (kind, shift) in [(Kind::Balance, balance), (Kind::Nonce, nonce)] {
+            if let Some((from, to)) = shift {
+                account.value(kind, Some(from), to);
             }
-            for (slot, delta) in delta.storage.iter().flat_map(|slots| &slots.0) {
-                if let Some((from, to)) = delta.read(|cell| cell.hex("slot's value"))? {
-                    account.storage_from(key(slot).hex("slot")?, from, to);
-                }
-            }
-            if let Some((from, to)) = code {
-                self.code(address, step, from.into(), to.into());
-            }
+        }
+        for (slot, (from, to)) in slots {
+            account.storage_from(slot, from, to);
+        }
+        if let Some((from, to)) = code {
+            self.code(address, step, from.into(), to.into());
         }
         Ok(())
     }
