@@ -28,6 +28,7 @@ proptest! {
         ingest(&copy, &[&scratch.path("log")]).unwrap();
         let (original, copied) = (db.snapshot().unwrap(), copy.snapshot().unwrap());
         compare::assert_equal(&copied, &model);
+        compare::assert_same_values(&original, &copied, model.landmarks());
         assert_sound(&copy);
         for (block, _) in model.kept() {
             prop_assert_eq!(original.header(block.number).unwrap(), copied.header(block.number).unwrap());

@@ -32,6 +32,8 @@ pub(super) struct Line<'a> {
     pub fields: [Option<Shift<Scalar<'a>>>; 3],
     pub slots: Vec<(B256, Shift<Word>)>,
     pub uncertain: Fields,
+    /// As JSON.
+    pub doubt: Option<String>,
     pub header: Header,
     pub label: Option<&'a str>,
 }
@@ -39,6 +41,14 @@ pub(super) struct Line<'a> {
 impl Line<'_> {
     pub fn about(block: u32, address: Address) -> Self {
         Self { block, address: Some(address), ..Self::default() }
+    }
+
+    /// Whether a line about a change has nothing but its block and address.
+    pub fn is_bare(&self) -> bool {
+        self.op.is_none()
+            && self.unlisted_slots.is_none()
+            && self.fields.iter().all(Option::is_none)
+            && self.slots.is_empty()
     }
 }
 

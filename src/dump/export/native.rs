@@ -3,13 +3,15 @@
 use alloy_primitives::Address;
 
 use super::line::{Line, Lines, Scalar, Shift};
-use crate::dump::table::native::{Preamble, ZERO_ALWAYS, ZERO_SINCE};
+use super::text::WRITING;
+use crate::dump::table::native::{Preamble, StatedDoubt, ZERO_ALWAYS, ZERO_SINCE};
+use crate::error::IoContext;
 use crate::read::{AccountEntries, Scope, SlotEntries};
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::meta::Span;
 use crate::schema::wire::{self, Take, Word};
 use crate::schema::{ACCOUNT, BLOCK, header, slot};
-use crate::{Account, Cursor, Field, Fields, Gap, Op, Result, Snapshot};
+use crate::{Account, Cursor, Doubt, Field, Fields, Gap, Op, Result, Snapshot};
 
 /// A contract's slots go on further lines past this many.
 const SLOTS_PER_LINE: usize = 1000;
@@ -76,6 +78,7 @@ impl<'s> Exporter<'s, '_> {
             tracks,
             chain_id: meta.chain_id,
             oldest_block,
+            lists_doubts: true,
         })
     }
 
@@ -108,6 +111,9 @@ impl<'s> Exporter<'s, '_> {
             meta.has_base && meta.visible_before(u64::from(block) + 1) == Fields::ALL;
         for gap in self.snapshot.gaps()? {
             is_whole &= gap.map(|gap| !(gap.since..gap.block).contains(&block.into()))?;
+        }
+        for doubt in self.snapshot.doubts()? {
+            is_whole &= !doubt?.covers_before(u64::from(block) + 1);
         }
         self.begin(block, block, is_whole, None)?;
         self.state(block, is_whole, true)?;
@@ -167,6 +173,9 @@ impl<'s> Exporter<'s, '_> {
         let mut knows_unlisted = !is_whole
             && (blank || self.snapshot.meta.has_base)
             && self.snapshot.meta.visible_before(u64::from(block) + 1).contains(Field::Storage);
+        if stands_alone && knows_unlisted {
+            knows_unlisted = self.cursor.storage_doubts(address, u64::from(block) + 1)?.is_empty();
+        }
         for slot in self.snapshot.slots_before(address, u64::from(block) + 1)? {
             let (slot, shown) = slot?;
             let Some(after) = shown.value.filter(|value| !value.is_zero() || !is_whole) else {
@@ -210,6 +219,7 @@ impl<'s> Exporter<'s, '_> {
                 (!has_base && span.oldest == span.first && span.first > 0).then_some(span.oldest),
             )?;
         }
+        self.leftovers(span)?;
         let blocks = span.first_kept()..=span.head;
         let (mut accounts, mut slots) =
             (AccountEntries::new(txn, blocks.clone())?, SlotEntries::new(txn, blocks)?);
@@ -231,8 +241,50 @@ impl<'s> Exporter<'s, '_> {
                 self.slot_change(&mut line, address, &slot)?;
                 next_slot = slots.next()?;
             }
-            self.emit(&line)?;
+            if !line.is_bare() {
+                self.emit(&line)?;
+            }
+            self.doubts_raised(block, address)?;
         }
+    }
+
+    /// What no kept changeset tells: the empty accounts, and doubts that pruned blocks raised.
+    fn leftovers(&mut self, span: Span) -> Result<()> {
+        let first = if span.is_pruned() { span.oldest - 1 } else { span.first };
+        for address in self.snapshot.empty_accounts()? {
+            let address = address?;
+            if self.cursor.account_before(address, u64::from(first) + 1)?.exists != Some(true) {
+                let mut line = Line::about(first, address);
+                let nothing = Shift { before: None, after: Scalar::Balance(Word::ZERO) };
+                line.fields[Field::Balance as usize] = Some(nothing);
+                self.emit(&line)?;
+            }
+        }
+        for doubt in self.snapshot.doubts()?.take_while(|_| span.is_pruned()) {
+            let (doubt, first) = (doubt?, u64::from(first));
+            if doubt.block <= first && doubt.covers_before(first + 1) {
+                self.emit_doubt(&Doubt { block: first, since: first, ..doubt })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn doubts_raised(&mut self, block: u32, address: Address) -> Result<()> {
+        for field in Field::ALL {
+            if self.cursor.has_doubts()
+                && let Some(doubt) = self.cursor.next_doubt(address, field, block.into())?
+                && doubt.block == u64::from(block)
+            {
+                self.emit_doubt(&doubt)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn emit_doubt(&mut self, doubt: &Doubt) -> Result<()> {
+        let json = serde_json::to_string(&StatedDoubt::of(doubt)).map_err(std::io::Error::from);
+        let line = Line::about(doubt.block as u32, doubt.address);
+        self.emit(&Line { doubt: Some(json.context(WRITING)?), ..line })
     }
 
     fn change(&mut self, block: u32, address: Address, before: &AccountBefore) -> Result<Line<'s>> {

@@ -68,6 +68,7 @@ impl<W: Write> JsonLines<W> {
                 serde_json::Value::from_iter(line.uncertain.iter().map(Field::name))
             )?;
         }
+        line.doubt.iter().try_for_each(|doubt| write!(out, ",\"doubt\":{doubt}"))?;
         line.label.map_or(Ok(()), |label| write!(out, ",\"label\":{label}"))?;
         out.write_all(b"}\n")
     }
@@ -89,7 +90,7 @@ impl<W: Write> Lines for JsonLines<W> {
     }
 }
 
-const COLUMNS: [&str; 21] = [
+const COLUMNS: [&str; 22] = [
     "block",
     "address",
     "op",
@@ -111,6 +112,7 @@ const COLUMNS: [&str; 21] = [
     "label",
     "blockseek",
     "state_root",
+    "doubt",
 ];
 
 pub(super) struct CsvLines<W: Write>(csv::Writer<W>);
@@ -175,6 +177,7 @@ impl<W: Write> Lines for CsvLines<W> {
             ("block_hash", text(line.header.hash)),
             ("timestamp", text(line.header.timestamp)),
             ("state_root", text(line.header.state_root)),
+            ("doubt", line.doubt.clone()),
             ("label", text(line.label)),
         ]);
         for ((field, before), shift) in Field::SCALAR

@@ -35,6 +35,7 @@ pub(in crate::dump) enum Column {
     BeforeValue,
     UnlistedSlots,
     Uncertain,
+    Doubt,
     Hash,
     Timestamp,
     StateRoot,
@@ -91,6 +92,7 @@ impl Column {
             b"beforevalue" => Self::BeforeValue,
             b"unlistedslots" => Self::UnlistedSlots,
             b"uncertain" => Self::Uncertain,
+            b"doubt" => Self::Doubt,
             b"blockhash" => Self::Hash,
             b"timestamp" => Self::Timestamp,
             b"stateroot" => Self::StateRoot,
@@ -129,8 +131,14 @@ impl Columns {
 }
 
 /// One row's cells; those of absent columns are null.
-#[derive(Default)]
 pub(in crate::dump) struct Record<'a>([Cell<'a>; COUNT]);
+
+impl Default for Record<'_> {
+    #[inline]
+    fn default() -> Self {
+        Self([Cell::Null; COUNT])
+    }
+}
 
 impl<'a> Record<'a> {
     #[inline]
