@@ -11,7 +11,7 @@ use super::hidden::{self, PartWriter};
 use super::input::{Content, Input};
 use super::name::{self, Name};
 use super::sink::{Base, Findings, Position, Role, Sink};
-use super::{Dump, Fault, Reading, document, table};
+use super::{Dump, Fault, Reading, document, sampling, table};
 use crate::bulk::{Plan, Stage};
 use crate::chain::Chain;
 use crate::schema::meta::Meta;
@@ -190,6 +190,7 @@ impl Ingest<'_> {
             mut warnings,
             has_unnamed_cryo,
             has_headers,
+            samples,
             ..
         } = findings;
         let mut meta = self.stage.meta;
@@ -223,8 +224,12 @@ impl Ingest<'_> {
         let vouched = self.dump.blocks.as_ref().map(|blocks| {
             Ok::<_, Error>(narrow_block(*blocks.start())?..=narrow_block(*blocks.end())?)
         });
-        let (extension, unproven) =
+        let (extension, mut unproven) =
             Coverage::new(covers, vouched.transpose()?)?.extension(&meta, base, summary)?;
+        if self.dump.blocks.is_none() {
+            let head = meta.span.map(|span| span.head).or(base);
+            unproven.extend(sampling::skipped(samples, head, &mut summary.warnings)?);
+        }
         if meta.span.is_none() && extension.is_none() {
             return Err(Error::invalid(
                 "the files hold no diffs, and the index no blocks to add hashes and timestamps to",

@@ -19,6 +19,7 @@ mod ingest;
 mod input;
 mod labels;
 mod name;
+mod sampling;
 mod senders;
 mod sink;
 mod state;

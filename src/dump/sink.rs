@@ -8,6 +8,7 @@ use alloy_primitives::Address;
 use super::coverage::{Cover, Extent};
 use super::hidden::PartWriter;
 use super::name::Name;
+use super::sampling::Sample;
 use super::{Format, Reading};
 use crate::bulk::StageWriter;
 use crate::chain::Chain;
@@ -75,6 +76,7 @@ pub(super) struct Findings {
     pub warnings: Vec<(usize, String)>,
     /// New blocks whose balances a tracer showed.
     pub traced: Vec<RangeInclusive<u32>>,
+    pub samples: Vec<Sample>,
     pub has_unnamed_cryo: bool,
     pub has_headers: bool,
 }
@@ -87,6 +89,7 @@ impl Findings {
         self.bases.extend(other.bases);
         self.warnings.extend(other.warnings);
         self.traced.extend(other.traced);
+        self.samples.extend(other.samples);
         self.oldest = self.oldest.or(other.oldest);
         self.has_unnamed_cryo |= other.has_unnamed_cryo;
         self.has_headers |= other.has_headers;
@@ -167,6 +170,11 @@ impl Sink<'_, '_> {
             return;
         }
         self.findings.covers.push(Cover { file: self.file, fields, blocks, extent });
+    }
+
+    /// For a file that cryo named, something to note its blocks in.
+    pub fn sample(&self, is_roll: bool) -> Option<Sample> {
+        self.name.cryo.as_ref().map(|(_, chunk)| Sample::new(chunk.clone(), is_roll))
     }
 
     pub fn warn(&mut self, warning: impl Into<String>) {

@@ -7,6 +7,7 @@ use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
 use crate::dump::hidden::Part;
 use crate::dump::name::chain_of;
+use crate::dump::sampling::Sample;
 use crate::dump::senders::CodeSeen;
 use crate::dump::sink::{LAST_STEP, Sink};
 use crate::dump::{Format, Reading};
@@ -53,6 +54,7 @@ pub(in crate::dump) struct Diffs {
     seen: Option<RangeInclusive<u32>>,
     /// The new blocks from the first balance row to the last.
     paid: Option<RangeInclusive<u32>>,
+    sample: Option<Sample>,
     rows: u64,
     rows_to_zero: u64,
 }
@@ -126,6 +128,10 @@ impl Diffs {
             stated,
             seen: None,
             paid: None,
+            // Every transaction has rows for these two, so the others would add nothing.
+            sample: sink
+                .sample(false)
+                .filter(|_| matches!(field, Some(Field::Balance | Field::Nonce))),
             rows: 0,
             rows_to_zero: 0,
         })
@@ -158,6 +164,7 @@ impl Diffs {
             .into());
         }
         self.seen = widen(self.seen.take(), block);
+        self.sample.iter_mut().for_each(|sample| sample.add(block));
         if let Some(chain_id) =
             record[Column::Network].optional(|cell| cell.text("network"))?.and_then(chain_of)
         {
@@ -299,6 +306,7 @@ impl Diffs {
         }
         sink.findings.has_unnamed_cryo |= is_unnamed;
         sink.findings.traced.extend(self.paid);
+        sink.findings.samples.extend(self.sample);
         let extent = if self.stated.is_some() { Extent::Stated } else { Extent::Rows };
         match self.field {
             Some(field) => {

@@ -12,6 +12,7 @@ pub(super) use files::{read_csv, read_parquet};
 
 use self::diffs::Diffs;
 use self::native::Native;
+use super::sampling::Sample;
 use super::sink::{Role, Sink};
 use super::{Fault, Reading};
 use crate::Header;
@@ -21,7 +22,7 @@ pub(super) enum Table {
     Diffs(Diffs),
     Native(Box<Native>),
     /// cryo's `blocks` dataset.
-    Blocks,
+    Blocks(Option<Sample>),
 }
 
 impl Table {
@@ -39,7 +40,7 @@ impl Table {
             && !has(Column::Step)
             && (has(Column::Hash) || has(Column::Timestamp))
         {
-            return Ok(Self::Blocks);
+            return Ok(Self::Blocks(sink.sample(true)));
         }
         let has_block = has(Column::Block) || has(Column::BlockNumber) || sink.role != Role::Any;
         if has(Column::Blockseek) || has(Column::Block) || has_block && has(Column::Address) {
@@ -56,7 +57,7 @@ impl Table {
         match self {
             Self::Diffs(diffs) => diffs.uses(column),
             Self::Native(_) => true,
-            Self::Blocks => {
+            Self::Blocks(_) => {
                 use Column::*;
                 [BlockNumber, Hash, Timestamp, StateRoot, ChainId].contains(&column)
             }
@@ -71,7 +72,11 @@ impl Table {
         match self {
             Self::Diffs(diffs) => diffs.row(record, sink),
             Self::Native(native) => native.row(record, sink).map(drop),
-            Self::Blocks => header_row(record.block().block()?, record, sink),
+            Self::Blocks(sample) => {
+                let block = record.block().block()?;
+                sample.iter_mut().for_each(|sample| sample.add(block));
+                header_row(block, record, sink)
+            }
         }
     }
 
@@ -79,7 +84,8 @@ impl Table {
         match self {
             Self::Diffs(diffs) => diffs.finish(sink),
             Self::Native(native) => native.finish(sink),
-            Self::Blocks => {
+            Self::Blocks(sample) => {
+                sink.findings.samples.extend(sample);
                 sink.findings.has_headers = true;
                 Ok(())
             }
