@@ -13,11 +13,15 @@ use crate::write::row::{At, Kind, Moment, RowWriter, Source};
 /// A transaction raises far fewer nonces. Past this many, its accounts are judged in parts.
 const MOST_PARTIES: usize = 1 << 16;
 
+const BIRTH: u8 = u8::MAX;
+
 /// What one row of a diff table says of an account's part in a transaction.
 #[derive(Clone, Copy)]
 pub(super) enum Part {
     NonceRise(u64),
     BalanceMove,
+    /// A balance from zero to zero, which is all that cryo shows of a new contract without code.
+    Birth,
     Code(CodeSeen),
 }
 
@@ -33,6 +37,7 @@ impl PartWriter<'_> {
         };
         self.0.push(key, |out| match part {
             Part::BalanceMove => {}
+            Part::Birth => out.push(BIRTH),
             Part::Code(seen) => out.push(seen as u8),
             Part::NonceRise(rise) => out.put_u64(rise),
         })
@@ -42,6 +47,8 @@ impl PartWriter<'_> {
 fn add_part(party: &mut Party, part: &[u8]) -> Result<()> {
     match part {
         [] => party.balance_moved = true,
+        [BIRTH] if party.code == CodeSeen::Nothing => party.code = CodeSeen::Begun,
+        [BIRTH] => {}
         [seen] => {
             party.code = *CodeSeen::ALL.get(usize::from(*seen)).ok_or_else(wire::malformed)?
         }

@@ -198,7 +198,11 @@ impl Diffs {
                 self.rows_to_zero += u64::from(to.is_zero());
                 rows.value(&at, Kind::Balance, Some(&from), &to)?;
                 self.paid = widen(self.paid.take(), block);
-                if from == to { Ok(()) } else { self.part(&at, Part::BalanceMove, sink) }
+                match from == to {
+                    true if to.is_zero() => self.part(&at, Part::Birth, sink),
+                    true => Ok(()),
+                    false => self.part(&at, Part::BalanceMove, sink),
+                }
             }
             Field::Nonce => self.nonce_row(&at, from.number("nonce")?, to.number("nonce")?, sink),
             Field::Code => match (record[Column::Address], from, to) {

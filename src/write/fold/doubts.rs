@@ -8,7 +8,7 @@ use crate::kv::Order;
 use crate::schema::account::State;
 use crate::schema::doubt::{self, DoubtKey};
 use crate::schema::wire::{self, Word};
-use crate::schema::{GAP, entry};
+use crate::schema::{GAP, STORAGE, entry};
 use crate::types::{Cause, is_contract};
 use crate::write::effects::Action;
 use crate::write::row::{Kind, Moment, Row, Trust};
@@ -24,15 +24,18 @@ pub(super) struct Evidence {
     shown: Fields,
     /// Shown by something that sees more than transactions.
     shown_whole: Fields,
+    /// A tracer is the first to show these, and shows them zero before.
+    learned_zero: Fields,
     contradicted: [Option<Mismatch>; 3],
     /// Of a code row: whether the code before is a contract's.
     finds_contract: bool,
     /// The same of the code known until that row, if rows have told.
     knew_contract: Option<bool>,
-    /// The code or, where that is not tracked, the nonce changed.
     changes_code: bool,
     nonce_was_zero: bool,
-    /// Any mark or contradiction.
+    /// Code is shown, or a balance from zero to zero: tracers show those of a new account.
+    looks_new: bool,
+    /// It contradicts a value, or may contradict what slots did.
     is_odd: bool,
 }
 
@@ -77,6 +80,11 @@ impl Evidence {
         if trust != Trust::Traced || row.from.is_none() {
             self.shown_whole.insert(field);
         }
+        if trust == Trust::Traced && cell.value.is_none() && row.from == Some(Word::ZERO) {
+            self.learned_zero.insert(field);
+            self.is_odd |= field == Field::Code;
+        }
+        self.looks_new |= field == Field::Code || row.to.is_zero() && row.from == Some(row.to);
         self.nonce_was_zero |= field == Field::Nonce && row.from == Some(Word::ZERO);
         if let Some(mismatch) = row.from.and_then(|from| cell.mismatch_with(&from)) {
             (self.contradicted[field as usize], self.is_odd) = (Some(mismatch), true);
@@ -96,8 +104,7 @@ impl Fold<'_, '_> {
     ) -> Result<()> {
         let has_code = self.rules.tracked.contains(Field::Code);
         // A constructor writes storage, and may leave no code behind.
-        let is_creation =
-            evidence.nonce_was_zero && (evidence.shown.contains(Field::Code) || !has_code);
+        let is_creation = evidence.nonce_was_zero && (evidence.looks_new || !has_code);
         if evidence.changes_code || is_creation {
             self.past.last_turn = Some(moment);
         }
@@ -125,6 +132,17 @@ impl Fold<'_, '_> {
         }
         let is_deployed =
             self.marks.all[marks.clone()].iter().any(|mark| mark.kind == Kind::Deployed);
+        if evidence.learned_zero.contains(Field::Code) && self.wrote_storage_before(moment)? {
+            // It had code then, so these values did not hold from the start.
+            let is_remade = evidence.nonce_was_zero;
+            for field in evidence.learned_zero.iter().filter(|it| is_remade || *it == Field::Code) {
+                self.raise(field, Cause::StorageWithoutCode, self.rules.oldest, block);
+                self.ledger.settle(field, block);
+            }
+            if is_remade {
+                self.raise(Field::Storage, Cause::Remade, self.rules.oldest, block);
+            }
+        }
         if evidence.is_odd {
             self.weigh_contradictions(evidence, is_deployed, cells, block)?;
         }
@@ -242,7 +260,7 @@ impl Fold<'_, '_> {
     pub(super) fn weigh_storage(&mut self, slots: &BlockActivity, cells: &[Cell; 3]) -> Result<()> {
         let has_code = self.rules.tracked.contains(Field::Code);
         let field = if has_code { Field::Code } else { Field::Nonce };
-        let Some(step) = slots.last_traced_write else { return Ok(()) };
+        let Some((_, step)) = slots.traced.steps() else { return Ok(()) };
         let (block, cell) = (slots.block, &cells[field as usize]);
         if cell.value != Some(Word::ZERO)
             || !self.rules.tracked.contains(field)
@@ -297,6 +315,17 @@ impl Fold<'_, '_> {
         if self.rules.tracked.contains(field) {
             self.ledger.raise(field, cause, since, block);
         }
+    }
+
+    fn wrote_storage_before(&mut self, moment: Moment) -> Result<bool> {
+        let first_write = self.activity.blocks.iter().find_map(|slots| {
+            slots.traced.steps().map(|(step, _)| Moment { block: slots.block, step })
+        });
+        let address = self.address.as_slice();
+        Ok(first_write.is_some_and(|first| first < moment)
+            || self.old.meta.span.is_some()
+                && (self.old.table(STORAGE)?.at_or_after(address)?)
+                    .is_some_and(|(key, _)| key.starts_with(address)))
     }
 
     /// `told` is what rows have said of `code`, if any have.

@@ -12,6 +12,32 @@ use crate::write::effects::Action;
 use crate::write::row::{Class, Kind, Trust};
 use crate::{Field, Fields, Op, Result};
 
+/// The first and the last step of a block at which a tracer showed a write. With none, the
+/// first is after the last.
+#[derive(Clone, Copy)]
+pub(super) struct TracedWrites {
+    first: u32,
+    last: u32,
+}
+
+impl Default for TracedWrites {
+    fn default() -> Self {
+        Self { first: u32::MAX, last: 0 }
+    }
+}
+
+impl TracedWrites {
+    #[inline]
+    fn widen(&mut self, other: Self) {
+        *self = Self { first: self.first.min(other.first), last: self.last.max(other.last) };
+    }
+
+    #[inline]
+    pub fn steps(self) -> Option<(u32, u32)> {
+        (self.first <= self.last).then_some((self.first, self.last))
+    }
+}
+
 /// What one block did to an account's slots.
 #[derive(Clone, Copy, Default)]
 pub(super) struct BlockActivity {
@@ -21,8 +47,7 @@ pub(super) struct BlockActivity {
     pub shown: i32,
     /// The same, at its end.
     pub gained: i32,
-    /// The step of the last write that a tracer showed.
-    pub last_traced_write: Option<u32>,
+    pub traced: TracedWrites,
 }
 
 /// The blocks in which an account's slots were active: at most one item a block, once settled.
@@ -49,7 +74,7 @@ impl SlotActivity {
                 kept.changed |= next.changed;
                 kept.shown += next.shown;
                 kept.gained += next.gained;
-                kept.last_traced_write = kept.last_traced_write.max(next.last_traced_write);
+                kept.traced.widen(next.traced);
             }
             same
         });
@@ -69,7 +94,7 @@ struct SlotRun {
     is_recorded: bool,
     /// The block of a wipe that is the only reason to know the slot.
     known_since: u32,
-    last_traced_write: Option<u32>,
+    traced: TracedWrites,
     is_dirty: bool,
 }
 
@@ -116,7 +141,7 @@ impl Fold<'_, '_> {
             first_seen: old.and_then(|old| old.first_seen),
             is_recorded: value.is_some(),
             known_since: 0,
-            last_traced_write: None,
+            traced: TracedWrites::default(),
             is_dirty: false,
         };
 
@@ -159,7 +184,7 @@ impl Fold<'_, '_> {
                     if row.at.source.trust() == Trust::Traced
                         && row.from.is_some_and(|from| from != row.to)
                     {
-                        run.last_traced_write = Some(moment.step);
+                        run.traced.widen(TracedWrites { first: moment.step, last: moment.step });
                     }
                     run.cell.write(row.from.as_ref(), &row.to);
                     self.rows.advance()?;
@@ -178,7 +203,7 @@ impl Fold<'_, '_> {
 
     #[inline]
     fn end_slot_block(&mut self, run: &mut SlotRun, block: u32) -> Result<()> {
-        let (cell, last_traced_write) = (&run.cell, run.last_traced_write.take());
+        let (cell, traced) = (&run.cell, std::mem::take(&mut run.traced));
         let (was_live, is_now_live) = (is_live(&cell.start), is_live(&cell.value));
         let op = cell.changed().then(|| Op::between(was_live, is_now_live));
         if op.is_some() || cell.is_news() {
@@ -214,7 +239,7 @@ impl Fold<'_, '_> {
                 changed: op.is_some(),
                 shown: beyond_stored(was_live),
                 gained: beyond_stored(is_now_live),
-                last_traced_write,
+                traced,
             });
             (run.stored, run.is_recorded, run.is_dirty) =
                 (cell.value.unwrap_or_default(), true, true);

@@ -5,9 +5,11 @@ pub mod chain;
 pub mod cli;
 pub mod compare;
 pub mod http;
+pub mod liar;
 pub mod model;
 pub mod tables;
 pub mod ticks;
+pub mod truth;
 
 use std::path::{Path, PathBuf};
 

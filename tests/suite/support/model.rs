@@ -254,7 +254,10 @@ impl Model {
         for (_, later) in self.blocks.iter().filter(|(later, _)| later.number >= block) {
             known = known.or(later.claimed.get(&key).copied());
             match (known, later.claimed.get(&key)) {
-                (Some(known), Some(claimed)) if known != *claimed => return (Some(known), true),
+                // A gap is a stretch of blocks, and the state before block 0 is after none.
+                (Some(known), Some(claimed)) if known != *claimed => {
+                    return (Some(known), block > 0);
+                }
                 _ if later.end.get(&key) != known.as_ref() || later.gaps.contains(&key) => break,
                 _ => {}
             }
