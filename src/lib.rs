@@ -31,7 +31,7 @@
 //!
 //! | feature | adds |
 //! |---|---|
-//! | none | the index, bulk loading from memory, and [`search`] |
+//! | none | the index, bulk loading from memory, audits, and [`search`] |
 //! | `dump` | reading dump files, and export |
 //! | `rpc` | following a node, and serving JSON-RPC |
 //! | `cli` (default) | both of those, and the `blockseek` binary |
@@ -40,6 +40,7 @@
 #[cfg(not(all(unix, target_pointer_width = "64", target_endian = "little")))]
 compile_error!("blockseek needs a 64-bit little-endian Unix");
 
+mod audit;
 mod bulk;
 mod chain;
 mod database;
@@ -58,12 +59,16 @@ mod schema;
 pub mod search;
 mod sort;
 mod transaction;
+mod trie;
 mod types;
 mod verify;
 mod write;
 
 pub use alloy_primitives::{Address, B256, Bytes, U256};
 
+pub use self::audit::{Audit, Audited};
+#[cfg(feature = "rpc")]
+pub use self::audit::{Comparison, Difference};
 pub use self::bulk::{LoadOptions, Phase, Progress, Summary};
 pub use self::database::{Database, OpenOptions};
 pub use self::error::{Error, Result};

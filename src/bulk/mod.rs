@@ -16,7 +16,7 @@ pub(crate) use stage::StageWriter;
 use crate::{Fields, Gap};
 
 /// The least memory that a load works with.
-const LEAST_MEMORY: usize = 16 << 10;
+pub(crate) const LEAST_MEMORY: usize = 16 << 10;
 
 /// How to run a bulk load.
 #[derive(Clone, Debug)]

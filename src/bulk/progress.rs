@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 use crate::{Error, Result};
 
-/// A stage of a bulk load.
+/// A stage of a bulk load or of an audit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Phase {
@@ -15,9 +15,26 @@ pub enum Phase {
     Indexing,
     /// Writing changesets, counted in changes.
     Recording,
+    /// Reading the state and working out storage roots, counted in accounts and slots.
+    Hashing,
+    /// Working out the state root, counted in accounts.
+    Rooting,
+    /// Asking a node for values, counted in accounts and slots.
+    Comparing,
 }
 
-/// How far a bulk load is.
+impl Phase {
+    const ALL: [Self; 6] = [
+        Self::Reading,
+        Self::Indexing,
+        Self::Recording,
+        Self::Hashing,
+        Self::Rooting,
+        Self::Comparing,
+    ];
+}
+
+/// How far a bulk load or an audit is.
 #[derive(Debug, Default)]
 pub struct Progress {
     phase: AtomicU8,
@@ -27,9 +44,9 @@ pub struct Progress {
 }
 
 impl Progress {
-    /// The stage that the load is in.
+    /// The stage that the work is in.
     pub fn phase(&self) -> Phase {
-        [Phase::Reading, Phase::Indexing, Phase::Recording][self.phase.load(Relaxed) as usize]
+        Phase::ALL[self.phase.load(Relaxed) as usize]
     }
 
     /// Work done in this phase.
@@ -42,7 +59,7 @@ impl Progress {
         self.total.load(Relaxed)
     }
 
-    /// Has the load end soon with [`Error::Interrupted`], leaving the index as it was.
+    /// Has the work end soon with [`Error::Interrupted`], leaving the index as it was.
     pub fn cancel(&self) {
         self.cancelled.store(true, Relaxed);
     }
@@ -53,7 +70,6 @@ impl Progress {
         self.phase.store(phase as u8, Relaxed);
     }
 
-    #[cfg(feature = "dump")]
     pub(crate) fn add(&self, work: u64) {
         self.done.fetch_add(work, Relaxed);
     }
@@ -61,6 +77,11 @@ impl Progress {
     pub(crate) fn reach(&self, done: u64) -> Result<()> {
         self.done.store(done, Relaxed);
         self.check()
+    }
+
+    #[cfg(feature = "rpc")]
+    pub(crate) fn stop_flag(&self) -> &AtomicBool {
+        &self.cancelled
     }
 
     pub(crate) fn check(&self) -> Result<()> {

@@ -1,15 +1,14 @@
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use blockseek::dump::{Dump, Format};
-use blockseek::{Field, LoadOptions, Phase, Progress, Summary};
+use blockseek::{Field, LoadOptions, Progress, Summary};
 use bytesize::ByteSize;
-use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
+use super::progress_bar::with_progress_bar;
 use crate::args::{self, Db, WrongUsage};
 use crate::interrupt;
 use crate::output::{Output, counted, note, size};
@@ -146,37 +145,4 @@ fn explain_gaps(summary: &Summary) -> Option<String> {
         "Gaps are changes that the dump hides: {cause}. The first is at block {}, on {:#x}; `stat --gaps` lists them.",
         first.block, first.address
     ))
-}
-
-/// Draws on stderr while `work` runs, if that is a terminal.
-fn with_progress_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
-    let bar = ProgressBar::no_length();
-    if bar.is_hidden() {
-        return work();
-    }
-    let (running, stopped) = mpsc::channel::<()>();
-    std::thread::scope(|scope| {
-        scope.spawn(move || {
-            let mut shown = None;
-            while stopped.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
-                let phase = progress.phase();
-                if shown.replace(phase) != Some(phase) {
-                    let template = match phase {
-                        Phase::Reading if progress.total() == 0 => "1/3 reading    {bytes}, {bytes_per_sec}",
-                        Phase::Reading => "1/3 reading    {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left",
-                        Phase::Indexing => "2/3 indexing   {wide_bar} {human_pos}/{human_len} rows, {per_sec:0}, {eta} left",
-                        _ => "3/3 recording  {wide_bar} {human_pos}/{human_len} changes, {per_sec:0}, {eta} left",
-                    };
-                    bar.reset();
-                    bar.set_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()));
-                    bar.set_length(progress.total());
-                }
-                bar.set_position(progress.done());
-            }
-            bar.finish_and_clear();
-        });
-        let outcome = work();
-        drop(running);
-        outcome
-    })
 }

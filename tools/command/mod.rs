@@ -1,5 +1,6 @@
 //! One file for each command.
 
+mod audit;
 mod backup;
 mod batch;
 mod changes;
@@ -12,6 +13,7 @@ mod index;
 mod ingest;
 mod label;
 mod plot;
+mod progress_bar;
 mod prune;
 mod seek;
 mod serve;
@@ -31,6 +33,7 @@ pub enum Command {
     Batch(batch::Batch),
     Stat(stat::Stat),
     Verify(verify::Verify),
+    Audit(audit::Audit),
     Unwind(unwind::Unwind),
     Prune(prune::Prune),
     Backup(backup::Backup),
@@ -54,6 +57,7 @@ impl Command {
             Self::Batch(command) => command.run(output),
             Self::Stat(command) => command.run(output),
             Self::Verify(command) => command.run(output),
+            Self::Audit(command) => command.run(output),
             Self::Unwind(command) => command.run(output),
             Self::Prune(command) => command.run(output),
             Self::Backup(command) => command.run(output),

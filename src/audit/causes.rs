@@ -1,0 +1,109 @@
+//! What may lie behind a root that does not match.
+
+use alloy_primitives::B256;
+
+use crate::schema::meta;
+use crate::trie::EMPTY_ROOT;
+use crate::{Result, Snapshot};
+
+/// The block at which EIP-161 came to mainnet.
+const SPURIOUS_DRAGON: u64 = 2_675_000;
+/// Sepolia, Holesky and Hoodi, which had EIP-161 from their genesis.
+const BORN_WITH_EIP_161: [u64; 3] = [11_155_111, 17_000, 560_048];
+/// The chain ids that development nodes take by default or by custom.
+const DEVELOPMENT: [u64; 2] = [31_337, 1337];
+
+#[cfg(feature = "rpc")]
+pub(super) const HEADER_WITHOUT_ROOT: &str = "the node's header has no true root, as anvil's has \
+    none at block 0 or on a fork";
+
+/// Says so if any value after `block` is uncertain.
+pub(super) fn of_uncertainty(snapshot: &Snapshot, block: u64) -> Result<Option<String>> {
+    let (mut gaps, mut doubts) = (0_u64, 0_u64);
+    for gap in snapshot.gaps()? {
+        gaps += gap.map(|gap| u64::from((gap.since..gap.block).contains(&block)))?;
+    }
+    for doubt in snapshot.doubts()? {
+        doubts += u64::from(doubt?.covers_before(block + 1));
+    }
+    let kinds = [(gaps, "gaps"), (doubts, "doubts")].into_iter().filter(|(count, _)| *count > 0);
+    let kinds: Vec<_> = kinds.map(|(count, kind)| format!("`stat --{kind}` ({count})")).collect();
+    Ok((!kinds.is_empty()).then(|| {
+        format!(
+            "the root counts uncertain values as last known, so it may not be the chain's; see {}",
+            kinds.join(" and ")
+        )
+    }))
+}
+
+pub(super) fn of_mismatch(
+    snapshot: &Snapshot,
+    block: u64,
+    expected: B256,
+    empty_accounts: u64,
+) -> Result<Vec<String>> {
+    if expected == EMPTY_ROOT {
+        let cause = "the expected root is that of an empty state, which anvil puts in the header of \
+            block 0 whatever the genesis holds; audit a later block";
+        return Ok(vec![cause.into()]);
+    }
+    let status = snapshot.status()?;
+    let base = status.base_block.unwrap_or(0);
+    let mut causes = Vec::from_iter(of_uncertainty(snapshot, block)?);
+    if block > base {
+        causes.push(
+            "if the blocks came from trace files, those omit rewards, withdrawals and system calls, \
+            and not each leaves a gap"
+                .into(),
+        );
+    }
+    if empty_accounts > 0 && block > base {
+        causes.push(format!(
+            "the root matches neither with all of the base state's empty accounts \
+            ({empty_accounts}) nor with none; since EIP-161 a touch removes one, which no dump shows"
+        ));
+    }
+    if meta::version(&snapshot.txn)? == Some(1) {
+        causes.push(
+            "the index is of format 1, which did not keep a base state's empty accounts, though \
+            roots count them; if it had any, ingest into a new index"
+                .into(),
+        );
+    }
+    let before_eip_161 =
+        "a block could leave an empty account, which a root counts and no dump shows";
+    match status.chain_id {
+        _ if block == base => {}
+        Some(1) if base + 1 < SPURIOUS_DRAGON => {
+            causes.push(format!("before EIP-161, at block {SPURIOUS_DRAGON}, {before_eip_161}"))
+        }
+        Some(chain) if chain == 1 || BORN_WITH_EIP_161.contains(&chain) => {}
+        _ => causes.push(format!("if the chain ran without EIP-161, {before_eip_161}")),
+    }
+    if status.chain_id.is_none_or(|chain| DEVELOPMENT.contains(&chain)) {
+        causes.push(
+            "if the node is anvil, its roots count slots that were set to zero and empty accounts \
+            that were touched, which Ethereum's do not"
+                .into(),
+        );
+    }
+    Ok(causes)
+}
+
+/// What is left to blame where the root differs and no value does.
+#[cfg(feature = "rpc")]
+pub(super) fn of_agreeing_values(
+    audited: &super::Audited,
+    values: &super::Comparison,
+) -> Option<String> {
+    let cause = if !values.is_complete {
+        "no value in the sample differs; a larger one may find the cause"
+    } else if values.uncertain > 0 {
+        "no certain value differs, so the cause is an uncertain one, or an account or a slot \
+        that the index never saw"
+    } else {
+        "no value differs, so the chain has an account or a slot that the index never saw, or \
+        other empty accounts, or another kind of trie"
+    };
+    (audited.matches() == Some(false) && values.difference_count == 0).then(|| cause.into())
+}

@@ -1,0 +1,131 @@
+//! Comparing the index's values with a node's, one by one.
+
+use alloy_primitives::{Address, B256, U256};
+
+use super::sample::{LARGEST_SAMPLE, Sample};
+use super::witness::Witness;
+use crate::schema::wire::{self, Word};
+use crate::{Cursor, Error, Field, Phase, Progress, Result, Snapshot, Subject};
+
+/// Differences past this many are only counted.
+const MOST_LISTED: usize = 1000;
+/// Values that are gathered before the node is asked.
+const ASKED_AT_ONCE: usize = 300;
+
+/// A value that the index is certain of, and that the node gives otherwise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Difference {
+    /// The account.
+    pub address: Address,
+    /// The field that differs.
+    pub field: Field,
+    /// The slot, where the field is storage.
+    pub slot: Option<B256>,
+    /// The index's value. Code is given by its hash.
+    pub index: U256,
+    /// The node's.
+    pub node: U256,
+}
+
+/// How the index's values compare with a node's.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Comparison {
+    /// Balances, nonces, codes and slots compared.
+    pub compared: u64,
+    /// Those passed over because the index calls them uncertain.
+    pub uncertain: u64,
+    /// Whether that was every value that the index knows, and not a sample.
+    pub is_complete: bool,
+    /// How many differ.
+    pub difference_count: u64,
+    /// The first thousand.
+    pub differences: Vec<Difference>,
+}
+
+struct Comparer<'a> {
+    cursor: Cursor<'a>,
+    witness: &'a Witness<'a>,
+    /// Values that the node has yet to be asked for, and the index's.
+    wanted: Vec<(Subject, Field)>,
+    known: Vec<Word>,
+    outcome: Comparison,
+}
+
+pub(super) fn run(
+    snapshot: &Snapshot,
+    witness: &Witness<'_>,
+    size: Option<usize>,
+    progress: &Progress,
+) -> Result<Comparison> {
+    progress.begin(Phase::Comparing, 0);
+    let sample = match size {
+        Some(0) => return Err(Error::invalid("a sample must hold at least one account")),
+        Some(size @ ..=LARGEST_SAMPLE) => Sample::draw(snapshot, size, witness.block, progress)?,
+        _ => Sample::all(snapshot)?,
+    };
+    progress.begin(Phase::Comparing, sample.len);
+    let mut comparer = Comparer {
+        cursor: snapshot.cursor(),
+        witness,
+        wanted: Vec::new(),
+        known: Vec::new(),
+        outcome: Comparison { is_complete: sample.is_complete, ..Comparison::default() },
+    };
+    witness.paid.iter().try_for_each(|address| comparer.add((*address).into()))?;
+    for (done, subject) in (0..).zip(sample.subjects) {
+        let subject = subject?;
+        if subject.slot.is_some() || witness.paid.binary_search(&subject.address).is_err() {
+            comparer.add(subject)?;
+        }
+        progress.reach(done)?;
+    }
+    comparer.ask()?;
+    witness.confirm()?;
+    Ok(comparer.outcome)
+}
+
+impl Comparer<'_> {
+    fn add(&mut self, subject: Subject) -> Result<()> {
+        let block = self.witness.block;
+        if let Some(slot) = subject.slot {
+            let found = self.cursor.storage(subject.address, slot, block)?;
+            self.add_value(subject, Field::Storage, found.value, found.uncertain);
+        } else {
+            let account = self.cursor.account(subject.address, block)?;
+            let values = [
+                account.balance.map(Word::from),
+                account.nonce.map(wire::word_of_u64),
+                account.code_hash,
+            ];
+            for (field, value) in Field::SCALAR.into_iter().zip(values) {
+                self.add_value(subject, field, value, account.uncertain.contains(field));
+            }
+        }
+        if self.wanted.len() >= ASKED_AT_ONCE { self.ask() } else { Ok(()) }
+    }
+
+    fn add_value(&mut self, subject: Subject, field: Field, value: Option<Word>, uncertain: bool) {
+        self.outcome.uncertain += u64::from(uncertain);
+        if let Some(value) = value.filter(|_| !uncertain) {
+            self.wanted.push((subject, field));
+            self.known.push(value);
+        }
+    }
+
+    fn ask(&mut self) -> Result<()> {
+        let (told, outcome) = (self.witness.values(&self.wanted)?, &mut self.outcome);
+        let pairs = self.known.drain(..).zip(told);
+        for ((Subject { address, slot }, field), (index, node)) in self.wanted.drain(..).zip(pairs)
+        {
+            outcome.compared += 1;
+            outcome.difference_count += u64::from(index != node);
+            if index != node && outcome.differences.len() < MOST_LISTED {
+                let (index, node) = (index.into(), node.into());
+                outcome.differences.push(Difference { address, field, slot, index, node });
+            }
+        }
+        Ok(())
+    }
+}

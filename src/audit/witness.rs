@@ -1,0 +1,147 @@
+//! A node, as a witness of the state after one block.
+
+use std::cell::Cell as Flag;
+use std::time::Duration;
+
+use alloy_primitives::{Address, B256, keccak256};
+use serde_json::{Value, json};
+
+use crate::dump::cell::Cell;
+use crate::dump::{Fault, Reading};
+use crate::rpc::node::{Answer, Node, Reason, Request, Settings};
+use crate::schema::wire::Word;
+use crate::trie::EMPTY_ROOT;
+use crate::{Error, Field, Progress, Result, Snapshot, Subject};
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(super) struct Witness<'a> {
+    node: Node<'a>,
+    pub block: u64,
+    hash: B256,
+    /// `None` where the header has only a stand-in.
+    pub root: Option<B256>,
+    /// The block's miner and withdrawals, which traces omit, so the index may never have seen them.
+    pub paid: Vec<Address>,
+    /// Behind a balancer a number can mean another fork, so it is the second choice.
+    asks_by_hash: Flag<bool>,
+}
+
+fn cell(value: &Value) -> Cell<'_> {
+    value.as_str().map_or(Cell::Null, |text| Cell::Text(text.as_bytes()))
+}
+
+fn result(answer: &Answer) -> Cell<'_> {
+    answer.as_ref().map_or(Cell::Null, |raw| Cell::of_json(raw.get().as_bytes()))
+}
+
+/// Blames the node for a reply that makes no sense.
+fn understand<T>(node: &Node<'_>, method: &str, reading: Reading<T>) -> Result<T> {
+    reading.map_err(|fault| match fault {
+        Fault::Bad(cause) | Fault::Unrecognised(cause) => node.error(format!("{method}: {cause}")),
+        Fault::Other(error) => error,
+    })
+}
+
+/// The block's hash, and all of its header.
+fn header(node: &Node<'_>, block: u64) -> Result<(B256, Value)> {
+    const METHOD: &str = "eth_getBlockByNumber";
+    let answer = node.call(&(METHOD, json!([format!("{block:#x}"), false])))?;
+    let answer = answer.ok_or_else(|| node.error(format!("it does not have block {block}")))?;
+    let read = || {
+        let header: Value = serde_json::from_str(answer.get())?;
+        Ok((cell(&header["hash"]).hex("hash")?, header))
+    };
+    understand(node, METHOD, read())
+}
+
+impl<'a> Witness<'a> {
+    /// Refuses a node of another chain, or on another fork.
+    pub fn of(
+        snapshot: &Snapshot,
+        block: u64,
+        url: &'a str,
+        progress: &'a Progress,
+    ) -> Result<Self> {
+        let node = Node::new(Settings {
+            url,
+            timeout: TIMEOUT,
+            connections: 1,
+            is_endless: false,
+            stop: progress.stop_flag(),
+            on_retry: Box::new(|_, _| {}),
+        })?;
+        if let Some(expected) = snapshot.meta.chain_id {
+            let answer = node.call(&("eth_chainId", json!([])))?;
+            let found = understand(&node, "eth_chainId", result(&answer).number("chain id"))?;
+            if found != expected {
+                return Err(Error::ChainMismatch { origin: "the node".into(), expected, found });
+            }
+        }
+        let (hash, header) = header(&node, block)?;
+        if let Some(stored) = snapshot.header(block)?.hash.filter(|stored| *stored != hash) {
+            return Err(node.error(format!(
+                "its block {block} is {hash}, and the index's is {stored}: they are on different forks"
+            )));
+        }
+        let root = cell(&header["stateRoot"]).optional(|cell| cell.hex("state root"));
+        let root = understand(&node, "eth_getBlockByNumber", root)?
+            .filter(|root| !root.is_zero() && *root != EMPTY_ROOT);
+        let withdrawals = header["withdrawals"].as_array().into_iter().flatten();
+        let paid = withdrawals.map(|paid| &paid["address"]).chain([&header["miner"]]);
+        let mut paid: Vec<_> = paid.filter_map(|address| cell(address).address().ok()).collect();
+        paid.sort();
+        paid.dedup();
+        Ok(Self { node, block, hash, root, paid, asks_by_hash: true.into() })
+    }
+
+    fn request(&self, (subject, field): (Subject, Field)) -> Request {
+        let address = format!("{:#x}", subject.address);
+        let block = match self.asks_by_hash.get() {
+            true => json!({"blockHash": self.hash.to_string()}),
+            false => json!(format!("{:#x}", self.block)),
+        };
+        match (subject.slot, field) {
+            (Some(slot), _) => ("eth_getStorageAt", json!([address, slot.to_string(), block])),
+            (None, Field::Balance) => ("eth_getBalance", json!([address, block])),
+            (None, Field::Nonce) => ("eth_getTransactionCount", json!([address, block])),
+            (None, _) => ("eth_getCode", json!([address, block])),
+        }
+    }
+
+    /// The node's values, with code as its hash.
+    pub fn values(&self, wanted: &[(Subject, Field)]) -> Result<Vec<Word>> {
+        let requests: Vec<Request> = wanted.iter().map(|wanted| self.request(*wanted)).collect();
+        let answers = match self.node.try_call_all(&requests)? {
+            Ok(answers) => answers,
+            Err(refusal) if refusal.reason == Reason::NoState => {
+                return Err(self.node.error(format!(
+                    "it no longer has the state of block {}; ask an archive node, or audit a newer block ({refusal})",
+                    self.block
+                )));
+            }
+            Err(_) if self.asks_by_hash.replace(false) => return self.values(wanted),
+            Err(refusal) => return Err(self.node.error(refusal)),
+        };
+        let read = |field: Field, cell: Cell<'_>| match field {
+            Field::Balance => cell.amount("balance"),
+            Field::Nonce => cell.nonce(),
+            Field::Code => cell.code().map(keccak256),
+            _ => cell.hex("slot's value"),
+        };
+        let replies = wanted.iter().zip(&requests).zip(&answers);
+        replies
+            .map(|(((_, field), (method, _)), answer)| {
+                understand(&self.node, method, read(*field, result(answer)))
+            })
+            .collect()
+    }
+
+    /// Values that were asked for by number count only if the number still means the same block.
+    pub fn confirm(&self) -> Result<()> {
+        if self.asks_by_hash.get() || header(&self.node, self.block)?.0 == self.hash {
+            return Ok(());
+        }
+        Err(self.node.error(format!("a reorg replaced block {} during the audit", self.block)))
+    }
+}

@@ -1,0 +1,149 @@
+//! Ethereum's Merkle-Patricia roots, of leaves that come in any order, in bounded memory.
+
+use std::ops::Range;
+use std::path::Path;
+
+use alloy_primitives::{B256, KECCAK256_EMPTY, U256, keccak256};
+use alloy_rlp::Encodable;
+pub(crate) use alloy_trie::EMPTY_ROOT_HASH as EMPTY_ROOT;
+use alloy_trie::{HashBuilder, Nibbles};
+
+use crate::schema::wire::Take;
+use crate::sort::{Sorted, Sorter};
+use crate::{Error, Result};
+
+/// Long work reports after this many leaves or records.
+pub(crate) const REPORT_EVERY: u64 = 1 << 10;
+
+/// Is told how many leaves are done, and may stop the work.
+pub(crate) type Watch<'a> = &'a dyn Fn(u64) -> Result<()>;
+
+/// An account as the state trie holds it.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct AccountLeaf {
+    pub nonce: u64,
+    pub balance: U256,
+    pub storage_root: B256,
+    pub code_hash: B256,
+}
+
+impl AccountLeaf {
+    pub const EMPTY: Self = Self {
+        nonce: 0,
+        balance: U256::ZERO,
+        storage_root: EMPTY_ROOT,
+        code_hash: KECCAK256_EMPTY,
+    };
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        let balance = self.balance.to_be_bytes::<32>();
+        let fields: [&dyn Encodable; 4] =
+            [&self.nonce, &trimmed(&balance), &self.storage_root.0, &self.code_hash.0];
+        alloy_rlp::encode_list::<_, dyn Encodable>(&fields, out);
+    }
+}
+
+/// RLP writes a number without its leading zeros.
+fn trimmed(number: &[u8; 32]) -> &[u8] {
+    &number[number.iter().take_while(|byte| **byte == 0).count()..]
+}
+
+/// Takes leaves in the order of their hashed keys. One that is repeated counts once.
+#[derive(Default)]
+struct Builder {
+    nodes: HashBuilder,
+    last_key: Option<B256>,
+    last_value: Vec<u8>,
+}
+
+impl Builder {
+    fn add(&mut self, key: B256, value: &[u8]) -> Result<()> {
+        if self.last_key.replace(key) != Some(key) {
+            value.clone_into(&mut self.last_value);
+            self.nodes.add_leaf(Nibbles::unpack(key), value);
+        } else if self.last_value != value {
+            return Err(Error::invalid("an account or a slot is given twice, with two values"));
+        }
+        Ok(())
+    }
+}
+
+/// The root of sorted pairs of a hashed key and a leaf, without the leaves that equal `except`.
+pub(crate) fn root_of(leaves: &Sorted, except: Option<&[u8]>, watch: Watch<'_>) -> Result<B256> {
+    let (mut merge, mut builder, mut done) = (leaves.merge()?, Builder::default(), 0);
+    while let Some((key, value)) = merge.peek() {
+        if except != Some(value) {
+            builder.add(Take(key).hash()?, value)?;
+        }
+        merge.advance()?;
+        done += 1;
+        if done % REPORT_EVERY == 0 {
+            watch(done)?;
+        }
+    }
+    Ok(builder.nodes.root())
+}
+
+/// Gathers one trie after another. Most are a contract's few slots, which need no sorter.
+pub(crate) struct Trie<'d> {
+    spill_dir: &'d Path,
+    memory: usize,
+    recent: Vec<(B256, Range<usize>)>,
+    values: Vec<u8>,
+    earlier: Option<Sorter>,
+}
+
+impl<'d> Trie<'d> {
+    /// What `recent` and `values` may hold, so that hashing them never keeps Ctrl-C waiting.
+    const MOST_RECENT_BYTES: usize = 4 << 20;
+
+    pub fn new(spill_dir: &'d Path, memory: usize) -> Self {
+        Self { spill_dir, memory, recent: Vec::new(), values: Vec::new(), earlier: None }
+    }
+
+    /// A slot that is zero has no leaf.
+    pub fn add_slot(&mut self, slot: &B256, value: &B256) -> Result<()> {
+        if value.is_zero() {
+            return Ok(());
+        }
+        self.add(slot.as_slice(), |out| trimmed(&value.0).encode(out))
+    }
+
+    pub fn add(&mut self, key: &[u8], value: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
+        let start = self.values.len();
+        value(&mut self.values);
+        self.recent.push((keccak256(key), start..self.values.len()));
+        let held = size_of_val(self.recent.as_slice()) + self.values.len();
+        if held >= (self.memory / 12).min(Self::MOST_RECENT_BYTES) { self.spill() } else { Ok(()) }
+    }
+
+    fn spill(&mut self) -> Result<()> {
+        let sorter = self.earlier.get_or_insert_with(|| Sorter::new(self.spill_dir, self.memory));
+        let mut writer = sorter.writer(1);
+        for (key, place) in self.recent.drain(..) {
+            writer.push(|out| out.extend(key.0), |out| out.extend(&self.values[place]))?;
+        }
+        self.values.clear();
+        writer.flush()
+    }
+
+    /// Gives the root, and leaves the trie empty.
+    pub fn take_root(&mut self, watch: Watch<'_>) -> Result<B256> {
+        if self.earlier.is_some() {
+            self.spill()?;
+        }
+        if let Some(sorter) = self.earlier.take() {
+            return root_of(&sorter.finish()?, None, watch);
+        }
+        if self.recent.is_empty() {
+            return Ok(EMPTY_ROOT);
+        }
+        let mut builder = Builder::default();
+        self.recent.sort_unstable_by_key(|(key, _)| *key);
+        for (key, place) in self.recent.drain(..) {
+            builder.add(key, &self.values[place])?;
+        }
+        self.values.clear();
+        Ok(builder.nodes.root())
+    }
+}

@@ -1,0 +1,54 @@
+//! A bar for long work, on a terminal.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use blockseek::{Phase, Progress};
+use indicatif::{ProgressBar, ProgressStyle};
+
+fn template(phase: Phase, total: u64) -> String {
+    let (title, unit) = match phase {
+        Phase::Reading if total == 0 => return "1/3 reading    {bytes}, {bytes_per_sec}".into(),
+        Phase::Reading => {
+            return "1/3 reading    {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left"
+                .into();
+        }
+        Phase::Indexing => ("2/3 indexing", "rows"),
+        Phase::Recording => ("3/3 recording", "changes"),
+        Phase::Hashing => ("hashing", "accounts and slots"),
+        Phase::Rooting => ("state root", "accounts"),
+        _ => ("comparing", "accounts and slots"),
+    };
+    format!(
+        "{title:14} {{wide_bar}} {{human_pos}}/{{human_len}} {unit}, {{per_sec:0}}, {{eta}} left"
+    )
+}
+
+/// Draws on stderr while `work` runs, if that is a terminal.
+pub fn with_progress_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
+    let bar = ProgressBar::no_length();
+    if bar.is_hidden() {
+        return work();
+    }
+    let (running, stopped) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            let mut shown = None;
+            while stopped.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout)
+            {
+                let (phase, total) = (progress.phase(), progress.total());
+                if shown.replace((phase, total)) != Some((phase, total)) {
+                    let style = ProgressStyle::with_template(&template(phase, total));
+                    bar.reset();
+                    bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+                    bar.set_length(total);
+                }
+                bar.set_position(progress.done());
+            }
+            bar.finish_and_clear();
+        });
+        let outcome = work();
+        drop(running);
+        outcome
+    })
+}
