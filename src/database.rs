@@ -26,7 +26,7 @@ pub struct OpenOptions {
 impl Default for OpenOptions {
     fn default() -> Self {
         Self {
-            access: Access { create: false, read_ahead: false, reserve: 1 << 40 },
+            access: Access { create: false, read_ahead: false, reserve: 1 << 40, on_wait: |_| {} },
             read_only: false,
         }
     }
@@ -63,10 +63,17 @@ impl OpenOptions {
         self
     }
 
+    /// Has `hook` called with the directory, once, when a write must wait for another writer.
+    pub fn on_wait(mut self, hook: fn(&Path)) -> Self {
+        self.access.on_wait = hook;
+        self
+    }
+
     /// Opens the index in the directory `path`.
     pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
         let access = Access { create: self.access.create && !self.read_only, ..self.access };
-        Ok(Database { env: LAYOUT.open(path.as_ref(), access)?, read_only: self.read_only })
+        let env = LAYOUT.open(path.as_ref(), access)?;
+        Ok(Database { env, read_only: self.read_only, on_wait: access.on_wait })
     }
 }
 
@@ -78,6 +85,7 @@ impl OpenOptions {
 pub struct Database {
     pub(crate) env: Arc<SharedEnv>,
     read_only: bool,
+    on_wait: fn(&Path),
 }
 
 impl Database {
@@ -121,8 +129,14 @@ impl Database {
     /// It works in short commits, between which other writers get their turn. Readers see the
     /// new edge from the first on; if it is interrupted, the next prune frees the rest.
     pub fn prune(&self, block: u64) -> Result<()> {
-        while !self.write(|writer| writer.prune(block, STEP_ENTRIES))? {}
-        Ok(())
+        // However many of the steps wait, the hook hears of one.
+        let mut on_wait = Some(self.on_wait);
+        loop {
+            let _lock = self.lock_with(|dir| on_wait.take().map_or((), |hook| hook(dir)))?;
+            if self.write_locked(|writer| writer.prune(block, STEP_ENTRIES))? {
+                return Ok(());
+            }
+        }
     }
 
     /// Writes a consistent copy without free pages to the directory `destination`, which must
@@ -131,7 +145,7 @@ impl Database {
         let destination = destination.as_ref();
         let context = format_args!("backing up to {}", destination.display());
         fs::create_dir_all(destination).context(context)?;
-        let _lock = WriterLock::acquire(destination)?;
+        let lock = WriterLock::acquire(destination, self.on_wait)?;
         const PARTIAL: &str = ".partial-backup";
         if fs::read_dir(destination)
             .context(context)?
@@ -152,14 +166,18 @@ impl Database {
             .persist(destination.join(DATA_FILE))
             .map_err(|failed| failed.error)
             .context(context)?;
-        File::open(destination).and_then(|dir| dir.sync_all()).context(context)
+        lock.sync_dir().context(context)
     }
 
     pub(crate) fn lock(&self) -> Result<WriterLock> {
+        self.lock_with(self.on_wait)
+    }
+
+    fn lock_with(&self, on_wait: impl FnOnce(&Path)) -> Result<WriterLock> {
         if self.read_only || self.env.read_only {
             return Err(Error::ReadOnly);
         }
-        WriterLock::acquire(self.path())
+        WriterLock::acquire(self.path(), on_wait)
     }
 
     /// Runs `change` in one transaction. It runs again if the map has to grow.

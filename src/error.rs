@@ -32,7 +32,9 @@ pub enum Error {
     Corrupt { detail: String },
 
     /// A write through a handle or to a directory that allows none.
-    #[error("the index is open read-only")]
+    #[error(
+        "the index is open read-only: by choice, or because this process may not write to its files"
+    )]
     ReadOnly,
 
     /// A value was asked of an index without blocks.

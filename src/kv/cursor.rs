@@ -20,7 +20,7 @@ impl<'t> Cursor<'t> {
     pub(super) fn open(txn: &'t Txn, dbi: ffi::MDB_dbi) -> Result<Self> {
         let mut raw = ptr::null_mut();
         // SAFETY: the transaction is live, and stays so for `'t`.
-        check(unsafe { ffi::mdb_cursor_open(txn.raw, dbi, &mut raw) })?;
+        check(unsafe { ffi::mdb_cursor_open(txn.raw(), dbi, &mut raw) })?;
         Ok(Self { raw, txn: PhantomData })
     }
 

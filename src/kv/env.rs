@@ -1,38 +1,43 @@
 //! An open LMDB environment, and the growth of its map.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::ffi::CString;
 use std::fs::File;
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::ptr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
 
 use heed::{EnvFlags, MdbError};
 use lmdb_master_sys as ffi;
 
 use super::gate::Gate;
+use super::guest::{Announced, Announcements};
+use super::member::{Member, StandIn};
+use super::reader_table::MAX_READERS;
 use super::{MAX_TABLES, check, space};
+use crate::error::IoContext;
 use crate::{Error, Result};
 
-const MAX_READERS: u32 = 4096;
 /// How long a full map waits for this process's snapshots to be dropped.
 const RESIZE_PATIENCE: Duration = Duration::from_secs(30);
 
-/// A read transaction of any process, as the lock file lists it.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct ReaderSlot {
-    pub pid: u32,
-    pub txn_id: u64,
+/// A transaction that has begun. [`Env::end`] must get it back.
+pub(super) struct Begun {
+    pub raw: *mut ffi::MDB_txn,
+    announced: Option<Announced>,
 }
 
 pub(crate) struct Env {
-    pub(super) raw: *mut ffi::MDB_env,
+    raw: *mut ffi::MDB_env,
     pub(super) dbis: [ffi::MDB_dbi; MAX_TABLES],
     pub(super) table_count: usize,
-    pub(super) gate: Gate,
+    gate: Gate,
+    /// Our place in the lock file. A reader without one is a guest.
+    pub(super) member: Option<Member>,
+    pub(super) guests: Announcements,
     /// LMDB unmaps before it maps again, so a failed resize leaves nothing to read.
     unmapped: AtomicBool,
     pub read_only: bool,
@@ -46,10 +51,11 @@ unsafe impl Send for Env {}
 unsafe impl Sync for Env {}
 
 impl Env {
-    /// The caller sees to it that this process has the file open no other way.
-    pub(super) fn open(path: &Path, flags: EnvFlags, map_size: usize) -> Result<Self> {
+    /// The caller sees to it that this process has the file, `data`, open no other way.
+    pub(super) fn open(path: &Path, data: &File, flags: EnvFlags, map_size: usize) -> Result<Self> {
         let c_path = CString::new(path.as_os_str().as_bytes())
             .map_err(|_| Error::invalid("a path cannot hold a NUL byte"))?;
+        let guests = Announcements::on(data.try_clone().context(path.display())?);
         let mut raw = ptr::null_mut();
         // SAFETY: `raw` is a valid place for the new handle.
         check(unsafe { ffi::mdb_env_create(&mut raw) })?;
@@ -58,13 +64,16 @@ impl Env {
             dbis: [0; MAX_TABLES],
             table_count: 0,
             gate: Gate::default(),
+            member: None,
+            guests,
             unmapped: AtomicBool::new(false),
             read_only: flags.contains(EnvFlags::READ_ONLY),
             page_size: 0,
         };
         let mut stat = MaybeUninit::uninit();
         // SAFETY: the handle is live and not shared yet, the setters come before the open as
-        // LMDB requires, and a successful `mdb_env_stat` fills `stat`.
+        // LMDB requires, a successful `mdb_env_stat` fills `stat`, and `drop` ends the
+        // membership before it closes the handle.
         unsafe {
             check(ffi::mdb_env_set_maxdbs(raw, MAX_TABLES as u32))?;
             check(ffi::mdb_env_set_maxreaders(raw, MAX_READERS))?;
@@ -72,6 +81,7 @@ impl Env {
             check(ffi::mdb_env_open(raw, c_path.as_ptr(), flags.bits() | ffi::MDB_NOTLS, 0o666))?;
             check(ffi::mdb_env_stat(raw, stat.as_mut_ptr()))?;
             env.page_size = stat.assume_init().ms_psize as usize;
+            env.member = Member::join(raw)?;
         }
         Ok(env)
     }
@@ -91,27 +101,41 @@ impl Env {
         Ok(())
     }
 
-    /// The bytes mapped and the bytes used. Call it inside the gate, or alone.
-    fn extent(&self) -> Result<(usize, usize)> {
+    /// Call it inside the gate, or alone.
+    fn info(&self) -> Result<ffi::MDB_envinfo> {
         let mut info = MaybeUninit::uninit();
         // SAFETY: the map stays put during the call, and success fills `info`.
-        let info = unsafe {
+        unsafe {
             check(ffi::mdb_env_info(self.raw, info.as_mut_ptr()))?;
-            info.assume_init()
-        };
-        Ok((info.me_mapsize, (info.me_last_pgno + 1) * self.page_size))
+            Ok(info.assume_init())
+        }
     }
 
-    /// Begins a transaction. On success the caller is inside the gate, and must leave it.
-    pub(super) fn begin(&self, flags: u32) -> Result<*mut ffi::MDB_txn> {
+    /// The bytes mapped and the bytes used. Call it inside the gate, or alone.
+    fn extent(&self) -> Result<(usize, usize)> {
+        self.info().map(|info| (info.me_mapsize, (info.me_last_pgno + 1) * self.page_size))
+    }
+
+    /// The id of the newest commit. Call it inside the gate.
+    fn newest(&self) -> Result<u64> {
+        // Another process writes the meta pages, so what was read of them must not pass this.
+        fence(Ordering::Acquire);
+        Ok(self.info()?.me_last_txnid as u64)
+    }
+
+    fn is_guest(&self) -> bool {
+        self.read_only && self.member.is_none()
+    }
+
+    /// Begins a transaction, which stays inside the gate until it ends.
+    pub(super) fn begin(&self, flags: u32) -> Result<Begun> {
         loop {
             self.gate.enter();
-            let mut txn = ptr::null_mut();
-            let begun = self.ensure_mapped().and_then(|()| {
-                // SAFETY: the environment is open, and the gate keeps its map in place.
-                check(unsafe { ffi::mdb_txn_begin(self.raw, ptr::null_mut(), flags, &mut txn) })
+            let begun = self.ensure_mapped().and_then(|()| match self.is_guest() {
+                true => self.begin_as_guest(),
+                false => Ok(Begun { raw: self.begin_raw(flags)?, announced: None }),
             });
-            let Err(error) = begun else { return Ok(txn) };
+            let Err(error) = begun else { return begun };
             self.gate.leave();
             match error {
                 Error::Lmdb(MdbError::MapResized) => self.catch_up()?,
@@ -119,6 +143,59 @@ impl Env {
                 other => return Err(other),
             }
         }
+    }
+
+    fn begin_raw(&self, flags: u32) -> Result<*mut ffi::MDB_txn> {
+        let mut txn = ptr::null_mut();
+        // SAFETY: the environment is open, and the callers' gate keeps its map in place.
+        check(unsafe { ffi::mdb_txn_begin(self.raw, ptr::null_mut(), flags, &mut txn) })?;
+        Ok(txn)
+    }
+
+    fn begin_as_guest(&self) -> Result<Begun> {
+        loop {
+            let txn_id = self.newest()?;
+            let announced = self.guests.announce(txn_id)?;
+            let outcome = self.begin_raw(ffi::MDB_RDONLY);
+            // After a commit in between, LMDB may have copied a meta page that was half written.
+            if self.newest().is_ok_and(|newest| newest == txn_id)
+                && let Ok(raw) = outcome
+            {
+                return Ok(Begun { raw, announced: Some(announced) });
+            }
+            self.guests.retract(announced);
+            // SAFETY: the transaction is live, and not used again.
+            outcome.map(|raw| unsafe { ffi::mdb_txn_abort(raw) })?;
+        }
+    }
+
+    /// Ends a transaction, if it is still open, and leaves the gate.
+    pub(super) fn end(&self, txn: &mut Begun, commit: bool) -> Result<()> {
+        let raw = std::mem::replace(&mut txn.raw, ptr::null_mut());
+        if raw.is_null() {
+            return Ok(());
+        }
+        // SAFETY: the transaction is live and nothing borrows it. Both calls free it, and the
+        // null left behind makes LMDB answer any later call with EINVAL.
+        let code = unsafe {
+            if commit {
+                ffi::mdb_txn_commit(raw)
+            } else {
+                ffi::mdb_txn_abort(raw);
+                ffi::MDB_SUCCESS
+            }
+        };
+        if let Some(announced) = txn.announced.take() {
+            self.guests.retract(announced);
+        }
+        self.gate.leave();
+        check(code)
+    }
+
+    /// Keeps the write transaction that has just begun off the pages that guests read.
+    pub(super) fn stand_in_for_guests(&self) -> Result<Option<StandIn<'_>>> {
+        let Some(member) = &self.member else { return Ok(None) };
+        self.guests.oldest_other()?.map(|guest| member.stand_in(guest.txn_id)).transpose()
     }
 
     /// Follows another process's growth of the file, unless another thread just has.
@@ -163,42 +240,23 @@ impl Env {
         }
     }
 
-    /// Frees the reader slots of dead processes, which would pin old pages for ever.
-    pub fn clear_dead_readers(&self) -> Result<usize> {
-        let mut cleared = 0;
-        // SAFETY: the environment is open; this touches only the lock file.
-        check(unsafe { ffi::mdb_reader_check(self.raw, &mut cleared) })?;
-        Ok(cleared as usize)
-    }
-
-    pub fn readers(&self) -> Vec<ReaderSlot> {
-        unsafe extern "C" fn collect(line: *const c_char, slots: *mut c_void) -> c_int {
-            // SAFETY: LMDB passes a C string, and the vector that `readers` lent it.
-            let (line, slots) =
-                unsafe { (CStr::from_ptr(line), &mut *slots.cast::<Vec<ReaderSlot>>()) };
-            // "pid thread txn"; the heading and idle slots do not parse.
-            let mut words = line.to_str().unwrap_or_default().split_whitespace();
-            if let (Some(Ok(pid)), Some(Ok(txn_id))) =
-                (words.next().map(str::parse), words.nth(1).map(str::parse))
-            {
-                slots.push(ReaderSlot { pid, txn_id });
-            }
-            0
-        }
-        let mut slots = Vec::<ReaderSlot>::new();
-        // SAFETY: the environment is open, and `slots` outlives the call.
-        unsafe { ffi::mdb_reader_list(self.raw, Some(collect), (&raw mut slots).cast()) };
-        slots
+    pub(super) fn clear_dead_readers(&self) -> Result<usize> {
+        self.member.as_ref().map_or(Ok(0), Member::clear_dead_readers)
     }
 
     /// Writes a consistent copy without free pages to `file`.
     pub fn copy_compacted(&self, file: &File) -> Result<()> {
         loop {
             let copy = || {
-                // SAFETY: the gate covers the transaction that LMDB opens, and `file` is open.
-                check(unsafe {
+                // LMDB opens a transaction of its own, which is none older than this.
+                let announce = || self.guests.announce(self.newest()?);
+                let announced = self.is_guest().then(announce).transpose()?;
+                // SAFETY: the gate covers that transaction, and `file` is open.
+                let code = unsafe {
                     ffi::mdb_env_copyfd2(self.raw, file.as_raw_fd(), ffi::MDB_CP_COMPACT)
-                })
+                };
+                announced.into_iter().for_each(|announced| self.guests.retract(announced));
+                check(code)
             };
             match self.mapped(copy) {
                 // Raised on opening the transaction, before any byte is written.
@@ -211,6 +269,7 @@ impl Env {
 
 impl Drop for Env {
     fn drop(&mut self) {
+        self.member = None;
         // SAFETY: every transaction borrows or owns this value, so none is left.
         unsafe { ffi::mdb_env_close(self.raw) }
     }

@@ -3,14 +3,20 @@
 //! heed offers neither `MDB_GET_BOTH_RANGE` nor `MDB_GET_MULTIPLE` and hides its handles, so
 //! this module talks to LMDB itself. It is the only one that may use `unsafe`.
 
+mod byte_lock;
 mod cursor;
 mod env;
 mod gate;
+mod guest;
+mod member;
 mod open;
 pub(crate) mod pages;
+mod reader_table;
+mod shared;
 mod space;
 mod txn;
 mod write_txn;
+mod writer_lock;
 
 use std::ffi::{CStr, c_int};
 
@@ -19,12 +25,17 @@ use lmdb_master_sys as ffi;
 
 pub(crate) use cursor::{Cursor, Pair};
 pub(crate) use env::Env;
-pub(crate) use open::{Access, DATA_FILE, Layout, SharedEnv, WriterLock};
+pub(crate) use open::{Access, Layout};
+pub(crate) use shared::SharedEnv;
 pub(crate) use space::{affordable, prefer_huge_pages};
 pub(crate) use txn::{ReadTxn, Txn};
 pub(crate) use write_txn::{Order, WriteTxn};
+pub(crate) use writer_lock::WriterLock;
 
 use crate::{Error, Result};
+
+pub(crate) const DATA_FILE: &str = "data.mdb";
+const LOCK_FILE: &str = "lock.mdb";
 
 /// The longest key, or duplicate value, that LMDB takes.
 pub(crate) const MAX_KEY: usize = 511;

@@ -3,14 +3,13 @@
 use std::ffi::CStr;
 use std::mem::MaybeUninit;
 use std::ops::Deref;
-use std::ptr;
 use std::sync::Arc;
 
 use lmdb_master_sys as ffi;
 
-use super::open::SharedEnv;
+use super::env::Begun;
 use super::pages::Tree;
-use super::{Cursor, Env, MAX_TABLES, Table, check, found, slice, val};
+use super::{Cursor, Env, MAX_TABLES, SharedEnv, Table, check, found, slice, val};
 use crate::{Error, Result};
 
 /// LMDB's own two databases.
@@ -19,17 +18,27 @@ const MAIN_DBI: ffi::MDB_dbi = 1;
 
 /// What read and write transactions share. Slices borrow it, so no write can move them.
 pub(crate) struct Txn {
-    pub(super) raw: *mut ffi::MDB_txn,
+    begun: Begun,
     pub(super) dbis: [ffi::MDB_dbi; MAX_TABLES],
 }
 
 impl Txn {
+    pub(super) fn begin(env: &Env, flags: u32) -> Result<Self> {
+        Ok(Self { begun: env.begin(flags)?, dbis: env.dbis })
+    }
+
+    #[inline]
+    pub(super) fn raw(&self) -> *mut ffi::MDB_txn {
+        self.begun.raw
+    }
+
     fn get_in(&self, dbi: ffi::MDB_dbi, key: &[u8]) -> Result<Option<&[u8]>> {
         let mut value = val(&[]);
         // SAFETY: the transaction is live, and LMDB only reads the key. The value lies in the
         // map or a dirty page, which stay as they are while `self` is borrowed.
         unsafe {
-            Ok(found(ffi::mdb_get(self.raw, dbi, &mut val(key), &mut value))?.then(|| slice(value)))
+            Ok(found(ffi::mdb_get(self.raw(), dbi, &mut val(key), &mut value))?
+                .then(|| slice(value)))
         }
     }
 
@@ -45,7 +54,7 @@ impl Txn {
         let mut stat = MaybeUninit::uninit();
         // SAFETY: the transaction is live, and success fills `stat`.
         unsafe {
-            check(ffi::mdb_stat(self.raw, dbi, stat.as_mut_ptr()))?;
+            check(ffi::mdb_stat(self.raw(), dbi, stat.as_mut_ptr()))?;
             Ok(stat.assume_init())
         }
     }
@@ -57,7 +66,7 @@ impl Txn {
 
     pub fn id(&self) -> u64 {
         // SAFETY: the transaction is live.
-        unsafe { ffi::mdb_txn_id(self.raw) as u64 }
+        unsafe { ffi::mdb_txn_id(self.raw()) as u64 }
     }
 
     /// Where `table` lies in the file, as of the last commit.
@@ -88,33 +97,17 @@ impl Txn {
         let (mut dbi, mut stored_flags) = (0, 0);
         // SAFETY: the transaction is live, and the outputs are valid places.
         unsafe {
-            match ffi::mdb_dbi_open(self.raw, name.as_ptr(), flags, &mut dbi) {
+            match ffi::mdb_dbi_open(self.raw(), name.as_ptr(), flags, &mut dbi) {
                 ffi::MDB_NOTFOUND | ffi::MDB_INCOMPATIBLE => return Ok(None),
                 code => check(code)?,
             }
-            check(ffi::mdb_dbi_flags(self.raw, dbi, &mut stored_flags))?;
+            check(ffi::mdb_dbi_flags(self.raw(), dbi, &mut stored_flags))?;
         }
         Ok(Some((dbi, stored_flags)))
     }
 
-    /// Ends the transaction, if it is still open, and leaves the gate.
     pub(super) fn end(&mut self, env: &Env, commit: bool) -> Result<()> {
-        let raw = std::mem::replace(&mut self.raw, ptr::null_mut());
-        if raw.is_null() {
-            return Ok(());
-        }
-        // SAFETY: the transaction is live and nothing borrows it. Both calls free it, and the
-        // null left behind makes LMDB answer any later call with EINVAL.
-        let code = unsafe {
-            if commit {
-                ffi::mdb_txn_commit(raw)
-            } else {
-                ffi::mdb_txn_abort(raw);
-                ffi::MDB_SUCCESS
-            }
-        };
-        env.gate.leave();
-        check(code)
+        env.end(&mut self.begun, commit)
     }
 }
 
@@ -126,7 +119,7 @@ pub(super) struct SetupTxn<'e> {
 
 impl<'e> SetupTxn<'e> {
     pub fn begin(env: &'e Env, flags: u32) -> Result<Self> {
-        Ok(Self { txn: Txn { raw: env.begin(flags)?, dbis: env.dbis }, env })
+        Ok(Self { txn: Txn::begin(env, flags)?, env })
     }
 
     /// Keeps the tables that were opened.
@@ -156,7 +149,7 @@ unsafe impl Sync for ReadTxn {}
 
 impl ReadTxn {
     pub fn begin(env: &Arc<SharedEnv>) -> Result<Self> {
-        let txn = Txn { raw: env.begin(ffi::MDB_RDONLY)?, dbis: env.dbis };
+        let txn = Txn::begin(env, ffi::MDB_RDONLY)?;
         let read = Self { txn, env: Arc::clone(env) };
         for dbi in &env.dbis[..env.table_count] {
             read.stat(*dbi)?;

@@ -6,6 +6,7 @@ use std::ptr;
 use heed::PutFlags;
 use lmdb_master_sys as ffi;
 
+use super::member::StandIn;
 use super::{Env, MAX_TABLES, Table, Txn, check, found, val};
 use crate::{Error, Result};
 
@@ -34,6 +35,8 @@ pub(crate) struct WriteTxn<'e> {
     /// One for each table written, so that sorted keys mostly find their page at hand.
     /// LMDB frees them with the transaction.
     cursors: [*mut ffi::MDB_cursor; MAX_TABLES],
+    /// It outlasts the commit, which takes pages too.
+    stand_in: Option<StandIn<'e>>,
 }
 
 impl<'e> WriteTxn<'e> {
@@ -42,11 +45,10 @@ impl<'e> WriteTxn<'e> {
             return Err(Error::ReadOnly);
         }
         env.clear_dead_readers()?;
-        Ok(Self {
-            txn: Txn { raw: env.begin(0)?, dbis: env.dbis },
-            env,
-            cursors: [ptr::null_mut(); MAX_TABLES],
-        })
+        let cursors = [ptr::null_mut(); MAX_TABLES];
+        let mut write = Self { txn: Txn::begin(env, 0)?, env, cursors, stand_in: None };
+        write.stand_in = env.stand_in_for_guests()?;
+        Ok(write)
     }
 
     /// Makes everything durable.
@@ -68,7 +70,7 @@ impl<'e> WriteTxn<'e> {
         // MDB_MULTIPLE.
         unsafe {
             if cursor.is_null() {
-                check(ffi::mdb_cursor_open(self.txn.raw, self.txn.dbis[table.id], cursor))?;
+                check(ffi::mdb_cursor_open(self.txn.raw(), self.txn.dbis[table.id], cursor))?;
             }
             check(ffi::mdb_cursor_put(*cursor, &mut val(key), values.as_mut_ptr(), flags))
         }
@@ -118,14 +120,14 @@ impl<'e> WriteTxn<'e> {
         let duplicate = duplicate.as_mut().map_or(ptr::null_mut(), ptr::from_mut);
         // SAFETY: the transaction is live and exclusively borrowed; LMDB only reads the inputs.
         found(unsafe {
-            ffi::mdb_del(self.txn.raw, self.txn.dbis[table.id], &mut val(key), duplicate)
+            ffi::mdb_del(self.txn.raw(), self.txn.dbis[table.id], &mut val(key), duplicate)
         })
     }
 
     pub fn clear(&mut self, table: Table) -> Result<()> {
         self.close_cursor(table);
         // SAFETY: the transaction is live and exclusively borrowed; 0 keeps the handle open.
-        check(unsafe { ffi::mdb_drop(self.txn.raw, self.txn.dbis[table.id], 0) })
+        check(unsafe { ffi::mdb_drop(self.txn.raw(), self.txn.dbis[table.id], 0) })
     }
 }
 

@@ -40,7 +40,7 @@ pub struct TableUsage {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct OldestReader {
-    /// Its process.
+    /// Its process, by the id that it has in its own container.
     pub pid: u32,
     /// Commits since it began.
     pub commits_behind: u64,
@@ -76,14 +76,9 @@ impl Snapshot {
             tables[HISTORY.id].bytes = file.used_bytes().saturating_sub(others);
         }
 
-        env.clear_dead_readers()?;
-        let mut readers = env.readers();
-        let own = readers
-            .iter()
-            .position(|slot| slot.pid == std::process::id() && slot.txn_id == self.txn.id());
-        own.map(|own| readers.swap_remove(own));
-        let oldest_reader = readers.iter().min_by_key(|slot| slot.txn_id).map(|slot| {
-            OldestReader { pid: slot.pid, commits_behind: file.txn_id.saturating_sub(slot.txn_id) }
+        let oldest_reader = env.oldest_reader(self.txn.id())?.map(|reader| OldestReader {
+            pid: reader.pid,
+            commits_behind: file.txn_id.saturating_sub(reader.txn_id),
         });
         let file_bytes = env.data.metadata().context(env.dir.display())?.len();
         Ok(Usage { file_bytes, page_size, free_pages, tables, oldest_reader })

@@ -1,10 +1,10 @@
 //! Readers in other threads and processes, while a writer grows the map and reorgs.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use blockseek::{Database, Error, LoadOptions, OpenOptions};
 
-use crate::support::cli::{Running, child_test};
+use crate::support::cli::{Running, child_test, eventually};
 use crate::support::{Scratch, assert_sound, ticks};
 
 const LAST: u64 = 150;
@@ -118,6 +118,37 @@ fn writers_take_turns() {
     added.sort();
     assert_eq!(added, [0, 0, 61]);
     assert_sound(&scratch.db());
+}
+
+#[test]
+fn a_write_that_must_wait_says_so_once() {
+    static WAITS: AtomicUsize = AtomicUsize::new(0);
+    let scratch = Scratch::new();
+    let options = OpenOptions::new().create(true).on_wait(|dir| {
+        assert!(dir.ends_with("db"));
+        WAITS.fetch_add(1, Ordering::SeqCst);
+    });
+    let db = options.open(scratch.path("db")).unwrap();
+    db.apply(&ticks::block(0, 0)).unwrap();
+    assert_eq!(WAITS.load(Ordering::SeqCst), 0);
+
+    let writes: [fn(&Database) -> blockseek::Result<()>; 4] = [
+        |db| db.apply(&ticks::block(1, 0)),
+        |db| db.bulk_load([ticks::block(2, 0)], &LoadOptions::new()).map(drop),
+        |db| db.prune(1),
+        |db| db.unwind(1),
+    ];
+    let other_writer = std::fs::File::open(db.path()).unwrap();
+    for (write, waits) in writes.into_iter().zip(1..) {
+        other_writer.lock().unwrap();
+        let db = db.clone();
+        let waiting = std::thread::spawn(move || write(&db));
+        eventually(|| WAITS.load(Ordering::SeqCst) == waits);
+        assert!(!waiting.is_finished());
+        other_writer.unlock().unwrap();
+        waiting.join().unwrap().unwrap();
+    }
+    assert_eq!((WAITS.load(Ordering::SeqCst), db.snapshot().unwrap().head()), (4, Some(1)));
 }
 
 #[test]
