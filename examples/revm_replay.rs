@@ -7,7 +7,6 @@ use std::error::Error;
 
 use alloy_primitives::{Bytes, TxKind, bytes};
 use blockseek::revm::engine::context::TxEnv;
-use blockseek::revm::engine::database::states::bundle_state::BundleRetention;
 use blockseek::revm::engine::database::{State, WrapDatabaseRef};
 use blockseek::revm::engine::{Context, ExecuteCommitEvm, ExecuteEvm, MainBuilder, MainContext};
 use blockseek::{Address, Block, Database, U256};
@@ -31,8 +30,8 @@ fn mine(db: &Database, transactions: Vec<TxEnv>) -> Result<(), Box<dyn Error>> {
         evm.transact_commit(transaction)?;
     }
     drop(evm);
-    state.merge_transitions(BundleRetention::PlainState);
-    Ok(db.apply(&Block::from_bundle(head + 1, &state.take_bundle())?)?)
+    let transitions = state.transition_state.take().unwrap_or_default();
+    Ok(db.apply(&Block::from_transitions(head + 1, &transitions)?)?)
 }
 
 /// What a call to the counter returns on the state after `block`.

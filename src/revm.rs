@@ -5,9 +5,11 @@
 /// The release of revm that these types belong to.
 pub use ::revm as engine;
 use ::revm::DatabaseRef;
-use ::revm::database::BundleState;
+use ::revm::database::states::StorageWithOriginalValues;
+use ::revm::database::{BundleAccount, BundleState, RevertToSlot, TransitionState};
 use ::revm::database_interface::DBErrorMarker;
 use ::revm::state::{AccountInfo, Bytecode};
+use alloy_primitives::map::B256Map;
 use alloy_primitives::{Address, B256, Bytes, KECCAK256_EMPTY, U256};
 
 use crate::{Block, Error, Field, Result, Snapshot};
@@ -69,50 +71,126 @@ impl DatabaseRef for StateAt<'_> {
 }
 
 impl Block {
+    /// The block that `transitions` describe: a `State`'s `transition_state`, after the block's
+    /// transactions and before `merge_transitions`. They must span that one block alone.
+    ///
+    /// It is an error if they give an account new code by its hash only.
+    pub fn from_transitions(number: u64, transitions: &TransitionState) -> Result<Self> {
+        let (mut block, no_contracts) = (Self::new(number), B256Map::default());
+        for (address, transition) in &transitions.transitions {
+            let outcome = Outcome {
+                was: transition.previous_info.as_ref(),
+                is: transition.info.as_ref(),
+                storage: &transition.storage,
+                is_wiped: transition.storage_was_destroyed,
+            };
+            outcome.state_in(&mut block, *address, &no_contracts)?;
+        }
+        Ok(block)
+    }
+
     /// The block that `bundle` describes. The bundle must span that one block alone.
+    ///
+    /// With one `State` kept across blocks, prefer [`from_transitions`](Self::from_transitions).
+    /// revm leaves out of such a bundle a contract that is re-created a second time within one
+    /// block, if its balance, nonce and code stay the same and it stores nothing. And once
+    /// serialised, such a bundle may not tell a change to a re-created contract from a new wipe.
     ///
     /// It is an error if the bundle gives an account new code by its hash only.
     pub fn from_bundle(number: u64, bundle: &BundleState) -> Result<Self> {
         let mut block = Self::new(number);
         for (address, bundled) in &bundle.state {
-            let mut account = block.account(*address);
-            match &bundled.original_info {
-                Some(was) => {
-                    account.balance_from(was.balance, was.balance).nonce_from(was.nonce, was.nonce)
-                }
-                None => account.was_absent(),
+            let outcome = Outcome {
+                was: bundled.original_info.as_ref(),
+                is: bundled.info.as_ref(),
+                storage: &bundled.storage,
+                is_wiped: bundled.was_destroyed() && !lived_through(bundle, *address, bundled),
             };
-            let is_wiped = bundled.was_destroyed() || bundled.info.is_none();
-            if is_wiped {
-                account.destroy();
-            }
-            let Some(info) = &bundled.info else { continue };
-            account.balance(info.balance).nonce(info.nonce);
-
-            let code_of = |info: &AccountInfo| match info.code_hash {
-                KECCAK256_EMPTY | B256::ZERO => Some(Bytes::new()),
-                hash => bundle
-                    .contracts
-                    .get(&hash)
-                    .or(info.code.as_ref().filter(|code| !code.is_empty()))
-                    .map(Bytecode::original_bytes),
-            };
-            let was = bundled.original_info.as_ref().filter(|_| !is_wiped);
-            match (code_of(info), was.and_then(code_of)) {
-                (Some(code), Some(before)) => _ = account.code_from(before, code),
-                (Some(code), None) => _ = account.code(code),
-                (None, _) if was.is_some_and(|was| was.code_hash == info.code_hash) => {}
-                (None, _) => {
-                    return Err(Error::invalid(format!(
-                        "the bundle lacks the new code of {address:#x}"
-                    )));
-                }
-            }
-            for (slot, value) in &bundled.storage {
-                let before = if is_wiped { U256::ZERO } else { value.previous_or_original_value };
-                account.storage_from((*slot).into(), before.into(), value.present_value.into());
-            }
+            outcome.state_in(&mut block, *address, &bundle.contracts)?;
         }
         Ok(block)
+    }
+}
+
+/// Whether an account that revm marks as destroyed was so only before the bundle began.
+/// The mark stays for as long as the `State` does.
+fn lived_through(bundle: &BundleState, address: Address, bundled: &BundleAccount) -> bool {
+    let (Some(was), Some(is)) = (&bundled.original_info, &bundled.info) else { return false };
+    if was.has_no_code_and_nonce() || is.nonce < was.nonce {
+        return false;
+    }
+    // Only a contract's own code can destroy it.
+    if was.is_empty_code_hash() || was.code.as_ref().is_some_and(Bytecode::is_eip7702) {
+        return true;
+    }
+    // A `State` holds the code of each contract that it has created.
+    let (Some(old_code), Some(code)) = (&was.code, &is.code) else { return false };
+    if was.code_hash != is.code_hash {
+        return false;
+    }
+    // Changes share the code's buffer, and each deployment fills a new one.
+    if std::ptr::eq(old_code.original_byte_slice(), code.original_byte_slice()) {
+        return true;
+    }
+    // A deserialised bundle shares nothing. Its revert tells, if a slot was written.
+    let revert = bundle.reverts.iter().flatten().find(|(subject, _)| *subject == address);
+    revert.is_some_and(|(_, revert)| {
+        revert.previous_status.was_destroyed()
+            && !revert.storage.is_empty()
+            && !revert.storage.values().any(|slot| *slot == RevertToSlot::Destroyed)
+    })
+}
+
+/// What one block did to one account.
+struct Outcome<'a> {
+    was: Option<&'a AccountInfo>,
+    is: Option<&'a AccountInfo>,
+    storage: &'a StorageWithOriginalValues,
+    is_wiped: bool,
+}
+
+impl Outcome<'_> {
+    fn state_in(
+        &self,
+        block: &mut Block,
+        address: Address,
+        contracts: &B256Map<Bytecode>,
+    ) -> Result<()> {
+        let mut account = block.account(address);
+        match self.was {
+            Some(was) => {
+                account.balance_from(was.balance, was.balance).nonce_from(was.nonce, was.nonce)
+            }
+            None => account.was_absent(),
+        };
+        if self.is_wiped || self.is.is_none() {
+            account.destroy();
+        }
+        let Some(info) = self.is else { return Ok(()) };
+        account.balance(info.balance).nonce(info.nonce);
+
+        let code_of = |info: &AccountInfo| match info.code_hash {
+            KECCAK256_EMPTY | B256::ZERO => Some(Bytes::new()),
+            hash => contracts
+                .get(&hash)
+                .or(info.code.as_ref().filter(|code| !code.is_empty()))
+                .map(Bytecode::original_bytes),
+        };
+        let was = self.was.filter(|_| !self.is_wiped);
+        match (code_of(info), was.and_then(code_of)) {
+            (Some(code), Some(before)) => _ = account.code_from(before, code),
+            (Some(code), None) => _ = account.code(code),
+            (None, _) if was.is_some_and(|was| was.code_hash == info.code_hash) => {}
+            (None, _) => {
+                return Err(Error::invalid(format!(
+                    "revm's output lacks the new code of {address:#x}"
+                )));
+            }
+        }
+        for (slot, value) in self.storage {
+            let before = if self.is_wiped { U256::ZERO } else { value.previous_or_original_value };
+            account.storage_from((*slot).into(), before.into(), value.present_value.into());
+        }
+        Ok(())
     }
 }

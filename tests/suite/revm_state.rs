@@ -1,4 +1,6 @@
-//! The bridge to revm. `examples/revm_replay.rs` tests it with real execution.
+//! The bridge to revm.
+
+mod execution;
 
 use blockseek::revm::engine::DatabaseRef;
 use blockseek::revm::engine::database::{AccountStatus, BundleAccount, BundleState};
