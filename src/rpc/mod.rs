@@ -5,4 +5,4 @@ pub(crate) mod node;
 mod serve;
 
 pub use follow::{Event, Follow};
-pub use serve::Server;
+pub use serve::{ServeOptions, Server};

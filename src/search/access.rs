@@ -18,6 +18,9 @@ const MOST_RANGES: usize = 1 << 16;
 /// What stepping to a key costs, in the time it takes to copy one posting.
 pub(super) const KEY_COST: u64 = 6;
 
+/// Asked between the steps of a search, which ends with the error that it gives.
+pub(super) type GoOn<'a> = &'a dyn Fn() -> Result<()>;
+
 /// Key ranges of one index that hold every match of some tests.
 #[derive(Clone, Debug)]
 pub(super) struct Access {
@@ -157,9 +160,15 @@ impl Access {
 
     /// The addresses, sorted and each once, and what [`for_each_key`](Self::for_each_key) says.
     /// `None` if reading them would cost more than `budget`.
-    pub fn read(&self, txn: &Txn, budget: u64) -> Result<Option<(Vec<Address>, bool)>> {
+    pub fn read(
+        &self,
+        txn: &Txn,
+        budget: u64,
+        go_on: GoOn<'_>,
+    ) -> Result<Option<(Vec<Address>, bool)>> {
         let (mut found, mut cost) = (Vec::new(), 0);
         let is_exact = self.for_each_key(txn, |cursor, first| {
+            go_on()?;
             let count = cursor.duplicates()?;
             cost += KEY_COST + count;
             let mut add =

@@ -7,7 +7,7 @@ use alloy_primitives::Address;
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
-use super::access::{self, Access, rank, sort_unique};
+use super::access::{self, Access, GoOn, rank, sort_unique};
 use super::expr::Source;
 use super::plan::{LOOKUP_COST, Plan, Purpose, Strategy};
 use super::profile::Profile;
@@ -110,8 +110,12 @@ impl<'q> Ranking<'q> {
 impl Snapshot {
     /// The addresses that match. Indexes make this faster, and never change the answer.
     pub fn find(&self, query: &Query) -> Result<Matches> {
+        self.find_while(query, &|| Ok(()))
+    }
+
+    pub(crate) fn find_while(&self, query: &Query, go_on: GoOn<'_>) -> Result<Matches> {
         Ok(Matches {
-            addresses: self.run(&self.plan(query, Purpose::Find)?)?,
+            addresses: self.run(&self.plan(query, Purpose::Find)?, go_on)?,
             caveats: self.caveats(query),
             block: query.block.or(self.head()),
         })
@@ -133,7 +137,7 @@ impl Snapshot {
         Ok(self.plan(query, Purpose::Explain)?.to_string())
     }
 
-    fn run(&self, plan: &Plan<'_>) -> Result<Vec<Address>> {
+    fn run(&self, plan: &Plan<'_>, go_on: GoOn<'_>) -> Result<Vec<Address>> {
         let query = plan.query;
         let (mut profile, mut ranking) =
             (Profile::new(self.cursor(), query.block), Ranking::new(query));
@@ -141,27 +145,29 @@ impl Snapshot {
         let (mut tests, mut may_be_gone) = (plan.unsettled(), false);
         match &plan.strategy {
             Strategy::Scan => profile.scan(|profile| {
+                go_on()?;
                 if profile.passes(&query.tests)? { ranking.add(profile) } else { Ok(true) }
             })?,
             Strategy::Walk(_, range) => {
-                (candidates, tests) = (self.walk_in_order(query, range, &mut profile)?, Vec::new());
+                (candidates, tests) =
+                    (self.walk_in_order(query, range, &mut profile, go_on)?, Vec::new());
                 // Accounts without a value come last, and no index lists them.
                 if candidates.len() < ranking.limit {
-                    return self.run(&self.plan(query, Purpose::FindAll)?);
+                    return self.run(&self.plan(query, Purpose::FindAll)?, go_on);
                 }
             }
             Strategy::Changes(blocks) => {
-                candidates = self.with_recorded(blocks, candidates)?;
+                candidates = self.with_recorded(blocks, candidates, go_on)?;
                 may_be_gone = true;
             }
             Strategy::Postings(accesses) => {
                 let is_exact;
-                (candidates, is_exact) = self.intersect(accesses)?;
+                (candidates, is_exact) = self.intersect(accesses, go_on)?;
                 if !is_exact {
                     tests = query.tests.iter().collect();
                 }
                 if let Some(since) = &plan.since {
-                    candidates = self.with_recorded(since, candidates)?;
+                    candidates = self.with_recorded(since, candidates, go_on)?;
                     may_be_gone = true;
                 }
             }
@@ -171,6 +177,7 @@ impl Snapshot {
             return Ok(candidates);
         }
         for address in candidates {
+            go_on()?;
             let profile = profile.turn_to(address);
             if profile.passes(tests.iter().copied())?
                 && (!may_be_gone || profile.is_in_scope()?)
@@ -186,9 +193,11 @@ impl Snapshot {
         &self,
         blocks: &RangeInclusive<u32>,
         mut addresses: Vec<Address>,
+        go_on: GoOn<'_>,
     ) -> Result<Vec<Address>> {
         let mut entries = AccountEntries::new(&self.txn, blocks.clone())?;
         while let Some((_, address, _)) = entries.next()? {
+            go_on()?;
             addresses.push(address);
         }
         Ok(sort_unique(addresses))
@@ -196,12 +205,16 @@ impl Snapshot {
 
     /// The addresses that all accesses yield, sorted, and whether they are exact. An access
     /// that would cost more to read than looking each address up is left out.
-    fn intersect(&self, accesses: &[(Access, Option<u64>)]) -> Result<(Vec<Address>, bool)> {
+    fn intersect(
+        &self,
+        accesses: &[(Access, Option<u64>)],
+        go_on: GoOn<'_>,
+    ) -> Result<(Vec<Address>, bool)> {
         let (mut found, mut is_exact) =
-            accesses[0].0.read(&self.txn, u64::MAX)?.unwrap_or_default();
+            accesses[0].0.read(&self.txn, u64::MAX, go_on)?.unwrap_or_default();
         let budget = found.len() as u64 * LOOKUP_COST;
         for (access, _) in &accesses[1..] {
-            let Some((posted, is_also_exact)) = access.read(&self.txn, budget)? else {
+            let Some((posted, is_also_exact)) = access.read(&self.txn, budget, go_on)? else {
                 is_exact = false;
                 continue;
             };
@@ -221,6 +234,7 @@ impl Snapshot {
         query: &Query,
         range: &KeyRange,
         profile: &mut Profile<'_>,
+        go_on: GoOn<'_>,
     ) -> Result<Vec<Address>> {
         let (limit, descending) =
             (query.limit.unwrap_or(usize::MAX), matches!(query.order, Some((_, true))));
@@ -239,6 +253,7 @@ impl Snapshot {
             while let Some(addresses) = page.filter(|_| found.len() < limit || key.len() == MAX_KEY)
             {
                 for address in access::addresses(addresses)?.iter().map(Address::from) {
+                    go_on()?;
                     if profile.turn_to(address).passes(&query.tests)? {
                         found.insert(address);
                     }

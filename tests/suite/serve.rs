@@ -1,5 +1,8 @@
 //! The JSON-RPC server.
 
+mod browsers;
+mod stalls;
+
 use blockseek::Block;
 use blockseek::rpc::Server;
 use serde_json::{Value, json};

@@ -1,31 +1,48 @@
 use std::io::Write;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use blockseek::rpc::Server;
+use blockseek::rpc::{ServeOptions, Server};
 use serde_json::json;
 
-use crate::args::Db;
+use crate::args::{Db, WrongUsage};
 use crate::interrupt;
 use crate::output::{Output, note};
 
 /// Answer JSON-RPC from the index, read-only, until stopped
 #[derive(clap::Args)]
-#[command(after_help = "Example:
+#[command(after_help = "Examples:
   blockseek serve db --listen 127.0.0.1:8545
-  cast balance 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --block 17073190")]
+  cast balance 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --block 17073190
+  blockseek serve db --allow-origin http://localhost:3000")]
 pub struct Serve {
     #[command(flatten)]
     db: Db,
     /// The address and port; port 0 takes any free one
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8545")]
     listen: String,
+    /// A name, besides localhost, by which browsers may reach the server; * for any
+    #[arg(long, value_name = "HOST", value_delimiter = ',')]
+    allow_host: Vec<String>,
+    /// A site whose pages may call the server (CORS), such as https://app.example; * for any
+    #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
+    allow_origin: Vec<String>,
+    /// How long a request may stall; an idle connection gets six times as long
+    #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..))]
+    timeout: u64,
 }
 
 impl Serve {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let (signalled, stopped) = std::sync::mpsc::channel::<()>();
         interrupt::on_signal(0, move || drop(signalled))?;
-        let server = Server::start(&self.db.read_only()?, &self.listen).context(self.listen)?;
+        let options = ServeOptions::new().timeout(Duration::from_secs(self.timeout));
+        let options = self.allow_host.iter().fold(options, ServeOptions::allow_host);
+        let options = self.allow_origin.iter().fold(options, ServeOptions::allow_origin);
+        let server = match Server::start_with(&self.db.read_only()?, &self.listen, &options) {
+            Err(wrong @ blockseek::Error::Invalid { .. }) => Err(WrongUsage(wrong.to_string()))?,
+            started => started.context(self.listen)?,
+        };
         if !server.address().ip().is_loopback() {
             note(
                 "warning: the server has no authentication or TLS, and other machines can reach it",

@@ -1,20 +1,28 @@
 //! A read-only JSON-RPC server. Each call reads the index as it is at that moment.
 
 mod account;
+mod admission;
+mod client;
+mod connection;
 mod error;
+mod http;
 mod modified;
+mod options;
 mod own;
 mod params;
 
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 
 use jsonrpsee::RpcModule;
-use jsonrpsee::server::{BatchRequestConfig, ServerConfig, ServerHandle};
+use jsonrpsee::server::{BatchRequestConfig, ServerConfig, stop_channel};
 use jsonrpsee::types::ErrorObjectOwned;
 use serde_json::value::RawValue;
 use tokio::runtime::Runtime;
 
+use self::client::Client;
 use self::error::Refusal;
+use self::http::Front;
+pub use self::options::ServeOptions;
 use self::params::Call;
 use crate::error::IoContext;
 use crate::{Database, Result};
@@ -22,7 +30,8 @@ use crate::{Database, Result};
 const LARGEST_REQUEST: u32 = 1 << 20;
 const LARGEST_RESPONSE: u32 = 32 << 20;
 const LARGEST_BATCH: u32 = 1000;
-const MOST_CONNECTIONS: u32 = 512;
+/// Whole requests that are being answered, or wait for a thread.
+const MOST_REQUESTS: u32 = 512;
 /// Calls that read at once; each takes a reader slot.
 const MOST_READERS: usize = 64;
 
@@ -56,13 +65,21 @@ fn answer(value: impl serde::Serialize) -> Answer {
 #[derive(Debug)]
 pub struct Server {
     address: SocketAddr,
-    handle: ServerHandle,
     runtime: Option<Runtime>,
 }
 
 impl Server {
     /// Serves `db` over HTTP at `address`. Port 0 takes any free one.
     pub fn start(db: &Database, address: impl ToSocketAddrs) -> Result<Self> {
+        Self::start_with(db, address, &ServeOptions::new())
+    }
+
+    /// Like [`start`](Self::start), with a say in whom it answers and how long it waits.
+    pub fn start_with(
+        db: &Database,
+        address: impl ToSocketAddrs,
+        options: &ServeOptions,
+    ) -> Result<Self> {
         let listener = TcpListener::bind(address).context("cannot listen")?;
         let address = listener.local_addr().context("cannot listen")?;
         listener.set_nonblocking(true).context("cannot listen")?;
@@ -75,8 +92,12 @@ impl Server {
 
         let mut methods = RpcModule::new(db.clone());
         for (name, most_params, method) in METHODS {
-            let registered = methods.register_blocking_method(name, move |params, db, _| {
-                let call = || method(&Call::new(&db.snapshot()?, params.as_str(), most_params)?);
+            let registered = methods.register_blocking_method(name, move |params, db, request| {
+                let client = request.get::<Client>().cloned().unwrap_or_default();
+                let call = || {
+                    client.still_waits()?;
+                    method(&Call::new(&db.snapshot()?, &client, params.as_str(), most_params)?)
+                };
                 call().map_err(ErrorObjectOwned::from)
             });
             registered.map_err(std::io::Error::other).context("starting the server")?;
@@ -85,17 +106,20 @@ impl Server {
             .http_only()
             .max_request_body_size(LARGEST_REQUEST)
             .max_response_body_size(LARGEST_RESPONSE)
-            .max_connections(MOST_CONNECTIONS)
+            .max_connections(MOST_REQUESTS)
             .set_batch_request_config(BatchRequestConfig::Limit(LARGEST_BATCH));
-        let handle = {
+        // Only WebSockets heed the signal to stop. These connections end with the runtime.
+        let rpc = jsonrpsee::server::Server::builder()
+            .set_config(config.build())
+            .to_service_builder()
+            .build(methods, stop_channel().0);
+        let front = Front::new(rpc, address.ip(), options)?;
+        let listener = {
             let _inside = runtime.enter();
-            jsonrpsee::server::Server::builder()
-                .set_config(config.build())
-                .build_from_tcp(listener)
-                .context("starting the server")?
-                .start(methods)
+            tokio::net::TcpListener::from_std(listener).context("cannot listen")?
         };
-        Ok(Self { address, handle, runtime: Some(runtime) })
+        runtime.spawn(connection::accept(listener, front, options.timeout));
+        Ok(Self { address, runtime: Some(runtime) })
     }
 
     /// Where it listens.
@@ -106,7 +130,6 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _ = self.handle.stop();
         // Unlike a plain drop, this is allowed inside the caller's own async runtime.
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }

@@ -13,7 +13,8 @@ use crate::{Cursor, Error, Field, Fields};
 /// The most account and slot changes that one call looks at.
 const MOST_CHANGES: usize = 500_000;
 
-fn count(changes: &mut usize) -> Result<(), Refusal> {
+fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), Refusal> {
+    call.client.still_waits()?;
     *changes += 1;
     if *changes > MOST_CHANGES {
         Err(Refusal::too_large(format!("the blocks are over the limit of {MOST_CHANGES} changes")))
@@ -30,7 +31,7 @@ pub(super) fn balance_changes(call: &Call<'_>) -> Answer {
     }
     let (mut balances, mut seen) = (BTreeMap::new(), 0);
     for change in changes {
-        count(&mut seen)?;
+        count(call, &mut seen)?;
         let change = change?;
         // Before a gap, the dump's own value before says whether this block changed it.
         let gap = call.snapshot.cursor().next_gap(change.address.into(), Field::Balance, block)?;
@@ -67,6 +68,7 @@ fn differs<T: PartialEq>(
 
 /// One certain difference outweighs any doubt about the other values.
 fn is_modified(
+    call: &Call<'_>,
     cursor: &mut Cursor<'_>,
     address: Address,
     slots: &BTreeSet<B256>,
@@ -87,6 +89,7 @@ fn is_modified(
     });
     let mut verdict = Ok(false);
     for compared in fields.into_iter().chain(slots) {
+        call.client.still_waits()?;
         match compared {
             Ok(true) => return Ok(true),
             Ok(false) => {}
@@ -123,7 +126,7 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
     let (mut accounts, mut seen) = (BTreeMap::<Address, (u32, BTreeSet<B256>)>::new(), 0);
     let mut entries = AccountEntries::new(&snapshot.txn, blocks.clone())?;
     while let Some((_, address, before)) = entries.next()? {
-        count(&mut seen)?;
+        count(call, &mut seen)?;
         if before.op.is_some() {
             accounts.entry(address).or_default().0 += 1;
         }
@@ -132,7 +135,7 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
     while blocks.start() != blocks.end()
         && let Some((_, address, before)) = entries.next()?
     {
-        count(&mut seen)?;
+        count(call, &mut seen)?;
         if let Some((_, slots)) = accounts.get_mut(&address) {
             slots.insert(before.slot);
         }
@@ -141,7 +144,14 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
     for (address, (changes, slots)) in accounts {
         // A single change cannot have undone itself.
         if changes == 1
-            || is_modified(&mut cursor, address, &slots, start.into(), (*blocks.end()).into())?
+            || is_modified(
+                call,
+                &mut cursor,
+                address,
+                &slots,
+                start.into(),
+                (*blocks.end()).into(),
+            )?
         {
             modified.push(format!("{address:#x}"));
         }

@@ -133,7 +133,8 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
         .ok_or_else(|| Refusal::invalid("the query is text"))?
         .parse()?;
     let (at, limit) = (options.get("at", |block| call.block(block))?, options.limit()?);
-    let matches = call.snapshot.find(&at.into_iter().fold(query, Query::at).limit(limit + 1))?;
+    let query = at.into_iter().fold(query, Query::at).limit(limit + 1);
+    let matches = call.snapshot.find_while(&query, &|| call.client.still_waits())?;
     let accounts = call.snapshot.describe(&matches).take(limit).collect::<Result<Vec<_>>>()?;
     if accounts.iter().filter_map(|found| found.label).map(str::len).sum::<usize>()
         > super::LARGEST_RESPONSE as usize

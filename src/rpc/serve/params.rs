@@ -5,11 +5,13 @@ use std::ops::Index;
 use alloy_primitives::{Address, B256};
 use serde_json::Value;
 
+use super::client::Client;
 use super::error::Refusal;
 use crate::{Error, Snapshot};
 
 pub(super) struct Call<'s> {
     pub snapshot: &'s Snapshot,
+    pub client: &'s Client,
     params: Vec<Value>,
 }
 
@@ -42,7 +44,12 @@ pub(super) fn slot(value: &Value) -> Result<B256, Refusal> {
 }
 
 impl<'s> Call<'s> {
-    pub fn new(snapshot: &'s Snapshot, params: Option<&str>, most: usize) -> Result<Self, Refusal> {
+    pub fn new(
+        snapshot: &'s Snapshot,
+        client: &'s Client,
+        params: Option<&str>,
+        most: usize,
+    ) -> Result<Self, Refusal> {
         let params = match params
             .map_or(Ok(Value::Null), serde_json::from_str)
             .map_err(|error| Refusal::invalid(error.to_string()))?
@@ -57,7 +64,7 @@ impl<'s> Call<'s> {
                 "too many parameters: the method takes at most {most}"
             )));
         }
-        Ok(Self { snapshot, params })
+        Ok(Self { snapshot, client, params })
     }
 
     /// A number, a tag, a hash or an EIP-1898 object; null is `latest`.
