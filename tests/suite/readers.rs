@@ -137,6 +137,15 @@ fn export_backup_and_serve_are_right_on_a_read_only_mount() {
     pipe.read_to_end(&mut rows).unwrap();
     assert!(export.0.wait().unwrap().success() && rows == expected.as_bytes());
 
+    // So is a backup, whose file is made a pipe.
+    scratch.shell("mkdir stalled; mkfifo stalled/.partial-backup").ok();
+    let stalled = scratch.path("stalled");
+    let backup = Running::start(&mut mounted(format!("backup {name} {}", stalled.display())));
+    let mut pipe = std::fs::File::open(stalled.join(".partial-backup")).unwrap();
+    pipe.read_exact(&mut [0]).unwrap();
+    assert_eq!(oldest_reader(&db), Some((backup.0.id(), 0)));
+    drop(backup);
+
     let mut server = Running::start(&mut mounted(format!("serve {name} --listen 127.0.0.1:0")));
     let (url, is_done) = (server.wait_for("Listening on "), AtomicBool::new(false));
     std::thread::scope(|scope| {

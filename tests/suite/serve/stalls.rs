@@ -112,7 +112,7 @@ fn work_has_no_time_limit_and_stops_when_its_client_leaves() {
         block.account(Address::from_word(word(number))).nonce(1);
     }
     db.bulk_load([block], &LoadOptions::new()).unwrap();
-    // Thousands of seeks for each account: far longer than `eventually` waits.
+    // Thousands of seeks for each account: together, far longer than `eventually` waits.
     let query = "changed in 0..0 and ".repeat(3000) + "nonce > 0 order by nonce";
     let find = json!({"jsonrpc": "2.0", "id": 1, "method": "blockseek_find", "params": [query]});
     let batch = json!(vec![find; 10]).to_string();
@@ -120,11 +120,11 @@ fn work_has_no_time_limit_and_stops_when_its_client_leaves() {
     let timeout = Duration::from_millis(300);
     let (_server, server) = start(&db, timeout);
     let is_reading = || db.snapshot().unwrap().usage().unwrap().oldest_reader.is_some();
-    let client = send(&server, &(head("host: x", batch.len()) + &batch));
+    let clients = [(); 8].map(|()| send(&server, &(head("host: x", batch.len()) + &batch)));
     eventually(is_reading);
     std::thread::sleep(7 * timeout);
     assert!(is_reading());
-    drop(client);
+    drop(clients);
     eventually(|| !is_reading());
     assert_eq!(call(&format!("http://{server}"), "eth_blockNumber", json!([])), "0x0");
     assert!(!is_reading(), "the rest of the batch is dropped");
