@@ -9,6 +9,9 @@ use crate::{MAX_BLOCK, MAX_CODE_SIZE};
 /// Every whole number up to here is exact in a 64-bit float.
 const EXACT_FLOATS: f64 = (1u64 << 53) as f64;
 
+/// The largest code, with every byte escaped.
+pub(crate) const LONGEST_CELL: usize = 5 * MAX_CODE_SIZE;
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) enum Cell<'a> {
     #[default]
@@ -83,6 +86,21 @@ fn decimal_word(digits: &[u8]) -> Option<Word> {
     U256::from_str_radix(str::from_utf8(digits).ok()?, 10).ok().map(Word::from)
 }
 
+/// Whether it is digits in groups of three, as in `1,000` or `1 000.00`. `1.000` may be a float.
+fn has_thousands(text: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(text);
+    let is_digits = |group: &str| group.bytes().all(|digit| digit.is_ascii_digit());
+    [',', '.', ' ', '_', '\'', '’', '\u{A0}', '\u{202F}'].into_iter().any(|mark| {
+        let whole = text.strip_suffix(if mark == '.' { ",00" } else { ".00" }).unwrap_or(&text);
+        let groups: Vec<&str> = whole.split(mark).collect();
+        groups.len() > 1 + usize::from(mark == '.')
+            && (1..=3).contains(&groups[0].len())
+            && !text.starts_with('0')
+            && groups[1..].iter().all(|group| group.len() == 3)
+            && groups.into_iter().all(is_digits)
+    })
+}
+
 impl<'a> Cell<'a> {
     /// A CSV field, without the padding and the marks that keep it text in a spreadsheet.
     #[inline]
@@ -143,6 +161,7 @@ impl<'a> Cell<'a> {
             text.contains(['.', 'e', 'E']) && text.parse::<f64>().is_ok()
         };
         match self {
+            Self::Text(text) if has_thousands(text) => self.wrong(what, "has a thousands separator, or is a fraction; save whole numbers as plain digits"),
             Self::Text(text) if !is_float(text) => self.wrong(what, "is not a whole number from 0 to 2^256 - 1"),
             Self::Text(_) | Self::Float(_) => self.wrong(what, "is a float, probably rounded by a spreadsheet or a data frame; export it again as text or binary"),
             _ => self.wrong(what, "is not a whole number from 0 to 2^256 - 1"),
@@ -257,7 +276,7 @@ impl<'a> Cell<'a> {
         let too_large =
             || Fault::Bad(format!("the code is over the limit of {MAX_CODE_SIZE} bytes"));
         let code = match self {
-            Self::Text(text) | Self::Binary(text) if text.len() > 5 * MAX_CODE_SIZE => {
+            Self::Text(text) | Self::Binary(text) if text.len() > LONGEST_CELL => {
                 return Err(too_large());
             }
             Self::Binary(bytes) => Some(bytes.to_vec()),

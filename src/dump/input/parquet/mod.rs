@@ -1,23 +1,36 @@
 //! Reads chosen columns of a Parquet file as cells, whatever types its writer gave them.
 
-use std::fs::File;
+mod lengths;
+mod pages;
+mod scout;
 
-use parquet::basic::{ConvertedType, LogicalType, Type};
-use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
+use std::fs::File;
+use std::sync::Arc;
+
+use parquet::basic::{ConvertedType, Encoding, LogicalType, Type};
+use parquet::column::reader::{ColumnReader, ColumnReaderImpl, get_column_reader};
 use parquet::data_type::{self as types, ByteArray, DataType, FixedLenByteArray};
 use parquet::errors::ParquetError;
+use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::schema::types::ColumnDescriptor;
 
-use crate::dump::cell::Cell;
+use self::pages::{CheckedPages, OverLimit};
+use crate::dump::cell::{Cell, LONGEST_CELL};
 use crate::dump::{Fault, Reading};
 
 /// Rows decoded at a time: few enough to stay in the cache.
 const BATCH: usize = 1024;
+/// A batch keeps the pages that it came from, so long rows come fewer at a time.
+const BATCH_BYTES: usize = 16 << 20;
 
 impl From<ParquetError> for Fault {
     fn from(error: ParquetError) -> Self {
-        Self::Bad(format!("the file is truncated or damaged ({error})"))
+        match error {
+            ParquetError::External(cause) if cause.is::<OverLimit>() => cause.to_string(),
+            _ => format!("the file is truncated or damaged ({error})"),
+        }
+        .into()
     }
 }
 
@@ -88,6 +101,21 @@ pub(in crate::dump) struct ColumnBatch {
     levels: Vec<i16>,
     /// For a batch that does: each row's place among the values.
     places: Vec<usize>,
+    rows: usize,
+}
+
+/// How many rows to decode at a time, alike for every column of the group.
+fn batch_rows(group: &RowGroupMetaData) -> usize {
+    let rows = group.num_rows().max(1);
+    let widths = group.columns().iter().map(|chunk| {
+        // Where values repeat the start of the one before, each may be as long as them all. That
+        // is rare enough to be allowed eight times the bytes.
+        match chunk.encodings_mask().is_set(Encoding::DELTA_BYTE_ARRAY) {
+            true => chunk.uncompressed_size().min(LONGEST_CELL as i64) / 8,
+            false => chunk.uncompressed_size() / rows,
+        }
+    });
+    (BATCH_BYTES / widths.max().unwrap_or(0).max(1) as usize).clamp(1, BATCH)
 }
 
 impl ColumnBatch {
@@ -97,20 +125,21 @@ impl ColumnBatch {
             reader: &mut ColumnReaderImpl<T>,
             values: &mut Vec<T::T>,
             levels: &mut Vec<i16>,
+            rows: usize,
         ) -> Reading<(usize, usize, usize)> {
             values.clear();
             levels.clear();
-            Ok(reader.read_records(BATCH, Some(levels), None, values)?)
+            Ok(reader.read_records(rows, Some(levels), None, values)?)
         }
         let levels = &mut self.levels;
         let (rows, values, _) = match &mut self.values {
-            Values::Bool(reader, values) => read(reader, values, levels),
-            Values::Int32(reader, values) => read(reader, values, levels),
-            Values::Int64(reader, values) => read(reader, values, levels),
-            Values::Float(reader, values) => read(reader, values, levels),
-            Values::Double(reader, values) => read(reader, values, levels),
-            Values::Bytes(reader, values) => read(reader, values, levels),
-            Values::Fixed(reader, values) => read(reader, values, levels),
+            Values::Bool(reader, values) => read(reader, values, levels, self.rows),
+            Values::Int32(reader, values) => read(reader, values, levels, self.rows),
+            Values::Int64(reader, values) => read(reader, values, levels, self.rows),
+            Values::Float(reader, values) => read(reader, values, levels, self.rows),
+            Values::Double(reader, values) => read(reader, values, levels, self.rows),
+            Values::Bytes(reader, values) => read(reader, values, levels, self.rows),
+            Values::Fixed(reader, values) => read(reader, values, levels, self.rows),
         }?;
         self.places.clear();
         if values < rows {
@@ -166,11 +195,11 @@ pub(in crate::dump) struct ColumnInfo {
     pub is_decimal: bool,
 }
 
-pub(in crate::dump) struct ParquetFile(SerializedFileReader<File>);
+pub(in crate::dump) struct ParquetFile(SerializedFileReader<File>, Arc<File>);
 
 impl ParquetFile {
     pub fn open(file: File) -> Reading<Self> {
-        Ok(Self(SerializedFileReader::new(file)?))
+        Ok(Self(SerializedFileReader::new(file.try_clone()?)?, Arc::new(file)))
     }
 
     pub fn has_metadata(&self, key: &str) -> bool {
@@ -215,7 +244,10 @@ impl ParquetFile {
     }
 
     pub fn column(&self, group: usize, place: usize) -> Reading<ColumnBatch> {
-        let values = match self.0.get_row_group(group)?.get_column_reader(place)? {
+        let group = self.0.get_row_group(group)?;
+        let chunk = group.metadata().column(place);
+        let pages = CheckedPages::new(group.get_column_page_reader(place)?, &self.1, chunk)?;
+        let values = match get_column_reader(chunk.column_descr_ptr(), Box::new(pages)) {
             ColumnReader::BoolColumnReader(reader) => Values::Bool(reader, Vec::new()),
             ColumnReader::Int32ColumnReader(reader) => Values::Int32(reader, Vec::new()),
             ColumnReader::Int64ColumnReader(reader) => Values::Int64(reader, Vec::new()),
@@ -227,7 +259,7 @@ impl ParquetFile {
             }
             ColumnReader::Int96ColumnReader(_) => return Err("a column has the type INT96".into()),
         };
-        let meaning = Meaning::of(&self.0.metadata().file_metadata().schema_descr().column(place));
-        Ok(ColumnBatch { values, meaning, levels: Vec::new(), places: Vec::new() })
+        let (meaning, rows) = (Meaning::of(chunk.column_descr()), batch_rows(group.metadata()));
+        Ok(ColumnBatch { values, meaning, levels: Vec::new(), places: Vec::new(), rows })
     }
 }

@@ -1,0 +1,240 @@
+//! Checks each page before the Parquet crate unpacks it, which it would do at any size.
+
+use std::fs::File;
+use std::io::{self, BufReader, Read};
+use std::sync::Arc;
+
+use parquet::basic::{Compression, Encoding, Type};
+use parquet::column::page::{Page, PageMetadata, PageReader};
+use parquet::data_type::ByteArray;
+use parquet::errors::{ParquetError, Result};
+use parquet::file::metadata::ColumnChunkMetaData;
+
+use super::lengths;
+use super::scout::{Part, Scout, Scouted};
+use crate::MAX_CODE_SIZE;
+use crate::dump::cell::{LONGEST_CELL, excerpt};
+use crate::dump::table::Column;
+
+/// DuckDB lets a dictionary grow to this; other writers stay far below.
+const LARGEST_PAGE: u64 = 1 << 30;
+/// What levels and an encoding may add to a value, and to a page.
+const VALUE_OVERHEAD: u64 = 64;
+const PAGE_OVERHEAD: u64 = 1 << 20;
+/// Neither Snappy nor LZ4 can shrink anything more.
+const BEST_BLOCK_RATIO: u64 = 256;
+
+/// A page that is past a limit, rather than damaged.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct OverLimit(String);
+
+fn damaged(cause: &str) -> ParquetError {
+    ParquetError::General(cause.into())
+}
+
+/// Says that a column has a cell which no value can fill.
+fn long_cell(name: &str) -> ParquetError {
+    use Column::*;
+    let may_be_code = matches!(
+        Column::named(name.as_bytes()),
+        Some(From | To | FromBinary | ToBinary | Code | BeforeCode)
+    );
+    let what = if may_be_code { "the code" } else { "a cell" };
+    over_limit(name, &format!("{what} is over the limit of {MAX_CODE_SIZE} bytes"))
+}
+
+fn over_limit(name: &str, cause: &str) -> ParquetError {
+    let name = excerpt(name.as_bytes(), 40);
+    ParquetError::External(Box::new(OverLimit(format!("in the column `{name}`, {cause}"))))
+}
+
+pub(super) struct CheckedPages {
+    pages: Box<dyn PageReader>,
+    scout: Scout,
+    chunk: ColumnChunkMetaData,
+}
+
+impl CheckedPages {
+    pub fn new(
+        pages: Box<dyn PageReader>,
+        file: &Arc<File>,
+        chunk: &ColumnChunkMetaData,
+    ) -> Result<Self> {
+        Ok(Self { pages, scout: Scout::new(file, chunk)?, chunk: chunk.clone() })
+    }
+
+    fn check(&self, scouted: &Scouted) -> Result<()> {
+        let (column, codec) = (self.chunk.column_descr(), self.chunk.compression());
+        let (values, stored) = (u64::from(scouted.page.num_values()), scouted.body.len());
+        let size = if codec == Compression::UNCOMPRESSED { stored } else { scouted.size };
+        let widest = match column.physical_type() {
+            Type::BYTE_ARRAY => LONGEST_CELL as u64,
+            Type::FIXED_LEN_BYTE_ARRAY => column.type_length().max(0) as u64,
+            _ => 8,
+        };
+        if widest > LONGEST_CELL as u64 || size > values * (widest + VALUE_OVERHEAD) + PAGE_OVERHEAD
+        {
+            return Err(match widest >= LONGEST_CELL as u64 {
+                true => long_cell(column.name()),
+                false => damaged("a page is larger than its values can be"),
+            });
+        }
+        let is_dictionary = scouted.page.is_dictionary_page();
+        if is_dictionary && values > 8 * size {
+            return Err(damaged("a dictionary is smaller than its values can be"));
+        }
+        self.check_body(scouted, size)?;
+
+        let per_value = if is_dictionary {
+            size_of::<ByteArray>() as u64
+        } else {
+            4 * lengths::runs(&scouted.page)
+        };
+        let table = values * per_value;
+        let refuse = |why: &str| {
+            Err(over_limit(
+                column.name(),
+                &format!(
+                    "a page of {} MiB {why}: either a cell is over the limit of {MAX_CODE_SIZE} bytes for code, or the file needs smaller row groups",
+                    size.max(table) >> 20
+                ),
+            ))
+        };
+        if size.max(table) > LARGEST_PAGE {
+            return refuse(&format!("is over the limit of {} MiB", LARGEST_PAGE >> 20));
+        }
+        // The crate holds a page as stored and as unpacked, and gives Brotli a buffer as large.
+        let copies = match codec {
+            Compression::UNCOMPRESSED => 0,
+            Compression::BROTLI(_) => 2,
+            _ => 1,
+        };
+        if has_room(stored + copies * size + table) {
+            Ok(())
+        } else {
+            refuse("does not fit in memory")
+        }
+    }
+
+    /// Goes through the page in little memory, where its codec allows that and there is cause.
+    fn check_body(&self, scouted: &Scouted, mut size: u64) -> Result<()> {
+        let (page, mut body, mut codec) =
+            (&scouted.page, scouted.body.clone(), self.chunk.compression());
+        if let Page::DataPageV2 {
+            def_levels_byte_len, rep_levels_byte_len, is_compressed, ..
+        } = page
+        {
+            // Its levels stand before what is compressed.
+            let levels = u64::from(*def_levels_byte_len) + u64::from(*rep_levels_byte_len);
+            size = size.saturating_sub(body.pass_over(levels));
+            codec = if *is_compressed { codec } else { Compression::UNCOMPRESSED };
+        }
+        let is_block_codec =
+            matches!(codec, Compression::SNAPPY | Compression::LZ4 | Compression::LZ4_RAW);
+        if is_block_codec && size > body.len() * BEST_BLOCK_RATIO {
+            return Err(wrong_size());
+        }
+        // The crate stops the other codecs at the stated size.
+        let may_overrun =
+            matches!(codec, Compression::GZIP(_) | Compression::BROTLI(_) | Compression::LZ4);
+        if size == 0 || size <= LONGEST_CELL as u64 && !may_overrun {
+            return Ok(());
+        }
+        let Some(unpacked) = streamed(codec, body)? else { return Ok(()) };
+        let most = size.min(LARGEST_PAGE);
+        let mut unpacked = BufReader::new(unpacked.take(most + 1));
+        let passed = if size > LONGEST_CELL as u64 {
+            self.pass_cells(page, &mut unpacked, most)?
+        } else {
+            0
+        };
+        let real = passed + pass(&mut unpacked, u64::MAX)?;
+        if real == size || real > LARGEST_PAGE { Ok(()) } else { Err(wrong_size()) }
+    }
+
+    /// Checks the lengths of plain byte arrays, and says how far that took it.
+    fn pass_cells(&self, page: &Page, unpacked: &mut impl Read, size: u64) -> Result<u64> {
+        let column = self.chunk.column_descr();
+        let is_plain = page.is_dictionary_page() || page.encoding() == Encoding::PLAIN;
+        // Levels in RLE have their length before them, as each value has.
+        let mut is_levels = match page {
+            _ if !is_plain || column.physical_type() != Type::BYTE_ARRAY => return Ok(0),
+            Page::DataPage { def_level_encoding, .. } if column.max_def_level() > 0 => {
+                if *def_level_encoding != Encoding::RLE {
+                    return Ok(0);
+                }
+                true
+            }
+            _ => false,
+        };
+        let (mut passed, mut length) = (0, [0; 4]);
+        for _ in 0..u64::from(page.num_values()) + u64::from(is_levels) {
+            if passed + 4 > size {
+                break;
+            }
+            unpacked.read_exact(&mut length)?;
+            let length = u32::from_le_bytes(length).into();
+            if !std::mem::take(&mut is_levels) && length > LONGEST_CELL as u64 {
+                return Err(long_cell(column.name()));
+            }
+            passed += 4 + pass(unpacked, length)?;
+        }
+        Ok(passed)
+    }
+}
+
+fn wrong_size() -> ParquetError {
+    damaged("a page does not unpack to the size that it states")
+}
+
+fn pass(stream: &mut impl Read, len: u64) -> io::Result<u64> {
+    io::copy(&mut stream.take(len), &mut io::sink())
+}
+
+/// `None` for a codec that unpacks only a whole page at once.
+fn streamed(codec: Compression, body: Part) -> io::Result<Option<Box<dyn Read>>> {
+    Ok(Some(match codec {
+        Compression::UNCOMPRESSED => Box::new(body),
+        Compression::GZIP(_) => Box::new(flate2::read::MultiGzDecoder::new(body)),
+        Compression::ZSTD(_) => Box::new(zstd::Decoder::new(body)?),
+        _ => return Ok(None),
+    }))
+}
+
+/// A failed allocation inside the crate would abort the process.
+fn has_room(bytes: u64) -> bool {
+    let mut probe = Vec::<u8>::new();
+    bytes < PAGE_OVERHEAD
+        || std::hint::black_box(&mut probe).try_reserve_exact(bytes as usize).is_ok()
+}
+
+impl Iterator for CheckedPages {
+    type Item = Result<Page>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.get_next_page().transpose()
+    }
+}
+
+impl PageReader for CheckedPages {
+    fn get_next_page(&mut self) -> Result<Option<Page>> {
+        let Some(scouted) = self.scout.next()? else { return Ok(None) };
+        self.check(&scouted)?;
+        let Some(page) = self.pages.get_next_page()? else { return Ok(None) };
+        let column = self.chunk.column_descr();
+        match lengths::longest(&page, column.max_def_level() > 0) {
+            Some(length) if length > LONGEST_CELL as u64 => Err(long_cell(column.name())),
+            Some(_) => Ok(Some(page)),
+            None => Err(damaged("the lengths of a page's values make no sense")),
+        }
+    }
+
+    fn peek_next_page(&mut self) -> Result<Option<PageMetadata>> {
+        self.pages.peek_next_page()
+    }
+
+    fn skip_next_page(&mut self) -> Result<()> {
+        self.get_next_page().map(drop)
+    }
+}
