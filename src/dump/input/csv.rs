@@ -149,6 +149,19 @@ impl<'a> Csv<'a> {
         Ok(found)
     }
 
+    /// Neighbouring fields that could be one number, cut at its commas. Of several, one with a
+    /// group such as `000`, which no number of its own would be.
+    fn split_number(&self) -> Option<String> {
+        let is_digits = |field: &[u8]| field.iter().all(u8::is_ascii_digit);
+        let pairs = self.row.iter().zip(self.row.iter().skip(1));
+        let (high, low) = pairs
+            .filter(|(high, low)| (1..=3).contains(&high.len()) && low.len() == 3)
+            .filter(|(high, low)| high[0] != b'0' && is_digits(high) && is_digits(low))
+            .min_by_key(|(_, low)| low[0] != b'0')
+            .filter(|_| self.reader.get_ref().delimiter == b',')?;
+        Some(format!("{},{}", high.escape_ascii(), low.escape_ascii()))
+    }
+
     /// Moves to the next row that has anything, and is not the header again.
     pub fn next_row(&mut self) -> Reading<bool> {
         while self.read_row()? {
@@ -158,8 +171,17 @@ impl<'a> Csv<'a> {
             }
             let (has, needs) = (self.row.len(), self.header.len());
             let is_short = has < needs && !self.header.iter().skip(has).all(is_blank);
-            if is_short || !self.row.iter().skip(needs).all(is_blank) {
-                let hint = if is_short { "; is the file truncated?" } else { "" };
+            // `1,000` before an empty last cell pushes nothing but a blank out of the row.
+            let split = if has > needs { self.split_number() } else { None };
+            let is_surely_split = split.as_ref().is_some_and(|number| number.contains(",0"));
+            if is_short || is_surely_split || !self.row.iter().skip(needs).all(is_blank) {
+                let hint = match split {
+                    Some(number) => format!(
+                        "; if `{number}` is one number, save it without a thousands separator"
+                    ),
+                    None if is_short => "; is the file truncated?".into(),
+                    None => String::new(),
+                };
                 return Err(
                     format!("the row has {has} fields, and the header {needs}{hint}").into()
                 );

@@ -2,10 +2,11 @@
 
 pub(super) mod csv;
 pub(super) mod json;
+mod packing;
 pub(super) mod parquet;
 
 use std::fs::File;
-use std::io::{self, BufReader, Cursor, Read, Seek};
+use std::io::{self, Cursor, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -18,7 +19,6 @@ pub(super) type Stream<'a> = Box<dyn Read + 'a>;
 
 /// Enough to find a header under a title.
 const SAMPLE_SIZE: usize = 64 << 10;
-const MOST_WRAPPINGS: usize = 3;
 
 /// A file to read.
 pub(super) struct Input {
@@ -112,22 +112,7 @@ impl Input {
         }
         let source: Stream<'a> =
             if self.is_stdin() { Box::new(io::stdin()) } else { Box::new(File::open(&self.path)?) };
-        let (mut start, mut stream) = sample(Box::new(Counted(source, progress)), 4)?;
-        for _ in 0..MOST_WRAPPINGS {
-            (start, stream) = match start[..] {
-                [0x1F, 0x8B, ..] => sample(
-                    Box::new(flate2::bufread::MultiGzDecoder::new(BufReader::with_capacity(
-                        SAMPLE_SIZE,
-                        stream,
-                    ))),
-                    4,
-                )?,
-                [0x28, 0xB5, 0x2F, 0xFD] | [0x50..=0x5F, 0x2A, 0x4D, 0x18] => {
-                    sample(Box::new(zstd::Decoder::new(stream)?), 4)?
-                }
-                _ => break,
-            };
-        }
+        let (start, mut stream) = packing::unpack(Box::new(Counted(source, progress)))?;
         let mark: &[u8] = match start[..] {
             [b'P', b'A', b'R', b'1'] => {
                 // Parquet is read from its end, so it has to be in a file.

@@ -1,0 +1,74 @@
+//! Unpacking gzip and zstd, and naming the containers that are not read.
+
+use std::io::{self, BufReader, Read};
+
+use super::{SAMPLE_SIZE, Stream, sample};
+use crate::dump::{Fault, Reading};
+
+const MOST_WRAPPINGS: usize = 3;
+/// Enough to reach the mark of a tar archive, and the first names in a zip.
+const MARKS_SIZE: usize = 512;
+
+/// zstd's own words for a long window name neither the cause nor the way out.
+struct Zstd<R>(R);
+
+impl<R: Read> Read for Zstd<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).map_err(|error| match error.to_string().contains("too much memory") {
+            true => io::Error::other(
+                "it was compressed with `zstd --long`, and its window is over the limit of 128 MiB; pipe it in from `zstd -dc --long=31`",
+            ),
+            false => error,
+        })
+    }
+}
+
+/// The content of a stream, and its first four bytes.
+pub(super) fn unpack(stream: Stream<'_>) -> Reading<(Vec<u8>, Stream<'_>)> {
+    let (mut start, mut stream) = sample(stream, MARKS_SIZE)?;
+    for _ in 0..MOST_WRAPPINGS {
+        let inner: Stream<'_> = match start[..] {
+            [0x1F, 0x8B, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(
+                BufReader::with_capacity(SAMPLE_SIZE, stream),
+            )),
+            [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
+                Box::new(Zstd(zstd::Decoder::new(stream)?))
+            }
+            _ => break,
+        };
+        (start, stream) = sample(inner, MARKS_SIZE)?;
+    }
+    if let Some(what) = unread_container(&start) {
+        return Err(Fault::Unrecognised(format!("it is {what}")));
+    }
+    start.truncate(4);
+    Ok((start, stream))
+}
+
+fn unread_container(start: &[u8]) -> Option<&'static str> {
+    let has = |name: &&str| memchr::memmem::find(start, name.as_bytes()).is_some();
+    let workbook_parts =
+        ["[Content_Types].xml", "_rels/", "docProps/", "xl/", "opendocument.spreadsheet"];
+    Some(match start {
+        [b'P', b'K', 3, 4, ..] if workbook_parts.iter().any(has) => {
+            "a spreadsheet's workbook (Excel's .xlsx, or the like); save the sheet as CSV, with long numbers as text"
+        }
+        [b'P', b'K', 3, 4, ..] => {
+            "a zip archive, or an Excel workbook (.xlsx); unpack it, or save the sheet as CSV"
+        }
+        [0xD0, 0xCF, 0x11, 0xE0, ..] => {
+            "an Excel workbook (.xls); save the sheet as CSV, with long numbers as text"
+        }
+        [0xFD, b'7', b'z', b'X', b'Z', ..] => "compressed with xz; pipe it in from `xz -dc`",
+        [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', b'Y', ..] => {
+            "compressed with bzip2; pipe it in from `bzip2 -dc`"
+        }
+        [0x04, 0x22, 0x4D, 0x18, ..] => "compressed with lz4; pipe it in from `lz4 -dc`",
+        [b'7', b'z', 0xBC, 0xAF, ..] => "a 7z archive; unpack it",
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => "text in UTF-32; save it as UTF-8",
+        _ if matches!(start.get(257..265), Some(b"ustar\x0000" | b"ustar  \0")) => {
+            "a tar archive; unpack it"
+        }
+        _ => return None,
+    })
+}
