@@ -30,6 +30,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 pub use export::{Export, ExportFormat, Exported};
+pub use labels::{LabelOptions, LoadedLabels};
 
 use crate::Error;
 

@@ -2,16 +2,23 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use blockseek::Address;
+use blockseek::dump::LabelOptions;
 use serde::Serialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
 use crate::args::{self, Db, WrongUsage};
-use crate::output::{Output, counted, harmless};
+use crate::output::{Output, counted, harmless, note};
 
 /// Load, set, show or delete the JSON labels of addresses
 #[derive(clap::Args)]
 #[group(id = "action", required = true, args = ["files", "set", "get", "delete", "list"])]
+// clap would put the required group before DB, where it does not work.
+#[command(override_usage = "blockseek label <DB> <FILE>... [--merge]
+       blockseek label <DB> --set <ADDRESS> <JSON>
+       blockseek label <DB> --get <ADDRESS>
+       blockseek label <DB> --delete <ADDRESS>
+       blockseek label <DB> --list")]
 #[command(after_help = r#"Examples:
   blockseek label db exchanges.csv teams.json
   blockseek label db --set 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 '{"name":"WETH"}'
@@ -22,6 +29,9 @@ pub struct Label {
     /// A JSON object keyed by address, or JSON Lines or CSV with an address; - is standard input
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
+    /// Merge the rows of a repeated address into arrays, instead of keeping the last
+    #[arg(long, conflicts_with_all = ["set", "get", "delete", "list"])]
+    merge: bool,
     /// Give an address this label
     #[arg(long, num_args = 2, value_names = ["ADDRESS", "JSON"], action = clap::ArgAction::Set, allow_negative_numbers = true)]
     set: Vec<String>,
@@ -78,7 +88,10 @@ impl Label {
             for path in self.files.iter().filter(|path| path.as_os_str() != "-") {
                 path.metadata().with_context(|| path.display().to_string())?;
             }
-            self.db.create()?.load_labels(&self.files)?
+            let options = LabelOptions::new().merge(self.merge);
+            let loaded = self.db.create()?.load_labels_with(&self.files, &options)?;
+            loaded.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+            loaded.labels
         };
         Ok(output
             .either(&json!({"labels": count}), || format!("Stored {}.", counted(count, "label")))?)

@@ -1,73 +1,65 @@
-//! Loading labels from files.
+//! The rows of a label file, in any of its shapes.
 
 use std::path::Path;
 
 use alloy_primitives::Address;
 
-use super::cell::Cell;
-use super::input::csv::Csv;
-use super::input::json::Json;
-use super::input::{Content, Input, Stream};
-use super::sink::Position;
-use super::table::Column;
-use super::{Fault, Reading};
-use crate::database::INDEX_MEMORY;
-use crate::schema::wire::Take;
+use super::Tally;
+use crate::dump::cell::Cell;
+use crate::dump::input::csv::Csv;
+use crate::dump::input::json::Json;
+use crate::dump::input::{Content, Input, Stream};
+use crate::dump::sink::Position;
+use crate::dump::table::Column;
+use crate::dump::{Fault, Reading};
 use crate::search::Label;
-use crate::sort::{SortWriter, Sorter};
-use crate::{Database, Progress, Result, kv};
+use crate::sort::SortWriter;
+use crate::{Progress, Result};
 
-struct LabelReader<'s> {
+pub(super) struct LabelReader<'s> {
     labels: SortWriter<'s>,
     position: Position,
+    bad_checksums: Tally,
 }
 
-impl Database {
-    /// Loads labels, in one commit, and says how many addresses got one.
-    ///
-    /// A file is a JSON object keyed by address; or JSON Lines, a JSON list or CSV with an
-    /// `address`, whose other members or columns make the label. An address's last label
-    /// replaces all earlier ones.
-    pub fn load_labels(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<u64> {
-        let mut inputs = Vec::new();
-        paths
-            .into_iter()
-            .try_for_each(|path| Input::gather(path.as_ref(), self.path(), &mut inputs))?;
-        let (sorter, progress) =
-            (Sorter::new(self.path(), kv::affordable(INDEX_MEMORY)), Progress::default());
-        let mut reader = LabelReader { labels: sorter.writer(1), position: Position::Whole };
-        for input in &inputs {
-            reader.position = Position::Whole;
-            let read = input.open(&progress, self.path()).and_then(|content| match content {
-                Content::Json(stream) => {
-                    let mut json = Json::new(stream);
-                    reader
-                        .read_json(&mut json)
-                        .inspect_err(|_| reader.position = Position::Line(json.line))
-                }
-                Content::Text(stream, start) => reader.read_csv(stream, &start),
-                Content::Parquet(_) => Err("labels are read from JSON or CSV, not Parquet".into()),
-            });
-            read.map_err(|fault| fault.at(reader.position.within(input)))?;
-        }
-        reader.labels.flush()?;
-        drop(reader);
-
-        let sorted = sorter.finish()?;
-        self.write(|writer| {
-            let (mut labels, mut count, mut last) = (sorted.merge()?, 0, None);
-            while let Some((address, text)) = labels.peek() {
-                let address = Take(address).address()?;
-                writer.set_label(address, Some(text))?;
-                count += u64::from(last.replace(address) != Some(address));
-                labels.advance()?;
-            }
-            Ok(count)
-        })
+impl<'s> LabelReader<'s> {
+    pub fn new(labels: SortWriter<'s>) -> Self {
+        Self { labels, position: Position::Whole, bad_checksums: Tally::default() }
     }
-}
 
-impl LabelReader<'_> {
+    pub fn read(&mut self, input: &Input, spill_dir: &Path) -> Result<()> {
+        self.position = Position::Whole;
+        let progress = Progress::default();
+        let read = input.open(&progress, spill_dir).and_then(|content| match content {
+            Content::Json(stream) => {
+                let mut json = Json::new(stream);
+                self.read_json(&mut json).inspect_err(|_| self.position = Position::Line(json.line))
+            }
+            Content::Text(stream, start) => self.read_csv(stream, &start),
+            Content::Parquet(_) => Err("labels are read from JSON or CSV, not Parquet".into()),
+        });
+        read.map_err(|fault| fault.at(self.position.within(input)))
+    }
+
+    /// Gives the rows whose address fails its checksum.
+    pub fn finish(mut self) -> Result<Tally> {
+        self.labels.flush().map(|_| self.bad_checksums)
+    }
+
+    fn address(&mut self, cell: Cell<'_>) -> Reading<Address> {
+        let address = cell.address()?;
+        if let Cell::Text(text) = cell
+            && let Some(digits) = text.last_chunk::<40>().filter(|_| text.len() <= 42)
+            && digits.iter().all(u8::is_ascii_hexdigit)
+            && digits.iter().any(u8::is_ascii_uppercase)
+            && digits.iter().any(u8::is_ascii_lowercase)
+            && !address.to_checksum_buffer(None).as_str().as_bytes().ends_with(digits)
+        {
+            self.bad_checksums.add(address);
+        }
+        Ok(address)
+    }
+
     fn add(&mut self, address: Address, json: &[u8]) -> Reading<()> {
         let text =
             str::from_utf8(json).map_err(|_| "the text is not UTF-8; save the file as UTF-8")?;
@@ -102,9 +94,10 @@ impl LabelReader<'_> {
                 && members.is_empty()
                 && (key.starts_with(b"0x") || key.len() >= 40 && name.address().is_ok());
             if is_keyed {
-                self.add(name.address()?, value)?;
+                let address = self.address(name)?;
+                self.add(address, value)?;
             } else if Column::named(&key) == Some(Column::Address) && address.is_none() {
-                address = Some(Cell::of_json(value).address()?);
+                address = Some(self.address(Cell::of_json(value))?);
             } else {
                 size += key.len() + value.len();
                 if size > Label::MAX_SIZE {
@@ -163,10 +156,8 @@ impl LabelReader<'_> {
                     members.push(format!("{}:{}", quoted(name)?, quoted(field)?));
                 }
             }
-            self.add(
-                Cell::of_csv(&csv.row[address_place]).address()?,
-                format!("{{{}}}", members.join(",")).as_bytes(),
-            )?;
+            let address = self.address(Cell::of_csv(&csv.row[address_place]))?;
+            self.add(address, format!("{{{}}}", members.join(",")).as_bytes())?;
         }
     }
 }

@@ -1,0 +1,143 @@
+//! Loading labels from files.
+
+mod merged;
+mod read;
+
+use std::path::Path;
+
+use alloy_primitives::Address;
+
+use self::merged::Merged;
+use self::read::LabelReader;
+use super::input::Input;
+use crate::database::INDEX_MEMORY;
+use crate::schema::wire::{Take, malformed};
+use crate::sort::{Merge, Sorter};
+use crate::write::Writer;
+use crate::{Database, Error, Result, kv};
+
+/// How [`load_labels_with`](Database::load_labels_with) loads.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct LabelOptions {
+    merge: bool,
+}
+
+impl LabelOptions {
+    /// An address keeps its last row.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Makes one label of all the rows that the files have for an address. A member in which
+    /// they differ becomes an array of its distinct values, in the order of the rows.
+    pub fn merge(self, merge: bool) -> Self {
+        Self { merge }
+    }
+}
+
+/// What a load of labels did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LoadedLabels {
+    /// The addresses that got a label.
+    pub labels: u64,
+    /// The rows that gave way to a different one for the same address.
+    pub dropped_rows: u64,
+    /// What the user should know. A sentence each.
+    pub warnings: Vec<String>,
+}
+
+/// How often something happened, and to which address first.
+#[derive(Default)]
+struct Tally(Option<(u64, Address)>);
+
+impl Tally {
+    fn add(&mut self, address: Address) {
+        self.0.get_or_insert((0, address)).0 += 1;
+    }
+
+    fn describe(&self, what: &str) -> Option<String> {
+        self.0.map(|(count, first)| match count {
+            1 => format!("1 row, for {first:#x}, {what}"),
+            _ => format!("{count} rows, such as one for {first:#x}, {what}"),
+        })
+    }
+}
+
+impl Database {
+    /// Loads labels, in one commit, and says how many addresses got one.
+    ///
+    /// A file is a JSON object keyed by address; or JSON Lines, a JSON list or CSV with an
+    /// `address`, whose other members or columns make the label. An address's last label
+    /// replaces all earlier ones.
+    pub fn load_labels(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<u64> {
+        self.load_labels_with(paths, &LabelOptions::new()).map(|loaded| loaded.labels)
+    }
+
+    /// As [`load_labels`](Self::load_labels), with options and a fuller account.
+    pub fn load_labels_with(
+        &self,
+        paths: impl IntoIterator<Item = impl AsRef<Path>>,
+        options: &LabelOptions,
+    ) -> Result<LoadedLabels> {
+        let mut inputs = Vec::new();
+        paths
+            .into_iter()
+            .try_for_each(|path| Input::gather(path.as_ref(), self.path(), &mut inputs))?;
+        let sorter = Sorter::new(self.path(), kv::affordable(INDEX_MEMORY));
+        let mut reader = LabelReader::new(sorter.writer(1));
+        inputs.iter().try_for_each(|input| reader.read(input, self.path()))?;
+        let bad_checksums = reader.finish()?;
+
+        let sorted = sorter.finish()?;
+        let (labels, dropped) = self.write(|writer| store(sorted.merge()?, options, writer))?;
+        let warnings = [
+            dropped.describe(
+                "gave way to a later row for the same address; --merge keeps all, in arrays",
+            ),
+            bad_checksums
+                .describe("had an address that fails its EIP-55 checksum; is a digit mistyped?"),
+        ];
+        Ok(LoadedLabels {
+            labels,
+            dropped_rows: dropped.0.map_or(0, |(count, _)| count),
+            warnings: warnings.into_iter().flatten().collect(),
+        })
+    }
+}
+
+/// Gives the number of labels, and the rows dropped.
+fn store(
+    mut rows: Merge<'_>,
+    options: &LabelOptions,
+    writer: &mut Writer<'_>,
+) -> Result<(u64, Tally)> {
+    let (mut count, mut dropped, mut label) = (0, Tally::default(), Vec::new());
+    while let Some((key, first)) = rows.peek() {
+        let address = Take(key).address()?;
+        let refused =
+            |cause: Error| Error::input(format!("the merged rows of {address:#x}"), cause);
+        let mut merged: Option<Merged> = None;
+        first.clone_into(&mut label);
+        rows.advance()?;
+        while let Some((_, row)) = rows.peek().filter(|(key, _)| *key == address.as_slice()) {
+            if row != label && options.merge {
+                let rows = merged.is_none().then_some(&label[..]).into_iter().chain([row]);
+                for row in rows {
+                    let row = str::from_utf8(row).map_err(|_| malformed())?;
+                    merged.get_or_insert_default().add(row).map_err(refused)?;
+                }
+            } else if row != label {
+                dropped.add(address);
+                row.clone_into(&mut label);
+            }
+            rows.advance()?;
+        }
+        let merged = merged.map(Merged::finish).transpose().map_err(refused)?;
+        let label = merged.as_ref().map_or(&label[..], |merged| merged.as_str().as_bytes());
+        writer.set_label(address, Some(label))?;
+        count += 1;
+    }
+    Ok((count, dropped))
+}
