@@ -25,7 +25,7 @@ pub struct Matches {
     /// In the order asked for, or else in address order.
     pub addresses: Vec<Address>,
     /// Why the answer may be incomplete: what the query asks about that the index does not
-    /// know for every account. A sentence each.
+    /// know for every account, or that no label has in that form. A sentence each.
     pub caveats: Vec<String>,
     block: Option<u64>,
 }
@@ -114,9 +114,10 @@ impl Snapshot {
     }
 
     pub(crate) fn find_while(&self, query: &Query, go_on: GoOn<'_>) -> Result<Matches> {
+        let addresses = self.run(&self.plan(query, Purpose::Find)?, go_on)?;
         Ok(Matches {
-            addresses: self.run(&self.plan(query, Purpose::Find)?, go_on)?,
-            caveats: self.caveats(query),
+            caveats: [self.caveats(query), self.hints(query, &addresses, go_on)?].concat(),
+            addresses,
             block: query.block.or(self.head()),
         })
     }

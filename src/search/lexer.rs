@@ -7,6 +7,8 @@ use crate::{Error, Result};
 pub(super) enum Token<'a> {
     Word(&'a str),
     Number(&'a str),
+    /// A date or a time, such as `2024-03-13T13:55`.
+    Time(&'a str),
     Text(String),
     Symbol(&'static str),
     End,
@@ -21,20 +23,30 @@ pub(super) fn syntax(offset: usize, cause: impl Into<String>) -> Error {
 
 /// The tokens with their byte offsets, the last being [`Token::End`].
 pub(super) fn tokens(text: &str) -> Result<Vec<(usize, Token<'_>)>> {
-    let mut tokens = Vec::new();
+    let mut tokens: Vec<(usize, Token<'_>)> = Vec::new();
     let mut rest = text.trim_start();
+    // How deep within the list after an `in`, where commas separate values.
+    let mut list_depth = 0;
     while let Some(first) = rest.chars().next() {
         let offset = text.len() - rest.len();
         let (len, token) = if first == '"' || first == '\'' {
             quoted(rest, first)
                 .map(|(len, text)| (len, Token::Text(text)))
                 .map_err(|cause| syntax(offset, cause))?
+        } else if let Some(len) = time_len(rest.as_bytes()) {
+            (len, Token::Time(&rest[..len]))
         } else if rest
             .strip_prefix(['-', '+'])
             .unwrap_or(rest)
             .starts_with(|digit: char| digit.is_ascii_digit())
         {
-            let len = number_len(rest.as_bytes());
+            let len = number_len(rest.as_bytes(), list_depth == 0);
+            if list_depth == 0 && matches!(rest.as_bytes()[len..], [b',', b'0'..=b'9', ..]) {
+                return Err(syntax(
+                    offset + len,
+                    "in a number, commas stand only between thousands",
+                ));
+            }
             (len, Token::Number(&rest[..len]))
         } else if first.is_alphabetic() || first == '_' {
             let len = rest.find(|letter| !is_word_letter(letter)).unwrap_or(rest.len());
@@ -45,6 +57,12 @@ pub(super) fn tokens(text: &str) -> Result<Vec<(usize, Token<'_>)>> {
                 symbol.ok_or_else(|| syntax(offset, format!("unexpected character {first:?}")))?;
             (symbol.len(), Token::Symbol(symbol))
         };
+        let follows_in = || matches!(tokens.last(), Some((_, Token::Word(word))) if word.eq_ignore_ascii_case("in"));
+        match token {
+            Token::Symbol("(") if list_depth > 0 || follows_in() => list_depth += 1,
+            Token::Symbol(")") if list_depth > 0 => list_depth -= 1,
+            _ => {}
+        }
         tokens.push((offset, token));
         rest = rest[len..].trim_start();
     }
@@ -52,8 +70,29 @@ pub(super) fn tokens(text: &str) -> Result<Vec<(usize, Token<'_>)>> {
     Ok(tokens)
 }
 
+fn time_len(text: &[u8]) -> Option<usize> {
+    let (year, rest) = text.split_at_checked(4)?;
+    let is_part = |at: &usize| match text[*at..] {
+        [b'.', next, ..] => next.is_ascii_digit(),
+        [sign, ..] => sign.is_ascii_digit() || b"-+:TtZz".contains(&sign),
+        [] => false,
+    };
+    (year.iter().all(u8::is_ascii_digit) && rest.starts_with(b"-"))
+        .then(|| (0..).take_while(is_part).count())
+}
+
+/// The length of the `,000` groups that follow the first `lead` digits of `text`, if they can
+/// be its thousands.
+fn groups_len(text: &[u8], lead: usize) -> usize {
+    let is_digits = |digits: &[u8]| digits.iter().all(u8::is_ascii_digit);
+    let groups = text[lead..].chunks_exact(4);
+    let len = 4 * groups.take_while(|group| group[0] == b',' && is_digits(&group[1..])).count();
+    let goes_on = matches!(text.get(lead + len), Some(b'0'..=b'9' | b'_'));
+    if lead <= 3 && text[0] != b'0' && is_digits(&text[..lead]) && !goes_on { len } else { 0 }
+}
+
 /// Stops before a unit, as in `5ether`, and before the `..` of a range.
-fn number_len(text: &[u8]) -> usize {
+fn number_len(text: &[u8], may_have_commas: bool) -> usize {
     let run = |from: usize, is_digit: fn(&u8) -> bool| {
         from + text[from..].iter().take_while(|byte| is_digit(byte) || **byte == b'_').count()
     };
@@ -62,7 +101,17 @@ fn number_len(text: &[u8]) -> usize {
     if matches!(text[start..], [b'0', b'x' | b'X', ..]) {
         return run(start + 2, u8::is_ascii_hexdigit);
     }
+    // A hash without its `0x`.
+    if text.iter().take(65).take_while(|byte| byte.is_ascii_hexdigit()).count() == 64
+        && !text.get(64).is_some_and(u8::is_ascii_alphabetic)
+        && text[..64].iter().any(u8::is_ascii_alphabetic)
+    {
+        return 64;
+    }
     let mut end = run(start, u8::is_ascii_digit);
+    if may_have_commas {
+        end += groups_len(&text[start..], end - start);
+    }
     if text.get(end) == Some(&b'.') && is_digit_at(end + 1) {
         end = run(end + 1, u8::is_ascii_digit);
     }

@@ -22,6 +22,7 @@
 mod access;
 mod expr;
 mod find;
+mod hints;
 mod index;
 mod label;
 mod lexer;
@@ -36,6 +37,7 @@ pub use expr::Expr;
 pub use find::{Match, Matches};
 pub use index::Index;
 pub use label::Label;
+pub use parser::BlockRole;
 pub(crate) use postings::{check_postings, maintain};
 pub use query::{Filter, Query};
 pub use value::Value;

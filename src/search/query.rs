@@ -22,6 +22,10 @@ impl KeyRange {
         Self { end: beyond(&start), start }
     }
 
+    pub fn is_prefix(&self) -> bool {
+        self.end.strip_suffix(&[BEYOND]) == Some(&self.start)
+    }
+
     pub fn under(&self, prefix: &[u8]) -> Self {
         Self { start: [prefix, &self.start].concat(), end: [prefix, &self.end].concat() }
     }
@@ -158,6 +162,8 @@ pub struct Query {
     pub(super) order: Option<(Expr, bool)>,
     pub(super) limit: Option<usize>,
     pub(super) block: Option<u64>,
+    /// Text such as `1,000` that a list took as two values.
+    pub(super) split_number: Option<String>,
 }
 
 impl Query {

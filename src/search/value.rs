@@ -104,6 +104,25 @@ pub(super) fn put_number(out: &mut Vec<u8>, text: &str, scale: i64) -> Option<()
     )
 }
 
+/// The types that a label's values are mistaken for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Number,
+    Text,
+    Other,
+}
+
+impl Kind {
+    /// Of a value, or of the start of a range of them.
+    pub fn of(encoded: &[u8]) -> Self {
+        match encoded.first() {
+            Some(&(NEGATIVE..=POSITIVE)) => Self::Number,
+            Some(&TEXT) => Self::Text,
+            _ => Self::Other,
+        }
+    }
+}
+
 /// Something to compare with: null, a boolean, a number of any size and precision, or text.
 ///
 /// Values order as null, `false`, `true`, numbers, then text by its UTF-8 bytes.

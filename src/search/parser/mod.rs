@@ -1,26 +1,56 @@
 //! Query text to typed values. `docs/search.md` gives the grammar.
 
+mod literal;
+
 use std::str::FromStr;
 
-use alloy_primitives::B256;
-
+use self::BlockRole::{End, Exact, Start};
 use super::expr::{Function, Source};
 use super::lexer::{Token, syntax, tokens};
-use super::{Expr, Filter, Query, Value, value};
+use super::{Expr, Filter, Query, Value};
 use crate::{Error, Result};
 
-impl Query {
-    /// The longest query text, in bytes.
-    pub const MAX_LENGTH: usize = 64 << 10;
-    /// The deepest nesting of parentheses around conditions.
-    pub const MAX_DEPTH: usize = 32;
+/// What a block that a query names is for. A time between two blocks means the later one as a
+/// start, and otherwise the earlier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BlockRole {
+    /// A range starts with it: `>=`, `<` and the first of `A..B`.
+    Start,
+    /// A range ends with it: `<=`, `>` and the second of `A..B`.
+    End,
+    /// `=`, or one of a list.
+    Exact,
+}
+
+type FindBlock<'a> = &'a dyn Fn(&str, BlockRole) -> Result<u64, String>;
+
+fn no_block(_: &str, _: BlockRole) -> Result<u64, String> {
+    Err("expected a block's number".into())
 }
 
 impl FromStr for Query {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let mut parser = Parser::new(text)?;
+        Self::parse_with(text, no_block)
+    }
+}
+
+impl Query {
+    /// The longest query text, in bytes.
+    pub const MAX_LENGTH: usize = 64 << 10;
+    /// The deepest nesting of parentheses around conditions.
+    pub const MAX_DEPTH: usize = 32;
+
+    /// Parses text in which `created` and `changed` may be compared with times, hashes, words
+    /// such as `latest`, or anything in quotes. `find_block` gives the number for each, or the
+    /// cause of a syntax error.
+    pub fn parse_with(
+        text: &str,
+        find_block: impl Fn(&str, BlockRole) -> Result<u64, String>,
+    ) -> Result<Self> {
+        let mut parser = Parser::new(text, &find_block)?;
         let mut query = Self::new();
         if !parser.is_word("order") && !parser.is_word("limit") {
             query = parser.conditions(query, 0)?;
@@ -34,6 +64,7 @@ impl FromStr for Query {
         if parser.eat_word("limit") {
             query = query.limit(parser.whole_number()? as usize);
         }
+        query.split_number = parser.split_number();
         parser.end("`and`, `order by`, `limit` or the end").map(|()| query)
     }
 }
@@ -42,7 +73,7 @@ impl FromStr for Expr {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let mut parser = Parser::new(text)?;
+        let mut parser = Parser::new(text, &no_block)?;
         let expr = parser.expr()?;
         parser.end("the end of the expression").map(|()| expr)
     }
@@ -51,17 +82,18 @@ impl FromStr for Expr {
 struct Parser<'a> {
     tokens: Vec<(usize, Token<'a>)>,
     at: usize,
+    find_block: FindBlock<'a>,
 }
 
 impl<'a> Parser<'a> {
-    fn new(text: &'a str) -> Result<Self> {
+    fn new(text: &'a str, find_block: FindBlock<'a>) -> Result<Self> {
         if text.len() > Query::MAX_LENGTH {
             return Err(syntax(
                 Query::MAX_LENGTH,
                 format!("the query is over the limit of {} bytes", Query::MAX_LENGTH),
             ));
         }
-        Ok(Self { tokens: tokens(text)?, at: 0 })
+        Ok(Self { tokens: tokens(text)?, at: 0, find_block })
     }
 
     fn peek(&self) -> &Token<'a> {
@@ -148,7 +180,9 @@ impl<'a> Parser<'a> {
             let separators = std::iter::once("(").chain(std::iter::repeat(","));
             let row = separators
                 .zip(&exprs)
-                .map(|(separator, expr)| parser.expect(separator).and_then(|()| parser.value(expr)))
+                .map(|(separator, expr)| {
+                    parser.expect(separator).and_then(|()| parser.value(expr, Exact))
+                })
                 .collect::<Result<_>>()?;
             parser.expect(")").map(|()| row)
         })?;
@@ -158,16 +192,18 @@ impl<'a> Parser<'a> {
     fn comparison(&mut self) -> Result<Filter> {
         let expr = self.expr()?;
         type Compare = fn(Expr, Value) -> Filter;
-        let operators: [(&str, Compare); 6] = [
-            ("=", Expr::equals),
-            ("==", Expr::equals),
-            ("<", Expr::below),
-            ("<=", Expr::at_most),
-            (">", Expr::above),
-            (">=", Expr::at_least),
+        let operators: [(&str, Compare, BlockRole); 6] = [
+            ("=", Expr::equals, Exact),
+            ("==", Expr::equals, Exact),
+            ("<", Expr::below, Start),
+            ("<=", Expr::at_most, End),
+            (">", Expr::above, End),
+            (">=", Expr::at_least, Start),
         ];
-        if let Some((_, compare)) = operators.into_iter().find(|(symbol, _)| self.eat(symbol)) {
-            return self.value(&expr).map(|value| compare(expr, value));
+        if let Some((_, compare, role)) =
+            operators.into_iter().find(|(symbol, ..)| self.eat(symbol))
+        {
+            return self.value(&expr, role).map(|value| compare(expr, value));
         }
         if self.eat_word("starts") {
             self.expect_word("with")?;
@@ -191,16 +227,18 @@ impl<'a> Parser<'a> {
             return Err(self.expected("`=`, `<`, `<=`, `>`, `>=`, `in` or `starts with`"));
         }
         if self.eat("(") {
-            return self.list(|parser| parser.value(&expr)).map(|values| expr.one_of(values));
+            return self
+                .list(|parser| parser.value(&expr, Exact))
+                .map(|values| expr.one_of(values));
         }
         if expr == Expr::changed() {
-            let first = self.whole_number()?;
+            let first = self.block(Start)?;
             self.expect("..")?;
-            return Ok(Filter::changed_in(first..=self.whole_number()?));
+            return Ok(Filter::changed_in(first..=self.block(End)?));
         }
-        let low = self.value(&expr)?;
+        let low = self.value(&expr, Start)?;
         self.expect("..")?;
-        self.value(&expr).map(|high| expr.between(low, high))
+        self.value(&expr, End).map(|high| expr.between(low, high))
     }
 
     fn expr(&mut self) -> Result<Expr> {
@@ -243,54 +281,6 @@ impl<'a> Parser<'a> {
             self.at += 1;
         }
         Ok(Source::Label(path))
-    }
-
-    fn whole_number(&mut self) -> Result<u64> {
-        let number = match self.peek() {
-            Token::Number(text) => text.parse::<alloy_primitives::U64>().ok(),
-            _ => None,
-        };
-        let number = number.ok_or_else(|| self.expected("a whole number"))?;
-        self.at += 1;
-        Ok(number.to())
-    }
-
-    /// A value of the kind that `expr` has: a mismatch could only ever find nothing.
-    fn value(&mut self, expr: &Expr) -> Result<Value> {
-        let (offset, token) = self.tokens[self.at].clone();
-        if expr.source == Source::CodeHash && !is_numeric(expr) {
-            let hash = match &token {
-                Token::Number(text) => text.parse::<B256>().ok(),
-                Token::Text(text) => text.parse().ok(),
-                _ => None,
-            };
-            let hash = hash.ok_or_else(|| self.expected("a hash of 32 bytes in hex"))?;
-            self.at += 1;
-            return Ok(hash.into());
-        }
-        let value = match token {
-            Token::Number(text) => {
-                self.at += 1;
-                let units = [("wei", 0), ("gwei", 9), ("ether", 18), ("eth", 18)];
-                let scale = units
-                    .into_iter()
-                    .find(|(unit, _)| self.eat_word(unit))
-                    .map_or(0, |(_, scale)| scale);
-                let mut bytes = Vec::new();
-                value::put_number(&mut bytes, &text.replace('_', ""), scale)
-                    .ok_or_else(|| syntax(offset, "this number is malformed or too large"))?;
-                return Ok(Value(bytes));
-            }
-            _ if is_numeric(expr) => {
-                return Err(self.expected(&format!("a number, which {expr} is")));
-            }
-            Token::Text(text) => text.as_str().into(),
-            _ if self.is_word("null") => Value::null(),
-            _ if self.is_word("true") || self.is_word("false") => self.is_word("true").into(),
-            _ => return Err(self.expected("a number, text in quotes, true, false or null")),
-        };
-        self.at += 1;
-        Ok(value)
     }
 }
 

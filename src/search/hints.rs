@@ -1,0 +1,217 @@
+//! Telling why a query may not ask what its writer meant.
+
+use alloy_primitives::Address;
+
+use super::access::GoOn;
+use super::expr::{Function, Source};
+use super::label::{Leaf, visit_leaves};
+use super::query::Test;
+use super::value::{self, Kind};
+use super::{Expr, Query};
+use crate::schema::wire::malformed;
+use crate::{Result, Snapshot};
+
+/// The labels looked at for a hint that must not slow a query which finds something.
+const SAMPLE: usize = 32;
+
+/// What some labels hold at one path.
+#[derive(Default)]
+struct Seen {
+    anything: bool,
+    numbers: bool,
+    /// Text that spells a number.
+    numerals: bool,
+    /// Text that does not.
+    words: bool,
+    /// The first of those that a person would read as one, such as `1,000`.
+    grouped: Option<String>,
+}
+
+impl Seen {
+    fn add(&mut self, label: &str, path: Option<&[String]>) -> Result<()> {
+        // Most labels that lack a path can be told without parsing them.
+        let lacks = |name: &String| !label.contains(name) && !label.contains('\\');
+        if path.is_some_and(|path| path.iter().any(lacks)) {
+            return Ok(());
+        }
+        visit_leaves(label, path, &mut Vec::new(), &mut |_, leaf| {
+            self.anything = true;
+            match leaf {
+                Leaf::Number(_) => self.numbers = true,
+                Leaf::Text(text) => match value::put_number(&mut Vec::new(), text.trim(), 0) {
+                    Some(()) => self.numerals = true,
+                    None => {
+                        self.words = true;
+                        self.grouped =
+                            self.grouped.take().or_else(|| is_grouped(&text).then(|| text.into()));
+                    }
+                },
+                Leaf::Null | Leaf::Bool(_) => {}
+            }
+        })
+        .map_err(|_| malformed())
+    }
+
+    /// Whether `expr` has any value that one of this kind can be compared with.
+    fn suits(&self, expr: &Expr, kind: Kind) -> bool {
+        match kind {
+            Kind::Number => self.numbers || self.numerals && is_number(expr),
+            Kind::Text => self.numerals || self.words,
+            Kind::Other => self.anything,
+        }
+    }
+
+    fn mismatch(&self, expr: &Expr, kind: Kind) -> String {
+        let path = &expr.source;
+        match kind {
+            _ if !self.anything => {
+                format!("`{path}` matches nothing: no label has this path, in this letter case.")
+            }
+            Kind::Number if self.numerals => format!(
+                "`{path}` is compared with a number, but its values are text, as all from a CSV are: use `number({path})`."
+            ),
+            Kind::Number => format!(
+                "`{path}` is compared with a number, but none of its values is or spells one."
+            ),
+            _ if self.numbers => format!(
+                "`{path}` is compared with text, but its values are numbers: leave out the quotes."
+            ),
+            _ => format!("`{path}` is compared with text, but none of its values is text."),
+        }
+    }
+}
+
+fn is_grouped(text: &str) -> bool {
+    let is_part =
+        |sign: char| sign.is_ascii_digit() || sign.is_whitespace() || ",.'".contains(sign);
+    text.len() < 100
+        && text.starts_with(|first: char| first.is_ascii_digit())
+        && text.chars().all(is_part)
+}
+
+fn is_number(expr: &Expr) -> bool {
+    expr.function == Some(Function::Number)
+}
+
+fn path_of(expr: &Expr) -> Option<&[String]> {
+    if let Source::Label(path) = &expr.source { Some(path) } else { None }
+}
+
+/// Each expression of a test, with the kind of value that it wants.
+fn wants(test: &Test) -> Vec<(&Expr, Kind)> {
+    match test {
+        Test::Within(expr, range) => vec![(expr, Kind::of(&range.start))],
+        Test::OneOf(exprs, rows) => {
+            let kind = |place: usize| {
+                let kinds = rows.iter().map(|row| Kind::of(&row[place].0));
+                kinds.reduce(|one, other| if one == other { one } else { Kind::Other })
+            };
+            (0..)
+                .zip(exprs)
+                .map(|(place, expr)| (expr, kind(place).unwrap_or(Kind::Other)))
+                .collect()
+        }
+        Test::ChangedIn(_) => Vec::new(),
+    }
+}
+
+impl Snapshot {
+    /// A sentence for each likely mistake in a query that gave `found`.
+    pub(super) fn hints(
+        &self,
+        query: &Query,
+        found: &[Address],
+        go_on: GoOn<'_>,
+    ) -> Result<Vec<String>> {
+        let mut hints = Vec::from_iter(query.split_number.as_ref().map(|text| {
+            format!("`{text}` is two values: in a list, write thousands with `_` or nothing.")
+        }));
+        hints.extend(self.base_state_hint(query));
+        let mut asked: Vec<_> = query.tests.iter().flat_map(wants).collect();
+        asked.retain(|(expr, _)| expr.is_label());
+        let order = query.order.as_ref().map(|(expr, _)| expr).filter(|expr| expr.is_label());
+        let mut more = if found.is_empty() {
+            self.mismatches(&asked, go_on)?
+        } else {
+            let ranges = query.tests.iter().filter_map(|test| match test {
+                Test::Within(expr, range) if !range.is_prefix() && expr.is_label() => {
+                    (Kind::of(&range.start) == Kind::Text).then_some(expr)
+                }
+                _ => None,
+            });
+            let hints = ranges.chain(order).map(|expr| self.order_hint(expr, found, go_on));
+            hints.filter_map(Result::transpose).collect::<Result<_>>()?
+        };
+        for expr in asked.iter().map(|(expr, _)| *expr).chain(order).filter(|expr| is_number(expr))
+        {
+            more.extend(self.separator_hint(expr)?);
+        }
+        for hint in more {
+            if !hints.contains(&hint) {
+                hints.push(hint);
+            }
+        }
+        Ok(hints)
+    }
+
+    /// Reads labels until every expression has met a value of the kind that it is compared with.
+    fn mismatches(&self, asked: &[(&Expr, Kind)], go_on: GoOn<'_>) -> Result<Vec<String>> {
+        let mut open: Vec<_> =
+            asked.iter().map(|(expr, kind)| (expr, *kind, Seen::default())).collect();
+        let mut labels = self.labels()?;
+        while !open.is_empty()
+            && let Some((_, label)) = labels.next().transpose()?
+        {
+            go_on()?;
+            open.iter_mut().try_for_each(|(expr, _, seen)| seen.add(label, path_of(expr)))?;
+            open.retain(|(expr, kind, seen)| !seen.suits(expr, *kind));
+        }
+        Ok(open.iter().map(|(expr, kind, seen)| seen.mismatch(expr, *kind)).collect())
+    }
+
+    fn order_hint(
+        &self,
+        expr: &Expr,
+        found: &[Address],
+        go_on: GoOn<'_>,
+    ) -> Result<Option<String>> {
+        let mut seen = Seen::default();
+        for address in found.iter().take(SAMPLE) {
+            self.label(*address)?.map_or(Ok(()), |label| seen.add(label, path_of(expr)))?;
+        }
+        if !seen.anything {
+            // Matches without a value come last, so none has one.
+            return Ok(self.mismatches(&[(expr, Kind::Other)], go_on)?.pop());
+        }
+        let path = &expr.source;
+        Ok((seen.numerals && !seen.words && !is_number(expr)).then(|| {
+            format!("`{path}` is text, in which \"9\" comes after \"10\": use `number({path})`.")
+        }))
+    }
+
+    fn separator_hint(&self, expr: &Expr) -> Result<Option<String>> {
+        let mut seen = Seen::default();
+        self.labels()?
+            .take(SAMPLE)
+            .try_for_each(|labelled| seen.add(labelled?.1, path_of(expr)))?;
+        Ok(seen.grouped.map(|text| {
+            format!("`{expr}` passes over text such as {text:?}: save numbers without separators.")
+        }))
+    }
+
+    fn base_state_hint(&self, query: &Query) -> Option<String> {
+        let span = self.meta.span.filter(|span| self.meta.has_base && !span.is_pruned())?;
+        let is_created = |expr: &Expr| expr.source == Source::Created;
+        let reaches_base = |test: &Test| match test {
+            Test::ChangedIn(blocks) => *blocks.start() <= span.first.into(),
+            _ => test.exprs().iter().any(is_created),
+        };
+        let orders_by_it = query.order.as_ref().is_some_and(|(expr, _)| is_created(expr));
+        (span.first > 0 && (orders_by_it || query.tests.iter().any(reaches_base))).then(|| {
+            format!(
+                "Every account that existed at block {}, the base state, counts as created there: earlier changes are not in the index.",
+                span.first
+            )
+        })
+    }
+}
