@@ -2,6 +2,7 @@
 
 mod args;
 mod command;
+mod horizon;
 mod interrupt;
 mod output;
 
@@ -20,8 +21,8 @@ Examples:
   blockseek get db 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --at 17073190
   blockseek find db 'balance >= 100 ether order by balance desc' --limit 10
 
-A block is a number (7, 17_073_191, 0x1048427), `latest`, `earliest`, a block hash, or a UTC
-date or time (2024-03-13, 2024-03-13T13:55). Block N is the state after N.";
+A block is a number (17073191, 17,073,191 or 0x1048427), `latest`, `earliest`, a block hash,
+or a UTC date or time (2024-03-13, 2024-03-13T13:55). Block N is the state after N.";
 
 /// A history index for Ethereum-style state: when did it change, and what was it then?
 #[derive(Parser)]

@@ -7,6 +7,30 @@ use crate::schema::wire::Take;
 use crate::schema::{BLOCK, BLOCK_HASH, header};
 use crate::{Error, Header, Result};
 
+/// The timed blocks on either side of a moment, each with its timestamp.
+struct Neighbours {
+    before: Option<(u64, u64)>,
+    after: Option<(u64, u64)>,
+}
+
+impl Neighbours {
+    fn unknown(self, timestamp: u64) -> Error {
+        let why = match (self.before, self.after) {
+            (Some((block, _)), Some((next, _))) => {
+                format!("between blocks {block} and {next}, which lack timestamps")
+            }
+            (Some((block, time)), None) => {
+                format!("after the last timestamp, {time} at block {block}")
+            }
+            (None, Some((block, time))) => {
+                format!("before the first timestamp, {time} at block {block}")
+            }
+            (None, None) => "no block has a timestamp".into(),
+        };
+        Error::Unknown { what: format!("the block at time {timestamp} ({why})") }
+    }
+}
+
 impl Snapshot {
     /// The hash and timestamp of `block`, as far as they are known.
     pub fn header(&self, block: u64) -> Result<Header> {
@@ -25,6 +49,45 @@ impl Snapshot {
     /// It is [`Error::Unknown`] unless known timestamps prove it: after the head's time, for
     /// one, a newer block may already have been made.
     pub fn block_at_time(&self, timestamp: u64) -> Result<u64> {
+        let around = self.neighbours(|time| time <= timestamp)?;
+        match around.before {
+            Some((_, time)) if around.after.is_none() && time < timestamp => None,
+            _ => self.last_before(&around),
+        }
+        .ok_or_else(|| around.unknown(timestamp))
+    }
+
+    /// The end of a range of blocks that runs up to `timestamp`: as
+    /// [`block_at_time`](Self::block_at_time), but the head for any time after the head's.
+    pub fn last_block_until(&self, timestamp: u64) -> Result<u64> {
+        let around = self.neighbours(|time| time <= timestamp)?;
+        self.last_before(&around).ok_or_else(|| around.unknown(timestamp))
+    }
+
+    /// The start of a range of blocks that runs from `timestamp`: the first kept block at or
+    /// after it, or the one after the head if there is none.
+    ///
+    /// A base state without a timestamp goes with the block after it. Where other blocks lack
+    /// the timestamps that would tell, it is [`Error::Unknown`].
+    pub fn first_block_since(&self, timestamp: u64) -> Result<u64> {
+        let span = self.meta.span()?;
+        let first = u64::from(span.first_kept());
+        let is_base = self.meta.has_base && !span.is_pruned();
+        let around = self.neighbours(|time| time < timestamp)?;
+        match (around.before, around.after) {
+            (None, Some((block, _))) if block <= first + u64::from(is_base) => Some(first),
+            _ => self.last_before(&around).map(|block| block + 1),
+        }
+        .ok_or_else(|| around.unknown(timestamp))
+    }
+
+    /// The last block before the moment, unless one without a timestamp could be.
+    fn last_before(&self, around: &Neighbours) -> Option<u64> {
+        let next = around.after.map_or(self.head()? + 1, |(block, _)| block);
+        around.before.map(|(block, _)| block).filter(|block| block + 1 == next)
+    }
+
+    fn neighbours(&self, is_before: impl Fn(u64) -> bool) -> Result<Neighbours> {
         let span = self.meta.span()?;
         let mut blocks = self.txn.cursor(BLOCK)?;
         let mut timed_from = |block: u64| -> Result<Option<(u64, u64)>> {
@@ -43,28 +106,12 @@ impl Snapshot {
         while low < high {
             let middle = low.midpoint(high);
             match timed_from(middle)? {
-                Some((block, time)) if time <= timestamp => {
+                Some((block, time)) if is_before(time) => {
                     (latest, low) = (Some((block, time)), block + 1)
                 }
                 _ => high = middle,
             }
         }
-        let why = match (latest, timed_from(low)?) {
-            (Some((block, _)), Some((next, _))) if next == block + 1 => return Ok(block),
-            (Some((block, time)), None) if time == timestamp && block == u64::from(span.head) => {
-                return Ok(block);
-            }
-            (Some((block, _)), Some((next, _))) => {
-                format!("between blocks {block} and {next}, which lack timestamps")
-            }
-            (Some((block, time)), None) => {
-                format!("after the last timestamp, {time} at block {block}")
-            }
-            (None, Some((block, time))) => {
-                format!("before the first timestamp, {time} at block {block}")
-            }
-            (None, None) => "no block has a timestamp".into(),
-        };
-        Err(Error::Unknown { what: format!("the block at time {timestamp} ({why})") })
+        Ok(Neighbours { before: latest, after: timed_from(low)? })
     }
 }

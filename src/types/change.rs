@@ -44,16 +44,22 @@ impl fmt::Display for Op {
     }
 }
 
+/// Takes the letter or a word, such as `create` or `created`, in any case.
 impl FromStr for Op {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        match text {
-            "C" | "c" => Ok(Self::Create),
-            "U" | "u" => Ok(Self::Update),
-            "D" | "d" => Ok(Self::Delete),
-            _ => Err(Error::invalid("an op is C, U or D")),
-        }
+        let text = text.trim();
+        let spellings = [
+            (Self::Create, ["c", "create", "created", "creation"]),
+            (Self::Update, ["u", "update", "updated", "modified"]),
+            (Self::Delete, ["d", "delete", "deleted", "deletion"]),
+        ];
+        spellings
+            .into_iter()
+            .find(|(_, words)| words.iter().any(|word| word.eq_ignore_ascii_case(text)))
+            .map(|(op, _)| op)
+            .ok_or_else(|| Error::invalid("an op is C, U or D, or created, updated or deleted"))
     }
 }
 

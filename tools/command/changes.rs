@@ -2,6 +2,7 @@ use anyhow::Result;
 use blockseek::{AccountChange, Field};
 
 use crate::args::{self, BlockArg, Db};
+use crate::horizon;
 use crate::output::{self, Output, field};
 
 /// List what a block, or a range of blocks, changed
@@ -51,11 +52,20 @@ impl Changes {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
         let status = snapshot.status()?;
-        let first = match self.block {
-            BlockArg::Earliest => status.first_block.unwrap_or(0),
-            block => block.resolve(&snapshot)?,
+        let from = match self.block {
+            BlockArg::Earliest => BlockArg::Number(status.first_block.unwrap_or(0)),
+            block if self.to.is_none() => BlockArg::Number(block.resolve(&snapshot)?),
+            block => block,
         };
-        let last = args::resolve_end(Some(first), self.to, &snapshot)?.unwrap_or(first);
+        let (first, last) = args::resolve_range(Some(from), self.to, &snapshot)?;
+        let first = first.unwrap_or(0);
+        let last = last.unwrap_or(first);
+        if let BlockArg::Time(_) = from {
+            horizon::mention_if_cut(from, first, &snapshot)?;
+            if first > last {
+                return Ok(output.text("no changes")?);
+            }
+        }
         let tracks_storage = status.tracked.contains(Field::Storage);
         let mut heading = Some(format!("{:>10}  {:<42}  op  change", "block", "address"));
         if self.storage {

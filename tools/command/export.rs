@@ -5,7 +5,7 @@ use blockseek::dump::{self, ExportFormat};
 use serde_json::json;
 
 use crate::args::{self, BlockArg, Db};
-use crate::output::{Output, counted};
+use crate::output::{Output, counted, note};
 
 /// Write the change log, or the state at a block
 #[derive(clap::Args)]
@@ -31,7 +31,7 @@ pub struct Export {
     #[arg(long, value_name = "F")]
     format: Option<Format>,
     /// The blocks in each Parquet file of changes
-    #[arg(long, value_name = "K", default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "K", default_value_t = 100_000, value_parser = args::positive_number)]
     blocks_per_file: u64,
 }
 
@@ -41,6 +41,26 @@ enum Format {
     Jsonl,
     Csv,
     Parquet,
+}
+
+/// Extensions that promise what no export is.
+const FOREIGN_EXTENSIONS: [&str; 19] = [
+    "xlsx", "xlsm", "xls", "ods", "tsv", "tab", "xml", "arrow", "feather", "avro", "orc", "sql",
+    "sqlite", "duckdb", "zip", "tar", "xz", "bz2", "lz4",
+];
+
+fn warn_of_misleading(name: &str, format: ExportFormat) {
+    let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+    if FOREIGN_EXTENSIONS.contains(&extension) {
+        let written = match format {
+            ExportFormat::Csv => "CSV, with commas",
+            ExportFormat::Parquet => "a folder of Parquet",
+            _ => "JSON Lines",
+        };
+        note(format_args!(
+            "warning: blockseek does not write .{extension}, so this is {written}; name it .csv for a spreadsheet, or .jsonl or .parquet"
+        ));
+    }
 }
 
 impl Export {
@@ -65,6 +85,7 @@ impl Export {
         if name == "-" {
             return Ok(snapshot.export_to(&export, output).map(drop)?);
         }
+        warn_of_misleading(name, format);
         let exported = snapshot.export(&export, &self.destination)?;
         let json = json!({"rows": exported.rows, "files": exported.files});
         Ok(output.either(&json, || {

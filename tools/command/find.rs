@@ -1,8 +1,10 @@
 use anyhow::Result;
-use blockseek::search::Query;
+use blockseek::Snapshot;
+use blockseek::search::{BlockRole, Query};
 use serde_json::json;
 
-use crate::args::{self, BlockArg, Db, parse_pointing};
+use crate::args::{self, BlockArg, Db};
+use crate::horizon;
 use crate::output::{ACCOUNT_HEADING, Output, account_columns, harmless, note};
 
 /// Find the accounts that pass some filters
@@ -10,6 +12,7 @@ use crate::output::{ACCOUNT_HEADING, Output, account_columns, harmless, note};
 #[command(after_help = r#"Examples:
   blockseek find db 'order by balance desc' --limit 10
   blockseek find db 'balance >= 100 ether and label.labels = "binance" and changed in 17000000..17100000'
+  blockseek find db 'created in 2024-03-13..latest and nonce > 1,000'
   blockseek find db 'lower(label.name) starts with "binance"' --explain
   blockseek find db '(label.kind, label.chain) in (("dex", "l1"), ("bridge", "l2"))'"#)]
 pub struct Find {
@@ -28,10 +31,27 @@ pub struct Find {
     explain: bool,
 }
 
+fn block_named(name: &str, role: BlockRole, snapshot: &Snapshot) -> Result<u64> {
+    let typed: BlockArg = name.parse().map_err(anyhow::Error::msg)?;
+    match role {
+        BlockRole::Start => {
+            let block = typed.resolve_start(snapshot)?;
+            horizon::mention_if_cut(typed, block, snapshot).map(|()| block)
+        }
+        BlockRole::End => typed.resolve_end(snapshot),
+        _ => typed.resolve(snapshot),
+    }
+}
+
 impl Find {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let query: Query = parse_pointing(&self.query)?;
+        // A mistake in the query is wrong usage, whatever becomes of opening the index.
+        let _ = args::pointing(&self.query, Query::parse_with(&self.query, |_, _| Ok(0)))?;
         let snapshot = self.db.for_scanning()?.snapshot()?;
+        let find_block = |name: &str, role| {
+            block_named(name, role, &snapshot).map_err(|error| format!("{error:#}"))
+        };
+        let query = args::pointing(&self.query, Query::parse_with(&self.query, find_block))?;
         let at = args::resolve(self.at, &snapshot)?;
         let query = at.into_iter().fold(query, Query::at);
         let query = self.limit.into_iter().fold(query, |query, limit| query.limit(limit as usize));

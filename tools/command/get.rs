@@ -1,6 +1,6 @@
-use alloy_primitives::hex;
+use alloy_primitives::{KECCAK256_EMPTY, hex};
 use anyhow::Result;
-use blockseek::{Address, B256, Field};
+use blockseek::{Account, Address, B256, Field, Snapshot};
 use serde_json::json;
 
 use crate::args::{self, BlockArg, Db};
@@ -28,6 +28,36 @@ pub struct Get {
     code: bool,
 }
 
+/// One certain value that is not zero proves an account; its absence takes them all.
+fn existence(
+    account: &Account,
+    address: Address,
+    block: u64,
+    snapshot: &Snapshot,
+) -> Result<&'static str> {
+    let mut is_in_doubt = !account.uncertain.is_empty();
+    match account.exists {
+        None => return Ok("unknown"),
+        Some(false) => return Ok(if is_in_doubt { "no (uncertain)" } else { "no" }),
+        Some(true) => {}
+    }
+    let signs = [
+        (Field::Balance, account.balance.is_some_and(|wei| !wei.is_zero())),
+        (Field::Nonce, account.nonce.is_some_and(|nonce| nonce > 0)),
+        (Field::Code, account.code_hash.is_some_and(|hash| hash != KECCAK256_EMPTY)),
+    ];
+    if signs.iter().any(|(field, is_set)| *is_set && !account.uncertain.contains(*field)) {
+        return Ok("yes");
+    }
+    for slot in snapshot.slots(address, block)? {
+        if !slot?.1.uncertain {
+            return Ok("yes");
+        }
+        is_in_doubt = true;
+    }
+    Ok(if is_in_doubt { "yes (uncertain)" } else { "yes" })
+}
+
 impl Get {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
@@ -43,9 +73,8 @@ impl Get {
             })?);
         }
         let account = snapshot.account(self.address, block)?;
+        let exists = existence(&account, self.address, block, &snapshot)?;
         Ok(output.either(&account, || {
-            let exists =
-                account.exists.map_or("unknown", |exists| if exists { "yes" } else { "no" });
             let fields = [Field::Balance, Field::Nonce, Field::Code]
                 .map(|name| (name.name(), field(&account, name)));
             pairs(

@@ -4,6 +4,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::args::{self, BlockArg, Db};
+use crate::horizon;
 use crate::output::{self, ACCOUNT_HEADING, Output, account_columns};
 
 /// List the changes of an account or a slot
@@ -23,7 +24,7 @@ pub struct History {
     /// The last block [default: the head]
     #[arg(long, value_name = "N")]
     to: Option<BlockArg>,
-    /// Only creations (C), updates (U) or deletions (D)
+    /// Only changes of this kind: C (created), U (updated) or D (deleted)
     #[arg(long, value_name = "C|U|D")]
     op: Option<Op>,
     /// Ask about this storage slot
@@ -57,8 +58,7 @@ struct WithValue<T> {
 impl History {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
-        let from = args::resolve(self.from, &snapshot)?;
-        let to = args::resolve_end(from, self.to, &snapshot)?;
+        let (from, to) = args::resolve_range(self.from, self.to, &snapshot)?;
         let history = snapshot
             .history((self.address, self.slot))
             .from(from)
@@ -66,6 +66,16 @@ impl History {
             .op(self.op)
             .reverse(self.reverse);
         let limit = self.limit.unwrap_or(u64::MAX);
+        // The newest few changes are all there, however late the index begins.
+        let reached = match self.limit.filter(|_| self.reverse) {
+            Some(limit) => history.iter()?.nth((limit as usize).saturating_sub(1)).transpose()?,
+            None => None,
+        };
+        let (typed, start) = match reached {
+            Some(change) => (BlockArg::Number(change.block), change.block),
+            None => (self.from.unwrap_or(BlockArg::Earliest), from.unwrap_or(0)),
+        };
+        horizon::mention_if_cut(typed, start, &snapshot)?;
         if self.count {
             let count = history.count()?.min(limit);
             return Ok(output.either(&json!({"count": count}), || count)?);

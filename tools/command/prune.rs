@@ -1,4 +1,5 @@
 use anyhow::Result;
+use blockseek::Snapshot;
 use serde_json::json;
 
 use crate::args::{BlockArg, Db};
@@ -14,10 +15,23 @@ pub struct Prune {
     block: BlockArg,
 }
 
+/// The state at a time stays readable. One before the first block's leaves nothing to prune.
+fn oldest_to_keep(block: BlockArg, snapshot: &Snapshot) -> Result<u64> {
+    let status = snapshot.status()?;
+    match (block, status.oldest_block) {
+        (BlockArg::Time(_), Some(oldest))
+            if block.resolve_start(snapshot).ok() == status.first_block =>
+        {
+            Ok(block.resolve(snapshot).unwrap_or(oldest))
+        }
+        _ => block.resolve(snapshot),
+    }
+}
+
 impl Prune {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let db = self.db.open()?;
-        let block = self.block.resolve(&db.snapshot()?)?;
+        let block = oldest_to_keep(self.block, &db.snapshot()?)?;
         db.prune(block)?;
         let oldest = db.snapshot()?.status()?.oldest_block.unwrap_or(block);
         Ok(output.either(&json!({"oldest_block": oldest}), || {

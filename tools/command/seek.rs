@@ -2,6 +2,7 @@ use anyhow::Result;
 use blockseek::{Address, B256, Op};
 
 use crate::args::{self, BlockArg, Db};
+use crate::horizon::Horizon;
 use crate::output::Output;
 
 /// Find the first change at or after a block
@@ -15,9 +16,9 @@ pub struct Seek {
     /// The account
     #[arg(value_parser = args::address)]
     address: Address,
-    /// The block to start from
+    /// The block, or the UTC date or time, to start from
     block: BlockArg,
-    /// Only a creation (C), an update (U) or a deletion (D)
+    /// Only a change of this kind: C (created), U (updated) or D (deleted)
     #[arg(long, value_name = "C|U|D")]
     op: Option<Op>,
     /// Find the last change at or before the block instead
@@ -31,13 +32,18 @@ pub struct Seek {
 impl Seek {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
-        let (subject, block) = ((self.address, self.slot), self.block.resolve(&snapshot)?);
+        let (subject, block) =
+            ((self.address, self.slot), self.block.resolve_seek(self.back, &snapshot)?);
         let seek = if self.back {
             blockseek::Seek::back(subject, block)
         } else {
             blockseek::Seek::forward(subject, block)
         };
         let found = snapshot.seek(seek.op(self.op))?;
+        let start = (!self.back).then_some((self.block, block));
+        Horizon::of(&snapshot)?
+            .filter(|horizon| horizon.cuts_seek(start, found))
+            .inspect(Horizon::mention);
         Ok(output.either(&found, || match found {
             Some(change) => {
                 let meaning = match change.op {

@@ -17,7 +17,7 @@ pub struct Unwind {
 impl Unwind {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let db = self.db.open()?;
-        let block = self.block.resolve(&db.snapshot()?)?;
+        let block = self.block.resolve_end(&db.snapshot()?)?;
         db.unwind(block)?;
         let head = db.snapshot()?.head();
         Ok(output.either(&json!({"head": head}), || {

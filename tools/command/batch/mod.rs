@@ -1,19 +1,20 @@
-use std::borrow::Cow;
+mod line;
+
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, bail};
-use blockseek::{Account, Address, B256, Change, Seek, SlotValue, Snapshot};
+use anyhow::{Context, Result};
+use blockseek::{Account, Change, SlotValue, Snapshot};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use rayon::prelude::*;
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use serde::Serialize;
 
-use crate::args::{self, BlockArg, Db};
+use self::line::{LONGEST_LINE, Query, Warned};
+use crate::args::Db;
+use crate::horizon::Horizon;
 use crate::output::Output;
 
-const LONGEST_LINE: usize = 64 << 10;
 /// A file is answered in pieces of this size; a pipe in whatever has arrived.
 const READ_SIZE: usize = 16 << 20;
 
@@ -33,24 +34,6 @@ pub struct Batch {
     file: Option<PathBuf>,
 }
 
-#[derive(Deserialize)]
-struct Line<'a> {
-    #[serde(borrow)]
-    q: Cow<'a, str>,
-    #[serde(borrow)]
-    address: Cow<'a, str>,
-    block: Option<&'a RawValue>,
-    op: Option<&'a RawValue>,
-    back: Option<bool>,
-    slot: Option<&'a RawValue>,
-}
-
-enum Query {
-    Seek(Seek),
-    Account((Address, u64)),
-    Slot((Address, B256, u64)),
-}
-
 #[derive(Serialize)]
 #[serde(untagged)]
 enum Answer {
@@ -60,40 +43,11 @@ enum Answer {
     Failed { error: String },
 }
 
-fn parse(line: &[u8], snapshot: &Snapshot) -> Result<Query> {
-    fn text(value: &RawValue) -> &str {
-        value.get().trim_matches('"')
-    }
-    if line.len() > LONGEST_LINE {
-        bail!("the line is over the limit of {LONGEST_LINE} bytes");
-    }
-    let line: Line<'_> = serde_json::from_slice(line)?;
-    let address = args::address(&line.address).map_err(|cause| anyhow!(cause))?;
-    let slot =
-        line.slot.map(|slot| args::slot(text(slot))).transpose().map_err(|cause| anyhow!(cause))?;
-    let block = line
-        .block
-        .map(|block| text(block).parse::<BlockArg>())
-        .transpose()
-        .map_err(|cause| anyhow!(cause))?;
-    match (&*line.q, args::resolve(block, snapshot)?) {
-        ("seek", Some(block)) => {
-            let seek = if line.back == Some(true) {
-                Seek::back((address, slot), block)
-            } else {
-                Seek::forward((address, slot), block)
-            };
-            Ok(Query::Seek(seek.op(line.op.map(|op| text(op).parse()).transpose()?)))
-        }
-        ("seek", None) => bail!("a seek needs a `block`"),
-        ("get", block) => {
-            let block = block.or(snapshot.head()).unwrap_or(0);
-            Ok(slot.map_or(Query::Account((address, block)), |slot| {
-                Query::Slot((address, slot, block))
-            }))
-        }
-        _ => bail!("`q` is \"seek\" or \"get\""),
-    }
+/// What stderr has been told, and may yet be.
+struct Remarks {
+    warned: Warned,
+    /// Until it is mentioned.
+    horizon: Option<Horizon>,
 }
 
 /// Answers all at once, or if any fails, each for itself.
@@ -111,13 +65,23 @@ fn answer_all<Q: Copy + Sync, A: Send>(
     answers.into_iter()
 }
 
-fn answer_lines(text: &[u8], snapshot: &Snapshot, output: &mut Output) -> Result<()> {
-    let lines = text.par_split(|byte| *byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
-    let queries: Vec<Result<Query>> = lines.map(|line| parse(line, snapshot)).collect();
+fn answer_lines(
+    text: &[u8],
+    snapshot: &Snapshot,
+    remarks: &mut Remarks,
+    output: &mut Output,
+) -> Result<()> {
+    let lines =
+        text.par_split(|byte| b"\r\n".contains(byte)).filter(|line| !line.trim_ascii().is_empty());
+    let parse = |line| {
+        let mut warnings = Vec::new();
+        (line::parse(line, snapshot, &mut warnings), warnings)
+    };
+    let queries: Vec<_> = lines.map(parse).collect();
     let (mut seeks, mut accounts, mut slots) = (Vec::new(), Vec::new(), Vec::new());
-    for query in queries.iter().flatten() {
+    for query in queries.iter().flat_map(|(query, _)| query) {
         match query {
-            Query::Seek(seek) => seeks.push(*seek),
+            Query::Seek(seek, _) => seeks.push(*seek),
             Query::Account(read) => accounts.push(*read),
             Query::Slot(read) => slots.push(*read),
         }
@@ -140,9 +104,14 @@ fn answer_lines(text: &[u8], snapshot: &Snapshot, output: &mut Output) -> Result
         |(address, slot, block)| snapshot.storage(address, slot, block),
         Answer::Slot,
     );
-    for query in queries {
+    for (query, warnings) in queries {
+        warnings.into_iter().for_each(|warning| remarks.warned.give(warning));
         output.json(&match query {
-            Ok(Query::Seek(_)) => seeks.next(),
+            Ok(Query::Seek(_, start)) => seeks.next().inspect(|answer| {
+                let Answer::Change(found) = answer else { return };
+                let is_cut = |horizon: &mut Horizon| horizon.cuts_seek(start, *found);
+                remarks.horizon.take_if(is_cut).inspect(Horizon::mention);
+            }),
             Ok(Query::Account(_)) => accounts.next(),
             Ok(Query::Slot(_)) => slots.next(),
             Err(error) => Some(Answer::Failed { error: format!("{error:#}") }),
@@ -160,6 +129,7 @@ impl Batch {
         };
         let mut source =
             DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source);
+        let mut remarks = Remarks { warned: Warned::default(), horizon: Horizon::of(&snapshot)? };
         let (mut buffer, mut kept) = (vec![0; READ_SIZE], 0);
         loop {
             let read = source.read(&mut buffer[kept..]).context("reading the queries")?;
@@ -167,9 +137,9 @@ impl Batch {
             let whole = if read == 0 {
                 end
             } else {
-                memchr::memrchr(b'\n', &buffer[..end]).map_or(0, |last| last + 1)
+                memchr::memrchr2(b'\r', b'\n', &buffer[..end]).map_or(0, |last| last + 1)
             };
-            answer_lines(&buffer[..whole], &snapshot, output)?;
+            answer_lines(&buffer[..whole], &snapshot, &mut remarks, output)?;
             if read == 0 {
                 return Ok(());
             }

@@ -1,0 +1,118 @@
+//! Blocks and ranges of them: by number, tag, hash or time.
+
+use std::str::FromStr;
+
+use anyhow::{Context, Result};
+use blockseek::{B256, Snapshot};
+
+use super::WrongUsage;
+use super::number::{hex_bytes, number};
+
+#[derive(Clone, Copy, Debug)]
+pub enum BlockArg {
+    Number(u64),
+    Latest,
+    Earliest,
+    Hash(B256),
+    Time(jiff::Timestamp),
+}
+
+impl FromStr for BlockArg {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
+        // Without a dash, a parser of dates would take 2024031 and the like for one.
+        let time = || {
+            let text = text.strip_suffix(" UTC").unwrap_or(text);
+            let is_year_first = text.as_bytes().get(4) == Some(&b'/');
+            let text = Some(text.replacen('/', "-", if is_year_first { 2 } else { 0 }))
+                .filter(|text| text.contains('-'))?;
+            text.parse()
+                .ok()
+                .or_else(|| jiff::tz::Offset::UTC.to_timestamp(text.parse().ok()?).ok())
+        };
+        let hash = hex_bytes(text).map(|bytes| Self::Hash(B256::new(bytes)));
+        match number(text) {
+            _ if text.eq_ignore_ascii_case("latest") => Ok(Self::Latest),
+            _ if text.eq_ignore_ascii_case("earliest") => Ok(Self::Earliest),
+            _ if let Some(hash) = hash => Ok(hash),
+            Ok(number) => Ok(Self::Number(number)),
+            Err(cause) if text.chars().all(|sign| sign.is_ascii_digit() || sign == ',') && text.contains(',') => Err(cause),
+            Err(_) => time().map(Self::Time).ok_or(
+                "a block is a number, `latest`, `earliest`, a hash, or a UTC date or time such as 2024-03-13T13:55",
+            ),
+        }
+    }
+}
+
+fn seconds(time: jiff::Timestamp) -> Result<u64> {
+    time.as_second().try_into().context("the time is before 1970")
+}
+
+impl BlockArg {
+    /// The block to read at. In an empty index the tags are block 0, and whatever reads it says
+    /// that there is none.
+    pub fn resolve(self, snapshot: &Snapshot) -> Result<u64> {
+        Ok(match self {
+            Self::Number(number) => number,
+            Self::Latest => snapshot.head().unwrap_or(0),
+            Self::Earliest => snapshot.status()?.oldest_block.unwrap_or(0),
+            Self::Hash(hash) => snapshot
+                .block_by_hash(hash)?
+                .with_context(|| format!("no kept block has the hash {hash}"))?,
+            Self::Time(time) => snapshot.block_at_time(seconds(time)?).context(time)?,
+        })
+    }
+
+    /// As the start of a range or of a forward seek. A time after the head's is the next block.
+    pub fn resolve_start(self, snapshot: &Snapshot) -> Result<u64> {
+        let Self::Time(time) = self else { return self.resolve(snapshot) };
+        let whole = seconds(time).unwrap_or(0) + u64::from(time.subsec_nanosecond() > 0);
+        snapshot.first_block_since(whole).context(time)
+    }
+
+    /// As the end of a range, or the start of a backward seek.
+    pub fn resolve_end(self, snapshot: &Snapshot) -> Result<u64> {
+        let Self::Time(time) = self else { return self.resolve(snapshot) };
+        snapshot.last_block_until(seconds(time)?).context(time)
+    }
+
+    pub fn resolve_seek(self, is_back: bool, snapshot: &Snapshot) -> Result<u64> {
+        if is_back { self.resolve_end(snapshot) } else { self.resolve_start(snapshot) }
+    }
+}
+
+pub fn resolve(block: Option<BlockArg>, snapshot: &Snapshot) -> Result<Option<u64>> {
+    block.map(|block| block.resolve(snapshot)).transpose()
+}
+
+/// Refuses a range that runs backwards, which would otherwise just find nothing. One that only
+/// starts past the head, or lies between two blocks' times, is empty: it starts after its end.
+pub fn resolve_range(
+    from: Option<BlockArg>,
+    to: Option<BlockArg>,
+    snapshot: &Snapshot,
+) -> Result<(Option<u64>, Option<u64>)> {
+    let backwards = |start: String, end: String| {
+        Err(WrongUsage(format!("the range starts at {start}, after its end at {end}")).into())
+    };
+    if let (Some(BlockArg::Time(start)), Some(BlockArg::Time(end))) = (from, to)
+        && start > end
+    {
+        return backwards(start.to_string(), end.to_string());
+    }
+    let start = from.map(|from| from.resolve_start(snapshot)).transpose()?;
+    let end = to.map(|to| to.resolve_end(snapshot)).transpose()?;
+    let may_be_empty = match (from, to) {
+        (_, Some(BlockArg::Latest)) | (Some(BlockArg::Time(_)), Some(BlockArg::Time(_))) => true,
+        (_, Some(BlockArg::Time(_))) => end == snapshot.head(),
+        _ => false,
+    };
+    match start.zip(end) {
+        Some((start, end)) if start > end && !may_be_empty => {
+            backwards(format!("block {start}"), end.to_string())
+        }
+        _ => Ok((start, end)),
+    }
+}

@@ -1,0 +1,81 @@
+//! Addresses, slots and whole numbers.
+
+use blockseek::{Address, B256, U256};
+
+use crate::output::note;
+
+fn strip_0x(text: &str) -> Option<&str> {
+    text.strip_prefix("0x").or(text.strip_prefix("0X"))
+}
+
+/// Exactly `N` bytes of hex, with or without `0x`.
+pub(super) fn hex_bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
+    let digits = Some(strip_0x(text).unwrap_or(text)).filter(|digits| digits.len() == 2 * N)?;
+    alloy_primitives::hex::decode_to_array(digits).ok()
+}
+
+/// An address, and a warning if its letter case suggests a typing mistake.
+pub fn checked_address(text: &str) -> Result<(Address, Option<String>), &'static str> {
+    let text = text.trim();
+    let address =
+        Address::new(hex_bytes(text).ok_or("an address is 40 hex digits, with or without 0x")?);
+    let digits = &text[text.len() - 40..];
+    let is_mixed = digits.bytes().any(|digit| digit.is_ascii_uppercase())
+        && digits.bytes().any(|digit| digit.is_ascii_lowercase());
+    // The right checksum is not shown: pasting it would only hide the mistake.
+    let warning = (is_mixed && !address.to_checksum_buffer(None).as_str().ends_with(digits))
+        .then(|| format!("{text} fails its EIP-55 checksum; is a digit mistyped?"));
+    Ok((address, warning))
+}
+
+pub fn address(text: &str) -> Result<Address, &'static str> {
+    let (address, warning) = checked_address(text)?;
+    warning.inspect(|warning| note(format_args!("warning: {warning}")));
+    Ok(address)
+}
+
+/// Whether commas set off its thousands. In `1,5` and `0,500` they would be decimal marks.
+fn is_grouped(digits: &str) -> bool {
+    let mut groups = digits.split(',');
+    groups.next().is_some_and(|first| first.len() <= 3 && !first.starts_with('0'))
+        && groups.all(|group| group.len() == 3)
+        && !digits.contains('_')
+}
+
+/// Decimal, with underscores or commas if wished, or `0x` hex.
+fn whole_number(text: &str) -> Option<U256> {
+    let (digits, radix) = strip_0x(text).map_or((text, 10), |digits| (digits, 16));
+    if !digits.starts_with(|first: char| first.is_digit(radix)) {
+        return None;
+    }
+    if radix == 10 && digits.contains(',') && is_grouped(digits) {
+        return whole_number(&digits.replace(',', "_"));
+    }
+    let is_number = digits.chars().all(|digit| digit.is_digit(radix) || digit == '_');
+    U256::from_str_radix(digits, radix.into()).ok().filter(|_| is_number)
+}
+
+/// 64 digits are a slot as tools print it, and so hex even without `0x`.
+pub fn slot(text: &str) -> Result<B256, &'static str> {
+    hex_bytes(text.trim()).map_or_else(|| numbered_slot(text), |bytes| Ok(B256::new(bytes)))
+}
+
+/// For text that is known to be a number, as one in JSON is.
+pub fn numbered_slot(text: &str) -> Result<B256, &'static str> {
+    whole_number(text.trim())
+        .map(B256::from)
+        .ok_or("a slot is a decimal or 0x hex number below 2^256, or 64 hex digits")
+}
+
+pub fn number(text: &str) -> Result<u64, &'static str> {
+    whole_number(text.trim()).and_then(|number| number.try_into().ok()).ok_or(
+        match text.contains(',') {
+            true => "expected a whole number below 2^64, with commas only between thousands",
+            false => "expected a decimal or 0x hex number below 2^64",
+        },
+    )
+}
+
+pub fn positive_number(text: &str) -> Result<u64, &'static str> {
+    Some(number(text)?).filter(|number| *number > 0).ok_or("expected at least 1")
+}

@@ -1,0 +1,68 @@
+//! Saying so when a question reaches back to before the index.
+
+use anyhow::Result;
+use blockseek::{Change, Snapshot};
+
+use crate::args::BlockArg;
+use crate::output::note;
+
+/// Where an index begins, if the chain began earlier.
+pub struct Horizon {
+    first: u64,
+    is_pruned: bool,
+    /// The first block holds a base state, whose `C` entries stand for all that came before.
+    is_base: bool,
+}
+
+impl Horizon {
+    pub fn of(snapshot: &Snapshot) -> Result<Option<Self>> {
+        let status = snapshot.status()?;
+        Ok(status.first_block.filter(|first| *first > 0).map(|first| Self {
+            first,
+            is_pruned: status.pruned,
+            is_base: status.base_block == Some(first),
+        }))
+    }
+
+    /// Whether a range that starts at `block`, typed as `typed`, asks about what came before.
+    fn cuts_range(&self, typed: BlockArg, block: u64) -> bool {
+        match typed {
+            BlockArg::Earliest | BlockArg::Time(_) => block <= self.first,
+            _ => self.hides(block),
+        }
+    }
+
+    /// Whether a seek that ended with `found` began before the index, or without a `start`, as
+    /// it ran backwards, ran out of index.
+    pub fn cuts_seek(&self, start: Option<(BlockArg, u64)>, found: Option<Change>) -> bool {
+        match start {
+            Some((typed, block)) => self.cuts_range(typed, block),
+            None => found.is_none_or(|change| self.hides(change.block)),
+        }
+    }
+
+    fn hides(&self, block: u64) -> bool {
+        block < self.first + u64::from(self.is_base)
+    }
+
+    pub fn mention(&self) {
+        let (how, more) = match self {
+            Self { is_pruned: true, .. } => ("is pruned, and begins", ""),
+            Self { is_base: true, .. } => {
+                ("begins with a base state", ", and a C there means only that it existed by then")
+            }
+            _ => ("begins", ""),
+        };
+        note(format_args!(
+            "note: the index {how} at block {}: earlier changes are not in it{more}",
+            self.first
+        ));
+    }
+}
+
+/// Mentions the horizon if a range that starts at `block` reaches past it.
+pub fn mention_if_cut(typed: BlockArg, block: u64, snapshot: &Snapshot) -> Result<()> {
+    let horizon = Horizon::of(snapshot)?;
+    horizon.filter(|horizon| horizon.cuts_range(typed, block)).inspect(Horizon::mention);
+    Ok(())
+}
