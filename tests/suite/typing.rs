@@ -1,1 +1,0 @@
-//! Arguments, queries and files as people type and save them.
