@@ -100,6 +100,7 @@ fn a_query_names_blocks_as_commands_do() {
     for (named, numbered) in [
         ("changed in 2024-01-03T21:30..2024-01-03T22:30", "changed in 70..70"),
         ("changed in '2024-01-03 22:01'..2099-01-01", "changed in 71..100"),
+        ("changed in 2024/01/04..2024/01/04", "changed in 72..72"),
         ("changed in earliest..latest", "changed in 0..100"),
         ("created >= 2024-01-03T22:00Z", "created >= 70"),
         ("created >= 2024-01-03T22:01", "created >= 71"),
