@@ -10,11 +10,10 @@ use super::coverage::Coverage;
 use super::hidden::{self, PartWriter};
 use super::input::{Content, Input};
 use super::name::{self, Name};
-use super::sink::{Base, Findings, Position, Role, Sink};
-use super::{Dump, Fault, Reading, document, sampling, table};
+use super::sink::{Findings, Position, Role, Sink};
+use super::{Dump, Fault, Reading, base, document, sampling, table};
 use crate::bulk::{Plan, Stage};
 use crate::chain::Chain;
-use crate::schema::meta::Meta;
 use crate::sort::Sorter;
 use crate::types::narrow_block;
 use crate::write::row::{GETH_DIFFS, Source};
@@ -49,8 +48,7 @@ impl Database {
         let inputs = self.gather(dump)?;
         let base_role = match &dump.base {
             None => Role::Any,
-            Some((_, None)) => Role::Genesis,
-            Some((_, Some(block))) => Role::State(narrow_block(*block)?),
+            Some((_, block)) => base::role(*block, &inputs[0], &options.progress, self.path())?,
         };
         let ingest = Ingest {
             db: self,
@@ -145,13 +143,16 @@ impl Ingest<'_> {
     ) -> Result<()> {
         let input = &self.inputs[task.file];
         let (name, chain) = Name::of(&input.path);
+        let has_base = self.dump.base.is_some();
         let mut sink = Sink {
             stage,
             parts,
             findings,
             progress: &self.stage.options.progress,
             spill_dir: self.db.path(),
-            format: self.dump.format,
+            memory: self.stage.memory,
+            checks_roots: !self.dump.skips_roots,
+            format: self.dump.format.filter(|_| task.file > 0 || !has_base),
             head: self.stage.meta.span.map(|span| span.head),
             chain: Chain::of(self.stage.meta.chain_id.or(chain)),
             file: task.file,
@@ -195,8 +196,8 @@ impl Ingest<'_> {
         } = findings;
         let mut meta = self.stage.meta;
         covers.extend(empty_lists.into_iter().filter(|_| !has_unnamed_cryo));
-        if self.base_role != Role::Any && !bases.iter().any(|base| base.file == 0) {
-            return Err(Error::input(&self.inputs[0], "it holds no state"));
+        if self.dump.base.is_some() {
+            base::check_given(self.base_role, &self.inputs[0], &bases, &covers)?;
         }
         if covers.is_empty() && bases.is_empty() && !has_headers {
             let why = warnings
@@ -220,7 +221,7 @@ impl Ingest<'_> {
             warnings.into_iter().map(|(file, warning)| format!("{}: {warning}", self.inputs[file])),
         );
 
-        let base = self.new_base(&bases, &mut meta, summary)?;
+        let base = base::admit(self.inputs, &bases, &mut meta, summary)?;
         let vouched = self.dump.blocks.as_ref().map(|blocks| {
             Ok::<_, Error>(narrow_block(*blocks.start())?..=narrow_block(*blocks.end())?)
         });
@@ -242,43 +243,6 @@ impl Ingest<'_> {
             unproven,
             has_unnamed_cryo,
         })
-    }
-
-    /// The block of a base state that is to begin the index.
-    fn new_base(
-        &self,
-        bases: &[Base],
-        meta: &mut Meta,
-        summary: &mut Summary,
-    ) -> Result<Option<u32>> {
-        let Some(base) = bases.first() else { return Ok(None) };
-        let place = &self.inputs[base.file];
-        if let Some(other) =
-            bases.iter().find(|other| other.block != base.block || other.digest != base.digest)
-        {
-            return Err(Error::input(
-                place,
-                format!("it is a base state, and {} is another", self.inputs[other.file]),
-            ));
-        }
-        let Some(span) = meta.span else {
-            meta.base_digest = base.digest;
-            return Ok(Some(base.block));
-        };
-        if !meta.has_base
-            || span.first != base.block
-            || meta.base_digest != base.digest && meta.base_digest.min(base.digest) != 0
-        {
-            return Err(Error::input(
-                place,
-                format!(
-                    "the index began at block {} without this base state; only a new index can take it",
-                    span.first
-                ),
-            ));
-        }
-        summary.skipped_blocks += 1;
-        Ok(None)
     }
 }
 

@@ -10,6 +10,7 @@
 //! # Ok::<(), blockseek::Error>(())
 //! ```
 
+mod base;
 pub(crate) mod cell;
 mod coverage;
 mod document;
@@ -25,6 +26,7 @@ mod sink;
 mod state;
 mod table;
 pub(crate) mod trace;
+mod unread;
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -88,13 +90,21 @@ impl std::str::FromStr for Format {
     }
 }
 
+/// What the caller says of a base state's block.
+#[derive(Clone, Copy, Debug)]
+enum BaseBlock {
+    Genesis,
+    Given(u64),
+    InFile,
+}
+
 /// The files to [`ingest`](crate::Database::ingest).
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Dump {
     paths: Vec<PathBuf>,
-    /// With the block, unless it is a genesis.
-    base: Option<(PathBuf, Option<u64>)>,
+    base: Option<(PathBuf, BaseBlock)>,
+    skips_roots: bool,
     format: Option<Format>,
     blocks: Option<RangeInclusive<u64>>,
 }
@@ -111,14 +121,25 @@ impl Dump {
         self
     }
 
-    /// Starts from the allocation of a genesis file, as block 0.
+    /// Starts from the allocation of a genesis file or a chainspec, as block 0.
     pub fn genesis(self, path: impl Into<PathBuf>) -> Self {
-        Self { base: Some((path.into(), None)), ..self }
+        Self { base: Some((path.into(), BaseBlock::Genesis)), ..self }
     }
 
     /// Starts from the whole state after `block`, as `geth dump` or an export writes it.
     pub fn state(self, path: impl Into<PathBuf>, block: u64) -> Self {
-        Self { base: Some((path.into(), Some(block))), ..self }
+        Self { base: Some((path.into(), BaseBlock::Given(block))), ..self }
+    }
+
+    /// Starts from a whole state that says its own block, as anvil's dump or an export does.
+    pub fn numbered_state(self, path: impl Into<PathBuf>) -> Self {
+        Self { base: Some((path.into(), BaseBlock::InFile)), ..self }
+    }
+
+    /// Whether a base state is checked against the roots that it states, as it is by default.
+    /// Turn that off for a chain whose trie is not Ethereum's.
+    pub fn check_roots(self, check: bool) -> Self {
+        Self { skips_roots: !check, ..self }
     }
 
     /// Refuses files of any other kind.

@@ -110,6 +110,9 @@ pub(super) struct Sink<'a, 's> {
     pub findings: &'a mut Findings,
     pub progress: &'a Progress,
     pub spill_dir: &'a Path,
+    /// What the whole load may sort in.
+    pub memory: usize,
+    pub checks_roots: bool,
     pub format: Option<Format>,
     /// The index's head. Rows up to it are not kept.
     pub head: Option<u32>,

@@ -1,6 +1,8 @@
 //! `audit`, against a trie of the tests' own.
 
+mod loading;
 pub mod naive;
+mod real_roots;
 mod with_a_node;
 
 use std::sync::Arc;

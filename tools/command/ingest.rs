@@ -25,15 +25,18 @@ pub struct Ingest {
     /// Files or folders in any supported format, or - for standard input
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
-    /// Start from this genesis file, as block 0
+    /// Start from this genesis file or chainspec, as block 0
     #[arg(long, value_name = "FILE", conflicts_with = "state")]
     genesis: Option<PathBuf>,
-    /// Start from this whole state: a geth dump, or an export
-    #[arg(long, value_name = "FILE", requires = "state_block")]
+    /// Start from this whole state: a geth dump, anvil's, or an export
+    #[arg(long, value_name = "FILE")]
     state: Option<PathBuf>,
-    /// The block after which that state was taken
+    /// The block after which that state was taken, if the file does not say
     #[arg(long, value_name = "N", requires = "state", value_parser = args::number)]
     state_block: Option<u64>,
+    /// Take the base state without checking its roots, for a chain with another kind of trie
+    #[arg(long)]
+    no_root_check: bool,
     /// Memory to sort in; the rest spills into the index's directory
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
@@ -72,13 +75,13 @@ impl Ingest {
         for path in self.paths.iter().chain(&base).filter(|path| path.as_os_str() != "-") {
             path.metadata().with_context(|| path.display().to_string())?;
         }
-        let mut dump = self.paths.iter().fold(Dump::new(), Dump::path);
+        let mut dump =
+            self.paths.iter().fold(Dump::new().check_roots(!self.no_root_check), Dump::path);
         dump = self.genesis.iter().fold(dump, Dump::genesis);
-        dump = self
-            .state
-            .iter()
-            .zip(self.state_block)
-            .fold(dump, |dump, (path, block)| dump.state(path, block));
+        dump = self.state.iter().fold(dump, |dump, path| match self.state_block {
+            Some(block) => dump.state(path, block),
+            None => dump.numbered_state(path),
+        });
         dump = self.format.into_iter().fold(dump, Dump::format);
         dump = self.blocks.into_iter().fold(dump, |dump, (first, last)| dump.blocks(first..=last));
 
@@ -120,14 +123,13 @@ impl Ingest {
                 size(bytes),
             )
         })?;
-        explain_gaps(&summary).map_or(Ok(()), |explanation| {
+        for explanation in explain_gaps(&summary).into_iter() {
             if output.is_json {
                 note(explanation);
-                Ok(())
             } else {
-                output.text(explanation)
+                output.text(explanation)?;
             }
-        })?;
+        }
         Ok(())
     }
 }

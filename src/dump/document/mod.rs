@@ -1,13 +1,16 @@
 //! JSON of any shape: works out what each object is from its members.
 
 mod object;
+mod request;
 mod slots;
+mod state;
 
 use serde_json::Value;
 
 use self::object::Member;
 pub(super) use self::object::{Nested, Object};
-use super::cell::{Cell, excerpt};
+pub(super) use self::state::find_block_of_state;
+use super::cell::excerpt;
 use super::coverage::{Cover, Extent};
 use super::input::Stream;
 use super::input::json::Json;
@@ -27,7 +30,7 @@ pub(super) struct Document<'j, 'k, 'a, 's> {
     json: Json<'j>,
     sink: &'k mut Sink<'a, 's>,
     table: Option<Table>,
-    state: Option<StateDump>,
+    state: Option<StateDump<'a>>,
     /// The transactions of the list being read.
     trace: Trace,
     has_transactions: bool,
@@ -152,7 +155,11 @@ impl Document<'_, '_, '_, '_> {
         let (mut is_first, mut key) = (true, std::mem::take(&mut object.key));
         while self.json.has_item(b"{}", &mut is_first)? {
             self.json.key(&mut key)?;
-            match Member::named(&key) {
+            let member = Member::named(&key);
+            if !member.is_native() {
+                object.keep_unread_key(&key);
+            }
+            match member {
                 Member::Column(column) => object.keep_cell(column, &key, self.json.value()?)?,
                 Member::Nested(nested) => object.keep_nested(nested, &key, self.json.value()?)?,
                 Member::Storage => object.read_slots(&mut self.json, self.sink.spill_dir)?,
@@ -171,47 +178,26 @@ impl Document<'_, '_, '_, '_> {
                     }
                 }
                 Member::Accounts { is_genesis } if self.json.peek()? == Some(b'{') => {
-                    self.begin_state(is_genesis)?;
-                    let mut is_first = true;
-                    while self.json.has_item(b"{}", &mut is_first)? {
-                        self.json.key(&mut key)?;
-                        self.read_account(Some(&key), depth)?;
-                    }
+                    self.begin_state(is_genesis, object)?;
+                    self.read_accounts(depth)?;
                     object.has_accounts = true;
                 }
                 Member::Address if self.sink.role != Role::Any => {
-                    self.begin_state(self.sink.role == Role::Genesis)?;
-                    object.has_accounts = self.read_account(Some(&key), depth).map(|()| true)?;
+                    self.begin_state(self.sink.role == Role::Genesis, object)?;
+                    object.has_accounts = self.read_account(&key, depth).map(|()| true)?;
                 }
                 Member::Address if object.is_wrapped => return Err(NO_DIFF_MODE.into()),
                 Member::Address => {
                     return Err(Fault::Unrecognised(format!(
-                        "it is keyed by address: load a state with --genesis or --state, and labels with `label`; if it is a trace, {NO_DIFF_MODE}"
+                        "it is keyed by address: load a state with --genesis, or --state and --state-block, and labels with `label`; if it is a trace, {NO_DIFF_MODE}"
                     )));
                 }
+                Member::PastBlocks => self.read_past_blocks()?,
                 Member::Huge => self.json.skip_value(true)?,
                 Member::Accounts { .. } | Member::Other => self.json.skip_value(false)?,
             }
         }
         object.key = key;
-        Ok(())
-    }
-
-    fn begin_state(&mut self, is_genesis: bool) -> Reading<()> {
-        if self.state.is_none() {
-            self.state = Some(StateDump::begin(is_genesis, self.sink)?);
-        }
-        Ok(())
-    }
-
-    fn read_account(&mut self, key: Option<&[u8]>, depth: usize) -> Reading<()> {
-        let mut account = self.spare.pop().unwrap_or_default();
-        account.clear();
-        account.has_hex_slots = true;
-        self.read_members(&mut account, depth + 1)?;
-        self.locate();
-        self.state.as_mut().map_or(Ok(()), |state| state.account(key, &mut account, self.sink))?;
-        self.spare.push(account);
         Ok(())
     }
 
@@ -244,7 +230,7 @@ impl Document<'_, '_, '_, '_> {
             };
         }
         if object.has_accounts {
-            return self.state.as_ref().map_or(Ok(()), |state| state.envelope(object, self.sink));
+            return self.state.as_mut().map_or(Ok(()), |state| state.envelope(object, self.sink));
         }
         if object.is_wrapped || depth > 1 || self.has_transactions {
             return Err(format!(
@@ -254,13 +240,7 @@ impl Document<'_, '_, '_, '_> {
         }
         let is_geth_line = object.columns.has(Column::Root) && !object.columns.has(Column::Block);
         if is_geth_line || self.state.is_some() {
-            self.begin_state(false)?;
-            let Some(state) = &mut self.state else { return Ok(()) };
-            return if object.columns.has(Column::Balance) {
-                state.account(None, object, self.sink)
-            } else {
-                state.envelope(object, self.sink)
-            };
+            return self.state_line(object);
         }
         self.table_row(object)
     }
@@ -322,7 +302,8 @@ impl Document<'_, '_, '_, '_> {
             return Err("this is a trace, not a whole state".into());
         }
         let mut trace = std::mem::take(&mut self.trace);
-        (trace.block.number, self.has_transactions) = (block.into(), false);
+        trace.block.number = block.into();
+        self.has_transactions = false;
         self.locate();
         if self.sink.is_new(block) {
             let source = self.sink.source();
@@ -331,26 +312,5 @@ impl Document<'_, '_, '_, '_> {
         }
         self.sink.cover(Fields::ALL, Some(block..=block), Extent::Traced);
         Ok(())
-    }
-}
-
-impl Object {
-    /// The block that a `block` key or the request names.
-    fn stated_block(&self) -> Reading<Option<u32>> {
-        let parse = |nested| self.nested(nested).map(serde_json::from_slice::<Value>).transpose();
-        let params = parse(Nested::Request)?
-            .and_then(|mut request| request.get_mut("params").map(Value::take))
-            .or(parse(Nested::Params)?);
-        // A tag or a hash names no number.
-        let asked = params
-            .and_then(|params| Some(params.get(0)?.to_string()))
-            .filter(|first| first.len() < 20);
-        let asked = asked.and_then(|first| Cell::of_json(first.as_bytes()).block().ok());
-        match (self.record().block().optional(Cell::block)?, asked) {
-            (Some(key), Some(asked)) if key != asked => {
-                Err(format!("`block` says {key}, but the request is for block {asked}").into())
-            }
-            (key, asked) => Ok(key.or(asked)),
-        }
     }
 }

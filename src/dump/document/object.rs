@@ -7,6 +7,7 @@ use super::slots::SlotSpool;
 use crate::Field;
 use crate::dump::cell::Cell;
 use crate::dump::table::{Column, Columns, Record, given_twice, normalised};
+use crate::dump::unread::{self, MOST_NAMED};
 use crate::dump::{MAX_VALUE_SIZE, Reading};
 use crate::json::Members;
 use crate::schema::wire::Word;
@@ -25,6 +26,11 @@ pub(in crate::dump) enum Nested {
     Config,
     Number,
     Next,
+    BestBlock,
+    StateHash,
+    Genesis,
+    Builtin,
+    Constructor,
 }
 
 pub(super) enum Member {
@@ -37,7 +43,8 @@ pub(super) enum Member {
     },
     /// The name is an address.
     Address,
-    /// Another trace, which is passed over.
+    PastBlocks,
+    /// Another trace, or anvil's past, which is passed over.
     Huge,
     Other,
 }
@@ -53,7 +60,8 @@ impl Member {
             b"alloc" => Self::Accounts { is_genesis: true },
             b"accounts" => Self::Accounts { is_genesis: false },
             b"storage" => Self::Storage,
-            b"trace" | b"vmtrace" => Self::Huge,
+            b"blocks" => Self::PastBlocks,
+            b"trace" | b"vmtrace" | b"transactions" | b"historicalstates" => Self::Huge,
             b"error" => Self::Nested(Nested::Error),
             b"request" => Self::Nested(Nested::Request),
             b"params" => Self::Nested(Nested::Params),
@@ -68,7 +76,21 @@ impl Member {
             b"config" => Self::Nested(Nested::Config),
             b"number" => Self::Nested(Nested::Number),
             b"next" => Self::Nested(Nested::Next),
+            b"bestblocknumber" => Self::Nested(Nested::BestBlock),
+            b"statehash" => Self::Nested(Nested::StateHash),
+            b"genesis" => Self::Nested(Nested::Genesis),
+            b"builtin" => Self::Nested(Nested::Builtin),
+            b"constructor" => Self::Nested(Nested::Constructor),
             other => Column::of_normalised(other).map_or(Self::Other, Self::Column),
+        }
+    }
+
+    /// Whether a line of the native dump may have it.
+    #[inline]
+    pub fn is_native(&self) -> bool {
+        match self {
+            Self::Column(column) => unread::is_native(*column),
+            other => matches!(other, Self::Storage | Self::Nested(Nested::BeforeStorage)),
         }
     }
 }
@@ -78,6 +100,8 @@ pub(in crate::dump) struct Object {
     text: Vec<u8>,
     cells: Vec<(Column, Range<usize>)>,
     nested: Vec<(Nested, Range<usize>)>,
+    /// The names that a native line would not have.
+    unread: Vec<Range<usize>>,
     pub columns: Columns,
     pub(super) slots: SlotSpool,
     /// Slots without `0x` are hex, as in a genesis or a geth dump, and not decimal.
@@ -99,6 +123,7 @@ impl Object {
         self.text.clear();
         self.cells.clear();
         self.nested.clear();
+        self.unread.clear();
         self.slots.clear();
         self.columns = Columns::default();
         (
@@ -138,6 +163,19 @@ impl Object {
         let place = self.keep(value)?;
         self.nested.push((nested, place));
         Ok(())
+    }
+
+    #[inline]
+    pub(super) fn keep_unread_key(&mut self, name: &[u8]) {
+        // Some will turn out to be harmless, so more are kept than a warning names.
+        if self.unread.len() < 4 * MOST_NAMED {
+            self.text.extend_from_slice(name);
+            self.unread.push(self.text.len() - name.len()..self.text.len());
+        }
+    }
+
+    pub fn unread_keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.unread.iter().map(|place| &self.text[place.clone()])
     }
 
     pub fn nested(&self, wanted: Nested) -> Option<&[u8]> {

@@ -1,0 +1,30 @@
+//! What a saved request says of its reply.
+
+use serde_json::Value;
+
+use super::{Nested, Object};
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+
+impl Object {
+    fn params(&self) -> Reading<Value> {
+        let parse = |nested| self.nested(nested).map(serde_json::from_slice::<Value>).transpose();
+        Ok(parse(Nested::Request)?
+            .and_then(|mut request| request.get_mut("params").map(Value::take))
+            .or(parse(Nested::Params)?)
+            .unwrap_or_default())
+    }
+
+    /// The block that a `block` key or the request names.
+    pub fn stated_block(&self) -> Reading<Option<u32>> {
+        // A tag or a hash names no number.
+        let asked = self.params()?.get(0).map(Value::to_string).filter(|first| first.len() < 20);
+        let asked = asked.and_then(|first| Cell::of_json(first.as_bytes()).block().ok());
+        match (self.record().block().optional(Cell::block)?, asked) {
+            (Some(key), Some(asked)) if key != asked => {
+                Err(format!("`block` says {key}, but the request is for block {asked}").into())
+            }
+            (key, asked) => Ok(key.or(asked)),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! What stands beside a state's accounts: its block, its chain and its root.
+
+use super::StateDump;
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::dump::document::{Nested, Object};
+use crate::dump::sink::Sink;
+use crate::dump::table::Column;
+use crate::json::Members;
+
+pub(in crate::dump) const NO_BLOCK: &str = "this is a state dump, which does not say its block; \
+    give it with --state FILE --state-block N";
+
+/// The member at the end of `path`, in any letter case, or null.
+fn member<'j>(json: Option<&'j [u8]>, path: &[&str]) -> Reading<Cell<'j>> {
+    let Some((wanted, rest)) = path.split_first() else {
+        return Ok(json.map(Cell::of_json).unwrap_or_default());
+    };
+    let Some(object) = json.filter(|json| json.starts_with(b"{")) else { return Ok(Cell::Null) };
+    let members = serde_json::from_slice::<Members<'_>>(object)?.0;
+    let found = members.iter().find(|(name, _)| name.0.eq_ignore_ascii_case(wanted));
+    member(found.map(|(_, value)| value.get().as_bytes()), rest)
+}
+
+fn text_of(cell: Cell<'_>) -> Option<&[u8]> {
+    if let Cell::Text(text) = cell { Some(text) } else { None }
+}
+
+/// The block that a state says it is of. A genesis that says 0 says nothing: tools that put a
+/// later state into that form leave the number be.
+pub(in crate::dump) fn block_of_state(envelope: &Object) -> Reading<Option<u32>> {
+    let (record, nested) = (envelope.record(), |nested| member(envelope.nested(nested), &[]));
+    // On Arbitrum, anvil's `block` has the number of the chain below.
+    let numbers = [
+        nested(Nested::BestBlock)?,
+        member(text_of(record[Column::Block]), &["number"])?,
+        member(text_of(record[Column::Blockseek]), &["first_block"])?,
+    ];
+    if let Some(number) = numbers.into_iter().find(|number| !number.is_null()) {
+        return number.block().map(Some);
+    }
+    let of_genesis = nested(Nested::Number)?.optional(Cell::block)?.filter(|number| *number != 0);
+    Ok(of_genesis.or(envelope.stated_block().ok().flatten()))
+}
+
+impl StateDump<'_> {
+    pub fn envelope(&mut self, object: &Object, sink: &mut Sink<'_, '_>) -> Reading<()> {
+        if object.nested(Nested::Next).is_some_and(|next| !matches!(next, b"null" | b"\"\"")) {
+            return Err(
+                "this is only a part of the state: it has a `next` key; dump again without --limit"
+                    .into(),
+            );
+        }
+        let stated = block_of_state(object)?;
+        if let Some(stated) = stated.filter(|stated| *stated != self.block) {
+            let not =
+                if self.is_block_guessed { String::new() } else { format!(", not {}", self.block) };
+            return Err(format!(
+                "this is the state at block {stated}{not}; give it with --state FILE --state-block {stated}"
+            )
+            .into());
+        }
+        let [config, params, genesis] =
+            [Nested::Config, Nested::Params, Nested::Genesis].map(|nested| object.nested(nested));
+        let is_chainspec = genesis.is_some() || params.is_some_and(|json| json.starts_with(b"{"));
+        self.is_block_guessed &= stated.is_none() && !is_chainspec;
+
+        let chain_ids = [
+            member(config, &["chainId"])?,
+            member(params, &["chainId"])?,
+            member(params, &["networkId"])?,
+        ];
+        if let Some(chain_id) = chain_ids.into_iter().find(|chain_id| !chain_id.is_null()) {
+            sink.chain(chain_id.number("chain id")?);
+        }
+        let start = member(params, &["accountStartNonce"])?;
+        if let Some(start @ 1..) = start.optional(|cell| cell.number("`accountStartNonce`"))? {
+            sink.warn(format!(
+                "`accountStartNonce` is {start}, which a node gives as the nonce of an absent account; the index gives 0"
+            ));
+        }
+
+        let record = object.record();
+        let roots = [
+            record[Column::Root],
+            record[Column::StateRoot],
+            member(object.nested(Nested::StateHash), &[])?,
+            member(genesis, &["stateRoot"])?,
+        ];
+        roots.into_iter().try_for_each(|root| self.proof.expect(root))
+    }
+
+    /// One of the `blocks` in anvil's dump.
+    pub fn past_block(&mut self, json: &[u8]) -> Reading<()> {
+        let header = text_of(member(Some(json), &["header"])?);
+        if member(header, &["number"])?.block().is_ok_and(|number| number == self.block) {
+            self.proof.hope_for(member(header, &["stateRoot"])?);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,170 @@
+//! A base state: a genesis, a chainspec, `geth dump` in either form, or anvil's dump.
+
+mod envelope;
+mod proof;
+
+use alloy_primitives::Address;
+use xxhash_rust::xxh3::xxh3_64;
+
+pub(super) use self::envelope::{NO_BLOCK, block_of_state};
+use self::proof::Proof;
+use super::Reading;
+use super::cell::Cell;
+use super::document::{Nested, Object};
+use super::sink::{Base, LAST_STEP, Role, Sink};
+use super::table::Column;
+use super::unread::Unread;
+use crate::schema::wire::{self, Word};
+use crate::trie::AccountLeaf;
+use crate::write::row::{Kind, code_word};
+
+pub(super) struct StateDump<'a> {
+    block: u32,
+    /// Nothing has said the block so far, and 0 is right only if this turns out to be a genesis.
+    is_block_guessed: bool,
+    /// The same for the same state, in whatever order and form it is written.
+    digest: u64,
+    pub proof: Proof<'a>,
+    /// The first account that a constructor builds, and how many there are.
+    unbuilt: Option<(Address, u64)>,
+    unread: Unread,
+}
+
+impl<'a> StateDump<'a> {
+    /// `envelope` is what stood before the accounts.
+    pub fn begin(is_genesis: bool, envelope: &Object, sink: &Sink<'a, '_>) -> Reading<Self> {
+        let block = match sink.role {
+            Role::State(block) => Some(block),
+            _ if is_genesis => Some(0),
+            Role::Any if let Some(block) = block_of_state(envelope)? => Some(block),
+            // Only geth has this, and its dumps are too large to find out at the end.
+            _ if envelope.columns.has(Column::Root) => return Err(NO_BLOCK.into()),
+            Role::Genesis => Some(0),
+            Role::Any => None,
+        };
+        Ok(Self {
+            block: block.unwrap_or(0),
+            is_block_guessed: block.is_none(),
+            digest: 0,
+            proof: Proof::new(sink),
+            unbuilt: None,
+            unread: Unread::default(),
+        })
+    }
+
+    /// `key` is the account's name in an object of accounts.
+    pub fn account(
+        &mut self,
+        key: Option<&[u8]>,
+        account: &mut Object,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<()> {
+        let record = account.record();
+        let address = match key.filter(|key| !key.starts_with(b"pre(")) {
+            _ if !record[Column::Address].is_null() => record[Column::Address].address()?,
+            Some(key) => Cell::Text(key).address()?,
+            None => return Err("the account has no address: the node kept no preimages; dump from one that ran with --cache.preimages".into()),
+        };
+        account.unread_keys().for_each(|name| self.unread.note_in_account(name));
+        let balance = record[Column::Balance].optional(|cell| cell.amount("balance"))?;
+        let nonce = record[Column::Nonce].optional(Cell::nonce)?;
+        let code = record[Column::Code].optional(Cell::code)?;
+        let is_unbuilt = account
+            .nested(Nested::Constructor)
+            .is_some_and(|code| !matches!(code, b"null" | b"\"\"" | b"\"0x\""));
+        // A chainspec lists its precompiles as accounts, though they need not be in the state.
+        if account.nested(Nested::Builtin).is_some()
+            && (balance, nonce, &code) == (None, None, &None)
+            && !(is_unbuilt || account.has_slots())
+        {
+            return Ok(());
+        }
+        let (balance, nonce, code) =
+            (balance.unwrap_or_default(), nonce.unwrap_or_default(), code.unwrap_or_default());
+        let code_hash = code_word(&code);
+        if record[Column::CodeHash]
+            .optional(|cell| cell.hex("code hash"))?
+            .is_some_and(|hash| wire::word_of_code_hash(hash) != code_hash)
+        {
+            return Err(format!("the code of {address:#x} is missing or does not match its hash; dump again without --nocode").into());
+        }
+        let stated_root =
+            self.proof.storage_root(address, record[Column::Root], account.has_slots())?;
+
+        let mut at = sink.at(address, self.block, LAST_STEP);
+        at.source = at.source.of_base_state(true);
+        let (is_new, rows) = (sink.head.is_none(), &mut sink.stage.rows);
+        let mut is_empty = true;
+        let mut counts = |kind: Kind, slot: &Word, value: &Word| {
+            if !value.is_zero() {
+                is_empty = false;
+                self.digest = self.digest.wrapping_add(xxh3_64(
+                    [address.into_word().0, wire::word_of_u64(kind as u64).0, slot.0, value.0]
+                        .as_flattened(),
+                ));
+            }
+            is_new && !value.is_zero() && (!is_unbuilt || kind == Kind::Balance)
+        };
+        for (kind, value) in [(Kind::Balance, balance), (Kind::Nonce, nonce)] {
+            if counts(kind, &Word::ZERO, &value) {
+                rows.value(&at, kind, None, &value)?;
+            }
+        }
+        if counts(Kind::Code, &Word::ZERO, &code_hash) {
+            rows.code(&at, None, &code)?;
+        }
+        account.for_each_slot(|slot, value| {
+            if counts(Kind::Slot, slot, value) {
+                rows.slot(&at, slot, None, value)?;
+            }
+            self.proof.add_slot(slot, value)
+        })?;
+        if is_unbuilt {
+            self.unbuilt.get_or_insert((address, 0)).1 += 1;
+        }
+        match (is_new, is_unbuilt) {
+            (true, true) => rows.mark(&at, Kind::Unbuilt)?,
+            // Roots count an empty account, so the index keeps it aside.
+            (true, false) if is_empty => rows.value(&at, Kind::Balance, None, &Word::ZERO)?,
+            _ => {}
+        }
+        let leaf = AccountLeaf {
+            nonce: wire::u64_of(&nonce),
+            balance: wire::u256_of(&balance),
+            code_hash: wire::code_hash_of(&code_hash),
+            ..AccountLeaf::EMPTY
+        };
+        self.proof.add_account(address, leaf, stated_root)
+    }
+
+    pub fn finish(self, sink: &mut Sink<'_, '_>) -> Reading<()> {
+        if self.is_block_guessed {
+            return Err(NO_BLOCK.into());
+        }
+        self.unread.warn(sink);
+        if let Some((first, count)) = self.unbuilt {
+            let which = match count {
+                1 => format!("{first:#x} has a `constructor`, which is not run: its"),
+                _ => format!(
+                    "{first:#x} and {} more have a `constructor`, which is not run: their",
+                    count - 1
+                ),
+            };
+            sink.warn(format!(
+                "{which} nonce, code and storage are unknown; a node's state dump of block {} has them",
+                self.block
+            ));
+        }
+        if let Some(root) = self.proof.finish(self.unbuilt.is_some(), sink)? {
+            let header = crate::Header { state_root: Some(root), ..Default::default() };
+            let source = sink.source();
+            sink.stage.header(self.block, header, source)?;
+        }
+        sink.findings.bases.push(Base {
+            file: sink.file,
+            block: self.block,
+            digest: self.digest.max(1),
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,175 @@
+//! Checks a base state against the roots that it states.
+
+use alloy_primitives::{Address, B256};
+
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::dump::sink::Sink;
+use crate::trie::{AccountLeaf, EMPTY_ROOT, Trie};
+use crate::{Phase, Progress};
+
+/// The root of fewer accounts takes a moment, which other files' reading need not be hidden for.
+const OWN_PHASE_FROM: u64 = 1 << 20;
+const WAY_OUT: &str = "for a chain with another kind of trie, give --no-root-check";
+
+pub(in crate::dump) struct Proof<'a> {
+    is_wanted: bool,
+    progress: &'a Progress,
+    /// A root may stand after the accounts, so they are gathered whether one came or not.
+    accounts: Trie<'a>,
+    account_count: u64,
+    slots: Trie<'a>,
+    expected: Option<B256>,
+    /// The root in anvil's header, which its cheat codes leave behind without a new block.
+    hoped_for: Option<B256>,
+    has_zero_slots: bool,
+    has_short_root: bool,
+    /// The first account that, by Ethereum's trie, has storage and lists none.
+    lacks_storage: Option<Address>,
+}
+
+impl<'a> Proof<'a> {
+    pub(super) fn new(sink: &Sink<'a, '_>) -> Self {
+        let trie = || Trie::new(sink.spill_dir, sink.memory / 64);
+        Self {
+            is_wanted: sink.checks_roots,
+            progress: sink.progress,
+            accounts: trie(),
+            account_count: 0,
+            slots: trie(),
+            expected: None,
+            hoped_for: None,
+            has_zero_slots: false,
+            has_short_root: false,
+            lacks_storage: None,
+        }
+    }
+
+    /// Tools that compute no root write zero.
+    fn stated(&mut self, cell: Cell<'_>, what: &str) -> Reading<Option<B256>> {
+        let root = cell.optional(|cell| cell.hex(what))?.filter(|root| !root.is_zero());
+        let is_short = root.is_some_and(|root| root[..16] == [0; 16]);
+        self.has_short_root |= is_short;
+        Ok(root.filter(|_| !is_short))
+    }
+
+    pub(super) fn expect(&mut self, root: Cell<'_>) -> Reading<()> {
+        if !self.is_wanted {
+            return Ok(());
+        }
+        match self.stated(root, "state root")? {
+            Some(root) if *self.expected.get_or_insert(root) != root => {
+                Err("it states two different roots".into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn hope_for(&mut self, root: Cell<'_>) {
+        self.hoped_for = root.hex("root").ok().filter(|root| *root != EMPTY_ROOT);
+    }
+
+    /// The storage root that an account states, if it is one to check.
+    pub(super) fn storage_root(
+        &mut self,
+        address: Address,
+        root: Cell<'_>,
+        has_slots: bool,
+    ) -> Reading<Option<B256>> {
+        let any = root.optional(|cell| cell.hex("storage root"))?;
+        if any.is_some_and(|root| root != EMPTY_ROOT && !root.is_zero()) && !has_slots {
+            if self.is_wanted {
+                return Err(format!("the storage of {address:#x} is missing; dump again without --nostorage, from a node with preimages").into());
+            }
+            self.lacks_storage.get_or_insert(address);
+        }
+        self.stated(root, "storage root")
+    }
+
+    pub(super) fn add_slot(&mut self, slot: &B256, value: &B256) -> Reading<()> {
+        self.has_zero_slots |= value.is_zero();
+        Ok(if self.is_wanted { self.slots.add_slot(slot, value) } else { Ok(()) }?)
+    }
+
+    /// Ends the account whose slots were added last.
+    pub(super) fn add_account(
+        &mut self,
+        address: Address,
+        leaf: AccountLeaf,
+        stated_root: Option<B256>,
+    ) -> Reading<()> {
+        if !self.is_wanted {
+            return Ok(());
+        }
+        let storage_root = match self.slots.take_root(&|_| self.progress.check()) {
+            Err(crate::Error::Invalid { .. }) => {
+                return Err(format!("a slot of {address:#x} is given twice, with two values; if the node kept no preimages, dump from one that ran with --cache.preimages").into());
+            }
+            other => other?,
+        };
+        if let Some(stated) = stated_root.filter(|stated| *stated != storage_root) {
+            return Err(format!(
+                "the slots of {address:#x} have the root {storage_root}, not the stated {stated}: some are missing or altered; dump again from a node with preimages, or {WAY_OUT}"
+            )
+            .into());
+        }
+        self.account_count += 1;
+        let leaf = AccountLeaf { storage_root, ..leaf };
+        Ok(self.accounts.add(address.as_slice(), |out| leaf.encode(out))?)
+    }
+
+    /// Gives the state's root, if one was stated and it is true.
+    pub(super) fn finish(
+        mut self,
+        has_constructors: bool,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<Option<B256>> {
+        if let Some(address) = self.lacks_storage {
+            sink.warn(format!("{address:#x} has a storage root but no slots; unless that is the empty root of this chain's trie, its storage is missing"));
+        }
+        if self.hoped_for.take_if(|root| root.is_zero()).is_some() {
+            sink.warn("its block's header has no root, as when anvil forks a chain; such a dump has only the accounts and slots that were used, and the index will wrongly give all others as zero");
+        }
+        // anvil gives a leaf to each slot that was set to zero, so that root is not Ethereum's.
+        let hoped_for = self.hoped_for.filter(|_| !self.has_zero_slots);
+        let Some(stated) = self.expected.or(hoped_for).filter(|_| self.is_wanted) else {
+            if self.has_short_root && self.is_wanted {
+                sink.warn("a root is too short to be a hash, so it was not checked");
+            }
+            return Ok(None);
+        };
+        if has_constructors {
+            sink.warn("its state root cannot be checked without running the constructors");
+            return Ok(None);
+        }
+        let root = if self.account_count < OWN_PHASE_FROM {
+            self.accounts.take_root(&|_| self.progress.check())?
+        } else {
+            self.progress.begin(Phase::Rooting, self.account_count);
+            self.accounts.take_root(&|done| self.progress.reach(done))?
+        };
+        match self.account_count {
+            _ if root == stated => return Ok(Some(root)),
+            _ if self.expected.is_none() => sink.warn(format!(
+                "its accounts have the root {root}, and its block's header has {stated}: anvil's cheat codes changed the state after that block, or the file lacks some of it"
+            )),
+            // Nothing can be missing from an empty state.
+            _ if stated == EMPTY_ROOT => {
+                sink.warn("its state root is that of an empty state, and was taken for a stand-in")
+            }
+            0 => {
+                return Err(format!(
+                    "it states the root {stated} but lists no account: the chain's state is published elsewhere; start from a dump of it with --state, or from no base state"
+                )
+                .into());
+            }
+            _ => {
+                return Err(format!(
+                    "its accounts have the root {root}, not the stated {stated}: accounts or slots are missing or altered, as when `geth dump` leaves out those without a preimage; {WAY_OUT}"
+                )
+                .into());
+            }
+        }
+        Ok(None)
+    }
+}

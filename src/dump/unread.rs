@@ -1,0 +1,56 @@
+//! Columns and keys that mean nothing here. A mistyped one would leave a value unchanged.
+
+use super::cell::excerpt;
+use super::sink::Sink;
+use super::table::{Column, normalised};
+
+/// Further names are not told apart.
+pub(super) const MOST_NAMED: usize = 10;
+
+/// Whether the native dump reads this column.
+#[inline]
+pub(super) fn is_native(column: Column) -> bool {
+    use Column::*;
+    matches!(column, Block | BlockNumber | Step | Address | Op | Deleted | ChainId | Blockseek)
+        || matches!(column, Balance | Nonce | Code | Slot | Value | UnlistedSlots | Uncertain)
+        || matches!(column, BeforeBalance | BeforeNonce | BeforeCode | BeforeValue)
+        || matches!(column, Hash | Timestamp | StateRoot | Doubt)
+}
+
+/// The names that one file had.
+#[derive(Default)]
+pub(super) struct Unread(Vec<Vec<u8>>);
+
+impl Unread {
+    fn add(&mut self, name: &[u8]) {
+        if self.0.len() <= MOST_NAMED && !self.0.iter().any(|known| known == name) {
+            self.0.push(name.into());
+        }
+    }
+
+    /// Takes a key of an account in a genesis or a state dump, where remarks are usual.
+    pub fn note_in_account(&mut self, name: &[u8]) {
+        match normalised(name, &mut [0; 32]) {
+            b"root" | b"codehash" | b"key" | b"builtin" | b"constructor" => {}
+            b"comment" | b"name" | b"contractname" | b"privatekey" | b"secretkey" => {}
+            _ if name.starts_with(b"_") => {}
+            _ => self.add(name),
+        }
+    }
+
+    fn complaint(&self) -> String {
+        let names = self.0.iter().take(MOST_NAMED).map(|name| format!("`{}`", excerpt(name, 40)));
+        let more = (self.0.len() > MOST_NAMED).then(|| "and more".into());
+        let names = names.chain(more).collect::<Vec<_>>().join(", ");
+        match self.0.len() {
+            1 => format!("{names} is no column or key that blockseek reads"),
+            _ => format!("{names} are no columns or keys that blockseek reads"),
+        }
+    }
+
+    pub fn warn(&self, sink: &mut Sink<'_, '_>) {
+        if !self.0.is_empty() {
+            sink.warn(format!("{}, so those values were left out", self.complaint()));
+        }
+    }
+}
