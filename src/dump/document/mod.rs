@@ -220,6 +220,9 @@ impl Document<'_, '_, '_, '_> {
             );
         }
         if object.has_list {
+            if self.has_transactions {
+                object.refuse_disabled_fields()?;
+            }
             return self.end_block(object.stated_block()?);
         }
         if let Some(format) = self.add_to_trace(object)? {

@@ -27,4 +27,27 @@ impl Object {
             (key, asked) => Ok(key.or(asked)),
         }
     }
+
+    /// A trace that was told to leave changes out looks like one in which they did not happen.
+    pub(super) fn refuse_disabled_fields(&self) -> Reading<()> {
+        let params = self.params()?;
+        // geth reads these names in any letter case.
+        let members = |value: &Value, wanted: &str| -> Vec<Value> {
+            let all = value.as_object().into_iter().flatten();
+            all.filter(|(name, _)| name.eq_ignore_ascii_case(wanted))
+                .map(|(_, it)| it.clone())
+                .collect()
+        };
+        for config in members(&params[1], "tracerConfig") {
+            for (option, what) in [("disableStorage", "storage"), ("disableCode", "code")] {
+                if members(&config, option).contains(&Value::Bool(true)) {
+                    return Err(format!(
+                        "the request left {what} out of the trace; trace again without `{option}`"
+                    )
+                    .into());
+                }
+            }
+        }
+        Ok(())
+    }
 }
