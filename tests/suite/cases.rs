@@ -5,7 +5,7 @@ mod base_states;
 use blockseek::Database;
 use serde_json::{Value, json};
 
-use crate::support::{Scratch, address, hex};
+use crate::support::{Scratch, address, hex, wei, word};
 
 fn balance(db: &Database, byte: u8, block: u64) -> Option<u64> {
     db.snapshot().unwrap().account(address(byte), block).unwrap().balance.map(|wei| wei.to())
@@ -40,4 +40,65 @@ fn a_request_that_disables_storage_or_code_is_refused() {
     save("disableStorage", false);
     scratch.run("ingest db t.json").ok();
     assert_eq!(balance(&scratch.db(), 0xAA, 1), Some(990));
+}
+
+#[test]
+fn an_access_list_is_read_as_each_client_spells_it() {
+    let (one, two) = (word(1).to_string(), word(2).to_string());
+    let entry = |[index, slot, changes, value, balance, nonce, code]: [&str; 7], step: Value| {
+        json!({
+            "address": hex(0xAA),
+            "storageChanges": [{slot: one, changes: [{index: step, value: two}]}],
+            "storageReads": [],
+            "balanceChanges": [{index: step, balance: "0x64"}],
+            "nonceChanges": [{index: step, nonce: "0x1"}],
+            "codeChanges": [{index: step, code: "0x60"}],
+        })
+    };
+    let geth = entry(
+        [
+            "blockAccessIndex",
+            "slot",
+            "slotChanges",
+            "postValue",
+            "postBalance",
+            "postNonce",
+            "newCode",
+        ],
+        json!("0x1"),
+    );
+    let reth = entry(
+        ["blockAccessIndex", "slot", "changes", "newValue", "postBalance", "newNonce", "newCode"],
+        json!("0x1"),
+    );
+    let besu = entry(
+        ["txIndex", "slot", "changes", "newValue", "postBalance", "newNonce", "newCode"],
+        json!(1),
+    );
+    let touched = json!({"address": hex(0xBB)});
+    let read = json!({"address": hex(0xCC), "storageReads": [one]});
+    let nulls = json!({"address": hex(0xDD), "storageChanges": null, "balanceChanges": null});
+    for list in [
+        json!([geth, nulls]),
+        json!([touched, reth, read]),
+        json!({"jsonrpc": "2.0", "id": 1, "result": {"accountChanges": [read, besu, touched]}}),
+    ] {
+        let scratch = Scratch::new();
+        scratch.write("list_1.json", list.to_string());
+        assert_eq!(scratch.json("ingest db list_1.json --format bal")[0]["changes"], 1);
+        let snapshot = scratch.db().snapshot().unwrap();
+        let account = snapshot.account(address(0xAA), 1).unwrap();
+        assert_eq!((account.balance, account.nonce), (Some(wei(100)), Some(1)));
+        assert_eq!(snapshot.code(address(0xAA), 1).unwrap(), [0x60]);
+        assert_eq!(snapshot.storage(address(0xAA), word(1), 1).unwrap().value, Some(word(2)));
+    }
+
+    let scratch = Scratch::new();
+    let native = json!({"block": 1, "address": hex(1), "nonce": 1});
+    for list in [json!([touched]), json!([touched, native])] {
+        scratch.write("1.json", list.to_string());
+        scratch.run("ingest db 1.json").fails(1, &["addresses without a `block`"]);
+    }
+    scratch.write("1.json", json!({"result": [touched]}).to_string());
+    assert_eq!(scratch.json("ingest db 1.json")[0]["head"], 1);
 }

@@ -25,6 +25,8 @@ use crate::{Field, Fields};
 const MOST_WRAPPERS: usize = 6;
 const NO_DIFF_MODE: &str = "this is not prestateTracer output in diff mode; trace again with \
     {\"tracer\":\"prestateTracer\",\"tracerConfig\":{\"diffMode\":true}}";
+const BARE_ADDRESSES: &str =
+    "it is no dump that blockseek knows: it lists addresses without a `block`";
 
 pub(super) struct Document<'j, 'k, 'a, 's> {
     json: Json<'j>,
@@ -34,6 +36,8 @@ pub(super) struct Document<'j, 'k, 'a, 's> {
     /// The transactions of the list being read.
     trace: Trace,
     has_transactions: bool,
+    /// The list began with bare addresses, which only the rest can show to be an access list's.
+    has_bare_addresses: bool,
     /// The element of a list at the top of the file, which errors name instead of a line.
     row: Option<u64>,
     spare: Vec<Object>,
@@ -47,6 +51,7 @@ pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> Reading<
         state: None,
         trace: Trace::default(),
         has_transactions: false,
+        has_bare_addresses: false,
         row: None,
         spare: Vec::new(),
     };
@@ -76,6 +81,8 @@ impl Document<'_, '_, '_, '_> {
                         self.end_block(None)?;
                     } else if items == 0 {
                         self.empty_list();
+                    } else if self.has_bare_addresses {
+                        return Err(Fault::Unrecognised(BARE_ADDRESSES.into()));
                     }
                 }
                 _ => return Err(self.json.unexpected("an object or a list")),
@@ -232,6 +239,12 @@ impl Document<'_, '_, '_, '_> {
                 false => Err("this is the trace of one transaction, and blockseek needs a whole block's, as a list".into()),
             };
         }
+        if is_in_list && self.table.is_none() && object.is_bare_address() {
+            // An access list may name an account that was only touched, and say no more.
+            object.record()[Column::Address].address()?;
+            self.has_bare_addresses = true;
+            return if depth > 1 { self.sink.recognised(Format::AccessList) } else { Ok(()) };
+        }
         if object.has_accounts {
             return self.state.as_mut().map_or(Ok(()), |state| state.envelope(object, self.sink));
         }
@@ -244,6 +257,9 @@ impl Document<'_, '_, '_, '_> {
         let is_geth_line = object.columns.has(Column::Root) && !object.columns.has(Column::Block);
         if is_geth_line || self.state.is_some() {
             return self.state_line(object);
+        }
+        if self.has_bare_addresses {
+            return Err(Fault::Unrecognised(BARE_ADDRESSES.into()));
         }
         self.table_row(object)
     }
@@ -306,7 +322,7 @@ impl Document<'_, '_, '_, '_> {
         }
         let mut trace = std::mem::take(&mut self.trace);
         trace.block.number = block.into();
-        self.has_transactions = false;
+        (self.has_transactions, self.has_bare_addresses) = (false, false);
         self.locate();
         if self.sink.is_new(block) {
             let source = self.sink.source();

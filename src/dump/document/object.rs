@@ -56,7 +56,7 @@ impl Member {
             return Self::Address;
         }
         match normalised(name, &mut [0; 32]) {
-            b"result" | b"response" | b"blockaccesslist" => Self::Wrapper,
+            b"result" | b"response" | b"blockaccesslist" | b"accountchanges" => Self::Wrapper,
             b"alloc" => Self::Accounts { is_genesis: true },
             b"accounts" => Self::Accounts { is_genesis: false },
             b"storage" => Self::Storage,
@@ -176,6 +176,13 @@ impl Object {
 
     pub fn unread_keys(&self) -> impl Iterator<Item = &[u8]> {
         self.unread.iter().map(|place| &self.text[place.clone()])
+    }
+
+    /// Whether it has an address, and besides at most the slots that were read.
+    pub(super) fn is_bare_address(&self) -> bool {
+        matches!(self.cells[..], [(Column::Address, _)])
+            && !self.has_slots()
+            && self.unread_keys().all(|name| normalised(name, &mut [0; 32]) == b"storagereads")
     }
 
     pub fn nested(&self, wanted: Nested) -> Option<&[u8]> {

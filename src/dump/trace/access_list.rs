@@ -1,4 +1,4 @@
-//! EIP-7928 block access lists, in the JSON shape of the execution APIs.
+//! EIP-7928 block access lists, as the execution APIs, geth, reth and Besu spell them in JSON.
 
 use alloy_primitives::Address;
 use serde::Deserialize;
@@ -12,17 +12,27 @@ use crate::write::row::Kind;
 /// A value after the step `index`: 0 before the transactions, then each, then one after them.
 #[derive(Deserialize)]
 struct Written<'a> {
-    #[serde(borrow)]
+    #[serde(borrow, alias = "blockAccessIndex", alias = "block_access_index")]
+    #[serde(alias = "txIndex", alias = "tx_index")]
     index: &'a RawValue,
-    #[serde(alias = "code")]
+    #[serde(alias = "postValue", alias = "post_value", alias = "newValue", alias = "new_value")]
+    #[serde(alias = "postBalance", alias = "post_balance")]
+    #[serde(alias = "postNonce", alias = "post_nonce", alias = "newNonce", alias = "new_nonce")]
+    #[serde(alias = "code", alias = "newCode", alias = "new_code")]
     value: &'a RawValue,
 }
 
 #[derive(Deserialize)]
 struct SlotWrites<'a> {
-    #[serde(borrow)]
+    #[serde(borrow, alias = "slot")]
     key: &'a RawValue,
+    #[serde(alias = "slotChanges", alias = "slot_changes")]
     changes: Vec<Written<'a>>,
+}
+
+/// Go writes an empty list as `null`.
+fn list<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Reading<Vec<T>> {
+    Ok(serde_json::from_slice::<Option<_>>(json)?.unwrap_or_default())
 }
 
 impl Trace {
@@ -30,7 +40,7 @@ impl Trace {
     pub fn add_access_list(&mut self, address: Address, field: Field, json: &[u8]) -> Reading<()> {
         self.next_step()?;
         if field == Field::Storage {
-            for SlotWrites { key, changes } in serde_json::from_slice::<Vec<_>>(json)? {
+            for SlotWrites { key, changes } in list(json)? {
                 for Written { index, value } in changes {
                     self.block
                         .account_at(address, cell(index).step()?)
@@ -39,7 +49,7 @@ impl Trace {
             }
             return Ok(());
         }
-        for Written { index, value } in serde_json::from_slice::<Vec<_>>(json)? {
+        for Written { index, value } in list(json)? {
             let mut account = self.block.account_at(address, cell(index).step()?);
             match field {
                 Field::Balance => {
