@@ -142,8 +142,14 @@ impl Ingest<'_> {
         findings: &mut Findings,
     ) -> Result<()> {
         let input = &self.inputs[task.file];
-        let (name, chain) = Name::of(&input.path);
+        let (mut name, chain) = Name::of(&input.path);
         let has_base = self.dump.base.is_some();
+        if let Some(blocks) = self.dump.blocks.as_ref().filter(|it| it.start() == it.end()) {
+            name.vouch(
+                narrow_block(*blocks.start())?,
+                self.inputs.len() == 1 + usize::from(has_base),
+            );
+        }
         let mut sink = Sink {
             stage,
             parts,

@@ -16,7 +16,9 @@ pub(super) struct Name {
     /// The one field that the name, or else the folder, mentions.
     pub field: Option<Field>,
     /// The one number that the name has.
-    pub number: Option<u32>,
+    number: Option<u32>,
+    /// The block of a trace that states none: that number, or else the folder's.
+    pub block: Option<u32>,
     is_bare_number: bool,
     pub has_dump_extension: bool,
 }
@@ -43,6 +45,16 @@ pub(super) fn is_litter(name: &str) -> bool {
 
 fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
     items.next().filter(|_| items.next().is_none())
+}
+
+/// A folder called `77`, `0x4d` or `block_77`. In any other, a number may be a run's or a date.
+fn block_of_folder(path: &Path) -> Option<u32> {
+    let folder = path.parent()?.file_name()?.to_str()?.to_lowercase();
+    let number = folder
+        .strip_prefix("block")
+        .map_or(&*folder, |rest| rest.trim_start_matches(['_', '-', '=', ' ']));
+    let (digits, radix) = number.strip_prefix("0x").map_or((number, 10), |digits| (digits, 16));
+    u32::from_str_radix(digits, radix).ok()
 }
 
 impl Name {
@@ -84,17 +96,27 @@ impl Name {
         let decimal = || {
             only(words().filter_map(|word| word.strip_prefix("block").unwrap_or(word).parse().ok()))
         };
+        let number = hex.or_else(decimal);
         let is_bare_number = stem.bytes().all(|digit| digit.is_ascii_digit());
         (
             Self {
                 cryo,
                 field,
-                number: hex.or_else(decimal),
+                number,
+                block: number.or_else(|| block_of_folder(path)),
                 is_bare_number,
                 has_dump_extension: stem.len() < name.len(),
             },
             chain,
         )
+    }
+
+    /// Takes the caller's word that the files cover one block. It outweighs a folder's name only
+    /// for a lone file: among several, each folder may be another block.
+    pub fn vouch(&mut self, block: u32, is_alone: bool) {
+        if self.number.is_none() && (is_alone || self.block.is_none()) {
+            self.block = Some(block);
+        }
     }
 
     /// The thousand blocks of a Xatu file such as `50000.parquet`.

@@ -102,3 +102,35 @@ fn an_access_list_is_read_as_each_client_spells_it() {
     scratch.write("1.json", json!({"result": [touched]}).to_string());
     assert_eq!(scratch.json("ingest db 1.json")[0]["head"], 1);
 }
+
+#[test]
+fn a_trace_takes_its_block_from_its_folder_or_from_the_range() {
+    for (file, flags, block) in [
+        ("77/difftrace.json", "", Some(77)),
+        ("block_77/difftrace.json", "", Some(77)),
+        ("0x4d/difftrace.json", "", Some(77)),
+        ("77/78.json", "", Some(78)),
+        ("traces/difftrace.json", "--blocks 77..77", Some(77)),
+        ("2024/difftrace.json", "--blocks 77..77", Some(77)),
+        ("traces/difftrace.json", "--blocks 77..78", None),
+        ("run-2/difftrace.json", "", None),
+        ("77/traces/difftrace.json", "", None),
+    ] {
+        let scratch = Scratch::new();
+        scratch.write(&format!("in/{file}"), trace().to_string());
+        let run = scratch.run(&format!("ingest db in {flags} --json"));
+        match block {
+            Some(block) => assert_eq!(run.lines()[0]["head"], block, "{file}"),
+            None => run.fails(1, &["which block", "folder", "--blocks"]),
+        }
+    }
+
+    let scratch = Scratch::new();
+    scratch.write("in/77/difftrace.json", trace().to_string());
+    scratch.write("in/78/difftrace.json", "[]");
+    assert_eq!(scratch.json("ingest db in")[0]["blocks"], 2);
+    assert_eq!(
+        [76, 77, 78].map(|block| balance(&scratch.db(), 0xAA, block).unwrap()),
+        [1000, 990, 990]
+    );
+}

@@ -118,7 +118,7 @@ impl Document<'_, '_, '_, '_> {
 
     /// The name can stand for only one block.
     fn take_block_from_name(&mut self) -> Option<u32> {
-        self.sink.name.number.take()
+        self.sink.name.block.take()
     }
 
     fn read_list(&mut self, depth: usize) -> Reading<u64> {
@@ -315,7 +315,7 @@ impl Document<'_, '_, '_, '_> {
 
     fn end_block(&mut self, stated: Option<u32>) -> Reading<()> {
         let block = stated.or_else(|| self.take_block_from_name()).ok_or(
-            "nothing says which block this trace is of: name the file after its block, add a `block` key beside `result`, or save the request with it",
+            "nothing says which block this trace is of: name the file or its folder after the block, add a `block` key beside `result`, save the request with it, or give --blocks N..N",
         )?;
         if self.sink.role != Role::Any {
             return Err("this is a trace, not a whole state".into());
