@@ -23,7 +23,7 @@ pub(crate) const LEAST_MEMORY: usize = 16 << 10;
 #[must_use]
 pub struct LoadOptions {
     memory: usize,
-    strict: bool,
+    pub(crate) strict: bool,
     pub(crate) progress: Arc<Progress>,
 }
 
@@ -45,7 +45,7 @@ impl LoadOptions {
         Self { memory: bytes.max(LEAST_MEMORY), ..self }
     }
 
-    /// Makes a gap an error.
+    /// Makes a gap an error, and so a column or key of a native dump that means nothing.
     pub fn strict(self, strict: bool) -> Self {
         Self { strict, ..self }
     }

@@ -157,6 +157,7 @@ impl Ingest<'_> {
             progress: &self.stage.options.progress,
             spill_dir: self.db.path(),
             memory: self.stage.memory,
+            is_strict: self.stage.options.strict,
             checks_roots: !self.dump.skips_roots,
             format: self.dump.format.filter(|_| task.file > 0 || !has_base),
             head: self.stage.meta.span.map(|span| span.head),

@@ -112,6 +112,7 @@ pub(super) struct Sink<'a, 's> {
     pub spill_dir: &'a Path,
     /// What the whole load may sort in.
     pub memory: usize,
+    pub is_strict: bool,
     pub checks_roots: bool,
     pub format: Option<Format>,
     /// The index's head. Rows up to it are not kept.

@@ -1,5 +1,6 @@
 //! Columns and keys that mean nothing here. A mistyped one would leave a value unchanged.
 
+use super::Reading;
 use super::cell::excerpt;
 use super::sink::Sink;
 use super::table::{Column, normalised};
@@ -26,6 +27,25 @@ impl Unread {
         if self.0.len() <= MOST_NAMED && !self.0.iter().any(|known| known == name) {
             self.0.push(name.into());
         }
+    }
+
+    /// Takes a name in a native dump. A strict load ends with the first that means nothing.
+    pub fn note(&mut self, name: &[u8], sink: &Sink<'_, '_>) -> Reading<()> {
+        match normalised(name, &mut [0; 32]) {
+            // Exports write labels, and pandas its row numbers.
+            b"label" | b"unnamed0" | b"indexlevel0" => {}
+            _ if name.trim_ascii().is_empty() => {}
+            known if Column::of_normalised(known).is_some_and(is_native) => {}
+            _ => self.add(name),
+        }
+        if sink.is_strict && !self.0.is_empty() {
+            return Err(format!(
+                "{}; correct or remove it, or leave out --strict",
+                self.complaint()
+            )
+            .into());
+        }
+        Ok(())
     }
 
     /// Takes a key of an account in a genesis or a state dump, where remarks are usual.

@@ -5,7 +5,7 @@ mod base_states;
 use blockseek::Database;
 use serde_json::{Value, json};
 
-use crate::support::{Scratch, address, hex, wei, word};
+use crate::support::{Scratch, address, assert_mentions, hex, wei, word};
 
 fn balance(db: &Database, byte: u8, block: u64) -> Option<u64> {
     db.snapshot().unwrap().account(address(byte), block).unwrap().balance.map(|wei| wei.to())
@@ -133,4 +133,39 @@ fn a_trace_takes_its_block_from_its_folder_or_from_the_range() {
         [76, 77, 78].map(|block| balance(&scratch.db(), 0xAA, block).unwrap()),
         [1000, 990, 990]
     );
+}
+
+#[test]
+fn an_unknown_native_column_is_a_warning_or_when_strict_an_error() {
+    let one = hex(1);
+    let line = |extra: &str| format!(r#"{{"block":1,"address":"{one}",{extra}"nonce":1}}"#) + "\n";
+    for (file, content, name) in [
+        ("a.csv", format!("block,address,balance_wei,nonce\n1,{one},5,1\n"), "`balance_wei`"),
+        ("a.csv", format!("block,address,code_hash,nonce\n1,{one},0x12,1\n"), "`code_hash`"),
+        ("a.jsonl", line("") + &line(r#""balnce":"5","#).repeat(2), "`balnce`"),
+        ("a.jsonl", line(r#""\u001b[2J":5,"#), "[2J`"),
+    ] {
+        let scratch = Scratch::new();
+        scratch.write(file, content);
+        scratch.run(&format!("ingest db {file} --strict")).fails(1, &[file, "line", name]);
+        let run = scratch.run(&format!("ingest db {file}"));
+        assert_mentions(&run.stderr, &["warning", file]);
+        assert_eq!((run.status, run.stderr.matches(name).count()), (Some(0), 1));
+    }
+}
+
+#[test]
+fn what_exports_and_data_frames_write_is_not_unknown() {
+    let (scratch, db) = crate::support::sample();
+    db.load_labels([crate::support::repository("testdata/labels.csv")]).unwrap();
+    scratch.write(
+        "frame.csv",
+        format!(",Unnamed: 0,Block Number,address,balance\n0,0,1,{},5\n", hex(1)),
+    );
+    let exports = ["log.jsonl", "log.csv", "state.jsonl --at 50", "state.csv --at 50"];
+    exports.iter().for_each(|export| drop(scratch.run(&format!("export db {export}")).ok()));
+    for file in ["log.jsonl", "log.csv", "state.jsonl", "state.csv", "frame.csv"] {
+        let run = scratch.run(&format!("ingest {file}.db {file} --strict"));
+        assert_eq!((run.status, &*run.stderr), (Some(0), ""), "{file}");
+    }
 }

@@ -40,7 +40,7 @@ pub struct Ingest {
     /// Memory to sort in; the rest spills into the index's directory
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
-    /// Make a gap an error
+    /// Make a gap an error, and an unknown column or key in a native dump
     #[arg(long)]
     strict: bool,
     /// Refuse files of any other kind: cryo, xatu, statediff, prestate, bal or native

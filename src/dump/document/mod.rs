@@ -18,6 +18,7 @@ use super::sink::{Position, Role, Sink};
 use super::state::StateDump;
 use super::table::{Column, Table, ValueType};
 use super::trace::Trace;
+use super::unread::Unread;
 use super::{Fault, Format, Reading};
 use crate::{Field, Fields};
 
@@ -33,6 +34,7 @@ pub(super) struct Document<'j, 'k, 'a, 's> {
     sink: &'k mut Sink<'a, 's>,
     table: Option<Table>,
     state: Option<StateDump<'a>>,
+    unread: Unread,
     /// The transactions of the list being read.
     trace: Trace,
     has_transactions: bool,
@@ -52,12 +54,14 @@ pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> Reading<
         trace: Trace::default(),
         has_transactions: false,
         has_bare_addresses: false,
+        unread: Unread::default(),
         row: None,
         spare: Vec::new(),
     };
     document.read_values().inspect_err(|_| document.locate())?;
     document.sink.position = Position::Whole;
     document.state.map_or(Ok(()), |state| state.finish(document.sink))?;
+    document.unread.warn(document.sink);
     document.table.map_or(Ok(()), |table| table.finish(document.sink))
 }
 
@@ -299,6 +303,7 @@ impl Document<'_, '_, '_, '_> {
             none => none.insert(Table::recognise(object.columns, ValueType::Unknown, self.sink)?),
         };
         let Table::Native(native) = table else { return table.row(&object.record(), self.sink) };
+        object.unread_keys().try_for_each(|name| self.unread.note(name, self.sink))?;
         let record = object.record();
         if let Some(chain_id) = record[Column::ChainId].optional(|cell| cell.number("chain id"))? {
             self.sink.chain(chain_id);

@@ -14,6 +14,7 @@ use crate::dump::input::Stream;
 use crate::dump::input::csv::Csv;
 use crate::dump::input::parquet::{ColumnInfo, ParquetFile};
 use crate::dump::sink::{Position, Sink};
+use crate::dump::unread::Unread;
 
 /// The columns among `names`, each with its place.
 fn known_columns<'n>(
@@ -27,6 +28,20 @@ fn known_columns<'n>(
         }
     }
     Ok((columns, places))
+}
+
+/// Other tools' tables have many columns of no use here, but the native dump has none.
+fn check_names<'n>(
+    table: &Table,
+    names: impl IntoIterator<Item = &'n [u8]>,
+    sink: &mut Sink<'_, '_>,
+) -> Reading<()> {
+    if let Table::Native(_) = table {
+        let mut unread = Unread::default();
+        names.into_iter().try_for_each(|name| unread.note(name, sink))?;
+        unread.warn(sink);
+    }
+    Ok(())
 }
 
 pub(in crate::dump) fn read_csv(
@@ -47,6 +62,7 @@ pub(in crate::dump) fn read_csv(
         );
     }
     let mut table = Table::recognise(columns, ValueType::Unknown, sink)?;
+    check_names(&table, &csv.header, sink)?;
     places.retain(|(column, _)| table.uses(*column));
     loop {
         let found = csv.next_row();
@@ -125,6 +141,8 @@ pub(in crate::dump) fn read_parquet(
         _ if part > 0 && part >= file.groups().count() => return Ok(()),
         _ => (part, parts),
     };
+    let names = flat.iter().map(|column| &column.name).chain(&nested);
+    check_names(&table, names.map(|name| name.as_bytes()), sink)?;
 
     let mut rows_before = 0;
     for (group, (rows, bytes)) in file.groups().enumerate() {
