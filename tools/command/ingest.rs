@@ -109,6 +109,7 @@ impl Ingest {
             "blocks": summary.blocks, "skipped_blocks": summary.skipped_blocks, "changes": summary.changes,
             "storage_changes": summary.storage_changes, "gaps": summary.gaps, "first_block": status.first_block,
             "head": status.head, "size_bytes": bytes, "spilled_bytes": summary.spilled_bytes, "seconds": seconds,
+            "doubts": summary.doubts,
         });
         output.either(&json, || {
             let skipped = if summary.skipped_blocks > 0 { format!(", skipped {} already indexed", counted(summary.skipped_blocks, "block")) } else { String::new() };
@@ -123,7 +124,7 @@ impl Ingest {
                 size(bytes),
             )
         })?;
-        for explanation in explain_gaps(&summary).into_iter() {
+        for explanation in explain_gaps(&summary).into_iter().chain(explain_doubts(&summary)) {
             if output.is_json {
                 note(explanation);
             } else {
@@ -132,6 +133,15 @@ impl Ingest {
         }
         Ok(())
     }
+}
+
+fn explain_doubts(summary: &Summary) -> Option<String> {
+    (summary.doubts > 0).then(|| {
+        format!(
+            "The dump betrays that it leaves something out, which raised {}; `stat --doubts` lists the values that are uncertain or unknown.",
+            counted(summary.doubts, "doubt")
+        )
+    })
 }
 
 fn explain_gaps(summary: &Summary) -> Option<String> {
