@@ -144,6 +144,21 @@ fn an_uncertain_slot_of_an_exported_state_comes_back_unknown() {
 }
 
 #[test]
+fn a_zero_slot_outlives_the_pruning_of_all_else_about_its_account() {
+    let (scratch, mut block) = (Scratch::new(), Block::new(1));
+    let (db, copy) = (scratch.db(), scratch.named_db("copy"));
+    block.account(address(1)).storage(word(1), word(0));
+    db.transaction().apply(block).apply(Block::new(2)).commit().unwrap();
+    db.prune(2).unwrap();
+    scratch.run("export db log").ok();
+    ingest(&copy, &[&scratch.path("log")]).unwrap();
+    assert_eq!(
+        copy.snapshot().unwrap().storage(address(1), word(1), 2).unwrap().value,
+        Some(word(0))
+    );
+}
+
+#[test]
 fn no_csv_cell_is_a_formula() {
     let scratch = Scratch::new();
     let (db, mut genesis) = (scratch.db(), Block::base_state(0));

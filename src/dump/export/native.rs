@@ -10,7 +10,7 @@ use crate::read::{AccountEntries, Scope, SlotEntries};
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::meta::Span;
 use crate::schema::wire::{self, Take, Word};
-use crate::schema::{ACCOUNT, BLOCK, header, slot};
+use crate::schema::{ACCOUNT, BLOCK, STORAGE, header, slot};
 use crate::{Account, Cursor, Doubt, Field, Fields, Gap, Op, Result, Snapshot};
 
 /// A contract's slots go on further lines past this many.
@@ -139,13 +139,23 @@ impl<'s> Exporter<'s, '_> {
             return Ok(());
         }
         // Without a base state, that an account is absent is worth a line too.
-        let mut records = self.snapshot.txn.cursor(ACCOUNT)?;
-        while let Some((key, _)) = records.next()? {
-            let address = Take(key).address()?;
+        let mut last = None;
+        while let Some(address) = self.next_recorded(last)? {
+            last = Some(address);
             let account = self.cursor.account_before(address, next)?;
             self.state_of(address, &account, block, false, stands_alone)?;
         }
         Ok(())
+    }
+
+    /// The first address after `last` with a record. Pruning can leave one only slots that are zero.
+    fn next_recorded(&mut self, last: Option<Address>) -> Result<Option<Address>> {
+        let beyond = last.map_or(Vec::new(), |last| [last.as_slice(), &[u8::MAX; 33]].concat());
+        let mut first_in = |table| {
+            let found = self.cursor.table(table)?.at_or_after(&beyond)?;
+            found.map(|(key, _)| Take(key).address()).transpose()
+        };
+        Ok(first_in(ACCOUNT)?.into_iter().chain(first_in(STORAGE)?).min())
     }
 
     fn state_of(
