@@ -297,7 +297,7 @@ impl Snapshot {
             _ => None,
         };
         let visible = self.meta.visible_before(block + 1);
-        let has_gaps = self.txn.entries(crate::schema::GAP).is_ok_and(|gaps| gaps > 0);
+        let has_gaps = self.status().is_ok_and(|status| status.gaps > 0 || status.doubts > 0);
         Some(match field {
             Some(field) if !visible.contains(field) => {
                 "is unknown, and matches nothing: the index does not track it"
@@ -312,7 +312,7 @@ impl Snapshot {
                 "knows only the changes in the fields that the index tracks"
             }
             _ if has_gaps => {
-                "is only as last known for accounts with gaps: the dump hides some changes"
+                "is only as last known for accounts with gaps or doubts: the dump hides some changes"
             }
             _ => return None,
         })
