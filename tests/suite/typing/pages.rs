@@ -259,3 +259,17 @@ fn pyarrows_huge_cell_is_refused_in_little_memory() {
         .shell(&format!("ulimit -v 1000000; blockseek ingest db {folder:?}"))
         .fails(1, &[CODE_LIMIT]);
 }
+
+#[test]
+fn brotli_and_lz4_frames_stop_at_the_stated_size() {
+    let (scratch, [_, _, _, brotli, lz4, ..]) = (Scratch::new(), codecs());
+    let zeros = vec![0; 2 * MIB];
+    let mut stream = brotli::CompressorWriter::new(Vec::new(), 4096, 1, 22);
+    stream.write_all(&zeros).unwrap();
+    let mut frame = lz4_flex::frame::FrameEncoder::new(Vec::new());
+    frame.write_all(&zeros).unwrap();
+    for (codec, body) in [(brotli, stream.into_inner()), (lz4, frame.finish().unwrap())] {
+        write(&scratch, "code", 1, |column| forged(column, codec, dictionary(body, 1), 100));
+        ingest_in_little_memory(&scratch).fails(1, &["does not unpack to the size that it states"]);
+    }
+}

@@ -194,7 +194,18 @@ fn pass(stream: &mut impl Read, len: u64) -> io::Result<u64> {
 
 /// `None` for a codec that unpacks only a whole page at once.
 fn streamed(codec: Compression, body: Part) -> io::Result<Option<Box<dyn Read>>> {
+    let mut start = [0; 4];
+    let len = body.clone().read(&mut start)?;
     Ok(Some(match codec {
+        // The mark of an extension whose window may take a gibibyte.
+        Compression::BROTLI(_) if start[0] == 0x11 => {
+            return Err(io::Error::other("a page is not in standard Brotli"));
+        }
+        Compression::BROTLI(_) => Box::new(brotli::Decompressor::new(body, 64 << 10)),
+        // Some old writers put frames where the format asks for blocks.
+        Compression::LZ4 if start[..len] == [0x04, 0x22, 0x4D, 0x18] => {
+            Box::new(lz4_flex::frame::FrameDecoder::new(body))
+        }
         Compression::UNCOMPRESSED => Box::new(body),
         Compression::GZIP(_) => Box::new(flate2::read::MultiGzDecoder::new(body)),
         Compression::ZSTD(_) => Box::new(zstd::Decoder::new(body)?),
