@@ -158,3 +158,21 @@ fn a_read_only_handle_refuses_writes() {
     let db = OpenOptions::new().read_only(true).open(scratch.path("db")).unwrap();
     assert!(matches!(db.apply(&ticks::block(0, 0)), Err(Error::ReadOnly)));
 }
+
+#[test]
+fn a_waiting_command_says_so() {
+    use std::io::BufRead;
+    let (scratch, db) = crate::support::sample();
+    let other_writer = std::fs::File::open(db.path()).unwrap();
+    other_writer.lock().unwrap();
+    let mut unwind =
+        Running::start(scratch.command("unwind db 90").stderr(std::process::Stdio::piped()));
+    let mut notes = std::io::BufReader::new(unwind.0.stderr.take().unwrap()).lines();
+    crate::support::assert_mentions(
+        notes.next().unwrap().unwrap(),
+        &["Waiting for another writer"],
+    );
+    other_writer.unlock().unwrap();
+    assert!(unwind.0.wait().unwrap().success() && notes.next().is_none());
+    assert_eq!(db.snapshot().unwrap().head(), Some(90));
+}

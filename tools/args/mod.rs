@@ -24,10 +24,20 @@ pub struct Db {
     pub db: PathBuf,
 }
 
+/// Says so, once a run, when a write waits for another writer.
+fn options() -> OpenOptions {
+    OpenOptions::new().on_wait(|dir| {
+        static SAID: std::sync::Once = std::sync::Once::new();
+        SAID.call_once(|| {
+            crate::output::note(format_args!("Waiting for another writer of {}.", dir.display()))
+        });
+    })
+}
+
 impl Db {
     /// For commands that look a few things up.
     pub fn read_only(&self) -> Result<Database> {
-        Ok(OpenOptions::new().read_only(true).open(&self.db)?)
+        Ok(options().read_only(true).open(&self.db)?)
     }
 
     pub fn snapshot(&self) -> Result<Snapshot> {
@@ -36,15 +46,15 @@ impl Db {
 
     /// For commands that walk whole tables.
     pub fn for_scanning(&self) -> Result<Database> {
-        Ok(OpenOptions::new().read_only(true).read_ahead(true).open(&self.db)?)
+        Ok(options().read_only(true).read_ahead(true).open(&self.db)?)
     }
 
     pub fn open(&self) -> Result<Database> {
-        Ok(OpenOptions::new().read_ahead(true).open(&self.db)?)
+        Ok(options().read_ahead(true).open(&self.db)?)
     }
 
     pub fn create(&self) -> Result<Database> {
-        Ok(OpenOptions::new().create(true).read_ahead(true).open(&self.db)?)
+        Ok(options().create(true).read_ahead(true).open(&self.db)?)
     }
 }
 
