@@ -108,6 +108,19 @@ fn a_slot_that_only_a_gap_remembers_is_still_listed() {
 }
 
 #[test]
+fn a_gap_reaches_as_far_back_in_one_commit_as_in_several() {
+    let mut blocks = [5, 6, 7].map(Block::new);
+    blocks[0].account(address(1)).balance(wei(1));
+    blocks[1].account(address(1)).nonce_from(1, 1);
+    blocks[2].account(address(1)).nonce_from(2, 2);
+    let scratch = Scratch::new();
+    let (db, [first, second, third]) = (scratch.db(), blocks);
+    db.apply(&first).unwrap();
+    db.transaction().apply(second).apply(third).commit().unwrap();
+    assert_eq!(all(db.snapshot().unwrap().gaps())[0].since, 4);
+}
+
+#[test]
 fn the_highest_block_is_taken_and_the_next_refused() {
     let scratch = Scratch::new();
     let db = scratch.db();

@@ -115,8 +115,12 @@ impl Fold<'_, '_> {
             return Ok(next.max(last_gap));
         }
         // Each walk ends at the previous gap, so all of them together pass a history once.
-        let origin = self.old.account_record(subject.address)?.origins[field as usize]
-            .map(|origin| origin.value);
+        let record = self.old.account_record(subject.address)?;
+        // A value that only these rows have shown has not changed before them.
+        if record.state.fields[field as usize].is_none() {
+            return Ok(None);
+        }
+        let origin = record.origins[field as usize].map(|origin| origin.value);
         while let Some(block) = next.filter(|block| Some(*block) > last_gap) {
             if self.old.recorded_account(block, subject.address)?.state.fields[field as usize]
                 .or(origin)

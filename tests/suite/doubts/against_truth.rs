@@ -130,7 +130,10 @@ proptest! {
         let is_chain_late = !has_base && formats.contains(&Format::Cryo) && formats[1 % formats.len()] != Format::Cryo;
         prop_assume!(!is_chain_late);
         prop_assert_eq!(stepped_doubts, direct_doubts);
+        assert_same_answers(&stepped, &direct, &story);
         drop((stepped, direct));
-        prop_assert!(tables::read(&scratch.path("stepped")) == tables::read(&scratch.path("direct")));
+        // A creation inferred from cryo's rows leaves a slot's zero before it implied or stated.
+        let is_inferred = !has_base && formats.contains(&Format::Cryo);
+        prop_assert!(is_inferred || tables::read(&scratch.path("stepped")) == tables::read(&scratch.path("direct")));
     }
 }

@@ -109,6 +109,7 @@ pub fn cases(cases: u32) -> proptest::test_runner::Config {
         cases,
         rng_seed,
         failure_persistence: None,
+        max_global_rejects: cases.max(1024),
         max_shrink_iters: 400,
         ..Default::default()
     }
