@@ -1,8 +1,11 @@
-//! What is known of each chain, beyond what its traces say.
+//! What is known of each chain, beyond what its traces say. `docs/chains.md` has it in words.
+
+mod dao;
 
 use alloy_primitives::{Address, address};
 
 #[derive(Clone, Copy, Debug)]
+#[cfg_attr(not(feature = "rpc"), allow(dead_code, reason = "some need a node to be of use"))]
 pub(crate) struct Chain {
     /// Accounts that every transaction may pay without its trace showing it.
     pub fee_vaults: &'static [Address],
@@ -10,30 +13,102 @@ pub(crate) struct Chain {
     pub delegations_from: u64,
     /// From this block on, EIP-6780 lets no contract be destroyed after its first transaction.
     pub lasting_contracts_from: u64,
+    /// A block whose fork moves ether by decree, and between which accounts.
+    pub irregular_transfer: Option<(u64, &'static [Address])>,
+    /// Withdrawals add to balances, and are not paid in a token.
+    pub withdraws_ether: bool,
+    /// A block may list a last transaction that nobody sent and that its trace lacks.
+    pub has_state_sync: bool,
+    /// What changes all the time, in no trace, and cannot be asked for.
+    pub hidden: Option<&'static str>,
 }
 
-const OP_STACK_VAULTS: [Address; 4] = [
-    address!("4200000000000000000000000000000000000011"),
-    address!("4200000000000000000000000000000000000019"),
-    address!("420000000000000000000000000000000000001a"),
-    address!("420000000000000000000000000000000000001b"),
-];
-
 /// Of any other chain, anything may be true at any block.
-const UNKNOWN: Chain =
-    Chain { fee_vaults: &[], delegations_from: 0, lasting_contracts_from: u64::MAX };
+const UNKNOWN: Chain = Chain {
+    fee_vaults: &[],
+    delegations_from: 0,
+    lasting_contracts_from: u64::MAX,
+    irregular_transfer: None,
+    withdraws_ether: true,
+    has_state_sync: false,
+    hidden: None,
+};
 
-const OP_STACK: Chain = Chain { fee_vaults: &OP_STACK_VAULTS, ..UNKNOWN };
+const MAINNET: Chain = Chain {
+    delegations_from: 22_431_084,
+    lasting_contracts_from: 19_426_587,
+    irregular_transfer: Some((dao::BLOCK, &dao::ACCOUNTS)),
+    ..UNKNOWN
+};
 
-const CHAINS: [(u64, Chain); 3] = [
-    (1, Chain { delegations_from: 22_431_084, lasting_contracts_from: 19_426_587, ..UNKNOWN }),
-    (10, OP_STACK),
-    (8453, OP_STACK),
+const SEPOLIA: Chain =
+    Chain { delegations_from: 7_836_331, lasting_contracts_from: 5_187_023, ..UNKNOWN };
+
+pub(crate) const OP_STACK: Chain = Chain {
+    // For the priority fee, the base fee, the L1 fee and the operator fee.
+    fee_vaults: &[
+        address!("4200000000000000000000000000000000000011"),
+        address!("4200000000000000000000000000000000000019"),
+        address!("420000000000000000000000000000000000001a"),
+        address!("420000000000000000000000000000000000001b"),
+    ],
+    ..UNKNOWN
+};
+
+const POLYGON: Chain = Chain {
+    has_state_sync: true,
+    hidden: Some("state syncs and changes of validators"),
+    ..UNKNOWN
+};
+
+const GNOSIS: Chain = Chain {
+    withdraws_ether: false,
+    hidden: Some("the system calls that pay rewards and withdrawals"),
+    ..UNKNOWN
+};
+
+/// Chain ids, and what holds for them.
+const CHAINS: [(&[u64], Chain); 6] = [
+    (&[1], MAINNET),
+    (&[11_155_111], SEPOLIA),
+    // The Superchain's main networks, and then its test networks.
+    (
+        &[
+            10, 130, 183, 254, 291, 360, 480, 624, 690, 957, 1135, 1750, 1868, 1923, 5330, 6805,
+            7560, 7897, 8453, 33_979, 34_443, 57_073, 65_536, 7_777_777,
+        ],
+        OP_STACK,
+    ),
+    (
+        &[
+            233,
+            625,
+            919,
+            1301,
+            1740,
+            1946,
+            4202,
+            4801,
+            6806,
+            9897,
+            11_011,
+            84_532,
+            763_373,
+            3_397_901,
+            11_155_420,
+            111_557_560,
+            999_999_999,
+        ],
+        OP_STACK,
+    ),
+    (&[137, 80_002], POLYGON),
+    (&[100, 10_200], GNOSIS),
 ];
 
 impl Chain {
     pub fn of(chain_id: Option<u64>) -> &'static Self {
-        CHAINS.iter().find(|(id, _)| Some(*id) == chain_id).map_or(&UNKNOWN, |(_, chain)| chain)
+        let known = CHAINS.iter().find(|(ids, _)| chain_id.is_some_and(|id| ids.contains(&id)));
+        known.map_or(&UNKNOWN, |(_, chain)| chain)
     }
 }
 

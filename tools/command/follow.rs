@@ -3,6 +3,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use blockseek::Address;
 use blockseek::rpc::{self, Event};
 use serde_json::json;
 
@@ -33,6 +34,9 @@ pub struct Follow {
     /// Keep only the newest N blocks
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     keep: Option<u64>,
+    /// Also ask for this account's balance, nonce and code at every block; may be repeated
+    #[arg(long, value_name = "ADDRESS", value_parser = args::address)]
+    watch: Vec<Address>,
     /// Blocks fetched at once
     #[arg(long, value_name = "K", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=256))]
     in_flight: u16,
@@ -66,6 +70,31 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
         .ok_or("expected seconds, from 0.001 to 86400")
 }
 
+fn tell(event: Event, last_report: &Mutex<Instant>) {
+    match event {
+        Event::Indexed { head, node_head, .. } => {
+            let mut last = last_report.lock().unwrap_or_else(PoisonError::into_inner);
+            if head >= node_head || last.elapsed() >= REPORT_EVERY {
+                *last = Instant::now();
+                note(format_args!("indexed block {head} of {node_head}"));
+            }
+        }
+        Event::Reorg { ancestor, depth, .. } => {
+            note(format_args!("reorg: undid {} back to block {ancestor}", counted(depth, "block")))
+        }
+        Event::Retrying { cause, wait, .. } => {
+            note(format_args!("warning: {cause}; trying again in {wait:.1?}"))
+        }
+        Event::UsingStateDiff => note(
+            "warning: the node has no prestateTracer, so stateDiff is used; self-destructs and delegations that it hides are asked for",
+        ),
+        Event::InexactChain { hidden, .. } => note(format_args!(
+            "warning: this chain's traces omit {hidden}, so values may be wrong; `audit --rpc` lists them"
+        )),
+        _ => {}
+    }
+}
+
 impl Follow {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let stop = Arc::new(AtomicBool::new(false));
@@ -74,28 +103,18 @@ impl Follow {
             .keep(self.keep)
             .in_flight(self.in_flight.into());
         let options = options.poll(self.poll).timeout(self.timeout).stop_on(stop.clone());
+        let options = self.watch.into_iter().fold(options, rpc::Follow::watch);
+        let last_report = Mutex::new(Instant::now());
+        let report = |event| tell(event, &last_report);
         // Asking first keeps a mistyped URL from leaving a new index behind.
-        let to = match self.to {
-            Some(Goal::Block(block)) => options.node_head().map(|_| Some(block))?,
-            Some(Goal::Latest) => Some(options.node_head()?),
-            None => options.node_head().map(|_| None)?,
-        };
+        let node_head = options.clone().to(self.to.map(|_| 0)).wait_for_node(report)?;
+        let to = self.to.map(|goal| match goal {
+            Goal::Block(block) => block,
+            Goal::Latest => node_head,
+        });
         let db = blockseek::Database::create(&self.db.db)?;
         interrupt::on_signal(0, move || stop.store(true, Ordering::Relaxed))?;
-        let last_report = Mutex::new(Instant::now());
-        db.follow(&options.to(to), |event| match event {
-            Event::Indexed { head, node_head, .. } => {
-                let mut last = last_report.lock().unwrap_or_else(PoisonError::into_inner);
-                if head >= node_head || last.elapsed() >= REPORT_EVERY {
-                    *last = Instant::now();
-                    note(format_args!("indexed block {head} of {node_head}"));
-                }
-            }
-            Event::Reorg { ancestor, depth, .. } => note(format_args!("reorg: undid {} back to block {ancestor}", counted(depth, "block"))),
-            Event::Retrying { cause, wait, .. } => note(format_args!("warning: {cause}; trying again in {wait:.1?}")),
-            Event::UsingStateDiff => note("warning: the node has no prestateTracer, so stateDiff is used; anvil's and reth's may hide self-destructs"),
-            _ => {}
-        })?;
+        db.follow(&options.to(to), report)?;
         let status = db.snapshot()?.status()?;
         Ok(output.either(&json!({"head": status.head, "gaps": status.gaps}), || {
             match status.head {

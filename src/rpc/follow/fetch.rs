@@ -1,307 +1,162 @@
-//! Gets one block from a node: its trace, and what traces leave out.
+//! Gets one block from a node: its access list, or else its trace and what traces leave out.
 
-use std::sync::OnceLock;
+use std::collections::{BTreeMap, BTreeSet};
 
-use alloy_primitives::{Address, B256, address};
-use serde::Deserialize;
-use serde_json::json;
+use alloy_primitives::Address;
 use serde_json::value::RawValue;
 
-use super::Event;
-use crate::dump::cell::Cell;
+use super::access_list::AccessLists;
+use super::facts::{Facts, Part};
+use super::header::NodeHeader;
+use super::setback::{Attempt, Setback, understand};
+use super::source::{Side, Source};
+use super::story::{Story, key, read_stories};
+use super::tracer::{Diff, Traced, Tracer};
+use super::untraced::Untraced;
+use super::{Follow, confirm};
+use crate::chain::Chain;
+use crate::dump::Reading;
 use crate::dump::trace::Trace;
-use crate::dump::{Fault, Reading};
-use crate::rpc::node::{Node, Request};
-use crate::schema::wire::word_of_u64;
-use crate::{Block, Error, Result};
-
-/// EIP-4788 and EIP-2935 keep their rings in these, and EIP-7002 and EIP-7251 their queues.
-const BEACON_ROOTS: Address = address!("000F3df6D732807Ef1319fB7B8bB8522d0Beac02");
-const BLOCK_HASHES: Address = address!("0000F90827F1C53a10cb7A02335B175320002935");
-const REQUEST_QUEUES: [Address; 2] = [
-    address!("00000961Ef480Eb55e80D19ad83579A64c007002"),
-    address!("0000BBdDc7CE488642fb579F8B00f3a590007251"),
-];
-const RING_LENGTH: u64 = 8191;
-/// A queue's excess, count, head and tail, which the system call after each block rewrites.
-const QUEUE_SLOTS: u64 = 4;
-
-#[derive(Deserialize)]
-struct Withdrawal {
-    address: String,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct RawHeader {
-    hash: String,
-    parent_hash: String,
-    timestamp: Box<RawValue>,
-    miner: Option<String>,
-    #[serde(default)]
-    transactions: Vec<String>,
-    uncles: Option<Vec<String>>,
-    withdrawals: Option<Vec<Withdrawal>>,
-    parent_beacon_block_root: Option<String>,
-    requests_hash: Option<String>,
-}
-
-pub(super) struct NodeHeader {
-    pub hash: B256,
-    pub parent: B256,
-    pub timestamp: u64,
-    raw: RawHeader,
-}
-
-#[derive(Deserialize)]
-struct Sides<'a> {
-    #[serde(borrow)]
-    pre: Option<&'a RawValue>,
-    post: Option<&'a RawValue>,
-}
-
-/// One transaction, from either tracer.
-#[derive(Deserialize)]
-struct Traced<'a> {
-    #[serde(borrow, rename = "stateDiff")]
-    state_diff: Option<&'a RawValue>,
-    result: Option<Sides<'a>>,
-    error: Option<&'a RawValue>,
-    #[serde(rename = "txHash", alias = "transactionHash")]
-    hash: Option<String>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Tracer {
-    Prestate,
-    StateDiff,
-}
+use crate::json::Members;
+use crate::write::row::Kind;
+use crate::{Block, Database};
 
 pub(super) struct Fetcher<'a> {
-    pub node: Node<'a>,
-    pub report: &'a (dyn Fn(Event) + Sync),
-    /// The first that worked.
-    tracer: OnceLock<Tracer>,
+    db: &'a Database,
+    options: &'a Follow,
+    source: &'a Source<'a>,
+    tracer: Tracer,
+    access_lists: AccessLists,
 }
 
-fn text(text: &str) -> Cell<'_> {
-    Cell::Text(text.as_bytes())
-}
-
-fn cell(result: &Option<Box<RawValue>>) -> Cell<'_> {
-    result.as_ref().map_or(Cell::Null, |raw| Cell::of_json(raw.get().as_bytes()))
-}
-
-fn quantity(number: u64) -> String {
-    format!("{number:#x}")
+/// A block's trace, and the node's word on it.
+struct Findings {
+    traced: Vec<Traced>,
+    stories: BTreeMap<Address, Story>,
+    untraced: Untraced,
+    /// Accounts that the trace has wrong.
+    redone: BTreeSet<Address>,
+    facts: Facts,
 }
 
 impl<'a> Fetcher<'a> {
-    pub fn new(node: Node<'a>, report: &'a (dyn Fn(Event) + Sync)) -> Self {
-        Self { node, report, tracer: OnceLock::new() }
-    }
-
-    /// Blames the node for a reply that makes no sense.
-    fn understand<T>(
-        &self,
-        what: impl std::fmt::Display,
-        read: impl FnOnce() -> Reading<T>,
-    ) -> Result<T> {
-        read().map_err(|fault| match fault {
-            Fault::Bad(cause) | Fault::Unrecognised(cause) => {
-                self.node.error(format!("{what}: {cause}"))
-            }
-            Fault::Other(error) => error,
-        })
-    }
-
-    pub fn number(&self, method: &'static str) -> Result<u64> {
-        let result = self.node.call(&(method, json!([])))?;
-        self.understand(method, || cell(&result).number("result"))
-    }
-
-    pub fn header(&self, number: u64) -> Result<Option<NodeHeader>> {
-        let Some(result) =
-            self.node.call(&("eth_getBlockByNumber", json!([quantity(number), false])))?
-        else {
-            return Ok(None);
-        };
-        self.understand(format_args!("block {number}"), || {
-            let raw: RawHeader = serde_json::from_str(result.get())?;
-            let timestamp = Cell::of_json(raw.timestamp.get().as_bytes()).number("timestamp")?;
-            Ok(Some(NodeHeader {
-                hash: text(&raw.hash).hex("hash")?,
-                parent: text(&raw.parent_hash).hex("parent hash")?,
-                timestamp,
-                raw,
-            }))
-        })
+    pub fn new(db: &'a Database, options: &'a Follow, source: &'a Source<'a>) -> Self {
+        let (tracer, access_lists) = (Tracer::new(options.timeout), AccessLists::default());
+        Self { db, options, source, tracer, access_lists }
     }
 
     /// `None` if the node does not have the block, or replaced it while it was being fetched.
-    pub fn block(&self, number: u64) -> Result<Option<Block>> {
-        let Some(header) = self.header(number)? else { return Ok(None) };
-        let fetched = self.changes(number, &header);
-        // Every request went by number, so a reorg in between would have mixed two blocks.
-        if !matches!(fetched, Err(Error::Interrupted))
-            && self.header(number)?.is_none_or(|now| now.hash != header.hash)
+    pub fn block(&self, number: u64, chain: &Chain) -> Attempt<Option<Block>> {
+        let Some(header) = self.source.header(number)? else { return Ok(None) };
+        let fetched = self.changes(&header, chain);
+        // A reorg in between makes requests by hash fail, and those by number mix two blocks.
+        let needs_another_look = match fetched {
+            Ok(_) => self.source.has_gone_by_number(),
+            Err(Setback::Refused(_)) => true,
+            Err(Setback::Fatal(_)) => false,
+        };
+        if needs_another_look
+            && self.source.header(number)?.is_none_or(|now| now.hash != header.hash)
         {
             return Ok(None);
         }
         let mut block = fetched?;
-        block.number = number;
-        Ok(Some(block.hash(header.hash).parent_hash(header.parent).timestamp(header.timestamp)))
+        (block.number, block.header) = (number, header.kept());
+        Ok(Some(block.parent_hash(header.parent)))
     }
 
-    fn changes(&self, number: u64, header: &NodeHeader) -> Result<Block> {
-        let what = format!("the trace of block {number}");
+    fn changes(&self, header: &NodeHeader, chain: &Chain) -> Attempt<Block> {
+        if let Some(block) = self.access_lists.block(self.db, self.source, header, chain)? {
+            return Ok(block);
+        }
+        let what = format!("the trace of block {}", header.number);
+        let mut findings = self.investigate(header, chain, &what)?;
         let mut trace = Trace::default();
-        let first_step = self.understand(&what, || trace.next_step())?;
-        if !header.raw.transactions.is_empty() {
-            let result = self.trace(number)?;
-            self.understand(&what, || {
-                add_transactions(&mut trace, &result, &header.raw.transactions)
-            })?;
-        }
-        let last_step = self.understand(&what, || trace.next_step())?;
-
-        // Asking for the value before as well tells a real change from a gap in earlier blocks.
-        let untraced = self.untraced(number, header)?;
-        let request = |(address, slot): &(Address, Option<u64>), block| match slot {
-            Some(slot) => (
-                "eth_getStorageAt",
-                json!([format!("{address:#x}"), quantity(*slot), quantity(block)]),
-            ),
-            None => ("eth_getBalance", json!([format!("{address:#x}"), quantity(block)])),
-        };
-        let requests: Vec<Request> = untraced
-            .iter()
-            .flat_map(|wanted| [request(wanted, number - 1), request(wanted, number)])
-            .collect();
-        for ((address, slot), results) in
-            untraced.into_iter().zip(self.node.call_all(&requests)?.chunks(2))
-        {
-            let (before, after) = self
-                .understand(format_args!("{address:#x} at block {number}"), || {
-                    Ok((cell(&results[0]).hex("value")?, cell(&results[1]).hex("value")?))
-                })?;
-            let block = &mut trace.block;
-            match slot.map(word_of_u64) {
-                None => {
-                    block
-                        .account_at(address, first_step)
-                        .balance_from(before.into(), before.into());
-                    block.account_at(address, last_step).balance(after.into());
-                }
-                // A chain may lack the contract. A queue, though, can be written and reset in one block.
-                Some(_) if before == after && !block.mentions(address) => {}
-                Some(slot) => {
-                    block.account_at(address, first_step).storage_from(slot, before, before);
-                    block.account_at(address, last_step).storage(slot, after);
-                }
-            }
-        }
+        let first_step = understand(&what, || findings.add_transactions(&mut trace))?;
+        let unsure = trace.unsure_code.iter().map(|address| (*address, Part::Code, Side::After));
+        findings.facts.learn(self.source, header, unsure)?;
+        understand(&what, || findings.add_facts(&mut trace, first_step))?;
         Ok(trace.block)
     }
 
-    fn trace(&self, number: u64) -> Result<Box<RawValue>> {
-        let request = |tracer| match tracer {
-            Tracer::Prestate => (
-                "debug_traceBlockByNumber",
-                json!([quantity(number), {"tracer": "prestateTracer", "tracerConfig": {"diffMode": true}}]),
-            ),
-            Tracer::StateDiff => {
-                ("trace_replayBlockTransactions", json!([quantity(number), ["stateDiff"]]))
-            }
-        };
-        let mut refusals = Vec::new();
-        let chosen = self.tracer.get().copied();
-        for tracer in [Tracer::Prestate, Tracer::StateDiff]
-            .into_iter()
-            .filter(|tracer| chosen.is_none_or(|chosen| chosen == *tracer))
-        {
-            match self.node.try_call(&request(tracer))? {
-                Ok(Some(result)) => {
-                    if self.tracer.set(tracer).is_ok() && tracer == Tracer::StateDiff {
-                        (self.report)(Event::UsingStateDiff);
-                    }
-                    return Ok(result);
-                }
-                Ok(None) => refusals.push(format!("{}: null", request(tracer).0)),
-                Err(refusal) => refusals.push(refusal.cause),
-            }
-        }
-        Err(self.node.error(format!("it does not trace block {number}: {}", refusals.join("; "))))
-    }
+    fn investigate(&self, header: &NodeHeader, chain: &Chain, what: &str) -> Attempt<Findings> {
+        let traced = self.tracer.trace(self.source, header, chain.has_state_sync)?;
+        let transactions = traced.iter().take(header.transactions.len()).map(|traced| &traced.diff);
+        let stories = understand(what, || read_stories(transactions, !header.has_beacon_root))?;
+        let untraced = Untraced::list(self.source, header, chain, &self.options.watched)?;
 
-    /// The balances and slots that a block may change outside its transactions.
-    fn untraced(&self, number: u64, header: &NodeHeader) -> Result<Vec<(Address, Option<u64>)>> {
-        let raw = &header.raw;
-        let mut paid: Vec<String> = raw
-            .miner
-            .iter()
-            .chain(raw.withdrawals.iter().flatten().map(|withdrawal| &withdrawal.address))
-            .cloned()
-            .collect();
-        for index in 0..raw.uncles.as_ref().map_or(0, Vec::len) {
-            let uncle = self.node.call(&(
-                "eth_getUncleByBlockNumberAndIndex",
-                json!([quantity(number), quantity(index as u64)]),
-            ))?;
-            let miner = uncle.and_then(|uncle| {
-                Some(
-                    serde_json::from_str::<serde_json::Value>(uncle.get()).ok()?["miner"]
-                        .as_str()?
-                        .to_owned(),
-                )
-            });
-            paid.push(miner.ok_or_else(|| {
-                self.node.error(format!("it does not have uncle {index} of block {number}"))
-            })?);
-        }
-        let mut untraced = self.understand(format_args!("block {number}"), || {
-            paid.iter()
-                .map(|address| Ok((text(address).address()?, None)))
-                .collect::<Reading<Vec<_>>>()
-        })?;
-        if raw.parent_beacon_block_root.is_some() {
-            untraced.extend(
-                [0, RING_LENGTH]
-                    .map(|half| (BEACON_ROOTS, Some(header.timestamp % RING_LENGTH + half))),
-            );
-        }
-        if raw.requests_hash.is_some() {
-            untraced.push((BLOCK_HASHES, Some((number - 1) % RING_LENGTH)));
-            untraced.extend(
-                REQUEST_QUEUES
-                    .into_iter()
-                    .flat_map(|queue| (0..QUEUE_SLOTS).map(move |slot| (queue, Some(slot)))),
-            );
-        }
-        untraced.sort_unstable();
-        untraced.dedup();
-        Ok(untraced)
+        let mut facts = Facts::default();
+        facts.learn(self.source, header, untraced.questions().chain(confirm::probes(&stories)))?;
+        let redone = confirm::refuted(&stories, &untraced.irregular, &facts);
+        untraced.check_balances(header, chain, &stories, &redone, &facts)?;
+        let questions = redone.iter().flat_map(|it| confirm::questions(*it, stories.get(it)));
+        facts.learn(self.source, header, questions)?;
+        Ok(Findings { traced, stories, untraced, redone, facts })
     }
 }
 
-fn add_transactions(trace: &mut Trace, result: &RawValue, hashes: &[String]) -> Reading<()> {
-    let traced: Vec<Traced<'_>> = serde_json::from_str(result.get())?;
-    // Erigon may append an entry for withdrawals.
-    let is_of_block = traced.len() >= hashes.len()
-        && traced.iter().zip(hashes).all(|(traced, hash)| {
-            traced.hash.as_ref().is_none_or(|own| own.eq_ignore_ascii_case(hash))
-        });
-    if !is_of_block {
-        return Err("it does not have the block's transactions".into());
+impl Findings {
+    /// Gives a step that is kept free before the first transaction.
+    fn add_transactions(&self, trace: &mut Trace) -> Reading<u32> {
+        let first_step = trace.next_step()?;
+        for traced in &self.traced {
+            match &traced.diff {
+                Diff::StateDiff(diff) => trace.add_state_diff(&self.without_redone(diff)?)?,
+                Diff::Prestate { pre, post } => {
+                    trace.add_prestate(&self.without_redone(pre)?, &self.without_redone(post)?)?
+                }
+            }
+        }
+        Ok(first_step)
     }
-    traced.into_iter().try_for_each(|traced| match traced {
-        Traced { error: Some(error), .. } => {
-            Err(format!("a transaction's trace failed: {error}").into())
+
+    fn without_redone(&self, accounts: &RawValue) -> Reading<Vec<u8>> {
+        if self.redone.is_empty() {
+            return Ok(accounts.get().into());
         }
-        Traced { state_diff: Some(diff), .. } => trace.add_state_diff(diff.get().as_bytes()),
-        Traced { result: Some(Sides { pre: Some(pre), post: Some(post) }), .. } => {
-            trace.add_prestate(pre.get().as_bytes(), post.get().as_bytes())
+        let mut kept = BTreeMap::new();
+        for (name, account) in serde_json::from_str::<Members<'_>>(accounts.get())?.0 {
+            if !self.redone.contains(&key(&name).address()?) {
+                kept.insert(name.0, account);
+            }
         }
-        _ => Err("it has neither a stateDiff nor prestateTracer's diff mode".into()),
-    })
+        Ok(serde_json::to_vec(&kept)?)
+    }
+
+    /// Puts the node's values on either side of the transactions.
+    fn add_facts(&self, trace: &mut Trace, first_step: u32) -> Reading<()> {
+        let (wipe_step, last_step) = (trace.next_step()?, trace.next_step()?);
+        let (block, facts) = (&mut trace.block, &self.facts);
+        // A chain may lack a system contract. A queue, though, can be written and reset in one block.
+        let is_idle = |(address, part): &(Address, Part)| {
+            let value = |side| facts.get(*address, *part, side);
+            matches!(part, Part::Slot(_))
+                && value(Side::Before) == value(Side::After)
+                && !block.mentions(*address)
+        };
+        let mut values: BTreeSet<_> =
+            self.untraced.values.iter().copied().filter(|value| !is_idle(value)).collect();
+        for address in self.redone.iter().copied() {
+            let story = self.stories.get(&address);
+            values.extend(confirm::parts(story).map(|part| (address, part)));
+            if facts.was_absent(address) {
+                block.account_at(address, first_step).mark(Kind::Born);
+            }
+            if confirm::is_wiped(address, story, facts) {
+                block.account_at(address, wipe_step).destroy();
+            }
+        }
+        let delegates = self.stories.iter().filter(|(_, story)| story.may_delegate);
+        let unsure = delegates.map(|(address, _)| address).chain(&trace.unsure_code);
+        values.extend(unsure.map(|address| (*address, Part::Code)));
+        for (address, part) in values {
+            if let Some(before) = facts.get(address, part, Side::Before) {
+                part.state(&mut block.account_at(address, first_step), Some(before), before);
+            }
+            if let Some(after) = facts.get(address, part, Side::After) {
+                part.state(&mut block.account_at(address, last_step), None, after);
+            }
+        }
+        Ok(())
+    }
 }

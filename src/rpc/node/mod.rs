@@ -164,7 +164,7 @@ impl<'a> Node<'a> {
             self.post(&json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}))?;
         let reply: Reply = serde_json::from_slice(&body).map_err(|error| match error.is_eof() {
             true => Failure::Busy("the reply was cut short".into(), None),
-            false => Failure::Refused(Refusal::new(Reason::Other, "the reply is not JSON-RPC")),
+            false => Failure::Refused(Refusal::new(Reason::NotRpc, "the reply is not JSON-RPC")),
         })?;
         match reply.error {
             Some(error) => Err(Failure::of(Refusal::of(200, Some(&error)), None)),
@@ -201,6 +201,18 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// For a request that should fail, which a node may do in ways that look passing.
+    pub fn has_result(&self, request: &Request) -> Result<bool> {
+        for tries in 0..3 {
+            match self.call_once(request) {
+                Ok(result) => return Ok(result.is_some()),
+                Err(Failure::Refused(_)) => break,
+                Err(_) => self.sleep(FIRST_BACKOFF * 2u32.pow(tries))?,
+            }
+        }
+        Ok(false)
+    }
+
     pub fn call(&self, request: &Request) -> Result<Answer> {
         self.try_call(request)?.map_err(|refusal| self.error(refusal))
     }
@@ -219,10 +231,6 @@ impl<'a> Node<'a> {
             }
         }
         Ok(Ok(answers))
-    }
-
-    pub fn call_all(&self, requests: &[Request]) -> Result<Vec<Answer>> {
-        self.try_call_all(requests)?.map_err(|refusal| self.error(refusal))
     }
 
     /// A place for each request, empty where the batch brought no result.

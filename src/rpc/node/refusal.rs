@@ -16,6 +16,8 @@ pub(crate) enum Reason {
     BadParams,
     /// It does not let this caller in.
     Denied,
+    /// What answered does not speak JSON-RPC: a wrong URL, or a proxy without its node.
+    NotRpc,
     Other,
 }
 
@@ -39,7 +41,7 @@ impl Refusal {
     }
 
     /// From the HTTP status, and the JSON-RPC error if there is one.
-    pub(super) fn of(status: u16, error: Option<&Value>) -> Self {
+    pub fn of(status: u16, error: Option<&Value>) -> Self {
         let said = error.map_or(Reason::Other, reason_of);
         let reason = match (status, said) {
             (408 | 425 | 429, _) => Reason::Busy,
@@ -48,7 +50,8 @@ impl Refusal {
                 Reason::Busy
             }
             (500.., Reason::Other) => Reason::Busy,
-            (300..=399 | 401..=407, Reason::Other) => Reason::Denied,
+            (300..=399 | 401..=403 | 405..=407, Reason::Other) => Reason::Denied,
+            _ if error.is_none() => Reason::NotRpc,
             _ => said,
         };
         let cause = match error {
@@ -68,7 +71,7 @@ fn reason_of(error: &Value) -> Reason {
     let words = words.join(" ").to_lowercase();
     let says = |signs: &[&str]| signs.iter().any(|sign| words.contains(sign));
     let code = error["code"].as_i64().unwrap_or(0);
-    let is_missing = says(&["not found", "not find", "unknown", "does not exist", "not exist"]);
+    let is_missing = says(&["not found", "not be found", "not find", "unknown", "not exist"]);
     let is_withheld = says(&["support", "available", "allowed", "enabled", "disabled"])
         || says(&["whitelist", "implemented", "not defined"]);
 

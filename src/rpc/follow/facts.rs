@@ -1,0 +1,112 @@
+//! What the node says of the state before and after one block.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use alloy_primitives::{Address, B256, Bytes, U256};
+use serde_json::json;
+use serde_json::value::RawValue;
+
+use super::header::{NodeHeader, cell};
+use super::setback::{Attempt, understand};
+use super::source::{Side, Source};
+use crate::AccountDiff;
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::rpc::node::Request;
+use crate::write::row::Kind;
+
+/// One value of an account.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Part {
+    Balance,
+    Nonce,
+    Code,
+    Slot(B256),
+}
+
+pub(super) type Question = (Address, Part, Side);
+
+impl Part {
+    pub const FIELDS: [Self; 3] = [Self::Balance, Self::Nonce, Self::Code];
+
+    fn request(self, address: Address) -> Request {
+        let address = format!("{address:#x}");
+        match self {
+            Self::Balance => ("eth_getBalance", json!([address])),
+            Self::Nonce => ("eth_getTransactionCount", json!([address])),
+            Self::Code => ("eth_getCode", json!([address])),
+            Self::Slot(slot) => (
+                "eth_getStorageAt",
+                json!([address, format!("{:#x}", U256::from_be_bytes(slot.0))]),
+            ),
+        }
+    }
+
+    /// Code as it is, and a number without its leading zeros: so nothing is empty.
+    pub fn read(self, cell: Cell<'_>) -> Reading<Bytes> {
+        let word = match self {
+            Self::Code => return Ok(cell.code()?.into()),
+            Self::Balance => cell.amount("balance")?,
+            Self::Nonce => cell.nonce()?,
+            Self::Slot(_) => cell.hex("slot's value")?,
+        };
+        Ok(U256::from_be_bytes(word.0).to_be_bytes_trimmed_vec().into())
+    }
+
+    /// States values that came from [`read`](Self::read).
+    pub fn state(self, account: &mut AccountDiff<'_>, from: Option<&Bytes>, to: &Bytes) {
+        let word = |value: &Bytes| B256::left_padding_from(value);
+        match (self, from) {
+            (Self::Balance, _) => account.value(Kind::Balance, from.map(word), word(to)),
+            (Self::Nonce, _) => account.value(Kind::Nonce, from.map(word), word(to)),
+            (Self::Code, Some(from)) => account.code_from(from.clone(), to.clone()),
+            (Self::Code, None) => account.code(to.clone()),
+            (Self::Slot(slot), Some(from)) => account.storage_from(slot, word(from), word(to)),
+            (Self::Slot(slot), None) => account.storage(slot, word(to)),
+        };
+    }
+}
+
+pub(super) fn on_both_sides(address: Address, part: Part) -> [Question; 2] {
+    [Side::Before, Side::After].map(|side| (address, part, side))
+}
+
+#[derive(Default)]
+pub(super) struct Facts(pub BTreeMap<Question, Bytes>);
+
+impl Facts {
+    /// Asks whichever of the questions are still open.
+    pub fn learn(
+        &mut self,
+        source: &Source<'_>,
+        header: &NodeHeader,
+        questions: impl IntoIterator<Item = Question>,
+    ) -> Attempt<()> {
+        let open: BTreeSet<Question> =
+            questions.into_iter().filter(|question| !self.0.contains_key(question)).collect();
+        let asks: Vec<_> =
+            open.iter().map(|(address, part, side)| (part.request(*address), *side)).collect();
+        for ((address, part, side), answer) in open.into_iter().zip(source.state(header, &asks)?) {
+            let block = header.number - u64::from(side == Side::Before);
+            let value = understand(format_args!("{address:#x} at block {block}"), || {
+                part.read(cell(answer.as_deref().unwrap_or(RawValue::NULL)))
+            })?;
+            self.0.insert((address, part, side), value);
+        }
+        Ok(())
+    }
+
+    pub fn get(&self, address: Address, part: Part, side: Side) -> Option<&Bytes> {
+        self.0.get(&(address, part, side))
+    }
+
+    pub fn balance(&self, address: Address, side: Side) -> Option<U256> {
+        self.get(address, Part::Balance, side).map(|wei| U256::from_be_slice(wei))
+    }
+
+    /// Whether the node was asked for all the account's fields before the block, and had none.
+    pub fn was_absent(&self, address: Address) -> bool {
+        let is_zero = |part| self.get(address, part, Side::Before).is_some_and(|it| it.is_empty());
+        Part::FIELDS.into_iter().all(is_zero)
+    }
+}

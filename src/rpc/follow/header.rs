@@ -1,0 +1,127 @@
+//! A block's header, as a node gives it.
+
+use std::collections::BTreeMap;
+
+use alloy_primitives::{Address, B256, U256, keccak256};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::value::RawValue;
+
+use crate::Header;
+use crate::chain::Chain;
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::rpc::node::{Reason, Refusal};
+
+const WEI_PER_GWEI: u64 = 1_000_000_000;
+
+#[derive(Deserialize)]
+struct Withdrawal<'a> {
+    #[serde(borrow)]
+    address: &'a RawValue,
+    amount: Option<&'a RawValue>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Written<'a> {
+    #[serde(borrow)]
+    number: Option<&'a RawValue>,
+    hash: &'a RawValue,
+    parent_hash: &'a RawValue,
+    timestamp: &'a RawValue,
+    state_root: Option<&'a RawValue>,
+    miner: Option<&'a RawValue>,
+    #[serde(default)]
+    transactions: Vec<String>,
+    uncles: Option<Vec<IgnoredAny>>,
+    withdrawals: Option<Vec<Withdrawal<'a>>>,
+    parent_beacon_block_root: Option<IgnoredAny>,
+    requests_hash: Option<IgnoredAny>,
+    block_access_list_hash: Option<IgnoredAny>,
+}
+
+pub(super) struct NodeHeader {
+    pub number: u64,
+    pub hash: B256,
+    pub parent: B256,
+    pub timestamp: u64,
+    state_root: Option<B256>,
+    pub miner: Option<Address>,
+    pub transactions: Vec<String>,
+    pub uncles: usize,
+    /// The wei that each recipient gets in all.
+    pub withdrawals: BTreeMap<Address, U256>,
+    /// From Cancun on, when a contract that outlives its first transaction is also there for good.
+    pub has_beacon_root: bool,
+    /// From Prague on.
+    pub has_requests: bool,
+    /// From Amsterdam on.
+    pub has_access_list: bool,
+}
+
+pub(super) fn cell(raw: &RawValue) -> Cell<'_> {
+    Cell::of_json(raw.get().as_bytes())
+}
+
+impl NodeHeader {
+    pub fn parse(number: u64, json: &RawValue) -> Reading<Self> {
+        let written: Written<'_> = serde_json::from_str(json.get())?;
+        let stated = written.number.map(|raw| cell(raw).number("number")).transpose()?;
+        if let Some(other) = stated.filter(|stated| *stated != number) {
+            return Err(format!("the node gave block {other} instead").into());
+        }
+        let mut withdrawals = BTreeMap::<Address, U256>::new();
+        for Withdrawal { address, amount } in written.withdrawals.into_iter().flatten() {
+            let gwei = amount.map_or(Ok(0), |raw| cell(raw).number("withdrawal's amount"))?;
+            *withdrawals.entry(cell(address).address()?).or_default() +=
+                U256::from(gwei) * U256::from(WEI_PER_GWEI);
+        }
+        // Development nodes, and chains without a trie, put these where they compute no root.
+        let state_root = written.state_root.and_then(|raw| cell(raw).hex("state root").ok());
+        let is_real = |root: &B256| !root.is_zero() && *root != alloy_trie::EMPTY_ROOT_HASH;
+        Ok(Self {
+            number,
+            hash: cell(written.hash).hex("hash")?,
+            parent: cell(written.parent_hash).hex("parent hash")?,
+            timestamp: cell(written.timestamp).number("timestamp")?,
+            state_root: state_root.filter(is_real),
+            miner: written.miner.map(|raw| cell(raw).address()).transpose()?,
+            transactions: written.transactions,
+            uncles: written.uncles.map_or(0, |uncles| uncles.len()),
+            withdrawals,
+            has_beacon_root: written.parent_beacon_block_root.is_some(),
+            has_requests: written.requests_hash.is_some(),
+            has_access_list: written.block_access_list_hash.is_some(),
+        })
+    }
+
+    /// The part that the index keeps.
+    pub fn kept(&self) -> Header {
+        Header {
+            hash: Some(self.hash),
+            timestamp: Some(self.timestamp),
+            state_root: self.state_root,
+        }
+    }
+
+    /// The withdrawals that must show in a balance.
+    pub fn credits(&self, chain: &Chain) -> impl Iterator<Item = (&Address, &U256)> {
+        let is_paid = chain.withdraws_ether;
+        self.withdrawals.iter().filter(move |(_, wei)| is_paid && !wei.is_zero())
+    }
+
+    pub fn contradiction(&self, address: Address, balance: U256, withdrawn: U256) -> Refusal {
+        let cause = format!(
+            "its balance of {address:#x} after block {}, {balance} wei, contradicts the header's withdrawals of {withdrawn} wei; it may have pruned that state",
+            self.number
+        );
+        Refusal::new(Reason::NoState, cause)
+    }
+
+    /// What Polygon's nodes call the block's state sync, where it is no real transaction.
+    pub fn state_sync_hash(&self) -> String {
+        let parts = [b"matic-bor-receipt-", &self.number.to_be_bytes()[..], &self.hash[..]];
+        keccak256(parts.concat()).to_string()
+    }
+}

@@ -1,0 +1,164 @@
+//! What a caller says to `follow`, and hears from it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use alloy_primitives::Address;
+
+use super::setback::Patience;
+use super::source::Source;
+use crate::Result;
+use crate::rpc::node::{Node, Settings};
+
+/// Which node to [`follow`](crate::Database::follow), and how. Its `Debug` leaves the URL out.
+#[derive(Clone)]
+#[must_use]
+pub struct Follow {
+    url: String,
+    pub(super) from: Option<u64>,
+    pub(super) to: Option<u64>,
+    pub(super) keep: Option<u64>,
+    pub(super) watched: BTreeSet<Address>,
+    pub(super) in_flight: usize,
+    pub(super) poll: Duration,
+    pub(super) timeout: Duration,
+    stop: Arc<AtomicBool>,
+}
+
+impl std::fmt::Debug for Follow {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Follow")
+            .field("from", &self.from)
+            .field("to", &self.to)
+            .field("keep", &self.keep)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Follow {
+    /// Follows the node at this HTTP or HTTPS URL, without end.
+    pub fn new(url: impl Into<String>) -> Self {
+        Self {
+            url: url.into(),
+            from: None,
+            to: None,
+            keep: None,
+            watched: BTreeSet::new(),
+            in_flight: 8,
+            poll: Duration::from_secs(1),
+            timeout: Duration::from_secs(60),
+            stop: Arc::default(),
+        }
+    }
+
+    /// The first block for an empty index, in place of block 1. Any other goes on from its head.
+    pub fn from(self, block: impl Into<Option<u64>>) -> Self {
+        Self { from: block.into(), ..self }
+    }
+
+    /// Returns once this block is indexed.
+    pub fn to(self, block: impl Into<Option<u64>>) -> Self {
+        Self { to: block.into(), ..self }
+    }
+
+    /// Prunes all but the state of the newest `blocks`. A deeper reorg cannot be undone.
+    pub fn keep(self, blocks: impl Into<Option<u64>>) -> Self {
+        Self { keep: blocks.into().map(|blocks| blocks.max(1)), ..self }
+    }
+
+    /// Asks at every block for the balance, nonce and code of one more account, for a chain that
+    /// changes them where no trace shows it.
+    pub fn watch(mut self, address: Address) -> Self {
+        self.watched.insert(address);
+        self
+    }
+
+    /// Blocks fetched at once, in place of 8; at most 256.
+    pub fn in_flight(self, blocks: usize) -> Self {
+        Self { in_flight: blocks.clamp(1, 256), ..self }
+    }
+
+    /// The wait between looks at the node's head, in place of a second.
+    pub fn poll(self, poll: Duration) -> Self {
+        Self { poll, ..self }
+    }
+
+    /// The time that one request may take, in place of a minute.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Returns, without an error, soon after `flag` is set.
+    pub fn stop_on(self, flag: Arc<AtomicBool>) -> Self {
+        Self { stop: flag, ..self }
+    }
+
+    /// Asks the node for the number of its newest block.
+    pub fn node_head(&self) -> Result<u64> {
+        self.clone().to(0).wait_for_node(drop)
+    }
+
+    /// As [`node_head`](Self::node_head), but waits for a busy node as following would, and tells
+    /// `report` why.
+    pub fn wait_for_node(&self, report: impl Fn(Event) + Sync) -> Result<u64> {
+        let source = self.connect(&report)?;
+        self.patience(false).persist(&source.node, || source.number("eth_blockNumber"))
+    }
+
+    pub(super) fn patience(&self, has_worked: bool) -> Patience {
+        let first_wait = self.poll.max(Duration::from_millis(1));
+        Patience { is_endless: self.to.is_none(), has_worked, first_wait }
+    }
+
+    pub(super) fn connect<'a>(&'a self, report: &'a (dyn Fn(Event) + Sync)) -> Result<Source<'a>> {
+        let node = Node::new(Settings {
+            url: &self.url,
+            timeout: self.timeout,
+            connections: self.in_flight,
+            is_endless: self.to.is_none(),
+            stop: &self.stop,
+            on_retry: Box::new(|cause, wait| report(Event::Retrying { cause, wait })),
+        })?;
+        Ok(Source::new(node, report))
+    }
+}
+
+/// Something that happened while following.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// Blocks were committed.
+    #[non_exhaustive]
+    Indexed {
+        /// The index's head now.
+        head: u64,
+        /// The node's.
+        node_head: u64,
+    },
+    /// The node took another fork, and the index went back to join it.
+    #[non_exhaustive]
+    Reorg {
+        /// The newest block that both forks have.
+        ancestor: u64,
+        /// Blocks undone.
+        depth: u64,
+    },
+    /// A request failed, and will be made again.
+    #[non_exhaustive]
+    Retrying {
+        /// Why, without any secret from the URL.
+        cause: String,
+        /// The wait before that.
+        wait: Duration,
+    },
+    /// The node has no prestateTracer. Its stateDiff shows less, so more has to be asked.
+    UsingStateDiff,
+    /// The chain is known to change state that no trace shows and that cannot be asked for.
+    #[non_exhaustive]
+    InexactChain {
+        /// What the index will lack.
+        hidden: &'static str,
+    },
+}
