@@ -1,5 +1,12 @@
 //! Following a stand-in node, which can misbehave on cue.
 
+mod access_lists;
+mod chains;
+mod failures;
+mod lies;
+mod script;
+mod stage;
+
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -15,6 +22,8 @@ const UNCLE: u8 = 3;
 const STAKER: u8 = 4;
 const BEACON_ROOTS: &str = "0x000f3df6d732807ef1319fb7b8bb8522d0beac02";
 
+/// It knows blocks only by number, and takes anything else for block 0.
+///
 /// Each block's one transaction sets the sender's balance to the block's tag. Outside the trace,
 /// the block adds its tag to the miner, an uncle and a staker, and stores it as the beacon root.
 #[derive(Default)]

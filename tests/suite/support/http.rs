@@ -33,6 +33,13 @@ pub fn call(url: &str, method: &str, params: Value) -> Value {
 
 /// Answers each request body with a status and a body, on loopback, until the tests end.
 pub fn serve(answer: impl Fn(Value) -> (u16, Value) + Send + Sync + 'static) -> String {
+    serve_with_head(move |_, body| answer(body))
+}
+
+/// As [`serve`], for an answer that depends on the lines before the body.
+pub fn serve_with_head(
+    answer: impl Fn(&[String], Value) -> (u16, Value) + Send + Sync + 'static,
+) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (url, answer) = (format!("http://{}", listener.local_addr().unwrap()), Arc::new(answer));
     std::thread::spawn(move || {
@@ -44,14 +51,14 @@ pub fn serve(answer: impl Fn(Value) -> (u16, Value) + Send + Sync + 'static) -> 
     url
 }
 
-fn respond(stream: TcpStream, answer: &dyn Fn(Value) -> (u16, Value)) -> Option<()> {
+fn respond(stream: TcpStream, answer: &impl Fn(&[String], Value) -> (u16, Value)) -> Option<()> {
     let mut reader = BufReader::new(&stream);
     let head: Vec<String> =
         reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
     let length = head
         .iter()
         .find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok())?;
-    let (status, body) = answer(serde_json::from_reader(reader.take(length)).ok()?);
+    let (status, body) = answer(&head, serde_json::from_reader(reader.take(length)).ok()?);
     let body = body.to_string();
     (&stream)
         .write_all(
