@@ -1,5 +1,8 @@
 //! Following a real anvil on loopback, and serving real clients.
 
+mod roots;
+mod tls;
+
 use alloy_primitives::hex;
 use blockseek::{Address, B256};
 use serde_json::{Value, json};
