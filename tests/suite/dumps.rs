@@ -288,7 +288,7 @@ fn native_lines_native_csv_and_both_geth_dumps_tell_the_same_story() {
     let (one, two, three) = (hex(1), hex(2), hex(3));
     let lines = format!(
         r#"{{"block":2,"address":"{three}","deleted":true}}
-        {{"block":1,"address":"{one}","balance":"90","nonce":1,"note":[1]}}
+        {{"block":1,"address":"{one}","balance":"90","nonce":1,"label":[1]}}
         {{"block":1,"address":"{two}","balance":10}}
         {{"storage":{{"0x1":"0x0"}},"block":1,"address":"{three}"}}"#
     );
