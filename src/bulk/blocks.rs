@@ -2,6 +2,7 @@
 
 use super::{LoadOptions, Phase, Plan, Stage, Summary};
 use crate::write::Sequence;
+use crate::write::dialect::Literal;
 use crate::write::row::Source;
 use crate::{Block, Database, Result};
 
@@ -47,13 +48,8 @@ impl Database {
             writer.header(block.number as u32, block.header, source)?;
         }
         writer.finish()?;
-        let plan = Plan {
-            meta,
-            extension: sequence.extension,
-            unproven: Vec::new(),
-            has_unnamed_cryo: false,
-            oldest: None,
-        };
+        let plan =
+            Plan { meta, extension: sequence.extension, dialect: Box::new(Literal), oldest: None };
         stage.load(&plan, &|source| format!("block {}", source.position()), summary)
     }
 }

@@ -3,7 +3,6 @@
 //! An index that has blocks is extended in one transaction. An empty one is filled in several,
 //! because LMDB slows as a transaction grows; readers ignore them until the last sets the head.
 
-use std::ops::RangeInclusive;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
@@ -14,6 +13,7 @@ use crate::schema::header;
 use crate::schema::meta::Meta;
 use crate::schema::wire::Take;
 use crate::sort::{Sorted, Sorter};
+use crate::write::dialect::Dialect;
 use crate::write::effects::{Effects, Packer};
 use crate::write::fold::{Drain, Fold, Tally};
 use crate::write::row::{Describe, Rows, Source};
@@ -31,8 +31,7 @@ pub(crate) struct Plan {
     /// As the load found it, with what the input added about the chain and the base state.
     pub meta: Meta,
     pub extension: Option<Extension>,
-    pub unproven: Vec<RangeInclusive<u32>>,
-    pub has_unnamed_cryo: bool,
+    pub dialect: Box<dyn Dialect>,
     /// Set by the export of a pruned index.
     pub oldest: Option<u32>,
 }
@@ -140,9 +139,7 @@ impl<'a> Load<'a> {
         extension: &Extension,
     ) -> Result<(Writer<'a>, Tally)> {
         let progress = &*self.options.progress;
-        let (mut rules, filter) = extension.plan(&mut writer.meta)?;
-        rules.unproven.clone_from(&self.plan.unproven);
-        rules.has_unnamed_cryo = self.plan.has_unnamed_cryo;
+        let (rules, filter) = extension.plan(&mut writer.meta)?;
 
         progress.begin(Phase::Indexing, self.row_count);
         let before = self.db.snapshot()?;
@@ -150,7 +147,7 @@ impl<'a> Load<'a> {
         let mut change_writer = changes.writer(1);
         let fold = |drain: Drain<'_>, drain_at| {
             let rows = Rows::new(self.rows.merge()?, filter, self.describe)?;
-            Fold::run(rows, before.cursor(), &rules, drain_at, drain)
+            Fold::run(rows, before.cursor(), &rules, &*self.plan.dialect, drain_at, drain)
         };
         let (mut writer, tally) =
             self.pipe(writer, fold, |writer, effects| writer.perform(effects, &mut change_writer))?;

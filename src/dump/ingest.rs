@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rayon::prelude::*;
 
 use super::coverage::Coverage;
+use super::dialect::{DumpDialect, GETH_DIFFS};
 use super::hidden::{self, PartWriter};
 use super::input::{Content, Input};
 use super::name::{self, Name};
@@ -16,7 +17,7 @@ use crate::bulk::{Plan, Stage};
 use crate::chain::Chain;
 use crate::sort::Sorter;
 use crate::types::narrow_block;
-use crate::write::row::{GETH_DIFFS, Source};
+use crate::write::row::Source;
 use crate::{Database, Error, LoadOptions, Phase, Result, Summary};
 
 const MOST_FILES: usize = 1 << 23;
@@ -247,8 +248,7 @@ impl Ingest<'_> {
             oldest: oldest.filter(|_| meta.span.is_none()),
             meta,
             extension,
-            unproven,
-            has_unnamed_cryo,
+            dialect: Box::new(DumpDialect { unproven, has_unnamed_cryo }),
         })
     }
 }

@@ -13,6 +13,7 @@
 mod base;
 pub(crate) mod cell;
 mod coverage;
+mod dialect;
 mod document;
 mod export;
 mod hidden;

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::dialect::Literal;
 use super::effects::{Effects, Packer};
 use super::fold::{Fold, Rules, Tally};
 use super::row::{RowFilter, RowWriter, Rows, Source};
@@ -46,19 +47,19 @@ impl Extension {
                 "the index holds only a history: extend it with an `address,block,op` table",
             ));
         }
+        // `changes` at the pruned edge shows the values before it.
+        let oldest = span.oldest - u32::from(span.is_pruned());
         let rules = Rules {
             has_base: meta.has_base,
             base_block: has_base.then_some(first),
             tracked,
-            // `changes` at the pruned edge shows the values before it.
-            oldest: span.oldest - u32::from(span.is_pruned()),
+            oldest,
             first_in_doubt: match meta.has_base && !span.is_pruned() {
                 true => span.first.saturating_add(1),
-                false => span.oldest - u32::from(span.is_pruned()),
+                false => oldest,
             },
             is_pruned: span.is_pruned(),
             chain: Chain::of(meta.chain_id),
-            ..Rules::default()
         };
         Ok((
             rules,
@@ -155,8 +156,14 @@ impl Writer<'_> {
             std::mem::swap(all, &mut effects);
             Ok(())
         };
-        let tally =
-            Fold::run(rows, crate::Cursor::new(&self.txn, &before), &rules, usize::MAX, &mut keep)?;
+        let tally = Fold::run(
+            rows,
+            crate::Cursor::new(&self.txn, &before),
+            &rules,
+            &Literal,
+            usize::MAX,
+            &mut keep,
+        )?;
         self.meta.totals = tally.totals;
 
         let mut change_writer = changes.writer(1);

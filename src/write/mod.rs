@@ -6,6 +6,7 @@
 mod apply;
 mod block;
 mod code;
+pub(crate) mod dialect;
 pub(crate) mod effects;
 mod erase;
 pub(crate) mod fold;

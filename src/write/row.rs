@@ -12,11 +12,6 @@ use crate::sort::{Merge, SortWriter};
 use crate::types::is_contract;
 use crate::{Error, Field, Fields, Op, Result};
 
-/// Why three of cryo's datasets are refused.
-pub(crate) const GETH_DIFFS: &str = "cryo's geth_balance_diffs, geth_nonce_diffs and geth_code_diffs write \
-    unchanged values as zero; export balance_diffs, nonce_diffs and code_diffs instead, or save the node's \
-    prestateTracer output in diff mode";
-
 /// A block, and a step within it: a transaction's index, or any other rising number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Moment {
@@ -40,15 +35,15 @@ pub(crate) enum Kind {
     Code,
     /// The history entry is given, as the value after.
     Op,
-    /// cryo shows code appearing, which with a nonce leaving 0 marks a new account.
-    CodeAppears,
+    /// It means nothing by itself, and is passed to the source's dialect.
+    Hint,
     Slot,
     /// The account was absent before this step.
     Born,
     /// A contract was deployed, so any slot still held missed its wipe.
     Deployed,
-    /// cryo shows a nonce going from 0 to 0: a new account, or the end of one with nonce 0.
-    ZeroNonce,
+    /// The account came or went, and its source's dialect tells which. Either way no slot stays.
+    Vacant,
     /// The account is destroyed. Values after at the same step outlive that.
     Wipe,
     /// After this step, slots never shown are zero.
@@ -70,11 +65,11 @@ impl Kind {
         Self::Nonce,
         Self::Code,
         Self::Op,
-        Self::CodeAppears,
+        Self::Hint,
         Self::Slot,
         Self::Born,
         Self::Deployed,
-        Self::ZeroNonce,
+        Self::Vacant,
         Self::Wipe,
         Self::Blank,
         Self::UnexplainedNonce,
@@ -92,9 +87,7 @@ impl Kind {
     #[inline]
     pub fn class(self) -> Class {
         match self {
-            Self::Balance | Self::Nonce | Self::Code | Self::Op | Self::CodeAppears => {
-                Class::Account
-            }
+            Self::Balance | Self::Nonce | Self::Code | Self::Op | Self::Hint => Class::Account,
             Self::Slot => Class::Slot,
             _ => Class::Mark,
         }

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use super::{Column, Columns, Record};
 use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
+use crate::dump::dialect::GETH_DIFFS;
 use crate::dump::hidden::Part;
 use crate::dump::name::chain_of;
 use crate::dump::sampling::Sample;
@@ -13,7 +14,7 @@ use crate::dump::sink::{LAST_STEP, Sink};
 use crate::dump::{Format, Reading};
 use crate::schema::wire::{self, Word};
 use crate::types::is_contract;
-use crate::write::row::{At, GETH_DIFFS, Kind, Moment, Trust};
+use crate::write::row::{At, Kind, Moment, Trust};
 use crate::{Field, Fields};
 
 /// The step of a row without a transaction index.
@@ -270,7 +271,7 @@ impl Diffs {
         if to < from {
             rows.mark(at, Kind::Wipe)?;
         } else if to == 0 {
-            rows.mark(at, Kind::ZeroNonce)?;
+            rows.mark(at, Kind::Vacant)?;
         }
         Ok(rows.value(at, Kind::Nonce, Some(&wire::word_of_u64(from)), &wire::word_of_u64(to))?)
     }
@@ -292,7 +293,7 @@ impl Diffs {
         if is_contract(&from) && to.is_empty() {
             rows.mark(at, Kind::Wipe)?;
         } else if from.is_empty() && is_contract(&to) {
-            rows.mark(at, Kind::CodeAppears)?;
+            rows.mark(at, Kind::Hint)?;
             // Without its step, the mark could fall after the constructor's writes.
             if at.moment.step != NO_STEP {
                 rows.mark(at, Kind::Deployed)?;

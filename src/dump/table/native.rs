@@ -178,9 +178,9 @@ impl Native {
             sink.stage.rows.restate(&doubt, at.source)?;
         }
         let op = record[Op].optional(|cell| {
-            cell.text("op")?
-                .parse::<crate::Op>()
-                .map_err(|_| Fault::from("the op is not C, U or D, nor created, updated or deleted"))
+            cell.text("op")?.parse::<crate::Op>().map_err(|_| {
+                Fault::from("the op is not C, U or D, nor created, updated or deleted")
+            })
         })?;
         (self.has_values, self.has_ops, self.has_accounts) =
             (self.has_values || has_values, self.has_ops || op.is_some(), true);

@@ -9,28 +9,26 @@ use crate::schema::account::{AccountRecord, Blank, Origin, State};
 use crate::schema::changeset::AccountBefore;
 use crate::schema::wire::Word;
 use crate::schema::{ACCOUNT_CHANGES, GAP, HISTORY, doubt};
+use crate::write::dialect::{Guess, Outline, Shift};
 use crate::write::effects::Action;
 use crate::write::row::{Class, Kind, Moment, Row, Source};
 use crate::{Error, Field, Fields, Op, Result};
 
 const CODE: usize = Field::Code as usize;
 
-/// Whether a field was other than zero before and after a step, if the step wrote it.
-type Shift = Option<(bool, bool)>;
-
 /// What a block showed besides values.
 #[derive(Default)]
 struct Signs {
     /// The dump says that the account was absent.
     born: bool,
-    /// cryo's rows look like a new account. A value known before overrules them.
+    /// The source's dialect takes its rows for a new account. A value known before overrules them.
     seems_born: bool,
     wiped: bool,
     /// From the first mark that bears on it: whether slots never shown were always zero.
     blank: Option<bool>,
     given_op: Option<(Op, Source)>,
-    /// For each field, the value that its latest row took to zero.
-    zeroed_from: [Option<Word>; 3],
+    /// For each field, the value before of its latest row.
+    last_from: [Option<Word>; 3],
 }
 
 struct AccountRun {
@@ -88,7 +86,7 @@ impl Fold<'_, '_> {
         moment: Moment,
         tracked: Fields,
     ) -> Result<()> {
-        let (mut wipe, mut zero_nonce, mut code_appears) = (false, false, false);
+        let (mut wipe, mut own_mark) = (false, None);
         let (first_mark, mut evidence) = (run.next_mark, Evidence::default());
         while let Some(mark) =
             self.marks.all.get(run.next_mark).filter(|mark| mark.moment == moment)
@@ -96,7 +94,7 @@ impl Fold<'_, '_> {
             let born = mark.kind == Kind::Born;
             signs.born |= born && !signs.wiped;
             wipe |= mark.kind == Kind::Wipe;
-            zero_nonce |= mark.kind == Kind::ZeroNonce;
+            own_mark = own_mark.or(Some(mark.kind).filter(|kind| *kind == Kind::Vacant));
             if mark.kind.blanks_slots() {
                 signs.blank.get_or_insert(born);
             }
@@ -109,8 +107,9 @@ impl Fold<'_, '_> {
             match (row.kind, row.kind.field()) {
                 (_, Some(field)) => {
                     let cell = &mut run.cells[field as usize];
-                    if self.rules.has_unnamed_cryo {
-                        self.refuse_geth_zeros(row, &mut signs.zeroed_from[field as usize])?;
+                    let earlier = std::mem::replace(&mut signs.last_from[field as usize], row.from);
+                    if let Some(earlier) = earlier.filter(|_| row.from != cell.value) {
+                        self.check_return(row, cell, &earlier)?;
                     }
                     evidence.add_row(row, field, cell, &mut self.past);
                     cell.write(row.from.as_ref(), &row.to);
@@ -118,7 +117,7 @@ impl Fold<'_, '_> {
                         Some((is_live(&row.from) == Some(true), !row.to.is_zero()));
                 }
                 (Kind::Op, _) => signs.given_op = Some((row.op(), row.at.source)),
-                _ => code_appears = true,
+                (hint, _) => _ = own_mark.get_or_insert(hint),
             }
             self.rows.advance()?;
         }
@@ -130,34 +129,25 @@ impl Fold<'_, '_> {
                 run.cells[field as usize].set(&Word::ZERO);
             }
         }
-        let [balance, nonce, _] = shifts;
-        let nonce_leaves_zero = nonce == Some((false, true));
-        let seems_born = if tracked.contains(Field::Code) {
-            zero_nonce || code_appears && nonce_leaves_zero
-        } else {
-            // Only the balance can tell an account that came from one that went. A balance from
-            // zero to zero is written for nothing but those.
-            wipe |= zero_nonce && balance == Some((true, false));
-            zero_nonce && balance == Some((false, true))
-                || nonce_leaves_zero && balance == Some((false, false))
-        };
-        signs.seems_born |= seems_born && !wipe && !signs.wiped;
+        if matches!(shifts[Field::Nonce as usize], Some((false, _))) {
+            let guess = self.dialect.guess(Outline::new(shifts, own_mark, tracked));
+            wipe |= guess == Some(Guess::Destroyed);
+            signs.seems_born |= guess == Some(Guess::Born) && !wipe && !signs.wiped;
+        }
         signs.wiped |= wipe;
         self.weigh_step(&evidence, first_mark..run.next_mark, &run.cells, moment)
     }
 
-    /// cryo's `geth_*` datasets write an unchanged value as zero, so it seems to come back.
-    fn refuse_geth_zeros(&self, row: &Row, zeroed_from: &mut Option<Word>) -> Result<()> {
-        if row.from.is_some() && *zeroed_from == row.from {
-            let cause = format!(
-                "a value of {:#x} falls to zero and is back in the same block: {}",
-                self.address,
-                crate::write::row::GETH_DIFFS
-            );
-            return Err(Error::input((self.rows.describe)(row.at.source), cause));
-        }
-        *zeroed_from = row.from.filter(|from| !from.is_zero() && row.to.is_zero());
-        Ok(())
+    #[cold]
+    fn check_return(&self, row: &Row, cell: &Cell, earlier: &Word) -> Result<()> {
+        let refusal = row
+            .from
+            .zip(cell.value)
+            .and_then(|(found, known)| self.dialect.refuse_return(earlier, &known, &found));
+        let Some(why) = refusal else { return Ok(()) };
+        let cause =
+            format!("a value of {:#x} changes and is back in the same block: {why}", self.address);
+        Err(Error::input((self.rows.describe)(row.at.source), cause))
     }
 
     #[inline]

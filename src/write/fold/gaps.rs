@@ -7,7 +7,7 @@ use crate::schema::gap::{self, GapKey};
 use crate::schema::wire::{self, Word};
 use crate::schema::{GAP, HISTORY, entry};
 use crate::write::effects::Action;
-use crate::{Error, Field, Gap, Result, Seek, Subject};
+use crate::{Field, Gap, Result, Seek, Subject};
 
 impl Fold<'_, '_> {
     /// `known_since` bounds the doubt where the cell has had no event at all.
@@ -22,21 +22,6 @@ impl Fold<'_, '_> {
     ) -> Result<()> {
         let Some(mismatch @ Mismatch { known, found, .. }) = cell.mismatch else { return Ok(()) };
         let since = self.reach(subject, field, cell, &mismatch, block)?.max(known_since).min(block);
-        let crosses =
-            |hole: &&std::ops::RangeInclusive<u32>| since < *hole.start() && *hole.end() < block;
-        if field == Field::Nonce
-            && let Some(hole) = self.rules.unproven.iter().find(crosses)
-        {
-            let detail = format!(
-                ": no file has rows for them, and the nonce of {:#x} jumps across them",
-                subject.address
-            );
-            return Err(Error::MissingBlocks {
-                first: (*hole.start()).into(),
-                last: (*hole.end()).into(),
-                detail,
-            });
-        }
         let (known, found) = (wire::u256_of(&known), wire::u256_of(&found));
         let gap = Gap {
             address: subject.address,
@@ -47,6 +32,7 @@ impl Fold<'_, '_> {
             known,
             found,
         };
+        self.dialect.check_gap(&gap)?;
         let key = GapKey::new(subject, field, block);
         self.effects
             .push(Action::Put(Order::Anywhere), GAP, key.bytes(), |out| gap::encode(&gap, out));

@@ -12,8 +12,6 @@ mod ledger;
 mod marks;
 mod slots;
 
-use std::ops::RangeInclusive;
-
 use alloy_primitives::Address;
 
 use self::doubts::Past;
@@ -21,6 +19,7 @@ use self::entries::NewEntries;
 use self::ledger::Ledger;
 use self::marks::Marks;
 use self::slots::SlotActivity;
+use super::dialect::Dialect;
 use super::effects::{Action, Effects};
 use super::row::Rows;
 use crate::chain::Chain;
@@ -31,7 +30,7 @@ use crate::schema::meta::Totals;
 use crate::{Cursor, Field, Fields, Gap, Result};
 
 /// What the fold must know about the load as a whole.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub(crate) struct Rules {
     pub has_base: bool,
     /// The block of a base state among these rows.
@@ -43,10 +42,6 @@ pub(crate) struct Rules {
     pub first_in_doubt: u32,
     pub is_pruned: bool,
     pub chain: &'static Chain,
-    /// Blocks that no file vouches for. They pass as empty unless a nonce jumps across them.
-    pub unproven: Vec<RangeInclusive<u32>>,
-    /// Some rows are cryo's, from files whose names no longer say which dataset they are.
-    pub has_unnamed_cryo: bool,
 }
 
 /// What the rows came to.
@@ -69,6 +64,7 @@ pub(crate) struct Fold<'a, 't> {
     /// The index before these rows.
     old: Cursor<'t>,
     rules: &'a Rules,
+    dialect: &'a dyn Dialect,
     /// Appending is for an index that starts empty.
     order: Order,
     effects: Effects,
@@ -89,6 +85,7 @@ impl<'a, 't> Fold<'a, 't> {
         rows: Rows<'a>,
         old: Cursor<'t>,
         rules: &'a Rules,
+        dialect: &'a dyn Dialect,
         drain_at: usize,
         drain: Drain<'a>,
     ) -> Result<Tally> {
@@ -98,6 +95,7 @@ impl<'a, 't> Fold<'a, 't> {
             rows,
             old,
             rules,
+            dialect,
             effects: Effects::default(),
             drain,
             drain_at,
