@@ -3,12 +3,11 @@
 use std::ops::RangeInclusive;
 
 use super::senders::{self, CodeSeen, Party};
-use super::sink::LAST_STEP;
 use crate::Result;
 use crate::chain::Chain;
 use crate::schema::wire::{self, Put, Take};
 use crate::sort::{SortWriter, Sorted};
-use crate::write::row::{At, Kind, Moment, RowWriter, Source};
+use crate::write::row::{At, Kind, LAST_STEP, Moment, RowWriter, Source};
 
 /// A transaction raises far fewer nonces. Past this many, its accounts are judged in parts.
 const MOST_PARTIES: usize = 1 << 16;

@@ -21,13 +21,13 @@ mod ingest;
 mod input;
 mod labels;
 mod name;
+mod object;
 mod sampling;
 mod senders;
 mod sink;
 mod state;
 mod table;
 pub(crate) mod trace;
-mod unread;
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;

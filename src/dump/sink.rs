@@ -15,9 +15,6 @@ use crate::chain::Chain;
 use crate::write::row::{At, Moment, Source};
 use crate::{Fields, Progress};
 
-/// The step of values that are given for the end of a block.
-pub(crate) const LAST_STEP: u32 = u32::MAX;
-
 /// A place in a file.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) enum Position {

@@ -12,6 +12,10 @@ use crate::sort::{Merge, SortWriter};
 use crate::types::is_contract;
 use crate::{Error, Field, Fields, Op, Result};
 
+/// The step of values that are given for the end of a block.
+#[cfg(feature = "dump")]
+pub(crate) const LAST_STEP: u32 = u32::MAX;
+
 /// A block, and a step within it: a transaction's index, or any other rising number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Moment {

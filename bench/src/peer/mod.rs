@@ -90,3 +90,9 @@ pub fn block_checksum(answers: Vec<Option<u32>>) -> u64 {
 pub fn account_digest(balance: U256, nonce: u64, code_hash: &[u8]) -> u64 {
     balance.as_limbs()[0] ^ balance.as_limbs()[1] ^ nonce << 32 ^ u64::from(code_hash[0])
 }
+
+/// Addresses drawn by activity, each with any block.
+pub fn draw_queries(histories: &Histories, head: u32, count: usize) -> Vec<Query> {
+    let mut rng = fastrand::Rng::with_seed(head.into());
+    (0..count).map(|_| (histories.0[rng.usize(..histories.0.len())].0, rng.u32(..=head))).collect()
+}

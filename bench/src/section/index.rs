@@ -12,7 +12,7 @@ use crate::peer::flat::Flat;
 use crate::peer::mdbx::Mdbx;
 use crate::peer::ours::Ours;
 use crate::peer::sqlite::Sqlite;
-use crate::peer::{Histories, Query};
+use crate::peer::{Histories, draw_queries};
 use crate::report::{Figure, Report};
 use crate::tool::{self, MB};
 
@@ -26,12 +26,6 @@ fn share_seen_once(blocks: &[Changes]) -> f64 {
         .flat_map(|block| &block.accounts)
         .for_each(|change| *counts.entry(change.id).or_default() += 1);
     counts.values().filter(|count| **count == 1).count() as f64 / counts.len() as f64
-}
-
-/// Addresses drawn by activity, each with any block.
-pub fn draw_queries(histories: &Histories, head: u32, count: usize) -> Vec<Query> {
-    let mut rng = fastrand::Rng::with_seed(head.into());
-    (0..count).map(|_| (histories.0[rng.usize(..histories.0.len())].0, rng.u32(..=head))).collect()
 }
 
 pub fn run(options: &Options, shape: Shape, dir: &Path, report: &mut Report) -> Result<()> {

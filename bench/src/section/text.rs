@@ -5,11 +5,10 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::index::draw_queries;
 use crate::Options;
 use crate::chain::{Chain, Changes, Shape, parquet, text};
-use crate::peer::Histories;
 use crate::peer::ours::Ours;
+use crate::peer::{Histories, draw_queries};
 use crate::report::{Figure, Report, agree};
 use crate::tool::{self, MB};
 

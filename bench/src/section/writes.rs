@@ -7,12 +7,11 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 
-use super::index::draw_queries;
 use crate::Options;
 use crate::chain::{Chain, Changes, parquet};
 use crate::peer::mdbx::{Mdbx, Prepared};
 use crate::peer::ours::Ours;
-use crate::peer::{Contender, Histories, Query};
+use crate::peer::{Contender, Histories, Query, draw_queries};
 use crate::report::{Figure, Report, agree, percentile};
 use crate::tool::{self, MB};
 

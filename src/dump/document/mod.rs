@@ -1,24 +1,20 @@
 //! JSON of any shape: works out what each object is from its members.
 
-mod object;
-mod request;
-mod slots;
 mod state;
 
 use serde_json::Value;
 
-use self::object::Member;
-pub(super) use self::object::{Nested, Object};
 pub(super) use self::state::find_block_of_state;
 use super::cell::excerpt;
 use super::coverage::{Cover, Extent};
 use super::input::Stream;
 use super::input::json::Json;
+use super::object::{Member, Nested, Object};
 use super::sink::{Position, Role, Sink};
 use super::state::StateDump;
+use super::table::unread::Unread;
 use super::table::{Column, Table, ValueType};
 use super::trace::Trace;
-use super::unread::Unread;
 use super::{Fault, Format, Reading};
 use crate::{Field, Fields};
 

@@ -1,10 +1,10 @@
 //! The parts of a document that are a whole state.
 
-use super::object::Member;
-use super::{Document, Object};
+use super::Document;
 use crate::dump::Reading;
 use crate::dump::input::Stream;
 use crate::dump::input::json::Json;
+use crate::dump::object::{Member, Object};
 use crate::dump::state::{StateDump, block_of_state};
 use crate::dump::table::Column;
 

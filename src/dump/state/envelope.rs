@@ -3,7 +3,7 @@
 use super::StateDump;
 use crate::dump::Reading;
 use crate::dump::cell::Cell;
-use crate::dump::document::{Nested, Object};
+use crate::dump::object::{Nested, Object};
 use crate::dump::sink::Sink;
 use crate::dump::table::Column;
 use crate::json::Members;

@@ -10,13 +10,13 @@ pub(super) use self::envelope::{NO_BLOCK, block_of_state};
 use self::proof::Proof;
 use super::Reading;
 use super::cell::Cell;
-use super::document::{Nested, Object};
-use super::sink::{Base, LAST_STEP, Role, Sink};
+use super::object::{Nested, Object};
+use super::sink::{Base, Role, Sink};
 use super::table::Column;
-use super::unread::Unread;
+use super::table::unread::Unread;
 use crate::schema::wire::{self, Word};
 use crate::trie::AccountLeaf;
-use crate::write::row::{Kind, code_word};
+use crate::write::row::{Kind, LAST_STEP, code_word};
 
 pub(super) struct StateDump<'a> {
     block: u32,

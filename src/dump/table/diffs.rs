@@ -10,11 +10,11 @@ use crate::dump::hidden::Part;
 use crate::dump::name::chain_of;
 use crate::dump::sampling::Sample;
 use crate::dump::senders::CodeSeen;
-use crate::dump::sink::{LAST_STEP, Sink};
+use crate::dump::sink::Sink;
 use crate::dump::{Format, Reading};
 use crate::schema::wire::{self, Word};
 use crate::types::is_contract;
-use crate::write::row::{At, Kind, Moment, Trust};
+use crate::write::row::{At, Kind, LAST_STEP, Moment, Trust};
 use crate::{Field, Fields};
 
 /// The step of a row without a transaction index.

@@ -4,6 +4,7 @@ use std::fs::File;
 
 use parquet::basic::Type;
 
+use super::unread::Unread;
 use super::{Column, Columns, Diffs, Record, Table, ValueType};
 use crate::Fields;
 use crate::dump::Reading;
@@ -14,7 +15,6 @@ use crate::dump::input::Stream;
 use crate::dump::input::csv::Csv;
 use crate::dump::input::parquet::{ColumnInfo, ParquetFile};
 use crate::dump::sink::{Position, Sink};
-use crate::dump::unread::Unread;
 
 /// The columns among `names`, each with its place.
 fn known_columns<'n>(

@@ -4,6 +4,7 @@ mod column;
 mod diffs;
 mod files;
 pub(super) mod native;
+pub(super) mod unread;
 
 use alloy_trie::EMPTY_ROOT_HASH;
 pub(super) use column::{Column, Columns, Record, given_twice, normalised};

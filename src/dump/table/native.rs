@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::{Column, Record, header_row};
 use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
-use crate::dump::sink::{Base, LAST_STEP, Role, Sink};
+use crate::dump::sink::{Base, Role, Sink};
 use crate::dump::{Fault, Format, Reading};
 use crate::schema::wire::Word;
 use crate::types::Cause;
-use crate::write::row::{At, Kind, Trust, op_word};
+use crate::write::row::{At, Kind, LAST_STEP, Trust, op_word};
 use crate::{Doubt, Field, Fields, Op};
 
 /// The value of `blockseek` in the last line of an export, which shows it to be whole.

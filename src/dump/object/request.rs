@@ -29,7 +29,7 @@ impl Object {
     }
 
     /// A trace that was told to leave changes out looks like one in which they did not happen.
-    pub(super) fn refuse_disabled_fields(&self) -> Reading<()> {
+    pub fn refuse_disabled_fields(&self) -> Reading<()> {
         let params = self.params()?;
         // geth reads these names in any letter case.
         let members = |value: &Value, wanted: &str| -> Vec<Value> {

@@ -1,16 +1,16 @@
 //! Columns and keys that mean nothing here. A mistyped one would leave a value unchanged.
 
-use super::Reading;
-use super::cell::excerpt;
-use super::sink::Sink;
-use super::table::{Column, normalised};
+use super::column::{Column, normalised};
+use crate::dump::Reading;
+use crate::dump::cell::excerpt;
+use crate::dump::sink::Sink;
 
 /// Further names are not told apart.
-pub(super) const MOST_NAMED: usize = 10;
+pub(in crate::dump) const MOST_NAMED: usize = 10;
 
 /// Whether the native dump reads this column.
 #[inline]
-pub(super) fn is_native(column: Column) -> bool {
+pub(in crate::dump) fn is_native(column: Column) -> bool {
     use Column::*;
     matches!(column, Block | BlockNumber | Step | Address | Op | Deleted | ChainId | Blockseek)
         || matches!(column, Balance | Nonce | Code | Slot | Value | UnlistedSlots | Uncertain)
@@ -20,7 +20,7 @@ pub(super) fn is_native(column: Column) -> bool {
 
 /// The names that one file had.
 #[derive(Default)]
-pub(super) struct Unread(Vec<Vec<u8>>);
+pub(in crate::dump) struct Unread(Vec<Vec<u8>>);
 
 impl Unread {
     fn add(&mut self, name: &[u8]) {

@@ -1,20 +1,23 @@
 //! The members of one JSON object that mean something.
 
+mod request;
+mod slots;
+
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::slots::SlotSpool;
+use self::slots::SlotSpool;
 use crate::Field;
 use crate::dump::cell::Cell;
+use crate::dump::table::unread::{self, MOST_NAMED};
 use crate::dump::table::{Column, Columns, Record, given_twice, normalised};
-use crate::dump::unread::{self, MOST_NAMED};
 use crate::dump::{MAX_VALUE_SIZE, Reading};
 use crate::json::Members;
 use crate::schema::wire::Word;
 
 /// A member that is kept whole, to be parsed once the object's kind is known.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::dump) enum Nested {
+pub(super) enum Nested {
     Error,
     Request,
     Params,
@@ -96,30 +99,30 @@ impl Member {
 }
 
 #[derive(Default)]
-pub(in crate::dump) struct Object {
+pub(super) struct Object {
     text: Vec<u8>,
     cells: Vec<(Column, Range<usize>)>,
     nested: Vec<(Nested, Range<usize>)>,
     /// The names that a native line would not have.
     unread: Vec<Range<usize>>,
     pub columns: Columns,
-    pub(super) slots: SlotSpool,
+    slots: SlotSpool,
     /// Slots without `0x` are hex, as in a genesis or a geth dump, and not decimal.
-    pub(super) has_hex_slots: bool,
+    pub has_hex_slots: bool,
     /// It had a `result` or `response` that was an object.
-    pub(super) is_wrapped: bool,
+    pub is_wrapped: bool,
     /// It had one that was a list.
-    pub(super) has_list: bool,
+    pub has_list: bool,
     /// It had one that was neither.
-    pub(super) lacks_result: bool,
-    pub(super) has_accounts: bool,
+    pub lacks_result: bool,
+    pub has_accounts: bool,
     /// A buffer for member names.
-    pub(super) key: Vec<u8>,
+    pub key: Vec<u8>,
 }
 
 impl Object {
     #[inline]
-    pub(super) fn clear(&mut self) {
+    pub fn clear(&mut self) {
         self.text.clear();
         self.cells.clear();
         self.nested.clear();
@@ -147,7 +150,7 @@ impl Object {
     }
 
     #[inline]
-    pub(super) fn keep_cell(&mut self, column: Column, name: &[u8], value: &[u8]) -> Reading<()> {
+    pub fn keep_cell(&mut self, column: Column, name: &[u8], value: &[u8]) -> Reading<()> {
         self.columns.add(column, name)?;
         if column != Column::Lossy {
             let place = self.keep(value)?;
@@ -156,7 +159,7 @@ impl Object {
         Ok(())
     }
 
-    pub(super) fn keep_nested(&mut self, nested: Nested, name: &[u8], value: &[u8]) -> Reading<()> {
+    pub fn keep_nested(&mut self, nested: Nested, name: &[u8], value: &[u8]) -> Reading<()> {
         if self.nested(nested).is_some() {
             return Err(given_twice(name));
         }
@@ -166,7 +169,7 @@ impl Object {
     }
 
     #[inline]
-    pub(super) fn keep_unread_key(&mut self, name: &[u8]) {
+    pub fn keep_unread_key(&mut self, name: &[u8]) {
         // Some will turn out to be harmless, so more are kept than a warning names.
         if self.unread.len() < 4 * MOST_NAMED {
             self.text.extend_from_slice(name);
@@ -179,7 +182,7 @@ impl Object {
     }
 
     /// Whether it has an address, and besides at most the slots that were read.
-    pub(super) fn is_bare_address(&self) -> bool {
+    pub fn is_bare_address(&self) -> bool {
         matches!(self.cells[..], [(Column::Address, _)])
             && !self.has_slots()
             && self.unread_keys().all(|name| normalised(name, &mut [0; 32]) == b"storagereads")
@@ -192,7 +195,7 @@ impl Object {
             .map(|(_, place)| &self.text[place.clone()])
     }
 
-    pub(super) fn nested_count(&self) -> usize {
+    pub fn nested_count(&self) -> usize {
         self.nested.len()
     }
 
@@ -206,7 +209,7 @@ impl Object {
     }
 
     /// The values in a native line's `before_storage`.
-    pub(super) fn slots_before(&self) -> Reading<HashMap<Word, Word>> {
+    pub fn slots_before(&self) -> Reading<HashMap<Word, Word>> {
         let Some(json) = self.nested(Nested::BeforeStorage) else { return Ok(HashMap::new()) };
         let slots = serde_json::from_slice::<Members<'_>>(json)?.0.into_iter();
         slots

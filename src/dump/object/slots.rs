@@ -45,7 +45,7 @@ impl SlotSpool {
 }
 
 impl Object {
-    pub(super) fn read_slots(&mut self, json: &mut Json<'_>, spill_dir: &Path) -> Reading<()> {
+    pub fn read_slots(&mut self, json: &mut Json<'_>, spill_dir: &Path) -> Reading<()> {
         if json.peek()? == Some(b'n') {
             return json.skip_value(false);
         }
