@@ -206,9 +206,12 @@ impl Fold<'_, '_> {
             && !evidence.shown.contains(Field::Code)
             && was_zero(Field::Nonce)
             && was_zero(Field::Code)
-            && let Some(since) = self.last_deletion(block)?
         {
-            self.doubt_all_but(evidence.shown, since, cells, block)?;
+            // Pruning may have taken the deletion. A balance alone is then likelier a withdrawal.
+            let forgotten = (self.rules.is_pruned && nonce.is_some()).then_some(self.rules.oldest);
+            if let Some(since) = self.last_deletion(block)?.or(forgotten) {
+                self.doubt_all_but(evidence.shown, since, cells, block)?;
+            }
         }
         Ok(())
     }

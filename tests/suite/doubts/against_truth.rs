@@ -93,11 +93,14 @@ proptest! {
     #[test]
     fn a_betrayed_lie_is_never_certain(blocks in truth::blocks(), formats in formats(), has_base: bool, cut: usize, edge: usize) {
         let scratch = Scratch::new();
-        let (story, db) = (liar::write(&scratch, &blocks, &formats, true, has_base), scratch.db());
+        let (mut story, db) = (liar::write(&scratch, &blocks, &formats, true, has_base), scratch.db());
         let cut = cut % blocks.len() + 1;
         load(&db, &story, 0..cut, has_base);
         db.prune((edge % (2 * cut)).saturating_sub(cut - 1) as u64).unwrap();
         load(&db, &story, cut - 1..blocks.len(), has_base);
+        if db.snapshot().unwrap().status().unwrap().pruned {
+            story.unbetrayed.append(&mut story.betrayed_by_balance);
+        }
         assert_never_wrong(&db, &story);
 
         let (copy, log) = (scratch.named_db("copy"), scratch.path("log"));

@@ -39,8 +39,11 @@ pub struct Story {
     pub genesis: PathBuf,
     /// Contracts lied about, whose later traces do not give the lie away.
     pub unbetrayed: BTreeSet<Address>,
+    /// Those whose false deletion only a balance gives away.
+    pub betrayed_by_balance: BTreeSet<Address>,
 }
 
+#[derive(Default)]
 struct Tracer {
     lies: bool,
     has_base: bool,
@@ -48,6 +51,7 @@ struct Tracer {
     /// Contracts of which the index has been shown code or storage.
     known: BTreeSet<Address>,
     unbetrayed: BTreeSet<Address>,
+    betrayed_by_balance: BTreeSet<Address>,
 }
 
 impl Tracer {
@@ -92,6 +96,7 @@ impl Tracer {
             None => false,
         };
         if is_betrayed && self.standing.remove(&at).is_some() {
+            self.betrayed_by_balance.extend((!shows_code && !shows_slots).then_some(at));
             // Of a contract that it never saw alive, an index can miss no end.
             self.unbetrayed.extend((!self.has_base && !self.known.contains(&at)).then_some(at));
         }
@@ -204,8 +209,7 @@ pub fn write(
     let alloc =
         alloc.map(|(at, account)| (at.to_string(), side(account, &Account::default(), true)));
     let genesis = json!({"config": {"chainId": chain_id}, "alloc": Map::from_iter(alloc)});
-    let (standing, known, unbetrayed) = Default::default();
-    let mut tracer = Tracer { lies, has_base, standing, known, unbetrayed };
+    let mut tracer = Tracer { lies, has_base, ..Tracer::default() };
     let (mut states, mut files) = (vec![state.clone()], Vec::new());
     for (transactions, block) in blocks.iter().zip(1..) {
         let (format, mut told) = (formats[block % formats.len()], Vec::new());
@@ -227,5 +231,6 @@ pub fn write(
     }
     tracer.unbetrayed.extend(tracer.standing.keys());
     let genesis = scratch.write("genesis.json", genesis.to_string());
-    Story { states, files, genesis, unbetrayed: tracer.unbetrayed }
+    let Tracer { unbetrayed, betrayed_by_balance, .. } = tracer;
+    Story { states, files, genesis, unbetrayed, betrayed_by_balance }
 }
