@@ -47,6 +47,8 @@ mod database;
 #[cfg(feature = "dump")]
 pub mod dump;
 mod error;
+#[cfg(feature = "dump")]
+mod export;
 mod json;
 #[allow(unsafe_code)]
 mod kv;

@@ -15,7 +15,6 @@ pub(crate) mod cell;
 mod coverage;
 mod dialect;
 mod document;
-mod export;
 mod hidden;
 mod ingest;
 mod input;
@@ -32,7 +31,7 @@ pub(crate) mod trace;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
-pub use export::{Export, ExportFormat, Exported};
+pub use crate::export::{Export, ExportFormat, Exported};
 pub use labels::{LabelOptions, LoadedLabels};
 
 use crate::Error;

@@ -10,11 +10,11 @@ use crate::Fields;
 use crate::dump::Reading;
 use crate::dump::cell::Cell;
 use crate::dump::coverage::Extent;
-use crate::dump::export::PARQUET_MARK;
 use crate::dump::input::Stream;
 use crate::dump::input::csv::Csv;
 use crate::dump::input::parquet::{ColumnInfo, ParquetFile};
 use crate::dump::sink::{Position, Sink};
+use crate::export::terms::PARQUET_MARK;
 
 /// The columns among `names`, each with its place.
 fn known_columns<'n>(

@@ -3,7 +3,7 @@
 mod column;
 mod diffs;
 mod files;
-pub(super) mod native;
+mod native;
 pub(super) mod unread;
 
 use alloy_trie::EMPTY_ROOT_HASH;

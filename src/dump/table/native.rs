@@ -2,75 +2,15 @@
 
 use std::ops::RangeInclusive;
 
-use serde::{Deserialize, Serialize};
-
 use super::{Column, Record, header_row};
 use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
 use crate::dump::sink::{Base, Role, Sink};
 use crate::dump::{Fault, Format, Reading};
+use crate::export::terms::{END_MARK, Preamble, StatedDoubt, ZERO_ALWAYS, ZERO_SINCE};
 use crate::schema::wire::Word;
-use crate::types::Cause;
 use crate::write::row::{At, Kind, LAST_STEP, Trust, op_word};
-use crate::{Doubt, Field, Fields, Op};
-
-/// The value of `blockseek` in the last line of an export, which shows it to be whole.
-pub(in crate::dump) const END_MARK: &str = "end";
-/// Values of `unlisted_slots`.
-pub(in crate::dump) const ZERO_SINCE: &str = "zero";
-pub(in crate::dump) const ZERO_ALWAYS: &str = "always zero";
-
-/// The value of `blockseek` in the first line of an export.
-#[derive(Serialize, Deserialize)]
-pub(in crate::dump) struct Preamble {
-    pub first_block: u32,
-    pub head: u32,
-    /// The lines of the first block are the whole state.
-    pub base_state: bool,
-    pub tracks: Vec<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub chain_id: Option<u64>,
-    /// Older blocks are to be pruned.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub oldest_block: Option<u32>,
-    /// Lines give every doubt, so none is to be inferred.
-    #[serde(default)]
-    pub lists_doubts: bool,
-}
-
-/// The value of `doubt`, on a line with the address and the block that raised it.
-#[derive(Serialize, Deserialize)]
-pub(in crate::dump) struct StatedDoubt {
-    field: String,
-    since: u32,
-    until: Option<u32>,
-    cause: String,
-}
-
-impl StatedDoubt {
-    pub fn of(doubt: &Doubt) -> Self {
-        Self {
-            field: doubt.field.name().into(),
-            since: doubt.since as u32,
-            until: doubt.until.map(|until| until as u32),
-            cause: doubt.cause().into(),
-        }
-    }
-
-    fn read(&self, at: &At, blocks: RangeInclusive<u32>) -> Option<Doubt> {
-        let (block, since, until) = (at.moment.block, self.since, self.until);
-        let is_in_order = since <= block
-            && until.is_none_or(|until| until >= block && until > since && blocks.contains(&until));
-        is_in_order.then_some(Doubt {
-            address: at.address,
-            field: Field::ALL.into_iter().find(|field| field.name() == self.field)?,
-            block: block.into(),
-            since: since.into(),
-            until: until.map(u64::from),
-            cause: Cause::ALL.iter().find(|(_, name, _)| *name == self.cause)?.0,
-        })
-    }
-}
+use crate::{Field, Fields, Op};
 
 pub(in crate::dump) struct Native {
     preamble: Option<Preamble>,
@@ -172,7 +112,7 @@ impl Native {
         if let Some(text) = record[Doubt].optional(|cell| cell.text("doubt"))? {
             let blocks = listing.map(|stated| stated.first_block..=stated.head);
             let blocks = blocks.ok_or("only an export can state a `doubt`")?;
-            let doubt = serde_json::from_str::<StatedDoubt>(text)?.read(&at, blocks);
+            let doubt = serde_json::from_str::<StatedDoubt>(text)?.read(at.address, block, blocks);
             let doubt =
                 doubt.ok_or("the doubt has an unknown field or cause, or blocks out of order")?;
             sink.stage.rows.restate(&doubt, at.source)?;

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::io::{self, Write};
 
 use super::line::{Line, Lines, Scalar};
-use crate::dump::table::native::{END_MARK, Preamble};
+use super::terms::{END_MARK, Preamble};
 use crate::error::IoContext;
 use crate::schema::wire;
 use crate::{Field, Result};

@@ -3,6 +3,7 @@
 mod line;
 mod native;
 mod parquet;
+pub(crate) mod terms;
 mod text;
 
 use std::fs::{self, File};
@@ -12,9 +13,6 @@ use std::path::Path;
 use self::text::{CsvLines, JsonLines};
 use crate::error::IoContext;
 use crate::{Error, Result, Snapshot};
-
-/// A key in the metadata of exported Parquet.
-pub(super) const PARQUET_MARK: &str = "blockseek.export";
 
 /// What an export is written as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,8 +3,8 @@
 use alloy_primitives::Address;
 
 use super::line::{Line, Lines, Scalar, Shift};
+use super::terms::{Preamble, StatedDoubt, ZERO_ALWAYS, ZERO_SINCE};
 use super::text::WRITING;
-use crate::dump::table::native::{Preamble, StatedDoubt, ZERO_ALWAYS, ZERO_SINCE};
 use crate::error::IoContext;
 use crate::read::{AccountEntries, Scope, SlotEntries};
 use crate::schema::changeset::{AccountBefore, SlotBefore};

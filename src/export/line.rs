@@ -2,7 +2,7 @@
 
 use alloy_primitives::{Address, B256};
 
-use crate::dump::table::native::Preamble;
+use super::terms::Preamble;
 use crate::schema::wire::Word;
 use crate::{Fields, Header, Op, Result};
 

@@ -13,8 +13,9 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 
+use super::terms::PARQUET_MARK;
 use super::text::WRITING;
-use super::{Export, Exported, PARQUET_MARK};
+use super::{Export, Exported};
 use crate::error::IoContext;
 use crate::{Account, Address, Result, SlotValue, Snapshot};
 

@@ -1,0 +1,70 @@
+//! The words of an export that `ingest` must understand too.
+
+use std::ops::RangeInclusive;
+
+use alloy_primitives::Address;
+use serde::{Deserialize, Serialize};
+
+use crate::types::Cause;
+use crate::{Doubt, Field};
+
+/// A key in the metadata of exported Parquet.
+pub(crate) const PARQUET_MARK: &str = "blockseek.export";
+/// The value of `blockseek` in the last line of an export, which shows it to be whole.
+pub(crate) const END_MARK: &str = "end";
+/// Values of `unlisted_slots`.
+pub(crate) const ZERO_SINCE: &str = "zero";
+pub(crate) const ZERO_ALWAYS: &str = "always zero";
+
+/// The value of `blockseek` in the first line of an export.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Preamble {
+    pub first_block: u32,
+    pub head: u32,
+    /// The lines of the first block are the whole state.
+    pub base_state: bool,
+    pub tracks: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub chain_id: Option<u64>,
+    /// Older blocks are to be pruned.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub oldest_block: Option<u32>,
+    /// Lines give every doubt, so none is to be inferred.
+    #[serde(default)]
+    pub lists_doubts: bool,
+}
+
+/// The value of `doubt`, on a line with the address and the block that raised it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StatedDoubt {
+    field: String,
+    since: u32,
+    until: Option<u32>,
+    cause: String,
+}
+
+impl StatedDoubt {
+    pub fn of(doubt: &Doubt) -> Self {
+        Self {
+            field: doubt.field.name().into(),
+            since: doubt.since as u32,
+            until: doubt.until.map(|until| until as u32),
+            cause: doubt.cause().into(),
+        }
+    }
+
+    /// `None` unless it fits a line of `address` and `block`, in an export of `blocks`.
+    pub fn read(&self, address: Address, block: u32, blocks: RangeInclusive<u32>) -> Option<Doubt> {
+        let (since, until) = (self.since, self.until);
+        let is_in_order = since <= block
+            && until.is_none_or(|until| until >= block && until > since && blocks.contains(&until));
+        is_in_order.then_some(Doubt {
+            address,
+            field: Field::ALL.into_iter().find(|field| field.name() == self.field)?,
+            block: block.into(),
+            since: since.into(),
+            until: until.map(u64::from),
+            cause: Cause::ALL.iter().find(|(_, name, _)| *name == self.cause)?.0,
+        })
+    }
+}
