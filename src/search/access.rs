@@ -18,6 +18,10 @@ const MOST_RANGES: usize = 1 << 16;
 /// What stepping to a key costs, in the time it takes to copy one posting.
 pub(super) const KEY_COST: u64 = 6;
 
+pub(super) fn reading_cost(keys: u64, addresses: u64) -> u64 {
+    keys * KEY_COST + addresses
+}
+
 /// Asked between the steps of a search, which ends with the error that it gives.
 pub(super) type GoOn<'a> = &'a dyn Fn() -> Result<()>;
 
@@ -170,7 +174,7 @@ impl Access {
         let is_exact = self.for_each_key(txn, |cursor, first| {
             go_on()?;
             let count = cursor.duplicates()?;
-            cost += KEY_COST + count;
+            cost += reading_cost(1, count);
             let mut add =
                 |page| addresses(page).map(|page| found.extend(page.iter().map(Address::from)));
             match count {

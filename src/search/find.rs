@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 
 use super::access::{self, Access, GoOn, rank, sort_unique};
 use super::expr::Source;
-use super::plan::{LOOKUP_COST, Plan, Purpose, Strategy};
+use super::plan::{Plan, Purpose, Strategy, intersection_budget};
 use super::profile::Profile;
 use super::query::{KeyRange, Test};
 use super::{Expr, Query};
@@ -213,7 +213,7 @@ impl Snapshot {
     ) -> Result<(Vec<Address>, bool)> {
         let (mut found, mut is_exact) =
             accesses[0].0.read(&self.txn, u64::MAX, go_on)?.unwrap_or_default();
-        let budget = found.len() as u64 * LOOKUP_COST;
+        let budget = intersection_budget(found.len() as u64);
         for (access, _) in &accesses[1..] {
             let Some((posted, is_also_exact)) = access.read(&self.txn, budget, go_on)? else {
                 is_exact = false;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use super::access::{Access, KEY_COST, key_prefix};
+use super::access::{Access, KEY_COST, key_prefix, reading_cost};
 use super::query::{KeyRange, Test};
 use super::{Index, Query};
 use crate::schema::changeset::Chunk;
@@ -12,7 +12,12 @@ use crate::schema::{ACCOUNT_CHANGES, LABEL};
 use crate::{Result, Snapshot};
 
 /// What looking an address up costs, in the time it takes to copy one posting.
-pub(super) const LOOKUP_COST: u64 = 150;
+const LOOKUP_COST: u64 = 150;
+
+/// The most that reading another index may cost, to spare looking up so many candidates.
+pub(super) fn intersection_budget(candidates: u64) -> u64 {
+    candidates.saturating_mul(LOOKUP_COST)
+}
 /// An ordered walk wins unless an index leaves at most this many times the limit to sort.
 const WALK_ADVANTAGE: u64 = 50;
 
@@ -215,7 +220,7 @@ impl Snapshot {
         others: Vec<Candidate>,
         purpose: Purpose,
     ) -> Result<Vec<(Access, Option<u64>)>> {
-        let lookups = size.unwrap_or(0).saturating_mul(LOOKUP_COST);
+        let lookups = intersection_budget(size.unwrap_or(0));
         let mut chosen = vec![(first, size)];
         for other in others {
             let is_settled =
@@ -227,7 +232,7 @@ impl Snapshot {
                 .then(|| self.measure(&other, lookups / KEY_COST, lookups))
                 .transpose()?;
             let is_cheap =
-                |size: Size| size.is_whole && size.addresses + size.keys * KEY_COST <= lookups;
+                |size: Size| size.is_whole && reading_cost(size.keys, size.addresses) <= lookups;
             if size.is_none_or(is_cheap)
                 && let Candidate::Index(access) = other
             {

@@ -24,7 +24,7 @@ const HEADER: usize = 6;
 const LARGEST_BATCH: usize = 64 << 20;
 /// A batch that has grown to this is likely to fill, so it gets all its room at once.
 const LARGE: usize = 1 << 20;
-/// A record has a slot in the index, and another in the scratch space.
+/// A record's slot in the index. Its twin in the scratch space counts towards the sorted batch.
 const SLOT_COST: usize = size_of::<order::Slot>();
 /// The least that a merge reads from a run at a time.
 const SMALLEST_READ: usize = 8 << 10;
