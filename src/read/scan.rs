@@ -169,19 +169,20 @@ impl Snapshot {
     ) -> Result<impl Iterator<Item = Result<(B256, SlotValue)>> + '_> {
         let (mut records, mut cursor) = (self.txn.cursor(STORAGE)?, self.cursor());
         let mut next = records.at_or_after(address.as_slice())?;
-        let mut in_gaps = cursor
-            .slot_gaps_before(address, block)?
-            .into_iter()
-            .filter_map(|gap| gap.slot)
-            .peekable();
+        // No gap covers the head.
+        let is_past = self.head().is_some_and(|head| block <= head);
+        let mut in_gap = if is_past { cursor.next_slot_gap(address, None, block)? } else { None };
         Ok(until_error(move || {
             let record = next.filter(|(key, _)| key.starts_with(address.as_slice()));
             let recorded =
                 record.map(|(key, _)| slot::split_key(key).map(|(_, slot)| slot)).transpose()?;
-            let Some(slot) = recorded.into_iter().chain(in_gaps.peek().copied()).min() else {
+            let Some(slot) = recorded.into_iter().chain(in_gap.and_then(|gap| gap.slot)).min()
+            else {
                 return Ok(None);
             };
-            in_gaps.next_if_eq(&slot);
+            if in_gap.is_some_and(|gap| gap.slot == Some(slot)) {
+                in_gap = cursor.next_slot_gap(address, Some(slot), block)?;
+            }
             if recorded == Some(slot) {
                 next = records.next()?;
             }

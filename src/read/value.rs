@@ -89,12 +89,11 @@ impl<'t> Cursor<'t> {
                 }
             }
             // A gap can empty an account's last slot without a change that says it had one.
-            if !state.may_exist() {
-                state.live_slots = self
-                    .slot_gaps_before(address, block)?
-                    .iter()
-                    .filter(|gap| !gap.known.is_zero())
-                    .count() as u64;
+            let mut last = None;
+            while !state.may_exist()
+                && let Some(gap) = self.next_slot_gap(address, last, block)?
+            {
+                (state.live_slots, last) = ((!gap.known.is_zero()).into(), gap.slot);
             }
             if self.has_doubts() {
                 self.doubt_fields(address, block, &mut state, &mut uncertain)?;
@@ -161,19 +160,29 @@ impl<'t> Cursor<'t> {
         Ok(gap.filter(|gap| gap.since < block).map(|gap| gap.known.into()))
     }
 
-    /// The gaps that cover slots of `address` just before `block`, in slot order.
-    pub(super) fn slot_gaps_before(&mut self, address: Address, block: u64) -> Result<Vec<Gap>> {
-        let prefix = [address.as_slice(), &[Field::Storage as u8]].concat();
-        let (gaps, mut covering) = (self.table(GAP)?, Vec::new());
-        let mut next = gaps.at_or_after(&prefix)?;
-        while let Some((key, value)) = next.filter(|(key, _)| key.starts_with(&prefix)) {
-            covering.extend(
-                Some(gap::decode(key, value)?)
-                    .filter(|gap| gap.since < block && block <= gap.block),
-            );
-            next = gaps.next()?;
+    /// The gap of the first slot after `last` that one covers just before `block`.
+    /// It takes two seeks a slot, however many gaps each has.
+    pub(super) fn next_slot_gap(
+        &mut self,
+        address: Address,
+        mut last: Option<B256>,
+        block: u64,
+    ) -> Result<Option<Gap>> {
+        let any = GapKey::new(address.into(), Field::Storage, 0);
+        loop {
+            let beyond = last.map_or(any.prefix().to_vec(), |slot| {
+                [any.prefix(), slot.as_slice(), &[u8::MAX; 5]].concat()
+            });
+            let found = self.table(GAP)?.at_or_after(&beyond)?;
+            let Some((key, value)) = found.filter(|(key, _)| key.starts_with(any.prefix())) else {
+                return Ok(None);
+            };
+            last = gap::decode(key, value)?.slot;
+            let next = self.next_gap((address, last).into(), Field::Storage, block)?;
+            if next.is_some_and(|gap| gap.since < block) {
+                return Ok(next);
+            }
         }
-        Ok(covering)
     }
 
     /// The field's first gap at or after `block`.
