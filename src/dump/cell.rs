@@ -213,8 +213,6 @@ impl<'a> Cell<'a> {
             {
                 Ok(word)
             }
-            // Some writers store text without marking it as such.
-            Self::Binary(text) if text.len() == 66 => Self::Text(text).amount(what),
             _ => self.amount(what),
         }
     }

@@ -136,3 +136,25 @@ fn duckdb_reads_exported_parquet_exactly() {
     let shown = manual.split("```sql duckdb\n").nth(1).unwrap().split("```").next().unwrap();
     assert_mentions(duckdb(&scratch, shown), &[&hex(0xEE), &U256::MAX.to_string()]);
 }
+
+#[test]
+#[ignore = "needs DuckDB"]
+fn parquet_text_that_is_not_marked_as_such_is_read_as_text() {
+    let scratch = Scratch::new();
+    let files =
+        std::fs::read_dir(repository("testdata/chain")).unwrap().map(|file| file.unwrap().path());
+    let copies = files.filter(|path| path.to_string_lossy().contains("_diffs")).map(|path| {
+        let name = path.file_stem().unwrap().to_string_lossy();
+        let texts = if name.contains("nonce") { "address" } else { "address|slot|value$|string" };
+        format!(
+            "COPY (SELECT block_number::INT AS block_number, transaction_index::INT AS transaction_index, encode(COLUMNS('{texts}')){} FROM read_csv('{}', all_varchar = true)) TO '{name}.parquet';",
+            if name.contains("nonce") { ", from_value::INT AS from_value, to_value::INT AS to_value" } else { "" },
+            path.display(),
+        )
+    });
+    duckdb(&scratch, &(copies.collect::<String>() + "SELECT 1"));
+    let genesis = repository("testdata/chain/genesis.json");
+    scratch.shell(&format!("blockseek ingest db *.parquet --genesis {genesis:?}")).ok();
+    let expected = repository("testdata/expected.jsonl");
+    crate::support::answers::assert_matches(&scratch.db().snapshot().unwrap(), &expected, 100);
+}

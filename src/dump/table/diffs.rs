@@ -42,7 +42,7 @@ enum ByteOrder {
 
 pub(in crate::dump) struct Diffs {
     /// `None` until the first row tells.
-    field: Option<Field>,
+    pub field: Option<Field>,
     from: Column,
     to: Column,
     is_xatu: bool,
@@ -206,15 +206,7 @@ impl Diffs {
                 }
             }
             Field::Nonce => self.nonce_row(&at, from.number("nonce")?, to.number("nonce")?, sink),
-            Field::Code => match (record[Column::Address], from, to) {
-                // Where the address is unmarked text, so is the code.
-                (Cell::Binary([b'0', b'x', rest @ ..]), Cell::Binary(from), Cell::Binary(to))
-                    if rest.len() == 40 =>
-                {
-                    self.code_row(&at, Cell::Text(from), Cell::Text(to), sink)
-                }
-                _ => self.code_row(&at, from, to, sink),
-            },
+            Field::Code => self.code_row(&at, from, to, sink),
         }
     }
 
@@ -232,8 +224,7 @@ impl Diffs {
     #[inline]
     fn balance(&mut self, cell: Cell<'_>) -> Reading<Word> {
         let is_whole_word = match (self.to, cell) {
-            // A writer may store text without marking it so, or spell bytes in hex without `0x`.
-            (Column::ToString, Cell::Binary(text)) => return Cell::Text(text).amount("balance"),
+            // A writer may spell bytes in hex without `0x`.
             (Column::ToBinary, _) => return cell.word("balance"),
             (_, Cell::Binary(bytes)) => bytes.len() == 32,
             (_, Cell::Text(text)) => cell.is_bytes() && text.len() >= 64 || text.len() == 64,

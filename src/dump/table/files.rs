@@ -12,7 +12,7 @@ use crate::dump::cell::Cell;
 use crate::dump::coverage::Extent;
 use crate::dump::input::Stream;
 use crate::dump::input::csv::Csv;
-use crate::dump::input::parquet::{ColumnInfo, ParquetFile};
+use crate::dump::input::parquet::{ColumnBatch, ColumnInfo, ParquetFile};
 use crate::dump::sink::{Position, Sink};
 use crate::export::terms::PARQUET_MARK;
 
@@ -91,6 +91,37 @@ fn value_type(column: &ColumnInfo) -> ValueType {
     }
 }
 
+/// Tells the columns of bytes that hold text, by their name or by their first value.
+fn find_unmarked_text(
+    places: &[(Column, usize)],
+    batches: &mut [ColumnBatch],
+    rows: usize,
+    has_code_diffs: bool,
+) {
+    use Column::*;
+    let is_hex_of = |batch: &ColumnBatch, bytes: usize| match (0..rows)
+        .map(|row| batch.cell(row))
+        .find(|cell| !cell.is_null())
+    {
+        Some(Cell::Binary([b'0', b'x', digits @ ..])) => digits.len() == 2 * bytes,
+        _ => false,
+    };
+    let mut named = places.iter().map(|(column, _)| *column).zip(&*batches);
+    let has_text_address = named.any(|(column, batch)| column == Address && is_hex_of(batch, 20));
+    for ((column, _), batch) in places.iter().zip(batches) {
+        let is_text = match column {
+            FromString | ToString => true,
+            // Code may be any bytes, so it goes as the address does.
+            Address | Code | BeforeCode => has_text_address,
+            From | To if has_code_diffs => has_text_address,
+            _ => is_hex_of(batch, 32),
+        };
+        if is_text {
+            batch.take_as_text();
+        }
+    }
+}
+
 /// Reads every `parts`-th row group, starting with number `part`.
 pub(in crate::dump) fn read_parquet(
     file: File,
@@ -163,6 +194,7 @@ pub(in crate::dump) fn read_parquet(
                 .first()
                 .filter(|count| **count > 0 && counts.iter().all(|other| other == *count));
             let count = *count.ok_or("the file is truncated or damaged: a column lacks rows")?;
+            find_unmarked_text(&places, &mut batches, count, table.has_code_diffs());
             let mut record = Record::default();
             for row in 0..count {
                 for ((column, _), batch) in places.iter().zip(&batches) {

@@ -53,6 +53,10 @@ impl Table {
         ))
     }
 
+    pub fn has_code_diffs(&self) -> bool {
+        matches!(self, Self::Diffs(diffs) if diffs.field == Some(crate::Field::Code))
+    }
+
     /// Whether rows need this column, so that Parquet can leave the others undecoded.
     pub fn uses(&self, column: Column) -> bool {
         match self {

@@ -153,6 +153,13 @@ impl ColumnBatch {
         Ok(rows)
     }
 
+    /// Has bytes read as text, which not every writer marks as such.
+    pub fn take_as_text(&mut self) {
+        if self.meaning == Meaning::Plain {
+            self.meaning = Meaning::Text;
+        }
+    }
+
     #[inline]
     pub fn cell(&self, row: usize) -> Cell<'_> {
         let (place, meaning) = (self.places.get(row).copied().unwrap_or(row), self.meaning);
