@@ -6,8 +6,7 @@ use std::time::Duration;
 use alloy_primitives::{Address, B256, keccak256};
 use serde_json::{Value, json};
 
-use crate::dump::cell::Cell;
-use crate::dump::{Fault, Reading};
+use crate::dump::reply::{Cell, Fault, Reading};
 use crate::rpc::node::{Answer, Node, Reason, Request, Settings};
 use crate::schema::wire::Word;
 use crate::trie::EMPTY_ROOT;

@@ -11,7 +11,7 @@
 //! ```
 
 mod base;
-pub(crate) mod cell;
+mod cell;
 mod coverage;
 mod dialect;
 mod document;
@@ -21,12 +21,14 @@ mod input;
 mod labels;
 mod name;
 mod object;
+#[cfg(feature = "rpc")]
+pub(crate) mod reply;
 mod sampling;
 mod senders;
 mod sink;
 mod state;
 mod table;
-pub(crate) mod trace;
+mod trace;
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;

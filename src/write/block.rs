@@ -121,6 +121,22 @@ impl Block {
         self.statements.iter().any(|(subject, ..)| *subject == address)
     }
 
+    /// Each value set, with its step and, unless it is code, the value.
+    #[cfg(feature = "rpc")]
+    pub(crate) fn writes(
+        &self,
+    ) -> impl Iterator<Item = (crate::Subject, crate::Field, u32, Option<Word>)> {
+        self.statements.iter().filter_map(|(address, step, statement)| {
+            let (slot, kind, value) = match statement {
+                Statement::Value { kind, to, .. } => (None, *kind, Some(*to)),
+                Statement::Slot { slot, to, .. } => (Some(*slot), Kind::Slot, Some(*to)),
+                Statement::Code { .. } => (None, Kind::Code, None),
+                Statement::Mark(_) => return None,
+            };
+            Some(((*address, slot).into(), kind.field()?, *step, value))
+        })
+    }
+
     /// For traces, where all that one transaction did happens at once.
     #[cfg(feature = "dump")]
     pub(crate) fn account_at(&mut self, address: Address, step: u32) -> AccountDiff<'_> {

@@ -14,7 +14,7 @@ use super::sink::{Position, Role, Sink};
 use super::state::StateDump;
 use super::table::unread::Unread;
 use super::table::{Column, Table, ValueType};
-use super::trace::Trace;
+use super::trace::{Trace, Transaction};
 use super::{Fault, Format, Reading};
 use crate::{Field, Fields};
 
@@ -270,11 +270,17 @@ impl Document<'_, '_, '_, '_> {
             return Ok(None);
         }
         if let Some(diff) = object.nested(Nested::StateDiff) {
-            return self.trace.add_state_diff(diff).map(|()| Some(Format::StateDiff));
+            return self
+                .trace
+                .add(Transaction::of_state_diff(diff)?)
+                .map(|()| Some(Format::StateDiff));
         }
         match (object.nested(Nested::Pre), object.nested(Nested::Post)) {
             (Some(pre), Some(post)) => {
-                return self.trace.add_prestate(pre, post).map(|()| Some(Format::Prestate));
+                return self
+                    .trace
+                    .add(Transaction::of_prestate(pre, post)?)
+                    .map(|()| Some(Format::Prestate));
             }
             (None, None) => {}
             _ => return Err("the trace has only one of `pre` and `post`".into()),

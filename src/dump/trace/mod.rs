@@ -1,17 +1,20 @@
 //! What nodes reply about one block, turned into a [`Block`].
 
 mod access_list;
+#[cfg(feature = "rpc")]
+mod access_reply;
 mod prestate;
 mod state_diff;
+mod transaction;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 
-use alloy_primitives::{Address, B256, Bytes};
+use alloy_primitives::{Address, Bytes};
 use serde_json::value::RawValue;
 
-use super::Reading;
+pub(crate) use self::transaction::{Scene, Transaction};
 use super::cell::Cell;
-use super::senders::{self, Party};
+use super::{Reading, senders};
 use crate::Block;
 use crate::json::Text;
 use crate::write::row::{Kind, Trust};
@@ -20,35 +23,17 @@ use crate::write::row::{Kind, Trust};
 const MOST_STATEMENTS: usize = 1 << 20;
 const MOST_CODE_BYTES: usize = 256 << 20;
 
-/// An account's deletions in a block, since it was last deployed there.
-#[derive(Clone, Debug, Default)]
-#[cfg_attr(not(feature = "rpc"), allow(dead_code, reason = "only a node can deny one"))]
-pub(crate) struct Deletion {
-    first_step: u32,
-    /// The slots that the deleting transactions touched. If the account lives, their new values
-    /// are lost, and so are its balance and nonce.
-    pub slots: BTreeSet<B256>,
-}
-
 /// Gathers the transactions of one block, in order.
 pub(crate) struct Trace {
     pub block: Block,
-    /// Tracers report a reverted or harmless `SELFDESTRUCT` as a deletion too. An account that
-    /// still has its code after the block belongs in [`spared`](Self::spared).
-    pub deletions: BTreeMap<Address, Deletion>,
-    /// Those of an earlier reading's `deletions` that did not happen. Set it before adding any
-    /// transaction, and the values before are all that is taken from them.
-    pub spared: BTreeMap<Address, Deletion>,
     /// Accounts whose code is in doubt, unless a later step of the block states it.
     pub unsure_code: BTreeSet<Address>,
     /// A tracer's diff of some transaction was added, as opposed to an access list.
     pub is_traced: bool,
-    transactions: u32,
+    steps: u32,
     code_bytes: usize,
     /// The code last stated for each address. prestateTracer repeats it for every call.
     codes: HashMap<Address, Bytes>,
-    /// The accounts whose nonce the current transaction raised.
-    parties: Vec<Party>,
 }
 
 fn cell(raw: &RawValue) -> Cell<'_> {
@@ -63,17 +48,8 @@ impl Default for Trace {
     fn default() -> Self {
         let mut block = Block::new(0);
         block.trust = Trust::Traced;
-        Self {
-            block,
-            deletions: BTreeMap::new(),
-            spared: BTreeMap::new(),
-            unsure_code: BTreeSet::new(),
-            is_traced: false,
-            transactions: 0,
-            code_bytes: 0,
-            codes: HashMap::new(),
-            parties: Vec::new(),
-        }
+        let (unsure_code, codes) = Default::default();
+        Self { block, unsure_code, is_traced: false, steps: 0, code_bytes: 0, codes }
     }
 }
 
@@ -82,7 +58,7 @@ impl Trace {
     pub fn next_step(&mut self) -> Reading<u32> {
         if self.block.len() > MOST_STATEMENTS
             || self.code_bytes > MOST_CODE_BYTES
-            || self.transactions as usize > MOST_STATEMENTS
+            || self.steps as usize > MOST_STATEMENTS
         {
             return Err(format!(
                 "the block is over the limit of {MOST_STATEMENTS} values or {} MiB of code",
@@ -90,48 +66,46 @@ impl Trace {
             )
             .into());
         }
-        self.transactions += 1;
-        Ok(self.transactions - 1)
+        self.steps += 1;
+        Ok(self.steps - 1)
     }
 
-    fn code(&mut self, address: Address, step: u32, from: Bytes, to: Bytes) {
-        if from == to && self.codes.get(&address) == Some(&to) {
-            return;
-        }
-        self.code_bytes += from.len().max(to.len());
-        self.codes.insert(address, to.clone());
-        self.block.account_at(address, step).code_from(from, to);
-    }
-
-    fn deploy(&mut self, address: Address, step: u32) {
-        self.deletions.remove(&address);
-        self.block.account_at(address, step).mark(Kind::Deployed);
-    }
-
-    /// Destroys the account and says so, unless it is spared.
-    fn delete(&mut self, address: Address, step: u32, slots: impl Iterator<Item = B256>) -> bool {
-        let first = Deletion { first_step: step, ..Deletion::default() };
-        self.deletions.entry(address).or_insert(first).slots.extend(slots);
-        let is_real = self.spared.get(&address).is_none_or(|spared| step < spared.first_step);
-        if is_real {
-            self.block.account_at(address, step).destroy();
-        }
-        is_real
-    }
-
-    fn doubt_code(&mut self, address: Address) {
-        self.unsure_code.insert(address);
-        // The next transaction that shows the code settles the doubt, even with the same.
-        self.codes.remove(&address);
-    }
-
-    fn end_transaction(&mut self, step: u32) {
-        let mut parties = std::mem::take(&mut self.parties);
+    /// Adds the next transaction.
+    pub fn add(&mut self, transaction: Transaction) -> Reading<()> {
+        let (step, parties) = (self.next_step()?, transaction.parties());
+        transaction.scenes.into_iter().for_each(|scene| self.add_scene(scene, step));
         for address in senders::unexplained(&parties) {
             self.block.account_at(address, step).mark(Kind::UnexplainedNonce);
-            self.doubt_code(address);
+            self.unsure_code.insert(address);
+            // The next transaction that shows the code settles the doubt, even with the same.
+            self.codes.remove(&address);
         }
-        parties.clear();
-        (self.parties, self.is_traced) = (parties, true);
+        self.is_traced = true;
+        Ok(())
+    }
+
+    fn add_scene(&mut self, scene: Scene, step: u32) {
+        let mut account = self.block.account_at(scene.address, step);
+        let marks = [
+            (scene.is_born, Kind::Born),
+            (scene.deploys(), Kind::Deployed),
+            (scene.is_deleted, Kind::Wipe),
+        ];
+        marks.into_iter().filter(|(holds, _)| *holds).for_each(|(_, kind)| _ = account.mark(kind));
+        if let Some((from, to)) = scene.balance {
+            account.value(Kind::Balance, from, to);
+        }
+        if let Some((from, to)) = scene.nonce {
+            account.nonce_from(from, to);
+        }
+        for (slot, from, to) in scene.slots {
+            account.storage_from(slot, from, to);
+        }
+        let Some((from, to)) = scene.code else { return };
+        if from != to || self.codes.get(&scene.address) != Some(&to) {
+            self.code_bytes += from.len().max(to.len());
+            self.codes.insert(scene.address, to.clone());
+            account.code_from(from, to);
+        }
     }
 }

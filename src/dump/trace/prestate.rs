@@ -6,13 +6,10 @@ use alloy_primitives::{Address, Bytes};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{Trace, cell, key};
+use super::{Scene, Transaction, cell, key};
 use crate::dump::Reading;
-use crate::dump::senders::{CodeSeen, Party};
 use crate::json::Members;
 use crate::schema::wire::{self, Word};
-use crate::types::is_contract;
-use crate::write::row::Kind;
 
 #[derive(Deserialize)]
 struct Written<'a> {
@@ -28,7 +25,7 @@ struct Written<'a> {
 #[derive(Default)]
 struct Side {
     balance: Option<Word>,
-    nonce: Option<Word>,
+    nonce: Option<u64>,
     code: Option<Bytes>,
     storage: BTreeMap<Word, Word>,
 }
@@ -54,7 +51,7 @@ fn read_side(json: &[u8]) -> Reading<BTreeMap<Address, Side>> {
         let slots = written.storage.iter().flat_map(|slots| &slots.0);
         Ok(Side {
             balance: written.balance.map(|raw| cell(raw).amount("balance")).transpose()?,
-            nonce: written.nonce.map(|raw| cell(raw).nonce()).transpose()?,
+            nonce: written.nonce.map(|raw| cell(raw).number("nonce")).transpose()?,
             code,
             storage: slots
                 .map(|(slot, value)| Ok((key(slot).hex("slot")?, cell(value).hex("slot's value")?)))
@@ -69,73 +66,45 @@ fn read_side(json: &[u8]) -> Reading<BTreeMap<Address, Side>> {
         .collect()
 }
 
-impl Trace {
-    /// Adds the next transaction, given its `pre` and `post`.
-    pub fn add_prestate(&mut self, pre: &[u8], post: &[u8]) -> Reading<()> {
-        let step = self.next_step()?;
+impl Transaction {
+    pub fn of_prestate(pre: &[u8], post: &[u8]) -> Reading<Self> {
         let (pre, mut post) = (read_side(pre)?, read_side(post)?);
-        for (address, before) in pre {
-            self.add_account(address, step, before, post.remove(&address));
-        }
-        for (address, after) in post {
-            self.add_account(
-                address,
-                step,
-                Side { balance: Some(Word::ZERO), ..Side::default() },
-                Some(after),
-            );
-        }
-        self.end_transaction(step);
-        Ok(())
+        let listed =
+            pre.into_iter().map(|(address, before)| scene(address, before, post.remove(&address)));
+        let mut scenes: Vec<Scene> = listed.collect();
+        let empty = || Side { balance: Some(Word::ZERO), ..Side::default() };
+        scenes
+            .extend(post.into_iter().map(|(address, after)| scene(address, empty(), Some(after))));
+        Ok(Self { scenes, has_whole_accounts: true })
     }
+}
 
-    fn add_account(&mut self, address: Address, step: u32, before: Side, after: Option<Side>) {
-        let (nonce, code) = (before.nonce.unwrap_or_default(), before.code.unwrap_or_default());
-        if before.balance == Some(Word::ZERO)
-            && nonce.is_zero()
-            && code.is_empty()
-            && before.storage.values().all(|value| value.is_zero())
-        {
-            self.block.account_at(address, step).mark(Kind::Born);
-        }
-        let mut after = match after {
-            Some(after) => after,
-            None if self.delete(address, step, before.storage.keys().copied()) => Side {
-                balance: Some(Word::ZERO),
-                nonce: Some(Word::ZERO),
-                code: Some(Bytes::new()),
-                storage: BTreeMap::new(),
-            },
-            None => Side { storage: before.storage.clone(), ..Side::default() },
-        };
-        let seen = match &after.code {
-            Some(to) if *to != code => CodeSeen::of_change(&code, to),
-            _ if code.is_empty() => CodeSeen::Absent,
-            _ if is_contract(&code) => CodeSeen::Contract,
-            // Some tracers leave out code that becomes empty.
-            _ => CodeSeen::Nothing,
-        };
-        if seen == CodeSeen::Begun {
-            self.deploy(address, step);
-        }
-        let [was, is] = [nonce, after.nonce.unwrap_or(nonce)].map(|nonce| wire::u64_of(&nonce));
-        if is > was {
-            let balance_moved = after.balance.is_some_and(|wei| Some(wei) != before.balance);
-            self.parties.push(Party { address, nonce_rise: is - was, balance_moved, code: seen });
-        }
-
-        let mut account = self.block.account_at(address, step);
-        if let Some(balance) = after.balance.or(before.balance) {
-            account.value(Kind::Balance, before.balance, balance);
-        }
-        account.value(Kind::Nonce, Some(nonce), after.nonce.unwrap_or(nonce));
-        for (slot, from) in before.storage {
-            account.storage_from(slot, from, after.storage.remove(&slot).unwrap_or_default());
-        }
-        for (slot, to) in after.storage {
-            account.storage_from(slot, Word::ZERO, to);
-        }
-        let code_after = after.code.unwrap_or_else(|| code.clone());
-        self.code(address, step, code, code_after);
+fn scene(address: Address, before: Side, after: Option<Side>) -> Scene {
+    let (nonce, code) = (before.nonce.unwrap_or(0), before.code.unwrap_or_default());
+    let is_born = before.balance == Some(Word::ZERO)
+        && nonce == 0
+        && code.is_empty()
+        && before.storage.values().all(|value| value.is_zero());
+    let is_deleted = after.is_none();
+    let mut after = after.unwrap_or_else(|| Side {
+        balance: Some(Word::ZERO),
+        nonce: Some(0),
+        code: Some(Bytes::new()),
+        storage: BTreeMap::new(),
+    });
+    let listed = before
+        .storage
+        .into_iter()
+        .map(|(slot, from)| (slot, from, after.storage.remove(&slot).unwrap_or_default()));
+    let mut slots: Vec<_> = listed.collect();
+    slots.extend(after.storage.into_iter().map(|(slot, to)| (slot, Word::ZERO, to)));
+    Scene {
+        address,
+        balance: after.balance.or(before.balance).map(|balance| (before.balance, balance)),
+        nonce: Some((nonce, after.nonce.unwrap_or(nonce))),
+        code: Some((code.clone(), after.code.unwrap_or(code))),
+        slots,
+        is_born,
+        is_deleted,
     }
 }

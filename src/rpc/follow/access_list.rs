@@ -2,75 +2,32 @@
 //!
 //! Only blocks under EIP-6780 have one, so no deletion can wipe a slot that the list omits.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use alloy_primitives::{Address, U256};
-use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::facts::{Facts, Part, Question};
-use super::header::{NodeHeader, cell};
+use super::header::NodeHeader;
 use super::setback::{Attempt, Setback};
 use super::source::{Side, Source};
 use crate::chain::Chain;
-use crate::dump::Reading;
-use crate::dump::trace::Trace;
+use crate::dump::reply::{Reading, Trace};
 use crate::rpc::node::Reason;
 use crate::write::row::Kind;
-use crate::{Block, Database, Field, Result};
+use crate::{Block, Database, Result};
 
 /// The standard name, and the one that Besu and reth had before it.
 const METHODS: [&str; 2] = ["eth_getBlockAccessList", "eth_getBlockAccessListByBlockHash"];
-
-/// Any other member might hold writes.
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct Listed<'a> {
-    #[serde(borrow)]
-    address: &'a RawValue,
-    #[serde(alias = "balance_changes")]
-    balance_changes: Option<&'a RawValue>,
-    #[serde(alias = "nonce_changes")]
-    nonce_changes: Option<&'a RawValue>,
-    #[serde(alias = "code_changes")]
-    code_changes: Option<&'a RawValue>,
-    #[serde(alias = "storage_changes")]
-    storage_changes: Option<&'a RawValue>,
-    #[serde(rename = "storageReads", alias = "storage_reads")]
-    _reads: Option<&'a RawValue>,
-}
-
-/// Besu's reply.
-#[derive(Deserialize)]
-struct Wrapped<'a> {
-    #[serde(borrow, rename = "accountChanges")]
-    accounts: Vec<Listed<'a>>,
-}
-
-#[derive(Deserialize)]
-struct Write<'a> {
-    #[serde(borrow, alias = "blockAccessIndex", alias = "txIndex")]
-    #[serde(alias = "block_access_index", alias = "tx_index")]
-    index: &'a RawValue,
-    #[serde(alias = "postBalance", alias = "post_balance")]
-    value: Option<&'a RawValue>,
-}
-
-#[derive(Deserialize)]
-struct SlotWrites<'a> {
-    #[serde(borrow, alias = "slot")]
-    key: &'a RawValue,
-    #[serde(alias = "slotChanges", alias = "slot_changes")]
-    changes: Vec<Write<'a>>,
-}
 
 /// A value that the block writes.
 struct Written {
     address: Address,
     part: Part,
     first_step: u32,
-    /// Of a balance.
+    /// Unless it is code.
     last: Option<U256>,
 }
 
@@ -142,39 +99,18 @@ impl AccessLists {
 }
 
 fn read(list: &RawValue) -> Reading<(Block, Vec<Written>)> {
-    let accounts = match list.get().starts_with('{') {
-        true => serde_json::from_str::<Wrapped<'_>>(list.get())?.accounts,
-        false => serde_json::from_str(list.get())?,
-    };
-    let (mut trace, mut written) = (Trace::default(), Vec::new());
-    for account in accounts {
-        let address = cell(account.address).address()?;
-        let mut note = |part, writes: Vec<Write<'_>>| -> Reading<()> {
-            let steps = writes.iter().map(|write| Ok((cell(write.index).step()?, write.value)));
-            let mut steps = steps.collect::<Reading<Vec<_>>>()?;
-            steps.sort_by_key(|(step, _)| *step);
-            let Some(((first_step, _), (_, last))) = steps.first().zip(steps.last()) else {
-                return Ok(());
-            };
-            let last =
-                last.filter(|_| part == Part::Balance).map(|raw| cell(raw).amount("balance"));
-            let last = last.transpose()?.map(|word| U256::from_be_bytes(word.0));
-            written.push(Written { address, part, first_step: *first_step, last });
-            Ok(())
-        };
-        let fields = [account.balance_changes, account.nonce_changes, account.code_changes];
-        for ((field, part), json) in Field::SCALAR.into_iter().zip(Part::FIELDS).zip(fields) {
-            let Some(json) = json.map(RawValue::get) else { continue };
-            trace.add_access_list(address, field, json.as_bytes())?;
-            note(part, serde_json::from_str(json)?)?;
-        }
-        let Some(json) = account.storage_changes.map(RawValue::get) else { continue };
-        trace.add_access_list(address, Field::Storage, json.as_bytes())?;
-        for SlotWrites { key, changes } in serde_json::from_str::<Vec<_>>(json)? {
-            note(Part::Slot(cell(key).hex("slot")?), changes)?;
-        }
+    let (block, mut values) =
+        (Trace::of_access_list(list.get())?.block, BTreeMap::<_, BTreeMap<_, _>>::new());
+    for (subject, field, step, value) in block.writes() {
+        let part = subject.slot.map_or_else(|| Part::FIELDS[field as usize], Part::Slot);
+        values.entry((subject.address, part)).or_default().insert(step, value);
     }
-    Ok((trace.block, written))
+    let written = values.into_iter().filter_map(|((address, part), steps)| {
+        let ((first_step, _), (_, last)) = steps.first_key_value().zip(steps.last_key_value())?;
+        let last = last.map(|word| U256::from_be_bytes(word.0));
+        Some(Written { address, part, first_step: *first_step, last })
+    });
+    Ok((block, written.collect()))
 }
 
 /// The written slots, and the fields of the written accounts, of which the index is not sure.

@@ -10,8 +10,7 @@ use super::header::{NodeHeader, cell};
 use super::setback::{Attempt, understand};
 use super::source::{Side, Source};
 use crate::AccountDiff;
-use crate::dump::Reading;
-use crate::dump::cell::Cell;
+use crate::dump::reply::{Cell, Reading};
 use crate::rpc::node::Request;
 use crate::write::row::Kind;
 

@@ -3,21 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use alloy_primitives::Address;
-use serde_json::value::RawValue;
 
 use super::access_list::AccessLists;
 use super::facts::{Facts, Part};
 use super::header::NodeHeader;
 use super::setback::{Attempt, Setback, understand};
 use super::source::{Side, Source};
-use super::story::{Story, key, read_stories};
-use super::tracer::{Diff, Traced, Tracer};
+use super::story::{Story, stories_of};
+use super::tracer::{Traced, Tracer};
 use super::untraced::Untraced;
 use super::{Follow, confirm};
 use crate::chain::Chain;
-use crate::dump::Reading;
-use crate::dump::trace::Trace;
-use crate::json::Members;
+use crate::dump::reply::{Reading, Trace};
 use crate::write::row::Kind;
 use crate::{Block, Database};
 
@@ -70,7 +67,7 @@ impl<'a> Fetcher<'a> {
             return Ok(block);
         }
         let what = format!("the trace of block {}", header.number);
-        let mut findings = self.investigate(header, chain, &what)?;
+        let mut findings = self.investigate(header, chain)?;
         let mut trace = Trace::default();
         let first_step = understand(&what, || findings.add_transactions(&mut trace))?;
         let unsure = trace.unsure_code.iter().map(|address| (*address, Part::Code, Side::After));
@@ -79,10 +76,11 @@ impl<'a> Fetcher<'a> {
         Ok(trace.block)
     }
 
-    fn investigate(&self, header: &NodeHeader, chain: &Chain, what: &str) -> Attempt<Findings> {
+    fn investigate(&self, header: &NodeHeader, chain: &Chain) -> Attempt<Findings> {
         let traced = self.tracer.trace(self.source, header, chain.has_state_sync)?;
-        let transactions = traced.iter().take(header.transactions.len()).map(|traced| &traced.diff);
-        let stories = understand(what, || read_stories(transactions, !header.has_beacon_root))?;
+        let transactions =
+            traced.iter().take(header.transactions.len()).map(|traced| &traced.transaction);
+        let stories = stories_of(transactions, !header.has_beacon_root);
         let untraced = Untraced::list(self.source, header, chain, &self.options.watched)?;
 
         let mut facts = Facts::default();
@@ -97,30 +95,13 @@ impl<'a> Fetcher<'a> {
 
 impl Findings {
     /// Gives a step that is kept free before the first transaction.
-    fn add_transactions(&self, trace: &mut Trace) -> Reading<u32> {
+    fn add_transactions(&mut self, trace: &mut Trace) -> Reading<u32> {
         let first_step = trace.next_step()?;
-        for traced in &self.traced {
-            match &traced.diff {
-                Diff::StateDiff(diff) => trace.add_state_diff(&self.without_redone(diff)?)?,
-                Diff::Prestate { pre, post } => {
-                    trace.add_prestate(&self.without_redone(pre)?, &self.without_redone(post)?)?
-                }
-            }
+        for Traced { mut transaction, .. } in self.traced.drain(..) {
+            transaction.scenes.retain(|scene| !self.redone.contains(&scene.address));
+            trace.add(transaction)?;
         }
         Ok(first_step)
-    }
-
-    fn without_redone(&self, accounts: &RawValue) -> Reading<Vec<u8>> {
-        if self.redone.is_empty() {
-            return Ok(accounts.get().into());
-        }
-        let mut kept = BTreeMap::new();
-        for (name, account) in serde_json::from_str::<Members<'_>>(accounts.get())?.0 {
-            if !self.redone.contains(&key(&name).address()?) {
-                kept.insert(name.0, account);
-            }
-        }
-        Ok(serde_json::to_vec(&kept)?)
     }
 
     /// Puts the node's values on either side of the transactions.

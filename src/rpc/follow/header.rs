@@ -9,8 +9,7 @@ use serde_json::value::RawValue;
 
 use crate::Header;
 use crate::chain::Chain;
-use crate::dump::Reading;
-use crate::dump::cell::Cell;
+use crate::dump::reply::{Cell, Reading};
 use crate::rpc::node::{Reason, Refusal};
 
 const WEI_PER_GWEI: u64 = 1_000_000_000;

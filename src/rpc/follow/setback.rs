@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 
-use crate::dump::{Fault, Reading};
+use crate::dump::reply::{Fault, Reading};
 use crate::rpc::node::{LONGEST_BACKOFF, Node, Reason, Refusal};
 use crate::{Error, Result};
 

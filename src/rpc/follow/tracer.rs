@@ -11,13 +11,8 @@ use super::Event;
 use super::header::NodeHeader;
 use super::setback::{Attempt, Setback, understand};
 use super::source::{Ability, Source, UNKNOWN_FORM};
+use crate::dump::reply::Transaction;
 use crate::rpc::node::{Reason, Refusal};
-
-/// What one transaction changed, still as JSON.
-pub(super) enum Diff {
-    Prestate { pre: Box<RawValue>, post: Box<RawValue> },
-    StateDiff(Box<RawValue>),
-}
 
 #[derive(Deserialize)]
 struct Sides {
@@ -38,7 +33,7 @@ struct Entry {
 
 pub(super) struct Traced {
     hash: Option<String>,
-    pub diff: Diff,
+    pub transaction: Transaction,
 }
 
 #[derive(Default)]
@@ -124,26 +119,30 @@ fn read(source: &Source<'_>, method: &'static str, params: Value) -> Attempt<Vec
     let result = source.ask_of_block(&(method, params))?;
     let entries: Vec<Entry> = understand(method, || Ok(serde_json::from_str(result.get())?))?;
     let read_entry = |entry: Entry| {
-        let diff = match (entry.error, entry.state_diff, entry.result) {
+        let transaction = match (entry.error, entry.state_diff, entry.result) {
             (Some(error), ..) => {
                 let Refusal { reason, cause } = Refusal::of(200, Some(&error));
-                return Err(Refusal::new(reason, format!("a transaction's trace failed: {cause}")));
+                return Err(
+                    Refusal::new(reason, format!("a transaction's trace failed: {cause}")).into()
+                );
             }
-            (_, Some(diff), _) => Diff::StateDiff(diff),
+            (_, Some(diff), _) => Transaction::of_state_diff(diff.get().as_bytes()),
             (_, _, Some(Sides { pre: Some(pre), post: Some(post) })) => {
-                Diff::Prestate { pre, post }
+                Transaction::of_prestate(pre.get().as_bytes(), post.get().as_bytes())
             }
             (_, _, Some(_)) => {
                 let cause = format!("{method}: its prestateTracer has no diff mode");
-                return Err(Refusal::new(Reason::Unsupported, cause));
+                return Err(Refusal::new(Reason::Unsupported, cause).into());
             }
             _ => {
-                return Err(Refusal::new(Reason::Other, format!("{method}: an entry has no diff")));
+                return Err(
+                    Refusal::new(Reason::Other, format!("{method}: an entry has no diff")).into()
+                );
             }
         };
-        Ok(Traced { hash: entry.hash, diff })
+        Ok(Traced { hash: entry.hash, transaction: understand(method, || transaction)? })
     };
-    Ok(entries.into_iter().map(read_entry).collect::<Result<_, _>>()?)
+    entries.into_iter().map(read_entry).collect()
 }
 
 fn starts_with(traced: &[Traced], hashes: &[String]) -> bool {

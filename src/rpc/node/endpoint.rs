@@ -4,7 +4,7 @@ use percent_encoding::percent_decode_str;
 use ureq::http::Uri;
 use ureq::tls::{Certificate, RootCerts};
 
-use crate::dump::cell::excerpt;
+use crate::dump::reply::excerpt;
 use crate::{Error, Result};
 
 pub(super) struct Endpoint {

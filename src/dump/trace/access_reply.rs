@@ -1,0 +1,58 @@
+//! A block access list that is held whole, as a node replies with it.
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::{Trace, cell};
+use crate::Field;
+use crate::dump::Reading;
+
+/// Any other member might hold writes.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Listed<'a> {
+    #[serde(borrow)]
+    address: &'a RawValue,
+    #[serde(alias = "balance_changes")]
+    balance_changes: Option<&'a RawValue>,
+    #[serde(alias = "nonce_changes")]
+    nonce_changes: Option<&'a RawValue>,
+    #[serde(alias = "code_changes")]
+    code_changes: Option<&'a RawValue>,
+    #[serde(alias = "storage_changes")]
+    storage_changes: Option<&'a RawValue>,
+    #[serde(rename = "storageReads", alias = "storage_reads")]
+    _reads: Option<&'a RawValue>,
+}
+
+/// Besu's reply.
+#[derive(Deserialize)]
+struct Wrapped<'a> {
+    #[serde(borrow, rename = "accountChanges")]
+    accounts: Vec<Listed<'a>>,
+}
+
+impl Trace {
+    pub fn of_access_list(json: &str) -> Reading<Self> {
+        let accounts = match json.starts_with('{') {
+            true => serde_json::from_str::<Wrapped<'_>>(json)?.accounts,
+            false => serde_json::from_str(json)?,
+        };
+        let mut trace = Self::default();
+        for account in accounts {
+            let address = cell(account.address).address()?;
+            let lists = [
+                account.balance_changes,
+                account.nonce_changes,
+                account.code_changes,
+                account.storage_changes,
+            ];
+            for (field, list) in Field::ALL.into_iter().zip(lists) {
+                list.map_or(Ok(()), |list| {
+                    trace.add_access_list(address, field, list.get().as_bytes())
+                })?;
+            }
+        }
+        Ok(trace)
+    }
+}
