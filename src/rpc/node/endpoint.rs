@@ -1,5 +1,6 @@
 //! A node's URL: where requests go, who they claim to be, and what must never be printed.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use ureq::http::Uri;
 use ureq::tls::{Certificate, RootCerts};
@@ -40,7 +41,8 @@ impl Endpoint {
         }
         let name = format!("{scheme}://{place}");
         let token = login.map(|(user, password)| {
-            base64(&percent_decode_str(&format!("{user}:{password}")).collect::<Vec<u8>>())
+            BASE64_STANDARD
+                .encode(percent_decode_str(&format!("{user}:{password}")).collect::<Vec<u8>>())
         });
 
         let parts = url
@@ -82,17 +84,4 @@ fn spellings(secret: &str) -> [String; 3] {
     let decoded = percent_decode_str(secret).decode_utf8_lossy().into_owned();
     let quoted = serde_json::Value::from(decoded.as_str()).to_string();
     [secret.to_owned(), quoted[1..quoted.len() - 1].to_owned(), decoded]
-}
-
-fn base64(bytes: &[u8]) -> String {
-    const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-    let group = |chunk: &[u8]| {
-        let bits = chunk.iter().zip([16, 8, 0]).map(|(byte, shift)| usize::from(*byte) << shift);
-        let bits: usize = bits.sum();
-        [0, 1, 2, 3].map(|place| match place <= chunk.len() {
-            true => char::from(DIGITS[bits >> (18 - 6 * place) & 63]),
-            false => '=',
-        })
-    };
-    bytes.chunks(3).flat_map(group).collect()
 }
