@@ -111,9 +111,3 @@ impl Chain {
         known.map_or(&UNKNOWN, |(_, chain)| chain)
     }
 }
-
-impl Default for &'static Chain {
-    fn default() -> Self {
-        &UNKNOWN
-    }
-}

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::dump::reply::{Cell, Fault, Reading};
 use crate::rpc::node::{Answer, Node, Reason, Request, Settings};
 use crate::schema::wire::Word;
-use crate::trie::EMPTY_ROOT;
+use crate::trie::is_stand_in;
 use crate::{Error, Field, Progress, Result, Snapshot, Subject};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -84,8 +84,8 @@ impl<'a> Witness<'a> {
             )));
         }
         let root = cell(&header["stateRoot"]).optional(|cell| cell.hex("state root"));
-        let root = understand(&node, "eth_getBlockByNumber", root)?
-            .filter(|root| !root.is_zero() && *root != EMPTY_ROOT);
+        let root =
+            understand(&node, "eth_getBlockByNumber", root)?.filter(|root| !is_stand_in(root));
         let withdrawals = header["withdrawals"].as_array().into_iter().flatten();
         let paid = withdrawals.map(|paid| &paid["address"]).chain([&header["miner"]]);
         let mut paid: Vec<_> = paid.filter_map(|address| cell(address).address().ok()).collect();

@@ -32,7 +32,7 @@ pub struct Follow {
     #[arg(long, value_name = "N", value_parser = goal)]
     to: Option<Goal>,
     /// Keep only the newest N blocks
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "N", value_parser = args::positive_number)]
     keep: Option<u64>,
     /// Also ask for this account's balance, nonce and code at every block; may be repeated
     #[arg(long, value_name = "ADDRESS", value_parser = args::address)]

@@ -6,7 +6,6 @@ mod files;
 mod native;
 pub(super) mod unread;
 
-use alloy_trie::EMPTY_ROOT_HASH;
 pub(super) use column::{Column, Columns, Record, given_twice, normalised};
 pub(super) use diffs::ValueType;
 pub(super) use files::{read_csv, read_parquet};
@@ -16,7 +15,7 @@ use self::native::Native;
 use super::sampling::Sample;
 use super::sink::{Role, Sink};
 use super::{Fault, Reading};
-use crate::Header;
+use crate::{Header, trie};
 
 /// Reads the rows of one file.
 pub(super) enum Table {
@@ -103,8 +102,7 @@ fn header_row(block: u32, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Readi
     let header = Header {
         hash: record[Column::Hash].optional(|cell| cell.word("block hash"))?,
         timestamp: record[Column::Timestamp].optional(|cell| cell.number("timestamp"))?,
-        // Some nodes put these in headers for which they computed no root.
-        state_root: state_root.filter(|root| !root.is_zero() && *root != EMPTY_ROOT_HASH),
+        state_root: state_root.filter(|root| !trie::is_stand_in(root)),
     };
     let source = sink.source();
     Ok(sink.stage.header(block, header, source)?)

@@ -11,6 +11,7 @@ use crate::Header;
 use crate::chain::Chain;
 use crate::dump::reply::{Cell, Reading};
 use crate::rpc::node::{Reason, Refusal};
+use crate::trie::is_stand_in;
 
 const WEI_PER_GWEI: u64 = 1_000_000_000;
 
@@ -76,15 +77,13 @@ impl NodeHeader {
             *withdrawals.entry(cell(address).address()?).or_default() +=
                 U256::from(gwei) * U256::from(WEI_PER_GWEI);
         }
-        // Development nodes, and chains without a trie, put these where they compute no root.
         let state_root = written.state_root.and_then(|raw| cell(raw).hex("state root").ok());
-        let is_real = |root: &B256| !root.is_zero() && *root != alloy_trie::EMPTY_ROOT_HASH;
         Ok(Self {
             number,
             hash: cell(written.hash).hex("hash")?,
             parent: cell(written.parent_hash).hex("parent hash")?,
             timestamp: cell(written.timestamp).number("timestamp")?,
-            state_root: state_root.filter(is_real),
+            state_root: state_root.filter(|root| !is_stand_in(root)),
             miner: written.miner.map(|raw| cell(raw).address()).transpose()?,
             transactions: written.transactions,
             uncles: written.uncles.map_or(0, |uncles| uncles.len()),
