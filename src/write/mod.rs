@@ -1,7 +1,7 @@
 //! Applying blocks, unwinding and pruning.
 //!
 //! A single block and a whole dump take the same road: [`row`]s, sorted by address, go through
-//! the [`fold`], whose [`effects`] are written to the tables.
+//! the [`fold`], whose [`effects`] are written to the tables. `docs/write-path.md` has it in full.
 
 mod apply;
 mod block;
