@@ -126,7 +126,7 @@ fn failure_is_1_and_wrong_usage_2() {
         format!("history db {account} --values --count"),
         "changes db 50 --to 40".into(),
         "find db balance".into(),
-        "ingest db --state x".into(),
+        "ingest db --state-block 1".into(),
     ] {
         scratch.run(&command).fails(2, &["error"]);
     }
