@@ -53,6 +53,11 @@ impl Db {
         Ok(options().read_ahead(true).open(&self.db)?)
     }
 
+    /// A block's writes are scattered, so reading ahead would only slow them.
+    pub fn for_following(&self) -> Result<Database> {
+        Ok(options().create(true).open(&self.db)?)
+    }
+
     pub fn create(&self) -> Result<Database> {
         Ok(options().create(true).read_ahead(true).open(&self.db)?)
     }

@@ -112,17 +112,18 @@ impl Follow {
             Goal::Block(block) => block,
             Goal::Latest => node_head,
         });
-        let db = blockseek::Database::create(&self.db.db)?;
+        let db = self.db.for_following()?;
         interrupt::on_signal(0, move || stop.store(true, Ordering::Relaxed))?;
         db.follow(&options.to(to), report)?;
         let status = db.snapshot()?.status()?;
-        Ok(output.either(&json!({"head": status.head, "gaps": status.gaps}), || {
-            match status.head {
+        Ok(output.either(
+            &json!({"head": status.head, "gaps": status.gaps, "doubts": status.doubts}),
+            || match status.head {
                 Some(head) => {
                     format!("The head is block {head}, with {}.", counted(status.gaps, "gap"))
                 }
                 None => "The index holds no blocks.".into(),
-            }
-        })?)
+            },
+        )?)
     }
 }
