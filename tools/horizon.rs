@@ -1,7 +1,7 @@
-//! Saying so when a question reaches back to before the index.
+//! Saying so when a question reaches past what the index can vouch for.
 
 use anyhow::Result;
-use blockseek::{Change, Snapshot};
+use blockseek::{Change, Snapshot, Subject};
 
 use crate::args::BlockArg;
 use crate::output::note;
@@ -64,5 +64,22 @@ impl Horizon {
 pub fn mention_if_cut(typed: BlockArg, block: u64, snapshot: &Snapshot) -> Result<()> {
     let horizon = Horizon::of(snapshot)?;
     horizon.filter(|horizon| horizon.cuts_range(typed, block)).inspect(Horizon::mention);
+    Ok(())
+}
+
+/// "No change" is no sure answer where a value is still in doubt at the head.
+pub fn mention_doubt(subject: Subject, snapshot: &Snapshot) -> Result<()> {
+    let Some(head) = snapshot.head() else { return Ok(()) };
+    let uncertain = match subject.slot {
+        Some(slot) => {
+            snapshot.storage(subject.address, slot, head)?.uncertain.then(|| "value".into())
+        }
+        None => Some(snapshot.account(subject.address, head)?.uncertain.to_string()),
+    };
+    if let Some(fields) = uncertain.filter(|fields| !fields.is_empty()) {
+        note(format_args!(
+            "note: changes to its {fields} may be missing; `stat --doubts` says why"
+        ));
+    }
     Ok(())
 }

@@ -76,6 +76,7 @@ impl History {
             None => (self.from.unwrap_or(BlockArg::Earliest), from.unwrap_or(0)),
         };
         horizon::mention_if_cut(typed, start, &snapshot)?;
+        horizon::mention_doubt((self.address, self.slot).into(), &snapshot)?;
         if self.count {
             let count = history.count()?.min(limit);
             return Ok(output.either(&json!({"count": count}), || count)?);

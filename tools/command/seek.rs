@@ -44,6 +44,7 @@ impl Seek {
         Horizon::of(&snapshot)?
             .filter(|horizon| horizon.cuts_seek(start, found))
             .inspect(Horizon::mention);
+        crate::horizon::mention_doubt(subject.into(), &snapshot)?;
         Ok(output.either(&found, || match found {
             Some(change) => {
                 let meaning = match change.op {

@@ -197,6 +197,10 @@ fn a_fee_vault_is_uncertain_until_something_besides_a_trace_states_it() {
     assert_eq!(uncertain(&load(&[plain(0)]).1, vault), ["", ""]);
     let (scratch, db) = load_from(10, 0, &[plain(0), plain(1)]);
     assert_eq!(uncertain(&db, vault), ["", "balance", "balance"]);
+    for command in [format!("history db {VAULT}"), format!("seek db {VAULT} 1")] {
+        assert_mentions(scratch.run(&command).stderr, &["changes to its balance may be missing"]);
+    }
+    assert_eq!(scratch.run(&format!("history db {}", hex(SENDER))).stderr, "");
     let stated = json!({"block": 3, "address": VAULT, "balance": "30"});
     let later = [
         scratch.write("stated.jsonl", stated.to_string()),
