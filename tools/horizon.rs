@@ -83,3 +83,11 @@ pub fn mention_doubt(subject: Subject, snapshot: &Snapshot) -> Result<()> {
     }
     Ok(())
 }
+
+/// A listing of some addresses would pass for one of all.
+pub fn mention_selection(snapshot: &Snapshot) -> Result<()> {
+    if snapshot.only()?.is_some() {
+        note("note: the index keeps only some addresses, which `stat` lists");
+    }
+    Ok(())
+}

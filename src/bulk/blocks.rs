@@ -48,8 +48,13 @@ impl Database {
             writer.header(block.number as u32, block.header, source)?;
         }
         writer.finish()?;
-        let plan =
-            Plan { meta, extension: sequence.extension, dialect: Box::new(Literal), oldest: None };
+        let plan = Plan {
+            meta,
+            extension: sequence.extension,
+            only: stage.only.clone(),
+            dialect: Box::new(Literal),
+            oldest: None,
+        };
         stage.load(&plan, &|source| format!("block {}", source.position()), summary)
     }
 }

@@ -11,6 +11,7 @@ use super::{Phase, Stage, Summary};
 use crate::kv::WriteTxn;
 use crate::schema::header;
 use crate::schema::meta::Meta;
+use crate::schema::selection::Selection;
 use crate::schema::wire::Take;
 use crate::sort::{Sorted, Sorter};
 use crate::write::dialect::Dialect;
@@ -31,6 +32,7 @@ pub(crate) struct Plan {
     /// As the load found it, with what the input added about the chain and the base state.
     pub meta: Meta,
     pub extension: Option<Extension>,
+    pub only: Option<Selection>,
     pub dialect: Box<dyn Dialect>,
     /// Set by the export of a pruned index.
     pub oldest: Option<u32>,
@@ -125,6 +127,9 @@ impl<'a> Load<'a> {
             (writer, tally) = self.add_blocks(writer, extension)?;
         }
         self.add_headers(&mut writer)?;
+        if let Some(only) = self.plan.only.as_ref().filter(|_| self.plan.meta.span.is_none()) {
+            only.store(&mut writer.txn, &mut writer.meta)?;
+        }
         if let Some(oldest) = self.plan.oldest {
             writer.prune(oldest.into(), 0)?;
         }
@@ -139,7 +144,8 @@ impl<'a> Load<'a> {
         extension: &Extension,
     ) -> Result<(Writer<'a>, Tally)> {
         let progress = &*self.options.progress;
-        let (rules, filter) = extension.plan(&mut writer.meta)?;
+        let (rules, mut filter) = extension.plan(&mut writer.meta)?;
+        filter.only.clone_from(&self.plan.only);
 
         progress.begin(Phase::Indexing, self.row_count);
         let before = self.db.snapshot()?;

@@ -13,7 +13,7 @@ pub(crate) use stage::Stage;
 #[cfg(feature = "dump")]
 pub(crate) use stage::StageWriter;
 
-use crate::{Fields, Gap};
+use crate::{Address, Fields, Gap};
 
 /// The least memory that a load works with.
 pub(crate) const LEAST_MEMORY: usize = 16 << 10;
@@ -24,12 +24,13 @@ pub(crate) const LEAST_MEMORY: usize = 16 << 10;
 pub struct LoadOptions {
     memory: usize,
     pub(crate) strict: bool,
+    only: Option<Vec<Address>>,
     pub(crate) progress: Arc<Progress>,
 }
 
 impl Default for LoadOptions {
     fn default() -> Self {
-        Self { memory: 1 << 30, strict: false, progress: Arc::default() }
+        Self { memory: 1 << 30, strict: false, only: None, progress: Arc::default() }
     }
 }
 
@@ -48,6 +49,12 @@ impl LoadOptions {
     /// Makes a gap an error, and so a column or key of a native dump that means nothing.
     pub fn strict(self, strict: bool) -> Self {
         Self { strict, ..self }
+    }
+
+    /// Has an empty index keep just these addresses, in this and every later write. Any other is
+    /// unknown. An index that has blocks refuses a list that is not its own.
+    pub fn only(self, addresses: impl IntoIterator<Item = Address>) -> Self {
+        Self { only: Some(addresses.into_iter().collect()), ..self }
     }
 
     /// Lets another thread watch the load, and stop it.

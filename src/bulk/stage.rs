@@ -4,10 +4,11 @@ use super::LoadOptions;
 use crate::kv::{self, WriterLock};
 use crate::schema::header;
 use crate::schema::meta::Meta;
+use crate::schema::selection::Selection;
 use crate::schema::wire::Put;
 use crate::sort::{SortWriter, Sorter};
 use crate::write::row::{RowWriter, Source};
-use crate::{Database, Header, Result};
+use crate::{Database, Header, Result, Snapshot};
 
 pub(crate) struct Stage<'a> {
     pub(super) db: &'a Database,
@@ -15,6 +16,7 @@ pub(crate) struct Stage<'a> {
     pub memory: usize,
     /// The index as the load found it, which the lock keeps it.
     pub meta: Meta,
+    pub only: Option<Selection>,
     pub(super) rows: Sorter,
     pub(super) codes: Sorter,
     pub(super) headers: Sorter,
@@ -27,7 +29,9 @@ impl<'a> Stage<'a> {
         let memory = kv::affordable(options.memory);
         let [rows, codes, headers] =
             [28, 1, 1].map(|share| Sorter::new(db.path(), memory / 32 * share));
-        Ok(Self { db, options, memory, meta: db.snapshot()?.meta, rows, codes, headers, lock })
+        let Snapshot { txn, meta } = db.snapshot()?;
+        let only = Selection::agree(options.only.as_deref(), &txn, &meta)?;
+        Ok(Self { db, options, memory, meta, only, rows, codes, headers, lock })
     }
 
     /// What the stage's own sorters leave to another.
@@ -39,7 +43,11 @@ impl<'a> Stage<'a> {
     /// One of `writers` that work at once.
     pub fn writer(&self, writers: usize) -> StageWriter<'_> {
         StageWriter {
-            rows: RowWriter::new(self.rows.writer(writers), self.codes.writer(writers)),
+            rows: RowWriter::new(
+                self.rows.writer(writers),
+                self.codes.writer(writers),
+                self.only.clone(),
+            ),
             headers: self.headers.writer(writers),
         }
     }

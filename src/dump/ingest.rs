@@ -15,6 +15,7 @@ use super::sink::{Findings, Position, Role, Sink};
 use super::{Dump, Fault, Reading, base, document, sampling, table};
 use crate::bulk::{Plan, Stage};
 use crate::chain::Chain;
+use crate::schema::selection::Selection;
 use crate::sort::Sorter;
 use crate::types::narrow_block;
 use crate::write::row::Source;
@@ -200,6 +201,7 @@ impl Ingest<'_> {
             has_unnamed_cryo,
             has_headers,
             samples,
+            selections,
             ..
         } = findings;
         let mut meta = self.stage.meta;
@@ -248,8 +250,26 @@ impl Ingest<'_> {
             oldest: oldest.filter(|_| meta.span.is_none()),
             meta,
             extension,
+            only: self.selection(selections)?,
             dialect: Box::new(DumpDialect { unproven, has_unnamed_cryo }),
         })
+    }
+
+    /// An export of some addresses gives its list to an empty index, and must hold all of any other's.
+    fn selection(&self, mut exported: Vec<(usize, Selection)>) -> Result<Option<Selection>> {
+        exported.sort_by_key(|(file, _)| *file);
+        let offered = exported.first().filter(|_| self.stage.meta.span.is_none());
+        let only = self.stage.only.clone().or(offered.map(|(_, list)| list.clone()));
+        for (file, list) in &exported {
+            let lacking = only.as_ref().map_or(Some("every other address".into()), |only| {
+                only.addresses().iter().find(|it| !list.contains(it)).map(|it| format!("{it:#x}"))
+            });
+            if let Some(lacking) = lacking {
+                let cause = format!("it is an export of only some addresses, and lacks {lacking}");
+                return Err(Error::input(&self.inputs[*file], cause));
+            }
+        }
+        Ok(only)
     }
 }
 

@@ -12,6 +12,7 @@ use super::sampling::Sample;
 use super::{Format, Reading};
 use crate::bulk::StageWriter;
 use crate::chain::Chain;
+use crate::schema::selection::Selection;
 use crate::write::row::{At, Moment, Source};
 use crate::{Fields, Progress};
 
@@ -73,6 +74,8 @@ pub(super) struct Findings {
     pub warnings: Vec<(usize, String)>,
     /// New blocks whose balances a tracer showed.
     pub traced: Vec<RangeInclusive<u32>>,
+    /// Exports that hold only some addresses, each with its file.
+    pub selections: Vec<(usize, Selection)>,
     pub samples: Vec<Sample>,
     pub has_unnamed_cryo: bool,
     pub has_headers: bool,
@@ -86,6 +89,7 @@ impl Findings {
         self.bases.extend(other.bases);
         self.warnings.extend(other.warnings);
         self.traced.extend(other.traced);
+        self.selections.extend(other.selections);
         self.samples.extend(other.samples);
         self.oldest = self.oldest.or(other.oldest);
         self.has_unnamed_cryo |= other.has_unnamed_cryo;

@@ -78,6 +78,10 @@ impl<'s> Exporter<'s, '_> {
             tracks,
             chain_id: meta.chain_id,
             oldest_block,
+            only: self
+                .snapshot
+                .only()?
+                .map(|only| only.iter().map(|it| format!("{it:#x}")).collect()),
             lists_doubts: true,
         })
     }

@@ -29,6 +29,9 @@ pub(crate) struct Preamble {
     /// Older blocks are to be pruned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub oldest_block: Option<u32>,
+    /// The index keeps no other addresses.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub only: Option<Vec<String>>,
     /// Lines give every doubt, so none is to be inferred.
     #[serde(default)]
     pub lists_doubts: bool,

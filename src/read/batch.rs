@@ -49,6 +49,7 @@ impl<'t> LastPage<'t> {
         if !cursor.meta.span.is_some_and(|span| block >= span.oldest.into() || !span.is_pruned()) {
             return cursor.seek(seek);
         }
+        cursor.require_kept(address)?;
         let Some(found) = cursor.first_entry(HISTORY, address.as_slice(), block)? else {
             return Ok(None);
         };

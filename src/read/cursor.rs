@@ -2,12 +2,12 @@
 
 use alloy_primitives::Address;
 
-use crate::Result;
 use crate::kv::{self, Table, Txn};
 use crate::schema::account::AccountRecord;
 use crate::schema::meta::Meta;
 use crate::schema::slot::{SlotKey, SlotRecord};
-use crate::schema::{ACCOUNT, STORAGE, TABLES};
+use crate::schema::{ACCOUNT, STORAGE, TABLES, selection};
+use crate::{Error, Result};
 
 /// Reads a [`Snapshot`](crate::Snapshot) and keeps its place.
 ///
@@ -31,6 +31,25 @@ impl<'t> Cursor<'t> {
             Some(cursor) => cursor,
             unopened => unopened.insert(self.txn.cursor(table)?),
         })
+    }
+
+    #[inline]
+    pub(crate) fn keeps(&self, address: Address) -> Result<bool> {
+        Ok(!self.meta.is_selective
+            || selection::stored(self.txn)?.binary_search(&address.0.0).is_ok())
+    }
+
+    /// An empty history would say that the address never changed.
+    #[inline]
+    pub(super) fn require_kept(&self, address: Address) -> Result<()> {
+        match self.keeps(address)? {
+            true => Ok(()),
+            false => Err(Error::Unknown {
+                what: format!(
+                    "the history of {address:#x}, which is not on the list of addresses to keep,"
+                ),
+            }),
+        }
     }
 
     /// A record of a chain table, which counts for nothing while the index has no blocks.

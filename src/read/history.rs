@@ -65,6 +65,7 @@ impl<'s> History<'s> {
             return Err(span.below(from.min(self.to)));
         }
         let mut cursor = self.snapshot.cursor();
+        cursor.require_kept(self.subject.address)?;
         let timeline = cursor.timeline(self.subject)?;
         cursor.pages(timeline, from..=self.to, self.op, self.reverse)
     }
@@ -78,6 +79,7 @@ impl<'s> History<'s> {
     pub fn count(self) -> Result<u64> {
         let Some(span) = self.snapshot.meta.span else { return Ok(0) };
         let mut cursor = self.snapshot.cursor();
+        cursor.require_kept(self.subject.address)?;
         let is_whole = !span.is_pruned()
             && self.from.unwrap_or(0) <= span.first.into()
             && self.to >= span.head.into();

@@ -97,7 +97,9 @@ impl<'t> Cursor<'t> {
                 let Some(key) = next.filter(|key| part.contains(&key[0])) else { return Ok(None) };
                 let (address, record, label) =
                     (Address::from(key), accounts.take(key)?, labels.take(key)?);
-                let (account, is_listed) = if is_past || traces[1].address() == Some(key) {
+                let (account, is_listed) = if record.is_none() && !self.keeps(address)? {
+                    (Account::default(), false)
+                } else if is_past || traces[1].address() == Some(key) {
                     traces.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
                     let account = self.account_before(address, block)?;
                     (account, self.is_listed(address, &account, block)?)

@@ -33,6 +33,7 @@ impl<'t> Cursor<'t> {
     #[inline]
     pub fn seek(&mut self, seek: Seek) -> Result<Option<Change>> {
         let Some(span) = self.meta.span else { return Ok(None) };
+        self.require_kept(seek.subject.address)?;
         if span.is_pruned() && seek.block < span.oldest.into() {
             return Err(span.below(seek.block));
         }

@@ -7,6 +7,7 @@ use alloy_primitives::{Address, B256};
 use super::Cursor;
 use crate::kv::{ReadTxn, SharedEnv};
 use crate::schema::meta::{self, Meta};
+use crate::schema::selection::Selection;
 use crate::schema::{GAP, HISTORY, wire};
 use crate::{Account, Change, Error, Field, Fields, Result, Seek, SlotValue, Status};
 
@@ -54,6 +55,11 @@ impl Snapshot {
             gaps: entries(GAP)?.saturating_sub(totals.doubts.saturating_add(totals.empty_accounts)),
             doubts: totals.doubts,
         })
+    }
+
+    /// The addresses that the index keeps, in order, unless it keeps all. Any other is unknown.
+    pub fn only(&self) -> Result<Option<Vec<Address>>> {
+        Ok(Selection::load(&self.txn, &self.meta)?.map(|only| only.addresses().to_vec()))
     }
 
     /// The version of the index's file format.

@@ -42,6 +42,9 @@ impl<'t> Cursor<'t> {
     /// Reading "before a block" reaches the state before block 0, too.
     #[inline]
     pub(crate) fn account_before(&mut self, address: Address, block: u64) -> Result<Account> {
+        if !self.keeps(address)? {
+            return Ok(Account::default());
+        }
         let is_past = self.meta.span.is_some_and(|span| block <= span.head.into());
         let next =
             if is_past { self.first_entry(HISTORY, address.as_slice(), block)? } else { None };
@@ -114,7 +117,7 @@ impl<'t> Cursor<'t> {
 
     #[inline]
     fn undoubted_slot(&mut self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
-        if !self.meta.visible_before(block).contains(Field::Storage) {
+        if !self.meta.visible_before(block).contains(Field::Storage) || !self.keeps(address)? {
             return Ok(SlotValue::default());
         }
         if let Some(known) = self.uncertain_before((address, slot).into(), Field::Storage, block)? {

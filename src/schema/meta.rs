@@ -125,6 +125,8 @@ pub(crate) struct Meta {
     pub chain_id: Option<u64>,
     /// Fixed by the first block after the base state.
     pub tracked: Option<Fields>,
+    /// The index keeps only the addresses on its list.
+    pub is_selective: bool,
     pub totals: Totals,
 }
 
@@ -151,8 +153,13 @@ impl Meta {
     }
 
     pub fn store(&self, txn: &mut WriteTxn<'_>) -> Result<()> {
-        let flags =
-            [self.span.is_some(), self.has_base, self.chain_id.is_some(), self.tracked.is_some()];
+        let flags = [
+            self.span.is_some(),
+            self.has_base,
+            self.chain_id.is_some(),
+            self.tracked.is_some(),
+            self.is_selective,
+        ];
         let flags = flags.iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(*flag));
         let mut out = vec![flags, self.tracked.unwrap_or_default().bits()];
         let blocks = self.span.map_or([0; 3], |span| [span.first, span.oldest, span.head]);
@@ -164,7 +171,7 @@ impl Meta {
             out.put_u64(number);
         }
         // Until then, an index of format 1 stays one, and the release that wrote it can read it.
-        if doubts > 0 || empty_accounts > 0 {
+        if doubts > 0 || empty_accounts > 0 || self.is_selective {
             mark_as_newest(txn)?;
             [doubts, empty_accounts].into_iter().for_each(|count| out.put_u64(count));
         }
@@ -182,6 +189,7 @@ impl Meta {
             base_digest: bytes.u64()?,
             chain_id: flag(2).then_some(bytes.u64()?),
             tracked: flag(3).then_some(tracked),
+            is_selective: flag(4),
             totals: Totals {
                 accounts: bytes.u64()?,
                 storage_changes: bytes.u64()?,

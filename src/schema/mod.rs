@@ -8,6 +8,7 @@ pub(crate) mod entry;
 pub(crate) mod gap;
 pub(crate) mod header;
 pub(crate) mod meta;
+pub(crate) mod selection;
 pub(crate) mod slot;
 pub(crate) mod wire;
 
@@ -24,7 +25,7 @@ const fn plain(id: usize, name: &'static CStr) -> Table {
     Table { id, name, flags: DatabaseFlags::empty() }
 }
 
-/// `format` → the version; `state` → [`meta::Meta`].
+/// `format` → the version; `state` → [`meta::Meta`]; `only` → a [`selection::Selection`].
 pub(crate) const META: Table = plain(0, c"meta");
 
 /// Address → [`account::AccountRecord`], the account at the head.

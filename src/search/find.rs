@@ -302,6 +302,9 @@ impl Snapshot {
             Some(field) if !visible.contains(field) => {
                 "is unknown, and matches nothing: the index does not track it"
             }
+            _ if self.meta.is_selective => {
+                "is unknown, and matches nothing, for any address that the index does not keep"
+            }
             _ if !self.meta.has_base => {
                 "is unknown wherever the dump did not show it, and there matches nothing: the index has no base state"
             }

@@ -100,6 +100,10 @@ impl Verifier<'_> {
                 self.verdict.report(format!("the account record of {address:#x} is malformed"));
                 continue;
             };
+            let is_kept = self.cursor.keeps(address)?;
+            self.expect(is_kept, || {
+                format!("{address:#x} is not on the list of addresses to keep")
+            });
             accounts += u64::from(state.may_exist());
             self.hold_code(state.fields[Field::Code as usize]);
             let (mut next, mut live) = (slots.at_or_after(key)?, 0);

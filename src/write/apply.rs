@@ -9,6 +9,7 @@ use super::row::{RowFilter, RowWriter, Rows, Source};
 use super::{Block, Writer};
 use crate::chain::Chain;
 use crate::schema::meta::{Meta, Span};
+use crate::schema::selection::Selection;
 use crate::schema::{BLOCK, CHAIN_TABLES, header};
 use crate::sort::Sorter;
 use crate::types::narrow_block;
@@ -67,6 +68,7 @@ impl Extension {
                 first_block: u64::from(first) + u64::from(has_base),
                 takes_base_state: has_base,
                 tracked,
+                only: None,
             },
         ))
     }
@@ -138,7 +140,8 @@ impl Writer<'_> {
         // With no bound on their memory, these sorters never touch the disk.
         let [rows, codes, changes] = [(); 3].map(|()| Sorter::new(Path::new(""), usize::MAX));
         let mut sequence = Sequence::after(&before);
-        let mut row_writer = RowWriter::new(rows.writer(1), codes.writer(1));
+        let only = Selection::load(&self.txn, &before)?;
+        let mut row_writer = RowWriter::new(rows.writer(1), codes.writer(1), only);
         for block in blocks {
             sequence.push(block, &mut self.meta)?;
             self.link(block)?;

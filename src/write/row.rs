@@ -7,6 +7,7 @@ use alloy_primitives::{Address, B256, keccak256};
 
 use super::code::CodeWriter;
 pub(crate) use super::source::{Source, Trust};
+use crate::schema::selection::{Selection, keeps};
 use crate::schema::wire::{self, Put, Take, Word};
 use crate::sort::{Merge, SortWriter};
 use crate::types::is_contract;
@@ -128,11 +129,12 @@ pub(crate) fn op_word(op: Op) -> Word {
 pub(crate) struct RowWriter<'s> {
     rows: SortWriter<'s>,
     codes: CodeWriter<'s>,
+    only: Option<Selection>,
 }
 
 impl<'s> RowWriter<'s> {
-    pub fn new(rows: SortWriter<'s>, codes: SortWriter<'s>) -> Self {
-        Self { rows, codes: CodeWriter::new(codes) }
+    pub fn new(rows: SortWriter<'s>, codes: SortWriter<'s>, only: Option<Selection>) -> Self {
+        Self { rows, codes: CodeWriter::new(codes), only }
     }
 
     pub fn flush(&mut self) -> Result<()> {
@@ -150,6 +152,9 @@ impl<'s> RowWriter<'s> {
         to: &Word,
         are_contracts: &[u8],
     ) -> Result<()> {
+        if !keeps(&self.only, &at.address) {
+            return Ok(());
+        }
         let key = |out: &mut Vec<u8>| {
             out.extend_from_slice(&at.address.0.0);
             out.push(kind.class() as u8);
@@ -177,6 +182,9 @@ impl<'s> RowWriter<'s> {
     }
 
     pub fn code(&mut self, at: &At, from: Option<&[u8]>, to: &[u8]) -> Result<()> {
+        if !keeps(&self.only, &at.address) {
+            return Ok(());
+        }
         let to_word = code_word(to);
         let from_word = from.map(|from| if from == to { to_word } else { code_word(from) });
         self.codes.add(to_word, to)?;
@@ -253,12 +261,14 @@ impl Row {
 }
 
 /// Which rows count.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct RowFilter {
     /// Blocks before this one are in the index already, or belong to the base state.
     pub first_block: u64,
     pub takes_base_state: bool,
     pub tracked: Fields,
+    /// A list that came too late for the [`RowWriter`], since one of the files gave it.
+    pub only: Option<Selection>,
 }
 
 /// Names a source: the file, and the row in it.
@@ -305,7 +315,7 @@ impl<'a> Rows<'a> {
 
     #[inline]
     fn fill(&mut self, place: usize) -> Result<()> {
-        let (row, filter) = (&mut self.pair[place], self.filter);
+        let (row, filter) = (&mut self.pair[place], &self.filter);
         self.filled[place] = false;
         while !self.filled[place]
             && let Some((key, value)) = self.merge.peek()
@@ -319,7 +329,7 @@ impl<'a> Rows<'a> {
                     u64::from(row.at.moment.block) >= filter.first_block
                         && row.kind.field().is_none_or(|field| filter.tracked.contains(field))
                 }
-            };
+            } && keeps(&filter.only, &row.at.address);
         }
         Ok(())
     }

@@ -15,6 +15,7 @@ mod export;
 mod follow;
 mod live_node;
 mod manual;
+mod only;
 mod other_tools;
 mod page_edges;
 mod readers;

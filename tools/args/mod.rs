@@ -2,6 +2,7 @@
 
 mod block;
 mod number;
+mod only;
 
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -11,6 +12,7 @@ use blockseek::{Database, OpenOptions, Snapshot};
 
 pub use self::block::{BlockArg, resolve, resolve_range};
 pub use self::number::{address, checked_address, number, numbered_slot, positive_number, slot};
+pub use self::only::Only;
 
 /// Makes the exit status 2, as for what clap refuses.
 #[derive(Debug, thiserror::Error)]

@@ -51,6 +51,7 @@ fn describe(change: &AccountChange, tracks_storage: bool) -> String {
 impl Changes {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
+        crate::horizon::mention_selection(&snapshot)?;
         let status = snapshot.status()?;
         let from = match self.block {
             BlockArg::Earliest => BlockArg::Number(status.first_block.unwrap_or(0)),

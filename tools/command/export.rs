@@ -80,6 +80,7 @@ impl Export {
             _ => ExportFormat::JsonLines,
         };
         let snapshot = self.db.for_scanning()?.snapshot()?;
+        crate::horizon::mention_selection(&snapshot)?;
         let export = dump::Export::new(format).blocks_per_file(self.blocks_per_file);
         let export = args::resolve(self.at, &snapshot)?.into_iter().fold(export, dump::Export::at);
         if name == "-" {

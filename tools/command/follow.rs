@@ -37,6 +37,8 @@ pub struct Follow {
     /// Also ask for this account's balance, nonce and code at every block; may be repeated
     #[arg(long, value_name = "ADDRESS", value_parser = args::address)]
     watch: Vec<Address>,
+    #[command(flatten)]
+    only: args::Only,
     /// Blocks fetched at once
     #[arg(long, value_name = "K", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=256))]
     in_flight: u16,
@@ -104,6 +106,7 @@ impl Follow {
             .in_flight(self.in_flight.into());
         let options = options.poll(self.poll).timeout(self.timeout).stop_on(stop.clone());
         let options = self.watch.into_iter().fold(options, rpc::Follow::watch);
+        let options = self.only.addresses()?.into_iter().fold(options, rpc::Follow::only);
         let last_report = Mutex::new(Instant::now());
         let report = |event| tell(event, &last_report);
         // Asking first keeps a mistyped URL from leaving a new index behind.

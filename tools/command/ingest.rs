@@ -37,6 +37,8 @@ pub struct Ingest {
     /// Take the base state without checking its roots, for a chain with another kind of trie
     #[arg(long)]
     no_root_check: bool,
+    #[command(flatten)]
+    only: args::Only,
     /// Memory to sort in; the rest spills into the index's directory
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
@@ -85,11 +87,13 @@ impl Ingest {
         dump = self.format.into_iter().fold(dump, Dump::format);
         dump = self.blocks.into_iter().fold(dump, |dump, (first, last)| dump.blocks(first..=last));
 
+        let only = self.only.addresses()?;
         let (db, progress) = (self.db.create()?, Arc::new(Progress::default()));
         let options = LoadOptions::new()
             .memory(self.memory.0 as usize)
             .strict(self.strict)
             .progress(progress.clone());
+        let options = only.into_iter().fold(options, LoadOptions::only);
         let stopper = progress.clone();
         interrupt::on_signal(1, move || stopper.cancel())?;
         let summary = with_progress_bar(&progress, || db.ingest(&dump, &options)).map_err(

@@ -44,7 +44,10 @@ impl Stat {
         let tables = usage.tables.iter().map(|table| {
             (table.name.to_owned(), json!({"entries": table.entries, "bytes": table.bytes}))
         });
+        let only =
+            snapshot.only()?.map(|only| Vec::from_iter(only.iter().map(|it| format!("{it:#x}"))));
         let json = json!({
+            "only": only,
             "format": snapshot.format()?,
             "size_bytes": usage.file_bytes,
             "page_size": usage.page_size,
@@ -52,7 +55,9 @@ impl Stat {
             "tables": Value::Object(tables.collect()),
             "oldest_reader": usage.oldest_reader.map(|reader| json!({"pid": reader.pid, "commits_behind": reader.commits_behind})),
         });
-        Ok(output.either(&Report { status, usage: json }, || describe(&status, &usage))?)
+        Ok(output.either(&Report { status, usage: json }, || {
+            describe(&status, &usage) + &describe_list(only)
+        })?)
     }
 }
 
@@ -120,6 +125,12 @@ fn describe(status: &Status, usage: &Usage) -> String {
         "size",
         rows.collect::<String>()
     )
+}
+
+fn describe_list(only: Option<Vec<String>>) -> String {
+    only.map_or(String::new(), |only| {
+        format!("\nonly these are kept, and any other address is unknown:\n{}", only.join("\n"))
+    })
 }
 
 fn list_gaps(snapshot: &Snapshot, output: &mut Output) -> Result<()> {

@@ -8,6 +8,7 @@ use crate::dump::coverage::{Extent, widen};
 use crate::dump::sink::{Base, Role, Sink};
 use crate::dump::{Fault, Format, Reading};
 use crate::export::terms::{END_MARK, Preamble, StatedDoubt, ZERO_ALWAYS, ZERO_SINCE};
+use crate::schema::selection::Selection;
 use crate::schema::wire::Word;
 use crate::write::row::{At, Kind, LAST_STEP, Trust, op_word};
 use crate::{Field, Fields, Op};
@@ -65,6 +66,11 @@ impl Native {
         }
         self.base = base_state.then_some(first_block);
         preamble.chain_id.into_iter().for_each(|chain_id| sink.chain(chain_id));
+        if let Some(only) = &preamble.only {
+            let only = only.iter().map(|address| Cell::Text(address.as_bytes()).address());
+            let only = Selection::new(&only.collect::<Reading<Vec<_>>>()?)?;
+            sink.findings.selections.push((sink.file, only));
+        }
         self.preamble = Some(preamble);
         Ok(())
     }

@@ -119,6 +119,9 @@ fn unknown_before(db: &Database, written: &[Written]) -> Result<Vec<Question>> {
     let mut questions = Vec::new();
     for writes in written.chunk_by(|one, other| one.address == other.address) {
         let address = writes[0].address;
+        if !snapshot.cursor().keeps(address)? {
+            continue;
+        }
         let account = snapshot.head().map(|head| snapshot.account(address, head)).transpose()?;
         let knows_account = account.is_some_and(|it| {
             it.balance.is_some()

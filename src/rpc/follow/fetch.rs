@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use alloy_primitives::Address;
 
 use super::access_list::AccessLists;
-use super::facts::{Facts, Part};
+use super::facts::{Facts, Part, Question};
 use super::header::NodeHeader;
 use super::setback::{Attempt, Setback, understand};
 use super::source::{Side, Source};
@@ -15,6 +15,7 @@ use super::untraced::Untraced;
 use super::{Follow, confirm};
 use crate::chain::Chain;
 use crate::dump::reply::{Reading, Trace};
+use crate::schema::selection::{Selection, keeps};
 use crate::write::row::Kind;
 use crate::{Block, Database};
 
@@ -22,6 +23,8 @@ pub(super) struct Fetcher<'a> {
     db: &'a Database,
     options: &'a Follow,
     source: &'a Source<'a>,
+    /// What the index drops need not be confirmed.
+    only: Option<Selection>,
     tracer: Tracer,
     access_lists: AccessLists,
 }
@@ -37,9 +40,14 @@ struct Findings {
 }
 
 impl<'a> Fetcher<'a> {
-    pub fn new(db: &'a Database, options: &'a Follow, source: &'a Source<'a>) -> Self {
+    pub fn new(
+        db: &'a Database,
+        options: &'a Follow,
+        source: &'a Source<'a>,
+        only: Option<Selection>,
+    ) -> Self {
         let (tracer, access_lists) = (Tracer::new(options.timeout), AccessLists::default());
-        Self { db, options, source, tracer, access_lists }
+        Self { db, options, source, only, tracer, access_lists }
     }
 
     /// `None` if the node does not have the block, or replaced it while it was being fetched.
@@ -70,6 +78,7 @@ impl<'a> Fetcher<'a> {
         let mut findings = self.investigate(header, chain)?;
         let mut trace = Trace::default();
         let first_step = understand(&what, || findings.add_transactions(&mut trace))?;
+        trace.unsure_code.retain(|address| keeps(&self.only, address));
         let unsure = trace.unsure_code.iter().map(|address| (*address, Part::Code, Side::After));
         findings.facts.learn(self.source, header, unsure)?;
         understand(&what, || findings.add_facts(&mut trace, first_step))?;
@@ -84,11 +93,16 @@ impl<'a> Fetcher<'a> {
         let untraced = Untraced::list(self.source, header, chain, &self.options.watched)?;
 
         let mut facts = Facts::default();
-        facts.learn(self.source, header, untraced.questions().chain(confirm::probes(&stories)))?;
+        // The header's withdrawals are checked against balances that the probes vouch for.
+        let matters = |(address, ..): &Question| {
+            keeps(&self.only, address) || header.withdrawals.contains_key(address)
+        };
+        let probes = confirm::probes(&stories).into_iter().filter(matters);
+        facts.learn(self.source, header, untraced.questions().chain(probes))?;
         let redone = confirm::refuted(&stories, &untraced.irregular, &facts);
         untraced.check_balances(header, chain, &stories, &redone, &facts)?;
         let questions = redone.iter().flat_map(|it| confirm::questions(*it, stories.get(it)));
-        facts.learn(self.source, header, questions)?;
+        facts.learn(self.source, header, questions.filter(matters))?;
         Ok(Findings { traced, stories, untraced, redone, facts })
     }
 }

@@ -21,6 +21,7 @@ use self::setback::{Attempt, Setback};
 use self::source::Source;
 use crate::chain::Chain;
 use crate::error::IoContext;
+use crate::schema::selection::Selection;
 use crate::{Block, Database, Error, Result};
 
 /// What one round came to.
@@ -46,12 +47,25 @@ impl Database {
     pub fn follow(&self, options: &Follow, report: impl Fn(Event) + Sync) -> Result<()> {
         let start = self.snapshot()?.status()?.first_block.or(options.from).unwrap_or(1).max(1);
         let source = &options.connect(&report)?;
-        let fetcher = Fetcher::new(self, options, source);
+        let fetcher = Fetcher::new(self, options, source, self.select(options)?);
         let follower = Follower { db: self, options, source, fetcher, start };
         match follower.run() {
             Err(Error::Interrupted) => Ok(()),
             outcome => outcome,
         }
+    }
+
+    fn select(&self, options: &Follow) -> Result<Option<Selection>> {
+        let (asked, snapshot) = (options.only.as_deref(), self.snapshot()?);
+        if asked.is_none() || snapshot.head().is_some() {
+            return Selection::agree(asked, &snapshot.txn, &snapshot.meta);
+        }
+        drop(snapshot);
+        self.write(|writer| {
+            let only = Selection::agree(asked, &writer.txn, &writer.meta)?;
+            only.iter().try_for_each(|only| only.store(&mut writer.txn, &mut writer.meta))?;
+            Ok(only)
+        })
     }
 }
 

@@ -21,6 +21,7 @@ pub struct Follow {
     pub(super) to: Option<u64>,
     pub(super) keep: Option<u64>,
     pub(super) watched: BTreeSet<Address>,
+    pub(super) only: Option<Vec<Address>>,
     pub(super) in_flight: usize,
     pub(super) poll: Duration,
     pub(super) timeout: Duration,
@@ -46,6 +47,7 @@ impl Follow {
             to: None,
             keep: None,
             watched: BTreeSet::new(),
+            only: None,
             in_flight: 8,
             poll: Duration::from_secs(1),
             timeout: Duration::from_secs(60),
@@ -73,6 +75,13 @@ impl Follow {
     pub fn watch(mut self, address: Address) -> Self {
         self.watched.insert(address);
         self
+    }
+
+    /// Has an empty index keep just these addresses, as [`LoadOptions::only`] does.
+    ///
+    /// [`LoadOptions::only`]: crate::LoadOptions::only
+    pub fn only(self, addresses: impl IntoIterator<Item = Address>) -> Self {
+        Self { only: Some(addresses.into_iter().collect()), ..self }
     }
 
     /// Blocks fetched at once, in place of 8; at most 256.

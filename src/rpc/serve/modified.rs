@@ -23,7 +23,16 @@ fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), Refusal> {
     }
 }
 
+/// A list of the kept addresses alone would pass for the whole block's.
+fn require_every_address(call: &Call<'_>) -> Result<(), Refusal> {
+    match call.snapshot.meta.is_selective {
+        true => Err(Refusal::unknown("every address that is not on the list to keep")),
+        false => Ok(()),
+    }
+}
+
 pub(super) fn balance_changes(call: &Call<'_>) -> Answer {
+    require_every_address(call)?;
     let block = call.block(&call[0])?;
     let changes = call.snapshot.changes(block..=block)?;
     if !call.snapshot.meta.visible_before(block + 1).contains(Field::Balance) {
@@ -100,6 +109,7 @@ fn is_modified(
 }
 
 pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
+    require_every_address(call)?;
     let (snapshot, span) = (call.snapshot, call.snapshot.meta.span()?);
     if call[0].is_null() {
         return Err(Refusal::invalid("the start block is missing"));

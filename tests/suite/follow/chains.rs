@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::script::{AA, BB, CC, Holding, Mined, name, quantity};
 use super::stage::{Stage, error, result};
-use crate::support::{assert_mentions, wei};
+use crate::support::{address, assert_mentions, wei};
 
 const VAULTS: [Address; 3] = [
     address!("4200000000000000000000000000000000000019"),
@@ -191,4 +191,23 @@ fn a_headers_state_root_is_kept_unless_it_stands_for_none() {
     let snapshot = stage.db.snapshot().unwrap();
     let kept = [0, 1, 2, 3].map(|block| snapshot.header(block).unwrap().state_root);
     assert_eq!(kept, [Some(root), Some(root), None, None]);
+}
+
+#[test]
+fn only_the_listed_addresses_are_kept_or_asked_about() {
+    let stage = Stage::without_base(7);
+    stage.mine(|block| {
+        block.send(|state| state.of(BB).balance += 5);
+        block.send(|state| *state.of(address(9)) = Holding::contract(1, &[(1, 1)]));
+    });
+    stage.follow_with(|follow| follow.only([BB])).unwrap();
+    stage.mine(|block| _ = block.send(|state| state.of(BB).balance += 5));
+    let refusal = stage.follow_with(|follow| follow.only([AA])).unwrap_err();
+    assert_mentions(refusal, &["another list"]);
+    stage.follow().unwrap();
+
+    let (snapshot, truth) = (stage.db.snapshot().unwrap(), stage.node().blocks[2].state.get(BB));
+    assert_eq!(snapshot.account(BB, 2).unwrap().balance, Some(wei(truth.balance)));
+    assert_eq!(snapshot.account(AA, 2).unwrap().balance, None);
+    assert_eq!(stage.times_asked("eth_getCode"), 0);
 }

@@ -1,0 +1,80 @@
+//! The addresses of an index that keeps only some: sorted, under one key of `meta`.
+
+use std::sync::Arc;
+
+use alloy_primitives::Address;
+
+use super::META;
+use super::meta::Meta;
+use super::wire::malformed;
+use crate::kv::{Txn, WriteTxn};
+use crate::{Error, Result};
+
+const KEY: &[u8] = b"only";
+/// Every write holds the list in memory, and an export has it on one line.
+const MOST_ADDRESSES: usize = 1_000_000;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Selection(Arc<[Address]>);
+
+/// The stored list, for an index whose `meta` says that it has one.
+pub(crate) fn stored(txn: &Txn) -> Result<&[[u8; 20]]> {
+    match txn.get(META, KEY)?.map(<[u8]>::as_chunks) {
+        Some((addresses, [])) => Ok(addresses),
+        _ => Err(malformed()),
+    }
+}
+
+impl Selection {
+    pub fn new(addresses: &[Address]) -> Result<Self> {
+        let mut addresses = addresses.to_vec();
+        addresses.sort_unstable();
+        addresses.dedup();
+        match addresses.len() {
+            1..=MOST_ADDRESSES => Ok(Self(addresses.into())),
+            count => Err(Error::invalid(format!(
+                "the list of addresses to keep has {count}, and must have 1 to {MOST_ADDRESSES}"
+            ))),
+        }
+    }
+
+    pub fn load(txn: &Txn, meta: &Meta) -> Result<Option<Self>> {
+        let load = || stored(txn).map(|list| Self(list.iter().map(Address::from).collect()));
+        meta.is_selective.then(load).transpose()
+    }
+
+    /// The list that a write is to go by. `asked` is the caller's, which only an empty index
+    /// takes: any other lacks the past of an address that it did not keep.
+    pub fn agree(asked: Option<&[Address]>, txn: &Txn, meta: &Meta) -> Result<Option<Self>> {
+        let (asked, kept) = (asked.map(Self::new).transpose()?, Self::load(txn, meta)?);
+        if asked.is_none() || meta.span.is_none() || asked == kept {
+            return Ok(asked.or(kept));
+        }
+        let kept = kept.map_or("every address".into(), |kept| {
+            format!("another list of addresses, {} long", kept.0.len())
+        });
+        Err(Error::invalid(format!(
+            "the index keeps {kept}, and that cannot change; give no list, or start a new index"
+        )))
+    }
+
+    pub fn store(&self, txn: &mut WriteTxn<'_>, meta: &mut Meta) -> Result<()> {
+        meta.is_selective = true;
+        txn.put(META, KEY, &Vec::from_iter(self.0.iter().flat_map(|address| address.0)))
+    }
+
+    pub fn addresses(&self) -> &[Address] {
+        &self.0
+    }
+
+    #[inline]
+    pub fn contains(&self, address: &Address) -> bool {
+        self.0.binary_search(address).is_ok()
+    }
+}
+
+/// Whether an index with this list, or with none, keeps `address`.
+#[inline]
+pub(crate) fn keeps(only: &Option<Selection>, address: &Address) -> bool {
+    only.as_ref().is_none_or(|only| only.contains(address))
+}
