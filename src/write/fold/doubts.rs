@@ -289,6 +289,10 @@ impl Fold<'_, '_> {
             return self.doubt_all_but(Fields::NONE, since, cells, block);
         }
         let since = emptied.unwrap_or(0).max(self.rules.first_in_doubt).min(block);
+        // A contract that came and seemed to go within one block left no change behind.
+        if cells[NONCE].value == Some(Word::ZERO) {
+            return self.doubt_all_but(Fields::NONE, since, cells, block);
+        }
         self.raise(field, Cause::StorageWithoutCode, since, block);
         Ok(())
     }
