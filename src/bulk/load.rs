@@ -7,17 +7,15 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use super::{Phase, Stage, Summary};
+use super::{Phase, Stage, Summary, headers};
 use crate::kv::WriteTxn;
-use crate::schema::header;
 use crate::schema::meta::Meta;
 use crate::schema::selection::Selection;
-use crate::schema::wire::Take;
 use crate::sort::{Sorted, Sorter};
 use crate::write::dialect::Dialect;
 use crate::write::effects::{Effects, Packer};
 use crate::write::fold::{Drain, Fold, Tally};
-use crate::write::row::{Describe, Rows, Source};
+use crate::write::row::{Describe, Rows};
 use crate::write::{Extension, Writer};
 use crate::{Database, Error, LoadOptions, Result};
 
@@ -126,7 +124,7 @@ impl<'a> Load<'a> {
         if let Some(extension) = &self.plan.extension {
             (writer, tally) = self.add_blocks(writer, extension)?;
         }
-        self.add_headers(&mut writer)?;
+        headers::write(&mut writer, &self.headers, self.options, self.describe)?;
         if let Some(only) = self.plan.only.as_ref().filter(|_| self.plan.meta.span.is_none()) {
             only.store(&mut writer.txn, &mut writer.meta)?;
         }
@@ -222,19 +220,5 @@ impl<'a> Load<'a> {
                 producer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
             Ok((writer, produced))
         })
-    }
-
-    fn add_headers(&self, writer: &mut Writer<'_>) -> Result<()> {
-        let Some(span) = writer.meta.span else { return Ok(()) };
-        let mut headers = self.headers.merge()?;
-        while let Some((key, value)) = headers.peek() {
-            let (block, mut value) = (Take(key).u32()?, Take(value));
-            let source = Source::new(value.varint()? as usize, value.varint()?);
-            if (span.oldest..=span.head).contains(&block) {
-                writer.add_header(block, header::decode(value.0)?, || (self.describe)(source))?;
-            }
-            headers.advance()?;
-        }
-        Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! Loading many blocks at once: an external sort, then one pass that appends to every table.
 
 mod blocks;
+mod headers;
 mod load;
 mod progress;
 mod stage;
@@ -9,9 +10,7 @@ use std::sync::Arc;
 
 pub(crate) use load::Plan;
 pub use progress::{Phase, Progress};
-pub(crate) use stage::Stage;
-#[cfg(feature = "dump")]
-pub(crate) use stage::StageWriter;
+pub(crate) use stage::{Stage, StageWriter};
 
 use crate::{Address, Fields, Gap};
 

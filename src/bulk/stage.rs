@@ -2,13 +2,11 @@
 
 use super::LoadOptions;
 use crate::kv::{self, WriterLock};
-use crate::schema::header;
 use crate::schema::meta::Meta;
 use crate::schema::selection::Selection;
-use crate::schema::wire::Put;
 use crate::sort::{SortWriter, Sorter};
-use crate::write::row::{RowWriter, Source};
-use crate::{Database, Header, Result, Snapshot};
+use crate::write::row::RowWriter;
+use crate::{Database, Result, Snapshot};
 
 pub(crate) struct Stage<'a> {
     pub(super) db: &'a Database,
@@ -55,24 +53,10 @@ impl<'a> Stage<'a> {
 
 pub(crate) struct StageWriter<'s> {
     pub rows: RowWriter<'s>,
-    headers: SortWriter<'s>,
+    pub(super) headers: SortWriter<'s>,
 }
 
 impl StageWriter<'_> {
-    pub fn header(&mut self, block: u32, header: Header, source: Source) -> Result<()> {
-        if header == Header::default() {
-            return Ok(());
-        }
-        self.headers.push(
-            |out| out.put_u32(block),
-            |out| {
-                out.put_varint(source.file() as u64);
-                out.put_varint(source.position());
-                header::encode(&header, out);
-            },
-        )
-    }
-
     pub fn finish(mut self) -> Result<()> {
         self.rows.flush()?;
         self.headers.flush()

@@ -1,5 +1,6 @@
 //! Cross-checking every table against the others.
 
+mod blocks;
 mod changesets;
 mod records;
 

@@ -1,4 +1,4 @@
-//! Checks that start from the histories, the state at the head, code, blocks and labels.
+//! Checks that start from the histories, the state at the head, code and labels.
 
 use alloy_primitives::{Address, keccak256};
 
@@ -10,9 +10,7 @@ use crate::schema::entry::{self, Entry};
 use crate::schema::meta::Totals;
 use crate::schema::slot::{self, SlotRecord};
 use crate::schema::wire::Take;
-use crate::schema::{
-    ACCOUNT, BLOCK, BLOCK_HASH, CODE, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY, header,
-};
+use crate::schema::{ACCOUNT, CODE, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY};
 use crate::search::Label;
 use crate::{Error, Field, Op, Result, Subject};
 
@@ -169,29 +167,6 @@ impl Verifier<'_> {
         }
         for hash in std::mem::take(&mut self.code_holders).into_keys() {
             self.verdict.report(format!("code {hash} is missing"));
-        }
-        Ok(())
-    }
-
-    pub(super) fn check_blocks(&mut self) -> Result<()> {
-        let (txn, head) = (&self.snapshot.txn, self.snapshot.meta.span()?.head);
-        let mut blocks = txn.cursor(BLOCK)?;
-        while let Some((key, value)) = blocks.next()? {
-            let block = Take(key).u32()?;
-            let is_findable = header::decode(value)?.hash.map_or(Ok(true), |hash| {
-                txn.get(BLOCK_HASH, hash.as_slice()).map(|number| number.is_some())
-            })?;
-            self.expect(block <= head && is_findable, || {
-                format!("block {block} is above the head, or missing from `block_hash`")
-            });
-        }
-        let mut hashes = txn.cursor(BLOCK_HASH)?;
-        while let Some((hash, key)) = hashes.next()? {
-            let (hash, block) = (Take(hash).hash()?, Take(key).u32()?);
-            let recorded = txn.get(BLOCK, key)?.map(header::decode).transpose()?;
-            self.expect(recorded.and_then(|header| header.hash) == Some(hash), || {
-                format!("hash {hash} points to block {block}, which has another")
-            });
         }
         Ok(())
     }

@@ -8,12 +8,12 @@ use super::fold::{Fold, Rules, Tally};
 use super::row::{RowFilter, RowWriter, Rows, Source};
 use super::{Block, Writer};
 use crate::chain::Chain;
+use crate::schema::CHAIN_TABLES;
 use crate::schema::meta::{Meta, Span};
 use crate::schema::selection::Selection;
-use crate::schema::{BLOCK, CHAIN_TABLES, header};
 use crate::sort::Sorter;
 use crate::types::narrow_block;
-use crate::{Error, Fields, Header, Result};
+use crate::{Error, Fields, Result};
 
 /// The blocks that a load adds to an index.
 #[derive(Clone, Debug)]
@@ -179,19 +179,5 @@ impl Writer<'_> {
         while packer.pack_chunk(&mut effects)? {}
         self.write_chunks(&effects)?;
         Ok(tally)
-    }
-
-    /// Checks a block's parent, and records its header.
-    fn link(&mut self, block: &Block) -> Result<()> {
-        let number = narrow_block(block.number)?;
-        if let Some(parent) = number.checked_sub(1)
-            && let Some(stored) = self.txn.get(BLOCK, &parent.to_be_bytes())?
-        {
-            block.check_parent(header::decode(stored)?.hash)?;
-        }
-        if block.header == Header::default() {
-            return Ok(());
-        }
-        self.add_header(number, block.header, || format!("block {number}"))
     }
 }

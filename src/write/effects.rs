@@ -3,14 +3,12 @@
 //! The fold can so read a transaction that is written afterwards, or run on another thread.
 
 use super::Writer;
+use crate::Result;
 use crate::kv::{Order, Table};
 use crate::schema::changeset::ChunkBuilder;
 use crate::schema::wire::{self, Put, Take};
-use crate::schema::{
-    ACCOUNT_CHANGES, BLOCK, BLOCK_HASH, CODE, STORAGE_CHANGES, TABLES, entry, header,
-};
+use crate::schema::{ACCOUNT_CHANGES, CODE, STORAGE_CHANGES, TABLES, entry};
 use crate::sort::{Merge, SortWriter};
-use crate::{Error, Header, Result};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Action {
@@ -119,44 +117,6 @@ impl Writer<'_> {
     /// Writes what a [`Packer`] made.
     pub(crate) fn write_chunks(&mut self, chunks: &Effects) -> Result<()> {
         chunks.for_each(|_, table, key, value| self.txn.put_at(Order::Append, table, key, value))
-    }
-
-    /// Adds to what is known of a block, and refuses what contradicts it.
-    pub(crate) fn add_header(
-        &mut self,
-        block: u32,
-        new: Header,
-        place: impl FnOnce() -> String,
-    ) -> Result<()> {
-        let key = block.to_be_bytes();
-        let old = self.txn.get(BLOCK, &key)?.map_or(Ok(Header::default()), header::decode)?;
-        let merge = |first: Header, second: Header| Header {
-            hash: first.hash.or(second.hash),
-            timestamp: first.timestamp.or(second.timestamp),
-            state_root: first.state_root.or(second.state_root),
-        };
-        let merged = merge(new, old);
-        if merged != merge(old, new) {
-            return Err(Error::input(
-                place(),
-                format!(
-                    "block {block} is already known with another hash or timestamp, or another state root"
-                ),
-            ));
-        }
-        if merged == old {
-            return Ok(());
-        }
-        let mut value = Vec::new();
-        header::encode(&merged, &mut value);
-        let is_last = self.txn.cursor(BLOCK)?.at_or_after(&key)?.is_none();
-        self.txn.put_at(
-            if is_last { Order::Append } else { Order::Anywhere },
-            BLOCK,
-            &key,
-            &value,
-        )?;
-        merged.hash.map_or(Ok(()), |hash| self.txn.put(BLOCK_HASH, hash.as_slice(), &key))
     }
 }
 

@@ -11,10 +11,7 @@ use crate::schema::entry::{self, Entry};
 use crate::schema::gap::{self, GapKey};
 use crate::schema::slot::{self, INLINE_ENTRIES, SlotKey, SlotRecord};
 use crate::schema::wire::{Take, Word};
-use crate::schema::{
-    ACCOUNT, ACCOUNT_CHANGES, BLOCK, BLOCK_HASH, GAP, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY,
-    header,
-};
+use crate::schema::{ACCOUNT, ACCOUNT_CHANGES, GAP, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY};
 use crate::{Cursor, Doubt, Error, Field, Fields, Op, Result, Subject};
 
 /// Which end of the index loses a block.
@@ -37,7 +34,7 @@ impl Writer<'_> {
         if end == End::Newest { cursor.last() } else { cursor.next() }
     }
 
-    /// Erases the record at one end of a changeset table or of `block`. Gives its entry count.
+    /// Erases the record at one end of a changeset table. Gives its entry count.
     pub(super) fn erase_end(&mut self, table: Table, end: End) -> Result<usize> {
         let Some((key, value)) =
             self.end_pair(table, end)?.map(|(key, value)| (key.to_vec(), value.to_vec()))
@@ -45,14 +42,6 @@ impl Writer<'_> {
             return Ok(0);
         };
         self.txn.delete(table, &key, None)?;
-        if table.id == BLOCK.id {
-            if let Some(hash) = header::decode(&value)?.hash
-                && self.txn.get(BLOCK_HASH, hash.as_slice())? == Some(&key)
-            {
-                self.txn.delete(BLOCK_HASH, hash.as_slice(), None)?;
-            }
-            return Ok(1);
-        }
         let (block, chunk, mut erased) = (Take(&key).u32()?, Chunk::parse(&value)?, 0);
         for index in 0..chunk.len() {
             let (address, body) = chunk.group(index)?;

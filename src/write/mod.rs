@@ -10,6 +10,7 @@ pub(crate) mod dialect;
 pub(crate) mod effects;
 mod erase;
 pub(crate) mod fold;
+mod headers;
 mod prune;
 pub(crate) mod row;
 mod source;

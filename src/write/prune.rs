@@ -4,7 +4,7 @@ use super::Writer;
 use super::erase::End;
 use crate::Result;
 use crate::schema::meta::Span;
-use crate::schema::{ACCOUNT_CHANGES, BLOCK, STORAGE_CHANGES};
+use crate::schema::{ACCOUNT_CHANGES, STORAGE_CHANGES};
 
 impl Writer<'_> {
     /// Makes `oldest` the oldest readable block at once, and erases up to about `budget` of the
@@ -16,13 +16,20 @@ impl Writer<'_> {
         let oldest = span.check(oldest.max(span.oldest.into()))?;
         self.meta.span = Some(Span { oldest, ..span });
         let mut erased = 0;
-        for table in [STORAGE_CHANGES, ACCOUNT_CHANGES, BLOCK] {
+        for table in [STORAGE_CHANGES, ACCOUNT_CHANGES] {
             while self.end_block(table, End::Oldest)?.is_some_and(|block| block < oldest) {
                 if erased >= budget {
                     return Ok(false);
                 }
                 erased += self.erase_end(table, End::Oldest)?;
             }
+        }
+        while let Some(block) = self.oldest_header()?.filter(|block| *block < oldest) {
+            if erased >= budget {
+                return Ok(false);
+            }
+            self.erase_header(block)?;
+            erased += 1;
         }
         Ok(true)
     }
