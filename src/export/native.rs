@@ -10,7 +10,7 @@ use crate::read::{AccountEntries, Scope, SlotEntries};
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::meta::Span;
 use crate::schema::wire::{self, Take, Word};
-use crate::schema::{ACCOUNT, BLOCK, STORAGE, header, slot};
+use crate::schema::{BLOCK, header, slot};
 use crate::{Account, Cursor, Doubt, Field, Fields, Gap, Op, Result, Snapshot};
 
 /// A contract's slots go on further lines past this many.
@@ -144,22 +144,12 @@ impl<'s> Exporter<'s, '_> {
         }
         // Without a base state, that an account is absent is worth a line too.
         let mut last = None;
-        while let Some(address) = self.next_recorded(last)? {
+        while let Some(address) = self.cursor.next_recorded(last)? {
             last = Some(address);
             let account = self.cursor.account_before(address, next)?;
             self.state_of(address, &account, block, false, stands_alone)?;
         }
         Ok(())
-    }
-
-    /// The first address after `last` with a record. Pruning can leave one only slots that are zero.
-    fn next_recorded(&mut self, last: Option<Address>) -> Result<Option<Address>> {
-        let beyond = last.map_or(Vec::new(), |last| [last.as_slice(), &[u8::MAX; 33]].concat());
-        let mut first_in = |table| {
-            let found = self.cursor.table(table)?.at_or_after(&beyond)?;
-            found.map(|(key, _)| Take(key).address()).transpose()
-        };
-        Ok(first_in(ACCOUNT)?.into_iter().chain(first_in(STORAGE)?).min())
     }
 
     fn state_of(
@@ -235,8 +225,10 @@ impl<'s> Exporter<'s, '_> {
         }
         self.leftovers(span)?;
         let blocks = span.first_kept()..=span.head;
-        let (mut accounts, mut slots) =
-            (AccountEntries::new(txn, blocks.clone())?, SlotEntries::new(txn, blocks)?);
+        let (mut accounts, mut slots) = (
+            AccountEntries::new(self.snapshot, blocks.clone())?,
+            SlotEntries::new(self.snapshot, blocks)?,
+        );
         let (mut next_slot, mut headers) = (slots.next()?, txn.cursor(BLOCK)?);
         let mut next_header = headers.at_or_after(&span.first_kept().to_be_bytes())?;
         loop {
@@ -346,10 +338,7 @@ impl<'s> Exporter<'s, '_> {
         before: &SlotBefore,
     ) -> Result<()> {
         let (block, subject) = (line.block, (address, before.slot).into());
-        let first_seen = self
-            .cursor
-            .slot_record(&slot::key(address, before.slot))?
-            .and_then(|record| record.first_seen);
+        let first_seen = self.cursor.first_seen(&slot::key(address, before.slot))?;
         let learned =
             first_seen.filter(|first| first.block == block).and_then(|first| first.before);
         let gap = if before.gaps.is_empty() {

@@ -58,8 +58,8 @@ impl<'t> Groups<'t> {
 pub(crate) struct AccountEntries<'t>(Groups<'t>);
 
 impl<'t> AccountEntries<'t> {
-    pub fn new(txn: &'t Txn, blocks: RangeInclusive<u32>) -> Result<Self> {
-        Groups::new(txn, ACCOUNT_CHANGES, blocks).map(Self)
+    pub fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>) -> Result<Self> {
+        Groups::new(&snapshot.txn, ACCOUNT_CHANGES, blocks).map(Self)
     }
 
     pub fn next(&mut self) -> Result<Option<(u32, Address, AccountBefore)>> {
@@ -77,9 +77,9 @@ pub(crate) struct SlotEntries<'t> {
 }
 
 impl<'t> SlotEntries<'t> {
-    pub fn new(txn: &'t Txn, blocks: RangeInclusive<u32>) -> Result<Self> {
+    pub fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>) -> Result<Self> {
         Ok(Self {
-            groups: Groups::new(txn, STORAGE_CHANGES, blocks)?,
+            groups: Groups::new(&snapshot.txn, STORAGE_CHANGES, blocks)?,
             group: (0, Address::ZERO, Take(&[])),
         })
     }
@@ -112,7 +112,7 @@ impl Snapshot {
         &self,
         blocks: RangeInclusive<u64>,
     ) -> Result<impl Iterator<Item = Result<AccountChange>> + '_> {
-        let mut entries = AccountEntries::new(&self.txn, self.readable(blocks)?)?;
+        let mut entries = AccountEntries::new(self, self.readable(blocks)?)?;
         let mut cursor = self.cursor();
         Ok(until_error(move || {
             while let Some((block, address, before)) = entries.next()? {
@@ -130,7 +130,7 @@ impl Snapshot {
         &self,
         blocks: RangeInclusive<u64>,
     ) -> Result<impl Iterator<Item = Result<SlotChange>> + '_> {
-        let mut entries = SlotEntries::new(&self.txn, self.readable(blocks)?)?;
+        let mut entries = SlotEntries::new(self, self.readable(blocks)?)?;
         let mut cursor = self.cursor();
         Ok(until_error(move || {
             while let Some((block, address, SlotBefore { slot, op, .. })) = entries.next()? {

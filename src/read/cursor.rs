@@ -73,6 +73,14 @@ impl<'t> Cursor<'t> {
     pub(crate) fn slot_record(&mut self, key: &SlotKey) -> Result<Option<SlotRecord<'t>>> {
         self.stored(STORAGE, key)?.map(SlotRecord::decode).transpose()
     }
+
+    #[cfg(feature = "dump")]
+    pub(crate) fn first_seen(
+        &mut self,
+        key: &SlotKey,
+    ) -> Result<Option<crate::schema::slot::FirstSeen>> {
+        Ok(self.slot_record(key)?.and_then(|record| record.first_seen))
+    }
 }
 
 impl std::fmt::Debug for Cursor<'_> {

@@ -115,6 +115,17 @@ impl<'t> Cursor<'t> {
         }))
     }
 
+    /// The first address after `last` with a record. Pruning can leave one only slots that are zero.
+    #[cfg(feature = "dump")]
+    pub(crate) fn next_recorded(&mut self, last: Option<Address>) -> Result<Option<Address>> {
+        let beyond = last.map_or(Vec::new(), |last| [last.as_slice(), &[u8::MAX; 33]].concat());
+        let mut first_in = |table| {
+            let found = self.table(table)?.at_or_after(&beyond)?;
+            found.map(|(key, _)| crate::schema::wire::Take(key).address()).transpose()
+        };
+        Ok(first_in(ACCOUNT)?.into_iter().chain(first_in(STORAGE)?).min())
+    }
+
     /// Whether an account belongs among "the accounts" before `block`: it exists, or it may
     /// and the index has something to say about it.
     pub(crate) fn is_listed(

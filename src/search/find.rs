@@ -196,7 +196,7 @@ impl Snapshot {
         mut addresses: Vec<Address>,
         go_on: GoOn<'_>,
     ) -> Result<Vec<Address>> {
-        let mut entries = AccountEntries::new(&self.txn, blocks.clone())?;
+        let mut entries = AccountEntries::new(self, blocks.clone())?;
         while let Some((_, address, _)) = entries.next()? {
             go_on()?;
             addresses.push(address);

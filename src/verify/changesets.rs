@@ -69,7 +69,7 @@ impl Verifier<'_> {
     pub(super) fn check_account_changes(&mut self) -> Result<()> {
         let (meta, span) = (&self.snapshot.meta, self.snapshot.meta.span()?);
         let knows_all = meta.has_base && meta.tracked.is_none_or(|tracked| tracked == Fields::ALL);
-        let mut entries = AccountEntries::new(&self.snapshot.txn, 0..=u32::MAX)?;
+        let mut entries = AccountEntries::new(self.snapshot, 0..=u32::MAX)?;
         while let Some((block, address, before)) = entries.next()? {
             self.check_entry(address.into(), block, before.op, before.gaps)?;
             if before.replaced_code {
@@ -100,7 +100,7 @@ impl Verifier<'_> {
 
     pub(super) fn check_storage_changes(&mut self) -> Result<()> {
         let oldest = self.snapshot.meta.span()?.oldest;
-        let mut entries = SlotEntries::new(&self.snapshot.txn, 0..=u32::MAX)?;
+        let mut entries = SlotEntries::new(self.snapshot, 0..=u32::MAX)?;
         while let Some((block, address, before)) = entries.next()? {
             let subject = (address, before.slot).into();
             self.check_entry(subject, block, before.op, before.gaps)?;

@@ -134,14 +134,14 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
     }
 
     let (mut accounts, mut seen) = (BTreeMap::<Address, (u32, BTreeSet<B256>)>::new(), 0);
-    let mut entries = AccountEntries::new(&snapshot.txn, blocks.clone())?;
+    let mut entries = AccountEntries::new(snapshot, blocks.clone())?;
     while let Some((_, address, before)) = entries.next()? {
         count(call, &mut seen)?;
         if before.op.is_some() {
             accounts.entry(address).or_default().0 += 1;
         }
     }
-    let mut entries = SlotEntries::new(&snapshot.txn, blocks.clone())?;
+    let mut entries = SlotEntries::new(snapshot, blocks.clone())?;
     while blocks.start() != blocks.end()
         && let Some((_, address, before)) = entries.next()?
     {
