@@ -119,9 +119,10 @@ fn a_cleared_delegation_is_uncertain_until_the_code_is_shown() {
 fn a_delegation_that_a_state_diff_omits_is_betrayed_by_nonce_or_storage() {
     let (nonce, storage) =
         (json!({"nonce": shift(0, 1)}), json!({"storage": {"0x1": shift(0, 5)}}));
-    for delta in [nonce, storage] {
+    // A delegation raises the nonce, so a write with none shows that more is missing.
+    for (delta, doubted) in [(nonce, "code"), (storage, "balance, nonce, code")] {
         let (_scratch, db) = load(&[state_diff(0, WALLET, delta)]);
-        assert_eq!(uncertain(&db, address(WALLET)), ["", "code"]);
+        assert_eq!(uncertain(&db, address(WALLET)), ["", doubted]);
         assert_eq!(uncertain(&db, address(SENDER)), ["", ""]);
     }
 }
