@@ -47,7 +47,11 @@ proptest! {
         drop((lived, direct));
         let (mut lived, mut direct) = (tables::read(&scratch.path("lived")), tables::read(&scratch.path("direct")));
         // The model invents a hash for a head amid empty blocks. Pruning leaves `lifecycle` a
-        // spare entry, and a gap found later cannot reach back past the edge.
+        // spare entry, and a gap or a doubt found later cannot reach back past the edge.
+        for tables in [&mut lived, &mut direct].into_iter().filter(|_| model.pruned_to > 0) {
+            const UP_TO_DOUBTS: usize = 54;
+            tables.get_mut("meta").unwrap()[1].1.truncate(UP_TO_DOUBTS);
+        }
         for table in ["block", "block_hash"].into_iter().chain(["lifecycle", "gap"].into_iter().filter(|_| model.pruned_to > 0)) {
             lived.remove(table);
             direct.remove(table);
