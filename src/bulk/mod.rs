@@ -24,12 +24,20 @@ pub struct LoadOptions {
     memory: usize,
     pub(crate) strict: bool,
     only: Option<Vec<Address>>,
+    /// The chain that the caller says the input is of.
+    chain_id: Option<u64>,
     pub(crate) progress: Arc<Progress>,
 }
 
 impl Default for LoadOptions {
     fn default() -> Self {
-        Self { memory: 1 << 30, strict: false, only: None, progress: Arc::default() }
+        Self {
+            memory: 1 << 30,
+            strict: false,
+            only: None,
+            chain_id: None,
+            progress: Arc::default(),
+        }
     }
 }
 

@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::sync::{Mutex, RwLock};
 use std::time::Duration;
 
 use heed::{EnvFlags, MdbError};
@@ -17,7 +18,7 @@ use super::gate::Gate;
 use super::guest::{Announced, Announcements};
 use super::member::{Member, StandIn};
 use super::reader_table::MAX_READERS;
-use super::{MAX_TABLES, check, space};
+use super::{Handles, MAX_TABLES, NO_HANDLE, check, space};
 use crate::error::IoContext;
 use crate::{Error, Result};
 
@@ -32,8 +33,10 @@ pub(super) struct Begun {
 
 pub(crate) struct Env {
     raw: *mut ffi::MDB_env,
-    pub(super) dbis: [ffi::MDB_dbi; MAX_TABLES],
-    pub(super) table_count: usize,
+    /// It gains handles when the file gains tables.
+    pub(super) dbis: RwLock<Handles>,
+    /// LMDB lets one transaction at a time open tables.
+    pub(super) opening: Mutex<()>,
     gate: Gate,
     /// Our place in the lock file. A reader without one is a guest.
     pub(super) member: Option<Member>,
@@ -61,8 +64,8 @@ impl Env {
         check(unsafe { ffi::mdb_env_create(&mut raw) })?;
         let mut env = Self {
             raw,
-            dbis: [0; MAX_TABLES],
-            table_count: 0,
+            dbis: RwLock::new([NO_HANDLE; MAX_TABLES]),
+            opening: Mutex::new(()),
             gate: Gate::default(),
             member: None,
             guests,

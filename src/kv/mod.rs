@@ -39,7 +39,12 @@ const LOCK_FILE: &str = "lock.mdb";
 
 /// The longest key, or duplicate value, that LMDB takes.
 pub(crate) const MAX_KEY: usize = 511;
-const MAX_TABLES: usize = 16;
+const MAX_TABLES: usize = 24;
+
+/// Each table's handle, by its id.
+type Handles = [ffi::MDB_dbi; MAX_TABLES];
+/// For a table that the file lacks. LMDB refuses it.
+const NO_HANDLE: ffi::MDB_dbi = ffi::MDB_dbi::MAX;
 
 /// A named database. `id` is its place in [`Layout::tables`].
 #[derive(Clone, Copy, Debug)]

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 
 use heed::EnvFlags;
 use lmdb_master_sys as ffi;
@@ -20,6 +20,8 @@ const NEW_DATA_FILE: &str = "data.mdb.new";
 pub(crate) struct Layout {
     /// The first is the one that `recognise` reads.
     pub tables: &'static [Table],
+    /// How many of them every file has. An older one gains the rest together, if ever.
+    pub required: usize,
     pub initialise: fn(&mut WriteTxn<'_>) -> Result<()>,
     pub recognise: fn(&Txn, &Path) -> Result<()>,
 }
@@ -77,7 +79,7 @@ impl Layout {
     }
 
     /// Checks that `env` is whole and ours, and opens its tables.
-    fn attach(&self, mut env: Env, data: &File, dir: &Path) -> Result<Env> {
+    fn attach(&self, env: Env, data: &File, dir: &Path) -> Result<Env> {
         let damaged = |flaw| Error::corrupt(format!("{}: {flaw}", dir.display()));
         let check_file = || {
             DataFile::read(data)
@@ -90,6 +92,7 @@ impl Layout {
         for table in self.tables {
             match setup.txn.open_dbi(table.name, 0)? {
                 Some((dbi, flags)) if flags == table.flags.bits() => setup.txn.dbis[table.id] = dbi,
+                None if table.id == self.required => break,
                 _ => {
                     let cause = format!(
                         "it is an LMDB database without blockseek's `{}` table",
@@ -103,10 +106,23 @@ impl Layout {
                 (self.recognise)(&setup.txn, dir)?;
             }
         }
-        let dbis = setup.txn.dbis;
         setup.commit()?;
-        (env.dbis, env.table_count) = (dbis, self.tables.len());
         Ok(env)
+    }
+
+    /// Opens the tables that another process has added, or else, if told to `create`, adds them.
+    pub fn open_remaining(&self, env: &Env, create: bool) -> Result<()> {
+        let _alone = env.opening.lock().unwrap_or_else(PoisonError::into_inner);
+        let (mode, wish) = if create { (0, ffi::MDB_CREATE) } else { (ffi::MDB_RDONLY, 0) };
+        let mut setup = SetupTxn::begin(env, mode)?;
+        for table in self.tables {
+            if !setup.txn.has(*table) {
+                let opened = setup.txn.open_dbi(table.name, table.flags.bits() | wish)?;
+                let missing = || Error::corrupt(format!("table {} is missing", table.label()));
+                setup.txn.dbis[table.id] = opened.ok_or_else(missing)?.0;
+            }
+        }
+        setup.commit()
     }
 
     /// Builds the data file under another name, so that a crash leaves all of it or none.
@@ -128,16 +144,8 @@ impl Layout {
         let new_path = dir.join(NEW_DATA_FILE);
         let data = File::create(&new_path).context(new_path.display())?;
         let flags = EnvFlags::NO_SUB_DIR | EnvFlags::NO_LOCK;
-        let mut env = Env::open(&new_path, &data, flags, 1 << 20)?;
-        let mut setup = SetupTxn::begin(&env, 0)?;
-        for table in self.tables {
-            let created = setup.txn.open_dbi(table.name, table.flags.bits() | ffi::MDB_CREATE)?;
-            setup.txn.dbis[table.id] =
-                created.ok_or_else(|| Error::corrupt("a new table vanished"))?.0;
-        }
-        let dbis = setup.txn.dbis;
-        setup.commit()?;
-        env.dbis = dbis;
+        let env = Env::open(&new_path, &data, flags, 1 << 20)?;
+        self.open_remaining(&env, true)?;
         let mut txn = WriteTxn::begin(&env)?;
         (self.initialise)(&mut txn)?;
         txn.commit()?;

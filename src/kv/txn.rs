@@ -3,13 +3,13 @@
 use std::ffi::CStr;
 use std::mem::MaybeUninit;
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 
 use lmdb_master_sys as ffi;
 
 use super::env::Begun;
 use super::pages::Tree;
-use super::{Cursor, Env, MAX_TABLES, SharedEnv, Table, check, found, slice, val};
+use super::{Cursor, Env, Handles, NO_HANDLE, SharedEnv, Table, check, found, slice, val};
 use crate::{Error, Result};
 
 /// LMDB's own two databases.
@@ -19,12 +19,18 @@ const MAIN_DBI: ffi::MDB_dbi = 1;
 /// What read and write transactions share. Slices borrow it, so no write can move them.
 pub(crate) struct Txn {
     begun: Begun,
-    pub(super) dbis: [ffi::MDB_dbi; MAX_TABLES],
+    pub(super) dbis: Handles,
 }
 
 impl Txn {
     pub(super) fn begin(env: &Env, flags: u32) -> Result<Self> {
-        Ok(Self { begun: env.begin(flags)?, dbis: env.dbis })
+        // A transaction knows only the handles that were open when it began.
+        let dbis = *env.dbis.read().unwrap_or_else(PoisonError::into_inner);
+        Ok(Self { begun: env.begin(flags)?, dbis })
+    }
+
+    pub fn has(&self, table: Table) -> bool {
+        self.dbis[table.id] != NO_HANDLE
     }
 
     #[inline]
@@ -92,7 +98,7 @@ impl Txn {
         Ok((free, own))
     }
 
-    /// Only for a transaction that has the environment to itself, as LMDB requires.
+    /// Only for one transaction of the process at a time, as LMDB requires.
     pub(super) fn open_dbi(&self, name: &CStr, flags: u32) -> Result<Option<(ffi::MDB_dbi, u32)>> {
         let (mut dbi, mut stored_flags) = (0, 0);
         // SAFETY: the transaction is live, and the outputs are valid places.
@@ -111,7 +117,7 @@ impl Txn {
     }
 }
 
-/// A transaction for setting an environment up, before it is shared.
+/// A transaction for opening tables.
 pub(super) struct SetupTxn<'e> {
     pub txn: Txn,
     env: &'e Env,
@@ -124,7 +130,9 @@ impl<'e> SetupTxn<'e> {
 
     /// Keeps the tables that were opened.
     pub fn commit(mut self) -> Result<()> {
-        self.txn.end(self.env, true)
+        self.txn.end(self.env, true)?;
+        *self.env.dbis.write().unwrap_or_else(PoisonError::into_inner) = self.txn.dbis;
+        Ok(())
     }
 }
 
@@ -151,8 +159,8 @@ impl ReadTxn {
     pub fn begin(env: &Arc<SharedEnv>) -> Result<Self> {
         let txn = Txn::begin(env, ffi::MDB_RDONLY)?;
         let read = Self { txn, env: Arc::clone(env) };
-        for dbi in &env.dbis[..env.table_count] {
-            read.stat(*dbi)?;
+        for dbi in read.dbis.into_iter().take_while(|dbi| *dbi != NO_HANDLE) {
+            read.stat(dbi)?;
         }
         Ok(read)
     }

@@ -8,7 +8,7 @@ use super::Cursor;
 use crate::kv::{ReadTxn, SharedEnv};
 use crate::schema::meta::{self, Meta};
 use crate::schema::selection::Selection;
-use crate::schema::{GAP, HISTORY, wire};
+use crate::schema::{GAP, HISTORY, LAYOUT, wire};
 use crate::{Account, Change, Error, Field, Fields, Result, Seek, SlotValue, Status};
 
 /// The index as of one commit. Threads may share it, and no writer disturbs it.
@@ -23,7 +23,12 @@ pub struct Snapshot {
 impl Snapshot {
     pub(crate) fn take(env: &Arc<SharedEnv>) -> Result<Self> {
         let txn = ReadTxn::begin(env)?;
-        Ok(Self { meta: Meta::load(&txn)?, txn })
+        let meta = Meta::load(&txn)?;
+        if meta.outgrew(&txn) {
+            drop(txn);
+            return LAYOUT.open_remaining(env, false).and_then(|()| Self::take(env));
+        }
+        Ok(Self { meta, txn })
     }
 
     /// A cursor, for many reads in a row.

@@ -57,7 +57,7 @@ impl Snapshot {
         // pages that nothing else has.
         let by_remainder = file.txn_id == self.txn.id();
         let mut tables = Vec::new();
-        for table in TABLES {
+        for table in TABLES.into_iter().filter(|table| self.txn.has(*table)) {
             let tree = self.txn.tree(table)?;
             let pages = match table.flags.contains(DatabaseFlags::DUP_SORT) {
                 true if by_remainder && table.id == HISTORY.id => 0,

@@ -4,8 +4,8 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::META;
 use super::wire::{self, Put, Take};
+use super::{HEADER, META};
 use crate::kv::{Txn, WriteTxn};
 use crate::{Error, Fields, Result};
 
@@ -23,7 +23,7 @@ fn mark_as_newest(txn: &mut WriteTxn<'_>) -> Result<()> {
 
 pub(super) fn initialise(txn: &mut WriteTxn<'_>) -> Result<()> {
     mark_as_newest(txn)?;
-    Meta::default().store(txn)
+    Meta { format: Format::Two, ..Meta::default() }.store(txn)
 }
 
 pub(crate) fn version(txn: &Txn) -> Result<Option<u32>> {
@@ -115,7 +115,15 @@ impl Totals {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Format {
+    #[default]
+    One = 1,
+    Two = 2,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Meta {
+    pub format: Format,
     /// While `None`, readers ignore the chain tables: a first load may be filling them.
     pub span: Option<Span>,
     /// The first block holds a base state, so what the index has not seen is zero.
@@ -133,6 +141,11 @@ pub(crate) struct Meta {
 impl Meta {
     pub fn span(&self) -> Result<Span> {
         self.span.ok_or(Error::Empty)
+    }
+
+    /// Whether `txn` began before this process knew of the tables that an upgrade added.
+    pub fn outgrew(&self, txn: &Txn) -> bool {
+        self.format == Format::Two && !txn.has(HEADER)
     }
 
     /// The fields that can be known just before `block`.
@@ -159,6 +172,7 @@ impl Meta {
             self.chain_id.is_some(),
             self.tracked.is_some(),
             self.is_selective,
+            self.format == Format::Two,
         ];
         let flags = flags.iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(*flag));
         let mut out = vec![flags, self.tracked.unwrap_or_default().bits()];
@@ -184,6 +198,7 @@ impl Meta {
         let flag = |bit: u8| flags & (1 << bit) != 0;
         let span = Span { first: bytes.u32()?, oldest: bytes.u32()?, head: bytes.u32()? };
         Ok(Self {
+            format: if flag(5) { Format::Two } else { Format::One },
             span: flag(0).then_some(span),
             has_base: flag(1),
             base_digest: bytes.u64()?,

@@ -79,7 +79,10 @@ pub(crate) const INDEX: Table = plain(13, c"index");
 /// Index number ‖ encoded values → the addresses that have them.
 pub(crate) const POSTING: Table = Table { id: 14, name: c"posting", flags: FIXED_DUPLICATES };
 
-pub(crate) const TABLES: [Table; 15] = [
+/// Block → its whole header, where known. Format 1 lacks this table.
+pub(crate) const HEADER: Table = plain(15, c"header");
+
+pub(crate) const TABLES: [Table; 16] = [
     META,
     ACCOUNT,
     HISTORY,
@@ -95,10 +98,19 @@ pub(crate) const TABLES: [Table; 15] = [
     LABEL,
     INDEX,
     POSTING,
+    HEADER,
 ];
 
-/// The tables that blocks fill: those between `meta` and `label`.
-pub(crate) const CHAIN_TABLES: &[Table] = TABLES.split_at(LABEL.id).0.split_at(ACCOUNT.id).1;
+/// The tables that blocks fill.
+pub(crate) fn chain_tables() -> impl Iterator<Item = Table> {
+    TABLES
+        .into_iter()
+        .filter(|table| ![META.id, LABEL.id, INDEX.id, POSTING.id].contains(&table.id))
+}
 
-pub(crate) const LAYOUT: Layout =
-    Layout { tables: &TABLES, initialise: meta::initialise, recognise: meta::recognise };
+pub(crate) const LAYOUT: Layout = Layout {
+    tables: &TABLES,
+    required: POSTING.id + 1,
+    initialise: meta::initialise,
+    recognise: meta::recognise,
+};

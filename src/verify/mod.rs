@@ -86,7 +86,7 @@ impl Snapshot {
         let verdict = &mut verifier.verdict;
         let file = DataFile::read(&self.txn.env.data).map_err(Error::corrupt)?;
         verdict.note_damage("the free list", file.check_free_list().map_err(Error::corrupt))?;
-        for table in TABLES {
+        for table in TABLES.into_iter().filter(|table| self.txn.has(*table)) {
             verdict.note_damage(
                 table.label(),
                 self.txn.tree(table).and_then(|tree| file.check(tree).map_err(Error::corrupt)),

@@ -8,7 +8,7 @@ use super::fold::{Fold, Rules, Tally};
 use super::row::{RowFilter, RowWriter, Rows, Source};
 use super::{Block, Writer};
 use crate::chain::Chain;
-use crate::schema::CHAIN_TABLES;
+use crate::schema::chain_tables;
 use crate::schema::meta::{Meta, Span};
 use crate::schema::selection::Selection;
 use crate::sort::Sorter;
@@ -129,7 +129,11 @@ impl Writer<'_> {
     /// Removes what an interrupted first load has left.
     pub(crate) fn clear_if_empty(&mut self) -> Result<()> {
         if self.meta.span.is_none() {
-            CHAIN_TABLES.iter().try_for_each(|table| self.txn.clear(*table))?;
+            for table in chain_tables() {
+                if self.txn.has(table) {
+                    self.txn.clear(table)?;
+                }
+            }
         }
         Ok(())
     }

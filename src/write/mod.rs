@@ -23,8 +23,8 @@ pub use block::{AccountDiff, Block};
 
 use crate::Result;
 use crate::kv::{Env, WriteTxn};
-use crate::schema::INDEX;
 use crate::schema::meta::Meta;
+use crate::schema::{INDEX, LAYOUT};
 
 /// Past this many touched accounts, rebuilding the secondary indexes beats updating them.
 const MOST_TOUCHED: usize = 1 << 20;
@@ -57,8 +57,13 @@ pub(crate) struct Writer<'e> {
 impl<'e> Writer<'e> {
     pub fn begin(env: &'e Env) -> Result<Self> {
         let txn = WriteTxn::begin(env)?;
+        let meta = Meta::load(&txn)?;
+        if meta.outgrew(&txn) {
+            drop(txn);
+            return LAYOUT.open_remaining(env, false).and_then(|()| Self::begin(env));
+        }
         let touched =
             if txn.entries(INDEX)? > 0 { Touched::Some(Vec::new()) } else { Touched::Unwatched };
-        Ok(Self { meta: Meta::load(&txn)?, txn, touched })
+        Ok(Self { meta, txn, touched })
     }
 }

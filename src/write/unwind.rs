@@ -33,7 +33,8 @@ impl Writer<'_> {
         };
         self.meta.span = Some(Span { head, ..span });
         if head < span.first {
-            self.meta = Meta { is_selective: self.meta.is_selective, ..Meta::default() };
+            let Meta { format, is_selective, .. } = self.meta;
+            self.meta = Meta { format, is_selective, ..Meta::default() };
         } else if self.meta.has_base && head == span.first {
             self.meta.tracked = None;
         }

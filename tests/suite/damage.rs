@@ -38,7 +38,8 @@ fn verify_notices_a_row_lost_from_or_altered_in_any_table() {
         let place = 3.min(value.len() - 1);
         value[place] ^= 0x10;
     };
-    for table in tables::read(&scratch.path("db")).into_keys().filter(|table| table != "meta") {
+    let tables = tables::read(&scratch.path("db")).into_iter();
+    for (table, _) in tables.filter(|(table, rows)| table != "meta" && !rows.is_empty()) {
         // Nothing else knows of a label that no index covers.
         for (damage, how) in
             [(lose, "lost"), (alter, "altered")].into_iter().skip((table == "label").into())

@@ -433,7 +433,8 @@ fn a_label_with_too_many_combinations_is_still_found() {
     db.create_index("both", &exprs(&["label.a", "label.b"])).unwrap();
     let many: Vec<u32> = (0..100).collect();
     db.put_label(address(1), json!({"a": many, "b": many}).to_string().parse().unwrap()).unwrap();
-    assert_eq!(db.snapshot().unwrap().usage().unwrap().tables.last().unwrap().entries, 1);
+    let tables = db.snapshot().unwrap().usage().unwrap().tables;
+    assert_eq!(tables.iter().find(|table| table.name == "posting").unwrap().entries, 1);
     let found = |b: u64| {
         db.snapshot()
             .unwrap()
