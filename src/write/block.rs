@@ -1,5 +1,7 @@
 //! A block's changes, as a caller describes them.
 
+use std::ops::Range;
+
 use alloy_primitives::{Address, B256, Bytes, U256};
 
 use super::row::{At, Kind, Moment, RowWriter, Source, Trust};
@@ -37,7 +39,10 @@ pub struct Block {
     pub(crate) header: Header,
     pub(crate) parent_hash: Option<B256>,
     pub(crate) chain_id: Option<u64>,
-    statements: Vec<(Address, u32, Statement)>,
+    /// Of a trace: the steps that are transactions, from the first on.
+    pub(crate) transaction_steps: Range<u32>,
+    /// Each with its step, and the transaction that the caller named.
+    statements: Vec<(Address, u32, Option<u32>, Statement)>,
 }
 
 impl Block {
@@ -51,6 +56,7 @@ impl Block {
             header: Header::default(),
             parent_hash: None,
             chain_id: None,
+            transaction_steps: 0..0,
             statements: Vec::new(),
         }
     }
@@ -108,7 +114,7 @@ impl Block {
 
     /// Starts on what the block did to one account.
     pub fn account(&mut self, address: Address) -> AccountDiff<'_> {
-        AccountDiff { block: self, address, step: None }
+        AccountDiff { block: self, address, step: None, transaction: None }
     }
 
     #[cfg(feature = "dump")]
@@ -126,7 +132,7 @@ impl Block {
     pub(crate) fn writes(
         &self,
     ) -> impl Iterator<Item = (crate::Subject, crate::Field, u32, Option<Word>)> {
-        self.statements.iter().filter_map(|(address, step, statement)| {
+        self.statements.iter().filter_map(|(address, step, _, statement)| {
             let (slot, kind, value) = match statement {
                 Statement::Value { kind, to, .. } => (None, *kind, Some(*to)),
                 Statement::Slot { slot, to, .. } => (Some(*slot), Kind::Slot, Some(*to)),
@@ -140,7 +146,7 @@ impl Block {
     /// For traces, where all that one transaction did happens at once.
     #[cfg(feature = "dump")]
     pub(crate) fn account_at(&mut self, address: Address, step: u32) -> AccountDiff<'_> {
-        AccountDiff { block: self, address, step: Some(step) }
+        AccountDiff { block: self, address, step: Some(step), transaction: None }
     }
 
     /// `recorded` is the hash of the block before this one, where known.
@@ -157,7 +163,10 @@ impl Block {
     pub(crate) fn write_rows(&self, rows: &mut RowWriter<'_>, source: Source) -> Result<()> {
         let block = narrow_block(self.number)?;
         let source = source.of_base_state(self.is_base).trusted(self.trust);
-        for (address, step, statement) in &self.statements {
+        let steps = &self.transaction_steps;
+        for (address, step, named, statement) in &self.statements {
+            let traced = steps.contains(step).then(|| step - steps.start);
+            let source = source.in_transaction(named.or(traced));
             let at = At { address: *address, moment: Moment { block, step: *step }, source };
             match statement {
                 Statement::Value { kind, from, to } => rows.value(&at, *kind, from.as_ref(), to),
@@ -188,6 +197,7 @@ pub struct AccountDiff<'b> {
     block: &'b mut Block,
     address: Address,
     step: Option<u32>,
+    transaction: Option<u32>,
 }
 
 impl AccountDiff<'_> {
@@ -196,7 +206,7 @@ impl AccountDiff<'_> {
         let step = self
             .step
             .unwrap_or_else(|| statements.last().map_or(0, |last| last.1.saturating_add(1)));
-        statements.push((self.address, step, statement));
+        statements.push((self.address, step, self.transaction, statement));
         self
     }
 
@@ -206,6 +216,12 @@ impl AccountDiff<'_> {
 
     pub(crate) fn mark(&mut self, kind: Kind) -> &mut Self {
         self.state(Statement::Mark(kind))
+    }
+
+    /// Says that what follows was done by the block's transaction of this index, from 0.
+    pub fn transaction(&mut self, index: u32) -> &mut Self {
+        self.transaction = Some(index);
+        self
     }
 
     /// Sets the balance.

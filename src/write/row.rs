@@ -31,6 +31,14 @@ pub(crate) struct At {
     pub source: Source,
 }
 
+impl At {
+    /// The index in its block of the transaction that made the row, where the input tells.
+    #[inline]
+    pub fn transaction(&self) -> Option<u32> {
+        self.source.transaction.filter(|_| !self.source.is_base_state())
+    }
+}
+
 /// What a row says. A value row has a value after, and perhaps one before.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -163,7 +171,7 @@ impl<'s> RowWriter<'s> {
             out.push(kind as u8);
         };
         self.rows.push(key, |out| {
-            out.put_u64(at.source.0);
+            at.source.encode(at.moment.step, out);
             out.put_maybe_word(from);
             out.put_word(to);
             out.extend_from_slice(are_contracts);
@@ -242,7 +250,7 @@ impl Row {
         }
         self.at.moment = Moment { block: key.u32()?, step: key.u32()? };
         self.kind = *Kind::ALL.get(key.u8()? as usize).ok_or_else(wire::malformed)?;
-        self.at.source = Source(value.u64()?);
+        self.at.source = Source::decode(self.at.moment.step, &mut value)?;
         self.from = value.maybe_word()?;
         self.to = value.word()?;
         if self.kind == Kind::Code {
@@ -363,9 +371,11 @@ impl<'a> Rows<'a> {
             );
             return Err(Error::input((self.describe)(repeat.at.source), cause));
         }
+        let transaction = row.at.transaction().max(repeat.at.transaction());
         if row.from.is_none() {
             self.pair.swap(0, 1);
         }
+        self.pair[self.current].at.source.transaction = transaction;
         Ok(())
     }
 }

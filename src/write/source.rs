@@ -1,5 +1,8 @@
 //! Where a row came from, and how far its word goes.
 
+use crate::Result;
+use crate::schema::wire::{Put, Take};
+
 /// What kind of writer made a row.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Trust {
@@ -12,42 +15,85 @@ pub(crate) enum Trust {
     Exported,
 }
 
-/// A file's number and a row or line in it, for errors; and what kind of file that is.
+/// A file's number and a row or line in it, for errors; what kind of file that is; and the
+/// transaction that it names.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Source(pub(super) u64);
+pub(crate) struct Source {
+    bits: u64,
+    pub(super) transaction: Option<u32>,
+}
 
 impl Source {
-    const POSITION_BITS: u32 = 38;
+    const POSITION_BITS: u32 = 36;
+    /// In the sorter, the two bits between position and file say how to find the transaction.
+    const IS_STEP: u64 = 1 << Self::POSITION_BITS;
+    const IS_STEP_BEFORE: u64 = 2 << Self::POSITION_BITS;
+    const FOLLOWS: u64 = 3 << Self::POSITION_BITS;
+    const FILE_SHIFT: u32 = 38;
     const POSITION_MASK: u64 = (1 << Self::POSITION_BITS) - 1;
     const TRUST_SHIFT: u32 = 61;
     const BASE_STATE: u64 = 1 << 63;
 
     pub fn new(file: usize, position: u64) -> Self {
-        Self((file as u64) << Self::POSITION_BITS | position & Self::POSITION_MASK)
+        let bits = (file as u64) << Self::FILE_SHIFT | position & Self::POSITION_MASK;
+        Self { bits, transaction: None }
+    }
+
+    #[inline]
+    pub fn in_transaction(self, transaction: Option<u32>) -> Self {
+        Self { transaction, ..self }
+    }
+
+    /// Eight bytes, unless the row's `step` does not tell its transaction.
+    #[inline]
+    pub(super) fn encode(self, step: u32, out: &mut Vec<u8>) {
+        match self.transaction {
+            None => out.put_u64(self.bits),
+            Some(index) if index == step => out.put_u64(self.bits | Self::IS_STEP),
+            Some(index) if index == step.wrapping_sub(1) => {
+                out.put_u64(self.bits | Self::IS_STEP_BEFORE)
+            }
+            Some(index) => {
+                out.put_u64(self.bits | Self::FOLLOWS);
+                out.put_varint(index.into());
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn decode(step: u32, bytes: &mut Take<'_>) -> Result<Self> {
+        let bits = bytes.u64()?;
+        let transaction = match bits & Self::FOLLOWS {
+            0 => None,
+            Self::IS_STEP => Some(step),
+            Self::IS_STEP_BEFORE => Some(step.wrapping_sub(1)),
+            _ => Some(bytes.varint()? as u32),
+        };
+        Ok(Self { bits: bits & !Self::FOLLOWS, transaction })
     }
 
     /// Sets the row apart from any that a dump has for the block of the base state.
     pub fn of_base_state(self, is_base: bool) -> Self {
-        Self(self.0 | if is_base { Self::BASE_STATE } else { 0 })
+        Self { bits: self.bits | if is_base { Self::BASE_STATE } else { 0 }, ..self }
     }
 
     #[cfg(feature = "dump")]
     pub(super) fn after_base_state(self) -> Self {
-        Self(self.0 & !Self::BASE_STATE)
+        Self { bits: self.bits & !Self::BASE_STATE, ..self }
     }
 
     pub(super) fn is_base_state(self) -> bool {
-        self.0 & Self::BASE_STATE != 0
+        self.bits & Self::BASE_STATE != 0
     }
 
     #[inline]
     pub fn trusted(self, trust: Trust) -> Self {
-        Self(self.0 | (trust as u64) << Self::TRUST_SHIFT)
+        Self { bits: self.bits | (trust as u64) << Self::TRUST_SHIFT, ..self }
     }
 
     #[inline]
     pub fn trust(self) -> Trust {
-        match self.0 >> Self::TRUST_SHIFT & 3 {
+        match self.bits >> Self::TRUST_SHIFT & 3 {
             0 => Trust::Stated,
             1 => Trust::Traced,
             _ => Trust::Exported,
@@ -55,10 +101,10 @@ impl Source {
     }
 
     pub fn file(self) -> usize {
-        ((self.0 & ((1 << Self::TRUST_SHIFT) - 1)) >> Self::POSITION_BITS) as usize
+        ((self.bits & ((1 << Self::TRUST_SHIFT) - 1)) >> Self::FILE_SHIFT) as usize
     }
 
     pub fn position(self) -> u64 {
-        self.0 & Self::POSITION_MASK
+        self.bits & Self::POSITION_MASK
     }
 }

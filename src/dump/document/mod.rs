@@ -200,6 +200,11 @@ impl Document<'_, '_, '_, '_> {
                     )));
                 }
                 Member::PastBlocks => self.read_past_blocks()?,
+                Member::TransactionHash => {
+                    let hash = self.json.value()?;
+                    object.names_transaction =
+                        hash != b"null" && hash.iter().any(|letter| !b"\"0x".contains(letter));
+                }
                 Member::Huge => self.json.skip_value(true)?,
                 Member::Accounts { .. } | Member::Other => self.json.skip_value(false)?,
             }
@@ -270,10 +275,11 @@ impl Document<'_, '_, '_, '_> {
             return Ok(None);
         }
         if let Some(diff) = object.nested(Nested::StateDiff) {
-            return self
-                .trace
-                .add(Transaction::of_state_diff(diff)?)
-                .map(|()| Some(Format::StateDiff));
+            self.trace.add(Transaction::of_state_diff(diff)?)?;
+            if !object.names_transaction {
+                self.trace.doubt_last_transaction();
+            }
+            return Ok(Some(Format::StateDiff));
         }
         match (object.nested(Nested::Pre), object.nested(Nested::Post)) {
             (Some(pre), Some(post)) => {

@@ -47,6 +47,7 @@ pub(super) enum Member {
     /// The name is an address.
     Address,
     PastBlocks,
+    TransactionHash,
     /// Another trace, or anvil's past, which is passed over.
     Huge,
     Other,
@@ -63,6 +64,7 @@ impl Member {
             b"alloc" => Self::Accounts { is_genesis: true },
             b"accounts" => Self::Accounts { is_genesis: false },
             b"storage" => Self::Storage,
+            b"transactionhash" | b"txhash" => Self::TransactionHash,
             b"blocks" => Self::PastBlocks,
             b"trace" | b"vmtrace" | b"transactions" | b"historicalstates" => Self::Huge,
             b"error" => Self::Nested(Nested::Error),
@@ -116,6 +118,8 @@ pub(super) struct Object {
     /// It had one that was neither.
     pub lacks_result: bool,
     pub has_accounts: bool,
+    /// It had a transaction's hash, and not one of zeros.
+    pub names_transaction: bool,
     /// A buffer for member names.
     pub key: Vec<u8>,
 }
@@ -135,6 +139,7 @@ impl Object {
             self.has_list,
             self.lacks_result,
             self.has_accounts,
+            self.names_transaction,
         ) = Default::default();
     }
 

@@ -140,8 +140,8 @@ impl Diffs {
 
     pub fn uses(&self, column: Column) -> bool {
         use Column::*;
-        [Block, BlockNumber, Step, Address, Slot, ChainId, Network, self.from, self.to]
-            .contains(&column)
+        matches!(column, Block | BlockNumber | Step | TransactionIndex | Address | Slot)
+            || [ChainId, Network, self.from, self.to].contains(&column)
     }
 
     #[cold]
@@ -171,7 +171,11 @@ impl Diffs {
         {
             sink.chain(chain_id);
         }
-        let step = record[Column::Step].optional(Cell::step)?.unwrap_or(NO_STEP);
+        let transaction = record[Column::TransactionIndex].optional(Cell::step)?;
+        let step = match transaction {
+            Some(index) => index,
+            None => record[Column::Step].optional(Cell::step)?.unwrap_or(NO_STEP),
+        };
         let (mut at, from, to) = (
             sink.at(record[Column::Address].address()?, block, step),
             record[self.from],
@@ -185,7 +189,7 @@ impl Diffs {
             return Ok(());
         }
         self.rows += 1;
-        at.source = at.source.trusted(Trust::Traced);
+        at.source = at.source.trusted(Trust::Traced).in_transaction(transaction);
         let rows = &mut sink.stage.rows;
         match field {
             Field::Storage => Ok(rows.slot(

@@ -38,6 +38,7 @@ impl Table {
         if has(Column::BlockNumber)
             && !has(Column::Address)
             && !has(Column::Step)
+            && !has(Column::TransactionIndex)
             && (has(Column::Hash) || has(Column::Timestamp))
         {
             return Ok(Self::Blocks(sink.sample(true)));

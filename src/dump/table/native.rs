@@ -22,6 +22,7 @@ pub(in crate::dump) struct Native {
     has_values: bool,
     has_ops: bool,
     has_accounts: bool,
+    has_odd_transaction: bool,
 }
 
 impl Native {
@@ -40,6 +41,7 @@ impl Native {
             has_values: false,
             has_ops: false,
             has_accounts: false,
+            has_odd_transaction: false,
         })
     }
 
@@ -107,12 +109,12 @@ impl Native {
         if record[Address].is_null() && !has_values && record[Op].is_null() {
             return header_row(block, record, sink).map(|()| None);
         }
-        let mut at = sink.at(
-            record[Address].address()?,
-            block,
-            record[Step].optional(Cell::step)?.unwrap_or(LAST_STEP),
-        );
-        at.source = at.source.of_base_state(self.base == Some(block));
+        let transaction = self.transaction(record, sink)?;
+        // An export's lines are net changes, which all happen at once.
+        let order = transaction.filter(|_| self.preamble.is_none());
+        let step = record[Step].optional(Cell::step)?.or(order).unwrap_or(LAST_STEP);
+        let mut at = sink.at(record[Address].address()?, block, step);
+        at.source = at.source.of_base_state(self.base == Some(block)).in_transaction(transaction);
         let listing = self.preamble.as_ref().filter(|stated| stated.lists_doubts);
         at.source = at.source.trusted(listing.map_or(Trust::Stated, |_| Trust::Exported));
         if let Some(text) = record[Doubt].optional(|cell| cell.text("doubt"))? {
@@ -139,6 +141,23 @@ impl Native {
             .unwrap_or_default();
         self.write_values(record, &at, op, uncertain, sink)?;
         Ok(Some(at).filter(|_| !uncertain.contains(Field::Storage.name())))
+    }
+
+    /// Other tools may keep a hash under `transaction`, which does no harm.
+    fn transaction(
+        &mut self,
+        record: &Record<'_>,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<Option<u32>> {
+        match record[Column::Transaction].optional(Cell::step) {
+            Ok(Some(index)) => return Ok(Some(index)),
+            Err(fault) if sink.is_strict => return Err(fault),
+            Err(_) if !std::mem::replace(&mut self.has_odd_transaction, true) => sink.warn(
+                "`transaction` holds something other than an index in the block, which was left out",
+            ),
+            _ => {}
+        }
+        record[Column::TransactionIndex].optional(Cell::step)
     }
 
     fn write_values(

@@ -36,21 +36,31 @@ fn list<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Reading<Vec<T>> {
 }
 
 impl Trace {
+    /// The highest step may be the one after the transactions, unless it moves a nonce: every
+    /// transaction does that, and neither a withdrawal nor a system call.
+    fn listed_step(&mut self, index: &RawValue, field: Field) -> Reading<u32> {
+        let (step, steps) = (cell(index).step()?, &mut self.block.transaction_steps);
+        *steps = 1..steps.end.max(step + u32::from(field == Field::Nonce));
+        Ok(step)
+    }
+
     /// Adds one of an account's lists of changes. An account that was only read has them empty.
     pub fn add_access_list(&mut self, address: Address, field: Field, json: &[u8]) -> Reading<()> {
         self.next_step()?;
         if field == Field::Storage {
             for SlotWrites { key, changes } in list(json)? {
                 for Written { index, value } in changes {
+                    let step = self.listed_step(index, field)?;
                     self.block
-                        .account_at(address, cell(index).step()?)
+                        .account_at(address, step)
                         .storage(cell(key).hex("slot")?, cell(value).hex("slot's value")?);
                 }
             }
             return Ok(());
         }
         for Written { index, value } in list(json)? {
-            let mut account = self.block.account_at(address, cell(index).step()?);
+            let step = self.listed_step(index, field)?;
+            let mut account = self.block.account_at(address, step);
             match field {
                 Field::Balance => {
                     account.value(Kind::Balance, None, cell(value).amount("balance")?)

@@ -80,8 +80,17 @@ impl Trace {
             // The next transaction that shows the code settles the doubt, even with the same.
             self.codes.remove(&address);
         }
+        let steps = &mut self.block.transaction_steps;
+        *steps = if self.is_traced { steps.start } else { step }..step + 1;
         self.is_traced = true;
         Ok(())
+    }
+
+    /// The diff last added may be no transaction's: Erigon appends one for the withdrawals.
+    /// It counts as one again if another follows.
+    pub fn doubt_last_transaction(&mut self) {
+        let steps = &mut self.block.transaction_steps;
+        steps.end = steps.end.saturating_sub(1);
     }
 
     fn add_scene(&mut self, scene: Scene, step: u32) {

@@ -52,6 +52,8 @@ impl AccessLists {
             return Ok(None);
         };
 
+        block.transaction_steps = 1..header.transactions.len() as u32 + 1;
+
         // The list has no values before, from which an index without a base state learns the past.
         let mut facts = Facts::default();
         match facts.learn(source, header, unknown_before(db, &written)?) {

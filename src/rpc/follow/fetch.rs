@@ -78,6 +78,8 @@ impl<'a> Fetcher<'a> {
         let mut findings = self.investigate(header, chain)?;
         let mut trace = Trace::default();
         let first_step = understand(&what, || findings.add_transactions(&mut trace))?;
+        let steps = &mut trace.block.transaction_steps;
+        steps.end = steps.end.min(steps.start + header.transactions.len() as u32);
         trace.unsure_code.retain(|address| keeps(&self.only, address));
         let unsure = trace.unsure_code.iter().map(|address| (*address, Part::Code, Side::After));
         findings.facts.learn(self.source, header, unsure)?;
