@@ -7,6 +7,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
+use super::stage::Staged;
 use super::{Phase, Stage, Summary, headers};
 use crate::kv::WriteTxn;
 use crate::schema::meta::Meta;
@@ -41,10 +42,10 @@ struct Load<'a> {
     options: &'a LoadOptions,
     memory: usize,
     plan: &'a Plan,
-    rows: Sorted,
+    rows: &'a Sorted,
     row_count: u64,
-    codes: Sorted,
-    headers: Sorted,
+    codes: &'a Sorted,
+    headers: &'a Sorted,
     describe: Describe<'a>,
 }
 
@@ -58,26 +59,18 @@ impl Stage<'_> {
         if plan.extension.is_none() && self.headers.records() == 0 {
             return Ok(summary);
         }
-        summary.spilled_bytes = self.rows.spilled_bytes() + self.codes.spilled_bytes();
-        let Stage { db, options, memory, rows, codes, headers, lock, .. } = self;
-        let load = Load {
-            db,
-            options,
-            memory,
-            plan,
-            row_count: rows.records(),
-            rows: rows.finish()?,
-            codes: codes.finish()?,
-            headers: headers.finish()?,
-            describe,
-        };
+        let staged = self.finish()?;
+        summary.spilled_bytes = staged.spilled_bytes;
+        let Staged { db, options, memory, row_count, ref rows, ref codes, ref headers, .. } =
+            staged;
+        let load = Load { db, options, memory, plan, row_count, rows, codes, headers, describe };
         let tally = load.while_flushing(|| db.env.with_room(|| load.attempt()));
         if tally.is_err() && plan.meta.span.is_none() {
             // Frees the pages for whatever comes next; if this fails too, that write will.
             let _ = db.write_locked(|writer| writer.clear_if_empty());
         }
+        staged.end(matches!(tally, Err(Error::Interrupted | Error::Io { .. } | Error::Lmdb(_))));
         let Tally { changes, storage_changes, gaps, doubts, gap_fields, earliest_gap, .. } = tally?;
-        drop(lock);
         if let Some(oldest) = plan.oldest {
             db.prune(oldest.into())?;
         }
@@ -124,7 +117,7 @@ impl<'a> Load<'a> {
         if let Some(extension) = &self.plan.extension {
             (writer, tally) = self.add_blocks(writer, extension)?;
         }
-        headers::write(&mut writer, &self.headers, self.options, self.describe)?;
+        headers::write(&mut writer, self.headers, self.options, self.describe)?;
         if let Some(only) = self.plan.only.as_ref().filter(|_| self.plan.meta.span.is_none()) {
             only.store(&mut writer.txn, &mut writer.meta)?;
         }
@@ -159,7 +152,7 @@ impl<'a> Load<'a> {
             return Err(Error::Gap { gap: Box::new(gap) });
         }
         writer.meta.totals = tally.totals;
-        writer.fill_code(&self.codes)?;
+        writer.fill_code(self.codes)?;
         change_writer.flush()?;
         drop(change_writer);
 

@@ -1,10 +1,12 @@
 //! Where rows wait, sorted, until all input is read and found good.
 
+use std::path::Path;
+
 use super::LoadOptions;
 use crate::kv::{self, WriterLock};
 use crate::schema::meta::Meta;
 use crate::schema::selection::Selection;
-use crate::sort::{SortWriter, Sorter};
+use crate::sort::{SortWriter, Sorted, Sorter};
 use crate::write::row::RowWriter;
 use crate::{Database, Result, Snapshot};
 
@@ -39,6 +41,22 @@ impl<'a> Stage<'a> {
         self.memory / 16
     }
 
+    pub(super) fn finish(self) -> Result<Staged<'a>> {
+        let Self { db, options, memory, rows, codes, headers, lock, .. } = self;
+        Ok(Staged {
+            db,
+            options,
+            memory,
+            row_count: rows.records(),
+            spilled_bytes: rows.spilled_bytes() + codes.spilled_bytes(),
+            rows: rows.finish()?,
+            codes: codes.finish()?,
+            headers: headers.finish()?,
+            job: None,
+            lock,
+        })
+    }
+
     /// One of `writers` that work at once.
     pub fn writer(&self, writers: usize) -> StageWriter<'_> {
         StageWriter {
@@ -50,6 +68,36 @@ impl<'a> Stage<'a> {
             headers: self.headers.writer(writers),
         }
     }
+}
+
+/// The whole input, sorted.
+#[allow(dead_code, reason = "for a load that commits in steps")]
+pub(super) struct Staged<'a> {
+    pub db: &'a Database,
+    pub options: &'a LoadOptions,
+    pub memory: usize,
+    pub rows: Sorted,
+    pub row_count: u64,
+    pub codes: Sorted,
+    pub headers: Sorted,
+    pub spilled_bytes: u64,
+    /// The same for the same files, options and index. Only an ingest of plain files has one.
+    pub job: Option<u64>,
+    pub lock: WriterLock,
+}
+
+impl Staged<'_> {
+    /// Lets go of the lock. With `keep`, the same job can go on from what is sorted.
+    pub fn end(self, keep: bool) {
+        if !keep {
+            clear_abandoned(self.db.path());
+        }
+    }
+}
+
+/// Removes what a stopped ingest kept in the index's directory. The caller holds the writer lock.
+pub(crate) fn clear_abandoned(dir: &Path) {
+    let _ = std::fs::remove_dir_all(dir.join(".ingest"));
 }
 
 pub(crate) struct StageWriter<'s> {

@@ -167,8 +167,21 @@ pub(crate) struct Sorted {
 
 impl Sorted {
     pub fn merge(&self) -> Result<Merge<'_>> {
-        Merge::new(&self.runs, self.file.as_ref(), self.read_memory)
+        self.merge_from(&[])
     }
+
+    /// Starts at the first record whose key is not below `key`.
+    pub fn merge_from(&self, key: &[u8]) -> Result<Merge<'_>> {
+        let mut merge = Merge::new(&self.runs, self.file.as_ref(), self.read_memory)?;
+        while merge.peek().is_some_and(|(found, _)| found < key) {
+            merge.advance()?;
+        }
+        Ok(merge)
+    }
+
+    /// Allows the disk of records below `key` to be freed.
+    #[allow(dead_code, reason = "for a load that commits in steps")]
+    pub fn release_before(&self, _key: &[u8]) {}
 }
 
 /// Gathers records for a [`Sorter`]. What is not [`flush`](Self::flush)ed is lost.
