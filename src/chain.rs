@@ -1,8 +1,13 @@
 //! What is known of each chain, beyond what its traces say. `docs/chains.md` has it in words.
 
 mod dao;
+pub(crate) mod networks;
+pub(crate) mod schedule;
+mod spec;
 
 use alloy_primitives::{Address, address};
+
+pub use self::spec::ChainSpec;
 
 #[derive(Clone, Copy, Debug)]
 #[cfg_attr(not(feature = "rpc"), allow(dead_code, reason = "some need a node to be of use"))]

@@ -72,6 +72,7 @@ pub use self::audit::{Audit, Audited};
 #[cfg(feature = "rpc")]
 pub use self::audit::{Comparison, Difference};
 pub use self::bulk::{LoadOptions, Phase, Progress, Summary};
+pub use self::chain::ChainSpec;
 pub use self::database::{Database, OpenOptions};
 pub use self::error::{Error, Result};
 pub use self::read::{
@@ -81,8 +82,9 @@ pub use self::schema::codec;
 pub use self::schema::meta::FORMAT_VERSION;
 pub use self::transaction::Transaction;
 pub use self::types::{
-    Account, AccountChange, Change, Doubt, Field, Fields, Gap, Header, MAX_BLOCK, MAX_CODE_SIZE,
-    Op, Seek, SlotChange, SlotValue, Status, Subject,
+    Account, AccountChange, Activation, BlobLimits, Change, Doubt, Field, Fields, Fork, FullHeader,
+    Gap, Header, HeaderField, MAX_BLOCK, MAX_CODE_SIZE, Op, Seek, SlotChange, SlotValue, Status,
+    Subject,
 };
 pub use self::verify::Verdict;
 pub use self::write::{AccountDiff, Block};

@@ -12,7 +12,7 @@ pub(crate) use load::Plan;
 pub use progress::{Phase, Progress};
 pub(crate) use stage::{Stage, StageWriter};
 
-use crate::{Address, Fields, Gap};
+use crate::{Address, ChainSpec, Fields, Gap};
 
 /// The least memory that a load works with.
 pub(crate) const LEAST_MEMORY: usize = 16 << 10;
@@ -26,6 +26,7 @@ pub struct LoadOptions {
     only: Option<Vec<Address>>,
     /// The chain that the caller says the input is of.
     chain_id: Option<u64>,
+    chain: Option<ChainSpec>,
     pub(crate) progress: Arc<Progress>,
 }
 
@@ -36,6 +37,7 @@ impl Default for LoadOptions {
             strict: false,
             only: None,
             chain_id: None,
+            chain: None,
             progress: Arc::default(),
         }
     }
@@ -62,6 +64,12 @@ impl LoadOptions {
     /// unknown. An index that has blocks refuses a list that is not its own.
     pub fn only(self, addresses: impl IntoIterator<Item = Address>) -> Self {
         Self { only: Some(addresses.into_iter().collect()), ..self }
+    }
+
+    /// Names the chain that the input is of. What the load adds is committed together with
+    /// [`set_chain`](crate::Database::set_chain), and a schedule in the files is passed over.
+    pub fn chain(self, chain: ChainSpec) -> Self {
+        Self { chain_id: chain.id, chain: Some(chain), ..self }
     }
 
     /// Lets another thread watch the load, and stop it.

@@ -271,8 +271,13 @@ impl<'a> Cell<'a> {
     }
 
     pub fn code(self) -> Reading<Vec<u8>> {
+        self.bytes("code", None)
+    }
+
+    /// Bytes or their hex: exactly `len`, or else as many as code may have.
+    pub fn bytes(self, what: &str, len: Option<usize>) -> Reading<Vec<u8>> {
         let too_large =
-            || Fault::Bad(format!("the code is over the limit of {MAX_CODE_SIZE} bytes"));
+            || Fault::Bad(format!("the {what} is over the limit of {MAX_CODE_SIZE} bytes"));
         let code = match self {
             Self::Text(text) | Self::Binary(text) if text.len() > LONGEST_CELL => {
                 return Err(too_large());
@@ -287,7 +292,10 @@ impl<'a> Cell<'a> {
             }
             _ => None,
         };
-        let code = code.ok_or_else(|| self.wrong("code", "is not whole bytes of hex"))?;
+        let code = code.ok_or_else(|| self.wrong(what, "is not whole bytes of hex"))?;
+        if let Some(len) = len.filter(|len| *len != code.len()) {
+            return Err(self.wrong(what, &format!("is not {len} bytes")));
+        }
         if code.len() > MAX_CODE_SIZE { Err(too_large()) } else { Ok(code) }
     }
 

@@ -12,9 +12,11 @@
 
 mod base;
 mod cell;
+mod chain_file;
 mod coverage;
 mod dialect;
 mod document;
+mod header;
 mod hidden;
 mod ingest;
 mod input;

@@ -35,6 +35,8 @@ pub(super) struct Line<'a> {
     /// As JSON.
     pub doubt: Option<String>,
     pub header: Header,
+    /// Its other fields, as JSON.
+    pub header_fields: Option<String>,
     pub label: Option<&'a str>,
 }
 

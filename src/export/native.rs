@@ -3,7 +3,7 @@
 use alloy_primitives::Address;
 
 use super::line::{Line, Lines, Scalar, Shift};
-use super::terms::{Preamble, StatedDoubt, ZERO_ALWAYS, ZERO_SINCE};
+use super::terms::{Preamble, PresumedMark, StatedDoubt, StatedHeader, ZERO_ALWAYS, ZERO_SINCE};
 use super::text::WRITING;
 use crate::error::IoContext;
 use crate::read::{AccountEntries, Scope, SlotEntries};
@@ -83,6 +83,7 @@ impl<'s> Exporter<'s, '_> {
                 .only()?
                 .map(|only| only.iter().map(|it| format!("{it:#x}")).collect()),
             lists_doubts: true,
+            forks: header::forks::load(&self.snapshot.txn, meta.chain_id)?,
         })
     }
 
@@ -125,11 +126,14 @@ impl<'s> Exporter<'s, '_> {
     }
 
     fn emit_header(&mut self, block: u32, header: crate::Header) -> Result<()> {
-        if header == crate::Header::default() {
-            Ok(())
-        } else {
-            self.emit(&Line { block, header, ..Line::default() })
+        let fields = &header::rest::load(&self.snapshot.txn, &self.snapshot.meta, block)?;
+        if header == crate::Header::default() && fields.is_empty() {
+            return Ok(());
         }
+        let stated = StatedHeader { fields, mark: PresumedMark { presumed: fields.is_presumed } };
+        let json = (!fields.is_empty()).then(|| serde_json::to_string(&stated)).transpose();
+        let header_fields = json.map_err(std::io::Error::from).context(WRITING)?;
+        self.emit(&Line { block, header, header_fields, ..Line::default() })
     }
 
     /// Every account after `block`. If it `stands_alone`, no log follows to explain its gaps.

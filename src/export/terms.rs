@@ -6,7 +6,7 @@ use alloy_primitives::Address;
 use serde::{Deserialize, Serialize};
 
 use crate::types::Cause;
-use crate::{Doubt, Field};
+use crate::{Doubt, Field, Fork, FullHeader};
 
 /// A key in the metadata of exported Parquet.
 pub(crate) const PARQUET_MARK: &str = "blockseek.export";
@@ -35,6 +35,25 @@ pub(crate) struct Preamble {
     /// Lines give every doubt, so none is to be inferred.
     #[serde(default)]
     pub lists_doubts: bool,
+    /// Unless the chain id implies them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub forks: Vec<Fork>,
+}
+
+/// In the value of `header`, beside its fields: only a genesis file vouches for them.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PresumedMark {
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub presumed: bool,
+}
+
+/// The value of `header`: the fields that its line has no key for.
+#[derive(Serialize)]
+pub(super) struct StatedHeader<'a> {
+    #[serde(flatten)]
+    pub fields: &'a FullHeader,
+    #[serde(flatten)]
+    pub mark: PresumedMark,
 }
 
 /// The value of `doubt`, on a line with the address and the block that raised it.

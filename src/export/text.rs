@@ -36,6 +36,7 @@ impl<W: Write> JsonLines<W> {
         line.header.timestamp.map_or(Ok(()), |time| write!(out, ",\"timestamp\":{time}"))?;
         let state_root = line.header.state_root;
         state_root.map_or(Ok(()), |root| write!(out, ",\"state_root\":\"{root}\""))?;
+        line.header_fields.iter().try_for_each(|json| write!(out, ",\"header\":{json}"))?;
         line.op.map_or(Ok(()), |op| write!(out, ",\"op\":\"{op}\""))?;
         for (is_set, member) in
             [(line.is_early, ",\"step\":0"), (line.deleted, ",\"deleted\":true")]
@@ -90,7 +91,7 @@ impl<W: Write> Lines for JsonLines<W> {
     }
 }
 
-const COLUMNS: [&str; 22] = [
+const COLUMNS: [&str; 23] = [
     "block",
     "address",
     "op",
@@ -113,6 +114,7 @@ const COLUMNS: [&str; 22] = [
     "blockseek",
     "state_root",
     "doubt",
+    "header",
 ];
 
 pub(super) struct CsvLines<W: Write>(csv::Writer<W>);
@@ -177,6 +179,7 @@ impl<W: Write> Lines for CsvLines<W> {
             ("block_hash", text(line.header.hash)),
             ("timestamp", text(line.header.timestamp)),
             ("state_root", text(line.header.state_root)),
+            ("header", line.header_fields.clone()),
             ("doubt", line.doubt.clone()),
             ("label", text(line.label)),
         ]);

@@ -1,11 +1,13 @@
-//! Blocks by hash and by time.
+//! Blocks' headers, the forks, and blocks by hash and by time.
 
 use alloy_primitives::B256;
 
 use super::Snapshot;
+use crate::chain::schedule;
+use crate::schema::header::{forks, rest};
 use crate::schema::wire::Take;
 use crate::schema::{BLOCK, BLOCK_HASH, header};
-use crate::{Error, Header, Result};
+use crate::{Error, Fork, FullHeader, Header, Result};
 
 /// The timed blocks on either side of a moment, each with its timestamp.
 struct Neighbours {
@@ -35,7 +37,21 @@ impl Snapshot {
     /// The hash and timestamp of `block`, as far as they are known.
     pub fn header(&self, block: u64) -> Result<Header> {
         let block = self.meta.span()?.check(block)?;
-        self.txn.get(BLOCK, &block.to_be_bytes())?.map_or(Ok(Header::default()), header::decode)
+        header::load(&self.txn, block)
+    }
+
+    /// Every field of the header of `block` that is known. An index of format 1 has only those
+    /// of [`header`](Self::header).
+    pub fn full_header(&self, block: u64) -> Result<FullHeader> {
+        let block = self.meta.span()?.check(block)?;
+        Ok(rest::load(&self.txn, &self.meta, block)?.with(header::load(&self.txn, block)?))
+    }
+
+    /// The chain's forks in order: as they were given, or else as the chain id implies. Empty
+    /// where neither tells.
+    pub fn forks(&self) -> Result<Vec<Fork>> {
+        let stored = forks::load(&self.txn, self.meta.chain_id)?;
+        Ok(schedule::built_in(self.meta.chain_id, &stored).unwrap_or(stored))
     }
 
     /// The number of the kept block with this hash.

@@ -1,6 +1,11 @@
-//! The value of the `block` table.
+//! The value of the `block` table, and under this module what format 2 adds to it.
 
+pub(crate) mod forks;
+pub(crate) mod rest;
+
+use super::BLOCK;
 use super::wire::{self, Put, Take};
+use crate::kv::Txn;
 use crate::{Header, Result};
 
 pub(crate) fn encode(header: &Header, out: &mut Vec<u8>) {
@@ -16,4 +21,8 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Header> {
         timestamp: bytes.maybe_word()?.as_ref().map(wire::u64_of),
         state_root: (!bytes.0.is_empty()).then(|| bytes.word()).transpose()?,
     })
+}
+
+pub(crate) fn load(txn: &Txn, block: u32) -> Result<Header> {
+    txn.get(BLOCK, &block.to_be_bytes())?.map_or(Ok(Header::default()), decode)
 }

@@ -4,6 +4,8 @@ mod account;
 mod change;
 mod doubt;
 mod field;
+mod fork;
+mod header;
 mod serialize;
 mod status;
 
@@ -12,6 +14,9 @@ pub use change::{Change, Op, Seek, Subject};
 pub(crate) use doubt::Cause;
 pub use doubt::Doubt;
 pub use field::{Field, Fields};
+pub use fork::{Activation, BlobLimits, Fork};
+pub(crate) use header::Shape;
+pub use header::{FullHeader, HeaderField};
 pub use status::{Gap, Header, Status};
 
 /// The highest block that an index can hold.

@@ -7,7 +7,7 @@ use alloy_primitives::{Address, B256, Bytes, U256};
 use super::row::{At, Kind, Moment, RowWriter, Source, Trust};
 use crate::schema::wire::{self, Word};
 use crate::types::narrow_block;
-use crate::{Error, Header, MAX_CODE_SIZE, Result};
+use crate::{Error, FullHeader, Header, MAX_CODE_SIZE, Result};
 
 #[derive(Clone, Debug)]
 enum Statement {
@@ -37,6 +37,8 @@ pub struct Block {
     pub(crate) is_base: bool,
     pub(crate) trust: Trust,
     pub(crate) header: Header,
+    /// All its fields, where a node gave them.
+    pub(crate) full_header: Option<Box<FullHeader>>,
     pub(crate) parent_hash: Option<B256>,
     pub(crate) chain_id: Option<u64>,
     /// Of a trace: the steps that are transactions, from the first on.
@@ -54,6 +56,7 @@ impl Block {
             is_base: false,
             trust: Trust::Stated,
             header: Header::default(),
+            full_header: None,
             parent_hash: None,
             chain_id: None,
             transaction_steps: 0..0,

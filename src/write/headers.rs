@@ -1,63 +1,104 @@
 //! What is known of each block itself.
 
+mod forks;
+mod merge;
+
+use alloy_primitives::B256;
+
+use self::merge::Known;
 use super::{Block, Writer};
-use crate::kv::Order;
+use crate::kv::{Order, Table};
+use crate::schema::header::{self, rest};
+use crate::schema::meta::Format;
 use crate::schema::wire::Take;
-use crate::schema::{BLOCK, BLOCK_HASH, header};
+use crate::schema::{BLOCK, BLOCK_HASH, HEADER};
 use crate::types::narrow_block;
-use crate::{Error, Header, Result};
+use crate::{Error, FullHeader, Header, HeaderField, Result};
 
 impl Writer<'_> {
     /// Checks a block's parent, and records its header.
     pub(super) fn link(&mut self, block: &Block) -> Result<()> {
         let number = narrow_block(block.number)?;
-        if let Some(parent) = number.checked_sub(1)
-            && let Some(stored) = self.txn.get(BLOCK, &parent.to_be_bytes())?
-        {
-            block.check_parent(header::decode(stored)?.hash)?;
-        }
-        if block.header == Header::default() {
+        block.check_parent(rest::previous_hash(&self.txn, number)?)?;
+        let full = block.full_header.as_deref().cloned().unwrap_or_default();
+        if block.header == Header::default() && full.is_empty() {
             return Ok(());
         }
-        self.add_header(number, block.header, || format!("block {number}"))
+        self.add_header(number, block.header, full, || format!("block {number}"))
     }
 
     /// Adds to what is known of a block, and refuses what contradicts it.
     pub(crate) fn add_header(
         &mut self,
         block: u32,
-        new: Header,
-        place: impl FnOnce() -> String,
+        brief: Header,
+        mut full: FullHeader,
+        place: impl Fn() -> String,
     ) -> Result<()> {
-        let key = block.to_be_bytes();
-        let old = self.txn.get(BLOCK, &key)?.map_or(Ok(Header::default()), header::decode)?;
-        let merge = |first: Header, second: Header| Header {
-            hash: first.hash.or(second.hash),
-            timestamp: first.timestamp.or(second.timestamp),
-            state_root: first.state_root.or(second.state_root),
-        };
-        let merged = merge(new, old);
-        if merged != merge(old, new) {
-            return Err(Error::input(
-                place(),
-                format!(
-                    "block {block} is already known with another hash or timestamp, or another state root"
-                ),
-            ));
+        if self.meta.format == Format::One {
+            full = FullHeader::default();
         }
-        if merged == old {
+        full.number = block.into();
+        if let Some(parent) = full.hash_of(HeaderField::ParentHash).filter(|_| block > 0) {
+            self.meet_parent(block, parent, &place)?;
+        }
+        let old = self.known(block)?;
+        let child = block.checked_add(1).map(|child| rest::load(&self.txn, &self.meta, child));
+        let witness = child.transpose()?.and_then(|child| child.hash_of(HeaderField::ParentHash));
+        let new = old.merged(Known { brief, rest: full.without(brief) }, witness);
+        self.store_header(block, &old, &new.map_err(|cause| Error::input(place(), cause))?)
+    }
+
+    /// A block's parent hash is a word on the block before it, too.
+    fn meet_parent(&mut self, block: u32, parent: B256, place: impl Fn() -> String) -> Result<()> {
+        if let Some(hash) = rest::previous_hash(&self.txn, block)?.filter(|hash| *hash != parent) {
+            let cause = format!("block {block} has parent {parent}, but follows {hash}");
+            return Err(Error::input(place(), cause));
+        }
+        // Only block 0 can have a presumed header, which this confirms or refutes.
+        if block > 1 {
             return Ok(());
         }
+        let old = self.known(0)?;
+        let new = old.merged(Known::default(), Some(parent));
+        self.store_header(0, &old, &new.map_err(|cause| Error::input(place(), cause))?)
+    }
+
+    fn known(&self, block: u32) -> Result<Known> {
+        let brief = header::load(&self.txn, block)?;
+        Ok(Known { brief, rest: rest::load(&self.txn, &self.meta, block)? })
+    }
+
+    fn store_header(&mut self, block: u32, old: &Known, new: &Known) -> Result<()> {
+        let key = block.to_be_bytes();
+        // Unwinding and pruning find a block by this record, so it stands even if it is blank.
+        if new.brief != old.brief || old.rest.is_empty() && !new.rest.is_empty() {
+            let mut value = Vec::new();
+            header::encode(&new.brief, &mut value);
+            self.put_block(BLOCK, block, &value)?;
+        }
+        if let Some(hash) = new.brief.hash.filter(|_| old.brief.hash.is_none()) {
+            self.txn.put(BLOCK_HASH, hash.as_slice(), &key)?;
+        }
+        if new.rest == old.rest {
+            return Ok(());
+        }
+        if new.rest.is_empty() {
+            return self.txn.delete(HEADER, &key, None).map(drop);
+        }
+        self.put_rest(block, &new.rest, rest::previous_hash(&self.txn, block)?)
+    }
+
+    fn put_rest(&mut self, block: u32, fields: &FullHeader, previous: Option<B256>) -> Result<()> {
         let mut value = Vec::new();
-        header::encode(&merged, &mut value);
-        let is_last = self.txn.cursor(BLOCK)?.at_or_after(&key)?.is_none();
-        self.txn.put_at(
-            if is_last { Order::Append } else { Order::Anywhere },
-            BLOCK,
-            &key,
-            &value,
-        )?;
-        merged.hash.map_or(Ok(()), |hash| self.txn.put(BLOCK_HASH, hash.as_slice(), &key))
+        rest::encode(fields, previous, &mut value);
+        self.put_block(HEADER, block, &value)
+    }
+
+    fn put_block(&mut self, table: Table, block: u32, value: &[u8]) -> Result<()> {
+        let key = block.to_be_bytes();
+        let is_last = self.txn.cursor(table)?.at_or_after(&key)?.is_none();
+        self.txn.put_at(if is_last { Order::Append } else { Order::Anywhere }, table, &key, value)
     }
 
     /// The newest block that has a record.
@@ -77,6 +118,17 @@ impl Writer<'_> {
             && self.txn.get(BLOCK_HASH, hash.as_slice())? == Some(&key)
         {
             self.txn.delete(BLOCK_HASH, hash.as_slice(), None)?;
+        }
+        if self.meta.format != Format::One {
+            self.txn.delete(HEADER, &key, None)?;
+            // The oldest block that stays can no longer take its parent hash from this record.
+            let child = self.meta.span.map(|span| span.oldest);
+            if let Some(child) = child.filter(|child| child.checked_sub(1) == Some(block)) {
+                let fields = rest::load(&self.txn, &self.meta, child)?;
+                if !fields.is_empty() {
+                    self.put_rest(child, &fields, None)?;
+                }
+            }
         }
         self.txn.delete(BLOCK, &key, None).map(drop)
     }

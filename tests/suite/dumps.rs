@@ -1,5 +1,8 @@
 //! Each format, and files as people save them, on data made here.
 
+mod forks;
+mod headers;
+
 use std::io::Write;
 use std::path::PathBuf;
 

@@ -1,6 +1,7 @@
 //! Addresses, blocks and slots as people type them.
 
 mod block;
+mod chain;
 mod number;
 mod only;
 
@@ -11,6 +12,7 @@ use anyhow::Result;
 use blockseek::{Database, OpenOptions, Snapshot};
 
 pub use self::block::{BlockArg, resolve, resolve_range};
+pub use self::chain::Chain;
 pub use self::number::{address, checked_address, number, numbered_slot, positive_number, slot};
 pub use self::only::Only;
 

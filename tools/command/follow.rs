@@ -39,6 +39,8 @@ pub struct Follow {
     watch: Vec<Address>,
     #[command(flatten)]
     only: args::Only,
+    #[command(flatten)]
+    chain: args::Chain,
     /// Blocks fetched at once
     #[arg(long, value_name = "K", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=256))]
     in_flight: u16,
@@ -93,6 +95,9 @@ fn tell(event: Event, last_report: &Mutex<Instant>) {
         Event::InexactChain { hidden, .. } => note(format_args!(
             "warning: this chain's traces omit {hidden}, so values may be wrong; `audit --rpc` lists them"
         )),
+        Event::UnprovenHeader { block, .. } => note(format_args!(
+            "warning: the header of block {block} does not hash to its stated hash, as on a chain whose headers have other fields; headers are kept as the node gives them"
+        )),
         _ => {}
     }
 }
@@ -107,6 +112,7 @@ impl Follow {
         let options = options.poll(self.poll).timeout(self.timeout).stop_on(stop.clone());
         let options = self.watch.into_iter().fold(options, rpc::Follow::watch);
         let options = self.only.addresses()?.into_iter().fold(options, rpc::Follow::only);
+        let options = self.chain.spec()?.into_iter().fold(options, rpc::Follow::chain);
         let last_report = Mutex::new(Instant::now());
         let report = |event| tell(event, &last_report);
         // Asking first keeps a mistyped URL from leaving a new index behind.
@@ -118,6 +124,7 @@ impl Follow {
         let db = self.db.for_following()?;
         interrupt::on_signal(0, move || stop.store(true, Ordering::Relaxed))?;
         db.follow(&options.to(to), report)?;
+        self.chain.warn_without_forks(&db)?;
         let status = db.snapshot()?.status()?;
         Ok(output.either(
             &json!({"head": status.head, "gaps": status.gaps, "doubts": status.doubts}),

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use blockseek::dump::{Dump, Format};
-use blockseek::{Field, LoadOptions, Progress, Summary};
+use blockseek::{ChainSpec, Field, LoadOptions, Progress, Summary};
 use bytesize::ByteSize;
 use serde_json::json;
 
@@ -39,6 +39,8 @@ pub struct Ingest {
     no_root_check: bool,
     #[command(flatten)]
     only: args::Only,
+    #[command(flatten)]
+    chain: args::Chain,
     /// Memory to sort in; the rest spills into the index's directory
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
@@ -64,7 +66,11 @@ impl Ingest {
     pub fn run(mut self, output: &mut Output) -> Result<()> {
         let started = Instant::now();
         let base = self.genesis.iter().chain(&self.state).next().cloned();
+        let chain = self.chain.spec()?;
         if self.paths.is_empty() && base.is_none() {
+            if let Some(chain) = &chain {
+                return self.set_chain(chain, output);
+            }
             if std::io::IsTerminal::is_terminal(&std::io::stdin()) {
                 return Err(WrongUsage(
                     "name a file or folder to ingest, or pipe a dump in".into(),
@@ -94,6 +100,7 @@ impl Ingest {
             .strict(self.strict)
             .progress(progress.clone());
         let options = only.into_iter().fold(options, LoadOptions::only);
+        let options = chain.iter().cloned().fold(options, LoadOptions::chain);
         let stopper = progress.clone();
         interrupt::on_signal(1, move || stopper.cancel())?;
         let summary = with_progress_bar(&progress, || db.ingest(&dump, &options)).map_err(
@@ -105,6 +112,11 @@ impl Ingest {
             },
         )?;
 
+        // A load that finds nothing new commits nothing.
+        if let Some(chain) = chain.filter(|_| summary.blocks == 0) {
+            db.set_chain(&chain)?;
+        }
+        self.chain.warn_without_forks(&db)?;
         summary.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
         let status = db.snapshot()?.status()?;
         let (bytes, seconds) =
@@ -136,6 +148,18 @@ impl Ingest {
             }
         }
         Ok(())
+    }
+
+    fn set_chain(&self, chain: &ChainSpec, output: &mut Output) -> Result<()> {
+        let db = self.db.open()?;
+        db.set_chain(chain)?;
+        self.chain.warn_without_forks(&db)?;
+        let snapshot = db.snapshot()?;
+        let (chain_id, forks) = (snapshot.status()?.chain_id, snapshot.forks()?);
+        Ok(output.either(&json!({"chain_id": chain_id, "forks": forks}), || {
+            let id = chain_id.map_or("unknown".into(), |id| id.to_string());
+            format!("The chain id is {id}, with {}.", counted(forks.len() as u64, "fork"))
+        })?)
     }
 }
 

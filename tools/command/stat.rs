@@ -1,5 +1,5 @@
 use anyhow::Result;
-use blockseek::{Snapshot, Status, Usage};
+use blockseek::{Fork, Snapshot, Status, Usage};
 use indicatif::HumanCount;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -46,7 +46,9 @@ impl Stat {
         });
         let only =
             snapshot.only()?.map(|only| Vec::from_iter(only.iter().map(|it| format!("{it:#x}"))));
+        let forks = snapshot.forks()?;
         let json = json!({
+            "forks": forks,
             "only": only,
             "format": snapshot.format()?,
             "size_bytes": usage.file_bytes,
@@ -56,7 +58,7 @@ impl Stat {
             "oldest_reader": usage.oldest_reader.map(|reader| json!({"pid": reader.pid, "commits_behind": reader.commits_behind})),
         });
         Ok(output.either(&Report { status, usage: json }, || {
-            describe(&status, &usage) + &describe_list(only)
+            describe(&status, &usage) + &describe_forks(&forks) + &describe_list(only)
         })?)
     }
 }
@@ -125,6 +127,11 @@ fn describe(status: &Status, usage: &Usage) -> String {
         "size",
         rows.collect::<String>()
     )
+}
+
+fn describe_forks(forks: &[Fork]) -> String {
+    let lines: String = forks.iter().map(|fork| format!("\n  {fork}")).collect();
+    format!("\nforks:{}", if forks.is_empty() { " unknown" } else { &lines })
 }
 
 fn describe_list(only: Option<Vec<String>>) -> String {

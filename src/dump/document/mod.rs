@@ -1,12 +1,14 @@
 //! JSON of any shape: works out what each object is from its members.
 
+mod header;
 mod state;
 
 use serde_json::Value;
 
-pub(super) use self::state::find_block_of_state;
+pub(super) use self::state::{find_block_of_state, read_envelope};
 use super::cell::excerpt;
 use super::coverage::{Cover, Extent};
+use super::header::Headers;
 use super::input::Stream;
 use super::input::json::Json;
 use super::object::{Member, Nested, Object};
@@ -31,6 +33,7 @@ pub(super) struct Document<'j, 'k, 'a, 's> {
     table: Option<Table>,
     state: Option<StateDump<'a>>,
     unread: Unread,
+    headers: Headers,
     /// The transactions of the list being read.
     trace: Trace,
     has_transactions: bool,
@@ -51,6 +54,7 @@ pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> Reading<
         has_transactions: false,
         has_bare_addresses: false,
         unread: Unread::default(),
+        headers: Headers::default(),
         row: None,
         spare: Vec::new(),
     };
@@ -169,6 +173,7 @@ impl Document<'_, '_, '_, '_> {
             match member {
                 Member::Column(column) => object.keep_cell(column, &key, self.json.value()?)?,
                 Member::Nested(nested) => object.keep_nested(nested, &key, self.json.value()?)?,
+                Member::HeaderField => object.keep_header_field(&key, self.json.value()?)?,
                 Member::Storage => object.read_slots(&mut self.json, self.sink.spill_dir)?,
                 Member::Wrapper => {
                     match self.json.peek()? {
@@ -253,6 +258,9 @@ impl Document<'_, '_, '_, '_> {
         if object.has_accounts {
             return self.state.as_mut().map_or(Ok(()), |state| state.envelope(object, self.sink));
         }
+        if self.is_header(object) {
+            return self.header(object);
+        }
         if object.is_wrapped || depth > 1 || self.has_transactions {
             return Err(format!(
                 "this is neither a stateDiff nor a block access list, and {NO_DIFF_MODE}"
@@ -310,6 +318,9 @@ impl Document<'_, '_, '_, '_> {
             Some(table) => table,
             none => none.insert(Table::recognise(object.columns, ValueType::Unknown, self.sink)?),
         };
+        if let Table::Blocks(blocks) = table {
+            return blocks.row(&object.record(), object.header_fields(), self.sink);
+        }
         let Table::Native(native) = table else { return table.row(&object.record(), self.sink) };
         object.unread_keys().try_for_each(|name| self.unread.note(name, self.sink))?;
         let record = object.record();

@@ -10,6 +10,11 @@ use crate::dump::table::Column;
 
 /// Looks through the first object for the block of its state, which may follow the accounts.
 pub(in crate::dump) fn find_block_of_state(stream: Stream<'_>) -> Reading<Option<u32>> {
+    block_of_state(&read_envelope(stream)?)
+}
+
+/// The first object without its accounts.
+pub(in crate::dump) fn read_envelope(stream: Stream<'_>) -> Reading<Object> {
     let (mut json, mut envelope) = (Json::new(stream), Object::default());
     let (mut is_first, mut key) = (true, Vec::new());
     while json.has_item(b"{}", &mut is_first)? {
@@ -20,7 +25,7 @@ pub(in crate::dump) fn find_block_of_state(stream: Stream<'_>) -> Reading<Option
             _ => json.skip_value(true)?,
         }
     }
-    block_of_state(&envelope)
+    Ok(envelope)
 }
 
 impl Document<'_, '_, '_, '_> {

@@ -1,5 +1,6 @@
 //! The members of one JSON object that mean something.
 
+mod header;
 mod request;
 mod slots;
 
@@ -9,6 +10,7 @@ use std::ops::Range;
 use self::slots::SlotSpool;
 use crate::Field;
 use crate::dump::cell::Cell;
+use crate::dump::header::field_named;
 use crate::dump::table::unread::{self, MOST_NAMED};
 use crate::dump::table::{Column, Columns, Record, given_twice, normalised};
 use crate::dump::{MAX_VALUE_SIZE, Reading};
@@ -34,11 +36,14 @@ pub(super) enum Nested {
     Genesis,
     Builtin,
     Constructor,
+    Engine,
 }
 
 pub(super) enum Member {
     Column(Column),
     Nested(Nested),
+    /// One that is no column.
+    HeaderField,
     Storage,
     Wrapper,
     Accounts {
@@ -86,7 +91,10 @@ impl Member {
             b"genesis" => Self::Nested(Nested::Genesis),
             b"builtin" => Self::Nested(Nested::Builtin),
             b"constructor" => Self::Nested(Nested::Constructor),
-            other => Column::of_normalised(other).map_or(Self::Other, Self::Column),
+            b"engine" => Self::Nested(Nested::Engine),
+            other if let Some(column) = Column::of_normalised(other) => Self::Column(column),
+            other if field_named(other).is_some() => Self::HeaderField,
+            _ => Self::Other,
         }
     }
 
@@ -107,6 +115,8 @@ pub(super) struct Object {
     nested: Vec<(Nested, Range<usize>)>,
     /// The names that a native line would not have.
     unread: Vec<Range<usize>>,
+    /// The name and the value of each [`Member::HeaderField`].
+    header_fields: Vec<[Range<usize>; 2]>,
     pub columns: Columns,
     slots: SlotSpool,
     /// Slots without `0x` are hex, as in a genesis or a geth dump, and not decimal.
@@ -131,6 +141,7 @@ impl Object {
         self.cells.clear();
         self.nested.clear();
         self.unread.clear();
+        self.header_fields.clear();
         self.slots.clear();
         self.columns = Columns::default();
         (

@@ -1,18 +1,20 @@
 //! What stands beside a state's accounts: its block, its chain and its root.
 
-use super::StateDump;
-use crate::dump::Reading;
+use super::genesis::Genesis;
+use super::{StateDump, forks_of};
 use crate::dump::cell::Cell;
 use crate::dump::object::{Nested, Object};
 use crate::dump::sink::Sink;
 use crate::dump::table::Column;
+use crate::dump::{Fault, Reading};
 use crate::json::Members;
+use crate::write::row::Source;
 
 pub(in crate::dump) const NO_BLOCK: &str = "this is a state dump, which does not say its block; \
     give it with --state FILE --state-block N";
 
 /// The member at the end of `path`, in any letter case, or null.
-fn member<'j>(json: Option<&'j [u8]>, path: &[&str]) -> Reading<Cell<'j>> {
+pub(super) fn member<'j>(json: Option<&'j [u8]>, path: &[&str]) -> Reading<Cell<'j>> {
     let Some((wanted, rest)) = path.split_first() else {
         return Ok(json.map(Cell::of_json).unwrap_or_default());
     };
@@ -22,7 +24,7 @@ fn member<'j>(json: Option<&'j [u8]>, path: &[&str]) -> Reading<Cell<'j>> {
     member(found.map(|(_, value)| value.get().as_bytes()), rest)
 }
 
-fn text_of(cell: Cell<'_>) -> Option<&[u8]> {
+pub(super) fn text_of(cell: Cell<'_>) -> Option<&[u8]> {
     if let Cell::Text(text) = cell { Some(text) } else { None }
 }
 
@@ -43,7 +45,39 @@ pub(in crate::dump) fn block_of_state(envelope: &Object) -> Reading<Option<u32>>
     Ok(of_genesis.or(envelope.stated_block().ok().flatten()))
 }
 
+pub(in crate::dump) fn chain_id_of(envelope: &Object) -> Reading<Option<u64>> {
+    let [config, params] = [Nested::Config, Nested::Params].map(|nested| envelope.nested(nested));
+    let ids = [
+        member(config, &["chainId"])?,
+        member(params, &["chainId"])?,
+        member(params, &["networkId"])?,
+    ];
+    ids.into_iter().find(|id| !id.is_null()).map(|id| id.number("chain id")).transpose()
+}
+
 impl StateDump<'_> {
+    /// The state is of use even where its schedule cannot be read.
+    fn read_chain(
+        &mut self,
+        object: &Object,
+        chain_id: Option<u64>,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<()> {
+        let forks = match forks_of(object, chain_id) {
+            Err(Fault::Bad(cause)) if !sink.is_strict => {
+                sink.warn(format!("its fork schedule was left out: {cause}"));
+                Vec::new()
+            }
+            forks => forks?,
+        };
+        let source = Source::new(sink.file, 0);
+        sink.stage.forks(&forks, source)?;
+        if self.block == 0 && object.has_accounts {
+            self.genesis = Some(Genesis::read(object, forks)?);
+        }
+        Ok(())
+    }
+
     pub fn envelope(&mut self, object: &Object, sink: &mut Sink<'_, '_>) -> Reading<()> {
         if object.nested(Nested::Next).is_some_and(|next| !matches!(next, b"null" | b"\"\"")) {
             return Err(
@@ -60,19 +94,14 @@ impl StateDump<'_> {
             )
             .into());
         }
-        let [config, params, genesis] =
-            [Nested::Config, Nested::Params, Nested::Genesis].map(|nested| object.nested(nested));
+        let [params, genesis] =
+            [Nested::Params, Nested::Genesis].map(|nested| object.nested(nested));
         let is_chainspec = genesis.is_some() || params.is_some_and(|json| json.starts_with(b"{"));
         self.is_block_guessed &= stated.is_none() && !is_chainspec;
 
-        let chain_ids = [
-            member(config, &["chainId"])?,
-            member(params, &["chainId"])?,
-            member(params, &["networkId"])?,
-        ];
-        if let Some(chain_id) = chain_ids.into_iter().find(|chain_id| !chain_id.is_null()) {
-            sink.chain(chain_id.number("chain id")?);
-        }
+        let chain_id = chain_id_of(object)?;
+        chain_id.into_iter().for_each(|chain_id| sink.chain(chain_id));
+        self.read_chain(object, chain_id, sink)?;
         let start = member(params, &["accountStartNonce"])?;
         if let Some(start @ 1..) = start.optional(|cell| cell.number("`accountStartNonce`"))? {
             sink.warn(format!(

@@ -1,12 +1,16 @@
 //! A base state: a genesis, a chainspec, `geth dump` in either form, or anvil's dump.
 
 mod envelope;
+mod forks;
+mod genesis;
 mod proof;
 
 use alloy_primitives::Address;
 use xxhash_rust::xxh3::xxh3_64;
 
-pub(super) use self::envelope::{NO_BLOCK, block_of_state};
+pub(super) use self::envelope::{NO_BLOCK, block_of_state, chain_id_of};
+pub(super) use self::forks::forks_of;
+use self::genesis::Genesis;
 use self::proof::Proof;
 use super::Reading;
 use super::cell::Cell;
@@ -28,6 +32,7 @@ pub(super) struct StateDump<'a> {
     /// The first account that a constructor builds, and how many there are.
     unbuilt: Option<(Address, u64)>,
     unread: Unread,
+    genesis: Option<Genesis>,
 }
 
 impl<'a> StateDump<'a> {
@@ -49,6 +54,7 @@ impl<'a> StateDump<'a> {
             proof: Proof::new(sink),
             unbuilt: None,
             unread: Unread::default(),
+            genesis: None,
         })
     }
 
@@ -137,7 +143,7 @@ impl<'a> StateDump<'a> {
         self.proof.add_account(address, leaf, stated_root)
     }
 
-    pub fn finish(self, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    pub fn finish(mut self, sink: &mut Sink<'_, '_>) -> Reading<()> {
         if self.is_block_guessed {
             return Err(NO_BLOCK.into());
         }
@@ -154,6 +160,12 @@ impl<'a> StateDump<'a> {
                 "{which} nonce, code and storage are unknown; a node's state dump of block {} has them",
                 self.block
             ));
+        }
+        if let Some(genesis) = self.genesis {
+            let wants_root = genesis.wants_root() && self.unbuilt.is_none();
+            let root = if wants_root { self.proof.root()? } else { None };
+            let source = sink.source();
+            sink.stage.full_header(0, Default::default(), genesis.header(root), source)?;
         }
         if let Some(root) = self.proof.finish(self.unbuilt.is_some(), sink)? {
             let header = crate::Header { state_root: Some(root), ..Default::default() };

@@ -18,6 +18,7 @@ pub(in crate::dump) struct Proof<'a> {
     /// A root may stand after the accounts, so they are gathered whether one came or not.
     accounts: Trie<'a>,
     account_count: u64,
+    root: Option<B256>,
     slots: Trie<'a>,
     expected: Option<B256>,
     /// The root in anvil's header, which its cheat codes leave behind without a new block.
@@ -36,6 +37,7 @@ impl<'a> Proof<'a> {
             progress: sink.progress,
             accounts: trie(),
             account_count: 0,
+            root: None,
             slots: trie(),
             expected: None,
             hoped_for: None,
@@ -118,6 +120,19 @@ impl<'a> Proof<'a> {
         Ok(self.accounts.add(address.as_slice(), |out| leaf.encode(out))?)
     }
 
+    /// The root of all the accounts, unless roots are not to be checked.
+    pub(super) fn root(&mut self) -> Reading<Option<B256>> {
+        if self.is_wanted && self.root.is_none() {
+            self.root = Some(if self.account_count < OWN_PHASE_FROM {
+                self.accounts.take_root(&|_| self.progress.check())?
+            } else {
+                self.progress.begin(Phase::Rooting, self.account_count);
+                self.accounts.take_root(&|done| self.progress.reach(done))?
+            });
+        }
+        Ok(self.root)
+    }
+
     /// Gives the state's root, if one was stated and it is true.
     pub(super) fn finish(
         mut self,
@@ -142,12 +157,7 @@ impl<'a> Proof<'a> {
             sink.warn("its state root cannot be checked without running the constructors");
             return Ok(None);
         }
-        let root = if self.account_count < OWN_PHASE_FROM {
-            self.accounts.take_root(&|_| self.progress.check())?
-        } else {
-            self.progress.begin(Phase::Rooting, self.account_count);
-            self.accounts.take_root(&|done| self.progress.reach(done))?
-        };
+        let Some(root) = self.root()? else { return Ok(None) };
         match self.account_count {
             _ if root == stated => return Ok(Some(root)),
             _ if self.expected.is_none() => sink.warn(format!(

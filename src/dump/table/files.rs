@@ -5,7 +5,7 @@ use std::fs::File;
 use parquet::basic::Type;
 
 use super::unread::Unread;
-use super::{Column, Columns, Diffs, Record, Table, ValueType};
+use super::{Blocks, Column, Columns, Diffs, Record, Table, ValueType};
 use crate::Fields;
 use crate::dump::Reading;
 use crate::dump::cell::Cell;
@@ -28,6 +28,16 @@ fn known_columns<'n>(
         }
     }
     Ok((columns, places))
+}
+
+/// The columns that `table` takes as a header's fields, each with its place.
+fn header_columns<'n>(
+    table: &Table,
+    names: impl IntoIterator<Item = (usize, &'n [u8])>,
+) -> Vec<(Vec<u8>, usize)> {
+    let is_wanted =
+        |(_, name): &(_, &[u8])| matches!(table, Table::Blocks(_)) && Blocks::is_field(name);
+    names.into_iter().filter(is_wanted).map(|(place, name)| (name.into(), place)).collect()
 }
 
 /// Other tools' tables have many columns of no use here, but the native dump has none.
@@ -64,6 +74,7 @@ pub(in crate::dump) fn read_csv(
     let mut table = Table::recognise(columns, ValueType::Unknown, sink)?;
     check_names(&table, &csv.header, sink)?;
     places.retain(|(column, _)| table.uses(*column));
+    let fields = header_columns(&table, csv.header.iter().enumerate());
     loop {
         let found = csv.next_row();
         sink.position = Position::Line(csv.line);
@@ -74,7 +85,14 @@ pub(in crate::dump) fn read_csv(
         for (column, place) in &places {
             record[*column] = Cell::of_csv(&csv.row[*place]);
         }
-        table.row(&record, sink)?;
+        match &mut table {
+            Table::Blocks(blocks) => {
+                let cells =
+                    fields.iter().map(|(name, place)| (&name[..], Cell::of_csv(&csv.row[*place])));
+                blocks.row(&record, cells, sink)?
+            }
+            table => table.row(&record, sink)?,
+        }
     }
     sink.position = Position::Whole;
     table.finish(sink)
@@ -174,6 +192,7 @@ pub(in crate::dump) fn read_parquet(
     };
     let names = flat.iter().map(|column| &column.name).chain(&nested);
     check_names(&table, names.map(|name| name.as_bytes()), sink)?;
+    let fields = header_columns(&table, flat.iter().map(|it| (it.place, it.name.as_bytes())));
 
     let mut rows_before = 0;
     for (group, (rows, bytes)) in file.groups().enumerate() {
@@ -184,7 +203,9 @@ pub(in crate::dump) fn read_parquet(
         }
         let mut batches = places
             .iter()
-            .map(|(_, place)| file.column(group, *place))
+            .map(|(_, place)| place)
+            .chain(fields.iter().map(|(_, place)| place))
+            .map(|place| file.column(group, *place))
             .collect::<Reading<Vec<_>>>()?;
         while row_number < rows_before {
             sink.progress.check()?;
@@ -202,7 +223,14 @@ pub(in crate::dump) fn read_parquet(
                 }
                 row_number += 1;
                 sink.position = Position::Row(row_number);
-                table.row(&record, sink)?;
+                match &mut table {
+                    Table::Blocks(blocks) => {
+                        let cells = fields.iter().zip(&batches[places.len()..]);
+                        let cells = cells.map(|((name, _), batch)| (&name[..], batch.cell(row)));
+                        blocks.row(&record, cells, sink)?
+                    }
+                    table => table.row(&record, sink)?,
+                }
             }
             sink.progress.add(bytes.saturating_mul(count as u64) / rows);
         }

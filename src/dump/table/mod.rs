@@ -1,5 +1,6 @@
 //! Dumps that are rows of named columns, whether stored as Parquet, CSV or JSON.
 
+mod blocks;
 mod column;
 mod diffs;
 mod files;
@@ -10,19 +11,17 @@ pub(super) use column::{Column, Columns, Record, given_twice, normalised};
 pub(super) use diffs::ValueType;
 pub(super) use files::{read_csv, read_parquet};
 
+use self::blocks::Blocks;
 use self::diffs::Diffs;
 use self::native::Native;
-use super::sampling::Sample;
 use super::sink::{Role, Sink};
 use super::{Fault, Reading};
-use crate::{Header, trie};
 
 /// Reads the rows of one file.
 pub(super) enum Table {
     Diffs(Diffs),
     Native(Box<Native>),
-    /// cryo's `blocks` dataset.
-    Blocks(Option<Sample>),
+    Blocks(Blocks),
 }
 
 impl Table {
@@ -41,7 +40,7 @@ impl Table {
             && !has(Column::TransactionIndex)
             && (has(Column::Hash) || has(Column::Timestamp))
         {
-            return Ok(Self::Blocks(sink.sample(true)));
+            return Ok(Self::Blocks(Blocks::new(sink)));
         }
         let has_block = has(Column::Block) || has(Column::BlockNumber) || sink.role != Role::Any;
         if has(Column::Blockseek) || has(Column::Block) || has_block && has(Column::Address) {
@@ -77,11 +76,7 @@ impl Table {
         match self {
             Self::Diffs(diffs) => diffs.row(record, sink),
             Self::Native(native) => native.row(record, sink).map(drop),
-            Self::Blocks(sample) => {
-                let block = record.block().block()?;
-                sample.iter_mut().for_each(|sample| sample.add(block));
-                header_row(block, record, sink)
-            }
+            Self::Blocks(blocks) => blocks.row(record, std::iter::empty(), sink),
         }
     }
 
@@ -89,22 +84,10 @@ impl Table {
         match self {
             Self::Diffs(diffs) => diffs.finish(sink),
             Self::Native(native) => native.finish(sink),
-            Self::Blocks(sample) => {
-                sink.findings.samples.extend(sample);
-                sink.findings.has_headers = true;
+            Self::Blocks(blocks) => {
+                blocks.finish(sink);
                 Ok(())
             }
         }
     }
-}
-
-fn header_row(block: u32, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
-    let state_root = record[Column::StateRoot].optional(|cell| cell.word("state root"))?;
-    let header = Header {
-        hash: record[Column::Hash].optional(|cell| cell.word("block hash"))?,
-        timestamp: record[Column::Timestamp].optional(|cell| cell.number("timestamp"))?,
-        state_root: state_root.filter(|root| !trie::is_stand_in(root)),
-    };
-    let source = sink.source();
-    Ok(sink.stage.header(block, header, source)?)
 }

@@ -2,16 +2,20 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Column, Record, header_row};
+use super::blocks::brief_header;
+use super::{Column, Record};
 use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
+use crate::dump::header::{HeaderReader, Headers, brief_of};
 use crate::dump::sink::{Base, Role, Sink};
 use crate::dump::{Fault, Format, Reading};
-use crate::export::terms::{END_MARK, Preamble, StatedDoubt, ZERO_ALWAYS, ZERO_SINCE};
+use crate::export::terms::{
+    END_MARK, Preamble, PresumedMark, StatedDoubt, ZERO_ALWAYS, ZERO_SINCE,
+};
 use crate::schema::selection::Selection;
 use crate::schema::wire::Word;
 use crate::write::row::{At, Kind, LAST_STEP, Trust, op_word};
-use crate::{Field, Fields, Op};
+use crate::{Field, Fields, FullHeader, HeaderField, Op};
 
 pub(in crate::dump) struct Native {
     preamble: Option<Preamble>,
@@ -23,6 +27,7 @@ pub(in crate::dump) struct Native {
     has_ops: bool,
     has_accounts: bool,
     has_odd_transaction: bool,
+    headers: Headers,
 }
 
 impl Native {
@@ -42,6 +47,7 @@ impl Native {
             has_ops: false,
             has_accounts: false,
             has_odd_transaction: false,
+            headers: Headers::default(),
         })
     }
 
@@ -73,6 +79,8 @@ impl Native {
             let only = Selection::new(&only.collect::<Reading<Vec<_>>>()?)?;
             sink.findings.selections.push((sink.file, only));
         }
+        let source = sink.source();
+        sink.stage.forks(&preamble.forks, source)?;
         self.preamble = Some(preamble);
         Ok(())
     }
@@ -107,7 +115,7 @@ impl Native {
             .iter()
             .any(|column| !record[*column].is_null());
         if record[Address].is_null() && !has_values && record[Op].is_null() {
-            return header_row(block, record, sink).map(|()| None);
+            return self.header(block, record, sink).map(|()| None);
         }
         let transaction = self.transaction(record, sink)?;
         // An export's lines are net changes, which all happen at once.
@@ -141,6 +149,35 @@ impl Native {
             .unwrap_or_default();
         self.write_values(record, &at, op, uncertain, sink)?;
         Ok(Some(at).filter(|_| !uncertain.contains(Field::Storage.name())))
+    }
+
+    fn header(&mut self, block: u32, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
+        let (mut brief, mut read) = (brief_header(record)?, HeaderReader::new(block.into()));
+        if let Some(json) = record[Column::Header].optional(|cell| cell.text("header"))? {
+            match read.add_object(json.as_bytes()) {
+                Ok(()) => {
+                    let mark = serde_json::from_str::<PresumedMark>(json);
+                    read.header.is_presumed = block == 0 && mark.is_ok_and(|mark| mark.presumed);
+                }
+                Err(_) => {
+                    let fault = "the `header` is no JSON object".into();
+                    read.unreadable = Some((HeaderField::Hash, fault));
+                }
+            }
+        }
+        if !read.header.is_presumed {
+            let inner = brief_of(&read.header);
+            if let Some(field) =
+                FullHeader::default().with(inner).conflict(&FullHeader::default().with(brief))
+            {
+                return Err(
+                    format!("the `header` has another `{}` than its line", field.name()).into()
+                );
+            }
+            brief = FullHeader::default().with(brief).with(inner).brief();
+        }
+        // An export's index has warned already, and its headers may be partial.
+        self.headers.stage(read, brief, self.preamble.is_none(), sink)
     }
 
     /// Other tools may keep a hash under `transaction`, which does no harm.

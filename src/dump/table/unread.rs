@@ -15,7 +15,10 @@ pub(in crate::dump) fn is_native(column: Column) -> bool {
     matches!(column, Block | BlockNumber | Step | Address | Op | Deleted | ChainId | Blockseek)
         || matches!(column, Balance | Nonce | Code | Slot | Value | UnlistedSlots | Uncertain)
         || matches!(column, BeforeBalance | BeforeNonce | BeforeCode | BeforeValue)
-        || matches!(column, Hash | Timestamp | StateRoot | Doubt | Transaction | TransactionIndex)
+        || matches!(
+            column,
+            Hash | Timestamp | StateRoot | Header | Doubt | Transaction | TransactionIndex
+        )
 }
 
 /// The names that one file had.

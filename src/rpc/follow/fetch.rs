@@ -1,6 +1,7 @@
 //! Gets one block from a node: its access list, or else its trace and what traces leave out.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use alloy_primitives::Address;
 
@@ -12,9 +13,9 @@ use super::source::{Side, Source};
 use super::story::{Story, stories_of};
 use super::tracer::{Traced, Tracer};
 use super::untraced::Untraced;
-use super::{Follow, confirm};
+use super::{Event, Follow, confirm};
 use crate::chain::Chain;
-use crate::dump::reply::{Reading, Trace};
+use crate::dump::reply::{Reading, Trace, brief_of, fails_its_hash};
 use crate::schema::selection::{Selection, keeps};
 use crate::write::row::Kind;
 use crate::{Block, Database};
@@ -27,6 +28,7 @@ pub(super) struct Fetcher<'a> {
     only: Option<Selection>,
     tracer: Tracer,
     access_lists: AccessLists,
+    has_unproven: AtomicBool,
 }
 
 /// A block's trace, and the node's word on it.
@@ -47,7 +49,7 @@ impl<'a> Fetcher<'a> {
         only: Option<Selection>,
     ) -> Self {
         let (tracer, access_lists) = (Tracer::new(options.timeout), AccessLists::default());
-        Self { db, options, source, only, tracer, access_lists }
+        Self { db, options, source, only, tracer, access_lists, has_unproven: false.into() }
     }
 
     /// `None` if the node does not have the block, or replaced it while it was being fetched.
@@ -66,7 +68,11 @@ impl<'a> Fetcher<'a> {
             return Ok(None);
         }
         let mut block = fetched?;
-        (block.number, block.header) = (number, header.kept());
+        (block.number, block.header) = (number, brief_of(&header.full));
+        if fails_its_hash(&header.full) && !self.has_unproven.swap(true, Ordering::Relaxed) {
+            (self.source.report)(Event::UnprovenHeader { block: number });
+        }
+        block.full_header = Some(Box::new(header.full));
         Ok(Some(block.parent_hash(header.parent)))
     }
 

@@ -7,11 +7,10 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
-use crate::Header;
 use crate::chain::Chain;
-use crate::dump::reply::{Cell, Reading};
+use crate::dump::reply::{Cell, HeaderReader, Reading};
 use crate::rpc::node::{Reason, Refusal};
-use crate::trie::is_stand_in;
+use crate::{FullHeader, HeaderField};
 
 const WEI_PER_GWEI: u64 = 1_000_000_000;
 
@@ -30,7 +29,6 @@ struct Written<'a> {
     hash: &'a RawValue,
     parent_hash: &'a RawValue,
     timestamp: &'a RawValue,
-    state_root: Option<&'a RawValue>,
     miner: Option<&'a RawValue>,
     #[serde(default)]
     transactions: Vec<String>,
@@ -46,7 +44,8 @@ pub(super) struct NodeHeader {
     pub hash: B256,
     pub parent: B256,
     pub timestamp: u64,
-    state_root: Option<B256>,
+    /// What the index keeps.
+    pub full: FullHeader,
     pub miner: Option<Address>,
     pub transactions: Vec<String>,
     pub uncles: usize,
@@ -77,13 +76,18 @@ impl NodeHeader {
             *withdrawals.entry(cell(address).address()?).or_default() +=
                 U256::from(gwei) * U256::from(WEI_PER_GWEI);
         }
-        let state_root = written.state_root.and_then(|raw| cell(raw).hex("state root").ok());
+        let mut read = HeaderReader::new(number);
+        read.add_object(json.get().as_bytes())?;
+        let hash = cell(written.hash).hex("hash")?;
+        let parent = cell(written.parent_hash).hex("parent hash")?;
+        read.header.set(HeaderField::Hash, &hash.0);
+        read.header.set(HeaderField::ParentHash, &parent.0);
         Ok(Self {
             number,
-            hash: cell(written.hash).hex("hash")?,
-            parent: cell(written.parent_hash).hex("parent hash")?,
+            hash,
+            parent,
             timestamp: cell(written.timestamp).number("timestamp")?,
-            state_root: state_root.filter(|root| !is_stand_in(root)),
+            full: read.header,
             miner: written.miner.map(|raw| cell(raw).address()).transpose()?,
             transactions: written.transactions,
             uncles: written.uncles.map_or(0, |uncles| uncles.len()),
@@ -92,15 +96,6 @@ impl NodeHeader {
             has_requests: written.requests_hash.is_some(),
             has_access_list: written.block_access_list_hash.is_some(),
         })
-    }
-
-    /// The part that the index keeps.
-    pub fn kept(&self) -> Header {
-        Header {
-            hash: Some(self.hash),
-            timestamp: Some(self.timestamp),
-            state_root: self.state_root,
-        }
     }
 
     /// The withdrawals that must show in a balance.

@@ -20,6 +20,7 @@ pub use self::options::{Event, Follow};
 use self::setback::{Attempt, Setback};
 use self::source::Source;
 use crate::chain::Chain;
+use crate::dump::reply::brief_of;
 use crate::error::IoContext;
 use crate::schema::selection::Selection;
 use crate::{Block, Database, Error, Result};
@@ -74,6 +75,12 @@ impl Follower<'_> {
         let node = &self.source.node;
         let chain_id =
             self.options.patience(false).persist(node, || self.source.number("eth_chainId"))?;
+        if let Some(chain) = &self.options.chain {
+            self.db.write(|writer| {
+                writer.set_chain(chain)?;
+                writer.meta.join_chain(chain_id, "the node")
+            })?;
+        }
         if let Some(hidden) = Chain::of(Some(chain_id)).hidden {
             (self.source.report)(Event::InexactChain { hidden });
         }
@@ -137,9 +144,10 @@ impl Follower<'_> {
                 Some(hash) if hash != theirs.hash => {}
                 // A dump without hashes has to be taken for the node's chain, from here on checked.
                 None if block == head => {
-                    let origin = || "the node".into();
-                    self.db
-                        .write(|writer| writer.add_header(block as u32, theirs.kept(), origin))?;
+                    let (brief, origin) = (brief_of(&theirs.full), || "the node".into());
+                    self.db.write(|writer| {
+                        writer.add_header(block as u32, brief, theirs.full.clone(), origin)
+                    })?;
                     return Ok(None);
                 }
                 None if block < top && block >= span.first.into() => break,

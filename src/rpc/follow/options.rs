@@ -9,8 +9,8 @@ use alloy_primitives::Address;
 
 use super::setback::Patience;
 use super::source::Source;
-use crate::Result;
 use crate::rpc::node::{Node, Settings};
+use crate::{ChainSpec, Result};
 
 /// Which node to [`follow`](crate::Database::follow), and how. Its `Debug` leaves the URL out.
 #[derive(Clone)]
@@ -22,6 +22,7 @@ pub struct Follow {
     pub(super) keep: Option<u64>,
     pub(super) watched: BTreeSet<Address>,
     pub(super) only: Option<Vec<Address>>,
+    pub(super) chain: Option<ChainSpec>,
     pub(super) in_flight: usize,
     pub(super) poll: Duration,
     pub(super) timeout: Duration,
@@ -48,6 +49,7 @@ impl Follow {
             keep: None,
             watched: BTreeSet::new(),
             only: None,
+            chain: None,
             in_flight: 8,
             poll: Duration::from_secs(1),
             timeout: Duration::from_secs(60),
@@ -82,6 +84,12 @@ impl Follow {
     /// [`LoadOptions::only`]: crate::LoadOptions::only
     pub fn only(self, addresses: impl IntoIterator<Item = Address>) -> Self {
         Self { only: Some(addresses.into_iter().collect()), ..self }
+    }
+
+    /// Refuses a node of another chain, and keeps this one's schedule, as
+    /// [`set_chain`](crate::Database::set_chain) does.
+    pub fn chain(self, chain: ChainSpec) -> Self {
+        Self { chain: Some(chain), ..self }
     }
 
     /// Blocks fetched at once, in place of 8; at most 256.
@@ -164,6 +172,13 @@ pub enum Event {
     },
     /// The node has no prestateTracer. Its stateDiff shows less, so more has to be asked.
     UsingStateDiff,
+    /// A header does not hash to its stated hash, as on a chain whose headers have other fields.
+    /// It is kept as the node gave it, and no later one is reported.
+    #[non_exhaustive]
+    UnprovenHeader {
+        /// Its block.
+        block: u64,
+    },
     /// The chain is known to change state that no trace shows and that cannot be asked for.
     #[non_exhaustive]
     InexactChain {

@@ -1,0 +1,124 @@
+//! The public networks whose fork schedule is built in.
+
+use alloy_primitives::{B256, b256};
+
+use crate::{Activation, BlobLimits, Fork};
+
+/// Ethereum's forks in order: those that begin at a block, and those that begin at a time.
+pub(super) const BY_BLOCK: [&str; 15] = [
+    "homestead",
+    "daofork",
+    "eip150",
+    "eip155",
+    "eip158",
+    "byzantium",
+    "constantinople",
+    "petersburg",
+    "istanbul",
+    "muirglacier",
+    "berlin",
+    "london",
+    "arrowglacier",
+    "grayglacier",
+    "paris",
+];
+pub(super) const BY_TIME: [(&str, Option<BlobLimits>); 7] = [
+    ("shanghai", None),
+    ("cancun", blobs(3, 6, 3_338_477)),
+    ("prague", blobs(6, 9, 5_007_716)),
+    ("osaka", blobs(6, 9, 5_007_716)),
+    ("bpo1", blobs(10, 15, 8_346_193)),
+    ("bpo2", blobs(14, 21, 11_684_671)),
+    ("amsterdam", None),
+];
+
+const fn blobs(target: u64, max: u64, base_fee_update_fraction: u64) -> Option<BlobLimits> {
+    Some(BlobLimits { target, max, base_fee_update_fraction })
+}
+
+#[cfg_attr(not(feature = "dump"), allow(dead_code, reason = "some are for reading a genesis"))]
+pub(crate) struct Network {
+    pub name: &'static str,
+    pub id: u64,
+    pub genesis_hash: B256,
+    /// How a genesis file states the merge.
+    pub terminal_difficulty: u128,
+    pub merge_block: u64,
+    /// For each of [`BY_BLOCK`] before the merge; with none, the chain began with them.
+    blocks: &'static [u64],
+    /// For each of [`BY_TIME`], as far as they are scheduled.
+    times: &'static [u64],
+}
+
+pub(crate) const NETWORKS: [Network; 4] = [
+    Network {
+        name: "mainnet",
+        id: 1,
+        genesis_hash: b256!("d4e56740f876aef8c010b86a40d5f56745a118d0906a34e69aec8c0db1cb8fa3"),
+        terminal_difficulty: 58_750_000_000_000_000_000_000,
+        merge_block: 15_537_394,
+        blocks: &[
+            1_150_000, 1_920_000, 2_463_000, 2_675_000, 2_675_000, 4_370_000, 7_280_000, 7_280_000,
+            9_069_000, 9_200_000, 12_244_000, 12_965_000, 13_773_000, 15_050_000,
+        ],
+        times: &[1681338455, 1710338135, 1746612311, 1764798551, 1765290071, 1767747671],
+    },
+    Network {
+        name: "sepolia",
+        id: 11_155_111,
+        genesis_hash: b256!("25a5cc106eea7138acab33231d7160d69cb777ee0c2c553fcddf5138993e6dd9"),
+        terminal_difficulty: 17_000_000_000_000_000,
+        merge_block: 1_450_409,
+        blocks: &[],
+        times: &[
+            1677557088, 1706655072, 1741159776, 1760427360, 1761017184, 1761607008, 1791294816,
+        ],
+    },
+    Network {
+        name: "holesky",
+        id: 17_000,
+        genesis_hash: b256!("b5f7f912443c940f21fd611f12828d75b534364ed9e95ca4e307729a4661bde4"),
+        terminal_difficulty: 0,
+        merge_block: 0,
+        blocks: &[],
+        times: &[1696000704, 1707305664, 1740434112, 1759308480, 1759800000, 1760389824],
+    },
+    Network {
+        name: "hoodi",
+        id: 560_048,
+        genesis_hash: b256!("bbe312868b376a3001692a646dd2d7d1e4406380dfd86b98aa8a34d1557c971b"),
+        terminal_difficulty: 0,
+        merge_block: 0,
+        blocks: &[],
+        times: &[0, 0, 1742999832, 1761677592, 1762365720, 1762955544],
+    },
+];
+
+/// Whether the fork leaves execution as it was, so that schedules list it or not as they please.
+pub(super) fn is_minor(name: &str) -> bool {
+    name == "daofork" || name.ends_with("glacier")
+}
+
+impl Network {
+    pub fn of(chain_id: Option<u64>) -> Option<&'static Self> {
+        NETWORKS.iter().find(|network| Some(network.id) == chain_id)
+    }
+
+    pub fn forks(&self) -> Vec<Fork> {
+        let by_block = BY_BLOCK.into_iter().enumerate().filter_map(|(place, name)| {
+            let block = match self.blocks.get(place) {
+                Some(block) => *block,
+                None if name == "paris" => self.merge_block,
+                None if is_minor(name) => return None,
+                None => 0,
+            };
+            Some(Fork { name: name.into(), activation: Activation::Block(block), blobs: None })
+        });
+        let by_time = BY_TIME.into_iter().zip(self.times).map(|((name, blobs), time)| Fork {
+            name: name.into(),
+            activation: Activation::Time(*time),
+            blobs,
+        });
+        by_block.chain(by_time).collect()
+    }
+}

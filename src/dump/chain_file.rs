@@ -1,0 +1,29 @@
+//! A genesis or a chainspec, read only for its chain.
+
+use std::path::Path;
+
+use super::input::{Content, Input};
+use super::{Reading, document, state};
+use crate::{ChainSpec, Progress, Result};
+
+impl ChainSpec {
+    /// The chain id and forks in a genesis file or a chainspec. Its accounts are passed over.
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
+        let input = Input::named(path.as_ref())?;
+        read(&input).map_err(|fault| fault.at(&input))
+    }
+}
+
+fn read(input: &Input) -> Reading<ChainSpec> {
+    let progress = Progress::default();
+    let Content::Json(stream) = input.open(&progress, &std::env::temp_dir())? else {
+        return Err("it is no JSON, and so no genesis or chainspec".into());
+    };
+    let envelope = document::read_envelope(stream)?;
+    let id = state::chain_id_of(&envelope)?;
+    let forks = state::forks_of(&envelope, id)?;
+    if id.is_none() && forks.is_empty() {
+        return Err("it states neither a chain id nor a fork, in `config` or in `params`".into());
+    }
+    Ok(ChainSpec { id, forks })
+}

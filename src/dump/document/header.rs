@@ -1,0 +1,39 @@
+//! A saved reply of `eth_getBlockByNumber` or `eth_getBlockByHash`.
+
+use super::Document;
+use crate::HeaderField::{Hash, ParentHash, StateRoot, Timestamp};
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::dump::header::{HeaderReader, brief_of};
+use crate::dump::object::{Nested, Object};
+use crate::dump::table::Column;
+
+impl Document<'_, '_, '_, '_> {
+    pub(super) fn is_header(&self, object: &Object) -> bool {
+        let is_row = object.columns.has(Column::Block) || object.columns.has(Column::BlockNumber);
+        object.nested(Nested::Number).is_some()
+            && (object.is_wrapped || !is_row)
+            && !self.has_transactions
+            && object.has_header_field(ParentHash)
+    }
+
+    pub(super) fn header(&mut self, object: &Object) -> Reading<()> {
+        let block = object.nested(Nested::Number).map(Cell::of_json).unwrap_or_default().block()?;
+        if let Some(asked) = object.stated_block()?.filter(|asked| *asked != block) {
+            return Err(format!("the reply is block {block}, not the {asked} asked for").into());
+        }
+        let mut read = HeaderReader::new(block.into());
+        object.header_fields().for_each(|(name, cell)| read.add(name, cell));
+        let is_essential =
+            |(field, _): &mut _| [Hash, ParentHash, StateRoot, Timestamp].contains(field);
+        if let Some((_, fault)) = read.unreadable.take_if(is_essential) {
+            return Err(fault);
+        }
+        if read.header.bytes(Hash).is_none() {
+            return Err(format!("block {block} has no hash: it was still pending").into());
+        }
+        self.sink.findings.has_headers = true;
+        let brief = brief_of(&read.header);
+        self.headers.stage(read, brief, true, self.sink)
+    }
+}

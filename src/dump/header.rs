@@ -1,0 +1,143 @@
+//! A header's fields, from a table's row, a node's reply or a genesis.
+
+use super::cell::Cell;
+use super::sink::Sink;
+use super::table::normalised;
+use super::{Fault, Reading};
+use crate::json::Members;
+use crate::types::Shape;
+use crate::{FullHeader, Header, HeaderField, trie};
+
+/// The field that a node, cryo or a genesis means by a normalised name.
+#[inline]
+pub(super) fn field_named(name: &[u8]) -> Option<HeaderField> {
+    use HeaderField::*;
+    Some(match name {
+        b"hash" | b"blockhash" => Hash,
+        b"parenthash" => ParentHash,
+        b"sha3uncles" | b"uncleshash" | b"ommershash" => Sha3Uncles,
+        b"miner" | b"author" | b"coinbase" => Miner,
+        b"stateroot" => StateRoot,
+        b"transactionsroot" => TransactionsRoot,
+        b"receiptsroot" => ReceiptsRoot,
+        b"logsbloom" => LogsBloom,
+        b"difficulty" => Difficulty,
+        b"gaslimit" => GasLimit,
+        b"gasused" => GasUsed,
+        b"timestamp" => Timestamp,
+        b"extradata" => ExtraData,
+        b"mixhash" | b"prevrandao" => MixHash,
+        b"nonce" => Nonce,
+        b"basefeepergas" => BaseFeePerGas,
+        b"withdrawalsroot" => WithdrawalsRoot,
+        b"blobgasused" => BlobGasUsed,
+        b"excessblobgas" => ExcessBlobGas,
+        b"parentbeaconblockroot" => ParentBeaconBlockRoot,
+        b"requestshash" => RequestsHash,
+        b"blockaccesslisthash" => BlockAccessListHash,
+        b"slotnumber" => SlotNumber,
+        _ => return None,
+    })
+}
+
+/// Gathers a header. A field that cannot be read is left out, since the rest is still of use.
+pub(crate) struct HeaderReader {
+    pub header: FullHeader,
+    /// The first that was.
+    pub unreadable: Option<(HeaderField, Fault)>,
+}
+
+impl HeaderReader {
+    pub fn new(block: u64) -> Self {
+        Self { header: FullHeader::new(block), unreadable: None }
+    }
+
+    /// Takes a column or a member, if its name is a field's.
+    pub fn add(&mut self, name: &[u8], cell: Cell<'_>) {
+        let mut buffer = [0; 32];
+        let name = normalised(name, &mut buffer);
+        let Some(field) = field_named(name).filter(|_| !cell.is_null()) else { return };
+        // Where a node gives both, `author` is the signer.
+        if name == b"author" && self.header.bytes(field).is_some() {
+            return;
+        }
+        match read(field, cell) {
+            Ok(bytes) => self.header.set(field, &bytes),
+            Err(fault) => _ = self.unreadable.get_or_insert((field, fault)),
+        }
+    }
+
+    pub fn add_object(&mut self, json: &[u8]) -> Reading<()> {
+        for (name, value) in serde_json::from_slice::<Members<'_>>(json)?.0 {
+            self.add(name.0.as_bytes(), Cell::of_json(value.get().as_bytes()));
+        }
+        Ok(())
+    }
+}
+
+fn read(field: HeaderField, cell: Cell<'_>) -> Reading<Vec<u8>> {
+    let what = field.name();
+    Ok(match field.shape() {
+        Shape::Quantity(8) => cell.number(what)?.to_be_bytes().into(),
+        // A data frame makes floats of a column that has nulls, as the base fee does.
+        Shape::Quantity(_) => match cell.number(what) {
+            Ok(number) => number.to_be_bytes().into(),
+            Err(_) => cell.amount(what)?.to_vec(),
+        },
+        Shape::Fixed(8) => cell.number(what)?.to_be_bytes().into(),
+        Shape::Fixed(32) => cell.word(what)?.to_vec(),
+        Shape::Fixed(len) => cell.bytes(what, Some(len))?,
+        Shape::Bytes => cell.bytes(what, None)?,
+    })
+}
+
+/// The part of a header that every index keeps.
+pub(crate) fn brief_of(header: &FullHeader) -> Header {
+    let brief = header.brief();
+    Header { state_root: brief.state_root.filter(|root| !trie::is_stand_in(root)), ..brief }
+}
+
+/// Whether it has a hash and the fields that every header has, and they do not fit.
+pub(crate) fn fails_its_hash(header: &FullHeader) -> bool {
+    let stated = header.hash_of(HeaderField::Hash);
+    stated.is_some_and(|stated| header.computed_hash().is_some_and(|hash| hash != stated))
+}
+
+/// Sends one file's headers on, with at most one warning of each kind.
+#[derive(Default)]
+pub(super) struct Headers {
+    has_unreadable: bool,
+    has_unproven: bool,
+}
+
+impl Headers {
+    /// `may_be_whole` is false where the source is known to lack some of the block's fields.
+    pub fn stage(
+        &mut self,
+        read: HeaderReader,
+        brief: Header,
+        may_be_whole: bool,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<()> {
+        let (header, source) = (read.header.with(brief), sink.source());
+        let block = header.number;
+        match read.unreadable {
+            Some((_, fault)) if sink.is_strict => return Err(fault),
+            Some((_, Fault::Bad(cause))) if !self.has_unreadable => {
+                self.has_unreadable = true;
+                sink.warn(format!(
+                    "in the header of block {block}, {cause}; such fields were left out"
+                ));
+            }
+            Some(_) => {}
+            None if may_be_whole && !self.has_unproven && fails_its_hash(&header) => {
+                self.has_unproven = true;
+                sink.warn(format!(
+                    "the header of block {block} does not hash to its stated hash: the chain's headers have other fields, or the file lacks or alters some; it is kept as given"
+                ));
+            }
+            None => {}
+        }
+        Ok(sink.stage.full_header(block as u32, brief, header, source)?)
+    }
+}

@@ -1,0 +1,166 @@
+//! The fork schedule in geth's `config`, or in a chainspec's `params`.
+
+use alloy_primitives::U256;
+
+use super::envelope::{member, text_of};
+use crate::chain::networks::Network;
+use crate::chain::schedule;
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::dump::object::{Nested, Object};
+use crate::json::Members;
+use crate::{Activation, BlobLimits, Fork};
+
+const MOST_FORKS: usize = 1000;
+/// A chainspec puts what is never to come at this block, or above.
+const NEVER: u64 = (1 << 53) - 1;
+
+/// A chainspec lists EIPs, of which one stands for each fork.
+const TRANSITIONS: [(&str, &str); 9] = [
+    ("eip150", "eip150Transition"),
+    ("eip155", "eip155Transition"),
+    ("eip158", "eip161abcTransition"),
+    ("byzantium", "eip140Transition"),
+    ("constantinople", "eip145Transition"),
+    ("petersburg", "eip1283DisableTransition"),
+    ("istanbul", "eip1344Transition"),
+    ("berlin", "eip2929Transition"),
+    ("london", "eip1559Transition"),
+];
+/// Nethermind also takes these forks' own names.
+const TIMED_TRANSITIONS: [(&str, &str); 5] = [
+    ("shanghai", "eip3855TransitionTimestamp"),
+    ("cancun", "eip4844TransitionTimestamp"),
+    ("prague", "eip7702TransitionTimestamp"),
+    ("osaka", "eip7939TransitionTimestamp"),
+    ("amsterdam", "eip7928TransitionTimestamp"),
+];
+
+#[derive(Default)]
+struct Forks(Vec<Fork>);
+
+pub(in crate::dump) fn forks_of(envelope: &Object, chain_id: Option<u64>) -> Reading<Vec<Fork>> {
+    let object = |nested| envelope.nested(nested).filter(|json| json.starts_with(b"{"));
+    let mut forks = Forks::default();
+    let rules = match (object(Nested::Config), object(Nested::Params)) {
+        (Some(config), _) => forks.read_config(config).map(|()| config)?,
+        (_, Some(params)) => forks.read_params(params, object(Nested::Engine)).map(|()| params)?,
+        _ => return Ok(Vec::new()),
+    };
+    let total = member(Some(rules), &["terminalTotalDifficulty"])?;
+    if let Some(total) = total.optional(|cell| cell.amount("`terminalTotalDifficulty`"))? {
+        let total = U256::from_be_bytes(total.0);
+        let activation = match Network::of(chain_id) {
+            Some(known) if total == U256::from(known.terminal_difficulty) => {
+                Activation::Block(known.merge_block)
+            }
+            _ if total.is_zero() => Activation::Block(0),
+            _ => Activation::TotalDifficulty(total),
+        };
+        forks.push("paris", activation)?;
+    }
+    forks.read_blobs(text_of(member(Some(rules), &["blobSchedule"])?))?;
+    schedule::sort(&mut forks.0);
+    Ok(forks.0)
+}
+
+impl Forks {
+    fn push(&mut self, name: &str, activation: Activation) -> Reading<()> {
+        if self.0.len() == MOST_FORKS {
+            return Err(format!("it has more than the limit of {MOST_FORKS} forks").into());
+        }
+        if schedule::find(&self.0, name).is_none() {
+            self.0.push(Fork { name: name.into(), activation, blobs: None });
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, name: &str, cell: Cell<'_>, at: fn(u64) -> Activation) -> Reading<()> {
+        match cell.optional(|cell| cell.number(&format!("start of {name}")))? {
+            Some(start @ ..NEVER) => self.push(name, at(start)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Any `…Block` or `…Time` counts, so that other chains' forks and future ones are kept.
+    fn read_config(&mut self, config: &[u8]) -> Reading<()> {
+        let opposes_dao = text_of(member(Some(config), &["daoForkSupport"])?) == Some(b"false");
+        for (key, value) in serde_json::from_slice::<Members<'_>>(config)?.0 {
+            let key = key.0.to_ascii_lowercase();
+            let (name, at): (_, fn(u64) -> Activation) =
+                match (key.strip_suffix("block"), key.strip_suffix("time")) {
+                    (Some(name), _) => (name, Activation::Block),
+                    (_, Some(name)) => (name, Activation::Time),
+                    _ => continue,
+                };
+            let cell = Cell::of_json(value.get().as_bytes());
+            match name {
+                // These change no rule.
+                "" | "block" | "mergenetsplit" | "mergefork" => {}
+                "daofork" if opposes_dao => {}
+                "constantinoplefix" => self.add("petersburg", cell, at)?,
+                _ if name.bytes().all(|letter| letter.is_ascii_alphanumeric()) => {
+                    self.add(name, cell, at)?
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn read_params(&mut self, params: &[u8], engine: Option<&[u8]>) -> Reading<()> {
+        for (name, key) in
+            [("homestead", "homesteadTransition"), ("daofork", "daoHardforkTransition")]
+        {
+            self.add(name, member(engine, &["Ethash", "params", key])?, Activation::Block)?;
+        }
+        for (name, key) in TRANSITIONS {
+            self.add(name, member(Some(params), &[key])?, Activation::Block)?;
+        }
+        for (name, key) in TIMED_TRANSITIONS {
+            self.add(name, member(Some(params), &[key])?, Activation::Time)?;
+            self.add(name, member(Some(params), &[name])?, Activation::Time)?;
+        }
+        Ok(())
+    }
+
+    /// An object by fork, or Nethermind's list by time.
+    fn read_blobs(&mut self, json: Option<&[u8]>) -> Reading<()> {
+        let Some(json) = json else { return Ok(()) };
+        if !json.starts_with(b"[") {
+            for fork in &mut self.0 {
+                let entry = text_of(member(Some(json), &[&fork.name])?);
+                fork.blobs = entry.map(blob_limits).transpose()?;
+            }
+            return Ok(());
+        }
+        let mut entries = Vec::new();
+        for entry in serde_json::from_slice::<Vec<&serde_json::value::RawValue>>(json)? {
+            let entry = entry.get().as_bytes();
+            let time =
+                member(Some(entry), &["timestamp"])?.number("blob schedule's `timestamp`")?;
+            entries.push((Activation::Time(time), blob_limits(entry)?));
+        }
+        entries.sort_by_key(|(time, _)| *time);
+        let mut blob_only_forks = 0;
+        for (time, limits) in entries {
+            if !self.0.iter().any(|fork| fork.activation == time) {
+                blob_only_forks += 1;
+                self.push(&format!("bpo{blob_only_forks}"), time)?;
+            }
+            if let Some(fork) = self.0.iter_mut().rfind(|fork| fork.activation == time) {
+                fork.blobs = Some(limits);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn blob_limits(entry: &[u8]) -> Reading<BlobLimits> {
+    let read = |key| member(Some(entry), &[key])?.number(&format!("blob schedule's `{key}`"));
+    Ok(BlobLimits {
+        target: read("target")?,
+        max: read("max")?,
+        base_fee_update_fraction: read("baseFeeUpdateFraction")?,
+    })
+}

@@ -1,0 +1,219 @@
+//! A block's header, field by field.
+
+use alloy_primitives::{B256, U256, keccak256};
+use alloy_rlp::Encodable;
+use serde::{Serialize, Serializer};
+
+use super::Header;
+
+/// A field of a [`FullHeader`]. After the hash, they are in the order in which they are hashed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each is the field of that name in `eth_getBlockByNumber`")]
+pub enum HeaderField {
+    Hash,
+    ParentHash,
+    Sha3Uncles,
+    Miner,
+    StateRoot,
+    TransactionsRoot,
+    ReceiptsRoot,
+    LogsBloom,
+    Difficulty,
+    GasLimit,
+    GasUsed,
+    Timestamp,
+    ExtraData,
+    MixHash,
+    Nonce,
+    BaseFeePerGas,
+    WithdrawalsRoot,
+    BlobGasUsed,
+    ExcessBlobGas,
+    ParentBeaconBlockRoot,
+    RequestsHash,
+    BlockAccessListHash,
+    SlotNumber,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Shape {
+    /// This many bytes.
+    Fixed(usize),
+    /// A number of up to this many bytes, big-endian and without leading zeros.
+    Quantity(usize),
+    Bytes,
+}
+
+const FIELDS: [(HeaderField, &str, Shape); 23] = {
+    use {HeaderField::*, Shape::*};
+    [
+        (Hash, "hash", Fixed(32)),
+        (ParentHash, "parentHash", Fixed(32)),
+        (Sha3Uncles, "sha3Uncles", Fixed(32)),
+        (Miner, "miner", Fixed(20)),
+        (StateRoot, "stateRoot", Fixed(32)),
+        (TransactionsRoot, "transactionsRoot", Fixed(32)),
+        (ReceiptsRoot, "receiptsRoot", Fixed(32)),
+        (LogsBloom, "logsBloom", Fixed(256)),
+        (Difficulty, "difficulty", Quantity(32)),
+        (GasLimit, "gasLimit", Quantity(8)),
+        (GasUsed, "gasUsed", Quantity(8)),
+        (Timestamp, "timestamp", Quantity(8)),
+        (ExtraData, "extraData", Bytes),
+        (MixHash, "mixHash", Fixed(32)),
+        (Nonce, "nonce", Fixed(8)),
+        (BaseFeePerGas, "baseFeePerGas", Quantity(32)),
+        (WithdrawalsRoot, "withdrawalsRoot", Fixed(32)),
+        (BlobGasUsed, "blobGasUsed", Quantity(8)),
+        (ExcessBlobGas, "excessBlobGas", Quantity(8)),
+        (ParentBeaconBlockRoot, "parentBeaconBlockRoot", Fixed(32)),
+        (RequestsHash, "requestsHash", Fixed(32)),
+        (BlockAccessListHash, "blockAccessListHash", Fixed(32)),
+        (SlotNumber, "slotNumber", Quantity(8)),
+    ]
+};
+
+impl HeaderField {
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        FIELDS.iter().map(|(field, ..)| *field)
+    }
+
+    /// Its name in JSON-RPC.
+    pub fn name(self) -> &'static str {
+        FIELDS[self as usize].1
+    }
+
+    pub(crate) fn shape(self) -> Shape {
+        FIELDS[self as usize].2
+    }
+}
+
+/// All that is known of a block's header. It serialises as JSON-RPC spells it, without the number.
+///
+/// A field is `None` where no input gave it. In a header that [is whole](Self::is_whole), that
+/// means that the block has no such field.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct FullHeader {
+    pub(crate) number: u64,
+    /// Only a genesis file says so, and a node may have made another block of that.
+    pub(crate) is_presumed: bool,
+    values: [Option<Box<[u8]>>; FIELDS.len()],
+}
+
+impl FullHeader {
+    pub(crate) fn new(number: u64) -> Self {
+        Self { number, ..Self::default() }
+    }
+
+    /// A field's bytes. Those of a number are big-endian, without leading zeros.
+    pub fn bytes(&self, field: HeaderField) -> Option<&[u8]> {
+        self.values[field as usize].as_deref()
+    }
+
+    /// A field of at most 32 bytes, as the EVM would see it.
+    pub fn word(&self, field: HeaderField) -> Option<U256> {
+        U256::try_from_be_slice(self.bytes(field).filter(|bytes| bytes.len() <= 32)?)
+    }
+
+    /// Whether the fields hash to the block's hash, which proves that none is missing or wrong.
+    pub fn is_whole(&self) -> bool {
+        self.hash_of(HeaderField::Hash).is_some_and(|hash| self.computed_hash() == Some(hash))
+    }
+
+    pub(crate) fn hash_of(&self, field: HeaderField) -> Option<B256> {
+        B256::try_from(self.bytes(field)?).ok()
+    }
+
+    /// `None` unless it has all the fields that every header has.
+    pub(crate) fn computed_hash(&self) -> Option<B256> {
+        let mut payload = Vec::new();
+        for field in HeaderField::all().skip(1) {
+            if field == HeaderField::GasLimit {
+                self.number.encode(&mut payload);
+            }
+            match self.bytes(field) {
+                Some(bytes) => bytes.encode(&mut payload),
+                None if field as usize <= HeaderField::Nonce as usize => return None,
+                None => {}
+            }
+        }
+        let mut list = Vec::new();
+        alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut list);
+        Some(keccak256([list, payload].concat()))
+    }
+
+    pub(crate) fn set(&mut self, field: HeaderField, mut bytes: &[u8]) {
+        while let (Shape::Quantity(_), [0, rest @ ..]) = (field.shape(), bytes) {
+            bytes = rest;
+        }
+        self.values[field as usize] = Some(bytes.into());
+    }
+
+    pub(crate) fn remove(&mut self, field: HeaderField) {
+        self.values[field as usize] = None;
+    }
+
+    pub(crate) fn fields(&self) -> impl Iterator<Item = (HeaderField, &[u8])> {
+        HeaderField::all().filter_map(|field| Some((field, self.bytes(field)?)))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.values.iter().all(Option::is_none)
+    }
+
+    /// The first field to which the two give different values.
+    pub(crate) fn conflict(&self, other: &Self) -> Option<HeaderField> {
+        let differs =
+            |(field, bytes): &(_, &[u8])| other.bytes(*field).is_some_and(|it| it != *bytes);
+        self.fields().find(differs).map(|(field, _)| field)
+    }
+
+    /// Takes from `other` the fields that it lacks.
+    pub(crate) fn filled(mut self, other: &Self) -> Self {
+        for (own, other) in self.values.iter_mut().zip(&other.values) {
+            *own = own.take().or_else(|| other.clone());
+        }
+        self
+    }
+
+    pub(crate) fn brief(&self) -> Header {
+        Header {
+            hash: self.hash_of(HeaderField::Hash),
+            timestamp: self.word(HeaderField::Timestamp).map(|time| time.saturating_to()),
+            state_root: self.hash_of(HeaderField::StateRoot),
+        }
+    }
+
+    fn of_brief(brief: Header) -> Self {
+        let mut header = Self::default();
+        brief.hash.inspect(|hash| header.set(HeaderField::Hash, &hash.0));
+        brief.timestamp.inspect(|time| header.set(HeaderField::Timestamp, &time.to_be_bytes()));
+        brief.state_root.inspect(|root| header.set(HeaderField::StateRoot, &root.0));
+        header
+    }
+
+    pub(crate) fn with(self, brief: Header) -> Self {
+        self.filled(&Self::of_brief(brief))
+    }
+
+    /// Leaves out what [`with`](Self::with) would put back.
+    pub(crate) fn without(mut self, brief: Header) -> Self {
+        for (field, bytes) in Self::of_brief(brief).fields() {
+            self.values[field as usize].take_if(|own| **own == *bytes);
+        }
+        self
+    }
+}
+
+impl Serialize for FullHeader {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.fields().map(|(field, bytes)| {
+            let text = match (field.shape(), self.word(field)) {
+                (Shape::Quantity(_), Some(number)) => format!("{number:#x}"),
+                _ => format!("0x{}", hex::encode(bytes)),
+            };
+            (field.name(), text)
+        }))
+    }
+}

@@ -1,0 +1,73 @@
+//! Keeps the fork schedule, and refuses one that would change the past.
+
+use crate::chain::schedule::{self, Reached};
+use crate::schema::BLOCK;
+use crate::schema::header::{self, forks};
+use crate::schema::meta::{Format, Meta};
+use crate::write::Writer;
+use crate::{ChainSpec, Database, Error, Fork, Result};
+
+const NAMED_CHAIN: &str = "the chain that was named";
+
+impl Database {
+    /// Gives the index a chain's id and fork schedule.
+    ///
+    /// It may add, move or drop forks above the head. Another id is refused, and so is a schedule
+    /// that contradicts a stored one up to the head. An index of format 1 takes only the id.
+    pub fn set_chain(&self, chain: &ChainSpec) -> Result<()> {
+        self.write(|writer| writer.set_chain(chain))
+    }
+}
+
+impl Writer<'_> {
+    pub(crate) fn set_chain(&mut self, chain: &ChainSpec) -> Result<()> {
+        chain.id.map_or(Ok(()), |id| self.meta.join_chain(id, NAMED_CHAIN))?;
+        self.reschedule(&chain.forks, false, || NAMED_CHAIN.into())
+    }
+
+    /// A file may be older than the index's schedule, so a fork that it lacks stays.
+    pub(crate) fn add_forks(&mut self, new: &[Fork], place: impl Fn() -> String) -> Result<()> {
+        self.reschedule(new, true, place)
+    }
+
+    fn reschedule(
+        &mut self,
+        new: &[Fork],
+        keeps_others: bool,
+        place: impl Fn() -> String,
+    ) -> Result<()> {
+        if self.meta.format == Format::One || new.is_empty() {
+            return Ok(());
+        }
+        let chain_id = self.meta.chain_id;
+        let old = forks::load(&self.txn, chain_id)?;
+        let mut merged = schedule::merged(&old, new, keeps_others);
+        if let Some(reached) = self.reached()?.filter(|_| !old.is_empty())
+            && let Some(difference) = reached.contradiction(&old, &merged)
+        {
+            let cause = format!(
+                "its fork schedule contradicts the index's past: {difference}; unwind to before that fork, or start a new index"
+            );
+            return Err(Error::input(place(), cause));
+        }
+        // Stored, a built-in schedule would stay as it is when a later release knows better.
+        if schedule::built_in(chain_id, &merged).is_some() {
+            merged.clear();
+        }
+        forks::store(&mut self.txn, chain_id, merged)
+    }
+
+    /// The head before this write, whose own blocks come with the new schedule.
+    fn reached(&self) -> Result<Option<Reached>> {
+        let Some(span) = Meta::load(&self.txn)?.span else { return Ok(None) };
+        let mut blocks = self.txn.cursor(BLOCK)?;
+        // The longer key sorts just after the head's.
+        let mut next = blocks.before(&[&span.head.to_be_bytes()[..], &[0]].concat())?;
+        let mut time = None;
+        while let Some((_, value)) = next.filter(|_| time.is_none()) {
+            time = header::decode(value)?.timestamp;
+            next = blocks.previous_key()?;
+        }
+        Ok(Some(Reached { block: span.head.into(), time: time.unwrap_or(0) }))
+    }
+}

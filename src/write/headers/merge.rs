@@ -1,0 +1,61 @@
+//! Joins two accounts of one block's header.
+
+use alloy_primitives::B256;
+
+use crate::{FullHeader, Header, HeaderField};
+
+/// A block's record in `block`, and its record in `header`.
+#[derive(Default)]
+pub(super) struct Known {
+    pub brief: Header,
+    pub rest: FullHeader,
+}
+
+impl Known {
+    /// `witness` is the parent hash that the next block states. An error is the contradiction.
+    pub fn merged(&self, new: Self, witness: Option<B256>) -> Result<Self, String> {
+        let block = self.rest.number;
+        let join = |first: Header, second: Header| Header {
+            hash: first.hash.or(second.hash),
+            timestamp: first.timestamp.or(second.timestamp),
+            state_root: first.state_root.or(second.state_root),
+        };
+        let brief = join(new.brief, self.brief);
+        if brief != join(self.brief, new.brief) {
+            return Err(format!(
+                "block {block} is already known with another hash or timestamp, or another state root"
+            ));
+        }
+        if let Some((hash, parent)) = brief.hash.zip(witness).filter(|(one, other)| one != other) {
+            return Err(format!("block {block} has hash {hash}, but the next has parent {parent}"));
+        }
+
+        let (mut stated, mut presumed) = (FullHeader::new(block), None);
+        for rest in [self.rest.clone(), new.rest].into_iter().filter(|rest| !rest.is_empty()) {
+            let is_whole = |rest: &FullHeader| rest.clone().with(brief).is_whole();
+            if rest.is_presumed {
+                presumed = Some(rest);
+            } else if let Some(field) = stated.conflict(&rest) {
+                let field = field.name();
+                return Err(format!("block {block} is already known with another `{field}`"));
+            // A table may fill in a field that the block lacks, which a whole header overrules.
+            } else if stated.is_empty() || is_whole(&rest) {
+                stated = rest;
+            } else if !is_whole(&stated) {
+                stated = stated.filled(&rest);
+            }
+        }
+
+        let hash = brief.hash.or(witness);
+        let evidence = stated.clone().with(Header { hash, ..brief });
+        Ok(match presumed.filter(|presumed| presumed.conflict(&evidence).is_none()) {
+            Some(mut proven) if hash.is_some() && proven.hash_of(HeaderField::Hash) == hash => {
+                let brief = join(brief, proven.brief());
+                proven.is_presumed = false;
+                Self { brief, rest: proven.without(brief) }
+            }
+            Some(presumed) if stated.is_empty() => Self { brief, rest: presumed.without(brief) },
+            _ => Self { brief, rest: stated.without(brief) },
+        })
+    }
+}
