@@ -13,6 +13,9 @@ pub(crate) enum Trust {
     Traced,
     /// It is another index, which lists its doubts itself.
     Exported,
+    /// The same, but that index lacked the older blocks that this one has. So its rows may
+    /// contradict those, or settle their doubts.
+    Spliced,
 }
 
 /// A file's number and a row or line in it, for errors; what kind of file that is; and the
@@ -88,7 +91,8 @@ impl Source {
 
     #[inline]
     pub fn trusted(self, trust: Trust) -> Self {
-        Self { bits: self.bits | (trust as u64) << Self::TRUST_SHIFT, ..self }
+        let others = self.bits & !(3 << Self::TRUST_SHIFT);
+        Self { bits: others | (trust as u64) << Self::TRUST_SHIFT, ..self }
     }
 
     #[inline]
@@ -96,7 +100,8 @@ impl Source {
         match self.bits >> Self::TRUST_SHIFT & 3 {
             0 => Trust::Stated,
             1 => Trust::Traced,
-            _ => Trust::Exported,
+            2 => Trust::Exported,
+            _ => Trust::Spliced,
         }
     }
 

@@ -1,5 +1,7 @@
 //! What is exported must come back the same.
 
+mod older_blocks;
+
 use blockseek::dump::{Dump, Export, ExportFormat};
 use blockseek::{Block, Field, LoadOptions};
 use proptest::prelude::*;

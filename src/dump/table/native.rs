@@ -1,24 +1,26 @@
 //! The native dump, and the history-only `address,block,op` table.
 
+mod header;
+mod values;
+
 use std::ops::RangeInclusive;
 
-use super::blocks::brief_header;
 use super::{Column, Record};
 use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
-use crate::dump::header::{HeaderReader, Headers, brief_of};
+use crate::dump::header::Headers;
 use crate::dump::sink::{Base, Role, Sink};
 use crate::dump::{Fault, Format, Reading};
-use crate::export::terms::{
-    END_MARK, Preamble, PresumedMark, StatedDoubt, ZERO_ALWAYS, ZERO_SINCE,
-};
+use crate::export::terms::{END_MARK, Preamble, StatedDoubt};
 use crate::schema::selection::Selection;
 use crate::schema::wire::Word;
-use crate::write::row::{At, Kind, LAST_STEP, Trust, op_word};
-use crate::{Field, Fields, FullHeader, HeaderField, Op};
+use crate::write::row::{At, LAST_STEP, Trust};
+use crate::{Field, Fields};
 
 pub(in crate::dump) struct Native {
     preamble: Option<Preamble>,
+    /// It is an export without a base state, and the index has blocks before its first.
+    is_spliced: bool,
     has_ended: bool,
     /// The block whose lines are a base state.
     base: Option<u32>,
@@ -40,6 +42,7 @@ impl Native {
         };
         Ok(Self {
             preamble: None,
+            is_spliced: false,
             has_ended: false,
             base,
             seen: None,
@@ -73,6 +76,9 @@ impl Native {
             return Err(format!("this export is {what}; give it as a plain path").into());
         }
         self.base = base_state.then_some(first_block);
+        self.is_spliced = !base_state
+            && !preamble.tracks.is_empty()
+            && sink.head.is_some_and(|head| head < first_block);
         preamble.chain_id.into_iter().for_each(|chain_id| sink.chain(chain_id));
         if let Some(only) = &preamble.only {
             let only = only.iter().map(|address| Cell::Text(address.as_bytes()).address());
@@ -124,7 +130,11 @@ impl Native {
         let mut at = sink.at(record[Address].address()?, block, step);
         at.source = at.source.of_base_state(self.base == Some(block)).in_transaction(transaction);
         let listing = self.preamble.as_ref().filter(|stated| stated.lists_doubts);
-        at.source = at.source.trusted(listing.map_or(Trust::Stated, |_| Trust::Exported));
+        at.source = at.source.trusted(match listing {
+            _ if self.is_spliced => Trust::Spliced,
+            Some(_) => Trust::Exported,
+            None => Trust::Stated,
+        });
         if let Some(text) = record[Doubt].optional(|cell| cell.text("doubt"))? {
             let blocks = listing.map(|stated| stated.first_block..=stated.head);
             let blocks = blocks.ok_or("only an export can state a `doubt`")?;
@@ -148,36 +158,7 @@ impl Native {
             .optional(|cell| cell.text("list of uncertain fields"))?
             .unwrap_or_default();
         self.write_values(record, &at, op, uncertain, sink)?;
-        Ok(Some(at).filter(|_| !uncertain.contains(Field::Storage.name())))
-    }
-
-    fn header(&mut self, block: u32, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
-        let (mut brief, mut read) = (brief_header(record)?, HeaderReader::new(block.into()));
-        if let Some(json) = record[Column::Header].optional(|cell| cell.text("header"))? {
-            match read.add_object(json.as_bytes()) {
-                Ok(()) => {
-                    let mark = serde_json::from_str::<PresumedMark>(json);
-                    read.header.is_presumed = block == 0 && mark.is_ok_and(|mark| mark.presumed);
-                }
-                Err(_) => {
-                    let fault = "the `header` is no JSON object".into();
-                    read.unreadable = Some((HeaderField::Hash, fault));
-                }
-            }
-        }
-        if !read.header.is_presumed {
-            let inner = brief_of(&read.header);
-            if let Some(field) =
-                FullHeader::default().with(inner).conflict(&FullHeader::default().with(brief))
-            {
-                return Err(
-                    format!("the `header` has another `{}` than its line", field.name()).into()
-                );
-            }
-            brief = FullHeader::default().with(brief).with(inner).brief();
-        }
-        // An export's index has warned already, and its headers may be partial.
-        self.headers.stage(read, brief, self.preamble.is_none(), sink)
+        Ok(Some(self.for_slots(at)).filter(|_| !uncertain.contains(Field::Storage.name())))
     }
 
     /// Other tools may keep a hash under `transaction`, which does no harm.
@@ -195,71 +176,6 @@ impl Native {
             _ => {}
         }
         record[Column::TransactionIndex].optional(Cell::step)
-    }
-
-    fn write_values(
-        &self,
-        record: &Record<'_>,
-        at: &At,
-        op: Option<Op>,
-        uncertain: &str,
-        sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
-        use Column::*;
-        let rows = &mut sink.stage.rows;
-        let is_given = |column: Column, field: Field| {
-            !record[column].is_null() && !uncertain.contains(field.name())
-        };
-        if is_given(Balance, Field::Balance) {
-            let read = |cell: Cell<'_>| cell.amount("balance");
-            rows.value(
-                at,
-                Kind::Balance,
-                record[BeforeBalance].optional(read)?.as_ref(),
-                &read(record[Balance])?,
-            )?;
-        }
-        if is_given(Nonce, Field::Nonce) {
-            rows.value(
-                at,
-                Kind::Nonce,
-                record[BeforeNonce].optional(Cell::nonce)?.as_ref(),
-                &record[Nonce].nonce()?,
-            )?;
-        }
-        if is_given(Code, Field::Code) {
-            rows.code(
-                at,
-                record[BeforeCode].optional(Cell::code)?.as_deref(),
-                &record[Code].code()?,
-            )?;
-        }
-        if is_given(Slot, Field::Storage) || is_given(Value, Field::Storage) {
-            let read = |cell: Cell<'_>| cell.word("slot's value");
-            rows.slot(
-                at,
-                &record[Slot].word("slot")?,
-                record[BeforeValue].optional(read)?.as_ref(),
-                &read(record[Value])?,
-            )?;
-        }
-        // An export says outright what was wiped; elsewhere a `D` implies it.
-        let is_implied = op == Some(crate::Op::Delete) && self.preamble.is_none();
-        if record[Deleted].flag("`deleted` flag")? || is_implied {
-            rows.mark(at, Kind::Wipe)?;
-        }
-        match record[UnlistedSlots].optional(|cell| cell.text("`unlisted_slots`"))? {
-            None => {}
-            Some(ZERO_SINCE) => rows.mark(at, Kind::Blank)?,
-            Some(ZERO_ALWAYS) => rows.mark(at, Kind::Born)?,
-            Some(_) => {
-                return Err(format!(
-                    "`unlisted_slots` is neither {ZERO_SINCE:?} nor {ZERO_ALWAYS:?}"
-                )
-                .into());
-            }
-        }
-        Ok(op.map_or(Ok(()), |op| rows.value(at, Kind::Op, None, &op_word(op)))?)
     }
 
     /// A member of a JSON line's `storage`.

@@ -1,96 +1,24 @@
 //! What puts an account in doubt, and what settles it again. `docs/meaning.md` has the rules.
 
+mod evidence;
+
+pub(super) use self::evidence::{Evidence, Past};
 use super::Fold;
-use super::cell::{Cell, Mismatch};
+use super::cell::Cell;
 use super::marks::Mark;
 use super::slots::BlockActivity;
 use crate::kv::Order;
-use crate::schema::account::State;
 use crate::schema::doubt::{self, DoubtKey};
 use crate::schema::wire::{self, Word};
 use crate::schema::{GAP, STORAGE, entry};
 use crate::types::{Cause, is_contract};
 use crate::write::effects::Action;
-use crate::write::row::{Kind, Moment, Row, Trust};
+use crate::write::row::{Kind, Moment, Trust};
 use crate::{Field, Fields, Op, Result, Seek};
 
 const BALANCE: usize = Field::Balance as usize;
 const NONCE: usize = Field::Nonce as usize;
 const CODE: usize = Field::Code as usize;
-
-/// What one step said that bears on doubts.
-#[derive(Default)]
-pub(super) struct Evidence {
-    shown: Fields,
-    /// Shown by something that sees more than transactions.
-    shown_whole: Fields,
-    /// A tracer is the first to show these, and shows them zero before.
-    learned_zero: Fields,
-    contradicted: [Option<Mismatch>; 3],
-    /// Of a code row: whether the code before is a contract's.
-    finds_contract: bool,
-    /// The same of the code known until that row, if rows have told.
-    knew_contract: Option<bool>,
-    changes_code: bool,
-    nonce_was_zero: bool,
-    /// Code is shown, or a balance from zero to zero: tracers show those of a new account.
-    looks_new: bool,
-    /// It contradicts a value, or may contradict what slots did.
-    is_odd: bool,
-}
-
-/// What the fold remembers of an address for the sake of doubts.
-#[derive(Default)]
-pub(super) struct Past {
-    /// Whether the code last shown is a contract's. Before any is, the stored code tells.
-    is_contract: Option<bool>,
-    /// The latest `D` among these rows, and whether it may have been a contract's.
-    deletion: Option<(u32, bool)>,
-    /// The last moment at which a contract came or went, and may have written storage.
-    last_turn: Option<Moment>,
-    last_wipe: Option<u32>,
-    /// A slot that no row has shown is known to be zero.
-    pub knows_storage: bool,
-}
-
-fn may_be_contract(state: &State) -> bool {
-    state.live_slots > 0 || state.fields[NONCE..].iter().any(|field| *field != Some(Word::ZERO))
-}
-
-impl Past {
-    pub fn note_deletion(&mut self, block: u32, before: &State) {
-        self.deletion = Some((block, may_be_contract(before)));
-    }
-}
-
-impl Evidence {
-    /// Takes in a row, before `cell` does.
-    #[inline]
-    pub fn add_row(&mut self, row: &Row, field: Field, cell: &Cell, past: &mut Past) {
-        if field == Field::Code {
-            self.knew_contract = past.is_contract.replace(row.are_contracts[1]);
-            self.finds_contract = row.are_contracts[0];
-            self.changes_code |= row.from != Some(row.to);
-        }
-        let trust = row.at.source.trust();
-        if trust == Trust::Exported {
-            return;
-        }
-        self.shown.insert(field);
-        if trust != Trust::Traced || row.from.is_none() {
-            self.shown_whole.insert(field);
-        }
-        if trust == Trust::Traced && cell.value.is_none() && row.from == Some(Word::ZERO) {
-            self.learned_zero.insert(field);
-            self.is_odd |= field == Field::Code;
-        }
-        self.looks_new |= field == Field::Code || row.to.is_zero() && row.from == Some(row.to);
-        self.nonce_was_zero |= field == Field::Nonce && row.from == Some(Word::ZERO);
-        if let Some(mismatch) = row.from.and_then(|from| cell.mismatch_with(&from)) {
-            (self.contradicted[field as usize], self.is_odd) = (Some(mismatch), true);
-        }
-    }
-}
 
 impl Fold<'_, '_> {
     /// Weighs a step whose rows `cells` have taken, with its marks, `self.marks.all[marks]`.
@@ -127,7 +55,7 @@ impl Fold<'_, '_> {
             if self.ledger.cause(field) != Some(Cause::FeeVault)
                 || evidence.shown_whole.contains(field)
             {
-                self.ledger.settle(field, block);
+                self.settle(field, block, evidence.is_spliced);
             }
         }
         let is_deployed =
@@ -137,7 +65,7 @@ impl Fold<'_, '_> {
             let is_remade = evidence.nonce_was_zero;
             for field in evidence.learned_zero.iter().filter(|it| is_remade || *it == Field::Code) {
                 self.raise(field, Cause::StorageWithoutCode, self.rules.oldest, block);
-                self.ledger.settle(field, block);
+                self.settle(field, block, evidence.is_spliced);
             }
             if is_remade {
                 self.raise(Field::Storage, Cause::Remade, self.rules.oldest, block);
@@ -172,6 +100,16 @@ impl Fold<'_, '_> {
             _ => None,
         };
         if let Some((field, mismatch)) = lost {
+            // A new contract's empty balance was taken for a guess, but the old one is gone.
+            if evidence.is_spliced
+                && is_deployed
+                && !evidence.shown.contains(Field::Balance)
+                && cells[BALANCE].value != Some(Word::ZERO)
+            {
+                let cell = &cells[field as usize];
+                let since = self.reach(self.address.into(), field, cell, mismatch, block)?;
+                self.raise(Field::Balance, Cause::Remade, since, block);
+            }
             // A deployment makes a gap of each live slot, and the others were zero all along,
             // unless it is itself the first word on them.
             if !is_deployed || !self.past.knows_storage {
@@ -220,11 +158,12 @@ impl Fold<'_, '_> {
         let (block, chain) = (mark.moment.block, self.rules.chain);
         // A later value before would otherwise be taken to have held from the start.
         let since = |cell: &Cell| if cell.value.is_some() { block } else { self.rules.oldest };
+        let is_spliced = mark.trust == Trust::Spliced;
         match mark.kind {
             Kind::Wipe => {
                 (self.past.last_turn, self.past.last_wipe) = (Some(mark.moment), Some(block));
                 if mark.trust != Trust::Exported {
-                    Field::ALL.into_iter().for_each(|field| self.ledger.settle(field, block));
+                    Field::ALL.into_iter().for_each(|field| self.settle(field, block, is_spliced));
                 }
                 if mark.trust == Trust::Traced
                     && evidence.finds_contract
@@ -235,7 +174,8 @@ impl Fold<'_, '_> {
                     }
                 }
             }
-            Kind::Deployed => self.ledger.settle(Field::Storage, block),
+            Kind::Deployed => self.settle(Field::Storage, block, is_spliced),
+            Kind::Blank if is_spliced => self.settle(Field::Storage, block, true),
             Kind::UnexplainedNonce if u64::from(block) >= chain.delegations_from => {
                 let (since, code) = (since(&cells[CODE]), cells[CODE].value.unwrap_or_default());
                 if !self.is_contract(self.past.is_contract, &code)? {
@@ -249,8 +189,17 @@ impl Fold<'_, '_> {
                 .into_iter()
                 .for_each(|field| self.ledger.raise(field, Cause::Constructor, block, block)),
             Kind::Raise => {
-                let (field, cause, since) = mark.restated()?;
-                self.ledger.raise(field, cause, since, block);
+                let (field, cause, mut first) = mark.restated()?;
+                // The export's index may have raised these for want of what the older blocks show.
+                if is_spliced && matches!(cause, Cause::NonceStep | Cause::FeeVault) {
+                    let cell = &cells[if cause == Cause::NonceStep { CODE } else { BALANCE }];
+                    first = if first < block { since(cell) } else { first };
+                    let code = cell.value.filter(|_| cause == Cause::NonceStep).unwrap_or_default();
+                    if self.is_contract(self.past.is_contract, &code)? {
+                        return Ok(());
+                    }
+                }
+                self.ledger.restate(field, cause, first, block);
             }
             Kind::Settle => self.ledger.settle(mark.restated()?.0, block),
             _ => {}
@@ -267,6 +216,7 @@ impl Fold<'_, '_> {
         let (block, cell) = (slots.block, &cells[field as usize]);
         if cell.value != Some(Word::ZERO)
             || !self.rules.tracked.contains(field)
+            || self.past.spliced.contains(field)
             || self.past.last_turn >= Some(Moment { block, step })
         {
             return Ok(());
@@ -321,6 +271,13 @@ impl Fold<'_, '_> {
     fn raise(&mut self, field: Field, cause: Cause, since: u32, block: u32) {
         if self.rules.tracked.contains(field) {
             self.ledger.raise(field, cause, since, block);
+        }
+    }
+
+    fn settle(&mut self, field: Field, block: u32, is_spliced: bool) {
+        match is_spliced {
+            true => self.ledger.settle_unlisted(field, block),
+            false => self.ledger.settle(field, block),
         }
     }
 

@@ -9,6 +9,8 @@ struct Item {
     doubt: Doubt,
     /// As the table has it, if it does.
     stored: Option<Doubt>,
+    /// An export lists it, and so lists its end too.
+    is_restated: bool,
 }
 
 #[derive(Default)]
@@ -36,7 +38,11 @@ impl Ledger {
                 None => open.push(last),
             }
         }
-        self.items.extend(open.into_iter().map(|doubt| Item { doubt, stored: Some(doubt) }));
+        self.items.extend(open.into_iter().map(|doubt| Item {
+            doubt,
+            stored: Some(doubt),
+            is_restated: false,
+        }));
         Ok(())
     }
 
@@ -57,9 +63,9 @@ impl Ledger {
         let continues = |item: &&mut Item| {
             item.doubt.field == field && (field != Field::Storage || item.doubt.block == block)
         };
-        let Some(Item { doubt, stored }) = self.items.iter_mut().find(continues) else {
+        let Some(Item { doubt, stored, .. }) = self.items.iter_mut().find(continues) else {
             let doubt = Doubt { address: self.address, field, block, since, until: None, cause };
-            return self.items.push(Item { doubt, stored: None });
+            return self.items.push(Item { doubt, stored: None, is_restated: false });
         };
         doubt.until = None;
         if stored.is_none() {
@@ -71,6 +77,21 @@ impl Ledger {
         }
     }
 
+    pub fn restate(&mut self, field: Field, cause: Cause, since: u32, block: u32) {
+        self.raise(field, cause, since, block);
+        self.items
+            .iter_mut()
+            .filter(|it| it.doubt.field == field)
+            .for_each(|it| it.is_restated = true);
+    }
+
+    /// Settles only what the export whose rows these are knew nothing of.
+    pub fn settle_unlisted(&mut self, field: Field, block: u32) {
+        for item in self.items.iter_mut().filter(|it| it.doubt.field == field && !it.is_restated) {
+            item.doubt.until = Some(block.into());
+        }
+    }
+
     pub fn settle(&mut self, field: Field, block: u32) {
         for item in self.items.iter_mut().filter(|item| item.doubt.field == field) {
             item.doubt.until = Some(block.into());
@@ -79,7 +100,7 @@ impl Ledger {
 
     /// Hands `write` each doubt that the block changed, and whether it is new.
     pub fn end_block(&mut self, mut write: impl FnMut(&Doubt, bool)) {
-        self.items.retain_mut(|Item { doubt, stored }| {
+        self.items.retain_mut(|Item { doubt, stored, .. }| {
             if doubt.until == Some(doubt.since) {
                 return false;
             }

@@ -48,7 +48,10 @@ impl Marks {
         while let Some(row) = rows.peek_of(Class::Mark, address) {
             let (moment, kind, trust) = (row.at.moment, row.kind, row.at.source.trust());
             self.all.push(Mark { moment, kind, trust, value: wire::u64_of(&row.to) });
-            if matches!(kind, Kind::Deployed | Kind::Vacant | Kind::Wipe) {
+            // An export tells a wipe of slots that it never knew by leaving them blank.
+            if matches!(kind, Kind::Deployed | Kind::Vacant | Kind::Wipe)
+                || (kind, trust) == (Kind::Blank, Trust::Spliced)
+            {
                 self.clearing.push((moment, kind));
             }
             if kind.blanks_slots() {

@@ -1,0 +1,46 @@
+//! A native line without an address, which tells of the block itself.
+
+use super::Native;
+use crate::dump::Reading;
+use crate::dump::header::{HeaderReader, brief_of};
+use crate::dump::sink::Sink;
+use crate::dump::table::blocks::brief_header;
+use crate::dump::table::{Column, Record};
+use crate::export::terms::PresumedMark;
+use crate::{FullHeader, HeaderField};
+
+impl Native {
+    pub(super) fn header(
+        &mut self,
+        block: u32,
+        record: &Record<'_>,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<()> {
+        let (mut brief, mut read) = (brief_header(record)?, HeaderReader::new(block.into()));
+        if let Some(json) = record[Column::Header].optional(|cell| cell.text("header"))? {
+            match read.add_object(json.as_bytes()) {
+                Ok(()) => {
+                    let mark = serde_json::from_str::<PresumedMark>(json);
+                    read.header.is_presumed = block == 0 && mark.is_ok_and(|mark| mark.presumed);
+                }
+                Err(_) => {
+                    let fault = "the `header` is no JSON object".into();
+                    read.unreadable = Some((HeaderField::Hash, fault));
+                }
+            }
+        }
+        if !read.header.is_presumed {
+            let inner = brief_of(&read.header);
+            if let Some(field) =
+                FullHeader::default().with(inner).conflict(&FullHeader::default().with(brief))
+            {
+                return Err(
+                    format!("the `header` has another `{}` than its line", field.name()).into()
+                );
+            }
+            brief = FullHeader::default().with(brief).with(inner).brief();
+        }
+        // An export's index has warned already, and its headers may be partial.
+        self.headers.stage(read, brief, self.preamble.is_none(), sink)
+    }
+}

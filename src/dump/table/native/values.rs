@@ -1,0 +1,101 @@
+//! The values and marks of a native line.
+
+use super::Native;
+use crate::dump::Reading;
+use crate::dump::cell::Cell;
+use crate::dump::sink::Sink;
+use crate::dump::table::{Column, Record};
+use crate::export::terms::{ZERO_ALWAYS, ZERO_SINCE};
+use crate::schema::wire::Word;
+use crate::types::is_contract;
+use crate::write::row::{At, Kind, Moment, Trust, op_word};
+use crate::{Field, Op};
+
+/// Whether the line tells of a new contract that neither had nor has a balance.
+fn deploys_without_ether(record: &Record<'_>) -> bool {
+    use Column::*;
+    let is_zero = |column| record[column].amount("").is_ok_and(|word| word == Word::ZERO);
+    [BeforeBalance, Balance, BeforeNonce].into_iter().all(is_zero)
+        && !is_zero(Nonce)
+        && record[BeforeCode].code().is_ok_and(|code| code.is_empty())
+        && record[Code].code().is_ok_and(|code| is_contract(&code))
+}
+
+impl Native {
+    /// A write may show that the older blocks hide the account's code, as a tracer's would.
+    pub(super) fn for_slots(&self, at: At) -> At {
+        if self.is_spliced { At { source: at.source.trusted(Trust::Traced), ..at } } else { at }
+    }
+
+    pub(super) fn write_values(
+        &self,
+        record: &Record<'_>,
+        at: &At,
+        op: Option<Op>,
+        uncertain: &str,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<()> {
+        use Column::*;
+        let rows = &mut sink.stage.rows;
+        let is_given = |column: Column, field: Field| {
+            !record[column].is_null() && !uncertain.contains(field.name())
+        };
+        // From cryo's rows that zero is a guess, which the older blocks may know better.
+        if self.is_spliced && deploys_without_ether(record) {
+            rows.mark(at, Kind::Hint)?;
+        } else if is_given(Balance, Field::Balance) {
+            let read = |cell: Cell<'_>| cell.amount("balance");
+            rows.value(
+                at,
+                Kind::Balance,
+                record[BeforeBalance].optional(read)?.as_ref(),
+                &read(record[Balance])?,
+            )?;
+        }
+        if is_given(Nonce, Field::Nonce) {
+            rows.value(
+                at,
+                Kind::Nonce,
+                record[BeforeNonce].optional(Cell::nonce)?.as_ref(),
+                &record[Nonce].nonce()?,
+            )?;
+        }
+        if is_given(Code, Field::Code) {
+            let (before, code) = (record[BeforeCode].optional(Cell::code)?, record[Code].code()?);
+            rows.code(at, before.as_deref(), &code)?;
+            if self.is_spliced && before.is_some_and(|it| it.is_empty()) && is_contract(&code) {
+                // The first mark comes before the constructor's writes, which lack values before.
+                rows.mark(&At { moment: Moment { step: 0, ..at.moment }, ..*at }, Kind::Deployed)?;
+                rows.mark(at, Kind::Deployed)?;
+            }
+        }
+        if is_given(Slot, Field::Storage) || is_given(Value, Field::Storage) {
+            let read = |cell: Cell<'_>| cell.word("slot's value");
+            rows.slot(
+                &self.for_slots(*at),
+                &record[Slot].word("slot")?,
+                record[BeforeValue].optional(read)?.as_ref(),
+                &read(record[Value])?,
+            )?;
+        }
+        // An export says outright what was wiped; elsewhere a `D` implies it.
+        let is_implied = op == Some(crate::Op::Delete) && self.preamble.is_none();
+        if record[Deleted].flag("`deleted` flag")? || is_implied {
+            rows.mark(at, Kind::Wipe)?;
+        }
+        match record[UnlistedSlots].optional(|cell| cell.text("`unlisted_slots`"))? {
+            None => {}
+            Some(ZERO_SINCE) => rows.mark(at, Kind::Blank)?,
+            Some(ZERO_ALWAYS) => rows.mark(at, Kind::Born)?,
+            Some(_) => {
+                return Err(format!(
+                    "`unlisted_slots` is neither {ZERO_SINCE:?} nor {ZERO_ALWAYS:?}"
+                )
+                .into());
+            }
+        }
+        // What was a creation or an update for all that the export knew may be neither.
+        let op = op.filter(|_| !self.is_spliced);
+        Ok(op.map_or(Ok(()), |op| rows.value(at, Kind::Op, None, &op_word(op)))?)
+    }
+}
