@@ -150,6 +150,7 @@ impl FullHeader {
         self.values[field as usize] = Some(bytes.into());
     }
 
+    #[cfg(feature = "dump")]
     pub(crate) fn remove(&mut self, field: HeaderField) {
         self.values[field as usize] = None;
     }
