@@ -3,6 +3,10 @@
 use super::networks::{BY_BLOCK, BY_TIME, Network, is_minor};
 use crate::{Activation, Fork};
 
+/// Schedules are compared fork by fork.
+#[cfg(feature = "dump")]
+pub(crate) const MOST_FORKS: usize = 1000;
+
 /// By activation, and then as Ethereum had them.
 pub(crate) fn sort(forks: &mut [Fork]) {
     let rank = |name: &str| {

@@ -4,14 +4,13 @@ use alloy_primitives::U256;
 
 use super::envelope::{member, text_of};
 use crate::chain::networks::Network;
-use crate::chain::schedule;
+use crate::chain::schedule::{self, MOST_FORKS};
 use crate::dump::Reading;
 use crate::dump::cell::Cell;
 use crate::dump::object::{Nested, Object};
 use crate::json::Members;
 use crate::{Activation, BlobLimits, Fork};
 
-const MOST_FORKS: usize = 1000;
 /// A chainspec puts what is never to come at this block, or above.
 const NEVER: u64 = (1 << 53) - 1;
 

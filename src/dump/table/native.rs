@@ -6,6 +6,7 @@ mod values;
 use std::ops::RangeInclusive;
 
 use super::{Column, Record};
+use crate::chain::schedule::MOST_FORKS;
 use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
 use crate::dump::header::Headers;
@@ -84,6 +85,9 @@ impl Native {
             let only = only.iter().map(|address| Cell::Text(address.as_bytes()).address());
             let only = Selection::new(&only.collect::<Reading<Vec<_>>>()?)?;
             sink.findings.selections.push((sink.file, only));
+        }
+        if preamble.forks.len() > MOST_FORKS {
+            return Err(format!("it has more than the limit of {MOST_FORKS} forks").into());
         }
         let source = sink.source();
         sink.stage.forks(&preamble.forks, source)?;
