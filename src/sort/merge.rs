@@ -1,23 +1,19 @@
 //! Reads sorted runs as one.
 
 use std::borrow::Cow;
-use std::fs::File;
-use std::ops::Range;
-use std::os::unix::fs::FileExt;
 
-use super::order::compare;
-use super::{HEADER, Run, extent};
+use super::file::SpillFile;
+use super::order::{compare, rank};
+use super::spilled::BlockReader;
+use super::{HEADER, Placed, Run, extent};
 use crate::Result;
-use crate::error::IoContext;
 use crate::kv::Pair;
 
-/// Reads beyond this are no faster, and push the merge out of the cache.
-const LARGEST_READ: usize = 128 << 10;
-
+#[derive(Default)]
 struct RunReader<'r> {
+    /// A run in memory, or one block of a spilled one.
     buffer: Cow<'r, [u8]>,
-    /// The part of the file not read yet.
-    unread: Range<u64>,
+    blocks: Option<Box<BlockReader<'r>>>,
     /// Of the current record. At the run's end they are all equal.
     start: usize,
     key_end: usize,
@@ -38,40 +34,22 @@ impl RunReader<'_> {
     /// Decides most comparisons without a look at the key.
     #[inline]
     fn rank(&self) -> u64 {
-        if self.is_done() {
-            return u64::MAX;
-        }
-        let key = self.key();
-        key.first_chunk().map_or_else(
-            || {
-                (0..8)
-                    .fold(0, |rank, at| rank << 8 | key.get(at).map_or(0, |byte| u64::from(*byte)))
-            },
-            |start| u64::from_be_bytes(*start),
-        )
+        if self.is_done() { u64::MAX } else { rank(self.key()) }
     }
 
     #[inline]
-    fn advance(&mut self, file: Option<&File>, read_size: usize) -> Result<()> {
+    fn advance(&mut self) -> Result<()> {
         self.start = self.end;
-        loop {
-            let rest = &self.buffer[self.start..];
-            let (key_end, end) = extent(rest).unwrap_or((HEADER, HEADER));
-            if end <= rest.len() {
-                (self.key_end, self.end) = (self.start + key_end, self.start + end);
-                return Ok(());
-            }
-            let Some(file) = file.filter(|_| !self.unread.is_empty()) else { return Ok(()) };
-            let (buffer, kept) = (self.buffer.to_mut(), self.start);
-            buffer.copy_within(kept.., 0);
-            let kept = buffer.len() - kept;
-            let len = ((read_size.max(end) - kept) as u64).min(self.unread.end - self.unread.start);
-            buffer.resize(kept + len as usize, 0);
-            file.read_exact_at(&mut buffer[kept..], self.unread.start)
-                .context("reading spilled rows")?;
-            self.unread.start += len;
+        if self.start == self.buffer.len()
+            && let Some(blocks) = &mut self.blocks
+        {
             (self.start, self.end) = (0, 0);
+            blocks.next_block(self.buffer.to_mut())?;
         }
+        if let Some((key_end, end)) = extent(&self.buffer[self.start..]) {
+            (self.key_end, self.end) = (self.start + key_end, self.start + end);
+        }
+        Ok(())
     }
 }
 
@@ -84,37 +62,33 @@ pub(crate) struct Merge<'r> {
     /// come from one run, and then one comparison replaces a match at every level.
     runner_up: Option<(u64, usize)>,
     streak: u64,
-    file: Option<&'r File>,
-    read_size: usize,
 }
 
 impl<'r> Merge<'r> {
-    pub(super) fn new(runs: &'r [Run], file: Option<&'r File>, read_memory: usize) -> Result<Self> {
-        let read_size = (read_memory / runs.len().max(1)).clamp(HEADER, LARGEST_READ);
-        let reader = |buffer, unread| RunReader {
-            buffer: Cow::Borrowed(buffer),
-            unread,
-            start: 0,
-            key_end: 0,
-            end: 0,
+    /// Starts at the first record whose key is not below `key`.
+    pub(super) fn new(
+        runs: &'r [Placed],
+        file: &'r SpillFile,
+        memory: usize,
+        key: &[u8],
+    ) -> Result<Self> {
+        let reader = |placed: &'r Placed| match &placed.run {
+            Run::Memory(bytes) => RunReader { buffer: bytes.into(), ..RunReader::default() },
+            Run::Spilled(run) => RunReader {
+                blocks: Some(Box::new(BlockReader::new(file, run, key, memory / runs.len()))),
+                ..RunReader::default()
+            },
         };
-        let mut readers: Vec<_> = runs
-            .iter()
-            .map(|run| match run {
-                Run::Memory(bytes) => reader(&bytes[..], 0..0),
-                Run::Spilled(place) => reader(&[], place.clone()),
-            })
-            .collect();
-        readers.resize_with(runs.len().max(1), || reader(&[], 0..0));
-        readers.iter_mut().try_for_each(|reader| reader.advance(file, read_size))?;
-        let mut merge = Self {
-            tree: vec![(0, 0); readers.len()],
-            readers,
-            runner_up: None,
-            streak: 0,
-            file,
-            read_size,
-        };
+        let mut readers: Vec<_> = runs.iter().map(reader).collect();
+        readers.resize_with(runs.len().max(1), RunReader::default);
+        for reader in &mut readers {
+            reader.advance()?;
+            while !reader.is_done() && compare(reader.key(), key).is_lt() {
+                reader.advance()?;
+            }
+        }
+        let mut merge =
+            Self { tree: vec![(0, 0); readers.len()], readers, runner_up: None, streak: 0 };
         merge.tree[0] = merge.play(1);
         Ok(merge)
     }
@@ -160,7 +134,7 @@ impl<'r> Merge<'r> {
     #[inline]
     pub fn advance(&mut self) -> Result<()> {
         let moved = self.tree[0].1;
-        self.readers[moved].advance(self.file, self.read_size)?;
+        self.readers[moved].advance()?;
         let mut winner = (self.readers[moved].rank(), moved);
         if self.runner_up.is_some_and(|runner_up| self.beats(winner, runner_up)) {
             self.tree[0] = winner;

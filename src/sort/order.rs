@@ -25,7 +25,7 @@ pub(super) fn slot(key: &[u8], offset: u32) -> Slot {
 }
 
 #[inline]
-pub(super) fn record(slot: Slot, records: &[u8]) -> &[u8] {
+fn record(slot: Slot, records: &[u8]) -> &[u8] {
     let rest = &records[slot as u32 as usize..];
     &rest[..extent(rest).map_or(0, |(_, end)| end)]
 }
@@ -36,9 +36,18 @@ fn key(slot: Slot, records: &[u8]) -> &[u8] {
     &rest[HEADER..extent(rest).map_or(HEADER, |(key_end, _)| key_end)]
 }
 
+/// The start of a key as a number. Of two keys, that of the lower rank is the lower.
+#[inline]
+pub(super) fn rank(key: &[u8]) -> u64 {
+    key.first_chunk().map_or_else(
+        || (0..8).fold(0, |rank, at| rank << 8 | key.get(at).map_or(0, |byte| u64::from(*byte))),
+        |start| u64::from_be_bytes(*start),
+    )
+}
+
 /// How many bytes `a` and `b` begin with alike.
 #[inline]
-fn shared_len(a: &[u8], b: &[u8]) -> usize {
+pub(super) fn shared_len(a: &[u8], b: &[u8]) -> usize {
     let mut shared = 0;
     for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
         match u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b) {
@@ -103,10 +112,19 @@ pub(crate) fn deal<T: Copy>(items: &[T], dealt: &mut [T], bits: u32, bucket: imp
     }
 }
 
+/// Visits the records in the order of their slots.
+#[inline]
+pub(super) fn for_each(slots: &[Slot], records: &[u8], mut visit: impl FnMut(&[u8])) {
+    for slots in slots.chunks(64) {
+        warm(slots, records);
+        slots.iter().for_each(|slot| visit(record(*slot, records)));
+    }
+}
+
 /// Starts loading the records of `slots`. With no branch between the reads, their cache misses
 /// overlap.
 #[inline]
-pub(super) fn warm(slots: &[Slot], records: &[u8]) {
+fn warm(slots: &[Slot], records: &[u8]) {
     let byte = |at: usize| records.get(at).copied().unwrap_or(0);
     std::hint::black_box(slots.iter().fold(0, |seen, slot| {
         seen ^ byte(*slot as u32 as usize) ^ byte(*slot as u32 as usize + 63)

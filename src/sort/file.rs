@@ -1,0 +1,120 @@
+//! The file that a sorter spills to.
+
+use std::fs::{self, File};
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::{Mutex, OnceLock, PoisonError};
+
+use crate::error::IoContext;
+use crate::{Error, Result};
+
+#[derive(Debug, thiserror::Error)]
+#[error("they are damaged or were freed; the same command starts afresh")]
+struct Lost;
+
+/// Whether spilled records were not as they had been written.
+#[cfg(feature = "dump")]
+pub(crate) fn is_lost(error: &Error) -> bool {
+    matches!(error, Error::Io { cause, .. } if cause.get_ref().is_some_and(|it| it.is::<Lost>()))
+}
+
+/// It is made by the first write.
+pub(super) struct SpillFile {
+    dir: PathBuf,
+    /// Without one, the system removes the file however the process ends.
+    name: Option<&'static str>,
+    file: OnceLock<File>,
+    len: Mutex<u64>,
+}
+
+impl SpillFile {
+    pub fn new(dir: PathBuf, name: Option<&'static str>) -> Self {
+        Self { dir, name, file: OnceLock::new(), len: Mutex::new(0) }
+    }
+
+    /// The first `len` bytes of a file that an earlier process wrote.
+    #[cfg(feature = "dump")]
+    pub fn reopen(dir: PathBuf, name: &'static str, len: u64) -> Option<Self> {
+        let path = dir.join(name);
+        if len == 0 {
+            let _ = fs::remove_file(path);
+            return Some(Self::new(dir, Some(name)));
+        }
+        let file = File::options().read(true).write(true).open(path).ok()?;
+        (file.metadata().ok()?.len() >= len).then(|| file.set_len(len))?.ok()?;
+        Some(Self { dir, name: Some(name), file: file.into(), len: Mutex::new(len) })
+    }
+
+    fn create(&self) -> io::Result<File> {
+        let Some(name) = self.name else { return tempfile::tempfile_in(&self.dir) };
+        fs::create_dir_all(&self.dir)?;
+        File::options().read(true).write(true).create(true).truncate(true).open(self.dir.join(name))
+    }
+
+    pub fn len(&self) -> u64 {
+        *self.len.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn append(&self, bytes: &[u8]) -> Result<Range<u64>> {
+        let context = format_args!("spilling sorted rows in {}", self.dir.display());
+        let mut len = self.len.lock().unwrap_or_else(PoisonError::into_inner);
+        let file = match self.file.get() {
+            Some(file) => file,
+            None => {
+                let file = self.create().context(context)?;
+                self.file.get_or_init(|| file)
+            }
+        };
+        let place = *len..*len + bytes.len() as u64;
+        *len = place.end;
+        drop(len);
+        file.write_all_at(bytes, place.start).context(context)?;
+        Ok(place)
+    }
+
+    #[cfg(feature = "dump")]
+    pub fn sync(&self) -> Result<()> {
+        let synced = self.file.get().map_or(Ok(()), File::sync_data);
+        synced.context(format_args!("spilling sorted rows in {}", self.dir.display()))
+    }
+
+    pub fn read(&self, bytes: &mut [u8], offset: u64) -> Result<()> {
+        let file = self.file.get().ok_or_else(|| self.lost())?;
+        file.read_exact_at(bytes, offset).context("reading spilled rows")
+    }
+
+    /// Removes a named file too, so that nothing goes on from it.
+    #[cold]
+    pub fn lost(&self) -> Error {
+        let _ = self.name.map(|name| fs::remove_file(self.dir.join(name)));
+        Error::Io { context: "reading spilled rows".into(), cause: io::Error::other(Lost) }
+    }
+
+    /// Has the system start reading `place`, if it can.
+    pub fn read_ahead(&self, place: Range<u64>) {
+        if let Some(_file) = self.file.get().filter(|_| !place.is_empty()) {
+            #[cfg(target_os = "linux")]
+            let _ = rustix::fs::fadvise(
+                _file,
+                place.start,
+                std::num::NonZero::new(place.end - place.start),
+                rustix::fs::Advice::WillNeed,
+            );
+        }
+    }
+
+    /// Gives the disk under `place` back, if the file system can.
+    pub fn free(&self, place: Range<u64>) {
+        if let Some(_file) = self.file.get().filter(|_| !place.is_empty()) {
+            #[cfg(target_os = "linux")]
+            let _ = rustix::fs::fallocate(
+                _file,
+                rustix::fs::FallocateFlags::PUNCH_HOLE | rustix::fs::FallocateFlags::KEEP_SIZE,
+                place.start,
+                place.end - place.start,
+            );
+        }
+    }
+}
