@@ -1,5 +1,6 @@
 //! Bulk loading from [`Block`]s that a program makes.
 
+use super::stage::clear_abandoned;
 use super::{LoadOptions, Phase, Plan, Stage, Summary};
 use crate::write::Sequence;
 use crate::write::dialect::Literal;
@@ -17,6 +18,7 @@ impl Database {
         options: &LoadOptions,
     ) -> Result<Summary> {
         let stage = Stage::begin(self, options)?;
+        clear_abandoned(self.path());
         options.progress.begin(Phase::Reading, 0);
         let (mut meta, mut summary) = (stage.meta, Summary::default());
         let mut sequence = Sequence::after(&meta);

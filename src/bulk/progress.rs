@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::{Mutex, PoisonError};
 
 use crate::{Error, Result};
 
@@ -41,6 +42,7 @@ pub struct Progress {
     done: AtomicU64,
     total: AtomicU64,
     cancelled: AtomicBool,
+    notes: Mutex<Vec<String>>,
 }
 
 impl Progress {
@@ -62,6 +64,17 @@ impl Progress {
     /// Has the work end soon with [`Error::Interrupted`], leaving the index as it was.
     pub fn cancel(&self) {
         self.cancelled.store(true, Relaxed);
+    }
+
+    /// What the user should hear at once, a sentence each and each only once: that the disk looks
+    /// too small, or that an ingest goes on from a stopped one.
+    pub fn take_notes(&self) -> Vec<String> {
+        std::mem::take(&mut self.notes.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    #[cfg(feature = "dump")]
+    pub(crate) fn note(&self, note: impl Into<String>) {
+        self.notes.lock().unwrap_or_else(PoisonError::into_inner).push(note.into());
     }
 
     pub(crate) fn begin(&self, phase: Phase, total: u64) {

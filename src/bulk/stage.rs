@@ -1,7 +1,12 @@
 //! Where rows wait, sorted, until all input is read and found good.
 
-use std::path::Path;
+#[cfg(feature = "dump")]
+mod checkpoint;
+mod folder;
 
+pub(crate) use folder::clear_abandoned;
+
+use self::folder::FolderGuard;
 use super::LoadOptions;
 use crate::kv::{self, WriterLock};
 use crate::schema::meta::Meta;
@@ -20,6 +25,14 @@ pub(crate) struct Stage<'a> {
     pub(super) rows: Sorter,
     pub(super) codes: Sorter,
     pub(super) headers: Sorter,
+    /// For records that become rows once all input is read.
+    #[cfg(feature = "dump")]
+    pub spare: Sorter,
+    job: Option<u64>,
+    /// The runs are to be read as they are, however many.
+    is_sealed: bool,
+    /// Before the lock, so that it is dropped first.
+    guard: FolderGuard<'a>,
     pub(super) lock: WriterLock,
 }
 
@@ -32,41 +45,52 @@ impl<'a> Stage<'a> {
         let Snapshot { txn, mut meta } = db.snapshot()?;
         options.chain_id.map_or(Ok(()), |id| meta.join_chain(id, "the chain that was named"))?;
         let only = Selection::agree(options.only.as_deref(), &txn, &meta)?;
-        Ok(Self { db, options, memory, meta, only, rows, codes, headers, lock })
-    }
-
-    /// What the stage's own sorters leave to another.
-    #[cfg(feature = "dump")]
-    pub fn spare_memory(&self) -> usize {
-        self.memory / 16
-    }
-
-    pub(super) fn finish(self) -> Result<Staged<'a>> {
-        let Self { db, options, memory, rows, codes, headers, lock, .. } = self;
-        Ok(Staged {
+        Ok(Self {
             db,
             options,
             memory,
-            row_count: rows.records(),
-            spilled_bytes: rows.spilled_bytes() + codes.spilled_bytes(),
-            rows: rows.finish()?,
-            codes: codes.finish()?,
-            headers: headers.finish()?,
+            meta,
+            only,
+            rows,
+            codes,
+            headers,
+            #[cfg(feature = "dump")]
+            spare: Sorter::new(db.path(), memory / 16),
             job: None,
+            is_sealed: false,
+            guard: FolderGuard { index_dir: db.path(), keeps: false },
             lock,
+        })
+    }
+
+    pub(super) fn finish(self) -> Result<Staged<'a>> {
+        let (row_count, is_sealed) = (self.rows.records(), self.is_sealed);
+        let sorted = |it: Sorter| if is_sealed { Ok(it.take_sorted()) } else { it.finish() };
+        Ok(Staged {
+            db: self.db,
+            options: self.options,
+            memory: self.memory,
+            row_count,
+            spilled_bytes: self.rows.spilled_bytes() + self.codes.spilled_bytes(),
+            rows: sorted(self.rows)?,
+            codes: sorted(self.codes)?,
+            headers: sorted(self.headers)?,
+            job: self.job,
+            guard: self.guard,
+            lock: self.lock,
         })
     }
 
     /// One of `writers` that work at once.
     pub fn writer(&self, writers: usize) -> StageWriter<'_> {
-        StageWriter {
-            rows: RowWriter::new(
-                self.rows.writer(writers),
-                self.codes.writer(writers),
-                self.only.clone(),
-            ),
-            headers: self.headers.writer(writers),
-        }
+        self.writer_at(usize::MAX, writers)
+    }
+
+    /// One whose records come after equal ones of writers at a lower `place`.
+    pub fn writer_at(&self, place: usize, writers: usize) -> StageWriter<'_> {
+        let [rows, codes, headers] = [&self.rows, &self.codes, &self.headers]
+            .map(|sorter| sorter.writer(writers).placed(place));
+        StageWriter { rows: RowWriter::new(rows, codes, self.only.clone()), headers }
     }
 }
 
@@ -83,21 +107,16 @@ pub(super) struct Staged<'a> {
     pub spilled_bytes: u64,
     /// The same for the same files, options and index. Only an ingest of plain files has one.
     pub job: Option<u64>,
+    /// Before the lock, so that it is dropped first.
+    guard: FolderGuard<'a>,
     pub lock: WriterLock,
 }
 
 impl Staged<'_> {
     /// Lets go of the lock. With `keep`, the same job can go on from what is sorted.
-    pub fn end(self, keep: bool) {
-        if !keep {
-            clear_abandoned(self.db.path());
-        }
+    pub fn end(mut self, keep: bool) {
+        self.guard.keeps = keep;
     }
-}
-
-/// Removes what a stopped ingest kept in the index's directory. The caller holds the writer lock.
-pub(crate) fn clear_abandoned(dir: &Path) {
-    let _ = std::fs::remove_dir_all(dir.join(".ingest"));
 }
 
 pub(crate) struct StageWriter<'s> {

@@ -2,12 +2,14 @@
 
 use std::ops::RangeInclusive;
 
+use serde::{Deserialize, Serialize};
+
 use crate::schema::meta::Meta;
 use crate::write::Extension;
 use crate::{Error, Field, Fields, Result, Summary};
 
 /// How a file's blocks are known.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Extent {
     /// Its name or its header says.
     Stated,
@@ -19,10 +21,11 @@ pub(super) enum Extent {
     Sparse,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Cover {
     pub file: usize,
     /// None at all for a history-only table.
+    #[serde(with = "super::sink::stored::fields")]
     pub fields: Fields,
     /// `None` for a file without rows that states no range.
     pub blocks: Option<RangeInclusive<u32>>,

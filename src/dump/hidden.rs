@@ -3,11 +3,11 @@
 use std::ops::RangeInclusive;
 
 use super::senders::{self, CodeSeen, Party};
-use crate::Result;
 use crate::chain::Chain;
 use crate::schema::wire::{self, Put, Take};
 use crate::sort::{SortWriter, Sorted};
 use crate::write::row::{At, Kind, LAST_STEP, Moment, RowWriter, Source};
+use crate::{Progress, Result};
 
 /// A transaction raises far fewer nonces. Past this many, its accounts are judged in parts.
 const MOST_PARTIES: usize = 1 << 16;
@@ -56,7 +56,11 @@ fn add_part(party: &mut Party, part: &[u8]) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn mark_unexplained_nonces(parts: &Sorted, rows: &mut RowWriter<'_>) -> Result<()> {
+pub(super) fn mark_unexplained_nonces(
+    parts: &Sorted,
+    rows: &mut RowWriter<'_>,
+    progress: &Progress,
+) -> Result<()> {
     let (mut parts, mut parties, mut moment) =
         (parts.merge()?, Vec::<Party>::new(), Moment::default());
     loop {
@@ -73,6 +77,7 @@ pub(super) fn mark_unexplained_nonces(parts: &Sorted, rows: &mut RowWriter<'_>) 
                     rows.mark(&at, Kind::UnexplainedNonce)?;
                 }
                 parties.clear();
+                progress.check()?;
             }
             parties.extend(next.map(|(_, address)| Party { address, ..Party::default() }));
         }

@@ -1,37 +1,29 @@
 //! Reads a dump's files on all threads, checks that they fit together, and loads them.
 
+mod disk;
+mod job;
+mod plan;
+mod tasks;
+
 use std::collections::HashSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicUsize, Ordering};
 
-use rayon::prelude::*;
-
-use super::coverage::Coverage;
-use super::dialect::{DumpDialect, GETH_DIFFS};
+use self::tasks::{Tally, Task};
+use super::dialect::GETH_DIFFS;
 use super::hidden::{self, PartWriter};
 use super::input::{Content, Input};
 use super::name::{self, Name};
 use super::sink::{Findings, Position, Role, Sink};
-use super::{Dump, Fault, Reading, base, document, sampling, table};
+use super::{Dump, Fault, Reading, base, document, table};
 use crate::bulk::{Plan, Stage};
 use crate::chain::Chain;
-use crate::schema::selection::Selection;
-use crate::sort::Sorter;
+use crate::sort::is_lost;
 use crate::types::narrow_block;
 use crate::write::row::Source;
-use crate::{Database, Error, LoadOptions, Phase, Result, Summary};
+use crate::{Database, Error, LoadOptions, Result, Summary};
 
 const MOST_FILES: usize = 1 << 23;
 const MOST_WARNINGS: usize = 20;
-/// Each thread holds some decoded pages besides its rows.
-const MEMORY_PER_THREAD: usize = 16 << 20;
-
-/// A file, or a share of a Parquet file's row groups.
-struct Task {
-    file: usize,
-    part: usize,
-    parts: usize,
-}
 
 struct Ingest<'a> {
     db: &'a Database,
@@ -45,35 +37,47 @@ impl Database {
     /// Adds the blocks of a dump, skipping those that the index has.
     ///
     /// The load is atomic: readers see all of it or none, and bad input, a full disk or a crash
-    /// leaves the index as it was.
+    /// leaves the index as it was. A load of files that is large enough to spill keeps what it
+    /// has read when it is stopped, and the same call goes on from that.
     pub fn ingest(&self, dump: &Dump, options: &LoadOptions) -> Result<Summary> {
-        let inputs = self.gather(dump)?;
+        let (inputs, mut went_on) = (self.gather(dump)?, false);
+        let mut outcome = self.ingest_inputs(dump, &inputs, options, &mut went_on);
+        if went_on && outcome.as_ref().is_err_and(is_lost) {
+            options.progress.note("some of the stopped ingest's work is lost; starting afresh");
+            outcome = self.ingest_inputs(dump, &inputs, options, &mut went_on);
+        }
+        if outcome.as_ref().is_err_and(|error| !is_lost(error))
+            && let Some(folder) = Stage::checkpoint_in(self.path())
+        {
+            options.progress.note(format!(
+                "the work so far is kept in {}: the same command goes on from it, and any other write removes it",
+                folder.display()
+            ));
+        }
+        outcome
+    }
+
+    fn ingest_inputs(
+        &self,
+        dump: &Dump,
+        inputs: &[Input],
+        options: &LoadOptions,
+        went_on: &mut bool,
+    ) -> Result<Summary> {
         let base_role = match &dump.base {
             None => Role::Any,
             Some((_, block)) => base::role(*block, &inputs[0], &options.progress, self.path())?,
         };
-        let ingest = Ingest {
-            db: self,
-            dump,
-            stage: Stage::begin(self, options)?,
-            inputs: &inputs,
-            base_role,
-        };
+        let mut stage = Stage::begin(self, options)?;
+        let earlier = stage.go_on(job::fingerprint(dump, inputs));
+        *went_on = earlier.is_some();
+        let mut ingest = Ingest { db: self, dump, stage, inputs, base_role };
         let describe = |source: Source| Position::of(source).within(&inputs[source.file()]);
         let mut summary = Summary::default();
-        let parts = Sorter::new(self.path(), ingest.stage.spare_memory());
-        let mut findings = ingest.read_all(&parts)?;
-        let traced = std::mem::take(&mut findings.traced);
-        let plan = ingest.plan(findings, &describe, &mut summary)?;
-        let mut marks = ingest.stage.writer(1);
-        hidden::mark_unexplained_nonces(&parts.finish()?, &mut marks.rows)?;
-        hidden::mark_fee_vaults(Chain::of(plan.meta.chain_id), traced, &mut marks.rows)?;
-        marks.finish()?;
-        if summary.warnings.len() > MOST_WARNINGS {
-            let more = summary.warnings.drain(MOST_WARNINGS..).count();
-            summary.warnings.push(format!("and {more} more warnings"));
+        match ingest.stage_all(earlier, &describe, &mut summary) {
+            Ok(plan) => ingest.stage.load(&plan, &describe, summary),
+            Err(error) => Err(ingest.stage.fail(error)),
         }
-        ingest.stage.load(&plan, &describe, summary)
     }
 
     /// The base state's file first, and each file once.
@@ -95,45 +99,41 @@ impl Database {
 }
 
 impl Ingest<'_> {
-    fn read_all(&self, parts: &Sorter) -> Result<Findings> {
-        let sizes: Option<u64> = self.inputs.iter().map(|input| input.size).sum();
-        self.stage.options.progress.begin(Phase::Reading, sizes.unwrap_or(0));
-        let threads = rayon::current_num_threads().min(self.stage.memory / MEMORY_PER_THREAD + 2);
-        let mut tasks = Vec::new();
-        for (file, input) in self.inputs.iter().enumerate() {
-            let parts = if self.inputs.len() < 8 * threads && input.as_parquet().is_some() {
-                threads
-            } else {
-                1
-            };
-            tasks.extend((0..parts).map(|part| Task { file, part, parts }));
+    /// Brings every row into the stage, save those that an `earlier` run left there.
+    fn stage_all(
+        &mut self,
+        earlier: Option<Tally>,
+        describe: &dyn Fn(Source) -> String,
+        summary: &mut Summary,
+    ) -> Result<Plan> {
+        let (stage, progress) = (&self.stage, &self.stage.options.progress);
+        if let Some(percent) = earlier.as_ref().map(|tally| self.percent_done(tally)) {
+            progress.note(format!(
+                "going on from a stopped ingest, which had read {percent}% of the input"
+            ));
         }
+        let needed = disk::needed(self.inputs, stage.memory, stage.spilled_bytes());
+        let is_partial = stage.only.is_some() || stage.meta.span.is_some() || earlier.is_some();
+        summary.warnings.extend(disk::warning(self.db.path(), needed, is_partial));
+        summary.warnings.iter().for_each(|warning| progress.note(format!("warning: {warning}")));
 
-        let next = AtomicUsize::new(0);
-        let work = |_| -> Result<Findings, (usize, Error)> {
-            let (mut writer, mut findings) = (self.stage.writer(threads), Findings::default());
-            let mut parts = PartWriter(parts.writer(threads));
-            loop {
-                let number = next.fetch_add(1, Ordering::Relaxed);
-                let Some(task) = tasks.get(number) else { break };
-                self.read(task, &mut writer, &mut parts, &mut findings).map_err(|error| {
-                    next.store(tasks.len(), Ordering::Relaxed);
-                    (number, error)
-                })?;
-            }
-            let flushed = parts.0.flush().and(writer.finish());
-            flushed.map(|()| findings).map_err(|error| (tasks.len(), error))
-        };
-        let (mut all, mut errors) = (Findings::default(), Vec::new());
-        for outcome in (0..threads).into_par_iter().with_max_len(1).map(work).collect::<Vec<_>>() {
-            outcome.map_or_else(|error| errors.push(error), |findings| all.merge(findings));
+        let mut tally = self.read_all(earlier.unwrap_or_else(|| self.new_tally()))?;
+        let plan = self.plan(tally.findings.clone(), describe, summary)?;
+        if summary.warnings.len() > MOST_WARNINGS {
+            let more = summary.warnings.drain(MOST_WARNINGS..).count();
+            summary.warnings.push(format!("and {more} more warnings"));
         }
-        self.stage.options.progress.check()?;
-        // Tasks start in order, so the first error is the same on every run.
-        errors
-            .into_iter()
-            .min_by_key(|(number, _)| *number)
-            .map_or(Ok(all), |(_, error)| Err(error))
+        if !tally.is_marked {
+            stage.merge_runs(&tally)?;
+            let (mut marks, traced) = (stage.writer(1), std::mem::take(&mut tally.findings.traced));
+            hidden::mark_unexplained_nonces(&stage.spare.take_sorted(), &mut marks.rows, progress)?;
+            hidden::mark_fee_vaults(Chain::of(plan.meta.chain_id), traced, &mut marks.rows)?;
+            marks.finish()?;
+            tally.is_marked = true;
+            stage.save(&tally, |_| true)?;
+        }
+        self.stage.seal();
+        Ok(plan)
     }
 
     fn read<'s>(
@@ -183,93 +183,6 @@ impl Ingest<'_> {
             Err(fault) => return Err(fault.at(sink.position.within(input))),
         }
         Ok(())
-    }
-
-    fn plan(
-        &self,
-        findings: Findings,
-        describe: &dyn Fn(Source) -> String,
-        summary: &mut Summary,
-    ) -> Result<Plan> {
-        let Findings {
-            mut covers,
-            empty_lists,
-            mut chains,
-            bases,
-            oldest,
-            mut warnings,
-            has_unnamed_cryo,
-            has_headers,
-            samples,
-            selections,
-            ..
-        } = findings;
-        let mut meta = self.stage.meta;
-        covers.extend(empty_lists.into_iter().filter(|_| !has_unnamed_cryo));
-        if self.dump.base.is_some() {
-            base::check_given(self.base_role, &self.inputs[0], &bases, &covers)?;
-        }
-        if covers.is_empty() && bases.is_empty() && !has_headers {
-            let why = warnings
-                .first()
-                .map(|(file, warning)| format!(" ({}: {warning})", self.inputs[*file]))
-                .unwrap_or_default();
-            let paths: Vec<_> =
-                self.dump.paths.iter().map(|path| path.display().to_string()).collect();
-            return Err(Error::invalid(format!(
-                "found no rows of any dump in {}{why}",
-                paths.join(", ")
-            )));
-        }
-        chains.sort_by_key(|(_, source)| source.file());
-        chains
-            .into_iter()
-            .try_for_each(|(chain_id, source)| meta.join_chain(chain_id, describe(source)))?;
-        warnings.sort();
-        warnings.dedup();
-        summary.warnings.extend(
-            warnings.into_iter().map(|(file, warning)| format!("{}: {warning}", self.inputs[file])),
-        );
-
-        let base = base::admit(self.inputs, &bases, &mut meta, summary)?;
-        let vouched = self.dump.blocks.as_ref().map(|blocks| {
-            Ok::<_, Error>(narrow_block(*blocks.start())?..=narrow_block(*blocks.end())?)
-        });
-        let (extension, mut unproven) =
-            Coverage::new(covers, vouched.transpose()?)?.extension(&meta, base, summary)?;
-        if self.dump.blocks.is_none() {
-            let head = meta.span.map(|span| span.head).or(base);
-            unproven.extend(sampling::skipped(samples, head, &mut summary.warnings)?);
-        }
-        if meta.span.is_none() && extension.is_none() {
-            return Err(Error::invalid(
-                "the files hold no diffs, and the index no blocks to add hashes and timestamps to",
-            ));
-        }
-        Ok(Plan {
-            oldest: oldest.filter(|_| meta.span.is_none()),
-            meta,
-            extension,
-            only: self.selection(selections)?,
-            dialect: Box::new(DumpDialect { unproven, has_unnamed_cryo }),
-        })
-    }
-
-    /// An export of some addresses gives its list to an empty index, and must hold all of any other's.
-    fn selection(&self, mut exported: Vec<(usize, Selection)>) -> Result<Option<Selection>> {
-        exported.sort_by_key(|(file, _)| *file);
-        let offered = exported.first().filter(|_| self.stage.meta.span.is_none());
-        let only = self.stage.only.clone().or(offered.map(|(_, list)| list.clone()));
-        for (file, list) in &exported {
-            let lacking = only.as_ref().map_or(Some("every other address".into()), |only| {
-                only.addresses().iter().find(|it| !list.contains(it)).map(|it| format!("{it:#x}"))
-            });
-            if let Some(lacking) = lacking {
-                let cause = format!("it is an export of only some addresses, and lacks {lacking}");
-                return Err(Error::input(&self.inputs[*file], cause));
-            }
-        }
-        Ok(only)
     }
 }
 

@@ -5,11 +5,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Error, Result};
 
 type Blocks = RangeInclusive<u32>;
 
 /// The blocks that one file has rows for.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Sample {
     chunk: Blocks,
     /// The file has a row for every block that was asked for, as the `blocks` dataset does.

@@ -1,9 +1,12 @@
 //! Where every format sends its rows, and what it learns on the way.
 
+pub(super) mod stored;
+
 use std::ops::RangeInclusive;
 use std::path::Path;
 
 use alloy_primitives::Address;
+use serde::{Deserialize, Serialize};
 
 use super::coverage::{Cover, Extent};
 use super::hidden::PartWriter;
@@ -54,7 +57,7 @@ impl Position {
 }
 
 /// A base state that a file held.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Base {
     pub file: usize,
     pub block: u32,
@@ -63,11 +66,12 @@ pub(super) struct Base {
 }
 
 /// What the files said about themselves.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Findings {
     pub covers: Vec<Cover>,
     /// Files of just `[]`, named with a number: empty blocks, unless they are cryo's, renamed.
     pub empty_lists: Vec<Cover>,
+    #[serde(with = "stored::chains")]
     pub chains: Vec<(u64, Source)>,
     pub bases: Vec<Base>,
     pub oldest: Option<u32>,
@@ -75,6 +79,7 @@ pub(super) struct Findings {
     /// New blocks whose balances a tracer showed.
     pub traced: Vec<RangeInclusive<u32>>,
     /// Exports that hold only some addresses, each with its file.
+    #[serde(with = "stored::selections")]
     pub selections: Vec<(usize, Selection)>,
     pub samples: Vec<Sample>,
     pub has_unnamed_cryo: bool,

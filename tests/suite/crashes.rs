@@ -1,5 +1,7 @@
 //! `kill -9`, Ctrl-C and a full disk. `BLOCKSEEK_KILLS` asks for more kills.
 
+mod going_on;
+
 use std::io::{BufRead, BufReader};
 use std::time::{Duration, Instant};
 

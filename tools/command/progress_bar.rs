@@ -1,10 +1,12 @@
-//! A bar for long work, on a terminal.
+//! A bar for long work, on a terminal, and the notes that the work leaves on its way.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use blockseek::{Phase, Progress};
 use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::output::note;
 
 fn template(phase: Phase, total: u64) -> String {
     let (title, unit) = match phase {
@@ -24,18 +26,18 @@ fn template(phase: Phase, total: u64) -> String {
     )
 }
 
-/// Draws on stderr while `work` runs, if that is a terminal.
+/// Writes notes to stderr while `work` runs, and draws there if that is a terminal.
 pub fn with_progress_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
-    let bar = ProgressBar::no_length();
-    if bar.is_hidden() {
-        return work();
-    }
+    let bar = &ProgressBar::no_length();
+    let tell = || progress.take_notes().into_iter().for_each(|text| bar.suspend(|| note(text)));
     let (running, stopped) = mpsc::channel::<()>();
-    std::thread::scope(|scope| {
-        scope.spawn(move || {
+    let outcome = std::thread::scope(|scope| {
+        // The work can do without this thread.
+        let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
             let mut shown = None;
             while stopped.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout)
             {
+                tell();
                 let (phase, total) = (progress.phase(), progress.total());
                 if shown.replace((phase, total)) != Some((phase, total)) {
                     let style = ProgressStyle::with_template(&template(phase, total));
@@ -50,5 +52,7 @@ pub fn with_progress_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T 
         let outcome = work();
         drop(running);
         outcome
-    })
+    });
+    tell();
+    outcome
 }

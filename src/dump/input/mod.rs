@@ -11,9 +11,9 @@ use std::path::{Path, PathBuf};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::{Reading, name};
+use super::{Fault, Reading, name};
 use crate::error::IoContext;
-use crate::{Progress, Result};
+use crate::{Error, Progress, Result};
 
 pub(super) type Stream<'a> = Box<dyn Read + 'a>;
 
@@ -56,6 +56,17 @@ fn sample(mut stream: Stream<'_>, len: usize) -> io::Result<(Vec<u8>, Stream<'_>
     let mut start = Vec::new();
     stream.by_ref().take(len as u64).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(stream))))
+}
+
+/// A full disk is no fault of the input's.
+fn blame(cause: io::Error) -> Fault {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    match cause.kind() {
+        StorageFull | QuotaExceeded | FileTooLarge => {
+            Error::Io { context: "unpacking a Parquet file".into(), cause }.into()
+        }
+        _ => cause.into(),
+    }
 }
 
 impl Input {
@@ -116,8 +127,8 @@ impl Input {
         let mark: &[u8] = match start[..] {
             [b'P', b'A', b'R', b'1'] => {
                 // Parquet is read from its end, so it has to be in a file.
-                let mut file = tempfile::tempfile_in(spill_dir)?;
-                io::copy(&mut stream, &mut file)?;
+                let mut file = tempfile::tempfile_in(spill_dir).map_err(blame)?;
+                io::copy(&mut stream, &mut file).map_err(blame)?;
                 file.rewind()?;
                 return Ok(Content::Parquet(file));
             }
@@ -132,7 +143,7 @@ impl Input {
         let (start, stream) = sample(Box::new(text), SAMPLE_SIZE)?;
         Ok(match start.trim_ascii_start() {
             [] if start.len() < SAMPLE_SIZE => {
-                return Err(super::Fault::Unrecognised("the file is empty".into()));
+                return Err(Fault::Unrecognised("the file is empty".into()));
             }
             // A title may begin with a bracket, but JSON does not go on with a word.
             [b'[', rest @ ..] if rest.first().is_some_and(u8::is_ascii_alphanumeric) => {
