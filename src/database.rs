@@ -7,8 +7,8 @@ use std::sync::Arc;
 use crate::error::IoContext;
 use crate::kv::{Access, DATA_FILE, SharedEnv, WriterLock};
 use crate::schema::LAYOUT;
-use crate::write::Writer;
-use crate::{Block, Error, Result, Snapshot, search};
+use crate::write::{Unfinished, Writer};
+use crate::{Block, Error, Result, Snapshot, bulk, search};
 
 /// Entries that one transaction of a deep unwind or a prune erases.
 const STEP_ENTRIES: usize = 50_000;
@@ -120,6 +120,8 @@ impl Database {
     /// call it again. A block that is not kept is refused before anything changes.
     pub fn unwind(&self, block: u64) -> Result<()> {
         let _lock = self.lock()?;
+        // A mistyped block must not cost a stopped load its work.
+        self.snapshot()?.meta.span()?.check(block)?;
         while !self.write_locked(|writer| writer.unwind(block, STEP_ENTRIES))? {}
         Ok(())
     }
@@ -190,12 +192,35 @@ impl Database {
         &self,
         mut change: impl FnMut(&mut Writer<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.env.with_room(|| {
+        bulk::clear_abandoned(self.path());
+        loop {
+            let done = self.env.with_room(|| {
+                let mut writer = Writer::begin(&self.env)?;
+                if Unfinished::load(&writer.txn)?.is_some() {
+                    return Ok(None);
+                }
+                let outcome = change(&mut writer)?;
+                self.commit(writer, INDEX_MEMORY).map(|()| Some(outcome))
+            })?;
+            match done {
+                Some(outcome) => return Ok(outcome),
+                None => self.take_back(|_| true)?,
+            }
+        }
+    }
+
+    /// Clears away a load or an upgrade that was stopped, if it `is_abandoned`.
+    pub(crate) fn take_back(&self, is_abandoned: impl Fn(&Unfinished) -> bool) -> Result<()> {
+        let step = || {
             let mut writer = Writer::begin(&self.env)?;
-            let outcome = change(&mut writer)?;
-            self.commit(writer, INDEX_MEMORY)?;
-            Ok(outcome)
-        })
+            let Some(work) = Unfinished::load(&writer.txn)?.filter(&is_abandoned) else {
+                return Ok(false);
+            };
+            writer.take_back(work, STEP_ENTRIES)?;
+            self.commit(writer, INDEX_MEMORY).map(|()| true)
+        };
+        while self.env.with_room(step)? {}
+        Ok(())
     }
 
     /// Brings the secondary indexes up to date, and commits.

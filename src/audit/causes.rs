@@ -2,7 +2,7 @@
 
 use alloy_primitives::B256;
 
-use crate::schema::meta;
+use crate::schema::meta::Format;
 use crate::trie::EMPTY_ROOT;
 use crate::{Result, Snapshot};
 
@@ -63,9 +63,9 @@ pub(super) fn of_mismatch(
             ({empty_accounts}) nor with none; since EIP-161 a touch removes one, which no dump shows"
         ));
     }
-    if meta::version(&snapshot.txn)? == Some(1) {
+    if snapshot.meta.format == Format::One || snapshot.meta.is_upgraded {
         causes.push(
-            "the index is of format 1, which did not keep a base state's empty accounts, though \
+            "the index began in format 1, which did not keep a base state's empty accounts, though \
             roots count them; if it had any, ingest into a new index"
                 .into(),
         );

@@ -10,10 +10,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use alloy_primitives::{Address, B256, keccak256};
 use rayon::prelude::*;
 
-use crate::kv::{self, Pair};
-use crate::read::Scope;
-use crate::schema::slot::{self, SlotRecord};
-use crate::schema::{ACCOUNT, HISTORY, STORAGE, entry};
+use crate::read::{Scope, SlotWalk};
+use crate::schema::{ACCOUNT, HISTORY, entry};
 use crate::sort::{SortWriter, Sorted, Sorter};
 use crate::trie::{self, AccountLeaf, REPORT_EVERY, Trie};
 use crate::types::Cause;
@@ -47,7 +45,7 @@ impl Leaves {
             }
         }
         let txn = &snapshot.txn;
-        progress.begin(Phase::Hashing, txn.entries(ACCOUNT)? + txn.entries(STORAGE)?);
+        progress.begin(Phase::Hashing, txn.entries(ACCOUNT)? + snapshot.cursor().slot_count()?);
         let spill_dir = spill_dir(&txn.env.dir);
         let (sorter, threads) = (Sorter::new(&spill_dir, memory / 2), rayon::current_num_threads());
         let walk = Walk {
@@ -103,10 +101,9 @@ struct Walk<'s> {
     unknown: OnceLock<Address>,
 }
 
-/// One thread's way through the `storage` table.
+/// One thread's way through the slots.
 struct SlotStream<'s, 'd> {
-    cursor: kv::Cursor<'s>,
-    current: Option<Pair<'s>>,
+    walk: SlotWalk<'s>,
     trie: Trie<'d>,
     /// Records read, and of those the slots that are not zero.
     records: u64,
@@ -136,11 +133,11 @@ impl Walk<'_> {
     }
 
     fn take_parts(&self, mut leaves: SortWriter<'_>, trie: Trie<'_>) -> Result<()> {
-        let cursor = self.snapshot.txn.cursor(STORAGE)?;
-        let mut slots = SlotStream { cursor, current: None, trie, records: 0, live: 0 };
+        let walk = self.snapshot.cursor().slot_walk()?;
+        let mut slots = SlotStream { walk, trie, records: 0, live: 0 };
         while let Ok(part) = u8::try_from(self.next_part.fetch_add(1, Relaxed)) {
             self.progress.check()?;
-            slots.current = slots.cursor.at_or_after(&[part])?;
+            slots.walk.seek(&[part])?;
             let cursor = self.snapshot.cursor();
             for scanned in cursor.scan_before(self.block + 1, Scope::Accounts, part..=part)? {
                 let (address, account, _) = scanned?;
@@ -172,17 +169,15 @@ impl Walk<'_> {
         else {
             return Ok(None);
         };
-        let is_own = |(key, _): &Pair<'_>| key.starts_with(address.as_slice());
-        if slots.current.is_some_and(|(key, _)| key < address.as_slice()) {
-            slots.current = slots.cursor.at_or_after(address.as_slice())?;
+        if slots.walk.current.is_some_and(|(owner, ..)| owner < address) {
+            slots.walk.seek(address.as_slice())?;
         }
         if self.is_head {
-            while let Some((key, record)) = slots.current.filter(is_own) {
-                let value = SlotRecord::decode(record)?.value;
-                slots.add(&slot::split_key(key)?.1, &value, self.progress)?;
-                slots.current = slots.cursor.next()?;
+            while let Some((slot, value)) = slots.walk.of(address) {
+                slots.add(&slot, &value, self.progress)?;
+                slots.walk.advance()?;
             }
-        } else if self.has_gaps || slots.current.as_ref().is_some_and(is_own) {
+        } else if self.has_gaps || slots.walk.of(address).is_some() {
             for slot in self.snapshot.slots_before(address, self.block + 1)? {
                 let (slot, found) = slot?;
                 let Some(value) = found.value else { return Ok(None) };

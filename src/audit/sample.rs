@@ -4,51 +4,55 @@ use std::collections::BinaryHeap;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::kv::{Pair, Table};
+use crate::kv::Pair;
 use crate::read::until_error;
 use crate::schema::wire::Take;
-use crate::schema::{ACCOUNT, HISTORY, STORAGE, slot};
+use crate::schema::{ACCOUNT, HISTORY, slot};
 use crate::{Progress, Result, Snapshot, Subject};
 
-/// A sample is held in memory, at 24 bytes a key.
+/// A sample is held in memory, at 64 bytes a key.
 pub(super) const LARGEST_SAMPLE: usize = 1 << 22;
+
+type Subjects<'s> = Box<dyn Iterator<Item = Result<Subject>> + 's>;
 
 fn key_of(pair: Option<Pair<'_>>) -> Option<&[u8]> {
     pair.map(|(key, _)| key)
 }
 
-/// The keys that any of `tables` has, in order, each once.
-fn keys<'s>(
-    snapshot: &'s Snapshot,
-    tables: &[Table],
-) -> Result<impl Iterator<Item = Result<&'s [u8]>> + use<'s>> {
+/// An account that is gone has no record, but it has a history, and may be gone wrongly.
+fn accounts(snapshot: &Snapshot) -> Result<Subjects<'_>> {
     let mut walks = Vec::new();
-    for table in tables {
-        let mut cursor = snapshot.txn.cursor(*table)?;
+    for table in [ACCOUNT, HISTORY] {
+        let mut cursor = snapshot.txn.cursor(table)?;
         walks.push((key_of(cursor.next()?), cursor));
     }
-    Ok(until_error(move || {
+    Ok(Box::new(until_error(move || {
         let least = walks.iter().filter_map(|(key, _)| *key).min();
         for (key, cursor) in walks.iter_mut().filter(|(key, _)| least.is_some() && *key == least) {
             *key = key_of(cursor.next_key()?);
         }
-        Ok(least)
-    }))
+        least.map(|key| Take(key).address().map(Subject::from)).transpose()
+    })))
 }
 
-/// An account that is gone has no record, but it has a history, and may be gone wrongly.
-const ACCOUNTS: &[Table] = &[ACCOUNT, HISTORY];
-const SLOTS: &[Table] = &[STORAGE];
+fn slots(snapshot: &Snapshot) -> Result<Subjects<'_>> {
+    let mut walk = snapshot.cursor().slot_walk()?;
+    walk.seek(&[])?;
+    Ok(Box::new(until_error(move || {
+        let Some((address, slot, _)) = walk.current else { return Ok(None) };
+        walk.advance().map(|()| Some((address, slot).into()))
+    })))
+}
 
-fn subject(key: &[u8]) -> Result<Subject> {
-    match key.len() {
-        20 => Take(key).address().map(Subject::from),
-        _ => slot::split_key(key).map(Subject::from),
+fn rank(subject: Subject, seed: u64) -> u64 {
+    match subject.slot {
+        Some(slot) => xxh3_64_with_seed(&slot::key(subject.address, slot), seed),
+        None => xxh3_64_with_seed(subject.address.as_slice(), seed),
     }
 }
 
 pub(super) struct Sample<'s> {
-    pub subjects: Box<dyn Iterator<Item = Result<Subject>> + 's>,
+    pub subjects: Subjects<'s>,
     /// Near enough for a progress bar.
     pub len: u64,
     pub is_complete: bool,
@@ -56,10 +60,9 @@ pub(super) struct Sample<'s> {
 
 impl<'s> Sample<'s> {
     pub fn all(snapshot: &'s Snapshot) -> Result<Self> {
-        let keys = keys(snapshot, ACCOUNTS)?.chain(keys(snapshot, SLOTS)?);
         Ok(Self {
-            subjects: Box::new(keys.map(|key| subject(key?))),
-            len: snapshot.txn.entries(ACCOUNT)? + snapshot.txn.entries(STORAGE)?,
+            subjects: Box::new(accounts(snapshot)?.chain(slots(snapshot)?)),
+            len: snapshot.txn.entries(ACCOUNT)? + snapshot.cursor().slot_count()?,
             is_complete: true,
         })
     }
@@ -72,11 +75,11 @@ impl<'s> Sample<'s> {
         progress: &Progress,
     ) -> Result<Self> {
         let (mut drawn, mut is_complete) = (Vec::new(), true);
-        for tables in [ACCOUNTS, SLOTS] {
+        for subjects in [accounts(snapshot)?, slots(snapshot)?] {
             let mut lowest = BinaryHeap::new();
-            for key in keys(snapshot, tables)? {
+            for subject in subjects {
                 progress.check()?;
-                let ranked = key.map(|key| (xxh3_64_with_seed(key, seed), key))?;
+                let ranked = subject.map(|subject| (rank(subject, seed), subject))?;
                 if lowest.len() < size {
                     lowest.push(ranked);
                     continue;
@@ -87,10 +90,10 @@ impl<'s> Sample<'s> {
                 }
             }
             let start = drawn.len();
-            drawn.extend(lowest.into_iter().map(|(_, key)| key));
+            drawn.extend(lowest.into_iter().map(|(_, subject)| subject));
             drawn[start..].sort_unstable();
         }
         let len = drawn.len() as u64;
-        Ok(Self { subjects: Box::new(drawn.into_iter().map(subject)), len, is_complete })
+        Ok(Self { subjects: Box::new(drawn.into_iter().map(Ok)), len, is_complete })
     }
 }

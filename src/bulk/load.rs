@@ -1,30 +1,28 @@
 //! From sorted rows to committed tables.
 //!
-//! An index that has blocks is extended in one transaction. An empty one is filled in several,
-//! because LMDB slows as a transaction grows; readers ignore them until the last sets the head.
+//! A large load commits in steps, which readers pass over until the last sets the head. So it can
+//! go on after a stop, and each step reuses the pages that those before it replaced.
 
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
-use std::time::Duration;
+mod pipe;
 
+use self::pipe::{Handoff, Outbox};
 use super::stage::Staged;
 use super::{Phase, Stage, Summary, headers};
-use crate::kv::WriteTxn;
-use crate::schema::meta::Meta;
+use crate::schema::PENDING;
+use crate::schema::meta::{Format, Meta};
+use crate::schema::pack::PACK_SIZE;
 use crate::schema::selection::Selection;
-use crate::sort::{Sorted, Sorter};
+use crate::sort::Sorter;
+use crate::write::by_block::ChangesetRecorder;
+use crate::write::by_key::{RunRecorder, file_lists};
 use crate::write::dialect::Dialect;
-use crate::write::effects::{Effects, Packer};
-use crate::write::fold::{Drain, Fold, Tally};
-use crate::write::row::{Describe, Rows};
-use crate::write::{Extension, Writer};
-use crate::{Database, Error, LoadOptions, Result};
+use crate::write::fold::{Fold, Pace, Rules, Tally};
+use crate::write::row::{Describe, RowFilter, Rows};
+use crate::write::{Extension, Unfinished, Writer};
+use crate::{Cursor, Error, LoadOptions, Result};
 
-/// The most that one thread hands to the other at a time.
-const LARGEST_HANDOFF: usize = 1 << 20;
-const HANDOFFS_IN_FLIGHT: usize = 32;
-/// The most effects in one transaction of a first load.
-const LARGEST_COMMIT: usize = 1 << 30;
+/// The pages that the last few steps replaced stay free in the file, so steps are many.
+const STEPS: u64 = 64;
 
 /// What the staged rows are to become.
 pub(crate) struct Plan {
@@ -38,38 +36,27 @@ pub(crate) struct Plan {
 }
 
 struct Load<'a> {
-    db: &'a Database,
-    options: &'a LoadOptions,
-    memory: usize,
+    staged: &'a Staged<'a>,
     plan: &'a Plan,
-    rows: &'a Sorted,
-    row_count: u64,
-    codes: &'a Sorted,
-    headers: &'a Sorted,
     describe: Describe<'a>,
+    job: u64,
 }
 
 impl Stage<'_> {
-    pub fn load(
-        self,
-        plan: &Plan,
-        describe: Describe<'_>,
-        mut summary: Summary,
-    ) -> Result<Summary> {
+    pub fn load(self, plan: &Plan, describe: Describe<'_>, summary: Summary) -> Result<Summary> {
         if plan.extension.is_none() && self.headers.records() == 0 {
             return Ok(summary);
         }
         let staged = self.finish()?;
-        summary.spilled_bytes = staged.spilled_bytes;
-        let Staged { db, options, memory, row_count, ref rows, ref codes, ref headers, .. } =
-            staged;
-        let load = Load { db, options, memory, plan, row_count, rows, codes, headers, describe };
-        let tally = load.while_flushing(|| db.env.with_room(|| load.attempt()));
-        if tally.is_err() && plan.meta.span.is_none() {
-            // Frees the pages for whatever comes next; if this fails too, that write will.
-            let _ = db.write_locked(|writer| writer.clear_if_empty());
+        let Staged { db, spilled_bytes, job, .. } = staged;
+        let tally = Load { staged: &staged, plan, describe, job: job.unwrap_or(0) }.run();
+        let is_stopped =
+            matches!(tally, Err(Error::Interrupted | Error::Io { .. } | Error::Lmdb(_)));
+        if tally.is_err() && !is_stopped {
+            // If this fails too, the next write will do it.
+            let _ = db.take_back(|_| true);
         }
-        staged.end(matches!(tally, Err(Error::Interrupted | Error::Io { .. } | Error::Lmdb(_))));
+        staged.end(is_stopped);
         let Tally { changes, storage_changes, gaps, doubts, gap_fields, earliest_gap, .. } = tally?;
         if let Some(oldest) = plan.oldest {
             db.prune(oldest.into())?;
@@ -84,134 +71,180 @@ impl Stage<'_> {
             doubts,
             gap_fields,
             first_gap: earliest_gap,
+            spilled_bytes,
             ..summary
         })
     }
 }
 
 impl<'a> Load<'a> {
-    /// Sends pages to the disk as they are written, so that the commits have little to wait for.
-    fn while_flushing<T>(&self, work: impl FnOnce() -> T) -> T {
-        let (running, stopped) = mpsc::channel::<()>();
-        let data = &self.db.env.data;
-        thread::scope(|scope| {
-            // Neither a missing thread nor a failed sync matters: each commit syncs for itself.
-            let _ = thread::Builder::new().spawn_scoped(scope, move || {
-                while stopped.recv_timeout(Duration::from_millis(50))
-                    == Err(RecvTimeoutError::Timeout)
-                {
-                    let _ = data.sync_data();
-                }
-            });
-            let outcome = work();
-            drop(running);
-            outcome
-        })
+    fn run(&self) -> Result<Tally> {
+        let Staged { db, options, job, .. } = *self.staged;
+        db.take_back(|work| job.is_none() || work.job != job)?;
+        if self.plan.meta.span.is_none() {
+            super::upgrade::run(db, options)?;
+        }
+        db.env.with_room(|| self.attempt())
     }
 
     fn attempt(&self) -> Result<Tally> {
-        let mut writer = Writer::begin(&self.db.env)?;
-        writer.clear_if_empty()?;
-        writer.meta = self.plan.meta;
-        let mut tally = Tally::default();
-        if let Some(extension) = &self.plan.extension {
-            (writer, tally) = self.add_blocks(writer, extension)?;
+        let Staged { db, options, memory, .. } = *self.staged;
+        let mut writer = Writer::begin(&db.env)?;
+        let resumed = Unfinished::load(&writer.txn)?;
+        if resumed.is_none() {
+            writer.clear_if_empty()?;
+        } else {
+            writer.touched.add_all();
         }
-        headers::write(&mut writer, self.headers, self.options, self.describe)?;
-        if let Some(only) = self.plan.only.as_ref().filter(|_| self.plan.meta.span.is_none()) {
+        let visible = writer.frozen_meta()?;
+        let before = Meta { format: visible.format, frozen: None, ..self.plan.meta };
+        let mut work = resumed.unwrap_or(Unfinished::new(self.job, before));
+        writer.meta = Meta { totals: work.ahead.totals, ..before };
+        if let Some(extension) = &self.plan.extension {
+            let (rules, filter) = extension.plan(&mut writer.meta)?;
+            let filter = RowFilter { only: self.plan.only.clone(), ..filter };
+            let from = work.clone();
+            let fold =
+                |step, outbox: &mut Outbox| self.fold(&from, &before, &rules, filter, step, outbox);
+            options.progress.begin(Phase::Indexing, self.staged.row_count);
+            writer = match before.format {
+                Format::One => self.add_by_block(writer, &mut work, fold)?,
+                Format::Two => self.add_by_key(writer, &mut work, &visible, fold)?,
+            };
+            writer.fill_code(&self.staged.codes)?;
+        }
+        writer.end_steps()?;
+        headers::write(&mut writer, &self.staged.headers, options, self.describe)?;
+        if let Some(only) = self.plan.only.as_ref().filter(|_| before.span.is_none()) {
             only.store(&mut writer.txn, &mut writer.meta)?;
         }
         if let Some(oldest) = self.plan.oldest {
             writer.prune(oldest.into(), 0)?;
         }
-        self.options.progress.check()?;
-        self.db.commit(writer, self.memory / 4)?;
-        Ok(tally)
+        options.progress.check()?;
+        db.commit(writer, memory / 4)?;
+        Ok(work.tally)
     }
 
-    fn add_blocks(
+    /// Folds the rows that `from` has left, about `step` of them at a time.
+    fn fold(
         &self,
-        mut writer: Writer<'a>,
-        extension: &Extension,
-    ) -> Result<(Writer<'a>, Tally)> {
-        let progress = &*self.options.progress;
-        let (rules, mut filter) = extension.plan(&mut writer.meta)?;
-        filter.only.clone_from(&self.plan.only);
-
-        progress.begin(Phase::Indexing, self.row_count);
-        let before = self.db.snapshot()?;
-        let changes = Sorter::new(self.db.path(), self.memory * 3 / 8);
-        let mut change_writer = changes.writer(1);
-        let fold = |drain: Drain<'_>, drain_at| {
-            let rows = Rows::new(self.rows.merge()?, filter, self.describe)?;
-            Fold::run(rows, before.cursor(), &rules, &*self.plan.dialect, drain_at, drain)
-        };
-        let (mut writer, tally) =
-            self.pipe(writer, fold, |writer, effects| writer.perform(effects, &mut change_writer))?;
-        if let Some(gap) = tally.earliest_gap.filter(|_| self.options.strict) {
-            return Err(Error::Gap { gap: Box::new(gap) });
+        from: &Unfinished,
+        before: &Meta,
+        rules: &Rules,
+        filter: RowFilter,
+        step: u64,
+        outbox: &mut Outbox,
+    ) -> Result<()> {
+        let Some(first) = from.next else { return Ok(()) };
+        let merge = self.staged.rows.merge_from(if first.is_zero() { &[] } else { &first.0.0 })?;
+        let mut rows = Rows::new(merge, filter, self.describe)?;
+        loop {
+            // Addresses still to come are as they were. One snapshot for all would keep every
+            // replaced page from being reused.
+            let snapshot = self.staged.db.snapshot()?;
+            let pace = Pace { stop_at: rows.consumed.saturating_add(step), drain_at: outbox.size };
+            let mut drain = |effects: &mut _, done| {
+                outbox.send_effects(effects)?;
+                self.staged.options.progress.reach(from.rows + done)
+            };
+            let old = Cursor::new(&snapshot.txn, before);
+            let tally = Fold::run(&mut rows, old, rules, &*self.plan.dialect, pace, &mut drain)?;
+            drop(snapshot);
+            let next = rows.peek().map(|row| row.at.address);
+            outbox.send(Handoff::Step {
+                tally: Box::new(tally),
+                next,
+                rows: from.rows + rows.consumed,
+            })?;
+            if next.is_none() {
+                return Ok(());
+            }
         }
-        writer.meta.totals = tally.totals;
-        writer.fill_code(self.codes)?;
-        change_writer.flush()?;
-        drop(change_writer);
-
-        progress.begin(Phase::Recording, changes.records());
-        let changes = changes.finish()?;
-        let pack = |drain: Drain<'_>, drain_at| {
-            let (mut packer, mut chunks) = (Packer::new(changes.merge()?), Effects::default());
-            while packer.pack_chunk(&mut chunks)? {
-                if chunks.0.len() >= drain_at {
-                    drain(&mut chunks, packer.packed)?;
-                }
-            }
-            drain(&mut chunks, packer.packed)
-        };
-        let (writer, ()) = self.pipe(writer, pack, Writer::write_chunks)?;
-        Ok((writer, tally))
     }
 
-    /// Runs `produce` on a thread of its own, while this one writes what it yields.
-    fn pipe<T: Send>(
+    fn add_by_key(
         &self,
-        mut writer: Writer<'a>,
-        produce: impl FnOnce(Drain<'_>, usize) -> Result<T> + Send,
-        mut write: impl FnMut(&mut Writer<'a>, &Effects) -> Result<()>,
-    ) -> Result<(Writer<'a>, T)> {
-        let progress = &*self.options.progress;
-        let handoff = (self.memory / 16 / HANDOFFS_IN_FLIGHT).min(LARGEST_HANDOFF);
-        let commit_at = if self.plan.meta.span.is_none() {
-            (self.memory * 8).min(LARGEST_COMMIT)
-        } else {
-            usize::MAX
-        };
-        let (full, to_write) = mpsc::sync_channel::<Effects>(HANDOFFS_IN_FLIGHT);
-        let (written, empty) = mpsc::channel::<Effects>();
-        thread::scope(|scope| {
-            let producer = thread::Builder::new().spawn_scoped(scope, move || {
-                let mut drain = |effects: &mut Effects, done| {
-                    let effects = std::mem::replace(effects, empty.try_recv().unwrap_or_default());
-                    // The writer hangs up only on an error of its own, which is the one reported.
-                    full.send(effects).map_err(|_| Error::Interrupted)?;
-                    progress.reach(done)
-                };
-                produce(&mut drain, handoff)
-            });
-            let producer = crate::error::IoContext::context(producer, "starting a thread")?;
-            let mut uncommitted = 0;
-            for mut effects in to_write {
-                write(&mut writer, &effects)?;
-                uncommitted += effects.0.len();
-                if uncommitted >= commit_at {
-                    writer.txn.commit()?;
-                    (writer.txn, uncommitted) = (WriteTxn::begin(&self.db.env)?, 0);
+        writer: Writer<'a>,
+        work: &mut Unfinished,
+        visible: &Meta,
+        fold: impl FnOnce(u64, &mut Outbox) -> Result<()> + Send,
+    ) -> Result<Writer<'a>> {
+        let Staged { options, memory, row_count, ref rows, .. } = *self.staged;
+        // Too small a step is not worth a sync, and a large one holds its pages in memory.
+        let step = (row_count / STEPS).clamp(memory as u64 >> 15, memory as u64 >> 7).max(1);
+        let mut recorder = RunRecorder::new(memory / 8);
+        let write = |mut writer: Writer<'a>, handoff: &Handoff| {
+            match handoff {
+                Handoff::Effects(effects) => writer.perform(effects, &mut recorder)?,
+                Handoff::Step { tally, next, rows: done } => {
+                    writer.meta.totals.add(&tally.totals);
+                    work.tally.add(tally);
+                    (work.next, work.rows) = (*next, *done);
+                    let Some(next) = next else {
+                        return recorder.finish(&mut writer).map(|()| writer);
+                    };
+                    recorder.pause(&mut writer)?;
+                    writer = writer.commit_step(work, visible)?;
+                    rows.release_before(next.as_slice());
                 }
-                effects.0.clear();
-                let _ = written.send(effects);
             }
-            let produced =
-                producer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-            Ok((writer, produced))
-        })
+            Ok(writer)
+        };
+        let writer = pipe::run(memory, |outbox| fold(step, outbox), writer, write)?;
+        self.refuse_gaps(&work.tally)?;
+        file_in_steps(writer, options, |writer| writer.commit_step(work, visible))
     }
+
+    fn add_by_block(
+        &self,
+        writer: Writer<'a>,
+        work: &mut Unfinished,
+        fold: impl FnOnce(u64, &mut Outbox) -> Result<()> + Send,
+    ) -> Result<Writer<'a>> {
+        let Staged { db, options, memory, .. } = *self.staged;
+        let changes = Sorter::new(db.path(), memory * 3 / 8);
+        let mut recorder = ChangesetRecorder(changes.writer(1));
+        let write = |mut writer: Writer<'a>, handoff: &Handoff| {
+            match handoff {
+                Handoff::Effects(effects) => writer.perform(effects, &mut recorder)?,
+                Handoff::Step { tally, .. } => {
+                    writer.meta.totals.add(&tally.totals);
+                    work.tally.add(tally);
+                }
+            }
+            Ok(writer)
+        };
+        let mut writer = pipe::run(memory, |outbox| fold(u64::MAX, outbox), writer, write)?;
+        self.refuse_gaps(&work.tally)?;
+        recorder.finish()?;
+        options.progress.begin(Phase::Recording, changes.records());
+        writer.write_changesets(&changes.finish()?, |done| options.progress.reach(done))?;
+        Ok(writer)
+    }
+
+    fn refuse_gaps(&self, tally: &Tally) -> Result<()> {
+        let gap = tally.earliest_gap.filter(|_| self.staged.options.strict);
+        gap.map_or(Ok(()), |gap| Err(Error::Gap { gap: Box::new(gap) }))
+    }
+}
+
+/// Merges the blocks' lists that steps have set aside, with a `commit` before each part.
+pub(super) fn file_in_steps<'e>(
+    mut writer: Writer<'e>,
+    options: &LoadOptions,
+    mut commit: impl FnMut(Writer<'e>) -> Result<Writer<'e>>,
+) -> Result<Writer<'e>> {
+    let pages = writer.txn.entries(PENDING)?;
+    let part = (pages as usize * PACK_SIZE / 16).clamp(options.memory >> 10, options.memory / 4);
+    // A list takes about four bytes for each change.
+    let changes = |pages: u64| pages * PACK_SIZE as u64 / 4;
+    options.progress.begin(Phase::Recording, changes(pages));
+    let mut is_done = pages == 0;
+    while !is_done {
+        writer = commit(writer)?;
+        options.progress.reach(changes(pages - writer.txn.entries(PENDING)?))?;
+        is_done = file_lists(&mut writer.txn, part)?;
+    }
+    Ok(writer)
 }

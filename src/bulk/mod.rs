@@ -5,12 +5,13 @@ mod headers;
 mod load;
 mod progress;
 mod stage;
+mod upgrade;
 
 use std::sync::Arc;
 
 pub(crate) use load::Plan;
 pub use progress::{Phase, Progress};
-pub(crate) use stage::{Stage, StageWriter};
+pub(crate) use stage::{Stage, StageWriter, clear_abandoned};
 
 use crate::{Address, ChainSpec, Fields, Gap};
 

@@ -22,6 +22,7 @@ use std::ffi::{CStr, c_int};
 
 use heed::{DatabaseFlags, MdbError};
 use lmdb_master_sys as ffi;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub(crate) use cursor::{Cursor, Pair};
 pub(crate) use env::Env;
@@ -52,11 +53,17 @@ pub(crate) struct Table {
     pub id: usize,
     pub name: &'static CStr,
     pub flags: DatabaseFlags,
+    /// Writes to it count in [`WriteTxn::sum_change`]. It has no duplicates.
+    pub is_summed: bool,
 }
 
 impl Table {
     pub fn label(&self) -> &'static str {
         self.name.to_str().unwrap_or_default()
+    }
+
+    pub fn hash(&self, key: &[u8], value: &[u8]) -> u64 {
+        xxh3_64_with_seed(value, xxh3_64_with_seed(key, self.id as u64))
     }
 }
 

@@ -70,6 +70,15 @@ impl Txn {
         Ok(self.stat(self.dbis[table.id])?.ms_entries as u64)
     }
 
+    /// The wrapping sum of the [hashes](Table::hash) of a table's records.
+    pub fn sum(&self, table: Table) -> Result<u64> {
+        let (mut records, mut sum) = (self.cursor(table)?, 0u64);
+        while let Some((key, value)) = records.next()? {
+            sum = sum.wrapping_add(table.hash(key, value));
+        }
+        Ok(sum)
+    }
+
     pub fn id(&self) -> u64 {
         // SAFETY: the transaction is live.
         unsafe { ffi::mdb_txn_id(self.raw()) as u64 }

@@ -37,6 +37,8 @@ pub(crate) struct WriteTxn<'e> {
     cursors: [*mut ffi::MDB_cursor; MAX_TABLES],
     /// It outlasts the commit, which takes pages too.
     stand_in: Option<StandIn<'e>>,
+    /// What the writes so far add to the [`sum`](Txn::sum)s of the tables that are summed.
+    pub sum_change: u64,
 }
 
 impl<'e> WriteTxn<'e> {
@@ -46,7 +48,8 @@ impl<'e> WriteTxn<'e> {
         }
         env.clear_dead_readers()?;
         let cursors = [ptr::null_mut(); MAX_TABLES];
-        let mut write = Self { txn: Txn::begin(env, 0)?, env, cursors, stand_in: None };
+        let mut write =
+            Self { txn: Txn::begin(env, 0)?, env, cursors, stand_in: None, sum_change: 0 };
         write.stand_in = env.stand_in_for_guests()?;
         Ok(write)
     }
@@ -54,6 +57,18 @@ impl<'e> WriteTxn<'e> {
     /// Makes everything durable.
     pub fn commit(mut self) -> Result<()> {
         self.txn.end(self.env, true)
+    }
+
+    pub fn commit_and_begin(self) -> Result<Self> {
+        let env = self.env;
+        self.commit().and_then(|()| Self::begin(env))
+    }
+
+    fn sum_replacement(&mut self, table: Table, key: &[u8], new: Option<&[u8]>) -> Result<()> {
+        let [old, new] =
+            [self.get(table, key)?, new].map(|it| it.map_or(0, |it| table.hash(key, it)));
+        self.sum_change = self.sum_change.wrapping_add(new).wrapping_sub(old);
+        Ok(())
     }
 
     #[inline]
@@ -78,6 +93,9 @@ impl<'e> WriteTxn<'e> {
 
     #[inline]
     pub fn put_at(&mut self, order: Order, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
+        if table.is_summed {
+            self.sum_replacement(table, key, Some(value))?;
+        }
         self.put_values(table, key, &mut [val(value), val(&[])], order.flags().bits())
     }
 
@@ -115,6 +133,9 @@ impl<'e> WriteTxn<'e> {
 
     /// Deletes one duplicate of `key`, or with `None` the whole key. Says whether it was there.
     pub fn delete(&mut self, table: Table, key: &[u8], duplicate: Option<&[u8]>) -> Result<bool> {
+        if table.is_summed {
+            self.sum_replacement(table, key, None)?;
+        }
         self.close_cursor(table);
         let mut duplicate = duplicate.map(val);
         let duplicate = duplicate.as_mut().map_or(ptr::null_mut(), ptr::from_mut);
@@ -125,6 +146,9 @@ impl<'e> WriteTxn<'e> {
     }
 
     pub fn clear(&mut self, table: Table) -> Result<()> {
+        if table.is_summed {
+            self.sum_change = self.sum_change.wrapping_sub(self.sum(table)?);
+        }
         self.close_cursor(table);
         // SAFETY: the transaction is live and exclusively borrowed; 0 keeps the handle open.
         check(unsafe { ffi::mdb_drop(self.txn.raw(), self.txn.dbis[table.id], 0) })

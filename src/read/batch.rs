@@ -53,11 +53,11 @@ impl<'t> LastPage<'t> {
         let Some(found) = cursor.first_entry(HISTORY, address.as_slice(), block)? else {
             return Ok(None);
         };
-        *self = Self {
-            address,
-            entries: entry::many(cursor.table(HISTORY)?.page(found)?)?,
-            from: block,
-        };
+        let mut entries = entry::many(cursor.table(HISTORY)?.page(found)?)?;
+        if let Some(beyond) = cursor.horizon.checked_add(1) {
+            entries = &entries[..entry::count_before(entries, beyond.into())];
+        }
+        *self = Self { address, entries, from: block };
         Ok(Some(entry::decode(found)))
     }
 }

@@ -4,90 +4,82 @@ use std::ops::RangeInclusive;
 
 use alloy_primitives::Address;
 
-use super::Snapshot;
+use super::changesets::Groups;
 use super::scan::until_error;
-use crate::kv::{self, Table, Txn};
-use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
+use super::{Listed, Lists, Snapshot};
+use crate::schema::changeset::{AccountBefore, SlotBefore};
+use crate::schema::meta::Format;
 use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT_CHANGES, STORAGE_CHANGES};
 use crate::{AccountChange, Error, Result, SlotChange};
 
-/// The groups of a changeset table, by block and then by address.
-struct Groups<'t> {
-    cursor: kv::Cursor<'t>,
-    blocks: RangeInclusive<u32>,
-    /// The block of `chunk`, once one is read.
-    block: Option<u32>,
-    chunk: Chunk<'t>,
-    index: usize,
+enum Source<'t> {
+    Changesets(Groups<'t>),
+    Lists(Box<Lists<'t>>),
 }
 
-impl<'t> Groups<'t> {
-    fn new(txn: &'t Txn, table: Table, blocks: RangeInclusive<u32>) -> Result<Self> {
-        Ok(Self {
-            cursor: txn.cursor(table)?,
-            blocks,
-            block: None,
-            chunk: Chunk::default(),
-            index: 0,
+impl<'t> Source<'t> {
+    fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>, of_slots: bool) -> Result<Self> {
+        let table = if of_slots { STORAGE_CHANGES } else { ACCOUNT_CHANGES };
+        Ok(match snapshot.meta.format {
+            Format::One => Self::Changesets(Groups::new(&snapshot.txn, table, blocks)?),
+            Format::Two => Self::Lists(Box::new(Lists::new(&snapshot.txn, blocks, of_slots)?)),
         })
-    }
-
-    fn next(&mut self) -> Result<Option<(u32, Address, &'t [u8])>> {
-        loop {
-            let found = match self.block {
-                Some(block) if self.index < self.chunk.len() => {
-                    let (address, body) = self.chunk.group(self.index)?;
-                    self.index += 1;
-                    return Ok(Some((block, address, body)));
-                }
-                Some(_) => self.cursor.next()?,
-                None => self.cursor.at_or_after(&self.blocks.start().to_be_bytes())?,
-            };
-            let Some((key, chunk)) = found else { return Ok(None) };
-            let block = Take(key).u32()?;
-            if block > *self.blocks.end() {
-                return Ok(None);
-            }
-            (self.block, self.chunk, self.index) = (Some(block), Chunk::parse(chunk)?, 0);
-        }
     }
 }
 
 /// Every account that some blocks recorded, changed or not.
-pub(crate) struct AccountEntries<'t>(Groups<'t>);
+pub(crate) struct AccountEntries<'t>(Source<'t>);
 
 impl<'t> AccountEntries<'t> {
     pub fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>) -> Result<Self> {
-        Groups::new(&snapshot.txn, ACCOUNT_CHANGES, blocks).map(Self)
+        Source::new(snapshot, blocks, false).map(Self)
     }
 
     pub fn next(&mut self) -> Result<Option<(u32, Address, AccountBefore)>> {
-        self.0
-            .next()?
-            .map(|(block, address, body)| Ok((block, address, AccountBefore::decode(body)?)))
-            .transpose()
+        match &mut self.0 {
+            Source::Changesets(groups) => groups
+                .next()?
+                .map(|(block, address, body)| Ok((block, address, AccountBefore::decode(body)?)))
+                .transpose(),
+            Source::Lists(lists) => Ok(match lists.next()? {
+                Some((block, address, Listed::Account(before))) => Some((block, address, before)),
+                _ => None,
+            }),
+        }
     }
 }
 
 /// Every slot that some blocks recorded, changed or not.
 pub(crate) struct SlotEntries<'t> {
-    groups: Groups<'t>,
+    source: Source<'t>,
+    /// What is left of a changeset's group.
     group: (u32, Address, Take<'t>),
 }
 
 impl<'t> SlotEntries<'t> {
     pub fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>) -> Result<Self> {
         Ok(Self {
-            groups: Groups::new(&snapshot.txn, STORAGE_CHANGES, blocks)?,
+            source: Source::new(snapshot, blocks, true)?,
             group: (0, Address::ZERO, Take(&[])),
         })
     }
 
     pub fn next(&mut self) -> Result<Option<(u32, Address, SlotBefore)>> {
         while self.group.2.0.is_empty() {
-            let Some((block, address, body)) = self.groups.next()? else { return Ok(None) };
-            self.group = (block, address, Take(body));
+            match &mut self.source {
+                Source::Changesets(groups) => match groups.next()? {
+                    Some((block, address, body)) => self.group = (block, address, Take(body)),
+                    None => return Ok(None),
+                },
+                Source::Lists(lists) => match lists.next()? {
+                    Some((block, address, Listed::Slot(before))) => {
+                        return Ok(Some((block, address, before)));
+                    }
+                    Some(_) => {}
+                    None => return Ok(None),
+                },
+            }
         }
         let (block, address, body) = &mut self.group;
         Ok(Some((*block, *address, SlotBefore::decode(body)?)))

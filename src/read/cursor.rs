@@ -2,11 +2,11 @@
 
 use alloy_primitives::Address;
 
+use super::Packs;
 use crate::kv::{self, Table, Txn};
 use crate::schema::account::AccountRecord;
 use crate::schema::meta::Meta;
-use crate::schema::slot::{SlotKey, SlotRecord};
-use crate::schema::{ACCOUNT, STORAGE, TABLES, selection};
+use crate::schema::{ACCOUNT, HISTORY, TABLES, selection};
 use crate::{Error, Result};
 
 /// Reads a [`Snapshot`](crate::Snapshot) and keeps its place.
@@ -16,13 +16,18 @@ use crate::{Error, Result};
 pub struct Cursor<'t> {
     pub(crate) txn: &'t Txn,
     pub(crate) meta: &'t Meta,
+    /// What lies beyond this block is an unfinished load's.
+    pub(super) horizon: u32,
     open: [Option<kv::Cursor<'t>>; TABLES.len()],
+    pub(super) account_runs: Option<Packs<'t, 20>>,
+    pub(super) slot_runs: Option<Packs<'t, 52>>,
 }
 
 impl<'t> Cursor<'t> {
     #[inline]
     pub(crate) fn new(txn: &'t Txn, meta: &'t Meta) -> Self {
-        Self { txn, meta, open: Default::default() }
+        let horizon = meta.horizon();
+        Self { txn, meta, horizon, open: Default::default(), account_runs: None, slot_runs: None }
     }
 
     #[inline]
@@ -63,23 +68,26 @@ impl<'t> Cursor<'t> {
 
     #[inline]
     pub(crate) fn account_record(&mut self, address: Address) -> Result<AccountRecord> {
-        match self.stored(ACCOUNT, address.as_slice())? {
-            Some(bytes) => AccountRecord::decode(bytes),
-            None => Ok(AccountRecord::unseen(self.meta.has_base)),
+        let unseen = AccountRecord::unseen(self.meta.has_base);
+        let stored = self.stored(ACCOUNT, address.as_slice())?;
+        let mut record = stored.map_or(Ok(unseen), AccountRecord::decode)?;
+        if let Some(beyond) = self.horizon.checked_add(1)
+            && let Some(event) = self.account_event(address, beyond, false)?
+        {
+            record.state = event.before()?.state;
+            record.origins = record.origins.map(|origin| origin.filter(|it| it.block < beyond));
+            record.blank.take_if(|blank| blank.block >= beyond);
         }
+        Ok(record)
     }
 
-    #[inline]
-    pub(crate) fn slot_record(&mut self, key: &SlotKey) -> Result<Option<SlotRecord<'t>>> {
-        self.stored(STORAGE, key)?.map(SlotRecord::decode).transpose()
-    }
-
-    #[cfg(feature = "dump")]
-    pub(crate) fn first_seen(
-        &mut self,
-        key: &SlotKey,
-    ) -> Result<Option<crate::schema::slot::FirstSeen>> {
-        Ok(self.slot_record(key)?.and_then(|record| record.first_seen))
+    /// Whether an index without a base state has anything on the account.
+    pub(super) fn is_recorded(&mut self, address: Address) -> Result<bool> {
+        if self.meta.frozen.is_none() {
+            return Ok(self.stored(ACCOUNT, address.as_slice())?.is_some());
+        }
+        Ok(self.account_record(address)? != AccountRecord::unseen(self.meta.has_base)
+            || self.first_entry(HISTORY, address.as_slice(), 0)?.is_some())
     }
 }
 

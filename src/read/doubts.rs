@@ -11,9 +11,15 @@ use crate::schema::{GAP, entry};
 use crate::types::{Cause, is_contract};
 use crate::{Doubt, Field, Fields, Result, Seek, SlotValue};
 
-fn own_doubt(found: Option<Pair<'_>>, wanted: &DoubtKey) -> Result<Option<Doubt>> {
+/// The doubt as it stood at `horizon`, if it was raised by then.
+fn as_of(horizon: u32, doubt: Doubt) -> Option<Doubt> {
+    let until = doubt.until.filter(|until| *until <= horizon.into());
+    (doubt.block <= horizon.into()).then_some(Doubt { until, ..doubt })
+}
+
+fn own_doubt(found: Option<Pair<'_>>, wanted: &DoubtKey, horizon: u32) -> Result<Option<Doubt>> {
     let found = found.filter(|(key, _)| key.starts_with(wanted.prefix()));
-    found.map(|(key, value)| doubt::decode(key, value)).transpose()
+    found.map_or(Ok(None), |(key, value)| Ok(as_of(horizon, doubt::decode(key, value)?)))
 }
 
 impl Cursor<'_> {
@@ -31,7 +37,7 @@ impl Cursor<'_> {
     ) -> Result<Option<Doubt>> {
         let Ok(block) = u32::try_from(block) else { return Ok(None) };
         let wanted = DoubtKey::new(address, field, block);
-        own_doubt(self.table(GAP)?.at_or_after(&wanted.0)?, &wanted)
+        own_doubt(self.table(GAP)?.at_or_after(&wanted.0)?, &wanted, self.horizon)
     }
 
     /// The field's last doubt raised before `block`.
@@ -42,9 +48,9 @@ impl Cursor<'_> {
         block: u64,
     ) -> Result<Option<Doubt>> {
         let Some(last) = block.checked_sub(1) else { return Ok(None) };
-        let wanted = DoubtKey::new(address, field, u32::try_from(last).unwrap_or(u32::MAX));
+        let wanted = DoubtKey::new(address, field, last.min(self.horizon.into()) as u32);
         let just_after = [&wanted.0[..], &[0]].concat();
-        own_doubt(self.table(GAP)?.before(&just_after)?, &wanted)
+        own_doubt(self.table(GAP)?.before(&just_after)?, &wanted, self.horizon)
     }
 
     /// The doubts about the account's storage as a whole that cover the state before `block`.
@@ -117,11 +123,11 @@ impl Cursor<'_> {
 }
 
 impl Snapshot {
-    /// The records of one kind in the `gap` table.
+    /// The records of one kind in the `gap` table, of those that `decode` gives.
     pub(super) fn gap_records<T>(
         &self,
         wanted: Record,
-        decode: fn(&[u8], &[u8]) -> Result<T>,
+        decode: impl Fn(&[u8], &[u8]) -> Result<Option<T>>,
     ) -> Result<impl Iterator<Item = Result<T>>> {
         let (mut records, totals) = (self.txn.cursor(GAP)?, self.meta.totals);
         let has_any = self.meta.span.is_some()
@@ -132,8 +138,10 @@ impl Snapshot {
             };
         Ok(until_error(move || {
             while has_any && let Some((key, value)) = records.next()? {
-                if Record::of(key) == wanted {
-                    return decode(key, value).map(Some);
+                if Record::of(key) == wanted
+                    && let Some(record) = decode(key, value)?
+                {
+                    return Ok(Some(record));
                 }
             }
             Ok(None)
@@ -142,12 +150,14 @@ impl Snapshot {
 
     /// Every recorded doubt, by address, field and block.
     pub fn doubts(&self) -> Result<impl Iterator<Item = Result<Doubt>> + '_> {
-        self.gap_records(Record::Doubt, doubt::decode)
+        self.gap_records(Record::Doubt, |key, value| {
+            Ok(as_of(self.meta.horizon(), doubt::decode(key, value)?))
+        })
     }
 
     /// The accounts that the base state listed with nothing in them, in address order. Answers
     /// call them absent, but state roots count them.
     pub(crate) fn empty_accounts(&self) -> Result<impl Iterator<Item = Result<Address>> + '_> {
-        self.gap_records(Record::EmptyAccount, |key, _| Take(key).address())
+        self.gap_records(Record::EmptyAccount, |key, _| Take(key).address().map(Some))
     }
 }

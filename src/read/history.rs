@@ -3,10 +3,10 @@
 use std::ops::RangeInclusive;
 
 use super::seek::{HistoryKey, Timeline};
-use super::{Cursor, Snapshot};
+use super::{Cursor, Packs, Snapshot};
 use crate::kv;
-use crate::schema::LIFECYCLE;
 use crate::schema::entry::{self, Entry};
+use crate::schema::{LIFECYCLE, SLOT_LIFECYCLE, SLOT_RUNS};
 use crate::{Change, Op, Result, Subject};
 
 /// Which changes of a subject to read. [`Snapshot::history`] starts with all that are kept.
@@ -81,6 +81,7 @@ impl<'s> History<'s> {
         let mut cursor = self.snapshot.cursor();
         cursor.require_kept(self.subject.address)?;
         let is_whole = !span.is_pruned()
+            && self.snapshot.meta.frozen.is_none()
             && self.from.unwrap_or(0) <= span.first.into()
             && self.to >= span.head.into();
         if is_whole
@@ -133,16 +134,25 @@ impl DoubleEndedIterator for Page<'_> {
 
 impl ExactSizeIterator for Page<'_> {}
 
+enum Source<'s> {
+    Duplicates(kv::Cursor<'s>),
+    Runs(Box<Packs<'s, 52>>),
+}
+
 /// The [`Page`]s of a history. A reversed history gives the newest page first.
 pub struct Pages<'s> {
     /// Stands on the page last read, until the pages run out.
-    cursor: Option<kv::Cursor<'s>>,
+    source: Option<Source<'s>>,
     /// What is left of the page last read.
     rest: &'s [Entry],
-    /// An entry that comes before the stored pages in block order.
-    earliest: &'s [Entry],
+    /// A page that was read early, and is next.
+    waiting: &'s [Entry],
+    /// Entries to follow those of `source`.
+    tail: &'s [Entry],
     blocks: RangeInclusive<u64>,
     op: Option<Op>,
+    /// Whether some entries may have no op.
+    has_news: bool,
     reverse: bool,
 }
 
@@ -154,7 +164,16 @@ impl<'t> Cursor<'t> {
         op: Option<Op>,
         reverse: bool,
     ) -> Result<Pages<'t>> {
-        let mut pages = Pages { cursor: None, rest: &[], earliest: &[], blocks, op, reverse };
+        let mut pages = Pages {
+            source: None,
+            rest: &[],
+            waiting: &[],
+            tail: &[],
+            blocks: *blocks.start()..=u64::from(self.horizon).min(*blocks.end()),
+            op,
+            has_news: !matches!(timeline, Timeline::Stored(..)),
+            reverse,
+        };
         match (timeline, op) {
             (Timeline::Inline(entries), _) => pages.rest = pages.clip(entries),
             (Timeline::Stored(table, key), None | Some(Op::Update)) => {
@@ -162,8 +181,19 @@ impl<'t> Cursor<'t> {
             }
             (Timeline::Stored(table, key), Some(op)) => {
                 let first = self.unlisted_first(table, key.bytes(), op)?;
-                pages.earliest = pages.clip(first.map_or(&[], std::slice::from_ref));
                 pages.start(self.txn.cursor(LIFECYCLE)?, key)?;
+                pages.add_end(first.map_or(&[], std::slice::from_ref), !reverse);
+            }
+            (Timeline::Runs(key, _), None | Some(Op::Update)) => {
+                let mut runs = Box::new(Packs::new(self.txn, SLOT_RUNS)?);
+                let found = runs.run(&key.bytes, pages.edge())?;
+                let entries = runs.parsed(found)?.map_or(&[][..], |run| run.entries);
+                pages.source = Some(Source::Runs(runs));
+                pages.enter(entries);
+            }
+            (Timeline::Runs(key, newest), Some(_)) => {
+                pages.start(self.txn.cursor(SLOT_LIFECYCLE)?, key)?;
+                pages.add_end(newest, reverse);
             }
         }
         Ok(pages)
@@ -171,10 +201,14 @@ impl<'t> Cursor<'t> {
 }
 
 impl<'s> Pages<'s> {
-    fn start(&mut self, mut cursor: kv::Cursor<'s>, key: HistoryKey) -> Result<()> {
+    /// The block that reading starts at.
+    fn edge(&self) -> u32 {
         let edge = if self.reverse { self.blocks.end() } else { self.blocks.start() };
-        let probe = entry::probe(u32::try_from(*edge).unwrap_or(u32::MAX));
-        let mut found = cursor.duplicate_at_or_after(key.bytes(), &probe)?;
+        u32::try_from(*edge).unwrap_or(u32::MAX)
+    }
+
+    fn start(&mut self, mut cursor: kv::Cursor<'s>, key: HistoryKey) -> Result<()> {
+        let mut found = cursor.duplicate_at_or_after(key.bytes(), &entry::probe(self.edge()))?;
         if found.is_none()
             && self.reverse
             && let Some(last) = cursor.last_duplicate(key.bytes())?
@@ -183,10 +217,18 @@ impl<'s> Pages<'s> {
         }
         if let Some(current) = found {
             let page = cursor.page(current)?;
-            self.cursor = Some(cursor);
-            self.enter(page)?;
+            self.source = Some(Source::Duplicates(cursor));
+            self.enter(entry::many(page)?);
         }
         Ok(())
+    }
+
+    /// Adds entries that lie beyond one end of the source's.
+    fn add_end(&mut self, entries: &'s [Entry], is_read_first: bool) {
+        match (self.clip(entries), is_read_first) {
+            (entries, true) => self.waiting = std::mem::replace(&mut self.rest, entries),
+            (entries, false) => self.tail = entries,
+        }
     }
 
     /// The entries within the range, which for most pages is all.
@@ -205,8 +247,7 @@ impl<'s> Pages<'s> {
     }
 
     #[inline]
-    fn enter(&mut self, page: &'s [u8]) -> Result<()> {
-        let entries = entry::many(page)?;
+    fn enter(&mut self, entries: &'s [Entry]) {
         let block = |entry: Option<&Entry>| entry.map_or(0, |entry| u64::from(entry::block(entry)));
         let is_last = match self.reverse {
             true => block(entries.first()) <= *self.blocks.start(),
@@ -215,19 +256,21 @@ impl<'s> Pages<'s> {
             }
         };
         if is_last {
-            self.cursor = None;
+            self.source = None;
         }
         self.rest = self.clip(entries);
-        Ok(())
     }
 
     /// Takes the next run of entries with the wanted op off `rest`.
     #[inline]
     fn next_run(&mut self) -> Option<&'s [Entry]> {
-        let Some(op) = self.op else {
+        if self.op.is_none() && !self.has_news {
             return Some(std::mem::take(&mut self.rest)).filter(|run| !run.is_empty());
+        }
+        let op = self.op;
+        let wanted = |entry: &Entry| {
+            entry::event_op(entry).is_some_and(|found| op.is_none_or(|op| op == found))
         };
-        let wanted = |entry: &Entry| entry::op(entry) == op;
         // Short runs keep a seek for `U`, which needs one entry, from testing a whole page.
         const LONGEST_RUN: usize = 64;
         let rest = std::mem::take(&mut self.rest);
@@ -246,25 +289,30 @@ impl<'s> Pages<'s> {
 
     #[inline]
     fn advance(&mut self) -> Result<Option<&'s [Entry]>> {
-        if !self.reverse && !self.earliest.is_empty() {
-            return Ok(Some(std::mem::take(&mut self.earliest)));
-        }
         loop {
             if let Some(run) = self.next_run() {
                 return Ok(Some(run));
             }
-            let page = match &mut self.cursor {
-                Some(cursor) if self.reverse => cursor.previous_page()?,
-                Some(cursor) => cursor.next_page()?,
-                None => {
-                    return Ok(
-                        Some(std::mem::take(&mut self.earliest)).filter(|run| !run.is_empty())
-                    );
+            if !self.waiting.is_empty() {
+                self.rest = std::mem::take(&mut self.waiting);
+                continue;
+            }
+            let page = match &mut self.source {
+                Some(Source::Duplicates(cursor)) => {
+                    let page =
+                        if self.reverse { cursor.previous_page() } else { cursor.next_page() };
+                    page?.map(entry::many).transpose()?
                 }
+                Some(Source::Runs(runs)) => {
+                    let found = if self.reverse { runs.previous_run()? } else { runs.next_run()? };
+                    runs.parsed(found)?.map(|run| run.entries)
+                }
+                None if self.tail.is_empty() => return Ok(None),
+                None => Some(std::mem::take(&mut self.tail)),
             };
             match page {
-                Some(page) => self.enter(page)?,
-                None => self.cursor = None,
+                Some(page) => self.enter(page),
+                None => self.source = None,
             }
         }
     }
@@ -275,7 +323,7 @@ impl<'s> Iterator for Pages<'s> {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        let run = self.advance().inspect_err(|_| self.cursor = None).transpose()?;
+        let run = self.advance().inspect_err(|_| self.source = None).transpose()?;
         Some(run.map(|entries| Page { entries }))
     }
 }

@@ -8,7 +8,7 @@ use super::{Cursor, Snapshot};
 use crate::kv::{self, Pair, Table};
 use crate::schema::account::AccountRecord;
 use crate::schema::doubt::Record;
-use crate::schema::{ACCOUNT, GAP, HISTORY, LABEL, STORAGE, gap, slot};
+use crate::schema::{ACCOUNT, GAP, HISTORY, LABEL, gap};
 use crate::{Account, Fields, Gap, Result, SlotValue};
 
 /// Turns a fallible `next` into an iterator that ends with its first error.
@@ -75,8 +75,11 @@ impl<'t> Cursor<'t> {
     ) -> Result<impl Iterator<Item = Result<Scanned<'t>>>> {
         let (start, has_accounts) =
             (*part.start(), scope != Scope::Labels && self.meta.span.is_some());
-        let is_past =
-            has_accounts && self.meta.span.is_some_and(|span| block <= u64::from(span.head));
+        let is_past = has_accounts
+            && self
+                .meta
+                .span
+                .is_some_and(|span| block <= span.head.into() || self.meta.frozen.is_some());
         let visible = self.meta.visible_before(block);
         let unseen = AccountRecord::unseen(self.meta.has_base);
         let mut accounts = self.by_address(ACCOUNT, has_accounts, start)?;
@@ -118,12 +121,23 @@ impl<'t> Cursor<'t> {
     /// The first address after `last` with a record. Pruning can leave one only slots that are zero.
     #[cfg(feature = "dump")]
     pub(crate) fn next_recorded(&mut self, last: Option<Address>) -> Result<Option<Address>> {
-        let beyond = last.map_or(Vec::new(), |last| [last.as_slice(), &[u8::MAX; 33]].concat());
-        let mut first_in = |table| {
-            let found = self.table(table)?.at_or_after(&beyond)?;
-            found.map(|(key, _)| crate::schema::wire::Take(key).address()).transpose()
-        };
-        Ok(first_in(ACCOUNT)?.into_iter().chain(first_in(STORAGE)?).min())
+        use alloy_primitives::aliases::U160;
+        let after =
+            |last: Address| U160::from_be_bytes(last.0.0).checked_add(U160::ONE).map(Address::from);
+        let mut slots = self.slot_walk()?;
+        let mut from = last.map_or(Some(Address::ZERO), after);
+        while let Some(start) = from {
+            slots.seek(start.as_slice())?;
+            let with_slots = slots.current.map(|(address, ..)| address);
+            let found = self.table(ACCOUNT)?.at_or_after(start.as_slice())?;
+            let account =
+                found.map(|(key, _)| crate::schema::wire::Take(key).address()).transpose()?;
+            match account.filter(|account| with_slots.is_none_or(|other| *account < other)) {
+                Some(account) if !self.is_recorded(account)? => from = after(account),
+                first => return Ok(first.or(with_slots)),
+            }
+        }
+        Ok(None)
     }
 
     /// Whether an account belongs among "the accounts" before `block`: it exists, or it may
@@ -138,12 +152,13 @@ impl<'t> Cursor<'t> {
             return Ok(exists);
         }
         if !self.meta.has_base {
-            return Ok(self.stored(ACCOUNT, address.as_slice())?.is_some());
+            return self.is_recorded(address);
         }
         // Only untracked fields are unknown, so what counts is whether the base state had any.
-        let next = self.first_entry(HISTORY, address.as_slice(), block)?;
+        let next =
+            u32::try_from(block).map_or(Ok(None), |block| self.next_change(address, block))?;
         let state = match next {
-            Some(next) => self.recorded_account(crate::schema::entry::block(next), address)?.state,
+            Some(before) => before.state,
             None => self.account_record(address)?.state,
         };
         Ok(state.may_exist())
@@ -180,15 +195,14 @@ impl Snapshot {
         address: Address,
         block: u64,
     ) -> Result<impl Iterator<Item = Result<(B256, SlotValue)>> + '_> {
-        let (mut records, mut cursor) = (self.txn.cursor(STORAGE)?, self.cursor());
-        let mut next = records.at_or_after(address.as_slice())?;
+        let mut cursor = self.cursor();
+        let mut records = cursor.slot_walk()?;
+        records.seek(address.as_slice())?;
         // No gap covers the head.
         let is_past = self.head().is_some_and(|head| block <= head);
         let mut in_gap = if is_past { cursor.next_slot_gap(address, None, block)? } else { None };
         Ok(until_error(move || {
-            let record = next.filter(|(key, _)| key.starts_with(address.as_slice()));
-            let recorded =
-                record.map(|(key, _)| slot::split_key(key).map(|(_, slot)| slot)).transpose()?;
+            let recorded = records.of(address).map(|(slot, _)| slot);
             let Some(slot) = recorded.into_iter().chain(in_gap.and_then(|gap| gap.slot)).min()
             else {
                 return Ok(None);
@@ -197,7 +211,7 @@ impl Snapshot {
                 in_gap = cursor.next_slot_gap(address, Some(slot), block)?;
             }
             if recorded == Some(slot) {
-                next = records.next()?;
+                records.advance()?;
             }
             Ok(Some((slot, cursor.slot_before(address, slot, block)?)))
         }))
@@ -205,6 +219,9 @@ impl Snapshot {
 
     /// Every recorded gap, by address, field and block.
     pub fn gaps(&self) -> Result<impl Iterator<Item = Result<Gap>> + '_> {
-        self.gap_records(Record::Gap, gap::decode)
+        let counts = |gap: &Gap| gap.block <= self.meta.horizon().into();
+        self.gap_records(Record::Gap, move |key, value| {
+            Ok(Some(gap::decode(key, value)?).filter(counts))
+        })
     }
 }

@@ -3,6 +3,8 @@
 use super::Cursor;
 use crate::kv::Table;
 use crate::schema::entry::{self, Entry};
+use crate::schema::meta::Format;
+use crate::schema::pack::OPEN;
 use crate::schema::slot::{self, SlotKey};
 use crate::schema::{HISTORY, LIFECYCLE, STORAGE_HISTORY};
 use crate::{Change, Op, Result, Seek, Subject};
@@ -10,7 +12,7 @@ use crate::{Change, Op, Result, Seek, Subject};
 /// The key of a history: an address, or an address and a slot.
 #[derive(Clone, Copy)]
 pub(super) struct HistoryKey {
-    bytes: SlotKey,
+    pub bytes: SlotKey,
     len: usize,
 }
 
@@ -22,8 +24,11 @@ impl HistoryKey {
 
 /// Where a subject's entries are.
 pub(super) enum Timeline<'t> {
+    /// Among them may be some without an op.
     Inline(&'t [Entry]),
     Stored(Table, HistoryKey),
+    /// A slot with several runs, and the entries of the newest.
+    Runs(HistoryKey, &'t [Entry]),
 }
 
 impl<'t> Cursor<'t> {
@@ -76,6 +81,21 @@ impl<'t> Cursor<'t> {
         if subject.slot.is_none() {
             return Ok(Timeline::Stored(HISTORY, HistoryKey { bytes, len: subject.address.len() }));
         }
+        if self.meta.format == Format::Two {
+            let runs = self.slot_runs()?;
+            let mut found = runs.run(&bytes, 0)?;
+            let has_several = found.is_some() && !runs.is_open();
+            if has_several {
+                found = runs.run(&bytes, OPEN)?;
+            }
+            let newest = runs.parsed(found)?.map_or(&[][..], |run| run.entries);
+            let key = HistoryKey { bytes, len: bytes.len() };
+            return Ok(if has_several {
+                Timeline::Runs(key, newest)
+            } else {
+                Timeline::Inline(newest)
+            });
+        }
         Ok(match self.slot_record(&bytes)?.map_or(Some(&[][..]), |record| record.entries) {
             Some(entries) => Timeline::Inline(entries),
             None => Timeline::Stored(STORAGE_HISTORY, HistoryKey { bytes, len: bytes.len() }),
@@ -85,6 +105,17 @@ impl<'t> Cursor<'t> {
     /// The first entry at or after `block`, in exactly one `GET_BOTH_RANGE`.
     #[inline]
     pub(crate) fn first_entry(
+        &mut self,
+        table: Table,
+        key: &[u8],
+        block: u64,
+    ) -> Result<Option<&'t Entry>> {
+        let found = self.first_stored_entry(table, key, block)?;
+        Ok(found.filter(|found| entry::block(found) <= self.horizon))
+    }
+
+    #[inline]
+    fn first_stored_entry(
         &mut self,
         table: Table,
         key: &[u8],
@@ -104,7 +135,7 @@ impl<'t> Cursor<'t> {
         key: &[u8],
         block: u64,
     ) -> Result<Option<&'t Entry>> {
-        let found = match self.first_entry(table, key, block.saturating_add(1))? {
+        let found = match self.first_stored_entry(table, key, block.min(self.horizon.into()) + 1)? {
             Some(_) => self.table(table)?.previous_duplicate()?,
             None => self.table(table)?.last_duplicate(key)?,
         };

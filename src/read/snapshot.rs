@@ -6,9 +6,9 @@ use alloy_primitives::{Address, B256};
 
 use super::Cursor;
 use crate::kv::{ReadTxn, SharedEnv};
-use crate::schema::meta::{self, Meta};
+use crate::schema::meta::{Format, Frozen, Meta};
 use crate::schema::selection::Selection;
-use crate::schema::{GAP, HISTORY, LAYOUT, wire};
+use crate::schema::{GAP, HEADER, HISTORY, LAYOUT};
 use crate::{Account, Change, Error, Field, Fields, Result, Seek, SlotValue, Status};
 
 /// The index as of one commit. Threads may share it, and no writer disturbs it.
@@ -24,7 +24,8 @@ impl Snapshot {
     pub(crate) fn take(env: &Arc<SharedEnv>) -> Result<Self> {
         let txn = ReadTxn::begin(env)?;
         let meta = Meta::load(&txn)?;
-        if meta.outgrew(&txn) {
+        // Another process has upgraded the index.
+        if meta.format == Format::Two && !txn.has(HEADER) {
             drop(txn);
             return LAYOUT.open_remaining(env, false).and_then(|()| Self::take(env));
         }
@@ -44,8 +45,10 @@ impl Snapshot {
 
     /// The blocks, fields and totals that the index holds.
     pub fn status(&self) -> Result<Status> {
-        let Meta { span, has_base, chain_id, tracked, totals, .. } = self.meta;
+        let Meta { span, has_base, chain_id, tracked, totals, frozen, .. } = self.meta;
         let entries = |table| span.map_or(Ok(0), |_| self.txn.entries(table));
+        let now = Frozen { changes: entries(HISTORY)?, gap_records: entries(GAP)? };
+        let Frozen { changes, gap_records } = frozen.unwrap_or(now);
         Ok(Status {
             first_block: span.map(|span| span.first_kept().into()),
             oldest_block: span.map(|span| span.oldest.into()),
@@ -55,9 +58,9 @@ impl Snapshot {
             chain_id,
             tracked: tracked.unwrap_or(Fields::ALL),
             accounts: totals.accounts,
-            changes: entries(HISTORY)?,
+            changes,
             storage_changes: totals.storage_changes,
-            gaps: entries(GAP)?.saturating_sub(totals.doubts.saturating_add(totals.empty_accounts)),
+            gaps: gap_records.saturating_sub(totals.doubts.saturating_add(totals.empty_accounts)),
             doubts: totals.doubts,
         })
     }
@@ -69,7 +72,7 @@ impl Snapshot {
 
     /// The version of the index's file format.
     pub fn format(&self) -> Result<u32> {
-        meta::version(&self.txn)?.ok_or_else(wire::malformed)
+        Ok(self.meta.format as u32)
     }
 
     /// See [`Cursor::seek`].

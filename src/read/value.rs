@@ -4,11 +4,12 @@ use alloy_primitives::{Address, B256};
 
 use super::Cursor;
 use crate::schema::account::State;
-use crate::schema::changeset::{self, AccountBefore, Chunk, SlotBefore};
+use crate::schema::changeset::AccountBefore;
 use crate::schema::gap::{self, GapKey};
+use crate::schema::meta::Format;
 use crate::schema::slot::{self, SlotKey};
-use crate::schema::wire::{self, Take, Word};
-use crate::schema::{ACCOUNT_CHANGES, CODE, GAP, HISTORY, STORAGE_CHANGES, STORAGE_HISTORY, entry};
+use crate::schema::wire::{self, Word};
+use crate::schema::{CODE, GAP, HISTORY, entry};
 use crate::{Account, Error, Field, Fields, Gap, Result, SlotValue, Subject};
 
 impl<'t> Cursor<'t> {
@@ -25,13 +26,31 @@ impl<'t> Cursor<'t> {
         self.slot_before(address, slot, block + 1)
     }
 
+    /// The index in `block` of the last transaction that changed an account or a slot there.
+    /// There is none if no transaction did, if the input did not tell, or in format 1.
+    pub fn transaction(&mut self, subject: impl Into<Subject>, block: u64) -> Result<Option<u32>> {
+        let (Subject { address, slot }, block) = (subject.into(), self.meta.span()?.check(block)?);
+        if self.meta.format == Format::One {
+            return Ok(None);
+        }
+        let Some(slot) = slot else {
+            let event = self.account_event(address, block, false)?.filter(|it| it.block == block);
+            return event.map_or(Ok(None), |event| Ok(event.before()?.transaction));
+        };
+        let event =
+            self.slot_event(&slot::key(address, slot), block)?.filter(|it| it.block() == block);
+        event.map_or(Ok(None), |event| Ok(event.before(slot)?.transaction))
+    }
+
     /// The code with this hash, if the index has seen it.
     pub fn code_by_hash(&mut self, hash: B256) -> Result<Option<&'t [u8]>> {
         if wire::word_of_code_hash(hash).is_zero() {
             return Ok(Some(&[]));
         }
         let stored = self.stored(CODE, hash.as_slice())?;
-        stored.map(|stored| stored.get(4..).ok_or_else(wire::malformed)).transpose()
+        let code = stored.map(|stored| stored.get(4..).ok_or_else(wire::malformed)).transpose()?;
+        // An unfinished load has only counted who holds it.
+        Ok(code.filter(|code| !code.is_empty()))
     }
 
     /// The code behind a hash that the index itself gave.
@@ -46,13 +65,9 @@ impl<'t> Cursor<'t> {
             return Ok(Account::default());
         }
         let is_past = self.meta.span.is_some_and(|span| block <= span.head.into());
-        let next =
-            if is_past { self.first_entry(HISTORY, address.as_slice(), block)? } else { None };
+        let next = if is_past { self.next_change(address, block as u32)? } else { None };
         match next {
-            Some(next) => {
-                let before = self.recorded_account(entry::block(next), address)?;
-                self.complete_account(address, block, before)
-            }
+            Some(before) => self.complete_account(address, block, before),
             None => {
                 let state = self.account_record(address)?.state;
                 self.with_gaps(address, block, state)
@@ -60,7 +75,44 @@ impl<'t> Cursor<'t> {
         }
     }
 
-    /// Adds what later blocks told to an account as a changeset recorded it.
+    /// The account before its first change at or after `block`.
+    #[inline]
+    pub(super) fn next_change(
+        &mut self,
+        address: Address,
+        block: u32,
+    ) -> Result<Option<AccountBefore>> {
+        if self.meta.format == Format::One {
+            let next = self.first_entry(HISTORY, address.as_slice(), block.into())?;
+            return next.map(|next| self.recorded_account(entry::block(next), address)).transpose();
+        }
+        let event = self.account_event(address, block, true)?;
+        event.filter(|event| event.block <= self.horizon).map(|event| event.before()).transpose()
+    }
+
+    /// The account before `block`, which must have recorded it.
+    #[inline]
+    pub(crate) fn recorded_account(
+        &mut self,
+        block: u32,
+        address: Address,
+    ) -> Result<AccountBefore> {
+        let before = match self.meta.format {
+            Format::One => self.account_in_changeset(block, address)?,
+            Format::Two => {
+                let event = self.account_event(address, block, false)?;
+                event
+                    .filter(|event| event.block == block)
+                    .map(|event| event.before())
+                    .transpose()?
+            }
+        };
+        before.ok_or_else(|| {
+            Error::corrupt(format!("block {block} has no changeset for {address:#x}"))
+        })
+    }
+
+    /// Adds what later blocks told to an account as a block recorded it.
     #[inline]
     pub(super) fn complete_account(
         &mut self,
@@ -86,9 +138,12 @@ impl<'t> Cursor<'t> {
         let first_gap = self.table(GAP)?.at_or_after(address.as_slice())?;
         if first_gap.is_some_and(|(key, _)| key.starts_with(address.as_slice())) {
             for field in Field::SCALAR {
-                if let Some(known) = self.uncertain_before(address.into(), field, block)? {
-                    state.fields[field as usize] = Some(known);
-                    uncertain.insert(field);
+                match self.next_gap(address.into(), field, block)? {
+                    Some(gap) if gap.since < block => {
+                        state.fields[field as usize] = Some(gap.known.into());
+                        uncertain.insert(field);
+                    }
+                    _ => {}
                 }
             }
             // A gap can empty an account's last slot without a change that says it had one.
@@ -120,8 +175,9 @@ impl<'t> Cursor<'t> {
         if !self.meta.visible_before(block).contains(Field::Storage) || !self.keeps(address)? {
             return Ok(SlotValue::default());
         }
-        if let Some(known) = self.uncertain_before((address, slot).into(), Field::Storage, block)? {
-            return Ok(SlotValue { value: Some(known), uncertain: true });
+        let gap = self.next_gap((address, slot).into(), Field::Storage, block)?;
+        if let Some(gap) = gap.filter(|gap| gap.since < block) {
+            return Ok(SlotValue { value: Some(gap.known.into()), uncertain: true });
         }
         let value = match self.shown_slot(&slot::key(address, slot), block)? {
             None if self.meta.has_base => Some(Word::ZERO),
@@ -136,31 +192,33 @@ impl<'t> Cursor<'t> {
         Ok(SlotValue { value, uncertain: false })
     }
 
-    /// A slot before `block`, as far as its own record and changes tell.
+    /// A slot before `block`, as far as its own events tell.
+    #[inline]
     fn shown_slot(&mut self, key: &SlotKey, block: u64) -> Result<Option<Word>> {
-        let Some(record) = self.slot_record(key)? else { return Ok(None) };
-        if let Some(first) = record.first_seen.filter(|first| block <= first.block.into()) {
-            return Ok(first.before);
+        match self.meta.format {
+            Format::One => self.slot_in_changesets(key, block),
+            Format::Two => self.slot_in_runs(key, block),
         }
-        let next = match record.entries {
-            Some(entries) => entries.get(entry::count_before(entries, block)),
-            None => self.first_entry(STORAGE_HISTORY, key, block)?,
-        };
-        Ok(Some(match next {
-            Some(next) => self.recorded_slot(entry::block(next), key)?.value,
-            None => record.value,
-        }))
     }
 
-    /// The last known value of a field, if a gap covers the moment before `block`.
-    fn uncertain_before(
-        &mut self,
-        subject: Subject,
-        field: Field,
-        block: u64,
-    ) -> Result<Option<Word>> {
-        let gap = self.next_gap(subject, field, block)?;
-        Ok(gap.filter(|gap| gap.since < block).map(|gap| gap.known.into()))
+    /// The value last stored for a slot, if any was.
+    #[inline]
+    pub(crate) fn slot_at_head(&mut self, key: &SlotKey) -> Result<Option<Word>> {
+        self.meta.span.map_or(Ok(None), |span| self.shown_slot(key, u64::from(span.head) + 1))
+    }
+
+    #[cfg(feature = "dump")]
+    pub(crate) fn first_seen(&mut self, key: &SlotKey) -> Result<Option<slot::FirstSeen>> {
+        match self.meta.format {
+            _ if self.meta.has_base => Ok(None),
+            Format::One => Ok(self.slot_record(key)?.and_then(|record| record.first_seen)),
+            Format::Two => {
+                let first = self.slot_event(key, 0)?.filter(|event| event.is_first());
+                first
+                    .map(|it| Ok(slot::FirstSeen { block: it.block(), before: it.value()? }))
+                    .transpose()
+            }
+        }
     }
 
     /// The gap of the first slot after `last` that one covers just before `block`.
@@ -198,52 +256,8 @@ impl<'t> Cursor<'t> {
         let Ok(block) = u32::try_from(block) else { return Ok(None) };
         let wanted = GapKey::new(subject, field, block);
         let found = self.table(GAP)?.at_or_after(wanted.bytes())?;
-        found
-            .filter(|(key, _)| key.starts_with(wanted.prefix()))
-            .map(|(key, value)| gap::decode(key, value))
-            .transpose()
-    }
-
-    /// The body that `block` recorded for the address that `subject` begins with.
-    #[inline]
-    fn recorded(
-        &mut self,
-        table: crate::kv::Table,
-        block: u32,
-        subject: &[u8],
-    ) -> Result<Option<&'t [u8]>> {
-        let mut buffer = [0; 56];
-        match self.table(table)?.at_or_after(changeset::key(&mut buffer, block, subject))? {
-            Some((key, chunk)) if key.starts_with(&block.to_be_bytes()) => {
-                Chunk::parse(chunk)?.find(Take(subject).address()?)
-            }
-            _ => Ok(None),
-        }
-    }
-
-    #[inline]
-    pub(crate) fn recorded_account(
-        &mut self,
-        block: u32,
-        address: Address,
-    ) -> Result<AccountBefore> {
-        let body = self.recorded(ACCOUNT_CHANGES, block, address.as_slice())?;
-        AccountBefore::decode(body.ok_or_else(|| {
-            Error::corrupt(format!("block {block} has no changeset for {address:#x}"))
-        })?)
-    }
-
-    pub(crate) fn recorded_slot(&mut self, block: u32, key: &SlotKey) -> Result<SlotBefore> {
-        let (address, slot) = slot::split_key(key)?;
-        let mut body = Take(self.recorded(STORAGE_CHANGES, block, key)?.unwrap_or_default());
-        while !body.0.is_empty() {
-            let before = SlotBefore::decode(&mut body)?;
-            if before.slot == slot {
-                return Ok(before);
-            }
-        }
-        Err(Error::corrupt(format!(
-            "block {block} has no changeset for slot {slot} of {address:#x}"
-        )))
+        let found = found.filter(|(key, _)| key.starts_with(wanted.prefix()));
+        let gap = found.map(|(key, value)| gap::decode(key, value)).transpose()?;
+        Ok(gap.filter(|gap| gap.block <= self.horizon.into()))
     }
 }

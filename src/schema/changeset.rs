@@ -15,13 +15,23 @@ const CHUNK_SIZE: usize = 4080;
 const CHUNK_HEADER: usize = 6;
 const ADDRESS: usize = 20;
 
+/// In two bits.
+#[inline]
+pub(super) fn encode_op(op: Option<Op>) -> u8 {
+    op.map_or(0, |op| op as u8 + 1)
+}
+
+#[inline]
+pub(super) fn decode_op(bits: u8) -> Option<Op> {
+    [None, Some(Op::Create), Some(Op::Update), Some(Op::Delete)][usize::from(bits & 3)]
+}
+
 fn encode_head(op: Option<Op>, gaps: Fields) -> u8 {
-    op.map_or(0, |op| op as u8 + 1) | gaps.bits() << 2
+    encode_op(op) | gaps.bits() << 2
 }
 
 fn decode_head(head: u8) -> (Option<Op>, Fields) {
-    let op = [None, Some(Op::Create), Some(Op::Update), Some(Op::Delete)][head as usize & 3];
-    (op, Fields::from_bits(head >> 2))
+    (decode_op(head), Fields::from_bits(head >> 2))
 }
 
 /// An account as it was before a block.
@@ -35,6 +45,8 @@ pub(crate) struct AccountBefore {
     pub showed_storage: bool,
     /// The block left the account with other code, so pruning it lets go of the old.
     pub replaced_code: bool,
+    /// The last one in the block that changed the account. A changeset does not keep it.
+    pub transaction: Option<u32>,
     pub state: State,
 }
 
@@ -60,6 +72,7 @@ impl AccountBefore {
             gaps,
             showed_storage: head & SHOWED_STORAGE != 0,
             replaced_code: head & REPLACED_CODE != 0,
+            transaction: None,
             state: State::decode(&mut body)?,
         })
     }
@@ -72,6 +85,8 @@ pub(crate) struct SlotBefore {
     /// As for [`AccountBefore::op`].
     pub op: Option<Op>,
     pub gaps: Fields,
+    /// As for [`AccountBefore::transaction`].
+    pub transaction: Option<u32>,
     /// Zero in the block that first showed the slot.
     pub value: Word,
 }
@@ -88,7 +103,7 @@ impl SlotBefore {
     pub fn decode(body: &mut Take<'_>) -> Result<Self> {
         let slot = body.word()?;
         let (op, gaps) = decode_head(body.u8()?);
-        Ok(Self { slot, op, gaps, value: body.word()? })
+        Ok(Self { slot, op, gaps, transaction: None, value: body.word()? })
     }
 }
 

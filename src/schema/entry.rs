@@ -18,9 +18,27 @@ pub(crate) fn probe(block: u32) -> Entry {
 
 #[inline]
 pub(crate) fn encode(op: Op, block: u32) -> Entry {
+    of_event(Some(op), block)
+}
+
+/// Stands for the op in a slot's run, where a block changed nothing but told the index something.
+const NEWS: u8 = b'N';
+
+#[inline]
+pub(crate) fn of_event(op: Option<Op>, block: u32) -> Entry {
     let mut entry = probe(block);
-    entry[0] = op.letter() as u8;
+    entry[0] = op.map_or(NEWS, |op| op.letter() as u8);
     entry
+}
+
+#[inline]
+pub(crate) fn event_op(entry: &Entry) -> Option<Op> {
+    (entry[0] != NEWS).then(|| op(entry))
+}
+
+#[inline]
+pub(crate) fn is_lifecycle(entry: &Entry) -> bool {
+    op(entry) != Op::Update
 }
 
 #[inline]

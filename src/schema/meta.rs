@@ -5,7 +5,7 @@ use std::path::Path;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::wire::{self, Put, Take};
-use super::{HEADER, META};
+use super::{META, sum};
 use crate::kv::{Txn, WriteTxn};
 use crate::{Error, Fields, Result};
 
@@ -16,17 +16,14 @@ pub const FORMAT_VERSION: u32 = 2;
 const FORMAT_KEY: &[u8] = b"format";
 const STATE_KEY: &[u8] = b"state";
 const MARK: &[u8] = b"blockseek";
-
-fn mark_as_newest(txn: &mut WriteTxn<'_>) -> Result<()> {
-    txn.put(META, FORMAT_KEY, &[MARK, &FORMAT_VERSION.to_be_bytes()].concat())
-}
+/// The 8-byte numbers that `state` had in the release that wrote format 1.
+const PLAIN_NUMBERS: usize = 5;
 
 pub(super) fn initialise(txn: &mut WriteTxn<'_>) -> Result<()> {
-    mark_as_newest(txn)?;
     Meta { format: Format::Two, ..Meta::default() }.store(txn)
 }
 
-pub(crate) fn version(txn: &Txn) -> Result<Option<u32>> {
+fn version(txn: &Txn) -> Result<Option<u32>> {
     Ok(txn.get(META, FORMAT_KEY)?.and_then(|value| Take(value.strip_prefix(MARK)?).u32().ok()))
 }
 
@@ -85,12 +82,14 @@ pub(crate) struct Totals {
     /// Records of `account` that are not known to be absent.
     pub accounts: u64,
     pub storage_changes: u64,
-    /// The sum of a hash of each record of `account` and `storage`. No other table repeats the
-    /// values at the head, so nothing else could show one damaged.
+    /// The sum of a hash of each record of `account` and `storage`. No other table repeats those
+    /// values, so nothing else could show one damaged.
     pub digest: u64,
     /// The records of `gap` that are no gaps.
     pub doubts: u64,
     pub empty_accounts: u64,
+    /// The slots that have runs.
+    pub slots: u64,
 }
 
 impl Totals {
@@ -108,6 +107,20 @@ impl Totals {
         self.digest = self.digest.wrapping_sub(Self::hash(key, value));
     }
 
+    /// Adds sums that began at zero, and may have wrapped below it.
+    pub fn add(&mut self, change: &Self) {
+        let mut change = *change;
+        for (total, change) in self.each().into_iter().zip(change.each()) {
+            *total = total.wrapping_add(*change);
+        }
+    }
+
+    /// In the order that they are stored.
+    fn each(&mut self) -> [&mut u64; 6] {
+        let Self { accounts, storage_changes, digest, doubts, empty_accounts, slots } = self;
+        [accounts, storage_changes, digest, doubts, empty_accounts, slots]
+    }
+
     pub fn recount_account(&mut self, counted_before: bool, counts_now: bool) {
         self.accounts =
             self.accounts.wrapping_add(counts_now.into()).wrapping_sub(counted_before.into());
@@ -116,9 +129,18 @@ impl Totals {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Format {
+    /// Past values by block.
     #[default]
     One = 1,
+    /// Past values by key.
     Two = 2,
+}
+
+/// The sizes of `history` and `gap` before an unfinished load wrote beyond the head.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Frozen {
+    pub changes: u64,
+    pub gap_records: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -126,6 +148,8 @@ pub(crate) struct Meta {
     pub format: Format,
     /// While `None`, readers ignore the chain tables: a first load may be filling them.
     pub span: Option<Span>,
+    /// Some of its blocks were indexed in format 1.
+    pub is_upgraded: bool,
     /// The first block holds a base state, so what the index has not seen is zero.
     pub has_base: bool,
     /// Tells a base state that is offered again from a different one; zero if not taken.
@@ -136,6 +160,7 @@ pub(crate) struct Meta {
     /// The index keeps only the addresses on its list.
     pub is_selective: bool,
     pub totals: Totals,
+    pub frozen: Option<Frozen>,
 }
 
 impl Meta {
@@ -143,9 +168,10 @@ impl Meta {
         self.span.ok_or(Error::Empty)
     }
 
-    /// Whether `txn` began before this process knew of the tables that an upgrade added.
-    pub fn outgrew(&self, txn: &Txn) -> bool {
-        self.format == Format::Two && !txn.has(HEADER)
+    /// The last block whose records count.
+    #[inline]
+    pub fn horizon(&self) -> u32 {
+        self.frozen.and(self.span).map_or(u32::MAX, |span| span.head)
     }
 
     /// The fields that can be known just before `block`.
@@ -165,7 +191,13 @@ impl Meta {
         }
     }
 
-    pub fn store(&self, txn: &mut WriteTxn<'_>) -> Result<()> {
+    /// Whether the release that wrote format 1 can read the index.
+    fn is_plain(&self) -> bool {
+        let Totals { doubts, empty_accounts, .. } = self.totals;
+        self.format == Format::One && doubts == 0 && empty_accounts == 0 && !self.is_selective
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
         let flags = [
             self.span.is_some(),
             self.has_base,
@@ -173,45 +205,56 @@ impl Meta {
             self.tracked.is_some(),
             self.is_selective,
             self.format == Format::Two,
+            self.frozen.is_some(),
+            self.is_upgraded,
         ];
         let flags = flags.iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(*flag));
-        let mut out = vec![flags, self.tracked.unwrap_or_default().bits()];
+        out.extend([flags, self.tracked.unwrap_or_default().bits()]);
         let blocks = self.span.map_or([0; 3], |span| [span.first, span.oldest, span.head]);
         blocks.into_iter().for_each(|block| out.put_u32(block));
-        let Totals { accounts, storage_changes, digest, doubts, empty_accounts } = self.totals;
-        for number in
-            [self.base_digest, self.chain_id.unwrap_or(0), accounts, storage_changes, digest]
-        {
-            out.put_u64(number);
-        }
-        // Until then, an index of format 1 stays one, and the release that wrote it can read it.
-        if doubts > 0 || empty_accounts > 0 || self.is_selective {
-            mark_as_newest(txn)?;
-            [doubts, empty_accounts].into_iter().for_each(|count| out.put_u64(count));
-        }
-        txn.put(META, STATE_KEY, &out)
+        let mut totals = self.totals;
+        let totals = totals.each().map(|total| *total);
+        let numbers = [self.base_digest, self.chain_id.unwrap_or(0)].into_iter().chain(totals);
+        let frozen = self.frozen.iter().flat_map(|frozen| [frozen.changes, frozen.gap_records]);
+        let count = if self.is_plain() { PLAIN_NUMBERS } else { usize::MAX };
+        numbers.chain(frozen).take(count).for_each(|number| out.put_u64(number));
     }
 
-    pub fn load(txn: &Txn) -> Result<Self> {
-        let mut bytes = Take(txn.get(META, STATE_KEY)?.ok_or_else(wire::malformed)?);
+    pub fn decode(bytes: &mut Take<'_>) -> Result<Self> {
         let (flags, tracked) = (bytes.u8()?, Fields::from_bits(bytes.u8()?));
         let flag = |bit: u8| flags & (1 << bit) != 0;
         let span = Span { first: bytes.u32()?, oldest: bytes.u32()?, head: bytes.u32()? };
+        let (base_digest, chain_id, mut totals) = (bytes.u64()?, bytes.u64()?, Totals::default());
+        for (place, total) in (2..).zip(totals.each()) {
+            *total = if place >= PLAIN_NUMBERS && bytes.0.is_empty() { 0 } else { bytes.u64()? };
+        }
+        let frozen = || Ok::<_, Error>(Frozen { changes: bytes.u64()?, gap_records: bytes.u64()? });
         Ok(Self {
             format: if flag(5) { Format::Two } else { Format::One },
             span: flag(0).then_some(span),
+            is_upgraded: flag(7),
             has_base: flag(1),
-            base_digest: bytes.u64()?,
-            chain_id: flag(2).then_some(bytes.u64()?),
+            base_digest,
+            chain_id: flag(2).then_some(chain_id),
             tracked: flag(3).then_some(tracked),
             is_selective: flag(4),
-            totals: Totals {
-                accounts: bytes.u64()?,
-                storage_changes: bytes.u64()?,
-                digest: bytes.u64()?,
-                doubts: if bytes.0.is_empty() { 0 } else { bytes.u64()? },
-                empty_accounts: if bytes.0.is_empty() { 0 } else { bytes.u64()? },
-            },
+            totals,
+            frozen: flag(6).then(frozen).transpose()?,
         })
+    }
+
+    /// The last write of every commit, since it brings the checksum up to date.
+    pub fn store(&self, txn: &mut WriteTxn<'_>) -> Result<()> {
+        if !self.is_plain() {
+            txn.put(META, FORMAT_KEY, &[MARK, &FORMAT_VERSION.to_be_bytes()].concat())?;
+        }
+        let mut out = Vec::new();
+        self.encode(&mut out);
+        txn.put(META, STATE_KEY, &out)?;
+        if self.format == Format::Two { sum::update(txn) } else { Ok(()) }
+    }
+
+    pub fn load(txn: &Txn) -> Result<Self> {
+        Self::decode(&mut Take(txn.get(META, STATE_KEY)?.ok_or_else(wire::malformed)?))
     }
 }

@@ -1,15 +1,20 @@
 //! Each table once: its name, flags and codecs. `docs/format.md` gives the bytes.
 
 pub(crate) mod account;
+pub(crate) mod account_run;
 pub(crate) mod changeset;
 pub mod codec;
 pub(crate) mod doubt;
 pub(crate) mod entry;
 pub(crate) mod gap;
 pub(crate) mod header;
+pub(crate) mod hint;
 pub(crate) mod meta;
+pub(crate) mod pack;
 pub(crate) mod selection;
 pub(crate) mod slot;
+pub(crate) mod slot_run;
+pub(crate) mod sum;
 pub(crate) mod wire;
 
 use std::ffi::CStr;
@@ -22,11 +27,16 @@ const FIXED_DUPLICATES: DatabaseFlags = DatabaseFlags::DUP_SORT.union(DatabaseFl
 const ENTRIES: DatabaseFlags = FIXED_DUPLICATES.union(DatabaseFlags::REVERSE_DUP);
 
 const fn plain(id: usize, name: &'static CStr) -> Table {
-    Table { id, name, flags: DatabaseFlags::empty() }
+    Table { id, name, flags: DatabaseFlags::empty(), is_summed: false }
 }
 
-/// `format` → the version; `state` → [`meta::Meta`]; `only` → a [`selection::Selection`].
-pub(crate) const META: Table = plain(0, c"meta");
+/// For a table that [`sum`] covers.
+const fn summed(id: usize, name: &'static CStr) -> Table {
+    Table { is_summed: true, ..plain(id, name) }
+}
+
+/// `format` → the version; `state` → [`meta::Meta`]; and a few other records, each by name.
+pub(crate) const META: Table = summed(0, c"meta");
 
 /// Address → [`account::AccountRecord`], the account at the head.
 pub(crate) const ACCOUNT: Table = plain(1, c"account");
@@ -35,32 +45,32 @@ pub(crate) const ACCOUNT: Table = plain(1, c"account");
 ///
 /// With `C 5`, `U 9` and `U 300` under an address, `GET_BOTH_RANGE` for the bytes
 /// `00 07 00 00 00` lands on `U 9`: duplicates compare from their last byte, so by block.
-pub(crate) const HISTORY: Table = Table { id: 2, name: c"history", flags: ENTRIES };
+pub(crate) const HISTORY: Table = Table { flags: ENTRIES, ..plain(2, c"history") };
 
-/// Address ‖ slot → [`slot::SlotRecord`]: the value at the head and, while short, the history.
+/// Format 1. Address ‖ slot → [`slot::SlotRecord`]: the value at the head and, while short, the history.
 pub(crate) const STORAGE: Table = plain(3, c"storage");
 
-/// Address ‖ slot → entries, for the slots whose history has outgrown their record.
-pub(crate) const STORAGE_HISTORY: Table = Table { id: 4, name: c"storage_history", flags: ENTRIES };
+/// Format 1. Address ‖ slot → entries, for the slots whose history has outgrown their record.
+pub(crate) const STORAGE_HISTORY: Table = Table { flags: ENTRIES, ..plain(4, c"storage_history") };
 
 /// The key of either history table → its `C` and `D` entries, save one that began the history.
 ///
 /// A seek for `D` from block 7 is one `GET_BOTH_RANGE` here, however many `U` lie between.
-pub(crate) const LIFECYCLE: Table = Table { id: 5, name: c"lifecycle", flags: ENTRIES };
+pub(crate) const LIFECYCLE: Table = Table { flags: ENTRIES, ..plain(5, c"lifecycle") };
 
-/// Block ‖ last address → a [`changeset::Chunk`] of accounts as they were before that block.
+/// Format 1. Block ‖ last address → a [`changeset::Chunk`] of accounts as they were before that block.
 ///
 /// `SET_RANGE` for block ‖ address lands on the one chunk that can hold the address.
 pub(crate) const ACCOUNT_CHANGES: Table = plain(6, c"account_changes");
 
-/// Block ‖ last address ‖ last slot → a chunk of slots as they were before that block.
+/// Format 1. Block ‖ last address ‖ last slot → a chunk of slots as they were before that block.
 pub(crate) const STORAGE_CHANGES: Table = plain(7, c"storage_changes");
 
 /// Code hash → how many accounts, past accounts and gaps hold it ‖ the code.
 pub(crate) const CODE: Table = plain(8, c"code");
 
 /// Block → its hash, timestamp and state root, where known.
-pub(crate) const BLOCK: Table = plain(9, c"block");
+pub(crate) const BLOCK: Table = summed(9, c"block");
 
 /// Block hash → block.
 pub(crate) const BLOCK_HASH: Table = plain(10, c"block_hash");
@@ -68,21 +78,38 @@ pub(crate) const BLOCK_HASH: Table = plain(10, c"block_hash");
 /// Address ‖ field ‖ slot ‖ block → a gap; and the address's other [`doubt::Record`]s.
 ///
 /// `SET_RANGE` for block N + 1 lands on the only gap that can make block N uncertain.
-pub(crate) const GAP: Table = plain(11, c"gap");
+pub(crate) const GAP: Table = summed(11, c"gap");
 
 /// Address → the user's JSON document.
-pub(crate) const LABEL: Table = plain(12, c"label");
+pub(crate) const LABEL: Table = summed(12, c"label");
 
 /// Index name → its number and expressions.
-pub(crate) const INDEX: Table = plain(13, c"index");
+pub(crate) const INDEX: Table = summed(13, c"index");
 
 /// Index number ‖ encoded values → the addresses that have them.
-pub(crate) const POSTING: Table = Table { id: 14, name: c"posting", flags: FIXED_DUPLICATES };
+pub(crate) const POSTING: Table = Table { flags: FIXED_DUPLICATES, ..plain(14, c"posting") };
 
-/// Block → its whole header, where known. Format 1 lacks this table.
-pub(crate) const HEADER: Table = plain(15, c"header");
+/// Block → its whole header, where known.
+pub(crate) const HEADER: Table = summed(15, c"header");
 
-pub(crate) const TABLES: [Table; 16] = [
+/// Packs of address ‖ last block → an [`account_run`].
+///
+/// A seek for address ‖ N lands on the run that has the account's first event from block N on.
+pub(crate) const ACCOUNT_RUNS: Table = plain(16, c"account_runs");
+
+/// Packs of address ‖ slot ‖ last block → a [`slot_run`].
+pub(crate) const SLOT_RUNS: Table = plain(17, c"slot_runs");
+
+/// Address ‖ slot → the `C` and `D` entries of all its runs but the newest.
+pub(crate) const SLOT_LIFECYCLE: Table = Table { flags: ENTRIES, ..plain(18, c"slot_lifecycle") };
+
+/// Packs of block ‖ number → a piece of the block's list of [`hint`]s.
+pub(crate) const CHANGED: Table = plain(19, c"changed");
+
+/// Batch ‖ page → pieces of lists that an unfinished load has yet to merge into `changed`.
+pub(crate) const PENDING: Table = plain(20, c"pending");
+
+pub(crate) const TABLES: [Table; 21] = [
     META,
     ACCOUNT,
     HISTORY,
@@ -99,7 +126,15 @@ pub(crate) const TABLES: [Table; 16] = [
     INDEX,
     POSTING,
     HEADER,
+    ACCOUNT_RUNS,
+    SLOT_RUNS,
+    SLOT_LIFECYCLE,
+    CHANGED,
+    PENDING,
 ];
+
+/// The tables that a file of format 1 lacks.
+pub(crate) const ADDED_TABLES: &[Table] = TABLES.split_at(HEADER.id).1;
 
 /// The tables that blocks fill.
 pub(crate) fn chain_tables() -> impl Iterator<Item = Table> {
@@ -110,7 +145,7 @@ pub(crate) fn chain_tables() -> impl Iterator<Item = Table> {
 
 pub(crate) const LAYOUT: Layout = Layout {
     tables: &TABLES,
-    required: POSTING.id + 1,
+    required: HEADER.id,
     initialise: meta::initialise,
     recognise: meta::recognise,
 };

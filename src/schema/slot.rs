@@ -44,6 +44,8 @@ const HAS_FIRST_SEEN: u8 = 1;
 const LONG_HISTORY: u8 = 2;
 
 impl<'a> SlotRecord<'a> {
+    pub const BLANK: Self = Self { value: Word::ZERO, first_seen: None, entries: Some(&[]) };
+
     /// Whether the record says no more than its absence does after a base state.
     pub fn is_blank(&self) -> bool {
         self.value.is_zero() && self.first_seen.is_none() && self.entries == Some(&[])

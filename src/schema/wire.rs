@@ -136,7 +136,12 @@ impl<'a> Take<'a> {
 
     #[inline]
     pub fn word(&mut self) -> Result<Word> {
-        let len = self.u8()? as usize;
+        let len = self.u8()?.into();
+        self.word_of_len(len)
+    }
+
+    #[inline]
+    pub fn word_of_len(&mut self, len: usize) -> Result<Word> {
         let mut word = Word::ZERO;
         if len > 0 {
             let start = word.len().checked_sub(len).ok_or_else(malformed)?;
@@ -154,6 +159,13 @@ impl<'a> Take<'a> {
             }
             _ => self.word().map(Some),
         }
+    }
+
+    /// The bytes of a word, known or not, as they are.
+    #[inline]
+    pub fn encoded_word(&mut self) -> Result<&'a [u8]> {
+        let len = self.0.first().filter(|len| **len != UNKNOWN).map_or(0, |len| usize::from(*len));
+        self.bytes(1 + len)
     }
 
     #[inline]

@@ -1,24 +1,15 @@
-//! Checks that start from the changesets.
+//! Format 1's own checks: changesets, and the slots' records.
 
 use super::Verifier;
+use crate::Result;
 use crate::read::{AccountEntries, SlotEntries};
 use crate::schema::changeset::Chunk;
-use crate::schema::doubt::{self, Record};
-use crate::schema::gap::GapKey;
+use crate::schema::slot::{self, SlotRecord};
 use crate::schema::wire::Take;
-use crate::schema::{ACCOUNT_CHANGES, GAP, STORAGE_CHANGES, entry};
-use crate::{Field, Fields, Op, Result, Seek, Subject};
-
-pub(super) fn name(subject: Subject) -> String {
-    match subject.slot {
-        Some(slot) => format!("slot {slot} of {:#x}", subject.address),
-        None => format!("{:#x}", subject.address),
-    }
-}
+use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY};
 
 impl Verifier<'_> {
     pub(super) fn check_chunks(&mut self) -> Result<()> {
-        let head = self.snapshot.meta.span()?.head;
         for table in [ACCOUNT_CHANGES, STORAGE_CHANGES] {
             let mut chunks = self.snapshot.txn.cursor(table)?;
             while let Some((key, chunk)) = chunks.next()? {
@@ -26,150 +17,39 @@ impl Verifier<'_> {
                 self.expect(Chunk::is_intact(chunk), || {
                     format!("{}: a changeset of block {block} fails its checksum", table.label())
                 });
-                self.expect(block <= head, || {
-                    format!("{}: block {block} is above the head", table.label())
-                });
             }
-        }
-        Ok(())
-    }
-
-    /// The entry's op must be in the history, and its gaps in their table.
-    fn check_entry(
-        &mut self,
-        subject: Subject,
-        block: u32,
-        op: Option<Op>,
-        gaps: Fields,
-    ) -> Result<()> {
-        let listed = self
-            .cursor
-            .nearest_entry(Seek::forward(subject, block.into()))?
-            .filter(|entry| entry::block(entry) == block);
-        let show = |op: Option<Op>| op.map_or("no change".into(), |op| op.to_string());
-        self.expect(listed.copied() == op.map(|op| entry::encode(op, block)), || {
-            format!(
-                "{} at block {block}: the changeset has {}, the history {}",
-                name(subject),
-                show(op),
-                show(listed.map(entry::op))
-            )
-        });
-        for field in gaps.iter() {
-            let is_there =
-                self.snapshot.txn.get(GAP, GapKey::new(subject, field, block).bytes())?.is_some();
-            self.gaps += u64::from(is_there);
-            self.expect(is_there, || {
-                format!("{} at block {block}: the gap in its {field} is missing", name(subject))
-            });
         }
         Ok(())
     }
 
     pub(super) fn check_account_changes(&mut self) -> Result<()> {
-        let (meta, span) = (&self.snapshot.meta, self.snapshot.meta.span()?);
-        let knows_all = meta.has_base && meta.tracked.is_none_or(|tracked| tracked == Fields::ALL);
         let mut entries = AccountEntries::new(self.snapshot, 0..=u32::MAX)?;
         while let Some((block, address, before)) = entries.next()? {
-            self.check_entry(address.into(), block, before.op, before.gaps)?;
-            if before.replaced_code {
-                let learned = self.cursor.account_record(address)?.origins[Field::Code as usize]
-                    .filter(|origin| origin.block == block);
-                self.hold_code(
-                    before.state.fields[Field::Code as usize]
-                        .or(learned.map(|origin| origin.value)),
-                );
-            }
-            let Some(op) =
-                before.op.filter(|_| knows_all && before.gaps.is_empty() && block >= span.oldest)
-            else {
-                continue;
-            };
-            let after = self.cursor.account_before(address, u64::from(block) + 1)?;
-            let shown = Op::between(before.state.exists(), after.exists);
-            // A gap in a slot can move an account's existence without a change.
-            let mut gaps = self.snapshot.txn.cursor(GAP)?;
-            let agrees = shown == op
-                || gaps
-                    .at_or_after(address.as_slice())?
-                    .is_some_and(|(key, _)| key.starts_with(address.as_slice()));
-            self.expect(agrees, || format!("{address:#x} at block {block}: the history has {op}, but the values show {shown}"));
+            self.check_account_event(block, address, &before)?;
         }
         Ok(())
     }
 
     pub(super) fn check_storage_changes(&mut self) -> Result<()> {
-        let oldest = self.snapshot.meta.span()?.oldest;
         let mut entries = SlotEntries::new(self.snapshot, 0..=u32::MAX)?;
         while let Some((block, address, before)) = entries.next()? {
-            let subject = (address, before.slot).into();
-            self.check_entry(subject, block, before.op, before.gaps)?;
-            if before.op.is_some() && block >= oldest {
-                let owner = self.cursor.nearest_entry(Seek::forward(address, block.into()))?;
-                self.expect(owner.map(entry::block) == Some(block), || {
-                    format!(
-                        "{} changed at block {block}, but the account's history has no entry",
-                        name(subject)
-                    )
-                });
-            }
+            self.check_slot_event(block, address, &before)?;
         }
         Ok(())
     }
 
-    pub(super) fn check_gaps(&mut self) -> Result<()> {
-        let mut count = 0;
-        for gap in self.snapshot.gaps()? {
-            let gap = gap?;
-            self.expect(gap.since <= gap.block && gap.known != gap.found, || {
-                format!("the gap of {:#x} at block {} is malformed", gap.address, gap.block)
-            });
-            if gap.field == Field::Code {
-                [gap.known, gap.found]
-                    .into_iter()
-                    .for_each(|hash| self.hold_code(Some(hash.into())));
-            }
-            count += 1;
+    pub(super) fn check_storage(&mut self) -> Result<()> {
+        let mut found = self.snapshot.txn.entries(STORAGE_HISTORY)?;
+        let mut records = self.snapshot.txn.cursor(STORAGE)?;
+        while let Some((key, bytes)) = records.next()? {
+            let subject = slot::split_key(key)?.into();
+            let entries = SlotRecord::decode(bytes)?.entries.unwrap_or_default();
+            found += entries.len() as u64;
+            entries.iter().try_for_each(|listed| self.check_recorded(subject, listed))?;
         }
-        let listed = self.gaps;
-        self.expect(count == listed, || {
-            format!("there are {count} gaps, but the changesets list {listed}")
-        });
-        Ok(())
-    }
-
-    /// An unwind or a prune finds a doubt by the changesets of the blocks that raised and settled it.
-    pub(super) fn check_doubts(&mut self) -> Result<()> {
-        let (span, totals) = (self.snapshot.meta.span()?, self.snapshot.meta.totals);
-        let (mut records, mut counts) = (self.snapshot.txn.cursor(GAP)?, (0, 0));
-        while let Some((key, value)) = records.next()? {
-            let doubt = match Record::of(key) {
-                Record::Gap => continue,
-                Record::EmptyAccount => {
-                    counts.1 += 1;
-                    continue;
-                }
-                Record::Doubt => doubt::decode(key, value)?,
-            };
-            counts.0 += 1;
-            let mut is_sound = doubt.since <= doubt.block
-                && doubt.until.is_none_or(|until| until >= doubt.block && until > doubt.since);
-            for block in doubt.until.into_iter().chain([doubt.block]) {
-                is_sound &= block < span.oldest.into()
-                    || self.cursor.recorded_account(block as u32, doubt.address).is_ok();
-            }
-            self.expect(is_sound, || {
-                format!(
-                    "the doubt about {:#x} at block {} is malformed",
-                    doubt.address, doubt.block
-                )
-            });
-        }
-        self.expect(counts == (totals.doubts, totals.empty_accounts), || {
-            format!(
-                "there are {} doubts and {} empty accounts, but {} and {} were written",
-                counts.0, counts.1, totals.doubts, totals.empty_accounts
-            )
+        let written = self.snapshot.meta.totals.storage_changes;
+        self.expect(found == written, || {
+            format!("the slot histories have {found} entries, but {written} were written")
         });
         Ok(())
     }

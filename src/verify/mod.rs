@@ -2,7 +2,9 @@
 
 mod blocks;
 mod changesets;
+mod events;
 mod records;
+mod runs;
 
 use std::collections::HashMap;
 
@@ -10,6 +12,8 @@ use alloy_primitives::B256;
 
 use crate::kv::pages::DataFile;
 use crate::schema::TABLES;
+use crate::schema::meta::Format;
+use crate::write::Unfinished;
 use crate::{Cursor, Error, Result, Snapshot, search};
 
 /// Problems past this many are only counted.
@@ -50,12 +54,15 @@ impl Verdict {
 
 struct Verifier<'t> {
     snapshot: &'t Snapshot,
+    /// It also sees what an unfinished load has written.
     cursor: Cursor<'t>,
     verdict: Verdict,
     /// How many records hold each code hash.
     code_holders: HashMap<B256, u32>,
     /// Gaps that changesets point to.
     gaps: u64,
+    /// Events in runs that the blocks' lists must name.
+    listable: u64,
 }
 
 impl Verifier<'_> {
@@ -76,12 +83,15 @@ impl Snapshot {
     /// Reads the whole index: its pages first, then histories against changesets, state, code,
     /// gaps, blocks, labels and secondary indexes. Damage is in the verdict, not an error.
     pub fn verify(&self) -> Result<Verdict> {
+        let work = Unfinished::load(&self.txn)?.filter(|_| self.meta.frozen.is_some());
+        let ahead = work.map_or(self.meta, |work| work.ahead);
         let mut verifier = Verifier {
             snapshot: self,
-            cursor: self.cursor(),
+            cursor: Cursor::new(&self.txn, &ahead),
             verdict: Verdict::default(),
             code_holders: HashMap::new(),
             gaps: 0,
+            listable: 0,
         };
         let verdict = &mut verifier.verdict;
         let file = DataFile::read(&self.txn.env.data).map_err(Error::corrupt)?;
@@ -98,23 +108,28 @@ impl Snapshot {
         }
 
         type Check<'t> = fn(&mut Verifier<'t>) -> Result<()>;
-        let chain: [(&str, Check<'_>); 10] = [
-            ("changesets", Verifier::check_chunks),
-            ("history", Verifier::check_history),
-            ("account", Verifier::check_accounts),
-            ("storage", Verifier::check_storage),
-            ("account_changes", Verifier::check_account_changes),
-            ("storage_changes", Verifier::check_storage_changes),
-            ("gap", Verifier::check_gaps),
-            ("gap", Verifier::check_doubts),
-            ("code", Verifier::check_code),
-            ("block", Verifier::check_blocks),
+        let (one, two) = (self.meta.format == Format::One, self.meta.format == Format::Two);
+        let any = self.meta.span.is_some();
+        let checks: [(bool, &str, Check<'_>); 17] = [
+            (two, "meta", Verifier::check_sum),
+            (any && one, "changesets", Verifier::check_chunks),
+            (any && two, "runs", Verifier::check_packs),
+            (any, "history", Verifier::check_history),
+            (any, "account", Verifier::check_accounts),
+            (any, "account", Verifier::check_digest),
+            (any && one, "storage", Verifier::check_storage),
+            (any && one, "account_changes", Verifier::check_account_changes),
+            (any && one, "storage_changes", Verifier::check_storage_changes),
+            (any && two, "account_runs", Verifier::check_account_runs),
+            (any && two, "slot_runs", Verifier::check_slot_runs),
+            (any && two, "changed", Verifier::check_lists),
+            (any, "gap", Verifier::check_gaps),
+            (any, "gap", Verifier::check_doubts),
+            (any, "code", Verifier::check_code),
+            (any, "block", Verifier::check_blocks),
+            (true, "label", Verifier::check_labels),
         ];
-        for (subject, check) in chain
-            .into_iter()
-            .filter(|_| self.meta.span.is_some())
-            .chain([("label", Verifier::check_labels as Check<'_>)])
-        {
+        for (_, subject, check) in checks.into_iter().filter(|(applies, ..)| *applies) {
             let outcome = check(&mut verifier);
             verifier.verdict.note_damage(subject, outcome)?;
         }

@@ -3,14 +3,13 @@
 use alloy_primitives::{Address, keccak256};
 
 use super::Verifier;
-use super::changesets::name;
+use super::events::name;
 use crate::kv::Table;
 use crate::schema::account::AccountRecord;
 use crate::schema::entry::{self, Entry};
 use crate::schema::meta::Totals;
-use crate::schema::slot::{self, SlotRecord};
 use crate::schema::wire::Take;
-use crate::schema::{ACCOUNT, CODE, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY};
+use crate::schema::{ACCOUNT, CODE, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY, slot, sum};
 use crate::search::Label;
 use crate::{Error, Field, Op, Result, Subject};
 
@@ -23,7 +22,7 @@ fn subject_of(key: &[u8]) -> Result<Subject> {
 
 impl Verifier<'_> {
     /// A history entry must have its changeset entry.
-    fn check_recorded(&mut self, subject: Subject, listed: &Entry) -> Result<()> {
+    pub(super) fn check_recorded(&mut self, subject: Subject, listed: &Entry) -> Result<()> {
         let block = entry::block(listed);
         let recorded = match subject.slot {
             Some(slot) => self
@@ -45,7 +44,7 @@ impl Verifier<'_> {
         Ok(())
     }
 
-    fn is_stored(&mut self, table: Table, key: &[u8], wanted: &Entry) -> Result<bool> {
+    pub(super) fn is_stored(&mut self, table: Table, key: &[u8], wanted: &Entry) -> Result<bool> {
         Ok(self.cursor.first_entry(table, key, entry::block(wanted).into())? == Some(wanted))
     }
 
@@ -90,7 +89,8 @@ impl Verifier<'_> {
 
     pub(super) fn check_accounts(&mut self) -> Result<()> {
         let mut records = self.snapshot.txn.cursor(ACCOUNT)?;
-        let mut slots = self.snapshot.txn.cursor(STORAGE)?;
+        let mut slots = self.cursor.slot_walk()?;
+        slots.seek(&[])?;
         let mut accounts = 0;
         while let Some((key, bytes)) = records.next()? {
             let address = Take(key).address()?;
@@ -104,12 +104,13 @@ impl Verifier<'_> {
             });
             accounts += u64::from(state.may_exist());
             self.hold_code(state.fields[Field::Code as usize]);
-            let (mut next, mut live) = (slots.at_or_after(key)?, 0);
-            while let Some((_, record)) = next.filter(|(slot, _)| slot.starts_with(key)) {
-                live += u64::from(
-                    SlotRecord::decode(record).is_ok_and(|record| !record.value.is_zero()),
-                );
-                next = slots.next()?;
+            if slots.current.is_some_and(|(owner, ..)| owner < address) {
+                slots.seek(key)?;
+            }
+            let mut live = 0;
+            while let Some((_, value)) = slots.of(address) {
+                live += u64::from(!value.is_zero());
+                slots.advance()?;
             }
             self.expect(live == state.live_slots, || {
                 format!(
@@ -118,37 +119,31 @@ impl Verifier<'_> {
                 )
             });
         }
-        let counted = self.snapshot.meta.totals.accounts;
+        let counted = self.cursor.meta.totals.accounts;
         self.expect(accounts == counted, || {
             format!("the `account` table has {accounts} accounts, but {counted} were written")
         });
         Ok(())
     }
 
-    pub(super) fn check_storage(&mut self) -> Result<()> {
-        let mut found = Totals {
-            storage_changes: self.snapshot.txn.entries(STORAGE_HISTORY)?,
-            ..Totals::default()
-        };
+    pub(super) fn check_digest(&mut self) -> Result<()> {
+        let mut found = Totals::default();
         for table in [ACCOUNT, STORAGE] {
             let mut records = self.snapshot.txn.cursor(table)?;
             while let Some((key, bytes)) = records.next()? {
                 found.add_record(key, bytes);
-                if table.id == STORAGE.id {
-                    let (subject, entries) =
-                        (subject_of(key)?, SlotRecord::decode(bytes)?.entries.unwrap_or_default());
-                    found.storage_changes += entries.len() as u64;
-                    entries.iter().try_for_each(|listed| self.check_recorded(subject, listed))?;
-                }
             }
         }
-        let written = self.snapshot.meta.totals;
-        self.expect(found.digest == written.digest, || "the state at the head fails its checksum: a record of `account` or `storage` was altered, added or lost".into());
-        self.expect(found.storage_changes == written.storage_changes, || {
-            format!(
-                "the slot histories have {} entries, but {} were written",
-                found.storage_changes, written.storage_changes
-            )
+        self.expect(found.digest == self.cursor.meta.totals.digest, || {
+            "the state at the head fails its checksum: an account or a slot was altered, added or lost".into()
+        });
+        Ok(())
+    }
+
+    pub(super) fn check_sum(&mut self) -> Result<()> {
+        let txn = &self.snapshot.txn;
+        self.expect(sum::found(txn)? == sum::stored(txn)?, || {
+            "a record of `meta`, `block`, `header`, `gap`, `label` or `index` was altered, added or lost".into()
         });
         Ok(())
     }
@@ -158,7 +153,8 @@ impl Verifier<'_> {
         while let Some((hash, record)) = codes.next()? {
             let (hash, mut record) = (Take(hash).hash()?, Take(record));
             let (counted, holders) = (record.u32()?, self.code_holders.remove(&hash).unwrap_or(0));
-            self.expect(keccak256(record.0) == hash, || {
+            let is_to_come = record.0.is_empty() && self.snapshot.meta.frozen.is_some();
+            self.expect(is_to_come || keccak256(record.0) == hash, || {
                 format!("code {hash} does not have that hash")
             });
             self.expect(counted == holders, || {

@@ -2,18 +2,20 @@
 
 use std::path::Path;
 
+use super::by_block::ChangesetRecorder;
+use super::by_key::{RunRecorder, file_lists};
 use super::dialect::Literal;
-use super::effects::{Effects, Packer};
-use super::fold::{Fold, Rules, Tally};
+use super::effects::Effects;
+use super::fold::{Fold, Pace, Rules, Tally};
 use super::row::{RowFilter, RowWriter, Rows, Source};
 use super::{Block, Writer};
 use crate::chain::Chain;
 use crate::schema::chain_tables;
-use crate::schema::meta::{Meta, Span};
+use crate::schema::meta::{Format, Meta, Span};
 use crate::schema::selection::Selection;
 use crate::sort::Sorter;
 use crate::types::narrow_block;
-use crate::{Error, Fields, Result};
+use crate::{Cursor, Error, Fields, Result};
 
 /// The blocks that a load adds to an index.
 #[derive(Clone, Debug)]
@@ -158,30 +160,28 @@ impl Writer<'_> {
 
         let (rows, mut effects) = (rows.finish()?, Effects::default());
         let describe = |source: Source| format!("block {}", source.position());
-        let rows = Rows::new(rows.merge()?, filter, &describe)?;
+        let mut rows = Rows::new(rows.merge()?, filter, &describe)?;
         let mut keep = |all: &mut Effects, _| {
             std::mem::swap(all, &mut effects);
             Ok(())
         };
-        let tally = Fold::run(
-            rows,
-            crate::Cursor::new(&self.txn, &before),
-            &rules,
-            &Literal,
-            usize::MAX,
-            &mut keep,
-        )?;
-        self.meta.totals = tally.totals;
+        let (old, pace) =
+            (Cursor::new(&self.txn, &before), Pace { stop_at: u64::MAX, drain_at: usize::MAX });
+        let tally = Fold::run(&mut rows, old, &rules, &Literal, pace, &mut keep)?;
+        self.meta.totals.add(&tally.totals);
 
-        let mut change_writer = changes.writer(1);
-        self.perform(&effects, &mut change_writer)?;
+        if self.meta.format == Format::Two {
+            let mut recorder = RunRecorder::new(usize::MAX);
+            self.perform(&effects, &mut recorder)?;
+            recorder.finish(self)?;
+            file_lists(&mut self.txn, usize::MAX)?;
+        } else {
+            let mut recorder = ChangesetRecorder(changes.writer(1));
+            self.perform(&effects, &mut recorder)?;
+            recorder.finish()?;
+            self.write_changesets(&changes.finish()?, |_| Ok(()))?;
+        }
         self.fill_code(&codes.finish()?)?;
-        change_writer.flush()?;
-        let changes = changes.finish()?;
-        let mut packer = Packer::new(changes.merge()?);
-        effects.0.clear();
-        while packer.pack_chunk(&mut effects)? {}
-        self.write_chunks(&effects)?;
         Ok(tally)
     }
 }

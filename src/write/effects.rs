@@ -2,34 +2,65 @@
 //!
 //! The fold can so read a transaction that is written afterwards, or run on another thread.
 
+use alloy_primitives::Address;
+
 use super::Writer;
 use crate::Result;
 use crate::kv::{Order, Table};
-use crate::schema::changeset::ChunkBuilder;
-use crate::schema::wire::{self, Put, Take};
-use crate::schema::{ACCOUNT_CHANGES, CODE, STORAGE_CHANGES, TABLES, entry};
-use crate::sort::{Merge, SortWriter};
+use crate::schema::changeset::AccountBefore;
+use crate::schema::slot::SlotKey;
+use crate::schema::wire::{Put, Take, Word, malformed};
+use crate::schema::{CODE, HISTORY, SLOT_RUNS, TABLES, entry};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Action {
-    Put(Order),
+    Put,
+    /// A put after every key of the table.
+    Append,
     Delete,
     /// History entries that follow those stored.
-    AddEntries(Order),
+    AddEntries,
+    /// The same, under a key that follows all others.
+    AppendEntries,
     HoldCode,
-    /// A changeset entry; the key is its block.
-    Record,
+    RecordAccount,
+    RecordSlot,
 }
 
-const ACTIONS: [Action; 7] = [
-    Action::Put(Order::Anywhere),
-    Action::Put(Order::Append),
-    Action::AddEntries(Order::Anywhere),
-    Action::AddEntries(Order::Append),
-    Action::Delete,
-    Action::HoldCode,
-    Action::Record,
-];
+impl Action {
+    /// In the order of their declaration.
+    const ALL: [Self; 8] = [
+        Self::Put,
+        Self::Append,
+        Self::Delete,
+        Self::AddEntries,
+        Self::AppendEntries,
+        Self::HoldCode,
+        Self::RecordAccount,
+        Self::RecordSlot,
+    ];
+}
+
+/// Keeps past values as one format does. An address's slots come in order, and then its account;
+/// the events of each come by block.
+pub(crate) trait Recorder {
+    fn account(
+        &mut self,
+        writer: &mut Writer<'_>,
+        address: Address,
+        block: u32,
+        before: &AccountBefore,
+    ) -> Result<()>;
+
+    /// `events` are [encoded](crate::schema::slot_run::SlotEvent::encode), and leave the slot at `value`.
+    fn slot(
+        &mut self,
+        writer: &mut Writer<'_>,
+        key: &SlotKey,
+        events: Take<'_>,
+        value: Word,
+    ) -> Result<()>;
+}
 
 #[derive(Default)]
 pub(crate) struct Effects(pub Vec<u8>);
@@ -44,15 +75,8 @@ impl Effects {
         key: &[u8],
         value: impl FnOnce(&mut Vec<u8>),
     ) -> &[u8] {
-        let action = match action {
-            Action::Put(order) => order as u8,
-            Action::AddEntries(order) => 2 + order as u8,
-            Action::Delete => 4,
-            Action::HoldCode => 5,
-            Action::Record => 6,
-        };
         let len_at = self.0.len() + 3;
-        self.0.extend_from_slice(&[action, table.id as u8, key.len() as u8, 0, 0, 0, 0]);
+        self.0.extend_from_slice(&[action as u8, table.id as u8, key.len() as u8, 0, 0, 0, 0]);
         self.0.extend_from_slice(key);
         let start = self.0.len();
         value(&mut self.0);
@@ -61,105 +85,65 @@ impl Effects {
         &self.0[start..]
     }
 
-    #[inline]
-    fn for_each(
-        &self,
-        mut perform: impl FnMut(Action, Table, &[u8], &[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let mut bytes = Take(&self.0);
-        while !bytes.0.is_empty() {
-            let ([action, table, key_len], len) = (bytes.array()?, bytes.u32()?);
-            perform(
-                ACTIONS[action as usize],
-                TABLES[table as usize],
-                bytes.bytes(key_len.into())?,
-                bytes.bytes(len as usize)?,
-            )?;
-        }
-        Ok(())
-    }
-
-    pub fn hold_code(&mut self, hash: &wire::Word) {
+    pub fn hold_code(&mut self, hash: &Word) {
         if !hash.is_zero() {
             self.push(Action::HoldCode, CODE, hash.as_slice(), |_| {});
         }
     }
+
+    #[inline]
+    pub fn record_account(&mut self, address: Address, block: u32, before: &AccountBefore) {
+        self.push(Action::RecordAccount, HISTORY, address.as_slice(), |out| {
+            out.put_u32(block);
+            out.put_varint(before.transaction.map_or(0, |index| u64::from(index) + 1));
+            before.encode(out);
+        });
+    }
+
+    #[inline]
+    pub fn record_slot(&mut self, key: &SlotKey, events: &[u8], value: &Word) {
+        self.push(Action::RecordSlot, SLOT_RUNS, key, |out| {
+            out.put_word(value);
+            out.extend_from_slice(events);
+        });
+    }
 }
 
 impl Writer<'_> {
-    /// Changeset entries come in address order, so they go to `changes` to be sorted by block.
     pub(crate) fn perform(
         &mut self,
         effects: &Effects,
-        changes: &mut SortWriter<'_>,
+        recorder: &mut impl Recorder,
     ) -> Result<()> {
-        effects.for_each(|action, table, key, value| match action {
-            Action::Put(order) => self.txn.put_at(order, table, key, value),
-            Action::Delete => self.txn.delete(table, key, None).map(drop),
-            Action::AddEntries(order) => {
-                self.txn.append_duplicates(order, table, key, entry::many(value)?)
-            }
-            Action::HoldCode => self.hold_code(key),
-            Action::Record => {
-                if table.id == ACCOUNT_CHANGES.id {
-                    self.touched.add(Take(value).address()?);
+        let mut bytes = Take(&effects.0);
+        while !bytes.0.is_empty() {
+            let ([action, table, key_len], len) = (bytes.array()?, bytes.u32()?);
+            let (table, key) = (TABLES[usize::from(table)], bytes.bytes(key_len.into())?);
+            let mut value = Take(bytes.bytes(len as usize)?);
+            match Action::ALL[usize::from(action)] {
+                Action::Put => self.txn.put(table, key, value.0),
+                Action::Append => self.txn.put_at(Order::Append, table, key, value.0),
+                Action::Delete => self.txn.delete(table, key, None).map(drop),
+                Action::AddEntries => {
+                    self.txn.append_duplicates(Order::Anywhere, table, key, entry::many(value.0)?)
                 }
-                let block = Take(key).u32()?;
-                let key = |out: &mut Vec<u8>| {
-                    out.put_u32(block);
-                    out.push(table.id as u8);
-                };
-                changes.push(key, |out| out.extend_from_slice(value))
-            }
-        })
-    }
-
-    /// Writes what a [`Packer`] made.
-    pub(crate) fn write_chunks(&mut self, chunks: &Effects) -> Result<()> {
-        chunks.for_each(|_, table, key, value| self.txn.put_at(Order::Append, table, key, value))
-    }
-}
-
-/// Packs changeset entries, sorted by block and table, into chunks.
-pub(crate) struct Packer<'a> {
-    entries: Merge<'a>,
-    chunk: ChunkBuilder,
-    key: Vec<u8>,
-    value: Vec<u8>,
-    pub packed: u64,
-}
-
-impl<'a> Packer<'a> {
-    pub fn new(entries: Merge<'a>) -> Self {
-        Self {
-            entries,
-            chunk: ChunkBuilder::default(),
-            key: Vec::new(),
-            value: Vec::new(),
-            packed: 0,
+                Action::AppendEntries => {
+                    self.txn.append_duplicates(Order::Append, table, key, entry::many(value.0)?)
+                }
+                Action::HoldCode => self.hold_code(key),
+                Action::RecordAccount => {
+                    let (address, block) = (Take(key).address()?, value.u32()?);
+                    let transaction = value.varint()?.checked_sub(1).map(|index| index as u32);
+                    let before = AccountBefore { transaction, ..AccountBefore::decode(value.0)? };
+                    self.touched.add(address);
+                    recorder.account(self, address, block, &before)
+                }
+                Action::RecordSlot => {
+                    let (key, word) = (key.try_into().map_err(|_| malformed())?, value.word()?);
+                    recorder.slot(self, key, value, word)
+                }
+            }?;
         }
-    }
-
-    /// Adds the next chunk to `effects`, or says that none is left.
-    pub fn pack_chunk(&mut self, effects: &mut Effects) -> Result<bool> {
-        let Some((key, _)) = self.entries.peek() else { return Ok(false) };
-        let group: [u8; 5] = Take(key).array()?;
-        while self.entries.peek().is_some_and(|(key, entry)| {
-            key.first_chunk() == Some(&group) && self.chunk.try_push(entry)
-        }) {
-            self.entries.advance()?;
-            self.packed += 1;
-        }
-        let table = TABLES[group[4] as usize];
-        self.chunk.finish(
-            Take(&group).u32()?,
-            table.id == STORAGE_CHANGES.id,
-            &mut self.key,
-            &mut self.value,
-        )?;
-        effects.push(Action::Put(Order::Append), table, &self.key, |out| {
-            out.extend_from_slice(&self.value)
-        });
-        Ok(true)
+        Ok(())
     }
 }

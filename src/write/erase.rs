@@ -1,17 +1,15 @@
-//! Taking a block's entries out of every table: the part that unwinding and pruning share.
+//! What unwinding and pruning share in both formats: erasing all that an event brought with it.
 
 use alloy_primitives::Address;
 
 use super::Writer;
 use crate::kv::Table;
 use crate::schema::account::{AccountRecord, Origin};
-use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
+use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::doubt::{self, DoubtKey};
 use crate::schema::entry::{self, Entry};
 use crate::schema::gap::{self, GapKey};
-use crate::schema::slot::{self, INLINE_ENTRIES, SlotKey, SlotRecord};
-use crate::schema::wire::{Take, Word};
-use crate::schema::{ACCOUNT, ACCOUNT_CHANGES, GAP, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY};
+use crate::schema::{ACCOUNT, GAP, HISTORY, LIFECYCLE};
 use crate::{Cursor, Doubt, Error, Field, Fields, Op, Result, Subject};
 
 /// Which end of the index loses a block.
@@ -24,42 +22,7 @@ pub(super) enum End {
 }
 
 impl Writer<'_> {
-    /// The block at one end of a table that is keyed by block.
-    pub(super) fn end_block(&self, table: Table, end: End) -> Result<Option<u32>> {
-        self.end_pair(table, end)?.map(|(key, _)| Take(key).u32()).transpose()
-    }
-
-    fn end_pair(&self, table: Table, end: End) -> Result<Option<crate::kv::Pair<'_>>> {
-        let mut cursor = self.txn.cursor(table)?;
-        if end == End::Newest { cursor.last() } else { cursor.next() }
-    }
-
-    /// Erases the record at one end of a changeset table. Gives its entry count.
-    pub(super) fn erase_end(&mut self, table: Table, end: End) -> Result<usize> {
-        let Some((key, value)) =
-            self.end_pair(table, end)?.map(|(key, value)| (key.to_vec(), value.to_vec()))
-        else {
-            return Ok(0);
-        };
-        self.txn.delete(table, &key, None)?;
-        let (block, chunk, mut erased) = (Take(&key).u32()?, Chunk::parse(&value)?, 0);
-        for index in 0..chunk.len() {
-            let (address, body) = chunk.group(index)?;
-            if table.id == ACCOUNT_CHANGES.id {
-                self.erase_account(address, block, AccountBefore::decode(body)?, end)?;
-                erased += 1;
-                continue;
-            }
-            let mut body = Take(body);
-            while !body.0.is_empty() {
-                self.erase_slot(address, block, SlotBefore::decode(&mut body)?, end)?;
-                erased += 1;
-            }
-        }
-        Ok(erased)
-    }
-
-    fn erase_account(
+    pub(super) fn erase_account(
         &mut self,
         address: Address,
         block: u32,
@@ -105,60 +68,19 @@ impl Writer<'_> {
         self.replace_record(ACCOUNT, key, stored.as_deref(), keeps.then_some(&record))
     }
 
-    fn erase_slot(
+    /// Takes out what a slot's event left elsewhere.
+    pub(super) fn erase_slot_event(
         &mut self,
-        address: Address,
+        subject: Subject,
         block: u32,
-        before: SlotBefore,
-        end: End,
+        before: &SlotBefore,
     ) -> Result<()> {
-        let key = slot::key(address, before.slot);
-        self.erase_gaps((address, before.slot).into(), before.gaps, block)?;
-        let stored = self.txn.get(STORAGE, &key)?.map(<[u8]>::to_vec);
-        let blank = SlotRecord { value: Word::ZERO, first_seen: None, entries: Some(&[]) };
-        let old = stored.as_deref().map_or(Ok(blank), SlotRecord::decode)?;
-
-        let mut entries = old.entries.map(<[Entry]>::to_vec);
-        if let Some(op) = before.op {
-            self.meta.totals.storage_changes = self.meta.totals.storage_changes.saturating_sub(1);
-            match &mut entries {
-                Some(entries) => entries.retain(|entry| entry::block(entry) != block),
-                None => {
-                    self.erase_entry(STORAGE_HISTORY, &key, entry::encode(op, block))?;
-                    entries = self.take_short_history(&key)?;
-                }
-            }
-        }
-        let mut new = SlotRecord { entries: entries.as_deref(), ..old };
-        let was_first = new.first_seen.take_if(|first| first.block == block).is_some();
-        if end == End::Newest {
-            new.value = before.value;
-        }
-        let is_void = was_first && end == End::Newest || self.meta.has_base && new.is_blank();
-        let mut record = Vec::new();
-        new.encode(&mut record);
-        self.replace_record(STORAGE, &key, stored.as_deref(), (!is_void).then_some(&record))
+        let changes = &mut self.meta.totals.storage_changes;
+        *changes = changes.saturating_sub(before.op.is_some().into());
+        self.erase_gaps(subject, before.gaps, block)
     }
 
-    /// Takes a slot's history out of `storage_history`, if it fits its record again.
-    fn take_short_history(&mut self, key: &SlotKey) -> Result<Option<Vec<Entry>>> {
-        let mut cursor = self.txn.cursor(STORAGE_HISTORY)?;
-        let mut entries = Vec::new();
-        if let Some(first) = cursor.get(key)? {
-            if cursor.duplicates()? > INLINE_ENTRIES as u64 {
-                return Ok(None);
-            }
-            cursor.for_each_page(first, |page| {
-                entry::many(page).map(|page| entries.extend_from_slice(page))
-            })?;
-        }
-        drop(cursor);
-        self.txn.delete(STORAGE_HISTORY, key, None)?;
-        self.txn.delete(LIFECYCLE, key, None)?;
-        Ok(Some(entries))
-    }
-
-    fn erase_entry(&mut self, table: Table, key: &[u8], entry: Entry) -> Result<()> {
+    pub(super) fn erase_entry(&mut self, table: Table, key: &[u8], entry: Entry) -> Result<()> {
         if entry::op(&entry) != Op::Update {
             self.txn.delete(LIFECYCLE, key, Some(&entry))?;
         }
@@ -223,7 +145,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn replace_record(
+    pub(super) fn replace_record(
         &mut self,
         table: Table,
         key: &[u8],

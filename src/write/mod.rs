@@ -5,6 +5,8 @@
 
 mod apply;
 mod block;
+pub(crate) mod by_block;
+pub(crate) mod by_key;
 mod code;
 pub(crate) mod dialect;
 pub(crate) mod effects;
@@ -14,17 +16,19 @@ mod headers;
 mod prune;
 pub(crate) mod row;
 mod source;
+mod unfinished;
 mod unwind;
 
 use alloy_primitives::Address;
 
 pub(crate) use apply::{Extension, Sequence};
 pub use block::{AccountDiff, Block};
+pub(crate) use unfinished::Unfinished;
 
 use crate::Result;
 use crate::kv::{Env, WriteTxn};
-use crate::schema::meta::Meta;
-use crate::schema::{INDEX, LAYOUT};
+use crate::schema::meta::{Format, Meta};
+use crate::schema::{HEADER, INDEX, LAYOUT};
 
 /// Past this many touched accounts, rebuilding the secondary indexes beats updating them.
 const MOST_TOUCHED: usize = 1 << 20;
@@ -40,9 +44,16 @@ pub(crate) enum Touched {
 impl Touched {
     pub fn add(&mut self, address: Address) {
         match self {
+            Self::Some(addresses) if addresses.last() == Some(&address) => {}
             Self::Some(addresses) if addresses.len() < MOST_TOUCHED => addresses.push(address),
             Self::Some(_) => *self = Self::All,
             Self::Unwatched | Self::All => {}
+        }
+    }
+
+    pub fn add_all(&mut self) {
+        if let Self::Some(_) = self {
+            *self = Self::All;
         }
     }
 }
@@ -58,7 +69,8 @@ impl<'e> Writer<'e> {
     pub fn begin(env: &'e Env) -> Result<Self> {
         let txn = WriteTxn::begin(env)?;
         let meta = Meta::load(&txn)?;
-        if meta.outgrew(&txn) {
+        // Another process has upgraded the index, or begun to.
+        if !txn.has(HEADER) && (meta.format == Format::Two || Unfinished::load(&txn)?.is_some()) {
             drop(txn);
             return LAYOUT.open_remaining(env, false).and_then(|()| Self::begin(env));
         }

@@ -1,10 +1,8 @@
 //! Forgetting the oldest blocks.
 
 use super::Writer;
-use super::erase::End;
 use crate::Result;
-use crate::schema::meta::Span;
-use crate::schema::{ACCOUNT_CHANGES, STORAGE_CHANGES};
+use crate::schema::meta::{Format, Span};
 
 impl Writer<'_> {
     /// Makes `oldest` the oldest readable block at once, and erases up to about `budget` of the
@@ -15,15 +13,11 @@ impl Writer<'_> {
         let span = self.meta.span()?;
         let oldest = span.check(oldest.max(span.oldest.into()))?;
         self.meta.span = Some(Span { oldest, ..span });
+        let is_done = match self.meta.format {
+            Format::One => self.prune_changesets(oldest, budget)?,
+            Format::Two => self.prune_runs(oldest, budget)?,
+        };
         let mut erased = 0;
-        for table in [STORAGE_CHANGES, ACCOUNT_CHANGES] {
-            while self.end_block(table, End::Oldest)?.is_some_and(|block| block < oldest) {
-                if erased >= budget {
-                    return Ok(false);
-                }
-                erased += self.erase_end(table, End::Oldest)?;
-            }
-        }
         while let Some(block) = self.oldest_header()?.filter(|block| *block < oldest) {
             if erased >= budget {
                 return Ok(false);
@@ -31,6 +25,6 @@ impl Writer<'_> {
             self.erase_header(block)?;
             erased += 1;
         }
-        Ok(true)
+        Ok(is_done)
     }
 }

@@ -1,10 +1,8 @@
 //! Undoing the newest blocks.
 
 use super::Writer;
-use super::erase::End;
 use crate::Result;
-use crate::schema::meta::{Meta, Span};
-use crate::schema::{ACCOUNT_CHANGES, STORAGE_CHANGES};
+use crate::schema::meta::{Format, Meta, Span};
 
 impl Writer<'_> {
     /// Undoes whole blocks down to `target`, or until `budget` entries are gone.
@@ -12,25 +10,13 @@ impl Writer<'_> {
     pub(crate) fn unwind(&mut self, target: u64, budget: usize) -> Result<bool> {
         let span = self.meta.span()?;
         let target = span.check(target)?;
-        let tables = [STORAGE_CHANGES, ACCOUNT_CHANGES];
-        let mut erased = 0;
-        let head = loop {
-            let mut newest = self.newest_header()?;
-            for table in tables {
-                newest = newest.max(self.end_block(table, End::Newest)?);
-            }
-            match newest.filter(|block| *block > target) {
-                None => break target,
-                Some(block) if erased >= budget => break block,
-                Some(block) => self.erase_header(block)?,
-            }
-            erased += 1;
-            for table in tables {
-                while self.end_block(table, End::Newest)? == newest {
-                    erased += self.erase_end(table, End::Newest)?;
-                }
-            }
+        let head = match self.meta.format {
+            Format::One => self.unwind_changesets(target, budget)?,
+            Format::Two => self.unwind_runs(target, budget)?,
         };
+        while let Some(block) = self.newest_header()?.filter(|block| *block > head) {
+            self.erase_header(block)?;
+        }
         self.meta.span = Some(Span { head, ..span });
         if head < span.first {
             let Meta { format, is_selective, .. } = self.meta;

@@ -7,9 +7,9 @@ use crate::support::chain::{Life, life};
 use crate::support::model::Model;
 use crate::support::{Scratch, address, all, assert_sound, cases, compare, tables, wei, word};
 
-fn check_each_step(life: &Life) {
+fn check_each_step(life: &Life, is_old: bool) {
     let (scratch, mut model) = (Scratch::new(), Model::default());
-    let db = scratch.db();
+    let db = if is_old { scratch.old_db("db") } else { scratch.db() };
     for step in &life.steps {
         life.take(step, &db, &mut model);
         compare::assert_equal(&db.snapshot().unwrap(), &model);
@@ -21,18 +21,18 @@ proptest! {
     #![proptest_config(cases(40))]
 
     #[test]
-    fn with_a_base_state(life in life(Just(true), false)) {
-        check_each_step(&life);
+    fn with_a_base_state(life in life(Just(true), false), is_old: bool) {
+        check_each_step(&life, is_old);
     }
 
     #[test]
-    fn with_unknown_values(life in life(Just(false), false)) {
-        check_each_step(&life);
+    fn with_unknown_values(life in life(Just(false), false), is_old: bool) {
+        check_each_step(&life, is_old);
     }
 
     #[test]
-    fn with_gaps(life in life(any::<bool>(), true)) {
-        check_each_step(&life);
+    fn with_gaps(life in life(any::<bool>(), true), is_old: bool) {
+        check_each_step(&life, is_old);
     }
 
     #[test]
@@ -42,17 +42,20 @@ proptest! {
         let model = life.live(&lived);
         direct.bulk_load(model.blocks.iter().map(|(block, _)| block.to_block()), &LoadOptions::new()).unwrap();
         if model.head().is_some() {
-            direct.prune(model.oldest()).unwrap();
+            [&lived, &direct].iter().for_each(|db| db.prune(model.oldest()).unwrap());
         }
         drop((lived, direct));
         let (mut lived, mut direct) = (tables::read(&scratch.path("lived")), tables::read(&scratch.path("direct")));
         // The model invents a hash for a head amid empty blocks. Pruning leaves `lifecycle` a
         // spare entry, and a gap or a doubt found later cannot reach back past the edge.
-        for tables in [&mut lived, &mut direct].into_iter().filter(|_| model.pruned_to > 0) {
+        for tables in [&mut lived, &mut direct] {
             const UP_TO_DOUBTS: usize = 54;
-            tables.get_mut("meta").unwrap()[1].1.truncate(UP_TO_DOUBTS);
+            let meta = tables.get_mut("meta").unwrap();
+            meta.retain(|(key, _)| key != b"sum");
+            meta[1].1.truncate(if model.pruned_to > 0 { UP_TO_DOUBTS } else { usize::MAX });
         }
-        for table in ["block", "block_hash"].into_iter().chain(["lifecycle", "gap"].into_iter().filter(|_| model.pruned_to > 0)) {
+        // How a list is cut into pieces depends on the load.
+        for table in ["block", "block_hash", "changed"].into_iter().chain(["lifecycle", "gap"].into_iter().filter(|_| model.pruned_to > 0)) {
             lived.remove(table);
             direct.remove(table);
         }

@@ -40,10 +40,7 @@ fn verify_notices_a_row_lost_from_or_altered_in_any_table() {
     };
     let tables = tables::read(&scratch.path("db")).into_iter();
     for (table, _) in tables.filter(|(table, rows)| table != "meta" && !rows.is_empty()) {
-        // Nothing else knows of a label that no index covers.
-        for (damage, how) in
-            [(lose, "lost"), (alter, "altered")].into_iter().skip((table == "label").into())
-        {
+        for (damage, how) in [(lose, "lost"), (alter, "altered")] {
             let copy = format!("{table}-{how}");
             scratch.run(&format!("backup db {copy}")).ok();
             tables::edit(&scratch.path(&copy), &table, damage);

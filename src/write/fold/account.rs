@@ -8,7 +8,7 @@ use crate::kv::Order;
 use crate::schema::account::{AccountRecord, Blank, Origin, State};
 use crate::schema::changeset::AccountBefore;
 use crate::schema::wire::Word;
-use crate::schema::{ACCOUNT_CHANGES, GAP, HISTORY, doubt};
+use crate::schema::{GAP, doubt};
 use crate::write::dialect::{Guess, Outline, Shift};
 use crate::write::effects::Action;
 use crate::write::row::{Class, Kind, Moment, Row, Source};
@@ -24,6 +24,7 @@ struct Signs {
     /// The source's dialect takes its rows for a new account. A value known before overrules them.
     seems_born: bool,
     wiped: bool,
+    wiped_by: Option<u32>,
     /// From the first mark that bears on it: whether slots never shown were always zero.
     blank: Option<bool>,
     given_op: Option<(Op, Source)>,
@@ -40,7 +41,7 @@ struct AccountRun {
 impl Fold<'_, '_> {
     /// Gives the new record, and whether the history grew.
     pub(super) fn fold_account(&mut self, record: AccountRecord) -> Result<(AccountRecord, bool)> {
-        let (address, changes_before) = (self.address, self.tally.changes);
+        let changes_before = self.tally.changes;
         let mut run =
             AccountRun { record, cells: record.state.fields.map(Cell::new), next_mark: 0 };
         let mut next_activity = 0;
@@ -68,7 +69,7 @@ impl Fold<'_, '_> {
             next_activity += usize::from(activity.is_some());
             self.end_account_block(&mut run, &signs, activity, block, tracked)?;
         }
-        self.write_entries(HISTORY, address.as_slice())?;
+        self.write_entries()?;
         Ok((run.record, self.tally.changes > changes_before))
     }
 
@@ -112,7 +113,7 @@ impl Fold<'_, '_> {
                         self.check_return(row, cell, &earlier)?;
                     }
                     evidence.add_row(row, field, cell, &mut self.past);
-                    cell.write(row.from.as_ref(), &row.to);
+                    cell.write(row.from.as_ref(), &row.to, row.at.transaction());
                     shifts[field as usize] =
                         Some((is_live(&row.from) == Some(true), !row.to.is_zero()));
                 }
@@ -122,11 +123,12 @@ impl Fold<'_, '_> {
             self.rows.advance()?;
         }
         if wipe {
+            signs.wiped_by = self.marks.transaction_at(moment);
             for field in Field::SCALAR
                 .into_iter()
                 .filter(|field| tracked.contains(*field) && shifts[*field as usize].is_none())
             {
-                run.cells[field as usize].set(&Word::ZERO);
+                run.cells[field as usize].write(None, &Word::ZERO, signs.wiped_by);
             }
         }
         if matches!(shifts[Field::Nonce as usize], Some((false, _))) {
@@ -213,7 +215,7 @@ impl Fold<'_, '_> {
             && self.ledger.is_empty()
         {
             let key = doubt::empty_account_key(self.address);
-            self.effects.push(Action::Put(Order::Anywhere), GAP, &key, |_| {});
+            self.effects.push(Action::Put, GAP, &key, |_| {});
             self.tally.totals.empty_accounts += 1;
         }
 
@@ -225,11 +227,13 @@ impl Fold<'_, '_> {
             || cells.iter().any(Cell::is_news)
         {
             let showed_storage = !self.rules.has_base && stored.live_slots == 0 && live_before > 0;
+            let others = [activity.changed_by, signs.wiped_by.filter(|_| wiped_unknown_slots)];
             let before = AccountBefore {
                 op,
                 gaps: Fields::NONE,
                 showed_storage,
                 replaced_code: false,
+                transaction: cells.iter().map(Cell::changed_by).chain(others).max().flatten(),
                 state: stored,
             };
             self.record_account(run, before, block)?;
@@ -269,12 +273,9 @@ impl Fold<'_, '_> {
             }
         }
 
-        self.effects.push(Action::Record, ACCOUNT_CHANGES, &block.to_be_bytes(), |out| {
-            out.extend_from_slice(&address.0.0);
-            before.encode(out);
-        });
+        self.effects.record_account(address, block, &before);
         let Some(op) = before.op else { return Ok(()) };
         self.tally.changes += 1;
-        self.add_entry(HISTORY, address.as_slice(), op, block)
+        self.add_entry(op, block)
     }
 }

@@ -24,6 +24,8 @@ pub(super) struct Cell {
     pub touched: bool,
     /// The block of the latest change or gap, if these rows had one.
     pub last_event: Option<u32>,
+    /// The block's last transaction that gave it another value.
+    transaction: Option<u32>,
 }
 
 impl Cell {
@@ -36,6 +38,7 @@ impl Cell {
             mismatch: None,
             touched: false,
             last_event: None,
+            transaction: None,
         }
     }
 
@@ -65,11 +68,20 @@ impl Cell {
     }
 
     #[inline]
-    pub fn write(&mut self, from: Option<&Word>, to: &Word) {
+    pub fn write(&mut self, from: Option<&Word>, to: &Word, transaction: Option<u32>) {
         if let Some(from) = from {
             self.observe(from);
         }
+        if self.value.as_ref() != Some(to) {
+            self.transaction = self.transaction.max(transaction);
+        }
         self.set(to);
+    }
+
+    /// The last transaction that had a part in the block's change, if there is a change.
+    #[inline]
+    pub fn changed_by(&self) -> Option<u32> {
+        self.transaction.filter(|_| self.changed())
     }
 
     /// The account turns out to have been absent at the start of the block.

@@ -7,10 +7,9 @@ use super::Fold;
 use super::cell::Cell;
 use super::marks::Mark;
 use super::slots::BlockActivity;
-use crate::kv::Order;
 use crate::schema::doubt::{self, DoubtKey};
 use crate::schema::wire::{self, Word};
-use crate::schema::{GAP, STORAGE, entry};
+use crate::schema::{GAP, entry};
 use crate::types::{Cause, is_contract};
 use crate::write::effects::Action;
 use crate::write::row::{Kind, Moment, Trust};
@@ -285,11 +284,7 @@ impl Fold<'_, '_> {
         let first_write = self.activity.blocks.iter().find_map(|slots| {
             slots.traced.steps().map(|(step, _)| Moment { block: slots.block, step })
         });
-        let address = self.address.as_slice();
-        Ok(first_write.is_some_and(|first| first < moment)
-            || self.old.meta.span.is_some()
-                && (self.old.table(STORAGE)?.at_or_after(address)?)
-                    .is_some_and(|(key, _)| key.starts_with(address)))
+        Ok(first_write.is_some_and(|first| first < moment) || self.stored_slots()?.is_some())
     }
 
     /// `told` is what rows have said of `code`, if any have.
@@ -323,8 +318,7 @@ impl Fold<'_, '_> {
         let mut is_changed = false;
         self.ledger.end_block(|doubt, is_new| {
             let key = DoubtKey::of(doubt);
-            self.effects
-                .push(Action::Put(Order::Anywhere), GAP, &key.0, |out| doubt::encode(doubt, out));
+            self.effects.push(Action::Put, GAP, &key.0, |out| doubt::encode(doubt, out));
             self.tally.doubts += u64::from(is_new);
             is_changed = true;
         });

@@ -2,7 +2,6 @@
 
 use super::Fold;
 use super::cell::{Cell, Mismatch};
-use crate::kv::Order;
 use crate::schema::gap::{self, GapKey};
 use crate::schema::wire::{self, Word};
 use crate::schema::{GAP, HISTORY, entry};
@@ -34,8 +33,7 @@ impl Fold<'_, '_> {
         };
         self.dialect.check_gap(&gap)?;
         let key = GapKey::new(subject, field, block);
-        self.effects
-            .push(Action::Put(Order::Anywhere), GAP, key.bytes(), |out| gap::encode(&gap, out));
+        self.effects.push(Action::Put, GAP, key.bytes(), |out| gap::encode(&gap, out));
         self.tally.gaps += 1;
         self.tally.gap_fields.insert(field);
         if self.tally.earliest_gap.is_none_or(|earliest| gap.block < earliest.block) {

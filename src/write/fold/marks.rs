@@ -13,6 +13,7 @@ pub(super) struct Mark {
     pub moment: Moment,
     pub kind: Kind,
     pub trust: Trust,
+    pub transaction: Option<u32>,
     value: u64,
 }
 
@@ -47,7 +48,8 @@ impl Marks {
         self.blank = stored.map(|blank| (Moment { block: blank.block, step: 0 }, blank.always));
         while let Some(row) = rows.peek_of(Class::Mark, address) {
             let (moment, kind, trust) = (row.at.moment, row.kind, row.at.source.trust());
-            self.all.push(Mark { moment, kind, trust, value: wire::u64_of(&row.to) });
+            let (transaction, value) = (row.at.transaction(), wire::u64_of(&row.to));
+            self.all.push(Mark { moment, kind, trust, transaction, value });
             // An export tells a wipe of slots that it never knew by leaving them blank.
             if matches!(kind, Kind::Deployed | Kind::Vacant | Kind::Wipe)
                 || (kind, trust) == (Kind::Blank, Trust::Spliced)
@@ -60,6 +62,11 @@ impl Marks {
             rows.advance()?;
         }
         Ok(())
+    }
+
+    /// The transaction that made the marks at `moment`.
+    pub fn transaction_at(&self, moment: Moment) -> Option<u32> {
+        self.all.get(self.all.partition_point(|mark| mark.moment < moment))?.transaction
     }
 
     /// The first clearing mark after `moment`.

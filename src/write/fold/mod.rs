@@ -47,6 +47,7 @@ pub(crate) struct Rules {
 /// What the rows came to.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Tally {
+    /// What they add to those of the index.
     pub totals: Totals,
     pub changes: u64,
     pub storage_changes: u64,
@@ -56,13 +57,34 @@ pub(crate) struct Tally {
     pub earliest_gap: Option<Gap>,
 }
 
+impl Tally {
+    pub fn add(&mut self, later: &Self) {
+        self.totals.add(&later.totals);
+        self.changes += later.changes;
+        self.storage_changes += later.storage_changes;
+        self.gaps += later.gaps;
+        self.doubts += later.doubts;
+        later.gap_fields.iter().for_each(|field| self.gap_fields.insert(field));
+        let gaps = self.earliest_gap.into_iter().chain(later.earliest_gap);
+        self.earliest_gap = gaps.min_by_key(|gap| gap.block);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Pace {
+    /// The fold ends with the address at which this many rows have been read.
+    pub stop_at: u64,
+    /// The effects are drained whenever they reach this many bytes, and at the end.
+    pub drain_at: usize,
+}
+
 /// Takes the effects so far, and hears how many rows have been read.
 pub(crate) type Drain<'a> = &'a mut dyn FnMut(&mut Effects, u64) -> Result<()>;
 
-pub(crate) struct Fold<'a, 't> {
-    rows: Rows<'a>,
+pub(crate) struct Fold<'a, 'r> {
+    rows: &'a mut Rows<'r>,
     /// The index before these rows.
-    old: Cursor<'t>,
+    old: Cursor<'a>,
     rules: &'a Rules,
     dialect: &'a dyn Dialect,
     /// Appending is for an index that starts empty.
@@ -75,44 +97,46 @@ pub(crate) struct Fold<'a, 't> {
     marks: Marks,
     activity: SlotActivity,
     entries: NewEntries,
+    /// Of the slot in hand, those not yet among the effects.
+    slot_events: Vec<u8>,
     ledger: Ledger,
     past: Past,
 }
 
-impl<'a, 't> Fold<'a, 't> {
-    /// Hands the effects to `drain` whenever they reach `drain_at` bytes, and at the end.
+impl<'a, 'r> Fold<'a, 'r> {
     pub fn run(
-        rows: Rows<'a>,
-        old: Cursor<'t>,
+        rows: &'a mut Rows<'r>,
+        old: Cursor<'a>,
         rules: &'a Rules,
         dialect: &'a dyn Dialect,
-        drain_at: usize,
+        pace: Pace,
         drain: Drain<'a>,
     ) -> Result<Tally> {
         let mut fold = Self {
             order: if old.meta.span.is_none() { Order::Append } else { Order::Anywhere },
-            tally: Tally { totals: old.meta.totals, ..Tally::default() },
+            tally: Tally::default(),
             rows,
             old,
             rules,
             dialect,
             effects: Effects::default(),
             drain,
-            drain_at,
+            drain_at: pace.drain_at,
             address: Address::ZERO,
             marks: Marks::default(),
             activity: SlotActivity::default(),
             entries: NewEntries::default(),
+            slot_events: Vec::new(),
             ledger: Ledger::default(),
             past: Past::default(),
         };
-        while let Some(row) = fold.rows.peek() {
+        while let Some(row) = fold.rows.peek().filter(|_| fold.rows.consumed < pace.stop_at) {
             fold.address = row.at.address;
             fold.fold_address()?;
         }
         (fold.drain)(&mut fold.effects, fold.rows.consumed)?;
-        fold.tally.totals.storage_changes += fold.tally.storage_changes;
-        fold.tally.totals.doubts += fold.tally.doubts;
+        fold.tally.totals.storage_changes = fold.tally.storage_changes;
+        fold.tally.totals.doubts = fold.tally.doubts;
         Ok(fold.tally)
     }
 
@@ -130,7 +154,7 @@ impl<'a, 't> Fold<'a, 't> {
         let unseen = AccountRecord::unseen(self.rules.has_base);
         let old = stored.map_or(Ok(unseen), AccountRecord::decode)?;
 
-        self.marks.read(&mut self.rows, &address, old.blank)?;
+        self.marks.read(self.rows, &address, old.blank)?;
         self.ledger.start(address, &mut self.old)?;
         self.past = Past::default();
         self.fold_slots(old.state.live_slots > 0 && self.rules.tracked.contains(Field::Storage))?;
@@ -150,10 +174,9 @@ impl<'a, 't> Fold<'a, 't> {
             totals.remove_record(address.as_slice(), stored);
         }
         if keeps {
+            let action = if self.order == Order::Append { Action::Append } else { Action::Put };
             let record =
-                self.effects.push(Action::Put(self.order), ACCOUNT, address.as_slice(), |out| {
-                    new.encode(out)
-                });
+                self.effects.push(action, ACCOUNT, address.as_slice(), |out| new.encode(out));
             totals.add_record(address.as_slice(), record);
         } else {
             self.effects.push(Action::Delete, ACCOUNT, address.as_slice(), |_| {});

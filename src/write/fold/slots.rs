@@ -4,13 +4,16 @@ use alloy_primitives::B256;
 
 use super::Fold;
 use super::cell::{Cell, is_live};
+use crate::read::SlotWalk;
 use crate::schema::changeset::SlotBefore;
-use crate::schema::slot::{self, FirstSeen, INLINE_ENTRIES, SlotKey, SlotRecord};
+use crate::schema::slot::{self, SlotKey};
+use crate::schema::slot_run::SlotEvent;
 use crate::schema::wire::Word;
-use crate::schema::{STORAGE, STORAGE_CHANGES, STORAGE_HISTORY};
-use crate::write::effects::Action;
 use crate::write::row::{Class, Kind, Trust};
 use crate::{Field, Fields, Op, Result};
+
+/// A slot's events go on in pieces of this many bytes, so that they need not fit in memory.
+const PIECE: usize = 32 << 10;
 
 /// The first and the last step of a block at which a tracer showed a write. With none, the
 /// first is after the last.
@@ -43,6 +46,7 @@ impl TracedWrites {
 pub(super) struct BlockActivity {
     pub block: u32,
     pub changed: bool,
+    pub changed_by: Option<u32>,
     /// Live slots at the start of the block, beyond those that the index knew of.
     pub shown: i32,
     /// The same, at its end.
@@ -72,6 +76,7 @@ impl SlotActivity {
             let same = next.block == kept.block;
             if same {
                 kept.changed |= next.changed;
+                kept.changed_by = kept.changed_by.max(next.changed_by);
                 kept.shown += next.shown;
                 kept.gained += next.gained;
                 kept.traced.widen(next.traced);
@@ -83,40 +88,45 @@ impl SlotActivity {
 }
 
 /// One slot on its way through all its blocks.
-struct SlotRun {
+struct SlotFold {
     key: SlotKey,
     slot: B256,
     cell: Cell,
     /// The value as stored before the current block.
     stored: Word,
-    first_seen: Option<FirstSeen>,
     /// False while the index has no base state and nothing on this slot.
     is_recorded: bool,
     /// The block of a wipe that is the only reason to know the slot.
     known_since: u32,
     traced: TracedWrites,
-    is_dirty: bool,
 }
 
-impl Fold<'_, '_> {
+impl<'a> Fold<'a, '_> {
+    /// A walk that stands on the first of the address's stored slots, if it has any.
+    pub(super) fn stored_slots(&self) -> Result<Option<SlotWalk<'a>>> {
+        if self.old.meta.span.is_none() {
+            return Ok(None);
+        }
+        let mut walk = self.old.slot_walk()?;
+        walk.seek(self.address.as_slice())?;
+        Ok(walk.of(self.address).map(|_| walk))
+    }
+
     pub(super) fn fold_slots(&mut self, has_stored_slots: bool) -> Result<()> {
         let address = self.address;
         self.activity.blocks.clear();
         // No dump lists the slots that a destruction wipes, so all stored ones are visited.
-        let mut stored = (has_stored_slots && !self.marks.clearing.is_empty())
-            .then(|| self.old.txn.cursor(STORAGE))
-            .transpose()?;
-        let own_slot = |pair: Option<crate::kv::Pair<'_>>| {
-            pair.and_then(|(key, _)| B256::try_from(key.strip_prefix(address.as_slice())?).ok())
+        let mut stored = match has_stored_slots && !self.marks.clearing.is_empty() {
+            true => self.stored_slots()?,
+            false => None,
         };
-        let mut next_stored = stored
-            .as_mut()
-            .map_or(Ok(None), |cursor| cursor.at_or_after(address.as_slice()).map(own_slot))?;
         loop {
+            let next_stored =
+                stored.as_ref().and_then(|walk| walk.of(address)).map(|(slot, _)| slot);
             let next_written = self.rows.peek_of(Class::Slot, &address).map(|row| row.slot);
             let Some(slot) = next_written.into_iter().chain(next_stored).min() else { break };
-            if let Some(cursor) = stored.as_mut().filter(|_| next_stored == Some(slot)) {
-                next_stored = own_slot(cursor.next()?);
+            if let Some(walk) = stored.as_mut().filter(|_| next_stored == Some(slot)) {
+                walk.advance()?;
             }
             self.fold_slot(slot)?;
         }
@@ -127,22 +137,15 @@ impl Fold<'_, '_> {
     fn fold_slot(&mut self, slot: B256) -> Result<()> {
         let (address, has_base) = (self.address, self.rules.has_base);
         let key = slot::key(address, slot);
-        let old_bytes = self.old.stored(STORAGE, &key)?;
-        let old = old_bytes.map(SlotRecord::decode).transpose()?;
-        let old_entries = old.map_or(Some(&[][..]), |old| old.entries);
-        self.entries.start(Some(old_entries.is_none()));
-        self.entries.pending.extend_from_slice(old_entries.unwrap_or_default());
-        let value = old.map(|old| old.value).or(has_base.then_some(Word::ZERO));
-        let mut run = SlotRun {
+        let value = self.old.slot_at_head(&key)?.or(has_base.then_some(Word::ZERO));
+        let mut run = SlotFold {
             key,
             slot,
             cell: Cell::new(value),
             stored: value.unwrap_or_default(),
-            first_seen: old.and_then(|old| old.first_seen),
             is_recorded: value.is_some(),
             known_since: 0,
             traced: TracedWrites::default(),
-            is_dirty: false,
         };
 
         let mut last = None;
@@ -166,7 +169,9 @@ impl Fold<'_, '_> {
             last = Some(moment);
             match (cleared, self.rows.peek()) {
                 (Some((_, Kind::Deployed)), _) => run.cell.observe(&Word::ZERO),
-                (Some(_), _) | (None, None) => run.cell.set(&Word::ZERO),
+                (Some(_), _) | (None, None) => {
+                    run.cell.write(None, &Word::ZERO, self.marks.transaction_at(moment))
+                }
                 (None, Some(row)) => {
                     if run.cell.value.is_none()
                         && let Some(blank) = self.marks.blank_before(moment)
@@ -186,23 +191,24 @@ impl Fold<'_, '_> {
                     {
                         run.traced.widen(TracedWrites { first: moment.step, last: moment.step });
                     }
-                    run.cell.write(row.from.as_ref(), &row.to);
+                    run.cell.write(row.from.as_ref(), &row.to, row.at.transaction());
                     self.rows.advance()?;
                 }
             }
         }
-        if run.is_dirty { self.write_slot(&run, old_bytes) } else { Ok(()) }
+        self.record_slot_events(&run, 1);
+        Ok(())
     }
 
     /// Slots of a base state stay as they are in an index that does not track storage.
     #[inline]
-    fn can_clear(&self, run: &SlotRun, block: u32) -> bool {
+    fn can_clear(&self, run: &SlotFold, block: u32) -> bool {
         is_live(&run.cell.value) == Some(true)
             && (self.rules.tracked.contains(Field::Storage) || self.rules.base_block == Some(block))
     }
 
     #[inline]
-    fn end_slot_block(&mut self, run: &mut SlotRun, block: u32) -> Result<()> {
+    fn end_slot_block(&mut self, run: &mut SlotFold, block: u32) -> Result<()> {
         let (cell, traced) = (&run.cell, std::mem::take(&mut run.traced));
         let (was_live, is_now_live) = (is_live(&cell.start), is_live(&cell.value));
         let op = cell.changed().then(|| Op::between(was_live, is_now_live));
@@ -218,58 +224,35 @@ impl Fold<'_, '_> {
                     run.known_since,
                 )?;
             }
-            if !run.is_recorded {
-                run.first_seen =
-                    Some(FirstSeen { block, before: cell.start.filter(|_| cell.learned) });
-            }
-            let before = SlotBefore { slot: run.slot, op, gaps, value: run.stored };
-            self.effects.push(Action::Record, STORAGE_CHANGES, &block.to_be_bytes(), |out| {
-                out.extend_from_slice(&self.address.0.0);
-                before.encode(out);
-            });
-            if let Some(op) = op {
-                self.tally.storage_changes += 1;
-                self.add_entry(STORAGE_HISTORY, &run.key, op, block)?;
-            }
+            let first = (!run.is_recorded).then(|| cell.start.filter(|_| cell.learned));
+            let transaction = cell.changed_by();
+            let before = SlotBefore { slot: run.slot, op, gaps, transaction, value: run.stored };
+            SlotEvent::encode(block, &before, first, &mut self.slot_events);
+            self.tally.storage_changes += u64::from(op.is_some());
             let beyond_stored = |live: Option<bool>| {
                 i32::from(live == Some(true)) - i32::from(!run.stored.is_zero())
             };
             self.activity.add(BlockActivity {
                 block,
                 changed: op.is_some(),
+                changed_by: transaction,
                 shown: beyond_stored(was_live),
                 gained: beyond_stored(is_now_live),
                 traced,
             });
-            (run.stored, run.is_recorded, run.is_dirty) =
-                (cell.value.unwrap_or_default(), true, true);
+            (run.stored, run.is_recorded) = (cell.value.unwrap_or_default(), true);
+            self.record_slot_events(run, PIECE);
         }
         run.cell.end_block(block);
         self.drain_if_full()
     }
 
-    fn write_slot(&mut self, run: &SlotRun, old: Option<&[u8]>) -> Result<()> {
-        let is_long =
-            self.entries.key_exists == Some(true) || self.entries.pending.len() > INLINE_ENTRIES;
-        if is_long {
-            self.write_entries(STORAGE_HISTORY, &run.key)?;
+    /// Passes the slot's events on, if they take at least `size` bytes.
+    #[inline]
+    fn record_slot_events(&mut self, run: &SlotFold, size: usize) {
+        if self.slot_events.len() >= size {
+            self.effects.record_slot(&run.key, &self.slot_events, &run.stored);
+            self.slot_events.clear();
         }
-        let record = SlotRecord {
-            value: run.stored,
-            first_seen: run.first_seen,
-            entries: (!is_long).then_some(&self.entries.pending),
-        };
-        if let Some(old) = old {
-            self.tally.totals.remove_record(&run.key, old);
-        }
-        if self.rules.has_base && record.is_blank() {
-            self.effects.push(Action::Delete, STORAGE, &run.key, |_| {});
-        } else {
-            let record = self
-                .effects
-                .push(Action::Put(self.order), STORAGE, &run.key, |out| record.encode(out));
-            self.tally.totals.add_record(&run.key, record);
-        }
-        Ok(())
     }
 }

@@ -4,7 +4,9 @@ use blockseek::{Database, LoadOptions, MAX_BLOCK};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
+use super::address;
 use super::model::{ADDRESSES, Event, KEYS, Model, ModelBlock};
+use super::stopping::stop_at;
 
 /// What a write says of the value before it.
 #[derive(Clone, Copy, Debug)]
@@ -35,6 +37,10 @@ pub enum Step {
     Unwind(usize),
     Reorg(usize, Vec<Sketch>),
     Prune(usize),
+    /// A load that is stopped at this percentage, and so adds nothing.
+    Stopped(Vec<Sketch>, u64),
+    /// Stopped at this percentage, and finished if so told.
+    Upgrade(u64, bool),
 }
 
 #[derive(Clone, Debug)]
@@ -62,6 +68,8 @@ pub fn life(has_base: impl Strategy<Value = bool>, with_gaps: bool) -> impl Stra
         2 => any::<usize>().prop_map(Step::Unwind),
         1 => (any::<usize>(), sketches(with_gaps)).prop_map(|(pick, sketches)| Step::Reorg(pick, sketches)),
         1 => any::<usize>().prop_map(Step::Prune),
+        2 => (sketches(with_gaps), 0..130u64).prop_map(|(sketches, at)| Step::Stopped(sketches, at)),
+        1 => (0..130u64, any::<bool>()).prop_map(|(at, ends)| Step::Upgrade(at, ends)),
     ];
     let start = prop_oneof![3 => Just(0), 2 => Just(250), 1 => Just(MAX_BLOCK - 6)];
     (has_base, start, vec(step, 1..7)).prop_map(|(has_base, start, steps)| Life {
@@ -146,6 +154,22 @@ impl Life {
                 db.prune(block).unwrap();
                 model.pruned_to = block;
             }),
+            Step::Stopped(sketches, percent) => {
+                let Some(head) = model.head() else { return };
+                let mut blocks = self.realise(sketches, &mut model.clone());
+                // These make the load last, between the addresses that the model has.
+                if let Some(block) = blocks.last_mut() {
+                    (1..0xFF).step_by(8).for_each(|byte| _ = block.account(address(byte)).nonce(1));
+                }
+                if !stop_at(*percent, |options| db.bulk_load(blocks, options)) {
+                    db.unwind(head).unwrap();
+                }
+            }
+            Step::Upgrade(percent, ends) => {
+                if stop_at(*percent, |options| db.upgrade(options)) && *ends {
+                    db.upgrade(&LoadOptions::new()).unwrap();
+                }
+            }
         }
     }
 

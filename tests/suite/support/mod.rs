@@ -7,6 +7,7 @@ pub mod compare;
 pub mod http;
 pub mod liar;
 pub mod model;
+pub mod stopping;
 pub mod tables;
 pub mod ticks;
 pub mod truth;
@@ -38,6 +39,20 @@ impl Scratch {
 
     pub fn db(&self) -> Database {
         self.named_db("db")
+    }
+
+    /// An empty index of format 1, as its release made it.
+    pub fn old_db(&self, name: &str) -> Database {
+        self.unpack("format-1/empty", name);
+        self.named_db(name)
+    }
+
+    /// Makes the index `name` of a data file in `testdata`.
+    pub fn unpack(&self, sample: &str, name: &str) {
+        let packed = std::fs::File::open(repository(&format!("testdata/{sample}.mdb.gz"))).unwrap();
+        let mut data = Vec::new();
+        std::io::copy(&mut flate2::read::GzDecoder::new(packed), &mut data).unwrap();
+        self.write(&format!("{name}/data.mdb"), data);
     }
 
     /// The map starts tiny, so that every test grows it.

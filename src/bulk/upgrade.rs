@@ -1,0 +1,246 @@
+//! From format 1 to format 2, in place.
+//!
+//! The new tables fill beside the old, a sixteenth of the addresses at a time, and one commit at
+//! the end changes over. Each part sorts its share of every block's changesets by key.
+
+use alloy_primitives::Address;
+
+use super::load::file_in_steps;
+use super::{LoadOptions, Phase, clear_abandoned};
+use crate::kv::{self, Table, Txn};
+use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
+use crate::schema::meta::{Format, Meta, Totals};
+use crate::schema::slot::{SlotKey, SlotRecord};
+use crate::schema::slot_run::SlotEvent;
+use crate::schema::wire::{Put, Take, malformed};
+use crate::schema::{
+    ACCOUNT_CHANGES, HISTORY, LAYOUT, LIFECYCLE, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY, sum,
+};
+use crate::sort::{Merge, SortWriter, Sorter};
+use crate::write::by_key::RunRecorder;
+use crate::write::effects::Recorder;
+use crate::write::{Unfinished, Writer};
+use crate::{Database, Error, Progress, Result};
+
+/// The first bytes of address that one part has.
+const PART: u8 = 16;
+
+/// After the address, in the sorter: as a [`Recorder`] wants them.
+const OF_SLOT: u8 = 0;
+const OF_ACCOUNT: u8 = 1;
+
+impl Database {
+    /// Rewrites an index of format 1 as format 2, and says whether it was one.
+    ///
+    /// Readers go on meanwhile, with the same answers. If it is stopped, the next call goes on
+    /// from there, unless another write has come between.
+    pub fn upgrade(&self, options: &LoadOptions) -> Result<bool> {
+        let _lock = self.lock()?;
+        clear_abandoned(self.path());
+        run(self, options)
+    }
+}
+
+/// The caller holds the writer lock.
+pub(super) fn run(db: &Database, options: &LoadOptions) -> Result<bool> {
+    let snapshot = db.snapshot()?;
+    if snapshot.meta.format == Format::Two {
+        return Ok(false);
+    }
+    // The release that wrote format 1 knows nothing of unfinished work, so only the number of the
+    // last commit shows that nothing has been written since.
+    let (last_commit, work) = (snapshot.txn.id(), Unfinished::load(&snapshot.txn)?);
+    drop(snapshot);
+    if work.is_none_or(|work| work.job != Some(last_commit)) {
+        db.take_back(|_| true)?;
+    }
+    db.env.with_room(|| {
+        LAYOUT.open_remaining(&db.env, true)?;
+        attempt(db, options)
+    })?;
+    Ok(true)
+}
+
+fn attempt(db: &Database, options: &LoadOptions) -> Result<()> {
+    let mut writer = Writer::begin(&db.env)?;
+    let (visible, memory) = (writer.meta, kv::affordable(options.memory));
+    let fresh = Unfinished::new(
+        0,
+        Meta { format: Format::Two, is_upgraded: visible.span.is_some(), ..visible },
+    );
+    let mut work = Unfinished::load(&writer.txn)?.unwrap_or(fresh);
+    writer.meta = work.ahead;
+    writer.clear_if_empty()?;
+    let changes = writer.txn.entries(HISTORY)? + visible.totals.storage_changes;
+    options.progress.begin(Phase::Indexing, changes);
+    while let Some(from) = work.next.filter(|_| visible.span.is_some()) {
+        let part =
+            Part { first: from, last_byte: from[0] | (PART - 1), progress: &options.progress };
+        let sorter = Sorter::new(db.path(), memory / 2);
+        part.sort(&writer.txn, sorter.writer(1), &mut writer.meta.totals)?;
+        let (sorted, mut recorder) = (sorter.finish()?, RunRecorder::new(memory / 8));
+        let mut events = sorted.merge()?;
+        while let Some(subject) = events.peek().map(|(key, _)| key[..key.len() - 5].to_vec()) {
+            work.rows += record(&mut writer, &mut recorder, &subject, &mut events)?;
+            options.progress.reach(work.rows)?;
+        }
+        recorder.pause(&mut writer)?;
+        work.next = part.last_byte.checked_add(1).map(|byte| Address::right_padding_from(&[byte]));
+        writer = commit_step(writer, &mut work, &visible)?;
+    }
+    writer = file_in_steps(writer, options, |writer| commit_step(writer, &mut work, &visible))?;
+    drop_format_1(&mut writer)?;
+    writer.end_steps()?;
+    sum::begin(&mut writer.txn)?;
+    db.commit(writer, memory / 4)
+}
+
+fn commit_step<'e>(
+    writer: Writer<'e>,
+    work: &mut Unfinished,
+    visible: &Meta,
+) -> Result<Writer<'e>> {
+    work.job = Some(writer.txn.id());
+    writer.commit_step(work, visible)
+}
+
+fn drop_format_1(writer: &mut Writer<'_>) -> Result<()> {
+    let mut next = writer.txn.cursor(STORAGE_HISTORY)?.next()?.map(|(key, _)| key.to_vec());
+    while let Some(mut key) = next {
+        writer.txn.delete(LIFECYCLE, &key, None)?;
+        key.push(0);
+        next = writer.txn.cursor(STORAGE_HISTORY)?.at_or_after(&key)?.map(|(key, _)| key.to_vec());
+    }
+    let tables = [STORAGE, STORAGE_HISTORY, ACCOUNT_CHANGES, STORAGE_CHANGES];
+    tables.into_iter().try_for_each(|table| writer.txn.clear(table))
+}
+
+struct Part<'p> {
+    first: Address,
+    last_byte: u8,
+    progress: &'p Progress,
+}
+
+/// A slot's record sorts ahead of its events, which have a block.
+fn sort_key(address: &[u8], slot: Option<&[u8]>, block: Option<u32>, out: &mut Vec<u8>) {
+    out.extend_from_slice(address);
+    out.push(if slot.is_some() { OF_SLOT } else { OF_ACCOUNT });
+    out.extend_from_slice(slot.unwrap_or_default());
+    out.push(block.is_some().into());
+    out.put_u32(block.unwrap_or(0));
+}
+
+impl Part<'_> {
+    /// Takes the slots' records out of `totals`, so that `verify` still finds one that was damaged.
+    fn sort(&self, txn: &Txn, mut sorted: SortWriter<'_>, totals: &mut Totals) -> Result<()> {
+        let mut records = txn.cursor(STORAGE)?;
+        let mut next = records.at_or_after(self.first.as_slice())?;
+        while let Some((key, record)) = next.filter(|(key, _)| key[0] <= self.last_byte) {
+            self.progress.check()?;
+            totals.remove_record(key, record);
+            let (address, slot) = key
+                .split_at_checked(20)
+                .filter(|(_, slot)| slot.len() == 32)
+                .ok_or_else(malformed)?;
+            sorted.push(
+                |out| sort_key(address, Some(slot), None, out),
+                |out| out.extend_from_slice(record),
+            )?;
+            next = records.next()?;
+        }
+        self.for_each_group(txn, ACCOUNT_CHANGES, |block, address, body| {
+            sorted.push(
+                |out| sort_key(address, None, Some(block), out),
+                |out| out.extend_from_slice(body),
+            )
+        })?;
+        self.for_each_group(txn, STORAGE_CHANGES, |block, address, body| {
+            let mut body = Take(body);
+            while !body.0.is_empty() {
+                let before = SlotBefore::decode(&mut body)?;
+                let key = |out: &mut _| sort_key(address, Some(&before.slot.0), Some(block), out);
+                sorted.push(key, |out| before.encode(out))?;
+            }
+            Ok(())
+        })?;
+        sorted.flush()
+    }
+
+    /// Reads only those chunks of each block that can hold the part's addresses.
+    fn for_each_group(
+        &self,
+        txn: &Txn,
+        table: Table,
+        mut visit: impl FnMut(u32, &[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut chunks = txn.cursor(table)?;
+        let mut next = chunks.next()?;
+        while let Some((key, bytes)) = next {
+            self.progress.check()?;
+            let (block, last) = (Take(key).u32()?, *key.get(4).ok_or_else(malformed)?);
+            let start_of = |block: u32| [&block.to_be_bytes()[..], &[self.first[0]]].concat();
+            if last < self.first[0] {
+                next = chunks.at_or_after(&start_of(block))?;
+                continue;
+            }
+            if !Chunk::is_intact(bytes) {
+                return Err(Error::corrupt(format!(
+                    "a changeset of block {block} fails its checksum"
+                )));
+            }
+            let chunk = Chunk::parse(bytes)?;
+            for index in 0..chunk.len() {
+                let (address, body) = chunk.group(index)?;
+                if (self.first[0]..=self.last_byte).contains(&address[0]) {
+                    visit(block, address.as_slice(), body)?;
+                }
+            }
+            next = match block.checked_add(1) {
+                _ if last <= self.last_byte => chunks.next()?,
+                Some(following) => chunks.at_or_after(&start_of(following))?,
+                None => None,
+            };
+        }
+        Ok(())
+    }
+}
+
+/// Records the sorted events of one account or slot, and counts them.
+fn record(
+    writer: &mut Writer<'_>,
+    recorder: &mut RunRecorder,
+    subject: &[u8],
+    events: &mut Merge<'_>,
+) -> Result<u64> {
+    let address = Take(subject).address()?;
+    let slot = SlotKey::try_from([&subject[..20], &subject[21..]].concat()).ok();
+    let (mut stored, mut encoded, mut count) = (SlotRecord::BLANK, Vec::new(), 0);
+    while let Some((rest, value)) =
+        events.peek().and_then(|(key, value)| Some((key.strip_prefix(subject)?, value)))
+    {
+        let (is_event, block) = (rest[0] != 0, Take(&rest[1..]).u32()?);
+        encoded.clear();
+        match &slot {
+            None => recorder.account(writer, address, block, &AccountBefore::decode(value)?)?,
+            Some(key) => {
+                if is_event {
+                    let first = stored.first_seen.filter(|first| first.block == block);
+                    let before = SlotBefore::decode(&mut Take(value))?;
+                    SlotEvent::encode(
+                        block,
+                        &before,
+                        first.map(|first| first.before),
+                        &mut encoded,
+                    );
+                } else {
+                    let SlotRecord { value, first_seen, .. } = SlotRecord::decode(value)?;
+                    stored = SlotRecord { value, first_seen, entries: None };
+                }
+                recorder.slot(writer, key, Take(&encoded), stored.value)?;
+            }
+        }
+        count += u64::from(is_event);
+        events.advance()?;
+    }
+    Ok(count)
+}

@@ -1,0 +1,112 @@
+//! A cursor over the records of a table of packs.
+
+use crate::Result;
+use crate::kv::{self, Pair, Table, Txn};
+use crate::schema::pack::{Key, OPEN, Pack};
+
+/// Each move gives the value that it lands on, and leaves its key in `key`.
+pub(crate) struct Packs<'t, const S: usize> {
+    cursor: kv::Cursor<'t>,
+    pack: Pack<'t>,
+    /// Seeks within these keys end in `pack`, which spares them the tree.
+    covered: Option<(Key<S>, Key<S>)>,
+    index: usize,
+    pub key: Key<S>,
+}
+
+impl<'t, const S: usize> Packs<'t, S> {
+    pub fn new(txn: &'t Txn, table: Table) -> Result<Self> {
+        let cursor = txn.cursor(table)?;
+        Ok(Self { cursor, pack: Pack::default(), covered: None, index: 0, key: Key::LEAST })
+    }
+
+    /// Takes the pack that the cursor has moved to, and says whether there is one.
+    #[inline]
+    fn enter(&mut self, found: Option<Pair<'t>>, from: Option<Key<S>>) -> Result<bool> {
+        (self.pack, self.covered, self.index) = (Pack::default(), None, 0);
+        let Some((last, pack)) = found else { return Ok(false) };
+        let last = Key::parse(last)?;
+        (self.pack, self.covered) = (Pack::parse(pack)?, Some((from.unwrap_or(last), last)));
+        Ok(true)
+    }
+
+    #[inline]
+    fn read(&mut self) -> Result<Option<&'t [u8]>> {
+        self.pack.record(self.index, &mut self.key).map(Some)
+    }
+
+    /// The first record at or after `wanted`.
+    #[inline]
+    pub fn seek(&mut self, wanted: Key<S>) -> Result<Option<&'t [u8]>> {
+        if !self.covered.as_ref().is_some_and(|(from, to)| *from <= wanted && wanted <= *to) {
+            let found = self.cursor.at_or_after(wanted.bytes(&mut [0; 56]))?;
+            if !self.enter(found, Some(wanted))? {
+                return Ok(None);
+            }
+        }
+        (self.index, self.key) = (self.pack.find(&wanted)?, wanted);
+        self.read()
+    }
+
+    /// The first run of `subject` that ends at or after `block`.
+    #[inline]
+    pub fn run(&mut self, subject: &[u8; S], block: u32) -> Result<Option<&'t [u8]>> {
+        let found = self.seek(Key { subject: *subject, last: block })?;
+        Ok(found.filter(|_| self.key.subject == *subject))
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.key.last == OPEN
+    }
+
+    #[inline]
+    pub fn next(&mut self) -> Result<Option<&'t [u8]>> {
+        self.index += 1;
+        if self.index >= self.pack.len() {
+            let found = if self.covered.is_some() { self.cursor.next()? } else { None };
+            let just_after = Key { last: self.key.last.wrapping_add(1), ..self.key };
+            if !self.enter(found, Some(just_after).filter(|_| !self.is_open()))? {
+                return Ok(None);
+            }
+        }
+        self.read()
+    }
+
+    /// The run after this one, of the same subject.
+    #[inline]
+    pub fn next_run(&mut self) -> Result<Option<&'t [u8]>> {
+        if self.is_open() { Ok(None) } else { self.next() }
+    }
+
+    /// The first record of the subject after this one.
+    #[inline]
+    pub fn next_subject(&mut self) -> Result<Option<&'t [u8]>> {
+        if !self.is_open() {
+            self.seek(Key::open(self.key.subject))?;
+        }
+        self.next()
+    }
+
+    /// The last record before `wanted`.
+    pub fn before(&mut self, wanted: Key<S>) -> Result<Option<&'t [u8]>> {
+        let has_later = self.seek(wanted)?.is_some();
+        let mut end = self.index;
+        if end == 0 {
+            let found = if has_later { self.cursor.previous_key()? } else { self.cursor.last()? };
+            self.enter(found, None)?;
+            end = self.pack.len();
+        }
+        let mut value = None;
+        for index in 0..end {
+            self.index = index;
+            value = self.read()?;
+        }
+        Ok(value)
+    }
+
+    /// The run before this one, of the same subject.
+    pub fn previous_run(&mut self) -> Result<Option<&'t [u8]>> {
+        let key = self.key;
+        Ok(self.before(key)?.filter(|_| self.key.subject == key.subject))
+    }
+}

@@ -1,0 +1,109 @@
+//! Every slot that the index has a record of, in key order, with its value at the head.
+
+use alloy_primitives::{Address, B256};
+
+use super::{Cursor, Packs};
+use crate::Result;
+use crate::kv::{self, Pair};
+use crate::schema::meta::Format;
+use crate::schema::pack::Key;
+use crate::schema::slot::{self, SlotRecord};
+use crate::schema::wire::Word;
+use crate::schema::{SLOT_RUNS, STORAGE};
+
+enum Source<'t> {
+    Records(kv::Cursor<'t>),
+    /// With a cursor to look back from what an unfinished load has written, if there is one.
+    Runs(Box<Packs<'t, 52>>, Option<Box<Cursor<'t>>>),
+}
+
+pub(crate) struct SlotWalk<'t> {
+    source: Source<'t>,
+    pub current: Option<(Address, B256, Word)>,
+}
+
+impl<'t> Cursor<'t> {
+    /// It stands nowhere until its first seek.
+    pub(crate) fn slot_walk(&self) -> Result<SlotWalk<'t>> {
+        let source = match self.meta.format {
+            Format::One => Source::Records(self.txn.cursor(STORAGE)?),
+            Format::Two => Source::Runs(
+                Box::new(Packs::new(self.txn, SLOT_RUNS)?),
+                self.meta.frozen.map(|_| Box::new(Cursor::new(self.txn, self.meta))),
+            ),
+        };
+        Ok(SlotWalk { source, current: None })
+    }
+
+    /// How many slots a walk of them all would meet.
+    #[cfg(feature = "dump")]
+    pub(crate) fn slot_count(&self) -> Result<u64> {
+        Ok(self.txn.entries(STORAGE)? + self.meta.totals.slots)
+    }
+}
+
+fn in_record(found: Option<Pair<'_>>) -> Result<Option<(Address, B256, Word)>> {
+    let Some((key, record)) = found else { return Ok(None) };
+    let (address, slot) = slot::split_key(key)?;
+    Ok(Some((address, slot, SlotRecord::decode(record)?.value)))
+}
+
+fn in_runs<'t>(
+    runs: &mut Packs<'t, 52>,
+    mut found: Option<&'t [u8]>,
+    back: &mut Option<Box<Cursor<'t>>>,
+) -> Result<Option<(Address, B256, Word)>> {
+    loop {
+        if found.is_some() && !runs.is_open() {
+            found = runs.seek(Key::open(runs.key.subject))?;
+        }
+        let Some(run) = runs.parsed(found)? else { return Ok(None) };
+        let key = runs.key.subject;
+        let value = match back {
+            None => Some(run.value()?),
+            Some(cursor) => {
+                let has_past =
+                    cursor.slot_event(&key, 0)?.is_none_or(|first| first.block() <= cursor.horizon);
+                cursor
+                    .slot_at_head(&key)?
+                    .filter(|value| has_past || !value.is_zero() || !cursor.meta.has_base)
+            }
+        };
+        if let Some(value) = value {
+            return slot::split_key(&key).map(|(address, slot)| Some((address, slot, value)));
+        }
+        found = runs.next()?;
+    }
+}
+
+impl SlotWalk<'_> {
+    /// Goes to the first slot whose address begins with `prefix`, or is greater.
+    pub fn seek(&mut self, prefix: &[u8]) -> Result<()> {
+        self.current = match &mut self.source {
+            Source::Records(records) => in_record(records.at_or_after(prefix)?)?,
+            Source::Runs(runs, back) => {
+                let found = runs.seek(Key::first(prefix))?;
+                in_runs(runs, found, back)?
+            }
+        };
+        Ok(())
+    }
+
+    #[inline]
+    pub fn advance(&mut self) -> Result<()> {
+        self.current = match &mut self.source {
+            Source::Records(records) => in_record(records.next()?)?,
+            Source::Runs(runs, back) => {
+                let found = runs.next()?;
+                in_runs(runs, found, back)?
+            }
+        };
+        Ok(())
+    }
+
+    /// The current slot and its value, if it is one of `address`.
+    #[inline]
+    pub fn of(&self, address: Address) -> Option<(B256, Word)> {
+        self.current.filter(|(owner, ..)| *owner == address).map(|(_, slot, value)| (slot, value))
+    }
+}

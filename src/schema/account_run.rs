@@ -1,0 +1,185 @@
+//! An account as it was before each of some blocks in a row, less what stayed the same.
+
+use super::account::State;
+use super::changeset::{AccountBefore, decode_op, encode_op};
+use super::pack::FULL_RECORD;
+use super::wire::{self, Put, Take, Word};
+use crate::{Fields, Op, Result};
+
+// An event's first byte, above the op.
+const HAS_BALANCE: u8 = 1 << 2;
+const NONCE_STEPS: u8 = 1 << 3;
+const HAS_NONCE: u8 = 1 << 4;
+const HAS_LIVE_SLOTS: u8 = 1 << 5;
+const HAS_TRANSACTION: u8 = 1 << 6;
+const HAS_RARE: u8 = 1 << 7;
+// Its second, above the fields that have gaps.
+const HAS_CODE: u8 = 1 << 4;
+const SHOWED_STORAGE: u8 = 1 << 5;
+const REPLACED_CODE: u8 = 1 << 6;
+
+fn flag(is_set: bool, flag: u8) -> u8 {
+    if is_set { flag } else { 0 }
+}
+
+/// Stands on one event at a time. Values are decoded only for the one that is wanted.
+pub(crate) struct AccountEvents<'a> {
+    rest: Take<'a>,
+    pub block: u32,
+    flags: u8,
+    rare: u8,
+    transaction: Option<u32>,
+    words: [&'a [u8]; 3],
+    nonce_steps: u64,
+    live_slots: u64,
+}
+
+impl<'a> AccountEvents<'a> {
+    #[inline]
+    pub fn new(run: &'a [u8]) -> Self {
+        Self {
+            rest: Take(run),
+            block: 0,
+            flags: 0,
+            rare: 0,
+            transaction: None,
+            words: [&[0]; 3],
+            nonce_steps: 0,
+            live_slots: 0,
+        }
+    }
+
+    /// Moves to the next event, if there is one.
+    #[inline]
+    pub fn advance(&mut self) -> Result<bool> {
+        let rest = &mut self.rest;
+        let Some(&flags) = rest.0.split_off_first() else { return Ok(false) };
+        self.flags = flags;
+        self.rare = if flags & HAS_RARE == 0 { 0 } else { rest.u8()? };
+        self.block = self.block.wrapping_add(rest.varint()? as u32);
+        self.transaction =
+            if flags & HAS_TRANSACTION == 0 { None } else { Some(rest.varint()? as u32) };
+        if flags & HAS_BALANCE != 0 {
+            self.words[0] = rest.encoded_word()?;
+        }
+        self.nonce_steps += u64::from(flags & NONCE_STEPS != 0);
+        if flags & HAS_NONCE != 0 {
+            (self.words[1], self.nonce_steps) = (rest.encoded_word()?, 0);
+        }
+        if self.rare & HAS_CODE != 0 {
+            self.words[2] = rest.encoded_word()?;
+        }
+        if flags & HAS_LIVE_SLOTS != 0 {
+            self.live_slots ^= rest.varint()?;
+        }
+        Ok(true)
+    }
+
+    /// Moves to the first event at or after `block`, if there is one.
+    #[inline]
+    pub fn reach(&mut self, block: u32) -> Result<bool> {
+        while self.advance()? {
+            if self.block >= block {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    #[inline]
+    pub fn op(&self) -> Option<Op> {
+        decode_op(self.flags)
+    }
+
+    #[inline]
+    pub fn before(&self) -> Result<AccountBefore> {
+        let word = |place: usize| Take(self.words[place]).maybe_word();
+        let stepped =
+            |nonce| wire::word_of_u64(wire::u64_of(&nonce).wrapping_add(self.nonce_steps));
+        Ok(AccountBefore {
+            op: self.op(),
+            gaps: Fields::from_bits(self.rare),
+            showed_storage: self.rare & SHOWED_STORAGE != 0,
+            replaced_code: self.rare & REPLACED_CODE != 0,
+            transaction: self.transaction,
+            state: State {
+                fields: [word(0)?, word(1)?.map(stepped), word(2)?],
+                live_slots: self.live_slots,
+            },
+        })
+    }
+
+    pub fn all(run: &[u8]) -> Result<Vec<(u32, AccountBefore)>> {
+        let (mut events, mut all) = (AccountEvents::new(run), Vec::new());
+        while events.advance()? {
+            all.push((events.block, events.before()?));
+        }
+        Ok(all)
+    }
+}
+
+pub(crate) struct AccountRunBuilder {
+    pub bytes: Vec<u8>,
+    /// The block of the latest event, and the state before it.
+    pub block: u32,
+    state: State,
+}
+
+impl Default for AccountRunBuilder {
+    fn default() -> Self {
+        Self { bytes: Vec::new(), block: 0, state: State::unseen(true) }
+    }
+}
+
+impl AccountRunBuilder {
+    /// Goes on from `run`, which may be empty.
+    #[inline]
+    pub fn restart(&mut self, run: &[u8]) -> Result<()> {
+        let mut events = AccountEvents::new(run);
+        while events.advance()? {}
+        run.clone_into(&mut self.bytes);
+        (self.block, self.state) = (events.block, events.before()?.state);
+        Ok(())
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.bytes.len() >= FULL_RECORD
+    }
+
+    #[inline]
+    pub fn push(&mut self, block: u32, before: &AccountBefore) {
+        let (state, out) = (&before.state, &mut self.bytes);
+        let differs = |place: usize| state.fields[place] != self.state.fields[place];
+        let nonce = |word: Option<Word>| word.as_ref().map(wire::u64_of);
+        let steps = nonce(self.state.fields[1])
+            .is_some_and(|last| nonce(state.fields[1]) == Some(last.wrapping_add(1)));
+        let has_word = [differs(0), differs(1) && !steps, differs(2)];
+        // A count mostly moves in its low bits.
+        let live_slots = state.live_slots ^ self.state.live_slots;
+        let rare = before.gaps.bits()
+            | flag(has_word[2], HAS_CODE)
+            | flag(before.showed_storage, SHOWED_STORAGE)
+            | flag(before.replaced_code, REPLACED_CODE);
+        out.push(
+            encode_op(before.op)
+                | flag(has_word[0], HAS_BALANCE)
+                | flag(steps, NONCE_STEPS)
+                | flag(has_word[1], HAS_NONCE)
+                | flag(live_slots != 0, HAS_LIVE_SLOTS)
+                | flag(before.transaction.is_some(), HAS_TRANSACTION)
+                | flag(rare != 0, HAS_RARE),
+        );
+        if rare != 0 {
+            out.push(rare);
+        }
+        out.put_varint(block.wrapping_sub(self.block).into());
+        before.transaction.into_iter().for_each(|index| out.put_varint(index.into()));
+        for (word, _) in state.fields.iter().zip(has_word).filter(|(_, has_word)| *has_word) {
+            out.put_maybe_word(word.as_ref());
+        }
+        if live_slots != 0 {
+            out.put_varint(live_slots);
+        }
+        (self.block, self.state) = (block, *state);
+    }
+}

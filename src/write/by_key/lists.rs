@@ -1,0 +1,276 @@
+//! Turns events, which come by key, into each block's list of what it recorded.
+//!
+//! A batch of them is sorted by block in memory. A load with several sets each aside in `pending`,
+//! in the commit that has its runs, and merges them at the end.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use alloy_primitives::Address;
+
+use super::editor::Editor;
+use crate::Result;
+use crate::kv::{Order, WriteTxn};
+use crate::read::Packs;
+use crate::schema::pack::{FULL_RECORD, Key, PACK_SIZE};
+use crate::schema::wire::{Put, Take};
+use crate::schema::{CHANGED, PENDING, hint};
+
+/// Keeps a batch's places within 32 bits.
+const LARGEST_BATCH: usize = 1 << 30;
+
+/// An account or a slot of the batch.
+#[derive(Clone, Copy)]
+struct Subject {
+    /// Its account's place among the subjects.
+    owner: u32,
+    /// Where its hint is in `hints`. An account's is followed by its whole address.
+    start: u32,
+    len: u8,
+}
+
+pub(super) struct Batch {
+    memory: usize,
+    /// A block, then a place in `subjects`.
+    events: Vec<u64>,
+    subjects: Vec<Subject>,
+    hints: Vec<u8>,
+    owner: u32,
+    address: Address,
+}
+
+impl Batch {
+    pub fn new(memory: usize) -> Self {
+        Self {
+            // Vectors grow to twice what they hold.
+            memory: (memory / 2).min(LARGEST_BATCH),
+            events: Vec::new(),
+            subjects: Vec::new(),
+            hints: Vec::new(),
+            owner: 0,
+            address: Address::ZERO,
+        }
+    }
+
+    #[inline]
+    fn add_subject(&mut self, hint: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.hints.len();
+        hint(&mut self.hints);
+        let len = (self.hints.len() - start) as u8;
+        self.subjects.push(Subject { owner: self.owner, start: start as u32, len });
+    }
+
+    #[inline]
+    pub fn turn_to(&mut self, address: Address, needed: usize) {
+        (self.owner, self.address) = (self.subjects.len() as u32, address);
+        self.add_subject(|out| hint::put_address(&address.0.0, needed, out));
+        hint::put_address(&address.0.0, address.len(), &mut self.hints);
+    }
+
+    #[inline]
+    pub fn turn_to_slot(&mut self, slot: &[u8], needed: usize) {
+        self.add_subject(|out| hint::put_slot(slot, needed, out));
+    }
+
+    #[inline]
+    pub fn add_account(&mut self, txn: &mut WriteTxn<'_>, block: u32) -> Result<()> {
+        self.add(txn, block, self.owner)
+    }
+
+    #[inline]
+    pub fn add_slot(&mut self, txn: &mut WriteTxn<'_>, block: u32) -> Result<()> {
+        self.add(txn, block, self.subjects.len() as u32 - 1)
+    }
+
+    #[inline]
+    fn add(&mut self, txn: &mut WriteTxn<'_>, block: u32, place: u32) -> Result<()> {
+        self.events.push(u64::from(block) << 32 | u64::from(place));
+        let size = size_of_val(&*self.events) + size_of_val(&*self.subjects) + self.hints.len();
+        if size < self.memory {
+            return Ok(());
+        }
+        let slot = (place != self.owner).then(|| self.hint(place).to_vec());
+        self.set_aside(txn)?;
+        // A block's list may have named this address already, so only the whole of it will do.
+        self.turn_to(self.address, self.address.len());
+        slot.into_iter().for_each(|slot| self.add_subject(|out| out.extend(slot)));
+        Ok(())
+    }
+
+    #[inline]
+    fn hint(&self, place: u32) -> &[u8] {
+        let Subject { start, len, .. } = self.subjects[place as usize];
+        &self.hints[start as usize..][..len.into()]
+    }
+
+    fn whole_address(&self, owner: u32) -> &[u8] {
+        let Subject { start, len, .. } = self.subjects[owner as usize];
+        &self.hints[start as usize + usize::from(len)..][..1 + self.address.len()]
+    }
+
+    /// Hands over each block's list in pieces that can be read alone, and starts a new batch.
+    fn drain(&mut self, mut take: impl FnMut(u32, &[u8]) -> Result<()>) -> Result<()> {
+        self.events.sort_unstable();
+        let mut piece = Vec::new();
+        for events in self.events.chunk_by(|one, next| one >> 32 == next >> 32) {
+            let (block, mut named) = ((events[0] >> 32) as u32, None);
+            for place in events.iter().map(|event| *event as u32) {
+                if piece.len() >= FULL_RECORD {
+                    take(block, &piece)?;
+                    piece.clear();
+                }
+                let owner = self.subjects[place as usize].owner;
+                if named.replace(owner) != Some(owner) {
+                    piece.extend_from_slice(self.hint(owner));
+                } else if piece.is_empty() {
+                    piece.extend_from_slice(self.whole_address(owner));
+                }
+                if place != owner {
+                    piece.extend_from_slice(self.hint(place));
+                }
+            }
+            take(block, &piece)?;
+            piece.clear();
+        }
+        self.events.clear();
+        self.subjects.clear();
+        self.hints.clear();
+        Ok(())
+    }
+
+    pub fn set_aside(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
+        let last = txn.cursor(PENDING)?.last()?.map(|(key, _)| Take(key).u32()).transpose()?;
+        let mut key = u64::from(last.map_or(0, |batch| batch + 1)) << 32;
+        let (mut page, mut previous) = (Vec::new(), 0);
+        let mut put = |page: &[u8]| {
+            key += 1;
+            txn.put_at(Order::Append, PENDING, &key.to_be_bytes(), page)
+        };
+        self.drain(|block, piece| {
+            const LONGEST_LEAD: usize = 7;
+            if page.len() + LONGEST_LEAD + piece.len() > PACK_SIZE {
+                put(&page)?;
+                page.clear();
+                previous = 0;
+            }
+            page.put_varint((block - std::mem::replace(&mut previous, block)).into());
+            page.put_varint(piece.len() as u64);
+            page.extend_from_slice(piece);
+            Ok(())
+        })?;
+        if page.is_empty() { Ok(()) } else { put(&page) }
+    }
+
+    pub fn finish(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
+        if txn.entries(PENDING)? > 0 {
+            return self.set_aside(txn);
+        }
+        let mut filer = Filer::new();
+        self.drain(|block, piece| filer.add(txn, block, piece))?;
+        filer.finish(txn)
+    }
+}
+
+/// Appends to `changed`, joining small pieces.
+struct Filer {
+    editor: Editor<4>,
+    key: Key<4>,
+    joined: Vec<u8>,
+}
+
+impl Filer {
+    fn new() -> Self {
+        Self { editor: Editor::new(CHANGED), key: Key::LEAST, joined: Vec::new() }
+    }
+
+    fn add(&mut self, txn: &mut WriteTxn<'_>, block: u32, piece: &[u8]) -> Result<()> {
+        let first = Key::first(&block.to_be_bytes());
+        if first.subject != self.key.subject || self.joined.len() + piece.len() > FULL_RECORD {
+            self.write(txn)?;
+            self.key = self.key.max(first);
+        }
+        self.joined.extend_from_slice(piece);
+        Ok(())
+    }
+
+    fn write(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
+        if !self.joined.is_empty() {
+            self.editor.seek(txn, &self.key)?;
+            self.editor.push(txn, &self.key, &self.joined)?;
+            self.joined.clear();
+            self.key.last += 1;
+        }
+        Ok(())
+    }
+
+    fn finish(mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
+        self.write(txn)?;
+        self.editor.flush(txn)
+    }
+}
+
+/// The page of one batch that the merge has reached.
+struct PendingPage {
+    key: u64,
+    bytes: Vec<u8>,
+    block: u32,
+    piece: std::ops::Range<usize>,
+}
+
+impl PendingPage {
+    /// The first at or after `key`, of any batch.
+    fn read(txn: &WriteTxn<'_>, key: u64) -> Result<Option<Self>> {
+        let found = txn.cursor(PENDING)?.at_or_after(&key.to_be_bytes())?;
+        let Some((key, bytes)) = found else { return Ok(None) };
+        Ok(Some(Self { key: Take(key).u64()?, bytes: bytes.to_vec(), block: 0, piece: 0..0 }))
+    }
+
+    /// Moves to the batch's next piece, if it has one, and deletes each page that it leaves.
+    fn advance(&mut self, txn: &mut WriteTxn<'_>) -> Result<bool> {
+        if self.piece.end == self.bytes.len() {
+            txn.delete(PENDING, &self.key.to_be_bytes(), None)?;
+            match Self::read(txn, self.key)?.filter(|next| next.key >> 32 == self.key >> 32) {
+                Some(next) => *self = next,
+                None => return Ok(false),
+            }
+        }
+        let mut rest = Take(&self.bytes[self.piece.end..]);
+        self.block = self.block.wrapping_add(rest.varint()? as u32);
+        let len = rest.varint()? as usize;
+        let start = self.bytes.len() - rest.0.len();
+        self.piece = start..start + rest.bytes(len)?.len();
+        Ok(true)
+    }
+}
+
+/// Moves whole blocks from `pending` to `changed`, until about `budget` bytes have gone.
+/// Says whether none is left.
+pub(crate) fn file_lists(txn: &mut WriteTxn<'_>, budget: usize) -> Result<bool> {
+    let mut filed = Packs::<4>::new(txn, CHANGED)?;
+    let done = filed.before(Key::GREATEST)?.map(|_| u32::from_be_bytes(filed.key.subject));
+    drop(filed);
+    let (mut batches, mut queue, mut next_batch) = (Vec::new(), BinaryHeap::new(), 0);
+    while let Some(mut page) = PendingPage::read(txn, next_batch << 32)? {
+        next_batch = (page.key >> 32) + 1;
+        while page.advance(txn)? {
+            if Some(page.block) > done {
+                queue.push(Reverse((page.block, batches.len())));
+                batches.push(page);
+                break;
+            }
+        }
+    }
+    let (mut filer, mut moved, mut current) = (Filer::new(), 0, None);
+    while let Some(Reverse((block, place))) = queue.pop() {
+        if current.replace(block).is_some_and(|current| current != block) && moved >= budget {
+            return filer.finish(txn).map(|()| false);
+        }
+        let page = &mut batches[place];
+        filer.add(txn, block, &page.bytes[page.piece.clone()])?;
+        moved += page.piece.len();
+        if page.advance(txn)? {
+            queue.push(Reverse((page.block, place)));
+        }
+    }
+    filer.finish(txn).map(|()| true)
+}

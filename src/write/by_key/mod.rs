@@ -1,0 +1,10 @@
+//! Format 2: past values in runs, by key, and a list for each block.
+
+mod editor;
+mod erase;
+mod lists;
+mod recorder;
+mod take_back;
+
+pub(crate) use lists::file_lists;
+pub(crate) use recorder::RunRecorder;

@@ -1,0 +1,94 @@
+//! Undoes what a stopped load wrote beyond the head.
+//!
+//! It goes by address, as the load did: by block, it would rewrite each pack many times over.
+
+use alloy_primitives::Address;
+
+use super::erase::Cut;
+use crate::Result;
+use crate::read::Packs;
+use crate::schema::account_run::AccountEvents;
+use crate::schema::pack::{Key, OPEN};
+use crate::schema::slot::SlotKey;
+use crate::schema::slot_run::SlotRun;
+use crate::schema::{ACCOUNT_RUNS, PENDING, SLOT_RUNS, entry};
+use crate::write::Writer;
+use crate::write::erase::End;
+
+impl Writer<'_> {
+    /// Takes the events after `head` from the addresses at and after `from`, until about `budget`
+    /// accounts and slots are done. Gives the address to go on from, if any is left.
+    pub(in crate::write) fn take_back_runs(
+        &mut self,
+        head: u32,
+        from: Address,
+        budget: usize,
+    ) -> Result<Option<Address>> {
+        let Some(beyond) = head.checked_add(1) else { return Ok(None) };
+        self.txn.clear(PENDING)?;
+        self.remove_lists(&Key::first(&beyond.to_be_bytes()), &Key::GREATEST)?;
+        let cut = Cut { end: End::Newest, block: head };
+        let mut accounts = self.accounts_from(beyond, from, budget + 1)?;
+        let (mut slots, mut done, mut work) = (Vec::new(), 0, 0);
+        for address in accounts.iter().take(budget) {
+            let mut next = Some(Key::first(address.as_slice()));
+            while let Some(key) = next {
+                let earlier = slots.len();
+                next = self.gather_slots(beyond, key, budget, &mut slots)?;
+                work += slots.len() - earlier;
+                if slots.len() >= budget {
+                    self.cut_slots(slots.drain(..).map(|key| (key, cut)))?;
+                }
+            }
+            done += 1;
+            if done + work >= budget {
+                break;
+            }
+        }
+        self.cut_slots(slots.into_iter().map(|key| (key, cut)))?;
+        self.cut_accounts(accounts.drain(..done).map(|address| (address, cut)))?;
+        Ok(accounts.first().copied())
+    }
+
+    /// The first `count` accounts, at and after `from`, that have an event at or after `block`.
+    fn accounts_from(&self, block: u32, from: Address, count: usize) -> Result<Vec<Address>> {
+        let (mut runs, mut accounts) = (Packs::new(&self.txn, ACCOUNT_RUNS)?, Vec::new());
+        let mut found = runs.seek(Key::open(from.0.0))?;
+        while let Some(run) = found.filter(|_| accounts.len() < count) {
+            if runs.is_open() && AccountEvents::new(run).reach(block)? {
+                accounts.push(Address::new(runs.key.subject));
+            }
+            found =
+                if runs.is_open() { runs.next()? } else { runs.seek(Key::open(runs.key.subject))? };
+        }
+        Ok(accounts)
+    }
+
+    /// Adds the slots, of the address of `from` and not before it, that have an event at or
+    /// after `block`. Gives the key to go on from, if `slots` reached `count` first.
+    fn gather_slots(
+        &self,
+        block: u32,
+        from: Key<52>,
+        count: usize,
+        slots: &mut Vec<SlotKey>,
+    ) -> Result<Option<Key<52>>> {
+        let mut runs = Packs::new(&self.txn, SLOT_RUNS)?;
+        let mut found = runs.seek(from)?;
+        while let Some(run) = found.filter(|_| runs.key.subject[..20] == from.subject[..20]) {
+            if slots.len() >= count {
+                return Ok(Some(runs.key));
+            }
+            if !runs.is_open() {
+                found = runs.seek(Key { last: OPEN, ..runs.key })?;
+                continue;
+            }
+            if SlotRun::parse(run, true)?.entries.last().is_some_and(|it| entry::block(it) >= block)
+            {
+                slots.push(runs.key.subject);
+            }
+            found = runs.next()?;
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,120 @@
+//! Long work that commits in steps: where it stands, and clearing it away if it is abandoned.
+//!
+//! Until its last commit, readers get the index as it was. A first load is out of their sight, and
+//! so is an upgrade; a later load writes beyond the head, where they stop.
+
+use alloy_primitives::Address;
+
+use super::Writer;
+use super::fold::Tally;
+use crate::kv::Txn;
+use crate::schema::gap::{self, GapKey};
+use crate::schema::meta::{Format, Frozen, Meta};
+use crate::schema::wire::{Put, Take};
+use crate::schema::{ADDED_TABLES, GAP, HISTORY, META};
+use crate::{Fields, Result};
+
+const KEY: &[u8] = b"unfinished";
+
+#[derive(Clone)]
+pub(crate) struct Unfinished {
+    /// Which work may go on from here. None may, once it is being taken back.
+    pub job: Option<u64>,
+    /// The address to go on from, unless only the blocks' lists are left.
+    pub next: Option<Address>,
+    /// The rows that came before it.
+    pub rows: u64,
+    /// The index as it is to be, with its totals so far.
+    pub ahead: Meta,
+    pub tally: Tally,
+}
+
+impl Unfinished {
+    pub fn new(job: u64, ahead: Meta) -> Self {
+        Self { job: Some(job), next: Some(Address::ZERO), rows: 0, ahead, tally: Tally::default() }
+    }
+
+    pub fn load(txn: &Txn) -> Result<Option<Self>> {
+        txn.get(META, KEY)?.map(|bytes| Self::decode(Take(bytes))).transpose()
+    }
+
+    fn decode(mut bytes: Take<'_>) -> Result<Self> {
+        let [has_job, has_next, gap_fields] = bytes.array()?;
+        let (job, next, rows) = (bytes.u64()?, bytes.address()?, bytes.u64()?);
+        let mut tally = Tally { gap_fields: Fields::from_bits(gap_fields), ..Tally::default() };
+        for count in
+            [&mut tally.changes, &mut tally.storage_changes, &mut tally.gaps, &mut tally.doubts]
+        {
+            *count = bytes.u64()?;
+        }
+        let ahead = Meta::decode(&mut bytes)?;
+        if let Some(key_len) = bytes.0.split_off_first() {
+            tally.earliest_gap = Some(gap::decode(bytes.bytes((*key_len).into())?, bytes.0)?);
+        }
+        let (job, next) = ((has_job != 0).then_some(job), (has_next != 0).then_some(next));
+        Ok(Self { job, next, rows, ahead, tally })
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let Self { job, next, rows, ahead, tally } = self;
+        let mut out = vec![job.is_some().into(), next.is_some().into(), tally.gap_fields.bits()];
+        out.put_u64(job.unwrap_or(0));
+        out.extend_from_slice(next.unwrap_or_default().as_slice());
+        for number in [*rows, tally.changes, tally.storage_changes, tally.gaps, tally.doubts] {
+            out.put_u64(number);
+        }
+        ahead.encode(&mut out);
+        if let Some(gap) = &tally.earliest_gap {
+            let key = GapKey::new((gap.address, gap.slot).into(), gap.field, gap.block as u32);
+            out.push(key.bytes().len() as u8);
+            out.extend_from_slice(key.bytes());
+            gap::encode(gap, &mut out);
+        }
+        out
+    }
+}
+
+impl Writer<'_> {
+    /// What readers are to go by between steps. Call it before the first is written.
+    pub(crate) fn frozen_meta(&self) -> Result<Meta> {
+        let now =
+            Frozen { changes: self.txn.entries(HISTORY)?, gap_records: self.txn.entries(GAP)? };
+        let writes_beyond_head = self.meta.span.is_some() && self.meta.format == Format::Two;
+        Ok(Meta { frozen: self.meta.frozen.or(writes_beyond_head.then_some(now)), ..self.meta })
+    }
+
+    /// Commits a step of `work`, which `self.meta` has kept up with, and begins the next.
+    pub(crate) fn commit_step(mut self, work: &mut Unfinished, visible: &Meta) -> Result<Self> {
+        work.ahead = self.meta;
+        self.txn.put(META, KEY, &work.encode())?;
+        visible.store(&mut self.txn)?;
+        Ok(Self { txn: self.txn.commit_and_begin()?, ..self })
+    }
+
+    pub(crate) fn end_steps(&mut self) -> Result<()> {
+        self.meta.frozen = None;
+        self.txn.delete(META, KEY, None).map(drop)
+    }
+
+    /// Undoes `work`, or about `budget` accounts and slots of it.
+    pub(crate) fn take_back(&mut self, work: Unfinished, budget: usize) -> Result<()> {
+        match (self.meta.format, self.meta.span) {
+            (Format::One, _) => ADDED_TABLES.iter().try_for_each(|table| self.txn.clear(*table))?,
+            (Format::Two, None) => self.clear_if_empty()?,
+            (Format::Two, Some(span)) => {
+                let from = work.next.filter(|_| work.job.is_none()).unwrap_or_default();
+                // The postings never went beyond the head.
+                let touched = std::mem::replace(&mut self.touched, super::Touched::Unwatched);
+                let visible = std::mem::replace(&mut self.meta, work.ahead);
+                let next = self.take_back_runs(span.head, from, budget)?;
+                let ahead = std::mem::replace(&mut self.meta, visible);
+                self.touched = touched;
+                if next.is_some() {
+                    let rest = Unfinished { job: None, next, ahead, ..work };
+                    return self.txn.put(META, KEY, &rest.encode());
+                }
+            }
+        }
+        self.end_steps()
+    }
+}
