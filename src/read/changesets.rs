@@ -10,7 +10,7 @@ use crate::schema::changeset::{self, AccountBefore, Chunk, SlotBefore};
 use crate::schema::slot::{self, SlotKey, SlotRecord};
 use crate::schema::wire::{Take, Word};
 use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY, entry};
-use crate::{Error, Result};
+use crate::{Error, Field, Result};
 
 impl<'t> Cursor<'t> {
     #[inline]
@@ -28,10 +28,14 @@ impl<'t> Cursor<'t> {
             Some(entries) => entries.get(entry::count_before(entries, block)),
             None => self.first_entry(STORAGE_HISTORY, key, block)?,
         };
-        Ok(Some(match next {
-            Some(next) => self.recorded_slot(entry::block(next), key)?.value,
-            None => record.value,
-        }))
+        // A gap may have moved the value in a block that changed nothing.
+        let gap = self.next_gap(slot::split_key(key)?.into(), Field::Storage, block)?;
+        Ok(Some(
+            match next.map(entry::block).into_iter().chain(gap.map(|gap| gap.block as u32)).min() {
+                Some(next) => self.recorded_slot(next, key)?.value,
+                None => record.value,
+            },
+        ))
     }
 
     /// The body that `block` recorded for the address that `subject` begins with.

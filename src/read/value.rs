@@ -143,6 +143,9 @@ impl<'t> Cursor<'t> {
                         state.fields[field as usize] = Some(gap.known.into());
                         uncertain.insert(field);
                     }
+                    Some(gap) if gap.since == gap.block => {
+                        self.before_inner_gap(&gap, block, &mut state)?
+                    }
                     _ => {}
                 }
             }
@@ -158,6 +161,20 @@ impl<'t> Cursor<'t> {
             }
         }
         Ok(state.masked(self.meta.visible_before(block)).to_account(uncertain))
+    }
+
+    /// A gap inside a block puts no earlier one in doubt. If that block changed nothing, `state`
+    /// comes from after it, where further gaps may have moved the field.
+    #[cold]
+    fn before_inner_gap(&mut self, gap: &Gap, block: u64, state: &mut State) -> Result<()> {
+        let next = self.first_entry(HISTORY, gap.address.as_slice(), block)?;
+        if next.is_none_or(|next| u64::from(entry::block(next)) > gap.block) {
+            let place = gap.field as usize;
+            let origin = self.account_record(gap.address)?.origins[place].map(|it| it.value);
+            let before = self.recorded_account(gap.block as u32, gap.address)?;
+            state.fields[place] = before.state.fields[place].or(origin);
+        }
+        Ok(())
     }
 
     pub(crate) fn slot_before(

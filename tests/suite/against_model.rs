@@ -128,6 +128,22 @@ fn a_gap_reaches_as_far_back_in_one_commit_as_in_several() {
 }
 
 #[test]
+fn gaps_in_blocks_that_change_nothing_leave_earlier_values_alone() {
+    let (at, mut blocks) = (address(1), [0, 1, 2].map(Block::new));
+    blocks[0].account(at).balance(wei(3)).storage(word(1), word(3));
+    blocks[1].account(at).balance(wei(0)).balance_from(wei(1), wei(3));
+    blocks[1].account(at).storage(word(1), word(0)).storage_from(word(1), word(1), word(3));
+    blocks[2].account(at).balance_from(wei(1), wei(1)).storage_from(word(1), word(1), word(1));
+    let scratch = Scratch::new();
+    for db in [scratch.db(), scratch.old_db("old")] {
+        blocks.iter().for_each(|block| db.apply(block).unwrap());
+        let snapshot = db.snapshot().unwrap();
+        assert_eq!(snapshot.account(at, 0).unwrap().balance, Some(wei(3)));
+        assert_eq!(snapshot.storage(at, word(1), 0).unwrap().value, Some(word(3)));
+    }
+}
+
+#[test]
 fn the_highest_block_is_taken_and_the_next_refused() {
     let scratch = Scratch::new();
     let db = scratch.db();
