@@ -19,6 +19,7 @@ mod seek;
 mod serve;
 mod stat;
 mod unwind;
+mod upgrade;
 mod verify;
 
 use crate::output::Output;
@@ -37,6 +38,7 @@ pub enum Command {
     Unwind(unwind::Unwind),
     Prune(prune::Prune),
     Backup(backup::Backup),
+    Upgrade(upgrade::Upgrade),
     Follow(follow::Follow),
     Serve(serve::Serve),
     Export(export::Export),
@@ -61,6 +63,7 @@ impl Command {
             Self::Unwind(command) => command.run(output),
             Self::Prune(command) => command.run(output),
             Self::Backup(command) => command.run(output),
+            Self::Upgrade(command) => command.run(output),
             Self::Follow(command) => command.run(output),
             Self::Serve(command) => command.run(output),
             Self::Export(command) => command.run(output),
