@@ -53,6 +53,8 @@ struct WithValue<T> {
     change: Change,
     #[serde(flatten)]
     value: T,
+    timestamp: Option<u64>,
+    transaction: Option<u32>,
 }
 
 impl History {
@@ -103,16 +105,20 @@ impl History {
         for change in changes {
             let change = change?;
             let row = |values: String| format!("{:>10}  {:<2}  {values}", change.block, change.op);
-            match self.slot {
-                _ if !self.values => output.either(&change, || row(String::new()))?,
-                Some(slot) => {
-                    let value = cursor.storage(self.address, slot, change.block)?;
-                    output.either(&WithValue { change, value }, || row(output::slot(&value)))?;
-                }
-                None => {
-                    let value = cursor.account(self.address, change.block)?;
-                    output.either(&WithValue { change, value }, || row(account_columns(&value)))?;
-                }
+            if !self.values {
+                output.either(&change, || row(String::new()))?;
+                continue;
+            }
+            let timestamp = snapshot.header(change.block)?.timestamp;
+            let transaction = cursor.transaction((self.address, self.slot), change.block)?;
+            if let Some(slot) = self.slot {
+                let value = cursor.storage(self.address, slot, change.block)?;
+                let line = WithValue { change, value, timestamp, transaction };
+                output.either(&line, || row(output::slot(&value)))?;
+            } else {
+                let value = cursor.account(self.address, change.block)?;
+                let line = WithValue { change, value, timestamp, transaction };
+                output.either(&line, || row(account_columns(&value)))?;
             }
         }
         Ok(())
