@@ -13,6 +13,7 @@ mod doubts;
 mod dumps;
 mod export;
 mod follow;
+mod formats;
 mod live_node;
 mod manual;
 mod only;
