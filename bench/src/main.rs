@@ -22,13 +22,15 @@ enum Part {
     Spread,
     /// The same, with consecutive blocks
     Dense,
+    /// Format 2 beside format 1; loads in pieces, and in little memory
+    Format,
     /// An address with millions of changes beside a quiet one
     Busy,
     /// The text formats
     Text,
     /// Secondary indexes beside SQLite's
     Search,
-    /// Ingest of ten times the size; it needs about 3 KB of disk for each change of --changes
+    /// Ingest of ten times the size; it needs about 2 KB of disk for each change of --changes
     Scale,
 }
 
@@ -38,7 +40,7 @@ struct Options {
     #[arg(long, default_value = "usual", value_parser = size)]
     changes: u64,
     /// What to run
-    #[arg(long, value_delimiter = ',', default_value = "spread,dense,busy,text,search")]
+    #[arg(long, value_delimiter = ',', default_value = "spread,dense,format,busy,text,search")]
     parts: Vec<Part>,
     /// Times that each read is measured
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
@@ -94,6 +96,7 @@ fn main() -> Result<()> {
                 section::index::run(&options, Shape::spread(options.changes), dir, report)
             }
             Part::Dense => section::index::run(&options, Shape::dense(), dir, report),
+            Part::Format => section::format::run(&options, dir, report),
             Part::Busy => section::busy::run(&options, dir, report),
             Part::Text => section::text::run(&options, dir, report),
             Part::Search => section::search::run(&options, dir, report),

@@ -15,15 +15,24 @@ pub struct Ingested {
     pub seconds: f64,
     /// The most anonymous memory seen, in bytes.
     pub memory: f64,
+    /// The most that the index's file system was seen to hold beyond what it did before, in bytes.
+    pub disk: f64,
     pub summary: serde_json::Value,
 }
 
 /// Runs `blockseek ingest`, which returns once the index is synced.
 pub fn ingest(options: &Options, db: &Path, inputs: &[&Path]) -> Result<Ingested> {
+    ingest_in(options, "1GiB", db, inputs)
+}
+
+pub fn ingest_in(options: &Options, memory: &str, db: &Path, inputs: &[&Path]) -> Result<Ingested> {
     rustix::fs::sync();
+    // Spill files may have no name, so the file system as a whole is watched.
+    let free = || rustix::fs::statvfs(&options.out).map(|it| (it.f_bfree * it.f_frsize) as f64);
+    let (free_before, mut disk) = (free()?, 0f64);
     let started = Instant::now();
     let child = Command::new(&options.binary)
-        .args(["ingest", "--strict", "--json"])
+        .args(["ingest", "--strict", "--json", "--memory", memory])
         .arg(db)
         .args(inputs)
         .stdout(Stdio::piped())
@@ -36,6 +45,7 @@ pub fn ingest(options: &Options, db: &Path, inputs: &[&Path]) -> Result<Ingested
                 text.split_once("RssAnon:")?.1.split_whitespace().next()?.parse::<f64>().ok()
             });
             memory = memory.max(kilobytes.unwrap_or(0.0) * 1024.0);
+            disk = disk.max(free().map_or(0.0, |free| free_before - free));
             std::thread::sleep(Duration::from_millis(20));
         }
         waiter.join().expect("waiting does not panic")
@@ -43,6 +53,7 @@ pub fn ingest(options: &Options, db: &Path, inputs: &[&Path]) -> Result<Ingested
     Ok(Ingested {
         seconds,
         memory,
+        disk,
         summary: serde_json::from_slice(&output?.stdout).context("the ingest failed")?,
     })
 }
@@ -82,4 +93,11 @@ pub fn plain_write(dir: &Path, bytes: f64) -> Result<f64> {
         .try_for_each(|_| std::io::Write::write_all(&mut file, &piece))?;
     file.sync_data()?;
     Ok(started.elapsed().as_secs_f64())
+}
+
+/// The bytes that this process has had read from disk.
+pub fn bytes_read() -> Result<f64> {
+    let counts = fs::read_to_string("/proc/self/io")?;
+    let count = counts.lines().find_map(|line| line.strip_prefix("read_bytes: "));
+    Ok(count.context("the kernel does not count reads")?.parse()?)
 }

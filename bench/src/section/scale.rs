@@ -14,11 +14,11 @@ use crate::tool::{self, MB};
 const MEMORY: f64 = (1u64 << 30) as f64;
 
 pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
-    report.section(format!("Ingest of {:.1}M changes, spread", options.changes as f64 / 1e5));
+    report.section(format!("Ingest of {:.1}M changes, dense", options.changes as f64 / 1e5));
     let (input, db) = (dir.join("parquet"), dir.join("db"));
     let (mut seconds, mut memory) = (Vec::new(), 0.0);
     for (changes, rounds) in [(options.changes, options.loads), (options.changes * 10, 1)] {
-        let (mut chain, mut made) = (Chain::new(Shape::spread(changes)), 0);
+        let (mut chain, mut made) = (Chain::new(Shape::dense()), 0);
         let mut blocks = chain.take(changes).peekable();
         parquet::write_genesis(&input)?;
         while blocks.peek().is_some() {
@@ -37,9 +37,10 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
             if round == 0 {
                 let megabytes = |key| count(key) as f64 / MB;
                 report.note(format!(
-                    "{made} changes make {:.0} MB, and spill {:.0} MB of rows.",
+                    "{made} changes make {:.0} MB and spill {:.0} MB of rows, with {:.0} MB on disk at the peak.",
                     megabytes("size_bytes"),
-                    megabytes("spilled_bytes")
+                    megabytes("spilled_bytes"),
+                    ingested.disk / MB,
                 ));
             }
             samples.push(ingested.seconds);
@@ -57,7 +58,7 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
             "s",
             vec![Figure::new("blockseek", &seconds[1]), Figure::new(TENTH, &tenfold)],
         )
-        .target(TENTH, 1.0 / 1.2);
+        .target(TENTH, 1.0 / 1.1);
     report
         .row(
             "anonymous memory",

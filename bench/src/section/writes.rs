@@ -67,7 +67,7 @@ pub fn ingest(options: &Options, dir: &Path, seeks: &[Query], report: &mut Repor
         Figure::new("DuckDB", &theirs),
         Figure::new("the disk, as many bytes", &disk),
     ];
-    report.row("Parquet to a synced index", "s", figures).target("DuckDB", 1.0);
+    report.row("Parquet to a synced index", "s", figures).target("DuckDB", 2.0);
     report.row("anonymous memory of that ingest", "MB", vec![Figure::new("blockseek", &memory)]);
     Ok(fs::remove_file(duck)?)
 }
