@@ -27,6 +27,8 @@ pub(super) struct Line<'a> {
     /// Puts the line before the others of its block.
     pub is_early: bool,
     pub op: Option<Op>,
+    /// The last one that made the line's changes.
+    pub transaction: Option<u32>,
     pub deleted: bool,
     pub unlisted_slots: Option<&'static str>,
     pub fields: [Option<Shift<Scalar<'a>>>; 3],
@@ -43,6 +45,11 @@ pub(super) struct Line<'a> {
 impl Line<'_> {
     pub fn about(block: u32, address: Address) -> Self {
         Self { block, address: Some(address), ..Self::default() }
+    }
+
+    /// An empty line of the same block and address.
+    pub fn sibling(&self, transaction: Option<u32>) -> Self {
+        Self { block: self.block, address: self.address, transaction, ..Self::default() }
     }
 
     /// Whether a line about a change has nothing but its block and address.

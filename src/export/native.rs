@@ -1,5 +1,7 @@
 //! Decides what the native dump must say for another index to answer as this one does.
 
+use std::collections::BTreeMap;
+
 use alloy_primitives::Address;
 
 use super::line::{Line, Lines, Scalar, Shift};
@@ -103,7 +105,7 @@ impl<'s> Exporter<'s, '_> {
     fn add_slot(&mut self, line: &mut Line<'s>, slot: Word, shift: Shift<Word>) -> Result<()> {
         if line.slots.len() == SLOTS_PER_LINE {
             self.emit(line)?;
-            *line = Line { block: line.block, address: line.address, ..Line::default() };
+            *line = line.sibling(line.transaction);
         }
         line.slots.push((slot, shift));
         Ok(())
@@ -245,15 +247,23 @@ impl<'s> Exporter<'s, '_> {
             }
             let Some((block, address, before)) = entry else { return Ok(()) };
             let mut line = self.change(block, address, &before)?;
+            // A line has one transaction, so slots that others wrote last get lines of their own.
+            let mut others = BTreeMap::new();
             while let Some((_, _, slot)) =
                 next_slot.filter(|(at, owner, _)| (*at, *owner) == (block, address))
             {
-                self.slot_change(&mut line, address, &slot)?;
+                let (transaction, own) = (slot.transaction, &mut line);
+                let line = match transaction == own.transaction {
+                    true => own,
+                    false => others.entry(transaction).or_insert_with(|| own.sibling(transaction)),
+                };
+                self.slot_change(line, address, &slot)?;
                 next_slot = slots.next()?;
             }
             if !line.is_bare() {
                 self.emit(&line)?;
             }
+            others.values().try_for_each(|line| self.emit(line))?;
             self.doubts_raised(block, address)?;
         }
     }
@@ -300,8 +310,9 @@ impl<'s> Exporter<'s, '_> {
     fn change(&mut self, block: u32, address: Address, before: &AccountBefore) -> Result<Line<'s>> {
         let record = self.cursor.account_record(address)?;
         let after = words(&self.cursor.account_before(address, u64::from(block) + 1)?);
-        let mut line = Line { op: before.op, ..Line::about(block, address) };
-        let mut early = Line { is_early: true, ..Line::about(block, address) };
+        let mut line =
+            Line { op: before.op, transaction: before.transaction, ..Line::about(block, address) };
+        let mut early = Line { is_early: true, ..line.sibling(line.transaction) };
         for (place, field) in Field::SCALAR.into_iter().enumerate() {
             let origin = record.origins[place];
             // A value that only a later block showed is that block's to tell.
@@ -360,7 +371,7 @@ impl<'s> Exporter<'s, '_> {
             self.emit(&Line {
                 is_early: true,
                 slots: vec![(before.slot, lead)],
-                ..Line::about(block, address)
+                ..line.sibling(line.transaction)
             })?;
         }
         self.add_slot(line, before.slot, shift)

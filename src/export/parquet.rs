@@ -17,7 +17,7 @@ use super::terms::PARQUET_MARK;
 use super::text::WRITING;
 use super::{Export, Exported};
 use crate::error::IoContext;
-use crate::{Account, Address, Result, SlotValue, Snapshot};
+use crate::{Account, Address, Result, SlotValue, Snapshot, Subject};
 
 const ROWS_PER_GROUP: usize = 1 << 16;
 
@@ -211,6 +211,10 @@ fn write_log(
             (start + blocks_per_file - 1).min(head)
         )
     };
+    let mut cursor = snapshot.cursor();
+    let mut transaction = |subject: Subject, block| -> Result<_> {
+        Ok(("transaction", Value::Number(cursor.transaction(subject, block)?.map(u64::from))))
+    };
     let accounts = snapshot.changes(first..=head)?.map(|change| {
         let (change, mut row) =
             change.map(|change| (change, subject(change.block, change.address)))?;
@@ -218,6 +222,7 @@ fn write_log(
         row.extend(
             account_columns(AFTER, &change.after).chain(account_columns(BEFORE, &change.before)),
         );
+        row.push(transaction(change.address.into(), change.block)?);
         Ok((file_name("account_changes", change.block), row))
     });
     write_table(folder, accounts, exported)?;
@@ -229,6 +234,7 @@ fn write_log(
             slot_columns(["value", "uncertain"], change.after)
                 .chain(slot_columns(["before_value", "before_uncertain"], change.before)),
         );
+        row.push(transaction((change.address, change.slot).into(), change.block)?);
         Ok((file_name("storage_changes", change.block), row))
     });
     write_table(folder, slots, exported)

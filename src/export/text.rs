@@ -38,6 +38,7 @@ impl<W: Write> JsonLines<W> {
         state_root.map_or(Ok(()), |root| write!(out, ",\"state_root\":\"{root}\""))?;
         line.header_fields.iter().try_for_each(|json| write!(out, ",\"header\":{json}"))?;
         line.op.map_or(Ok(()), |op| write!(out, ",\"op\":\"{op}\""))?;
+        line.transaction.map_or(Ok(()), |index| write!(out, ",\"transaction\":{index}"))?;
         for (is_set, member) in
             [(line.is_early, ",\"step\":0"), (line.deleted, ",\"deleted\":true")]
         {
@@ -91,7 +92,7 @@ impl<W: Write> Lines for JsonLines<W> {
     }
 }
 
-const COLUMNS: [&str; 23] = [
+const COLUMNS: [&str; 24] = [
     "block",
     "address",
     "op",
@@ -115,6 +116,7 @@ const COLUMNS: [&str; 23] = [
     "state_root",
     "doubt",
     "header",
+    "transaction",
 ];
 
 pub(super) struct CsvLines<W: Write>(csv::Writer<W>);
@@ -169,6 +171,7 @@ impl<W: Write> Lines for CsvLines<W> {
             ("block", text(Some(line.block))),
             ("address", line.address.map(|address| format!("{address:#x}"))),
             ("step", text(line.is_early.then_some(0))),
+            ("transaction", text(line.transaction)),
             ("uncertain", text(Some(line.uncertain))),
         ];
         let shared = cells.len();

@@ -2,6 +2,7 @@
 
 mod forks;
 mod headers;
+mod transactions;
 
 use std::io::Write;
 use std::path::PathBuf;

@@ -107,3 +107,23 @@ fn a_list_that_contradicts_the_withdrawals_is_refused() {
     });
     assert_mentions(stage.follow().unwrap_err(), &[&name(BB), "withdrawals"]);
 }
+
+#[test]
+fn a_list_and_a_trace_name_the_same_transactions() {
+    for has_list in [true, false] {
+        let stage = Stage::new(7);
+        stage.mine(|block| match has_list {
+            true => fill(block, SPELLINGS[0]),
+            false => {
+                block.send(|state| _ = state.of(CC).slots.insert(2, 80));
+                block.withdraw(BB, 2);
+            }
+        });
+        stage.follow().unwrap();
+        let snapshot = stage.db.snapshot().unwrap();
+        let subjects = [AA.into(), (CC, word(2)).into(), (CC, word(1)).into(), BB.into()];
+        let found =
+            subjects.map(|it: blockseek::Subject| snapshot.cursor().transaction(it, 1).unwrap());
+        assert_eq!(found, [Some(0), Some(0), None, None]);
+    }
+}
