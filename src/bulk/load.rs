@@ -44,7 +44,7 @@ struct Load<'a> {
 
 impl Stage<'_> {
     pub fn load(self, plan: &Plan, describe: Describe<'_>, summary: Summary) -> Result<Summary> {
-        if plan.extension.is_none() && self.headers.records() == 0 {
+        if plan.extension.is_none() && self.headers.records() == 0 && self.options.chain.is_none() {
             return Ok(summary);
         }
         let staged = self.finish()?;

@@ -112,10 +112,6 @@ impl Ingest {
             },
         )?;
 
-        // A load that finds nothing new commits nothing.
-        if let Some(chain) = chain.filter(|_| summary.blocks == 0) {
-            db.set_chain(&chain)?;
-        }
         self.chain.warn_without_forks(&db)?;
         summary.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
         let status = db.snapshot()?.status()?;
