@@ -36,7 +36,6 @@ impl<'t> Cursor<'t> {
     }
 
     /// How many slots a walk of them all would meet.
-    #[cfg(feature = "dump")]
     pub(crate) fn slot_count(&self) -> Result<u64> {
         Ok(self.txn.entries(STORAGE)? + self.meta.totals.slots)
     }
