@@ -7,17 +7,17 @@ use crate::dump::input::Input;
 use crate::dump::name::Name;
 
 /// Rows as they spill, against the index that they become.
-const SPILL_PER_INDEX_BYTE: f64 = 1.1;
+const SPILL_PER_INDEX_BYTE: f64 = 1.4;
 /// Rows in memory, likewise.
-const MEMORY_PER_INDEX_BYTE: f64 = 2.6;
+const MEMORY_PER_INDEX_BYTE: f64 = 2.8;
 
 fn index_bytes(input: &Input) -> f64 {
     let extension = input.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let per_input_byte = match extension.as_str() {
         _ if !is_diff_dataset(&Name::of(&input.path).0) => 0.0,
         "parquet" | "pq" => 0.7,
-        "gz" | "zst" | "zstd" => 0.6,
-        _ => 0.15,
+        "gz" | "zst" | "zstd" => 0.8,
+        _ => 0.2,
     };
     input.size.unwrap_or(0) as f64 * per_input_byte
 }

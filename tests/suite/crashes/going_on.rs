@@ -147,24 +147,23 @@ fn percent_kept(notes: &str) -> u64 {
 #[test]
 fn a_cancelled_ingest_reads_little_again_in_any_memory() {
     let case = Case::new();
-    let total: usize = case.files.iter().map(|file| fs::read(file).unwrap().len()).sum();
-    // With many threads, each has a file of its own in hand.
-    let slack = 10 + 2 * std::thread::available_parallelism().unwrap().get() as u64;
-    for (percent, memory) in [(35, MEMORY), (60, 1 << 30), (85, 0), (100, MEMORY)] {
+    let size = |file: &PathBuf| file.metadata().unwrap().len();
+    let total: u64 = case.files.iter().map(size).sum();
+    for (percent, memory) in [(45, MEMORY), (65, 1 << 30), (85, 0), (100, MEMORY)] {
         let read = case.cancel_at(percent);
-        // Reading any of the first files again would now be an error.
-        let (mut spoilt, mut bytes) = (Vec::new(), 0);
-        for file in &case.files {
-            let content = fs::read(file).unwrap();
-            bytes += content.len();
-            if bytes * 100 / total < 10 {
-                overwrite(file, &vec![b'?'; content.len()]);
-                spoilt.push((file, content));
-            }
-        }
-        assert!(!spoilt.is_empty());
+        let manifest = fs::read(case.folder().join("manifest")).unwrap();
+        let manifest: serde_json::Value = serde_json::from_slice(&manifest[8..]).unwrap();
+        let done = case.files.iter().zip(manifest["notes"]["done"].as_array().unwrap());
+        let spoilt: Vec<_> = done
+            .filter(|(_, is_done)| **is_done == true)
+            .map(|(file, _)| (file, fs::read(file).unwrap()))
+            .collect();
+        // Reading any of these again would now be an error.
+        spoilt.iter().for_each(|(file, content)| overwrite(file, &vec![b'?'; content.len()]));
+        let kept = spoilt.iter().map(|(file, _)| size(file)).sum::<u64>() * 100 / total;
+        assert!(kept + 15 >= read, "stopped at {read}%, and kept {kept}%");
         let notes = case.finish(LoadOptions::new().memory(memory));
-        assert!(percent_kept(&notes) + slack >= read, "stopped at {read}%: {notes}");
+        assert!(percent_kept(&notes).abs_diff(kept) <= 1, "{notes}");
         spoilt.into_iter().for_each(|(file, content)| overwrite(file, &content));
     }
 }
