@@ -5,6 +5,8 @@
 //! number of its first task as their place, which is how a checkpoint tells them from the runs of
 //! lots that are still open.
 
+use std::fs::File;
+use std::panic::catch_unwind;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError, mpsc};
 use std::thread;
@@ -15,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::Ingest;
 use crate::dump::hidden::PartWriter;
 use crate::dump::input::Input;
+use crate::dump::input::parquet::ParquetFile;
 use crate::dump::name::Name;
 use crate::dump::sink::Findings;
 use crate::error::IoContext;
@@ -69,8 +72,11 @@ impl Ingest<'_> {
             let lots = input.size.unwrap_or(0).div_ceil(lot_bytes) as usize;
             // Where the name does not tell the field, each part would guess it anew.
             let is_cut = may_spill && lots > least && Name::of(&input.path).0.field.is_some();
-            let parts = if is_cut { lots } else { least };
-            if parts > 1 && input.as_parquet().is_some() { parts } else { 1 }
+            match (is_cut || least > 1).then(|| input.as_parquet()).flatten() {
+                Some(file) if is_cut => row_groups(file).unwrap_or(1).clamp(1, lots),
+                Some(_) => least,
+                None => 1,
+            }
         };
         let parts: Vec<usize> = self.inputs.iter().map(parts_of).collect();
         let done = vec![false; parts.iter().sum()];
@@ -169,6 +175,11 @@ impl Ingest<'_> {
             .and_then(|()| writer.finish());
         flushed.map(|()| Some((numbers, findings))).map_err(|error| (usize::MAX, error))
     }
+}
+
+/// `None` for a damaged file, which its task will report. The Parquet crate panics on some.
+fn row_groups(file: File) -> Option<usize> {
+    catch_unwind(|| Some(ParquetFile::open(file).ok()?.groups().count())).ok()?
 }
 
 struct Queue {
