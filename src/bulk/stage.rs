@@ -77,7 +77,7 @@ impl<'a> Stage<'a> {
             headers: sorted(self.headers)?,
             job: self.job,
             guard: self.guard,
-            lock: self.lock,
+            _lock: self.lock,
         })
     }
 
@@ -95,7 +95,6 @@ impl<'a> Stage<'a> {
 }
 
 /// The whole input, sorted.
-#[allow(dead_code, reason = "for a load that commits in steps")]
 pub(super) struct Staged<'a> {
     pub db: &'a Database,
     pub options: &'a LoadOptions,
@@ -109,7 +108,7 @@ pub(super) struct Staged<'a> {
     pub job: Option<u64>,
     /// Before the lock, so that it is dropped first.
     guard: FolderGuard<'a>,
-    pub lock: WriterLock,
+    _lock: WriterLock,
 }
 
 impl Staged<'_> {

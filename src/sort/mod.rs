@@ -218,7 +218,6 @@ impl Sorted {
     }
 
     /// Frees most of the disk of records below `key`, which every open merge must have reached.
-    #[allow(dead_code, reason = "for a load that commits in steps")]
     pub fn release_before(&self, key: &[u8]) {
         let mut released = self.released.lock().unwrap_or_else(PoisonError::into_inner);
         if key <= &released[..] {
