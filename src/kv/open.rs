@@ -115,6 +115,8 @@ impl Layout {
         let _alone = env.opening.lock().unwrap_or_else(PoisonError::into_inner);
         let (mode, wish) = if create { (0, ffi::MDB_CREATE) } else { (ffi::MDB_RDONLY, 0) };
         let mut setup = SetupTxn::begin(env, mode)?;
+        // As any write must, this one keeps off the pages that guests read.
+        let _stand_in = if create { env.stand_in_for_guests()? } else { None };
         for table in self.tables {
             if !setup.txn.has(*table) {
                 let opened = setup.txn.open_dbi(table.name, table.flags.bits() | wish)?;
