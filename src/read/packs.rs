@@ -3,6 +3,7 @@
 use crate::Result;
 use crate::kv::{self, Pair, Table, Txn};
 use crate::schema::pack::{Key, OPEN, Pack};
+use crate::schema::wire::malformed;
 
 /// Each move gives the value that it lands on, and leaves its key in `key`.
 pub(crate) struct Packs<'t, const S: usize> {
@@ -45,7 +46,8 @@ impl<'t, const S: usize> Packs<'t, S> {
             }
         }
         (self.index, self.key) = (self.pack.find(&wanted)?, wanted);
-        self.read()
+        // Keys that damage has put out of order could send a walk round in circles.
+        self.read().and_then(|value| if self.key < wanted { Err(malformed()) } else { Ok(value) })
     }
 
     /// The first run of `subject` that ends at or after `block`.
@@ -61,6 +63,7 @@ impl<'t, const S: usize> Packs<'t, S> {
 
     #[inline]
     pub fn next(&mut self) -> Result<Option<&'t [u8]>> {
+        let previous = self.key;
         self.index += 1;
         if self.index >= self.pack.len() {
             let found = if self.covered.is_some() { self.cursor.next()? } else { None };
@@ -69,7 +72,7 @@ impl<'t, const S: usize> Packs<'t, S> {
                 return Ok(None);
             }
         }
-        self.read()
+        self.read().and_then(|value| if self.key > previous { Ok(value) } else { Err(malformed()) })
     }
 
     /// The run after this one, of the same subject.
@@ -101,7 +104,7 @@ impl<'t, const S: usize> Packs<'t, S> {
             self.index = index;
             value = self.read()?;
         }
-        Ok(value)
+        if value.is_some() && self.key >= wanted { Err(malformed()) } else { Ok(value) }
     }
 
     /// The run before this one, of the same subject.

@@ -186,6 +186,24 @@ fn an_upgrade_refuses_a_damaged_changeset() {
 }
 
 #[test]
+fn a_damaged_pack_is_found_and_neither_hangs_nor_ends_a_command() {
+    let (scratch, rng) = (Scratch::new(), &mut Rng::with_seed(6));
+    drop(twins(&scratch, rng, true));
+    let whole = std::fs::read(scratch.path("db/data.mdb")).unwrap();
+    for table in ["account_runs", "slot_runs", "changed"].repeat(6) {
+        scratch.write("db/data.mdb", &whole);
+        tables::edit(&scratch.path("db"), table, |rows| {
+            let pack = &mut rng.choice(rows).unwrap().1;
+            (0..5).for_each(|_| pack[rng.usize(4..100)] ^= rng.u8(1..));
+        });
+        scratch.run("verify db").fails(1, &["damaged"]);
+        for command in ["changes db 1 --to 89 --storage", "unwind db 40", "prune db 30"] {
+            assert!(matches!(scratch.run(command).status, Some(0 | 1)), "{table}: {command}");
+        }
+    }
+}
+
+#[test]
 fn loading_in_pieces_leaves_packs_nearly_as_full() {
     let scratch = Scratch::new();
     let block = |number: u64| {
