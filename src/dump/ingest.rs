@@ -114,8 +114,9 @@ impl Ingest<'_> {
         }
         let needed = disk::needed(self.inputs, stage.memory, stage.spilled_bytes());
         let is_partial = stage.only.is_some() || stage.meta.span.is_some() || earlier.is_some();
-        summary.warnings.extend(disk::warning(self.db.path(), needed, is_partial));
-        summary.warnings.iter().for_each(|warning| progress.note(format!("warning: {warning}")));
+        if let Some(warning) = disk::warning(self.db.path(), needed, is_partial) {
+            progress.note(format!("warning: {warning}"));
+        }
 
         let mut tally = self.read_all(earlier.unwrap_or_else(|| self.new_tally()))?;
         let plan = self.plan(tally.findings.clone(), describe, summary)?;

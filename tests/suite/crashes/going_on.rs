@@ -261,6 +261,7 @@ fn a_disk_that_looks_too_small_gets_a_warning_before_the_reading() {
         .unwrap()
         .set_len(free * 8)
         .unwrap();
-    let summary = crate::support::ingest(&scratch.db(), &[&scratch.path("dump")]).unwrap();
-    assert_mentions(&summary.warnings[0], &["may need up to", "free"]);
+    let run = scratch.run("ingest db dump");
+    assert_eq!(run.stderr.matches("may need up to").count(), 1, "{}", run.stderr);
+    run.ok();
 }
