@@ -81,6 +81,7 @@ impl<'a> Load<'a> {
     fn run(&self) -> Result<Tally> {
         let Staged { db, options, job, .. } = *self.staged;
         db.take_back(|work| job.is_none() || work.job != job)?;
+        // An empty index has nothing to keep it in an older format.
         if self.plan.meta.span.is_none() {
             super::upgrade::run(db, options)?;
         }

@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 
 use crate::{Error, Result};
 
-/// A stage of a bulk load or of an audit.
+/// A stage of a bulk load, an upgrade or an audit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Phase {
@@ -14,7 +14,7 @@ pub enum Phase {
     Reading,
     /// Writing histories and state, counted in rows.
     Indexing,
-    /// Writing changesets, counted in changes.
+    /// Writing what each block changed, counted in changes.
     Recording,
     /// Reading the state and working out storage roots, counted in accounts and slots.
     Hashing,
@@ -22,20 +22,23 @@ pub enum Phase {
     Rooting,
     /// Asking a node for values, counted in accounts and slots.
     Comparing,
+    /// Rewriting past values in a newer format, counted in changes.
+    Upgrading,
 }
 
 impl Phase {
-    const ALL: [Self; 6] = [
+    const ALL: [Self; 7] = [
         Self::Reading,
         Self::Indexing,
         Self::Recording,
         Self::Hashing,
         Self::Rooting,
         Self::Comparing,
+        Self::Upgrading,
     ];
 }
 
-/// How far a bulk load or an audit is.
+/// How far a bulk load, an upgrade or an audit is.
 #[derive(Debug, Default)]
 pub struct Progress {
     phase: AtomicU8,

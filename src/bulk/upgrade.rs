@@ -72,7 +72,7 @@ fn attempt(db: &Database, options: &LoadOptions) -> Result<()> {
     writer.meta = work.ahead;
     writer.clear_if_empty()?;
     let changes = writer.txn.entries(HISTORY)? + visible.totals.storage_changes;
-    options.progress.begin(Phase::Indexing, changes);
+    options.progress.begin(Phase::Upgrading, changes);
     while let Some(from) = work.next.filter(|_| visible.span.is_some()) {
         let part =
             Part { first: from, last_byte: from[0] | (PART - 1), progress: &options.progress };

@@ -10,19 +10,20 @@ use crate::output::note;
 
 fn template(phase: Phase, total: u64) -> String {
     let (title, unit) = match phase {
-        Phase::Reading if total == 0 => return "1/3 reading    {bytes}, {bytes_per_sec}".into(),
+        Phase::Reading if total == 0 => return "reading    {bytes}, {bytes_per_sec}".into(),
         Phase::Reading => {
-            return "1/3 reading    {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left"
+            return "reading    {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left"
                 .into();
         }
-        Phase::Indexing => ("2/3 indexing", "rows"),
-        Phase::Recording => ("3/3 recording", "changes"),
+        Phase::Indexing => ("indexing", "rows"),
+        Phase::Upgrading => ("upgrading", "changes"),
+        Phase::Recording => ("recording", "changes"),
         Phase::Hashing => ("hashing", "accounts and slots"),
         Phase::Rooting => ("state root", "accounts"),
         _ => ("comparing", "accounts and slots"),
     };
     format!(
-        "{title:14} {{wide_bar}} {{human_pos}}/{{human_len}} {unit}, {{per_sec:0}}, {{eta}} left"
+        "{title:10} {{wide_bar}} {{human_pos}}/{{human_len}} {unit}, {{per_sec:0}}, {{eta}} left"
     )
 }
 

@@ -10,7 +10,9 @@ use blockseek::{Database, Error, LoadOptions, Phase, Progress};
 pub fn stop_at<T>(percent: u64, work: impl FnOnce(&LoadOptions) -> blockseek::Result<T>) -> bool {
     let (progress, has_ended) = (Arc::new(Progress::default()), AtomicBool::new(false));
     let is_due = || match progress.phase() {
-        Phase::Indexing => percent < 100 && progress.done() * 100 > progress.total() * percent,
+        Phase::Indexing | Phase::Upgrading => {
+            percent < 100 && progress.done() * 100 > progress.total() * percent
+        }
         Phase::Recording => progress.done() > 0,
         _ => false,
     };
