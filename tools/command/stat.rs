@@ -1,5 +1,5 @@
 use anyhow::Result;
-use blockseek::{Fork, Snapshot, Status, Usage};
+use blockseek::{FORMAT_VERSION, Fork, Snapshot, Status, Usage};
 use indicatif::HumanCount;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -46,11 +46,11 @@ impl Stat {
         });
         let only =
             snapshot.only()?.map(|only| Vec::from_iter(only.iter().map(|it| format!("{it:#x}"))));
-        let forks = snapshot.forks()?;
+        let (forks, format) = (snapshot.forks()?, snapshot.format()?);
         let json = json!({
             "forks": forks,
             "only": only,
-            "format": snapshot.format()?,
+            "format": format,
             "size_bytes": usage.file_bytes,
             "page_size": usage.page_size,
             "free_pages": usage.free_pages,
@@ -58,12 +58,12 @@ impl Stat {
             "oldest_reader": usage.oldest_reader.map(|reader| json!({"pid": reader.pid, "commits_behind": reader.commits_behind})),
         });
         Ok(output.either(&Report { status, usage: json }, || {
-            describe(&status, &usage) + &describe_forks(&forks) + &describe_list(only)
+            describe(&status, &usage, format) + &describe_forks(&forks) + &describe_list(only)
         })?)
     }
 }
 
-fn describe(status: &Status, usage: &Usage) -> String {
+fn describe(status: &Status, usage: &Usage, format: u32) -> String {
     let none = || "none".to_owned();
     let blocks = status.first_block.zip(status.head).map(|(first, head)| {
         format!("{first} to {head}{}", if status.pruned { " (pruned)" } else { "" })
@@ -92,6 +92,13 @@ fn describe(status: &Status, usage: &Usage) -> String {
         ("slot changes", HumanCount(status.storage_changes).to_string()),
         ("gaps", HumanCount(status.gaps).to_string()),
         ("doubts", HumanCount(status.doubts).to_string()),
+        (
+            "format",
+            format!(
+                "{format}{}",
+                if format < FORMAT_VERSION { ", which `upgrade` makes smaller" } else { "" }
+            ),
+        ),
         ("size", size(usage.file_bytes)),
         (
             "free pages",
@@ -112,7 +119,7 @@ fn describe(status: &Status, usage: &Usage) -> String {
             }),
         ),
     ]);
-    let rows = usage.tables.iter().map(|table| {
+    let rows = usage.tables.iter().filter(|table| table.entries > 0).map(|table| {
         format!(
             "\n{:<15}  {:>14}  {:>10}",
             table.name,
