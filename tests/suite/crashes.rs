@@ -11,7 +11,7 @@ use crate::support::cli::{Run, Running, child_test, eventually};
 use crate::support::{Scratch, assert_sound, ticks};
 
 fn kills() -> u64 {
-    std::env::var("BLOCKSEEK_KILLS").map_or(12, |kills| kills.parse().unwrap())
+    std::env::var("BLOCKSEEK_KILLS").map_or(15, |kills| kills.parse().unwrap())
 }
 
 /// The work that [`a_killed_writer_loses_no_acknowledged_block`] kills. Before each step it
@@ -24,6 +24,7 @@ fn child_writes_until_killed() {
         Database::create(path).unwrap(),
         fastrand::Rng::with_seed(std::env::var("SEED").unwrap().parse().unwrap()),
     );
+    let mut upgrades = std::env::var("AIM").unwrap() == "upgrade";
     loop {
         let status = db.snapshot().unwrap().status().unwrap();
         let (head, oldest) = (status.head.unwrap(), status.oldest_block.unwrap());
@@ -32,6 +33,10 @@ fn child_writes_until_killed() {
         let announce =
             |step, low, high, pruned| println!("step {step} {low} {high} {oldest} {pruned}");
         match rng.u8(..8) {
+            _ if std::mem::take(&mut upgrades) => {
+                announce("upgrade", head, head, oldest);
+                db.upgrade(&LoadOptions::new().memory(1 << 16)).map(drop)
+            }
             0..=2 => {
                 announce("apply", head, head + 1, oldest);
                 db.apply(&ticks::block(head + 1, rng.u64(..9)))
@@ -62,24 +67,28 @@ fn a_killed_writer_loses_no_acknowledged_block() {
     let mut rng = fastrand::Rng::with_seed(1);
     let mut scratch = Scratch::new();
     for seed in 0..kills() {
-        // A new index now and then keeps `verify` quick.
-        if seed % 8 == 0 {
+        // A new index now and then keeps `verify` quick. Every other one begins in format 1.
+        if seed % 5 == 0 {
             scratch = Scratch::new();
-            scratch
-                .db()
-                .bulk_load((0..50).map(|number| ticks::block(number, 0)), &LoadOptions::new())
+            let db = if seed % 10 == 0 { scratch.old_db("db") } else { scratch.db() };
+            db.apply(&ticks::block(0, 0)).unwrap();
+            db.bulk_load((1..50).map(|number| ticks::block(number, 0)), &LoadOptions::new())
                 .unwrap();
         }
+        // Each kind of step gets its share of kills, however short it is.
+        let wanted = match ["apply", "ingest", "unwind", "prune", "upgrade"][seed as usize % 5] {
+            "upgrade" if seed % 10 > 5 => "ingest",
+            wanted => wanted,
+        };
         let mut child = Running::start(
             child_test("crashes::child_writes_until_killed", &scratch.path("db"))
-                .env("SEED", seed.to_string()),
+                .env("SEED", seed.to_string())
+                .env("AIM", wanted),
         );
         let mut steps = BufReader::new(child.0.stdout.take().unwrap())
             .lines()
             .map_while(Result::ok)
             .filter(|line| line.starts_with("step"));
-        // Each kind of step gets its share of kills, however short it is.
-        let wanted = ["apply", "ingest", "unwind", "prune"][seed as usize % 4];
         let aimed_at = steps.find(|step| step.contains(wanted)).unwrap();
         std::thread::sleep(Duration::from_micros(
             2f64.powf(rng.f64() * if wanted == "apply" { 13.0 } else { 18.0 }) as u64,
@@ -98,6 +107,12 @@ fn a_killed_writer_loses_no_acknowledged_block() {
         );
         ticks::assert_whole(&db.snapshot().unwrap());
         assert_sound(&db);
+        if wanted == "upgrade" {
+            db.upgrade(&LoadOptions::new()).unwrap();
+            assert_eq!(db.snapshot().unwrap().status().unwrap(), status);
+            ticks::assert_whole(&db.snapshot().unwrap());
+            assert_sound(&db);
+        }
     }
 }
 
@@ -120,15 +135,19 @@ fn assert_finishes(scratch: &Scratch, command: &str, head: u64) {
 }
 
 #[test]
-fn a_killed_first_ingest_is_finished_by_the_same_command() {
+fn a_killed_ingest_is_finished_by_the_same_command() {
     const INGEST: &str = "ingest db chain --memory 64KiB";
     let (scratch, mut rng) = (Scratch::new(), fastrand::Rng::with_seed(2));
     ticks::export(&scratch, "chain", 150);
     let started = Instant::now();
     scratch.run(INGEST).ok();
     let duration = started.elapsed();
-    for _ in 0..kills() / 4 {
+    ticks::export(&scratch, "start", 20);
+    for kill in 0..kills() / 4 {
         std::fs::remove_dir_all(scratch.path("db")).unwrap();
+        if kill % 2 == 1 {
+            scratch.run("ingest db start").ok();
+        }
         let child = Running::start(&mut scratch.command(INGEST));
         std::thread::sleep(duration.mul_f64(rng.f64()));
         drop(child);

@@ -8,6 +8,7 @@ use blockseek::dump::{Dump, Export, ExportFormat};
 use blockseek::{Database, Error, LoadOptions, Phase, Progress, Summary};
 
 use crate::support::cli::{Running, eventually};
+use crate::support::stopping::{entries, stop_at};
 use crate::support::{Scratch, address, assert_mentions, assert_sound};
 
 const CHUNKS: u64 = 40;
@@ -166,6 +167,28 @@ fn a_cancelled_ingest_reads_little_again_in_any_memory() {
         assert!(percent_kept(&notes).abs_diff(kept) <= 1, "{notes}");
         spoilt.into_iter().for_each(|(file, content)| overwrite(file, &content));
     }
+}
+
+#[test]
+fn an_ingest_that_is_stopped_while_indexing_keeps_its_steps() {
+    let case = Case::new();
+    let (db, dump) = (case.scratch.db(), Dump::new().path(case.scratch.path("chain")));
+    let first_chunk =
+        case.files.iter().filter(|file| file.to_string_lossy().contains("__00000001_"));
+    db.ingest(&first_chunk.fold(Dump::new(), Dump::path), &LoadOptions::new()).unwrap();
+    let (before, mut written) = (content(&case.scratch, &db), entries(&db, "history"));
+    for (percent, gains) in [(50, 1), (0, 0)] {
+        assert!(stop_at(percent, |options| db.ingest(&dump, options)));
+        assert!(entries(&db, "history") >= written + gains);
+        written = entries(&db, "history");
+        assert!(content(&case.scratch, &db) == before);
+    }
+    let summary = db.ingest(&dump, &LoadOptions::new()).unwrap();
+    assert_eq!(
+        summary.changes + before.matches(r#""op":"#).count() as u64,
+        entries(&db, "history")
+    );
+    assert!(content(&case.scratch, &db) == case.content);
 }
 
 #[test]
