@@ -60,21 +60,26 @@ pub(super) fn runs(page: &Page) -> u64 {
     }
 }
 
-/// The greatest length in those runs, or `None` if they are damaged.
-pub(super) fn longest(page: &Page, is_optional: bool) -> Option<u64> {
-    let mut bytes = &page.buffer()[..];
-    let levels = match page {
-        _ if runs(page) == 0 => return Some(0),
+/// The bytes that a page's levels take, ahead of its values.
+pub(super) fn levels_len(page: &Page, is_optional: bool) -> Option<usize> {
+    Some(match page {
         Page::DataPageV2 { def_levels_byte_len, rep_levels_byte_len, .. } => {
             def_levels_byte_len.checked_add(*rep_levels_byte_len)?
         }
-        Page::DataPage { def_level_encoding: Encoding::RLE, .. } if is_optional => {
-            u32::from_le_bytes(*bytes.first_chunk()?).checked_add(4)?
+        Page::DataPage { def_level_encoding: Encoding::RLE, buf, .. } if is_optional => {
+            u32::from_le_bytes(*buf.first_chunk()?).checked_add(4)?
         }
-        _ if is_optional => page.num_values().div_ceil(8),
+        Page::DataPage { num_values, .. } if is_optional => num_values.div_ceil(8),
         _ => 0,
-    };
-    bytes = bytes.get(levels as usize..)?;
+    } as usize)
+}
+
+/// The greatest length in a page's runs, or `None` if they are damaged.
+pub(super) fn longest(page: &Page, is_optional: bool) -> Option<u64> {
+    if runs(page) == 0 {
+        return Some(0);
+    }
+    let mut bytes = page.buffer().get(levels_len(page, is_optional)?..)?;
     (0..runs(page)).try_fold(0, |longest, _| match bytes {
         [] => Some(longest),
         _ => largest(&mut bytes, page.num_values()).map(|length| length.max(longest)),

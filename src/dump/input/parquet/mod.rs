@@ -3,6 +3,7 @@
 mod lengths;
 mod pages;
 mod scout;
+mod spans;
 
 use std::fs::File;
 use std::sync::Arc;
@@ -11,11 +12,12 @@ use parquet::basic::{ConvertedType, Encoding, LogicalType, Type};
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl, get_column_reader};
 use parquet::data_type::{self as types, ByteArray, DataType, FixedLenByteArray};
 use parquet::errors::ParquetError;
-use parquet::file::metadata::RowGroupMetaData;
+use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::schema::types::ColumnDescriptor;
 
 use self::pages::{CheckedPages, OverLimit};
+use self::spans::Spans;
 use crate::dump::cell::{Cell, LONGEST_CELL};
 use crate::dump::{Fault, Reading};
 
@@ -90,7 +92,27 @@ enum Values {
     Float(ColumnReaderImpl<types::FloatType>, Vec<f32>),
     Double(ColumnReaderImpl<types::DoubleType>, Vec<f64>),
     Bytes(ColumnReaderImpl<types::ByteArrayType>, Vec<ByteArray>),
+    Spans(ColumnReaderImpl<types::Int64Type>, Vec<i64>, Spans),
     Fixed(ColumnReaderImpl<types::FixedLenByteArrayType>, Vec<FixedLenByteArray>),
+}
+
+impl Values {
+    fn new(pages: CheckedPages, chunk: &ColumnChunkMetaData) -> Reading<Self> {
+        if spans::fits(chunk) {
+            let (reader, spans) = Spans::new(pages, chunk.column_descr())?;
+            return Ok(Self::Spans(reader, Vec::new(), spans));
+        }
+        Ok(match get_column_reader(chunk.column_descr_ptr(), Box::new(pages)) {
+            ColumnReader::BoolColumnReader(reader) => Self::Bool(reader, Vec::new()),
+            ColumnReader::Int32ColumnReader(reader) => Self::Int32(reader, Vec::new()),
+            ColumnReader::Int64ColumnReader(reader) => Self::Int64(reader, Vec::new()),
+            ColumnReader::FloatColumnReader(reader) => Self::Float(reader, Vec::new()),
+            ColumnReader::DoubleColumnReader(reader) => Self::Double(reader, Vec::new()),
+            ColumnReader::ByteArrayColumnReader(reader) => Self::Bytes(reader, Vec::new()),
+            ColumnReader::FixedLenByteArrayColumnReader(reader) => Self::Fixed(reader, Vec::new()),
+            ColumnReader::Int96ColumnReader(_) => return Err("a column has the type INT96".into()),
+        })
+    }
 }
 
 /// One column of one row group.
@@ -139,6 +161,9 @@ impl ColumnBatch {
             Values::Float(reader, values) => read(reader, values, levels, self.rows),
             Values::Double(reader, values) => read(reader, values, levels, self.rows),
             Values::Bytes(reader, values) => read(reader, values, levels, self.rows),
+            Values::Spans(reader, places, spans) => {
+                read(reader, places, levels, self.rows).inspect(|_| spans.catch_up())
+            }
             Values::Fixed(reader, values) => read(reader, values, levels, self.rows),
         }?;
         self.places.clear();
@@ -186,6 +211,9 @@ impl ColumnBatch {
             }),
             Values::Double(_, values) => values.get(place).map(|number| Cell::Float(*number)),
             Values::Bytes(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),
+            Values::Spans(_, places, spans) => {
+                places.get(place).and_then(|place| spans.value(*place)).map(|it| meaning.bytes(it))
+            }
             Values::Fixed(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),
         };
         cell.unwrap_or_default()
@@ -254,18 +282,7 @@ impl ParquetFile {
         let group = self.0.get_row_group(group)?;
         let chunk = group.metadata().column(place);
         let pages = CheckedPages::new(group.get_column_page_reader(place)?, &self.1, chunk)?;
-        let values = match get_column_reader(chunk.column_descr_ptr(), Box::new(pages)) {
-            ColumnReader::BoolColumnReader(reader) => Values::Bool(reader, Vec::new()),
-            ColumnReader::Int32ColumnReader(reader) => Values::Int32(reader, Vec::new()),
-            ColumnReader::Int64ColumnReader(reader) => Values::Int64(reader, Vec::new()),
-            ColumnReader::FloatColumnReader(reader) => Values::Float(reader, Vec::new()),
-            ColumnReader::DoubleColumnReader(reader) => Values::Double(reader, Vec::new()),
-            ColumnReader::ByteArrayColumnReader(reader) => Values::Bytes(reader, Vec::new()),
-            ColumnReader::FixedLenByteArrayColumnReader(reader) => {
-                Values::Fixed(reader, Vec::new())
-            }
-            ColumnReader::Int96ColumnReader(_) => return Err("a column has the type INT96".into()),
-        };
+        let values = Values::new(pages, chunk)?;
         let (meaning, rows) = (Meaning::of(chunk.column_descr()), batch_rows(group.metadata()));
         Ok(ColumnBatch { values, meaning, levels: Vec::new(), places: Vec::new(), rows })
     }

@@ -29,7 +29,7 @@ const BEST_BLOCK_RATIO: u64 = 256;
 #[error("{0}")]
 pub(super) struct OverLimit(String);
 
-fn damaged(cause: &str) -> ParquetError {
+pub(super) fn damaged(cause: &str) -> ParquetError {
     ParquetError::General(cause.into())
 }
 
