@@ -23,6 +23,8 @@ use crate::{Cursor, Error, LoadOptions, Result};
 
 /// The pages that the last few steps replaced stay free in the file, so steps are many.
 const STEPS: u64 = 64;
+/// How far the merge may be ahead of the fold, in bytes.
+const MERGE_LEAD: usize = 4 << 20;
 
 /// What the staged rows are to become.
 pub(crate) struct Plan {
@@ -139,7 +141,27 @@ impl<'a> Load<'a> {
     ) -> Result<()> {
         let Some(first) = from.next else { return Ok(()) };
         let merge = self.staged.rows.merge_from(if first.is_zero() { &[] } else { &first.0.0 })?;
-        let mut rows = Rows::new(merge, filter, self.describe)?;
+        merge.in_background((self.staged.memory / 64).min(MERGE_LEAD), |merged| {
+            self.fold_rows(
+                Rows::new(merged, filter, self.describe)?,
+                from.rows,
+                before,
+                rules,
+                step,
+                outbox,
+            )
+        })
+    }
+
+    fn fold_rows(
+        &self,
+        mut rows: Rows<'_>,
+        rows_before: u64,
+        before: &Meta,
+        rules: &Rules,
+        step: u64,
+        outbox: &mut Outbox,
+    ) -> Result<()> {
         loop {
             // Addresses still to come are as they were. One snapshot for all would keep every
             // replaced page from being reused.
@@ -147,7 +169,7 @@ impl<'a> Load<'a> {
             let pace = Pace { stop_at: rows.consumed.saturating_add(step), drain_at: outbox.size };
             let mut drain = |effects: &mut _, done| {
                 outbox.send_effects(effects)?;
-                self.staged.options.progress.reach(from.rows + done)
+                self.staged.options.progress.reach(rows_before + done)
             };
             let old = Cursor::new(&snapshot.txn, before);
             let tally = Fold::run(&mut rows, old, rules, &*self.plan.dialect, pace, &mut drain)?;
@@ -156,7 +178,7 @@ impl<'a> Load<'a> {
             outbox.send(Handoff::Step {
                 tally: Box::new(tally),
                 next,
-                rows: from.rows + rows.consumed,
+                rows: rows_before + rows.consumed,
             })?;
             if next.is_none() {
                 return Ok(());

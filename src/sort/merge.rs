@@ -1,19 +1,42 @@
 //! Reads sorted runs as one.
 
 use std::borrow::Cow;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
 
 use super::file::SpillFile;
 use super::order::{compare, rank};
 use super::spilled::BlockReader;
 use super::{HEADER, Placed, Run, extent};
 use crate::Result;
+use crate::error::IoContext;
 use crate::kv::Pair;
+
+enum Blocks<'r> {
+    Spilled(Box<BlockReader<'r>>),
+    /// From a merge on another thread, which gets each buffer back.
+    Merged(Receiver<Result<Vec<u8>>>, Sender<Vec<u8>>),
+}
+
+impl Blocks<'_> {
+    /// Replaces `records` with the next ones, or with none at the end.
+    fn next_block(&mut self, records: &mut Vec<u8>) -> Result<()> {
+        match self {
+            Self::Spilled(run) => run.next_block(records),
+            Self::Merged(full, used) => {
+                let _ =
+                    used.send(std::mem::replace(records, full.recv().unwrap_or(Ok(Vec::new()))?));
+                Ok(())
+            }
+        }
+    }
+}
 
 #[derive(Default)]
 struct RunReader<'r> {
     /// A run in memory, or one block of a spilled one.
     buffer: Cow<'r, [u8]>,
-    blocks: Option<Box<BlockReader<'r>>>,
+    blocks: Option<Blocks<'r>>,
     /// Of the current record. At the run's end they are all equal.
     start: usize,
     key_end: usize,
@@ -75,7 +98,12 @@ impl<'r> Merge<'r> {
         let reader = |placed: &'r Placed| match &placed.run {
             Run::Memory(bytes) => RunReader { buffer: bytes.into(), ..RunReader::default() },
             Run::Spilled(run) => RunReader {
-                blocks: Some(Box::new(BlockReader::new(file, run, key, memory / runs.len()))),
+                blocks: Some(Blocks::Spilled(Box::new(BlockReader::new(
+                    file,
+                    run,
+                    key,
+                    memory / runs.len(),
+                )))),
                 ..RunReader::default()
             },
         };
@@ -93,6 +121,44 @@ impl<'r> Merge<'r> {
         Ok(merge)
     }
 
+    /// Has `read` take the same records while another thread merges them, some `lead` bytes ahead.
+    pub fn in_background<T>(
+        mut self,
+        lead: usize,
+        read: impl FnOnce(Merge<'_>) -> Result<T>,
+    ) -> Result<T> {
+        const BUFFERS: usize = 16;
+        let ((to_fill, full), (used, empty)) =
+            (mpsc::sync_channel(BUFFERS), mpsc::channel::<Vec<u8>>());
+        let merge = move || {
+            while self.record().is_some() {
+                let mut buffer = empty.try_recv().unwrap_or_default();
+                buffer.clear();
+                let filled = self.fill(&mut buffer, lead / BUFFERS).map(|()| buffer);
+                let has_failed = filled.is_err();
+                if to_fill.send(filled).is_err() || has_failed {
+                    break;
+                }
+            }
+        };
+        // The scope passes a panic on, so that an early end is never taken for the last record.
+        thread::scope(|scope| {
+            thread::Builder::new().spawn_scoped(scope, merge).context("starting a thread")?;
+            let mut reader =
+                RunReader { blocks: Some(Blocks::Merged(full, used)), ..RunReader::default() };
+            reader.advance()?;
+            read(Merge { tree: vec![(0, 0)], readers: vec![reader], runner_up: None, streak: 0 })
+        })
+    }
+
+    fn fill(&mut self, buffer: &mut Vec<u8>, size: usize) -> Result<()> {
+        while let Some(record) = self.record().filter(|_| buffer.len() <= size) {
+            buffer.extend_from_slice(record);
+            self.advance()?;
+        }
+        Ok(())
+    }
+
     /// Plays the matches under `node`, and gives their winner.
     fn play(&mut self, node: usize) -> (u64, usize) {
         if let Some(reader) = node.checked_sub(self.readers.len()) {
@@ -104,7 +170,7 @@ impl<'r> Merge<'r> {
         winner
     }
 
-    #[inline]
+    #[inline(always)]
     fn beats(&self, (rank_a, a): (u64, usize), (rank_b, b): (u64, usize)) -> bool {
         if rank_a != rank_b {
             return rank_a < rank_b;
@@ -135,6 +201,9 @@ impl<'r> Merge<'r> {
     pub fn advance(&mut self) -> Result<()> {
         let moved = self.tree[0].1;
         self.readers[moved].advance()?;
+        if self.readers.len() == 1 {
+            return Ok(());
+        }
         let mut winner = (self.readers[moved].rank(), moved);
         if self.runner_up.is_some_and(|runner_up| self.beats(winner, runner_up)) {
             self.tree[0] = winner;
