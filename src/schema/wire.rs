@@ -57,16 +57,16 @@ impl Put for Vec<u8> {
 
     #[inline]
     fn put_word(&mut self, word: &Word) {
-        let zero_bits = match BigEndian::read_u128(&word[..16]) {
-            0 => 128 + BigEndian::read_u128(&word[16..]).leading_zeros(),
-            high => high.leading_zeros(),
-        };
-        // Copying a fixed 32 bytes and cutting back is quicker than a call to copy fewer.
-        let (zeros, mut padded) = (zero_bits as usize / 8, [0; 64]);
-        padded[..32].copy_from_slice(&word.0);
-        self.push(32 - zeros as u8);
-        self.extend_from_slice(&padded[zeros..zeros + 32]);
+        let (high, low) = (BigEndian::read_u128(&word[..16]), BigEndian::read_u128(&word[16..]));
+        let (first, rest_len) = if high == 0 { (low, 0) } else { (high, 16) };
+        let zeros = first.leading_zeros() as usize / 8;
+        self.push((16 + rest_len - zeros) as u8);
+        // Copying a fixed length and cutting back is quicker than a call to copy fewer bytes.
+        self.extend_from_slice(&first.wrapping_shl(8 * zeros as u32).to_be_bytes());
         self.truncate(self.len() - zeros);
+        if high != 0 {
+            self.extend_from_slice(&word[16..]);
+        }
     }
 
     #[inline]
@@ -142,11 +142,23 @@ impl<'a> Take<'a> {
 
     #[inline]
     pub fn word_of_len(&mut self, len: usize) -> Result<Word> {
+        // Reading from both ends spares a call to copy, and the wait for its stores.
+        let bytes = self.bytes(len)?;
+        let half = |bytes: &[u8]| match bytes.first_chunk().zip(bytes.last_chunk()) {
+            Some((first, last)) => {
+                let [first, last] = [first, last].map(|end| u128::from(u64::from_be_bytes(*end)));
+                first << (8 * (bytes.len() - 8)) | last
+            }
+            None => bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)).into(),
+        };
+        let (high, low) = match bytes.split_last_chunk() {
+            Some((high, low)) if high.len() <= 16 => (half(high), u128::from_be_bytes(*low)),
+            Some(_) => return Err(malformed()),
+            None => (0, half(bytes)),
+        };
         let mut word = Word::ZERO;
-        if len > 0 {
-            let start = word.len().checked_sub(len).ok_or_else(malformed)?;
-            word[start..].copy_from_slice(self.bytes(len)?);
-        }
+        BigEndian::write_u128(&mut word[..16], high);
+        BigEndian::write_u128(&mut word[16..], low);
         Ok(word)
     }
 
@@ -179,5 +191,22 @@ impl<'a> Take<'a> {
             }
         }
         Err(malformed())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_word_of_any_length_is_stored_as_its_significant_bytes() {
+        for len in 0..=32 {
+            let significant: Vec<u8> = (1..=len).collect();
+            let (word, mut out) = (Word::left_padding_from(&significant), Vec::new());
+            out.put_word(&word);
+            assert_eq!(out, [&[len], &significant[..]].concat());
+            assert_eq!(Take(&out).word().unwrap(), word);
+        }
+        assert!(Take(&[33; 40]).word().is_err());
     }
 }

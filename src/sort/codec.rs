@@ -60,16 +60,18 @@ pub(super) fn pack(mut records: &[u8], out: &mut Vec<u8>) {
 /// A mask of the bytes that differ, and then those. It has no branch to mispredict.
 #[inline]
 fn put_changed_bytes(new: &[u8; 16], old: &[u8; 16], out: &mut Vec<u8>) {
-    let (mut mask, mut changed, mut count) = (0_u16, [0; 16], 0);
+    let (start, mut mask, mut count) = (out.len(), 0_u16, 0);
+    // In place: copying bytes that were just written one by one would wait for the cache.
+    out.extend_from_slice(&[0; 2 + 16]);
+    let (stored_mask, changed) = out[start..start + 2 + 16].split_at_mut(2);
     for place in 0..16 {
         let differs = new[place] != old[place];
         changed[count % 16] = new[place];
         count += usize::from(differs);
         mask |= u16::from(differs) << place;
     }
-    out.extend_from_slice(&mask.to_le_bytes());
-    out.extend_from_slice(&changed);
-    out.truncate(out.len() - (16 - count));
+    stored_mask.copy_from_slice(&mask.to_le_bytes());
+    out.truncate(start + 2 + count);
 }
 
 /// Replaces `out` with the records that were packed.

@@ -16,12 +16,16 @@ const PARALLEL_FROM: usize = 1 << 14;
 
 #[inline]
 pub(super) fn slot(key: &[u8], offset: u32) -> Slot {
-    let mut window = [0; 16];
-    match key.first_chunk::<WINDOW>() {
-        Some(start) => window[..WINDOW].copy_from_slice(start),
-        None => window.iter_mut().zip(key).for_each(|(place, byte)| *place = *byte),
-    }
-    u128::from_be_bytes(window) | u128::from(offset)
+    let window = match key.first_chunk::<WINDOW>() {
+        // Two loads that each lie within one earlier store do not wait for the cache.
+        Some([high @ .., a, b, c, d]) => {
+            u128::from(u64::from_be_bytes(*high)) << 32
+                | u128::from(u32::from_be_bytes([*a, *b, *c, *d]))
+        }
+        None => (0..WINDOW)
+            .fold(0, |window, at| window << 8 | key.get(at).map_or(0, |it| u128::from(*it))),
+    };
+    window << 32 | u128::from(offset)
 }
 
 #[inline]
