@@ -20,7 +20,8 @@ const NAMES: [&str; 2] = ["format 2", "format 1"];
 
 pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     report.section(format!("Formats, {:.1}M changes, dense", options.changes as f64 / 1e6));
-    let mut blocks: Vec<Changes> = Chain::new(Shape::dense()).take(options.changes).collect();
+    let mut chain = Chain::new(Shape::dense());
+    let mut blocks: Vec<Changes> = chain.take(options.changes).collect();
     let changes = blocks.iter().map(Changes::len).sum::<u64>() as f64;
     let mut pieces = Vec::new();
     for (number, piece) in blocks.chunks(blocks.len().div_ceil(PIECES)).enumerate() {
@@ -49,6 +50,7 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     fs::remove_dir_all(in_pieces)?;
 
     by_block(options, &paths, &newest, report)?;
+    tip(&paths, &mut chain, options, report)?;
     export(options, &paths, report)?;
     cold_history(&paths, report)?;
     let started = Instant::now();
@@ -113,6 +115,26 @@ fn by_block(
     }
     let figures = NAMES.iter().zip(&samples).map(|(who, samples)| Figure::new(who, samples));
     report.row("unwinding 64 blocks", "ms", figures.collect()).target(NAMES[1], 1.0 / 3.0);
+    Ok(())
+}
+
+fn tip(
+    paths: &[PathBuf; 2],
+    chain: &mut Chain,
+    options: &Options,
+    report: &mut Report,
+) -> Result<()> {
+    let dbs = [Database::open(&paths[0])?, Database::open(&paths[1])?];
+    let mut samples = [Vec::new(), Vec::new()];
+    for block in chain.take(options.changes / 100).take(200).map(|block| block.to_block()) {
+        for (db, samples) in dbs.iter().zip(&mut samples) {
+            let started = Instant::now();
+            db.apply(&block)?;
+            samples.push(started.elapsed().as_secs_f64() * 1e3);
+        }
+    }
+    let figures = NAMES.iter().zip(&samples).map(|(who, samples)| Figure::new(who, samples));
+    report.row("one block at the tip", "ms", figures.collect()).target(NAMES[1], 1.0);
     Ok(())
 }
 
