@@ -12,6 +12,15 @@ exchange=0xaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa
 for block in $(seq 101 210); do
   printf '{"block":%d,"address":"%s","before_balance":"1","balance":"1","storage":{"1":"%d"}}\n' "$block" "$exchange" "$block"
 done | "$blockseek" ingest "$db" -
+# A nonce step of an account that sent nothing raises a doubt.
+step='{"nonce":{"*":{"from":"0x0","to":"0x1"}}}'
+sender='{"nonce":{"*":{"from":"0x0","to":"0x1"}},"balance":{"*":{"from":"0x0","to":"0x1"}}}'
+printf '{"block":211,"result":[{"stateDiff":{"0x%040x":%s,"0x%040x":%s}}]}\n' 1 "$step" 2 "$sender" |
+  "$blockseek" ingest "$db" -
+printf '{"number":"0xd3","hash":"0x%064x","parentHash":"0x%064x","miner":"%s","gasUsed":"0x5208"}\n' 211 210 "$exchange" |
+  "$blockseek" ingest "$db" -
+echo '{"config":{"chainId":1337,"homesteadBlock":0}}' >"$db/.forks.json"
+"$blockseek" ingest "$db" --chain "$db/.forks.json"
 "$blockseek" label "$db" testdata/labels.csv
 "$blockseek" index create "$db" kinds label.kind balance
 folder=testdata/format-$("$blockseek" stat "$db" --json | grep -o '"format":[0-9]*' | cut -d: -f2)

@@ -210,7 +210,6 @@ fn a_partial_index_has_no_root() {
 #[test]
 fn a_mismatch_in_format_1_says_that_it_kept_no_empty_accounts() {
     let scratch = Scratch::new();
-    let packed = crate::support::repository("testdata/format-1/data.mdb.gz");
-    scratch.shell(&format!("mkdir db; gzip -dc {packed:?} >db/data.mdb")).ok();
+    scratch.unpack("format-1/data", "db");
     scratch.run(&format!("audit db --at 0 --root {}", word(1))).fails(1, &["format 1"]);
 }

@@ -51,12 +51,30 @@ fn every_command_shown_prints_what_is_shown() {
 }
 
 #[test]
-fn an_index_of_format_1_opens_whole() {
-    let scratch = Scratch::new();
-    let packed = repository("testdata/format-1/data.mdb.gz");
-    scratch.shell(&format!("mkdir db; gzip -dc {packed:?} >db/data.mdb")).ok();
-    let db = scratch.db();
-    crate::support::assert_sound(&db);
+fn an_index_of_each_format_opens_whole_and_so_does_an_upgraded_one() {
+    for (format, upgrades) in [(1, false), (1, true), (2, false)] {
+        let scratch = Scratch::new();
+        scratch.unpack(&format!("format-{format}/data"), "db");
+        let db = scratch.db();
+        if upgrades {
+            scratch.run("upgrade db").ok();
+        }
+        assert_eq!(db.snapshot().unwrap().format().unwrap(), format + u32::from(upgrades));
+        if format == 2 {
+            let (snapshot, slot) = (db.snapshot().unwrap(), crate::support::word(20));
+            let made_by = snapshot.cursor().transaction((crate::support::address(0xDD), slot), 20);
+            assert_eq!((made_by.unwrap(), snapshot.status().unwrap().doubts), (Some(0), 1));
+            assert_eq!(snapshot.forks().unwrap().len(), 1);
+            assert!(
+                snapshot.full_header(211).unwrap().bytes(blockseek::HeaderField::Miner).is_some()
+            );
+        }
+        assert_is_the_sample(&scratch, &db);
+    }
+}
+
+fn assert_is_the_sample(scratch: &Scratch, db: &blockseek::Database) {
+    crate::support::assert_sound(db);
     assert_eq!(scratch.json("stat db --gaps")[0]["block"], 101);
     assert_eq!(
         scratch.shell(r#"blockseek find db 'label.kind = "miner"' --explain"#).ok(),
