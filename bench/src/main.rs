@@ -30,7 +30,7 @@ enum Part {
     Text,
     /// Secondary indexes beside SQLite's
     Search,
-    /// Ingest of ten times the size; it needs about 2 KB of disk for each change of --changes
+    /// Ingest of ten times the size; it needs about 1.2 KB of disk for each change of --changes
     Scale,
 }
 
@@ -40,7 +40,7 @@ struct Options {
     #[arg(long, default_value = "usual", value_parser = size)]
     changes: u64,
     /// What to run
-    #[arg(long, value_delimiter = ',', default_value = "spread,dense,format,busy,text,search")]
+    #[arg(long, value_delimiter = ',', default_value = "dense,format,spread,busy,text,search")]
     parts: Vec<Part>,
     /// Times that each read is measured
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
