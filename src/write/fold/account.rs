@@ -206,7 +206,12 @@ impl Fold<'_, '_> {
 
         self.weigh_storage(&activity, cells)?;
         if op == Some(Op::Delete) {
-            self.past.note_deletion(block, &stored);
+            let has_gap = |field: &Field| cells[*field as usize].mismatch.is_some();
+            self.past.note_deletion(
+                block,
+                &stored,
+                Field::SCALAR.into_iter().filter(has_gap).collect(),
+            );
         }
         let is_listed = cells.iter().any(|cell| cell.touched) && !signs.wiped;
         if self.rules.base_block == Some(block)

@@ -305,7 +305,7 @@ impl Fold<'_, '_> {
             let seek = Seek::back(self.address, u64::MAX).op(Op::Delete);
             if let Some(deleted) = self.old.nearest_entry(seek)?.map(entry::block) {
                 let before = self.old.recorded_account(deleted, self.address)?;
-                self.past.note_deletion(deleted, &before.state);
+                self.past.note_deletion(deleted, &before.state, before.gaps);
             }
         }
         let deletion = self.past.deletion.filter(|(_, was_contract)| *was_contract);

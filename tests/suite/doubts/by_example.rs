@@ -128,6 +128,16 @@ fn a_delegation_that_a_state_diff_omits_is_betrayed_by_nonce_or_storage() {
 }
 
 #[test]
+fn a_second_false_deletion_is_betrayed_like_the_first() {
+    let deleted = |balance: u64| json!({"balance": {"-": format!("{balance:#x}")}, "nonce": {"-": "0x1"}, "code": {"-": "0x33ff"}});
+    let paid = |balance: u64| json!({"balance": shift(balance, balance + 1)});
+    let deltas = [deleted(9), paid(9), deleted(10), paid(10)];
+    let traces: Vec<_> = (0..).zip(deltas).map(|(nth, it)| state_diff(nth, CONTRACT, it)).collect();
+    let (_scratch, db) = load(&traces);
+    assert_eq!(uncertain(&db, address(CONTRACT))[4], "nonce, code");
+}
+
+#[test]
 fn nonce_steps_of_a_factory_or_from_before_prague_raise_no_doubt() {
     let step = |byte, from| [state_diff(0, byte, json!({"nonce": shift(from, from + 1)}))];
     for (_scratch, db) in [load(&step(CONTRACT, 1)), load_from(1, 20_000_000, &step(WALLET, 0))] {

@@ -50,6 +50,10 @@ struct Tracer {
     standing: BTreeMap<Address, Lie>,
     /// Contracts of which the index has been shown code or storage.
     known: BTreeSet<Address>,
+    /// The state that the block began with.
+    opening: State,
+    /// Those that were made in the block of their false deletion.
+    fleeting: BTreeSet<Address>,
     unbetrayed: BTreeSet<Address>,
     betrayed_by_balance: BTreeSet<Address>,
 }
@@ -82,6 +86,9 @@ impl Tracer {
                 self.note_betrayal(format, address, &was, is.as_ref());
                 told.push(Told { address, before: was, after: is });
             }
+            if lie == Some(Lie::Deleted) && !self.opening[&address].is_contract() {
+                self.fleeting.insert(address);
+            }
             self.standing.extend(lie.map(|lie| (address, lie)));
         }
         told
@@ -96,7 +103,9 @@ impl Tracer {
             None => false,
         };
         if is_betrayed && self.standing.remove(&at).is_some() {
-            self.betrayed_by_balance.extend((!shows_code && !shows_slots).then_some(at));
+            let by_balance = !shows_code && !shows_slots;
+            self.betrayed_by_balance.extend(by_balance.then_some(at));
+            self.unbetrayed.extend((self.fleeting.remove(&at) && by_balance).then_some(at));
             // Of a contract that it never saw alive, an index can miss no end.
             self.unbetrayed.extend((!self.has_base && !self.known.contains(&at)).then_some(at));
         }
@@ -213,6 +222,7 @@ pub fn write(
     let (mut states, mut files) = (vec![state.clone()], Vec::new());
     for (transactions, block) in blocks.iter().zip(1..) {
         let (format, mut told) = (formats[block % formats.len()], Vec::new());
+        tracer.opening = state.clone();
         for transaction in transactions {
             let after = transaction.run(&state, lies);
             told.push(tracer.tell(format, transaction.action, &state, &after));

@@ -51,8 +51,10 @@ fn may_be_contract(state: &State) -> bool {
 }
 
 impl Past {
-    pub fn note_deletion(&mut self, block: u32, before: &State) {
-        self.deletion = Some((block, may_be_contract(before)));
+    /// `gaps` are the block's. One in a nonce or code that was taken for zero shows that it was not.
+    pub fn note_deletion(&mut self, block: u32, before: &State, gaps: Fields) {
+        let was_found_alive = gaps.contains(Field::Nonce) || gaps.contains(Field::Code);
+        self.deletion = Some((block, was_found_alive || may_be_contract(before)));
     }
 }
 
