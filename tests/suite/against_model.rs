@@ -44,6 +44,7 @@ proptest! {
         if model.head().is_some() {
             [&lived, &direct].iter().for_each(|db| db.prune(model.oldest()).unwrap());
         }
+        let has_doubts = [&lived, &direct].iter().any(|db| db.snapshot().unwrap().status().unwrap().doubts > 0);
         drop((lived, direct));
         let (mut lived, mut direct) = (tables::read(&scratch.path("lived")), tables::read(&scratch.path("direct")));
         // The model invents a hash for a head amid empty blocks. Pruning leaves `lifecycle` a
@@ -58,6 +59,10 @@ proptest! {
         for table in ["block", "block_hash", "changed"].into_iter().chain(["lifecycle", "gap"].into_iter().filter(|_| model.pruned_to > 0)) {
             lived.remove(table);
             direct.remove(table);
+        }
+        // A block that only settles a doubt leaves an event.
+        if has_doubts && model.pruned_to > 0 {
+            [&mut lived, &mut direct].into_iter().for_each(|tables| _ = tables.remove("account_runs"));
         }
         prop_assert_eq!(lived, direct);
     }
