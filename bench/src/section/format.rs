@@ -29,7 +29,7 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     }
     parquet::write_genesis(&pieces[0])?;
     let pieces: Vec<&Path> = pieces.iter().map(PathBuf::as_path).collect();
-    let newest = blocks.split_off(blocks.len() - UNWOUND);
+    let newest = blocks.split_off(blocks.len() - UNWOUND.min(blocks.len() / 2));
     drop(blocks);
 
     let paths = [dir.join("new"), dir.join("old")];
@@ -114,7 +114,9 @@ fn by_block(
         }
     }
     let figures = NAMES.iter().zip(&samples).map(|(who, samples)| Figure::new(who, samples));
-    report.row("unwinding 64 blocks", "ms", figures.collect()).target(NAMES[1], 1.0 / 3.0);
+    report
+        .row(&format!("unwinding {} blocks", newest.len()), "ms", figures.collect())
+        .target(NAMES[1], 1.0 / 3.0);
     Ok(())
 }
 
