@@ -6,7 +6,7 @@
 use byteorder::{ByteOrder, LittleEndian};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::wire::{Put, Take, malformed};
+use super::wire::{Put, Take, malformed, shared_len};
 use crate::Result;
 
 /// Fills one 4 KiB overflow page.
@@ -57,13 +57,6 @@ impl<const S: usize> Key<S> {
         buffer[S..S + 4].copy_from_slice(&self.last.to_be_bytes());
         &buffer[..S + 4]
     }
-}
-
-#[inline]
-pub(crate) fn shared_len(one: &[u8], other: &[u8]) -> usize {
-    let (words, other_words) = (one.as_chunks::<8>().0, other.as_chunks::<8>().0);
-    let whole = 8 * words.iter().zip(other_words).take_while(|(a, b)| a == b).count();
-    whole + one[whole..].iter().zip(&other[whole..]).take_while(|(a, b)| a == b).count()
 }
 
 #[derive(Clone, Copy, Default)]

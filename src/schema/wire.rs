@@ -33,6 +33,19 @@ pub(crate) fn code_hash_of(word: &Word) -> B256 {
     if word.is_zero() { KECCAK256_EMPTY } else { *word }
 }
 
+/// How many bytes `a` and `b` begin with alike.
+#[inline]
+pub(crate) fn shared_len(a: &[u8], b: &[u8]) -> usize {
+    let mut shared = 0;
+    for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
+        match u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b) {
+            0 => shared += 8,
+            differing => return shared + differing.trailing_zeros() as usize / 8,
+        }
+    }
+    shared + a[shared..].iter().zip(&b[shared..]).take_while(|(a, b)| a == b).count()
+}
+
 /// Appends the pieces to a buffer. Numbers are big-endian, so that keys sort by them.
 pub(crate) trait Put {
     fn put_u32(&mut self, number: u32);

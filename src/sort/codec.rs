@@ -4,10 +4,9 @@
 //! their value begins with a place in a file: this *seam* differs from the last in a few bytes. Then
 //! comes the value before, which is mostly an *echo* of how one of the last two records ended.
 
-use super::order::shared_len;
 use super::{HEADER, extent, header};
 use crate::Result;
-use crate::schema::wire::{Put, Take, malformed};
+use crate::schema::wire::{Put, Take, malformed, shared_len};
 
 /// The bytes of a seam on either side of the key's end.
 const HALF_SEAM: usize = 8;

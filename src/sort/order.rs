@@ -3,6 +3,7 @@
 use rayon::prelude::*;
 
 use super::{HEADER, extent};
+use crate::schema::wire::shared_len;
 
 /// Twelve bytes of a record's key, then the record's offset, which keeps the sort stable.
 pub(super) type Slot = u128;
@@ -47,19 +48,6 @@ pub(super) fn rank(key: &[u8]) -> u64 {
         || (0..8).fold(0, |rank, at| rank << 8 | key.get(at).map_or(0, |byte| u64::from(*byte))),
         |start| u64::from_be_bytes(*start),
     )
-}
-
-/// How many bytes `a` and `b` begin with alike.
-#[inline]
-pub(super) fn shared_len(a: &[u8], b: &[u8]) -> usize {
-    let mut shared = 0;
-    for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
-        match u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b) {
-            0 => shared += 8,
-            differing => return shared + differing.trailing_zeros() as usize / 8,
-        }
-    }
-    shared + a[shared..].iter().zip(&b[shared..]).take_while(|(a, b)| a == b).count()
 }
 
 /// Orders as `a.cmp(b)` does. For short keys, that call to `memcmp` costs more than the work.

@@ -7,7 +7,8 @@ use std::collections::VecDeque;
 
 use crate::kv::{Order, Table, WriteTxn};
 use crate::read::Packs;
-use crate::schema::pack::{Key, PACK_SIZE, Pack, PackBuilder, shared_len};
+use crate::schema::pack::{Key, PACK_SIZE, Pack, PackBuilder};
+use crate::schema::wire::shared_len;
 use crate::{Error, Result};
 
 /// A hint may leave a reader this many subjects to pass over.
