@@ -37,7 +37,7 @@ impl<'a> SlotEvent<'a> {
         }
         out[start] |= if before.gaps.is_empty() { 0 } else { HAS_GAP };
         out[start] |= if first.is_some() { IS_FIRST } else { 0 };
-        out.put_varint(before.transaction.map_or(0, |index| u64::from(index) + 1));
+        out.put_maybe_index(before.transaction);
     }
 
     /// Reads what [`encode`](Self::encode) wrote.
@@ -74,12 +74,12 @@ impl<'a> SlotEvent<'a> {
     }
 
     pub fn before(&self, slot: B256) -> Result<SlotBefore> {
-        let transaction = Take(&self.body[1 + value_len(self.body[0])..]).varint()?;
+        let transaction = Take(&self.body[1 + value_len(self.body[0])..]).maybe_index()?;
         Ok(SlotBefore {
             slot,
             op: entry::event_op(self.entry),
             gaps: Fields::from_iter((self.body[0] & HAS_GAP != 0).then_some(Field::Storage)),
-            transaction: transaction.checked_sub(1).map(|index| index as u32),
+            transaction,
             value: self.value()?.filter(|_| !self.is_first()).unwrap_or_default(),
         })
     }

@@ -55,6 +55,11 @@ pub(crate) trait Put {
     fn put_maybe_word(&mut self, word: Option<&Word>);
     /// Seven bits a byte, lowest first.
     fn put_varint(&mut self, number: u64);
+    /// A varint of the index plus one, or zero.
+    #[inline]
+    fn put_maybe_index(&mut self, index: Option<u32>) {
+        self.put_varint(index.map_or(0, |index| u64::from(index) + 1));
+    }
 }
 
 impl Put for Vec<u8> {
@@ -191,6 +196,11 @@ impl<'a> Take<'a> {
     pub fn encoded_word(&mut self) -> Result<&'a [u8]> {
         let len = self.0.first().filter(|len| **len != UNKNOWN).map_or(0, |len| usize::from(*len));
         self.bytes(1 + len)
+    }
+
+    #[inline]
+    pub fn maybe_index(&mut self) -> Result<Option<u32>> {
+        Ok(self.varint()?.checked_sub(1).map(|index| index as u32))
     }
 
     #[inline]

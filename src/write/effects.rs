@@ -95,7 +95,7 @@ impl Effects {
     pub fn record_account(&mut self, address: Address, block: u32, before: &AccountBefore) {
         self.push(Action::RecordAccount, HISTORY, address.as_slice(), |out| {
             out.put_u32(block);
-            out.put_varint(before.transaction.map_or(0, |index| u64::from(index) + 1));
+            out.put_maybe_index(before.transaction);
             before.encode(out);
         });
     }
@@ -133,7 +133,7 @@ impl Writer<'_> {
                 Action::HoldCode => self.hold_code(key),
                 Action::RecordAccount => {
                     let (address, block) = (Take(key).address()?, value.u32()?);
-                    let transaction = value.varint()?.checked_sub(1).map(|index| index as u32);
+                    let transaction = value.maybe_index()?;
                     let before = AccountBefore { transaction, ..AccountBefore::decode(value.0)? };
                     self.touched.add(address);
                     recorder.account(self, address, block, &before)
