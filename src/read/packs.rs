@@ -81,6 +81,16 @@ impl<'t, const S: usize> Packs<'t, S> {
         if self.is_open() { Ok(None) } else { self.next() }
     }
 
+    /// Goes on from the run that a move has `found` to the open run of the same subject.
+    #[inline]
+    pub fn on_to_open(&mut self, found: Option<&'t [u8]>) -> Result<Option<&'t [u8]>> {
+        if found.is_none() || self.is_open() {
+            Ok(found)
+        } else {
+            self.seek(Key::open(self.key.subject))
+        }
+    }
+
     /// The first record of the subject after this one.
     #[inline]
     pub fn next_subject(&mut self) -> Result<Option<&'t [u8]>> {

@@ -53,9 +53,7 @@ fn in_runs<'t>(
     back: &mut Option<Box<Cursor<'t>>>,
 ) -> Result<Option<(Address, B256, Word)>> {
     loop {
-        if found.is_some() && !runs.is_open() {
-            found = runs.seek(Key::open(runs.key.subject))?;
-        }
+        found = runs.on_to_open(found)?;
         let Some(run) = runs.parsed(found)? else { return Ok(None) };
         let key = runs.key.subject;
         let value = match back {

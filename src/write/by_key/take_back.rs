@@ -8,7 +8,7 @@ use super::erase::Cut;
 use crate::Result;
 use crate::read::Packs;
 use crate::schema::account_run::AccountEvents;
-use crate::schema::pack::{Key, OPEN};
+use crate::schema::pack::Key;
 use crate::schema::slot::SlotKey;
 use crate::schema::slot_run::SlotRun;
 use crate::schema::{ACCOUNT_RUNS, PENDING, SLOT_RUNS, entry};
@@ -54,12 +54,11 @@ impl Writer<'_> {
     fn accounts_from(&self, block: u32, from: Address, count: usize) -> Result<Vec<Address>> {
         let (mut runs, mut accounts) = (Packs::new(&self.txn, ACCOUNT_RUNS)?, Vec::new());
         let mut found = runs.seek(Key::open(from.0.0))?;
-        while let Some(run) = found.filter(|_| accounts.len() < count) {
-            if runs.is_open() && AccountEvents::new(run).reach(block)? {
+        while let Some(run) = runs.on_to_open(found)?.filter(|_| accounts.len() < count) {
+            if AccountEvents::new(run).reach(block)? {
                 accounts.push(Address::new(runs.key.subject));
             }
-            found =
-                if runs.is_open() { runs.next()? } else { runs.seek(Key::open(runs.key.subject))? };
+            found = runs.next()?;
         }
         Ok(accounts)
     }
@@ -75,13 +74,11 @@ impl Writer<'_> {
     ) -> Result<Option<Key<52>>> {
         let mut runs = Packs::new(&self.txn, SLOT_RUNS)?;
         let mut found = runs.seek(from)?;
-        while let Some(run) = found.filter(|_| runs.key.subject[..20] == from.subject[..20]) {
+        while let Some(run) = runs.on_to_open(found)?
+            && runs.key.subject[..20] == from.subject[..20]
+        {
             if slots.len() >= count {
                 return Ok(Some(runs.key));
-            }
-            if !runs.is_open() {
-                found = runs.seek(Key { last: OPEN, ..runs.key })?;
-                continue;
             }
             if SlotRun::parse(run, true)?.entries.last().is_some_and(|it| entry::block(it) >= block)
             {
