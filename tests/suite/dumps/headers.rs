@@ -176,8 +176,7 @@ fn a_genesis_yields_to_the_block_that_a_node_made_of_it() {
 #[test]
 fn an_index_of_format_1_keeps_only_hash_time_and_root() {
     let scratch = Scratch::new();
-    let packed = crate::support::repository("testdata/format-1/data.mdb.gz");
-    scratch.shell(&format!("mkdir db; gzip -dc {packed:?} >db/data.mdb")).ok();
+    scratch.unpack("format-1/data", "db");
     let db = scratch.db();
     let header = json!({"number": 102, "hash": word(1).to_string(), "parentHash": word(2).to_string(), "gasLimit": 5});
     let files =
