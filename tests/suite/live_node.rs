@@ -79,24 +79,26 @@ fn follow_through_a_contracts_lives(hardfork: &str, child_ops: &str) {
         eventually(|| db.snapshot().unwrap().block_by_hash(hash).unwrap() == Some(head));
     };
     let store = |slot, value| [word(slot), word(value)].concat();
+    // While anvil mines, it may answer for one block from the state of the next.
+    let mine = |calls: &[(Address, u64, &[u8])]| {
+        anvil.mine(calls);
+        catch_up();
+    };
 
-    anvil.mine(&[(address(1), 5, &[]), (address(2), 0, &[]), (FACTORY, 7, &CHILD)]);
-    anvil.mine(&[(child, 0, &store(1, 11)), (child, 0, &store(2, 22))]);
-    anvil.mine(&[]);
-    anvil.mine(&[(child, 0, &[])]);
-    anvil.mine(&[(child, 3, &store(3, 0))]);
-    anvil.mine(&[(FACTORY, 0, &CHILD), (child, 0, &store(2, 33))]);
+    mine(&[(address(1), 5, &[]), (address(2), 0, &[]), (FACTORY, 7, &CHILD)]);
+    mine(&[(child, 0, &store(1, 11)), (child, 0, &store(2, 22))]);
+    mine(&[]);
+    mine(&[(child, 0, &[])]);
+    mine(&[(child, 3, &store(3, 0))]);
+    mine(&[(FACTORY, 0, &CHILD), (child, 0, &store(2, 33))]);
     let fork = call(&anvil.url, "evm_snapshot", json!([]));
-    anvil.mine(&[(child, 0, &[]), (address(3), 9, &[])]);
-    anvil.mine(&[(address(1), 1, &[])]);
-    catch_up();
+    mine(&[(child, 0, &[]), (address(3), 9, &[])]);
+    mine(&[(address(1), 1, &[])]);
     call(&anvil.url, "evm_revert", json!([fork]));
-    anvil.mine(&[(child, 0, &store(1, 44)), (address(4), 9, &[])]);
-    catch_up();
+    mine(&[(child, 0, &store(1, 44)), (address(4), 9, &[])]);
 
     // A second reorg happens while the follower is down.
-    (0..3).for_each(|_| anvil.mine(&[(address(3), 2, &[])]));
-    catch_up();
+    (0..3).for_each(|_| mine(&[(address(3), 2, &[])]));
     follower.signal("TERM");
     assert!(follower.0.wait().unwrap().success());
     call(&anvil.url, "anvil_reorg", json!([2, []]));

@@ -112,10 +112,14 @@ impl Follower<'_> {
             return Ok(Round::Done);
         }
 
-        let blocks =
+        let mut blocks =
             self.fetch_linked(next, node_head.min(goal), fork.or(head), Chain::of(Some(chain_id)))?;
+        // anvil answers for its newest block from the live state, even once the next is in that.
+        let is_overtaken = blocks.last().is_some_and(|last| last.number == node_head)
+            && self.source.number("eth_blockNumber")? > node_head;
+        blocks.pop_if(|_| is_overtaken);
         if blocks.is_empty() && fork.is_none() {
-            return Ok(Round::Idle);
+            return Ok(if is_overtaken { Round::Progressed } else { Round::Idle });
         }
         let new_head = next + blocks.len() as u64 - 1;
         let unwound = fork

@@ -227,3 +227,20 @@ fn any_mix_of_lies_leaves_the_index_exact() {
         prop_assert_eq!(stage.db.snapshot().unwrap().status().unwrap().gaps, 0);
     });
 }
+
+#[test]
+fn a_block_that_is_overtaken_while_it_is_fetched_is_fetched_again() {
+    let stage = Stage::new(7);
+    (0..2).for_each(|_| stage.mine(|block| _ = block.send(|_| {})));
+    // Block 2 is mined during the first question about block 1, which is answered from its state.
+    let (first, mut is_mined) = (stage.node().blocks[1].header["hash"].clone(), false);
+    stage.meddle(move |method, params| match method {
+        "eth_blockNumber" if !is_mined => Some(result(json!("0x1"))),
+        "eth_getBalance" if !is_mined && *params == json!([name(MINER), {"blockHash": first}]) => {
+            is_mined = true;
+            Some(result(json!("0x2")))
+        }
+        _ => None,
+    });
+    stage.assert_followed_exactly();
+}
