@@ -59,9 +59,10 @@ fn cryos_blocks_agree_with_the_nodes() {
     for (name, options) in
         [("parquet", ""), ("hex", "hex=True"), ("csv", "csv=True"), ("json", "json=True")]
     {
+        // cryo's threads can crash an interpreter that shuts down in the usual way.
         scratch
             .shell(&format!(
-                "python -c \"import cryo; cryo.freeze('blocks', blocks=['1:4'], columns=['all'], rpc='{}', output_dir='{name}', {options})\"",
+                "python -c \"import cryo, os; cryo.freeze('blocks', blocks=['1:4'], columns=['all'], rpc='{}', output_dir='{name}', {options}); os._exit(0)\"",
                 anvil.url
             ))
             .ok();
