@@ -75,6 +75,9 @@ pub use self::bulk::{LoadOptions, Phase, Progress, Summary};
 pub use self::chain::ChainSpec;
 pub use self::database::{Database, OpenOptions};
 pub use self::error::{Error, Result};
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use self::kv::exit_on_fault;
 pub use self::read::{
     Cursor, History, HistoryIter, OldestReader, Page, Pages, Snapshot, TableUsage, Usage,
 };

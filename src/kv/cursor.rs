@@ -1,132 +1,152 @@
 //! Read cursors, with the duplicate and whole-page operations.
 
-use std::marker::PhantomData;
 use std::ptr;
 
-use lmdb_master_sys as ffi;
-
-use super::{Txn, check, found, slice, val};
-use crate::Result;
+use super::lmdb_cursor::LmdbCursor;
+use super::tree::TreeCursor;
+use super::{Table, Txn};
+use crate::{Error, Result};
 
 /// A key and its value.
 pub(crate) type Pair<'t> = (&'t [u8], &'t [u8]);
 
-pub(crate) struct Cursor<'t> {
-    raw: *mut ffi::MDB_cursor,
-    txn: PhantomData<&'t Txn>,
+pub(crate) struct Cursor<'t>(Kind<'t>);
+
+enum Kind<'t> {
+    /// In a write transaction, or where the layout of pages is not known.
+    Lmdb(LmdbCursor<'t>),
+    Own(Box<Own<'t>>),
+}
+
+struct Own<'t> {
+    tree: TreeCursor<'t>,
+    txn: &'t Txn,
+    table: Table,
+    /// For `GET_MULTIPLE`, with the page that it last gave.
+    pager: Option<(LmdbCursor<'t>, &'t [u8])>,
+}
+
+impl<'t> Own<'t> {
+    /// LMDB follows wherever a damaged page leads, so it goes only where `tree` has been.
+    #[inline]
+    fn turn_page(&mut self, is_onward: bool) -> Result<Option<&'t [u8]>> {
+        let left = self.tree.page();
+        if !self.tree.turn_page(is_onward)? {
+            return Ok(None);
+        }
+        let (mut pager, page);
+        match self.pager.take().filter(|(_, given)| ptr::eq(*given, left)) {
+            Some((following, _)) => {
+                pager = following;
+                page = if is_onward { pager.next_page()? } else { pager.previous_page()? };
+            }
+            None => {
+                let (key, value) = self.tree.safe_pair()?;
+                pager = self.txn.lmdb_cursor(self.table)?;
+                page = pager
+                    .duplicate_at_or_after(key, value)?
+                    .map(|it| pager.page(it))
+                    .transpose()?;
+            }
+        }
+        let astray = || Error::corrupt(format!("pages of {} are out of order", self.table.label()));
+        let page = page.filter(|page| ptr::eq(*page, self.tree.page())).ok_or_else(astray)?;
+        self.pager = Some((pager, page));
+        Ok(Some(page))
+    }
+}
+
+macro_rules! either {
+    ($cursor:ident.$method:ident($($argument:expr),*)) => {
+        match &mut $cursor.0 {
+            Kind::Own(own) => Ok(own.tree.$method($($argument),*)?),
+            Kind::Lmdb(lmdb) => lmdb.$method($($argument),*),
+        }
+    };
 }
 
 impl<'t> Cursor<'t> {
-    pub(super) fn open(txn: &'t Txn, dbi: ffi::MDB_dbi) -> Result<Self> {
-        let mut raw = ptr::null_mut();
-        // SAFETY: the transaction is live, and stays so for `'t`.
-        check(unsafe { ffi::mdb_cursor_open(txn.raw(), dbi, &mut raw) })?;
-        Ok(Self { raw, txn: PhantomData })
+    #[inline]
+    pub(super) fn open(txn: &'t Txn, table: Table) -> Result<Self> {
+        let Some(map) = txn.map() else { return Self::of_lmdb(txn, table) };
+        let tree = TreeCursor::new(map, txn.tree(table)?, table.flags)?;
+        Ok(Self(Kind::Own(Box::new(Own { tree, txn, table, pager: None }))))
     }
 
-    /// The key and value as LMDB left them, which for some operations is as they went in.
-    #[inline]
-    fn call(
-        &mut self,
-        key: &[u8],
-        value: &[u8],
-        op: ffi::MDB_cursor_op,
-    ) -> Result<Option<[ffi::MDB_val; 2]>> {
-        let (mut key, mut value) = (val(key), val(value));
-        // SAFETY: the cursor and its transaction are live, and LMDB only reads the inputs.
-        let code = unsafe { ffi::mdb_cursor_get(self.raw, &mut key, &mut value, op) };
-        Ok(found(code)?.then_some([key, value]))
-    }
-
-    /// For operations that take no key or replace the one given.
-    #[inline]
-    fn pair(&mut self, key: &[u8], op: ffi::MDB_cursor_op) -> Result<Option<Pair<'t>>> {
-        // SAFETY: both point into pages of the transaction, unchanged while it is borrowed.
-        Ok(self.call(key, &[], op)?.map(|[key, value]| unsafe { (slice(key), slice(value)) }))
-    }
-
-    /// For operations that take no value or replace the one given.
-    #[inline]
-    fn value(
-        &mut self,
-        key: &[u8],
-        value: &[u8],
-        op: ffi::MDB_cursor_op,
-    ) -> Result<Option<&'t [u8]>> {
-        // SAFETY: it points into a page of the transaction, unchanged while that is borrowed.
-        Ok(self.call(key, value, op)?.map(|[_, value]| unsafe { slice(value) }))
+    pub(super) fn of_lmdb(txn: &'t Txn, table: Table) -> Result<Self> {
+        txn.lmdb_cursor(table).map(|cursor| Self(Kind::Lmdb(cursor)))
     }
 
     /// The value of `key`, or its first duplicate.
     #[inline]
     pub fn get(&mut self, key: &[u8]) -> Result<Option<&'t [u8]>> {
-        self.value(key, &[], ffi::MDB_SET)
+        either!(self.get(key))
     }
 
     /// The first pair whose key is at least `key`.
     #[inline]
     pub fn at_or_after(&mut self, key: &[u8]) -> Result<Option<Pair<'t>>> {
-        self.pair(key, if key.is_empty() { ffi::MDB_FIRST } else { ffi::MDB_SET_RANGE })
+        either!(self.at_or_after(key))
     }
 
     /// The last pair whose key is less than `key`.
     pub fn before(&mut self, key: &[u8]) -> Result<Option<Pair<'t>>> {
-        match self.at_or_after(key)? {
-            Some(_) => self.previous_key(),
-            None => self.last(),
+        let found = match self.at_or_after(key)? {
+            Some(_) => self.previous_key()?,
+            None => self.last()?,
+        };
+        match found {
+            Some((found, _)) if found >= key => Err(Error::corrupt("keys are out of order")),
+            _ => Ok(found),
         }
     }
 
     pub fn last(&mut self) -> Result<Option<Pair<'t>>> {
-        self.pair(&[], ffi::MDB_LAST)
+        either!(self.last())
     }
 
     /// The next pair; on a new cursor, the first.
     #[inline]
     pub fn next(&mut self) -> Result<Option<Pair<'t>>> {
-        self.pair(&[], ffi::MDB_NEXT)
+        either!(self.next())
     }
 
     #[inline]
     pub fn next_key(&mut self) -> Result<Option<Pair<'t>>> {
-        self.pair(&[], ffi::MDB_NEXT_NODUP)
+        either!(self.next_key())
     }
 
     pub fn previous_key(&mut self) -> Result<Option<Pair<'t>>> {
-        self.pair(&[], ffi::MDB_PREV_NODUP)
+        either!(self.previous_key())
     }
 
-    /// The first duplicate of `key` that is at least `value`: one `MDB_GET_BOTH_RANGE`.
+    /// The first duplicate of `key` that is at least `value`: one seek, as `MDB_GET_BOTH_RANGE`.
     #[inline]
     pub fn duplicate_at_or_after(&mut self, key: &[u8], value: &[u8]) -> Result<Option<&'t [u8]>> {
-        self.value(key, value, ffi::MDB_GET_BOTH_RANGE)
+        either!(self.duplicate_at_or_after(key, value))
     }
 
     pub fn previous_duplicate(&mut self) -> Result<Option<&'t [u8]>> {
-        self.value(&[], &[], ffi::MDB_PREV_DUP)
+        either!(self.previous_duplicate())
     }
 
     /// The last duplicate of `key`. LMDB gives no [`page`](Self::page) from this position.
     pub fn last_duplicate(&mut self, key: &[u8]) -> Result<Option<&'t [u8]>> {
-        match self.get(key)? {
-            Some(_) => self.value(&[], &[], ffi::MDB_LAST_DUP),
-            None => Ok(None),
-        }
+        either!(self.last_duplicate(key))
     }
 
     /// How many duplicates the current key has.
     pub fn duplicates(&mut self) -> Result<u64> {
-        let mut count = 0;
-        // SAFETY: the cursor is live, and LMDB refuses one that has no position.
-        check(unsafe { ffi::mdb_cursor_count(self.raw, &mut count) })?;
-        Ok(count as u64)
+        either!(self.duplicates())
     }
 
     /// The whole page of duplicates around `current`, the one under the cursor.
     #[inline]
     pub fn page(&mut self, current: &'t [u8]) -> Result<&'t [u8]> {
-        // A key with one value has no page: LMDB then succeeds and leaves `current` in place.
-        Ok(self.value(&[], current, ffi::MDB_GET_MULTIPLE)?.unwrap_or(current))
+        match &mut self.0 {
+            Kind::Own(own) => Ok(own.tree.page()),
+            Kind::Lmdb(lmdb) => lmdb.page(current),
+        }
     }
 
     /// Visits all duplicates of the current key, of which `first` is under the cursor.
@@ -146,18 +166,17 @@ impl<'t> Cursor<'t> {
     /// The page of duplicates after the one last read.
     #[inline]
     pub fn next_page(&mut self) -> Result<Option<&'t [u8]>> {
-        self.value(&[], &[], ffi::MDB_NEXT_MULTIPLE)
+        match &mut self.0 {
+            Kind::Own(own) => own.turn_page(true),
+            Kind::Lmdb(lmdb) => lmdb.next_page(),
+        }
     }
 
     /// The page of duplicates before the one last read.
     pub fn previous_page(&mut self) -> Result<Option<&'t [u8]>> {
-        self.value(&[], &[], ffi::MDB_PREV_MULTIPLE)
-    }
-}
-
-impl Drop for Cursor<'_> {
-    fn drop(&mut self) {
-        // SAFETY: the cursor is live, and so is the transaction it borrows.
-        unsafe { ffi::mdb_cursor_close(self.raw) }
+        match &mut self.0 {
+            Kind::Own(own) => own.turn_page(false),
+            Kind::Lmdb(lmdb) => lmdb.previous_page(),
+        }
     }
 }

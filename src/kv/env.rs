@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::ptr;
-use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 use std::sync::{Mutex, RwLock};
 use std::time::Duration;
 
@@ -16,6 +16,7 @@ use lmdb_master_sys as ffi;
 
 use super::gate::Gate;
 use super::guest::{Announced, Announcements};
+use super::map::View;
 use super::member::{Member, StandIn};
 use super::reader_table::MAX_READERS;
 use super::{Handles, MAX_TABLES, NO_HANDLE, check, space};
@@ -43,6 +44,12 @@ pub(crate) struct Env {
     pub(super) guests: Announcements,
     /// LMDB unmaps before it maps again, so a failed resize leaves nothing to read.
     unmapped: AtomicBool,
+    pub(super) data: File,
+    /// How many pages the file was last seen to have. It never shrinks.
+    present: AtomicU64,
+    /// Lets tests take the way of an LMDB whose layout is not known.
+    #[cfg(test)]
+    pub(super) is_opaque: AtomicBool,
     pub read_only: bool,
     pub page_size: usize,
 }
@@ -59,6 +66,7 @@ impl Env {
         let c_path = CString::new(path.as_os_str().as_bytes())
             .map_err(|_| Error::invalid("a path cannot hold a NUL byte"))?;
         let guests = Announcements::on(data.try_clone().context(path.display())?);
+        let data = data.try_clone().context(path.display())?;
         let mut raw = ptr::null_mut();
         // SAFETY: `raw` is a valid place for the new handle.
         check(unsafe { ffi::mdb_env_create(&mut raw) })?;
@@ -70,6 +78,10 @@ impl Env {
             member: None,
             guests,
             unmapped: AtomicBool::new(false),
+            data,
+            present: AtomicU64::new(0),
+            #[cfg(test)]
+            is_opaque: AtomicBool::new(false),
             read_only: flags.contains(EnvFlags::READ_ONLY),
             page_size: 0,
         };
@@ -146,6 +158,22 @@ impl Env {
                 other => return Err(other),
             }
         }
+    }
+
+    /// The pages of a read transaction, if their layout is known.
+    pub(super) fn view(&self, txn: &Begun) -> Option<View> {
+        #[cfg(test)]
+        if self.is_opaque.load(Ordering::Relaxed) {
+            return None;
+        }
+        // SAFETY: the transaction is live, and this environment's.
+        let mut view = unsafe { View::of(self.raw, txn.raw, self.page_size) }?;
+        if self.present.load(Ordering::Relaxed) < view.used {
+            let pages = self.data.metadata().ok()?.len() / self.page_size as u64;
+            self.present.fetch_max(pages, Ordering::Relaxed);
+        }
+        view.present = view.used.min(self.present.load(Ordering::Relaxed));
+        Some(view)
     }
 
     fn begin_raw(&self, flags: u32) -> Result<*mut ffi::MDB_txn> {

@@ -20,7 +20,7 @@ use crate::{Error, Result};
 
 /// How `MDB_env` begins, in the pinned release.
 #[repr(C)]
-struct EnvHead {
+pub(super) struct EnvHead {
     _data_file: c_int,
     lock_file: c_int,
     _meta_file_flags_and_page_sizes: [c_uint; 4],

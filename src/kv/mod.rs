@@ -1,19 +1,29 @@
 //! A safe environment, transactions and cursors over `lmdb-master-sys`.
 //!
 //! heed offers neither `MDB_GET_BOTH_RANGE` nor `MDB_GET_MULTIPLE` and hides its handles, so
-//! this module talks to LMDB itself. It is the only one that may use `unsafe`.
+//! this module talks to LMDB itself. It is the only one that may use `unsafe`. Snapshots read the
+//! mapped pages through `tree`, which has none.
 
 mod byte_lock;
+mod cache;
 mod cursor;
+mod data_file;
 mod env;
+#[cfg(feature = "cli")]
+mod fault;
 mod gate;
 mod guest;
+mod lmdb_cursor;
+mod map;
 mod member;
 mod open;
-pub(crate) mod pages;
 mod reader_table;
 mod shared;
 mod space;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod tree;
 mod txn;
 mod write_txn;
 mod writer_lock;
@@ -24,11 +34,15 @@ use heed::{DatabaseFlags, MdbError};
 use lmdb_master_sys as ffi;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+pub(crate) use cache::{LINE, prefetch};
 pub(crate) use cursor::{Cursor, Pair};
 pub(crate) use env::Env;
+#[cfg(feature = "cli")]
+pub use fault::exit_on_fault;
 pub(crate) use open::{Access, Layout};
 pub(crate) use shared::SharedEnv;
 pub(crate) use space::{affordable, prefer_huge_pages};
+pub(crate) use tree::Overlap;
 pub(crate) use txn::{ReadTxn, Txn};
 pub(crate) use write_txn::{Order, WriteTxn};
 pub(crate) use writer_lock::WriterLock;

@@ -8,7 +8,7 @@ use std::sync::{Arc, PoisonError};
 use heed::EnvFlags;
 use lmdb_master_sys as ffi;
 
-use super::pages::DataFile;
+use super::data_file::DataFile;
 use super::txn::SetupTxn;
 use super::{DATA_FILE, Env, LOCK_FILE, SharedEnv, Table, Txn, WriteTxn, WriterLock, space};
 use crate::error::IoContext;
@@ -40,6 +40,13 @@ fn is_denial(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem)
 }
 
+fn named(dir: &Path, error: Error) -> Error {
+    match error {
+        Error::Corrupt { detail } => Error::corrupt(format!("{}: {detail}", dir.display())),
+        other => other,
+    }
+}
+
 impl Layout {
     pub fn open(&self, dir: &Path, access: Access) -> Result<Arc<SharedEnv>> {
         if !dir.join(DATA_FILE).is_file() {
@@ -53,12 +60,15 @@ impl Layout {
 
     /// For writing, or else as a reader in the lock file, or else as a guest.
     fn open_as_allowed(&self, dir: &Path, data: &File, access: Access) -> Result<Env> {
-        DataFile::read(data).map_err(|cause| Error::Foreign { path: dir.into(), cause })?;
+        let foreign = |cause: &str| Error::Foreign { path: dir.into(), cause: cause.into() };
+        DataFile::read(data)
+            .map_err(foreign)?
+            .check()
+            .map_err(|flaw| named(dir, Error::corrupt(flaw)))?;
         let length = data.metadata().context(dir.display())?.len();
         let map_size = space::initial_map(length as usize, access.reserve);
         let advice = if access.read_ahead { EnvFlags::empty() } else { EnvFlags::NO_READ_AHEAD };
-        let attach =
-            |flags| self.attach(Env::open(dir, data, flags | advice, map_size)?, data, dir);
+        let attach = |flags| self.attach(Env::open(dir, data, flags | advice, map_size)?, dir);
         let as_guest = || attach(EnvFlags::READ_ONLY | EnvFlags::NO_LOCK);
 
         // LMDB would find this out only after it has made or reset the lock file.
@@ -79,16 +89,11 @@ impl Layout {
     }
 
     /// Checks that `env` is whole and ours, and opens its tables.
-    fn attach(&self, env: Env, data: &File, dir: &Path) -> Result<Env> {
-        let damaged = |flaw| Error::corrupt(format!("{}: {flaw}", dir.display()));
-        let check_file = || {
-            DataFile::read(data)
-                .and_then(|file| file.check_length_and_tables().map(|()| file))
-                .map_err(damaged)
-        };
-        // The transaction has read no page yet, and keeps a writer off those being checked.
+    fn attach(&self, env: Env, dir: &Path) -> Result<Env> {
         let mut setup = SetupTxn::begin(&env, ffi::MDB_RDONLY)?;
-        let file = check_file()?;
+        // LMDB has read no page yet.
+        setup.txn.check_length_and_tables(env.page_size).map_err(|error| named(dir, error))?;
+        setup.txn.check_is_newest(&env.data).map_err(|error| named(dir, error))?;
         for table in self.tables {
             match setup.txn.open_dbi(table.name, 0)? {
                 Some((dbi, flags)) if flags == table.flags.bits() => setup.txn.dbis[table.id] = dbi,
@@ -102,7 +107,7 @@ impl Layout {
                 }
             }
             if table.id == 0 {
-                file.check(setup.txn.tree(*table)?).map_err(damaged)?;
+                setup.txn.count_pages(*table).map_err(|error| named(dir, error))?;
                 (self.recognise)(&setup.txn, dir)?;
             }
         }

@@ -3,30 +3,79 @@
 use std::ffi::CStr;
 use std::mem::MaybeUninit;
 use std::ops::Deref;
-use std::sync::{Arc, PoisonError};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock, PoisonError};
 
+use heed::DatabaseFlags;
 use lmdb_master_sys as ffi;
 
 use super::env::Begun;
-use super::pages::Tree;
-use super::{Cursor, Env, Handles, NO_HANDLE, SharedEnv, Table, check, found, slice, val};
+use super::lmdb_cursor::LmdbCursor;
+use super::map::{Map, View};
+use super::tree::{Tree, TreeCursor};
+use super::{
+    Cursor, Env, Handles, MAX_TABLES, NO_HANDLE, Overlap, Pair, SharedEnv, Table, check, found,
+    slice, val,
+};
 use crate::{Error, Result};
-
-/// LMDB's own two databases.
-pub(super) const FREE_DBI: ffi::MDB_dbi = 0;
-const MAIN_DBI: ffi::MDB_dbi = 1;
 
 /// What read and write transactions share. Slices borrow it, so no write can move them.
 pub(crate) struct Txn {
     begun: Begun,
     pub(super) dbis: Handles,
+    /// Only for a read transaction whose pages can be read without LMDB.
+    pages: Option<Box<Pages>>,
+    checks_left: AtomicI32,
+}
+
+/// A checksum doubles the cost of a lone read. This many add a millisecond to a transaction.
+const CHECKS: i32 = 1024;
+
+struct Pages {
+    view: View,
+    /// By the table's id, once it is used.
+    trees: [OnceLock<Tree>; MAX_TABLES],
 }
 
 impl Txn {
     pub(super) fn begin(env: &Env, flags: u32) -> Result<Self> {
         // A transaction knows only the handles that were open when it began.
         let dbis = *env.dbis.read().unwrap_or_else(PoisonError::into_inner);
-        Ok(Self { begun: env.begin(flags)?, dbis })
+        let begun = env.begin(flags)?;
+        let view = if flags & ffi::MDB_RDONLY == 0 { None } else { env.view(&begun) };
+        let pages = view.map(|view| Box::new(Pages { view, trees: Default::default() }));
+        Ok(Self { begun, dbis, pages, checks_left: CHECKS.into() })
+    }
+
+    /// Whether a read should spend a checksum on the page-sized value that it opens.
+    #[inline]
+    pub fn affords_check(&self) -> bool {
+        self.checks_left.load(Relaxed) > 0 && self.checks_left.fetch_sub(1, Relaxed) > 0
+    }
+
+    pub(super) fn view(&self) -> Option<&View> {
+        self.pages.as_ref().map(|pages| &pages.view)
+    }
+
+    #[inline]
+    pub(super) fn map(&self) -> Option<Map<'_>> {
+        // SAFETY: ending the transaction takes `pages` away, and `Env::view` measured the file.
+        self.pages.as_ref().map(|pages| unsafe { pages.view.map() })
+    }
+
+    /// Where `table` lies in the map.
+    #[inline]
+    pub(super) fn tree(&self, table: Table) -> Result<&Tree> {
+        let missing = || Error::corrupt(format!("table {} is missing", table.label()));
+        let (pages, map) = self.pages.as_ref().zip(self.map()).ok_or_else(missing)?;
+        if let Some(tree) = pages.trees[table.id].get() {
+            return Ok(tree);
+        }
+        let mut tables = TreeCursor::new(map, &pages.view.tables, DatabaseFlags::empty())?;
+        let record = tables.get(table.name.to_bytes())?.and_then(|record| record.try_into().ok());
+        let tree = Tree::of(record.ok_or_else(missing)?);
+        Ok(pages.trees[table.id].get_or_init(|| tree))
     }
 
     pub fn has(&self, table: Table) -> bool {
@@ -38,22 +87,54 @@ impl Txn {
         self.begun.raw
     }
 
-    fn get_in(&self, dbi: ffi::MDB_dbi, key: &[u8]) -> Result<Option<&[u8]>> {
+    pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<&[u8]>> {
+        if let Some(map) = self.map() {
+            return Ok(TreeCursor::new(map, self.tree(table)?, table.flags)?.get(key)?);
+        }
         let mut value = val(&[]);
         // SAFETY: the transaction is live, and LMDB only reads the key. The value lies in the
         // map or a dirty page, which stay as they are while `self` is borrowed.
         unsafe {
-            Ok(found(ffi::mdb_get(self.raw(), dbi, &mut val(key), &mut value))?
+            Ok(found(ffi::mdb_get(self.raw(), self.dbis[table.id], &mut val(key), &mut value))?
                 .then(|| slice(value)))
         }
     }
 
-    pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<&[u8]>> {
-        self.get_in(self.dbis[table.id], key)
+    #[inline]
+    pub fn cursor(&self, table: Table) -> Result<Cursor<'_>> {
+        Cursor::open(self, table)
     }
 
-    pub fn cursor(&self, table: Table) -> Result<Cursor<'_>> {
-        Cursor::open(self, self.dbis[table.id])
+    pub(super) fn lmdb_cursor(&self, table: Table) -> Result<LmdbCursor<'_>> {
+        LmdbCursor::open(self, self.dbis[table.id])
+    }
+
+    /// For reads in a batch, where they can overlap.
+    pub fn overlap(&self) -> Option<Overlap<'_>> {
+        self.map().map(Overlap::new)
+    }
+
+    /// Brings the first value at or after each of the sorted keys close to hand.
+    pub fn warm<'t, 'k>(
+        &'t self,
+        overlap: &mut Overlap<'t>,
+        table: Table,
+        keys: impl Iterator<Item = &'k [u8]>,
+    ) -> Result<()> {
+        overlap.warm(self.tree(table)?, keys)
+    }
+
+    /// Tells `found` the place of each pair for which [`Cursor::duplicate_at_or_after`] gives a
+    /// value, and that value. The table's duplicates sort from their last byte.
+    pub fn seek_duplicates<'t>(
+        &'t self,
+        overlap: &mut Overlap<'t>,
+        table: Table,
+        pairs: &[Pair<'_>],
+        found: impl FnMut(usize, &'t [u8]),
+    ) -> Result<()> {
+        debug_assert!(table.flags.contains(DatabaseFlags::REVERSE_DUP));
+        overlap.seek_duplicates(self.tree(table)?, pairs, found)
     }
 
     fn stat(&self, dbi: ffi::MDB_dbi) -> Result<ffi::MDB_stat> {
@@ -84,27 +165,11 @@ impl Txn {
         unsafe { ffi::mdb_txn_id(self.raw()) as u64 }
     }
 
-    /// Where `table` lies in the file, as of the last commit.
-    pub fn tree(&self, table: Table) -> Result<Tree> {
-        let record = self.get_in(MAIN_DBI, table.name.to_bytes())?;
-        record
-            .and_then(Tree::parse)
-            .ok_or_else(|| Error::corrupt(format!("table {} is missing", table.label())))
-    }
-
-    /// The pages that wait for reuse, and the pages that LMDB needs for itself.
-    pub fn free_and_own_pages(&self) -> Result<(u64, u64)> {
-        let mut free = 0;
-        let mut lists = Cursor::open(self, FREE_DBI)?;
-        while let Some((_, list)) = lists.next()? {
-            free += list.first_chunk().map_or(0, |count| u64::from_ne_bytes(*count));
-        }
-        let mut own = 2;
-        for dbi in [FREE_DBI, MAIN_DBI] {
-            let stat = self.stat(dbi)?;
-            own += (stat.ms_branch_pages + stat.ms_leaf_pages + stat.ms_overflow_pages) as u64;
-        }
-        Ok((free, own))
+    /// The pages of `table`, without those of its duplicates' sub-trees.
+    pub fn main_pages(&self, table: Table) -> Result<u64> {
+        let stat = self.stat(self.dbis[table.id])?;
+        let pages = [stat.ms_branch_pages, stat.ms_leaf_pages, stat.ms_overflow_pages];
+        Ok(pages.into_iter().fold(0, usize::saturating_add) as u64)
     }
 
     /// Only for one transaction of the process at a time, as LMDB requires.
@@ -122,6 +187,7 @@ impl Txn {
     }
 
     pub(super) fn end(&mut self, env: &Env, commit: bool) -> Result<()> {
+        self.pages = None;
         env.end(&mut self.begun, commit)
     }
 }

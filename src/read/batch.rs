@@ -5,8 +5,10 @@ use byteorder::{BigEndian, ByteOrder};
 use rayon::prelude::*;
 
 use super::{Cursor, Snapshot};
-use crate::schema::HISTORY;
-use crate::schema::entry::{self, Entry};
+use crate::kv::{Overlap, Table};
+use crate::schema::meta::Format;
+use crate::schema::pack::Key;
+use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, HISTORY, SLOT_RUNS, STORAGE, entry, slot};
 use crate::{Account, Change, Result, Seek, SlotValue, Subject};
 
 /// Queries that one task answers with one cursor.
@@ -24,41 +26,129 @@ fn slot_order(slot: &B256) -> u64 {
     BigEndian::read_u32(slot.as_slice()).into()
 }
 
-/// The page of history that answered the last seek, which sorted seeks mostly need again.
-#[derive(Default)]
-struct LastPage<'t> {
-    address: Address,
-    entries: &'t [Entry],
-    /// The page answers seeks from this block on.
-    from: u64,
+/// Answers queries a few at a time, whose lookups overlap.
+struct Task<'t> {
+    cursor: Cursor<'t>,
+    overlap: Option<Overlap<'t>>,
 }
 
-impl<'t> LastPage<'t> {
-    #[inline]
-    fn seek(&mut self, cursor: &mut Cursor<'t>, seek: Seek) -> Result<Option<Change>> {
-        let Seek { subject: Subject { address, slot: None }, block, op: None, back: false } = seek
-        else {
-            return cursor.seek(seek);
+impl Task<'_> {
+    fn warm<'k>(&mut self, table: Table, keys: impl Iterator<Item = &'k [u8]>) -> Result<()> {
+        match &mut self.overlap {
+            Some(overlap) if self.cursor.meta.span.is_some() => {
+                self.cursor.txn.warm(overlap, table, keys)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Warms the run that has each subject's first event from its block on.
+    fn warm_runs<const S: usize>(
+        &mut self,
+        table: Table,
+        starts: impl Iterator<Item = ([u8; S], u64)>,
+    ) -> Result<()> {
+        let bytes = |(subject, block): ([u8; S], u64)| {
+            let mut bytes = [0; 56];
+            Key { subject, last: u32::try_from(block).unwrap_or(u32::MAX) }.bytes(&mut bytes);
+            bytes
         };
-        if address == self.address
-            && block >= self.from
-            && let Some(entry) = self.entries.get(entry::count_before(self.entries, block))
-        {
-            return Ok(Some(entry::decode(entry)));
+        let keys: Vec<_> = starts.map(bytes).collect();
+        self.warm(table, keys.iter().map(|key| &key[..S + 4]))
+    }
+
+    fn warm_slots(&mut self, starts: impl Iterator<Item = (Address, B256, u64)>) -> Result<()> {
+        let starts = starts.map(|(address, slot, block)| (slot::key(address, slot), block));
+        if self.cursor.meta.format == Format::Two {
+            return self.warm_runs(SLOT_RUNS, starts);
         }
-        if !cursor.meta.span.is_some_and(|span| block >= span.oldest.into() || !span.is_pruned()) {
-            return cursor.seek(seek);
-        }
-        cursor.require_kept(address)?;
-        let Some(found) = cursor.first_entry(HISTORY, address.as_slice(), block)? else {
+        let keys: Vec<_> = starts.map(|(key, _)| key).collect();
+        self.warm(STORAGE, keys.iter().map(|key| &key[..]))
+    }
+
+    /// The first change of each address from its block on, if seeks can overlap.
+    fn first_changes<'a>(
+        &mut self,
+        starts: impl Iterator<Item = (&'a Address, u64)> + Clone,
+    ) -> Result<Option<[Option<Change>; Overlap::WIDTH]>> {
+        let Some(overlap) = self.overlap.as_mut().filter(|_| self.cursor.meta.span.is_some())
+        else {
             return Ok(None);
         };
-        let mut entries = entry::many(cursor.table(HISTORY)?.page(found)?)?;
-        if let Some(beyond) = cursor.horizon.checked_add(1) {
-            entries = &entries[..entry::count_before(entries, beyond.into())];
+        let probe = |(_, block)| entry::probe(u32::try_from(block).unwrap_or(u32::MAX));
+        let probes: Vec<_> = starts.clone().map(probe).collect();
+        let pairs: Vec<_> = starts
+            .zip(&probes)
+            .map(|((address, _), probe)| (address.as_slice(), &probe[..]))
+            .collect();
+        let (mut changes, mut outcome) = ([None; Overlap::WIDTH], Ok(()));
+        self.cursor.txn.seek_duplicates(
+            overlap,
+            HISTORY,
+            &pairs,
+            |place, found| match entry::one(found) {
+                Ok(found) => changes[place] = Some(entry::decode(found)),
+                Err(malformed) => outcome = Err(malformed),
+            },
+        )?;
+        outcome.map(|()| Some(changes))
+    }
+
+    fn seeks(&mut self, seeks: &[Seek], answers: &mut Vec<Option<Change>>) -> Result<()> {
+        let of_accounts = seeks.iter().filter(|seek| seek.subject.slot.is_none());
+        let firsts =
+            self.first_changes(of_accounts.map(|seek| (&seek.subject.address, seek.block)))?;
+        let of_slot = |seek: &Seek| Some((seek.subject.address, seek.subject.slot?, seek.block));
+        if seeks.iter().any(|seek| seek.subject.slot.is_some()) {
+            self.warm_slots(seeks.iter().filter_map(of_slot))?;
         }
-        *self = Self { address, entries, from: block };
-        Ok(Some(entry::decode(found)))
+        let (cursor, mut firsts) = (&mut self.cursor, firsts.iter().flatten());
+        let pruned = cursor.meta.span.filter(|span| span.is_pruned());
+        let plain = pruned.map_or(0, |span| span.oldest.into())..=u64::from(cursor.horizon);
+        for seek in seeks {
+            let Subject { address, slot } = seek.subject;
+            // For any other kind of seek, that has only brought its pages close.
+            let is_plain = seek.op.is_none() && !seek.back && plain.contains(&seek.block);
+            answers.push(match slot.is_none().then(|| firsts.next()).flatten() {
+                Some(first) if is_plain && cursor.keeps(address)? => {
+                    first.filter(|change| change.block <= *plain.end())
+                }
+                _ => cursor.seek(*seek)?,
+            });
+        }
+        Ok(())
+    }
+
+    fn accounts(&mut self, reads: &[(Address, u64)], answers: &mut Vec<Account>) -> Result<()> {
+        let starts = reads.iter().map(|(address, block)| (address, block.saturating_add(1)));
+        match self.cursor.meta.format {
+            Format::One => self.first_changes(starts).map(drop)?,
+            Format::Two => {
+                self.warm_runs(ACCOUNT_RUNS, starts.map(|(it, block)| (it.0.0, block)))?
+            }
+        }
+        for table in [ACCOUNT, GAP] {
+            self.warm(table, reads.iter().map(|(address, _)| address.as_slice()))?;
+        }
+        for (address, block) in reads {
+            answers.push(self.cursor.account(*address, *block)?);
+        }
+        Ok(())
+    }
+
+    fn slots(
+        &mut self,
+        reads: &[(Address, B256, u64)],
+        answers: &mut Vec<SlotValue>,
+    ) -> Result<()> {
+        self.warm_slots(
+            reads.iter().map(|&(it, slot, block)| (it, slot, block.saturating_add(1))),
+        )?;
+        self.warm(GAP, reads.iter().map(|(address, ..)| address.as_slice()))?;
+        for (address, slot, block) in reads {
+            answers.push(self.cursor.storage(*address, *slot, *block)?);
+        }
+        Ok(())
     }
 }
 
@@ -71,49 +161,47 @@ impl Snapshot {
                 seek.subject.slot.as_ref().map_or(seek.block, slot_order),
             )
         };
-        self.batch(seeks, order, |cursor, page: &mut LastPage<'_>, seek| page.seek(cursor, seek))
+        self.batch(seeks, order, Task::seeks)
     }
 
     /// Each account after its block, in the order given.
     pub fn account_many(&self, reads: &[(Address, u64)]) -> Result<Vec<Account>> {
-        let order = |(address, block): &(Address, u64)| locality(address, *block);
-        self.batch(reads, order, |cursor, (), (address, block)| cursor.account(address, block))
+        self.batch(reads, |(address, block)| locality(address, *block), Task::accounts)
     }
 
     /// Each slot after its block, in the order given.
     pub fn storage_many(&self, reads: &[(Address, B256, u64)]) -> Result<Vec<SlotValue>> {
-        let order = |(address, slot, _): &(Address, B256, u64)| locality(address, slot_order(slot));
-        self.batch(reads, order, |cursor, (), (address, slot, block)| {
-            cursor.storage(address, slot, block)
-        })
+        self.batch(reads, |(address, slot, _)| locality(address, slot_order(slot)), Task::slots)
     }
 
-    fn batch<'s, Q, A, Memo>(
+    fn batch<'s, Q: Copy + Sync, A: Copy + Default + Send>(
         &'s self,
         queries: &[Q],
         order: impl Fn(&Q) -> u64 + Sync,
-        answer: impl Fn(&mut Cursor<'s>, &mut Memo, Q) -> Result<A> + Sync,
-    ) -> Result<Vec<A>>
-    where
-        Q: Copy + Sync,
-        A: Copy + Default + Send,
-        Memo: Default,
-    {
-        let mut sorted: Vec<(u64, usize)> =
-            queries.par_iter().enumerate().map(|(at, query)| (order(query), at)).collect();
-        sorted.par_sort_unstable_by_key(|(order, _)| *order);
-        let answer_task = |task: &[(u64, usize)]| {
+        answer: impl Fn(&mut Task<'s>, &[Q], &mut Vec<A>) -> Result<()> + Sync,
+    ) -> Result<Vec<A>> {
+        let answer_task = |some: &[(u64, usize)]| {
             // Gathering first lets the cache misses overlap.
-            let gathered: Vec<Q> = task.iter().map(|(_, at)| queries[*at]).collect();
-            let (mut cursor, mut memo) = (self.cursor(), Memo::default());
-            let mut answers = Vec::with_capacity(task.len());
-            for query in gathered {
-                answers.push(answer(&mut cursor, &mut memo, query)?);
+            let gathered: Vec<Q> = some.iter().map(|(_, at)| queries[*at]).collect();
+            let mut task = Task { cursor: self.cursor(), overlap: self.txn.overlap() };
+            let mut answers = Vec::with_capacity(some.len());
+            for few in gathered.chunks(Overlap::WIDTH) {
+                answer(&mut task, few, &mut answers)?;
             }
             Ok(answers)
         };
-        let tasks: Vec<Vec<A>> =
-            sorted.par_chunks(TASK_SIZE).map(answer_task).collect::<Result<_>>()?;
+        let ranked = |(at, query)| (order(query), at);
+        let (mut sorted, tasks): (Vec<(u64, usize)>, Vec<Vec<A>>);
+        // One task is not worth waking another thread for.
+        if queries.len() <= TASK_SIZE {
+            sorted = queries.iter().enumerate().map(ranked).collect();
+            sorted.sort_unstable_by_key(|(order, _)| *order);
+            tasks = vec![answer_task(&sorted)?];
+        } else {
+            sorted = queries.par_iter().enumerate().map(ranked).collect();
+            sorted.par_sort_unstable_by_key(|(order, _)| *order);
+            tasks = sorted.par_chunks(TASK_SIZE).map(answer_task).collect::<Result<_>>()?;
+        }
         let mut answers = vec![A::default(); queries.len()];
         for ((_, at), answer) in sorted.iter().zip(tasks.into_iter().flatten()) {
             answers[*at] = answer;

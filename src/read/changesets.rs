@@ -9,8 +9,14 @@ use crate::kv::{self, Table, Txn};
 use crate::schema::changeset::{self, AccountBefore, Chunk, SlotBefore};
 use crate::schema::slot::{self, SlotKey, SlotRecord};
 use crate::schema::wire::{Take, Word};
-use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY, entry};
+use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY, checksum, entry};
 use crate::{Error, Field, Result};
+
+#[inline]
+fn open<'t>(txn: &Txn, chunk: &'t [u8]) -> Result<Chunk<'t>> {
+    checksum::require(!txn.affords_check() || Chunk::is_intact(chunk))?;
+    Chunk::parse(chunk)
+}
 
 impl<'t> Cursor<'t> {
     #[inline]
@@ -44,7 +50,7 @@ impl<'t> Cursor<'t> {
         let mut buffer = [0; 56];
         match self.table(table)?.at_or_after(changeset::key(&mut buffer, block, subject))? {
             Some((key, chunk)) if key.starts_with(&block.to_be_bytes()) => {
-                Chunk::parse(chunk)?.find(Take(subject).address()?)
+                open(self.txn, chunk)?.find(Take(subject).address()?)
             }
             _ => Ok(None),
         }
@@ -78,6 +84,7 @@ impl<'t> Cursor<'t> {
 
 /// The groups of a changeset table, by block and then by address.
 pub(super) struct Groups<'t> {
+    txn: &'t Txn,
     cursor: kv::Cursor<'t>,
     blocks: RangeInclusive<u32>,
     /// The block of `chunk`, once one is read.
@@ -89,6 +96,7 @@ pub(super) struct Groups<'t> {
 impl<'t> Groups<'t> {
     pub fn new(txn: &'t Txn, table: Table, blocks: RangeInclusive<u32>) -> Result<Self> {
         Ok(Self {
+            txn,
             cursor: txn.cursor(table)?,
             blocks,
             block: None,
@@ -113,7 +121,7 @@ impl<'t> Groups<'t> {
             if block > *self.blocks.end() {
                 return Ok(None);
             }
-            (self.block, self.chunk, self.index) = (Some(block), Chunk::parse(chunk)?, 0);
+            (self.block, self.chunk, self.index) = (Some(block), open(self.txn, chunk)?, 0);
         }
     }
 }

@@ -1,8 +1,9 @@
-//! A set of LMDB cursors, kept between reads.
+//! A set of cursors, kept between reads.
 
 use alloy_primitives::Address;
 
 use super::Packs;
+use super::runs::Bookmark;
 use crate::kv::{self, Table, Txn};
 use crate::schema::account::AccountRecord;
 use crate::schema::meta::Meta;
@@ -21,13 +22,22 @@ pub struct Cursor<'t> {
     open: [Option<kv::Cursor<'t>>; TABLES.len()],
     pub(super) account_runs: Option<Packs<'t, 20>>,
     pub(super) slot_runs: Option<Packs<'t, 52>>,
+    pub(super) bookmark: Bookmark<'t>,
 }
 
 impl<'t> Cursor<'t> {
     #[inline]
     pub(crate) fn new(txn: &'t Txn, meta: &'t Meta) -> Self {
         let horizon = meta.horizon();
-        Self { txn, meta, horizon, open: Default::default(), account_runs: None, slot_runs: None }
+        Self {
+            txn,
+            meta,
+            horizon,
+            open: Default::default(),
+            account_runs: None,
+            slot_runs: None,
+            bookmark: Bookmark::new(),
+        }
     }
 
     #[inline]

@@ -2,11 +2,13 @@
 
 use crate::Result;
 use crate::kv::{self, Pair, Table, Txn};
+use crate::schema::checksum;
 use crate::schema::pack::{Key, OPEN, Pack};
 use crate::schema::wire::malformed;
 
 /// Each move gives the value that it lands on, and leaves its key in `key`.
 pub(crate) struct Packs<'t, const S: usize> {
+    txn: &'t Txn,
     cursor: kv::Cursor<'t>,
     pack: Pack<'t>,
     /// Seeks within these keys end in `pack`, which spares them the tree.
@@ -18,7 +20,7 @@ pub(crate) struct Packs<'t, const S: usize> {
 impl<'t, const S: usize> Packs<'t, S> {
     pub fn new(txn: &'t Txn, table: Table) -> Result<Self> {
         let cursor = txn.cursor(table)?;
-        Ok(Self { cursor, pack: Pack::default(), covered: None, index: 0, key: Key::LEAST })
+        Ok(Self { txn, cursor, pack: Pack::default(), covered: None, index: 0, key: Key::LEAST })
     }
 
     /// Takes the pack that the cursor has moved to, and says whether there is one.
@@ -26,6 +28,7 @@ impl<'t, const S: usize> Packs<'t, S> {
     fn enter(&mut self, found: Option<Pair<'t>>, from: Option<Key<S>>) -> Result<bool> {
         (self.pack, self.covered, self.index) = (Pack::default(), None, 0);
         let Some((last, pack)) = found else { return Ok(false) };
+        checksum::require(!self.txn.affords_check() || Pack::is_intact(pack))?;
         let last = Key::parse(last)?;
         (self.pack, self.covered) = (Pack::parse(pack)?, Some((from.unwrap_or(last), last)));
         Ok(true)

@@ -1,15 +1,50 @@
 //! Format 2: past values in runs, by key.
 
+use std::ops::RangeInclusive;
+
 use alloy_primitives::Address;
 
 use super::{Cursor, Packs};
 use crate::Result;
+use crate::kv::{LINE, prefetch};
 use crate::schema::account_run::AccountEvents;
 use crate::schema::pack::OPEN;
 use crate::schema::slot::SlotKey;
 use crate::schema::slot_run::{SlotEvent, SlotRun};
-use crate::schema::wire::Word;
+use crate::schema::wire::{Word, malformed};
 use crate::schema::{ACCOUNT_RUNS, SLOT_RUNS};
+
+/// The account event that was last found. Reading a history's values goes on from it, and so
+/// decodes each run once.
+pub(super) struct Bookmark<'t> {
+    events: AccountEvents<'t>,
+    /// The account, and the blocks whose first event is this or a later one of its run.
+    reach: Option<(Address, RangeInclusive<u32>)>,
+}
+
+impl Bookmark<'_> {
+    #[inline]
+    pub fn new() -> Self {
+        Self { events: AccountEvents::new(&[]), reach: None }
+    }
+
+    #[inline]
+    fn read_on(&mut self, address: Address, blocks: RangeInclusive<u32>) -> Result<bool> {
+        match self.events.reach(*blocks.start())? {
+            true => self.reach = Some((address, blocks)),
+            // Any other run ends with an event in its last block.
+            false if *blocks.end() == OPEN => {}
+            false => return Err(malformed()),
+        }
+        Ok(self.reach.is_some())
+    }
+}
+
+/// A run is decoded byte by byte, which would wait for each of its lines in turn.
+#[inline]
+fn warm(run: &[u8]) {
+    (LINE..run.len() + LINE).step_by(LINE).for_each(|offset| prefetch(run, offset));
+}
 
 impl<'t> Packs<'t, 52> {
     /// The run that a move has landed on.
@@ -42,21 +77,40 @@ impl<'t> Cursor<'t> {
     pub(super) fn account_event(
         &mut self,
         address: Address,
-        block: u32,
+        mut block: u32,
         needs_change: bool,
-    ) -> Result<Option<AccountEvents<'t>>> {
-        let runs = self.account_runs()?;
-        let mut found = runs.run(&address.0.0, block)?;
-        while let Some(run) = found {
-            let mut events = AccountEvents::new(run);
-            while events.reach(block)? {
-                if !needs_change || events.op().is_some() {
-                    return Ok(Some(events));
-                }
+    ) -> Result<Option<&AccountEvents<'t>>> {
+        while self.mark_event(address, block)? {
+            let events = &self.bookmark.events;
+            if !needs_change || events.op().is_some() {
+                return Ok(Some(&self.bookmark.events));
             }
-            found = runs.next_run()?;
+            let Some(later) = events.block.checked_add(1) else { break };
+            block = later;
         }
         Ok(None)
+    }
+
+    /// Moves the bookmark to the account's first event at or after `block`, if there is one.
+    #[inline]
+    fn mark_event(&mut self, address: Address, block: u32) -> Result<bool> {
+        let mark = &mut self.bookmark;
+        let Some(last) = mark.reach.take().and_then(|(owner, blocks)| {
+            (owner == address && blocks.contains(&block)).then_some(*blocks.end())
+        }) else {
+            let runs = self.account_runs()?;
+            let (Some(run), last) = (runs.run(&address.0.0, block)?, runs.key.last) else {
+                return Ok(false);
+            };
+            warm(run);
+            self.bookmark.events = AccountEvents::new(run);
+            return self.bookmark.read_on(address, block..=last);
+        };
+        if block > mark.events.block {
+            return mark.read_on(address, block..=last);
+        }
+        mark.reach = Some((address, block..=last));
+        Ok(true)
     }
 
     /// The slot's first event at or after `block`, even beyond the horizon.

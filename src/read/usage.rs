@@ -3,10 +3,9 @@
 use heed::DatabaseFlags;
 
 use super::Snapshot;
+use crate::Result;
 use crate::error::IoContext;
-use crate::kv::pages::DataFile;
 use crate::schema::{HISTORY, TABLES};
-use crate::{Error, Result};
 
 /// The space that an index takes.
 #[derive(Clone, Debug)]
@@ -51,34 +50,31 @@ impl Snapshot {
     pub fn usage(&self) -> Result<Usage> {
         let env = &self.txn.env;
         let page_size = env.page_size as u64;
-        let file = DataFile::read(&env.data).map_err(Error::corrupt)?;
-        let (free_pages, own_pages) = self.txn.free_and_own_pages()?;
-        // `history` is too large to walk, but if the file is as of this snapshot, it has the
-        // pages that nothing else has.
-        let by_remainder = file.txn_id == self.txn.id();
+        let counts = self.txn.page_counts()?;
         let mut tables = Vec::new();
         for table in TABLES.into_iter().filter(|table| self.txn.has(*table)) {
-            let tree = self.txn.tree(table)?;
             let pages = match table.flags.contains(DatabaseFlags::DUP_SORT) {
-                true if by_remainder && table.id == HISTORY.id => 0,
-                true => file.count_pages(tree).map_err(Error::corrupt)?,
-                false => tree.pages,
+                true if table.id != HISTORY.id => self.txn.count_pages(table)?,
+                _ => self.txn.main_pages(table)?,
             };
             tables.push(TableUsage {
                 name: table.label(),
                 entries: self.txn.entries(table)?,
-                bytes: pages * page_size,
+                bytes: pages.saturating_mul(page_size),
             });
         }
-        if by_remainder {
-            let others = tables.iter().map(|table| table.bytes).sum::<u64>()
-                + (free_pages + own_pages) * page_size;
-            tables[HISTORY.id].bytes = file.used_bytes().saturating_sub(others);
+        // `history` is too large to walk, but its sub-trees have the pages that nothing else has.
+        if let Some(counts) = &counts {
+            let rest =
+                counts.used.saturating_sub(counts.free).saturating_sub(counts.own) * page_size;
+            let rest = tables.iter().fold(rest, |rest, table| rest.saturating_sub(table.bytes));
+            tables[HISTORY.id].bytes += rest;
         }
 
+        let (free_pages, newest) = (counts.map_or(0, |counts| counts.free), self.txn.newest_id()?);
         let oldest_reader = env.oldest_reader(self.txn.id())?.map(|reader| OldestReader {
             pid: reader.pid,
-            commits_behind: file.txn_id.saturating_sub(reader.txn_id),
+            commits_behind: newest.saturating_sub(reader.txn_id),
         });
         let file_bytes = env.data.metadata().context(env.dir.display())?.len();
         Ok(Usage { file_bytes, page_size, free_pages, tables, oldest_reader })

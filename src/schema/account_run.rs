@@ -23,6 +23,7 @@ fn flag(is_set: bool, flag: u8) -> u8 {
 }
 
 /// Stands on one event at a time. Values are decoded only for the one that is wanted.
+#[derive(Clone, Copy)]
 pub(crate) struct AccountEvents<'a> {
     rest: Take<'a>,
     pub block: u32,
@@ -50,7 +51,7 @@ impl<'a> AccountEvents<'a> {
     }
 
     /// Moves to the next event, if there is one.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self) -> Result<bool> {
         let rest = &mut self.rest;
         let Some(&flags) = rest.0.split_off_first() else { return Ok(false) };
@@ -78,12 +79,13 @@ impl<'a> AccountEvents<'a> {
     /// Moves to the first event at or after `block`, if there is one.
     #[inline]
     pub fn reach(&mut self, block: u32) -> Result<bool> {
-        while self.advance()? {
-            if self.block >= block {
-                return Ok(true);
-            }
+        // A copy stays in registers.
+        let (mut events, mut is_there) = (*self, false);
+        while !is_there && events.advance()? {
+            is_there = events.block >= block;
         }
-        Ok(false)
+        *self = events;
+        Ok(is_there)
     }
 
     #[inline]

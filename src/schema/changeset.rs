@@ -2,15 +2,14 @@
 
 use alloy_primitives::{Address, B256};
 use byteorder::{ByteOrder, LittleEndian};
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::account::State;
+use super::checksum;
 use super::wire::{Put, Take, Word, malformed};
 use crate::{Fields, Op, Result};
 
-/// Fills one 4 KiB overflow page. One value for a whole block would waste half a page on
-/// average, and could not hold a base state.
-const CHUNK_SIZE: usize = 4080;
+/// One value for a whole block would waste half a page on average, and could not hold a base state.
+const CHUNK_SIZE: usize = checksum::PAGE_VALUE;
 /// The number of groups, and a checksum.
 const CHUNK_HEADER: usize = 6;
 const ADDRESS: usize = 20;
@@ -132,7 +131,7 @@ impl<'a> Chunk<'a> {
 
     pub fn is_intact(bytes: &[u8]) -> bool {
         bytes.len() >= CHUNK_HEADER
-            && LittleEndian::read_u32(&bytes[2..]) == xxh3_64(&bytes[CHUNK_HEADER..]) as u32
+            && checksum::holds(&bytes[2..CHUNK_HEADER], &bytes[CHUNK_HEADER..])
     }
 
     pub fn len(&self) -> usize {
@@ -206,9 +205,9 @@ impl ChunkBuilder {
         value.resize(CHUNK_HEADER, 0);
         value.extend_from_slice(self.offsets.as_flattened());
         value.append(&mut self.groups);
-        let checksum = xxh3_64(&value[CHUNK_HEADER..]) as u32;
+        let checksum = checksum::of(&value[CHUNK_HEADER..]);
         LittleEndian::write_u16(value, self.offsets.len() as u16);
-        LittleEndian::write_u32(&mut value[2..], checksum);
+        value[2..CHUNK_HEADER].copy_from_slice(&checksum);
         self.offsets.clear();
         self.last_group = 0;
         Ok(())

@@ -3,6 +3,7 @@
 pub(crate) mod account;
 pub(crate) mod account_run;
 pub(crate) mod changeset;
+pub(crate) mod checksum;
 pub mod codec;
 pub(crate) mod doubt;
 pub(crate) mod entry;

@@ -3,14 +3,15 @@
 //! LMDB would spend ten bytes and a whole key on each, and leave a third of a page empty after
 //! scattered inserts. Packs share what keys have in common, and are filled again when rewritten.
 
-use byteorder::{ByteOrder, LittleEndian};
-use xxhash_rust::xxh3::xxh3_64;
+use std::cmp::Ordering;
 
+use byteorder::{ByteOrder, LittleEndian};
+
+use super::checksum;
 use super::wire::{Put, Take, malformed, shared_len};
 use crate::Result;
 
-/// Fills one 4 KiB overflow page.
-pub(crate) const PACK_SIZE: usize = 4080;
+pub(crate) const PACK_SIZE: usize = checksum::PAGE_VALUE;
 /// A record stops growing at this size, which bounds both a search in it and a pack's waste.
 pub(crate) const FULL_RECORD: usize = 384;
 /// The `last` of a subject's newest run, which later blocks extend.
@@ -23,10 +24,30 @@ const IS_OPEN: u8 = 0x80;
 /// The bytes that a subject shares with the one before; its next byte; where its body ends.
 type Head = [u8; 4];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Key<const S: usize> {
     pub subject: [u8; S],
     pub last: u32,
+}
+
+/// As if derived, but without a call to `memcmp`, which costs more than the comparison.
+impl<const S: usize> Ord for Key<S> {
+    #[inline(always)]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let (own, others) = (self.subject.as_chunks::<4>(), other.subject.as_chunks::<4>());
+        debug_assert!(own.1.is_empty());
+        match own.0.iter().zip(others.0).find(|(own, other)| own != other) {
+            Some((own, other)) => u32::from_be_bytes(*own).cmp(&u32::from_be_bytes(*other)),
+            None => self.last.cmp(&other.last),
+        }
+    }
+}
+
+impl<const S: usize> PartialOrd for Key<S> {
+    #[inline(always)]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 impl<const S: usize> Key<S> {
@@ -74,7 +95,7 @@ impl<'a> Pack<'a> {
     }
 
     pub fn is_intact(bytes: &[u8]) -> bool {
-        bytes.len() >= HEADER && LittleEndian::read_u32(bytes) == xxh3_64(&bytes[4..]) as u32
+        bytes.len() >= HEADER && checksum::holds(&bytes[..4], &bytes[4..])
     }
 
     pub fn len(&self) -> usize {
@@ -124,9 +145,9 @@ impl<'a> Pack<'a> {
                 let same = shared_len(rest, wanted_rest);
                 matched += 1 + same;
                 match rest.get(same).cmp(&wanted_rest.get(same)) {
-                    std::cmp::Ordering::Less => continue,
-                    std::cmp::Ordering::Greater => return Ok(index),
-                    std::cmp::Ordering::Equal => {}
+                    Ordering::Less => continue,
+                    Ordering::Greater => return Ok(index),
+                    Ordering::Equal => {}
                 }
             }
             if flagged & IS_OPEN != 0 || body.u32()? >= wanted.last {
@@ -188,7 +209,7 @@ impl<const S: usize> PackBuilder<S> {
         out.extend_from_slice(self.heads.as_flattened());
         out.append(&mut self.bodies);
         self.heads.clear();
-        let checksum = xxh3_64(&out[4..]) as u32;
-        LittleEndian::write_u32(out, checksum);
+        let checksum = checksum::of(&out[4..]);
+        out[..4].copy_from_slice(&checksum);
     }
 }

@@ -192,7 +192,7 @@ impl<'a> Take<'a> {
     }
 
     /// The bytes of a word, known or not, as they are.
-    #[inline]
+    #[inline(always)]
     pub fn encoded_word(&mut self) -> Result<&'a [u8]> {
         let len = self.0.first().filter(|len| **len != UNKNOWN).map_or(0, |len| usize::from(*len));
         self.bytes(1 + len)
@@ -203,8 +203,22 @@ impl<'a> Take<'a> {
         Ok(self.varint()?.checked_sub(1).map(|index| index as u32))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn varint(&mut self) -> Result<u64> {
+        // Most have one byte or two, and which is hard to foresee.
+        if let [low, high, ..] = *self.0
+            && low & high < 0x80
+        {
+            let more = low >> 7;
+            self.0 = &self.0[1 + usize::from(more)..];
+            return Ok(u64::from(low & 0x7F) | u64::from(high * more) << 7);
+        }
+        let mut copy = *self;
+        copy.long_varint().inspect(|_| *self = copy)
+    }
+
+    #[inline(never)]
+    fn long_varint(&mut self) -> Result<u64> {
         let mut number = 0;
         for shift in (0..64).step_by(7) {
             let byte = self.u8()?;

@@ -10,7 +10,6 @@ use std::collections::HashMap;
 
 use alloy_primitives::B256;
 
-use crate::kv::pages::DataFile;
 use crate::schema::TABLES;
 use crate::schema::meta::Format;
 use crate::write::Unfinished;
@@ -83,6 +82,19 @@ impl Snapshot {
     /// Reads the whole index: its pages first, then histories against changesets, state, code,
     /// gaps, blocks, labels and secondary indexes. Damage is in the verdict, not an error.
     pub fn verify(&self) -> Result<Verdict> {
+        self.check(true)
+    }
+
+    /// For work that would pass damage on. The blocks' lists are left to their checksums, since
+    /// following them reads the runs in no order.
+    pub(crate) fn require_sound(&self) -> Result<()> {
+        match self.check(false)?.problems.into_iter().next() {
+            Some(problem) => Err(Error::corrupt(format!("{problem}; `verify` lists all"))),
+            None => Ok(()),
+        }
+    }
+
+    fn check(&self, follows_lists: bool) -> Result<Verdict> {
         let work = Unfinished::load(&self.txn)?.filter(|_| self.meta.frozen.is_some());
         let ahead = work.map_or(self.meta, |work| work.ahead);
         let mut verifier = Verifier {
@@ -94,15 +106,10 @@ impl Snapshot {
             listable: 0,
         };
         let verdict = &mut verifier.verdict;
-        let file = DataFile::read(&self.txn.env.data).map_err(Error::corrupt)?;
-        verdict.note_damage("the free list", file.check_free_list().map_err(Error::corrupt))?;
-        for table in TABLES.into_iter().filter(|table| self.txn.has(*table)) {
-            verdict.note_damage(
-                table.label(),
-                self.txn.tree(table).and_then(|tree| file.check(tree).map_err(Error::corrupt)),
-            )?;
+        for (subject, outcome) in self.txn.check_pages(&TABLES) {
+            verdict.note_damage(subject, outcome)?;
         }
-        // LMDB would follow a damaged page to a crash.
+        // Whatever else is wrong would follow from that.
         if !verdict.is_sound() {
             return Ok(verifier.verdict);
         }
@@ -122,7 +129,7 @@ impl Snapshot {
             (any && one, "storage_changes", Verifier::check_storage_changes),
             (any && two, "account_runs", Verifier::check_account_runs),
             (any && two, "slot_runs", Verifier::check_slot_runs),
-            (any && two, "changed", Verifier::check_lists),
+            (any && two && follows_lists, "changed", Verifier::check_lists),
             (any, "gap", Verifier::check_gaps),
             (any, "gap", Verifier::check_doubts),
             (any, "code", Verifier::check_code),

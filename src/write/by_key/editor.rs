@@ -5,18 +5,23 @@
 
 use std::collections::VecDeque;
 
+use crate::Result;
 use crate::kv::{Order, Table, WriteTxn};
 use crate::read::Packs;
+use crate::schema::checksum;
 use crate::schema::pack::{Key, PACK_SIZE, Pack, PackBuilder};
 use crate::schema::wire::shared_len;
-use crate::{Error, Result};
 
 /// A hint may leave a reader this many subjects to pass over.
 const CROWD: usize = 8;
+/// A few new slots, or a dozen events.
+const ROOM: usize = 160;
 
 /// Nothing else may use the table between the first [`seek`](Self::seek) and a [`flush`](Self::flush).
 pub(super) struct Editor<const S: usize> {
     table: Table,
+    /// How far packs are filled.
+    limit: usize,
     /// The pack being read, the place of the first record not yet passed, and the key before it.
     source: Vec<u8>,
     next: usize,
@@ -37,6 +42,7 @@ impl<const S: usize> Editor<S> {
     pub fn new(table: Table) -> Self {
         Self {
             table,
+            limit: PACK_SIZE,
             source: Vec::new(),
             next: 0,
             passed: Key::LEAST,
@@ -47,6 +53,11 @@ impl<const S: usize> Editor<S> {
             out: PackBuilder::default(),
             crowd: [0; CROWD],
         }
+    }
+
+    /// Leaves room in each pack, so that the next blocks do not split every one that they touch.
+    pub fn leaving_room(self) -> Self {
+        Self { limit: PACK_SIZE - ROOM, ..self }
     }
 
     /// Keeps the records before `key`. Records up to it may then be pushed.
@@ -94,7 +105,7 @@ impl<const S: usize> Editor<S> {
         if shared < S {
             self.crowd = crowd_with(self.crowd, shared);
         }
-        while !self.out.try_push(key, shared, value, PACK_SIZE) {
+        while !self.out.try_push(key, shared, value, self.limit) {
             self.hold(txn)?;
         }
         Ok(())
@@ -185,12 +196,7 @@ impl<const S: usize> Editor<S> {
         self.source.clear();
         let Some((key, pack)) = packs.next()? else { return Ok(()) };
         // A new checksum would hide the damage.
-        if !Pack::is_intact(pack) {
-            return Err(Error::corrupt(format!(
-                "a pack of {} fails its checksum",
-                self.table.label()
-            )));
-        }
+        checksum::require(Pack::is_intact(pack))?;
         let key = Key::parse(key)?;
         self.source.extend_from_slice(pack);
         self.outdated.push_back(key);

@@ -1,0 +1,91 @@
+//! Looks at the data file's two first pages, which LMDB would take on trust.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use byteorder::{ByteOrder, NativeEndian as Native};
+
+use super::tree::RECORD_SIZE;
+
+const MAGIC: u32 = 0xBEEF_C0DE;
+const DATA_VERSION: u32 = 1;
+const PAGE_HEADER: u64 = 16;
+/// No address space is larger.
+const MOST_BYTES: u64 = 1 << 56;
+/// A file may end before pages that are free, but one transaction takes no more than this many.
+const MOST_UNWRITTEN: u64 = 1 << 28;
+
+/// What is wrong with the file, in words.
+pub(super) type Flaw = &'static str;
+
+/// What one of the two last commits left.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Commit {
+    page_size: u64,
+    pub last_page: u64,
+    id: u64,
+    pub free_list: [u8; RECORD_SIZE],
+}
+
+fn commit_at(file: &File, offset: u64) -> Result<Commit, Flaw> {
+    let mut meta = [0; 136];
+    file.read_exact_at(&mut meta, offset + PAGE_HEADER)
+        .map_err(|_| "its data file is truncated or not LMDB's")?;
+    let page_size = u64::from(Native::read_u32(&meta[24..]));
+    let is_ours = (Native::read_u32(&meta), Native::read_u32(&meta[4..])) == (MAGIC, DATA_VERSION)
+        && (512..=1 << 16).contains(&page_size)
+        && page_size.is_power_of_two();
+    let (last_page, id) = (Native::read_u64(&meta[120..]), Native::read_u64(&meta[128..]));
+    let free_list = std::array::from_fn(|place| meta[24 + place]);
+    is_ours
+        .then_some(Commit { page_size, last_page, id, free_list })
+        .ok_or("its data file is not LMDB's")
+}
+
+pub(super) struct DataFile {
+    commits: [Commit; 2],
+    length: u64,
+}
+
+impl DataFile {
+    /// Fails for a file that is not LMDB's.
+    pub fn read(file: &File) -> Result<Self, Flaw> {
+        let both = || -> Result<_, Flaw> {
+            let first = commit_at(file, 0)?;
+            Ok([first, commit_at(file, first.page_size)?])
+        };
+        let mut commits = both()?;
+        // A writer may commit between the two reads.
+        loop {
+            let found = Self { commits, length: file.metadata().map_or(0, |it| it.len()) };
+            if found.check().is_ok() || std::mem::replace(&mut commits, both()?) == commits {
+                return Ok(found);
+            }
+        }
+    }
+
+    pub fn newest_id(&self) -> u64 {
+        self.commits[0].id.max(self.commits[1].id)
+    }
+
+    pub fn older(&self) -> Commit {
+        self.commits[usize::from(self.commits[0].id > self.commits[1].id)]
+    }
+
+    /// A damaged id could pass the older commit off as the newer.
+    pub fn check(&self) -> Result<(), Flaw> {
+        let [even, odd] = self.commits;
+        let newest = if odd.id > even.id { odd } else { even };
+        let take_turns =
+            even.id % 2 == 0 && (even.id.abs_diff(odd.id) == 1 || self.newest_id() == 0);
+        if even.page_size != odd.page_size || !take_turns {
+            return Err("the two first pages of its data file disagree");
+        }
+        let most =
+            (self.length / newest.page_size + MOST_UNWRITTEN).min(MOST_BYTES / newest.page_size);
+        match newest.last_page {
+            1.. if newest.last_page < most => Ok(()),
+            _ => Err("its data file states a length that it cannot have"),
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! The last resort, where LMDB has followed a damaged page or the disk fails under the map.
+
+use std::ffi::c_int;
+
+const MESSAGE: &str = "error: a memory fault ended the command. The index may be damaged, which \
+`blockseek verify` tells, or memory may be short. Nothing was half-written.\n";
+
+extern "C" fn report_and_exit(_: c_int) {
+    // SAFETY: both calls may be made in a signal handler, and the message is static.
+    unsafe {
+        libc::write(libc::STDERR_FILENO, MESSAGE.as_ptr().cast(), MESSAGE.len());
+        libc::_exit(1)
+    }
+}
+
+/// Makes a memory fault or an abort end the process with a message and status 1. It is for the
+/// `blockseek` binary: a library has no business with its host's signals.
+#[doc(hidden)]
+pub fn exit_on_fault() {
+    for signal in [libc::SIGSEGV, libc::SIGBUS, libc::SIGABRT] {
+        // SAFETY: zeros are a valid `sigaction`, and the handler takes no lock and never returns.
+        unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            action.sa_sigaction = report_and_exit as extern "C" fn(c_int) as usize;
+            action.sa_flags = libc::SA_ONSTACK;
+            libc::sigaction(signal, &action, std::ptr::null_mut());
+        }
+    }
+}

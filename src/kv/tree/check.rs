@@ -1,0 +1,206 @@
+//! Checks pages through and through, where a read looks only at what it needs.
+
+use byteorder::{ByteOrder, NativeEndian as Native};
+use heed::DatabaseFlags;
+
+use super::cursor::Values;
+use super::descent::Descent;
+use super::page::{Fixed, Keys, Leaf, Nodes, Tree, Value};
+use super::search::{Backward, Bounds, Forward, Sorting};
+use super::{Checked, Damaged};
+use crate::kv::map::{FIRST_PAGE, Map};
+
+fn require(holds: bool, damage: Damaged) -> Checked<()> {
+    if holds { Ok(()) } else { Err(damage) }
+}
+
+/// Whether every key can be read, and they rise within `bounds`.
+fn is_sorted<'t, S: Sorting, K: Keys<'t>>(page: &K, bounds: Bounds<'t>) -> bool {
+    let mut last = None;
+    let rises = (K::FIRST..page.len()).all(|place| {
+        let Some(key) = page.key(place).filter(|key| !key.is_empty()) else { return false };
+        last.replace(key)
+            .map_or_else(|| bounds.hold::<S>(key), |last| S::compare(last, key).is_lt())
+    });
+    rises && last.is_none_or(|last| bounds.hold::<S>(last))
+}
+
+impl<'t> Descent<'t> {
+    pub(super) fn read_checked<S: Sorting, const IS_BRANCH: bool>(
+        &self,
+        map: &Map<'t>,
+    ) -> Checked<Nodes<'t, IS_BRANCH>> {
+        let page: Nodes<'t, IS_BRANCH> = self.read(map)?;
+        let is_sound = page.has_sound_offsets() && is_sorted::<S, _>(&page, self.bounds);
+        require(is_sound, self.damage()).map(|()| page)
+    }
+}
+
+/// Checks the branches on the way to `wanted`, so that any search of them goes the same way.
+pub(super) fn check_way<'t, S: Sorting>(
+    map: &Map<'t>,
+    mut descent: Descent<'t>,
+    wanted: &[u8],
+) -> Checked<Descent<'t>> {
+    while descent.height > 1 {
+        let branch = descent.read_checked::<S, true>(map)?;
+        // LMDB aborts at a branch with one child.
+        require(branch.len() > 1, descent.damage())?;
+        descent.follow::<S>(&descent.enter::<S, _>(branch, wanted)?, wanted)?;
+    }
+    Ok(descent)
+}
+
+/// Goes through whole trees. Each page may belong to one tree, or to the free list, once: that
+/// exposes a pointer that has strayed to an older copy of its page.
+pub(in crate::kv) struct Survey<'t> {
+    map: Map<'t>,
+    used: u64,
+    /// A bit for each page.
+    claimed: Vec<u64>,
+}
+
+/// What a tree was found to have.
+#[derive(Default)]
+struct Count {
+    pages: u64,
+    entries: u64,
+    sub_tree_pages: u64,
+}
+
+impl<'t> Survey<'t> {
+    /// `used` is the number of pages, free ones included.
+    pub fn new(map: Map<'t>, used: u64) -> Self {
+        Self { map, used, claimed: vec![0; used.div_ceil(64) as usize] }
+    }
+
+    fn claim(&mut self, page: u64) -> Checked<()> {
+        require((FIRST_PAGE..self.used).contains(&page), Damaged(page))?;
+        let (word, bit) = (&mut self.claimed[(page / 64) as usize], 1 << (page % 64));
+        require(std::mem::replace(word, *word | bit) & bit == 0, Damaged(page))
+    }
+
+    /// Checks a tree's branches and counts, and has `visit` check and count each leaf.
+    fn walk<S: Sorting>(
+        &mut self,
+        tree: &Tree,
+        least_children: usize,
+        mut visit: impl FnMut(&mut Self, Descent<'t>, &mut Count) -> Checked<()>,
+    ) -> Checked<Count> {
+        let mut count = Count::default();
+        let mut pending =
+            Vec::from_iter((!tree.is_empty()).then(|| Descent::at_root(tree)).transpose()?);
+        while let Some(descent) = pending.pop() {
+            self.claim(descent.page)?;
+            count.pages += 1;
+            if descent.height == 1 {
+                visit(self, descent, &mut count)?;
+                continue;
+            }
+            let branch = descent.read_checked::<S, true>(&self.map)?;
+            require(branch.len() >= least_children, descent.damage())?;
+            for place in (0..branch.len()).rev() {
+                pending.push(descent.child(&branch, place)?);
+            }
+        }
+        let is_as_recorded = (count.pages, count.entries) == (tree.pages, tree.entries);
+        require(is_as_recorded, Damaged(tree.root)).map(|()| count)
+    }
+
+    /// The bytes of a key's only value.
+    fn single(
+        &mut self,
+        value: Value<'t>,
+        count: &mut Count,
+        damage: Damaged,
+    ) -> Checked<&'t [u8]> {
+        count.entries += 1;
+        match value {
+            Value::Inline(bytes) => Ok(bytes),
+            Value::Overflow(value) => {
+                let (pages, damage) = (value.pages(&self.map), Damaged(value.page));
+                let pages = (pages.ok_or(damage)?.len() / self.map.page_size()) as u64;
+                (value.page..value.page + pages).try_for_each(|page| self.claim(page))?;
+                count.pages += pages;
+                value.bytes(&self.map).ok_or(damage)
+            }
+            _ => Err(damage),
+        }
+    }
+
+    fn duplicates<S: Sorting>(
+        &mut self,
+        value: Value<'t>,
+        count: &mut Count,
+        damage: Damaged,
+    ) -> Checked<()> {
+        let add = |page: Fixed<'t>, bounds, count: &mut Count, damage| {
+            count.entries += page.len() as u64;
+            require(is_sorted::<S, _>(&page, bounds), damage)
+        };
+        match value {
+            Value::Inline(bytes) => add(Fixed::single(bytes), Bounds::default(), count, damage),
+            Value::SubPage(page) => add(page, Bounds::default(), count, damage),
+            Value::SubTree(tree) if !tree.is_empty() => {
+                let sub = self.walk::<S>(&tree, 2, |survey, leaf, count| {
+                    add(leaf.read(&survey.map)?, leaf.bounds, count, leaf.damage())
+                })?;
+                count.entries += sub.entries;
+                count.sub_tree_pages += sub.pages;
+                // LMDB goes by these when it opens the sub-tree.
+                require(tree.flags & !DatabaseFlags::DUP_FIXED.bits() as u16 == 0, damage)
+            }
+            _ => Err(damage),
+        }
+    }
+
+    fn for_each_value<S: Sorting>(
+        &mut self,
+        tree: &Tree,
+        least_children: usize,
+        mut visit: impl FnMut(&mut Self, Value<'t>, &mut Count, Damaged) -> Checked<()>,
+    ) -> Checked<Count> {
+        self.walk::<S>(tree, least_children, |survey, at, count| {
+            let leaf: Leaf<'t> = at.read_checked::<S, false>(&survey.map)?;
+            (0..leaf.len()).try_for_each(|place| {
+                visit(survey, leaf.pair(place).ok_or(at.damage())?.1, count, at.damage())
+            })
+        })
+    }
+
+    /// Gives the number of its pages, those of its sub-trees included.
+    pub fn table(&mut self, tree: &Tree, flags: DatabaseFlags) -> Checked<u64> {
+        let values = Values::of(flags);
+        let count =
+            self.for_each_value::<Forward>(tree, 2, |survey, value, count, damage| match values {
+                Values::Single => survey.single(value, count, damage).map(drop),
+                Values::Forward => survey.duplicates::<Forward>(value, count, damage),
+                Values::Backward => survey.duplicates::<Backward>(value, count, damage),
+            })?;
+        Ok(count.pages + count.sub_tree_pages)
+    }
+
+    /// Another program's may hold plain values too.
+    pub fn list_of_tables(&mut self, tree: &Tree) -> Checked<()> {
+        let visit = |survey: &mut Self, value, count: &mut Count, damage| match value {
+            Value::Table(record) => {
+                count.entries += 1;
+                require(record.len() == super::RECORD_SIZE, damage)
+            }
+            plain => survey.single(plain, count, damage).map(drop),
+        };
+        self.for_each_value::<Forward>(tree, 2, visit).map(drop)
+    }
+
+    /// Visits each page that waits for reuse. The keys are little-endian numbers.
+    pub fn free_list(&mut self, tree: &Tree, mut visit: impl FnMut(u64)) -> Checked<()> {
+        let visit = |survey: &mut Self, value, count: &mut Count, damage| {
+            let list = survey.single(value, count, damage)?;
+            let mut numbers = list.chunks_exact(8).map(Native::read_u64);
+            let listed = numbers.next().filter(|listed| *listed <= numbers.len() as u64);
+            let mut pages = numbers.take(listed.ok_or(damage)? as usize);
+            pages.try_for_each(|page| survey.claim(page).map(|()| visit(page)))
+        };
+        self.for_each_value::<Backward>(tree, 1, visit).map(drop)
+    }
+}

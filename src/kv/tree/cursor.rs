@@ -1,0 +1,196 @@
+//! A cursor over a table's keys, and over each key's duplicates.
+
+use heed::DatabaseFlags;
+
+use super::check::check_way;
+use super::page::{Fixed, Keys, Leaf, Tree, Value};
+use super::search::{Backward, Forward, Sorting};
+use super::walk::{Walk, Way};
+use super::{Checked, Damaged};
+use crate::kv::Pair;
+use crate::kv::map::Map;
+
+/// How a table holds its values.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Values {
+    Single,
+    /// Duplicates of one width, which sort from their first byte.
+    Forward,
+    Backward,
+}
+
+impl Values {
+    pub fn of(flags: DatabaseFlags) -> Self {
+        match flags.contains(DatabaseFlags::DUP_SORT) {
+            false => Self::Single,
+            true if flags.contains(DatabaseFlags::REVERSE_DUP) => Self::Backward,
+            true => Self::Forward,
+        }
+    }
+}
+
+/// Each move answers as [LMDB's](crate::kv::lmdb_cursor::LmdbCursor) of the same name does.
+pub(in crate::kv) struct TreeCursor<'t> {
+    map: Map<'t>,
+    values: Values,
+    keys: Walk<'t, Leaf<'t>>,
+    key: &'t [u8],
+    duplicates: Walk<'t, Fixed<'t>>,
+    duplicate_count: u64,
+}
+
+impl<'t> TreeCursor<'t> {
+    #[inline]
+    pub fn new(map: Map<'t>, tree: &Tree, flags: DatabaseFlags) -> Checked<Self> {
+        let (mut keys, duplicates) = (Walk::default(), Walk::default());
+        keys.begin(tree)?;
+        Ok(Self { map, values: Values::of(flags), keys, key: &[], duplicates, duplicate_count: 0 })
+    }
+
+    /// Reads the key that `keys` stands on. Gives its value, or else turns to its duplicates.
+    #[inline(always)]
+    fn enter(&mut self) -> Checked<Option<&'t [u8]>> {
+        let damage = self.keys.damage();
+        let (key, value) = self.keys.leaf.pair(self.keys.place).ok_or(damage)?;
+        self.key = key;
+        let inline = match (value, self.values == Values::Single) {
+            (Value::Inline(bytes) | Value::Table(bytes), true) => return Ok(Some(bytes)),
+            (Value::Overflow(value), true) => {
+                value.warm(&self.map);
+                return value.bytes(&self.map).map(Some).ok_or(Damaged(value.page));
+            }
+            (Value::Inline(bytes), false) => Fixed::single(bytes),
+            (Value::SubPage(page), false) => page,
+            (Value::SubTree(tree), false) if !tree.is_empty() => {
+                self.duplicate_count = tree.entries;
+                return self.duplicates.begin(&tree).map(|()| None);
+            }
+            _ => return Err(damage),
+        };
+        self.duplicate_count = inline.len() as u64;
+        self.duplicates.begin_inline(inline, damage.0);
+        Ok(None)
+    }
+
+    /// The pair that a move this `way` has come to, if it `has_moved`.
+    #[inline]
+    fn arrive(&mut self, has_moved: bool, way: Way) -> Checked<Option<Pair<'t>>> {
+        if !has_moved {
+            return Ok(None);
+        }
+        let value = match self.enter()? {
+            Some(value) => value,
+            None => self.duplicates.start(&self.map, way).and_then(|_| self.duplicates.key())?,
+        };
+        Ok(Some((self.key, value)))
+    }
+
+    #[inline]
+    fn step_key(&mut self, way: Way) -> Checked<Option<Pair<'t>>> {
+        let left = self.keys.leaf.key(self.keys.place);
+        let has_moved = self.keys.step(&self.map, way)?;
+        let pair = self.arrive(has_moved, way)?;
+        // Keys out of order could send a caller round in circles.
+        let is_in_order = left.zip(pair).is_none_or(|(left, (key, _))| match way {
+            Way::Onward => Forward::compare(left, key).is_lt(),
+            Way::Back => Forward::compare(left, key).is_gt(),
+        });
+        if is_in_order { Ok(pair) } else { Err(self.keys.damage()) }
+    }
+
+    #[inline]
+    fn duplicate(&self, has_moved: bool) -> Checked<Option<&'t [u8]>> {
+        has_moved.then(|| self.duplicates.key()).transpose()
+    }
+
+    #[inline]
+    fn value_of(&mut self, key: &[u8], way: Way) -> Checked<Option<&'t [u8]>> {
+        let is_there = self.keys.locate::<Forward>(&self.map, key)?;
+        Ok(self.arrive(is_there, way)?.map(|(_, value)| value))
+    }
+
+    #[inline]
+    pub fn get(&mut self, key: &[u8]) -> Checked<Option<&'t [u8]>> {
+        self.value_of(key, Way::Onward)
+    }
+
+    #[inline]
+    pub fn at_or_after(&mut self, key: &[u8]) -> Checked<Option<Pair<'t>>> {
+        let has_moved = self.keys.seek::<Forward>(&self.map, key)?;
+        self.arrive(has_moved, Way::Onward)
+    }
+
+    pub fn last(&mut self) -> Checked<Option<Pair<'t>>> {
+        let has_moved = self.keys.start(&self.map, Way::Back)?;
+        self.arrive(has_moved, Way::Back)
+    }
+
+    #[inline]
+    pub fn next(&mut self) -> Checked<Option<Pair<'t>>> {
+        let is_on_key = self.values != Values::Single && self.keys.place < self.keys.leaf.len();
+        if is_on_key && self.duplicates.step(&self.map, Way::Onward)? {
+            return Ok(Some((self.key, self.duplicates.key()?)));
+        }
+        self.next_key()
+    }
+
+    #[inline]
+    pub fn next_key(&mut self) -> Checked<Option<Pair<'t>>> {
+        self.step_key(Way::Onward)
+    }
+
+    pub fn previous_key(&mut self) -> Checked<Option<Pair<'t>>> {
+        self.step_key(Way::Back)
+    }
+
+    #[inline]
+    pub fn duplicate_at_or_after(&mut self, key: &[u8], value: &[u8]) -> Checked<Option<&'t [u8]>> {
+        if !self.keys.locate::<Forward>(&self.map, key)? || self.enter()?.is_some() {
+            return Ok(None);
+        }
+        let has_moved = match self.values {
+            Values::Backward => self.duplicates.seek::<Backward>(&self.map, value)?,
+            _ => self.duplicates.seek::<Forward>(&self.map, value)?,
+        };
+        self.duplicate(has_moved)
+    }
+
+    pub fn previous_duplicate(&mut self) -> Checked<Option<&'t [u8]>> {
+        let has_moved = self.duplicates.step(&self.map, Way::Back)?;
+        self.duplicate(has_moved)
+    }
+
+    pub fn last_duplicate(&mut self, key: &[u8]) -> Checked<Option<&'t [u8]>> {
+        self.value_of(key, Way::Back)
+    }
+
+    pub fn duplicates(&mut self) -> Checked<u64> {
+        Ok(self.duplicate_count)
+    }
+
+    /// The page of duplicates that the cursor is on.
+    #[inline]
+    pub fn page(&self) -> &'t [u8] {
+        self.duplicates.leaf.bytes
+    }
+
+    /// Goes to the neighbouring page of duplicates, if there is one.
+    #[inline]
+    pub fn turn_page(&mut self, is_onward: bool) -> Checked<bool> {
+        self.duplicates.turn(&self.map, if is_onward { Way::Onward } else { Way::Back })
+    }
+
+    /// The current pair, once it is sure that LMDB can seek it without leaving a page.
+    pub fn safe_pair(&self) -> Checked<Pair<'t>> {
+        let (map, root, value) = (&self.map, self.duplicates.root(), self.duplicates.key()?);
+        let leaf = check_way::<Forward>(map, self.keys.root(), self.key)?;
+        leaf.read_checked::<Forward, false>(map)?;
+        let page = match self.values {
+            Values::Backward => check_way::<Backward>(map, root, value)?,
+            _ => check_way::<Forward>(map, root, value)?,
+        };
+        let is_same_way =
+            (leaf.page, page.page) == (self.keys.damage().0, self.duplicates.damage().0);
+        if is_same_way { Ok((self.key, value)) } else { Err(page.damage()) }
+    }
+}

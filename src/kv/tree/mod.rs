@@ -1,0 +1,34 @@
+//! Reads LMDB's B-trees without LMDB.
+//!
+//! Its cursor bisects each page through a comparator call, and trusts what it finds. This one
+//! guesses its place from the parent's bounds, and checks every offset, so damage is an error.
+
+#![forbid(unsafe_code)]
+
+mod check;
+mod cursor;
+mod descent;
+mod overlap;
+mod page;
+mod search;
+mod walk;
+
+pub(super) use check::Survey;
+pub(super) use cursor::TreeCursor;
+pub(crate) use overlap::Overlap;
+pub(super) use page::{PAGE_HEADER, RECORD_SIZE, Tree};
+
+use crate::Error;
+
+/// The number of a page that makes no sense.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Damaged(pub u64);
+
+pub(super) type Checked<T> = Result<T, Damaged>;
+
+impl From<Damaged> for Error {
+    #[cold]
+    fn from(Damaged(page): Damaged) -> Self {
+        Self::corrupt(format!("page {page} is malformed, or lies outside the data file"))
+    }
+}
