@@ -142,7 +142,7 @@ impl Database {
     }
 
     /// Writes a consistent copy without free pages to the directory `destination`, which must
-    /// be missing or empty. Writers may go on meanwhile.
+    /// be missing or empty. Writers may go on meanwhile. A damaged index is refused.
     pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
         let destination = destination.as_ref();
         let context = format_args!("backing up to {}", destination.display());
@@ -159,6 +159,7 @@ impl Database {
                 destination.display()
             )));
         }
+        self.snapshot()?.require_sound()?;
         let partial =
             tempfile::TempPath::try_from_path(destination.join(PARTIAL)).context(context)?;
         let file = File::create(&partial).context(context)?;

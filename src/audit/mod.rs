@@ -160,7 +160,16 @@ impl Snapshot {
         self.prove(block, audit.root.or(stored), audit)
     }
 
+    /// Short of a proof, damage could pass for the dump's mistake, or for a root.
     fn prove(&self, block: u64, expected: Option<B256>, audit: &Audit) -> Result<Audited> {
+        let audited = self.compare_roots(block, expected, audit)?;
+        if audited.matches() != Some(true) {
+            self.require_sound()?;
+        }
+        Ok(audited)
+    }
+
+    fn compare_roots(&self, block: u64, expected: Option<B256>, audit: &Audit) -> Result<Audited> {
         let audited = Audited { block, expected, ..Audited::default() };
         let leaves = match Fields::ALL.without(self.meta.visible_before(block + 1)) {
             _ if !self.meta.has_base => Err("it began without a base state".into()),

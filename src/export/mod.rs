@@ -63,8 +63,9 @@ pub struct Exported {
 }
 
 impl Snapshot {
-    /// Streams the native dump to `out`.
+    /// Streams the native dump to `out`. It first checks the index, and refuses a damaged one.
     pub fn export_to(&self, export: &Export, out: impl Write) -> Result<Exported> {
+        self.require_sound()?;
         let mut out = BufWriter::with_capacity(1 << 16, out);
         let rows = match export.format {
             ExportFormat::JsonLines => native::write(self, export.block, &mut JsonLines(&mut out))?,
@@ -103,6 +104,7 @@ impl Snapshot {
             .context(context)?;
         let path = partial.path().join("export");
         let exported = if is_parquet {
+            self.require_sound()?;
             fs::create_dir(&path).context(context)?;
             parquet::write(self, export, &path)?
         } else {

@@ -1,5 +1,7 @@
 //! Damaged and foreign databases.
 
+mod one_byte;
+
 use std::fs;
 
 use blockseek::search::Expr;
