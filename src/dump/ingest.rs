@@ -114,6 +114,9 @@ impl Ingest<'_> {
         }
         let needed = disk::needed(self.inputs, stage.memory, stage.spilled_bytes());
         let is_partial = stage.only.is_some() || stage.meta.span.is_some() || earlier.is_some();
+        if !is_partial && disk::surely_spills(self.inputs, stage.memory) {
+            stage.expect_to_spill();
+        }
         if let Some(warning) = disk::warning(self.db.path(), needed, is_partial) {
             progress.note(format!("warning: {warning}"));
         }

@@ -31,6 +31,11 @@ impl Sorter {
         Some(sorter)
     }
 
+    /// Has no run stay in memory, where it would only be copied once more on its way to the disk.
+    pub fn expect_to_spill(&self) {
+        self.runs().spills_all = true;
+    }
+
     /// What it may sort in.
     pub fn memory(&self) -> usize {
         self.memory

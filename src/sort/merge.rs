@@ -1,6 +1,7 @@
 //! Reads sorted runs as one.
 
 use std::borrow::Cow;
+use std::hint::select_unpredictable;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
@@ -11,6 +12,7 @@ use super::{HEADER, Placed, Run, extent};
 use crate::Result;
 use crate::error::IoContext;
 use crate::kv::Pair;
+use crate::schema::wire::shared_len;
 
 enum Blocks<'r> {
     Spilled(Box<BlockReader<'r>>),
@@ -30,6 +32,20 @@ impl Blocks<'_> {
             }
         }
     }
+}
+
+/// A key, told by where it first differs from a lower one and by the bytes that it has there.
+/// Against the same lower key, the lower code has the lower key.
+type Code = u64;
+
+/// A code's bytes, which begin at a multiple of this.
+const COLUMN: usize = 6;
+const DONE: Code = Code::MAX;
+
+#[inline]
+fn code(key: &[u8], shared: usize) -> Code {
+    let column = shared / COLUMN;
+    (0xFFFE - column as u64) << 48 | rank(&key[column * COLUMN..]) >> 16
 }
 
 #[derive(Default)]
@@ -54,10 +70,19 @@ impl RunReader<'_> {
         &self.buffer[self.start + HEADER..self.key_end]
     }
 
-    /// Decides most comparisons without a look at the key.
+    /// Moves on, and gives the new key's code against the one before.
     #[inline]
-    fn rank(&self) -> u64 {
-        if self.is_done() { u64::MAX } else { rank(self.key()) }
+    fn advance_coded(&mut self, last_of_block: &mut Vec<u8>) -> Result<Code> {
+        let (left, ends_block) = (self.start + HEADER..self.key_end, self.end == self.buffer.len());
+        if ends_block {
+            self.key().clone_into(last_of_block);
+        }
+        self.advance()?;
+        if self.is_done() {
+            return Ok(DONE);
+        }
+        let left = if ends_block { last_of_block } else { &self.buffer[left] };
+        Ok(code(self.key(), shared_len(left, self.key())))
     }
 
     #[inline]
@@ -79,12 +104,10 @@ impl RunReader<'_> {
 /// A tournament of runs; of equal keys, that of the earlier run comes first.
 pub(crate) struct Merge<'r> {
     readers: Vec<RunReader<'r>>,
-    /// The rank and reader that lost each match, and in place 0 the winner.
-    tree: Vec<(u64, usize)>,
-    /// The best of the others, once the winner has won twice in a row. Neighbouring keys tend to
-    /// come from one run, and then one comparison replaces a match at every level.
-    runner_up: Option<(u64, usize)>,
-    streak: u64,
+    /// The reader that lost each match, with its code against the one that won; and in place 0 the
+    /// winner of all. Its next record meets only codes against it, so few matches look at a key.
+    tree: Vec<(Code, usize)>,
+    scratch: Vec<u8>,
 }
 
 impl<'r> Merge<'r> {
@@ -115,8 +138,7 @@ impl<'r> Merge<'r> {
                 reader.advance()?;
             }
         }
-        let mut merge =
-            Self { tree: vec![(0, 0); readers.len()], readers, runner_up: None, streak: 0 };
+        let mut merge = Self { tree: vec![(0, 0); readers.len()], readers, scratch: Vec::new() };
         merge.tree[0] = merge.play(1);
         Ok(merge)
     }
@@ -147,7 +169,7 @@ impl<'r> Merge<'r> {
             let mut reader =
                 RunReader { blocks: Some(Blocks::Merged(full, used)), ..RunReader::default() };
             reader.advance()?;
-            read(Merge { tree: vec![(0, 0)], readers: vec![reader], runner_up: None, streak: 0 })
+            read(Merge { tree: vec![(0, 0)], readers: vec![reader], scratch: Vec::new() })
         })
     }
 
@@ -160,26 +182,38 @@ impl<'r> Merge<'r> {
     }
 
     /// Plays the matches under `node`, and gives their winner.
-    fn play(&mut self, node: usize) -> (u64, usize) {
-        if let Some(reader) = node.checked_sub(self.readers.len()) {
-            return (self.readers[reader].rank(), reader);
+    fn play(&mut self, node: usize) -> (Code, usize) {
+        if let Some(place) = node.checked_sub(self.readers.len()) {
+            let reader = &self.readers[place];
+            return (if reader.is_done() { DONE } else { code(reader.key(), 0) }, place);
         }
-        let (left, right) = (self.play(2 * node), self.play(2 * node + 1));
-        let (winner, loser) = if self.beats(left, right) { (left, right) } else { (right, left) };
-        self.tree[node] = loser;
+        self.tree[node] = self.play(2 * node);
+        let challenger = self.play(2 * node + 1);
+        self.challenge(node, challenger)
+    }
+
+    /// Leaves the loser at `node`, and gives the winner.
+    #[inline(always)]
+    fn challenge(&mut self, node: usize, challenger: (Code, usize)) -> (Code, usize) {
+        let holder = self.tree[node];
+        let winner;
+        (winner, self.tree[node]) = if holder.0 == challenger.0 && holder.0 != DONE {
+            self.break_tie(holder.0, holder.1, challenger.1)
+        } else {
+            let pick = |a, b| select_unpredictable(holder.0 < challenger.0, a, b);
+            (pick(holder, challenger), pick(challenger, holder))
+        };
         winner
     }
 
-    #[inline(always)]
-    fn beats(&self, (rank_a, a): (u64, usize), (rank_b, b): (u64, usize)) -> bool {
-        if rank_a != rank_b {
-            return rank_a < rank_b;
+    #[inline]
+    fn break_tie(&self, tied: Code, a: usize, b: usize) -> ((Code, usize), (Code, usize)) {
+        let (first, second) = (self.readers[a].key(), self.readers[b].key());
+        let shared = shared_len(first, second);
+        match first.get(shared).cmp(&second.get(shared)).then(a.cmp(&b)).is_lt() {
+            true => ((tied, a), (code(second, shared), b)),
+            false => ((tied, b), (code(first, shared), a)),
         }
-        let (first, second) = (&self.readers[a], &self.readers[b]);
-        if first.is_done() || second.is_done() {
-            return second.is_done();
-        }
-        compare(first.key(), second.key()).then(a.cmp(&b)).is_lt()
     }
 
     #[inline]
@@ -199,27 +233,19 @@ impl<'r> Merge<'r> {
 
     #[inline]
     pub fn advance(&mut self) -> Result<()> {
-        let moved = self.tree[0].1;
-        self.readers[moved].advance()?;
-        if self.readers.len() == 1 {
+        if let [only] = &mut self.readers[..] {
+            return only.advance();
+        }
+        let (last, moved) = self.tree[0];
+        if last == DONE {
             return Ok(());
         }
-        let mut winner = (self.readers[moved].rank(), moved);
-        if self.runner_up.is_some_and(|runner_up| self.beats(winner, runner_up)) {
-            self.tree[0] = winner;
-            return Ok(());
+        let mut winner = (self.readers[moved].advance_coded(&mut self.scratch)?, moved);
+        let mut node = (moved + self.readers.len()) / 2;
+        while node > 0 {
+            winner = self.challenge(node, winner);
+            node /= 2;
         }
-        let leaf = moved + self.readers.len();
-        let path = || (1..=leaf.ilog2()).map(move |level| leaf >> level);
-        for node in path() {
-            if self.beats(self.tree[node], winner) {
-                std::mem::swap(&mut self.tree[node], &mut winner);
-            }
-        }
-        self.streak = if winner.1 == moved { self.streak + 1 } else { 0 };
-        let best = |a, b| if self.beats(a, b) { a } else { b };
-        self.runner_up =
-            (self.streak >= 2).then(|| path().map(|node| self.tree[node]).reduce(best)).flatten();
         self.tree[0] = winner;
         Ok(())
     }

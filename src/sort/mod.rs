@@ -82,6 +82,7 @@ struct Runs {
     spills_all: bool,
     /// Where in the list [`Sorter::merge_some`] goes on.
     next_to_merge: usize,
+    spare: Vec<writer::Buffers>,
 }
 
 pub(crate) struct Sorter {
@@ -127,6 +128,7 @@ impl Sorter {
     /// False if none is needed.
     pub fn merge_some(&self) -> Result<bool> {
         let mut runs = self.runs();
+        runs.spare.clear();
         let memory = self.read_memory(&runs);
         let (count, fan_in) = (runs.list.len(), (memory / MEMORY_PER_RUN).max(LEAST_FAN_IN));
         let step = (count / STEPS_IN_A_PASS).max(LEAST_FAN_IN);

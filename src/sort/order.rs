@@ -3,6 +3,7 @@
 use rayon::prelude::*;
 
 use super::{HEADER, extent};
+use crate::kv::{LINE, prefetch};
 use crate::schema::wire::shared_len;
 
 /// Twelve bytes of a record's key, then the record's offset, which keeps the sort stable.
@@ -14,6 +15,8 @@ const DEAL_FROM: usize = 256;
 const MOST_BUCKET_BITS: u32 = 14;
 /// Below this, handing work to other threads costs more than it saves.
 const PARALLEL_FROM: usize = 1 << 14;
+/// How many records ahead the processor is asked to load.
+const LEAD: usize = 24;
 
 #[inline]
 pub(super) fn slot(key: &[u8], offset: u32) -> Slot {
@@ -44,10 +47,10 @@ fn key(slot: Slot, records: &[u8]) -> &[u8] {
 /// The start of a key as a number. Of two keys, that of the lower rank is the lower.
 #[inline]
 pub(super) fn rank(key: &[u8]) -> u64 {
-    key.first_chunk().map_or_else(
-        || (0..8).fold(0, |rank, at| rank << 8 | key.get(at).map_or(0, |byte| u64::from(*byte))),
-        |start| u64::from_be_bytes(*start),
-    )
+    match key.first_chunk() {
+        Some(start) => u64::from_be_bytes(*start),
+        None => key.iter().rev().fold(0, |rank, byte| rank >> 8 | u64::from(*byte) << 56),
+    }
 }
 
 /// Orders as `a.cmp(b)` does. For short keys, that call to `memcmp` costs more than the work.
@@ -57,8 +60,32 @@ pub(crate) fn compare(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
     a.get(shared).cmp(&b.get(shared))
 }
 
-/// `scratch` is room to work in, kept from call to call.
-pub(super) fn sort(slots: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
+/// Visits the records in order. Each is fetched from memory once, a little ahead, both to break its
+/// tie and to be visited. `scratch` is room to work in, kept from call to call.
+#[inline]
+pub(super) fn for_each_in_order(
+    slots: &mut [Slot],
+    records: &[u8],
+    scratch: &mut Vec<Slot>,
+    may_tie: bool,
+    mut visit: impl FnMut(&[u8]),
+) {
+    sort_windows(slots, scratch);
+    let mut settled = if may_tie { 0 } else { slots.len() };
+    for place in 0..slots.len() {
+        if place == settled {
+            let window = slots[place] >> 32;
+            settled += slots[place..].iter().take_while(|slot| *slot >> 32 == window).count();
+            if settled > place + 1 {
+                break_tie(&mut slots[place..settled], records, scratch);
+            }
+        }
+        warm(slots.get(place + LEAD), records);
+        visit(record(slots[place], records));
+    }
+}
+
+fn sort(slots: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
     sort_windows(slots, scratch);
     for tied in slots.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|tied| tied.len() > 1) {
         break_tie(tied, records, scratch);
@@ -67,7 +94,7 @@ pub(super) fn sort(slots: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) 
 
 /// Deals many slots into buckets by their first differing bits. That keeps their order, so the
 /// slots of one key, which are most of a bucket, need no more than a look afterwards.
-pub(super) fn sort_windows(slots: &mut [Slot], scratch: &mut Vec<Slot>) {
+fn sort_windows(slots: &mut [Slot], scratch: &mut Vec<Slot>) {
     if slots.len() < DEAL_FROM {
         return slots.sort_unstable();
     }
@@ -104,40 +131,32 @@ pub(crate) fn deal<T: Copy>(items: &[T], dealt: &mut [T], bits: u32, bucket: imp
     }
 }
 
-/// Visits the records in the order of their slots.
 #[inline]
-pub(super) fn for_each(slots: &[Slot], records: &[u8], mut visit: impl FnMut(&[u8])) {
-    for slots in slots.chunks(64) {
-        warm(slots, records);
-        slots.iter().for_each(|slot| visit(record(*slot, records)));
+fn warm(slot: Option<&Slot>, records: &[u8]) {
+    if let Some(start) = slot.map(|slot| *slot as u32 as usize) {
+        prefetch(records, start);
+        prefetch(records, start + LINE);
     }
-}
-
-/// Starts loading the records of `slots`. With no branch between the reads, their cache misses
-/// overlap.
-#[inline]
-fn warm(slots: &[Slot], records: &[u8]) {
-    let byte = |at: usize| records.get(at).copied().unwrap_or(0);
-    std::hint::black_box(slots.iter().fold(0, |seen, slot| {
-        seen ^ byte(*slot as u32 as usize) ^ byte(*slot as u32 as usize + 63)
-    }));
 }
 
 /// Sorts slots whose windows are equal, by the window at which their keys first differ.
 fn break_tie(tied: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
-    warm(tied, records);
-    let first = key(tied[0], records);
-    let (mut shared, mut longest) = (first.len(), first.len());
-    for other in &tied[1..] {
-        let other = key(*other, records);
-        shared = shared_len(&first[..shared], other);
-        longest = longest.max(other.len());
+    let mut last = key(tied[0], records);
+    let (mut shared, mut is_sorted) = (last.len(), true);
+    for place in 1..tied.len() {
+        warm(tied.get(place + LEAD), records);
+        let next = key(tied[place], records);
+        let alike = shared_len(last, next);
+        is_sorted &= last.get(alike) <= next.get(alike);
+        (shared, last) = (shared.min(alike), next);
     }
-    if shared == longest {
+    // One subject's rows mostly come in the order of their blocks.
+    if is_sorted {
         return;
     }
-    for entry in tied.iter_mut() {
-        *entry = slot(&key(*entry, records)[shared..], *entry as u32);
+    for place in 0..tied.len() {
+        warm(tied.get(place + LEAD), records);
+        tied[place] = slot(&key(tied[place], records)[shared..], tied[place] as u32);
     }
     if tied.iter().all(|entry| entry >> 32 == tied[0] >> 32) {
         // One key is another followed by zeros, which a padded window cannot tell apart.

@@ -1,5 +1,7 @@
 //! Gathers records, and sorts them a batch at a time.
 
+use std::mem::take;
+
 use super::spilled::RunWriter;
 use super::{HEADER, Placed, Run, Sorter, header, order};
 use crate::{Result, kv};
@@ -11,20 +13,31 @@ const LARGE: usize = 1 << 20;
 /// A record's slot in the index. Its twin in the scratch space counts towards the sorted batch.
 const SLOT_COST: usize = size_of::<order::Slot>();
 
+/// A writer's room, which the next takes over: the system would have to clear new pages.
+#[derive(Default)]
+pub(super) struct Buffers {
+    records: Vec<u8>,
+    index: Vec<order::Slot>,
+    scratch: Vec<order::Slot>,
+    spilled: RunWriter,
+}
+
 impl Sorter {
     /// One of `writers` that work at once. Equal keys keep their order within one writer.
     pub fn writer(&self, writers: usize) -> SortWriter<'_> {
+        let Buffers { records, index, scratch, spilled } =
+            self.runs().spare.pop().unwrap_or_default();
         SortWriter {
             sorter: self,
             place: 0,
             writers,
             limit: self.batch_size(writers),
-            records: Vec::new(),
-            index: Vec::new(),
-            scratch: Vec::new(),
+            records,
+            index,
+            scratch,
             key_len: None,
             has_one_key_len: true,
-            spilled: RunWriter::default(),
+            spilled,
         }
     }
 
@@ -53,8 +66,9 @@ pub(crate) struct SortWriter<'s> {
 
 impl SortWriter<'_> {
     /// Puts this writer's records after equal ones of writers with a lower `place`.
-    pub fn placed(self, place: usize) -> Self {
-        Self { place, ..self }
+    pub fn placed(mut self, place: usize) -> Self {
+        self.place = place;
+        self
     }
 
     /// Adds the record that `key` and `value` append.
@@ -88,18 +102,17 @@ impl SortWriter<'_> {
             return Ok(());
         }
         // Keys that fit the window are equal when their windows are.
-        if self.has_one_key_len && self.key_len <= Some(order::WINDOW) {
-            order::sort_windows(&mut self.index, &mut self.scratch);
-        } else {
-            order::sort(&mut self.index, &self.records, &mut self.scratch);
-        }
-        let run = if self.sorter.take_memory(self.records.len()) {
-            let mut sorted = Vec::with_capacity(self.records.len());
+        let may_tie = !self.has_one_key_len || self.key_len > Some(order::WINDOW);
+        let (index, records, scratch) = (&mut self.index, &self.records, &mut self.scratch);
+        let run = if self.sorter.take_memory(records.len()) {
+            let mut sorted = Vec::with_capacity(records.len());
             kv::prefer_huge_pages(&sorted);
-            order::for_each(&self.index, &self.records, |record| sorted.extend_from_slice(record));
+            order::for_each_in_order(index, records, scratch, may_tie, |it| {
+                sorted.extend_from_slice(it)
+            });
             Run::Memory(sorted)
         } else {
-            order::for_each(&self.index, &self.records, |record| self.spilled.add(record));
+            order::for_each_in_order(index, records, scratch, may_tie, |it| self.spilled.add(it));
             Run::Spilled(self.spilled.finish(&self.sorter.file)?)
         };
         let records = self.index.len() as u64;
@@ -108,5 +121,21 @@ impl SortWriter<'_> {
         self.records.clear();
         self.limit = self.sorter.batch_size(self.writers);
         Ok(())
+    }
+}
+
+impl Drop for SortWriter<'_> {
+    fn drop(&mut self) {
+        // After a failure, the buffers still hold records.
+        if self.index.is_empty() {
+            let Self { records, index, scratch, spilled, .. } = self;
+            let buffers = Buffers {
+                records: take(records),
+                index: take(index),
+                scratch: take(scratch),
+                spilled: take(spilled),
+            };
+            self.sorter.runs().spare.push(buffers);
+        }
     }
 }

@@ -89,6 +89,10 @@ impl Stage<'_> {
         None
     }
 
+    pub fn expect_to_spill(&self) {
+        self.rows.expect_to_spill();
+    }
+
     pub fn spilled_bytes(&self) -> u64 {
         self.sorters().map(Sorter::spilled_bytes).iter().sum()
     }

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use bytesize::ByteSize;
+
 use super::is_diff_dataset;
 use crate::dump::input::Input;
 use crate::dump::name::Name;
@@ -30,6 +32,11 @@ pub(super) fn needed(inputs: &[Input], memory: usize, spilled: u64) -> u64 {
     (index as u64).saturating_add((spill as u64).saturating_sub(spilled))
 }
 
+/// Whether all the input's rows would overflow `memory`, even if this guess is far too high.
+pub(super) fn surely_spills(inputs: &[Input], memory: usize) -> bool {
+    inputs.iter().map(index_bytes).sum::<f64>() * MEMORY_PER_INDEX_BYTE > 1.5 * memory as f64
+}
+
 /// `is_partial` says that some of the input may be left out.
 pub(super) fn warning(dir: &Path, needed: u64, is_partial: bool) -> Option<String> {
     // Some file systems report no size at all.
@@ -39,15 +46,9 @@ pub(super) fn warning(dir: &Path, needed: u64, is_partial: bool) -> Option<Strin
         format!(
             "this load may need {} {} of disk, and {} has {} free",
             if is_partial { "up to" } else { "about" },
-            size(needed),
+            ByteSize(needed),
             dir.display(),
-            size(free)
+            ByteSize(free)
         )
     })
-}
-
-fn size(bytes: u64) -> String {
-    let power = (bytes.max(1).ilog2() / 10).clamp(1, 4);
-    let unit = ["KiB", "MiB", "GiB", "TiB"][power as usize - 1];
-    format!("{:.1} {unit}", bytes as f64 / (1_u64 << (10 * power)) as f64)
 }
