@@ -168,10 +168,16 @@ impl<'a> Cell<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn address(self) -> Reading<Address> {
+        match self {
+            Self::Binary(bytes) if let Ok(address) = Address::try_from(bytes) => Ok(address),
+            _ => self.spelt_address(),
+        }
+    }
+
+    fn spelt_address(self) -> Reading<Address> {
         let address = match self {
-            Self::Binary(bytes) if bytes.len() == 20 => Address::try_from(bytes).ok(),
             Self::Text(text) | Self::Binary(text) => {
                 let digits = strip_0x(text).unwrap_or(text);
                 let decoded = Some(digits)
@@ -204,8 +210,15 @@ impl<'a> Cell<'a> {
     }
 
     /// A slot, a slot's value or a hash. Text of 64 digits is hex even without `0x`.
-    #[inline]
+    #[inline(always)]
     pub fn word(self, what: &str) -> Reading<Word> {
+        match self {
+            Self::Binary(bytes) if let Ok(word) = Word::try_from(bytes) => Ok(word),
+            _ => self.spelt_word(what),
+        }
+    }
+
+    fn spelt_word(self, what: &str) -> Reading<Word> {
         match self {
             Self::Text(text)
                 if text.len() == 64
@@ -225,13 +238,17 @@ impl<'a> Cell<'a> {
     }
 
     /// A number of up to 64 bits. A data frame may have made it a float, which is exact if small.
-    #[inline]
+    #[inline(always)]
     pub fn number(self, what: &str) -> Reading<u64> {
+        match self {
+            Self::Int(number) if let Ok(number) = u64::try_from(number) => Ok(number),
+            _ => self.spelt_number(what),
+        }
+    }
+
+    fn spelt_number(self, what: &str) -> Reading<u64> {
         let word = match self {
-            Self::Int(number) => {
-                return u64::try_from(number)
-                    .map_err(|_| self.wrong(what, "is not from 0 to 2^64 - 1"));
-            }
+            Self::Int(_) => return Err(self.wrong(what, "is not from 0 to 2^64 - 1")),
             Self::Float(number)
                 if number.fract() == 0.0 && (0.0..EXACT_FLOATS).contains(&number) =>
             {

@@ -5,16 +5,11 @@
 use parquet::basic::Encoding;
 use parquet::column::page::Page;
 
+use crate::schema::wire::Take;
+
 pub(super) fn varint(bytes: &mut &[u8]) -> Option<u64> {
-    let mut number = 0;
-    for shift in (0..64).step_by(7) {
-        let byte = *bytes.split_off_first()?;
-        number |= u64::from(byte & 0x7F) << shift;
-        if byte < 0x80 {
-            return Some(number);
-        }
-    }
-    None
+    let mut rest = Take(bytes);
+    rest.varint().ok().inspect(|_| *bytes = rest.0)
 }
 
 pub(super) fn signed_varint(bytes: &mut &[u8]) -> Option<i64> {

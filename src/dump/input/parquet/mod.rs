@@ -65,23 +65,28 @@ impl Meaning {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn bytes(self, bytes: &[u8]) -> Cell<'_> {
         match self {
             Self::Text => Cell::Text(bytes),
-            Self::Decimal(_) if bytes.first().is_some_and(|high| *high >= 0x80) => Cell::Int(-1),
-            Self::Decimal(scale) => {
-                let digits = &bytes[bytes.iter().take_while(|byte| **byte == 0).count()..];
-                let number = digits.iter().try_fold(0i128, |number, byte| {
-                    number.checked_mul(256).map(|high| high + i128::from(*byte))
-                });
-                number.map_or(
-                    if scale == 0 { Cell::Binary(digits) } else { Cell::Float(f64::INFINITY) },
-                    |number| self.integer(number),
-                )
-            }
+            Self::Decimal(scale) => Self::decimal(scale, bytes),
             _ => Cell::Binary(bytes),
         }
+    }
+
+    #[inline(never)]
+    fn decimal(scale: i32, bytes: &[u8]) -> Cell<'_> {
+        if bytes.first().is_some_and(|high| *high >= 0x80) {
+            return Cell::Int(-1);
+        }
+        let digits = &bytes[bytes.iter().take_while(|byte| **byte == 0).count()..];
+        let number = digits.iter().try_fold(0i128, |number, byte| {
+            number.checked_mul(256).map(|high| high + i128::from(*byte))
+        });
+        number.map_or(
+            if scale == 0 { Cell::Binary(digits) } else { Cell::Float(f64::INFINITY) },
+            |number| Self::Decimal(scale).integer(number),
+        )
     }
 }
 
@@ -125,6 +130,9 @@ pub(in crate::dump) struct ColumnBatch {
     places: Vec<usize>,
     rows: usize,
 }
+
+/// How many rows ahead the processor is asked to load a value.
+const LEAD: usize = 8;
 
 /// How many rows to decode at a time, alike for every column of the group.
 fn batch_rows(group: &RowGroupMetaData) -> usize {
@@ -185,7 +193,8 @@ impl ColumnBatch {
         }
     }
 
-    #[inline]
+    /// Inlined, since copying a cell that a call has just stored waits for the cache.
+    #[inline(always)]
     pub fn cell(&self, row: usize) -> Cell<'_> {
         let (place, meaning) = (self.places.get(row).copied().unwrap_or(row), self.meaning);
         let is_unsigned = meaning == Meaning::Unsigned;
@@ -212,6 +221,10 @@ impl ColumnBatch {
             Values::Double(_, values) => values.get(place).map(|number| Cell::Float(*number)),
             Values::Bytes(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),
             Values::Spans(_, places, spans) => {
+                places
+                    .get(place.wrapping_add(LEAD))
+                    .into_iter()
+                    .for_each(|later| spans.warm(*later));
                 places.get(place).and_then(|place| spans.value(*place)).map(|it| meaning.bytes(it))
             }
             Values::Fixed(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),

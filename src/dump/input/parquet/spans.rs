@@ -68,6 +68,14 @@ impl Spans {
         }
     }
 
+    /// A dictionary is read in no order.
+    #[inline]
+    pub fn warm(&self, place: i64) {
+        if place.cast_unsigned() >> 32 == DICTIONARY {
+            crate::kv::prefetch(&self.dictionary, place as usize);
+        }
+    }
+
     #[inline]
     pub fn value(&self, place: i64) -> Option<&[u8]> {
         let page = match place.cast_unsigned() >> 32 {
