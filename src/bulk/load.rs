@@ -196,7 +196,7 @@ impl<'a> Load<'a> {
         let Staged { options, memory, row_count, ref rows, .. } = *self.staged;
         // Too small a step is not worth a sync, and a large one holds its pages in memory.
         let step = (row_count / STEPS).clamp(memory as u64 >> 15, memory as u64 >> 7).max(1);
-        let mut recorder = RunRecorder::new(memory / 8);
+        let mut recorder = RunRecorder::new(memory / 8).leaving_room();
         let write = |mut writer: Writer<'a>, handoff: &Handoff| {
             match handoff {
                 Handoff::Effects(effects) => writer.perform(effects, &mut recorder)?,

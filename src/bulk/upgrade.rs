@@ -78,7 +78,8 @@ fn attempt(db: &Database, options: &LoadOptions) -> Result<()> {
             Part { first: from, last_byte: from[0] | (PART - 1), progress: &options.progress };
         let sorter = Sorter::new(db.path(), memory / 2);
         part.sort(&writer.txn, sorter.writer(1), &mut writer.meta.totals)?;
-        let (sorted, mut recorder) = (sorter.finish()?, RunRecorder::new(memory / 8));
+        let (sorted, mut recorder) =
+            (sorter.finish()?, RunRecorder::new(memory / 8).leaving_room());
         let mut events = sorted.merge()?;
         while let Some(subject) = events.peek().map(|(key, _)| key[..key.len() - 5].to_vec()) {
             work.rows += record(&mut writer, &mut recorder, &subject, &mut events)?;

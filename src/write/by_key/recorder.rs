@@ -44,6 +44,11 @@ impl RunRecorder {
         }
     }
 
+    /// For a load, which rewrites most packs.
+    pub fn leaving_room(self) -> Self {
+        Self { accounts: self.accounts.leaving_room(), slots: self.slots.leaving_room(), ..self }
+    }
+
     /// Readies a commit that more addresses will follow.
     pub fn pause(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         self.flush_runs(writer)?;
