@@ -1,12 +1,12 @@
-//! The README's chart: each peer's cost as a multiple of blockseek's, in the first section's rows
-//! that have a target.
+//! The README's chart: each peer's cost as a multiple of blockseek's, in those rows of the first
+//! two sections that have a target.
 
 use std::fmt::Write;
 
 use crate::report::Report;
 
 const PEERS: [(&str, &str); 4] =
-    [("MDBX", "#d9822b"), ("RocksDB", "#b5534c"), ("SQLite", "#4c8fb5"), ("DuckDB", "#8a72b5")];
+    [("MDBX", "#d9822b"), ("Elias-Fano", "#4c8fb5"), ("RocksDB", "#b5534c"), ("DuckDB", "#8a72b5")];
 const LEFT: f64 = 300.0;
 /// Where a ratio of one lies, and the width of each doubling.
 const PARITY: f64 = LEFT + 120.0;
@@ -15,14 +15,14 @@ const BAR: f64 = 15.0;
 
 pub fn draw(report: &Report) -> String {
     let (mut body, mut y) = (String::new(), 56.0);
-    let section = &report.sections[0];
-    for row in section.rows.iter().filter(|row| row.has_target()) {
+    let sections = &report.sections[..report.sections.len().min(2)];
+    for row in sections.iter().flat_map(|section| &section.rows).filter(|row| row.has_target()) {
         let top = y;
         for (peer, colour) in PEERS {
             let Some(figure) = row.figures.iter().find(|figure| figure.who == peer) else {
                 continue;
             };
-            let ratio = figure.median / row.figures[0].median;
+            let [_, ratio, _] = figure.over(&row.figures[0]);
             let end = PARITY + ratio.log2().clamp(-1.7, 5.0) * DOUBLING;
             let _ = writeln!(
                 body,
@@ -57,6 +57,6 @@ pub fn draw(report: &Report) -> String {
 {body}<path d="M{PARITY} 50V{y}" stroke="#222"/>
 </svg>
 "##,
-        section.title
+        sections.iter().map(|section| &*section.title).collect::<Vec<_>>().join("; ")
     )
 }

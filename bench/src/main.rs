@@ -5,6 +5,7 @@ mod chart;
 mod peer;
 mod report;
 mod section;
+mod server;
 mod tool;
 
 use std::fs;
@@ -13,15 +14,16 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
 
-use self::chain::Shape;
 use self::report::Report;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
-    /// Ingest, reads, size and the tip, with blocks scattered over 20M numbers
-    Spread,
-    /// The same, with consecutive blocks
+    /// Seeks and scans, on a sample of a whole chain's addresses
+    WholeChain,
+    /// Ingest, size, values and the tip, on consecutive blocks
     Dense,
+    /// `serve` beside anvil
+    Serve,
     /// Format 2 beside format 1; loads in pieces, and in little memory
     Format,
     /// An address with millions of changes beside a quiet one
@@ -40,13 +42,20 @@ struct Options {
     #[arg(long, default_value = "usual", value_parser = size)]
     changes: u64,
     /// What to run
-    #[arg(long, value_delimiter = ',', default_value = "dense,format,spread,busy,text,search")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "whole-chain,dense,serve,format,busy,text,search"
+    )]
     parts: Vec<Part>,
-    /// Times that each read is measured
+    /// Times that each part is built and run anew
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// Times that each read is measured in a run
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
-    /// Times that each load is measured
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    /// Times that each load is measured in a run
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     loads: u16,
     /// Where the data goes while it runs, and results.md, results.json and chart.svg after
     #[arg(long, default_value = "target/results")]
@@ -63,6 +72,9 @@ struct Options {
     /// A Python that has duckdb
     #[arg(long)]
     python: PathBuf,
+    /// The anvil binary
+    #[arg(long)]
+    anvil: PathBuf,
 }
 
 fn size(text: &str) -> Result<u64> {
@@ -85,17 +97,16 @@ fn main() -> Result<()> {
     let options = Options::parse();
     fs::create_dir_all(&options.out)?;
     let mut report = Report::new(&options);
-    for part in &options.parts {
+    for part in (0..options.runs).flat_map(|_| &options.parts) {
         let data = tempfile::Builder::new()
             .prefix("data")
             .disable_cleanup(options.keep)
             .tempdir_in(&options.out)?;
         let (dir, report) = (data.path(), &mut report);
         match part {
-            Part::Spread => {
-                section::index::run(&options, Shape::spread(options.changes), dir, report)
-            }
-            Part::Dense => section::index::run(&options, Shape::dense(), dir, report),
+            Part::WholeChain => section::whole_chain::run(&options, dir, report),
+            Part::Dense => section::dense::run(&options, dir, report),
+            Part::Serve => section::serve::run(&options, dir, report),
             Part::Format => section::format::run(&options, dir, report),
             Part::Busy => section::busy::run(&options, dir, report),
             Part::Text => section::text::run(&options, dir, report),

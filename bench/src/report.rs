@@ -8,22 +8,25 @@ use serde::Serialize;
 
 use crate::Options;
 
-/// One contender's samples of a cost, so less is better.
+/// One contender's cost, so less is better.
 #[derive(Clone, Serialize)]
 pub struct Figure {
     pub who: String,
-    pub median: f64,
-    min: f64,
-    max: f64,
+    /// The median of each run's samples.
+    runs: Vec<f64>,
     /// How many times blockseek's cost this should be, at least.
     target: Option<f64>,
 }
 
 impl Figure {
     pub fn new(who: &str, samples: &[f64]) -> Self {
-        let (min, median, max) =
-            (percentile(samples, 0.0), percentile(samples, 0.5), percentile(samples, 1.0));
-        Self { who: who.into(), median, min, max, target: None }
+        Self { who: who.into(), runs: vec![percentile(samples, 0.5)], target: None }
+    }
+
+    /// The least, the median and the greatest of the runs' ratios.
+    pub fn over(&self, first: &Self) -> [f64; 3] {
+        let ratios: Vec<f64> = self.runs.iter().zip(&first.runs).map(|(a, b)| a / b).collect();
+        [0.0, 0.5, 1.0].map(|share| percentile(&ratios, share))
     }
 }
 
@@ -67,6 +70,8 @@ pub struct Report {
     machine: String,
     rounds: u16,
     pub sections: Vec<Section>,
+    #[serde(skip)]
+    current: usize,
 }
 
 /// Does some work, and gives a checksum of its answers.
@@ -106,16 +111,22 @@ impl Report {
             fact("/proc/cpuinfo", "model name").unwrap_or_default(),
             rayon::current_num_threads()
         );
-        Self { machine, rounds: options.rounds, sections: Vec::new() }
+        Self { machine, rounds: options.rounds, sections: Vec::new(), current: 0 }
     }
 
+    /// Begins a section, or another run of one.
     pub fn section(&mut self, title: String) {
         eprintln!("== {title}");
-        self.sections.push(Section { title, notes: Vec::new(), rows: Vec::new() });
+        let known = self.sections.iter().position(|section| section.title == title);
+        self.current = known.unwrap_or(self.sections.len());
+        if known.is_none() {
+            self.sections.push(Section { title, notes: Vec::new(), rows: Vec::new() });
+        }
+        self.current().notes.clear();
     }
 
     fn current(&mut self) -> &mut Section {
-        self.sections.last_mut().expect("rows come after their section")
+        &mut self.sections[self.current]
     }
 
     pub fn note(&mut self, note: String) {
@@ -125,15 +136,20 @@ impl Report {
 
     pub fn row(&mut self, work: &str, unit: &'static str, figures: Vec<Figure>) -> &mut Row {
         let shown = figures.iter().map(|figure| {
-            format!(
-                "{} {} ({:.2}x)",
-                figure.who,
-                number(figure.median),
-                figure.median / figures[0].median
-            )
+            let (cost, ratio) = (number(figure.runs[0]), figure.over(&figures[0])[1]);
+            format!("{} {cost} ({ratio:.2}x)", figure.who)
         });
         eprintln!("{work}, {unit}: {}", shown.collect::<Vec<_>>().join(", "));
-        self.current().rows.push_mut(Row { work: work.into(), unit, figures })
+        let rows = &mut self.current().rows;
+        let Some(place) = rows.iter().position(|row| row.work == work) else {
+            return rows.push_mut(Row { work: work.into(), unit, figures });
+        };
+        rows[place]
+            .figures
+            .iter_mut()
+            .zip(figures)
+            .for_each(|(all, new)| all.runs.extend(new.runs));
+        &mut rows[place]
     }
 
     /// Times each contender by turns, after a warm-up, and fails unless all give one checksum.
@@ -167,37 +183,27 @@ impl Report {
     }
 
     pub fn markdown(&self) -> String {
-        let mut out =
-            format!("{}. Medians, with the least and the greatest sample.\n", self.machine);
+        let mut out = format!("{}. Medians of the runs, and their range.\n", self.machine);
         for section in &self.sections {
             let _ = writeln!(out, "\n## {}\n\n{}\n", section.title, section.notes.join(" "));
             out += "| work | who | cost | ratio | target |\n|---|---|--:|--:|---|\n";
             for Row { work, unit, figures } in &section.rows {
-                for (place, Figure { who, median, min, max, target }) in figures.iter().enumerate()
-                {
-                    let ratio = median / figures[0].median;
-                    let spread = if min < max {
-                        format!(" ({}–{})", number(*min), number(*max))
-                    } else {
-                        String::new()
-                    };
-                    let verdict = target
-                        .map(|target| {
-                            format!(
-                                "{target:.2}: {}",
-                                if ratio >= target { "met" } else { "**missed**" }
-                            )
-                        })
-                        .unwrap_or_default();
-                    let (work, ratio) = if place == 0 {
-                        (work.as_str(), String::new())
-                    } else {
-                        ("", format!("{ratio:.2}"))
-                    };
+                let cost = |figure: &Figure| number(percentile(&figure.runs, 0.5));
+                let (first, others) = (&figures[0], &figures[1..]);
+                let _ = writeln!(out, "| {work} | {} | {} {unit} | | |", first.who, cost(first));
+                for figure in others {
+                    let [least, ratio, most] = figure.over(first);
+                    let verdict = figure.target.map_or(String::new(), |target| {
+                        format!(
+                            "{target:.2}: {}",
+                            if ratio >= target { "met" } else { "**missed**" }
+                        )
+                    });
                     let _ = writeln!(
                         out,
-                        "| {work} | {who} | {} {unit}{spread} | {ratio} | {verdict} |",
-                        number(*median)
+                        "| | {} | {} {unit} | {ratio:.2} ({least:.2}–{most:.2}) | {verdict} |",
+                        figure.who,
+                        cost(figure)
                     );
                 }
             }

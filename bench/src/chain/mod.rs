@@ -5,6 +5,7 @@
 
 pub mod parquet;
 pub mod text;
+pub mod whole;
 
 use alloy_primitives::{Address, B256, U256, keccak256};
 use blockseek::Block;
@@ -14,24 +15,6 @@ use fastrand::Rng;
 const EVER_BUSY: u32 = 6;
 const POPULAR: f64 = 20_000.0;
 const CODES: u32 = 500;
-const CHANGES_PER_BLOCK: u64 = 780;
-
-/// How block numbers advance.
-#[derive(Clone, Copy)]
-pub struct Shape {
-    pub name: &'static str,
-    pub stride: u32,
-}
-
-impl Shape {
-    pub fn spread(changes: u64) -> Self {
-        Self { name: "spread", stride: (20_000_000 / (changes / CHANGES_PER_BLOCK)).max(1) as u32 }
-    }
-
-    pub fn dense() -> Self {
-        Self { name: "dense", stride: 1 }
-    }
-}
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct State {
@@ -60,8 +43,6 @@ pub struct SlotChange {
 }
 
 pub struct Changes {
-    /// The blocks from here up to `block` are empty.
-    pub first: u32,
     pub block: u32,
     /// The first is the fee recipient's.
     pub accounts: Vec<AccountChange>,
@@ -116,9 +97,17 @@ pub fn code_hash(number: u32) -> B256 {
     HASHES[number as usize]
 }
 
+/// Each account after its last change, in order.
+pub fn final_accounts(blocks: &[Changes]) -> Vec<(Address, State)> {
+    let changes = blocks.iter().flat_map(|block| &block.accounts);
+    let by_id: foldhash::HashMap<u32, State> = changes.map(|it| (it.id, it.after)).collect();
+    let mut accounts: Vec<_> = by_id.into_iter().map(|(id, state)| (address(id), state)).collect();
+    accounts.sort_unstable_by_key(|(address, _)| *address);
+    accounts
+}
+
 pub struct Chain {
     rng: Rng,
-    shape: Shape,
     pub head: u32,
     accounts: Vec<State>,
     /// The block in which each account was last picked.
@@ -127,10 +116,9 @@ pub struct Chain {
 }
 
 impl Chain {
-    pub fn new(shape: Shape) -> Self {
+    pub fn new() -> Self {
         Self {
             rng: Rng::with_seed(7),
-            shape,
             head: 0,
             accounts: Vec::new(),
             picked: Vec::new(),
@@ -183,10 +171,8 @@ impl Chain {
     }
 
     pub fn next_block(&mut self) -> Changes {
-        let first = self.head + 1;
-        self.head += self.shape.stride;
-        let mut changes =
-            Changes { first, block: self.head, accounts: Vec::new(), slots: Vec::new() };
+        self.head += 1;
+        let mut changes = Changes { block: self.head, accounts: Vec::new(), slots: Vec::new() };
         let size = self.rng.usize(250..=400);
         while changes.accounts.len() < size {
             let id = if changes.accounts.len() < EVER_BUSY as usize {
@@ -250,7 +236,7 @@ impl Changes {
     }
 
     pub fn to_block(&self) -> Block {
-        let mut block = Block::new(self.block.into()).empty_from(self.first.into());
+        let mut block = Block::new(self.block.into());
         for AccountChange { id, before, after, .. } in &self.accounts {
             let mut account = block.account(address(*id));
             account.balance(U256::from(after.balance)).nonce(after.nonce.into());

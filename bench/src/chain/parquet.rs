@@ -77,7 +77,7 @@ pub fn for_each_file(
     write: impl Fn(&str, &Path) -> Result<()> + Sync,
 ) -> Result<()> {
     fs::create_dir_all(folder)?;
-    let (first, last) = (blocks[0].first, blocks[blocks.len() - 1].block);
+    let (first, last) = (blocks[0].block, blocks[blocks.len() - 1].block);
     DATASETS.par_iter().try_for_each(|dataset| {
         write(dataset, &folder.join(format!("ethereum__{dataset}_diffs__{first:08}_to_{last:08}")))
     })

@@ -9,7 +9,7 @@ pub struct Memory(foldhash::HashMap<Address, Vec<u32>>);
 
 impl Memory {
     pub fn build(histories: &Histories) -> Self {
-        Self(histories.by_address().collect())
+        Self(histories.by_address().map(|(address, blocks)| (address, blocks.to_vec())).collect())
     }
 }
 

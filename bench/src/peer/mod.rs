@@ -1,6 +1,8 @@
 //! The contenders, behind one interface.
 
+pub mod elias_fano;
 pub mod flat;
+mod histories;
 pub mod mdbx;
 pub mod memory;
 pub mod ours;
@@ -11,42 +13,20 @@ pub mod rocks;
 mod shard;
 pub mod sqlite;
 
-use alloy_primitives::{Address, U256};
+use std::path::Path;
+
+use alloy_primitives::{Address, B256, U256};
 use anyhow::Result;
 use rayon::prelude::*;
 
-use crate::chain::{AccountChange, Changes, address};
+pub use self::histories::{Histories, History};
 
 /// An address and a block.
 pub type Query = (Address, u32);
+/// An address, a slot and a block.
+pub type SlotQuery = (Address, B256, u32);
 
-/// Every account change, by address and then by block.
-pub struct Histories(pub Vec<(Address, AccountChange)>);
-
-impl Histories {
-    pub fn of(blocks: &[Changes]) -> Self {
-        let mut changes: Vec<_> = blocks
-            .iter()
-            .flat_map(|block| &block.accounts)
-            .map(|change| (address(change.id), *change))
-            .collect();
-        changes.par_sort_unstable_by_key(|(address, change)| (*address, change.block));
-        Self(changes)
-    }
-
-    pub fn by_address(&self) -> impl Iterator<Item = (Address, Vec<u32>)> {
-        self.0
-            .chunk_by(|a, b| a.0 == b.0)
-            .map(|history| (history[0].0, history.iter().map(|(_, change)| change.block).collect()))
-    }
-
-    /// The address, the block and the op's letter.
-    pub fn entries(&self) -> impl Iterator<Item = (Address, u32, u8)> {
-        self.0.iter().map(|(address, change)| {
-            (*address, change.block, if change.before == Default::default() { b'C' } else { b'U' })
-        })
-    }
-}
+pub type Open = fn(&Path) -> Result<Box<dyn Contender>>;
 
 pub trait Contender: Sync {
     /// The first change at or after each block, one query after another in one transaction.
@@ -56,26 +36,39 @@ pub trait Contender: Sync {
     /// The sum of the blocks in each address's whole history.
     fn scan(&self, addresses: &[Address]) -> Result<u64>;
 
-    /// Sorts and shares out the queries just as blockseek's batches do.
-    fn seek_batch(&self, queries: &[Query]) -> Result<Vec<Option<u32>>> {
-        let order = |(address, block): &Query| {
-            u64::from(u32::from_be_bytes([address[0], address[1], address[2], address[19]])) << 32
-                | u64::from(*block)
-        };
-        let mut sorted: Vec<(u64, usize)> =
-            queries.par_iter().enumerate().map(|(at, query)| (order(query), at)).collect();
-        sorted.par_sort_unstable_by_key(|(order, _)| *order);
-        let task = |task: &[(u64, usize)]| {
-            self.seek_each(&task.iter().map(|(_, at)| queries[*at]).collect::<Vec<_>>(), true)
-        };
-        let tasks: Vec<_> = sorted.par_chunks(4096).map(task).collect::<Result<_>>()?;
-        let mut answers = vec![None; queries.len()];
-        sorted
-            .iter()
-            .zip(tasks.into_iter().flatten())
-            .for_each(|((_, at), answer)| answers[*at] = answer);
-        Ok(answers)
+    /// Sorts the queries as blockseek's batches do, and answers them on this thread.
+    fn seek_small_batch(&self, queries: &[Query]) -> Result<Vec<Option<u32>>> {
+        let mut sorted: Vec<_> = queries.iter().enumerate().map(ranked).collect();
+        sorted.sort_unstable_by_key(|(rank, _)| *rank);
+        Ok(in_first_order(&sorted, self.seek_each(&gathered(&sorted, queries), true)?))
     }
+
+    /// The same, shared out among threads as blockseek's are.
+    fn seek_batch(&self, queries: &[Query]) -> Result<Vec<Option<u32>>> {
+        let mut sorted: Vec<_> = queries.par_iter().enumerate().map(ranked).collect();
+        sorted.par_sort_unstable_by_key(|(rank, _)| *rank);
+        let task = |task| self.seek_each(&gathered(task, queries), true);
+        let tasks: Vec<_> = sorted.par_chunks(4096).map(task).collect::<Result<_>>()?;
+        Ok(in_first_order(&sorted, tasks.into_iter().flatten()))
+    }
+}
+
+fn ranked((place, (address, block)): (usize, &Query)) -> (u64, usize) {
+    let start = u32::from_be_bytes([address[0], address[1], address[2], address[19]]);
+    (u64::from(start) << 32 | u64::from(*block), place)
+}
+
+fn gathered(sorted: &[(u64, usize)], queries: &[Query]) -> Vec<Query> {
+    sorted.iter().map(|(_, place)| queries[*place]).collect()
+}
+
+fn in_first_order(
+    sorted: &[(u64, usize)],
+    answers: impl IntoIterator<Item = Option<u32>>,
+) -> Vec<Option<u32>> {
+    let mut ordered = vec![None; sorted.len()];
+    sorted.iter().zip(answers).for_each(|((_, place), answer)| ordered[*place] = answer);
+    ordered
 }
 
 /// Depends on the order of the answers, too.
@@ -91,8 +84,6 @@ pub fn account_digest(balance: U256, nonce: u64, code_hash: &[u8]) -> u64 {
     balance.as_limbs()[0] ^ balance.as_limbs()[1] ^ nonce << 32 ^ u64::from(code_hash[0])
 }
 
-/// Addresses drawn by activity, each with any block.
-pub fn draw_queries(histories: &Histories, head: u32, count: usize) -> Vec<Query> {
-    let mut rng = fastrand::Rng::with_seed(head.into());
-    (0..count).map(|_| (histories.0[rng.usize(..histories.0.len())].0, rng.u32(..=head))).collect()
+pub fn slot_digest(significant_bytes: &[u8]) -> u64 {
+    U256::from_be_slice(significant_bytes).as_limbs().iter().fold(0, |digest, limb| digest ^ limb)
 }

@@ -1,4 +1,4 @@
-//! A limit: a bare LMDB cursor on blockseek's own `history` table.
+//! What needs `unsafe`: a bare LMDB cursor on blockseek's own `history` table, and mapping files.
 
 use std::ffi::CString;
 use std::os::unix::ffi::OsStrExt;
@@ -7,6 +7,8 @@ use std::ptr::null_mut;
 
 use alloy_primitives::Address;
 use anyhow::{Result, ensure};
+use epserde::deser::{Deserialize, Flags, MemCase};
+use epserde::ser::Serialize;
 use lmdb_master_sys::*;
 
 use super::{Contender, Query};
@@ -123,4 +125,15 @@ pub fn heed_env(path: &Path) -> Result<heed::Env<heed::WithoutTls>> {
     let mut options = heed::EnvOpenOptions::new().read_txn_without_tls();
     // SAFETY: nothing else opens or changes these files, and the flag is only advice.
     Ok(unsafe { options.flags(heed::EnvFlags::NO_READ_AHEAD).map_size(1 << 38).open(path)? })
+}
+
+pub fn store_file(value: &impl Serialize, path: &Path) -> Result<()> {
+    // SAFETY: the values stored are of plain integers, without padding.
+    Ok(unsafe { value.store(path) }?)
+}
+
+/// Maps what [`store_file`] wrote.
+pub fn map_file<T: Deserialize>(path: &Path) -> Result<MemCase<T>> {
+    // SAFETY: this run wrote the file from a sound value, and nothing changes it.
+    unsafe { T::mmap(path, Flags::RANDOM_ACCESS) }
 }

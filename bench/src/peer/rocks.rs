@@ -19,7 +19,7 @@ impl Rocks {
         let (Self(db), mut options) = (Self::open(path)?, WriteOptions::default());
         options.disable_wal(true);
         histories.by_address().try_for_each(|(address, blocks)| {
-            shard::split(address.as_slice(), &blocks, |key, value| {
+            shard::split(address.as_slice(), blocks, |key, value| {
                 Ok(db.put_opt(key, value, &options)?)
             })
         })?;
@@ -39,16 +39,12 @@ impl Rocks {
 }
 
 impl Shards for DBRawIterator<'_> {
-    fn step(
-        &mut self,
-        key: Option<&[u8]>,
-        address: &Address,
-    ) -> Result<Option<(u64, RoaringBitmap)>> {
+    fn step(&mut self, key: Option<&[u8]>, subject: &[u8]) -> Result<Option<(u64, RoaringBitmap)>> {
         match key {
             Some(key) => DBRawIterator::seek(self, key),
             None => self.next(),
         }
-        self.item().map_or(Ok(None), |(key, value)| shard::of_address(key, value, address))
+        self.item().map_or(Ok(None), |(key, value)| shard::of_subject(key, value, subject))
     }
 }
 

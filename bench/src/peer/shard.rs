@@ -1,4 +1,4 @@
-//! The history index of reth and Erigon, written from its description: Roaring bitmaps of up to
+//! reth's first history index, written from its description: Roaring bitmaps of up to
 //! 2,000 blocks, keyed by the subject and the shard's last block, or the maximum for the newest.
 //!
 //! Bitmaps are 32-bit, run-optimised and decoded unchecked, which is the fastest form there is.
@@ -43,22 +43,19 @@ pub fn split(
 /// A cursor over shards.
 pub trait Shards {
     /// The last block and the bitmap of the first shard at or after `key`, or with `None` of the
-    /// next one, if it is one of `address`.
-    fn step(
-        &mut self,
-        key: Option<&[u8]>,
-        address: &Address,
-    ) -> Result<Option<(u64, RoaringBitmap)>>;
+    /// next one, if it is one of `subject`.
+    fn step(&mut self, key: Option<&[u8]>, subject: &[u8]) -> Result<Option<(u64, RoaringBitmap)>>;
 
-    fn find(&mut self, address: &Address, block: u32) -> Result<Option<(u64, RoaringBitmap)>> {
-        self.step(
-            Some(&address.concat_const::<8, 28>(u64::from(block).to_be_bytes().into()).0),
-            address,
-        )
+    fn find(&mut self, subject: &[u8], block: u32) -> Result<Option<(u64, RoaringBitmap)>> {
+        let (mut key, end) = ([0; 60], subject.len() + 8);
+        key[..subject.len()].copy_from_slice(subject);
+        key[subject.len()..end].copy_from_slice(&u64::from(block).to_be_bytes());
+        self.step(Some(&key[..end]), subject)
     }
 
     fn seek(&mut self, address: &Address, block: u32) -> Result<Option<u32>> {
-        Ok(self.find(address, block)?.and_then(|(_, bitmap)| bitmap.range(block..).next()))
+        let shard = self.find(address.as_slice(), block)?;
+        Ok(shard.and_then(|(_, bitmap)| bitmap.range(block..).next()))
     }
 
     fn seek_each(&mut self, queries: &[Query], sorted: bool) -> Result<Vec<Option<u32>>> {
@@ -73,32 +70,44 @@ pub trait Shards {
                     .as_ref()
                     .is_some_and(|(last, _): &(u64, RoaringBitmap)| u64::from(block) <= *last);
             if !is_at_hand {
-                (last_query, shard) = (Some((address, block)), self.find(&address, block)?);
+                (last_query, shard) =
+                    (Some((address, block)), self.find(address.as_slice(), block)?);
             }
             Ok(shard.as_ref().and_then(|(_, bitmap)| bitmap.range(block..).next()))
         };
         queries.iter().map(seek).collect()
     }
 
+    fn for_each_shard(
+        &mut self,
+        address: &Address,
+        mut visit: impl FnMut(RoaringBitmap),
+    ) -> Result<()> {
+        let mut shard = self.find(address.as_slice(), 0)?;
+        while let Some((_, bitmap)) = shard {
+            visit(bitmap);
+            shard = self.step(None, address.as_slice())?;
+        }
+        Ok(())
+    }
+
     fn scan(&mut self, addresses: &[Address]) -> Result<u64> {
         let mut sum = 0;
         for address in addresses {
-            let mut shard = self.find(address, 0)?;
-            while let Some((_, bitmap)) = shard {
-                sum += bitmap.iter().map(u64::from).sum::<u64>();
-                shard = self.step(None, address)?;
-            }
+            self.for_each_shard(address, |bitmap| {
+                sum += bitmap.iter().map(u64::from).sum::<u64>()
+            })?;
         }
         Ok(sum)
     }
 }
 
-pub fn of_address(
+pub fn of_subject(
     key: &[u8],
     value: &[u8],
-    address: &Address,
+    subject: &[u8],
 ) -> Result<Option<(u64, RoaringBitmap)>> {
-    key.strip_prefix(address.as_slice())
+    key.strip_prefix(subject)
         .map(|last| Ok((u64::from_be_bytes(last.try_into()?), decode(value)?)))
         .transpose()
 }

@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use blockseek::{Block, Database};
 
 use crate::Options;
-use crate::chain::{Chain, Changes, Shape, address, parquet};
+use crate::chain::{Chain, Changes, address, parquet};
 use crate::peer::checksum;
 use crate::report::{Figure, Report, Work, agree};
 use crate::tool::{self, MB};
@@ -20,7 +20,7 @@ const NAMES: [&str; 2] = ["format 2", "format 1"];
 
 pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     report.section(format!("Formats, {:.1}M changes, dense", options.changes as f64 / 1e6));
-    let mut chain = Chain::new(Shape::dense());
+    let mut chain = Chain::new();
     let mut blocks: Vec<Changes> = chain.take(options.changes).collect();
     let changes = blocks.iter().map(Changes::len).sum::<u64>() as f64;
     let mut pieces = Vec::new();
@@ -136,7 +136,7 @@ fn tip(
         }
     }
     let figures = NAMES.iter().zip(&samples).map(|(who, samples)| Figure::new(who, samples));
-    report.row("one block at the tip", "ms", figures.collect()).target(NAMES[1], 1.0);
+    report.row("one block at the tip", "ms", figures.collect());
     Ok(())
 }
 

@@ -1,10 +1,13 @@
 //! The parts of the benchmark, each a table in the report.
 
 pub mod busy;
+mod cold;
+pub mod dense;
 pub mod format;
-pub mod index;
-mod reads;
 pub mod scale;
 pub mod search;
+mod seeks;
+pub mod serve;
 pub mod text;
+pub mod whole_chain;
 mod writes;

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use crate::Options;
-use crate::chain::{Chain, Changes, Shape, parquet};
+use crate::chain::{Chain, Changes, parquet};
 use crate::report::{Figure, Report};
 use crate::tool::{self, MB};
 
@@ -18,7 +18,7 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     let (input, db) = (dir.join("parquet"), dir.join("db"));
     let (mut seconds, mut memory) = (Vec::new(), 0.0);
     for (changes, rounds) in [(options.changes, options.loads), (options.changes * 10, 1)] {
-        let (mut chain, mut made) = (Chain::new(Shape::dense()), 0);
+        let (mut chain, mut made) = (Chain::new(), 0);
         let mut blocks = chain.take(changes).peekable();
         parquet::write_genesis(&input)?;
         while blocks.peek().is_some() {

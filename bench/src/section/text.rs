@@ -6,20 +6,20 @@ use std::path::Path;
 use anyhow::Result;
 
 use crate::Options;
-use crate::chain::{Chain, Changes, Shape, parquet, text};
+use crate::chain::{Chain, Changes, parquet, text};
 use crate::peer::ours::Ours;
-use crate::peer::{Histories, draw_queries};
+use crate::peer::Histories;
 use crate::report::{Figure, Report, agree};
 use crate::tool::{self, MB};
 
 pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
-    let (mut chain, changes) = (Chain::new(Shape::dense()), options.scaled(1_000_000));
+    let (mut chain, changes) = (Chain::new(), options.scaled(1_000_000));
     let blocks: Vec<Changes> = chain.take(changes as u64).collect();
     report.section("Text formats".into());
     report.note(format!(
         "{changes} changes in uncompressed files of 250 blocks, to a synced index. More is better."
     ));
-    let (queries, mut agreed) = (draw_queries(&Histories::of(&blocks), chain.head, 10_000), None);
+    let (queries, mut agreed) = (Histories::of(&blocks).draw_queries(10_000), None);
     let (input, db) = (dir.join("input"), dir.join("db"));
     for (format, write) in text::FORMATS {
         parquet::write_genesis(&input)?;

@@ -11,7 +11,7 @@ use crate::Options;
 use crate::chain::{Chain, Changes, parquet};
 use crate::peer::mdbx::{Mdbx, Prepared};
 use crate::peer::ours::Ours;
-use crate::peer::{Contender, Histories, Query, draw_queries};
+use crate::peer::{Contender, Histories, Query};
 use crate::report::{Figure, Report, agree, percentile};
 use crate::tool::{self, MB};
 
@@ -108,14 +108,9 @@ pub fn tip_and_extension(
             times[1].push(started.elapsed().as_secs_f64() * 1e3);
         }
     }
-    let queries = draw_queries(&Histories::of(blocks), blocks[blocks.len() - 1].block, 10_000);
-    let recent: Vec<Query> = queries
-        .iter()
-        .zip(blocks.iter().cycle())
-        .map(|((address, _), block)| (*address, block.block))
-        .collect();
+    let recent = Histories::of(blocks).draw_queries(10_000);
     agree(&mut Some(ours.values(&recent)?), mdbx.values(&recent)?, "MDBX", "values after the tip")?;
-    for (name, share) in [("p50", 0.5), ("p99", 0.99)] {
+    for (name, share, target) in [("p50", 0.5, 1.6), ("p99", 0.99, 1.0)] {
         let figure = |(who, times): (&str, &Vec<f64>)| {
             Figure::new(who, &[percentile(&times[WARM_UP.min(times.len() / 2)..], share)])
         };
@@ -125,7 +120,7 @@ pub fn tip_and_extension(
                 "ms",
                 ["blockseek", "MDBX"].into_iter().zip(&times).map(figure).collect(),
             )
-            .target("MDBX", 1.0);
+            .target("MDBX", target);
     }
     Ok(())
 }

@@ -1,24 +1,28 @@
-//! A re-implementation of reth's and Erigon's tables on real MDBX: plain state, dup-sorted
+//! A re-implementation of reth's first layout on real MDBX: plain state, dup-sorted
 //! changesets with the values before, and Roaring history shards.
 //!
 //! It is loaded by appending, so that its pages are full, and commits durably. reth's writable
 //! map is left off: on a file system with large folios, it writes far more than the dirty pages.
 
+mod reads;
+
 use std::borrow::Cow;
 use std::path::Path;
 
-use alloy_primitives::{Address, B256, U256};
-use anyhow::{Context, Result};
+use alloy_primitives::{Address, B256};
+use anyhow::Result;
 use libmdbx::{
-    Cursor, Database, DatabaseOptions, Mode, NoWriteMap, RO, RW, ReadWriteOptions, SyncMode,
+    Cursor, Database, DatabaseOptions, Mode, NoWriteMap, RW, ReadWriteOptions, SyncMode,
     TableFlags, Transaction, TransactionKind, WriteFlags,
 };
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
-use super::shard::{self, NEWEST, SHARD, Shards};
-use super::{Contender, Histories, Query, account_digest, checksum};
-use crate::chain::{Changes, SlotChange, State, address, code, code_hash, slot_key, slot_value};
+use super::Histories;
+use super::shard::{self, NEWEST, SHARD};
+use crate::chain::{
+    Changes, SlotChange, State, address, code, code_hash, final_accounts, slot_key, slot_value,
+};
 
 const ACCOUNTS: &str = "PlainAccountState";
 const STORAGE: &str = "PlainStorageState";
@@ -50,18 +54,6 @@ fn encode_account(state: &State) -> Vec<u8> {
     ]
     .concat();
     if *state == State::default() { Vec::new() } else { bytes }
-}
-
-fn digest(account: &[u8]) -> u64 {
-    let [nonce_len, balance_len, rest @ ..] = account else { return digest(&[0, 0]) };
-    let (nonce, rest) = rest.split_at(*nonce_len as usize);
-    let (balance, hash) = rest.split_at(*balance_len as usize);
-    let hash = if hash.is_empty() { alloy_primitives::KECCAK256_EMPTY.as_slice() } else { hash };
-    account_digest(
-        U256::from_be_slice(balance),
-        nonce.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)),
-        hash,
-    )
 }
 
 fn slot_entry(slot: &B256, seed: u32) -> Vec<u8> {
@@ -153,6 +145,7 @@ impl Mdbx {
         Ok(Self(Database::open_with_options(path, options)?))
     }
 
+    /// Without `blocks`, it has only the accounts' histories.
     pub fn build(path: &Path, blocks: &[Changes], histories: &Histories) -> Result<()> {
         std::fs::create_dir(path)?;
         let db = Self::open(path)?;
@@ -176,23 +169,19 @@ impl Mdbx {
             )?;
         }
         blocks.iter().try_for_each(|block| Prepared::new(block).record(&txn))?;
-        Self::load_accounts(&txn, histories)?;
+        Self::load_accounts(&txn, blocks, histories)?;
         Self::load_slots(&txn, blocks)?;
         txn.commit()?;
         Ok(())
     }
 
-    fn load_accounts(txn: &Txn<'_, RW>, histories: &Histories) -> Result<()> {
+    fn load_accounts(txn: &Txn<'_, RW>, blocks: &[Changes], histories: &Histories) -> Result<()> {
         let (mut state, mut index) = (cursor(txn, ACCOUNTS)?, cursor(txn, ACCOUNT_HISTORY)?);
-        for history in histories.0.chunk_by(|a, b| a.0 == b.0) {
-            state.put(
-                history[0].0.as_slice(),
-                &encode_account(&history[history.len() - 1].1.after),
-                WriteFlags::APPEND,
-            )?;
+        for (address, account) in final_accounts(blocks) {
+            state.put(address.as_slice(), &encode_account(&account), WriteFlags::APPEND)?;
         }
         histories.by_address().try_for_each(|(address, blocks)| {
-            shard::split(address.as_slice(), &blocks, |key, value| {
+            shard::split(address.as_slice(), blocks, |key, value| {
                 Ok(index.put(key, value, WriteFlags::APPEND)?)
             })
         })
@@ -256,29 +245,6 @@ impl Mdbx {
         Ok(())
     }
 
-    pub fn values(&self, queries: &[Query]) -> Result<u64> {
-        let txn = self.0.begin_ro_txn()?;
-        let (mut index, mut changes, mut state) = (
-            cursor(&txn, ACCOUNT_HISTORY)?,
-            cursor(&txn, ACCOUNT_CHANGES)?,
-            cursor(&txn, ACCOUNTS)?,
-        );
-        let value = |(address, block): &Query| {
-            Ok(match index.seek(address, block + 1)? {
-                Some(next) => digest(
-                    &changes
-                        .get_both_range::<Bytes<'_>>(
-                            &u64::from(next).to_be_bytes(),
-                            address.as_slice(),
-                        )?
-                        .context("no changeset")?[20..],
-                ),
-                None => digest(&state.set::<Bytes<'_>>(address.as_slice())?.unwrap_or_default()),
-            })
-        };
-        Ok(checksum(queries.iter().map(value).collect::<Result<Vec<_>>>()?))
-    }
-
     /// The bytes in use, without the room that the file has grown ahead; and those of the
     /// account history alone.
     pub fn bytes(&self) -> Result<(f64, f64)> {
@@ -307,28 +273,4 @@ fn add_to_history(index: &mut Cursor<'_, RW>, subject: &[u8], block: u32) -> Res
     }
     bitmap.insert(block);
     Ok(index.put(&key, &shard::encode(bitmap)?, WriteFlags::UPSERT)?)
-}
-
-impl<'t> Shards for Cursor<'t, RO> {
-    fn step(
-        &mut self,
-        key: Option<&[u8]>,
-        address: &Address,
-    ) -> Result<Option<(u64, RoaringBitmap)>> {
-        let found: Option<(Bytes<'t>, Bytes<'t>)> = match key {
-            Some(key) => self.set_range(key)?,
-            None => self.next()?,
-        };
-        found.map_or(Ok(None), |(key, value)| shard::of_address(&key, &value, address))
-    }
-}
-
-impl Contender for Mdbx {
-    fn seek_each(&self, queries: &[Query], sorted: bool) -> Result<Vec<Option<u32>>> {
-        cursor(&self.0.begin_ro_txn()?, ACCOUNT_HISTORY)?.seek_each(queries, sorted)
-    }
-
-    fn scan(&self, addresses: &[Address]) -> Result<u64> {
-        cursor(&self.0.begin_ro_txn()?, ACCOUNT_HISTORY)?.scan(addresses)
-    }
 }
