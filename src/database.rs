@@ -111,7 +111,7 @@ impl Database {
 
     /// Adds one block. [`transaction`](Self::transaction) commits several at once.
     pub fn apply(&self, block: &Block) -> Result<()> {
-        self.write(|writer| writer.apply(&[block]).map(drop))
+        self.with_scout(&[block], || self.write(|writer| writer.apply(&[block]).map(drop)))
     }
 
     /// Makes `block` the head, as if the later ones had never been added.

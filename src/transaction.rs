@@ -68,7 +68,11 @@ impl Transaction<'_> {
 
     /// Makes it all durable. If any step fails, none has any effect.
     pub fn commit(self) -> Result<()> {
-        self.db.write(|writer| self.perform(writer))
+        let blocks = self.steps.iter().filter_map(|step| match step {
+            Step::Apply(block) => Some(&**block),
+            _ => None,
+        });
+        self.db.with_scout(&Vec::from_iter(blocks), || self.db.write(|writer| self.perform(writer)))
     }
 
     fn perform(&self, writer: &mut Writer<'_>) -> Result<()> {

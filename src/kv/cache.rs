@@ -3,10 +3,10 @@
 /// Bytes that the processor loads together, at the least.
 pub(crate) const LINE: usize = 64;
 
-/// Starts loading the line at `offset` from `bytes`, on processors that can be asked to.
+/// Starts loading the item at `offset` from `items`, on processors that can be asked to.
 #[inline(always)]
-pub(crate) fn prefetch(bytes: &[u8], offset: usize) {
-    let _place = bytes.as_ptr().wrapping_add(offset);
+pub(crate) fn prefetch<T>(items: &[T], offset: usize) {
+    let _place = items.as_ptr().wrapping_add(offset);
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing, and never faults.
     unsafe {

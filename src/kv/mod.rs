@@ -26,6 +26,7 @@ mod tests;
 mod tree;
 mod txn;
 mod write_txn;
+mod writeback;
 mod writer_lock;
 
 use std::ffi::{CStr, c_int};

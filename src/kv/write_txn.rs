@@ -56,7 +56,7 @@ impl<'e> WriteTxn<'e> {
 
     /// Makes everything durable.
     pub fn commit(mut self) -> Result<()> {
-        self.txn.end(self.env, true)
+        super::writeback::alongside(&self.env.data, || self.txn.end(self.env, true))
     }
 
     pub fn commit_and_begin(self) -> Result<Self> {

@@ -163,6 +163,14 @@ impl Block {
         }
     }
 
+    /// The account or slot of each statement.
+    pub(super) fn subjects(&self) -> impl Iterator<Item = (Address, Option<B256>)> {
+        self.statements.iter().map(|(address, .., statement)| match statement {
+            Statement::Slot { slot, .. } => (*address, Some(*slot)),
+            _ => (*address, None),
+        })
+    }
+
     pub(crate) fn write_rows(&self, rows: &mut RowWriter<'_>, source: Source) -> Result<()> {
         let block = narrow_block(self.number)?;
         let source = source.of_base_state(self.is_base).trusted(self.trust);

@@ -15,6 +15,7 @@ pub(crate) mod fold;
 mod headers;
 mod prune;
 pub(crate) mod row;
+mod scout;
 mod source;
 mod unfinished;
 mod unwind;
