@@ -11,7 +11,7 @@ use super::spilled::BlockReader;
 use super::{HEADER, Placed, Run, extent};
 use crate::Result;
 use crate::error::IoContext;
-use crate::kv::Pair;
+use crate::kv::{LINE, Pair, prefetch};
 use crate::schema::wire::shared_len;
 
 enum Blocks<'r> {
@@ -81,6 +81,8 @@ impl RunReader<'_> {
         if self.is_done() {
             return Ok(DONE);
         }
+        // Among hundreds of runs, a block has left the cache before its next turn.
+        (0..3).for_each(|line| prefetch(&self.buffer, self.end + line * LINE));
         let left = if ends_block { last_of_block } else { &self.buffer[left] };
         Ok(code(self.key(), shared_len(left, self.key())))
     }

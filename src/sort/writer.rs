@@ -6,8 +6,8 @@ use super::spilled::RunWriter;
 use super::{HEADER, Placed, Run, Sorter, header, order};
 use crate::{Result, kv};
 
-/// Larger batches sort no faster, since they leave the cache.
-const LARGEST_BATCH: usize = 64 << 20;
+/// Larger batches sort more slowly, but smaller ones make more runs than a merge has cache for.
+const LARGEST_BATCH: usize = 128 << 20;
 /// A batch that has grown to this is likely to fill, so it gets all its room at once.
 const LARGE: usize = 1 << 20;
 /// A record's slot in the index. Its twin in the scratch space counts towards the sorted batch.

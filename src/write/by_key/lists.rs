@@ -10,7 +10,7 @@ use alloy_primitives::Address;
 
 use super::editor::Editor;
 use crate::Result;
-use crate::kv::{Order, WriteTxn};
+use crate::kv::{Order, WriteTxn, prefetch};
 use crate::read::Packs;
 use crate::schema::pack::{FULL_RECORD, Key, PACK_SIZE};
 use crate::schema::wire::{Put, Take};
@@ -108,13 +108,23 @@ impl Batch {
         &self.hints[start as usize + usize::from(len)..][..1 + self.address.len()]
     }
 
+    /// In block order, subjects and their hints come in no order.
+    #[inline]
+    fn warm_beyond(&self, event: usize) {
+        let place = |lead: usize| self.events.get(event + lead).map_or(0, |it| *it as u32 as usize);
+        prefetch(&self.subjects, place(24));
+        prefetch(&self.hints, self.subjects[place(12)].start as usize);
+    }
+
     /// Hands over each block's list in pieces that can be read alone, and starts a new batch.
     fn drain(&mut self, mut take: impl FnMut(u32, &[u8]) -> Result<()>) -> Result<()> {
         self.events.sort_unstable();
-        let mut piece = Vec::new();
+        let (mut piece, mut done) = (Vec::new(), 0);
         for events in self.events.chunk_by(|one, next| one >> 32 == next >> 32) {
             let (block, mut named) = ((events[0] >> 32) as u32, None);
             for place in events.iter().map(|event| *event as u32) {
+                done += 1;
+                self.warm_beyond(done);
                 if piece.len() >= FULL_RECORD {
                     take(block, &piece)?;
                     piece.clear();
