@@ -103,6 +103,11 @@ pub enum Error {
     #[non_exhaustive]
     Uncertain { what: String },
 
+    /// A call needs more time or memory than it may have.
+    #[error("the call is over the limit of {what}")]
+    #[non_exhaustive]
+    Limit { what: String },
+
     /// A node could not be followed.
     #[error("node {node}: {cause}")]
     #[non_exhaustive]

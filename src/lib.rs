@@ -31,15 +31,18 @@
 //!
 //! | feature | adds |
 //! |---|---|
-//! | none | the index, bulk loading from memory, audits, and [`search`] |
+//! | none | the index, bulk loading from memory, audits, [`search`] and [`storage`] |
 //! | `dump` | reading dump files, and export |
-//! | `rpc` | following a node, and serving JSON-RPC |
-//! | `cli` (default) | both of those, and the `blockseek` binary |
 //! | `revm` | snapshots as revm databases, and revm's output as blocks |
+//! | `archive` | that, and calls, tokens and time series |
+//! | `rpc` | all of those; following a node, filling in from one, and serving JSON-RPC |
+//! | `cli` (default) | everything, and the `blockseek` binary |
 
 #[cfg(not(all(unix, target_pointer_width = "64", target_endian = "little")))]
 compile_error!("blockseek needs a 64-bit little-endian Unix");
 
+#[cfg(feature = "archive")]
+pub mod archive;
 mod audit;
 mod bulk;
 mod chain;
@@ -60,6 +63,7 @@ pub mod rpc;
 mod schema;
 pub mod search;
 mod sort;
+pub mod storage;
 mod transaction;
 mod trie;
 mod types;

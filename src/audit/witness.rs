@@ -6,11 +6,11 @@ use std::time::Duration;
 use alloy_primitives::{Address, B256, keccak256};
 use serde_json::{Value, json};
 
-use crate::dump::reply::{Cell, Fault, Reading};
-use crate::rpc::node::{Answer, Node, Reason, Request, Settings};
+use crate::dump::reply::Cell;
+use crate::rpc::node::{Node, Reason, Request, Settings, TRIES_WITH_AN_END, result, value_request};
 use crate::schema::wire::Word;
 use crate::trie::is_stand_in;
-use crate::{Error, Field, Progress, Result, Snapshot, Subject};
+use crate::{Field, Progress, Result, Snapshot, Subject};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -30,18 +30,6 @@ fn cell(value: &Value) -> Cell<'_> {
     value.as_str().map_or(Cell::Null, |text| Cell::Text(text.as_bytes()))
 }
 
-fn result(answer: &Answer) -> Cell<'_> {
-    answer.as_ref().map_or(Cell::Null, |raw| Cell::of_json(raw.get().as_bytes()))
-}
-
-/// Blames the node for a reply that makes no sense.
-fn understand<T>(node: &Node<'_>, method: &str, reading: Reading<T>) -> Result<T> {
-    reading.map_err(|fault| match fault {
-        Fault::Bad(cause) | Fault::Unrecognised(cause) => node.error(format!("{method}: {cause}")),
-        Fault::Other(error) => error,
-    })
-}
-
 /// The block's hash, and all of its header.
 fn header(node: &Node<'_>, block: u64) -> Result<(B256, Value)> {
     const METHOD: &str = "eth_getBlockByNumber";
@@ -51,31 +39,24 @@ fn header(node: &Node<'_>, block: u64) -> Result<(B256, Value)> {
         let header: Value = serde_json::from_str(answer.get())?;
         Ok((cell(&header["hash"]).hex("hash")?, header))
     };
-    understand(node, METHOD, read())
+    node.understand(METHOD, read())
 }
 
 impl<'a> Witness<'a> {
     /// Refuses a node of another chain, or on another fork.
-    pub fn of(
-        snapshot: &Snapshot,
-        block: u64,
-        url: &'a str,
-        progress: &'a Progress,
-    ) -> Result<Self> {
-        let node = Node::new(Settings {
+    pub fn of(snapshot: &Snapshot, block: u64, url: &str, progress: &'a Progress) -> Result<Self> {
+        let node = Node::new(
             url,
-            timeout: TIMEOUT,
-            connections: 1,
-            is_endless: false,
-            stop: progress.stop_flag(),
-            on_retry: Box::new(|_, _| {}),
-        })?;
-        if let Some(expected) = snapshot.meta.chain_id {
-            let answer = node.call(&("eth_chainId", json!([])))?;
-            let found = understand(&node, "eth_chainId", result(&answer).number("chain id"))?;
-            if found != expected {
-                return Err(Error::ChainMismatch { origin: "the node".into(), expected, found });
-            }
+            Settings {
+                timeout: TIMEOUT,
+                connections: 1,
+                tries: Some(TRIES_WITH_AN_END),
+                stop: progress.stop_flag(),
+                on_retry: Box::new(|_, _| {}),
+            },
+        )?;
+        if snapshot.meta.chain_id.is_some() {
+            node.chain_id(snapshot.meta.chain_id)?;
         }
         let (hash, header) = header(&node, block)?;
         if let Some(stored) = snapshot.header(block)?.hash.filter(|stored| *stored != hash) {
@@ -84,8 +65,7 @@ impl<'a> Witness<'a> {
             )));
         }
         let root = cell(&header["stateRoot"]).optional(|cell| cell.hex("state root"));
-        let root =
-            understand(&node, "eth_getBlockByNumber", root)?.filter(|root| !is_stand_in(root));
+        let root = node.understand("eth_getBlockByNumber", root)?.filter(|root| !is_stand_in(root));
         let withdrawals = header["withdrawals"].as_array().into_iter().flatten();
         let paid = withdrawals.map(|paid| &paid["address"]).chain([&header["miner"]]);
         let mut paid: Vec<_> = paid.filter_map(|address| cell(address).address().ok()).collect();
@@ -95,17 +75,11 @@ impl<'a> Witness<'a> {
     }
 
     fn request(&self, (subject, field): (Subject, Field)) -> Request {
-        let address = format!("{:#x}", subject.address);
         let block = match self.asks_by_hash.get() {
             true => json!({"blockHash": self.hash.to_string()}),
             false => json!(format!("{:#x}", self.block)),
         };
-        match (subject.slot, field) {
-            (Some(slot), _) => ("eth_getStorageAt", json!([address, slot.to_string(), block])),
-            (None, Field::Balance) => ("eth_getBalance", json!([address, block])),
-            (None, Field::Nonce) => ("eth_getTransactionCount", json!([address, block])),
-            (None, _) => ("eth_getCode", json!([address, block])),
-        }
+        value_request(subject, field, block)
     }
 
     /// The node's values, with code as its hash.
@@ -131,7 +105,7 @@ impl<'a> Witness<'a> {
         let replies = wanted.iter().zip(&requests).zip(&answers);
         replies
             .map(|(((_, field), (method, _)), answer)| {
-                understand(&self.node, method, read(*field, result(answer)))
+                self.node.understand(method, read(*field, result(answer)))
             })
             .collect()
     }

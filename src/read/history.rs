@@ -13,12 +13,12 @@ use crate::{Change, Op, Result, Subject};
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct History<'s> {
-    snapshot: &'s Snapshot,
-    subject: Subject,
-    from: Option<u64>,
-    to: u64,
-    op: Option<Op>,
-    reverse: bool,
+    pub(crate) snapshot: &'s Snapshot,
+    pub(crate) subject: Subject,
+    pub(crate) from: Option<u64>,
+    pub(crate) to: u64,
+    pub(crate) op: Option<Op>,
+    pub(crate) reverse: bool,
 }
 
 impl Snapshot {

@@ -9,6 +9,8 @@ mod doubts;
 mod history;
 mod lists;
 mod packs;
+#[cfg(feature = "archive")]
+mod part;
 mod runs;
 mod scan;
 mod seek;
@@ -22,7 +24,11 @@ pub use cursor::Cursor;
 pub use history::{History, HistoryIter, Page, Pages};
 pub(crate) use lists::{Listed, Lists};
 pub(crate) use packs::Packs;
+#[cfg(feature = "archive")]
+pub(crate) use part::Part;
 pub(crate) use scan::{Scope, until_error};
 pub(crate) use slot_walk::SlotWalk;
 pub use snapshot::Snapshot;
+#[cfg(feature = "archive")]
+pub(crate) use snapshot::certain;
 pub use usage::{OldestReader, TableUsage, Usage};

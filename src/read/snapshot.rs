@@ -131,7 +131,7 @@ impl Account {
     }
 }
 
-#[cfg(any(feature = "rpc", feature = "revm"))]
+#[cfg(feature = "revm")]
 impl Cursor<'_> {
     pub(crate) fn certain_storage(
         &mut self,

@@ -130,14 +130,16 @@ impl Follow {
     }
 
     pub(super) fn connect<'a>(&'a self, report: &'a (dyn Fn(Event) + Sync)) -> Result<Source<'a>> {
-        let node = Node::new(Settings {
-            url: &self.url,
-            timeout: self.timeout,
-            connections: self.in_flight,
-            is_endless: self.to.is_none(),
-            stop: &self.stop,
-            on_retry: Box::new(|cause, wait| report(Event::Retrying { cause, wait })),
-        })?;
+        let node = Node::new(
+            &self.url,
+            Settings {
+                timeout: self.timeout,
+                connections: self.in_flight,
+                tries: self.to.map(|_| crate::rpc::node::TRIES_WITH_AN_END),
+                stop: &self.stop,
+                on_retry: Box::new(|cause, wait| report(Event::Retrying { cause, wait })),
+            },
+        )?;
         Ok(Source::new(node, report))
     }
 }

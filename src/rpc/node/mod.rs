@@ -2,6 +2,7 @@
 
 mod endpoint;
 mod refusal;
+mod state;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use ureq::tls::TlsConfig;
 
 use self::endpoint::Endpoint;
 pub(crate) use self::refusal::{Reason, Refusal};
+pub(crate) use self::state::{result, value_request};
 use crate::{Error, Result};
 
 const LARGEST_REPLY: u64 = 1 << 30;
@@ -21,7 +23,7 @@ pub(crate) const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 /// A URL that has never answered is more likely wrong than down.
 const TRIES_TO_REACH: u32 = 4;
 /// With an end in sight, a caller is waiting for the outcome.
-const TRIES_WITH_AN_END: u32 = 12;
+pub(crate) const TRIES_WITH_AN_END: u32 = 12;
 /// Providers commonly refuse larger batches.
 const LARGEST_BATCH: usize = 100;
 
@@ -30,16 +32,15 @@ pub(crate) type Request = (&'static str, Value);
 /// A result of `null` is `None`.
 pub(crate) type Answer = Option<Box<RawValue>>;
 /// Is told the cause, free of secrets, and the wait before the next try.
-pub(crate) type OnRetry<'a> = Box<dyn Fn(String, Duration) + Sync + 'a>;
+pub(crate) type OnRetry<'a> = Box<dyn Fn(String, Duration) + Send + Sync + 'a>;
 
 pub(crate) struct Settings<'a> {
-    pub url: &'a str,
     /// For one request.
     pub timeout: Duration,
     /// How many to keep open.
     pub connections: usize,
-    /// Whether a busy or unreachable node is tried without end, or only twelve times.
-    pub is_endless: bool,
+    /// How often a busy or unreachable node is tried, unless without end.
+    pub tries: Option<u32>,
     /// Once set, a wait ends with [`Error::Interrupted`].
     pub stop: &'a AtomicBool,
     pub on_retry: OnRetry<'a>,
@@ -95,8 +96,8 @@ pub(crate) struct Node<'a> {
 }
 
 impl<'a> Node<'a> {
-    pub fn new(settings: Settings<'a>) -> Result<Self> {
-        let endpoint = Endpoint::parse(settings.url)?;
+    pub fn new(url: &str, settings: Settings<'a>) -> Result<Self> {
+        let endpoint = Endpoint::parse(url)?;
         let config = ureq::Agent::config_builder()
             .http_status_as_error(false)
             .max_redirects(0)
@@ -117,6 +118,11 @@ impl<'a> Node<'a> {
     pub fn error(&self, cause: impl std::fmt::Display) -> Error {
         let cause = self.endpoint.scrub(&cause.to_string());
         Error::Node { node: self.endpoint.name.clone(), cause }
+    }
+
+    /// `text` without the URL's secrets.
+    pub fn scrub(&self, text: &str) -> String {
+        self.endpoint.scrub(text)
     }
 
     /// Fails as soon as the caller wants to stop.
@@ -192,7 +198,7 @@ impl<'a> Node<'a> {
             };
             tries = tries.saturating_add(1);
             let cause = format!("{}: {cause}", request.0);
-            if !self.settings.is_endless && tries >= TRIES_WITH_AN_END {
+            if self.settings.tries.is_some_and(|most| tries >= most) {
                 return Err(self.error(format!("{cause}, {tries} times in a row")));
             }
             let wait = asked.unwrap_or_default().min(10 * LONGEST_BACKOFF).max(backoff);

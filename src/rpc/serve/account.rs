@@ -2,24 +2,25 @@
 
 use std::collections::BTreeMap;
 
+use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
+use serde_json::{Value, json};
+
 use super::error::Refusal;
 use super::params::{self, Call};
 use super::{Answer, answer};
-use crate::{Account, Field};
+use crate::Field;
+use crate::read::Part;
+use crate::schema::wire::u256_of;
 
 /// The most slots in one `eth_getStorageValues`, as in geth.
 const MOST_SLOTS: usize = 1024;
 
-fn known_chain(call: &Call<'_>) -> Result<u64, Refusal> {
-    call.snapshot.meta.chain_id.ok_or_else(|| Refusal::unknown("the chain id"))
-}
-
 pub(super) fn chain_id(call: &Call<'_>) -> Answer {
-    answer(format!("{:#x}", known_chain(call)?))
+    answer(format!("{:#x}", call.archive.chain_id()?))
 }
 
 pub(super) fn net_version(call: &Call<'_>) -> Answer {
-    answer(known_chain(call)?.to_string())
+    answer(call.archive.chain_id()?.to_string())
 }
 
 pub(super) fn client_version(_: &Call<'_>) -> Answer {
@@ -30,44 +31,66 @@ pub(super) fn block_number(call: &Call<'_>) -> Answer {
     answer(format!("{:#x}", call.snapshot.meta.span()?.head))
 }
 
-/// One field of the account at `[address, block]`.
-fn field<T>(call: &Call<'_>, field: Field, read: fn(&Account) -> Option<T>) -> Result<T, Refusal> {
-    let (address, block) = (params::address(call[0].as_str())?, call.block(&call[1])?);
-    let account = call.snapshot.account(address, block)?;
-    Ok(account.certain(field, read(&account), address, block)?)
+/// The account and the block of `[address, block]`.
+fn place(call: &Call<'_>) -> Result<(Address, u64), Refusal> {
+    Ok((params::address(call[0].as_str())?, call.block(&call[1])?))
+}
+
+fn word(call: &Call<'_>, field: Field) -> Result<B256, Refusal> {
+    let (address, block) = place(call)?;
+    Ok(call.archive.certain(Part::field(address, field), block)?.0)
+}
+
+fn quantity(call: &Call<'_>, field: Field) -> Result<String, Refusal> {
+    word(call, field).map(|word| format!("{:#x}", u256_of(&word)))
+}
+
+fn code_text(call: &Call<'_>) -> Result<String, Refusal> {
+    let (address, block) = place(call)?;
+    Ok(call.archive.code(address, block)?.to_string())
+}
+
+fn slot_text(
+    call: &Call<'_>,
+    address: Address,
+    slot: &Value,
+    block: u64,
+) -> Result<String, Refusal> {
+    Ok(call.archive.certain(Part::slot(address, params::slot(slot)?), block)?.0.to_string())
 }
 
 pub(super) fn balance(call: &Call<'_>) -> Answer {
-    answer(format!("{:#x}", field(call, Field::Balance, |account| account.balance)?))
+    answer(quantity(call, Field::Balance)?)
 }
 
 pub(super) fn nonce(call: &Call<'_>) -> Answer {
-    answer(format!("{:#x}", field(call, Field::Nonce, |account| account.nonce)?))
+    answer(quantity(call, Field::Nonce)?)
 }
 
 pub(super) fn code(call: &Call<'_>) -> Answer {
-    let hash = field(call, Field::Code, |account| account.code_hash)?;
-    answer(format!("0x{}", hex::encode(call.snapshot.cursor().known_code(hash)?)))
+    answer(code_text(call)?)
 }
 
 pub(super) fn has_code(call: &Call<'_>) -> Answer {
-    answer(
-        field(call, Field::Code, |account| account.code_hash)? != alloy_primitives::KECCAK256_EMPTY,
-    )
+    answer(word(call, Field::Code)? != KECCAK256_EMPTY)
+}
+
+pub(super) fn info(call: &Call<'_>) -> Answer {
+    let (balance, nonce) = (quantity(call, Field::Balance)?, quantity(call, Field::Nonce)?);
+    answer(json!({"balance": balance, "nonce": nonce, "code": code_text(call)?}))
 }
 
 pub(super) fn storage(call: &Call<'_>) -> Answer {
-    let (address, slot) = (params::address(call[0].as_str())?, params::slot(&call[1])?);
-    answer(
-        call.snapshot.cursor().certain_storage(address, slot, call.block(&call[2])?)?.to_string(),
-    )
+    let address = params::address(call[0].as_str())?;
+    params::slot(&call[1])?;
+    answer(slot_text(call, address, &call[1], call.block(&call[2])?)?)
 }
 
 pub(super) fn storage_values(call: &Call<'_>) -> Answer {
     let malformed = || {
         Refusal::invalid("the request is an object of addresses, each with a list of storage keys")
     };
-    let (block, mut cursor) = (call.block(&call[1])?, call.snapshot.cursor());
+    let block = call.block(&call[1])?;
     let (mut values, mut count) = (BTreeMap::<_, Vec<_>>::new(), 0);
     for (address, slots) in call[0].as_object().ok_or_else(malformed)? {
         let (address, slots) =
@@ -78,9 +101,7 @@ pub(super) fn storage_values(call: &Call<'_>) -> Answer {
                 "the request is over the limit of {MOST_SLOTS} slots"
             )));
         }
-        let read = slots.iter().map(|slot| {
-            Ok(cursor.certain_storage(address, params::slot(slot)?, block)?.to_string())
-        });
+        let read = slots.iter().map(|slot| slot_text(call, address, slot, block));
         values.insert(format!("{address:#x}"), read.collect::<Result<_, Refusal>>()?);
     }
     if count == 0 { Err(Refusal::invalid("empty request")) } else { answer(values) }

@@ -1,27 +1,46 @@
 //! JSON-RPC errors that say why there is no answer.
 
 use jsonrpsee::types::ErrorObjectOwned;
+use serde_json::{Value, json};
 
 use crate::Error;
+use crate::archive::{Called, Ending};
 
 pub(super) struct Refusal {
     code: i32,
-    /// Goes in `data.reason`, for programs.
-    reason: &'static str,
     message: String,
+    /// For programs: `{"reason": …}`, or what a call reverted with.
+    data: Value,
 }
 
 impl Refusal {
+    fn because(reason: &str, code: i32, message: String) -> Self {
+        Self { code, message, data: json!({"reason": reason}) }
+    }
+
     pub fn invalid(message: impl Into<String>) -> Self {
-        Self { code: -32602, reason: "invalid", message: message.into() }
+        Self::because("invalid", -32602, message.into())
     }
 
     pub fn too_large(message: impl Into<String>) -> Self {
-        Self { code: -32005, reason: "limit", message: message.into() }
+        Self::because("limit", -32005, message.into())
     }
 
     pub fn unknown(what: impl Into<String>) -> Self {
         Error::Unknown { what: what.into() }.into()
+    }
+
+    /// For a call that did not return, as geth has it.
+    pub fn of_call(called: &Called) -> Self {
+        let message = called.failure().unwrap_or_default();
+        match &called.ending {
+            Ending::Reverted(data) => Self { code: 3, message, data: data.to_string().into() },
+            _ => Self::because("halted", -32000, message),
+        }
+    }
+
+    pub fn is_interruption(&self) -> bool {
+        self.data["reason"] == "interrupted"
     }
 }
 
@@ -33,21 +52,20 @@ impl From<Error> for Refusal {
             Error::BelowOldest { .. } => (4444, "pruned"),
             Error::Unknown { .. } => (-32002, "unknown"),
             Error::Uncertain { .. } => (-32002, "uncertain"),
+            Error::Limit { .. } => (-32005, "limit"),
+            Error::Node { .. } | Error::ChainMismatch { .. } => (-32603, "node"),
+            Error::Interrupted => (-32603, "interrupted"),
             Error::Syntax { .. } | Error::Invalid { .. } => {
                 return Self::invalid(error.to_string());
             }
             _ => (-32603, "internal"),
         };
-        Self { code, reason, message: format!("{reason}: {error}") }
+        Self::because(reason, code, format!("{reason}: {error}"))
     }
 }
 
 impl From<Refusal> for ErrorObjectOwned {
     fn from(refusal: Refusal) -> Self {
-        Self::owned(
-            refusal.code,
-            refusal.message,
-            Some(serde_json::json!({"reason": refusal.reason})),
-        )
+        Self::owned(refusal.code, refusal.message, Some(refusal.data))
     }
 }

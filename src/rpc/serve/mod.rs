@@ -2,10 +2,13 @@
 
 mod account;
 mod admission;
+mod block;
+mod call;
 mod client;
 mod connection;
 mod error;
 mod http;
+mod methods;
 mod modified;
 mod options;
 mod own;
@@ -13,17 +16,13 @@ mod params;
 
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 
-use jsonrpsee::RpcModule;
 use jsonrpsee::server::{BatchRequestConfig, ServerConfig, stop_channel};
-use jsonrpsee::types::ErrorObjectOwned;
 use serde_json::value::RawValue;
 use tokio::runtime::Runtime;
 
-use self::client::Client;
 use self::error::Refusal;
 use self::http::Front;
 pub use self::options::ServeOptions;
-use self::params::Call;
 use crate::error::IoContext;
 use crate::{Database, Result};
 
@@ -36,26 +35,6 @@ const MOST_REQUESTS: u32 = 512;
 const MOST_READERS: usize = 64;
 
 type Answer = Result<Box<RawValue>, Refusal>;
-type Method = fn(&Call<'_>) -> Answer;
-
-/// Each with the number of parameters that it takes at most.
-const METHODS: [(&str, usize, Method); 15] = [
-    ("eth_chainId", 0, account::chain_id),
-    ("eth_blockNumber", 0, account::block_number),
-    ("net_version", 0, account::net_version),
-    ("web3_clientVersion", 0, account::client_version),
-    ("eth_getBalance", 2, account::balance),
-    ("eth_getTransactionCount", 2, account::nonce),
-    ("eth_getCode", 2, account::code),
-    ("ots_hasCode", 2, account::has_code),
-    ("eth_getStorageAt", 3, account::storage),
-    ("eth_getStorageValues", 2, account::storage_values),
-    ("erigon_getBalanceChangesInBlock", 1, modified::balance_changes),
-    ("debug_getModifiedAccountsByNumber", 2, modified::modified_accounts),
-    ("blockseek_seek", 3, own::seek),
-    ("blockseek_history", 2, own::history),
-    ("blockseek_find", 2, own::find),
-];
 
 fn answer(value: impl serde::Serialize) -> Answer {
     serde_json::value::to_raw_value(&value).map_err(|error| Refusal::invalid(error.to_string()))
@@ -84,24 +63,16 @@ impl Server {
         let address = listener.local_addr().context("cannot listen")?;
         listener.set_nonblocking(true).context("cannot listen")?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(2)
+            .worker_threads(
+                std::thread::available_parallelism().map_or(2, |it| it.get().clamp(2, 16)),
+            )
             .max_blocking_threads(MOST_READERS)
             .enable_all()
             .build()
             .context("starting the server")?;
 
-        let mut methods = RpcModule::new(db.clone());
-        for (name, most_params, method) in METHODS {
-            let registered = methods.register_blocking_method(name, move |params, db, request| {
-                let client = request.get::<Client>().cloned().unwrap_or_default();
-                let call = || {
-                    client.still_waits()?;
-                    method(&Call::new(&db.snapshot()?, &client, params.as_str(), most_params)?)
-                };
-                call().map_err(ErrorObjectOwned::from)
-            });
-            registered.map_err(std::io::Error::other).context("starting the server")?;
-        }
+        let fill = options.fill.clone();
+        let methods = methods::register(db.clone(), fill).context("starting the server")?;
         let config = ServerConfig::builder()
             .http_only()
             .max_request_body_size(LARGEST_REQUEST)

@@ -1,6 +1,9 @@
 //! What a server can be told.
 
+use std::sync::Arc;
 use std::time::Duration;
+
+use crate::rpc::Fill;
 
 /// Longer than any wait needs to be, and short enough to add to a time.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -12,11 +15,17 @@ pub struct ServeOptions {
     pub(super) hosts: Vec<String>,
     pub(super) origins: Vec<String>,
     pub(super) timeout: Duration,
+    pub(super) fill: Option<Arc<Fill>>,
 }
 
 impl Default for ServeOptions {
     fn default() -> Self {
-        Self { hosts: Vec::new(), origins: Vec::new(), timeout: Duration::from_secs(10) }
+        Self {
+            hosts: Vec::new(),
+            origins: Vec::new(),
+            timeout: Duration::from_secs(10),
+            fill: None,
+        }
     }
 }
 
@@ -39,8 +48,13 @@ impl ServeOptions {
         self
     }
 
+    /// Asks this node for what the index does not know.
+    pub fn fill_from(self, node: Fill) -> Self {
+        Self { fill: Some(node.into()), ..self }
+    }
+
     /// How long a request may stall, in place of 10 seconds. An idle connection gets six times
-    /// as long. The work on a call has no limit.
+    /// as long. It does not limit the work on a call.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: timeout.min(LONGEST_TIMEOUT), ..self }
     }

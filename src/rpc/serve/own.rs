@@ -14,46 +14,47 @@ use crate::{Op, Result, Seek, Subject};
 const USUAL_PAGE: usize = 1000;
 const LARGEST_PAGE: usize = 10_000;
 
-struct Options(Value);
+pub(super) struct Options(Value);
 
 impl Options {
-    /// Refuses other members, since a misspelt one would change the answer without a word.
     fn of(call: &Call<'_>, required: &[&str], optional: &[&str]) -> Result<Self, Refusal> {
+        let known = [required, optional].concat();
         let is_positional = !call[0].is_object();
-        let mut members = match &call[if is_positional { required.len() } else { 0 }] {
+        let mut options =
+            Self::after(call, if is_positional { required.len() } else { 0 }, &known)?;
+        for (place, name) in required.iter().enumerate() {
+            if is_positional {
+                options.0[name] = call[place].clone();
+            }
+            if options.0[name].is_null() {
+                return Err(Refusal::invalid(format!("`{name}` is missing")));
+            }
+        }
+        Ok(options)
+    }
+
+    /// The object that follows `count` parameters. It refuses other members than those `known`,
+    /// since a misspelt one would change the answer without a word.
+    pub fn after(call: &Call<'_>, count: usize, known: &[&str]) -> Result<Self, Refusal> {
+        let members = match &call[count] {
             Value::Object(members) => members.clone(),
             Value::Null => serde_json::Map::new(),
-            _ => {
-                return Err(Refusal::invalid(format!(
-                    "after {} comes an object of options",
-                    required.join(" and ")
-                )));
-            }
+            _ => return Err(Refusal::invalid("the last parameter is an object of options")),
         };
-        if is_positional {
-            members.extend(
-                required
-                    .iter()
-                    .enumerate()
-                    .map(|(place, name)| ((*name).into(), call[place].clone())),
-            );
-        }
-        if let Some(name) = members
-            .keys()
-            .find(|name| !required.contains(&name.as_str()) && !optional.contains(&name.as_str()))
-        {
-            return Err(Refusal::invalid(format!(
+        match members.keys().find(|name| !known.contains(&name.as_str())) {
+            Some(name) => Err(Refusal::invalid(format!(
                 "there is no option {name:?}; there are {}",
-                optional.join(", ")
-            )));
-        }
-        match required.iter().find(|name| members.get(**name).is_none_or(Value::is_null)) {
-            Some(name) => Err(Refusal::invalid(format!("`{name}` is missing"))),
+                known.join(", ")
+            ))),
             None => Ok(Self(members.into())),
         }
     }
 
-    fn get<T>(
+    pub fn raw(&self, name: &str) -> &Value {
+        &self.0[name]
+    }
+
+    pub fn get<T>(
         &self,
         name: &str,
         read: impl FnOnce(&Value) -> Result<T, Refusal>,
@@ -77,7 +78,7 @@ impl Options {
             .unwrap_or(false))
     }
 
-    fn limit(&self) -> Result<usize, Refusal> {
+    pub fn limit(&self) -> Result<usize, Refusal> {
         match self.get("limit", |limit| {
             limit
                 .as_u64()

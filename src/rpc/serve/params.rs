@@ -7,10 +7,12 @@ use serde_json::Value;
 
 use super::client::Client;
 use super::error::Refusal;
+use crate::archive::Archive;
 use crate::{Error, Snapshot};
 
 pub(super) struct Call<'s> {
     pub snapshot: &'s Snapshot,
+    pub archive: Archive<'s>,
     pub client: &'s Client,
     params: Vec<Value>,
 }
@@ -24,7 +26,7 @@ impl Index<usize> for Call<'_> {
     }
 }
 
-fn hex_digits(text: &str) -> Option<&str> {
+pub(super) fn hex_digits(text: &str) -> Option<&str> {
     text.strip_prefix("0x")
         .or(text.strip_prefix("0X"))
         .filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
@@ -45,7 +47,7 @@ pub(super) fn slot(value: &Value) -> Result<B256, Refusal> {
 
 impl<'s> Call<'s> {
     pub fn new(
-        snapshot: &'s Snapshot,
+        archive: Archive<'s>,
         client: &'s Client,
         params: Option<&str>,
         most: usize,
@@ -64,7 +66,7 @@ impl<'s> Call<'s> {
                 "too many parameters: the method takes at most {most}"
             )));
         }
-        Ok(Self { snapshot, client, params })
+        Ok(Self { snapshot: archive.snapshot(), archive, client, params })
     }
 
     /// A number, a tag, a hash or an EIP-1898 object; null is `latest`.
@@ -96,7 +98,7 @@ impl<'s> Call<'s> {
         }
     }
 
-    fn block_by_hash(&self, hash: &Value) -> Result<u64, Refusal> {
+    pub fn block_by_hash(&self, hash: &Value) -> Result<u64, Refusal> {
         let hash: B256 = hash
             .as_str()
             .and_then(hex_digits)

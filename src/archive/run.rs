@@ -1,0 +1,134 @@
+//! Running one call on revm.
+
+use alloy_primitives::{B256, KECCAK256_EMPTY, TxKind};
+use revm::context::result::{EVMError, ExecutionResult, HaltReason, InvalidTransaction};
+use revm::context::transaction::{AccessList, AccessListItem};
+use revm::context::{CfgEnv, TxEnv};
+use revm::primitives::hardfork::SpecId;
+use revm::{Context, InspectEvm, MainBuilder, MainContext};
+
+use super::state::{State, Stop};
+use super::watch::Watch;
+use super::{Archive, Call, Called, Ending, MAX_GAS};
+use crate::{Error, Field, HeaderField, Result};
+
+/// In the words that wallets look for.
+fn refusal(invalid: InvalidTransaction) -> String {
+    match invalid {
+        InvalidTransaction::LackOfFundForMaxFee { fee, balance } => {
+            format!("insufficient funds for gas * price + value: have {balance} want {fee}")
+        }
+        InvalidTransaction::GasPriceLessThanBasefee => {
+            "max fee per gas less than block base fee".into()
+        }
+        other => other.to_string(),
+    }
+}
+
+impl State<'_> {
+    fn transaction(&self, gas: u64) -> TxEnv {
+        let (call, has) = (self.call, |spec| self.rules.spec.is_enabled_in(spec));
+        let item = |(address, slots): &(_, Vec<B256>)| AccessListItem {
+            address: *address,
+            storage_keys: slots.clone(),
+        };
+        let tip = call.fees.1.filter(|_| has(SpecId::LONDON));
+        TxEnv {
+            tx_type: if tip.is_some() { 2 } else { (!call.access_list.is_empty()).into() },
+            caller: call.caller,
+            gas_limit: gas,
+            gas_price: call.fees.0,
+            gas_priority_fee: tip,
+            kind: call.to.map_or(TxKind::Create, TxKind::Call),
+            value: call.value,
+            data: call.data.clone(),
+            access_list: AccessList(call.access_list.iter().map(item).collect()),
+            chain_id: None,
+            ..TxEnv::default()
+        }
+    }
+
+    fn need_for_start(&mut self) {
+        let (call, spec) = (self.call, self.rules.spec);
+        call.to.into_iter().for_each(|to| self.need_callee(to));
+        if call.fees.0 > 0 || !call.value.is_zero() {
+            self.need(call.caller, Field::Balance);
+        }
+        // As in geth, a call that pays nothing for gas sees a base fee of zero.
+        if call.fees.0 > 0 && spec.is_enabled_in(SpecId::LONDON) {
+            self.need_header(HeaderField::BaseFeePerGas);
+        }
+        if !call.value.is_zero() && spec.is_enabled_in(SpecId::AMSTERDAM) {
+            call.to.into_iter().for_each(|to| self.need_existence(to));
+        }
+    }
+
+    fn execute(&mut self, gas: u64) -> (Ending, u64) {
+        let mut rules = CfgEnv::new_with_spec(self.rules.spec);
+        (rules.chain_id, rules.tx_chain_id_check) = (self.chain_id, false);
+        (rules.disable_nonce_check, rules.disable_eip3607) = (true, true);
+        if !self.rules.spec.is_enabled_in(SpecId::AMSTERDAM) {
+            rules.tx_gas_limit_cap = Some(u64::MAX);
+        }
+        rules.disable_block_gas_limit = true;
+        let (transaction, block) = (self.transaction(gas), self.env.clone());
+        let scene = Context::mainnet().with_db(self).with_cfg(rules).with_block(block);
+        match scene.build_mainnet_with_inspector(Watch::default()).inspect_one_tx(transaction) {
+            Ok(outcome) => {
+                let used = outcome.tx_gas_used();
+                let ending = match outcome {
+                    ExecutionResult::Success { output, .. } => Ending::Returned(output.into_data()),
+                    ExecutionResult::Revert { output, .. } => Ending::Reverted(output),
+                    ExecutionResult::Halt { reason: HaltReason::OutOfGas(_), .. } => {
+                        Ending::Halted("out of gas".into())
+                    }
+                    ExecutionResult::Halt { reason, .. } => Ending::Halted(reason.to_string()),
+                };
+                (ending, used)
+            }
+            Err(EVMError::Transaction(invalid)) => (Ending::Halted(refusal(invalid)), 0),
+            Err(other) => (Ending::Halted(other.to_string()), 0),
+        }
+    }
+
+    pub fn run(&mut self, gas: u64) -> Result<Called> {
+        let (mut ending, gas_used) = loop {
+            self.given.clear();
+            self.need_for_start();
+            self.check_time();
+            let outcome = self.stop.is_none().then(|| self.execute(gas));
+            match (self.stop.take(), outcome) {
+                (None, Some(outcome)) => break outcome,
+                (Some(Stop::Failed(Error::Unknown { what })), _) if self.call.is_lenient => {
+                    break (Ending::Unknown(what), 0);
+                }
+                (Some(Stop::Failed(error)), _) => return Err(error),
+                _ => {}
+            }
+        };
+        if self.call.is_balance
+            && matches!(&ending, Ending::Returned(output) if output.is_empty())
+            && self.call.to.is_some_and(|to| self.need(to, Field::Code) == KECCAK256_EMPTY)
+        {
+            ending = Ending::Returned(B256::ZERO.into());
+        }
+        self.stop = None;
+        let (uncertain, assumed_fork) = (self.uncertain.clone(), self.rules.assumed_fork());
+        Ok(Called { block: self.block, ending, gas_used, uncertain, assumed_fork })
+    }
+
+    pub fn run_at(&mut self, block: u64) -> Result<Called> {
+        self.turn_to(block)?;
+        self.run(self.call.gas.unwrap_or(MAX_GAS))
+    }
+}
+
+impl Archive<'_> {
+    /// Runs `call` on the state after `block`, under that block's header and fork.
+    ///
+    /// A revert is in the outcome. It is an error, which names the value, if the outcome depends on
+    /// one that is unknown or uncertain.
+    pub fn call(&self, call: &Call, block: u64) -> Result<Called> {
+        State::new(*self, call)?.run_at(block)
+    }
+}

@@ -1,0 +1,286 @@
+//! What a call sees of one block, and a record of what it needed.
+//!
+//! revm loads an account whole, and takes the header whole. So what is not certain goes in as
+//! zero, and is looked up only when an instruction depends on it. If it then proves to be
+//! something else, the call starts again.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::time::{Duration, Instant};
+
+use alloy_primitives::{Address, B256, Bytes, KECCAK256_EMPTY, U256, keccak256};
+use revm::Database;
+use revm::context::BlockEnv;
+use revm::context_interface::block::BlobExcessGasAndPrice;
+use revm::handler::EthPrecompiles;
+use revm::primitives::hardfork::SpecId;
+use revm::state::{AccountInfo, Bytecode};
+
+use super::rules::Rules;
+use super::values::is_certain;
+use super::{Archive, Call};
+use crate::read::Part;
+use crate::schema::wire::{u64_of, u256_of, word_of_u64};
+use crate::{Cursor, Error, Field, Fork, HeaderField, Result};
+
+/// As in geth. Waiting for a node does not count.
+const LONGEST_RUN: Duration = Duration::from_secs(5);
+/// The words of an absent account.
+const ABSENT: [B256; 3] = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY];
+/// Stands in for the miner. Nobody has its key, so no call means it.
+const NOBODY: Address = Address::repeat_byte(0xFB);
+/// Beyond this many times the divisor, the price of blobs would not fit 128 bits.
+const STEEPEST_BLOB_PRICE: u64 = 40;
+
+pub(super) enum Stop {
+    /// Something that revm was given has proved wrong.
+    Again,
+    Failed(Error),
+}
+
+pub(super) struct State<'a> {
+    pub archive: Archive<'a>,
+    pub call: &'a Call,
+    pub cursor: Cursor<'a>,
+    pub forks: Vec<Fork>,
+    pub block: u64,
+    pub rules: Rules,
+    pub env: BlockEnv,
+    pub chain_id: u64,
+    /// Each part that was needed, with its word unless that could not be had.
+    pub needed: HashMap<Part, Option<B256>>,
+    /// The first field of the header that was needed.
+    pub of_block: Option<&'static str>,
+    pub uncertain: Option<String>,
+    pub stop: Option<Stop>,
+    /// The accounts that this run has loaded.
+    pub given: HashMap<Address, [B256; 3]>,
+    /// Analysed once, and kept from block to block.
+    codes: HashMap<B256, Bytecode>,
+    deadline: Instant,
+}
+
+impl<'a> State<'a> {
+    pub fn new(archive: Archive<'a>, call: &'a Call) -> Result<Self> {
+        Ok(Self {
+            archive,
+            call,
+            cursor: archive.snapshot.cursor(),
+            forks: archive.snapshot.forks()?,
+            block: 0,
+            rules: Rules { spec: SpecId::FRONTIER, is_assumed: false },
+            env: BlockEnv::default(),
+            chain_id: archive.snapshot.meta.chain_id.unwrap_or(0),
+            needed: HashMap::new(),
+            of_block: None,
+            uncertain: None,
+            stop: None,
+            given: HashMap::new(),
+            codes: HashMap::new(),
+            deadline: Instant::now(),
+        })
+    }
+
+    pub fn turn_to(&mut self, block: u64) -> Result<()> {
+        self.archive.snapshot.meta.span()?.check(block)?;
+        let rules = self.archive.rules(&self.forks, block)?;
+        if rules != self.rules {
+            self.codes.clear();
+        }
+        // Since Shanghai the miner is warm, which a call to it would show in its gas.
+        let miner = self.archive.snapshot.full_header(block)?.word(HeaderField::Miner);
+        let beneficiary = miner.map_or(NOBODY, |word| Address::from_word(word.into()));
+        self.env = BlockEnv { number: U256::from(block), beneficiary, ..BlockEnv::default() };
+        self.needed.clear();
+        (self.block, self.rules, self.of_block, self.uncertain) = (block, rules, None, None);
+        self.deadline = Instant::now() + LONGEST_RUN;
+        Ok(())
+    }
+
+    /// Ends the run at its next instruction if `work` fails.
+    pub fn attempt<T: Default>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> T {
+        if self.stop.is_some() {
+            return T::default();
+        }
+        let started = self.archive.remote.map(|_| Instant::now());
+        let outcome = work(self);
+        self.deadline += started.map_or(Duration::ZERO, |started| started.elapsed());
+        outcome.unwrap_or_else(|error| {
+            self.stop = Some(Stop::Failed(error));
+            T::default()
+        })
+    }
+
+    pub fn check_time(&mut self) {
+        let is_late = Instant::now() > self.deadline;
+        self.attempt(|state| match is_late {
+            true => Err(Error::Limit { what: format!("{} s", LONGEST_RUN.as_secs()) }),
+            false => (state.archive.goes_on)(),
+        })
+    }
+
+    fn analyse(&mut self, hash: B256, code: Bytes) {
+        // Code from before EIP-7702 may begin like a delegation without being one.
+        let delegates = self.rules.spec.is_enabled_in(SpecId::PRAGUE);
+        self.codes.entry(hash).or_insert_with(|| {
+            let checked = delegates.then(|| Bytecode::new_raw_checked(code.clone()).ok());
+            checked.flatten().unwrap_or_else(|| Bytecode::new_legacy(code))
+        });
+    }
+
+    fn code(&mut self, hash: B256) -> Result<Bytecode> {
+        if !self.codes.contains_key(&hash) {
+            let code = Bytes::copy_from_slice(self.cursor.known_code(hash)?);
+            self.analyse(hash, code);
+        }
+        Ok(self.codes[&hash].clone())
+    }
+
+    fn overridden(&mut self, part: Part) -> Option<B256> {
+        let changes = self.call.overrides.get(&part.subject.address)?;
+        match (part.subject.slot, part.field) {
+            (Some(slot), _) => {
+                changes.slots.get(&slot).copied().or(changes.is_wiped.then_some(B256::ZERO))
+            }
+            (_, Field::Balance) => changes.balance.map(B256::from),
+            (_, Field::Nonce) => changes.nonce.map(word_of_u64),
+            _ => changes.code.clone().map(|code| {
+                let hash = keccak256(&code);
+                self.analyse(hash, code);
+                hash
+            }),
+        }
+    }
+
+    fn look_up(&mut self, part: Part) -> Result<B256> {
+        if let Some(word) =
+            self.needed.get(&part).copied().flatten().or_else(|| self.overridden(part))
+        {
+            return Ok(word);
+        }
+        self.needed.insert(part, None);
+        let reading = self.archive.read(&mut self.cursor, part, self.block)?;
+        let what = || reading.describe(part, self.block);
+        let is_refused = reading.word.uncertain && !self.call.is_lenient;
+        let word = crate::read::certain(reading.word.value, is_refused, what)?;
+        if reading.word.uncertain {
+            self.uncertain.get_or_insert_with(what);
+        }
+        reading.code.into_iter().for_each(|code| self.analyse(word, code));
+        self.needed.insert(part, Some(word));
+        let given =
+            self.given.get(&part.subject.address).and_then(|it| it.get(part.field as usize));
+        if given.is_some_and(|given| *given != word) {
+            self.stop = Some(Stop::Again);
+        }
+        Ok(word)
+    }
+
+    pub fn need(&mut self, address: Address, field: Field) -> B256 {
+        self.attempt(|state| state.look_up(Part::field(address, field)))
+    }
+
+    /// The code that a call to `address` runs.
+    pub fn need_callee(&mut self, address: Address) {
+        if EthPrecompiles::new(self.rules.spec).contains(&address) {
+            let is_hurried = self.archive.is_hurried;
+            return self.attempt(|_| if is_hurried { Err(Error::Interrupted) } else { Ok(()) });
+        }
+        let hash = self.need(address, Field::Code);
+        let delegate = self.attempt(|state| Ok(state.code(hash)?.eip7702_address()));
+        delegate.into_iter().for_each(|delegate| _ = self.need(delegate, Field::Code));
+    }
+
+    /// One field that is not zero settles that, so those that the index knows go first.
+    pub fn need_existence(&mut self, address: Address) {
+        let account = self.attempt(|state| state.cursor.account(address, state.block));
+        let mut fields = [Field::Code, Field::Nonce, Field::Balance];
+        fields.sort_by_key(|field| !is_certain(account.part(*field)));
+        fields.into_iter().any(|field| self.need(address, field) != ABSENT[field as usize]);
+    }
+
+    /// Notes that the result depends on which block it is.
+    pub fn need_block(&mut self, what: &'static str) {
+        self.of_block.get_or_insert(what);
+    }
+
+    pub fn header_word(&mut self, field: HeaderField) -> Result<U256> {
+        self.need_block(field.name());
+        let word = match self.archive.snapshot.full_header(self.block)?.word(field) {
+            None => self.archive.full_header(self.block)?.word(field),
+            own => own,
+        };
+        word.ok_or_else(|| Error::Unknown {
+            what: format!("the {} of block {}", field.name(), self.block),
+        })
+    }
+
+    fn blob_price(&mut self, excess: u64) -> Result<BlobExcessGasAndPrice> {
+        let fraction = self.archive.blob_fraction(&self.forks, self.block)?;
+        let fraction =
+            fraction.filter(|it| (1..1 << 32).contains(it) && excess / it < STEEPEST_BLOB_PRICE);
+        let what = format!("the price of blobs at block {}", self.block);
+        fraction.map(|it| BlobExcessGasAndPrice::new(excess, it)).ok_or(Error::Unknown { what })
+    }
+
+    /// Puts a field of the header into `env`.
+    pub fn need_header(&mut self, field: HeaderField) {
+        self.attempt(|state| {
+            let word = state.header_word(field)?;
+            let small = word.saturating_to();
+            match field {
+                HeaderField::Miner => state.env.beneficiary = Address::from_word(word.into()),
+                HeaderField::Timestamp => state.env.timestamp = word,
+                HeaderField::Difficulty => state.env.difficulty = word,
+                HeaderField::MixHash => state.env.prevrandao = Some(word.into()),
+                HeaderField::GasLimit => state.env.gas_limit = small,
+                HeaderField::BaseFeePerGas => state.env.basefee = small,
+                HeaderField::SlotNumber => state.env.slot_num = small,
+                _ => state.env.blob_excess_gas_and_price = Some(state.blob_price(small)?),
+            }
+            Ok(())
+        })
+    }
+}
+
+impl Database for State<'_> {
+    /// A failure goes into `stop`.
+    type Error = Infallible;
+
+    fn basic(&mut self, address: Address) -> Result<Option<AccountInfo>, Infallible> {
+        let account = self.attempt(|state| state.cursor.account(address, state.block));
+        let words = Field::SCALAR.map(|field| {
+            let (part, own) = (Part::field(address, field), account.part(field));
+            let learnt = self.overridden(part).or(self.needed.get(&part).copied().flatten());
+            learnt.or(own.value.filter(|_| !own.uncertain)).unwrap_or(ABSENT[field as usize])
+        });
+        self.given.insert(address, words);
+        Ok((words != ABSENT).then(|| AccountInfo {
+            balance: u256_of(&words[0]),
+            nonce: u64_of(&words[1]),
+            code_hash: words[2],
+            code: None,
+            ..AccountInfo::default()
+        }))
+    }
+
+    fn code_by_hash(&mut self, hash: B256) -> Result<Bytecode, Infallible> {
+        Ok(self.attempt(|state| state.code(hash)))
+    }
+
+    fn storage(&mut self, address: Address, slot: U256) -> Result<U256, Infallible> {
+        Ok(self.attempt(|state| state.look_up(Part::slot(address, slot.into()))).into())
+    }
+
+    fn block_hash(&mut self, block: u64) -> Result<B256, Infallible> {
+        Ok(self.attempt(|state| {
+            let hash = match state.archive.snapshot.header(block).ok().and_then(|it| it.hash) {
+                None if state.archive.remote.is_some() => {
+                    state.archive.full_header(block)?.brief().hash
+                }
+                own => own,
+            };
+            hash.ok_or_else(|| Error::Unknown { what: format!("the hash of block {block}") })
+        }))
+    }
+}

@@ -1,0 +1,176 @@
+//! Values from the index, or else from the node.
+
+use alloy_primitives::{Address, B256, Bytes, KECCAK256_EMPTY, keccak256};
+
+use super::Archive;
+use crate::read::Part;
+use crate::schema::wire::{u64_of, u256_of};
+use crate::storage::{Location, Variable};
+use crate::{Account, Cursor, Error, Field, Fields, FullHeader, Result, SlotValue};
+
+/// What could be learnt of a part.
+#[derive(Default)]
+pub(super) struct Reading {
+    pub word: SlotValue,
+    /// Code that came from the node.
+    pub code: Option<Bytes>,
+    refusal: Option<String>,
+}
+
+impl Reading {
+    pub fn describe(&self, part: Part, block: u64) -> String {
+        let refused = self.refusal.as_ref().map(|why| format!(", which the node refused ({why}),"));
+        format!("{part} at block {block}{}", refused.unwrap_or_default())
+    }
+}
+
+pub(super) fn is_certain(word: SlotValue) -> bool {
+    word.value.is_some() && !word.uncertain
+}
+
+impl Archive<'_> {
+    pub(super) fn read(&self, cursor: &mut Cursor<'_>, part: Part, block: u64) -> Result<Reading> {
+        let mut reading = Reading { word: cursor.part(part, block)?, ..Reading::default() };
+        let Some(remote) = self.remote.filter(|_| !is_certain(reading.word)) else {
+            return Ok(reading);
+        };
+        // Any change would have shown the value.
+        let head = self.snapshot.meta.span()?.head.into();
+        let is_as_at_head = block < head
+            && reading.word.value.is_none()
+            && cursor.part(part, head)?.value.is_none()
+            && cursor.follows(part, block)?;
+        for block in is_as_at_head.then_some(head).into_iter().chain([block]) {
+            match remote.part(self.snapshot, part, block)? {
+                Ok(bytes) => {
+                    let is_code = part.field == Field::Code;
+                    let word = if is_code { keccak256(&bytes) } else { B256::from_slice(&bytes) };
+                    let word = SlotValue { value: Some(word), uncertain: false };
+                    return Ok(Reading { word, code: is_code.then_some(bytes), refusal: None });
+                }
+                Err(refusal) => reading.refusal = Some(refusal),
+            }
+        }
+        Ok(reading)
+    }
+
+    /// A value that is unknown or uncertain is an error.
+    pub(crate) fn certain(&self, part: Part, block: u64) -> Result<(B256, Option<Bytes>)> {
+        let reading = self.read(&mut self.snapshot.cursor(), part, block)?;
+        let SlotValue { value, uncertain } = reading.word;
+        let word = crate::read::certain(value, uncertain, || reading.describe(part, block))?;
+        Ok((word, reading.code))
+    }
+
+    /// As [`Snapshot::account`](crate::Snapshot::account).
+    pub fn account(&self, address: Address, block: u64) -> Result<Account> {
+        self.fill_account(self.snapshot.account(address, block)?, address, block)
+    }
+
+    /// Completes what the index alone has said of an account.
+    pub fn fill_account(&self, own: Account, address: Address, block: u64) -> Result<Account> {
+        let mut words = Field::SCALAR.map(|field| own.part(field));
+        if self.remote.is_none() || words.into_iter().all(is_certain) {
+            return Ok(own);
+        }
+        let mut cursor = self.snapshot.cursor();
+        for (word, field) in words.iter_mut().zip(Field::SCALAR) {
+            *word = self.read(&mut cursor, Part::field(address, field), block)?.word;
+        }
+        let [balance, nonce, code_hash] = words.map(|word| word.value);
+        let empty = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY].map(Some);
+        let has_any = words
+            .iter()
+            .zip(empty)
+            .any(|(word, empty)| word.value.is_some() && word.value != empty);
+        let is_empty = || -> Result<bool> {
+            Ok([balance, nonce, code_hash] == empty
+                && (!cursor.keeps(address)?
+                    || self.snapshot.slots(address, block)?.next().is_none()))
+        };
+        Ok(Account {
+            exists: if has_any {
+                Some(true)
+            } else if is_empty()? {
+                Some(false)
+            } else {
+                own.exists
+            },
+            balance: balance.as_ref().map(u256_of),
+            nonce: nonce.as_ref().map(u64_of),
+            code_hash,
+            uncertain: Fields::from_iter(
+                Field::SCALAR.into_iter().filter(|it| words[*it as usize].uncertain),
+            ),
+        })
+    }
+
+    /// As [`Snapshot::storage`](crate::Snapshot::storage).
+    pub fn storage(&self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
+        Ok(self.read(&mut self.snapshot.cursor(), Part::slot(address, slot), block)?.word)
+    }
+
+    /// As [`Snapshot::variable`](crate::Snapshot::variable).
+    pub fn variable(&self, address: Address, location: &Location, block: u64) -> Result<Variable> {
+        let mut cursor = self.snapshot.cursor();
+        location.read(|slot| Ok(self.read(&mut cursor, Part::slot(address, slot), block)?.word))
+    }
+
+    /// As [`Snapshot::code`](crate::Snapshot::code).
+    pub fn code(&self, address: Address, block: u64) -> Result<Bytes> {
+        match self.certain(Part::field(address, Field::Code), block)? {
+            (_, Some(code)) => Ok(code),
+            (hash, None) => self.snapshot.cursor().known_code(hash).map(Bytes::copy_from_slice),
+        }
+    }
+
+    /// As [`Snapshot::full_header`](crate::Snapshot::full_header). A node also gives those before
+    /// the oldest block.
+    pub fn full_header(&self, block: u64) -> Result<FullHeader> {
+        let own = self.snapshot.full_header(block);
+        let is_lacking = match &own {
+            Ok(header) => self.remote.is_some() && !header.is_whole(),
+            Err(error) => matches!(error, Error::BelowOldest { .. }),
+        };
+        match self.remote.filter(|_| is_lacking) {
+            Some(remote) => remote.header(self.snapshot, block)?.map_or(own, Ok),
+            None => own,
+        }
+    }
+
+    /// A block's time, in seconds since 1970, if that can be told.
+    pub fn timestamp(&self, block: u64) -> Result<Option<u64>> {
+        match self.snapshot.header(block)?.timestamp {
+            None if self.remote.is_some() => Ok(self.full_header(block)?.brief().timestamp),
+            own => Ok(own),
+        }
+    }
+
+    /// As [`Snapshot::last_block_until`](crate::Snapshot::last_block_until).
+    pub fn last_block_until(&self, timestamp: u64) -> Result<u64> {
+        let unknown = match self.snapshot.last_block_until(timestamp) {
+            Err(unknown @ Error::Unknown { .. }) if self.remote.is_some() => unknown,
+            own => return own,
+        };
+        let span = self.snapshot.meta.span()?;
+        let (mut low, mut high) = (u64::from(span.oldest), u64::from(span.head) + 1);
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.timestamp(middle)? {
+                Some(time) if time <= timestamp => low = middle + 1,
+                Some(_) => high = middle,
+                None => return Err(unknown),
+            }
+        }
+        let what = format!("the block at time {timestamp} (before the oldest block's)");
+        if low > span.oldest.into() { Ok(low - 1) } else { Err(Error::Unknown { what }) }
+    }
+
+    pub(crate) fn chain_id(&self) -> Result<u64> {
+        match (self.snapshot.meta.chain_id, self.remote) {
+            (Some(id), _) => Ok(id),
+            (None, Some(remote)) => remote.chain_id(self.snapshot),
+            (None, None) => Err(Error::Unknown { what: "the chain id".into() }),
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! Asking a node for one value.
+
+use serde_json::{Value, json};
+
+use super::{Answer, Node, Request};
+use crate::dump::reply::{Cell, Fault, Reading};
+use crate::{Error, Field, Result, Subject};
+
+/// `block` is a number in hex, or an EIP-1898 object.
+pub(crate) fn value_request(subject: Subject, field: Field, block: Value) -> Request {
+    let address = format!("{:#x}", subject.address);
+    match (subject.slot, field) {
+        (Some(slot), _) => ("eth_getStorageAt", json!([address, slot.to_string(), block])),
+        (None, Field::Balance) => ("eth_getBalance", json!([address, block])),
+        (None, Field::Nonce) => ("eth_getTransactionCount", json!([address, block])),
+        (None, _) => ("eth_getCode", json!([address, block])),
+    }
+}
+
+pub(crate) fn result(answer: &Answer) -> Cell<'_> {
+    answer.as_ref().map_or(Cell::Null, |raw| Cell::of_json(raw.get().as_bytes()))
+}
+
+impl Node<'_> {
+    /// Blames the node for a reply that makes no sense.
+    pub fn understand<T>(&self, method: &str, reading: Reading<T>) -> Result<T> {
+        reading.map_err(|fault| match fault {
+            Fault::Bad(cause) | Fault::Unrecognised(cause) => {
+                self.error(format!("{method}: {cause}"))
+            }
+            Fault::Other(error) => error,
+        })
+    }
+
+    /// Refuses a node of another chain than the one `expected`.
+    pub fn chain_id(&self, expected: Option<u64>) -> Result<u64> {
+        let answer = self.call(&("eth_chainId", json!([])))?;
+        let found = self.understand("eth_chainId", result(&answer).number("chain id"))?;
+        match expected.filter(|expected| *expected != found) {
+            Some(expected) => {
+                Err(Error::ChainMismatch { origin: "the node".into(), expected, found })
+            }
+            None => Ok(found),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! The methods that read a block's header.
+
+use alloy_primitives::{B256, b256};
+use alloy_trie::EMPTY_ROOT_HASH;
+use serde_json::{Value, json};
+
+use super::error::Refusal;
+use super::params::Call;
+use super::{Answer, answer};
+use crate::{Error, FullHeader, HeaderField};
+
+const NO_UNCLES: B256 = b256!("1dcc4de8dec75d7aab85b567b6ccd41ad312451b948a7413f0a142fd40d49347");
+
+/// The lists of a block's body, and how its header shows that one is empty.
+const LISTS: [(&str, HeaderField, B256); 3] = [
+    ("transactions", HeaderField::TransactionsRoot, EMPTY_ROOT_HASH),
+    ("uncles", HeaderField::Sha3Uncles, NO_UNCLES),
+    ("withdrawals", HeaderField::WithdrawalsRoot, EMPTY_ROOT_HASH),
+];
+
+fn whole_header(call: &Call<'_>, block: u64) -> Result<FullHeader, Refusal> {
+    let header = Some(call.archive.full_header(block)?).filter(FullHeader::is_whole);
+    header.ok_or_else(|| Refusal::unknown(format!("the whole header of block {block}")))
+}
+
+fn reply(call: &Call<'_>, block: u64) -> Answer {
+    if !matches!(call[1], Value::Null | Value::Bool(_)) {
+        return Err(Refusal::invalid("the second parameter is true or false"));
+    }
+    if call.snapshot.head().ok_or(Error::Empty)? < block {
+        return answer(Value::Null);
+    }
+    let header = whole_header(call, block)?;
+    let mut reply = json!(header);
+    reply["number"] = format!("{block:#x}").into();
+    // An empty list in place of one that the index lacks would be a wrong answer.
+    for (name, field, when_empty) in LISTS {
+        if header.hash_of(field) == Some(when_empty) {
+            reply[name] = json!([]);
+        }
+    }
+    answer(reply)
+}
+
+pub(super) fn by_number(call: &Call<'_>) -> Answer {
+    reply(call, call.block(&call[0])?)
+}
+
+pub(super) fn by_hash(call: &Call<'_>) -> Answer {
+    reply(call, call.block_by_hash(&call[0])?)
+}
+
+/// The head's base fee. The index has no tips to add.
+pub(super) fn gas_price(call: &Call<'_>) -> Answer {
+    let head = call.block(&Value::Null)?;
+    let fee = match call.snapshot.full_header(head)?.word(HeaderField::BaseFeePerGas) {
+        None => whole_header(call, head)?.word(HeaderField::BaseFeePerGas).unwrap_or_default(),
+        Some(fee) => fee,
+    };
+    answer(format!("{fee:#x}"))
+}

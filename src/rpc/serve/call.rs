@@ -1,0 +1,48 @@
+//! The methods that run a call.
+
+mod message;
+
+use serde_json::json;
+
+use super::error::Refusal;
+use super::own::Options;
+use super::params::Call;
+use super::{Answer, answer};
+use crate::archive::{Called, Ending};
+
+/// A page ends early once its results have this many bytes.
+const PAGE_BYTES: usize = 4 << 20;
+
+pub(super) fn call(call: &Call<'_>) -> Answer {
+    let message = message::read(call, &call[2])?;
+    let called = call.archive.call(&message, call.block(&call[1])?)?;
+    answer(called.output().ok_or_else(|| Refusal::of_call(&called))?.to_string())
+}
+
+pub(super) fn estimate_gas(call: &Call<'_>) -> Answer {
+    let message = message::read(call, &call[2])?;
+    let called = call.archive.estimate_gas(&message, call.block(&call[1])?)?;
+    called.output().ok_or_else(|| Refusal::of_call(&called))?;
+    answer(format!("{:#x}", called.gas_used))
+}
+
+pub(super) fn history(call: &Call<'_>) -> Answer {
+    let options = Options::after(call, 1, &["from", "to", "limit", "overrides"])?;
+    let message = message::read(call, options.raw("overrides"))?;
+    let (bound, limit) = (|name| options.get(name, |block| call.block(block)), options.limit()?);
+    let first = bound("from")?.unwrap_or(call.snapshot.meta.span()?.oldest.into());
+    let (mut results, mut next, mut bytes) = (Vec::<Called>::new(), None, 0);
+    for called in call.archive.call_history(&message, first..=bound("to")?.unwrap_or(u64::MAX))? {
+        let called = called?;
+        if results.len() == limit || bytes > PAGE_BYTES {
+            next = Some(called.block);
+            break;
+        }
+        if let Ending::Returned(data) | Ending::Reverted(data) = &called.ending {
+            bytes += data.len();
+        }
+        results.push(called);
+    }
+    let assumed = results.iter().find_map(|called| called.assumed_fork);
+    answer(json!({"results": results, "next": next, "assumedFork": assumed}))
+}

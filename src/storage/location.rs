@@ -1,0 +1,201 @@
+//! From a path to a slot, and a part of it.
+
+use alloy_primitives::{B256, U256, keccak256};
+
+use super::key::{self, number};
+use super::layout::{Layout, Member, Type};
+use super::path::{Path, Step, mistake};
+use crate::Result;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// Shown in hex.
+    Opaque,
+    Unsigned,
+    Signed,
+    Bool,
+    Address,
+    FixedBytes,
+    Text,
+    Bytes,
+}
+
+/// Where a variable lies in a contract's storage. A [`B256`] converts into a whole slot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Location {
+    slot: B256,
+    /// In bytes, from the slot's low end.
+    pub(super) offset: usize,
+    pub(super) size: usize,
+    pub(super) kind: Kind,
+    type_name: Option<String>,
+    /// For each dynamic array on the way, the slot of its length and the index taken.
+    pub(super) indexes: Vec<(B256, U256)>,
+}
+
+impl From<B256> for Location {
+    fn from(slot: B256) -> Self {
+        Self { slot, offset: 0, size: 32, kind: Kind::Opaque, type_name: None, indexes: Vec::new() }
+    }
+}
+
+/// What a path has led to so far.
+#[derive(Default)]
+struct Place<'l> {
+    slot: U256,
+    offset: usize,
+    typed: Option<(&'l Layout, &'l Type)>,
+    is_length: bool,
+    indexes: Vec<(B256, U256)>,
+}
+
+type Stepped = Result<(), String>;
+
+fn names(members: &[Member]) -> String {
+    let names = Vec::from_iter(members.iter().take(30).map(|member| member.label.as_str()));
+    names.join(", ") + if members.len() > names.len() { ", …" } else { "" }
+}
+
+impl<'l> Place<'l> {
+    fn member(&mut self, layout: &'l Layout, members: &'l [Member], name: &str) -> Stepped {
+        let member = match Vec::from_iter(members.iter().filter(|it| it.label == name))[..] {
+            [member] => member,
+            [] => return Err(format!("there is no `{name}`; there are {}", names(members))),
+            [one, other, ..] => {
+                let slots = format!("{} and {}", one.slot, other.slot);
+                return Err(format!("`{name}` is at slots {slots}; give the number instead"));
+            }
+        };
+        let slot: U256 = member.slot.parse().map_err(|_| "the layout's slot is no number")?;
+        (self.slot, self.offset) = (self.slot.wrapping_add(slot), member.offset.into());
+        self.typed = Some((layout, layout.type_of(&member.type_id)?));
+        Ok(())
+    }
+
+    fn hash_with(&mut self, key: &[u8]) {
+        self.slot = keccak256([key, &self.slot.to_be_bytes::<32>()].concat()).into();
+    }
+
+    fn entry(&mut self, layout: &'l Layout, [key, value]: [&str; 2], text: &str) -> Stepped {
+        let key = layout.type_of(key)?;
+        let bytes = key.scalar().and_then(|(kind, size)| key::typed(text, kind, size));
+        self.hash_with(&bytes.ok_or_else(|| format!("expected a key of type {}", key.label))?);
+        self.typed = Some((layout, layout.type_of(value)?));
+        Ok(())
+    }
+
+    fn element(&mut self, layout: &'l Layout, array: &Type, base: &str, text: &str) -> Stepped {
+        let (index, base) = (number(text).ok_or("expected an index")?, layout.type_of(base)?);
+        let length = array.label.rsplit('[').next().and_then(|it| number(it.strip_suffix(']')?));
+        match length {
+            Some(length) if index >= length => {
+                return Err(format!("the array has {length} elements"));
+            }
+            Some(_) => {}
+            None => {
+                self.indexes.push((self.slot.into(), index));
+                self.hash_with(&[]);
+            }
+        }
+        let size = base.number_of_bytes.parse().ok().filter(|size: &U256| !size.is_zero());
+        let (size, word) = (size.ok_or("the layout's size is no number")?, U256::from(32));
+        let (slots, place) = index.div_rem((word / size).max(U256::ONE));
+        self.slot = self.slot.wrapping_add(slots.wrapping_mul(size.div_ceil(word)));
+        (self.offset, self.typed) = ((place * size).to(), Some((layout, base)));
+        Ok(())
+    }
+
+    fn take(&mut self, step: Step<'_>) -> Stepped {
+        match (step, self.typed) {
+            (Step::Plus(text), _) => {
+                let slot = self.slot.wrapping_add(number(text).ok_or("expected a number")?);
+                *self =
+                    Self { slot, indexes: std::mem::take(&mut self.indexes), ..Self::default() };
+            }
+            _ if self.is_length => return Err("a length has no parts".into()),
+            (Step::Key(text, is_quoted), None) => self.hash_with(
+                &key::untyped(&text, is_quoted)
+                    .ok_or("a key is an address, a number, true, false or \"text\"")?,
+            ),
+            (Step::Member(_), None) => {
+                return Err("only a name from a layout has members; `+1` is the next slot".into());
+            }
+            (Step::Key(text, _), Some((layout, outer))) => match outer {
+                Type { key: Some(key), value: Some(value), .. } => {
+                    self.entry(layout, [key, value], &text)?
+                }
+                Type { base: Some(base), .. } => self.element(layout, outer, base, &text)?,
+                _ => return Err(format!("{} takes no key", outer.label)),
+            },
+            (Step::Member(name), Some((layout, outer))) => match &outer.members {
+                Some(members) => self.member(layout, members, name)?,
+                None if name == "length" && outer.encoding == "dynamic_array" => {
+                    self.is_length = true
+                }
+                None => return Err(format!("{} has no members", outer.label)),
+            },
+        }
+        Ok(())
+    }
+
+    fn finish(self) -> Result<Location, String> {
+        let whole = Location { indexes: self.indexes, ..B256::from(self.slot).into() };
+        let Some((_, last)) = self.typed else { return Ok(whole) };
+        let (label, offset) = (&last.label, self.offset);
+        match last.scalar() {
+            _ if self.is_length => {
+                Ok(Location { kind: Kind::Unsigned, type_name: Some("uint256".into()), ..whole })
+            }
+            Some((kind, size)) if offset + size <= 32 => {
+                Ok(Location { offset, size, kind, type_name: Some(label.clone()), ..whole })
+            }
+            _ => Err(match &last.members {
+                Some(members) => format!("add a member of {label}: {}", names(members)),
+                None if last.key.is_some() => format!("add a key of {label}, in brackets"),
+                None if last.base.is_some() => format!("add an index of {label}, in brackets"),
+                None => format!("the layout's {label} does not fit its slot"),
+            }),
+        }
+    }
+}
+
+impl Location {
+    /// Reads a slot's number, or with a `layout` a variable's name, and then any of `[key]`,
+    /// `.member`, `.length` and `+slots`. A mistake is [`Error::Syntax`](crate::Error::Syntax).
+    pub fn parse(text: &str, layout: Option<&Layout>) -> Result<Self> {
+        let (mut path, mut place) = (Path::new(text)?, Place::default());
+        let (start, first) = (path.offset(), path.word()?);
+        match (number(first), layout) {
+            (Some(slot), _) => place.slot = slot,
+            (None, _) if first.starts_with(|sign: char| sign.is_ascii_digit()) => {
+                let cause = "a slot is a decimal or 0x hex number below 2^256, or 64 hex digits";
+                return Err(mistake(start, cause));
+            }
+            (None, None) => {
+                return Err(mistake(start, "a slot is a number; a name needs a layout"));
+            }
+            (None, Some(layout)) => place
+                .member(layout, &layout.variables, first)
+                .map_err(|cause| mistake(start, cause))?,
+        }
+        while let Some((start, step)) = path.step()? {
+            place.take(step).map_err(|cause| mistake(start, cause))?;
+        }
+        place.finish().map_err(|cause| mistake(text.len(), cause))
+    }
+
+    /// Its slot; for a long string, the one with its length.
+    pub fn slot(&self) -> B256 {
+        self.slot
+    }
+
+    /// Its Solidity type, if a layout told.
+    pub fn type_name(&self) -> Option<&str> {
+        self.type_name.as_deref()
+    }
+
+    /// Whether its value is all of one slot, so that the slot's history is its own.
+    pub fn is_whole_slot(&self) -> bool {
+        self.size == 32 && !matches!(self.kind, Kind::Text | Kind::Bytes)
+    }
+}

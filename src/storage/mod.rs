@@ -1,0 +1,21 @@
+//! Where Solidity keeps a contract's variables, and what they hold.
+//!
+//! ```
+//! use blockseek::storage::Location;
+//!
+//! // The entry for an address in the mapping at slot 3.
+//! let balance = Location::parse("3[0x88e6a0c2ddd26feeb64f039a2c41296fcb3f5640]", None)?;
+//! assert!(balance.slot().to_string().starts_with("0x390f6178"));
+//! # Ok::<(), blockseek::Error>(())
+//! ```
+
+mod changes;
+mod key;
+mod layout;
+mod location;
+mod path;
+mod variable;
+
+pub use layout::Layout;
+pub use location::Location;
+pub use variable::Variable;

@@ -1,0 +1,87 @@
+//! The syntax of a location, such as `3[0xabc…]+1` or `config.owner`.
+
+use crate::{Error, Result};
+
+const LONGEST: usize = 64 << 10;
+
+pub(super) enum Step<'a> {
+    /// What stands between brackets, and whether it had quotes.
+    Key(String, bool),
+    Member(&'a str),
+    Plus(&'a str),
+}
+
+pub(super) fn mistake(offset: usize, cause: impl Into<String>) -> Error {
+    Error::Syntax { offset, cause: cause.into() }
+}
+
+pub(super) struct Path<'a> {
+    text: &'a str,
+    rest: &'a str,
+}
+
+impl<'a> Path<'a> {
+    pub fn new(text: &'a str) -> Result<Self> {
+        match text.len() {
+            ..=LONGEST => Ok(Self { text, rest: text.trim_start() }),
+            _ => Err(mistake(0, format!("a slot is spelt in at most {LONGEST} bytes"))),
+        }
+    }
+
+    pub fn offset(&self) -> usize {
+        self.text.len() - self.rest.len()
+    }
+
+    fn take(&mut self, len: usize) -> &'a str {
+        let (taken, rest) = self.rest.split_at(len);
+        self.rest = rest.trim_start();
+        taken
+    }
+
+    fn skip(&mut self, sign: char) -> bool {
+        self.rest.starts_with(sign) && !self.take(sign.len_utf8()).is_empty()
+    }
+
+    /// A name or a number.
+    pub fn word(&mut self) -> Result<&'a str> {
+        let is_end = |sign: char| !sign.is_ascii_alphanumeric() && !"_$".contains(sign);
+        match self.rest.find(is_end).unwrap_or(self.rest.len()) {
+            0 => Err(mistake(self.offset(), "expected a number or a name")),
+            len => Ok(self.take(len)),
+        }
+    }
+
+    fn quoted(&mut self, quote: char) -> Result<String> {
+        let (mut text, mut signs) = (String::new(), self.rest.char_indices().skip(1));
+        while let Some((place, sign)) = signs.next() {
+            match sign {
+                '\\' => text.extend(signs.next().map(|(_, escaped)| escaped)),
+                _ if sign == quote => return Ok(text).inspect(|_| _ = self.take(place + 1)),
+                _ => text.push(sign),
+            }
+        }
+        Err(mistake(self.offset(), "this quote is never closed"))
+    }
+
+    fn key(&mut self) -> Result<Step<'a>> {
+        let key = match self.rest.chars().next() {
+            Some(quote @ ('"' | '\'')) => Step::Key(self.quoted(quote)?, true),
+            _ => {
+                let len = self.rest.find(']').unwrap_or(self.rest.len());
+                Step::Key(self.take(len).trim_end().into(), false)
+            }
+        };
+        if self.skip(']') { Ok(key) } else { Err(mistake(self.offset(), "expected `]`")) }
+    }
+
+    /// The next step after the first word, and where its operand begins.
+    pub fn step(&mut self) -> Result<Option<(usize, Step<'a>)>> {
+        Ok(Some(match () {
+            () if self.rest.is_empty() => return Ok(None),
+            () if self.skip('[') => (self.offset(), self.key()?),
+            () if self.skip('.') => (self.offset(), Step::Member(self.word()?)),
+            () if self.skip('+') => (self.offset(), Step::Plus(self.word()?)),
+            () => return Err(mistake(self.offset(), "expected `[`, `.`, `+` or the end")),
+        }))
+    }
+}

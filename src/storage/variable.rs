@@ -1,0 +1,103 @@
+//! A variable's bytes, and how they read.
+
+use alloy_primitives::{Address, B256, I256, U256, hex, keccak256};
+
+use super::location::{Kind, Location};
+use crate::{Error, Result, SlotValue, Snapshot};
+
+const LONGEST_TEXT: usize = 64 << 10;
+
+/// What a [`Location`] holds after some block.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Variable {
+    /// All of its first slot. It is uncertain if any slot that was read is.
+    pub slot: SlotValue,
+    /// Its value by its type: numbers in decimal, a string as it is, the rest in hex. `None` where
+    /// that is unknown, or where there is no such element.
+    pub decoded: Option<String>,
+    /// An index in its path is past the end of its array.
+    pub is_past_end: bool,
+}
+
+impl Location {
+    /// The length of the string whose first slot is `word`, and whether the slot holds it all.
+    fn length(&self, word: B256) -> Result<(usize, bool)> {
+        let is_short = word[31].is_multiple_of(2);
+        let length = if is_short { U256::from(word[31]) } else { word.into() } >> 1usize;
+        match usize::try_from(length) {
+            Ok(length) if length <= if is_short { 31 } else { LONGEST_TEXT } => {
+                Ok((length, is_short))
+            }
+            _ => Err(Error::invalid(format!(
+                "slot {} holds no string of up to {LONGEST_TEXT} bytes; is this the contract's layout?",
+                self.slot()
+            ))),
+        }
+    }
+
+    /// The slots that a long string goes on in, given its first.
+    pub(super) fn further_slots(&self, word: B256) -> Result<impl Iterator<Item = B256> + use<>> {
+        let is_text = matches!(self.kind, Kind::Text | Kind::Bytes);
+        let (length, is_short) = if is_text { self.length(word)? } else { (0, true) };
+        let count = if is_short { 0 } else { length.div_ceil(32) };
+        let first: U256 = if is_short { U256::ZERO } else { keccak256(self.slot()).into() };
+        Ok((0..count).map(move |place| first.wrapping_add(U256::from(place)).into()))
+    }
+
+    pub(super) fn bytes(
+        &self,
+        mut read: impl FnMut(B256) -> Result<Option<B256>>,
+    ) -> Result<Option<Vec<u8>>> {
+        let Some(word) = read(self.slot())? else { return Ok(None) };
+        if !matches!(self.kind, Kind::Text | Kind::Bytes) {
+            return Ok(Some(word[32 - self.offset - self.size..][..self.size].into()));
+        }
+        let (length, is_short) = self.length(word)?;
+        let mut bytes = if is_short { word.to_vec() } else { Vec::new() };
+        for slot in self.further_slots(word)? {
+            let Some(word) = read(slot)? else { return Ok(None) };
+            bytes.extend(word);
+        }
+        bytes.truncate(length);
+        Ok(Some(bytes))
+    }
+
+    fn decode(&self, bytes: Vec<u8>) -> String {
+        let (number, unused) = (|| U256::from_be_slice(&bytes), 256 - 8 * self.size);
+        match self.kind {
+            Kind::Unsigned => number().to_string(),
+            Kind::Signed => I256::from_raw(number() << unused).asr(unused).to_string(),
+            Kind::Bool => (!number().is_zero()).to_string(),
+            Kind::Text if let Ok(text) = str::from_utf8(&bytes) => text.into(),
+            _ => hex::encode_prefixed(bytes),
+        }
+    }
+
+    pub(crate) fn read(&self, mut slot: impl FnMut(B256) -> Result<SlotValue>) -> Result<Variable> {
+        let mut variable = Variable::default();
+        let mut read = |key| {
+            let found = slot(key)?;
+            variable.slot.uncertain |= found.uncertain;
+            variable.slot.value =
+                variable.slot.value.or(found.value.filter(|_| key == self.slot()));
+            Ok(found.value)
+        };
+        let bytes = self.bytes(&mut read)?;
+        let mut is_past_end = false;
+        for (length, index) in &self.indexes {
+            is_past_end |=
+                read(*length)?.is_some_and(|length| *index >= U256::from_be_bytes(length.0));
+        }
+        let decoded = bytes.filter(|_| !is_past_end).map(|bytes| self.decode(bytes));
+        Ok(Variable { decoded, is_past_end, ..variable })
+    }
+}
+
+impl Snapshot {
+    /// A contract's variable after `block`.
+    pub fn variable(&self, address: Address, location: &Location, block: u64) -> Result<Variable> {
+        let mut cursor = self.cursor();
+        location.read(|slot| cursor.storage(address, slot, block))
+    }
+}
