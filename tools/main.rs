@@ -5,6 +5,7 @@ mod command;
 mod horizon;
 mod interrupt;
 mod output;
+mod table;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;

@@ -4,7 +4,8 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Stdout, Write};
 
 use alloy_primitives::KECCAK256_EMPTY;
-use blockseek::{Account, Field, SlotValue, U256};
+use blockseek::archive::Token;
+use blockseek::{Account, B256, Field, U256};
 use serde::Serialize;
 
 pub struct Output {
@@ -87,53 +88,36 @@ pub fn counted(count: u64, noun: &str) -> String {
 }
 
 pub fn ether(wei: U256) -> String {
-    let digits = format!("{:0>19}", wei.to_string());
-    let (whole, fraction) = digits.split_at(digits.len() - 18);
-    format!("{whole}.{fraction}").trim_end_matches('0').trim_end_matches('.').to_owned()
+    Token::ether().amount(wei).unwrap_or_default()
 }
 
 fn or_unknown(value: Option<impl Display>) -> String {
     value.map_or("unknown".into(), |value| value.to_string())
 }
 
-/// A field for people, marked if it is uncertain.
-pub fn field(account: &Account, field: Field) -> String {
-    let value =
-        match field {
-            Field::Balance => {
-                or_unknown(account.balance.map(|wei| format!("{wei} wei ({} ether)", ether(wei))))
-            }
-            Field::Nonce => or_unknown(account.nonce),
-            _ => or_unknown(account.code_hash.map(|hash| {
-                if hash == KECCAK256_EMPTY { "none".into() } else { hash.to_string() }
-            })),
-        };
+fn marked(account: &Account, field: Field, balance: fn(U256) -> String) -> String {
+    let code = |hash| if hash == KECCAK256_EMPTY { "none".into() } else { B256::to_string(&hash) };
+    let value = match field {
+        Field::Balance => or_unknown(account.balance.map(balance)),
+        Field::Nonce => or_unknown(account.nonce),
+        _ => or_unknown(account.code_hash.map(code)),
+    };
     if account.uncertain.contains(field) { value + " (uncertain)" } else { value }
 }
 
-pub fn slot(slot: &SlotValue) -> String {
-    or_unknown(slot.value) + if slot.uncertain { " (uncertain)" } else { "" }
+/// A field for people, marked if it is uncertain.
+pub fn field(account: &Account, field: Field) -> String {
+    marked(account, field, |wei| format!("{wei} wei ({} ether)", ether(wei)))
 }
 
-pub const ACCOUNT_HEADING: &str =
-    "                 balance (wei)                     balance (ether)    nonce  code    ";
+/// The same, with a balance in ether alone.
+pub fn brief_field(account: &Account, field: Field) -> String {
+    marked(account, field, |wei| format!("{} ether", ether(wei)))
+}
 
-/// An account under [`ACCOUNT_HEADING`]; `?` marks an uncertain value.
-pub fn account_columns(account: &Account) -> String {
-    let mark = |field, value: String| {
-        if account.uncertain.contains(field) { format!("?{value}") } else { value }
-    };
-    let ether = account.balance.map(ether).unwrap_or_default();
-    let (whole, fraction) = ether.split_at(ether.find('.').unwrap_or(ether.len()));
-    let code = account.code_hash.map(|hash| {
-        if hash == KECCAK256_EMPTY { "none".into() } else { hash.to_string()[..8].to_owned() }
-    });
-    let (wei, nonce) = (
-        mark(Field::Balance, or_unknown(account.balance)),
-        mark(Field::Nonce, or_unknown(account.nonce)),
-    );
-    format!(
-        "{wei:>30}  {whole:>15}{fraction:<19}  {nonce:>7}  {:<8}",
-        mark(Field::Code, or_unknown(code))
-    )
+/// As RFC 3339, which every command takes back. One beyond the calendar stays a number.
+pub fn time(seconds: u64) -> String {
+    let time =
+        seconds.try_into().ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+    time.map_or(seconds.to_string(), |time| time.to_string())
 }

@@ -1,5 +1,6 @@
 //! Following a real anvil on loopback, and serving real clients.
 
+mod calls;
 mod headers;
 mod roots;
 mod tls;

@@ -4,6 +4,7 @@
 
 mod against_model;
 mod audit;
+mod calls;
 mod cases;
 mod command_line;
 mod concurrency;

@@ -4,7 +4,7 @@ use blockseek::dump::Dump;
 use blockseek::rpc::Server;
 use blockseek::search::Expr;
 use blockseek::{Address, Database, Error, Field, LoadOptions, Op, Snapshot, U256};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::support::{Scratch, all, answers, assert_mentions, assert_sound, http, ingest, shared};
 
@@ -263,6 +263,52 @@ fn the_execution_api_cases_pass() {
         }
     }
     assert_eq!(passed, 21);
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn geths_calls_give_geths_answers() {
+    let (scratch, folder) = (Scratch::new(), shared("execution-apis"));
+    let at = |name: &str| folder.join(name).display().to_string();
+    let (state, header, genesis) = (at("headstate.json"), at("header-54.json"), at("genesis.json"));
+    scratch
+        .run(&format!("ingest db {header} --state {state} --state-block 54 --chain {genesis}"))
+        .ok();
+    let (server, mut passed) = (Server::start(&scratch.db(), "127.0.0.1:0").unwrap(), 0);
+    for case in std::fs::read_dir(folder.join("calls")).unwrap() {
+        let text = std::fs::read_to_string(case.unwrap().path()).unwrap();
+        let line = |mark| text.lines().find_map(|line| line.strip_prefix(mark)).unwrap();
+        let found = http::post(&format!("http://{}", server.address()), line(">> ")).1;
+        let [found, expected] =
+            [&found, line("<< ")].map(|it| serde_json::from_str::<Value>(it).unwrap());
+        assert_eq!(found, expected, "{text}");
+        passed += 1;
+    }
+    assert_eq!(passed, 6);
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn weths_own_code_gives_its_balances_and_usdts_names_what_is_missing() {
+    const POOL: &str = "0x88e6a0c2ddd26feeb64f039a2c41296fcb3f5640";
+    const WETH: &str = "0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2";
+    const USDT: &str = "0xdac17f958d2ee523a2206206994597c13d831ec7";
+    let scratch = Scratch::new();
+    scratch.run(&format!("ingest db {}", shared("mainnet/prestate").display())).ok();
+    let balances =
+        ["66007594887175980651247", "66006394129230355280365", "66003639214195088807941"];
+    let history =
+        (17_073_190..).zip(balances).map(|(block, it)| json!({"block": block, "balance": it}));
+    assert_eq!(scratch.json(&format!("history db {POOL} --token {WETH}")), Vec::from_iter(history));
+    assert_eq!(scratch.json(&format!("get db {POOL} --token {WETH}"))[0]["balance"], balances[2]);
+    let slot = scratch.json(&format!("history db {WETH} --slot 3[{POOL}] --values"));
+    assert_eq!(Vec::from_iter(slot.iter().map(|line| &line["transaction"])), [116, 124]);
+    for command in [
+        format!("get db {POOL} --token {USDT}"),
+        format!("call db {USDT} balanceOf(address) {POOL} --history"),
+    ] {
+        scratch.run(&command).fails(1, &["slot 10 ", USDT, "unknown"]);
+    }
 }
 
 #[test]

@@ -2,7 +2,9 @@
 
 use std::str::FromStr;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use blockseek::archive::Archive;
+use blockseek::search::BlockRole;
 use blockseek::{B256, Snapshot};
 
 use super::WrongUsage;
@@ -76,6 +78,38 @@ impl BlockArg {
     pub fn resolve_end(self, snapshot: &Snapshot) -> Result<u64> {
         let Self::Time(time) = self else { return self.resolve(snapshot) };
         snapshot.last_block_until(seconds(time)?).context(time)
+    }
+
+    /// Makes a number of a time that the index cannot place, if a node can.
+    pub fn dated(self, role: BlockRole, archive: Archive<'_>) -> Result<Self> {
+        let (Self::Time(time), snapshot) = (self, archive.snapshot()) else { return Ok(self) };
+        let (is_start, second) = (role == BlockRole::Start, seconds(time).unwrap_or(0));
+        let own = if is_start { self.resolve_start(snapshot) } else { self.resolve_end(snapshot) };
+        let (Err(_), Some(oldest)) = (own, snapshot.status()?.oldest_block) else {
+            return Ok(self);
+        };
+        if is_start && archive.timestamp(oldest)? >= Some(second) {
+            return Ok(Self::Number(oldest));
+        }
+        let block = match archive.last_block_until(second.saturating_sub(is_start.into())) {
+            Err(blockseek::Error::Unknown { .. }) => return Ok(self),
+            block => block?,
+        };
+        let is_past_head =
+            Some(block) == snapshot.head() && archive.timestamp(block)? < Some(second);
+        Ok(match role {
+            BlockRole::Start => Self::Number(block + 1),
+            BlockRole::End => Self::Number(block),
+            _ if is_past_head => {
+                bail!("{time} is after the head's time, so a newer block may exist")
+            }
+            _ => Self::Number(block),
+        })
+    }
+
+    /// As [`resolve`](Self::resolve), with a node's help.
+    pub fn resolve_in(self, archive: Archive<'_>) -> Result<u64> {
+        self.dated(BlockRole::Exact, archive)?.resolve(archive.snapshot())
     }
 
     pub fn resolve_seek(self, is_back: bool, snapshot: &Snapshot) -> Result<u64> {

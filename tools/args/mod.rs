@@ -2,8 +2,11 @@
 
 mod block;
 mod chain;
+mod fill;
 mod number;
 mod only;
+mod range;
+mod slot;
 
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -13,8 +16,11 @@ use blockseek::{Database, OpenOptions, Snapshot};
 
 pub use self::block::{BlockArg, resolve, resolve_range};
 pub use self::chain::Chain;
+pub use self::fill::{FillFrom, Source};
 pub use self::number::{address, checked_address, number, numbered_slot, positive_number, slot};
 pub use self::only::Only;
+pub use self::range::Range;
+pub use self::slot::Slot;
 
 /// Makes the exit status 2, as for what clap refuses.
 #[derive(Debug, thiserror::Error)]

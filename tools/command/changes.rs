@@ -1,9 +1,11 @@
 use anyhow::Result;
-use blockseek::{AccountChange, Field};
+use blockseek::archive::Archive;
+use blockseek::{AccountChange, Field, SlotChange, SlotValue};
 
 use crate::args::{self, BlockArg, Db};
 use crate::horizon;
-use crate::output::{self, Output, field};
+use crate::output::{Output, brief_field};
+use crate::table::{Cell, Csv, Style, Table};
 
 /// List what a block, or a range of blocks, changed
 #[derive(clap::Args)]
@@ -21,31 +23,49 @@ pub struct Changes {
     /// List storage slots instead of accounts
     #[arg(long)]
     storage: bool,
+    #[command(flatten)]
+    form: Csv,
 }
 
-/// A line for each field that differs, the later ones under the first.
+/// A line for each field that differs.
 fn describe(change: &AccountChange, tracks_storage: bool) -> String {
-    let lead = format!("{:>10}  {:#x}  {:<2}  ", change.block, change.address, change.op);
     let (before, after) = (&change.before, &change.after);
     let differs = [
         before.balance != after.balance,
         before.nonce != after.nonce,
         before.code_hash != after.code_hash,
     ];
-    let fields = [Field::Balance, Field::Nonce, Field::Code]
-        .into_iter()
-        .zip(differs)
-        .filter(|(_, differs)| *differs);
-    let lines: Vec<String> = fields
-        .map(|(name, _)| format!("{name:<7}  {} → {}", field(before, name), field(after, name)))
-        .collect();
+    let fields = [Field::Balance, Field::Nonce, Field::Code].into_iter().zip(differs);
+    let lines = fields.filter(|(_, differs)| *differs).map(|(name, _)| {
+        format!("{name:<7}  {} → {}", brief_field(before, name), brief_field(after, name))
+    });
     let rest = if tracks_storage { "storage" } else { "values not recorded" };
-    let lines = if lines.is_empty() {
-        rest.into()
-    } else {
-        lines.join(&format!("\n{:1$}", "", lead.len()))
-    };
-    lead + &lines
+    lines.reduce(|lines, line| lines + "\n" + &line).unwrap_or(rest.into())
+}
+
+fn accounts(archive: Archive<'_>, tracks_storage: bool) -> Table<'_, AccountChange> {
+    Table::<AccountChange>::new("no changes")
+        .block(archive, |change| change.block)
+        .address(|change| change.address)
+        .column("op", Style::Left, |change| Cell::of(change.op))
+        .for_people("change", Style::Prose, move |change| {
+            Cell::of(describe(change, tracks_storage))
+        })
+        .account_in_csv("before_", |change| change.before)
+        .account_in_csv("", |change| change.after)
+}
+
+fn slots(archive: Archive<'_>) -> Table<'_, SlotChange> {
+    let value = |slot: SlotValue| Cell::value(slot.value, slot.uncertain);
+    Table::<SlotChange>::new("no changes")
+        .block(archive, |change| change.block)
+        .address(|change| change.address)
+        .column("op", Style::Left, |change| Cell::of(change.op))
+        .column("slot", Style::Left, |change| Cell::of(change.slot))
+        .for_people("before", Style::Left, move |change| value(change.before))
+        .for_people("after", Style::Left, move |change| value(change.after))
+        .slot_in_csv("before_", |change| change.before)
+        .slot_in_csv("", |change| change.after)
 }
 
 impl Changes {
@@ -63,31 +83,19 @@ impl Changes {
         let last = last.unwrap_or(first);
         if let BlockArg::Time(_) = from {
             horizon::mention_if_cut(from, first, &snapshot)?;
-            if first > last {
-                return Ok(output.text("no changes")?);
-            }
         }
-        let tracks_storage = status.tracked.contains(Field::Storage);
-        let mut heading = Some(format!("{:>10}  {:<42}  op  change", "block", "address"));
+        let (archive, form) = (snapshot.archive(), &self.form);
+        let blocks = (first <= last || !matches!(from, BlockArg::Time(_))).then_some(first..=last);
         if self.storage {
-            for change in snapshot.storage_changes(first..=last)? {
-                let change = change?;
-                heading.take().map_or(Ok(()), |heading| output.text(heading))?;
-                let (before, after) = (output::slot(&change.before), output::slot(&change.after));
-                output.either(&change, || {
-                    format!(
-                        "{:>10}  {:#x}  {:<2}  slot {}  {before} → {after}",
-                        change.block, change.address, change.op, change.slot
-                    )
-                })?;
-            }
-        } else {
-            for change in snapshot.changes(first..=last)? {
-                let change = change?;
-                heading.take().map_or(Ok(()), |heading| output.text(heading))?;
-                output.either(&change, || describe(&change, tracks_storage))?;
-            }
+            let changes = blocks.map(|blocks| snapshot.storage_changes(blocks)).transpose()?;
+            return slots(archive).write(
+                changes.into_iter().flatten().map(|it| Ok(it?)),
+                form,
+                output,
+            );
         }
-        Ok(heading.map_or(Ok(()), |_| output.text("no changes"))?)
+        let changes = blocks.map(|blocks| snapshot.changes(blocks)).transpose()?;
+        let table = accounts(archive, status.tracked.contains(Field::Storage));
+        table.write(changes.into_iter().flatten().map(|it| Ok(it?)), form, output)
     }
 }

@@ -1,11 +1,12 @@
 use anyhow::Result;
 use blockseek::Snapshot;
-use blockseek::search::{BlockRole, Query};
+use blockseek::search::{BlockRole, Match, Query};
 use serde_json::json;
 
 use crate::args::{self, BlockArg, Db};
 use crate::horizon;
-use crate::output::{ACCOUNT_HEADING, Output, account_columns, harmless, note};
+use crate::output::{Output, harmless, note};
+use crate::table::{Cell, Csv, Style, Table};
 
 /// Find the accounts that pass some filters
 #[derive(clap::Args)]
@@ -27,8 +28,10 @@ pub struct Find {
     #[arg(long, value_name = "K", value_parser = args::number)]
     limit: Option<u64>,
     /// Show the plan instead of the matches
-    #[arg(long)]
+    #[arg(long, conflicts_with = "csv")]
     explain: bool,
+    #[command(flatten)]
+    form: Csv,
 }
 
 fn block_named(name: &str, role: BlockRole, snapshot: &Snapshot) -> Result<u64> {
@@ -64,22 +67,10 @@ impl Find {
         }
         let matches = snapshot.find(&query)?;
         matches.caveats.iter().for_each(|caveat| note(format_args!("note: {caveat}")));
-        output.text(if matches.addresses.is_empty() {
-            "no matches".into()
-        } else {
-            format!("{:<42}  {ACCOUNT_HEADING}  label", "address")
-        })?;
-        for found in snapshot.describe(&matches) {
-            let found = found?;
-            output.either(&found, || {
-                format!(
-                    "{:#x}  {}  {}",
-                    found.address,
-                    account_columns(&found.account),
-                    harmless(found.label.unwrap_or_default())
-                )
-            })?;
-        }
-        Ok(())
+        Table::<Match<'_>>::new("no matches")
+            .address(|found| found.address)
+            .account(|found| found.account)
+            .column("label", Style::Foreign, |found| Cell::or_blank(found.label))
+            .write(snapshot.describe(&matches).map(|found| Ok(found?)), &self.form, output)
     }
 }

@@ -1,16 +1,19 @@
-use alloy_primitives::{KECCAK256_EMPTY, hex};
-use anyhow::Result;
-use blockseek::{Account, Address, B256, Field, Snapshot};
+use alloy_primitives::KECCAK256_EMPTY;
+use anyhow::{Result, ensure};
+use blockseek::storage::{Location, Variable};
+use blockseek::{Account, Address, Field, Snapshot};
 use serde_json::json;
 
-use crate::args::{self, BlockArg, Db};
-use crate::output::{self, Output, field, pairs};
+use super::variable::Shown;
+use crate::args::{self, BlockArg, Db, FillFrom, Slot};
+use crate::output::{Output, field, harmless, pairs};
 
-/// Show an account or a slot as it was after a block
+/// Show an account, a slot or a token balance as it was after a block
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   blockseek get db 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --at 17073190
-  blockseek get db 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --slot 2 --at 2023-04-18")]
+  blockseek get db 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --slot 2 --at 2023-04-18
+  blockseek get db 0x88e6a0c2ddd26feeb64f039a2c41296fcb3f5640 --token 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2")]
 pub struct Get {
     #[command(flatten)]
     db: Db,
@@ -20,12 +23,16 @@ pub struct Get {
     /// The block, or a UTC date or time
     #[arg(long, value_name = "N", default_value = "latest")]
     at: BlockArg,
-    /// Show this storage slot
-    #[arg(long, value_name = "S", value_parser = args::slot)]
-    slot: Option<B256>,
+    #[command(flatten)]
+    slot: Slot,
+    /// Show its balance of this ERC-20 token
+    #[arg(long, value_name = "CONTRACT", value_parser = args::address, conflicts_with = "slot")]
+    token: Option<Address>,
     /// Show the code
-    #[arg(long, conflicts_with = "slot")]
+    #[arg(long, conflicts_with_all = ["slot", "token"])]
     code: bool,
+    #[command(flatten)]
+    fill: FillFrom,
 }
 
 /// One certain value that is not zero proves an account; its absence takes them all.
@@ -58,22 +65,43 @@ fn existence(
     Ok(if is_in_doubt { "yes (uncertain)" } else { "yes" })
 }
 
+fn show_variable(
+    variable: Variable,
+    location: &Location,
+    block: u64,
+    output: &mut Output,
+) -> Result<()> {
+    ensure!(!variable.is_past_end, "at block {block}, the array is too short for that index");
+    let mark = if variable.slot.uncertain { " (uncertain)" } else { "" };
+    let value = variable.decoded.as_deref().map_or("unknown".into(), harmless) + mark;
+    let typed = location
+        .type_name()
+        .map(|name| [("type", harmless(name)), ("slot", location.slot().to_string())]);
+    let lines = [("block", block.to_string()), ("value", value)]
+        .into_iter()
+        .chain(typed.into_iter().flatten());
+    Ok(output.either(&Shown(variable, location), || pairs(lines))?)
+}
+
 impl Get {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let snapshot = self.db.snapshot()?;
-        let block = self.at.resolve(&snapshot)?;
+        let location = self.slot.location()?;
+        let source = self.fill.open(&self.db)?;
+        let archive = source.archive();
+        let block = self.at.resolve_in(archive)?;
         if self.code {
-            let code = hex::encode_prefixed(snapshot.code(self.address, block)?);
+            let code = archive.code(self.address, block)?.to_string();
             return Ok(output.either(&json!({"code": code}), || &code)?);
         }
-        if let Some(slot) = self.slot {
-            let value = snapshot.storage(self.address, slot, block)?;
-            return Ok(output.either(&value, || {
-                pairs([("block", block.to_string()), ("value", output::slot(&value))])
-            })?);
+        if let Some(token) = self.token {
+            return super::token::get(archive, [token, self.address], block, output);
         }
-        let account = snapshot.account(self.address, block)?;
-        let exists = existence(&account, self.address, block, &snapshot)?;
+        if let Some(location) = &location {
+            let variable = archive.variable(self.address, location, block)?;
+            return show_variable(variable, location, block, output);
+        }
+        let account = archive.account(self.address, block)?;
+        let exists = existence(&account, self.address, block, &source.snapshot)?;
         Ok(output.either(&account, || {
             let fields = [Field::Balance, Field::Nonce, Field::Code]
                 .map(|name| (name.name(), field(&account, name)));

@@ -1,50 +1,53 @@
 use anyhow::Result;
-use blockseek::{Address, B256, Change, Op};
+use blockseek::archive::Archive;
+use blockseek::storage::Location;
+use blockseek::{Account, Address, Change, Op, Subject};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::args::{self, BlockArg, Db};
+use super::series::{At, Series};
+use super::variable::Shown;
+use crate::args::{self, BlockArg, Db, FillFrom, Range, Slot};
 use crate::horizon;
-use crate::output::{self, ACCOUNT_HEADING, Output, account_columns};
+use crate::output::Output;
+use crate::table::{Cell, Csv, Style, Table};
 
-/// List the changes of an account or a slot
+/// List the changes of an account, a slot or a token balance, or its value over time
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   blockseek history db 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --reverse --limit 10 --values
-  blockseek history db 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --plot")]
+  blockseek history db 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 --plot
+  blockseek history db 0x88e6a0c2ddd26feeb64f039a2c41296fcb3f5640 --token 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2
+  blockseek history db 0x88e6a0c2ddd26feeb64f039a2c41296fcb3f5640 --every month --csv")]
 pub struct History {
     #[command(flatten)]
     db: Db,
     /// The account
     #[arg(value_parser = args::address)]
     address: Address,
-    /// The first block [default: the oldest kept]
-    #[arg(long, value_name = "N")]
-    from: Option<BlockArg>,
-    /// The last block [default: the head]
-    #[arg(long, value_name = "N")]
-    to: Option<BlockArg>,
+    #[command(flatten)]
+    range: Range,
     /// Only changes of this kind: C (created), U (updated) or D (deleted)
-    #[arg(long, value_name = "C|U|D")]
+    #[arg(long, value_name = "C|U|D", conflicts_with_all = ["token", "every"])]
     op: Option<Op>,
-    /// Ask about this storage slot
-    #[arg(long, value_name = "S", value_parser = args::slot)]
-    slot: Option<B256>,
-    /// Newest first
-    #[arg(long)]
-    reverse: bool,
-    /// Stop after this many
-    #[arg(long, value_name = "K", value_parser = args::number)]
-    limit: Option<u64>,
+    #[command(flatten)]
+    slot: Slot,
+    /// List its balance of this ERC-20 token
+    #[arg(long, value_name = "CONTRACT", value_parser = args::address, conflicts_with = "slot")]
+    token: Option<Address>,
     /// Add the values after each change
     #[arg(long, group = "view")]
     values: bool,
     /// Only count them
-    #[arg(long, group = "view")]
+    #[arg(long, group = "view", conflicts_with_all = ["token", "every", "csv"])]
     count: bool,
     /// Draw the activity over blocks
-    #[arg(long, group = "view")]
+    #[arg(long, group = "view", conflicts_with_all = ["token", "every", "csv"])]
     plot: bool,
+    #[command(flatten)]
+    fill: FillFrom,
+    #[command(flatten)]
+    form: Csv,
 }
 
 #[derive(Serialize)]
@@ -57,70 +60,129 @@ struct WithValue<T> {
     transaction: Option<u32>,
 }
 
+type Changes<'a> = Box<dyn Iterator<Item = blockseek::Result<Change>> + 'a>;
+
+fn table<'a, T: Serialize>(
+    archive: Archive<'a>,
+    change: impl Fn(&T) -> Change + Copy + 'a,
+) -> Table<'a, T> {
+    Table::new("no changes").block(archive, move |row| change(row).block).column(
+        "op",
+        Style::Left,
+        move |row| Cell::of(change(row).op),
+    )
+}
+
+fn table_with_values<T: Serialize>(archive: Archive<'_>) -> Table<'_, WithValue<T>> {
+    table(archive, |row: &WithValue<T>| row.change)
+        .for_csv("transaction", |row| Cell::or_blank(row.transaction))
+}
+
 impl History {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let snapshot = self.db.snapshot()?;
-        let (from, to) = args::resolve_range(self.from, self.to, &snapshot)?;
-        let history = snapshot
-            .history((self.address, self.slot))
-            .from(from)
-            .to(to)
-            .op(self.op)
-            .reverse(self.reverse);
-        let limit = self.limit.unwrap_or(u64::MAX);
+        let (location, every) = (self.slot.location()?, self.range.every()?);
+        let source = self.fill.open(&self.db)?;
+        if self.token.is_none() && every.is_none() {
+            return self.list_changes(source.archive(), location.as_ref(), output);
+        }
+        let (archive, address) = (source.archive(), self.address);
+        let series = Series::new(archive, &self.range)?;
+        match (self.token, &location) {
+            (Some(token), _) => {
+                super::token::history(&series, [token, address], &self.form, output)
+            }
+            (None, Some(location)) => {
+                let read = |block| {
+                    Ok(At {
+                        block,
+                        value: Shown(archive.variable(address, location, block)?, location),
+                    })
+                };
+                let table =
+                    series.table::<At<Shown<'_>>>().variable(location, |it| &it.value.value.0);
+                table.write(series.samples(read)?, &self.form, output)
+            }
+            (None, None) => {
+                let read = |block| Ok(At { block, value: archive.account(address, block)? });
+                let table = series.table::<At<Account>>().account(|point| point.value.value);
+                table.write(series.samples(read)?, &self.form, output)
+            }
+        }
+    }
+
+    fn list_changes(
+        &self,
+        archive: Archive<'_>,
+        location: Option<&Location>,
+        output: &mut Output,
+    ) -> Result<()> {
+        let (snapshot, (typed, from, to)) = (archive.snapshot(), self.range.bounds(archive)?);
+        let subject = Subject::from((self.address, location.map(Location::slot)));
+        let history =
+            snapshot.history(subject).from(from).to(to).op(self.op).reverse(self.range.reverse);
+        let limit = self.range.limit.unwrap_or(u64::MAX);
+        let changes = || -> Result<Changes<'_>> {
+            Ok(match location {
+                Some(location) => Box::new(history.of_variable(location)?.take(limit as usize)),
+                None => Box::new(history.iter()?.take(limit as usize)),
+            })
+        };
         // The newest few changes are all there, however late the index begins.
-        let reached = match self.limit.filter(|_| self.reverse) {
-            Some(limit) => history.iter()?.nth((limit as usize).saturating_sub(1)).transpose()?,
+        let reached = match self.range.limit.filter(|_| self.range.reverse) {
+            Some(limit) => changes()?.nth((limit as usize).saturating_sub(1)).transpose()?,
             None => None,
         };
-        let (typed, start) = match reached {
-            Some(change) => (BlockArg::Number(change.block), change.block),
-            None => (self.from.unwrap_or(BlockArg::Earliest), from.unwrap_or(0)),
-        };
-        horizon::mention_if_cut(typed, start, &snapshot)?;
-        horizon::mention_doubt((self.address, self.slot).into(), &snapshot)?;
+        let (typed, start) =
+            reached.map_or((typed, from.unwrap_or(0)), |it| (BlockArg::Number(it.block), it.block));
+        horizon::mention_if_cut(typed, start, snapshot)?;
+        horizon::mention_doubt(subject, snapshot)?;
         if self.count {
-            let count = history.count()?.min(limit);
+            let count = match location.is_none_or(Location::is_whole_slot) {
+                true => history.count()?.min(limit),
+                false => changes()?.try_fold(0, |count, change| change.map(|_| count + 1))?,
+            };
             return Ok(output.either(&json!({"count": count}), || count)?);
         }
-        let mut changes = history.iter()?.take(limit as usize).peekable();
-        if changes.peek().is_none() {
-            return Ok(output.text("no changes")?);
-        }
-        if self.plot {
+        if self.plot && changes()?.next().is_some() {
             let status = snapshot.status()?;
             let (first, head) = (status.first_block.unwrap_or(0), status.head.unwrap_or(0));
-            return super::plot::draw(
-                changes,
-                from.unwrap_or(0).max(first)..=to.unwrap_or(head).min(head),
-                output,
-            );
+            let blocks = from.unwrap_or(0).max(first)..=to.unwrap_or(head).min(head);
+            return super::plot::draw(changes()?, blocks, output);
         }
+        if self.values {
+            return self.list_values(archive, location, changes()?, output);
+        }
+        table(archive, |change| *change).write(changes()?.map(|it| Ok(it?)), &self.form, output)
+    }
 
-        let values = if self.slot.is_some() { "value" } else { ACCOUNT_HEADING.trim_end() };
-        output.text(
-            format!("{:>10}  op  {}", "block", if self.values { values } else { "" }).trim_end(),
-        )?;
-        let mut cursor = snapshot.cursor();
-        for change in changes {
-            let change = change?;
-            let row = |values: String| format!("{:>10}  {:<2}  {values}", change.block, change.op);
-            if !self.values {
-                output.either(&change, || row(String::new()))?;
-                continue;
-            }
-            let timestamp = snapshot.header(change.block)?.timestamp;
-            let transaction = cursor.transaction((self.address, self.slot), change.block)?;
-            if let Some(slot) = self.slot {
-                let value = cursor.storage(self.address, slot, change.block)?;
-                let line = WithValue { change, value, timestamp, transaction };
-                output.either(&line, || row(output::slot(&value)))?;
-            } else {
-                let value = cursor.account(self.address, change.block)?;
-                let line = WithValue { change, value, timestamp, transaction };
-                output.either(&line, || row(account_columns(&value)))?;
-            }
-        }
-        Ok(())
+    fn list_values(
+        &self,
+        archive: Archive<'_>,
+        location: Option<&Location>,
+        changes: Changes<'_>,
+        output: &mut Output,
+    ) -> Result<()> {
+        let (address, mut cursor) = (self.address, archive.snapshot().cursor());
+        let Some(location) = location else {
+            let rows = changes.map(|change| {
+                let (change, block) = change.map(|change| (change, change.block))?;
+                let transaction = cursor.transaction(address, block)?;
+                let value =
+                    archive.fill_account(cursor.account(address, block)?, address, block)?;
+                Ok(WithValue { change, value, timestamp: archive.timestamp(block)?, transaction })
+            });
+            let table = table_with_values::<Account>(archive).account(|row| row.value);
+            return table.write(rows, &self.form, output);
+        };
+        let rows = changes.map(|change| {
+            let (change, block) = change.map(|change| (change, change.block))?;
+            // A transaction may have changed only the rest of a shared slot.
+            let transaction = cursor.transaction((address, location.slot()), block)?;
+            let transaction = transaction.filter(|_| location.is_whole_slot());
+            let value = Shown(archive.variable(address, location, block)?, location);
+            Ok(WithValue { change, value, timestamp: archive.timestamp(block)?, transaction })
+        });
+        let table = table_with_values::<Shown<'_>>(archive).variable(location, |row| &row.value.0);
+        table.write(rows, &self.form, output)
     }
 }

@@ -3,7 +3,8 @@ use blockseek::search::Expr;
 use serde_json::json;
 
 use crate::args::{Db, parse_pointing};
-use crate::output::{Output, harmless};
+use crate::output::Output;
+use crate::table::{Cell, Csv, Style, Table};
 
 /// Create, list or drop the secondary indexes that speed up `find`
 #[derive(clap::Subcommand)]
@@ -26,6 +27,8 @@ pub enum Index {
     List {
         #[command(flatten)]
         db: Db,
+        #[command(flatten)]
+        form: Csv,
     },
     /// Remove an index
     Drop {
@@ -34,6 +37,12 @@ pub enum Index {
         /// Its name
         name: String,
     },
+}
+
+#[derive(serde::Serialize)]
+struct Listed {
+    expressions: Vec<String>,
+    name: String,
 }
 
 fn texts(exprs: &[Expr]) -> Vec<String> {
@@ -51,18 +60,14 @@ impl Index {
                     format!("Created the index {name}.")
                 })?;
             }
-            Self::List { db } => {
-                let indexes = db.snapshot()?.indexes()?;
-                let Some(width) = indexes.iter().map(|index| index.name.chars().count()).max()
-                else {
-                    return Ok(output.text("no indexes")?);
-                };
-                for index in indexes {
-                    let exprs = texts(&index.exprs);
-                    output.either(&json!({"name": index.name, "expressions": exprs}), || {
-                        harmless(&format!("{:width$}  {}", index.name, exprs.join(", ")))
-                    })?;
-                }
+            Self::List { db, form } => {
+                let indexes = db.snapshot()?.indexes()?.into_iter();
+                let rows =
+                    indexes.map(|it| Ok(Listed { expressions: texts(&it.exprs), name: it.name }));
+                Table::<Listed>::new("no indexes")
+                    .column("name", Style::Left, |index| Cell::of(&index.name))
+                    .column("expressions", Style::Foreign, |it| Cell::of(it.expressions.join(", ")))
+                    .write(rows, &form, output)?;
             }
             Self::Drop { db, name } => {
                 if !db.open()?.drop_index(&name)? {

@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 
 use crate::args::{self, Db, WrongUsage};
 use crate::output::{Output, counted, harmless, note};
+use crate::table::{Cell, Csv, Style, Table};
 
 /// Load, set, show or delete the JSON labels of addresses
 #[derive(clap::Args)]
@@ -18,7 +19,7 @@ use crate::output::{Output, counted, harmless, note};
        blockseek label <DB> --set <ADDRESS> <JSON>
        blockseek label <DB> --get <ADDRESS>
        blockseek label <DB> --delete <ADDRESS>
-       blockseek label <DB> --list")]
+       blockseek label <DB> --list [--csv]")]
 #[command(after_help = r#"Examples:
   blockseek label db exchanges.csv teams.json
   blockseek label db --set 0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2 '{"name":"WETH"}'
@@ -44,6 +45,8 @@ pub struct Label {
     /// Show every label
     #[arg(long)]
     list: bool,
+    #[command(flatten)]
+    form: Csv,
 }
 
 #[derive(Serialize)]
@@ -52,26 +55,35 @@ struct Labelled<'a> {
     label: Option<&'a RawValue>,
 }
 
-fn show(address: Address, label: Option<&str>, output: &mut Output) -> Result<()> {
-    let json = Labelled {
-        address: format!("{address:#x}"),
-        label: label.map(serde_json::from_str).transpose()?,
-    };
-    Ok(output
-        .either(&json, || format!("{address:#x}  {}", label.map_or("no label".into(), harmless)))?)
+impl<'a> Labelled<'a> {
+    fn new(address: Address, label: Option<&'a str>) -> Result<Self> {
+        Ok(Self {
+            address: format!("{address:#x}"),
+            label: label.map(serde_json::from_str).transpose()?,
+        })
+    }
 }
 
 impl Label {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        if let Some(address) = self.get {
-            return show(address, self.db.snapshot()?.label(address)?, output);
-        }
         if self.list {
-            return self.db.snapshot()?.labels()?.try_for_each(|labelled| {
-                labelled
-                    .map_err(Into::into)
-                    .and_then(|(address, label)| show(address, Some(label), output))
-            });
+            let snapshot = self.db.snapshot()?;
+            let rows = snapshot
+                .labels()?
+                .map(|it| it.map(|(owner, it)| Labelled::new(owner, Some(it)))?);
+            return Table::<Labelled<'_>>::new("no labels")
+                .column("address", Style::Left, |row| Cell::of(&row.address))
+                .column("label", Style::Foreign, |row| Cell::or_blank(row.label))
+                .write(rows, &self.form, output);
+        }
+        if self.form.csv {
+            return Err(WrongUsage("--csv is for --list".into()).into());
+        }
+        if let Some(address) = self.get {
+            let snapshot = self.db.snapshot()?;
+            let label = snapshot.label(address)?;
+            let text = || format!("{address:#x}  {}", label.map_or("no label".into(), harmless));
+            return Ok(output.either(&Labelled::new(address, label)?, text)?);
         }
         if let Some(address) = self.delete {
             let deleted = self.db.open()?.delete_label(address)?;

@@ -3,6 +3,7 @@
 mod audit;
 mod backup;
 mod batch;
+mod call;
 mod changes;
 mod export;
 mod find;
@@ -16,10 +17,13 @@ mod plot;
 mod progress_bar;
 mod prune;
 mod seek;
+mod series;
 mod serve;
 mod stat;
+mod token;
 mod unwind;
 mod upgrade;
+mod variable;
 mod verify;
 
 use crate::output::Output;
@@ -30,6 +34,7 @@ pub enum Command {
     Seek(seek::Seek),
     History(history::History),
     Get(get::Get),
+    Call(call::Call),
     Changes(changes::Changes),
     Batch(batch::Batch),
     Stat(stat::Stat),
@@ -55,6 +60,7 @@ impl Command {
             Self::Seek(command) => command.run(output),
             Self::History(command) => command.run(output),
             Self::Get(command) => command.run(output),
+            Self::Call(command) => command.run(output),
             Self::Changes(command) => command.run(output),
             Self::Batch(command) => command.run(output),
             Self::Stat(command) => command.run(output),

@@ -1,7 +1,8 @@
 use anyhow::Result;
-use blockseek::{Address, B256, Op};
+use blockseek::storage::Location;
+use blockseek::{Address, Op};
 
-use crate::args::{self, BlockArg, Db};
+use crate::args::{self, BlockArg, Db, Slot};
 use crate::horizon::Horizon;
 use crate::output::Output;
 
@@ -24,22 +25,29 @@ pub struct Seek {
     /// Find the last change at or before the block instead
     #[arg(long)]
     back: bool,
-    /// Ask about this storage slot
-    #[arg(long, value_name = "S", value_parser = args::slot)]
-    slot: Option<B256>,
+    #[command(flatten)]
+    slot: Slot,
 }
 
 impl Seek {
     pub fn run(self, output: &mut Output) -> Result<()> {
+        let location = self.slot.location()?;
         let snapshot = self.db.snapshot()?;
-        let (subject, block) =
-            ((self.address, self.slot), self.block.resolve_seek(self.back, &snapshot)?);
+        let subject = (self.address, location.as_ref().map(Location::slot));
+        let block = self.block.resolve_seek(self.back, &snapshot)?;
         let seek = if self.back {
             blockseek::Seek::back(subject, block)
         } else {
             blockseek::Seek::forward(subject, block)
         };
-        let found = snapshot.seek(seek.op(self.op))?;
+        let found = match location.filter(|location| !location.is_whole_slot()) {
+            None => snapshot.seek(seek.op(self.op))?,
+            Some(location) => {
+                let all = snapshot.history(subject).op(self.op).reverse(self.back);
+                let onward = if self.back { all.to(block) } else { all.from(block) };
+                onward.of_variable(&location)?.next().transpose()?
+            }
+        };
         let start = (!self.back).then_some((self.block, block));
         Horizon::of(&snapshot)?
             .filter(|horizon| horizon.cuts_seek(start, found))

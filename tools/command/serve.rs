@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use blockseek::rpc::{ServeOptions, Server};
 use serde_json::json;
 
-use crate::args::{Db, WrongUsage};
+use crate::args::{Db, FillFrom, Source, WrongUsage};
 use crate::interrupt;
 use crate::output::{Output, note};
 
@@ -30,6 +30,8 @@ pub struct Serve {
     /// How long a request may stall; an idle connection gets six times as long
     #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..))]
     timeout: u64,
+    #[command(flatten)]
+    fill: FillFrom,
 }
 
 impl Serve {
@@ -39,6 +41,14 @@ impl Serve {
         let options = ServeOptions::new().timeout(Duration::from_secs(self.timeout));
         let options = self.allow_host.iter().fold(options, ServeOptions::allow_host);
         let options = self.allow_origin.iter().fold(options, ServeOptions::allow_origin);
+        let Source { snapshot, fill } = self.fill.open(&self.db)?;
+        let options = fill.into_iter().fold(options, ServeOptions::fill_from);
+        if snapshot.forks()?.is_empty() {
+            note(
+                "note: the index has no fork schedule, so calls run under the newest rules; `ingest --chain` gives it one",
+            );
+        }
+        drop(snapshot);
         let server = match Server::start_with(&self.db.read_only()?, &self.listen, &options) {
             Err(wrong @ blockseek::Error::Invalid { .. }) => Err(WrongUsage(wrong.to_string()))?,
             started => started.context(self.listen)?,

@@ -1,11 +1,12 @@
 use anyhow::Result;
-use blockseek::{FORMAT_VERSION, Fork, Snapshot, Status, Usage};
+use blockseek::{Doubt, FORMAT_VERSION, Fork, Gap, Snapshot, Status, Usage};
 use indicatif::HumanCount;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::args::Db;
+use crate::args::{Db, WrongUsage};
 use crate::output::{Output, counted, pairs, size};
+use crate::table::{Cell, Csv, Style, Table};
 
 /// Show what an index holds, and the space it takes
 #[derive(clap::Args)]
@@ -21,6 +22,8 @@ pub struct Stat {
     /// List the doubts instead
     #[arg(long, conflicts_with = "gaps")]
     doubts: bool,
+    #[command(flatten)]
+    form: Csv,
 }
 
 #[derive(Serialize)]
@@ -35,10 +38,13 @@ impl Stat {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
         if self.gaps {
-            return list_gaps(&snapshot, output);
+            return list_gaps(&snapshot, &self.form, output);
         }
         if self.doubts {
-            return list_doubts(&snapshot, output);
+            return list_doubts(&snapshot, &self.form, output);
+        }
+        if self.form.csv {
+            return Err(WrongUsage("--csv is for --gaps and --doubts".into()).into());
         }
         let (status, usage) = (snapshot.status()?, snapshot.usage()?);
         let tables = usage.tables.iter().map(|table| {
@@ -147,27 +153,28 @@ fn describe_list(only: Option<Vec<String>>) -> String {
     })
 }
 
-fn list_gaps(snapshot: &Snapshot, output: &mut Output) -> Result<()> {
-    if snapshot.status()?.gaps == 0 {
-        return Ok(output.text("no gaps")?);
-    }
-    output.text(format_args!("{:>10}  {:>10}  gap", "since", "block"))?;
-    for gap in snapshot.gaps()? {
-        let gap = gap?;
-        output.either(&gap, || format!("{:>10}  {:>10}  {gap}", gap.since, gap.block))?;
-    }
-    Ok(())
+/// Adds a CSV column for each of these keys of a row's JSON.
+fn keys<'a, T: Serialize>(table: Table<'a, T>, keys: &[&'static str]) -> Table<'a, T> {
+    keys.iter().copied().fold(table, |table, key| {
+        table.for_csv(key, move |row| Cell::or_blank(json!(row)[key].as_str()))
+    })
 }
 
-fn list_doubts(snapshot: &Snapshot, output: &mut Output) -> Result<()> {
-    if snapshot.status()?.doubts == 0 {
-        return Ok(output.text("no doubts")?);
-    }
-    output.text(format_args!("{:>10}  {:>10}  doubt", "since", "until"))?;
-    for doubt in snapshot.doubts()? {
-        let doubt = doubt?;
-        let until = doubt.until.map_or("-".into(), |until| until.to_string());
-        output.either(&doubt, || format!("{:>10}  {until:>10}  {doubt}", doubt.since))?;
-    }
-    Ok(())
+fn list_gaps(snapshot: &Snapshot, form: &Csv, output: &mut Output) -> Result<()> {
+    let table = Table::<Gap>::new("no gaps")
+        .column("since", Style::Right, |gap| Cell::of(gap.since))
+        .block(snapshot.archive(), |gap| gap.block)
+        .for_people("gap", Style::Prose, |gap| Cell::of(gap));
+    let table = keys(table, &["address", "field", "slot", "known", "found"]);
+    table.write(snapshot.gaps()?.map(|gap| Ok(gap?)), form, output)
+}
+
+fn list_doubts(snapshot: &Snapshot, form: &Csv, output: &mut Output) -> Result<()> {
+    let table = Table::<Doubt>::new("no doubts")
+        .column("since", Style::Right, |doubt| Cell::of(doubt.since))
+        .column("until", Style::Right, |doubt| Cell::or_blank(doubt.until))
+        .block(snapshot.archive(), |doubt| doubt.block)
+        .for_people("doubt", Style::Prose, |doubt| Cell::of(doubt));
+    let table = keys(table, &["address", "field", "cause"]);
+    table.write(snapshot.doubts()?.map(|doubt| Ok(doubt?)), form, output)
 }

@@ -7,6 +7,7 @@ pub mod compare;
 pub mod http;
 pub mod liar;
 pub mod model;
+pub mod pruned;
 pub mod stopping;
 pub mod tables;
 pub mod ticks;
@@ -78,6 +79,15 @@ pub fn sample() -> (Scratch, Database) {
     let scratch = Scratch::new();
     let db = scratch.db();
     ingest(&db, &[&repository("testdata/chain")]).unwrap();
+    (scratch, db)
+}
+
+/// An index of `testdata/token`.
+pub fn token_sample() -> (Scratch, Database) {
+    let scratch = Scratch::new();
+    let db = scratch.db();
+    ingest(&db, &[&repository("testdata/token/chain.jsonl")]).unwrap();
+    std::fs::copy(repository("testdata/token/layout.json"), scratch.path("layout.json")).unwrap();
     (scratch, db)
 }
 

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use anyhow::{Context, Error, Result, bail};
+use blockseek::storage::Location;
 use blockseek::{Address, B256, Seek, Snapshot};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
@@ -144,7 +145,8 @@ pub fn parse(line: &[u8], snapshot: &Snapshot, warnings: &mut Vec<Warning>) -> R
     let (address, warning) = args::checked_address(&address).map_err(Error::msg)?;
     warnings.extend(warning.map(Warning::Checksum));
     let slot = slot.map(|slot| match slot.get().starts_with('"') {
-        true => args::slot(&text(slot)),
+        true => args::slot(&text(slot))
+            .or_else(|cause| Location::parse(&text(slot), None).map(|it| it.slot()).or(Err(cause))),
         false => args::numbered_slot(&number_text(slot)),
     });
     let slot = slot.transpose().map_err(Error::msg)?;

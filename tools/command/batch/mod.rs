@@ -5,13 +5,13 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use blockseek::{Account, Change, SlotValue, Snapshot};
+use blockseek::{Account, Change, SlotValue};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use rayon::prelude::*;
 use serde::Serialize;
 
 use self::line::{LONGEST_LINE, Query, Warned};
-use crate::args::Db;
+use crate::args::{Db, FillFrom, Source};
 use crate::horizon::Horizon;
 use crate::output::Output;
 
@@ -32,6 +32,8 @@ pub struct Batch {
     db: Db,
     /// The queries [default: standard input]
     file: Option<PathBuf>,
+    #[command(flatten)]
+    fill: FillFrom,
 }
 
 #[derive(Serialize)]
@@ -53,24 +55,27 @@ struct Remarks {
 /// Answers all at once, or if any fails, each for itself.
 fn answer_all<Q: Copy + Sync, A: Send>(
     queries: &[Q],
-    together: impl Fn(&[Q]) -> blockseek::Result<Vec<A>>,
+    together: impl Fn(&[Q]) -> Option<Vec<A>>,
     alone: impl Fn(Q) -> blockseek::Result<A> + Sync,
     wrap: fn(A) -> Answer,
 ) -> std::vec::IntoIter<Answer> {
     let failed = |error: blockseek::Error| Answer::Failed { error: error.to_string() };
     let answers: Vec<Answer> = match together(queries) {
-        Ok(answers) => answers.into_iter().map(wrap).collect(),
-        Err(_) => queries.par_iter().map(|query| alone(*query).map_or_else(failed, wrap)).collect(),
+        Some(answers) => answers.into_iter().map(wrap).collect(),
+        None => queries.par_iter().map(|query| alone(*query).map_or_else(failed, wrap)).collect(),
     };
     answers.into_iter()
 }
 
 fn answer_lines(
     text: &[u8],
-    snapshot: &Snapshot,
+    source: &Source,
     remarks: &mut Remarks,
     output: &mut Output,
 ) -> Result<()> {
+    let (snapshot, archive) = (&source.snapshot, source.archive());
+    // With a node to ask, each read goes alone.
+    let is_alone = source.fill.is_some();
     let lines =
         text.par_split(|byte| b"\r\n".contains(byte)).filter(|line| !line.trim_ascii().is_empty());
     let parse = |line| {
@@ -88,20 +93,20 @@ fn answer_lines(
     }
     let mut seeks = answer_all(
         &seeks,
-        |all| snapshot.seek_many(all),
+        |all| snapshot.seek_many(all).ok(),
         |seek| snapshot.seek(seek),
         Answer::Change,
     );
     let mut accounts = answer_all(
         &accounts,
-        |all| snapshot.account_many(all),
-        |(address, block)| snapshot.account(address, block),
+        |all| if is_alone { None } else { snapshot.account_many(all).ok() },
+        |(address, block)| archive.account(address, block),
         Answer::Account,
     );
     let mut slots = answer_all(
         &slots,
-        |all| snapshot.storage_many(all),
-        |(address, slot, block)| snapshot.storage(address, slot, block),
+        |all| if is_alone { None } else { snapshot.storage_many(all).ok() },
+        |(address, slot, block)| archive.storage(address, slot, block),
         Answer::Slot,
     );
     for (query, warnings) in queries {
@@ -122,14 +127,15 @@ fn answer_lines(
 
 impl Batch {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let snapshot = self.db.snapshot()?;
+        let index = self.fill.open(&self.db)?;
         let source: Box<dyn Read> = match self.file.filter(|path| path.as_os_str() != "-") {
             Some(path) => Box::new(File::open(&path).with_context(|| path.display().to_string())?),
             None => Box::new(io::stdin()),
         };
         let mut source =
             DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source);
-        let mut remarks = Remarks { warned: Warned::default(), horizon: Horizon::of(&snapshot)? };
+        let mut remarks =
+            Remarks { warned: Warned::default(), horizon: Horizon::of(&index.snapshot)? };
         let (mut buffer, mut kept) = (vec![0; READ_SIZE], 0);
         loop {
             let read = source.read(&mut buffer[kept..]).context("reading the queries")?;
@@ -139,7 +145,7 @@ impl Batch {
             } else {
                 memchr::memrchr2(b'\r', b'\n', &buffer[..end]).map_or(0, |last| last + 1)
             };
-            answer_lines(&buffer[..whole], &snapshot, &mut remarks, output)?;
+            answer_lines(&buffer[..whole], &index, &mut remarks, output)?;
             if read == 0 {
                 return Ok(());
             }

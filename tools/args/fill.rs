@@ -1,0 +1,42 @@
+//! An index, and perhaps a node that fills in for it.
+
+use anyhow::Result;
+use blockseek::Snapshot;
+use blockseek::archive::Archive;
+use blockseek::rpc::Fill;
+
+use super::{Db, WrongUsage};
+use crate::output::note;
+
+#[derive(clap::Args)]
+pub struct FillFrom {
+    /// Ask this node for what the index does not know; a pruned one will mostly do
+    #[arg(long, value_name = "URL", env = "BLOCKSEEK_FILL_FROM", hide_env_values = true)]
+    fill_from: Option<String>,
+}
+
+pub struct Source {
+    pub snapshot: Snapshot,
+    pub fill: Option<Fill>,
+}
+
+impl FillFrom {
+    pub fn open(&self, db: &Db) -> Result<Source> {
+        let fill =
+            self.fill_from.as_deref().filter(|url| !url.is_empty()).map(Fill::new).transpose();
+        let fill = fill.map_err(|wrong| WrongUsage(wrong.to_string()))?;
+        let snapshot = db.snapshot()?;
+        if fill.as_ref().map(|fill| fill.check(&snapshot)).transpose()? == Some(false) {
+            note(
+                "warning: the index has no chain id and no block hashes, so nothing shows that the node is of its chain",
+            );
+        }
+        Ok(Source { snapshot, fill })
+    }
+}
+
+impl Source {
+    pub fn archive(&self) -> Archive<'_> {
+        self.fill.iter().fold(self.snapshot.archive(), Archive::fill_from)
+    }
+}

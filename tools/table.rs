@@ -1,0 +1,177 @@
+//! Listings: a table for people, CSV, or JSON.
+
+mod columns;
+mod layout;
+
+use std::fmt::Display;
+use std::io::Write;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use self::layout::Layout;
+use crate::args::WrongUsage;
+use crate::output::Output;
+
+/// Rows that are held back to size the columns.
+const SAMPLE_ROWS: usize = 1000;
+
+#[derive(clap::Args)]
+pub struct Csv {
+    /// Write CSV, with exact numbers
+    #[arg(long)]
+    pub csv: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Style {
+    Left,
+    Right,
+    /// Points stand under each other.
+    Decimal,
+    /// Sentences, which may wrap between words. It comes last.
+    Prose,
+    /// Text from outside, which may wrap anywhere. It comes last.
+    Foreign,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Audience {
+    All,
+    People,
+    Programs,
+}
+
+pub enum Cell {
+    Blank,
+    Unknown,
+    Sure(String),
+    Uncertain(String),
+}
+
+impl Cell {
+    pub fn of(value: impl Display) -> Self {
+        Self::Sure(value.to_string())
+    }
+
+    pub fn or_blank(value: Option<impl Display>) -> Self {
+        value.map_or(Self::Blank, Self::of)
+    }
+
+    pub fn value(value: Option<impl Display>, is_uncertain: bool) -> Self {
+        match value {
+            Some(value) if is_uncertain => Self::Uncertain(value.to_string()),
+            value => value.map_or(Self::Unknown, Self::of),
+        }
+    }
+
+    /// A spreadsheet runs a cell that begins like a formula; an apostrophe keeps it text.
+    fn into_csv(self) -> String {
+        let (Self::Sure(text) | Self::Uncertain(text)) = self else { return String::new() };
+        let digits = text.strip_prefix('-').filter(|digits| !digits.is_empty());
+        let is_number = digits.is_some_and(|digits| digits.bytes().all(|it| it.is_ascii_digit()));
+        let is_formula =
+            text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r', '\n']);
+        if is_formula && !is_number { format!("'{text}") } else { text }
+    }
+}
+
+type Read<'a, T> = Box<dyn Fn(&T) -> Result<Cell> + 'a>;
+
+struct Column<'a, T> {
+    name: String,
+    style: Style,
+    audience: Audience,
+    read: Read<'a, T>,
+}
+
+/// People are not shown a column that has nothing in it.
+#[must_use]
+pub struct Table<'a, T> {
+    columns: Vec<Column<'a, T>>,
+    /// What people are told if there are no rows.
+    none: &'static str,
+}
+
+impl<'a, T: Serialize> Table<'a, T> {
+    pub fn new(none: &'static str) -> Self {
+        Self { columns: Vec::new(), none }
+    }
+
+    fn with(mut self, audience: Audience, name: &str, style: Style, read: Read<'a, T>) -> Self {
+        self.columns.push(Column { name: name.into(), style, audience, read });
+        self
+    }
+
+    pub fn column(self, name: &str, style: Style, read: impl Fn(&T) -> Cell + 'a) -> Self {
+        self.with(Audience::All, name, style, Box::new(move |row| Ok(read(row))))
+    }
+
+    pub fn for_people(self, name: &str, style: Style, read: impl Fn(&T) -> Cell + 'a) -> Self {
+        self.with(Audience::People, name, style, Box::new(move |row| Ok(read(row))))
+    }
+
+    pub fn for_csv(self, name: &str, read: impl Fn(&T) -> Cell + 'a) -> Self {
+        self.with(Audience::Programs, name, Style::Left, Box::new(move |row| Ok(read(row))))
+    }
+
+    pub fn write(
+        mut self,
+        mut rows: impl Iterator<Item = Result<T>>,
+        form: &Csv,
+        output: &mut Output,
+    ) -> Result<()> {
+        if output.is_json && form.csv {
+            return Err(WrongUsage("give --json or --csv, not both".into()).into());
+        }
+        if output.is_json {
+            return rows.try_for_each(|row| Ok(output.json(&row?)?));
+        }
+        let others = if form.csv { Audience::People } else { Audience::Programs };
+        self.columns.retain(|column| column.audience != others);
+        let rows = rows.map(|row| {
+            let row = row?;
+            self.columns.iter().map(|column| (column.read)(&row)).collect()
+        });
+        if form.csv { self.write_csv(rows, output) } else { self.write_text(rows, output) }
+    }
+
+    fn write_csv(
+        &self,
+        rows: impl Iterator<Item = Result<Vec<Cell>>>,
+        output: &mut Output,
+    ) -> Result<()> {
+        let names = self.columns.iter().map(|column| Cell::of(&column.name)).collect();
+        let mut rows = rows.peekable();
+        // A heading alone would look like an empty listing.
+        let heading = (!matches!(rows.peek(), Some(Err(_)))).then_some(Ok(names));
+        let mut line = Vec::new();
+        for row in heading.into_iter().chain(rows) {
+            let mut writer = csv::WriterBuilder::new().buffer_capacity(256).from_writer(&mut line);
+            writer.write_record(row?.into_iter().map(Cell::into_csv))?;
+            drop(writer);
+            output.write_all(&line)?;
+            line.clear();
+        }
+        Ok(())
+    }
+
+    fn write_text(
+        &self,
+        mut rows: impl Iterator<Item = Result<Vec<Cell>>>,
+        output: &mut Output,
+    ) -> Result<()> {
+        let mut sample = Vec::new();
+        let sampled =
+            rows.by_ref().take(SAMPLE_ROWS).try_for_each(|it| it.map(|it| sample.push(it)));
+        if sample.is_empty() {
+            return sampled.and_then(|()| Ok(output.text(self.none)?));
+        }
+        let columns = self.columns.iter().map(|column| (column.name.as_str(), column.style));
+        let mut layout = Layout::new(columns, &sample, sample.len() == SAMPLE_ROWS);
+        output.text(layout.heading())?;
+        sample.into_iter().try_for_each(|row| output.text(layout.row(&row)))?;
+        sampled?;
+        rows.try_for_each(|row| Ok(output.text(layout.row(&row?))?))
+    }
+}

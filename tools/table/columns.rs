@@ -1,0 +1,90 @@
+//! Columns that several listings have.
+
+use alloy_primitives::KECCAK256_EMPTY;
+use blockseek::archive::Archive;
+use blockseek::storage::{Location, Variable};
+use blockseek::{Account, Address, B256, Field, SlotValue};
+use serde::Serialize;
+
+use super::{Audience, Cell, Style, Table};
+use crate::output::ether;
+
+fn time(seconds: Option<u64>) -> Cell {
+    Cell::or_blank(seconds.map(crate::output::time))
+}
+
+fn code(hash: B256) -> String {
+    if hash == KECCAK256_EMPTY { "none".into() } else { hash.to_string()[..8].into() }
+}
+
+impl<'a, T: Serialize> Table<'a, T> {
+    /// A block's number, and its time where that is known.
+    pub fn block(self, archive: Archive<'a>, block: impl Fn(&T) -> u64 + Copy + 'a) -> Self {
+        self.column("block", Style::Right, move |row| Cell::of(block(row))).time(archive, block)
+    }
+
+    pub fn time(self, archive: Archive<'a>, block: impl Fn(&T) -> u64 + 'a) -> Self {
+        let read = move |row: &T| match archive.timestamp(block(row)) {
+            // A gap may lie in a block that was pruned.
+            Err(blockseek::Error::BelowOldest { .. }) => Ok(Cell::Blank),
+            seconds => Ok(time(seconds?)),
+        };
+        self.with(Audience::All, "time", Style::Left, Box::new(read))
+    }
+
+    pub fn address(self, address: impl Fn(&T) -> Address + 'a) -> Self {
+        self.column("address", Style::Left, move |row| {
+            Cell::of(format_args!("{:#x}", address(row)))
+        })
+    }
+
+    /// Every field in full, under names that begin with `prefix`.
+    pub fn account_in_csv(self, prefix: &str, of: impl Fn(&T) -> Account + Copy + 'a) -> Self {
+        let name = |name: &str| format!("{prefix}{name}");
+        let uncertain = move |row: &T| Vec::from_iter(of(row).uncertain.iter().map(Field::name));
+        self.for_csv(&name("exists"), move |row| Cell::or_blank(of(row).exists))
+            .for_csv(&name("balance"), move |row| Cell::or_blank(of(row).balance))
+            .for_csv(&name("ether"), move |row| Cell::or_blank(of(row).balance.map(ether)))
+            .for_csv(&name("nonce"), move |row| Cell::or_blank(of(row).nonce))
+            .for_csv(&name("code_hash"), move |row| Cell::or_blank(of(row).code_hash))
+            .for_csv(&name("uncertain"), move |row| Cell::of(uncertain(row).join(" ")))
+    }
+
+    pub fn account(self, of: impl Fn(&T) -> Account + Copy + 'a) -> Self {
+        let cell =
+            move |row: &T, field, value| Cell::value(value, of(row).uncertain.contains(field));
+        self.for_people("balance (ether)", Style::Decimal, move |row| {
+            cell(row, Field::Balance, of(row).balance.map(ether))
+        })
+        .for_people("nonce", Style::Right, move |row| {
+            cell(row, Field::Nonce, of(row).nonce.map(|nonce| nonce.to_string()))
+        })
+        .for_people("code", Style::Left, move |row| {
+            cell(row, Field::Code, of(row).code_hash.map(code))
+        })
+        .account_in_csv("", of)
+    }
+
+    pub fn slot_in_csv(self, prefix: &str, of: impl Fn(&T) -> SlotValue + Copy + 'a) -> Self {
+        self.for_csv(&format!("{prefix}value"), move |row| Cell::or_blank(of(row).value))
+            .for_csv(&format!("{prefix}uncertain"), move |row| {
+                Cell::or_blank(of(row).uncertain.then_some("value"))
+            })
+    }
+
+    pub fn variable(self, location: &Location, of: impl Fn(&T) -> &Variable + Copy + 'a) -> Self {
+        let decoded = move |row: &T| match of(row) {
+            variable if variable.is_past_end => Cell::Blank,
+            variable => Cell::value(variable.decoded.as_ref(), variable.slot.uncertain),
+        };
+        let style = match location.type_name() {
+            Some("string" | "bytes") => Style::Foreign,
+            Some(name) if name.contains("int") => Style::Right,
+            _ => Style::Left,
+        };
+        let table = self.for_people("value", style, decoded);
+        let table =
+            if location.type_name().is_some() { table.for_csv("decoded", decoded) } else { table };
+        table.slot_in_csv("", move |row| of(row).slot)
+    }
+}
