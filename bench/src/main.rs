@@ -24,6 +24,8 @@ enum Part {
     Dense,
     /// `serve` beside anvil
     Serve,
+    /// A call and its history, beside anvil
+    Calls,
     /// Format 2 beside format 1; loads in pieces, and in little memory
     Format,
     /// An address with millions of changes beside a quiet one
@@ -45,7 +47,7 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "whole-chain,dense,serve,format,busy,text,search"
+        default_value = "whole-chain,dense,serve,calls,format,busy,text,search"
     )]
     parts: Vec<Part>,
     /// Times that each part is built and run anew
@@ -107,6 +109,7 @@ fn main() -> Result<()> {
             Part::WholeChain => section::whole_chain::run(&options, dir, report),
             Part::Dense => section::dense::run(&options, dir, report),
             Part::Serve => section::serve::run(&options, dir, report),
+            Part::Calls => section::calls::run(&options, dir, report),
             Part::Format => section::format::run(&options, dir, report),
             Part::Busy => section::busy::run(&options, dir, report),
             Part::Text => section::text::run(&options, dir, report),

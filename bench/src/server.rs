@@ -18,11 +18,12 @@ pub struct Server {
 }
 
 impl Server {
-    /// Without its log, which would cost it a line for each request.
+    /// Without its log, which would cost it a line for each request, and with its states in memory.
     pub fn anvil(options: &Options, genesis: &Path) -> Result<Self> {
         Self::start(|port| {
             let mut anvil = Command::new(&options.anvil);
             anvil.args(["--quiet", "--host", "127.0.0.1", "--port", &port.to_string()]);
+            anvil.args(["--hardfork", "cancun", "--prune-history", "20000"]);
             anvil.args(["--auto-impersonate", "--init"]).arg(genesis);
             anvil
         })
@@ -63,7 +64,18 @@ impl Drop for Server {
 
 /// A whole HTTP request, made before the clock starts.
 pub fn request(method: &str, params: Value) -> String {
-    let body = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).to_string();
+    posted(json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}))
+}
+
+/// The same, with a call for each of `params`.
+pub fn batch(method: &str, params: &[Value]) -> String {
+    let call =
+        |(id, params)| json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params});
+    posted(params.iter().enumerate().map(call).collect())
+}
+
+fn posted(body: Value) -> String {
+    let body = body.to_string();
     let headers = "Host: 127.0.0.1\r\nContent-Type: application/json";
     format!("POST / HTTP/1.1\r\n{headers}\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
@@ -72,8 +84,7 @@ pub fn request(method: &str, params: Value) -> String {
 pub struct Client(BufReader<TcpStream>);
 
 impl Client {
-    /// The `result` of a [`request`].
-    pub fn ask(&mut self, request: &str) -> Result<Value> {
+    pub fn exchange(&mut self, request: &str) -> Result<Value> {
         self.0.get_mut().write_all(request.as_bytes())?;
         let (mut line, mut length) = (String::new(), 0);
         while self.0.read_line(&mut line)? > "\r\n".len() {
@@ -85,7 +96,12 @@ impl Client {
         }
         let mut body = vec![0; length];
         self.0.read_exact(&mut body)?;
-        let mut reply: Value = serde_json::from_slice(&body)?;
+        Ok(serde_json::from_slice(&body)?)
+    }
+
+    /// The `result` of a [`request`].
+    pub fn ask(&mut self, request: &str) -> Result<Value> {
+        let mut reply = self.exchange(request)?;
         match reply.get_mut("result") {
             Some(result) => Ok(result.take()),
             None => bail!("{request} got {reply}"),

@@ -1,6 +1,7 @@
 //! The parts of the benchmark, each a table in the report.
 
 pub mod busy;
+pub mod calls;
 mod cold;
 pub mod dense;
 pub mod format;

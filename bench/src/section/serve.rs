@@ -83,12 +83,20 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
         ("blockseek", Server::blockseek(options, &db)?),
         ("anvil", Server::anvil(options, &file)?),
     ];
-    let requests = requests(&blocks, options.scaled(20_000));
+    race_requests(options, "a read", &servers, &requests(&blocks, options.scaled(20_000)), report)
+}
 
+pub(super) fn race_requests(
+    options: &Options,
+    work: &str,
+    servers: &[(&str, Server); 2],
+    requests: &[String],
+    report: &mut Report,
+) -> Result<()> {
     let (mut costs, mut tails, mut agreed) = (vec![Vec::new(); 2], vec![Vec::new(); 2], None);
     for round in 0..=options.rounds {
         for (place, (who, server)) in servers.iter().enumerate() {
-            let (started, (times, answers)) = (Instant::now(), ask_all(server, &requests)?);
+            let (started, (times, answers)) = (Instant::now(), ask_all(server, requests)?);
             if round > 0 {
                 costs[place].push(started.elapsed().as_secs_f64() * 1e6 / times.len() as f64);
                 tails[place].push(percentile(&times, 0.99));
@@ -96,11 +104,9 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
             agree(&mut agreed, checksum(answers), who, "requests")?;
         }
     }
-    for (work, samples) in
-        [("the time from one answer to the next", costs), ("a request, p99", tails)]
-    {
+    for (measure, samples) in [("from one answer to the next", costs), ("p99", tails)] {
         let figures = servers.iter().zip(&samples).map(|((who, _), it)| Figure::new(who, it));
-        report.row(work, "µs", figures.collect());
+        report.row(&format!("{work}, {measure}"), "µs", figures.collect()).target("anvil", 1.0);
     }
     Ok(())
 }

@@ -7,8 +7,8 @@ use anyhow::Result;
 
 use crate::Options;
 use crate::chain::{Chain, Changes, parquet, text};
-use crate::peer::ours::Ours;
 use crate::peer::Histories;
+use crate::peer::ours::Ours;
 use crate::report::{Figure, Report, agree};
 use crate::tool::{self, MB};
 
