@@ -45,7 +45,9 @@ impl Txn {
         let begun = env.begin(flags)?;
         let view = if flags & ffi::MDB_RDONLY == 0 { None } else { env.view(&begun) };
         let pages = view.map(|view| Box::new(Pages { view, trees: Default::default() }));
-        Ok(Self { begun, dbis, pages, checks_left: CHECKS.into() })
+        // A write checks each pack as it rewrites it.
+        let checks_left = if flags & ffi::MDB_RDONLY == 0 { 0 } else { CHECKS }.into();
+        Ok(Self { begun, dbis, pages, checks_left })
     }
 
     /// Whether a read should spend a checksum on the page-sized value that it opens.

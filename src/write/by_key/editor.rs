@@ -158,14 +158,15 @@ impl<const S: usize> Editor<S> {
 
     /// Goes to the pack that `key` belongs in, and ends the stretch unless that is the next.
     fn move_to(&mut self, txn: &mut WriteTxn<'_>, key: &Key<S>) -> Result<()> {
-        if self.reach.is_some() {
-            self.keep_before(txn, None)?;
-            if self.pack_before(txn, key)? == self.reach {
-                return self.read_next(txn);
-            }
-            self.flush(txn)?;
+        self.keep_before(txn, None)?;
+        // Ending the stretch keeps this key: a pack that it takes in ends as it did.
+        let before = self.pack_before(txn, key)?;
+        match self.reach {
+            Some(_) if self.reach == before => return self.read_next(txn),
+            Some(_) => self.flush(txn)?,
+            None => {}
         }
-        self.reach = self.pack_before(txn, key)?;
+        self.reach = before;
         // Whatever lies before the stretch is taken to be as crowded as can be.
         (self.out.last, self.crowd) = (self.reach.unwrap_or(Key::LEAST), [S as u8; CROWD]);
         if self.out.last.subject == key.subject {
