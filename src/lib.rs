@@ -81,7 +81,7 @@ pub use self::database::{Database, OpenOptions};
 pub use self::error::{Error, Result};
 #[cfg(feature = "cli")]
 #[doc(hidden)]
-pub use self::kv::exit_on_fault;
+pub use self::kv::prepare_process;
 pub use self::read::{
     Cursor, History, HistoryIter, OldestReader, Page, Pages, Snapshot, TableUsage, Usage,
 };

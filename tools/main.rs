@@ -67,7 +67,7 @@ fn exit_with_usage(error: &clap::Error) -> ! {
 }
 
 fn prepare_process() {
-    blockseek::exit_on_fault();
+    blockseek::prepare_process();
     // A write past `ulimit -f` is then an error like a full disk, and not the end of the process.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
     // The library turns the Parquet reader's panics on damaged files into errors.

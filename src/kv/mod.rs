@@ -9,14 +9,14 @@ mod cache;
 mod cursor;
 mod data_file;
 mod env;
-#[cfg(feature = "cli")]
-mod fault;
 mod gate;
 mod guest;
 mod lmdb_cursor;
 mod map;
 mod member;
 mod open;
+#[cfg(feature = "cli")]
+mod process;
 mod reader_table;
 mod shared;
 mod space;
@@ -38,9 +38,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub(crate) use cache::{LINE, prefetch};
 pub(crate) use cursor::{Cursor, Pair};
 pub(crate) use env::Env;
-#[cfg(feature = "cli")]
-pub use fault::exit_on_fault;
 pub(crate) use open::{Access, Layout};
+#[cfg(feature = "cli")]
+pub use process::prepare_process;
 pub(crate) use shared::SharedEnv;
 pub(crate) use space::{affordable, prefer_huge_pages};
 pub(crate) use tree::Overlap;

@@ -1,9 +1,12 @@
-//! The last resort, where LMDB has followed a damaged page or the disk fails under the map.
+//! Settings for a whole process, which only the `blockseek` binary may choose.
 
 use std::ffi::c_int;
 
 const MESSAGE: &str = "error: a memory fault ended the command. The index may be damaged, which \
 `blockseek verify` tells, or memory may be short. Nothing was half-written.\n";
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+const AMPLE_SPACE: usize = 2 << 30;
 
 extern "C" fn report_and_exit(_: c_int) {
     // SAFETY: both calls may be made in a signal handler, and the message is static.
@@ -13,10 +16,21 @@ extern "C" fn report_and_exit(_: c_int) {
     }
 }
 
-/// Makes a memory fault or an abort end the process with a message and status 1. It is for the
-/// `blockseek` binary: a library has no business with its host's signals.
+/// Makes a memory fault or an abort end the process with a message and status 1, and fits the
+/// allocator to a limited address space.
 #[doc(hidden)]
-pub fn exit_on_fault() {
+pub fn prepare_process() {
+    exit_on_fault();
+    // glibc reserves 64 MiB for each thread's heap, which would leave the map and the sort none.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if super::affordable(AMPLE_SPACE) < AMPLE_SPACE {
+        // SAFETY: it only sets a limit for heaps that are made later.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    }
+}
+
+/// The last resort, where LMDB has followed a damaged page or the disk fails under the map.
+fn exit_on_fault() {
     for signal in [libc::SIGSEGV, libc::SIGBUS, libc::SIGABRT] {
         // SAFETY: zeros are a valid `sigaction`, and the handler takes no lock and never returns.
         unsafe {
