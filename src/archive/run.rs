@@ -95,7 +95,7 @@ impl State<'_> {
         let (mut ending, gas_used) = loop {
             self.given.clear();
             self.need_for_start();
-            self.check_time();
+            self.check_limits();
             let outcome = self.stop.is_none().then(|| self.execute(gas));
             match (self.stop.take(), outcome) {
                 (None, Some(outcome)) => break outcome,

@@ -25,6 +25,8 @@ use crate::{Cursor, Error, Field, Fork, HeaderField, Result};
 
 /// As in geth. Waiting for a node does not count.
 const LONGEST_RUN: Duration = Duration::from_secs(5);
+/// Gas bounds the EVM's own memory, but buys far more code than this.
+const MOST_CODE: usize = 64 << 20;
 /// The words of an absent account.
 const ABSENT: [B256; 3] = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY];
 /// Stands in for the miner. Nobody has its key, so no call means it.
@@ -57,6 +59,7 @@ pub(super) struct State<'a> {
     pub given: HashMap<Address, [B256; 3]>,
     /// Analysed once, and kept from block to block.
     codes: HashMap<B256, Bytecode>,
+    code_bytes: usize,
     deadline: Instant,
 }
 
@@ -77,6 +80,7 @@ impl<'a> State<'a> {
             stop: None,
             given: HashMap::new(),
             codes: HashMap::new(),
+            code_bytes: 0,
             deadline: Instant::now(),
         })
     }
@@ -84,8 +88,9 @@ impl<'a> State<'a> {
     pub fn turn_to(&mut self, block: u64) -> Result<()> {
         self.archive.snapshot.meta.span()?.check(block)?;
         let rules = self.archive.rules(&self.forks, block)?;
-        if rules != self.rules {
+        if rules != self.rules || self.code_bytes > MOST_CODE / 8 {
             self.codes.clear();
+            self.code_bytes = 0;
         }
         // Since Shanghai the miner is warm, which a call to it would show in its gas.
         let miner = self.archive.snapshot.full_header(block)?.word(HeaderField::Miner);
@@ -111,11 +116,12 @@ impl<'a> State<'a> {
         })
     }
 
-    pub fn check_time(&mut self) {
+    pub fn check_limits(&mut self) {
         let is_late = Instant::now() > self.deadline;
-        self.attempt(|state| match is_late {
-            true => Err(Error::Limit { what: format!("{} s", LONGEST_RUN.as_secs()) }),
-            false => (state.archive.goes_on)(),
+        self.attempt(|state| match state.code_bytes {
+            _ if is_late => Err(Error::Limit { what: format!("{} s", LONGEST_RUN.as_secs()) }),
+            MOST_CODE.. => Err(Error::Limit { what: format!("{} MiB of code", MOST_CODE >> 20) }),
+            _ => (state.archive.goes_on)(),
         })
     }
 
@@ -123,6 +129,7 @@ impl<'a> State<'a> {
         // Code from before EIP-7702 may begin like a delegation without being one.
         let delegates = self.rules.spec.is_enabled_in(SpecId::PRAGUE);
         self.codes.entry(hash).or_insert_with(|| {
+            self.code_bytes += code.len();
             let checked = delegates.then(|| Bytecode::new_raw_checked(code.clone()).ok());
             checked.flatten().unwrap_or_else(|| Bytecode::new_legacy(code))
         });

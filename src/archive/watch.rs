@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, KECCAK256_EMPTY, U256};
 use revm::bytecode::opcode;
 use revm::context::{BlockEnv, CfgEnv, TxEnv};
-use revm::context_interface::{CreateScheme, LocalContextTr};
+use revm::context_interface::CreateScheme;
 use revm::interpreter::interpreter_types::{InputsTr, Jumps};
 use revm::interpreter::{
     CallInputs, CallOutcome, CreateInputs, CreateOutcome, InstructionResult, Interpreter,
@@ -12,10 +12,8 @@ use revm::primitives::hardfork::SpecId;
 use revm::{Context, Inspector};
 
 use super::state::State;
-use crate::{Error, Field, HeaderField};
+use crate::{Field, HeaderField};
 
-/// Of all frames together. Gas keeps a single one far below it.
-const MOST_MEMORY: usize = 64 << 20;
 /// The clock is read once for this many instructions, and after each call.
 const STEPS_TO_A_LOOK: u32 = 128;
 
@@ -95,7 +93,7 @@ impl Inspector<Scene<'_, '_>> for Watch {
     fn step(&mut self, machine: &mut Interpreter, scene: &mut Scene<'_, '_>) {
         self.steps = self.steps.wrapping_add(1);
         if self.steps.is_multiple_of(STEPS_TO_A_LOOK) {
-            scene.journaled_state.database.check_time();
+            scene.journaled_state.database.check_limits();
         }
         if matches!(machine.bytecode.opcode(), opcode::BALANCE..=opcode::SLOTNUM | opcode::CALL..) {
             note_needs(machine, scene);
@@ -106,14 +104,7 @@ impl Inspector<Scene<'_, '_>> for Watch {
     }
 
     fn call_end(&mut self, scene: &mut Scene<'_, '_>, _: &CallInputs, _: &mut CallOutcome) {
-        scene.journaled_state.database.check_time();
-    }
-
-    fn initialize_interp(&mut self, _: &mut Interpreter, scene: &mut Scene<'_, '_>) {
-        if scene.local.shared_memory_buffer().borrow().len() > MOST_MEMORY {
-            let what = format!("{} MiB of memory", MOST_MEMORY >> 20);
-            scene.journaled_state.database.attempt(|_| Err::<(), _>(Error::Limit { what }));
-        }
+        scene.journaled_state.database.check_limits();
     }
 
     fn create(

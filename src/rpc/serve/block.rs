@@ -18,7 +18,7 @@ const LISTS: [(&str, HeaderField, B256); 3] = [
     ("withdrawals", HeaderField::WithdrawalsRoot, EMPTY_ROOT_HASH),
 ];
 
-fn whole_header(call: &Call<'_>, block: u64) -> Result<FullHeader, Refusal> {
+pub(super) fn whole_header(call: &Call<'_>, block: u64) -> Result<FullHeader, Refusal> {
     let header = Some(call.archive.full_header(block)?).filter(FullHeader::is_whole);
     header.ok_or_else(|| Refusal::unknown(format!("the whole header of block {block}")))
 }
@@ -48,14 +48,4 @@ pub(super) fn by_number(call: &Call<'_>) -> Answer {
 
 pub(super) fn by_hash(call: &Call<'_>) -> Answer {
     reply(call, call.block_by_hash(&call[0])?)
-}
-
-/// The head's base fee. The index has no tips to add.
-pub(super) fn gas_price(call: &Call<'_>) -> Answer {
-    let head = call.block(&Value::Null)?;
-    let fee = match call.snapshot.full_header(head)?.word(HeaderField::BaseFeePerGas) {
-        None => whole_header(call, head)?.word(HeaderField::BaseFeePerGas).unwrap_or_default(),
-        Some(fee) => fee,
-    };
-    answer(format!("{fee:#x}"))
 }

@@ -10,7 +10,7 @@ use jsonrpsee::types::ErrorObjectOwned;
 use super::client::Client;
 use super::error::Refusal;
 use super::params::Call;
-use super::{Answer, account, block, call, modified, own};
+use super::{Answer, account, block, call, fees, modified, own};
 use crate::rpc::Fill;
 use crate::{Database, Error};
 
@@ -31,11 +31,12 @@ const QUICK: [(&str, usize, Method); 15] = [
     ("eth_getStorageAt", 3, account::storage),
     ("eth_getBlockByNumber", 2, block::by_number),
     ("eth_getBlockByHash", 2, block::by_hash),
-    ("eth_gasPrice", 0, block::gas_price),
+    ("eth_gasPrice", 0, fees::gas_price),
     ("eth_call", 3, call::call),
     ("blockseek_seek", 3, own::seek),
 ];
-const SLOW: [(&str, usize, Method); 7] = [
+const SLOW: [(&str, usize, Method); 8] = [
+    ("eth_feeHistory", 3, fees::history),
     ("eth_getStorageValues", 2, account::storage_values),
     ("eth_estimateGas", 3, call::estimate_gas),
     ("erigon_getBalanceChangesInBlock", 1, modified::balance_changes),

@@ -7,6 +7,7 @@ mod call;
 mod client;
 mod connection;
 mod error;
+mod fees;
 mod http;
 mod methods;
 mod modified;

@@ -143,14 +143,28 @@ fn mainnet_needs_no_timestamps_to_tell_its_forks() {
 }
 
 #[test]
-fn gas_and_memory_have_limits() {
+fn a_call_may_load_only_so_much_code() {
+    let scratch = Scratch::new();
+    let (db, mut genesis, size) = (scratch.db(), Block::base_state(0), blockseek::MAX_CODE_SIZE);
+    for number in 0..=(64 << 20) / size as u64 {
+        // Pushes, which are quick to analyse.
+        let code = [&number.to_be_bytes()[..], &vec![0x7F; size - 8]].concat();
+        genesis.account(blockseek::Address::from_word(word(0x1000 + number))).code(code);
+    }
+    db.apply(&genesis).unwrap();
+    let sizes = running("611000 5b 80 3b 50 6001 01 6003 56");
+    assert_mentions(run(&db, &sizes, 0).unwrap_err(), &["limit of 64 MiB of code"]);
+}
+
+#[test]
+fn gas_has_a_limit_and_a_call_can_be_stopped() {
     let (_scratch, db) = partial();
     assert_eq!(run(&db, &running("5a").gas(u64::MAX), 5).unwrap().number(), Some(wei(49_978_998)));
     let looping = run(&db, &running("5b 5f 56").gas(100_000), 5).unwrap();
     assert_eq!(looping.ending, Ending::Halted("out of gas".into()));
-    // Each frame takes 256 KiB, and calls itself.
-    let greedy = run(&db, &running("62040000 51 5f 5f 5f 5f 30 5a fa"), 5);
-    assert!(greedy.is_ok_and(|it| it.output().is_some()));
+    // Each frame takes 256 KiB, and calls itself until the gas runs out.
+    let greedy = run(&db, &running("62040000 51 5f 5f 5f 5f 30 5a fa"), 5).unwrap();
+    assert!(greedy.gas_used > 10_000_000 && greedy.output().is_some());
     let stopped = || Err(Error::Interrupted);
     let snapshot = db.snapshot().unwrap();
     let endless = snapshot.archive().only_while(&stopped).call(&running("5b 5f 56"), 5);

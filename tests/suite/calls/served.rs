@@ -124,6 +124,16 @@ fn a_block_has_its_whole_header_or_is_unknown() {
     assert_eq!(call(&url, "eth_getBlockByNumber", json!(["0xb", false])), Value::Null);
     let head = call(&url, "eth_getBlockByNumber", json!(["latest", false]));
     assert_eq!(call(&url, "eth_gasPrice", json!([])), head["baseFeePerGas"]);
+    let fees = |newest| call(&url, "eth_feeHistory", json!(["0x2", newest, [50]]));
+    let (of_head, whole) = (fees("0xa"), fees("0x9"));
+    assert_eq!(
+        (&whole["oldestBlock"], &whole["baseFeePerGas"][2]),
+        (&json!("0x8"), &head["baseFeePerGas"])
+    );
+    assert_eq!(
+        (&of_head["baseFeePerGas"][1], of_head.get("reward")),
+        (&head["baseFeePerGas"], None)
+    );
     let info = call(&url, "eth_getAccountInfo", json!([hex(0xBB), "0x0"]));
     assert_eq!(info, json!({"balance": "0xde0b6b3a7640000", "nonce": "0x0", "code": "0x"}));
     assert_eq!(request(&url, "anvil_nodeInfo", json!([]))["error"]["code"], -32601);

@@ -7,7 +7,7 @@ use blockseek::rpc::Server;
 use serde_json::{Value, json};
 
 use super::{Anvil, FACTORY, PAYER};
-use crate::support::cli::Running;
+use crate::support::cli::{Running, eventually};
 use crate::support::http::{call, request};
 use crate::support::pruned::Pruned;
 use crate::support::{Scratch, address, hex, repository, token_sample, word};
@@ -147,11 +147,11 @@ fn foundry_forks_the_index() {
     let forked = format!("http://{}", fork.wait_for("Listening on "));
     call(&forked, "anvil_impersonateAccount", json!([holder]));
     let send = format!(
-        "cast send {token} 'transfer(address,uint256)' {} 375000 --unlocked --from {holder} --rpc-url {forked}",
+        "cast send {token} 'transfer(address,uint256)' {} 375000 --async --unlocked --from {holder} --rpc-url {forked}",
         hex(1)
     );
     scratch.shell(&send).ok();
-    assert!(cast(&format!("--rpc-url {forked}")).starts_with("769000000"));
+    eventually(|| cast(&format!("--rpc-url {forked}")).starts_with("769000000"));
 
     let contracts = repository("tests/contracts");
     let tested = scratch.shell(&format!(

@@ -1,0 +1,84 @@
+//! What headers tell of fees. The index has no transactions, and so no tips.
+
+use alloy_primitives::U256;
+use serde_json::{Value, json};
+
+use super::block::whole_header;
+use super::error::Refusal;
+use super::params::Call;
+use super::{Answer, answer};
+use crate::HeaderField;
+
+/// As in geth.
+const MOST_BLOCKS: u64 = 1024;
+
+struct Load {
+    base_fee: U256,
+    used: u64,
+    limit: u64,
+}
+
+impl Load {
+    fn of(call: &Call<'_>, block: u64) -> Result<Self, Refusal> {
+        const FIELDS: [HeaderField; 3] =
+            [HeaderField::BaseFeePerGas, HeaderField::GasUsed, HeaderField::GasLimit];
+        let own = call.snapshot.full_header(block).ok();
+        let own = own.filter(|header| FIELDS.iter().all(|field| header.word(*field).is_some()));
+        // A whole header without a base fee is from before London.
+        let header = own.map_or_else(|| whole_header(call, block), Ok)?;
+        let [base_fee, used, limit] = FIELDS.map(|field| header.word(field).unwrap_or_default());
+        Ok(Self { base_fee, used: used.saturating_to(), limit: limit.saturating_to() })
+    }
+
+    /// By EIP-1559, with Ethereum's constants.
+    fn next_base_fee(&self) -> U256 {
+        let (fee, target) = (self.base_fee, (self.limit / 2).max(1));
+        let excess = U256::from(self.used.abs_diff(target));
+        let step = fee.saturating_mul(excess) / U256::from(target) / U256::from(8);
+        match self.used > target && !fee.is_zero() {
+            true => fee.saturating_add(step.max(U256::ONE)),
+            false => fee.saturating_sub(step),
+        }
+    }
+}
+
+pub(super) fn gas_price(call: &Call<'_>) -> Answer {
+    let head = call.block(&Value::Null)?;
+    let fee = match call.snapshot.full_header(head)?.word(HeaderField::BaseFeePerGas) {
+        None => Load::of(call, head)?.base_fee,
+        Some(fee) => fee,
+    };
+    answer(format!("{fee:#x}"))
+}
+
+/// The base fee of the block after `newest`. Past the head, that takes a chain which kept to
+/// Ethereum's rule in its last step.
+fn following_fee(call: &Call<'_>, newest: u64) -> Result<U256, Refusal> {
+    if Some(newest) != call.snapshot.head() {
+        return Ok(Load::of(call, newest + 1)?.base_fee);
+    }
+    let (before, last) = (Load::of(call, newest.saturating_sub(1))?, Load::of(call, newest)?);
+    match newest == 0 || before.next_base_fee() == last.base_fee {
+        true => Ok(last.next_base_fee()),
+        false => Err(Refusal::unknown("the base fee after the head")),
+    }
+}
+
+pub(super) fn history(call: &Call<'_>) -> Answer {
+    let count =
+        call[0].as_u64().or_else(|| call[0].as_str()?.parse::<U256>().ok()?.try_into().ok());
+    let count = count.filter(|count| *count > 0);
+    let count = count.ok_or_else(|| Refusal::invalid("the count of blocks is a number from 1"))?;
+    let (span, newest) = (call.snapshot.meta.span()?, call.block(&call[1])?);
+    span.check(newest)?;
+    let oldest = (newest + 1).saturating_sub(count.min(MOST_BLOCKS));
+    let oldest = oldest.max(span.first_kept().into()).min(newest);
+    let loads =
+        (oldest..=newest).map(|block| Load::of(call, block)).collect::<Result<Vec<_>, _>>()?;
+    let fees = loads.iter().map(|load| load.base_fee).chain([following_fee(call, newest)?]);
+    answer(json!({
+        "oldestBlock": format!("{oldest:#x}"),
+        "baseFeePerGas": Vec::from_iter(fees.map(|fee| format!("{fee:#x}"))),
+        "gasUsedRatio": Vec::from_iter(loads.iter().map(|it| it.used as f64 / it.limit.max(1) as f64)),
+    }))
+}
