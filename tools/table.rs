@@ -4,14 +4,14 @@ mod columns;
 mod layout;
 
 use std::fmt::Display;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 
 use anyhow::Result;
 use serde::Serialize;
 
 use self::layout::Layout;
 use crate::args::WrongUsage;
-use crate::output::Output;
+use crate::output::{Output, harmless};
 
 /// Rows that are held back to size the columns.
 const SAMPLE_ROWS: usize = 1000;
@@ -27,6 +27,8 @@ pub struct Csv {
 pub enum Style {
     Left,
     Right,
+    /// As `Right`, and left out unless the whole row fits a line.
+    Spare,
     /// Points stand under each other.
     Decimal,
     /// Sentences, which may wrap between words. It comes last.
@@ -91,11 +93,17 @@ pub struct Table<'a, T> {
     columns: Vec<Column<'a, T>>,
     /// What people are told if there are no rows.
     none: &'static str,
+    has_heading: bool,
 }
 
 impl<'a, T: Serialize> Table<'a, T> {
     pub fn new(none: &'static str) -> Self {
-        Self { columns: Vec::new(), none }
+        Self { columns: Vec::new(), none, has_heading: true }
+    }
+
+    /// For a list whose lines explain themselves.
+    pub fn without_heading(self) -> Self {
+        Self { has_heading: false, ..self }
     }
 
     fn with(mut self, audience: Audience, name: &str, style: Style, read: Read<'a, T>) -> Self {
@@ -145,10 +153,11 @@ impl<'a, T: Serialize> Table<'a, T> {
         let mut rows = rows.peekable();
         // A heading alone would look like an empty listing.
         let heading = (!matches!(rows.peek(), Some(Err(_)))).then_some(Ok(names));
-        let mut line = Vec::new();
+        let (mut line, is_terminal) = (Vec::new(), std::io::stdout().is_terminal());
         for row in heading.into_iter().chain(rows) {
             let mut writer = csv::WriterBuilder::new().buffer_capacity(256).from_writer(&mut line);
-            writer.write_record(row?.into_iter().map(Cell::into_csv))?;
+            let cells = row?.into_iter().map(Cell::into_csv);
+            writer.write_record(cells.map(|it| if is_terminal { harmless(&it) } else { it }))?;
             drop(writer);
             output.write_all(&line)?;
             line.clear();
@@ -167,9 +176,14 @@ impl<'a, T: Serialize> Table<'a, T> {
         if sample.is_empty() {
             return sampled.and_then(|()| Ok(output.text(self.none)?));
         }
-        let columns = self.columns.iter().map(|column| (column.name.as_str(), column.style));
+        let columns = self
+            .columns
+            .iter()
+            .map(|column| (if self.has_heading { column.name.as_str() } else { "" }, column.style));
         let mut layout = Layout::new(columns, &sample, sample.len() == SAMPLE_ROWS);
-        output.text(layout.heading())?;
+        if self.has_heading {
+            output.text(layout.heading())?;
+        }
         sample.into_iter().try_for_each(|row| output.text(layout.row(&row)))?;
         sampled?;
         rows.try_for_each(|row| Ok(output.text(layout.row(&row?))?))

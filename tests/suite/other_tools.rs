@@ -52,7 +52,9 @@ fn stock_mdb_dump_reads_history() {
 fn testdata_is_what_its_script_makes() {
     let (script, testdata) = (repository("tools/make_testdata.py"), repository("testdata"));
     Scratch::new()
-        .shell(&format!("python3 {script:?} made; diff -r -x 'format-*' made {testdata:?}"))
+        .shell(&format!(
+            "python3 {script:?} made; diff -r -x 'format-*' -x token made {testdata:?}"
+        ))
         .ok();
 }
 

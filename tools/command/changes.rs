@@ -45,9 +45,10 @@ fn describe(change: &AccountChange, tracks_storage: bool) -> String {
 
 fn accounts(archive: Archive<'_>, tracks_storage: bool) -> Table<'_, AccountChange> {
     Table::<AccountChange>::new("no changes")
-        .block(archive, |change| change.block)
+        .column("block", Style::Right, |change| Cell::of(change.block))
         .address(|change| change.address)
         .column("op", Style::Left, |change| Cell::of(change.op))
+        .time(archive, |change| change.block)
         .for_people("change", Style::Prose, move |change| {
             Cell::of(describe(change, tracks_storage))
         })
@@ -58,9 +59,10 @@ fn accounts(archive: Archive<'_>, tracks_storage: bool) -> Table<'_, AccountChan
 fn slots(archive: Archive<'_>) -> Table<'_, SlotChange> {
     let value = |slot: SlotValue| Cell::value(slot.value, slot.uncertain);
     Table::<SlotChange>::new("no changes")
-        .block(archive, |change| change.block)
+        .column("block", Style::Right, |change| Cell::of(change.block))
         .address(|change| change.address)
         .column("op", Style::Left, |change| Cell::of(change.op))
+        .time(archive, |change| change.block)
         .column("slot", Style::Left, |change| Cell::of(change.slot))
         .for_people("before", Style::Left, move |change| value(change.before))
         .for_people("after", Style::Left, move |change| value(change.after))

@@ -62,19 +62,18 @@ struct WithValue<T> {
 
 type Changes<'a> = Box<dyn Iterator<Item = blockseek::Result<Change>> + 'a>;
 
-fn table<'a, T: Serialize>(
-    archive: Archive<'a>,
-    change: impl Fn(&T) -> Change + Copy + 'a,
-) -> Table<'a, T> {
-    Table::new("no changes").block(archive, move |row| change(row).block).column(
-        "op",
-        Style::Left,
-        move |row| Cell::of(change(row).op),
-    )
+fn table<'a, T: Serialize>(change: impl Fn(&T) -> Change + Copy + 'a) -> Table<'a, T> {
+    Table::new("no changes")
+        .column("block", Style::Right, move |row| Cell::of(change(row).block))
+        .column("op", Style::Left, move |row| Cell::of(change(row).op))
 }
 
-fn table_with_values<T: Serialize>(archive: Archive<'_>) -> Table<'_, WithValue<T>> {
-    table(archive, |row: &WithValue<T>| row.change)
+fn table_with_values<'a, T: Serialize + 'a>(
+    archive: Archive<'a>,
+    values: impl FnOnce(Table<'a, WithValue<T>>) -> Table<'a, WithValue<T>>,
+) -> Table<'a, WithValue<T>> {
+    values(table(|row: &WithValue<T>| row.change))
+        .time(archive, |row| row.change.block)
         .for_csv("transaction", |row| Cell::or_blank(row.transaction))
 }
 
@@ -152,7 +151,8 @@ impl History {
         if self.values {
             return self.list_values(archive, location, changes()?, output);
         }
-        table(archive, |change| *change).write(changes()?.map(|it| Ok(it?)), &self.form, output)
+        let table = table(|change: &Change| *change).time(archive, |change| change.block);
+        table.write(changes()?.map(|it| Ok(it?)), &self.form, output)
     }
 
     fn list_values(
@@ -171,7 +171,8 @@ impl History {
                     archive.fill_account(cursor.account(address, block)?, address, block)?;
                 Ok(WithValue { change, value, timestamp: archive.timestamp(block)?, transaction })
             });
-            let table = table_with_values::<Account>(archive).account(|row| row.value);
+            let table =
+                table_with_values::<Account>(archive, |table| table.account(|row| row.value));
             return table.write(rows, &self.form, output);
         };
         let rows = changes.map(|change| {
@@ -182,7 +183,9 @@ impl History {
             let value = Shown(archive.variable(address, location, block)?, location);
             Ok(WithValue { change, value, timestamp: archive.timestamp(block)?, transaction })
         });
-        let table = table_with_values::<Shown<'_>>(archive).variable(location, |row| &row.value.0);
+        let table = table_with_values::<Shown<'_>>(archive, |table| {
+            table.variable(location, |row| &row.value.0)
+        });
         table.write(rows, &self.form, output)
     }
 }

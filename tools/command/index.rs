@@ -65,6 +65,7 @@ impl Index {
                 let rows =
                     indexes.map(|it| Ok(Listed { expressions: texts(&it.exprs), name: it.name }));
                 Table::<Listed>::new("no indexes")
+                    .without_heading()
                     .column("name", Style::Left, |index| Cell::of(&index.name))
                     .column("expressions", Style::Foreign, |it| Cell::of(it.expressions.join(", ")))
                     .write(rows, &form, output)?;

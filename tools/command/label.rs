@@ -72,6 +72,7 @@ impl Label {
                 .labels()?
                 .map(|it| it.map(|(owner, it)| Labelled::new(owner, Some(it)))?);
             return Table::<Labelled<'_>>::new("no labels")
+                .without_heading()
                 .column("address", Style::Left, |row| Cell::of(&row.address))
                 .column("label", Style::Foreign, |row| Cell::or_blank(row.label))
                 .write(rows, &self.form, output);

@@ -62,7 +62,10 @@ pub fn get(
     called.uncertain.iter().for_each(|what| note(format_args!("note: {what} is uncertain")));
     let Balance { units, balance, uncertain, error, .. } = Balance::of(called)?;
     let Some(units) = units else {
-        bail!("{contract:#x} gives no balance at block {block}: {}", error.unwrap_or_default());
+        bail!(
+            "{contract:#x} gives no balance at block {block}: {}",
+            harmless(&error.unwrap_or_default())
+        );
     };
     #[derive(Serialize)]
     struct Line<'a> {

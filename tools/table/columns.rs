@@ -53,7 +53,10 @@ impl<'a, T: Serialize> Table<'a, T> {
     pub fn account(self, of: impl Fn(&T) -> Account + Copy + 'a) -> Self {
         let cell =
             move |row: &T, field, value| Cell::value(value, of(row).uncertain.contains(field));
-        self.for_people("balance (ether)", Style::Decimal, move |row| {
+        self.for_people("balance (wei)", Style::Spare, move |row| {
+            cell(row, Field::Balance, of(row).balance.map(|wei| wei.to_string()))
+        })
+        .for_people("balance (ether)", Style::Decimal, move |row| {
             cell(row, Field::Balance, of(row).balance.map(ether))
         })
         .for_people("nonce", Style::Right, move |row| {

@@ -15,6 +15,7 @@ struct Place {
     style: Style,
     /// For decimals, before the point and from it on.
     widths: [usize; 2],
+    is_hidden: bool,
 }
 
 pub(super) struct Layout {
@@ -44,7 +45,7 @@ impl Place {
 
     fn width(&self) -> usize {
         match self.widths[0] + self.widths[1] {
-            0 => 0,
+            width if width == 0 || self.is_hidden => 0,
             width => width.max(display_width(&self.name)),
         }
     }
@@ -52,7 +53,7 @@ impl Place {
     fn padded(&self, text: &str, is_heading: bool) -> String {
         let spare = self.width().saturating_sub(display_width(text));
         let after = match self.style {
-            Style::Right => 0,
+            Style::Right | Style::Spare => 0,
             Style::Decimal if is_heading => 0,
             Style::Decimal => self.widths[1] - display_width(self.halves(text)[1]),
             _ => spare,
@@ -67,7 +68,8 @@ impl Layout {
         sample: &[Vec<Cell>],
         has_more: bool,
     ) -> Self {
-        let place = |(name, style)| Place { name: harmless(name), style, widths: [0; 2] };
+        let place =
+            |(name, style)| Place { name: harmless(name), style, widths: [0; 2], is_hidden: false };
         let mut places = Vec::from_iter(columns.map(place));
         for row in sample {
             places.iter_mut().zip(row).for_each(|(place, cell)| place.widen(&shown(cell)));
@@ -76,8 +78,15 @@ impl Layout {
         places[0].widths[0] += if has_more && places[0].style == Style::Right { 2 } else { 0 };
         let asked = std::env::var("COLUMNS").ok().and_then(|columns| columns.parse().ok());
         let is_terminal = std::io::IsTerminal::is_terminal(&std::io::stdout());
-        let width = asked.unwrap_or_else(|| if is_terminal { textwrap::termwidth() } else { 80 });
-        Self { places, width: width.max(20) }
+        // A pipe gets each row on one line.
+        let width =
+            asked.or(is_terminal.then(textwrap::termwidth)).unwrap_or(usize::MAX / 2).max(20);
+        let needed: usize =
+            places.iter().map(Place::width).filter(|it| *it > 0).map(|it| it + GAP).sum();
+        for place in places.iter_mut().filter(|it| it.style == Style::Spare) {
+            place.is_hidden = needed > width + GAP;
+        }
+        Self { places, width }
     }
 
     pub fn heading(&self) -> String {

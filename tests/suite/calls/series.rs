@@ -4,6 +4,7 @@ use blockseek::Block;
 use serde_json::{Value, json};
 
 use super::spelt;
+use crate::support::cli::Run;
 use crate::support::{Scratch, address, hex, token_sample, wei};
 
 fn rows(csv: &str) -> Vec<Vec<String>> {
@@ -116,7 +117,7 @@ fn every_listing_is_the_same_as_csv_and_fits_80_columns() {
             });
             assert!(compared.count() > 0, "{listing}");
         }
-        let table = scratch.run(&listing).ok();
+        let table = Run::of(scratch.command(&listing).env("COLUMNS", "80"), b"").ok();
         let width = |line: &str| {
             line.chars().map(|sign| 1 + usize::from(sign >= '\u{3000}')).sum::<usize>()
         };
