@@ -1,11 +1,12 @@
-//! Dumps, labels and queries.
+//! Dumps, labels, queries, and the names of slots.
 
 use std::fs;
 use std::sync::{LazyLock, Mutex};
 
 use blockseek::dump::{Dump, Export, ExportFormat};
 use blockseek::search::{Expr, Label, Query};
-use blockseek::{Database, LoadOptions, Snapshot};
+use blockseek::storage::{Layout, Location};
+use blockseek::{Address, Database, LoadOptions, Snapshot};
 
 use crate::sample::{self, FILES, TESTDATA};
 use crate::scratch;
@@ -14,6 +15,10 @@ const ADDRESS: &str = "0x1111111111111111111111111111111111111111";
 
 static SAMPLE: LazyLock<Snapshot> =
     LazyLock::new(|| sample::open("searched", Some(&FILES[0])).unwrap().snapshot().unwrap());
+
+static LAYOUT: LazyLock<Layout> = LazyLock::new(|| {
+    fs::read_to_string(format!("{TESTDATA}/token/layout.json")).unwrap().parse().unwrap()
+});
 
 /// Each seed twice: an input's first byte says whether it is a dump, or labels.
 fn seeds(ending: &str, format: ExportFormat, more: &[&str]) -> Vec<Vec<u8>> {
@@ -76,6 +81,10 @@ pub fn queries() -> Vec<Vec<u8>> {
         r#"(label.kind, lower(label.name)) in (("exchange", "a"), ('b', 1.5e3)) at 50"#,
         r#"label.tags starts with "bin" and changed in 10..20 and number(label."a b") < -2 gwei"#,
         "address = @ and label.* = true and code_hash = null",
+        "allowance[@][@]+1",
+        r#"scores["a\"b"][2]"#,
+        "marks[0x10] config.drift 3[-1][true]",
+        r#"{"storage":[{"label":"a","slot":"1","offset":2,"type":"t"}],"types":{"t":{"encoding":"inplace","label":"int8[40]","numberOfBytes":"64","base":"u"},"u":{"encoding":"inplace","label":"int8","numberOfBytes":"1"}}}"#,
         r#"{"name":"a","tags":[1.5e300,{"b":null}]}"#,
     ];
     queries.map(|text| text.replace('@', ADDRESS).into_bytes()).into()
@@ -85,6 +94,11 @@ pub fn ask(input: &[u8]) {
     let Ok(text) = str::from_utf8(input) else { return };
     if let Ok(query) = text.parse::<Query>() {
         let _ = (SAMPLE.explain(&query), SAMPLE.find(&query));
+    }
+    let own = text.parse::<Layout>().ok();
+    for (path, layout) in [(text, Some(&*LAYOUT)), ("a", own.as_ref()), ("a[33]", own.as_ref())] {
+        let location = Location::parse(path, layout);
+        let _ = location.map(|it| SAMPLE.variable(Address::repeat_byte(0xCC), &it, 50));
     }
     if let Ok(expr) = text.parse::<Expr>() {
         assert_eq!(expr.to_string().parse::<Expr>().unwrap(), expr);
