@@ -113,7 +113,8 @@ impl Writer<'_> {
 
     pub(super) fn erase_header(&mut self, block: u32) -> Result<()> {
         let key = block.to_be_bytes();
-        let Some(stored) = self.txn.get(BLOCK, &key)? else { return Ok(()) };
+        // Callers would come back to a damaged key for ever.
+        let stored = self.txn.get(BLOCK, &key)?.ok_or_else(crate::schema::wire::malformed)?;
         if let Some(hash) = header::decode(stored)?.hash
             && self.txn.get(BLOCK_HASH, hash.as_slice())? == Some(&key)
         {

@@ -67,6 +67,15 @@ fn verify_names_what_disagrees() {
 }
 
 #[test]
+fn a_block_under_a_damaged_key_ends_an_unwind_or_a_prune() {
+    let scratch = full_sample();
+    tables::edit(&scratch.path("db"), "block", |rows| rows[50].0.push(0));
+    for command in ["unwind db 10", "prune db 90"] {
+        scratch.run(command).fails(1, &["damaged"]);
+    }
+}
+
+#[test]
 fn a_scribbled_page_is_reported_and_no_signal() {
     let scratch = full_sample();
     scratch.run("backup db compact").ok();

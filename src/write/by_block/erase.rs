@@ -7,7 +7,7 @@ use crate::kv::Table;
 use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
 use crate::schema::entry::{self, Entry};
 use crate::schema::slot::{self, INLINE_ENTRIES, SlotKey, SlotRecord};
-use crate::schema::wire::Take;
+use crate::schema::wire::{Take, malformed};
 use crate::schema::{ACCOUNT_CHANGES, LIFECYCLE, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY};
 use crate::write::Writer;
 use crate::write::erase::End;
@@ -75,7 +75,8 @@ impl Writer<'_> {
         else {
             return Ok(0);
         };
-        self.txn.delete(table, &key, None)?;
+        // Callers would come back to a damaged key for ever.
+        self.txn.delete(table, &key, None)?.then_some(()).ok_or_else(malformed)?;
         let (block, chunk, mut erased) = (Take(&key).u32()?, Chunk::parse(&value)?, 0);
         for index in 0..chunk.len() {
             let (address, body) = chunk.group(index)?;
