@@ -4,6 +4,7 @@ use alloy_primitives::U256;
 use revm::primitives::eip7825::TX_GAS_LIMIT_CAP;
 use revm::primitives::hardfork::SpecId;
 
+use super::run::Machine;
 use super::state::State;
 use super::{Archive, Call, Called, MAX_GAS};
 use crate::schema::wire::u256_of;
@@ -32,10 +33,9 @@ impl Archive<'_> {
     /// Runs `call` as [`call`](Self::call) does, and if it returns, makes `gas_used` the least gas
     /// that it returns with.
     pub fn estimate_gas(&self, call: &Call, block: u64) -> Result<Called> {
-        let mut state = State::new(*self, call)?;
-        state.turn_to(block)?;
-        let mut enough = state.most_gas()?;
-        let called = state.run(enough)?;
+        let mut machine = Machine::at(*self, call, block)?;
+        let mut enough = machine.most_gas()?;
+        let called = machine.run(enough)?;
         if called.output().is_none() {
             return Ok(called);
         }
@@ -43,7 +43,7 @@ impl Archive<'_> {
         let (mut short, mut stride) = (called.gas_used.saturating_sub(1), 1);
         while short + 1 < enough {
             let gas = (short + stride).min(short.midpoint(enough));
-            match state.run(gas)?.output() {
+            match machine.run(gas)?.output() {
                 Some(_) => enough = gas,
                 None => (short, stride) = (gas, (stride * 64).min(MAX_GAS)),
             }

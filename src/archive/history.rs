@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
+use super::run::Machine;
 use super::state::State;
 use super::values::is_certain;
 use super::{Archive, Call, Called, Ending};
@@ -10,7 +11,7 @@ use crate::read::{Part, until_error};
 use crate::{Error, Result};
 
 struct Replay<'a> {
-    state: State<'a>,
+    machine: Machine<'a>,
     last: u64,
     /// For each part, the block through which it is known to stay as it was when last needed.
     steady: HashMap<Part, u64>,
@@ -26,7 +27,7 @@ fn is_same(one: &Called, other: &Called) -> bool {
 impl Replay<'_> {
     /// The last block up to `limit` that has the rules of the last run.
     fn same_rules_until(&self, limit: u64) -> Result<u64> {
-        let State { archive, forks, rules, block, .. } = &self.state;
+        let State { archive, forks, rules, block, .. } = &*self.machine;
         let (mut same, mut other, mut probe) = (*block, limit + 1, limit);
         while same + 1 < other {
             match archive.rules(forks, probe)? == *rules {
@@ -40,7 +41,7 @@ impl Replay<'_> {
 
     /// The last block for which the last run stands.
     fn holds_until(&mut self) -> Result<u64> {
-        let State { archive, cursor, needed, block, .. } = &mut self.state;
+        let State { archive, cursor, needed, block, .. } = &mut *self.machine;
         // A slot takes one seek, and narrows the stretch in which an account's events are read.
         let mut parts = Vec::from_iter(needed.keys().copied());
         parts.sort_by_key(|part| (part.subject.slot.is_none(), part.subject, part.field as u8));
@@ -64,8 +65,9 @@ impl Replay<'_> {
     }
 
     fn run_at(&mut self, block: u64) -> Result<Called> {
-        let outcome = self.state.run_at(block);
-        match self.state.of_block {
+        self.machine.move_to(block)?;
+        let outcome = self.machine.run_as_asked();
+        match self.machine.of_block {
             Some(what) => Err(Error::invalid(format!(
                 "at block {block} the call reads the block's {what}, so it may differ at every block; sample it with --every"
             ))),
@@ -85,7 +87,12 @@ impl<'s> Archive<'s> {
         blocks: RangeInclusive<u64>,
     ) -> Result<impl Iterator<Item = Result<Called>> + use<'s>> {
         let (first, last) = self.clip(blocks)?.into_inner();
-        let mut replay = Replay { state: State::new(*self, call)?, last, steady: HashMap::new() };
+        let head = self.snapshot.head().unwrap_or(0);
+        let mut replay = Replay {
+            machine: Machine::at(*self, call, first.min(head))?,
+            last,
+            steady: HashMap::new(),
+        };
         let mut shown: Option<Called> = None;
         Ok(until_error(move || {
             loop {

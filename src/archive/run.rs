@@ -1,14 +1,16 @@
 //! Running one call on revm.
 
+use std::ops::{Deref, DerefMut};
+
 use alloy_primitives::{B256, KECCAK256_EMPTY, TxKind};
 use revm::context::result::{EVMError, ExecutionResult, HaltReason, InvalidTransaction};
 use revm::context::transaction::{AccessList, AccessListItem};
 use revm::context::{CfgEnv, TxEnv};
 use revm::primitives::hardfork::SpecId;
-use revm::{Context, InspectEvm, MainBuilder, MainContext};
+use revm::{Context, ExecuteEvm, InspectEvm, MainBuilder, MainContext, MainnetEvm};
 
 use super::state::{State, Stop};
-use super::watch::Watch;
+use super::watch::{Scene, Watch};
 use super::{Archive, Call, Called, Ending, MAX_GAS};
 use crate::{Error, Field, HeaderField, Result};
 
@@ -62,18 +64,54 @@ impl State<'_> {
             call.to.into_iter().for_each(|to| self.need_existence(to));
         }
     }
+}
 
-    fn execute(&mut self, gas: u64) -> (Ending, u64) {
-        let mut rules = CfgEnv::new_with_spec(self.rules.spec);
-        (rules.chain_id, rules.tx_chain_id_check) = (self.chain_id, false);
+/// An EVM around a [`State`]. Setting one up takes longer than most calls do, so it is kept.
+pub(super) struct Machine<'a>(MainnetEvm<Scene<'a>, Watch>);
+
+impl<'a> Deref for Machine<'a> {
+    type Target = State<'a>;
+
+    fn deref(&self) -> &State<'a> {
+        &self.0.ctx.journaled_state.database
+    }
+}
+
+impl DerefMut for Machine<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0.ctx.journaled_state.database
+    }
+}
+
+impl<'a> Machine<'a> {
+    pub fn at(archive: Archive<'a>, call: &'a Call, block: u64) -> Result<Self> {
+        let mut state = State::new(archive, call)?;
+        state.turn_to(block)?;
+        let mut rules = CfgEnv::new_with_spec(state.rules.spec);
+        (rules.chain_id, rules.tx_chain_id_check) = (state.chain_id, false);
         (rules.disable_nonce_check, rules.disable_eip3607) = (true, true);
-        if !self.rules.spec.is_enabled_in(SpecId::AMSTERDAM) {
+        if !state.rules.spec.is_enabled_in(SpecId::AMSTERDAM) {
             rules.tx_gas_limit_cap = Some(u64::MAX);
         }
         rules.disable_block_gas_limit = true;
-        let (transaction, block) = (self.transaction(gas), self.env.clone());
-        let scene = Context::mainnet().with_db(self).with_cfg(rules).with_block(block);
-        match scene.build_mainnet_with_inspector(Watch::default()).inspect_one_tx(transaction) {
+        let scene = Context::mainnet().with_db(state).with_cfg(rules);
+        Ok(Self(scene.build_mainnet_with_inspector(Watch::default())))
+    }
+
+    pub fn move_to(&mut self, block: u64) -> Result<()> {
+        self.turn_to(block)?;
+        if self.rules.spec != self.0.ctx.cfg.spec {
+            *self = Self::at(self.archive, self.call, block)?;
+        }
+        Ok(())
+    }
+
+    fn execute(&mut self, gas: u64) -> (Ending, u64) {
+        self.0.ctx.block = self.env.clone();
+        let outcome = self.0.inspect_one_tx(self.transaction(gas));
+        // That forgets what it loaded and changed.
+        self.0.finalize();
+        match outcome {
             Ok(outcome) => {
                 let used = outcome.tx_gas_used();
                 let ending = match outcome {
@@ -103,7 +141,7 @@ impl State<'_> {
                     break (Ending::Unknown(what), 0);
                 }
                 (Some(Stop::Failed(error)), _) => return Err(error),
-                _ => {}
+                _ => self.has_restarted = true,
             }
         };
         if self.call.is_balance
@@ -117,8 +155,7 @@ impl State<'_> {
         Ok(Called { block: self.block, ending, gas_used, uncertain, assumed_fork })
     }
 
-    pub fn run_at(&mut self, block: u64) -> Result<Called> {
-        self.turn_to(block)?;
+    pub fn run_as_asked(&mut self) -> Result<Called> {
         self.run(self.call.gas.unwrap_or(MAX_GAS))
     }
 }
@@ -129,6 +166,6 @@ impl Archive<'_> {
     /// A revert is in the outcome. It is an error, which names the value, if the outcome depends on
     /// one that is unknown or uncertain.
     pub fn call(&self, call: &Call, block: u64) -> Result<Called> {
-        State::new(*self, call)?.run_at(block)
+        Machine::at(*self, call, block)?.run_as_asked()
     }
 }

@@ -1,8 +1,8 @@
 //! What a call sees of one block, and a record of what it needed.
 //!
-//! revm loads an account whole, and takes the header whole. So what is not certain goes in as
-//! zero, and is looked up only when an instruction depends on it. If it then proves to be
-//! something else, the call starts again.
+//! revm loads an account whole, and takes the header whole. So a field goes in as zero, and is
+//! looked up only when an instruction depends on it. If revm has it already and it proves to be
+//! something else, the call starts again, and from then on accounts come with all that is certain.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -21,7 +21,7 @@ use super::values::is_certain;
 use super::{Archive, Call};
 use crate::read::Part;
 use crate::schema::wire::{u64_of, u256_of, word_of_u64};
-use crate::{Cursor, Error, Field, Fork, HeaderField, Result};
+use crate::{Account, Cursor, Error, Field, Fork, HeaderField, Result};
 
 /// As in geth. Waiting for a node does not count.
 const LONGEST_RUN: Duration = Duration::from_secs(5);
@@ -55,6 +55,7 @@ pub(super) struct State<'a> {
     pub of_block: Option<&'static str>,
     pub uncertain: Option<String>,
     pub stop: Option<Stop>,
+    pub has_restarted: bool,
     /// The accounts that this run has loaded.
     pub given: HashMap<Address, [B256; 3]>,
     /// Analysed once, and kept from block to block.
@@ -78,6 +79,7 @@ impl<'a> State<'a> {
             of_block: None,
             uncertain: None,
             stop: None,
+            has_restarted: false,
             given: HashMap::new(),
             codes: HashMap::new(),
             code_bytes: 0,
@@ -255,7 +257,10 @@ impl Database for State<'_> {
     type Error = Infallible;
 
     fn basic(&mut self, address: Address) -> Result<Option<AccountInfo>, Infallible> {
-        let account = self.attempt(|state| state.cursor.account(address, state.block));
+        let account = match self.has_restarted {
+            true => self.attempt(|state| state.cursor.account(address, state.block)),
+            false => Account::default(),
+        };
         let words = Field::SCALAR.map(|field| {
             let (part, own) = (Part::field(address, field), account.part(field));
             let learnt = self.overridden(part).or(self.needed.get(&part).copied().flatten());

@@ -17,7 +17,7 @@ use crate::{Field, HeaderField};
 /// The clock is read once for this many instructions, and after each call.
 const STEPS_TO_A_LOOK: u32 = 128;
 
-pub(super) type Scene<'r, 'a> = Context<BlockEnv, TxEnv, CfgEnv, &'r mut State<'a>>;
+pub(super) type Scene<'a> = Context<BlockEnv, TxEnv, CfgEnv, State<'a>>;
 
 #[derive(Default)]
 pub(super) struct Watch {
@@ -51,8 +51,8 @@ impl State<'_> {
     }
 }
 
-fn note_needs(machine: &Interpreter, scene: &mut Scene<'_, '_>) {
-    let state = &mut *scene.journaled_state.database;
+fn note_needs(machine: &Interpreter, scene: &mut Scene<'_>) {
+    let state = &mut scene.journaled_state.database;
     let operand = |depth| machine.stack.peek(depth).unwrap_or_default();
     let address = |depth| Address::from_word(operand(depth).into());
     let own = machine.input.target_address();
@@ -88,9 +88,9 @@ fn note_needs(machine: &Interpreter, scene: &mut Scene<'_, '_>) {
     }
 }
 
-impl Inspector<Scene<'_, '_>> for Watch {
+impl Inspector<Scene<'_>> for Watch {
     #[inline]
-    fn step(&mut self, machine: &mut Interpreter, scene: &mut Scene<'_, '_>) {
+    fn step(&mut self, machine: &mut Interpreter, scene: &mut Scene<'_>) {
         self.steps = self.steps.wrapping_add(1);
         if self.steps.is_multiple_of(STEPS_TO_A_LOOK) {
             scene.journaled_state.database.check_limits();
@@ -103,18 +103,18 @@ impl Inspector<Scene<'_, '_>> for Watch {
         }
     }
 
-    fn call_end(&mut self, scene: &mut Scene<'_, '_>, _: &CallInputs, _: &mut CallOutcome) {
+    fn call_end(&mut self, scene: &mut Scene<'_>, _: &CallInputs, _: &mut CallOutcome) {
         scene.journaled_state.database.check_limits();
     }
 
     fn create(
         &mut self,
-        scene: &mut Scene<'_, '_>,
+        scene: &mut Scene<'_>,
         inputs: &mut CreateInputs,
     ) -> Option<CreateOutcome> {
         let (journal, maker) = (&mut scene.journaled_state, inputs.caller());
         let nonce = journal.inner.state.get(&maker).map_or(0, |maker| maker.info.nonce);
-        let state = &mut *journal.database;
+        let state = &mut journal.database;
         if !inputs.value().is_zero() {
             state.need(maker, Field::Balance);
         }

@@ -97,34 +97,32 @@ impl Cursor<'_> {
             && self.stored(CODE, hash.as_slice())?.map(|it| Take(it).u32()).transpose()? == Some(1))
     }
 
-    /// The last block up to `limit` through which the index says of `part` what it says at `block`.
-    /// It may fall short of that, but never beyond.
+    /// A block through which the index says of `part` what it says at `block`. It is the last such,
+    /// unless finding that would take reading an account's changes beyond `limit`.
     pub(crate) fn steady_until(&mut self, part: Part, block: u64, limit: u64) -> Result<u64> {
         let (address, field) = (part.subject.address, part.field);
         if !self.keeps(address)? {
-            return Ok(limit);
+            return Ok(u64::MAX);
         }
         if !self.meta.visible_before(u64::MAX).contains(field) {
             let is_base_state = self.meta.visible_before(block + 1).contains(field);
-            return Ok(if is_base_state { block } else { limit });
+            return Ok(if is_base_state { block } else { u64::MAX });
         }
         let edges = self.edges_of_trouble(part, block)?.0;
-        let limit = edges.into_iter().fold(limit, |limit, edge| limit.min(edge - 1));
+        let calm = edges.into_iter().min().map_or(u64::MAX, |edge| edge - 1);
         if part.subject.slot.is_some() {
             let next =
                 self.nearest_entry(Seek::forward(part.subject, block + 1))?.map(entry::block);
             // A slot that was never shown turns zero with the first wipe.
             let blank = if self.meta.has_base { None } else { self.account_record(address)?.blank };
             let ends = [next, blank.map(|it| it.block)].into_iter().flatten().map(u64::from);
-            return Ok(ends
-                .filter(|end| *end > block)
-                .fold(limit, |limit, end| limit.min(end - 1)));
+            return Ok(ends.filter(|end| *end > block).fold(calm, |last, end| last.min(end - 1)));
         }
-        let now = self.part(part, block)?;
+        let (now, limit) = (self.part(part, block)?, limit.min(calm));
         if let (Field::Code, Some(hash)) = (field, now.value)
             && self.keeps_code_for_good(address, hash)?
         {
-            return Ok(limit);
+            return Ok(calm);
         }
         let timeline = self.timeline(address.into())?;
         for page in self.pages(timeline, block + 1..=limit, None, false)? {
