@@ -39,7 +39,9 @@ fn a_period_ends_with_its_last_second_in_its_zone() {
     ]);
     let points = |options: &str| {
         let lines = scratch.json(&format!("history db {} --every {options}", hex(1)));
-        assert!(lines.iter().all(|line| line["balance"] == line["block"].to_string()));
+        assert!(
+            lines.iter().all(|line| line["balance"].as_str() == Some(&line["block"].to_string()))
+        );
         let mark = |line: &Value| if line["partial"] == true { "?" } else { "" };
         let point = |it: &Value| {
             format!("{}={}{}", it["date"].as_str().unwrap_or(""), it["block"], mark(it))
