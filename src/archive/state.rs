@@ -205,7 +205,17 @@ impl<'a> State<'a> {
         let account = self.attempt(|state| state.cursor.account(address, state.block));
         let mut fields = [Field::Code, Field::Nonce, Field::Balance];
         fields.sort_by_key(|field| !is_certain(account.part(*field)));
-        fields.into_iter().any(|field| self.need(address, field) != ABSENT[field as usize]);
+        for field in fields {
+            // A history must also watch the others, since one that becomes known may settle it.
+            if !is_certain(account.part(field)) {
+                for other in fields {
+                    self.needed.entry(Part::field(address, other)).or_default();
+                }
+            }
+            if self.need(address, field) != ABSENT[field as usize] {
+                return;
+            }
+        }
     }
 
     /// Notes that the result depends on which block it is.

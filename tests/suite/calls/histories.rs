@@ -68,6 +68,16 @@ proptest! {
 }
 
 #[test]
+fn a_balance_that_becomes_known_settles_that_an_account_exists() {
+    let scratch = Scratch::new();
+    let (mut first, mut second) = (Block::new(1), Block::new(2));
+    first.account(address(1)).code([]);
+    second.account(address(1)).balance(wei(1));
+    scratch.db().transaction().apply(first).apply(second).commit().unwrap();
+    assert_histories_hold(&scratch.db());
+}
+
+#[test]
 fn its_cost_follows_the_changes_of_what_it_reads() {
     let (scratch, token) = (Scratch::new(), address(0xCC));
     let block = |number: u64| {
