@@ -28,7 +28,7 @@ const LONGEST_RUN: Duration = Duration::from_secs(5);
 /// Gas bounds the EVM's own memory, but buys far more code than this.
 const MOST_CODE: usize = 64 << 20;
 /// The words of an absent account.
-const ABSENT: [B256; 3] = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY];
+pub(super) const ABSENT: [B256; 3] = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY];
 /// Stands in for the miner. Nobody has its key, so no call means it.
 const NOBODY: Address = Address::repeat_byte(0xFB);
 /// Beyond this many times the divisor, the price of blobs would not fit 128 bits.

@@ -1,8 +1,9 @@
 //! Values from the index, or else from the node.
 
-use alloy_primitives::{Address, B256, Bytes, KECCAK256_EMPTY, keccak256};
+use alloy_primitives::{Address, B256, Bytes, keccak256};
 
 use super::Archive;
+use super::state::ABSENT;
 use crate::read::Part;
 use crate::schema::wire::{u64_of, u256_of};
 use crate::storage::{Location, Variable};
@@ -78,7 +79,7 @@ impl Archive<'_> {
             *word = self.read(&mut cursor, Part::field(address, field), block)?.word;
         }
         let [balance, nonce, code_hash] = words.map(|word| word.value);
-        let empty = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY].map(Some);
+        let empty = ABSENT.map(Some);
         let has_any = words
             .iter()
             .zip(empty)

@@ -1,15 +1,14 @@
 //! The methods that read a block's header.
 
-use alloy_primitives::{B256, b256};
+use alloy_primitives::B256;
 use alloy_trie::EMPTY_ROOT_HASH;
 use serde_json::{Value, json};
 
 use super::error::Refusal;
 use super::params::Call;
 use super::{Answer, answer};
+use crate::schema::header::rest::NO_UNCLES;
 use crate::{Error, FullHeader, HeaderField};
-
-const NO_UNCLES: B256 = b256!("1dcc4de8dec75d7aab85b567b6ccd41ad312451b948a7413f0a142fd40d49347");
 
 /// The lists of a block's body, and how its header shows that one is empty.
 const LISTS: [(&str, HeaderField, B256); 3] = [

@@ -10,7 +10,8 @@ use crate::schema::wire::{Put, Take, malformed};
 use crate::types::Shape;
 use crate::{FullHeader, HeaderField, Result};
 
-const NO_UNCLES: B256 = b256!("1dcc4de8dec75d7aab85b567b6ccd41ad312451b948a7413f0a142fd40d49347");
+pub(crate) const NO_UNCLES: B256 =
+    b256!("1dcc4de8dec75d7aab85b567b6ccd41ad312451b948a7413f0a142fd40d49347");
 const NO_REQUESTS: B256 = b256!("e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855");
 /// The lowest bit of the first mask, and of the second.
 const PRESUMED: u64 = 1;
