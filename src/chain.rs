@@ -39,9 +39,12 @@ const UNKNOWN: Chain = Chain {
     hidden: None,
 };
 
+pub(crate) const MAINNET_CANCUN: u64 = 19_426_587;
+pub(crate) const MAINNET_PRAGUE: u64 = 22_431_084;
+
 const MAINNET: Chain = Chain {
-    delegations_from: 22_431_084,
-    lasting_contracts_from: 19_426_587,
+    delegations_from: MAINNET_PRAGUE,
+    lasting_contracts_from: MAINNET_CANCUN,
     irregular_transfer: Some((dao::BLOCK, &dao::ACCOUNTS)),
     ..UNKNOWN
 };

@@ -4,6 +4,7 @@ use alloy_primitives::U256;
 use revm::primitives::hardfork::SpecId;
 
 use super::Archive;
+use crate::chain::{MAINNET_CANCUN, MAINNET_PRAGUE};
 use crate::{Activation, Fork, HeaderField, Result};
 
 /// The forks that change execution, in order. Petersburg took back a part of Constantinople before
@@ -32,8 +33,8 @@ const NEWEST: SpecId = SpecId::OSAKA;
 /// The blocks at which mainnet's forks by time came, for an index without timestamps.
 const MAINNET_BLOCKS: [(&str, u64); 4] = [
     ("shanghai", 17_034_870),
-    ("cancun", 19_426_587),
-    ("prague", 22_431_084),
+    ("cancun", MAINNET_CANCUN),
+    ("prague", MAINNET_PRAGUE),
     ("osaka", 23_935_694),
 ];
 

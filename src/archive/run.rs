@@ -88,7 +88,8 @@ impl<'a> Machine<'a> {
         let mut state = State::new(archive, call)?;
         state.turn_to(block)?;
         let mut rules = CfgEnv::new_with_spec(state.rules.spec);
-        (rules.chain_id, rules.tx_chain_id_check) = (state.chain_id, false);
+        rules.chain_id = archive.snapshot.meta.chain_id.unwrap_or(0);
+        rules.tx_chain_id_check = false;
         (rules.disable_nonce_check, rules.disable_eip3607) = (true, true);
         if !state.rules.spec.is_enabled_in(SpecId::AMSTERDAM) {
             rules.tx_gas_limit_cap = Some(u64::MAX);

@@ -48,7 +48,6 @@ pub(super) struct State<'a> {
     pub block: u64,
     pub rules: Rules,
     pub env: BlockEnv,
-    pub chain_id: u64,
     /// Each part that was needed, with its word unless that could not be had.
     pub needed: HashMap<Part, Option<B256>>,
     /// The first field of the header that was needed.
@@ -74,7 +73,6 @@ impl<'a> State<'a> {
             block: 0,
             rules: Rules { spec: SpecId::FRONTIER, is_assumed: false },
             env: BlockEnv::default(),
-            chain_id: archive.snapshot.meta.chain_id.unwrap_or(0),
             needed: HashMap::new(),
             of_block: None,
             uncertain: None,

@@ -77,8 +77,7 @@ fn note_needs(machine: &Interpreter, scene: &mut Scene<'_>) {
         }
         opcode::NUMBER | opcode::BLOCKHASH => state.need_block("number"),
         opcode::CHAINID => {
-            state.chain_id = state.attempt(|state| state.archive.chain_id());
-            scene.cfg.chain_id = state.chain_id;
+            scene.cfg.chain_id = state.attempt(|state| state.archive.chain_id());
         }
         other if let Some(field) = state.header_field(other) => {
             state.need_header(field);

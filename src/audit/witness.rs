@@ -7,7 +7,7 @@ use alloy_primitives::{Address, B256, keccak256};
 use serde_json::{Value, json};
 
 use crate::dump::reply::Cell;
-use crate::rpc::node::{Node, Reason, Request, Settings, TRIES_WITH_AN_END, result, value_request};
+use crate::rpc::node::{Node, Reason, Request, Settings, TRIES_WITH_AN_END, value_request};
 use crate::schema::wire::Word;
 use crate::trie::is_stand_in;
 use crate::{Field, Progress, Result, Snapshot, Subject};
@@ -59,11 +59,7 @@ impl<'a> Witness<'a> {
             node.chain_id(snapshot.meta.chain_id)?;
         }
         let (hash, header) = header(&node, block)?;
-        if let Some(stored) = snapshot.header(block)?.hash.filter(|stored| *stored != hash) {
-            return Err(node.error(format!(
-                "its block {block} is {hash}, and the index's is {stored}: they are on different forks"
-            )));
-        }
+        node.require_same_fork(block, snapshot.header(block)?.hash, Some(hash))?;
         let root = cell(&header["stateRoot"]).optional(|cell| cell.hex("state root"));
         let root = node.understand("eth_getBlockByNumber", root)?.filter(|root| !is_stand_in(root));
         let withdrawals = header["withdrawals"].as_array().into_iter().flatten();
@@ -96,16 +92,11 @@ impl<'a> Witness<'a> {
             Err(_) if self.asks_by_hash.replace(false) => return self.values(wanted),
             Err(refusal) => return Err(self.node.error(refusal)),
         };
-        let read = |field: Field, cell: Cell<'_>| match field {
-            Field::Balance => cell.amount("balance"),
-            Field::Nonce => cell.nonce(),
-            Field::Code => cell.code().map(keccak256),
-            _ => cell.hex("slot's value"),
-        };
         let replies = wanted.iter().zip(&requests).zip(&answers);
         replies
             .map(|(((_, field), (method, _)), answer)| {
-                self.node.understand(method, read(*field, result(answer)))
+                let bytes = self.node.value(method, *field, answer)?;
+                Ok(if *field == Field::Code { keccak256(bytes) } else { Word::from_slice(&bytes) })
             })
             .collect()
     }

@@ -8,11 +8,11 @@ use std::time::Duration;
 use alloy_primitives::{B256, Bytes};
 use serde_json::{Value, json};
 
-use super::node::{Node, Reason, Refusal, Settings, result, value_request};
+use super::node::{Node, Reason, Refusal, Settings, value_request};
 use crate::archive::{Archive, Remote};
-use crate::dump::reply::{Cell, HeaderReader, Reading};
+use crate::dump::reply::HeaderReader;
 use crate::read::Part;
-use crate::{Field, FullHeader, Result, Snapshot};
+use crate::{FullHeader, Result, Snapshot};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// Somebody waits for the answer.
@@ -54,15 +54,6 @@ pub struct Fill {
     /// Behind a balancer a number can mean another fork, so it is the second choice.
     takes_hashes: AtomicBool,
     cache: Mutex<Cache>,
-}
-
-fn bytes_of(field: Field, cell: Cell<'_>) -> Reading<Bytes> {
-    Ok(match field {
-        Field::Balance => cell.amount("balance")?.into(),
-        Field::Nonce => cell.nonce()?.into(),
-        Field::Code => cell.code()?.into(),
-        _ => cell.hex("slot's value")?.into(),
-    })
 }
 
 impl Fill {
@@ -123,13 +114,9 @@ impl Fill {
         };
         let mut read = HeaderReader::new(block);
         self.node.understand(METHOD, read.add_object(json.get().as_bytes()))?;
-        let (own, found) = (snapshot.header(block).unwrap_or_default(), read.header.brief());
-        match own.hash.zip(found.hash).filter(|(own, found)| own != found) {
-            Some((own, found)) => Err(self.node.error(format!(
-                "its block {block} is {found}, and the index's is {own}: they are on different forks"
-            ))),
-            None => Ok(Some(read.header)),
-        }
+        let own = snapshot.header(block).unwrap_or_default().hash;
+        self.node.require_same_fork(block, own, read.header.brief().hash)?;
+        Ok(Some(read.header))
     }
 
     /// The block's key, and its hash if that is at hand.
@@ -144,9 +131,7 @@ impl Fill {
         let request = value_request(part.subject, part.field, block);
         Ok(match self.node.try_call(&request)? {
             Ok(None) => Err(Refusal::new(Reason::NoBlock, format!("{} gave null", request.0))),
-            Ok(answer) => {
-                Ok(self.node.understand(request.0, bytes_of(part.field, result(&answer)))?)
-            }
+            Ok(answer) => Ok(self.node.value(request.0, part.field, &answer)?),
             Err(refusal @ Refusal { reason: Reason::Denied | Reason::NotRpc, .. }) => {
                 return Err(self.node.error(refusal));
             }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::location::{Kind, Location};
+use super::location::Location;
 use crate::{Change, History, Op, Result};
 
 type Boxed<'s, T> = Box<dyn Iterator<Item = Result<T>> + 's>;
@@ -39,7 +39,7 @@ impl<'s> History<'s> {
         if location.is_whole_slot() {
             return Ok(Box::new(of_slot.iter()?) as Boxed<'s, Change>);
         }
-        let is_text = matches!(location.kind, Kind::Text | Kind::Bytes);
+        let is_text = location.is_text();
         let blocks = match is_text {
             true => of_slot.op(None).blocks_of_text(location)?,
             false => Box::new(of_slot.op(None).iter()?.map(|change| Ok(change?.block))),

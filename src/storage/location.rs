@@ -196,6 +196,11 @@ impl Location {
 
     /// Whether its value is all of one slot, so that the slot's history is its own.
     pub fn is_whole_slot(&self) -> bool {
-        self.size == 32 && !matches!(self.kind, Kind::Text | Kind::Bytes)
+        self.size == 32 && !self.is_text()
+    }
+
+    /// A string or bytes, which may go on in further slots.
+    pub(super) fn is_text(&self) -> bool {
+        matches!(self.kind, Kind::Text | Kind::Bytes)
     }
 }

@@ -38,8 +38,7 @@ impl Location {
 
     /// The slots that a long string goes on in, given its first.
     pub(super) fn further_slots(&self, word: B256) -> Result<impl Iterator<Item = B256> + use<>> {
-        let is_text = matches!(self.kind, Kind::Text | Kind::Bytes);
-        let (length, is_short) = if is_text { self.length(word)? } else { (0, true) };
+        let (length, is_short) = if self.is_text() { self.length(word)? } else { (0, true) };
         let count = if is_short { 0 } else { length.div_ceil(32) };
         let first: U256 = if is_short { U256::ZERO } else { keccak256(self.slot()).into() };
         Ok((0..count).map(move |place| first.wrapping_add(U256::from(place)).into()))
@@ -50,7 +49,7 @@ impl Location {
         mut read: impl FnMut(B256) -> Result<Option<B256>>,
     ) -> Result<Option<Vec<u8>>> {
         let Some(word) = read(self.slot())? else { return Ok(None) };
-        if !matches!(self.kind, Kind::Text | Kind::Bytes) {
+        if !self.is_text() {
             return Ok(Some(word[32 - self.offset - self.size..][..self.size].into()));
         }
         let (length, is_short) = self.length(word)?;

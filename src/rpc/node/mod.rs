@@ -14,7 +14,7 @@ use ureq::tls::TlsConfig;
 
 use self::endpoint::Endpoint;
 pub(crate) use self::refusal::{Reason, Refusal};
-pub(crate) use self::state::{result, value_request};
+pub(crate) use self::state::value_request;
 use crate::{Error, Result};
 
 const LARGEST_REPLY: u64 = 1 << 30;

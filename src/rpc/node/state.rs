@@ -1,5 +1,6 @@
 //! Asking a node for one value.
 
+use alloy_primitives::{B256, Bytes};
 use serde_json::{Value, json};
 
 use super::{Answer, Node, Request};
@@ -30,6 +31,33 @@ impl Node<'_> {
             }
             Fault::Other(error) => error,
         })
+    }
+
+    /// The answer to a [`value_request`]: a word, or code.
+    pub fn value(&self, method: &str, field: Field, answer: &Answer) -> Result<Bytes> {
+        let cell = result(answer);
+        let bytes = match field {
+            Field::Balance => cell.amount("balance").map(Bytes::from),
+            Field::Nonce => cell.nonce().map(Bytes::from),
+            Field::Code => cell.code().map(Bytes::from),
+            _ => cell.hex("slot's value").map(Bytes::from),
+        };
+        self.understand(method, bytes)
+    }
+
+    /// Refuses a node whose `block` is not the index's, where both hashes are known.
+    pub fn require_same_fork(
+        &self,
+        block: u64,
+        own: Option<B256>,
+        found: Option<B256>,
+    ) -> Result<()> {
+        match own.zip(found).filter(|(own, found)| own != found) {
+            Some((own, found)) => Err(self.error(format!(
+                "its block {block} is {found}, and the index's is {own}: they are on different forks"
+            ))),
+            None => Ok(()),
+        }
     }
 
     /// Refuses a node of another chain than the one `expected`.

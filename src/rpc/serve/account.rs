@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::error::Refusal;
 use super::params::{self, Call};
@@ -50,13 +50,8 @@ fn code_text(call: &Call<'_>) -> Result<String, Refusal> {
     Ok(call.archive.code(address, block)?.to_string())
 }
 
-fn slot_text(
-    call: &Call<'_>,
-    address: Address,
-    slot: &Value,
-    block: u64,
-) -> Result<String, Refusal> {
-    Ok(call.archive.certain(Part::slot(address, params::slot(slot)?), block)?.0.to_string())
+fn slot_text(call: &Call<'_>, address: Address, slot: B256, block: u64) -> Result<String, Refusal> {
+    Ok(call.archive.certain(Part::slot(address, slot), block)?.0.to_string())
 }
 
 pub(super) fn balance(call: &Call<'_>) -> Answer {
@@ -81,9 +76,8 @@ pub(super) fn info(call: &Call<'_>) -> Answer {
 }
 
 pub(super) fn storage(call: &Call<'_>) -> Answer {
-    let address = params::address(call[0].as_str())?;
-    params::slot(&call[1])?;
-    answer(slot_text(call, address, &call[1], call.block(&call[2])?)?)
+    let (address, slot) = (params::address(call[0].as_str())?, params::slot(&call[1])?);
+    answer(slot_text(call, address, slot, call.block(&call[2])?)?)
 }
 
 pub(super) fn storage_values(call: &Call<'_>) -> Answer {
@@ -101,7 +95,7 @@ pub(super) fn storage_values(call: &Call<'_>) -> Answer {
                 "the request is over the limit of {MOST_SLOTS} slots"
             )));
         }
-        let read = slots.iter().map(|slot| slot_text(call, address, slot, block));
+        let read = slots.iter().map(|slot| slot_text(call, address, params::slot(slot)?, block));
         values.insert(format!("{address:#x}"), read.collect::<Result<_, Refusal>>()?);
     }
     if count == 0 { Err(Refusal::invalid("empty request")) } else { answer(values) }
