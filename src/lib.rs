@@ -52,6 +52,9 @@ pub mod dump;
 mod error;
 #[cfg(feature = "dump")]
 mod export;
+#[cfg(feature = "archive")]
+#[doc(hidden)]
+pub mod frontend;
 mod json;
 #[allow(unsafe_code)]
 mod kv;

@@ -2,7 +2,6 @@
 
 mod args;
 mod command;
-mod horizon;
 mod interrupt;
 mod output;
 mod table;

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Stdout, Write};
 
 use alloy_primitives::KECCAK256_EMPTY;
-use blockseek::archive::Token;
+use blockseek::frontend::ether;
 use blockseek::{Account, B256, Field, U256};
 use serde::Serialize;
 
@@ -58,6 +58,11 @@ pub fn note(message: impl Display) {
     let _ = writeln!(io::stderr(), "{}", lines.join("\n"));
 }
 
+/// Says what limits an answer, if anything does.
+pub fn remark(caveat: Option<impl Display>) {
+    caveat.into_iter().for_each(|caveat| note(format_args!("note: {caveat}")));
+}
+
 /// Escapes what a terminal would obey rather than show.
 pub fn harmless(text: &str) -> String {
     let is_active = |letter: char| {
@@ -87,10 +92,6 @@ pub fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{}", indicatif::HumanCount(count), if count == 1 { "" } else { "s" })
 }
 
-pub fn ether(wei: U256) -> String {
-    Token::ether().amount(wei).unwrap_or_default()
-}
-
 fn or_unknown(value: Option<impl Display>) -> String {
     value.map_or("unknown".into(), |value| value.to_string())
 }
@@ -113,11 +114,4 @@ pub fn field(account: &Account, field: Field) -> String {
 /// The same, with a balance in ether alone.
 pub fn brief_field(account: &Account, field: Field) -> String {
     marked(account, field, |wei| format!("{} ether", ether(wei)))
-}
-
-/// As RFC 3339, which every command takes back. One beyond the calendar stays a number.
-pub fn time(seconds: u64) -> String {
-    let time =
-        seconds.try_into().ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
-    time.map_or(seconds.to_string(), |time| time.to_string())
 }

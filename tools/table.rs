@@ -67,14 +67,9 @@ impl Cell {
         }
     }
 
-    /// A spreadsheet runs a cell that begins like a formula; an apostrophe keeps it text.
     fn into_csv(self) -> String {
         let (Self::Sure(text) | Self::Uncertain(text)) = self else { return String::new() };
-        let digits = text.strip_prefix('-').filter(|digits| !digits.is_empty());
-        let is_number = digits.is_some_and(|digits| digits.bytes().all(|it| it.is_ascii_digit()));
-        let is_formula =
-            text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r', '\n']);
-        if is_formula && !is_number { format!("'{text}") } else { text }
+        blockseek::frontend::defused(&text).into()
     }
 }
 

@@ -1,12 +1,12 @@
 //! The native dump's two syntaxes.
 
-use std::borrow::Cow;
 use std::io::{self, Write};
 
 use super::line::{Line, Lines, Scalar};
 use super::terms::{END_MARK, Preamble};
 use crate::error::IoContext;
 use crate::schema::wire;
+use crate::types::defused;
 use crate::{Field, Result};
 
 pub(super) const WRITING: &str = "writing the export";
@@ -120,15 +120,6 @@ const COLUMNS: [&str; 24] = [
 ];
 
 pub(super) struct CsvLines<W: Write>(csv::Writer<W>);
-
-/// A spreadsheet runs a cell that begins like a formula; an apostrophe keeps it text.
-fn defused(text: &str) -> Cow<'_, str> {
-    if text.starts_with(['=', '+', '-', '@', '\t', '\r']) {
-        format!("'{text}").into()
-    } else {
-        text.into()
-    }
-}
 
 impl<W: Write> CsvLines<W> {
     pub fn new(out: W) -> Self {

@@ -2,13 +2,11 @@
 
 use std::str::FromStr;
 
-use anyhow::{Context, Result, bail};
-use blockseek::archive::Archive;
-use blockseek::search::BlockRole;
-use blockseek::{B256, Snapshot};
-
-use super::WrongUsage;
+use super::Horizon;
 use super::number::{hex_bytes, number};
+use crate::archive::Archive;
+use crate::search::{BlockRole, Query};
+use crate::{B256, Error, Result, Snapshot};
 
 #[derive(Clone, Copy, Debug)]
 pub enum BlockArg {
@@ -49,7 +47,15 @@ impl FromStr for BlockArg {
 }
 
 fn seconds(time: jiff::Timestamp) -> Result<u64> {
-    time.as_second().try_into().context("the time is before 1970")
+    time.as_second().try_into().map_err(|_| Error::invalid("the time is before 1970"))
+}
+
+/// The index itself speaks of a time only in seconds.
+fn naming(time: jiff::Timestamp, block: Result<u64>) -> Result<u64> {
+    block.map_err(|error| match error {
+        Error::Unknown { what } => Error::Unknown { what: format!("{time}: {what}") },
+        other => other,
+    })
 }
 
 impl BlockArg {
@@ -62,8 +68,8 @@ impl BlockArg {
             Self::Earliest => snapshot.status()?.oldest_block.unwrap_or(0),
             Self::Hash(hash) => snapshot
                 .block_by_hash(hash)?
-                .with_context(|| format!("no kept block has the hash {hash}"))?,
-            Self::Time(time) => snapshot.block_at_time(seconds(time)?).context(time)?,
+                .ok_or_else(|| Error::invalid(format!("no kept block has the hash {hash}")))?,
+            Self::Time(time) => naming(time, snapshot.block_at_time(seconds(time)?))?,
         })
     }
 
@@ -71,13 +77,13 @@ impl BlockArg {
     pub fn resolve_start(self, snapshot: &Snapshot) -> Result<u64> {
         let Self::Time(time) = self else { return self.resolve(snapshot) };
         let whole = seconds(time).unwrap_or(0) + u64::from(time.subsec_nanosecond() > 0);
-        snapshot.first_block_since(whole).context(time)
+        naming(time, snapshot.first_block_since(whole))
     }
 
     /// As the end of a range, or the start of a backward seek.
     pub fn resolve_end(self, snapshot: &Snapshot) -> Result<u64> {
         let Self::Time(time) = self else { return self.resolve(snapshot) };
-        snapshot.last_block_until(seconds(time)?).context(time)
+        naming(time, snapshot.last_block_until(seconds(time)?))
     }
 
     /// Makes a number of a time that the index cannot place, if a node can.
@@ -92,7 +98,7 @@ impl BlockArg {
             return Ok(Self::Number(oldest));
         }
         let block = match archive.last_block_until(second.saturating_sub(is_start.into())) {
-            Err(blockseek::Error::Unknown { .. }) => return Ok(self),
+            Err(Error::Unknown { .. }) => return Ok(self),
             block => block?,
         };
         let is_past_head =
@@ -101,7 +107,8 @@ impl BlockArg {
             BlockRole::Start => Self::Number(block + 1),
             BlockRole::End => Self::Number(block),
             _ if is_past_head => {
-                bail!("{time} is after the head's time, so a newer block may exist")
+                let why = format!("{time} is after the head's time, so a newer block may exist");
+                return Err(Error::invalid(why));
             }
             _ => Self::Number(block),
         })
@@ -117,19 +124,16 @@ impl BlockArg {
     }
 }
 
-pub fn resolve(block: Option<BlockArg>, snapshot: &Snapshot) -> Result<Option<u64>> {
-    block.map(|block| block.resolve(snapshot)).transpose()
-}
-
 /// Refuses a range that runs backwards, which would otherwise just find nothing. One that only
 /// starts past the head, or lies between two blocks' times, is empty: it starts after its end.
-pub fn resolve_range(
+pub fn resolve_range<E: From<Error>>(
     from: Option<BlockArg>,
     to: Option<BlockArg>,
     snapshot: &Snapshot,
-) -> Result<(Option<u64>, Option<u64>)> {
+    refuse: impl Fn(String) -> E,
+) -> Result<(Option<u64>, Option<u64>), E> {
     let backwards = |start: String, end: String| {
-        Err(WrongUsage(format!("the range starts at {start}, after its end at {end}")).into())
+        Err(refuse(format!("the range starts at {start}, after its end at {end}")))
     };
     if let (Some(BlockArg::Time(start)), Some(BlockArg::Time(end))) = (from, to)
         && start > end
@@ -149,4 +153,24 @@ pub fn resolve_range(
         }
         _ => Ok((start, end)),
     }
+}
+
+/// A query that may name blocks in any of these ways, and the horizon if it reaches past that.
+pub fn query(text: &str, snapshot: &Snapshot) -> Result<(Query, Option<Horizon>)> {
+    let cut = std::cell::Cell::new(None);
+    let find_block = |name: &str, role| -> Result<u64> {
+        let typed: BlockArg = name.parse().map_err(Error::invalid)?;
+        match role {
+            BlockRole::Start => {
+                let block = typed.resolve_start(snapshot)?;
+                cut.set(Horizon::cutting(typed, block, snapshot)?.or(cut.take()));
+                Ok(block)
+            }
+            BlockRole::End => typed.resolve_end(snapshot),
+            _ => typed.resolve(snapshot),
+        }
+    };
+    let query =
+        Query::parse_with(text, |name, role| find_block(name, role).map_err(|it| it.to_string()))?;
+    Ok((query, cut.take()))
 }

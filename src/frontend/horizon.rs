@@ -1,10 +1,9 @@
 //! Saying so when a question reaches past what the index can vouch for.
 
-use anyhow::Result;
-use blockseek::{Change, Snapshot, Subject};
+use std::fmt;
 
-use crate::args::BlockArg;
-use crate::output::note;
+use super::BlockArg;
+use crate::{Change, Result, Snapshot, Subject};
 
 /// Where an index begins, if the chain began earlier.
 pub struct Horizon {
@@ -22,6 +21,11 @@ impl Horizon {
             is_pruned: status.pruned,
             is_base: status.base_block == Some(first),
         }))
+    }
+
+    /// The horizon, if a range that starts at `block` reaches past it.
+    pub fn cutting(typed: BlockArg, block: u64, snapshot: &Snapshot) -> Result<Option<Self>> {
+        Ok(Self::of(snapshot)?.filter(|horizon| horizon.cuts_range(typed, block)))
     }
 
     /// Whether a range that starts at `block`, typed as `typed`, asks about what came before.
@@ -44,8 +48,10 @@ impl Horizon {
     fn hides(&self, block: u64) -> bool {
         block < self.first + u64::from(self.is_base)
     }
+}
 
-    pub fn mention(&self) {
+impl fmt::Display for Horizon {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (how, more) = match self {
             Self { is_pruned: true, .. } => ("is pruned, and begins", ""),
             Self { is_base: true, .. } => {
@@ -53,41 +59,25 @@ impl Horizon {
             }
             _ => ("begins", ""),
         };
-        note(format_args!(
-            "note: the index {how} at block {}: earlier changes are not in it{more}",
-            self.first
-        ));
+        write!(f, "the index {how} at block {}: earlier changes are not in it{more}", self.first)
     }
 }
 
-/// Mentions the horizon if a range that starts at `block` reaches past it.
-pub fn mention_if_cut(typed: BlockArg, block: u64, snapshot: &Snapshot) -> Result<()> {
-    let horizon = Horizon::of(snapshot)?;
-    horizon.filter(|horizon| horizon.cuts_range(typed, block)).inspect(Horizon::mention);
-    Ok(())
-}
-
 /// "No change" is no sure answer where a value is still in doubt at the head.
-pub fn mention_doubt(subject: Subject, snapshot: &Snapshot) -> Result<()> {
-    let Some(head) = snapshot.head() else { return Ok(()) };
+pub fn open_doubt(subject: Subject, snapshot: &Snapshot) -> Result<Option<String>> {
+    let Some(head) = snapshot.head() else { return Ok(None) };
     let uncertain = match subject.slot {
         Some(slot) => {
             snapshot.storage(subject.address, slot, head)?.uncertain.then(|| "value".into())
         }
         None => Some(snapshot.account(subject.address, head)?.uncertain.to_string()),
     };
-    if let Some(fields) = uncertain.filter(|fields| !fields.is_empty()) {
-        note(format_args!(
-            "note: changes to its {fields} may be missing; `stat --doubts` says why"
-        ));
-    }
-    Ok(())
+    Ok(uncertain
+        .filter(|fields| !fields.is_empty())
+        .map(|fields| format!("changes to its {fields} may be missing; `stat --doubts` says why")))
 }
 
 /// A listing of some addresses would pass for one of all.
-pub fn mention_selection(snapshot: &Snapshot) -> Result<()> {
-    if snapshot.only()?.is_some() {
-        note("note: the index keeps only some addresses, which `stat` lists");
-    }
-    Ok(())
+pub fn selection(snapshot: &Snapshot) -> Option<&'static str> {
+    snapshot.meta.is_selective.then_some("the index keeps only some addresses, which `stat` lists")
 }

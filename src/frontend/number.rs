@@ -1,12 +1,8 @@
 //! Addresses, slots and whole numbers.
 
-use blockseek::{Address, B256, U256};
-
-use crate::output::note;
-
-fn strip_0x(text: &str) -> Option<&str> {
-    text.strip_prefix("0x").or(text.strip_prefix("0X"))
-}
+use crate::storage::{Layout, Location};
+use crate::types::{from_digits, strip_0x};
+use crate::{Address, B256, U256};
 
 /// Exactly `N` bytes of hex, with or without `0x`.
 pub(super) fn hex_bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
@@ -28,12 +24,6 @@ pub fn checked_address(text: &str) -> Result<(Address, Option<String>), &'static
     Ok((address, warning))
 }
 
-pub fn address(text: &str) -> Result<Address, &'static str> {
-    let (address, warning) = checked_address(text)?;
-    warning.inspect(|warning| note(format_args!("warning: {warning}")));
-    Ok(address)
-}
-
 /// Whether commas set off its thousands. In `1,5` and `0,500` they would be decimal marks.
 fn is_grouped(digits: &str) -> bool {
     let mut groups = digits.split(',');
@@ -45,14 +35,10 @@ fn is_grouped(digits: &str) -> bool {
 /// Decimal, with underscores or commas if wished, or `0x` hex.
 fn whole_number(text: &str) -> Option<U256> {
     let (digits, radix) = strip_0x(text).map_or((text, 10), |digits| (digits, 16));
-    if !digits.starts_with(|first: char| first.is_digit(radix)) {
-        return None;
+    match radix == 10 && digits.contains(',') && is_grouped(digits) {
+        true => from_digits(&digits.replace(',', "_"), radix),
+        false => from_digits(digits, radix),
     }
-    if radix == 10 && digits.contains(',') && is_grouped(digits) {
-        return whole_number(&digits.replace(',', "_"));
-    }
-    let is_number = digits.chars().all(|digit| digit.is_digit(radix) || digit == '_');
-    U256::from_str_radix(digits, radix.into()).ok().filter(|_| is_number)
 }
 
 /// 64 digits are a slot as tools print it, and so hex even without `0x`.
@@ -76,6 +62,11 @@ pub fn number(text: &str) -> Result<u64, &'static str> {
     )
 }
 
-pub fn positive_number(text: &str) -> Result<u64, &'static str> {
-    Some(number(text)?).filter(|number| *number > 0).ok_or("expected at least 1")
+/// A slot by number or by path, and a warning for each key that may be mistyped.
+pub fn location(text: &str, layout: Option<&Layout>) -> crate::Result<(Location, Vec<String>)> {
+    if let Ok(slot) = slot(text) {
+        return Ok((slot.into(), Vec::new()));
+    }
+    let warnings = text.split(['[', ']']).filter_map(|key| checked_address(key).ok()?.1);
+    Ok((Location::parse(text, layout)?, warnings.collect()))
 }

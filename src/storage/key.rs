@@ -3,10 +3,7 @@
 use alloy_primitives::{I256, Sign, U256};
 
 use super::location::Kind;
-
-fn strip_0x(text: &str) -> Option<&str> {
-    text.strip_prefix("0x").or(text.strip_prefix("0X"))
-}
+use crate::types::{from_digits, strip_0x};
 
 fn bytes(text: &str) -> Option<Vec<u8>> {
     hex::decode(strip_0x(text).unwrap_or(text)).ok()
@@ -18,9 +15,7 @@ pub(super) fn number(text: &str) -> Option<U256> {
         Some(digits) => (digits, 16),
         None => (text, if [40, 64].contains(&text.len()) { 16 } else { 10 }),
     };
-    let is_number = digits.starts_with(|first: char| first.is_digit(radix))
-        && digits.chars().all(|digit| digit.is_digit(radix) || digit == '_');
-    U256::from_str_radix(digits, radix.into()).ok().filter(|_| is_number)
+    from_digits(digits, radix)
 }
 
 fn signed(text: &str) -> Option<I256> {

@@ -2,19 +2,25 @@
 
 mod account;
 mod change;
+mod digits;
 mod doubt;
 mod field;
 mod fork;
+#[cfg(any(feature = "archive", feature = "dump"))]
+mod formula;
 mod header;
 mod serialize;
 mod status;
 
 pub use account::{Account, AccountChange, SlotChange, SlotValue};
 pub use change::{Change, Op, Seek, Subject};
+pub(crate) use digits::{from_digits, strip_0x};
 pub(crate) use doubt::Cause;
 pub use doubt::Doubt;
 pub use field::{Field, Fields};
 pub use fork::{Activation, BlobLimits, Fork};
+#[cfg(any(feature = "archive", feature = "dump"))]
+pub use formula::defused;
 pub(crate) use header::Shape;
 pub use header::{FullHeader, HeaderField};
 pub use status::{Gap, Header, Status};

@@ -1,9 +1,7 @@
 //! Addresses, blocks and slots as people type them.
 
-mod block;
 mod chain;
 mod fill;
-mod number;
 mod only;
 mod range;
 mod slot;
@@ -12,20 +10,42 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use anyhow::Result;
-use blockseek::{Database, OpenOptions, Snapshot};
+pub use blockseek::frontend::{BlockArg, checked_address, number, numbered_slot, slot};
+use blockseek::{Address, Database, OpenOptions, Snapshot};
 
-pub use self::block::{BlockArg, resolve, resolve_range};
 pub use self::chain::Chain;
 pub use self::fill::{FillFrom, Source};
-pub use self::number::{address, checked_address, number, numbered_slot, positive_number, slot};
 pub use self::only::Only;
 pub use self::range::Range;
 pub use self::slot::Slot;
+use crate::output::note;
 
 /// Makes the exit status 2, as for what clap refuses.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct WrongUsage(pub String);
+
+pub fn address(text: &str) -> Result<Address, &'static str> {
+    let (address, warning) = checked_address(text)?;
+    warning.inspect(|warning| note(format_args!("warning: {warning}")));
+    Ok(address)
+}
+
+pub fn positive_number(text: &str) -> Result<u64, &'static str> {
+    Some(number(text)?).filter(|number| *number > 0).ok_or("expected at least 1")
+}
+
+pub fn resolve(block: Option<BlockArg>, snapshot: &Snapshot) -> Result<Option<u64>> {
+    Ok(block.map(|block| block.resolve(snapshot)).transpose()?)
+}
+
+pub fn resolve_range(
+    from: Option<BlockArg>,
+    to: Option<BlockArg>,
+    snapshot: &Snapshot,
+) -> Result<(Option<u64>, Option<u64>)> {
+    blockseek::frontend::resolve_range(from, to, snapshot, |why| WrongUsage(why).into())
+}
 
 #[derive(clap::Args)]
 pub struct Db {
@@ -38,9 +58,7 @@ pub struct Db {
 fn options() -> OpenOptions {
     OpenOptions::new().on_wait(|dir| {
         static SAID: std::sync::Once = std::sync::Once::new();
-        SAID.call_once(|| {
-            crate::output::note(format_args!("Waiting for another writer of {}.", dir.display()))
-        });
+        SAID.call_once(|| note(format_args!("Waiting for another writer of {}.", dir.display())));
     })
 }
 

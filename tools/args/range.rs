@@ -5,9 +5,11 @@ use std::str::FromStr;
 
 use anyhow::Result;
 use blockseek::archive::{Archive, Every};
+use blockseek::frontend::Horizon;
 use blockseek::search::BlockRole;
 
 use super::{BlockArg, WrongUsage};
+use crate::output::remark;
 
 /// A block, and the date or time that it was typed as, if that named no zone.
 #[derive(Clone, Copy)]
@@ -70,9 +72,8 @@ impl Range {
 
     /// The start as it was typed, and both ends as far as they were given.
     pub fn bounds(&self, archive: Archive<'_>) -> Result<(BlockArg, Option<u64>, Option<u64>)> {
-        self.every()?;
         let bound = |bound: Option<Bound>, role| {
-            bound.map(|bound| self.in_zone(bound)?.dated(role, archive)).transpose()
+            bound.map(|bound| anyhow::Ok(self.in_zone(bound)?.dated(role, archive)?)).transpose()
         };
         let (from, to) = (bound(self.from, BlockRole::Start)?, bound(self.to, BlockRole::End)?);
         let (first, last) = super::resolve_range(from, to, archive.snapshot())?;
@@ -85,7 +86,7 @@ impl Range {
         let (oldest, head) = status.oldest_block.zip(status.head).ok_or(blockseek::Error::Empty)?;
         let first = first.unwrap_or(oldest);
         if let BlockArg::Time(_) = typed {
-            crate::horizon::mention_if_cut(typed, first, archive.snapshot())?;
+            remark(Horizon::cutting(typed, first, archive.snapshot())?);
         }
         Ok(first..=last.unwrap_or(head).min(head))
     }

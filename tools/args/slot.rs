@@ -4,10 +4,11 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use blockseek::frontend;
 use blockseek::storage::{Layout, Location};
 use encoding_rs_io::DecodeReaderBytes;
 
-use super::{checked_address, pointing};
+use super::pointing;
 use crate::output::note;
 
 /// A little more than the library takes, so that it refuses a larger file.
@@ -35,11 +36,8 @@ impl Slot {
         let layout =
             self.layout.as_ref().map(|it| read_layout(it).context(it.display().to_string()));
         let layout = layout.transpose()?;
-        if let Ok(slot) = super::slot(text) {
-            return Ok(Some(slot.into()));
-        }
-        let warnings = text.split(['[', ']']).filter_map(|key| checked_address(key).ok()?.1);
-        warnings.for_each(|warning| note(format_args!("warning: {warning}")));
-        pointing(text, Location::parse(text, layout.as_ref())).map(Some)
+        let (location, warnings) = pointing(text, frontend::location(text, layout.as_ref()))?;
+        warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+        Ok(Some(location))
     }
 }

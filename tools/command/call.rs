@@ -104,8 +104,9 @@ impl Call {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let (function, call) = self.message()?;
         let (source, function) = (self.fill.open(&self.db)?, function.as_ref());
-        if self.history || self.range.every()?.is_some() {
-            let series = Series::new(source.archive(), &self.range)?;
+        let every = self.range.every()?;
+        if self.history || every.is_some() {
+            let series = Series::new(source.archive(), &self.range, every)?;
             return list(&series, &call, function, &self.form, output);
         }
         if self.form.csv {

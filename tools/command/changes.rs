@@ -1,10 +1,10 @@
 use anyhow::Result;
 use blockseek::archive::Archive;
+use blockseek::frontend::{self, Horizon};
 use blockseek::{AccountChange, Field, SlotChange, SlotValue};
 
 use crate::args::{self, BlockArg, Db};
-use crate::horizon;
-use crate::output::{Output, brief_field};
+use crate::output::{Output, brief_field, remark};
 use crate::table::{Cell, Csv, Style, Table};
 
 /// List what a block, or a range of blocks, changed
@@ -73,7 +73,7 @@ fn slots(archive: Archive<'_>) -> Table<'_, SlotChange> {
 impl Changes {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
-        crate::horizon::mention_selection(&snapshot)?;
+        remark(frontend::selection(&snapshot));
         let status = snapshot.status()?;
         let from = match self.block {
             BlockArg::Earliest => BlockArg::Number(status.first_block.unwrap_or(0)),
@@ -84,7 +84,7 @@ impl Changes {
         let first = first.unwrap_or(0);
         let last = last.unwrap_or(first);
         if let BlockArg::Time(_) = from {
-            horizon::mention_if_cut(from, first, &snapshot)?;
+            remark(Horizon::cutting(from, first, &snapshot)?);
         }
         let (archive, form) = (snapshot.archive(), &self.form);
         let blocks = (first <= last || !matches!(from, BlockArg::Time(_))).then_some(first..=last);

@@ -5,7 +5,7 @@ use blockseek::dump::{self, ExportFormat};
 use serde_json::json;
 
 use crate::args::{self, BlockArg, Db};
-use crate::output::{Output, counted, note};
+use crate::output::{Output, counted, note, remark};
 
 /// Write the change log, or the state at a block
 #[derive(clap::Args)]
@@ -80,7 +80,7 @@ impl Export {
             _ => ExportFormat::JsonLines,
         };
         let snapshot = self.db.for_scanning()?.snapshot()?;
-        crate::horizon::mention_selection(&snapshot)?;
+        remark(blockseek::frontend::selection(&snapshot));
         let export = dump::Export::new(format).blocks_per_file(self.blocks_per_file);
         let export = args::resolve(self.at, &snapshot)?.into_iter().fold(export, dump::Export::at);
         if name == "-" {

@@ -1,11 +1,10 @@
 use anyhow::Result;
-use blockseek::Snapshot;
-use blockseek::search::{BlockRole, Match, Query};
+use blockseek::frontend;
+use blockseek::search::{Match, Query};
 use serde_json::json;
 
 use crate::args::{self, BlockArg, Db};
-use crate::horizon;
-use crate::output::{Output, harmless, note};
+use crate::output::{Output, harmless, remark};
 use crate::table::{Cell, Csv, Style, Table};
 
 /// Find the accounts that pass some filters
@@ -34,27 +33,13 @@ pub struct Find {
     form: Csv,
 }
 
-fn block_named(name: &str, role: BlockRole, snapshot: &Snapshot) -> Result<u64> {
-    let typed: BlockArg = name.parse().map_err(anyhow::Error::msg)?;
-    match role {
-        BlockRole::Start => {
-            let block = typed.resolve_start(snapshot)?;
-            horizon::mention_if_cut(typed, block, snapshot).map(|()| block)
-        }
-        BlockRole::End => typed.resolve_end(snapshot),
-        _ => typed.resolve(snapshot),
-    }
-}
-
 impl Find {
     pub fn run(self, output: &mut Output) -> Result<()> {
         // A mistake in the query is wrong usage, whatever becomes of opening the index.
         let _ = args::pointing(&self.query, Query::parse_with(&self.query, |_, _| Ok(0)))?;
         let snapshot = self.db.for_scanning()?.snapshot()?;
-        let find_block = |name: &str, role| {
-            block_named(name, role, &snapshot).map_err(|error| format!("{error:#}"))
-        };
-        let query = args::pointing(&self.query, Query::parse_with(&self.query, find_block))?;
+        let (query, cut) = args::pointing(&self.query, frontend::query(&self.query, &snapshot))?;
+        remark(cut);
         let at = args::resolve(self.at, &snapshot)?;
         let query = at.into_iter().fold(query, Query::at);
         let query = self.limit.into_iter().fold(query, |query, limit| query.limit(limit as usize));
@@ -66,7 +51,7 @@ impl Find {
                 })?);
         }
         let matches = snapshot.find(&query)?;
-        matches.caveats.iter().for_each(|caveat| note(format_args!("note: {caveat}")));
+        matches.caveats.iter().map(Some).for_each(remark);
         Table::<Match<'_>>::new("no matches")
             .address(|found| found.address)
             .account(|found| found.account)

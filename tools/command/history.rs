@@ -1,5 +1,6 @@
 use anyhow::Result;
 use blockseek::archive::Archive;
+use blockseek::frontend::{self, Horizon};
 use blockseek::storage::Location;
 use blockseek::{Account, Address, Change, Op, Subject};
 use serde::Serialize;
@@ -8,8 +9,7 @@ use serde_json::json;
 use super::series::{At, Series};
 use super::variable::Shown;
 use crate::args::{self, BlockArg, Db, FillFrom, Range, Slot};
-use crate::horizon;
-use crate::output::Output;
+use crate::output::{Output, remark};
 use crate::table::{Cell, Csv, Style, Table};
 
 /// List the changes of an account, a slot or a token balance, or its value over time
@@ -85,7 +85,7 @@ impl History {
             return self.list_changes(source.archive(), location.as_ref(), output);
         }
         let (archive, address) = (source.archive(), self.address);
-        let series = Series::new(archive, &self.range)?;
+        let series = Series::new(archive, &self.range, every)?;
         match (self.token, &location) {
             (Some(token), _) => {
                 super::token::history(&series, [token, address], &self.form, output)
@@ -133,8 +133,8 @@ impl History {
         };
         let (typed, start) =
             reached.map_or((typed, from.unwrap_or(0)), |it| (BlockArg::Number(it.block), it.block));
-        horizon::mention_if_cut(typed, start, snapshot)?;
-        horizon::mention_doubt(subject, snapshot)?;
+        remark(Horizon::cutting(typed, start, snapshot)?);
+        remark(frontend::open_doubt(subject, snapshot)?);
         if self.count {
             let count = match location.is_none_or(Location::is_whole_slot) {
                 true => history.count()?.min(limit),

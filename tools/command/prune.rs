@@ -24,7 +24,7 @@ fn oldest_to_keep(block: BlockArg, snapshot: &Snapshot) -> Result<u64> {
         {
             Ok(block.resolve(snapshot).unwrap_or(oldest))
         }
-        _ => block.resolve(snapshot),
+        _ => Ok(block.resolve(snapshot)?),
     }
 }
 

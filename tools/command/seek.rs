@@ -1,10 +1,10 @@
 use anyhow::Result;
+use blockseek::frontend::{self, Horizon};
 use blockseek::storage::Location;
 use blockseek::{Address, Op};
 
 use crate::args::{self, BlockArg, Db, Slot};
-use crate::horizon::Horizon;
-use crate::output::Output;
+use crate::output::{Output, remark};
 
 /// Find the first change at or after a block
 #[derive(clap::Args)]
@@ -49,10 +49,8 @@ impl Seek {
             }
         };
         let start = (!self.back).then_some((self.block, block));
-        Horizon::of(&snapshot)?
-            .filter(|horizon| horizon.cuts_seek(start, found))
-            .inspect(Horizon::mention);
-        crate::horizon::mention_doubt(subject.into(), &snapshot)?;
+        remark(Horizon::of(&snapshot)?.filter(|horizon| horizon.cuts_seek(start, found)));
+        remark(frontend::open_doubt(subject.into(), &snapshot)?);
         Ok(output.either(&found, || match found {
             Some(change) => {
                 let meaning = match change.op {

@@ -58,8 +58,8 @@ pub fn mention_rules(called: &Called) {
 }
 
 impl<'a> Series<'a> {
-    pub fn new(archive: Archive<'a>, range: &'a Range) -> Result<Self> {
-        Ok(Self { archive, blocks: range.blocks(archive)?, range, every: range.every()? })
+    pub fn new(archive: Archive<'a>, range: &'a Range, every: Option<Every>) -> Result<Self> {
+        Ok(Self { archive, blocks: range.blocks(archive)?, range, every })
     }
 
     /// The columns that say when.

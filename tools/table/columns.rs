@@ -2,15 +2,15 @@
 
 use alloy_primitives::KECCAK256_EMPTY;
 use blockseek::archive::Archive;
+use blockseek::frontend::{self, ACCOUNT_CELLS, ether};
 use blockseek::storage::{Location, Variable};
 use blockseek::{Account, Address, B256, Field, SlotValue};
 use serde::Serialize;
 
 use super::{Audience, Cell, Style, Table};
-use crate::output::ether;
 
 fn time(seconds: Option<u64>) -> Cell {
-    Cell::or_blank(seconds.map(crate::output::time))
+    Cell::or_blank(seconds.map(frontend::time))
 }
 
 fn code(hash: B256) -> String {
@@ -40,14 +40,9 @@ impl<'a, T: Serialize> Table<'a, T> {
 
     /// Every field in full, under names that begin with `prefix`.
     pub fn account_in_csv(self, prefix: &str, of: impl Fn(&T) -> Account + Copy + 'a) -> Self {
-        let name = |name: &str| format!("{prefix}{name}");
-        let uncertain = move |row: &T| Vec::from_iter(of(row).uncertain.iter().map(Field::name));
-        self.for_csv(&name("exists"), move |row| Cell::or_blank(of(row).exists))
-            .for_csv(&name("balance"), move |row| Cell::or_blank(of(row).balance))
-            .for_csv(&name("ether"), move |row| Cell::or_blank(of(row).balance.map(ether)))
-            .for_csv(&name("nonce"), move |row| Cell::or_blank(of(row).nonce))
-            .for_csv(&name("code_hash"), move |row| Cell::or_blank(of(row).code_hash))
-            .for_csv(&name("uncertain"), move |row| Cell::of(uncertain(row).join(" ")))
+        ACCOUNT_CELLS.into_iter().fold(self, |table, (name, read)| {
+            table.for_csv(&format!("{prefix}{name}"), move |row| Cell::or_blank(read(&of(row))))
+        })
     }
 
     pub fn account(self, of: impl Fn(&T) -> Account + Copy + 'a) -> Self {

@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use blockseek::frontend::Horizon;
 use blockseek::{Account, Change, SlotValue};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use rayon::prelude::*;
@@ -12,8 +13,7 @@ use serde::Serialize;
 
 use self::line::{LONGEST_LINE, Query, Warned};
 use crate::args::{Db, FillFrom, Source};
-use crate::horizon::Horizon;
-use crate::output::Output;
+use crate::output::{Output, remark};
 
 /// A file is answered in pieces of this size; a pipe in whatever has arrived.
 const READ_SIZE: usize = 16 << 20;
@@ -115,7 +115,7 @@ fn answer_lines(
             Ok(Query::Seek(_, start)) => seeks.next().inspect(|answer| {
                 let Answer::Change(found) = answer else { return };
                 let is_cut = |horizon: &mut Horizon| horizon.cuts_seek(start, *found);
-                remarks.horizon.take_if(is_cut).inspect(Horizon::mention);
+                remark(remarks.horizon.take_if(is_cut));
             }),
             Ok(Query::Account(_)) => accounts.next(),
             Ok(Query::Slot(_)) => slots.next(),

@@ -1,0 +1,27 @@
+//! Values as the cells of a listing.
+
+use crate::archive::Token;
+use crate::{Account, Field, U256};
+
+type Read = fn(&Account) -> Option<String>;
+
+/// An account's columns in CSV. An unknown value has no cell.
+pub const ACCOUNT_CELLS: [(&str, Read); 6] = [
+    ("exists", |account| account.exists.map(|it| it.to_string())),
+    ("balance", |account| account.balance.map(|it| it.to_string())),
+    ("ether", |account| account.balance.map(ether)),
+    ("nonce", |account| account.nonce.map(|it| it.to_string())),
+    ("code_hash", |account| account.code_hash.map(|it| it.to_string())),
+    ("uncertain", |it| Some(Vec::from_iter(it.uncertain.iter().map(Field::name)).join(" "))),
+];
+
+pub fn ether(wei: U256) -> String {
+    Token::ether().amount(wei).unwrap_or_default()
+}
+
+/// As RFC 3339, which every command takes back. One beyond the calendar stays a number.
+pub fn time(seconds: u64) -> String {
+    let time =
+        seconds.try_into().ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+    time.map_or(seconds.to_string(), |time| time.to_string())
+}
