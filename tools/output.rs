@@ -1,12 +1,13 @@
 //! Results on stdout, for people or as JSON; everything else on stderr.
 
 use std::fmt::Display;
-use std::io::{self, BufWriter, Stdout, Write};
+use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
 
 use alloy_primitives::KECCAK256_EMPTY;
 use blockseek::frontend::ether;
 use blockseek::{Account, B256, Field, U256};
 use serde::Serialize;
+use textwrap::core::display_width;
 
 pub struct Output {
     pub is_json: bool,
@@ -76,11 +77,31 @@ pub fn harmless(text: &str) -> String {
         .collect()
 }
 
-/// Names and values in two aligned columns.
+/// The columns that a line of output may take. A pipe gets each row on one line.
+pub fn line_width() -> usize {
+    let asked = std::env::var("COLUMNS").ok().and_then(|columns| columns.parse().ok());
+    let of_terminal = io::stdout().is_terminal().then(textwrap::termwidth);
+    asked.or(of_terminal).unwrap_or(usize::MAX / 2).max(20)
+}
+
+/// Names and values in two aligned columns. A value wraps only at spaces, so no number is cut.
 pub fn pairs(pairs: impl IntoIterator<Item = (&'static str, String)>) -> String {
-    let pairs: Vec<_> = pairs.into_iter().collect();
-    let width = pairs.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
-    pairs.iter().map(|(name, value)| format!("{name:width$}  {value}\n")).collect()
+    let (pairs, width): (Vec<_>, _) = (pairs.into_iter().collect(), line_width());
+    let indent = pairs.iter().map(|(name, _)| name.len() + 2).max().unwrap_or(0);
+    let options = textwrap::Options::new(width.saturating_sub(indent))
+        .break_words(false)
+        .word_splitter(textwrap::WordSplitter::NoHyphenation);
+    let mut text = String::new();
+    for (mut name, value) in pairs {
+        for piece in textwrap::wrap(&value, &options) {
+            let start = indent.min(width.saturating_sub(display_width(&piece)));
+            if start < indent && !name.is_empty() {
+                text += &format!("{}\n", std::mem::take(&mut name));
+            }
+            text += &format!("{:start$}{piece}\n", std::mem::take(&mut name));
+        }
+    }
+    text
 }
 
 pub fn size(bytes: u64) -> String {

@@ -4,7 +4,7 @@
 use textwrap::core::display_width;
 
 use super::{Cell, Style};
-use crate::output::harmless;
+use crate::output::{harmless, line_width};
 
 const GAP: usize = 2;
 /// Text that wraps takes a line of its own rather than less room than this.
@@ -76,11 +76,7 @@ impl Layout {
         }
         // Block numbers grow.
         places[0].widths[0] += if has_more && places[0].style == Style::Right { 2 } else { 0 };
-        let asked = std::env::var("COLUMNS").ok().and_then(|columns| columns.parse().ok());
-        let is_terminal = std::io::IsTerminal::is_terminal(&std::io::stdout());
-        // A pipe gets each row on one line.
-        let width =
-            asked.or(is_terminal.then(textwrap::termwidth)).unwrap_or(usize::MAX / 2).max(20);
+        let width = line_width();
         let needed: usize =
             places.iter().map(Place::width).filter(|it| *it > 0).map(|it| it + GAP).sum();
         for place in places.iter_mut().filter(|it| it.style == Style::Spare) {
@@ -109,7 +105,7 @@ impl Layout {
             let mut start = if used == 0 { 0 } else { used + GAP };
             if used > 0 && start + least > self.width {
                 lines.push(String::new());
-                (used, start) = (0, GAP);
+                (used, start) = (0, GAP.min(self.width.saturating_sub(least)));
             }
             let pieces = match place.style {
                 _ if !wraps => vec![place.padded(&harmless(&text), is_heading)],
