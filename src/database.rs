@@ -1,14 +1,13 @@
 //! Opening an index, and the writes that span it.
 
-use std::fs::{self, File};
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::error::IoContext;
-use crate::kv::{Access, DATA_FILE, SharedEnv, WriterLock};
+use crate::kv::{Access, SharedEnv, WriterLock};
+use crate::progress::Watcher;
 use crate::schema::LAYOUT;
 use crate::write::{Unfinished, Writer};
-use crate::{Block, Error, Result, Snapshot, bulk, search};
+use crate::{Block, Error, Progress, Result, Snapshot, bulk, search};
 
 /// Entries that one transaction of a deep unwind or a prune erases.
 const STEP_ENTRIES: usize = 50_000;
@@ -73,7 +72,12 @@ impl OpenOptions {
     pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
         let access = Access { create: self.access.create && !self.read_only, ..self.access };
         let env = LAYOUT.open(path.as_ref(), access)?;
-        Ok(Database { env, read_only: self.read_only, on_wait: access.on_wait })
+        Ok(Database {
+            env,
+            read_only: self.read_only,
+            on_wait: access.on_wait,
+            watcher: Watcher::default(),
+        })
     }
 }
 
@@ -85,7 +89,8 @@ impl OpenOptions {
 pub struct Database {
     pub(crate) env: Arc<SharedEnv>,
     read_only: bool,
-    on_wait: fn(&Path),
+    pub(crate) on_wait: fn(&Path),
+    watcher: Watcher,
 }
 
 impl Database {
@@ -106,7 +111,14 @@ impl Database {
 
     /// The index as it is now.
     pub fn snapshot(&self) -> Result<Snapshot> {
-        Snapshot::take(&self.env)
+        Snapshot::take(&self.env, &self.watcher)
+    }
+
+    /// A handle whose backups, and whose snapshots' verifying and exports, report to `progress`.
+    /// Cancelling that stops those, searches and batches with [`Error::Interrupted`].
+    #[must_use]
+    pub fn watched_by(&self, progress: Arc<Progress>) -> Self {
+        Self { watcher: Watcher(Some(progress)), ..self.clone() }
     }
 
     /// Adds one block. [`transaction`](Self::transaction) commits several at once.
@@ -139,37 +151,6 @@ impl Database {
                 return Ok(());
             }
         }
-    }
-
-    /// Writes a consistent copy without free pages to the directory `destination`, which must
-    /// be missing or empty. Writers may go on meanwhile. A damaged index is refused.
-    pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
-        let destination = destination.as_ref();
-        let context = format_args!("backing up to {}", destination.display());
-        fs::create_dir_all(destination).context(context)?;
-        let lock = WriterLock::acquire(destination, self.on_wait)?;
-        const PARTIAL: &str = ".partial-backup";
-        if fs::read_dir(destination)
-            .context(context)?
-            .flatten()
-            .any(|entry| entry.file_name() != PARTIAL)
-        {
-            return Err(Error::invalid(format!(
-                "{} already exists and is not empty; a backup never overwrites",
-                destination.display()
-            )));
-        }
-        self.snapshot()?.require_sound()?;
-        let partial =
-            tempfile::TempPath::try_from_path(destination.join(PARTIAL)).context(context)?;
-        let file = File::create(&partial).context(context)?;
-        self.env.copy_compacted(&file)?;
-        file.sync_all().context(context)?;
-        partial
-            .persist(destination.join(DATA_FILE))
-            .map_err(|failed| failed.error)
-            .context(context)?;
-        lock.sync_dir().context(context)
     }
 
     pub(crate) fn lock(&self) -> Result<WriterLock> {

@@ -44,6 +44,7 @@ compile_error!("blockseek needs a 64-bit little-endian Unix");
 #[cfg(feature = "archive")]
 pub mod archive;
 mod audit;
+mod backup;
 mod bulk;
 mod chain;
 mod database;
@@ -58,6 +59,7 @@ pub mod frontend;
 mod json;
 #[allow(unsafe_code)]
 mod kv;
+mod progress;
 mod read;
 #[cfg(feature = "revm")]
 pub mod revm;
@@ -78,13 +80,14 @@ pub use alloy_primitives::{Address, B256, Bytes, U256};
 pub use self::audit::{Audit, Audited};
 #[cfg(feature = "rpc")]
 pub use self::audit::{Comparison, Difference};
-pub use self::bulk::{LoadOptions, Phase, Progress, Summary};
+pub use self::bulk::{LoadOptions, Summary};
 pub use self::chain::ChainSpec;
 pub use self::database::{Database, OpenOptions};
 pub use self::error::{Error, Result};
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use self::kv::prepare_process;
+pub use self::progress::{Phase, Progress};
 pub use self::read::{
     Cursor, History, HistoryIter, OldestReader, Page, Pages, Snapshot, TableUsage, Usage,
 };

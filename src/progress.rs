@@ -2,11 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::{Error, Result};
 
-/// A stage of a bulk load, an upgrade or an audit.
+/// A stage of long work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Phase {
@@ -24,10 +24,18 @@ pub enum Phase {
     Comparing,
     /// Rewriting past values in a newer format, counted in changes.
     Upgrading,
+    /// Checking the file's structure, counted in pages.
+    Surveying,
+    /// Checking the tables against each other, counted in records. The total is an estimate.
+    Verifying,
+    /// Writing an export, counted in accounts, slots and their changes. The total is an estimate.
+    Exporting,
+    /// Writing a backup, counted in bytes.
+    Copying,
 }
 
 impl Phase {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 11] = [
         Self::Reading,
         Self::Indexing,
         Self::Recording,
@@ -35,10 +43,15 @@ impl Phase {
         Self::Rooting,
         Self::Comparing,
         Self::Upgrading,
+        Self::Surveying,
+        Self::Verifying,
+        Self::Exporting,
+        Self::Copying,
     ];
 }
 
-/// How far a bulk load, an upgrade or an audit is.
+/// How far a load, an upgrade, an audit, or the work of a [watched](crate::Database::watched_by)
+/// handle is.
 #[derive(Debug, Default)]
 pub struct Progress {
     phase: AtomicU8,
@@ -102,5 +115,30 @@ impl Progress {
 
     pub(crate) fn check(&self) -> Result<()> {
         if self.cancelled.load(Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+}
+
+/// Whoever watches a handle's work, if anybody does.
+#[derive(Clone, Default)]
+pub(crate) struct Watcher(pub Option<Arc<Progress>>);
+
+impl Watcher {
+    pub fn begin(&self, phase: Phase, total: u64) {
+        self.0.iter().for_each(|progress| progress.begin(phase, total));
+    }
+
+    pub fn add(&self, work: u64) {
+        self.0.iter().for_each(|progress| progress.add(work));
+    }
+
+    #[inline]
+    pub fn check(&self) -> Result<()> {
+        self.0.as_ref().map_or(Ok(()), |progress| progress.check())
+    }
+
+    /// Counts `work`, and fails once the watcher has cancelled.
+    pub fn step(&self, work: u64) -> Result<()> {
+        self.add(work);
+        self.check()
     }
 }

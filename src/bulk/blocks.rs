@@ -1,11 +1,11 @@
 //! Bulk loading from [`Block`]s that a program makes.
 
 use super::stage::clear_abandoned;
-use super::{LoadOptions, Phase, Plan, Stage, Summary};
+use super::{LoadOptions, Plan, Stage, Summary};
 use crate::write::Sequence;
 use crate::write::dialect::Literal;
 use crate::write::row::Source;
-use crate::{Block, Database, Result};
+use crate::{Block, Database, Phase, Result};
 
 impl Database {
     /// Adds blocks, in ascending order, much faster than applying each and in bounded memory.

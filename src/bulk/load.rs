@@ -7,7 +7,7 @@ mod pipe;
 
 use self::pipe::{Handoff, Outbox};
 use super::stage::Staged;
-use super::{Phase, Stage, Summary, headers};
+use super::{Stage, Summary, headers};
 use crate::schema::PENDING;
 use crate::schema::meta::{Format, Meta};
 use crate::schema::pack::PACK_SIZE;
@@ -19,7 +19,7 @@ use crate::write::dialect::Dialect;
 use crate::write::fold::{Fold, Pace, Rules, Tally};
 use crate::write::row::{Describe, RowFilter, Rows};
 use crate::write::{Extension, Unfinished, Writer};
-use crate::{Cursor, Error, LoadOptions, Result};
+use crate::{Cursor, Error, LoadOptions, Phase, Result};
 
 /// The pages that the last few steps replaced stay free in the file, so steps are many.
 const STEPS: u64 = 64;

@@ -3,17 +3,15 @@
 mod blocks;
 mod headers;
 mod load;
-mod progress;
 mod stage;
 mod upgrade;
 
 use std::sync::Arc;
 
 pub(crate) use load::Plan;
-pub use progress::{Phase, Progress};
 pub(crate) use stage::{Stage, StageWriter, clear_abandoned};
 
-use crate::{Address, ChainSpec, Fields, Gap};
+use crate::{Address, ChainSpec, Fields, Gap, Progress};
 
 /// The least memory that a load works with.
 pub(crate) const LEAST_MEMORY: usize = 16 << 10;

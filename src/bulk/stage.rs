@@ -42,7 +42,7 @@ impl<'a> Stage<'a> {
         let memory = kv::affordable(options.memory);
         let [rows, codes, headers] =
             [28, 1, 1].map(|share| Sorter::new(db.path(), memory / 32 * share));
-        let Snapshot { txn, mut meta } = db.snapshot()?;
+        let Snapshot { txn, mut meta, .. } = db.snapshot()?;
         options.chain_id.map_or(Ok(()), |id| meta.join_chain(id, "the chain that was named"))?;
         let only = Selection::agree(options.only.as_deref(), &txn, &meta)?;
         Ok(Self {

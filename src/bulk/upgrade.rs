@@ -6,7 +6,7 @@
 use alloy_primitives::Address;
 
 use super::load::file_in_steps;
-use super::{LoadOptions, Phase, clear_abandoned};
+use super::{LoadOptions, clear_abandoned};
 use crate::kv::{self, Table, Txn};
 use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
 use crate::schema::meta::{Format, Meta, Totals};
@@ -20,7 +20,7 @@ use crate::sort::{Merge, SortWriter, Sorter};
 use crate::write::by_key::RunRecorder;
 use crate::write::effects::Recorder;
 use crate::write::{Unfinished, Writer};
-use crate::{Database, Error, Progress, Result};
+use crate::{Database, Error, Phase, Progress, Result};
 
 /// The first bytes of address that one part has.
 const PART: u8 = 16;

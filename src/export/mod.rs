@@ -12,7 +12,8 @@ use std::path::Path;
 
 use self::text::{CsvLines, JsonLines};
 use crate::error::IoContext;
-use crate::{Error, Result, Snapshot};
+use crate::schema::STORAGE;
+use crate::{Error, Phase, Result, Snapshot};
 
 /// What an export is written as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,9 +64,20 @@ pub struct Exported {
 }
 
 impl Snapshot {
+    fn begin_export(&self, export: &Export) -> Result<()> {
+        self.require_sound()?;
+        let status = self.status()?;
+        let total = match export.block {
+            Some(_) => status.accounts + self.meta.totals.slots.max(self.txn.entries(STORAGE)?),
+            None => status.changes + status.storage_changes,
+        };
+        self.watcher.begin(Phase::Exporting, total);
+        Ok(())
+    }
+
     /// Streams the native dump to `out`. It first checks the index, and refuses a damaged one.
     pub fn export_to(&self, export: &Export, out: impl Write) -> Result<Exported> {
-        self.require_sound()?;
+        self.begin_export(export)?;
         let mut out = BufWriter::with_capacity(1 << 16, out);
         let rows = match export.format {
             ExportFormat::JsonLines => native::write(self, export.block, &mut JsonLines(&mut out))?,
@@ -104,7 +116,7 @@ impl Snapshot {
             .context(context)?;
         let path = partial.path().join("export");
         let exported = if is_parquet {
-            self.require_sound()?;
+            self.begin_export(export)?;
             fs::create_dir(&path).context(context)?;
             parquet::write(self, export, &path)?
         } else {

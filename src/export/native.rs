@@ -57,7 +57,7 @@ fn across(
 impl<'s> Exporter<'s, '_> {
     fn emit(&mut self, line: &Line<'_>) -> Result<()> {
         self.rows += self.lines.line(line)?;
-        Ok(())
+        self.snapshot.watcher.step(u64::from(line.address.is_some()) + line.slots.len() as u64)
     }
 
     fn begin(

@@ -159,6 +159,7 @@ impl TableFile {
 
 /// Writes rows to `folder`, starting a new file whenever their file name changes.
 fn write_table(
+    snapshot: &Snapshot,
     folder: &Path,
     rows: impl Iterator<Item = Result<(String, Row)>>,
     exported: &mut Exported,
@@ -182,6 +183,7 @@ fn write_table(
         };
         io(file.push(row))?;
         exported.rows += 1;
+        snapshot.watcher.step(1)?;
     }
     open.map_or(Ok(()), |(_, file)| io(file.finish()))
 }
@@ -225,7 +227,7 @@ fn write_log(
         row.push(transaction(change.address.into(), change.block)?);
         Ok((file_name("account_changes", change.block), row))
     });
-    write_table(folder, accounts, exported)?;
+    write_table(snapshot, folder, accounts, exported)?;
     let slots = snapshot.storage_changes(first..=head)?.map(|change| {
         let (change, mut row) =
             change.map(|change| (change, subject(change.block, change.address)))?;
@@ -237,7 +239,7 @@ fn write_log(
         row.push(transaction((change.address, change.slot).into(), change.block)?);
         Ok((file_name("storage_changes", change.block), row))
     });
-    write_table(folder, slots, exported)
+    write_table(snapshot, folder, slots, exported)
 }
 
 fn write_state(
@@ -254,7 +256,7 @@ fn write_state(
         );
         Ok((format!("accounts__{block:010}.parquet"), row))
     });
-    write_table(folder, accounts, exported)?;
+    write_table(snapshot, folder, accounts, exported)?;
     let slots_of =
         |account: Result<(Address, Account)>| -> Box<dyn Iterator<Item = Result<(String, Row)>>> {
             match account.and_then(|(address, _)| Ok((address, snapshot.slots(address, block)?))) {
@@ -271,5 +273,5 @@ fn write_state(
                 })),
             }
         };
-    write_table(folder, snapshot.accounts(block)?.flat_map(slots_of), exported)
+    write_table(snapshot, folder, snapshot.accounts(block)?.flat_map(slots_of), exported)
 }

@@ -8,7 +8,8 @@ use super::data_file::DataFile;
 use super::map::{FIRST_PAGE, View};
 use super::tree::{Survey, Tree, TreeCursor};
 use super::{ReadTxn, Table, Txn};
-use crate::{Error, Result};
+use crate::progress::Watcher;
+use crate::{Error, Phase, Result};
 
 /// Where a snapshot's pages go.
 pub(crate) struct PageCounts {
@@ -65,13 +66,20 @@ impl Txn {
     }
 
     /// Checks every page of the free list and of `tables`, and gives the outcome for each by name.
-    pub fn check_pages(&self, tables: &[Table]) -> Vec<(&'static str, Result<()>)> {
+    pub fn check_pages(
+        &self,
+        tables: &[Table],
+        watcher: &Watcher,
+    ) -> Vec<(&'static str, Result<()>)> {
+        let count = || watcher.add(1);
         let Some((mut survey, view)) = self.survey() else { return Vec::new() };
+        watcher.begin(Phase::Surveying, view.used - FIRST_PAGE);
+        survey.on_claim = &count;
         let mut outcomes = vec![
             ("the list of tables", survey.list_of_tables(&view.tables).map_err(Error::from)),
             ("the free list", survey.free_list(&view.free, drop).map_err(Error::from)),
         ];
-        for table in tables.iter().filter(|table| self.has(**table)) {
+        for table in tables.iter().filter(|table| self.has(**table) && watcher.check().is_ok()) {
             let check = |tree| Ok(survey.table(tree, table.flags).map(drop)?);
             outcomes.push((table.label(), self.tree(*table).and_then(check)));
         }

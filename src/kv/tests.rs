@@ -93,7 +93,7 @@ fn compare(txn: &ReadTxn, forest: &Forest, rng: &mut Rng) {
         }
     }
     (0..4).for_each(|_| compare_batch(txn, forest, rng));
-    for (subject, outcome) in txn.check_pages(&TABLES) {
+    for (subject, outcome) in txn.check_pages(&TABLES, &<_>::default()) {
         assert!(outcome.is_ok(), "{subject}: {outcome:?}");
     }
 }

@@ -181,6 +181,7 @@ impl Snapshot {
         answer: impl Fn(&mut Task<'s>, &[Q], &mut Vec<A>) -> Result<()> + Sync,
     ) -> Result<Vec<A>> {
         let answer_task = |some: &[(u64, usize)]| {
+            self.watcher.check()?;
             // Gathering first lets the cache misses overlap.
             let gathered: Vec<Q> = some.iter().map(|(_, at)| queries[*at]).collect();
             let mut task = Task { cursor: self.cursor(), overlap: self.txn.overlap() };

@@ -6,6 +6,7 @@ use alloy_primitives::{Address, B256};
 
 use super::Cursor;
 use crate::kv::{ReadTxn, SharedEnv};
+use crate::progress::Watcher;
 use crate::schema::meta::{Format, Frozen, Meta};
 use crate::schema::selection::Selection;
 use crate::schema::{GAP, HEADER, HISTORY, LAYOUT};
@@ -18,18 +19,19 @@ use crate::{Account, Change, Error, Field, Fields, Result, Seek, SlotValue, Stat
 pub struct Snapshot {
     pub(crate) txn: ReadTxn,
     pub(crate) meta: Meta,
+    pub(crate) watcher: Watcher,
 }
 
 impl Snapshot {
-    pub(crate) fn take(env: &Arc<SharedEnv>) -> Result<Self> {
+    pub(crate) fn take(env: &Arc<SharedEnv>, watcher: &Watcher) -> Result<Self> {
         let txn = ReadTxn::begin(env)?;
         let meta = Meta::load(&txn)?;
         // Another process has upgraded the index.
         if meta.format == Format::Two && !txn.has(HEADER) {
             drop(txn);
-            return LAYOUT.open_remaining(env, false).and_then(|()| Self::take(env));
+            return LAYOUT.open_remaining(env, false).and_then(|()| Self::take(env, watcher));
         }
-        Ok(Self { meta, txn })
+        Ok(Self { meta, txn, watcher: watcher.clone() })
     }
 
     /// A cursor, for many reads in a row.

@@ -110,7 +110,7 @@ impl<'q> Ranking<'q> {
 impl Snapshot {
     /// The addresses that match. Indexes make this faster, and never change the answer.
     pub fn find(&self, query: &Query) -> Result<Matches> {
-        self.find_while(query, &|| Ok(()))
+        self.find_while(query, &|| self.watcher.check())
     }
 
     pub(crate) fn find_while(&self, query: &Query, go_on: GoOn<'_>) -> Result<Matches> {

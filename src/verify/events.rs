@@ -25,6 +25,7 @@ impl Verifier<'_> {
         op: Option<Op>,
         gaps: Fields,
     ) -> Result<()> {
+        self.snapshot.watcher.step(1)?;
         self.expect(block <= self.cursor.meta.span()?.head, || {
             format!("{} at block {block} is above the head", name(subject))
         });

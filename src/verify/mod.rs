@@ -10,10 +10,10 @@ use std::collections::HashMap;
 
 use alloy_primitives::B256;
 
-use crate::schema::TABLES;
 use crate::schema::meta::Format;
+use crate::schema::{ACCOUNT, ACCOUNT_RUNS, CHANGED, SLOT_RUNS, TABLES};
 use crate::write::Unfinished;
-use crate::{Cursor, Error, Result, Snapshot, search};
+use crate::{Cursor, Error, Phase, Result, Snapshot, Status, search};
 
 /// Problems past this many are only counted.
 const MOST_LISTED: usize = 100;
@@ -94,6 +94,22 @@ impl Snapshot {
         }
     }
 
+    /// An account's change is met in its history and in its run, and either kind in a list.
+    fn records_to_check(&self, follows_lists: bool) -> Result<u64> {
+        let Status { changes, storage_changes, .. } = self.status()?;
+        let mut counts = vec![changes, changes, storage_changes, self.txn.entries(ACCOUNT)?];
+        if self.meta.format == Format::One {
+            counts.push(storage_changes);
+        } else {
+            for packs in [ACCOUNT_RUNS, SLOT_RUNS, CHANGED] {
+                counts.push(self.txn.entries(packs)?.saturating_mul(runs::PACK_WORK));
+            }
+            counts
+                .extend(follows_lists.then_some([changes, storage_changes]).into_iter().flatten());
+        }
+        Ok(counts.into_iter().fold(0, u64::saturating_add))
+    }
+
     fn check(&self, follows_lists: bool) -> Result<Verdict> {
         let work = Unfinished::load(&self.txn)?.filter(|_| self.meta.frozen.is_some());
         let ahead = work.map_or(self.meta, |work| work.ahead);
@@ -106,14 +122,16 @@ impl Snapshot {
             listable: 0,
         };
         let verdict = &mut verifier.verdict;
-        for (subject, outcome) in self.txn.check_pages(&TABLES) {
+        for (subject, outcome) in self.txn.check_pages(&TABLES, &self.watcher) {
             verdict.note_damage(subject, outcome)?;
         }
+        self.watcher.check()?;
         // Whatever else is wrong would follow from that.
         if !verdict.is_sound() {
             return Ok(verifier.verdict);
         }
 
+        self.watcher.begin(Phase::Verifying, self.records_to_check(follows_lists)?);
         type Check<'t> = fn(&mut Verifier<'t>) -> Result<()>;
         let (one, two) = (self.meta.format == Format::One, self.meta.format == Format::Two);
         let any = self.meta.span.is_some();

@@ -23,6 +23,7 @@ fn subject_of(key: &[u8]) -> Result<Subject> {
 impl Verifier<'_> {
     /// A history entry must have its changeset entry.
     pub(super) fn check_recorded(&mut self, subject: Subject, listed: &Entry) -> Result<()> {
+        self.snapshot.watcher.step(1)?;
         let block = entry::block(listed);
         let recorded = match subject.slot {
             Some(slot) => self
@@ -93,6 +94,7 @@ impl Verifier<'_> {
         slots.seek(&[])?;
         let mut accounts = 0;
         while let Some((key, bytes)) = records.next()? {
+            self.snapshot.watcher.step(1)?;
             let address = Take(key).address()?;
             let Ok(AccountRecord { state, .. }) = AccountRecord::decode(bytes) else {
                 self.verdict.report(format!("the account record of {address:#x} is malformed"));

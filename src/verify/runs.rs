@@ -12,6 +12,9 @@ use crate::schema::pack::{Key, OPEN, Pack};
 use crate::schema::slot_run::SlotRun;
 use crate::schema::{ACCOUNT_RUNS, CHANGED, SLOT_LIFECYCLE, SLOT_RUNS, entry, slot};
 
+/// Checking a pack takes about as long as checking this many records.
+pub(super) const PACK_WORK: u64 = 16;
+
 impl Verifier<'_> {
     pub(super) fn check_packs(&mut self) -> Result<()> {
         self.check_packs_of::<20>(ACCOUNT_RUNS)?;
@@ -22,6 +25,7 @@ impl Verifier<'_> {
     fn check_packs_of<const S: usize>(&mut self, table: Table) -> Result<()> {
         let (mut packs, mut previous) = (self.snapshot.txn.cursor(table)?, None);
         while let Some((stored_key, bytes)) = packs.next()? {
+            self.snapshot.watcher.step(PACK_WORK)?;
             let (mut is_sound, mut key) = (Pack::is_intact(bytes), Key::<S>::LEAST);
             let pack = if is_sound { Pack::parse(bytes)? } else { Pack::default() };
             for index in 0..pack.len() {
@@ -116,6 +120,7 @@ impl Verifier<'_> {
         let last = if meta.frozen.is_some() { meta.span()?.head } else { u32::MAX };
         let (mut lists, mut listed) = (Lists::new(&self.snapshot.txn, 0..=last, true)?, 0);
         while lists.next()?.is_some() {
+            self.snapshot.watcher.step(1)?;
             listed += 1;
         }
         let events = self.listable;

@@ -3,6 +3,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde_json::json;
 
+use super::progress_bar::watching;
 use crate::args::Db;
 use crate::output::{Output, harmless, size};
 
@@ -19,7 +20,7 @@ pub struct Backup {
 
 impl Backup {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        self.db.for_scanning()?.backup(&self.destination)?;
+        watching(&self.db.for_scanning()?, |db| db.backup(&self.destination))?;
         let place = harmless(&self.destination.display().to_string());
         let copy = Db { db: self.destination }.snapshot()?;
         let (head, bytes) = (copy.head(), copy.usage()?.file_bytes);

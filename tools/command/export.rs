@@ -4,6 +4,7 @@ use anyhow::Result;
 use blockseek::dump::{self, ExportFormat};
 use serde_json::json;
 
+use super::progress_bar::watching;
 use crate::args::{self, BlockArg, Db};
 use crate::output::{Output, counted, note, remark};
 
@@ -63,6 +64,10 @@ fn warn_of_misleading(name: &str, format: ExportFormat) {
     }
 }
 
+fn is_stdout_a_file() -> bool {
+    std::fs::metadata("/dev/stdout").is_ok_and(|it| it.is_file())
+}
+
 impl Export {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let name = self.destination.to_string_lossy().to_lowercase();
@@ -79,15 +84,21 @@ impl Export {
             }
             _ => ExportFormat::JsonLines,
         };
-        let snapshot = self.db.for_scanning()?.snapshot()?;
+        let db = self.db.for_scanning()?;
+        let snapshot = db.snapshot()?;
         remark(blockseek::frontend::selection(&snapshot));
         let export = dump::Export::new(format).blocks_per_file(self.blocks_per_file);
         let export = args::resolve(self.at, &snapshot)?.into_iter().fold(export, dump::Export::at);
-        if name == "-" {
+        // A bar would run through the lines, or through a pager's.
+        if name == "-" && !is_stdout_a_file() {
             return Ok(snapshot.export_to(&export, output).map(drop)?);
         }
+        drop(snapshot);
+        if name == "-" {
+            return watching(&db, |db| db.snapshot()?.export_to(&export, output).map(drop));
+        }
         warn_of_misleading(name, format);
-        let exported = snapshot.export(&export, &self.destination)?;
+        let exported = watching(&db, |db| db.snapshot()?.export(&export, &self.destination))?;
         let json = json!({"rows": exported.rows, "files": exported.files});
         Ok(output.either(&json, || {
             format!(

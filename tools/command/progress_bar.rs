@@ -1,9 +1,10 @@
 //! A bar for long work, on a terminal, and the notes that the work leaves on its way.
 
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use blockseek::{Phase, Progress};
+use blockseek::{Database, Phase, Progress};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::output::note;
@@ -15,6 +16,13 @@ fn template(phase: Phase, total: u64) -> String {
             return "reading    {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left"
                 .into();
         }
+        Phase::Copying => {
+            return "copying    {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left"
+                .into();
+        }
+        Phase::Surveying => ("checking", "pages"),
+        Phase::Verifying => return "verifying  {wide_bar} {percent}%, {eta} left".into(),
+        Phase::Exporting => return "exporting  {wide_bar} {percent}%, {eta} left".into(),
         Phase::Indexing => ("indexing", "rows"),
         Phase::Upgrading => ("upgrading", "changes"),
         Phase::Recording => ("recording", "changes"),
@@ -25,6 +33,17 @@ fn template(phase: Phase, total: u64) -> String {
     format!(
         "{title:10} {{wide_bar}} {{human_pos}}/{{human_len}} {unit}, {{per_sec:0}}, {{eta}} left"
     )
+}
+
+/// Runs `work` on a handle whose progress is drawn, and which Ctrl-C stops.
+pub fn watching<T>(
+    db: &Database,
+    work: impl FnOnce(&Database) -> blockseek::Result<T>,
+) -> anyhow::Result<T> {
+    let progress = Arc::new(Progress::default());
+    let (db, stopper) = (db.watched_by(progress.clone()), progress.clone());
+    crate::interrupt::on_signal(1, move || stopper.cancel())?;
+    Ok(with_progress_bar(&progress, || work(&db))?)
 }
 
 /// Writes notes to stderr while `work` runs, and draws there if that is a terminal.

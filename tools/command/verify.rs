@@ -1,6 +1,7 @@
 use anyhow::{Result, bail};
 use serde_json::json;
 
+use super::progress_bar::watching;
 use crate::args::Db;
 use crate::output::{Output, counted, harmless};
 
@@ -14,7 +15,7 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let verdict = self.db.for_scanning()?.snapshot()?.verify()?;
+        let verdict = watching(&self.db.for_scanning()?, |db| db.snapshot()?.verify())?;
         let json = json!({"ok": verdict.is_sound(), "problem_count": verdict.problem_count, "problems": verdict.problems});
         let written = output.either(&json, || match verdict.is_sound() {
             true => "ok: histories, changesets, state, code and indexes agree".into(),

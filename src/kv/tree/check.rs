@@ -58,6 +58,7 @@ pub(in crate::kv) struct Survey<'t> {
     used: u64,
     /// A bit for each page.
     claimed: Vec<u64>,
+    pub on_claim: &'t dyn Fn(),
 }
 
 /// What a tree was found to have.
@@ -71,11 +72,12 @@ struct Count {
 impl<'t> Survey<'t> {
     /// `used` is the number of pages, free ones included.
     pub fn new(map: Map<'t>, used: u64) -> Self {
-        Self { map, used, claimed: vec![0; used.div_ceil(64) as usize] }
+        Self { map, used, claimed: vec![0; used.div_ceil(64) as usize], on_claim: &|| {} }
     }
 
     fn claim(&mut self, page: u64) -> Checked<()> {
         require((FIRST_PAGE..self.used).contains(&page), Damaged(page))?;
+        (self.on_claim)();
         let (word, bit) = (&mut self.claimed[(page / 64) as usize], 1 << (page % 64));
         require(std::mem::replace(word, *word | bit) & bit == 0, Damaged(page))
     }

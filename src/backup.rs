@@ -1,0 +1,69 @@
+//! Copying an index while it is in use.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use crate::error::IoContext;
+use crate::kv::{DATA_FILE, WriterLock};
+use crate::progress::Watcher;
+use crate::{Database, Error, Phase, Result};
+
+const PARTIAL: &str = ".partial-backup";
+
+/// LMDB copies in one call, so only the growth of `file` tells how far it is.
+fn watching<T>(file: &File, watcher: &Watcher, copy: impl FnOnce() -> T) -> T {
+    let Some(progress) = &watcher.0 else { return copy() };
+    let (copying, ended) = mpsc::channel::<()>();
+    let look = move || {
+        let mut goes_on = true;
+        while goes_on {
+            goes_on =
+                ended.recv_timeout(Duration::from_millis(50)) == Err(RecvTimeoutError::Timeout);
+            let _ = file.metadata().map(|it| progress.reach(it.len()));
+        }
+    };
+    std::thread::scope(|scope| {
+        // The copy can do without this thread.
+        let _ = std::thread::Builder::new().spawn_scoped(scope, look);
+        let _copying = copying;
+        copy()
+    })
+}
+
+impl Database {
+    /// Writes a consistent copy without free pages to the directory `destination`, which must
+    /// be missing or empty. Writers may go on meanwhile. A damaged index is refused.
+    pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
+        let destination = destination.as_ref();
+        let context = format_args!("backing up to {}", destination.display());
+        fs::create_dir_all(destination).context(context)?;
+        let lock = WriterLock::acquire(destination, self.on_wait)?;
+        let mut entries = fs::read_dir(destination).context(context)?.flatten();
+        if entries.any(|entry| entry.file_name() != PARTIAL) {
+            return Err(Error::invalid(format!(
+                "{} already exists and is not empty; a backup never overwrites",
+                destination.display()
+            )));
+        }
+        let snapshot = self.snapshot()?;
+        snapshot.require_sound()?;
+        let pages = snapshot.txn.page_counts()?.map_or(0, |it| it.used.saturating_sub(it.free));
+        let watcher = snapshot.watcher.clone();
+        drop(snapshot);
+
+        watcher.begin(Phase::Copying, pages * self.env.page_size as u64);
+        let partial =
+            tempfile::TempPath::try_from_path(destination.join(PARTIAL)).context(context)?;
+        let file = File::create(&partial).context(context)?;
+        watching(&file, &watcher, || self.env.copy_compacted(&file))?;
+        watcher.check()?;
+        file.sync_all().context(context)?;
+        partial
+            .persist(destination.join(DATA_FILE))
+            .map_err(|failed| failed.error)
+            .context(context)?;
+        lock.sync_dir().context(context)
+    }
+}
