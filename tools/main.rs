@@ -9,7 +9,7 @@ mod table;
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use self::command::Command;
 use self::output::{Output, note};
@@ -39,7 +39,7 @@ fn main() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| exit_with_usage(&error));
     prepare_process();
     let mut output = Output::new(cli.json);
-    let outcome = cli.command.run(&mut output);
+    let outcome = cli.command.run(Cli::command, &mut output);
     match outcome.and(output.flush().map_err(Into::into)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,

@@ -28,4 +28,5 @@ mod revm_state;
 mod search;
 mod serve;
 mod support;
+mod terminal;
 mod typing;

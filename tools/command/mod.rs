@@ -5,6 +5,7 @@ mod backup;
 mod batch;
 mod call;
 mod changes;
+mod completions;
 mod export;
 mod find;
 mod follow;
@@ -13,6 +14,7 @@ mod history;
 mod index;
 mod ingest;
 mod label;
+mod man;
 mod plot;
 mod progress_bar;
 mod prune;
@@ -51,10 +53,13 @@ pub enum Command {
     #[command(subcommand)]
     Index(index::Index),
     Find(find::Find),
+    Completions(completions::Completions),
+    Man(man::Man),
 }
 
 impl Command {
-    pub fn run(self, output: &mut Output) -> anyhow::Result<()> {
+    /// `cli` describes the whole command line.
+    pub fn run(self, cli: fn() -> clap::Command, output: &mut Output) -> anyhow::Result<()> {
         match self {
             Self::Ingest(command) => command.run(output),
             Self::Seek(command) => command.run(output),
@@ -76,6 +81,8 @@ impl Command {
             Self::Label(command) => command.run(output),
             Self::Index(command) => command.run(output),
             Self::Find(command) => command.run(output),
+            Self::Completions(command) => command.run(cli(), output),
+            Self::Man(command) => command.run(cli(), output),
         }
     }
 }
