@@ -7,6 +7,7 @@ mod changesets;
 mod cursor;
 mod doubts;
 mod history;
+mod history_values;
 mod lists;
 mod packs;
 #[cfg(feature = "archive")]
