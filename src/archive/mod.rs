@@ -28,6 +28,10 @@ mod called;
 mod estimate;
 mod function;
 mod history;
+#[cfg(feature = "rpc")]
+pub(crate) mod measure;
+#[cfg(feature = "rpc")]
+pub(crate) mod outline;
 mod periods;
 mod rules;
 mod run;

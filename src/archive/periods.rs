@@ -95,7 +95,7 @@ pub struct Period {
 }
 
 impl<'s> Archive<'s> {
-    fn time_of_start(&self, block: u64) -> Result<u64> {
+    pub(super) fn time_of_start(&self, block: u64) -> Result<u64> {
         let head = self.snapshot.head().unwrap_or(0);
         // A base state may have no time, and a genesis often says 1970.
         let time = match self.timestamp(block)? {

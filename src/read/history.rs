@@ -72,7 +72,7 @@ impl<'s> History<'s> {
 
     /// The changes, one by one.
     pub fn iter(self) -> Result<HistoryIter<'s>> {
-        Ok(HistoryIter { pages: self.pages()?, page: Page { entries: &[] } })
+        self.pages().map(Pages::changes)
     }
 
     /// How many changes there are.
@@ -201,6 +201,10 @@ impl<'t> Cursor<'t> {
 }
 
 impl<'s> Pages<'s> {
+    pub(super) fn changes(self) -> HistoryIter<'s> {
+        HistoryIter { pages: self, page: Page { entries: &[] } }
+    }
+
     /// The block that reading starts at.
     fn edge(&self) -> u32 {
         let edge = if self.reverse { self.blocks.end() } else { self.blocks.start() };

@@ -82,9 +82,7 @@ impl Cursor<'_> {
 
     /// Whether the index would have recorded every change of `part` after `block`.
     pub(crate) fn follows(&mut self, part: Part, block: u64) -> Result<bool> {
-        Ok(self.meta.visible_before(u64::MAX).contains(part.field)
-            && self.keeps(part.subject.address)?
-            && !self.edges_of_trouble(part, block)?.1)
+        Ok(self.tracks(part)? && !self.edges_of_trouble(part, block)?.1)
     }
 
     /// Whether the account has this code at the head, and nothing else holds it. An event that had
@@ -97,26 +95,64 @@ impl Cursor<'_> {
             && self.stored(CODE, hash.as_slice())?.map(|it| Take(it).u32()).transpose()? == Some(1))
     }
 
+    /// Whether the index records changes of `part` at all.
+    fn tracks(&self, part: Part) -> Result<bool> {
+        Ok(self.meta.visible_before(u64::MAX).contains(part.field)
+            && self.keeps(part.subject.address)?)
+    }
+
+    /// The last block up to which only a change in its history can alter what the index says of
+    /// `part` at `block`.
+    fn calm_until(&mut self, part: Part, block: u64) -> Result<u64> {
+        if !self.tracks(part)? {
+            let is_base_state = self.meta.visible_before(block + 1).contains(part.field);
+            let is_shown = is_base_state && self.keeps(part.subject.address)?;
+            return Ok(if is_shown { block } else { u64::MAX });
+        }
+        // A slot that was never shown turns zero with the first wipe.
+        let may_blank = part.subject.slot.is_some() && !self.meta.has_base;
+        let blank = if may_blank { self.account_record(part.subject.address)?.blank } else { None };
+        let wipe = blank.map(|it| u64::from(it.block)).filter(|wipe| *wipe > block);
+        let edges = self.edges_of_trouble(part, block)?.0.into_iter().chain(wipe);
+        Ok(edges.min().map_or(u64::MAX, |edge| edge - 1))
+    }
+
+    /// Shows `visit` what the index says of `part` at the first of `blocks`, and at each other
+    /// where that may differ, for as long as `visit` returns true.
+    #[cfg(feature = "rpc")]
+    pub(crate) fn for_each_step(
+        &mut self,
+        part: Part,
+        blocks: std::ops::RangeInclusive<u64>,
+        mut visit: impl FnMut(u64, SlotValue) -> Result<bool>,
+    ) -> Result<()> {
+        let (first, last) = blocks.into_inner();
+        let timeline = self.timeline(part.subject)?;
+        let mut changes = self.pages(timeline, first + 1..=last, None, false)?.changes();
+        let (mut next_change, mut next_edge, mut block) = (first, first, first);
+        while block <= last && visit(block, self.part(part, block)?)? {
+            if block == next_change {
+                next_change = changes.next().transpose()?.map_or(u64::MAX, |it| it.block);
+            }
+            if block == next_edge {
+                next_edge = self.calm_until(part, block)?.saturating_add(1);
+            }
+            block = next_change.min(next_edge);
+        }
+        Ok(())
+    }
+
     /// A block through which the index says of `part` what it says at `block`. It is the last such,
     /// unless finding that would take reading an account's changes beyond `limit`.
     pub(crate) fn steady_until(&mut self, part: Part, block: u64, limit: u64) -> Result<u64> {
         let (address, field) = (part.subject.address, part.field);
-        if !self.keeps(address)? {
-            return Ok(u64::MAX);
+        let calm = self.calm_until(part, block)?;
+        if !self.tracks(part)? {
+            return Ok(calm);
         }
-        if !self.meta.visible_before(u64::MAX).contains(field) {
-            let is_base_state = self.meta.visible_before(block + 1).contains(field);
-            return Ok(if is_base_state { block } else { u64::MAX });
-        }
-        let edges = self.edges_of_trouble(part, block)?.0;
-        let calm = edges.into_iter().min().map_or(u64::MAX, |edge| edge - 1);
         if part.subject.slot.is_some() {
-            let next =
-                self.nearest_entry(Seek::forward(part.subject, block + 1))?.map(entry::block);
-            // A slot that was never shown turns zero with the first wipe.
-            let blank = if self.meta.has_base { None } else { self.account_record(address)?.blank };
-            let ends = [next, blank.map(|it| it.block)].into_iter().flatten().map(u64::from);
-            return Ok(ends.filter(|end| *end > block).fold(calm, |last, end| last.min(end - 1)));
+            let next = self.nearest_entry(Seek::forward(part.subject, block + 1))?;
+            return Ok(next.map_or(calm, |next| calm.min(u64::from(entry::block(next)) - 1)));
         }
         let (now, limit) = (self.part(part, block)?, limit.min(calm));
         if let (Field::Code, Some(hash)) = (field, now.value)
