@@ -2,7 +2,9 @@
 
 mod fill;
 mod follow;
+mod monitor;
 pub(crate) mod node;
+mod requests;
 mod serve;
 
 pub use fill::Fill;

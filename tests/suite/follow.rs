@@ -4,6 +4,7 @@ mod access_lists;
 mod chains;
 mod failures;
 mod lies;
+mod monitoring;
 mod script;
 mod stage;
 

@@ -1,6 +1,8 @@
 //! The JSON-RPC server.
 
 mod browsers;
+mod explorer;
+mod monitoring;
 mod stalls;
 
 use blockseek::Block;

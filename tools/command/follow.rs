@@ -41,6 +41,9 @@ pub struct Follow {
     only: args::Only,
     #[command(flatten)]
     chain: args::Chain,
+    /// Serve /health and Prometheus /metrics at this address and port, such as 127.0.0.1:9100
+    #[arg(long, value_name = "ADDRESS", visible_alias = "metrics")]
+    listen: Option<String>,
     /// Blocks fetched at once
     #[arg(long, value_name = "K", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=256))]
     in_flight: u16,
@@ -98,6 +101,9 @@ fn tell(event: Event, last_report: &Mutex<Instant>) {
         Event::UnprovenHeader { block, .. } => note(format_args!(
             "warning: the header of block {block} does not hash to its stated hash, as on a chain whose headers have other fields; headers are kept as the node gives them"
         )),
+        Event::Listening { address, .. } => {
+            note(format_args!("/health and /metrics are at http://{address}"))
+        }
         _ => {}
     }
 }
@@ -113,6 +119,7 @@ impl Follow {
         let options = self.watch.into_iter().fold(options, rpc::Follow::watch);
         let options = self.only.addresses()?.into_iter().fold(options, rpc::Follow::only);
         let options = self.chain.spec()?.into_iter().fold(options, rpc::Follow::chain);
+        let options = self.listen.into_iter().fold(options, rpc::Follow::listen);
         let last_report = Mutex::new(Instant::now());
         let report = |event| tell(event, &last_report);
         // Asking first keeps a mistyped URL from leaving a new index behind.

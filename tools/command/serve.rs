@@ -9,7 +9,7 @@ use crate::args::{Db, FillFrom, Source, WrongUsage};
 use crate::interrupt;
 use crate::output::{Output, note};
 
-/// Answer JSON-RPC from the index, read-only, until stopped
+/// Answer JSON-RPC, and show a page to explore the index in a browser, until stopped
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   blockseek serve db --listen 127.0.0.1:8545

@@ -12,6 +12,7 @@ mod story;
 mod tracer;
 mod untraced;
 
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
@@ -19,6 +20,8 @@ use self::fetch::Fetcher;
 pub use self::options::{Event, Follow};
 use self::setback::{Attempt, Setback};
 use self::source::Source;
+use super::Server;
+use super::monitor::Monitor;
 use crate::chain::Chain;
 use crate::dump::reply::brief_of;
 use crate::error::IoContext;
@@ -37,6 +40,7 @@ struct Follower<'a> {
     options: &'a Follow,
     source: &'a Source<'a>,
     fetcher: Fetcher<'a>,
+    monitor: &'a Monitor,
     /// The first block for an empty index, which a reorg of all its blocks leaves.
     start: u64,
 }
@@ -47,9 +51,19 @@ impl Database {
     /// Each commit is durable, so another call goes on where this one ended.
     pub fn follow(&self, options: &Follow, report: impl Fn(Event) + Sync) -> Result<()> {
         let start = self.snapshot()?.status()?.first_block.or(options.from).unwrap_or(1).max(1);
-        let source = &options.connect(&report)?;
+        let monitor = &Arc::new(Monitor::of_follower(self));
+        let server =
+            options.listen.as_ref().map(|at| Server::for_monitor(monitor, at)).transpose()?;
+        server.iter().for_each(|server| report(Event::Listening { address: server.address() }));
+        let report = |event| {
+            monitor.following().note(&event);
+            report(event)
+        };
+        let mut source = options.connect(&report)?;
+        source.node.requests = Some(monitor.requests.clone());
+        let source = &source;
         let fetcher = Fetcher::new(self, options, source, self.select(options)?);
-        let follower = Follower { db: self, options, source, fetcher, start };
+        let follower = Follower { db: self, options, source, fetcher, monitor, start };
         match follower.run() {
             Err(Error::Interrupted) => Ok(()),
             outcome => outcome,
@@ -85,7 +99,9 @@ impl Follower<'_> {
             (self.source.report)(Event::InexactChain { hidden });
         }
         loop {
-            match self.options.patience(true).persist(node, || self.round())? {
+            let round = self.options.patience(true).persist(node, || self.round())?;
+            self.monitor.following().setback = None;
+            match round {
                 Round::Done => return self.prune(),
                 Round::Progressed => node.sleep(Duration::ZERO)?,
                 Round::Idle => node.sleep(self.options.poll)?,
@@ -102,6 +118,7 @@ impl Follower<'_> {
     fn round(&self) -> Attempt<Round> {
         let (chain_id, node_head) =
             (self.source.number("eth_chainId")?, self.source.number("eth_blockNumber")?);
+        self.monitor.following().node_head = Some(node_head);
         let mut meta = self.db.snapshot()?.meta;
         meta.join_chain(chain_id, "the node")?;
         let head = meta.span.map(|span| u64::from(span.head));

@@ -26,6 +26,7 @@ pub struct Follow {
     pub(super) in_flight: usize,
     pub(super) poll: Duration,
     pub(super) timeout: Duration,
+    pub(super) listen: Option<String>,
     stop: Arc<AtomicBool>,
 }
 
@@ -53,6 +54,7 @@ impl Follow {
             in_flight: 8,
             poll: Duration::from_secs(1),
             timeout: Duration::from_secs(60),
+            listen: None,
             stop: Arc::default(),
         }
     }
@@ -105,6 +107,11 @@ impl Follow {
     /// The time that one request may take, in place of a minute.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
+    }
+
+    /// Serves `/health` and `/metrics` meanwhile, at an address such as `127.0.0.1:9100`.
+    pub fn listen(self, address: impl Into<String>) -> Self {
+        Self { listen: Some(address.into()), ..self }
     }
 
     /// Returns, without an error, soon after `flag` is set.
@@ -186,5 +193,11 @@ pub enum Event {
     InexactChain {
         /// What the index will lack.
         hidden: &'static str,
+    },
+    /// `/health` and `/metrics` are being served.
+    #[non_exhaustive]
+    Listening {
+        /// Where, with the port that was taken for port 0.
+        address: std::net::SocketAddr,
     },
 }

@@ -4,6 +4,7 @@ mod endpoint;
 mod refusal;
 mod state;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -15,6 +16,7 @@ use ureq::tls::TlsConfig;
 use self::endpoint::Endpoint;
 pub(crate) use self::refusal::{Reason, Refusal};
 pub(crate) use self::state::value_request;
+use super::requests::Requests;
 use crate::{Error, Result};
 
 const LARGEST_REPLY: u64 = 1 << 30;
@@ -93,6 +95,7 @@ pub(crate) struct Node<'a> {
     settings: Settings<'a>,
     has_answered: AtomicBool,
     takes_batches: AtomicBool,
+    pub requests: Option<Arc<Requests>>,
 }
 
 impl<'a> Node<'a> {
@@ -111,6 +114,7 @@ impl<'a> Node<'a> {
             settings,
             has_answered: false.into(),
             takes_batches: true.into(),
+            requests: None,
         })
     }
 
@@ -165,7 +169,21 @@ impl<'a> Node<'a> {
         Err(Failure::of(refusal, seconds.map(Duration::from_secs)))
     }
 
-    fn call_once(&self, (method, params): &Request) -> Result<Answer, Failure> {
+    fn timed<T>(
+        &self,
+        method: &'static str,
+        ask: impl FnOnce() -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let (started, outcome) = (Instant::now(), ask());
+        self.requests.iter().for_each(|it| it.record(method, outcome.is_ok(), started));
+        outcome
+    }
+
+    fn call_once(&self, request: &Request) -> Result<Answer, Failure> {
+        self.timed(request.0, || self.exchange(request))
+    }
+
+    fn exchange(&self, (method, params): &Request) -> Result<Answer, Failure> {
         let body =
             self.post(&json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}))?;
         let reply: Reply = serde_json::from_slice(&body).map_err(|error| match error.is_eof() {
@@ -246,7 +264,8 @@ impl<'a> Node<'a> {
             return answers;
         }
         let calls = requests.iter().enumerate().map(|(id, (method, params))| json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params}));
-        let replies = self.post(&calls.collect()).and_then(|body| {
+        let replies = self.timed("batch", || {
+            let body = self.post(&calls.collect())?;
             serde_json::from_slice::<Vec<Reply>>(&body).map_err(|_| {
                 let error = serde_json::from_slice::<Reply>(&body).ok().and_then(|it| it.error);
                 Failure::of(Refusal::of(200, error.as_ref()), None)

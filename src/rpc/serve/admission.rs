@@ -47,20 +47,22 @@ impl Hosts {
         Ok(Self { allowed, is_checked })
     }
 
-    pub fn admit<B>(&self, request: &Request<B>) -> bool {
-        let headers = request.headers();
-        // A browser puts `Origin` on every POST, and no page can take it off. `Sec-Fetch-Mode`
-        // is no sign of one: Node's `fetch` sends that too.
-        let is_browser = headers.contains_key(ORIGIN) || headers.contains_key("sec-fetch-site");
-        if !self.is_checked || !is_browser {
+    pub fn allow<B>(&self, request: &Request<B>) -> bool {
+        if !self.is_checked {
             return true;
         }
         // HTTP/2 has the host in the URI.
         let host = request.uri().authority().map(Authority::as_str);
-        host.or_else(|| headers.get(HOST)?.to_str().ok())
+        host.or_else(|| request.headers().get(HOST)?.to_str().ok())
             .and_then(host_name)
             .is_some_and(|name| is_loopback(&name) || self.allowed.contains(&name))
     }
+}
+
+/// A browser puts `Origin` on every POST, and no page can take it off. `Sec-Fetch-Mode` is no sign
+/// of one: Node's `fetch` sends that too.
+pub(super) fn is_from_browser<B>(request: &Request<B>) -> bool {
+    request.headers().contains_key(ORIGIN) || request.headers().contains_key("sec-fetch-site")
 }
 
 /// `text` as a browser spells it in `Origin`.

@@ -1,4 +1,4 @@
-//! A request's way from its headers to jsonrpsee.
+//! A request's way from its headers to jsonrpsee, or to a page.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
-use hyper::{Request, StatusCode};
+use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use hyper::{Method, Request, StatusCode};
 use jsonrpsee::server::http::response;
 use jsonrpsee::server::{HttpBody, HttpResponse, TowerService};
 use tokio::time::{Instant, timeout_at};
@@ -17,6 +18,7 @@ use tower_http::cors::CorsLayer;
 
 use super::admission::{self, Hosts};
 use super::client::Presence;
+use super::pages::{self, Pages};
 use super::{LARGEST_REQUEST, MOST_REQUESTS, ServeOptions};
 use crate::Result;
 
@@ -25,12 +27,13 @@ const SLOWEST_UPLOAD: u32 = 4096;
 /// The bytes of all the bodies that are still arriving.
 const MOST_ARRIVING: usize = MOST_REQUESTS as usize * LARGEST_REQUEST as usize;
 
-type Rpc = TowerService<Identity, Identity>;
+pub(super) type Rpc = TowerService<Identity, Identity>;
 type Responded = Result<HttpResponse, Infallible>;
 
 /// Takes in each request whole before jsonrpsee counts it, so that stalled ones keep nobody out.
 pub(super) struct Front {
-    rpc: Rpc,
+    rpc: Option<Rpc>,
+    pages: Pages,
     hosts: Hosts,
     cors: Option<CorsLayer>,
     timeout: Duration,
@@ -56,16 +59,33 @@ impl Drop for Share<'_> {
     }
 }
 
-fn refusal(status: StatusCode, cause: &'static str) -> HttpResponse {
-    let mut response = HttpResponse::new(HttpBody::from(cause));
+pub(super) fn typed(content_type: &'static str, body: HttpBody) -> HttpResponse {
+    let mut response = HttpResponse::new(body);
+    let headers = [
+        (CONTENT_TYPE, content_type),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (CACHE_CONTROL, "no-cache"),
+    ];
+    response.headers_mut().extend(headers.map(|(name, it)| (name, HeaderValue::from_static(it))));
+    response
+}
+
+pub(super) fn refusal(status: StatusCode, cause: impl Into<HttpBody>) -> HttpResponse {
+    let mut response = typed("text/plain; charset=utf-8", cause.into());
     *response.status_mut() = status;
     response
 }
 
 impl Front {
-    pub fn new(rpc: Rpc, listening: IpAddr, options: &ServeOptions) -> Result<Self> {
+    pub fn new(
+        rpc: Option<Rpc>,
+        pages: Pages,
+        listening: IpAddr,
+        options: &ServeOptions,
+    ) -> Result<Self> {
         Ok(Self {
             rpc,
+            pages,
             hosts: Hosts::new(listening, &options.hosts)?,
             cors: admission::cors(&options.origins)?,
             timeout: options.timeout,
@@ -74,9 +94,21 @@ impl Front {
     }
 
     pub async fn respond(&self, request: Request<Incoming>) -> Responded {
-        if !self.hosts.admit(&request) {
+        let refuse = || {
             let cause = "a browser may not reach this server by that name; see --allow-host\n";
-            return Ok(refusal(StatusCode::FORBIDDEN, cause));
+            Ok(refusal(StatusCode::FORBIDDEN, cause))
+        };
+        let is_allowed = self.hosts.allow(&request);
+        if !is_allowed && admission::is_from_browser(&request) {
+            return refuse();
+        }
+        if matches!(*request.method(), Method::GET | Method::HEAD) {
+            // Over plain HTTP, nothing marks a page's GET of its own origin as a browser's.
+            return match self.pages.for_programs(request.uri().path()) {
+                Some(response) => Ok(response),
+                None if is_allowed => Ok(self.pages.for_browsers(request.uri()).await),
+                None => refuse(),
+            };
         }
         match &self.cors {
             Some(cors) => {
@@ -87,6 +119,7 @@ impl Front {
     }
 
     async fn call(&self, request: Request<Incoming>) -> Responded {
+        let Some(rpc) = &self.rpc else { return Ok(pages::not_found()) };
         let (mut head, body) = request.into_parts();
         let body = match self.receive(body).await {
             Ok(body) => HttpBody::from(body),
@@ -94,7 +127,7 @@ impl Front {
         };
         let presence = Presence::default();
         head.extensions.insert(presence.0.clone());
-        let answering = self.rpc.clone().call(Request::from_parts(head, body));
+        let answering = rpc.clone().call(Request::from_parts(head, body));
         Ok(answering.await.unwrap_or_else(|_| response::internal_error()))
     }
 

@@ -10,11 +10,13 @@ use jsonrpsee::types::ErrorObjectOwned;
 use super::client::Client;
 use super::error::Refusal;
 use super::params::Call;
-use super::{Answer, account, block, call, fees, modified, own};
+use super::{Answer, account, block, call, explorer, fees, modified, own};
+use crate::archive::Archive;
 use crate::rpc::Fill;
+use crate::rpc::requests::Requests;
 use crate::{Database, Error};
 
-type Method = fn(&Call<'_>) -> Answer;
+pub(super) type Method = fn(&Call<'_>) -> Answer;
 
 /// Each with the number of parameters that it takes at most. These mostly take less time than
 /// handing them to another thread would, so the connection's own has a try first.
@@ -48,12 +50,25 @@ const SLOW: [(&str, usize, Method); 8] = [
 /// After this, a quick method starts again on a thread that may block.
 const LONGEST_TRY: Duration = Duration::from_millis(1);
 
+#[derive(Clone)]
 pub(super) struct Index {
-    db: Database,
-    fill: Option<Arc<Fill>>,
+    pub db: Database,
+    pub fill: Option<Arc<Fill>>,
+    pub requests: Arc<Requests>,
 }
 
 impl Index {
+    /// Runs `read` on the index as it is now.
+    pub fn read<T, E: From<Error>>(
+        &self,
+        goes_on: &(dyn Fn() -> crate::Result<()> + Sync),
+        read: impl FnOnce(Archive<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let snapshot = self.db.snapshot()?;
+        let archive = snapshot.archive().only_while(goes_on);
+        read(self.fill.as_deref().map_or(archive, |fill| archive.fill_from(fill)))
+    }
+
     fn work(
         &self,
         (most_params, method): (usize, Method),
@@ -66,18 +81,18 @@ impl Index {
             Some(deadline) if Instant::now() > deadline => Err(Error::Interrupted),
             _ => client.still_waits(),
         };
-        let snapshot = self.db.snapshot()?;
-        let mut archive = snapshot.archive().only_while(&goes_on);
-        archive.is_hurried = deadline.is_some();
-        let archive = self.fill.as_deref().map_or(archive, |fill| archive.fill_from(fill));
-        method(&Call::new(archive, client, params, most_params)?)
+        self.read(&goes_on, |mut archive| {
+            archive.is_hurried = deadline.is_some();
+            method(&Call::new(archive, client, params, most_params)?)
+        })
     }
 }
 
-pub(super) fn register(db: Database, fill: Option<Arc<Fill>>) -> io::Result<RpcModule<Index>> {
-    let waits_for_node = fill.is_some();
-    let mut module = RpcModule::new(Index { db, fill });
-    let all = QUICK.map(|it| (it, !waits_for_node)).into_iter().chain(SLOW.map(|it| (it, false)));
+pub(super) fn register(index: Index) -> io::Result<RpcModule<Index>> {
+    let waits_for_node = index.fill.is_some();
+    let mut module = RpcModule::new(index);
+    let slow = SLOW.into_iter().chain(explorer::METHODS).map(|it| (it, false));
+    let all = QUICK.map(|it| (it, !waits_for_node)).into_iter().chain(slow);
     for ((name, most_params, method), is_quick) in all {
         let method = (most_params, method);
         let registered =
@@ -85,17 +100,20 @@ pub(super) fn register(db: Database, fill: Option<Arc<Fill>>) -> io::Result<RpcM
                 let client = request.get::<Client>().cloned().unwrap_or_default();
                 // A long batch lets other connections have a turn.
                 tokio::task::consume_budget().await;
-                let deadline = is_quick.then(|| Instant::now() + LONGEST_TRY);
+                let started = Instant::now();
+                let deadline = is_quick.then(|| started + LONGEST_TRY);
                 let tried =
                     deadline.map(|_| index.work(method, params.as_str(), &client, deadline));
                 let answer = match tried {
                     Some(answer) if !answer.as_ref().is_err_and(Refusal::is_interruption) => answer,
-                    _ => tokio::task::spawn_blocking(move || {
-                        index.work(method, params.as_str(), &client, None)
-                    })
-                    .await
-                    .unwrap_or_else(|_| Err(Error::Interrupted.into())),
+                    _ => {
+                        let index = index.clone();
+                        let work = move || index.work(method, params.as_str(), &client, None);
+                        let worked = tokio::task::spawn_blocking(work).await;
+                        worked.unwrap_or_else(|_| Err(Error::Interrupted.into()))
+                    }
                 };
+                index.requests.record(name, answer.is_ok(), started);
                 answer.map_err(ErrorObjectOwned::from)
             });
         registered.map_err(io::Error::other)?;

@@ -1,4 +1,4 @@
-//! A read-only JSON-RPC server. Each call reads the index as it is at that moment.
+//! A read-only server of JSON-RPC and of the explorer. Each call reads the index as it is at that moment.
 
 mod account;
 mod admission;
@@ -7,23 +7,30 @@ mod call;
 mod client;
 mod connection;
 mod error;
+mod explorer;
 mod fees;
 mod http;
 mod methods;
 mod modified;
 mod options;
 mod own;
+mod pages;
 mod params;
 
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::sync::Arc;
 
 use jsonrpsee::server::{BatchRequestConfig, ServerConfig, stop_channel};
 use serde_json::value::RawValue;
 use tokio::runtime::Runtime;
 
 use self::error::Refusal;
-use self::http::Front;
+use self::explorer::Downloads;
+use self::http::{Front, Rpc};
+use self::methods::Index;
 pub use self::options::ServeOptions;
+use self::pages::Pages;
+use super::monitor::Monitor;
 use crate::error::IoContext;
 use crate::{Database, Result};
 
@@ -49,7 +56,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Serves `db` over HTTP at `address`. Port 0 takes any free one.
+    /// Serves `db` over HTTP at `address`: JSON-RPC, the explorer, `/health` and `/metrics`.
+    /// Port 0 takes any free one.
     pub fn start(db: &Database, address: impl ToSocketAddrs) -> Result<Self> {
         Self::start_with(db, address, &ServeOptions::new())
     }
@@ -60,20 +68,10 @@ impl Server {
         address: impl ToSocketAddrs,
         options: &ServeOptions,
     ) -> Result<Self> {
-        let listener = TcpListener::bind(address).context("cannot listen")?;
-        let address = listener.local_addr().context("cannot listen")?;
-        listener.set_nonblocking(true).context("cannot listen")?;
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(
-                std::thread::available_parallelism().map_or(2, |it| it.get().clamp(2, 16)),
-            )
-            .max_blocking_threads(MOST_READERS)
-            .enable_all()
-            .build()
-            .context("starting the server")?;
-
-        let fill = options.fill.clone();
-        let methods = methods::register(db.clone(), fill).context("starting the server")?;
+        let monitor = Arc::new(Monitor::of_server(db));
+        let (fill, requests) = (options.fill.clone(), monitor.requests.clone());
+        let index = Index { db: db.clone(), fill, requests };
+        let methods = methods::register(index.clone()).context("starting the server")?;
         let config = ServerConfig::builder()
             .http_only()
             .max_request_body_size(LARGEST_REQUEST)
@@ -85,7 +83,41 @@ impl Server {
             .set_config(config.build())
             .to_service_builder()
             .build(methods, stop_channel().0);
-        let front = Front::new(rpc, address.ip(), options)?;
+        let pages = Pages { monitor, downloads: Some(Downloads::new(index)) };
+        Self::launch(
+            TcpListener::bind(address).context("cannot listen")?,
+            Some(rpc),
+            pages,
+            options,
+        )
+    }
+
+    /// One that has only `/health` and `/metrics`.
+    pub(super) fn for_monitor(monitor: &Arc<Monitor>, address: &str) -> Result<Self> {
+        let listener =
+            TcpListener::bind(address).context(format_args!("cannot listen on {address}"))?;
+        let pages = Pages { monitor: monitor.clone(), downloads: None };
+        Self::launch(listener, None, pages, &ServeOptions::new())
+    }
+
+    fn launch(
+        listener: TcpListener,
+        rpc: Option<Rpc>,
+        pages: Pages,
+        options: &ServeOptions,
+    ) -> Result<Self> {
+        let address = listener.local_addr().context("cannot listen")?;
+        listener.set_nonblocking(true).context("cannot listen")?;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(
+                std::thread::available_parallelism().map_or(2, |it| it.get().clamp(2, 16)),
+            )
+            .max_blocking_threads(MOST_READERS)
+            .enable_all()
+            .build()
+            .context("starting the server")?;
+
+        let front = Front::new(rpc, pages, address.ip(), options)?;
         let listener = {
             let _inside = runtime.enter();
             tokio::net::TcpListener::from_std(listener).context("cannot listen")?

@@ -70,3 +70,16 @@ fn respond(stream: TcpStream, answer: &impl Fn(&[String], Value) -> (u16, Value)
         )
         .ok()
 }
+
+pub fn get(url: &str) -> (u16, String) {
+    let agent =
+        ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().new_agent();
+    let mut response = agent.get(url).call().unwrap();
+    (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
+}
+
+/// The value of one series of `/metrics`, with its labels as they are written.
+pub fn metric(url: &str, series: &str) -> Option<f64> {
+    let (_, text) = get(&format!("{url}/metrics"));
+    text.lines().find_map(|it| it.strip_prefix(&format!("blockseek_{series} "))?.parse().ok())
+}

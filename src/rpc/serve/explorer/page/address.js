@@ -1,7 +1,7 @@
 // An address: its label, a chart of one of its values, and that value's changes.
 
 import { chart } from "./chart.js";
-import { definitions, foreign, heading, html, notes, section, table } from "./dom.js";
+import { definitions, failure, foreign, heading, html, notes, section, table } from "./dom.js";
 import { ask, encode, here, link, links, pager, url } from "./route.js";
 import {
   amountWithUnit,
@@ -21,7 +21,12 @@ const unpaged = { ...here, page: null };
 
 function choices() {
   const field = (/** @type {[string, string, string]} */ [name, title, placeholder]) =>
-    html("label", {}, title, html("input", { name, placeholder, value: here[name], spellcheck: "false" }));
+    html(
+      "label",
+      {},
+      title,
+      html("input", { name, placeholder, value: here[name], spellcheck: "false" }),
+    );
   const form = html(
     "form",
     { class: "choices" },
@@ -31,6 +36,9 @@ function choices() {
     field(["to", "To", "block or date"]),
     html("button", { type: "submit" }, "Show"),
   );
+  const [token, slot] = form.querySelectorAll("input");
+  token?.addEventListener("input", () => Object.assign(slot ?? {}, { value: "" }));
+  slot?.addEventListener("input", () => Object.assign(token ?? {}, { value: "" }));
   form.addEventListener("submit", (event) => {
     event.preventDefault();
     const typed = [...new FormData(form)].map(([key, text]) => [key, String(text).trim() || null]);
@@ -39,18 +47,31 @@ function choices() {
   return form;
 }
 
+/** @param {Unit} unit */
+function writer(unit) {
+  return here.slot ? word : (/** @type {string} */ units) => amountWithUnit(units, unit);
+}
+
 async function plot() {
   const outline = await ask("chart", { columns: Math.min(innerWidth, WIDEST_CHART) });
   const { points, wider } = outline;
-  const hasTimes = points.every((point) => point.time != null);
+  const hasTimes = outline.start_time != null && points.slice(1).every((it) => it.time != null);
   const byTime = hasTimes && here.axis === "time";
   const range = (/** @type {Query} */ ends, /** @type {string} */ text) =>
     link({ ...unpaged, ...ends }, text, "chart");
-  const axis = link({ ...here, axis: byTime ? null : "time" }, `Over ${byTime ? "blocks" : "time"}`, "chart");
+  const axis = link(
+    { ...here, axis: byTime ? null : "time" },
+    `Over ${byTime ? "blocks" : "time"}`,
+    "chart",
+  );
   return [
     outline.is_sampled &&
-      notes(["There are too many changes to read in time, so peaks may be missing. Zoom in to see them."]),
-    chart(outline, byTime, (from, to) => location.assign(url({ ...unpaged, from, to }, "chart"))),
+      notes([
+        "This value could not be read at every change, so peaks may be missing. Zoom in for more.",
+      ]),
+    chart(outline, byTime, writer(outline.unit), (from, to) =>
+      location.assign(url({ ...unpaged, from, to }, "chart")),
+    ),
     links(
       hasTimes && axis,
       wider && range({ from: wider[0], to: wider[1] }, "Zoom out"),
@@ -89,17 +110,17 @@ function changeTable(listing, value) {
 async function changes() {
   if (!here.token && !here.slot) return changeTable(await ask("changes"), differences);
   const listing = await ask("shifts");
-  const write = here.slot ? word : (/** @type {string} */ it) => amountWithUnit(it, listing.unit);
-  return changeTable(listing, (row, side) => reading(row[side], write));
+  return changeTable(listing, (row, side) => reading(row[side], writer(listing.unit)));
 }
 
 function chartTitle() {
-  if (here.token) return ["Balance of the token ", link({ address: here.token }, hex(foreign(here.token)))];
+  if (here.token)
+    return ["Balance of the token ", link({ address: here.token }, hex(foreign(here.token)))];
   return here.slot ? ["Slot ", hex(foreign(here.slot))] : "Balance";
 }
 
-export async function addressView() {
-  const { address, label, block, account, ...found } = await ask("address");
+/** @param {Answers["address"]} found */
+function view({ address, label, block, account, ...found }) {
   return [
     heading(address, hex(address)),
     label &&
@@ -118,4 +139,14 @@ export async function addressView() {
     section("chart", chartTitle(), plot),
     section("changes", "Changes", changes),
   ];
+}
+
+export function addressView() {
+  // The form stays, so that a mistake in it can be corrected.
+  return ask("address").then(view, (error) => [
+    heading("No answer"),
+    html("p", {}, hex(foreign(here.address ?? ""))),
+    failure(error),
+    choices(),
+  ]);
 }

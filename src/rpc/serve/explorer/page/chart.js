@@ -3,7 +3,7 @@
 import { html, replace, svg } from "./dom.js";
 import { band, draw, legend } from "./plot.js";
 import { url } from "./route.js";
-import { amountWithUnit, count, isoTime, reading, time } from "./show.js";
+import { count, isoTime, reading, time } from "./show.js";
 
 /** A shorter drag is a click. */
 const LEAST_DRAG = 6;
@@ -12,10 +12,11 @@ const HELP = "Drag to zoom. Or move with the arrow keys, select with Shift, and 
 /**
  * @param {Answers["chart"]} outline
  * @param {boolean} byTime
+ * @param {(value: string) => Child} write
  * @param {(from: number | string, to: number | string) => void} zoom
  */
-export function chart(outline, byTime, zoom) {
-  const { points, unit } = outline;
+export function chart(outline, byTime, write, zoom) {
+  const { points } = outline;
   const readout = html("p", { class: "readout", "aria-live": "polite" });
   const [picture, overlay] = [svg("g", {}), svg("g", {})];
   const role = { role: "application", "aria-label": `Step chart. ${HELP}`, tabindex: 0 };
@@ -39,18 +40,22 @@ export function chart(outline, byTime, zoom) {
         ? svg("path", { class: "marker", d: band(x, x) })
         : svg("circle", { class: "marker", cx: x, cy: y, r: 3.5 }),
     );
-    const when = [` at block ${count(point.block)}`, point.time != null && [", ", time(point.time)]];
-    const value = reading(point, (units) => amountWithUnit(units, unit));
-    replace(readout, value, html("span", { class: "faint" }, when));
+    const when = [
+      ` at block ${count(point.block)}`,
+      point.time != null && [", ", time(point.time)],
+    ];
+    replace(readout, reading(point, write), html("span", { class: "faint" }, when));
   }
 
   /** @param {Event} event */
   function follow(event) {
     if (!(event instanceof PointerEvent) || !drawn) return null;
-    const x = event.clientX - plot.getBoundingClientRect().left;
-    const y = event.clientY - plot.getBoundingClientRect().top;
+    const { left, top } = plot.getBoundingClientRect();
+    const [x, y] = [event.clientX - left, event.clientY - top];
     // Of the points that share a pixel, the height picks one.
-    const distances = drawn.placed.map((it) => Math.abs(it.x - x) + Math.abs((it.y ?? y) - y) / 100);
+    const distances = drawn.placed.map(
+      (it) => Math.abs(it.x - x) + Math.abs((it.y ?? y) - y) / 100,
+    );
     current = distances.indexOf(Math.min(...distances));
     mark(grip == null ? [] : [grip, x]);
     return x;
@@ -87,7 +92,15 @@ export function chart(outline, byTime, zoom) {
     if (!(event instanceof KeyboardEvent) || event.altKey || event.ctrlKey || event.metaKey) return;
     if (event.key === "Enter") return enter();
     const [all, page] = [points.length, Math.ceil(points.length / 20)];
-    const moves = { ArrowLeft: -1, ArrowRight: 1, PageUp: -page, PageDown: page, Home: -all, End: all, Escape: 0 };
+    const moves = {
+      ArrowLeft: -1,
+      ArrowRight: 1,
+      PageUp: -page,
+      PageDown: page,
+      Home: -all,
+      End: all,
+      Escape: 0,
+    };
     const move = Object.entries(moves).find(([key]) => key === event.key)?.[1];
     if (move == null) return;
     event.preventDefault();
@@ -96,7 +109,12 @@ export function chart(outline, byTime, zoom) {
     mark(anchor == null ? [] : [anchor, current].map((place) => drawn?.placed[place]?.x ?? 0));
   });
 
-  const caption = html("figcaption", { class: "links faint" }, legend(points), html("span", {}, HELP));
+  const caption = html(
+    "figcaption",
+    { class: "links faint" },
+    legend(points),
+    html("span", {}, HELP),
+  );
   const figure = html("figure", { "aria-busy": "true" }, readout, plot, caption);
   new ResizeObserver(() => {
     drawn = draw(outline, byTime, plot.getBoundingClientRect().width);

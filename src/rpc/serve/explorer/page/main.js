@@ -26,7 +26,7 @@ if (main && search) {
     search.focus();
   });
   const content = await view().catch((error) => {
-    search.value = here.address ?? here.block ?? search.value;
+    search.value = here.block ?? search.value;
     return [heading("No answer"), failure(error)];
   });
   replace(main, content);

@@ -45,8 +45,10 @@ function steps(placed) {
  * @param {boolean} byTime
  * @param {number} width
  */
-export function draw({ points, unit }, byTime, width) {
-  const moments = points.map((point) => (byTime ? (point.time ?? 0) : point.block));
+export function draw({ points, unit, start_time }, byTime, width) {
+  const moments = points.map((it, place) =>
+    byTime ? ((place ? it.time : start_time) ?? 0) : it.block,
+  );
   const across = horizontal(moments[0] ?? 0, moments.at(-1) ?? 0, byTime, MARGIN, width - MARGIN);
   const values = points.flatMap(({ value }) => (value == null ? [] : [BigInt(value)]));
   const up = vertical(values, unit, BOTTOM - MARGIN, TOP + MARGIN);
@@ -70,7 +72,11 @@ export function draw({ points, unit }, byTime, width) {
     }),
   ];
   const tile = { id: "hatch", width: 8, height: 8, patternUnits: "userSpaceOnUse" };
-  const hatch = svg("pattern", { ...tile, patternTransform: "rotate(45)" }, svg("path", { class: "hatch", d: "M4,0V8" }));
+  const hatch = svg(
+    "pattern",
+    { ...tile, patternTransform: "rotate(45)" },
+    svg("path", { class: "hatch", d: "M4,0V8" }),
+  );
   const shapes = [hatch, svg("path", { class: "grid", d: grid.join("") }), steps(placed), labels];
   return { shapes, placed, moment: across.moment };
 }

@@ -66,7 +66,8 @@ export function horizontal(first, last, byTime, left, right) {
   return {
     ticks,
     place: (/** @type {number} */ moment) => left + (moment - first) / perPixel,
-    moment: (/** @type {number} */ x) => Math.min(last, Math.max(first, first + (x - left) * perPixel)),
+    moment: (/** @type {number} */ x) =>
+      Math.min(last, Math.max(first, first + (x - left) * perPixel)),
   };
 }
 
@@ -78,14 +79,16 @@ export function horizontal(first, last, byTime, left, right) {
  * @param {number} top
  */
 export function vertical(values, unit, bottom, top) {
-  const low = values.reduce((low, it) => (it < low ? it : low), values[0] ?? 0n);
-  const high = values.reduce((high, it) => (it > high ? it : high), low);
+  const sorted = [...values].sort((one, other) => Number(one - other));
+  const [low, high] = [sorted[0] ?? 0n, sorted.at(-1) ?? 0n];
   const label = (/** @type {bigint} */ value) => {
     const text = amount(value, unit);
-    return text.length > LONGEST_LABEL ? `≈ ${Number(text.replaceAll(",", "")).toPrecision(8)}` : text;
+    if (text.length <= LONGEST_LABEL) return text;
+    return `≈ ${Number(Number(text.replaceAll(",", "")).toPrecision(12)).toExponential()}`;
   };
   /** @type {[bigint, string][]} */
   const ticks = values.length ? roundNumbers(low, high, 6).map((it) => [it, label(it)]) : [];
-  const share = (/** @type {bigint} */ it) => (high > low ? Number(it - low) / Number(high - low) : 0.5);
+  const share = (/** @type {bigint} */ it) =>
+    high > low ? Number(it - low) / Number(high - low) : 0.5;
   return { ticks, place: (/** @type {bigint} */ value) => bottom + share(value) * (top - bottom) };
 }

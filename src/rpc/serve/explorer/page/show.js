@@ -5,7 +5,9 @@ import { link } from "./route.js";
 
 /** @type {Unit} */
 export const ETHER = { decimals: 18, symbol: "ether" };
-export const OPS = { C: "created", U: "updated", D: "deleted" };
+const OPS = { C: "created", U: "updated", D: "deleted" };
+/** A longer number may not fit a phone's line. */
+const LONGEST_UNBROKEN = 30;
 
 /** @param {number | bigint} number */
 export function count(number) {
@@ -22,9 +24,14 @@ export function amount(units, { decimals }) {
   return count(BigInt(units) / one) + (fraction && `.${fraction}`);
 }
 
+/** @param {string} digits */
+function unbroken(digits) {
+  return html("span", { class: digits.length > LONGEST_UNBROKEN ? null : "brief" }, digits);
+}
+
 /** @param {Unit} unit */
-export function unitName({ decimals, symbol }) {
-  if (symbol == null) return decimals == null ? "base units" : decimals ? "tokens" : null;
+function unitName({ decimals, symbol }) {
+  if (symbol == null) return decimals == null ? "base units" : "tokens";
   return [decimals == null && "base units of ", foreign(symbol)];
 }
 
@@ -55,7 +62,10 @@ export function blockLink(block) {
 
 /** @param {{address: string, name?: string | null}} row */
 export function addressLink({ address, name }) {
-  return [link({ address }, hex(address)), name != null && html("div", {}, foreign(name))];
+  return [
+    link({ address }, html("span", { class: "hex address" }, address)),
+    name != null && html("div", {}, foreign(name)),
+  ];
 }
 
 /** @param {Op | null} op */
@@ -86,8 +96,7 @@ export function reading({ value, state }, write) {
  * @param {Unit} unit
  */
 export function amountWithUnit(units, unit) {
-  const name = unitName(unit);
-  return [amount(units, unit), name != null && [" ", name]];
+  return [unbroken(amount(units, unit)), " ", unitName(unit)];
 }
 
 /**
@@ -96,14 +105,15 @@ export function amountWithUnit(units, unit) {
  */
 export function word(value) {
   const number = BigInt(value);
-  return number < 2n ** 96n ? count(number) : hex(`0x${number.toString(16).padStart(64, "0")}`);
+  if (number < 2n ** 96n) return unbroken(count(number));
+  return hex(`0x${number.toString(16).padStart(64, "0")}`);
 }
 
 /** @type {Record<"balance" | "nonce" | "code", (account: Account) => Child>} */
 export const FIELDS = {
   balance: ({ balance, uncertain }) =>
     marked(balance && amountWithUnit(balance, ETHER), uncertain.includes("balance")),
-  nonce: ({ nonce, uncertain }) => marked(nonce, uncertain.includes("nonce")),
+  nonce: ({ nonce, uncertain }) => marked(nonce && unbroken(nonce), uncertain.includes("nonce")),
   code: ({ code_hash, has_code, uncertain }) =>
     marked(code_hash && (has_code ? hex(code_hash) : "none"), uncertain.includes("code")),
 };
@@ -116,7 +126,10 @@ export const FIELDS = {
 export function differences(shift, side) {
   const { before, after } = shift;
   const account = shift[side];
-  const brief = { ...account, code_hash: account.code_hash && `${account.code_hash.slice(0, 10)}…` };
+  const brief = {
+    ...account,
+    code_hash: account.code_hash && `${account.code_hash.slice(0, 10)}…`,
+  };
   const lines = [
     before.balance !== after.balance && FIELDS.balance(account),
     before.nonce !== after.nonce && ["nonce ", FIELDS.nonce(account)],

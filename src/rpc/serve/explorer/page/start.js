@@ -42,7 +42,9 @@ function gapTable(gaps) {
   const columns = {
     Address: addressLink,
     Field: ({ address, field, slot }) =>
-      slot ? link({ address, slot }, ["slot ", word(slot)]) : html("span", { class: "brief" }, field),
+      slot
+        ? link({ address, slot }, ["slot ", word(slot)])
+        : html("span", { class: "brief" }, field),
     Since: (gap) => blockLink(gap.since),
     "Seen at": (gap) => blockLink(gap.block),
     "Last known": (gap) => gapValue(gap, gap.known),
@@ -71,7 +73,13 @@ function doubtTable(doubts) {
  * @param {Child} content
  */
 function part(id, title, meaning, content) {
-  return html("section", { id }, html("h2", {}, title), html("p", { class: "faint" }, meaning), content);
+  return html(
+    "section",
+    { id },
+    html("h2", {}, title),
+    html("p", { class: "faint" }, meaning),
+    content,
+  );
 }
 
 export async function startView() {
@@ -89,6 +97,7 @@ export async function startView() {
         pager(only, "only", "only"),
       ]),
     part("gaps", `Gaps: ${count(status.gaps)}`, gap, status.gaps > 0 && gapTable(gaps)),
-    status.doubts > 0 && part("doubts", `Doubts: ${count(status.doubts)}`, doubt, doubtTable(doubts)),
+    status.doubts > 0 &&
+      part("doubts", `Doubts: ${count(status.doubts)}`, doubt, doubtTable(doubts)),
   ];
 }

@@ -63,6 +63,7 @@ type Answers = {
   chart: {
     points: Point[];
     unit: Unit;
+    start_time: number | null;
     is_sampled: boolean;
     wider: [from: number, to: number] | null;
   };

@@ -1,0 +1,131 @@
+//! What `/health` and `/metrics` say.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::SystemTime;
+
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+use serde_json::{Value, json};
+
+use super::Event;
+use super::requests::Requests;
+use crate::{Database, Result, Status};
+
+/// How it goes with the node that is followed.
+#[derive(Clone, Default)]
+pub(super) struct Following {
+    pub node_head: Option<u64>,
+    /// Why the present round is being tried again.
+    pub setback: Option<String>,
+    reorgs: u64,
+    undone_blocks: u64,
+}
+
+impl Following {
+    pub fn note(&mut self, event: &Event) {
+        match event {
+            Event::Retrying { cause, .. } => self.setback = Some(cause.clone()),
+            Event::Reorg { depth, .. } => {
+                (self.reorgs, self.undone_blocks) = (self.reorgs + 1, self.undone_blocks + depth)
+            }
+            _ => {}
+        }
+    }
+}
+
+pub(super) struct Monitor {
+    db: Database,
+    /// Those that a server answers, or that a follower makes.
+    pub requests: Arc<Requests>,
+    following: Mutex<Following>,
+    is_follower: bool,
+}
+
+struct Reading {
+    status: Status,
+    head_age: Option<u64>,
+    lag: Option<u64>,
+    following: Following,
+}
+
+impl Monitor {
+    pub fn of_server(db: &Database) -> Self {
+        Self {
+            db: db.clone(),
+            requests: Arc::default(),
+            following: Mutex::default(),
+            is_follower: false,
+        }
+    }
+
+    pub fn of_follower(db: &Database) -> Self {
+        Self { is_follower: true, ..Self::of_server(db) }
+    }
+
+    pub fn following(&self) -> MutexGuard<'_, Following> {
+        self.following.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn read(&self) -> Result<Reading> {
+        let (snapshot, following) = (self.db.snapshot()?, self.following().clone());
+        let status = snapshot.status()?;
+        let made = status.head.map(|head| snapshot.header(head)).transpose()?;
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        Ok(Reading {
+            head_age: made.and_then(|it| it.timestamp).map(|time| now.saturating_sub(time)),
+            lag: following.node_head.zip(status.head).map(|(node, own)| node.saturating_sub(own)),
+            status,
+            following,
+        })
+    }
+
+    /// Whether all is well, and the figures.
+    pub fn health(&self) -> (bool, Value) {
+        let Reading { status, head_age, lag, following } = match self.read() {
+            Ok(reading) => reading,
+            Err(error) => return (false, json!({"ok": false, "error": error.to_string()})),
+        };
+        let is_well = following.setback.is_none();
+        let mut health = json!({
+            "ok": is_well, "error": following.setback, "head": status.head,
+            "head_age_seconds": head_age, "gaps": status.gaps, "doubts": status.doubts,
+        });
+        if self.is_follower {
+            health["node_head"] = following.node_head.into();
+            health["lag_blocks"] = lag.into();
+            health["reorgs"] = following.reorgs.into();
+        }
+        (is_well, health)
+    }
+
+    /// As OpenMetrics. A figure that is not known is left out.
+    pub fn metrics(&self) -> Result<String> {
+        let Reading { status, head_age, lag, following } = self.read()?;
+        let mut registry = Registry::with_prefix("blockseek");
+        let gauges = [
+            ("head_block", "The index's newest block", status.head),
+            ("head_age_seconds", "The time since that block's timestamp", head_age),
+            ("oldest_block", "The oldest block whose state can be read", status.oldest_block),
+            ("gaps", "Changes that the input hides", Some(status.gaps)),
+            ("doubts", "Stretches in which the input leaves something out", Some(status.doubts)),
+            ("node_head_block", "The node's newest block, when last asked", following.node_head),
+            ("lag_blocks", "How far the index is behind that", lag),
+        ];
+        for (name, help, value) in gauges {
+            value.into_iter().for_each(|it| registry.register(name, help, ConstGauge::new(it)));
+        }
+        if self.is_follower {
+            let Following { reorgs, undone_blocks, .. } = following;
+            registry.register("reorgs", "Reorgs followed", ConstCounter::new(reorgs));
+            registry.register("reorged_blocks", "Blocks undone", ConstCounter::new(undone_blocks));
+            self.requests.register(registry.sub_registry_with_prefix("node"));
+        } else {
+            self.requests.register(&mut registry);
+        }
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+        Ok(text)
+    }
+}

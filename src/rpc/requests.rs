@@ -1,0 +1,40 @@
+//! Counting and timing JSON-RPC requests.
+
+use std::time::Instant;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::Registry;
+
+/// From a read out of memory to a node's trace of a full block.
+const SECONDS: [f64; 14] =
+    [1e-5, 3e-5, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0];
+
+/// Static, so that no client can make up new series.
+type Labels<const N: usize> = [(&'static str, &'static str); N];
+
+pub(crate) struct Requests {
+    counts: Family<Labels<2>, Counter>,
+    seconds: Family<Labels<1>, Histogram>,
+}
+
+impl Default for Requests {
+    fn default() -> Self {
+        let seconds = Family::<_, _>::new_with_constructor(|| Histogram::new(SECONDS));
+        Self { counts: Family::default(), seconds }
+    }
+}
+
+impl Requests {
+    pub fn record(&self, method: &'static str, is_ok: bool, started: Instant) {
+        let outcome = if is_ok { "ok" } else { "error" };
+        self.counts.get_or_create(&[("method", method), ("outcome", outcome)]).inc();
+        self.seconds.get_or_create(&[("method", method)]).observe(started.elapsed().as_secs_f64());
+    }
+
+    pub fn register(&self, registry: &mut Registry) {
+        registry.register("requests", "JSON-RPC requests", self.counts.clone());
+        registry.register("request_duration_seconds", "Their latency", self.seconds.clone());
+    }
+}

@@ -1,0 +1,164 @@
+//! An address: its account, a chart of one of its values, and that value's changes.
+
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+
+use super::view::{Listing, PAGE, Topic, View, account};
+use crate::archive::measure::{Measure, Shift, Shifts};
+use crate::archive::{self, Token};
+use crate::frontend::{self, BlockArg, Horizon};
+use crate::read::Part;
+use crate::rpc::serve::params::Call;
+use crate::rpc::serve::{Answer, answer};
+use crate::{Address, Field, History, Result, Subject};
+
+const MOST_COLUMNS: u64 = 4096;
+const LONGEST_CHART: Duration = Duration::from_secs(5);
+
+impl Topic {
+    pub fn measure(self, address: Address) -> Measure {
+        match self {
+            Self::Account => Measure::Part(Part::field(address, Field::Balance)),
+            Self::Slot(slot) => Measure::Part(Part::slot(address, slot)),
+            Self::Token(token) => {
+                Measure::Call(archive::Call::balance_of(token, address).lenient().into())
+            }
+        }
+    }
+}
+
+impl Measure {
+    /// What the index records the changes of.
+    pub(super) fn subject(&self) -> Option<Subject> {
+        if let Self::Part(part) = self { Some(part.subject) } else { None }
+    }
+}
+
+impl<'s> View<'s> {
+    pub fn unit(&self, topic: Topic) -> Result<Token> {
+        match topic {
+            Topic::Account => Ok(Token::ether()),
+            Topic::Slot(_) => Ok(Token { decimals: Some(0), symbol: None }),
+            Topic::Token(token) => self.archive.token(token, *self.blocks()?.end()),
+        }
+    }
+
+    pub fn history(&self, address: Address, blocks: RangeInclusive<u64>) -> History<'s> {
+        self.snapshot.history(address).from(*blocks.start()).to(*blocks.end())
+    }
+
+    /// The changes of a slot, or of a token's balance.
+    pub fn shifts(
+        &self,
+        measure: &'s Measure,
+        blocks: RangeInclusive<u64>,
+        reverse: bool,
+    ) -> Result<Shifts<'s>> {
+        let Subject { address, slot } = match measure {
+            Measure::Call(call) => return self.archive.call_shifts(call, blocks, reverse),
+            Measure::Part(part) => part.subject,
+        };
+        let slot = slot.ok_or_else(|| crate::Error::invalid("give a token or a slot"))?;
+        let changes = self.history(address, blocks).reverse(reverse).of_slot(slot)?;
+        Ok(Box::new(changes.map(|change| {
+            let crate::SlotChange { block, op, before, after, .. } = change?;
+            Ok(Shift { block, op: Some(op), before: before.into(), after: after.into() })
+        })))
+    }
+
+    /// One page of what `list` gives, from the block in `page` on.
+    fn page<T, I: Iterator<Item = Result<T>>>(
+        &self,
+        subject: Option<Subject>,
+        list: impl Fn(RangeInclusive<u64>, bool) -> Result<I>,
+        show: impl Fn(T) -> (u64, Value),
+    ) -> Result<Listing<Value>> {
+        let (first, last) = self.blocks()?.into_inner();
+        let is_falling = self.text("order") != Some("oldest");
+        let start = self.parsed("page", frontend::number)?.map(|it| it.min(last).max(first));
+        let (onward, passed) = match (start, is_falling) {
+            (Some(start), true) => (first..=start.min(last), Some(start + 1..=last)),
+            (Some(start), false) => (start..=last, start.checked_sub(1).map(|end| first..=end)),
+            (None, _) => (first..=last, None),
+        };
+        let read = |blocks: RangeInclusive<u64>, reverse, count| match blocks.is_empty() {
+            true => Ok(Vec::new()),
+            false => list(blocks, reverse)?.take(count).map(|row| row.map(&show)).collect(),
+        };
+        let mut rows: Vec<(u64, Value)> = read(onward, is_falling, PAGE + 1)?;
+        let next = rows.drain(PAGE.min(rows.len())..).next().map(|(block, _)| block);
+        let passed = passed.map_or(Ok(Vec::new()), |passed| read(passed, !is_falling, PAGE))?;
+        let mut cursor = self.snapshot.cursor();
+        let dated = |(block, mut row): (u64, Value)| {
+            row["block"] = block.into();
+            row["time"] = self.snapshot.header(block)?.timestamp.into();
+            row["transaction"] =
+                subject.map_or(Ok(None), |it| cursor.transaction(it, block))?.into();
+            Ok(row)
+        };
+        let rows = rows.into_iter().map(dated).collect::<Result<_>>()?;
+        Ok(Listing { rows, previous: passed.last().map(|(block, _)| *block), next })
+    }
+}
+
+fn unit(token: Token) -> Value {
+    json!({"decimals": token.decimals, "symbol": token.symbol})
+}
+
+pub(super) fn summary(call: &Call<'_>) -> Answer {
+    let (view, snapshot) = (View::of(call)?, call.snapshot);
+    let ((address, topic, mut notes), (first, last)) =
+        (view.subject()?, view.blocks()?.into_inner());
+    let cut = Horizon::cutting(BlockArg::Number(first), first, snapshot)?;
+    notes.extend(cut.map(|horizon| horizon.to_string()));
+    if let Some(subject) = topic.measure(address).subject() {
+        notes.extend(frontend::open_doubt(subject, snapshot)?);
+    }
+    answer(json!({
+        "address": format!("{address:#x}"),
+        "label": view.label(address)?,
+        "block": last,
+        "account": account(&snapshot.account(address, last)?),
+        "notes": notes,
+    }))
+}
+
+pub(super) fn chart(call: &Call<'_>) -> Answer {
+    let view = View::of(call)?;
+    let ((address, topic, _), (first, last)) = (view.subject()?, view.blocks()?.into_inner());
+    let (first, (oldest, head)) = (first.min(last), view.extent()?.into_inner());
+    let columns = view.required("columns", frontend::number)?.min(MOST_COLUMNS);
+    let (token, deadline) = (view.unit(topic)?, Instant::now() + LONGEST_CHART);
+    let outline = call.archive.outline(&topic.measure(address), first..=last, columns, deadline)?;
+    let length = last - first + 1;
+    let wider = [first.saturating_sub(length).max(oldest), (last + length).min(head)];
+    let mut chart = json!(outline);
+    chart["unit"] = unit(token);
+    chart["wider"] = json!(Some(wider).filter(|wider| *wider != [first, last]));
+    answer(chart)
+}
+
+pub(super) fn changes(call: &Call<'_>) -> Answer {
+    let view = View::of(call)?;
+    let address = view.subject()?.0;
+    answer(view.page(
+        Some(address.into()),
+        |blocks, reverse| view.history(address, blocks).reverse(reverse).with_accounts(),
+        |change| {
+            let (before, after) = (account(&change.before), account(&change.after));
+            (change.block, json!({"op": change.op, "before": before, "after": after}))
+        },
+    )?)
+}
+
+pub(super) fn shifts(call: &Call<'_>) -> Answer {
+    let view = View::of(call)?;
+    let (address, topic, _) = view.subject()?;
+    let (measure, token) = (topic.measure(address), view.unit(topic)?);
+    let list = |blocks, reverse| view.shifts(&measure, blocks, reverse);
+    let mut page = json!(view.page(measure.subject(), list, |it| (it.block, json!(it)))?);
+    page["unit"] = unit(token);
+    answer(page)
+}

@@ -1,0 +1,173 @@
+//! An address's changes as CSV, oldest first, streamed however many they are.
+
+use std::io::{self, Write};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use hyper::StatusCode;
+use hyper::body::{Body, Bytes, Frame};
+use hyper::header::{CONTENT_DISPOSITION, HeaderValue};
+use jsonrpsee::server::{HttpBody, HttpResponse};
+use tokio::sync::{Semaphore, mpsc};
+
+use super::view::{Topic, View};
+use crate::archive::Token;
+use crate::archive::measure::Level;
+use crate::error::IoContext;
+use crate::frontend::{self, ACCOUNT_CELLS, defused};
+use crate::rpc::serve::http::refusal;
+use crate::rpc::serve::methods::Index;
+use crate::{B256, Error, Op, Result};
+
+/// Each holds a thread and a snapshot for as long as its client takes.
+const MOST_DOWNLOADS: usize = 4;
+const SENDING: &str = "sending CSV";
+
+enum Piece {
+    Bytes(Bytes),
+    End,
+    Failure(Error),
+}
+
+struct Pipe<'s>(&'s mpsc::Sender<Piece>);
+
+impl Write for Pipe<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let sent = self.0.blocking_send(Piece::Bytes(Bytes::copy_from_slice(bytes)));
+        sent.map(|()| bytes.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Anything but [`Piece::End`] breaks the connection, so that no part passes for the whole.
+struct Stream {
+    first: Option<Piece>,
+    rest: mpsc::Receiver<Piece>,
+}
+
+impl Body for Stream {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>>>> {
+        let piece = match self.first.take() {
+            None => ready!(self.rest.poll_recv(context)),
+            first => first,
+        };
+        Poll::Ready(match piece.unwrap_or(Piece::Failure(Error::Interrupted)) {
+            Piece::Bytes(bytes) => Some(Ok(Frame::data(bytes))),
+            Piece::End => None,
+            Piece::Failure(error) => Some(Err(error)),
+        })
+    }
+}
+
+type Cells = Vec<Option<String>>;
+/// A block, its op, and the values before and after it.
+type Row = (u64, Option<Op>, [Cells; 2]);
+
+fn level_cells(topic: Topic, token: &Token, level: Level) -> Cells {
+    let (value, is_uncertain) = (level.value(), matches!(level, Level::Uncertain(_)));
+    let mark = |name: &str| is_uncertain.then(|| name.into());
+    match topic {
+        Topic::Slot(_) => vec![value.map(|it| B256::from(it).to_string()), mark("value")],
+        _ => vec![
+            value.map(|it| it.to_string()),
+            value.and_then(|it| token.amount(it)),
+            mark("balance"),
+        ],
+    }
+}
+
+fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
+    let ((address, topic, _), blocks) = (view.subject()?, view.blocks()?);
+    let (measure, token) = (topic.measure(address), view.unit(topic)?);
+    let (names, symbol) = match topic {
+        Topic::Account => (Vec::from(ACCOUNT_CELLS.map(|(name, _)| name)), None),
+        Topic::Slot(_) => (vec!["value", "uncertain"], None),
+        Topic::Token(_) => (vec!["balance", "amount", "uncertain"], Some(token.symbol.clone())),
+    };
+    let rows: Box<dyn Iterator<Item = Result<Row>>> = match topic {
+        Topic::Account => Box::new(view.history(address, blocks).with_accounts()?.map(|change| {
+            let cells = |account| Vec::from(ACCOUNT_CELLS.map(|(_, read)| read(&account)));
+            change.map(|it| (it.block, Some(it.op), [it.before, it.after].map(cells)))
+        })),
+        _ => Box::new(view.shifts(&measure, blocks, false)?.map(|shift| {
+            let cells = |level| level_cells(topic, &token, level);
+            shift.map(|it| (it.block, it.op, [it.before, it.after].map(cells)))
+        })),
+    };
+    // Until something is sent, a failure can still be told in words.
+    let mut rows = rows.peekable();
+    rows.next_if(Result::is_err).transpose()?;
+
+    let mut csv = csv::WriterBuilder::new().buffer_capacity(1 << 16).from_writer(out);
+    let mut line = |cells: Cells| {
+        let cells = cells.iter().map(|it| defused(it.as_deref().unwrap_or_default()).into_owned());
+        csv.write_record(cells).map_err(io::Error::other).context(SENDING)
+    };
+    let heading = (["block", "time", "transaction", "op"].map(String::from).into_iter())
+        .chain(names.iter().map(|name| format!("before_{name}")))
+        .chain(names.iter().copied().chain(symbol.as_ref().map(|_| "symbol")).map(String::from));
+    line(heading.map(Some).collect())?;
+    let mut cursor = view.snapshot.cursor();
+    for row in rows {
+        let (block, op, [before, after]) = row?;
+        let transaction = measure.subject().map_or(Ok(None), |it| cursor.transaction(it, block))?;
+        let when = [
+            Some(block.to_string()),
+            view.snapshot.header(block)?.timestamp.map(frontend::time),
+            transaction.map(|index| index.to_string()),
+            op.map(|op| op.to_string()),
+        ];
+        line(when.into_iter().chain(before).chain(after).chain(symbol.clone()).collect())?;
+    }
+    csv.flush().context(SENDING)
+}
+
+pub(in crate::rpc::serve) struct Downloads {
+    index: Index,
+    turns: Arc<Semaphore>,
+}
+
+impl Downloads {
+    pub const PATH: &str = "/explorer/changes.csv";
+
+    pub fn new(index: Index) -> Self {
+        Self { index, turns: Arc::new(Semaphore::new(MOST_DOWNLOADS)) }
+    }
+
+    pub async fn respond(&self, query: &str) -> HttpResponse {
+        let Ok(turn) = self.turns.clone().try_acquire_owned() else {
+            return refusal(StatusCode::TOO_MANY_REQUESTS, "other downloads have to end first\n");
+        };
+        let query: std::collections::BTreeMap<_, _> =
+            form_urlencoded::parse(query.as_bytes()).into_owned().collect();
+        let address = query.get("address").and_then(|it| frontend::checked_address(it).ok());
+        let ((sender, mut rest), index) = (mpsc::channel(2), self.index.clone());
+        tokio::task::spawn_blocking(move || {
+            let goes_on = || if sender.is_closed() { Err(Error::Interrupted) } else { Ok(()) };
+            let written = index.read(&goes_on, |it| write(&View::new(it, query), Pipe(&sender)));
+            drop(turn);
+            let _ = sender.blocking_send(written.map_or_else(Piece::Failure, |()| Piece::End));
+        });
+        let first = rest.recv().await;
+        if let Some(Piece::Failure(error)) = first {
+            return refusal(StatusCode::BAD_REQUEST, format!("{error}\n"));
+        }
+        let body = HttpBody::new(Stream { first, rest });
+        let mut response = super::respond("text/csv; charset=utf-8", body);
+        let name = format!("attachment; filename=\"{:#x}.csv\"", address.unwrap_or_default().0);
+        response
+            .headers_mut()
+            .extend(HeaderValue::try_from(name).map(|it| (CONTENT_DISPOSITION, it)));
+        response
+    }
+}

@@ -1,0 +1,178 @@
+//! What a page's URL asks for, and the shapes that its views share.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
+use serde::Serialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use crate::archive::Archive;
+use crate::frontend::{self, BlockArg};
+use crate::json::Members;
+use crate::rpc::serve::error::Refusal;
+use crate::rpc::serve::params::Call;
+use crate::rpc::serve::{Answer, answer};
+use crate::{Account, Error, Result, Snapshot};
+
+pub(super) const PAGE: usize = 50;
+/// Each page reads all that lies before it.
+const FARTHEST_ROW: u64 = 100_000;
+/// The characters of a label's name in a list.
+const LONGEST_NAME: usize = 80;
+
+pub(super) struct View<'s> {
+    pub archive: Archive<'s>,
+    pub snapshot: &'s Snapshot,
+    query: BTreeMap<String, String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Listing<T> {
+    pub rows: Vec<T>,
+    pub previous: Option<u64>,
+    pub next: Option<u64>,
+}
+
+/// Which of an address's values is shown.
+#[derive(Clone, Copy)]
+pub(super) enum Topic {
+    Account,
+    Slot(B256),
+    Token(Address),
+}
+
+impl<'s> View<'s> {
+    pub fn new(archive: Archive<'s>, query: BTreeMap<String, String>) -> Self {
+        Self { archive, snapshot: archive.snapshot(), query }
+    }
+
+    pub fn of(call: &Call<'s>) -> Result<Self, Refusal> {
+        let query = serde_json::from_value(call[0].clone());
+        let query = query.map_err(|_| Refusal::invalid("the parameter is an object of strings"))?;
+        Ok(Self::new(call.archive, query))
+    }
+
+    pub fn text(&self, key: &str) -> Option<&str> {
+        self.query.get(key).map(|text| text.trim()).filter(|text| !text.is_empty())
+    }
+
+    pub fn parsed<T>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&str) -> Result<T, &'static str>,
+    ) -> Result<Option<T>> {
+        let parsed = self.text(key).map(parse).transpose();
+        parsed.map_err(|why| Error::invalid(format!("{key}: {why}")))
+    }
+
+    pub fn required<T>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&str) -> Result<T, &'static str>,
+    ) -> Result<T> {
+        self.parsed(key, parse)?.ok_or_else(|| Error::invalid(format!("{key}: it is missing")))
+    }
+
+    /// With a warning for each address that may be mistyped.
+    pub fn subject(&self) -> Result<(Address, Topic, Vec<String>)> {
+        let (address, warning) = self.required("address", frontend::checked_address)?;
+        let token = self.parsed("token", frontend::checked_address)?;
+        let (topic, warnings) = match (token, self.text("slot")) {
+            (Some(_), Some(_)) => return Err(Error::invalid("give a token or a slot, not both")),
+            (Some((token, warning)), None) => (Topic::Token(token), Vec::from_iter(warning)),
+            (None, Some(slot)) => {
+                let named = |error| Error::invalid(format!("slot: {error}"));
+                let (location, warnings) = frontend::location(slot, None).map_err(named)?;
+                (Topic::Slot(location.slot()), warnings)
+            }
+            (None, None) => (Topic::Account, Vec::new()),
+        };
+        Ok((address, topic, warning.into_iter().chain(warnings).collect()))
+    }
+
+    /// The blocks whose state can be read.
+    pub fn extent(&self) -> Result<RangeInclusive<u64>> {
+        self.snapshot.meta.span().map(|span| span.oldest.into()..=span.head.into())
+    }
+
+    /// `from` to `to`, within the extent. Between two blocks' times, it starts after its end.
+    pub fn blocks(&self) -> Result<RangeInclusive<u64>> {
+        let (from, to) = (self.parsed("from", str::parse)?, self.parsed("to", str::parse)?);
+        let (first, last) = frontend::resolve_range(from, to, self.snapshot, Error::invalid)?;
+        let (oldest, head) = self.extent()?.into_inner();
+        let last = last.unwrap_or(head).min(head);
+        self.snapshot.meta.span()?.check(last)?;
+        Ok(first.unwrap_or(oldest).clamp(oldest, head + 1)..=last)
+    }
+
+    /// The number of the first row of the listing that `key` pages.
+    pub fn skipped(&self, key: &str) -> Result<usize> {
+        match self.parsed(key, frontend::number)?.unwrap_or(0) {
+            skip @ ..=FARTHEST_ROW => Ok(skip as usize),
+            _ => Err(Error::invalid(format!("{key}: pages go up to row {FARTHEST_ROW}"))),
+        }
+    }
+
+    pub fn listing<T, U>(
+        &self,
+        key: &str,
+        all: impl Iterator<Item = Result<T>>,
+        show: impl FnMut(T) -> Result<U>,
+    ) -> Result<Listing<U>> {
+        let (skip, mut rows) = (self.skipped(key)?, Vec::new());
+        for (place, row) in all.take(skip + PAGE + 1).enumerate() {
+            rows.extend(Some(row?).filter(|_| place >= skip));
+        }
+        let next = (rows.len() > PAGE).then_some((skip + PAGE) as u64);
+        let previous = (skip > 0).then(|| skip.saturating_sub(PAGE) as u64);
+        let rows = rows.into_iter().take(PAGE).map(show).collect::<Result<_>>()?;
+        Ok(Listing { rows, previous, next })
+    }
+
+    /// A label's members as text, since a browser would round their numbers.
+    pub fn label(&self, address: Address) -> Result<Option<Vec<(String, String)>>> {
+        let plain = |json: &str| serde_json::from_str(json).unwrap_or_else(|_| json.to_owned());
+        Ok(self.snapshot.label(address)?.map(|json| {
+            match serde_json::from_str::<Members<'_, &RawValue>>(json) {
+                Ok(members) => {
+                    members.0.into_iter().map(|(key, it)| (key.0.into(), plain(it.get()))).collect()
+                }
+                Err(_) => vec![("label".into(), plain(json))],
+            }
+        }))
+    }
+
+    /// `row`, with an address and the name in its label.
+    pub fn named(&self, address: Address, mut row: Value) -> Result<Value> {
+        let label = self.label(address)?.unwrap_or_default();
+        let name = label.iter().find(|(key, _)| key.eq_ignore_ascii_case("name")).or(label.first());
+        row["name"] = name.map(|(_, it)| String::from_iter(it.chars().take(LONGEST_NAME))).into();
+        row["address"] = format!("{address:#x}").into();
+        Ok(row)
+    }
+}
+
+/// With its nonce as text, too.
+pub(super) fn account(account: &Account) -> Value {
+    let mut shape = json!(account);
+    shape["nonce"] = account.nonce.map(|nonce| nonce.to_string()).into();
+    shape["has_code"] = account.code_hash.map(|hash| hash != KECCAK256_EMPTY).into();
+    shape
+}
+
+/// Which view takes what was typed. What only looks like an address or a block gets that view's
+/// error, which says more than a query's would.
+pub(super) fn search(call: &Call<'_>) -> Answer {
+    let view = View::of(call)?;
+    let text = view.text("q").unwrap_or_default();
+    let is_one_word = text.chars().all(|sign| sign.is_ascii_alphanumeric());
+    answer(match text.parse::<BlockArg>() {
+        _ if frontend::checked_address(text).is_ok() => "address",
+        Ok(_) => "block",
+        Err(_) if is_one_word && (32..=50).contains(&text.len()) => "address",
+        Err(_) if text.starts_with(|first: char| first.is_ascii_digit()) => "block",
+        Err(_) => "find",
+    })
+}
