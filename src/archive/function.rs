@@ -84,8 +84,18 @@ impl Function {
             })
         };
         let typed = self.inputs.iter().zip(arguments.iter().map(AsRef::as_ref)).zip(1..);
-        let values = DynSolValue::Tuple(typed.map(coerce).collect::<Result<_>>()?);
-        Ok([self.selector.as_slice(), &values.abi_encode_params()].concat().into())
+        Ok(self.encode_values(typed.map(coerce).collect::<Result<_>>()?))
+    }
+
+    /// The types of its arguments, and of what it returns.
+    #[doc(hidden)]
+    pub fn types(&self) -> [&[DynSolType]; 2] {
+        [&self.inputs, &self.outputs]
+    }
+
+    #[doc(hidden)]
+    pub fn encode_values(&self, values: Vec<DynSolValue>) -> Bytes {
+        [self.selector.as_slice(), &DynSolValue::Tuple(values).abi_encode_params()].concat().into()
     }
 
     /// How many values the signature says that it returns.
@@ -96,11 +106,16 @@ impl Function {
     /// The values in what it returned. Numbers are decimal strings, addresses and bytes are hex,
     /// and arrays and tuples are lists.
     pub fn decode(&self, output: &[u8]) -> Result<Vec<Value>> {
+        Ok(self.decode_values(output)?.iter().map(json).collect())
+    }
+
+    #[doc(hidden)]
+    pub fn decode_values(&self, output: &[u8]) -> Result<Vec<DynSolValue>> {
         let kinds = DynSolType::Tuple(self.outputs.clone());
         match kinds.abi_decode_params(output) {
             _ if self.outputs.is_empty() => Ok(Vec::new()),
             Ok(values) if fits(&values) && is_canonical(&values, output) => {
-                Ok(values.as_fixed_seq().unwrap_or_default().iter().map(json).collect())
+                Ok(values.as_fixed_seq().unwrap_or_default().into())
             }
             _ if output.is_empty() => Err(Error::invalid(
                 "the call returned nothing; is there such a contract at that block?",

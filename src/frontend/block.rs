@@ -1,5 +1,6 @@
 //! Blocks and ranges of them: by number, tag, hash or time.
 
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use super::Horizon;
@@ -153,6 +154,26 @@ pub fn resolve_range<E: From<Error>>(
         }
         _ => Ok((start, end)),
     }
+}
+
+/// The blocks whose changes are asked for, unless a range of times has none; and the horizon if such
+/// a range reaches past it.
+pub fn changed_blocks<E: From<Error>>(
+    from: BlockArg,
+    to: Option<BlockArg>,
+    snapshot: &Snapshot,
+    refuse: impl Fn(String) -> E,
+) -> Result<(Option<RangeInclusive<u64>>, Option<Horizon>), E> {
+    let from = match from {
+        BlockArg::Earliest => BlockArg::Number(snapshot.status()?.first_block.unwrap_or(0)),
+        block if to.is_none() => BlockArg::Number(block.resolve(snapshot)?),
+        block => block,
+    };
+    let (first, last) = resolve_range(Some(from), to, snapshot, refuse)?;
+    let (first, is_time) = (first.unwrap_or(0), matches!(from, BlockArg::Time(_)));
+    let last = last.unwrap_or(first);
+    let cut = Horizon::cutting(from, first, snapshot)?.filter(|_| is_time);
+    Ok(((first <= last || !is_time).then_some(first..=last), cut))
 }
 
 /// A query that may name blocks in any of these ways, and the horizon if it reaches past that.

@@ -1,6 +1,6 @@
 //! Values as the cells of a listing.
 
-use crate::archive::Token;
+use crate::archive::{Called, Token};
 use crate::{Account, Field, U256};
 
 type Read = fn(&Account) -> Option<String>;
@@ -24,4 +24,10 @@ pub fn time(seconds: u64) -> String {
     let time =
         seconds.try_into().ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
     time.map_or(seconds.to_string(), |time| time.to_string())
+}
+
+/// Why a call of `balanceOf` gave no balance, unless it gave one.
+pub fn no_balance(called: &Called) -> Option<String> {
+    let short = || "`balanceOf` returned no number".into();
+    called.number().is_none().then(|| called.failure().unwrap_or_else(short))
 }

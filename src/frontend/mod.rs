@@ -7,8 +7,8 @@ mod cells;
 mod horizon;
 mod number;
 
-pub use block::{BlockArg, query, resolve_range};
-pub use cells::{ACCOUNT_CELLS, ether, time};
+pub use block::{BlockArg, changed_blocks, query, resolve_range};
+pub use cells::{ACCOUNT_CELLS, ether, no_balance, time};
 pub use horizon::{Horizon, open_doubt, selection};
 pub use number::{checked_address, location, number, numbered_slot, slot};
 

@@ -39,12 +39,8 @@ pub fn resolve(block: Option<BlockArg>, snapshot: &Snapshot) -> Result<Option<u6
     Ok(block.map(|block| block.resolve(snapshot)).transpose()?)
 }
 
-pub fn resolve_range(
-    from: Option<BlockArg>,
-    to: Option<BlockArg>,
-    snapshot: &Snapshot,
-) -> Result<(Option<u64>, Option<u64>)> {
-    blockseek::frontend::resolve_range(from, to, snapshot, |why| WrongUsage(why).into())
+pub fn wrong_usage(why: String) -> anyhow::Error {
+    WrongUsage(why).into()
 }
 
 #[derive(clap::Args)]

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use anyhow::Result;
 use blockseek::archive::{Archive, Every};
-use blockseek::frontend::Horizon;
+use blockseek::frontend::{self, Horizon};
 use blockseek::search::BlockRole;
 
 use super::{BlockArg, WrongUsage};
@@ -76,7 +76,8 @@ impl Range {
             bound.map(|bound| anyhow::Ok(self.in_zone(bound)?.dated(role, archive)?)).transpose()
         };
         let (from, to) = (bound(self.from, BlockRole::Start)?, bound(self.to, BlockRole::End)?);
-        let (first, last) = super::resolve_range(from, to, archive.snapshot())?;
+        let (first, last) =
+            frontend::resolve_range(from, to, archive.snapshot(), super::wrong_usage)?;
         Ok((from.unwrap_or(BlockArg::Earliest), first, last))
     }
 

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use blockseek::archive::Archive;
-use blockseek::frontend::{self, Horizon};
+use blockseek::frontend;
 use blockseek::{AccountChange, Field, SlotChange, SlotValue};
 
 use crate::args::{self, BlockArg, Db};
@@ -74,20 +74,10 @@ impl Changes {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
         remark(frontend::selection(&snapshot));
-        let status = snapshot.status()?;
-        let from = match self.block {
-            BlockArg::Earliest => BlockArg::Number(status.first_block.unwrap_or(0)),
-            block if self.to.is_none() => BlockArg::Number(block.resolve(&snapshot)?),
-            block => block,
-        };
-        let (first, last) = args::resolve_range(Some(from), self.to, &snapshot)?;
-        let first = first.unwrap_or(0);
-        let last = last.unwrap_or(first);
-        if let BlockArg::Time(_) = from {
-            remark(Horizon::cutting(from, first, &snapshot)?);
-        }
+        let (blocks, cut) =
+            frontend::changed_blocks(self.block, self.to, &snapshot, args::wrong_usage)?;
+        remark(cut);
         let (archive, form) = (snapshot.archive(), &self.form);
-        let blocks = (first <= last || !matches!(from, BlockArg::Time(_))).then_some(first..=last);
         if self.storage {
             let changes = blocks.map(|blocks| snapshot.storage_changes(blocks)).transpose()?;
             return slots(archive).write(
@@ -97,7 +87,7 @@ impl Changes {
             );
         }
         let changes = blocks.map(|blocks| snapshot.changes(blocks)).transpose()?;
-        let table = accounts(archive, status.tracked.contains(Field::Storage));
+        let table = accounts(archive, snapshot.status()?.tracked.contains(Field::Storage));
         table.write(changes.into_iter().flatten().map(|it| Ok(it?)), form, output)
     }
 }

@@ -27,13 +27,12 @@ impl Balance {
             bail!("{what} is unknown to the index; --fill-from URL asks a node for it");
         }
         let units = called.number();
-        let short = || "`balanceOf` returned no number".into();
         Ok(Self {
             block: called.block,
             units,
             balance: units.map(|units| units.to_string()),
             uncertain: if called.uncertain.is_some() { &["balance"] } else { &[] },
-            error: units.is_none().then(|| called.failure().unwrap_or_else(short)),
+            error: blockseek::frontend::no_balance(&called),
         })
     }
 }
