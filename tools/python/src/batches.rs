@@ -1,0 +1,118 @@
+//! As-of joins: a row of answers for each row of questions.
+
+use blockseek::frontend::{BlockArg, Horizon};
+use blockseek::{Account, Change, Seek, SlotValue, Subject};
+use pyo3::prelude::*;
+
+use crate::cell;
+use crate::column::Column;
+use crate::error::{Failure, Outcome};
+use crate::index::Index;
+use crate::table::{Columns, Table};
+
+/// A question with a null in it gets a null.
+fn answers<Q: Copy, A>(
+    questions: &[Option<Q>],
+    answer_all: impl Fn(&[Q]) -> blockseek::Result<Vec<A>>,
+) -> Outcome<Vec<Option<A>>> {
+    let error = match answer_all(&Vec::from_iter(questions.iter().flatten().copied())) {
+        Ok(found) => {
+            let mut found = found.into_iter();
+            return Ok(questions.iter().map(|it| it.and_then(|_| found.next())).collect());
+        }
+        Err(error) => error,
+    };
+    // A batch does not say which of its questions failed.
+    let failure = |(row, question): (usize, &Option<Q>)| {
+        Some(Failure::from(answer_all(&[(*question)?]).err()?).at(format_args!("row {row}")))
+    };
+    Err(questions.iter().enumerate().find_map(failure).unwrap_or(error.into()))
+}
+
+#[pymethods]
+impl Index {
+    /// Each address after its block, in order: `exists`, `balance`, `nonce`, `code_hash` and
+    /// `uncertain`. Either argument is a list, an Arrow column, or one value for every row.
+    fn accounts_at(&self, py: Python<'_>, addresses: Column, blocks: Column) -> PyResult<Table> {
+        self.job()?.run(py, move |job| {
+            let snapshot = job.snapshot()?;
+            let rows = Column::rows(&[("addresses", &addresses), ("blocks", &blocks)])?;
+            let addresses = addresses.read(("addresses", rows), job, |it| it.address(job))?;
+            let blocks =
+                blocks.read(("blocks", rows), job, |it| Ok(it.block()?.resolve(&snapshot)?))?;
+            let reads =
+                Vec::from_iter(addresses.into_iter().zip(blocks).map(|(at, block)| at.zip(block)));
+            let accounts = answers(&reads, |reads| snapshot.account_many(reads))?;
+            Columns::of(&accounts, job).account("", |it: &Option<Account>| *it).finish()
+        })
+    }
+
+    /// Each slot after its block, in order: `value` and `uncertain`.
+    fn slots_at(
+        &self,
+        py: Python<'_>,
+        addresses: Column,
+        slots: Column,
+        blocks: Column,
+    ) -> PyResult<Table> {
+        self.job()?.run(py, move |job| {
+            let snapshot = job.snapshot()?;
+            let rows =
+                Column::rows(&[("addresses", &addresses), ("slots", &slots), ("blocks", &blocks)])?;
+            let addresses = addresses.read(("addresses", rows), job, |it| it.address(job))?;
+            let slots = slots.read(("slots", rows), job, |it| it.slot(job))?;
+            let blocks =
+                blocks.read(("blocks", rows), job, |it| Ok(it.block()?.resolve(&snapshot)?))?;
+            let reads = Vec::from_iter(
+                (0..rows).map(|row| Some((addresses[row]?, slots[row]?, blocks[row]?))),
+            );
+            let values = answers(&reads, |reads| snapshot.storage_many(reads))?;
+            Columns::of(&values, job).slot_value("", |it: &Option<SlotValue>| *it).finish()
+        })
+    }
+
+    /// What `seek` finds for each row, in order: `block` and `op`, which are null for no change.
+    #[pyo3(signature = (addresses, blocks, *, slots = None, op = None, back = false))]
+    fn seeks_at(
+        &self,
+        py: Python<'_>,
+        addresses: Column,
+        blocks: Column,
+        slots: Option<Column>,
+        op: Option<&str>,
+        back: bool,
+    ) -> PyResult<Table> {
+        let op = cell::op(op)?;
+        self.job()?.run(py, move |job| {
+            let (snapshot, mut named) =
+                (job.snapshot()?, vec![("addresses", &addresses), ("blocks", &blocks)]);
+            named.extend(slots.as_ref().map(|slots| ("slots", slots)));
+            let rows = Column::rows(&named)?;
+            let addresses = addresses.read(("addresses", rows), job, |it| it.address(job))?;
+            let slots =
+                slots.map(|it| it.read(("slots", rows), job, |it| it.slot(job))).transpose()?;
+            let start = |typed: BlockArg| Ok((typed, typed.resolve_seek(back, &snapshot)?));
+            let starts = blocks.read(("blocks", rows), job, |it| start(it.block()?))?;
+            let seek = |row: usize| {
+                let slot = slots.as_ref().map_or(Some(None), |slots| slots[row].map(Some))?;
+                let (subject, block) = (Subject::from((addresses[row]?, slot)), starts[row]?.1);
+                Some(
+                    if back { Seek::back(subject, block) } else { Seek::forward(subject, block) }
+                        .op(op),
+                )
+            };
+            let found = answers(&Vec::from_iter((0..rows).map(seek)), |it| snapshot.seek_many(it))?;
+            job.remark(Horizon::of(&snapshot)?.filter(|horizon| {
+                let is_cut = |row: usize| {
+                    found[row]
+                        .is_some_and(|it| horizon.cuts_seek(starts[row].filter(|_| !back), it))
+                };
+                (0..rows).any(is_cut)
+            }));
+            Columns::of(&found, job)
+                .number("block", |it: &Option<Option<Change>>| Some(it.flatten()?.block))
+                .op(|it: &Option<Option<Change>>| Some(it.flatten()?.op))
+                .finish()
+        })
+    }
+}

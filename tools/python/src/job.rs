@@ -1,0 +1,120 @@
+//! Work without the GIL, which Ctrl-C stops.
+
+use std::ffi::CString;
+use std::fmt::Display;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use blockseek::{Database, Error, Progress, Snapshot};
+use pyo3::prelude::*;
+
+use crate::error::{Caveat, Failure, Outcome};
+
+const SIGNALS_EVERY: Duration = Duration::from_millis(50);
+/// Work that waits for another writer, or for a pipe, cannot notice. It ends when it next looks.
+const GRACE: Duration = Duration::from_secs(2);
+/// As a main thread has.
+const STACK: usize = 8 << 20;
+const MOST_CAVEATS: usize = 20;
+
+pub struct Job {
+    pub db: Database,
+    pub progress: Arc<Progress>,
+    is_stopped: AtomicBool,
+    caveats: Mutex<Vec<String>>,
+}
+
+impl Job {
+    pub fn new(db: &Database) -> Self {
+        let progress = Arc::new(Progress::default());
+        Self {
+            db: db.watched_by(progress.clone()),
+            progress,
+            is_stopped: false.into(),
+            caveats: Mutex::default(),
+        }
+    }
+
+    pub fn snapshot(&self) -> Outcome<Snapshot> {
+        Ok(self.db.snapshot()?)
+    }
+
+    pub fn goes_on(&self) -> blockseek::Result<()> {
+        if self.is_stopped.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+
+    pub fn collect<T>(&self, rows: impl Iterator<Item = blockseek::Result<T>>) -> Outcome<Vec<T>> {
+        Ok(rows.map(|row| self.goes_on().and(row)).collect::<Result<_, _>>()?)
+    }
+
+    /// Has each become a warning, once.
+    pub fn remark(&self, caveats: impl IntoIterator<Item = impl Display>) {
+        for caveat in caveats.into_iter().map(|caveat| caveat.to_string()) {
+            let mut known = self.caveats.lock().unwrap_or_else(PoisonError::into_inner);
+            if known.len() < MOST_CAVEATS && !known.contains(&caveat) {
+                known.push(caveat);
+            }
+        }
+    }
+
+    fn finish<T>(&self, py: Python<'_>, outcome: Outcome<T>) -> PyResult<T> {
+        let caveats =
+            std::mem::take(&mut *self.caveats.lock().unwrap_or_else(PoisonError::into_inner));
+        let outcome = outcome?;
+        warn(py, caveats).map(|()| outcome)
+    }
+
+    /// For a few seeks, which take less time than starting a thread.
+    pub fn run_here<T: Send>(
+        self,
+        py: Python<'_>,
+        work: impl FnOnce(&Self) -> Outcome<T> + Send,
+    ) -> PyResult<T> {
+        self.finish(py, py.detach(|| work(&self)))
+    }
+
+    /// Python looks for signals only on its main thread, so that waits while another works.
+    pub fn run<T: Send + 'static>(
+        self,
+        py: Python<'_>,
+        work: impl FnOnce(&Self) -> Outcome<T> + Send + 'static,
+    ) -> PyResult<T> {
+        let (job, (done, mut outcome)) = (Arc::new(self), mpsc::channel());
+        let shared = job.clone();
+        std::thread::Builder::new().stack_size(STACK).spawn(move || {
+            let outcome = work(&shared);
+            // Once the caller has its answer, nothing else may keep the index open.
+            drop(shared);
+            let _ = done.send(outcome);
+        })?;
+        let mut wait = |time| {
+            let outcome = &mut outcome;
+            py.detach(move || outcome.recv_timeout(time))
+        };
+        loop {
+            let waited = wait(SIGNALS_EVERY);
+            let looked = py.check_signals().and_then(|()| warn(py, job.progress.take_notes()));
+            match (waited, looked) {
+                (waited, Err(raised)) => {
+                    job.is_stopped.store(true, Ordering::Relaxed);
+                    job.progress.cancel();
+                    let _ = waited.or_else(|_| wait(GRACE));
+                    return Err(raised);
+                }
+                (Ok(outcome), _) => return job.finish(py, outcome),
+                (Err(RecvTimeoutError::Timeout), _) => {}
+                (Err(RecvTimeoutError::Disconnected), _) => {
+                    return Err(Failure::other("the work ended in a panic").into());
+                }
+            }
+        }
+    }
+}
+
+fn warn(py: Python<'_>, caveats: Vec<String>) -> PyResult<()> {
+    caveats.into_iter().try_for_each(|text| {
+        PyErr::warn(py, &py.get_type::<Caveat>(), &CString::new(text.replace('\0', " "))?, 1)
+    })
+}

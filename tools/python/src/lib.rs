@@ -1,0 +1,24 @@
+//! blockseek for Python. `docs/python.md` describes it, and `blockseek/_native.pyi` has its types.
+
+mod abi;
+mod batches;
+mod calls;
+mod cell;
+mod column;
+mod error;
+mod index;
+mod ingest;
+mod job;
+mod listings;
+mod table;
+mod values;
+
+#[pyo3::pymodule]
+mod _native {
+    #[pymodule_export]
+    use crate::index::{Index, open};
+
+    #[pymodule_export]
+    #[allow(non_upper_case_globals)]
+    const __version__: &str = env!("CARGO_PKG_VERSION");
+}
