@@ -69,7 +69,9 @@ impl Cell {
 
     fn into_csv(self) -> String {
         let (Self::Sure(text) | Self::Uncertain(text)) = self else { return String::new() };
-        blockseek::frontend::defused(&text).into()
+        let digits = text.strip_prefix('-').filter(|digits| !digits.is_empty());
+        let is_number = digits.is_some_and(|digits| digits.bytes().all(|it| it.is_ascii_digit()));
+        if is_number { text } else { blockseek::frontend::defused(&text).into() }
     }
 }
 
