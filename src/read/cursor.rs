@@ -4,6 +4,7 @@ use alloy_primitives::Address;
 
 use super::Packs;
 use super::runs::Bookmark;
+use super::troubles::Troubles;
 use crate::kv::{self, Table, Txn};
 use crate::schema::account::AccountRecord;
 use crate::schema::meta::Meta;
@@ -23,6 +24,7 @@ pub struct Cursor<'t> {
     pub(super) account_runs: Option<Packs<'t, 20>>,
     pub(super) slot_runs: Option<Packs<'t, 52>>,
     pub(super) bookmark: Bookmark<'t>,
+    pub(super) troubles: Troubles,
 }
 
 impl<'t> Cursor<'t> {
@@ -37,6 +39,7 @@ impl<'t> Cursor<'t> {
             account_runs: None,
             slot_runs: None,
             bookmark: Bookmark::new(),
+            troubles: Troubles::default(),
         }
     }
 

@@ -17,6 +17,7 @@ mod scan;
 mod seek;
 mod slot_walk;
 mod snapshot;
+mod troubles;
 mod usage;
 mod value;
 

@@ -63,7 +63,7 @@ impl Cursor<'_> {
         let (address, field) = (part.subject.address, part.field);
         let gap = self.next_gap(part.subject, field, block + 1)?;
         let mut spans = Vec::from_iter(gap.map(|gap| (gap.since, Some(gap.block))));
-        if self.has_doubts() {
+        if self.may_have_doubts(address) {
             // Only doubts about storage can overlap.
             let previous = self.previous_doubt(address, field, block + 1)?;
             let mut from = previous.filter(|_| field != Field::Storage).map_or(0, |it| it.block);

@@ -135,8 +135,7 @@ impl<'t> Cursor<'t> {
     #[inline]
     fn with_gaps(&mut self, address: Address, block: u64, mut state: State) -> Result<Account> {
         let mut uncertain = Fields::NONE;
-        let first_gap = self.table(GAP)?.at_or_after(address.as_slice())?;
-        if first_gap.is_some_and(|(key, _)| key.starts_with(address.as_slice())) {
+        if self.is_troubled(address)? {
             for field in Field::SCALAR {
                 match self.next_gap(address.into(), field, block)? {
                     Some(gap) if gap.since < block => {
@@ -156,7 +155,7 @@ impl<'t> Cursor<'t> {
             {
                 (state.live_slots, last) = ((!gap.known.is_zero()).into(), gap.slot);
             }
-            if self.has_doubts() {
+            if self.may_have_doubts(address) {
                 self.doubt_fields(address, block, &mut state, &mut uncertain)?;
             }
         }
@@ -261,20 +260,5 @@ impl<'t> Cursor<'t> {
                 return Ok(next);
             }
         }
-    }
-
-    /// The field's first gap at or after `block`.
-    pub(crate) fn next_gap(
-        &mut self,
-        subject: Subject,
-        field: Field,
-        block: u64,
-    ) -> Result<Option<Gap>> {
-        let Ok(block) = u32::try_from(block) else { return Ok(None) };
-        let wanted = GapKey::new(subject, field, block);
-        let found = self.table(GAP)?.at_or_after(wanted.bytes())?;
-        let found = found.filter(|(key, _)| key.starts_with(wanted.prefix()));
-        let gap = found.map(|(key, value)| gap::decode(key, value)).transpose()?;
-        Ok(gap.filter(|gap| gap.block <= self.horizon.into()))
     }
 }
