@@ -69,7 +69,7 @@ fn compare_batch(txn: &ReadTxn, forest: &Forest, rng: &mut Rng) {
     for ((key, value), found) in pairs.iter().zip(found) {
         assert_eq!(found, lmdb.duplicate_at_or_after(key, value).unwrap());
     }
-    txn.warm(&mut overlap, SINGLE, pairs.iter().map(|(key, _)| *key)).unwrap();
+    txn.warm(&mut overlap, SINGLE, pairs.iter().map(|(key, _)| *key), 0).unwrap();
 }
 
 fn cursors(txn: &ReadTxn, table: Table) -> [Cursor<'_>; 2] {

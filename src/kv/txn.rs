@@ -122,8 +122,12 @@ impl Txn {
         overlap: &mut Overlap<'t>,
         table: Table,
         keys: impl Iterator<Item = &'k [u8]>,
+        in_batch: usize,
     ) -> Result<()> {
-        overlap.warm(self.tree(table)?, keys)
+        let tree = self.tree(table)?;
+        // Where many of a sorted batch's keys share each page, a few of them fetch it for all.
+        let stride = (in_batch / 2).checked_div(tree.pages as usize).unwrap_or(0).max(1);
+        overlap.warm(tree, keys.step_by(stride))
     }
 
     /// Tells `found` the place of each pair for which [`Cursor::duplicate_at_or_after`] gives a

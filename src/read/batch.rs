@@ -30,13 +30,15 @@ fn slot_order(slot: &B256) -> u64 {
 struct Task<'t> {
     cursor: Cursor<'t>,
     overlap: Option<Overlap<'t>>,
+    /// In the whole batch.
+    queries: usize,
 }
 
 impl Task<'_> {
     fn warm<'k>(&mut self, table: Table, keys: impl Iterator<Item = &'k [u8]>) -> Result<()> {
         match &mut self.overlap {
             Some(overlap) if self.cursor.meta.span.is_some() => {
-                self.cursor.txn.warm(overlap, table, keys)
+                self.cursor.txn.warm(overlap, table, keys, self.queries)
             }
             _ => Ok(()),
         }
@@ -174,7 +176,7 @@ impl Snapshot {
         self.batch(reads, |(address, slot, _)| locality(address, slot_order(slot)), Task::slots)
     }
 
-    fn batch<'s, Q: Copy + Sync, A: Copy + Default + Send>(
+    fn batch<'s, Q: Copy + Sync, A: Copy + Send + Sync>(
         &'s self,
         queries: &[Q],
         order: impl Fn(&Q) -> u64 + Sync,
@@ -184,7 +186,8 @@ impl Snapshot {
             self.watcher.check()?;
             // Gathering first lets the cache misses overlap.
             let gathered: Vec<Q> = some.iter().map(|(_, at)| queries[*at]).collect();
-            let mut task = Task { cursor: self.cursor(), overlap: self.txn.overlap() };
+            let mut task =
+                Task { cursor: self.cursor(), overlap: self.txn.overlap(), queries: queries.len() };
             let mut answers = Vec::with_capacity(some.len());
             for few in gathered.chunks(Overlap::WIDTH) {
                 answer(&mut task, few, &mut answers)?;
@@ -203,10 +206,13 @@ impl Snapshot {
             sorted.par_sort_unstable_by_key(|(order, _)| *order);
             tasks = sorted.par_chunks(TASK_SIZE).map(answer_task).collect::<Result<_>>()?;
         }
-        let mut answers = vec![A::default(); queries.len()];
-        for ((_, at), answer) in sorted.iter().zip(tasks.into_iter().flatten()) {
-            answers[*at] = answer;
-        }
-        Ok(answers)
+        // Scattering small places and then gathering the answers lets the larger part be shared out.
+        let mut places = vec![0; queries.len()];
+        sorted.iter().enumerate().for_each(|(place, (_, at))| places[*at] = place);
+        let answer_at = |place: &usize| tasks[place / TASK_SIZE][place % TASK_SIZE];
+        Ok(match tasks.len() {
+            1 => places.iter().map(answer_at).collect(),
+            _ => places.par_iter().with_min_len(TASK_SIZE).map(answer_at).collect(),
+        })
     }
 }

@@ -4,7 +4,7 @@ use crate::Result;
 use crate::kv::{self, Pair, Table, Txn};
 use crate::schema::checksum;
 use crate::schema::pack::{Key, OPEN, Pack};
-use crate::schema::wire::malformed;
+use crate::schema::wire::{malformed, shared_len};
 
 /// Each move gives the value that it lands on, and leaves its key in `key`.
 pub(crate) struct Packs<'t, const S: usize> {
@@ -42,13 +42,27 @@ impl<'t, const S: usize> Packs<'t, S> {
     /// The first record at or after `wanted`.
     #[inline]
     pub fn seek(&mut self, wanted: Key<S>) -> Result<Option<&'t [u8]>> {
-        if !self.covered.as_ref().is_some_and(|(from, to)| *from <= wanted && wanted <= *to) {
+        let is_covered =
+            self.covered.as_ref().is_some_and(|(from, to)| *from <= wanted && wanted <= *to);
+        if !is_covered {
             let found = self.cursor.at_or_after(wanted.bytes(&mut [0; 56]))?;
             if !self.enter(found, Some(wanted))? {
                 return Ok(None);
             }
         }
-        (self.index, self.key) = (self.pack.find(&wanted)?, wanted);
+        self.find(wanted, is_covered).inspect_err(|_| self.covered = None)
+    }
+
+    #[inline]
+    fn find(&mut self, wanted: Key<S>, is_placed: bool) -> Result<Option<&'t [u8]>> {
+        // Reads in key order go on from the last one.
+        self.index = if is_placed && self.key < wanted {
+            let matched = shared_len(&self.key.subject, &wanted.subject);
+            self.pack.find_from(self.index + 1, matched, &wanted)?
+        } else {
+            self.pack.find(&wanted)?
+        };
+        self.key = wanted;
         // Keys that damage has put out of order could send a walk round in circles.
         self.read().and_then(|value| if self.key < wanted { Err(malformed()) } else { Ok(value) })
     }

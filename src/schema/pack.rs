@@ -128,9 +128,19 @@ impl<'a> Pack<'a> {
     /// The place of the first record at or after `wanted`. The heads rule most out by themselves.
     #[inline]
     pub fn find<const S: usize>(&self, wanted: &Key<S>) -> Result<usize> {
-        // What `wanted` shares with the record before, which is less than it.
-        let mut matched = 0;
-        for (index, [flagged, next_byte, ..]) in self.heads.iter().enumerate() {
+        self.find_from(0, 0, wanted)
+    }
+
+    /// The same from `start` on, where the record before is less than `wanted`, and shares `matched`
+    /// bytes with its subject.
+    #[inline]
+    pub fn find_from<const S: usize>(
+        &self,
+        start: usize,
+        mut matched: usize,
+        wanted: &Key<S>,
+    ) -> Result<usize> {
+        for (index, [flagged, next_byte, ..]) in self.heads.iter().enumerate().skip(start) {
             let shared = usize::from(flagged & !IS_OPEN);
             let wanted_byte = wanted.subject.get(matched).unwrap_or(next_byte);
             if shared > matched || shared == matched && next_byte < wanted_byte {
