@@ -282,3 +282,14 @@ fn any_query_gets_an_answer_or_a_reason() {
     );
     assert_mentions(reply, &["starts at block 5, after its end at 2"]);
 }
+
+#[test]
+fn a_pruned_index_says_where_a_history_begins() {
+    let (_scratch, db) = sample();
+    db.prune(40).unwrap();
+    let notes = |more| {
+        Explorer::of(&db).ask("address", &format!("address={}{more}", hex(0xAA)))["notes"].take()
+    };
+    assert_mentions(notes("&from=3"), &["pruned, and begins at block 40"]);
+    assert_eq!(notes("&from=41"), json!([]));
+}

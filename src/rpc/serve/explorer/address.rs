@@ -111,7 +111,7 @@ pub(super) fn summary(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let ((address, topic, mut notes), (first, last)) =
         (view.subject()?, view.blocks()?.into_inner());
-    let cut = Horizon::cutting(BlockArg::Number(first), first, snapshot)?;
+    let cut = Horizon::cutting(BlockArg::Earliest, first, snapshot)?;
     notes.extend(cut.map(|horizon| horizon.to_string()));
     if let Some(subject) = topic.measure(address).subject() {
         notes.extend(frontend::open_doubt(subject, snapshot)?);
