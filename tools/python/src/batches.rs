@@ -10,16 +10,15 @@ use crate::error::{Failure, Outcome};
 use crate::index::Index;
 use crate::table::{Columns, Table};
 
-/// A question with a null in it gets a null.
+/// The answers to the questions that have no null in them.
 fn answers<Q: Copy, A>(
     questions: &[Option<Q>],
     answer_all: impl Fn(&[Q]) -> blockseek::Result<Vec<A>>,
-) -> Outcome<Vec<Option<A>>> {
-    let error = match answer_all(&Vec::from_iter(questions.iter().flatten().copied())) {
-        Ok(found) => {
-            let mut found = found.into_iter();
-            return Ok(questions.iter().map(|it| it.and_then(|_| found.next())).collect());
-        }
+) -> Outcome<Vec<A>> {
+    let mut whole = Vec::with_capacity(questions.len());
+    whole.extend(questions.iter().flatten());
+    let error = match answer_all(&whole) {
+        Ok(found) => return Ok(found),
         Err(error) => error,
     };
     // A batch does not say which of its questions failed.
@@ -27,6 +26,12 @@ fn answers<Q: Copy, A>(
         Some(Failure::from(answer_all(&[(*question)?]).err()?).at(format_args!("row {row}")))
     };
     Err(questions.iter().enumerate().find_map(failure).unwrap_or(error.into()))
+}
+
+/// A row for each question, and a null for one that has no answer.
+fn in_rows<'a, Q, A>(questions: &[Option<Q>], answers: &'a [A]) -> Vec<Option<&'a A>> {
+    let mut answers = answers.iter();
+    questions.iter().map(|it| it.as_ref().and_then(|_| answers.next())).collect()
 }
 
 #[pymethods]
@@ -43,7 +48,9 @@ impl Index {
             let reads =
                 Vec::from_iter(addresses.into_iter().zip(blocks).map(|(at, block)| at.zip(block)));
             let accounts = answers(&reads, |reads| snapshot.account_many(reads))?;
-            Columns::of(&accounts, job).account("", |it: &Option<Account>| *it).finish()
+            Columns::of(&in_rows(&reads, &accounts), job)
+                .account("", |it: &Option<&Account>| it.copied())
+                .finish()
         })
     }
 
@@ -67,7 +74,9 @@ impl Index {
                 (0..rows).map(|row| Some((addresses[row]?, slots[row]?, blocks[row]?))),
             );
             let values = answers(&reads, |reads| snapshot.storage_many(reads))?;
-            Columns::of(&values, job).slot_value("", |it: &Option<SlotValue>| *it).finish()
+            Columns::of(&in_rows(&reads, &values), job)
+                .slot_value("", |it: &Option<&SlotValue>| it.copied())
+                .finish()
         })
     }
 
@@ -101,17 +110,19 @@ impl Index {
                         .op(op),
                 )
             };
-            let found = answers(&Vec::from_iter((0..rows).map(seek)), |it| snapshot.seek_many(it))?;
+            let seeks = Vec::from_iter((0..rows).map(seek));
+            let found = answers(&seeks, |it| snapshot.seek_many(it))?;
+            let found = in_rows(&seeks, &found);
             job.remark(Horizon::of(&snapshot)?.filter(|horizon| {
                 let is_cut = |row: usize| {
                     found[row]
-                        .is_some_and(|it| horizon.cuts_seek(starts[row].filter(|_| !back), it))
+                        .is_some_and(|it| horizon.cuts_seek(starts[row].filter(|_| !back), *it))
                 };
                 (0..rows).any(is_cut)
             }));
             Columns::of(&found, job)
-                .number("block", |it: &Option<Option<Change>>| Some(it.flatten()?.block))
-                .op(|it: &Option<Option<Change>>| Some(it.flatten()?.op))
+                .number("block", |it: &Option<&Option<Change>>| Some((*(*it)?)?.block))
+                .op(|it: &Option<&Option<Change>>| Some((*(*it)?)?.op))
                 .finish()
         })
     }

@@ -140,6 +140,8 @@ impl Column {
             failed.map_or(Ok(()), Err)
         };
         match self {
+            // Elsewhere that means the head, so a table of nulls would come as a surprise.
+            Self::One(Cell::Null) => return Err(Failure::argument("it is None").at(name)),
             Self::One(cell) => {
                 return Ok(vec![read(cell.borrowed()).map_err(|failure| failure.at(name))?; rows]);
             }

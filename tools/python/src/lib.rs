@@ -13,6 +13,11 @@ mod listings;
 mod table;
 mod values;
 
+/// A join's buffers are large and short-lived. The system's allocator gives each back at once, and
+/// then faults in the next a page at a time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]

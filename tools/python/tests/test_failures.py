@@ -26,6 +26,7 @@ A, TOKEN = "0x" + "aa" * 20, "0x" + "cc" * 20
         (lambda it: it.seek(A, 1, op="x"), ArgumentError, "C, U or D"),
         (lambda it: it.accounts_at([A, "0x12"], 1), ArgumentError, "addresses, row 1: "),
         (lambda it: it.accounts_at([A, object()], 1), TypeError, "row 1: "),
+        (lambda it: it.accounts_at([A], None), ArgumentError, "blocks: it is None"),
         (lambda it: it.accounts_at([A, A], [1]), ArgumentError, "2 rows, but blocks has 1"),
         (lambda it: it.accounts_at(A, [1, None, 99, 98]), BlockError, "row 2: block 99"),
         (lambda it: it.accounts_at(A, polars.Series([1, -1])), ArgumentError, "blocks, row 1"),
