@@ -117,6 +117,23 @@ impl Cursor<'_> {
         Ok(edges.min().map_or(u64::MAX, |edge| edge - 1))
     }
 
+    /// As [`part`](Self::part). A miner's balance is in a gap at nearly every block, and the gap
+    /// has the value, which spares reading the account.
+    #[cfg(feature = "rpc")]
+    #[inline]
+    fn part_in_a_row(&mut self, part: Part, block: u64) -> Result<SlotValue> {
+        let address = part.subject.address;
+        if part.field == Field::Balance
+            && self.is_troubled(address)?
+            && !self.may_have_doubts(address)
+            && let Some(gap) = self.next_gap(part.subject, part.field, block + 1)?
+            && gap.since <= block
+        {
+            return Ok(SlotValue { value: Some(gap.known.into()), uncertain: true });
+        }
+        self.part(part, block)
+    }
+
     /// Shows `visit` what the index says of `part` at the first of `blocks`, and at each other
     /// where that may differ, for as long as `visit` returns true.
     #[cfg(feature = "rpc")]
@@ -130,7 +147,7 @@ impl Cursor<'_> {
         let timeline = self.timeline(part.subject)?;
         let mut changes = self.pages(timeline, first + 1..=last, None, false)?.changes();
         let (mut next_change, mut next_edge, mut block) = (first, first, first);
-        while block <= last && visit(block, self.part(part, block)?)? {
+        while block <= last && visit(block, self.part_in_a_row(part, block)?)? {
             if block == next_change {
                 next_change = changes.next().transpose()?.map_or(u64::MAX, |it| it.block);
             }

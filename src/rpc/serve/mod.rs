@@ -1,4 +1,4 @@
-//! A read-only server of JSON-RPC and of the explorer. Each call reads the index as it is at that moment.
+//! A read-only server of JSON-RPC and of the explorer. Each call reads the newest commit.
 
 mod account;
 mod admission;

@@ -12,16 +12,17 @@ use crate::{Address, Field, Result};
 pub(super) fn start(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let status = snapshot.status()?;
-    let time = |block: Option<u64>| block.map_or(Ok(None), |it| Ok(snapshot.header(it)?.timestamp));
+    let time = |block: Option<u64>| {
+        block.map_or(Ok(None), |it| snapshot.header(it).map(|it| it.timestamp))
+    };
     let only = |only: Vec<Address>| {
         view.listing("only", only.into_iter().map(Ok), |address| view.named(address, json!({})))
     };
-    let times: [Result<_>; 2] = [status.first_block, status.head].map(time);
-    let [first_time, head_time] = times;
     answer(json!({
         "status": status,
-        "first_time": first_time?,
-        "head_time": head_time?,
+        "chain_id": status.chain_id.map(|id| id.to_string()),
+        "first_time": time(status.first_block)?,
+        "head_time": time(status.head)?,
         "only": snapshot.only()?.map(only).transpose()?,
         "gaps": view.listing("gaps", snapshot.gaps()?, |it| view.named(it.address, json!(it)))?,
         "doubts": view.listing("doubts", snapshot.doubts()?, |it| view.named(it.address, json!(it)))?,

@@ -52,8 +52,8 @@ function writer(unit) {
   return here.slot ? word : (/** @type {string} */ units) => amountWithUnit(units, unit);
 }
 
-async function plot() {
-  const outline = await ask("chart", { columns: Math.min(innerWidth, WIDEST_CHART) });
+/** @param {Answers["chart"]} outline */
+function plot(outline) {
   const { points, wider } = outline;
   const hasTimes = outline.start_time != null && points.slice(1).every((it) => it.time != null);
   const byTime = hasTimes && here.axis === "time";
@@ -119,8 +119,11 @@ function chartTitle() {
   return here.slot ? ["Slot ", hex(foreign(here.slot))] : "Balance";
 }
 
-/** @param {Answers["address"]} found */
-function view({ address, label, block, account, ...found }) {
+/**
+ * @param {Answers["address"]} found
+ * @param {Promise<Child>} plotted
+ */
+function view({ address, label, block, account, ...found }, plotted) {
   return [
     heading(address, hex(address)),
     label &&
@@ -136,17 +139,23 @@ function view({ address, label, block, account, ...found }) {
     ]),
     notes(found.notes),
     choices(),
-    section("chart", chartTitle(), plot),
+    section("chart", chartTitle(), () => plotted),
     section("changes", "Changes", changes),
   ];
 }
 
 export function addressView() {
+  const found = ask("address");
+  // It takes longest, so it does not wait for the rest.
+  const plotted = ask("chart", { columns: Math.min(innerWidth, WIDEST_CHART) }).then(plot, failure);
   // The form stays, so that a mistake in it can be corrected.
-  return ask("address").then(view, (error) => [
-    heading("No answer"),
-    html("p", {}, hex(foreign(here.address ?? ""))),
-    failure(error),
-    choices(),
-  ]);
+  return found.then(
+    (it) => view(it, plotted),
+    (error) => [
+      heading("No answer"),
+      html("p", {}, hex(foreign(here.address ?? ""))),
+      failure(error),
+      choices(),
+    ],
+  );
 }

@@ -7,6 +7,8 @@ const HEIGHT = 280;
 const TOP = 18;
 const BOTTOM = HEIGHT - 26;
 const MARGIN = 4;
+/** Past this many steps, dashes run together, and are slow to paint. */
+const MOST_DASHED = 500;
 const HATCHED = { class: "band-unknown", fill: "url(#hatch)" };
 
 /** @typedef {{point: Point, x: number, y: number | null}} Placed */
@@ -24,18 +26,24 @@ export function band(from, to) {
 function steps(placed) {
   const lines = { known: "", uncertain: "" };
   const bands = { uncertain: "", unknown: "" };
+  let start = 0;
   placed.forEach(({ point: { state }, x, y }, place) => {
     const next = placed[place + 1] ?? { x, y };
-    if (state === "uncertain" || state === "unknown") bands[state] += band(x, next.x);
+    const isNew = placed[place - 1]?.point.state !== state;
+    if (isNew) start = x;
+    const endsHere = placed[place + 1]?.point.state !== state;
+    if (endsHere && (state === "uncertain" || state === "unknown"))
+      bands[state] += band(start, next.x);
     if (state !== "known" && state !== "uncertain") return;
     // One path for a whole stretch keeps its dashes even.
-    if (placed[place - 1]?.point.state !== state) lines[state] += `M${x},${y}`;
+    if (isNew) lines[state] += `M${x},${y}`;
     lines[state] += `H${next.x}V${next.y ?? y}`;
   });
+  const isCrowded = placed.filter(({ point }) => point.state === "uncertain").length > MOST_DASHED;
   return [
     svg("path", { ...HATCHED, d: bands.unknown }),
     svg("path", { class: "band-uncertain", d: bands.uncertain }),
-    svg("path", { class: "line-uncertain", d: lines.uncertain }),
+    svg("path", { class: `line-uncertain${isCrowded ? " crowded" : ""}`, d: lines.uncertain }),
     svg("path", { class: "line-known", d: lines.known }),
   ];
 }

@@ -6,7 +6,7 @@ import { ask, link, pager } from "./route.js";
 import { addressLink, amountWithUnit, blockLink, count, ETHER, hex, time, word } from "./show.js";
 
 /** @param {Answers["start"]} start */
-function holdings({ status, first_time, head_time }) {
+function holdings({ status, chain_id, first_time, head_time }) {
   const { first_block, head, base_block } = status;
   const pruned = status.pruned && " (pruned)";
   const base = "none, so what the input did not show is unknown";
@@ -19,7 +19,7 @@ function holdings({ status, first_time, head_time }) {
     ],
     ["Times", head_time == null ? null : [time(first_time) ?? "unknown", " to ", time(head_time)]],
     ["Base state", base_block == null ? base : `block ${count(base_block)}`],
-    ["Chain id", status.chain_id ?? "unknown"],
+    ["Chain id", chain_id ?? "unknown"],
     ["Tracks", status.tracked.join(", ") || "history only"],
     ["Accounts", count(status.accounts)],
     ["Account changes", count(status.changes)],

@@ -34,7 +34,6 @@ type Status = {
   head: number | null;
   base_block: number | null;
   pruned: boolean;
-  chain_id: number | null;
   tracked: string[];
   accounts: number;
   changes: number;
@@ -47,6 +46,7 @@ type Answers = {
   search: "address" | "block" | "find";
   start: {
     status: Status;
+    chain_id: string | null;
     first_time: number | null;
     head_time: number | null;
     only: Listing<Named> | null;
