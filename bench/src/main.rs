@@ -34,6 +34,10 @@ enum Part {
     Text,
     /// Secondary indexes beside SQLite's
     Search,
+    /// The Python package's as-of join, beside DuckDB's
+    Join,
+    /// The explorer's chart, in Chromium
+    Explorer,
     /// Ingest of ten times the size; it needs about 1.2 KB of disk for each change of --changes
     Scale,
 }
@@ -47,7 +51,7 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "whole-chain,dense,serve,calls,format,busy,text,search"
+        default_value = "whole-chain,dense,serve,calls,format,busy,text,search,join,explorer"
     )]
     parts: Vec<Part>,
     /// Times that each part is built and run anew
@@ -71,7 +75,7 @@ struct Options {
     /// The blockseek binary
     #[arg(long)]
     binary: PathBuf,
-    /// A Python that has duckdb
+    /// A Python that has blockseek, duckdb, playwright and pyarrow
     #[arg(long)]
     python: PathBuf,
     /// The anvil binary
@@ -114,6 +118,8 @@ fn main() -> Result<()> {
             Part::Busy => section::busy::run(&options, dir, report),
             Part::Text => section::text::run(&options, dir, report),
             Part::Search => section::search::run(&options, dir, report),
+            Part::Join => section::join::run(&options, dir, report),
+            Part::Explorer => section::explorer::run(&options, dir, report),
             Part::Scale => section::scale::run(&options, dir, report),
         }?;
         fs::write(options.out.join("results.md"), report.markdown())?;

@@ -58,6 +58,13 @@ pub fn ingest_in(options: &Options, memory: &str, db: &Path, inputs: &[&Path]) -
     })
 }
 
+/// One of the benchmark's scripts.
+pub fn python(options: &Options, script: &str) -> Command {
+    let mut python = Command::new(&options.python);
+    python.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join(script));
+    python
+}
+
 pub fn output_of(command: &mut Command) -> Result<String> {
     let output = command.stderr(Stdio::inherit()).output()?;
     ensure!(output.status.success(), "{command:?} failed");

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
@@ -32,12 +31,8 @@ pub fn ingest(options: &Options, dir: &Path, seeks: &[Query], report: &mut Repor
     for _ in 0..options.loads {
         let _ = (fs::remove_dir_all(&db), fs::remove_file(&duck));
         rustix::fs::sync();
-        let mut python = Command::new(&options.python);
-        python.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/duckdb_peer.py")).args([
-            dir.join("parquet"),
-            duck.clone(),
-            dir.join("seeks.csv"),
-        ]);
+        let mut python = tool::python(options, "duckdb_peer.py");
+        python.args([dir.join("parquet"), duck.clone(), dir.join("seeks.csv")]);
         let printed = tool::output_of(python.arg(rayon::current_num_threads().to_string()))?;
         let [seconds, sum, duckdb] = printed.split_whitespace().collect::<Vec<_>>()[..]
             .try_into()
