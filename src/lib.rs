@@ -35,7 +35,7 @@
 //! | `dump` | reading dump files, and export |
 //! | `revm` | snapshots as revm databases, and revm's output as blocks |
 //! | `archive` | that, and calls, tokens and time series |
-//! | `rpc` | all of those; following a node, filling in from one, and serving JSON-RPC |
+//! | `rpc` | all of those; following a node, filling in from one, and serving JSON-RPC and a page |
 //! | `cli` (default) | everything, and the `blockseek` binary |
 
 #[cfg(not(all(unix, target_pointer_width = "64", target_endian = "little")))]
