@@ -1,6 +1,7 @@
 """These tests run on an installed wheel, from any folder."""
 
 import json
+import os
 from pathlib import Path
 
 import blockseek
@@ -17,7 +18,7 @@ def testdata():
 @pytest.fixture(scope="session")
 def mainnet():
     folder = REPOSITORY.parent / "shared/data/mainnet"
-    if not folder.exists():
+    if not folder.exists() and "REQUIRE_SHARED" not in os.environ:
         pytest.skip("needs the shared data")
     return folder
 
