@@ -96,8 +96,8 @@ impl<'s> Archive<'s> {
         })
     }
 
-    /// Where the number that `call` gives differs from the block before. One that the oldest block
-    /// has already counts as a change from unknown.
+    /// Where the number that `call` gives differs from the block before. One that the base state
+    /// has counts as a change from unknown.
     pub(crate) fn call_shifts(
         &self,
         call: &'s Call,
@@ -125,7 +125,9 @@ impl<'s> Archive<'s> {
         call: &'s Call,
         blocks: RangeInclusive<u64>,
     ) -> Result<impl Iterator<Item = Result<Shift>> + use<'s>> {
-        let oldest = self.snapshot.meta.span()?.oldest.into();
+        let span = self.snapshot.meta.span()?;
+        let (oldest, has_base) =
+            (span.oldest.into(), self.snapshot.meta.has_base && !span.is_pruned());
         let start = blocks.start().saturating_sub((*blocks.start() > oldest).into());
         let mut outcomes = self.call_history(call, start..=*blocks.end())?;
         let mut last = Level::Unknown;
@@ -133,7 +135,8 @@ impl<'s> Archive<'s> {
             while let Some(called) = outcomes.next().transpose()? {
                 let (block, after) = (called.block, Level::from(&called));
                 let before = std::mem::replace(&mut last, after);
-                let is_news = block > oldest || after.value().is_some_and(|it| !it.is_zero());
+                let is_news =
+                    block > oldest || has_base && after.value().is_some_and(|it| !it.is_zero());
                 if before != after && is_news && blocks.contains(&block) {
                     return Ok(Some(Shift { block, op: None, before, after }));
                 }

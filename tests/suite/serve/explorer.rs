@@ -293,3 +293,11 @@ fn a_pruned_index_says_where_a_history_begins() {
     assert_mentions(notes("&from=3"), &["pruned, and begins at block 40"]);
     assert_eq!(notes("&from=41"), json!([]));
 }
+
+#[test]
+fn a_token_balance_from_before_the_index_is_no_change() {
+    let (scratch, explorer) = counting(30);
+    scratch.db().prune(10).unwrap();
+    let rows = explorer.all_pages("shifts", &format!("address={}&token={}", hex(1), hex(0xCC)));
+    assert_eq!(Vec::from_iter(rows.iter().map(|row| &row["block"])), [28, 21, 14]);
+}
