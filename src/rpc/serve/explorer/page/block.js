@@ -2,7 +2,17 @@
 
 import { definitions, heading, notes, section, table } from "./dom.js";
 import { ask, link, links, pager } from "./route.js";
-import { addressLink, count, differences, hex, opName, reading, time, word } from "./show.js";
+import {
+  addressLink,
+  count,
+  differences,
+  hex,
+  opName,
+  reading,
+  slotLink,
+  time,
+  word,
+} from "./show.js";
 
 /** @param {number} block */
 async function accounts(block) {
@@ -23,7 +33,7 @@ async function slots(block) {
   /** @type {Record<string, (row: Answers["blockSlots"]["rows"][0]) => Child>} */
   const columns = {
     Address: addressLink,
-    Slot: ({ address, slot }) => link({ address, slot }, word(slot)),
+    Slot: slotLink,
     Before: (row) => reading(row.before, word),
     After: (row) => reading(row.after, word),
   };

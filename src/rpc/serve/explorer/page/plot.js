@@ -7,6 +7,7 @@ const HEIGHT = 280;
 const TOP = 18;
 const BOTTOM = HEIGHT - 26;
 const MARGIN = 4;
+const LETTER_WIDTH = 7.4;
 /** Past this many steps, dashes run together, and are slow to paint. */
 const MOST_DASHED = 500;
 const HATCHED = { class: "band-unknown", fill: "url(#hatch)" };
@@ -75,7 +76,8 @@ export function draw({ points, unit, start_time }, byTime, width) {
     up.ticks.map(([value, text]) => svg("text", { x: MARGIN, y: up.place(value) - 4 }, text)),
     across.ticks.map(([moment, text]) => {
       const x = across.place(moment);
-      const anchor = x < 40 ? "start" : x > width - 40 ? "end" : "middle";
+      const half = (text.length * LETTER_WIDTH) / 2;
+      const anchor = x < half ? "start" : x > width - half ? "end" : "middle";
       return svg("text", { x, y: HEIGHT - 6, "text-anchor": anchor }, text);
     }),
   ];

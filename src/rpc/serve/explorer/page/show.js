@@ -109,6 +109,16 @@ export function word(value) {
   return hex(`0x${number.toString(16).padStart(64, "0")}`);
 }
 
+/**
+ * A hashed slot is cut short, to leave a list room for its values.
+ * @param {{address: string, slot: string}} row
+ */
+export function slotLink({ address, slot }) {
+  const short =
+    BigInt(slot) < 2n ** 32n ? word(slot) : hex(`${slot.slice(0, 10)}…${slot.slice(-6)}`);
+  return html("span", { class: "brief", title: slot }, link({ address, slot }, short));
+}
+
 /** @type {Record<"balance" | "nonce" | "code", (account: Account) => Child>} */
 export const FIELDS = {
   balance: ({ balance, uncertain }) =>

@@ -2,8 +2,18 @@
 
 import { definitions, heading, html, table } from "./dom.js";
 import { examples } from "./find.js";
-import { ask, link, pager } from "./route.js";
-import { addressLink, amountWithUnit, blockLink, count, ETHER, hex, time, word } from "./show.js";
+import { ask, pager } from "./route.js";
+import {
+  addressLink,
+  amountWithUnit,
+  blockLink,
+  count,
+  ETHER,
+  hex,
+  slotLink,
+  time,
+  word,
+} from "./show.js";
 
 /** @param {Answers["start"]} start */
 function holdings({ status, chain_id, first_time, head_time }) {
@@ -42,9 +52,7 @@ function gapTable(gaps) {
   const columns = {
     Address: addressLink,
     Field: ({ address, field, slot }) =>
-      slot
-        ? link({ address, slot }, ["slot ", word(slot)])
-        : html("span", { class: "brief" }, field),
+      slot ? ["slot ", slotLink({ address, slot })] : html("span", { class: "brief" }, field),
     Since: (gap) => blockLink(gap.since),
     "Seen at": (gap) => blockLink(gap.block),
     "Last known": (gap) => gapValue(gap, gap.known),
