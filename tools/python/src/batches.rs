@@ -105,24 +105,21 @@ impl Index {
             let seek = |row: usize| {
                 let slot = slots.as_ref().map_or(Some(None), |slots| slots[row].map(Some))?;
                 let (subject, block) = (Subject::from((addresses[row]?, slot)), starts[row]?.1);
-                Some(
-                    if back { Seek::back(subject, block) } else { Seek::forward(subject, block) }
-                        .op(op),
-                )
+                let seek = if back { Seek::back } else { Seek::forward };
+                Some(seek(subject, block).op(op))
             };
             let seeks = Vec::from_iter((0..rows).map(seek));
             let found = answers(&seeks, |it| snapshot.seek_many(it))?;
             let found = in_rows(&seeks, &found);
-            job.remark(Horizon::of(&snapshot)?.filter(|horizon| {
-                let is_cut = |row: usize| {
-                    found[row]
-                        .is_some_and(|it| horizon.cuts_seek(starts[row].filter(|_| !back), *it))
-                };
-                (0..rows).any(is_cut)
-            }));
-            Columns::of(&found, job)
-                .number("block", |it: &Option<&Option<Change>>| Some((*(*it)?)?.block))
-                .op(|it: &Option<&Option<Change>>| Some((*(*it)?)?.op))
+            let is_cut = |horizon: &Horizon| {
+                let mut rows = starts.iter().zip(&found).filter_map(|(start, it)| start.zip(*it));
+                rows.any(|(start, found)| horizon.cuts_seek((!back).then_some(start), *found))
+            };
+            job.remark(Horizon::of(&snapshot)?.filter(is_cut));
+            let changes = Vec::from_iter(found.into_iter().map(|it| *it?));
+            Columns::of(&changes, job)
+                .number("block", |it: &Option<Change>| it.map(|change| change.block))
+                .op(|it: &Option<Change>| it.map(|change| change.op))
                 .finish()
         })
     }

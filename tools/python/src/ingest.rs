@@ -22,12 +22,12 @@ enum Size {
 
 impl Size {
     fn bytes(self) -> Outcome<usize> {
-        Ok(match self {
-            Self::Bytes(bytes) => bytes,
-            Self::Text(text) => {
-                text.parse::<ByteSize>().map_err(|it| Failure::argument(it).at("memory"))?.0
-            }
-        } as usize)
+        let bytes = match self {
+            Self::Bytes(bytes) => Some(bytes),
+            Self::Text(text) => text.parse::<ByteSize>().ok().map(|size| size.0),
+        };
+        let wrong = || Failure::argument("memory: expected bytes, or a size such as 512MiB");
+        bytes.map(|bytes| bytes as usize).ok_or_else(wrong)
     }
 }
 
@@ -47,7 +47,14 @@ fn flattened(arguments: &Bound<'_, PyTuple>) -> PyResult<Vec<PathBuf>> {
 }
 
 fn chain_spec(chain: PathBuf) -> Outcome<ChainSpec> {
-    Ok(chain.to_str().and_then(ChainSpec::named).map_or_else(|| ChainSpec::read(&chain), Ok)?)
+    match chain.to_str().and_then(ChainSpec::named) {
+        Some(spec) => Ok(spec),
+        None if chain.exists() => Ok(ChainSpec::read(&chain)?),
+        None => {
+            let names = Vec::from_iter(ChainSpec::names()).join(", ");
+            Err(Failure::argument(format!("chain: {chain:?} is no file, and none of {names}")))
+        }
+    }
 }
 
 #[pymethods]

@@ -42,6 +42,8 @@ A, TOKEN = "0x" + "aa" * 20, "0x" + "cc" * 20
         (lambda it: it.call(TOKEN, "nothing()"), CallError, "reverted"),
         (lambda it: it.call(TOKEN, "f(uint8)"), ArgumentError, "are 1, not 0"),
         (lambda it: it.token_history(A, A), ArgumentError, "is no token"),
+        (lambda it: it.ingest("a.csv", chain="main"), ArgumentError, "none of mainnet"),
+        (lambda it: it.ingest("a.csv", memory="much"), ArgumentError, "such as 512MiB"),
         (lambda it: it.ingest(), ArgumentError, "no file"),
         (lambda it: it.ingest("missing.csv"), NotFoundError, "missing.csv"),
     ],
@@ -76,6 +78,8 @@ def test_caveats_are_warnings(load, index):
         load([{"block": 5, "address": A, "nonce": 1, "balanse": "1"}])
     with pytest.warns(blockseek.Caveat, match="begins at block 5"):
         index.history(A)
+    with pytest.warns(blockseek.Caveat, match="begins at block 5"):
+        index.seeks_at(A, [5, None, 4])
     with pytest.warns(blockseek.Caveat, match="EIP-55"):
         index.accounts_at(["0xAa" + A[4:]] * 3, 5)
 
