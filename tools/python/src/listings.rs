@@ -2,7 +2,7 @@
 
 use blockseek::frontend::{self, BlockArg, Horizon};
 use blockseek::search::Match;
-use blockseek::{AccountChange, SlotChange, Snapshot, Subject};
+use blockseek::{AccountChange, Address, SlotChange, Snapshot, Subject};
 use pyo3::prelude::*;
 
 use crate::cell::{self, Argument, Cell, block_or_head};
@@ -16,6 +16,8 @@ const LABELS_IN_A_BATCH: usize = 2000;
 
 struct Dated<T> {
     change: T,
+    address: Address,
+    block: u64,
     time: Option<u64>,
     transaction: Option<u64>,
 }
@@ -30,8 +32,18 @@ fn dated<T>(
         let change = change?;
         let (subject, block) = place(&change);
         let transaction = cursor.transaction(subject, block)?.map(u64::from);
-        Ok(Dated { change, time: snapshot.header(block)?.timestamp, transaction })
+        let time = snapshot.header(block)?.timestamp;
+        Ok(Dated { change, address: subject.address, block, time, transaction })
     })
+}
+
+/// The columns that every table of changes begins with.
+fn when_and_where<'r, T: Sync>(rows: &'r [Dated<T>], job: &'r Job) -> Columns<'r, Dated<T>> {
+    Columns::of(rows, job)
+        .number("block", |it: &Dated<T>| Some(it.block))
+        .time(|it: &Dated<T>| it.time)
+        .number("transaction", |it: &Dated<T>| it.transaction)
+        .address(|it: &Dated<T>| Some(it.address))
 }
 
 fn account_table(
@@ -41,11 +53,7 @@ fn account_table(
 ) -> Outcome<Table> {
     type Row = Dated<AccountChange>;
     let rows = job.collect(dated(changes, |it| (it.address.into(), it.block), snapshot))?;
-    Columns::of(&rows, job)
-        .number("block", |it: &Row| Some(it.change.block))
-        .time(|it: &Row| it.time)
-        .number("transaction", |it: &Row| it.transaction)
-        .address(|it: &Row| Some(it.change.address))
+    when_and_where(&rows, job)
         .op(|it: &Row| Some(it.change.op))
         .account("", |it: &Row| Some(it.change.after))
         .account("before_", |it: &Row| Some(it.change.before))
@@ -60,11 +68,7 @@ fn slot_table(
     type Row = Dated<SlotChange>;
     let rows =
         job.collect(dated(changes, |it| ((it.address, it.slot).into(), it.block), snapshot))?;
-    Columns::of(&rows, job)
-        .number("block", |it: &Row| Some(it.change.block))
-        .time(|it: &Row| it.time)
-        .number("transaction", |it: &Row| it.transaction)
-        .address(|it: &Row| Some(it.change.address))
+    when_and_where(&rows, job)
         .word("slot", |it: &Row| Some(it.change.slot))
         .op(|it: &Row| Some(it.change.op))
         .slot_value("", |it: &Row| Some(it.change.after))
