@@ -3,7 +3,7 @@
 use alloy_dyn_abi::{DynSolType, DynSolValue};
 use blockseek::archive::{Call, Called, Ending, Function};
 use blockseek::frontend::{BlockArg, Horizon, no_balance};
-use blockseek::{Bytes, Error};
+use blockseek::{Bytes, Error, Snapshot};
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use serde_json::{Value, json};
@@ -41,13 +41,14 @@ fn outcomes(
     call: &Call,
     function: Option<&Function>,
     ends: [Option<Argument>; 2],
+    snapshot: &Snapshot,
     job: &Job,
 ) -> Outcome<Vec<Row>> {
-    let (snapshot, goes_on) = (job.snapshot()?, || job.goes_on());
-    let (typed, first, last) = listings::bounds(&ends, &snapshot)?;
+    let goes_on = || job.goes_on();
+    let (typed, first, last) = listings::bounds(&ends, snapshot)?;
     let first = first.or(snapshot.status()?.oldest_block).ok_or(Error::Empty)?;
     if let BlockArg::Time(_) = typed {
-        job.remark(Horizon::cutting(typed, first, &snapshot)?);
+        job.remark(Horizon::cutting(typed, first, snapshot)?);
     }
     let archive = snapshot.archive().only_while(&goes_on);
     job.collect(archive.call_history(call, first..=last.unwrap_or(u64::MAX))?.map(|called| {
@@ -139,7 +140,7 @@ impl Index {
         let (function, data) = abi::encode(function, arguments)?;
         self.job()?.run(arguments.py(), move |job| {
             let call = message(&contract, data, caller, job)?;
-            let rows = outcomes(&call, function.as_ref(), [start, end], job)?;
+            let rows = outcomes(&call, function.as_ref(), [start, end], &job.snapshot()?, job)?;
             let (mut table, kinds) =
                 (dated(&rows, job), function.as_ref().map_or(&[][..], |it| it.types()[1]));
             for (place, kind) in kinds.iter().enumerate() {
@@ -199,7 +200,7 @@ impl Index {
             // An address that never had code would pass for a token that nobody holds.
             snapshot.archive().token(token, snapshot.head().unwrap_or(0))?;
             let call = Call::balance_of(token, address.address(job)?).lenient();
-            let rows = outcomes(&call, None, [start, end], job)?;
+            let rows = outcomes(&call, None, [start, end], &snapshot, job)?;
             dated(&rows, job)
                 .amount("balance", |it: &Row| it.called.number().map(Amount::Unsigned))
                 .uncertain("", |it: &Row| Some(it.called.uncertain.as_ref().map(|_| "balance")))
