@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use blockseek::Database;
 use blockseek::dump::{self, ExportFormat};
 use serde_json::json;
 
@@ -85,20 +86,27 @@ impl Export {
             _ => ExportFormat::JsonLines,
         };
         let db = self.db.for_scanning()?;
-        let snapshot = db.snapshot()?;
-        remark(blockseek::frontend::selection(&snapshot));
-        let export = dump::Export::new(format).blocks_per_file(self.blocks_per_file);
-        let export = args::resolve(self.at, &snapshot)?.into_iter().fold(export, dump::Export::at);
-        // A bar would run through the lines, or through a pager's.
-        if name == "-" && !is_stdout_a_file() {
-            return Ok(snapshot.export_to(&export, output).map(drop)?);
-        }
-        drop(snapshot);
+        remark(blockseek::frontend::selection(&db.snapshot()?));
+        // A hash or a time must mean its block in the snapshot that is exported.
+        let prepare = |db: &Database| -> blockseek::Result<_> {
+            let snapshot = db.snapshot()?;
+            let at = self.at.map(|at| at.resolve(&snapshot)).transpose()?;
+            let export = dump::Export::new(format).blocks_per_file(self.blocks_per_file);
+            Ok((snapshot, at.into_iter().fold(export, dump::Export::at)))
+        };
         if name == "-" {
-            return watching(&db, |db| db.snapshot()?.export_to(&export, output).map(drop));
+            let mut stream = |db: &Database| {
+                let (snapshot, export) = prepare(db)?;
+                snapshot.export_to(&export, &mut *output).map(drop)
+            };
+            // A bar would run through the lines, or through a pager's.
+            return if is_stdout_a_file() { watching(&db, stream) } else { Ok(stream(&db)?) };
         }
         warn_of_misleading(name, format);
-        let exported = watching(&db, |db| db.snapshot()?.export(&export, &self.destination))?;
+        let exported = watching(&db, |db| {
+            let (snapshot, export) = prepare(db)?;
+            snapshot.export(&export, &self.destination)
+        })?;
         let json = json!({"rows": exported.rows, "files": exported.files});
         Ok(output.either(&json, || {
             format!(
