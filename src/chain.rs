@@ -2,11 +2,13 @@
 
 mod dao;
 pub(crate) mod networks;
+pub(crate) mod other_rules;
 pub(crate) mod schedule;
 mod spec;
 
 use alloy_primitives::{Address, address};
 
+pub(crate) use self::spec::ChainParams;
 pub use self::spec::ChainSpec;
 
 #[derive(Clone, Copy, Debug)]
@@ -26,6 +28,8 @@ pub(crate) struct Chain {
     pub has_state_sync: bool,
     /// What changes all the time, in no trace, and cannot be asked for.
     pub hidden: Option<&'static str>,
+    /// The name of its rules, if they are not Ethereum's.
+    pub other_rules: Option<&'static str>,
 }
 
 /// Of any other chain, anything may be true at any block.
@@ -37,6 +41,7 @@ const UNKNOWN: Chain = Chain {
     withdraws_ether: true,
     has_state_sync: false,
     hidden: None,
+    other_rules: None,
 };
 
 pub(crate) const MAINNET_CANCUN: u64 = 19_426_587;
@@ -60,23 +65,26 @@ pub(crate) const OP_STACK: Chain = Chain {
         address!("420000000000000000000000000000000000001a"),
         address!("420000000000000000000000000000000000001b"),
     ],
+    other_rules: Some(other_rules::OP_STACK),
     ..UNKNOWN
 };
 
 const POLYGON: Chain = Chain {
     has_state_sync: true,
     hidden: Some("state syncs and changes of validators"),
+    other_rules: Some(other_rules::BOR),
     ..UNKNOWN
 };
 
 const GNOSIS: Chain = Chain {
     withdraws_ether: false,
     hidden: Some("the system calls that pay rewards and withdrawals"),
+    other_rules: Some(other_rules::GNOSIS),
     ..UNKNOWN
 };
 
 /// Chain ids, and what holds for them.
-const CHAINS: [(&[u64], Chain); 6] = [
+const CHAINS: [(&[u64], Chain); 8] = [
     (&[1], MAINNET),
     (&[11_155_111], SEPOLIA),
     // The Superchain's main networks, and then its test networks.
@@ -111,6 +119,8 @@ const CHAINS: [(&[u64], Chain); 6] = [
     ),
     (&[137, 80_002], POLYGON),
     (&[100, 10_200], GNOSIS),
+    (&[42_161, 42_170, 421_614], Chain { other_rules: Some(other_rules::ARBITRUM), ..UNKNOWN }),
+    (&[56, 97], Chain { other_rules: Some(other_rules::BSC), ..UNKNOWN }),
 ];
 
 impl Chain {

@@ -45,7 +45,9 @@ impl DatabaseRef for StateAt<'_> {
             code: None,
             ..AccountInfo::default()
         };
-        Ok((account.exists == Some(true)).then_some(info))
+        let is_in_trie = account.exists == Some(true)
+            || self.snapshot.cursor().is_in_trie(address, self.block)?;
+        Ok(is_in_trie.then_some(info))
     }
 
     fn code_by_hash_ref(&self, hash: B256) -> Result<Bytecode> {

@@ -12,12 +12,6 @@ use crate::schema::wire::Take;
 use crate::sort::{Sorted, Sorter};
 use crate::{Error, Result};
 
-/// Development nodes, and chains without a trie, put these in a header where they compute no root.
-#[cfg(feature = "dump")]
-pub(crate) fn is_stand_in(root: &B256) -> bool {
-    root.is_zero() || *root == EMPTY_ROOT
-}
-
 /// Long work reports after this many leaves or records.
 pub(crate) const REPORT_EVERY: u64 = 1 << 10;
 

@@ -275,7 +275,11 @@ impl Database for State<'_> {
             learnt.or(own.value.filter(|_| !own.uncertain)).unwrap_or(ABSENT[field as usize])
         });
         self.given.insert(address, words);
-        Ok((words != ABSENT).then(|| AccountInfo {
+        // Before EIP-161, a call to an empty account costs less gas than one to an absent account.
+        let exists = words != ABSENT
+            || !self.rules.spec.is_enabled_in(SpecId::SPURIOUS_DRAGON)
+                && self.attempt(|state| state.cursor.is_in_trie(address, state.block));
+        Ok(exists.then(|| AccountInfo {
             balance: u256_of(&words[0]),
             nonce: u64_of(&words[1]),
             code_hash: words[2],

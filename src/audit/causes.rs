@@ -48,16 +48,17 @@ pub(super) fn of_mismatch(
         return Ok(vec![cause.into()]);
     }
     let status = snapshot.status()?;
-    let base = status.base_block.unwrap_or(0);
+    let may_hide_changes =
+        block > status.base_block.unwrap_or(0) && !snapshot.is_executed_up_to(block)?;
     let mut causes = Vec::from_iter(of_uncertainty(snapshot, block)?);
-    if block > base {
+    if may_hide_changes {
         causes.push(
             "if the blocks came from trace files, those omit rewards, withdrawals and system calls, \
             and not each leaves a gap"
                 .into(),
         );
     }
-    if empty_accounts > 0 && block > base {
+    if empty_accounts > 0 && may_hide_changes {
         causes.push(format!(
             "the root matches neither with all of the base state's empty accounts \
             ({empty_accounts}) nor with none; since EIP-161 a touch removes one, which no dump shows"
@@ -73,8 +74,8 @@ pub(super) fn of_mismatch(
     let before_eip_161 =
         "a block could leave an empty account, which a root counts and no dump shows";
     match status.chain_id {
-        _ if block == base => {}
-        Some(1) if base + 1 < SPURIOUS_DRAGON => {
+        _ if !may_hide_changes => {}
+        Some(1) if status.base_block.unwrap_or(0) + 1 < SPURIOUS_DRAGON => {
             causes.push(format!("before EIP-161, at block {SPURIOUS_DRAGON}, {before_eip_161}"))
         }
         Some(chain) if chain == 1 || BORN_WITH_EIP_161.contains(&chain) => {}

@@ -19,6 +19,7 @@ use self::root::Leaves;
 #[cfg(feature = "rpc")]
 use self::witness::Witness;
 use crate::bulk::LEAST_MEMORY;
+use crate::schema::execution;
 use crate::{Fields, Progress, Result, Snapshot, kv};
 
 /// What to [`audit`](Snapshot::audit), and against what.
@@ -169,7 +170,21 @@ impl Snapshot {
         Ok(audited)
     }
 
-    fn compare_roots(&self, block: u64, expected: Option<B256>, audit: &Audit) -> Result<Audited> {
+    /// Whether every block from the base state to `block` was executed here, so that no input can
+    /// have hidden a change.
+    fn is_executed_up_to(&self, block: u64) -> Result<bool> {
+        let base = u64::from(self.meta.span()?.first);
+        let executed = execution::executed(&self.txn)?;
+        Ok(executed
+            .is_some_and(|it| u64::from(*it.start()) == base + 1 && block <= (*it.end()).into()))
+    }
+
+    pub(crate) fn compare_roots(
+        &self,
+        block: u64,
+        expected: Option<B256>,
+        audit: &Audit,
+    ) -> Result<Audited> {
         let audited = Audited { block, expected, ..Audited::default() };
         let leaves = match Fields::ALL.without(self.meta.visible_before(block + 1)) {
             _ if !self.meta.has_base => Err("it began without a base state".into()),
@@ -192,6 +207,7 @@ impl Snapshot {
         // Since EIP-161 a touch removes an empty account, and no dump shows that as a change.
         if let Some(expected) = expected.filter(|expected| *expected != root)
             && leaves.empty_accounts > 0
+            && !self.is_executed_up_to(block)?
             && leaves.root(false, &audit.progress)? == expected
         {
             root = expected;

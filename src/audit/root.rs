@@ -11,7 +11,7 @@ use alloy_primitives::{Address, B256, keccak256};
 use rayon::prelude::*;
 
 use crate::read::{Scope, SlotWalk};
-use crate::schema::{ACCOUNT, HISTORY, entry};
+use crate::schema::ACCOUNT;
 use crate::sort::{SortWriter, Sorted, Sorter};
 use crate::trie::{self, AccountLeaf, REPORT_EVERY, Trie};
 use crate::types::Cause;
@@ -26,7 +26,7 @@ pub(super) struct Leaves {
     /// Those that exist.
     pub accounts: u64,
     pub slots: u64,
-    /// The base state's empty accounts that no change has reached.
+    /// Those that hold nothing, and are in the trie all the same.
     pub empty_accounts: u64,
 }
 
@@ -189,17 +189,9 @@ impl Walk<'_> {
     }
 
     fn add_empty_accounts(&self, mut leaves: SortWriter<'_>) -> Result<()> {
-        let mut cursor = self.snapshot.cursor();
-        for address in self.snapshot.empty_accounts()? {
-            let address = address?;
+        for address in self.snapshot.empty_accounts(self.block)? {
             self.progress.check()?;
-            let first = cursor.first_entry(HISTORY, address.as_slice(), 0)?;
-            // Pruning may have taken the change that filled it.
-            if first.is_none_or(|first| u64::from(entry::block(first)) > self.block)
-                && cursor.account(address, self.block)?.exists == Some(false)
-            {
-                push(&mut leaves, address, &AccountLeaf::EMPTY)?;
-            }
+            push(&mut leaves, address?, &AccountLeaf::EMPTY)?;
         }
         leaves.flush()
     }

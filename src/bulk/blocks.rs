@@ -4,7 +4,6 @@ use super::stage::clear_abandoned;
 use super::{LoadOptions, Plan, Stage, Summary};
 use crate::write::Sequence;
 use crate::write::dialect::Literal;
-use crate::write::row::Source;
 use crate::{Block, Database, Phase, Result};
 
 impl Database {
@@ -45,9 +44,7 @@ impl Database {
                     .and_then(|(_, hash)| hash),
             )?;
             previous = Some((block.number, block.header.hash));
-            let source = Source::new(0, block.number);
-            block.write_rows(&mut writer.rows, source)?;
-            writer.header(block.number as u32, block.header, source)?;
+            writer.block(block)?;
         }
         writer.finish()?;
         let plan = Plan {

@@ -22,6 +22,7 @@ pub(crate) const LEAST_MEMORY: usize = 16 << 10;
 pub struct LoadOptions {
     memory: usize,
     pub(crate) strict: bool,
+    keeps_transaction_hashes: bool,
     only: Option<Vec<Address>>,
     /// The chain that the caller says the input is of.
     chain_id: Option<u64>,
@@ -34,6 +35,7 @@ impl Default for LoadOptions {
         Self {
             memory: 1 << 30,
             strict: false,
+            keeps_transaction_hashes: true,
             only: None,
             chain_id: None,
             chain: None,
@@ -57,6 +59,12 @@ impl LoadOptions {
     /// Makes a gap an error, and so a column or key of a native dump that means nothing.
     pub fn strict(self, strict: bool) -> Self {
         Self { strict, ..self }
+    }
+
+    /// Whether the transactions' hashes are kept where the input has them, as they are by default.
+    /// They take about 34 bytes each.
+    pub fn transaction_hashes(self, keep: bool) -> Self {
+        Self { keeps_transaction_hashes: keep, ..self }
     }
 
     /// Has an empty index keep just these addresses, in this and every later write. Any other is

@@ -90,7 +90,11 @@ impl<'a> Stage<'a> {
     pub fn writer_at(&self, place: usize, writers: usize) -> StageWriter<'_> {
         let [rows, codes, headers] = [&self.rows, &self.codes, &self.headers]
             .map(|sorter| sorter.writer(writers).placed(place));
-        StageWriter { rows: RowWriter::new(rows, codes, self.only.clone()), headers }
+        StageWriter {
+            rows: RowWriter::new(rows, codes, self.only.clone()),
+            headers,
+            keeps_transaction_hashes: self.options.keeps_transaction_hashes,
+        }
     }
 }
 
@@ -121,6 +125,7 @@ impl Staged<'_> {
 pub(crate) struct StageWriter<'s> {
     pub rows: RowWriter<'s>,
     pub(super) headers: SortWriter<'s>,
+    pub(super) keeps_transaction_hashes: bool,
 }
 
 impl StageWriter<'_> {

@@ -1,4 +1,6 @@
-//! From format 1 to format 2, in place.
+//! Brings an index to the newest format, in place.
+//!
+//! Format 2 only gains two empty tables, which any write adds. The rest is about format 1.
 //!
 //! The new tables fill beside the old, a sixteenth of the addresses at a time, and one commit at
 //! the end changes over. Each part sorts its share of every block's changesets by key.
@@ -20,7 +22,7 @@ use crate::sort::{Merge, SortWriter, Sorter};
 use crate::write::by_key::RunRecorder;
 use crate::write::effects::Recorder;
 use crate::write::{Unfinished, Writer};
-use crate::{Database, Error, Phase, Progress, Result};
+use crate::{Database, Error, FORMAT_VERSION, Phase, Progress, Result};
 
 /// The first bytes of address that one part has.
 const PART: u8 = 16;
@@ -30,14 +32,21 @@ const OF_SLOT: u8 = 0;
 const OF_ACCOUNT: u8 = 1;
 
 impl Database {
-    /// Rewrites an index of format 1 as format 2, and says whether it was one.
+    /// Brings an index to the [newest format](crate::FORMAT_VERSION), and says whether it had an
+    /// older one. Format 1 is rewritten, and format 2 takes a moment.
     ///
     /// Readers go on meanwhile, with the same answers. If it is stopped, the next call goes on
     /// from there, unless another write has come between.
     pub fn upgrade(&self, options: &LoadOptions) -> Result<bool> {
         let _lock = self.lock()?;
-        clear_abandoned(self.path());
-        run(self, options)
+        match self.snapshot().and_then(|snapshot| snapshot.format())? {
+            1 => {
+                clear_abandoned(self.path());
+                run(self, options)
+            }
+            FORMAT_VERSION => Ok(false),
+            _ => self.write_locked(|_| Ok(true)),
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! A chain as a caller names it.
 
+use serde::{Deserialize, Serialize};
+
 use super::networks::NETWORKS;
 use crate::Fork;
 
@@ -8,6 +10,33 @@ use crate::Fork;
 pub struct ChainSpec {
     pub(crate) id: Option<u64>,
     pub(crate) forks: Vec<Fork>,
+    pub(crate) params: ChainParams,
+}
+
+/// What a genesis says about executing the chain's blocks, besides its forks.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ChainParams {
+    /// The address, in hex, of the contract whose logs are the deposit requests of EIP-6110.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deposit_contract: Option<String>,
+    /// The name of the consensus engine or the rollup stack, if the chain has other rules than
+    /// Ethereum's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub other_rules: Option<String>,
+}
+
+impl ChainParams {
+    pub fn is_unstated(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Takes from `older` what it does not state itself.
+    pub fn or(self, older: Self) -> Self {
+        Self {
+            deposit_contract: self.deposit_contract.or(older.deposit_contract),
+            other_rules: self.other_rules.or(older.other_rules),
+        }
+    }
 }
 
 impl ChainSpec {
@@ -15,7 +44,7 @@ impl ChainSpec {
     pub fn named(name: &str) -> Option<Self> {
         let name = if name.eq_ignore_ascii_case("ethereum") { "mainnet" } else { name };
         let network = NETWORKS.iter().find(|network| network.name.eq_ignore_ascii_case(name))?;
-        Some(Self { id: Some(network.id), forks: network.forks() })
+        Some(Self { id: Some(network.id), forks: network.forks(), params: ChainParams::default() })
     }
 
     /// The chains whose schedule is built in.

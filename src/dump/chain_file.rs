@@ -25,5 +25,5 @@ fn read(input: &Input) -> Reading<ChainSpec> {
     if id.is_none() && forks.is_empty() {
         return Err("it states neither a chain id nor a fork, in `config` or in `params`".into());
     }
-    Ok(ChainSpec { id, forks })
+    Ok(ChainSpec { id, forks, params: state::params_of(&envelope) })
 }

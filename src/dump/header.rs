@@ -1,12 +1,21 @@
 //! A header's fields, from a table's row, a node's reply or a genesis.
 
+use alloy_primitives::B256;
+
 use super::cell::Cell;
+use super::input::json::Json;
 use super::sink::Sink;
 use super::table::normalised;
 use super::{Fault, Reading};
 use crate::json::Members;
-use crate::types::Shape;
-use crate::{FullHeader, Header, HeaderField, trie};
+use crate::schema::body::Body;
+use crate::types::{Shape, is_stand_in};
+use crate::{FullHeader, Header, HeaderField};
+
+/// The hashes of a longer list are not kept. No real block comes near it.
+const MOST_TRANSACTIONS: usize = 1 << 19;
+/// 64 digits, with `0x` and two quotes.
+const QUOTED_HASH_LEN: usize = 68;
 
 /// The field that a node, cryo or a genesis means by a normalised name.
 #[inline]
@@ -43,19 +52,23 @@ pub(super) fn field_named(name: &[u8]) -> Option<HeaderField> {
 /// Gathers a header. A field that cannot be read is left out, since the rest is still of use.
 pub(crate) struct HeaderReader {
     pub header: FullHeader,
+    pub body: Body,
     /// The first that was.
     pub unreadable: Option<(HeaderField, Fault)>,
 }
 
 impl HeaderReader {
     pub fn new(block: u64) -> Self {
-        Self { header: FullHeader::new(block), unreadable: None }
+        Self { header: FullHeader::new(block), body: Body::default(), unreadable: None }
     }
 
     /// Takes a column or a member, if its name is a field's.
     pub fn add(&mut self, name: &[u8], cell: Cell<'_>) {
         let mut buffer = [0; 32];
         let name = normalised(name, &mut buffer);
+        if name == b"size" {
+            self.body.size = cell.number("size").ok().and_then(|size| size.try_into().ok());
+        }
         let Some(field) = field_named(name).filter(|_| !cell.is_null()) else { return };
         // Where a node gives both, `author` is the signer.
         if name == b"author" && self.header.bytes(field).is_some() {
@@ -70,9 +83,57 @@ impl HeaderReader {
     pub fn add_object(&mut self, json: &[u8]) -> Reading<()> {
         for (name, value) in serde_json::from_slice::<Members<'_>>(json)?.0 {
             self.add(name.0.as_bytes(), Cell::of_json(value.get().as_bytes()));
+            if name.0 == "transactions" {
+                let mut list = Json::new(Box::new(value.get().as_bytes()));
+                self.body.transactions = transaction_hashes(&mut list)?;
+            }
         }
         Ok(())
     }
+
+    /// The header and the body. Tools that save only headers may have emptied the list of
+    /// transactions, and the header's root shows that.
+    pub fn finish(mut self) -> (FullHeader, Body) {
+        let root = self.header.hash_of(HeaderField::TransactionsRoot);
+        let has_transactions = root.is_some_and(|root| !is_stand_in(&root));
+        self.body.transactions.take_if(|hashes| hashes.is_empty() && has_transactions);
+        (self.header, self.body)
+    }
+}
+
+/// Reads the `transactions` of a block, which are hashes or whole transactions. Gives `None` if
+/// the value is anything else, as it is in anvil's state dump.
+pub(super) fn transaction_hashes(json: &mut Json<'_>) -> Reading<Option<Vec<B256>>> {
+    if json.peek()? != Some(b'[') {
+        return json.skip_value(true).map(|()| None);
+    }
+    let read_hash = |json: &mut Json<'_>| {
+        let text = json.value()?;
+        Reading::Ok(Cell::of_json(text).hex("hash").ok().filter(|_| text.len() == QUOTED_HASH_LEN))
+    };
+    let (mut hashes, mut is_first, mut key) = (Some(Vec::new()), true, Vec::new());
+    while json.has_item(b"[]", &mut is_first)? {
+        let mut hash = None;
+        match json.peek()? {
+            Some(b'"') => hash = read_hash(json)?,
+            Some(b'{') => {
+                let mut is_first_member = true;
+                while json.has_item(b"{}", &mut is_first_member)? {
+                    json.key(&mut key)?;
+                    match &key[..] {
+                        b"hash" => hash = read_hash(json)?,
+                        _ => json.skip_value(true)?,
+                    }
+                }
+            }
+            _ => json.skip_value(true)?,
+        }
+        match (&mut hashes, hash) {
+            (Some(hashes), Some(hash)) if hashes.len() < MOST_TRANSACTIONS => hashes.push(hash),
+            _ => hashes = None,
+        }
+    }
+    Ok(hashes)
 }
 
 fn read(field: HeaderField, cell: Cell<'_>) -> Reading<Vec<u8>> {
@@ -89,12 +150,6 @@ fn read(field: HeaderField, cell: Cell<'_>) -> Reading<Vec<u8>> {
         Shape::Fixed(len) => cell.bytes(what, Some(len))?,
         Shape::Bytes => cell.bytes(what, None)?,
     })
-}
-
-/// The part of a header that every index keeps.
-pub(crate) fn brief_of(header: &FullHeader) -> Header {
-    let brief = header.brief();
-    Header { state_root: brief.state_root.filter(|root| !trie::is_stand_in(root)), ..brief }
 }
 
 /// Whether it has a hash and the fields that every header has, and they do not fit.
@@ -114,14 +169,14 @@ impl Headers {
     /// `may_be_whole` is false where the source is known to lack some of the block's fields.
     pub fn stage(
         &mut self,
-        read: HeaderReader,
+        mut read: HeaderReader,
         brief: Header,
         may_be_whole: bool,
         sink: &mut Sink<'_, '_>,
     ) -> Reading<()> {
-        let (header, source) = (read.header.with(brief), sink.source());
-        let block = header.number;
-        match read.unreadable {
+        let (unreadable, (header, body)) = (read.unreadable.take(), read.finish());
+        let (block, header, source) = (header.number, header.with(brief), sink.source());
+        match unreadable {
             Some((_, fault)) if sink.is_strict => return Err(fault),
             Some((_, Fault::Bad(cause))) if !self.has_unreadable => {
                 self.has_unreadable = true;
@@ -138,6 +193,6 @@ impl Headers {
             }
             None => {}
         }
-        Ok(sink.stage.full_header(block as u32, brief, header, source)?)
+        Ok(sink.stage.full_header(block as u32, brief, header, body, source)?)
     }
 }

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use alloy_primitives::Address;
 
 use super::line::{Line, Lines, Scalar, Shift};
-use super::terms::{Preamble, PresumedMark, StatedDoubt, StatedHeader, ZERO_ALWAYS, ZERO_SINCE};
+use super::terms::{Preamble, StatedDoubt, StatedHeader, ZERO_ALWAYS, ZERO_SINCE};
 use super::text::WRITING;
 use crate::error::IoContext;
-use crate::read::{AccountEntries, Scope, SlotEntries};
+use crate::read::{AccountEntries, Scope, SlotEntries, bodies};
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::meta::Span;
 use crate::schema::wire::{self, Take, Word};
@@ -73,6 +73,7 @@ impl<'s> Exporter<'s, '_> {
             .iter()
             .map(|field| field.name().into())
             .collect();
+        let chain = header::forks::load(&self.snapshot.txn, meta.chain_id)?;
         self.lines.begin(&Preamble {
             first_block,
             head,
@@ -85,7 +86,8 @@ impl<'s> Exporter<'s, '_> {
                 .only()?
                 .map(|only| only.iter().map(|it| format!("{it:#x}")).collect()),
             lists_doubts: true,
-            forks: header::forks::load(&self.snapshot.txn, meta.chain_id)?,
+            forks: chain.forks,
+            params: chain.params,
         })
     }
 
@@ -124,16 +126,21 @@ impl<'s> Exporter<'s, '_> {
         }
         self.begin(block, block, is_whole, None)?;
         self.state(block, is_whole, true)?;
+        if is_whole {
+            self.empty_accounts(block)?;
+        }
         self.emit_header(block, self.snapshot.header(block.into())?)
     }
 
     fn emit_header(&mut self, block: u32, header: crate::Header) -> Result<()> {
         let fields = &header::rest::load(&self.snapshot.txn, &self.snapshot.meta, block)?;
-        if header == crate::Header::default() && fields.is_empty() {
+        let body = bodies::load(&self.snapshot.txn, block)?;
+        let has_more = !fields.is_empty() || !body.is_unknown();
+        if header == crate::Header::default() && !has_more {
             return Ok(());
         }
-        let stated = StatedHeader { fields, mark: PresumedMark { presumed: fields.is_presumed } };
-        let json = (!fields.is_empty()).then(|| serde_json::to_string(&stated)).transpose();
+        let stated = StatedHeader::new(fields, body);
+        let json = has_more.then(|| serde_json::to_string(&stated)).transpose();
         let header_fields = json.map_err(std::io::Error::from).context(WRITING)?;
         self.emit(&Line { block, header, header_fields, ..Line::default() })
     }
@@ -268,18 +275,21 @@ impl<'s> Exporter<'s, '_> {
         }
     }
 
+    /// A base state lists an empty account with a balance of zero.
+    fn empty_accounts(&mut self, block: u32) -> Result<()> {
+        for address in self.snapshot.empty_accounts(block.into())? {
+            let mut line = Line::about(block, address?);
+            let nothing = Shift { before: None, after: Scalar::Balance(Word::ZERO) };
+            line.fields[Field::Balance as usize] = Some(nothing);
+            self.emit(&line)?;
+        }
+        Ok(())
+    }
+
     /// What no kept changeset tells: the empty accounts, and doubts that pruned blocks raised.
     fn leftovers(&mut self, span: Span) -> Result<()> {
         let first = if span.is_pruned() { span.oldest - 1 } else { span.first };
-        for address in self.snapshot.empty_accounts()? {
-            let address = address?;
-            if self.cursor.account_before(address, u64::from(first) + 1)?.exists != Some(true) {
-                let mut line = Line::about(first, address);
-                let nothing = Shift { before: None, after: Scalar::Balance(Word::ZERO) };
-                line.fields[Field::Balance as usize] = Some(nothing);
-                self.emit(&line)?;
-            }
-        }
+        self.empty_accounts(first)?;
         for doubt in self.snapshot.doubts()?.take_while(|_| span.is_pruned()) {
             let (doubt, first) = (doubt?, u64::from(first));
             if doubt.block <= first && doubt.covers_before(first + 1) {

@@ -1,10 +1,13 @@
 //! The words of an export that `ingest` must understand too.
 
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use alloy_primitives::Address;
+use alloy_primitives::{Address, B256};
 use serde::{Deserialize, Serialize};
 
+use crate::chain::ChainParams;
+use crate::schema::body::Body;
 use crate::types::Cause;
 use crate::{Doubt, Field, Fork, FullHeader};
 
@@ -38,22 +41,45 @@ pub(crate) struct Preamble {
     /// Unless the chain id implies them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub forks: Vec<Fork>,
+    #[serde(default, skip_serializing_if = "ChainParams::is_unstated")]
+    pub params: ChainParams,
 }
 
-/// In the value of `header`, beside its fields: only a genesis file vouches for them.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct PresumedMark {
+/// The members of `header` that no node's reply has.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct HeaderExtras {
+    /// Only a genesis file vouches for the fields.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub presumed: bool,
+    /// By address, whether the block left the account empty in the state trie, or ended that.
+    #[serde(default, rename = "emptyAccounts", skip_serializing_if = "BTreeMap::is_empty")]
+    pub empty_accounts: BTreeMap<String, bool>,
 }
 
 /// The value of `header`: the fields that its line has no key for.
 #[derive(Serialize)]
 pub(super) struct StatedHeader<'a> {
     #[serde(flatten)]
-    pub fields: &'a FullHeader,
+    fields: &'a FullHeader,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    size: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    transactions: Option<Vec<String>>,
     #[serde(flatten)]
-    pub mark: PresumedMark,
+    extras: HeaderExtras,
+}
+
+impl<'a> StatedHeader<'a> {
+    pub fn new(fields: &'a FullHeader, body: Body) -> Self {
+        let accounts = body.empty_accounts.into_iter();
+        let empty_accounts = accounts.map(|(address, is)| (format!("{address:#x}"), is)).collect();
+        Self {
+            fields,
+            size: body.size.map(|size| format!("{size:#x}")),
+            transactions: body.transactions.map(|all| all.iter().map(B256::to_string).collect()),
+            extras: HeaderExtras { presumed: fields.is_presumed, empty_accounts },
+        }
+    }
 }
 
 /// The value of `doubt`, on a line with the address and the block that raised it.

@@ -20,8 +20,8 @@ const NEW_DATA_FILE: &str = "data.mdb.new";
 pub(crate) struct Layout {
     /// The first is the one that `recognise` reads.
     pub tables: &'static [Table],
-    /// How many of them every file has. An older one gains the rest together, if ever.
-    pub required: usize,
+    /// How many of them the files of older formats have. Such a file gains the rest together.
+    pub older_counts: &'static [usize],
     pub initialise: fn(&mut WriteTxn<'_>) -> Result<()>,
     pub recognise: fn(&Txn, &Path) -> Result<()>,
 }
@@ -97,7 +97,7 @@ impl Layout {
         for table in self.tables {
             match setup.txn.open_dbi(table.name, 0)? {
                 Some((dbi, flags)) if flags == table.flags.bits() => setup.txn.dbis[table.id] = dbi,
-                None if table.id == self.required => break,
+                None if self.older_counts.contains(&table.id) => break,
                 _ => {
                     let cause = format!(
                         "it is an LMDB database without blockseek's `{}` table",
@@ -116,6 +116,7 @@ impl Layout {
     }
 
     /// Opens the tables that another process has added, or else, if told to `create`, adds them.
+    /// That process may be of the previous release, which does not know the newest tables.
     pub fn open_remaining(&self, env: &Env, create: bool) -> Result<()> {
         let _alone = env.opening.lock().unwrap_or_else(PoisonError::into_inner);
         let (mode, wish) = if create { (0, ffi::MDB_CREATE) } else { (ffi::MDB_RDONLY, 0) };
@@ -125,8 +126,13 @@ impl Layout {
         for table in self.tables {
             if !setup.txn.has(*table) {
                 let opened = setup.txn.open_dbi(table.name, table.flags.bits() | wish)?;
-                let missing = || Error::corrupt(format!("table {} is missing", table.label()));
-                setup.txn.dbis[table.id] = opened.ok_or_else(missing)?.0;
+                match opened {
+                    Some((dbi, _)) => setup.txn.dbis[table.id] = dbi,
+                    None if self.older_counts.last() == Some(&table.id) => break,
+                    None => {
+                        return Err(Error::corrupt(format!("table {} is missing", table.label())));
+                    }
+                }
             }
         }
         setup.commit()

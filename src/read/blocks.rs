@@ -50,7 +50,7 @@ impl Snapshot {
     /// The chain's forks in order: as they were given, or else as the chain id implies. Empty
     /// where neither tells.
     pub fn forks(&self) -> Result<Vec<Fork>> {
-        let stored = forks::load(&self.txn, self.meta.chain_id)?;
+        let stored = forks::load(&self.txn, self.meta.chain_id)?.forks;
         Ok(schedule::built_in(self.meta.chain_id, &stored).unwrap_or(stored))
     }
 

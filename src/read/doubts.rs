@@ -6,7 +6,7 @@ use super::{Cursor, Snapshot, until_error};
 use crate::kv::Pair;
 use crate::schema::account::State;
 use crate::schema::doubt::{self, DoubtKey, Record};
-use crate::schema::wire::{self, Take};
+use crate::schema::wire;
 use crate::schema::{GAP, entry};
 use crate::types::{Cause, is_contract};
 use crate::{Doubt, Field, Fields, Result, Seek, SlotValue};
@@ -153,11 +153,5 @@ impl Snapshot {
         self.gap_records(Record::Doubt, |key, value| {
             Ok(as_of(self.meta.horizon(), doubt::decode(key, value)?))
         })
-    }
-
-    /// The accounts that the base state listed with nothing in them, in address order. Answers
-    /// call them absent, but state roots count them.
-    pub(crate) fn empty_accounts(&self) -> Result<impl Iterator<Item = Result<Address>> + '_> {
-        self.gap_records(Record::EmptyAccount, |key, _| Take(key).address().map(Some))
     }
 }

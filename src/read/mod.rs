@@ -2,10 +2,12 @@
 
 mod batch;
 mod blocks;
+pub(crate) mod bodies;
 mod changes;
 mod changesets;
 mod cursor;
 mod doubts;
+mod empty_accounts;
 mod history;
 mod history_values;
 mod lists;

@@ -7,9 +7,9 @@ use alloy_primitives::{Address, B256};
 use super::Cursor;
 use crate::kv::{ReadTxn, SharedEnv};
 use crate::progress::Watcher;
-use crate::schema::meta::{Format, Frozen, Meta};
+use crate::schema::meta::{self, FORMAT_VERSION, Format, Frozen, Meta};
 use crate::schema::selection::Selection;
-use crate::schema::{GAP, HEADER, HISTORY, LAYOUT};
+use crate::schema::{BODY, GAP, HEADER, HISTORY, LAYOUT, execution};
 use crate::{Account, Change, Error, Field, Fields, Result, Seek, SlotValue, Status};
 
 /// The index as of one commit. Threads may share it, and no writer disturbs it.
@@ -27,9 +27,13 @@ impl Snapshot {
         let txn = ReadTxn::begin(env)?;
         let meta = Meta::load(&txn)?;
         // Another process has upgraded the index.
-        if meta.format == Format::Two && !txn.has(HEADER) {
+        let lacks_tables = meta.format == Format::Two
+            && (!txn.has(HEADER) || !txn.has(BODY) && meta::version(&txn)? == Some(FORMAT_VERSION));
+        if lacks_tables {
             drop(txn);
-            return LAYOUT.open_remaining(env, false).and_then(|()| Self::take(env, watcher));
+            LAYOUT.open_remaining(env, false)?;
+            let txn = ReadTxn::begin(env)?;
+            return Ok(Self { meta: Meta::load(&txn)?, txn, watcher: watcher.clone() });
         }
         Ok(Self { meta, txn, watcher: watcher.clone() })
     }
@@ -64,6 +68,7 @@ impl Snapshot {
             storage_changes: totals.storage_changes,
             gaps: gap_records.saturating_sub(totals.doubts.saturating_add(totals.empty_accounts)),
             doubts: totals.doubts,
+            proved_block: execution::last_proved(&self.txn)?.map(u64::from),
         })
     }
 
@@ -74,7 +79,10 @@ impl Snapshot {
 
     /// The version of the index's file format.
     pub fn format(&self) -> Result<u32> {
-        Ok(self.meta.format as u32)
+        match self.meta.format {
+            Format::One => Ok(1),
+            Format::Two => Ok(meta::version(&self.txn)?.unwrap_or(FORMAT_VERSION)),
+        }
     }
 
     /// See [`Cursor::seek`].

@@ -9,9 +9,8 @@ use super::{META, sum};
 use crate::kv::{Txn, WriteTxn};
 use crate::{Error, Fields, Result};
 
-/// The version of the file format that this release gives a new index. It reads and writes
-/// older ones too.
-pub const FORMAT_VERSION: u32 = 2;
+/// The version of the file format that this release gives a new index. It reads older ones too.
+pub const FORMAT_VERSION: u32 = 3;
 
 const FORMAT_KEY: &[u8] = b"format";
 const STATE_KEY: &[u8] = b"state";
@@ -23,7 +22,7 @@ pub(super) fn initialise(txn: &mut WriteTxn<'_>) -> Result<()> {
     Meta { format: Format::Two, ..Meta::default() }.store(txn)
 }
 
-fn version(txn: &Txn) -> Result<Option<u32>> {
+pub(crate) fn version(txn: &Txn) -> Result<Option<u32>> {
     Ok(txn.get(META, FORMAT_KEY)?.and_then(|value| Take(value.strip_prefix(MARK)?).u32().ok()))
 }
 
@@ -132,7 +131,7 @@ pub(crate) enum Format {
     /// Past values by block.
     #[default]
     One = 1,
-    /// Past values by key.
+    /// Past values by key. Format 3 is the same with more tables, so it needs no variant.
     Two = 2,
 }
 
@@ -246,7 +245,9 @@ impl Meta {
     /// The last write of every commit, since it brings the checksum up to date.
     pub fn store(&self, txn: &mut WriteTxn<'_>) -> Result<()> {
         if !self.is_plain() {
-            txn.put(META, FORMAT_KEY, &[MARK, &FORMAT_VERSION.to_be_bytes()].concat())?;
+            // Format 1 with any addition says 2, which only the first release refuses.
+            let version = if self.format == Format::One { 2 } else { FORMAT_VERSION };
+            txn.put(META, FORMAT_KEY, &[MARK, &version.to_be_bytes()].concat())?;
         }
         let mut out = Vec::new();
         self.encode(&mut out);

@@ -2,11 +2,13 @@
 
 pub(crate) mod account;
 pub(crate) mod account_run;
+pub(crate) mod body;
 pub(crate) mod changeset;
 pub(crate) mod checksum;
 pub mod codec;
 pub(crate) mod doubt;
 pub(crate) mod entry;
+pub(crate) mod execution;
 pub(crate) mod gap;
 pub(crate) mod header;
 pub(crate) mod hint;
@@ -110,7 +112,14 @@ pub(crate) const CHANGED: Table = plain(19, c"changed");
 /// Batch ‖ page → pieces of lists that an unfinished load has yet to merge into `changed`.
 pub(crate) const PENDING: Table = plain(20, c"pending");
 
-pub(crate) const TABLES: [Table; 21] = [
+/// Format 3. Packs of block ‖ number → a piece of what is kept of the block's [`body`].
+pub(crate) const BODY: Table = plain(21, c"body");
+
+/// Format 3. Address ‖ block → 1 if that block left the account empty in the state trie, and 0 if
+/// it filled or removed an empty account.
+pub(crate) const EMPTY_ACCOUNT: Table = summed(22, c"empty_account");
+
+pub(crate) const TABLES: [Table; 23] = [
     META,
     ACCOUNT,
     HISTORY,
@@ -132,6 +141,8 @@ pub(crate) const TABLES: [Table; 21] = [
     SLOT_LIFECYCLE,
     CHANGED,
     PENDING,
+    BODY,
+    EMPTY_ACCOUNT,
 ];
 
 /// The tables that a file of format 1 lacks.
@@ -146,7 +157,7 @@ pub(crate) fn chain_tables() -> impl Iterator<Item = Table> {
 
 pub(crate) const LAYOUT: Layout = Layout {
     tables: &TABLES,
-    required: HEADER.id,
+    older_counts: &[HEADER.id, BODY.id],
     initialise: meta::initialise,
     recognise: meta::recognise,
 };

@@ -15,7 +15,7 @@ pub(crate) fn stored(txn: &Txn) -> Result<u64> {
 /// Reads the tables through.
 pub(crate) fn found(txn: &Txn) -> Result<u64> {
     let own = txn.get(META, KEY)?.map_or(0, |sum| META.hash(KEY, sum));
-    let mut summed = TABLES.into_iter().filter(|table| table.is_summed);
+    let mut summed = TABLES.into_iter().filter(|table| table.is_summed && txn.has(*table));
     summed.try_fold(own.wrapping_neg(), |sum, table| Ok(sum.wrapping_add(txn.sum(table)?)))
 }
 

@@ -1,10 +1,11 @@
 //! A block's header, field by field.
 
 use alloy_primitives::{B256, U256, keccak256};
-use alloy_rlp::Encodable;
+use alloy_rlp::{Decodable, Encodable};
 use serde::{Serialize, Serializer};
 
 use super::Header;
+use crate::{Error, Result};
 
 /// A field of a [`FullHeader`]. After the hash, they are in the order in which they are hashed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +107,38 @@ impl FullHeader {
         Self { number, ..Self::default() }
     }
 
+    /// Reads a header in Ethereum's RLP encoding, and works out its hash.
+    ///
+    /// # Errors
+    /// Fails with [`Error::Invalid`] if `rlp` is not such a header, or has unknown fields.
+    pub fn decode(rlp: &[u8]) -> Result<Self> {
+        Self::decode_fields(rlp)
+            .filter(Self::is_whole)
+            .ok_or_else(|| Error::invalid("the bytes are not an Ethereum block header in RLP"))
+    }
+
+    /// Does not check that the fields are complete, or that nothing follows them.
+    pub(crate) fn decode_fields(rlp: &[u8]) -> Option<Self> {
+        let mut payload = alloy_rlp::Header::decode_bytes(&mut &*rlp, true).ok()?;
+        let mut header = Self::default();
+        header.set(HeaderField::Hash, &keccak256(rlp).0);
+        for field in HeaderField::all().skip(1) {
+            if payload.is_empty() {
+                break;
+            }
+            if field == HeaderField::GasLimit {
+                header.number = u64::decode(&mut payload).ok()?;
+            }
+            let bytes = alloy_rlp::Header::decode_bytes(&mut payload, false).ok()?;
+            match field.shape() {
+                Shape::Fixed(len) if bytes.len() != len => return None,
+                Shape::Quantity(most) if bytes.len() > most => return None,
+                _ => header.set(field, bytes),
+            }
+        }
+        Some(header)
+    }
+
     /// A field's bytes. Those of a number are big-endian, without leading zeros.
     pub fn bytes(&self, field: HeaderField) -> Option<&[u8]> {
         self.values[field as usize].as_deref()
@@ -186,6 +219,12 @@ impl FullHeader {
         }
     }
 
+    /// The part that every index keeps. A stand-in for a state root counts as none.
+    pub(crate) fn trusted_brief(&self) -> Header {
+        let brief = self.brief();
+        Header { state_root: brief.state_root.filter(|root| !is_stand_in(root)), ..brief }
+    }
+
     fn of_brief(brief: Header) -> Self {
         let mut header = Self::default();
         brief.hash.inspect(|hash| header.set(HeaderField::Hash, &hash.0));
@@ -205,6 +244,11 @@ impl FullHeader {
         }
         self
     }
+}
+
+/// Development nodes, and chains without a trie, put these in a header where they compute no root.
+pub(crate) fn is_stand_in(root: &B256) -> bool {
+    root.is_zero() || *root == alloy_trie::EMPTY_ROOT_HASH
 }
 
 impl Serialize for FullHeader {

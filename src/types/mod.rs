@@ -22,6 +22,8 @@ pub use fork::{Activation, BlobLimits, Fork};
 #[cfg(any(feature = "archive", feature = "dump"))]
 pub use formula::defused;
 pub(crate) use header::Shape;
+#[cfg(feature = "dump")]
+pub(crate) use header::is_stand_in;
 pub use header::{FullHeader, HeaderField};
 pub use status::{Gap, Header, Status};
 

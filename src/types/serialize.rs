@@ -115,4 +115,5 @@ object!(Status, |status| {
     "pruned": status.pruned,
     "chain_id": status.chain_id,
     "tracked": status.tracked,
+    "proved_block": status.proved_block,
 });

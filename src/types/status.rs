@@ -34,6 +34,8 @@ pub struct Status {
     pub gaps: u64,
     /// Recorded [`Doubt`](super::Doubt)s.
     pub doubts: u64,
+    /// The newest executed block whose state root was checked against its header.
+    pub proved_block: Option<u64>,
 }
 
 /// What is known of a block besides its changes.

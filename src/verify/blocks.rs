@@ -1,10 +1,14 @@
 //! Checks of what is known of each block itself.
 
+use std::collections::BTreeMap;
+
 use super::Verifier;
+use crate::read::bodies;
+use crate::schema::body::empty_account_key;
 use crate::schema::header::rest;
 use crate::schema::meta::Format;
 use crate::schema::wire::Take;
-use crate::schema::{BLOCK, BLOCK_HASH, HEADER, header};
+use crate::schema::{BLOCK, BLOCK_HASH, EMPTY_ACCOUNT, HEADER, header};
 use crate::{HeaderField, Result};
 
 impl Verifier<'_> {
@@ -30,6 +34,39 @@ impl Verifier<'_> {
         }
         self.snapshot.forks()?;
         if self.snapshot.meta.format == Format::One { Ok(()) } else { self.check_headers() }
+    }
+
+    /// An unwind finds the records of `empty_account` by the bodies, so each must be listed in one.
+    pub(super) fn check_bodies(&mut self) -> Result<()> {
+        let (txn, span) = (&self.snapshot.txn, self.snapshot.meta.span()?);
+        let (mut next, mut listed) = (Some(0), 0);
+        while let Some(Some((block, body))) =
+            next.map(|next| bodies::first_from(txn, next)).transpose()?
+        {
+            self.expect(block <= span.head, || format!("block {block} is above the head"));
+            // The last statement about an address is the one that counts.
+            let accounts = BTreeMap::from_iter(body.empty_accounts);
+            for (address, is_empty) in accounts.into_iter().filter(|_| block >= span.oldest) {
+                let stored = txn.get(EMPTY_ACCOUNT, &empty_account_key(address, block))?;
+                self.expect(stored == Some(&[is_empty.into()]), || {
+                    format!(
+                        "{address:#x} at block {block}: `empty_account` lacks what `body` lists"
+                    )
+                });
+                listed += 1;
+            }
+            next = block.checked_add(1);
+        }
+        let (mut records, mut stored) = (txn.cursor(EMPTY_ACCOUNT)?, 0);
+        while let Some((key, _)) = records.next()? {
+            stored += u64::from(Take(key.get(20..).unwrap_or_default()).u32()? >= span.oldest);
+        }
+        self.expect(stored == listed, || {
+            format!(
+                "`empty_account` has {stored} records of kept blocks, but `body` lists {listed}"
+            )
+        });
+        Ok(())
     }
 
     fn check_headers(&mut self) -> Result<()> {

@@ -11,7 +11,7 @@ use std::collections::HashMap;
 use alloy_primitives::B256;
 
 use crate::schema::meta::Format;
-use crate::schema::{ACCOUNT, ACCOUNT_RUNS, CHANGED, SLOT_RUNS, TABLES};
+use crate::schema::{ACCOUNT, ACCOUNT_RUNS, BODY, CHANGED, SLOT_RUNS, TABLES};
 use crate::write::Unfinished;
 use crate::{Cursor, Error, Phase, Result, Snapshot, Status, search};
 
@@ -101,7 +101,8 @@ impl Snapshot {
         if self.meta.format == Format::One {
             counts.push(storage_changes);
         } else {
-            for packs in [ACCOUNT_RUNS, SLOT_RUNS, CHANGED] {
+            let tables = [ACCOUNT_RUNS, SLOT_RUNS, CHANGED, BODY];
+            for packs in tables.into_iter().filter(|table| self.txn.has(*table)) {
                 counts.push(self.txn.entries(packs)?.saturating_mul(runs::PACK_WORK));
             }
             counts
@@ -135,7 +136,7 @@ impl Snapshot {
         type Check<'t> = fn(&mut Verifier<'t>) -> Result<()>;
         let (one, two) = (self.meta.format == Format::One, self.meta.format == Format::Two);
         let any = self.meta.span.is_some();
-        let checks: [(bool, &str, Check<'_>); 17] = [
+        let checks: [(bool, &str, Check<'_>); 18] = [
             (two, "meta", Verifier::check_sum),
             (any && one, "changesets", Verifier::check_chunks),
             (any && two, "runs", Verifier::check_packs),
@@ -152,6 +153,7 @@ impl Snapshot {
             (any, "gap", Verifier::check_doubts),
             (any, "code", Verifier::check_code),
             (any, "block", Verifier::check_blocks),
+            (any && two && self.txn.has(BODY), "body", Verifier::check_bodies),
             (true, "label", Verifier::check_labels),
         ];
         for (_, subject, check) in checks.into_iter().filter(|(applies, ..)| *applies) {

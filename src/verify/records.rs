@@ -145,7 +145,7 @@ impl Verifier<'_> {
     pub(super) fn check_sum(&mut self) -> Result<()> {
         let txn = &self.snapshot.txn;
         self.expect(sum::found(txn)? == sum::stored(txn)?, || {
-            "a record of `meta`, `block`, `header`, `gap`, `label` or `index` was altered, added or lost".into()
+            "a record of `meta`, `block`, `header`, `gap`, `empty_account`, `label` or `index` was altered, added or lost".into()
         });
         Ok(())
     }

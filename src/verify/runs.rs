@@ -10,7 +10,7 @@ use crate::read::{Lists, Packs};
 use crate::schema::account_run::AccountEvents;
 use crate::schema::pack::{Key, OPEN, Pack};
 use crate::schema::slot_run::SlotRun;
-use crate::schema::{ACCOUNT_RUNS, CHANGED, SLOT_LIFECYCLE, SLOT_RUNS, entry, slot};
+use crate::schema::{ACCOUNT_RUNS, BODY, CHANGED, SLOT_LIFECYCLE, SLOT_RUNS, entry, slot};
 
 /// Checking a pack takes about as long as checking this many records.
 pub(super) const PACK_WORK: u64 = 16;
@@ -19,7 +19,8 @@ impl Verifier<'_> {
     pub(super) fn check_packs(&mut self) -> Result<()> {
         self.check_packs_of::<20>(ACCOUNT_RUNS)?;
         self.check_packs_of::<52>(SLOT_RUNS)?;
-        self.check_packs_of::<4>(CHANGED)
+        self.check_packs_of::<4>(CHANGED)?;
+        if self.snapshot.txn.has(BODY) { self.check_packs_of::<4>(BODY) } else { Ok(()) }
     }
 
     fn check_packs_of<const S: usize>(&mut self, table: Table) -> Result<()> {

@@ -3,13 +3,14 @@
 use std::path::Path;
 
 use super::by_block::ChangesetRecorder;
-use super::by_key::{RunRecorder, file_lists};
+use super::by_key::{BodyWriter, RunRecorder, file_lists};
 use super::dialect::Literal;
 use super::effects::Effects;
 use super::fold::{Fold, Pace, Rules, Tally};
 use super::row::{RowFilter, RowWriter, Rows, Source};
 use super::{Block, Writer};
 use crate::chain::Chain;
+use crate::kv::Table;
 use crate::schema::chain_tables;
 use crate::schema::meta::{Format, Meta, Span};
 use crate::schema::selection::Selection;
@@ -130,11 +131,14 @@ impl Sequence {
 impl Writer<'_> {
     /// Removes what an interrupted first load has left.
     pub(crate) fn clear_if_empty(&mut self) -> Result<()> {
-        if self.meta.span.is_none() {
-            for table in chain_tables() {
-                if self.txn.has(table) {
-                    self.txn.clear(table)?;
-                }
+        if self.meta.span.is_none() { self.clear_tables(chain_tables()) } else { Ok(()) }
+    }
+
+    /// Passes over the tables that the file's format lacks.
+    pub(super) fn clear_tables(&mut self, tables: impl Iterator<Item = Table>) -> Result<()> {
+        for table in tables {
+            if self.txn.has(table) {
+                self.txn.clear(table)?;
             }
         }
         Ok(())
@@ -148,11 +152,14 @@ impl Writer<'_> {
         let mut sequence = Sequence::after(&before);
         let only = Selection::load(&self.txn, &before)?;
         let mut row_writer = RowWriter::new(rows.writer(1), codes.writer(1), only);
+        let mut bodies = BodyWriter::new();
         for block in blocks {
             sequence.push(block, &mut self.meta)?;
             self.link(block)?;
+            bodies.add(self, block.number as u32, block.body.clone())?;
             block.write_rows(&mut row_writer, Source::new(0, block.number))?;
         }
+        bodies.finish(self)?;
         row_writer.flush()?;
         drop(row_writer);
         let Some(extension) = sequence.extension else { return Ok(Tally::default()) };

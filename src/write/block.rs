@@ -5,9 +5,10 @@ use std::ops::Range;
 use alloy_primitives::{Address, B256, Bytes, U256};
 
 use super::row::{At, Kind, Moment, RowWriter, Source, Trust};
+use crate::schema::body::Body;
 use crate::schema::wire::{self, Word};
 use crate::types::narrow_block;
-use crate::{Error, FullHeader, Header, MAX_CODE_SIZE, Result};
+use crate::{Error, FullHeader, Header, HeaderField, MAX_CODE_SIZE, Result};
 
 #[derive(Clone, Debug)]
 enum Statement {
@@ -37,8 +38,8 @@ pub struct Block {
     pub(crate) is_base: bool,
     pub(crate) trust: Trust,
     pub(crate) header: Header,
-    /// All its fields, where a node gave them.
     pub(crate) full_header: Option<Box<FullHeader>>,
+    pub(crate) body: Body,
     pub(crate) parent_hash: Option<B256>,
     pub(crate) chain_id: Option<u64>,
     /// Of a trace: the steps that are transactions, from the first on.
@@ -57,6 +58,7 @@ impl Block {
             trust: Trust::Stated,
             header: Header::default(),
             full_header: None,
+            body: Body::default(),
             parent_hash: None,
             chain_id: None,
             transaction_steps: 0..0,
@@ -101,6 +103,29 @@ impl Block {
     #[must_use]
     pub fn state_root(mut self, root: B256) -> Self {
         self.header.state_root = Some(root);
+        self
+    }
+
+    /// Records the whole header, and with it the block's hash, parent, time and state root.
+    /// A header of another block number has the block refused.
+    #[must_use]
+    pub fn full_header(self, header: FullHeader) -> Self {
+        let parent_hash = header.hash_of(HeaderField::ParentHash).or(self.parent_hash);
+        let brief = header.clone().with(self.header).trusted_brief();
+        Self { header: brief, parent_hash, full_header: Some(Box::new(header)), ..self }
+    }
+
+    /// Records the length of the whole block in RLP.
+    #[must_use]
+    pub fn size(mut self, bytes: u32) -> Self {
+        self.body.size = Some(bytes);
+        self
+    }
+
+    /// Records the hashes of all the block's transactions, in order.
+    #[must_use]
+    pub fn transaction_hashes(mut self, hashes: impl IntoIterator<Item = B256>) -> Self {
+        self.body.transactions = Some(hashes.into_iter().collect());
         self
     }
 
@@ -160,6 +185,17 @@ impl Block {
                 self.number
             ))),
             _ => Ok(()),
+        }
+    }
+
+    /// The fields of the header that were given together.
+    pub(crate) fn header_fields(&self) -> Result<FullHeader> {
+        match self.full_header.as_deref() {
+            Some(header) if header.number != self.number => Err(Error::invalid(format!(
+                "block {} was given the header of block {}",
+                self.number, header.number
+            ))),
+            header => Ok(header.cloned().unwrap_or_default()),
         }
     }
 
@@ -281,6 +317,15 @@ impl AccountDiff<'_> {
             .balance_from(U256::ZERO, U256::ZERO)
             .nonce_from(0, 0)
             .code_from(Bytes::new(), Bytes::new())
+    }
+
+    /// States that the block leaves the account in the state trie with nothing in it, as blocks
+    /// before EIP-161 can; or with `false`, that it fills or removes such an account.
+    ///
+    /// Answers call an empty account absent either way. Audits, calls and execution count it.
+    pub fn empty_in_trie(&mut self, is_empty: bool) -> &mut Self {
+        self.block.body.empty_accounts.push((self.address, is_empty));
+        self
     }
 
     /// Destroys the account and wipes its storage. What is set afterwards re-creates it.

@@ -20,7 +20,7 @@ impl Writer<'_> {
     pub(super) fn link(&mut self, block: &Block) -> Result<()> {
         let number = narrow_block(block.number)?;
         block.check_parent(rest::previous_hash(&self.txn, number)?)?;
-        let full = block.full_header.as_deref().cloned().unwrap_or_default();
+        let full = block.header_fields()?;
         if block.header == Header::default() && full.is_empty() {
             return Ok(());
         }

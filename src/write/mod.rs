@@ -29,7 +29,7 @@ pub(crate) use unfinished::Unfinished;
 use crate::Result;
 use crate::kv::{Env, WriteTxn};
 use crate::schema::meta::{Format, Meta};
-use crate::schema::{HEADER, INDEX, LAYOUT};
+use crate::schema::{BODY, HEADER, INDEX, LAYOUT};
 
 /// Past this many touched accounts, rebuilding the secondary indexes beats updating them.
 const MOST_TOUCHED: usize = 1 << 20;
@@ -74,6 +74,11 @@ impl<'e> Writer<'e> {
         if !txn.has(HEADER) && (meta.format == Format::Two || Unfinished::load(&txn)?.is_some()) {
             drop(txn);
             return LAYOUT.open_remaining(env, false).and_then(|()| Self::begin(env));
+        }
+        // Format 2 becomes format 3 by gaining two empty tables. The version rises with the commit.
+        if meta.format == Format::Two && !txn.has(BODY) {
+            drop(txn);
+            return LAYOUT.open_remaining(env, true).and_then(|()| Self::begin(env));
         }
         let touched =
             if txn.entries(INDEX)? > 0 { Touched::Some(Vec::new()) } else { Touched::Unwatched };

@@ -17,6 +17,7 @@ impl Writer<'_> {
             Format::One => self.prune_changesets(oldest, budget)?,
             Format::Two => self.prune_runs(oldest, budget)?,
         };
+        let is_done = self.prune_bodies(oldest, budget)? && is_done;
         let mut erased = 0;
         while let Some(block) = self.oldest_header()?.filter(|block| *block < oldest) {
             if erased >= budget {

@@ -99,7 +99,7 @@ impl Writer<'_> {
     /// Undoes `work`, or about `budget` accounts and slots of it.
     pub(crate) fn take_back(&mut self, work: Unfinished, budget: usize) -> Result<()> {
         match (self.meta.format, self.meta.span) {
-            (Format::One, _) => ADDED_TABLES.iter().try_for_each(|table| self.txn.clear(*table))?,
+            (Format::One, _) => self.clear_tables(ADDED_TABLES.iter().copied())?,
             (Format::Two, None) => self.clear_if_empty()?,
             (Format::Two, Some(span)) => {
                 let from = work.next.filter(|_| work.job.is_none()).unwrap_or_default();

@@ -2,6 +2,7 @@
 
 use super::Writer;
 use crate::Result;
+use crate::schema::execution;
 use crate::schema::meta::{Format, Meta, Span};
 
 impl Writer<'_> {
@@ -17,6 +18,8 @@ impl Writer<'_> {
         while let Some(block) = self.newest_header()?.filter(|block| *block > head) {
             self.erase_header(block)?;
         }
+        self.unwind_bodies(head)?;
+        execution::unwind(&mut self.txn, head)?;
         self.meta.span = Some(Span { head, ..span });
         if head < span.first {
             let Meta { format, is_selective, .. } = self.meta;

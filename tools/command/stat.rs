@@ -1,5 +1,5 @@
 use anyhow::Result;
-use blockseek::{Doubt, FORMAT_VERSION, Fork, Gap, Snapshot, Status, Usage};
+use blockseek::{Doubt, Fork, Gap, Snapshot, Status, Usage};
 use indicatif::HumanCount;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -84,6 +84,12 @@ fn describe(status: &Status, usage: &Usage, format: u32) -> String {
                     format!("block {block}")
                 }),
         ),
+        (
+            "proved",
+            status
+                .proved_block
+                .map_or_else(none, |block| format!("block {block}, by its state root")),
+        ),
         ("chain id", status.chain_id.map_or("unknown".into(), |id| id.to_string())),
         (
             "tracks",
@@ -100,10 +106,7 @@ fn describe(status: &Status, usage: &Usage, format: u32) -> String {
         ("doubts", HumanCount(status.doubts).to_string()),
         (
             "format",
-            format!(
-                "{format}{}",
-                if format < FORMAT_VERSION { ", which `upgrade` makes smaller" } else { "" }
-            ),
+            format!("{format}{}", if format == 1 { ", which `upgrade` makes smaller" } else { "" }),
         ),
         ("size", size(usage.file_bytes)),
         (

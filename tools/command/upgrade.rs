@@ -27,6 +27,7 @@ impl Upgrade {
         let options = LoadOptions::new().memory(self.memory.0 as usize).progress(progress.clone());
         let stopper = progress.clone();
         interrupt::on_signal(1, move || stopper.cancel())?;
+        let old_format = db.snapshot()?.format()?;
         let upgraded =
             with_progress_bar(&progress, || db.upgrade(&options)).map_err(|error| match error {
                 Error::Interrupted => anyhow!(error).context("the same command goes on from here"),
@@ -34,6 +35,7 @@ impl Upgrade {
             })?;
         let format = db.snapshot()?.format()?;
         Ok(output.either(&json!({"upgraded": upgraded, "format": format}), || match upgraded {
+            true if old_format > 1 => format!("The index now has format {format}."),
             true => format!("The index now has format {format}. Later blocks reuse the space that this freed; `backup` makes a copy without it."),
             false => format!("The index already has format {format}."),
         })?)

@@ -4,7 +4,7 @@ use super::Document;
 use crate::HeaderField::{Hash, ParentHash, StateRoot, Timestamp};
 use crate::dump::Reading;
 use crate::dump::cell::Cell;
-use crate::dump::header::{HeaderReader, brief_of};
+use crate::dump::header::HeaderReader;
 use crate::dump::object::{Nested, Object};
 use crate::dump::table::Column;
 
@@ -24,6 +24,7 @@ impl Document<'_, '_, '_, '_> {
         }
         let mut read = HeaderReader::new(block.into());
         object.header_fields().for_each(|(name, cell)| read.add(name, cell));
+        read.body.transactions = object.transaction_hashes.clone();
         let is_essential =
             |(field, _): &mut _| [Hash, ParentHash, StateRoot, Timestamp].contains(field);
         if let Some((_, fault)) = read.unreadable.take_if(is_essential) {
@@ -33,7 +34,7 @@ impl Document<'_, '_, '_, '_> {
             return Err(format!("block {block} has no hash: it was still pending").into());
         }
         self.sink.findings.has_headers = true;
-        let brief = brief_of(&read.header);
+        let brief = read.header.trusted_brief();
         self.headers.stage(read, brief, true, self.sink)
     }
 }

@@ -8,7 +8,7 @@ use serde_json::Value;
 pub(super) use self::state::{find_block_of_state, read_envelope};
 use super::cell::excerpt;
 use super::coverage::{Cover, Extent};
-use super::header::Headers;
+use super::header::{Headers, transaction_hashes};
 use super::input::Stream;
 use super::input::json::Json;
 use super::object::{Member, Nested, Object};
@@ -209,6 +209,9 @@ impl Document<'_, '_, '_, '_> {
                     let hash = self.json.value()?;
                     object.names_transaction =
                         hash != b"null" && hash.iter().any(|letter| !b"\"0x".contains(letter));
+                }
+                Member::Transactions => {
+                    object.transaction_hashes = transaction_hashes(&mut self.json)?
                 }
                 Member::Huge => self.json.skip_value(true)?,
                 Member::Accounts { .. } | Member::Other => self.json.skip_value(false)?,

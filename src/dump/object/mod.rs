@@ -53,6 +53,8 @@ pub(super) enum Member {
     Address,
     PastBlocks,
     TransactionHash,
+    /// A block's, of which the hashes are kept.
+    Transactions,
     /// Another trace, or anvil's past, which is passed over.
     Huge,
     Other,
@@ -71,7 +73,8 @@ impl Member {
             b"storage" => Self::Storage,
             b"transactionhash" | b"txhash" => Self::TransactionHash,
             b"blocks" => Self::PastBlocks,
-            b"trace" | b"vmtrace" | b"transactions" | b"historicalstates" => Self::Huge,
+            b"transactions" => Self::Transactions,
+            b"trace" | b"vmtrace" | b"historicalstates" => Self::Huge,
             b"error" => Self::Nested(Nested::Error),
             b"request" => Self::Nested(Nested::Request),
             b"params" => Self::Nested(Nested::Params),
@@ -93,7 +96,7 @@ impl Member {
             b"constructor" => Self::Nested(Nested::Constructor),
             b"engine" => Self::Nested(Nested::Engine),
             other if let Some(column) = Column::of_normalised(other) => Self::Column(column),
-            other if field_named(other).is_some() => Self::HeaderField,
+            other if other == b"size" || field_named(other).is_some() => Self::HeaderField,
             _ => Self::Other,
         }
     }
@@ -117,6 +120,7 @@ pub(super) struct Object {
     unread: Vec<Range<usize>>,
     /// The name and the value of each [`Member::HeaderField`].
     header_fields: Vec<[Range<usize>; 2]>,
+    pub transaction_hashes: Option<Vec<Word>>,
     pub columns: Columns,
     slots: SlotSpool,
     /// Slots without `0x` are hex, as in a genesis or a geth dump, and not decimal.
@@ -143,6 +147,7 @@ impl Object {
         self.unread.clear();
         self.header_fields.clear();
         self.slots.clear();
+        self.transaction_hashes = None;
         self.columns = Columns::default();
         (
             self.has_hex_slots,

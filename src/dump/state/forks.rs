@@ -5,6 +5,7 @@ use alloy_primitives::U256;
 use super::envelope::{member, text_of};
 use crate::chain::networks::Network;
 use crate::chain::schedule::{self, MOST_FORKS};
+use crate::chain::{ChainParams, other_rules};
 use crate::dump::Reading;
 use crate::dump::cell::Cell;
 use crate::dump::object::{Nested, Object};
@@ -61,6 +62,24 @@ pub(in crate::dump) fn forks_of(envelope: &Object, chain_id: Option<u64>) -> Rea
     forks.read_blobs(text_of(member(Some(rules), &["blobSchedule"])?))?;
     schedule::sort(&mut forks.0);
     Ok(forks.0)
+}
+
+/// What stands beside the forks and bears on execution. Whatever cannot be read is left out.
+pub(in crate::dump) fn params_of(envelope: &Object) -> ChainParams {
+    let [config, params, engine] =
+        [Nested::Config, Nested::Params, Nested::Engine].map(|nested| envelope.nested(nested));
+    let deposit_contract = member(config.or(params), &["depositContractAddress"]);
+    let deposit_contract = deposit_contract.and_then(Cell::address).ok();
+    let other_rules = [config, engine].into_iter().flatten().find_map(|json| {
+        let members = serde_json::from_slice::<Members<'_>>(json).ok()?.0;
+        let mut stated =
+            members.iter().filter(|(_, value)| !["null", "false"].contains(&value.get()));
+        stated.find_map(|(key, _)| other_rules::shown_by(&key.0))
+    });
+    ChainParams {
+        deposit_contract: deposit_contract.map(|address| format!("{address:#x}")),
+        other_rules: other_rules.map(String::from),
+    }
 }
 
 impl Forks {

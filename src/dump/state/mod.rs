@@ -9,7 +9,7 @@ use alloy_primitives::Address;
 use xxhash_rust::xxh3::xxh3_64;
 
 pub(super) use self::envelope::{NO_BLOCK, block_of_state, chain_id_of};
-pub(super) use self::forks::forks_of;
+pub(super) use self::forks::{forks_of, params_of};
 use self::genesis::Genesis;
 use self::proof::Proof;
 use super::Reading;
@@ -165,7 +165,13 @@ impl<'a> StateDump<'a> {
             let wants_root = genesis.wants_root() && self.unbuilt.is_none();
             let root = if wants_root { self.proof.root()? } else { None };
             let source = sink.source();
-            sink.stage.full_header(0, Default::default(), genesis.header(root), source)?;
+            sink.stage.full_header(
+                0,
+                Default::default(),
+                genesis.header(root),
+                Default::default(),
+                source,
+            )?;
         }
         if let Some(root) = self.proof.finish(self.unbuilt.is_some(), sink)? {
             let header = crate::Header { state_root: Some(root), ..Default::default() };

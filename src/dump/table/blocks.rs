@@ -6,7 +6,8 @@ use crate::dump::cell::Cell;
 use crate::dump::header::{HeaderReader, Headers, field_named};
 use crate::dump::sampling::Sample;
 use crate::dump::sink::Sink;
-use crate::{Header, HeaderField, trie};
+use crate::types::is_stand_in;
+use crate::{Header, HeaderField};
 
 pub(in crate::dump) struct Blocks {
     sample: Option<Sample>,
@@ -65,6 +66,6 @@ pub(super) fn brief_header(record: &Record<'_>) -> Reading<Header> {
     Ok(Header {
         hash: record[Column::Hash].optional(|cell| cell.word("block hash"))?,
         timestamp: record[Column::Timestamp].optional(|cell| cell.number("timestamp"))?,
-        state_root: state_root.filter(|root| !trie::is_stand_in(root)),
+        state_root: state_root.filter(|root| !is_stand_in(root)),
     })
 }

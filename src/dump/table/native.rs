@@ -90,7 +90,7 @@ impl Native {
             return Err(format!("it has more than the limit of {MOST_FORKS} forks").into());
         }
         let source = sink.source();
-        sink.stage.forks(&preamble.forks, source)?;
+        sink.stage.forks(&preamble.forks, &preamble.params, source)?;
         self.preamble = Some(preamble);
         Ok(())
     }

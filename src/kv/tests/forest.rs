@@ -15,8 +15,12 @@ const FORWARD: Table = Table { id: 1, name: c"forward", flags: FIXED, ..SINGLE }
 pub const BACKWARD: Table =
     Table { id: 2, name: c"backward", flags: FIXED.union(DatabaseFlags::REVERSE_DUP), ..SINGLE };
 pub const TABLES: [Table; 3] = [SINGLE, FORWARD, BACKWARD];
-const LAYOUT: Layout =
-    Layout { tables: &TABLES, required: 3, initialise: |_| Ok(()), recognise: |_, _| Ok(()) };
+const LAYOUT: Layout = Layout {
+    tables: &TABLES,
+    older_counts: &[3],
+    initialise: |_| Ok(()),
+    recognise: |_, _| Ok(()),
+};
 pub const FIRST_MAP: usize = 1 << 19;
 
 #[derive(Clone, Copy, Debug)]

@@ -15,7 +15,7 @@ use super::tracer::{Traced, Tracer};
 use super::untraced::Untraced;
 use super::{Event, Follow, confirm};
 use crate::chain::Chain;
-use crate::dump::reply::{Reading, Trace, brief_of, fails_its_hash};
+use crate::dump::reply::{Reading, Trace, fails_its_hash};
 use crate::schema::selection::{Selection, keeps};
 use crate::write::row::Kind;
 use crate::{Block, Database};
@@ -68,12 +68,12 @@ impl<'a> Fetcher<'a> {
             return Ok(None);
         }
         let mut block = fetched?;
-        (block.number, block.header) = (number, brief_of(&header.full));
+        (block.number, block.body) = (number, header.body);
+        block.body.transactions.take_if(|_| !self.options.keeps_transaction_hashes);
         if fails_its_hash(&header.full) && !self.has_unproven.swap(true, Ordering::Relaxed) {
             (self.source.report)(Event::UnprovenHeader { block: number });
         }
-        block.full_header = Some(Box::new(header.full));
-        Ok(Some(block.parent_hash(header.parent)))
+        Ok(Some(block.full_header(header.full)))
     }
 
     fn changes(&self, header: &NodeHeader, chain: &Chain) -> Attempt<Block> {

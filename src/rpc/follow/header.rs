@@ -10,6 +10,7 @@ use serde_json::value::RawValue;
 use crate::chain::Chain;
 use crate::dump::reply::{Cell, HeaderReader, Reading};
 use crate::rpc::node::{Reason, Refusal};
+use crate::schema::body::Body;
 use crate::{FullHeader, HeaderField};
 
 const WEI_PER_GWEI: u64 = 1_000_000_000;
@@ -46,6 +47,7 @@ pub(super) struct NodeHeader {
     pub timestamp: u64,
     /// What the index keeps.
     pub full: FullHeader,
+    pub body: Body,
     pub miner: Option<Address>,
     pub transactions: Vec<String>,
     pub uncles: usize,
@@ -82,12 +84,14 @@ impl NodeHeader {
         let parent = cell(written.parent_hash).hex("parent hash")?;
         read.header.set(HeaderField::Hash, &hash.0);
         read.header.set(HeaderField::ParentHash, &parent.0);
+        let (full, body) = read.finish();
         Ok(Self {
             number,
             hash,
             parent,
             timestamp: cell(written.timestamp).number("timestamp")?,
-            full: read.header,
+            full,
+            body,
             miner: written.miner.map(|raw| cell(raw).address()).transpose()?,
             transactions: written.transactions,
             uncles: written.uncles.map_or(0, |uncles| uncles.len()),

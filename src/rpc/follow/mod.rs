@@ -23,7 +23,6 @@ use self::source::Source;
 use super::Server;
 use super::monitor::Monitor;
 use crate::chain::Chain;
-use crate::dump::reply::brief_of;
 use crate::error::IoContext;
 use crate::schema::selection::Selection;
 use crate::{Block, Database, Error, Result};
@@ -165,7 +164,7 @@ impl Follower<'_> {
                 Some(hash) if hash != theirs.hash => {}
                 // A dump without hashes has to be taken for the node's chain, from here on checked.
                 None if block == head => {
-                    let (brief, origin) = (brief_of(&theirs.full), || "the node".into());
+                    let (brief, origin) = (theirs.full.trusted_brief(), || "the node".into());
                     self.db.write(|writer| {
                         writer.add_header(block as u32, brief, theirs.full.clone(), origin)
                     })?;

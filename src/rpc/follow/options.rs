@@ -23,6 +23,7 @@ pub struct Follow {
     pub(super) watched: BTreeSet<Address>,
     pub(super) only: Option<Vec<Address>>,
     pub(super) chain: Option<ChainSpec>,
+    pub(super) keeps_transaction_hashes: bool,
     pub(super) in_flight: usize,
     pub(super) poll: Duration,
     pub(super) timeout: Duration,
@@ -51,6 +52,7 @@ impl Follow {
             watched: BTreeSet::new(),
             only: None,
             chain: None,
+            keeps_transaction_hashes: true,
             in_flight: 8,
             poll: Duration::from_secs(1),
             timeout: Duration::from_secs(60),
@@ -92,6 +94,11 @@ impl Follow {
     /// [`set_chain`](crate::Database::set_chain) does.
     pub fn chain(self, chain: ChainSpec) -> Self {
         Self { chain: Some(chain), ..self }
+    }
+
+    /// Whether the transactions' hashes are kept, as they are by default.
+    pub fn transaction_hashes(self, keep: bool) -> Self {
+        Self { keeps_transaction_hashes: keep, ..self }
     }
 
     /// Blocks fetched at once, in place of 8; at most 256.

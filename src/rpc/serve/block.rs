@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::error::Refusal;
 use super::params::Call;
 use super::{Answer, answer};
+use crate::read::bodies;
 use crate::schema::header::rest::NO_UNCLES;
 use crate::{Error, FullHeader, HeaderField};
 
@@ -37,6 +38,14 @@ fn reply(call: &Call<'_>, block: u64) -> Answer {
         if header.hash_of(field) == Some(when_empty) {
             reply[name] = json!([]);
         }
+    }
+    let body = bodies::load(&call.snapshot.txn, block as u32)?;
+    if let Some(size) = body.size {
+        reply["size"] = format!("{size:#x}").into();
+    }
+    // A caller that asks for whole transactions must not get their hashes.
+    if let Some(hashes) = body.transactions.filter(|_| call[1] != Value::Bool(true)) {
+        reply["transactions"] = hashes.iter().map(B256::to_string).collect();
     }
     answer(reply)
 }

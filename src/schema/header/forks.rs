@@ -1,7 +1,8 @@
-//! The fork schedule: JSON, under one key of `meta`.
+//! The fork schedule and the chain's other parameters: JSON, under one key of `meta`.
 
 use serde::{Deserialize, Serialize};
 
+use crate::chain::ChainParams;
 use crate::kv::{Txn, WriteTxn};
 use crate::schema::META;
 use crate::schema::wire::malformed;
@@ -9,24 +10,30 @@ use crate::{Fork, Result};
 
 const KEY: &[u8] = b"upgrades";
 
-#[derive(Serialize, Deserialize)]
-struct Stored {
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Stored {
     /// An index that is unwound to nothing may go on with another chain.
     chain_id: Option<u64>,
-    forks: Vec<Fork>,
+    pub forks: Vec<Fork>,
+    #[serde(default, skip_serializing_if = "ChainParams::is_unstated")]
+    pub params: ChainParams,
 }
 
-/// Empty unless a schedule is stored for this chain.
-pub(crate) fn load(txn: &Txn, chain_id: Option<u64>) -> Result<Vec<Fork>> {
-    let Some(json) = txn.get(META, KEY)? else { return Ok(Vec::new()) };
-    let stored: Stored = serde_json::from_slice(json).map_err(|_| malformed())?;
+/// Empty unless something is stored for this chain.
+pub(crate) fn load(txn: &Txn, chain_id: Option<u64>) -> Result<Stored> {
+    let stored: Stored = match txn.get(META, KEY)? {
+        Some(json) => serde_json::from_slice(json).map_err(|_| malformed())?,
+        None => Stored::default(),
+    };
     let is_ours = stored.chain_id.is_none() || stored.chain_id == chain_id;
-    Ok(if is_ours { stored.forks } else { Vec::new() })
+    Ok(Stored { chain_id, ..if is_ours { stored } else { Stored::default() } })
 }
 
-pub(crate) fn store(txn: &mut WriteTxn<'_>, chain_id: Option<u64>, forks: Vec<Fork>) -> Result<()> {
-    if forks.is_empty() {
-        return txn.delete(META, KEY, None).map(drop);
+impl Stored {
+    pub fn store(&self, txn: &mut WriteTxn<'_>) -> Result<()> {
+        if self.forks.is_empty() && self.params.is_unstated() {
+            return txn.delete(META, KEY, None).map(drop);
+        }
+        txn.put(META, KEY, &serde_json::to_vec(self).map_err(|_| malformed())?)
     }
-    txn.put(META, KEY, &serde_json::to_vec(&Stored { chain_id, forks }).map_err(|_| malformed())?)
 }

@@ -1,5 +1,6 @@
 //! Keeps the fork schedule, and refuses one that would change the past.
 
+use crate::chain::ChainParams;
 use crate::chain::schedule::{self, Reached};
 use crate::schema::BLOCK;
 use crate::schema::header::{self, forks};
@@ -22,7 +23,17 @@ impl Database {
 impl Writer<'_> {
     pub(crate) fn set_chain(&mut self, chain: &ChainSpec) -> Result<()> {
         chain.id.map_or(Ok(()), |id| self.meta.join_chain(id, NAMED_CHAIN))?;
+        self.add_params(&chain.params)?;
         self.reschedule(&chain.forks, false, || NAMED_CHAIN.into())
+    }
+
+    pub(crate) fn add_params(&mut self, params: &ChainParams) -> Result<()> {
+        if self.meta.format == Format::One || params.is_unstated() {
+            return Ok(());
+        }
+        let mut stored = forks::load(&self.txn, self.meta.chain_id)?;
+        stored.params = params.clone().or(stored.params);
+        stored.store(&mut self.txn)
     }
 
     /// A file may be older than the index's schedule, so a fork that it lacks stays.
@@ -40,7 +51,8 @@ impl Writer<'_> {
             return Ok(());
         }
         let chain_id = self.meta.chain_id;
-        let old = forks::load(&self.txn, chain_id)?;
+        let mut stored = forks::load(&self.txn, chain_id)?;
+        let old = std::mem::take(&mut stored.forks);
         let mut merged = schedule::merged(&old, new, keeps_others);
         if let Some(reached) = self.reached()?.filter(|_| !old.is_empty())
             && let Some(difference) = reached.contradiction(&old, &merged)
@@ -54,7 +66,8 @@ impl Writer<'_> {
         if schedule::built_in(chain_id, &merged).is_some() {
             merged.clear();
         }
-        forks::store(&mut self.txn, chain_id, merged)
+        stored.forks = merged;
+        stored.store(&mut self.txn)
     }
 
     /// The head before this write, whose own blocks come with the new schedule.

@@ -2,11 +2,12 @@
 
 use super::Native;
 use crate::dump::Reading;
-use crate::dump::header::{HeaderReader, brief_of};
+use crate::dump::cell::Cell;
+use crate::dump::header::HeaderReader;
 use crate::dump::sink::Sink;
 use crate::dump::table::blocks::brief_header;
 use crate::dump::table::{Column, Record};
-use crate::export::terms::PresumedMark;
+use crate::export::terms::HeaderExtras;
 use crate::{FullHeader, HeaderField};
 
 impl Native {
@@ -20,8 +21,12 @@ impl Native {
         if let Some(json) = record[Column::Header].optional(|cell| cell.text("header"))? {
             match read.add_object(json.as_bytes()) {
                 Ok(()) => {
-                    let mark = serde_json::from_str::<PresumedMark>(json);
-                    read.header.is_presumed = block == 0 && mark.is_ok_and(|mark| mark.presumed);
+                    let extras = serde_json::from_str::<HeaderExtras>(json).unwrap_or_default();
+                    read.header.is_presumed = block == 0 && extras.presumed;
+                    for (address, is_empty) in extras.empty_accounts {
+                        let address = Cell::Text(address.as_bytes()).address()?;
+                        read.body.empty_accounts.push((address, is_empty));
+                    }
                 }
                 Err(_) => {
                     let fault = "the `header` is no JSON object".into();
@@ -30,7 +35,7 @@ impl Native {
             }
         }
         if !read.header.is_presumed {
-            let inner = brief_of(&read.header);
+            let inner = read.header.trusted_brief();
             if let Some(field) =
                 FullHeader::default().with(inner).conflict(&FullHeader::default().with(brief))
             {

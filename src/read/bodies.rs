@@ -1,0 +1,52 @@
+//! Reads what the index keeps of blocks' bodies.
+
+use alloy_primitives::B256;
+
+use super::{Packs, Snapshot};
+use crate::Result;
+use crate::kv::Txn;
+use crate::schema::BODY;
+use crate::schema::body::Body;
+use crate::schema::pack::Key;
+
+/// The first stored body at or after `block`, with its block.
+pub(crate) fn first_from(txn: &Txn, block: u32) -> Result<Option<(u32, Body)>> {
+    if !txn.has(BODY) {
+        return Ok(None);
+    }
+    let (mut pieces, mut encoded) = (Packs::<4>::new(txn, BODY)?, Vec::new());
+    let mut found = pieces.seek(Key::first(&block.to_be_bytes()))?;
+    let subject = pieces.key.subject;
+    while let Some(piece) = found.filter(|_| pieces.key.subject == subject) {
+        encoded.extend_from_slice(piece);
+        found = pieces.next()?;
+    }
+    if encoded.is_empty() {
+        return Ok(None);
+    }
+    Ok(Some((u32::from_be_bytes(subject), Body::decode(&encoded)?)))
+}
+
+/// Every part is unknown where the block has no record.
+pub(crate) fn load(txn: &Txn, block: u32) -> Result<Body> {
+    let found = first_from(txn, block)?.filter(|(number, _)| *number == block);
+    Ok(found.map(|(_, body)| body).unwrap_or_default())
+}
+
+impl Snapshot {
+    /// The length of `block` in RLP, if an input gave it.
+    ///
+    /// # Errors
+    /// Fails for a block outside the index's range.
+    pub fn block_size(&self, block: u64) -> Result<Option<u32>> {
+        Ok(load(&self.txn, self.meta.span()?.check(block)?)?.size)
+    }
+
+    /// The hashes of the transactions of `block`, in order, if the index keeps them.
+    ///
+    /// # Errors
+    /// Fails for a block outside the index's range.
+    pub fn transaction_hashes(&self, block: u64) -> Result<Option<Vec<B256>>> {
+        Ok(load(&self.txn, self.meta.span()?.check(block)?)?.transactions)
+    }
+}

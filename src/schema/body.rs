@@ -1,0 +1,81 @@
+//! What the index keeps of a block besides its header and its changes, and the bytes of that.
+//!
+//! A body is cut into pieces and stored in packs, because a value of its own would waste half a
+//! page for each block. Its `empty_accounts` repeat the `empty_account` table by block, so that an
+//! unwind or a prune can find the records there.
+
+use alloy_primitives::{Address, B256};
+
+use super::pack::Key;
+use super::wire::{Put, Take, malformed};
+use crate::Result;
+
+/// Smaller pieces spend more on keys, and larger ones leave more of each pack unused.
+const PIECE_SIZE: usize = 256;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Body {
+    /// The length of the whole block in RLP.
+    pub size: Option<u32>,
+    pub transactions: Option<Vec<B256>>,
+    /// The accounts that became empty in the state trie (`true`), or stopped being so (`false`).
+    pub empty_accounts: Vec<(Address, bool)>,
+}
+
+impl Body {
+    pub fn is_unknown(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Takes from `other` the parts that it lacks.
+    pub fn filled(self, other: Self) -> Self {
+        let has_accounts = !self.empty_accounts.is_empty();
+        Self {
+            size: self.size.or(other.size),
+            transactions: self.transactions.or(other.transactions),
+            empty_accounts: if has_accounts { self.empty_accounts } else { other.empty_accounts },
+        }
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.put_maybe_index(self.size);
+        out.put_maybe_index(self.transactions.as_ref().map(|hashes| hashes.len() as u32));
+        self.transactions.iter().flatten().for_each(|hash| out.extend_from_slice(&hash.0));
+        for (address, is_empty) in &self.empty_accounts {
+            out.extend_from_slice(address.as_slice());
+            out.push((*is_empty).into());
+        }
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let mut bytes = Take(bytes);
+        let (size, count) = (bytes.maybe_index()?, bytes.maybe_index()?);
+        let transactions = count.map(|count| (0..count).map(|_| bytes.hash()).collect());
+        let transactions = transactions.transpose()?;
+        let mut empty_accounts = Vec::new();
+        while !bytes.0.is_empty() {
+            empty_accounts.push((bytes.address()?, decode_is_empty(bytes.bytes(1)?)?));
+        }
+        Ok(Self { size, transactions, empty_accounts })
+    }
+}
+
+/// The records of the `body` table for an encoded body.
+pub(crate) fn pieces(block: u32, encoded: &[u8]) -> impl Iterator<Item = (Key<4>, &[u8])> {
+    let key = move |last| Key { subject: block.to_be_bytes(), last };
+    (0..).map(key).zip(encoded.chunks(PIECE_SIZE))
+}
+
+pub(crate) fn empty_account_key(address: Address, block: u32) -> [u8; 24] {
+    let mut key = [0; 24];
+    key[..20].copy_from_slice(address.as_slice());
+    key[20..].copy_from_slice(&block.to_be_bytes());
+    key
+}
+
+pub(crate) fn decode_is_empty(value: &[u8]) -> Result<bool> {
+    match value {
+        [flag @ (0 | 1)] => Ok(*flag == 1),
+        _ => Err(malformed()),
+    }
+}

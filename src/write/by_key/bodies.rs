@@ -1,0 +1,140 @@
+//! Writes and erases blocks' bodies, and keeps the `empty_account` table in step with them.
+//!
+//! An index of format 1 has neither table, and drops what it is given for them.
+
+use alloy_primitives::Address;
+
+use super::editor::Editor;
+use crate::read::bodies;
+use crate::schema::body::{self, Body, empty_account_key};
+use crate::schema::meta::Format;
+use crate::schema::pack::Key;
+use crate::schema::{BLOCK, BODY, EMPTY_ACCOUNT, GAP, doubt, header};
+use crate::write::Writer;
+use crate::{Header, Result};
+
+/// Adds bodies, which must come in block order, and fills whole packs with them.
+pub(crate) struct BodyWriter {
+    editor: Editor<4>,
+    /// The newest body is held back, because another input may complete it.
+    held: Option<(u32, Body)>,
+}
+
+impl BodyWriter {
+    pub fn new() -> Self {
+        Self { editor: Editor::new(BODY), held: None }
+    }
+
+    /// A part that is already known stays as it is.
+    pub fn add(&mut self, writer: &mut Writer<'_>, block: u32, body: Body) -> Result<()> {
+        if body.is_unknown() || writer.meta.format == Format::One {
+            return Ok(());
+        }
+        let known = match self.held.take_if(|(held, _)| *held == block) {
+            Some((_, held)) => held,
+            None => {
+                self.write_held(writer)?;
+                self.take_stored(writer, block)?
+            }
+        };
+        self.held = Some((block, known.filled(body)));
+        Ok(())
+    }
+
+    pub fn finish(mut self, writer: &mut Writer<'_>) -> Result<()> {
+        self.write_held(writer)?;
+        self.editor.flush(&mut writer.txn)
+    }
+
+    fn take_stored(&mut self, writer: &mut Writer<'_>, block: u32) -> Result<Body> {
+        let (subject, mut encoded) = (block.to_be_bytes(), Vec::new());
+        // Seeking each piece moves the editor on where a body goes on in the next pack.
+        for last in 0.. {
+            let wanted = Key { subject, last };
+            self.editor.seek(&mut writer.txn, &wanted)?;
+            let Some((_, piece)) = self.editor.take(|key| *key == wanted)? else { break };
+            encoded.extend_from_slice(piece);
+        }
+        if encoded.is_empty() { Ok(Body::default()) } else { Body::decode(&encoded) }
+    }
+
+    fn write_held(&mut self, writer: &mut Writer<'_>) -> Result<()> {
+        let Some((block, body)) = self.held.take() else { return Ok(()) };
+        // Exports find what is known of a block by this record, so it stands even if it is blank.
+        if writer.txn.get(BLOCK, &block.to_be_bytes())?.is_none() {
+            let mut blank = Vec::new();
+            header::encode(&Header::default(), &mut blank);
+            writer.txn.put(BLOCK, &block.to_be_bytes(), &blank)?;
+        }
+        for (address, is_empty) in &body.empty_accounts {
+            let key = empty_account_key(*address, block);
+            writer.txn.put(EMPTY_ACCOUNT, &key, &[(*is_empty).into()])?;
+        }
+        let mut encoded = Vec::new();
+        body.encode(&mut encoded);
+        body::pieces(block, &encoded)
+            .try_for_each(|(key, piece)| self.editor.push(&mut writer.txn, &key, piece))
+    }
+}
+
+impl Writer<'_> {
+    /// Erases the bodies above `head`.
+    pub(in crate::write) fn unwind_bodies(&mut self, head: u32) -> Result<()> {
+        let Some(first) = head.checked_add(1) else { return Ok(()) };
+        let (mut next, mut last) = (Some(first), None);
+        while let Some(Some((block, body))) =
+            next.map(|next| bodies::first_from(&self.txn, next)).transpose()?
+        {
+            for (address, _) in body.empty_accounts {
+                self.txn.delete(EMPTY_ACCOUNT, &empty_account_key(address, block), None)?;
+            }
+            (next, last) = (block.checked_add(1), Some(block));
+        }
+        last.map_or(Ok(()), |last| self.remove_bodies(first, last))
+    }
+
+    /// Erases bodies before `oldest`, until they and their empty accounts come to about `budget`.
+    /// Says whether none is left.
+    pub(in crate::write) fn prune_bodies(&mut self, oldest: u32, budget: usize) -> Result<bool> {
+        let (mut next, mut erased) = (0, 0);
+        let is_done = loop {
+            let found = bodies::first_from(&self.txn, next)?;
+            let Some((block, body)) = found.filter(|(block, _)| *block < oldest) else {
+                break true;
+            };
+            if erased >= budget {
+                break false;
+            }
+            erased += 1 + body.empty_accounts.len();
+            for (address, is_empty) in body.empty_accounts {
+                self.forget_emptiness(address, block, is_empty)?;
+            }
+            next = block + 1;
+        };
+        next.checked_sub(1).map_or(Ok(()), |last| self.remove_bodies(0, last)).map(|()| is_done)
+    }
+
+    /// Of an account's records in pruned blocks, only a last one that says "empty" is still needed.
+    fn forget_emptiness(&mut self, address: Address, block: u32, is_empty: bool) -> Result<()> {
+        let key = empty_account_key(address, block);
+        let earlier = self.txn.cursor(EMPTY_ACCOUNT)?.before(&key)?.map(|(key, _)| key.to_vec());
+        if let Some(earlier) = earlier.filter(|key| key.starts_with(address.as_slice())) {
+            self.txn.delete(EMPTY_ACCOUNT, &earlier, None)?;
+        }
+        if is_empty {
+            return Ok(());
+        }
+        self.txn.delete(EMPTY_ACCOUNT, &key, None)?;
+        let was_in_base_state = self.txn.delete(GAP, &doubt::empty_account_key(address), None)?;
+        let count = &mut self.meta.totals.empty_accounts;
+        *count = count.saturating_sub(was_in_base_state.into());
+        Ok(())
+    }
+
+    fn remove_bodies(&mut self, first: u32, last: u32) -> Result<()> {
+        let mut editor = Editor::new(BODY);
+        let (first, last) = (Key::first(&first.to_be_bytes()), Key::open(last.to_be_bytes()));
+        editor.remove(&mut self.txn, &first, &last)?;
+        editor.flush(&mut self.txn)
+    }
+}
