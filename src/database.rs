@@ -134,6 +134,10 @@ impl Database {
         let _lock = self.lock()?;
         // A mistyped block must not cost a stopped load its work.
         self.snapshot()?.meta.span()?.check(block)?;
+        self.unwind_locked(block)
+    }
+
+    pub(crate) fn unwind_locked(&self, block: u64) -> Result<()> {
         while !self.write_locked(|writer| writer.unwind(block, STEP_ENTRIES))? {}
         Ok(())
     }

@@ -3,6 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 
+use alloy_primitives::B256;
+
 /// A result whose error is [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -77,6 +79,13 @@ pub enum Error {
     #[error("gap at block {}: {gap}", gap.block)]
     #[non_exhaustive]
     Gap { gap: Box<crate::Gap> },
+
+    /// Executed blocks led to another state than their header commits to. The index was unwound.
+    #[error(
+        "the state root after block {block} is {found}, but its header says {expected}. The index was unwound to block {head}, {which}. Check the genesis or state dump and the fork schedule. If the chain's own roots are not Ethereum's, as with anvil, give --no-root-check"
+    )]
+    #[non_exhaustive]
+    WrongStateRoot { block: u64, found: B256, expected: B256, head: u64, which: &'static str },
 
     /// A file, or a place in one, cannot be used.
     #[error("{place}: {cause}")]

@@ -35,6 +35,7 @@
 //! | `dump` | reading dump files, and export |
 //! | `revm` | snapshots as revm databases, and revm's output as blocks |
 //! | `archive` | that, and calls, tokens and time series |
+//! | `execute` | those three, and executing chain dumps, also from a URL |
 //! | `rpc` | all of those; following a node, filling in from one, and serving JSON-RPC and a page |
 //! | `cli` (default) | everything, and the `blockseek` binary |
 
@@ -51,6 +52,8 @@ mod database;
 #[cfg(feature = "dump")]
 pub mod dump;
 mod error;
+#[cfg(feature = "execute")]
+mod execute;
 #[cfg(feature = "dump")]
 mod export;
 #[cfg(feature = "archive")]
@@ -87,7 +90,7 @@ pub use self::error::{Error, Result};
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use self::kv::prepare_process;
-pub use self::progress::{Phase, Progress};
+pub use self::progress::{ExecutedBlock, Phase, Progress};
 pub use self::read::{
     Cursor, History, HistoryIter, OldestReader, Page, Pages, Snapshot, TableUsage, Usage,
 };

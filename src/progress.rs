@@ -32,10 +32,13 @@ pub enum Phase {
     Exporting,
     /// Writing a backup, counted in bytes.
     Copying,
+    /// Executing a chain dump, counted in bytes of input or in blocks. [`Progress::executed`] says
+    /// how far the chain has come.
+    Executing,
 }
 
 impl Phase {
-    const ALL: [Self; 11] = [
+    const ALL: [Self; 12] = [
         Self::Reading,
         Self::Indexing,
         Self::Recording,
@@ -47,7 +50,20 @@ impl Phase {
         Self::Verifying,
         Self::Exporting,
         Self::Copying,
+        Self::Executing,
     ];
+}
+
+/// The newest block of a chain dump that was executed. It may not be committed yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ExecutedBlock {
+    /// Its number.
+    pub number: u64,
+    /// Its time, in seconds since 1970.
+    pub timestamp: u64,
+    /// The gas that all blocks of this load have used so far.
+    pub total_gas: u64,
 }
 
 /// How far a load, an upgrade, an audit, or the work of a [watched](crate::Database::watched_by)
@@ -57,7 +73,8 @@ pub struct Progress {
     phase: AtomicU8,
     done: AtomicU64,
     total: AtomicU64,
-    cancelled: AtomicBool,
+    cancelled: Arc<AtomicBool>,
+    executed: Mutex<Option<ExecutedBlock>>,
     notes: Mutex<Vec<String>>,
 }
 
@@ -77,7 +94,12 @@ impl Progress {
         self.total.load(Relaxed)
     }
 
-    /// Has the work end soon with [`Error::Interrupted`], leaving the index as it was.
+    /// The block that execution has reached, once it has executed one.
+    pub fn executed(&self) -> Option<ExecutedBlock> {
+        *self.executed.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Has the work end soon with [`Error::Interrupted`], leaving the index at its last commit.
     pub fn cancel(&self) {
         self.cancelled.store(true, Relaxed);
     }
@@ -91,6 +113,17 @@ impl Progress {
     #[cfg(feature = "dump")]
     pub(crate) fn note(&self, note: impl Into<String>) {
         self.notes.lock().unwrap_or_else(PoisonError::into_inner).push(note.into());
+    }
+
+    #[cfg(feature = "execute")]
+    pub(crate) fn set_executed(&self, block: ExecutedBlock) {
+        *self.executed.lock().unwrap_or_else(PoisonError::into_inner) = Some(block);
+    }
+
+    /// For work in the background, which stops with this work and must not disturb its figures.
+    #[cfg(feature = "execute")]
+    pub(crate) fn for_background(&self) -> Arc<Self> {
+        Arc::new(Self { cancelled: self.cancelled.clone(), ..Self::default() })
     }
 
     pub(crate) fn begin(&self, phase: Phase, total: u64) {
@@ -108,8 +141,8 @@ impl Progress {
         self.check()
     }
 
-    #[cfg(feature = "rpc")]
-    pub(crate) fn stop_flag(&self) -> &AtomicBool {
+    #[cfg(feature = "execute")]
+    pub(crate) fn stop_flag(&self) -> &Arc<AtomicBool> {
         &self.cancelled
     }
 

@@ -8,6 +8,8 @@ use ::revm::DatabaseRef;
 use ::revm::database::states::StorageWithOriginalValues;
 use ::revm::database::{BundleAccount, BundleState, RevertToSlot, TransitionState};
 use ::revm::database_interface::DBErrorMarker;
+#[cfg(feature = "archive")]
+use ::revm::primitives::hardfork::SpecId;
 use ::revm::state::{AccountInfo, Bytecode};
 use alloy_primitives::map::B256Map;
 use alloy_primitives::{Address, B256, Bytes, KECCAK256_EMPTY, U256};
@@ -15,6 +17,33 @@ use alloy_primitives::{Address, B256, Bytes, KECCAK256_EMPTY, U256};
 use crate::{Block, Error, Field, Result, Snapshot};
 
 impl DBErrorMarker for Error {}
+
+/// The forks that change execution, in order. Petersburg took back a part of Constantinople before
+/// that ever ran on mainnet, and revm has the two as one.
+#[cfg(feature = "archive")]
+pub(crate) const SPECS: [(&str, SpecId); 15] = [
+    ("homestead", SpecId::HOMESTEAD),
+    ("eip150", SpecId::TANGERINE),
+    ("eip158", SpecId::SPURIOUS_DRAGON),
+    ("byzantium", SpecId::BYZANTIUM),
+    ("constantinople", SpecId::PETERSBURG),
+    ("petersburg", SpecId::PETERSBURG),
+    ("istanbul", SpecId::ISTANBUL),
+    ("berlin", SpecId::BERLIN),
+    ("london", SpecId::LONDON),
+    ("paris", SpecId::MERGE),
+    ("shanghai", SpecId::SHANGHAI),
+    ("cancun", SpecId::CANCUN),
+    ("prague", SpecId::PRAGUE),
+    ("osaka", SpecId::OSAKA),
+    ("amsterdam", SpecId::AMSTERDAM),
+];
+
+/// Code from before EIP-3541 may begin like a delegation without being one.
+pub(crate) fn analysed(code: &[u8]) -> Bytecode {
+    let code = Bytes::copy_from_slice(code);
+    Bytecode::new_raw_checked(code.clone()).unwrap_or_else(|_| Bytecode::new_legacy(code))
+}
 
 /// The state after one block, as revm's [`DatabaseRef`].
 ///
@@ -51,13 +80,8 @@ impl DatabaseRef for StateAt<'_> {
     }
 
     fn code_by_hash_ref(&self, hash: B256) -> Result<Bytecode> {
-        let code = self
-            .snapshot
-            .code_by_hash(hash)?
-            .ok_or_else(|| Error::Unknown { what: format!("code {hash}") })?;
-        let code = Bytes::copy_from_slice(code);
-        // Code from before EIP-3541 may begin like a delegation without being one.
-        Ok(Bytecode::new_raw_checked(code.clone()).unwrap_or_else(|_| Bytecode::new_legacy(code)))
+        let code = self.snapshot.code_by_hash(hash)?;
+        code.map(analysed).ok_or_else(|| Error::Unknown { what: format!("code {hash}") })
     }
 
     fn storage_ref(&self, address: Address, slot: U256) -> Result<U256> {

@@ -5,27 +5,8 @@ use revm::primitives::hardfork::SpecId;
 
 use super::Archive;
 use crate::chain::{MAINNET_CANCUN, MAINNET_PRAGUE};
+use crate::revm::SPECS;
 use crate::{Activation, Fork, HeaderField, Result};
-
-/// The forks that change execution, in order. Petersburg took back a part of Constantinople before
-/// that ever ran on mainnet, and revm has the two as one.
-const SPECS: [(&str, SpecId); 15] = [
-    ("homestead", SpecId::HOMESTEAD),
-    ("eip150", SpecId::TANGERINE),
-    ("eip158", SpecId::SPURIOUS_DRAGON),
-    ("byzantium", SpecId::BYZANTIUM),
-    ("constantinople", SpecId::PETERSBURG),
-    ("petersburg", SpecId::PETERSBURG),
-    ("istanbul", SpecId::ISTANBUL),
-    ("berlin", SpecId::BERLIN),
-    ("london", SpecId::LONDON),
-    ("paris", SpecId::MERGE),
-    ("shanghai", SpecId::SHANGHAI),
-    ("cancun", SpecId::CANCUN),
-    ("prague", SpecId::PRAGUE),
-    ("osaka", SpecId::OSAKA),
-    ("amsterdam", SpecId::AMSTERDAM),
-];
 
 /// The newest that mainnet has.
 const NEWEST: SpecId = SpecId::OSAKA;

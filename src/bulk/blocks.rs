@@ -3,7 +3,6 @@
 use super::stage::clear_abandoned;
 use super::{LoadOptions, Plan, Stage, Summary};
 use crate::write::Sequence;
-use crate::write::dialect::Literal;
 use crate::{Block, Database, Phase, Result};
 
 impl Database {
@@ -47,13 +46,7 @@ impl Database {
             writer.block(block)?;
         }
         writer.finish()?;
-        let plan = Plan {
-            meta,
-            extension: sequence.extension,
-            only: stage.only.clone(),
-            dialect: Box::new(Literal),
-            oldest: None,
-        };
+        let plan = Plan::literal(meta, sequence.extension, stage.only.clone());
         stage.load(&plan, &|source| format!("block {}", source.position()), summary)
     }
 }

@@ -9,13 +9,14 @@ use self::pipe::{Handoff, Outbox};
 use super::stage::Staged;
 use super::{Stage, Summary, headers};
 use crate::schema::PENDING;
+use crate::schema::execution::{self, RecentHashes};
 use crate::schema::meta::{Format, Meta};
 use crate::schema::pack::PACK_SIZE;
 use crate::schema::selection::Selection;
 use crate::sort::Sorter;
 use crate::write::by_block::ChangesetRecorder;
 use crate::write::by_key::{RunRecorder, file_lists};
-use crate::write::dialect::Dialect;
+use crate::write::dialect::{Dialect, Literal};
 use crate::write::fold::{Fold, Pace, Rules, Tally};
 use crate::write::row::{Describe, RowFilter, Rows};
 use crate::write::{Extension, Unfinished, Writer};
@@ -35,6 +36,15 @@ pub(crate) struct Plan {
     pub dialect: Box<dyn Dialect>,
     /// Set by the export of a pruned index.
     pub oldest: Option<u32>,
+    /// Set if the blocks were executed here: the newest of their hashes.
+    pub executed: Option<RecentHashes>,
+}
+
+impl Plan {
+    /// For blocks whose rows mean what they say.
+    pub fn literal(meta: Meta, extension: Option<Extension>, only: Option<Selection>) -> Self {
+        Self { meta, extension, only, dialect: Box::new(Literal), oldest: None, executed: None }
+    }
 }
 
 struct Load<'a> {
@@ -82,12 +92,25 @@ impl Stage<'_> {
 impl<'a> Load<'a> {
     fn run(&self) -> Result<Tally> {
         let Staged { db, options, job, .. } = *self.staged;
+        if self.plan.extension.is_none() && self.plan.meta.frozen.is_some() {
+            return db.env.with_room(|| self.add_headers_alone());
+        }
         db.take_back(|work| job.is_none() || work.job != job)?;
         // An empty index has nothing to keep it in an older format.
         if self.plan.meta.span.is_none() {
             super::upgrade::run(db, options)?;
         }
         db.env.with_room(|| self.attempt())
+    }
+
+    /// Leaves a stopped load as it is. A command that goes on with a chain dump first gives its
+    /// genesis again, and that must not cost it its work.
+    fn add_headers_alone(&self) -> Result<Tally> {
+        let Staged { db, options, memory, .. } = *self.staged;
+        let mut writer = Writer::begin(&db.env)?;
+        writer.meta.chain_id = self.plan.meta.chain_id;
+        headers::write(&mut writer, &self.staged.headers, options, self.describe)?;
+        db.commit(writer, memory / 4).map(|()| Tally::default())
     }
 
     fn attempt(&self) -> Result<Tally> {
@@ -115,6 +138,9 @@ impl<'a> Load<'a> {
                 Format::Two => self.add_by_key(writer, &mut work, &visible, fold)?,
             };
             writer.fill_code(&self.staged.codes)?;
+            if let Some(hashes) = &self.plan.executed {
+                execution::add_executed(&mut writer.txn, extension.first..=extension.head, hashes)?;
+            }
         }
         writer.end_steps()?;
         headers::write(&mut writer, &self.staged.headers, options, self.describe)?;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 pub(crate) use load::Plan;
 pub(crate) use stage::{Stage, StageWriter, clear_abandoned};
 
-use crate::{Address, ChainSpec, Fields, Gap, Progress};
+use crate::{Address, B256, ChainSpec, Fields, Gap, Progress};
 
 /// The least memory that a load works with.
 pub(crate) const LEAST_MEMORY: usize = 16 << 10;
@@ -20,13 +20,13 @@ pub(crate) const LEAST_MEMORY: usize = 16 << 10;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct LoadOptions {
-    memory: usize,
+    pub(crate) memory: usize,
     pub(crate) strict: bool,
-    keeps_transaction_hashes: bool,
-    only: Option<Vec<Address>>,
+    pub(crate) keeps_transaction_hashes: bool,
+    pub(crate) only: Option<Vec<Address>>,
     /// The chain that the caller says the input is of.
     chain_id: Option<u64>,
-    chain: Option<ChainSpec>,
+    pub(crate) chain: Option<ChainSpec>,
     pub(crate) progress: Arc<Progress>,
 }
 
@@ -50,8 +50,8 @@ impl LoadOptions {
         Self::default()
     }
 
-    /// Bytes to sort in, beyond which rows spill to disk. Less is taken where the address
-    /// space is short.
+    /// Bytes to sort in, beyond which rows spill to disk. Execution also caches state in them.
+    /// Less is taken where the address space is short.
     pub fn memory(self, bytes: usize) -> Self {
         Self { memory: bytes.max(LEAST_MEMORY), ..self }
     }
@@ -107,6 +107,27 @@ pub struct Summary {
     pub doubts: u64,
     /// Bytes that did not fit in memory while sorting.
     pub spilled_bytes: u64,
+    /// Transactions executed.
+    pub transactions: u64,
+    /// The gas that they used.
+    pub gas: u64,
+    /// After a chain dump, the hash of the head. Consensus is not checked, so compare this with a
+    /// source that you trust.
+    pub head_hash: Option<B256>,
     /// What the caller should know about the input, a sentence each.
     pub warnings: Vec<String>,
+}
+
+#[cfg(feature = "execute")]
+impl Summary {
+    /// Adds what a later load of executed blocks did. Those have neither gaps nor doubts.
+    pub(crate) fn add(&mut self, later: Self) {
+        self.blocks += later.blocks;
+        self.changes += later.changes;
+        self.storage_changes += later.storage_changes;
+        self.spilled_bytes += later.spilled_bytes;
+        self.transactions += later.transactions;
+        self.gas = self.gas.saturating_add(later.gas);
+        self.head_hash = later.head_hash;
+    }
 }

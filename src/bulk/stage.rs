@@ -4,6 +4,8 @@
 mod checkpoint;
 mod folder;
 
+use std::sync::Arc;
+
 pub(crate) use folder::clear_abandoned;
 
 use self::folder::FolderGuard;
@@ -28,17 +30,26 @@ pub(crate) struct Stage<'a> {
     /// For records that become rows once all input is read.
     #[cfg(feature = "dump")]
     pub spare: Sorter,
-    job: Option<u64>,
+    /// A stopped load is continued only by one with the same job, which must have the same rows.
+    pub job: Option<u64>,
     /// The runs are to be read as they are, however many.
     is_sealed: bool,
     /// Before the lock, so that it is dropped first.
     guard: FolderGuard<'a>,
-    pub(super) lock: WriterLock,
+    pub(super) lock: Arc<WriterLock>,
 }
 
 impl<'a> Stage<'a> {
     pub fn begin(db: &'a Database, options: &'a LoadOptions) -> Result<Self> {
-        let lock = db.lock()?;
+        Self::under_lock(db, options, Arc::new(db.lock()?))
+    }
+
+    /// For a caller that holds the writer lock across several loads.
+    pub fn under_lock(
+        db: &'a Database,
+        options: &'a LoadOptions,
+        lock: Arc<WriterLock>,
+    ) -> Result<Self> {
         let memory = kv::affordable(options.memory);
         let [rows, codes, headers] =
             [28, 1, 1].map(|share| Sorter::new(db.path(), memory / 32 * share));
@@ -108,11 +119,10 @@ pub(super) struct Staged<'a> {
     pub codes: Sorted,
     pub headers: Sorted,
     pub spilled_bytes: u64,
-    /// The same for the same files, options and index. Only an ingest of plain files has one.
     pub job: Option<u64>,
     /// Before the lock, so that it is dropped first.
     guard: FolderGuard<'a>,
-    _lock: WriterLock,
+    _lock: Arc<WriterLock>,
 }
 
 impl Staged<'_> {

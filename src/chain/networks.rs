@@ -1,6 +1,6 @@
 //! The public networks whose fork schedule is built in.
 
-use alloy_primitives::{B256, b256};
+use alloy_primitives::{Address, B256, address, b256};
 
 use crate::{Activation, BlobLimits, Fork};
 
@@ -36,7 +36,7 @@ const fn blobs(target: u64, max: u64, base_fee_update_fraction: u64) -> Option<B
     Some(BlobLimits { target, max, base_fee_update_fraction })
 }
 
-#[cfg_attr(not(feature = "dump"), allow(dead_code, reason = "some are for reading a genesis"))]
+#[cfg_attr(not(feature = "execute"), allow(dead_code, reason = "some are for dumps"))]
 pub(crate) struct Network {
     pub name: &'static str,
     pub id: u64,
@@ -44,6 +44,7 @@ pub(crate) struct Network {
     /// How a genesis file states the merge.
     pub terminal_difficulty: u128,
     pub merge_block: u64,
+    pub deposit_contract: Address,
     /// For each of [`BY_BLOCK`] before the merge; with none, the chain began with them.
     blocks: &'static [u64],
     /// For each of [`BY_TIME`], as far as they are scheduled.
@@ -57,6 +58,7 @@ pub(crate) const NETWORKS: [Network; 4] = [
         genesis_hash: b256!("d4e56740f876aef8c010b86a40d5f56745a118d0906a34e69aec8c0db1cb8fa3"),
         terminal_difficulty: 58_750_000_000_000_000_000_000,
         merge_block: 15_537_394,
+        deposit_contract: address!("00000000219ab540356cbb839cbe05303d7705fa"),
         blocks: &[
             1_150_000, 1_920_000, 2_463_000, 2_675_000, 2_675_000, 4_370_000, 7_280_000, 7_280_000,
             9_069_000, 9_200_000, 12_244_000, 12_965_000, 13_773_000, 15_050_000,
@@ -69,6 +71,7 @@ pub(crate) const NETWORKS: [Network; 4] = [
         genesis_hash: b256!("25a5cc106eea7138acab33231d7160d69cb777ee0c2c553fcddf5138993e6dd9"),
         terminal_difficulty: 17_000_000_000_000_000,
         merge_block: 1_450_409,
+        deposit_contract: address!("7f02c3e3c98b133055b8b348b2ac625669ed295d"),
         blocks: &[],
         times: &[
             1677557088, 1706655072, 1741159776, 1760427360, 1761017184, 1761607008, 1791294816,
@@ -80,6 +83,7 @@ pub(crate) const NETWORKS: [Network; 4] = [
         genesis_hash: b256!("b5f7f912443c940f21fd611f12828d75b534364ed9e95ca4e307729a4661bde4"),
         terminal_difficulty: 0,
         merge_block: 0,
+        deposit_contract: address!("4242424242424242424242424242424242424242"),
         blocks: &[],
         times: &[1696000704, 1707305664, 1740434112, 1759308480, 1759800000, 1760389824],
     },
@@ -89,6 +93,7 @@ pub(crate) const NETWORKS: [Network; 4] = [
         genesis_hash: b256!("bbe312868b376a3001692a646dd2d7d1e4406380dfd86b98aa8a34d1557c971b"),
         terminal_difficulty: 0,
         merge_block: 0,
+        deposit_contract: address!("00000000219ab540356cbb839cbe05303d7705fa"),
         blocks: &[],
         times: &[0, 0, 1742999832, 1761677592, 1762365720, 1762955544],
     },
@@ -97,6 +102,12 @@ pub(crate) const NETWORKS: [Network; 4] = [
 /// Whether the fork leaves execution as it was, so that schedules list it or not as they please.
 pub(super) fn is_minor(name: &str) -> bool {
     name == "daofork" || name.ends_with("glacier")
+}
+
+/// The limits on blobs that mainnet has under this fork, if the fork sets any.
+#[cfg(feature = "execute")]
+pub(crate) fn usual_blobs(fork: &str) -> Option<BlobLimits> {
+    BY_TIME.iter().find(|(name, _)| *name == fork)?.1
 }
 
 impl Network {

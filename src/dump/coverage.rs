@@ -118,6 +118,7 @@ impl Coverage {
         &self,
         meta: &Meta,
         base: Option<u32>,
+        to: u32,
         summary: &mut Summary,
     ) -> Result<(Option<Extension>, Vec<Blocks>)> {
         let fields: Fields = self.covers.iter().flat_map(|cover| cover.fields.iter()).collect();
@@ -146,9 +147,8 @@ impl Coverage {
         if !fields.without(tracked).is_empty() {
             summary.warnings.push(format!("the index does not track {}, so those rows were left out; a new index would take them", fields.without(tracked)));
         }
-        let (Some(lowest), Some(head)) =
-            (lowest, highest.filter(|highest| Some(*highest) > known_to))
-        else {
+        let head = highest.map(|highest| highest.min(to)).filter(|head| Some(*head) > known_to);
+        let (Some(lowest), Some(head)) = (lowest.filter(|lowest| *lowest <= to), head) else {
             return Ok((
                 base.map(|base| Extension { first: base, head: base, has_base: true, fields }),
                 Vec::new(),

@@ -7,11 +7,12 @@ mod tasks;
 
 use std::collections::HashSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 
 use self::tasks::{Tally, Task};
 use super::dialect::GETH_DIFFS;
 use super::hidden::{self, PartWriter};
-use super::input::{Content, Input};
+use super::input::{Content, Input, as_url};
 use super::name::{self, Name};
 use super::sink::{Findings, Position, Role, Sink};
 use super::{Dump, Fault, Reading, base, document, table};
@@ -31,6 +32,14 @@ struct Ingest<'a> {
     stage: Stage<'a>,
     inputs: &'a [Input],
     base_role: Role,
+    may_hold_nothing: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Files<'a> {
+    dump: &'a Dump,
+    inputs: &'a [Input],
+    may_hold_nothing: bool,
 }
 
 impl Database {
@@ -39,12 +48,37 @@ impl Database {
     /// The load is atomic: readers see all of it or none, and bad input, a full disk or a crash
     /// leaves the index as it was. A load of files that is large enough to spill keeps what it
     /// has read when it is stopped, and the same call goes on from that.
+    ///
+    /// Chain dumps are the exception, and need the `execute` feature. Their blocks are executed
+    /// after any other files are loaded, and are committed in batches. After an error the index
+    /// has the good blocks before it, and the same call goes on from there.
+    ///
+    /// # Errors
+    /// Bad input is [`Error::Input`], which names the file and the row or block. Executed blocks
+    /// that lead to the wrong state are [`Error::WrongStateRoot`], and are unwound.
     pub fn ingest(&self, dump: &Dump, options: &LoadOptions) -> Result<Summary> {
-        let (inputs, mut went_on) = (self.gather(dump)?, false);
-        let mut outcome = self.ingest_inputs(dump, &inputs, options, &mut went_on);
+        let inputs = self.gather(dump)?;
+        #[cfg(feature = "execute")]
+        let inputs = match super::blocks::Sources::sort_out(dump, inputs, &options.progress)? {
+            sources if sources.has_blocks() => return self.ingest_blocks(dump, sources, options),
+            sources => sources.others,
+        };
+        self.ingest_files(dump, &inputs, false, options)
+    }
+
+    /// Loads files that state changes or state. They `may_hold_nothing` if chain dumps come with them.
+    pub(super) fn ingest_files(
+        &self,
+        dump: &Dump,
+        inputs: &[Input],
+        may_hold_nothing: bool,
+        options: &LoadOptions,
+    ) -> Result<Summary> {
+        let (files, mut went_on) = (Files { dump, inputs, may_hold_nothing }, false);
+        let mut outcome = self.ingest_inputs(files, options, &mut went_on);
         if went_on && outcome.as_ref().is_err_and(is_lost) {
             options.progress.note("some of the stopped ingest's work is lost; starting afresh");
-            outcome = self.ingest_inputs(dump, &inputs, options, &mut went_on);
+            outcome = self.ingest_inputs(files, options, &mut went_on);
         }
         if outcome.as_ref().is_err_and(|error| !is_lost(error))
             && let Some(folder) = Stage::checkpoint_in(self.path())
@@ -59,8 +93,7 @@ impl Database {
 
     fn ingest_inputs(
         &self,
-        dump: &Dump,
-        inputs: &[Input],
+        Files { dump, inputs, may_hold_nothing }: Files<'_>,
         options: &LoadOptions,
         went_on: &mut bool,
     ) -> Result<Summary> {
@@ -71,7 +104,7 @@ impl Database {
         let mut stage = Stage::begin(self, options)?;
         let earlier = stage.go_on(job::fingerprint(dump, inputs));
         *went_on = earlier.is_some();
-        let mut ingest = Ingest { db: self, dump, stage, inputs, base_role };
+        let mut ingest = Ingest { db: self, dump, stage, inputs, base_role, may_hold_nothing };
         let describe = |source: Source| Position::of(source).within(&inputs[source.file()]);
         let mut summary = Summary::default();
         match ingest.stage_all(earlier, &describe, &mut summary) {
@@ -80,11 +113,14 @@ impl Database {
         }
     }
 
-    /// The base state's file first, and each file once.
+    /// The local files: the base state's first, and each once.
     fn gather(&self, dump: &Dump) -> Result<Vec<Input>> {
-        let mut inputs: Vec<Input> =
-            dump.base.iter().map(|(path, _)| Input::named(path)).collect::<Result<_>>()?;
-        dump.paths.iter().try_for_each(|path| Input::gather(path, self.path(), &mut inputs))?;
+        let is_local = |path: &&PathBuf| !cfg!(feature = "execute") || as_url(path).is_none();
+        let base = dump.base.iter().map(|(path, _)| path).filter(is_local);
+        let mut inputs: Vec<Input> = base.map(|path| Input::named(path)).collect::<Result<_>>()?;
+        for path in dump.paths.iter().filter(is_local) {
+            Input::gather(path, self.path(), &mut inputs)?;
+        }
         let mut seen = HashSet::new();
         inputs.retain(|input| {
             seen.insert(input.path.canonicalize().unwrap_or_else(|_| input.path.clone()))

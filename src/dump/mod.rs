@@ -11,6 +11,8 @@
 //! ```
 
 mod base;
+#[cfg(feature = "execute")]
+mod blocks;
 mod cell;
 mod chain_file;
 mod coverage;
@@ -18,6 +20,8 @@ mod dialect;
 mod document;
 mod header;
 mod hidden;
+#[cfg(feature = "execute")]
+pub(crate) mod http;
 mod ingest;
 mod input;
 mod labels;
@@ -61,16 +65,19 @@ pub enum Format {
     AccessList,
     /// blockseek's own lines or CSV, and the `address,block,op` table.
     Native,
+    /// A chain dump, whose blocks are executed: Era1, Ere, or a stream of RLP blocks.
+    Blocks,
 }
 
 impl Format {
-    const NAMES: [(Self, &str); 6] = [
+    const NAMES: [(Self, &str); 7] = [
         (Self::Cryo, "cryo"),
         (Self::Xatu, "xatu"),
         (Self::StateDiff, "statediff"),
         (Self::Prestate, "prestate"),
         (Self::AccessList, "bal"),
         (Self::Native, "native"),
+        (Self::Blocks, "blocks"),
     ];
 }
 
@@ -111,6 +118,7 @@ pub struct Dump {
     skips_roots: bool,
     format: Option<Format>,
     blocks: Option<RangeInclusive<u64>>,
+    to: Option<u64>,
 }
 
 impl Dump {
@@ -120,6 +128,9 @@ impl Dump {
     }
 
     /// Adds a file, a folder with all that is under it, or `-` for standard input.
+    ///
+    /// With the `execute` feature, it also takes the HTTP or HTTPS URL of a file, or of a mirror's
+    /// folder of chain dumps. So do the methods that take a base state, for a file.
     pub fn path(mut self, path: impl Into<PathBuf>) -> Self {
         self.paths.push(path.into());
         self
@@ -140,8 +151,8 @@ impl Dump {
         Self { base: Some((path.into(), BaseBlock::InFile)), ..self }
     }
 
-    /// Whether a base state is checked against the roots that it states, as it is by default.
-    /// Turn that off for a chain whose trie is not Ethereum's.
+    /// Whether a base state and executed blocks are checked against the state roots that they
+    /// state, as they are by default. Turn that off for a chain whose trie is not Ethereum's.
     pub fn check_roots(self, check: bool) -> Self {
         Self { skips_roots: !check, ..self }
     }
@@ -149,6 +160,11 @@ impl Dump {
     /// Refuses files of any other kind.
     pub fn format(self, format: Format) -> Self {
         Self { format: Some(format), ..self }
+    }
+
+    /// Adds no block after this one.
+    pub fn to(self, block: u64) -> Self {
+        Self { to: Some(block), ..self }
     }
 
     /// Vouches that files which do not state their range cover exactly these blocks.

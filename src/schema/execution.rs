@@ -2,6 +2,7 @@
 //!
 //! No block that these records name is above the head: an unwind cuts them with the blocks.
 
+use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
 use alloy_primitives::B256;
@@ -13,7 +14,7 @@ use crate::kv::{Txn, WriteTxn};
 
 const EXECUTED_KEY: &[u8] = b"executed";
 const PROVED_KEY: &[u8] = b"proved";
-const ANCESTORS_KEY: &[u8] = b"ancestors";
+const HASHES_KEY: &[u8] = b"hashes";
 
 /// Older checks are forgotten. At one check an hour, these reach back six weeks.
 #[cfg(feature = "execute")]
@@ -36,9 +37,20 @@ pub(crate) fn executed(txn: &Txn) -> Result<Option<RangeInclusive<u32>>> {
     Ok(ends.first().zip(ends.last()).map(|(first, last)| *first..=*last))
 }
 
-/// Notes that these blocks, which end at the new head, were executed.
+/// Whether the head is a block that blockseek executed itself.
 #[cfg(feature = "execute")]
-pub(crate) fn add_executed(txn: &mut WriteTxn<'_>, blocks: RangeInclusive<u32>) -> Result<()> {
+pub(crate) fn includes_head(txn: &Txn) -> Result<bool> {
+    let head = super::meta::Meta::load(txn)?.span.map(|span| span.head);
+    Ok(executed(txn)?.is_some_and(|blocks| Some(*blocks.end()) == head))
+}
+
+/// Notes that these blocks, which end at the new head, were executed.
+pub(crate) fn add_executed(
+    txn: &mut WriteTxn<'_>,
+    blocks: RangeInclusive<u32>,
+    hashes: &RecentHashes,
+) -> Result<()> {
+    hashes.store_up_to(txn, *blocks.end())?;
     let continued = executed(txn)?.filter(|old| old.end().checked_add(1) == Some(*blocks.start()));
     let first = *continued.as_ref().unwrap_or(&blocks).start();
     store_blocks(txn, EXECUTED_KEY, &[first, *blocks.end()])
@@ -57,33 +69,45 @@ pub(crate) fn add_proved(txn: &mut WriteTxn<'_>, block: u32) -> Result<()> {
     store_blocks(txn, PROVED_KEY, &blocks[blocks.len().saturating_sub(MOST_PROVED)..])
 }
 
-/// The hashes of the blocks just before the first executed one. `BLOCKHASH` can ask for them, and
-/// an index that began with a state dump has no headers for them.
+/// The hashes of the newest executed blocks and their ancestors, without a hole.
+///
+/// `BLOCKHASH` can ask for 256 of them. An index that began with a state dump, or that is pruned,
+/// may have no headers for those blocks.
 #[derive(Clone, Default)]
-pub(crate) struct Ancestors {
-    pub newest_block: u32,
+pub(crate) struct RecentHashes {
+    pub newest_block: u64,
     /// From `newest_block` backwards.
-    pub hashes: Vec<B256>,
+    pub hashes: VecDeque<B256>,
 }
 
-impl Ancestors {
+impl RecentHashes {
+    /// How many earlier blocks `BLOCKHASH` can see.
+    pub const WINDOW: usize = 256;
+
+    #[cfg(feature = "execute")]
+    pub fn get(&self, block: u64) -> Option<B256> {
+        self.hashes.get(self.newest_block.checked_sub(block)? as usize).copied()
+    }
+
     pub fn load(txn: &Txn) -> Result<Self> {
-        let Some(mut bytes) = txn.get(META, ANCESTORS_KEY)?.map(Take) else {
+        let Some(mut bytes) = txn.get(META, HASHES_KEY)?.map(Take) else {
             return Ok(Self::default());
         };
-        let newest_block = bytes.u32()?;
+        let newest_block = bytes.u32()?.into();
         let hashes = bytes.0.chunks(32).map(|hash| Take(hash).hash()).collect::<Result<_>>()?;
         Ok(Self { newest_block, hashes })
     }
 
-    pub fn store(&self, txn: &mut WriteTxn<'_>) -> Result<()> {
-        if self.hashes.is_empty() {
-            return txn.delete(META, ANCESTORS_KEY, None).map(drop);
+    /// Stores those that the block after `head` can see.
+    fn store_up_to(&self, txn: &mut WriteTxn<'_>, head: u32) -> Result<()> {
+        let above_head = self.newest_block.saturating_sub(head.into()) as usize;
+        if self.hashes.len() <= above_head {
+            return txn.delete(META, HASHES_KEY, None).map(drop);
         }
         let mut value = Vec::new();
-        value.put_u32(self.newest_block);
-        self.hashes.iter().for_each(|hash| value.extend_from_slice(&hash.0));
-        txn.put(META, ANCESTORS_KEY, &value)
+        value.put_u32(self.newest_block.min(head.into()) as u32);
+        value.extend(self.hashes.iter().skip(above_head).take(Self::WINDOW).flatten());
+        txn.put(META, HASHES_KEY, &value)
     }
 }
 
@@ -95,5 +119,5 @@ pub(crate) fn unwind(txn: &mut WriteTxn<'_>, head: u32) -> Result<()> {
     let mut proved = load_blocks(txn, PROVED_KEY)?;
     proved.retain(|block| *block <= head);
     store_blocks(txn, PROVED_KEY, &proved)?;
-    if Ancestors::load(txn)?.newest_block > head { Ancestors::default().store(txn) } else { Ok(()) }
+    RecentHashes::load(txn)?.store_up_to(txn, head)
 }

@@ -69,6 +69,7 @@ impl Extension {
             rules,
             RowFilter {
                 first_block: u64::from(first) + u64::from(has_base),
+                last_block: head,
                 takes_base_state: has_base,
                 tracked,
                 only: None,

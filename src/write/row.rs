@@ -273,6 +273,7 @@ impl Row {
 pub(crate) struct RowFilter {
     /// Blocks before this one are in the index already, or belong to the base state.
     pub first_block: u64,
+    pub last_block: u32,
     pub takes_base_state: bool,
     pub tracked: Fields,
     /// A list that came too late for the [`RowWriter`], since one of the files gave it.
@@ -335,6 +336,7 @@ impl<'a> Rows<'a> {
                 true => filter.takes_base_state,
                 false => {
                     u64::from(row.at.moment.block) >= filter.first_block
+                        && row.at.moment.block <= filter.last_block
                         && row.kind.field().is_none_or(|field| filter.tracked.contains(field))
                 }
             } && keeps(&filter.only, &row.at.address);

@@ -2,9 +2,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use blockseek::dump::{Dump, Format};
-use blockseek::{ChainSpec, Field, LoadOptions, Progress, Summary};
+use blockseek::{ChainSpec, Database, Error, Field, LoadOptions, Progress, Status, Summary};
 use bytesize::ByteSize;
 use serde_json::json;
 
@@ -13,41 +13,49 @@ use crate::args::{self, Db, WrongUsage};
 use crate::interrupt;
 use crate::output::{Output, counted, note, size};
 
-/// Load a dump into a new or existing index
+/// Execute a chain dump, or load a dump of changes, into a new or existing index
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
+  blockseek ingest db https://mirror.example/mainnet/era1/ --genesis genesis.json
+  blockseek ingest db chain.rlp.gz --genesis genesis.json --to 1000000
   blockseek ingest db cryo-files/ --genesis genesis.json
   blockseek ingest db traces/*.json.gz --state dump.jsonl --state-block 19000000
   zcat changes.jsonl.gz | blockseek ingest db -")]
 pub struct Ingest {
     #[command(flatten)]
     db: Db,
-    /// Files or folders in any supported format, or - for standard input
+    /// Files, folders or URLs in any supported format, or - for standard input
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Start from this genesis file or chainspec, as block 0
-    #[arg(long, value_name = "FILE", conflicts_with = "state")]
+    #[arg(long, value_name = "FILE|URL", conflicts_with = "state")]
     genesis: Option<PathBuf>,
     /// Start from this whole state: a geth dump, anvil's, or an export
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE|URL")]
     state: Option<PathBuf>,
     /// The block after which that state was taken, if the file does not say
     #[arg(long, value_name = "N", requires = "state", value_parser = args::number)]
     state_block: Option<u64>,
-    /// Take the base state without checking its roots, for a chain with another kind of trie
+    /// Add no block after this one
+    #[arg(long, value_name = "N", value_parser = args::number)]
+    to: Option<u64>,
+    /// Check no state root, of the base state or of executed blocks; for a chain with another kind of trie
     #[arg(long)]
     no_root_check: bool,
+    /// Do not keep the transactions' hashes, which take about 34 bytes each
+    #[arg(long)]
+    no_transaction_hashes: bool,
     #[command(flatten)]
     only: args::Only,
     #[command(flatten)]
     chain: args::Chain,
-    /// Memory to sort in; the rest spills into the index's directory
+    /// Memory to sort and to cache state in; the rest spills into the index's directory
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
     /// Make a gap an error, and an unknown column or key in a native dump
     #[arg(long)]
     strict: bool,
-    /// Refuse files of any other kind: cryo, xatu, statediff, prestate, bal or native
+    /// Refuse files of any other kind: cryo, xatu, statediff, prestate, bal, native or blocks
     #[arg(long, value_name = "F")]
     format: Option<Format>,
     /// The blocks covered by files whose names do not say
@@ -80,7 +88,13 @@ impl Ingest {
             self.paths.push("-".into());
         }
         // A mistyped input should not leave a new index behind.
-        for path in self.paths.iter().chain(&base).filter(|path| path.as_os_str() != "-") {
+        let is_file = |path: &&PathBuf| {
+            let is_url = path
+                .to_str()
+                .is_some_and(|it| it.starts_with("http://") || it.starts_with("https://"));
+            path.as_os_str() != "-" && !is_url
+        };
+        for path in self.paths.iter().chain(&base).filter(is_file) {
             path.metadata().with_context(|| path.display().to_string())?;
         }
         let mut dump =
@@ -90,6 +104,7 @@ impl Ingest {
             Some(block) => dump.state(path, block),
             None => dump.numbered_state(path),
         });
+        dump = self.to.into_iter().fold(dump, Dump::to);
         dump = self.format.into_iter().fold(dump, Dump::format);
         dump = self.blocks.into_iter().fold(dump, |dump, (first, last)| dump.blocks(first..=last));
 
@@ -98,19 +113,14 @@ impl Ingest {
         let options = LoadOptions::new()
             .memory(self.memory.0 as usize)
             .strict(self.strict)
+            .transaction_hashes(!self.no_transaction_hashes)
             .progress(progress.clone());
         let options = only.into_iter().fold(options, LoadOptions::only);
         let options = chain.iter().cloned().fold(options, LoadOptions::chain);
         let stopper = progress.clone();
         interrupt::on_signal(1, move || stopper.cancel())?;
-        let summary = with_progress_bar(&progress, || db.ingest(&dump, &options)).map_err(
-            |error| match error {
-                blockseek::Error::Interrupted => anyhow::anyhow!(
-                    "interrupted; the index is as it was, and the same command does the job"
-                ),
-                other => other.into(),
-            },
-        )?;
+        let summary = with_progress_bar(&progress, || db.ingest(&dump, &options))
+            .map_err(|error| explain_failure(error, &db, &progress))?;
 
         self.chain.warn_without_forks(&db)?;
         summary.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
@@ -121,7 +131,8 @@ impl Ingest {
             "blocks": summary.blocks, "skipped_blocks": summary.skipped_blocks, "changes": summary.changes,
             "storage_changes": summary.storage_changes, "gaps": summary.gaps, "first_block": status.first_block,
             "head": status.head, "size_bytes": bytes, "spilled_bytes": summary.spilled_bytes, "seconds": seconds,
-            "doubts": summary.doubts,
+            "doubts": summary.doubts, "transactions": summary.transactions, "gas": summary.gas,
+            "head_hash": summary.head_hash.map(|hash| hash.to_string()), "proved_block": status.proved_block,
         });
         output.either(&json, || {
             let skipped = if summary.skipped_blocks > 0 { format!(", skipped {} already indexed", counted(summary.skipped_blocks, "block")) } else { String::new() };
@@ -136,6 +147,9 @@ impl Ingest {
                 size(bytes),
             )
         })?;
+        if !output.is_json {
+            explain_execution(&summary, &status).map_or(Ok(()), |text| output.text(text))?;
+        }
         for explanation in explain_gaps(&summary).into_iter().chain(explain_doubts(&summary)) {
             if output.is_json {
                 note(explanation);
@@ -157,6 +171,35 @@ impl Ingest {
             format!("The chain id is {id}, with {}.", counted(forks.len() as u64, "fork"))
         })?)
     }
+}
+
+/// A chain dump is committed as it goes, so after a failure the user needs to hear what is kept.
+fn explain_failure(error: Error, db: &Database, progress: &Progress) -> anyhow::Error {
+    let head = progress.executed().and_then(|_| db.snapshot().ok()?.head());
+    match (error, head) {
+        (Error::Interrupted, Some(head)) => {
+            anyhow!(
+                "interrupted; the index has the blocks up to {head}, and the same command goes on from there"
+            )
+        }
+        (Error::Interrupted, None) => {
+            anyhow!("interrupted; the index is as it was, and the same command does the job")
+        }
+        (error @ Error::WrongStateRoot { .. }, _) | (error, None) => error.into(),
+        (error, Some(head)) => anyhow!("{error}. The index has the blocks up to {head}"),
+    }
+}
+
+fn explain_execution(summary: &Summary, status: &Status) -> Option<String> {
+    let (hash, head) = summary.head_hash.zip(status.head)?;
+    let proof = match status.proved_block == Some(head) {
+        true => format!("The state after block {head} matches the state root in its header."),
+        false => format!("The state root of block {head} was not checked."),
+    };
+    Some(format!(
+        "Executed {}. {proof}\nConsensus is not checked, so compare that block's hash with a source that you trust:\n{hash}",
+        counted(summary.transactions, "transaction")
+    ))
 }
 
 fn explain_doubts(summary: &Summary) -> Option<String> {

@@ -1,11 +1,13 @@
 //! A bar for long work, on a terminal, and the notes that the work leaves on its way.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use blockseek::{Database, Phase, Progress};
-use indicatif::{ProgressBar, ProgressStyle};
+use blockseek::{Database, ExecutedBlock, Phase, Progress};
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+use jiff::Timestamp;
 
 use crate::output::note;
 
@@ -20,6 +22,8 @@ fn template(phase: Phase, total: u64) -> String {
             return "copying    {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left"
                 .into();
         }
+        Phase::Executing if total == 0 => return "executing  {msg}".into(),
+        Phase::Executing => return "executing  {wide_bar} {msg}, {eta} left".into(),
         Phase::Surveying => ("checking", "pages"),
         Phase::Verifying => return "verifying  {wide_bar} {percent}%, {eta} left".into(),
         Phase::Exporting => return "exporting  {wide_bar} {percent}%, {eta} left".into(),
@@ -33,6 +37,28 @@ fn template(phase: Phase, total: u64) -> String {
     format!(
         "{title:10} {{wide_bar}} {{human_pos}}/{{human_len}} {unit}, {{per_sec:0}}, {{eta}} left"
     )
+}
+
+/// The gas used up to each recent look at the progress.
+#[derive(Default)]
+struct GasRate(VecDeque<(Instant, u64)>);
+
+impl GasRate {
+    /// The rate is averaged over this many looks, which is ten seconds.
+    const LOOKS: usize = 100;
+
+    fn describe(&mut self, block: &ExecutedBlock) -> String {
+        if self.0.len() == Self::LOOKS {
+            self.0.pop_front();
+        }
+        self.0.push_back((Instant::now(), block.total_gas));
+        let (since, gas_before) = self.0[0];
+        let rate = (block.total_gas - gas_before) as f64 / since.elapsed().as_secs_f64().max(0.1);
+        let time = block.timestamp.try_into().ok().and_then(|it| Timestamp::from_second(it).ok());
+        let date =
+            time.map(|time| format!(" of {}", time.strftime("%Y-%m-%d"))).unwrap_or_default();
+        format!("block {}{date}, {:.0} Mgas/s", HumanCount(block.number), rate / 1e6)
+    }
 }
 
 /// Runs `work` on a handle whose progress is drawn, and which Ctrl-C stops.
@@ -54,7 +80,7 @@ pub fn with_progress_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T 
     let outcome = std::thread::scope(|scope| {
         // The work can do without this thread.
         let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
-            let mut shown = None;
+            let (mut shown, mut gas_rate) = (None, GasRate::default());
             while stopped.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout)
             {
                 tell();
@@ -65,6 +91,7 @@ pub fn with_progress_bar<T>(progress: &Progress, work: impl FnOnce() -> T) -> T 
                     bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
                     bar.set_length(total);
                 }
+                progress.executed().inspect(|block| bar.set_message(gas_rate.describe(block)));
                 bar.set_position(progress.done());
             }
             bar.finish_and_clear();

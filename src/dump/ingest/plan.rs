@@ -4,6 +4,7 @@ use super::Ingest;
 use crate::bulk::Plan;
 use crate::dump::coverage::Coverage;
 use crate::dump::dialect::DumpDialect;
+use crate::dump::input::as_url;
 use crate::dump::sink::Findings;
 use crate::dump::{base, sampling};
 use crate::schema::selection::Selection;
@@ -36,13 +37,16 @@ impl Ingest<'_> {
         if self.dump.base.is_some() {
             base::check_given(self.base_role, &self.inputs[0], &bases, &covers)?;
         }
-        if covers.is_empty() && bases.is_empty() && !has_headers {
+        if covers.is_empty() && bases.is_empty() && !has_headers && !self.may_hold_nothing {
             let why = warnings
                 .first()
                 .map(|(file, warning)| format!(" ({}: {warning})", self.inputs[*file]))
                 .unwrap_or_default();
-            let paths: Vec<_> =
-                self.dump.paths.iter().map(|path| path.display().to_string()).collect();
+            // A URL may hold a password, which its input's name leaves out.
+            let local = self.dump.paths.iter().filter(|path| as_url(path).is_none());
+            let remote =
+                self.inputs.iter().map(|input| &input.path).filter(|it| as_url(it).is_some());
+            let paths: Vec<_> = local.chain(remote).map(|it| it.display().to_string()).collect();
             return Err(Error::invalid(format!(
                 "found no rows of any dump in {}{why}",
                 paths.join(", ")
@@ -62,19 +66,27 @@ impl Ingest<'_> {
         let vouched = self.dump.blocks.as_ref().map(|blocks| {
             Ok::<_, Error>(narrow_block(*blocks.start())?..=narrow_block(*blocks.end())?)
         });
+        let to = self.dump.to.map_or(u32::MAX, |to| to.try_into().unwrap_or(u32::MAX));
+        if let Some(first) = base.max(oldest).filter(|first| *first > to && meta.span.is_none()) {
+            return Err(Error::invalid(format!(
+                "the dump begins at block {first}, after --to {to}"
+            )));
+        }
         let (extension, mut unproven) =
-            Coverage::new(covers, vouched.transpose()?)?.extension(&meta, base, summary)?;
+            Coverage::new(covers, vouched.transpose()?)?.extension(&meta, base, to, summary)?;
         if self.dump.blocks.is_none() {
             let head = meta.span.map(|span| span.head).or(base);
             unproven.extend(sampling::skipped(samples, head, &mut summary.warnings)?);
         }
-        if meta.span.is_none() && extension.is_none() {
-            return Err(Error::invalid(
-                "the files hold no diffs, and the index no blocks to add hashes and timestamps to",
-            ));
+        if meta.span.is_none() && extension.is_none() && !self.may_hold_nothing {
+            return Err(Error::invalid(match self.dump.to {
+                Some(to) => format!("the files hold no diffs up to block {to}"),
+                None => "the files hold no diffs, and the index no blocks to add hashes and timestamps to".into(),
+            }));
         }
         Ok(Plan {
             oldest: oldest.filter(|_| meta.span.is_none()),
+            executed: None,
             meta,
             extension,
             only: self.selection(selections)?,

@@ -1,13 +1,16 @@
 //! From a path to bytes that a parser can take: unpacked, in UTF-8, and of a known kind.
 
+pub(super) mod chain_dump;
 pub(super) mod csv;
 pub(super) mod json;
-mod packing;
+pub(super) mod packing;
 pub(super) mod parquet;
 
 use std::fs::File;
 use std::io::{self, Cursor, Read, Seek};
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
@@ -25,8 +28,18 @@ pub(super) struct Input {
     pub path: PathBuf,
     /// It was named, not found in a folder.
     pub is_explicit: bool,
-    /// `None` for a pipe.
+    /// `None` for a pipe or a download.
     pub size: Option<u64>,
+    /// The bytes of a download, or of a pipe whose start has been looked at.
+    stream: Mutex<Option<Bytes>>,
+}
+
+/// A file's bytes as they are stored.
+pub(super) type Bytes = Box<dyn Read + Send>;
+
+/// The path, if it is an HTTP or HTTPS URL.
+pub(crate) fn as_url(path: &Path) -> Option<&str> {
+    path.to_str().filter(|text| text.starts_with("http://") || text.starts_with("https://"))
 }
 
 impl std::fmt::Display for Input {
@@ -42,9 +55,10 @@ pub(super) enum Content<'a> {
     Text(Stream<'a>, Vec<u8>),
 }
 
-struct Counted<'a, R>(R, &'a Progress);
+/// Adds the bytes that are read to a progress, and fails once that is cancelled.
+pub(super) struct Counted<R, P>(pub R, pub P);
 
-impl<R: Read> Read for Counted<'_, R> {
+impl<R: Read, P: Deref<Target = Progress>> Read for Counted<R, P> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.1.check().map_err(io::Error::other)?;
         self.0.read(buffer).inspect(|len| self.1.add(*len as u64))
@@ -71,12 +85,46 @@ fn blame(cause: io::Error) -> Fault {
 
 impl Input {
     pub fn named(path: &Path) -> Result<Self> {
-        let mut input = Self { path: path.into(), is_explicit: true, size: None };
+        let mut input =
+            Self { path: path.into(), is_explicit: true, size: None, stream: None.into() };
         if !input.is_stdin() {
             let metadata = path.metadata().context(path.display())?;
             input.size = metadata.is_file().then_some(metadata.len());
         }
         Ok(input)
+    }
+
+    /// A file that can be read only once, from `bytes`. `name` stands for it in messages.
+    #[cfg(feature = "execute")]
+    pub fn streamed(name: impl Into<PathBuf>, bytes: Bytes) -> Self {
+        Self { path: name.into(), is_explicit: true, size: None, stream: Some(bytes).into() }
+    }
+
+    pub fn bytes(&self) -> io::Result<Bytes> {
+        Ok(match self.stream.lock().unwrap_or_else(PoisonError::into_inner).take() {
+            Some(stream) => stream,
+            None if self.is_stdin() => Box::new(io::stdin()),
+            None => Box::new(File::open(&self.path)?),
+        })
+    }
+
+    /// The first bytes of the unpacked content. A pipe keeps them for the next reader.
+    #[cfg(feature = "execute")]
+    pub fn peek(&self) -> Reading<Vec<u8>> {
+        struct Recorded<'a>(&'a mut Bytes, &'a mut Vec<u8>);
+        impl Read for Recorded<'_> {
+            fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+                self.0.read(buffer).inspect(|len| self.1.extend_from_slice(&buffer[..*len]))
+            }
+        }
+        let (mut bytes, mut seen) = (self.bytes()?, Vec::new());
+        let start =
+            packing::unpack(Box::new(Recorded(&mut bytes, &mut seen))).map(|(start, _)| start);
+        if self.size.is_none() {
+            let again = Box::new(Cursor::new(seen).chain(bytes));
+            *self.stream.lock().unwrap_or_else(PoisonError::into_inner) = Some(again);
+        }
+        start
     }
 
     /// Adds the file, or what is under the folder save litter and the index itself.
@@ -121,19 +169,20 @@ impl Input {
         if let Some(file) = self.as_parquet() {
             return Ok(Content::Parquet(file));
         }
-        let source: Stream<'a> =
-            if self.is_stdin() { Box::new(io::stdin()) } else { Box::new(File::open(&self.path)?) };
-        let (start, mut stream) = packing::unpack(Box::new(Counted(source, progress)))?;
+        let (start, mut stream) = packing::unpack(Box::new(Counted(self.bytes()?, progress)))?;
+        if chain_dump::kind_of(&start)?.is_some() {
+            return Err(chain_dump::OUT_OF_PLACE.into());
+        }
         let mark: &[u8] = match start[..] {
-            [b'P', b'A', b'R', b'1'] => {
+            [b'P', b'A', b'R', b'1', ..] => {
                 // Parquet is read from its end, so it has to be in a file.
                 let mut file = tempfile::tempfile_in(spill_dir).map_err(blame)?;
                 io::copy(&mut stream, &mut file).map_err(blame)?;
                 file.rewind()?;
                 return Ok(Content::Parquet(file));
             }
-            [1..=0x7F, 0, _, 0] => &[0xFF, 0xFE],
-            [0, 1..=0x7F, 0, _] => &[0xFE, 0xFF],
+            [1..=0x7F, 0, _, 0, ..] => &[0xFF, 0xFE],
+            [0, 1..=0x7F, 0, _, ..] => &[0xFE, 0xFF],
             _ => &[],
         };
         let text = DecodeReaderBytesBuilder::new()

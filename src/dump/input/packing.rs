@@ -23,8 +23,8 @@ impl<R: Read> Read for Zstd<R> {
     }
 }
 
-/// The content of a stream, and its first four bytes.
-pub(super) fn unpack(stream: Stream<'_>) -> Reading<(Vec<u8>, Stream<'_>)> {
+/// The first bytes of a stream's content, and all of that content.
+pub(in crate::dump) fn unpack(stream: Stream<'_>) -> Reading<(Vec<u8>, Stream<'_>)> {
     let (mut start, mut stream) = sample(stream, MARKS_SIZE)?;
     for _ in 0..MOST_WRAPPINGS {
         let inner: Stream<'_> = match start[..] {
@@ -41,7 +41,6 @@ pub(super) fn unpack(stream: Stream<'_>) -> Reading<(Vec<u8>, Stream<'_>)> {
     if let Some(what) = unread_container(&start) {
         return Err(Fault::Unrecognised(format!("it is {what}")));
     }
-    start.truncate(4);
     Ok((start, stream))
 }
 

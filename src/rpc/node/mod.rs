@@ -1,6 +1,5 @@
 //! A JSON-RPC client that retries, and keeps the URL's secrets out of its messages.
 
-mod endpoint;
 mod refusal;
 mod state;
 
@@ -13,10 +12,10 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use ureq::tls::TlsConfig;
 
-use self::endpoint::Endpoint;
 pub(crate) use self::refusal::{Reason, Refusal};
 pub(crate) use self::state::value_request;
 use super::requests::Requests;
+use crate::dump::http::Endpoint;
 use crate::{Error, Result};
 
 const LARGEST_REPLY: u64 = 1 << 30;
@@ -100,7 +99,7 @@ pub(crate) struct Node<'a> {
 
 impl<'a> Node<'a> {
     pub fn new(url: &str, settings: Settings<'a>) -> Result<Self> {
-        let endpoint = Endpoint::parse(url)?;
+        let endpoint = Endpoint::parse(url, "the node's")?;
         let config = ureq::Agent::config_builder()
             .http_status_as_error(false)
             .max_redirects(0)

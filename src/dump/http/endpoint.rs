@@ -1,14 +1,14 @@
-//! A node's URL: where requests go, who they claim to be, and what must never be printed.
+//! A URL that a user gave: where requests go, who they claim to be, and what must never be printed.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use ureq::http::Uri;
 use ureq::tls::{Certificate, RootCerts};
 
-use crate::dump::reply::excerpt;
+use crate::dump::cell::excerpt;
 use crate::{Error, Result};
 
-pub(super) struct Endpoint {
+pub(crate) struct Endpoint {
     /// Without the user and password, which the HTTP client would send undecoded.
     pub url: String,
     pub authorization: Option<String>,
@@ -19,11 +19,12 @@ pub(super) struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn parse(url: &str) -> Result<Self> {
+    /// `whose` says in an error what the URL is of, since the URL itself may hold a secret.
+    pub fn parse(url: &str, whose: &str) -> Result<Self> {
         let malformed = || {
-            Error::invalid(
-                "the node's URL is malformed, or does not start with http:// or https://",
-            )
+            Error::invalid(format!(
+                "{whose} URL is malformed, or does not start with http:// or https://"
+            ))
         };
         let uri: Uri = url.parse().map_err(|_| malformed())?;
         let (Some(scheme @ ("http" | "https")), Some(authority)) =

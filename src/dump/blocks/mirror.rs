@@ -1,0 +1,152 @@
+//! A mirror: a folder of chain dumps behind an HTTP URL.
+//!
+//! Only names are taken from its index page. Every file is then asked for in the folder that the
+//! user named, wherever the page's links point.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::fs::File;
+use std::io::{Read, Seek, Write};
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver};
+
+use alloy_primitives::B256;
+use sha2::{Digest, Sha256};
+
+use super::name::{EraName, split_extension};
+use crate::dump::http::{Download, Link};
+use crate::dump::input::chain_dump::BEACON_ERA;
+use crate::dump::{Fault, Reading};
+use crate::error::IoContext;
+use crate::{Error, Result};
+
+/// For an index page, and for the list of checksums.
+const MAX_PAGE_SIZE: u64 = 32 << 20;
+const CHECKSUMS: &str = "checksums.txt";
+/// A file that fails its checksum is downloaded this often, in case a proxy damaged it.
+const TRIES_FOR_CHECKSUM: usize = 2;
+
+/// A chain dump to download.
+pub(super) struct RemoteFile {
+    pub link: Link,
+    /// Its SHA-256, if the mirror states one.
+    pub checksum: Option<B256>,
+}
+
+fn read_page(page: impl Read) -> Reading<String> {
+    let mut bytes = Vec::new();
+    if page.take(MAX_PAGE_SIZE + 1).read_to_end(&mut bytes)? as u64 > MAX_PAGE_SIZE {
+        return Err(format!("the page is over the limit of {} MiB", MAX_PAGE_SIZE >> 20).into());
+    }
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// Links, text and embedded JSON all have a file's name as a run of these characters.
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|letter: char| !letter.is_ascii_alphanumeric() && !matches!(letter, '.' | '-' | '_'))
+}
+
+/// The names of the chain dumps on an index page, with one file for each epoch.
+fn names_on(page: &str) -> Reading<Vec<&str>> {
+    let is_dump = |word: &&str| {
+        let (stem, extension) = split_extension(word);
+        !stem.is_empty() && ["era1", "ere", "erae", "rlp", "blocks"].contains(&extension)
+    };
+    let names: BTreeSet<&str> = words(page).filter(is_dump).collect();
+    let mut by_epoch = BTreeMap::new();
+    for (name, era) in names.iter().filter_map(|name| Some((*name, EraName::of(name)?))) {
+        // Era1 stops at the merge, in the middle of an epoch, so Ere is preferred.
+        let chosen = by_epoch.entry(era).or_insert(name);
+        if split_extension(chosen).1 == "era1" {
+            *chosen = name;
+        }
+    }
+    // Beside files that are named by epoch, other such words are the page's prose or its scripts.
+    match (by_epoch.is_empty(), names.is_empty()) {
+        (false, _) => Ok(by_epoch.into_values().collect()),
+        (_, false) => Ok(names.into_iter().collect()),
+        _ if words(page).any(|word| split_extension(word).1 == "era") => Err(BEACON_ERA.into()),
+        _ => Err("the page names no .era1, .ere, .erae or .rlp file; give the URL of the folder that holds them".into()),
+    }
+}
+
+/// A line has a sum and a name, as `sha256sum` writes them. geth's lists have only a sum on each
+/// line, in the order of the epochs.
+fn checksums<'n>(list: &str, names: &[&'n str]) -> HashMap<&'n str, B256> {
+    let (mut by_name, mut by_line) = (HashMap::new(), Vec::new());
+    for line in list.lines() {
+        let sum = words(line).find_map(|word| word.parse::<B256>().ok());
+        match words(line).filter(|word| word.contains('.')).last() {
+            Some(name) => by_name.extend(sum.map(|sum| (name, sum))),
+            None => by_line.extend(sum),
+        }
+    }
+    let in_order = (by_line.len() == names.len()).then_some(by_line);
+    let sum_of = |place: usize, name| by_name.get(name).or(in_order.as_ref().map(|it| &it[place]));
+    let known =
+        names.iter().enumerate().filter_map(|(place, name)| Some((*name, *sum_of(place, *name)?)));
+    known.collect()
+}
+
+/// The chain dumps that the index page of `folder` names.
+pub(super) fn list(folder: &Link, page: impl Read) -> Reading<Vec<RemoteFile>> {
+    let page = read_page(page)?;
+    let names = names_on(&page)?;
+    // Blocks are checked by their hashes in any case, so a mirror need not have this file.
+    let is_listed = words(&page).any(|word| word == CHECKSUMS);
+    let list = is_listed.then(|| read_page(Download::new(folder.file_in_folder(CHECKSUMS))).ok());
+    let sums = checksums(&list.flatten().unwrap_or_default(), &names);
+    let file =
+        |name| RemoteFile { link: folder.file_in_folder(name), checksum: sums.get(name).copied() };
+    Ok(names.iter().copied().map(file).collect())
+}
+
+/// Gives the file's SHA-256.
+fn download_into(file: &mut File, link: &Link, dir: &Path) -> Result<B256> {
+    let (mut download, mut hash) = (Download::from_known_host(link.clone()), Sha256::new());
+    let mut buffer = vec![0; 1 << 18];
+    loop {
+        let len =
+            download.read(&mut buffer).map_err(|error| Fault::from(error).at(link.shown()))?;
+        if len == 0 {
+            return Ok(B256::from_slice(&hash.finalize()));
+        }
+        hash.update(&buffer[..len]);
+        file.write_all(&buffer[..len])
+            .context(format_args!("downloading into {}", dir.display()))?;
+    }
+}
+
+/// The file has no name, so not even `kill -9` leaves it behind.
+fn download(remote: &RemoteFile, dir: &Path) -> Result<File> {
+    for _ in 0..TRIES_FOR_CHECKSUM {
+        let mut file = tempfile::tempfile_in(dir).context(dir.display())?;
+        let sum = download_into(&mut file, &remote.link, dir)?;
+        if remote.checksum.is_none_or(|stated| stated == sum) {
+            return file.rewind().context(dir.display()).map(|()| file);
+        }
+    }
+    Err(Error::input(
+        remote.link.shown(),
+        format!("its SHA-256 is not the one in the mirror's {CHECKSUMS}; use another mirror"),
+    ))
+}
+
+/// Downloads `files` in order, and ends at the first failure. Besides the file that the receiver
+/// has taken, one waits for it and one is being downloaded.
+pub(super) fn download_ahead(files: Vec<RemoteFile>, dir: PathBuf) -> Receiver<Result<File>> {
+    let (sender, receiver) = mpsc::sync_channel(1);
+    let failed = sender.clone();
+    let work = move || {
+        for remote in files {
+            let file = download(&remote, &dir);
+            let has_failed = file.is_err();
+            if sender.send(file).is_err() || has_failed {
+                break;
+            }
+        }
+    };
+    if let Err(error) = std::thread::Builder::new().spawn(work).context("starting a thread") {
+        let _ = failed.send(Err(error));
+    }
+    receiver
+}

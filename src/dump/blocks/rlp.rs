@@ -1,0 +1,49 @@
+//! Reads blocks in RLP, one after another, as `geth export` and `besu blocks export` write them.
+//!
+//! The format has no end mark, so a file that was cut between two blocks looks whole.
+
+use std::io::{BufRead, Read};
+
+use super::BlockReader;
+use crate::dump::{Fault, Reading};
+use crate::execute::{MAX_BLOCK_SIZE, number_of};
+
+/// A list's first byte is this, plus the number of bytes that give its length.
+const LONG_LIST: u8 = 0xF7;
+
+pub(super) fn too_large(what: &str) -> Fault {
+    let limit = MAX_BLOCK_SIZE >> 20;
+    format!("{what} is over the limit of {limit} MiB; the file is probably damaged").into()
+}
+
+/// Appends exactly `len` bytes. Memory grows with what arrives, not with what a length claims.
+pub(super) fn read_exactly(input: impl Read, len: u64, out: &mut Vec<u8>) -> Reading<()> {
+    out.reserve(len.min(1 << 20) as usize);
+    match input.take(len).read_to_end(out)? as u64 == len {
+        true => Ok(()),
+        false => Err("the file is truncated".into()),
+    }
+}
+
+pub(super) struct RlpReader<R>(pub R);
+
+impl<R: BufRead> BlockReader for RlpReader<R> {
+    fn next_block(&mut self) -> Reading<Option<(u64, Vec<u8>)>> {
+        let Some(&first) = self.0.fill_buf()?.first() else { return Ok(None) };
+        if first <= LONG_LIST {
+            return Err("something other than a block stands here; the file is damaged".into());
+        }
+        let mut block = Vec::new();
+        read_exactly(&mut self.0, 1 + u64::from(first - LONG_LIST), &mut block)?;
+        let (prefix_len, len) =
+            (block.len(), block[1..].iter().fold(0, |len, byte| len << 8 | u64::from(*byte)));
+        if len > MAX_BLOCK_SIZE as u64 {
+            return Err(too_large("the block"));
+        }
+        read_exactly(&mut self.0, len, &mut block)?;
+        let number = number_of(&block[prefix_len..]).map_err(|error| {
+            format!("its header cannot be decoded ({error}); the file is damaged")
+        })?;
+        Ok(Some((number, block)))
+    }
+}

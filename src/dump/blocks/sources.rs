@@ -1,0 +1,132 @@
+//! Sorts a dump's paths and URLs into chain dumps and other files, by their content.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::mirror::{self, RemoteFile};
+use super::name::EraName;
+use crate::chain::networks::Network;
+use crate::dump::http::{Download, Link};
+use crate::dump::input::chain_dump::{Kind, kind_of};
+use crate::dump::input::{Input, as_url};
+use crate::dump::{Dump, Reading};
+use crate::{Error, Progress, Result};
+
+#[derive(Default)]
+pub(in crate::dump) struct Sources {
+    /// Chain dumps in files and pipes, and those behind URLs that are read as they arrive.
+    pub(super) inputs: Vec<Input>,
+    /// Chain dumps whose URLs name their epochs. They are downloaded ahead, and only if needed.
+    pub(super) remote: Vec<(EraName, RemoteFile)>,
+    /// The base state first, if there is one.
+    pub others: Vec<Input>,
+}
+
+fn downloaded(link: Link) -> Input {
+    Input::streamed(link.shown().to_owned(), Box::new(Download::new(link)))
+}
+
+/// A file that cannot be read is no chain dump. The reader of other files then says what is wrong.
+fn chain_dump_kind(input: &Input) -> Reading<Option<Kind>> {
+    input.peek().map_or(Ok(None), |start| kind_of(&start))
+}
+
+impl Sources {
+    /// `local` are the inputs that are no URLs, with the base state first if it is among them.
+    pub fn sort_out(dump: &Dump, local: Vec<Input>, progress: &Arc<Progress>) -> Result<Self> {
+        let (mut sources, mut local) = (Self::default(), local.into_iter());
+        if let Some((path, _)) = &dump.base {
+            let link = as_url(path).map(|url| Link::new(url, progress)).transpose()?;
+            sources.others.extend(link.map(downloaded).or_else(|| local.next()));
+        }
+        for url in dump.paths.iter().filter_map(|path| as_url(path)) {
+            let link = Link::new(url, progress)?;
+            sources.add_url(link.clone()).map_err(|fault| fault.at(link.shown()))?;
+        }
+
+        let local: Vec<Input> = local.collect();
+        let of_file = |input: &Input| input.size.map(|_| chain_dump_kind(input));
+        let of_files: Vec<_> = local.par_iter().map(of_file).collect();
+        let mut has_opened_pipe = false;
+        for (input, of_file) in local.into_iter().zip(of_files) {
+            // One program may fill several pipes in turn, so no more are opened than must be.
+            let kind = match of_file {
+                Some(kind) => kind,
+                None if has_opened_pipe && !sources.has_blocks() => Ok(None),
+                None => chain_dump_kind(&input),
+            };
+            has_opened_pipe |= input.size.is_none();
+            match kind.map_err(|fault| fault.at(&input))? {
+                Some(_) => sources.inputs.push(input),
+                None => sources.others.push(input),
+            }
+        }
+        if sources.has_blocks() {
+            sources.set_companions_aside(usize::from(dump.base.is_some()));
+        }
+        progress.check().map(|()| sources)
+    }
+
+    pub fn has_blocks(&self) -> bool {
+        !self.inputs.is_empty() || !self.remote.is_empty()
+    }
+
+    pub(super) fn first_name(&self) -> String {
+        let remote = self.remote.first().map(|(_, file)| file.link.shown().to_owned());
+        self.inputs.first().map(Input::to_string).or(remote).unwrap_or_default()
+    }
+
+    fn add_url(&mut self, link: Link) -> Reading<()> {
+        if let Some(era) = EraName::of(link.shown()) {
+            self.remote.push((era, RemoteFile { link, checksum: None }));
+            return Ok(());
+        }
+        let input = downloaded(link.clone());
+        let start = input.peek()?;
+        if kind_of(&start)?.is_some() {
+            self.inputs.push(input);
+        } else if link.shown().ends_with('/') || start.trim_ascii_start().starts_with(b"<") {
+            for file in mirror::list(&link, input.bytes()?)? {
+                match EraName::of(file.link.shown()) {
+                    Some(era) => self.remote.push((era, file)),
+                    None => self.inputs.push(downloaded(file.link)),
+                }
+            }
+        } else {
+            self.others.push(input);
+        }
+        Ok(())
+    }
+
+    /// A copy of a mirror has its list of checksums and its index page. And a file that is named
+    /// like a chain dump but does not begin like one is a damaged one, not something to pass over.
+    fn set_companions_aside(&mut self, first: usize) {
+        let name = |input: &Input| {
+            input.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+        };
+        let is_companion = |input: &mut Input| {
+            let name = name(input);
+            name.starts_with("checksums") && name.ends_with(".txt") || name.starts_with("index.htm")
+        };
+        self.others.extract_if(first.., is_companion).for_each(drop);
+        self.inputs
+            .extend(self.others.extract_if(first.., |input| EraName::of(&name(input)).is_some()));
+    }
+
+    /// A mirror may keep several networks in one folder.
+    pub(super) fn keep_network(&mut self, chain_id: u64) -> Result<()> {
+        let own = Network::of(Some(chain_id)).map(|network| network.name);
+        if self.remote.iter().any(|(era, _)| Some(&*era.network) == own) {
+            self.remote.retain(|(era, _)| Some(&*era.network) == own);
+        }
+        let mut networks = self.remote.iter().map(|(era, _)| &era.network);
+        let first = networks.next();
+        match first.zip(networks.find(|network| Some(*network) != first)) {
+            Some((one, other)) => Err(Error::invalid(format!(
+                "the URLs lead to files of several networks, such as {one} and {other}; give the URLs of one network's files"
+            ))),
+            None => Ok(()),
+        }
+    }
+}

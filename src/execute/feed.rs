@@ -1,0 +1,183 @@
+//! Reads blocks on one thread, prepares them on many, and hands them over in their order.
+//!
+//! The blocks that are on their way take a bounded amount of memory: the reader waits until
+//! earlier ones have been taken.
+
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, Scope};
+use std::time::Duration;
+
+use super::Rejection;
+use super::prefetch::prefetch;
+use super::prepared::{Prepared, header_of};
+use super::rules::Schedule;
+use crate::error::IoContext;
+use crate::{Database, Error, FullHeader, Result};
+
+/// The most blocks on their way. More would only take memory.
+const MOST_AHEAD: usize = 64;
+/// A worker that prefetches waits for one page at a time, so even a small machine needs several.
+const FEWEST_WORKERS: usize = 8;
+
+/// A block as a chain dump has it.
+pub(crate) struct RawBlock {
+    pub number: u64,
+    pub rlp: Vec<u8>,
+    /// The name of its file, for errors.
+    pub file: Arc<str>,
+}
+
+/// Where a block came from.
+#[derive(Clone)]
+pub(super) struct Place {
+    file: Arc<str>,
+    block: u64,
+}
+
+impl std::fmt::Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}, block {}", self.file, self.block)
+    }
+}
+
+pub(super) enum Item {
+    /// The next block of the chain.
+    New(Box<Prepared>),
+    /// A block that the index or an earlier file has already, with its RLP.
+    Known(Box<FullHeader>, Vec<u8>),
+}
+
+pub(super) enum Next {
+    Block(Place, Result<Item, Rejection>),
+    /// No block came in the time given.
+    Waiting,
+    /// The input has ended, or has failed.
+    End(Result<()>),
+}
+
+/// The reader puts one of these in the queue for each block. Any worker may fill it.
+struct Slot {
+    result: Receiver<Next>,
+    weight: usize,
+}
+
+/// `None` tells a worker to end.
+type Task = Option<(RawBlock, SyncSender<Next>)>;
+
+pub(super) struct Feed {
+    queue: Receiver<Slot>,
+    current: Option<Slot>,
+    /// Tells the reader the weight of each block that was taken.
+    taken: Sender<usize>,
+    tasks: Sender<Task>,
+    workers: usize,
+}
+
+fn place_of(raw: &RawBlock) -> Place {
+    Place { file: raw.file.clone(), block: raw.number }
+}
+
+impl Feed {
+    /// `open` gives the blocks. They may repeat older ones, but leave no hole from `next` on.
+    pub fn start<'scope, Blocks: Iterator<Item = Result<RawBlock>>>(
+        scope: &'scope Scope<'scope, '_>,
+        (db, schedule): (&'scope Database, &'scope Schedule),
+        (next, memory): (u64, usize),
+        open: impl FnOnce() -> Blocks + Send + 'static,
+    ) -> Result<Self> {
+        let ((to_queue, queue), (taken, was_taken)) = (mpsc::channel(), mpsc::channel());
+        let (tasks, to_do) = mpsc::channel::<Task>();
+        let workers = (2 * rayon::current_num_threads()).clamp(FEWEST_WORKERS, MOST_AHEAD);
+        let feed = Self { queue, current: None, taken, tasks: tasks.clone(), workers };
+
+        let to_do = Arc::new(Mutex::new(to_do));
+        for _ in 0..workers {
+            let to_do = to_do.clone();
+            let next_task = move || to_do.lock().unwrap_or_else(PoisonError::into_inner).recv();
+            let work = move || {
+                while let Ok(Some((raw, result))) = next_task() {
+                    let _ = result.send(Next::Block(place_of(&raw), prepare(db, schedule, &raw)));
+                }
+            };
+            thread::Builder::new().spawn_scoped(scope, work).context("starting a thread")?;
+        }
+        // Nobody waits for this thread, since it may be stuck on a pipe after the load has failed.
+        let reader = Reader { next, memory, to_queue, was_taken, tasks };
+        thread::Builder::new().spawn(move || reader.run(open())).context("starting a thread")?;
+        Ok(feed)
+    }
+
+    pub fn next(&mut self, patience: Duration) -> Next {
+        let slot = self.current.take().map_or_else(|| self.queue.recv_timeout(patience), Ok);
+        let received =
+            slot.and_then(|slot| self.current.insert(slot).result.recv_timeout(patience));
+        match received {
+            Ok(next) => {
+                let _ = self.taken.send(self.current.take().map_or(0, |slot| slot.weight));
+                next
+            }
+            Err(RecvTimeoutError::Timeout) => Next::Waiting,
+            // The reader always sends an end, so a thread has panicked.
+            Err(RecvTimeoutError::Disconnected) => {
+                Next::End(Err(Error::invalid("a thread that reads blocks has failed")))
+            }
+        }
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        (0..self.workers).for_each(|_| _ = self.tasks.send(None));
+    }
+}
+
+fn prepare(db: &Database, schedule: &Schedule, raw: &RawBlock) -> Result<Item, Rejection> {
+    let prepared = Prepared::new(&raw.rlp, schedule)?;
+    if !prepared.transactions.is_empty() {
+        prefetch(&db.snapshot()?, &prepared);
+    }
+    Ok(Item::New(Box::new(prepared)))
+}
+
+struct Reader {
+    next: u64,
+    /// The bytes of RLP that may be on their way.
+    memory: usize,
+    to_queue: Sender<Slot>,
+    was_taken: Receiver<usize>,
+    tasks: Sender<Task>,
+}
+
+impl Reader {
+    /// Gives `None` as soon as the feed is gone.
+    fn run(mut self, mut blocks: impl Iterator<Item = Result<RawBlock>>) -> Option<()> {
+        let mut on_their_way = 0;
+        let end = loop {
+            while on_their_way > self.memory {
+                on_their_way -= self.was_taken.recv().ok()?;
+            }
+            let raw = match blocks.next().transpose() {
+                Ok(Some(raw)) => raw,
+                end => break end.map(drop),
+            };
+            let weight = raw.rlp.len().max(self.memory / MOST_AHEAD);
+            on_their_way += weight;
+            let result = self.enqueue(weight)?;
+            if raw.number < self.next {
+                let (place, header) = (place_of(&raw), header_of(&raw.rlp));
+                let item = header.map(|header| Item::Known(Box::new(header), raw.rlp));
+                result.send(Next::Block(place, item)).ok()?;
+            } else {
+                self.next += 1;
+                self.tasks.send(Some((raw, result))).ok()?;
+            }
+        };
+        self.enqueue(0)?.send(Next::End(end)).ok()
+    }
+
+    fn enqueue(&self, weight: usize) -> Option<SyncSender<Next>> {
+        let (sender, result) = mpsc::sync_channel(1);
+        self.to_queue.send(Slot { result, weight }).ok().map(|()| sender)
+    }
+}

@@ -1,0 +1,375 @@
+//! Executes a whole chain dump, in batches that each end with a commit.
+//!
+//! A batch is committed in the background while the next is executed. Until that commit ends, the
+//! batch's cache answers for everything that the batch changed, and the index for the rest. At most
+//! one commit runs at a time, and the writer lock is held from the first block to the last.
+
+use std::sync::Arc;
+use std::thread::{self, Scope, ScopedJoinHandle};
+use std::time::{Duration, Instant};
+
+use super::Rejection;
+use super::batch::{OpenBatch, joined};
+use super::executor::Executor;
+use super::feed::{Feed, Item, Next, Place, RawBlock};
+use super::prepared::{Prepared, description_of};
+use super::roots::{RootCheck, RootChecks};
+use super::rules::Schedule;
+use super::start::require_executable;
+use crate::error::IoContext;
+use crate::kv::{self, WriterLock};
+use crate::schema::execution::RecentHashes;
+use crate::write::Unfinished;
+use crate::{Block, Database, Error, ExecutedBlock, LoadOptions, Result, Snapshot, Summary};
+
+/// A crash loses the open batch and the one being committed. Each commit rewrites every page that
+/// its blocks touch, so shorter batches cost more. The first is short so that readers soon see
+/// progress, and each later one lasts four times as long as all before it.
+const FIRST_BATCH: Duration = Duration::from_secs(2);
+const BATCH_GROWTH: u32 = 4;
+const LONGEST_BATCH: Duration = Duration::from_secs(120);
+/// When no block has come for this long, there is time to commit.
+const STALL: Duration = Duration::from_secs(1);
+/// A snapshot keeps pages from being reused, and the map from growing. Taking one for each block
+/// would cost more, since a snapshot's first reads verify checksums.
+const SNAPSHOT_LIFE: Duration = Duration::from_millis(100);
+/// How often a wait for input looks at the clock and at a request to stop.
+const PATIENCE: Duration = Duration::from_millis(20);
+/// Memory that is not ours to share out: LMDB's unwritten pages, stacks and buffers.
+const FIXED_MEMORY: usize = 128 << 20;
+
+/// How `--memory` is shared out, in bytes.
+struct Budget {
+    /// A batch ends when its cache reaches this.
+    cache: usize,
+    /// The next batch waits for the commit when both caches together reach this.
+    both_caches: usize,
+    /// For each of the two stages, and for a root check.
+    stage: usize,
+    /// For the RLP of blocks on their way, which grows several times when decoded.
+    feed: usize,
+}
+
+impl Budget {
+    fn of(memory: usize) -> Self {
+        let free = memory - FIXED_MEMORY.min(memory / 2);
+        Self { cache: free / 20 * 9, both_caches: free / 20 * 11, stage: free / 5, feed: free / 64 }
+    }
+}
+
+/// Which blocks a load has a use for.
+#[derive(Clone, Copy)]
+pub(crate) struct Start {
+    /// The first to execute.
+    pub next: u64,
+    /// Those from here on give hashes that the index lacks.
+    pub first_useful: u64,
+}
+
+/// A load that has the writer lock, and an index that it can execute on.
+pub(crate) struct ChainLoad<'a> {
+    db: &'a Database,
+    options: &'a LoadOptions,
+    checks_roots: bool,
+    lock: Arc<WriterLock>,
+    schedule: Schedule,
+    budget: Budget,
+    stage_options: LoadOptions,
+    /// The last block of a batch whose commit was stopped. Executing exactly that batch again lets
+    /// the commit go on, whereas clearing it away would read the whole index.
+    stopped_at: Option<u64>,
+    pub start: Start,
+}
+
+impl<'a> ChainLoad<'a> {
+    pub fn begin(db: &'a Database, options: &'a LoadOptions, checks_roots: bool) -> Result<Self> {
+        let lock = Arc::new(db.lock()?);
+        let snapshot = db.snapshot()?;
+        require_executable(&snapshot, snapshot.head())?;
+        let head = snapshot.meta.span()?.head.into();
+        let stopped = Unfinished::load(&snapshot.txn)?.filter(|work| work.job.is_some());
+        let budget = Budget::of(kv::affordable(options.memory));
+        let stage_options = LoadOptions::new()
+            .memory(budget.stage)
+            .transaction_hashes(options.keeps_transaction_hashes)
+            .progress(options.progress.for_background());
+        Ok(Self {
+            db,
+            options,
+            checks_roots,
+            lock,
+            schedule: Schedule::of(&snapshot, None)?,
+            budget,
+            stage_options,
+            stopped_at: stopped.and_then(|work| work.ahead.span).map(|span| span.head.into()),
+            start: Start {
+                next: head + 1,
+                first_useful: Executor::first_useful_block(&snapshot, head)?,
+            },
+        })
+    }
+
+    pub fn chain_id(&self) -> u64 {
+        self.schedule.chain_id
+    }
+
+    /// Executes the blocks that `open` gives, and checks the state root at the end. On an error,
+    /// the good blocks before it are kept.
+    pub fn run<Blocks: Iterator<Item = Result<RawBlock>>>(
+        &self,
+        open: impl FnOnce() -> Blocks + Send + 'static,
+    ) -> Result<Summary> {
+        let Ended { mut summary, failure, root_checks } = thread::scope(|scope| {
+            let (source, limits) = ((self.db, &self.schedule), (self.start.next, self.budget.feed));
+            let feed = Feed::start(scope, source, limits, open)?;
+            Run::new(self, scope)?.through(feed)
+        })?;
+
+        let snapshot = self.db.snapshot()?;
+        let is_worthwhile = match &failure {
+            None | Some(Failure { casts_doubt: true, .. }) => true,
+            // A dead mirror is no reason to keep the user waiting for an hour.
+            Some(_) => root_checks.affords(RootChecks::leaves(&snapshot)),
+        };
+        let is_checked = self.checks_roots && is_worthwhile && RootCheck::is_wanted(&snapshot)?;
+        summary.head_hash = snapshot.header(snapshot.meta.span()?.head.into())?.hash;
+        drop(snapshot);
+        let progress = &self.options.progress;
+        let check = || {
+            RootCheck::of_head(self.db, self.budget.cache, progress.clone())?
+                .apply(self.db, progress)
+                .map(drop)
+        };
+        match (if is_checked { check() } else { Ok(()) }, failure) {
+            (Ok(()), None) => Ok(summary),
+            (Ok(()), Some(failure)) => Err(failure.error),
+            (Err(error), None) => Err(error),
+            (Err(error), Some(failure)) => {
+                progress.note(format!("Execution stopped at {}.", failure.error));
+                Err(error)
+            }
+        }
+    }
+}
+
+/// What ended the input early.
+struct Failure {
+    error: Error,
+    /// It may be the state or the blocks before it that are wrong.
+    casts_doubt: bool,
+}
+
+impl Failure {
+    fn of(place: Place, rejection: Rejection) -> Self {
+        let casts_doubt = matches!(rejection, Rejection::Mismatch(_));
+        Self { error: rejection.at(place), casts_doubt }
+    }
+}
+
+struct Ended {
+    summary: Summary,
+    failure: Option<Failure>,
+    root_checks: RootChecks,
+}
+
+type Commit<'scope> = ScopedJoinHandle<'scope, Result<(Summary, Option<RootCheck>)>>;
+
+/// The executing thread's state.
+struct Run<'scope, 'env> {
+    load: &'env ChainLoad<'env>,
+    scope: &'scope Scope<'scope, 'env>,
+    executor: Executor,
+    /// The RLP of the block before the first, whose header the index may lack.
+    parent: Option<Vec<u8>>,
+    /// With the time at which it began.
+    batch: Option<(OpenBatch<'scope>, Instant)>,
+    batch_length: usize,
+    commit: Option<Commit<'scope>>,
+    /// With the time at which it was taken.
+    snapshot: Option<(Snapshot, Instant)>,
+    /// The accounts and slots in the index at the last commit.
+    leaves: u64,
+    started: Instant,
+    total_gas: u64,
+    ended: Ended,
+}
+
+impl<'scope, 'env> Run<'scope, 'env> {
+    fn new(load: &'env ChainLoad<'env>, scope: &'scope Scope<'scope, 'env>) -> Result<Self> {
+        Ok(Self {
+            load,
+            scope,
+            executor: Executor::new(load.start.next - 1, load.options.progress.stop_flag().clone()),
+            parent: None,
+            batch: None,
+            batch_length: 0,
+            commit: None,
+            snapshot: None,
+            leaves: RootChecks::leaves(&load.db.snapshot()?),
+            started: Instant::now(),
+            total_gas: 0,
+            ended: Ended {
+                summary: Summary::default(),
+                failure: None,
+                root_checks: RootChecks::new(),
+            },
+        })
+    }
+
+    fn through(mut self, mut feed: Feed) -> Result<Ended> {
+        let mut last_block = Instant::now();
+        while self.ended.failure.is_none() {
+            self.load.options.progress.check()?;
+            self.snapshot.take_if(|(_, taken)| taken.elapsed() > SNAPSHOT_LIFE);
+            let older_bytes = self.executor.older.as_ref().map_or(0, |older| older.bytes());
+            if self.commit.as_ref().is_some_and(|commit| commit.is_finished())
+                || older_bytes + self.executor.cache.bytes() > self.load.budget.both_caches
+            {
+                self.await_commit()?;
+            }
+            match feed.next(PATIENCE) {
+                Next::Block(place, item) => {
+                    last_block = Instant::now();
+                    if let Err(rejection) = item.and_then(|item| self.take(&place, item)) {
+                        self.ended.failure.get_or_insert(Failure::of(place, rejection));
+                    }
+                }
+                Next::Waiting => {}
+                Next::End(outcome) => {
+                    self.ended.failure =
+                        outcome.err().map(|error| Failure { error, casts_doubt: false });
+                    break;
+                }
+            }
+            if self.ended.failure.is_none() {
+                self.end_batch_if_due(last_block.elapsed() > STALL)?;
+            }
+        }
+        drop(feed);
+        self.load.options.progress.check()?;
+        self.end_batch(false)?;
+        // Nothing reads the cache any more, and the commit can use the memory.
+        self.executor.older = None;
+        self.await_commit().map(|()| self.ended)
+    }
+
+    fn take(&mut self, place: &Place, item: Item) -> Result<(), Rejection> {
+        if self.snapshot.is_none() {
+            let mut snapshot = self.load.db.snapshot()?;
+            // A commit in progress has changed only what its cache answers for, so reads can skip
+            // the work of looking back past it. Until our first commit, the unfinished one may be
+            // an earlier run's, of which that is not true.
+            if snapshot.head() >= Some(self.load.start.next) {
+                snapshot.meta.frozen = None;
+            }
+            self.snapshot = Some((snapshot, Instant::now()));
+        }
+        match item {
+            Item::New(block) => self.execute(place, *block),
+            Item::Known(header, rlp) => {
+                if header.number + 1 == self.load.start.next
+                    && self.executor.hashes.hashes.is_empty()
+                {
+                    self.parent = Some(rlp);
+                }
+                let Some((snapshot, _)) = &self.snapshot else { return Ok(()) };
+                self.executor.pass(snapshot, *header)
+            }
+        }
+    }
+
+    fn execute(&mut self, place: &Place, block: Prepared) -> Result<(), Rejection> {
+        let Some((snapshot, _)) = &self.snapshot else { return Ok(()) };
+        let ChainLoad { db, options, stage_options, lock, .. } = self.load;
+        let executed = self.executor.execute(snapshot, snapshot.meta.span()?.head.into(), block)?;
+        let header = &executed.header;
+        self.total_gas = self.total_gas.saturating_add(header.gas_used);
+        let (number, timestamp, total_gas) = (header.number, header.timestamp, self.total_gas);
+        options.progress.set_executed(ExecutedBlock { number, timestamp, total_gas });
+
+        let (batch, _) = match &mut self.batch {
+            Some(batch) => batch,
+            unopened => {
+                let is_parent = |block: &Block| block.header.hash == Some(header.parent_hash);
+                let parent =
+                    self.parent.take().and_then(|rlp| description_of(&rlp)).filter(is_parent);
+                let batch =
+                    OpenBatch::begin(self.scope, (db, stage_options, lock.clone()), parent)?;
+                unopened.insert((batch, Instant::now()))
+            }
+        };
+        self.batch_length += 1;
+        match batch.add(place.clone(), executed) {
+            true => Ok(()),
+            // Closing the batch replaces this with the cause.
+            false => Err(Error::Interrupted.into()),
+        }
+    }
+
+    fn end_batch_if_due(&mut self, is_stalled: bool) -> Result<()> {
+        let Some((_, began)) = &self.batch else { return Ok(()) };
+        let (budget, cache) = (&self.load.budget, &self.executor.cache);
+        let head = self.executor.hashes.newest_block;
+        if let Some(stopped_at) = self.load.stopped_at.filter(|_| !self.has_closed_a_batch()) {
+            let is_due = head >= stopped_at || cache.bytes() > budget.both_caches;
+            return if is_due { self.end_batch(false) } else { Ok(()) };
+        }
+        let is_free = self.commit.is_none();
+        let checks_root = self.load.checks_roots
+            && is_free
+            && self.ended.root_checks.is_due(self.leaves + cache.entries());
+        let time_allowed =
+            ((*began - self.started) * BATCH_GROWTH).clamp(FIRST_BATCH, LONGEST_BATCH);
+        let is_late = is_stalled || began.elapsed() > time_allowed;
+        if checks_root || is_free && is_late || cache.bytes() > budget.cache {
+            return self.end_batch(checks_root);
+        }
+        Ok(())
+    }
+
+    fn has_closed_a_batch(&self) -> bool {
+        self.commit.is_some() || self.ended.summary.blocks > 0
+    }
+
+    /// Starts the commit of the open batch, if there is one.
+    fn end_batch(&mut self, checks_root: bool) -> Result<()> {
+        let Some((batch, _)) = self.batch.take() else { return Ok(()) };
+        self.snapshot = None;
+        let mut batch = batch.close()?;
+        self.await_commit()?;
+        // This block came before any that the executor has rejected since.
+        if let Some((place, rejection)) = batch.rejected.take() {
+            self.ended.failure = Some(Failure::of(place, rejection));
+        }
+        // Hashes of uncommitted blocks stay, to compare overlapping files with.
+        let length = std::mem::take(&mut self.batch_length);
+        self.executor.hashes.hashes.truncate(length + RecentHashes::WINDOW);
+        let hashes = self.executor.hashes.clone();
+        self.executor.older = Some(std::mem::take(&mut self.executor.cache));
+
+        let ChainLoad { db, options, budget, stage_options, .. } = self.load;
+        let commit = move || {
+            let summary = batch.load(db, hashes)?;
+            if !checks_root || summary.blocks == 0 {
+                return Ok((summary, None));
+            }
+            let check = RootCheck::of_head(db, budget.stage, stage_options.progress.clone())?;
+            check.apply(db, &options.progress).map(|_| (summary, Some(check)))
+        };
+        let commit = thread::Builder::new().spawn_scoped(self.scope, commit);
+        self.commit = Some(commit.context("starting a thread")?);
+        Ok(())
+    }
+
+    fn await_commit(&mut self) -> Result<()> {
+        let Some(commit) = self.commit.take() else { return Ok(()) };
+        // Once the older cache is gone, only a snapshot from after the commit has its values.
+        self.snapshot = None;
+        let (added, check) = joined(commit)?;
+        self.executor.older = None;
+        check.inspect(|check| self.ended.root_checks.record(check));
+        self.leaves = RootChecks::leaves(&self.load.db.snapshot()?);
+        self.ended.summary.add(added);
+        Ok(())
+    }
+}

@@ -1,0 +1,187 @@
+//! All the work on a block that needs no state: decoding it, checking its body against its header,
+//! and recovering its senders. Any thread may do it, for blocks in any order.
+
+use alloy_consensus::proofs::{calculate_ommers_root, calculate_withdrawals_root};
+use alloy_consensus::transaction::{Recovered, SignerRecoverable};
+use alloy_consensus::{Header, TxEnvelope};
+use alloy_eips::Decodable2718;
+use alloy_eips::eip4895::Withdrawal;
+use alloy_evm::FromRecoveredTx;
+use alloy_primitives::{B256, keccak256};
+use alloy_rlp::Decodable;
+use alloy_trie::root::ordered_trie_root_encoded;
+use revm::context::TxEnv;
+
+use super::Rejection;
+use super::rules::{Rules, Schedule, other_rules_cause};
+use crate::chain::other_rules;
+use crate::types::narrow_block;
+use crate::{Block, FullHeader};
+
+/// Three times what Ethereum allows since Osaka.
+pub(crate) const MAX_BLOCK_SIZE: usize = 32 << 20;
+/// The fields that stand before the number in a header.
+const FIELDS_BEFORE_NUMBER: usize = 8;
+/// An uncle is this many blocks older than its nephew. The reward is undefined further out.
+const UNCLE_DEPTHS: std::ops::RangeInclusive<u64> = 1..=7;
+
+fn undecodable(part: &str, error: impl std::fmt::Display) -> Rejection {
+    Rejection::Invalid(format!("{part} cannot be decoded ({error}); the input is damaged"))
+}
+
+fn list<'a>(rlp: &mut &'a [u8]) -> alloy_rlp::Result<&'a [u8]> {
+    alloy_rlp::Header::decode_bytes(rlp, true)
+}
+
+/// Takes the next item off `rlp`. Gives a list with its prefix, and a string without: either way
+/// the bytes that are hashed.
+fn item<'a>(rlp: &mut &'a [u8]) -> alloy_rlp::Result<&'a [u8]> {
+    let start = *rlp;
+    let is_list = start.first().is_some_and(|first| *first >= alloy_rlp::EMPTY_LIST_CODE);
+    let payload = alloy_rlp::Header::decode_bytes(rlp, is_list)?;
+    Ok(if is_list { &start[..start.len() - rlp.len()] } else { payload })
+}
+
+/// The number in a header's RLP, found without decoding the rest.
+pub(crate) fn number_of(mut header: &[u8]) -> alloy_rlp::Result<u64> {
+    let mut fields = list(&mut header)?;
+    for _ in 0..FIELDS_BEFORE_NUMBER {
+        item(&mut fields)?;
+    }
+    u64::decode(&mut fields)
+}
+
+/// A block, cut into its parts.
+struct Parts<'a> {
+    size: u32,
+    header: &'a [u8],
+    /// Each as EIP-2718 encodes it.
+    transactions: Vec<&'a [u8]>,
+    /// The uncles, and then the withdrawals if there are any.
+    rest: &'a [u8],
+}
+
+impl<'a> Parts<'a> {
+    fn of(rlp: &'a [u8]) -> Result<Self, Rejection> {
+        let split = || {
+            let mut rest = list(&mut &*rlp)?;
+            let (header, mut encoded) = (item(&mut rest)?, list(&mut rest)?);
+            let mut transactions = Vec::new();
+            while !encoded.is_empty() {
+                transactions.push(item(&mut encoded)?);
+            }
+            Ok::<_, alloy_rlp::Error>(Self { size: rlp.len() as u32, header, transactions, rest })
+        };
+        split().map_err(|error| undecodable("the block", error))
+    }
+
+    /// A [`Block`] with the header and the body, and as yet no changes.
+    fn described(&self) -> Result<Block, Rejection> {
+        let header = FullHeader::decode_fields(self.header)
+            .ok_or_else(|| undecodable("its header", "a field has the wrong form"))?;
+        narrow_block(header.number).map_err(|error| Rejection::Invalid(error.to_string()))?;
+        let block = Block::new(header.number).full_header(header).size(self.size);
+        Ok(block.transaction_hashes(self.transactions.iter().map(keccak256)))
+    }
+}
+
+/// The header of a block that is not to be executed.
+pub(super) fn header_of(mut rlp: &[u8]) -> Result<FullHeader, Rejection> {
+    let header = list(&mut rlp).and_then(|mut parts| item(&mut parts)).ok();
+    header
+        .and_then(FullHeader::decode_fields)
+        .ok_or_else(|| undecodable("its header", "a field has the wrong form"))
+}
+
+/// The header and the body of a block that is not to be executed, if they fit each other.
+pub(super) fn description_of(rlp: &[u8]) -> Option<Block> {
+    let parts = Parts::of(rlp).ok()?;
+    let header: Header = alloy_rlp::decode_exact(parts.header).ok()?;
+    let fits = ordered_trie_root_encoded(&parts.transactions) == header.transactions_root;
+    parts.described().ok().filter(|_| fits)
+}
+
+/// A block whose body matches its header, ready for the EVM.
+pub(crate) struct Prepared {
+    pub(super) header: Header,
+    pub hash: B256,
+    pub(super) rules: Rules,
+    pub(super) transactions: Vec<(TxEnv, Recovered<TxEnvelope>)>,
+    pub(super) uncles: Vec<Header>,
+    pub(super) withdrawals: Option<Vec<Withdrawal>>,
+    /// What the index is to keep. Execution adds the changes.
+    pub(super) block: Block,
+}
+
+impl Prepared {
+    pub fn new(rlp: &[u8], schedule: &Schedule) -> Result<Self, Rejection> {
+        let mut parts = Parts::of(rlp)?;
+        let header: Header = alloy_rlp::decode_exact(parts.header)
+            .map_err(|error| undecodable("its header", error))?;
+        let rules = schedule.rules(&header)?;
+        let uncles = Vec::<Header>::decode(&mut parts.rest)
+            .map_err(|error| undecodable("its uncles", error))?;
+        let withdrawals = (!parts.rest.is_empty()).then(|| alloy_rlp::decode_exact(parts.rest));
+        let withdrawals: Option<Vec<Withdrawal>> =
+            withdrawals.transpose().map_err(|error| undecodable("its withdrawals", error))?;
+
+        let withdrawals_root = withdrawals.as_deref().map(calculate_withdrawals_root);
+        let fits = [
+            (
+                "transactions",
+                ordered_trie_root_encoded(&parts.transactions) == header.transactions_root,
+            ),
+            ("uncles", calculate_ommers_root(&uncles) == header.ommers_hash),
+            ("withdrawals", withdrawals_root == header.withdrawals_root),
+        ];
+        if let Some((part, _)) = fits.into_iter().find(|(_, fits)| !fits) {
+            return Err(Rejection::Invalid(format!(
+                "its {part} do not match its header; the input is damaged"
+            )));
+        }
+        let is_near =
+            |uncle: &&Header| UNCLE_DEPTHS.contains(&header.number.wrapping_sub(uncle.number));
+        if let Some(uncle) = uncles.iter().find(|uncle| !is_near(uncle)) {
+            let cause =
+                format!("it has an uncle of block {}, which no valid block can", uncle.number);
+            return Err(Rejection::Invalid(cause));
+        }
+        let transactions = parts.transactions.iter().enumerate().map(recovered);
+        Ok(Self {
+            transactions: transactions.collect::<Result<_, _>>()?,
+            hash: keccak256(parts.header),
+            block: parts.described()?.chain_id(schedule.chain_id),
+            header,
+            rules,
+            uncles,
+            withdrawals,
+        })
+    }
+
+    pub fn parent_hash(&self) -> B256 {
+        self.header.parent_hash
+    }
+
+    pub fn drop_transaction_hashes(&mut self) {
+        self.block.body.transactions = None;
+    }
+}
+
+fn recovered(
+    (index, encoded): (usize, &&[u8]),
+) -> Result<(TxEnv, Recovered<TxEnvelope>), Rejection> {
+    let transaction = TxEnvelope::decode_2718_exact(encoded).map_err(|error| match encoded {
+        [0x7E, ..] => Rejection::Invalid(other_rules_cause(other_rules::OP_STACK)),
+        [0x64..=0x6A, ..] => Rejection::Invalid(other_rules_cause(other_rules::ARBITRUM)),
+        _ => undecodable(&format!("its transaction {index}"), error),
+    })?;
+    // Frontier allowed signatures with a high `s`, which the checked recovery refuses.
+    let sender = transaction.recover_signer_unchecked().map_err(|_| {
+        Rejection::Invalid(format!(
+            "its transaction {index} has no valid signature, as when a development node impersonates the sender"
+        ))
+    })?;
+    // This also recovers the authorities of EIP-7702, which is as slow.
+    let env = TxEnv::from_recovered_tx(&transaction, sender);
+    Ok((env, Recovered::new_unchecked(transaction, sender)))
+}

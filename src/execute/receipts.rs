@@ -1,0 +1,66 @@
+//! Checks what executing a block gave against the block's header.
+
+use alloy_consensus::proofs::calculate_receipt_root;
+use alloy_consensus::{Header, Receipt, ReceiptEnvelope, TxType};
+use alloy_evm::block::BlockExecutionResult;
+use alloy_primitives::Bloom;
+use revm::primitives::hardfork::SpecId;
+
+use super::Rejection;
+use super::rules::Rules;
+use crate::Block;
+
+pub(super) struct Outcome {
+    pub result: BlockExecutionResult<Receipt>,
+    /// The type of each transaction, which its receipt repeats.
+    pub types: Vec<TxType>,
+}
+
+pub(super) fn mismatch(rules: &Rules, cause: String) -> Rejection {
+    Rejection::Mismatch(format!(
+        "under the rules of {}, {cause}. Either the block is damaged, or the base state or the fork schedule is not this chain's",
+        rules.name()
+    ))
+}
+
+/// A block that has been executed. Its changes can be had only by checking it.
+pub(crate) struct Executed {
+    pub(super) header: Header,
+    pub(super) rules: Rules,
+    pub(super) outcome: Outcome,
+    pub(super) block: Block,
+}
+
+impl Executed {
+    pub fn check(self) -> Result<Block, Rejection> {
+        let Self { header, rules, outcome: Outcome { result, types }, block } = self;
+        let amounts = [
+            ("gas", result.gas_used, header.gas_used),
+            ("blob gas", result.blob_gas_used, header.blob_gas_used.unwrap_or(0)),
+        ];
+        if let Some((what, used, stated)) = amounts.into_iter().find(|(_, a, b)| a != b) {
+            let cause = format!("it uses {used} {what}, but its header says {stated}");
+            return Err(mismatch(&rules, cause));
+        }
+
+        let mut bloom = Bloom::ZERO;
+        let with_bloom = |(kind, receipt): (TxType, Receipt)| {
+            let receipt = receipt.with_bloom();
+            bloom |= receipt.logs_bloom;
+            ReceiptEnvelope::from_typed(kind, receipt)
+        };
+        let receipts: Vec<_> = types.into_iter().zip(result.receipts).map(with_bloom).collect();
+        // An older receipt holds the state root after its transaction, which is never computed.
+        let has_receipts_root = rules.spec.is_enabled_in(SpecId::BYZANTIUM);
+        let differing = if bloom != header.logs_bloom {
+            "logs bloom"
+        } else if has_receipts_root && calculate_receipt_root(&receipts) != header.receipts_root {
+            "receipts root"
+        } else if header.requests_hash.is_some_and(|hash| hash != result.requests.requests_hash()) {
+            "requests hash"
+        } else {
+            return Ok(block);
+        };
+        Err(mismatch(&rules, format!("executing it gives another {differing} than its header has")))
+    }
+}
