@@ -8,5 +8,5 @@ mod requests;
 mod serve;
 
 pub use fill::Fill;
-pub use follow::{Event, Follow};
+pub use follow::{BlockSource, Event, Follow};
 pub use serve::{ServeOptions, Server};

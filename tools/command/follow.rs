@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use blockseek::Address;
-use blockseek::rpc::{self, Event};
+use blockseek::rpc::{self, BlockSource, Event};
 use serde_json::json;
 
 use crate::args::{self, Db};
@@ -22,9 +22,12 @@ const REPORT_EVERY: Duration = Duration::from_secs(5);
 pub struct Follow {
     #[command(flatten)]
     db: Db,
-    /// The node's HTTP endpoint, with debug_ or trace_ methods
+    /// The node's HTTP endpoint
     #[arg(long, value_name = "URL", env = "BLOCKSEEK_RPC", hide_env_values = true)]
     rpc: String,
+    /// Where each block's changes come from
+    #[arg(long, value_enum, default_value_t = Source::Auto)]
+    source: Source,
     /// The first block for an empty index [default: 1]
     #[arg(long, value_name = "N", value_parser = args::number)]
     from: Option<u64>,
@@ -41,6 +44,12 @@ pub struct Follow {
     only: args::Only,
     #[command(flatten)]
     chain: args::Chain,
+    /// Do not check executed blocks against their state roots; for anvil, whose roots are not Ethereum's
+    #[arg(long)]
+    no_root_check: bool,
+    /// Do not keep the transactions' hashes, which take about 34 bytes each
+    #[arg(long)]
+    no_transaction_hashes: bool,
     /// Serve /health and Prometheus /metrics at this address and port, such as 127.0.0.1:9100
     #[arg(long, value_name = "ADDRESS", visible_alias = "metrics")]
     listen: Option<String>,
@@ -53,6 +62,16 @@ pub struct Follow {
     /// Seconds that one request may take
     #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
     timeout: Duration,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Source {
+    /// Execute if the index was built by execution or the node has no tracer; otherwise trace
+    Auto,
+    /// Fetch plain blocks and execute them; the index needs a genesis or a state dump
+    Execute,
+    /// Ask the node's debug_ or trace_ methods
+    Trace,
 }
 
 #[derive(Clone, Copy)]
@@ -95,6 +114,12 @@ fn tell(event: Event, last_report: &Mutex<Instant>) {
         Event::UsingStateDiff => note(
             "warning: the node has no prestateTracer, so stateDiff is used; self-destructs and delegations that it hides are asked for",
         ),
+        Event::UsingExecution => {
+            note("The node has no tracer, so its blocks are executed here instead.")
+        }
+        Event::Proved { block, .. } => {
+            note(format_args!("the state after block {block} matches the state root in its header"))
+        }
         Event::InexactChain { hidden, .. } => note(format_args!(
             "warning: this chain's traces omit {hidden}, so values may be wrong; `audit --rpc` lists them"
         )),
@@ -114,6 +139,13 @@ impl Follow {
         let options = rpc::Follow::new(self.rpc)
             .from(self.from)
             .keep(self.keep)
+            .source(match self.source {
+                Source::Auto => BlockSource::Auto,
+                Source::Execute => BlockSource::Execute,
+                Source::Trace => BlockSource::Trace,
+            })
+            .check_roots(!self.no_root_check)
+            .transaction_hashes(!self.no_transaction_hashes)
             .in_flight(self.in_flight.into());
         let options = options.poll(self.poll).timeout(self.timeout).stop_on(stop.clone());
         let options = self.watch.into_iter().fold(options, rpc::Follow::watch);
@@ -132,12 +164,17 @@ impl Follow {
         interrupt::on_signal(0, move || stop.store(true, Ordering::Relaxed))?;
         db.follow(&options.to(to), report)?;
         self.chain.warn_without_forks(&db)?;
-        let status = db.snapshot()?.status()?;
+        let snapshot = db.snapshot()?;
+        let status = snapshot.status()?;
+        let hash =
+            status.head.map(|head| snapshot.header(head)).transpose()?.and_then(|it| it.hash);
         Ok(output.either(
-            &json!({"head": status.head, "gaps": status.gaps, "doubts": status.doubts}),
+            &json!({"head": status.head, "gaps": status.gaps, "doubts": status.doubts,
+                "head_hash": hash.map(|hash| hash.to_string()), "proved_block": status.proved_block}),
             || match status.head {
                 Some(head) => {
-                    format!("The head is block {head}, with {}.", counted(status.gaps, "gap"))
+                    let hash = hash.map(|hash| format!("\nIts hash is {hash}.")).unwrap_or_default();
+                    format!("The head is block {head}, with {}.{hash}", counted(status.gaps, "gap"))
                 }
                 None => "The index holds no blocks.".into(),
             },

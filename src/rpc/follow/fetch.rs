@@ -76,6 +76,12 @@ impl<'a> Fetcher<'a> {
         Ok(Some(block.full_header(header.full)))
     }
 
+    /// Asks outright, since a block without transactions fails on other requests first.
+    pub fn lacks_tracer(&self, number: u64) -> bool {
+        let header = self.source.header(number).ok().flatten();
+        header.is_some_and(|header| self.tracer.is_missing(self.source, &header))
+    }
+
     fn changes(&self, header: &NodeHeader, chain: &Chain) -> Attempt<Block> {
         if let Some(block) = self.access_lists.block(self.db, self.source, header, chain)? {
             return Ok(block);

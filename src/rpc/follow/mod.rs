@@ -2,29 +2,39 @@
 
 mod access_list;
 mod confirm;
+mod execution;
 mod facts;
 mod fetch;
 mod header;
 mod options;
+mod plain_block;
 mod setback;
 mod source;
 mod story;
 mod tracer;
 mod untraced;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use alloy_primitives::B256;
+
+use self::execution::Execution;
 use self::fetch::Fetcher;
-pub use self::options::{Event, Follow};
+pub use self::options::{BlockSource, Event, Follow};
 use self::setback::{Attempt, Setback};
 use self::source::Source;
 use super::Server;
 use super::monitor::Monitor;
+use super::node::{Reason, Refusal};
 use crate::chain::Chain;
 use crate::error::IoContext;
+use crate::execute::Prepared;
+use crate::schema::execution::{self as executed_blocks, RecentHashes};
 use crate::schema::selection::Selection;
+use crate::write::Writer;
 use crate::{Block, Database, Error, Result};
 
 /// What one round came to.
@@ -39,6 +49,8 @@ struct Follower<'a> {
     options: &'a Follow,
     source: &'a Source<'a>,
     fetcher: Fetcher<'a>,
+    /// Once it is set, blocks are executed and not traced.
+    execution: Option<Execution<'a>>,
     monitor: &'a Monitor,
     /// The first block for an empty index, which a reorg of all its blocks leaves.
     start: u64,
@@ -61,8 +73,14 @@ impl Database {
         let mut source = options.connect(&report)?;
         source.node.requests = Some(monitor.requests.clone());
         let source = &source;
+        if options.source == BlockSource::Execute && options.only.is_some() {
+            return Err(Error::invalid(
+                "blocks cannot be executed with --only, because execution needs the whole state",
+            ));
+        }
         let fetcher = Fetcher::new(self, options, source, self.select(options)?);
-        let follower = Follower { db: self, options, source, fetcher, monitor, start };
+        let mut follower =
+            Follower { db: self, options, source, fetcher, execution: None, monitor, start };
         match follower.run() {
             Err(Error::Interrupted) => Ok(()),
             outcome => outcome,
@@ -84,8 +102,8 @@ impl Database {
 }
 
 impl Follower<'_> {
-    fn run(&self) -> Result<()> {
-        let node = &self.source.node;
+    fn run(&mut self) -> Result<()> {
+        let (node, options) = (&self.source.node, self.options);
         let chain_id =
             self.options.patience(false).persist(node, || self.source.number("eth_chainId"))?;
         if let Some(chain) = &self.options.chain {
@@ -94,12 +112,24 @@ impl Follower<'_> {
                 writer.meta.join_chain(chain_id, "the node")
             })?;
         }
+        let executes = match options.source {
+            BlockSource::Auto => executed_blocks::includes_head(&self.db.snapshot()?.txn)?,
+            source => source == BlockSource::Execute,
+        };
+        if executes {
+            self.execution = Some(Execution::begin(self.db, options, self.source, chain_id)?);
+        }
         if let Some(hidden) = Chain::of(Some(chain_id)).hidden {
             (self.source.report)(Event::InexactChain { hidden });
         }
         loop {
-            let round = self.options.patience(true).persist(node, || self.round())?;
+            let round = options.patience(true).persist(node, || self.round())?;
             self.monitor.following().setback = None;
+            match (&mut self.execution, &round) {
+                (Some(execution), Round::Done) => execution.check_last_root()?,
+                (Some(execution), _) => execution.check_roots_meanwhile()?,
+                (None, _) => {}
+            }
             match round {
                 Round::Done => return self.prune(),
                 Round::Progressed => node.sleep(Duration::ZERO)?,
@@ -114,7 +144,7 @@ impl Follower<'_> {
             .map_or(Ok(()), |(head, keep)| self.db.prune((head + 1).saturating_sub(keep)))
     }
 
-    fn round(&self) -> Attempt<Round> {
+    fn round(&mut self) -> Attempt<Round> {
         let (chain_id, node_head) =
             (self.source.number("eth_chainId")?, self.source.number("eth_blockNumber")?);
         self.monitor.following().node_head = Some(node_head);
@@ -128,28 +158,86 @@ impl Follower<'_> {
             return Ok(Round::Done);
         }
 
-        let mut blocks =
-            self.fetch_linked(next, node_head.min(goal), fork.or(head), Chain::of(Some(chain_id)))?;
+        let (numbers, parent) = (next..=node_head.min(goal), fork.or(head));
+        let (mut blocks, hashes) = match &self.execution {
+            Some(execution) => {
+                let links = |block: &Prepared| (Some(block.parent_hash()), Some(block.hash));
+                let fetched =
+                    self.fetch_linked(numbers, parent, |it| execution.fetch(it), links)?;
+                execution
+                    .execute(next - 1, fetched)
+                    .map(|(blocks, hashes)| (blocks, Some(hashes)))?
+            }
+            None => {
+                let fetch = |number| self.fetcher.block(number, Chain::of(Some(chain_id)));
+                let links = |block: &Block| (block.parent_hash, block.header.hash);
+                match self.fetch_linked(numbers, parent, fetch, links) {
+                    Err(Setback::Refused(refusal)) => {
+                        return self.fall_back(refusal, next, chain_id);
+                    }
+                    fetched => (fetched?, None),
+                }
+            }
+        };
         // anvil answers for its newest block from the live state, even once the next is in that.
-        let is_overtaken = blocks.last().is_some_and(|last| last.number == node_head)
+        let is_overtaken = hashes.is_none()
+            && blocks.last().is_some_and(|last| last.number == node_head)
             && self.source.number("eth_blockNumber")? > node_head;
         blocks.pop_if(|_| is_overtaken);
         if blocks.is_empty() && fork.is_none() {
             return Ok(if is_overtaken { Round::Progressed } else { Round::Idle });
         }
         let new_head = next + blocks.len() as u64 - 1;
-        let unwound = fork
-            .into_iter()
-            .fold(self.db.transaction(), |transaction, ancestor| transaction.unwind(ancestor));
-        blocks
-            .into_iter()
-            .fold(unwound, |transaction, block| transaction.apply(block.chain_id(chain_id)))
-            .commit()?;
+        blocks.iter_mut().for_each(|block| block.chain_id = Some(chain_id));
+        self.commit(fork, &blocks, hashes)?;
         if let Some((ancestor, head)) = fork.zip(head) {
             (self.source.report)(Event::Reorg { ancestor, depth: head - ancestor });
         }
         self.prune()?;
         (self.source.report)(Event::Indexed { head: new_head, node_head });
+        Ok(Round::Progressed)
+    }
+
+    /// A reorg and its new blocks share one commit. `hashes` come with blocks that were executed.
+    fn commit(
+        &self,
+        fork: Option<u64>,
+        blocks: &[Block],
+        hashes: Option<RecentHashes>,
+    ) -> Result<()> {
+        let blocks = Vec::from_iter(blocks);
+        let write = |writer: &mut Writer<'_>| {
+            fork.map_or(Ok(true), |ancestor| writer.unwind(ancestor, usize::MAX))?;
+            writer.apply(&blocks)?;
+            let (Some(hashes), Some(first), Some(last)) = (&hashes, blocks.first(), blocks.last())
+            else {
+                return Ok(());
+            };
+            executed_blocks::add_executed(
+                &mut writer.txn,
+                first.number as u32..=last.number as u32,
+                hashes,
+            )
+        };
+        self.db.with_scout(&blocks, || self.db.write(write))
+    }
+
+    /// Turns to execution if tracing block `number` was refused because the node has no tracer.
+    fn fall_back(&mut self, refusal: Refusal, number: u64, chain_id: u64) -> Attempt<Round> {
+        let may_be_for_good = !matches!(refusal.reason, Reason::Busy | Reason::NoBlock);
+        if self.options.source != BlockSource::Auto
+            || !may_be_for_good
+            || !self.fetcher.lacks_tracer(number)
+        {
+            return Err(refusal.into());
+        }
+        match Execution::begin(self.db, self.options, self.source, chain_id) {
+            Ok(execution) => self.execution = Some(execution),
+            Err(why_not) => {
+                return Err(Refusal::new(refusal.reason, format!("{refusal}; and {why_not}")).into());
+            }
+        }
+        (self.source.report)(Event::UsingExecution);
         Ok(Round::Progressed)
     }
 
@@ -182,19 +270,20 @@ impl Follower<'_> {
         ))))
     }
 
-    /// The blocks from `first` on, as far as each is the child of the one before.
-    fn fetch_linked(
+    /// The first few of `numbers`, as far as each is the child of the one before. `links` gives a
+    /// block's parent hash and its own.
+    fn fetch_linked<T: Send>(
         &self,
-        first: u64,
-        last: u64,
+        numbers: RangeInclusive<u64>,
         parent: Option<u64>,
-        chain: &Chain,
-    ) -> Attempt<Vec<Block>> {
-        let numbers = (first..=last).take(self.options.in_flight);
+        fetch: impl Fn(u64) -> Attempt<Option<T>> + Sync,
+        links: impl Fn(&T) -> (Option<B256>, Option<B256>),
+    ) -> Attempt<Vec<T>> {
+        let (numbers, fetch) = (numbers.take(self.options.in_flight), &fetch);
         let fetched = thread::scope(|scope| {
             let spawn = |number| {
                 thread::Builder::new()
-                    .spawn_scoped(scope, move || self.fetcher.block(number, chain))
+                    .spawn_scoped(scope, move || fetch(number))
                     .context("starting a thread")
             };
             let threads = numbers.map(spawn).collect::<Result<Vec<_>>>()?;
@@ -213,8 +302,8 @@ impl Follower<'_> {
         let mut blocks = Vec::new();
         for block in fetched {
             match block {
-                Ok(Some(block)) if block.check_parent(parent_hash).is_ok() => {
-                    parent_hash = block.header.hash;
+                Ok(Some(block)) if parent_hash.is_none_or(|it| links(&block).0 == Some(it)) => {
+                    parent_hash = links(&block).1;
                     blocks.push(block);
                 }
                 // Blocks before a failure are kept; the next round meets it first.

@@ -12,6 +12,19 @@ use super::source::Source;
 use crate::rpc::node::{Node, Settings};
 use crate::{ChainSpec, Result};
 
+/// How [`follow`](crate::Database::follow) learns what a block changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BlockSource {
+    /// Executes if the index's head was executed, or if the node turns out to have no tracer.
+    /// Otherwise it traces.
+    Auto,
+    /// Fetches plain blocks and executes them. The index must have a complete and certain state.
+    Execute,
+    /// Asks the node for access lists or traces, and for the values that traces leave out.
+    Trace,
+}
+
 /// Which node to [`follow`](crate::Database::follow), and how. Its `Debug` leaves the URL out.
 #[derive(Clone)]
 #[must_use]
@@ -28,7 +41,9 @@ pub struct Follow {
     pub(super) poll: Duration,
     pub(super) timeout: Duration,
     pub(super) listen: Option<String>,
-    stop: Arc<AtomicBool>,
+    pub(super) source: BlockSource,
+    pub(super) checks_roots: bool,
+    pub(super) stop: Arc<AtomicBool>,
 }
 
 impl std::fmt::Debug for Follow {
@@ -57,6 +72,8 @@ impl Follow {
             poll: Duration::from_secs(1),
             timeout: Duration::from_secs(60),
             listen: None,
+            source: BlockSource::Auto,
+            checks_roots: true,
             stop: Arc::default(),
         }
     }
@@ -94,6 +111,16 @@ impl Follow {
     /// [`set_chain`](crate::Database::set_chain) does.
     pub fn chain(self, chain: ChainSpec) -> Self {
         Self { chain: Some(chain), ..self }
+    }
+
+    /// Where each block's changes come from, in place of [`BlockSource::Auto`].
+    pub fn source(self, source: BlockSource) -> Self {
+        Self { source, ..self }
+    }
+
+    /// Whether executed blocks are checked against their state roots, as they are by default.
+    pub fn check_roots(self, check: bool) -> Self {
+        Self { checks_roots: check, ..self }
     }
 
     /// Whether the transactions' hashes are kept, as they are by default.
@@ -188,6 +215,14 @@ pub enum Event {
     },
     /// The node has no prestateTracer. Its stateDiff shows less, so more has to be asked.
     UsingStateDiff,
+    /// The node has no tracer at all, so its blocks are executed from now on.
+    UsingExecution,
+    /// The state after an executed block matches the state root in its header.
+    #[non_exhaustive]
+    Proved {
+        /// That block.
+        block: u64,
+    },
     /// A header does not hash to its stated hash, as on a chain whose headers have other fields.
     /// It is kept as the node gave it, and no later one is reported.
     #[non_exhaustive]

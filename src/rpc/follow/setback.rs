@@ -52,7 +52,7 @@ pub(super) struct Patience {
 
 impl Patience {
     /// Makes the attempt until it works, or its setback no longer looks like a passing one.
-    pub fn persist<T>(self, node: &Node<'_>, attempt: impl Fn() -> Attempt<T>) -> Result<T> {
+    pub fn persist<T>(self, node: &Node<'_>, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
         let longest = LONGEST_BACKOFF.min(self.first_wait.saturating_mul(30)).max(self.first_wait);
         let (mut wait, mut streak) = (self.first_wait, None);
         loop {

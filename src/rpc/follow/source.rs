@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock, PoisonError};
 
-use alloy_primitives::{Address, keccak256};
+use alloy_primitives::{Address, B256, keccak256};
 use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
@@ -138,17 +138,22 @@ impl<'a> Source<'a> {
         })
     }
 
+    /// The header of one of a block's uncles.
+    pub fn uncle(&self, (number, hash): (u64, B256), index: u64) -> Attempt<Box<RawValue>> {
+        let ask = |method, block| self.ask_of_block(&(method, json!([block, quantity(index)])));
+        self.uncles_by_hash.prefer(
+            UNKNOWN_FORM,
+            || ask("eth_getUncleByBlockHashAndIndex", hash.to_string()),
+            || ask("eth_getUncleByBlockNumberAndIndex", self.by_number(number)),
+        )
+    }
+
     pub fn uncle_miner(&self, header: &NodeHeader, index: u64) -> Attempt<Address> {
         #[derive(Deserialize)]
         struct Uncle {
             miner: Box<RawValue>,
         }
-        let ask = |method, block| self.ask_of_block(&(method, json!([block, quantity(index)])));
-        let uncle = self.uncles_by_hash.prefer(
-            UNKNOWN_FORM,
-            || ask("eth_getUncleByBlockHashAndIndex", header.hash.to_string()),
-            || ask("eth_getUncleByBlockNumberAndIndex", self.by_number(header.number)),
-        )?;
+        let uncle = self.uncle((header.number, header.hash), index)?;
         understand(format_args!("uncle {index} of block {}", header.number), || {
             cell(&serde_json::from_str::<Uncle>(uncle.get())?.miner).address()
         })

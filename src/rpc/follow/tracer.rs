@@ -14,6 +14,9 @@ use super::source::{Ability, Source, UNKNOWN_FORM};
 use crate::dump::reply::Transaction;
 use crate::rpc::node::{Reason, Refusal};
 
+/// How a node turns down a tracer that it lacks, or keeps from this caller.
+const NO_TRACER: &[Reason] = &[Reason::Unsupported, Reason::Denied];
+
 #[derive(Deserialize)]
 struct Sides {
     pre: Option<Box<RawValue>>,
@@ -62,11 +65,7 @@ impl Tracer {
         if header.transactions.is_empty() {
             return Ok(Vec::new());
         }
-        let traced = self.has_prestate.prefer(
-            &[Reason::Unsupported, Reason::Denied],
-            || self.prestate(source, header),
-            || self.state_diff(source, header),
-        );
+        let traced = self.with_either(source, header);
         if self.has_prestate.is_lacking() && !self.has_warned.swap(true, Ordering::Relaxed) {
             (source.report)(Event::UsingStateDiff);
         }
@@ -84,6 +83,18 @@ impl Tracer {
             }
             fatal => fatal,
         })
+    }
+
+    /// Whether the node lacks or forbids both tracers.
+    pub fn is_missing(&self, source: &Source<'_>, header: &NodeHeader) -> bool {
+        let outcome = self.with_either(source, header);
+        matches!(outcome, Err(Setback::Refused(refusal)) if NO_TRACER.contains(&refusal.reason))
+    }
+
+    fn with_either(&self, source: &Source<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
+        let (prestate, state_diff) =
+            (|| self.prestate(source, header), || self.state_diff(source, header));
+        self.has_prestate.prefer(NO_TRACER, prestate, state_diff)
     }
 
     fn prestate(&self, source: &Source<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {

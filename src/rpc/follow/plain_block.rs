@@ -1,0 +1,58 @@
+//! Gets a block with its transactions and uncles from a node, and encodes it as a chain dump would.
+//!
+//! It then goes through the same decoding and checks as a file's, so nothing that the node says
+//! about it is taken on trust: not a transaction's hash, nor its sender.
+
+use alloy_consensus::{BlockBody, Header, TxEnvelope};
+use alloy_eips::eip4895::Withdrawals;
+use alloy_primitives::B256;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::setback::{Attempt, understand};
+use super::source::{Source, quantity};
+
+#[derive(Deserialize)]
+struct Reply {
+    hash: B256,
+    #[serde(default)]
+    transactions: Vec<TxEnvelope>,
+    #[serde(default)]
+    uncles: Vec<B256>,
+    withdrawals: Option<Withdrawals>,
+}
+
+/// Ethereum allows two. The limit keeps a forged list from causing endless requests.
+const MOST_UNCLES: usize = 16;
+
+/// `None` if the node does not have the block.
+pub(super) fn fetch(source: &Source<'_>, number: u64) -> Attempt<Option<Vec<u8>>> {
+    let request = ("eth_getBlockByNumber", json!([quantity(number), true]));
+    let Some(json) = source.ask(&request)? else { return Ok(None) };
+    let (header, reply) = understand(format_args!("block {number}"), || {
+        let header: Header = serde_json::from_str(json.get())?;
+        let reply: Reply = serde_json::from_str(json.get())?;
+        if header.number != number {
+            return Err(format!("the node gave block {} instead", header.number).into());
+        }
+        if header.hash_slow() != reply.hash {
+            return Err(
+                "its header does not hash to its stated hash, so it is not an Ethereum block"
+                    .into(),
+            );
+        }
+        Ok((header, reply))
+    })?;
+
+    // A block lists only its uncles' hashes, and their rewards depend on their headers.
+    let mut ommers = Vec::new();
+    for index in 0..reply.uncles.len().min(MOST_UNCLES) as u64 {
+        let uncle = source.uncle((number, reply.hash), index)?;
+        let what = format_args!("uncle {index} of block {number}");
+        ommers.push(understand(what, || Ok(serde_json::from_str::<Header>(uncle.get())?))?);
+    }
+    // Some nodes list no withdrawals for a block that has none, and some list none before Shanghai.
+    let withdrawals = header.withdrawals_root.map(|_| reply.withdrawals.unwrap_or_default());
+    let body = BlockBody { transactions: reply.transactions, ommers, withdrawals };
+    Ok(Some(alloy_rlp::encode(body.into_block(header))))
+}
