@@ -2,10 +2,12 @@
 
 mod chain;
 mod chart;
+mod evm;
 mod peer;
 mod report;
 mod section;
 mod server;
+mod signed;
 mod tool;
 
 use std::fs;
@@ -38,6 +40,10 @@ enum Part {
     Join,
     /// The explorer's chart, in Chromium
     Explorer,
+    /// Executing a chain dump, beside execution in memory and ethrex; its chain stays in --out
+    Execute,
+    /// Executing ten times the state and history; its chain stays in --out
+    ExecuteScale,
     /// Ingest of ten times the size; it needs about 1.2 KB of disk for each change of --changes
     Scale,
 }
@@ -51,7 +57,7 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "whole-chain,dense,serve,calls,format,busy,text,search,join,explorer"
+        default_value = "whole-chain,dense,serve,calls,format,busy,text,search,join,explorer,execute"
     )]
     parts: Vec<Part>,
     /// Times that each part is built and run anew
@@ -66,7 +72,10 @@ struct Options {
     /// Where the data goes while it runs, and results.md, results.json and chart.svg after
     #[arg(long, default_value = "target/results")]
     out: PathBuf,
-    /// Leave the data there, for profiling
+    /// The folder that has blocks/mainnet-single.jsonl.zst; without it, real blocks are not timed
+    #[arg(long, default_value = "../../shared/data")]
+    data: PathBuf,
+    /// Leave the data in --out, for profiling
     #[arg(long)]
     keep: bool,
     /// Cargo passes this
@@ -120,6 +129,9 @@ fn main() -> Result<()> {
             Part::Search => section::search::run(&options, dir, report),
             Part::Join => section::join::run(&options, dir, report),
             Part::Explorer => section::explorer::run(&options, dir, report),
+            Part::Execute => section::execute::run(&options, dir, report)
+                .and_then(|()| section::mainnet_blocks::run(&options, dir, report)),
+            Part::ExecuteScale => section::execute_scale::run(&options, dir, report),
             Part::Scale => section::scale::run(&options, dir, report),
         }?;
         fs::write(options.out.join("results.md"), report.markdown())?;

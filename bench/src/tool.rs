@@ -1,5 +1,6 @@
 //! Running other programs, and looking after files.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -21,11 +22,16 @@ pub struct Ingested {
 }
 
 /// Runs `blockseek ingest`, which returns once the index is synced.
-pub fn ingest(options: &Options, db: &Path, inputs: &[&Path]) -> Result<Ingested> {
-    ingest_in(options, "1GiB", db, inputs)
+pub fn ingest(options: &Options, db: &Path, arguments: &[impl AsRef<OsStr>]) -> Result<Ingested> {
+    ingest_in(options, "1GiB", db, arguments)
 }
 
-pub fn ingest_in(options: &Options, memory: &str, db: &Path, inputs: &[&Path]) -> Result<Ingested> {
+pub fn ingest_in(
+    options: &Options,
+    memory: &str,
+    db: &Path,
+    arguments: &[impl AsRef<OsStr>],
+) -> Result<Ingested> {
     rustix::fs::sync();
     // Spill files may have no name, so the file system as a whole is watched.
     let free = || rustix::fs::statvfs(&options.out).map(|it| (it.f_bfree * it.f_frsize) as f64);
@@ -34,7 +40,7 @@ pub fn ingest_in(options: &Options, memory: &str, db: &Path, inputs: &[&Path]) -
     let child = Command::new(&options.binary)
         .args(["ingest", "--strict", "--json", "--memory", memory])
         .arg(db)
-        .args(inputs)
+        .args(arguments)
         .stdout(Stdio::piped())
         .spawn()?;
     let (status, mut memory) = (format!("/proc/{}/status", child.id()), 0f64);

@@ -1,6 +1,8 @@
-//! The contenders, behind one interface.
+//! The contenders. Those that keep a history are behind one interface.
 
 pub mod elias_fano;
+pub mod ethrex;
+pub mod executor;
 pub mod flat;
 mod histories;
 pub mod mdbx;
