@@ -140,7 +140,7 @@ impl Prepared {
             )));
         }
         let is_near =
-            |uncle: &&Header| UNCLE_DEPTHS.contains(&header.number.wrapping_sub(uncle.number));
+            |uncle: &&Header| UNCLE_DEPTHS.contains(&header.number.saturating_sub(uncle.number));
         if let Some(uncle) = uncles.iter().find(|uncle| !is_near(uncle)) {
             let cause =
                 format!("it has an uncle of block {}, which no valid block can", uncle.number);
