@@ -231,11 +231,20 @@ impl Follower<'_> {
         {
             return Err(refusal.into());
         }
-        match Execution::begin(self.db, self.options, self.source, chain_id) {
-            Ok(execution) => self.execution = Some(execution),
-            Err(why_not) => {
-                return Err(Refusal::new(refusal.reason, format!("{refusal}; and {why_not}")).into());
+        let refused = |why_not: &dyn std::fmt::Display| {
+            Refusal::new(refusal.reason, format!("{refusal}; and {why_not}"))
+        };
+        let execution = Execution::begin(self.db, self.options, self.source, chain_id)
+            .map_err(|why_not| refused(&why_not))?;
+        // If the node's blocks are not Ethereum's, the missing tracer is what the user must hear of.
+        match execution.fetch(number) {
+            Ok(_) => self.execution = Some(execution),
+            Err(Setback::Refused(why_not)) if why_not.reason == Reason::Other => {
+                return Err(
+                    refused(&format_args!("its blocks cannot be executed: {why_not}")).into()
+                );
             }
+            Err(setback) => return Err(setback),
         }
         (self.source.report)(Event::UsingExecution);
         Ok(Round::Progressed)
