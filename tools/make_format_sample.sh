@@ -17,7 +17,8 @@ step='{"nonce":{"*":{"from":"0x0","to":"0x1"}}}'
 sender='{"nonce":{"*":{"from":"0x0","to":"0x1"}},"balance":{"*":{"from":"0x0","to":"0x1"}}}'
 printf '{"block":211,"result":[{"stateDiff":{"0x%040x":%s,"0x%040x":%s}}]}\n' 1 "$step" 2 "$sender" |
   "$blockseek" ingest "$db" -
-printf '{"number":"0xd3","hash":"0x%064x","parentHash":"0x%064x","miner":"%s","gasUsed":"0x5208"}\n' 211 210 "$exchange" |
+printf '{"number":"0xd3","hash":"0x%064x","parentHash":"0x%064x","miner":"%s","gasUsed":"0x5208","size":"0x280","transactions":["0x%064x"]}\n' \
+  211 210 "$exchange" 7 |
   "$blockseek" ingest "$db" -
 echo '{"config":{"chainId":1337,"homesteadBlock":0}}' >"$db/.forks.json"
 "$blockseek" ingest "$db" --chain "$db/.forks.json"

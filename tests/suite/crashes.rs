@@ -160,10 +160,11 @@ fn ctrl_c_ends_an_ingest_that_waits_for_input() {
     let scratch = Scratch::new();
     let mut child =
         Running::start(scratch.command("ingest db -").stdin(std::process::Stdio::piped()));
-    // It takes the lock after it has set up for the signal.
+    // The kernel lists the signals that a process catches. SIGINT is the second bit.
     eventually(|| {
-        scratch.path("db/lock.mdb").exists()
-            && std::fs::File::open(scratch.path("db")).unwrap().try_lock().is_err()
+        let status = std::fs::read_to_string(format!("/proc/{}/status", child.0.id())).unwrap();
+        let caught = status.lines().find_map(|line| line.strip_prefix("SigCgt:")).unwrap();
+        u64::from_str_radix(caught.trim(), 16).unwrap() & 2 != 0
     });
     let _open_pipe = child.0.stdin.take();
     child.signal("INT");

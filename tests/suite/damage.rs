@@ -111,10 +111,10 @@ fn a_truncated_file_is_an_error_on_open() {
 fn what_is_not_ours_is_refused_untouched() {
     let (scratch, db) = sample();
     drop(db);
-    tables::edit(&scratch.path("db"), "meta", |rows| *rows[0].1.last_mut().unwrap() = 3);
+    tables::edit(&scratch.path("db"), "meta", |rows| *rows[0].1.last_mut().unwrap() = 4);
     assert!(matches!(
         Database::create(scratch.path("db")),
-        Err(Error::Version { found: 3, supported: 2, .. })
+        Err(Error::Version { found: 4, supported: 3, .. })
     ));
     fs::create_dir(scratch.path("lmdb")).unwrap();
     drop(tables::open(&scratch.path("lmdb")));
@@ -124,7 +124,7 @@ fn what_is_not_ours_is_refused_untouched() {
     scratch.write("dump.jsonl", format!(r#"{{"block":1,"address":"{}","nonce":1}}"#, hex(1)));
 
     for (folder, cause) in [
-        ("db", "format version 3"),
+        ("db", "format version 4"),
         ("lmdb", "without blockseek's"),
         ("noise", "not LMDB's"),
         ("mdbx", "holds other files"),

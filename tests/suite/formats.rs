@@ -102,7 +102,7 @@ proptest! {
         stop_at(rng.u64(..120), |options| old.upgrade(options));
         assert_same(&scratch, old, new, rng);
         old.upgrade(&LoadOptions::new().memory(0)).unwrap();
-        prop_assert_eq!(old.snapshot().unwrap().format().unwrap(), 2);
+        prop_assert_eq!(old.snapshot().unwrap().format().unwrap(), 3);
         assert_same(&scratch, old, new, rng);
         assert_sound(old);
     }
@@ -155,7 +155,7 @@ fn a_stopped_upgrade_goes_on_unless_a_write_came_between() {
 
     stop(40);
     // Another process finishes, while this one has the index open.
-    assert_eq!(scratch.json("upgrade old")[0], serde_json::json!({"upgraded": true, "format": 2}));
+    assert_eq!(scratch.json("upgrade old")[0], serde_json::json!({"upgraded": true, "format": 3}));
     assert_eq!(scratch.json("upgrade old")[0]["upgraded"], false);
     assert_eq!(["storage", "account_changes"].map(|table| entries(old, table)), [0, 0]);
     assert_same(&scratch, old, new, rng);

@@ -52,15 +52,21 @@ fn every_command_shown_prints_what_is_shown() {
 
 #[test]
 fn an_index_of_each_format_opens_whole_and_so_does_an_upgraded_one() {
-    for (format, upgrades) in [(1, false), (1, true), (2, false)] {
+    for (format, upgrades) in [(1, false), (1, true), (2, false), (2, true), (3, false)] {
         let scratch = Scratch::new();
         scratch.unpack(&format!("format-{format}/data"), "db");
         let db = scratch.db();
         if upgrades {
             scratch.run("upgrade db").ok();
         }
-        assert_eq!(db.snapshot().unwrap().format().unwrap(), format + u32::from(upgrades));
-        if format == 2 {
+        assert_eq!(db.snapshot().unwrap().format().unwrap(), if upgrades { 3 } else { format });
+        if format == 3 {
+            let snapshot = db.snapshot().unwrap();
+            assert_eq!(snapshot.block_size(211).unwrap(), Some(640));
+            let hashes = snapshot.transaction_hashes(211).unwrap();
+            assert_eq!(hashes, Some(vec![crate::support::word(7)]));
+        }
+        if format >= 2 {
             let (snapshot, slot) = (db.snapshot().unwrap(), crate::support::word(20));
             let made_by = snapshot.cursor().transaction((crate::support::address(0xDD), slot), 20);
             assert_eq!((made_by.unwrap(), snapshot.status().unwrap().doubts), (Some(0), 1));
