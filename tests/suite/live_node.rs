@@ -1,6 +1,7 @@
 //! Following a real anvil on loopback, and serving real clients.
 
 mod calls;
+mod execution;
 mod headers;
 mod roots;
 mod tls;
@@ -28,6 +29,12 @@ struct Anvil {
 
 impl Anvil {
     fn start(scratch: &Scratch, hardfork: &str) -> Self {
+        let anvil = Self::without_impersonation(scratch, hardfork);
+        call(&anvil.url, "anvil_autoImpersonateAccount", json!([true]));
+        anvil
+    }
+
+    fn without_impersonation(scratch: &Scratch, hardfork: &str) -> Self {
         let alloc = json!({PAYER.to_string(): {"balance": "0xffffffffffffffffffff"}, FACTORY.to_string(): {"balance": "0x0", "code": FACTORY_CODE}});
         scratch.write("genesis.json", json!({"config": {"chainId": 1337}, "coinbase": MINER.to_string(), "gasLimit": "0x2000000", "difficulty": "0x0", "alloc": alloc}).to_string());
         let arguments = [
@@ -39,7 +46,8 @@ impl Anvil {
             "genesis.json",
             "--hardfork",
             hardfork,
-            "--auto-impersonate",
+            "--chain-id",
+            "1337",
             "--no-mining",
         ];
         let mut process = Running::start(&mut scratch.program("anvil", &arguments));

@@ -12,6 +12,7 @@ mod crashes;
 mod damage;
 mod doubts;
 mod dumps;
+mod execute;
 mod export;
 mod follow;
 mod formats;
