@@ -21,7 +21,7 @@ use crate::{Error, Result};
 
 /// For an index page, and for the list of checksums.
 const MAX_PAGE_SIZE: u64 = 32 << 20;
-const CHECKSUMS: &str = "checksums.txt";
+const CHECKSUM_LISTS: [&str; 2] = ["checksums.txt", "checksums_sha256.txt"];
 /// A file that fails its checksum is downloaded this often, in case a proxy damaged it.
 const TRIES_FOR_CHECKSUM: usize = 2;
 
@@ -92,9 +92,9 @@ pub(super) fn list(folder: &Link, page: impl Read) -> Reading<Vec<RemoteFile>> {
     let page = read_page(page)?;
     let names = names_on(&page)?;
     // Blocks are checked by their hashes in any case, so a mirror need not have this file.
-    let is_listed = words(&page).any(|word| word == CHECKSUMS);
-    let list = is_listed.then(|| read_page(Download::new(folder.file_in_folder(CHECKSUMS))).ok());
-    let sums = checksums(&list.flatten().unwrap_or_default(), &names);
+    let list = words(&page).find(|word| CHECKSUM_LISTS.contains(word));
+    let list = list.and_then(|name| read_page(Download::new(folder.file_in_folder(name))).ok());
+    let sums = checksums(&list.unwrap_or_default(), &names);
     let file =
         |name| RemoteFile { link: folder.file_in_folder(name), checksum: sums.get(name).copied() };
     Ok(names.iter().copied().map(file).collect())
@@ -127,7 +127,7 @@ fn download(remote: &RemoteFile, dir: &Path) -> Result<File> {
     }
     Err(Error::input(
         remote.link.shown(),
-        format!("its SHA-256 is not the one in the mirror's {CHECKSUMS}; use another mirror"),
+        "its SHA-256 is not the one in the mirror's list of checksums; use another mirror",
     ))
 }
 

@@ -132,12 +132,14 @@ fn checksums_are_verified_in_either_form() {
     let named: String =
         sums.iter().zip(NAMES).map(|(sum, name)| format!("{sum}  {name}\n")).collect();
     let bare: String = sums.iter().map(|sum| format!("0x{sum}\n")).collect();
-    for list in [named, bare] {
+    for (name, list) in [("checksums_sha256.txt", named), ("checksums.txt", bare)] {
         let (mirror, scratch) = (mirror(link), Scratch::new());
-        mirror.put("/era/checksums.txt", list.replace(&sums[1], &sums[0]));
+        let path = format!("/era/{name}");
+        mirror.put("/era/", NAMES.into_iter().chain([name]).map(link).collect::<String>());
+        mirror.put(&path, list.replace(&sums[1], &sums[0]));
         scratch.run(&command(&mirror, "/era/")).fails(1, &[NAMES[1], "SHA-256"]);
         assert_eq!(heads(&scratch.db()).0, Some(5));
-        mirror.put("/era/checksums.txt", list);
+        mirror.put(&path, list);
         scratch.run(&command(&mirror, "/era/")).ok();
         assert_proved(&scratch.db(), 17);
     }
