@@ -36,6 +36,7 @@ class _Status(TypedDict):
     storage_changes: int
     gaps: int
     doubts: int
+    proved_block: int | None
 
 class _Summary(TypedDict):
     blocks: int
@@ -44,6 +45,9 @@ class _Summary(TypedDict):
     storage_changes: int
     gaps: int
     doubts: int
+    transactions: int
+    gas: int
+    head_hash: str | None
 
 class _Change(TypedDict):
     block: int
@@ -86,6 +90,8 @@ class Index:
         memory: int | str | None = None,
         strict: bool = False,
         check_roots: bool = True,
+        to: int | None = None,
+        transaction_hashes: bool = True,
     ) -> _Summary: ...
     def seek(
         self,

@@ -65,6 +65,7 @@ impl From<Error> for Failure {
             Error::Input { .. }
             | Error::MissingBlocks { .. }
             | Error::ChainMismatch { .. }
+            | Error::WrongStateRoot { .. }
             | Error::Gap { .. } => InputError::new_err,
             Error::Invalid { .. } | Error::Syntax { .. } | Error::BlockTooLarge { .. } => {
                 ArgumentError::new_err

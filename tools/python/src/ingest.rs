@@ -59,11 +59,14 @@ fn chain_spec(chain: PathBuf) -> Outcome<ChainSpec> {
 
 #[pymethods]
 impl Index {
-    /// Loads files and folders of any supported dump, with the options of `blockseek ingest`. After
-    /// an exception or Ctrl-C, the index is as it was.
+    /// Loads files, folders and URLs of any supported dump, with the options of `blockseek ingest`.
+    ///
+    /// Chain dumps are executed and committed in batches, so after an exception or Ctrl-C the same
+    /// call continues where it stopped. With any other dump, the index is then as it was.
     #[pyo3(signature = (
         *paths, genesis = None, state = None, state_block = None, chain = None, only = None,
-        blocks = None, memory = None, strict = false, check_roots = true
+        blocks = None, memory = None, strict = false, check_roots = true, to = None,
+        transaction_hashes = true
     ))]
     #[allow(clippy::too_many_arguments, reason = "they are keywords in Python")]
     fn ingest<'py>(
@@ -78,6 +81,8 @@ impl Index {
         memory: Option<Size>,
         strict: bool,
         check_roots: bool,
+        to: Option<u64>,
+        transaction_hashes: bool,
     ) -> PyResult<Bound<'py, PyAny>> {
         let (py, paths) = (paths.py(), flattened(paths)?);
         let summary = self.job()?.run(py, move |job| {
@@ -103,7 +108,9 @@ impl Index {
                 Some((first, last)) => dump.blocks(first..=last),
                 None => dump,
             };
+            let dump = to.into_iter().fold(dump, Dump::to);
             let options = LoadOptions::new().strict(strict).progress(job.progress.clone());
+            let options = options.transaction_hashes(transaction_hashes);
             let options =
                 memory.map(Size::bytes).transpose()?.into_iter().fold(options, LoadOptions::memory);
             let mut options =
@@ -120,6 +127,8 @@ impl Index {
                 "blocks": summary.blocks, "skipped_blocks": summary.skipped_blocks,
                 "changes": summary.changes, "storage_changes": summary.storage_changes,
                 "gaps": summary.gaps, "doubts": summary.doubts,
+                "transactions": summary.transactions, "gas": summary.gas,
+                "head_hash": summary.head_hash.map(|hash| hash.to_string()),
             }))
         })?;
         from_json(py, &summary)
