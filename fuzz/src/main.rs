@@ -4,6 +4,7 @@
 
 #![no_main]
 
+mod blocks;
 mod sample;
 mod stored;
 mod text;
@@ -29,6 +30,7 @@ static TARGET: LazyLock<Target> = LazyLock::new(|| match &*variable("FUZZ_TARGET
     "records" => Target { seeds: stored::records, run: stored::with_record },
     "csv" => Target { seeds: text::tables, run: |bytes| text::load("dump.csv", bytes) },
     "json" => Target { seeds: text::documents, run: |bytes| text::load("7.json", bytes) },
+    "blocks" => Target { seeds: blocks::seeds, run: blocks::execute },
     "queries" => Target { seeds: text::queries, run: text::ask },
     other => panic!("there is no target {other}"),
 });

@@ -55,7 +55,7 @@ fn build(empty: Option<&[u8]>) -> Result<Vec<u8>> {
     Ok(fs::read(scratch("compact/data.mdb")).unwrap())
 }
 
-/// The data file, in format 2 and in format 1.
+/// The data file, in the newest format and in format 1.
 pub static FILES: LazyLock<[Vec<u8>; 2]> = LazyLock::new(|| {
     let mut gunzip = std::process::Command::new("gzip");
     let old = gunzip.arg("-dc").arg(format!("{TESTDATA}/format-1/empty.mdb.gz")).output().unwrap();
