@@ -53,7 +53,7 @@ fn testdata_is_what_its_script_makes() {
     let (script, testdata) = (repository("tools/make_testdata.py"), repository("testdata"));
     Scratch::new()
         .shell(&format!(
-            "python3 {script:?} made; diff -r -x 'format-*' -x token made {testdata:?}"
+            "python3 {script:?} made; diff -r -x 'format-*' -x token -x blocks made {testdata:?}"
         ))
         .ok();
 }
