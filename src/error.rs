@@ -103,9 +103,9 @@ pub enum Error {
     Syntax { offset: usize, cause: String },
 
     /// The answer depends on something that the index was never told.
-    #[error("{what} is unknown to the index")]
+    #[error("{what} is unknown to the index{detail}")]
     #[non_exhaustive]
-    Unknown { what: String },
+    Unknown { what: String, detail: String },
 
     /// The answer depends on a value inside a gap.
     #[error("{what} is uncertain: the dump hides a change")]
@@ -149,6 +149,10 @@ impl Error {
 
     pub(crate) fn invalid(reason: impl Into<String>) -> Self {
         Self::Invalid { reason: reason.into() }
+    }
+
+    pub(crate) fn unknown(what: impl Into<String>) -> Self {
+        Self::Unknown { what: what.into(), detail: String::new() }
     }
 
     pub(crate) fn input(place: impl ToString, cause: impl ToString) -> Self {

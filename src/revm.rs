@@ -81,7 +81,7 @@ impl DatabaseRef for StateAt<'_> {
 
     fn code_by_hash_ref(&self, hash: B256) -> Result<Bytecode> {
         let code = self.snapshot.code_by_hash(hash)?;
-        code.map(analysed).ok_or_else(|| Error::Unknown { what: format!("code {hash}") })
+        code.map(analysed).ok_or_else(|| Error::unknown(format!("code {hash}")))
     }
 
     fn storage_ref(&self, address: Address, slot: U256) -> Result<U256> {
@@ -92,7 +92,7 @@ impl DatabaseRef for StateAt<'_> {
         self.snapshot
             .header(number)?
             .hash
-            .ok_or_else(|| Error::Unknown { what: format!("the hash of block {number}") })
+            .ok_or_else(|| Error::unknown(format!("the hash of block {number}")))
     }
 }
 

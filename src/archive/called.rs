@@ -89,7 +89,7 @@ impl Called {
             Ending::Reverted(data) => reason(data)
                 .map_or("execution reverted".into(), |it| format!("execution reverted: {it}")),
             Ending::Halted(cause) => cause.clone(),
-            Ending::Unknown(what) => crate::Error::Unknown { what: what.clone() }.to_string(),
+            Ending::Unknown(what) => crate::Error::unknown(what.clone()).to_string(),
         })
     }
 }

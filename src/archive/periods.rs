@@ -102,7 +102,7 @@ impl<'s> Archive<'s> {
             None | Some(0) if block < head => self.timestamp(block + 1)?,
             time => time,
         };
-        time.ok_or_else(|| Error::Unknown { what: format!("the time of block {block}") })
+        time.ok_or_else(|| Error::unknown(format!("the time of block {block}")))
     }
 
     /// The points of a series over `blocks`, up to the head: the end of each period, or the first

@@ -138,7 +138,7 @@ impl<'a> Machine<'a> {
             let outcome = self.stop.is_none().then(|| self.execute(gas));
             match (self.stop.take(), outcome) {
                 (None, Some(outcome)) => break outcome,
-                (Some(Stop::Failed(Error::Unknown { what })), _) if self.call.is_lenient => {
+                (Some(Stop::Failed(Error::Unknown { what, .. })), _) if self.call.is_lenient => {
                     break (Ending::Unknown(what), 0);
                 }
                 (Some(Stop::Failed(error)), _) => return Err(error),

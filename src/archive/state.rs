@@ -227,9 +227,7 @@ impl<'a> State<'a> {
             None => self.archive.full_header(self.block)?.word(field),
             own => own,
         };
-        word.ok_or_else(|| Error::Unknown {
-            what: format!("the {} of block {}", field.name(), self.block),
-        })
+        word.ok_or_else(|| Error::unknown(format!("the {} of block {}", field.name(), self.block)))
     }
 
     fn blob_price(&mut self, excess: u64) -> Result<BlobExcessGasAndPrice> {
@@ -237,7 +235,7 @@ impl<'a> State<'a> {
         let fraction =
             fraction.filter(|it| (1..1 << 32).contains(it) && excess / it < STEEPEST_BLOB_PRICE);
         let what = format!("the price of blobs at block {}", self.block);
-        fraction.map(|it| BlobExcessGasAndPrice::new(excess, it)).ok_or(Error::Unknown { what })
+        fraction.map(|it| BlobExcessGasAndPrice::new(excess, it)).ok_or(Error::unknown(what))
     }
 
     /// Puts a field of the header into `env`.
@@ -304,7 +302,7 @@ impl Database for State<'_> {
                 }
                 own => own,
             };
-            hash.ok_or_else(|| Error::Unknown { what: format!("the hash of block {block}") })
+            hash.ok_or_else(|| Error::unknown(format!("the hash of block {block}")))
         }))
     }
 }

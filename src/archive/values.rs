@@ -164,14 +164,14 @@ impl Archive<'_> {
             }
         }
         let what = format!("the block at time {timestamp} (before the oldest block's)");
-        if low > span.oldest.into() { Ok(low - 1) } else { Err(Error::Unknown { what }) }
+        if low > span.oldest.into() { Ok(low - 1) } else { Err(Error::unknown(what)) }
     }
 
     pub(crate) fn chain_id(&self) -> Result<u64> {
         match (self.snapshot.meta.chain_id, self.remote) {
             (Some(id), _) => Ok(id),
             (None, Some(remote)) => remote.chain_id(self.snapshot),
-            (None, None) => Err(Error::Unknown { what: "the chain id".into() }),
+            (None, None) => Err(Error::unknown("the chain id")),
         }
     }
 }

@@ -101,7 +101,7 @@ impl RootCheck {
         let (started, snapshot) = (Instant::now(), db.snapshot()?);
         let block = snapshot.meta.span()?.head.into();
         let header = snapshot.full_header(block)?;
-        let unknown = || Error::Unknown { what: format!("the state root of block {block}") };
+        let unknown = || Error::unknown(format!("the state root of block {block}"));
         let expected = header.hash_of(HeaderField::StateRoot).ok_or_else(unknown)?;
         let audit = Audit::new().memory(memory).progress(progress);
         let found =

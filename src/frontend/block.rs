@@ -54,7 +54,7 @@ fn seconds(time: jiff::Timestamp) -> Result<u64> {
 /// The index itself speaks of a time only in seconds.
 fn naming(time: jiff::Timestamp, block: Result<u64>) -> Result<u64> {
     block.map_err(|error| match error {
-        Error::Unknown { what } => Error::Unknown { what: format!("{time}: {what}") },
+        Error::Unknown { what, .. } => Error::unknown(format!("{time}: {what}")),
         other => other,
     })
 }

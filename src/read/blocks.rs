@@ -29,7 +29,7 @@ impl Neighbours {
             }
             (None, None) => "no block has a timestamp".into(),
         };
-        Error::Unknown { what: format!("the block at time {timestamp} ({why})") }
+        Error::unknown(format!("the block at time {timestamp} ({why})"))
     }
 }
 

@@ -93,7 +93,7 @@ impl Snapshot {
         match span.check(*blocks.start())? {
             // Without a base state, the state before the first block is known but not its changes.
             start if start < span.first => {
-                Err(Error::Unknown { what: format!("what block {start} changed") })
+                Err(Error::unknown(format!("what block {start} changed")))
             }
             start => Ok(start..=span.check(*blocks.end())?),
         }

@@ -62,11 +62,9 @@ impl<'t> Cursor<'t> {
     pub(super) fn require_kept(&self, address: Address) -> Result<()> {
         match self.keeps(address)? {
             true => Ok(()),
-            false => Err(Error::Unknown {
-                what: format!(
-                    "the history of {address:#x}, which is not on the list of addresses to keep,"
-                ),
-            }),
+            false => Err(Error::unknown(format!(
+                "the history of {address:#x}, which is not on the list of addresses to keep,"
+            ))),
         }
     }
 

@@ -123,7 +123,7 @@ pub(crate) fn certain<T>(
     match value {
         Some(_) if uncertain => Err(Error::Uncertain { what: what() }),
         Some(value) => Ok(value),
-        None => Err(Error::Unknown { what: what() }),
+        None => Err(Error::unknown(what())),
     }
 }
 

@@ -27,7 +27,7 @@ impl Refusal {
     }
 
     pub fn unknown(what: impl Into<String>) -> Self {
-        Error::Unknown { what: what.into() }.into()
+        Error::unknown(what).into()
     }
 
     /// For a call that did not return, as geth has it.

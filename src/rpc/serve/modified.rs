@@ -71,7 +71,7 @@ fn differs<T: PartialEq>(
         (Some(before), Some(after)) => Ok(before != after),
         // Had any block written it, it would be known afterwards.
         (None, None) => Ok(false),
-        _ => Err(Error::Unknown { what: what() }),
+        _ => Err(Error::unknown(what())),
     }
 }
 

@@ -104,9 +104,6 @@ impl<'s> Call<'s> {
             .and_then(hex_digits)
             .and_then(|digits| digits.parse().ok())
             .ok_or_else(|| Refusal::invalid("a block hash is 0x and 64 hex digits"))?;
-        Ok(self
-            .snapshot
-            .block_by_hash(hash)?
-            .ok_or(Error::Unknown { what: format!("block {hash}") })?)
+        Ok(self.snapshot.block_by_hash(hash)?.ok_or(Error::unknown(format!("block {hash}")))?)
     }
 }
