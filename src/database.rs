@@ -19,14 +19,18 @@ pub(crate) const INDEX_MEMORY: usize = 512 << 20;
 #[must_use]
 pub struct OpenOptions {
     access: Access,
-    read_only: bool,
 }
 
 impl Default for OpenOptions {
     fn default() -> Self {
         Self {
-            access: Access { create: false, read_ahead: false, reserve: 1 << 40, on_wait: |_| {} },
-            read_only: false,
+            access: Access {
+                create: false,
+                read_only: false,
+                read_ahead: false,
+                reserve: 1 << 40,
+                on_wait: |_| {},
+            },
         }
     }
 }
@@ -44,8 +48,9 @@ impl OpenOptions {
     }
 
     /// Refuses writes through this handle, and never creates anything.
-    pub fn read_only(self, read_only: bool) -> Self {
-        Self { read_only, ..self }
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.access.read_only = read_only;
+        self
     }
 
     /// Lets the system read ahead. On a cold cache that speeds up whatever walks whole tables,
@@ -70,11 +75,11 @@ impl OpenOptions {
 
     /// Opens the index in the directory `path`.
     pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
-        let access = Access { create: self.access.create && !self.read_only, ..self.access };
+        let access = Access { create: self.access.create && !self.access.read_only, ..self.access };
         let env = LAYOUT.open(path.as_ref(), access)?;
         Ok(Database {
             env,
-            read_only: self.read_only,
+            read_only: access.read_only,
             on_wait: access.on_wait,
             watcher: Watcher::default(),
         })

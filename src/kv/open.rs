@@ -9,6 +9,7 @@ use heed::EnvFlags;
 use lmdb_master_sys as ffi;
 
 use super::data_file::DataFile;
+use super::reader_table::{self, NoRoom};
 use super::txn::SetupTxn;
 use super::{DATA_FILE, Env, LOCK_FILE, SharedEnv, Table, Txn, WriteTxn, WriterLock, space};
 use crate::error::IoContext;
@@ -29,6 +30,8 @@ pub(crate) struct Layout {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Access {
     pub create: bool,
+    /// The caller will not write.
+    pub read_only: bool,
     pub read_ahead: bool,
     /// Address space to reserve, where it can be had.
     pub reserve: usize,
@@ -81,6 +84,13 @@ impl Layout {
             if !may_write {
                 return Ok(guest);
             }
+        }
+        // LMDB would die of SIGBUS at the first page of the lock file that the disk has no room for.
+        // A writer takes few slots, and must go on so that it can prune.
+        if let Err(NoRoom { is_new }) = reader_table::allocate(&dir.join(LOCK_FILE))
+            && (access.read_only || is_new)
+        {
+            return as_guest();
         }
         match attach(if may_write { EnvFlags::empty() } else { EnvFlags::READ_ONLY }) {
             Err(Error::Io { cause, .. }) if is_denial(&cause) => as_guest(),

@@ -4,8 +4,11 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use byteorder::{ByteOrder, NativeEndian as Native};
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
 
 use super::byte_lock::ByteLocks;
 
@@ -31,6 +34,36 @@ pub(crate) struct Reader {
     /// As the process knows itself, which in a container is not as others know it.
     pub pid: u32,
     pub txn_id: u64,
+}
+
+/// The disk is full, so pages of the lock file have no place on it.
+pub(super) struct NoRoom {
+    /// The file is empty, so even its header has none.
+    pub is_new: bool,
+}
+
+/// Gives the whole lock file its place on the disk. LMDB makes it sparse and maps it, so otherwise
+/// the first reader to reach a new page on a full disk kills its process.
+///
+/// This process must not have the environment open, since closing the file drops its locks. Any
+/// other failure is left for LMDB to meet, or does no harm.
+pub(super) fn allocate(path: &Path) -> Result<(), NoRoom> {
+    let Ok(file) = File::options().write(true).create(true).truncate(false).open(path) else {
+        return Ok(());
+    };
+    let len = file.metadata().map_or(0, |metadata| metadata.len());
+    // LMDB takes the table's capacity from the file's length, so that must stay as it is.
+    #[cfg(target_os = "linux")]
+    let (flags, wanted) = {
+        let full = LONGEST_HEADER + u64::from(MAX_READERS) * SLOT as u64;
+        (FallocateFlags::KEEP_SIZE, len.max(full))
+    };
+    #[cfg(not(target_os = "linux"))]
+    let (flags, wanted) = (FallocateFlags::empty(), len);
+    match fallocate(&file, flags, 0, wanted) {
+        Err(Errno::NOSPC | Errno::DQUOT) => Err(NoRoom { is_new: len == 0 }),
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn pid_in(number: u64) -> u32 {
