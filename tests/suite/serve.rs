@@ -2,6 +2,7 @@
 
 mod browsers;
 mod explorer;
+mod long_calls;
 mod monitoring;
 mod stalls;
 

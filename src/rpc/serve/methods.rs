@@ -1,15 +1,15 @@
-//! The methods, and which thread works on each.
+//! The JSON-RPC methods, and which of them are usually quick.
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use jsonrpsee::RpcModule;
 use jsonrpsee::types::ErrorObjectOwned;
 
 use super::client::Client;
-use super::error::Refusal;
 use super::params::Call;
+use super::scheduler::{Budget, Scheduler};
 use super::{Answer, account, block, call, explorer, fees, modified, own};
 use crate::archive::Archive;
 use crate::rpc::Fill;
@@ -47,8 +47,6 @@ const SLOW: [(&str, usize, Method); 8] = [
     ("blockseek_callHistory", 2, call::history),
     ("blockseek_find", 2, own::find),
 ];
-/// After this, a quick method starts again on a thread that may block.
-const LONGEST_TRY: Duration = Duration::from_millis(1);
 
 #[derive(Clone)]
 pub(super) struct Index {
@@ -74,48 +72,38 @@ impl Index {
         (most_params, method): (usize, Method),
         params: Option<&str>,
         client: &Client,
-        deadline: Option<Instant>,
+        budget: Budget,
     ) -> Answer {
         client.still_waits()?;
-        let goes_on = || match deadline {
-            Some(deadline) if Instant::now() > deadline => Err(Error::Interrupted),
-            _ => client.still_waits(),
-        };
+        let goes_on =
+            || if budget.is_spent() { Err(Error::Interrupted) } else { client.still_waits() };
         self.read(&goes_on, |mut archive| {
-            archive.is_hurried = deadline.is_some();
+            archive.is_hurried = matches!(budget, Budget::Until(_));
             method(&Call::new(archive, client, params, most_params)?)
         })
     }
 }
 
-pub(super) fn register(index: Index) -> io::Result<RpcModule<Index>> {
+pub(super) fn register(index: Index, scheduler: &Scheduler) -> io::Result<RpcModule<Index>> {
     let waits_for_node = index.fill.is_some();
     let mut module = RpcModule::new(index);
     let slow = SLOW.into_iter().chain(explorer::METHODS).map(|it| (it, false));
     let all = QUICK.map(|it| (it, !waits_for_node)).into_iter().chain(slow);
     for ((name, most_params, method), is_quick) in all {
-        let method = (most_params, method);
-        let registered =
-            module.register_async_method(name, move |params, index, request| async move {
+        let (method, scheduler) = ((most_params, method), scheduler.clone());
+        let registered = module.register_async_method(name, move |params, index, request| {
+            let scheduler = scheduler.clone();
+            async move {
                 let client = request.get::<Client>().cloned().unwrap_or_default();
                 // A long batch lets other connections have a turn.
                 tokio::task::consume_budget().await;
-                let started = Instant::now();
-                let deadline = is_quick.then(|| started + LONGEST_TRY);
-                let tried =
-                    deadline.map(|_| index.work(method, params.as_str(), &client, deadline));
-                let answer = match tried {
-                    Some(answer) if !answer.as_ref().is_err_and(Refusal::is_interruption) => answer,
-                    _ => {
-                        let index = index.clone();
-                        let work = move || index.work(method, params.as_str(), &client, None);
-                        let worked = tokio::task::spawn_blocking(work).await;
-                        worked.unwrap_or_else(|_| Err(Error::Interrupted.into()))
-                    }
-                };
+                let (started, shared) = (Instant::now(), index.clone());
+                let work = move |budget| shared.work(method, params.as_str(), &client, budget);
+                let answer = scheduler.run(is_quick, work).await;
                 index.requests.record(name, answer.is_ok(), started);
                 answer.map_err(ErrorObjectOwned::from)
-            });
+            }
+        });
         registered.map_err(io::Error::other)?;
     }
     Ok(module)

@@ -16,6 +16,7 @@ mod options;
 mod own;
 mod pages;
 mod params;
+mod scheduler;
 
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::Arc;
@@ -30,6 +31,7 @@ use self::http::{Front, Rpc};
 use self::methods::Index;
 pub use self::options::ServeOptions;
 use self::pages::Pages;
+use self::scheduler::Scheduler;
 use super::monitor::Monitor;
 use crate::error::IoContext;
 use crate::{Database, Result};
@@ -43,6 +45,11 @@ const MOST_REQUESTS: u32 = 512;
 const MOST_READERS: usize = 64;
 
 type Answer = Result<Box<RawValue>, Refusal>;
+
+/// At least two, and few enough that long calls leave most of the readers to others.
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(2, |it| it.get().clamp(2, MOST_READERS / 2))
+}
 
 fn answer(value: impl serde::Serialize) -> Answer {
     serde_json::value::to_raw_value(&value).map_err(|error| Refusal::invalid(error.to_string()))
@@ -71,7 +78,8 @@ impl Server {
         let monitor = Arc::new(Monitor::of_server(db));
         let (fill, requests) = (options.fill.clone(), monitor.requests.clone());
         let index = Index { db: db.clone(), fill, requests };
-        let methods = methods::register(index.clone()).context("starting the server")?;
+        let methods = methods::register(index.clone(), &Scheduler::new(cores()))
+            .context("starting the server")?;
         let config = ServerConfig::builder()
             .http_only()
             .max_request_body_size(LARGEST_REQUEST)
@@ -109,9 +117,7 @@ impl Server {
         let address = listener.local_addr().context("cannot listen")?;
         listener.set_nonblocking(true).context("cannot listen")?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(
-                std::thread::available_parallelism().map_or(2, |it| it.get().clamp(2, 16)),
-            )
+            .worker_threads(cores().min(16))
             .max_blocking_threads(MOST_READERS)
             .enable_all()
             .build()
