@@ -44,12 +44,9 @@ const UNKNOWN: Chain = Chain {
     other_rules: None,
 };
 
-pub(crate) const MAINNET_CANCUN: u64 = 19_426_587;
-pub(crate) const MAINNET_PRAGUE: u64 = 22_431_084;
-
 const MAINNET: Chain = Chain {
-    delegations_from: MAINNET_PRAGUE,
-    lasting_contracts_from: MAINNET_CANCUN,
+    delegations_from: 22_431_084,
+    lasting_contracts_from: 19_426_587,
     irregular_transfer: Some((dao::BLOCK, &dao::ACCOUNTS)),
     ..UNKNOWN
 };

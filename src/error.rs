@@ -107,6 +107,11 @@ pub enum Error {
     #[non_exhaustive]
     Unknown { what: String, detail: String },
 
+    /// A call needs something that works differently on this chain than on Ethereum.
+    #[error("the call cannot be run, because {difference}; ask a node of that chain instead")]
+    #[non_exhaustive]
+    ChainDifference { difference: String },
+
     /// The answer depends on a value inside a gap.
     #[error("{what} is uncertain: the dump hides a change")]
     #[non_exhaustive]

@@ -3,8 +3,10 @@
 use std::collections::HashMap;
 
 use alloy_primitives::{Address, B256, Bytes, U256};
+use revm::context::transaction::RecoveredAuthorization;
 
 use super::MAX_GAS;
+use crate::HeaderField;
 
 /// A message to run on a block's state. It changes nothing.
 #[derive(Clone, Debug, Default)]
@@ -19,7 +21,13 @@ pub struct Call {
     /// The most to pay for gas; and, after EIP-1559, the most of that for the miner.
     pub(crate) fees: (u128, Option<u128>),
     pub(crate) access_list: Vec<(Address, Vec<B256>)>,
+    pub(crate) authorizations: Vec<RecoveredAuthorization>,
+    pub(crate) blob_hashes: Vec<B256>,
+    pub(crate) max_blob_fee: Option<u128>,
     pub(super) overrides: HashMap<Address, Override>,
+    /// For each address that a precompile is moved to, the address that it comes from.
+    pub(crate) moved_precompiles: HashMap<Address, Address>,
+    pub(crate) block: BlockOverride,
     pub(super) is_lenient: bool,
     /// An account without code answers zero.
     pub(super) is_balance: bool,
@@ -57,7 +65,8 @@ impl Call {
         Self { gas: Some(gas.min(MAX_GAS)), ..self }
     }
 
-    /// Runs it as if the account were different.
+    /// Runs it as if the account were different. As in geth, a precompile at that address is
+    /// then an ordinary account.
     pub fn overriding(mut self, address: Address, changes: Override) -> Self {
         self.overrides.insert(address, changes);
         self
@@ -67,6 +76,20 @@ impl Call {
     /// an unknown one gives [`Ending::Unknown`](super::Ending::Unknown).
     pub fn lenient(self) -> Self {
         Self { is_lenient: true, ..self }
+    }
+}
+
+/// How the block is to differ, for one [`Call`].
+#[derive(Clone, Debug, Default)]
+pub(crate) struct BlockOverride {
+    pub number: Option<u64>,
+    pub blob_base_fee: Option<u128>,
+    pub fields: Vec<(HeaderField, U256)>,
+}
+
+impl BlockOverride {
+    pub fn word(&self, field: HeaderField) -> Option<U256> {
+        self.fields.iter().find(|(overridden, _)| *overridden == field).map(|(_, word)| *word)
     }
 }
 

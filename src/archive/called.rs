@@ -17,8 +17,11 @@ pub struct Called {
     pub gas_used: u64,
     /// For a [lenient](super::Call::lenient) call, the first uncertain value that it read.
     pub uncertain: Option<String>,
-    /// The fork whose rules it ran under, if the index could not tell and took the newest.
+    /// The fork whose rules it ran under, if the index could not tell and took the newest that
+    /// is possible.
     pub assumed_fork: Option<&'static str>,
+    /// For [`Ending::Unknown`], what the error would have added about the cause and the remedy.
+    pub(super) detail: String,
 }
 
 /// How a call ended.
@@ -89,7 +92,10 @@ impl Called {
             Ending::Reverted(data) => reason(data)
                 .map_or("execution reverted".into(), |it| format!("execution reverted: {it}")),
             Ending::Halted(cause) => cause.clone(),
-            Ending::Unknown(what) => crate::Error::unknown(what.clone()).to_string(),
+            Ending::Unknown(what) => {
+                crate::Error::Unknown { what: what.clone(), detail: self.detail.clone() }
+                    .to_string()
+            }
         })
     }
 }

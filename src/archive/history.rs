@@ -27,10 +27,11 @@ fn is_same(one: &Called, other: &Called) -> bool {
 impl Replay<'_> {
     /// The last block up to `limit` that has the rules of the last run.
     fn same_rules_until(&self, limit: u64) -> Result<u64> {
-        let State { archive, forks, rules, block, .. } = &*self.machine;
+        let State { archive, call, schedule, rules, block, .. } = &*self.machine;
         let (mut same, mut other, mut probe) = (*block, limit + 1, limit);
         while same + 1 < other {
-            match archive.rules(forks, probe)? == *rules {
+            let header = archive.snapshot.full_header(probe)?;
+            match archive.rules(schedule, (probe, &header), &call.block)? == *rules {
                 true => same = probe,
                 false => other = probe,
             }

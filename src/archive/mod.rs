@@ -23,9 +23,11 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod block_env;
 mod call;
 mod called;
 mod estimate;
+mod family;
 mod function;
 mod history;
 #[cfg(feature = "rpc")]
@@ -33,6 +35,7 @@ pub(crate) mod measure;
 #[cfg(feature = "rpc")]
 pub(crate) mod outline;
 mod periods;
+mod precompiles;
 mod rules;
 mod run;
 mod state;
@@ -42,6 +45,8 @@ mod watch;
 
 use alloy_primitives::Bytes;
 
+#[cfg(feature = "rpc")]
+pub(crate) use self::call::BlockOverride;
 pub use self::call::{Call, Override};
 pub use self::called::{Called, Ending};
 pub use self::function::Function;

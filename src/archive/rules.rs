@@ -1,28 +1,33 @@
-//! Which fork's rules hold at a block.
+//! Works out which fork's rules hold at a block.
+//!
+//! The fork schedule and the block's header each narrow the forks that are possible. If more than
+//! one is left, a call runs under the newest of them, and its outcome says that this was assumed.
 
 use alloy_primitives::U256;
+use revm::primitives::eip4844::{
+    BLOB_BASE_FEE_UPDATE_FRACTION_CANCUN, BLOB_BASE_FEE_UPDATE_FRACTION_PRAGUE,
+};
 use revm::primitives::hardfork::SpecId;
 
 use super::Archive;
-use crate::chain::{MAINNET_CANCUN, MAINNET_PRAGUE};
+use super::call::BlockOverride;
+use super::family::{self, Family};
+use crate::chain::networks::{ANVIL_ID, Network, usual_blobs};
+use crate::chain::schedule;
 use crate::revm::SPECS;
-use crate::{Activation, Fork, HeaderField, Result};
+use crate::schema::header::forks;
+use crate::{Activation, Fork, FullHeader, HeaderField, Result, Snapshot};
 
-/// The newest that mainnet has.
+/// The newest fork that mainnet has.
 const NEWEST: SpecId = SpecId::OSAKA;
-
-/// The blocks at which mainnet's forks by time came, for an index without timestamps.
-const MAINNET_BLOCKS: [(&str, u64); 4] = [
-    ("shanghai", 17_034_870),
-    ("cancun", MAINNET_CANCUN),
-    ("prague", MAINNET_PRAGUE),
-    ("osaka", 23_935_694),
-];
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Rules {
     pub spec: SpecId,
     pub is_assumed: bool,
+    pub family: Family,
+    /// Whether the chain has the P-256 precompile ahead of Osaka, if that can be told.
+    pub has_p256: Option<bool>,
 }
 
 impl Rules {
@@ -30,72 +35,206 @@ impl Rules {
         let name = SPECS.iter().rfind(|(_, spec)| *spec == self.spec).map(|(name, _)| *name);
         name.filter(|_| self.is_assumed)
     }
+
+    pub fn has(&self, spec: SpecId) -> bool {
+        self.spec.is_enabled_in(spec)
+    }
+}
+
+fn spec_named(name: &str) -> Option<SpecId> {
+    let mut known = SPECS.iter().chain(&family::OP_STACK_FORKS);
+    known.find(|(known, _)| *known == name).map(|(_, spec)| *spec)
+}
+
+fn spec_before(later: SpecId) -> SpecId {
+    SPECS.iter().map(|(_, spec)| *spec).rfind(|spec| *spec < later).unwrap_or(SpecId::FRONTIER)
+}
+
+/// Each field that a fork added to the header, with that fork, oldest first.
+fn added_fields() -> impl Iterator<Item = (HeaderField, SpecId)> {
+    HeaderField::hashed().filter_map(|field| Some((field, spec_named(field.added_by()?)?)))
+}
+
+/// A block as a call sees it. As in geth, an overridden number or time also moves the fork.
+struct Position<'a> {
+    header: &'a FullHeader,
+    number: u64,
+    time: Option<u64>,
+    is_moved: bool,
+}
+
+impl<'a> Position<'a> {
+    fn new(header: &'a FullHeader, block: u64, overrides: &BlockOverride) -> Self {
+        let moved_time = overrides.word(HeaderField::Timestamp);
+        let time = moved_time.or(header.word(HeaderField::Timestamp));
+        Self {
+            header,
+            number: overrides.number.unwrap_or(block),
+            time: time.map(|time| time.saturating_to()),
+            is_moved: overrides.number.is_some() || moved_time.is_some(),
+        }
+    }
+
+    /// Whether the header outweighs a schedule that it contradicts. One that is not whole does not,
+    /// since a table may fill in a field that the block lacks, or leave one out.
+    fn is_proof(&self) -> bool {
+        !self.is_moved && self.header.is_whole()
+    }
+}
+
+/// What the index knows of a chain's rules over time.
+pub(super) struct Schedule {
+    chain_id: Option<u64>,
+    forks: Vec<Fork>,
+    family: Family,
+}
+
+impl Schedule {
+    pub fn of(snapshot: &Snapshot) -> Result<Self> {
+        let chain_id = snapshot.meta.chain_id;
+        let stored = forks::load(&snapshot.txn, chain_id)?;
+        let family = Family::named(stored.other_rules());
+        let forks = schedule::built_in(chain_id, &stored.forks).unwrap_or(stored.forks);
+        Ok(Self { chain_id, forks, family })
+    }
+
+    /// Each fork in order, and whether it has begun, if that can be told.
+    fn progress(&self, at: &Position<'_>) -> impl Iterator<Item = (&Fork, Option<bool>)> {
+        let mut follows_future_fork = false;
+        self.forks.iter().map(move |fork| {
+            let has_begun = match fork.activation {
+                Activation::Block(first) => Some(first <= at.number),
+                Activation::Time(0) | Activation::TotalDifficulty(U256::ZERO) => Some(true),
+                Activation::TotalDifficulty(_) => {
+                    at.header.word(HeaderField::Difficulty).map(|it| it.is_zero())
+                }
+                Activation::Time(start) => at.time.map(|time| start <= time).or_else(|| {
+                    Network::of(self.chain_id)?.first_block(fork).map(|first| first <= at.number)
+                }),
+            };
+            let has_begun = has_begun.or(follows_future_fork.then_some(false));
+            follows_future_fork |= has_begun == Some(false);
+            (fork, has_begun)
+        })
+    }
+
+    /// The oldest and the newest fork that the block may be under.
+    fn possible_specs(&self, at: &Position<'_>, family: Family) -> (SpecId, SpecId) {
+        let (mut oldest, mut newest, mut next) = (SpecId::FRONTIER, SpecId::FRONTIER, None);
+        let mut reaches_shanghai = false;
+        for (fork, has_begun) in self.progress(at) {
+            let Some(spec) = spec_named(&fork.name) else { continue };
+            reaches_shanghai |= spec >= SpecId::SHANGHAI;
+            match has_begun {
+                Some(true) => (oldest, newest) = (oldest.max(spec), newest.max(spec)),
+                None => newest = newest.max(spec),
+                Some(false) => next = Some(next.unwrap_or(spec).min(spec)),
+            }
+        }
+
+        // A field in the header shows that the fork which added it has begun.
+        let shown = added_fields()
+            .filter(|(field, _)| at.header.bytes(*field).is_some())
+            .map(|(_, spec)| spec)
+            .filter(|spec| next.is_none_or(|next| *spec < next) || at.is_proof())
+            .fold(SpecId::FRONTIER, SpecId::max);
+        oldest = oldest.max(shown);
+        // These chains went on past London, but their published genesis files end there.
+        let is_known_to_go_on = matches!(family, Family::OpStack | Family::Bsc | Family::Polygon);
+        if self.forks.is_empty() || shown > newest || is_known_to_go_on && !reaches_shanghai {
+            let before_next = next.map_or(NEWEST, spec_before).min(NEWEST);
+            newest = before_next.max(newest).max(oldest);
+        }
+
+        // Other chains take a fork without its header fields, so only on these does a missing field
+        // show that the fork has not begun.
+        let follows_ethereum = shown >= SpecId::SHANGHAI || self.chain_id == Some(ANVIL_ID);
+        if (family == Family::OpStack || family == Family::Ethereum && follows_ethereum)
+            && let Some((_, missing)) = added_fields().find(|(_, spec)| *spec > shown)
+            && missing <= newest
+            && at.is_proof()
+        {
+            newest = spec_before(missing);
+        }
+
+        // geth tells the merge by the header's difficulty.
+        let is_merged = at.header.word(HeaderField::Difficulty).is_some_and(|it| it.is_zero());
+        let merged = |spec| if spec == SpecId::LONDON && is_merged { SpecId::MERGE } else { spec };
+        (merged(oldest.min(newest)), merged(newest))
+    }
+
+    fn rules(&self, at: &Position<'_>) -> Rules {
+        let family = self.family.seen_in(at.header);
+        if family == Family::Arbitrum {
+            // Arbitrum has no schedule. Its forks come with the version of ArbOS.
+            let version = family::arbos_version(at.header);
+            return Rules {
+                spec: version.map_or(NEWEST, family::spec_of_arbos),
+                is_assumed: version.is_none(),
+                family,
+                has_p256: Some(version.is_none_or(|version| version >= family::ARBOS_WITH_P256)),
+            };
+        }
+        let (oldest, spec) = self.possible_specs(at, family);
+        // Each of these two forks came between Cancun and Prague.
+        let has_begun = |name: &str| {
+            let scheduled = self.progress(at).find(|(fork, _)| fork.name == name);
+            let implied = (spec != SpecId::CANCUN).then_some(spec > SpecId::CANCUN);
+            scheduled.and_then(|(_, has_begun)| has_begun).or(implied)
+        };
+        let has_p256 = match family {
+            Family::OpStack => has_begun("fjord"),
+            Family::Bsc => has_begun("haber"),
+            _ => Some(family == Family::Polygon && spec >= SpecId::CANCUN),
+        };
+        Rules { spec, is_assumed: oldest < spec, family, has_p256 }
+    }
+
+    /// The divisor in the price of blobs, if that can be told.
+    pub fn blob_fraction(&self, header: &FullHeader, block: u64, rules: Rules) -> Option<u64> {
+        let is_raised = rules.has(SpecId::PRAGUE) && rules.family != Family::Bsc;
+        let mut fraction = Some(match is_raised {
+            true => BLOB_BASE_FEE_UPDATE_FRACTION_PRAGUE,
+            false => BLOB_BASE_FEE_UPDATE_FRACTION_CANCUN,
+        });
+        let at = Position::new(header, block, &BlockOverride::default());
+        for (fork, has_begun) in self.progress(&at) {
+            let usual = || usual_blobs(&fork.name).filter(|_| rules.family != Family::Bsc);
+            // A schedule that stops at Cancun says nothing of the limits under Prague.
+            let limits = fork.blobs.or_else(usual).filter(|_| !is_raised || fork.name != "cancun");
+            if let Some(limits) = limits.filter(|_| has_begun != Some(false)) {
+                fraction = has_begun.map(|_| limits.base_fee_update_fraction);
+            }
+        }
+        fraction
+    }
 }
 
 impl Archive<'_> {
-    /// Whether `fork` has come by `block`, if that can be told.
-    fn has_come(
+    /// The rules at `block`, whose header the index has as `header`. A node is asked for the rest
+    /// of the header only if they are still open.
+    pub(super) fn rules(
         &self,
-        fork: &Fork,
-        block: u64,
-        time: &mut Option<Option<u64>>,
-    ) -> Result<Option<bool>> {
-        Ok(match fork.activation {
-            Activation::Block(first) => Some(first <= block),
-            Activation::Time(0) | Activation::TotalDifficulty(U256::ZERO) => Some(true),
-            Activation::TotalDifficulty(_) => {
-                self.full_header(block)?.word(HeaderField::Difficulty).map(|it| it.is_zero())
-            }
-            Activation::Time(start) => {
-                let known = MAINNET_BLOCKS.iter().find(|(name, _)| *name == fork.name);
-                match (self.snapshot.meta.chain_id, known) {
-                    (Some(1), Some((_, first)))
-                        if self.snapshot.header(block)?.timestamp.is_none() =>
-                    {
-                        Some(*first <= block)
-                    }
-                    _ => {
-                        *time = Some(time.map_or_else(|| self.timestamp(block), Ok)?);
-                        time.flatten().map(|time| start <= time)
-                    }
-                }
-            }
-        })
-    }
-
-    pub(super) fn rules(&self, forks: &[Fork], block: u64) -> Result<Rules> {
-        let mut rules = Rules { spec: NEWEST, is_assumed: true };
-        if forks.is_empty() {
+        schedule: &Schedule,
+        (block, header): (u64, &FullHeader),
+        overrides: &BlockOverride,
+    ) -> Result<Rules> {
+        let rules = schedule.rules(&Position::new(header, block, overrides));
+        if !rules.is_assumed || self.remote.is_none() {
             return Ok(rules);
         }
-        let mut time = None;
-        (rules.spec, rules.is_assumed) = (SpecId::FRONTIER, false);
-        for (name, spec) in SPECS.into_iter().rev() {
-            let Some(fork) = forks.iter().find(|fork| fork.name == name) else { continue };
-            let has_come = self.has_come(fork, block, &mut time)?;
-            // Forks by time follow all those by block.
-            let is_to_come =
-                |it: &Fork| matches!(it.activation, Activation::Block(at) if at > block);
-            if has_come.unwrap_or_else(|| !forks.iter().any(is_to_come)) {
-                (rules.spec, rules.is_assumed) = (spec, has_come.is_none());
-                break;
-            }
-        }
-        Ok(rules)
+        Ok(schedule.rules(&Position::new(&self.full_header(block)?, block, overrides)))
     }
 
-    /// The divisor in the price of blobs at `block`, if that can be told.
-    pub(super) fn blob_fraction(&self, forks: &[Fork], block: u64) -> Result<Option<u64>> {
-        let mut time = None;
-        for (fork, blobs) in forks.iter().rev().filter_map(|fork| Some((fork, fork.blobs?))) {
-            match self.has_come(fork, block, &mut time)? {
-                Some(false) => {}
-                has_come => return Ok(has_come.map(|_| blobs.base_fee_update_fraction)),
-            }
+    /// The header of `block` with the fields that its chain's nodes add, where they follow from it.
+    #[cfg(feature = "rpc")]
+    pub(crate) fn served_header(&self, block: u64) -> Result<FullHeader> {
+        let mut header = self.full_header(block)?;
+        if Schedule::of(self.snapshot)?.family.seen_in(&header) == Family::Arbitrum
+            && let Some(number) = family::l1_block_number(&header)
+        {
+            header.set(HeaderField::L1BlockNumber, &number.to_be_bytes());
         }
-        Ok(match self.rules(forks, block)?.spec {
-            SpecId::CANCUN => Some(revm::primitives::eip4844::BLOB_BASE_FEE_UPDATE_FRACTION_CANCUN),
-            _ => Some(revm::primitives::eip4844::BLOB_BASE_FEE_UPDATE_FRACTION_PRAGUE),
-        })
+        Ok(header)
     }
 }

@@ -4,17 +4,26 @@ use std::ops::{Deref, DerefMut};
 
 use alloy_primitives::{B256, KECCAK256_EMPTY, TxKind};
 use revm::context::result::{EVMError, ExecutionResult, HaltReason, InvalidTransaction};
-use revm::context::transaction::{AccessList, AccessListItem};
-use revm::context::{CfgEnv, TxEnv};
+use revm::context::transaction::{AccessList, AccessListItem, TransactionType};
+use revm::context::{CfgEnv, Evm, TxEnv};
+use revm::context_interface::cfg::{GasId, GasParams};
+use revm::handler::EthFrame;
+use revm::handler::instructions::EthInstructions;
+use revm::interpreter::interpreter::EthInterpreter;
 use revm::primitives::hardfork::SpecId;
-use revm::{Context, ExecuteEvm, InspectEvm, MainBuilder, MainContext, MainnetEvm};
+use revm::{Context, ExecuteEvm, InspectEvm, MainContext};
 
+use super::precompiles::Precompiles;
 use super::state::{State, Stop};
 use super::watch::{Scene, Watch};
 use super::{Archive, Call, Called, Ending, MAX_GAS};
-use crate::{Error, Field, HeaderField, Result};
+use crate::schema::wire::u64_of;
+use crate::{Error, Field, Result};
 
-/// In the words that wallets look for.
+pub(super) const OUT_OF_GAS: &str = "out of gas";
+pub(super) const TOO_LITTLE_TO_START: &str = "intrinsic gas too low";
+
+/// In geth's words, which wallets look for.
 fn refusal(invalid: InvalidTransaction) -> String {
     match invalid {
         InvalidTransaction::LackOfFundForMaxFee { fee, balance } => {
@@ -23,51 +32,129 @@ fn refusal(invalid: InvalidTransaction) -> String {
         InvalidTransaction::GasPriceLessThanBasefee => {
             "max fee per gas less than block base fee".into()
         }
+        InvalidTransaction::PriorityFeeGreaterThanMaxFee => {
+            "max priority fee per gas higher than max fee per gas".into()
+        }
+        InvalidTransaction::CallGasCostMoreThanGasLimit { initial_gas, gas_limit } => {
+            format!("{TOO_LITTLE_TO_START}: have {gas_limit}, want {initial_gas}")
+        }
+        InvalidTransaction::GasFloorMoreThanGasLimit { gas_floor, gas_limit } => {
+            format!("insufficient gas for floor data gas cost: have {gas_limit}, want {gas_floor}")
+        }
         other => other.to_string(),
     }
 }
 
 impl State<'_> {
-    fn transaction(&self, gas: u64) -> TxEnv {
-        let (call, has) = (self.call, |spec| self.rules.spec.is_enabled_in(spec));
+    fn transaction_type(&self) -> TransactionType {
+        let call = self.call;
+        match () {
+            () if !call.authorizations.is_empty() => TransactionType::Eip7702,
+            () if !call.blob_hashes.is_empty() => TransactionType::Eip4844,
+            () if self.fees().1.is_some() => TransactionType::Eip1559,
+            () if call.access_list.is_empty() => TransactionType::Legacy,
+            () if self.rules.has(SpecId::BERLIN) => TransactionType::Eip2930,
+            // geth takes an access list under any fork. revm does so only for a type of its user's.
+            () => TransactionType::Custom,
+        }
+    }
+
+    /// Looks up what revm reads before the first instruction, and gives the transaction to run.
+    fn prepare(&mut self, gas: u64) -> TxEnv {
+        let (call, (price, tip)) = (self.call, self.fees());
+        let is_amsterdam = self.rules.has(SpecId::AMSTERDAM);
+        if price > 0 || call.max_blob_fee > Some(0) || !call.value.is_zero() {
+            self.need(call.caller, Field::Balance);
+        }
+        // As in geth, a call that pays nothing for gas sees a base fee of zero.
+        if price > 0 && self.rules.has(SpecId::LONDON) {
+            self.attempt(Self::load_base_fee);
+        }
+        if !call.blob_hashes.is_empty() {
+            self.attempt(Self::load_blob_price);
+        }
+        for authorization in &call.authorizations {
+            let Some(authority) = authorization.authority() else { continue };
+            [Field::Nonce, Field::Code].into_iter().for_each(|it| _ = self.need(authority, it));
+            self.need_existence(authority);
+            if !authorization.address.is_zero() {
+                self.need_runnable_code(authorization.address);
+            }
+        }
+        let mut nonce = 0;
+        match call.to {
+            Some(to) => self.need_callee(to),
+            None => nonce = u64_of(&self.need(call.caller, Field::Nonce)),
+        }
+        // From Amsterdam on, a transaction pays for the account that it brings into being.
+        if is_amsterdam && (call.to.is_none() || !call.value.is_zero()) {
+            self.need_existence(call.to.unwrap_or_else(|| call.caller.create(nonce)));
+        }
+
         let item = |(address, slots): &(_, Vec<B256>)| AccessListItem {
             address: *address,
             storage_keys: slots.clone(),
         };
-        let tip = call.fees.1.filter(|_| has(SpecId::LONDON));
-        TxEnv {
-            tx_type: if tip.is_some() { 2 } else { (!call.access_list.is_empty()).into() },
+        let mut transaction = TxEnv {
+            tx_type: self.transaction_type() as u8,
             caller: call.caller,
+            nonce,
             gas_limit: gas,
-            gas_price: call.fees.0,
-            gas_priority_fee: tip,
+            gas_price: price,
+            // A plain gas price is both the cap and the tip, in the types that have a tip.
+            gas_priority_fee: tip.or(Some(price)),
             kind: call.to.map_or(TxKind::Create, TxKind::Call),
             value: call.value,
             data: call.data.clone(),
             access_list: AccessList(call.access_list.iter().map(item).collect()),
+            blob_hashes: call.blob_hashes.clone(),
+            max_fee_per_blob_gas: call.max_blob_fee.unwrap_or(0),
             chain_id: None,
             ..TxEnv::default()
-        }
+        };
+        transaction.set_recovered_authorization(call.authorizations.clone());
+        transaction
     }
 
-    fn need_for_start(&mut self) {
-        let (call, spec) = (self.call, self.rules.spec);
-        call.to.into_iter().for_each(|to| self.need_callee(to));
-        if call.fees.0 > 0 || !call.value.is_zero() {
-            self.need(call.caller, Field::Balance);
+    fn config(&self) -> Result<CfgEnv> {
+        let mut config = CfgEnv::new_with_spec(self.rules.spec);
+        config.chain_id = match self.call.authorizations.iter().any(|it| !it.chain_id.is_zero()) {
+            true => self.archive.chain_id()?,
+            false => self.archive.snapshot.meta.chain_id.unwrap_or(0),
+        };
+        config.tx_chain_id_check = false;
+        (config.disable_nonce_check, config.disable_eip3607) = (true, true);
+        if !self.rules.has(SpecId::AMSTERDAM) {
+            config.tx_gas_limit_cap = Some(u64::MAX);
         }
-        // As in geth, a call that pays nothing for gas sees a base fee of zero.
-        if call.fees.0 > 0 && spec.is_enabled_in(SpecId::LONDON) {
-            self.need_header(HeaderField::BaseFeePerGas);
+        config.disable_block_gas_limit = true;
+        if self.transaction_type() == TransactionType::Custom {
+            // geth charges for an access list even before Berlin.
+            let costs =
+                [GasId::tx_access_list_address_cost(), GasId::tx_access_list_storage_key_cost()];
+            let berlin = GasParams::new_spec(SpecId::BERLIN);
+            config.gas_params.override_gas(costs.map(|cost| (cost, berlin.get(cost))));
         }
-        if !call.value.is_zero() && spec.is_enabled_in(SpecId::AMSTERDAM) {
-            call.to.into_iter().for_each(|to| self.need_existence(to));
+        Ok(config)
+    }
+
+    fn check_moved_precompiles(&self) -> Result<()> {
+        for (target, origin) in &self.call.moved_precompiles {
+            if self.rules.precompile(*origin)?.is_none() {
+                return Err(Error::invalid(format!("account {origin} is not a precompile")));
+            }
+            if self.call.overrides.contains_key(target) {
+                return Err(Error::invalid(format!("account {target} is already overridden")));
+            }
         }
+        Ok(())
     }
 }
 
+type Instructions<'a> = EthInstructions<EthInterpreter, Scene<'a>>;
+
 /// An EVM around a [`State`]. Setting one up takes longer than most calls do, so it is kept.
-pub(super) struct Machine<'a>(MainnetEvm<Scene<'a>, Watch>);
+pub(super) struct Machine<'a>(Evm<Scene<'a>, Watch, Instructions<'a>, Precompiles, EthFrame>);
 
 impl<'a> Deref for Machine<'a> {
     type Target = State<'a>;
@@ -87,29 +174,26 @@ impl<'a> Machine<'a> {
     pub fn at(archive: Archive<'a>, call: &'a Call, block: u64) -> Result<Self> {
         let mut state = State::new(archive, call)?;
         state.turn_to(block)?;
-        let mut rules = CfgEnv::new_with_spec(state.rules.spec);
-        rules.chain_id = archive.snapshot.meta.chain_id.unwrap_or(0);
-        rules.tx_chain_id_check = false;
-        (rules.disable_nonce_check, rules.disable_eip3607) = (true, true);
-        if !state.rules.spec.is_enabled_in(SpecId::AMSTERDAM) {
-            rules.tx_gas_limit_cap = Some(u64::MAX);
-        }
-        rules.disable_block_gas_limit = true;
-        let scene = Context::mainnet().with_db(state).with_cfg(rules);
-        Ok(Self(scene.build_mainnet_with_inspector(Watch::default())))
+        state.check_moved_precompiles()?;
+        let (rules, config) = (state.rules, state.config()?);
+        let scene = Context::mainnet().with_db(state).with_cfg(config);
+        let instructions = EthInstructions::new_mainnet_with_spec(rules.spec);
+        let precompiles = Precompiles::new(rules);
+        Ok(Self(Evm::new_with_inspector(scene, Watch::default(), instructions, precompiles)))
     }
 
     pub fn move_to(&mut self, block: u64) -> Result<()> {
+        let earlier = self.rules;
         self.turn_to(block)?;
-        if self.rules.spec != self.0.ctx.cfg.spec {
+        if self.rules != earlier {
             *self = Self::at(self.archive, self.call, block)?;
         }
         Ok(())
     }
 
-    fn execute(&mut self, gas: u64) -> (Ending, u64) {
+    fn execute(&mut self, transaction: TxEnv) -> (Ending, u64) {
         self.0.ctx.block = self.env.clone();
-        let outcome = self.0.inspect_one_tx(self.transaction(gas));
+        let outcome = self.0.inspect_one_tx(transaction);
         // That forgets what it loaded and changed.
         self.0.finalize();
         match outcome {
@@ -119,7 +203,7 @@ impl<'a> Machine<'a> {
                     ExecutionResult::Success { output, .. } => Ending::Returned(output.into_data()),
                     ExecutionResult::Revert { output, .. } => Ending::Reverted(output),
                     ExecutionResult::Halt { reason: HaltReason::OutOfGas(_), .. } => {
-                        Ending::Halted("out of gas".into())
+                        Ending::Halted(OUT_OF_GAS.into())
                     }
                     ExecutionResult::Halt { reason, .. } => Ending::Halted(reason.to_string()),
                 };
@@ -131,14 +215,18 @@ impl<'a> Machine<'a> {
     }
 
     pub fn run(&mut self, gas: u64) -> Result<Called> {
+        let mut detail = String::new();
         let (mut ending, gas_used) = loop {
             self.given.clear();
-            self.need_for_start();
+            let transaction = self.prepare(gas);
             self.check_limits();
-            let outcome = self.stop.is_none().then(|| self.execute(gas));
+            let outcome = self.stop.is_none().then(|| self.execute(transaction));
             match (self.stop.take(), outcome) {
                 (None, Some(outcome)) => break outcome,
-                (Some(Stop::Failed(Error::Unknown { what, .. })), _) if self.call.is_lenient => {
+                (Some(Stop::Failed(Error::Unknown { what, detail: more })), _)
+                    if self.call.is_lenient =>
+                {
+                    detail = more;
                     break (Ending::Unknown(what), 0);
                 }
                 (Some(Stop::Failed(error)), _) => return Err(error),
@@ -153,7 +241,7 @@ impl<'a> Machine<'a> {
         }
         self.stop = None;
         let (uncertain, assumed_fork) = (self.uncertain.clone(), self.rules.assumed_fork());
-        Ok(Called { block: self.block, ending, gas_used, uncertain, assumed_fork })
+        Ok(Called { block: self.block, ending, gas_used, uncertain, assumed_fork, detail })
     }
 
     pub fn run_as_asked(&mut self) -> Result<Called> {

@@ -11,17 +11,16 @@ use std::time::{Duration, Instant};
 use alloy_primitives::{Address, B256, Bytes, KECCAK256_EMPTY, U256, keccak256};
 use revm::Database;
 use revm::context::BlockEnv;
-use revm::context_interface::block::BlobExcessGasAndPrice;
-use revm::handler::EthPrecompiles;
 use revm::primitives::hardfork::SpecId;
 use revm::state::{AccountInfo, Bytecode};
 
-use super::rules::Rules;
+use super::family::{Family, STYLUS_PREFIX, difference};
+use super::rules::{Rules, Schedule};
 use super::values::is_certain;
 use super::{Archive, Call};
 use crate::read::Part;
 use crate::schema::wire::{u64_of, u256_of, word_of_u64};
-use crate::{Account, Cursor, Error, Field, Fork, HeaderField, Result};
+use crate::{Account, Cursor, Error, Field, FullHeader, HeaderField, Result};
 
 /// As in geth. Waiting for a node does not count.
 const LONGEST_RUN: Duration = Duration::from_secs(5);
@@ -31,8 +30,6 @@ const MOST_CODE: usize = 64 << 20;
 pub(super) const ABSENT: [B256; 3] = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY];
 /// Stands in for the miner. Nobody has its key, so no call means it.
 const NOBODY: Address = Address::repeat_byte(0xFB);
-/// Beyond this many times the divisor, the price of blobs would not fit 128 bits.
-const STEEPEST_BLOB_PRICE: u64 = 40;
 
 pub(super) enum Stop {
     /// Something that revm was given has proved wrong.
@@ -44,8 +41,10 @@ pub(super) struct State<'a> {
     pub archive: Archive<'a>,
     pub call: &'a Call,
     pub cursor: Cursor<'a>,
-    pub forks: Vec<Fork>,
+    pub schedule: Schedule,
     pub block: u64,
+    /// What the index itself has of the block's header.
+    pub header: FullHeader,
     pub rules: Rules,
     pub env: BlockEnv,
     /// Each part that was needed, with its word unless that could not be had.
@@ -69,9 +68,15 @@ impl<'a> State<'a> {
             archive,
             call,
             cursor: archive.snapshot.cursor(),
-            forks: archive.snapshot.forks()?,
+            schedule: Schedule::of(archive.snapshot)?,
             block: 0,
-            rules: Rules { spec: SpecId::FRONTIER, is_assumed: false },
+            header: FullHeader::default(),
+            rules: Rules {
+                spec: SpecId::FRONTIER,
+                is_assumed: false,
+                family: Family::Ethereum,
+                has_p256: None,
+            },
             env: BlockEnv::default(),
             needed: HashMap::new(),
             of_block: None,
@@ -86,14 +91,15 @@ impl<'a> State<'a> {
     }
 
     pub fn turn_to(&mut self, block: u64) -> Result<()> {
-        self.archive.snapshot.meta.span()?.check(block)?;
-        let rules = self.archive.rules(&self.forks, block)?;
+        self.header = self.archive.snapshot.full_header(block)?;
+        let rules = self.archive.rules(&self.schedule, (block, &self.header), &self.call.block)?;
         if rules != self.rules || self.code_bytes > MOST_CODE / 8 {
             self.codes.clear();
             self.code_bytes = 0;
         }
         // Since Shanghai the miner is warm, which a call to it would show in its gas.
-        let miner = self.archive.snapshot.full_header(block)?.word(HeaderField::Miner);
+        let miner =
+            self.call.block.word(HeaderField::Miner).or(self.header.word(HeaderField::Miner));
         let beneficiary = miner.map_or(NOBODY, |word| Address::from_word(word.into()));
         self.env = BlockEnv { number: U256::from(block), beneficiary, ..BlockEnv::default() };
         self.needed.clear();
@@ -127,7 +133,7 @@ impl<'a> State<'a> {
 
     fn analyse(&mut self, hash: B256, code: Bytes) {
         // Code from before EIP-7702 may begin like a delegation without being one.
-        let delegates = self.rules.spec.is_enabled_in(SpecId::PRAGUE);
+        let delegates = self.rules.has(SpecId::PRAGUE);
         self.codes.entry(hash).or_insert_with(|| {
             self.code_bytes += code.len();
             let checked = delegates.then(|| Bytecode::new_raw_checked(code.clone()).ok());
@@ -168,6 +174,9 @@ impl<'a> State<'a> {
         self.needed.insert(part, None);
         let reading = self.archive.read(&mut self.cursor, part, self.block)?;
         let what = || reading.describe(part, self.block);
+        if reading.word.value.is_none() && !self.cursor.keeps(part.subject.address)? {
+            return Err(Error::Unknown { what: what(), detail: self.why_not_kept(part) });
+        }
         let is_refused = reading.word.uncertain && !self.call.is_lenient;
         let word = crate::read::certain(reading.word.value, is_refused, what)?;
         if reading.word.uncertain {
@@ -183,19 +192,60 @@ impl<'a> State<'a> {
         Ok(word)
     }
 
+    /// The end of the error about a value that `--only` left out. People list their wallets and
+    /// then ask for a token, so it says which contract is missing and what to do.
+    fn why_not_kept(&self, part: Part) -> String {
+        let called = self.call.to.filter(|_| part.field == Field::Code);
+        let missing = match called {
+            Some(to) if to != part.subject.address => {
+                format!("this contract, which {to:#x} is a proxy for or otherwise relies on")
+            }
+            Some(_) if self.call.is_balance => "this token, which holds the balances".into(),
+            _ => "this address".into(),
+        };
+        format!(
+            ". The index keeps only the addresses given with --only, and the list lacks {missing}. Build a new index with it in the list, or ask a node with --fill-from URL"
+        )
+    }
+
+    /// The most to pay for gas, and the most of that for the miner. As in geth, the fees of
+    /// EIP-1559 count for nothing before London.
+    pub fn fees(&self) -> (u128, Option<u128>) {
+        match self.call.fees {
+            (_, Some(_)) if !self.rules.has(SpecId::LONDON) => (0, None),
+            fees => fees,
+        }
+    }
+
     pub fn need(&mut self, address: Address, field: Field) -> B256 {
         self.attempt(|state| state.look_up(Part::field(address, field)))
     }
 
     /// The code that a call to `address` runs.
     pub fn need_callee(&mut self, address: Address) {
-        if EthPrecompiles::new(self.rules.spec).contains(&address) {
+        if self.attempt(|state| state.precompile(address)).is_some() {
             let is_hurried = self.archive.is_hurried;
             return self.attempt(|_| if is_hurried { Err(Error::Interrupted) } else { Ok(()) });
         }
+        if let Some(delegate) = self.need_runnable_code(address) {
+            self.need_runnable_code(delegate);
+        }
+    }
+
+    /// Gives the address that the code delegates to, if it is a delegation.
+    pub fn need_runnable_code(&mut self, address: Address) -> Option<Address> {
         let hash = self.need(address, Field::Code);
-        let delegate = self.attempt(|state| Ok(state.code(hash)?.eip7702_address()));
-        delegate.into_iter().for_each(|delegate| _ = self.need(delegate, Field::Code));
+        self.attempt(|state| {
+            let code = state.code(hash)?;
+            if state.rules.family == Family::Arbitrum
+                && code.original_byte_slice().starts_with(&STYLUS_PREFIX)
+            {
+                return Err(difference(format!(
+                    "it calls {address:#x}, which is a Stylus program and not EVM code"
+                )));
+            }
+            Ok(code.eip7702_address())
+        })
     }
 
     /// One field that is not zero settles that, so those that the index knows go first.
@@ -214,47 +264,6 @@ impl<'a> State<'a> {
                 return;
             }
         }
-    }
-
-    /// Notes that the result depends on which block it is.
-    pub fn need_block(&mut self, what: &'static str) {
-        self.of_block.get_or_insert(what);
-    }
-
-    pub fn header_word(&mut self, field: HeaderField) -> Result<U256> {
-        self.need_block(field.name());
-        let word = match self.archive.snapshot.full_header(self.block)?.word(field) {
-            None => self.archive.full_header(self.block)?.word(field),
-            own => own,
-        };
-        word.ok_or_else(|| Error::unknown(format!("the {} of block {}", field.name(), self.block)))
-    }
-
-    fn blob_price(&mut self, excess: u64) -> Result<BlobExcessGasAndPrice> {
-        let fraction = self.archive.blob_fraction(&self.forks, self.block)?;
-        let fraction =
-            fraction.filter(|it| (1..1 << 32).contains(it) && excess / it < STEEPEST_BLOB_PRICE);
-        let what = format!("the price of blobs at block {}", self.block);
-        fraction.map(|it| BlobExcessGasAndPrice::new(excess, it)).ok_or(Error::unknown(what))
-    }
-
-    /// Puts a field of the header into `env`.
-    pub fn need_header(&mut self, field: HeaderField) {
-        self.attempt(|state| {
-            let word = state.header_word(field)?;
-            let small = word.saturating_to();
-            match field {
-                HeaderField::Miner => state.env.beneficiary = Address::from_word(word.into()),
-                HeaderField::Timestamp => state.env.timestamp = word,
-                HeaderField::Difficulty => state.env.difficulty = word,
-                HeaderField::MixHash => state.env.prevrandao = Some(word.into()),
-                HeaderField::GasLimit => state.env.gas_limit = small,
-                HeaderField::BaseFeePerGas => state.env.basefee = small,
-                HeaderField::SlotNumber => state.env.slot_num = small,
-                _ => state.env.blob_excess_gas_and_price = Some(state.blob_price(small)?),
-            }
-            Ok(())
-        })
     }
 }
 
@@ -275,7 +284,7 @@ impl Database for State<'_> {
         self.given.insert(address, words);
         // Before EIP-161, a call to an empty account costs less gas than one to an absent account.
         let exists = words != ABSENT
-            || !self.rules.spec.is_enabled_in(SpecId::SPURIOUS_DRAGON)
+            || !self.rules.has(SpecId::SPURIOUS_DRAGON)
                 && self.attempt(|state| state.cursor.is_in_trie(address, state.block));
         Ok(exists.then(|| AccountInfo {
             balance: u256_of(&words[0]),
@@ -295,14 +304,6 @@ impl Database for State<'_> {
     }
 
     fn block_hash(&mut self, block: u64) -> Result<B256, Infallible> {
-        Ok(self.attempt(|state| {
-            let hash = match state.archive.snapshot.header(block).ok().and_then(|it| it.hash) {
-                None if state.archive.remote.is_some() => {
-                    state.archive.full_header(block)?.brief().hash
-                }
-                own => own,
-            };
-            hash.ok_or_else(|| Error::unknown(format!("the hash of block {block}")))
-        }))
+        Ok(self.attempt(|state| state.hash_of_block(block)))
     }
 }

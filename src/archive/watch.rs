@@ -1,9 +1,11 @@
 //! Tells [`State`] what each instruction is about to depend on.
+//!
+//! It must do so before the instruction runs. revm acts on the placeholder values of an account that
+//! nobody has asked for, and may end an instruction early because of them.
 
 use alloy_primitives::{Address, KECCAK256_EMPTY, U256};
 use revm::bytecode::opcode;
 use revm::context::{BlockEnv, CfgEnv, TxEnv};
-use revm::context_interface::CreateScheme;
 use revm::interpreter::interpreter_types::{InputsTr, Jumps};
 use revm::interpreter::{
     CallInputs, CallOutcome, CreateInputs, CreateOutcome, InstructionResult, Interpreter,
@@ -11,11 +13,14 @@ use revm::interpreter::{
 use revm::primitives::hardfork::SpecId;
 use revm::{Context, Inspector};
 
+use super::family::{Family, difference};
 use super::state::State;
-use crate::{Field, HeaderField};
+use crate::Field;
 
 /// The clock is read once for this many instructions, and after each call.
 const STEPS_TO_A_LOOK: u32 = 128;
+/// More than any fork that limits a constructor's size allows.
+const LARGEST_INIT_CODE: usize = 256 << 10;
 
 pub(super) type Scene<'a> = Context<BlockEnv, TxEnv, CfgEnv, State<'a>>;
 
@@ -30,24 +35,39 @@ impl State<'_> {
         if !value.is_zero() {
             self.need(payer, Field::Balance);
         }
-        if !value.is_zero() || !self.rules.spec.is_enabled_in(SpecId::SPURIOUS_DRAGON) {
+        if !value.is_zero() || !self.rules.has(SpecId::SPURIOUS_DRAGON) {
             self.need_existence(payee);
         }
     }
+}
 
-    /// The field of the header that an instruction reads.
-    fn header_field(&self, instruction: u8) -> Option<HeaderField> {
-        let has = |spec| self.rules.spec.is_enabled_in(spec);
-        Some(match instruction {
-            opcode::COINBASE => HeaderField::Miner,
-            opcode::TIMESTAMP => HeaderField::Timestamp,
-            opcode::DIFFICULTY if has(SpecId::MERGE) => HeaderField::MixHash,
-            opcode::DIFFICULTY => HeaderField::Difficulty,
-            opcode::GASLIMIT => HeaderField::GasLimit,
-            opcode::BLOBBASEFEE if has(SpecId::CANCUN) => HeaderField::ExcessBlobGas,
-            opcode::SLOTNUM if has(SpecId::AMSTERDAM) => HeaderField::SlotNumber,
-            _ => return None,
-        })
+/// The address that the CREATE2 about to run would deploy to, unless it is sure to fail.
+fn create2_address(machine: &Interpreter) -> Option<Address> {
+    let operand = |depth| machine.stack.peek(depth).ok();
+    let len = operand(2)?.try_into().ok().filter(|len| *len <= LARGEST_INIT_CODE)?;
+    let memory = machine.memory.context_memory();
+    // The instruction has not extended the memory yet, and what it adds is zero.
+    let stored = memory.get(operand(1)?.saturating_to::<usize>()..).unwrap_or_default();
+    let mut code = stored[..stored.len().min(len)].to_vec();
+    code.resize(len, 0);
+    Some(machine.input.target_address().create2_from_code(operand(3)?.to_be_bytes(), code))
+}
+
+fn note_needs_of_create(machine: &Interpreter, scene: &mut Scene<'_>) {
+    let (journal, creator) = (&mut scene.journaled_state, machine.input.target_address());
+    let nonce = journal.inner.state.get(&creator).map_or(0, |account| account.info.nonce);
+    let (state, is_create2) = (&mut journal.database, machine.bytecode.opcode() == opcode::CREATE2);
+    if machine.stack.peek(0).is_ok_and(|value| !value.is_zero()) {
+        state.need(creator, Field::Balance);
+    }
+    if !is_create2 {
+        state.need(creator, Field::Nonce);
+    }
+    // From Amsterdam on, the instruction charges for the new account unless that exists already.
+    if state.rules.has(SpecId::AMSTERDAM) {
+        let created =
+            if is_create2 { create2_address(machine) } else { Some(creator.create(nonce)) };
+        created.into_iter().for_each(|created| state.need_existence(created));
     }
 }
 
@@ -71,16 +91,16 @@ fn note_needs(machine: &Interpreter, scene: &mut Scene<'_>) {
                 _ => {}
             }
         }
+        opcode::CREATE | opcode::CREATE2 => note_needs_of_create(machine, scene),
         opcode::SELFDESTRUCT => {
             state.need(own, Field::Balance);
             state.need_existence(address(0));
         }
-        opcode::NUMBER | opcode::BLOCKHASH => state.need_block("number"),
         opcode::CHAINID => {
             scene.cfg.chain_id = state.attempt(|state| state.archive.chain_id());
         }
-        other if let Some(field) = state.header_field(other) => {
-            state.need_header(field);
+        instruction @ (opcode::GASPRICE | opcode::BLOCKHASH..=opcode::SLOTNUM) => {
+            state.attempt(|state| state.load_for(instruction));
             scene.block = state.env.clone();
         }
         _ => {}
@@ -94,7 +114,8 @@ impl Inspector<Scene<'_>> for Watch {
         if self.steps.is_multiple_of(STEPS_TO_A_LOOK) {
             scene.journaled_state.database.check_limits();
         }
-        if matches!(machine.bytecode.opcode(), opcode::BALANCE..=opcode::SLOTNUM | opcode::CALL..) {
+        if matches!(machine.bytecode.opcode(), opcode::BALANCE..=opcode::SLOTNUM | opcode::CREATE..)
+        {
             note_needs(machine, scene);
         }
         if scene.journaled_state.database.stop.is_some() {
@@ -111,23 +132,23 @@ impl Inspector<Scene<'_>> for Watch {
         scene: &mut Scene<'_>,
         inputs: &mut CreateInputs,
     ) -> Option<CreateOutcome> {
-        let (journal, maker) = (&mut scene.journaled_state, inputs.caller());
-        let nonce = journal.inner.state.get(&maker).map_or(0, |maker| maker.info.nonce);
-        let state = &mut journal.database;
-        if !inputs.value().is_zero() {
-            state.need(maker, Field::Balance);
-        }
-        let made = match inputs.scheme() {
-            CreateScheme::Create2 { salt } => {
-                maker.create2_from_code(salt.to_be_bytes(), inputs.init_code())
-            }
-            _ => {
-                state.need(maker, Field::Nonce);
-                maker.create(nonce)
-            }
-        };
+        let journal = &mut scene.journaled_state;
+        let creator = journal.inner.state.get(&inputs.caller());
+        let created = inputs.created_address(creator.map_or(0, |account| account.info.nonce));
         // It fails where a contract is already.
-        [Field::Nonce, Field::Code].into_iter().for_each(|field| _ = state.need(made, field));
+        for field in [Field::Nonce, Field::Code] {
+            journal.database.need(created, field);
+        }
         None
+    }
+
+    fn create_end(&mut self, scene: &mut Scene<'_>, _: &CreateInputs, outcome: &mut CreateOutcome) {
+        let state = &mut scene.journaled_state.database;
+        if state.rules.family == Family::Polygon
+            && *outcome.instruction_result() == InstructionResult::CreateContractSizeLimit
+        {
+            let why = "it deploys more code than Ethereum allows, and Polygon has a higher limit";
+            state.attempt::<()>(|_| Err(difference(why)));
+        }
     }
 }

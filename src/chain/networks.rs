@@ -5,7 +5,7 @@ use alloy_primitives::{Address, B256, address, b256};
 use crate::{Activation, BlobLimits, Fork};
 
 /// Ethereum's forks in order: those that begin at a block, and those that begin at a time.
-pub(super) const BY_BLOCK: [&str; 15] = [
+pub(crate) const BY_BLOCK: [&str; 15] = [
     "homestead",
     "daofork",
     "eip150",
@@ -22,7 +22,7 @@ pub(super) const BY_BLOCK: [&str; 15] = [
     "grayglacier",
     "paris",
 ];
-pub(super) const BY_TIME: [(&str, Option<BlobLimits>); 7] = [
+pub(crate) const BY_TIME: [(&str, Option<BlobLimits>); 7] = [
     ("shanghai", None),
     ("cancun", blobs(3, 6, 3_338_477)),
     ("prague", blobs(6, 9, 5_007_716)),
@@ -49,6 +49,8 @@ pub(crate) struct Network {
     blocks: &'static [u64],
     /// For each of [`BY_TIME`], as far as they are scheduled.
     times: &'static [u64],
+    /// The first block of each of those, or `None` where that is not built in.
+    first_blocks: &'static [Option<u64>],
 }
 
 pub(crate) const NETWORKS: [Network; 4] = [
@@ -64,6 +66,7 @@ pub(crate) const NETWORKS: [Network; 4] = [
             9_069_000, 9_200_000, 12_244_000, 12_965_000, 13_773_000, 15_050_000,
         ],
         times: &[1681338455, 1710338135, 1746612311, 1764798551, 1765290071, 1767747671],
+        first_blocks: &[Some(17_034_870), Some(19_426_587), Some(22_431_084), Some(23_935_694)],
     },
     Network {
         name: "sepolia",
@@ -76,6 +79,15 @@ pub(crate) const NETWORKS: [Network; 4] = [
         times: &[
             1677557088, 1706655072, 1741159776, 1760427360, 1761017184, 1761607008, 1791294816,
         ],
+        first_blocks: &[
+            Some(2_990_908),
+            Some(5_187_023),
+            Some(7_836_331),
+            Some(9_408_576),
+            None,
+            None,
+            Some(11_856_337),
+        ],
     },
     Network {
         name: "holesky",
@@ -86,6 +98,7 @@ pub(crate) const NETWORKS: [Network; 4] = [
         deposit_contract: address!("4242424242424242424242424242424242424242"),
         blocks: &[],
         times: &[1696000704, 1707305664, 1740434112, 1759308480, 1759800000, 1760389824],
+        first_blocks: &[Some(6_698), Some(894_733), Some(3_419_704)],
     },
     Network {
         name: "hoodi",
@@ -95,9 +108,24 @@ pub(crate) const NETWORKS: [Network; 4] = [
         merge_block: 0,
         deposit_contract: address!("00000000219ab540356cbb839cbe05303d7705fa"),
         blocks: &[],
-        times: &[0, 0, 1742999832, 1761677592, 1762365720, 1762955544],
+        times: &[0, 0, 1742999832, 1761677592, 1762365720, 1762955544, 1797361944],
+        first_blocks: &[Some(0), Some(0), Some(60_412), Some(1_507_304)],
     },
 ];
+
+/// The chain id of anvil, and of Hardhat.
+pub(crate) const ANVIL_ID: u64 = 31_337;
+
+/// anvil's default schedule, which has Osaka from the genesis on. Its id does not imply this,
+/// because `--hardfork` changes the rules and not the id.
+pub(super) fn anvil_forks() -> Vec<Fork> {
+    let fork = |name: &str, activation, blobs| Fork { name: name.into(), activation, blobs };
+    let by_block = BY_BLOCK.into_iter().filter(|name| !is_minor(name));
+    let by_time = BY_TIME.into_iter().take_while(|(name, _)| *name != "bpo1");
+    (by_block.map(|name| fork(name, Activation::Block(0), None)))
+        .chain(by_time.map(|(name, blobs)| fork(name, Activation::Time(0), blobs)))
+        .collect()
+}
 
 /// Whether the fork leaves execution as it was, so that schedules list it or not as they please.
 pub(super) fn is_minor(name: &str) -> bool {
@@ -105,7 +133,7 @@ pub(super) fn is_minor(name: &str) -> bool {
 }
 
 /// The limits on blobs that mainnet has under this fork, if the fork sets any.
-#[cfg(feature = "execute")]
+#[cfg(feature = "archive")]
 pub(crate) fn usual_blobs(fork: &str) -> Option<BlobLimits> {
     BY_TIME.iter().find(|(name, _)| *name == fork)?.1
 }
@@ -113,6 +141,14 @@ pub(crate) fn usual_blobs(fork: &str) -> Option<BlobLimits> {
 impl Network {
     pub fn of(chain_id: Option<u64>) -> Option<&'static Self> {
         NETWORKS.iter().find(|network| Some(network.id) == chain_id)
+    }
+
+    /// The first block of a fork that is scheduled by time, for an index without timestamps.
+    #[cfg(feature = "archive")]
+    pub fn first_block(&self, fork: &Fork) -> Option<u64> {
+        let place = BY_TIME.iter().position(|(name, _)| *name == fork.name)?;
+        let is_on_schedule = fork.activation == Activation::Time(*self.times.get(place)?);
+        self.first_blocks.get(place)?.filter(|_| is_on_schedule)
     }
 
     pub fn forks(&self) -> Vec<Fork> {

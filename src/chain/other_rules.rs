@@ -1,12 +1,9 @@
-//! Tells chains whose blocks cannot be executed under Ethereum's rules.
+//! Recognises the chains whose rules are not Ethereum's.
 
 /// The keys of a genesis's `config`, of a chainspec's `engine`, and the first forks, that only
-/// such chains have. They are in lower case.
-#[cfg(feature = "dump")]
+/// such chains have. They are in lower case. Clique comes last, because the genesis of a rollup
+/// may name it too.
 const BY_KEY: [(&[&str], &str); 10] = [
-    (&["clique"], "Clique"),
-    (&["qbft"], "QBFT"),
-    (&["ibft", "ibft2", "ibftlegacy"], "IBFT"),
     (&["optimism", "bedrock", "regolith", "canyon"], OP_STACK),
     (&["arbitrum"], ARBITRUM),
     (&["bor"], BOR),
@@ -14,17 +11,22 @@ const BY_KEY: [(&[&str], &str); 10] = [
     (&["aura", "authorityround"], GNOSIS),
     (&["taiko"], "Taiko"),
     (&["scroll"], "Scroll"),
+    (&["qbft"], "QBFT"),
+    (&["ibft", "ibft2", "ibftlegacy"], "IBFT"),
+    (&["clique"], CLIQUE),
 ];
 
 pub(crate) const OP_STACK: &str = "the OP Stack";
 pub(crate) const ARBITRUM: &str = "Arbitrum";
-pub(super) const BOR: &str = "Polygon's Bor";
-pub(super) const BSC: &str = "BNB Smart Chain";
+pub(crate) const BOR: &str = "Polygon's Bor";
+pub(crate) const BSC: &str = "BNB Smart Chain";
 pub(super) const GNOSIS: &str = "Gnosis (AuRa)";
+pub(crate) const CLIQUE: &str = "Clique";
 
-/// The name of the rules that a key or a fork shows.
-#[cfg(feature = "dump")]
-pub(crate) fn shown_by(key: &str) -> Option<&'static str> {
-    let found = BY_KEY.iter().find(|(keys, _)| keys.iter().any(|it| it.eq_ignore_ascii_case(key)));
-    found.map(|(_, name)| *name)
+/// The name of the rules that any of these keys or forks shows.
+pub(crate) fn shown_by<'k>(keys: impl Iterator<Item = &'k str>) -> Option<&'static str> {
+    let place = |key: &str| {
+        BY_KEY.iter().position(|(known, _)| known.iter().any(|it| it.eq_ignore_ascii_case(key)))
+    };
+    keys.filter_map(place).min().map(|place| BY_KEY[place].1)
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::networks::NETWORKS;
+use super::networks::{ANVIL_ID, NETWORKS, anvil_forks};
 use crate::Fork;
 
 /// A chain's id and fork schedule.
@@ -11,6 +11,7 @@ pub struct ChainSpec {
     pub(crate) id: Option<u64>,
     pub(crate) forks: Vec<Fork>,
     pub(crate) params: ChainParams,
+    pub(crate) warnings: Vec<String>,
 }
 
 /// What a genesis says about executing the chain's blocks, besides its forks.
@@ -42,13 +43,21 @@ impl ChainParams {
 impl ChainSpec {
     /// The chain of one of the [`names`](Self::names), in any letter case.
     pub fn named(name: &str) -> Option<Self> {
-        let name = if name.eq_ignore_ascii_case("ethereum") { "mainnet" } else { name };
-        let network = NETWORKS.iter().find(|network| network.name.eq_ignore_ascii_case(name))?;
-        Some(Self { id: Some(network.id), forks: network.forks(), params: ChainParams::default() })
+        let (id, forks) = match name.to_ascii_lowercase().as_str() {
+            "anvil" => (ANVIL_ID, anvil_forks()),
+            "ethereum" => return Self::named("mainnet"),
+            name => NETWORKS.iter().find(|it| it.name == name).map(|it| (it.id, it.forks()))?,
+        };
+        Some(Self { id: Some(id), forks, params: ChainParams::default(), warnings: Vec::new() })
     }
 
     /// The chains whose schedule is built in.
     pub fn names() -> impl Iterator<Item = &'static str> {
-        NETWORKS.iter().map(|network| network.name)
+        NETWORKS.iter().map(|network| network.name).chain(["anvil"])
+    }
+
+    /// What looks like a mistake in the file that it was read from. Each is a sentence.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 }

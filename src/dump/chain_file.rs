@@ -25,5 +25,6 @@ fn read(input: &Input) -> Reading<ChainSpec> {
     if id.is_none() && forks.is_empty() {
         return Err("it states neither a chain id nor a fork, in `config` or in `params`".into());
     }
-    Ok(ChainSpec { id, forks, params: state::params_of(&envelope) })
+    let warnings = state::mistakes_in(&envelope, &forks);
+    Ok(ChainSpec { id, forks, params: state::params_of(&envelope), warnings })
 }

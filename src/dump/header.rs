@@ -45,6 +45,10 @@ pub(super) fn field_named(name: &[u8]) -> Option<HeaderField> {
         b"requestshash" => RequestsHash,
         b"blockaccesslisthash" => BlockAccessListHash,
         b"slotnumber" => SlotNumber,
+        b"l1blocknumber" => L1BlockNumber,
+        b"sendcount" => SendCount,
+        b"sendroot" => SendRoot,
+        b"millitimestamp" => MilliTimestamp,
         _ => return None,
     })
 }

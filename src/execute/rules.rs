@@ -11,7 +11,7 @@ use revm::primitives::hardfork::SpecId;
 
 use super::Rejection;
 use crate::chain::networks::{NETWORKS, Network, usual_blobs};
-use crate::chain::{Chain, other_rules, schedule};
+use crate::chain::schedule;
 use crate::revm::SPECS;
 use crate::schema::header::forks;
 use crate::{Activation, Error, Fork, HeaderField, Result, Snapshot};
@@ -54,9 +54,7 @@ impl Schedule {
     pub fn of(snapshot: &Snapshot, told: Option<u64>) -> Result<Self> {
         let known_id = snapshot.meta.chain_id.or(told);
         let stored = forks::load(&snapshot.txn, known_id)?;
-        let by_fork = stored.forks.iter().find_map(|fork| other_rules::shown_by(&fork.name));
-        let by_id = Chain::of(known_id).other_rules;
-        if let Some(name) = stored.params.other_rules.as_deref().or(by_fork).or(by_id) {
+        if let Some(name) = stored.other_rules() {
             return Err(Error::invalid(format!(
                 "blocks cannot be executed: {}",
                 other_rules_cause(name)

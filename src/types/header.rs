@@ -7,7 +7,8 @@ use serde::{Serialize, Serializer};
 use super::Header;
 use crate::{Error, Result};
 
-/// A field of a [`FullHeader`]. After the hash, they are in the order in which they are hashed.
+/// A field of a [`FullHeader`]. From the parent's hash to the slot number, they are in the order in
+/// which they are hashed. The nodes of Arbitrum and BNB Smart Chain add the rest to their replies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each is the field of that name in `eth_getBlockByNumber`")]
@@ -35,6 +36,10 @@ pub enum HeaderField {
     RequestsHash,
     BlockAccessListHash,
     SlotNumber,
+    L1BlockNumber,
+    SendCount,
+    SendRoot,
+    MilliTimestamp,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,7 +51,7 @@ pub(crate) enum Shape {
     Bytes,
 }
 
-const FIELDS: [(HeaderField, &str, Shape); 23] = {
+const FIELDS: [(HeaderField, &str, Shape); 27] = {
     use {HeaderField::*, Shape::*};
     [
         (Hash, "hash", Fixed(32)),
@@ -72,12 +77,34 @@ const FIELDS: [(HeaderField, &str, Shape); 23] = {
         (RequestsHash, "requestsHash", Fixed(32)),
         (BlockAccessListHash, "blockAccessListHash", Fixed(32)),
         (SlotNumber, "slotNumber", Quantity(8)),
+        (L1BlockNumber, "l1BlockNumber", Quantity(8)),
+        (SendCount, "sendCount", Quantity(8)),
+        (SendRoot, "sendRoot", Fixed(32)),
+        (MilliTimestamp, "milliTimestamp", Quantity(8)),
     ]
 };
 
 impl HeaderField {
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         FIELDS.iter().map(|(field, ..)| *field)
+    }
+
+    /// The fields that go into a block's hash, in that order.
+    pub(crate) fn hashed() -> impl Iterator<Item = Self> {
+        Self::all().take(Self::SlotNumber as usize + 1).skip(1)
+    }
+
+    /// The name of the fork that added the field to Ethereum's header.
+    #[cfg(any(feature = "dump", feature = "archive"))]
+    pub(crate) fn added_by(self) -> Option<&'static str> {
+        Some(match self {
+            Self::BaseFeePerGas => "london",
+            Self::WithdrawalsRoot => "shanghai",
+            Self::BlobGasUsed | Self::ExcessBlobGas | Self::ParentBeaconBlockRoot => "cancun",
+            Self::RequestsHash => "prague",
+            Self::BlockAccessListHash | Self::SlotNumber => "amsterdam",
+            _ => return None,
+        })
     }
 
     /// Its name in JSON-RPC.
@@ -122,7 +149,7 @@ impl FullHeader {
         let mut payload = alloy_rlp::Header::decode_bytes(&mut &*rlp, true).ok()?;
         let mut header = Self::default();
         header.set(HeaderField::Hash, &keccak256(rlp).0);
-        for field in HeaderField::all().skip(1) {
+        for field in HeaderField::hashed() {
             if payload.is_empty() {
                 break;
             }
@@ -161,7 +188,7 @@ impl FullHeader {
     /// `None` unless it has all the fields that every header has.
     pub(crate) fn computed_hash(&self) -> Option<B256> {
         let mut payload = Vec::new();
-        for field in HeaderField::all().skip(1) {
+        for field in HeaderField::hashed() {
             if field == HeaderField::GasLimit {
                 self.number.encode(&mut payload);
             }
@@ -208,6 +235,12 @@ impl FullHeader {
         for (own, other) in self.values.iter_mut().zip(&other.values) {
             *own = own.take().or_else(|| other.clone());
         }
+        self
+    }
+
+    /// Just the fields that a node adds beside those that are hashed.
+    pub(crate) fn additions(mut self) -> Self {
+        self.values[..=HeaderField::SlotNumber as usize].fill(None);
         self
     }
 

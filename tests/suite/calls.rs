@@ -1,19 +1,49 @@
 //! Calls, their histories, tokens, variables and series.
 
+mod chains;
+mod every_fork;
 mod fill;
+mod forks;
 mod histories;
 mod needs;
 mod series;
 mod served;
+mod shapes;
 mod variables;
 
-use serde_json::json;
+use blockseek::rpc::Server;
+use serde_json::{Value, json};
 
-use crate::support::{assert_mentions, hex, token_sample};
+use crate::support::{Scratch, assert_mentions, hex, token_sample};
 
 /// Runs a command in which `HOLDER`, `FRIEND` and `TOKEN` are the sample's.
 fn spelt(line: &str) -> String {
     line.replace("HOLDER", &hex(0xAA)).replace("FRIEND", &hex(0xBB)).replace("TOKEN", &hex(0xCC))
+}
+
+fn serve(db: &blockseek::Database) -> (Server, String) {
+    let server = Server::start(db, "127.0.0.1:0").unwrap();
+    let url = format!("http://{}", server.address());
+    (server, url)
+}
+
+/// An index in `db` of a base state at the first line's block, up to the last block of any line.
+fn index_of(chain_id: u64, lines: &[Value]) -> Scratch {
+    let (scratch, blocks) = (Scratch::new(), lines.iter().map(|line| line["block"].as_u64()));
+    let start = json!({"blockseek": {
+        "first_block": lines[0]["block"], "head": blocks.max().unwrap(), "base_state": true,
+        "tracks": ["balance", "nonce", "code", "storage"], "chain_id": chain_id,
+    }});
+    let end = json!({"blockseek": "end"});
+    let text = [&start].into_iter().chain(lines).chain([&end]).map(|line| format!("{line}\n"));
+    scratch.write("chain.jsonl", String::from_iter(text));
+    scratch.run("ingest db chain.jsonl").ok();
+    scratch
+}
+
+/// Code that returns the top of the stack after `code`.
+fn returning(code: &str) -> String {
+    format!("0x{}60005260206000f3", code.replace(' ', ""))
 }
 
 #[test]

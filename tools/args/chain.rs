@@ -10,7 +10,7 @@ use crate::output::note;
 
 #[derive(clap::Args)]
 pub struct Chain {
-    /// The chain's id and forks: mainnet, sepolia, holesky, hoodi, or from a genesis file
+    /// The chain's id and forks: mainnet, sepolia, holesky, hoodi, anvil, or from a genesis file
     #[arg(long, value_name = "NAME|GENESIS_FILE")]
     chain: Option<String>,
 }
@@ -20,7 +20,13 @@ impl Chain {
         let Some(argument) = &self.chain else { return Ok(None) };
         match ChainSpec::named(argument) {
             Some(spec) => Ok(Some(spec)),
-            None if Path::new(argument).exists() => Ok(Some(ChainSpec::read(argument)?)),
+            None if Path::new(argument).exists() => {
+                let spec = ChainSpec::read(argument)?;
+                spec.warnings()
+                    .iter()
+                    .for_each(|it| note(format_args!("warning: {argument}: {it}")));
+                Ok(Some(spec))
+            }
             None => {
                 let names = Vec::from_iter(ChainSpec::names()).join(", ");
                 bail!(WrongUsage(format!("--chain {argument:?} is no file, and none of {names}")))

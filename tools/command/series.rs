@@ -50,7 +50,7 @@ pub fn mention_rules(called: &Called) {
     if let Some(fork) = called.assumed_fork {
         SAID.call_once(|| {
             note(format_args!(
-                "note: the index cannot tell the fork of block {}, so the newest rules, {fork}'s, were used; `ingest --chain` and blocks' times tell it",
+                "note: the index cannot tell the fork of block {}, so the call ran under the newest possible one, {fork}; to settle it, give `ingest` the chain with --chain, and the blocks' headers",
                 called.block
             ))
         });

@@ -45,7 +45,7 @@ impl Serve {
         let options = fill.into_iter().fold(options, ServeOptions::fill_from);
         if snapshot.forks()?.is_empty() {
             note(
-                "note: the index has no fork schedule, so calls run under the newest rules; `ingest --chain` gives it one",
+                "note: the index has no fork schedule, so a call runs under the newest fork that its block's header allows; `ingest --chain` gives it one",
             );
         }
         drop(snapshot);

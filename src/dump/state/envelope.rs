@@ -1,7 +1,7 @@
 //! What stands beside a state's accounts: its block, its chain and its root.
 
 use super::genesis::Genesis;
-use super::{StateDump, forks_of, params_of};
+use super::{StateDump, forks_of, mistakes_in, params_of};
 use crate::dump::cell::Cell;
 use crate::dump::object::{Nested, Object};
 use crate::dump::sink::Sink;
@@ -70,6 +70,7 @@ impl StateDump<'_> {
             }
             forks => forks?,
         };
+        mistakes_in(object, &forks).into_iter().for_each(|mistake| sink.warn(mistake));
         let source = Source::new(sink.file, 0);
         sink.stage.forks(&forks, &params_of(object), source)?;
         if self.block == 0 && object.has_accounts {

@@ -16,7 +16,7 @@ use crate::{Activation, BlobLimits, Fork};
 const NEVER: u64 = (1 << 53) - 1;
 
 /// A chainspec lists EIPs, of which one stands for each fork.
-const TRANSITIONS: [(&str, &str); 9] = [
+pub(super) const TRANSITIONS: [(&str, &str); 9] = [
     ("eip150", "eip150Transition"),
     ("eip155", "eip155Transition"),
     ("eip158", "eip161abcTransition"),
@@ -28,7 +28,7 @@ const TRANSITIONS: [(&str, &str); 9] = [
     ("london", "eip1559Transition"),
 ];
 /// Nethermind also takes these forks' own names.
-const TIMED_TRANSITIONS: [(&str, &str); 5] = [
+pub(super) const TIMED_TRANSITIONS: [(&str, &str); 5] = [
     ("shanghai", "eip3855TransitionTimestamp"),
     ("cancun", "eip4844TransitionTimestamp"),
     ("prague", "eip7702TransitionTimestamp"),
@@ -72,9 +72,8 @@ pub(in crate::dump) fn params_of(envelope: &Object) -> ChainParams {
     let deposit_contract = deposit_contract.and_then(Cell::address).ok();
     let other_rules = [config, engine].into_iter().flatten().find_map(|json| {
         let members = serde_json::from_slice::<Members<'_>>(json).ok()?.0;
-        let mut stated =
-            members.iter().filter(|(_, value)| !["null", "false"].contains(&value.get()));
-        stated.find_map(|(key, _)| other_rules::shown_by(&key.0))
+        let stated = members.iter().filter(|(_, value)| !["null", "false"].contains(&value.get()));
+        other_rules::shown_by(stated.map(|(key, _)| &*key.0))
     });
     ChainParams {
         deposit_contract: deposit_contract.map(|address| format!("{address:#x}")),

@@ -14,12 +14,6 @@ use crate::{Activation, Fork, FullHeader};
 
 /// By EIP-1559, in wei.
 const FIRST_BASE_FEE: u64 = 1_000_000_000;
-const ADDED_BY: [(&str, &[HeaderField]); 4] = [
-    ("london", &[BaseFeePerGas]),
-    ("shanghai", &[WithdrawalsRoot]),
-    ("cancun", &[BlobGasUsed, ExcessBlobGas, ParentBeaconBlockRoot]),
-    ("prague", &[RequestsHash]),
-];
 
 pub(super) struct Genesis {
     stated: FullHeader,
@@ -69,11 +63,8 @@ impl Genesis {
         if whole.bytes(BaseFeePerGas).is_none() {
             whole.set(BaseFeePerGas, &FIRST_BASE_FEE.to_be_bytes());
         }
-        for field in HeaderField::all().skip(1) {
-            let is_added = |(fork, fields): &(&str, &[HeaderField])| {
-                fields.contains(&field) && self.begins_with(fork)
-            };
-            if field as usize > Nonce as usize && !ADDED_BY.iter().any(is_added) {
+        for field in HeaderField::hashed() {
+            if field.added_by().is_some_and(|fork| !self.begins_with(fork)) {
                 whole.remove(field);
             } else if whole.bytes(field).is_none() {
                 whole.set(field, blank(field));

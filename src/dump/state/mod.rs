@@ -3,6 +3,7 @@
 mod envelope;
 mod forks;
 mod genesis;
+mod mistakes;
 mod proof;
 
 use alloy_primitives::Address;
@@ -11,6 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 pub(super) use self::envelope::{NO_BLOCK, block_of_state, chain_id_of};
 pub(super) use self::forks::{forks_of, params_of};
 use self::genesis::Genesis;
+pub(super) use self::mistakes::mistakes_in;
 use self::proof::Proof;
 use super::Reading;
 use super::cell::Cell;

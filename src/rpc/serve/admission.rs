@@ -8,6 +8,7 @@ use hyper::http::uri::Authority;
 use hyper::{Method, Request, Uri};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
+use super::client::ASSUMED_FORK;
 use crate::{Error, Result};
 
 const ANY: &str = "*";
@@ -95,6 +96,7 @@ pub(super) fn cors(origins: &[String]) -> Result<Option<CorsLayer>> {
         .allow_origin(allowed)
         .allow_methods([Method::POST])
         .allow_headers(AllowHeaders::mirror_request())
+        .expose_headers([ASSUMED_FORK])
         .allow_private_network(true)
         .max_age(Duration::from_secs(600));
     Ok((!origins.is_empty()).then_some(layer))

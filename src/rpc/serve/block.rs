@@ -19,7 +19,7 @@ const LISTS: [(&str, HeaderField, B256); 3] = [
 ];
 
 pub(super) fn whole_header(call: &Call<'_>, block: u64) -> Result<FullHeader, Refusal> {
-    let header = Some(call.archive.full_header(block)?).filter(FullHeader::is_whole);
+    let header = Some(call.archive.served_header(block)?).filter(FullHeader::is_whole);
     header.ok_or_else(|| Refusal::unknown(format!("the whole header of block {block}")))
 }
 

@@ -2,7 +2,7 @@
 
 mod message;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::error::Refusal;
 use super::own::Options;
@@ -14,21 +14,23 @@ use crate::archive::{Called, Ending};
 const PAGE_BYTES: usize = 4 << 20;
 
 pub(super) fn call(call: &Call<'_>) -> Answer {
-    let message = message::read(call, &call[2])?;
+    let message = message::read(call, &call[2], &call[3])?;
     let called = call.archive.call(&message, call.block(&call[1])?)?;
+    call.client.note_assumed_fork(called.assumed_fork);
     answer(called.output().ok_or_else(|| Refusal::of_call(&called))?.to_string())
 }
 
 pub(super) fn estimate_gas(call: &Call<'_>) -> Answer {
-    let message = message::read(call, &call[2])?;
+    let message = message::read(call, &call[2], &call[3])?;
     let called = call.archive.estimate_gas(&message, call.block(&call[1])?)?;
+    call.client.note_assumed_fork(called.assumed_fork);
     called.output().ok_or_else(|| Refusal::of_call(&called))?;
     answer(format!("{:#x}", called.gas_used))
 }
 
 pub(super) fn history(call: &Call<'_>) -> Answer {
     let options = Options::after(call, 1, &["from", "to", "limit", "overrides"])?;
-    let message = message::read(call, options.raw("overrides"))?;
+    let message = message::read(call, options.raw("overrides"), &Value::Null)?;
     let (bound, limit) = (|name| options.get(name, |block| call.block(block)), options.limit()?);
     let first = bound("from")?.unwrap_or(call.snapshot.meta.span()?.oldest.into());
     let (mut results, mut next, mut bytes) = (Vec::<Called>::new(), None, 0);
@@ -44,5 +46,6 @@ pub(super) fn history(call: &Call<'_>) -> Answer {
         results.push(called);
     }
     let assumed = results.iter().find_map(|called| called.assumed_fork);
+    call.client.note_assumed_fork(assumed);
     answer(json!({"results": results, "next": next, "assumedFork": assumed}))
 }

@@ -35,6 +35,12 @@ impl Refusal {
         let message = called.failure().unwrap_or_default();
         match &called.ending {
             Ending::Reverted(data) => Self { code: 3, message, data: data.to_string().into() },
+            // Under the wrong fork, an instruction may be missing or cost too much.
+            _ if let Some(fork) = called.assumed_fork => Self {
+                code: -32000,
+                message: format!("{message} (the block's fork is unknown, so {fork} was assumed)"),
+                data: json!({"reason": "halted", "assumedFork": fork}),
+            },
             _ => Self::because("halted", -32000, message),
         }
     }
@@ -52,6 +58,7 @@ impl From<Error> for Refusal {
             Error::BelowOldest { .. } => (4444, "pruned"),
             Error::Unknown { .. } => (-32002, "unknown"),
             Error::Uncertain { .. } => (-32002, "uncertain"),
+            Error::ChainDifference { .. } => (-32004, "unsupported"),
             Error::Limit { .. } => (-32005, "limit"),
             Error::Node { .. } | Error::ChainMismatch { .. } => (-32603, "node"),
             Error::Interrupted => (-32603, "interrupted"),

@@ -17,7 +17,7 @@ use tower::{Layer, Service, ServiceExt};
 use tower_http::cors::CorsLayer;
 
 use super::admission::{self, Hosts};
-use super::client::Presence;
+use super::client::{ASSUMED_FORK, Presence};
 use super::pages::{self, Pages};
 use super::{LARGEST_REQUEST, MOST_REQUESTS, ServeOptions};
 use crate::Result;
@@ -128,7 +128,11 @@ impl Front {
         let presence = Presence::default();
         head.extensions.insert(presence.0.clone());
         let answering = rpc.clone().call(Request::from_parts(head, body));
-        Ok(answering.await.unwrap_or_else(|_| response::internal_error()))
+        let mut response = answering.await.unwrap_or_else(|_| response::internal_error());
+        if let Some(fork) = presence.0.assumed_fork() {
+            response.headers_mut().insert(ASSUMED_FORK, HeaderValue::from_static(fork));
+        }
+        Ok(response)
     }
 
     async fn receive(&self, mut body: Incoming) -> Result<Vec<u8>, Box<HttpResponse>> {

@@ -34,13 +34,13 @@ const QUICK: [(&str, usize, Method); 15] = [
     ("eth_getBlockByNumber", 2, block::by_number),
     ("eth_getBlockByHash", 2, block::by_hash),
     ("eth_gasPrice", 0, fees::gas_price),
-    ("eth_call", 3, call::call),
+    ("eth_call", 4, call::call),
     ("blockseek_seek", 3, own::seek),
 ];
 const SLOW: [(&str, usize, Method); 8] = [
     ("eth_feeHistory", 3, fees::history),
     ("eth_getStorageValues", 2, account::storage_values),
-    ("eth_estimateGas", 3, call::estimate_gas),
+    ("eth_estimateGas", 4, call::estimate_gas),
     ("erigon_getBalanceChangesInBlock", 1, modified::balance_changes),
     ("debug_getModifiedAccountsByNumber", 2, modified::modified_accounts),
     ("blockseek_history", 2, own::history),

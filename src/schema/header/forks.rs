@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::chain::ChainParams;
+use crate::chain::{Chain, ChainParams, other_rules};
 use crate::kv::{Txn, WriteTxn};
 use crate::schema::META;
 use crate::schema::wire::malformed;
@@ -30,6 +30,14 @@ pub(crate) fn load(txn: &Txn, chain_id: Option<u64>) -> Result<Stored> {
 }
 
 impl Stored {
+    /// The name of the chain's rules, if its id, its genesis or its forks show that they are not
+    /// Ethereum's.
+    pub fn other_rules(&self) -> Option<&str> {
+        let by_fork = || other_rules::shown_by(self.forks.iter().map(|fork| &*fork.name));
+        let by_id = Chain::of(self.chain_id).other_rules;
+        by_id.or(self.params.other_rules.as_deref()).or_else(by_fork)
+    }
+
     pub fn store(&self, txn: &mut WriteTxn<'_>) -> Result<()> {
         if self.forks.is_empty() && self.params.is_unstated() {
             return txn.delete(META, KEY, None).map(drop);

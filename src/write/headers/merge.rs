@@ -40,8 +40,10 @@ impl Known {
                 return Err(format!("block {block} is already known with another `{field}`"));
             // A table may fill in a field that the block lacks, which a whole header overrules.
             } else if stated.is_empty() || is_whole(&rest) {
-                stated = rest;
-            } else if !is_whole(&stated) {
+                stated = rest.filled(&stated.additions());
+            } else if is_whole(&stated) {
+                stated = stated.filled(&rest.additions());
+            } else {
                 stated = stated.filled(&rest);
             }
         }
@@ -52,7 +54,7 @@ impl Known {
             Some(mut proven) if hash.is_some() && proven.hash_of(HeaderField::Hash) == hash => {
                 let brief = join(brief, proven.brief());
                 proven.is_presumed = false;
-                Self { brief, rest: proven.without(brief) }
+                Self { brief, rest: proven.filled(&stated.additions()).without(brief) }
             }
             Some(presumed) if stated.is_empty() => Self { brief, rest: presumed.without(brief) },
             _ => Self { brief, rest: stated.without(brief) },

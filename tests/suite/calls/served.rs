@@ -1,16 +1,10 @@
 //! Calls and headers over JSON-RPC.
 
-use blockseek::rpc::Server;
 use serde_json::{Value, json};
 
+use super::serve;
 use crate::support::http::{call, request};
 use crate::support::{hex, sample, token_sample, word};
-
-fn serve(db: &blockseek::Database) -> (Server, String) {
-    let server = Server::start(db, "127.0.0.1:0").unwrap();
-    let url = format!("http://{}", server.address());
-    (server, url)
-}
 
 fn balance_of(byte: u8) -> Value {
     json!({"to": hex(0xCC), "data": format!("0x70a08231{:0>64}", &hex(byte)[2..])})
@@ -56,7 +50,7 @@ fn a_long_call_moves_to_another_thread_and_a_failed_one_says_why() {
         (json!({"input": "0x60015ffd"}), 3, "execution reverted"),
         (json!({"input": "0x01", "data": "0x02"}), -32602, "differ"),
         (json!({"chainId": "0x1"}), -32602, "chain 1,"),
-        (json!({"authorizationList": [{}]}), -32602, "not supported"),
+        (json!({"authorizationList": [{}]}), -32602, "lacks `chainId`"),
         (json!({"gas": "0x10000000000000000"}), -32602, "`gas`"),
     ] {
         for method in ["eth_call", "eth_estimateGas"] {

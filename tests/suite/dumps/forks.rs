@@ -144,3 +144,35 @@ fn an_old_genesis_of_a_known_chain_leaves_its_later_forks() {
     assert_mentions(&run.stderr, &["warning: odd.json: its fork schedule was left out"]);
     run.ok();
 }
+
+#[test]
+fn a_misspelt_fork_and_a_time_in_milliseconds_get_a_warning() {
+    let scratch = Scratch::new();
+    let warnings = |name: &str, key: &str, start: u64| {
+        let file = format!("{name}.json");
+        write_config(&scratch, &file, json!({"chainId": 9, key: start}));
+        ["--genesis", "--chain"].map(|flag| {
+            let run = scratch.run(&format!("ingest {name} {flag} {file}"));
+            assert_eq!(run.status, Some(0), "{}", run.stderr);
+            let is_about_file = |line: &&str| line.starts_with("warning") && line.contains(&file);
+            String::from_iter(run.stderr.lines().filter(is_about_file))
+        })
+    };
+    for (key, meant) in [
+        ("shangaiTime", "shanghaiTime"),
+        ("cancunTimestamp", "cancunTime"),
+        ("lodnonBlock", "londonBlock"),
+        ("berlinBlok", "berlinBlock"),
+        ("prague_time", "pragueTime"),
+        ("pectraTime", "pragueTime"),
+    ] {
+        warnings(key, key, 0).iter().for_each(|it| assert_mentions(it, &[key, meant]));
+    }
+    for warning in warnings("late", "cancunTime", 1_710_338_135_000) {
+        assert_mentions(warning, &["cancun", "milliseconds", "write 1710338135"]);
+    }
+    // Forks of other chains, and Ethereum's own.
+    for key in ["canyonTime", "eip160Block", "bpo3Time", "mergeNetsplitBlock", "cancunTime"] {
+        assert_eq!(warnings(key, key, 1_710_338_135), ["", ""]);
+    }
+}

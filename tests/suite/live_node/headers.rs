@@ -3,8 +3,9 @@
 use serde_json::json;
 
 use super::{Anvil, CHILD, FACTORY};
+use crate::support::cli::Running;
 use crate::support::http::call;
-use crate::support::{Scratch, address, assert_sound};
+use crate::support::{Scratch, address, assert_sound, word};
 
 /// Stores nothing, and logs once.
 const LOGGER: [u8; 4] = [0x5f, 0x5f, 0x5f, 0xa1];
@@ -86,5 +87,26 @@ fn cryos_blocks_agree_with_the_nodes() {
         }
         // Any other field that differed would be refused.
         scratch.run(&format!("ingest db {name}")).ok();
+    }
+}
+
+#[test]
+#[ignore = "needs anvil"]
+fn a_fork_of_an_arbitrum_index_sees_the_block_number_of_ethereum() {
+    let (scratch, contract) = (Scratch::new(), address(0xC1).to_string());
+    let genesis = json!({
+        "config": {"chainId": 42_161, "londonBlock": 0}, "gasLimit": "0x1c9c380", "difficulty": "0x1",
+        "mixHash": format!("0x{:016x}{:016x}{:016x}{:016x}", 0, 19_000_000, 20, 0),
+        "alloc": {&contract: {"balance": "0x0", "code": "0x4360005260206000f3"}},
+    });
+    scratch.write("genesis.json", genesis.to_string());
+    scratch.run("ingest db genesis.json").ok();
+    let server = blockseek::rpc::Server::start(&scratch.db(), "127.0.0.1:0").unwrap();
+    let url = format!("http://{}", server.address());
+    let arguments =
+        ["--host", "127.0.0.1", "--port", "0", "--fork-url", &url, "--no-storage-caching"];
+    let mut fork = Running::start(&mut scratch.program("anvil", &arguments));
+    for url in [format!("http://{}", fork.wait_for("Listening on ")), url] {
+        assert_eq!(call(&url, "eth_call", json!([{"to": contract}])), word(19_000_000).to_string());
     }
 }

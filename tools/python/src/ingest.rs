@@ -113,8 +113,9 @@ impl Index {
             let options = options.transaction_hashes(transaction_hashes);
             let options =
                 memory.map(Size::bytes).transpose()?.into_iter().fold(options, LoadOptions::memory);
-            let mut options =
-                chain.map(chain_spec).transpose()?.into_iter().fold(options, LoadOptions::chain);
+            let chain = chain.map(chain_spec).transpose()?;
+            job.remark(chain.iter().flat_map(ChainSpec::warnings));
+            let mut options = chain.into_iter().fold(options, LoadOptions::chain);
             if let Some(only) = only {
                 let rows = Column::rows(&[("only", &only)])?;
                 options = options.only(

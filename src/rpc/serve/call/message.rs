@@ -1,11 +1,17 @@
-//! A call's object and its state overrides, as geth takes them.
+//! A call's object, its state overrides and its block overrides, as geth takes them.
 
 use alloy_primitives::{Address, B256, Bytes, U256};
+use revm::context::transaction::{Authorization, RecoveredAuthorization, SignedAuthorization};
 use serde_json::{Map, Value};
 
-use crate::archive::{self, Override};
+use crate::HeaderField;
+use crate::archive::{self, BlockOverride, Override};
 use crate::rpc::serve::error::Refusal;
 use crate::rpc::serve::params::{self, Call, hex_digits};
+
+/// Recovering a signer cannot be interrupted, and a block's gas pays for fewer than this.
+const MOST_AUTHORIZATIONS: usize = 2000;
+const MOVED_PRECOMPILE: &str = "movePrecompileToAddress";
 
 fn object<'v>(value: &'v Value, what: &str) -> Result<&'v Map<String, Value>, Refusal> {
     value.as_object().ok_or_else(|| Refusal::invalid(format!("{what} must be an object")))
@@ -47,6 +53,68 @@ fn access_list(list: &Value) -> Result<Vec<(Address, Vec<B256>)>, Refusal> {
     list.as_array().ok_or_else(malformed)?.iter().map(item).collect()
 }
 
+fn list<'v>(owner: &'v Value, name: &str) -> Result<&'v [Value], Refusal> {
+    let malformed = || Refusal::invalid(format!("`{name}` must be a list"));
+    given(owner, name)
+        .map_or(Ok(&[]), |list| list.as_array().map(Vec::as_slice).ok_or_else(malformed))
+}
+
+fn authorization(written: &Value) -> Result<RecoveredAuthorization, Refusal> {
+    let missing = |name: &str| Refusal::invalid(format!("an authorization lacks `{name}`"));
+    let number = |name| quantity::<U256>(written, name)?.ok_or_else(|| missing(name));
+    let signed = Authorization {
+        chain_id: number("chainId")?,
+        address: address(written, "address")?.ok_or_else(|| missing("address"))?,
+        nonce: quantity(written, "nonce")?.ok_or_else(|| missing("nonce"))?,
+    };
+    let parity = quantity(written, "yParity")?.ok_or_else(|| missing("yParity"))?;
+    // One whose signature is invalid is passed over when the call runs, as it would be in a block.
+    Ok(SignedAuthorization::new_unchecked(signed, parity, number("r")?, number("s")?)
+        .into_recovered())
+}
+
+/// geth ignores a key that it does not know. That would answer another question than was asked.
+fn refuse_other_keys(written: &Value, what: &str, known: &[&str]) -> Result<(), Refusal> {
+    let is_other =
+        |name: &&String| !known.contains(&name.as_str()) && given(written, name).is_some();
+    match object(written, what)?.keys().find(is_other) {
+        Some(name) => {
+            Err(Refusal::invalid(format!("{name:?} cannot be overridden; {known:?} can")))
+        }
+        None => Ok(()),
+    }
+}
+
+/// Each field has geth's name, and then the name that geth had before and alloy still sends.
+fn block_override(written: &Value) -> Result<BlockOverride, Refusal> {
+    const FIELDS: [(&str, HeaderField); 9] = [
+        ("time", HeaderField::Timestamp),
+        ("gasLimit", HeaderField::GasLimit),
+        ("difficulty", HeaderField::Difficulty),
+        ("feeRecipient", HeaderField::Miner),
+        ("coinbase", HeaderField::Miner),
+        ("prevRandao", HeaderField::MixHash),
+        ("random", HeaderField::MixHash),
+        ("baseFeePerGas", HeaderField::BaseFeePerGas),
+        ("baseFee", HeaderField::BaseFeePerGas),
+    ];
+    if written.is_null() {
+        return Ok(BlockOverride::default());
+    }
+    let known = [&["number", "blobBaseFee"][..], &FIELDS.map(|(name, _)| name)].concat();
+    refuse_other_keys(written, "the block overrides", &known)?;
+    let mut fields = Vec::new();
+    for (name, field) in FIELDS {
+        let word = match field {
+            HeaderField::Miner => address(written, name)?.map(|it| it.into_word().into()),
+            _ => quantity::<U256>(written, name)?,
+        };
+        fields.extend(word.map(|word| (field, word)));
+    }
+    let (number, blob_base_fee) = (quantity(written, "number")?, quantity(written, "blobBaseFee")?);
+    Ok(BlockOverride { number, blob_base_fee, fields })
+}
+
 fn fees(written: &Value) -> Result<(u128, Option<u128>), Refusal> {
     let [price, most, tip] =
         ["gasPrice", "maxFeePerGas", "maxPriorityFeePerGas"].map(|name| quantity(written, name));
@@ -58,13 +126,8 @@ fn fees(written: &Value) -> Result<(u128, Option<u128>), Refusal> {
 }
 
 fn override_of(written: &Value) -> Result<Override, Refusal> {
-    const NAMES: [&str; 5] = ["balance", "nonce", "code", "state", "stateDiff"];
-    let mut names = object(written, "an account's override")?.keys();
-    if let Some(name) =
-        names.find(|it| !NAMES.contains(&it.as_str()) && given(written, it).is_some())
-    {
-        return Err(Refusal::invalid(format!("{name:?} cannot be overridden; {NAMES:?} can")));
-    }
+    let known = ["balance", "nonce", "code", "state", "stateDiff", MOVED_PRECOMPILE];
+    refuse_other_keys(written, "an account's override", &known)?;
     let (mut changes, slots) = match [given(written, "state"), given(written, "stateDiff")] {
         [Some(_), Some(_)] => {
             return Err(Refusal::invalid("give `state` or `stateDiff`, not both"));
@@ -80,15 +143,38 @@ fn override_of(written: &Value) -> Result<Override, Refusal> {
     Ok(bytes(written, "code")?.into_iter().fold(changes, Override::code))
 }
 
-/// The call in the first parameter.
-pub(super) fn read(call: &Call<'_>, overrides: &Value) -> Result<archive::Call, Refusal> {
+/// Adds what EIP-4844 and EIP-7702 give a transaction.
+fn add_blobs_and_authorizations(
+    written: &Value,
+    message: &mut archive::Call,
+) -> Result<(), Refusal> {
+    let authorizations = list(written, "authorizationList")?;
+    if authorizations.len() > MOST_AUTHORIZATIONS {
+        let why = format!("a call may have at most {MOST_AUTHORIZATIONS} authorizations");
+        return Err(Refusal::too_large(why));
+    }
+    message.authorizations = authorizations.iter().map(authorization).collect::<Result<_, _>>()?;
+    let hashes = list(written, "blobVersionedHashes")?.iter().map(params::slot);
+    message.blob_hashes = hashes.collect::<Result<_, _>>()?;
+    let has_blobs = !message.blob_hashes.is_empty();
+    message.max_blob_fee = quantity(written, "maxFeePerBlobGas")?.or(has_blobs.then_some(0));
+    match (has_blobs, !authorizations.is_empty()) {
+        (true, true) => Err(Refusal::invalid("no transaction has both blobs and authorizations")),
+        (true, _) | (_, true) if message.to.is_none() => {
+            Err(Refusal::invalid("a call with blobs or authorizations needs a `to`"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The call in the first parameter, with its overrides of state and of the block.
+pub(super) fn read(
+    call: &Call<'_>,
+    overrides: &Value,
+    block_overrides: &Value,
+) -> Result<archive::Call, Refusal> {
     let written = &call[0];
     object(written, "the call")?;
-    for name in ["authorizationList", "blobVersionedHashes", "blobs"] {
-        if written[name].get(0).is_some() {
-            return Err(Refusal::invalid(format!("a call with `{name}` is not supported")));
-        }
-    }
     let chains = quantity::<u64>(written, "chainId")?.zip(call.snapshot.meta.chain_id);
     if let Some((asked, own)) = chains.filter(|(asked, own)| asked != own) {
         return Err(Refusal::invalid(format!("the call is for chain {asked}, not chain {own}")));
@@ -105,10 +191,18 @@ pub(super) fn read(call: &Call<'_>, overrides: &Value) -> Result<archive::Call, 
         .value(quantity(written, "value")?.unwrap_or_default());
     (message.to, message.fees) = (address(written, "to")?, fees(written)?);
     message.access_list = given(written, "accessList").map_or(Ok(Vec::new()), access_list)?;
+    add_blobs_and_authorizations(written, &mut message)?;
+    message.block = block_override(block_overrides)?;
     let overrides =
         (!overrides.is_null()).then(|| object(overrides, "the overrides")).transpose()?;
     for (account, changes) in overrides.into_iter().flatten() {
-        message = message.overriding(params::address(Some(account))?, override_of(changes)?);
+        let account = params::address(Some(account))?;
+        message = message.overriding(account, override_of(changes)?);
+        if let Some(target) = address(changes, MOVED_PRECOMPILE)?
+            && message.moved_precompiles.insert(target, account).is_some()
+        {
+            return Err(Refusal::invalid(format!("two precompiles are moved to {target}")));
+        }
     }
     Ok(quantity(written, "gas")?.into_iter().fold(message, archive::Call::gas))
 }

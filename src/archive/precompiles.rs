@@ -1,0 +1,109 @@
+//! Decides which precompile, if any, a call to an address runs.
+//!
+//! That depends on the fork, on the chain, and on the call's overrides. As in geth, any override of
+//! a precompile's account removes the precompile, and overrides do not change which addresses are warm.
+
+use alloy_primitives::Address;
+use revm::context::{ContextTr, JournalTr, LocalContextTr};
+use revm::handler::{EthPrecompiles, PrecompileProvider, precompile_output_to_interpreter_result};
+use revm::interpreter::{CallInputs, InterpreterResult};
+use revm::precompile::Precompile;
+use revm::precompile::secp256r1::P256VERIFY;
+use revm::primitives::AddressSet;
+use revm::primitives::hardfork::SpecId;
+
+use super::family::{difference, small_number};
+use super::rules::Rules;
+use super::state::State;
+use super::watch::Scene;
+use crate::Result;
+
+/// RIP-7212, which rollups had before Osaka added it to Ethereum at twice the gas.
+static EARLY_P256: Precompile = P256VERIFY;
+
+impl Rules {
+    fn early_p256(&self) -> Option<&'static Precompile> {
+        (self.has_p256 == Some(true) && !self.has(SpecId::OSAKA)).then_some(&EARLY_P256)
+    }
+
+    /// It is an error if the chain has a precompile there that blockseek cannot run.
+    pub fn precompile(&self, address: Address) -> Result<Option<&'static Precompile>> {
+        let Some(number) = small_number(address) else { return Ok(None) };
+        if let Some(why) = self.family.precompile_difference(number, self.spec, self.has_p256) {
+            return Err(difference(format!("it calls {address:#x}, which {why}")));
+        }
+        let early = self.early_p256().filter(|p256| *p256.address() == address);
+        Ok(early.or(EthPrecompiles::new(self.spec).precompiles.get(&address)))
+    }
+}
+
+impl State<'_> {
+    pub fn precompile(&self, address: Address) -> Result<Option<&'static Precompile>> {
+        match self.call.moved_precompiles.get(&address) {
+            Some(origin) => self.rules.precompile(*origin),
+            None if self.call.overrides.contains_key(&address) => Ok(None),
+            None => self.rules.precompile(address),
+        }
+    }
+
+    fn precompile_for(&self, inputs: &CallInputs) -> Result<Option<&'static Precompile>> {
+        let precompile = self.precompile(inputs.bytecode_address)?;
+        let limit = precompile.and_then(|it| self.rules.family.input_limit(*it.address()));
+        match limit.filter(|limit| inputs.input.len() > *limit) {
+            Some(limit) => Err(difference(format!(
+                "it gives the precompile {:#x} more than {limit} bytes, which some forks of the OP Stack refuse",
+                inputs.bytecode_address
+            ))),
+            None => Ok(precompile),
+        }
+    }
+}
+
+/// Has revm run the precompiles that [`State::precompile`] chooses. It serves one set of rules.
+pub(super) struct Precompiles {
+    standard: EthPrecompiles,
+    /// Set only where it differs from Ethereum's, since most calls take less time than copying that.
+    warm: Option<AddressSet>,
+}
+
+impl Precompiles {
+    pub fn new(rules: Rules) -> Self {
+        let standard = EthPrecompiles::new(rules.spec);
+        let with = |added: &Precompile| {
+            standard.warm_addresses().iter().chain([added.address()]).copied().collect()
+        };
+        Self { warm: rules.early_p256().map(with), standard }
+    }
+}
+
+impl PrecompileProvider<Scene<'_>> for Precompiles {
+    type Output = InterpreterResult;
+
+    fn set_spec(&mut self, _: SpecId) -> bool {
+        false
+    }
+
+    fn run(
+        &mut self,
+        scene: &mut Scene<'_>,
+        inputs: &CallInputs,
+    ) -> Result<Option<InterpreterResult>, String> {
+        let state = &mut scene.journaled_state.database;
+        let Some(precompile) = state.attempt(|state| state.precompile_for(inputs)) else {
+            return Ok(None);
+        };
+        let output = precompile
+            .execute(&inputs.input.as_bytes(scene), inputs.gas_limit, inputs.reservoir)
+            .map_err(|error| error.to_string())?;
+        // revm puts this reason into the outcome if the precompile was called directly.
+        let reason = output.halt_reason().filter(|it| !it.is_oog() && scene.journal().depth() == 1);
+        if let Some(reason) = reason {
+            scene.local_mut().set_precompile_error_context(reason.to_string());
+        }
+        Ok(Some(precompile_output_to_interpreter_result(output, inputs.gas_limit)))
+    }
+
+    fn warm_addresses(&self) -> &AddressSet {
+        self.warm.as_ref().unwrap_or(self.standard.warm_addresses())
+    }
+}

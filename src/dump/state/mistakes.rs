@@ -1,0 +1,91 @@
+//! Finds likely mistakes in a hand-written fork schedule.
+//!
+//! Unknown keys are allowed, because other chains have forks of their own. So a misspelt fork would
+//! otherwise just never begin, and calls would run under older rules without a word.
+
+use std::ops::Range;
+
+use super::forks::{TIMED_TRANSITIONS, TRANSITIONS};
+use crate::chain::networks::{BY_BLOCK, BY_TIME};
+use crate::dump::cell::excerpt;
+use crate::dump::object::{Nested, Object};
+use crate::json::Members;
+use crate::{Activation, Fork};
+
+/// The years 2014 to 2100 in milliseconds. In seconds they would lie over 40,000 years ahead.
+const MILLISECONDS: Range<u64> = 1_388_534_400_000..4_102_444_800_000;
+const MOST_WARNINGS: usize = 10;
+/// Names that people use for forks, and that no client takes as keys.
+const NICKNAMES: [(&str, &str); 7] = [
+    ("tangerinewhistle", "eip150Block"),
+    ("spuriousdragon", "eip158Block"),
+    ("shapella", "shanghaiTime"),
+    ("dencun", "cancunTime"),
+    ("pectra", "pragueTime"),
+    ("fusaka", "osakaTime"),
+    ("glamsterdam", "amsterdamTime"),
+];
+
+/// Whether `key` is a slip away from `known`. Digits tell one EIP from another, so they must agree.
+fn is_near(key: &str, known: &str, most_slips: usize) -> bool {
+    let digits = |text: &str| String::from_iter(text.chars().filter(char::is_ascii_digit));
+    key.len().abs_diff(known.len()) <= most_slips
+        && digits(key) == digits(known)
+        && strsim::osa_distance(key, &known.to_ascii_lowercase()) <= most_slips
+}
+
+/// The key of geth's `config` that `key`, in lower case, seems meant for but is not.
+fn meant_in_config(key: &str) -> Option<String> {
+    let forks = (BY_BLOCK.map(|name| (name, "Block")).into_iter())
+        .chain(BY_TIME.map(|(name, _)| (name, "Time")));
+    let is_right = |name: &str| matches!(key.strip_prefix(name), Some("block" | "time"));
+    if forks.clone().any(|(name, _)| is_right(name)) {
+        return None;
+    }
+    let key = key.replace(['_', '-', ' '], "");
+    let stem = ["timestamp", "time", "block"].into_iter().find_map(|it| key.strip_suffix(it));
+    let stem = stem.unwrap_or(&key);
+    if let Some((_, meant)) = NICKNAMES.iter().find(|(nickname, _)| *nickname == stem) {
+        return Some((*meant).into());
+    }
+    forks.into_iter().find_map(|(name, suffix)| {
+        // Two slips in a short name make another chain's fork, as Canyon is to Cancun.
+        let (meant, most_slips) = (format!("{name}{suffix}"), if name.len() > 6 { 2 } else { 1 });
+        (is_near(stem, name, most_slips) || is_near(&key, &meant, 1)).then_some(meant)
+    })
+}
+
+/// The same for a chainspec's `params`.
+fn meant_in_params(key: &str) -> Option<String> {
+    let mut known = TRANSITIONS.into_iter().chain(TIMED_TRANSITIONS).map(|(_, key)| key);
+    if known.clone().any(|known| known.eq_ignore_ascii_case(key)) {
+        return None;
+    }
+    known.find(|known| is_near(key, known, 2)).map(String::from)
+}
+
+/// A sentence for each likely mistake in the file that `forks` were read from.
+pub(in crate::dump) fn mistakes_in(envelope: &Object, forks: &[Fork]) -> Vec<String> {
+    let (rules, meant): (_, fn(&str) -> Option<String>) = match envelope.nested(Nested::Config) {
+        Some(config) => (config, meant_in_config),
+        None => (envelope.nested(Nested::Params).unwrap_or_default(), meant_in_params),
+    };
+    let members = serde_json::from_slice::<Members<'_>>(rules).map_or(Vec::new(), |it| it.0);
+    let stated = members.iter().filter(|(_, value)| !value.get().starts_with(['n', '{', '[']));
+    let misspelt = stated.filter_map(|(key, _)| {
+        let meant = meant(&key.0.to_ascii_lowercase())?;
+        Some(format!(
+            "`{}` schedules none of Ethereum's forks; if it is meant as `{meant}`, correct it, or blocks will run under older rules",
+            excerpt(key.0.as_bytes(), 60)
+        ))
+    });
+    let in_milliseconds = forks.iter().filter_map(|fork| match fork.activation {
+        Activation::Time(time) if MILLISECONDS.contains(&time) => Some(format!(
+            "{} begins at time {time}, which looks like milliseconds; times are in seconds, so the fork will never begin unless you write {}",
+            fork.name,
+            time / 1000
+        )),
+        _ => None,
+    });
+    misspelt.chain(in_milliseconds).take(MOST_WARNINGS).collect()
+}
