@@ -1,21 +1,45 @@
-//! A mapping's key, as the bytes that are hashed with its slot.
+//! Turns a mapping's key, as it was typed, into the bytes that are hashed with its slot.
 
 use alloy_primitives::{I256, Sign, U256};
 
 use super::location::Kind;
 use crate::types::{from_digits, strip_0x};
 
+/// The digits of an address and of a word. Tools print both without `0x`.
+const BARE_HEX_LENGTHS: [usize; 2] = [40, 64];
+
+/// A key's bytes, and a note if its spelling could have meant another key.
+pub(super) struct Key {
+    pub bytes: Vec<u8>,
+    pub note: Option<String>,
+}
+
+impl From<Vec<u8>> for Key {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { bytes, note: None }
+    }
+}
+
 fn bytes(text: &str) -> Option<Vec<u8>> {
     hex::decode(strip_0x(text).unwrap_or(text)).ok()
 }
 
+/// Whether it is written as a decimal number would be, which has no leading zero.
+fn is_plain_decimal(text: &str) -> bool {
+    !text.starts_with('0') && text.bytes().all(|digit| digit.is_ascii_digit() || digit == b'_')
+}
+
 /// Decimal or `0x` hex. As many digits as an address or a word has are hex even without `0x`.
+pub(super) fn word(text: &str) -> Option<U256> {
+    match strip_0x(text) {
+        Some(digits) => from_digits(digits, 16),
+        None => from_digits(text, if BARE_HEX_LENGTHS.contains(&text.len()) { 16 } else { 10 }),
+    }
+}
+
+/// As [`word`], for text that is known to be a number. A decimal one may then have any length.
 pub(super) fn number(text: &str) -> Option<U256> {
-    let (digits, radix) = match strip_0x(text) {
-        Some(digits) => (digits, 16),
-        None => (text, if [40, 64].contains(&text.len()) { 16 } else { 10 }),
-    };
-    from_digits(digits, radix)
+    if is_plain_decimal(text) { from_digits(text, 10) } else { word(text) }
 }
 
 fn signed(text: &str) -> Option<I256> {
@@ -28,28 +52,80 @@ fn truth(text: &str) -> Option<U256> {
     text.parse::<bool>().ok().map(U256::from)
 }
 
+fn padded_on_the_right(bytes: &[u8]) -> Vec<u8> {
+    [bytes, &[0; 32][bytes.len()..]].concat()
+}
+
+/// Says how a key without a type was read, if it could have been read another way.
+fn ambiguity(text: &str, is_quoted: bool) -> Option<String> {
+    let hex_bytes = strip_0x(text).and_then(bytes);
+    Some(match hex_bytes {
+        Some(bytes) if is_quoted && [20, 32].contains(&bytes.len()) => {
+            format!(
+                "the key \"{text}\" was read as text; for an address or a word, leave the quotes out"
+            )
+        }
+        _ if is_quoted => return None,
+        // A key of zero is the same wherever it is padded.
+        Some(bytes) if bytes.len() < 32 && bytes.len() != 20 && bytes.iter().any(|it| *it != 0) => {
+            format!(
+                "the key {text} was read as a number; if it is a bytes{}, write 0x{}",
+                bytes.len(),
+                hex::encode(padded_on_the_right(&bytes))
+            )
+        }
+        None if is_plain_decimal(text) && BARE_HEX_LENGTHS.contains(&text.len()) => format!(
+            "the key {text} has {} digits, so it was read as hex; if it is a decimal number, write {:#x}",
+            text.len(),
+            number(text)?
+        ),
+        _ => return None,
+    })
+}
+
 /// For a mapping whose key's type is not known.
-pub(super) fn untyped(text: &str, is_quoted: bool) -> Option<Vec<u8>> {
-    if is_quoted {
-        return Some(text.into());
-    }
-    let word = number(text).or_else(|| signed(text).map(I256::into_raw)).or_else(|| truth(text));
-    word.map(|word| word.to_be_bytes_vec())
+pub(super) fn untyped(text: &str, is_quoted: bool) -> Option<Key> {
+    let bytes = match is_quoted {
+        true => text.into(),
+        false => (word(text).or_else(|| signed(text).map(I256::into_raw)).or_else(|| truth(text)))?
+            .to_be_bytes_vec(),
+    };
+    Some(Key { bytes, note: ambiguity(text, is_quoted) })
+}
+
+/// For a user-defined value type. A layout gives its size but not the type that it wraps, so the
+/// spelling decides: hex of just that size is `bytesN`, unless it is an address.
+fn user_defined(text: &str, size: usize) -> Option<Key> {
+    let is_own_size = |bytes: &Vec<u8>| bytes.len() == size && ![20, 32].contains(&size);
+    let Some(bytes) = strip_0x(text).and_then(bytes).filter(is_own_size) else {
+        return match size {
+            20 | 32 => untyped(text, false),
+            _ => {
+                let word = number(text).or_else(|| signed(text).map(I256::into_raw));
+                Some(word.or_else(|| truth(text))?.to_be_bytes_vec().into())
+            }
+        };
+    };
+    let note = format!(
+        "the layout does not say which type this key's type wraps, so {text} was read as a bytes{size}; if it is a number, write {}",
+        U256::from_be_slice(&bytes)
+    );
+    Some(Key { bytes: padded_on_the_right(&bytes), note: Some(note) })
 }
 
 /// `size` is that of the type, in bytes.
-pub(super) fn typed(text: &str, kind: Kind, size: usize) -> Option<Vec<u8>> {
+pub(super) fn typed(text: &str, kind: Kind, size: usize) -> Option<Key> {
     let word = match kind {
-        Kind::Text => return Some(text.into()),
-        Kind::Bytes => return bytes(text),
-        Kind::Opaque => return untyped(text, false),
+        Kind::Text => return Some(Vec::from(text).into()),
+        Kind::Bytes => return bytes(text).map(Key::from),
+        Kind::Opaque => return user_defined(text, size),
         Kind::FixedBytes => {
-            return Some([bytes(text).filter(|it| it.len() == size)?, vec![0; 32 - size]].concat());
+            return Some(padded_on_the_right(&bytes(text).filter(|it| it.len() == size)?).into());
         }
         Kind::Address => U256::from_be_slice(&bytes(text).filter(|it| it.len() == 20)?),
         Kind::Bool => truth(text)?,
         Kind::Unsigned => number(text).filter(|number| number.byte_len() <= size)?,
         Kind::Signed => signed(text).filter(|it| it.bits() as usize <= 8 * size)?.into_raw(),
     };
-    Some(word.to_be_bytes_vec())
+    Some(word.to_be_bytes_vec().into())
 }

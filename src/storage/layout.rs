@@ -1,12 +1,14 @@
-//! solc's storage layout.
+//! A contract's storage layout, from solc or from Vyper.
 
 use std::collections::HashMap;
 use std::str::FromStr;
 
+use alloy_primitives::U256;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::location::Kind;
+use super::location::{Kind, Language};
+use super::vyper;
 use crate::{Error, Result};
 
 const LARGEST: usize = 64 << 20;
@@ -14,9 +16,10 @@ const LARGEST: usize = 64 << 20;
 /// The names, types and places of a contract's variables.
 ///
 /// It parses solc's `storageLayout`: alone, as `forge inspect --json` prints it, or within a forge
-/// artifact or solc's output for one contract.
+/// artifact or solc's output for one contract. It also parses what `vyper -f layout` prints.
 #[derive(Clone, Debug)]
 pub struct Layout {
+    pub(super) language: Language,
     pub(super) variables: Vec<Member>,
     types: HashMap<String, Type>,
 }
@@ -46,17 +49,35 @@ pub(super) struct Type {
     pub value: Option<String>,
     pub base: Option<String>,
     pub members: Option<Vec<Member>>,
+    /// Of a Vyper type: the slots that a value takes, if the layout tells.
+    #[serde(skip)]
+    pub slots: Option<U256>,
 }
 
 impl Type {
+    /// A type of one slot, of which only the name is known.
+    pub fn named(label: &str) -> Self {
+        Self {
+            encoding: "inplace".into(),
+            label: label.into(),
+            number_of_bytes: "32".into(),
+            key: None,
+            value: None,
+            base: None,
+            members: None,
+            slots: None,
+        }
+    }
+
     /// `None` for a mapping, an array or a struct.
     pub fn scalar(&self) -> Option<(Kind, usize)> {
         let is_whole = self.key.is_none() && self.base.is_none() && self.members.is_none();
         let size =
             self.number_of_bytes.parse().ok().filter(|size| is_whole && (1..=32).contains(size))?;
-        let stem = self.label.split(' ').next()?.trim_end_matches(|it: char| it.is_ascii_digit());
+        let stem =
+            self.label.split([' ', '[']).next()?.trim_end_matches(|it: char| it.is_ascii_digit());
         let kind = match (stem, self.encoding == "bytes") {
-            ("string", true) => Kind::Text,
+            ("string" | "String", true) => Kind::Text,
             (_, true) => Kind::Bytes,
             ("uint" | "enum", _) => Kind::Unsigned,
             ("int", _) => Kind::Signed,
@@ -75,21 +96,61 @@ impl Layout {
     }
 }
 
-/// Each layout within `json`, with the key of the contract that has it.
-fn gather(json: Value, owner: &str, found: &mut Vec<(String, Value)>) {
+/// Each layout with variables within `json`, with the key of the contract that has it.
+fn gather(json: Value, owner: &str, found: &mut Vec<(String, Language, Value)>) {
     let Value::Object(members) = json else { return };
-    if members.get("storage").is_some_and(Value::is_array) {
-        return found.push((owner.into(), members.into()));
+    if let Some(Value::Array(variables)) = members.get("storage") {
+        let has_variables = !variables.is_empty();
+        return found
+            .extend(has_variables.then(|| (owner.into(), Language::Solidity, members.into())));
+    }
+    // Before 0.3.2, Vyper printed the variables with nothing around them.
+    if members.values().any(vyper::is_variable) {
+        return found.push((owner.into(), Language::Vyper, members.into()));
     }
     for (key, member) in members {
         match (key.as_str(), member) {
+            // Transient variables and immutables are not in storage.
+            (
+                "transientStorageLayout"
+                | "transient-storage-layout"
+                | "transient_storage_layout"
+                | "code_layout",
+                _,
+            ) => {}
             // Older compilers quote it in their combined output.
             ("storage-layout", Value::String(text)) => {
                 gather(serde_json::from_str(&text).unwrap_or_default(), owner, found)
             }
-            ("storage-layout" | "storageLayout", member) => gather(member, owner, found),
+            ("storage_layout", Value::Object(variables)) if !variables.contains_key("types") => {
+                found.extend(
+                    (!variables.is_empty())
+                        .then(|| (owner.into(), Language::Vyper, variables.into())),
+                )
+            }
+            ("storage-layout" | "storageLayout" | "storage_layout" | "layout", member) => {
+                gather(member, owner, found)
+            }
             (_, member) => gather(member, &key, found),
         }
+    }
+}
+
+impl Layout {
+    fn of(language: Language, json: Value) -> Result<Self, String> {
+        let (variables, types) = match (language, json) {
+            (Language::Vyper, Value::Object(written)) => {
+                let mut types = vyper::Types::default();
+                // One variable may give the size of a struct that an earlier one has in an array.
+                types.variables(&written, "module ")?;
+                (types.variables(&written, "module ")?, types.0)
+            }
+            (_, json) => {
+                let written: Written = serde_json::from_value(json).map_err(|it| it.to_string())?;
+                (written.storage, written.types.unwrap_or_default())
+            }
+        };
+        Ok(Self { language, variables, types })
     }
 }
 
@@ -98,7 +159,9 @@ impl FromStr for Layout {
 
     fn from_str(text: &str) -> Result<Self> {
         let refuse = |cause: String| {
-            Error::invalid(format!("{cause}; `forge inspect NAME storageLayout --json` writes one"))
+            Error::invalid(format!(
+                "{cause}; `forge inspect NAME storageLayout --json` or `vyper -f layout FILE` writes one"
+            ))
         };
         if text.len() > LARGEST {
             return Err(refuse(format!("a storage layout has at most {} MiB", LARGEST >> 20)));
@@ -107,14 +170,13 @@ impl FromStr for Layout {
             .map_err(|error| refuse(format!("the storage layout is not JSON ({error})")))?;
         let mut found = Vec::new();
         gather(json, "", &mut found);
-        found.retain(|(_, layout)| layout["storage"].get(0).is_some());
         if found.len() > 1 {
-            let owners = Vec::from_iter(found.iter().take(8).map(|(owner, _)| owner.as_str()));
+            let owners = Vec::from_iter(found.iter().take(8).map(|(owner, ..)| owner.as_str()));
             return Err(refuse(format!("it has the layouts of {owners:?}, and one is needed")));
         }
         let none = || refuse("it has no storage layout with variables".into());
-        let written: Written = serde_json::from_value(found.pop().ok_or_else(none)?.1)
-            .map_err(|error| refuse(format!("the storage layout is malformed ({error})")))?;
-        Ok(Self { variables: written.storage, types: written.types.unwrap_or_default() })
+        let (_, language, json) = found.pop().ok_or_else(none)?;
+        Self::of(language, json)
+            .map_err(|cause| refuse(format!("the storage layout is malformed ({cause})")))
     }
 }

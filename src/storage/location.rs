@@ -2,7 +2,7 @@
 
 use alloy_primitives::{B256, U256, keccak256};
 
-use super::key::{self, number};
+use super::key::{self, Key, number};
 use super::layout::{Layout, Member, Type};
 use super::path::{Path, Step, mistake};
 use crate::Result;
@@ -20,6 +20,14 @@ pub(super) enum Kind {
     Bytes,
 }
 
+/// Whose rules place a mapping's entries, an array's elements and a string's bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Language {
+    #[default]
+    Solidity,
+    Vyper,
+}
+
 /// Where a variable lies in a contract's storage. A [`B256`] converts into a whole slot.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Location {
@@ -28,14 +36,25 @@ pub struct Location {
     pub(super) offset: usize,
     pub(super) size: usize,
     pub(super) kind: Kind,
+    pub(super) language: Language,
     type_name: Option<String>,
+    notes: Vec<String>,
     /// For each dynamic array on the way, the slot of its length and the index taken.
     pub(super) indexes: Vec<(B256, U256)>,
 }
 
 impl From<B256> for Location {
     fn from(slot: B256) -> Self {
-        Self { slot, offset: 0, size: 32, kind: Kind::Opaque, type_name: None, indexes: Vec::new() }
+        Self {
+            slot,
+            offset: 0,
+            size: 32,
+            kind: Kind::Opaque,
+            language: Language::Solidity,
+            type_name: None,
+            notes: Vec::new(),
+            indexes: Vec::new(),
+        }
     }
 }
 
@@ -46,6 +65,8 @@ struct Place<'l> {
     offset: usize,
     typed: Option<(&'l Layout, &'l Type)>,
     is_length: bool,
+    language: Language,
+    notes: Vec<String>,
     indexes: Vec<(B256, U256)>,
 }
 
@@ -72,14 +93,23 @@ impl<'l> Place<'l> {
         Ok(())
     }
 
-    fn hash_with(&mut self, key: &[u8]) {
-        self.slot = keccak256([key, &self.slot.to_be_bytes::<32>()].concat()).into();
+    /// `is_dynamic` is for a key that is a string or bytes.
+    fn hash_with(&mut self, key: Key, is_dynamic: bool) {
+        let slot = self.slot.to_be_bytes::<32>();
+        let input = match self.language {
+            Language::Solidity => [&key.bytes[..], &slot].concat(),
+            Language::Vyper if is_dynamic => [slot, keccak256(&key.bytes).0].concat(),
+            Language::Vyper => [&slot[..], &key.bytes].concat(),
+        };
+        self.slot = keccak256(input).into();
+        self.notes.extend(key.note);
     }
 
     fn entry(&mut self, layout: &'l Layout, [key, value]: [&str; 2], text: &str) -> Stepped {
-        let key = layout.type_of(key)?;
-        let bytes = key.scalar().and_then(|(kind, size)| key::typed(text, kind, size));
-        self.hash_with(&bytes.ok_or_else(|| format!("expected a key of type {}", key.label))?);
+        let key_type = layout.type_of(key)?;
+        let key = key_type.scalar().and_then(|(kind, size)| key::typed(text, kind, size));
+        let key = key.ok_or_else(|| format!("expected a key of type {}", key_type.label))?;
+        self.hash_with(key, key_type.encoding == "bytes");
         self.typed = Some((layout, layout.type_of(value)?));
         Ok(())
     }
@@ -92,13 +122,22 @@ impl<'l> Place<'l> {
                 return Err(format!("the array has {length} elements"));
             }
             Some(_) => {}
+            // The first slot of a dynamic array has its length.
             None => {
                 self.indexes.push((self.slot.into(), index));
-                self.hash_with(&[]);
+                self.slot = match self.language {
+                    Language::Solidity => keccak256(self.slot.to_be_bytes::<32>()).into(),
+                    Language::Vyper => self.slot.wrapping_add(U256::ONE),
+                };
             }
         }
-        let size = base.number_of_bytes.parse().ok().filter(|size: &U256| !size.is_zero());
-        let (size, word) = (size.ok_or("the layout's size is no number")?, U256::from(32));
+        let word = U256::from(32);
+        let size = match self.language {
+            Language::Solidity => base.number_of_bytes.parse().ok(),
+            Language::Vyper => base.slots.and_then(|slots| slots.checked_mul(word)),
+        };
+        let unknown = || format!("the layout does not give the size of {}", base.label);
+        let size = size.filter(|size: &U256| !size.is_zero()).ok_or_else(unknown)?;
         let (slots, place) = index.div_rem((word / size).max(U256::ONE));
         self.slot = self.slot.wrapping_add(slots.wrapping_mul(size.div_ceil(word)));
         (self.offset, self.typed) = ((place * size).to(), Some((layout, base)));
@@ -108,14 +147,14 @@ impl<'l> Place<'l> {
     fn take(&mut self, step: Step<'_>) -> Stepped {
         match (step, self.typed) {
             (Step::Plus(text), _) => {
-                let slot = self.slot.wrapping_add(number(text).ok_or("expected a number")?);
-                *self =
-                    Self { slot, indexes: std::mem::take(&mut self.indexes), ..Self::default() };
+                self.slot = self.slot.wrapping_add(key::word(text).ok_or("expected a number")?);
+                (self.offset, self.typed, self.is_length) = (0, None, false);
             }
             _ if self.is_length => return Err("a length has no parts".into()),
             (Step::Key(text, is_quoted), None) => self.hash_with(
-                &key::untyped(&text, is_quoted)
+                key::untyped(&text, is_quoted)
                     .ok_or("a key is an address, a number, true, false or \"text\"")?,
+                is_quoted,
             ),
             (Step::Member(_), None) => {
                 return Err("only a name from a layout has members; `+1` is the next slot".into());
@@ -139,7 +178,8 @@ impl<'l> Place<'l> {
     }
 
     fn finish(self) -> Result<Location, String> {
-        let whole = Location { indexes: self.indexes, ..B256::from(self.slot).into() };
+        let Self { indexes, notes, language, .. } = self;
+        let whole = Location { indexes, notes, language, ..B256::from(self.slot).into() };
         let Some((_, last)) = self.typed else { return Ok(whole) };
         let (label, offset) = (&last.label, self.offset);
         match last.scalar() {
@@ -147,6 +187,9 @@ impl<'l> Place<'l> {
                 Ok(Location { kind: Kind::Unsigned, type_name: Some("uint256".into()), ..whole })
             }
             Some((kind, size)) if offset + size <= 32 => {
+                // Vyper stores a `bytesN` at the high end of its slot.
+                let is_high = (language, kind) == (Language::Vyper, Kind::FixedBytes);
+                let offset = if is_high { 32 - size } else { offset };
                 Ok(Location { offset, size, kind, type_name: Some(label.clone()), ..whole })
             }
             _ => Err(match &last.members {
@@ -162,10 +205,16 @@ impl<'l> Place<'l> {
 impl Location {
     /// Reads a slot's number, or with a `layout` a variable's name, and then any of `[key]`,
     /// `.member`, `.length` and `+slots`. A mistake is [`Error::Syntax`](crate::Error::Syntax).
+    ///
+    /// Without a layout, a key is placed by Solidity's rule, or by Vyper's after the prefix `vyper:`.
     pub fn parse(text: &str, layout: Option<&Layout>) -> Result<Self> {
         let (mut path, mut place) = (Path::new(text)?, Place::default());
+        place.language = match path.skip_prefix("vyper:") {
+            true => Language::Vyper,
+            false => layout.map_or(Language::Solidity, |layout| layout.language),
+        };
         let (start, first) = (path.offset(), path.word()?);
-        match (number(first), layout) {
+        match (key::word(first), layout) {
             (Some(slot), _) => place.slot = slot,
             (None, _) if first.starts_with(|sign: char| sign.is_ascii_digit()) => {
                 let cause = "a slot is a decimal or 0x hex number below 2^256, or 64 hex digits";
@@ -173,6 +222,9 @@ impl Location {
             }
             (None, None) => {
                 return Err(mistake(start, "a slot is a number; a name needs a layout"));
+            }
+            (None, Some(layout)) if layout.language != place.language => {
+                return Err(mistake(0, "the layout is Solidity's, so leave `vyper:` out"));
             }
             (None, Some(layout)) => place
                 .member(layout, &layout.variables, first)
@@ -189,7 +241,12 @@ impl Location {
         self.slot
     }
 
-    /// Its Solidity type, if a layout told.
+    /// For each key whose spelling could have meant another, a sentence on how it was read.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
+    }
+
+    /// Its type, if a layout told.
     pub fn type_name(&self) -> Option<&str> {
         self.type_name.as_deref()
     }

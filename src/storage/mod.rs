@@ -1,4 +1,4 @@
-//! Where Solidity keeps a contract's variables, and what they hold.
+//! Where Solidity and Vyper keep a contract's variables, and what they hold.
 //!
 //! ```
 //! use blockseek::storage::Location;
@@ -15,6 +15,7 @@ mod layout;
 mod location;
 mod path;
 mod variable;
+mod vyper;
 
 pub use layout::Layout;
 pub use location::Location;

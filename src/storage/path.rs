@@ -42,6 +42,12 @@ impl<'a> Path<'a> {
         self.rest.starts_with(sign) && !self.take(sign.len_utf8()).is_empty()
     }
 
+    pub fn skip_prefix(&mut self, prefix: &str) -> bool {
+        let start = self.rest.get(..prefix.len());
+        start.is_some_and(|it| it.eq_ignore_ascii_case(prefix))
+            && !self.take(prefix.len()).is_empty()
+    }
+
     /// A name or a number.
     pub fn word(&mut self) -> Result<&'a str> {
         let is_end = |sign: char| !sign.is_ascii_alphanumeric() && !"_$".contains(sign);

@@ -2,7 +2,7 @@
 
 use alloy_primitives::{Address, B256, I256, U256, hex, keccak256};
 
-use super::location::{Kind, Location};
+use super::location::{Kind, Language, Location};
 use crate::{Error, Result, SlotValue, Snapshot};
 
 const LONGEST_TEXT: usize = 64 << 10;
@@ -23,8 +23,11 @@ pub struct Variable {
 impl Location {
     /// The length of the string whose first slot is `word`, and whether the slot holds it all.
     fn length(&self, word: B256) -> Result<(usize, bool)> {
-        let is_short = word[31].is_multiple_of(2);
-        let length = if is_short { U256::from(word[31]) } else { word.into() } >> 1usize;
+        let (length, is_short) = match self.language {
+            Language::Vyper => (word.into(), false),
+            Language::Solidity if word[31].is_multiple_of(2) => (U256::from(word[31] / 2), true),
+            Language::Solidity => (U256::from_be_bytes(word.0) >> 1usize, false),
+        };
         match usize::try_from(length) {
             Ok(length) if length <= if is_short { 31 } else { LONGEST_TEXT } => {
                 Ok((length, is_short))
@@ -40,7 +43,11 @@ impl Location {
     pub(super) fn further_slots(&self, word: B256) -> Result<impl Iterator<Item = B256> + use<>> {
         let (length, is_short) = if self.is_text() { self.length(word)? } else { (0, true) };
         let count = if is_short { 0 } else { length.div_ceil(32) };
-        let first: U256 = if is_short { U256::ZERO } else { keccak256(self.slot()).into() };
+        let first: U256 = match self.language {
+            _ if is_short => U256::ZERO,
+            Language::Solidity => keccak256(self.slot()).into(),
+            Language::Vyper => U256::from_be_bytes(self.slot().0).wrapping_add(U256::ONE),
+        };
         Ok((0..count).map(move |place| first.wrapping_add(U256::from(place)).into()))
     }
 

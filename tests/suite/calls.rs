@@ -5,6 +5,7 @@ mod every_fork;
 mod fill;
 mod forks;
 mod histories;
+mod keys;
 mod needs;
 mod series;
 mod served;
