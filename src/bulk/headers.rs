@@ -1,6 +1,8 @@
 //! Blocks' headers and bodies, and fork schedules, on their way through a load's sorter.
 
-use super::{LoadOptions, StageWriter};
+use alloy_primitives::Address;
+
+use super::{LoadOptions, Plan, StageWriter};
 use crate::chain::ChainParams;
 use crate::schema::body::Body;
 use crate::schema::header::{self, rest};
@@ -8,6 +10,7 @@ use crate::schema::wire::{Put, Take, malformed};
 use crate::sort::Sorted;
 use crate::write::Writer;
 use crate::write::by_key::BodyWriter;
+use crate::write::payments::Payments;
 use crate::write::row::{Describe, Source};
 use crate::{Block, Fork, FullHeader, Header, Result};
 
@@ -19,17 +22,25 @@ fn put_source(source: Source, out: &mut Vec<u8>) {
     out.put_varint(source.position());
 }
 
+fn take_source(bytes: &mut Take<'_>) -> Result<Source> {
+    Ok(Source::new(bytes.varint()? as usize, bytes.varint()?))
+}
+
+fn is_schedule(key: &[u8]) -> bool {
+    key.len() > SCHEDULE.len()
+}
+
 impl StageWriter<'_> {
     #[cfg(feature = "dump")]
     pub fn header(&mut self, block: u32, header: Header, source: Source) -> Result<()> {
-        self.full_header(block, header, FullHeader::default(), Body::default(), source)
+        self.full_header(block, header, FullHeader::default(), Body::default(), &[], source)
     }
 
     /// Stages all of a block: its changes, its header and its body.
     pub fn block(&mut self, block: Block) -> Result<()> {
         let (source, fields) = (Source::new(0, block.number), block.header_fields()?);
         block.write_rows(&mut self.rows, source)?;
-        self.full_header(block.number as u32, block.header, fields, block.body, source)
+        self.full_header(block.number as u32, block.header, fields, block.body, &[], source)
     }
 
     pub fn full_header(
@@ -38,11 +49,16 @@ impl StageWriter<'_> {
         brief: Header,
         full: FullHeader,
         mut body: Body,
+        withdrawn_to: &[Address],
         source: Source,
     ) -> Result<()> {
         let full = full.without(brief);
         body.transactions.take_if(|_| !self.keeps_transaction_hashes);
-        if brief == Header::default() && full.is_empty() && body.is_unknown() {
+        if brief == Header::default()
+            && full.is_empty()
+            && body.is_unknown()
+            && withdrawn_to.is_empty()
+        {
             return Ok(());
         }
         let (mut fields, mut encoded_body) = (Vec::new(), Vec::new());
@@ -56,6 +72,8 @@ impl StageWriter<'_> {
                     out.put_varint(part.len() as u64);
                     out.extend_from_slice(part);
                 }
+                out.put_varint(withdrawn_to.len() as u64);
+                out.extend(withdrawn_to.iter().flat_map(|address| address.0));
                 header::encode(&brief, out);
             },
         )
@@ -84,33 +102,58 @@ impl StageWriter<'_> {
 pub(super) fn write(
     writer: &mut Writer<'_>,
     staged: &Sorted,
-    options: &LoadOptions,
+    (plan, options): (&Plan, &LoadOptions),
     describe: Describe<'_>,
 ) -> Result<()> {
     let Some(span) = writer.meta.span else { return Ok(()) };
-    // The caller's word outweighs the files'.
-    let is_overruled = options.chain.as_ref().is_some_and(|chain| !chain.forks.is_empty());
+    // The chain's rules come first, because they decide who is paid.
+    write_schedules(writer, staged, options, describe)?;
+    let payments = plan.may_hide_payments.then(|| Payments::of(writer)).transpose()?;
     let (mut records, mut bodies) = (staged.merge()?, BodyWriter::new());
-    while let Some((key, value)) = records.peek() {
+    while let Some((key, value)) = records.peek().filter(|(key, _)| !is_schedule(key)) {
         options.progress.check()?;
         let (block, mut value) = (Take(key).u32()?, Take(value));
-        let source = Source::new(value.varint()? as usize, value.varint()?);
-        if key.len() > SCHEDULE.len() {
+        if (span.oldest..=span.head).contains(&block) {
+            let source = take_source(&mut value)?;
+            let len = value.varint()? as usize;
+            let full = rest::decode(block, value.bytes(len)?, None)?;
+            let len = value.varint()? as usize;
+            let mut body = Body::decode(value.bytes(len)?)?;
+            let withdrawn_to = (0..value.varint()?).map(|_| value.address());
+            let withdrawn_to = withdrawn_to.collect::<Result<Vec<_>>>()?;
+            if let Some(payments) = &payments {
+                body.unseen_payees = payments.doubt_unseen(writer, &full, &withdrawn_to)?;
+            }
+            bodies.add(writer, block, body)?;
+            writer.add_header(block, header::decode(value.0)?, full, || describe(source))?;
+        }
+        records.advance()?;
+    }
+    bodies.finish(writer)?;
+    payments.map_or(Ok(()), |payments| payments.doubt_irregular_transfer(writer))
+}
+
+fn write_schedules(
+    writer: &mut Writer<'_>,
+    staged: &Sorted,
+    options: &LoadOptions,
+    describe: Describe<'_>,
+) -> Result<()> {
+    // The caller's word outweighs the files'.
+    let is_overruled = options.chain.as_ref().is_some_and(|chain| !chain.forks.is_empty());
+    let mut records = staged.merge_from(&SCHEDULE)?;
+    while let Some((key, value)) = records.peek() {
+        if is_schedule(key) {
+            let mut value = Take(value);
+            let source = take_source(&mut value)?;
             let (forks, params): (Vec<Fork>, ChainParams) =
                 serde_json::from_slice(value.0).map_err(|_| malformed())?;
             writer.add_params(&params)?;
             if !is_overruled {
                 writer.add_forks(&forks, || describe(source))?;
             }
-        } else if (span.oldest..=span.head).contains(&block) {
-            let len = value.varint()? as usize;
-            let full = rest::decode(block, value.bytes(len)?, None)?;
-            let len = value.varint()? as usize;
-            bodies.add(writer, block, Body::decode(value.bytes(len)?)?)?;
-            writer.add_header(block, header::decode(value.0)?, full, || describe(source))?;
         }
         records.advance()?;
     }
-    bodies.finish(writer)?;
     options.chain.as_ref().map_or(Ok(()), |chain| writer.set_chain(chain))
 }

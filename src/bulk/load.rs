@@ -5,6 +5,8 @@
 
 mod pipe;
 
+use std::ops::RangeInclusive;
+
 use self::pipe::{Handoff, Outbox};
 use super::stage::Staged;
 use super::{Stage, Summary, headers};
@@ -13,6 +15,7 @@ use crate::schema::execution::{self, RecentHashes};
 use crate::schema::meta::{Format, Meta};
 use crate::schema::pack::PACK_SIZE;
 use crate::schema::selection::Selection;
+use crate::schema::traced::TracedBlocks;
 use crate::sort::Sorter;
 use crate::write::by_block::ChangesetRecorder;
 use crate::write::by_key::{RunRecorder, file_lists};
@@ -38,12 +41,26 @@ pub(crate) struct Plan {
     pub oldest: Option<u32>,
     /// Set if the blocks were executed here: the newest of their hashes.
     pub executed: Option<RecentHashes>,
+    /// The new blocks whose balances come from traces.
+    pub traced: Option<RangeInclusive<u32>>,
+    /// The load brings blocks or headers from files, so a block may turn out to have paid an account
+    /// unseen.
+    pub may_hide_payments: bool,
 }
 
 impl Plan {
     /// For blocks whose rows mean what they say.
     pub fn literal(meta: Meta, extension: Option<Extension>, only: Option<Selection>) -> Self {
-        Self { meta, extension, only, dialect: Box::new(Literal), oldest: None, executed: None }
+        Self {
+            meta,
+            extension,
+            only,
+            dialect: Box::new(Literal),
+            oldest: None,
+            executed: None,
+            traced: None,
+            may_hide_payments: false,
+        }
     }
 }
 
@@ -92,7 +109,8 @@ impl Stage<'_> {
 impl<'a> Load<'a> {
     fn run(&self) -> Result<Tally> {
         let Staged { db, options, job, .. } = *self.staged;
-        if self.plan.extension.is_none() && self.plan.meta.frozen.is_some() {
+        let leaves_values = self.plan.extension.is_none() && !self.plan.may_hide_payments;
+        if leaves_values && self.plan.meta.frozen.is_some() {
             return db.env.with_room(|| self.add_headers_alone());
         }
         db.take_back(|work| job.is_none() || work.job != job)?;
@@ -109,7 +127,7 @@ impl<'a> Load<'a> {
         let Staged { db, options, memory, .. } = *self.staged;
         let mut writer = Writer::begin(&db.env)?;
         writer.meta.chain_id = self.plan.meta.chain_id;
-        headers::write(&mut writer, &self.staged.headers, options, self.describe)?;
+        headers::write(&mut writer, &self.staged.headers, (self.plan, options), self.describe)?;
         db.commit(writer, memory / 4).map(|()| Tally::default())
     }
 
@@ -143,10 +161,15 @@ impl<'a> Load<'a> {
             }
         }
         writer.end_steps()?;
-        headers::write(&mut writer, &self.staged.headers, options, self.describe)?;
         if let Some(only) = self.plan.only.as_ref().filter(|_| before.span.is_none()) {
             only.store(&mut writer.txn, &mut writer.meta)?;
         }
+        if let Some(blocks) = self.plan.traced.clone().filter(|_| before.format != Format::One) {
+            TracedBlocks::add(&mut writer.txn, blocks)?;
+        }
+        let folded_doubts = writer.meta.totals.doubts;
+        headers::write(&mut writer, &self.staged.headers, (self.plan, options), self.describe)?;
+        work.tally.doubts += writer.meta.totals.doubts - folded_doubts;
         if let Some(oldest) = self.plan.oldest {
             writer.prune(oldest.into(), 0)?;
         }

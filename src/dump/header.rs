@@ -1,6 +1,8 @@
 //! A header's fields, from a table's row, a node's reply or a genesis.
 
-use alloy_primitives::B256;
+use alloy_primitives::{Address, B256};
+use serde::Deserialize;
+use serde_json::value::RawValue;
 
 use super::cell::Cell;
 use super::input::json::Json;
@@ -10,6 +12,7 @@ use super::{Fault, Reading};
 use crate::json::Members;
 use crate::schema::body::Body;
 use crate::types::{Shape, is_stand_in};
+use crate::write::payments::shows_proof_of_work;
 use crate::{FullHeader, Header, HeaderField};
 
 /// The hashes of a longer list are not kept. No real block comes near it.
@@ -57,13 +60,20 @@ pub(super) fn field_named(name: &[u8]) -> Option<HeaderField> {
 pub(crate) struct HeaderReader {
     pub header: FullHeader,
     pub body: Body,
-    /// The first that was.
+    /// The accounts that the block's withdrawals pay.
+    pub withdrawn_to: Vec<Address>,
+    /// The first field that could not be read.
     pub unreadable: Option<(HeaderField, Fault)>,
 }
 
 impl HeaderReader {
     pub fn new(block: u64) -> Self {
-        Self { header: FullHeader::new(block), body: Body::default(), unreadable: None }
+        Self {
+            header: FullHeader::new(block),
+            body: Body::default(),
+            withdrawn_to: Vec::new(),
+            unreadable: None,
+        }
     }
 
     /// Takes a column or a member, if its name is a field's.
@@ -72,6 +82,14 @@ impl HeaderReader {
         let name = normalised(name, &mut buffer);
         if name == b"size" {
             self.body.size = cell.number("size").ok().and_then(|size| size.try_into().ok());
+        }
+        if let (b"withdrawals", Cell::Text(json @ [b'[', ..])) = (name, cell) {
+            match withdrawal_recipients(json) {
+                Ok(recipients) => self.withdrawn_to = recipients,
+                Err(fault) => {
+                    _ = self.unreadable.get_or_insert((HeaderField::WithdrawalsRoot, fault))
+                }
+            }
         }
         let Some(field) = field_named(name).filter(|_| !cell.is_null()) else { return };
         // Where a node gives both, `author` is the signer.
@@ -103,6 +121,24 @@ impl HeaderReader {
         self.body.transactions.take_if(|hashes| hashes.is_empty() && has_transactions);
         (self.header, self.body)
     }
+}
+
+fn withdrawal_recipients(json: &[u8]) -> Reading<Vec<Address>> {
+    #[derive(Deserialize)]
+    struct Withdrawal<'a> {
+        #[serde(borrow)]
+        address: &'a RawValue,
+        amount: Option<&'a RawValue>,
+    }
+    let mut recipients = Vec::new();
+    for Withdrawal { address, amount } in serde_json::from_slice::<Vec<_>>(json)? {
+        let amount =
+            amount.map(|it| Cell::of_json(it.get().as_bytes()).number("withdrawal's amount"));
+        if amount.transpose()? != Some(0) {
+            recipients.push(Cell::of_json(address.get().as_bytes()).address()?);
+        }
+    }
+    Ok(recipients)
 }
 
 /// Reads the `transactions` of a block, which are hashes or whole transactions. Gives `None` if
@@ -178,7 +214,11 @@ impl Headers {
         may_be_whole: bool,
         sink: &mut Sink<'_, '_>,
     ) -> Reading<()> {
+        let withdrawn_to = std::mem::take(&mut read.withdrawn_to);
         let (unreadable, (header, body)) = (read.unreadable.take(), read.finish());
+        // A genesis has a difficulty whether or not the chain is mined.
+        let is_mined = header.number > 0 && shows_proof_of_work(&header);
+        sink.findings.has_payments |= is_mined || !withdrawn_to.is_empty();
         let (block, header, source) = (header.number, header.with(brief), sink.source());
         match unreadable {
             Some((_, fault)) if sink.is_strict => return Err(fault),
@@ -197,6 +237,6 @@ impl Headers {
             }
             None => {}
         }
-        Ok(sink.stage.full_header(block as u32, brief, header, body, source)?)
+        Ok(sink.stage.full_header(block as u32, brief, header, body, &withdrawn_to, source)?)
     }
 }

@@ -78,15 +78,24 @@ pub(super) struct Findings {
     pub warnings: Vec<(usize, String)>,
     /// New blocks whose balances a tracer showed.
     pub traced: Vec<RangeInclusive<u32>>,
+    /// The first and last block of any trace, even an empty one.
+    pub trace_span: Option<(u32, u32)>,
     /// Exports that hold only some addresses, each with its file.
     #[serde(with = "stored::selections")]
     pub selections: Vec<(usize, Selection)>,
     pub samples: Vec<Sample>,
     pub has_unnamed_cryo: bool,
     pub has_headers: bool,
+    /// A header shows a block reward or a withdrawal.
+    pub has_payments: bool,
 }
 
 impl Findings {
+    pub fn add_traces(&mut self, blocks: &RangeInclusive<u32>) {
+        let (first, last) = self.trace_span.unwrap_or((u32::MAX, 0));
+        self.trace_span = Some((first.min(*blocks.start()), last.max(*blocks.end())));
+    }
+
     pub fn merge(&mut self, other: Self) {
         self.covers.extend(other.covers);
         self.empty_lists.extend(other.empty_lists);
@@ -99,6 +108,8 @@ impl Findings {
         self.oldest = self.oldest.or(other.oldest);
         self.has_unnamed_cryo |= other.has_unnamed_cryo;
         self.has_headers |= other.has_headers;
+        self.has_payments |= other.has_payments;
+        other.trace_span.into_iter().for_each(|(first, last)| self.add_traces(&(first..=last)));
     }
 }
 

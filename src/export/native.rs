@@ -9,6 +9,7 @@ use super::terms::{Preamble, StatedDoubt, StatedHeader, ZERO_ALWAYS, ZERO_SINCE}
 use super::text::WRITING;
 use crate::error::IoContext;
 use crate::read::{AccountEntries, Scope, SlotEntries, bodies};
+use crate::schema::body::Body;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::meta::Span;
 use crate::schema::wire::{self, Take, Word};
@@ -129,12 +130,14 @@ impl<'s> Exporter<'s, '_> {
         if is_whole {
             self.empty_accounts(block)?;
         }
-        self.emit_header(block, self.snapshot.header(block.into())?)
+        let body = bodies::load(&self.snapshot.txn, block)?;
+        self.emit_header(block, self.snapshot.header(block.into())?, body)
     }
 
-    fn emit_header(&mut self, block: u32, header: crate::Header) -> Result<()> {
+    fn emit_header(&mut self, block: u32, header: crate::Header, body: Body) -> Result<()> {
         let fields = &header::rest::load(&self.snapshot.txn, &self.snapshot.meta, block)?;
-        let body = bodies::load(&self.snapshot.txn, block)?;
+        // Doubts have lines of their own.
+        let body = Body { unseen_payees: Vec::new(), ..body };
         let has_more = !fields.is_empty() || !body.is_unknown();
         if header == crate::Header::default() && !has_more {
             return Ok(());
@@ -143,6 +146,18 @@ impl<'s> Exporter<'s, '_> {
         let json = has_more.then(|| serde_json::to_string(&stated)).transpose();
         let header_fields = json.map_err(std::io::Error::from).context(WRITING)?;
         self.emit(&Line { block, header, header_fields, ..Line::default() })
+    }
+
+    /// Writes the header, and the doubts that it raised about accounts which have no event in the block.
+    fn emit_block(&mut self, block: u32, header: crate::Header) -> Result<()> {
+        let body = bodies::load(&self.snapshot.txn, block)?;
+        for address in body.unseen_payees.iter().copied() {
+            let event = self.cursor.account_event(address, block, false)?;
+            if event.is_none_or(|event| event.block != block) {
+                self.doubts_raised(block, address)?;
+            }
+        }
+        self.emit_header(block, header, body)
     }
 
     /// Every account after `block`. If it `stands_alone`, no log follows to explain its gaps.
@@ -249,7 +264,7 @@ impl<'s> Exporter<'s, '_> {
             while let Some((key, value)) = next_header
                 && entry.is_none_or(|(block, ..)| key <= &block.to_be_bytes()[..])
             {
-                self.emit_header(Take(key).u32()?, header::decode(value)?)?;
+                self.emit_block(Take(key).u32()?, header::decode(value)?)?;
                 next_header = headers.next()?;
             }
             let Some((block, address, before)) = entry else { return Ok(()) };

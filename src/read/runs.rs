@@ -74,7 +74,7 @@ impl<'t> Cursor<'t> {
     /// The account's first event at or after `block`, even beyond the horizon. With
     /// `needs_change`, it passes over those that changed nothing.
     #[inline]
-    pub(super) fn account_event(
+    pub(crate) fn account_event(
         &mut self,
         address: Address,
         mut block: u32,

@@ -1,8 +1,8 @@
 //! What the index keeps of a block besides its header and its changes, and the bytes of that.
 //!
 //! A body is cut into pieces and stored in packs, because a value of its own would waste half a
-//! page for each block. Its `empty_accounts` repeat the `empty_account` table by block, so that an
-//! unwind or a prune can find the records there.
+//! page for each block. Its `empty_accounts` repeat the `empty_account` table by block, and its
+//! `unseen_payees` name doubts in the `gap` table, so that an unwind or a prune can find those records.
 
 use alloy_primitives::{Address, B256};
 
@@ -12,6 +12,8 @@ use crate::Result;
 
 /// Smaller pieces spend more on keys, and larger ones leave more of each pack unused.
 const PIECE_SIZE: usize = 256;
+/// After an address, where an empty account has 0 or 1.
+const UNSEEN_PAYEE: u8 = 2;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Body {
@@ -20,6 +22,8 @@ pub(crate) struct Body {
     pub transactions: Option<Vec<B256>>,
     /// The accounts that became empty in the state trie (`true`), or stopped being so (`false`).
     pub empty_accounts: Vec<(Address, bool)>,
+    /// The accounts whose balance is in doubt for a payment in this block that the dump omits.
+    pub unseen_payees: Vec<Address>,
 }
 
 impl Body {
@@ -34,6 +38,7 @@ impl Body {
             size: self.size.or(other.size),
             transactions: self.transactions.or(other.transactions),
             empty_accounts: if has_accounts { self.empty_accounts } else { other.empty_accounts },
+            unseen_payees: [self.unseen_payees, other.unseen_payees].concat(),
         }
     }
 
@@ -45,6 +50,10 @@ impl Body {
             out.extend_from_slice(address.as_slice());
             out.push((*is_empty).into());
         }
+        for address in &self.unseen_payees {
+            out.extend_from_slice(address.as_slice());
+            out.push(UNSEEN_PAYEE);
+        }
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
@@ -52,11 +61,14 @@ impl Body {
         let (size, count) = (bytes.maybe_index()?, bytes.maybe_index()?);
         let transactions = count.map(|count| (0..count).map(|_| bytes.hash()).collect());
         let transactions = transactions.transpose()?;
-        let mut empty_accounts = Vec::new();
+        let mut body = Self { size, transactions, ..Self::default() };
         while !bytes.0.is_empty() {
-            empty_accounts.push((bytes.address()?, decode_is_empty(bytes.bytes(1)?)?));
+            match (bytes.address()?, bytes.u8()?) {
+                (address, UNSEEN_PAYEE) => body.unseen_payees.push(address),
+                (address, flag) => body.empty_accounts.push((address, decode_is_empty(&[flag])?)),
+            }
         }
-        Ok(Self { size, transactions, empty_accounts })
+        Ok(body)
     }
 }
 

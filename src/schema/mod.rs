@@ -18,6 +18,7 @@ pub(crate) mod selection;
 pub(crate) mod slot;
 pub(crate) mod slot_run;
 pub(crate) mod sum;
+pub(crate) mod traced;
 pub(crate) mod wire;
 
 use std::ffi::CStr;

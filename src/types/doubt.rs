@@ -16,11 +16,12 @@ pub(crate) enum Cause {
     LateDeletion,
     FeeVault,
     Constructor,
+    UnseenPayment,
 }
 
 impl Cause {
     /// Each with its name and its explanation, in the order of their stored numbers.
-    pub const ALL: [(Self, &str, &str); 7] = [
+    pub const ALL: [(Self, &str, &str); 8] = [
         (Self::NonceStep, "nonce-step", "its nonce rose as for a delegation that is not shown"),
         (Self::StorageWithoutCode, "storage-without-code", "it wrote storage without code"),
         (Self::SeenAlive, "seen-alive", "it was seen alive while taken to be no contract"),
@@ -28,6 +29,11 @@ impl Cause {
         (Self::LateDeletion, "late-deletion", "it is shown destroyed where EIP-6780 forbids that"),
         (Self::FeeVault, "fee-vault", "traces omit the fees that it is paid"),
         (Self::Constructor, "constructor", "the genesis makes it with a constructor"),
+        (
+            Self::UnseenPayment,
+            "unseen-payment",
+            "the dump omits a block reward, a withdrawal or the DAO fork's transfer",
+        ),
     ];
 
     /// Whether the index held no slot of the account when the doubt began, so that any slot

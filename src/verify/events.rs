@@ -3,6 +3,7 @@
 use alloy_primitives::Address;
 
 use super::Verifier;
+use crate::read::bodies;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::doubt::{self, Record};
 use crate::schema::gap::{self, GapKey};
@@ -133,7 +134,8 @@ impl Verifier<'_> {
         Ok(())
     }
 
-    /// An unwind or a prune finds a doubt by the changesets of the blocks that raised and settled it.
+    /// An unwind or a prune finds a doubt by the changesets or bodies of the blocks that raised and
+    /// settled it.
     pub(super) fn check_doubts(&mut self) -> Result<()> {
         let (span, totals) = (self.cursor.meta.span()?, self.cursor.meta.totals);
         let (mut records, mut counts) = (self.snapshot.txn.cursor(GAP)?, (0, 0));
@@ -151,7 +153,9 @@ impl Verifier<'_> {
                 && doubt.until.is_none_or(|until| until >= doubt.block && until > doubt.since);
             for block in doubt.until.into_iter().chain([doubt.block]) {
                 is_sound &= block < span.oldest.into()
-                    || self.cursor.recorded_account(block as u32, doubt.address).is_ok();
+                    || self.cursor.recorded_account(block as u32, doubt.address).is_ok()
+                    || (bodies::load(&self.snapshot.txn, block as u32)?.unseen_payees)
+                        .contains(&doubt.address);
             }
             self.expect(is_sound, || {
                 format!(

@@ -111,7 +111,7 @@ impl Writer<'_> {
     }
 
     /// Undoing a block takes back what it raised and settled; forgetting it, what it settled.
-    fn erase_doubts(&mut self, address: Address, block: u32, end: End) -> Result<()> {
+    pub(super) fn erase_doubts(&mut self, address: Address, block: u32, end: End) -> Result<()> {
         let (mut cursor, block) = (Cursor::new(&self.txn, &self.meta), u64::from(block));
         if !cursor.has_doubts() {
             return Ok(());

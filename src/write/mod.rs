@@ -13,6 +13,7 @@ pub(crate) mod effects;
 mod erase;
 pub(crate) mod fold;
 mod headers;
+pub(crate) mod payments;
 mod prune;
 pub(crate) mod row;
 mod scout;

@@ -4,6 +4,7 @@ use super::Writer;
 use crate::Result;
 use crate::schema::execution;
 use crate::schema::meta::{Format, Meta, Span};
+use crate::schema::traced::TracedBlocks;
 
 impl Writer<'_> {
     /// Undoes whole blocks down to `target`, or until `budget` entries are gone.
@@ -20,6 +21,7 @@ impl Writer<'_> {
         }
         self.unwind_bodies(head)?;
         execution::unwind(&mut self.txn, head)?;
+        TracedBlocks::unwind(&mut self.txn, head)?;
         self.meta.span = Some(Span { head, ..span });
         if head < span.first {
             let Meta { format, is_selective, .. } = self.meta;

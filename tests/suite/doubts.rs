@@ -2,3 +2,4 @@
 
 mod against_truth;
 mod by_example;
+mod payments;

@@ -205,7 +205,7 @@ fn explain_execution(summary: &Summary, status: &Status) -> Option<String> {
 fn explain_doubts(summary: &Summary) -> Option<String> {
     (summary.doubts > 0).then(|| {
         format!(
-            "The dump betrays that it leaves something out, which raised {}; `stat --doubts` lists the values that are uncertain or unknown.",
+            "The dump is known to leave something out, so some values are marked uncertain or unknown. `stat --doubts` lists the {}.",
             counted(summary.doubts, "doubt")
         )
     })

@@ -17,7 +17,7 @@ use crate::sort::{Kept, Sorter};
 use crate::{Error, Result};
 
 /// Rises when rows, runs or the manifest change their form between two releases.
-const REVISION: u32 = 2;
+const REVISION: u32 = 3;
 const FILES: [&str; 4] = ["rows", "codes", "headers", "spare"];
 
 /// On disk it is JSON, after a checksum that is seeded with the job.

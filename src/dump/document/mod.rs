@@ -99,6 +99,7 @@ impl Document<'_, '_, '_, '_> {
     fn empty_list(&mut self) {
         match (self.sink.name.cryo.clone(), self.sink.name.field) {
             (Some((_, blocks)), Some(field)) => {
+                self.sink.findings.add_traces(&blocks);
                 self.sink.cover(Fields::from_iter([field]), Some(blocks), Extent::Stated)
             }
             (None, Some(field)) => self.sink.cover(Fields::from_iter([field]), None, Extent::Rows),
@@ -112,6 +113,7 @@ impl Document<'_, '_, '_, '_> {
                     blocks: Some(block..=block),
                     extent: Extent::Traced,
                 };
+                self.sink.findings.add_traces(&(block..=block));
                 self.sink.findings.empty_lists.push(cover);
             }
             _ => {
@@ -355,6 +357,10 @@ impl Document<'_, '_, '_, '_> {
             let source = self.sink.source();
             trace.block.write_rows(&mut self.sink.stage.rows, source)?;
             self.sink.findings.traced.extend(trace.is_traced.then_some(block..=block));
+        }
+        // An access list is never empty, so an empty list is the trace of an empty block.
+        if trace.is_traced || trace.block.len() == 0 {
+            self.sink.findings.add_traces(&(block..=block));
         }
         self.sink.cover(Fields::ALL, Some(block..=block), Extent::Traced);
         Ok(())

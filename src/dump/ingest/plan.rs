@@ -2,6 +2,8 @@
 
 use super::Ingest;
 use crate::bulk::Plan;
+use crate::chain::Chain;
+use crate::chain::networks::Network;
 use crate::dump::coverage::Coverage;
 use crate::dump::dialect::DumpDialect;
 use crate::dump::input::as_url;
@@ -11,6 +13,17 @@ use crate::schema::selection::Selection;
 use crate::types::narrow_block;
 use crate::write::row::Source;
 use crate::{Error, Result, Summary};
+
+const TRACES_OMIT_PAYMENTS: &str = "traces omit block rewards and withdrawals, so the balance of a \
+    miner or a validator can be too low without being marked uncertain. For exact balances, ingest a \
+    chain dump (Era1, Ere or RLP files) instead";
+
+/// Whether the chain is known to have rewards or withdrawals, or may be mainnet. Most trace files
+/// do not name their chain.
+fn pays_outside_transactions(chain_id: Option<u64>, has_paying_header: bool) -> bool {
+    let is_public = chain_id.is_none() || Network::of(chain_id).is_some();
+    is_public || has_paying_header && Chain::of(chain_id).other_rules.is_none()
+}
 
 impl Ingest<'_> {
     pub(super) fn plan(
@@ -28,6 +41,8 @@ impl Ingest<'_> {
             mut warnings,
             has_unnamed_cryo,
             has_headers,
+            has_payments,
+            trace_span,
             samples,
             selections,
             ..
@@ -84,7 +99,16 @@ impl Ingest<'_> {
                 None => "the files hold no diffs, and the index no blocks to add hashes and timestamps to".into(),
             }));
         }
+        let traced = trace_span.zip(extension.as_ref()).map(|((first, last), added)| {
+            first.max(added.first.saturating_add(added.has_base.into()))..=last.min(added.head)
+        });
+        let traced = traced.filter(|blocks| !blocks.is_empty());
+        if traced.is_some() && pays_outside_transactions(meta.chain_id, has_payments) {
+            summary.warnings.insert(0, TRACES_OMIT_PAYMENTS.into());
+        }
         Ok(Plan {
+            traced,
+            may_hide_payments: extension.is_some() || has_headers,
             oldest: oldest.filter(|_| meta.span.is_none()),
             executed: None,
             meta,

@@ -96,7 +96,8 @@ impl Member {
             b"constructor" => Self::Nested(Nested::Constructor),
             b"engine" => Self::Nested(Nested::Engine),
             other if let Some(column) = Column::of_normalised(other) => Self::Column(column),
-            other if other == b"size" || field_named(other).is_some() => Self::HeaderField,
+            b"size" | b"withdrawals" => Self::HeaderField,
+            other if field_named(other).is_some() => Self::HeaderField,
             _ => Self::Other,
         }
     }

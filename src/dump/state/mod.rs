@@ -172,6 +172,7 @@ impl<'a> StateDump<'a> {
                 Default::default(),
                 genesis.header(root),
                 Default::default(),
+                &[],
                 source,
             )?;
         }

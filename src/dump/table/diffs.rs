@@ -307,6 +307,7 @@ impl Diffs {
         sink.findings.has_unnamed_cryo |= is_unnamed;
         sink.findings.traced.extend(self.paid);
         sink.findings.samples.extend(self.sample);
+        self.stated.iter().chain(&self.seen).for_each(|blocks| sink.findings.add_traces(blocks));
         let extent = if self.stated.is_some() { Extent::Stated } else { Extent::Rows };
         match self.field {
             Some(field) => {

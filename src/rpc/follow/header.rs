@@ -11,7 +11,10 @@ use crate::chain::Chain;
 use crate::dump::reply::{Cell, HeaderReader, Reading};
 use crate::rpc::node::{Reason, Refusal};
 use crate::schema::body::Body;
-use crate::{FullHeader, HeaderField};
+use crate::write::Writer;
+use crate::write::by_key::BodyWriter;
+use crate::write::payments::Payments;
+use crate::{FullHeader, HeaderField, Result};
 
 const WEI_PER_GWEI: u64 = 1_000_000_000;
 
@@ -100,6 +103,18 @@ impl NodeHeader {
             has_requests: written.requests_hash.is_some(),
             has_access_list: written.block_access_list_hash.is_some(),
         })
+    }
+
+    /// Gives the header to a block that the index has from a dump, which may omit its payments.
+    pub fn add_to_index(&self, writer: &mut Writer<'_>) -> Result<()> {
+        let (block, chain) = (self.number as u32, Chain::of(writer.meta.chain_id));
+        let withdrawn_to = Vec::from_iter(self.credits(chain).map(|(address, _)| *address));
+        let unseen_payees =
+            Payments::of(writer)?.doubt_unseen(writer, &self.full, &withdrawn_to)?;
+        let mut bodies = BodyWriter::new();
+        bodies.add(writer, block, Body { unseen_payees, ..Body::default() })?;
+        bodies.finish(writer)?;
+        writer.add_header(block, self.full.trusted_brief(), self.full.clone(), || "the node".into())
     }
 
     /// The withdrawals that must show in a balance.

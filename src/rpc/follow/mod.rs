@@ -261,10 +261,7 @@ impl Follower<'_> {
                 Some(hash) if hash != theirs.hash => {}
                 // A dump without hashes has to be taken for the node's chain, from here on checked.
                 None if block == head => {
-                    let (brief, origin) = (theirs.full.trusted_brief(), || "the node".into());
-                    self.db.write(|writer| {
-                        writer.add_header(block as u32, brief, theirs.full.clone(), origin)
-                    })?;
+                    self.db.write(|writer| theirs.add_to_index(writer))?;
                     return Ok(None);
                 }
                 None if block < top && block >= span.first.into() => break,

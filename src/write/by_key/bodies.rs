@@ -11,6 +11,7 @@ use crate::schema::meta::Format;
 use crate::schema::pack::Key;
 use crate::schema::{BLOCK, BODY, EMPTY_ACCOUNT, GAP, doubt, header};
 use crate::write::Writer;
+use crate::write::erase::End;
 use crate::{Header, Result};
 
 /// Adds bodies, which must come in block order, and fills whole packs with them.
@@ -88,6 +89,9 @@ impl Writer<'_> {
             for (address, _) in body.empty_accounts {
                 self.txn.delete(EMPTY_ACCOUNT, &empty_account_key(address, block), None)?;
             }
+            for address in body.unseen_payees {
+                self.erase_doubts(address, block, End::Newest)?;
+            }
             (next, last) = (block.checked_add(1), Some(block));
         }
         last.map_or(Ok(()), |last| self.remove_bodies(first, last))
@@ -108,6 +112,9 @@ impl Writer<'_> {
             erased += 1 + body.empty_accounts.len();
             for (address, is_empty) in body.empty_accounts {
                 self.forget_emptiness(address, block, is_empty)?;
+            }
+            for address in body.unseen_payees {
+                self.erase_doubts(address, block, End::Oldest)?;
             }
             next = block + 1;
         };

@@ -6,6 +6,7 @@ use crate::schema::BLOCK;
 use crate::schema::header::{self, forks};
 use crate::schema::meta::{Format, Meta};
 use crate::write::Writer;
+use crate::write::payments::Payments;
 use crate::{ChainSpec, Database, Error, Fork, Result};
 
 const NAMED_CHAIN: &str = "the chain that was named";
@@ -16,7 +17,10 @@ impl Database {
     /// It may add, move or drop forks above the head. Another id is refused, and so is a schedule
     /// that contradicts a stored one up to the head. An index of format 1 takes only the id.
     pub fn set_chain(&self, chain: &ChainSpec) -> Result<()> {
-        self.write(|writer| writer.set_chain(chain))
+        self.write(|writer| {
+            writer.set_chain(chain)?;
+            Payments::of(writer)?.doubt_irregular_transfer(writer)
+        })
     }
 }
 
