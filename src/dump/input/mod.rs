@@ -6,6 +6,7 @@ pub(super) mod json;
 pub(super) mod packing;
 pub(super) mod parquet;
 
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, Cursor, Read, Seek};
 use std::ops::Deref;
@@ -70,6 +71,15 @@ fn sample(mut stream: Stream<'_>, len: usize) -> io::Result<(Vec<u8>, Stream<'_>
     let mut start = Vec::new();
     stream.by_ref().take(len as u64).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(stream))))
+}
+
+/// Text that a person saved. What is not UTF-8 is taken for Windows-1252, which Excel writes for
+/// plain "CSV" in Western locales. The result is owned only in that case.
+pub(super) fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(
+        |_| encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0,
+        Cow::Borrowed,
+    )
 }
 
 /// A full disk is no fault of the input's.

@@ -88,7 +88,7 @@ impl Database {
         let sorter = Sorter::new(self.path(), kv::affordable(INDEX_MEMORY));
         let mut reader = LabelReader::new(sorter.writer(1));
         inputs.iter().try_for_each(|input| reader.read(input, self.path()))?;
-        let bad_checksums = reader.finish()?;
+        let [bad_checksums, not_utf8] = reader.finish()?;
 
         let sorted = sorter.finish()?;
         let (labels, dropped) = self.write(|writer| store(sorted.merge()?, options, writer))?;
@@ -98,6 +98,9 @@ impl Database {
             ),
             bad_checksums
                 .describe("had an address that fails its EIP-55 checksum; is a digit mistyped?"),
+            not_utf8.describe(
+                "had text that is not UTF-8, and was read as Windows-1252; if letters look wrong, save the file as \"CSV UTF-8\"",
+            ),
         ];
         Ok(LoadedLabels {
             labels,

@@ -1,5 +1,6 @@
 //! The rows of a label file, in any of its shapes.
 
+use std::borrow::Cow;
 use std::path::Path;
 
 use alloy_primitives::Address;
@@ -8,7 +9,7 @@ use super::Tally;
 use crate::dump::cell::Cell;
 use crate::dump::input::csv::Csv;
 use crate::dump::input::json::Json;
-use crate::dump::input::{Content, Input, Stream};
+use crate::dump::input::{Content, Input, Stream, decode_text};
 use crate::dump::sink::Position;
 use crate::dump::table::Column;
 use crate::dump::{Fault, Reading};
@@ -20,11 +21,17 @@ pub(super) struct LabelReader<'s> {
     labels: SortWriter<'s>,
     position: Position,
     bad_checksums: Tally,
+    not_utf8: Tally,
 }
 
 impl<'s> LabelReader<'s> {
     pub fn new(labels: SortWriter<'s>) -> Self {
-        Self { labels, position: Position::Whole, bad_checksums: Tally::default() }
+        Self {
+            labels,
+            position: Position::Whole,
+            bad_checksums: Tally::default(),
+            not_utf8: Tally::default(),
+        }
     }
 
     pub fn read(&mut self, input: &Input, spill_dir: &Path) -> Result<()> {
@@ -41,9 +48,9 @@ impl<'s> LabelReader<'s> {
         read.map_err(|fault| fault.at(self.position.within(input)))
     }
 
-    /// Gives the rows whose address fails its checksum.
-    pub fn finish(mut self) -> Result<Tally> {
-        self.labels.flush().map(|_| self.bad_checksums)
+    /// Gives the rows whose address fails its checksum, and those that were not UTF-8.
+    pub fn finish(mut self) -> Result<[Tally; 2]> {
+        self.labels.flush().map(|_| [self.bad_checksums, self.not_utf8])
     }
 
     fn address(&mut self, cell: Cell<'_>) -> Reading<Address> {
@@ -61,8 +68,10 @@ impl<'s> LabelReader<'s> {
     }
 
     fn add(&mut self, address: Address, json: &[u8]) -> Reading<()> {
-        let text =
-            str::from_utf8(json).map_err(|_| "the text is not UTF-8; save the file as UTF-8")?;
+        let text = decode_text(json);
+        if let Cow::Owned(_) = text {
+            self.not_utf8.add(address);
+        }
         let label: Label = text.parse().map_err(|error| format!("{address:#x}: {error}"))?;
         Ok(self.labels.push(
             |out| out.extend_from_slice(address.as_slice()),
@@ -137,9 +146,8 @@ impl<'s> LabelReader<'s> {
             other => other,
         })?;
         let address_place = csv.header.iter().position(is_address).unwrap_or(0);
-        let quoted = |field: &[u8]| match str::from_utf8(field) {
-            Ok(text) => Ok(serde_json::Value::from(text.trim().replace("\r\n", "\n")).to_string()),
-            Err(_) => Err("the text is not UTF-8; save the file as UTF-8"),
+        let quoted = |field: &[u8]| {
+            serde_json::Value::from(decode_text(field).trim().replace("\r\n", "\n")).to_string()
         };
         loop {
             let found = csv.next_row();
@@ -153,10 +161,13 @@ impl<'s> LabelReader<'s> {
                     && !name.trim_ascii().is_empty()
                     && !field.trim_ascii().is_empty()
                 {
-                    members.push(format!("{}:{}", quoted(name)?, quoted(field)?));
+                    members.push(format!("{}:{}", quoted(name), quoted(field)));
                 }
             }
             let address = self.address(Cell::of_csv(&csv.row[address_place]))?;
+            if [&csv.header, &csv.row].iter().any(|row| str::from_utf8(row.as_slice()).is_err()) {
+                self.not_utf8.add(address);
+            }
             self.add(address, format!("{{{}}}", members.join(",")).as_bytes())?;
         }
     }

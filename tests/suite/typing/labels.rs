@@ -112,3 +112,13 @@ fn each_usage_of_label_works_as_shown() {
             .ok();
     }
 }
+
+#[test]
+fn labels_that_excel_saved_as_windows_1252_keep_their_letters() {
+    let (scratch, holder) = (Scratch::new(), hex(0xAA));
+    let rows = [b"address;Eigent\xFCmer\r\n", holder.as_bytes(), b";Caf\xE9 \x80 \x93A\x94\r\n"];
+    scratch.write("labels.csv", rows.concat());
+    assert_mentions(scratch.remarks("label db labels.csv"), &["1 row", "Windows-1252"]);
+    let snapshot = scratch.db().snapshot().unwrap();
+    assert_eq!(snapshot.label(address(0xAA)).unwrap(), Some(r#"{"Eigentümer":"Café € “A”"}"#));
+}
