@@ -110,7 +110,12 @@ pub fn size(bytes: u64) -> String {
 
 /// "1 block", "1,200 blocks".
 pub fn counted(count: u64, noun: &str) -> String {
-    format!("{} {noun}{}", indicatif::HumanCount(count), if count == 1 { "" } else { "s" })
+    let ending = match count {
+        1 => "",
+        _ if noun.ends_with('s') => "es",
+        _ => "s",
+    };
+    format!("{} {noun}{ending}", indicatif::HumanCount(count))
 }
 
 fn or_unknown(value: Option<impl Display>) -> String {

@@ -63,7 +63,12 @@ impl Database {
             sources if sources.has_blocks() => return self.ingest_blocks(dump, sources, options),
             sources => sources.others,
         };
-        self.ingest_files(dump, &inputs, false, options)
+        let mut summary = self.ingest_files(dump, &inputs, false, options)?;
+        if summary.blocks > 0 {
+            let missing = self.snapshot()?.missing_proxy_targets()?;
+            summary.warnings.extend(missing.iter().map(ToString::to_string));
+        }
+        Ok(summary)
     }
 
     /// Loads files that state changes or state. They `may_hold_nothing` if chain dumps come with them.

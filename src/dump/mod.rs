@@ -10,6 +10,9 @@
 //! # Ok::<(), blockseek::Error>(())
 //! ```
 
+#[cfg(feature = "archive")]
+#[allow(missing_docs, reason = "only `frontend` exports it")]
+pub(crate) mod address_list;
 mod base;
 #[cfg(feature = "execute")]
 mod blocks;

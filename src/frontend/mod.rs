@@ -12,4 +12,6 @@ pub use cells::{ACCOUNT_CELLS, ether, no_balance, time};
 pub use horizon::{Horizon, open_doubt, selection};
 pub use number::{checked_address, location, number, numbered_slot, slot};
 
+#[cfg(feature = "dump")]
+pub use crate::dump::address_list::AddressList;
 pub use crate::types::defused;

@@ -14,6 +14,8 @@ mod lists;
 mod packs;
 #[cfg(feature = "archive")]
 mod part;
+#[cfg(feature = "dump")]
+pub(crate) mod proxies;
 mod runs;
 mod scan;
 mod seek;

@@ -1,5 +1,7 @@
 //! An index that keeps only some addresses, against one that keeps all.
 
+mod lists;
+
 use blockseek::dump::{Export, ExportFormat};
 use blockseek::{Account, Block, Database, Error, LoadOptions, Seek, SlotValue};
 use proptest::prelude::*;

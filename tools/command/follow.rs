@@ -42,6 +42,9 @@ pub struct Follow {
     watch: Vec<Address>,
     #[command(flatten)]
     only: args::Only,
+    /// Make a doubtful line in a file for --only an error
+    #[arg(long)]
+    strict: bool,
     #[command(flatten)]
     chain: args::Chain,
     /// Do not check executed blocks against their state roots; for anvil, whose roots are not Ethereum's
@@ -126,6 +129,7 @@ fn tell(event: Event, last_report: &Mutex<Instant>) {
         Event::UnprovenHeader { block, .. } => note(format_args!(
             "warning: the header of block {block} does not hash to its stated hash, as on a chain whose headers have other fields; headers are kept as the node gives them"
         )),
+        Event::MissingProxyTarget { warning, .. } => note(format_args!("warning: {warning}")),
         Event::Listening { address, .. } => {
             note(format_args!("/health and /metrics are at http://{address}"))
         }
@@ -149,7 +153,8 @@ impl Follow {
             .in_flight(self.in_flight.into());
         let options = options.poll(self.poll).timeout(self.timeout).stop_on(stop.clone());
         let options = self.watch.into_iter().fold(options, rpc::Follow::watch);
-        let options = self.only.addresses()?.into_iter().fold(options, rpc::Follow::only);
+        let options =
+            self.only.addresses(self.strict)?.into_iter().fold(options, rpc::Follow::only);
         let options = self.chain.spec()?.into_iter().fold(options, rpc::Follow::chain);
         let options = self.listen.into_iter().fold(options, rpc::Follow::listen);
         let last_report = Mutex::new(Instant::now());

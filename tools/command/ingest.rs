@@ -52,7 +52,7 @@ pub struct Ingest {
     /// Memory to sort and to cache state in; the rest spills into the index's directory
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
-    /// Make a gap an error, and an unknown column or key in a native dump
+    /// Make errors of a gap, an unknown column or key in a native dump, and a doubtful line in a file for --only
     #[arg(long)]
     strict: bool,
     /// Refuse files of any other kind: cryo, xatu, statediff, prestate, bal, native or blocks
@@ -108,7 +108,7 @@ impl Ingest {
         dump = self.format.into_iter().fold(dump, Dump::format);
         dump = self.blocks.into_iter().fold(dump, |dump, (first, last)| dump.blocks(first..=last));
 
-        let only = self.only.addresses()?;
+        let only = self.only.addresses(self.strict)?;
         let (db, progress) = (self.db.create()?, Arc::new(Progress::default()));
         let options = LoadOptions::new()
             .memory(self.memory.0 as usize)

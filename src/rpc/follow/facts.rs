@@ -9,10 +9,10 @@ use serde_json::value::RawValue;
 use super::header::{NodeHeader, cell};
 use super::setback::{Attempt, understand};
 use super::source::{Side, Source};
-use crate::AccountDiff;
 use crate::dump::reply::{Cell, Reading};
 use crate::rpc::node::Request;
 use crate::write::row::Kind;
+use crate::{AccountDiff, Field, Subject};
 
 /// One value of an account.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +27,16 @@ pub(super) type Question = (Address, Part, Side);
 
 impl Part {
     pub const FIELDS: [Self; 3] = [Self::Balance, Self::Nonce, Self::Code];
+
+    /// The same value as the index names it.
+    pub fn of(self, address: Address) -> (Subject, Field) {
+        match self {
+            Self::Balance => (address.into(), Field::Balance),
+            Self::Nonce => (address.into(), Field::Nonce),
+            Self::Code => (address.into(), Field::Code),
+            Self::Slot(slot) => ((address, slot).into(), Field::Storage),
+        }
+    }
 
     fn request(self, address: Address) -> Request {
         let address = format!("{address:#x}");

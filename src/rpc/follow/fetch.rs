@@ -1,6 +1,6 @@
 //! Gets one block from a node: its access list, or else its trace and what traces leave out.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use alloy_primitives::Address;
@@ -16,6 +16,7 @@ use super::untraced::Untraced;
 use super::{Event, Follow, confirm};
 use crate::chain::Chain;
 use crate::dump::reply::{Reading, Trace, fails_its_hash};
+use crate::read::proxies::TARGET_SLOTS;
 use crate::schema::selection::{Selection, keeps};
 use crate::write::row::Kind;
 use crate::{Block, Database};
@@ -25,7 +26,7 @@ pub(super) struct Fetcher<'a> {
     options: &'a Follow,
     source: &'a Source<'a>,
     /// What the index drops need not be confirmed.
-    only: Option<Selection>,
+    pub only: Option<Selection>,
     tracer: Tracer,
     access_lists: AccessLists,
     has_unproven: AtomicBool,
@@ -53,9 +54,15 @@ impl<'a> Fetcher<'a> {
     }
 
     /// `None` if the node does not have the block, or replaced it while it was being fetched.
-    pub fn block(&self, number: u64, chain: &Chain) -> Attempt<Option<Block>> {
+    /// `is_first` is for the block that begins an empty index.
+    pub fn block(&self, number: u64, chain: &Chain, is_first: bool) -> Attempt<Option<Block>> {
         let Some(header) = self.source.header(number)? else { return Ok(None) };
-        let fetched = self.changes(&header, chain);
+        let fetched = self.changes(&header, chain).and_then(|mut block| {
+            if is_first {
+                self.add_starting_values(&header, &mut block)?;
+            }
+            Ok(block)
+        });
         // A reorg in between makes requests by hash fail, and those by number mix two blocks.
         let needs_another_look = match fetched {
             Ok(_) => self.source.has_gone_by_number(),
@@ -74,6 +81,35 @@ impl<'a> Fetcher<'a> {
             (self.source.report)(Event::UnprovenHeader { block: number });
         }
         Ok(Some(block.full_header(header.full)))
+    }
+
+    /// States what each kept account held before the block, since no trace ever shows an idle one.
+    /// A contract's proxy slots are asked for too, which shows whether the list lacks its target.
+    fn add_starting_values(&self, header: &NodeHeader, block: &mut Block) -> Attempt<()> {
+        let kept = self.only.as_ref().map_or(&[][..], Selection::addresses);
+        let mut facts = Facts::default();
+        let fields = kept.iter().flat_map(|it| Part::FIELDS.map(|part| (*it, part, Side::Before)));
+        facts.learn(self.source, header, fields)?;
+        let has_code = |it: &&Address| {
+            facts.get(**it, Part::Code, Side::Before).is_some_and(|code| !code.is_empty())
+        };
+        let slots = Vec::from_iter(kept.iter().filter(has_code).flat_map(|address| {
+            TARGET_SLOTS.map(|slot| (*address, Part::Slot(slot), Side::Before))
+        }));
+        facts.learn(self.source, header, slots)?;
+
+        // Step 0 comes before the transactions. What the block has there already needs no repeating.
+        let stated: HashSet<_> = block
+            .writes()
+            .filter(|(_, _, step, _)| *step == 0)
+            .map(|(it, field, ..)| (it, field))
+            .collect();
+        for ((address, part, _), value) in &facts.0 {
+            if !stated.contains(&part.of(*address)) {
+                part.state(&mut block.account_at(*address, 0), Some(value), value);
+            }
+        }
+        Ok(())
     }
 
     /// Asks outright, since a block without transactions fails on other requests first.

@@ -14,6 +14,7 @@ mod story;
 mod tracer;
 mod untraced;
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::thread;
@@ -32,10 +33,11 @@ use super::node::{Reason, Refusal};
 use crate::chain::Chain;
 use crate::error::IoContext;
 use crate::execute::Prepared;
+use crate::read::proxies::{MissingTarget, TARGET_SLOTS};
 use crate::schema::execution::{self as executed_blocks, RecentHashes};
 use crate::schema::selection::Selection;
 use crate::write::Writer;
-use crate::{Block, Database, Error, Result};
+use crate::{Block, Database, Error, Result, Subject};
 
 /// What one round came to.
 enum Round {
@@ -54,6 +56,8 @@ struct Follower<'a> {
     monitor: &'a Monitor,
     /// The first block for an empty index, which a reorg of all its blocks leaves.
     start: u64,
+    /// The proxies that were reported, once the index has been searched for any.
+    reported_proxies: Option<BTreeSet<MissingTarget>>,
 }
 
 impl Database {
@@ -79,8 +83,16 @@ impl Database {
             ));
         }
         let fetcher = Fetcher::new(self, options, source, self.select(options)?);
-        let mut follower =
-            Follower { db: self, options, source, fetcher, execution: None, monitor, start };
+        let mut follower = Follower {
+            db: self,
+            options,
+            source,
+            fetcher,
+            execution: None,
+            monitor,
+            start,
+            reported_proxies: None,
+        };
         match follower.run() {
             Err(Error::Interrupted) => Ok(()),
             outcome => outcome,
@@ -169,7 +181,11 @@ impl Follower<'_> {
                     .map(|(blocks, hashes)| (blocks, Some(hashes)))?
             }
             None => {
-                let fetch = |number| self.fetcher.block(number, Chain::of(Some(chain_id)));
+                let chain = Chain::of(Some(chain_id));
+                let first = meta
+                    .span
+                    .map_or(Some(next), |span| (!meta.has_base).then_some(span.first.into()));
+                let fetch = |number| self.fetcher.block(number, chain, Some(number) == first);
                 let links = |block: &Block| (block.parent_hash, block.header.hash);
                 match self.fetch_linked(numbers, parent, fetch, links) {
                     Err(Setback::Refused(refusal)) => {
@@ -193,9 +209,31 @@ impl Follower<'_> {
         if let Some((ancestor, head)) = fork.zip(head) {
             (self.source.report)(Event::Reorg { ancestor, depth: head - ancestor });
         }
+        self.report_proxies(&blocks)?;
         self.prune()?;
         (self.source.report)(Event::Indexed { head: new_head, node_head });
         Ok(Round::Progressed)
+    }
+
+    /// Searches the kept addresses after the first commit, and again whenever a kept proxy gets a target.
+    fn report_proxies(&mut self, blocks: &[Block]) -> Result<()> {
+        let Some(only) = &self.fetcher.only else { return Ok(()) };
+        let sets_target = |(subject, ..): (Subject, _, _, _)| {
+            subject.slot.is_some_and(|slot| TARGET_SLOTS.contains(&slot))
+                && only.contains(&subject.address)
+        };
+        if self.reported_proxies.is_some()
+            && !blocks.iter().flat_map(Block::writes).any(sets_target)
+        {
+            return Ok(());
+        }
+        let reported = self.reported_proxies.get_or_insert_default();
+        for missing in self.db.snapshot()?.missing_proxy_targets()? {
+            if reported.insert(missing) {
+                (self.source.report)(Event::MissingProxyTarget { warning: missing.to_string() });
+            }
+        }
+        Ok(())
     }
 
     /// A reorg and its new blocks share one commit. `hashes` come with blocks that were executed.

@@ -100,7 +100,8 @@ impl Follow {
         self
     }
 
-    /// Has an empty index keep just these addresses, as [`LoadOptions::only`] does.
+    /// Has an empty index keep just these addresses, as [`LoadOptions::only`] does. The node is
+    /// asked for the balance, nonce and code that each starts with.
     ///
     /// [`LoadOptions::only`]: crate::LoadOptions::only
     pub fn only(self, addresses: impl IntoIterator<Item = Address>) -> Self {
@@ -235,6 +236,12 @@ pub enum Event {
     InexactChain {
         /// What the index will lack.
         hidden: &'static str,
+    },
+    /// A kept address is a proxy for one that is not kept.
+    #[non_exhaustive]
+    MissingProxyTarget {
+        /// A sentence that names both, and the remedy.
+        warning: String,
     },
     /// `/health` and `/metrics` are being served.
     #[non_exhaustive]

@@ -209,5 +209,8 @@ fn only_the_listed_addresses_are_kept_or_asked_about() {
     let (snapshot, truth) = (stage.db.snapshot().unwrap(), stage.node().blocks[2].state.get(BB));
     assert_eq!(snapshot.account(BB, 2).unwrap().balance, Some(wei(truth.balance)));
     assert_eq!(snapshot.account(AA, 2).unwrap().balance, None);
-    assert_eq!(stage.times_asked("eth_getCode"), 0);
+    let asked_about = |(method, params): &(String, serde_json::Value)| {
+        (method == "eth_getCode").then(|| params[0].clone())
+    };
+    assert_eq!(Vec::from_iter(stage.node().heard.iter().filter_map(asked_about)), [name(BB)]);
 }

@@ -66,7 +66,11 @@ impl Scripted {
             "eth_getBalance" => json!(holding(1)?.fields()[0]),
             "eth_getTransactionCount" => json!(holding(1)?.fields()[1]),
             "eth_getCode" => json!(holding(1)?.fields()[2]),
-            "eth_getStorageAt" => json!(word(holding(2)?.slot(number(&params[1])?)).to_string()),
+            "eth_getStorageAt" => {
+                // The scripts write only slots with small numbers.
+                let holding = holding(2)?;
+                json!(word(number(&params[1]).map_or(0, |slot| holding.slot(slot))).to_string())
+            }
             "eth_getBlockAccessList" => json!(self.block(&params[0])?.access_list),
             "debug_traceBlockByHash" | "debug_traceBlockByNumber" if self.has_prestate => {
                 transactions()?

@@ -1,0 +1,162 @@
+//! Reads a file of addresses that a person made: a plain list, a table or JSON.
+//!
+//! Every address counts, wherever it stands, so no format has to be recognised. An index can never
+//! gain an address that its list lacked, so a line that seems meant as one is always reported.
+
+use std::io::Read;
+use std::path::Path;
+
+use alloy_primitives::Address;
+
+use super::cell::excerpt;
+use super::input::{Content, Input, decode_text};
+use super::{Fault, Reading};
+use crate::frontend::checked_address;
+use crate::{Error, Progress, Result};
+
+/// A million addresses, each on a long row of a table.
+const LARGEST_FILE: u64 = 256 << 20;
+const MOST_WARNINGS: usize = 20;
+const CELL_ENDS: [char; 4] = [',', ';', '\t', '|'];
+
+/// The addresses in a file, and what its author should hear of.
+#[derive(Default)]
+pub struct AddressList {
+    pub addresses: Vec<Address>,
+    /// Each names the file and a line.
+    pub warnings: Vec<String>,
+}
+
+/// What web pages and word processors slip into text without showing it.
+fn is_invisible(letter: char) -> bool {
+    matches!(letter, '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{2060}' | '\u{FEFF}')
+}
+
+fn words(line: &str) -> impl Iterator<Item = &str> {
+    line.split(|letter: char| !letter.is_ascii_alphanumeric())
+}
+
+/// Also with a digit mistyped, lost or doubled. Shorter words are names, and longer ones hashes.
+fn is_written_as_address(word: &str) -> bool {
+    let is_bare_hex = || word.len() == 40 || !word.bytes().all(|digit| digit.is_ascii_digit());
+    let is_hex = word.starts_with("0x")
+        || word.starts_with("0X")
+        || word.bytes().all(|digit| digit.is_ascii_hexdigit()) && is_bare_hex();
+    is_hex && (32..=50).contains(&word.len())
+}
+
+/// Why a word that is no address seems meant as one. `is_alone` is true where nothing else on its
+/// line could be what was meant, so that an amount, a hash or a name beside an address passes.
+fn why_suspect(word: &str, is_alone: bool) -> Option<&'static str> {
+    let hex_digits = word.bytes().filter(u8::is_ascii_hexdigit).count();
+    let (lower, is_decimal) =
+        (word.to_ascii_lowercase(), word.bytes().all(|it| it.is_ascii_digit()));
+    let is_huge = || word.parse::<f64>().is_ok_and(|number| number.is_finite() && number >= 1e30);
+    Some(match word.len() {
+        _ if words(word).any(is_written_as_address) => return None,
+        38..=46 if hex_digits >= 36 && word.parse::<f64>().is_err() => "has a wrong character",
+        _ if !is_alone => return None,
+        _ if lower.ends_with(".eth") => "is an ENS name, which blockseek cannot look up",
+        _ if is_huge() || is_decimal && hex_digits >= 30 => {
+            "looks like an address that a spreadsheet turned into a number"
+        }
+        _ if lower.starts_with("0x") || hex_digits >= 16 && hex_digits == word.len() => {
+            "does not have an address's 40 hex digits"
+        }
+        _ => return None,
+    })
+}
+
+/// Whether a line that starts with `#` is a table's row, whose first cell does, and no comment.
+fn is_row_like_comment(line: &str) -> bool {
+    let mut cells = line.split(CELL_ENDS);
+    let is_prose = line.starts_with("# ") && line.contains(", ");
+    let has_address = |cell: &str| words(cell).any(is_written_as_address);
+    !is_prose && cells.next().is_some_and(|first| !has_address(first)) && cells.any(has_address)
+}
+
+/// Why the line seems to lose an address, if it does.
+fn complaint(line: &str, has_address: bool, is_json: bool) -> Option<String> {
+    // In JSON, a member's name says whether its value is meant as an address.
+    let key = line.split_once(':').filter(|_| is_json).map(|(key, _)| key.to_ascii_lowercase());
+    let is_alone = match key {
+        Some(key) => !has_address && key.contains("address"),
+        None => !has_address || is_json,
+    };
+    let mut cells = line.split(|it: char| it.is_whitespace() || ",;|\"'[]{}():=/".contains(it));
+    cells.find_map(|word| {
+        let why = why_suspect(word, is_alone)?;
+        Some(format!("`{}` {why}", excerpt(word.as_bytes(), 70)))
+    })
+}
+
+fn read_text(input: &Input) -> Reading<(String, bool)> {
+    let (progress, mut bytes) = (Progress::default(), Vec::new());
+    let (stream, is_json) = match input.open(&progress, &std::env::temp_dir())? {
+        Content::Json(stream) => (stream, true),
+        Content::Text(stream, _) => (stream, false),
+        Content::Parquet(_) => return Err("addresses are read from text, not Parquet".into()),
+    };
+    if stream.take(LARGEST_FILE).read_to_end(&mut bytes)? as u64 == LARGEST_FILE {
+        return Err(format!("it is over the limit of {} MiB", LARGEST_FILE >> 20).into());
+    }
+    Ok((decode_text(&bytes).replace("\r\n", "\n").replace(is_invisible, ""), is_json))
+}
+
+impl AddressList {
+    /// If it `is_strict`, a line that seems meant as an address and has none is an error.
+    pub fn read(path: &Path, is_strict: bool) -> Result<Self> {
+        let input = Input::named(path)?;
+        let (text, is_json) = read_text(&input).map_err(|fault: Fault| fault.at(&input))?;
+        let (mut list, mut warned, mut idle_lines) = (Self::default(), 0, Vec::new());
+        for (line, number) in text.split(['\n', '\r']).map(str::trim).zip(1_u32..) {
+            let place = || format!("{input}, line {number}");
+            let (known, mut warnings) = (list.addresses.len(), Vec::new());
+            let is_comment = line.starts_with('#');
+            for word in words(line).filter(|word| !is_comment && is_written_as_address(word)) {
+                let (address, warning) = checked_address(word)
+                    .map_err(|why| Error::input(place(), format!("`{word}`: {why}")))?;
+                list.addresses.push(address);
+                warnings.extend(warning);
+            }
+            let has_address = list.addresses.len() > known;
+            let complaint = match is_comment {
+                true => is_row_like_comment(line)
+                    .then(|| "it starts with `#`, which makes it a comment".into()),
+                false => complaint(line, has_address, is_json),
+            };
+            match complaint {
+                Some(why) if is_strict => return Err(Error::input(place(), why)),
+                Some(why) => {
+                    warnings.push(format!("{why}, so the index will not keep that address"))
+                }
+                // Lines before the first address are a title or a heading.
+                None if known == 0 || has_address || is_comment || is_json => {}
+                None => idle_lines.extend(line.contains(char::is_alphanumeric).then_some(number)),
+            }
+            for warning in warnings {
+                list.warnings
+                    .extend((warned < MOST_WARNINGS).then(|| format!("{}: {warning}", place())));
+                warned += 1;
+            }
+        }
+        if warned > MOST_WARNINGS {
+            list.warnings
+                .push(format!("{input}: {} more lines have such faults", warned - MOST_WARNINGS));
+        }
+        if let Some(first) = idle_lines.first() {
+            let others = match idle_lines.len() - 1 {
+                0 => String::new(),
+                more => format!(", like {more} more"),
+            };
+            list.warnings.push(format!("{input}, line {first}: it has no address{others}"));
+        }
+        match (list.addresses.is_empty(), list.warnings.first()) {
+            (true, Some(warning)) => {
+                Err(Error::input(&input, format!("it holds no address ({warning})")))
+            }
+            (true, None) => Err(Error::input(&input, "it holds no address")),
+            (false, _) => Ok(list),
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Finds the proxies among the addresses that an index keeps, whose targets it does not keep.
+//!
+//! A call to such a proxy needs the target's code, so the list was most likely meant to have it.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use alloy_primitives::{Address, B256, b256, hex};
+
+use super::Snapshot;
+use crate::schema::selection::Selection;
+use crate::{Account, Result};
+
+/// Where proxies keep their target: the implementation and the beacon of EIP-1967, the slot of
+/// EIP-1822, and that of ZeppelinOS, which USDC uses.
+pub(crate) const TARGET_SLOTS: [B256; 4] = [
+    b256!("360894a13ba1a3210667c828492db98dca3e2076cc3735a920a3ca505d382bbc"),
+    b256!("a3f0ad74e5423aebfd80d3ef4346578335a9a72aeaee59ff6cb3582b35133d50"),
+    b256!("c5f16f0fcc639fa48a6947836d9850f504798523bf8c9a3a87d5876cf622bcf7"),
+    b256!("7050c9e0f4ca769c69bd3a8ef740bc37934f8e2c036e5a723fd8ee048ed3f8c3"),
+];
+/// The code of an EIP-1167 clone, up to its target.
+const CLONE_PREFIX: [u8; 10] = hex!("363d3d373d3d3d363d73");
+/// More would only bury the first, and a slot with more changes is no proxy's.
+const MOST_REPORTED: usize = 10;
+const MOST_UPGRADES: usize = 1000;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct MissingTarget {
+    proxy: Address,
+    target: Address,
+}
+
+impl fmt::Display for MissingTarget {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{:#x} is a proxy for {:#x}, which the list of addresses to keep lacks, so its token balances and calls will be unknown. Build a new index with both in the list",
+            self.proxy, self.target
+        )
+    }
+}
+
+impl Snapshot {
+    /// Every target that `proxy` is known to have had.
+    fn targets_of(&self, proxy: Address, head: u64) -> Result<Vec<Address>> {
+        let (mut cursor, mut words) = (self.cursor(), Vec::new());
+        let Account { code_hash, .. } = cursor.account(proxy, head)?;
+        let code = code_hash.map(|hash| cursor.known_code(hash)).transpose()?;
+        // Most listed addresses are wallets.
+        if code.is_some_and(<[u8]>::is_empty) {
+            return Ok(Vec::new());
+        }
+        for slot in TARGET_SLOTS {
+            words.push(cursor.storage(proxy, slot, head)?.value);
+            for change in self.history(proxy).of_slot(slot)?.take(MOST_UPGRADES) {
+                words.push(change?.before.value);
+            }
+        }
+        let cloned = code.and_then(|code| code.strip_prefix(&CLONE_PREFIX)?.first_chunk());
+        let in_slots = words.into_iter().flatten().map(Address::from_word);
+        Ok(in_slots.chain(cloned.map(Address::from)).filter(|it| !it.is_zero()).collect())
+    }
+
+    /// The first few, in order. There are none in an index that keeps every address.
+    pub(crate) fn missing_proxy_targets(&self) -> Result<BTreeSet<MissingTarget>> {
+        let mut missing = BTreeSet::new();
+        let Some((only, head)) = Selection::load(&self.txn, &self.meta)?.zip(self.head()) else {
+            return Ok(missing);
+        };
+        for proxy in only.addresses().iter().copied() {
+            for target in self.targets_of(proxy, head)? {
+                if !only.contains(&target) && missing.len() < MOST_REPORTED {
+                    missing.insert(MissingTarget { proxy, target });
+                }
+            }
+        }
+        Ok(missing)
+    }
+}
