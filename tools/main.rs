@@ -22,7 +22,8 @@ Examples:
   blockseek find db 'balance >= 100 ether order by balance desc' --limit 10
 
 A block is a number (17073191, 17,073,191 or 0x1048427), `latest`, `earliest`, a block hash,
-or a UTC date or time (2024-03-13, 2024-03-13T13:55). Block N is the state after N.";
+a time (2024-03-13T13:55), a date (2024-03-13 is its start, and 2024-03-13T24:00 its end), or a
+period (2024-03, 2024-Q1). Times are in UTC, or in --zone. Block N is the state after N.";
 
 /// A history index for Ethereum-style state: when did it change, and what was it then?
 #[derive(Parser)]

@@ -8,6 +8,7 @@ use jiff::tz::TimeZone;
 use jiff::{Timestamp, ToSpan};
 
 use super::Archive;
+use crate::frontend::Zone;
 use crate::read::until_error;
 use crate::{Error, Result};
 
@@ -16,12 +17,13 @@ enum Stride {
     Day,
     Week,
     Month,
+    Quarter,
     Year,
     Blocks(u64),
 }
 
-/// How far apart the values of a series are. It parses `day`, `week`, `month`, `year`, or a number
-/// of blocks. A week ends with Sunday.
+/// How far apart the values of a series are. It parses `day`, `week`, `month`, `quarter`, `year`,
+/// or a number of blocks. A week ends with Sunday.
 #[derive(Clone, Debug)]
 pub struct Every {
     stride: Stride,
@@ -36,11 +38,12 @@ impl FromStr for Every {
             "day" | "daily" => Stride::Day,
             "week" | "weekly" => Stride::Week,
             "month" | "monthly" => Stride::Month,
+            "quarter" | "quarterly" => Stride::Quarter,
             "year" | "yearly" => Stride::Year,
             number if let Ok(blocks @ 1..) = number.parse() => Stride::Blocks(blocks),
             _ => {
                 return Err(Error::invalid(
-                    "expected day, week, month, year or a number of blocks",
+                    "expected day, week, month, quarter, year or a number of blocks",
                 ));
             }
         };
@@ -51,10 +54,7 @@ impl FromStr for Every {
 impl Every {
     /// Has days end at midnight in a zone such as `Europe/Berlin`, in place of UTC.
     pub fn in_zone(self, name: &str) -> Result<Self> {
-        let unknown =
-            || Error::invalid(format!("{name:?} is no time zone; give one such as Europe/Berlin"));
-        let zone = TimeZone::get(name.trim()).ok().filter(|zone| !zone.is_unknown());
-        Ok(Self { zone: zone.ok_or_else(unknown)?, ..self })
+        Ok(Self { zone: name.parse::<Zone>()?.0, ..self })
     }
 
     /// The last day of the period that has `second`, and the second that follows that day.
@@ -67,6 +67,9 @@ impl Every {
                     date.checked_add((7 - date.weekday().to_monday_one_offset()).days())?
                 }
                 Stride::Month => date.last_of_month(),
+                Stride::Quarter => {
+                    Date::new(date.year(), (date.month() + 2) / 3 * 3, 1)?.last_of_month()
+                }
                 Stride::Year => date.last_of_year(),
                 _ => date,
             };

@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use super::Horizon;
 use super::number::{hex_bytes, number};
+use super::{Horizon, Time, Zone};
 use crate::archive::Archive;
 use crate::search::{BlockRole, Query};
 use crate::{B256, Error, Result, Snapshot};
@@ -15,7 +15,7 @@ pub enum BlockArg {
     Latest,
     Earliest,
     Hash(B256),
-    Time(jiff::Timestamp),
+    Time(Time),
 }
 
 impl FromStr for BlockArg {
@@ -23,16 +23,6 @@ impl FromStr for BlockArg {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim();
-        // Without a dash, a parser of dates would take 2024031 and the like for one.
-        let time = || {
-            let text = text.strip_suffix(" UTC").unwrap_or(text);
-            let is_year_first = text.as_bytes().get(4) == Some(&b'/');
-            let text = Some(text.replacen('/', "-", if is_year_first { 2 } else { 0 }))
-                .filter(|text| text.contains('-'))?;
-            text.parse()
-                .ok()
-                .or_else(|| jiff::tz::Offset::UTC.to_timestamp(text.parse().ok()?).ok())
-        };
         let hash = hex_bytes(text).map(|bytes| Self::Hash(B256::new(bytes)));
         match number(text) {
             _ if text.eq_ignore_ascii_case("latest") => Ok(Self::Latest),
@@ -40,8 +30,8 @@ impl FromStr for BlockArg {
             _ if let Some(hash) = hash => Ok(hash),
             Ok(number) => Ok(Self::Number(number)),
             Err(cause) if text.chars().all(|sign| sign.is_ascii_digit() || sign == ',') && text.contains(',') => Err(cause),
-            Err(_) => time().map(Self::Time).ok_or(
-                "a block is a number, `latest`, `earliest`, a hash, or a UTC date or time such as 2024-03-13T13:55",
+            Err(_) => Time::parse(text).map(Self::Time).ok_or(
+                "a block is a number, `latest`, `earliest`, a hash, a date or time such as 2024-03-13T13:55, or a period such as 2024-03 or 2024-Q1",
             ),
         }
     }
@@ -60,6 +50,29 @@ fn naming(time: jiff::Timestamp, block: Result<u64>) -> Result<u64> {
 }
 
 impl BlockArg {
+    /// Reads a date or a time that has no offset of its own in `zone`.
+    pub fn in_zone(self, zone: &Zone) -> Result<Self> {
+        if let Self::Time(time) = self { time.in_zone(zone).map(Self::Time) } else { Ok(self) }
+    }
+
+    /// For a block to read at or to end a range with: a note if it is a bare date, which means
+    /// midnight, and the index has later blocks of that day.
+    #[inline]
+    pub fn date_note(self, archive: Archive<'_>) -> Result<Option<String>> {
+        let Self::Time(time) = self else { return Ok(None) };
+        let Some((date, end_of_day)) = time.bare_date() else { return Ok(None) };
+        let last_until = |time| match archive.last_block_until(seconds(time).unwrap_or(0)) {
+            Err(Error::Unknown { .. } | Error::Empty) => Ok(None),
+            block => block.map(Some),
+        };
+        let midnight = last_until(time.last)?;
+        Ok(last_until(end_of_day)?.filter(|last| Some(*last) > midnight).map(|last| {
+            format!(
+                "{date} means the start of that day, which leaves out its blocks up to block {last}; for the end of the day, write {date}T24:00"
+            )
+        }))
+    }
+
     /// The block to read at. In an empty index the tags are block 0, and whatever reads it says
     /// that there is none.
     pub fn resolve(self, snapshot: &Snapshot) -> Result<u64> {
@@ -70,27 +83,27 @@ impl BlockArg {
             Self::Hash(hash) => snapshot
                 .block_by_hash(hash)?
                 .ok_or_else(|| Error::invalid(format!("no kept block has the hash {hash}")))?,
-            Self::Time(time) => naming(time, snapshot.block_at_time(seconds(time)?))?,
+            Self::Time(Time { last, .. }) => naming(last, snapshot.block_at_time(seconds(last)?))?,
         })
     }
 
     /// As the start of a range or of a forward seek. A time after the head's is the next block.
     pub fn resolve_start(self, snapshot: &Snapshot) -> Result<u64> {
         let Self::Time(time) = self else { return self.resolve(snapshot) };
-        let whole = seconds(time).unwrap_or(0) + u64::from(time.subsec_nanosecond() > 0);
-        naming(time, snapshot.first_block_since(whole))
+        naming(time.first, snapshot.first_block_since(time.first_second()))
     }
 
     /// As the end of a range, or the start of a backward seek.
     pub fn resolve_end(self, snapshot: &Snapshot) -> Result<u64> {
         let Self::Time(time) = self else { return self.resolve(snapshot) };
-        naming(time, snapshot.last_block_until(seconds(time)?))
+        naming(time.last, snapshot.last_block_until(seconds(time.last)?))
     }
 
     /// Makes a number of a time that the index cannot place, if a node can.
     pub fn dated(self, role: BlockRole, archive: Archive<'_>) -> Result<Self> {
         let (Self::Time(time), snapshot) = (self, archive.snapshot()) else { return Ok(self) };
-        let (is_start, second) = (role == BlockRole::Start, seconds(time).unwrap_or(0));
+        let is_start = role == BlockRole::Start;
+        let second = if is_start { time.first_second() } else { seconds(time.last).unwrap_or(0) };
         let own = if is_start { self.resolve_start(snapshot) } else { self.resolve_end(snapshot) };
         let (Err(_), Some(oldest)) = (own, snapshot.status()?.oldest_block) else {
             return Ok(self);
@@ -108,7 +121,8 @@ impl BlockArg {
             BlockRole::Start => Self::Number(block + 1),
             BlockRole::End => Self::Number(block),
             _ if is_past_head => {
-                let why = format!("{time} is after the head's time, so a newer block may exist");
+                let why =
+                    format!("{} is after the head's time, so a newer block may exist", time.last);
                 return Err(Error::invalid(why));
             }
             _ => Self::Number(block),
@@ -137,9 +151,9 @@ pub fn resolve_range<E: From<Error>>(
         Err(refuse(format!("the range starts at {start}, after its end at {end}")))
     };
     if let (Some(BlockArg::Time(start)), Some(BlockArg::Time(end))) = (from, to)
-        && start > end
+        && start.first > end.first.max(end.last)
     {
-        return backwards(start.to_string(), end.to_string());
+        return backwards(start.first.to_string(), end.last.to_string());
     }
     let start = from.map(|from| from.resolve_start(snapshot)).transpose()?;
     let end = to.map(|to| to.resolve_end(snapshot)).transpose()?;
@@ -164,6 +178,8 @@ pub fn changed_blocks<E: From<Error>>(
     snapshot: &Snapshot,
     refuse: impl Fn(String) -> E,
 ) -> Result<(Option<RangeInclusive<u64>>, Option<Horizon>), E> {
+    // A month or a quarter is a range by itself.
+    let to = to.or(matches!(from, BlockArg::Time(time) if time.is_period()).then_some(from));
     let from = match from {
         BlockArg::Earliest => BlockArg::Number(snapshot.status()?.first_block.unwrap_or(0)),
         block if to.is_none() => BlockArg::Number(block.resolve(snapshot)?),
@@ -176,22 +192,30 @@ pub fn changed_blocks<E: From<Error>>(
     Ok(((first <= last || !is_time).then_some(first..=last), cut))
 }
 
-/// A query that may name blocks in any of these ways, and the horizon if it reaches past that.
-pub fn query(text: &str, snapshot: &Snapshot) -> Result<(Query, Option<Horizon>)> {
-    let cut = std::cell::Cell::new(None);
+/// A query that may name blocks in any of these ways, and notes on what its answer leaves out.
+pub fn query(text: &str, zone: &Zone, snapshot: &Snapshot) -> Result<(Query, Vec<String>)> {
+    let notes = std::cell::RefCell::new(Vec::new());
     let find_block = |name: &str, role| -> Result<u64> {
-        let typed: BlockArg = name.parse().map_err(Error::invalid)?;
-        match role {
-            BlockRole::Start => {
+        let typed = name.parse::<BlockArg>().map_err(Error::invalid)?.in_zone(zone)?;
+        let (block, note) = match (role, typed) {
+            (BlockRole::Start, _) => {
                 let block = typed.resolve_start(snapshot)?;
-                cut.set(Horizon::cutting(typed, block, snapshot)?.or(cut.take()));
-                Ok(block)
+                (block, Horizon::cutting(typed, block, snapshot)?.map(|cut| cut.to_string()))
             }
-            BlockRole::End => typed.resolve_end(snapshot),
-            _ => typed.resolve(snapshot),
-        }
+            (BlockRole::End, _) => {
+                (typed.resolve_end(snapshot)?, typed.date_note(snapshot.archive())?)
+            }
+            (_, BlockArg::Time(time)) if time.is_period() => {
+                return Err(Error::invalid(format!("{name} has many blocks; write `in {name}`")));
+            }
+            _ => (typed.resolve(snapshot)?, typed.date_note(snapshot.archive())?),
+        };
+        let mut notes = notes.borrow_mut();
+        let note = note.filter(|note| !notes.contains(note));
+        notes.extend(note);
+        Ok(block)
     };
     let query =
         Query::parse_with(text, |name, role| find_block(name, role).map_err(|it| it.to_string()))?;
-    Ok((query, cut.take()))
+    Ok((query, notes.take()))
 }

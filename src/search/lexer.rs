@@ -74,7 +74,7 @@ fn time_len(text: &[u8]) -> Option<usize> {
     let (year, rest) = text.split_at_checked(4)?;
     let is_part = |at: &usize| match text[*at..] {
         [b'.', next, ..] => next.is_ascii_digit(),
-        [sign, ..] => sign.is_ascii_digit() || b"-/+:TtZz".contains(&sign),
+        [sign, ..] => sign.is_ascii_digit() || b"-/+:TtZzQq".contains(&sign),
         [] => false,
     };
     (year.iter().all(u8::is_ascii_digit) && matches!(rest, [b'-' | b'/', ..]))

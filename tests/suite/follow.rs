@@ -7,6 +7,7 @@ mod lies;
 mod monitoring;
 mod script;
 mod stage;
+mod starts;
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

@@ -5,6 +5,7 @@ mod fill;
 mod only;
 mod range;
 mod slot;
+mod zone;
 
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -18,6 +19,7 @@ pub use self::fill::{FillFrom, Source};
 pub use self::only::Only;
 pub use self::range::Range;
 pub use self::slot::Slot;
+pub use self::zone::Zone;
 use crate::output::note;
 
 /// Makes the exit status 2, as for what clap refuses.
@@ -33,10 +35,6 @@ pub fn address(text: &str) -> Result<Address, &'static str> {
 
 pub fn positive_number(text: &str) -> Result<u64, &'static str> {
     Some(number(text)?).filter(|number| *number > 0).ok_or("expected at least 1")
-}
-
-pub fn resolve(block: Option<BlockArg>, snapshot: &Snapshot) -> Result<Option<u64>> {
-    Ok(block.map(|block| block.resolve(snapshot)).transpose()?)
 }
 
 pub fn wrong_usage(why: String) -> anyhow::Error {

@@ -1,34 +1,14 @@
 //! The blocks of a history, and the points of a series among them.
 
 use std::ops::RangeInclusive;
-use std::str::FromStr;
 
 use anyhow::Result;
 use blockseek::archive::{Archive, Every};
 use blockseek::frontend::{self, Horizon};
 use blockseek::search::BlockRole;
 
-use super::{BlockArg, WrongUsage};
+use super::{BlockArg, Zone};
 use crate::output::remark;
-
-/// A block, and the date or time that it was typed as, if that named no zone.
-#[derive(Clone, Copy)]
-struct Bound(BlockArg, Option<jiff::civil::DateTime>);
-
-impl FromStr for Bound {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let block = text.parse()?;
-        let has_zone = text.trim().parse::<jiff::Timestamp>().is_ok() || text.contains("UTC");
-        Ok(match block {
-            BlockArg::Time(time) if !has_zone => {
-                Self(block, Some(jiff::tz::Offset::UTC.to_datetime(time)))
-            }
-            _ => Self(block, None),
-        })
-    }
-}
 
 fn every(text: &str) -> Result<Every, blockseek::Error> {
     super::number(text).map_or(text.into(), |blocks| blocks.to_string()).parse()
@@ -38,16 +18,15 @@ fn every(text: &str) -> Result<Every, blockseek::Error> {
 pub struct Range {
     /// The first block [default: the oldest kept]
     #[arg(long, value_name = "N")]
-    from: Option<Bound>,
+    from: Option<BlockArg>,
     /// The last block [default: the head]
     #[arg(long, value_name = "N")]
-    to: Option<Bound>,
-    /// The value at the end of each day, week, month or year, or every so many blocks
+    to: Option<BlockArg>,
+    /// The value at the end of each day, week, month, quarter or year, or every so many blocks
     #[arg(long, value_name = "PERIOD", value_parser = every)]
     every: Option<Every>,
-    /// The time zone of --every, and of dates in --from and --to, such as Europe/Berlin [default: UTC]
-    #[arg(long, value_name = "NAME", requires = "every", visible_alias = "tz", alias = "timezone")]
-    zone: Option<String>,
+    #[command(flatten)]
+    pub zone: Zone,
     /// Newest first
     #[arg(long)]
     pub reverse: bool,
@@ -58,24 +37,16 @@ pub struct Range {
 
 impl Range {
     pub fn every(&self) -> Result<Option<Every>> {
-        let zoned = self
-            .every
-            .clone()
-            .map(|every| self.zone.iter().try_fold(every, |it, zone| it.in_zone(zone)));
-        Ok(zoned.transpose().map_err(|wrong| WrongUsage(wrong.to_string()))?)
-    }
-
-    fn in_zone(&self, Bound(block, local): Bound) -> Result<BlockArg> {
-        let Some((zone, local)) = self.zone.as_ref().zip(local) else { return Ok(block) };
-        Ok(BlockArg::Time(local.in_tz(zone.trim())?.timestamp()))
+        let in_zone =
+            |every| self.zone.name.iter().try_fold(every, |it: Every, zone| it.in_zone(zone));
+        Ok(self.every.clone().map(in_zone).transpose()?)
     }
 
     /// The start as it was typed, and both ends as far as they were given.
     pub fn bounds(&self, archive: Archive<'_>) -> Result<(BlockArg, Option<u64>, Option<u64>)> {
-        let bound = |bound: Option<Bound>, role| {
-            bound.map(|bound| anyhow::Ok(self.in_zone(bound)?.dated(role, archive)?)).transpose()
-        };
-        let (from, to) = (bound(self.from, BlockRole::Start)?, bound(self.to, BlockRole::End)?);
+        let from = self.from.map(|it| self.zone.start(it)?.dated(BlockRole::Start, archive));
+        let to = self.to.map(|it| self.zone.end(it, archive)?.dated(BlockRole::End, archive));
+        let (from, to) = (from.transpose()?, to.transpose()?);
         let (first, last) =
             frontend::resolve_range(from, to, archive.snapshot(), super::wrong_usage)?;
         Ok((from.unwrap_or(BlockArg::Earliest), first, last))

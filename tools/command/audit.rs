@@ -25,6 +25,8 @@ pub struct Audit {
     /// The state after this block [default: latest]
     #[arg(long, value_name = "N")]
     at: Option<BlockArg>,
+    #[command(flatten)]
+    zone: args::Zone,
     /// The root to match
     #[arg(long, value_name = "HASH", value_parser = hash, conflicts_with = "rpc")]
     root: Option<B256>,
@@ -98,7 +100,8 @@ impl Audit {
             )?);
         }
         let snapshot = self.db.for_scanning()?.snapshot()?;
-        audit = args::resolve(self.at, &snapshot)?.into_iter().fold(audit, blockseek::Audit::at);
+        let at = self.at.map(|at| self.zone.resolve(at, snapshot.archive())).transpose()?;
+        audit = at.into_iter().fold(audit, blockseek::Audit::at);
         let stopper = progress.clone();
         interrupt::on_signal(1, move || stopper.cancel())?;
         let audited =

@@ -30,7 +30,7 @@ pub struct Call {
     /// The function's arguments, spelt as for `cast`
     #[arg(value_name = "ARG", allow_negative_numbers = true)]
     arguments: Vec<String>,
-    /// The block, or a UTC date or time [default: the head]
+    /// The block, or a date or time [default: the head]
     #[arg(long, value_name = "N", alias = "block")]
     at: Option<BlockArg>,
     /// List the first block's result, and then each that differs
@@ -112,7 +112,8 @@ impl Call {
         if self.form.csv {
             bail!(WrongUsage("--csv is for --history and --every".into()));
         }
-        let block = self.at.unwrap_or(BlockArg::Latest).resolve_in(source.archive())?;
+        let block =
+            self.range.zone.resolve(self.at.unwrap_or(BlockArg::Latest), source.archive())?;
         let called = source.archive().call(&call, block)?;
         mention_rules(&called);
         let result = match (&called.ending, called.failure().unwrap_or_default()) {

@@ -15,7 +15,7 @@ use crate::table::{Cell, Csv, Style, Table};
 pub struct Changes {
     #[command(flatten)]
     db: Db,
-    /// The block, or the first of the range
+    /// The block, or the first of the range; or a month or quarter, such as 2024-01
     block: BlockArg,
     /// The last block of the range
     #[arg(long, value_name = "N")]
@@ -23,6 +23,8 @@ pub struct Changes {
     /// List storage slots instead of accounts
     #[arg(long)]
     storage: bool,
+    #[command(flatten)]
+    zone: args::Zone,
     #[command(flatten)]
     form: Csv,
 }
@@ -74,8 +76,10 @@ impl Changes {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
         remark(frontend::selection(&snapshot));
+        let (from, end) = (self.zone.start(self.block)?, self.to.unwrap_or(self.block));
+        let end = self.zone.end(end, snapshot.archive())?;
         let (blocks, cut) =
-            frontend::changed_blocks(self.block, self.to, &snapshot, args::wrong_usage)?;
+            frontend::changed_blocks(from, self.to.and(Some(end)), &snapshot, args::wrong_usage)?;
         remark(cut);
         let (archive, form) = (snapshot.archive(), &self.form);
         if self.storage {

@@ -29,6 +29,8 @@ pub struct Export {
     /// Write the state after this block
     #[arg(long, value_name = "N")]
     at: Option<BlockArg>,
+    #[command(flatten)]
+    zone: args::Zone,
     /// The format, whatever DEST is called
     #[arg(long, value_name = "F")]
     format: Option<Format>,
@@ -90,7 +92,7 @@ impl Export {
         // A hash or a time must mean its block in the snapshot that is exported.
         let prepare = |db: &Database| -> blockseek::Result<_> {
             let snapshot = db.snapshot()?;
-            let at = self.at.map(|at| at.resolve(&snapshot)).transpose()?;
+            let at = self.at.map(|at| self.zone.resolve(at, snapshot.archive())).transpose()?;
             let export = dump::Export::new(format).blocks_per_file(self.blocks_per_file);
             Ok((snapshot, at.into_iter().fold(export, dump::Export::at)))
         };

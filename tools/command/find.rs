@@ -23,6 +23,8 @@ pub struct Find {
     /// Ask about the state after this block [default: the head]
     #[arg(long, value_name = "N")]
     at: Option<BlockArg>,
+    #[command(flatten)]
+    zone: args::Zone,
     /// Stop after this many
     #[arg(long, value_name = "K", value_parser = args::number)]
     limit: Option<u64>,
@@ -38,9 +40,10 @@ impl Find {
         // A mistake in the query is wrong usage, whatever becomes of opening the index.
         let _ = args::pointing(&self.query, Query::parse_with(&self.query, |_, _| Ok(0)))?;
         let snapshot = self.db.for_scanning()?.snapshot()?;
-        let (query, cut) = args::pointing(&self.query, frontend::query(&self.query, &snapshot))?;
-        remark(cut);
-        let at = args::resolve(self.at, &snapshot)?;
+        let parsed = frontend::query(&self.query, &self.zone.get()?, &snapshot);
+        let (query, notes) = args::pointing(&self.query, parsed)?;
+        notes.iter().map(Some).for_each(remark);
+        let at = self.at.map(|at| self.zone.resolve(at, snapshot.archive())).transpose()?;
         let query = at.into_iter().fold(query, Query::at);
         let query = self.limit.into_iter().fold(query, |query, limit| query.limit(limit as usize));
         if self.explain {

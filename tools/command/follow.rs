@@ -7,7 +7,7 @@ use blockseek::Address;
 use blockseek::rpc::{self, BlockSource, Event};
 use serde_json::json;
 
-use crate::args::{self, Db};
+use crate::args::{self, BlockArg, Db};
 use crate::interrupt;
 use crate::output::{Output, counted, note};
 
@@ -28,9 +28,11 @@ pub struct Follow {
     /// Where each block's changes come from
     #[arg(long, value_enum, default_value_t = Source::Auto)]
     source: Source,
-    /// The first block for an empty index [default: 1]
-    #[arg(long, value_name = "N", value_parser = args::number)]
-    from: Option<u64>,
+    /// The first block for an empty index, or a date or time to start from [default: 1]
+    #[arg(long, value_name = "N", value_parser = start)]
+    from: Option<BlockArg>,
+    #[command(flatten)]
+    zone: args::Zone,
     /// Stop once this block, or with `latest` the node's present head, is indexed
     #[arg(long, value_name = "N", value_parser = goal)]
     to: Option<Goal>,
@@ -91,6 +93,11 @@ fn goal(text: &str) -> Result<Goal, &'static str> {
     }
 }
 
+fn start(text: &str) -> Result<BlockArg, &'static str> {
+    let is_usable = |block: &BlockArg| matches!(block, BlockArg::Number(_) | BlockArg::Time(_));
+    text.parse().ok().filter(is_usable).ok_or("expected a block's number, or a date or time")
+}
+
 fn seconds(text: &str) -> Result<Duration, &'static str> {
     text.parse()
         .ok()
@@ -141,7 +148,6 @@ impl Follow {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let stop = Arc::new(AtomicBool::new(false));
         let options = rpc::Follow::new(self.rpc)
-            .from(self.from)
             .keep(self.keep)
             .source(match self.source {
                 Source::Auto => BlockSource::Auto,
@@ -165,9 +171,23 @@ impl Follow {
             Goal::Block(block) => block,
             Goal::Latest => node_head,
         });
+        // An index that has blocks goes on from its head, so the node need not find the date.
+        let is_empty = || !self.db.snapshot().is_ok_and(|it| it.head().is_some());
+        let from = match self.from.map(|from| self.zone.start(from)).transpose()? {
+            Some(BlockArg::Time(time)) if is_empty() => {
+                let first = options.first_block_since(time.first_second())?;
+                note(format_args!(
+                    "Starting at block {}, the first from that time on.",
+                    first.max(1)
+                ));
+                Some(first)
+            }
+            Some(BlockArg::Number(first)) => Some(first),
+            _ => None,
+        };
         let db = self.db.for_following()?;
         interrupt::on_signal(0, move || stop.store(true, Ordering::Relaxed))?;
-        db.follow(&options.to(to), report)?;
+        db.follow(&options.from(from).to(to), report)?;
         self.chain.warn_without_forks(&db)?;
         let snapshot = db.snapshot()?;
         let status = snapshot.status()?;

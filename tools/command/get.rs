@@ -20,9 +20,11 @@ pub struct Get {
     /// The account
     #[arg(value_parser = args::address)]
     address: Address,
-    /// The block, or a UTC date or time
+    /// The block, or a date or time
     #[arg(long, value_name = "N", default_value = "latest")]
     at: BlockArg,
+    #[command(flatten)]
+    zone: args::Zone,
     #[command(flatten)]
     slot: Slot,
     /// Show its balance of this ERC-20 token
@@ -88,7 +90,7 @@ impl Get {
         let location = self.slot.location()?;
         let source = self.fill.open(&self.db)?;
         let archive = source.archive();
-        let block = self.at.resolve_in(archive)?;
+        let block = self.zone.resolve(self.at, archive)?;
         if self.code {
             let code = archive.code(self.address, block)?.to_string();
             return Ok(output.either(&json!({"code": code}), || &code)?);

@@ -2,7 +2,7 @@ use anyhow::Result;
 use blockseek::Snapshot;
 use serde_json::json;
 
-use crate::args::{BlockArg, Db};
+use crate::args::{self, BlockArg, Db};
 use crate::output::Output;
 
 /// Forget the oldest blocks, so that their space is reused
@@ -13,11 +13,15 @@ pub struct Prune {
     db: Db,
     /// The block that becomes the oldest whose state can be read
     block: BlockArg,
+    #[command(flatten)]
+    zone: args::Zone,
 }
 
-/// The state at a time stays readable. One before the first block's leaves nothing to prune.
+/// The state at a time stays readable, and so does all of a month or a quarter. A time before the
+/// first block's leaves nothing to prune.
 fn oldest_to_keep(block: BlockArg, snapshot: &Snapshot) -> Result<u64> {
     let status = snapshot.status()?;
+    let block = if let BlockArg::Time(time) = block { BlockArg::Time(time.start()) } else { block };
     match (block, status.oldest_block) {
         (BlockArg::Time(_), Some(oldest))
             if block.resolve_start(snapshot).ok() == status.first_block =>
@@ -31,7 +35,7 @@ fn oldest_to_keep(block: BlockArg, snapshot: &Snapshot) -> Result<u64> {
 impl Prune {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let db = self.db.open()?;
-        let block = oldest_to_keep(self.block, &db.snapshot()?)?;
+        let block = oldest_to_keep(self.zone.start(self.block)?, &db.snapshot()?)?;
         db.prune(block)?;
         let oldest = db.snapshot()?.status()?.oldest_block.unwrap_or(block);
         Ok(output.either(&json!({"oldest_block": oldest}), || {

@@ -17,7 +17,7 @@ pub struct Seek {
     /// The account
     #[arg(value_parser = args::address)]
     address: Address,
-    /// The block, or the UTC date or time, to start from
+    /// The block, or the date or time, to start from
     block: BlockArg,
     /// Only a change of this kind: C (created), U (updated) or D (deleted)
     #[arg(long, value_name = "C|U|D")]
@@ -27,6 +27,8 @@ pub struct Seek {
     back: bool,
     #[command(flatten)]
     slot: Slot,
+    #[command(flatten)]
+    zone: args::Zone,
 }
 
 impl Seek {
@@ -34,7 +36,11 @@ impl Seek {
         let location = self.slot.location()?;
         let snapshot = self.db.snapshot()?;
         let subject = (self.address, location.as_ref().map(Location::slot));
-        let block = self.block.resolve_seek(self.back, &snapshot)?;
+        let typed = match self.back {
+            true => self.zone.end(self.block, snapshot.archive())?,
+            false => self.zone.start(self.block)?,
+        };
+        let block = typed.resolve_seek(self.back, &snapshot)?;
         let seek = if self.back {
             blockseek::Seek::back(subject, block)
         } else {
@@ -48,7 +54,7 @@ impl Seek {
                 onward.of_variable(&location)?.next().transpose()?
             }
         };
-        let start = (!self.back).then_some((self.block, block));
+        let start = (!self.back).then_some((typed, block));
         remark(Horizon::of(&snapshot)?.filter(|horizon| horizon.cuts_seek(start, found)));
         remark(frontend::open_doubt(subject.into(), &snapshot)?);
         Ok(output.either(&found, || match found {

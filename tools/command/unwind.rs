@@ -1,7 +1,7 @@
 use anyhow::Result;
 use serde_json::json;
 
-use crate::args::{BlockArg, Db};
+use crate::args::{self, BlockArg, Db};
 use crate::output::Output;
 
 /// Undo the newest blocks
@@ -12,12 +12,16 @@ pub struct Unwind {
     db: Db,
     /// The block that becomes the head
     block: BlockArg,
+    #[command(flatten)]
+    zone: args::Zone,
 }
 
 impl Unwind {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let db = self.db.open()?;
-        let block = self.block.resolve_end(&db.snapshot()?)?;
+        let snapshot = db.snapshot()?;
+        let block = self.zone.end(self.block, snapshot.archive())?.resolve_end(&snapshot)?;
+        drop(snapshot);
         db.unwind(block)?;
         let head = db.snapshot()?.head();
         Ok(output.either(&json!({"head": head}), || {

@@ -166,6 +166,17 @@ impl Follow {
         self.patience(false).persist(&source.node, || source.number("eth_blockNumber"))
     }
 
+    /// Asks the node for its first block at or after `timestamp`, in seconds since 1970.
+    ///
+    /// # Errors
+    /// Fails with [`Error::Node`](crate::Error::Node) if it has no such block yet, or no longer has
+    /// the headers that would tell.
+    pub fn first_block_since(&self, timestamp: u64) -> Result<u64> {
+        let once = self.clone().to(0);
+        let source = once.connect(&drop)?;
+        once.patience(false).persist(&source.node, || source.first_block_since(timestamp))
+    }
+
     pub(super) fn patience(&self, has_worked: bool) -> Patience {
         let first_wait = self.poll.max(Duration::from_millis(1));
         Patience { is_endless: self.to.is_none(), has_worked, first_wait }

@@ -138,6 +138,31 @@ impl<'a> Source<'a> {
         })
     }
 
+    /// Steps back from the head in growing strides and then bisects, so that a node which has
+    /// dropped its oldest headers is asked for none that is much older than the time.
+    pub fn first_block_since(&self, timestamp: u64) -> Attempt<u64> {
+        let is_since = |block: u64| -> Attempt<bool> {
+            let missing =
+                || Refusal::new(Reason::NoState, format!("it does not have block {block}"));
+            Ok(self.header(block)?.ok_or_else(missing)?.timestamp >= timestamp)
+        };
+        let (mut since, mut stride) = (self.number("eth_blockNumber")?, 1_u64);
+        if !is_since(since)? {
+            let cause = format!("its newest block, {since}, is older than the time to start from");
+            return Err(self.node.error(cause).into());
+        }
+        let mut before = None;
+        while since > before.map_or(0, |block| block + 1) {
+            let probe =
+                before.map_or(since.saturating_sub(stride), |block: u64| block.midpoint(since));
+            match is_since(probe)? {
+                true => (since, stride) = (probe, stride.saturating_mul(2)),
+                false => before = Some(probe),
+            }
+        }
+        Ok(since)
+    }
+
     /// The header of one of a block's uncles.
     pub fn uncle(&self, (number, hash): (u64, B256), index: u64) -> Attempt<Box<RawValue>> {
         let ask = |method, block| self.ask_of_block(&(method, json!([block, quantity(index)])));

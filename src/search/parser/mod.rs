@@ -233,12 +233,23 @@ impl<'a> Parser<'a> {
         }
         if expr == Expr::changed() {
             let first = self.block(Start)?;
-            self.expect("..")?;
+            self.go_to_end_of_range()?;
             return Ok(Filter::changed_in(first..=self.block(End)?));
         }
         let low = self.value(&expr, Start)?;
-        self.expect("..")?;
+        self.go_to_end_of_range()?;
         self.value(&expr, End).map(|high| expr.between(low, high))
+    }
+
+    /// A month or a quarter that stands alone is both ends of its range, so it is read again.
+    fn go_to_end_of_range(&mut self) -> Result<()> {
+        let is_period =
+            matches!(self.tokens[self.at - 1].1, Token::Time(it) if it.len() == "2024-Q1".len());
+        if is_period && *self.peek() != Token::Symbol("..") {
+            self.at -= 1;
+            return Ok(());
+        }
+        self.expect("..")
     }
 
     fn expr(&mut self) -> Result<Expr> {

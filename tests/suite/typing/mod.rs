@@ -4,6 +4,7 @@ mod arguments;
 mod files;
 mod labels;
 mod pages;
+mod periods;
 mod times;
 
 use crate::support::Scratch;

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use anyhow::{Context, Error, Result, bail};
+use blockseek::frontend::Zone;
 use blockseek::storage::Location;
 use blockseek::{Address, B256, Seek, Snapshot};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
@@ -29,6 +30,8 @@ pub enum Query {
 pub enum Warning {
     IgnoredKey(String),
     Checksum(String),
+    Key(String),
+    Date(String),
 }
 
 /// Gives each kind of warning once, however many lines earn it.
@@ -36,6 +39,8 @@ pub enum Warning {
 pub struct Warned {
     keys: BTreeSet<String>,
     of_checksum: bool,
+    of_key: bool,
+    of_date: bool,
 }
 
 impl Warned {
@@ -54,6 +59,14 @@ impl Warned {
             Warning::Checksum(warning) if !self.of_checksum => {
                 note(format_args!("warning: {warning} Later ones are not reported."));
                 self.of_checksum = true;
+            }
+            Warning::Key(text) if !self.of_key => {
+                note(format_args!("note: {text}. Later such keys are not reported."));
+                self.of_key = true;
+            }
+            Warning::Date(text) if !self.of_date => {
+                note(format_args!("note: {text}. Later such dates are not reported."));
+                self.of_date = true;
             }
             _ => {}
         }
@@ -132,7 +145,12 @@ fn number_text(value: &RawValue) -> Cow<'_, str> {
     value.get().strip_suffix(".0").filter(is_exact).map_or_else(|| text(value), Cow::Borrowed)
 }
 
-pub fn parse(line: &[u8], snapshot: &Snapshot, warnings: &mut Vec<Warning>) -> Result<Query> {
+pub fn parse(
+    line: &[u8],
+    zone: &Zone,
+    snapshot: &Snapshot,
+    warnings: &mut Vec<Warning>,
+) -> Result<Query> {
     if line.len() > LONGEST_LINE {
         bail!("the line is over the limit of {LONGEST_LINE} bytes");
     }
@@ -145,17 +163,24 @@ pub fn parse(line: &[u8], snapshot: &Snapshot, warnings: &mut Vec<Warning>) -> R
     let (address, warning) = args::checked_address(&address).map_err(Error::msg)?;
     warnings.extend(warning.map(Warning::Checksum));
     let slot = slot.map(|slot| match slot.get().starts_with('"') {
-        true => args::slot(&text(slot))
-            .or_else(|cause| Location::parse(&text(slot), None).map(|it| it.slot()).or(Err(cause))),
+        true => args::slot(&text(slot)).or_else(|cause| {
+            let location = Location::parse(&text(slot), None).or(Err(cause))?;
+            warnings.extend(location.notes().iter().cloned().map(Warning::Key));
+            Ok(location.slot())
+        }),
         false => args::numbered_slot(&number_text(slot)),
     });
     let slot = slot.transpose().map_err(Error::msg)?;
     let block = block.map(|block| number_text(block).parse::<BlockArg>());
-    let block = block.transpose().map_err(Error::msg)?;
+    let block = block.transpose().map_err(Error::msg)?.map(|it| it.in_zone(zone)).transpose()?;
+    let mut end_at = |block: BlockArg| {
+        warnings.extend(block.date_note(snapshot.archive())?.map(Warning::Date));
+        anyhow::Ok(block)
+    };
 
     let q = q.map(text).unwrap_or_default();
     if q.eq_ignore_ascii_case("get") {
-        let block = block.unwrap_or(BlockArg::Latest).resolve(snapshot)?;
+        let block = end_at(block.unwrap_or(BlockArg::Latest))?.resolve(snapshot)?;
         return Ok(slot
             .map_or(Query::Account((address, block)), |slot| Query::Slot((address, slot, block))));
     }
@@ -165,6 +190,7 @@ pub fn parse(line: &[u8], snapshot: &Snapshot, warnings: &mut Vec<Warning>) -> R
     let is_back = back.map_or(Ok(false), |back| text(back).to_ascii_lowercase().parse());
     let is_back = is_back.ok().context("`back` is true or false")?;
     let typed = block.context("a seek needs a `block`")?;
+    let typed = if is_back { end_at(typed)? } else { typed };
     let (subject, block) = ((address, slot), typed.resolve_seek(is_back, snapshot)?);
     let seek = if is_back { Seek::back(subject, block) } else { Seek::forward(subject, block) };
     let op = op.map(|op| text(op).parse()).transpose()?;

@@ -5,14 +5,14 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use blockseek::frontend::Horizon;
+use blockseek::frontend::{Horizon, Zone};
 use blockseek::{Account, Change, SlotValue};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use rayon::prelude::*;
 use serde::Serialize;
 
 use self::line::{LONGEST_LINE, Query, Warned};
-use crate::args::{Db, FillFrom, Source};
+use crate::args::{self, Db, FillFrom, Source};
 use crate::output::{Output, remark};
 
 /// A file is answered in pieces of this size; a pipe in whatever has arrived.
@@ -34,6 +34,8 @@ pub struct Batch {
     file: Option<PathBuf>,
     #[command(flatten)]
     fill: FillFrom,
+    #[command(flatten)]
+    zone: args::Zone,
 }
 
 #[derive(Serialize)]
@@ -69,6 +71,7 @@ fn answer_all<Q: Copy + Sync, A: Send>(
 
 fn answer_lines(
     text: &[u8],
+    zone: &Zone,
     source: &Source,
     remarks: &mut Remarks,
     output: &mut Output,
@@ -80,7 +83,7 @@ fn answer_lines(
         text.par_split(|byte| b"\r\n".contains(byte)).filter(|line| !line.trim_ascii().is_empty());
     let parse = |line| {
         let mut warnings = Vec::new();
-        (line::parse(line, snapshot, &mut warnings), warnings)
+        (line::parse(line, zone, snapshot, &mut warnings), warnings)
     };
     let queries: Vec<_> = lines.map(parse).collect();
     let (mut seeks, mut accounts, mut slots) = (Vec::new(), Vec::new(), Vec::new());
@@ -127,7 +130,7 @@ fn answer_lines(
 
 impl Batch {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let index = self.fill.open(&self.db)?;
+        let (index, zone) = (self.fill.open(&self.db)?, self.zone.get()?);
         let source: Box<dyn Read> = match self.file.filter(|path| path.as_os_str() != "-") {
             Some(path) => Box::new(File::open(&path).with_context(|| path.display().to_string())?),
             None => Box::new(io::stdin()),
@@ -145,7 +148,7 @@ impl Batch {
             } else {
                 memchr::memrchr2(b'\r', b'\n', &buffer[..end]).map_or(0, |last| last + 1)
             };
-            answer_lines(&buffer[..whole], &index, &mut remarks, output)?;
+            answer_lines(&buffer[..whole], &zone, &index, &mut remarks, output)?;
             if read == 0 {
                 return Ok(());
             }

@@ -43,8 +43,9 @@ impl Index {
             let snapshot = job.snapshot()?;
             let rows = Column::rows(&[("addresses", &addresses), ("blocks", &blocks)])?;
             let addresses = addresses.read(("addresses", rows), job, |it| it.address(job))?;
-            let blocks =
-                blocks.read(("blocks", rows), job, |it| Ok(it.block()?.resolve(&snapshot)?))?;
+            let blocks = blocks.read(("blocks", rows), job, |it| {
+                Ok(it.end_block(&snapshot, job)?.resolve(&snapshot)?)
+            })?;
             let reads =
                 Vec::from_iter(addresses.into_iter().zip(blocks).map(|(at, block)| at.zip(block)));
             let accounts = answers(&reads, |reads| snapshot.account_many(reads))?;
@@ -68,8 +69,9 @@ impl Index {
                 Column::rows(&[("addresses", &addresses), ("slots", &slots), ("blocks", &blocks)])?;
             let addresses = addresses.read(("addresses", rows), job, |it| it.address(job))?;
             let slots = slots.read(("slots", rows), job, |it| it.slot(job))?;
-            let blocks =
-                blocks.read(("blocks", rows), job, |it| Ok(it.block()?.resolve(&snapshot)?))?;
+            let blocks = blocks.read(("blocks", rows), job, |it| {
+                Ok(it.end_block(&snapshot, job)?.resolve(&snapshot)?)
+            })?;
             let reads = Vec::from_iter(
                 (0..rows).map(|row| Some((addresses[row]?, slots[row]?, blocks[row]?))),
             );
@@ -101,7 +103,9 @@ impl Index {
             let slots =
                 slots.map(|it| it.read(("slots", rows), job, |it| it.slot(job))).transpose()?;
             let start = |typed: BlockArg| Ok((typed, typed.resolve_seek(back, &snapshot)?));
-            let starts = blocks.read(("blocks", rows), job, |it| start(it.block()?))?;
+            let starts = blocks.read(("blocks", rows), job, |it| {
+                start(if back { it.end_block(&snapshot, job)? } else { it.block()? })
+            })?;
             let seek = |row: usize| {
                 let slot = slots.as_ref().map_or(Some(None), |slots| slots[row].map(Some))?;
                 let (subject, block) = (Subject::from((addresses[row]?, slot)), starts[row]?.1);

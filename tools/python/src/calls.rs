@@ -28,7 +28,7 @@ struct Row {
 
 fn mention_rules(called: &Called, job: &Job) {
     job.remark(called.assumed_fork.map(|fork| {
-        format!("the index cannot tell the block's fork, so the newest rules, {fork}'s, were used")
+        format!("the index cannot tell the block's fork, so the call ran under the newest possible one, {fork}")
     }));
 }
 
@@ -45,7 +45,7 @@ fn outcomes(
     job: &Job,
 ) -> Outcome<Vec<Row>> {
     let goes_on = || job.goes_on();
-    let (typed, first, last) = listings::bounds(&ends, snapshot)?;
+    let (typed, first, last) = listings::bounds(&ends, snapshot, job)?;
     let first = first.or(snapshot.status()?.oldest_block).ok_or(Error::Empty)?;
     if let BlockArg::Time(_) = typed {
         job.remark(Horizon::cutting(typed, first, snapshot)?);
@@ -110,7 +110,7 @@ impl Index {
         let value = self.job()?.run(py, move |job| {
             let (snapshot, goes_on) = (job.snapshot()?, || job.goes_on());
             let (call, block) =
-                (message(&contract, data, caller, job)?, block_or_head(&block, &snapshot)?);
+                (message(&contract, data, caller, job)?, block_or_head(&block, &snapshot, job)?);
             let called = snapshot.archive().only_while(&goes_on).call(&call, block)?;
             mention_rules(&called, job);
             let output = called
@@ -167,7 +167,7 @@ impl Index {
         let balance = self.job()?.run(py, move |job| {
             let (snapshot, goes_on) = (job.snapshot()?, || job.goes_on());
             let (archive, token) = (snapshot.archive().only_while(&goes_on), token.address(job)?);
-            let block = block_or_head(&block, &snapshot)?;
+            let block = block_or_head(&block, &snapshot, job)?;
             let called =
                 archive.call(&Call::balance_of(token, address.address(job)?).lenient(), block)?;
             let unit = archive.token(token, block)?;

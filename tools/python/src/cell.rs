@@ -66,7 +66,7 @@ impl Cell<'_> {
             Self::Digits(digits) => frontend::numbered_slot(digits).map_err(Failure::argument),
             Self::Text(text) => {
                 let (location, warnings) = frontend::location(text, None)?;
-                job.remark(warnings);
+                job.remark(warnings.iter().chain(location.notes()));
                 Ok(location.slot())
             }
             Self::Bytes(bytes) if bytes.len() == 32 => Ok(B256::from_slice(bytes)),
@@ -84,11 +84,20 @@ impl Cell<'_> {
             )),
         }
     }
+
+    /// A block to read at, or that ends a range. It warns if a bare date leaves blocks out.
+    #[inline]
+    pub fn end_block(&self, snapshot: &Snapshot, job: &Job) -> Outcome<BlockArg> {
+        let block = self.block()?;
+        job.remark(block.date_note(snapshot.archive())?);
+        Ok(block)
+    }
 }
 
 /// The head, unless a block is given.
-pub fn block_or_head(block: &Option<Argument>, snapshot: &Snapshot) -> Outcome<u64> {
-    Ok(block.as_ref().map_or(Ok(BlockArg::Latest), Cell::block)?.resolve(snapshot)?)
+pub fn block_or_head(block: &Option<Argument>, snapshot: &Snapshot, job: &Job) -> Outcome<u64> {
+    let block = block.as_ref().map_or(Ok(BlockArg::Latest), |it| it.end_block(snapshot, job))?;
+    Ok(block.resolve(snapshot)?)
 }
 
 pub fn op(text: Option<&str>) -> Outcome<Option<Op>> {

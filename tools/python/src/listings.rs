@@ -1,6 +1,6 @@
 //! Histories, blocks' changes, and searches.
 
-use blockseek::frontend::{self, BlockArg, Horizon};
+use blockseek::frontend::{self, BlockArg, Horizon, Zone};
 use blockseek::search::Match;
 use blockseek::{AccountChange, Address, SlotChange, Snapshot, Subject};
 use pyo3::prelude::*;
@@ -80,10 +80,11 @@ fn slot_table(
 pub fn bounds(
     ends: &[Option<Argument>; 2],
     snapshot: &Snapshot,
+    job: &Job,
 ) -> Outcome<(BlockArg, Option<u64>, Option<u64>)> {
-    let [start, end] = ends.each_ref().map(|it| it.as_ref().map(Cell::block).transpose());
-    let start = start?;
-    let (first, last) = frontend::resolve_range(start, end?, snapshot, Failure::argument)?;
+    let start = ends[0].as_ref().map(Cell::block).transpose()?;
+    let end = ends[1].as_ref().map(|end| end.end_block(snapshot, job)).transpose()?;
+    let (first, last) = frontend::resolve_range(start, end, snapshot, Failure::argument)?;
     Ok((start.unwrap_or(BlockArg::Earliest), first, last))
 }
 
@@ -109,7 +110,7 @@ impl Index {
         self.job()?.run(py, move |job| {
             let (snapshot, slot) = (job.snapshot()?, slot.map(|it| it.slot(job)).transpose()?);
             let subject = Subject::from((address.address(job)?, slot));
-            let (typed, first, last) = bounds(&[start, end], &snapshot)?;
+            let (typed, first, last) = bounds(&[start, end], &snapshot, job)?;
             let history = snapshot.history(subject).from(first).to(last).op(op).reverse(reverse);
             job.remark(Horizon::cutting(typed, first.unwrap_or(0), &snapshot)?);
             job.remark(frontend::open_doubt(subject, &snapshot)?);
@@ -130,7 +131,9 @@ impl Index {
         storage: bool,
     ) -> PyResult<Table> {
         self.job()?.run(py, move |job| {
-            let (snapshot, end) = (job.snapshot()?, end.map(|it| it.block()).transpose()?);
+            let snapshot = job.snapshot()?;
+            let last = end.as_ref().unwrap_or(&start).end_block(&snapshot, job)?;
+            let end = end.and(Some(last));
             let (blocks, cut) =
                 frontend::changed_blocks(start.block()?, end, &snapshot, Failure::argument)?;
             job.remark(cut);
@@ -149,12 +152,12 @@ impl Index {
     fn find(&self, py: Python<'_>, query: String, block: Option<Argument>) -> PyResult<Table> {
         self.job()?.run(py, move |job| {
             let snapshot = &job.snapshot()?;
-            let (mut query, cut) = frontend::query(&query, snapshot)?;
+            let (mut query, notes) = frontend::query(&query, &Zone::default(), snapshot)?;
             if block.is_some() {
-                query = query.at(block_or_head(&block, snapshot)?);
+                query = query.at(block_or_head(&block, snapshot, job)?);
             }
             let matches = snapshot.find(&query)?;
-            job.remark(cut);
+            job.remark(notes);
             job.remark(&matches.caveats);
             let rows = job.collect(snapshot.describe(&matches))?;
             Columns::of(&rows, job)

@@ -56,7 +56,8 @@ impl Index {
     ) -> PyResult<Bound<'py, PyAny>> {
         let found = self.job()?.run_here(py, |job| {
             let (snapshot, slot) = (job.snapshot()?, slot.map(|it| it.slot(job)).transpose()?);
-            let (subject, typed) = (Subject::from((address.address(job)?, slot)), block.block()?);
+            let subject = Subject::from((address.address(job)?, slot));
+            let typed = if back { block.end_block(&snapshot, job)? } else { block.block()? };
             let block = typed.resolve_seek(back, &snapshot)?;
             let seek =
                 if back { Seek::back(subject, block) } else { Seek::forward(subject, block) };
@@ -79,7 +80,9 @@ impl Index {
     ) -> PyResult<Bound<'py, PyAny>> {
         let account = self.job()?.run_here(py, |job| {
             let snapshot = job.snapshot()?;
-            Ok(json!(snapshot.account(address.address(job)?, block_or_head(&block, &snapshot)?)?))
+            Ok(json!(
+                snapshot.account(address.address(job)?, block_or_head(&block, &snapshot, job)?)?
+            ))
         })?;
         with_balance(py, &account)
     }
@@ -95,7 +98,7 @@ impl Index {
     ) -> PyResult<Bound<'py, PyAny>> {
         let value = self.job()?.run_here(py, |job| {
             let snapshot = job.snapshot()?;
-            let block = block_or_head(&block, &snapshot)?;
+            let block = block_or_head(&block, &snapshot, job)?;
             Ok(json!(snapshot.storage(address.address(job)?, slot.slot(job)?, block)?))
         })?;
         from_json(py, &value)
@@ -111,7 +114,9 @@ impl Index {
     ) -> PyResult<Bound<'py, PyBytes>> {
         let code = self.job()?.run_here(py, |job| {
             let snapshot = job.snapshot()?;
-            Ok(snapshot.code(address.address(job)?, block_or_head(&block, &snapshot)?)?.to_vec())
+            Ok(snapshot
+                .code(address.address(job)?, block_or_head(&block, &snapshot, job)?)?
+                .to_vec())
         })?;
         Ok(PyBytes::new(py, &code))
     }

@@ -113,6 +113,7 @@ pub(super) fn summary(call: &Call<'_>) -> Answer {
         (view.subject()?, view.blocks()?.into_inner());
     let cut = Horizon::cutting(BlockArg::Earliest, first, snapshot)?;
     notes.extend(cut.map(|horizon| horizon.to_string()));
+    notes.extend(view.date_note("to")?);
     if let Some(subject) = topic.measure(address).subject() {
         notes.extend(frontend::open_doubt(subject, snapshot)?);
     }

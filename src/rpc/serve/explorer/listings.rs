@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::view::{PAGE, View, account};
 use crate::archive::measure::Level;
-use crate::frontend::{self, BlockArg};
+use crate::frontend::{self, BlockArg, Zone};
 use crate::rpc::serve::params::Call;
 use crate::rpc::serve::{Answer, answer};
 use crate::{Address, Field, Result};
@@ -31,13 +31,14 @@ pub(super) fn start(call: &Call<'_>) -> Answer {
 
 pub(super) fn find(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
-    let (query, cut) = frontend::query(view.text("find").unwrap_or_default(), snapshot)?;
+    let text = view.text("find").unwrap_or_default();
+    let (query, notes) = frontend::query(text, &Zone::default(), snapshot)?;
     let query = query.limit(view.skipped("skip")? + PAGE + 1);
     let matches = snapshot.find_while(&query, &|| call.client.still_waits())?;
     let mut listing = json!(view.listing("skip", snapshot.describe(&matches), |found| {
         view.named(found.address, json!({"account": account(&found.account)}))
     })?);
-    listing["notes"] = cut.iter().map(ToString::to_string).chain(matches.caveats).collect();
+    listing["notes"] = notes.into_iter().chain(matches.caveats).collect();
     answer(listing)
 }
 
@@ -49,7 +50,9 @@ pub(super) fn block(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let (block, status) = (block_of(&view)?, snapshot.status()?);
     let header = snapshot.header(block)?;
+    let date_note = view.date_note("block")?;
     let notes = [
+        date_note.as_deref(),
         frontend::selection(snapshot),
         (status.base_block == Some(block))
             .then_some("this is the base state, in which every account counts as created"),

@@ -85,7 +85,7 @@ impl<'s> View<'s> {
             (None, Some(slot)) => {
                 let named = |error| Error::invalid(format!("slot: {error}"));
                 let (location, warnings) = frontend::location(slot, None).map_err(named)?;
-                (Topic::Slot(location.slot()), warnings)
+                (Topic::Slot(location.slot()), [&warnings, location.notes()].concat())
             }
             (None, None) => (Topic::Account, Vec::new()),
         };
@@ -105,6 +105,12 @@ impl<'s> View<'s> {
         let last = last.unwrap_or(head).min(head);
         self.snapshot.meta.span()?.check(last)?;
         Ok(first.unwrap_or(oldest).clamp(oldest, head + 1)..=last)
+    }
+
+    /// A note if `key` is a bare date that leaves out blocks of its day.
+    pub fn date_note(&self, key: &str) -> Result<Option<String>> {
+        let block = self.parsed(key, str::parse::<BlockArg>)?;
+        block.map_or(Ok(None), |block| block.date_note(self.snapshot.archive()))
     }
 
     /// The number of the first row of the listing that `key` pages.
