@@ -179,6 +179,12 @@ def test_a_value_that_is_not_tracked_is_unknown_and_not_flat(page, nonces_only):
     assert page.get_by_text("Over time").count() == 0
 
 
+def test_an_unknown_token_balance_has_a_reason_in_place_of_an_empty_list(page, nonces_only):
+    text = visit(page, f"{nonces_only}/?address={HOLDER}&token=0x{'cc' * 20}")
+    assert "is unknown to the index" in text and "cannot be listed" in text
+    assert "None recorded" not in text
+
+
 def test_dragging_zooms_over_blocks_and_over_time(page, partial):
     visit(page, f"{partial}/?address={MINER}")
     drag(page, 0.5, 0.25)

@@ -10,6 +10,7 @@ mod needs;
 mod series;
 mod served;
 mod shapes;
+mod tokens;
 mod variables;
 
 use blockseek::rpc::Server;

@@ -9,11 +9,17 @@ use super::series::{Series, mention_rules};
 use crate::output::{Output, harmless, note, pairs};
 use crate::table::{Cell, Csv, Style};
 
+/// The rows that are read ahead, to see whether one unit can stand in the heading.
+const ROWS_AHEAD: usize = 1000;
+
 #[derive(Serialize)]
 struct Balance {
     block: u64,
     #[serde(skip)]
     units: Option<U256>,
+    /// As of the same block. JSON has no use for it.
+    #[serde(skip)]
+    token: Token,
     balance: Option<String>,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     uncertain: &'static [&'static str],
@@ -23,17 +29,26 @@ struct Balance {
 
 impl Balance {
     fn of(called: Called) -> Result<Self> {
-        if let Ending::Unknown(what) = &called.ending {
-            bail!("{what} is unknown to the index; --fill-from URL asks a node for it");
+        if let (Ending::Unknown(_), Some(why)) = (&called.ending, called.failure()) {
+            // The error about an address that is not kept has its own advice.
+            let has_advice = why.contains("--fill-from");
+            bail!("{why}{}", if has_advice { "" } else { "; --fill-from URL asks a node for it" });
         }
         let units = called.number();
         Ok(Self {
             block: called.block,
             units,
+            token: Token::default(),
             balance: units.map(|units| units.to_string()),
             uncertain: if called.uncertain.is_some() { &["balance"] } else { &[] },
             error: blockseek::frontend::no_balance(&called),
         })
+    }
+
+    /// Zero needs no unit, and a token has none before it is made or once it is destroyed.
+    fn unit(&self) -> Option<String> {
+        let needs_unit = |units: &U256| !units.is_zero() || self.token != Token::default();
+        self.units.filter(needs_unit).map(|_| unit(&self.token))
     }
 }
 
@@ -89,22 +104,38 @@ pub fn history(
     form: &Csv,
     output: &mut Output,
 ) -> Result<()> {
-    let token = &series.archive.token(contract, *series.blocks.end())?;
-    let call = Call::balance_of(contract, owner).lenient();
+    // An address that never had code would pass for a token that nobody holds.
+    series.archive.token(contract, *series.blocks.end())?;
+    let (call, is_json) = (Call::balance_of(contract, owner).lenient(), output.is_json);
+    let mut rows = series.calls(&call, move |called| {
+        let token = (!is_json).then(|| series.archive.token(contract, called.block));
+        Ok(Balance { token: token.transpose()?.unwrap_or_default(), ..Balance::of(called)? })
+    })?;
+    let mut first_rows = Vec::new();
+    while first_rows.len() < ROWS_AHEAD && first_rows.last().is_none_or(Result::is_ok) {
+        let Some(row) = rows.next() else { break };
+        first_rows.push(row);
+    }
+    let mut units = first_rows.iter().flatten().filter_map(|point| point.value.unit());
+    let common = units.next().filter(|first| units.all(|other| other == *first));
+    let heading = common.as_ref().map_or("balance".into(), |unit| format!("balance ({unit})"));
     series
         .table::<Balance>()
-        .for_people(&format!("balance ({})", unit(token)), Style::Decimal, |point| {
-            let Balance { units, uncertain, .. } = point.value;
+        .for_people(&heading, Style::Decimal, |point| {
+            let Balance { units, uncertain, token, .. } = &point.value;
             units.map_or(Cell::Blank, |it| {
                 Cell::value(Some(shown(token, it)), !uncertain.is_empty())
             })
         })
+        .for_people("unit", Style::Left, |point| {
+            Cell::or_blank(point.value.unit().filter(|own| Some(own) != common.as_ref()))
+        })
         .for_csv("balance", |point| Cell::or_blank(point.value.units))
         .for_csv("amount", |point| {
-            Cell::or_blank(point.value.units.and_then(|it| token.amount(it)))
+            Cell::or_blank(point.value.units.and_then(|it| point.value.token.amount(it)))
         })
-        .for_csv("symbol", |_| Cell::or_blank(token.symbol.as_ref()))
+        .for_csv("symbol", |point| Cell::or_blank(point.value.token.symbol.as_ref()))
         .for_csv("uncertain", |point| Cell::of(point.value.uncertain.join(" ")))
         .column("error", Style::Foreign, |point| Cell::or_blank(point.value.error.as_ref()))
-        .write(series.calls(&call, Balance::of)?, form, output)
+        .write(first_rows.into_iter().chain(rows), form, output)
 }

@@ -136,7 +136,8 @@ fn counting(blocks: u64) -> (Scratch, Explorer) {
         block.account(address(1)).balance(wei(value));
         let code = alloy_primitives::hex!("5f545f5260205ff3");
         block.account(address(0xCC)).code(code).storage(word(0), word(value));
-        block.account(address(0xDD)).code(alloy_primitives::hex!("435f5260205ff3"));
+        // It answers with the block's number, but only if it is given an argument, as by `balanceOf`.
+        block.account(address(0xDD)).code(alloy_primitives::hex!("435f52602036116020025ff3"));
         block
     };
     let scratch = Scratch::new();

@@ -3,11 +3,12 @@
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
+use rayon::prelude::*;
 use serde_json::{Value, json};
 
 use super::view::{Listing, PAGE, Topic, View, account};
-use crate::archive::measure::{Measure, Shift, Shifts};
-use crate::archive::{self, Token};
+use crate::archive::measure::{Level, Measure, Shift, Shifts};
+use crate::archive::{self, Ending, Token};
 use crate::frontend::{self, BlockArg, Horizon};
 use crate::read::Part;
 use crate::rpc::serve::params::Call;
@@ -37,12 +38,34 @@ impl Measure {
 }
 
 impl<'s> View<'s> {
-    pub fn unit(&self, topic: Topic) -> Result<Token> {
+    /// How the value at `block` is written. A token's decimals and symbol may change.
+    pub fn unit(&self, topic: Topic, block: u64) -> Result<Token> {
         match topic {
             Topic::Account => Ok(Token::ether()),
             Topic::Slot(_) => Ok(Token { decimals: Some(0), symbol: None }),
-            Topic::Token(token) => self.archive.token(token, *self.blocks()?.end()),
+            Topic::Token(token) => self.archive.token(token, block),
         }
+    }
+
+    /// The units of the values before and after `block`.
+    pub fn units_around(&self, topic: Topic, block: u64) -> Result<[Token; 2]> {
+        let before = block.saturating_sub(1).max(*self.extent()?.start());
+        Ok([self.unit(topic, before)?, self.unit(topic, block)?])
+    }
+
+    /// Why the list of changes may lack some: the value is unknown at one of `blocks`.
+    fn why_unknown(&self, measure: &Measure, blocks: &[u64]) -> Result<Option<String>> {
+        let Measure::Call(call) = measure else {
+            let is_tracked = self.snapshot.status()?.tracked.contains(Field::Storage);
+            return Ok((!is_tracked).then(|| "the index does not track storage".into()));
+        };
+        for block in blocks {
+            let called = self.archive.call(call, *block)?;
+            if let Ending::Unknown(_) = called.ending {
+                return Ok(called.failure());
+            }
+        }
+        Ok(None)
     }
 
     pub fn history(&self, address: Address, blocks: RangeInclusive<u64>) -> History<'s> {
@@ -103,8 +126,29 @@ impl<'s> View<'s> {
     }
 }
 
-fn unit(token: Token) -> Value {
+fn unit(token: &Token) -> Value {
     json!({"decimals": token.decimals, "symbol": token.symbol})
+}
+
+/// Puts the points of a token's chart on one scale, which has the most decimals that any of them
+/// has, and gives that unit. Each point keeps its own symbol.
+fn rescale(points: &mut [Value], units: &[Token]) -> Token {
+    let decimals = units.iter().filter_map(|unit| unit.decimals).max();
+    for (point, own) in points.iter_mut().zip(units) {
+        let Some(digits) = point["value"].as_str().filter(|digits| *digits != "0") else {
+            continue;
+        };
+        match (own.decimals, decimals) {
+            (Some(own), Some(most)) => {
+                point["value"] = format!("{digits}{}", "0".repeat((most - own).into())).into()
+            }
+            // Base units alone have no place on a scale of whole tokens.
+            (None, Some(_)) => (point["value"], point["state"]) = (Value::Null, "unknown".into()),
+            (_, None) => {}
+        }
+        point["unit"] = unit(&Token { decimals, symbol: own.symbol.clone() });
+    }
+    Token { decimals, symbol: units.iter().rev().find_map(|unit| unit.symbol.clone()) }
 }
 
 pub(super) fn summary(call: &Call<'_>) -> Answer {
@@ -131,12 +175,16 @@ pub(super) fn chart(call: &Call<'_>) -> Answer {
     let ((address, topic, _), (first, last)) = (view.subject()?, view.blocks()?.into_inner());
     let (first, (oldest, head)) = (first.min(last), view.extent()?.into_inner());
     let columns = view.required("columns", frontend::number)?.min(MOST_COLUMNS);
-    let (token, deadline) = (view.unit(topic)?, Instant::now() + LONGEST_CHART);
+    let (mut token, deadline) = (view.unit(topic, last)?, Instant::now() + LONGEST_CHART);
     let outline = call.archive.outline(&topic.measure(address), first..=last, columns, deadline)?;
     let length = last - first + 1;
     let wider = [first.saturating_sub(length).max(oldest), (last + length).min(head)];
     let mut chart = json!(outline);
-    chart["unit"] = unit(token);
+    if let (Topic::Token(_), Some(points)) = (topic, chart["points"].as_array_mut()) {
+        let units = outline.points.par_iter().map(|point| view.unit(topic, point.block));
+        token = rescale(points, &units.collect::<Result<Vec<_>>>()?);
+    }
+    chart["unit"] = unit(&token);
     chart["wider"] = json!(Some(wider).filter(|wider| *wider != [first, last]));
     answer(chart)
 }
@@ -157,9 +205,19 @@ pub(super) fn changes(call: &Call<'_>) -> Answer {
 pub(super) fn shifts(call: &Call<'_>) -> Answer {
     let view = View::of(call)?;
     let (address, topic, _) = view.subject()?;
-    let (measure, token) = (topic.measure(address), view.unit(topic)?);
+    let (measure, (first, last)) = (topic.measure(address), view.blocks()?.into_inner());
+    let token = view.unit(topic, last)?;
     let list = |blocks, reverse| view.shifts(&measure, blocks, reverse);
-    let mut page = json!(view.page(measure.subject(), list, |it| (it.block, json!(it)))?);
-    page["unit"] = unit(token);
+    let mut listing = view.page(measure.subject(), list, |it| (it.block, json!(it)))?;
+    let mut suspects = vec![last, first.min(last)];
+    for row in &mut listing.rows {
+        let block = row["block"].as_u64().unwrap_or(last);
+        suspects.extend((row["after"] == json!(Level::Unknown)).then_some(block));
+        let [before, after] = view.units_around(topic, block)?;
+        (row["before"]["unit"], row["after"]["unit"]) = (unit(&before), unit(&after));
+    }
+    let mut page = json!(listing);
+    page["unit"] = unit(&token);
+    page["unknown"] = view.why_unknown(&measure, &suspects)?.into();
     answer(page)
 }

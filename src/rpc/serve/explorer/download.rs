@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, mpsc};
 
 use super::view::{Topic, View};
 use crate::archive::Token;
-use crate::archive::measure::Level;
+use crate::archive::measure::{Level, Shift};
 use crate::error::IoContext;
 use crate::frontend::{self, ACCOUNT_CELLS, defused};
 use crate::rpc::serve::http::refusal;
@@ -88,11 +88,13 @@ fn level_cells(topic: Topic, token: &Token, level: Level) -> Cells {
 
 fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
     let ((address, topic, _), blocks) = (view.subject()?, view.blocks()?);
-    let (measure, token) = (topic.measure(address), view.unit(topic)?);
-    let (names, symbol) = match topic {
-        Topic::Account => (Vec::from(ACCOUNT_CELLS.map(|(name, _)| name)), None),
-        Topic::Slot(_) => (vec!["value", "uncertain"], None),
-        Topic::Token(_) => (vec!["balance", "amount", "uncertain"], Some(token.symbol.clone())),
+    let (measure, is_token) = (topic.measure(address), matches!(topic, Topic::Token(_)));
+    // This refuses an address that is no token, even if there are no rows.
+    view.unit(topic, *blocks.end())?;
+    let names = match topic {
+        Topic::Account => Vec::from(ACCOUNT_CELLS.map(|(name, _)| name)),
+        Topic::Slot(_) => vec!["value", "uncertain"],
+        Topic::Token(_) => vec!["balance", "amount", "uncertain"],
     };
     let rows: Box<dyn Iterator<Item = Result<Row>>> = match topic {
         Topic::Account => Box::new(view.history(address, blocks).with_accounts()?.map(|change| {
@@ -100,8 +102,11 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
             change.map(|it| (it.block, Some(it.op), [it.before, it.after].map(cells)))
         })),
         _ => Box::new(view.shifts(&measure, blocks, false)?.map(|shift| {
-            let cells = |level| level_cells(topic, &token, level);
-            shift.map(|it| (it.block, it.op, [it.before, it.after].map(cells)))
+            let Shift { block, op, before, after } = shift?;
+            let [old_unit, unit] = view.units_around(topic, block)?;
+            let mut after = level_cells(topic, &unit, after);
+            after.extend(is_token.then(|| unit.symbol.or(old_unit.symbol.clone())));
+            Ok((block, op, [level_cells(topic, &old_unit, before), after]))
         })),
     };
     // Until something is sent, a failure can still be told in words.
@@ -115,7 +120,7 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
     };
     let heading = (["block", "time", "transaction", "op"].map(String::from).into_iter())
         .chain(names.iter().map(|name| format!("before_{name}")))
-        .chain(names.iter().copied().chain(symbol.as_ref().map(|_| "symbol")).map(String::from));
+        .chain(names.iter().copied().chain(is_token.then_some("symbol")).map(String::from));
     line(heading.map(Some).collect())?;
     let mut cursor = view.snapshot.cursor();
     for row in rows {
@@ -127,7 +132,7 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
             transaction.map(|index| index.to_string()),
             op.map(|op| op.to_string()),
         ];
-        line(when.into_iter().chain(before).chain(after).chain(symbol.clone()).collect())?;
+        line(when.into_iter().chain(before).chain(after).collect())?;
     }
     csv.flush().context(SENDING)
 }

@@ -47,9 +47,12 @@ function choices() {
   return form;
 }
 
-/** @param {Unit} unit */
-function writer(unit) {
-  return here.slot ? word : (/** @type {string} */ units) => amountWithUnit(units, unit);
+/**
+ * @param {Unit} usual The unit of a reading that has none of its own.
+ * @returns {Write}
+ */
+function writer(usual) {
+  return here.slot ? word : (units, unit = usual) => amountWithUnit(units, unit);
 }
 
 /** @param {Answers["chart"]} outline */
@@ -84,8 +87,9 @@ function plot(outline) {
  * @template {Dated & {op: Op | null}} Row
  * @param {Listing<Row>} listing
  * @param {(row: Row, side: "before" | "after") => Child} value
+ * @param {string | null} unknown Why changes may be missing.
  */
-function changeTable(listing, value) {
+function changeTable(listing, value, unknown = null) {
   const isOldestFirst = here.order === "oldest";
   const other = isOldestFirst ? "Newest first" : "Oldest first";
   /** @type {Record<string, (row: Row) => Child>} */
@@ -102,7 +106,12 @@ function changeTable(listing, value) {
       link({ ...unpaged, order: isOldestFirst ? null : "oldest" }, other, "changes"),
       html("a", { href: `explorer/changes.csv?${encode(unpaged)}`, download: "" }, "Download CSV"),
     ),
-    table(listing.rows, columns, "None recorded in these blocks."),
+    unknown != null && notes([unknown]),
+    table(
+      listing.rows,
+      columns,
+      unknown == null ? "None recorded in these blocks." : "So its changes cannot be listed.",
+    ),
     pager(listing, "page", "changes"),
   ];
 }
@@ -110,7 +119,8 @@ function changeTable(listing, value) {
 async function changes() {
   if (!here.token && !here.slot) return changeTable(await ask("changes"), differences);
   const listing = await ask("shifts");
-  return changeTable(listing, (row, side) => reading(row[side], writer(listing.unit)));
+  const write = writer(listing.unit);
+  return changeTable(listing, (row, side) => reading(row[side], write), listing.unknown);
 }
 
 function chartTitle() {

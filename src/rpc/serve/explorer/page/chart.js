@@ -12,7 +12,7 @@ const HELP = "Drag to zoom. Or move with the arrow keys, select with Shift, and 
 /**
  * @param {Answers["chart"]} outline
  * @param {boolean} byTime
- * @param {(value: string) => Child} write
+ * @param {Write} write
  * @param {(from: number | string, to: number | string) => void} zoom
  */
 export function chart(outline, byTime, write, zoom) {

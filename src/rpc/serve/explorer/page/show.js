@@ -84,11 +84,11 @@ function marked(text, isUncertain) {
 
 /**
  * @param {Reading} reading
- * @param {(value: string) => Child} write
+ * @param {Write} write
  */
-export function reading({ value, state }, write) {
+export function reading({ value, state, unit }, write) {
   if (state === "none") return html("span", { class: "faint" }, "no balance");
-  return marked(value && write(value), state === "uncertain");
+  return marked(value && write(value, unit), state === "uncertain");
 }
 
 /**

@@ -18,7 +18,9 @@ type Account = {
 
 /** `none` is a token that gives no balance, as before it was made. */
 type State = "known" | "uncertain" | "unknown" | "none";
-type Reading = { value: string | null; state: State };
+/** A token's reading has the unit of its own block. */
+type Reading = { value: string | null; state: State; unit?: Unit };
+type Write = (value: string, unit?: Unit) => Child;
 type Point = Reading & { block: number; time: number | null };
 
 type Shift<Value> = { op: Op | null; before: Value; after: Value };
@@ -68,7 +70,7 @@ type Answers = {
     wider: [from: number, to: number] | null;
   };
   changes: Listing<Dated & Shift<Account>>;
-  shifts: Listing<Dated & Shift<Reading>> & { unit: Unit };
+  shifts: Listing<Dated & Shift<Reading>> & { unit: Unit; unknown: string | null };
   block: {
     block: number;
     time: number | null;
