@@ -4,18 +4,26 @@ use std::path::PathBuf;
 
 use crate::support::{Scratch, repository};
 
-/// Times, sizes and process numbers vary, so lines that have them are compared without digits.
+/// Durations and sizes on disk vary, so the number before such a unit is masked. No other number is.
 fn steady(text: &str) -> Vec<String> {
-    let varies = |line: &str| [" s.", "iB", " B"].iter().any(|unit| line.contains(unit));
-    text.lines()
-        .map(|line| {
-            if varies(line) {
-                line.replace(|letter: char| letter.is_ascii_digit() || letter == ' ', "")
-            } else {
-                line.trim_end().into()
+    let is_unit =
+        |word: &str| ["s", "B", "KiB", "MiB"].contains(&word.trim_end_matches(['.', ',']));
+    let mask = |line: &str| {
+        let mut words = Vec::from_iter(line.trim_end().split(' '));
+        for place in 1..words.len() {
+            if is_unit(words[place]) && words[place - 1].parse::<f64>().is_ok() {
+                words[place - 1] = "N";
             }
-        })
-        .collect()
+        }
+        words.join(" ")
+    };
+    text.lines().map(mask).collect()
+}
+
+#[test]
+fn a_count_beside_a_duration_is_compared() {
+    let shown = steady("Added 5 blocks, in 0.08 s.\nIt has blocks 0 to 5, in 72.0 KiB.");
+    assert_eq!(shown, ["Added 5 blocks, in N s.", "It has blocks 0 to 5, in N KiB."]);
 }
 
 #[test]

@@ -1,4 +1,7 @@
-//! Copies of an index with one byte changed, half of them in a page's header.
+//! Copies of an index with one byte changed.
+//!
+//! A point read checks the packs that it opens, but it cannot see a changed byte in a history's entry,
+//! an account at the head, code or a header. Only `verify` finds those.
 
 use std::fs;
 
@@ -57,7 +60,21 @@ impl Original {
         }
     }
 
-    /// Says whether `verify` found it.
+    /// The places in the file of the bytes of every pack.
+    fn packed_bytes(&self) -> Vec<usize> {
+        let is_packed =
+            |name: &str| ["account_runs", "slot_runs", "changed", "body"].contains(&name);
+        let packs =
+            self.tables.iter().filter(|(name, _)| is_packed(name)).flat_map(|(_, rows)| rows);
+        // A page that was freed may hold a copy, and damage there does no harm.
+        let places = |(_, pack): &(_, Vec<u8>)| {
+            let starts = memchr::memmem::find_iter(&self.bytes, pack);
+            Vec::from_iter(starts.flat_map(|start| start..start + pack.len()))
+        };
+        packs.flat_map(places).collect()
+    }
+
+    /// Half of the seeds change a page's header. Says whether `verify` found the change.
     fn damage(&self, seed: u64) -> bool {
         let (mut rng, mut bytes, scratch) =
             (Rng::with_seed(seed), self.bytes.clone(), Scratch::new());
@@ -97,11 +114,32 @@ impl Original {
 }
 
 #[test]
-fn no_command_ends_by_a_signal_and_none_passes_damage_on() {
+fn no_command_ends_by_a_signal_and_verify_finds_whatever_changes_an_answer() {
     let original = Original::of(&super::full_sample());
     let copies = std::env::var("BLOCKSEEK_DAMAGED").map_or(300, |count| count.parse().unwrap());
     let found = (0..copies).into_par_iter().filter(|seed| original.damage(*seed)).count();
     assert!(found as u64 > copies / 4, "only {found} changes mattered");
+}
+
+#[test]
+fn a_changed_byte_in_a_pack_never_gives_a_wrong_answer() {
+    let original = Original::of(&super::full_sample());
+    let places = original.packed_bytes();
+    let count_refusals = |seed| {
+        let (mut rng, mut bytes) = (Rng::with_seed(seed), original.bytes.clone());
+        let (place, scratch) = (*rng.choice(&places).unwrap(), Scratch::new());
+        bytes[place] ^= 1 << rng.u8(..8);
+        scratch.write("db/data.mdb", bytes);
+        let is_refused = |(command, right): &&(String, String)| {
+            let case = format!("byte {place}: {command}");
+            let answer = output(scratch.run(command), &case);
+            assert!(answer.as_ref().is_none_or(|answer| answer == right), "{case} differs");
+            answer.is_none()
+        };
+        original.answers[..reads().len()].iter().filter(is_refused).count()
+    };
+    let noticed = (0..100).into_par_iter().filter(|seed| count_refusals(*seed) > 0).count();
+    assert!(noticed > 25, "only {noticed} changes mattered");
 }
 
 #[test]
