@@ -158,10 +158,12 @@ impl Prepared {
         })
     }
 
+    #[cfg(feature = "rpc")]
     pub fn parent_hash(&self) -> B256 {
         self.header.parent_hash
     }
 
+    #[cfg(feature = "rpc")]
     pub fn drop_transaction_hashes(&mut self) {
         self.block.body.transactions = None;
     }

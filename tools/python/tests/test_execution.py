@@ -24,9 +24,7 @@ def test_a_chain_dump_is_executed_in_pieces(index, testdata):
 
 
 def test_urls_are_fetched(index, testdata):
-    handler = functools.partial(
-        http.server.SimpleHTTPRequestHandler, directory=testdata / "blocks"
-    )
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=testdata / "blocks")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}"
