@@ -9,6 +9,7 @@ pub mod codec;
 pub(crate) mod doubt;
 pub(crate) mod entry;
 pub(crate) mod execution;
+pub(crate) mod finality;
 pub(crate) mod gap;
 pub(crate) mod header;
 pub(crate) mod hint;

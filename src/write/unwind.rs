@@ -3,6 +3,7 @@
 use super::Writer;
 use crate::Result;
 use crate::schema::execution;
+use crate::schema::finality::Finality;
 use crate::schema::meta::{Format, Meta, Span};
 use crate::schema::traced::TracedBlocks;
 
@@ -22,6 +23,7 @@ impl Writer<'_> {
         self.unwind_bodies(head)?;
         execution::unwind(&mut self.txn, head)?;
         TracedBlocks::unwind(&mut self.txn, head)?;
+        Finality::unwind(&mut self.txn, head)?;
         self.meta.span = Some(Span { head, ..span });
         if head < span.first {
             let Meta { format, is_selective, .. } = self.meta;

@@ -5,6 +5,7 @@ mod confirm;
 mod execution;
 mod facts;
 mod fetch;
+mod finality;
 mod header;
 mod options;
 mod plain_block;
@@ -24,6 +25,7 @@ use alloy_primitives::B256;
 
 use self::execution::Execution;
 use self::fetch::Fetcher;
+use self::finality::FinalityPoll;
 pub use self::options::{BlockSource, Event, Follow};
 use self::setback::{Attempt, Setback};
 use self::source::Source;
@@ -134,8 +136,11 @@ impl Follower<'_> {
         if let Some(hidden) = Chain::of(Some(chain_id)).hidden {
             (self.source.report)(Event::InexactChain { hidden });
         }
+        let mut finality = FinalityPoll::default();
         loop {
+            let heard = finality.ask(node);
             let round = options.patience(true).persist(node, || self.round())?;
+            heard.map_or(Ok(()), |heard| self.db.store_finality(heard))?;
             self.monitor.following().setback = None;
             match (&mut self.execution, &round) {
                 (Some(execution), Round::Done) => execution.check_last_root()?,

@@ -146,14 +146,14 @@ impl<'a> Node<'a> {
         self.sleep(wait)
     }
 
-    fn post(&self, body: &Value) -> Result<Vec<u8>, Failure> {
+    fn post(&self, body: &Value, largest_reply: u64) -> Result<Vec<u8>, Failure> {
         let mut request = self.agent.post(&self.endpoint.url).content_type("application/json");
         if let Some(authorization) = &self.endpoint.authorization {
             request = request.header("authorization", authorization);
         }
         let mut response = request.send(body.to_string()).map_err(Failure::of_transport)?;
         self.has_answered.store(true, Ordering::Relaxed);
-        let body = response.body_mut().with_config().limit(LARGEST_REPLY).read_to_vec();
+        let body = response.body_mut().with_config().limit(largest_reply).read_to_vec();
         let body = body.map_err(Failure::of_transport)?;
         if response.status().is_success() {
             return Ok(body);
@@ -183,8 +183,8 @@ impl<'a> Node<'a> {
     }
 
     fn exchange(&self, (method, params): &Request) -> Result<Answer, Failure> {
-        let body =
-            self.post(&json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}))?;
+        let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
+        let body = self.post(&request, LARGEST_REPLY)?;
         let reply: Reply = serde_json::from_slice(&body).map_err(|error| match error.is_eof() {
             true => Failure::Busy("the reply was cut short".into(), None),
             false => Failure::Refused(Refusal::new(Reason::NotRpc, "the reply is not JSON-RPC")),
@@ -236,6 +236,31 @@ impl<'a> Node<'a> {
         Ok(false)
     }
 
+    /// For what the caller can do without. Any failure is `None`.
+    pub fn call_without_retries(&self, request: &Request) -> Answer {
+        self.call_once(request).ok().flatten()
+    }
+
+    /// Makes a client's request for it, once. The inner error is the node's own code and message,
+    /// which the client may act on, as by asking for fewer logs.
+    pub fn relay(
+        &self,
+        (method, params): &Request,
+        largest_reply: u64,
+    ) -> Result<Result<Answer, (i32, String)>> {
+        let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
+        let body = self.post(&request, largest_reply).map_err(|failure| match failure {
+            Failure::Unreachable(cause) | Failure::Busy(cause, _) => self.error(cause),
+            Failure::Refused(refusal) => self.error(refusal),
+        })?;
+        let reply: Reply =
+            serde_json::from_slice(&body).map_err(|_| self.error("the reply is not JSON-RPC"))?;
+        let Some(error) = reply.error else { return Ok(Ok(reply.result)) };
+        let code = error["code"].as_i64().and_then(|code| code.try_into().ok()).unwrap_or(-32603);
+        let message = error["message"].as_str().map_or_else(|| error.to_string(), String::from);
+        Ok(Err((code, self.scrub(&message))))
+    }
+
     pub fn call(&self, request: &Request) -> Result<Answer> {
         self.try_call(request)?.map_err(|refusal| self.error(refusal))
     }
@@ -264,7 +289,7 @@ impl<'a> Node<'a> {
         }
         let calls = requests.iter().enumerate().map(|(id, (method, params))| json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params}));
         let replies = self.timed("batch", || {
-            let body = self.post(&calls.collect())?;
+            let body = self.post(&calls.collect(), LARGEST_REPLY)?;
             serde_json::from_slice::<Vec<Reply>>(&body).map_err(|_| {
                 let error = serde_json::from_slice::<Reply>(&body).ok().and_then(|it| it.error);
                 Failure::of(Refusal::of(200, error.as_ref()), None)

@@ -1,0 +1,51 @@
+//! Asks the node for its `safe` and `finalized` blocks, which `serve` gives for those tags.
+//!
+//! The node must be asked before a round and the answer stored after it. The round checks that the
+//! index is on the node's chain, so the numbers then name the same blocks in both.
+
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+
+use crate::rpc::node::Node;
+use crate::schema::finality::Finality;
+use crate::schema::meta::Format;
+use crate::{Database, Result, U256};
+
+/// One slot. Ethereum moves them only once in 32 slots, and a free endpoint counts each request.
+const INTERVAL: Duration = Duration::from_secs(12);
+
+#[derive(Default)]
+pub(super) struct FinalityPoll {
+    last_asked: Option<Instant>,
+}
+
+impl FinalityPoll {
+    /// `None` if it is too soon to ask again, or if the node does not say, as many chains do not.
+    pub fn ask(&mut self, node: &Node<'_>) -> Option<Finality> {
+        if self.last_asked.is_some_and(|then| then.elapsed() < INTERVAL) {
+            return None;
+        }
+        self.last_asked = Some(Instant::now());
+        let number_of = |tag: &str| -> Option<u32> {
+            let reply =
+                node.call_without_retries(&("eth_getBlockByNumber", json!([tag, false])))?;
+            let header: Value = serde_json::from_str(reply.get()).ok()?;
+            header["number"].as_str()?.parse::<U256>().ok()?.try_into().ok()
+        };
+        let finalized = number_of("finalized")?;
+        Some(Finality { finalized, safe: number_of("safe").unwrap_or(0).max(finalized) })
+    }
+}
+
+impl Database {
+    pub(super) fn store_finality(&self, heard: Finality) -> Result<()> {
+        let snapshot = self.snapshot()?;
+        let has_room = snapshot.meta.format != Format::One && snapshot.head().is_some();
+        if !has_room || Finality::load(&snapshot.txn)? == Some(heard) {
+            return Ok(());
+        }
+        drop(snapshot);
+        self.write(|writer| heard.store(&mut writer.txn))
+    }
+}

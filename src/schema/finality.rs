@@ -1,0 +1,37 @@
+//! The `safe` and `finalized` blocks that `follow` last heard from its node, under one key of `meta`.
+//!
+//! They may be above the head while the index catches up. An unwind lowers them to the new head,
+//! because the blocks that follow it may be of another fork.
+
+use super::META;
+use super::wire::{Put, Take};
+use crate::Result;
+use crate::kv::{Txn, WriteTxn};
+
+const KEY: &[u8] = b"finality";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Finality {
+    pub safe: u32,
+    pub finalized: u32,
+}
+
+impl Finality {
+    pub fn load(txn: &Txn) -> Result<Option<Self>> {
+        let Some(mut bytes) = txn.get(META, KEY)?.map(Take) else { return Ok(None) };
+        Ok(Some(Self { safe: bytes.u32()?, finalized: bytes.u32()? }))
+    }
+
+    pub fn store(self, txn: &mut WriteTxn<'_>) -> Result<()> {
+        let mut value = Vec::new();
+        value.put_u32(self.safe);
+        value.put_u32(self.finalized);
+        txn.put(META, KEY, &value)
+    }
+
+    pub fn unwind(txn: &mut WriteTxn<'_>, head: u32) -> Result<()> {
+        Self::load(txn)?.map_or(Ok(()), |Self { safe, finalized }| {
+            Self { safe: safe.min(head), finalized: finalized.min(head) }.store(txn)
+        })
+    }
+}
