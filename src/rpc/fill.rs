@@ -49,7 +49,7 @@ impl Cache {
 /// A node to [fill in from](Archive::fill_from), with a cache of its replies. Threads and
 /// snapshots of one index may share it.
 pub struct Fill {
-    node: Node<'static>,
+    pub(super) node: Node<'static>,
     chain_id: OnceLock<u64>,
     /// Behind a balancer a number can mean another fork, so it is the second choice.
     takes_hashes: AtomicBool,

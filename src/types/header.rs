@@ -187,6 +187,10 @@ impl FullHeader {
 
     /// `None` unless it has all the fields that every header has.
     pub(crate) fn computed_hash(&self) -> Option<B256> {
+        self.rlp().map(keccak256)
+    }
+
+    pub(crate) fn rlp(&self) -> Option<Vec<u8>> {
         let mut payload = Vec::new();
         for field in HeaderField::hashed() {
             if field == HeaderField::GasLimit {
@@ -200,7 +204,7 @@ impl FullHeader {
         }
         let mut list = Vec::new();
         alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut list);
-        Some(keccak256([list, payload].concat()))
+        Some([list, payload].concat())
     }
 
     pub(crate) fn set(&mut self, field: HeaderField, mut bytes: &[u8]) {

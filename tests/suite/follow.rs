@@ -3,6 +3,7 @@
 mod access_lists;
 mod chains;
 mod failures;
+mod finality;
 mod lies;
 mod monitoring;
 mod script;

@@ -1,6 +1,7 @@
 //! Following a real anvil on loopback, and serving real clients.
 
 mod calls;
+mod clients;
 mod execution;
 mod headers;
 mod roots;

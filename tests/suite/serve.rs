@@ -2,6 +2,7 @@
 
 mod browsers;
 mod explorer;
+mod forwarding;
 mod long_calls;
 mod monitoring;
 mod stalls;
@@ -116,7 +117,6 @@ fn what_cannot_be_answered_is_an_error_that_says_why() {
         ("eth_getBalance", json!([hex(1), "0x4"]), "pruned"),
         ("eth_getBalance", json!([hex(1), "0x5"]), "uncertain"),
         ("eth_getBalance", json!([hex(1), "0x7"]), "future"),
-        ("eth_getBalance", json!([hex(1), "finalized"]), "unknown"),
         ("eth_getBalance", json!([hex(1), word(1).to_string()]), "unknown"),
         ("eth_getTransactionCount", json!([hex(1)]), "unknown"),
         ("ots_hasCode", json!([hex(1)]), "unknown"),

@@ -30,6 +30,11 @@ impl Refusal {
         Error::unknown(what).into()
     }
 
+    /// An error that the node gave to a request that was passed on.
+    pub fn of_node(code: i32, message: String) -> Self {
+        Self::because("node", code, message)
+    }
+
     /// For a call that did not return, as geth has it.
     pub fn of_call(called: &Called) -> Self {
         let message = called.failure().unwrap_or_default();

@@ -1,4 +1,5 @@
-//! What headers tell of fees. The index has no transactions, and so no tips.
+//! The methods for fees. A node answers them if there is one. Otherwise they go by headers alone,
+//! which tell the base fee but no tips.
 
 use alloy_primitives::U256;
 use serde_json::{Value, json};
@@ -6,7 +7,7 @@ use serde_json::{Value, json};
 use super::block::whole_header;
 use super::error::Refusal;
 use super::params::Call;
-use super::{Answer, answer};
+use super::{Answer, answer, forward};
 use crate::HeaderField;
 
 /// As in geth.
@@ -42,7 +43,14 @@ impl Load {
     }
 }
 
+pub(super) fn priority_fee(call: &Call<'_>) -> Answer {
+    forward::try_ask(call, "eth_maxPriorityFeePerGas", None).map_or_else(|| answer("0x0"), Ok)
+}
+
 pub(super) fn gas_price(call: &Call<'_>) -> Answer {
+    if let Some(price) = forward::try_ask(call, "eth_gasPrice", None) {
+        return Ok(price);
+    }
     let head = call.block(&Value::Null)?;
     let fee = match call.snapshot.full_header(head)?.word(HeaderField::BaseFeePerGas) {
         None => Load::of(call, head)?.base_fee,
@@ -70,6 +78,11 @@ pub(super) fn history(call: &Call<'_>) -> Answer {
     let count = count.filter(|count| *count > 0);
     let count = count.ok_or_else(|| Refusal::invalid("the count of blocks is a number from 1"))?;
     let (span, newest) = (call.snapshot.meta.span()?, call.block(&call[1])?);
+    if newest <= span.head.into()
+        && let Some(history) = forward::try_ask(call, "eth_feeHistory", Some(1))
+    {
+        return Ok(history);
+    }
     span.check(newest)?;
     let oldest = (newest + 1).saturating_sub(count.min(MOST_BLOCKS));
     let oldest = oldest.max(span.first_kept().into()).min(newest);

@@ -9,8 +9,8 @@ use jsonrpsee::types::ErrorObjectOwned;
 
 use super::client::Client;
 use super::params::Call;
-use super::scheduler::{Budget, Scheduler};
-use super::{Answer, account, block, call, explorer, fees, modified, own};
+use super::scheduler::{Budget, Cost, Scheduler};
+use super::{Answer, account, block, call, explorer, fees, forward, modified, own};
 use crate::archive::Archive;
 use crate::rpc::Fill;
 use crate::rpc::requests::Requests;
@@ -20,7 +20,7 @@ pub(super) type Method = fn(&Call<'_>) -> Answer;
 
 /// Each with the number of parameters that it takes at most. These mostly take less time than
 /// handing them to another thread would, so the connection's own has a try first.
-const QUICK: [(&str, usize, Method); 15] = [
+const QUICK: [(&str, usize, Method); 16] = [
     ("eth_chainId", 0, account::chain_id),
     ("eth_blockNumber", 0, account::block_number),
     ("net_version", 0, account::net_version),
@@ -34,6 +34,7 @@ const QUICK: [(&str, usize, Method); 15] = [
     ("eth_getBlockByNumber", 2, block::by_number),
     ("eth_getBlockByHash", 2, block::by_hash),
     ("eth_gasPrice", 0, fees::gas_price),
+    ("eth_maxPriorityFeePerGas", 0, fees::priority_fee),
     ("eth_call", 4, call::call),
     ("blockseek_seek", 3, own::seek),
 ];
@@ -79,7 +80,8 @@ impl Index {
             || if budget.is_spent() { Err(Error::Interrupted) } else { client.still_waits() };
         self.read(&goes_on, |mut archive| {
             archive.is_hurried = matches!(budget, Budget::Until(_));
-            method(&Call::new(archive, client, params, most_params)?)
+            let call = Call::new(archive, client, params, most_params)?;
+            method(&Call { fill: self.fill.as_deref(), ..call })
         })
     }
 }
@@ -87,9 +89,11 @@ impl Index {
 pub(super) fn register(index: Index, scheduler: &Scheduler) -> io::Result<RpcModule<Index>> {
     let waits_for_node = index.fill.is_some();
     let mut module = RpcModule::new(index);
-    let slow = SLOW.into_iter().chain(explorer::METHODS).map(|it| (it, false));
-    let all = QUICK.map(|it| (it, !waits_for_node)).into_iter().chain(slow);
-    for ((name, most_params, method), is_quick) in all {
+    let quick = QUICK.map(|it| (it, if waits_for_node { Cost::Slow } else { Cost::Quick }));
+    let slow = SLOW.into_iter().chain(explorer::METHODS).map(|it| (it, Cost::Slow));
+    let forwarded = forward::METHODS.map(|it| (it, Cost::Forwarded));
+    let all = quick.into_iter().chain(slow).chain(forwarded.into_iter().filter(|_| waits_for_node));
+    for ((name, most_params, method), cost) in all {
         let (method, scheduler) = ((most_params, method), scheduler.clone());
         let registered = module.register_async_method(name, move |params, index, request| {
             let scheduler = scheduler.clone();
@@ -99,7 +103,7 @@ pub(super) fn register(index: Index, scheduler: &Scheduler) -> io::Result<RpcMod
                 tokio::task::consume_budget().await;
                 let (started, shared) = (Instant::now(), index.clone());
                 let work = move |budget| shared.work(method, params.as_str(), &client, budget);
-                let answer = scheduler.run(is_quick, work).await;
+                let answer = scheduler.run(cost, work).await;
                 index.requests.record(name, answer.is_ok(), started);
                 answer.map_err(ErrorObjectOwned::from)
             }

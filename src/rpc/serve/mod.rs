@@ -9,6 +9,7 @@ mod connection;
 mod error;
 mod explorer;
 mod fees;
+mod forward;
 mod http;
 mod methods;
 mod modified;

@@ -8,13 +8,20 @@ use serde_json::Value;
 use super::client::Client;
 use super::error::Refusal;
 use crate::archive::Archive;
+use crate::rpc::Fill;
+use crate::schema::finality::Finality;
 use crate::{Error, Snapshot};
+
+/// The blocks in an epoch of Ethereum's, if none is missed.
+const EPOCH: u32 = 32;
 
 pub(super) struct Call<'s> {
     pub snapshot: &'s Snapshot,
     pub archive: Archive<'s>,
     pub client: &'s Client,
-    params: Vec<Value>,
+    /// The node of `--fill-from`.
+    pub fill: Option<&'s Fill>,
+    pub params: Vec<Value>,
 }
 
 impl Index<usize> for Call<'_> {
@@ -66,7 +73,7 @@ impl<'s> Call<'s> {
                 "too many parameters: the method takes at most {most}"
             )));
         }
-        Ok(Self { snapshot: archive.snapshot(), archive, client, params })
+        Ok(Self { snapshot: archive.snapshot(), archive, client, fill: None, params })
     }
 
     /// A number, a tag, a hash or an EIP-1898 object; null is `latest`.
@@ -83,7 +90,8 @@ impl<'s> Call<'s> {
             Value::String(text) => match (text.as_str(), hex_digits(text)) {
                 ("latest" | "pending", _) => Ok(span()?.head.into()),
                 ("earliest", _) => Ok(span()?.oldest.into()),
-                ("safe" | "finalized", _) => Err(Refusal::unknown(format!("the {text} block"))),
+                ("safe", _) => self.settled(|heard| heard.safe, EPOCH),
+                ("finalized", _) => self.settled(|heard| heard.finalized, 2 * EPOCH),
                 (_, Some(digits)) if digits.len() == 64 => self.block_by_hash(value),
                 (_, digits) => digits
                     .and_then(|digits| u64::from_str_radix(digits, 16).ok())
@@ -96,6 +104,15 @@ impl<'s> Call<'s> {
             },
             _ => Err(malformed()),
         }
+    }
+
+    /// The block that `follow` last heard, or else the one `depth` below the head. Either is moved
+    /// into the blocks that the index has.
+    fn settled(&self, heard: fn(Finality) -> u32, depth: u32) -> Result<u64, Refusal> {
+        let span = self.snapshot.meta.span()?;
+        let block = Finality::load(&self.snapshot.txn)?.map(heard);
+        let block = block.unwrap_or(span.head.saturating_sub(depth));
+        Ok(block.max(span.first_kept()).min(span.head).into())
     }
 
     pub fn block_by_hash(&self, hash: &Value) -> Result<u64, Refusal> {

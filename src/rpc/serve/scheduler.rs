@@ -23,6 +23,17 @@ use crate::Error;
 const FIRST_TRY: Duration = Duration::from_millis(1);
 /// CPU time and not elapsed time, so that a cheap call does not lose its place for having waited.
 const SECOND_TRY: Duration = Duration::from_millis(20);
+/// Each holds a thread while the node works, which for logs can be long.
+const MOST_FORWARDED: usize = 16;
+
+/// What a method usually takes.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Cost {
+    Quick,
+    Slow,
+    /// It only waits for a node. It gets one try, so that the node is asked once.
+    Forwarded,
+}
 
 /// How long a try may take.
 #[derive(Clone, Copy)]
@@ -52,6 +63,7 @@ impl Budget {
 #[derive(Clone)]
 pub(super) struct Scheduler {
     long_turns: Arc<Semaphore>,
+    forwarding_turns: Arc<Semaphore>,
 }
 
 fn is_final(answer: &Answer) -> bool {
@@ -62,18 +74,35 @@ async fn on_blocking_thread(work: impl FnOnce() -> Answer + Send + 'static) -> A
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|_| Err(Error::Interrupted.into()))
 }
 
+async fn in_turn(
+    turns: &Arc<Semaphore>,
+    work: impl Fn(Budget) -> Answer + Send + 'static,
+) -> Answer {
+    let turn = turns.clone().acquire_owned().await;
+    on_blocking_thread(move || {
+        let _turn = turn;
+        work(Budget::Unlimited)
+    })
+    .await
+}
+
 impl Scheduler {
     pub fn new(cores: usize) -> Self {
-        Self { long_turns: Arc::new(Semaphore::new(cores)) }
+        let [long_turns, forwarding_turns] =
+            [cores, MOST_FORWARDED].map(Semaphore::new).map(Arc::new);
+        Self { long_turns, forwarding_turns }
     }
 
     /// `work` must end with [`Error::Interrupted`] once its budget is spent.
     pub async fn run(
         &self,
-        is_quick: bool,
+        cost: Cost,
         work: impl Fn(Budget) -> Answer + Send + Sync + 'static,
     ) -> Answer {
-        let first = is_quick.then(|| work(Budget::Until(Instant::now() + FIRST_TRY)));
+        if cost == Cost::Forwarded {
+            return in_turn(&self.forwarding_turns, work).await;
+        }
+        let first = (cost == Cost::Quick).then(|| work(Budget::Until(Instant::now() + FIRST_TRY)));
         if let Some(answer) = first.filter(is_final) {
             return answer;
         }
@@ -84,11 +113,6 @@ impl Scheduler {
         if is_final(&second) {
             return second;
         }
-        let turn = self.long_turns.clone().acquire_owned().await;
-        on_blocking_thread(move || {
-            let _turn = turn;
-            work(Budget::Unlimited)
-        })
-        .await
+        in_turn(&self.long_turns, move |budget| work(budget)).await
     }
 }

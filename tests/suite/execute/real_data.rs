@@ -192,3 +192,14 @@ fn real_mainnet_blocks_match_their_headers() {
     });
     assert_eq!(count, 53);
 }
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_size_of_a_genesis_block_is_worked_out() {
+    let scratch = Scratch::new();
+    scratch.run(&format!("ingest db {}", shared("mainnet/genesis.json").display())).ok();
+    let server = blockseek::rpc::Server::start(&scratch.db(), "127.0.0.1:0").unwrap();
+    let (url, params) = (format!("http://{}", server.address()), serde_json::json!(["0x0", false]));
+    // Mainnet's nodes give 540 bytes.
+    assert_eq!(crate::support::http::call(&url, "eth_getBlockByNumber", params)["size"], "0x21c");
+}

@@ -12,7 +12,7 @@ use crate::support::http::{call, request};
 use crate::support::pruned::Pruned;
 use crate::support::{Scratch, address, hex, repository, token_sample, word};
 
-const HEAD: u64 = 30;
+pub(super) const HEAD: u64 = 30;
 const DAY: u64 = 24 * 3600;
 
 fn data(signature: &str, arguments: &[&str]) -> Vec<u8> {
@@ -20,7 +20,7 @@ fn data(signature: &str, arguments: &[&str]) -> Vec<u8> {
 }
 
 /// Mines the token's life, with blocks ten hours apart, and gives its address.
-fn live(anvil: &Anvil) -> Address {
+pub(super) fn live(anvil: &Anvil) -> Address {
     let (_scratch, sample) = token_sample();
     let [proxy, first, second] = [0xCC, 0xC1, 0xC2].map(|byte| {
         let code = sample.snapshot().unwrap().code(address(byte), 0).unwrap().to_vec();
