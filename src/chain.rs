@@ -121,6 +121,17 @@ const CHAINS: [(&[u64], Chain); 8] = [
 ];
 
 impl Chain {
+    /// The symbol of the coin that balances are in.
+    #[cfg(all(feature = "archive", feature = "dump"))]
+    pub fn coin_symbol(&self) -> &'static str {
+        match self.other_rules {
+            Some(other_rules::BOR) => "POL",
+            Some(other_rules::BSC) => "BNB",
+            Some(other_rules::GNOSIS) => "XDAI",
+            _ => "ETH",
+        }
+    }
+
     pub fn of(chain_id: Option<u64>) -> &'static Self {
         let known = CHAINS.iter().find(|(ids, _)| chain_id.is_some_and(|id| ids.contains(&id)));
         known.map_or(&UNKNOWN, |(_, chain)| chain)

@@ -8,7 +8,7 @@ use super::state::State;
 use super::values::is_certain;
 use super::{Archive, Call, Called, Ending};
 use crate::read::{Part, until_error};
-use crate::{Error, Result};
+use crate::{Error, Result, Subject};
 
 struct Replay<'a> {
     machine: Machine<'a>,
@@ -107,6 +107,23 @@ impl<'s> Archive<'s> {
                 }
             }
         }))
+    }
+
+    /// The accounts and slots that `call` reads after `block`, and whose values that block changed.
+    pub(crate) fn changed_inputs(&self, call: &Call, block: u64) -> Result<Vec<Subject>> {
+        if block <= self.snapshot.meta.span()?.oldest.into() {
+            return Ok(Vec::new());
+        }
+        let mut machine = Machine::at(*self, call, block)?;
+        machine.run_as_asked()?;
+        let State { cursor, needed, .. } = &mut *machine;
+        let mut changed = Vec::new();
+        for part in needed.keys() {
+            if cursor.part(*part, block - 1)?.value != cursor.part(*part, block)?.value {
+                changed.push(part.subject);
+            }
+        }
+        Ok(changed)
     }
 
     /// Ends `blocks` at the head, and refuses a start before the oldest.

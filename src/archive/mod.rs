@@ -23,6 +23,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod balances;
 mod block_env;
 mod call;
 mod called;
@@ -45,6 +46,7 @@ mod watch;
 
 use alloy_primitives::Bytes;
 
+pub use self::balances::Balance;
 #[cfg(feature = "rpc")]
 pub(crate) use self::call::BlockOverride;
 pub use self::call::{Call, Override};
@@ -52,6 +54,7 @@ pub use self::called::{Called, Ending};
 pub use self::function::Function;
 pub use self::periods::{Every, Period};
 pub use self::token::Token;
+pub use crate::read::Difference;
 use crate::read::Part;
 use crate::{FullHeader, Result, Snapshot};
 

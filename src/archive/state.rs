@@ -102,10 +102,16 @@ impl<'a> State<'a> {
             self.call.block.word(HeaderField::Miner).or(self.header.word(HeaderField::Miner));
         let beneficiary = miner.map_or(NOBODY, |word| Address::from_word(word.into()));
         self.env = BlockEnv { number: U256::from(block), beneficiary, ..BlockEnv::default() };
-        self.needed.clear();
-        (self.block, self.rules, self.of_block, self.uncertain) = (block, rules, None, None);
-        self.deadline = Instant::now() + LONGEST_RUN;
+        (self.block, self.rules) = (block, rules);
+        self.forget_run();
         Ok(())
+    }
+
+    /// Forgets what the last call needed, and starts the clock for the next.
+    pub fn forget_run(&mut self) {
+        self.needed.clear();
+        (self.of_block, self.uncertain) = (None, None);
+        self.deadline = Instant::now() + LONGEST_RUN;
     }
 
     /// Ends the run at its next instruction if `work` fails.

@@ -68,4 +68,21 @@ impl Archive<'_> {
             symbol: ask(SYMBOL)?.and_then(|it| symbol(it.output()?)),
         })
     }
+
+    /// Why the decimals of the token at `address` are unknown at `block`, if they are.
+    #[cfg(feature = "rpc")]
+    pub(crate) fn why_no_decimals(&self, address: Address, block: u64) -> Result<Option<String>> {
+        if self.token(address, block)?.decimals.is_some() {
+            return Ok(None);
+        }
+        let called = self.call(&Call::new(address).data(DECIMALS).lenient(), block)?;
+        Ok(Some(match (called.failure(), &called.uncertain) {
+            _ if matches!(called.ending, super::Ending::Unknown(_)) => {
+                "its `decimals()` needs a value that the index does not know; `serve --fill-from URL` would ask a node".into()
+            }
+            (Some(failure), _) => format!("its `decimals()` failed ({failure})"),
+            (None, Some(_)) => "its `decimals()` reads a value that is uncertain".into(),
+            (None, None) => "its `decimals()` does not return a number from 0 to 255".into(),
+        }))
+    }
 }

@@ -3,6 +3,7 @@
 //! Every address counts, wherever it stands, so no format has to be recognised. An index can never
 //! gain an address that its list lacked, so a line that seems meant as one is always reported.
 
+use std::collections::HashMap;
 use std::io::Read;
 use std::path::Path;
 
@@ -10,7 +11,7 @@ use alloy_primitives::Address;
 
 use super::cell::excerpt;
 use super::input::{Content, Input, decode_text};
-use super::{Fault, Reading};
+use super::{Fault, Reading, address_names};
 use crate::frontend::checked_address;
 use crate::{Error, Progress, Result};
 
@@ -23,6 +24,8 @@ const CELL_ENDS: [char; 4] = [',', ';', '\t', '|'];
 #[derive(Default)]
 pub struct AddressList {
     pub addresses: Vec<Address>,
+    /// Empty unless they were asked for.
+    pub names: HashMap<Address, String>,
     /// Each names the file and a line.
     pub warnings: Vec<String>,
 }
@@ -90,7 +93,12 @@ fn complaint(line: &str, has_address: bool, is_json: bool) -> Option<String> {
     })
 }
 
-fn read_text(input: &Input) -> Reading<(String, bool)> {
+/// The file's text, and whether it is JSON.
+pub(super) fn read_text(input: &Input) -> Result<(String, bool)> {
+    decode(input).map_err(|fault: Fault| fault.at(input))
+}
+
+fn decode(input: &Input) -> Reading<(String, bool)> {
     let (progress, mut bytes) = (Progress::default(), Vec::new());
     let (stream, is_json) = match input.open(&progress, &std::env::temp_dir())? {
         Content::Json(stream) => (stream, true),
@@ -107,7 +115,19 @@ impl AddressList {
     /// If it `is_strict`, a line that seems meant as an address and has none is an error.
     pub fn read(path: &Path, is_strict: bool) -> Result<Self> {
         let input = Input::named(path)?;
-        let (text, is_json) = read_text(&input).map_err(|fault: Fault| fault.at(&input))?;
+        let (text, is_json) = read_text(&input)?;
+        Self::parse(&input, &text, is_json, is_strict)
+    }
+
+    /// Also takes the name that stands beside each address.
+    pub fn read_with_names(path: &Path) -> Result<Self> {
+        let input = Input::named(path)?;
+        let (text, is_json) = read_text(&input)?;
+        let list = Self::parse(&input, &text, is_json, false)?;
+        Ok(Self { names: address_names::find(&text, is_json), ..list })
+    }
+
+    pub(super) fn parse(input: &Input, text: &str, is_json: bool, is_strict: bool) -> Result<Self> {
         let (mut list, mut warned, mut idle_lines) = (Self::default(), 0, Vec::new());
         for (line, number) in text.split(['\n', '\r']).map(str::trim).zip(1_u32..) {
             let place = || format!("{input}, line {number}");
@@ -127,9 +147,7 @@ impl AddressList {
             };
             match complaint {
                 Some(why) if is_strict => return Err(Error::input(place(), why)),
-                Some(why) => {
-                    warnings.push(format!("{why}, so the index will not keep that address"))
-                }
+                Some(why) => warnings.push(format!("{why}, so that address is left out")),
                 // Lines before the first address are a title or a heading.
                 None if known == 0 || has_address || is_comment || is_json => {}
                 None => idle_lines.extend(line.contains(char::is_alphanumeric).then_some(number)),
@@ -153,9 +171,9 @@ impl AddressList {
         }
         match (list.addresses.is_empty(), list.warnings.first()) {
             (true, Some(warning)) => {
-                Err(Error::input(&input, format!("it holds no address ({warning})")))
+                Err(Error::input(input, format!("it holds no address ({warning})")))
             }
-            (true, None) => Err(Error::input(&input, "it holds no address")),
+            (true, None) => Err(Error::input(input, "it holds no address")),
             (false, _) => Ok(list),
         }
     }

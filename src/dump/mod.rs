@@ -13,6 +13,8 @@
 #[cfg(feature = "archive")]
 #[allow(missing_docs, reason = "only `frontend` exports it")]
 pub(crate) mod address_list;
+#[cfg(feature = "archive")]
+mod address_names;
 mod base;
 #[cfg(feature = "execute")]
 mod blocks;
@@ -37,6 +39,8 @@ mod senders;
 mod sink;
 mod state;
 mod table;
+#[cfg(feature = "archive")]
+pub(crate) mod token_list;
 mod trace;
 
 use std::ops::RangeInclusive;

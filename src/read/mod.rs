@@ -6,6 +6,8 @@ pub(crate) mod bodies;
 mod changes;
 mod changesets;
 mod cursor;
+#[cfg(feature = "archive")]
+mod diff;
 mod doubts;
 mod empty_accounts;
 mod history;
@@ -27,6 +29,8 @@ mod value;
 
 pub(crate) use changes::{AccountEntries, SlotEntries};
 pub use cursor::Cursor;
+#[cfg(feature = "archive")]
+pub use diff::Difference;
 pub use history::{History, HistoryIter, Page, Pages};
 pub(crate) use lists::{Listed, Lists};
 pub(crate) use packs::Packs;

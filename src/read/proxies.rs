@@ -1,6 +1,7 @@
-//! Finds the proxies among the addresses that an index keeps, whose targets it does not keep.
+//! Finds the contracts that a proxy has forwarded its calls to.
 //!
-//! A call to such a proxy needs the target's code, so the list was most likely meant to have it.
+//! A call to a proxy needs its target's code. So if an index keeps a proxy but not its target, the list
+//! of addresses to keep was most likely meant to have both.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -9,13 +10,14 @@ use alloy_primitives::{Address, B256, b256, hex};
 
 use super::Snapshot;
 use crate::schema::selection::Selection;
+use crate::storage::proxy::{BEACON, IMPLEMENTATION};
 use crate::{Account, Result};
 
 /// Where proxies keep their target: the implementation and the beacon of EIP-1967, the slot of
 /// EIP-1822, and that of ZeppelinOS, which USDC uses.
 pub(crate) const TARGET_SLOTS: [B256; 4] = [
-    b256!("360894a13ba1a3210667c828492db98dca3e2076cc3735a920a3ca505d382bbc"),
-    b256!("a3f0ad74e5423aebfd80d3ef4346578335a9a72aeaee59ff6cb3582b35133d50"),
+    IMPLEMENTATION,
+    BEACON,
     b256!("c5f16f0fcc639fa48a6947836d9850f504798523bf8c9a3a87d5876cf622bcf7"),
     b256!("7050c9e0f4ca769c69bd3a8ef740bc37934f8e2c036e5a723fd8ee048ed3f8c3"),
 ];
@@ -41,6 +43,11 @@ impl fmt::Display for MissingTarget {
     }
 }
 
+/// The contract that `code` forwards to, if it is that of an EIP-1167 clone.
+pub(crate) fn clone_target(code: &[u8]) -> Option<Address> {
+    code.strip_prefix(&CLONE_PREFIX)?.first_chunk().map(Address::from)
+}
+
 impl Snapshot {
     /// Every target that `proxy` is known to have had.
     fn targets_of(&self, proxy: Address, head: u64) -> Result<Vec<Address>> {
@@ -57,9 +64,8 @@ impl Snapshot {
                 words.push(change?.before.value);
             }
         }
-        let cloned = code.and_then(|code| code.strip_prefix(&CLONE_PREFIX)?.first_chunk());
         let in_slots = words.into_iter().flatten().map(Address::from_word);
-        Ok(in_slots.chain(cloned.map(Address::from)).filter(|it| !it.is_zero()).collect())
+        Ok(in_slots.chain(code.and_then(clone_target)).filter(|it| !it.is_zero()).collect())
     }
 
     /// The first few, in order. There are none in an index that keeps every address.

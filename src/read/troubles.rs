@@ -26,7 +26,7 @@ struct Owner {
 impl Cursor<'_> {
     /// Whether the address has any gap or doubt.
     #[inline]
-    pub(super) fn is_troubled(&mut self, address: Address) -> Result<bool> {
+    pub(crate) fn is_troubled(&mut self, address: Address) -> Result<bool> {
         let holds = |(from, next): &(Address, Option<Address>)| {
             *from <= address && next.is_none_or(|next| address <= next)
         };

@@ -57,6 +57,10 @@ pub struct Fill {
 }
 
 impl Fill {
+    /// What to tell a user if [`check`](Self::check) gives false.
+    #[doc(hidden)]
+    pub const UNCHECKED: &str = "the index has no chain id and no block hashes, so nothing shows that the node is of its chain";
+
     /// It connects when it is first needed.
     pub fn new(url: &str) -> Result<Self> {
         let settings = Settings {

@@ -137,6 +137,24 @@ fn gather(json: Value, owner: &str, found: &mut Vec<(String, Language, Value)>) 
 }
 
 impl Layout {
+    /// Reads a file in UTF-8 or UTF-16.
+    ///
+    /// # Errors
+    /// Fails if the file cannot be read, or does not hold exactly one layout.
+    #[cfg(feature = "dump")]
+    pub fn read(path: impl AsRef<std::path::Path>) -> Result<Self> {
+        use std::io::Read;
+
+        use crate::error::IoContext;
+        let (path, mut text) = (path.as_ref(), String::new());
+        // A byte over the limit, in the widest encoding, is enough to have the text refused.
+        let limited = |file: std::fs::File| file.take(2 * LARGEST as u64 + 4);
+        let mut read =
+            |file| encoding_rs_io::DecodeReaderBytes::new(file).read_to_string(&mut text);
+        std::fs::File::open(path).map(limited).and_then(&mut read).context(path.display())?;
+        text.parse().map_err(|cause| Error::input(path.display(), cause))
+    }
+
     fn of(language: Language, json: Value) -> Result<Self, String> {
         let (variables, types) = match (language, json) {
             (Language::Vyper, Value::Object(written)) => {

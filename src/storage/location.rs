@@ -5,6 +5,7 @@ use alloy_primitives::{B256, U256, keccak256};
 use super::key::{self, Key, number};
 use super::layout::{Layout, Member, Type};
 use super::path::{Path, Step, mistake};
+use super::proxy;
 use crate::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,11 +60,11 @@ impl From<B256> for Location {
 }
 
 /// What a path has led to so far.
-#[derive(Default)]
-struct Place<'l> {
-    slot: U256,
+#[derive(Clone, Default)]
+pub(super) struct Place<'l> {
+    pub slot: U256,
     offset: usize,
-    typed: Option<(&'l Layout, &'l Type)>,
+    pub typed: Option<(&'l Layout, &'l Type)>,
     is_length: bool,
     language: Language,
     notes: Vec<String>,
@@ -78,6 +79,11 @@ fn names(members: &[Member]) -> String {
 }
 
 impl<'l> Place<'l> {
+    /// Where the variables of a contract in `language` count from.
+    pub fn root(language: Language) -> Self {
+        Self { language, ..Self::default() }
+    }
+
     fn member(&mut self, layout: &'l Layout, members: &'l [Member], name: &str) -> Stepped {
         let member = match Vec::from_iter(members.iter().filter(|it| it.label == name))[..] {
             [member] => member,
@@ -87,6 +93,10 @@ impl<'l> Place<'l> {
                 return Err(format!("`{name}` is at slots {slots}; give the number instead"));
             }
         };
+        self.enter(layout, member)
+    }
+
+    pub fn enter(&mut self, layout: &'l Layout, member: &Member) -> Stepped {
         let slot: U256 = member.slot.parse().map_err(|_| "the layout's slot is no number")?;
         (self.slot, self.offset) = (self.slot.wrapping_add(slot), member.offset.into());
         self.typed = Some((layout, layout.type_of(&member.type_id)?));
@@ -144,7 +154,7 @@ impl<'l> Place<'l> {
         Ok(())
     }
 
-    fn take(&mut self, step: Step<'_>) -> Stepped {
+    pub fn take(&mut self, step: Step<'_>) -> Stepped {
         match (step, self.typed) {
             (Step::Plus(text), _) => {
                 self.slot = self.slot.wrapping_add(key::word(text).ok_or("expected a number")?);
@@ -177,7 +187,7 @@ impl<'l> Place<'l> {
         Ok(())
     }
 
-    fn finish(self) -> Result<Location, String> {
+    pub fn finish(self) -> Result<Location, String> {
         let Self { indexes, notes, language, .. } = self;
         let whole = Location { indexes, notes, language, ..B256::from(self.slot).into() };
         let Some((_, last)) = self.typed else { return Ok(whole) };
@@ -207,12 +217,16 @@ impl Location {
     /// `.member`, `.length` and `+slots`. A mistake is [`Error::Syntax`](crate::Error::Syntax).
     ///
     /// Without a layout, a key is placed by Solidity's rule, or by Vyper's after the prefix `vyper:`.
+    /// The slots of EIP-1967 have names without a layout, such as `eip1967.proxy.implementation`.
     pub fn parse(text: &str, layout: Option<&Layout>) -> Result<Self> {
-        let (mut path, mut place) = (Path::new(text)?, Place::default());
-        place.language = match path.skip_prefix("vyper:") {
+        if let Some(slot) = proxy::slot_named(text, layout.is_none()) {
+            return Ok(Self::of_address(slot));
+        }
+        let mut path = Path::new(text)?;
+        let mut place = Place::root(match path.skip_prefix("vyper:") {
             true => Language::Vyper,
             false => layout.map_or(Language::Solidity, |layout| layout.language),
-        };
+        });
         let (start, first) = (path.offset(), path.word()?);
         match (key::word(first), layout) {
             (Some(slot), _) => place.slot = slot,
@@ -234,6 +248,11 @@ impl Location {
             place.take(step).map_err(|cause| mistake(start, cause))?;
         }
         place.finish().map_err(|cause| mistake(text.len(), cause))
+    }
+
+    /// A slot that holds one address.
+    pub(super) fn of_address(slot: B256) -> Self {
+        Self { size: 20, kind: Kind::Address, type_name: Some("address".into()), ..slot.into() }
     }
 
     /// Its slot; for a long string, the one with its length.

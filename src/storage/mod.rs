@@ -13,7 +13,10 @@ mod changes;
 mod key;
 mod layout;
 mod location;
+#[cfg(feature = "archive")]
+pub(crate) mod names;
 mod path;
+pub(crate) mod proxy;
 mod variable;
 mod vyper;
 

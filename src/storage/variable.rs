@@ -5,7 +5,7 @@ use alloy_primitives::{Address, B256, I256, U256, hex, keccak256};
 use super::location::{Kind, Language, Location};
 use crate::{Error, Result, SlotValue, Snapshot};
 
-const LONGEST_TEXT: usize = 64 << 10;
+pub(super) const LONGEST_TEXT: usize = 64 << 10;
 
 /// What a [`Location`] holds after some block.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -39,15 +39,26 @@ impl Location {
         }
     }
 
-    /// The slots that a long string goes on in, given its first.
-    pub(super) fn further_slots(&self, word: B256) -> Result<impl Iterator<Item = B256> + use<>> {
-        let (length, is_short) = if self.is_text() { self.length(word)? } else { (0, true) };
-        let count = if is_short { 0 } else { length.div_ceil(32) };
-        let first: U256 = match self.language {
-            _ if is_short => U256::ZERO,
+    /// Whether every bit that is set in `word` lies within the variable's own part of its slot.
+    #[cfg(feature = "archive")]
+    pub(crate) fn covers(&self, mut word: B256) -> bool {
+        word[32 - self.offset - self.size..][..self.size].fill(0);
+        word.is_zero()
+    }
+
+    /// The slot in which a long string's bytes begin.
+    pub(super) fn data_slot(&self) -> U256 {
+        match self.language {
             Language::Solidity => keccak256(self.slot()).into(),
             Language::Vyper => U256::from_be_bytes(self.slot().0).wrapping_add(U256::ONE),
-        };
+        }
+    }
+
+    /// The slots that a long string goes on in, given its first.
+    pub(crate) fn further_slots(&self, word: B256) -> Result<impl Iterator<Item = B256> + use<>> {
+        let (length, is_short) = if self.is_text() { self.length(word)? } else { (0, true) };
+        let count = if is_short { 0 } else { length.div_ceil(32) };
+        let first = if is_short { U256::ZERO } else { self.data_slot() };
         Ok((0..count).map(move |place| first.wrapping_add(U256::from(place)).into()))
     }
 

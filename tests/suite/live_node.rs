@@ -4,6 +4,7 @@ mod calls;
 mod clients;
 mod execution;
 mod headers;
+mod reports;
 mod roots;
 mod tls;
 

@@ -24,6 +24,7 @@ mod page_edges;
 mod readers;
 mod real_data;
 mod refusals;
+mod reports;
 #[cfg(feature = "revm")]
 mod revm_state;
 mod search;

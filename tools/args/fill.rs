@@ -27,9 +27,7 @@ impl FillFrom {
         let fill = fill.map_err(|wrong| WrongUsage(wrong.to_string()))?;
         let snapshot = db.snapshot()?;
         if fill.as_ref().map(|fill| fill.check(&snapshot)).transpose()? == Some(false) {
-            note(
-                "warning: the index has no chain id and no block hashes, so nothing shows that the node is of its chain",
-            );
+            note(format_args!("warning: {}", Fill::UNCHECKED));
         }
         Ok(Source { snapshot, fill })
     }

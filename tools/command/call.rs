@@ -107,7 +107,13 @@ impl Call {
         let every = self.range.every()?;
         if self.history || every.is_some() {
             let series = Series::new(source.archive(), &self.range, every)?;
-            return list(&series, &call, function, &self.form, output);
+            return list(
+                &series.with_transactions(!output.is_json),
+                &call,
+                function,
+                &self.form,
+                output,
+            );
         }
         if self.form.csv {
             bail!(WrongUsage("--csv is for --history and --every".into()));
@@ -147,12 +153,15 @@ fn list(
         let values = called.output().and_then(|output| decode(function, output).ok());
         Ok(Line { called, values })
     };
-    table
+    let table = table
         .for_people("result", Style::Left, |point| {
             let Line { called, values } = &point.value;
             Cell::or_blank(called.output().filter(|_| values.as_ref().is_none_or(Vec::is_empty)))
         })
-        .for_csv("result", |point| Cell::or_blank(point.value.called.output()))
-        .column("error", Style::Foreign, |point| Cell::or_blank(point.value.called.failure()))
-        .write(series.calls(call, show)?, form, output)
+        .for_csv("result", |point| Cell::or_blank(point.value.called.output()));
+    series.finish(table, |line| line.called.failure()).write(
+        series.calls(call, show)?,
+        form,
+        output,
+    )
 }

@@ -1,7 +1,8 @@
 use anyhow::Result;
 use blockseek::archive::Archive;
-use blockseek::frontend;
-use blockseek::{AccountChange, Field, SlotChange, SlotValue};
+use blockseek::frontend::{self, MadeBy, Transactions};
+use blockseek::{AccountChange, Address, Field, SlotChange, SlotValue};
+use serde::Serialize;
 
 use crate::args::{self, BlockArg, Db};
 use crate::output::{Output, brief_field, remark};
@@ -20,6 +21,9 @@ pub struct Changes {
     /// The last block of the range
     #[arg(long, value_name = "N")]
     to: Option<BlockArg>,
+    /// List only the changes of this account, or with --storage of its slots
+    #[arg(long, value_name = "ADDRESS", value_parser = args::address)]
+    address: Option<Address>,
     /// List storage slots instead of accounts
     #[arg(long)]
     storage: bool,
@@ -45,53 +49,71 @@ fn describe(change: &AccountChange, tracks_storage: bool) -> String {
     lines.reduce(|lines, line| lines + "\n" + &line).unwrap_or(rest.into())
 }
 
-fn accounts(archive: Archive<'_>, tracks_storage: bool) -> Table<'_, AccountChange> {
-    Table::<AccountChange>::new("no changes")
-        .column("block", Style::Right, |change| Cell::of(change.block))
-        .address(|change| change.address)
-        .column("op", Style::Left, |change| Cell::of(change.op))
-        .time(archive, |change| change.block)
-        .for_people("change", Style::Prose, move |change| {
-            Cell::of(describe(change, tracks_storage))
-        })
-        .account_in_csv("before_", |change| change.before)
-        .account_in_csv("", |change| change.after)
+/// A change, with its transaction and any standard name of its slot.
+#[derive(Serialize)]
+struct Row<T> {
+    #[serde(flatten)]
+    change: T,
+    #[serde(flatten)]
+    made_by: MadeBy,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    name: Option<&'static str>,
 }
 
-fn slots(archive: Archive<'_>) -> Table<'_, SlotChange> {
+fn accounts(archive: Archive<'_>, tracks_storage: bool) -> Table<'_, Row<AccountChange>> {
+    Table::<Row<AccountChange>>::new("no changes")
+        .column("block", Style::Right, |row| Cell::of(row.change.block))
+        .address(|row| row.change.address)
+        .column("op", Style::Left, |row| Cell::of(row.change.op))
+        .time(archive, |row| row.change.block)
+        .account_in_csv("before_", |row| row.change.before)
+        .account_in_csv("", |row| row.change.after)
+        .made_by(|row| row.made_by)
+        .for_people("change", Style::Prose, move |row| {
+            Cell::of(describe(&row.change, tracks_storage))
+        })
+}
+
+fn slots(archive: Archive<'_>) -> Table<'_, Row<SlotChange>> {
     let value = |slot: SlotValue| Cell::value(slot.value, slot.uncertain);
-    Table::<SlotChange>::new("no changes")
-        .column("block", Style::Right, |change| Cell::of(change.block))
-        .address(|change| change.address)
-        .column("op", Style::Left, |change| Cell::of(change.op))
-        .time(archive, |change| change.block)
-        .column("slot", Style::Left, |change| Cell::of(change.slot))
-        .for_people("before", Style::Left, move |change| value(change.before))
-        .for_people("after", Style::Left, move |change| value(change.after))
-        .slot_in_csv("before_", |change| change.before)
-        .slot_in_csv("", |change| change.after)
+    Table::<Row<SlotChange>>::new("no changes")
+        .column("block", Style::Right, |row| Cell::of(row.change.block))
+        .address(|row| row.change.address)
+        .column("op", Style::Left, |row| Cell::of(row.change.op))
+        .time(archive, |row| row.change.block)
+        .column("slot", Style::Left, |row| Cell::of(row.change.slot))
+        .for_people("name", Style::Left, |row| Cell::or_blank(row.name))
+        .for_people("before", Style::Left, move |row| value(row.change.before))
+        .for_people("after", Style::Left, move |row| value(row.change.after))
+        .slot_in_csv("before_", |row| row.change.before)
+        .slot_in_csv("", |row| row.change.after)
+        .made_by(|row| row.made_by)
+        .for_csv("name", |row| Cell::or_blank(row.name))
 }
 
 impl Changes {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
-        remark(frontend::selection(&snapshot));
+        remark(frontend::selection(&snapshot).filter(|_| self.address.is_none()));
         let (from, end) = (self.zone.start(self.block)?, self.to.unwrap_or(self.block));
         let end = self.zone.end(end, snapshot.archive())?;
         let (blocks, cut) =
             frontend::changed_blocks(from, self.to.and(Some(end)), &snapshot, args::wrong_usage)?;
         remark(cut);
-        let (archive, form) = (snapshot.archive(), &self.form);
+        let (archive, mut transactions) = (snapshot.archive(), Transactions::new(&snapshot));
         if self.storage {
-            let changes = blocks.map(|blocks| snapshot.storage_changes(blocks)).transpose()?;
-            return slots(archive).write(
-                changes.into_iter().flatten().map(|it| Ok(it?)),
-                form,
-                output,
-            );
+            let rows = frontend::slot_changes(&snapshot, blocks, self.address)?.map(|change| {
+                let change = change?;
+                let made_by = transactions.of((change.address, change.slot), change.block)?;
+                Ok(Row { change, made_by, name: frontend::slot_name(change.slot) })
+            });
+            return slots(archive).write(rows, &self.form, output);
         }
-        let changes = blocks.map(|blocks| snapshot.changes(blocks)).transpose()?;
+        let rows = frontend::account_changes(&snapshot, blocks, self.address)?.map(|change| {
+            let change = change?;
+            Ok(Row { change, made_by: transactions.of(change.address, change.block)?, name: None })
+        });
         let table = accounts(archive, snapshot.status()?.tracked.contains(Field::Storage));
-        table.write(changes.into_iter().flatten().map(|it| Ok(it?)), form, output)
+        table.write(rows, &self.form, output)
     }
 }

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use blockseek::archive::Archive;
-use blockseek::frontend::{self, Horizon};
+use blockseek::frontend::{self, Horizon, MadeBy, Transactions};
 use blockseek::storage::Location;
 use blockseek::{Account, Address, Change, Op, Subject};
 use serde::Serialize;
@@ -35,7 +35,7 @@ pub struct History {
     /// List its balance of this ERC-20 token
     #[arg(long, value_name = "CONTRACT", value_parser = args::address, conflicts_with = "slot")]
     token: Option<Address>,
-    /// Add the values after each change
+    /// Add the values after each change, and in JSON and CSV its transaction
     #[arg(long, group = "view")]
     values: bool,
     /// Only count them
@@ -57,7 +57,16 @@ struct WithValue<T> {
     #[serde(flatten)]
     value: T,
     timestamp: Option<u64>,
-    transaction: Option<u32>,
+    #[serde(flatten)]
+    made_by: MadeBy,
+}
+
+#[derive(Serialize)]
+#[serde(transparent)]
+struct Bare {
+    change: Change,
+    #[serde(skip)]
+    made_by: MadeBy,
 }
 
 type Changes<'a> = Box<dyn Iterator<Item = blockseek::Result<Change>> + 'a>;
@@ -74,7 +83,7 @@ fn table_with_values<'a, T: Serialize + 'a>(
 ) -> Table<'a, WithValue<T>> {
     values(table(|row: &WithValue<T>| row.change))
         .time(archive, |row| row.change.block)
-        .for_csv("transaction", |row| Cell::or_blank(row.transaction))
+        .made_by(|row| row.made_by)
 }
 
 impl History {
@@ -86,6 +95,7 @@ impl History {
         }
         let (archive, address) = (source.archive(), self.address);
         let series = Series::new(archive, &self.range, every)?;
+        let series = series.with_transactions(self.values || !output.is_json);
         match (self.token, &location) {
             (Some(token), _) => {
                 super::token::history(&series, [token, address], &self.form, output)
@@ -151,8 +161,22 @@ impl History {
         if self.values {
             return self.list_values(archive, location, changes()?, output);
         }
-        let table = table(|change: &Change| *change).time(archive, |change| change.block);
-        table.write(changes()?.map(|it| Ok(it?)), &self.form, output)
+        // Programs that want transactions ask for --values, so that this listing stays fast for them.
+        let (is_for_people, mut transactions) =
+            (!output.is_json && !self.form.csv, Transactions::new(snapshot));
+        let rows = changes()?.map(|change| {
+            let change = change?;
+            let made_by = match location {
+                _ if !is_for_people => MadeBy::default(),
+                Some(location) => transactions.of_variable(self.address, location, change.block)?,
+                None => transactions.of(self.address, change.block)?,
+            };
+            Ok(Bare { change, made_by })
+        });
+        table(|row: &Bare| row.change)
+            .time(archive, |row| row.change.block)
+            .made_by_for_people(|row| row.made_by)
+            .write(rows, &self.form, output)
     }
 
     fn list_values(
@@ -163,13 +187,14 @@ impl History {
         output: &mut Output,
     ) -> Result<()> {
         let (address, mut cursor) = (self.address, archive.snapshot().cursor());
+        let mut transactions = Transactions::new(archive.snapshot());
         let Some(location) = location else {
             let rows = changes.map(|change| {
                 let (change, block) = change.map(|change| (change, change.block))?;
-                let transaction = cursor.transaction(address, block)?;
+                let made_by = transactions.of(address, block)?;
                 let value =
                     archive.fill_account(cursor.account(address, block)?, address, block)?;
-                Ok(WithValue { change, value, timestamp: archive.timestamp(block)?, transaction })
+                Ok(WithValue { change, value, timestamp: archive.timestamp(block)?, made_by })
             });
             let table =
                 table_with_values::<Account>(archive, |table| table.account(|row| row.value));
@@ -177,11 +202,9 @@ impl History {
         };
         let rows = changes.map(|change| {
             let (change, block) = change.map(|change| (change, change.block))?;
-            // A transaction may have changed only the rest of a shared slot.
-            let transaction = cursor.transaction((address, location.slot()), block)?;
-            let transaction = transaction.filter(|_| location.is_whole_slot());
+            let made_by = transactions.of_variable(address, location, block)?;
             let value = Shown(archive.variable(address, location, block)?, location);
-            Ok(WithValue { change, value, timestamp: archive.timestamp(block)?, transaction })
+            Ok(WithValue { change, value, timestamp: archive.timestamp(block)?, made_by })
         });
         let table = table_with_values::<Shown<'_>>(archive, |table| {
             table.variable(location, |row| &row.value.0)

@@ -2,10 +2,12 @@
 
 mod audit;
 mod backup;
+mod balances;
 mod batch;
 mod call;
 mod changes;
 mod completions;
+mod diff;
 mod export;
 mod find;
 mod follow;
@@ -37,7 +39,9 @@ pub enum Command {
     History(history::History),
     Get(get::Get),
     Call(call::Call),
+    Balances(balances::Balances),
     Changes(changes::Changes),
+    Diff(diff::Diff),
     Batch(batch::Batch),
     Stat(stat::Stat),
     Verify(verify::Verify),
@@ -67,6 +71,8 @@ impl Command {
             Self::Get(command) => command.run(output),
             Self::Call(command) => command.run(output),
             Self::Changes(command) => command.run(output),
+            Self::Balances(command) => command.run(output),
+            Self::Diff(command) => command.run(output),
             Self::Batch(command) => command.run(output),
             Self::Stat(command) => command.run(output),
             Self::Verify(command) => command.run(output),

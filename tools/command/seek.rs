@@ -1,5 +1,5 @@
 use anyhow::Result;
-use blockseek::frontend::{self, Horizon};
+use blockseek::frontend::{self, Horizon, MadeBy, Transactions};
 use blockseek::storage::Location;
 use blockseek::{Address, Op};
 
@@ -46,17 +46,23 @@ impl Seek {
         } else {
             blockseek::Seek::forward(subject, block)
         };
-        let found = match location.filter(|location| !location.is_whole_slot()) {
+        let found = match location.as_ref().filter(|location| !location.is_whole_slot()) {
             None => snapshot.seek(seek.op(self.op))?,
             Some(location) => {
                 let all = snapshot.history(subject).op(self.op).reverse(self.back);
                 let onward = if self.back { all.to(block) } else { all.from(block) };
-                onward.of_variable(&location)?.next().transpose()?
+                onward.of_variable(location)?.next().transpose()?
             }
         };
         let start = (!self.back).then_some((typed, block));
         remark(Horizon::of(&snapshot)?.filter(|horizon| horizon.cuts_seek(start, found)));
         remark(frontend::open_doubt(subject.into(), &snapshot)?);
+        let mut transactions = Transactions::new(&snapshot);
+        let made_by = match (found, &location) {
+            (Some(change), Some(it)) => transactions.of_variable(self.address, it, change.block)?,
+            (Some(change), None) => transactions.of(self.address, change.block)?,
+            (None, _) => MadeBy::default(),
+        };
         Ok(output.either(&found, || match found {
             Some(change) => {
                 let meaning = match change.op {
@@ -64,7 +70,10 @@ impl Seek {
                     Op::Update => "updated",
                     Op::Delete => "deleted",
                 };
-                format!("block {}  {} ({meaning})", change.block, change.op)
+                let index = made_by.label().map(|index| format!("  transaction {index}"));
+                let hash = made_by.hash.map(|hash| format!("  {hash}"));
+                let (index, hash) = (index.unwrap_or_default(), hash.unwrap_or_default());
+                format!("block {}  {} ({meaning}){index}{hash}", change.block, change.op)
             }
             None => format!(
                 "no such change at or {} block {block}",

@@ -4,17 +4,26 @@ use std::ops::RangeInclusive;
 
 use anyhow::Result;
 use blockseek::archive::{Archive, Call, Called, Every, Period};
+use blockseek::frontend::{MadeBy, Transactions};
 use serde::Serialize;
 
 use crate::args::Range;
 use crate::output::note;
 use crate::table::{Cell, Style, Table};
 
-#[derive(Serialize)]
-struct Sample {
+/// When a point of `--every` is.
+#[derive(Clone, Serialize)]
+pub struct Sample {
     date: Option<String>,
     timestamp: Option<u64>,
     partial: bool,
+}
+
+impl Sample {
+    pub fn of(period: &Period, archive: Archive<'_>) -> blockseek::Result<Self> {
+        let timestamp = archive.timestamp(period.block)?;
+        Ok(Self { date: period.date.clone(), timestamp, partial: period.is_partial })
+    }
 }
 
 /// In JSON, `value` names the block itself.
@@ -26,6 +35,14 @@ pub struct Point<T> {
     pub value: T,
     #[serde(flatten)]
     sample: Option<Sample>,
+    #[serde(flatten)]
+    made_by: Option<MadeBy>,
+}
+
+impl<T> Point<T> {
+    pub fn new(block: u64, value: T, sample: Option<Sample>) -> Self {
+        Self { block, value, sample, made_by: None }
+    }
 }
 
 #[derive(Serialize)]
@@ -42,42 +59,75 @@ pub struct Series<'a> {
     pub blocks: RangeInclusive<u64>,
     range: &'a Range,
     every: Option<Every>,
+    has_transactions: bool,
 }
 
 /// Says so, once a run, where a call's rules were a guess.
 pub fn mention_rules(called: &Called) {
+    mention_fork(called.assumed_fork, called.block)
+}
+
+pub fn mention_fork(assumed: Option<&str>, block: u64) {
     static SAID: std::sync::Once = std::sync::Once::new();
-    if let Some(fork) = called.assumed_fork {
+    if let Some(fork) = assumed {
         SAID.call_once(|| {
             note(format_args!(
-                "note: the index cannot tell the fork of block {}, so the call ran under the newest possible one, {fork}; to settle it, give `ingest` the chain with --chain, and the blocks' headers",
-                called.block
+                "note: the index cannot tell the fork of block {block}, so the call ran under the newest possible one, {fork}; to settle it, give `ingest` the chain with --chain, and the blocks' headers"
             ))
         });
     }
 }
 
+/// A table with the columns that say when. People are told `none` if it gets no rows.
+pub fn dated_table<'a, T: Serialize>(
+    archive: Archive<'a>,
+    has_periods: bool,
+    none: &'static str,
+) -> Table<'a, Point<T>> {
+    let table = Table::new(none);
+    if !has_periods {
+        return table.block(archive, |point: &Point<T>| point.block);
+    }
+    let is_partial = |point: &Point<T>| point.sample.as_ref().is_some_and(|it| it.partial);
+    let date = |point: &Point<T>| point.sample.as_ref()?.date.clone();
+    table
+        .for_people("date", Style::Left, move |point| {
+            let mark = if is_partial(point) { " (so far)" } else { "" };
+            Cell::or_blank(date(point).map(|date| date + mark))
+        })
+        .for_csv("date", move |point| Cell::or_blank(date(point)))
+        .for_csv("partial", move |point| Cell::of(is_partial(point)))
+        .block(archive, |point| point.block)
+}
+
 impl<'a> Series<'a> {
     pub fn new(archive: Archive<'a>, range: &'a Range, every: Option<Every>) -> Result<Self> {
-        Ok(Self { archive, blocks: range.blocks(archive)?, range, every })
+        Ok(Self { archive, blocks: range.blocks(archive)?, range, every, has_transactions: false })
     }
 
-    /// The columns that say when.
+    /// Has each change of a call's result come with its transaction, which takes one more call.
+    pub fn with_transactions(self, is_wanted: bool) -> Self {
+        Self { has_transactions: is_wanted && self.every.is_none(), ..self }
+    }
+
+    /// Adds the last columns of a call's rows: its transaction, and why it failed.
+    pub fn finish<T: Serialize + 'a>(
+        &self,
+        table: Table<'a, Point<T>>,
+        error: fn(&T) -> Option<String>,
+    ) -> Table<'a, Point<T>> {
+        // People get the error last, where it can wrap. CSV keeps the places of its older columns.
+        let error = move |point: &Point<T>| Cell::or_blank(error(&point.value));
+        let table = table.for_csv("error", error);
+        let table = match self.has_transactions {
+            true => table.made_by(|point| point.made_by.unwrap_or_default()),
+            false => table,
+        };
+        table.for_people("error", Style::Foreign, error)
+    }
+
     pub fn table<T: Serialize>(&self) -> Table<'a, Point<T>> {
-        let table = Table::new("no blocks");
-        if self.every.is_none() {
-            return table.block(self.archive, |point: &Point<T>| point.block);
-        }
-        let is_partial = |point: &Point<T>| point.sample.as_ref().is_some_and(|it| it.partial);
-        let date = |point: &Point<T>| point.sample.as_ref()?.date.clone();
-        table
-            .for_people("date", Style::Left, move |point| {
-                let mark = if is_partial(point) { " (so far)" } else { "" };
-                Cell::or_blank(date(point).map(|date| date + mark))
-            })
-            .for_csv("date", move |point| Cell::or_blank(date(point)))
-            .for_csv("partial", move |point| Cell::of(is_partial(point)))
-            .block(self.archive, |point| point.block)
+        dated_table(self.archive, self.every.is_some(), "no blocks")
     }
 
     /// What `read` gives at each point of `--every`.
@@ -86,9 +136,9 @@ impl<'a> Series<'a> {
         let periods = self.every.iter().map(|every| archive.periods(every, blocks.clone()));
         let periods = periods.collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
         Ok(Box::new(self.range.arrange(periods)?.map(move |period| {
-            let Period { block, date, is_partial, .. } = period?;
-            let sample = Sample { date, timestamp: archive.timestamp(block)?, partial: is_partial };
-            Ok(Point { block, value: read(block)?, sample: Some(sample) })
+            let period = period?;
+            let (block, sample) = (period.block, Sample::of(&period, archive)?);
+            Ok(Point::new(block, read(block)?, Some(sample)))
         })))
     }
 
@@ -107,9 +157,17 @@ impl<'a> Series<'a> {
             return self.samples(move |block| show(archive.call(call, block)?));
         }
         let outcomes = self.range.arrange(archive.call_history(call, self.blocks.clone())?)?;
+        let mut transactions = self.has_transactions.then(|| Transactions::new(archive.snapshot()));
+        let first = *self.blocks.start();
         Ok(Box::new(outcomes.map(move |called| {
             let called = called?;
-            Ok(Point { block: called.block, value: show(called)?, sample: None })
+            let block = called.block;
+            // The first row is the result at the start, which need not be a change.
+            let made_by = transactions.as_mut().map(|transactions| match block > first {
+                true => transactions.of_call(archive, call, block),
+                false => Ok(MadeBy::default()),
+            });
+            Ok(Point { block, value: show(called)?, sample: None, made_by: made_by.transpose()? })
         })))
     }
 }

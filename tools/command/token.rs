@@ -119,7 +119,7 @@ pub fn history(
     let mut units = first_rows.iter().flatten().filter_map(|point| point.value.unit());
     let common = units.next().filter(|first| units.all(|other| other == *first));
     let heading = common.as_ref().map_or("balance".into(), |unit| format!("balance ({unit})"));
-    series
+    let table = series
         .table::<Balance>()
         .for_people(&heading, Style::Decimal, |point| {
             let Balance { units, uncertain, token, .. } = &point.value;
@@ -135,7 +135,10 @@ pub fn history(
             Cell::or_blank(point.value.units.and_then(|it| point.value.token.amount(it)))
         })
         .for_csv("symbol", |point| Cell::or_blank(point.value.token.symbol.as_ref()))
-        .for_csv("uncertain", |point| Cell::of(point.value.uncertain.join(" ")))
-        .column("error", Style::Foreign, |point| Cell::or_blank(point.value.error.as_ref()))
-        .write(first_rows.into_iter().chain(rows), form, output)
+        .for_csv("uncertain", |point| Cell::of(point.value.uncertain.join(" ")));
+    series.finish(table, |balance| balance.error.clone()).write(
+        first_rows.into_iter().chain(rows),
+        form,
+        output,
+    )
 }

@@ -2,7 +2,7 @@
 
 use alloy_primitives::KECCAK256_EMPTY;
 use blockseek::archive::Archive;
-use blockseek::frontend::{self, ACCOUNT_CELLS, ether};
+use blockseek::frontend::{self, ACCOUNT_CELLS, MadeBy, ether};
 use blockseek::storage::{Location, Variable};
 use blockseek::{Account, Address, B256, Field, SlotValue};
 use serde::Serialize;
@@ -36,6 +36,21 @@ impl<'a, T: Serialize> Table<'a, T> {
         self.column("address", Style::Left, move |row| {
             Cell::of(format_args!("{:#x}", address(row)))
         })
+    }
+
+    /// The transaction that made a change, and its hash.
+    pub fn made_by(self, of: impl Fn(&T) -> MadeBy + Copy + 'a) -> Self {
+        self.made_by_for_people(of)
+            .for_csv("transaction", move |row| Cell::or_blank(of(row).index))
+            .for_csv("transaction_hash", move |row| Cell::or_blank(of(row).hash))
+    }
+
+    pub fn made_by_for_people(self, of: impl Fn(&T) -> MadeBy + Copy + 'a) -> Self {
+        self.for_people("tx", Style::Right, move |row| Cell::or_blank(of(row).label())).for_people(
+            "transaction hash",
+            Style::Left,
+            move |row| Cell::or_blank(of(row).hash),
+        )
     }
 
     /// Every field in full, under names that begin with `prefix`.

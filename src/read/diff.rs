@@ -1,0 +1,205 @@
+//! What differs between the states after two blocks.
+//!
+//! A value can differ only if a block between them has an event for it. For a short range, the blocks'
+//! lists of events name those values. For a long one, it is cheaper to compare every recorded value.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+
+use alloy_primitives::{Address, B256};
+
+use super::{AccountEntries, SlotEntries, Snapshot, until_error};
+use crate::{Field, Result, SlotValue};
+
+/// Reading this many events takes a second or two, and keeping them about 100 MB.
+const MOST_EVENTS: usize = 1_000_000;
+/// A contract's slots are found in the list of each block that changed it, among all other slots.
+const MOST_BLOCKS_OF_ONE_ACCOUNT: usize = 1000;
+
+/// A value that differs between two states.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Difference {
+    /// The account.
+    pub address: Address,
+    /// Which of its values this is.
+    pub field: Field,
+    /// The slot, if the field is storage.
+    pub slot: Option<B256>,
+    /// The value in the first state, as a word. Code is its hash.
+    pub before: SlotValue,
+    /// The value in the second state.
+    pub after: SlotValue,
+}
+
+/// The addresses that may differ, each with the slots that may.
+type Candidates = BTreeMap<Address, BTreeSet<B256>>;
+type Boxed<'s, T> = Box<dyn Iterator<Item = Result<T>> + 's>;
+
+impl Snapshot {
+    /// `None` if the blocks have too many events.
+    fn events_in(&self, blocks: RangeInclusive<u32>) -> Result<Option<Candidates>> {
+        let (mut found, mut count) = (Candidates::new(), 0);
+        let mut accounts = AccountEntries::new(self, blocks.clone())?;
+        while count < MOST_EVENTS
+            && let Some((_, address, _)) = accounts.next()?
+        {
+            found.entry(address).or_default();
+            count += 1;
+        }
+        let mut slots = SlotEntries::new(self, blocks)?;
+        while count < MOST_EVENTS
+            && let Some((_, address, event)) = slots.next()?
+        {
+            found.entry(address).or_default().insert(event.slot);
+            count += 1;
+        }
+        Ok((count < MOST_EVENTS).then_some(found))
+    }
+
+    /// The slots of one account that `blocks` changed, or `None` if that takes too long to tell.
+    fn slots_changed(
+        &self,
+        address: Address,
+        blocks: RangeInclusive<u32>,
+    ) -> Result<Option<BTreeSet<B256>>> {
+        let history =
+            self.history(address).from(u64::from(*blocks.start())).to(u64::from(*blocks.end()));
+        // A gap moves a value in a block that the history need not list.
+        if history.iter()?.nth(MOST_BLOCKS_OF_ONE_ACCOUNT).is_some()
+            || self.cursor().is_troubled(address)?
+        {
+            return Ok(None);
+        }
+        history.slot_changes()?.map(|change| Ok(change?.slot)).collect::<Result<_>>().map(Some)
+    }
+
+    /// The addresses that may exist after either block.
+    fn every_address(&self, [from, to]: [u64; 2]) -> Result<Boxed<'_, Address>> {
+        let keys = |block| -> Result<_> { Ok(self.accounts(block)?.map(|it| Ok(it?.0))) };
+        Ok(Box::new(union(keys(from)?, keys(to)?)))
+    }
+
+    /// Compares the given slots of an account, or all that it has.
+    fn account_diff(
+        &self,
+        address: Address,
+        slots: Option<BTreeSet<B256>>,
+        [from, to]: [u64; 2],
+    ) -> Result<impl Iterator<Item = Result<Difference>> + '_> {
+        let mut cursor = self.cursor();
+        let (old, new) = (cursor.account(address, from)?, cursor.account(address, to)?);
+        let fields = Field::SCALAR.map(|field| {
+            Ok(Difference {
+                address,
+                field,
+                slot: None,
+                before: old.part(field),
+                after: new.part(field),
+            })
+        });
+        let keys = |block: u64| -> Result<_> {
+            Ok(self.slots_before(address, block + 1)?.map(|it| Ok(it?.0)))
+        };
+        let slots: Boxed<'_, B256> = match slots {
+            Some(slots) => Box::new(slots.into_iter().map(Ok)),
+            None => Box::new(union(keys(from)?, keys(to)?)),
+        };
+        let slots = slots.map(move |slot| {
+            let slot = slot?;
+            let (before, after) =
+                (cursor.storage(address, slot, from)?, cursor.storage(address, slot, to)?);
+            Ok(Difference { address, field: Field::Storage, slot: Some(slot), before, after })
+        });
+        // A field that is not tracked is known at the base state alone, which is no difference.
+        let tracked = self.meta.visible_before(from.max(to) + 1);
+        let differs =
+            move |it: &Difference| it.before.value != it.after.value && tracked.contains(it.field);
+        Ok(fields.into_iter().chain(slots).filter(move |it| it.as_ref().map_or(true, differs)))
+    }
+
+    /// The values that differ between the states after `from` and after `to`, in one account or in
+    /// all of them. They come by address, field and slot. Either block may be the later one.
+    ///
+    /// A value that is unknown in just one of the states counts as different, except for slots that
+    /// no input named, which become known as zero when their account is deleted. One that is uncertain
+    /// counts by its last known value, so a change that the input hides may be missing.
+    ///
+    /// # Errors
+    /// Fails for a block outside the index's range, and for an address that the index does not keep.
+    pub fn diff(
+        &self,
+        from: u64,
+        to: u64,
+        address: Option<Address>,
+    ) -> Result<impl Iterator<Item = Result<Difference>> + '_> {
+        let (span, ends) = (self.meta.span()?, [from, to]);
+        let (one, other) = (span.check(from)?, span.check(to)?);
+        let between = one.min(other).saturating_add(1)..=one.max(other);
+        let mut accounts: Boxed<'_, (Address, Option<BTreeSet<B256>>)> = match address {
+            _ if from == to => Box::new(std::iter::empty()),
+            Some(address) => {
+                Box::new([Ok((address, self.slots_changed(address, between)?))].into_iter())
+            }
+            None => match self.events_in(between)? {
+                Some(found) => Box::new(found.into_iter().map(|(it, slots)| Ok((it, Some(slots))))),
+                None => Box::new(self.every_address(ends)?.map(|address| Ok((address?, None)))),
+            },
+        };
+        let mut current = None;
+        Ok(until_error(move || {
+            loop {
+                if let Some(difference) = current.as_mut().and_then(Iterator::next) {
+                    return Result::map(difference, Some);
+                }
+                let Some((address, slots)) = accounts.next().transpose()? else { return Ok(None) };
+                current = Some(self.account_diff(address, slots, ends)?);
+            }
+        }))
+    }
+}
+
+/// Merges two ascending sequences, and gives an item that is in both once.
+fn union<T: Ord + Copy>(
+    one: impl Iterator<Item = Result<T>>,
+    other: impl Iterator<Item = Result<T>>,
+) -> impl Iterator<Item = Result<T>> {
+    let (mut one, mut other) = (one.peekable(), other.peekable());
+    until_error(move || {
+        one.next_if(Result::is_err).or_else(|| other.next_if(Result::is_err)).transpose()?;
+        let heads =
+            [one.peek(), other.peek()].map(|head| head.and_then(|it| it.as_ref().ok()).copied());
+        let least = heads.into_iter().flatten().min();
+        one.next_if(|_| heads[0] == least);
+        other.next_if(|_| heads[1] == least);
+        Ok(least)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Block, OpenOptions, U256};
+
+    /// Only a range with a million events takes that path in `diff`.
+    #[test]
+    fn comparing_every_address_finds_what_the_lists_of_events_do() {
+        let (dir, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let db = OpenOptions::new().create(true).open(dir.path()).unwrap();
+        for number in 0..20 {
+            let mut block = if number == 0 { Block::base_state(0) } else { Block::new(number) };
+            let mut account = block.account(Address::repeat_byte(rng.u8(..5)));
+            let mut small = || U256::from(rng.u8(..3));
+            account.balance(small()).storage(small().into(), small().into());
+            db.apply(&block).unwrap();
+        }
+        let snapshot = db.snapshot().unwrap();
+        for (from, to) in (0..20).flat_map(|from| (0..20).map(move |to| (from, to))) {
+            let addresses = snapshot.every_address([from, to]).unwrap().map(Result::unwrap);
+            let scanned =
+                addresses.flat_map(|it| snapshot.account_diff(it, None, [from, to]).unwrap());
+            let listed = snapshot.diff(from, to, None).unwrap();
+            assert!(scanned.map(Result::unwrap).eq(listed.map(Result::unwrap)), "{from} to {to}");
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Finds the variables that lie in given slots, which is the reverse of [`Location::parse`].
+//!
+//! A mapping's slots are hashes, so its keys can only be guessed. A guess that gives a wanted slot
+//! is certainly right, and a slot whose key is not among the guesses stays without a name.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+
+use alloy_primitives::{Address, B256, U256};
+
+use super::layout::{Layout, Member, Type};
+use super::location::{Kind, Language, Location, Place};
+use super::path::Step;
+use super::proxy;
+use super::variable::LONGEST_TEXT;
+
+/// Nested mappings multiply the guesses. This many take about a second.
+const MOST_PLACES: usize = 1_000_000;
+/// The keys and indexes below this are always tried.
+const SMALL_NUMBERS: u64 = 256;
+/// No array has had the gas to grow so long.
+const LONGEST_ARRAY: u64 = 1 << 32;
+
+/// For each slot that could be named, its variables: each as `--slot` would spell it, and its place.
+pub(crate) type Names = HashMap<B256, Vec<(String, Location)>>;
+
+struct Search<'l> {
+    layout: &'l Layout,
+    wanted: &'l BTreeSet<U256>,
+    addresses: Vec<String>,
+    /// Shallow places come first, so that they are named even if the search is cut short.
+    queue: VecDeque<(String, Place<'l>)>,
+    places_left: usize,
+    names: Names,
+}
+
+impl<'l> Search<'l> {
+    /// The wanted slots among the `count` from `first` on.
+    fn wanted_from(&self, first: U256, count: U256) -> Vec<U256> {
+        self.wanted.range(first..first.saturating_add(count)).copied().collect()
+    }
+
+    /// Names the slots of a value, or queues a place that has parts. Most guesses end here, so
+    /// `name` is built only when it is needed.
+    fn reach(&mut self, place: Place<'l>, name: impl FnOnce() -> String) {
+        self.places_left = self.places_left.saturating_sub(1);
+        let Some((_, kind)) = place.typed else { return };
+        let Some((scalar, _)) = kind.scalar() else { return self.queue.push_back((name(), place)) };
+        let is_text = matches!(scalar, Kind::Text | Kind::Bytes);
+        let mut slots = self.wanted_from(place.slot, U256::ONE);
+        if slots.is_empty() && !is_text {
+            return;
+        }
+        let Ok(location) = place.finish() else { return };
+        if is_text {
+            let room = kind.slots.map(|slots| slots.saturating_sub(U256::ONE));
+            let room = room.unwrap_or(U256::from(LONGEST_TEXT / 32));
+            slots.extend(self.wanted_from(location.data_slot(), room));
+        }
+        self.add(&slots, name(), &location);
+    }
+
+    fn add(&mut self, slots: &[U256], name: String, location: &Location) {
+        for slot in slots {
+            self.names.entry((*slot).into()).or_default().push((name.clone(), location.clone()));
+        }
+    }
+
+    fn members(&mut self, prefix: &str, outer: &Place<'l>, members: &[Member]) {
+        for member in members {
+            let mut place = outer.clone();
+            if place.enter(self.layout, member).is_ok() {
+                self.reach(place, || format!("{prefix}{}", member.label));
+            }
+        }
+    }
+
+    fn with_key(outer: &Place<'l>, key: &str) -> Option<Place<'l>> {
+        let mut place = outer.clone();
+        place.take(Step::Key(key.into(), false)).ok().map(|()| place)
+    }
+
+    fn keys(&self, key_type: &str) -> Vec<String> {
+        let numbers = (0..SMALL_NUMBERS).map(|number| number.to_string());
+        match self.layout.type_of(key_type).ok().and_then(Type::scalar) {
+            Some((Kind::Address, _) | (Kind::Opaque, 20)) => self.addresses.clone(),
+            Some((Kind::Unsigned | Kind::Signed | Kind::Opaque, _)) => numbers.collect(),
+            Some((Kind::Bool, _)) => vec!["false".into(), "true".into()],
+            _ => Vec::new(),
+        }
+    }
+
+    /// The indexes of the elements that lie in wanted slots. Elements that have parts may keep those
+    /// anywhere, so the first few of them are tried as well.
+    fn indexes(&self, array: &Place<'l>, element: &Type) -> BTreeSet<U256> {
+        let Some(first) = Self::with_key(array, "0") else { return BTreeSet::new() };
+        let word = U256::from(32);
+        let size = match self.layout.language {
+            Language::Solidity => element.number_of_bytes.parse().ok(),
+            Language::Vyper => element.slots.and_then(|slots| slots.checked_mul(word)),
+        };
+        let size: U256 = size.unwrap_or(word).max(U256::ONE);
+        let (per_slot, stride) = ((word / size).max(U256::ONE), size.div_ceil(word));
+        let is_plain = element.scalar().is_some() && element.encoding != "bytes";
+        let mut indexes =
+            BTreeSet::from_iter((0..SMALL_NUMBERS).filter(|_| !is_plain).map(U256::from));
+        // Vyper reserves room for a dynamic array, and puts the next variable right after it.
+        let reserved =
+            array.typed.and_then(|(_, it)| it.slots).map(|it| array.slot.saturating_add(it));
+        let room = reserved.map(|end| end.saturating_sub(first.slot));
+        for slot in self.wanted_from(first.slot, room.unwrap_or(U256::from(LONGEST_ARRAY))) {
+            let start = (slot - first.slot) / stride * per_slot;
+            indexes.extend((0..per_slot.to::<u8>()).map(|place| start + U256::from(place)));
+        }
+        indexes
+    }
+
+    fn expand(&mut self, name: &str, place: &Place<'l>) {
+        let Some((_, outer)) = place.typed else { return };
+        let keys = match outer {
+            Type { members: Some(members), .. } => {
+                return self.members(&format!("{name}."), place, members);
+            }
+            Type { key: Some(key), .. } => self.keys(key),
+            Type { base: Some(base), .. } if let Ok(element) = self.layout.type_of(base) => {
+                self.indexes(place, element).iter().map(U256::to_string).collect()
+            }
+            _ => return,
+        };
+        let mut length = place.clone();
+        if self.wanted.contains(&place.slot)
+            && length.take(Step::Member("length")).is_ok()
+            && let Ok(location) = length.finish()
+        {
+            self.add(&[place.slot], format!("{name}.length"), &location);
+        }
+        for key in keys {
+            if let Some(entry) = Self::with_key(place, &key) {
+                self.reach(entry, || format!("{name}[{key}]"));
+            }
+        }
+    }
+}
+
+/// Names as many of `slots` as it can. `addresses` are the guesses for the keys of that type.
+pub(crate) fn find(slots: &[B256], layout: Option<&Layout>, addresses: &[Address]) -> Names {
+    let standard = proxy::EIP_1967.into_iter().filter(|(_, slot)| slots.contains(slot));
+    let names =
+        standard.map(|(name, slot)| (slot, vec![(name.into(), Location::of_address(slot))]));
+    let Some(layout) = layout else { return names.collect() };
+    let wanted = &slots.iter().map(|slot| U256::from_be_bytes(slot.0)).collect();
+    let mut search = Search {
+        layout,
+        wanted,
+        addresses: addresses.iter().map(|address| format!("{address:#x}")).collect(),
+        queue: VecDeque::new(),
+        places_left: MOST_PLACES,
+        names: names.collect(),
+    };
+    search.members("", &Place::root(layout.language), &layout.variables);
+    // A slot's variables are all found together, so the search may end once each slot has any.
+    while search.places_left > 0
+        && search.names.len() < wanted.len()
+        && let Some((name, place)) = search.queue.pop_front()
+    {
+        search.expand(&name, &place);
+    }
+    search.names
+}
