@@ -2,6 +2,7 @@
 
 MINER, CROWD, TRICKSTER = "0x" + "11" * 20, 120, "0x" + "66" * 20
 FIRST, LAST, PEAK_BLOCK = 1000, 4999, 2345
+BUSY = 1100
 GAP = (3000, 3400)
 ETHER = 10**18
 PEAK = 5000 * ETHER + 1
@@ -10,6 +11,7 @@ HOSTILE = {
     "name": "<script>alert(1)</script><img src=//127.0.0.1:1/x onerror=alert(2)>",
     "<b>key</b>": "\u202eevil " + "x" * 300,
     "link": "javascript:alert(3)",
+    "tags": ["dex", "bridge"],
     "supply": 2**200,
 }
 
@@ -29,6 +31,7 @@ def gappy():
     yield {"block": FIRST + 500, "address": TRICKSTER, "code": code, "nonce": 1}
     for number in range(CROWD):
         yield {"block": FIRST, "address": member(number), "balance": str(number + 1)}
+        yield {"block": BUSY, "address": member(number), "nonce": 1, "transaction": number}
     for block in range(FIRST, LAST + 1):
         yield {"block": block, "timestamp": 1_700_000_000 + 12 * block}
         line = {"block": block, "address": MINER, "balance": str(balance(block))}

@@ -12,6 +12,10 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 from stories import GAP, HOSTILE, MINER, PEAK_BLOCK, SYMBOL, TRICKSTER
 
 HOLDER, TOKEN = "0x" + "aa" * 20, "0x" + "cc" * 20
+CHECKSUMMED = {
+    HOLDER: "0xaAaAaAaaAaAaAaaAaAAAAAAAAaaaAaAaAaaAaaAa",
+    TOKEN: "0xCcCCccccCCCCcCCCCCCcCcCccCcCCCcCcccccccC",
+}
 
 
 def settle(page):
@@ -43,9 +47,11 @@ def query(page):
     return dict(parse_qsl(urlsplit(page.url).query))
 
 
-def rows(page, section):
-    lines = page.locator(f"#{section} tbody tr").all_inner_texts()
-    return [[cell.strip() for cell in line.split("\t")] for line in lines]
+def rows(page, section, *columns):
+    """The first line of each cell in those columns."""
+    read = """(rows, columns) => rows.map((row) => columns.map(
+        (name) => row.querySelector(`[data-column="${name}"]`).innerText.split("\\n")[0].trim()))"""
+    return page.locator(f"#{section} tbody tr:not(.title)").evaluate_all(read, list(columns))
 
 
 def drawn(page, name):
@@ -65,7 +71,7 @@ def drag(page, start, end):
 def test_the_start_page_shows_what_is_held_and_its_gaps(page, partial):
     text = visit(page, partial)
     assert "1,000 to 4,999" in text and "Gaps: 1" in text
-    assert rows(page, "gaps")[0][1:4] == ["balance", "3,000", "3,400"]
+    assert rows(page, "gaps", "Field", "Since", "Seen at") == [["balance", "3,000", "3,400"]]
 
 
 def test_an_empty_index_says_so(page, empty):
@@ -83,7 +89,10 @@ def test_an_empty_index_says_so(page, empty):
         ('label.kind = "token" and changed in 2024-01-01..latest', "find", "Big Token"),
         (HOLDER[:-1], "address", "40 hex digits"),
         ("11", "block", "above the head"),
-        ("2024-13-01", "block", "a UTC date"),
+        ("2024-13-01", "block", "a date or time"),
+        ("big EXCH", "label", "Big Exchange"),
+        ("1inch", "label", "No label has these words"),
+        ("0x" + "12" * 32, "block", "cannot be found by its hash"),
         ("balance >", "find", "at byte 9"),
     ],
 )
@@ -109,47 +118,105 @@ def test_a_token_and_a_slot_are_chosen_in_the_form(page, tokens):
     visit(page, f"{tokens}/?address={HOLDER}")
     page.fill("[name=token]", TOKEN)
     go(page, page.get_by_role("button", name="Show").click)
-    assert [[row[0], *row[-2:]] for row in rows(page, "changes")] == [
-        ["8", "769.375 DEMO", "1,538.75 DEMO"],
-        ["6", "749.5 DEMO", "769.375 DEMO"],
-        ["3", "1,000 DEMO", "749.5 DEMO"],
-        ["1", "0 DEMO", "1,000 DEMO"],
+    assert rows(page, "changes", "Block", "Tx", "Before", "After", "Difference") == [
+        ["8", "0", "769.375 DEMO", "1,538.75 DEMO", "+769.375 DEMO"],
+        ["6", "0", "749.5 DEMO", "769.375 DEMO", "+19.875 DEMO"],
+        ["3", "0", "1,000 DEMO", "749.5 DEMO", "\u2212250.5 DEMO"],
+        ["1", "0", "0 DEMO", "1,000 DEMO", "+1,000 DEMO"],
     ]
     assert page.inner_text(".readout").startswith("1,538.75 DEMO at block 10")
+    for column in ("Before", "After", "Difference"):
+        points = page.locator(f"[data-column={column}] .fraction").all()
+        assert len({round(point.bounding_box()["x"]) for point in points}) == 1, column
 
-    follow(page, TOKEN)
+    follow(page, "Big Token")
     page.fill("[name=slot]", f"0[{HOLDER}]")
     go(page, page.get_by_role("button", name="Show").click)
-    assert rows(page, "changes")[-1][-2:] == ["0", "1,000,000,000"]
+    assert rows(page, "changes", "Before", "After")[-1] == ["0", "1,000,000,000"]
 
 
-def test_a_block_lists_its_changes_and_links_onward(page, tokens):
+def test_a_block_has_its_header_and_each_contracts_slots_under_it(page, tokens):
     visit(page, f"{tokens}/?block=2")
-    follow(page, "Next block")
-    assert [row[0][:42] for row in rows(page, "accounts")] == ["0x" + "00" * 20, HOLDER, TOKEN]
-    change = rows(page, "slots")[0]
-    go(page, page.locator("#slots a[href*='slot=']").first.click)
-    assert ["3", *change[-2:]] in [[row[0], *row[-2:]] for row in rows(page, "changes")]
+    text = follow(page, "Next block")
+    assert "Transactions\n1" in text and "Accounts changed\n3\nSlots changed\n2" in text
+    assert "Gas used\n54,668 of 33,554,432" in text
+    assert page.inner_text("summary").startswith("Tx 0 0x")
+    titles = page.locator("#changes .title .address").all_inner_texts()
+    assert titles == ["0x" + "00" * 20, CHECKSUMMED[HOLDER], CHECKSUMMED[TOKEN]]
+    slots = rows(page, "changes", "Before", "After", "Difference")[-2:]
+    assert slots == [
+        ["1,000,000,000", "749,500,000", "\u2212250,500,000"],
+        ["0", "250,500,000", "+250,500,000"],
+    ]
+    go(page, page.locator("#changes a[href*='slot=']").first.click)
+    assert ["3", *slots[0]] in rows(page, "changes", "Block", "Before", "After", "Difference")
     assert "Block 3" in follow(page, "3")
+
+
+def test_a_busy_block_is_short_until_a_transaction_is_opened(page, partial):
+    page.set_viewport_size({"width": 360, "height": 800})
+    visit(page, f"{partial}/?block={stories.BUSY}")
+    assert page.locator("summary").count() == 50
+    assert page.evaluate("document.documentElement.scrollHeight") < 4000
+    page.locator("summary strong").nth(7).click()
+    settle(page)
+    assert page.locator(".title .address").inner_text().lower() == stories.member(7)
+    follow(page, "Next page")
+    assert page.locator("summary strong").first.inner_text() == "Tx 50"
+
+
+def test_a_proxy_has_its_code_its_implementations_and_its_changed_slots(page, tokens):
+    visit(page, f"{tokens}/?address={TOKEN}")
+    found = rows(page, "implementations", "Contract", "Since")
+    assert [[address.lower(), since] for address, since in found] == [
+        ["0x" + "c2" * 20, "8"],
+        ["0x" + "c1" * 20, "0"],
+    ]
+    assert ["8", "eip1967.proxy.implementation"] in rows(page, "slots", "Block", "Slot")
+    assert len(rows(page, "slots", "Slot")) == 23
+    page.locator("#code summary").click(position={"x": 30, "y": 10})
+    assert page.inner_text(".code").startswith("0x6080")
+    visit(page, f"{tokens}/?address={HOLDER}")
+    assert page.locator("#code, #implementations, #slots").count() == 0
+
+
+@pytest.mark.parametrize("has_clipboard", [True, False])
+def test_an_address_is_copied_with_its_checksum(page, tokens, has_clipboard):
+    if not has_clipboard:
+        page.add_init_script("Object.defineProperty(navigator, 'clipboard', {value: undefined})")
+    for address in (HOLDER, TOKEN):
+        visit(page, f"{tokens}/?address={address}")
+        page.locator("h1").get_by_role("button", name="Copy address").click()
+        page.press("#search", "Control+V")
+        assert page.input_value("#search") == CHECKSUMMED[address]
+
+
+def test_raw_units_and_a_block_before_the_index_are_explained(page, partial):
+    text = visit(page, f"{partial}/?address={MINER}&token={TRICKSTER}")
+    assert "base units, because its `decimals()` does not return a number" in text
+    text = visit(page, f"{partial}/?block=5")
+    assert "blocks 999 to 4999" in text and "pruned" not in text
+    assert "tags\ndex, bridge" in visit(page, f"{partial}/?address={MINER}")
 
 
 def test_long_lists_are_paged(page, partial):
     visit(page, f"{partial}/?block={stories.FIRST}")
-    seen = rows(page, "accounts")
+    seen = page.locator(".title .address").all_inner_texts()
     while page.get_by_text("Next page").count():
         follow(page, "Next page")
-        seen += rows(page, "accounts")
-    assert [row[0] for row in seen] == [stories.member(it) for it in range(stories.CROWD)]
+        seen += page.locator(".title .address").all_inner_texts()
+    assert [it.lower() for it in seen] == [stories.member(it) for it in range(stories.CROWD)]
 
     visit(page, f"{partial}/?address={MINER}")
-    first = rows(page, "changes")
-    assert first[0][-2:] == ["2,799.000000000000004998 ether", "2,799.500000000000004999 ether"]
+    columns = ("Block", "Before", "After")
+    first = rows(page, "changes", *columns)
+    assert first[0][1:] == ["2,799.000000000000004998 ether", "2,799.500000000000004999 ether"]
     follow(page, "Next page")
-    assert rows(page, "changes")[0][0] == "4,949"
+    assert rows(page, "changes", "Block")[0] == ["4,949"]
     follow(page, "Previous page")
-    assert rows(page, "changes") == first
+    assert rows(page, "changes", *columns) == first
     follow(page, "Oldest first")
-    assert rows(page, "changes")[0][-2:] == ["unknown", "700.0000000000000014 ether"]
+    assert rows(page, "changes", *columns)[0][1:] == ["unknown", "700.0000000000000014 ether"]
 
 
 def test_the_chart_keeps_a_peak_and_tells_the_three_states_apart(page, partial):
@@ -180,7 +247,7 @@ def test_a_value_that_is_not_tracked_is_unknown_and_not_flat(page, nonces_only):
 
 
 def test_an_unknown_token_balance_has_a_reason_in_place_of_an_empty_list(page, nonces_only):
-    text = visit(page, f"{nonces_only}/?address={HOLDER}&token=0x{'cc' * 20}")
+    text = visit(page, f"{nonces_only}/?address={HOLDER}&token={TOKEN}&from=5")
     assert "is unknown to the index" in text and "cannot be listed" in text
     assert "None recorded" not in text
 
@@ -190,7 +257,7 @@ def test_dragging_zooms_over_blocks_and_over_time(page, partial):
     drag(page, 0.5, 0.25)
     ends = [int(query(page)[end]) for end in ("from", "to")]
     assert ends == pytest.approx([2000, 3000], abs=20)
-    assert rows(page, "changes")[0][0] == f"{min(ends[1], GAP[0]):,}"
+    assert rows(page, "changes", "Block")[0][0] == f"{min(ends[1], GAP[0]):,}"
     follow(page, "Zoom out")
     assert int(query(page)["to"]) == pytest.approx(4000, abs=60)
     follow(page, "Whole history")
@@ -198,7 +265,7 @@ def test_dragging_zooms_over_blocks_and_over_time(page, partial):
     assert "11-15 06:00" in page.locator(".plot text").all_text_contents()
     drag(page, 0.75, 0.9)
     assert query(page)["from"].startswith("2023-11-15T11:3")
-    assert int(rows(page, "changes")[0][0].replace(",", "")) == pytest.approx(4600, abs=20)
+    assert int(rows(page, "changes", "Block")[0][0].replace(",", "")) == pytest.approx(4600, abs=20)
 
 
 def test_it_works_by_keyboard(page, tokens):
@@ -240,13 +307,14 @@ def test_labels_symbols_and_queries_stay_text(page, partial):
         (f"address={MINER}&token={TRICKSTER}", SYMBOL),
         (f"address={MINER}&token=<svg onload=alert(5)>", "40 hex digits"),
         ("block=1500", HOSTILE["name"]),
-        ("find=nonce > 0", HOSTILE["name"]),
+        ("label=<script>", HOSTILE["name"]),
+        ("find=nonce > 0 order by changed desc", HOSTILE["name"]),
         (f"find={injected}", injected),
     ]:
         assert shown in visit(page, f"{partial}/?{path}")
         assert page.locator("main :is(script, img, b, [onload], [href^=javascript])").count() == 0
     with urlopen(f"{partial}/explorer/changes.csv?address={MINER}&token={TRICKSTER}") as reply:
-        assert reply.read().decode().splitlines()[-1].endswith(f",'{SYMBOL}")
+        assert reply.read().decode().splitlines()[-1].endswith(f",'{SYMBOL},")
 
 
 def test_the_policy_refuses_markup_and_outside_requests(browser, partial):
@@ -276,6 +344,8 @@ def test_every_view_fits_its_screen(page, tokens, partial, scheme, width):
         "token": f"{tokens}/?address={HOLDER}&token={TOKEN}&axis=time",
         "slot": f"{tokens}/?address={TOKEN}&slot=3",
         "block": f"{tokens}/?block=1",
+        "contract": f"{tokens}/?address={TOKEN}",
+        "labels": f"{partial}/?label=script",
         "find": f"{tokens}/?find=order by balance desc",
     }.items():
         visit(page, url)

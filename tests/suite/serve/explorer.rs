@@ -15,7 +15,7 @@ use crate::support::cli::eventually;
 use crate::support::http::{call, get, request};
 use crate::support::liar::{self, Format};
 use crate::support::{Scratch, address, all, assert_mentions, cases, hex, sample, token_sample};
-use crate::support::{truth, wei, word};
+use crate::support::{shared, truth, wei, word};
 
 struct Explorer(Server);
 
@@ -257,8 +257,8 @@ fn a_page_needs_a_loopback_name_even_without_a_browsers_headers() {
 #[test]
 fn any_query_gets_an_answer_or_a_reason() {
     let ((_scratch, db), empty) = (token_sample(), Scratch::new());
-    let methods = "search start find block blockAccounts blockSlots address chart changes shifts";
-    let keys = "q find block address token slot from to page columns order skip gaps accounts";
+    let methods = "search start find labels block group contract address chart changes shifts";
+    let keys = "q find label block tx address token slot from to page columns order skip gaps rows txs slots";
     let values =
         ["0", "10", "11", "4294967295", "18446744073709551615", "1969-01-01", "2999-01-01", "é["];
     let usual = format!("address={}&block=1&columns=9&find=nonce>0", hex(0xAA));
@@ -282,6 +282,67 @@ fn any_query_gets_an_answer_or_a_reason() {
         Explorer::params(&format!("{usual}&from=5&to=2")),
     );
     assert_mentions(reply, &["starts at block 5, after its end at 2"]);
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn a_real_block_has_each_change_in_one_group_and_real_labels_are_found_by_a_word() {
+    let scratch = Scratch::new();
+    scratch.run(&format!("ingest db {}", shared("mainnet/prestate").display())).ok();
+    scratch.run(&format!("label db {}", shared("labels/accounts.json").display())).ok();
+    let explorer = Explorer::of(&scratch.db());
+    let pages = |method: &str, query: &str, key: &str, listing: &str| {
+        let (mut rows, mut next) = (Vec::new(), Some(0));
+        while let Some(skip) = next {
+            let answer = explorer.ask(method, &format!("{query}&{key}={skip}"));
+            let page = answer.pointer(listing).unwrap();
+            rows.extend_from_slice(page["rows"].as_array().unwrap());
+            next = page["next"].as_u64();
+        }
+        rows
+    };
+
+    let totals = explorer.ask("block", "block=17073191")["totals"].take();
+    assert_eq!([&totals["accounts"], &totals["created"], &totals["slots"]], [232, 14, 301]);
+    let mut entries = Vec::new();
+    for group in pages("block", "block=17073191", "txs", "/groups") {
+        let tx = group["transaction"].as_u64().map_or("none".into(), |it| it.to_string());
+        let rows = pages("group", &format!("block=17073191&tx={tx}"), "rows", "");
+        entries.extend(rows.iter().map(|row| format!("{} {}", row["address"], row["slot"])));
+    }
+    assert_eq!([entries.len(), BTreeSet::from_iter(&entries).len()], [232 + 301; 2]);
+
+    assert_eq!(explorer.ask("search", "q=binance"), "label");
+    let found = pages("labels", "label=BINANCE", "skip", "");
+    let is_named = |row: &&Value| {
+        let name = row["label"].as_array().unwrap().iter().find(|line| line[0] == "name");
+        name.is_some_and(|line| line[1].as_str().unwrap().to_lowercase().starts_with("binance"))
+    };
+    let is_tagged = |row: &&Value| {
+        let tags = row["label"].as_array().unwrap().iter().find(|line| line[0] == "labels");
+        tags.is_some_and(|line| line[1].as_str().unwrap().split(", ").any(|tag| tag == "binance"))
+    };
+    assert_eq!(found.iter().filter(is_named).count(), 56);
+    assert_eq!(found[0]["name"], "Binance");
+    assert_eq!(found.iter().filter(is_tagged).count(), 57);
+}
+
+#[test]
+fn a_clone_and_a_delegation_name_their_targets() {
+    let (scratch, mut block) = (Scratch::new(), Block::base_state(0));
+    let clone = alloy_primitives::hex!("363d3d373d3d3d363d73");
+    block.account(address(1)).code([&clone[..], &address(7)[..], &[0x5A]].concat());
+    block.account(address(2)).code([&[0xEF, 1, 0], &address(8)[..]].concat());
+    block.account(address(3)).balance(wei(1));
+    scratch.db().apply(&block).unwrap();
+    let explorer = Explorer::of(&scratch.db());
+    let contract = |byte| explorer.ask("contract", &format!("address={}", hex(byte)));
+    for (byte, kind, target) in [(1, "clone of", 7), (2, "delegates to", 8)] {
+        let rows = contract(byte)["implementations"].take();
+        let found = crate::reports::columns(rows.as_array().unwrap(), &["kind", "address"]);
+        assert_eq!(found, json!([[kind, hex(target)]]));
+    }
+    assert!(contract(3).is_null());
 }
 
 #[test]

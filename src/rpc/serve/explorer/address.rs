@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::view::{Listing, PAGE, Topic, View, account};
 use crate::archive::measure::{Level, Measure, Shift, Shifts};
 use crate::archive::{self, Ending, Token};
-use crate::frontend::{self, BlockArg, Horizon};
+use crate::frontend::{self, BlockArg, Horizon, MadeBy, Transactions};
 use crate::read::Part;
 use crate::rpc::serve::params::Call;
 use crate::rpc::serve::{Answer, answer};
@@ -27,13 +27,6 @@ impl Topic {
                 Measure::Call(archive::Call::balance_of(token, address).lenient().into())
             }
         }
-    }
-}
-
-impl Measure {
-    /// What the index records the changes of.
-    pub(super) fn subject(&self) -> Option<Subject> {
-        if let Self::Part(part) = self { Some(part.subject) } else { None }
     }
 }
 
@@ -72,6 +65,19 @@ impl<'s> View<'s> {
         self.snapshot.history(address).from(*blocks.start()).to(*blocks.end())
     }
 
+    /// The last transaction of `block` that changed the value.
+    pub fn made_by(
+        &self,
+        transactions: &mut Transactions<'_>,
+        measure: &Measure,
+        block: u64,
+    ) -> Result<MadeBy> {
+        match measure {
+            Measure::Part(part) => transactions.of(part.subject, block),
+            Measure::Call(call) => transactions.of_call(self.archive, call, block),
+        }
+    }
+
     /// The changes of a slot, or of a token's balance.
     pub fn shifts(
         &self,
@@ -94,7 +100,7 @@ impl<'s> View<'s> {
     /// One page of what `list` gives, from the block in `page` on.
     fn page<T, I: Iterator<Item = Result<T>>>(
         &self,
-        subject: Option<Subject>,
+        measure: &Measure,
         list: impl Fn(RangeInclusive<u64>, bool) -> Result<I>,
         show: impl Fn(T) -> (u64, Value),
     ) -> Result<Listing<Value>> {
@@ -113,14 +119,9 @@ impl<'s> View<'s> {
         let mut rows: Vec<(u64, Value)> = read(onward, is_falling, PAGE + 1)?;
         let next = rows.drain(PAGE.min(rows.len())..).next().map(|(block, _)| block);
         let passed = passed.map_or(Ok(Vec::new()), |passed| read(passed, !is_falling, PAGE))?;
-        let mut cursor = self.snapshot.cursor();
-        let dated = |(block, mut row): (u64, Value)| {
-            row["block"] = block.into();
-            row["time"] = self.snapshot.header(block)?.timestamp.into();
-            row["transaction"] =
-                subject.map_or(Ok(None), |it| cursor.transaction(it, block))?.into();
-            Ok(row)
-        };
+        let mut transactions = Transactions::new(self.snapshot);
+        let dated =
+            |(block, row)| self.dated(block, self.made_by(&mut transactions, measure, block)?, row);
         let rows = rows.into_iter().map(dated).collect::<Result<_>>()?;
         Ok(Listing { rows, previous: passed.last().map(|(block, _)| *block), next })
     }
@@ -158,11 +159,18 @@ pub(super) fn summary(call: &Call<'_>) -> Answer {
     let cut = Horizon::cutting(BlockArg::Earliest, first, snapshot)?;
     notes.extend(cut.map(|horizon| horizon.to_string()));
     notes.extend(view.date_note("to")?);
-    if let Some(subject) = topic.measure(address).subject() {
-        notes.extend(frontend::open_doubt(subject, snapshot)?);
+    if let Measure::Part(part) = topic.measure(address) {
+        notes.extend(frontend::open_doubt(part.subject, snapshot)?);
     }
+    let (token, slot) = match topic {
+        Topic::Account => (None, None),
+        Topic::Slot(slot) => (None, Some(slot)),
+        Topic::Token(token) => (Some(view.named(token, json!({}))?), None),
+    };
     answer(json!({
-        "address": format!("{address:#x}"),
+        "address": address.to_checksum(None),
+        "token": token,
+        "slot_name": slot.and_then(frontend::slot_name),
         "label": view.label(address)?,
         "block": last,
         "account": account(&snapshot.account(address, last)?),
@@ -193,7 +201,7 @@ pub(super) fn changes(call: &Call<'_>) -> Answer {
     let view = View::of(call)?;
     let address = view.subject()?.0;
     answer(view.page(
-        Some(address.into()),
+        &Topic::Account.measure(address),
         |blocks, reverse| view.history(address, blocks).reverse(reverse).with_accounts(),
         |change| {
             let (before, after) = (account(&change.before), account(&change.after));
@@ -208,7 +216,7 @@ pub(super) fn shifts(call: &Call<'_>) -> Answer {
     let (measure, (first, last)) = (topic.measure(address), view.blocks()?.into_inner());
     let token = view.unit(topic, last)?;
     let list = |blocks, reverse| view.shifts(&measure, blocks, reverse);
-    let mut listing = view.page(measure.subject(), list, |it| (it.block, json!(it)))?;
+    let mut listing = view.page(&measure, list, |it| (it.block, json!(it)))?;
     let mut suspects = vec![last, first.min(last)];
     for row in &mut listing.rows {
         let block = row["block"].as_u64().unwrap_or(last);
@@ -219,5 +227,8 @@ pub(super) fn shifts(call: &Call<'_>) -> Answer {
     let mut page = json!(listing);
     page["unit"] = unit(&token);
     page["unknown"] = view.why_unknown(&measure, &suspects)?.into();
+    if let Topic::Token(token) = topic {
+        page["why_raw"] = call.archive.why_no_decimals(token, last)?.into();
+    }
     answer(page)
 }

@@ -15,7 +15,7 @@ use super::view::{Topic, View};
 use crate::archive::Token;
 use crate::archive::measure::{Level, Shift};
 use crate::error::IoContext;
-use crate::frontend::{self, ACCOUNT_CELLS, defused};
+use crate::frontend::{self, ACCOUNT_CELLS, Transactions, defused};
 use crate::rpc::serve::http::refusal;
 use crate::rpc::serve::methods::Index;
 use crate::{B256, Error, Op, Result};
@@ -120,19 +120,21 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
     };
     let heading = (["block", "time", "transaction", "op"].map(String::from).into_iter())
         .chain(names.iter().map(|name| format!("before_{name}")))
-        .chain(names.iter().copied().chain(is_token.then_some("symbol")).map(String::from));
+        .chain(names.iter().copied().chain(is_token.then_some("symbol")).map(String::from))
+        .chain(["transaction_hash".into()]);
     line(heading.map(Some).collect())?;
-    let mut cursor = view.snapshot.cursor();
+    let mut transactions = Transactions::new(view.snapshot);
     for row in rows {
         let (block, op, [before, after]) = row?;
-        let transaction = measure.subject().map_or(Ok(None), |it| cursor.transaction(it, block))?;
+        let made_by = view.made_by(&mut transactions, &measure, block)?;
         let when = [
             Some(block.to_string()),
             view.snapshot.header(block)?.timestamp.map(frontend::time),
-            transaction.map(|index| index.to_string()),
+            made_by.index.map(|index| index.to_string()),
             op.map(|op| op.to_string()),
         ];
-        line(when.into_iter().chain(before).chain(after).collect())?;
+        let hash = made_by.hash.map(|hash| hash.to_string());
+        line(when.into_iter().chain(before).chain(after).chain([hash]).collect())?;
     }
     csv.flush().context(SENDING)
 }

@@ -1,13 +1,12 @@
-//! The start page, a query's matches, and what a block changed.
+//! The start page, and the addresses that a query or a few words match.
 
 use serde_json::json;
 
 use super::view::{PAGE, View, account};
-use crate::archive::measure::Level;
-use crate::frontend::{self, BlockArg, Zone};
+use crate::Address;
+use crate::frontend::{self, Zone};
 use crate::rpc::serve::params::Call;
 use crate::rpc::serve::{Answer, answer};
-use crate::{Address, Field, Result};
 
 pub(super) fn start(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
@@ -42,47 +41,16 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
     answer(listing)
 }
 
-fn block_of(view: &View<'_>) -> Result<u64> {
-    view.required("block", str::parse::<BlockArg>)?.resolve(view.snapshot)
-}
-
-pub(super) fn block(call: &Call<'_>) -> Answer {
+pub(super) fn labels(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
-    let (block, status) = (block_of(&view)?, snapshot.status()?);
-    let header = snapshot.header(block)?;
-    let date_note = view.date_note("block")?;
-    let notes = [
-        date_note.as_deref(),
-        frontend::selection(snapshot),
-        (status.base_block == Some(block))
-            .then_some("this is the base state, in which every account counts as created"),
-        (!status.tracked.contains(Field::Storage)).then_some("the index does not track storage"),
-    ];
-    answer(json!({
-        "block": block,
-        "time": header.timestamp,
-        "hash": header.hash.map(|hash| hash.to_string()),
-        "previous": block.checked_sub(1).filter(|it| Some(*it) >= status.first_block),
-        "next": Some(block + 1).filter(|it| Some(*it) <= status.head),
-        "notes": Vec::from_iter(notes.into_iter().flatten()),
-    }))
-}
-
-pub(super) fn block_accounts(call: &Call<'_>) -> Answer {
-    let view = View::of(call)?;
-    let block = block_of(&view)?;
-    answer(view.listing("accounts", call.snapshot.changes(block..=block)?, |change| {
-        let (before, after) = (account(&change.before), account(&change.after));
-        view.named(change.address, json!({"op": change.op, "before": before, "after": after}))
-    })?)
-}
-
-pub(super) fn block_slots(call: &Call<'_>) -> Answer {
-    let view = View::of(call)?;
-    let block = block_of(&view)?;
-    answer(view.listing("slots", call.snapshot.storage_changes(block..=block)?, |change| {
-        let [before, after] = [change.before, change.after].map(Level::from);
-        let slot = change.slot.to_string();
-        view.named(change.address, json!({"slot": slot, "before": before, "after": after}))
-    })?)
+    let text = view.text("label").unwrap_or_default();
+    let found = frontend::search_labels(snapshot, text, || call.client.still_waits())?;
+    let mut listing = json!(view.listing("skip", found.iter().copied().map(Ok), |address| {
+        let at_head = snapshot.head().map(|head| snapshot.account(address, head)).transpose()?;
+        let account = account(&at_head.unwrap_or_default());
+        view.named(address, json!({"account": account, "label": view.label(address)?}))
+    })?);
+    listing["count"] = found.len().into();
+    listing["has_labels"] = snapshot.labels()?.next().is_some().into();
+    answer(listing)
 }

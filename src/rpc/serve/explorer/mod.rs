@@ -2,6 +2,8 @@
 //! object of strings, and may change with the page. `page/types.d.ts` has their answers.
 
 mod address;
+mod block;
+mod contract;
 mod download;
 mod listings;
 mod view;
@@ -12,13 +14,14 @@ use jsonrpsee::server::{HttpBody, HttpResponse};
 pub(super) use self::download::Downloads;
 use super::methods::Method;
 
-pub(super) const METHODS: [(&str, usize, Method); 10] = [
+pub(super) const METHODS: [(&str, usize, Method); 11] = [
     ("explorer_search", 1, view::search),
     ("explorer_start", 1, listings::start),
     ("explorer_find", 1, listings::find),
-    ("explorer_block", 1, listings::block),
-    ("explorer_blockAccounts", 1, listings::block_accounts),
-    ("explorer_blockSlots", 1, listings::block_slots),
+    ("explorer_labels", 1, listings::labels),
+    ("explorer_block", 1, block::summary),
+    ("explorer_group", 1, block::group),
+    ("explorer_contract", 1, contract::summary),
     ("explorer_address", 1, address::summary),
     ("explorer_chart", 1, address::chart),
     ("explorer_changes", 1, address::changes),
@@ -36,10 +39,12 @@ macro_rules! files {
     };
 }
 
-const FILES: [(&str, &str); 13] = files![
+const FILES: [(&str, &str); 15] = files![
     "address.js",
     "block.js",
+    "changes.js",
     "chart.js",
+    "contract.js",
     "dom.js",
     "find.js",
     "icon.svg",

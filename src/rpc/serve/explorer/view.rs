@@ -5,22 +5,20 @@ use std::ops::RangeInclusive;
 
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
 use serde::Serialize;
-use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use crate::archive::Archive;
-use crate::frontend::{self, BlockArg};
-use crate::json::Members;
+use crate::archive::measure::Level;
+use crate::frontend::{self, BlockArg, MadeBy};
 use crate::rpc::serve::error::Refusal;
 use crate::rpc::serve::params::Call;
 use crate::rpc::serve::{Answer, answer};
-use crate::{Account, Error, Result, Snapshot};
+use crate::search::Query;
+use crate::{Account, Error, Result, SlotChange, Snapshot};
 
 pub(super) const PAGE: usize = 50;
 /// Each page reads all that lies before it.
-const FARTHEST_ROW: u64 = 100_000;
-/// The characters of a label's name in a list.
-const LONGEST_NAME: usize = 80;
+pub(super) const FARTHEST_ROW: u64 = 100_000;
 
 pub(super) struct View<'s> {
     pub archive: Archive<'s>,
@@ -139,25 +137,33 @@ impl<'s> View<'s> {
 
     /// A label's members as text, since a browser would round their numbers.
     pub fn label(&self, address: Address) -> Result<Option<Vec<(String, String)>>> {
-        let plain = |json: &str| serde_json::from_str(json).unwrap_or_else(|_| json.to_owned());
-        Ok(self.snapshot.label(address)?.map(|json| {
-            match serde_json::from_str::<Members<'_, &RawValue>>(json) {
-                Ok(members) => {
-                    members.0.into_iter().map(|(key, it)| (key.0.into(), plain(it.get()))).collect()
-                }
-                Err(_) => vec![("label".into(), plain(json))],
-            }
-        }))
+        Ok(self.snapshot.label(address)?.map(frontend::label_lines))
     }
 
-    /// `row`, with an address and the name in its label.
+    /// `row`, with a checksummed address and the name in its label.
     pub fn named(&self, address: Address, mut row: Value) -> Result<Value> {
-        let label = self.label(address)?.unwrap_or_default();
-        let name = label.iter().find(|(key, _)| key.eq_ignore_ascii_case("name")).or(label.first());
-        row["name"] = name.map(|(_, it)| String::from_iter(it.chars().take(LONGEST_NAME))).into();
-        row["address"] = format!("{address:#x}").into();
+        row["name"] = self.snapshot.label(address)?.and_then(frontend::label_name).into();
+        row["address"] = address.to_checksum(None).into();
         Ok(row)
     }
+
+    /// `row`, with a block, its time, and the transaction that made a change in it.
+    pub fn dated(&self, block: u64, made_by: MadeBy, mut row: Value) -> Result<Value> {
+        row["block"] = block.into();
+        row["time"] = self.snapshot.header(block)?.timestamp.into();
+        row["transaction"] = made_by.index.into();
+        row["transaction_hash"] = made_by.hash.map(|hash| hash.to_string()).into();
+        Ok(row)
+    }
+}
+
+pub(super) fn slot_change(change: &SlotChange) -> Value {
+    json!({
+        "slot": change.slot.to_string(),
+        "slot_name": frontend::slot_name(change.slot),
+        "before": Level::from(change.before),
+        "after": Level::from(change.after),
+    })
 }
 
 /// With its nonce as text, too.
@@ -168,17 +174,25 @@ pub(super) fn account(account: &Account) -> Value {
     shape
 }
 
-/// Which view takes what was typed. What only looks like an address or a block gets that view's
-/// error, which says more than a query's would.
+/// Which view takes what was typed. Text that only looks like an address, a block or a query goes to
+/// that view too, because its error says more than "no labels match" would.
 pub(super) fn search(call: &Call<'_>) -> Answer {
     let view = View::of(call)?;
     let text = view.text("q").unwrap_or_default();
     let is_one_word = text.chars().all(|sign| sign.is_ascii_alphanumeric());
+    // A date or a time has no other letters, whereas a name such as `1inch` has.
+    let is_like_a_date = text.starts_with(|first: char| first.is_ascii_digit())
+        && !text.contains(|sign: char| sign.is_alphabetic() && !"TZQ".contains(sign));
+    let is_like_a_query = text.contains(['=', '<', '>', '"'])
+        || ["label.", "order by ", " starts with ", " in (", ".."]
+            .iter()
+            .any(|it| text.contains(it));
     answer(match text.parse::<BlockArg>() {
         _ if frontend::checked_address(text).is_ok() => "address",
         Ok(_) => "block",
         Err(_) if is_one_word && (32..=50).contains(&text.len()) => "address",
-        Err(_) if text.starts_with(|first: char| first.is_ascii_digit()) => "block",
-        Err(_) => "find",
+        Err(_) if is_like_a_date || is_one_word && text.len() > 50 => "block",
+        Err(_) if is_like_a_query || Query::parse_with(text, |_, _| Ok(0)).is_ok() => "find",
+        Err(_) => "label",
     })
 }

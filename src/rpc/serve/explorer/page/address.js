@@ -1,23 +1,25 @@
 // An address: its label, a chart of one of its values, and that value's changes.
 
+import { BALANCE, describe, valueColumns, WHEN } from "./changes.js";
 import { chart } from "./chart.js";
-import { definitions, failure, foreign, heading, html, notes, section, table } from "./dom.js";
-import { ask, encode, here, link, links, pager, url } from "./route.js";
+import { contractSections } from "./contract.js";
 import {
-  amountWithUnit,
-  blockLink,
-  differences,
-  FIELDS,
-  hex,
-  opName,
-  reading,
-  time,
-  word,
-} from "./show.js";
+  copyButton,
+  definitions,
+  failure,
+  foreign,
+  heading,
+  html,
+  notes,
+  section,
+  table,
+} from "./dom.js";
+import { ask, encode, here, link, links, pager, url } from "./route.js";
+import { amountWithUnit, blockLink, FIELDS, hex, word } from "./show.js";
 
 const WIDEST_CHART = 1200;
-/** This view without its place in the list of changes. */
-const unpaged = { ...here, page: null };
+/** This view without its places in the lists of changes. */
+const unpaged = { ...here, page: null, slots: null };
 
 function choices() {
   const field = (/** @type {[string, string, string]} */ [name, title, placeholder]) =>
@@ -84,23 +86,14 @@ function plot(outline) {
 }
 
 /**
- * @template {Dated & {op: Op | null}} Row
+ * @template {Dated} Row
  * @param {Listing<Row>} listing
- * @param {(row: Row, side: "before" | "after") => Child} value
+ * @param {Record<string, (row: Row) => Child>} columns
  * @param {string | null} unknown Why changes may be missing.
  */
-function changeTable(listing, value, unknown = null) {
+function changeTable(listing, columns, unknown = null) {
   const isOldestFirst = here.order === "oldest";
   const other = isOldestFirst ? "Newest first" : "Oldest first";
-  /** @type {Record<string, (row: Row) => Child>} */
-  const columns = {
-    Block: (row) => blockLink(row.block),
-    Time: (row) => time(row.time),
-    Tx: (row) => row.transaction,
-    Change: (row) => opName(row.op),
-    Before: (row) => value(row, "before"),
-    After: (row) => value(row, "after"),
-  };
   return [
     links(
       link({ ...unpaged, order: isOldestFirst ? null : "oldest" }, other, "changes"),
@@ -109,7 +102,7 @@ function changeTable(listing, value, unknown = null) {
     unknown != null && notes([unknown]),
     table(
       listing.rows,
-      columns,
+      { ...WHEN, ...columns },
       unknown == null ? "None recorded in these blocks." : "So its changes cannot be listed.",
     ),
     pager(listing, "page", "changes"),
@@ -117,25 +110,35 @@ function changeTable(listing, value, unknown = null) {
 }
 
 async function changes() {
-  if (!here.token && !here.slot) return changeTable(await ask("changes"), differences);
+  if (!here.token && !here.slot) {
+    return changeTable(await ask("changes"), { Change: describe, ...BALANCE });
+  }
   const listing = await ask("shifts");
-  const write = writer(listing.unit);
-  return changeTable(listing, (row, side) => reading(row[side], write), listing.unknown);
+  const { unit, unknown, why_raw } = listing;
+  return [
+    why_raw && notes([`Amounts are in the token's base units, because ${why_raw}.`]),
+    changeTable(listing, valueColumns(writer(unit), here.slot ? null : unit), unknown),
+  ];
 }
 
-function chartTitle() {
-  if (here.token)
-    return ["Balance of the token ", link({ address: here.token }, hex(foreign(here.token)))];
-  return here.slot ? ["Slot ", hex(foreign(here.slot))] : "Balance";
+/** @param {Answers["address"]} found */
+function chartTitle({ token, slot_name }) {
+  if (token) {
+    const name = token.name == null ? hex(token.address) : foreign(token.name);
+    return ["Balance of the token ", link({ address: token.address }, name)];
+  }
+  return here.slot ? ["Slot ", hex(foreign(slot_name ?? here.slot))] : "Balance";
 }
 
 /**
  * @param {Answers["address"]} found
  * @param {Promise<Child>} plotted
  */
-function view({ address, label, block, account, ...found }, plotted) {
+function view(found, plotted) {
+  const { address, label, block, account } = found;
+  const contract = here.token || here.slot ? null : contractSections(address);
   return [
-    heading(address, hex(address)),
+    heading(address, [hex(address), copyButton(address, "address")]),
     label &&
       definitions(
         label.map(([key, text]) => [foreign(key), foreign(text)]),
@@ -145,12 +148,14 @@ function view({ address, label, block, account, ...found }, plotted) {
       ["At block", blockLink(block)],
       ["Balance", FIELDS.balance(account)],
       ["Nonce", FIELDS.nonce(account)],
-      ["Code", FIELDS.code(account)],
+      ["Code hash", FIELDS.code(account)],
     ]),
     notes(found.notes),
+    contract?.above,
     choices(),
-    section("chart", chartTitle(), () => plotted),
+    section("chart", chartTitle(found), () => plotted),
     section("changes", "Changes", changes),
+    contract?.below,
   ];
 }
 

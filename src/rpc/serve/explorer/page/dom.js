@@ -79,26 +79,76 @@ export function notes(sentences) {
   return sentences.map((text) => html("p", { class: "note" }, foreign(capital(text))));
 }
 
+/** The columns that hold numbers, which are set flush right. */
+const NUMERIC = /^(Before|After|Difference|Balance|Nonce|Last known|Found)$/;
+
 /**
  * A column that is empty in every row is left out.
  * @template Row
  * @param {Row[]} rows
  * @param {Record<string, (row: Row) => Child>} columns
  * @param {string} none
+ * @param {(row: Row, place: number) => Child} [title] A heading for the rows from this one on.
  */
-export function table(rows, columns, none) {
+export function table(rows, columns, none, title = () => null) {
   if (rows.length === 0) return html("p", { class: "faint" }, none);
   const shown = Object.entries(columns)
     .map(([name, read]) => ({ name, cells: rows.map(read) }))
     .filter(({ cells }) => cells.some((cell) => cell != null));
-  const names = shown.map(({ name }) => html("th", { scope: "col" }, name));
-  const lines = rows.map((_, place) => {
-    const cells = shown.map(({ name, cells }) =>
-      html("td", { "data-column": name }, cells[place] != null && html("div", {}, cells[place])),
-    );
-    return html("tr", {}, cells);
+  const kind = (/** @type {string} */ name) => (NUMERIC.test(name) ? "numeric" : null);
+  const names = shown.map(({ name }) => html("th", { scope: "col", class: kind(name) }, name));
+  const lines = rows.map((row, place) => {
+    const cells = shown.map(({ name, cells }) => {
+      const content = cells[place] != null && html("div", {}, cells[place]);
+      return html("td", { "data-column": name, class: kind(name) }, content);
+    });
+    const above = title(row, place);
+    return [
+      above && html("tr", { class: "title" }, html("th", { colspan: shown.length }, above)),
+      html("tr", {}, cells),
+    ];
   });
-  return html("table", {}, html("thead", {}, html("tr", {}, names)), html("tbody", {}, lines));
+  const head = html("thead", {}, html("tr", {}, names));
+  const whole = html("table", {}, head, html("tbody", {}, lines));
+  // Every fraction gets the room of the longest, which puts the decimal points in line.
+  const fractions = [...whole.querySelectorAll(".fraction")];
+  const places = Math.max(0, ...fractions.map((it) => it.textContent.length));
+  whole.style.setProperty("--places", String(places));
+  return html("div", { class: "scrolls" }, whole);
+}
+
+/**
+ * A button that copies `text`.
+ * @param {string} text
+ * @param {string} what
+ */
+export function copyButton(text, what) {
+  const icon = svg("path", { d: "M5.5 5.5h8v8h-8zM10.5 5.5v-3h-8v8h3" });
+  const label = { title: `Copy ${what}`, "aria-label": `Copy ${what}` };
+  const picture = svg("svg", { viewBox: "0 0 16 16", "aria-hidden": "true" }, icon);
+  const button = html("button", { type: "button", class: "copy", ...label }, picture);
+  button.addEventListener("click", async (event) => {
+    // Inside a <summary>, a click would also open it.
+    event.preventDefault();
+    // A page that is served over plain HTTP to another machine has no `navigator.clipboard`.
+    if (navigator.clipboard) await navigator.clipboard.writeText(text);
+    else copyBySelection(text, button);
+    icon.setAttribute("d", "M2.5 8.5l4 4 7-8");
+  });
+  return button;
+}
+
+/**
+ * @param {string} text
+ * @param {HTMLElement} button
+ */
+function copyBySelection(text, button) {
+  const field = html("textarea", {}, text);
+  button.after(field);
+  field.select();
+  document.execCommand("copy");
+  field.remove();
+  button.focus();
 }
 
 /** @param {unknown} error */

@@ -1,8 +1,8 @@
-// The accounts that a query matches.
+// The accounts that a query matches, or whose labels have some words.
 
 import { failure, foreign, heading, html, notes, table } from "./dom.js";
 import { ask, here, link, links, pager } from "./route.js";
-import { addressLink, FIELDS, hex } from "./show.js";
+import { addressLink, count, FIELDS, hex, labelText } from "./show.js";
 
 const QUERIES = ["order by balance desc", "nonce > 10", 'lower(label.name) starts with "a"'];
 
@@ -26,4 +26,29 @@ export async function findView() {
   } catch (error) {
     return [title, failure(error), examples()];
   }
+}
+
+export async function labelView() {
+  const found = await ask("labels");
+  /** @type {Record<string, (row: Answers["labels"]["rows"][0]) => Child>} */
+  const columns = {
+    Address: addressLink,
+    Label: ({ label, name }) => labelText(label?.filter(([, text]) => text !== name) ?? null),
+    Balance: ({ account }) => account.balance && FIELDS.balance(account),
+  };
+  const none = found.has_labels
+    ? "No label has these words."
+    : "This index has no labels. `blockseek label DB FILE` loads some.";
+  const words = foreign(here.label ?? "");
+  return [
+    heading("Labels"),
+    html("p", {}, `${count(found.count)} with “`, words, "”"),
+    html(
+      "section",
+      { id: "matches" },
+      table(found.rows, columns, none),
+      pager(found, "skip", "matches"),
+    ),
+    found.count === 0 && examples(),
+  ];
 }

@@ -1,7 +1,7 @@
 import { addressView } from "./address.js";
 import { blockView } from "./block.js";
 import { failure, heading, replace } from "./dom.js";
-import { findView } from "./find.js";
+import { findView, labelView } from "./find.js";
 import { ask, here, url } from "./route.js";
 import { startView } from "./start.js";
 
@@ -10,6 +10,7 @@ async function view() {
   if (here.address) return addressView();
   if (here.block) return blockView();
   if (here.find) return findView();
+  if (here.label) return labelView();
   if (!here.q) return startView();
   location.replace(url({ [await ask("search")]: here.q.trim() }));
   return new Promise(() => {});
@@ -18,7 +19,7 @@ async function view() {
 const main = document.querySelector("main");
 const search = document.querySelector("input");
 if (main && search) {
-  search.value = here.find ?? "";
+  search.value = here.find ?? here.label ?? "";
   addEventListener("keydown", (event) => {
     if (event.key !== "/" || event.target instanceof HTMLInputElement) return;
     event.preventDefault();

@@ -40,11 +40,12 @@ export function links(...items) {
  * @param {Listing<unknown>} listing
  * @param {string} key
  * @param {string} section
+ * @param {Query} view
  */
-export function pager({ previous, next }, key, section) {
+export function pager({ previous, next }, key, section, view = here) {
   return links(
-    previous != null && link({ ...here, [key]: previous }, "Previous page", section),
-    next != null && link({ ...here, [key]: next }, "Next page", section),
+    previous != null && link({ ...view, [key]: previous }, "Previous page", section),
+    next != null && link({ ...view, [key]: next }, "Next page", section),
   );
 }
 
@@ -63,6 +64,7 @@ export async function ask(method, more = {}) {
   }).catch(() => Promise.reject(new Error("The server does not answer.")));
   if (!response.ok) throw new Error(`The server refused: ${await response.text()}`);
   const { result, error } = await response.json();
-  if (error) throw new Error(error.message);
+  // A message begins with its reason for programs. "Pruned" would mislead where nothing was.
+  if (error) throw new Error(error.message.replace(`${error.data?.reason}: `, ""));
   return result;
 }

@@ -1,6 +1,6 @@
 // How values read. Amounts stay text or BigInt, since a JavaScript number would round them.
 
-import { foreign, html } from "./dom.js";
+import { copyButton, foreign, html } from "./dom.js";
 import { link } from "./route.js";
 
 /** @type {Unit} */
@@ -8,6 +8,8 @@ export const ETHER = { decimals: 18, symbol: "ether" };
 const OPS = { C: "created", U: "updated", D: "deleted" };
 /** A longer number may not fit a phone's line. */
 const LONGEST_UNBROKEN = 30;
+/** A slot below this most likely holds one number, and not an address, a hash or several values. */
+const SMALL = 2n ** 96n;
 
 /** @param {number | bigint} number */
 export function count(number) {
@@ -26,7 +28,7 @@ export function amount(units, { decimals }) {
 
 /** @param {string} digits */
 function unbroken(digits) {
-  return html("span", { class: digits.length > LONGEST_UNBROKEN ? null : "brief" }, digits);
+  return html("span", { class: digits.length > LONGEST_UNBROKEN ? "long" : "brief" }, digits);
 }
 
 /** @param {Unit} unit */
@@ -64,8 +66,24 @@ export function blockLink(block) {
 export function addressLink({ address, name }) {
   return [
     link({ address }, html("span", { class: "hex address" }, address)),
+    copyButton(address, "address"),
     name != null && html("div", {}, foreign(name)),
   ];
+}
+
+/**
+ * The ends of a hash. The whole can be copied.
+ * @param {string | null} hash
+ */
+export function shortHash(hash) {
+  if (hash == null) return null;
+  const ends = hex(`${hash.slice(0, 8)}…${hash.slice(-4)}`);
+  return html("span", { class: "brief", title: hash }, ends, copyButton(hash, "hash"));
+}
+
+/** @param {Label} label */
+export function labelText(label) {
+  return (label ?? []).map(([key, text]) => html("div", {}, foreign(key), ": ", foreign(text)));
 }
 
 /** @param {Op | null} op */
@@ -92,11 +110,38 @@ export function reading({ value, state, unit }, write) {
 }
 
 /**
- * @param {string} units
+ * @param {string | bigint} units
  * @param {Unit} unit
+ * @param {string} sign
  */
-export function amountWithUnit(units, unit) {
-  return [unbroken(amount(units, unit)), " ", unitName(unit)];
+export function amountWithUnit(units, unit, sign = "") {
+  const [whole = "", places] = amount(units, unit).split(".");
+  const fraction = unit.decimals && html("span", { class: "fraction" }, places && `.${places}`);
+  return html(
+    "span",
+    { class: "amount" },
+    unbroken(sign + whole),
+    fraction || null,
+    " ",
+    unitName(unit),
+  );
+}
+
+/**
+ * How much a value rose or fell. There is none unless both values are known, and in one unit.
+ * @param {Reading} before
+ * @param {Reading} after
+ * @param {Unit | null} unit `null` for a slot, which has a difference only if it holds small numbers.
+ */
+export function difference(before, after, unit) {
+  if (before.value == null || after.value == null) return null;
+  const [old, now] = [BigInt(before.value), BigInt(after.value)];
+  if (unit == null && (old >= SMALL || now >= SMALL)) return null;
+  if (old === now || (old !== 0n && before.unit?.decimals !== after.unit?.decimals)) return null;
+  const [sign, size, kind] = now > old ? ["+", now - old, "rise"] : ["−", old - now, "fall"];
+  const text = unit ? amountWithUnit(size, after.unit ?? unit, sign) : unbroken(sign + count(size));
+  const isUncertain = [before, after].some((it) => it.state === "uncertain");
+  return html("span", { class: kind }, marked(text, isUncertain));
 }
 
 /**
@@ -105,18 +150,18 @@ export function amountWithUnit(units, unit) {
  */
 export function word(value) {
   const number = BigInt(value);
-  if (number < 2n ** 96n) return unbroken(count(number));
+  if (number < SMALL) return unbroken(count(number));
   return hex(`0x${number.toString(16).padStart(64, "0")}`);
 }
 
 /**
  * A hashed slot is cut short, to leave a list room for its values.
- * @param {{address: string, slot: string}} row
+ * @param {{address: string, slot: string, slot_name?: string | null}} row
  */
-export function slotLink({ address, slot }) {
+export function slotLink({ address, slot, slot_name }) {
   const short =
     BigInt(slot) < 2n ** 32n ? word(slot) : hex(`${slot.slice(0, 10)}…${slot.slice(-6)}`);
-  return html("span", { class: "brief", title: slot }, link({ address, slot }, short));
+  return html("span", { class: "brief", title: slot }, link({ address, slot }, slot_name ?? short));
 }
 
 /** @type {Record<"balance" | "nonce" | "code", (account: Account) => Child>} */
@@ -127,25 +172,3 @@ export const FIELDS = {
   code: ({ code_hash, has_code, uncertain }) =>
     marked(code_hash && (has_code ? hex(code_hash) : "none"), uncertain.includes("code")),
 };
-
-/**
- * One side of a change, with a line for each field that differs.
- * @param {Shift<Account>} shift
- * @param {"before" | "after"} side
- */
-export function differences(shift, side) {
-  const { before, after } = shift;
-  const account = shift[side];
-  const brief = {
-    ...account,
-    code_hash: account.code_hash && `${account.code_hash.slice(0, 10)}…`,
-  };
-  const lines = [
-    before.balance !== after.balance && FIELDS.balance(account),
-    before.nonce !== after.nonce && ["nonce ", FIELDS.nonce(account)],
-    before.code_hash !== after.code_hash && ["code ", FIELDS.code(brief)],
-  ].filter(Boolean);
-  if (lines.length > 0) return lines.map((line) => html("div", {}, line));
-  const rest = account.balance == null ? "no known field differs" : "storage";
-  return side === "after" ? html("span", { class: "faint" }, rest) : null;
-}

@@ -94,7 +94,7 @@ export async function startView() {
   const start = await ask("start");
   const { status, only, gaps, doubts } = start;
   const gap = "A gap is a change that the input hides. Until it is seen, the value is uncertain.";
-  const doubt = "A doubt is a stretch in which the input betrays that it leaves something out.";
+  const doubt = "A doubt is a range of blocks in which the input is known to miss a change.";
   return [
     heading("This index"),
     holdings(start),

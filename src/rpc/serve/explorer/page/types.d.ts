@@ -24,7 +24,13 @@ type Write = (value: string, unit?: Unit) => Child;
 type Point = Reading & { block: number; time: number | null };
 
 type Shift<Value> = { op: Op | null; before: Value; after: Value };
-type Dated = { block: number; time: number | null; transaction: number | null };
+type Dated = {
+  block: number;
+  time: number | null;
+  transaction: number | null;
+  transaction_hash: string | null;
+};
+type SlotChange = { slot: string; slot_name: string | null; before: Reading; after: Reading };
 type Named = { address: string; name: string | null };
 
 type Trouble = { address: string; field: string; since: number; block: number };
@@ -45,7 +51,7 @@ type Status = {
 };
 
 type Answers = {
-  search: "address" | "block" | "find";
+  search: "address" | "block" | "find" | "label";
   start: {
     status: Status;
     chain_id: string | null;
@@ -57,6 +63,8 @@ type Answers = {
   };
   address: {
     address: string;
+    token: Named | null;
+    slot_name: string | null;
     label: Label;
     block: number;
     account: Account;
@@ -70,16 +78,43 @@ type Answers = {
     wider: [from: number, to: number] | null;
   };
   changes: Listing<Dated & Shift<Account>>;
-  shifts: Listing<Dated & Shift<Reading>> & { unit: Unit; unknown: string | null };
+  shifts: Listing<Dated & Shift<Reading>> & {
+    unit: Unit;
+    unknown: string | null;
+    why_raw?: string | null;
+  };
+  contract: null | {
+    /** In hex without `0x`, and empty if there is none or it is unknown. */
+    code: string;
+    implementations: (Named & { kind: string; is_uncertain: boolean } & (
+        | Dated
+        | { block: null }
+      ))[];
+    slots: Listing<Dated & SlotChange> & { searched_from: number | null };
+  };
   block: {
     block: number;
-    time: number | null;
-    hash: string | null;
+    header: {
+      hash: string | null;
+      state_root: string | null;
+      time: number | null;
+      miner: Named | null;
+      gas_used: string | null;
+      gas_limit: string | null;
+      base_fee: string | null;
+      size: number | null;
+      transactions: number | null;
+    };
+    totals: { accounts: number; created: number; deleted: number; slots: number; is_cut: boolean };
+    groups: Listing<Dated & { accounts: number; slots: number; names: string[] }>;
     previous: number | null;
     next: number | null;
     notes: string[];
   };
-  blockAccounts: Listing<Named & Shift<Account>>;
-  blockSlots: Listing<Named & Shift<Reading> & { slot: string }>;
+  group: Listing<Named & (Shift<Account> | SlotChange)>;
+  labels: Listing<Named & { account: Account; label: Label }> & {
+    count: number;
+    has_labels: boolean;
+  };
   find: Listing<Named & { account: Account }> & { notes: string[] };
 };

@@ -1,0 +1,158 @@
+//! A block: its header, and its changes grouped by transaction.
+//!
+//! The index keeps one change for each account or slot in a block, so each is in the group of the last
+//! transaction that changed it.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::view::{FARTHEST_ROW, View, account, slot_change};
+use crate::frontend::{self, BlockArg, Transactions};
+use crate::rpc::serve::params::Call;
+use crate::rpc::serve::{Answer, answer};
+use crate::{AccountChange, Address, Error, Field, HeaderField, Op, Result, SlotChange};
+
+/// How many labelled addresses a group's heading names.
+const NAMES_IN_A_HEADING: usize = 3;
+
+enum Entry {
+    Account(Box<AccountChange>),
+    Slot(SlotChange),
+}
+
+impl Entry {
+    fn address(&self) -> Address {
+        match self {
+            Self::Account(change) => change.address,
+            Self::Slot(change) => change.address,
+        }
+    }
+}
+
+#[derive(Default, serde::Serialize)]
+struct Totals {
+    accounts: usize,
+    created: usize,
+    deleted: usize,
+    slots: usize,
+    /// The block has more changes than were read.
+    is_cut: bool,
+}
+
+/// Each transaction's entries, by address, with an account before its slots.
+type Groups = BTreeMap<Option<u32>, Vec<Entry>>;
+
+fn groups(view: &View<'_>, block: u64) -> Result<(Groups, Totals)> {
+    let (snapshot, most) = (view.snapshot, FARTHEST_ROW as usize);
+    let (mut groups, mut totals, mut cursor) =
+        (Groups::new(), Totals::default(), snapshot.cursor());
+    for change in snapshot.changes(block..=block)?.take(most) {
+        let change = change?;
+        totals.accounts += 1;
+        totals.created += usize::from(change.op == Op::Create);
+        totals.deleted += usize::from(change.op == Op::Delete);
+        let group = groups.entry(cursor.transaction(change.address, block)?).or_default();
+        group.push(Entry::Account(change.into()));
+    }
+    for change in snapshot.storage_changes(block..=block)?.take(most) {
+        let change = change?;
+        totals.slots += 1;
+        let transaction = cursor.transaction((change.address, change.slot), block)?;
+        groups.entry(transaction).or_default().push(Entry::Slot(change));
+    }
+    totals.is_cut = totals.accounts.max(totals.slots) == most;
+    groups.values_mut().for_each(|entries| entries.sort_by_key(Entry::address));
+    Ok((groups, totals))
+}
+
+fn block_of(view: &View<'_>) -> Result<u64> {
+    let block = view.required("block", str::parse::<BlockArg>)?;
+    block.resolve(view.snapshot).map_err(|error| match block {
+        BlockArg::Hash(_) => Error::invalid(format!(
+            "{error}. A transaction cannot be found by its hash here; search for its block or its sender"
+        )),
+        _ => error,
+    })
+}
+
+fn header(view: &View<'_>, block: u64) -> Result<Value> {
+    let header = view.snapshot.full_header(block)?;
+    let hash = |field| header.hash_of(field).map(|hash| hash.to_string());
+    let number = |field| header.word(field).map(|number| number.to_string());
+    let miner = header.word(HeaderField::Miner).map(|word| Address::from_word(word.into()));
+    Ok(json!({
+        "hash": hash(HeaderField::Hash),
+        "state_root": hash(HeaderField::StateRoot),
+        "time": view.snapshot.header(block)?.timestamp,
+        "miner": miner.map(|miner| view.named(miner, json!({}))).transpose()?,
+        "gas_used": number(HeaderField::GasUsed),
+        "gas_limit": number(HeaderField::GasLimit),
+        "base_fee": number(HeaderField::BaseFeePerGas),
+        "size": view.snapshot.block_size(block)?,
+        "transactions": view.snapshot.transaction_hashes(block)?.map(|hashes| hashes.len()),
+    }))
+}
+
+fn heading(view: &View<'_>, entries: &[Entry]) -> Result<Value> {
+    let mut addresses = Vec::from_iter(entries.iter().map(Entry::address));
+    addresses.dedup();
+    let mut names = Vec::new();
+    for address in &addresses {
+        if names.len() < NAMES_IN_A_HEADING {
+            names.extend(view.snapshot.label(*address)?.and_then(frontend::label_name));
+        }
+    }
+    let slots = entries.iter().filter(|entry| matches!(entry, Entry::Slot(_))).count();
+    Ok(json!({"accounts": addresses.len(), "slots": slots, "names": names}))
+}
+
+/// The group that `tx` names, if it is given: an index, or `none`.
+fn chosen(view: &View<'_>) -> Result<Option<Option<u32>>> {
+    view.parsed("tx", |text| match text {
+        "none" => Ok(None),
+        index => index.parse().map(Some).map_err(|_| "give a transaction's index, or `none`"),
+    })
+}
+
+pub(super) fn summary(call: &Call<'_>) -> Answer {
+    let (view, snapshot) = (View::of(call)?, call.snapshot);
+    let (block, status, chosen) = (block_of(&view)?, snapshot.status()?, chosen(&view)?);
+    let ((groups, totals), mut transactions) = (groups(&view, block)?, Transactions::new(snapshot));
+    let date_note = view.date_note("block")?;
+    let notes = [
+        date_note.as_deref(),
+        frontend::selection(snapshot),
+        (status.base_block == Some(block))
+            .then_some("this is the base state, in which every account counts as created"),
+        (!status.tracked.contains(Field::Storage)).then_some("the index does not track storage"),
+    ];
+    let shown = groups.iter().filter(|(index, _)| chosen.is_none_or(|it| it == **index));
+    let listing = view.listing("txs", shown.map(Ok), |(index, entries)| {
+        view.dated(block, transactions.at(block, *index)?, heading(&view, entries)?)
+    })?;
+    answer(json!({
+        "block": block,
+        "header": header(&view, block)?,
+        "totals": totals,
+        "groups": listing,
+        "previous": block.checked_sub(1).filter(|it| Some(*it) >= status.first_block),
+        "next": Some(block + 1).filter(|it| Some(*it) <= status.head),
+        "notes": Vec::from_iter(notes.into_iter().flatten()),
+    }))
+}
+
+pub(super) fn group(call: &Call<'_>) -> Answer {
+    let view = View::of(call)?;
+    let (mut groups, _) = groups(&view, block_of(&view)?)?;
+    let entries = groups.remove(&chosen(&view)?.flatten()).unwrap_or_default();
+    answer(view.listing("rows", entries.iter().map(Ok), |entry| {
+        let row = match entry {
+            Entry::Slot(change) => slot_change(change),
+            Entry::Account(it) => {
+                json!({"op": it.op, "before": account(&it.before), "after": account(&it.after)})
+            }
+        };
+        view.named(entry.address(), row)
+    })?)
+}

@@ -1,0 +1,84 @@
+//! What only a contract has: code, slots that changed, and for a proxy its implementations.
+
+use alloy_primitives::{Bytes, KECCAK256_EMPTY};
+use revm::bytecode::Bytecode;
+use serde_json::{Value, json};
+
+use super::view::{PAGE, View, slot_change};
+use crate::frontend::Transactions;
+use crate::read::proxies::{TARGET_SLOTS, clone_target};
+use crate::rpc::serve::params::Call;
+use crate::rpc::serve::{Answer, answer};
+use crate::storage::proxy::BEACON;
+use crate::{Address, Op, Result, Seek, SlotValue};
+
+/// Slots are listed by block, so finding an account's takes a read for each block that changed it.
+/// Without this limit, a contract that mostly receives ether would take minutes.
+const MOST_BLOCKS: usize = 2000;
+
+fn target(view: &View<'_>, kind: &str, word: SlotValue) -> Result<Option<Value>> {
+    let Some(address) = word.value.map(Address::from_word) else { return Ok(None) };
+    let row = json!({"kind": kind, "is_uncertain": word.uncertain, "block": null});
+    view.named(address, row).map(Some)
+}
+
+/// The contracts that `proxy` has forwarded to until `last`, the newest of each kind first. A row has no
+/// block if the index did not see it being set.
+fn implementations(view: &View<'_>, proxy: Address, code: &[u8], last: u64) -> Result<Vec<Value>> {
+    let (mut rows, mut transactions) = (Vec::new(), Transactions::new(view.snapshot));
+    for slot in TARGET_SLOTS {
+        let kind = if slot == BEACON { "beacon" } else { "implementation" };
+        let mut earliest = view.snapshot.storage(proxy, slot, last)?;
+        let mut changes = view.history(proxy, 0..=last).reverse(true).of_slot(slot)?;
+        for change in changes.by_ref().take(PAGE) {
+            let change = change?;
+            let made_by = transactions.of((proxy, slot), change.block)?;
+            let row = target(view, kind, change.after)?;
+            rows.extend(row.map(|row| view.dated(change.block, made_by, row)).transpose()?);
+            earliest = change.before;
+        }
+        if earliest.value.is_some_and(|word| !word.is_zero()) {
+            rows.extend(target(view, kind, earliest)?);
+        }
+    }
+    let delegate = Bytecode::new_eip7702_raw(Bytes::copy_from_slice(code)).ok();
+    let delegate = delegate.and_then(|code| code.eip7702_address());
+    for (kind, address) in [("clone of", clone_target(code)), ("delegates to", delegate)] {
+        let word = SlotValue { value: address.map(|it| it.into_word()), uncertain: false };
+        rows.extend(target(view, kind, word)?);
+    }
+    Ok(rows)
+}
+
+/// The newest first. `searched_from` is set if older blocks were not searched.
+fn slots(view: &View<'_>, address: Address) -> Result<Value> {
+    let (first, last) = view.blocks()?.into_inner();
+    let mut blocks = view.history(address, first..=last).reverse(true).iter()?;
+    let limit = blocks.nth(MOST_BLOCKS).transpose()?.map(|change| change.block + 1);
+    let changes = view.history(address, limit.unwrap_or(first)..=last).reverse(true);
+    let mut transactions = Transactions::new(view.snapshot);
+    let mut listing = json!(view.listing("slots", changes.slot_changes()?, |change| {
+        let made_by = transactions.of((address, change.slot), change.block)?;
+        view.dated(change.block, made_by, slot_change(&change))
+    })?);
+    listing["searched_from"] = limit.into();
+    Ok(listing)
+}
+
+/// Null for an account that has no code, and was never deleted.
+pub(super) fn summary(call: &Call<'_>) -> Answer {
+    let (view, snapshot) = (View::of(call)?, call.snapshot);
+    let (address, last) = (view.subject()?.0, *view.blocks()?.end());
+    let hash = snapshot.account(address, last)?.code_hash;
+    let deletion = Seek::back(address, last).op(Op::Delete);
+    if hash == Some(KECCAK256_EMPTY) && snapshot.seek(deletion)?.is_none() {
+        return answer(Value::Null);
+    }
+    let code = hash.map(|hash| snapshot.code_by_hash(hash)).transpose()?.flatten();
+    let code = code.unwrap_or_default();
+    answer(json!({
+        "code": hex::encode(code),
+        "implementations": implementations(&view, address, code, last)?,
+        "slots": slots(&view, address)?,
+    }))
+}
