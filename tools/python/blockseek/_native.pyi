@@ -1,6 +1,6 @@
 import datetime
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Protocol, Self, SupportsIndex, TypeAlias, TypedDict, final
 
 from .table import Table
@@ -21,6 +21,7 @@ _Slot: TypeAlias = SupportsIndex | str | bytes
 _Arrow: TypeAlias = _ArrowArray | _ArrowStream
 _Addresses: TypeAlias = _Address | Iterable[_Address | None] | _Arrow
 _Blocks: TypeAlias = _Block | Iterable[_Block | None] | _Arrow
+_Every: TypeAlias = SupportsIndex | str
 _Slots: TypeAlias = _Slot | Iterable[_Slot | None] | _Arrow
 
 class _Status(TypedDict):
@@ -70,7 +71,9 @@ class _TokenBalance(TypedDict):
     symbol: str | None
     uncertain: list[str]
 
-def open(path: _Path, *, create: bool = False, read_only: bool = False) -> Index: ...
+def open(
+    path: _Path, *, create: bool = False, read_only: bool = False, fill_from: str | None = None
+) -> Index: ...
 
 @final
 class Index:
@@ -137,6 +140,8 @@ class Index:
         op: str | None = None,
         reverse: bool = False,
         limit: int | None = None,
+        every: _Every | None = None,
+        zone: str | None = None,
     ) -> Table: ...
     def token_history(
         self,
@@ -145,6 +150,8 @@ class Index:
         *,
         start: _Block | None = None,
         end: _Block | None = None,
+        every: _Every | None = None,
+        zone: str | None = None,
     ) -> Table: ...
     def call_history(
         self,
@@ -154,8 +161,35 @@ class Index:
         start: _Block | None = None,
         end: _Block | None = None,
         caller: _Address | None = None,
+        every: _Every | None = None,
+        zone: str | None = None,
     ) -> Table: ...
     def changes(
-        self, start: _Block, end: _Block | None = None, *, storage: bool = False
+        self,
+        start: _Block,
+        end: _Block | None = None,
+        *,
+        storage: bool = False,
+        address: _Address | None = None,
+    ) -> Table: ...
+    def balances(
+        self,
+        addresses: _Addresses | Mapping[str, str | None] | _Path,
+        tokens: _Addresses | _Path | None = None,
+        *,
+        block: _Block | None = None,
+        every: _Every | None = None,
+        start: _Block | None = None,
+        end: _Block | None = None,
+        zone: str | None = None,
+        nonzero: bool = False,
+    ) -> Table: ...
+    def diff(
+        self,
+        start: _Block,
+        end: _Block,
+        *,
+        address: _Address | None = None,
+        layout: _Path | None = None,
     ) -> Table: ...
     def find(self, query: str, block: _Block | None = None) -> Table: ...

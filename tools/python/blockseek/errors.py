@@ -34,7 +34,7 @@ class UncertainError(Error, LookupError):
 
 
 class CallError(Error):
-    """A call reverted, halted, or went over a limit."""
+    """A call reverted, halted, went over a limit, or needs something that differs on its chain."""
 
 
 class DamagedError(Error):

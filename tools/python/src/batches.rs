@@ -3,11 +3,13 @@
 use blockseek::frontend::{BlockArg, Horizon};
 use blockseek::{Account, Change, Seek, SlotValue, Subject};
 use pyo3::prelude::*;
+use rayon::prelude::*;
 
 use crate::cell;
 use crate::column::Column;
 use crate::error::{Failure, Outcome};
 use crate::index::Index;
+use crate::job::Job;
 use crate::table::{Columns, Table};
 
 /// The answers to the questions that have no null in them.
@@ -28,6 +30,24 @@ fn answers<Q: Copy, A>(
     Err(questions.iter().enumerate().find_map(failure).unwrap_or(error.into()))
 }
 
+/// Has `complete` ask the node of `fill_from`, if there is one, for what each answer lacks.
+fn fill<Q: Copy + Sync, A: Copy + Send>(
+    questions: &[Option<Q>],
+    answers: &mut [A],
+    job: &Job,
+    complete: impl Fn(Q, A) -> blockseek::Result<A> + Sync,
+) -> Outcome<()> {
+    if job.fill.is_none() {
+        return Ok(());
+    }
+    let asked = Vec::from_iter(questions.iter().flatten());
+    answers.par_iter_mut().zip(asked).try_for_each(|(answer, question)| {
+        job.goes_on()?;
+        *answer = complete(*question, *answer)?;
+        Ok(())
+    })
+}
+
 /// A row for each question, and a null for one that has no answer.
 fn in_rows<'a, Q, A>(questions: &[Option<Q>], answers: &'a [A]) -> Vec<Option<&'a A>> {
     let mut answers = answers.iter();
@@ -41,14 +61,18 @@ impl Index {
     fn accounts_at(&self, py: Python<'_>, addresses: Column, blocks: Column) -> PyResult<Table> {
         self.job()?.run(py, move |job| {
             let snapshot = job.snapshot()?;
+            let archive = job.archive(&snapshot);
             let rows = Column::rows(&[("addresses", &addresses), ("blocks", &blocks)])?;
             let addresses = addresses.read(("addresses", rows), job, |it| it.address(job))?;
             let blocks = blocks.read(("blocks", rows), job, |it| {
-                Ok(it.end_block(&snapshot, job)?.resolve(&snapshot)?)
+                Ok(it.end_block(&snapshot, job)?.resolve_in(archive)?)
             })?;
             let reads =
                 Vec::from_iter(addresses.into_iter().zip(blocks).map(|(at, block)| at.zip(block)));
-            let accounts = answers(&reads, |reads| snapshot.account_many(reads))?;
+            let mut accounts = answers(&reads, |reads| snapshot.account_many(reads))?;
+            fill(&reads, &mut accounts, job, |(address, block), own| {
+                archive.fill_account(own, address, block)
+            })?;
             Columns::of(&in_rows(&reads, &accounts), job)
                 .account("", |it: &Option<&Account>| it.copied())
                 .finish()
@@ -65,17 +89,21 @@ impl Index {
     ) -> PyResult<Table> {
         self.job()?.run(py, move |job| {
             let snapshot = job.snapshot()?;
+            let archive = job.archive(&snapshot);
             let rows =
                 Column::rows(&[("addresses", &addresses), ("slots", &slots), ("blocks", &blocks)])?;
             let addresses = addresses.read(("addresses", rows), job, |it| it.address(job))?;
             let slots = slots.read(("slots", rows), job, |it| it.slot(job))?;
             let blocks = blocks.read(("blocks", rows), job, |it| {
-                Ok(it.end_block(&snapshot, job)?.resolve(&snapshot)?)
+                Ok(it.end_block(&snapshot, job)?.resolve_in(archive)?)
             })?;
             let reads = Vec::from_iter(
                 (0..rows).map(|row| Some((addresses[row]?, slots[row]?, blocks[row]?))),
             );
-            let values = answers(&reads, |reads| snapshot.storage_many(reads))?;
+            let mut values = answers(&reads, |reads| snapshot.storage_many(reads))?;
+            fill(&reads, &mut values, job, |(address, slot, block), _| {
+                archive.storage(address, slot, block)
+            })?;
             Columns::of(&in_rows(&reads, &values), job)
                 .slot_value("", |it: &Option<&SlotValue>| it.copied())
                 .finish()

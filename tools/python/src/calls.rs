@@ -1,9 +1,9 @@
 //! Calls and tokens, at a block and over many.
 
 use alloy_dyn_abi::{DynSolType, DynSolValue};
-use blockseek::archive::{Call, Called, Ending, Function};
-use blockseek::frontend::{BlockArg, Horizon, no_balance};
-use blockseek::{Bytes, Error, Snapshot};
+use blockseek::archive::{Call, Called, Ending, Every, Function};
+use blockseek::frontend::{MadeBy, Transactions, no_balance};
+use blockseek::{Bytes, Snapshot};
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use serde_json::{Value, json};
@@ -12,22 +12,24 @@ use crate::cell::{Argument, block_or_head};
 use crate::error::{Failure, Outcome};
 use crate::index::Index;
 use crate::job::Job;
+use crate::series::{self, Ends, Point};
 use crate::table::{Amount, Columns, Table};
-use crate::{abi, listings, values};
+use crate::{abi, values};
 
 /// A call can return megabytes.
 const CALLS_IN_A_BATCH: usize = 64;
 
 struct Row {
     called: Called,
-    time: Option<u64>,
+    point: Point,
+    made_by: MadeBy,
     /// Empty unless the result has the signature's types.
     values: Vec<DynSolValue>,
     json: Vec<Value>,
 }
 
-fn mention_rules(called: &Called, job: &Job) {
-    job.remark(called.assumed_fork.map(|fork| {
+pub fn mention_fork(assumed: Option<&str>, job: &Job) {
+    job.remark(assumed.map(|fork| {
         format!("the index cannot tell the block's fork, so the call ran under the newest possible one, {fork}")
     }));
 }
@@ -37,39 +39,49 @@ fn message(contract: &Argument, data: Bytes, caller: Option<Argument>, job: &Job
     Ok(Call::new(contract.address(job)?).data(data).caller(caller))
 }
 
+/// The call's result at the end of each period, or else at the start and wherever it differs.
 fn outcomes(
     call: &Call,
     function: Option<&Function>,
-    ends: [Option<Argument>; 2],
+    (ends, every): (&Ends, Option<&Every>),
     snapshot: &Snapshot,
     job: &Job,
 ) -> Outcome<Vec<Row>> {
-    let goes_on = || job.goes_on();
-    let (typed, first, last) = listings::bounds(&ends, snapshot, job)?;
-    let first = first.or(snapshot.status()?.oldest_block).ok_or(Error::Empty)?;
-    if let BlockArg::Time(_) = typed {
-        job.remark(Horizon::cutting(typed, first, snapshot)?);
-    }
-    let archive = snapshot.archive().only_while(&goes_on);
-    job.collect(archive.call_history(call, first..=last.unwrap_or(u64::MAX))?.map(|called| {
-        let called = called?;
-        mention_rules(&called, job);
+    let archive = job.archive(snapshot);
+    let row = |called: Called, point, made_by| {
+        mention_fork(called.assumed_fork, job);
         let typed = function.zip(called.output());
-        Ok(Row {
-            time: snapshot.header(called.block)?.timestamp,
-            values: typed
-                .and_then(|(it, output)| it.decode_values(output).ok())
-                .unwrap_or_default(),
-            json: typed.and_then(|(it, output)| it.decode(output).ok()).unwrap_or_default(),
-            called,
-        })
+        let values = typed.and_then(|(it, output)| it.decode_values(output).ok());
+        let json = typed.and_then(|(it, output)| it.decode(output).ok());
+        let (values, json) = (values.unwrap_or_default(), json.unwrap_or_default());
+        Ok(Row { called, point, made_by, values, json })
+    };
+    if let Some(every) = every {
+        let points = series::points(every, ends, snapshot, job)?.into_iter();
+        return job
+            .collect(points.map(|it| row(archive.call(call, it.block)?, it, MadeBy::default())));
+    }
+    let (blocks, mut transactions) =
+        (series::blocks(ends, snapshot, job)?, Transactions::new(snapshot));
+    let first = *blocks.start();
+    job.collect(archive.call_history(call, blocks)?.map(|called| {
+        let called = called?;
+        let block = called.block;
+        // The first row is the result at the start, which need not be a change.
+        let made_by = (block > first).then(|| transactions.of_call(archive, call, block));
+        row(called, Point::at(block, snapshot, job)?, made_by.transpose()?.unwrap_or_default())
     }))
 }
 
-fn dated<'r>(rows: &'r [Row], job: &'r Job) -> Columns<'r, Row> {
-    Columns::of(rows, job)
-        .number("block", |it: &Row| Some(it.called.block))
-        .time(|it: &Row| it.time)
+/// Adds the transaction of each change, unless the rows are those of periods.
+fn finish(table: Columns<'_, Row>, has_periods: bool) -> Outcome<Table> {
+    let table = match has_periods {
+        true => table,
+        false => table
+            .number("transaction", |it: &Row| it.made_by.index.map(u64::from))
+            .word("transaction_hash", |it: &Row| it.made_by.hash),
+    };
+    table.finish_in_batches_of(CALLS_IN_A_BATCH)
 }
 
 fn value_column<'r>(
@@ -108,11 +120,11 @@ impl Index {
     ) -> PyResult<Bound<'py, PyAny>> {
         let (function, data) = abi::encode(function, arguments)?;
         let value = self.job()?.run(py, move |job| {
-            let (snapshot, goes_on) = (job.snapshot()?, || job.goes_on());
+            let snapshot = job.snapshot()?;
             let (call, block) =
                 (message(&contract, data, caller, job)?, block_or_head(&block, &snapshot, job)?);
-            let called = snapshot.archive().only_while(&goes_on).call(&call, block)?;
-            mention_rules(&called, job);
+            let called = job.archive(&snapshot).call(&call, block)?;
+            mention_fork(called.assumed_fork, job);
             let output = called
                 .output()
                 .ok_or_else(|| Failure::call(called.failure().unwrap_or_default()))?;
@@ -127,7 +139,12 @@ impl Index {
     }
 
     /// What `call` gives at `start`, by default the oldest block, and wherever that differs after.
-    #[pyo3(signature = (contract, function, *arguments, start = None, end = None, caller = None))]
+    /// With `every`, what it gives at the end of each period instead.
+    #[pyo3(signature = (
+        contract, function, *arguments, start = None, end = None, caller = None, every = None,
+        zone = None
+    ))]
+    #[allow(clippy::too_many_arguments, reason = "they are keywords in Python")]
     fn call_history(
         &self,
         contract: Argument,
@@ -136,22 +153,26 @@ impl Index {
         start: Option<Argument>,
         end: Option<Argument>,
         caller: Option<Argument>,
+        every: Option<Argument>,
+        zone: Option<&str>,
     ) -> PyResult<Table> {
         let (function, data) = abi::encode(function, arguments)?;
-        self.job()?.run(arguments.py(), move |job| {
+        let (job, every) = self.series_job(every, zone)?;
+        job.run(arguments.py(), move |job| {
             let call = message(&contract, data, caller, job)?;
-            let rows = outcomes(&call, function.as_ref(), [start, end], &job.snapshot()?, job)?;
-            let (mut table, kinds) =
-                (dated(&rows, job), function.as_ref().map_or(&[][..], |it| it.types()[1]));
+            let when = (&[start, end], every.as_ref());
+            let rows = outcomes(&call, function.as_ref(), when, &job.snapshot()?, job)?;
+            let mut table = series::dated(&rows, job, every.is_some(), |row| &row.point);
+            let kinds = function.as_ref().map_or(&[][..], |it| it.types()[1]);
             for (place, kind) in kinds.iter().enumerate() {
                 let name =
                     if kinds.len() == 1 { "value".into() } else { format!("value_{}", place + 1) };
                 table = value_column(table, &name, kind, place);
             }
-            table
+            let table = table
                 .text("result", |it: &Row| it.called.output().map(Bytes::to_string))
-                .text("error", |it: &Row| it.called.failure())
-                .finish_in_batches_of(CALLS_IN_A_BATCH)
+                .text("error", |it: &Row| it.called.failure());
+            finish(table, every.is_some())
         })
     }
 
@@ -165,13 +186,13 @@ impl Index {
         block: Option<Argument>,
     ) -> PyResult<Bound<'py, PyAny>> {
         let balance = self.job()?.run(py, move |job| {
-            let (snapshot, goes_on) = (job.snapshot()?, || job.goes_on());
-            let (archive, token) = (snapshot.archive().only_while(&goes_on), token.address(job)?);
+            let snapshot = job.snapshot()?;
+            let (archive, token) = (job.archive(&snapshot), token.address(job)?);
             let block = block_or_head(&block, &snapshot, job)?;
             let called =
                 archive.call(&Call::balance_of(token, address.address(job)?).lenient(), block)?;
             let unit = archive.token(token, block)?;
-            mention_rules(&called, job);
+            mention_fork(called.assumed_fork, job);
             if called.number().is_none() && !matches!(called.ending, Ending::Unknown(_)) {
                 return Err(Failure::call(no_balance(&called).unwrap_or_default()));
             }
@@ -185,8 +206,10 @@ impl Index {
         values::with_balance(py, &balance)
     }
 
-    /// That balance at `start`, by default the oldest block, and wherever it differs after.
-    #[pyo3(signature = (address, token, *, start = None, end = None))]
+    /// That balance at `start`, by default the oldest block, and wherever it differs after. With
+    /// `every`, the balance at the end of each period instead.
+    #[pyo3(signature = (address, token, *, start = None, end = None, every = None, zone = None))]
+    #[allow(clippy::too_many_arguments, reason = "they are keywords in Python")]
     fn token_history(
         &self,
         py: Python<'_>,
@@ -194,18 +217,21 @@ impl Index {
         token: Argument,
         start: Option<Argument>,
         end: Option<Argument>,
+        every: Option<Argument>,
+        zone: Option<&str>,
     ) -> PyResult<Table> {
-        self.job()?.run(py, move |job| {
+        let (job, every) = self.series_job(every, zone)?;
+        job.run(py, move |job| {
             let (snapshot, token) = (job.snapshot()?, token.address(job)?);
             // An address that never had code would pass for a token that nobody holds.
-            snapshot.archive().token(token, snapshot.head().unwrap_or(0))?;
+            job.archive(&snapshot).token(token, snapshot.head().unwrap_or(0))?;
             let call = Call::balance_of(token, address.address(job)?).lenient();
-            let rows = outcomes(&call, None, [start, end], &snapshot, job)?;
-            dated(&rows, job)
+            let rows = outcomes(&call, None, (&[start, end], every.as_ref()), &snapshot, job)?;
+            let table = series::dated(&rows, job, every.is_some(), |row| &row.point)
                 .amount("balance", |it: &Row| it.called.number().map(Amount::Unsigned))
                 .uncertain("", |it: &Row| Some(it.called.uncertain.as_ref().map(|_| "balance")))
-                .text("error", |it: &Row| no_balance(&it.called))
-                .finish_in_batches_of(CALLS_IN_A_BATCH)
+                .text("error", |it: &Row| no_balance(&it.called));
+            finish(table, every.is_some())
         })
     }
 }

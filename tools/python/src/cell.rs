@@ -88,8 +88,8 @@ impl Cell<'_> {
     /// A block to read at, or that ends a range. It warns if a bare date leaves blocks out.
     #[inline]
     pub fn end_block(&self, snapshot: &Snapshot, job: &Job) -> Outcome<BlockArg> {
-        let block = self.block()?;
-        job.remark(block.date_note(snapshot.archive())?);
+        let block = self.block()?.in_zone(&job.zone)?;
+        job.remark(block.date_note(job.archive(snapshot))?);
         Ok(block)
     }
 }
@@ -97,7 +97,7 @@ impl Cell<'_> {
 /// The head, unless a block is given.
 pub fn block_or_head(block: &Option<Argument>, snapshot: &Snapshot, job: &Job) -> Outcome<u64> {
     let block = block.as_ref().map_or(Ok(BlockArg::Latest), |it| it.end_block(snapshot, job))?;
-    Ok(block.resolve(snapshot)?)
+    Ok(block.resolve_in(job.archive(snapshot))?)
 }
 
 pub fn op(text: Option<&str>) -> Outcome<Option<Op>> {

@@ -72,7 +72,7 @@ impl From<Error> for Failure {
             }
             Error::Unknown { .. } => UnknownError::new_err,
             Error::Uncertain { .. } => UncertainError::new_err,
-            Error::Limit { .. } => CallError::new_err,
+            Error::Limit { .. } | Error::ChainDifference { .. } => CallError::new_err,
             _ => raised::Error::new_err,
         };
         Self { raise, message: error.to_string() }

@@ -1,11 +1,13 @@
-//! Opening and closing an index.
+//! Opening, closing and pickling an index.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
+use blockseek::rpc::Fill;
 use blockseek::{Database, OpenOptions};
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
+use pyo3::types::{PyDict, PyTuple};
 
 use crate::error::{Failure, Outcome};
 use crate::job::Job;
@@ -24,17 +26,37 @@ fn require_not_forked() -> Outcome<()> {
 /// A history index in a directory. Threads may share it, and each call reads its newest commit.
 #[pyclass(frozen, module = "blockseek")]
 pub struct Index {
+    /// Absolute, so that a pickle names the same folder in a process with another working directory.
     path: PathBuf,
+    read_only: bool,
+    fill_from: Option<String>,
+    fill: Option<Arc<Fill>>,
     db: Mutex<Option<Database>>,
 }
 
 /// Opens the index in the directory `path`. With `create`, makes an empty one if there is none.
+/// `fill_from` is the URL of a node to ask for what the index does not know.
 #[pyfunction]
-#[pyo3(signature = (path, *, create = false, read_only = false))]
-pub fn open(py: Python<'_>, path: PathBuf, create: bool, read_only: bool) -> Outcome<Index> {
+#[pyo3(signature = (path, *, create = false, read_only = false, fill_from = None))]
+pub fn open(
+    py: Python<'_>,
+    path: PathBuf,
+    create: bool,
+    read_only: bool,
+    fill_from: Option<String>,
+) -> PyResult<Index> {
     require_not_forked()?;
-    let db = py.detach(|| OpenOptions::new().create(create).read_only(read_only).open(&path))?;
-    Ok(Index { path, db: Mutex::new(Some(db)) })
+    let fill = fill_from.as_deref().map(Fill::new).transpose().map_err(Failure::argument)?;
+    let db = py.detach(|| OpenOptions::new().create(create).read_only(read_only).open(&path));
+    let (db, fill) = (Mutex::new(Some(db.map_err(Failure::from)?)), fill.map(Arc::new));
+    let index = Index { path: std::path::absolute(path)?, read_only, fill_from, fill, db };
+    if let Some(fill) = index.fill.clone() {
+        index.job()?.run(py, move |job| {
+            job.remark((!fill.check(&job.snapshot()?)?).then_some(Fill::UNCHECKED));
+            Ok(())
+        })?;
+    }
+    Ok(index)
 }
 
 impl Index {
@@ -44,7 +66,8 @@ impl Index {
 
     pub fn job(&self) -> Outcome<Job> {
         require_not_forked()?;
-        self.db().as_ref().map(Job::new).ok_or_else(|| Failure::argument("the index is closed"))
+        let job = self.db().as_ref().map(|db| Job::new(db, self.fill.clone()));
+        job.ok_or_else(|| Failure::argument("the index is closed"))
     }
 }
 
@@ -71,6 +94,16 @@ impl Index {
     #[pyo3(signature = (*_exception))]
     fn __exit__(&self, _exception: &Bound<'_, PyTuple>) {
         self.close();
+    }
+
+    /// A pickle has the path and the options of `open`, and none of the data.
+    fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyAny>, (OsString,))> {
+        let options = PyDict::new(py);
+        options.set_item("read_only", self.read_only)?;
+        options.set_item("fill_from", &self.fill_from)?;
+        let open = py.import("blockseek")?.getattr("open")?;
+        let open = py.import("functools")?.getattr("partial")?.call((open,), Some(&options))?;
+        Ok((open, (self.path.clone().into_os_string(),)))
     }
 
     fn __repr__(&self) -> String {

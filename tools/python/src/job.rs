@@ -7,6 +7,9 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use blockseek::archive::Archive;
+use blockseek::frontend::Zone;
+use blockseek::rpc::Fill;
 use blockseek::{Database, Error, Progress, Snapshot};
 use pyo3::prelude::*;
 
@@ -22,17 +25,28 @@ const MOST_CAVEATS: usize = 20;
 pub struct Job {
     pub db: Database,
     pub progress: Arc<Progress>,
-    is_stopped: AtomicBool,
+    /// The zone of dates and times that have none of their own.
+    pub zone: Zone,
+    pub fill: Option<Arc<Fill>>,
+    is_stopped: Arc<AtomicBool>,
+    /// Fails once `is_stopped` is set. It is kept here so that an [`Archive`] can borrow it.
+    goes_on: Box<dyn Fn() -> blockseek::Result<()> + Send + Sync>,
     caveats: Mutex<Vec<String>>,
 }
 
 impl Job {
-    pub fn new(db: &Database) -> Self {
-        let progress = Arc::new(Progress::default());
+    pub fn new(db: &Database, fill: Option<Arc<Fill>>) -> Self {
+        let (progress, is_stopped) = (Arc::new(Progress::default()), Arc::<AtomicBool>::default());
+        let flag = is_stopped.clone();
+        let goes_on =
+            move || if flag.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) };
         Self {
             db: db.watched_by(progress.clone()),
             progress,
-            is_stopped: false.into(),
+            zone: Zone::default(),
+            fill,
+            is_stopped,
+            goes_on: Box::new(goes_on),
             caveats: Mutex::default(),
         }
     }
@@ -42,7 +56,13 @@ impl Job {
     }
 
     pub fn goes_on(&self) -> blockseek::Result<()> {
-        if self.is_stopped.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+        (self.goes_on)()
+    }
+
+    /// It stops with the job, and asks the node of `fill_from` for what the index does not know.
+    pub fn archive<'s>(&'s self, snapshot: &'s Snapshot) -> Archive<'s> {
+        let archive = snapshot.archive().only_while(&self.goes_on);
+        self.fill.as_deref().into_iter().fold(archive, Archive::fill_from)
     }
 
     pub fn collect<T>(&self, rows: impl Iterator<Item = blockseek::Result<T>>) -> Outcome<Vec<T>> {
@@ -64,6 +84,15 @@ impl Job {
             std::mem::take(&mut *self.caveats.lock().unwrap_or_else(PoisonError::into_inner));
         let outcome = outcome?;
         warn(py, caveats).map(|()| outcome)
+    }
+
+    /// For reading one value, which takes less time than starting a thread unless a node is asked.
+    pub fn run_read<T: Send + 'static>(
+        self,
+        py: Python<'_>,
+        work: impl FnOnce(&Self) -> Outcome<T> + Send + 'static,
+    ) -> PyResult<T> {
+        if self.fill.is_some() { self.run(py, work) } else { self.run_here(py, work) }
     }
 
     /// For a few seeks, which take less time than starting a thread.

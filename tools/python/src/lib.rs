@@ -10,6 +10,8 @@ mod index;
 mod ingest;
 mod job;
 mod listings;
+mod reports;
+mod series;
 mod table;
 mod values;
 

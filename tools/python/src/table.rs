@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use alloy_primitives::{I256, hex};
 use arrow_array::builder::{ListBuilder, StringBuilder};
+use arrow_array::types::Date32Type;
 use arrow_array::{
-    ArrayRef, BooleanArray, Decimal128Array, Int64Array, RecordBatch, StringArray,
+    ArrayRef, BooleanArray, Date32Array, Decimal128Array, Int64Array, RecordBatch, StringArray,
     TimestampMicrosecondArray, UInt64Array,
 };
+use arrow_cast::parse::Parser;
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use blockseek::{Account, Address, B256, Op, SlotValue, U256};
 use pyo3::prelude::*;
@@ -104,8 +106,8 @@ impl<'r, R: Sync> Columns<'r, R> {
         })
     }
 
-    pub fn address(self, read: impl Reader<'r, R, Address>) -> Self {
-        self.hex("address", move |row: &R| Some(read(row)?.0.0))
+    pub fn address(self, name: &str, read: impl Reader<'r, R, Address>) -> Self {
+        self.hex(name, move |row: &R| Some(read(row)?.0.0))
     }
 
     pub fn word(self, name: &str, read: impl Reader<'r, R, B256>) -> Self {
@@ -122,6 +124,12 @@ impl<'r, R: Sync> Columns<'r, R> {
         self.with("time", move |rows| {
             Arc::new(TimestampMicrosecondArray::from_iter(rows.iter().map(read)))
         })
+    }
+
+    /// From text such as `2024-01-31`.
+    pub fn date(self, read: impl Reader<'r, R, String>) -> Self {
+        let read = move |row: &R| Date32Type::parse(&read(row)?);
+        self.with("date", move |rows| Arc::new(Date32Array::from_iter(rows.iter().map(read))))
     }
 
     /// Decimals, unless one has too many digits; then text.

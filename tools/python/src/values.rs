@@ -78,11 +78,10 @@ impl Index {
         address: Argument,
         block: Option<Argument>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let account = self.job()?.run_here(py, |job| {
+        let account = self.job()?.run_read(py, move |job| {
             let snapshot = job.snapshot()?;
-            Ok(json!(
-                snapshot.account(address.address(job)?, block_or_head(&block, &snapshot, job)?)?
-            ))
+            let (address, block) = (address.address(job)?, block_or_head(&block, &snapshot, job)?);
+            Ok(json!(job.archive(&snapshot).account(address, block)?))
         })?;
         with_balance(py, &account)
     }
@@ -96,10 +95,14 @@ impl Index {
         slot: Argument,
         block: Option<Argument>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let value = self.job()?.run_here(py, |job| {
+        let value = self.job()?.run_read(py, move |job| {
             let snapshot = job.snapshot()?;
             let block = block_or_head(&block, &snapshot, job)?;
-            Ok(json!(snapshot.storage(address.address(job)?, slot.slot(job)?, block)?))
+            Ok(json!(job.archive(&snapshot).storage(
+                address.address(job)?,
+                slot.slot(job)?,
+                block
+            )?))
         })?;
         from_json(py, &value)
     }
@@ -112,9 +115,10 @@ impl Index {
         address: Argument,
         block: Option<Argument>,
     ) -> PyResult<Bound<'py, PyBytes>> {
-        let code = self.job()?.run_here(py, |job| {
+        let code = self.job()?.run_read(py, move |job| {
             let snapshot = job.snapshot()?;
-            Ok(snapshot
+            Ok(job
+                .archive(&snapshot)
                 .code(address.address(job)?, block_or_head(&block, &snapshot, job)?)?
                 .to_vec())
         })?;
