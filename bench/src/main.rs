@@ -28,6 +28,8 @@ enum Part {
     Serve,
     /// A call and its history, beside anvil
     Calls,
+    /// A report of many wallets, tokens and months, beside anvil
+    Balances,
     /// Format 2 beside format 1; loads in pieces, and in little memory
     Format,
     /// An address with millions of changes beside a quiet one
@@ -57,7 +59,7 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "whole-chain,dense,serve,calls,format,busy,text,search,join,explorer,execute"
+        default_value = "whole-chain,dense,serve,calls,balances,format,busy,text,search,join,explorer,execute"
     )]
     parts: Vec<Part>,
     /// Times that each part is built and run anew
@@ -123,6 +125,7 @@ fn main() -> Result<()> {
             Part::Dense => section::dense::run(&options, dir, report),
             Part::Serve => section::serve::run(&options, dir, report),
             Part::Calls => section::calls::run(&options, dir, report),
+            Part::Balances => section::balances::run(&options, dir, report),
             Part::Format => section::format::run(&options, dir, report),
             Part::Busy => section::busy::run(&options, dir, report),
             Part::Text => section::text::run(&options, dir, report),

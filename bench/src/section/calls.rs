@@ -16,14 +16,14 @@ use crate::server::{Server, batch, request};
 use crate::tool;
 
 const SAMPLE: &str = include_str!("../../../testdata/token/chain.jsonl");
-const TOKEN: &str = "0xcccccccccccccccccccccccccccccccccccccccc";
-const SENDER: &str = "0xaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa";
+pub const TOKEN: &str = "0xcccccccccccccccccccccccccccccccccccccccc";
+pub const SENDER: &str = "0xaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa";
 const CHANGES: u64 = 50;
 /// Of the token's changes, one in this many is to the holder who is asked about.
 const HOLDERS: u64 = 10;
 
 /// The sample's first state: a token behind a proxy.
-fn genesis() -> Result<Value> {
+pub fn genesis() -> Result<Value> {
     let mut alloc = json!({});
     for line in SAMPLE.lines().map(serde_json::from_str::<Value>) {
         let line = line?;
@@ -90,6 +90,12 @@ fn history(servers: &[(&str, Server); 2], head: u64, report: &mut Report) -> Res
     Ok(())
 }
 
+pub fn follow(options: &Options, db: &Path, anvil: &Server, head: u64) -> Result<()> {
+    let mut follow = Command::new(&options.binary);
+    follow.arg("follow").arg(db).args(["--to", &head.to_string(), "--rpc"]);
+    tool::output_of(follow.arg(format!("http://127.0.0.1:{}", anvil.port))).map(drop)
+}
+
 pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     report.section("Calls".into());
     let (file, db) = (dir.join("genesis.json"), dir.join("db"));
@@ -101,9 +107,7 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
         CHANGES * HOLDERS
     ));
     tool::ingest(options, &db, &[&file])?;
-    let mut follow = Command::new(&options.binary);
-    follow.arg("follow").arg(&db).args(["--to", &head.to_string(), "--rpc"]);
-    tool::output_of(follow.arg(format!("http://127.0.0.1:{}", anvil.port)))?;
+    follow(options, &db, &anvil, head)?;
 
     let servers = [("blockseek", Server::blockseek(options, &db)?), ("anvil", anvil)];
     history(&servers, head, report)?;

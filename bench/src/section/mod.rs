@@ -1,5 +1,6 @@
 //! The parts of the benchmark, each a table in the report.
 
+pub mod balances;
 pub mod busy;
 pub mod calls;
 mod cold;
