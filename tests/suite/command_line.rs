@@ -39,7 +39,7 @@ fn json_has_the_documented_shapes() {
     );
     assert_eq!(
         scratch.json(&format!("history db {phoenix} --slot 0x14 --values"))[0],
-        json!({"block": 20, "op": "C", "value": word(20).to_string(), "uncertain": [], "timestamp": 1704139200, "transaction": 0})
+        json!({"block": 20, "op": "C", "value": word(20).to_string(), "uncertain": [], "timestamp": 1704139200, "transaction": 0, "transaction_hash": null})
     );
     assert!(scratch.json(&format!("history db {phoenix} --from 500 --to latest")).is_empty());
     let absent = json!({"exists": false, "balance": "0", "nonce": 0, "code_hash": EMPTY_CODE, "uncertain": []});

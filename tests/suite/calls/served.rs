@@ -105,12 +105,12 @@ fn a_calls_history_comes_in_pages() {
 fn a_block_has_its_whole_header_or_is_unknown() {
     let (_scratch, db) = token_sample();
     let (_server, url) = serve(&db);
-    let block = call(&url, "eth_getBlockByNumber", json!(["0x3", false]));
+    let mut block = call(&url, "eth_getBlockByNumber", json!(["0x3", false]));
+    // The index has the transactions' hashes, which are no answer to a request for whole ones.
+    let hashes = block.as_object_mut().unwrap().remove("transactions").unwrap();
+    assert_eq!(hashes.as_array().unwrap().len(), 1);
     assert_eq!(call(&url, "eth_getBlockByHash", json!([block["hash"], true])), block);
-    assert_eq!(
-        (&block["number"], &block["uncles"], block.get("transactions")),
-        (&json!("0x3"), &json!([]), None)
-    );
+    assert_eq!((&block["number"], &block["uncles"]), (&json!("0x3"), &json!([])));
     assert_eq!(
         call(&url, "eth_getBlockByNumber", json!(["0x0", false]))["transactions"],
         json!([])

@@ -43,6 +43,7 @@ impl Endpoint {
             let result = match request["method"].as_str() {
                 Some("eth_chainId") => json!(CHAIN_ID),
                 Some("eth_blockNumber") => json!(blocks.len() - 1),
+                Some("eth_getBlockByNumber") if params[0] == "finalized" => Value::Null,
                 Some("eth_getBlockByNumber") => {
                     blocks.get(number(0)).map_or(Value::Null, |block| {
                         let mut reply = reply(block, params[1] == true);
