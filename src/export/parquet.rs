@@ -89,9 +89,11 @@ impl TableFile {
             "message blockseek {{ {} }}",
             first.iter().map(column).collect::<String>()
         ))?;
+        // Parquet allows a key without a value, but Spark cannot read a file that has one.
+        let mark = KeyValue::new(PARQUET_MARK.into(), String::from("true"));
         let properties = WriterProperties::builder()
             .set_compression(Compression::ZSTD(ZstdLevel::default()))
-            .set_key_value_metadata(Some(vec![KeyValue::new(PARQUET_MARK.into(), None)]));
+            .set_key_value_metadata(Some(vec![mark]));
         let writer = SerializedFileWriter::new(
             File::create(path)?,
             Arc::new(schema),
