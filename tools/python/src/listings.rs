@@ -84,7 +84,7 @@ fn slot_table(
 
 /// An account or a slot at each of `points`.
 fn series_table(
-    Subject { address, slot }: Subject,
+    Subject { address, slot, .. }: Subject,
     points: impl Iterator<Item = Point>,
     archive: Archive<'_>,
     job: &Job,
@@ -102,7 +102,7 @@ fn series_table(
 /// The changes in `history`, with values from the node of `fill_from` where the index has none.
 fn history_table(
     history: History<'_>,
-    Subject { address, slot }: Subject,
+    Subject { address, slot, .. }: Subject,
     limit: usize,
     snapshot: &Snapshot,
     job: &Job,
