@@ -36,6 +36,9 @@ def test_urls_are_fetched(index, testdata):
 def test_a_wrong_genesis_is_an_input_error(index, testdata, tmp_path):
     genesis = (testdata / "blocks/genesis.json").read_text()
     (tmp_path / "rich.json").write_text(genesis.replace("0x21e19e0", "0x31e19e0"))
-    with pytest.raises(blockseek.InputError, match="state root after block"):
+    with (
+        pytest.warns(blockseek.Caveat, match="unwinding to block 0"),
+        pytest.raises(blockseek.InputError, match="state root after block"),
+    ):
         index.ingest(testdata / "blocks/chain.rlp", genesis=tmp_path / "rich.json")
     assert index.status()["head"] == 0

@@ -53,7 +53,8 @@ def traced_balances(folder):
 
 
 def test_mainnet_balances_are_exact_in_all_three_libraries(index, mainnet):
-    index.ingest(mainnet / "cryo-parquet")
+    with pytest.warns(blockseek.Caveat, match="traces omit block rewards"):
+        index.ingest(mainnet / "cryo-parquet")
     weth = index.accounts_at([WETH, WETH, A], [17_073_190, 17_073_191, 17_073_191])
     assert in_each_library(weth, "balance") == everywhere(
         [3736034016772793911884275, 3736032948985106527130416, None]
@@ -67,7 +68,8 @@ def test_mainnet_balances_are_exact_in_all_three_libraries(index, mainnet):
 
 
 def test_cryos_own_columns_join(index, mainnet):
-    index.ingest(mainnet / "cryo-parquet")
+    with pytest.warns(blockseek.Caveat, match="traces omit block rewards"):
+        index.ingest(mainnet / "cryo-parquet")
     diffs = polars.read_parquet(sorted((mainnet / "cryo-parquet").glob("*balance_diffs*")))
     last = diffs.sort("transaction_index").group_by("address", "block_number").last()
     joined = last.hstack(index.accounts_at(last["address"], last["block_number"]).to_polars())
