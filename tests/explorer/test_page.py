@@ -139,7 +139,7 @@ def test_a_block_has_its_header_and_each_contracts_slots_under_it(page, tokens):
     visit(page, f"{tokens}/?block=2")
     text = follow(page, "Next block")
     assert "Transactions\n1" in text and "Accounts changed\n3\nSlots changed\n2" in text
-    assert "Gas used\n54,668 of 33,554,432" in text
+    assert "Gas used\n54,668 of 30,000,000" in text
     assert page.inner_text("summary").startswith("Tx 0 0x")
     titles = page.locator("#changes .title .address").all_inner_texts()
     assert titles == ["0x" + "00" * 20, CHECKSUMMED[HOLDER], CHECKSUMMED[TOKEN]]
