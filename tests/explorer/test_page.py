@@ -351,6 +351,9 @@ def test_every_view_fits_its_screen(page, tokens, partial, scheme, width):
         visit(page, url)
         assert page.locator(".error").count() == 0
         assert page.evaluate("document.documentElement.scrollWidth") <= width, name
+        # A table that scrolls sideways would show the first digits of a number as if they were all.
+        for table in page.locator(".scrolls").all():
+            assert table.evaluate("it => it.scrollWidth <= it.clientWidth"), name
         paper = page.evaluate("getComputedStyle(document.body).backgroundColor")
         assert (paper == "rgb(255, 255, 255)") == (scheme == "light")
         if folder := os.environ.get("SCREENSHOTS"):

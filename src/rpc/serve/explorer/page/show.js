@@ -6,8 +6,8 @@ import { link } from "./route.js";
 /** @type {Unit} */
 export const ETHER = { decimals: 18, symbol: "ether" };
 const OPS = { C: "created", U: "updated", D: "deleted" };
-/** A longer number may not fit a phone's line. */
-const LONGEST_UNBROKEN = 30;
+/** A longer number may wrap after a comma, so that a table with several of them fits its screen. */
+const LONGEST_UNBROKEN = 16;
 /** A slot below this most likely holds one number, and not an address, a hash or several values. */
 const SMALL = 2n ** 96n;
 
@@ -27,8 +27,12 @@ export function amount(units, { decimals }) {
 }
 
 /** @param {string} digits */
-function unbroken(digits) {
-  return html("span", { class: digits.length > LONGEST_UNBROKEN ? "long" : "brief" }, digits);
+function numeral(digits) {
+  if (digits.length <= LONGEST_UNBROKEN) return html("span", { class: "brief" }, digits);
+  const groups = digits
+    .split(/(?<=,)/)
+    .map((group, place) => [place > 0 && html("wbr", {}), group]);
+  return html("span", { class: "long" }, groups);
 }
 
 /** @param {Unit} unit */
@@ -120,7 +124,7 @@ export function amountWithUnit(units, unit, sign = "") {
   return html(
     "span",
     { class: "amount" },
-    unbroken(sign + whole),
+    numeral(sign + whole),
     fraction || null,
     " ",
     unitName(unit),
@@ -139,7 +143,7 @@ export function difference(before, after, unit) {
   if (unit == null && (old >= SMALL || now >= SMALL)) return null;
   if (old === now || (old !== 0n && before.unit?.decimals !== after.unit?.decimals)) return null;
   const [sign, size, kind] = now > old ? ["+", now - old, "rise"] : ["−", old - now, "fall"];
-  const text = unit ? amountWithUnit(size, after.unit ?? unit, sign) : unbroken(sign + count(size));
+  const text = unit ? amountWithUnit(size, after.unit ?? unit, sign) : numeral(sign + count(size));
   const isUncertain = [before, after].some((it) => it.state === "uncertain");
   return html("span", { class: kind }, marked(text, isUncertain));
 }
@@ -150,7 +154,7 @@ export function difference(before, after, unit) {
  */
 export function word(value) {
   const number = BigInt(value);
-  if (number < SMALL) return unbroken(count(number));
+  if (number < SMALL) return numeral(count(number));
   return hex(`0x${number.toString(16).padStart(64, "0")}`);
 }
 
@@ -161,14 +165,15 @@ export function word(value) {
 export function slotLink({ address, slot, slot_name }) {
   const short =
     BigInt(slot) < 2n ** 32n ? word(slot) : hex(`${slot.slice(0, 10)}…${slot.slice(-6)}`);
-  return html("span", { class: "brief", title: slot }, link({ address, slot }, slot_name ?? short));
+  const kind = slot_name == null ? "brief" : null;
+  return html("span", { class: kind, title: slot }, link({ address, slot }, slot_name ?? short));
 }
 
 /** @type {Record<"balance" | "nonce" | "code", (account: Account) => Child>} */
 export const FIELDS = {
   balance: ({ balance, uncertain }) =>
     marked(balance && amountWithUnit(balance, ETHER), uncertain.includes("balance")),
-  nonce: ({ nonce, uncertain }) => marked(nonce && unbroken(nonce), uncertain.includes("nonce")),
+  nonce: ({ nonce, uncertain }) => marked(nonce && numeral(nonce), uncertain.includes("nonce")),
   code: ({ code_hash, has_code, uncertain }) =>
     marked(code_hash && (has_code ? hex(code_hash) : "none"), uncertain.includes("code")),
 };
