@@ -26,8 +26,9 @@ const WATCHED_GAS_LIMIT: u64 = 1 << 28;
 /// A block runs no more instructions than this many for each unit of gas in its header. Refunds
 /// return at most half of the gas, and at most every other instruction is free.
 const STEPS_PER_GAS: u64 = 8;
-/// The memory of one transaction. Reaching it costs over 500 billion gas.
-const MEMORY_LIMIT: u64 = 512 << 20;
+/// The memory of all the call frames of one transaction. The cheapest way to reach it, with 2 MiB
+/// in each of 1,024 frames, costs over 8 billion gas. Ethereum's own tests use half as much.
+const MEMORY_LIMIT: u64 = 2 << 30;
 
 /// Halts a transaction that has run for longer than its block's header allows, or when the caller
 /// wants to stop. Consensus is not checked, so a forged block can grant any amount of gas.

@@ -158,7 +158,10 @@ fn run_cases(
 fn conformance_cases_reach_their_roots() {
     let percent = std::env::var("BLOCKSEEK_CONFORMANCE").map_or(4, |it| it.parse().unwrap());
     let mut rng = fastrand::Rng::with_seed(1);
-    let chosen = lines("blocks/conformance.jsonl.zst").filter(move |_| rng.u32(..100) < percent);
+    // This case always runs, because it takes a gigabyte of the EVM's memory.
+    let largest = "static_Call1MB1024Calldepth_d1g0v0_Cancun";
+    let chosen = lines("blocks/conformance.jsonl.zst")
+        .filter(move |line| rng.u32(..100) < percent || line.contains(largest));
     let count = run_cases(chosen, |case, scratch| {
         let genesis = scratch.write("genesis.json", case["genesis"].to_string());
         let (db, dump) =
