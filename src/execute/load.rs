@@ -35,8 +35,11 @@ const STALL: Duration = Duration::from_secs(1);
 const SNAPSHOT_LIFE: Duration = Duration::from_millis(100);
 /// How often a wait for input looks at the clock and at a request to stop.
 const PATIENCE: Duration = Duration::from_millis(20);
-/// Memory that is not ours to share out: LMDB's unwritten pages, stacks and buffers.
-const FIXED_MEMORY: usize = 128 << 20;
+/// Memory that is not ours to share out: LMDB's unwritten pages, queues, stacks and buffers.
+const FIXED_MEMORY: usize = 192 << 20;
+/// How often freed memory goes back to the system. The cache's maps leave holes as they grow, and
+/// each batch has new threads, so what the allocator keeps would add up past `--memory`.
+const RELEASE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How `--memory` is shared out, in bytes.
 struct Budget {
@@ -52,7 +55,7 @@ struct Budget {
 
 impl Budget {
     fn of(memory: usize) -> Self {
-        let free = memory - FIXED_MEMORY.min(memory / 2);
+        let free = memory - FIXED_MEMORY.min(memory / 3 * 2);
         Self { cache: free / 20 * 9, both_caches: free / 20 * 11, stage: free / 5, feed: free / 64 }
     }
 }
@@ -217,9 +220,13 @@ impl<'scope, 'env> Run<'scope, 'env> {
     }
 
     fn through(mut self, mut feed: Feed) -> Result<Ended> {
-        let mut last_block = Instant::now();
+        let (mut last_block, mut last_release) = (Instant::now(), Instant::now());
         while self.ended.failure.is_none() {
             self.load.options.progress.check()?;
+            if last_release.elapsed() > RELEASE_INTERVAL {
+                kv::release_freed_memory();
+                last_release = Instant::now();
+            }
             self.snapshot.take_if(|(_, taken)| taken.elapsed() > SNAPSHOT_LIFE);
             let older_bytes = self.executor.older.as_ref().map_or(0, |older| older.bytes());
             if self.commit.as_ref().is_some_and(|commit| commit.is_finished())
@@ -367,6 +374,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
         self.snapshot = None;
         let (added, check) = joined(commit)?;
         self.executor.older = None;
+        kv::release_freed_memory();
         check.inspect(|check| self.ended.root_checks.record(check));
         self.leaves = RootChecks::leaves(&self.load.db.snapshot()?);
         self.ended.summary.add(added);

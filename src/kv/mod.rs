@@ -42,6 +42,8 @@ pub(crate) use open::{Access, Layout};
 #[cfg(feature = "cli")]
 pub use process::prepare_process;
 pub(crate) use shared::SharedEnv;
+#[cfg(feature = "execute")]
+pub(crate) use space::release_freed_memory;
 pub(crate) use space::{affordable, prefer_huge_pages};
 pub(crate) use tree::Overlap;
 pub(crate) use txn::{ReadTxn, Txn};

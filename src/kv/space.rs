@@ -24,6 +24,17 @@ pub(crate) fn affordable(mut wanted: usize) -> usize {
     wanted
 }
 
+/// Returns freed memory to the system. glibc otherwise keeps it in the heap that it came from,
+/// where the threads that use other heaps cannot have it.
+#[cfg(feature = "execute")]
+pub(crate) fn release_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it takes the allocator's locks, and touches no memory that is in use.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// The map to open a file of `used` bytes with.
 pub(super) fn initial_map(used: usize, reserve: usize) -> usize {
     affordable(reserve.max(used.saturating_mul(2))).max(used + GRAIN).next_multiple_of(GRAIN)
