@@ -55,8 +55,9 @@ struct Budget {
 
 impl Budget {
     fn of(memory: usize) -> Self {
+        // The shares add up to a little more than the whole, since the two stages are never both full.
         let free = memory - FIXED_MEMORY.min(memory / 3 * 2);
-        Self { cache: free / 20 * 9, both_caches: free / 20 * 11, stage: free / 5, feed: free / 64 }
+        Self { cache: free / 20 * 9, both_caches: free / 20 * 13, stage: free / 5, feed: free / 64 }
     }
 }
 
