@@ -49,7 +49,8 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-/// Times the three sides by turns, and returns blockseek's runs.
+/// Times blockseek and the in-memory peer by turns, and returns blockseek's runs. ethrex takes
+/// minutes, which would put the two far apart in time, so it runs once after them.
 fn against_peers(
     options: &Options,
     chain: &SignedChain,
@@ -57,7 +58,7 @@ fn against_peers(
     report: &mut Report,
 ) -> Result<Vec<Ingested>> {
     let expected = chain.summary.head;
-    let (mut ours, mut in_memory, mut client, mut storing) = (vec![], vec![], vec![], vec![]);
+    let (mut ours, mut in_memory) = (vec![], vec![]);
     for _ in 0..options.loads {
         let mut state = State::from_json(&fs::read(&chain.genesis)?)?;
         warm_up(&chain.blocks)?;
@@ -68,15 +69,13 @@ fn against_peers(
         ensure!(head == expected, "the in-memory peer ends on {head:?}, not {expected:?}");
         drop(state);
 
-        let ethrex::Imported { seconds, store_seconds, head } =
-            ethrex::import(&chain.genesis, &chain.blocks)?;
-        ensure!(head == expected, "ethrex ends on {head:?}, not {expected:?}");
-        client.push(seconds);
-        storing.push(store_seconds);
-
         load_genesis(options, chain, db)?;
         ours.push(ingest(options, USUAL_MEMORY.0, chain, db, StateRoots::True)?);
     }
+
+    let imported = ethrex::import(&chain.genesis, &chain.blocks)?;
+    ensure!(imported.head == expected, "ethrex ends on {:?}, not {expected:?}", imported.head);
+    let client = vec![imported.seconds];
 
     let seconds: Vec<f64> = ours.iter().map(|ingested| ingested.seconds).collect();
     let sides = [("blockseek", &seconds), (executor::NAME, &in_memory), (ethrex::NAME, &client)];
@@ -91,7 +90,7 @@ fn against_peers(
          every block, but keeps no history and writes nothing to disk. Its in-memory store copies \
          the whole database at a commit, so the {} s in which that store wrote are left out of \
          its time. It runs on the system's allocator, as the others do.",
-        number(percentile(&storing, 0.5))
+        number(imported.store_seconds)
     ));
     let figures = sides.map(|(who, seconds)| Figure::new(who, seconds)).into();
     let row = report.row("from the file to the last state root", "s", figures);

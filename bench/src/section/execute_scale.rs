@@ -19,7 +19,7 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     report.section("Executing ten times the state and history".into());
     let db = dir.join("db");
     // Gives the nanoseconds a gas of each load, and the peak of memory.
-    let mut measure = |chain: &SignedChain, loads: u16| -> Result<(Vec<f64>, f64)> {
+    let measure = |chain: &SignedChain, loads: u16| -> Result<(Vec<f64>, f64)> {
         let (mut samples, mut memory) = (Vec::new(), 0f64);
         for _ in 0..loads {
             load_genesis(options, chain, &db)?;
@@ -27,12 +27,19 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
             samples.push(ingested.seconds * 1e9 / chain.summary.gas as f64);
             memory = memory.max(ingested.memory);
         }
-        let megabytes = number(tool::bytes(&db)? / MB);
-        report.note(format!("{} Their index has {megabytes} MB.", chain.describe()));
         Ok((samples, memory))
     };
-    let (tenth, _) = measure(&small, options.loads)?;
+    let mut describe = |chain: &SignedChain| -> Result<()> {
+        let megabytes = number(tool::bytes(&db)? / MB);
+        report.note(format!("{} Their index has {megabytes} MB.", chain.describe()));
+        Ok(())
+    };
+    // A machine's speed drifts within minutes, so the short load is timed on both sides of the long.
+    let (mut tenth, _) = measure(&small, options.loads)?;
+    describe(&small)?;
     let (whole, memory) = measure(&large, 1)?;
+    describe(&large)?;
+    tenth.extend(measure(&small, options.loads)?.0);
 
     const TENTH: &str = "a tenth of it";
     let figures = vec![Figure::new("blockseek", &whole), Figure::new(TENTH, &tenth)];
