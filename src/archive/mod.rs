@@ -54,8 +54,8 @@ pub use self::called::{Called, Ending};
 pub use self::function::Function;
 pub use self::periods::{Every, Period};
 pub use self::token::Token;
-pub use crate::read::Difference;
 use crate::read::Part;
+pub use crate::read::ValueDiff;
 use crate::{FullHeader, Result, Snapshot};
 
 /// The most gas that a call gets, as in geth.

@@ -2,7 +2,7 @@
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use crate::read::Difference;
+use crate::read::ValueDiff;
 use crate::storage::names::{self, Names};
 use crate::storage::{Layout, proxy};
 use crate::{Address, B256, Error, Field, Fields, Result, SlotValue, Snapshot, U256};
@@ -24,7 +24,7 @@ pub struct VariableDiff {
 }
 
 pub struct DiffRow {
-    pub difference: Difference,
+    pub difference: ValueDiff,
     /// The variables in the slot that differ, if their names could be found.
     pub variables: Vec<VariableDiff>,
 }
@@ -32,7 +32,7 @@ pub struct DiffRow {
 impl DiffRow {
     /// The values before and after: a balance or a nonce in decimal, and anything else in hex.
     pub fn values(&self) -> [Option<String>; 2] {
-        let Difference { field, before, after, .. } = self.difference;
+        let ValueDiff { field, before, after, .. } = self.difference;
         [before, after].map(|word| match field {
             Field::Balance | Field::Nonce => Some(U256::from_be_bytes(word.value?.0).to_string()),
             _ => Some(word.value?.to_string()),
@@ -52,7 +52,7 @@ impl DiffRow {
 
 impl Serialize for DiffRow {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let (Difference { address, field, slot, .. }, [before, after]) =
+        let (ValueDiff { address, field, slot, .. }, [before, after]) =
             (self.difference, self.values());
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("address", &format!("{address:#x}"))?;
@@ -83,7 +83,7 @@ fn guess_keys(
     snapshot: &Snapshot,
     contract: Address,
     ends: [u64; 2],
-    found: &[Difference],
+    found: &[ValueDiff],
 ) -> Result<Vec<Address>> {
     let (mut guesses, mut seen) = (Vec::new(), std::collections::HashSet::new());
     let mut add = |address| {
@@ -113,7 +113,7 @@ fn guess_keys(
 
 fn row(
     snapshot: &Snapshot,
-    difference: Difference,
+    difference: ValueDiff,
     names: &Names,
     ends: [u64; 2],
 ) -> Result<DiffRow> {

@@ -19,7 +19,7 @@ const MOST_BLOCKS_OF_ONE_ACCOUNT: usize = 1000;
 /// A value that differs between two states.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Difference {
+pub struct ValueDiff {
     /// The account.
     pub address: Address,
     /// Which of its values this is.
@@ -86,11 +86,11 @@ impl Snapshot {
         address: Address,
         slots: Option<BTreeSet<B256>>,
         [from, to]: [u64; 2],
-    ) -> Result<impl Iterator<Item = Result<Difference>> + '_> {
+    ) -> Result<impl Iterator<Item = Result<ValueDiff>> + '_> {
         let mut cursor = self.cursor();
         let (old, new) = (cursor.account(address, from)?, cursor.account(address, to)?);
         let fields = Field::SCALAR.map(|field| {
-            Ok(Difference {
+            Ok(ValueDiff {
                 address,
                 field,
                 slot: None,
@@ -109,12 +109,12 @@ impl Snapshot {
             let slot = slot?;
             let (before, after) =
                 (cursor.storage(address, slot, from)?, cursor.storage(address, slot, to)?);
-            Ok(Difference { address, field: Field::Storage, slot: Some(slot), before, after })
+            Ok(ValueDiff { address, field: Field::Storage, slot: Some(slot), before, after })
         });
         // A field that is not tracked is known at the base state alone, which is no difference.
         let tracked = self.meta.visible_before(from.max(to) + 1);
         let differs =
-            move |it: &Difference| it.before.value != it.after.value && tracked.contains(it.field);
+            move |it: &ValueDiff| it.before.value != it.after.value && tracked.contains(it.field);
         Ok(fields.into_iter().chain(slots).filter(move |it| it.as_ref().map_or(true, differs)))
     }
 
@@ -132,7 +132,7 @@ impl Snapshot {
         from: u64,
         to: u64,
         address: Option<Address>,
-    ) -> Result<impl Iterator<Item = Result<Difference>> + '_> {
+    ) -> Result<impl Iterator<Item = Result<ValueDiff>> + '_> {
         let (span, ends) = (self.meta.span()?, [from, to]);
         let (one, other) = (span.check(from)?, span.check(to)?);
         let between = one.min(other).saturating_add(1)..=one.max(other);

@@ -30,7 +30,7 @@ mod value;
 pub(crate) use changes::{AccountEntries, SlotEntries};
 pub use cursor::Cursor;
 #[cfg(feature = "archive")]
-pub use diff::Difference;
+pub use diff::ValueDiff;
 pub use history::{History, HistoryIter, Page, Pages};
 pub(crate) use lists::{Listed, Lists};
 pub(crate) use packs::Packs;
