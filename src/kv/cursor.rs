@@ -4,7 +4,7 @@ use std::ptr;
 
 use super::lmdb_cursor::LmdbCursor;
 use super::tree::TreeCursor;
-use super::{Table, Txn};
+use super::{KeyRange, Table, Txn};
 use crate::{Error, Result};
 
 /// A key and its value.
@@ -87,6 +87,21 @@ impl<'t> Cursor<'t> {
     #[inline]
     pub fn at_or_after(&mut self, key: &[u8]) -> Result<Option<Pair<'t>>> {
         either!(self.at_or_after(key))
+    }
+
+    /// Visits each pair whose key is in `range`.
+    #[inline]
+    pub fn for_each_in(
+        &mut self,
+        range: &KeyRange,
+        mut visit: impl FnMut(&'t [u8], &'t [u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut found = self.at_or_after(&range.start)?;
+        while let Some((key, value)) = found.filter(|(key, _)| range.ends_after(key)) {
+            visit(key, value)?;
+            found = self.next()?;
+        }
+        Ok(())
     }
 
     /// The last pair whose key is less than `key`.

@@ -118,14 +118,20 @@ impl<'t> Map<'t> {
         Some(unsafe { std::slice::from_raw_parts(self.start.add(offset as usize), len as usize) })
     }
 
-    /// Has the system start reading a page from disk.
-    pub fn will_need(&self, number: u64) {
-        let Some(page) = self.span(number, 1) else { return };
-        // SAFETY: the range, widened to the system's pages, is mapped, and advice changes no byte.
-        unsafe {
-            let lead = page.as_ptr().addr() % libc::sysconf(libc::_SC_PAGESIZE).max(1) as usize;
-            let start = page.as_ptr().wrapping_sub(lead).cast_mut();
-            libc::madvise(start.cast(), lead + page.len(), libc::MADV_WILLNEED);
+    /// Has the system start reading pages from disk. Neighbours in the file are one request.
+    pub fn will_need(&self, mut pages: Vec<u64>) {
+        pages.sort_unstable();
+        for neighbours in pages.chunk_by(|one, next| next - one <= 1) {
+            let (first, last) = (neighbours[0], neighbours[neighbours.len() - 1]);
+            let Some(bytes) = self.span(first, last - first + 1) else { continue };
+            // SAFETY: the range, widened to the system's pages, is mapped, and advice changes no
+            // byte.
+            unsafe {
+                let system_page = libc::sysconf(libc::_SC_PAGESIZE).max(1) as usize;
+                let lead = bytes.as_ptr().addr() % system_page;
+                let start = bytes.as_ptr().wrapping_sub(lead).cast_mut();
+                libc::madvise(start.cast(), lead + bytes.len(), libc::MADV_WILLNEED);
+            }
         }
     }
 }

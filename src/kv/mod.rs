@@ -11,10 +11,12 @@ mod data_file;
 mod env;
 mod gate;
 mod guest;
+mod key_range;
 mod lmdb_cursor;
 mod map;
 mod member;
 mod open;
+mod page_check;
 #[cfg(feature = "cli")]
 mod process;
 mod reader_table;
@@ -38,7 +40,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub(crate) use cache::{LINE, prefetch};
 pub(crate) use cursor::{Cursor, Pair};
 pub(crate) use env::Env;
+pub(crate) use key_range::KeyRange;
 pub(crate) use open::{Access, Layout};
+pub(crate) use page_check::PageCheck;
 #[cfg(feature = "cli")]
 pub use process::prepare_process;
 pub(crate) use shared::SharedEnv;

@@ -5,11 +5,10 @@ use std::fs::File;
 use heed::DatabaseFlags;
 
 use super::data_file::DataFile;
-use super::map::{FIRST_PAGE, View};
-use super::tree::{Survey, Tree, TreeCursor};
-use super::{ReadTxn, Table, Txn};
-use crate::progress::Watcher;
-use crate::{Error, Phase, Result};
+use super::map::FIRST_PAGE;
+use super::tree::{Claims, Survey, Tree, TreeCursor};
+use super::{KeyRange, ReadTxn, Table, Txn};
+use crate::{Error, Result};
 
 /// Where a snapshot's pages go.
 pub(crate) struct PageCounts {
@@ -21,13 +20,11 @@ pub(crate) struct PageCounts {
 }
 
 impl Txn {
-    fn survey(&self) -> Option<(Survey<'_>, &View)> {
-        self.view().zip(self.map()).map(|(view, map)| (Survey::new(map, view.used), view))
-    }
-
     /// Checks what opening reads: the file's length, and the list of tables.
     pub(super) fn check_length_and_tables(&self, page_size: usize) -> Result<()> {
-        let Some((mut survey, view)) = self.survey() else { return Ok(()) };
+        let Some((view, map)) = self.view().zip(self.map()) else { return Ok(()) };
+        let claims = Claims::new(view.used);
+        let mut survey = Survey::new(map, &claims);
         // LMDB never writes a page that it allocates and frees in one transaction, so a sound
         // file may end early. Every page past its end is then on the free list.
         let (missing, mut free) = (view.used - view.present, 0);
@@ -59,40 +56,20 @@ impl Txn {
 
     /// Checks every page of `table`, and counts them.
     pub fn count_pages(&self, table: Table) -> Result<u64> {
-        match self.survey() {
-            Some((mut survey, _)) => Ok(survey.table(self.tree(table)?, table.flags)?),
-            None => self.main_pages(table),
-        }
-    }
-
-    /// Checks every page of the free list and of `tables`, and gives the outcome for each by name.
-    pub fn check_pages(
-        &self,
-        tables: &[Table],
-        watcher: &Watcher,
-    ) -> Vec<(&'static str, Result<()>)> {
-        let count = || watcher.add(1);
-        let Some((mut survey, view)) = self.survey() else { return Vec::new() };
-        watcher.begin(Phase::Surveying, view.used - FIRST_PAGE);
-        survey.on_claim = &count;
-        let mut outcomes = vec![
-            ("the list of tables", survey.list_of_tables(&view.tables).map_err(Error::from)),
-            ("the free list", survey.free_list(&view.free, drop).map_err(Error::from)),
-        ];
-        for table in tables.iter().filter(|table| self.has(**table) && watcher.check().is_ok()) {
-            let check = |tree| Ok(survey.table(tree, table.flags).map(drop)?);
-            outcomes.push((table.label(), self.tree(*table).and_then(check)));
-        }
-        outcomes
+        let Some((view, map)) = self.view().zip(self.map()) else { return self.main_pages(table) };
+        let (tree, claims) = (self.tree(table)?, Claims::new(view.used));
+        let count = Survey::new(map, &claims).table(tree, table.flags, &KeyRange::default())?;
+        count.compare_with(tree)?;
+        Ok(count.pages + count.sub_tree_pages)
     }
 }
 
 impl ReadTxn {
     /// `None` where the layout of pages is not known.
     pub fn page_counts(&self) -> Result<Option<PageCounts>> {
-        let Some((mut survey, view)) = self.survey() else { return Ok(None) };
+        let Some((view, map)) = self.view().zip(self.map()) else { return Ok(None) };
         let mut free = 0;
-        survey.free_list(&view.free, |_| free += 1)?;
+        Survey::new(map, &Claims::new(view.used)).free_list(&view.free, |_| free += 1)?;
         let own = FIRST_PAGE + view.free.pages + view.tables.pages;
         Ok(Some(PageCounts { used: view.used, free, own }))
     }

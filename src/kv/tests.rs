@@ -93,9 +93,14 @@ fn compare(txn: &ReadTxn, forest: &Forest, rng: &mut Rng) {
         }
     }
     (0..4).for_each(|_| compare_batch(txn, forest, rng));
-    for (subject, outcome) in txn.check_pages(&TABLES, &<_>::default()) {
-        assert!(outcome.is_ok(), "{subject}: {outcome:?}");
+    // However the tables are divided, each page must be claimed and counted exactly once.
+    let check = txn.page_check();
+    let bounds = TABLES.iter().flat_map(|table| txn.split_keys(*table, rng.usize(1..4)));
+    for range in super::KeyRange::between(bounds.collect()) {
+        TABLES.iter().for_each(|table| check.check(*table, &range));
     }
+    let damage = check.finish();
+    assert!(damage.is_empty(), "{damage:?}");
 }
 
 fn config() -> Config {

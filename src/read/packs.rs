@@ -1,7 +1,7 @@
 //! A cursor over the records of a table of packs.
 
 use crate::Result;
-use crate::kv::{self, Pair, Table, Txn};
+use crate::kv::{self, KeyRange, Pair, Table, Txn};
 use crate::schema::checksum;
 use crate::schema::pack::{Key, OPEN, Pack};
 use crate::schema::wire::{malformed, shared_len};
@@ -39,11 +39,16 @@ impl<'t, const S: usize> Packs<'t, S> {
         self.pack.record(self.index, &mut self.key).map(Some)
     }
 
+    /// Whether a seek for `wanted` is known to end in the current pack.
+    #[inline]
+    pub fn is_in_pack(&self, wanted: &Key<S>) -> bool {
+        self.covered.as_ref().is_some_and(|(from, to)| from <= wanted && wanted <= to)
+    }
+
     /// The first record at or after `wanted`.
     #[inline]
     pub fn seek(&mut self, wanted: Key<S>) -> Result<Option<&'t [u8]>> {
-        let is_covered =
-            self.covered.as_ref().is_some_and(|(from, to)| *from <= wanted && wanted <= *to);
+        let is_covered = self.is_in_pack(&wanted);
         if !is_covered {
             let found = self.cursor.at_or_after(wanted.bytes(&mut [0; 56]))?;
             if !self.enter(found, Some(wanted))? {
@@ -90,6 +95,25 @@ impl<'t, const S: usize> Packs<'t, S> {
             }
         }
         self.read().and_then(|value| if self.key > previous { Ok(value) } else { Err(malformed()) })
+    }
+
+    /// Visits each record whose subject is in `range`.
+    #[inline]
+    pub fn for_each_in(
+        &mut self,
+        range: &KeyRange,
+        mut visit: impl FnMut(&Key<S>, &'t [u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut found = self.seek(Key::first(range.start.get(..S).unwrap_or(&range.start)))?;
+        // A range that starts among an account's slots leaves the account to the range before it.
+        if found.is_some() && self.key.subject[..] < range.start[..] {
+            found = self.next_subject()?;
+        }
+        while let Some(value) = found.filter(|_| range.ends_after(&self.key.subject)) {
+            visit(&self.key, value)?;
+            found = self.next()?;
+        }
+        Ok(())
     }
 
     /// The run after this one, of the same subject.

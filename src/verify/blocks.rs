@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Verifier;
+use crate::kv::KeyRange;
 use crate::read::bodies;
 use crate::schema::body::empty_account_key;
 use crate::schema::header::rest;
@@ -37,11 +38,12 @@ impl Verifier<'_> {
     }
 
     /// An unwind finds the records of `empty_account` by the bodies, so each must be listed in one.
-    pub(super) fn check_bodies(&mut self) -> Result<()> {
+    pub(super) fn check_bodies(&mut self, range: &KeyRange) -> Result<()> {
         let (txn, span) = (&self.snapshot.txn, self.snapshot.meta.span()?);
-        let (mut next, mut listed) = (Some(0), 0);
+        let mut next = Some(Take(&range.start).u32().unwrap_or(0));
         while let Some(Some((block, body))) =
             next.map(|next| bodies::first_from(txn, next)).transpose()?
+            && range.ends_after(&block.to_be_bytes())
         {
             self.expect(block <= span.head, || format!("block {block} is above the head"));
             // The last statement about an address is the one that counts.
@@ -53,10 +55,16 @@ impl Verifier<'_> {
                         "{address:#x} at block {block}: `empty_account` lacks what `body` lists"
                     )
                 });
-                listed += 1;
+                self.counts.empty_accounts += 1;
             }
             next = block.checked_add(1);
         }
+        Ok(())
+    }
+
+    pub(super) fn check_empty_account_total(&mut self) -> Result<()> {
+        let (txn, span) = (&self.snapshot.txn, self.snapshot.meta.span()?);
+        let listed = self.counts.empty_accounts;
         let (mut records, mut stored) = (txn.cursor(EMPTY_ACCOUNT)?, 0);
         while let Some((key, _)) = records.next()? {
             stored += u64::from(Take(key.get(20..).unwrap_or_default()).u32()? >= span.oldest);

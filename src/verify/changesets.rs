@@ -1,15 +1,24 @@
 //! Format 1's own checks: changesets, and the slots' records.
 
 use super::Verifier;
-use crate::Result;
+use crate::kv::KeyRange;
 use crate::read::{AccountEntries, SlotEntries};
 use crate::schema::changeset::Chunk;
 use crate::schema::slot::{self, SlotRecord};
 use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY};
+use crate::{Result, Seek, Subject};
 
 impl Verifier<'_> {
-    pub(super) fn check_chunks(&mut self) -> Result<()> {
+    pub(super) fn check_changesets(&mut self) -> Result<()> {
+        self.run("changesets", Self::check_chunks)?;
+        self.run("history", |it| it.check_history(STORAGE_HISTORY, &KeyRange::default(), 0))?;
+        self.run("storage", Self::check_storage)?;
+        self.run("account_changes", Self::check_account_changes)?;
+        self.run("storage_changes", Self::check_storage_changes)
+    }
+
+    fn check_chunks(&mut self) -> Result<()> {
         for table in [ACCOUNT_CHANGES, STORAGE_CHANGES] {
             let mut chunks = self.snapshot.txn.cursor(table)?;
             while let Some((key, chunk)) = chunks.next()? {
@@ -22,7 +31,7 @@ impl Verifier<'_> {
         Ok(())
     }
 
-    pub(super) fn check_account_changes(&mut self) -> Result<()> {
+    fn check_account_changes(&mut self) -> Result<()> {
         let mut entries = AccountEntries::new(self.snapshot, 0..=u32::MAX)?;
         while let Some((block, address, before)) = entries.next()? {
             self.check_account_event(block, address, &before)?;
@@ -30,20 +39,27 @@ impl Verifier<'_> {
         Ok(())
     }
 
-    pub(super) fn check_storage_changes(&mut self) -> Result<()> {
+    fn check_storage_changes(&mut self) -> Result<()> {
         let mut entries = SlotEntries::new(self.snapshot, 0..=u32::MAX)?;
         while let Some((block, address, before)) = entries.next()? {
             self.check_slot_event(block, address, &before)?;
+            let subject = Subject::from((address, before.slot));
+            let next = self.cursor.nearest_entry(Seek::forward(subject, block.into()))?;
+            self.check_entry(subject, block, before.op, next);
         }
         Ok(())
     }
 
-    pub(super) fn check_storage(&mut self) -> Result<()> {
+    fn check_storage(&mut self) -> Result<()> {
         let mut found = self.snapshot.txn.entries(STORAGE_HISTORY)?;
         let mut records = self.snapshot.txn.cursor(STORAGE)?;
         while let Some((key, bytes)) = records.next()? {
-            let subject = slot::split_key(key)?.into();
-            let entries = SlotRecord::decode(bytes)?.entries.unwrap_or_default();
+            let subject = Subject::from(slot::split_key(key)?);
+            let record = SlotRecord::decode(bytes)?;
+            self.counts.totals.add_record(key, bytes);
+            self.counts.find_live_slots(subject.address, (!record.value.is_zero()).into());
+            let entries = record.entries.unwrap_or_default();
+            self.step(entries.len() as u64)?;
             found += entries.len() as u64;
             entries.iter().try_for_each(|listed| self.check_recorded(subject, listed))?;
         }

@@ -6,9 +6,10 @@ use super::Verifier;
 use crate::read::bodies;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::doubt::{self, Record};
+use crate::schema::entry::{self, Entry};
 use crate::schema::gap::{self, GapKey};
-use crate::schema::{GAP, entry};
-use crate::{Field, Fields, Op, Result, Seek, Subject};
+use crate::schema::{GAP, HISTORY};
+use crate::{Field, Fields, Op, Result, Subject};
 
 pub(super) fn name(subject: Subject) -> String {
     match subject.slot {
@@ -18,35 +19,23 @@ pub(super) fn name(subject: Subject) -> String {
 }
 
 impl Verifier<'_> {
-    /// The entry's op must be in the history, and its gaps in their table.
-    fn check_entry(
-        &mut self,
-        subject: Subject,
-        block: u32,
-        op: Option<Op>,
-        gaps: Fields,
-    ) -> Result<()> {
-        self.snapshot.watcher.step(1)?;
+    /// An event must not lie above the head, and its gaps must be in their table.
+    #[inline]
+    fn check_event(&mut self, subject: Subject, block: u32, gaps: Fields) -> Result<()> {
         self.expect(block <= self.cursor.meta.span()?.head, || {
             format!("{} at block {block} is above the head", name(subject))
         });
-        let listed = self
-            .cursor
-            .nearest_entry(Seek::forward(subject, block.into()))?
-            .filter(|entry| entry::block(entry) == block);
-        let show = |op: Option<Op>| op.map_or("no change".into(), |op| op.to_string());
-        self.expect(listed.copied() == op.map(|op| entry::encode(op, block)), || {
-            format!(
-                "{} at block {block}: the changeset has {}, the history {}",
-                name(subject),
-                show(op),
-                show(listed.map(entry::op))
-            )
-        });
+        if !gaps.is_empty() {
+            self.check_gaps_of_event(subject, block, gaps)?;
+        }
+        self.step(1)
+    }
+
+    fn check_gaps_of_event(&mut self, subject: Subject, block: u32, gaps: Fields) -> Result<()> {
         for field in gaps.iter() {
-            let is_there =
-                self.snapshot.txn.get(GAP, GapKey::new(subject, field, block).bytes())?.is_some();
-            self.gaps += u64::from(is_there);
+            let key = GapKey::new(subject, field, block);
+            let is_there = self.cursor.table(GAP)?.get(key.bytes())?.is_some();
+            self.counts.gaps += u64::from(is_there);
             self.expect(is_there, || {
                 format!("{} at block {block}: the gap in its {field} is missing", name(subject))
             });
@@ -54,7 +43,45 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Compares an event's op with `next`, the first entry of its history from its block on. Says
+    /// whether that is the event's own entry.
+    #[inline]
+    pub(super) fn check_entry(
+        &mut self,
+        subject: Subject,
+        block: u32,
+        op: Option<Op>,
+        next: Option<&Entry>,
+    ) -> bool {
+        let listed = next.filter(|entry| entry::block(entry) == block);
+        let agrees = listed.copied() == op.map(|op| entry::encode(op, block));
+        self.expect(agrees, || {
+            let show = |op: Option<Op>| op.map_or("no change".into(), |op| op.to_string());
+            format!(
+                "{} at block {block}: the changeset has {}, the history {}",
+                name(subject),
+                show(op),
+                show(listed.map(entry::op))
+            )
+        });
+        agrees && listed.is_some()
+    }
+
+    /// Says whether the event has an entry in `history`, and the right one.
     pub(super) fn check_account_event(
+        &mut self,
+        block: u32,
+        address: Address,
+        before: &AccountBefore,
+    ) -> Result<bool> {
+        self.check_event(address.into(), block, before.gaps)?;
+        let next = self.cursor.first_entry(HISTORY, address.as_slice(), block.into())?;
+        let is_matched = self.check_entry(address.into(), block, before.op, next);
+        self.check_account_values(block, address, before).map(|()| is_matched)
+    }
+
+    /// Counts the code that the event holds, and compares its op with the values around it.
+    fn check_account_values(
         &mut self,
         block: u32,
         address: Address,
@@ -62,11 +89,10 @@ impl Verifier<'_> {
     ) -> Result<()> {
         let (meta, span) = (self.cursor.meta, self.cursor.meta.span()?);
         let knows_all = meta.has_base && meta.tracked.is_none_or(|tracked| tracked == Fields::ALL);
-        self.check_entry(address.into(), block, before.op, before.gaps)?;
         if before.replaced_code {
             let learned = self.cursor.account_record(address)?.origins[Field::Code as usize]
                 .filter(|origin| origin.block == block);
-            self.hold_code(
+            self.counts.hold_code(
                 before.state.fields[Field::Code as usize].or(learned.map(|origin| origin.value)),
             );
         }
@@ -76,8 +102,7 @@ impl Verifier<'_> {
             return Ok(());
         };
         // A gap in a slot can move an account's existence without a change.
-        let first_gap = self.cursor.table(GAP)?.at_or_after(address.as_slice())?;
-        if first_gap.is_some_and(|(key, _)| key.starts_with(address.as_slice())) {
+        if self.cursor.is_troubled(address)? {
             return Ok(());
         }
         let after = self.cursor.account_before(address, u64::from(block) + 1)?;
@@ -90,6 +115,7 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    #[inline]
     pub(super) fn check_slot_event(
         &mut self,
         block: u32,
@@ -97,9 +123,9 @@ impl Verifier<'_> {
         before: &SlotBefore,
     ) -> Result<()> {
         let subject = (address, before.slot).into();
-        self.check_entry(subject, block, before.op, before.gaps)?;
+        self.check_event(subject, block, before.gaps)?;
         if before.op.is_some() && block >= self.cursor.meta.span()?.oldest {
-            let owner = self.cursor.nearest_entry(Seek::forward(address, block.into()))?;
+            let owner = self.cursor.first_entry(HISTORY, address.as_slice(), block.into())?;
             self.expect(owner.map(entry::block) == Some(block), || {
                 format!(
                     "{} changed at block {block}, but the account's history has no entry",
@@ -123,11 +149,11 @@ impl Verifier<'_> {
             if gap.field == Field::Code {
                 [gap.known, gap.found]
                     .into_iter()
-                    .for_each(|hash| self.hold_code(Some(hash.into())));
+                    .for_each(|hash| self.counts.hold_code(Some(hash.into())));
             }
             count += 1;
         }
-        let listed = self.gaps;
+        let listed = self.counts.gaps;
         self.expect(count == listed, || {
             format!("there are {count} gaps, but the changesets list {listed}")
         });

@@ -1,22 +1,35 @@
-//! Cross-checking every table against the others.
+//! Checks every table of an index against the others.
+//!
+//! The large tables are checked in ranges of keys, on all cores. A thread first checks the pages of
+//! its range, which brings them into the page cache, and then the records on them. No check follows
+//! a reference out of its range, so the file is read about once even if it is far larger than
+//! memory. What spans several ranges is gathered in [`Counts`] and compared at the end.
 
 mod blocks;
 mod changesets;
+mod counts;
 mod events;
+mod lists;
 mod records;
 mod runs;
+mod task;
 
-use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use alloy_primitives::B256;
+use rayon::prelude::*;
 
-use crate::schema::meta::Format;
-use crate::schema::{ACCOUNT, ACCOUNT_RUNS, BODY, CHANGED, SLOT_RUNS, TABLES};
+use self::counts::Counts;
+use self::task::Task;
+use crate::kv::{KeyRange, PageCheck};
+use crate::schema::meta::{Format, Meta};
+use crate::schema::{ACCOUNT, ACCOUNT_RUNS, BODY, CHANGED, SLOT_RUNS};
 use crate::write::Unfinished;
 use crate::{Cursor, Error, Phase, Result, Snapshot, Status, search};
 
 /// Problems past this many are only counted.
 const MOST_LISTED: usize = 100;
+/// Threads report their progress in steps of this many records, since they share one counter.
+const PROGRESS_STEP: u64 = 4096;
 
 /// What [`Snapshot::verify`] found.
 #[derive(Clone, Debug, Default)]
@@ -35,10 +48,12 @@ impl Verdict {
     }
 
     fn report(&mut self, problem: String) {
-        self.problem_count += 1;
-        if self.problems.len() < MOST_LISTED {
-            self.problems.push(problem);
-        }
+        self.add(Self { problem_count: 1, problems: vec![problem] });
+    }
+
+    fn add(&mut self, later: Self) {
+        self.problem_count += later.problem_count;
+        self.problems.extend(later.problems.into_iter().take(MOST_LISTED - self.problems.len()));
     }
 
     /// Damage ends the check that met it; any other error ends them all.
@@ -51,118 +66,179 @@ impl Verdict {
     }
 }
 
+/// Is given each range of addresses and slots just after it was found sound.
+type RangeReader<'a> = &'a (dyn Fn(&KeyRange) -> Result<()> + Sync);
+
+/// One thread's part of the work.
 struct Verifier<'t> {
     snapshot: &'t Snapshot,
     /// It also sees what an unfinished load has written.
     cursor: Cursor<'t>,
     verdict: Verdict,
-    /// How many records hold each code hash.
-    code_holders: HashMap<B256, u32>,
-    /// Gaps that changesets point to.
-    gaps: u64,
-    /// Events in runs that the blocks' lists must name.
-    listable: u64,
+    counts: Counts,
+    /// Records that were checked since progress was last reported.
+    unreported: u64,
 }
 
-impl Verifier<'_> {
+impl<'t> Verifier<'t> {
+    fn new(snapshot: &'t Snapshot, meta: &'t Meta) -> Self {
+        Self {
+            snapshot,
+            cursor: Cursor::new(&snapshot.txn, meta),
+            verdict: Verdict::default(),
+            counts: Counts::new(&snapshot.meta),
+            unreported: 0,
+        }
+    }
+
+    #[inline]
     fn expect(&mut self, holds: bool, problem: impl FnOnce() -> String) {
         if !holds {
             self.verdict.report(problem());
         }
     }
 
-    fn hold_code(&mut self, hash: Option<B256>) {
-        if let Some(hash) = hash.filter(|hash| !hash.is_zero()) {
-            *self.code_holders.entry(hash).or_default() += 1;
+    #[inline]
+    fn step(&mut self, records: u64) -> Result<()> {
+        self.unreported += records;
+        if self.unreported < PROGRESS_STEP { Ok(()) } else { self.report_progress() }
+    }
+
+    fn report_progress(&mut self) -> Result<()> {
+        self.snapshot.watcher.step(std::mem::take(&mut self.unreported))
+    }
+
+    /// Runs one check. Damage that ends it is reported as a problem with `subject`.
+    fn run(&mut self, subject: &str, check: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        let outcome = check(self);
+        self.verdict.note_damage(subject, outcome)?;
+        self.report_progress()
+    }
+
+    /// Checks the small tables, and what the ranges have counted.
+    fn check_rest(&mut self) -> Result<()> {
+        let (snapshot, format) = (self.snapshot, self.snapshot.meta.format);
+        if format == Format::Two {
+            self.run("meta", Self::check_sum)?;
         }
+        if snapshot.meta.span.is_some() {
+            self.run("account", Self::check_account_totals)?;
+            match format {
+                Format::One => self.check_changesets()?,
+                Format::Two => {
+                    self.run("slot_runs", Self::check_slot_totals)?;
+                    self.run("changed", Self::check_lists)?;
+                }
+            }
+            self.run("account", Self::check_digest)?;
+            self.run("account", Self::check_live_slots)?;
+            self.run("gap", Self::check_gaps)?;
+            self.run("gap", Self::check_doubts)?;
+            self.run("code", Self::check_code)?;
+            self.run("block", Self::check_blocks)?;
+            if format == Format::Two && snapshot.txn.has(BODY) {
+                self.run("body", Self::check_empty_account_total)?;
+            }
+        }
+        self.run("label", Self::check_labels)?;
+        self.run("posting", |verifier| {
+            search::check_postings(snapshot, &mut |problem| verifier.verdict.report(problem))
+        })
     }
 }
 
 impl Snapshot {
-    /// Reads the whole index: its pages first, then histories against changesets, state, code,
-    /// gaps, blocks, labels and secondary indexes. Damage is in the verdict, not an error.
+    /// Reads the whole index, on all cores. It checks every page, and compares the histories, the
+    /// past values, the state, code, gaps, blocks, labels and secondary indexes with each other.
+    ///
+    /// # Errors
+    /// Damage is in the verdict, and is not an error. It fails only if it is cancelled or cannot
+    /// read.
     pub fn verify(&self) -> Result<Verdict> {
-        self.check(true)
+        self.check(&|_| Ok(()))
     }
 
-    /// For work that would pass damage on. The blocks' lists are left to their checksums, since
-    /// following them reads the runs in no order.
+    /// For work that would pass damage on.
     pub(crate) fn require_sound(&self) -> Result<()> {
-        match self.check(false)?.problems.into_iter().next() {
+        self.require_sound_and_read(&|_| Ok(()))
+    }
+
+    /// The same for work that reads all runs itself: `read` gets each range of addresses and slots
+    /// while its pages are cached. What it has read counts only if this succeeds.
+    pub(crate) fn require_sound_and_read(&self, read: RangeReader<'_>) -> Result<()> {
+        match self.check(read)?.problems.into_iter().next() {
             Some(problem) => Err(Error::corrupt(format!("{problem}; `verify` lists all"))),
             None => Ok(()),
         }
     }
 
     /// An account's change is met in its history and in its run, and either kind in a list.
-    fn records_to_check(&self, follows_lists: bool) -> Result<u64> {
+    fn records_to_check(&self) -> Result<u64> {
         let Status { changes, storage_changes, .. } = self.status()?;
-        let mut counts = vec![changes, changes, storage_changes, self.txn.entries(ACCOUNT)?];
-        if self.meta.format == Format::One {
-            counts.push(storage_changes);
-        } else {
+        let mut counts = vec![changes, changes, storage_changes, storage_changes];
+        counts.push(self.txn.entries(ACCOUNT)?);
+        if self.meta.format == Format::Two {
+            counts.push(changes);
             let tables = [ACCOUNT_RUNS, SLOT_RUNS, CHANGED, BODY];
             for packs in tables.into_iter().filter(|table| self.txn.has(*table)) {
                 counts.push(self.txn.entries(packs)?.saturating_mul(runs::PACK_WORK));
             }
-            counts
-                .extend(follows_lists.then_some([changes, storage_changes]).into_iter().flatten());
         }
         Ok(counts.into_iter().fold(0, u64::saturating_add))
     }
 
-    fn check(&self, follows_lists: bool) -> Result<Verdict> {
+    fn check(&self, read: RangeReader<'_>) -> Result<Verdict> {
         let work = Unfinished::load(&self.txn)?.filter(|_| self.meta.frozen.is_some());
         let ahead = work.map_or(self.meta, |work| work.ahead);
-        let mut verifier = Verifier {
-            snapshot: self,
-            cursor: Cursor::new(&self.txn, &ahead),
-            verdict: Verdict::default(),
-            code_holders: HashMap::new(),
-            gaps: 0,
-            listable: 0,
-        };
-        let verdict = &mut verifier.verdict;
-        for (subject, outcome) in self.txn.check_pages(&TABLES, &self.watcher) {
-            verdict.note_damage(subject, outcome)?;
-        }
-        self.watcher.check()?;
-        // Whatever else is wrong would follow from that.
-        if !verdict.is_sound() {
-            return Ok(verifier.verdict);
-        }
+        let pages = self.txn.page_check();
+        task::check_pages_of_small_tables(self, &pages)?;
 
-        self.watcher.begin(Phase::Verifying, self.records_to_check(follows_lists)?);
-        type Check<'t> = fn(&mut Verifier<'t>) -> Result<()>;
-        let (one, two) = (self.meta.format == Format::One, self.meta.format == Format::Two);
-        let any = self.meta.span.is_some();
-        let checks: [(bool, &str, Check<'_>); 18] = [
-            (two, "meta", Verifier::check_sum),
-            (any && one, "changesets", Verifier::check_chunks),
-            (any && two, "runs", Verifier::check_packs),
-            (any, "history", Verifier::check_history),
-            (any, "account", Verifier::check_accounts),
-            (any, "account", Verifier::check_digest),
-            (any && one, "storage", Verifier::check_storage),
-            (any && one, "account_changes", Verifier::check_account_changes),
-            (any && one, "storage_changes", Verifier::check_storage_changes),
-            (any && two, "account_runs", Verifier::check_account_runs),
-            (any && two, "slot_runs", Verifier::check_slot_runs),
-            (any && two && follows_lists, "changed", Verifier::check_lists),
-            (any, "gap", Verifier::check_gaps),
-            (any, "gap", Verifier::check_doubts),
-            (any, "code", Verifier::check_code),
-            (any, "block", Verifier::check_blocks),
-            (any && two && self.txn.has(BODY), "body", Verifier::check_bodies),
-            (true, "label", Verifier::check_labels),
-        ];
-        for (_, subject, check) in checks.into_iter().filter(|(applies, ..)| *applies) {
-            let outcome = check(&mut verifier);
-            verifier.verdict.note_damage(subject, outcome)?;
+        // The total is only for the progress bar, and damage may keep it from being read.
+        self.watcher.begin(Phase::Verifying, self.records_to_check().unwrap_or(0));
+        let mut verifier = Verifier::new(self, &ahead);
+        (verifier.verdict, verifier.counts) = self.check_ranges(&ahead, &pages, read)?;
+
+        let mut of_pages = Verdict::default();
+        for (subject, damage) in pages.finish() {
+            of_pages.note_damage(subject, Err(damage))?;
         }
-        let mut verdict = verifier.verdict;
-        let outcome = search::check_postings(self, &mut |problem| verdict.report(problem));
-        verdict.note_damage("posting", outcome)?;
-        Ok(verdict)
+        // Whatever else is wrong would follow from that.
+        if !of_pages.is_sound() {
+            return Ok(of_pages);
+        }
+        verifier.check_rest()?;
+        Ok(verifier.verdict)
+    }
+
+    /// Threads take the tasks in order, so the pages that two ranges share are still cached for the
+    /// second.
+    fn check_ranges(
+        &self,
+        meta: &Meta,
+        pages: &PageCheck<'_>,
+        read: RangeReader<'_>,
+    ) -> Result<(Verdict, Counts)> {
+        let threads = rayon::current_num_threads();
+        let (tasks, next) = (Task::all(self, threads), AtomicUsize::new(0));
+        let work = |_| {
+            let (mut verifier, mut verdicts) = (Verifier::new(self, meta), Vec::new());
+            loop {
+                let place = next.fetch_add(1, Relaxed);
+                let Some(task) = tasks.get(place) else { return Ok((verdicts, verifier.counts)) };
+                task.run(&mut verifier, pages, read)
+                    .inspect_err(|_| next.store(tasks.len(), Relaxed))?;
+                verdicts.push((place, std::mem::take(&mut verifier.verdict)));
+            }
+        };
+        let (mut verdicts, mut counts) = (Vec::new(), Counts::new(&self.meta));
+        for found in (0..threads).into_par_iter().map(work).collect::<Result<Vec<_>>>()? {
+            verdicts.extend(found.0);
+            counts.add(found.1);
+        }
+        // The problems are listed in key order, whichever thread met them.
+        verdicts.sort_by_key(|(place, _)| *place);
+        let mut verdict = Verdict::default();
+        verdicts.into_iter().for_each(|(_, later)| verdict.add(later));
+        Ok((verdict, counts))
     }
 }

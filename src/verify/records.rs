@@ -1,15 +1,16 @@
 //! Checks that start from the histories, the state at the head, code and labels.
 
+use std::collections::BTreeMap;
+
 use alloy_primitives::{Address, keccak256};
 
 use super::Verifier;
 use super::events::name;
-use crate::kv::Table;
+use crate::kv::{KeyRange, Table};
 use crate::schema::account::AccountRecord;
 use crate::schema::entry::{self, Entry};
-use crate::schema::meta::Totals;
 use crate::schema::wire::Take;
-use crate::schema::{ACCOUNT, CODE, HISTORY, LIFECYCLE, STORAGE, STORAGE_HISTORY, slot, sum};
+use crate::schema::{ACCOUNT, CODE, HISTORY, LIFECYCLE, STORAGE_HISTORY, slot, sum};
 use crate::search::Label;
 use crate::{Error, Field, Op, Result, Subject};
 
@@ -23,7 +24,6 @@ fn subject_of(key: &[u8]) -> Result<Subject> {
 impl Verifier<'_> {
     /// A history entry must have its changeset entry.
     pub(super) fn check_recorded(&mut self, subject: Subject, listed: &Entry) -> Result<()> {
-        self.snapshot.watcher.step(1)?;
         let block = entry::block(listed);
         let recorded = match subject.slot {
             Some(slot) => self
@@ -49,34 +49,44 @@ impl Verifier<'_> {
         Ok(self.cursor.first_entry(table, key, entry::block(wanted).into())? == Some(wanted))
     }
 
-    pub(super) fn check_history(&mut self) -> Result<()> {
-        for table in [HISTORY, STORAGE_HISTORY] {
-            let (mut entries, mut last_key) = (self.snapshot.txn.cursor(table)?, &[][..]);
-            while let Some((key, listed)) = entries.next()? {
-                let (subject, listed) = (subject_of(key)?, entry::one(listed)?);
-                self.check_recorded(subject, listed)?;
-                if key == last_key && entry::op(listed) != Op::Update {
-                    let is_there = self.is_stored(LIFECYCLE, key, listed)?;
-                    self.expect(is_there, || {
-                        format!(
-                            "{} at block {}: `lifecycle` lacks its {}",
-                            name(subject),
-                            entry::block(listed),
-                            entry::op(listed)
-                        )
-                    });
-                }
-                last_key = key;
+    /// `matched` entries are known to have an event of their own. If those are all, no entry needs
+    /// to be looked up.
+    pub(super) fn check_history(
+        &mut self,
+        table: Table,
+        range: &KeyRange,
+        matched: u64,
+    ) -> Result<()> {
+        let mut entries = self.snapshot.txn.cursor(table)?;
+        let (mut last_key, mut count) = (&[][..], 0);
+        entries.for_each_in(range, |key, listed| {
+            let listed = entry::one(listed)?;
+            let is_first = std::mem::replace(&mut last_key, key) != key;
+            if entry::op(listed) != Op::Update && !is_first {
+                let (subject, is_there) =
+                    (subject_of(key)?, self.is_stored(LIFECYCLE, key, listed)?);
+                self.expect(is_there, || {
+                    let (block, op) = (entry::block(listed), entry::op(listed));
+                    format!("{} at block {block}: `lifecycle` lacks its {op}", name(subject))
+                });
             }
+            count += 1;
+            self.step(1)
+        })?;
+        if count == matched {
+            return Ok(());
         }
-        let mut entries = self.snapshot.txn.cursor(LIFECYCLE)?;
-        while let Some((key, listed)) = entries.next()? {
+        entries.for_each_in(range, |key, listed| {
+            self.snapshot.watcher.check()?;
+            self.check_recorded(subject_of(key)?, entry::one(listed)?)
+        })
+    }
+
+    pub(super) fn check_lifecycle(&mut self, range: &KeyRange) -> Result<()> {
+        self.snapshot.txn.cursor(LIFECYCLE)?.for_each_in(range, |key, listed| {
             let (subject, listed) = (subject_of(key)?, entry::one(listed)?);
-            let is_there = self.is_stored(
-                if subject.slot.is_some() { STORAGE_HISTORY } else { HISTORY },
-                key,
-                listed,
-            )?;
+            let history = if subject.slot.is_some() { STORAGE_HISTORY } else { HISTORY };
+            let is_there = self.is_stored(history, key, listed)?;
             self.expect(is_there, || {
                 format!(
                     "{} at block {}: `lifecycle` has an entry that the history lacks",
@@ -84,59 +94,51 @@ impl Verifier<'_> {
                     entry::block(listed)
                 )
             });
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
-    pub(super) fn check_accounts(&mut self) -> Result<()> {
-        let mut records = self.snapshot.txn.cursor(ACCOUNT)?;
-        let mut slots = self.cursor.slot_walk()?;
-        slots.seek(&[])?;
-        let mut accounts = 0;
-        while let Some((key, bytes)) = records.next()? {
-            self.snapshot.watcher.step(1)?;
+    pub(super) fn check_accounts(&mut self, range: &KeyRange) -> Result<()> {
+        self.snapshot.txn.cursor(ACCOUNT)?.for_each_in(range, |key, bytes| {
+            self.counts.totals.add_record(key, bytes);
             let address = Take(key).address()?;
             let Ok(AccountRecord { state, .. }) = AccountRecord::decode(bytes) else {
                 self.verdict.report(format!("the account record of {address:#x} is malformed"));
-                continue;
+                return Ok(());
             };
             let is_kept = self.cursor.keeps(address)?;
             self.expect(is_kept, || {
                 format!("{address:#x} is not on the list of addresses to keep")
             });
-            accounts += u64::from(state.may_exist());
-            self.hold_code(state.fields[Field::Code as usize]);
-            if slots.current.is_some_and(|(owner, ..)| owner < address) {
-                slots.seek(key)?;
-            }
-            let mut live = 0;
-            while let Some((_, value)) = slots.of(address) {
-                live += u64::from(!value.is_zero());
-                slots.advance()?;
-            }
-            self.expect(live == state.live_slots, || {
-                format!(
-                    "{address:#x} should have {} slots in storage, and has {live}",
-                    state.live_slots
-                )
-            });
-        }
-        let counted = self.cursor.meta.totals.accounts;
-        self.expect(accounts == counted, || {
-            format!("the `account` table has {accounts} accounts, but {counted} were written")
+            self.counts.totals.accounts += u64::from(state.may_exist());
+            self.counts.hold_code(state.fields[Field::Code as usize]);
+            self.counts.expect_live_slots(address, state.live_slots);
+            self.step(1)
+        })
+    }
+
+    pub(super) fn check_account_totals(&mut self) -> Result<()> {
+        let (found, written) = (self.counts.totals.accounts, self.cursor.meta.totals.accounts);
+        self.expect(found == written, || {
+            format!("the `account` table has {found} accounts, but {written} were written")
         });
         Ok(())
     }
 
-    pub(super) fn check_digest(&mut self) -> Result<()> {
-        let mut found = Totals::default();
-        for table in [ACCOUNT, STORAGE] {
-            let mut records = self.snapshot.txn.cursor(table)?;
-            while let Some((key, bytes)) = records.next()? {
-                found.add_record(key, bytes);
-            }
+    pub(super) fn check_live_slots(&mut self) -> Result<()> {
+        let unmatched = BTreeMap::from_iter(std::mem::take(&mut self.counts.unmatched_slots));
+        for (address, difference) in unmatched {
+            let expected = self.cursor.account_record(address)?.state.live_slots;
+            let found = expected.wrapping_sub(difference);
+            self.verdict.report(format!(
+                "{address:#x} should have {expected} slots in storage, and has {found}"
+            ));
         }
-        self.expect(found.digest == self.cursor.meta.totals.digest, || {
+        Ok(())
+    }
+
+    pub(super) fn check_digest(&mut self) -> Result<()> {
+        self.expect(self.counts.totals.digest == self.cursor.meta.totals.digest, || {
             "the state at the head fails its checksum: an account or a slot was altered, added or lost".into()
         });
         Ok(())
@@ -154,7 +156,8 @@ impl Verifier<'_> {
         let mut codes = self.snapshot.txn.cursor(CODE)?;
         while let Some((hash, record)) = codes.next()? {
             let (hash, mut record) = (Take(hash).hash()?, Take(record));
-            let (counted, holders) = (record.u32()?, self.code_holders.remove(&hash).unwrap_or(0));
+            let (counted, holders) =
+                (record.u32()?, self.counts.code_holders.remove(&hash).unwrap_or(0));
             let is_to_come = record.0.is_empty() && self.snapshot.meta.frozen.is_some();
             self.expect(is_to_come || keccak256(record.0) == hash, || {
                 format!("code {hash} does not have that hash")
@@ -163,7 +166,7 @@ impl Verifier<'_> {
                 format!("code {hash} counts {counted} holders, and has {holders}")
             });
         }
-        for hash in std::mem::take(&mut self.code_holders).into_keys() {
+        for hash in std::mem::take(&mut self.counts.code_holders).into_keys() {
             self.verdict.report(format!("code {hash} is missing"));
         }
         Ok(())

@@ -1,5 +1,7 @@
 //! Checks pages through and through, where a read looks only at what it needs.
 
+use std::sync::{Mutex, PoisonError};
+
 use byteorder::{ByteOrder, NativeEndian as Native};
 use heed::DatabaseFlags;
 
@@ -8,6 +10,7 @@ use super::descent::Descent;
 use super::page::{Fixed, Keys, Leaf, Nodes, Tree, Value};
 use super::search::{Backward, Bounds, Forward, Sorting};
 use super::{Checked, Damaged};
+use crate::kv::KeyRange;
 use crate::kv::map::{FIRST_PAGE, Map};
 
 fn require(holds: bool, damage: Damaged) -> Checked<()> {
@@ -51,62 +54,99 @@ pub(super) fn check_way<'t, S: Sorting>(
     Ok(descent)
 }
 
-/// Goes through whole trees. Each page may belong to one tree, or to the free list, once: that
+/// The pages that have been met. Each may belong to one tree, or to the free list, once: that
 /// exposes a pointer that has strayed to an older copy of its page.
-pub(in crate::kv) struct Survey<'t> {
-    map: Map<'t>,
+pub(in crate::kv) struct Claims {
     used: u64,
     /// A bit for each page.
-    claimed: Vec<u64>,
-    pub on_claim: &'t dyn Fn(),
+    claimed: Mutex<Vec<u64>>,
 }
 
-/// What a tree was found to have.
-#[derive(Default)]
-struct Count {
-    pages: u64,
+impl Claims {
+    /// `used` is the number of pages, free ones included.
+    pub fn new(used: u64) -> Self {
+        Self { used, claimed: Mutex::new(vec![0; used.div_ceil(64) as usize]) }
+    }
+
+    fn claim(&self, page: u64) -> Checked<()> {
+        require((FIRST_PAGE..self.used).contains(&page), Damaged(page))?;
+        let mut claimed = self.claimed.lock().unwrap_or_else(PoisonError::into_inner);
+        let (word, bit) = (&mut claimed[(page / 64) as usize], 1 << (page % 64));
+        require(std::mem::replace(word, *word | bit) & bit == 0, Damaged(page))
+    }
+}
+
+/// What a tree, or a range of its keys, was found to have.
+#[derive(Clone, Copy, Default)]
+pub(in crate::kv) struct Count {
+    pub pages: u64,
     entries: u64,
-    sub_tree_pages: u64,
+    pub sub_tree_pages: u64,
+}
+
+impl Count {
+    pub fn add(&mut self, other: Self) {
+        self.pages += other.pages;
+        self.entries += other.entries;
+        self.sub_tree_pages += other.sub_tree_pages;
+    }
+
+    /// For the count of a whole tree.
+    pub fn compare_with(&self, tree: &Tree) -> Checked<()> {
+        require((self.pages, self.entries) == (tree.pages, tree.entries), Damaged(tree.root))
+    }
+}
+
+/// Checks and counts the pages of trees. It asks for all the pages that one page points to before
+/// it reads the first of them.
+pub(in crate::kv) struct Survey<'t> {
+    map: Map<'t>,
+    claims: &'t Claims,
 }
 
 impl<'t> Survey<'t> {
-    /// `used` is the number of pages, free ones included.
-    pub fn new(map: Map<'t>, used: u64) -> Self {
-        Self { map, used, claimed: vec![0; used.div_ceil(64) as usize], on_claim: &|| {} }
+    pub fn new(map: Map<'t>, claims: &'t Claims) -> Self {
+        Self { map, claims }
     }
 
-    fn claim(&mut self, page: u64) -> Checked<()> {
-        require((FIRST_PAGE..self.used).contains(&page), Damaged(page))?;
-        (self.on_claim)();
-        let (word, bit) = (&mut self.claimed[(page / 64) as usize], 1 << (page % 64));
-        require(std::mem::replace(word, *word | bit) & bit == 0, Damaged(page))
-    }
-
-    /// Checks a tree's branches and counts, and has `visit` check and count each leaf.
+    /// Checks the branches above `range`, and has `visit` check and count each leaf in it.
+    ///
+    /// A page belongs to the range that holds its lower bound. A branch may be passed through on
+    /// behalf of several ranges, but only that one claims and counts it.
     fn walk<S: Sorting>(
         &mut self,
         tree: &Tree,
+        range: &KeyRange,
         least_children: usize,
         mut visit: impl FnMut(&mut Self, Descent<'t>, &mut Count) -> Checked<()>,
     ) -> Checked<Count> {
+        let is_own = |page: &Descent<'t>| range.contains(page.bounds.low);
+        let is_wanted = |page: &Descent<'t>| {
+            let Bounds { low, high } = page.bounds;
+            let overlaps = range.ends_after(low) && (high.is_empty() || high > &range.start[..]);
+            is_own(page) || page.height > 1 && overlaps
+        };
         let mut count = Count::default();
-        let mut pending =
-            Vec::from_iter((!tree.is_empty()).then(|| Descent::at_root(tree)).transpose()?);
+        let root = (!tree.is_empty()).then(|| Descent::at_root(tree)).transpose()?;
+        let mut pending = Vec::from_iter(root.filter(is_wanted));
         while let Some(descent) = pending.pop() {
-            self.claim(descent.page)?;
-            count.pages += 1;
+            if is_own(&descent) {
+                self.claims.claim(descent.page)?;
+                count.pages += 1;
+            }
             if descent.height == 1 {
                 visit(self, descent, &mut count)?;
                 continue;
             }
             let branch = descent.read_checked::<S, true>(&self.map)?;
             require(branch.len() >= least_children, descent.damage())?;
+            let first_child = pending.len();
             for place in (0..branch.len()).rev() {
-                pending.push(descent.child(&branch, place)?);
+                pending.extend(Some(descent.child(&branch, place)?).filter(is_wanted));
             }
+            self.map.will_need(pending[first_child..].iter().map(|child| child.page).collect());
         }
-        let is_as_recorded = (count.pages, count.entries) == (tree.pages, tree.entries);
-        require(is_as_recorded, Damaged(tree.root)).map(|()| count)
+        Ok(count)
     }
 
     /// The bytes of a key's only value.
@@ -122,7 +162,7 @@ impl<'t> Survey<'t> {
             Value::Overflow(value) => {
                 let (pages, damage) = (value.pages(&self.map), Damaged(value.page));
                 let pages = (pages.ok_or(damage)?.len() / self.map.page_size()) as u64;
-                (value.page..value.page + pages).try_for_each(|page| self.claim(page))?;
+                (value.page..value.page + pages).try_for_each(|page| self.claims.claim(page))?;
                 count.pages += pages;
                 value.bytes(&self.map).ok_or(damage)
             }
@@ -144,9 +184,11 @@ impl<'t> Survey<'t> {
             Value::Inline(bytes) => add(Fixed::single(bytes), Bounds::default(), count, damage),
             Value::SubPage(page) => add(page, Bounds::default(), count, damage),
             Value::SubTree(tree) if !tree.is_empty() => {
-                let sub = self.walk::<S>(&tree, 2, |survey, leaf, count| {
-                    add(leaf.read(&survey.map)?, leaf.bounds, count, leaf.damage())
-                })?;
+                let sub =
+                    self.walk::<S>(&tree, &KeyRange::default(), 2, |survey, leaf, count| {
+                        add(leaf.read(&survey.map)?, leaf.bounds, count, leaf.damage())
+                    })?;
+                sub.compare_with(&tree)?;
                 count.entries += sub.entries;
                 count.sub_tree_pages += sub.pages;
                 // LMDB goes by these when it opens the sub-tree.
@@ -159,27 +201,33 @@ impl<'t> Survey<'t> {
     fn for_each_value<S: Sorting>(
         &mut self,
         tree: &Tree,
+        range: &KeyRange,
         least_children: usize,
         mut visit: impl FnMut(&mut Self, Value<'t>, &mut Count, Damaged) -> Checked<()>,
     ) -> Checked<Count> {
-        self.walk::<S>(tree, least_children, |survey, at, count| {
+        self.walk::<S>(tree, range, least_children, |survey, at, count| {
             let leaf: Leaf<'t> = at.read_checked::<S, false>(&survey.map)?;
+            let page_below = |place| leaf.pair(place)?.1.first_page();
+            survey.map.will_need((0..leaf.len()).filter_map(page_below).collect());
             (0..leaf.len()).try_for_each(|place| {
                 visit(survey, leaf.pair(place).ok_or(at.damage())?.1, count, at.damage())
             })
         })
     }
 
-    /// Gives the number of its pages, those of its sub-trees included.
-    pub fn table(&mut self, tree: &Tree, flags: DatabaseFlags) -> Checked<u64> {
+    /// The caller compares the sum of a table's ranges with the table's record.
+    pub fn table(&mut self, tree: &Tree, flags: DatabaseFlags, range: &KeyRange) -> Checked<Count> {
         let values = Values::of(flags);
-        let count =
-            self.for_each_value::<Forward>(tree, 2, |survey, value, count, damage| match values {
+        self.for_each_value::<Forward>(
+            tree,
+            range,
+            2,
+            |survey, value, count, damage| match values {
                 Values::Single => survey.single(value, count, damage).map(drop),
                 Values::Forward => survey.duplicates::<Forward>(value, count, damage),
                 Values::Backward => survey.duplicates::<Backward>(value, count, damage),
-            })?;
-        Ok(count.pages + count.sub_tree_pages)
+            },
+        )
     }
 
     /// Another program's may hold plain values too.
@@ -191,7 +239,7 @@ impl<'t> Survey<'t> {
             }
             plain => survey.single(plain, count, damage).map(drop),
         };
-        self.for_each_value::<Forward>(tree, 2, visit).map(drop)
+        self.for_each_value::<Forward>(tree, &KeyRange::default(), 2, visit)?.compare_with(tree)
     }
 
     /// Visits each page that waits for reuse. The keys are little-endian numbers.
@@ -201,8 +249,8 @@ impl<'t> Survey<'t> {
             let mut numbers = list.chunks_exact(8).map(Native::read_u64);
             let listed = numbers.next().filter(|listed| *listed <= numbers.len() as u64);
             let mut pages = numbers.take(listed.ok_or(damage)? as usize);
-            pages.try_for_each(|page| survey.claim(page).map(|()| visit(page)))
+            pages.try_for_each(|page| survey.claims.claim(page).map(|()| visit(page)))
         };
-        self.for_each_value::<Backward>(tree, 1, visit).map(drop)
+        self.for_each_value::<Backward>(tree, &KeyRange::default(), 1, visit)?.compare_with(tree)
     }
 }

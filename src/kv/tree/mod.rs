@@ -11,12 +11,14 @@ mod descent;
 mod overlap;
 mod page;
 mod search;
+mod split;
 mod walk;
 
-pub(super) use check::Survey;
+pub(super) use check::{Claims, Count, Survey};
 pub(super) use cursor::TreeCursor;
 pub(crate) use overlap::Overlap;
 pub(super) use page::{PAGE_HEADER, RECORD_SIZE, Tree};
+pub(super) use split::split_keys;
 
 use crate::Error;
 

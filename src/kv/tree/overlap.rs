@@ -46,6 +46,11 @@ impl<'t> Overlap<'t> {
         Self { map, cold_rounds: 0 }
     }
 
+    /// For a caller who has seen already that pages come from the disk.
+    pub fn expect_disk(&mut self) {
+        self.cold_rounds = COLD_ROUNDS;
+    }
+
     /// Has `touch` read a page for each item. Telling the system costs a call for each, so that is
     /// done only once the clock shows that pages come from the disk.
     #[inline(always)]
@@ -72,9 +77,7 @@ impl<'t> Overlap<'t> {
             let began = std::mem::replace(&mut lap, Instant::now());
             (rest, self.cold_rounds) = (later, (lap - began > SLOW_LAP).into());
         }
-        for alike in rest.chunk_by(|one, next| page(one) == page(next)) {
-            map.will_need(page(&alike[0]));
-        }
+        map.will_need(rest.iter().map(page).collect());
         rest.iter().try_for_each(|item| touch(&map, item))?;
         let was_slow = lap.elapsed() > SLOW_LAP + SLOW_PAGE * rest.len() as u32;
         self.cold_rounds = if was_slow { COLD_ROUNDS } else { self.cold_rounds - 1 };

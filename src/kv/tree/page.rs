@@ -184,6 +184,17 @@ pub(super) enum Value<'t> {
     SubTree(Tree),
 }
 
+impl Value<'_> {
+    /// Where it goes on, unless all of it is in the leaf.
+    pub fn first_page(&self) -> Option<u64> {
+        match self {
+            Self::Overflow(value) => Some(value.page),
+            Self::SubTree(tree) => Some(tree.root),
+            _ => None,
+        }
+    }
+}
+
 impl<'t> Leaf<'t> {
     #[inline(always)]
     pub fn pair(&self, index: usize) -> Option<(&'t [u8], Value<'t>)> {

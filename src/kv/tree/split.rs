@@ -1,0 +1,40 @@
+//! Finds keys that divide a tree into ranges of about equal size, by reading only its top levels.
+
+use super::Checked;
+use super::descent::Descent;
+use super::page::{Branch, Keys, Leaf, Tree};
+use crate::kv::map::Map;
+
+/// The first keys of at least `ranges` ranges and fewer than twice as many, if the tree has that
+/// many keys. The first of them may be empty.
+pub(in crate::kv) fn split_keys<'t>(
+    map: &Map<'t>,
+    tree: &Tree,
+    ranges: usize,
+) -> Checked<Vec<&'t [u8]>> {
+    if tree.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut level = vec![Descent::at_root(tree)?];
+    while level.len() < ranges && level[0].height > 1 {
+        let mut children = Vec::new();
+        for parent in &level {
+            let branch: Branch<'t> = parent.read(map)?;
+            for place in 0..branch.len() {
+                children.push(parent.child(&branch, place)?);
+            }
+        }
+        level = children;
+    }
+    let mut keys = Vec::new();
+    for page in &level {
+        if level.len() >= ranges {
+            keys.push(page.bounds.low);
+        } else {
+            let leaf: Leaf<'t> = page.read(map)?;
+            keys.extend((0..leaf.len()).filter_map(|place| leaf.key(place)));
+        }
+    }
+    let stride = (keys.len() / ranges).max(1);
+    Ok(keys.into_iter().step_by(stride).collect())
+}

@@ -1,0 +1,108 @@
+//! Divides the large tables into ranges of keys that can be checked independently.
+
+use super::{RangeReader, Verifier};
+use crate::kv::{KeyRange, PageCheck, Table};
+use crate::schema::meta::Format;
+use crate::schema::{
+    ACCOUNT, ACCOUNT_RUNS, BODY, CHANGED, HISTORY, LIFECYCLE, SLOT_LIFECYCLE, SLOT_RUNS, TABLES,
+};
+use crate::{Phase, Result, Snapshot};
+
+/// The tables whose keys begin with an address, or with an address and a slot.
+const BY_SUBJECT: [Table; 6] =
+    [ACCOUNT, HISTORY, LIFECYCLE, ACCOUNT_RUNS, SLOT_RUNS, SLOT_LIFECYCLE];
+/// The large tables whose keys begin with a block.
+const BY_BLOCK: [Table; 2] = [CHANGED, BODY];
+
+pub(super) enum Task {
+    /// Its bounds are addresses, or addresses with slots, so that the storage of one large contract
+    /// is divided too. An account belongs to the range that holds its address alone.
+    Subjects(KeyRange),
+    Blocks(KeyRange),
+}
+
+/// The pages of the tables that no task covers.
+pub(super) fn check_pages_of_small_tables(
+    snapshot: &Snapshot,
+    pages: &PageCheck<'_>,
+) -> Result<()> {
+    let is_large = |table: &Table| BY_SUBJECT.iter().chain(&BY_BLOCK).any(|it| it.id == table.id);
+    let tables = TABLES.into_iter().filter(|table| !is_large(table) && snapshot.txn.has(*table));
+    let size = |table| snapshot.txn.main_pages(table).unwrap_or(0);
+    let total = tables.clone().map(size).fold(0, u64::saturating_add);
+    snapshot.watcher.begin(Phase::Surveying, total);
+    for table in tables {
+        pages.check(table, &KeyRange::default());
+        snapshot.watcher.step(size(table))?;
+    }
+    Ok(())
+}
+
+impl Task {
+    pub fn all(snapshot: &Snapshot, threads: usize) -> Vec<Self> {
+        // Each table comes with the length of its subjects, which no range may cut in two.
+        let ranges = |tables: &[(Table, usize)]| {
+            let mut bounds = Vec::new();
+            // Format 1 keeps past values by block, so its accounts cannot be checked apart.
+            let is_divisible = snapshot.meta.format == Format::Two;
+            for (table, len) in tables.iter().filter(|it| is_divisible && snapshot.txn.has(it.0)) {
+                let keys = snapshot.txn.split_keys(*table, threads);
+                bounds.extend(keys.into_iter().filter_map(|key| key.get(..*len)));
+            }
+            KeyRange::between(bounds).into_iter()
+        };
+        let subjects = ranges(&[(ACCOUNT, 20), (ACCOUNT_RUNS, 20), (SLOT_RUNS, 52)]);
+        let blocks = ranges(&[(CHANGED, 4), (BODY, 4)]);
+        subjects.map(Self::Subjects).chain(blocks.map(Self::Blocks)).collect()
+    }
+
+    pub fn run(
+        &self,
+        verifier: &mut Verifier<'_>,
+        pages: &PageCheck<'_>,
+        read: RangeReader<'_>,
+    ) -> Result<()> {
+        let (tables, range) = match self {
+            Self::Subjects(range) => (&BY_SUBJECT[..], range),
+            Self::Blocks(range) => (&BY_BLOCK[..], range),
+        };
+        tables.iter().for_each(|table| pages.check(*table, range));
+        let snapshot = verifier.snapshot;
+        if !pages.is_sound() || snapshot.meta.span.is_none() {
+            return snapshot.watcher.check();
+        }
+        match (self, snapshot.meta.format) {
+            (Self::Subjects(_), format) => {
+                verifier.check_subjects(range, format)?;
+                if verifier.verdict.is_sound() { read(range) } else { Ok(()) }
+            }
+            (Self::Blocks(_), Format::One) => Ok(()),
+            (Self::Blocks(_), Format::Two) => verifier.check_by_block(range),
+        }
+    }
+}
+
+impl Verifier<'_> {
+    fn check_subjects(&mut self, range: &KeyRange, format: Format) -> Result<()> {
+        let mut matched_entries = 0;
+        if format == Format::Two {
+            self.run("runs", |it| it.check_packs::<20>(ACCOUNT_RUNS, range))?;
+            self.run("runs", |it| it.check_packs::<52>(SLOT_RUNS, range))?;
+            self.run("account_runs", |it| it.check_account_runs(range, &mut matched_entries))?;
+            self.run("slot_runs", |it| it.check_slot_runs(range))?;
+        }
+        self.run("history", |it| it.check_history(HISTORY, range, matched_entries))?;
+        self.run("history", |it| it.check_lifecycle(range))?;
+        self.run("account", |it| it.check_accounts(range))
+    }
+
+    fn check_by_block(&mut self, range: &KeyRange) -> Result<()> {
+        self.run("changed", |it| it.check_packs::<4>(CHANGED, range))?;
+        self.run("changed", |it| it.sum_lists(range))?;
+        if self.snapshot.txn.has(BODY) {
+            self.run("body", |it| it.check_packs::<4>(BODY, range))?;
+            self.run("body", |it| it.check_bodies(range))?;
+        }
+        Ok(())
+    }
+}
