@@ -15,6 +15,7 @@ use crate::{Address, B256, ChainSpec, Fields, Gap, Progress};
 
 /// The least memory that a load works with.
 pub(crate) const LEAST_MEMORY: usize = 16 << 10;
+pub(crate) const USUAL_MEMORY: usize = 1 << 30;
 
 /// How to run a bulk load.
 #[derive(Clone, Debug)]
@@ -33,7 +34,7 @@ pub struct LoadOptions {
 impl Default for LoadOptions {
     fn default() -> Self {
         Self {
-            memory: 1 << 30,
+            memory: USUAL_MEMORY,
             strict: false,
             keeps_transaction_hashes: true,
             only: None,

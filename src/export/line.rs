@@ -66,5 +66,7 @@ pub(super) trait Lines {
     fn begin(&mut self, preamble: &Preamble) -> Result<()>;
     /// Says how many rows that took.
     fn line(&mut self, line: &Line<'_>) -> Result<u64>;
+    /// Writes the last line, which shows an export to be whole.
     fn end(&mut self) -> Result<()>;
+    fn flush(&mut self) -> Result<()>;
 }

@@ -1,6 +1,6 @@
 //! The native dump's two syntaxes.
 
-use std::io::{self, Write};
+use std::io::{self, BufWriter, Write};
 
 use super::line::{Line, Lines, Scalar};
 use super::terms::{END_MARK, Preamble};
@@ -14,7 +14,11 @@ pub(super) const WRITING: &str = "writing the export";
 impl std::fmt::Display for Scalar<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            Self::Balance(wei) => wire::u256_of(wei).fmt(f),
+            // Nearly every balance fits 128 bits, which are several times quicker to write.
+            Self::Balance(wei) => match u128::try_from(wire::u256_of(wei)) {
+                Ok(wei) => f.write_str(itoa::Buffer::new().format(wei)),
+                Err(_) => wire::u256_of(wei).fmt(f),
+            },
             Self::Nonce(nonce) => nonce.fmt(f),
             Self::Code(code) => write!(f, "0x{}", hex::encode(code)),
         }
@@ -25,9 +29,13 @@ fn json(preamble: &Preamble) -> io::Result<String> {
     Ok(serde_json::to_string(preamble)?)
 }
 
-pub(super) struct JsonLines<W>(pub W);
+pub(super) struct JsonLines<W: Write>(BufWriter<W>);
 
 impl<W: Write> JsonLines<W> {
+    pub fn new(out: W) -> Self {
+        Self(BufWriter::with_capacity(1 << 16, out))
+    }
+
     fn write(&mut self, line: &Line<'_>) -> io::Result<()> {
         let out = &mut self.0;
         write!(out, "{{\"block\":{}", line.block)?;
@@ -90,6 +98,10 @@ impl<W: Write> Lines for JsonLines<W> {
     fn end(&mut self) -> Result<()> {
         writeln!(self.0, "{{\"blockseek\":\"{END_MARK}\"}}").context(WRITING)
     }
+
+    fn flush(&mut self) -> Result<()> {
+        self.0.flush().context(WRITING)
+    }
 }
 
 const COLUMNS: [&str; 24] = [
@@ -127,15 +139,12 @@ impl<W: Write> CsvLines<W> {
     }
 
     fn row(&mut self, cells: &[(&str, Option<String>)]) -> Result<()> {
-        let cell = |column: &&str| {
-            cells
-                .iter()
-                .find(|(name, _)| name == column)
-                .and_then(|(_, text)| text.as_deref())
-                .unwrap_or_default()
-        };
-        let written =
-            COLUMNS.iter().try_for_each(|column| self.0.write_field(&*defused(cell(column))));
+        let mut row = [""; COLUMNS.len()];
+        for (name, text) in cells.iter().filter_map(|(name, text)| Some((name, text.as_deref()?))) {
+            let place = COLUMNS.iter().position(|column| column == name);
+            place.into_iter().for_each(|place| row[place] = text);
+        }
+        let written = row.into_iter().try_for_each(|text| self.0.write_field(&*defused(text)));
         // Unwrapping the I/O error keeps its kind, by which a closed pipe is known.
         written
             .and_then(|()| self.0.write_record(None::<&[u8]>))
@@ -163,7 +172,7 @@ impl<W: Write> Lines for CsvLines<W> {
             ("address", line.address.map(|address| format!("{address:#x}"))),
             ("step", text(line.is_early.then_some(0))),
             ("transaction", text(line.transaction)),
-            ("uncertain", text(Some(line.uncertain))),
+            ("uncertain", text(Some(line.uncertain).filter(|fields| !fields.is_empty()))),
         ];
         let shared = cells.len();
         cells.extend([
@@ -204,7 +213,10 @@ impl<W: Write> Lines for CsvLines<W> {
     }
 
     fn end(&mut self) -> Result<()> {
-        self.row(&[("blockseek", text(Some(END_MARK)))])?;
+        self.row(&[("blockseek", text(Some(END_MARK)))])
+    }
+
+    fn flush(&mut self) -> Result<()> {
         self.0.flush().context(WRITING)
     }
 }

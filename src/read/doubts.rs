@@ -40,6 +40,17 @@ impl Cursor<'_> {
         own_doubt(self.table(GAP)?.at_or_after(&wanted.0)?, &wanted, self.horizon)
     }
 
+    /// The doubts about the account that `block` raised.
+    #[cfg(feature = "dump")]
+    pub(crate) fn doubts_raised(&mut self, address: Address, block: u32) -> Result<Vec<Doubt>> {
+        let mut raised = Vec::new();
+        for field in Field::ALL {
+            let next = self.next_doubt(address, field, block.into())?;
+            raised.extend(next.filter(|doubt| doubt.block == u64::from(block)));
+        }
+        Ok(raised)
+    }
+
     /// The field's last doubt raised before `block`.
     pub(crate) fn previous_doubt(
         &mut self,

@@ -10,6 +10,8 @@ mod cursor;
 mod diff;
 mod doubts;
 mod empty_accounts;
+#[cfg(feature = "dump")]
+mod events;
 mod history;
 mod history_values;
 mod lists;
@@ -31,6 +33,8 @@ pub(crate) use changes::{AccountEntries, SlotEntries};
 pub use cursor::Cursor;
 #[cfg(feature = "archive")]
 pub use diff::ValueDiff;
+#[cfg(feature = "dump")]
+pub(crate) use events::SlotTransition;
 pub use history::{History, HistoryIter, Page, Pages};
 pub(crate) use lists::{Listed, Lists};
 pub(crate) use packs::Packs;

@@ -114,7 +114,7 @@ impl<'t> Cursor<'t> {
 
     /// Adds what later blocks told to an account as a block recorded it.
     #[inline]
-    pub(super) fn complete_account(
+    pub(crate) fn complete_account(
         &mut self,
         address: Address,
         block: u64,
@@ -221,20 +221,6 @@ impl<'t> Cursor<'t> {
     #[inline]
     pub(crate) fn slot_at_head(&mut self, key: &SlotKey) -> Result<Option<Word>> {
         self.meta.span.map_or(Ok(None), |span| self.shown_slot(key, u64::from(span.head) + 1))
-    }
-
-    #[cfg(feature = "dump")]
-    pub(crate) fn first_seen(&mut self, key: &SlotKey) -> Result<Option<slot::FirstSeen>> {
-        match self.meta.format {
-            _ if self.meta.has_base => Ok(None),
-            Format::One => Ok(self.slot_record(key)?.and_then(|record| record.first_seen)),
-            Format::Two => {
-                let first = self.slot_event(key, 0)?.filter(|event| event.is_first());
-                first
-                    .map(|it| Ok(slot::FirstSeen { block: it.block(), before: it.value()? }))
-                    .transpose()
-            }
-        }
     }
 
     /// The gap of the first slot after `last` that one covers just before `block`.

@@ -16,12 +16,12 @@ const ADDRESS: usize = 20;
 
 /// In two bits.
 #[inline]
-pub(super) fn encode_op(op: Option<Op>) -> u8 {
+pub(crate) fn encode_op(op: Option<Op>) -> u8 {
     op.map_or(0, |op| op as u8 + 1)
 }
 
 #[inline]
-pub(super) fn decode_op(bits: u8) -> Option<Op> {
+pub(crate) fn decode_op(bits: u8) -> Option<Op> {
     [None, Some(Op::Create), Some(Op::Update), Some(Op::Delete)][usize::from(bits & 3)]
 }
 

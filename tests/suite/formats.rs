@@ -1,6 +1,7 @@
 //! Format 2 beside format 1, at a size that the model is too slow for; and from one to the other.
 
 mod crowd;
+mod in_key_order;
 
 use blockseek::dump::{Export, ExportFormat};
 use blockseek::search::Expr;

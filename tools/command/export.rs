@@ -3,6 +3,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use blockseek::Database;
 use blockseek::dump::{self, ExportFormat};
+use bytesize::ByteSize;
 use serde_json::json;
 
 use super::progress_bar::watching;
@@ -37,6 +38,9 @@ pub struct Export {
     /// The blocks in each Parquet file of changes
     #[arg(long, value_name = "K", default_value_t = 100_000, value_parser = args::positive_number)]
     blocks_per_file: u64,
+    /// Memory to sort the change log in; the rest spills to a temporary file beside DEST
+    #[arg(long, value_name = "SIZE", default_value = "1GiB")]
+    memory: ByteSize,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -93,7 +97,9 @@ impl Export {
         let prepare = |db: &Database| -> blockseek::Result<_> {
             let snapshot = db.snapshot()?;
             let at = self.at.map(|at| self.zone.resolve(at, snapshot.archive())).transpose()?;
-            let export = dump::Export::new(format).blocks_per_file(self.blocks_per_file);
+            let export = dump::Export::new(format)
+                .blocks_per_file(self.blocks_per_file)
+                .memory(self.memory.0 as usize);
             Ok((snapshot, at.into_iter().fold(export, dump::Export::at)))
         };
         if name == "-" {

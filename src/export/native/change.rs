@@ -1,0 +1,154 @@
+//! What the native dump must say of one event, for another index to answer as this one does.
+//!
+//! That is worked out in key order, where the neighbouring events are at hand. It then goes through
+//! the sort in the compact form that this module encodes.
+
+use alloy_primitives::Address;
+
+use super::words;
+use crate::export::line::Shift;
+use crate::read::SlotTransition;
+use crate::schema::changeset::{AccountBefore, decode_op, encode_op};
+use crate::schema::wire::{Put, Take, Word};
+use crate::{Cursor, Field, Gap, Op, Result};
+
+/// What a block did to one field or slot.
+#[derive(Clone, Copy)]
+pub(super) struct ValueChange {
+    /// For a gap inside the block, the change that leads up to the gap.
+    pub early: Option<Shift<Word>>,
+    pub main: Shift<Word>,
+}
+
+// The first byte of an encoded `Option<ValueChange>`.
+const NO_CHANGE: u8 = 0;
+const MAIN_ONLY: u8 = 1;
+const WITH_EARLY: u8 = 2;
+
+impl ValueChange {
+    fn across(gap: Option<Gap>, before: Option<Word>, after: Word) -> Self {
+        let Some(gap) = gap else { return Self { early: None, main: Shift { before, after } } };
+        let early = (gap.since == gap.block).then_some(Shift { before, after: gap.known.into() });
+        Self { early, main: Shift { before: Some(gap.found.into()), after } }
+    }
+
+    fn encode(change: Option<&Self>, out: &mut Vec<u8>) {
+        let Some(Self { early, main }) = change else { return out.push(NO_CHANGE) };
+        out.push(if early.is_some() { WITH_EARLY } else { MAIN_ONLY });
+        for shift in early.iter().chain([main]) {
+            out.put_maybe_word(shift.before.as_ref());
+            out.put_word(&shift.after);
+        }
+    }
+
+    fn decode(bytes: &mut Take<'_>) -> Result<Option<Self>> {
+        let kind = bytes.u8()?;
+        let mut shift = || Ok(Shift { before: bytes.maybe_word()?, after: bytes.word()? });
+        let early: Result<_> = (kind == WITH_EARLY).then(&mut shift).transpose();
+        let (early, main) = (early?, (kind != NO_CHANGE).then(shift).transpose()?);
+        Ok(main.map(|main| Self { early, main }))
+    }
+}
+
+pub(super) struct AccountUpdate {
+    pub op: Option<Op>,
+    pub transaction: Option<u32>,
+    /// In the order of [`Field::SCALAR`].
+    pub fields: [Option<ValueChange>; 3],
+    /// The account is gone with all its storage.
+    pub deleted: bool,
+    /// The block showed that the unlisted slots are zero.
+    pub shows_blank: bool,
+    /// They were zero before it, too.
+    pub was_always_blank: bool,
+    pub raises_doubts: bool,
+}
+
+impl AccountUpdate {
+    pub fn of(
+        cursor: &mut Cursor<'_>,
+        block: u32,
+        address: Address,
+        before: &AccountBefore,
+    ) -> Result<Self> {
+        let record = cursor.account_record(address)?;
+        let after = words(&cursor.account_before(address, u64::from(block) + 1)?);
+        let mut fields = [None; 3];
+        for (place, field) in Field::SCALAR.into_iter().enumerate() {
+            let origin = record.origins[place];
+            // A value that only a later block showed is that block's to tell.
+            let Some(after) =
+                after[place].filter(|_| origin.is_none_or(|origin| origin.block <= block))
+            else {
+                continue;
+            };
+            let learned = origin.filter(|origin| origin.block == block).map(|origin| origin.value);
+            let gap = if before.gaps.contains(field) {
+                cursor.next_gap(address.into(), field, block.into())?
+            } else {
+                None
+            };
+            if gap.is_some() || before.state.fields[place] != Some(after) {
+                fields[place] = Some(ValueChange::across(gap, learned, after));
+            }
+        }
+        let blank = record.blank.filter(|blank| blank.block <= block);
+        let may_have_doubts = cursor.has_doubts() && cursor.is_troubled(address)?;
+        Ok(Self {
+            op: before.op,
+            transaction: before.transaction,
+            fields,
+            deleted: before.op == Some(Op::Delete) && (cursor.meta.has_base || blank.is_some()),
+            shows_blank: blank.is_some_and(|blank| blank.block == block),
+            was_always_blank: blank.is_some_and(|blank| blank.always),
+            raises_doubts: may_have_doubts && !cursor.doubts_raised(address, block)?.is_empty(),
+        })
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        let flags = [self.deleted, self.shows_blank, self.was_always_blank, self.raises_doubts];
+        let flags = flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag));
+        out.push(flags << 2 | encode_op(self.op));
+        out.put_maybe_index(self.transaction);
+        self.fields.iter().for_each(|field| ValueChange::encode(field.as_ref(), out));
+    }
+
+    pub fn decode(bytes: &mut Take<'_>) -> Result<Self> {
+        let (head, transaction) = (bytes.u8()?, bytes.maybe_index()?);
+        let [deleted, shows_blank, was_always_blank, raises_doubts] =
+            std::array::from_fn(|place| head >> (2 + place) & 1 != 0);
+        let mut field = || ValueChange::decode(bytes);
+        let (op, fields) = (decode_op(head), [field()?, field()?, field()?]);
+        Ok(Self { op, transaction, fields, deleted, shows_blank, was_always_blank, raises_doubts })
+    }
+}
+
+pub(super) struct SlotUpdate {
+    pub transaction: Option<u32>,
+    pub value: ValueChange,
+}
+
+impl SlotUpdate {
+    pub fn of(cursor: &mut Cursor<'_>, transition: &SlotTransition) -> Result<Self> {
+        let SlotTransition { block, address, event, learned, .. } = *transition;
+        let gap = if event.gaps.is_empty() {
+            None
+        } else {
+            cursor.next_gap((address, event.slot).into(), Field::Storage, block.into())?
+        };
+        let [_, after] = transition.values(cursor)?;
+        let value = ValueChange::across(gap, learned, after.value.unwrap_or_default());
+        Ok(Self { transaction: event.transaction, value })
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.put_maybe_index(self.transaction);
+        ValueChange::encode(Some(&self.value), out);
+    }
+
+    pub fn decode(bytes: &mut Take<'_>) -> Result<Self> {
+        let transaction = bytes.maybe_index()?;
+        let value = ValueChange::decode(bytes)?.ok_or_else(crate::schema::wire::malformed)?;
+        Ok(Self { transaction, value })
+    }
+}

@@ -1,0 +1,161 @@
+//! Writes the native dump, from which another index answers as this one does.
+
+mod change;
+mod log;
+mod state;
+
+use std::io::Write;
+use std::path::Path;
+
+use super::line::{Line, Lines, Scalar, Shift};
+use super::terms::{Preamble, StatedDoubt, StatedHeader};
+use super::text::{CsvLines, JsonLines, WRITING};
+use super::{Export, ExportFormat};
+use crate::error::IoContext;
+use crate::schema::body::Body;
+use crate::schema::header;
+use crate::schema::wire::{self, Word};
+use crate::{Account, Cursor, Doubt, Field, Result, Snapshot};
+
+/// A contract's slots go on further lines past this many.
+const SLOTS_PER_LINE: usize = 1000;
+
+/// Writes some of an export's lines, on one thread.
+struct Exporter<'s, 'l> {
+    snapshot: &'s Snapshot,
+    cursor: Cursor<'s>,
+    lines: &'l mut dyn Lines,
+    rows: u64,
+    /// The accounts and slots that were written since progress was last reported.
+    unreported: u64,
+}
+
+/// Gives the number of rows. A log that does not fit in memory is sorted in `spill_dir`.
+pub(super) fn write(
+    snapshot: &Snapshot,
+    export: &Export,
+    spill_dir: &Path,
+    out: &mut dyn Write,
+) -> Result<u64> {
+    let rows = match export.block {
+        Some(block) => {
+            let block = snapshot.meta.span()?.check(block)?;
+            snapshot.begin_state_export()?;
+            write_lines(snapshot, export, out, |exporter| exporter.state_alone(block))?
+        }
+        None => log::write(snapshot, export, spill_dir, out)?,
+    };
+    write_lines(snapshot, export, out, |exporter| exporter.lines.end()).map(|_| rows)
+}
+
+/// Has `write` write whole lines to `out`, and gives the number of rows that they took.
+fn write_lines(
+    snapshot: &Snapshot,
+    export: &Export,
+    out: &mut dyn Write,
+    write: impl FnOnce(&mut Exporter<'_, '_>) -> Result<()>,
+) -> Result<u64> {
+    let lines: &mut dyn Lines = match export.format {
+        ExportFormat::Csv => &mut CsvLines::new(out),
+        _ => &mut JsonLines::new(out),
+    };
+    let cursor = snapshot.cursor();
+    let mut exporter = Exporter { snapshot, cursor, lines, rows: 0, unreported: 0 };
+    write(&mut exporter)?;
+    exporter.lines.flush()?;
+    snapshot.watcher.step(exporter.unreported).map(|()| exporter.rows)
+}
+
+fn words(account: &Account) -> [Option<Word>; 3] {
+    [
+        account.balance.map(Word::from),
+        account.nonce.map(wire::word_of_u64),
+        account.code_hash.map(wire::word_of_code_hash),
+    ]
+}
+
+impl<'s> Exporter<'s, '_> {
+    fn emit(&mut self, line: &Line<'_>) -> Result<()> {
+        /// The threads share one counter, so each adds to it only now and then.
+        const PROGRESS_STEP: u64 = 1024;
+        self.rows += self.lines.line(line)?;
+        self.unreported += u64::from(line.address.is_some()) + line.slots.len() as u64;
+        if self.unreported >= PROGRESS_STEP {
+            self.snapshot.watcher.step(std::mem::take(&mut self.unreported))?;
+        }
+        Ok(())
+    }
+
+    fn begin(
+        &mut self,
+        first_block: u32,
+        head: u32,
+        base_state: bool,
+        oldest_block: Option<u32>,
+    ) -> Result<()> {
+        let meta = &self.snapshot.meta;
+        let tracks = meta
+            .visible_before(u64::from(head) + 1)
+            .iter()
+            .map(|field| field.name().into())
+            .collect();
+        let chain = header::forks::load(&self.snapshot.txn, meta.chain_id)?;
+        self.lines.begin(&Preamble {
+            first_block,
+            head,
+            base_state,
+            tracks,
+            chain_id: meta.chain_id,
+            oldest_block,
+            only: self
+                .snapshot
+                .only()?
+                .map(|only| only.iter().map(|it| format!("{it:#x}")).collect()),
+            lists_doubts: true,
+            forks: chain.forks,
+            params: chain.params,
+        })
+    }
+
+    fn scalars(&mut self, field: Field, shift: Shift<Word>) -> Result<Shift<Scalar<'s>>> {
+        let mut scalar = |word: Word| match field {
+            Field::Balance => Ok(Scalar::Balance(word)),
+            Field::Nonce => Ok(Scalar::Nonce(wire::u64_of(&word))),
+            _ => self.cursor.known_code(word).map(Scalar::Code),
+        };
+        Ok(Shift {
+            before: shift.before.map(&mut scalar).transpose()?,
+            after: scalar(shift.after)?,
+        })
+    }
+
+    /// Adds a slot to `line`, and writes the line if it is full.
+    fn add_slot(&mut self, line: &mut Line<'s>, slot: Word, shift: Shift<Word>) -> Result<()> {
+        if line.slots.len() == SLOTS_PER_LINE {
+            self.emit(line)?;
+            *line = line.sibling(line.transaction);
+        }
+        line.slots.push((slot, shift));
+        Ok(())
+    }
+
+    fn emit_header(&mut self, block: u32, header: crate::Header, body: Body) -> Result<()> {
+        let fields = &header::rest::load(&self.snapshot.txn, &self.snapshot.meta, block)?;
+        // Doubts have lines of their own.
+        let body = Body { unseen_payees: Vec::new(), ..body };
+        let has_more = !fields.is_empty() || !body.is_unknown();
+        if header == crate::Header::default() && !has_more {
+            return Ok(());
+        }
+        let stated = StatedHeader::new(fields, body);
+        let json = has_more.then(|| serde_json::to_string(&stated)).transpose();
+        let header_fields = json.map_err(std::io::Error::from).context(WRITING)?;
+        self.emit(&Line { block, header, header_fields, ..Line::default() })
+    }
+
+    fn emit_doubt(&mut self, doubt: &Doubt) -> Result<()> {
+        let json = serde_json::to_string(&StatedDoubt::of(doubt)).map_err(std::io::Error::from);
+        let line = Line::about(doubt.block as u32, doubt.address);
+        self.emit(&Line { doubt: Some(json.context(WRITING)?), ..line })
+    }
+}

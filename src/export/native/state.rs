@@ -1,0 +1,120 @@
+//! The state after one block as a native dump: alone, or as the start of a pruned index's log.
+
+use alloy_primitives::Address;
+
+use super::{Exporter, words};
+use crate::export::line::{Line, Scalar, Shift};
+use crate::export::terms::ZERO_SINCE;
+use crate::read::{Scope, bodies};
+use crate::schema::wire::Word;
+use crate::{Account, Field, Fields, Result};
+
+impl Exporter<'_, '_> {
+    /// Doubtful or untracked values cannot be part of a base state, which is taken as certain.
+    pub(super) fn state_alone(&mut self, block: u32) -> Result<()> {
+        let meta = &self.snapshot.meta;
+        let mut is_whole =
+            meta.has_base && meta.visible_before(u64::from(block) + 1) == Fields::ALL;
+        for gap in self.snapshot.gaps()? {
+            is_whole &= gap.map(|gap| !(gap.since..gap.block).contains(&block.into()))?;
+        }
+        for doubt in self.snapshot.doubts()? {
+            is_whole &= !doubt?.covers_before(u64::from(block) + 1);
+        }
+        self.begin(block, block, is_whole, None)?;
+        self.state(block, is_whole, true)?;
+        if is_whole {
+            self.empty_accounts(block)?;
+        }
+        let body = bodies::load(&self.snapshot.txn, block)?;
+        self.emit_header(block, self.snapshot.header(block.into())?, body)
+    }
+
+    /// Every account after `block`. If it `stands_alone`, no log follows to explain its gaps.
+    pub(super) fn state(&mut self, block: u32, is_whole: bool, stands_alone: bool) -> Result<()> {
+        let next = u64::from(block) + 1;
+        if self.snapshot.meta.has_base {
+            for scanned in self.snapshot.cursor().scan_before(next, Scope::Accounts, 0..=u8::MAX)? {
+                let (address, account, _) = scanned?;
+                self.state_of(address, &account, block, is_whole, stands_alone)?;
+            }
+            return Ok(());
+        }
+        // Without a base state, that an account is absent is worth a line too.
+        let mut last = None;
+        while let Some(address) = self.cursor.next_recorded(last)? {
+            last = Some(address);
+            let account = self.cursor.account_before(address, next)?;
+            self.state_of(address, &account, block, false, stands_alone)?;
+        }
+        Ok(())
+    }
+
+    fn state_of(
+        &mut self,
+        address: Address,
+        account: &Account,
+        block: u32,
+        is_whole: bool,
+        stands_alone: bool,
+    ) -> Result<()> {
+        let mut line = Line::about(block, address);
+        if stands_alone {
+            (line.uncertain, line.label) = (account.uncertain, self.snapshot.label(address)?);
+        }
+        for (field, after) in Field::SCALAR.into_iter().zip(words(account)) {
+            line.fields[field as usize] = after
+                .map(|after| self.scalars(field, Shift { before: None, after }))
+                .transpose()?;
+        }
+        let blank = self
+            .cursor
+            .account_record(address)?
+            .blank
+            .is_some_and(|blank| blank.always || blank.block <= block);
+        let mut knows_unlisted = !is_whole
+            && (blank || self.snapshot.meta.has_base)
+            && self.snapshot.meta.visible_before(u64::from(block) + 1).contains(Field::Storage);
+        if stands_alone && knows_unlisted {
+            knows_unlisted = self.cursor.storage_doubts(address, u64::from(block) + 1)?.is_empty();
+        }
+        for slot in self.snapshot.slots_before(address, u64::from(block) + 1)? {
+            let (slot, shown) = slot?;
+            let Some(after) = shown.value.filter(|value| !value.is_zero() || !is_whole) else {
+                continue;
+            };
+            let shift = Shift { before: None, after };
+            if shown.uncertain && stands_alone {
+                knows_unlisted = false;
+                self.emit(&Line {
+                    slots: vec![(slot, shift)],
+                    uncertain: Fields::from_iter([Field::Storage]),
+                    ..Line::about(block, address)
+                })?;
+            } else {
+                self.add_slot(&mut line, slot, shift)?;
+            }
+        }
+        line.unlisted_slots = knows_unlisted.then_some(ZERO_SINCE);
+        // A history-only index knows no more of an account than that it has one.
+        if line.fields.iter().all(Option::is_none)
+            && line.slots.is_empty()
+            && !knows_unlisted
+            && line.label.is_none()
+        {
+            return Ok(());
+        }
+        self.emit(&line)
+    }
+
+    /// A base state lists an empty account with a balance of zero.
+    pub(super) fn empty_accounts(&mut self, block: u32) -> Result<()> {
+        for address in self.snapshot.empty_accounts(block.into())? {
+            let mut line = Line::about(block, address?);
+            let nothing = Shift { before: None, after: Scalar::Balance(Word::ZERO) };
+            line.fields[Field::Balance as usize] = Some(nothing);
+            self.emit(&line)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,148 @@
+//! The tables of the change log: `account_changes` and `storage_changes`.
+//!
+//! Each change goes through the sort as a record of its op, its transaction, and the values before
+//! and after it.
+
+use super::row_group::{Kind, ROWS_PER_GROUP, Rows, Schema};
+use super::{ACCOUNT, Columns, Files, SLOT, SLOT_VALUE, SUBJECT, io};
+use crate::export::sorted_log::{Chunk, LogSorter, Place};
+use crate::kv::KeyRange;
+use crate::schema::wire::{self, Put, Take, Word};
+use crate::sort::SortWriter;
+use crate::{Account, Fields, Op, Result, SlotValue, Snapshot};
+
+const OP: Columns = &[("op", Kind::Name)];
+const ACCOUNT_BEFORE: Columns = &[
+    ("before_present", Kind::Flag),
+    ("before_balance", Kind::Value),
+    ("before_nonce", Kind::Number),
+    ("before_code_hash", Kind::Name),
+    ("before_uncertain", Kind::Name),
+];
+const SLOT_VALUE_BEFORE: Columns =
+    &[("before_value", Kind::Value), ("before_uncertain", Kind::Flag)];
+const TRANSACTION: Columns = &[("transaction", Kind::Number)];
+
+/// By [`Place::table`].
+const TABLES: [(&str, &[Columns]); 2] = [
+    ("account_changes", &[SUBJECT, OP, ACCOUNT, ACCOUNT_BEFORE, TRANSACTION]),
+    ("storage_changes", &[SUBJECT, SLOT, OP, SLOT_VALUE, SLOT_VALUE_BEFORE, TRANSACTION]),
+];
+const ACCOUNT_CHANGES: u8 = 0;
+const STORAGE_CHANGES: u8 = 1;
+
+// An account's first byte, above its uncertain fields.
+const EXISTS: u8 = 1 << 4;
+const IS_ABSENT: u8 = 1 << 5;
+/// The code hash is left out, because it is that of the account which was encoded before.
+const SAME_CODE: u8 = 1 << 6;
+
+/// Decoding must be given the same `last`.
+#[inline]
+fn encode_account(account: &Account, last: &Account, out: &mut Vec<u8>) {
+    let exists = account.exists.map_or(0, |exists| if exists { EXISTS } else { IS_ABSENT });
+    let has_same_code = account.code_hash == last.code_hash;
+    out.push(account.uncertain.bits() | exists | if has_same_code { SAME_CODE } else { 0 });
+    out.put_maybe_word(account.balance.map(Word::from).as_ref());
+    out.put_maybe_word(account.nonce.map(wire::word_of_u64).as_ref());
+    if !has_same_code {
+        out.put_maybe_word(account.code_hash.map(wire::word_of_code_hash).as_ref());
+    }
+}
+
+#[inline]
+fn decode_account(bytes: &mut Take<'_>, last: &Account) -> Result<Account> {
+    let flags = bytes.u8()?;
+    Ok(Account {
+        exists: (flags & (EXISTS | IS_ABSENT) != 0).then_some(flags & EXISTS != 0),
+        balance: bytes.maybe_word()?.as_ref().map(wire::u256_of),
+        nonce: bytes.maybe_word()?.as_ref().map(wire::u64_of),
+        code_hash: match flags & SAME_CODE {
+            0 => bytes.maybe_word()?.as_ref().map(wire::code_hash_of),
+            _ => last.code_hash,
+        },
+        uncertain: Fields::from_bits(flags),
+    })
+}
+
+#[inline]
+fn encode_cause(op: Op, transaction: Option<u32>, out: &mut Vec<u8>) {
+    out.push(op.letter() as u8);
+    out.put_maybe_index(transaction);
+}
+
+fn push_changes(snapshot: &Snapshot, range: &KeyRange, records: &mut SortWriter<'_>) -> Result<()> {
+    let mut cursor = snapshot.cursor();
+    snapshot.for_each_account_event(range, |block, address, event| {
+        let Some(op) = event.op else { return Ok(()) };
+        let before = cursor.complete_account(address, block.into(), *event)?;
+        let after = cursor.account_before(address, u64::from(block) + 1)?;
+        let place = Place { table: ACCOUNT_CHANGES, block, address: Some(address), slot: None };
+        place.push(records, |out| {
+            encode_cause(op, event.transaction, out);
+            encode_account(&after, &Account::default(), out);
+            encode_account(&before, &after, out);
+        })
+    })?;
+    snapshot.for_each_slot_event(range, |change| {
+        let Some(op) = change.event.op else { return Ok(()) };
+        let [before, after] = change.values(&mut cursor)?;
+        let (address, slot) = (Some(change.address), Some(change.event.slot));
+        Place { table: STORAGE_CHANGES, block: change.block, address, slot }.push(records, |out| {
+            encode_cause(op, change.event.transaction, out);
+            for SlotValue { value, uncertain } in [after, before] {
+                out.push(uncertain.into());
+                out.put_maybe_word(value.as_ref());
+            }
+        })
+    })
+}
+
+fn rows_of<'s>(chunk: &Chunk, schema: &'s Schema) -> Result<Rows<'s>> {
+    let mut rows = Rows::new(schema);
+    chunk.for_each(|place, mut value| {
+        let (op, transaction) = (char::from(value.u8()?), value.maybe_index()?);
+        rows.subject(place.block.into(), place.address);
+        if let Some(slot) = &place.slot {
+            rows.hex(Some(&slot.0));
+        }
+        rows.text(Some(op.encode_utf8(&mut [0; 4])));
+        if place.table == ACCOUNT_CHANGES {
+            let after = decode_account(&mut value, &Account::default())?;
+            rows.account(&after).account(&decode_account(&mut value, &after)?);
+        } else {
+            for _after_then_before in 0..2 {
+                let uncertain = value.u8()? != 0;
+                rows.slot_value(&SlotValue { value: value.maybe_word()?, uncertain });
+            }
+        }
+        rows.number(transaction.map(u64::from));
+        Ok(())
+    })?;
+    Ok(rows)
+}
+
+pub(super) fn write(files: &mut Files<'_>) -> Result<()> {
+    let Files { snapshot, export, folder, .. } = *files;
+    let span = snapshot.meta.span()?;
+    let sorter = LogSorter::new(snapshot, folder, export.memory);
+    sorter.add_events(|range, records| push_changes(snapshot, range, records))?;
+    snapshot.begin_log_export()?;
+
+    let log = sorter.finish()?;
+    let mut reader = log.reader()?;
+    let next_group = || {
+        let Some(key) = reader.next_key() else { return Ok(None) };
+        let (table, block) = Place::table_and_block(key)?;
+        let start = u64::from(block) - u64::from(block) % export.blocks_per_file;
+        let first = start.max(span.first_kept().into());
+        let last = (start + export.blocks_per_file - 1).min(span.head.into());
+        let chunk = reader.take_while(|key, taken| {
+            Ok(taken < ROWS_PER_GROUP && Place::table_and_block(key)? <= (table, last as u32))
+        })?;
+        let name = TABLES[usize::from(table)].0;
+        Ok(Some((format!("{name}__{first:010}_to_{last:010}.parquet"), (table, chunk))))
+    };
+    let schemas = io(TABLES.iter().map(|(_, it)| Schema::new(it)).collect::<Result<Vec<_>, _>>())?;
+    files.write(next_group, |(table, chunk)| rows_of(&chunk, &schemas[usize::from(table)]))
+}

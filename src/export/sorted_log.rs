@@ -1,0 +1,159 @@
+//! Puts an index's events in block order, through the external sort.
+//!
+//! The index stores them by address. Each range of addresses is read right after it was verified,
+//! while its pages are cached, so an export reads the index once. A record carries all that its
+//! format needs to know of the event, so that nothing has to be looked up after the sort.
+
+use std::path::Path;
+
+use alloy_primitives::{Address, B256};
+
+use crate::kv::{self, KeyRange, Pair};
+use crate::schema::wire::{Put, Take};
+use crate::sort::{Merge, SortWriter, Sorted, Sorter};
+use crate::{Result, Snapshot};
+
+/// The spill file's disk is given back this many times while the records are written out.
+const RELEASES: u64 = 32;
+
+/// A record's key. Records sort by these fields in turn, and `None` comes first.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    /// For a format that writes one table after another.
+    pub table: u8,
+    pub block: u32,
+    pub address: Option<Address>,
+    pub slot: Option<B256>,
+}
+
+impl Place {
+    #[inline]
+    pub fn push(
+        &self,
+        records: &mut SortWriter<'_>,
+        value: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<()> {
+        let key = |out: &mut Vec<u8>| {
+            out.push(self.table);
+            out.put_u32(self.block);
+            self.address.iter().for_each(|address| out.extend_from_slice(address.as_slice()));
+            // A word starts with its length, so words sort as their numbers do.
+            self.slot.iter().for_each(|slot| out.put_word(slot));
+        };
+        records.push(key, value)
+    }
+
+    #[inline]
+    pub fn decode(key: &[u8]) -> Result<Self> {
+        let mut key = Take(key);
+        let (table, block) = (key.u8()?, key.u32()?);
+        let address = (!key.0.is_empty()).then(|| key.address()).transpose()?;
+        let slot = (!key.0.is_empty()).then(|| key.word()).transpose()?;
+        Ok(Self { table, block, address, slot })
+    }
+
+    /// The table and the block of a key, without the cost of decoding the rest.
+    #[inline]
+    pub fn table_and_block(key: &[u8]) -> Result<(u8, u32)> {
+        let mut key = Take(key);
+        Ok((key.u8()?, key.u32()?))
+    }
+}
+
+/// Gathers the records of one export.
+pub(super) struct LogSorter<'s> {
+    snapshot: &'s Snapshot,
+    sorter: Sorter,
+}
+
+impl<'s> LogSorter<'s> {
+    /// What does not fit in `memory` is spilled to a file in `dir`.
+    pub fn new(snapshot: &'s Snapshot, dir: &Path, memory: usize) -> Self {
+        Self { snapshot, sorter: Sorter::new(dir, kv::affordable(memory)) }
+    }
+
+    pub fn add(&self, push: impl FnOnce(&mut SortWriter<'_>) -> Result<()>) -> Result<()> {
+        let mut records = self.sorter.writer(rayon::current_num_threads());
+        push(&mut records)?;
+        records.flush()
+    }
+
+    /// Verifies the index, and has `push` add the records of each range of addresses, on all cores.
+    pub fn add_events(
+        &self,
+        push: impl Fn(&KeyRange, &mut SortWriter<'_>) -> Result<()> + Sync,
+    ) -> Result<()> {
+        self.snapshot.require_sound_and_read(&|range| self.add(|records| push(range, records)))
+    }
+
+    pub fn finish(self) -> Result<SortedLog> {
+        Ok(SortedLog { records: self.sorter.records(), sorted: self.sorter.finish()? })
+    }
+}
+
+pub(super) struct SortedLog {
+    sorted: Sorted,
+    records: u64,
+}
+
+impl SortedLog {
+    pub fn reader(&self) -> Result<LogReader<'_>> {
+        Ok(LogReader { log: self, merge: self.sorted.merge()?, since_release: 0 })
+    }
+}
+
+/// Reads the records once, in order.
+pub(super) struct LogReader<'l> {
+    log: &'l SortedLog,
+    merge: Merge<'l>,
+    /// The records that were read since disk was last given back.
+    since_release: u64,
+}
+
+impl LogReader<'_> {
+    pub fn next_key(&self) -> Option<&[u8]> {
+        self.merge.peek().map(|(key, _)| key)
+    }
+
+    /// Takes records for as long as `goes_on` accepts the next key and the number taken so far.
+    pub fn take_while(
+        &mut self,
+        mut goes_on: impl FnMut(&[u8], usize) -> Result<bool>,
+    ) -> Result<Chunk> {
+        let (mut bytes, mut taken) = (Vec::new(), 0);
+        while let Some((key, value)) = self.merge.peek()
+            && goes_on(key, taken)?
+        {
+            for part in [key, value] {
+                bytes.put_varint(part.len() as u64);
+                bytes.extend_from_slice(part);
+            }
+            taken += 1;
+            self.merge.advance()?;
+        }
+        self.since_release += taken as u64;
+        if let Some(key) = self.next_key()
+            && self.since_release > self.log.records / RELEASES
+        {
+            self.log.sorted.release_before(key);
+            self.since_release = 0;
+        }
+        Ok(Chunk(bytes))
+    }
+}
+
+/// Consecutive records, for one thread to encode.
+pub(super) struct Chunk(Vec<u8>);
+
+impl Chunk {
+    #[inline]
+    pub fn for_each(&self, mut visit: impl FnMut(Place, Take<'_>) -> Result<()>) -> Result<()> {
+        let mut rest = Take(&self.0);
+        while !rest.0.is_empty() {
+            let mut part = || rest.varint().and_then(|len| rest.bytes(len as usize));
+            let (key, value): Pair<'_> = (part()?, part()?);
+            visit(Place::decode(key)?, Take(value))?;
+        }
+        Ok(())
+    }
+}
