@@ -88,6 +88,10 @@ impl<'a> AccountEvents<'a> {
         Ok(is_there)
     }
 
+    pub fn is_last_of_run(&self) -> bool {
+        self.rest.0.is_empty()
+    }
+
     #[inline]
     pub fn op(&self) -> Option<Op> {
         decode_op(self.flags)

@@ -1,19 +1,30 @@
-//! Format 2: from a block's list to the events that it names.
+//! Follows the blocks' lists to the events that they name. Format 1 has no lists.
+
+mod prefetch;
+mod search;
 
 use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
 
 use alloy_primitives::{Address, B256};
 
+use self::prefetch::Prefetch;
+use self::search::{Search, account_event, slot_event};
 use super::Packs;
 use crate::kv::Txn;
-use crate::schema::account_run::AccountEvents;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::hint::Hint;
-use crate::schema::pack::{Key, OPEN};
-use crate::schema::slot_run::SlotRun;
+use crate::schema::pack::Key;
 use crate::schema::wire::{Take, malformed};
 use crate::schema::{ACCOUNT_RUNS, CHANGED, SLOT_RUNS, slot};
 use crate::{Error, Result};
+
+/// The clock is read once for this many hints.
+const LAP: usize = 4;
+/// A lap that takes this long has waited for the disk.
+const SLOW_LAP: Duration = Duration::from_micros(50);
+/// Enough for a mainnet block, and little enough that a caller who stops early loses milliseconds.
+const PREFETCHED_HINTS: usize = 2048;
 
 pub(crate) enum Listed {
     Account(AccountBefore),
@@ -22,6 +33,7 @@ pub(crate) enum Listed {
 
 /// By block and address, each account ahead of its slots.
 pub(crate) struct Lists<'t> {
+    txn: &'t Txn,
     pieces: Packs<'t, 4>,
     accounts: Packs<'t, 20>,
     /// Without it, slots are passed over.
@@ -33,34 +45,14 @@ pub(crate) struct Lists<'t> {
     /// The latest named in this block.
     address: Option<Address>,
     slot: Option<B256>,
-}
-
-/// The first subject within `bounds`, and after `named`, in whose run `event` finds one for `block`.
-fn resolve<'t, const S: usize, E>(
-    runs: &mut Packs<'t, S>,
-    [least, greatest]: [[u8; S]; 2],
-    named: Option<[u8; S]>,
-    block: u32,
-    event: impl Fn(&'t [u8], bool) -> Result<Option<E>>,
-) -> Result<Option<E>> {
-    let mut found = runs.seek(Key { subject: named.unwrap_or(least).max(least), last: block })?;
-    while let Some(run) = found.filter(|_| runs.key.subject <= greatest) {
-        if runs.key.last < block {
-            found = runs.seek(Key { last: block, ..runs.key })?;
-        } else if Some(runs.key.subject) != named
-            && let Some(event) = event(run, runs.key.last == OPEN)?
-        {
-            return Ok(Some(event));
-        } else {
-            found = runs.next_subject()?;
-        }
-    }
-    Ok(None)
+    /// The hints that are left of this lap, and when it began. A lap of prefetched hints is not timed.
+    lap: (usize, Option<Instant>),
 }
 
 impl<'t> Lists<'t> {
     pub fn new(txn: &'t Txn, blocks: RangeInclusive<u32>, with_slots: bool) -> Result<Self> {
         Ok(Self {
+            txn,
             pieces: Packs::new(txn, CHANGED)?,
             accounts: Packs::new(txn, ACCOUNT_RUNS)?,
             slots: with_slots.then(|| Packs::new(txn, SLOT_RUNS)).transpose()?,
@@ -69,6 +61,7 @@ impl<'t> Lists<'t> {
             rest: Take(&[]),
             address: None,
             slot: None,
+            lap: (0, None),
         })
     }
 
@@ -79,6 +72,10 @@ impl<'t> Lists<'t> {
 
     pub fn next(&mut self) -> Result<Option<(u32, Address, Listed)>> {
         while let Some(block) = self.next_hinted_block()? {
+            if self.lap.0 == 0 {
+                self.begin_lap(block)?;
+            }
+            self.lap.0 -= 1;
             let listed = match Hint::take(&mut self.rest)? {
                 Hint::Address(bounds) => self.account(bounds, block)?.map(Listed::Account),
                 Hint::Slot(bounds) => self.slot(bounds, block)?.map(Listed::Slot),
@@ -88,6 +85,34 @@ impl<'t> Lists<'t> {
             }
         }
         Ok(None)
+    }
+
+    /// Prefetching would double the work on a warm cache, so it waits until the clock shows a cold one.
+    fn begin_lap(&mut self, block: u32) -> Result<()> {
+        let now = Instant::now();
+        let was_slow = self.lap.1.is_some_and(|began| now - began > SLOW_LAP);
+        self.lap = (LAP, Some(now));
+        if was_slow && let Some(prefetch) = Prefetch::new(self.txn) {
+            let hints = self.upcoming_hints(block)?;
+            self.lap = (hints.len(), None);
+            prefetch.run(&hints, self.address, self.slots.is_some())?;
+        }
+        Ok(())
+    }
+
+    /// At least one, since the current piece has some left.
+    fn upcoming_hints(&self, mut block: u32) -> Result<Vec<(u32, Hint)>> {
+        let (mut pieces, mut rest) = (Packs::new(self.txn, CHANGED)?, self.rest);
+        pieces.seek(self.pieces.key)?;
+        let mut hints = Vec::new();
+        while hints.len() < PREFETCHED_HINTS && block <= *self.blocks.end() {
+            while !rest.0.is_empty() {
+                hints.push((block, Hint::take(&mut rest)?));
+            }
+            let Some(piece) = pieces.next()? else { break };
+            (block, rest) = (u32::from_be_bytes(pieces.key.subject), Take(piece));
+        }
+        Ok(hints)
     }
 
     fn next_hinted_block(&mut self) -> Result<Option<u32>> {
@@ -114,11 +139,9 @@ impl<'t> Lists<'t> {
         if whole.is_some() && whole == self.address {
             return Ok(None);
         }
-        let named = self.address.map(|address| address.0.0);
-        let before = resolve(&mut self.accounts, bounds, named, block, |run, _| {
-            let mut events = AccountEvents::new(run);
-            (events.reach(block)? && events.block == block).then(|| events.before()).transpose()
-        })?;
+        let search = Search::new(bounds, self.address.map(|address| address.0.0), block);
+        let event = search.map_or(Ok(None), |it| it.finish(&mut self.accounts, account_event))?;
+        let before = event.map(|event| event.before()).transpose()?;
         // A prune may have stopped there, with the account's own event gone.
         let address = before.map(|_| Address::new(self.accounts.key.subject)).or(whole);
         (self.address, self.slot) = (Some(address.ok_or_else(|| unrecorded(block))?), None);
@@ -130,10 +153,8 @@ impl<'t> Lists<'t> {
         let address = self.address.ok_or_else(malformed)?;
         let key = |slot: B256| slot::key(address, slot);
         let bounds = bounds.map(|bound| key(bound.into()));
-        let event = resolve(runs, bounds, self.slot.map(key), block, |run, is_open| {
-            let event = SlotRun::parse(run, is_open)?.from(block)?.next().transpose()?;
-            Ok(event.filter(|event| event.block() == block))
-        })?;
+        let search = Search::new(bounds, self.slot.map(key), block);
+        let event = search.map_or(Ok(None), |search| search.finish(runs, slot_event))?;
         let slot = *self.slot.insert(slot::split_key(&runs.key.subject)?.1);
         event.ok_or_else(|| unrecorded(block))?.before(slot).map(Some)
     }
