@@ -3,6 +3,7 @@
 mod chain;
 mod chart;
 mod evm;
+mod page_cache;
 mod peer;
 mod report;
 mod section;
@@ -24,6 +25,10 @@ enum Part {
     WholeChain,
     /// Ingest, size, values and the tip, on consecutive blocks
     Dense,
+    /// Values, calls and listings when only the branch pages are cached
+    Cold,
+    /// `verify` and exports beside ingest, and the size after many loads
+    Jobs,
     /// `serve` beside anvil
     Serve,
     /// A call and its history, beside anvil
@@ -46,8 +51,10 @@ enum Part {
     Execute,
     /// Executing ten times the state and history; its chain stays in --out
     ExecuteScale,
-    /// Ingest of ten times the size; it needs about 1.2 KB of disk for each change of --changes
+    /// Ingest of ten times the size, and with --cgroup its export; it needs about 1.5 KB of disk for each change of --changes
     Scale,
+    /// The CPU time of installing the last commit, beside that of the last release
+    Install,
 }
 
 #[derive(Parser)]
@@ -59,7 +66,7 @@ struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "whole-chain,dense,serve,calls,balances,format,busy,text,search,join,explorer,execute"
+        default_value = "whole-chain,dense,cold,jobs,serve,calls,balances,format,busy,text,search,join,explorer,execute"
     )]
     parts: Vec<Part>,
     /// Times that each part is built and run anew
@@ -77,6 +84,9 @@ struct Options {
     /// The folder that has blocks/mainnet-single.jsonl.zst; without it, real blocks are not timed
     #[arg(long, default_value = "../../shared/data")]
     data: PathBuf,
+    /// An empty memory cgroup that this user may write to, for the jobs in little memory
+    #[arg(long)]
+    cgroup: Option<PathBuf>,
     /// Leave the data in --out, for profiling
     #[arg(long)]
     keep: bool,
@@ -123,6 +133,9 @@ fn main() -> Result<()> {
         match part {
             Part::WholeChain => section::whole_chain::run(&options, dir, report),
             Part::Dense => section::dense::run(&options, dir, report),
+            Part::Cold => section::cold_values::run(&options, dir, report),
+            Part::Jobs => section::jobs::run(&options, dir, report),
+            Part::Install => section::install::run(dir, report),
             Part::Serve => section::serve::run(&options, dir, report),
             Part::Calls => section::calls::run(&options, dir, report),
             Part::Balances => section::balances::run(&options, dir, report),

@@ -5,6 +5,7 @@
 
 pub mod parquet;
 pub mod text;
+pub mod tokens;
 pub mod whole;
 
 use alloy_primitives::{Address, B256, U256, keccak256};
@@ -56,12 +57,17 @@ fn noise<const N: usize>(seed: u64) -> [u8; N] {
 }
 
 pub fn address(id: u32) -> Address {
-    noise(id.into()).into()
+    match id {
+        tokens::FIRST_IMPLEMENTATION.. => tokens::implementation_address(id),
+        _ => noise(id.into()).into(),
+    }
 }
 
 /// A contract's first slots are plain variables, and the rest entries of mappings.
 pub fn slot_key(id: u32, slot: u32) -> B256 {
-    if slot < 4 {
+    if id >= tokens::FIRST_TOKEN {
+        tokens::slot_key(slot)
+    } else if slot < 4 {
         U256::from(slot).into()
     } else {
         noise(u64::from(id) << 32 | u64::from(slot) | 1 << 63).into()
@@ -77,6 +83,9 @@ pub fn slot_value(seed: u32) -> B256 {
 }
 
 pub fn code(number: u32) -> Vec<u8> {
+    if number >= tokens::PROXY_CODE {
+        return tokens::code(number);
+    }
     let length = if number == 0 {
         0
     } else if number.is_multiple_of(10) {
@@ -92,8 +101,9 @@ pub fn code(number: u32) -> Vec<u8> {
 }
 
 pub fn code_hash(number: u32) -> B256 {
+    const LAST: u32 = tokens::PROXY_CODE + tokens::TOKENS;
     static HASHES: std::sync::LazyLock<Vec<B256>> =
-        std::sync::LazyLock::new(|| (0..=CODES).map(|number| keccak256(code(number))).collect());
+        std::sync::LazyLock::new(|| (0..=LAST).map(|number| keccak256(code(number))).collect());
     HASHES[number as usize]
 }
 

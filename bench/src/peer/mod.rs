@@ -86,6 +86,6 @@ pub fn account_digest(balance: U256, nonce: u64, code_hash: &[u8]) -> u64 {
     balance.as_limbs()[0] ^ balance.as_limbs()[1] ^ nonce << 32 ^ u64::from(code_hash[0])
 }
 
-pub fn slot_digest(significant_bytes: &[u8]) -> u64 {
-    U256::from_be_slice(significant_bytes).as_limbs().iter().fold(0, |digest, limb| digest ^ limb)
+pub fn slot_digest(value: U256) -> u64 {
+    value.as_limbs().iter().fold(0, |digest, limb| digest ^ limb)
 }

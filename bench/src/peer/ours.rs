@@ -4,15 +4,26 @@ use std::path::Path;
 
 use alloy_primitives::Address;
 use anyhow::{Context, Result};
-use blockseek::{Cursor, Database, Seek};
+use blockseek::archive::Call;
+use blockseek::{Account, Cursor, Database, Seek, SlotValue, Subject};
 
 use super::{Contender, Query, SlotQuery, account_digest, checksum, slot_digest};
+use crate::chain::tokens::BalanceQuery;
 
 pub struct Ours(pub Database);
 
 #[inline]
 fn digest(cursor: &mut Cursor<'_>, address: Address, block: u64) -> Result<u64> {
-    let account = cursor.account(address, block)?;
+    digest_of_account(cursor.account(address, block)?)
+}
+
+#[inline]
+fn digest_of_slot(slot: SlotValue) -> Result<u64> {
+    Ok(slot_digest(slot.value.context("a value is unknown")?.into()))
+}
+
+#[inline]
+fn digest_of_account(account: Account) -> Result<u64> {
     let ((balance, nonce), code_hash) =
         account.balance.zip(account.nonce).zip(account.code_hash).context("a value is unknown")?;
     Ok(account_digest(balance, nonce, code_hash.as_slice()))
@@ -34,10 +45,62 @@ impl Ours {
         let snapshot = self.0.snapshot()?;
         let mut cursor = snapshot.cursor();
         let digests = queries.iter().map(|(address, slot, block)| {
-            let value = cursor.storage(*address, *slot, (*block).into())?.value;
-            Ok(slot_digest(value.context("a value is unknown")?.as_slice()))
+            digest_of_slot(cursor.storage(*address, *slot, (*block).into())?)
         });
         Ok(checksum(digests.collect::<Result<Vec<_>>>()?))
+    }
+
+    pub fn token_balances(&self, queries: &[BalanceQuery]) -> Result<u64> {
+        let snapshot = self.0.snapshot()?;
+        let balances = queries.iter().map(|(token, holder, block)| {
+            let called =
+                snapshot.archive().call(&Call::balance_of(*token, *holder), (*block).into())?;
+            Ok(called.number().context("the call gave no number")?.as_limbs()[0])
+        });
+        Ok(checksum(balances.collect::<Result<Vec<_>>>()?))
+    }
+
+    /// The accounts that `block` changed, and then the slots.
+    pub fn changed_in(&self, block: u64) -> Result<Vec<Subject>> {
+        let snapshot = self.0.snapshot()?;
+        let accounts = snapshot.changes(block..=block)?.map(|it| Ok(it?.address.into()));
+        let slots = snapshot.storage_changes(block..=block)?;
+        accounts.chain(slots.map(|it| Ok(it.map(|it| (it.address, it.slot).into())?))).collect()
+    }
+
+    /// Lists each block's changes, with the values before and after them.
+    pub fn list(&self, blocks: &[(u64, Vec<Subject>)]) -> Result<u64> {
+        let (snapshot, mut digests) = (self.0.snapshot()?, Vec::new());
+        for (block, _) in blocks {
+            for change in snapshot.changes(*block..=*block)? {
+                let change = change?;
+                digests.extend([change.before, change.after].map(digest_of_account));
+            }
+            for change in snapshot.storage_changes(*block..=*block)? {
+                let change = change?;
+                digests.extend([change.before, change.after].map(digest_of_slot));
+            }
+        }
+        Ok(checksum(digests.into_iter().collect::<Result<Vec<_>>>()?))
+    }
+
+    /// The same values, by point reads of what each block is known to have changed.
+    pub fn list_singly(&self, blocks: &[(u64, Vec<Subject>)]) -> Result<u64> {
+        let (snapshot, mut digests) = (self.0.snapshot()?, Vec::new());
+        let mut cursor = snapshot.cursor();
+        for (changed_in, subjects) in blocks {
+            for subject in subjects {
+                for block in [changed_in - 1, *changed_in] {
+                    digests.push(match subject.slot {
+                        Some(slot) => {
+                            digest_of_slot(cursor.storage(subject.address, slot, block)?)?
+                        }
+                        None => digest(&mut cursor, subject.address, block)?,
+                    });
+                }
+            }
+        }
+        Ok(checksum(digests))
     }
 
     /// Each account after each of its changes.

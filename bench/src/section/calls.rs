@@ -8,7 +8,7 @@ use alloy_primitives::U256;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use super::serve::race_requests;
+use super::serve::{Requests, race_requests};
 use crate::Options;
 use crate::peer::checksum;
 use crate::report::{Report, Work};
@@ -111,7 +111,11 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
 
     let servers = [("blockseek", Server::blockseek(options, &db)?), ("anvil", anvil)];
     history(&servers, head, report)?;
-    let call = |number| request("eth_call", json!([balance_of(number % HOLDERS), "latest"]));
-    let calls = Vec::from_iter((0..options.scaled(10_000) as u64).map(call));
-    race_requests(options, "`eth_call`", &servers, &calls, report)
+    let mut rng = fastrand::Rng::with_seed(1);
+    let call = |number| {
+        let block = format!("{:#x}", rng.u64(..=head));
+        request("eth_call", json!([balance_of(number % HOLDERS), block]))
+    };
+    let calls = Requests((0..options.scaled(10_000) as u64).map(call).collect(), None);
+    race_requests(options, ("`eth_call` at a past block", 1.0), &servers, [&calls; 2], report)
 }

@@ -27,7 +27,7 @@ fn share_seen_once(blocks: &[Changes]) -> f64 {
 }
 
 /// Slots drawn by activity, each with any block.
-fn draw_slot_queries(blocks: &[Changes], count: usize) -> Vec<SlotQuery> {
+pub(super) fn draw_slot_queries(blocks: &[Changes], count: usize) -> Vec<SlotQuery> {
     let changes: Vec<_> = blocks.iter().flat_map(|block| &block.slots).collect();
     let mut rng = fastrand::Rng::with_seed(2);
     let draw = |_| {

@@ -1,10 +1,11 @@
-//! Ingest at ten times the size.
+//! Ingest at ten times the size, and jobs on an index that is far larger than memory.
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 
+use super::jobs;
 use crate::Options;
 use crate::chain::{Chain, Changes, parquet};
 use crate::report::{Figure, Report};
@@ -16,7 +17,7 @@ const MEMORY: f64 = (1u64 << 30) as f64;
 pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     report.section(format!("Ingest of {:.1}M changes, dense", options.changes as f64 / 1e5));
     let (input, db) = (dir.join("parquet"), dir.join("db"));
-    let (mut seconds, mut memory) = (Vec::new(), 0.0);
+    let (mut seconds, mut memory, mut cold) = (Vec::new(), 0.0, Vec::new());
     for (changes, rounds) in [(options.changes, options.loads), (options.changes * 10, 1)] {
         let (mut chain, mut made) = (Chain::new(), 0);
         let mut blocks = chain.take(changes).peekable();
@@ -45,10 +46,14 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
             }
             samples.push(ingested.seconds);
             memory = ingested.memory;
+            if round + 1 == rounds {
+                fs::remove_dir_all(&input)?;
+                let size = tool::bytes(&db)?;
+                cold.extend(jobs::in_little_memory(options, &db, made)?.map(|it| (it, size)));
+            }
             fs::remove_dir_all(&db)?;
         }
         seconds.push(samples);
-        fs::remove_dir_all(&input)?;
     }
     let tenfold: Vec<f64> = seconds[0].iter().map(|seconds| seconds * 10.0).collect();
     const TENTH: &str = "a tenth of it, times ten";
@@ -69,5 +74,15 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
             ],
         )
         .target("`--memory`", 1.0 / 1.25);
+    if let [(small, _), (large, size)] = &cold[..] {
+        jobs::report_bytes_read(large, *size, report);
+        for (place, work) in ["`verify`", "a Parquet export"].into_iter().enumerate() {
+            let figures = vec![
+                Figure::new("blockseek", &[large[place].seconds]),
+                Figure::new(TENTH, &[small[place].seconds * 10.0]),
+            ];
+            report.row(&format!("{work}, cold and in 512 MiB"), "s", figures).target(TENTH, 1.0);
+        }
+    }
     Ok(())
 }

@@ -51,6 +51,7 @@ pub fn run(
     report
         .race("one random seek", "ns", per_query, each(&all, singly))?
         .target("MDBX", 2.8)
+        .target("Elias-Fano", 0.8)
         .target("raw cursor", 1.6);
 
     let mut small_batches = each(&all, |it| {
@@ -67,6 +68,7 @@ pub fn run(
     batches[0].1 = Box::new(|| ours.seek_many(&seeks).map(block_checksum));
     report
         .race("a batch of a million seeks", "ns a seek", 1e9 / queries.len() as f64, batches)?
+        .target("Elias-Fano", 1.0)
         .target("raw cursor", 1.0);
 
     let (longest, length) = histories.longest(100);

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 
 use crate::Options;
 use crate::chain::{Chain, Changes, parquet};
@@ -88,7 +89,26 @@ pub fn tip_and_extension(
     report.row("the file's growth in that", "%", vec![Figure::new("blockseek", &growth)]);
 
     let (ours, mdbx) = (Ours::open(&db)?, Mdbx::open(&dir.join("mdbx"))?);
-    let blocks = &tenth[..tenth.len().min(WARM_UP + 300)];
+    let blocks = &tenth[..tenth.len().min(2 * (WARM_UP + 200))];
+    let (earlier, later) = blocks.split_at(blocks.len() / 2);
+    tip("one block at the tip", (&ours, &mdbx), earlier, 1.6, report)?;
+    // blockseek starts two helper threads for a block, and MDBX none. Threads inherit this limit.
+    let (all_cores, mut one_core) = (sched_getaffinity(None)?, CpuSet::new());
+    one_core.set(sched_getcpu());
+    sched_setaffinity(None, &one_core)?;
+    tip("one block at the tip, on one core", (&ours, &mdbx), later, 1.0, report)?;
+    sched_setaffinity(None, &all_cores)?;
+    let recent = Histories::of(blocks).draw_queries(10_000);
+    agree(&mut Some(ours.values(&recent)?), mdbx.values(&recent)?, "MDBX", "values after the tip")
+}
+
+fn tip(
+    work: &str,
+    (ours, mdbx): (&Ours, &Mdbx),
+    blocks: &[Changes],
+    target: f64,
+    report: &mut Report,
+) -> Result<()> {
     let mut times = [Vec::new(), Vec::new()];
     rustix::fs::sync();
     for turn in blocks.chunks(TURN) {
@@ -103,15 +123,13 @@ pub fn tip_and_extension(
             times[1].push(started.elapsed().as_secs_f64() * 1e3);
         }
     }
-    let recent = Histories::of(blocks).draw_queries(10_000);
-    agree(&mut Some(ours.values(&recent)?), mdbx.values(&recent)?, "MDBX", "values after the tip")?;
-    for (name, share, target) in [("p50", 0.5, 1.6), ("p99", 0.99, 1.0)] {
+    for (name, share, target) in [("p50", 0.5, target), ("p99", 0.99, 1.0)] {
         let figure = |(who, times): (&str, &Vec<f64>)| {
             Figure::new(who, &[percentile(&times[WARM_UP.min(times.len() / 2)..], share)])
         };
         report
             .row(
-                &format!("one block at the tip, {name}"),
+                &format!("{work}, {name}"),
                 "ms",
                 ["blockseek", "MDBX"].into_iter().zip(&times).map(figure).collect(),
             )

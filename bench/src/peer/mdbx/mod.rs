@@ -4,6 +4,7 @@
 //! It is loaded by appending, so that its pages are full, and commits durably. reth's writable
 //! map is left off: on a file system with large folios, it writes far more than the dirty pages.
 
+mod calls;
 mod reads;
 
 use std::borrow::Cow;
