@@ -141,6 +141,15 @@ impl<'t> Cursor<'t> {
         either!(self.duplicate_at_or_after(key, value))
     }
 
+    /// The same answer, sooner for a key that was sought before. The next move must be a seek.
+    #[inline]
+    pub fn find_duplicate(&mut self, key: &[u8], value: &[u8]) -> Result<Option<&'t [u8]>> {
+        match &mut self.0 {
+            Kind::Own(own) => Ok(own.tree.find_duplicate(key, value)?),
+            Kind::Lmdb(lmdb) => lmdb.duplicate_at_or_after(key, value),
+        }
+    }
+
     pub fn previous_duplicate(&mut self) -> Result<Option<&'t [u8]>> {
         either!(self.previous_duplicate())
     }

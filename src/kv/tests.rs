@@ -92,6 +92,12 @@ fn compare(txn: &ReadTxn, forest: &Forest, rng: &mut Rng) {
             }
         }
     }
+    // Enough seeks in a row for a cursor to start remembering the roots of sub-trees.
+    let mut cursors = cursors(txn, BACKWARD);
+    for _ in 0..600 {
+        let (key, value) = (forest.key(rng), forest.value(BACKWARD, rng));
+        both!(cursors.find_duplicate(&key, &value));
+    }
     (0..4).for_each(|_| compare_batch(txn, forest, rng));
     // However the tables are divided, each page must be claimed and counted exactly once.
     let check = txn.page_check();

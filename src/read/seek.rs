@@ -110,22 +110,10 @@ impl<'t> Cursor<'t> {
         key: &[u8],
         block: u64,
     ) -> Result<Option<&'t Entry>> {
-        let found = self.first_stored_entry(table, key, block)?;
-        Ok(found.filter(|found| entry::block(found) <= self.horizon))
-    }
-
-    #[inline]
-    fn first_stored_entry(
-        &mut self,
-        table: Table,
-        key: &[u8],
-        block: u64,
-    ) -> Result<Option<&'t Entry>> {
         let Ok(block) = u32::try_from(block) else { return Ok(None) };
-        self.table(table)?
-            .duplicate_at_or_after(key, &entry::probe(block))?
-            .map(entry::one)
-            .transpose()
+        let found = self.table(table)?.find_duplicate(key, &entry::probe(block))?;
+        let found = found.map(entry::one).transpose()?;
+        Ok(found.filter(|found| entry::block(found) <= self.horizon))
     }
 
     /// The last entry at or before `block`.
@@ -135,9 +123,11 @@ impl<'t> Cursor<'t> {
         key: &[u8],
         block: u64,
     ) -> Result<Option<&'t Entry>> {
-        let found = match self.first_stored_entry(table, key, block.min(self.horizon.into()) + 1)? {
-            Some(_) => self.table(table)?.previous_duplicate()?,
-            None => self.table(table)?.last_duplicate(key)?,
+        let after = (block.min(self.horizon.into()) as u32).checked_add(1).map(entry::probe);
+        let entries = self.table(table)?;
+        let found = match after.map_or(Ok(None), |it| entries.duplicate_at_or_after(key, &it))? {
+            Some(_) => entries.previous_duplicate()?,
+            None => entries.last_duplicate(key)?,
         };
         found.map(entry::one).transpose()
     }

@@ -4,6 +4,7 @@ use heed::DatabaseFlags;
 
 use super::check::check_way;
 use super::page::{Fixed, Keys, Leaf, Tree, Value};
+use super::roots::RootCache;
 use super::search::{Backward, Forward, Sorting};
 use super::walk::{Walk, Way};
 use super::{Checked, Damaged};
@@ -37,6 +38,7 @@ pub(in crate::kv) struct TreeCursor<'t> {
     key: &'t [u8],
     duplicates: Walk<'t, Fixed<'t>>,
     duplicate_count: u64,
+    roots: RootCache,
 }
 
 impl<'t> TreeCursor<'t> {
@@ -44,7 +46,8 @@ impl<'t> TreeCursor<'t> {
     pub fn new(map: Map<'t>, tree: &Tree, flags: DatabaseFlags) -> Checked<Self> {
         let (mut keys, duplicates) = (Walk::default(), Walk::default());
         keys.begin(tree)?;
-        Ok(Self { map, values: Values::of(flags), keys, key: &[], duplicates, duplicate_count: 0 })
+        let (values, roots) = (Values::of(flags), RootCache::default());
+        Ok(Self { map, values, keys, key: &[], duplicates, duplicate_count: 0, roots })
     }
 
     /// Reads the key that `keys` stands on. Gives its value, or else turns to its duplicates.
@@ -148,6 +151,32 @@ impl<'t> TreeCursor<'t> {
         if !self.keys.locate::<Forward>(&self.map, key)? || self.enter()?.is_some() {
             return Ok(None);
         }
+        self.seek_among_duplicates(value)
+    }
+
+    /// Gives the same answer, but leaves the cursor in no place that it could move on from.
+    #[inline]
+    pub fn find_duplicate(&mut self, key: &[u8], value: &[u8]) -> Checked<Option<&'t [u8]>> {
+        if let Some(tree) = self.roots.get(key) {
+            // Seeks in order mostly stay in the same leaf.
+            let current = self.duplicates.root();
+            if (current.page, current.height) != (tree.root, tree.depth) {
+                self.duplicates.begin(&tree)?;
+            }
+        } else {
+            if !self.keys.locate::<Forward>(&self.map, key)? || self.enter()?.is_some() {
+                return Ok(None);
+            }
+            let root = self.duplicates.root();
+            if root.height > 0 {
+                self.roots.insert(key, root.page, root.height, root.width);
+            }
+        }
+        self.seek_among_duplicates(value)
+    }
+
+    #[inline(always)]
+    fn seek_among_duplicates(&mut self, value: &[u8]) -> Checked<Option<&'t [u8]>> {
         let has_moved = match self.values {
             Values::Backward => self.duplicates.seek::<Backward>(&self.map, value)?,
             _ => self.duplicates.seek::<Forward>(&self.map, value)?,

@@ -10,6 +10,7 @@ mod cursor;
 mod descent;
 mod overlap;
 mod page;
+mod roots;
 mod search;
 mod split;
 mod walk;
