@@ -1,11 +1,13 @@
 //! Many reads at once: sorted, spread over threads, and answered in the caller's order.
 
+use std::time::{Duration, Instant};
+
 use alloy_primitives::{Address, B256};
 use byteorder::{BigEndian, ByteOrder};
 use rayon::prelude::*;
 
 use super::{Cursor, Snapshot};
-use crate::kv::{Overlap, Table};
+use crate::kv::{self, Overlap, Table};
 use crate::schema::meta::Format;
 use crate::schema::pack::Key;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, HISTORY, SLOT_RUNS, STORAGE, entry, slot};
@@ -13,6 +15,10 @@ use crate::{Account, Change, Result, Seek, SlotValue, Subject};
 
 /// Queries that one task answers with one cursor.
 const TASK_SIZE: usize = 4096;
+/// A batch with a seek for every so many history entries has about a dozen for each page.
+const ENTRIES_PER_DENSE_SEEK: u64 = 64;
+/// Seeks in a dense batch that take longer than this together have waited for the disk.
+const SLOW_SEEKS: Duration = Duration::from_micros(100);
 
 /// Orders queries well enough for locality: by the start of the address, then by `minor`.
 #[inline]
@@ -32,6 +38,9 @@ struct Task<'t> {
     overlap: Option<Overlap<'t>>,
     /// In the whole batch.
     queries: usize,
+    /// Its seeks mostly find their pages where the one before left them, so overlapping their
+    /// descents costs more than it saves, as long as the pages are in memory.
+    is_dense: bool,
 }
 
 impl Task<'_> {
@@ -97,6 +106,14 @@ impl Task<'_> {
     }
 
     fn seeks(&mut self, seeks: &[Seek], answers: &mut Vec<Option<Change>>) -> Result<()> {
+        if self.is_dense && seeks.iter().all(|seek| seek.subject.slot.is_none()) {
+            let started = Instant::now();
+            for seek in seeks {
+                answers.push(self.cursor.seek(*seek)?);
+            }
+            self.is_dense = started.elapsed() < SLOW_SEEKS;
+            return Ok(());
+        }
         let of_accounts = seeks.iter().filter(|seek| seek.subject.slot.is_none());
         let firsts =
             self.first_changes(of_accounts.map(|seek| (&seek.subject.address, seek.block)))?;
@@ -176,43 +193,60 @@ impl Snapshot {
         self.batch(reads, |(address, slot, _)| locality(address, slot_order(slot)), Task::slots)
     }
 
-    fn batch<'s, Q: Copy + Sync, A: Copy + Send + Sync>(
+    fn batch<'s, Q: Copy + Sync, A: Copy + Default + Send + Sync>(
         &'s self,
         queries: &[Q],
         order: impl Fn(&Q) -> u64 + Sync,
         answer: impl Fn(&mut Task<'s>, &[Q], &mut Vec<A>) -> Result<()> + Sync,
     ) -> Result<Vec<A>> {
-        let answer_task = |some: &[(u64, usize)]| {
+        let count = queries.len();
+        // One task is not worth waking another thread for.
+        let is_one_task = count <= TASK_SIZE;
+        let is_dense =
+            !is_one_task && count as u64 > self.txn.entries(HISTORY)? / ENTRIES_PER_DENSE_SEEK;
+        let answer_task = |(some, out): (&[(u64, usize)], &mut [A])| -> Result<()> {
             self.watcher.check()?;
             // Gathering first lets the cache misses overlap.
             let gathered: Vec<Q> = some.iter().map(|(_, at)| queries[*at]).collect();
-            let mut task =
-                Task { cursor: self.cursor(), overlap: self.txn.overlap(), queries: queries.len() };
-            let mut answers = Vec::with_capacity(some.len());
-            for few in gathered.chunks(Overlap::WIDTH) {
+            let (cursor, overlap) = (self.cursor(), self.txn.overlap());
+            let mut task = Task { cursor, overlap, queries: count, is_dense };
+            let mut answers = Vec::with_capacity(Overlap::WIDTH);
+            for (few, out) in gathered.chunks(Overlap::WIDTH).zip(out.chunks_mut(Overlap::WIDTH)) {
+                answers.clear();
                 answer(&mut task, few, &mut answers)?;
+                out.copy_from_slice(&answers);
             }
-            Ok(answers)
+            Ok(())
         };
         let ranked = |(at, query)| (order(query), at);
-        let (mut sorted, tasks): (Vec<(u64, usize)>, Vec<Vec<A>>);
-        // One task is not worth waking another thread for.
-        if queries.len() <= TASK_SIZE {
-            sorted = queries.iter().enumerate().map(ranked).collect();
+        let (mut sorted, mut answers) = (large_buffer(count), large_buffer(count));
+        if is_one_task {
+            sorted.extend(queries.iter().enumerate().map(ranked));
             sorted.sort_unstable_by_key(|(order, _)| *order);
-            tasks = vec![answer_task(&sorted)?];
+            answers.resize(count, A::default());
+            answer_task((&sorted, &mut answers))?;
         } else {
-            sorted = queries.par_iter().enumerate().map(ranked).collect();
+            sorted.par_extend(queries.par_iter().enumerate().map(ranked));
             sorted.par_sort_unstable_by_key(|(order, _)| *order);
-            tasks = sorted.par_chunks(TASK_SIZE).map(answer_task).collect::<Result<_>>()?;
+            answers.par_extend(rayon::iter::repeat_n(A::default(), count));
+            let tasks = sorted.par_chunks(TASK_SIZE).zip(answers.par_chunks_mut(TASK_SIZE));
+            tasks.try_for_each(answer_task)?;
         }
         // Scattering small places and then gathering the answers lets the larger part be shared out.
-        let mut places = vec![0; queries.len()];
+        let (mut places, mut in_order) = (large_buffer(count), large_buffer(count));
+        places.resize(count, 0);
         sorted.iter().enumerate().for_each(|(place, (_, at))| places[*at] = place);
-        let answer_at = |place: &usize| tasks[place / TASK_SIZE][place % TASK_SIZE];
-        Ok(match tasks.len() {
-            1 => places.iter().map(answer_at).collect(),
-            _ => places.par_iter().with_min_len(TASK_SIZE).map(answer_at).collect(),
-        })
+        match is_one_task {
+            true => in_order.extend(places.iter().map(|place| answers[*place])),
+            false => in_order.par_extend(places.par_iter().map(|place| answers[*place])),
+        }
+        Ok(in_order)
     }
+}
+
+/// A batch's buffers are read and written in no order, which huge pages make much cheaper.
+fn large_buffer<T>(capacity: usize) -> Vec<T> {
+    let buffer = Vec::with_capacity(capacity);
+    kv::prefer_huge_pages(&buffer);
+    buffer
 }

@@ -50,6 +50,13 @@ impl<'t> Descent<'t> {
         }
     }
 
+    #[inline]
+    pub fn warm_whole(&self, map: &Map<'t>) {
+        if let Some(page) = map.span(self.page, 1) {
+            (0..page.len()).step_by(LINE).for_each(|offset| prefetch(page, offset));
+        }
+    }
+
     /// Also starts loading where `wanted` would be in a page that a load has filled. A lone descent
     /// would otherwise wait for the header, and then again for the key.
     #[inline(always)]

@@ -39,7 +39,13 @@ pub(super) struct Walk<'t, K> {
     pub leaf: K,
     /// It may be just past the leaf's end.
     pub place: usize,
+    /// How many more seeks have ended in the leaf that the last descent came to.
+    seeks_in_leaf: usize,
 }
+
+/// After a leaf that served this many seeks, the next one is expected to serve as many. It is then
+/// quicker to load all of it at once than to wait for a line or two in each seek.
+const BUSY_LEAF: usize = 4;
 
 impl<'t, K: Keys<'t>> Walk<'t, K> {
     /// Turns to `tree`, and stands nowhere in it.
@@ -80,7 +86,9 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
     /// Goes to where `wanted` belongs, which may be past a leaf's end, and says if it is there.
     #[inline]
     pub fn locate<S: Sorting>(&mut self, map: &Map<'t>, wanted: &[u8]) -> Checked<bool> {
-        if !(self.is_placed() && self.at_leaf.bounds.hold::<S>(wanted)) {
+        if self.is_placed() && self.at_leaf.bounds.hold::<S>(wanted) {
+            self.seeks_in_leaf += 1;
+        } else {
             let mut descent = self.root;
             if descent.height == 0 {
                 return Ok(false);
@@ -94,7 +102,10 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
                 self.path[usize::from(level) % MAX_DEPTH] =
                     descent.follow::<S>(&entered, wanted)? as u16;
             }
-            descent.warm_toward::<S, K>(map, wanted);
+            match std::mem::take(&mut self.seeks_in_leaf) {
+                ..BUSY_LEAF => descent.warm_toward::<S, K>(map, wanted),
+                _ => descent.warm_whole(map),
+            }
             (self.leaf, self.at_leaf) = (descent.read(map)?, descent);
         }
         let entered = self.at_leaf.enter::<S, K>(self.leaf, wanted)?;
