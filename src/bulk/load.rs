@@ -10,12 +10,12 @@ use std::ops::RangeInclusive;
 use self::pipe::{Handoff, Outbox};
 use super::stage::Staged;
 use super::{Stage, Summary, headers};
-use crate::schema::PENDING;
 use crate::schema::execution::{self, RecentHashes};
 use crate::schema::meta::{Format, Meta};
 use crate::schema::pack::PACK_SIZE;
 use crate::schema::selection::Selection;
 use crate::schema::traced::TracedBlocks;
+use crate::schema::{ACCOUNT, ACCOUNT_RUNS, HISTORY, PENDING, SLOT_RUNS};
 use crate::sort::Sorter;
 use crate::write::by_block::ChangesetRecorder;
 use crate::write::by_key::{RunRecorder, file_lists};
@@ -27,6 +27,11 @@ use crate::{Cursor, Error, LoadOptions, Phase, Result};
 
 /// The pages that the last few steps replaced stay free in the file, so steps are many.
 const STEPS: u64 = 64;
+/// The same for an extension that touches every page. LMDB reuses a page three commits after it was
+/// replaced, so this leaves about a fiftieth of the file free.
+const STEPS_OVER_ALL_PAGES: u64 = 150;
+/// Fewer pages than this are not worth a sync of their own.
+const LEAST_PAGES_IN_STEP: u64 = 512;
 /// How far the merge may be ahead of the fold, in bytes.
 const MERGE_LEAD: usize = 4 << 20;
 
@@ -235,6 +240,19 @@ impl<'a> Load<'a> {
         }
     }
 
+    fn rows_in_step(&self, writer: &Writer<'_>) -> Result<u64> {
+        let (rows, memory) = (self.staged.row_count, self.staged.memory as u64);
+        // Too small a step is not worth a sync, and a large one holds its pages in memory.
+        let by_rows = (rows / STEPS).clamp(memory >> 15, memory >> 7);
+        // In an extension, few rows can replace many pages: up to one in each of three tables.
+        let tables = [ACCOUNT, HISTORY, ACCOUNT_RUNS, SLOT_RUNS];
+        let pages = tables.map(|table| writer.txn.main_pages(table)).into_iter();
+        let pages = pages.sum::<Result<u64>>()?;
+        let pages_in_step = (pages / STEPS_OVER_ALL_PAGES).max(LEAST_PAGES_IN_STEP);
+        let steps = pages.min(rows.saturating_mul(3)) / pages_in_step;
+        Ok(by_rows.min(rows.checked_div(steps).unwrap_or(u64::MAX)).max(1))
+    }
+
     fn add_by_key(
         &self,
         writer: Writer<'a>,
@@ -242,9 +260,8 @@ impl<'a> Load<'a> {
         visible: &Meta,
         fold: impl FnOnce(u64, &mut Outbox) -> Result<()> + Send,
     ) -> Result<Writer<'a>> {
-        let Staged { options, memory, row_count, ref rows, .. } = *self.staged;
-        // Too small a step is not worth a sync, and a large one holds its pages in memory.
-        let step = (row_count / STEPS).clamp(memory as u64 >> 15, memory as u64 >> 7).max(1);
+        let Staged { options, memory, ref rows, .. } = *self.staged;
+        let step = self.rows_in_step(&writer)?;
         let mut recorder = RunRecorder::new(memory / 8).leaving_room();
         let write = |mut writer: Writer<'a>, handoff: &Handoff| {
             match handoff {
