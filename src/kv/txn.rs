@@ -1,6 +1,6 @@
 //! Reading inside a transaction.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, c_int};
 use std::mem::MaybeUninit;
 use std::ops::Deref;
 use std::sync::atomic::AtomicI32;
@@ -27,6 +27,8 @@ pub(crate) struct Txn {
     /// Only for a read transaction whose pages can be read without LMDB.
     pages: Option<Box<Pages>>,
     checks_left: AtomicI32,
+    /// Only for a transaction that threads share: LMDB's code for loading every table into it.
+    tables_loaded: Option<OnceLock<c_int>>,
 }
 
 /// A checksum doubles the cost of a lone read. This many add a millisecond to a transaction.
@@ -47,7 +49,7 @@ impl Txn {
         let pages = view.map(|view| Box::new(Pages { view, trees: Default::default() }));
         // A write checks each pack as it rewrites it.
         let checks_left = if flags & ffi::MDB_RDONLY == 0 { 0 } else { CHECKS }.into();
-        Ok(Self { begun, dbis, pages, checks_left })
+        Ok(Self { begun, dbis, pages, checks_left, tables_loaded: None })
     }
 
     /// Whether a read should spend a checksum on the page-sized value that it opens.
@@ -89,10 +91,25 @@ impl Txn {
         self.begun.raw
     }
 
+    /// It must come before LMDB is asked about any table. LMDB writes to a transaction when a
+    /// table is first used in it, so in a shared one, one thread has it do that for all of them.
+    /// Most snapshots read the pages themselves, and never pay for this.
+    fn load_tables(&self) -> Result<()> {
+        let load = || {
+            let open = self.dbis.into_iter().take_while(|dbi| *dbi != NO_HANDLE);
+            // SAFETY: the transaction is live, and the output is a valid place.
+            let stat =
+                |dbi| unsafe { ffi::mdb_stat(self.raw(), dbi, MaybeUninit::uninit().as_mut_ptr()) };
+            open.map(stat).find(|code| *code != ffi::MDB_SUCCESS).unwrap_or(ffi::MDB_SUCCESS)
+        };
+        self.tables_loaded.as_ref().map_or(Ok(()), |loaded| check(*loaded.get_or_init(load)))
+    }
+
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<&[u8]>> {
         if let Some(map) = self.map() {
             return Ok(TreeCursor::new(map, self.tree(table)?, table.flags)?.get(key)?);
         }
+        self.load_tables()?;
         let mut value = val(&[]);
         // SAFETY: the transaction is live, and LMDB only reads the key. The value lies in the
         // map or a dirty page, which stay as they are while `self` is borrowed.
@@ -108,6 +125,7 @@ impl Txn {
     }
 
     pub(super) fn lmdb_cursor(&self, table: Table) -> Result<LmdbCursor<'_>> {
+        self.load_tables()?;
         LmdbCursor::open(self, self.dbis[table.id])
     }
 
@@ -144,6 +162,7 @@ impl Txn {
     }
 
     fn stat(&self, dbi: ffi::MDB_dbi) -> Result<ffi::MDB_stat> {
+        self.load_tables()?;
         let mut stat = MaybeUninit::uninit();
         // SAFETY: the transaction is live, and success fills `stat`.
         unsafe {
@@ -231,19 +250,16 @@ pub(crate) struct ReadTxn {
 
 // SAFETY: with MDB_NOTLS a read transaction belongs to no thread.
 unsafe impl Send for ReadTxn {}
-// SAFETY: LMDB writes to a read transaction when a table is first used in it, which `begin`
-// does for every table, and to set an error flag on finding a damaged page. All other state
-// of a read lives in its cursor, and read cursors are not linked to the transaction.
+// SAFETY: LMDB writes to a read transaction when a table is first used in it, which `load_tables`
+// has one thread do for every table, and to set an error flag on finding a damaged page. All other
+// state of a read lives in its cursor, and read cursors are not linked to the transaction.
 unsafe impl Sync for ReadTxn {}
 
 impl ReadTxn {
     pub fn begin(env: &Arc<SharedEnv>) -> Result<Self> {
-        let txn = Txn::begin(env, ffi::MDB_RDONLY)?;
-        let read = Self { txn, env: Arc::clone(env) };
-        for dbi in read.dbis.into_iter().take_while(|dbi| *dbi != NO_HANDLE) {
-            read.stat(dbi)?;
-        }
-        Ok(read)
+        let mut txn = Txn::begin(env, ffi::MDB_RDONLY)?;
+        txn.tables_loaded = Some(OnceLock::new());
+        Ok(Self { txn, env: Arc::clone(env) })
     }
 }
 
