@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use alloy_primitives::{U256, hex};
 use bytes::Bytes;
-use parquet::basic::{Compression, ZstdLevel};
+use parquet::basic::{Compression, Type, ZstdLevel};
 use parquet::column::writer::{ColumnCloseResult, ColumnWriter, get_column_writer};
 use parquet::data_type::ByteArray;
 use parquet::errors::ParquetError;
@@ -64,7 +64,7 @@ impl Schema {
 }
 
 /// It uses the vectors that suit its kind.
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Column {
     /// 1 for each row with a value, and 0 for a null.
     levels: Vec<i16>,
@@ -90,8 +90,8 @@ pub(super) struct RowGroup<'s> {
 
 impl<'s> Rows<'s> {
     pub fn new(schema: &'s Schema) -> Self {
-        let columns = vec![Column::default(); schema.descriptor.num_columns()];
-        Self { schema, columns, next_column: 0 }
+        let columns = schema.descriptor.columns().iter().map(|it| Column::new(it.physical_type()));
+        Self { schema, columns: columns.collect(), next_column: 0 }
     }
 
     pub fn len(&self) -> usize {
@@ -103,7 +103,7 @@ impl<'s> Rows<'s> {
             || self.columns.iter().any(|it| it.text.len() >= LARGEST_COLUMN)
     }
 
-    #[inline]
+    #[inline(always)]
     fn cell<T>(&mut self, value: Option<T>, put: impl FnOnce(&mut Column, T)) -> &mut Self {
         let column = &mut self.columns[self.next_column];
         column.levels.push(value.is_some().into());
@@ -172,17 +172,37 @@ impl<'s> Rows<'s> {
 }
 
 impl Column {
+    /// It has room for a whole row group, since growing would copy it several times.
+    fn new(kind: Type) -> Self {
+        const HEX_WORD: usize = 66;
+        let mut column = Self { levels: Vec::with_capacity(ROWS_PER_GROUP), ..Self::default() };
+        match kind {
+            Type::INT64 => column.numbers.reserve(ROWS_PER_GROUP),
+            Type::BOOLEAN => column.flags.reserve(ROWS_PER_GROUP),
+            _ => {
+                column.text.reserve(ROWS_PER_GROUP * HEX_WORD);
+                column.text_ends.reserve(ROWS_PER_GROUP);
+            }
+        }
+        column
+    }
+
     fn write_to(self, writer: &mut ColumnWriter<'_>) -> Result<usize, ParquetError> {
         let levels = Some(&self.levels[..]);
         match writer {
             ColumnWriter::Int64ColumnWriter(it) => it.write_batch(&self.numbers, levels, None),
             ColumnWriter::BoolColumnWriter(it) => it.write_batch(&self.flags, levels, None),
             ColumnWriter::ByteArrayColumnWriter(it) => {
-                // The values are views of one buffer.
+                // The values are views of one buffer, made a few at a time to stay in the cache.
                 let (text, mut start) = (Bytes::from(self.text), 0);
-                let view = |end: &usize| text.slice(std::mem::replace(&mut start, *end)..*end);
-                let values = Vec::from_iter(self.text_ends.iter().map(view).map(ByteArray::from));
-                it.write_batch(&values, levels, None)
+                let view = |end: usize| text.slice(std::mem::replace(&mut start, end)..end);
+                let mut views = self.text_ends.into_iter().map(view).map(ByteArray::from);
+                let mut values = Vec::new();
+                self.levels.chunks(1024).try_fold(0, |written, levels| {
+                    values.clear();
+                    values.extend(views.by_ref().take(levels.iter().filter(|it| **it > 0).count()));
+                    Ok(written + it.write_batch(&values, Some(levels), None)?)
+                })
             }
             _ => Err(ParquetError::General("a column has a type that is never exported".into())),
         }
