@@ -1,5 +1,6 @@
 //! Values, calls and listings at past blocks, when only the top of each tree is cached.
 
+use std::fs;
 use std::path::Path;
 
 use anyhow::Result;
@@ -86,6 +87,11 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     let (input, ours, mdbx) = (dir.join("parquet"), dir.join("ours"), dir.join("mdbx"));
     parquet::write_genesis(&input)?;
     parquet::write(&input, &blocks)?;
+    // Named as mainnet's, these blocks would run under Frontier's rules.
+    for entry in fs::read_dir(&input)?.collect::<Result<Vec<_>, _>>()? {
+        let name = entry.file_name().to_string_lossy().replace("ethereum", "network_1337");
+        fs::rename(entry.path(), input.join(name))?;
+    }
     tool::ingest(options, &ours, &[&input])?;
     Mdbx::build(&mdbx, &blocks, &Histories::of(&blocks))?;
     drop(blocks);
