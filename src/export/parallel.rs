@@ -6,7 +6,7 @@ use std::thread;
 use crate::error::IoContext;
 use crate::{Error, Result};
 
-/// What one thread holds at the most: a Parquet row group as records, as columns and compressed.
+/// What one thread holds at the most: two Parquet row groups, as records, as pages and compressed.
 const MEMORY_PER_THREAD: usize = 32 << 20;
 /// Each thread has one part to work on and one waiting, so it does not idle while another is read.
 const PARTS_PER_THREAD: usize = 2;

@@ -3,7 +3,7 @@
 //! Each change goes through the sort as a record of its op, its transaction, and the values before
 //! and after it.
 
-use super::row_group::{Kind, ROWS_PER_GROUP, Rows, Schema};
+use super::row_group::{Kind, ROWS_PER_GROUP, RowGroup, Rows, Schema};
 use super::{ACCOUNT, Columns, Files, SLOT, SLOT_VALUE, SUBJECT, io};
 use crate::export::sorted_log::{Chunk, LogSorter, Place};
 use crate::kv::KeyRange;
@@ -98,8 +98,7 @@ fn push_changes(snapshot: &Snapshot, range: &KeyRange, records: &mut SortWriter<
     })
 }
 
-fn rows_of<'s>(chunk: &Chunk, schema: &'s Schema) -> Result<Rows<'s>> {
-    let mut rows = Rows::new(schema);
+fn add_rows(chunk: &Chunk, rows: &mut Rows<'_>) -> Result<()> {
     chunk.for_each(|place, mut value| {
         let (op, transaction) = (char::from(value.u8()?), value.maybe_index()?);
         rows.subject(place.block.into(), place.address);
@@ -116,10 +115,8 @@ fn rows_of<'s>(chunk: &Chunk, schema: &'s Schema) -> Result<Rows<'s>> {
                 rows.slot_value(&SlotValue { value: value.maybe_word()?, uncertain });
             }
         }
-        rows.number(transaction.map(u64::from));
-        Ok(())
-    })?;
-    Ok(rows)
+        rows.number(transaction.map(u64::from)).end_row()
+    })
 }
 
 pub(super) fn write(files: &mut Files<'_>) -> Result<()> {
@@ -144,5 +141,7 @@ pub(super) fn write(files: &mut Files<'_>) -> Result<()> {
         Ok(Some((format!("{name}__{first:010}_to_{last:010}.parquet"), (table, chunk))))
     };
     let schemas = io(TABLES.iter().map(|(_, it)| Schema::new(it)).collect::<Result<Vec<_>, _>>())?;
-    files.write(next_group, |(table, chunk)| rows_of(&chunk, &schemas[usize::from(table)]))
+    files.write(next_group, |(table, chunk)| {
+        RowGroup::of(&schemas[usize::from(table)], |rows| add_rows(&chunk, rows))
+    })
 }

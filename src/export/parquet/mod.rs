@@ -66,15 +66,15 @@ struct Files<'a> {
 }
 
 impl Files<'_> {
-    /// Writes each part that `next` gives as a row group of the file that it names. `rows` and the
-    /// compression run on other threads.
+    /// Writes each part that `next` gives as a row group of the file that it names. `encode` runs
+    /// on other threads.
     fn write<'s, Part: Send>(
         &mut self,
         next: impl FnMut() -> Result<Option<(String, Part)>>,
-        rows: impl Fn(Part) -> Result<Rows<'s>> + Sync,
+        encode: impl Fn(Part) -> Result<RowGroup<'s>> + Sync,
     ) -> Result<()> {
         let (snapshot, memory) = (self.snapshot, self.export.memory);
-        let encode = |(name, part)| Ok((name, io(rows(part)?.compress())?));
+        let encode = |(name, part)| Ok((name, encode(part)?));
         encode_in_order(memory, next, encode, |(name, group): (String, RowGroup<'s>)| {
             snapshot.watcher.step(group.rows)?;
             io(self.append(name, group))

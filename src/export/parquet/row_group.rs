@@ -1,11 +1,10 @@
-//! Gathers rows into columns, and compresses those into a row group that any file of their table
-//! can take.
+//! Compresses rows into a row group that any file of their table can take.
 
 use std::sync::Arc;
 
 use alloy_primitives::{U256, hex};
 use bytes::Bytes;
-use parquet::basic::{Compression, Type, ZstdLevel};
+use parquet::basic::{Compression, ZstdLevel};
 use parquet::column::writer::{ColumnCloseResult, ColumnWriter, get_column_writer};
 use parquet::data_type::ByteArray;
 use parquet::errors::ParquetError;
@@ -15,11 +14,14 @@ use parquet::file::writer::{SerializedPageWriter, TrackedWrite};
 use parquet::schema::parser::parse_message_type;
 use parquet::schema::types::SchemaDescriptor;
 
+use super::io;
+use crate::Result;
 use crate::export::terms::PARQUET_MARK;
 
 pub(super) const ROWS_PER_GROUP: usize = 1 << 16;
-/// Only labels can make a column this large.
-const LARGEST_COLUMN: usize = 32 << 20;
+/// Rows are handed to the columns' writers this many at a time, while they are still in the
+/// processor's cache.
+const ROWS_PER_BATCH: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind {
@@ -63,7 +65,7 @@ impl Schema {
     }
 }
 
-/// It uses the vectors that suit its kind.
+/// A batch of one column. It uses the vectors that suit its type.
 #[derive(Default)]
 struct Column {
     /// 1 for each row with a value, and 0 for a null.
@@ -71,14 +73,7 @@ struct Column {
     numbers: Vec<i64>,
     flags: Vec<bool>,
     text: Vec<u8>,
-    text_ends: Vec<usize>,
-}
-
-/// Takes the cells of one row after another, each row in the order of the schema.
-pub(super) struct Rows<'s> {
-    schema: &'s Schema,
-    columns: Vec<Column>,
-    next_column: usize,
+    text_lens: Vec<usize>,
 }
 
 /// A row group's compressed columns.
@@ -88,19 +83,48 @@ pub(super) struct RowGroup<'s> {
     pub columns: Vec<(Bytes, ColumnCloseResult)>,
 }
 
-impl<'s> Rows<'s> {
-    pub fn new(schema: &'s Schema) -> Self {
-        let columns = schema.descriptor.columns().iter().map(|it| Column::new(it.physical_type()));
-        Self { schema, columns: columns.collect(), next_column: 0 }
+impl<'s> RowGroup<'s> {
+    pub fn of(schema: &'s Schema, fill: impl FnOnce(&mut Rows<'_>) -> Result<()>) -> Result<Self> {
+        let descriptors = schema.descriptor.columns();
+        let mut outputs = Vec::from_iter(descriptors.iter().map(|_| TrackedWrite::new(Vec::new())));
+        let mut rows = Rows { columns: Vec::new(), writers: Vec::new(), next_column: 0, count: 0 };
+        for (descriptor, output) in descriptors.iter().zip(&mut outputs) {
+            let (pages, properties) =
+                (SerializedPageWriter::new(output), schema.properties.clone());
+            rows.writers.push(get_column_writer(descriptor.clone(), properties, Box::new(pages)));
+            rows.columns.push(Column::default());
+        }
+        fill(&mut rows)?;
+        let (count, closed) = (rows.count, rows.close()?);
+        let columns = outputs.into_iter().zip(closed);
+        let columns = columns.map(|(output, closed)| Ok((output.into_inner()?.into(), closed)));
+        Ok(Self { schema, rows: count as u64, columns: io(columns.collect())? })
+    }
+}
+
+/// Takes the cells of one row after another, each row in the order of the schema.
+pub(super) struct Rows<'w> {
+    columns: Vec<Column>,
+    writers: Vec<ColumnWriter<'w>>,
+    next_column: usize,
+    count: usize,
+}
+
+impl Rows<'_> {
+    #[inline]
+    pub fn end_row(&mut self) -> Result<()> {
+        (self.next_column, self.count) = (0, self.count + 1);
+        if self.count.is_multiple_of(ROWS_PER_BATCH) { self.write_batch() } else { Ok(()) }
     }
 
-    pub fn len(&self) -> usize {
-        self.columns[0].levels.len()
+    fn close(mut self) -> Result<Vec<ColumnCloseResult>> {
+        self.write_batch()?;
+        io(self.writers.into_iter().map(ColumnWriter::close).collect())
     }
 
-    pub fn is_full(&self) -> bool {
-        self.len() >= ROWS_PER_GROUP
-            || self.columns.iter().any(|it| it.text.len() >= LARGEST_COLUMN)
+    fn write_batch(&mut self) -> Result<()> {
+        let mut columns = self.columns.iter_mut().zip(&mut self.writers);
+        io(columns.try_for_each(|(column, writer)| column.drain_to(writer)))
     }
 
     #[inline(always)]
@@ -111,17 +135,15 @@ impl<'s> Rows<'s> {
             put(column, value);
         }
         self.next_column += 1;
-        if self.next_column == self.columns.len() {
-            self.next_column = 0;
-        }
         self
     }
 
     #[inline]
     fn text_cell<T>(&mut self, value: Option<T>, put: impl FnOnce(&mut Vec<u8>, T)) -> &mut Self {
         self.cell(value, |column, value| {
+            let start = column.text.len();
             put(&mut column.text, value);
-            column.text_ends.push(column.text.len());
+            column.text_lens.push(column.text.len() - start);
         })
     }
 
@@ -154,57 +176,27 @@ impl<'s> Rows<'s> {
             Err(_) => out.extend_from_slice(number.to_string().as_bytes()),
         })
     }
-
-    pub fn compress(self) -> Result<RowGroup<'s>, ParquetError> {
-        let (schema, rows) = (self.schema, self.len() as u64);
-        let mut columns = Vec::new();
-        for (column, descriptor) in self.columns.into_iter().zip(schema.descriptor.columns()) {
-            let mut out = TrackedWrite::new(Vec::new());
-            let pages = Box::new(SerializedPageWriter::new(&mut out));
-            let mut writer =
-                get_column_writer(descriptor.clone(), schema.properties.clone(), pages);
-            column.write_to(&mut writer)?;
-            let closed = writer.close()?;
-            columns.push((out.into_inner()?.into(), closed));
-        }
-        Ok(RowGroup { schema, rows, columns })
-    }
 }
 
 impl Column {
-    /// It has room for a whole row group, since growing would copy it several times.
-    fn new(kind: Type) -> Self {
-        const HEX_WORD: usize = 66;
-        let mut column = Self { levels: Vec::with_capacity(ROWS_PER_GROUP), ..Self::default() };
-        match kind {
-            Type::INT64 => column.numbers.reserve(ROWS_PER_GROUP),
-            Type::BOOLEAN => column.flags.reserve(ROWS_PER_GROUP),
-            _ => {
-                column.text.reserve(ROWS_PER_GROUP * HEX_WORD);
-                column.text_ends.reserve(ROWS_PER_GROUP);
-            }
-        }
-        column
-    }
-
-    fn write_to(self, writer: &mut ColumnWriter<'_>) -> Result<usize, ParquetError> {
+    fn drain_to(&mut self, writer: &mut ColumnWriter<'_>) -> Result<(), ParquetError> {
         let levels = Some(&self.levels[..]);
         match writer {
-            ColumnWriter::Int64ColumnWriter(it) => it.write_batch(&self.numbers, levels, None),
-            ColumnWriter::BoolColumnWriter(it) => it.write_batch(&self.flags, levels, None),
+            ColumnWriter::Int64ColumnWriter(it) => it.write_batch(&self.numbers, levels, None)?,
+            ColumnWriter::BoolColumnWriter(it) => it.write_batch(&self.flags, levels, None)?,
             ColumnWriter::ByteArrayColumnWriter(it) => {
-                // The values are views of one buffer, made a few at a time to stay in the cache.
-                let (text, mut start) = (Bytes::from(self.text), 0);
-                let view = |end: usize| text.slice(std::mem::replace(&mut start, end)..end);
-                let mut views = self.text_ends.into_iter().map(view).map(ByteArray::from);
-                let mut values = Vec::new();
-                self.levels.chunks(1024).try_fold(0, |written, levels| {
-                    values.clear();
-                    values.extend(views.by_ref().take(levels.iter().filter(|it| **it > 0).count()));
-                    Ok(written + it.write_batch(&values, Some(levels), None)?)
-                })
+                // The values are views of one buffer, which a dictionary may keep.
+                let next = Vec::with_capacity(self.text.len());
+                let mut text = Bytes::from(std::mem::replace(&mut self.text, next));
+                let values =
+                    self.text_lens.drain(..).map(|len| ByteArray::from(text.split_to(len)));
+                it.write_batch(&Vec::from_iter(values), levels, None)?
             }
-            _ => Err(ParquetError::General("a column has a type that is never exported".into())),
-        }
+            _ => return Err(ParquetError::General("no column of this type is exported".into())),
+        };
+        self.levels.clear();
+        self.numbers.clear();
+        self.flags.clear();
+        Ok(())
     }
 }

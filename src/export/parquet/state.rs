@@ -1,53 +1,70 @@
 //! The tables of the state after one block: `accounts` and `storage`.
 
-use super::row_group::{Kind, Rows, Schema};
+use super::row_group::{Kind, ROWS_PER_GROUP, RowGroup, Rows, Schema};
 use super::{ACCOUNT, Columns, Files, SLOT, SLOT_VALUE, SUBJECT, io};
 use crate::Result;
+use crate::read::until_error;
 
 const LABEL: Columns = &[("label", Kind::Value)];
+/// A row group ends early once it has this many bytes of labels.
+const MOST_LABEL_BYTES: usize = 32 << 20;
 
-/// Writes one file. `add_row` says whether it had a row to add.
-fn write_table(
+/// Writes one file. Each item comes with the length of its label.
+fn write_table<T: Send>(
     files: &mut Files<'_>,
     name: String,
     columns: &[Columns],
-    mut add_row: impl FnMut(&mut Rows<'_>) -> Result<bool>,
+    mut items: impl Iterator<Item = Result<(T, usize)>>,
+    add_row: impl Fn(&T, &mut Rows<'_>) -> Result<()> + Sync,
 ) -> Result<()> {
-    let schema = io(Schema::new(columns))?;
     let next_group = || {
-        let mut rows = Rows::new(&schema);
-        while !rows.is_full() && add_row(&mut rows)? {}
-        Ok((rows.len() > 0).then(|| (name.clone(), rows)))
+        let (mut group, mut label_bytes) = (Vec::new(), 0);
+        while group.len() < ROWS_PER_GROUP
+            && label_bytes < MOST_LABEL_BYTES
+            && let Some((item, label_len)) = items.next().transpose()?
+        {
+            group.push(item);
+            label_bytes += label_len;
+        }
+        Ok((!group.is_empty()).then(|| (name.clone(), group)))
     };
-    files.write(next_group, Ok)
+    let schema = io(Schema::new(columns))?;
+    files.write(next_group, |group| {
+        RowGroup::of(&schema, |rows| group.iter().try_for_each(|item| add_row(item, rows)))
+    })
 }
 
 pub(super) fn write(files: &mut Files<'_>, block: u64) -> Result<()> {
     let snapshot = files.snapshot;
     snapshot.begin_state_export()?;
 
-    let (name, mut accounts) =
-        (format!("accounts__{block:010}.parquet"), snapshot.accounts(block)?);
-    write_table(files, name, &[SUBJECT, ACCOUNT, LABEL], |rows| {
-        let Some((address, account)) = accounts.next().transpose()? else { return Ok(false) };
-        rows.subject(block, Some(address)).account(&account).text(snapshot.label(address)?);
-        Ok(true)
+    let accounts = snapshot.accounts(block)?.map(|listed| {
+        let (address, account) = listed?;
+        let label = snapshot.label(address)?;
+        Ok(((address, account, label), label.map_or(0, str::len)))
+    });
+    let (name, columns) = (format!("accounts__{block:010}.parquet"), [SUBJECT, ACCOUNT, LABEL]);
+    write_table(files, name, &columns, accounts, |(address, account, label), rows| {
+        rows.subject(block, Some(*address)).account(account).text(*label).end_row()
     })?;
 
-    let (name, mut accounts) = (format!("storage__{block:010}.parquet"), snapshot.accounts(block)?);
+    let mut accounts = snapshot.accounts(block)?;
     let mut next_account = || {
         let Some((address, _)) = accounts.next().transpose()? else { return Ok(None) };
         snapshot.slots(address, block).map(|slots| Some((address, slots)))
     };
     let mut current = next_account()?;
-    write_table(files, name, &[SUBJECT, SLOT, SLOT_VALUE], |rows| {
+    let slots = until_error(|| {
         while let Some((address, slots)) = &mut current {
             if let Some((slot, value)) = slots.next().transpose()? {
-                rows.subject(block, Some(*address)).hex(Some(&slot.0)).slot_value(&value);
-                return Ok(true);
+                return Ok(Some(((*address, slot, value), 0)));
             }
             current = next_account()?;
         }
-        Ok(false)
+        Ok(None)
+    });
+    let (name, columns) = (format!("storage__{block:010}.parquet"), [SUBJECT, SLOT, SLOT_VALUE]);
+    write_table(files, name, &columns, slots, |(address, slot, value), rows| {
+        rows.subject(block, Some(*address)).hex(Some(&slot.0)).slot_value(value).end_row()
     })
 }
