@@ -237,7 +237,7 @@ impl Env {
     }
 
     /// Enlarges the map, if `needed(mapped, used)` still holds once no transaction is open.
-    fn grow(&self, patience: Duration, needed: impl FnOnce(usize, usize) -> bool) -> Result<()> {
+    fn grow(&self, patience: Duration, needed: fn(usize, usize) -> bool) -> Result<()> {
         let resize = || {
             self.ensure_mapped()?;
             let (map, used) = self.extent()?;

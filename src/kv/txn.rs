@@ -145,7 +145,7 @@ impl Txn {
         let tree = self.tree(table)?;
         // Where many of a sorted batch's keys share each page, a few of them fetch it for all.
         let stride = (in_batch / 2).checked_div(tree.pages as usize).unwrap_or(0).max(1);
-        overlap.warm(tree, keys.step_by(stride))
+        overlap.warm(tree, &mut keys.step_by(stride))
     }
 
     /// Tells `found` the place of each pair for which [`Cursor::duplicate_at_or_after`] gives a

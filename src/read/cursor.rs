@@ -77,7 +77,6 @@ impl<'t> Cursor<'t> {
         }
     }
 
-    #[inline]
     pub(crate) fn account_record(&mut self, address: Address) -> Result<AccountRecord> {
         let unseen = AccountRecord::unseen(self.meta.has_base);
         let stored = self.stored(ACCOUNT, address.as_slice())?;

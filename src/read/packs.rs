@@ -46,7 +46,6 @@ impl<'t, const S: usize> Packs<'t, S> {
     }
 
     /// The first record at or after `wanted`.
-    #[inline]
     pub fn seek(&mut self, wanted: Key<S>) -> Result<Option<&'t [u8]>> {
         let is_covered = self.is_in_pack(&wanted);
         if !is_covered {

@@ -92,7 +92,6 @@ impl<'t> Cursor<'t> {
     }
 
     /// Moves the bookmark to the account's first event at or after `block`, if there is one.
-    #[inline]
     fn mark_event(&mut self, address: Address, block: u32) -> Result<bool> {
         let mark = &mut self.bookmark;
         let Some(last) = mark.reach.take().and_then(|(owner, blocks)| {
@@ -125,7 +124,6 @@ impl<'t> Cursor<'t> {
     }
 
     /// A slot before `block`, as far as its own runs tell.
-    #[inline]
     pub(super) fn slot_in_runs(&mut self, key: &SlotKey, block: u64) -> Result<Option<Word>> {
         let (horizon, from) = (self.horizon, u32::try_from(block).ok());
         let runs = self.slot_runs()?;

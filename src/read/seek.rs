@@ -103,7 +103,6 @@ impl<'t> Cursor<'t> {
     }
 
     /// The first entry at or after `block`, in exactly one `GET_BOTH_RANGE`.
-    #[inline]
     pub(crate) fn first_entry(
         &mut self,
         table: Table,

@@ -59,7 +59,6 @@ impl<'t> Cursor<'t> {
     }
 
     /// Reading "before a block" reaches the state before block 0, too.
-    #[inline]
     pub(crate) fn account_before(&mut self, address: Address, block: u64) -> Result<Account> {
         if !self.keeps(address)? {
             return Ok(Account::default());
@@ -76,7 +75,6 @@ impl<'t> Cursor<'t> {
     }
 
     /// The account before its first change at or after `block`.
-    #[inline]
     pub(super) fn next_change(
         &mut self,
         address: Address,
@@ -91,7 +89,6 @@ impl<'t> Cursor<'t> {
     }
 
     /// The account before `block`, which must have recorded it.
-    #[inline]
     pub(crate) fn recorded_account(
         &mut self,
         block: u32,
@@ -132,7 +129,6 @@ impl<'t> Cursor<'t> {
         self.with_gaps(address, block, state)
     }
 
-    #[inline]
     fn with_gaps(&mut self, address: Address, block: u64, mut state: State) -> Result<Account> {
         let mut uncertain = Fields::NONE;
         if self.is_troubled(address)? {
@@ -186,7 +182,6 @@ impl<'t> Cursor<'t> {
         if self.has_doubts() { self.doubt_slot(address, slot, block, shown) } else { Ok(shown) }
     }
 
-    #[inline]
     fn undoubted_slot(&mut self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
         if !self.meta.visible_before(block).contains(Field::Storage) || !self.keeps(address)? {
             return Ok(SlotValue::default());

@@ -88,7 +88,6 @@ impl<'t> TreeCursor<'t> {
         Ok(Some((self.key, value)))
     }
 
-    #[inline]
     fn step_key(&mut self, way: Way) -> Checked<Option<Pair<'t>>> {
         let left = self.keys.leaf.key(self.keys.place);
         let has_moved = self.keys.step(&self.map, way)?;
@@ -106,7 +105,6 @@ impl<'t> TreeCursor<'t> {
         has_moved.then(|| self.duplicates.key()).transpose()
     }
 
-    #[inline]
     fn value_of(&mut self, key: &[u8], way: Way) -> Checked<Option<&'t [u8]>> {
         let is_there = self.keys.locate::<Forward>(&self.map, key)?;
         Ok(self.arrive(is_there, way)?.map(|(_, value)| value))
@@ -117,7 +115,6 @@ impl<'t> TreeCursor<'t> {
         self.value_of(key, Way::Onward)
     }
 
-    #[inline]
     pub fn at_or_after(&mut self, key: &[u8]) -> Checked<Option<Pair<'t>>> {
         let has_moved = self.keys.seek::<Forward>(&self.map, key)?;
         self.arrive(has_moved, Way::Onward)
@@ -146,7 +143,6 @@ impl<'t> TreeCursor<'t> {
         self.step_key(Way::Back)
     }
 
-    #[inline]
     pub fn duplicate_at_or_after(&mut self, key: &[u8], value: &[u8]) -> Checked<Option<&'t [u8]>> {
         if !self.keys.locate::<Forward>(&self.map, key)? || self.enter()?.is_some() {
             return Ok(None);

@@ -174,7 +174,7 @@ impl<'t> Overlap<'t> {
     pub(in crate::kv) fn warm<'k>(
         &mut self,
         tree: &Tree,
-        keys: impl Iterator<Item = &'k [u8]>,
+        keys: &mut dyn Iterator<Item = &'k [u8]>,
     ) -> Result<()> {
         let mut values = Vec::new();
         self.descend::<Forward, Leaf<'t>>(

@@ -84,7 +84,6 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
     }
 
     /// Goes to where `wanted` belongs, which may be past a leaf's end, and says if it is there.
-    #[inline]
     pub fn locate<S: Sorting>(&mut self, map: &Map<'t>, wanted: &[u8]) -> Checked<bool> {
         if self.is_placed() && self.at_leaf.bounds.hold::<S>(wanted) {
             self.seeks_in_leaf += 1;
