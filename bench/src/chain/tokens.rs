@@ -86,7 +86,7 @@ pub fn draw_queries(blocks: &[Changes], count: usize) -> Vec<BalanceQuery> {
     let mut rng = Rng::with_seed(4);
     let draw = |_| {
         let change = changes[rng.usize(..changes.len())];
-        (address(change.id), address(change.slot), rng.u32(1..=blocks.len() as u32))
+        (address(change.id), address(change.slot), blocks[rng.usize(..blocks.len())].block)
     };
     (0..count).map(draw).collect()
 }

@@ -1,9 +1,9 @@
 //! Values, calls and listings at past blocks, when only the top of each tree is cached.
 
-use std::fs;
+use std::ffi::OsStr;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use blockseek::Subject;
 
 use super::cold::{self, QUERIES_PER_ROUND, Reader, Side};
@@ -17,6 +17,8 @@ use crate::peer::ours::Ours;
 use crate::report::Report;
 use crate::tool::{self, MB};
 
+/// The chain is named as mainnet, and the tokens need the rules of Cancun.
+const BASE_BLOCK: u32 = 20_000_000;
 const BLOCKS_PER_ROUND: usize = 3;
 
 type Read<Peer, Q> = fn(&Peer, &[Q]) -> Result<u64>;
@@ -62,7 +64,7 @@ impl Contest<'_> {
         const SINGLY: &str = "a point read for each change";
         let (ours, mut rng) = (Ours::open(self.paths[0])?, fastrand::Rng::with_seed(5));
         let count = BLOCKS_PER_ROUND * usize::from(self.options.rounds);
-        let blocks = (0..count).map(|_| rng.u64(1..=head));
+        let blocks = (0..count).map(|_| rng.u64(u64::from(BASE_BLOCK) + 1..=head));
         let listed = blocks.map(|block| Ok((block, ours.changed_in(block)?)));
         let listed: Vec<(u64, Vec<Subject>)> = listed.collect::<Result<_>>()?;
         drop(ours);
@@ -77,22 +79,23 @@ impl Contest<'_> {
 
 pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     report.section(format!("Cold, {:.1}M changes and tokens", options.changes as f64 / 1e6));
-    let mut blocks: Vec<Changes> = Chain::new().take(options.changes).collect();
+    let mut chain = Chain::new();
+    chain.head = BASE_BLOCK;
+    let mut blocks: Vec<Changes> = chain.take(options.changes).collect();
     let count = 3 * QUERIES_PER_ROUND * usize::from(options.rounds);
     let accounts = Histories::of(&blocks).draw_queries(count);
     let slots = draw_slot_queries(&blocks, count);
     tokens::add(&mut blocks);
-    let (balances, head) = (tokens::draw_queries(&blocks, count), blocks.len() as u64);
+    let balances = tokens::draw_queries(&blocks, count);
 
     let (input, ours, mdbx) = (dir.join("parquet"), dir.join("ours"), dir.join("mdbx"));
-    parquet::write_genesis(&input)?;
     parquet::write(&input, &blocks)?;
-    // Named as mainnet's, these blocks would run under Frontier's rules.
-    for entry in fs::read_dir(&input)?.collect::<Result<Vec<_>, _>>()? {
-        let name = entry.file_name().to_string_lossy().replace("ethereum", "network_1337");
-        fs::rename(entry.path(), input.join(name))?;
-    }
-    tool::ingest(options, &ours, &[&input])?;
+    parquet::write_genesis(dir)?;
+    let (state, base) = (dir.join("genesis.json"), BASE_BLOCK.to_string());
+    let [state_flag, block_flag, base] = ["--state", "--state-block", &base].map(OsStr::new);
+    let arguments = [input.as_os_str(), state_flag, state.as_os_str(), block_flag, base];
+    let summary = tool::ingest(options, &ours, &arguments)?.summary;
+    ensure!(summary["doubts"] == 0, "the index is not exact, as one from a chain dump would be");
     Mdbx::build(&mdbx, &blocks, &Histories::of(&blocks))?;
     drop(blocks);
     rustix::fs::sync();
@@ -110,5 +113,5 @@ pub fn run(options: &Options, dir: &Path, report: &mut Report) -> Result<()> {
     contest.against_mdbx("a slot", &slots, (Ours::slots, Mdbx::slots), report)?;
     let calls = (Ours::token_balances as Read<_, _>, Mdbx::token_balances as Read<_, _>);
     contest.against_mdbx("`balanceOf` behind a proxy", &balances, calls, report)?;
-    contest.listing(head, report)
+    contest.listing(chain.head.into(), report)
 }

@@ -32,7 +32,11 @@ pub(super) fn draw_slot_queries(blocks: &[Changes], count: usize) -> Vec<SlotQue
     let mut rng = fastrand::Rng::with_seed(2);
     let draw = |_| {
         let change = changes[rng.usize(..changes.len())];
-        (address(change.id), slot_key(change.id, change.slot), rng.u32(..=blocks.len() as u32))
+        (
+            address(change.id),
+            slot_key(change.id, change.slot),
+            blocks[0].block - 1 + rng.u32(..=blocks.len() as u32),
+        )
     };
     (0..count).map(draw).collect()
 }
