@@ -118,20 +118,43 @@ impl<'t> Map<'t> {
         Some(unsafe { std::slice::from_raw_parts(self.start.add(offset as usize), len as usize) })
     }
 
-    /// Has the system start reading pages from disk. Neighbours in the file are one request.
-    pub fn will_need(&self, mut pages: Vec<u64>) {
+    /// The bytes of `pages`, with neighbours in the file joined.
+    fn spans(&self, mut pages: Vec<u64>) -> Vec<&'t [u8]> {
         pages.sort_unstable();
-        for neighbours in pages.chunk_by(|one, next| next - one <= 1) {
-            let (first, last) = (neighbours[0], neighbours[neighbours.len() - 1]);
-            let Some(bytes) = self.span(first, last - first + 1) else { continue };
-            // SAFETY: the range, widened to the system's pages, is mapped, and advice changes no
-            // byte.
-            unsafe {
-                let system_page = libc::sysconf(libc::_SC_PAGESIZE).max(1) as usize;
-                let lead = bytes.as_ptr().addr() % system_page;
-                let start = bytes.as_ptr().wrapping_sub(lead).cast_mut();
-                libc::madvise(start.cast(), lead + bytes.len(), libc::MADV_WILLNEED);
-            }
+        let span = |run: &[u64]| self.span(run[0], (run[run.len() - 1] - run[0]).saturating_add(1));
+        pages.chunk_by(|one, next| next - one <= 1).filter_map(span).collect()
+    }
+
+    /// Has the system start reading pages from disk.
+    pub fn will_need(&self, pages: Vec<u64>) {
+        request(&self.spans(pages));
+    }
+
+    /// The same for pages that are known not to be cached. Each request then costs about as much
+    /// CPU time as a fast disk takes to serve it, so a second thread makes half of them.
+    pub fn will_need_uncached(&self, pages: Vec<u64>) {
+        const WORTH_A_THREAD: usize = 96;
+        let spans = self.spans(pages);
+        if spans.len() < WORTH_A_THREAD {
+            return request(&spans);
+        }
+        let (first, second) = spans.split_at(spans.len() / 2);
+        std::thread::scope(|scope| {
+            // Without the thread, those pages are merely read later.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, || request(second));
+            request(first);
+        });
+    }
+}
+
+/// `spans` are parts of a map.
+fn request(spans: &[&[u8]]) {
+    for bytes in spans {
+        // SAFETY: the range, widened to the system's pages, is mapped, and advice changes no byte.
+        unsafe {
+            let lead = bytes.as_ptr().addr() % libc::sysconf(libc::_SC_PAGESIZE).max(1) as usize;
+            let start = bytes.as_ptr().wrapping_sub(lead).cast_mut();
+            libc::madvise(start.cast(), lead + bytes.len(), libc::MADV_WILLNEED);
         }
     }
 }

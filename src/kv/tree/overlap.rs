@@ -77,7 +77,7 @@ impl<'t> Overlap<'t> {
             let began = std::mem::replace(&mut lap, Instant::now());
             (rest, self.cold_rounds) = (later, (lap - began > SLOW_LAP).into());
         }
-        map.will_need(rest.iter().map(page).collect());
+        map.will_need_uncached(rest.iter().map(page).collect());
         rest.iter().try_for_each(|item| touch(&map, item))?;
         let was_slow = lap.elapsed() > SLOW_LAP + SLOW_PAGE * rest.len() as u32;
         self.cold_rounds = if was_slow { COLD_ROUNDS } else { self.cold_rounds - 1 };
