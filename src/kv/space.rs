@@ -49,20 +49,14 @@ pub(super) fn grown_map(current: usize, needed: usize) -> Option<usize> {
 
 /// Asks for huge pages under a large buffer that is read in no order, to spare the TLB.
 pub(crate) fn prefer_huge_pages<T>(buffer: &Vec<T>) {
-    let start = buffer.as_ptr().cast::<u8>().addr().next_multiple_of(GRAIN);
-    let len = (buffer.as_ptr().cast::<u8>().addr() + buffer.capacity() * size_of::<T>())
-        .saturating_sub(start)
-        / GRAIN
-        * GRAIN;
+    let (bytes, size) = (buffer.as_ptr().cast::<u8>(), buffer.capacity() * size_of::<T>());
+    let start = bytes.addr().next_multiple_of(GRAIN);
+    let len = (bytes.addr() + size).saturating_sub(start) / GRAIN * GRAIN;
     if len >= 4 << 20 {
         #[cfg(target_os = "linux")]
         // SAFETY: the range lies within the buffer, and this advice changes none of its bytes.
         unsafe {
-            libc::madvise(
-                buffer.as_ptr().cast::<u8>().with_addr(start).cast_mut().cast(),
-                len,
-                libc::MADV_HUGEPAGE,
-            )
+            libc::madvise(bytes.with_addr(start).cast_mut().cast(), len, libc::MADV_HUGEPAGE)
         };
     }
 }
