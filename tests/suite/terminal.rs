@@ -140,7 +140,8 @@ fn verify_export_and_backup_draw_progress_on_a_terminal_only() {
         (0..=u8::MAX).for_each(|byte| _ = block.account(address(byte)).balance(wei(number)));
         block
     };
-    scratch.db().bulk_load((1..200).map(block), &LoadOptions::new()).unwrap();
+    // The bar appears after a tenth of a second, so each command must take longer than that.
+    scratch.db().bulk_load((1..800).map(block), &LoadOptions::new()).unwrap();
     for line in ["verify db", "export db log.csv", "backup db copy"] {
         let script = format!("TERM=xterm script -qec 'blockseek {line}' /dev/null");
         assert_mentions(scratch.shell(&script).ok(), &["verifying", "%", "left"]);
