@@ -175,3 +175,28 @@ impl Watcher {
         self.check()
     }
 }
+
+/// One thread's progress. Threads share the watcher's counter, so each adds to it only now and then.
+pub(crate) struct ThreadProgress<'w> {
+    watcher: &'w Watcher,
+    unreported: u64,
+}
+
+impl<'w> ThreadProgress<'w> {
+    const REPORT_EVERY: u64 = 1024;
+
+    pub fn new(watcher: &'w Watcher) -> Self {
+        Self { watcher, unreported: 0 }
+    }
+
+    /// Counts `work`, and fails soon after the watcher has cancelled.
+    #[inline]
+    pub fn step(&mut self, work: u64) -> Result<()> {
+        self.unreported += work;
+        if self.unreported < Self::REPORT_EVERY { Ok(()) } else { self.report() }
+    }
+
+    pub fn report(&mut self) -> Result<()> {
+        self.watcher.step(std::mem::take(&mut self.unreported))
+    }
+}

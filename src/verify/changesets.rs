@@ -59,7 +59,7 @@ impl Verifier<'_> {
             self.counts.totals.add_record(key, bytes);
             self.counts.find_live_slots(subject.address, (!record.value.is_zero()).into());
             let entries = record.entries.unwrap_or_default();
-            self.step(entries.len() as u64)?;
+            self.progress.step(entries.len() as u64)?;
             found += entries.len() as u64;
             entries.iter().try_for_each(|listed| self.check_recorded(subject, listed))?;
         }

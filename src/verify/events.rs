@@ -28,7 +28,7 @@ impl Verifier<'_> {
         if !gaps.is_empty() {
             self.check_gaps_of_event(subject, block, gaps)?;
         }
-        self.step(1)
+        self.progress.step(1)
     }
 
     fn check_gaps_of_event(&mut self, subject: Subject, block: u32, gaps: Fields) -> Result<()> {

@@ -162,7 +162,7 @@ impl Verifier<'_> {
             let (sum, hints) = list.of_piece(Take(piece))?;
             let group = self.counts.events.group(block);
             group.difference = group.difference.wrapping_sub(sum);
-            self.step(hints)
+            self.progress.step(hints)
         })
     }
 

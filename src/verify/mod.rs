@@ -1,9 +1,9 @@
 //! Checks every table of an index against the others.
 //!
 //! The large tables are checked in ranges of keys, on all cores. A thread first checks the pages of
-//! its range, which brings them into the page cache, and then the records on them. No check follows
-//! a reference out of its range, so the file is read about once even if it is far larger than
-//! memory. What spans several ranges is gathered in [`Counts`] and compared at the end.
+//! its range, which brings them into the page cache, and then the records on them. Those checks
+//! look only at the addresses of that range, so the file is read about once even if it is far larger
+//! than memory. What spans several ranges is gathered in [`Counts`] and compared at the end.
 
 mod blocks;
 mod changesets;
@@ -21,6 +21,7 @@ use rayon::prelude::*;
 use self::counts::Counts;
 use self::task::Task;
 use crate::kv::{KeyRange, PageCheck};
+use crate::progress::ThreadProgress;
 use crate::schema::meta::{Format, Meta};
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, BODY, CHANGED, SLOT_RUNS};
 use crate::write::Unfinished;
@@ -28,8 +29,6 @@ use crate::{Cursor, Error, Phase, Result, Snapshot, Status, search};
 
 /// Problems past this many are only counted.
 const MOST_LISTED: usize = 100;
-/// Threads report their progress in steps of this many records, since they share one counter.
-const PROGRESS_STEP: u64 = 4096;
 
 /// What [`Snapshot::verify`] found.
 #[derive(Clone, Debug, Default)]
@@ -76,8 +75,7 @@ struct Verifier<'t> {
     cursor: Cursor<'t>,
     verdict: Verdict,
     counts: Counts,
-    /// Records that were checked since progress was last reported.
-    unreported: u64,
+    progress: ThreadProgress<'t>,
 }
 
 impl<'t> Verifier<'t> {
@@ -87,7 +85,7 @@ impl<'t> Verifier<'t> {
             cursor: Cursor::new(&snapshot.txn, meta),
             verdict: Verdict::default(),
             counts: Counts::new(&snapshot.meta),
-            unreported: 0,
+            progress: ThreadProgress::new(&snapshot.watcher),
         }
     }
 
@@ -98,21 +96,11 @@ impl<'t> Verifier<'t> {
         }
     }
 
-    #[inline]
-    fn step(&mut self, records: u64) -> Result<()> {
-        self.unreported += records;
-        if self.unreported < PROGRESS_STEP { Ok(()) } else { self.report_progress() }
-    }
-
-    fn report_progress(&mut self) -> Result<()> {
-        self.snapshot.watcher.step(std::mem::take(&mut self.unreported))
-    }
-
     /// Runs one check. Damage that ends it is reported as a problem with `subject`.
     fn run(&mut self, subject: &str, check: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         let outcome = check(self);
         self.verdict.note_damage(subject, outcome)?;
-        self.report_progress()
+        self.progress.report()
     }
 
     /// Checks the small tables, and what the ranges have counted.

@@ -71,7 +71,7 @@ impl Verifier<'_> {
                 });
             }
             count += 1;
-            self.step(1)
+            self.progress.step(1)
         })?;
         if count == matched {
             return Ok(());
@@ -113,7 +113,7 @@ impl Verifier<'_> {
             self.counts.totals.accounts += u64::from(state.may_exist());
             self.counts.hold_code(state.fields[Field::Code as usize]);
             self.counts.expect_live_slots(address, state.live_slots);
-            self.step(1)
+            self.progress.step(1)
         })
     }
 

@@ -56,7 +56,8 @@ impl<const S: usize> RunOrder<S> {
 }
 
 impl Verifier<'_> {
-    /// Reading the records shows whether they are in order from one range to the next.
+    /// Checks each pack's checksum and key, and the order of the records within `range`. The order
+    /// between two ranges is left to [`Packs::for_each_in`], which reads one record past its range.
     pub(super) fn check_packs<const S: usize>(
         &mut self,
         table: Table,
@@ -74,7 +75,7 @@ impl Verifier<'_> {
                 let (table, key) = (table.label(), hex::encode(stored_key));
                 format!("{table}: the pack at 0x{key} fails its checksum, or is out of place")
             });
-            self.step(PACK_WORK)
+            self.progress.step(PACK_WORK)
         })
     }
 

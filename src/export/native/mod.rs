@@ -12,6 +12,7 @@ use super::terms::{Preamble, StatedDoubt, StatedHeader};
 use super::text::{CsvLines, JsonLines, WRITING};
 use super::{Export, ExportFormat};
 use crate::error::IoContext;
+use crate::progress::ThreadProgress;
 use crate::schema::body::Body;
 use crate::schema::header;
 use crate::schema::wire::{self, Word};
@@ -26,8 +27,8 @@ struct Exporter<'s, 'l> {
     cursor: Cursor<'s>,
     lines: &'l mut dyn Lines,
     rows: u64,
-    /// The accounts and slots that were written since progress was last reported.
-    unreported: u64,
+    /// It counts accounts and slots.
+    progress: ThreadProgress<'s>,
 }
 
 /// Gives the number of rows. A log that does not fit in memory is sorted in `spill_dir`.
@@ -59,11 +60,11 @@ fn write_lines(
         ExportFormat::Csv => &mut CsvLines::new(out),
         _ => &mut JsonLines::new(out),
     };
-    let cursor = snapshot.cursor();
-    let mut exporter = Exporter { snapshot, cursor, lines, rows: 0, unreported: 0 };
+    let (cursor, progress) = (snapshot.cursor(), ThreadProgress::new(&snapshot.watcher));
+    let mut exporter = Exporter { snapshot, cursor, lines, rows: 0, progress };
     write(&mut exporter)?;
     exporter.lines.flush()?;
-    snapshot.watcher.step(exporter.unreported).map(|()| exporter.rows)
+    exporter.progress.report().map(|()| exporter.rows)
 }
 
 fn words(account: &Account) -> [Option<Word>; 3] {
@@ -76,14 +77,8 @@ fn words(account: &Account) -> [Option<Word>; 3] {
 
 impl<'s> Exporter<'s, '_> {
     fn emit(&mut self, line: &Line<'_>) -> Result<()> {
-        /// The threads share one counter, so each adds to it only now and then.
-        const PROGRESS_STEP: u64 = 1024;
         self.rows += self.lines.line(line)?;
-        self.unreported += u64::from(line.address.is_some()) + line.slots.len() as u64;
-        if self.unreported >= PROGRESS_STEP {
-            self.snapshot.watcher.step(std::mem::take(&mut self.unreported))?;
-        }
-        Ok(())
+        self.progress.step(u64::from(line.address.is_some()) + line.slots.len() as u64)
     }
 
     fn begin(
