@@ -7,18 +7,24 @@ use super::terms::{END_MARK, Preamble};
 use crate::error::IoContext;
 use crate::schema::wire;
 use crate::types::defused;
-use crate::{Field, Result};
+use crate::{Field, Result, U256};
 
 pub(super) const WRITING: &str = "writing the export";
+
+/// Gives `number` to `write` in decimal. Nearly every balance fits 128 bits, which are several times
+/// quicker to convert.
+#[inline]
+pub(super) fn with_decimal<T>(number: U256, write: impl FnOnce(&str) -> T) -> T {
+    match u128::try_from(number) {
+        Ok(small) => write(itoa::Buffer::new().format(small)),
+        Err(_) => write(&number.to_string()),
+    }
+}
 
 impl std::fmt::Display for Scalar<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            // Nearly every balance fits 128 bits, which are several times quicker to write.
-            Self::Balance(wei) => match u128::try_from(wire::u256_of(wei)) {
-                Ok(wei) => f.write_str(itoa::Buffer::new().format(wei)),
-                Err(_) => wire::u256_of(wei).fmt(f),
-            },
+            Self::Balance(wei) => with_decimal(wire::u256_of(wei), |text| f.write_str(text)),
             Self::Nonce(nonce) => nonce.fmt(f),
             Self::Code(code) => write!(f, "0x{}", hex::encode(code)),
         }

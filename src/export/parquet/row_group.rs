@@ -17,6 +17,7 @@ use parquet::schema::types::SchemaDescriptor;
 use super::io;
 use crate::Result;
 use crate::export::terms::PARQUET_MARK;
+use crate::export::text::with_decimal;
 
 pub(super) const ROWS_PER_GROUP: usize = 1 << 16;
 /// Rows are handed to the columns' writers this many at a time, while they are still in the
@@ -171,9 +172,8 @@ impl Rows<'_> {
 
     #[inline]
     pub fn decimal(&mut self, number: Option<U256>) -> &mut Self {
-        self.text_cell(number, |out, number| match u128::try_from(number) {
-            Ok(small) => out.extend_from_slice(itoa::Buffer::new().format(small).as_bytes()),
-            Err(_) => out.extend_from_slice(number.to_string().as_bytes()),
+        self.text_cell(number, |out, number| {
+            with_decimal(number, |text| out.extend_from_slice(text.as_bytes()));
         })
     }
 }
