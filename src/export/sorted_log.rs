@@ -1,8 +1,9 @@
 //! Puts an index's events in block order, through the external sort.
 //!
 //! The index stores them by address. Each range of addresses is read right after it was verified,
-//! while its pages are cached, so an export reads the index once. A record carries all that its
-//! format needs to know of the event, so that nothing has to be looked up after the sort.
+//! while its pages are cached, so an export reads the index once. A record carries the values that
+//! its format needs, so no run is read after the sort. The native dump still looks up code, headers
+//! and doubts then.
 
 use std::path::Path;
 

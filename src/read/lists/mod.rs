@@ -21,7 +21,8 @@ use crate::{Error, Result};
 
 /// The clock is read once for this many hints.
 const LAP: usize = 4;
-/// A lap that takes this long has waited for the disk.
+/// A lap that takes this long is taken to have waited for the disk. The caller's own time counts
+/// too, so a slow caller can cause a prefetch that was not needed.
 const SLOW_LAP: Duration = Duration::from_micros(50);
 /// Enough for a mainnet block, and little enough that a caller who stops early loses milliseconds.
 const PREFETCHED_HINTS: usize = 2048;
