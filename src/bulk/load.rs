@@ -28,10 +28,10 @@ use crate::{Cursor, Error, LoadOptions, Phase, Result};
 /// The pages that the last few steps replaced stay free in the file, so steps are many.
 const STEPS: u64 = 64;
 /// The same for an extension that touches every page. LMDB reuses a page three commits after it was
-/// replaced, so this leaves about a fiftieth of the file free.
-const STEPS_OVER_ALL_PAGES: u64 = 150;
+/// replaced, so this leaves less than a fiftieth of the file free.
+const STEPS_OVER_ALL_PAGES: u64 = 200;
 /// Fewer pages than this are not worth a sync of their own.
-const LEAST_PAGES_IN_STEP: u64 = 512;
+const LEAST_PAGES_IN_STEP: u64 = 384;
 /// How far the merge may be ahead of the fold, in bytes.
 const MERGE_LEAD: usize = 4 << 20;
 
