@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::kv::{Access, SharedEnv, WriterLock};
+use crate::kv::{OpenMode, SharedEnv, WriterLock};
 use crate::progress::Watcher;
 use crate::schema::LAYOUT;
 use crate::write::{Unfinished, Writer};
@@ -18,13 +18,13 @@ pub(crate) const INDEX_MEMORY: usize = 512 << 20;
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct OpenOptions {
-    access: Access,
+    access: OpenMode,
 }
 
 impl Default for OpenOptions {
     fn default() -> Self {
         Self {
-            access: Access {
+            access: OpenMode {
                 create: false,
                 read_only: false,
                 read_ahead: false,
@@ -75,7 +75,8 @@ impl OpenOptions {
 
     /// Opens the index in the directory `path`.
     pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
-        let access = Access { create: self.access.create && !self.access.read_only, ..self.access };
+        let access =
+            OpenMode { create: self.access.create && !self.access.read_only, ..self.access };
         let env = LAYOUT.open(path.as_ref(), access)?;
         Ok(Database {
             env,

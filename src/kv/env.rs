@@ -14,11 +14,11 @@ use std::time::Duration;
 use heed::{EnvFlags, MdbError};
 use lmdb_master_sys as ffi;
 
-use super::gate::Gate;
-use super::guest::{Announced, Announcements};
 use super::map::View;
 use super::member::{Member, StandIn};
+use super::read_only_reader::{Announced, Announcements};
 use super::reader_table::MAX_READERS;
+use super::resize_lock::ResizeLock;
 use super::{Handles, MAX_TABLES, NO_HANDLE, check, space};
 use crate::error::IoContext;
 use crate::{Error, Result};
@@ -38,10 +38,10 @@ pub(crate) struct Env {
     pub(super) dbis: RwLock<Handles>,
     /// LMDB lets one transaction at a time open tables.
     pub(super) opening: Mutex<()>,
-    gate: Gate,
+    resize_lock: ResizeLock,
     /// Our place in the lock file. A reader without one is a guest.
     pub(super) member: Option<Member>,
-    pub(super) guests: Announcements,
+    pub(super) read_only_readers: Announcements,
     /// LMDB unmaps before it maps again, so a failed resize leaves nothing to read.
     unmapped: AtomicBool,
     pub(super) data: File,
@@ -55,7 +55,7 @@ pub(crate) struct Env {
 }
 
 // SAFETY: LMDB lets any thread use an environment. The one call that needs it to itself,
-// the resize, runs behind `gate`.
+// the resize, runs behind `resize_lock`.
 unsafe impl Send for Env {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Env {}
@@ -65,7 +65,7 @@ impl Env {
     pub(super) fn open(path: &Path, data: &File, flags: EnvFlags, map_size: usize) -> Result<Self> {
         let c_path = CString::new(path.as_os_str().as_bytes())
             .map_err(|_| Error::invalid("a path cannot hold a NUL byte"))?;
-        let guests = Announcements::on(data.try_clone().context(path.display())?);
+        let read_only_readers = Announcements::on(data.try_clone().context(path.display())?);
         let data = data.try_clone().context(path.display())?;
         let mut raw = ptr::null_mut();
         // SAFETY: `raw` is a valid place for the new handle.
@@ -74,9 +74,9 @@ impl Env {
             raw,
             dbis: RwLock::new([NO_HANDLE; MAX_TABLES]),
             opening: Mutex::new(()),
-            gate: Gate::default(),
+            resize_lock: ResizeLock::default(),
             member: None,
-            guests,
+            read_only_readers,
             unmapped: AtomicBool::new(false),
             data,
             present: AtomicU64::new(0),
@@ -103,9 +103,9 @@ impl Env {
 
     /// Runs `work` inside the gate, where the map stays put.
     fn mapped<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.gate.enter();
+        self.resize_lock.enter();
         let outcome = self.ensure_mapped().and_then(|()| work());
-        self.gate.leave();
+        self.resize_lock.leave();
         outcome
     }
 
@@ -145,13 +145,13 @@ impl Env {
     /// Begins a transaction, which stays inside the gate until it ends.
     pub(super) fn begin(&self, flags: u32) -> Result<Begun> {
         loop {
-            self.gate.enter();
+            self.resize_lock.enter();
             let begun = self.ensure_mapped().and_then(|()| match self.is_guest() {
                 true => self.begin_as_guest(),
                 false => Ok(Begun { raw: self.begin_raw(flags)?, announced: None }),
             });
             let Err(error) = begun else { return begun };
-            self.gate.leave();
+            self.resize_lock.leave();
             match error {
                 Error::Lmdb(MdbError::MapResized) => self.catch_up()?,
                 Error::Lmdb(MdbError::ReadersFull) if self.clear_dead_readers()? > 0 => {}
@@ -186,7 +186,7 @@ impl Env {
     fn begin_as_guest(&self) -> Result<Begun> {
         loop {
             let txn_id = self.newest()?;
-            let announced = self.guests.announce(txn_id)?;
+            let announced = self.read_only_readers.announce(txn_id)?;
             let outcome = self.begin_raw(ffi::MDB_RDONLY);
             // After a commit in between, LMDB may have copied a meta page that was half written.
             if self.newest().is_ok_and(|newest| newest == txn_id)
@@ -194,7 +194,7 @@ impl Env {
             {
                 return Ok(Begun { raw, announced: Some(announced) });
             }
-            self.guests.retract(announced);
+            self.read_only_readers.retract(announced);
             // SAFETY: the transaction is live, and not used again.
             outcome.map(|raw| unsafe { ffi::mdb_txn_abort(raw) })?;
         }
@@ -217,16 +217,19 @@ impl Env {
             }
         };
         if let Some(announced) = txn.announced.take() {
-            self.guests.retract(announced);
+            self.read_only_readers.retract(announced);
         }
-        self.gate.leave();
+        self.resize_lock.leave();
         check(code)
     }
 
     /// Keeps the write transaction that has just begun off the pages that guests read.
     pub(super) fn stand_in_for_guests(&self) -> Result<Option<StandIn<'_>>> {
         let Some(member) = &self.member else { return Ok(None) };
-        self.guests.oldest_other()?.map(|guest| member.stand_in(guest.txn_id)).transpose()
+        self.read_only_readers
+            .oldest_other()?
+            .map(|guest| member.stand_in(guest.txn_id))
+            .transpose()
     }
 
     /// Follows another process's growth of the file, unless another thread just has.
@@ -251,7 +254,7 @@ impl Env {
                 .inspect_err(|_| self.unmapped.store(true, Ordering::Relaxed))
         };
         let cause = "the map can grow only while this process holds no snapshot";
-        self.gate.alone(patience, resize).unwrap_or(Err(Error::AddressSpace { cause }))
+        self.resize_lock.alone(patience, resize).unwrap_or(Err(Error::AddressSpace { cause }))
     }
 
     /// Runs `write`, and runs it again in a larger map for as long as it finds the map full.
@@ -280,13 +283,15 @@ impl Env {
         loop {
             let copy = || {
                 // LMDB opens a transaction of its own, which is none older than this.
-                let announce = || self.guests.announce(self.newest()?);
+                let announce = || self.read_only_readers.announce(self.newest()?);
                 let announced = self.is_guest().then(announce).transpose()?;
                 // SAFETY: the gate covers that transaction, and `file` is open.
                 let code = unsafe {
                     ffi::mdb_env_copyfd2(self.raw, file.as_raw_fd(), ffi::MDB_CP_COMPACT)
                 };
-                announced.into_iter().for_each(|announced| self.guests.retract(announced));
+                announced
+                    .into_iter()
+                    .for_each(|announced| self.read_only_readers.retract(announced));
                 check(code)
             };
             match self.mapped(copy) {

@@ -9,8 +9,6 @@ mod cache;
 mod cursor;
 mod data_file;
 mod env;
-mod gate;
-mod guest;
 mod key_range;
 mod lmdb_cursor;
 mod map;
@@ -19,7 +17,9 @@ mod open;
 mod page_check;
 #[cfg(feature = "cli")]
 mod process;
+mod read_only_reader;
 mod reader_table;
+mod resize_lock;
 mod shared;
 mod space;
 mod survey;
@@ -41,7 +41,7 @@ pub(crate) use cache::{LINE, prefetch};
 pub(crate) use cursor::{Cursor, Pair};
 pub(crate) use env::Env;
 pub(crate) use key_range::KeyRange;
-pub(crate) use open::{Access, Layout};
+pub(crate) use open::{OpenMode, TableSet};
 pub(crate) use page_check::PageCheck;
 #[cfg(feature = "cli")]
 pub use process::prepare_process;
@@ -49,9 +49,9 @@ pub(crate) use shared::SharedEnv;
 #[cfg(feature = "execute")]
 pub(crate) use space::release_freed_memory;
 pub(crate) use space::{affordable, prefer_huge_pages};
-pub(crate) use tree::Overlap;
+pub(crate) use tree::BatchLookup;
 pub(crate) use txn::{ReadTxn, Txn};
-pub(crate) use write_txn::{Order, WriteTxn};
+pub(crate) use write_txn::{PutMode, WriteTxn};
 pub(crate) use writer_lock::WriterLock;
 
 use crate::{Error, Result};
@@ -68,7 +68,7 @@ type Handles = [ffi::MDB_dbi; MAX_TABLES];
 /// For a table that the file lacks. LMDB refuses it.
 const NO_HANDLE: ffi::MDB_dbi = ffi::MDB_dbi::MAX;
 
-/// A named database. `id` is its place in [`Layout::tables`].
+/// A named database. `id` is its place in [`TableSet::tables`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Table {
     pub id: usize,

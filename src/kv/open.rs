@@ -18,7 +18,7 @@ use crate::{Error, Result};
 const NEW_DATA_FILE: &str = "data.mdb.new";
 
 /// The tables of a database, and how to mark and recognise it.
-pub(crate) struct Layout {
+pub(crate) struct TableSet {
     /// The first is the one that `recognise` reads.
     pub tables: &'static [Table],
     /// How many of them the files of older formats have. Such a file gains the rest together.
@@ -28,7 +28,7 @@ pub(crate) struct Layout {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Access {
+pub(crate) struct OpenMode {
     pub create: bool,
     /// The caller will not write.
     pub read_only: bool,
@@ -50,8 +50,8 @@ fn named(dir: &Path, error: Error) -> Error {
     }
 }
 
-impl Layout {
-    pub fn open(&self, dir: &Path, access: Access) -> Result<Arc<SharedEnv>> {
+impl TableSet {
+    pub fn open(&self, dir: &Path, access: OpenMode) -> Result<Arc<SharedEnv>> {
         if !dir.join(DATA_FILE).is_file() {
             if !access.create {
                 return Err(Error::NotFound { path: dir.into() });
@@ -62,7 +62,7 @@ impl Layout {
     }
 
     /// For writing, or else as a reader in the lock file, or else as a guest.
-    fn open_as_allowed(&self, dir: &Path, data: &File, access: Access) -> Result<Env> {
+    fn open_as_allowed(&self, dir: &Path, data: &File, access: OpenMode) -> Result<Env> {
         let foreign = |cause: &str| Error::Foreign { path: dir.into(), cause: cause.into() };
         DataFile::read(data)
             .map_err(foreign)?
@@ -149,7 +149,7 @@ impl Layout {
     }
 
     /// Builds the data file under another name, so that a crash leaves all of it or none.
-    fn create(&self, dir: &Path, access: Access) -> Result<()> {
+    fn create(&self, dir: &Path, access: OpenMode) -> Result<()> {
         fs::create_dir_all(dir).context(format_args!("creating {}", dir.display()))?;
         let lock = WriterLock::acquire(dir, access.on_wait)?;
         if dir.join(DATA_FILE).is_file() {

@@ -72,12 +72,12 @@ impl SharedEnv {
             }),
         };
         let mut readers = listed.context("listing the index's readers")?;
-        readers.extend(self.guests.own());
+        readers.extend(self.read_only_readers.own());
         let own = Reader { pid: std::process::id(), txn_id: own_txn_id };
         if let Some(place) = readers.iter().position(|reader| *reader == own) {
             readers.swap_remove(place);
         }
-        readers.extend(self.guests.oldest_other()?);
+        readers.extend(self.read_only_readers.oldest_other()?);
         Ok(readers.into_iter().min_by_key(|reader| reader.txn_id))
     }
 }

@@ -10,7 +10,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use self::forest::{BACKWARD, Forest, Keys, SINGLE, TABLES};
-use super::{Cursor, Overlap, ReadTxn, Table};
+use super::{BatchLookup, Cursor, ReadTxn, Table};
 use crate::{Address, B256, Block, Database, Seek, U256};
 
 /// Makes the same move with both cursors, and gives what both found.
@@ -55,21 +55,21 @@ fn wander_among_duplicates(cursors: &mut [Cursor<'_>; 2], pair: [&[u8]; 2], rng:
 
 fn compare_batch(txn: &ReadTxn, forest: &Forest, rng: &mut Rng) {
     let pair = |_| (forest.key(rng), forest.value(BACKWARD, rng));
-    let mut owned: Vec<_> = (0..Overlap::WIDTH).map(pair).collect();
-    owned.truncate(rng.usize(1..=Overlap::WIDTH));
+    let mut owned: Vec<_> = (0..BatchLookup::WIDTH).map(pair).collect();
+    owned.truncate(rng.usize(1..=BatchLookup::WIDTH));
     // A batch is only nearly sorted.
     if rng.bool() {
         owned.sort();
     }
     let pairs: Vec<_> = owned.iter().map(|(key, value)| (&key[..], &value[..])).collect();
-    let (mut overlap, mut found) = (txn.overlap().unwrap(), vec![None; pairs.len()]);
+    let (mut batch_lookup, mut found) = (txn.batch_lookup().unwrap(), vec![None; pairs.len()]);
     let note = |place: usize, value| assert_eq!(found[place].replace(value), None);
-    txn.seek_duplicates(&mut overlap, BACKWARD, &pairs, note).unwrap();
+    txn.seek_duplicates(&mut batch_lookup, BACKWARD, &pairs, note).unwrap();
     let mut lmdb = Cursor::of_lmdb(txn, BACKWARD).unwrap();
     for ((key, value), found) in pairs.iter().zip(found) {
         assert_eq!(found, lmdb.duplicate_at_or_after(key, value).unwrap());
     }
-    txn.warm(&mut overlap, SINGLE, pairs.iter().map(|(key, _)| *key), 0).unwrap();
+    txn.prefetch(&mut batch_lookup, SINGLE, pairs.iter().map(|(key, _)| *key), 0).unwrap();
 }
 
 fn cursors(txn: &ReadTxn, table: Table) -> [Cursor<'_>; 2] {

@@ -15,7 +15,7 @@ use super::lmdb_cursor::LmdbCursor;
 use super::map::{Map, View};
 use super::tree::{Tree, TreeCursor};
 use super::{
-    Cursor, Env, Handles, MAX_TABLES, NO_HANDLE, Overlap, Pair, SharedEnv, Table, check, found,
+    BatchLookup, Cursor, Env, Handles, MAX_TABLES, NO_HANDLE, Pair, SharedEnv, Table, check, found,
     slice, val,
 };
 use crate::{Error, Result};
@@ -130,14 +130,14 @@ impl Txn {
     }
 
     /// For reads in a batch, where they can overlap.
-    pub fn overlap(&self) -> Option<Overlap<'_>> {
-        self.map().map(Overlap::new)
+    pub fn batch_lookup(&self) -> Option<BatchLookup<'_>> {
+        self.map().map(BatchLookup::new)
     }
 
     /// Brings the first value at or after each of the sorted keys close to hand.
-    pub fn warm<'t, 'k>(
+    pub fn prefetch<'t, 'k>(
         &'t self,
-        overlap: &mut Overlap<'t>,
+        batch_lookup: &mut BatchLookup<'t>,
         table: Table,
         keys: impl Iterator<Item = &'k [u8]>,
         in_batch: usize,
@@ -145,20 +145,20 @@ impl Txn {
         let tree = self.tree(table)?;
         // Where many of a sorted batch's keys share each page, a few of them fetch it for all.
         let stride = (in_batch / 2).checked_div(tree.pages as usize).unwrap_or(0).max(1);
-        overlap.warm(tree, &mut keys.step_by(stride))
+        batch_lookup.prefetch(tree, &mut keys.step_by(stride))
     }
 
     /// Tells `found` the place of each pair for which [`Cursor::duplicate_at_or_after`] gives a
     /// value, and that value. The table's duplicates sort from their last byte.
     pub fn seek_duplicates<'t>(
         &'t self,
-        overlap: &mut Overlap<'t>,
+        batch_lookup: &mut BatchLookup<'t>,
         table: Table,
         pairs: &[Pair<'_>],
         found: impl FnMut(usize, &'t [u8]),
     ) -> Result<()> {
         debug_assert!(table.flags.contains(DatabaseFlags::REVERSE_DUP));
-        overlap.seek_duplicates(self.tree(table)?, pairs, found)
+        batch_lookup.seek_duplicates(self.tree(table)?, pairs, found)
     }
 
     fn stat(&self, dbi: ffi::MDB_dbi) -> Result<ffi::MDB_stat> {

@@ -12,13 +12,13 @@ use crate::{Error, Result};
 
 /// Where a key goes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Order {
+pub(crate) enum PutMode {
     Anywhere,
     /// After every key of the table, which spares the search and fills each page.
     Append,
 }
 
-impl Order {
+impl PutMode {
     fn flags(self) -> PutFlags {
         match self {
             Self::Anywhere => PutFlags::empty(),
@@ -92,7 +92,7 @@ impl<'e> WriteTxn<'e> {
     }
 
     #[inline]
-    pub fn put_at(&mut self, order: Order, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
+    pub fn put_at(&mut self, order: PutMode, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
         if table.is_summed {
             self.sum_replacement(table, key, Some(value))?;
         }
@@ -100,19 +100,19 @@ impl<'e> WriteTxn<'e> {
     }
 
     pub fn put(&mut self, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
-        self.put_at(Order::Anywhere, table, key, value)
+        self.put_at(PutMode::Anywhere, table, key, value)
     }
 
     /// Adds sorted `values`, which all sort after the duplicates that `key` has.
-    /// [`Order::Append`] is for a key that is new, too.
+    /// [`PutMode::Append`] is for a key that is new, too.
     pub fn append_duplicates<const WIDTH: usize>(
         &mut self,
-        order: Order,
+        order: PutMode,
         table: Table,
         key: &[u8],
         mut values: &[[u8; WIDTH]],
     ) -> Result<()> {
-        if let (Order::Append, [first, rest @ ..]) = (order, values) {
+        if let (PutMode::Append, [first, rest @ ..]) = (order, values) {
             self.put_at(order, table, key, first)?;
             values = rest;
         }

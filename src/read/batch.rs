@@ -7,7 +7,7 @@ use byteorder::{BigEndian, ByteOrder};
 use rayon::prelude::*;
 
 use super::{Cursor, Snapshot};
-use crate::kv::{self, Overlap, Table};
+use crate::kv::{self, BatchLookup, Table};
 use crate::schema::meta::Format;
 use crate::schema::pack::Key;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, HISTORY, SLOT_RUNS, STORAGE, entry, slot};
@@ -35,7 +35,7 @@ fn slot_order(slot: &B256) -> u64 {
 /// Answers queries a few at a time, whose lookups overlap.
 struct Task<'t> {
     cursor: Cursor<'t>,
-    overlap: Option<Overlap<'t>>,
+    batch_lookup: Option<BatchLookup<'t>>,
     /// In the whole batch.
     queries: usize,
     /// Its seeks mostly find their pages where the one before left them, so overlapping their
@@ -44,17 +44,17 @@ struct Task<'t> {
 }
 
 impl Task<'_> {
-    fn warm<'k>(&mut self, table: Table, keys: impl Iterator<Item = &'k [u8]>) -> Result<()> {
-        match &mut self.overlap {
-            Some(overlap) if self.cursor.meta.span.is_some() => {
-                self.cursor.txn.warm(overlap, table, keys, self.queries)
+    fn prefetch<'k>(&mut self, table: Table, keys: impl Iterator<Item = &'k [u8]>) -> Result<()> {
+        match &mut self.batch_lookup {
+            Some(batch_lookup) if self.cursor.meta.span.is_some() => {
+                self.cursor.txn.prefetch(batch_lookup, table, keys, self.queries)
             }
             _ => Ok(()),
         }
     }
 
     /// Warms the run that has each subject's first event from its block on.
-    fn warm_runs<const S: usize>(
+    fn prefetch_runs<const S: usize>(
         &mut self,
         table: Table,
         starts: impl Iterator<Item = ([u8; S], u64)>,
@@ -65,24 +65,25 @@ impl Task<'_> {
             bytes
         };
         let keys: Vec<_> = starts.map(bytes).collect();
-        self.warm(table, keys.iter().map(|key| &key[..S + 4]))
+        self.prefetch(table, keys.iter().map(|key| &key[..S + 4]))
     }
 
-    fn warm_slots(&mut self, starts: impl Iterator<Item = (Address, B256, u64)>) -> Result<()> {
+    fn prefetch_slots(&mut self, starts: impl Iterator<Item = (Address, B256, u64)>) -> Result<()> {
         let starts = starts.map(|(address, slot, block)| (slot::key(address, slot), block));
         if self.cursor.meta.format == Format::Two {
-            return self.warm_runs(SLOT_RUNS, starts);
+            return self.prefetch_runs(SLOT_RUNS, starts);
         }
         let keys: Vec<_> = starts.map(|(key, _)| key).collect();
-        self.warm(STORAGE, keys.iter().map(|key| &key[..]))
+        self.prefetch(STORAGE, keys.iter().map(|key| &key[..]))
     }
 
     /// The first change of each address from its block on, if seeks can overlap.
     fn first_changes<'a>(
         &mut self,
         starts: impl Iterator<Item = (&'a Address, u64)> + Clone,
-    ) -> Result<Option<[Option<Change>; Overlap::WIDTH]>> {
-        let Some(overlap) = self.overlap.as_mut().filter(|_| self.cursor.meta.span.is_some())
+    ) -> Result<Option<[Option<Change>; BatchLookup::WIDTH]>> {
+        let Some(batch_lookup) =
+            self.batch_lookup.as_mut().filter(|_| self.cursor.meta.span.is_some())
         else {
             return Ok(None);
         };
@@ -92,16 +93,13 @@ impl Task<'_> {
             .zip(&probes)
             .map(|((address, _), probe)| (address.as_slice(), &probe[..]))
             .collect();
-        let (mut changes, mut outcome) = ([None; Overlap::WIDTH], Ok(()));
-        self.cursor.txn.seek_duplicates(
-            overlap,
-            HISTORY,
-            &pairs,
-            |place, found| match entry::one(found) {
+        let (mut changes, mut outcome) = ([None; BatchLookup::WIDTH], Ok(()));
+        self.cursor.txn.seek_duplicates(batch_lookup, HISTORY, &pairs, |place, found| {
+            match entry::one(found) {
                 Ok(found) => changes[place] = Some(entry::decode(found)),
                 Err(malformed) => outcome = Err(malformed),
-            },
-        )?;
+            }
+        })?;
         outcome.map(|()| Some(changes))
     }
 
@@ -119,7 +117,7 @@ impl Task<'_> {
             self.first_changes(of_accounts.map(|seek| (&seek.subject.address, seek.block)))?;
         let of_slot = |seek: &Seek| Some((seek.subject.address, seek.subject.slot?, seek.block));
         if seeks.iter().any(|seek| seek.subject.slot.is_some()) {
-            self.warm_slots(seeks.iter().filter_map(of_slot))?;
+            self.prefetch_slots(seeks.iter().filter_map(of_slot))?;
         }
         let (cursor, mut firsts) = (&mut self.cursor, firsts.iter().flatten());
         let pruned = cursor.meta.span.filter(|span| span.is_pruned());
@@ -143,11 +141,11 @@ impl Task<'_> {
         match self.cursor.meta.format {
             Format::One => self.first_changes(starts).map(drop)?,
             Format::Two => {
-                self.warm_runs(ACCOUNT_RUNS, starts.map(|(it, block)| (it.0.0, block)))?
+                self.prefetch_runs(ACCOUNT_RUNS, starts.map(|(it, block)| (it.0.0, block)))?
             }
         }
         for table in [ACCOUNT, GAP] {
-            self.warm(table, reads.iter().map(|(address, _)| address.as_slice()))?;
+            self.prefetch(table, reads.iter().map(|(address, _)| address.as_slice()))?;
         }
         for (address, block) in reads {
             answers.push(self.cursor.account(*address, *block)?);
@@ -160,10 +158,10 @@ impl Task<'_> {
         reads: &[(Address, B256, u64)],
         answers: &mut Vec<SlotValue>,
     ) -> Result<()> {
-        self.warm_slots(
+        self.prefetch_slots(
             reads.iter().map(|&(it, slot, block)| (it, slot, block.saturating_add(1))),
         )?;
-        self.warm(GAP, reads.iter().map(|(address, ..)| address.as_slice()))?;
+        self.prefetch(GAP, reads.iter().map(|(address, ..)| address.as_slice()))?;
         for (address, slot, block) in reads {
             answers.push(self.cursor.storage(*address, *slot, *block)?);
         }
@@ -208,10 +206,12 @@ impl Snapshot {
             self.watcher.check()?;
             // Gathering first lets the cache misses overlap.
             let gathered: Vec<Q> = some.iter().map(|(_, at)| queries[*at]).collect();
-            let (cursor, overlap) = (self.cursor(), self.txn.overlap());
-            let mut task = Task { cursor, overlap, queries: count, is_dense };
-            let mut answers = Vec::with_capacity(Overlap::WIDTH);
-            for (few, out) in gathered.chunks(Overlap::WIDTH).zip(out.chunks_mut(Overlap::WIDTH)) {
+            let (cursor, batch_lookup) = (self.cursor(), self.txn.batch_lookup());
+            let mut task = Task { cursor, batch_lookup, queries: count, is_dense };
+            let mut answers = Vec::with_capacity(BatchLookup::WIDTH);
+            for (few, out) in
+                gathered.chunks(BatchLookup::WIDTH).zip(out.chunks_mut(BatchLookup::WIDTH))
+            {
                 answers.clear();
                 answer(&mut task, few, &mut answers)?;
                 out.copy_from_slice(&answers);

@@ -42,7 +42,7 @@ impl Bookmark<'_> {
 
 /// A run is decoded byte by byte, which would wait for each of its lines in turn.
 #[inline]
-fn warm(run: &[u8]) {
+fn prefetch_run(run: &[u8]) {
     (LINE..run.len() + LINE).step_by(LINE).for_each(|offset| prefetch(run, offset));
 }
 
@@ -101,7 +101,7 @@ impl<'t> Cursor<'t> {
             let (Some(run), last) = (runs.run(&address.0.0, block)?, runs.key.last) else {
                 return Ok(false);
             };
-            warm(run);
+            prefetch_run(run);
             self.bookmark.events = AccountEvents::new(run);
             return self.bookmark.read_on(address, block..=last);
         };

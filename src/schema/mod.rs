@@ -26,7 +26,7 @@ use std::ffi::CStr;
 
 use heed::DatabaseFlags;
 
-use crate::kv::{Layout, Table};
+use crate::kv::{Table, TableSet};
 
 const FIXED_DUPLICATES: DatabaseFlags = DatabaseFlags::DUP_SORT.union(DatabaseFlags::DUP_FIXED);
 const ENTRIES: DatabaseFlags = FIXED_DUPLICATES.union(DatabaseFlags::REVERSE_DUP);
@@ -157,7 +157,7 @@ pub(crate) fn chain_tables() -> impl Iterator<Item = Table> {
         .filter(|table| ![META.id, LABEL.id, INDEX.id, POSTING.id].contains(&table.id))
 }
 
-pub(crate) const LAYOUT: Layout = Layout {
+pub(crate) const LAYOUT: TableSet = TableSet {
     tables: &TABLES,
     older_counts: &[HEADER.id, BODY.id],
     initialise: meta::initialise,

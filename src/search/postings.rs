@@ -9,7 +9,7 @@ use super::Index;
 use super::profile::{Profile, Values};
 use super::value::{MISSING, OVERFLOW};
 use crate::database::INDEX_MEMORY;
-use crate::kv::{self, MAX_KEY, Order};
+use crate::kv::{self, MAX_KEY, PutMode};
 use crate::read::Scope;
 use crate::schema::POSTING;
 use crate::schema::meta::Meta;
@@ -129,7 +129,7 @@ fn append(writer: &mut Writer<'_>, sorted: &Sorted) -> Result<()> {
     let (mut merge, mut addresses) = (sorted.merge()?, Vec::<[u8; 20]>::new());
     let mut key = Vec::new();
     while let Some((next, _)) = merge.peek() {
-        let order = if next == key { Order::Anywhere } else { Order::Append };
+        let order = if next == key { PutMode::Anywhere } else { PutMode::Append };
         next.clone_into(&mut key);
         addresses.clear();
         while addresses.len() < PIECE

@@ -6,7 +6,7 @@ use alloy_primitives::Address;
 
 use super::Writer;
 use crate::Result;
-use crate::kv::{Order, Table};
+use crate::kv::{PutMode, Table};
 use crate::schema::changeset::AccountBefore;
 use crate::schema::slot::SlotKey;
 use crate::schema::wire::{Put, Take, Word, malformed};
@@ -122,13 +122,13 @@ impl Writer<'_> {
             let mut value = Take(bytes.bytes(len as usize)?);
             match Action::ALL[usize::from(action)] {
                 Action::Put => self.txn.put(table, key, value.0),
-                Action::Append => self.txn.put_at(Order::Append, table, key, value.0),
+                Action::Append => self.txn.put_at(PutMode::Append, table, key, value.0),
                 Action::Delete => self.txn.delete(table, key, None).map(drop),
                 Action::AddEntries => {
-                    self.txn.append_duplicates(Order::Anywhere, table, key, entry::many(value.0)?)
+                    self.txn.append_duplicates(PutMode::Anywhere, table, key, entry::many(value.0)?)
                 }
                 Action::AppendEntries => {
-                    self.txn.append_duplicates(Order::Append, table, key, entry::many(value.0)?)
+                    self.txn.append_duplicates(PutMode::Append, table, key, entry::many(value.0)?)
                 }
                 Action::HoldCode => self.hold_code(key),
                 Action::RecordAccount => {

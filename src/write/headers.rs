@@ -7,7 +7,7 @@ use alloy_primitives::B256;
 
 use self::merge::Known;
 use super::{Block, Writer};
-use crate::kv::{Order, Table};
+use crate::kv::{PutMode, Table};
 use crate::schema::header::{self, rest};
 use crate::schema::meta::Format;
 use crate::schema::wire::Take;
@@ -98,7 +98,12 @@ impl Writer<'_> {
     fn put_block(&mut self, table: Table, block: u32, value: &[u8]) -> Result<()> {
         let key = block.to_be_bytes();
         let is_last = self.txn.cursor(table)?.at_or_after(&key)?.is_none();
-        self.txn.put_at(if is_last { Order::Append } else { Order::Anywhere }, table, &key, value)
+        self.txn.put_at(
+            if is_last { PutMode::Append } else { PutMode::Anywhere },
+            table,
+            &key,
+            value,
+        )
     }
 
     /// The newest block that has a record.

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use heed::{DatabaseFlags, EnvFlags};
 use tempfile::TempDir;
 
-use crate::kv::{DATA_FILE, Env, Layout, ReadTxn, SharedEnv, Table, WriteTxn};
+use crate::kv::{DATA_FILE, Env, ReadTxn, SharedEnv, Table, TableSet, WriteTxn};
 
 const FIXED: DatabaseFlags = DatabaseFlags::DUP_SORT.union(DatabaseFlags::DUP_FIXED);
 pub const SINGLE: Table =
@@ -15,7 +15,7 @@ const FORWARD: Table = Table { id: 1, name: c"forward", flags: FIXED, ..SINGLE }
 pub const BACKWARD: Table =
     Table { id: 2, name: c"backward", flags: FIXED.union(DatabaseFlags::REVERSE_DUP), ..SINGLE };
 pub const TABLES: [Table; 3] = [SINGLE, FORWARD, BACKWARD];
-const LAYOUT: Layout = Layout {
+const LAYOUT: TableSet = TableSet {
     tables: &TABLES,
     older_counts: &[3],
     initialise: |_| Ok(()),

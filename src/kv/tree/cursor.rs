@@ -59,7 +59,7 @@ impl<'t> TreeCursor<'t> {
         let inline = match (value, self.values == Values::Single) {
             (Value::Inline(bytes) | Value::Table(bytes), true) => return Ok(Some(bytes)),
             (Value::Overflow(value), true) => {
-                value.warm(&self.map);
+                value.prefetch(&self.map);
                 return value.bytes(&self.map).map(Some).ok_or(Damaged(value.page));
             }
             (Value::Inline(bytes), false) => Fixed::single(bytes),

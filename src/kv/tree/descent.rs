@@ -44,14 +44,14 @@ impl<'t> Descent<'t> {
 
     /// Starts loading the page's header, and its nodes' offsets.
     #[inline(always)]
-    pub fn warm(&self, map: &Map<'t>) {
+    pub fn prefetch(&self, map: &Map<'t>) {
         if let Some(page) = map.span(self.page, 1) {
             (0..4).for_each(|line| prefetch(page, line * LINE));
         }
     }
 
     #[inline]
-    pub fn warm_whole(&self, map: &Map<'t>) {
+    pub fn prefetch_whole(&self, map: &Map<'t>) {
         if let Some(page) = map.span(self.page, 1) {
             (0..page.len()).step_by(LINE).for_each(|offset| prefetch(page, offset));
         }
@@ -60,7 +60,7 @@ impl<'t> Descent<'t> {
     /// Also starts loading where `wanted` would be in a page that a load has filled. A lone descent
     /// would otherwise wait for the header, and then again for the key.
     #[inline(always)]
-    pub fn warm_toward<S: Sorting, K: Keys<'t>>(&self, map: &Map<'t>, wanted: &[u8]) {
+    pub fn prefetch_toward<S: Sorting, K: Keys<'t>>(&self, map: &Map<'t>, wanted: &[u8]) {
         let Some(page) = map.span(self.page, 1) else { return };
         prefetch(page, 0);
         // A page without bounds is mostly a root with few keys.
@@ -84,7 +84,7 @@ impl<'t> Descent<'t> {
     #[inline(always)]
     pub fn aim<S: Sorting, K: Keys<'t>>(&self, page: K, wanted: &[u8]) -> Checked<Entered<K>> {
         let aim = Aim::at::<S, K>(&page, self.bounds, wanted).ok_or(self.damage())?;
-        page.warm(aim.guess);
+        page.prefetch(aim.guess);
         Ok(Entered { page, aim })
     }
 
@@ -95,7 +95,7 @@ impl<'t> Descent<'t> {
         Entered { page, aim }: &mut Entered<K>,
     ) -> Checked<()> {
         aim.correct::<S, K>(page).ok_or(self.damage())?;
-        page.warm_around(aim.guess);
+        page.prefetch_around(aim.guess);
         Ok(())
     }
 

@@ -5,19 +5,19 @@
 
 #![forbid(unsafe_code)]
 
+mod batch_lookup;
 mod check;
 mod cursor;
 mod descent;
-mod overlap;
 mod page;
 mod roots;
 mod search;
 mod split;
 mod walk;
 
+pub(crate) use batch_lookup::BatchLookup;
 pub(super) use check::{Claims, Count, Survey};
 pub(super) use cursor::TreeCursor;
-pub(crate) use overlap::Overlap;
 pub(super) use page::{PAGE_HEADER, RECORD_SIZE, Tree};
 pub(super) use split::split_keys;
 

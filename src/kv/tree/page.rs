@@ -71,9 +71,9 @@ pub(super) trait Keys<'t>: Copy + Default {
     fn len(&self) -> usize;
     fn key(&self, index: usize) -> Option<&'t [u8]>;
     /// Starts loading a key.
-    fn warm(&self, index: usize);
+    fn prefetch(&self, index: usize);
     /// The same for its neighbours too, so that their cache misses overlap.
-    fn warm_around(&self, index: usize);
+    fn prefetch_around(&self, index: usize);
 }
 
 /// The page, if its header has its number and these flags; and how many keys it says it has.
@@ -152,17 +152,18 @@ impl<'t, const IS_BRANCH: bool> Keys<'t> for Nodes<'t, IS_BRANCH> {
     }
 
     #[inline(always)]
-    fn warm(&self, index: usize) {
+    fn prefetch(&self, index: usize) {
         if let Some(offset) = self.offsets.get(index) {
             prefetch(self.bytes, usize::from(u16::from_ne_bytes(*offset)) + NODE_HEADER);
         }
     }
 
     #[inline(always)]
-    fn warm_around(&self, index: usize) {
+    fn prefetch_around(&self, index: usize) {
         // A branch has two nodes to a line.
         let (count, step) = if IS_BRANCH { (5, 2) } else { (7, 1) };
-        (0..count).for_each(|near| self.warm((index + near * step).wrapping_sub(count / 2 * step)));
+        (0..count)
+            .for_each(|near| self.prefetch((index + near * step).wrapping_sub(count / 2 * step)));
     }
 }
 
@@ -226,7 +227,7 @@ impl Overflow {
     const FIRST_LINES: usize = 6;
 
     #[inline]
-    pub fn warm(&self, map: &Map<'_>) {
+    pub fn prefetch(&self, map: &Map<'_>) {
         if let Some(page) = map.span(self.page, 1) {
             (0..Self::FIRST_LINES).for_each(|line| prefetch(page, line * LINE));
         }
@@ -297,12 +298,12 @@ impl<'t> Keys<'t> for Fixed<'t> {
     }
 
     #[inline(always)]
-    fn warm(&self, index: usize) {
+    fn prefetch(&self, index: usize) {
         prefetch(self.bytes, index * self.width as usize);
     }
 
     #[inline(always)]
-    fn warm_around(&self, index: usize) {
+    fn prefetch_around(&self, index: usize) {
         let middle = index * self.width as usize;
         for offset in [middle, middle + LINE, middle.saturating_sub(LINE)] {
             prefetch(self.bytes, offset);

@@ -94,7 +94,7 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
             }
             self.leaf = K::default();
             while descent.height > 1 {
-                descent.warm_toward::<S, Branch<'t>>(map, wanted);
+                descent.prefetch_toward::<S, Branch<'t>>(map, wanted);
                 let (entered, level) =
                     (descent.enter::<S, _>(descent.read(map)?, wanted)?, descent.height - 2);
                 self.parent = descent;
@@ -102,8 +102,8 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
                     descent.follow::<S>(&entered, wanted)? as u16;
             }
             match std::mem::take(&mut self.seeks_in_leaf) {
-                ..BUSY_LEAF => descent.warm_toward::<S, K>(map, wanted),
-                _ => descent.warm_whole(map),
+                ..BUSY_LEAF => descent.prefetch_toward::<S, K>(map, wanted),
+                _ => descent.prefetch_whole(map),
             }
             (self.leaf, self.at_leaf) = (descent.read(map)?, descent);
         }
@@ -164,7 +164,7 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         self.enter_from(map, descent.child(&branch, place)?, way)?;
         // The processor reads ahead by itself only within a page.
         if let Some(after) = way.step(place, branch.len()) {
-            descent.child(&branch, after)?.warm(map);
+            descent.child(&branch, after)?.prefetch(map);
         }
         Ok(true)
     }

@@ -8,14 +8,14 @@ use alloy_primitives::Address;
 
 use super::search::{FindEvent, Search, Step, account_event, slot_event};
 use crate::Result;
-use crate::kv::{Overlap, Table, Txn};
+use crate::kv::{BatchLookup, Table, Txn};
 use crate::read::Packs;
 use crate::schema::hint::Hint;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, SLOT_RUNS, slot};
 
 pub(super) struct Prefetch<'t> {
     txn: &'t Txn,
-    overlap: Overlap<'t>,
+    batch_lookup: BatchLookup<'t>,
 }
 
 /// The subject that a search ended at, and its event.
@@ -24,7 +24,7 @@ type Found<const S: usize, E> = Option<([u8; S], E)>;
 impl<'t> Prefetch<'t> {
     /// A write transaction has none.
     pub fn new(txn: &'t Txn) -> Option<Self> {
-        Some(Self { txn, overlap: txn.overlap()? })
+        Some(Self { txn, batch_lookup: txn.batch_lookup()? })
     }
 
     /// `hints` come with their blocks, and follow `owner`, the address that was named last.
@@ -64,8 +64,8 @@ impl<'t> Prefetch<'t> {
     }
 
     fn load<'k>(&mut self, table: Table, keys: impl Iterator<Item = &'k [u8]>) -> Result<()> {
-        self.overlap.expect_disk();
-        self.txn.warm(&mut self.overlap, table, keys, 0)
+        self.batch_lookup.expect_disk();
+        self.txn.prefetch(&mut self.batch_lookup, table, keys, 0)
     }
 
     /// In each round, it loads the pack that each unfinished search needs next, and lets the search

@@ -3,7 +3,7 @@
 use alloy_primitives::Address;
 
 use crate::Result;
-use crate::kv::{Order, Table};
+use crate::kv::{PutMode, Table};
 use crate::schema::changeset::{AccountBefore, ChunkBuilder};
 use crate::schema::entry::{self, Entry};
 use crate::schema::slot::{self, FirstSeen, INLINE_ENTRIES, SlotKey, SlotRecord};
@@ -75,10 +75,10 @@ impl Recorder for ChangesetRecorder<'_> {
         }
         let is_long = old.entries.is_none() || entries.len() > INLINE_ENTRIES;
         if is_long {
-            writer.txn.append_duplicates(Order::Anywhere, STORAGE_HISTORY, key, &entries)?;
+            writer.txn.append_duplicates(PutMode::Anywhere, STORAGE_HISTORY, key, &entries)?;
             let later = entries.iter().skip(old.entries.is_some().into());
             let rare: Vec<Entry> = later.copied().filter(entry::is_lifecycle).collect();
-            writer.txn.append_duplicates(Order::Anywhere, LIFECYCLE, key, &rare)?;
+            writer.txn.append_duplicates(PutMode::Anywhere, LIFECYCLE, key, &rare)?;
         }
         let new = SlotRecord { value, first_seen, entries: (!is_long).then_some(&entries) };
         let mut record = Vec::new();
@@ -106,7 +106,7 @@ impl Writer<'_> {
             let table = TABLES[usize::from(group[4])];
             let of_slots = table.id == STORAGE_CHANGES.id;
             chunk.finish(Take(&group).u32()?, of_slots, &mut key, &mut value)?;
-            self.txn.put_at(Order::Append, table, &key, &value)?;
+            self.txn.put_at(PutMode::Append, table, &key, &value)?;
             report(packed)?;
         }
         Ok(())

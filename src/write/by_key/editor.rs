@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use crate::Result;
-use crate::kv::{Order, Table, WriteTxn};
+use crate::kv::{PutMode, Table, WriteTxn};
 use crate::read::Packs;
 use crate::schema::checksum;
 use crate::schema::pack::{Key, PACK_SIZE, Pack, PackBuilder};
@@ -240,7 +240,7 @@ impl<const S: usize> Editor<S> {
         self.delete_outdated(txn, Some(&key))?;
         let is_last = self.outdated.is_empty() && self.reach == Some(Key::GREATEST);
         self.outdated.pop_front_if(|outdated| *outdated == key);
-        let order = if is_last { Order::Append } else { Order::Anywhere };
+        let order = if is_last { PutMode::Append } else { PutMode::Anywhere };
         txn.put_at(order, self.table, key.bytes(&mut [0; 56]), &self.held)
     }
 

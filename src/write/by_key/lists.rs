@@ -10,7 +10,7 @@ use alloy_primitives::Address;
 
 use super::editor::Editor;
 use crate::Result;
-use crate::kv::{Order, WriteTxn, prefetch};
+use crate::kv::{PutMode, WriteTxn, prefetch};
 use crate::read::Packs;
 use crate::schema::pack::{FULL_RECORD, Key, PACK_SIZE};
 use crate::schema::wire::{Put, Take};
@@ -154,7 +154,7 @@ impl Batch {
         let (mut page, mut previous) = (Vec::new(), 0);
         let mut put = |page: &[u8]| {
             key += 1;
-            txn.put_at(Order::Append, PENDING, &key.to_be_bytes(), page)
+            txn.put_at(PutMode::Append, PENDING, &key.to_be_bytes(), page)
         };
         self.drain(|block, piece| {
             const LONGEST_LEAD: usize = 7;

@@ -5,7 +5,7 @@ use alloy_primitives::Address;
 use super::editor::Editor;
 use super::lists::Batch;
 use crate::Result;
-use crate::kv::Order;
+use crate::kv::PutMode;
 use crate::schema::account_run::AccountRunBuilder;
 use crate::schema::changeset::AccountBefore;
 use crate::schema::entry::{self, Entry};
@@ -114,7 +114,7 @@ impl RunRecorder {
         let entries = &self.slot_run.entries;
         let last = entries.last().map_or(0, entry::block);
         let rare: Vec<Entry> = entries.iter().copied().filter(entry::is_lifecycle).collect();
-        writer.txn.append_duplicates(Order::Anywhere, SLOT_LIFECYCLE, key, &rare)?;
+        writer.txn.append_duplicates(PutMode::Anywhere, SLOT_LIFECYCLE, key, &rare)?;
         self.slot_run.finish(None, &mut self.scratch);
         self.slots.push(&mut writer.txn, &Key { subject: *key, last }, &self.scratch)
     }

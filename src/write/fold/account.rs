@@ -4,7 +4,7 @@ use super::Fold;
 use super::cell::{Cell, is_live};
 use super::doubts::Evidence;
 use super::slots::BlockActivity;
-use crate::kv::Order;
+use crate::kv::PutMode;
 use crate::schema::account::{AccountRecord, Blank, Origin, State};
 use crate::schema::changeset::AccountBefore;
 use crate::schema::wire::Word;
@@ -45,7 +45,7 @@ impl Fold<'_, '_> {
         let mut run =
             AccountRun { record, cells: record.state.fields.map(Cell::new), next_mark: 0 };
         let mut next_activity = 0;
-        self.entries.start((self.order == Order::Append).then_some(false));
+        self.entries.start((self.order == PutMode::Append).then_some(false));
         loop {
             let activity = self.activity.blocks.get(next_activity).copied();
             let mut moment = self.next_moment(&run);

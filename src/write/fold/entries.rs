@@ -1,7 +1,7 @@
 //! New history entries on their way to `history`.
 
 use super::Fold;
-use crate::kv::Order;
+use crate::kv::PutMode;
 use crate::schema::entry::{self, Entry};
 use crate::schema::{HISTORY, LIFECYCLE};
 use crate::write::effects::Action;
@@ -41,7 +41,7 @@ impl Fold<'_, '_> {
             Some(exists) => !exists,
             None => is_rare(&first) && self.old.stored(HISTORY, key)?.is_none(),
         };
-        let appends = *key_exists != Some(true) && self.order == Order::Append;
+        let appends = *key_exists != Some(true) && self.order == PutMode::Append;
         let action = if appends { Action::AppendEntries } else { Action::AddEntries };
         self.effects
             .push(action, HISTORY, key, |out| out.extend_from_slice(pending.as_flattened()));

@@ -23,7 +23,7 @@ use super::dialect::Dialect;
 use super::effects::{Action, Effects};
 use super::row::Rows;
 use crate::chain::Chain;
-use crate::kv::Order;
+use crate::kv::PutMode;
 use crate::schema::ACCOUNT;
 use crate::schema::account::AccountRecord;
 use crate::schema::meta::Totals;
@@ -88,7 +88,7 @@ pub(crate) struct Fold<'a, 'r> {
     rules: &'a Rules,
     dialect: &'a dyn Dialect,
     /// Appending is for an index that starts empty.
-    order: Order,
+    order: PutMode,
     effects: Effects,
     drain: Drain<'a>,
     drain_at: usize,
@@ -113,7 +113,7 @@ impl<'a, 'r> Fold<'a, 'r> {
         drain: Drain<'a>,
     ) -> Result<Tally> {
         let mut fold = Self {
-            order: if old.meta.span.is_none() { Order::Append } else { Order::Anywhere },
+            order: if old.meta.span.is_none() { PutMode::Append } else { PutMode::Anywhere },
             tally: Tally::default(),
             rows,
             old,
@@ -174,7 +174,7 @@ impl<'a, 'r> Fold<'a, 'r> {
             totals.remove_record(address.as_slice(), stored);
         }
         if keeps {
-            let action = if self.order == Order::Append { Action::Append } else { Action::Put };
+            let action = if self.order == PutMode::Append { Action::Append } else { Action::Put };
             let record =
                 self.effects.push(action, ACCOUNT, address.as_slice(), |out| new.encode(out));
             totals.add_record(address.as_slice(), record);

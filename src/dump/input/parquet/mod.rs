@@ -224,7 +224,7 @@ impl ColumnBatch {
                 places
                     .get(place.wrapping_add(LEAD))
                     .into_iter()
-                    .for_each(|later| spans.warm(*later));
+                    .for_each(|later| spans.prefetch(*later));
                 places.get(place).and_then(|place| spans.value(*place)).map(|it| meaning.bytes(it))
             }
             Values::Fixed(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),

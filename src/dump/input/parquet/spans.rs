@@ -70,7 +70,7 @@ impl Spans {
 
     /// A dictionary is read in no order.
     #[inline]
-    pub fn warm(&self, place: i64) {
+    pub fn prefetch(&self, place: i64) {
         if place.cast_unsigned() >> 32 == DICTIONARY {
             crate::kv::prefetch(&self.dictionary, place as usize);
         }

@@ -32,13 +32,13 @@ struct Lane<'t, 'k> {
 }
 
 /// Questions are best given in order, since neighbours share the work for the pages they share.
-pub(crate) struct Overlap<'t> {
+pub(crate) struct BatchLookup<'t> {
     map: Map<'t>,
     /// While this is above zero, the system is told which pages will be read.
     cold_rounds: u8,
 }
 
-impl<'t> Overlap<'t> {
+impl<'t> BatchLookup<'t> {
     /// As many reads as a disk takes at once. Their first lines still fit the processor's cache.
     pub const WIDTH: usize = 64;
 
@@ -171,7 +171,7 @@ impl<'t> Overlap<'t> {
     }
 
     /// Brings the first value at or after each key close to hand.
-    pub(in crate::kv) fn warm<'k>(
+    pub(in crate::kv) fn prefetch<'k>(
         &mut self,
         tree: &Tree,
         keys: &mut dyn Iterator<Item = &'k [u8]>,

@@ -12,12 +12,12 @@ struct State {
 /// A readers-writer lock whose read side belongs to no thread, and whose writer gives up:
 /// the thread that needs the resize may itself hold the snapshot that prevents it.
 #[derive(Default)]
-pub(super) struct Gate {
+pub(super) struct ResizeLock {
     state: Mutex<State>,
     changed: Condvar,
 }
 
-impl Gate {
+impl ResizeLock {
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
