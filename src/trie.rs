@@ -8,7 +8,7 @@ use alloy_rlp::Encodable;
 pub(crate) use alloy_trie::EMPTY_ROOT_HASH as EMPTY_ROOT;
 use alloy_trie::{HashBuilder, Nibbles};
 
-use crate::schema::wire::Take;
+use crate::schema::encoding::Decoder;
 use crate::sort::{Sorted, Sorter};
 use crate::{Error, Result};
 
@@ -73,7 +73,7 @@ pub(crate) fn root_of(leaves: &Sorted, except: Option<&[u8]>, watch: Watch<'_>) 
     let (mut merge, mut builder, mut done) = (leaves.merge()?, Builder::default(), 0);
     while let Some((key, value)) = merge.peek() {
         if except != Some(value) {
-            builder.add(Take(key).hash()?, value)?;
+            builder.add(Decoder(key).hash()?, value)?;
         }
         merge.advance()?;
         done += 1;

@@ -9,7 +9,7 @@ use super::family::{Family, difference};
 use super::run::{Machine, OUT_OF_GAS, TOO_LITTLE_TO_START};
 use super::state::State;
 use super::{Archive, Call, Called, Ending, MAX_GAS};
-use crate::schema::wire::u256_of;
+use crate::schema::encoding::u256_of;
 use crate::{Field, HeaderField, Result};
 
 /// What a plain transfer costs. geth takes a smaller `gas` in an estimate for no limit at all.

@@ -17,7 +17,7 @@ use super::precompiles::Precompiles;
 use super::state::{State, Stop};
 use super::watch::{Scene, Watch};
 use super::{Archive, Call, Called, Ending, MAX_GAS};
-use crate::schema::wire::u64_of;
+use crate::schema::encoding::u64_of;
 use crate::{Error, Field, Result};
 
 pub(super) const OUT_OF_GAS: &str = "out of gas";

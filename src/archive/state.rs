@@ -19,7 +19,7 @@ use super::rules::{Rules, Schedule};
 use super::values::is_certain;
 use super::{Archive, Call};
 use crate::read::Part;
-use crate::schema::wire::{u64_of, u256_of, word_of_u64};
+use crate::schema::encoding::{u64_of, u256_of, word_of_u64};
 use crate::{Account, Cursor, Error, Field, FullHeader, HeaderField, Result};
 
 /// As in geth. Waiting for a node does not count.

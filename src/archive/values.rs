@@ -5,7 +5,7 @@ use alloy_primitives::{Address, B256, Bytes, keccak256};
 use super::Archive;
 use super::state::ABSENT;
 use crate::read::Part;
-use crate::schema::wire::{u64_of, u256_of};
+use crate::schema::encoding::{u64_of, u256_of};
 use crate::storage::{Location, Variable};
 use crate::{Account, Cursor, Error, Field, Fields, FullHeader, Result, SlotValue};
 

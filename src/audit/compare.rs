@@ -4,7 +4,7 @@ use alloy_primitives::{Address, B256, U256};
 
 use super::sample::{LARGEST_SAMPLE, Sample};
 use super::witness::Witness;
-use crate::schema::wire::{self, Word};
+use crate::schema::encoding::{self, Word};
 use crate::{Cursor, Error, Field, Phase, Progress, Result, Snapshot, Subject};
 
 /// Differences past this many are only counted.
@@ -96,7 +96,7 @@ impl Comparer<'_> {
             let account = self.cursor.account(subject.address, block)?;
             let values = [
                 account.balance.map(Word::from),
-                account.nonce.map(wire::word_of_u64),
+                account.nonce.map(encoding::word_of_u64),
                 account.code_hash,
             ];
             for (field, value) in Field::SCALAR.into_iter().zip(values) {

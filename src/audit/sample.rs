@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::kv::Pair;
 use crate::read::until_error;
-use crate::schema::wire::Take;
+use crate::schema::encoding::Decoder;
 use crate::schema::{ACCOUNT, HISTORY, slot};
 use crate::{Progress, Result, Snapshot, Subject};
 
@@ -31,7 +31,7 @@ fn accounts(snapshot: &Snapshot) -> Result<Subjects<'_>> {
         for (key, cursor) in walks.iter_mut().filter(|(key, _)| least.is_some() && *key == least) {
             *key = key_of(cursor.next_key()?);
         }
-        least.map(|key| Take(key).address().map(Subject::from)).transpose()
+        least.map(|key| Decoder(key).address().map(Subject::from)).transpose()
     })))
 }
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::dump::reply::Cell;
 use crate::rpc::node::{Node, Reason, Request, Settings, TRIES_WITH_AN_END, value_request};
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 use crate::types::is_stand_in;
 use crate::{Field, Progress, Result, Snapshot, Subject};
 

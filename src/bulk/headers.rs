@@ -5,8 +5,8 @@ use alloy_primitives::Address;
 use super::{LoadOptions, Plan, StageWriter};
 use crate::chain::ChainParams;
 use crate::schema::body::Body;
+use crate::schema::encoding::{Decoder, Encoder, malformed};
 use crate::schema::header::{self, rest};
-use crate::schema::wire::{Put, Take, malformed};
 use crate::sort::Sorted;
 use crate::write::Writer;
 use crate::write::by_key::BodyWriter;
@@ -22,7 +22,7 @@ fn put_source(source: Source, out: &mut Vec<u8>) {
     out.put_varint(source.position());
 }
 
-fn take_source(bytes: &mut Take<'_>) -> Result<Source> {
+fn take_source(bytes: &mut Decoder<'_>) -> Result<Source> {
     Ok(Source::new(bytes.varint()? as usize, bytes.varint()?))
 }
 
@@ -112,7 +112,7 @@ pub(super) fn write(
     let (mut records, mut bodies) = (staged.merge()?, BodyWriter::new());
     while let Some((key, value)) = records.peek().filter(|(key, _)| !is_schedule(key)) {
         options.progress.check()?;
-        let (block, mut value) = (Take(key).u32()?, Take(value));
+        let (block, mut value) = (Decoder(key).u32()?, Decoder(value));
         if (span.oldest..=span.head).contains(&block) {
             let source = take_source(&mut value)?;
             let len = value.varint()? as usize;
@@ -144,7 +144,7 @@ fn write_schedules(
     let mut records = staged.merge_from(&SCHEDULE)?;
     while let Some((key, value)) = records.peek() {
         if is_schedule(key) {
-            let mut value = Take(value);
+            let mut value = Decoder(value);
             let source = take_source(&mut value)?;
             let (forks, params): (Vec<Fork>, ChainParams) =
                 serde_json::from_slice(value.0).map_err(|_| malformed())?;

@@ -11,10 +11,10 @@ use super::load::file_in_steps;
 use super::{LoadOptions, clear_abandoned};
 use crate::kv::{self, Table, Txn};
 use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
+use crate::schema::encoding::{Decoder, Encoder, malformed};
 use crate::schema::meta::{Format, Meta, Totals};
 use crate::schema::slot::{SlotKey, SlotRecord};
 use crate::schema::slot_run::SlotEvent;
-use crate::schema::wire::{Put, Take, malformed};
 use crate::schema::{
     ACCOUNT_CHANGES, HISTORY, LAYOUT, LIFECYCLE, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY, sum,
 };
@@ -165,7 +165,7 @@ impl Part<'_> {
             )
         })?;
         self.for_each_group(txn, STORAGE_CHANGES, |block, address, body| {
-            let mut body = Take(body);
+            let mut body = Decoder(body);
             while !body.0.is_empty() {
                 let before = SlotBefore::decode(&mut body)?;
                 let key = |out: &mut _| sort_key(address, Some(&before.slot.0), Some(block), out);
@@ -187,7 +187,7 @@ impl Part<'_> {
         let mut next = chunks.next()?;
         while let Some((key, bytes)) = next {
             self.progress.check()?;
-            let (block, last) = (Take(key).u32()?, *key.get(4).ok_or_else(malformed)?);
+            let (block, last) = (Decoder(key).u32()?, *key.get(4).ok_or_else(malformed)?);
             let start_of = |block: u32| [&block.to_be_bytes()[..], &[self.first[0]]].concat();
             if last < self.first[0] {
                 next = chunks.at_or_after(&start_of(block))?;
@@ -222,20 +222,20 @@ fn record(
     subject: &[u8],
     events: &mut Merge<'_>,
 ) -> Result<u64> {
-    let address = Take(subject).address()?;
+    let address = Decoder(subject).address()?;
     let slot = SlotKey::try_from([&subject[..20], &subject[21..]].concat()).ok();
     let (mut stored, mut encoded, mut count) = (SlotRecord::BLANK, Vec::new(), 0);
     while let Some((rest, value)) =
         events.peek().and_then(|(key, value)| Some((key.strip_prefix(subject)?, value)))
     {
-        let (is_event, block) = (rest[0] != 0, Take(&rest[1..]).u32()?);
+        let (is_event, block) = (rest[0] != 0, Decoder(&rest[1..]).u32()?);
         encoded.clear();
         match &slot {
             None => recorder.account(writer, address, block, &AccountBefore::decode(value)?)?,
             Some(key) => {
                 if is_event {
                     let first = stored.first_seen.filter(|first| first.block == block);
-                    let before = SlotBefore::decode(&mut Take(value))?;
+                    let before = SlotBefore::decode(&mut Decoder(value))?;
                     SlotEvent::encode(
                         block,
                         &before,
@@ -246,7 +246,7 @@ fn record(
                     let SlotRecord { value, first_seen, .. } = SlotRecord::decode(value)?;
                     stored = SlotRecord { value, first_seen, entries: None };
                 }
-                recorder.slot(writer, key, Take(&encoded), stored.value)?;
+                recorder.slot(writer, key, Decoder(&encoded), stored.value)?;
             }
         }
         count += u64::from(is_event);

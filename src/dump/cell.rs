@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, U256};
 
 use super::{Fault, Reading};
-use crate::schema::wire::{self, Word};
+use crate::schema::encoding::{self, Word};
 use crate::{MAX_BLOCK, MAX_CODE_SIZE};
 
 /// Every whole number up to here is exact in a 64-bit float.
@@ -262,7 +262,7 @@ impl<'a> Cell<'a> {
             _ => self.amount(what)?,
         };
         if word[..24] == [0; 24] {
-            Ok(wire::u64_of(&word))
+            Ok(encoding::u64_of(&word))
         } else {
             Err(self.wrong(what, "is not from 0 to 2^64 - 1"))
         }
@@ -270,7 +270,7 @@ impl<'a> Cell<'a> {
 
     #[inline]
     pub fn nonce(self) -> Reading<Word> {
-        self.number("nonce").map(wire::word_of_u64)
+        self.number("nonce").map(encoding::word_of_u64)
     }
 
     #[inline]

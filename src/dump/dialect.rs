@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 use crate::write::dialect::{Dialect, Guess, Outline};
 use crate::write::row::Kind;
 use crate::{Error, Field, Gap, Result};

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::senders::{self, CodeSeen, Party};
 use crate::chain::Chain;
-use crate::schema::wire::{self, Put, Take};
+use crate::schema::encoding::{self, Decoder, Encoder};
 use crate::sort::{SortWriter, Sorted};
 use crate::write::row::{At, Kind, LAST_STEP, Moment, RowWriter, Source};
 use crate::{Progress, Result};
@@ -49,9 +49,9 @@ fn add_part(party: &mut Party, part: &[u8]) -> Result<()> {
         [BIRTH] if party.code == CodeSeen::Nothing => party.code = CodeSeen::Begun,
         [BIRTH] => {}
         [seen] => {
-            party.code = *CodeSeen::ALL.get(usize::from(*seen)).ok_or_else(wire::malformed)?
+            party.code = *CodeSeen::ALL.get(usize::from(*seen)).ok_or_else(encoding::malformed)?
         }
-        rise => party.nonce_rise = Take(rise).u64()?,
+        rise => party.nonce_rise = Decoder(rise).u64()?,
     }
     Ok(())
 }
@@ -65,7 +65,7 @@ pub(super) fn mark_unexplained_nonces(
         (parts.merge()?, Vec::<Party>::new(), Moment::default());
     loop {
         let next = parts.peek().map(|(key, _)| {
-            let mut key = Take(key);
+            let mut key = Decoder(key);
             Ok::<_, crate::Error>((Moment { block: key.u32()?, step: key.u32()? }, key.address()?))
         });
         let next = next.transpose()?;

@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, B256};
 
 use super::terms::Preamble;
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 use crate::{Fields, Header, Op, Result};
 
 #[derive(Clone, Copy)]

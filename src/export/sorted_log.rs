@@ -10,7 +10,7 @@ use std::path::Path;
 use alloy_primitives::{Address, B256};
 
 use crate::kv::{self, KeyRange, Pair};
-use crate::schema::wire::{Put, Take};
+use crate::schema::encoding::{Decoder, Encoder};
 use crate::sort::{Merge, SortWriter, Sorted, Sorter};
 use crate::{Result, Snapshot};
 
@@ -46,7 +46,7 @@ impl Place {
 
     #[inline]
     pub fn decode(key: &[u8]) -> Result<Self> {
-        let mut key = Take(key);
+        let mut key = Decoder(key);
         let (table, block) = (key.u8()?, key.u32()?);
         let address = (!key.0.is_empty()).then(|| key.address()).transpose()?;
         let slot = (!key.0.is_empty()).then(|| key.word()).transpose()?;
@@ -56,7 +56,7 @@ impl Place {
     /// The table and the block of a key, without the cost of decoding the rest.
     #[inline]
     pub fn table_and_block(key: &[u8]) -> Result<(u8, u32)> {
-        let mut key = Take(key);
+        let mut key = Decoder(key);
         Ok((key.u8()?, key.u32()?))
     }
 }
@@ -148,12 +148,12 @@ pub(super) struct Chunk(Vec<u8>);
 
 impl Chunk {
     #[inline]
-    pub fn for_each(&self, mut visit: impl FnMut(Place, Take<'_>) -> Result<()>) -> Result<()> {
-        let mut rest = Take(&self.0);
+    pub fn for_each(&self, mut visit: impl FnMut(Place, Decoder<'_>) -> Result<()>) -> Result<()> {
+        let mut rest = Decoder(&self.0);
         while !rest.0.is_empty() {
             let mut part = || rest.varint().and_then(|len| rest.bytes(len as usize));
             let (key, value): Pair<'_> = (part()?, part()?);
-            visit(Place::decode(key)?, Take(value))?;
+            visit(Place::decode(key)?, Decoder(value))?;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, Write};
 use super::line::{Line, Lines, Scalar};
 use super::terms::{END_MARK, Preamble};
 use crate::error::IoContext;
-use crate::schema::wire;
+use crate::schema::encoding;
 use crate::types::defused;
 use crate::{Field, Result, U256};
 
@@ -24,7 +24,7 @@ pub(super) fn with_decimal<T>(number: U256, write: impl FnOnce(&str) -> T) -> T 
 impl std::fmt::Display for Scalar<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            Self::Balance(wei) => with_decimal(wire::u256_of(wei), |text| f.write_str(text)),
+            Self::Balance(wei) => with_decimal(encoding::u256_of(wei), |text| f.write_str(text)),
             Self::Nonce(nonce) => nonce.fmt(f),
             Self::Code(code) => write!(f, "0x{}", hex::encode(code)),
         }

@@ -4,8 +4,8 @@ use alloy_primitives::B256;
 
 use super::Snapshot;
 use crate::chain::schedule;
+use crate::schema::encoding::Decoder;
 use crate::schema::header::{forks, rest};
-use crate::schema::wire::Take;
 use crate::schema::{BLOCK, BLOCK_HASH, header};
 use crate::{Error, Fork, FullHeader, Header, Result};
 
@@ -57,7 +57,7 @@ impl Snapshot {
     /// The number of the kept block with this hash.
     pub fn block_by_hash(&self, hash: B256) -> Result<Option<u64>> {
         let number = self.cursor().stored(BLOCK_HASH, hash.as_slice())?;
-        number.map(|number| Take(number).u32().map(u64::from)).transpose()
+        number.map(|number| Decoder(number).u32().map(u64::from)).transpose()
     }
 
     /// The newest block at `timestamp`, in seconds since 1970.
@@ -111,7 +111,7 @@ impl Snapshot {
             let mut next = blocks.at_or_after(&block.to_be_bytes())?;
             while let Some((key, value)) = next {
                 if let Some(time) = header::decode(value)?.timestamp {
-                    return Ok(Some((Take(key).u32()?.into(), time)));
+                    return Ok(Some((Decoder(key).u32()?.into(), time)));
                 }
                 next = blocks.next()?;
             }

@@ -8,8 +8,8 @@ use super::changesets::Groups;
 use super::scan::until_error;
 use super::{Listed, Lists, Snapshot};
 use crate::schema::changeset::{AccountBefore, SlotBefore};
+use crate::schema::encoding::Decoder;
 use crate::schema::meta::Format;
-use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT_CHANGES, STORAGE_CHANGES};
 use crate::{AccountChange, Error, Result, SlotChange};
 
@@ -54,14 +54,14 @@ impl<'t> AccountEntries<'t> {
 pub(crate) struct SlotEntries<'t> {
     source: Source<'t>,
     /// What is left of a changeset's group.
-    group: (u32, Address, Take<'t>),
+    group: (u32, Address, Decoder<'t>),
 }
 
 impl<'t> SlotEntries<'t> {
     pub fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>) -> Result<Self> {
         Ok(Self {
             source: Source::new(snapshot, blocks, true)?,
-            group: (0, Address::ZERO, Take(&[])),
+            group: (0, Address::ZERO, Decoder(&[])),
         })
     }
 
@@ -69,7 +69,7 @@ impl<'t> SlotEntries<'t> {
         while self.group.2.0.is_empty() {
             match &mut self.source {
                 Source::Changesets(groups) => match groups.next()? {
-                    Some((block, address, body)) => self.group = (block, address, Take(body)),
+                    Some((block, address, body)) => self.group = (block, address, Decoder(body)),
                     None => return Ok(None),
                 },
                 Source::Lists(lists) => match lists.next()? {

@@ -7,8 +7,8 @@ use alloy_primitives::Address;
 use super::Cursor;
 use crate::kv::{self, Table, Txn};
 use crate::schema::changeset::{self, AccountBefore, Chunk, SlotBefore};
+use crate::schema::encoding::{Decoder, Word};
 use crate::schema::slot::{self, SlotKey, SlotRecord};
-use crate::schema::wire::{Take, Word};
 use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY, checksum, entry};
 use crate::{Error, Field, Result};
 
@@ -50,7 +50,7 @@ impl<'t> Cursor<'t> {
         let mut buffer = [0; 56];
         match self.table(table)?.at_or_after(changeset::key(&mut buffer, block, subject))? {
             Some((key, chunk)) if key.starts_with(&block.to_be_bytes()) => {
-                open(self.txn, chunk)?.find(Take(subject).address()?)
+                open(self.txn, chunk)?.find(Decoder(subject).address()?)
             }
             _ => Ok(None),
         }
@@ -69,7 +69,7 @@ impl<'t> Cursor<'t> {
 
     pub(crate) fn recorded_slot(&mut self, block: u32, key: &SlotKey) -> Result<SlotBefore> {
         let (address, slot) = slot::split_key(key)?;
-        let mut body = Take(self.recorded(STORAGE_CHANGES, block, key)?.unwrap_or_default());
+        let mut body = Decoder(self.recorded(STORAGE_CHANGES, block, key)?.unwrap_or_default());
         while !body.0.is_empty() {
             let before = SlotBefore::decode(&mut body)?;
             if before.slot == slot {
@@ -117,7 +117,7 @@ impl<'t> Groups<'t> {
                 None => self.cursor.at_or_after(&self.blocks.start().to_be_bytes())?,
             };
             let Some((key, chunk)) = found else { return Ok(None) };
-            let block = Take(key).u32()?;
+            let block = Decoder(key).u32()?;
             if block > *self.blocks.end() {
                 return Ok(None);
             }

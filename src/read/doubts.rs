@@ -6,7 +6,7 @@ use super::{Cursor, Snapshot, until_error};
 use crate::kv::Pair;
 use crate::schema::account::State;
 use crate::schema::doubt::{self, DoubtKey, Record};
-use crate::schema::wire;
+use crate::schema::encoding;
 use crate::schema::{GAP, entry};
 use crate::types::{Cause, is_contract};
 use crate::{Doubt, Field, Fields, Result, Seek, SlotValue};
@@ -100,7 +100,7 @@ impl Cursor<'_> {
                 }
                 // Code that was unknown at the time has turned out to be a factory's.
                 Some(Cause::NonceStep)
-                    if is_contract(self.known_code(wire::code_hash_of(&value))?) => {}
+                    if is_contract(self.known_code(encoding::code_hash_of(&value))?) => {}
                 Some(_) => uncertain.insert(field),
             }
         }

@@ -11,7 +11,7 @@ use super::{Cursor, Snapshot, until_error};
 use crate::Result;
 use crate::schema::body::{decode_is_empty, empty_account_key};
 use crate::schema::doubt::{self, Record};
-use crate::schema::wire::Take;
+use crate::schema::encoding::Decoder;
 use crate::schema::{EMPTY_ACCOUNT, GAP, HISTORY, entry};
 use crate::types::narrow_block;
 
@@ -26,7 +26,7 @@ impl Cursor<'_> {
         just_after[..24].copy_from_slice(&empty_account_key(address, block));
         let found = self.table(EMPTY_ACCOUNT)?.before(&just_after)?;
         let own = found.and_then(|(key, value)| Some((key.strip_prefix(&address.0.0)?, value)));
-        own.map(|(block, value)| Ok((Take(block).u32()?, decode_is_empty(value)?))).transpose()
+        own.map(|(block, value)| Ok((Decoder(block).u32()?, decode_is_empty(value)?))).transpose()
     }
 
     fn is_empty_in_base_state(&mut self, address: Address) -> Result<bool> {
@@ -53,7 +53,7 @@ impl Snapshot {
         let (mut records, mut last) = (records.transpose()?, None);
         Ok(until_error(move || {
             while let Some(Some((key, _))) = records.as_mut().map(|it| it.next()).transpose()? {
-                let address = Take(key).address()?;
+                let address = Decoder(key).address()?;
                 if last.replace(address) != Some(address) {
                     return Ok(Some(address));
                 }
@@ -68,7 +68,7 @@ impl Snapshot {
         block: u64,
     ) -> Result<impl Iterator<Item = Result<Address>> + '_> {
         let of_base =
-            self.gap_records(Record::EmptyAccount, |key, _| Take(key).address().map(Some));
+            self.gap_records(Record::EmptyAccount, |key, _| Decoder(key).address().map(Some));
         let of_base = of_base?.map(|address| address.map(|address| (address, true)));
         let later = self.ever_empty()?.map(|address| address.map(|address| (address, false)));
         let (mut candidates, mut cursor) = (of_base.chain(later), self.cursor());

@@ -12,10 +12,10 @@ use super::{AccountEntries, Cursor, Packs, SlotEntries, Snapshot};
 use crate::kv::KeyRange;
 use crate::schema::account_run::AccountEvents;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
+use crate::schema::encoding::Word;
 use crate::schema::meta::Format;
 use crate::schema::pack::OPEN;
 use crate::schema::slot_run::{SlotEvent, SlotRun};
-use crate::schema::wire::Word;
 use crate::schema::{ACCOUNT_RUNS, SLOT_RUNS, slot};
 use crate::{Field, Result, SlotValue};
 

@@ -3,8 +3,8 @@
 use crate::Result;
 use crate::kv::{self, KeyRange, Pair, Table, Txn};
 use crate::schema::checksum;
+use crate::schema::encoding::{malformed, shared_len};
 use crate::schema::pack::{Key, OPEN, Pack};
-use crate::schema::wire::{malformed, shared_len};
 
 /// Each move gives the value that it lands on, and leaves its key in `key`.
 pub(crate) struct Packs<'t, const S: usize> {

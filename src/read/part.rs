@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
 
 use super::Cursor;
-use crate::schema::wire::{Take, word_of_u64};
+use crate::schema::encoding::{Decoder, word_of_u64};
 use crate::schema::{CODE, entry};
 use crate::{Account, Field, Result, Seek, SlotValue, Subject};
 
@@ -92,7 +92,8 @@ impl Cursor<'_> {
         Ok(hash != KECCAK256_EMPTY
             && self.meta.frozen.is_none()
             && self.account(address, head)?.code_hash == Some(hash)
-            && self.stored(CODE, hash.as_slice())?.map(|it| Take(it).u32()).transpose()? == Some(1))
+            && self.stored(CODE, hash.as_slice())?.map(|it| Decoder(it).u32()).transpose()?
+                == Some(1))
     }
 
     /// Whether the index records changes of `part` at all.

@@ -8,10 +8,10 @@ use super::{Cursor, Packs};
 use crate::Result;
 use crate::kv::{LINE, prefetch};
 use crate::schema::account_run::AccountEvents;
+use crate::schema::encoding::{Word, malformed};
 use crate::schema::pack::OPEN;
 use crate::schema::slot::SlotKey;
 use crate::schema::slot_run::{SlotEvent, SlotRun};
-use crate::schema::wire::{Word, malformed};
 use crate::schema::{ACCOUNT_RUNS, SLOT_RUNS};
 
 /// The account event that was last found. Reading a history's values goes on from it, and so

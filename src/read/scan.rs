@@ -130,8 +130,9 @@ impl<'t> Cursor<'t> {
             slots.seek(start.as_slice())?;
             let with_slots = slots.current.map(|(address, ..)| address);
             let found = self.table(ACCOUNT)?.at_or_after(start.as_slice())?;
-            let account =
-                found.map(|(key, _)| crate::schema::wire::Take(key).address()).transpose()?;
+            let account = found
+                .map(|(key, _)| crate::schema::encoding::Decoder(key).address())
+                .transpose()?;
             match account.filter(|account| with_slots.is_none_or(|other| *account < other)) {
                 Some(account) if !self.is_recorded(account)? => from = after(account),
                 first => return Ok(first.or(with_slots)),

@@ -5,10 +5,10 @@ use alloy_primitives::{Address, B256};
 use super::{Cursor, Packs};
 use crate::Result;
 use crate::kv::{self, Pair};
+use crate::schema::encoding::Word;
 use crate::schema::meta::Format;
 use crate::schema::pack::Key;
 use crate::schema::slot::{self, SlotRecord};
-use crate::schema::wire::Word;
 use crate::schema::{SLOT_RUNS, STORAGE};
 
 enum Source<'t> {

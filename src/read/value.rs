@@ -5,10 +5,10 @@ use alloy_primitives::{Address, B256};
 use super::Cursor;
 use crate::schema::account::State;
 use crate::schema::changeset::AccountBefore;
+use crate::schema::encoding::{self, Word};
 use crate::schema::gap::{self, GapKey};
 use crate::schema::meta::Format;
 use crate::schema::slot::{self, SlotKey};
-use crate::schema::wire::{self, Word};
 use crate::schema::{CODE, GAP, HISTORY, entry};
 use crate::{Account, Error, Field, Fields, Gap, Result, SlotValue, Subject};
 
@@ -44,11 +44,12 @@ impl<'t> Cursor<'t> {
 
     /// The code with this hash, if the index has seen it.
     pub fn code_by_hash(&mut self, hash: B256) -> Result<Option<&'t [u8]>> {
-        if wire::word_of_code_hash(hash).is_zero() {
+        if encoding::word_of_code_hash(hash).is_zero() {
             return Ok(Some(&[]));
         }
         let stored = self.stored(CODE, hash.as_slice())?;
-        let code = stored.map(|stored| stored.get(4..).ok_or_else(wire::malformed)).transpose()?;
+        let code =
+            stored.map(|stored| stored.get(4..).ok_or_else(encoding::malformed)).transpose()?;
         // An unfinished load has only counted who holds it.
         Ok(code.filter(|code| !code.is_empty()))
     }

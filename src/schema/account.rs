@@ -1,6 +1,6 @@
 //! The value of the `account` table.
 
-use super::wire::{self, Put, Take, Word};
+use super::encoding::{self, Decoder, Encoder, Word};
 use crate::{Account, Field, Fields, Result};
 
 /// An account's fields at one moment, as far as they were known then.
@@ -52,9 +52,9 @@ impl State {
         let [balance, nonce, code] = &self.fields;
         Account {
             exists: self.exists(),
-            balance: balance.as_ref().map(wire::u256_of),
-            nonce: nonce.as_ref().map(wire::u64_of),
-            code_hash: code.as_ref().map(wire::code_hash_of),
+            balance: balance.as_ref().map(encoding::u256_of),
+            nonce: nonce.as_ref().map(encoding::u64_of),
+            code_hash: code.as_ref().map(encoding::code_hash_of),
             uncertain,
         }
     }
@@ -66,7 +66,7 @@ impl State {
     }
 
     #[inline]
-    pub fn decode(bytes: &mut Take<'_>) -> Result<Self> {
+    pub fn decode(bytes: &mut Decoder<'_>) -> Result<Self> {
         let fields = [bytes.maybe_word()?, bytes.maybe_word()?, bytes.maybe_word()?];
         Ok(Self { fields, live_slots: bytes.varint()? })
     }
@@ -121,7 +121,7 @@ impl AccountRecord {
 
     #[inline]
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let mut bytes = Take(bytes);
+        let mut bytes = Decoder(bytes);
         let mut record =
             Self { state: State::decode(&mut bytes)?, origins: [None; 3], blank: None };
         let flags = bytes.u8()?;

@@ -2,8 +2,8 @@
 
 use super::account::State;
 use super::changeset::{AccountBefore, decode_op, encode_op};
+use super::encoding::{self, Decoder, Encoder, Word};
 use super::pack::FULL_RECORD;
-use super::wire::{self, Put, Take, Word};
 use crate::{Fields, Op, Result};
 
 // An event's first byte, above the op.
@@ -25,7 +25,7 @@ fn flag(is_set: bool, flag: u8) -> u8 {
 /// Stands on one event at a time. Values are decoded only for the one that is wanted.
 #[derive(Clone, Copy)]
 pub(crate) struct AccountEvents<'a> {
-    rest: Take<'a>,
+    rest: Decoder<'a>,
     pub block: u32,
     flags: u8,
     rare: u8,
@@ -39,7 +39,7 @@ impl<'a> AccountEvents<'a> {
     #[inline]
     pub fn new(run: &'a [u8]) -> Self {
         Self {
-            rest: Take(run),
+            rest: Decoder(run),
             block: 0,
             flags: 0,
             rare: 0,
@@ -99,9 +99,9 @@ impl<'a> AccountEvents<'a> {
 
     #[inline]
     pub fn before(&self) -> Result<AccountBefore> {
-        let word = |place: usize| Take(self.words[place]).maybe_word();
+        let word = |place: usize| Decoder(self.words[place]).maybe_word();
         let stepped =
-            |nonce| wire::word_of_u64(wire::u64_of(&nonce).wrapping_add(self.nonce_steps));
+            |nonce| encoding::word_of_u64(encoding::u64_of(&nonce).wrapping_add(self.nonce_steps));
         Ok(AccountBefore {
             op: self.op(),
             gaps: Fields::from_bits(self.rare),
@@ -156,7 +156,7 @@ impl AccountRunBuilder {
     pub fn push(&mut self, block: u32, before: &AccountBefore) {
         let (state, out) = (&before.state, &mut self.bytes);
         let differs = |place: usize| state.fields[place] != self.state.fields[place];
-        let nonce = |word: Option<Word>| word.as_ref().map(wire::u64_of);
+        let nonce = |word: Option<Word>| word.as_ref().map(encoding::u64_of);
         let steps = nonce(self.state.fields[1])
             .is_some_and(|last| nonce(state.fields[1]) == Some(last.wrapping_add(1)));
         let has_word = [differs(0), differs(1) && !steps, differs(2)];

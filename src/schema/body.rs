@@ -6,8 +6,8 @@
 
 use alloy_primitives::{Address, B256};
 
+use super::encoding::{Decoder, Encoder, malformed};
 use super::pack::Key;
-use super::wire::{Put, Take, malformed};
 use crate::Result;
 
 /// Smaller pieces spend more on keys, and larger ones leave more of each pack unused.
@@ -57,7 +57,7 @@ impl Body {
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let mut bytes = Take(bytes);
+        let mut bytes = Decoder(bytes);
         let (size, count) = (bytes.maybe_index()?, bytes.maybe_index()?);
         let transactions = count.map(|count| (0..count).map(|_| bytes.hash()).collect());
         let transactions = transactions.transpose()?;

@@ -5,7 +5,7 @@ use byteorder::{ByteOrder, LittleEndian};
 
 use super::account::State;
 use super::checksum;
-use super::wire::{Put, Take, Word, malformed};
+use super::encoding::{Decoder, Encoder, Word, malformed};
 use crate::{Fields, Op, Result};
 
 /// One value for a whole block would waste half a page on average, and could not hold a base state.
@@ -63,7 +63,7 @@ impl AccountBefore {
 
     #[inline]
     pub fn decode(body: &[u8]) -> Result<Self> {
-        let mut body = Take(body);
+        let mut body = Decoder(body);
         let head = body.u8()?;
         let (op, gaps) = decode_head(head);
         Ok(Self {
@@ -99,7 +99,7 @@ impl SlotBefore {
     }
 
     #[inline]
-    pub fn decode(body: &mut Take<'_>) -> Result<Self> {
+    pub fn decode(body: &mut Decoder<'_>) -> Result<Self> {
         let slot = body.word()?;
         let (op, gaps) = decode_head(body.u8()?);
         Ok(Self { slot, op, gaps, transaction: None, value: body.word()? })
@@ -124,7 +124,7 @@ pub(crate) struct Chunk<'a> {
 impl<'a> Chunk<'a> {
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Self> {
-        let mut bytes = Take(bytes);
+        let mut bytes = Decoder(bytes);
         let count = LittleEndian::read_u16(bytes.bytes(CHUNK_HEADER)?) as usize;
         Ok(Self { offsets: bytes.bytes(2 * count)?.as_chunks().0, groups: bytes.0 })
     }
@@ -144,7 +144,7 @@ impl<'a> Chunk<'a> {
             self.offsets.get(index).map_or(self.groups.len(), |at| u16::from_le_bytes(*at).into())
         };
         let mut group =
-            Take(self.groups.get(offset(index)..offset(index + 1)).ok_or_else(malformed)?);
+            Decoder(self.groups.get(offset(index)..offset(index + 1)).ok_or_else(malformed)?);
         Ok((group.address()?, group.0))
     }
 
@@ -199,7 +199,7 @@ impl ChunkBuilder {
         key.put_u32(block);
         key.extend_from_slice(&self.groups[self.last_group..][..ADDRESS]);
         if of_slots {
-            key.extend_from_slice(Take(&self.groups[self.last_body..]).word()?.as_slice());
+            key.extend_from_slice(Decoder(&self.groups[self.last_body..]).word()?.as_slice());
         }
         value.clear();
         value.resize(CHUNK_HEADER, 0);

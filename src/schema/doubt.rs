@@ -4,7 +4,7 @@
 
 use alloy_primitives::Address;
 
-use super::wire::{self, Put, Take};
+use super::encoding::{self, Decoder, Encoder};
 use crate::types::Cause;
 use crate::{Doubt, Field, Result};
 
@@ -63,13 +63,13 @@ pub(crate) fn encode(doubt: &Doubt, out: &mut Vec<u8>) {
 }
 
 pub(crate) fn decode(key: &[u8], value: &[u8]) -> Result<Doubt> {
-    let (mut key, mut value) = (Take(key), Take(value));
+    let (mut key, mut value) = (Decoder(key), Decoder(value));
     let (address, place) = (key.address()?, key.u8()?.wrapping_sub(FIRST_DOUBT_TAG));
     Ok(Doubt {
         address,
-        field: *Field::ALL.get(usize::from(place)).ok_or_else(wire::malformed)?,
+        field: *Field::ALL.get(usize::from(place)).ok_or_else(encoding::malformed)?,
         block: key.u32()?.into(),
-        cause: Cause::ALL.get(usize::from(value.u8()?)).ok_or_else(wire::malformed)?.0,
+        cause: Cause::ALL.get(usize::from(value.u8()?)).ok_or_else(encoding::malformed)?.0,
         since: value.u32()?.into(),
         until: (!value.0.is_empty()).then(|| value.u32().map(u64::from)).transpose()?,
     })

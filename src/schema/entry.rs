@@ -2,7 +2,7 @@
 
 use byteorder::{ByteOrder, LittleEndian};
 
-use super::wire::malformed;
+use super::encoding::malformed;
 use crate::{Change, Op, Result};
 
 /// ASCII `C`, `U` or `D`, then the block as a little-endian `u32`.

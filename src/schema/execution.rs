@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use alloy_primitives::B256;
 
 use super::META;
-use super::wire::{Put, Take};
+use super::encoding::{Decoder, Encoder};
 use crate::Result;
 use crate::kv::{Txn, WriteTxn};
 
@@ -21,7 +21,7 @@ const HASHES_KEY: &[u8] = b"hashes";
 const MOST_PROVED: usize = 1000;
 
 fn load_blocks(txn: &Txn, key: &[u8]) -> Result<Vec<u32>> {
-    txn.get(META, key)?.unwrap_or_default().chunks(4).map(|block| Take(block).u32()).collect()
+    txn.get(META, key)?.unwrap_or_default().chunks(4).map(|block| Decoder(block).u32()).collect()
 }
 
 fn store_blocks(txn: &mut WriteTxn<'_>, key: &[u8], blocks: &[u32]) -> Result<()> {
@@ -90,11 +90,11 @@ impl RecentHashes {
     }
 
     pub fn load(txn: &Txn) -> Result<Self> {
-        let Some(mut bytes) = txn.get(META, HASHES_KEY)?.map(Take) else {
+        let Some(mut bytes) = txn.get(META, HASHES_KEY)?.map(Decoder) else {
             return Ok(Self::default());
         };
         let newest_block = bytes.u32()?.into();
-        let hashes = bytes.0.chunks(32).map(|hash| Take(hash).hash()).collect::<Result<_>>()?;
+        let hashes = bytes.0.chunks(32).map(|hash| Decoder(hash).hash()).collect::<Result<_>>()?;
         Ok(Self { newest_block, hashes })
     }
 

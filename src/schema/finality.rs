@@ -4,7 +4,7 @@
 //! because the blocks that follow it may be of another fork.
 
 use super::META;
-use super::wire::{Put, Take};
+use super::encoding::{Decoder, Encoder};
 use crate::Result;
 use crate::kv::{Txn, WriteTxn};
 
@@ -18,7 +18,7 @@ pub(crate) struct Finality {
 
 impl Finality {
     pub fn load(txn: &Txn) -> Result<Option<Self>> {
-        let Some(mut bytes) = txn.get(META, KEY)?.map(Take) else { return Ok(None) };
+        let Some(mut bytes) = txn.get(META, KEY)?.map(Decoder) else { return Ok(None) };
         Ok(Some(Self { safe: bytes.u32()?, finalized: bytes.u32()? }))
     }
 

@@ -2,7 +2,7 @@
 
 use alloy_primitives::B256;
 
-use super::wire::{self, Put, Take};
+use super::encoding::{self, Decoder, Encoder};
 use crate::{Field, Gap, Result, Subject};
 
 /// Address ‖ field ‖ slot, for storage ‖ block.
@@ -39,16 +39,16 @@ pub(crate) fn encode(gap: &Gap, out: &mut Vec<u8>) {
 }
 
 pub(crate) fn decode(key: &[u8], value: &[u8]) -> Result<Gap> {
-    let (mut key, mut value) = (Take(key), Take(value));
+    let (mut key, mut value) = (Decoder(key), Decoder(value));
     let address = key.address()?;
-    let field = *Field::ALL.get(key.u8()? as usize).ok_or_else(wire::malformed)?;
+    let field = *Field::ALL.get(key.u8()? as usize).ok_or_else(encoding::malformed)?;
     Ok(Gap {
         address,
         field,
         slot: (field == Field::Storage).then(|| key.hash()).transpose()?,
         block: key.u32()?.into(),
         since: value.u32()?.into(),
-        known: wire::u256_of(&value.word()?),
-        found: wire::u256_of(&value.word()?),
+        known: encoding::u256_of(&value.word()?),
+        found: encoding::u256_of(&value.word()?),
     })
 }

@@ -4,21 +4,21 @@ pub(crate) mod forks;
 pub(crate) mod rest;
 
 use super::BLOCK;
-use super::wire::{self, Put, Take};
+use super::encoding::{self, Decoder, Encoder};
 use crate::kv::Txn;
 use crate::{Header, Result};
 
 pub(crate) fn encode(header: &Header, out: &mut Vec<u8>) {
     out.put_maybe_word(header.hash.as_ref());
-    out.put_maybe_word(header.timestamp.map(wire::word_of_u64).as_ref());
+    out.put_maybe_word(header.timestamp.map(encoding::word_of_u64).as_ref());
     header.state_root.iter().for_each(|root| out.put_word(root));
 }
 
 pub(crate) fn decode(bytes: &[u8]) -> Result<Header> {
-    let mut bytes = Take(bytes);
+    let mut bytes = Decoder(bytes);
     Ok(Header {
         hash: bytes.maybe_word()?,
-        timestamp: bytes.maybe_word()?.as_ref().map(wire::u64_of),
+        timestamp: bytes.maybe_word()?.as_ref().map(encoding::u64_of),
         state_root: (!bytes.0.is_empty()).then(|| bytes.word()).transpose()?,
     })
 }

@@ -5,7 +5,7 @@
 
 use byteorder::{BigEndian, ByteOrder};
 
-use super::wire::{Take, malformed};
+use super::encoding::{Decoder, malformed};
 use crate::Result;
 
 // The top two bits of a hint. The short kinds go on with the key's own first bits, the others
@@ -64,7 +64,7 @@ fn short_bounds<const N: usize>(hint: &[u8]) -> Result<[[u8; N]; 2]> {
 }
 
 impl Hint {
-    pub fn take(list: &mut Take<'_>) -> Result<Self> {
+    pub fn take(list: &mut Decoder<'_>) -> Result<Self> {
         let head = *list.0.first().ok_or_else(malformed)?;
         let count = head & COUNT;
         let mut counted = |count: u8| list.bytes(1 + usize::from(count)).map(|hint| &hint[1..]);

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::wire::{self, Put, Take};
+use super::encoding::{self, Decoder, Encoder};
 use super::{META, sum};
 use crate::kv::{Txn, WriteTxn};
 use crate::{Error, Fields, Result};
@@ -23,7 +23,7 @@ pub(super) fn initialise(txn: &mut WriteTxn<'_>) -> Result<()> {
 }
 
 pub(crate) fn version(txn: &Txn) -> Result<Option<u32>> {
-    Ok(txn.get(META, FORMAT_KEY)?.and_then(|value| Take(value.strip_prefix(MARK)?).u32().ok()))
+    Ok(txn.get(META, FORMAT_KEY)?.and_then(|value| Decoder(value.strip_prefix(MARK)?).u32().ok()))
 }
 
 pub(super) fn recognise(txn: &Txn, path: &Path) -> Result<()> {
@@ -219,7 +219,7 @@ impl Meta {
         numbers.chain(frozen).take(count).for_each(|number| out.put_u64(number));
     }
 
-    pub fn decode(bytes: &mut Take<'_>) -> Result<Self> {
+    pub fn decode(bytes: &mut Decoder<'_>) -> Result<Self> {
         let (flags, tracked) = (bytes.u8()?, Fields::from_bits(bytes.u8()?));
         let flag = |bit: u8| flags & (1 << bit) != 0;
         let span = Span { first: bytes.u32()?, oldest: bytes.u32()?, head: bytes.u32()? };
@@ -256,6 +256,6 @@ impl Meta {
     }
 
     pub fn load(txn: &Txn) -> Result<Self> {
-        Self::decode(&mut Take(txn.get(META, STATE_KEY)?.ok_or_else(wire::malformed)?))
+        Self::decode(&mut Decoder(txn.get(META, STATE_KEY)?.ok_or_else(encoding::malformed)?))
     }
 }

@@ -7,6 +7,7 @@ pub(crate) mod changeset;
 pub(crate) mod checksum;
 pub mod codec;
 pub(crate) mod doubt;
+pub(crate) mod encoding;
 pub(crate) mod entry;
 pub(crate) mod execution;
 pub(crate) mod finality;
@@ -20,7 +21,6 @@ pub(crate) mod slot;
 pub(crate) mod slot_run;
 pub(crate) mod sum;
 pub(crate) mod traced;
-pub(crate) mod wire;
 
 use std::ffi::CStr;
 

@@ -8,7 +8,7 @@ use std::cmp::Ordering;
 use byteorder::{ByteOrder, LittleEndian};
 
 use super::checksum;
-use super::wire::{Put, Take, malformed, shared_len};
+use super::encoding::{Decoder, Encoder, malformed, shared_len};
 use crate::Result;
 
 pub(crate) const PACK_SIZE: usize = checksum::PAGE_VALUE;
@@ -67,7 +67,7 @@ impl<const S: usize> Key<S> {
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let mut bytes = Take(bytes);
+        let mut bytes = Decoder(bytes);
         Ok(Self { subject: bytes.array()?, last: bytes.u32()? })
     }
 
@@ -89,7 +89,7 @@ pub(crate) struct Pack<'a> {
 impl<'a> Pack<'a> {
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Self> {
-        let mut bytes = Take(bytes);
+        let mut bytes = Decoder(bytes);
         let count = usize::from(LittleEndian::read_u16(&bytes.bytes(HEADER)?[4..]));
         Ok(Self { heads: bytes.bytes(4 * count)?.as_chunks().0, bodies: bytes.0 })
     }
@@ -103,11 +103,11 @@ impl<'a> Pack<'a> {
     }
 
     #[inline]
-    fn body(&self, index: usize) -> Result<Take<'a>> {
+    fn body(&self, index: usize) -> Result<Decoder<'a>> {
         let end = |head: &Head| usize::from(LittleEndian::read_u16(&head[2..]));
         let (head, before) = (self.heads.get(index), self.heads.get(index.wrapping_sub(1)));
         let body = head.and_then(|head| self.bodies.get(before.map_or(0, end)..end(head)));
-        body.map(Take).ok_or_else(malformed)
+        body.map(Decoder).ok_or_else(malformed)
     }
 
     /// Gives a record's value, and makes `key` its key. That must come in as the key of the

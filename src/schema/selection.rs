@@ -5,8 +5,8 @@ use std::sync::Arc;
 use alloy_primitives::Address;
 
 use super::META;
+use super::encoding::malformed;
 use super::meta::Meta;
-use super::wire::malformed;
 use crate::kv::{Txn, WriteTxn};
 use crate::{Error, Result};
 

@@ -2,8 +2,8 @@
 
 use alloy_primitives::{Address, B256};
 
+use super::encoding::{Decoder, Encoder, Word};
 use super::entry::{self, Entry};
-use super::wire::{Put, Take, Word};
 use crate::Result;
 
 /// A history of more entries moves to `storage_history`. Most slots change once or twice, and
@@ -21,7 +21,7 @@ pub(crate) fn key(address: Address, slot: B256) -> SlotKey {
 }
 
 pub(crate) fn split_key(key: &[u8]) -> Result<(Address, B256)> {
-    let mut key = Take(key);
+    let mut key = Decoder(key);
     Ok((key.address()?, key.hash()?))
 }
 
@@ -65,7 +65,7 @@ impl<'a> SlotRecord<'a> {
 
     #[inline]
     pub fn decode(bytes: &'a [u8]) -> Result<Self> {
-        let mut bytes = Take(bytes);
+        let mut bytes = Decoder(bytes);
         let (flags, value) = (bytes.u8()?, bytes.word()?);
         let first_seen = match flags & HAS_FIRST_SEEN {
             0 => None,

@@ -5,9 +5,9 @@
 use alloy_primitives::B256;
 
 use super::changeset::SlotBefore;
+use super::encoding::{Decoder, Encoder, Word};
 use super::entry::{self, Entry};
 use super::pack::FULL_RECORD;
-use super::wire::{Put, Take, Word};
 use crate::{Field, Fields, Result};
 
 // A body's first byte.
@@ -42,12 +42,12 @@ impl<'a> SlotEvent<'a> {
 
     /// Reads what [`encode`](Self::encode) wrote.
     #[inline]
-    pub fn take(bytes: &mut Take<'a>) -> Result<Self> {
+    pub fn take(bytes: &mut Decoder<'a>) -> Result<Self> {
         Self::with_body(entry::one(bytes.bytes(size_of::<Entry>())?)?, bytes)
     }
 
     #[inline]
-    fn with_body(entry: &'a Entry, bodies: &mut Take<'a>) -> Result<Self> {
+    fn with_body(entry: &'a Entry, bodies: &mut Decoder<'a>) -> Result<Self> {
         let mut rest = *bodies;
         let len = value_len(rest.u8()?);
         rest.bytes(len)?;
@@ -69,12 +69,12 @@ impl<'a> SlotEvent<'a> {
     pub fn value(&self) -> Result<Option<Word>> {
         match self.body[0] & LENGTH {
             UNKNOWN => Ok(None),
-            len => Take(&self.body[1..]).word_of_len(len.into()).map(Some),
+            len => Decoder(&self.body[1..]).word_of_len(len.into()).map(Some),
         }
     }
 
     pub fn before(&self, slot: B256) -> Result<SlotBefore> {
-        let transaction = Take(&self.body[1 + value_len(self.body[0])..]).maybe_index()?;
+        let transaction = Decoder(&self.body[1 + value_len(self.body[0])..]).maybe_index()?;
         Ok(SlotBefore {
             slot,
             op: entry::event_op(self.entry),
@@ -95,13 +95,13 @@ fn value_len(head: u8) -> usize {
 pub(crate) struct SlotRun<'a> {
     pub entries: &'a [Entry],
     value: &'a [u8],
-    bodies: Take<'a>,
+    bodies: Decoder<'a>,
 }
 
 impl<'a> SlotRun<'a> {
     #[inline]
     pub fn parse(bytes: &'a [u8], is_open: bool) -> Result<Self> {
-        let mut bytes = Take(bytes);
+        let mut bytes = Decoder(bytes);
         let count = usize::from(bytes.u8()?);
         let entries = bytes.bytes(count * size_of::<Entry>())?.as_chunks().0;
         let value = if is_open { bytes.encoded_word()? } else { &[] };
@@ -111,7 +111,7 @@ impl<'a> SlotRun<'a> {
     /// Of an open run: the value after all its events.
     #[inline]
     pub fn value(&self) -> Result<Word> {
-        Take(self.value).word()
+        Decoder(self.value).word()
     }
 
     /// Leaves out the events before `block`.

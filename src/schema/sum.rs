@@ -1,6 +1,6 @@
 //! One checksum over the tables whose records nothing else vouches for.
 
-use super::wire::Take;
+use super::encoding::Decoder;
 use super::{META, TABLES};
 use crate::Result;
 use crate::kv::{Table, Txn, WriteTxn};
@@ -9,7 +9,7 @@ const KEY: &[u8] = b"sum";
 const UNSUMMED_META: Table = Table { is_summed: false, ..META };
 
 pub(crate) fn stored(txn: &Txn) -> Result<u64> {
-    txn.get(META, KEY)?.map_or(Ok(0), |sum| Take(sum).u64())
+    txn.get(META, KEY)?.map_or(Ok(0), |sum| Decoder(sum).u64())
 }
 
 /// Reads the tables through.

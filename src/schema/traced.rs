@@ -7,7 +7,7 @@
 use std::ops::RangeInclusive;
 
 use super::META;
-use super::wire::{Put, Take};
+use super::encoding::{Decoder, Encoder};
 use crate::Result;
 use crate::kv::{Txn, WriteTxn};
 
@@ -18,7 +18,8 @@ pub(crate) struct TracedBlocks(Vec<RangeInclusive<u32>>);
 
 impl TracedBlocks {
     pub fn load(txn: &Txn) -> Result<Self> {
-        let (mut bytes, mut ranges) = (Take(txn.get(META, KEY)?.unwrap_or_default()), Vec::new());
+        let (mut bytes, mut ranges) =
+            (Decoder(txn.get(META, KEY)?.unwrap_or_default()), Vec::new());
         while !bytes.0.is_empty() {
             ranges.push(bytes.u32()?..=bytes.u32()?);
         }

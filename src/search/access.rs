@@ -10,7 +10,7 @@ use super::{Expr, Index};
 use crate::Result;
 use crate::kv::{Cursor, MAX_KEY, Txn};
 use crate::schema::POSTING;
-use crate::schema::wire::malformed;
+use crate::schema::encoding::malformed;
 
 /// Lists of values multiply across the parts of a composite index; past this, fewer are used.
 const MOST_RANGES: usize = 1 << 16;

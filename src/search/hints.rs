@@ -8,7 +8,7 @@ use super::label::{Leaf, visit_leaves};
 use super::query::Test;
 use super::value::{self, Kind};
 use super::{Expr, Query};
-use crate::schema::wire::malformed;
+use crate::schema::encoding::malformed;
 use crate::{Result, Snapshot};
 
 /// The labels looked at for a hint that must not slow a query which finds something.

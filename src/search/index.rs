@@ -4,7 +4,7 @@ use super::expr::Source;
 use super::label::stored_text;
 use super::{Expr, postings};
 use crate::kv::Txn;
-use crate::schema::wire::{Put, Take, malformed};
+use crate::schema::encoding::{Decoder, Encoder, malformed};
 use crate::schema::{INDEX, POSTING};
 use crate::{Database, Error, Result, Snapshot};
 
@@ -32,7 +32,7 @@ impl Index {
     pub(super) fn all(txn: &Txn) -> Result<Vec<Self>> {
         let (mut stored, mut indexes) = (txn.cursor(INDEX)?, Vec::new());
         while let Some((name, definition)) = stored.next()? {
-            let mut definition = Take(definition);
+            let mut definition = Decoder(definition);
             let id = definition.u32()?;
             let exprs = stored_text(definition.0)?
                 .split('\n')

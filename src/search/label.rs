@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 use super::value;
 use crate::json::{Members, Text};
 use crate::schema::LABEL;
-use crate::schema::wire::{Take, malformed};
+use crate::schema::encoding::{Decoder, malformed};
 use crate::write::Writer;
 use crate::{Database, Error, Result, Snapshot};
 
@@ -165,7 +165,7 @@ impl Snapshot {
         Ok(crate::read::until_error(move || {
             labels
                 .next()?
-                .map(|(key, text)| Ok((Take(key).address()?, stored_text(text)?)))
+                .map(|(key, text)| Ok((Decoder(key).address()?, stored_text(text)?)))
                 .transpose()
         }))
     }

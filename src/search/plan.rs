@@ -7,7 +7,7 @@ use super::access::{Access, KEY_COST, key_prefix, reading_cost};
 use super::query::{KeyRange, Test};
 use super::{Index, Query};
 use crate::schema::changeset::Chunk;
-use crate::schema::wire::Take;
+use crate::schema::encoding::Decoder;
 use crate::schema::{ACCOUNT_CHANGES, LABEL};
 use crate::{Result, Snapshot};
 
@@ -163,7 +163,7 @@ impl Snapshot {
                 let mut chunks = self.txn.cursor(ACCOUNT_CHANGES)?;
                 let mut next = chunks.at_or_after(&blocks.start().to_be_bytes())?;
                 while let Some((key, chunk)) = next
-                    && Take(key).u32()? <= *blocks.end()
+                    && Decoder(key).u32()? <= *blocks.end()
                     && count(Chunk::parse(chunk)?.len() as u64)
                 {
                     next = chunks.next()?;

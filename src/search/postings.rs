@@ -12,8 +12,8 @@ use crate::database::INDEX_MEMORY;
 use crate::kv::{self, MAX_KEY, PutMode};
 use crate::read::Scope;
 use crate::schema::POSTING;
+use crate::schema::encoding::{Decoder, Encoder};
 use crate::schema::meta::Meta;
-use crate::schema::wire::{Put, Take};
 use crate::sort::{SortWriter, Sorted, Sorter};
 use crate::write::{Touched, Writer};
 use crate::{Cursor, Database, Result, Snapshot};
@@ -135,7 +135,7 @@ fn append(writer: &mut Writer<'_>, sorted: &Sorted) -> Result<()> {
         while addresses.len() < PIECE
             && let Some((_, address)) = merge.peek().filter(|(next, _)| *next == key)
         {
-            addresses.push(Take(address).array()?);
+            addresses.push(Decoder(address).array()?);
             merge.advance()?;
         }
         writer.txn.append_duplicates(order, POSTING, &key, &addresses)?;

@@ -10,7 +10,7 @@ use super::label::{Leaf, stored_text, visit_leaves};
 use super::query::Test;
 use super::value::{self, MISSING};
 use crate::read::Scope;
-use crate::schema::wire::malformed;
+use crate::schema::encoding::malformed;
 use crate::schema::{HISTORY, LABEL, entry};
 use crate::{Account, Cursor, Op, Result, Seek};
 

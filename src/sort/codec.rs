@@ -6,7 +6,7 @@
 
 use super::{HEADER, extent, header};
 use crate::Result;
-use crate::schema::wire::{Put, Take, malformed, shared_len};
+use crate::schema::encoding::{Decoder, Encoder, malformed, shared_len};
 
 /// The bytes of a seam on either side of the key's end.
 const HALF_SEAM: usize = 8;
@@ -76,7 +76,7 @@ fn put_changed_bytes(new: &[u8; 16], old: &[u8; 16], out: &mut Vec<u8>) {
 /// Replaces `out` with the records that were packed.
 pub(super) fn unpack(packed: &[u8], out: &mut Vec<u8>) -> Result<()> {
     let less = |whole: usize, part| whole.checked_sub(part).ok_or_else(malformed);
-    let (mut packed, mut seam) = (Take(packed), [0; 2 * HALF_SEAM]);
+    let (mut packed, mut seam) = (Decoder(packed), [0; 2 * HALF_SEAM]);
     let (mut last_key, mut last_start) = (0..0, 0);
     out.clear();
     while let Some(&tag) = packed.0.split_off_first() {

@@ -12,7 +12,7 @@ use super::{HEADER, Placed, Run, extent};
 use crate::Result;
 use crate::error::IoContext;
 use crate::kv::{LINE, Pair, prefetch};
-use crate::schema::wire::shared_len;
+use crate::schema::encoding::shared_len;
 
 enum Blocks<'r> {
     Spilled(Box<BlockReader<'r>>),

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::{HEADER, extent};
 use crate::kv::{LINE, prefetch};
-use crate::schema::wire::shared_len;
+use crate::schema::encoding::shared_len;
 
 /// Twelve bytes of a record's key, then the record's offset, which keeps the sort stable.
 pub(super) type Slot = u128;

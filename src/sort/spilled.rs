@@ -9,7 +9,7 @@ use super::file::SpillFile;
 use super::order::rank;
 use super::{HEADER, codec, extent};
 use crate::Result;
-use crate::schema::wire::Take;
+use crate::schema::encoding::Decoder;
 
 /// Of a block, unpacked. A merge holds one for each run.
 pub(super) const BLOCK_SIZE: usize = 4 << 10;
@@ -164,7 +164,7 @@ impl<'r> BlockReader<'r> {
             return Ok(());
         }
         let (file, offset) = (self.file, self.offset);
-        let mut header = Take(self.peek(BLOCK_HEADER)?);
+        let mut header = Decoder(self.peek(BLOCK_HEADER)?);
         let (len, checksum) = (BLOCK_HEADER + header.u32()? as usize, header.u64()?);
         let body = &self.peek(len)?[BLOCK_HEADER..];
         if xxh3_64_with_seed(body, offset) != checksum || codec::unpack(body, records).is_err() {

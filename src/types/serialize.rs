@@ -78,7 +78,7 @@ object!(SlotChange, |change| {
 fn gap_value(field: Field, value: alloy_primitives::U256) -> String {
     match field {
         Field::Balance | Field::Nonce => value.to_string(),
-        Field::Code => crate::schema::wire::code_hash_of(&value.into()).to_string(),
+        Field::Code => crate::schema::encoding::code_hash_of(&value.into()).to_string(),
         Field::Storage => B256::from(value).to_string(),
     }
 }

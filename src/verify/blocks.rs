@@ -6,9 +6,9 @@ use super::Verifier;
 use crate::kv::KeyRange;
 use crate::read::bodies;
 use crate::schema::body::empty_account_key;
+use crate::schema::encoding::Decoder;
 use crate::schema::header::rest;
 use crate::schema::meta::Format;
-use crate::schema::wire::Take;
 use crate::schema::{BLOCK, BLOCK_HASH, EMPTY_ACCOUNT, HEADER, header};
 use crate::{HeaderField, Result};
 
@@ -17,7 +17,7 @@ impl Verifier<'_> {
         let (txn, head) = (&self.snapshot.txn, self.snapshot.meta.span()?.head);
         let mut blocks = txn.cursor(BLOCK)?;
         while let Some((key, value)) = blocks.next()? {
-            let block = Take(key).u32()?;
+            let block = Decoder(key).u32()?;
             let is_findable = header::decode(value)?.hash.map_or(Ok(true), |hash| {
                 txn.get(BLOCK_HASH, hash.as_slice()).map(|number| number.is_some())
             })?;
@@ -27,7 +27,7 @@ impl Verifier<'_> {
         }
         let mut hashes = txn.cursor(BLOCK_HASH)?;
         while let Some((hash, key)) = hashes.next()? {
-            let (hash, block) = (Take(hash).hash()?, Take(key).u32()?);
+            let (hash, block) = (Decoder(hash).hash()?, Decoder(key).u32()?);
             let recorded = txn.get(BLOCK, key)?.map(header::decode).transpose()?;
             self.expect(recorded.and_then(|header| header.hash) == Some(hash), || {
                 format!("hash {hash} points to block {block}, which has another")
@@ -40,7 +40,7 @@ impl Verifier<'_> {
     /// An unwind finds the records of `empty_account` by the bodies, so each must be listed in one.
     pub(super) fn check_bodies(&mut self, range: &KeyRange) -> Result<()> {
         let (txn, span) = (&self.snapshot.txn, self.snapshot.meta.span()?);
-        let mut next = Some(Take(&range.start).u32().unwrap_or(0));
+        let mut next = Some(Decoder(&range.start).u32().unwrap_or(0));
         while let Some(Some((block, body))) =
             next.map(|next| bodies::first_from(txn, next)).transpose()?
             && range.ends_after(&block.to_be_bytes())
@@ -67,7 +67,7 @@ impl Verifier<'_> {
         let listed = self.counts.empty_accounts;
         let (mut records, mut stored) = (txn.cursor(EMPTY_ACCOUNT)?, 0);
         while let Some((key, _)) = records.next()? {
-            stored += u64::from(Take(key.get(20..).unwrap_or_default()).u32()? >= span.oldest);
+            stored += u64::from(Decoder(key.get(20..).unwrap_or_default()).u32()? >= span.oldest);
         }
         self.expect(stored == listed, || {
             format!(
@@ -81,7 +81,7 @@ impl Verifier<'_> {
         let (txn, oldest) = (&self.snapshot.txn, self.snapshot.meta.span()?.oldest);
         let mut headers = txn.cursor(HEADER)?;
         while let Some((key, value)) = headers.next()? {
-            let block = Take(key).u32()?;
+            let block = Decoder(key).u32()?;
             self.expect(txn.get(BLOCK, key)?.is_some(), || {
                 format!("block {block} has a record in `header`, and none in `block`")
             });

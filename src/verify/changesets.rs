@@ -4,8 +4,8 @@ use super::Verifier;
 use crate::kv::KeyRange;
 use crate::read::{AccountEntries, SlotEntries};
 use crate::schema::changeset::Chunk;
+use crate::schema::encoding::Decoder;
 use crate::schema::slot::{self, SlotRecord};
-use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY};
 use crate::{Result, Seek, Subject};
 
@@ -22,7 +22,7 @@ impl Verifier<'_> {
         for table in [ACCOUNT_CHANGES, STORAGE_CHANGES] {
             let mut chunks = self.snapshot.txn.cursor(table)?;
             while let Some((key, chunk)) = chunks.next()? {
-                let block = Take(key).u32()?;
+                let block = Decoder(key).u32()?;
                 self.expect(Chunk::is_intact(chunk), || {
                     format!("{}: a changeset of block {block} fails its checksum", table.label())
                 });

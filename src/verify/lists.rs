@@ -19,9 +19,9 @@ use crate::Result;
 use crate::kv::KeyRange;
 use crate::read::{Lists, Packs};
 use crate::schema::CHANGED;
+use crate::schema::encoding::Decoder;
 use crate::schema::hint::Hint;
 use crate::schema::meta::Meta;
-use crate::schema::wire::Take;
 
 /// At most 2^14 groups, whose sums fit the processor's cache.
 const GROUP_BITS: u32 = 14;
@@ -115,7 +115,7 @@ struct ListSum {
 
 impl ListSum {
     /// Gives the sum of a piece's hashes, and the number of its hints.
-    fn of_piece(&mut self, mut piece: Take<'_>) -> Result<(u64, u64)> {
+    fn of_piece(&mut self, mut piece: Decoder<'_>) -> Result<(u64, u64)> {
         let (mut sum, mut hints) = (0u64, 0);
         while !piece.0.is_empty() {
             let owner = self.address.map_or(0, |[least, _]| address_start(&least));
@@ -141,7 +141,7 @@ impl ListSum {
 
     /// Whether a hint seems to repeat the address whose slots the list goes on with. It could also
     /// name a neighbour of that address. The sums then differ, and the list is followed.
-    fn is_repeated(&self, [least, greatest]: [[u8; 20]; 2], mut rest: Take<'_>) -> bool {
+    fn is_repeated(&self, [least, greatest]: [[u8; 20]; 2], mut rest: Decoder<'_>) -> bool {
         least == greatest
             && self.address.is_some_and(|[from, to]| (from..=to).contains(&least))
             && matches!(Hint::take(&mut rest), Ok(Hint::Slot(_)))
@@ -159,7 +159,7 @@ impl Verifier<'_> {
             if block != list.block {
                 list = ListSum { block, address: None, slot_start: 0 };
             }
-            let (sum, hints) = list.of_piece(Take(piece))?;
+            let (sum, hints) = list.of_piece(Decoder(piece))?;
             let group = self.counts.events.group(block);
             group.difference = group.difference.wrapping_sub(sum);
             self.progress.step(hints)

@@ -8,8 +8,8 @@ use super::Verifier;
 use super::events::name;
 use crate::kv::{KeyRange, Table};
 use crate::schema::account::AccountRecord;
+use crate::schema::encoding::Decoder;
 use crate::schema::entry::{self, Entry};
-use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT, CODE, HISTORY, LIFECYCLE, STORAGE_HISTORY, slot, sum};
 use crate::search::Label;
 use crate::{Error, Field, Op, Result, Subject};
@@ -101,7 +101,7 @@ impl Verifier<'_> {
     pub(super) fn check_accounts(&mut self, range: &KeyRange) -> Result<()> {
         self.snapshot.txn.cursor(ACCOUNT)?.for_each_in(range, |key, bytes| {
             self.counts.totals.add_record(key, bytes);
-            let address = Take(key).address()?;
+            let address = Decoder(key).address()?;
             let Ok(AccountRecord { state, .. }) = AccountRecord::decode(bytes) else {
                 self.verdict.report(format!("the account record of {address:#x} is malformed"));
                 return Ok(());
@@ -155,7 +155,7 @@ impl Verifier<'_> {
     pub(super) fn check_code(&mut self) -> Result<()> {
         let mut codes = self.snapshot.txn.cursor(CODE)?;
         while let Some((hash, record)) = codes.next()? {
-            let (hash, mut record) = (Take(hash).hash()?, Take(record));
+            let (hash, mut record) = (Decoder(hash).hash()?, Decoder(record));
             let (counted, holders) =
                 (record.u32()?, self.counts.code_holders.remove(&hash).unwrap_or(0));
             let is_to_come = record.0.is_empty() && self.snapshot.meta.frozen.is_some();

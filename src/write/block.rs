@@ -6,7 +6,7 @@ use alloy_primitives::{Address, B256, Bytes, U256};
 
 use super::row::{At, Kind, Moment, RowWriter, Source, Trust};
 use crate::schema::body::Body;
-use crate::schema::wire::{self, Word};
+use crate::schema::encoding::{self, Word};
 use crate::types::narrow_block;
 use crate::{Error, FullHeader, Header, HeaderField, MAX_CODE_SIZE, Result};
 
@@ -283,12 +283,12 @@ impl AccountDiff<'_> {
 
     /// Sets the nonce.
     pub fn nonce(&mut self, nonce: u64) -> &mut Self {
-        self.value(Kind::Nonce, None, wire::word_of_u64(nonce))
+        self.value(Kind::Nonce, None, encoding::word_of_u64(nonce))
     }
 
     /// Sets the nonce, which was `before`.
     pub fn nonce_from(&mut self, before: u64, nonce: u64) -> &mut Self {
-        self.value(Kind::Nonce, Some(wire::word_of_u64(before)), wire::word_of_u64(nonce))
+        self.value(Kind::Nonce, Some(encoding::word_of_u64(before)), encoding::word_of_u64(nonce))
     }
 
     /// Sets the code.

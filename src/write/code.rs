@@ -7,7 +7,7 @@ use std::collections::HashSet;
 
 use super::Writer;
 use crate::schema::CODE;
-use crate::schema::wire::{Take, Word};
+use crate::schema::encoding::{Decoder, Word};
 use crate::sort::{SortWriter, Sorted};
 use crate::{Error, Result};
 
@@ -44,7 +44,7 @@ impl<'s> CodeWriter<'s> {
 impl Writer<'_> {
     /// New code has only its count until [`fill_code`](Self::fill_code).
     pub(super) fn hold_code(&mut self, hash: &[u8]) -> Result<()> {
-        let mut stored = Take(self.txn.get(CODE, hash)?.unwrap_or(&[0; COUNT_SIZE]));
+        let mut stored = Decoder(self.txn.get(CODE, hash)?.unwrap_or(&[0; COUNT_SIZE]));
         let holders = stored.u32()?.saturating_add(1);
         let record = [&holders.to_be_bytes()[..], stored.0].concat();
         self.txn.put(CODE, hash, &record)
@@ -66,7 +66,7 @@ impl Writer<'_> {
         let Some(hash) = hash.filter(|hash| !hash.is_zero()) else { return Ok(()) };
         let stored = self.txn.get(CODE, hash.as_slice())?;
         let mut stored =
-            Take(stored.ok_or_else(|| Error::corrupt(format!("code {hash} is missing")))?);
+            Decoder(stored.ok_or_else(|| Error::corrupt(format!("code {hash} is missing")))?);
         match stored.u32()?.saturating_sub(1) {
             0 => self.txn.delete(CODE, hash.as_slice(), None).map(drop),
             holders => {

@@ -1,7 +1,7 @@
 //! All that the fold asks of a source beyond its rows.
 
 use super::row::Kind;
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 use crate::{Field, Fields, Gap, Result};
 
 /// Whether a field was other than zero before and after a step, if the step wrote it.

@@ -8,8 +8,8 @@ use super::Writer;
 use crate::Result;
 use crate::kv::{PutMode, Table};
 use crate::schema::changeset::AccountBefore;
+use crate::schema::encoding::{Decoder, Encoder, Word, malformed};
 use crate::schema::slot::SlotKey;
-use crate::schema::wire::{Put, Take, Word, malformed};
 use crate::schema::{CODE, HISTORY, SLOT_RUNS, TABLES, entry};
 
 #[derive(Clone, Copy)]
@@ -57,7 +57,7 @@ pub(crate) trait Recorder {
         &mut self,
         writer: &mut Writer<'_>,
         key: &SlotKey,
-        events: Take<'_>,
+        events: Decoder<'_>,
         value: Word,
     ) -> Result<()>;
 }
@@ -115,11 +115,11 @@ impl Writer<'_> {
         effects: &Effects,
         recorder: &mut impl Recorder,
     ) -> Result<()> {
-        let mut bytes = Take(&effects.0);
+        let mut bytes = Decoder(&effects.0);
         while !bytes.0.is_empty() {
             let ([action, table, key_len], len) = (bytes.array()?, bytes.u32()?);
             let (table, key) = (TABLES[usize::from(table)], bytes.bytes(key_len.into())?);
-            let mut value = Take(bytes.bytes(len as usize)?);
+            let mut value = Decoder(bytes.bytes(len as usize)?);
             match Action::ALL[usize::from(action)] {
                 Action::Put => self.txn.put(table, key, value.0),
                 Action::Append => self.txn.put_at(PutMode::Append, table, key, value.0),
@@ -132,7 +132,7 @@ impl Writer<'_> {
                 }
                 Action::HoldCode => self.hold_code(key),
                 Action::RecordAccount => {
-                    let (address, block) = (Take(key).address()?, value.u32()?);
+                    let (address, block) = (Decoder(key).address()?, value.u32()?);
                     let transaction = value.maybe_index()?;
                     let before = AccountBefore { transaction, ..AccountBefore::decode(value.0)? };
                     self.touched.add(address);

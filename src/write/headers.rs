@@ -8,9 +8,9 @@ use alloy_primitives::B256;
 use self::merge::Known;
 use super::{Block, Writer};
 use crate::kv::{PutMode, Table};
+use crate::schema::encoding::Decoder;
 use crate::schema::header::{self, rest};
 use crate::schema::meta::Format;
-use crate::schema::wire::Take;
 use crate::schema::{BLOCK, BLOCK_HASH, HEADER};
 use crate::types::narrow_block;
 use crate::{Error, FullHeader, Header, HeaderField, Result};
@@ -108,18 +108,18 @@ impl Writer<'_> {
 
     /// The newest block that has a record.
     pub(super) fn newest_header(&self) -> Result<Option<u32>> {
-        self.txn.cursor(BLOCK)?.last()?.map(|(key, _)| Take(key).u32()).transpose()
+        self.txn.cursor(BLOCK)?.last()?.map(|(key, _)| Decoder(key).u32()).transpose()
     }
 
     /// The oldest block that has a record.
     pub(super) fn oldest_header(&self) -> Result<Option<u32>> {
-        self.txn.cursor(BLOCK)?.next()?.map(|(key, _)| Take(key).u32()).transpose()
+        self.txn.cursor(BLOCK)?.next()?.map(|(key, _)| Decoder(key).u32()).transpose()
     }
 
     pub(super) fn erase_header(&mut self, block: u32) -> Result<()> {
         let key = block.to_be_bytes();
         // Callers would come back to a damaged key for ever.
-        let stored = self.txn.get(BLOCK, &key)?.ok_or_else(crate::schema::wire::malformed)?;
+        let stored = self.txn.get(BLOCK, &key)?.ok_or_else(crate::schema::encoding::malformed)?;
         if let Some(hash) = header::decode(stored)?.hash
             && self.txn.get(BLOCK_HASH, hash.as_slice())? == Some(&key)
         {

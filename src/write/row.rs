@@ -7,8 +7,8 @@ use alloy_primitives::{Address, B256, keccak256};
 
 use super::code::CodeWriter;
 pub(crate) use super::source::{Source, Trust};
+use crate::schema::encoding::{self, Decoder, Encoder, Word};
 use crate::schema::selection::{Selection, keeps};
-use crate::schema::wire::{self, Put, Take, Word};
 use crate::sort::{Merge, SortWriter};
 use crate::types::is_contract;
 use crate::{Error, Field, Fields, Op, Result};
@@ -131,7 +131,7 @@ pub(crate) fn code_word(code: &[u8]) -> Word {
 
 #[cfg(feature = "dump")]
 pub(crate) fn op_word(op: Op) -> Word {
-    wire::word_of_u64(op.letter().into())
+    encoding::word_of_u64(op.letter().into())
 }
 
 pub(crate) struct RowWriter<'s> {
@@ -214,7 +214,7 @@ impl<'s> RowWriter<'s> {
             let source = if block == doubt.block { source } else { source.after_base_state() };
             let at =
                 At { address: doubt.address, moment: Moment { block: block as u32, step }, source };
-            self.value(&at, kind, None, &wire::word_of_u64(value))
+            self.value(&at, kind, None, &encoding::word_of_u64(value))
         };
         // Within a block, earlier doubts end, then its own begin, and then those may end.
         let packed = cause << 8 | field;
@@ -243,13 +243,13 @@ impl Row {
 
     #[inline]
     fn decode(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        let (mut key, mut value) = (Take(key), Take(value));
+        let (mut key, mut value) = (Decoder(key), Decoder(value));
         self.at.address = key.address()?;
         if key.u8()? == Class::Slot as u8 {
             self.slot = key.hash()?;
         }
         self.at.moment = Moment { block: key.u32()?, step: key.u32()? };
-        self.kind = *Kind::ALL.get(key.u8()? as usize).ok_or_else(wire::malformed)?;
+        self.kind = *Kind::ALL.get(key.u8()? as usize).ok_or_else(encoding::malformed)?;
         self.at.source = Source::decode(self.at.moment.step, &mut value)?;
         self.from = value.maybe_word()?;
         self.to = value.word()?;

@@ -1,7 +1,7 @@
 //! Where a row came from, and how far its word goes.
 
 use crate::Result;
-use crate::schema::wire::{Put, Take};
+use crate::schema::encoding::{Decoder, Encoder};
 
 /// What kind of writer made a row.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,7 +64,7 @@ impl Source {
     }
 
     #[inline]
-    pub(super) fn decode(step: u32, bytes: &mut Take<'_>) -> Result<Self> {
+    pub(super) fn decode(step: u32, bytes: &mut Decoder<'_>) -> Result<Self> {
         let bits = bytes.u64()?;
         let transaction = match bits & Self::FOLLOWS {
             0 => None,

@@ -8,9 +8,9 @@ use alloy_primitives::Address;
 use super::Writer;
 use super::fold::Tally;
 use crate::kv::Txn;
+use crate::schema::encoding::{Decoder, Encoder};
 use crate::schema::gap::{self, GapKey};
 use crate::schema::meta::{Format, Frozen, Meta};
-use crate::schema::wire::{Put, Take};
 use crate::schema::{ADDED_TABLES, GAP, HISTORY, META};
 use crate::{Fields, Result};
 
@@ -35,10 +35,10 @@ impl Unfinished {
     }
 
     pub fn load(txn: &Txn) -> Result<Option<Self>> {
-        txn.get(META, KEY)?.map(|bytes| Self::decode(Take(bytes))).transpose()
+        txn.get(META, KEY)?.map(|bytes| Self::decode(Decoder(bytes))).transpose()
     }
 
-    fn decode(mut bytes: Take<'_>) -> Result<Self> {
+    fn decode(mut bytes: Decoder<'_>) -> Result<Self> {
         let [has_job, has_next, gap_fields] = bytes.array()?;
         let (job, next, rows) = (bytes.u64()?, bytes.address()?, bytes.u64()?);
         let mut tally = Tally { gap_fields: Fields::from_bits(gap_fields), ..Tally::default() };

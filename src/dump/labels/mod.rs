@@ -11,7 +11,7 @@ use self::merged::Merged;
 use self::read::LabelReader;
 use super::input::Input;
 use crate::database::INDEX_MEMORY;
-use crate::schema::wire::{Take, malformed};
+use crate::schema::encoding::{Decoder, malformed};
 use crate::sort::{Merge, Sorter};
 use crate::write::Writer;
 use crate::{Database, Error, Result, kv};
@@ -118,7 +118,7 @@ fn store(
 ) -> Result<(u64, Tally)> {
     let (mut count, mut dropped, mut label) = (0, Tally::default(), Vec::new());
     while let Some((key, first)) = rows.peek() {
-        let address = Take(key).address()?;
+        let address = Decoder(key).address()?;
         let refused =
             |cause: Error| Error::input(format!("the merged rows of {address:#x}"), cause);
         let mut merged: Option<Merged> = None;

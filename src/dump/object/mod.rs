@@ -15,7 +15,7 @@ use crate::dump::table::unread::{self, MOST_NAMED};
 use crate::dump::table::{Column, Columns, Record, given_twice, normalised};
 use crate::dump::{MAX_VALUE_SIZE, Reading};
 use crate::json::Members;
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 
 /// A member that is kept whole, to be parsed once the object's kind is known.
 #[derive(Clone, Copy, PartialEq)]

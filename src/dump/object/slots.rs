@@ -11,7 +11,7 @@ use crate::dump::Reading;
 use crate::dump::cell::Cell;
 use crate::dump::input::json::Json;
 use crate::dump::table::Column;
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 
 const MOST_IN_MEMORY: usize = 1 << 15;
 

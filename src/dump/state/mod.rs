@@ -20,7 +20,7 @@ use super::object::{Nested, Object};
 use super::sink::{Base, Role, Sink};
 use super::table::Column;
 use super::table::unread::Unread;
-use crate::schema::wire::{self, Word};
+use crate::schema::encoding::{self, Word};
 use crate::trie::AccountLeaf;
 use crate::write::row::{Kind, LAST_STEP, code_word};
 
@@ -92,7 +92,7 @@ impl<'a> StateDump<'a> {
         let code_hash = code_word(&code);
         if record[Column::CodeHash]
             .optional(|cell| cell.hex("code hash"))?
-            .is_some_and(|hash| wire::word_of_code_hash(hash) != code_hash)
+            .is_some_and(|hash| encoding::word_of_code_hash(hash) != code_hash)
         {
             return Err(format!("the code of {address:#x} is missing or does not match its hash; dump again without --nocode").into());
         }
@@ -107,7 +107,7 @@ impl<'a> StateDump<'a> {
             if !value.is_zero() {
                 is_empty = false;
                 self.digest = self.digest.wrapping_add(xxh3_64(
-                    [address.into_word().0, wire::word_of_u64(kind as u64).0, slot.0, value.0]
+                    [address.into_word().0, encoding::word_of_u64(kind as u64).0, slot.0, value.0]
                         .as_flattened(),
                 ));
             }
@@ -137,9 +137,9 @@ impl<'a> StateDump<'a> {
             _ => {}
         }
         let leaf = AccountLeaf {
-            nonce: wire::u64_of(&nonce),
-            balance: wire::u256_of(&balance),
-            code_hash: wire::code_hash_of(&code_hash),
+            nonce: encoding::u64_of(&nonce),
+            balance: encoding::u256_of(&balance),
+            code_hash: encoding::code_hash_of(&code_hash),
             ..AccountLeaf::EMPTY
         };
         self.proof.add_account(address, leaf, stated_root)

@@ -12,7 +12,7 @@ use crate::dump::sampling::Sample;
 use crate::dump::senders::CodeSeen;
 use crate::dump::sink::Sink;
 use crate::dump::{Format, Reading};
-use crate::schema::wire::{self, Word};
+use crate::schema::encoding::{self, Word};
 use crate::types::is_contract;
 use crate::write::row::{At, Kind, LAST_STEP, Moment, Trust};
 use crate::{Field, Fields};
@@ -268,7 +268,12 @@ impl Diffs {
         } else if to == 0 {
             rows.mark(at, Kind::Vacant)?;
         }
-        Ok(rows.value(at, Kind::Nonce, Some(&wire::word_of_u64(from)), &wire::word_of_u64(to))?)
+        Ok(rows.value(
+            at,
+            Kind::Nonce,
+            Some(&encoding::word_of_u64(from)),
+            &encoding::word_of_u64(to),
+        )?)
     }
 
     fn code_row(

@@ -13,8 +13,8 @@ use crate::dump::header::Headers;
 use crate::dump::sink::{Base, Role, Sink};
 use crate::dump::{Fault, Format, Reading};
 use crate::export::terms::{END_MARK, Preamble, StatedDoubt};
+use crate::schema::encoding::Word;
 use crate::schema::selection::Selection;
-use crate::schema::wire::Word;
 use crate::write::row::{At, LAST_STEP, Trust};
 use crate::{Field, Fields};
 

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use super::{Scene, Transaction, cell, key};
 use crate::dump::Reading;
 use crate::json::Members;
-use crate::schema::wire::{self, Word};
+use crate::schema::encoding::{self, Word};
 
 #[derive(Deserialize)]
 struct Written<'a> {
@@ -39,7 +39,7 @@ fn read_side(json: &[u8]) -> Reading<BTreeMap<Address, Side>> {
                 .code_hash
                 .map(|raw| cell(raw).hex("code hash"))
                 .transpose()?
-                .map(wire::word_of_code_hash)
+                .map(encoding::word_of_code_hash)
             {
                 Some(hash) if code.is_none() && hash.is_zero() => Some(Bytes::new()),
                 Some(_) if code.is_none() => return Err(

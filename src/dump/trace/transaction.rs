@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, B256, Bytes};
 
 use crate::dump::senders::{CodeSeen, Party};
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 use crate::types::is_contract;
 
 /// One account in one transaction: each value before and after, where the tracer gives it.

@@ -9,7 +9,7 @@ use super::words;
 use crate::export::line::Shift;
 use crate::read::SlotTransition;
 use crate::schema::changeset::{AccountBefore, decode_op, encode_op};
-use crate::schema::wire::{Put, Take, Word};
+use crate::schema::encoding::{Decoder, Encoder, Word};
 use crate::{Cursor, Field, Gap, Op, Result};
 
 /// What a block did to one field or slot.
@@ -41,7 +41,7 @@ impl ValueChange {
         }
     }
 
-    fn decode(bytes: &mut Take<'_>) -> Result<Option<Self>> {
+    fn decode(bytes: &mut Decoder<'_>) -> Result<Option<Self>> {
         let kind = bytes.u8()?;
         let mut shift = || Ok(Shift { before: bytes.maybe_word()?, after: bytes.word()? });
         let early: Result<_> = (kind == WITH_EARLY).then(&mut shift).transpose();
@@ -113,7 +113,7 @@ impl AccountUpdate {
         self.fields.iter().for_each(|field| ValueChange::encode(field.as_ref(), out));
     }
 
-    pub fn decode(bytes: &mut Take<'_>) -> Result<Self> {
+    pub fn decode(bytes: &mut Decoder<'_>) -> Result<Self> {
         let (head, transaction) = (bytes.u8()?, bytes.maybe_index()?);
         let [deleted, shows_blank, was_always_blank, raises_doubts] =
             std::array::from_fn(|place| head >> (2 + place) & 1 != 0);
@@ -146,9 +146,9 @@ impl SlotUpdate {
         ValueChange::encode(Some(&self.value), out);
     }
 
-    pub fn decode(bytes: &mut Take<'_>) -> Result<Self> {
+    pub fn decode(bytes: &mut Decoder<'_>) -> Result<Self> {
         let transaction = bytes.maybe_index()?;
-        let value = ValueChange::decode(bytes)?.ok_or_else(crate::schema::wire::malformed)?;
+        let value = ValueChange::decode(bytes)?.ok_or_else(crate::schema::encoding::malformed)?;
         Ok(Self { transaction, value })
     }
 }

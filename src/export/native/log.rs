@@ -16,8 +16,8 @@ use crate::export::sorted_log::{Chunk, LogSorter, Place, SortedLog};
 use crate::export::terms::{ZERO_ALWAYS, ZERO_SINCE};
 use crate::export::text::WRITING;
 use crate::read::bodies;
+use crate::schema::encoding::Decoder;
 use crate::schema::meta::Span;
-use crate::schema::wire::Take;
 use crate::schema::{BLOCK, header};
 use crate::{Doubt, Field, Result, Snapshot};
 
@@ -74,7 +74,7 @@ fn sort(snapshot: &Snapshot, sorter: LogSorter<'_>) -> Result<SortedLog> {
         let mut headers = snapshot.txn.cursor(BLOCK)?;
         let mut found = headers.at_or_after(&snapshot.meta.span()?.first_kept().to_be_bytes())?;
         while let Some((key, _)) = found {
-            place(Take(key).u32()?, None, None).push(records, |_| {})?;
+            place(Decoder(key).u32()?, None, None).push(records, |_| {})?;
             found = headers.next()?;
         }
         Ok(())

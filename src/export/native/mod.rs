@@ -14,8 +14,8 @@ use super::{Export, ExportFormat};
 use crate::error::IoContext;
 use crate::progress::ThreadProgress;
 use crate::schema::body::Body;
+use crate::schema::encoding::{self, Word};
 use crate::schema::header;
-use crate::schema::wire::{self, Word};
 use crate::{Account, Cursor, Doubt, Field, Result, Snapshot};
 
 /// A contract's slots go on further lines past this many.
@@ -70,8 +70,8 @@ fn write_lines(
 fn words(account: &Account) -> [Option<Word>; 3] {
     [
         account.balance.map(Word::from),
-        account.nonce.map(wire::word_of_u64),
-        account.code_hash.map(wire::word_of_code_hash),
+        account.nonce.map(encoding::word_of_u64),
+        account.code_hash.map(encoding::word_of_code_hash),
     ]
 }
 
@@ -115,7 +115,7 @@ impl<'s> Exporter<'s, '_> {
     fn scalars(&mut self, field: Field, shift: Shift<Word>) -> Result<Shift<Scalar<'s>>> {
         let mut scalar = |word: Word| match field {
             Field::Balance => Ok(Scalar::Balance(word)),
-            Field::Nonce => Ok(Scalar::Nonce(wire::u64_of(&word))),
+            Field::Nonce => Ok(Scalar::Nonce(encoding::u64_of(&word))),
             _ => self.cursor.known_code(word).map(Scalar::Code),
         };
         Ok(Shift {

@@ -6,7 +6,7 @@ use super::{Exporter, words};
 use crate::export::line::{Line, Scalar, Shift};
 use crate::export::terms::ZERO_SINCE;
 use crate::read::{Scope, bodies};
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 use crate::{Account, Field, Fields, Result};
 
 impl Exporter<'_, '_> {

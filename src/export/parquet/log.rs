@@ -7,7 +7,7 @@ use super::row_group::{Kind, ROWS_PER_GROUP, RowGroup, Rows, Schema};
 use super::{ACCOUNT, Columns, Files, SLOT, SLOT_VALUE, SUBJECT, io};
 use crate::export::sorted_log::{Chunk, LogSorter, Place};
 use crate::kv::KeyRange;
-use crate::schema::wire::{self, Put, Take, Word};
+use crate::schema::encoding::{self, Decoder, Encoder, Word};
 use crate::sort::SortWriter;
 use crate::{Account, Fields, Op, Result, SlotValue, Snapshot};
 
@@ -44,21 +44,21 @@ fn encode_account(account: &Account, last: &Account, out: &mut Vec<u8>) {
     let has_same_code = account.code_hash == last.code_hash;
     out.push(account.uncertain.bits() | exists | if has_same_code { SAME_CODE } else { 0 });
     out.put_maybe_word(account.balance.map(Word::from).as_ref());
-    out.put_maybe_word(account.nonce.map(wire::word_of_u64).as_ref());
+    out.put_maybe_word(account.nonce.map(encoding::word_of_u64).as_ref());
     if !has_same_code {
-        out.put_maybe_word(account.code_hash.map(wire::word_of_code_hash).as_ref());
+        out.put_maybe_word(account.code_hash.map(encoding::word_of_code_hash).as_ref());
     }
 }
 
 #[inline]
-fn decode_account(bytes: &mut Take<'_>, last: &Account) -> Result<Account> {
+fn decode_account(bytes: &mut Decoder<'_>, last: &Account) -> Result<Account> {
     let flags = bytes.u8()?;
     Ok(Account {
         exists: (flags & (EXISTS | IS_ABSENT) != 0).then_some(flags & EXISTS != 0),
-        balance: bytes.maybe_word()?.as_ref().map(wire::u256_of),
-        nonce: bytes.maybe_word()?.as_ref().map(wire::u64_of),
+        balance: bytes.maybe_word()?.as_ref().map(encoding::u256_of),
+        nonce: bytes.maybe_word()?.as_ref().map(encoding::u64_of),
         code_hash: match flags & SAME_CODE {
-            0 => bytes.maybe_word()?.as_ref().map(wire::code_hash_of),
+            0 => bytes.maybe_word()?.as_ref().map(encoding::code_hash_of),
             _ => last.code_hash,
         },
         uncertain: Fields::from_bits(flags),

@@ -13,9 +13,9 @@ use self::search::{Search, account_event, slot_event};
 use super::Packs;
 use crate::kv::Txn;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
+use crate::schema::encoding::{Decoder, malformed};
 use crate::schema::hint::Hint;
 use crate::schema::pack::Key;
-use crate::schema::wire::{Take, malformed};
 use crate::schema::{ACCOUNT_RUNS, CHANGED, SLOT_RUNS, slot};
 use crate::{Error, Result};
 
@@ -42,7 +42,7 @@ pub(crate) struct Lists<'t> {
     blocks: RangeInclusive<u32>,
     /// The block of `rest`, once a piece is read.
     block: Option<u32>,
-    rest: Take<'t>,
+    rest: Decoder<'t>,
     /// The latest named in this block.
     address: Option<Address>,
     slot: Option<B256>,
@@ -59,7 +59,7 @@ impl<'t> Lists<'t> {
             slots: with_slots.then(|| Packs::new(txn, SLOT_RUNS)).transpose()?,
             blocks,
             block: None,
-            rest: Take(&[]),
+            rest: Decoder(&[]),
             address: None,
             slot: None,
             lap: (0, None),
@@ -111,7 +111,7 @@ impl<'t> Lists<'t> {
                 hints.push((block, Hint::take(&mut rest)?));
             }
             let Some(piece) = pieces.next()? else { break };
-            (block, rest) = (u32::from_be_bytes(pieces.key.subject), Take(piece));
+            (block, rest) = (u32::from_be_bytes(pieces.key.subject), Decoder(piece));
         }
         Ok(hints)
     }
@@ -129,7 +129,7 @@ impl<'t> Lists<'t> {
             if self.block.replace(block) != Some(block) {
                 self.address = None;
             }
-            self.rest = Take(piece);
+            self.rest = Decoder(piece);
         }
         Ok(self.block)
     }

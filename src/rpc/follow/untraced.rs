@@ -11,7 +11,7 @@ use super::source::{Side, Source};
 use super::story::Story;
 use crate::chain::{Chain, OP_STACK};
 use crate::rpc::node::{Reason, Refusal};
-use crate::schema::wire::word_of_u64;
+use crate::schema::encoding::word_of_u64;
 
 /// EIP-4788 and EIP-2935 keep their rings in these.
 const BEACON_ROOTS: Address = address!("000F3df6D732807Ef1319fB7B8bB8522d0Beac02");

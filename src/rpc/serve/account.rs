@@ -10,7 +10,7 @@ use super::params::{self, Call};
 use super::{Answer, answer};
 use crate::Field;
 use crate::read::Part;
-use crate::schema::wire::u256_of;
+use crate::schema::encoding::u256_of;
 
 /// The most slots in one `eth_getStorageValues`, as in geth.
 const MOST_SLOTS: usize = 1024;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::chain::{Chain, ChainParams, other_rules};
 use crate::kv::{Txn, WriteTxn};
 use crate::schema::META;
-use crate::schema::wire::malformed;
+use crate::schema::encoding::malformed;
 use crate::{Fork, Result};
 
 const KEY: &[u8] = b"upgrades";

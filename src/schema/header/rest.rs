@@ -5,8 +5,8 @@ use alloy_trie::EMPTY_ROOT_HASH;
 
 use crate::kv::Txn;
 use crate::schema::HEADER;
+use crate::schema::encoding::{Decoder, Encoder, malformed};
 use crate::schema::meta::{Format, Meta};
-use crate::schema::wire::{Put, Take, malformed};
 use crate::types::Shape;
 use crate::{FullHeader, HeaderField, Result};
 
@@ -67,7 +67,7 @@ pub(crate) fn encode(header: &FullHeader, previous: Option<B256>, out: &mut Vec<
 }
 
 pub(crate) fn decode(block: u32, bytes: &[u8], previous: Option<B256>) -> Result<FullHeader> {
-    let (mut header, mut bytes) = (FullHeader::new(block.into()), Take(bytes));
+    let (mut header, mut bytes) = (FullHeader::new(block.into()), Decoder(bytes));
     let (known, short) = (bytes.varint()?, bytes.varint()?);
     header.is_presumed = known & PRESUMED != 0;
     for field in HeaderField::all().filter(|field| known & bit(*field) != 0) {

@@ -5,9 +5,9 @@ use alloy_primitives::Address;
 use crate::Result;
 use crate::kv::Table;
 use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
+use crate::schema::encoding::{Decoder, malformed};
 use crate::schema::entry::{self, Entry};
 use crate::schema::slot::{self, INLINE_ENTRIES, SlotKey, SlotRecord};
-use crate::schema::wire::{Take, malformed};
 use crate::schema::{ACCOUNT_CHANGES, LIFECYCLE, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY};
 use crate::write::Writer;
 use crate::write::erase::End;
@@ -60,7 +60,7 @@ impl Writer<'_> {
 
     /// The block at one end of a table that is keyed by block.
     fn end_block(&self, table: Table, end: End) -> Result<Option<u32>> {
-        self.end_pair(table, end)?.map(|(key, _)| Take(key).u32()).transpose()
+        self.end_pair(table, end)?.map(|(key, _)| Decoder(key).u32()).transpose()
     }
 
     fn end_pair(&self, table: Table, end: End) -> Result<Option<crate::kv::Pair<'_>>> {
@@ -77,7 +77,7 @@ impl Writer<'_> {
         };
         // Callers would come back to a damaged key for ever.
         self.txn.delete(table, &key, None)?.then_some(()).ok_or_else(malformed)?;
-        let (block, chunk, mut erased) = (Take(&key).u32()?, Chunk::parse(&value)?, 0);
+        let (block, chunk, mut erased) = (Decoder(&key).u32()?, Chunk::parse(&value)?, 0);
         for index in 0..chunk.len() {
             let (address, body) = chunk.group(index)?;
             if table.id == ACCOUNT_CHANGES.id {
@@ -85,7 +85,7 @@ impl Writer<'_> {
                 erased += 1;
                 continue;
             }
-            let mut body = Take(body);
+            let mut body = Decoder(body);
             while !body.0.is_empty() {
                 self.erase_slot(address, block, SlotBefore::decode(&mut body)?, end)?;
                 erased += 1;

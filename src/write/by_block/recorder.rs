@@ -5,10 +5,10 @@ use alloy_primitives::Address;
 use crate::Result;
 use crate::kv::{PutMode, Table};
 use crate::schema::changeset::{AccountBefore, ChunkBuilder};
+use crate::schema::encoding::{Decoder, Encoder, Word};
 use crate::schema::entry::{self, Entry};
 use crate::schema::slot::{self, FirstSeen, INLINE_ENTRIES, SlotKey, SlotRecord};
 use crate::schema::slot_run::SlotEvent;
-use crate::schema::wire::{Put, Take, Word};
 use crate::schema::{
     ACCOUNT_CHANGES, LIFECYCLE, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY, TABLES,
 };
@@ -56,7 +56,7 @@ impl Recorder for ChangesetRecorder<'_> {
         &mut self,
         writer: &mut Writer<'_>,
         key: &SlotKey,
-        mut events: Take<'_>,
+        mut events: Decoder<'_>,
         value: Word,
     ) -> Result<()> {
         let (address, slot) = slot::split_key(key)?;
@@ -98,14 +98,14 @@ impl Writer<'_> {
         let (mut entries, mut chunk) = (sorted.merge()?, ChunkBuilder::default());
         let (mut key, mut value, mut packed) = (Vec::new(), Vec::new(), 0);
         while let Some((group, _)) = entries.peek() {
-            let group: [u8; 5] = Take(group).array()?;
+            let group: [u8; 5] = Decoder(group).array()?;
             while entries.peek().is_some_and(|(key, entry)| key == group && chunk.try_push(entry)) {
                 entries.advance()?;
                 packed += 1;
             }
             let table = TABLES[usize::from(group[4])];
             let of_slots = table.id == STORAGE_CHANGES.id;
-            chunk.finish(Take(&group).u32()?, of_slots, &mut key, &mut value)?;
+            chunk.finish(Decoder(&group).u32()?, of_slots, &mut key, &mut value)?;
             self.txn.put_at(PutMode::Append, table, &key, &value)?;
             report(packed)?;
         }

@@ -9,8 +9,8 @@ use crate::Result;
 use crate::kv::{PutMode, Table, WriteTxn};
 use crate::read::Packs;
 use crate::schema::checksum;
+use crate::schema::encoding::shared_len;
 use crate::schema::pack::{Key, PACK_SIZE, Pack, PackBuilder};
-use crate::schema::wire::shared_len;
 
 /// A hint may leave a reader this many subjects to pass over.
 const CROWD: usize = 8;

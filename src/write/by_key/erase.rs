@@ -8,11 +8,11 @@ use super::editor::Editor;
 use crate::kv::Table;
 use crate::read::{Listed, Lists, Packs};
 use crate::schema::account_run::{AccountEvents, AccountRunBuilder};
+use crate::schema::encoding::Decoder;
 use crate::schema::hint::Hint;
 use crate::schema::pack::{Key, OPEN};
 use crate::schema::slot::{self, SlotKey};
 use crate::schema::slot_run::{SlotRun, SlotRunBuilder};
-use crate::schema::wire::Take;
 use crate::schema::{ACCOUNT_RUNS, CHANGED, SLOT_LIFECYCLE, SLOT_RUNS, entry};
 use crate::write::Writer;
 use crate::write::erase::End;
@@ -67,7 +67,7 @@ impl Writer<'_> {
             if block <= target || events >= budget && pieces.key.subject != later.subject {
                 return Ok(block.max(target));
             }
-            let mut hints = Take(piece);
+            let mut hints = Decoder(piece);
             while !hints.0.is_empty() {
                 events += Hint::take(&mut hints).map(|_| 1)?;
             }

@@ -12,8 +12,8 @@ use super::editor::Editor;
 use crate::Result;
 use crate::kv::{PutMode, WriteTxn, prefetch};
 use crate::read::Packs;
+use crate::schema::encoding::{Decoder, Encoder};
 use crate::schema::pack::{FULL_RECORD, Key, PACK_SIZE};
-use crate::schema::wire::{Put, Take};
 use crate::schema::{CHANGED, PENDING, hint};
 
 /// Keeps a batch's places within 32 bits.
@@ -149,7 +149,7 @@ impl Batch {
     }
 
     pub fn set_aside(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
-        let last = txn.cursor(PENDING)?.last()?.map(|(key, _)| Take(key).u32()).transpose()?;
+        let last = txn.cursor(PENDING)?.last()?.map(|(key, _)| Decoder(key).u32()).transpose()?;
         let mut key = u64::from(last.map_or(0, |batch| batch + 1)) << 32;
         let (mut page, mut previous) = (Vec::new(), 0);
         let mut put = |page: &[u8]| {
@@ -232,7 +232,7 @@ impl PendingPage {
     fn read(txn: &WriteTxn<'_>, key: u64) -> Result<Option<Self>> {
         let found = txn.cursor(PENDING)?.at_or_after(&key.to_be_bytes())?;
         let Some((key, bytes)) = found else { return Ok(None) };
-        Ok(Some(Self { key: Take(key).u64()?, bytes: bytes.to_vec(), block: 0, piece: 0..0 }))
+        Ok(Some(Self { key: Decoder(key).u64()?, bytes: bytes.to_vec(), block: 0, piece: 0..0 }))
     }
 
     /// Moves to the batch's next piece, if it has one, and deletes each page that it leaves.
@@ -244,7 +244,7 @@ impl PendingPage {
                 None => return Ok(false),
             }
         }
-        let mut rest = Take(&self.bytes[self.piece.end..]);
+        let mut rest = Decoder(&self.bytes[self.piece.end..]);
         self.block = self.block.wrapping_add(rest.varint()? as u32);
         let len = rest.varint()? as usize;
         let start = self.bytes.len() - rest.0.len();

@@ -8,11 +8,11 @@ use crate::Result;
 use crate::kv::PutMode;
 use crate::schema::account_run::AccountRunBuilder;
 use crate::schema::changeset::AccountBefore;
+use crate::schema::encoding::{Decoder, Word};
 use crate::schema::entry::{self, Entry};
 use crate::schema::pack::Key;
 use crate::schema::slot::SlotKey;
 use crate::schema::slot_run::{SlotEvent, SlotRun, SlotRunBuilder};
-use crate::schema::wire::{Take, Word};
 use crate::schema::{ACCOUNT_RUNS, SLOT_LIFECYCLE, SLOT_RUNS};
 use crate::write::Writer;
 use crate::write::effects::Recorder;
@@ -92,7 +92,7 @@ impl RunRecorder {
     #[inline]
     fn begin_slot(&mut self, writer: &mut Writer<'_>, key: &SlotKey) -> Result<()> {
         self.end_slot(writer)?;
-        self.turn_to(writer, Take(key).address()?)?;
+        self.turn_to(writer, Decoder(key).address()?)?;
         let open = Key::open(*key);
         self.slots.seek(&mut writer.txn, &open)?;
         match self.slots.take(|key| *key == open)? {
@@ -144,7 +144,7 @@ impl Recorder for RunRecorder {
         &mut self,
         writer: &mut Writer<'_>,
         key: &SlotKey,
-        mut events: Take<'_>,
+        mut events: Decoder<'_>,
         value: Word,
     ) -> Result<()> {
         if self.slot.as_ref().is_none_or(|(current, _)| current != key) {

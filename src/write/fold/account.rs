@@ -7,7 +7,7 @@ use super::slots::BlockActivity;
 use crate::kv::PutMode;
 use crate::schema::account::{AccountRecord, Blank, Origin, State};
 use crate::schema::changeset::AccountBefore;
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 use crate::schema::{GAP, doubt};
 use crate::write::dialect::{Guess, Outline, Shift};
 use crate::write::effects::Action;

@@ -1,6 +1,6 @@
 //! One field or slot on its way through a block.
 
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 
 /// A value before that differs from the last one known.
 #[derive(Clone, Copy)]

@@ -8,7 +8,7 @@ use super::cell::Cell;
 use super::marks::Mark;
 use super::slots::BlockActivity;
 use crate::schema::doubt::{self, DoubtKey};
-use crate::schema::wire::{self, Word};
+use crate::schema::encoding::{self, Word};
 use crate::schema::{GAP, entry};
 use crate::types::{Cause, is_contract};
 use crate::write::effects::Action;
@@ -292,7 +292,7 @@ impl Fold<'_, '_> {
         Ok(match told {
             _ if code.is_zero() => false,
             Some(is_contract) => is_contract,
-            None => is_contract(self.old.known_code(wire::code_hash_of(code))?),
+            None => is_contract(self.old.known_code(encoding::code_hash_of(code))?),
         })
     }
 

@@ -2,8 +2,8 @@
 
 use super::Fold;
 use super::cell::{Cell, Mismatch};
+use crate::schema::encoding::{self, Word};
 use crate::schema::gap::{self, GapKey};
-use crate::schema::wire::{self, Word};
 use crate::schema::{GAP, HISTORY, entry};
 use crate::write::effects::Action;
 use crate::{Field, Gap, Result, Seek, Subject};
@@ -21,7 +21,7 @@ impl Fold<'_, '_> {
     ) -> Result<()> {
         let Some(mismatch @ Mismatch { known, found, .. }) = cell.mismatch else { return Ok(()) };
         let since = self.reach(subject, field, cell, &mismatch, block)?.max(known_since).min(block);
-        let (known, found) = (wire::u256_of(&known), wire::u256_of(&found));
+        let (known, found) = (encoding::u256_of(&known), encoding::u256_of(&found));
         let gap = Gap {
             address: subject.address,
             field,

@@ -3,7 +3,7 @@
 use alloy_primitives::Address;
 
 use crate::schema::account::Blank;
-use crate::schema::wire;
+use crate::schema::encoding;
 use crate::types::Cause;
 use crate::write::row::{Class, Kind, Moment, Rows, Trust};
 use crate::{Field, Result};
@@ -22,7 +22,7 @@ impl Mark {
     pub fn restated(&self) -> Result<(Field, Cause, u32)> {
         let [.., cause, field] = self.value.to_be_bytes().map(usize::from);
         let found = Field::ALL.get(field).zip(Cause::ALL.get(cause));
-        let (field, (cause, ..)) = found.ok_or_else(wire::malformed)?;
+        let (field, (cause, ..)) = found.ok_or_else(encoding::malformed)?;
         Ok((*field, *cause, (self.value >> 16) as u32))
     }
 }
@@ -48,7 +48,7 @@ impl Marks {
         self.blank = stored.map(|blank| (Moment { block: blank.block, step: 0 }, blank.always));
         while let Some(row) = rows.peek_of(Class::Mark, address) {
             let (moment, kind, trust) = (row.at.moment, row.kind, row.at.source.trust());
-            let (transaction, value) = (row.at.transaction(), wire::u64_of(&row.to));
+            let (transaction, value) = (row.at.transaction(), encoding::u64_of(&row.to));
             self.all.push(Mark { moment, kind, trust, transaction, value });
             // An export tells a wipe of slots that it never knew by leaving them blank.
             if matches!(kind, Kind::Deployed | Kind::Vacant | Kind::Wipe)

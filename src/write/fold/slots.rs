@@ -6,9 +6,9 @@ use super::Fold;
 use super::cell::{Cell, is_live};
 use crate::read::SlotWalk;
 use crate::schema::changeset::SlotBefore;
+use crate::schema::encoding::Word;
 use crate::schema::slot::{self, SlotKey};
 use crate::schema::slot_run::SlotEvent;
-use crate::schema::wire::Word;
 use crate::write::row::{Class, Kind, Trust};
 use crate::{Field, Fields, Op, Result};
 

@@ -5,10 +5,10 @@
 use parquet::basic::Encoding;
 use parquet::column::page::Page;
 
-use crate::schema::wire::Take;
+use crate::schema::encoding::Decoder;
 
 pub(super) fn varint(bytes: &mut &[u8]) -> Option<u64> {
-    let mut rest = Take(bytes);
+    let mut rest = Decoder(bytes);
     rest.varint().ok().inspect(|_| *bytes = rest.0)
 }
 

@@ -6,7 +6,7 @@ use crate::dump::cell::Cell;
 use crate::dump::sink::Sink;
 use crate::dump::table::{Column, Record};
 use crate::export::terms::{ZERO_ALWAYS, ZERO_SINCE};
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 use crate::types::is_contract;
 use crate::write::row::{At, Kind, Moment, Trust, op_word};
 use crate::{Field, Op};

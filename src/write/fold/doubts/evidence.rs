@@ -1,7 +1,7 @@
 //! What rows say that bears on doubts.
 
 use crate::schema::account::State;
-use crate::schema::wire::Word;
+use crate::schema::encoding::Word;
 use crate::write::fold::cell::{Cell, Mismatch};
 use crate::write::row::{Moment, Row, Trust};
 use crate::{Field, Fields};

@@ -47,7 +47,7 @@ pub(crate) fn shared_len(a: &[u8], b: &[u8]) -> usize {
 }
 
 /// Appends the pieces to a buffer. Numbers are big-endian, so that keys sort by them.
-pub(crate) trait Put {
+pub(crate) trait Encoder {
     fn put_u32(&mut self, number: u32);
     fn put_u64(&mut self, number: u64);
     /// A length byte, then the word without its leading zeros.
@@ -62,7 +62,7 @@ pub(crate) trait Put {
     }
 }
 
-impl Put for Vec<u8> {
+impl Encoder for Vec<u8> {
     #[inline]
     fn put_u32(&mut self, number: u32) {
         self.extend_from_slice(&number.to_be_bytes());
@@ -107,14 +107,14 @@ impl Put for Vec<u8> {
 
 /// Takes the pieces off the front of stored bytes, which may be damaged.
 #[derive(Clone, Copy)]
-pub(crate) struct Take<'a>(pub &'a [u8]);
+pub(crate) struct Decoder<'a>(pub &'a [u8]);
 
 #[cold]
 pub(crate) fn malformed() -> Error {
     Error::corrupt("a record is malformed")
 }
 
-impl<'a> Take<'a> {
+impl<'a> Decoder<'a> {
     #[inline]
     pub fn bytes(&mut self, len: usize) -> Result<&'a [u8]> {
         self.0.split_off(..len).ok_or_else(malformed)
@@ -242,8 +242,8 @@ mod tests {
             let (word, mut out) = (Word::left_padding_from(&significant), Vec::new());
             out.put_word(&word);
             assert_eq!(out, [&[len], &significant[..]].concat());
-            assert_eq!(Take(&out).word().unwrap(), word);
+            assert_eq!(Decoder(&out).word().unwrap(), word);
         }
-        assert!(Take(&[33; 40]).word().is_err());
+        assert!(Decoder(&[33; 40]).word().is_err());
     }
 }
