@@ -10,10 +10,10 @@ use std::ops::RangeInclusive;
 use self::pipe::{Handoff, Outbox};
 use super::stage::Staged;
 use super::{Stage, Summary, headers};
+use crate::schema::address_filter::AddressFilter;
 use crate::schema::execution::{self, RecentHashes};
 use crate::schema::meta::{Format, Meta};
 use crate::schema::pack::PACK_SIZE;
-use crate::schema::selection::Selection;
 use crate::schema::traced::TracedBlocks;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, HISTORY, PENDING, SLOT_RUNS};
 use crate::sort::Sorter;
@@ -40,7 +40,7 @@ pub(crate) struct Plan {
     /// As the load found it, with what the input added about the chain and the base state.
     pub meta: Meta,
     pub extension: Option<Extension>,
-    pub only: Option<Selection>,
+    pub only: Option<AddressFilter>,
     pub dialect: Box<dyn Dialect>,
     /// Set by the export of a pruned index.
     pub oldest: Option<u32>,
@@ -55,7 +55,7 @@ pub(crate) struct Plan {
 
 impl Plan {
     /// For blocks whose rows mean what they say.
-    pub fn literal(meta: Meta, extension: Option<Extension>, only: Option<Selection>) -> Self {
+    pub fn literal(meta: Meta, extension: Option<Extension>, only: Option<AddressFilter>) -> Self {
         Self {
             meta,
             extension,

@@ -11,8 +11,8 @@ pub(crate) use folder::clear_abandoned;
 use self::folder::FolderGuard;
 use super::LoadOptions;
 use crate::kv::{self, WriterLock};
+use crate::schema::address_filter::AddressFilter;
 use crate::schema::meta::Meta;
-use crate::schema::selection::Selection;
 use crate::sort::{SortWriter, Sorted, Sorter};
 use crate::write::row::RowWriter;
 use crate::{Database, Result, Snapshot};
@@ -23,7 +23,7 @@ pub(crate) struct Stage<'a> {
     pub memory: usize,
     /// The index as the load found it, which the lock keeps it.
     pub meta: Meta,
-    pub only: Option<Selection>,
+    pub only: Option<AddressFilter>,
     pub(super) rows: Sorter,
     pub(super) codes: Sorter,
     pub(super) headers: Sorter,
@@ -55,7 +55,7 @@ impl<'a> Stage<'a> {
             [28, 1, 1].map(|share| Sorter::new(db.path(), memory / 32 * share));
         let Snapshot { txn, mut meta, .. } = db.snapshot()?;
         options.chain_id.map_or(Ok(()), |id| meta.join_chain(id, "the chain that was named"))?;
-        let only = Selection::agree(options.only.as_deref(), &txn, &meta)?;
+        let only = AddressFilter::agree(options.only.as_deref(), &txn, &meta)?;
         Ok(Self {
             db,
             options,

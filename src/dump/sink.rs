@@ -15,7 +15,7 @@ use super::sampling::Sample;
 use super::{Format, Reading};
 use crate::bulk::StageWriter;
 use crate::chain::Chain;
-use crate::schema::selection::Selection;
+use crate::schema::address_filter::AddressFilter;
 use crate::write::row::{At, Moment, Source};
 use crate::{Fields, Progress};
 
@@ -82,7 +82,7 @@ pub(super) struct Findings {
     pub trace_span: Option<(u32, u32)>,
     /// Exports that hold only some addresses, each with its file.
     #[serde(with = "stored::selections")]
-    pub selections: Vec<(usize, Selection)>,
+    pub selections: Vec<(usize, AddressFilter)>,
     pub samples: Vec<Sample>,
     pub has_unnamed_cryo: bool,
     pub has_headers: bool,

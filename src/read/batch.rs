@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use super::{Cursor, Snapshot};
 use crate::kv::{self, BatchLookup, Table};
 use crate::schema::meta::Format;
-use crate::schema::pack::Key;
+use crate::schema::pack::PackKey;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, HISTORY, SLOT_RUNS, STORAGE, entry, slot};
 use crate::{Account, Change, Result, Seek, SlotValue, Subject};
 
@@ -61,7 +61,7 @@ impl Task<'_> {
     ) -> Result<()> {
         let bytes = |(subject, block): ([u8; S], u64)| {
             let mut bytes = [0; 56];
-            Key { subject, last: u32::try_from(block).unwrap_or(u32::MAX) }.bytes(&mut bytes);
+            PackKey { subject, last: u32::try_from(block).unwrap_or(u32::MAX) }.bytes(&mut bytes);
             bytes
         };
         let keys: Vec<_> = starts.map(bytes).collect();

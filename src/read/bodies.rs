@@ -7,7 +7,7 @@ use crate::Result;
 use crate::kv::Txn;
 use crate::schema::BODY;
 use crate::schema::body::Body;
-use crate::schema::pack::Key;
+use crate::schema::pack::PackKey;
 
 /// The first stored body at or after `block`, with its block.
 pub(crate) fn first_from(txn: &Txn, block: u32) -> Result<Option<(u32, Body)>> {
@@ -15,7 +15,7 @@ pub(crate) fn first_from(txn: &Txn, block: u32) -> Result<Option<(u32, Body)>> {
         return Ok(None);
     }
     let (mut pieces, mut encoded) = (Packs::<4>::new(txn, BODY)?, Vec::new());
-    let mut found = pieces.seek(Key::first(&block.to_be_bytes()))?;
+    let mut found = pieces.seek(PackKey::first(&block.to_be_bytes()))?;
     let subject = pieces.key.subject;
     while let Some(piece) = found.filter(|_| pieces.key.subject == subject) {
         encoded.extend_from_slice(piece);

@@ -8,7 +8,7 @@ use super::troubles::Troubles;
 use crate::kv::{self, Table, Txn};
 use crate::schema::account::AccountRecord;
 use crate::schema::meta::Meta;
-use crate::schema::{ACCOUNT, HISTORY, TABLES, selection};
+use crate::schema::{ACCOUNT, HISTORY, TABLES, address_filter};
 use crate::{Error, Result};
 
 /// Reads a [`Snapshot`](crate::Snapshot) and keeps its place.
@@ -54,7 +54,7 @@ impl<'t> Cursor<'t> {
     #[inline]
     pub(crate) fn keeps(&self, address: Address) -> Result<bool> {
         Ok(!self.meta.is_selective
-            || selection::stored(self.txn)?.binary_search(&address.0.0).is_ok())
+            || address_filter::stored(self.txn)?.binary_search(&address.0.0).is_ok())
     }
 
     /// An empty history would say that the address never changed.
@@ -85,7 +85,8 @@ impl<'t> Cursor<'t> {
             && let Some(event) = self.account_event(address, beyond, false)?
         {
             record.state = event.before()?.state;
-            record.origins = record.origins.map(|origin| origin.filter(|it| it.block < beyond));
+            record.initial_values =
+                record.initial_values.map(|origin| origin.filter(|it| it.block < beyond));
             record.blank.take_if(|blank| blank.block >= beyond);
         }
         Ok(record)

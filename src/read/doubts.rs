@@ -5,7 +5,7 @@ use alloy_primitives::{Address, B256};
 use super::{Cursor, Snapshot, until_error};
 use crate::kv::Pair;
 use crate::schema::account::State;
-use crate::schema::doubt::{self, DoubtKey, Record};
+use crate::schema::doubt::{self, DoubtKey, GapRecord};
 use crate::schema::encoding;
 use crate::schema::{GAP, entry};
 use crate::types::{Cause, is_contract};
@@ -137,19 +137,19 @@ impl Snapshot {
     /// The records of one kind in the `gap` table, of those that `decode` gives.
     pub(super) fn gap_records<T>(
         &self,
-        wanted: Record,
+        wanted: GapRecord,
         decode: impl Fn(&[u8], &[u8]) -> Result<Option<T>>,
     ) -> Result<impl Iterator<Item = Result<T>>> {
         let (mut records, totals) = (self.txn.cursor(GAP)?, self.meta.totals);
         let has_any = self.meta.span.is_some()
             && match wanted {
-                Record::Gap => true,
-                Record::Doubt => totals.doubts > 0,
-                Record::EmptyAccount => totals.empty_accounts > 0,
+                GapRecord::Gap => true,
+                GapRecord::Doubt => totals.doubts > 0,
+                GapRecord::EmptyAccount => totals.empty_accounts > 0,
             };
         Ok(until_error(move || {
             while has_any && let Some((key, value)) = records.next()? {
-                if Record::of(key) == wanted
+                if GapRecord::of(key) == wanted
                     && let Some(record) = decode(key, value)?
                 {
                     return Ok(Some(record));
@@ -161,7 +161,7 @@ impl Snapshot {
 
     /// Every recorded doubt, by address, field and block.
     pub fn doubts(&self) -> Result<impl Iterator<Item = Result<Doubt>> + '_> {
-        self.gap_records(Record::Doubt, |key, value| {
+        self.gap_records(GapRecord::Doubt, |key, value| {
             Ok(as_of(self.meta.horizon(), doubt::decode(key, value)?))
         })
     }

@@ -10,7 +10,7 @@ use alloy_primitives::Address;
 use super::{Cursor, Snapshot, until_error};
 use crate::Result;
 use crate::schema::body::{decode_is_empty, empty_account_key};
-use crate::schema::doubt::{self, Record};
+use crate::schema::doubt::{self, GapRecord};
 use crate::schema::encoding::Decoder;
 use crate::schema::{EMPTY_ACCOUNT, GAP, HISTORY, entry};
 use crate::types::narrow_block;
@@ -68,7 +68,7 @@ impl Snapshot {
         block: u64,
     ) -> Result<impl Iterator<Item = Result<Address>> + '_> {
         let of_base =
-            self.gap_records(Record::EmptyAccount, |key, _| Decoder(key).address().map(Some));
+            self.gap_records(GapRecord::EmptyAccount, |key, _| Decoder(key).address().map(Some));
         let of_base = of_base?.map(|address| address.map(|address| (address, true)));
         let later = self.ever_empty()?.map(|address| address.map(|address| (address, false)));
         let (mut candidates, mut cursor) = (of_base.chain(later), self.cursor());

@@ -4,7 +4,7 @@ use crate::Result;
 use crate::kv::{self, KeyRange, Pair, Table, Txn};
 use crate::schema::checksum;
 use crate::schema::encoding::{malformed, shared_len};
-use crate::schema::pack::{Key, OPEN, Pack};
+use crate::schema::pack::{OPEN, Pack, PackKey};
 
 /// Each move gives the value that it lands on, and leaves its key in `key`.
 pub(crate) struct Packs<'t, const S: usize> {
@@ -12,24 +12,31 @@ pub(crate) struct Packs<'t, const S: usize> {
     cursor: kv::Cursor<'t>,
     pack: Pack<'t>,
     /// Seeks within these keys end in `pack`, which spares them the tree.
-    covered: Option<(Key<S>, Key<S>)>,
+    covered: Option<(PackKey<S>, PackKey<S>)>,
     index: usize,
-    pub key: Key<S>,
+    pub key: PackKey<S>,
 }
 
 impl<'t, const S: usize> Packs<'t, S> {
     pub fn new(txn: &'t Txn, table: Table) -> Result<Self> {
         let cursor = txn.cursor(table)?;
-        Ok(Self { txn, cursor, pack: Pack::default(), covered: None, index: 0, key: Key::LEAST })
+        Ok(Self {
+            txn,
+            cursor,
+            pack: Pack::default(),
+            covered: None,
+            index: 0,
+            key: PackKey::LEAST,
+        })
     }
 
     /// Takes the pack that the cursor has moved to, and says whether there is one.
     #[inline]
-    fn enter(&mut self, found: Option<Pair<'t>>, from: Option<Key<S>>) -> Result<bool> {
+    fn enter(&mut self, found: Option<Pair<'t>>, from: Option<PackKey<S>>) -> Result<bool> {
         (self.pack, self.covered, self.index) = (Pack::default(), None, 0);
         let Some((last, pack)) = found else { return Ok(false) };
         checksum::require(!self.txn.affords_check() || Pack::is_intact(pack))?;
-        let last = Key::parse(last)?;
+        let last = PackKey::parse(last)?;
         (self.pack, self.covered) = (Pack::parse(pack)?, Some((from.unwrap_or(last), last)));
         Ok(true)
     }
@@ -41,12 +48,12 @@ impl<'t, const S: usize> Packs<'t, S> {
 
     /// Whether a seek for `wanted` is known to end in the current pack.
     #[inline]
-    pub fn is_in_pack(&self, wanted: &Key<S>) -> bool {
+    pub fn is_in_pack(&self, wanted: &PackKey<S>) -> bool {
         self.covered.as_ref().is_some_and(|(from, to)| from <= wanted && wanted <= to)
     }
 
     /// The first record at or after `wanted`.
-    pub fn seek(&mut self, wanted: Key<S>) -> Result<Option<&'t [u8]>> {
+    pub fn seek(&mut self, wanted: PackKey<S>) -> Result<Option<&'t [u8]>> {
         let is_covered = self.is_in_pack(&wanted);
         if !is_covered {
             let found = self.cursor.at_or_after(wanted.bytes(&mut [0; 56]))?;
@@ -58,7 +65,7 @@ impl<'t, const S: usize> Packs<'t, S> {
     }
 
     #[inline]
-    fn find(&mut self, wanted: Key<S>, is_placed: bool) -> Result<Option<&'t [u8]>> {
+    fn find(&mut self, wanted: PackKey<S>, is_placed: bool) -> Result<Option<&'t [u8]>> {
         // Reads in key order go on from the last one.
         self.index = if is_placed && self.key < wanted {
             let matched = shared_len(&self.key.subject, &wanted.subject);
@@ -74,7 +81,7 @@ impl<'t, const S: usize> Packs<'t, S> {
     /// The first run of `subject` that ends at or after `block`.
     #[inline]
     pub fn run(&mut self, subject: &[u8; S], block: u32) -> Result<Option<&'t [u8]>> {
-        let found = self.seek(Key { subject: *subject, last: block })?;
+        let found = self.seek(PackKey { subject: *subject, last: block })?;
         Ok(found.filter(|_| self.key.subject == *subject))
     }
 
@@ -88,7 +95,7 @@ impl<'t, const S: usize> Packs<'t, S> {
         self.index += 1;
         if self.index >= self.pack.len() {
             let found = if self.covered.is_some() { self.cursor.next()? } else { None };
-            let just_after = Key { last: self.key.last.wrapping_add(1), ..self.key };
+            let just_after = PackKey { last: self.key.last.wrapping_add(1), ..self.key };
             if !self.enter(found, Some(just_after).filter(|_| !self.is_open()))? {
                 return Ok(None);
             }
@@ -101,9 +108,9 @@ impl<'t, const S: usize> Packs<'t, S> {
     pub fn for_each_in(
         &mut self,
         range: &KeyRange,
-        mut visit: impl FnMut(&Key<S>, &'t [u8]) -> Result<()>,
+        mut visit: impl FnMut(&PackKey<S>, &'t [u8]) -> Result<()>,
     ) -> Result<()> {
-        let mut found = self.seek(Key::first(range.start.get(..S).unwrap_or(&range.start)))?;
+        let mut found = self.seek(PackKey::first(range.start.get(..S).unwrap_or(&range.start)))?;
         // A range that starts among an account's slots leaves the account to the range before it.
         if found.is_some() && self.key.subject[..] < range.start[..] {
             found = self.next_subject()?;
@@ -127,7 +134,7 @@ impl<'t, const S: usize> Packs<'t, S> {
         if found.is_none() || self.is_open() {
             Ok(found)
         } else {
-            self.seek(Key::open(self.key.subject))
+            self.seek(PackKey::open(self.key.subject))
         }
     }
 
@@ -135,13 +142,13 @@ impl<'t, const S: usize> Packs<'t, S> {
     #[inline]
     pub fn next_subject(&mut self) -> Result<Option<&'t [u8]>> {
         if !self.is_open() {
-            self.seek(Key::open(self.key.subject))?;
+            self.seek(PackKey::open(self.key.subject))?;
         }
         self.next()
     }
 
     /// The last record before `wanted`.
-    pub fn before(&mut self, wanted: Key<S>) -> Result<Option<&'t [u8]>> {
+    pub fn before(&mut self, wanted: PackKey<S>) -> Result<Option<&'t [u8]>> {
         let has_later = self.seek(wanted)?.is_some();
         let mut end = self.index;
         if end == 0 {

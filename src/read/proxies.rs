@@ -9,7 +9,7 @@ use std::fmt;
 use alloy_primitives::{Address, B256, b256, hex};
 
 use super::Snapshot;
-use crate::schema::selection::Selection;
+use crate::schema::address_filter::AddressFilter;
 use crate::storage::proxy::{BEACON, IMPLEMENTATION};
 use crate::{Account, Result};
 
@@ -71,7 +71,8 @@ impl Snapshot {
     /// The first few, in order. There are none in an index that keeps every address.
     pub(crate) fn missing_proxy_targets(&self) -> Result<BTreeSet<MissingTarget>> {
         let mut missing = BTreeSet::new();
-        let Some((only, head)) = Selection::load(&self.txn, &self.meta)?.zip(self.head()) else {
+        let Some((only, head)) = AddressFilter::load(&self.txn, &self.meta)?.zip(self.head())
+        else {
             return Ok(missing);
         };
         for proxy in only.addresses().iter().copied() {

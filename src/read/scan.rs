@@ -7,7 +7,7 @@ use alloy_primitives::{Address, B256};
 use super::{Cursor, Snapshot};
 use crate::kv::{self, Pair, Table};
 use crate::schema::account::AccountRecord;
-use crate::schema::doubt::Record;
+use crate::schema::doubt::GapRecord;
 use crate::schema::{ACCOUNT, GAP, HISTORY, LABEL, gap};
 use crate::{Account, Fields, Gap, Result, SlotValue};
 
@@ -221,7 +221,7 @@ impl Snapshot {
     /// Every recorded gap, by address, field and block.
     pub fn gaps(&self) -> Result<impl Iterator<Item = Result<Gap>> + '_> {
         let counts = |gap: &Gap| gap.block <= self.meta.horizon().into();
-        self.gap_records(Record::Gap, move |key, value| {
+        self.gap_records(GapRecord::Gap, move |key, value| {
             Ok(Some(gap::decode(key, value)?).filter(counts))
         })
     }

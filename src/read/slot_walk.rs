@@ -7,7 +7,7 @@ use crate::Result;
 use crate::kv::{self, Pair};
 use crate::schema::encoding::Word;
 use crate::schema::meta::Format;
-use crate::schema::pack::Key;
+use crate::schema::pack::PackKey;
 use crate::schema::slot::{self, SlotRecord};
 use crate::schema::{SLOT_RUNS, STORAGE};
 
@@ -79,7 +79,7 @@ impl SlotWalk<'_> {
         self.current = match &mut self.source {
             Source::Records(records) => in_record(records.at_or_after(prefix)?)?,
             Source::Runs(runs, back) => {
-                let found = runs.seek(Key::first(prefix))?;
+                let found = runs.seek(PackKey::first(prefix))?;
                 in_runs(runs, found, back)?
             }
         };

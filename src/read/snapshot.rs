@@ -7,8 +7,8 @@ use alloy_primitives::{Address, B256};
 use super::Cursor;
 use crate::kv::{ReadTxn, SharedEnv};
 use crate::progress::Watcher;
-use crate::schema::meta::{self, FORMAT_VERSION, Format, Frozen, Meta};
-use crate::schema::selection::Selection;
+use crate::schema::address_filter::AddressFilter;
+use crate::schema::meta::{self, CountsAtHead, FORMAT_VERSION, Format, Meta};
 use crate::schema::{BODY, GAP, HEADER, HISTORY, LAYOUT, execution};
 use crate::{Account, Change, Error, Field, Fields, Result, Seek, SlotValue, Status};
 
@@ -53,8 +53,8 @@ impl Snapshot {
     pub fn status(&self) -> Result<Status> {
         let Meta { span, has_base, chain_id, tracked, totals, frozen, .. } = self.meta;
         let entries = |table| span.map_or(Ok(0), |_| self.txn.entries(table));
-        let now = Frozen { changes: entries(HISTORY)?, gap_records: entries(GAP)? };
-        let Frozen { changes, gap_records } = frozen.unwrap_or(now);
+        let now = CountsAtHead { changes: entries(HISTORY)?, gap_records: entries(GAP)? };
+        let CountsAtHead { changes, gap_records } = frozen.unwrap_or(now);
         Ok(Status {
             first_block: span.map(|span| span.first_kept().into()),
             oldest_block: span.map(|span| span.oldest.into()),
@@ -74,7 +74,7 @@ impl Snapshot {
 
     /// The addresses that the index keeps, in order, unless it keeps all. Any other is unknown.
     pub fn only(&self) -> Result<Option<Vec<Address>>> {
-        Ok(Selection::load(&self.txn, &self.meta)?.map(|only| only.addresses().to_vec()))
+        Ok(AddressFilter::load(&self.txn, &self.meta)?.map(|only| only.addresses().to_vec()))
     }
 
     /// The version of the index's file format.

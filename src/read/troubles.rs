@@ -4,7 +4,7 @@ use alloy_primitives::Address;
 
 use super::Cursor;
 use crate::schema::GAP;
-use crate::schema::doubt::{DoubtKey, Record};
+use crate::schema::doubt::{DoubtKey, GapRecord};
 use crate::schema::gap::{self, GapKey};
 use crate::{Field, Gap, Result, Subject};
 
@@ -50,7 +50,7 @@ impl Cursor<'_> {
             let found =
                 if self.has_doubts() { self.table(GAP)?.at_or_after(&first.0)? } else { None };
             let has_doubts = found.is_some_and(|(key, _)| {
-                key.starts_with(address.as_slice()) && Record::of(key) == Record::Doubt
+                key.starts_with(address.as_slice()) && GapRecord::of(key) == GapRecord::Doubt
             });
             self.troubles.of_owner =
                 Some(Owner { address, has_doubts, next_gaps: [None; 3] }.into());

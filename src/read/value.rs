@@ -122,7 +122,7 @@ impl<'t> Cursor<'t> {
         state.live_slots += u64::from(before.showed_storage);
         if state.fields.contains(&None) {
             for (field, origin) in
-                state.fields.iter_mut().zip(self.account_record(address)?.origins)
+                state.fields.iter_mut().zip(self.account_record(address)?.initial_values)
             {
                 *field = field.or(origin.map(|origin| origin.value));
             }
@@ -166,7 +166,7 @@ impl<'t> Cursor<'t> {
         let next = self.first_entry(HISTORY, gap.address.as_slice(), block)?;
         if next.is_none_or(|next| u64::from(entry::block(next)) > gap.block) {
             let place = gap.field as usize;
-            let origin = self.account_record(gap.address)?.origins[place].map(|it| it.value);
+            let origin = self.account_record(gap.address)?.initial_values[place].map(|it| it.value);
             let before = self.recorded_account(gap.block as u32, gap.address)?;
             state.fields[place] = before.state.fields[place].or(origin);
         }

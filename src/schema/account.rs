@@ -74,14 +74,14 @@ impl State {
 
 /// A field's value from the start of the index, first shown by a value before in `block`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Origin {
+pub(crate) struct InitialValue {
     pub block: u32,
     pub value: Word,
 }
 
 /// The block that showed an account's unlisted slots to be zero, where no base state does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Blank {
+pub(crate) struct ZeroedStorage {
     pub block: u32,
     /// True for a creation, which shows them zero before as well; false for a destruction.
     pub always: bool,
@@ -90,8 +90,8 @@ pub(crate) struct Blank {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct AccountRecord {
     pub state: State,
-    pub origins: [Option<Origin>; 3],
-    pub blank: Option<Blank>,
+    pub initial_values: [Option<InitialValue>; 3],
+    pub blank: Option<ZeroedStorage>,
 }
 
 const HAS_BLANK: u8 = 1 << 3;
@@ -99,14 +99,14 @@ const ALWAYS_BLANK: u8 = 1 << 4;
 
 impl AccountRecord {
     pub fn unseen(has_base: bool) -> Self {
-        Self { state: State::unseen(has_base), origins: [None; 3], blank: None }
+        Self { state: State::unseen(has_base), initial_values: [None; 3], blank: None }
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
         self.state.encode(out);
         let flags_at = out.len();
         out.push(0);
-        for (bit, origin) in self.origins.iter().enumerate() {
+        for (bit, origin) in self.initial_values.iter().enumerate() {
             if let Some(origin) = origin {
                 out[flags_at] |= 1 << bit;
                 out.put_u32(origin.block);
@@ -123,15 +123,16 @@ impl AccountRecord {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let mut bytes = Decoder(bytes);
         let mut record =
-            Self { state: State::decode(&mut bytes)?, origins: [None; 3], blank: None };
+            Self { state: State::decode(&mut bytes)?, initial_values: [None; 3], blank: None };
         let flags = bytes.u8()?;
-        for (bit, origin) in record.origins.iter_mut().enumerate() {
+        for (bit, origin) in record.initial_values.iter_mut().enumerate() {
             if flags & (1 << bit) != 0 {
-                *origin = Some(Origin { block: bytes.u32()?, value: bytes.word()? });
+                *origin = Some(InitialValue { block: bytes.u32()?, value: bytes.word()? });
             }
         }
         if flags & HAS_BLANK != 0 {
-            record.blank = Some(Blank { block: bytes.u32()?, always: flags & ALWAYS_BLANK != 0 });
+            record.blank =
+                Some(ZeroedStorage { block: bytes.u32()?, always: flags & ALWAYS_BLANK != 0 });
         }
         Ok(record)
     }

@@ -7,7 +7,7 @@
 use alloy_primitives::{Address, B256};
 
 use super::encoding::{Decoder, Encoder, malformed};
-use super::pack::Key;
+use super::pack::PackKey;
 use crate::Result;
 
 /// Smaller pieces spend more on keys, and larger ones leave more of each pack unused.
@@ -73,8 +73,8 @@ impl Body {
 }
 
 /// The records of the `body` table for an encoded body.
-pub(crate) fn pieces(block: u32, encoded: &[u8]) -> impl Iterator<Item = (Key<4>, &[u8])> {
-    let key = move |last| Key { subject: block.to_be_bytes(), last };
+pub(crate) fn pieces(block: u32, encoded: &[u8]) -> impl Iterator<Item = (PackKey<4>, &[u8])> {
+    let key = move |last| PackKey { subject: block.to_be_bytes(), last };
     (0..).map(key).zip(encoded.chunks(PIECE_SIZE))
 }
 

@@ -13,13 +13,13 @@ const EMPTY_TAG: u8 = 8;
 const TAG_PLACE: usize = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Record {
+pub(crate) enum GapRecord {
     Gap,
     Doubt,
     EmptyAccount,
 }
 
-impl Record {
+impl GapRecord {
     pub fn of(key: &[u8]) -> Self {
         match key.get(TAG_PLACE) {
             Some(&EMPTY_TAG) => Self::EmptyAccount,

@@ -137,7 +137,7 @@ pub(crate) enum Format {
 
 /// The sizes of `history` and `gap` before an unfinished load wrote beyond the head.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Frozen {
+pub(crate) struct CountsAtHead {
     pub changes: u64,
     pub gap_records: u64,
 }
@@ -159,7 +159,7 @@ pub(crate) struct Meta {
     /// The index keeps only the addresses on its list.
     pub is_selective: bool,
     pub totals: Totals,
-    pub frozen: Option<Frozen>,
+    pub frozen: Option<CountsAtHead>,
 }
 
 impl Meta {
@@ -227,7 +227,8 @@ impl Meta {
         for (place, total) in (2..).zip(totals.each()) {
             *total = if place >= PLAIN_NUMBERS && bytes.0.is_empty() { 0 } else { bytes.u64()? };
         }
-        let frozen = || Ok::<_, Error>(Frozen { changes: bytes.u64()?, gap_records: bytes.u64()? });
+        let frozen =
+            || Ok::<_, Error>(CountsAtHead { changes: bytes.u64()?, gap_records: bytes.u64()? });
         Ok(Self {
             format: if flag(5) { Format::Two } else { Format::One },
             span: flag(0).then_some(span),

@@ -2,6 +2,7 @@
 
 pub(crate) mod account;
 pub(crate) mod account_run;
+pub(crate) mod address_filter;
 pub(crate) mod body;
 pub(crate) mod changeset;
 pub(crate) mod checksum;
@@ -13,10 +14,9 @@ pub(crate) mod execution;
 pub(crate) mod finality;
 pub(crate) mod gap;
 pub(crate) mod header;
-pub(crate) mod hint;
+pub(crate) mod key_prefix;
 pub(crate) mod meta;
 pub(crate) mod pack;
-pub(crate) mod selection;
 pub(crate) mod slot;
 pub(crate) mod slot_run;
 pub(crate) mod sum;

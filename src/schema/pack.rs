@@ -25,13 +25,13 @@ const IS_OPEN: u8 = 0x80;
 type Head = [u8; 4];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Key<const S: usize> {
+pub(crate) struct PackKey<const S: usize> {
     pub subject: [u8; S],
     pub last: u32,
 }
 
 /// As if derived, but without a call to `memcmp`, which costs more than the comparison.
-impl<const S: usize> Ord for Key<S> {
+impl<const S: usize> Ord for PackKey<S> {
     #[inline(always)]
     fn cmp(&self, other: &Self) -> Ordering {
         let (own, others) = (self.subject.as_chunks::<4>(), other.subject.as_chunks::<4>());
@@ -43,14 +43,14 @@ impl<const S: usize> Ord for Key<S> {
     }
 }
 
-impl<const S: usize> PartialOrd for Key<S> {
+impl<const S: usize> PartialOrd for PackKey<S> {
     #[inline(always)]
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl<const S: usize> Key<S> {
+impl<const S: usize> PackKey<S> {
     pub const LEAST: Self = Self { subject: [0; S], last: 0 };
     pub const GREATEST: Self = Self { subject: [u8::MAX; S], last: OPEN };
 
@@ -113,7 +113,7 @@ impl<'a> Pack<'a> {
     /// Gives a record's value, and makes `key` its key. That must come in as the key of the
     /// record before, or as the one that [`find`](Self::find) was given.
     #[inline]
-    pub fn record<const S: usize>(&self, index: usize, key: &mut Key<S>) -> Result<&'a [u8]> {
+    pub fn record<const S: usize>(&self, index: usize, key: &mut PackKey<S>) -> Result<&'a [u8]> {
         let mut body = self.body(index)?;
         let [shared, next_byte, ..] = self.heads[index];
         let unshared = key.subject.get_mut(usize::from(shared & !IS_OPEN)..);
@@ -127,7 +127,7 @@ impl<'a> Pack<'a> {
 
     /// The place of the first record at or after `wanted`. The heads rule most out by themselves.
     #[inline]
-    pub fn find<const S: usize>(&self, wanted: &Key<S>) -> Result<usize> {
+    pub fn find<const S: usize>(&self, wanted: &PackKey<S>) -> Result<usize> {
         self.find_from(0, 0, wanted)
     }
 
@@ -138,7 +138,7 @@ impl<'a> Pack<'a> {
         &self,
         start: usize,
         mut matched: usize,
-        wanted: &Key<S>,
+        wanted: &PackKey<S>,
     ) -> Result<usize> {
         for (index, [flagged, next_byte, ..]) in self.heads.iter().enumerate().skip(start) {
             let shared = usize::from(flagged & !IS_OPEN);
@@ -172,12 +172,12 @@ pub(crate) struct PackBuilder<const S: usize> {
     heads: Vec<Head>,
     bodies: Vec<u8>,
     /// The key of the latest record, even once that has left with its pack.
-    pub last: Key<S>,
+    pub last: PackKey<S>,
 }
 
 impl<const S: usize> Default for PackBuilder<S> {
     fn default() -> Self {
-        Self { heads: Vec::new(), bodies: Vec::new(), last: Key::LEAST }
+        Self { heads: Vec::new(), bodies: Vec::new(), last: PackKey::LEAST }
     }
 }
 
@@ -193,7 +193,13 @@ impl<const S: usize> PackBuilder<S> {
     /// Adds a record, unless that would take the pack past `limit` bytes. `shared` is what its
     /// subject has in common with the one before.
     #[inline]
-    pub fn try_push(&mut self, key: &Key<S>, shared: usize, value: &[u8], limit: usize) -> bool {
+    pub fn try_push(
+        &mut self,
+        key: &PackKey<S>,
+        shared: usize,
+        value: &[u8],
+        limit: usize,
+    ) -> bool {
         let shared = if self.is_empty() { 0 } else { shared };
         let (next_byte, rest) = key.subject[shared..].split_first().unwrap_or((&0, &[]));
         let (flag, last_len) = if key.last == OPEN { (IS_OPEN, 0) } else { (0, 4) };

@@ -5,7 +5,7 @@ use alloy_primitives::Address;
 use super::Verifier;
 use crate::read::bodies;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
-use crate::schema::doubt::{self, Record};
+use crate::schema::doubt::{self, GapRecord};
 use crate::schema::entry::{self, Entry};
 use crate::schema::gap::{self, GapKey};
 use crate::schema::{GAP, HISTORY};
@@ -90,7 +90,7 @@ impl Verifier<'_> {
         let (meta, span) = (self.cursor.meta, self.cursor.meta.span()?);
         let knows_all = meta.has_base && meta.tracked.is_none_or(|tracked| tracked == Fields::ALL);
         if before.replaced_code {
-            let learned = self.cursor.account_record(address)?.origins[Field::Code as usize]
+            let learned = self.cursor.account_record(address)?.initial_values[Field::Code as usize]
                 .filter(|origin| origin.block == block);
             self.counts.hold_code(
                 before.state.fields[Field::Code as usize].or(learned.map(|origin| origin.value)),
@@ -139,7 +139,7 @@ impl Verifier<'_> {
     pub(super) fn check_gaps(&mut self) -> Result<()> {
         let (mut records, mut count) = (self.snapshot.txn.cursor(GAP)?, 0);
         while let Some((key, value)) = records.next()? {
-            if Record::of(key) != Record::Gap {
+            if GapRecord::of(key) != GapRecord::Gap {
                 continue;
             }
             let gap = gap::decode(key, value)?;
@@ -166,13 +166,13 @@ impl Verifier<'_> {
         let (span, totals) = (self.cursor.meta.span()?, self.cursor.meta.totals);
         let (mut records, mut counts) = (self.snapshot.txn.cursor(GAP)?, (0, 0));
         while let Some((key, value)) = records.next()? {
-            let doubt = match Record::of(key) {
-                Record::Gap => continue,
-                Record::EmptyAccount => {
+            let doubt = match GapRecord::of(key) {
+                GapRecord::Gap => continue,
+                GapRecord::EmptyAccount => {
                     counts.1 += 1;
                     continue;
                 }
-                Record::Doubt => doubt::decode(key, value)?,
+                GapRecord::Doubt => doubt::decode(key, value)?,
             };
             counts.0 += 1;
             let mut is_sound = doubt.since <= doubt.block

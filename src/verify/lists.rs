@@ -20,7 +20,7 @@ use crate::kv::KeyRange;
 use crate::read::{Lists, Packs};
 use crate::schema::CHANGED;
 use crate::schema::encoding::Decoder;
-use crate::schema::hint::Hint;
+use crate::schema::key_prefix::KeyPrefix;
 use crate::schema::meta::Meta;
 
 /// At most 2^14 groups, whose sums fit the processor's cache.
@@ -119,14 +119,14 @@ impl ListSum {
         let (mut sum, mut hints) = (0u64, 0);
         while !piece.0.is_empty() {
             let owner = self.address.map_or(0, |[least, _]| address_start(&least));
-            let (name, is_in_order) = match Hint::take(&mut piece)? {
-                Hint::Address(bounds) if self.is_repeated(bounds, piece) => continue,
-                Hint::Address(bounds) => {
+            let (name, is_in_order) = match KeyPrefix::take(&mut piece)? {
+                KeyPrefix::Address(bounds) if self.is_repeated(bounds, piece) => continue,
+                KeyPrefix::Address(bounds) => {
                     (self.address, self.slot_start) = (Some(bounds), 0);
                     let start = address_start(&bounds[0]);
                     (hash(self.block, start, None), start >= owner)
                 }
-                Hint::Slot([least, _]) => {
+                KeyPrefix::Slot([least, _]) => {
                     let start = slot_start(&least);
                     let previous = std::mem::replace(&mut self.slot_start, start);
                     (hash(self.block, owner, Some(start)), start >= previous)
@@ -144,7 +144,7 @@ impl ListSum {
     fn is_repeated(&self, [least, greatest]: [[u8; 20]; 2], mut rest: Decoder<'_>) -> bool {
         least == greatest
             && self.address.is_some_and(|[from, to]| (from..=to).contains(&least))
-            && matches!(Hint::take(&mut rest), Ok(Hint::Slot(_)))
+            && matches!(KeyPrefix::take(&mut rest), Ok(KeyPrefix::Slot(_)))
     }
 }
 

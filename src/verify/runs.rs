@@ -8,7 +8,7 @@ use crate::Result;
 use crate::kv::{KeyRange, Table};
 use crate::read::Packs;
 use crate::schema::account_run::AccountEvents;
-use crate::schema::pack::{Key, OPEN, Pack};
+use crate::schema::pack::{OPEN, Pack, PackKey};
 use crate::schema::slot_run::SlotRun;
 use crate::schema::{ACCOUNT_RUNS, SLOT_LIFECYCLE, SLOT_RUNS, entry, slot};
 
@@ -19,24 +19,24 @@ pub(super) const PACK_WORK: u64 = 16;
 /// must end with the block in its key, and the last must be open.
 struct RunOrder<const S: usize> {
     /// The latest run, unless that was open.
-    unfinished: Option<Key<S>>,
+    unfinished: Option<PackKey<S>>,
     last_block: Option<u32>,
     /// The first run at which a rule was broken.
-    broken: Option<Key<S>>,
+    broken: Option<PackKey<S>>,
 }
 
 impl<const S: usize> RunOrder<S> {
     const NEW: Self = Self { unfinished: None, last_block: None, broken: None };
 
     #[inline]
-    fn add_event(&mut self, key: &Key<S>, block: u32) {
+    fn add_event(&mut self, key: &PackKey<S>, block: u32) {
         if self.last_block.replace(block) >= Some(block) {
             self.broken.get_or_insert(*key);
         }
     }
 
     #[inline]
-    fn end_run(&mut self, key: &Key<S>) {
+    fn end_run(&mut self, key: &PackKey<S>) {
         if let Some(earlier) = self.unfinished.take().filter(|it| it.subject != key.subject) {
             self.broken.get_or_insert(earlier);
         }
@@ -48,7 +48,7 @@ impl<const S: usize> RunOrder<S> {
     }
 
     fn finish(self, verifier: &mut Verifier<'_>) {
-        if let Some(Key { subject, last }) = self.broken.or(self.unfinished) {
+        if let Some(PackKey { subject, last }) = self.broken.or(self.unfinished) {
             let subject = hex::encode(subject);
             verifier.verdict.report(format!("the runs of 0x{subject} break off at block {last}"));
         }
@@ -65,7 +65,7 @@ impl Verifier<'_> {
     ) -> Result<()> {
         let mut previous = None;
         self.snapshot.txn.cursor(table)?.for_each_in(range, |stored_key, bytes| {
-            let (mut is_sound, mut key) = (Pack::is_intact(bytes), Key::<S>::LEAST);
+            let (mut is_sound, mut key) = (Pack::is_intact(bytes), PackKey::<S>::LEAST);
             let pack = if is_sound { Pack::parse(bytes)? } else { Pack::default() };
             for index in 0..pack.len() {
                 pack.record(index, &mut key)?;

@@ -11,9 +11,9 @@ use super::row::{RowFilter, RowWriter, Rows, Source};
 use super::{Block, Writer};
 use crate::chain::Chain;
 use crate::kv::Table;
+use crate::schema::address_filter::AddressFilter;
 use crate::schema::chain_tables;
 use crate::schema::meta::{Format, Meta, Span};
-use crate::schema::selection::Selection;
 use crate::sort::Sorter;
 use crate::types::narrow_block;
 use crate::{Cursor, Error, Fields, Result};
@@ -151,7 +151,7 @@ impl Writer<'_> {
         // With no bound on their memory, these sorters never touch the disk.
         let [rows, codes, changes] = [(); 3].map(|()| Sorter::new(Path::new(""), usize::MAX));
         let mut sequence = Sequence::after(&before);
-        let only = Selection::load(&self.txn, &before)?;
+        let only = AddressFilter::load(&self.txn, &before)?;
         let mut row_writer = RowWriter::new(rows.writer(1), codes.writer(1), only);
         let mut bodies = BodyWriter::new();
         for block in blocks {

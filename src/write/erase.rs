@@ -4,7 +4,7 @@ use alloy_primitives::Address;
 
 use super::Writer;
 use crate::kv::Table;
-use crate::schema::account::{AccountRecord, Origin};
+use crate::schema::account::{AccountRecord, InitialValue};
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::doubt::{self, DoubtKey};
 use crate::schema::entry::{self, Entry};
@@ -41,9 +41,9 @@ impl Writer<'_> {
         let stored = self.txn.get(ACCOUNT, key)?.map(<[u8]>::to_vec);
         let old = stored.as_deref().map_or(Ok(unseen), AccountRecord::decode)?;
         let mut new = old;
-        let is_from_block = |origin: &mut Origin| origin.block == block;
+        let is_from_block = |origin: &mut InitialValue| origin.block == block;
         let [_, _, learned_code] = new
-            .origins
+            .initial_values
             .each_mut()
             .map(|origin| origin.take_if(is_from_block).map(|origin| origin.value));
         let code = Field::Code as usize;

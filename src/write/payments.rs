@@ -117,7 +117,7 @@ impl Payments {
         let after = cursor.account_before(address, block + 1)?.balance;
         // The first value that a dump shows is taken to have held from the start, which is wrong
         // for the blocks before this payment.
-        let origin = cursor.account_record(address)?.origins[Field::Balance as usize];
+        let origin = cursor.account_record(address)?.initial_values[Field::Balance as usize];
         let learned_at = origin.map(|origin| u64::from(origin.block)).filter(|at| *at > block);
         let is_learned_later = after.is_none() || learned_at.is_some();
         let is_seen = before != after && !self.traced.contains(block as u32)

@@ -7,8 +7,8 @@ use alloy_primitives::{Address, B256, keccak256};
 
 use super::code::CodeWriter;
 pub(crate) use super::source::{Source, Trust};
+use crate::schema::address_filter::{AddressFilter, keeps};
 use crate::schema::encoding::{self, Decoder, Encoder, Word};
-use crate::schema::selection::{Selection, keeps};
 use crate::sort::{Merge, SortWriter};
 use crate::types::is_contract;
 use crate::{Error, Field, Fields, Op, Result};
@@ -137,11 +137,11 @@ pub(crate) fn op_word(op: Op) -> Word {
 pub(crate) struct RowWriter<'s> {
     rows: SortWriter<'s>,
     codes: CodeWriter<'s>,
-    only: Option<Selection>,
+    only: Option<AddressFilter>,
 }
 
 impl<'s> RowWriter<'s> {
-    pub fn new(rows: SortWriter<'s>, codes: SortWriter<'s>, only: Option<Selection>) -> Self {
+    pub fn new(rows: SortWriter<'s>, codes: SortWriter<'s>, only: Option<AddressFilter>) -> Self {
         Self { rows, codes: CodeWriter::new(codes), only }
     }
 
@@ -277,7 +277,7 @@ pub(crate) struct RowFilter {
     pub takes_base_state: bool,
     pub tracked: Fields,
     /// A list that came too late for the [`RowWriter`], since one of the files gave it.
-    pub only: Option<Selection>,
+    pub only: Option<AddressFilter>,
 }
 
 /// Names a source: the file, and the row in it.

@@ -10,7 +10,7 @@ use super::fold::Tally;
 use crate::kv::Txn;
 use crate::schema::encoding::{Decoder, Encoder};
 use crate::schema::gap::{self, GapKey};
-use crate::schema::meta::{Format, Frozen, Meta};
+use crate::schema::meta::{CountsAtHead, Format, Meta};
 use crate::schema::{ADDED_TABLES, GAP, HISTORY, META};
 use crate::{Fields, Result};
 
@@ -77,8 +77,10 @@ impl Unfinished {
 impl Writer<'_> {
     /// What readers are to go by between steps. Call it before the first is written.
     pub(crate) fn frozen_meta(&self) -> Result<Meta> {
-        let now =
-            Frozen { changes: self.txn.entries(HISTORY)?, gap_records: self.txn.entries(GAP)? };
+        let now = CountsAtHead {
+            changes: self.txn.entries(HISTORY)?,
+            gap_records: self.txn.entries(GAP)?,
+        };
         let writes_beyond_head = self.meta.span.is_some() && self.meta.format == Format::Two;
         Ok(Meta { frozen: self.meta.frozen.or(writes_beyond_head.then_some(now)), ..self.meta })
     }

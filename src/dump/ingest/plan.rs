@@ -9,7 +9,7 @@ use crate::dump::dialect::DumpDialect;
 use crate::dump::input::as_url;
 use crate::dump::sink::Findings;
 use crate::dump::{base, sampling};
-use crate::schema::selection::Selection;
+use crate::schema::address_filter::AddressFilter;
 use crate::types::narrow_block;
 use crate::write::row::Source;
 use crate::{Error, Result, Summary};
@@ -119,7 +119,10 @@ impl Ingest<'_> {
     }
 
     /// An export of some addresses gives its list to an empty index, and must hold all of any other's.
-    fn selection(&self, mut exported: Vec<(usize, Selection)>) -> Result<Option<Selection>> {
+    fn selection(
+        &self,
+        mut exported: Vec<(usize, AddressFilter)>,
+    ) -> Result<Option<AddressFilter>> {
         exported.sort_by_key(|(file, _)| *file);
         let offered = exported.first().filter(|_| self.stage.meta.span.is_none());
         let only = self.stage.only.clone().or(offered.map(|(_, list)| list.clone()));

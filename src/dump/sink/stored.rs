@@ -35,18 +35,18 @@ pub(super) mod chains {
 pub(super) mod selections {
     use super::*;
     use crate::Address;
-    use crate::schema::selection::Selection;
+    use crate::schema::address_filter::AddressFilter;
 
-    type Selections = Vec<(usize, Selection)>;
+    type Selections = Vec<(usize, AddressFilter)>;
 
     pub fn serialize<S: Serializer>(lists: &Selections, to: S) -> Result<S::Ok, S::Error> {
-        let bytes = |list: &Selection| Vec::from_iter(list.addresses().iter().map(|it| it.0.0));
+        let bytes = |list: &AddressFilter| Vec::from_iter(list.addresses().iter().map(|it| it.0.0));
         to.collect_seq(lists.iter().map(|(file, list)| (file, bytes(list))))
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Selections, D::Error> {
         let select = |(file, list): (usize, Vec<[u8; 20]>)| {
-            let list = Selection::new(&Vec::from_iter(list.into_iter().map(Address::new)));
+            let list = AddressFilter::new(&Vec::from_iter(list.into_iter().map(Address::new)));
             Ok((file, list.map_err(D::Error::custom)?))
         };
         Vec::deserialize(from)?.into_iter().map(select).collect()

@@ -13,8 +13,8 @@ use crate::dump::header::Headers;
 use crate::dump::sink::{Base, Role, Sink};
 use crate::dump::{Fault, Format, Reading};
 use crate::export::terms::{END_MARK, Preamble, StatedDoubt};
+use crate::schema::address_filter::AddressFilter;
 use crate::schema::encoding::Word;
-use crate::schema::selection::Selection;
 use crate::write::row::{At, LAST_STEP, Trust};
 use crate::{Field, Fields};
 
@@ -83,7 +83,7 @@ impl Native {
         preamble.chain_id.into_iter().for_each(|chain_id| sink.chain(chain_id));
         if let Some(only) = &preamble.only {
             let only = only.iter().map(|address| Cell::Text(address.as_bytes()).address());
-            let only = Selection::new(&only.collect::<Reading<Vec<_>>>()?)?;
+            let only = AddressFilter::new(&only.collect::<Reading<Vec<_>>>()?)?;
             sink.findings.selections.push((sink.file, only));
         }
         if preamble.forks.len() > MOST_FORKS {

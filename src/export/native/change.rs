@@ -75,7 +75,7 @@ impl AccountUpdate {
         let after = words(&cursor.account_before(address, u64::from(block) + 1)?);
         let mut fields = [None; 3];
         for (place, field) in Field::SCALAR.into_iter().enumerate() {
-            let origin = record.origins[place];
+            let origin = record.initial_values[place];
             // A value that only a later block showed is that block's to tell.
             let Some(after) =
                 after[place].filter(|_| origin.is_none_or(|origin| origin.block <= block))

@@ -14,8 +14,8 @@ use super::Packs;
 use crate::kv::Txn;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::encoding::{Decoder, malformed};
-use crate::schema::hint::Hint;
-use crate::schema::pack::Key;
+use crate::schema::key_prefix::KeyPrefix;
+use crate::schema::pack::PackKey;
 use crate::schema::{ACCOUNT_RUNS, CHANGED, SLOT_RUNS, slot};
 use crate::{Error, Result};
 
@@ -67,7 +67,7 @@ impl<'t> Lists<'t> {
     }
 
     /// The piece that has just been read to its end, if one has.
-    pub fn finished_piece(&self) -> Option<Key<4>> {
+    pub fn finished_piece(&self) -> Option<PackKey<4>> {
         self.block.filter(|_| self.rest.0.is_empty()).map(|_| self.pieces.key)
     }
 
@@ -77,9 +77,9 @@ impl<'t> Lists<'t> {
                 self.begin_lap(block)?;
             }
             self.lap.0 -= 1;
-            let listed = match Hint::take(&mut self.rest)? {
-                Hint::Address(bounds) => self.account(bounds, block)?.map(Listed::Account),
-                Hint::Slot(bounds) => self.slot(bounds, block)?.map(Listed::Slot),
+            let listed = match KeyPrefix::take(&mut self.rest)? {
+                KeyPrefix::Address(bounds) => self.account(bounds, block)?.map(Listed::Account),
+                KeyPrefix::Slot(bounds) => self.slot(bounds, block)?.map(Listed::Slot),
             };
             if let Some((address, listed)) = self.address.zip(listed) {
                 return Ok(Some((block, address, listed)));
@@ -102,13 +102,13 @@ impl<'t> Lists<'t> {
     }
 
     /// At least one, since the current piece has some left.
-    fn upcoming_hints(&self, mut block: u32) -> Result<Vec<(u32, Hint)>> {
+    fn upcoming_hints(&self, mut block: u32) -> Result<Vec<(u32, KeyPrefix)>> {
         let (mut pieces, mut rest) = (Packs::new(self.txn, CHANGED)?, self.rest);
         pieces.seek(self.pieces.key)?;
         let mut hints = Vec::new();
         while hints.len() < PREFETCHED_HINTS && block <= *self.blocks.end() {
             while !rest.0.is_empty() {
-                hints.push((block, Hint::take(&mut rest)?));
+                hints.push((block, KeyPrefix::take(&mut rest)?));
             }
             let Some(piece) = pieces.next()? else { break };
             (block, rest) = (u32::from_be_bytes(pieces.key.subject), Decoder(piece));
@@ -120,7 +120,7 @@ impl<'t> Lists<'t> {
         while self.rest.0.is_empty() {
             let piece = match self.block {
                 Some(_) => self.pieces.next()?,
-                None => self.pieces.seek(Key::first(&self.blocks.start().to_be_bytes()))?,
+                None => self.pieces.seek(PackKey::first(&self.blocks.start().to_be_bytes()))?,
             };
             let block = u32::from_be_bytes(self.pieces.key.subject);
             let Some(piece) = piece.filter(|_| block <= *self.blocks.end()) else {

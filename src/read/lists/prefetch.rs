@@ -10,7 +10,7 @@ use super::search::{FindEvent, Search, Step, account_event, slot_event};
 use crate::Result;
 use crate::kv::{BatchLookup, Table, Txn};
 use crate::read::Packs;
-use crate::schema::hint::Hint;
+use crate::schema::key_prefix::KeyPrefix;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, SLOT_RUNS, slot};
 
 pub(super) struct Prefetch<'t> {
@@ -30,13 +30,13 @@ impl<'t> Prefetch<'t> {
     /// `hints` come with their blocks, and follow `owner`, the address that was named last.
     pub fn run(
         mut self,
-        hints: &[(u32, Hint)],
+        hints: &[(u32, KeyPrefix)],
         mut owner: Option<Address>,
         with_slots: bool,
     ) -> Result<()> {
         let searches = hints.iter().filter_map(|(block, hint)| match hint {
-            Hint::Address(bounds) => Search::new(*bounds, None, *block),
-            Hint::Slot(_) => None,
+            KeyPrefix::Address(bounds) => Search::new(*bounds, None, *block),
+            KeyPrefix::Slot(_) => None,
         });
         let accounts = self.search_all(ACCOUNT_RUNS, searches.collect(), account_event)?;
         let found = || accounts.iter().flatten();
@@ -50,14 +50,14 @@ impl<'t> Prefetch<'t> {
         let (mut accounts, mut searches) = (accounts.iter(), Vec::new());
         for (block, hint) in hints {
             match (hint, owner) {
-                (Hint::Address(_), _) => {
+                (KeyPrefix::Address(_), _) => {
                     owner = accounts.next().and_then(|it| it.map(|(address, _)| address.into()));
                 }
-                (Hint::Slot(bounds), Some(owner)) => {
+                (KeyPrefix::Slot(bounds), Some(owner)) => {
                     let bounds = bounds.map(|bound| slot::key(owner, bound.into()));
                     searches.extend(Search::new(bounds, None, *block));
                 }
-                (Hint::Slot(_), None) => {}
+                (KeyPrefix::Slot(_), None) => {}
             }
         }
         self.search_all(SLOT_RUNS, searches, slot_event).map(drop)

@@ -6,7 +6,7 @@
 use crate::Result;
 use crate::read::Packs;
 use crate::schema::account_run::AccountEvents;
-use crate::schema::pack::{Key, OPEN};
+use crate::schema::pack::{OPEN, PackKey};
 use crate::schema::slot_run::{SlotEvent, SlotRun};
 
 /// Gives the event of a block in a run, if it has one. It is told whether the run is open.
@@ -28,7 +28,7 @@ pub(super) fn slot_event(run: &[u8], is_open: bool, block: u32) -> Result<Option
 
 pub(super) struct Search<const S: usize> {
     /// Where the next step seeks to. Its `last` is always the block.
-    pub next: Key<S>,
+    pub next: PackKey<S>,
     greatest: [u8; S],
 }
 
@@ -58,7 +58,7 @@ impl<const S: usize> Search<S> {
         block: u32,
     ) -> Option<Self> {
         let subject = named.filter(|named| *named >= least).map_or(Some(least), successor)?;
-        Some(Self { next: Key { subject, last: block }, greatest })
+        Some(Self { next: PackKey { subject, last: block }, greatest })
     }
 
     #[inline]
@@ -68,7 +68,7 @@ impl<const S: usize> Search<S> {
         event_in: &impl FindEvent<'t, E>,
     ) -> Result<Step<E>> {
         let (found, block) = (runs.seek(self.next)?, self.next.last);
-        let Key { subject, last } = runs.key;
+        let PackKey { subject, last } = runs.key;
         let Some(run) = found.filter(|_| subject <= self.greatest) else {
             return Ok(Step::NotFound);
         };

@@ -17,7 +17,7 @@ use super::{Event, Follow, confirm};
 use crate::chain::Chain;
 use crate::dump::reply::{Reading, Trace, fails_its_hash};
 use crate::read::proxies::TARGET_SLOTS;
-use crate::schema::selection::{Selection, keeps};
+use crate::schema::address_filter::{AddressFilter, keeps};
 use crate::write::row::Kind;
 use crate::{Block, Database};
 
@@ -26,7 +26,7 @@ pub(super) struct Fetcher<'a> {
     options: &'a Follow,
     source: &'a Source<'a>,
     /// What the index drops need not be confirmed.
-    pub only: Option<Selection>,
+    pub only: Option<AddressFilter>,
     tracer: Tracer,
     access_lists: AccessLists,
     has_unproven: AtomicBool,
@@ -47,7 +47,7 @@ impl<'a> Fetcher<'a> {
         db: &'a Database,
         options: &'a Follow,
         source: &'a Source<'a>,
-        only: Option<Selection>,
+        only: Option<AddressFilter>,
     ) -> Self {
         let (tracer, access_lists) = (Tracer::new(options.timeout), AccessLists::default());
         Self { db, options, source, only, tracer, access_lists, has_unproven: false.into() }
@@ -86,7 +86,7 @@ impl<'a> Fetcher<'a> {
     /// States what each kept account held before the block, since no trace ever shows an idle one.
     /// A contract's proxy slots are asked for too, which shows whether the list lacks its target.
     fn add_starting_values(&self, header: &NodeHeader, block: &mut Block) -> Attempt<()> {
-        let kept = self.only.as_ref().map_or(&[][..], Selection::addresses);
+        let kept = self.only.as_ref().map_or(&[][..], AddressFilter::addresses);
         let mut facts = Facts::default();
         let fields = kept.iter().flat_map(|it| Part::FIELDS.map(|part| (*it, part, Side::Before)));
         facts.learn(self.source, header, fields)?;

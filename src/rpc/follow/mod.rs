@@ -36,8 +36,8 @@ use crate::chain::Chain;
 use crate::error::IoContext;
 use crate::execute::Prepared;
 use crate::read::proxies::{MissingTarget, TARGET_SLOTS};
+use crate::schema::address_filter::AddressFilter;
 use crate::schema::execution::{self as executed_blocks, RecentHashes};
-use crate::schema::selection::Selection;
 use crate::write::Writer;
 use crate::{Block, Database, Error, Result, Subject};
 
@@ -101,14 +101,14 @@ impl Database {
         }
     }
 
-    fn select(&self, options: &Follow) -> Result<Option<Selection>> {
+    fn select(&self, options: &Follow) -> Result<Option<AddressFilter>> {
         let (asked, snapshot) = (options.only.as_deref(), self.snapshot()?);
         if asked.is_none() || snapshot.head().is_some() {
-            return Selection::agree(asked, &snapshot.txn, &snapshot.meta);
+            return AddressFilter::agree(asked, &snapshot.txn, &snapshot.meta);
         }
         drop(snapshot);
         self.write(|writer| {
-            let only = Selection::agree(asked, &writer.txn, &writer.meta)?;
+            let only = AddressFilter::agree(asked, &writer.txn, &writer.meta)?;
             only.iter().try_for_each(|only| only.store(&mut writer.txn, &mut writer.meta))?;
             Ok(only)
         })

@@ -11,7 +11,7 @@ use crate::{Fork, Result};
 const KEY: &[u8] = b"upgrades";
 
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Stored {
+pub(crate) struct StoredForks {
     /// An index that is unwound to nothing may go on with another chain.
     chain_id: Option<u64>,
     pub forks: Vec<Fork>,
@@ -20,16 +20,16 @@ pub(crate) struct Stored {
 }
 
 /// Empty unless something is stored for this chain.
-pub(crate) fn load(txn: &Txn, chain_id: Option<u64>) -> Result<Stored> {
-    let stored: Stored = match txn.get(META, KEY)? {
+pub(crate) fn load(txn: &Txn, chain_id: Option<u64>) -> Result<StoredForks> {
+    let stored: StoredForks = match txn.get(META, KEY)? {
         Some(json) => serde_json::from_slice(json).map_err(|_| malformed())?,
-        None => Stored::default(),
+        None => StoredForks::default(),
     };
     let is_ours = stored.chain_id.is_none() || stored.chain_id == chain_id;
-    Ok(Stored { chain_id, ..if is_ours { stored } else { Stored::default() } })
+    Ok(StoredForks { chain_id, ..if is_ours { stored } else { StoredForks::default() } })
 }
 
-impl Stored {
+impl StoredForks {
     /// The name of the chain's rules, if its id, its genesis or its forks show that they are not
     /// Ethereum's.
     pub fn other_rules(&self) -> Option<&str> {

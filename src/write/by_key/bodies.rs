@@ -8,7 +8,7 @@ use super::editor::Editor;
 use crate::read::bodies;
 use crate::schema::body::{self, Body, empty_account_key};
 use crate::schema::meta::Format;
-use crate::schema::pack::Key;
+use crate::schema::pack::PackKey;
 use crate::schema::{BLOCK, BODY, EMPTY_ACCOUNT, GAP, doubt, header};
 use crate::write::Writer;
 use crate::write::erase::End;
@@ -51,7 +51,7 @@ impl BodyWriter {
         let (subject, mut encoded) = (block.to_be_bytes(), Vec::new());
         // Seeking each piece moves the editor on where a body goes on in the next pack.
         for last in 0.. {
-            let wanted = Key { subject, last };
+            let wanted = PackKey { subject, last };
             self.editor.seek(&mut writer.txn, &wanted)?;
             let Some((_, piece)) = self.editor.take(|key| *key == wanted)? else { break };
             encoded.extend_from_slice(piece);
@@ -140,7 +140,8 @@ impl Writer<'_> {
 
     fn remove_bodies(&mut self, first: u32, last: u32) -> Result<()> {
         let mut editor = Editor::new(BODY);
-        let (first, last) = (Key::first(&first.to_be_bytes()), Key::open(last.to_be_bytes()));
+        let (first, last) =
+            (PackKey::first(&first.to_be_bytes()), PackKey::open(last.to_be_bytes()));
         editor.remove(&mut self.txn, &first, &last)?;
         editor.flush(&mut self.txn)
     }

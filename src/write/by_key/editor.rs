@@ -10,7 +10,7 @@ use crate::kv::{PutMode, Table, WriteTxn};
 use crate::read::Packs;
 use crate::schema::checksum;
 use crate::schema::encoding::shared_len;
-use crate::schema::pack::{Key, PACK_SIZE, Pack, PackBuilder};
+use crate::schema::pack::{PACK_SIZE, Pack, PackBuilder, PackKey};
 
 /// A hint may leave a reader this many subjects to pass over.
 const CROWD: usize = 8;
@@ -25,14 +25,14 @@ pub(super) struct Editor<const S: usize> {
     /// The pack being read, the place of the first record not yet passed, and the key before it.
     source: Vec<u8>,
     next: usize,
-    passed: Key<S>,
+    passed: PackKey<S>,
     /// The greatest key that belongs in this stretch of packs, if one has begun.
-    reach: Option<Key<S>>,
+    reach: Option<PackKey<S>>,
     /// The packs that were read, and are still in the table.
-    outdated: VecDeque<Key<S>>,
+    outdated: VecDeque<PackKey<S>>,
     /// A full pack, held back in case the stretch ends on a small one.
     held: Vec<u8>,
-    held_key: Option<Key<S>>,
+    held_key: Option<PackKey<S>>,
     out: PackBuilder<S>,
     /// What each of the latest subjects shared with the one before it.
     crowd: [u8; CROWD],
@@ -45,7 +45,7 @@ impl<const S: usize> Editor<S> {
             limit: PACK_SIZE,
             source: Vec::new(),
             next: 0,
-            passed: Key::LEAST,
+            passed: PackKey::LEAST,
             reach: None,
             outdated: VecDeque::new(),
             held: Vec::new(),
@@ -62,7 +62,7 @@ impl<const S: usize> Editor<S> {
 
     /// Keeps the records before `key`. Records up to it may then be pushed.
     #[inline]
-    pub fn seek(&mut self, txn: &mut WriteTxn<'_>, key: &Key<S>) -> Result<()> {
+    pub fn seek(&mut self, txn: &mut WriteTxn<'_>, key: &PackKey<S>) -> Result<()> {
         if self.reach.as_ref().is_none_or(|reach| key > reach) {
             self.move_to(txn, key)?;
         }
@@ -71,7 +71,10 @@ impl<const S: usize> Editor<S> {
 
     /// Takes the next record out, if it is `wanted`.
     #[inline]
-    pub fn take(&mut self, wanted: impl Fn(&Key<S>) -> bool) -> Result<Option<(Key<S>, &[u8])>> {
+    pub fn take(
+        &mut self,
+        wanted: impl Fn(&PackKey<S>) -> bool,
+    ) -> Result<Option<(PackKey<S>, &[u8])>> {
         if self.source.is_empty() {
             return Ok(None);
         }
@@ -88,7 +91,12 @@ impl<const S: usize> Editor<S> {
     }
 
     /// Takes out the records from `first` to `last`.
-    pub fn remove(&mut self, txn: &mut WriteTxn<'_>, first: &Key<S>, last: &Key<S>) -> Result<()> {
+    pub fn remove(
+        &mut self,
+        txn: &mut WriteTxn<'_>,
+        first: &PackKey<S>,
+        last: &PackKey<S>,
+    ) -> Result<()> {
         self.seek(txn, first)?;
         loop {
             while self.take(|key| key <= last)?.is_some() {}
@@ -100,7 +108,7 @@ impl<const S: usize> Editor<S> {
     }
 
     #[inline]
-    pub fn push(&mut self, txn: &mut WriteTxn<'_>, key: &Key<S>, value: &[u8]) -> Result<()> {
+    pub fn push(&mut self, txn: &mut WriteTxn<'_>, key: &PackKey<S>, value: &[u8]) -> Result<()> {
         let shared = shared_len(&key.subject, &self.out.last.subject);
         if shared < S {
             self.crowd = crowd_with(self.crowd, shared);
@@ -121,7 +129,7 @@ impl<const S: usize> Editor<S> {
 
     pub fn flush(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         self.keep_before(txn, None)?;
-        let is_inner = self.reach.is_some_and(|reach| reach != Key::GREATEST);
+        let is_inner = self.reach.is_some_and(|reach| reach != PackKey::GREATEST);
         // Deletions would otherwise leave ever more packs of ever fewer records.
         if is_inner && self.held_key.is_none() && self.out.size() < PACK_SIZE / 4 {
             self.read_next(txn)?;
@@ -138,7 +146,7 @@ impl<const S: usize> Editor<S> {
     }
 
     #[inline]
-    fn keep_before(&mut self, txn: &mut WriteTxn<'_>, bound: Option<&Key<S>>) -> Result<()> {
+    fn keep_before(&mut self, txn: &mut WriteTxn<'_>, bound: Option<&PackKey<S>>) -> Result<()> {
         if self.source.is_empty() {
             return Ok(());
         }
@@ -157,7 +165,7 @@ impl<const S: usize> Editor<S> {
     }
 
     /// Goes to the pack that `key` belongs in, and ends the stretch unless that is the next.
-    fn move_to(&mut self, txn: &mut WriteTxn<'_>, key: &Key<S>) -> Result<()> {
+    fn move_to(&mut self, txn: &mut WriteTxn<'_>, key: &PackKey<S>) -> Result<()> {
         self.keep_before(txn, None)?;
         // Ending the stretch keeps this key: a pack that it takes in ends as it did.
         let before = self.pack_before(txn, key)?;
@@ -168,10 +176,10 @@ impl<const S: usize> Editor<S> {
         }
         self.reach = before;
         // Whatever lies before the stretch is taken to be as crowded as can be.
-        (self.out.last, self.crowd) = (self.reach.unwrap_or(Key::LEAST), [S as u8; CROWD]);
+        (self.out.last, self.crowd) = (self.reach.unwrap_or(PackKey::LEAST), [S as u8; CROWD]);
         if self.out.last.subject == key.subject {
             let mut records = Packs::new(txn, self.table)?;
-            let earlier = records.before(Key::<S>::first(&key.subject))?;
+            let earlier = records.before(PackKey::<S>::first(&key.subject))?;
             let shared = earlier.map_or(0, |_| shared_len(&records.key.subject, &key.subject));
             self.crowd = [shared as u8; CROWD];
         }
@@ -179,12 +187,12 @@ impl<const S: usize> Editor<S> {
     }
 
     /// The key of the pack before the one that `key` belongs in.
-    fn pack_before(&self, txn: &WriteTxn<'_>, key: &Key<S>) -> Result<Option<Key<S>>> {
+    fn pack_before(&self, txn: &WriteTxn<'_>, key: &PackKey<S>) -> Result<Option<PackKey<S>>> {
         let mut packs = txn.cursor(self.table)?;
         if packs.at_or_after(key.bytes(&mut [0; 56]))?.is_none() && packs.last()?.is_none() {
             return Ok(None);
         }
-        packs.previous_key()?.map(|(key, _)| Key::parse(key)).transpose()
+        packs.previous_key()?.map(|(key, _)| PackKey::parse(key)).transpose()
     }
 
     /// Starts on the pack after `reach`. The table's last takes in all greater keys.
@@ -193,12 +201,12 @@ impl<const S: usize> Editor<S> {
         if let Some(reach) = self.reach {
             packs.at_or_after(reach.bytes(&mut [0; 56]))?;
         }
-        (self.next, self.reach) = (0, Some(Key::GREATEST));
+        (self.next, self.reach) = (0, Some(PackKey::GREATEST));
         self.source.clear();
         let Some((key, pack)) = packs.next()? else { return Ok(()) };
         // A new checksum would hide the damage.
         checksum::require(Pack::is_intact(pack))?;
-        let key = Key::parse(key)?;
+        let key = PackKey::parse(key)?;
         self.source.extend_from_slice(pack);
         self.outdated.push_back(key);
         if packs.next()?.is_some() {
@@ -213,7 +221,7 @@ impl<const S: usize> Editor<S> {
         self.held_key = None;
         let mut limit = (packs[0].len() + packs[1].len()) / 2;
         for pack in &packs {
-            let (pack, mut key) = (Pack::parse(pack)?, Key::LEAST);
+            let (pack, mut key) = (Pack::parse(pack)?, PackKey::LEAST);
             for index in 0..pack.len() {
                 let value = pack.record(index, &mut key)?;
                 let shared = shared_len(&key.subject, &self.out.last.subject);
@@ -238,13 +246,17 @@ impl<const S: usize> Editor<S> {
     fn write_held(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         let Some(key) = self.held_key.take() else { return Ok(()) };
         self.delete_outdated(txn, Some(&key))?;
-        let is_last = self.outdated.is_empty() && self.reach == Some(Key::GREATEST);
+        let is_last = self.outdated.is_empty() && self.reach == Some(PackKey::GREATEST);
         self.outdated.pop_front_if(|outdated| *outdated == key);
         let order = if is_last { PutMode::Append } else { PutMode::Anywhere };
         txn.put_at(order, self.table, key.bytes(&mut [0; 56]), &self.held)
     }
 
-    fn delete_outdated(&mut self, txn: &mut WriteTxn<'_>, bound: Option<&Key<S>>) -> Result<()> {
+    fn delete_outdated(
+        &mut self,
+        txn: &mut WriteTxn<'_>,
+        bound: Option<&PackKey<S>>,
+    ) -> Result<()> {
         while let Some(key) = self.outdated.pop_front_if(|key| bound.is_none_or(|it| *key < *it)) {
             txn.delete(self.table, key.bytes(&mut [0; 56]), None)?;
         }

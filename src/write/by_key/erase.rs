@@ -9,8 +9,8 @@ use crate::kv::Table;
 use crate::read::{Listed, Lists, Packs};
 use crate::schema::account_run::{AccountEvents, AccountRunBuilder};
 use crate::schema::encoding::Decoder;
-use crate::schema::hint::Hint;
-use crate::schema::pack::{Key, OPEN};
+use crate::schema::key_prefix::KeyPrefix;
+use crate::schema::pack::{OPEN, PackKey};
 use crate::schema::slot::{self, SlotKey};
 use crate::schema::slot_run::{SlotRun, SlotRunBuilder};
 use crate::schema::{ACCOUNT_RUNS, CHANGED, SLOT_LIFECYCLE, SLOT_RUNS, entry};
@@ -33,8 +33,8 @@ impl Cut {
 
 /// The runs of a subject that a cut reaches, and the one that takes their place, if any.
 struct Edit<const S: usize> {
-    first: Key<S>,
-    last: Key<S>,
+    first: PackKey<S>,
+    last: PackKey<S>,
     remainder: Option<Vec<u8>>,
 }
 
@@ -56,12 +56,12 @@ impl Writer<'_> {
         drop(lists);
         self.cut_slots(slots)?;
         self.cut_accounts(accounts)?;
-        self.remove_lists(&Key::first(&first.to_be_bytes()), &Key::GREATEST).map(|()| head)
+        self.remove_lists(&PackKey::first(&first.to_be_bytes()), &PackKey::GREATEST).map(|()| head)
     }
 
     fn reach_of_unwind(&self, target: u32, budget: usize) -> Result<u32> {
         let (mut pieces, mut events) = (Packs::<4>::new(&self.txn, CHANGED)?, 0);
-        let mut later = Key::GREATEST;
+        let mut later = PackKey::GREATEST;
         while let Some(piece) = pieces.before(later)? {
             let block = u32::from_be_bytes(pieces.key.subject);
             if block <= target || events >= budget && pieces.key.subject != later.subject {
@@ -69,7 +69,7 @@ impl Writer<'_> {
             }
             let mut hints = Decoder(piece);
             while !hints.0.is_empty() {
-                events += Hint::take(&mut hints).map(|_| 1)?;
+                events += KeyPrefix::take(&mut hints).map(|_| 1)?;
             }
             later = pieces.key;
         }
@@ -98,12 +98,12 @@ impl Writer<'_> {
         if !is_idle {
             self.cut_slots(slots)?;
             self.cut_accounts(accounts)?;
-            self.remove_lists(&Key::LEAST, &stop.unwrap_or(Key::open(last.to_be_bytes())))?;
+            self.remove_lists(&PackKey::LEAST, &stop.unwrap_or(PackKey::open(last.to_be_bytes())))?;
         }
         Ok(stop.is_none())
     }
 
-    pub(super) fn remove_lists(&mut self, first: &Key<4>, last: &Key<4>) -> Result<()> {
+    pub(super) fn remove_lists(&mut self, first: &PackKey<4>, last: &PackKey<4>) -> Result<()> {
         let mut editor = Editor::new(CHANGED);
         editor.remove(&mut self.txn, first, last)?;
         editor.flush(&mut self.txn)

@@ -13,8 +13,8 @@ use crate::Result;
 use crate::kv::{PutMode, WriteTxn, prefetch};
 use crate::read::Packs;
 use crate::schema::encoding::{Decoder, Encoder};
-use crate::schema::pack::{FULL_RECORD, Key, PACK_SIZE};
-use crate::schema::{CHANGED, PENDING, hint};
+use crate::schema::pack::{FULL_RECORD, PACK_SIZE, PackKey};
+use crate::schema::{CHANGED, PENDING, key_prefix};
 
 /// Keeps a batch's places within 32 bits.
 const LARGEST_BATCH: usize = 1 << 30;
@@ -63,13 +63,13 @@ impl Batch {
     #[inline]
     pub fn turn_to(&mut self, address: Address, needed: usize) {
         (self.owner, self.address) = (self.subjects.len() as u32, address);
-        self.add_subject(|out| hint::put_address(&address.0.0, needed, out));
-        hint::put_address(&address.0.0, address.len(), &mut self.hints);
+        self.add_subject(|out| key_prefix::put_address(&address.0.0, needed, out));
+        key_prefix::put_address(&address.0.0, address.len(), &mut self.hints);
     }
 
     #[inline]
     pub fn turn_to_slot(&mut self, slot: &[u8], needed: usize) {
-        self.add_subject(|out| hint::put_slot(slot, needed, out));
+        self.add_subject(|out| key_prefix::put_slot(slot, needed, out));
     }
 
     #[inline]
@@ -184,17 +184,17 @@ impl Batch {
 /// Appends to `changed`, joining small pieces.
 struct Filer {
     editor: Editor<4>,
-    key: Key<4>,
+    key: PackKey<4>,
     joined: Vec<u8>,
 }
 
 impl Filer {
     fn new() -> Self {
-        Self { editor: Editor::new(CHANGED), key: Key::LEAST, joined: Vec::new() }
+        Self { editor: Editor::new(CHANGED), key: PackKey::LEAST, joined: Vec::new() }
     }
 
     fn add(&mut self, txn: &mut WriteTxn<'_>, block: u32, piece: &[u8]) -> Result<()> {
-        let first = Key::first(&block.to_be_bytes());
+        let first = PackKey::first(&block.to_be_bytes());
         if first.subject != self.key.subject || self.joined.len() + piece.len() > FULL_RECORD {
             self.write(txn)?;
             self.key = self.key.max(first);
@@ -257,7 +257,7 @@ impl PendingPage {
 /// Says whether none is left.
 pub(crate) fn file_lists(txn: &mut WriteTxn<'_>, budget: usize) -> Result<bool> {
     let mut filed = Packs::<4>::new(txn, CHANGED)?;
-    let done = filed.before(Key::GREATEST)?.map(|_| u32::from_be_bytes(filed.key.subject));
+    let done = filed.before(PackKey::GREATEST)?.map(|_| u32::from_be_bytes(filed.key.subject));
     drop(filed);
     let (mut batches, mut queue, mut next_batch) = (Vec::new(), BinaryHeap::new(), 0);
     while let Some(mut page) = PendingPage::read(txn, next_batch << 32)? {

@@ -10,7 +10,7 @@ use crate::schema::account_run::AccountRunBuilder;
 use crate::schema::changeset::AccountBefore;
 use crate::schema::encoding::{Decoder, Word};
 use crate::schema::entry::{self, Entry};
-use crate::schema::pack::Key;
+use crate::schema::pack::PackKey;
 use crate::schema::slot::SlotKey;
 use crate::schema::slot_run::{SlotEvent, SlotRun, SlotRunBuilder};
 use crate::schema::{ACCOUNT_RUNS, SLOT_LIFECYCLE, SLOT_RUNS};
@@ -74,7 +74,7 @@ impl RunRecorder {
             return Ok(());
         }
         self.end_account(writer)?;
-        let open = Key::open(address.0.0);
+        let open = PackKey::open(address.0.0);
         self.accounts.seek(&mut writer.txn, &open)?;
         let run = self.accounts.take(|key| *key == open)?;
         self.account_run.restart(run.map_or(&[], |(_, run)| run))?;
@@ -86,14 +86,14 @@ impl RunRecorder {
     fn end_account(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         let run = &self.account_run.bytes;
         let Some(address) = self.address.take().filter(|_| !run.is_empty()) else { return Ok(()) };
-        self.accounts.push(&mut writer.txn, &Key::open(address.0.0), run)
+        self.accounts.push(&mut writer.txn, &PackKey::open(address.0.0), run)
     }
 
     #[inline]
     fn begin_slot(&mut self, writer: &mut Writer<'_>, key: &SlotKey) -> Result<()> {
         self.end_slot(writer)?;
         self.turn_to(writer, Decoder(key).address()?)?;
-        let open = Key::open(*key);
+        let open = PackKey::open(*key);
         self.slots.seek(&mut writer.txn, &open)?;
         match self.slots.take(|key| *key == open)? {
             Some((_, run)) => self.slot_run.add_run(&SlotRun::parse(run, true)?),
@@ -107,7 +107,7 @@ impl RunRecorder {
     fn end_slot(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         let Some((key, value)) = self.slot.take() else { return Ok(()) };
         self.slot_run.finish(Some(&value), &mut self.scratch);
-        self.slots.push(&mut writer.txn, &Key::open(key), &self.scratch)
+        self.slots.push(&mut writer.txn, &PackKey::open(key), &self.scratch)
     }
 
     fn close_slot_run(&mut self, writer: &mut Writer<'_>, key: &SlotKey) -> Result<()> {
@@ -116,7 +116,7 @@ impl RunRecorder {
         let rare: Vec<Entry> = entries.iter().copied().filter(entry::is_lifecycle).collect();
         writer.txn.append_duplicates(PutMode::Anywhere, SLOT_LIFECYCLE, key, &rare)?;
         self.slot_run.finish(None, &mut self.scratch);
-        self.slots.push(&mut writer.txn, &Key { subject: *key, last }, &self.scratch)
+        self.slots.push(&mut writer.txn, &PackKey { subject: *key, last }, &self.scratch)
     }
 }
 
@@ -131,7 +131,7 @@ impl Recorder for RunRecorder {
     ) -> Result<()> {
         self.turn_to(writer, address)?;
         if self.account_run.is_full() {
-            let key = Key { subject: address.0.0, last: self.account_run.block };
+            let key = PackKey { subject: address.0.0, last: self.account_run.block };
             self.accounts.push(&mut writer.txn, &key, &self.account_run.bytes)?;
             self.account_run.restart(&[])?;
         }

@@ -8,7 +8,7 @@ use super::erase::Cut;
 use crate::Result;
 use crate::read::Packs;
 use crate::schema::account_run::AccountEvents;
-use crate::schema::pack::Key;
+use crate::schema::pack::PackKey;
 use crate::schema::slot::SlotKey;
 use crate::schema::slot_run::SlotRun;
 use crate::schema::{ACCOUNT_RUNS, PENDING, SLOT_RUNS, entry};
@@ -26,12 +26,12 @@ impl Writer<'_> {
     ) -> Result<Option<Address>> {
         let Some(beyond) = head.checked_add(1) else { return Ok(None) };
         self.txn.clear(PENDING)?;
-        self.remove_lists(&Key::first(&beyond.to_be_bytes()), &Key::GREATEST)?;
+        self.remove_lists(&PackKey::first(&beyond.to_be_bytes()), &PackKey::GREATEST)?;
         let cut = Cut { end: End::Newest, block: head };
         let mut accounts = self.accounts_from(beyond, from, budget + 1)?;
         let (mut slots, mut done, mut work) = (Vec::new(), 0, 0);
         for address in accounts.iter().take(budget) {
-            let mut next = Some(Key::first(address.as_slice()));
+            let mut next = Some(PackKey::first(address.as_slice()));
             while let Some(key) = next {
                 let earlier = slots.len();
                 next = self.gather_slots(beyond, key, budget, &mut slots)?;
@@ -53,7 +53,7 @@ impl Writer<'_> {
     /// The first `count` accounts, at and after `from`, that have an event at or after `block`.
     fn accounts_from(&self, block: u32, from: Address, count: usize) -> Result<Vec<Address>> {
         let (mut runs, mut accounts) = (Packs::new(&self.txn, ACCOUNT_RUNS)?, Vec::new());
-        let mut found = runs.seek(Key::open(from.0.0))?;
+        let mut found = runs.seek(PackKey::open(from.0.0))?;
         while let Some(run) = runs.on_to_open(found)?.filter(|_| accounts.len() < count) {
             if AccountEvents::new(run).reach(block)? {
                 accounts.push(Address::new(runs.key.subject));
@@ -68,10 +68,10 @@ impl Writer<'_> {
     fn gather_slots(
         &self,
         block: u32,
-        from: Key<52>,
+        from: PackKey<52>,
         count: usize,
         slots: &mut Vec<SlotKey>,
-    ) -> Result<Option<Key<52>>> {
+    ) -> Result<Option<PackKey<52>>> {
         let mut runs = Packs::new(&self.txn, SLOT_RUNS)?;
         let mut found = runs.seek(from)?;
         while let Some(run) = runs.on_to_open(found)?

@@ -5,7 +5,7 @@ use super::cell::{Cell, is_live};
 use super::doubts::Evidence;
 use super::slots::BlockActivity;
 use crate::kv::PutMode;
-use crate::schema::account::{AccountRecord, Blank, Origin, State};
+use crate::schema::account::{AccountRecord, InitialValue, State, ZeroedStorage};
 use crate::schema::changeset::AccountBefore;
 use crate::schema::encoding::Word;
 use crate::schema::{GAP, doubt};
@@ -184,7 +184,7 @@ impl Fold<'_, '_> {
         };
         let knew_storage = self.rules.has_base || had_blank || !tracked.contains(Field::Storage);
         if !knew_storage {
-            record.blank = blank.map(|always| Blank { block, always });
+            record.blank = blank.map(|always| ZeroedStorage { block, always });
         }
 
         // A creation or destruction speaks for the untracked fields, too.
@@ -259,8 +259,8 @@ impl Fold<'_, '_> {
             Field::SCALAR.into_iter().zip(&run.cells).filter(|(_, cell)| cell.is_news())
         {
             if cell.learned {
-                run.record.origins[field as usize] =
-                    cell.start.map(|value| Origin { block, value });
+                run.record.initial_values[field as usize] =
+                    cell.start.map(|value| InitialValue { block, value });
             }
             if cell.mismatch.is_some() {
                 before.gaps.insert(field);

@@ -104,7 +104,7 @@ impl Fold<'_, '_> {
         if record.state.fields[field as usize].is_none() {
             return Ok(None);
         }
-        let origin = record.origins[field as usize].map(|origin| origin.value);
+        let origin = record.initial_values[field as usize].map(|origin| origin.value);
         while let Some(block) = next.filter(|block| Some(*block) > last_gap) {
             if self.old.recorded_account(block, subject.address)?.state.fields[field as usize]
                 .or(origin)

@@ -2,7 +2,7 @@
 
 use alloy_primitives::Address;
 
-use crate::schema::account::Blank;
+use crate::schema::account::ZeroedStorage;
 use crate::schema::encoding;
 use crate::types::Cause;
 use crate::write::row::{Class, Kind, Moment, Rows, Trust};
@@ -41,7 +41,7 @@ impl Marks {
         &mut self,
         rows: &mut Rows<'_>,
         address: &Address,
-        stored: Option<Blank>,
+        stored: Option<ZeroedStorage>,
     ) -> Result<()> {
         self.all.clear();
         self.clearing.clear();
@@ -84,9 +84,9 @@ impl Marks {
 
     /// What shows a slot never seen to be zero just before `moment`.
     #[inline]
-    pub fn blank_before(&self, moment: Moment) -> Option<Blank> {
+    pub fn blank_before(&self, moment: Moment) -> Option<ZeroedStorage> {
         let (since, always) = self.blank?;
         (since < moment || always && since == moment)
-            .then_some(Blank { block: since.block, always })
+            .then_some(ZeroedStorage { block: since.block, always })
     }
 }

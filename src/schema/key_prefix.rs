@@ -43,7 +43,7 @@ pub(crate) fn put_slot(slot: &[u8], needed: usize, out: &mut Vec<u8>) {
 }
 
 /// The least and the greatest address or slot that a hint can mean.
-pub(crate) enum Hint {
+pub(crate) enum KeyPrefix {
     Address([[u8; 20]; 2]),
     Slot([[u8; 32]; 2]),
 }
@@ -63,7 +63,7 @@ fn short_bounds<const N: usize>(hint: &[u8]) -> Result<[[u8; N]; 2]> {
     Ok(bounds)
 }
 
-impl Hint {
+impl KeyPrefix {
     pub fn take(list: &mut Decoder<'_>) -> Result<Self> {
         let head = *list.0.first().ok_or_else(malformed)?;
         let count = head & COUNT;

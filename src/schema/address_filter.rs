@@ -15,7 +15,7 @@ const KEY: &[u8] = b"only";
 const MOST_ADDRESSES: usize = 1_000_000;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Selection(Arc<[Address]>);
+pub(crate) struct AddressFilter(Arc<[Address]>);
 
 /// The stored list, for an index whose `meta` says that it has one.
 pub(crate) fn stored(txn: &Txn) -> Result<&[[u8; 20]]> {
@@ -25,7 +25,7 @@ pub(crate) fn stored(txn: &Txn) -> Result<&[[u8; 20]]> {
     }
 }
 
-impl Selection {
+impl AddressFilter {
     pub fn new(addresses: &[Address]) -> Result<Self> {
         let mut addresses = addresses.to_vec();
         addresses.sort_unstable();
@@ -75,6 +75,6 @@ impl Selection {
 
 /// Whether an index with this list, or with none, keeps `address`.
 #[inline]
-pub(crate) fn keeps(only: &Option<Selection>, address: &Address) -> bool {
+pub(crate) fn keeps(only: &Option<AddressFilter>, address: &Address) -> bool {
     only.as_ref().is_none_or(|only| only.contains(address))
 }
