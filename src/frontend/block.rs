@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use super::number::{hex_bytes, number};
-use super::{Horizon, Time, Zone};
+use super::{IndexStart, Time, Zone};
 use crate::archive::Archive;
 use crate::search::{BlockRole, Query};
 use crate::{B256, Error, Result, Snapshot};
@@ -177,7 +177,7 @@ pub fn changed_blocks<E: From<Error>>(
     to: Option<BlockArg>,
     snapshot: &Snapshot,
     refuse: impl Fn(String) -> E,
-) -> Result<(Option<RangeInclusive<u64>>, Option<Horizon>), E> {
+) -> Result<(Option<RangeInclusive<u64>>, Option<IndexStart>), E> {
     // A month or a quarter is a range by itself.
     let to = to.or(matches!(from, BlockArg::Time(time) if time.is_period()).then_some(from));
     let from = match from {
@@ -188,7 +188,7 @@ pub fn changed_blocks<E: From<Error>>(
     let (first, last) = resolve_range(Some(from), to, snapshot, refuse)?;
     let (first, is_time) = (first.unwrap_or(0), matches!(from, BlockArg::Time(_)));
     let last = last.unwrap_or(first);
-    let cut = Horizon::cutting(from, first, snapshot)?.filter(|_| is_time);
+    let cut = IndexStart::cutting(from, first, snapshot)?.filter(|_| is_time);
     Ok(((first <= last || !is_time).then_some(first..=last), cut))
 }
 
@@ -200,7 +200,7 @@ pub fn query(text: &str, zone: &Zone, snapshot: &Snapshot) -> Result<(Query, Vec
         let (block, note) = match (role, typed) {
             (BlockRole::Start, _) => {
                 let block = typed.resolve_start(snapshot)?;
-                (block, Horizon::cutting(typed, block, snapshot)?.map(|cut| cut.to_string()))
+                (block, IndexStart::cutting(typed, block, snapshot)?.map(|cut| cut.to_string()))
             }
             (BlockRole::End, _) => {
                 (typed.resolve_end(snapshot)?, typed.date_note(snapshot.archive())?)

@@ -6,7 +6,7 @@ mod block;
 mod cells;
 mod changes;
 mod diff;
-mod horizon;
+mod index_start;
 mod labels;
 mod number;
 #[cfg(feature = "dump")]
@@ -18,7 +18,7 @@ pub use block::{BlockArg, changed_blocks, query, resolve_range};
 pub use cells::{ACCOUNT_CELLS, ether, no_balance, time};
 pub use changes::{account_changes, slot_changes};
 pub use diff::{DiffRow, VariableDiff, diff};
-pub use horizon::{Horizon, open_doubt, selection};
+pub use index_start::{IndexStart, open_doubt, selection};
 #[cfg(feature = "rpc")]
 pub(crate) use labels::search_labels;
 pub use labels::{label_lines, label_name};

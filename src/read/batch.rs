@@ -121,7 +121,8 @@ impl Task<'_> {
         }
         let (cursor, mut firsts) = (&mut self.cursor, firsts.iter().flatten());
         let pruned = cursor.meta.span.filter(|span| span.is_pruned());
-        let plain = pruned.map_or(0, |span| span.oldest.into())..=u64::from(cursor.horizon);
+        let plain =
+            pruned.map_or(0, |span| span.oldest.into())..=u64::from(cursor.last_visible_block);
         for seek in seeks {
             let Subject { address, slot } = seek.subject;
             // For any other kind of seek, that has only brought its pages close.

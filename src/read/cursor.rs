@@ -19,7 +19,7 @@ pub struct Cursor<'t> {
     pub(crate) txn: &'t Txn,
     pub(crate) meta: &'t Meta,
     /// What lies beyond this block is an unfinished load's.
-    pub(super) horizon: u32,
+    pub(super) last_visible_block: u32,
     open: [Option<kv::Cursor<'t>>; TABLES.len()],
     pub(super) account_runs: Option<Packs<'t, 20>>,
     pub(super) slot_runs: Option<Packs<'t, 52>>,
@@ -30,11 +30,11 @@ pub struct Cursor<'t> {
 impl<'t> Cursor<'t> {
     #[inline]
     pub(crate) fn new(txn: &'t Txn, meta: &'t Meta) -> Self {
-        let horizon = meta.horizon();
+        let last_visible_block = meta.last_visible_block();
         Self {
             txn,
             meta,
-            horizon,
+            last_visible_block,
             open: Default::default(),
             account_runs: None,
             slot_runs: None,
@@ -81,7 +81,7 @@ impl<'t> Cursor<'t> {
         let unseen = AccountRecord::unseen(self.meta.has_base);
         let stored = self.stored(ACCOUNT, address.as_slice())?;
         let mut record = stored.map_or(Ok(unseen), AccountRecord::decode)?;
-        if let Some(beyond) = self.horizon.checked_add(1)
+        if let Some(beyond) = self.last_visible_block.checked_add(1)
             && let Some(event) = self.account_event(address, beyond, false)?
         {
             record.state = event.before()?.state;

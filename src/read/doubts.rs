@@ -11,15 +11,19 @@ use crate::schema::{GAP, entry};
 use crate::types::{Cause, is_contract};
 use crate::{Doubt, Field, Fields, Result, Seek, SlotValue};
 
-/// The doubt as it stood at `horizon`, if it was raised by then.
-fn as_of(horizon: u32, doubt: Doubt) -> Option<Doubt> {
-    let until = doubt.until.filter(|until| *until <= horizon.into());
-    (doubt.block <= horizon.into()).then_some(Doubt { until, ..doubt })
+/// The doubt as it stood at `last_visible_block`, if it was raised by then.
+fn as_of(last_visible_block: u32, doubt: Doubt) -> Option<Doubt> {
+    let until = doubt.until.filter(|until| *until <= last_visible_block.into());
+    (doubt.block <= last_visible_block.into()).then_some(Doubt { until, ..doubt })
 }
 
-fn own_doubt(found: Option<Pair<'_>>, wanted: &DoubtKey, horizon: u32) -> Result<Option<Doubt>> {
+fn own_doubt(
+    found: Option<Pair<'_>>,
+    wanted: &DoubtKey,
+    last_visible_block: u32,
+) -> Result<Option<Doubt>> {
     let found = found.filter(|(key, _)| key.starts_with(wanted.prefix()));
-    found.map_or(Ok(None), |(key, value)| Ok(as_of(horizon, doubt::decode(key, value)?)))
+    found.map_or(Ok(None), |(key, value)| Ok(as_of(last_visible_block, doubt::decode(key, value)?)))
 }
 
 impl Cursor<'_> {
@@ -37,7 +41,7 @@ impl Cursor<'_> {
     ) -> Result<Option<Doubt>> {
         let Ok(block) = u32::try_from(block) else { return Ok(None) };
         let wanted = DoubtKey::new(address, field, block);
-        own_doubt(self.table(GAP)?.at_or_after(&wanted.0)?, &wanted, self.horizon)
+        own_doubt(self.table(GAP)?.at_or_after(&wanted.0)?, &wanted, self.last_visible_block)
     }
 
     /// The doubts about the account that `block` raised.
@@ -59,9 +63,9 @@ impl Cursor<'_> {
         block: u64,
     ) -> Result<Option<Doubt>> {
         let Some(last) = block.checked_sub(1) else { return Ok(None) };
-        let wanted = DoubtKey::new(address, field, last.min(self.horizon.into()) as u32);
+        let wanted = DoubtKey::new(address, field, last.min(self.last_visible_block.into()) as u32);
         let just_after = [&wanted.0[..], &[0]].concat();
-        own_doubt(self.table(GAP)?.before(&just_after)?, &wanted, self.horizon)
+        own_doubt(self.table(GAP)?.before(&just_after)?, &wanted, self.last_visible_block)
     }
 
     /// The doubts about the account's storage as a whole that cover the state before `block`.
@@ -162,7 +166,7 @@ impl Snapshot {
     /// Every recorded doubt, by address, field and block.
     pub fn doubts(&self) -> Result<impl Iterator<Item = Result<Doubt>> + '_> {
         self.gap_records(GapRecord::Doubt, |key, value| {
-            Ok(as_of(self.meta.horizon(), doubt::decode(key, value)?))
+            Ok(as_of(self.meta.last_visible_block(), doubt::decode(key, value)?))
         })
     }
 }

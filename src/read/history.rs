@@ -169,7 +169,7 @@ impl<'t> Cursor<'t> {
             rest: &[],
             waiting: &[],
             tail: &[],
-            blocks: *blocks.start()..=u64::from(self.horizon).min(*blocks.end()),
+            blocks: *blocks.start()..=u64::from(self.last_visible_block).min(*blocks.end()),
             op,
             has_news: !matches!(timeline, Timeline::Stored(..)),
             reverse,

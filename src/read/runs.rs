@@ -125,12 +125,12 @@ impl<'t> Cursor<'t> {
 
     /// A slot before `block`, as far as its own runs tell.
     pub(super) fn slot_in_runs(&mut self, key: &SlotKey, block: u64) -> Result<Option<Word>> {
-        let (horizon, from) = (self.horizon, u32::try_from(block).ok());
+        let (last_visible_block, from) = (self.last_visible_block, u32::try_from(block).ok());
         let runs = self.slot_runs()?;
         let found = runs.run(key, from.unwrap_or(OPEN))?;
         let Some(run) = runs.parsed(found)? else { return Ok(None) };
         match from.map_or(Ok(None), |from| run.from(from)?.next().transpose())? {
-            Some(event) if event.is_first() && event.block() > horizon => Ok(None),
+            Some(event) if event.is_first() && event.block() > last_visible_block => Ok(None),
             Some(event) => event.value(),
             None => run.value().map(Some),
         }

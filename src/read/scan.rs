@@ -220,7 +220,7 @@ impl Snapshot {
 
     /// Every recorded gap, by address, field and block.
     pub fn gaps(&self) -> Result<impl Iterator<Item = Result<Gap>> + '_> {
-        let counts = |gap: &Gap| gap.block <= self.meta.horizon().into();
+        let counts = |gap: &Gap| gap.block <= self.meta.last_visible_block().into();
         self.gap_records(GapRecord::Gap, move |key, value| {
             Ok(Some(gap::decode(key, value)?).filter(counts))
         })

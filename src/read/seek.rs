@@ -112,7 +112,7 @@ impl<'t> Cursor<'t> {
         let Ok(block) = u32::try_from(block) else { return Ok(None) };
         let found = self.table(table)?.find_duplicate(key, &entry::probe(block))?;
         let found = found.map(entry::one).transpose()?;
-        Ok(found.filter(|found| entry::block(found) <= self.horizon))
+        Ok(found.filter(|found| entry::block(found) <= self.last_visible_block))
     }
 
     /// The last entry at or before `block`.
@@ -122,7 +122,8 @@ impl<'t> Cursor<'t> {
         key: &[u8],
         block: u64,
     ) -> Result<Option<&'t Entry>> {
-        let after = (block.min(self.horizon.into()) as u32).checked_add(1).map(entry::probe);
+        let after =
+            (block.min(self.last_visible_block.into()) as u32).checked_add(1).map(entry::probe);
         let entries = self.table(table)?;
         let found = match after.map_or(Ok(None), |it| entries.duplicate_at_or_after(key, &it))? {
             Some(_) => entries.previous_duplicate()?,

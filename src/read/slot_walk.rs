@@ -59,8 +59,9 @@ fn in_runs<'t>(
         let value = match back {
             None => Some(run.value()?),
             Some(cursor) => {
-                let has_past =
-                    cursor.slot_event(&key, 0)?.is_none_or(|first| first.block() <= cursor.horizon);
+                let has_past = cursor
+                    .slot_event(&key, 0)?
+                    .is_none_or(|first| first.block() <= cursor.last_visible_block);
                 cursor
                     .slot_at_head(&key)?
                     .filter(|value| has_past || !value.is_zero() || !cursor.meta.has_base)

@@ -87,7 +87,7 @@ impl Cursor<'_> {
         let found = self.table(GAP)?.at_or_after(wanted.bytes())?;
         let found = found.filter(|(key, _)| key.starts_with(wanted.prefix()));
         let gap = found.map(|(key, value)| gap::decode(key, value)).transpose()?;
-        let gap = gap.filter(|gap| gap.block <= self.horizon.into());
+        let gap = gap.filter(|gap| gap.block <= self.last_visible_block.into());
         let place = self.owner(subject.address).and_then(|it| it.next_gaps.get_mut(field as usize));
         place.into_iter().for_each(|place| *place = Some((block, gap)));
         Ok(gap)

@@ -85,8 +85,12 @@ impl<'t> Cursor<'t> {
             let next = self.first_entry(HISTORY, address.as_slice(), block.into())?;
             return next.map(|next| self.recorded_account(entry::block(next), address)).transpose();
         }
-        let (horizon, event) = (self.horizon, self.account_event(address, block, true)?);
-        event.filter(|event| event.block <= horizon).map(|event| event.before()).transpose()
+        let (last_visible_block, event) =
+            (self.last_visible_block, self.account_event(address, block, true)?);
+        event
+            .filter(|event| event.block <= last_visible_block)
+            .map(|event| event.before())
+            .transpose()
     }
 
     /// The account before `block`, which must have recorded it.

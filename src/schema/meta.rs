@@ -169,7 +169,7 @@ impl Meta {
 
     /// The last block whose records count.
     #[inline]
-    pub fn horizon(&self) -> u32 {
+    pub fn last_visible_block(&self) -> u32 {
         self.frozen.and(self.span).map_or(u32::MAX, |span| span.head)
     }
 

@@ -69,7 +69,7 @@ impl EventSums {
         let (first, head) = meta.span.map_or((0, 0), |span| (span.first.min(span.head), span.head));
         let shift = (u32::BITS - (head - first).leading_zeros()).saturating_sub(GROUP_BITS);
         let groups = vec![Group::default(); ((head - first) >> shift) as usize + 1];
-        Self { first, head, last_listed: meta.horizon(), shift, groups }
+        Self { first, head, last_listed: meta.last_visible_block(), shift, groups }
     }
 
     #[inline]

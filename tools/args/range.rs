@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use anyhow::Result;
 use blockseek::archive::{Archive, Every};
-use blockseek::frontend::{self, Horizon};
+use blockseek::frontend::{self, IndexStart};
 use blockseek::search::BlockRole;
 
 use super::{BlockArg, Zone};
@@ -58,7 +58,7 @@ impl Range {
         let (oldest, head) = status.oldest_block.zip(status.head).ok_or(blockseek::Error::Empty)?;
         let first = first.unwrap_or(oldest);
         if let BlockArg::Time(_) = typed {
-            remark(Horizon::cutting(typed, first, archive.snapshot())?);
+            remark(IndexStart::cutting(typed, first, archive.snapshot())?);
         }
         Ok(first..=last.unwrap_or(head).min(head))
     }

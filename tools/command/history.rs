@@ -1,6 +1,6 @@
 use anyhow::Result;
 use blockseek::archive::Archive;
-use blockseek::frontend::{self, Horizon, MadeBy, Transactions};
+use blockseek::frontend::{self, IndexStart, MadeBy, Transactions};
 use blockseek::storage::Location;
 use blockseek::{Account, Address, Change, Op, Subject};
 use serde::Serialize;
@@ -143,7 +143,7 @@ impl History {
         };
         let (typed, start) =
             reached.map_or((typed, from.unwrap_or(0)), |it| (BlockArg::Number(it.block), it.block));
-        remark(Horizon::cutting(typed, start, snapshot)?);
+        remark(IndexStart::cutting(typed, start, snapshot)?);
         remark(frontend::open_doubt(subject, snapshot)?);
         if self.count {
             let count = match location.is_none_or(Location::is_whole_slot) {

@@ -1,5 +1,5 @@
 use anyhow::Result;
-use blockseek::frontend::{self, Horizon, MadeBy, Transactions};
+use blockseek::frontend::{self, IndexStart, MadeBy, Transactions};
 use blockseek::storage::Location;
 use blockseek::{Address, Op};
 
@@ -55,7 +55,9 @@ impl Seek {
             }
         };
         let start = (!self.back).then_some((typed, block));
-        remark(Horizon::of(&snapshot)?.filter(|horizon| horizon.cuts_seek(start, found)));
+        remark(
+            IndexStart::of(&snapshot)?.filter(|index_start| index_start.cuts_seek(start, found)),
+        );
         remark(frontend::open_doubt(subject.into(), &snapshot)?);
         let mut transactions = Transactions::new(&snapshot);
         let made_by = match (found, &location) {

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use blockseek::frontend::{Horizon, Zone};
+use blockseek::frontend::{IndexStart, Zone};
 use blockseek::{Account, Change, SlotValue};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use rayon::prelude::*;
@@ -51,7 +51,7 @@ enum Answer {
 struct Remarks {
     warned: Warned,
     /// Until it is mentioned.
-    horizon: Option<Horizon>,
+    index_start: Option<IndexStart>,
 }
 
 /// Answers all at once, or if any fails, each for itself.
@@ -117,8 +117,8 @@ fn answer_lines(
         output.json(&match query {
             Ok(Query::Seek(_, start)) => seeks.next().inspect(|answer| {
                 let Answer::Change(found) = answer else { return };
-                let is_cut = |horizon: &mut Horizon| horizon.cuts_seek(start, *found);
-                remark(remarks.horizon.take_if(is_cut));
+                let is_cut = |index_start: &mut IndexStart| index_start.cuts_seek(start, *found);
+                remark(remarks.index_start.take_if(is_cut));
             }),
             Ok(Query::Account(_)) => accounts.next(),
             Ok(Query::Slot(_)) => slots.next(),
@@ -138,7 +138,7 @@ impl Batch {
         let mut source =
             DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source);
         let mut remarks =
-            Remarks { warned: Warned::default(), horizon: Horizon::of(&index.snapshot)? };
+            Remarks { warned: Warned::default(), index_start: IndexStart::of(&index.snapshot)? };
         let (mut buffer, mut kept) = (vec![0; READ_SIZE], 0);
         loop {
             let read = source.read(&mut buffer[kept..]).context("reading the queries")?;

@@ -1,6 +1,6 @@
 //! As-of joins: a row of answers for each row of questions.
 
-use blockseek::frontend::{BlockArg, Horizon};
+use blockseek::frontend::{BlockArg, IndexStart};
 use blockseek::{Account, Change, Seek, SlotValue, Subject};
 use pyo3::prelude::*;
 use rayon::prelude::*;
@@ -143,11 +143,11 @@ impl Index {
             let seeks = Vec::from_iter((0..rows).map(seek));
             let found = answers(&seeks, |it| snapshot.seek_many(it))?;
             let found = in_rows(&seeks, &found);
-            let is_cut = |horizon: &Horizon| {
+            let is_cut = |index_start: &IndexStart| {
                 let mut rows = starts.iter().zip(&found).filter_map(|(start, it)| start.zip(*it));
-                rows.any(|(start, found)| horizon.cuts_seek((!back).then_some(start), *found))
+                rows.any(|(start, found)| index_start.cuts_seek((!back).then_some(start), *found))
             };
-            job.remark(Horizon::of(&snapshot)?.filter(is_cut));
+            job.remark(IndexStart::of(&snapshot)?.filter(is_cut));
             let changes = Vec::from_iter(found.into_iter().map(|it| *it?));
             Columns::of(&changes, job)
                 .number("block", |it: &Option<Change>| it.map(|change| change.block))

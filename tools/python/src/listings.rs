@@ -1,7 +1,7 @@
 //! Histories, blocks' changes, and searches.
 
 use blockseek::archive::Archive;
-use blockseek::frontend::{self, Horizon, MadeBy, Transactions, Zone};
+use blockseek::frontend::{self, IndexStart, MadeBy, Transactions, Zone};
 use blockseek::search::Match;
 use blockseek::{
     Account, AccountChange, Address, History, SlotChange, SlotValue, Snapshot, Subject,
@@ -174,7 +174,7 @@ impl Index {
             }
             let (typed, first, last) = series::bounds(&ends, &snapshot, job)?;
             let history = snapshot.history(subject).from(first).to(last).op(op).reverse(reverse);
-            job.remark(Horizon::cutting(typed, first.unwrap_or(0), &snapshot)?);
+            job.remark(IndexStart::cutting(typed, first.unwrap_or(0), &snapshot)?);
             job.remark(frontend::open_doubt(subject, &snapshot)?);
             history_table(history, subject, limit, &snapshot, job)
         })

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use blockseek::archive::Every;
-use blockseek::frontend::{self, BlockArg, Horizon};
+use blockseek::frontend::{self, BlockArg, IndexStart};
 use blockseek::search::BlockRole;
 use blockseek::{Error, Snapshot};
 
@@ -76,7 +76,7 @@ pub fn blocks(ends: &Ends, snapshot: &Snapshot, job: &Job) -> Outcome<RangeInclu
     let (typed, first, last) = bounds(ends, snapshot, job)?;
     let first = first.or(snapshot.status()?.oldest_block).ok_or(Error::Empty)?;
     if let BlockArg::Time(_) = typed {
-        job.remark(Horizon::cutting(typed, first, snapshot)?);
+        job.remark(IndexStart::cutting(typed, first, snapshot)?);
     }
     Ok(first..=last.unwrap_or(u64::MAX))
 }

@@ -1,6 +1,6 @@
 //! Single answers, with the keys of the command line's JSON.
 
-use blockseek::frontend::{self, Horizon};
+use blockseek::frontend::{self, IndexStart};
 use blockseek::{Seek, Subject};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
@@ -63,7 +63,7 @@ impl Index {
                 if back { Seek::back(subject, block) } else { Seek::forward(subject, block) };
             let found = snapshot.seek(seek.op(cell::op(op)?))?;
             let start = (!back).then_some((typed, block));
-            job.remark(Horizon::of(&snapshot)?.filter(|it| it.cuts_seek(start, found)));
+            job.remark(IndexStart::of(&snapshot)?.filter(|it| it.cuts_seek(start, found)));
             job.remark(frontend::open_doubt(subject, &snapshot)?);
             Ok(json!(found))
         })?;

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::view::{Listing, PAGE, Topic, View, account};
 use crate::archive::measure::{Level, Measure, Shift, Shifts};
 use crate::archive::{self, Ending, Token};
-use crate::frontend::{self, BlockArg, Horizon, MadeBy, Transactions};
+use crate::frontend::{self, BlockArg, IndexStart, MadeBy, Transactions};
 use crate::read::Part;
 use crate::rpc::serve::params::Call;
 use crate::rpc::serve::{Answer, answer};
@@ -156,8 +156,8 @@ pub(super) fn summary(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let ((address, topic, mut notes), (first, last)) =
         (view.subject()?, view.blocks()?.into_inner());
-    let cut = Horizon::cutting(BlockArg::Earliest, first, snapshot)?;
-    notes.extend(cut.map(|horizon| horizon.to_string()));
+    let cut = IndexStart::cutting(BlockArg::Earliest, first, snapshot)?;
+    notes.extend(cut.map(|index_start| index_start.to_string()));
     notes.extend(view.date_note("to")?);
     if let Measure::Part(part) = topic.measure(address) {
         notes.extend(frontend::open_doubt(part.subject, snapshot)?);

@@ -6,14 +6,14 @@ use super::BlockArg;
 use crate::{Change, Result, Snapshot, Subject};
 
 /// Where an index begins, if the chain began earlier.
-pub struct Horizon {
+pub struct IndexStart {
     first: u64,
     is_pruned: bool,
     /// The first block holds a base state, whose `C` entries stand for all that came before.
     is_base: bool,
 }
 
-impl Horizon {
+impl IndexStart {
     pub fn of(snapshot: &Snapshot) -> Result<Option<Self>> {
         let status = snapshot.status()?;
         Ok(status.first_block.filter(|first| *first > 0).map(|first| Self {
@@ -25,7 +25,7 @@ impl Horizon {
 
     /// The horizon, if a range that starts at `block` reaches past it.
     pub fn cutting(typed: BlockArg, block: u64, snapshot: &Snapshot) -> Result<Option<Self>> {
-        Ok(Self::of(snapshot)?.filter(|horizon| horizon.cuts_range(typed, block)))
+        Ok(Self::of(snapshot)?.filter(|index_start| index_start.cuts_range(typed, block)))
     }
 
     /// Whether a range that starts at `block`, typed as `typed`, asks about what came before.
@@ -50,7 +50,7 @@ impl Horizon {
     }
 }
 
-impl fmt::Display for Horizon {
+impl fmt::Display for IndexStart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (how, more) = match self {
             Self { is_pruned: true, .. } => ("is pruned, and begins", ""),
