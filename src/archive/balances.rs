@@ -5,7 +5,7 @@ use rayon::prelude::*;
 
 use super::run::Machine;
 use super::{Archive, Call, Called};
-use crate::read::Part;
+use crate::read::ValueKey;
 use crate::{Error, Field, Result};
 
 /// One EVM serves this many calls. Setting it up, and analysing a token's code, cost several calls.
@@ -48,7 +48,7 @@ impl Archive<'_> {
         (self.goes_on)()?;
         let mut cursor = self.snapshot.cursor();
         let mut balance = |owner: Address| {
-            let part = Part::field(owner, Field::Balance);
+            let part = ValueKey::field(owner, Field::Balance);
             let reading = self.read(&mut cursor, part, block)?;
             let why = if cursor.keeps(owner)? {
                 ""

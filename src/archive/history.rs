@@ -7,14 +7,14 @@ use super::run::Machine;
 use super::state::State;
 use super::values::is_certain;
 use super::{Archive, Call, Called, Ending};
-use crate::read::{Part, until_error};
+use crate::read::{ValueKey, until_error};
 use crate::{Error, Result, Subject};
 
 struct Replay<'a> {
     machine: Machine<'a>,
     last: u64,
     /// For each part, the block through which it is known to stay as it was when last needed.
-    steady: HashMap<Part, u64>,
+    steady: HashMap<ValueKey, u64>,
 }
 
 fn is_same(one: &Called, other: &Called) -> bool {

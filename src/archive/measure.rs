@@ -6,7 +6,7 @@ use alloy_primitives::U256;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::{Archive, Call, Called, Ending};
-use crate::read::{Part, until_error};
+use crate::read::{ValueKey, until_error};
 use crate::{Op, Result, SlotValue};
 
 /// A call's history only runs forward, so backwards it is read in stretches, at first of this many
@@ -15,7 +15,7 @@ const FIRST_STRETCH: u64 = 256;
 const FEW_CHANGES: usize = 64;
 
 pub(crate) enum Measure {
-    Part(Part),
+    Part(ValueKey),
     /// A lenient call that returns a number.
     Call(Box<Call>),
 }

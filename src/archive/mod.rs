@@ -54,8 +54,8 @@ pub use self::called::{Called, Ending};
 pub use self::function::Function;
 pub use self::periods::{Every, Period};
 pub use self::token::Token;
-use crate::read::Part;
 pub use crate::read::ValueDiff;
+use crate::read::ValueKey;
 use crate::{FullHeader, Result, Snapshot};
 
 /// The most gas that a call gets, as in geth.
@@ -64,7 +64,12 @@ pub const MAX_GAS: u64 = 50_000_000;
 /// A node that can be asked for what an index does not know.
 pub(crate) trait Remote: Sync {
     /// A word, or code. The inner error says why the node has none.
-    fn part(&self, snapshot: &Snapshot, part: Part, block: u64) -> Result<Result<Bytes, String>>;
+    fn part(
+        &self,
+        snapshot: &Snapshot,
+        part: ValueKey,
+        block: u64,
+    ) -> Result<Result<Bytes, String>>;
     fn header(&self, snapshot: &Snapshot, block: u64) -> Result<Option<FullHeader>>;
     fn chain_id(&self, snapshot: &Snapshot) -> Result<u64>;
 }

@@ -153,7 +153,7 @@ impl Archive<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::read::Part;
+    use crate::read::ValueKey;
     use crate::{Address, Block, Database, Field, LoadOptions, U256};
 
     #[test]
@@ -166,7 +166,7 @@ mod tests {
             block
         };
         db.bulk_load((0..20).map(block), &LoadOptions::new()).unwrap();
-        let (snapshot, balance) = (db.snapshot().unwrap(), Part::field(owner, Field::Balance));
+        let (snapshot, balance) = (db.snapshot().unwrap(), ValueKey::field(owner, Field::Balance));
         let outline =
             snapshot.archive().outline(&Measure::Part(balance), 0..=19, 2, Instant::now());
         let Outline { points, is_sampled, .. } = outline.unwrap();

@@ -18,7 +18,7 @@ use super::family::{Family, STYLUS_PREFIX, difference};
 use super::rules::{Rules, Schedule};
 use super::values::is_certain;
 use super::{Archive, Call};
-use crate::read::Part;
+use crate::read::ValueKey;
 use crate::schema::encoding::{u64_of, u256_of, word_of_u64};
 use crate::{Account, Cursor, Error, Field, FullHeader, HeaderField, Result};
 
@@ -48,7 +48,7 @@ pub(super) struct State<'a> {
     pub rules: Rules,
     pub env: BlockEnv,
     /// Each part that was needed, with its word unless that could not be had.
-    pub needed: HashMap<Part, Option<B256>>,
+    pub needed: HashMap<ValueKey, Option<B256>>,
     /// The first field of the header that was needed.
     pub of_block: Option<&'static str>,
     pub uncertain: Option<String>,
@@ -155,7 +155,7 @@ impl<'a> State<'a> {
         Ok(self.codes[&hash].clone())
     }
 
-    fn overridden(&mut self, part: Part) -> Option<B256> {
+    fn overridden(&mut self, part: ValueKey) -> Option<B256> {
         let changes = self.call.overrides.get(&part.subject.address)?;
         match (part.subject.slot, part.field) {
             (Some(slot), _) => {
@@ -171,7 +171,7 @@ impl<'a> State<'a> {
         }
     }
 
-    fn look_up(&mut self, part: Part) -> Result<B256> {
+    fn look_up(&mut self, part: ValueKey) -> Result<B256> {
         if let Some(word) =
             self.needed.get(&part).copied().flatten().or_else(|| self.overridden(part))
         {
@@ -200,7 +200,7 @@ impl<'a> State<'a> {
 
     /// The end of the error about a value that `--only` left out. People list their wallets and
     /// then ask for a token, so it says which contract is missing and what to do.
-    fn why_not_kept(&self, part: Part) -> String {
+    fn why_not_kept(&self, part: ValueKey) -> String {
         let called = self.call.to.filter(|_| part.field == Field::Code);
         let missing = match called {
             Some(to) if to != part.subject.address => {
@@ -224,7 +224,7 @@ impl<'a> State<'a> {
     }
 
     pub fn need(&mut self, address: Address, field: Field) -> B256 {
-        self.attempt(|state| state.look_up(Part::field(address, field)))
+        self.attempt(|state| state.look_up(ValueKey::field(address, field)))
     }
 
     /// The code that a call to `address` runs.
@@ -263,7 +263,7 @@ impl<'a> State<'a> {
             // A history must also watch the others, since one that becomes known may settle it.
             if !is_certain(account.part(field)) {
                 for other in fields {
-                    self.needed.entry(Part::field(address, other)).or_default();
+                    self.needed.entry(ValueKey::field(address, other)).or_default();
                 }
             }
             if self.need(address, field) != ABSENT[field as usize] {
@@ -283,7 +283,7 @@ impl Database for State<'_> {
             false => Account::default(),
         };
         let words = Field::SCALAR.map(|field| {
-            let (part, own) = (Part::field(address, field), account.part(field));
+            let (part, own) = (ValueKey::field(address, field), account.part(field));
             let learnt = self.overridden(part).or(self.needed.get(&part).copied().flatten());
             learnt.or(own.value.filter(|_| !own.uncertain)).unwrap_or(ABSENT[field as usize])
         });
@@ -306,7 +306,7 @@ impl Database for State<'_> {
     }
 
     fn storage(&mut self, address: Address, slot: U256) -> Result<U256, Infallible> {
-        Ok(self.attempt(|state| state.look_up(Part::slot(address, slot.into()))).into())
+        Ok(self.attempt(|state| state.look_up(ValueKey::slot(address, slot.into()))).into())
     }
 
     fn block_hash(&mut self, block: u64) -> Result<B256, Infallible> {

@@ -4,7 +4,7 @@ use alloy_primitives::{Address, KECCAK256_EMPTY, U256};
 
 use super::called::abi_string;
 use super::{Archive, Call, Called};
-use crate::read::Part;
+use crate::read::ValueKey;
 use crate::{Error, Field, Op, Result, Seek};
 
 const DECIMALS: [u8; 4] = [0x31, 0x3c, 0xe5, 0x67];
@@ -51,7 +51,7 @@ impl Archive<'_> {
     pub fn token(&self, address: Address, block: u64) -> Result<Token> {
         let (mut cursor, head) = (self.snapshot.cursor(), self.snapshot.meta.span()?.head.into());
         let mut lacks_code = |block| -> Result<bool> {
-            let word = self.read(&mut cursor, Part::field(address, Field::Code), block)?.word;
+            let word = self.read(&mut cursor, ValueKey::field(address, Field::Code), block)?.word;
             Ok(word.value == Some(KECCAK256_EMPTY) && !word.uncertain)
         };
         let block = if lacks_code(block)? { head } else { block };

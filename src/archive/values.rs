@@ -4,7 +4,7 @@ use alloy_primitives::{Address, B256, Bytes, keccak256};
 
 use super::Archive;
 use super::state::ABSENT;
-use crate::read::Part;
+use crate::read::ValueKey;
 use crate::schema::encoding::{u64_of, u256_of};
 use crate::storage::{Location, Variable};
 use crate::{Account, Cursor, Error, Field, Fields, FullHeader, Result, SlotValue};
@@ -19,7 +19,7 @@ pub(super) struct Reading {
 }
 
 impl Reading {
-    pub fn describe(&self, part: Part, block: u64) -> String {
+    pub fn describe(&self, part: ValueKey, block: u64) -> String {
         let refused = self.refusal.as_ref().map(|why| format!(", which the node refused ({why}),"));
         format!("{part} at block {block}{}", refused.unwrap_or_default())
     }
@@ -30,7 +30,12 @@ pub(super) fn is_certain(word: SlotValue) -> bool {
 }
 
 impl Archive<'_> {
-    pub(super) fn read(&self, cursor: &mut Cursor<'_>, part: Part, block: u64) -> Result<Reading> {
+    pub(super) fn read(
+        &self,
+        cursor: &mut Cursor<'_>,
+        part: ValueKey,
+        block: u64,
+    ) -> Result<Reading> {
         let mut reading = Reading { word: cursor.part(part, block)?, ..Reading::default() };
         let Some(remote) = self.remote.filter(|_| !is_certain(reading.word)) else {
             return Ok(reading);
@@ -56,7 +61,7 @@ impl Archive<'_> {
     }
 
     /// A value that is unknown or uncertain is an error.
-    pub(crate) fn certain(&self, part: Part, block: u64) -> Result<(B256, Option<Bytes>)> {
+    pub(crate) fn certain(&self, part: ValueKey, block: u64) -> Result<(B256, Option<Bytes>)> {
         let reading = self.read(&mut self.snapshot.cursor(), part, block)?;
         let SlotValue { value, uncertain } = reading.word;
         let word = crate::read::certain(value, uncertain, || reading.describe(part, block))?;
@@ -76,7 +81,7 @@ impl Archive<'_> {
         }
         let mut cursor = self.snapshot.cursor();
         for (word, field) in words.iter_mut().zip(Field::SCALAR) {
-            *word = self.read(&mut cursor, Part::field(address, field), block)?.word;
+            *word = self.read(&mut cursor, ValueKey::field(address, field), block)?.word;
         }
         let [balance, nonce, code_hash] = words.map(|word| word.value);
         let empty = ABSENT.map(Some);
@@ -108,18 +113,18 @@ impl Archive<'_> {
 
     /// As [`Snapshot::storage`](crate::Snapshot::storage).
     pub fn storage(&self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
-        Ok(self.read(&mut self.snapshot.cursor(), Part::slot(address, slot), block)?.word)
+        Ok(self.read(&mut self.snapshot.cursor(), ValueKey::slot(address, slot), block)?.word)
     }
 
     /// As [`Snapshot::variable`](crate::Snapshot::variable).
     pub fn variable(&self, address: Address, location: &Location, block: u64) -> Result<Variable> {
         let mut cursor = self.snapshot.cursor();
-        location.read(|slot| Ok(self.read(&mut cursor, Part::slot(address, slot), block)?.word))
+        location.read(|slot| Ok(self.read(&mut cursor, ValueKey::slot(address, slot), block)?.word))
     }
 
     /// As [`Snapshot::code`](crate::Snapshot::code).
     pub fn code(&self, address: Address, block: u64) -> Result<Bytes> {
-        match self.certain(Part::field(address, Field::Code), block)? {
+        match self.certain(ValueKey::field(address, Field::Code), block)? {
             (_, Some(code)) => Ok(code),
             (hash, None) => self.snapshot.cursor().known_code(hash).map(Bytes::copy_from_slice),
         }

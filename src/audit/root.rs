@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use alloy_primitives::{Address, B256, keccak256};
 use rayon::prelude::*;
 
-use crate::read::{Scope, SlotWalk};
+use crate::read::{ScanScope, SlotWalk};
 use crate::schema::ACCOUNT;
 use crate::sort::{SortWriter, Sorted, Sorter};
 use crate::trie::{self, AccountLeaf, REPORT_EVERY, Trie};
@@ -139,7 +139,7 @@ impl Walk<'_> {
             self.progress.check()?;
             slots.walk.seek(&[part])?;
             let cursor = self.snapshot.cursor();
-            for scanned in cursor.scan_before(self.block + 1, Scope::Accounts, part..=part)? {
+            for scanned in cursor.scan_before(self.block + 1, ScanScope::Accounts, part..=part)? {
                 let (address, account, _) = scanned?;
                 match self.leaf(address, account, &mut slots)? {
                     Some(AccountLeaf::EMPTY) => {}

@@ -151,7 +151,7 @@ fn notes(snapshot: &Snapshot, address: Option<Address>, ends: [u64; 2]) -> Resul
         ));
     }
     let may_hide = match address {
-        Some(address) => snapshot.cursor().is_troubled(address)?,
+        Some(address) => snapshot.cursor().has_gap_records(address)?,
         None => status.gaps + status.doubts > 0,
     };
     if may_hide && ends[0] != ends[1] {

@@ -2,7 +2,7 @@
 
 use alloy_primitives::B256;
 
-use super::{Packs, Snapshot};
+use super::{PackCursor, Snapshot};
 use crate::Result;
 use crate::kv::Txn;
 use crate::schema::BODY;
@@ -14,7 +14,7 @@ pub(crate) fn first_from(txn: &Txn, block: u32) -> Result<Option<(u32, Body)>> {
     if !txn.has(BODY) {
         return Ok(None);
     }
-    let (mut pieces, mut encoded) = (Packs::<4>::new(txn, BODY)?, Vec::new());
+    let (mut pieces, mut encoded) = (PackCursor::<4>::new(txn, BODY)?, Vec::new());
     let mut found = pieces.seek(PackKey::first(&block.to_be_bytes()))?;
     let subject = pieces.key.subject;
     while let Some(piece) = found.filter(|_| pieces.key.subject == subject) {

@@ -6,44 +6,50 @@ use alloy_primitives::Address;
 
 use super::changesets::Groups;
 use super::scan::until_error;
-use super::{Listed, Lists, Snapshot};
+use super::{ChangeListCursor, ListedEvent, Snapshot};
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::encoding::Decoder;
 use crate::schema::meta::Format;
 use crate::schema::{ACCOUNT_CHANGES, STORAGE_CHANGES};
 use crate::{AccountChange, Error, Result, SlotChange};
 
-enum Source<'t> {
+enum EventCursor<'t> {
     Changesets(Groups<'t>),
-    Lists(Box<Lists<'t>>),
+    ChangeListCursor(Box<ChangeListCursor<'t>>),
 }
 
-impl<'t> Source<'t> {
+impl<'t> EventCursor<'t> {
     fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>, of_slots: bool) -> Result<Self> {
         let table = if of_slots { STORAGE_CHANGES } else { ACCOUNT_CHANGES };
         Ok(match snapshot.meta.format {
             Format::One => Self::Changesets(Groups::new(&snapshot.txn, table, blocks)?),
-            Format::Two => Self::Lists(Box::new(Lists::new(&snapshot.txn, blocks, of_slots)?)),
+            Format::Two => Self::ChangeListCursor(Box::new(ChangeListCursor::new(
+                &snapshot.txn,
+                blocks,
+                of_slots,
+            )?)),
         })
     }
 }
 
 /// Every account that some blocks recorded, changed or not.
-pub(crate) struct AccountEntries<'t>(Source<'t>);
+pub(crate) struct AccountEntries<'t>(EventCursor<'t>);
 
 impl<'t> AccountEntries<'t> {
     pub fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>) -> Result<Self> {
-        Source::new(snapshot, blocks, false).map(Self)
+        EventCursor::new(snapshot, blocks, false).map(Self)
     }
 
     pub fn next(&mut self) -> Result<Option<(u32, Address, AccountBefore)>> {
         match &mut self.0 {
-            Source::Changesets(groups) => groups
+            EventCursor::Changesets(groups) => groups
                 .next()?
                 .map(|(block, address, body)| Ok((block, address, AccountBefore::decode(body)?)))
                 .transpose(),
-            Source::Lists(lists) => Ok(match lists.next()? {
-                Some((block, address, Listed::Account(before))) => Some((block, address, before)),
+            EventCursor::ChangeListCursor(lists) => Ok(match lists.next()? {
+                Some((block, address, ListedEvent::Account(before))) => {
+                    Some((block, address, before))
+                }
                 _ => None,
             }),
         }
@@ -52,7 +58,7 @@ impl<'t> AccountEntries<'t> {
 
 /// Every slot that some blocks recorded, changed or not.
 pub(crate) struct SlotEntries<'t> {
-    source: Source<'t>,
+    source: EventCursor<'t>,
     /// What is left of a changeset's group.
     group: (u32, Address, Decoder<'t>),
 }
@@ -60,7 +66,7 @@ pub(crate) struct SlotEntries<'t> {
 impl<'t> SlotEntries<'t> {
     pub fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>) -> Result<Self> {
         Ok(Self {
-            source: Source::new(snapshot, blocks, true)?,
+            source: EventCursor::new(snapshot, blocks, true)?,
             group: (0, Address::ZERO, Decoder(&[])),
         })
     }
@@ -68,12 +74,12 @@ impl<'t> SlotEntries<'t> {
     pub fn next(&mut self) -> Result<Option<(u32, Address, SlotBefore)>> {
         while self.group.2.0.is_empty() {
             match &mut self.source {
-                Source::Changesets(groups) => match groups.next()? {
+                EventCursor::Changesets(groups) => match groups.next()? {
                     Some((block, address, body)) => self.group = (block, address, Decoder(body)),
                     None => return Ok(None),
                 },
-                Source::Lists(lists) => match lists.next()? {
-                    Some((block, address, Listed::Slot(before))) => {
+                EventCursor::ChangeListCursor(lists) => match lists.next()? {
+                    Some((block, address, ListedEvent::Slot(before))) => {
                         return Ok(Some((block, address, before)));
                     }
                     Some(_) => {}

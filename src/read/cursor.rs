@@ -2,9 +2,9 @@
 
 use alloy_primitives::Address;
 
-use super::Packs;
-use super::runs::Bookmark;
-use super::troubles::Troubles;
+use super::PackCursor;
+use super::gap_cache::GapCache;
+use super::runs::RunPosition;
 use crate::kv::{self, Table, Txn};
 use crate::schema::account::AccountRecord;
 use crate::schema::meta::Meta;
@@ -21,10 +21,10 @@ pub struct Cursor<'t> {
     /// What lies beyond this block is an unfinished load's.
     pub(super) last_visible_block: u32,
     open: [Option<kv::Cursor<'t>>; TABLES.len()],
-    pub(super) account_runs: Option<Packs<'t, 20>>,
-    pub(super) slot_runs: Option<Packs<'t, 52>>,
-    pub(super) bookmark: Bookmark<'t>,
-    pub(super) troubles: Troubles,
+    pub(super) account_runs: Option<PackCursor<'t, 20>>,
+    pub(super) slot_runs: Option<PackCursor<'t, 52>>,
+    pub(super) run_position: RunPosition<'t>,
+    pub(super) gap_cache: GapCache,
 }
 
 impl<'t> Cursor<'t> {
@@ -38,8 +38,8 @@ impl<'t> Cursor<'t> {
             open: Default::default(),
             account_runs: None,
             slot_runs: None,
-            bookmark: Bookmark::new(),
-            troubles: Troubles::default(),
+            run_position: RunPosition::new(),
+            gap_cache: GapCache::default(),
         }
     }
 

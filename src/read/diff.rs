@@ -67,7 +67,7 @@ impl Snapshot {
             self.history(address).from(u64::from(*blocks.start())).to(u64::from(*blocks.end()));
         // A gap moves a value in a block that the history need not list.
         if history.iter()?.nth(MOST_BLOCKS_OF_ONE_ACCOUNT).is_some()
-            || self.cursor().is_troubled(address)?
+            || self.cursor().has_gap_records(address)?
         {
             return Ok(None);
         }

@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 
 use alloy_primitives::{Address, B256};
 
-use super::{AccountEntries, Cursor, Packs, SlotEntries, Snapshot};
+use super::{AccountEntries, Cursor, PackCursor, SlotEntries, Snapshot};
 use crate::kv::KeyRange;
 use crate::schema::account_run::AccountEvents;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
@@ -49,7 +49,7 @@ impl SlotTransition {
         if let [Some(before), Some(after)] = self.stored
             && is_visible(block)
             && is_visible(block + 1)
-            && !cursor.is_troubled(self.address)?
+            && !cursor.has_gap_records(self.address)?
         {
             return Ok([before, after].map(|it| SlotValue { value: Some(it), uncertain: false }));
         }
@@ -76,7 +76,7 @@ impl Snapshot {
             }
             return Ok(());
         }
-        Packs::<20>::new(&self.txn, ACCOUNT_RUNS)?.for_each_in(range, |key, run| {
+        PackCursor::<20>::new(&self.txn, ACCOUNT_RUNS)?.for_each_in(range, |key, run| {
             let mut events = AccountEvents::new(run);
             while events.advance()? {
                 if blocks.contains(&events.block) {
@@ -105,7 +105,7 @@ impl Snapshot {
             }
             _ => Ok(()),
         };
-        Packs::<52>::new(&self.txn, SLOT_RUNS)?.for_each_in(range, |key, run| {
+        PackCursor::<52>::new(&self.txn, SLOT_RUNS)?.for_each_in(range, |key, run| {
             let (address, slot) = slot::split_key(&key.subject)?;
             let run = SlotRun::parse(run, key.last == OPEN)?;
             for event in run {

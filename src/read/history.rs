@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::seek::{HistoryKey, Timeline};
-use super::{Cursor, Packs, Snapshot};
+use super::seek::{EntryLocation, HistoryKey};
+use super::{Cursor, PackCursor, Snapshot};
 use crate::kv;
 use crate::schema::entry::{self, Entry};
 use crate::schema::{LIFECYCLE, SLOT_LIFECYCLE, SLOT_RUNS};
@@ -66,8 +66,8 @@ impl<'s> History<'s> {
         }
         let mut cursor = self.snapshot.cursor();
         cursor.require_kept(self.subject.address)?;
-        let timeline = cursor.timeline(self.subject)?;
-        cursor.pages(timeline, from..=self.to, self.op, self.reverse)
+        let entry_location = cursor.entry_location(self.subject)?;
+        cursor.pages(entry_location, from..=self.to, self.op, self.reverse)
     }
 
     /// The changes, one by one.
@@ -86,7 +86,7 @@ impl<'s> History<'s> {
             && self.to >= span.head.into();
         if is_whole
             && self.op.is_none()
-            && let Timeline::Stored(table, key) = cursor.timeline(self.subject)?
+            && let EntryLocation::Stored(table, key) = cursor.entry_location(self.subject)?
         {
             let table = cursor.table(table)?;
             return table.get(key.bytes())?.map_or(Ok(0), |_| table.duplicates());
@@ -134,15 +134,15 @@ impl DoubleEndedIterator for Page<'_> {
 
 impl ExactSizeIterator for Page<'_> {}
 
-enum Source<'s> {
+enum PageCursor<'s> {
     Duplicates(kv::Cursor<'s>),
-    Runs(Box<Packs<'s, 52>>),
+    Runs(Box<PackCursor<'s, 52>>),
 }
 
 /// The [`Page`]s of a history. A reversed history gives the newest page first.
 pub struct Pages<'s> {
     /// Stands on the page last read, until the pages run out.
-    source: Option<Source<'s>>,
+    source: Option<PageCursor<'s>>,
     /// What is left of the page last read.
     rest: &'s [Entry],
     /// A page that was read early, and is next.
@@ -159,7 +159,7 @@ pub struct Pages<'s> {
 impl<'t> Cursor<'t> {
     pub(super) fn pages(
         &mut self,
-        timeline: Timeline<'t>,
+        entry_location: EntryLocation<'t>,
         blocks: RangeInclusive<u64>,
         op: Option<Op>,
         reverse: bool,
@@ -171,27 +171,27 @@ impl<'t> Cursor<'t> {
             tail: &[],
             blocks: *blocks.start()..=u64::from(self.last_visible_block).min(*blocks.end()),
             op,
-            has_news: !matches!(timeline, Timeline::Stored(..)),
+            has_news: !matches!(entry_location, EntryLocation::Stored(..)),
             reverse,
         };
-        match (timeline, op) {
-            (Timeline::Inline(entries), _) => pages.rest = pages.clip(entries),
-            (Timeline::Stored(table, key), None | Some(Op::Update)) => {
+        match (entry_location, op) {
+            (EntryLocation::Inline(entries), _) => pages.rest = pages.clip(entries),
+            (EntryLocation::Stored(table, key), None | Some(Op::Update)) => {
                 pages.start(self.txn.cursor(table)?, key)?
             }
-            (Timeline::Stored(table, key), Some(op)) => {
+            (EntryLocation::Stored(table, key), Some(op)) => {
                 let first = self.unlisted_first(table, key.bytes(), op)?;
                 pages.start(self.txn.cursor(LIFECYCLE)?, key)?;
                 pages.add_end(first.map_or(&[], std::slice::from_ref), !reverse);
             }
-            (Timeline::Runs(key, _), None | Some(Op::Update)) => {
-                let mut runs = Box::new(Packs::new(self.txn, SLOT_RUNS)?);
+            (EntryLocation::Runs(key, _), None | Some(Op::Update)) => {
+                let mut runs = Box::new(PackCursor::new(self.txn, SLOT_RUNS)?);
                 let found = runs.run(&key.bytes, pages.edge())?;
                 let entries = runs.parsed(found)?.map_or(&[][..], |run| run.entries);
-                pages.source = Some(Source::Runs(runs));
+                pages.source = Some(PageCursor::Runs(runs));
                 pages.enter(entries);
             }
-            (Timeline::Runs(key, newest), Some(_)) => {
+            (EntryLocation::Runs(key, newest), Some(_)) => {
                 pages.start(self.txn.cursor(SLOT_LIFECYCLE)?, key)?;
                 pages.add_end(newest, reverse);
             }
@@ -221,7 +221,7 @@ impl<'s> Pages<'s> {
         }
         if let Some(current) = found {
             let page = cursor.page(current)?;
-            self.source = Some(Source::Duplicates(cursor));
+            self.source = Some(PageCursor::Duplicates(cursor));
             self.enter(entry::many(page)?);
         }
         Ok(())
@@ -302,12 +302,12 @@ impl<'s> Pages<'s> {
                 continue;
             }
             let page = match &mut self.source {
-                Some(Source::Duplicates(cursor)) => {
+                Some(PageCursor::Duplicates(cursor)) => {
                     let page =
                         if self.reverse { cursor.previous_page() } else { cursor.next_page() };
                     page?.map(entry::many).transpose()?
                 }
-                Some(Source::Runs(runs)) => {
+                Some(PageCursor::Runs(runs)) => {
                     let found = if self.reverse { runs.previous_run()? } else { runs.next_run()? };
                     runs.parsed(found)?.map(|run| run.entries)
                 }

@@ -7,7 +7,7 @@ use crate::schema::encoding::{malformed, shared_len};
 use crate::schema::pack::{OPEN, Pack, PackKey};
 
 /// Each move gives the value that it lands on, and leaves its key in `key`.
-pub(crate) struct Packs<'t, const S: usize> {
+pub(crate) struct PackCursor<'t, const S: usize> {
     txn: &'t Txn,
     cursor: kv::Cursor<'t>,
     pack: Pack<'t>,
@@ -17,7 +17,7 @@ pub(crate) struct Packs<'t, const S: usize> {
     pub key: PackKey<S>,
 }
 
-impl<'t, const S: usize> Packs<'t, S> {
+impl<'t, const S: usize> PackCursor<'t, S> {
     pub fn new(txn: &'t Txn, table: Table) -> Result<Self> {
         let cursor = txn.cursor(table)?;
         Ok(Self {

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use alloy_primitives::Address;
 
-use super::{Cursor, Packs};
+use super::{Cursor, PackCursor};
 use crate::Result;
 use crate::kv::{LINE, prefetch};
 use crate::schema::account_run::AccountEvents;
@@ -16,13 +16,13 @@ use crate::schema::{ACCOUNT_RUNS, SLOT_RUNS};
 
 /// The account event that was last found. Reading a history's values goes on from it, and so
 /// decodes each run once.
-pub(super) struct Bookmark<'t> {
+pub(super) struct RunPosition<'t> {
     events: AccountEvents<'t>,
     /// The account, and the blocks whose first event is this or a later one of its run.
     reach: Option<(Address, RangeInclusive<u32>)>,
 }
 
-impl Bookmark<'_> {
+impl RunPosition<'_> {
     #[inline]
     pub fn new() -> Self {
         Self { events: AccountEvents::new(&[]), reach: None }
@@ -46,7 +46,7 @@ fn prefetch_run(run: &[u8]) {
     (LINE..run.len() + LINE).step_by(LINE).for_each(|offset| prefetch(run, offset));
 }
 
-impl<'t> Packs<'t, 52> {
+impl<'t> PackCursor<'t, 52> {
     /// The run that a move has landed on.
     #[inline]
     pub fn parsed(&self, found: Option<&'t [u8]>) -> Result<Option<SlotRun<'t>>> {
@@ -56,18 +56,18 @@ impl<'t> Packs<'t, 52> {
 
 impl<'t> Cursor<'t> {
     #[inline]
-    fn account_runs(&mut self) -> Result<&mut Packs<'t, 20>> {
+    fn account_runs(&mut self) -> Result<&mut PackCursor<'t, 20>> {
         Ok(match &mut self.account_runs {
             Some(runs) => runs,
-            unopened => unopened.insert(Packs::new(self.txn, ACCOUNT_RUNS)?),
+            unopened => unopened.insert(PackCursor::new(self.txn, ACCOUNT_RUNS)?),
         })
     }
 
     #[inline]
-    pub(super) fn slot_runs(&mut self) -> Result<&mut Packs<'t, 52>> {
+    pub(super) fn slot_runs(&mut self) -> Result<&mut PackCursor<'t, 52>> {
         Ok(match &mut self.slot_runs {
             Some(runs) => runs,
-            unopened => unopened.insert(Packs::new(self.txn, SLOT_RUNS)?),
+            unopened => unopened.insert(PackCursor::new(self.txn, SLOT_RUNS)?),
         })
     }
 
@@ -81,9 +81,9 @@ impl<'t> Cursor<'t> {
         needs_change: bool,
     ) -> Result<Option<&AccountEvents<'t>>> {
         while self.mark_event(address, block)? {
-            let events = &self.bookmark.events;
+            let events = &self.run_position.events;
             if !needs_change || events.op().is_some() {
-                return Ok(Some(&self.bookmark.events));
+                return Ok(Some(&self.run_position.events));
             }
             let Some(later) = events.block.checked_add(1) else { break };
             block = later;
@@ -93,7 +93,7 @@ impl<'t> Cursor<'t> {
 
     /// Moves the bookmark to the account's first event at or after `block`, if there is one.
     fn mark_event(&mut self, address: Address, block: u32) -> Result<bool> {
-        let mark = &mut self.bookmark;
+        let mark = &mut self.run_position;
         let Some(last) = mark.reach.take().and_then(|(owner, blocks)| {
             (owner == address && blocks.contains(&block)).then_some(*blocks.end())
         }) else {
@@ -102,8 +102,8 @@ impl<'t> Cursor<'t> {
                 return Ok(false);
             };
             prefetch_run(run);
-            self.bookmark.events = AccountEvents::new(run);
-            return self.bookmark.read_on(address, block..=last);
+            self.run_position.events = AccountEvents::new(run);
+            return self.run_position.read_on(address, block..=last);
         };
         if block > mark.events.block {
             return mark.read_on(address, block..=last);

@@ -48,7 +48,7 @@ impl<'t> ByAddress<'t> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Scope {
+pub(crate) enum ScanScope {
     /// The accounts not known to be absent.
     Accounts,
     /// The addresses that have labels. Their accounts are not read, and come as if never seen.
@@ -70,11 +70,11 @@ impl<'t> Cursor<'t> {
     pub(crate) fn scan_before(
         mut self,
         block: u64,
-        scope: Scope,
+        scope: ScanScope,
         part: RangeInclusive<u8>,
     ) -> Result<impl Iterator<Item = Result<Scanned<'t>>>> {
         let (start, has_accounts) =
-            (*part.start(), scope != Scope::Labels && self.meta.span.is_some());
+            (*part.start(), scope != ScanScope::Labels && self.meta.span.is_some());
         let is_past = has_accounts
             && self
                 .meta
@@ -83,7 +83,7 @@ impl<'t> Cursor<'t> {
         let visible = self.meta.visible_before(block);
         let unseen = AccountRecord::unseen(self.meta.has_base);
         let mut accounts = self.by_address(ACCOUNT, has_accounts, start)?;
-        let mut labels = self.by_address(LABEL, scope != Scope::Accounts, start)?;
+        let mut labels = self.by_address(LABEL, scope != ScanScope::Accounts, start)?;
         // An account that has gone since left a change behind, or at least a gap.
         // Doubts can last up to the head.
         let mut traces = [
@@ -173,7 +173,7 @@ impl Snapshot {
         block: u64,
     ) -> Result<impl Iterator<Item = Result<(Address, Account)>> + '_> {
         self.meta.span()?.check(block)?;
-        let scan = self.cursor().scan_before(block + 1, Scope::Accounts, 0..=u8::MAX)?;
+        let scan = self.cursor().scan_before(block + 1, ScanScope::Accounts, 0..=u8::MAX)?;
         Ok(scan.map(|scanned| scanned.map(|(address, account, _)| (address, account))))
     }
 

@@ -23,7 +23,7 @@ impl HistoryKey {
 }
 
 /// Where a subject's entries are.
-pub(super) enum Timeline<'t> {
+pub(super) enum EntryLocation<'t> {
     /// Among them may be some without an op.
     Inline(&'t [Entry]),
     Stored(Table, HistoryKey),
@@ -57,29 +57,32 @@ impl<'t> Cursor<'t> {
     /// As [`seek`](Self::seek), among the entries that are stored, whatever was pruned.
     pub(crate) fn nearest_entry(&mut self, seek: Seek) -> Result<Option<&'t Entry>> {
         let Seek { subject, block, op, back } = seek;
-        match self.timeline(subject)? {
-            Timeline::Stored(table, key) if op.is_none() && back => {
+        match self.entry_location(subject)? {
+            EntryLocation::Stored(table, key) if op.is_none() && back => {
                 self.last_entry(table, key.bytes(), block)
             }
-            Timeline::Stored(table, key) if op.is_none() => {
+            EntryLocation::Stored(table, key) if op.is_none() => {
                 self.first_entry(table, key.bytes(), block)
             }
-            timeline => {
+            entry_location => {
                 let blocks = if back { 0..=block } else { block..=u64::MAX };
-                let page = self.pages(timeline, blocks, op, back)?.next().transpose()?;
+                let page = self.pages(entry_location, blocks, op, back)?.next().transpose()?;
                 Ok(page
                     .and_then(|page| if back { page.entries.last() } else { page.entries.first() }))
             }
         }
     }
 
-    pub(super) fn timeline(&mut self, subject: Subject) -> Result<Timeline<'t>> {
+    pub(super) fn entry_location(&mut self, subject: Subject) -> Result<EntryLocation<'t>> {
         let bytes = slot::key(subject.address, subject.slot.unwrap_or_default());
         if self.meta.span.is_none() {
-            return Ok(Timeline::Inline(&[]));
+            return Ok(EntryLocation::Inline(&[]));
         }
         if subject.slot.is_none() {
-            return Ok(Timeline::Stored(HISTORY, HistoryKey { bytes, len: subject.address.len() }));
+            return Ok(EntryLocation::Stored(
+                HISTORY,
+                HistoryKey { bytes, len: subject.address.len() },
+            ));
         }
         if self.meta.format == Format::Two {
             let runs = self.slot_runs()?;
@@ -91,14 +94,14 @@ impl<'t> Cursor<'t> {
             let newest = runs.parsed(found)?.map_or(&[][..], |run| run.entries);
             let key = HistoryKey { bytes, len: bytes.len() };
             return Ok(if has_several {
-                Timeline::Runs(key, newest)
+                EntryLocation::Runs(key, newest)
             } else {
-                Timeline::Inline(newest)
+                EntryLocation::Inline(newest)
             });
         }
         Ok(match self.slot_record(&bytes)?.map_or(Some(&[][..]), |record| record.entries) {
-            Some(entries) => Timeline::Inline(entries),
-            None => Timeline::Stored(STORAGE_HISTORY, HistoryKey { bytes, len: bytes.len() }),
+            Some(entries) => EntryLocation::Inline(entries),
+            None => EntryLocation::Stored(STORAGE_HISTORY, HistoryKey { bytes, len: bytes.len() }),
         })
     }
 

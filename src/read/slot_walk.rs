@@ -2,7 +2,7 @@
 
 use alloy_primitives::{Address, B256};
 
-use super::{Cursor, Packs};
+use super::{Cursor, PackCursor};
 use crate::Result;
 use crate::kv::{self, Pair};
 use crate::schema::encoding::Word;
@@ -11,14 +11,14 @@ use crate::schema::pack::PackKey;
 use crate::schema::slot::{self, SlotRecord};
 use crate::schema::{SLOT_RUNS, STORAGE};
 
-enum Source<'t> {
+enum SlotTable<'t> {
     Records(kv::Cursor<'t>),
     /// With a cursor to look back from what an unfinished load has written, if there is one.
-    Runs(Box<Packs<'t, 52>>, Option<Box<Cursor<'t>>>),
+    Runs(Box<PackCursor<'t, 52>>, Option<Box<Cursor<'t>>>),
 }
 
 pub(crate) struct SlotWalk<'t> {
-    source: Source<'t>,
+    source: SlotTable<'t>,
     pub current: Option<(Address, B256, Word)>,
 }
 
@@ -26,9 +26,9 @@ impl<'t> Cursor<'t> {
     /// It stands nowhere until its first seek.
     pub(crate) fn slot_walk(&self) -> Result<SlotWalk<'t>> {
         let source = match self.meta.format {
-            Format::One => Source::Records(self.txn.cursor(STORAGE)?),
-            Format::Two => Source::Runs(
-                Box::new(Packs::new(self.txn, SLOT_RUNS)?),
+            Format::One => SlotTable::Records(self.txn.cursor(STORAGE)?),
+            Format::Two => SlotTable::Runs(
+                Box::new(PackCursor::new(self.txn, SLOT_RUNS)?),
                 self.meta.frozen.map(|_| Box::new(Cursor::new(self.txn, self.meta))),
             ),
         };
@@ -48,7 +48,7 @@ fn in_record(found: Option<Pair<'_>>) -> Result<Option<(Address, B256, Word)>> {
 }
 
 fn in_runs<'t>(
-    runs: &mut Packs<'t, 52>,
+    runs: &mut PackCursor<'t, 52>,
     mut found: Option<&'t [u8]>,
     back: &mut Option<Box<Cursor<'t>>>,
 ) -> Result<Option<(Address, B256, Word)>> {
@@ -78,8 +78,8 @@ impl SlotWalk<'_> {
     /// Goes to the first slot whose address begins with `prefix`, or is greater.
     pub fn seek(&mut self, prefix: &[u8]) -> Result<()> {
         self.current = match &mut self.source {
-            Source::Records(records) => in_record(records.at_or_after(prefix)?)?,
-            Source::Runs(runs, back) => {
+            SlotTable::Records(records) => in_record(records.at_or_after(prefix)?)?,
+            SlotTable::Runs(runs, back) => {
                 let found = runs.seek(PackKey::first(prefix))?;
                 in_runs(runs, found, back)?
             }
@@ -90,8 +90,8 @@ impl SlotWalk<'_> {
     #[inline]
     pub fn advance(&mut self) -> Result<()> {
         self.current = match &mut self.source {
-            Source::Records(records) => in_record(records.next()?)?,
-            Source::Runs(runs, back) => {
+            SlotTable::Records(records) => in_record(records.next()?)?,
+            SlotTable::Runs(runs, back) => {
                 let found = runs.next()?;
                 in_runs(runs, found, back)?
             }

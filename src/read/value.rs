@@ -136,7 +136,7 @@ impl<'t> Cursor<'t> {
 
     fn with_gaps(&mut self, address: Address, block: u64, mut state: State) -> Result<Account> {
         let mut uncertain = Fields::NONE;
-        if self.is_troubled(address)? {
+        if self.has_gap_records(address)? {
             for field in Field::SCALAR {
                 match self.next_gap(address.into(), field, block)? {
                     Some(gap) if gap.since < block => {

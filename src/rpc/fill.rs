@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::node::{Node, Reason, Refusal, Settings, value_request};
 use crate::archive::{Archive, Remote};
 use crate::dump::reply::HeaderReader;
-use crate::read::Part;
+use crate::read::ValueKey;
 use crate::{FullHeader, Result, Snapshot};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -31,7 +31,7 @@ type BlockKey = (u64, B256);
 struct Cache {
     /// The index's head when it was last checked, and the node's hash of that block.
     checked: Option<((u64, Option<B256>), B256)>,
-    parts: HashMap<(BlockKey, Part), Result<Bytes, String>>,
+    parts: HashMap<(BlockKey, ValueKey), Result<Bytes, String>>,
     headers: HashMap<BlockKey, FullHeader>,
     bytes: usize,
 }
@@ -131,7 +131,7 @@ impl Fill {
         Ok(((block, hash.unwrap_or(of_head)), hash))
     }
 
-    fn ask(&self, part: Part, block: Value) -> Result<Result<Bytes, Refusal>> {
+    fn ask(&self, part: ValueKey, block: Value) -> Result<Result<Bytes, Refusal>> {
         let request = value_request(part.subject, part.field, block);
         Ok(match self.node.try_call(&request)? {
             Ok(None) => Err(Refusal::new(Reason::NoBlock, format!("{} gave null", request.0))),
@@ -145,7 +145,7 @@ impl Fill {
 
     fn fetch_part(
         &self,
-        part: Part,
+        part: ValueKey,
         block: u64,
         hash: Option<B256>,
     ) -> Result<Result<Bytes, Refusal>> {
@@ -165,7 +165,12 @@ impl Fill {
 }
 
 impl Remote for Fill {
-    fn part(&self, snapshot: &Snapshot, part: Part, block: u64) -> Result<Result<Bytes, String>> {
+    fn part(
+        &self,
+        snapshot: &Snapshot,
+        part: ValueKey,
+        block: u64,
+    ) -> Result<Result<Bytes, String>> {
         let (key, hash) = self.identify(snapshot, block)?;
         if let Some(known) = self.cache().parts.get(&(key, part)) {
             return Ok(known.clone());

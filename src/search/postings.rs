@@ -10,7 +10,7 @@ use super::profile::{Profile, Values};
 use super::value::{MISSING, OVERFLOW};
 use crate::database::INDEX_MEMORY;
 use crate::kv::{self, MAX_KEY, PutMode};
-use crate::read::Scope;
+use crate::read::ScanScope;
 use crate::schema::POSTING;
 use crate::schema::encoding::{Decoder, Encoder};
 use crate::schema::meta::Meta;
@@ -81,9 +81,9 @@ fn gather(
     // The scan is in address order and the sort is stable, so each key's addresses are sorted.
     let (mut postings, mut key) = (postings.placed((*part.start()).into()), Vec::new());
     let scope = if indexes.iter().all(|index| index.exprs[0].is_label()) {
-        Scope::Labels
+        ScanScope::Labels
     } else {
-        Scope::Both
+        ScanScope::Both
     };
     Profile::new(cursor, None).scan_part(scope, part, |profile| {
         let address = profile.address;

@@ -9,7 +9,7 @@ use super::expr::{Function, Source};
 use super::label::{Leaf, stored_text, visit_leaves};
 use super::query::Test;
 use super::value::{self, MISSING};
-use crate::read::Scope;
+use crate::read::ScanScope;
 use crate::schema::encoding::malformed;
 use crate::schema::{HISTORY, LABEL, entry};
 use crate::{Account, Cursor, Op, Result, Seek};
@@ -95,12 +95,12 @@ impl<'t> Profile<'t> {
 
     /// Visits every address that queries are about, for as long as `visit` says to go on.
     pub fn scan(&mut self, visit: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
-        self.scan_part(Scope::Both, 0..=u8::MAX, visit)
+        self.scan_part(ScanScope::Both, 0..=u8::MAX, visit)
     }
 
     pub fn scan_part(
         &mut self,
-        scope: Scope,
+        scope: ScanScope,
         first_bytes: RangeInclusive<u8>,
         mut visit: impl FnMut(&mut Self) -> Result<bool>,
     ) -> Result<()> {
@@ -111,7 +111,7 @@ impl<'t> Profile<'t> {
         )? {
             let (address, account, label) = scanned?;
             (self.address, self.account, self.label) =
-                (address, (scope != Scope::Labels).then_some(account), Some(label));
+                (address, (scope != ScanScope::Labels).then_some(account), Some(label));
             if !visit(self)? {
                 break;
             }

@@ -102,7 +102,7 @@ impl Verifier<'_> {
             return Ok(());
         };
         // A gap in a slot can move an account's existence without a change.
-        if self.cursor.is_troubled(address)? {
+        if self.cursor.has_gap_records(address)? {
             return Ok(());
         }
         let after = self.cursor.account_before(address, u64::from(block) + 1)?;

@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::Verifier;
 use crate::Result;
 use crate::kv::KeyRange;
-use crate::read::{Lists, Packs};
+use crate::read::{ChangeListCursor, PackCursor};
 use crate::schema::CHANGED;
 use crate::schema::encoding::Decoder;
 use crate::schema::key_prefix::KeyPrefix;
@@ -151,7 +151,7 @@ impl ListSum {
 impl Verifier<'_> {
     pub(super) fn sum_lists(&mut self, range: &KeyRange) -> Result<()> {
         let mut list = ListSum { block: 0, address: None, slot_start: 0 };
-        Packs::<4>::new(&self.snapshot.txn, CHANGED)?.for_each_in(range, |key, piece| {
+        PackCursor::<4>::new(&self.snapshot.txn, CHANGED)?.for_each_in(range, |key, piece| {
             let block = u32::from_be_bytes(key.subject);
             if block > self.counts.events.last_listed {
                 return Ok(());
@@ -189,7 +189,8 @@ impl Verifier<'_> {
 
     /// Gives the number of names that it followed.
     fn follow_lists(&self, blocks: RangeInclusive<u32>, most: usize) -> Result<usize> {
-        let (mut lists, mut followed) = (Lists::new(&self.snapshot.txn, blocks, true)?, 0);
+        let (mut lists, mut followed) =
+            (ChangeListCursor::new(&self.snapshot.txn, blocks, true)?, 0);
         while followed < most && lists.next()?.is_some() {
             self.snapshot.watcher.check()?;
             followed += 1;

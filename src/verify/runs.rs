@@ -6,7 +6,7 @@ use super::Verifier;
 use super::events::name;
 use crate::Result;
 use crate::kv::{KeyRange, Table};
-use crate::read::Packs;
+use crate::read::PackCursor;
 use crate::schema::account_run::AccountEvents;
 use crate::schema::pack::{OPEN, Pack, PackKey};
 use crate::schema::slot_run::SlotRun;
@@ -57,7 +57,7 @@ impl<const S: usize> RunOrder<S> {
 
 impl Verifier<'_> {
     /// Checks each pack's checksum and key, and the order of the records within `range`. The order
-    /// between two ranges is left to [`Packs::for_each_in`], which reads one record past its range.
+    /// between two ranges is left to [`PackCursor::for_each_in`], which reads one record past its range.
     pub(super) fn check_packs<const S: usize>(
         &mut self,
         table: Table,
@@ -82,24 +82,27 @@ impl Verifier<'_> {
     /// Adds to `matched` the entries of `history` that it finds an event for.
     pub(super) fn check_account_runs(&mut self, range: &KeyRange, matched: &mut u64) -> Result<()> {
         let mut order = RunOrder::NEW;
-        Packs::<20>::new(&self.snapshot.txn, ACCOUNT_RUNS)?.for_each_in(range, |key, run| {
-            let (address, mut events) = (Address::new(key.subject), AccountEvents::new(run));
-            while events.advance()? {
-                let (block, before) = (events.block, events.before()?);
-                *matched += u64::from(self.check_account_event(block, address, &before)?);
-                order.add_event(key, block);
-                self.counts.events.add_event(block, &key.subject);
-            }
-            order.end_run(key);
-            Ok(())
-        })?;
+        PackCursor::<20>::new(&self.snapshot.txn, ACCOUNT_RUNS)?.for_each_in(
+            range,
+            |key, run| {
+                let (address, mut events) = (Address::new(key.subject), AccountEvents::new(run));
+                while events.advance()? {
+                    let (block, before) = (events.block, events.before()?);
+                    *matched += u64::from(self.check_account_event(block, address, &before)?);
+                    order.add_event(key, block);
+                    self.counts.events.add_event(block, &key.subject);
+                }
+                order.end_run(key);
+                Ok(())
+            },
+        )?;
         order.finish(self);
         Ok(())
     }
 
     pub(super) fn check_slot_runs(&mut self, range: &KeyRange) -> Result<()> {
         let (mut order, mut owner, mut live_slots) = (RunOrder::NEW, Address::ZERO, 0);
-        Packs::<52>::new(&self.snapshot.txn, SLOT_RUNS)?.for_each_in(range, |key, run| {
+        PackCursor::<52>::new(&self.snapshot.txn, SLOT_RUNS)?.for_each_in(range, |key, run| {
             let is_open = key.last == OPEN;
             let run = SlotRun::parse(run, is_open)?;
             let (address, slot) = slot::split_key(&key.subject)?;

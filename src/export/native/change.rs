@@ -93,7 +93,7 @@ impl AccountUpdate {
             }
         }
         let blank = record.blank.filter(|blank| blank.block <= block);
-        let may_have_doubts = cursor.has_doubts() && cursor.is_troubled(address)?;
+        let may_have_doubts = cursor.has_doubts() && cursor.has_gap_records(address)?;
         Ok(Self {
             op: before.op,
             transaction: before.transaction,

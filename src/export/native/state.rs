@@ -5,7 +5,7 @@ use alloy_primitives::Address;
 use super::{Exporter, words};
 use crate::export::line::{Line, Scalar, Shift};
 use crate::export::terms::ZERO_SINCE;
-use crate::read::{Scope, bodies};
+use crate::read::{ScanScope, bodies};
 use crate::schema::encoding::Word;
 use crate::{Account, Field, Fields, Result};
 
@@ -34,7 +34,9 @@ impl Exporter<'_, '_> {
     pub(super) fn state(&mut self, block: u32, is_whole: bool, stands_alone: bool) -> Result<()> {
         let next = u64::from(block) + 1;
         if self.snapshot.meta.has_base {
-            for scanned in self.snapshot.cursor().scan_before(next, Scope::Accounts, 0..=u8::MAX)? {
+            for scanned in
+                self.snapshot.cursor().scan_before(next, ScanScope::Accounts, 0..=u8::MAX)?
+            {
                 let (address, account, _) = scanned?;
                 self.state_of(address, &account, block, is_whole, stands_alone)?;
             }

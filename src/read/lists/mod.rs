@@ -10,7 +10,7 @@ use alloy_primitives::{Address, B256};
 
 use self::prefetch::Prefetch;
 use self::search::{Search, account_event, slot_event};
-use super::Packs;
+use super::PackCursor;
 use crate::kv::Txn;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
 use crate::schema::encoding::{Decoder, malformed};
@@ -27,18 +27,18 @@ const SLOW_LAP: Duration = Duration::from_micros(50);
 /// Enough for a mainnet block, and little enough that a caller who stops early loses milliseconds.
 const PREFETCHED_HINTS: usize = 2048;
 
-pub(crate) enum Listed {
+pub(crate) enum ListedEvent {
     Account(AccountBefore),
     Slot(SlotBefore),
 }
 
 /// By block and address, each account ahead of its slots.
-pub(crate) struct Lists<'t> {
+pub(crate) struct ChangeListCursor<'t> {
     txn: &'t Txn,
-    pieces: Packs<'t, 4>,
-    accounts: Packs<'t, 20>,
+    pieces: PackCursor<'t, 4>,
+    accounts: PackCursor<'t, 20>,
     /// Without it, slots are passed over.
-    slots: Option<Packs<'t, 52>>,
+    slots: Option<PackCursor<'t, 52>>,
     blocks: RangeInclusive<u32>,
     /// The block of `rest`, once a piece is read.
     block: Option<u32>,
@@ -50,13 +50,13 @@ pub(crate) struct Lists<'t> {
     lap: (usize, Option<Instant>),
 }
 
-impl<'t> Lists<'t> {
+impl<'t> ChangeListCursor<'t> {
     pub fn new(txn: &'t Txn, blocks: RangeInclusive<u32>, with_slots: bool) -> Result<Self> {
         Ok(Self {
             txn,
-            pieces: Packs::new(txn, CHANGED)?,
-            accounts: Packs::new(txn, ACCOUNT_RUNS)?,
-            slots: with_slots.then(|| Packs::new(txn, SLOT_RUNS)).transpose()?,
+            pieces: PackCursor::new(txn, CHANGED)?,
+            accounts: PackCursor::new(txn, ACCOUNT_RUNS)?,
+            slots: with_slots.then(|| PackCursor::new(txn, SLOT_RUNS)).transpose()?,
             blocks,
             block: None,
             rest: Decoder(&[]),
@@ -71,15 +71,17 @@ impl<'t> Lists<'t> {
         self.block.filter(|_| self.rest.0.is_empty()).map(|_| self.pieces.key)
     }
 
-    pub fn next(&mut self) -> Result<Option<(u32, Address, Listed)>> {
+    pub fn next(&mut self) -> Result<Option<(u32, Address, ListedEvent)>> {
         while let Some(block) = self.next_hinted_block()? {
             if self.lap.0 == 0 {
                 self.begin_lap(block)?;
             }
             self.lap.0 -= 1;
             let listed = match KeyPrefix::take(&mut self.rest)? {
-                KeyPrefix::Address(bounds) => self.account(bounds, block)?.map(Listed::Account),
-                KeyPrefix::Slot(bounds) => self.slot(bounds, block)?.map(Listed::Slot),
+                KeyPrefix::Address(bounds) => {
+                    self.account(bounds, block)?.map(ListedEvent::Account)
+                }
+                KeyPrefix::Slot(bounds) => self.slot(bounds, block)?.map(ListedEvent::Slot),
             };
             if let Some((address, listed)) = self.address.zip(listed) {
                 return Ok(Some((block, address, listed)));
@@ -103,7 +105,7 @@ impl<'t> Lists<'t> {
 
     /// At least one, since the current piece has some left.
     fn upcoming_hints(&self, mut block: u32) -> Result<Vec<(u32, KeyPrefix)>> {
-        let (mut pieces, mut rest) = (Packs::new(self.txn, CHANGED)?, self.rest);
+        let (mut pieces, mut rest) = (PackCursor::new(self.txn, CHANGED)?, self.rest);
         pieces.seek(self.pieces.key)?;
         let mut hints = Vec::new();
         while hints.len() < PREFETCHED_HINTS && block <= *self.blocks.end() {

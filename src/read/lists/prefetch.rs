@@ -9,7 +9,7 @@ use alloy_primitives::Address;
 use super::search::{FindEvent, Search, Step, account_event, slot_event};
 use crate::Result;
 use crate::kv::{BatchLookup, Table, Txn};
-use crate::read::Packs;
+use crate::read::PackCursor;
 use crate::schema::key_prefix::KeyPrefix;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, SLOT_RUNS, slot};
 
@@ -76,7 +76,7 @@ impl<'t> Prefetch<'t> {
         searches: Vec<Search<S>>,
         event_in: impl FindEvent<'t, E>,
     ) -> Result<Vec<Found<S, E>>> {
-        let mut runs = Packs::new(self.txn, table)?;
+        let mut runs = PackCursor::new(self.txn, table)?;
         let mut found = Vec::from_iter(searches.iter().map(|_| None));
         let mut unfinished = Vec::from_iter(searches.into_iter().enumerate());
         while !unfinished.is_empty() {

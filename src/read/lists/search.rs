@@ -4,7 +4,7 @@
 //! A search goes in steps of one seek each, so that many searches can wait for the disk together.
 
 use crate::Result;
-use crate::read::Packs;
+use crate::read::PackCursor;
 use crate::schema::account_run::AccountEvents;
 use crate::schema::pack::{OPEN, PackKey};
 use crate::schema::slot_run::{SlotEvent, SlotRun};
@@ -64,7 +64,7 @@ impl<const S: usize> Search<S> {
     #[inline]
     pub fn step<'t, E>(
         &mut self,
-        runs: &mut Packs<'t, S>,
+        runs: &mut PackCursor<'t, S>,
         event_in: &impl FindEvent<'t, E>,
     ) -> Result<Step<E>> {
         let (found, block) = (runs.seek(self.next)?, self.next.last);
@@ -88,7 +88,7 @@ impl<const S: usize> Search<S> {
     #[inline]
     pub fn finish<'t, E>(
         mut self,
-        runs: &mut Packs<'t, S>,
+        runs: &mut PackCursor<'t, S>,
         event_in: impl FindEvent<'t, E>,
     ) -> Result<Option<E>> {
         loop {

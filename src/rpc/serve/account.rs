@@ -9,7 +9,7 @@ use super::error::Refusal;
 use super::params::{self, Call};
 use super::{Answer, answer};
 use crate::Field;
-use crate::read::Part;
+use crate::read::ValueKey;
 use crate::schema::encoding::u256_of;
 
 /// The most slots in one `eth_getStorageValues`, as in geth.
@@ -38,7 +38,7 @@ fn place(call: &Call<'_>) -> Result<(Address, u64), Refusal> {
 
 fn word(call: &Call<'_>, field: Field) -> Result<B256, Refusal> {
     let (address, block) = place(call)?;
-    Ok(call.archive.certain(Part::field(address, field), block)?.0)
+    Ok(call.archive.certain(ValueKey::field(address, field), block)?.0)
 }
 
 fn quantity(call: &Call<'_>, field: Field) -> Result<String, Refusal> {
@@ -51,7 +51,7 @@ fn code_text(call: &Call<'_>) -> Result<String, Refusal> {
 }
 
 fn slot_text(call: &Call<'_>, address: Address, slot: B256, block: u64) -> Result<String, Refusal> {
-    Ok(call.archive.certain(Part::slot(address, slot), block)?.0.to_string())
+    Ok(call.archive.certain(ValueKey::slot(address, slot), block)?.0.to_string())
 }
 
 pub(super) fn balance(call: &Call<'_>) -> Answer {

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use crate::Result;
 use crate::kv::{PutMode, Table, WriteTxn};
-use crate::read::Packs;
+use crate::read::PackCursor;
 use crate::schema::checksum;
 use crate::schema::encoding::shared_len;
 use crate::schema::pack::{PACK_SIZE, Pack, PackBuilder, PackKey};
@@ -178,7 +178,7 @@ impl<const S: usize> Editor<S> {
         // Whatever lies before the stretch is taken to be as crowded as can be.
         (self.out.last, self.crowd) = (self.reach.unwrap_or(PackKey::LEAST), [S as u8; CROWD]);
         if self.out.last.subject == key.subject {
-            let mut records = Packs::new(txn, self.table)?;
+            let mut records = PackCursor::new(txn, self.table)?;
             let earlier = records.before(PackKey::<S>::first(&key.subject))?;
             let shared = earlier.map_or(0, |_| shared_len(&records.key.subject, &key.subject));
             self.crowd = [shared as u8; CROWD];

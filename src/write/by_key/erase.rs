@@ -6,7 +6,7 @@ use alloy_primitives::Address;
 
 use super::editor::Editor;
 use crate::kv::Table;
-use crate::read::{Listed, Lists, Packs};
+use crate::read::{ChangeListCursor, ListedEvent, PackCursor};
 use crate::schema::account_run::{AccountEvents, AccountRunBuilder};
 use crate::schema::encoding::Decoder;
 use crate::schema::key_prefix::KeyPrefix;
@@ -46,11 +46,11 @@ impl Writer<'_> {
         let Some(first) = head.checked_add(1) else { return Ok(head) };
         let cut = Cut { end: End::Newest, block: head };
         let (mut accounts, mut slots) = (BTreeMap::new(), BTreeMap::new());
-        let mut lists = Lists::new(&self.txn, first..=u32::MAX, true)?;
+        let mut lists = ChangeListCursor::new(&self.txn, first..=u32::MAX, true)?;
         while let Some((_, address, listed)) = lists.next()? {
             match listed {
-                Listed::Account(_) => accounts.insert(address, cut),
-                Listed::Slot(before) => slots.insert(slot::key(address, before.slot), cut),
+                ListedEvent::Account(_) => accounts.insert(address, cut),
+                ListedEvent::Slot(before) => slots.insert(slot::key(address, before.slot), cut),
             };
         }
         drop(lists);
@@ -60,7 +60,7 @@ impl Writer<'_> {
     }
 
     fn reach_of_unwind(&self, target: u32, budget: usize) -> Result<u32> {
-        let (mut pieces, mut events) = (Packs::<4>::new(&self.txn, CHANGED)?, 0);
+        let (mut pieces, mut events) = (PackCursor::<4>::new(&self.txn, CHANGED)?, 0);
         let mut later = PackKey::GREATEST;
         while let Some(piece) = pieces.before(later)? {
             let block = u32::from_be_bytes(pieces.key.subject);
@@ -80,15 +80,15 @@ impl Writer<'_> {
     pub(in crate::write) fn prune_runs(&mut self, oldest: u32, budget: usize) -> Result<bool> {
         let Some(last) = oldest.checked_sub(1) else { return Ok(true) };
         let (mut accounts, mut slots) = (BTreeMap::new(), BTreeMap::new());
-        let mut lists = Lists::new(&self.txn, 0..=last, true)?;
+        let mut lists = ChangeListCursor::new(&self.txn, 0..=last, true)?;
         let (mut events, mut stop) = (0, None);
         while stop.is_none()
             && let Some((block, address, listed)) = lists.next()?
         {
             let cut = Cut { end: End::Oldest, block };
             match listed {
-                Listed::Account(_) => accounts.insert(address, cut),
-                Listed::Slot(before) => slots.insert(slot::key(address, before.slot), cut),
+                ListedEvent::Account(_) => accounts.insert(address, cut),
+                ListedEvent::Slot(before) => slots.insert(slot::key(address, before.slot), cut),
             };
             events += 1;
             stop = lists.finished_piece().filter(|_| events >= budget);
@@ -195,7 +195,7 @@ impl Writer<'_> {
     ) -> Result<Edit<S>> {
         let mut edit: Option<Edit<S>> = None;
         while edit.as_ref().is_none_or(|edit| edit.remainder.is_none()) {
-            let mut runs = Packs::new(&self.txn, table)?;
+            let mut runs = PackCursor::new(&self.txn, table)?;
             let found = match (end, &edit) {
                 (End::Newest, None) => runs.run(&subject, OPEN)?,
                 (End::Newest, Some(edit)) => runs.before(edit.first)?,

@@ -11,7 +11,7 @@ use alloy_primitives::Address;
 use super::editor::Editor;
 use crate::Result;
 use crate::kv::{PutMode, WriteTxn, prefetch};
-use crate::read::Packs;
+use crate::read::PackCursor;
 use crate::schema::encoding::{Decoder, Encoder};
 use crate::schema::pack::{FULL_RECORD, PACK_SIZE, PackKey};
 use crate::schema::{CHANGED, PENDING, key_prefix};
@@ -256,7 +256,7 @@ impl PendingPage {
 /// Moves whole blocks from `pending` to `changed`, until about `budget` bytes have gone.
 /// Says whether none is left.
 pub(crate) fn file_lists(txn: &mut WriteTxn<'_>, budget: usize) -> Result<bool> {
-    let mut filed = Packs::<4>::new(txn, CHANGED)?;
+    let mut filed = PackCursor::<4>::new(txn, CHANGED)?;
     let done = filed.before(PackKey::GREATEST)?.map(|_| u32::from_be_bytes(filed.key.subject));
     drop(filed);
     let (mut batches, mut queue, mut next_batch) = (Vec::new(), BinaryHeap::new(), 0);

@@ -6,7 +6,7 @@ use alloy_primitives::Address;
 
 use super::erase::Cut;
 use crate::Result;
-use crate::read::Packs;
+use crate::read::PackCursor;
 use crate::schema::account_run::AccountEvents;
 use crate::schema::pack::PackKey;
 use crate::schema::slot::SlotKey;
@@ -52,7 +52,7 @@ impl Writer<'_> {
 
     /// The first `count` accounts, at and after `from`, that have an event at or after `block`.
     fn accounts_from(&self, block: u32, from: Address, count: usize) -> Result<Vec<Address>> {
-        let (mut runs, mut accounts) = (Packs::new(&self.txn, ACCOUNT_RUNS)?, Vec::new());
+        let (mut runs, mut accounts) = (PackCursor::new(&self.txn, ACCOUNT_RUNS)?, Vec::new());
         let mut found = runs.seek(PackKey::open(from.0.0))?;
         while let Some(run) = runs.on_to_open(found)?.filter(|_| accounts.len() < count) {
             if AccountEvents::new(run).reach(block)? {
@@ -72,7 +72,7 @@ impl Writer<'_> {
         count: usize,
         slots: &mut Vec<SlotKey>,
     ) -> Result<Option<PackKey<52>>> {
-        let mut runs = Packs::new(&self.txn, SLOT_RUNS)?;
+        let mut runs = PackCursor::new(&self.txn, SLOT_RUNS)?;
         let mut found = runs.seek(from)?;
         while let Some(run) = runs.on_to_open(found)?
             && runs.key.subject[..20] == from.subject[..20]

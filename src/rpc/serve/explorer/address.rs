@@ -10,7 +10,7 @@ use super::view::{Listing, PAGE, Topic, View, account};
 use crate::archive::measure::{Level, Measure, Shift, Shifts};
 use crate::archive::{self, Ending, Token};
 use crate::frontend::{self, BlockArg, IndexStart, MadeBy, Transactions};
-use crate::read::Part;
+use crate::read::ValueKey;
 use crate::rpc::serve::params::Call;
 use crate::rpc::serve::{Answer, answer};
 use crate::{Address, Field, History, Result, Subject};
@@ -21,8 +21,8 @@ const LONGEST_CHART: Duration = Duration::from_secs(5);
 impl Topic {
     pub fn measure(self, address: Address) -> Measure {
         match self {
-            Self::Account => Measure::Part(Part::field(address, Field::Balance)),
-            Self::Slot(slot) => Measure::Part(Part::slot(address, slot)),
+            Self::Account => Measure::Part(ValueKey::field(address, Field::Balance)),
+            Self::Slot(slot) => Measure::Part(ValueKey::slot(address, slot)),
             Self::Token(token) => {
                 Measure::Call(archive::Call::balance_of(token, address).lenient().into())
             }

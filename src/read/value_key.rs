@@ -8,12 +8,12 @@ use crate::schema::{CODE, entry};
 use crate::{Account, Field, Result, Seek, SlotValue, Subject};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Part {
+pub(crate) struct ValueKey {
     pub subject: Subject,
     pub field: Field,
 }
 
-impl Part {
+impl ValueKey {
     pub fn field(address: Address, field: Field) -> Self {
         Self { subject: address.into(), field }
     }
@@ -23,7 +23,7 @@ impl Part {
     }
 }
 
-impl std::fmt::Display for Part {
+impl std::fmt::Display for ValueKey {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.subject.slot {
             // A variable's number is easier told in decimal.
@@ -50,7 +50,7 @@ impl Account {
 }
 
 impl Cursor<'_> {
-    pub(crate) fn part(&mut self, part: Part, block: u64) -> Result<SlotValue> {
+    pub(crate) fn part(&mut self, part: ValueKey, block: u64) -> Result<SlotValue> {
         match part.subject {
             Subject { address, slot: Some(slot) } => self.storage(address, slot, block),
             Subject { address, .. } => Ok(self.account(address, block)?.part(part.field)),
@@ -59,7 +59,7 @@ impl Cursor<'_> {
 
     /// The blocks after `block` at which a gap or a doubt of `part` begins or ends, as far as the
     /// nearest ones go; and whether there is any that has not ended.
-    fn edges_of_trouble(&mut self, part: Part, block: u64) -> Result<(Vec<u64>, bool)> {
+    fn edges_of_trouble(&mut self, part: ValueKey, block: u64) -> Result<(Vec<u64>, bool)> {
         let (address, field) = (part.subject.address, part.field);
         let gap = self.next_gap(part.subject, field, block + 1)?;
         let mut spans = Vec::from_iter(gap.map(|gap| (gap.since, Some(gap.block))));
@@ -81,7 +81,7 @@ impl Cursor<'_> {
     }
 
     /// Whether the index would have recorded every change of `part` after `block`.
-    pub(crate) fn follows(&mut self, part: Part, block: u64) -> Result<bool> {
+    pub(crate) fn follows(&mut self, part: ValueKey, block: u64) -> Result<bool> {
         Ok(self.tracks(part)? && !self.edges_of_trouble(part, block)?.1)
     }
 
@@ -97,14 +97,14 @@ impl Cursor<'_> {
     }
 
     /// Whether the index records changes of `part` at all.
-    fn tracks(&self, part: Part) -> Result<bool> {
+    fn tracks(&self, part: ValueKey) -> Result<bool> {
         Ok(self.meta.visible_before(u64::MAX).contains(part.field)
             && self.keeps(part.subject.address)?)
     }
 
     /// The last block up to which only a change in its history can alter what the index says of
     /// `part` at `block`.
-    fn calm_until(&mut self, part: Part, block: u64) -> Result<u64> {
+    fn calm_until(&mut self, part: ValueKey, block: u64) -> Result<u64> {
         if !self.tracks(part)? {
             let is_base_state = self.meta.visible_before(block + 1).contains(part.field);
             let is_shown = is_base_state && self.keeps(part.subject.address)?;
@@ -122,10 +122,10 @@ impl Cursor<'_> {
     /// has the value, which spares reading the account.
     #[cfg(feature = "rpc")]
     #[inline]
-    fn part_in_a_row(&mut self, part: Part, block: u64) -> Result<SlotValue> {
+    fn part_in_a_row(&mut self, part: ValueKey, block: u64) -> Result<SlotValue> {
         let address = part.subject.address;
         if part.field == Field::Balance
-            && self.is_troubled(address)?
+            && self.has_gap_records(address)?
             && !self.may_have_doubts(address)
             && let Some(gap) = self.next_gap(part.subject, part.field, block + 1)?
             && gap.since <= block
@@ -140,13 +140,13 @@ impl Cursor<'_> {
     #[cfg(feature = "rpc")]
     pub(crate) fn for_each_step(
         &mut self,
-        part: Part,
+        part: ValueKey,
         blocks: std::ops::RangeInclusive<u64>,
         mut visit: impl FnMut(u64, SlotValue) -> Result<bool>,
     ) -> Result<()> {
         let (first, last) = blocks.into_inner();
-        let timeline = self.timeline(part.subject)?;
-        let mut changes = self.pages(timeline, first + 1..=last, None, false)?.changes();
+        let entry_location = self.entry_location(part.subject)?;
+        let mut changes = self.pages(entry_location, first + 1..=last, None, false)?.changes();
         let (mut next_change, mut next_edge, mut block) = (first, first, first);
         while block <= last && visit(block, self.part_in_a_row(part, block)?)? {
             if block == next_change {
@@ -162,7 +162,7 @@ impl Cursor<'_> {
 
     /// A block through which the index says of `part` what it says at `block`. It is the last such,
     /// unless finding that would take reading an account's changes beyond `limit`.
-    pub(crate) fn steady_until(&mut self, part: Part, block: u64, limit: u64) -> Result<u64> {
+    pub(crate) fn steady_until(&mut self, part: ValueKey, block: u64, limit: u64) -> Result<u64> {
         let (address, field) = (part.subject.address, part.field);
         let calm = self.calm_until(part, block)?;
         if !self.tracks(part)? {
@@ -178,8 +178,8 @@ impl Cursor<'_> {
         {
             return Ok(calm);
         }
-        let timeline = self.timeline(address.into())?;
-        for page in self.pages(timeline, block + 1..=limit, None, false)? {
+        let entry_location = self.entry_location(address.into())?;
+        for page in self.pages(entry_location, block + 1..=limit, None, false)? {
             for change in page? {
                 if self.part(part, change.block)? != now {
                     return Ok(change.block - 1);

@@ -9,7 +9,7 @@ use crate::schema::gap::{self, GapKey};
 use crate::{Field, Gap, Result, Subject};
 
 #[derive(Default)]
-pub(super) struct Troubles {
+pub(super) struct GapCache {
     /// An address, and the first from there on that has a record.
     next_owner: Option<(Address, Option<Address>)>,
     /// Few addresses need it, so a cursor does not carry its size.
@@ -26,16 +26,16 @@ struct Owner {
 impl Cursor<'_> {
     /// Whether the address has any gap or doubt.
     #[inline]
-    pub(crate) fn is_troubled(&mut self, address: Address) -> Result<bool> {
+    pub(crate) fn has_gap_records(&mut self, address: Address) -> Result<bool> {
         let holds = |(from, next): &(Address, Option<Address>)| {
             *from <= address && next.is_none_or(|next| address <= next)
         };
-        let next = match self.troubles.next_owner.filter(holds) {
+        let next = match self.gap_cache.next_owner.filter(holds) {
             Some((_, next)) => next,
             None => {
                 let found = self.table(GAP)?.at_or_after(address.as_slice())?;
                 let next = found.and_then(|(key, _)| key.first_chunk()).map(Address::from);
-                self.troubles.next_owner.insert((address, next)).1
+                self.gap_cache.next_owner.insert((address, next)).1
             }
         };
         if next != Some(address) {
@@ -52,7 +52,7 @@ impl Cursor<'_> {
             let has_doubts = found.is_some_and(|(key, _)| {
                 key.starts_with(address.as_slice()) && GapRecord::of(key) == GapRecord::Doubt
             });
-            self.troubles.of_owner =
+            self.gap_cache.of_owner =
                 Some(Owner { address, has_doubts, next_gaps: [None; 3] }.into());
         }
         Ok(())
@@ -60,7 +60,7 @@ impl Cursor<'_> {
 
     #[inline]
     fn owner(&mut self, address: Address) -> Option<&mut Owner> {
-        self.troubles.of_owner.as_deref_mut().filter(|owner| owner.address == address)
+        self.gap_cache.of_owner.as_deref_mut().filter(|owner| owner.address == address)
     }
 
     /// False only if the address is sure to have none.
