@@ -129,7 +129,7 @@ impl Database {
 
     /// Adds one block. [`transaction`](Self::transaction) commits several at once.
     pub fn apply(&self, block: &Block) -> Result<()> {
-        self.with_scout(&[block], || self.write(|writer| writer.apply(&[block]).map(drop)))
+        self.with_prefetch(&[block], || self.write(|writer| writer.apply(&[block]).map(drop)))
     }
 
     /// Makes `block` the head, as if the later ones had never been added.
@@ -196,19 +196,19 @@ impl Database {
             })?;
             match done {
                 Some(outcome) => return Ok(outcome),
-                None => self.take_back(|_| true)?,
+                None => self.roll_back(|_| true)?,
             }
         }
     }
 
     /// Clears away a load or an upgrade that was stopped, if it `is_abandoned`.
-    pub(crate) fn take_back(&self, is_abandoned: impl Fn(&Unfinished) -> bool) -> Result<()> {
+    pub(crate) fn roll_back(&self, is_abandoned: impl Fn(&Unfinished) -> bool) -> Result<()> {
         let step = || {
             let mut writer = Writer::begin(&self.env)?;
             let Some(work) = Unfinished::load(&writer.txn)?.filter(&is_abandoned) else {
                 return Ok(false);
             };
-            writer.take_back(work, STEP_ENTRIES)?;
+            writer.roll_back(work, STEP_ENTRIES)?;
             self.commit(writer, INDEX_MEMORY).map(|()| true)
         };
         while self.env.with_room(step)? {}

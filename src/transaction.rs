@@ -72,7 +72,8 @@ impl Transaction<'_> {
             Step::Apply(block) => Some(&**block),
             _ => None,
         });
-        self.db.with_scout(&Vec::from_iter(blocks), || self.db.write(|writer| self.perform(writer)))
+        self.db
+            .with_prefetch(&Vec::from_iter(blocks), || self.db.write(|writer| self.perform(writer)))
     }
 
     fn perform(&self, writer: &mut Writer<'_>) -> Result<()> {

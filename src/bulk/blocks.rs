@@ -1,7 +1,7 @@
 //! Bulk loading from [`Block`]s that a program makes.
 
 use super::stage::clear_abandoned;
-use super::{LoadOptions, Plan, Stage, Summary};
+use super::{LoadOptions, LoadPlan, Stage, Summary};
 use crate::write::Sequence;
 use crate::{Block, Database, Phase, Result};
 
@@ -46,7 +46,7 @@ impl Database {
             writer.block(block)?;
         }
         writer.finish()?;
-        let plan = Plan::literal(meta, sequence.extension, stage.only.clone());
+        let plan = LoadPlan::literal(meta, sequence.extension, stage.only.clone());
         stage.load(&plan, &|source| format!("block {}", source.position()), summary)
     }
 }

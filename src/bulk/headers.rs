@@ -2,7 +2,7 @@
 
 use alloy_primitives::Address;
 
-use super::{LoadOptions, Plan, StageWriter};
+use super::{LoadOptions, LoadPlan, StageWriter};
 use crate::chain::ChainParams;
 use crate::schema::body::Body;
 use crate::schema::encoding::{Decoder, Encoder, malformed};
@@ -11,19 +11,19 @@ use crate::sort::Sorted;
 use crate::write::Writer;
 use crate::write::by_key::BodyWriter;
 use crate::write::payments::Payments;
-use crate::write::row::{Describe, Source};
+use crate::write::row::{Describe, RowOrigin};
 use crate::{Block, Fork, FullHeader, Header, Result};
 
 /// A header's key is its block. A schedule's is this and its file, and so sorts last.
 const SCHEDULE: [u8; 4] = [0xFF; 4];
 
-fn put_source(source: Source, out: &mut Vec<u8>) {
+fn put_source(source: RowOrigin, out: &mut Vec<u8>) {
     out.put_varint(source.file() as u64);
     out.put_varint(source.position());
 }
 
-fn take_source(bytes: &mut Decoder<'_>) -> Result<Source> {
-    Ok(Source::new(bytes.varint()? as usize, bytes.varint()?))
+fn take_source(bytes: &mut Decoder<'_>) -> Result<RowOrigin> {
+    Ok(RowOrigin::new(bytes.varint()? as usize, bytes.varint()?))
 }
 
 fn is_schedule(key: &[u8]) -> bool {
@@ -32,13 +32,13 @@ fn is_schedule(key: &[u8]) -> bool {
 
 impl StageWriter<'_> {
     #[cfg(feature = "dump")]
-    pub fn header(&mut self, block: u32, header: Header, source: Source) -> Result<()> {
+    pub fn header(&mut self, block: u32, header: Header, source: RowOrigin) -> Result<()> {
         self.full_header(block, header, FullHeader::default(), Body::default(), &[], source)
     }
 
     /// Stages all of a block: its changes, its header and its body.
     pub fn block(&mut self, block: Block) -> Result<()> {
-        let (source, fields) = (Source::new(0, block.number), block.header_fields()?);
+        let (source, fields) = (RowOrigin::new(0, block.number), block.header_fields()?);
         block.write_rows(&mut self.rows, source)?;
         self.full_header(block.number as u32, block.header, fields, block.body, &[], source)
     }
@@ -50,7 +50,7 @@ impl StageWriter<'_> {
         full: FullHeader,
         mut body: Body,
         withdrawn_to: &[Address],
-        source: Source,
+        source: RowOrigin,
     ) -> Result<()> {
         let full = full.without(brief);
         body.transactions.take_if(|_| !self.keeps_transaction_hashes);
@@ -80,7 +80,7 @@ impl StageWriter<'_> {
     }
 
     #[cfg(feature = "dump")]
-    pub fn forks(&mut self, forks: &[Fork], params: &ChainParams, source: Source) -> Result<()> {
+    pub fn forks(&mut self, forks: &[Fork], params: &ChainParams, source: RowOrigin) -> Result<()> {
         if forks.is_empty() && params.is_unstated() {
             return Ok(());
         }
@@ -102,7 +102,7 @@ impl StageWriter<'_> {
 pub(super) fn write(
     writer: &mut Writer<'_>,
     staged: &Sorted,
-    (plan, options): (&Plan, &LoadOptions),
+    (plan, options): (&LoadPlan, &LoadOptions),
     describe: Describe<'_>,
 ) -> Result<()> {
     let Some(span) = writer.meta.span else { return Ok(()) };

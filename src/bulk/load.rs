@@ -20,8 +20,8 @@ use crate::sort::Sorter;
 use crate::write::by_block::ChangesetRecorder;
 use crate::write::by_key::{RunRecorder, file_lists};
 use crate::write::dialect::{Dialect, Literal};
-use crate::write::fold::{Fold, Pace, Rules, Tally};
-use crate::write::row::{Describe, RowFilter, Rows};
+use crate::write::fold::{Fold, FoldLimits, FoldRules, FoldTotals};
+use crate::write::row::{Describe, RowFilter, SortedRows};
 use crate::write::{Extension, Unfinished, Writer};
 use crate::{Cursor, Error, LoadOptions, Phase, Result};
 
@@ -36,7 +36,7 @@ const LEAST_PAGES_IN_STEP: u64 = 384;
 const MERGE_LEAD: usize = 4 << 20;
 
 /// What the staged rows are to become.
-pub(crate) struct Plan {
+pub(crate) struct LoadPlan {
     /// As the load found it, with what the input added about the chain and the base state.
     pub meta: Meta,
     pub extension: Option<Extension>,
@@ -53,7 +53,7 @@ pub(crate) struct Plan {
     pub may_hide_payments: bool,
 }
 
-impl Plan {
+impl LoadPlan {
     /// For blocks whose rows mean what they say.
     pub fn literal(meta: Meta, extension: Option<Extension>, only: Option<AddressFilter>) -> Self {
         Self {
@@ -71,13 +71,18 @@ impl Plan {
 
 struct Load<'a> {
     staged: &'a Staged<'a>,
-    plan: &'a Plan,
+    plan: &'a LoadPlan,
     describe: Describe<'a>,
     job: u64,
 }
 
 impl Stage<'_> {
-    pub fn load(self, plan: &Plan, describe: Describe<'_>, summary: Summary) -> Result<Summary> {
+    pub fn load(
+        self,
+        plan: &LoadPlan,
+        describe: Describe<'_>,
+        summary: Summary,
+    ) -> Result<Summary> {
         if plan.extension.is_none() && self.headers.records() == 0 && self.options.chain.is_none() {
             return Ok(summary);
         }
@@ -88,10 +93,11 @@ impl Stage<'_> {
             matches!(tally, Err(Error::Interrupted | Error::Io { .. } | Error::Lmdb(_)));
         if tally.is_err() && !is_stopped {
             // If this fails too, the next write will do it.
-            let _ = db.take_back(|_| true);
+            let _ = db.roll_back(|_| true);
         }
         staged.end(is_stopped);
-        let Tally { changes, storage_changes, gaps, doubts, gap_fields, earliest_gap, .. } = tally?;
+        let FoldTotals { changes, storage_changes, gaps, doubts, gap_fields, earliest_gap, .. } =
+            tally?;
         if let Some(oldest) = plan.oldest {
             db.prune(oldest.into())?;
         }
@@ -112,13 +118,13 @@ impl Stage<'_> {
 }
 
 impl<'a> Load<'a> {
-    fn run(&self) -> Result<Tally> {
+    fn run(&self) -> Result<FoldTotals> {
         let Staged { db, options, job, .. } = *self.staged;
         let leaves_values = self.plan.extension.is_none() && !self.plan.may_hide_payments;
         if leaves_values && self.plan.meta.frozen.is_some() {
             return db.env.with_room(|| self.add_headers_alone());
         }
-        db.take_back(|work| job.is_none() || work.job != job)?;
+        db.roll_back(|work| job.is_none() || work.job != job)?;
         // An empty index has nothing to keep it in an older format.
         if self.plan.meta.span.is_none() {
             super::upgrade::run(db, options)?;
@@ -128,15 +134,15 @@ impl<'a> Load<'a> {
 
     /// Leaves a stopped load as it is. A command that goes on with a chain dump first gives its
     /// genesis again, and that must not cost it its work.
-    fn add_headers_alone(&self) -> Result<Tally> {
+    fn add_headers_alone(&self) -> Result<FoldTotals> {
         let Staged { db, options, memory, .. } = *self.staged;
         let mut writer = Writer::begin(&db.env)?;
         writer.meta.chain_id = self.plan.meta.chain_id;
         headers::write(&mut writer, &self.staged.headers, (self.plan, options), self.describe)?;
-        db.commit(writer, memory / 4).map(|()| Tally::default())
+        db.commit(writer, memory / 4).map(|()| FoldTotals::default())
     }
 
-    fn attempt(&self) -> Result<Tally> {
+    fn attempt(&self) -> Result<FoldTotals> {
         let Staged { db, options, memory, .. } = *self.staged;
         let mut writer = Writer::begin(&db.env)?;
         let resumed = Unfinished::load(&writer.txn)?;
@@ -188,7 +194,7 @@ impl<'a> Load<'a> {
         &self,
         from: &Unfinished,
         before: &Meta,
-        rules: &Rules,
+        rules: &FoldRules,
         filter: RowFilter,
         step: u64,
         outbox: &mut Outbox,
@@ -197,7 +203,7 @@ impl<'a> Load<'a> {
         let merge = self.staged.rows.merge_from(if first.is_zero() { &[] } else { &first.0.0 })?;
         merge.in_background((self.staged.memory / 64).min(MERGE_LEAD), |merged| {
             self.fold_rows(
-                Rows::new(merged, filter, self.describe)?,
+                SortedRows::new(merged, filter, self.describe)?,
                 from.rows,
                 before,
                 rules,
@@ -209,10 +215,10 @@ impl<'a> Load<'a> {
 
     fn fold_rows(
         &self,
-        mut rows: Rows<'_>,
+        mut rows: SortedRows<'_>,
         rows_before: u64,
         before: &Meta,
-        rules: &Rules,
+        rules: &FoldRules,
         step: u64,
         outbox: &mut Outbox,
     ) -> Result<()> {
@@ -220,7 +226,8 @@ impl<'a> Load<'a> {
             // Addresses still to come are as they were. One snapshot for all would keep every
             // replaced page from being reused.
             let snapshot = self.staged.db.snapshot()?;
-            let pace = Pace { stop_at: rows.consumed.saturating_add(step), drain_at: outbox.size };
+            let pace =
+                FoldLimits { stop_at: rows.consumed.saturating_add(step), drain_at: outbox.size };
             let mut drain = |effects: &mut _, done| {
                 outbox.send_effects(effects)?;
                 self.staged.options.progress.reach(rows_before + done)
@@ -312,7 +319,7 @@ impl<'a> Load<'a> {
         Ok(writer)
     }
 
-    fn refuse_gaps(&self, tally: &Tally) -> Result<()> {
+    fn refuse_gaps(&self, tally: &FoldTotals) -> Result<()> {
         let gap = tally.earliest_gap.filter(|_| self.staged.options.strict);
         gap.map_or(Ok(()), |gap| Err(Error::Gap { gap: Box::new(gap) }))
     }

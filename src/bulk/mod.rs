@@ -8,7 +8,7 @@ mod upgrade;
 
 use std::sync::Arc;
 
-pub(crate) use load::Plan;
+pub(crate) use load::LoadPlan;
 pub(crate) use stage::{Stage, StageWriter, clear_abandoned};
 
 use crate::{Address, B256, ChainSpec, Fields, Gap, Progress};

@@ -61,7 +61,7 @@ pub(super) fn run(db: &Database, options: &LoadOptions) -> Result<bool> {
     let (last_commit, work) = (snapshot.txn.id(), Unfinished::load(&snapshot.txn)?);
     drop(snapshot);
     if work.is_none_or(|work| work.job != Some(last_commit)) {
-        db.take_back(|_| true)?;
+        db.roll_back(|_| true)?;
     }
     db.env.with_room(|| {
         LAYOUT.open_remaining(&db.env, true)?;

@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 
 use crate::schema::encoding::Word;
-use crate::write::dialect::{Dialect, Guess, Outline};
-use crate::write::row::Kind;
+use crate::write::dialect::{Dialect, Guess, StepSummary};
+use crate::write::row::RowKind;
 use crate::{Error, Field, Gap, Result};
 
 /// Why three of cryo's datasets are refused.
@@ -20,18 +20,20 @@ pub(super) struct DumpDialect {
 }
 
 impl Dialect for DumpDialect {
-    /// The tables mark a nonce from 0 to 0 as [`Kind::Vacant`], and code appearing as [`Kind::Hint`].
-    fn guess(&self, Outline { balance, nonce, mark, has_code }: Outline) -> Option<Guess> {
+    /// The tables mark a nonce from 0 to 0 as [`RowKind::CreatedOrDestroyed`], and code appearing as [`RowKind::DialectMark`].
+    fn guess(&self, StepSummary { balance, nonce, mark, has_code }: StepSummary) -> Option<Guess> {
         let nonce_leaves_zero = nonce == Some((false, true));
         match (mark, balance) {
-            (Some(Kind::Vacant), _) if has_code => Some(Guess::Born),
-            (Some(Kind::Hint), _) if has_code && nonce_leaves_zero => Some(Guess::Born),
+            (Some(RowKind::CreatedOrDestroyed), _) if has_code => Some(Guess::Created),
+            (Some(RowKind::DialectMark), _) if has_code && nonce_leaves_zero => {
+                Some(Guess::Created)
+            }
             _ if has_code => None,
             // Without code, only the balance can tell an account that came from one that went.
-            (Some(Kind::Vacant), Some((true, false))) => Some(Guess::Destroyed),
-            (Some(Kind::Vacant), Some((false, true))) => Some(Guess::Born),
+            (Some(RowKind::CreatedOrDestroyed), Some((true, false))) => Some(Guess::Destroyed),
+            (Some(RowKind::CreatedOrDestroyed), Some((false, true))) => Some(Guess::Created),
             // A balance from zero to zero is written for nothing but those.
-            (_, Some((false, false))) if nonce_leaves_zero => Some(Guess::Born),
+            (_, Some((false, false))) if nonce_leaves_zero => Some(Guess::Created),
             _ => None,
         }
     }

@@ -6,7 +6,7 @@ use super::senders::{self, CodeSeen, Party};
 use crate::chain::Chain;
 use crate::schema::encoding::{self, Decoder, Encoder};
 use crate::sort::{SortWriter, Sorted};
-use crate::write::row::{At, Kind, LAST_STEP, Moment, RowWriter, Source};
+use crate::write::row::{BlockStep, LAST_STEP, RowContext, RowKind, RowOrigin, RowWriter};
 use crate::{Progress, Result};
 
 /// A transaction raises far fewer nonces. Past this many, its accounts are judged in parts.
@@ -29,7 +29,7 @@ pub(super) struct PartWriter<'s>(pub SortWriter<'s>);
 
 impl PartWriter<'_> {
     #[inline]
-    pub fn add(&mut self, at: &At, part: Part) -> Result<()> {
+    pub fn add(&mut self, at: &RowContext, part: Part) -> Result<()> {
         let key = |out: &mut Vec<u8>| {
             out.put_u64(u64::from(at.moment.block) << 32 | u64::from(at.moment.step));
             out.extend_from_slice(&at.address.0.0);
@@ -62,19 +62,22 @@ pub(super) fn mark_unexplained_nonces(
     progress: &Progress,
 ) -> Result<()> {
     let (mut parts, mut parties, mut moment) =
-        (parts.merge()?, Vec::<Party>::new(), Moment::default());
+        (parts.merge()?, Vec::<Party>::new(), BlockStep::default());
     loop {
         let next = parts.peek().map(|(key, _)| {
             let mut key = Decoder(key);
-            Ok::<_, crate::Error>((Moment { block: key.u32()?, step: key.u32()? }, key.address()?))
+            Ok::<_, crate::Error>((
+                BlockStep { block: key.u32()?, step: key.u32()? },
+                key.address()?,
+            ))
         });
         let next = next.transpose()?;
         if next != parties.last().map(|party| (moment, party.address)) {
             parties.pop_if(|party| party.nonce_rise == 0);
             if next.is_none_or(|(at, _)| at != moment) || parties.len() == MOST_PARTIES {
                 for address in senders::unexplained(&parties) {
-                    let at = At { address, moment, source: Source::default() };
-                    rows.mark(&at, Kind::UnexplainedNonce)?;
+                    let at = RowContext { address, moment, source: RowOrigin::default() };
+                    rows.mark(&at, RowKind::UnexplainedNonce)?;
                 }
                 parties.clear();
                 progress.check()?;
@@ -103,10 +106,10 @@ pub(super) fn mark_fee_vaults(
     for blocks in traced {
         // The doubt lasts, so it needs raising only where another source may have settled it.
         if marked_to.is_none_or(|end: u32| end.saturating_add(1) < *blocks.start()) {
-            let moment = Moment { block: *blocks.start(), step: LAST_STEP - 1 };
+            let moment = BlockStep { block: *blocks.start(), step: LAST_STEP - 1 };
             for address in chain.fee_vaults {
-                let at = At { address: *address, moment, source: Source::default() };
-                rows.mark(&at, Kind::UntracedBalance)?;
+                let at = RowContext { address: *address, moment, source: RowOrigin::default() };
+                rows.mark(&at, RowKind::UntracedBalance)?;
             }
         }
         marked_to = marked_to.max(Some(*blocks.end()));

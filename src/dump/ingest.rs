@@ -16,11 +16,11 @@ use super::input::{Content, Input, as_url};
 use super::name::{self, Name};
 use super::sink::{Findings, Position, Role, Sink};
 use super::{Dump, Fault, Reading, base, document, table};
-use crate::bulk::{Plan, Stage};
+use crate::bulk::{LoadPlan, Stage};
 use crate::chain::Chain;
 use crate::sort::is_lost;
 use crate::types::narrow_block;
-use crate::write::row::Source;
+use crate::write::row::RowOrigin;
 use crate::{Database, Error, LoadOptions, Result, Summary};
 
 const MOST_FILES: usize = 1 << 23;
@@ -107,10 +107,10 @@ impl Database {
             Some((_, block)) => base::role(*block, &inputs[0], &options.progress, self.path())?,
         };
         let mut stage = Stage::begin(self, options)?;
-        let earlier = stage.go_on(job::fingerprint(dump, inputs));
+        let earlier = stage.resume(job::fingerprint(dump, inputs));
         *went_on = earlier.is_some();
         let mut ingest = Ingest { db: self, dump, stage, inputs, base_role, may_hold_nothing };
-        let describe = |source: Source| Position::of(source).within(&inputs[source.file()]);
+        let describe = |source: RowOrigin| Position::of(source).within(&inputs[source.file()]);
         let mut summary = Summary::default();
         match ingest.stage_all(earlier, &describe, &mut summary) {
             Ok(plan) => ingest.stage.load(&plan, &describe, summary),
@@ -144,9 +144,9 @@ impl Ingest<'_> {
     fn stage_all(
         &mut self,
         earlier: Option<Tally>,
-        describe: &dyn Fn(Source) -> String,
+        describe: &dyn Fn(RowOrigin) -> String,
         summary: &mut Summary,
-    ) -> Result<Plan> {
+    ) -> Result<LoadPlan> {
         let (stage, progress) = (&self.stage, &self.stage.options.progress);
         if let Some(percent) = earlier.as_ref().map(|tally| self.percent_done(tally)) {
             progress.note(format!(

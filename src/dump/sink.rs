@@ -16,7 +16,7 @@ use super::{Format, Reading};
 use crate::bulk::StageWriter;
 use crate::chain::Chain;
 use crate::schema::address_filter::AddressFilter;
-use crate::write::row::{At, Moment, Source};
+use crate::write::row::{BlockStep, RowContext, RowOrigin};
 use crate::{Fields, Progress};
 
 /// A place in a file.
@@ -39,7 +39,7 @@ impl Position {
         }
     }
 
-    pub fn of(source: Source) -> Self {
+    pub fn of(source: RowOrigin) -> Self {
         match source.position() {
             0 => Self::Whole,
             packed if packed & 1 == 0 => Self::Line(packed >> 1),
@@ -72,7 +72,7 @@ pub(super) struct Findings {
     /// Files of just `[]`, named with a number: empty blocks, unless they are cryo's, renamed.
     pub empty_lists: Vec<Cover>,
     #[serde(with = "stored::chains")]
-    pub chains: Vec<(u64, Source)>,
+    pub chains: Vec<(u64, RowOrigin)>,
     pub bases: Vec<Base>,
     pub oldest: Option<u32>,
     pub warnings: Vec<(usize, String)>,
@@ -144,13 +144,13 @@ pub(super) struct Sink<'a, 's> {
 
 impl Sink<'_, '_> {
     #[inline]
-    pub fn source(&self) -> Source {
-        Source::new(self.file, self.position.pack())
+    pub fn source(&self) -> RowOrigin {
+        RowOrigin::new(self.file, self.position.pack())
     }
 
     #[inline]
-    pub fn at(&self, address: Address, block: u32, step: u32) -> At {
-        At { address, moment: Moment { block, step }, source: self.source() }
+    pub fn at(&self, address: Address, block: u32, step: u32) -> RowContext {
+        RowContext { address, moment: BlockStep { block, step }, source: self.source() }
     }
 
     #[inline]

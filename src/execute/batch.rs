@@ -14,12 +14,12 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Rejection;
 use super::feed::Place;
 use super::receipts::Executed;
-use crate::bulk::{Plan, Stage};
+use crate::bulk::{LoadPlan, Stage};
 use crate::error::IoContext;
 use crate::kv::WriterLock;
 use crate::schema::execution::RecentHashes;
 use crate::write::Extension;
-use crate::write::row::Source;
+use crate::write::row::RowOrigin;
 use crate::{Block, Database, Fields, LoadOptions, Result, Summary};
 
 /// Enough blocks for the EVM to go on while the stage sorts its rows.
@@ -107,8 +107,9 @@ impl ClosedBatch<'_> {
         let mut meta = db.snapshot()?.meta;
         self.chain_id.map_or(Ok(()), |id| meta.join_chain(id, "the chain dump"))?;
         let extension = Extension { first: self.first, head, has_base: false, fields: Fields::ALL };
-        let plan = Plan { executed: Some(hashes), ..Plan::literal(meta, Some(extension), None) };
-        let describe = |source: Source| format!("block {}", source.position());
+        let plan =
+            LoadPlan { executed: Some(hashes), ..LoadPlan::literal(meta, Some(extension), None) };
+        let describe = |source: RowOrigin| format!("block {}", source.position());
         self.stage.load(&plan, &describe, self.summary)
     }
 }

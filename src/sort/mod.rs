@@ -5,10 +5,10 @@
 
 mod codec;
 mod file;
-#[cfg(feature = "dump")]
-mod kept;
 mod merge;
 mod order;
+#[cfg(feature = "dump")]
+mod saved;
 mod spilled;
 #[cfg(test)]
 mod tests;
@@ -19,10 +19,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 #[cfg(feature = "dump")]
 pub(crate) use file::is_lost;
-#[cfg(feature = "dump")]
-pub(crate) use kept::Kept;
 pub(crate) use merge::Merge;
 pub(crate) use order::{compare, deal};
+#[cfg(feature = "dump")]
+pub(crate) use saved::SavedRuns;
 pub(crate) use writer::SortWriter;
 
 use self::file::SpillFile;

@@ -63,7 +63,7 @@ fn released_records_free_their_disk_and_are_never_silently_missed() {
     let (key, path) = (&expected[22_500].0, dir.path().join("rows"));
     let open = |kept| Sorter::named(dir.path(), "rows", 4 << 20, kept);
 
-    let sorter = open(Kept::default()).unwrap();
+    let sorter = open(SavedRuns::default()).unwrap();
     fill(&sorter, &records);
     let [kept, again] = [(); 2].map(|()| sorter.keep(|_| true).unwrap());
     let (sorted, whole) = (sorter.finish().unwrap(), path.metadata().unwrap().blocks());

@@ -6,8 +6,8 @@ use super::by_block::ChangesetRecorder;
 use super::by_key::{BodyWriter, RunRecorder, file_lists};
 use super::dialect::Literal;
 use super::effects::Effects;
-use super::fold::{Fold, Pace, Rules, Tally};
-use super::row::{RowFilter, RowWriter, Rows, Source};
+use super::fold::{Fold, FoldLimits, FoldRules, FoldTotals};
+use super::row::{RowFilter, RowOrigin, RowWriter, SortedRows};
 use super::{Block, Writer};
 use crate::chain::Chain;
 use crate::kv::Table;
@@ -32,7 +32,7 @@ pub(crate) struct Extension {
 
 impl Extension {
     /// Moves `meta` on to the new head, and says how the rows are to be folded.
-    pub fn plan(&self, meta: &mut Meta) -> Result<(Rules, RowFilter)> {
+    pub fn plan(&self, meta: &mut Meta) -> Result<(FoldRules, RowFilter)> {
         let Self { first, head, has_base, fields } = *self;
         let fresh =
             Span { first, oldest: if has_base { first } else { first.saturating_sub(1) }, head };
@@ -53,7 +53,7 @@ impl Extension {
         }
         // `changes` at the pruned edge shows the values before it.
         let oldest = span.oldest - u32::from(span.is_pruned());
-        let rules = Rules {
+        let rules = FoldRules {
             has_base: meta.has_base,
             base_block: has_base.then_some(first),
             tracked,
@@ -145,7 +145,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    pub(crate) fn apply(&mut self, blocks: &[&Block]) -> Result<Tally> {
+    pub(crate) fn apply(&mut self, blocks: &[&Block]) -> Result<FoldTotals> {
         self.clear_if_empty()?;
         let before = self.meta;
         // With no bound on their memory, these sorters never touch the disk.
@@ -158,23 +158,25 @@ impl Writer<'_> {
             sequence.push(block, &mut self.meta)?;
             self.link(block)?;
             bodies.add(self, block.number as u32, block.body.clone())?;
-            block.write_rows(&mut row_writer, Source::new(0, block.number))?;
+            block.write_rows(&mut row_writer, RowOrigin::new(0, block.number))?;
         }
         bodies.finish(self)?;
         row_writer.flush()?;
         drop(row_writer);
-        let Some(extension) = sequence.extension else { return Ok(Tally::default()) };
+        let Some(extension) = sequence.extension else { return Ok(FoldTotals::default()) };
         let (rules, filter) = extension.plan(&mut self.meta)?;
 
         let (rows, mut effects) = (rows.finish()?, Effects::default());
-        let describe = |source: Source| format!("block {}", source.position());
-        let mut rows = Rows::new(rows.merge()?, filter, &describe)?;
+        let describe = |source: RowOrigin| format!("block {}", source.position());
+        let mut rows = SortedRows::new(rows.merge()?, filter, &describe)?;
         let mut keep = |all: &mut Effects, _| {
             std::mem::swap(all, &mut effects);
             Ok(())
         };
-        let (old, pace) =
-            (Cursor::new(&self.txn, &before), Pace { stop_at: u64::MAX, drain_at: usize::MAX });
+        let (old, pace) = (
+            Cursor::new(&self.txn, &before),
+            FoldLimits { stop_at: u64::MAX, drain_at: usize::MAX },
+        );
         let tally = Fold::run(&mut rows, old, &rules, &Literal, pace, &mut keep)?;
         self.meta.totals.add(&tally.totals);
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use alloy_primitives::{Address, B256, Bytes, U256};
 
-use super::row::{At, Kind, Moment, RowWriter, Source, Trust};
+use super::row::{BlockStep, Provenance, RowContext, RowKind, RowOrigin, RowWriter};
 use crate::schema::body::Body;
 use crate::schema::encoding::{self, Word};
 use crate::types::narrow_block;
@@ -12,10 +12,10 @@ use crate::{Error, FullHeader, Header, HeaderField, MAX_CODE_SIZE, Result};
 
 #[derive(Clone, Debug)]
 enum Statement {
-    Value { kind: Kind, from: Option<Word>, to: Word },
+    Value { kind: RowKind, from: Option<Word>, to: Word },
     Slot { slot: B256, from: Option<Word>, to: Word },
     Code { from: Option<Bytes>, to: Bytes },
-    Mark(Kind),
+    Mark(RowKind),
 }
 
 /// What one block did to the state.
@@ -36,7 +36,7 @@ pub struct Block {
     pub(crate) number: u64,
     pub(crate) empty_from: Option<u64>,
     pub(crate) is_base: bool,
-    pub(crate) trust: Trust,
+    pub(crate) provenance: Provenance,
     pub(crate) header: Header,
     pub(crate) full_header: Option<Box<FullHeader>>,
     pub(crate) body: Body,
@@ -55,7 +55,7 @@ impl Block {
             number,
             empty_from: None,
             is_base: false,
-            trust: Trust::Stated,
+            provenance: Provenance::Stated,
             header: Header::default(),
             full_header: None,
             body: Body::default(),
@@ -163,8 +163,8 @@ impl Block {
         self.statements.iter().filter_map(|(address, step, _, statement)| {
             let (slot, kind, value) = match statement {
                 Statement::Value { kind, to, .. } => (None, *kind, Some(*to)),
-                Statement::Slot { slot, to, .. } => (Some(*slot), Kind::Slot, Some(*to)),
-                Statement::Code { .. } => (None, Kind::Code, None),
+                Statement::Slot { slot, to, .. } => (Some(*slot), RowKind::Slot, Some(*to)),
+                Statement::Code { .. } => (None, RowKind::Code, None),
                 Statement::Mark(_) => return None,
             };
             Some(((*address, slot).into(), kind.field()?, *step, value))
@@ -207,14 +207,15 @@ impl Block {
         })
     }
 
-    pub(crate) fn write_rows(&self, rows: &mut RowWriter<'_>, source: Source) -> Result<()> {
+    pub(crate) fn write_rows(&self, rows: &mut RowWriter<'_>, source: RowOrigin) -> Result<()> {
         let block = narrow_block(self.number)?;
-        let source = source.of_base_state(self.is_base).trusted(self.trust);
+        let source = source.of_base_state(self.is_base).with_provenance(self.provenance);
         let steps = &self.transaction_steps;
         for (address, step, named, statement) in &self.statements {
             let traced = steps.contains(step).then(|| step - steps.start);
             let source = source.in_transaction(named.or(traced));
-            let at = At { address: *address, moment: Moment { block, step: *step }, source };
+            let at =
+                RowContext { address: *address, moment: BlockStep { block, step: *step }, source };
             match statement {
                 Statement::Value { kind, from, to } => rows.value(&at, *kind, from.as_ref(), to),
                 Statement::Slot { slot, from, to } => rows.slot(&at, slot, from.as_ref(), to),
@@ -257,11 +258,11 @@ impl AccountDiff<'_> {
         self
     }
 
-    pub(crate) fn value(&mut self, kind: Kind, from: Option<Word>, to: Word) -> &mut Self {
+    pub(crate) fn value(&mut self, kind: RowKind, from: Option<Word>, to: Word) -> &mut Self {
         self.state(Statement::Value { kind, from, to })
     }
 
-    pub(crate) fn mark(&mut self, kind: Kind) -> &mut Self {
+    pub(crate) fn mark(&mut self, kind: RowKind) -> &mut Self {
         self.state(Statement::Mark(kind))
     }
 
@@ -273,22 +274,26 @@ impl AccountDiff<'_> {
 
     /// Sets the balance.
     pub fn balance(&mut self, wei: U256) -> &mut Self {
-        self.value(Kind::Balance, None, wei.into())
+        self.value(RowKind::Balance, None, wei.into())
     }
 
     /// Sets the balance, which was `before`.
     pub fn balance_from(&mut self, before: U256, wei: U256) -> &mut Self {
-        self.value(Kind::Balance, Some(before.into()), wei.into())
+        self.value(RowKind::Balance, Some(before.into()), wei.into())
     }
 
     /// Sets the nonce.
     pub fn nonce(&mut self, nonce: u64) -> &mut Self {
-        self.value(Kind::Nonce, None, encoding::word_of_u64(nonce))
+        self.value(RowKind::Nonce, None, encoding::word_of_u64(nonce))
     }
 
     /// Sets the nonce, which was `before`.
     pub fn nonce_from(&mut self, before: u64, nonce: u64) -> &mut Self {
-        self.value(Kind::Nonce, Some(encoding::word_of_u64(before)), encoding::word_of_u64(nonce))
+        self.value(
+            RowKind::Nonce,
+            Some(encoding::word_of_u64(before)),
+            encoding::word_of_u64(nonce),
+        )
     }
 
     /// Sets the code.
@@ -313,7 +318,7 @@ impl AccountDiff<'_> {
 
     /// States that the account was absent up to this point.
     pub fn was_absent(&mut self) -> &mut Self {
-        self.mark(Kind::Born)
+        self.mark(RowKind::Created)
             .balance_from(U256::ZERO, U256::ZERO)
             .nonce_from(0, 0)
             .code_from(Bytes::new(), Bytes::new())
@@ -330,6 +335,6 @@ impl AccountDiff<'_> {
 
     /// Destroys the account and wipes its storage. What is set afterwards re-creates it.
     pub fn destroy(&mut self) -> &mut Self {
-        self.mark(Kind::Wipe)
+        self.mark(RowKind::Destroyed)
     }
 }

@@ -1,25 +1,29 @@
 //! All that the fold asks of a source beyond its rows.
 
-use super::row::Kind;
+use super::row::RowKind;
 use crate::schema::encoding::Word;
 use crate::{Field, Fields, Gap, Result};
 
 /// Whether a field was other than zero before and after a step, if the step wrote it.
-pub(crate) type Shift = Option<(bool, bool)>;
+pub(crate) type NonZeroBeforeAfter = Option<(bool, bool)>;
 
 /// What an account's rows show at a step where its nonce was zero.
 #[derive(Clone, Copy)]
 #[cfg_attr(not(feature = "dump"), allow(dead_code, reason = "only dumps have a dialect"))]
-pub(crate) struct Outline {
-    pub balance: Shift,
-    pub nonce: Shift,
-    /// The source's own [`Kind::Vacant`] or [`Kind::Hint`], if it made one.
-    pub mark: Option<Kind>,
+pub(crate) struct StepSummary {
+    pub balance: NonZeroBeforeAfter,
+    pub nonce: NonZeroBeforeAfter,
+    /// The source's own [`RowKind::CreatedOrDestroyed`] or [`RowKind::DialectMark`], if it made one.
+    pub mark: Option<RowKind>,
     pub has_code: bool,
 }
 
-impl Outline {
-    pub fn new([balance, nonce, _]: [Shift; 3], mark: Option<Kind>, tracked: Fields) -> Self {
+impl StepSummary {
+    pub fn new(
+        [balance, nonce, _]: [NonZeroBeforeAfter; 3],
+        mark: Option<RowKind>,
+        tracked: Fields,
+    ) -> Self {
         Self { balance, nonce, mark, has_code: tracked.contains(Field::Code) }
     }
 }
@@ -29,13 +33,13 @@ impl Outline {
 #[cfg_attr(not(feature = "dump"), allow(dead_code, reason = "only dumps have a dialect"))]
 pub(crate) enum Guess {
     /// It is new, unless a value known from before says otherwise.
-    Born,
+    Created,
     Destroyed,
 }
 
 /// A source's guesses, and its checks on what only the fold can see.
 pub(crate) trait Dialect: Sync {
-    fn guess(&self, _: Outline) -> Option<Guess> {
+    fn guess(&self, _: StepSummary) -> Option<Guess> {
         None
     }
 

@@ -14,10 +14,10 @@ mod erase;
 pub(crate) mod fold;
 mod headers;
 pub(crate) mod payments;
+mod prefetch;
 mod prune;
 pub(crate) mod row;
-mod scout;
-mod source;
+mod row_origin;
 mod unfinished;
 mod unwind;
 

@@ -6,7 +6,7 @@
 use alloy_primitives::{Address, B256, keccak256};
 
 use super::code::CodeWriter;
-pub(crate) use super::source::{Source, Trust};
+pub(crate) use super::row_origin::{Provenance, RowOrigin};
 use crate::schema::address_filter::{AddressFilter, keeps};
 use crate::schema::encoding::{self, Decoder, Encoder, Word};
 use crate::sort::{Merge, SortWriter};
@@ -19,19 +19,19 @@ pub(crate) const LAST_STEP: u32 = u32::MAX;
 
 /// A block, and a step within it: a transaction's index, or any other rising number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Moment {
+pub(crate) struct BlockStep {
     pub block: u32,
     pub step: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct At {
+pub(crate) struct RowContext {
     pub address: Address,
-    pub moment: Moment,
-    pub source: Source,
+    pub moment: BlockStep,
+    pub source: RowOrigin,
 }
 
-impl At {
+impl RowContext {
     /// The index in its block of the transaction that made the row, where the input tells.
     #[inline]
     pub fn transaction(&self) -> Option<u32> {
@@ -41,7 +41,7 @@ impl At {
 
 /// What a row says. A value row has a value after, and perhaps one before.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum RowKind {
     #[default]
     Balance,
     Nonce,
@@ -49,60 +49,62 @@ pub(crate) enum Kind {
     /// The history entry is given, as the value after.
     Op,
     /// It means nothing by itself, and is passed to the source's dialect.
-    Hint,
+    DialectMark,
     Slot,
     /// The account was absent before this step.
-    Born,
+    Created,
     /// A contract was deployed, so any slot still held missed its wipe.
     Deployed,
     /// The account came or went, and its source's dialect tells which. Either way no slot stays.
-    Vacant,
+    CreatedOrDestroyed,
     /// The account is destroyed. Values after at the same step outlive that.
-    Wipe,
+    Destroyed,
     /// After this step, slots never shown are zero.
-    Blank,
+    StorageZeroed,
     /// The nonce rose, and not for a transaction that the account sent.
     UnexplainedNonce,
     /// From this block on, the account is paid what no row shows.
     UntracedBalance,
     /// A constructor, which nobody ran, gives the account its nonce, code and storage.
-    Unbuilt,
+    ConstructorNotRun,
     /// A doubt of another index begins here, or ends here.
-    Raise,
-    Settle,
+    DoubtBegins,
+    DoubtEnds,
 }
 
-impl Kind {
+impl RowKind {
     const ALL: [Self; 16] = [
         Self::Balance,
         Self::Nonce,
         Self::Code,
         Self::Op,
-        Self::Hint,
+        Self::DialectMark,
         Self::Slot,
-        Self::Born,
+        Self::Created,
         Self::Deployed,
-        Self::Vacant,
-        Self::Wipe,
-        Self::Blank,
+        Self::CreatedOrDestroyed,
+        Self::Destroyed,
+        Self::StorageZeroed,
         Self::UnexplainedNonce,
         Self::UntracedBalance,
-        Self::Unbuilt,
-        Self::Raise,
-        Self::Settle,
+        Self::ConstructorNotRun,
+        Self::DoubtBegins,
+        Self::DoubtEnds,
     ];
 
     /// Whether the mark shows every slot that no row has shown to be zero.
     pub fn blanks_slots(self) -> bool {
-        matches!(self, Self::Born | Self::Wipe | Self::Blank)
+        matches!(self, Self::Created | Self::Destroyed | Self::StorageZeroed)
     }
 
     #[inline]
-    pub fn class(self) -> Class {
+    pub fn class(self) -> RowClass {
         match self {
-            Self::Balance | Self::Nonce | Self::Code | Self::Op | Self::Hint => Class::Account,
-            Self::Slot => Class::Slot,
-            _ => Class::Mark,
+            Self::Balance | Self::Nonce | Self::Code | Self::Op | Self::DialectMark => {
+                RowClass::Account
+            }
+            Self::Slot => RowClass::Slot,
+            _ => RowClass::Mark,
         }
     }
 
@@ -119,7 +121,7 @@ impl Kind {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Class {
+pub(crate) enum RowClass {
     Mark,
     Slot,
     Account,
@@ -153,8 +155,8 @@ impl<'s> RowWriter<'s> {
     #[inline]
     fn push(
         &mut self,
-        at: &At,
-        kind: Kind,
+        at: &RowContext,
+        kind: RowKind,
         slot: &[u8],
         from: Option<&Word>,
         to: &Word,
@@ -180,16 +182,28 @@ impl<'s> RowWriter<'s> {
 
     /// A balance, a nonce or an op.
     #[inline]
-    pub fn value(&mut self, at: &At, kind: Kind, from: Option<&Word>, to: &Word) -> Result<()> {
+    pub fn value(
+        &mut self,
+        at: &RowContext,
+        kind: RowKind,
+        from: Option<&Word>,
+        to: &Word,
+    ) -> Result<()> {
         self.push(at, kind, &[], from, to, &[])
     }
 
     #[inline]
-    pub fn slot(&mut self, at: &At, slot: &B256, from: Option<&Word>, to: &Word) -> Result<()> {
-        self.push(at, Kind::Slot, &slot.0, from, to, &[])
+    pub fn slot(
+        &mut self,
+        at: &RowContext,
+        slot: &B256,
+        from: Option<&Word>,
+        to: &Word,
+    ) -> Result<()> {
+        self.push(at, RowKind::Slot, &slot.0, from, to, &[])
     }
 
-    pub fn code(&mut self, at: &At, from: Option<&[u8]>, to: &[u8]) -> Result<()> {
+    pub fn code(&mut self, at: &RowContext, from: Option<&[u8]>, to: &[u8]) -> Result<()> {
         if !keeps(&self.only, &at.address) {
             return Ok(());
         }
@@ -198,37 +212,45 @@ impl<'s> RowWriter<'s> {
         self.codes.add(to_word, to)?;
         from_word.zip(from).map_or(Ok(()), |(hash, code)| self.codes.add(hash, code))?;
         let are_contracts = [from.unwrap_or_default(), to].map(|code| is_contract(code).into());
-        self.push(at, Kind::Code, &[], from_word.as_ref(), &to_word, &are_contracts)
+        self.push(at, RowKind::Code, &[], from_word.as_ref(), &to_word, &are_contracts)
     }
 
-    pub fn mark(&mut self, at: &At, kind: Kind) -> Result<()> {
+    pub fn mark(&mut self, at: &RowContext, kind: RowKind) -> Result<()> {
         self.value(at, kind, None, &Word::ZERO)
     }
 
     /// A doubt as another index recorded it.
     #[cfg(feature = "dump")]
-    pub fn restate(&mut self, doubt: &crate::Doubt, source: Source) -> Result<()> {
+    pub fn restate(&mut self, doubt: &crate::Doubt, source: RowOrigin) -> Result<()> {
         let (field, cause) = (doubt.field as u32, doubt.cause as u32);
         let mut mark = |kind, block: u64, step, value| {
             // Only the block that raises it can be that of a base state.
             let source = if block == doubt.block { source } else { source.after_base_state() };
-            let at =
-                At { address: doubt.address, moment: Moment { block: block as u32, step }, source };
+            let at = RowContext {
+                address: doubt.address,
+                moment: BlockStep { block: block as u32, step },
+                source,
+            };
             self.value(&at, kind, None, &encoding::word_of_u64(value))
         };
         // Within a block, earlier doubts end, then its own begin, and then those may end.
         let packed = cause << 8 | field;
-        mark(Kind::Raise, doubt.block, 1 << 16 | packed, doubt.since << 16 | u64::from(packed))?;
+        mark(
+            RowKind::DoubtBegins,
+            doubt.block,
+            1 << 16 | packed,
+            doubt.since << 16 | u64::from(packed),
+        )?;
         let Some(until) = doubt.until else { return Ok(()) };
         let step = if until == doubt.block { 2 << 16 | field } else { field };
-        mark(Kind::Settle, until, step, field.into())
+        mark(RowKind::DoubtEnds, until, step, field.into())
     }
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct Row {
-    pub at: At,
-    pub kind: Kind,
+    pub at: RowContext,
+    pub kind: RowKind,
     pub slot: B256,
     pub from: Option<Word>,
     pub to: Word,
@@ -245,15 +267,15 @@ impl Row {
     fn decode(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         let (mut key, mut value) = (Decoder(key), Decoder(value));
         self.at.address = key.address()?;
-        if key.u8()? == Class::Slot as u8 {
+        if key.u8()? == RowClass::Slot as u8 {
             self.slot = key.hash()?;
         }
-        self.at.moment = Moment { block: key.u32()?, step: key.u32()? };
-        self.kind = *Kind::ALL.get(key.u8()? as usize).ok_or_else(encoding::malformed)?;
-        self.at.source = Source::decode(self.at.moment.step, &mut value)?;
+        self.at.moment = BlockStep { block: key.u32()?, step: key.u32()? };
+        self.kind = *RowKind::ALL.get(key.u8()? as usize).ok_or_else(encoding::malformed)?;
+        self.at.source = RowOrigin::decode(self.at.moment.step, &mut value)?;
         self.from = value.maybe_word()?;
         self.to = value.word()?;
-        if self.kind == Kind::Code {
+        if self.kind == RowKind::Code {
             self.are_contracts = value.array()?.map(|flag| flag != 0);
         }
         Ok(())
@@ -264,7 +286,7 @@ impl Row {
         self.at.moment == other.at.moment
             && self.kind == other.kind
             && self.at.address == other.at.address
-            && (self.kind != Kind::Slot || self.slot == other.slot)
+            && (self.kind != RowKind::Slot || self.slot == other.slot)
     }
 }
 
@@ -281,10 +303,10 @@ pub(crate) struct RowFilter {
 }
 
 /// Names a source: the file, and the row in it.
-pub(crate) type Describe<'a> = &'a (dyn Fn(Source) -> String + Sync);
+pub(crate) type Describe<'a> = &'a (dyn Fn(RowOrigin) -> String + Sync);
 
 /// The sorted rows that count, each once.
-pub(crate) struct Rows<'a> {
+pub(crate) struct SortedRows<'a> {
     merge: Merge<'a>,
     filter: RowFilter,
     pub describe: Describe<'a>,
@@ -295,7 +317,7 @@ pub(crate) struct Rows<'a> {
     pub consumed: u64,
 }
 
-impl<'a> Rows<'a> {
+impl<'a> SortedRows<'a> {
     pub fn new(merge: Merge<'a>, filter: RowFilter, describe: Describe<'a>) -> Result<Self> {
         let mut rows = Self {
             merge,
@@ -318,7 +340,7 @@ impl<'a> Rows<'a> {
 
     /// The current row, if it is one of this class and address.
     #[inline]
-    pub fn peek_of(&self, class: Class, address: &Address) -> Option<&Row> {
+    pub fn peek_of(&self, class: RowClass, address: &Address) -> Option<&Row> {
         self.peek().filter(|row| row.kind.class() == class && row.at.address == *address)
     }
 
@@ -362,7 +384,7 @@ impl<'a> Rows<'a> {
         let (row, repeat) = (&self.pair[self.current], &self.pair[ahead]);
         if row.to != repeat.to || row.from.zip(repeat.from).is_some_and(|(a, b)| a != b) {
             let what = match row.kind {
-                Kind::Slot => format!("slot {}", row.slot),
+                RowKind::Slot => format!("slot {}", row.slot),
                 kind => format!("the {}", kind.field().map_or("op", Field::name)),
             };
             let cause = format!(

@@ -6,7 +6,7 @@
 use alloy_primitives::Address;
 
 use super::Writer;
-use super::fold::Tally;
+use super::fold::FoldTotals;
 use crate::kv::Txn;
 use crate::schema::encoding::{Decoder, Encoder};
 use crate::schema::gap::{self, GapKey};
@@ -26,12 +26,18 @@ pub(crate) struct Unfinished {
     pub rows: u64,
     /// The index as it is to be, with its totals so far.
     pub ahead: Meta,
-    pub tally: Tally,
+    pub tally: FoldTotals,
 }
 
 impl Unfinished {
     pub fn new(job: u64, ahead: Meta) -> Self {
-        Self { job: Some(job), next: Some(Address::ZERO), rows: 0, ahead, tally: Tally::default() }
+        Self {
+            job: Some(job),
+            next: Some(Address::ZERO),
+            rows: 0,
+            ahead,
+            tally: FoldTotals::default(),
+        }
     }
 
     pub fn load(txn: &Txn) -> Result<Option<Self>> {
@@ -41,7 +47,8 @@ impl Unfinished {
     fn decode(mut bytes: Decoder<'_>) -> Result<Self> {
         let [has_job, has_next, gap_fields] = bytes.array()?;
         let (job, next, rows) = (bytes.u64()?, bytes.address()?, bytes.u64()?);
-        let mut tally = Tally { gap_fields: Fields::from_bits(gap_fields), ..Tally::default() };
+        let mut tally =
+            FoldTotals { gap_fields: Fields::from_bits(gap_fields), ..FoldTotals::default() };
         for count in
             [&mut tally.changes, &mut tally.storage_changes, &mut tally.gaps, &mut tally.doubts]
         {
@@ -99,7 +106,7 @@ impl Writer<'_> {
     }
 
     /// Undoes `work`, or about `budget` accounts and slots of it.
-    pub(crate) fn take_back(&mut self, work: Unfinished, budget: usize) -> Result<()> {
+    pub(crate) fn roll_back(&mut self, work: Unfinished, budget: usize) -> Result<()> {
         match (self.meta.format, self.meta.span) {
             (Format::One, _) => self.clear_tables(ADDED_TABLES.iter().copied())?,
             (Format::Two, None) => self.clear_if_empty()?,

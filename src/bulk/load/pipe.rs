@@ -7,7 +7,7 @@ use alloy_primitives::Address;
 
 use crate::error::IoContext;
 use crate::write::effects::Effects;
-use crate::write::fold::Tally;
+use crate::write::fold::FoldTotals;
 use crate::{Error, Result};
 
 /// The most that one thread hands to the other at a time.
@@ -19,7 +19,7 @@ pub(super) enum Handoff {
     Effects(Effects),
     /// The effects so far end with a whole address. `rows` have been read, up to `next`.
     Step {
-        tally: Box<Tally>,
+        tally: Box<FoldTotals>,
         next: Option<Address>,
         rows: u64,
     },

@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 use super::folder::{FOLDER, MANIFEST, clear_abandoned, has_checkpoint};
 use super::{LoadOptions, Stage};
 use crate::error::IoContext;
-use crate::sort::{Kept, Sorter};
+use crate::sort::{SavedRuns, Sorter};
 use crate::{Error, Result};
 
 /// Rises when rows, runs or the manifest change their form between two releases.
@@ -23,7 +23,7 @@ const FILES: [&str; 4] = ["rows", "codes", "headers", "spare"];
 /// On disk it is JSON, after a checksum that is seeded with the job.
 #[derive(Serialize, Deserialize)]
 struct Manifest<T> {
-    sorters: [Kept; 4],
+    sorters: [SavedRuns; 4],
     notes: T,
 }
 
@@ -65,7 +65,7 @@ impl Stage<'_> {
         hash.digest()
     }
 
-    fn open_sorters(&mut self, kept: [Kept; 4]) -> Option<()> {
+    fn open_sorters(&mut self, kept: [SavedRuns; 4]) -> Option<()> {
         let folder = self.folder();
         let sorters = (self.sorters().into_iter().zip(FILES).zip(kept))
             .map(|((sorter, name), kept)| Sorter::named(&folder, name, sorter.memory(), kept));
@@ -76,7 +76,7 @@ impl Stage<'_> {
 
     /// Takes up the runs that the same job saved, and gives the notes saved with them. Anything
     /// else is removed. `input` is the input's fingerprint, if it can be read again.
-    pub fn go_on<T: DeserializeOwned>(&mut self, input: Option<u64>) -> Option<T> {
+    pub fn resume<T: DeserializeOwned>(&mut self, input: Option<u64>) -> Option<T> {
         self.job = input.map(|input| self.fingerprint(input));
         let manifest = self.job.and_then(|job| read_manifest(&self.folder(), job));
         if let Some(Manifest { sorters, notes }) = manifest

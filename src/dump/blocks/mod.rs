@@ -19,7 +19,7 @@ pub(super) use self::sources::Sources;
 use super::input::chain_dump::{Kind, kind_of};
 use super::input::{Bytes, Counted, packing};
 use super::{Dump, Fault, Format, Reading};
-use crate::bulk::{Plan, Stage};
+use crate::bulk::{LoadPlan, Stage};
 use crate::execute::{ChainLoad, RawBlock};
 use crate::{Database, Error, LoadOptions, Progress, Result, Summary};
 
@@ -93,7 +93,7 @@ impl Database {
         let others = std::mem::take(&mut sources.others);
         let mut summary = if others.is_empty() {
             let stage = Stage::begin(self, options)?;
-            let plan = Plan::literal(stage.meta, None, None);
+            let plan = LoadPlan::literal(stage.meta, None, None);
             stage.load(&plan, &|_| String::new(), Summary::default())?
         } else {
             self.ingest_files(dump, &others, true, options)?

@@ -1,7 +1,7 @@
 //! Checks that what the files said of themselves fits together, and fits the index.
 
 use super::Ingest;
-use crate::bulk::Plan;
+use crate::bulk::LoadPlan;
 use crate::chain::Chain;
 use crate::chain::networks::Network;
 use crate::dump::coverage::Coverage;
@@ -11,7 +11,7 @@ use crate::dump::sink::Findings;
 use crate::dump::{base, sampling};
 use crate::schema::address_filter::AddressFilter;
 use crate::types::narrow_block;
-use crate::write::row::Source;
+use crate::write::row::RowOrigin;
 use crate::{Error, Result, Summary};
 
 const TRACES_OMIT_PAYMENTS: &str = "traces omit block rewards and withdrawals, so the balance of a \
@@ -29,9 +29,9 @@ impl Ingest<'_> {
     pub(super) fn plan(
         &self,
         findings: Findings,
-        describe: &dyn Fn(Source) -> String,
+        describe: &dyn Fn(RowOrigin) -> String,
         summary: &mut Summary,
-    ) -> Result<Plan> {
+    ) -> Result<LoadPlan> {
         let Findings {
             mut covers,
             empty_lists,
@@ -106,7 +106,7 @@ impl Ingest<'_> {
         if traced.is_some() && pays_outside_transactions(meta.chain_id, has_payments) {
             summary.warnings.insert(0, TRACES_OMIT_PAYMENTS.into());
         }
-        Ok(Plan {
+        Ok(LoadPlan {
             traced,
             may_hide_payments: extension.is_some() || has_headers,
             oldest: oldest.filter(|_| meta.span.is_none()),

@@ -18,9 +18,9 @@ pub(in crate::dump) mod fields {
 
 pub(super) mod chains {
     use super::*;
-    use crate::write::row::Source;
+    use crate::write::row::RowOrigin;
 
-    type Chains = Vec<(u64, Source)>;
+    type Chains = Vec<(u64, RowOrigin)>;
 
     pub fn serialize<S: Serializer>(chains: &Chains, to: S) -> Result<S::Ok, S::Error> {
         to.collect_seq(chains.iter().map(|(id, source)| (id, source.file(), source.position())))
@@ -28,7 +28,7 @@ pub(super) mod chains {
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Chains, D::Error> {
         let chains = Vec::<(u64, usize, u64)>::deserialize(from)?.into_iter();
-        Ok(chains.map(|(id, file, position)| (id, Source::new(file, position))).collect())
+        Ok(chains.map(|(id, file, position)| (id, RowOrigin::new(file, position))).collect())
     }
 }
 

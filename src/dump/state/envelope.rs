@@ -8,7 +8,7 @@ use crate::dump::sink::Sink;
 use crate::dump::table::Column;
 use crate::dump::{Fault, Reading};
 use crate::json::Members;
-use crate::write::row::Source;
+use crate::write::row::RowOrigin;
 
 pub(in crate::dump) const NO_BLOCK: &str = "this is a state dump, which does not say its block; \
     give it with --state FILE --state-block N";
@@ -71,7 +71,7 @@ impl StateDump<'_> {
             forks => forks?,
         };
         mistakes_in(object, &forks).into_iter().for_each(|mistake| sink.warn(mistake));
-        let source = Source::new(sink.file, 0);
+        let source = RowOrigin::new(sink.file, 0);
         sink.stage.forks(&forks, &params_of(object), source)?;
         if self.block == 0 && object.has_accounts {
             self.genesis = Some(Genesis::read(object, forks)?);

@@ -22,7 +22,7 @@ use super::table::Column;
 use super::table::unread::Unread;
 use crate::schema::encoding::{self, Word};
 use crate::trie::AccountLeaf;
-use crate::write::row::{Kind, LAST_STEP, code_word};
+use crate::write::row::{LAST_STEP, RowKind, code_word};
 
 pub(super) struct StateDump<'a> {
     block: u32,
@@ -103,7 +103,7 @@ impl<'a> StateDump<'a> {
         at.source = at.source.of_base_state(true);
         let (is_new, rows) = (sink.head.is_none(), &mut sink.stage.rows);
         let mut is_empty = true;
-        let mut counts = |kind: Kind, slot: &Word, value: &Word| {
+        let mut counts = |kind: RowKind, slot: &Word, value: &Word| {
             if !value.is_zero() {
                 is_empty = false;
                 self.digest = self.digest.wrapping_add(xxh3_64(
@@ -111,18 +111,18 @@ impl<'a> StateDump<'a> {
                         .as_flattened(),
                 ));
             }
-            is_new && !value.is_zero() && (!is_unbuilt || kind == Kind::Balance)
+            is_new && !value.is_zero() && (!is_unbuilt || kind == RowKind::Balance)
         };
-        for (kind, value) in [(Kind::Balance, balance), (Kind::Nonce, nonce)] {
+        for (kind, value) in [(RowKind::Balance, balance), (RowKind::Nonce, nonce)] {
             if counts(kind, &Word::ZERO, &value) {
                 rows.value(&at, kind, None, &value)?;
             }
         }
-        if counts(Kind::Code, &Word::ZERO, &code_hash) {
+        if counts(RowKind::Code, &Word::ZERO, &code_hash) {
             rows.code(&at, None, &code)?;
         }
         account.for_each_slot(|slot, value| {
-            if counts(Kind::Slot, slot, value) {
+            if counts(RowKind::Slot, slot, value) {
                 rows.slot(&at, slot, None, value)?;
             }
             self.proof.add_slot(slot, value)
@@ -131,9 +131,9 @@ impl<'a> StateDump<'a> {
             self.unbuilt.get_or_insert((address, 0)).1 += 1;
         }
         match (is_new, is_unbuilt) {
-            (true, true) => rows.mark(&at, Kind::Unbuilt)?,
+            (true, true) => rows.mark(&at, RowKind::ConstructorNotRun)?,
             // Roots count an empty account, so the index keeps it aside.
-            (true, false) if is_empty => rows.value(&at, Kind::Balance, None, &Word::ZERO)?,
+            (true, false) if is_empty => rows.value(&at, RowKind::Balance, None, &Word::ZERO)?,
             _ => {}
         }
         let leaf = AccountLeaf {

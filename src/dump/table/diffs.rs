@@ -14,7 +14,7 @@ use crate::dump::sink::Sink;
 use crate::dump::{Format, Reading};
 use crate::schema::encoding::{self, Word};
 use crate::types::is_contract;
-use crate::write::row::{At, Kind, LAST_STEP, Moment, Trust};
+use crate::write::row::{BlockStep, LAST_STEP, Provenance, RowContext, RowKind};
 use crate::{Field, Fields};
 
 /// The step of a row without a transaction index.
@@ -189,7 +189,7 @@ impl Diffs {
             return Ok(());
         }
         self.rows += 1;
-        at.source = at.source.trusted(Trust::Traced).in_transaction(transaction);
+        at.source = at.source.with_provenance(Provenance::Traced).in_transaction(transaction);
         let rows = &mut sink.stage.rows;
         match field {
             Field::Storage => Ok(rows.slot(
@@ -201,7 +201,7 @@ impl Diffs {
             Field::Balance => {
                 let (from, to) = (self.balance(from)?, self.balance(to)?);
                 self.rows_to_zero += u64::from(to.is_zero());
-                rows.value(&at, Kind::Balance, Some(&from), &to)?;
+                rows.value(&at, RowKind::Balance, Some(&from), &to)?;
                 self.paid = widen(self.paid.take(), block);
                 match from == to {
                     true if to.is_zero() => self.part(&at, Part::Birth, sink),
@@ -216,8 +216,8 @@ impl Diffs {
 
     /// Keeps what may betray a hidden delegation, where there can be one and code is tracked.
     #[inline]
-    fn part(&self, at: &At, part: Part, sink: &mut Sink<'_, '_>) -> Reading<()> {
-        let Moment { block, step } = at.moment;
+    fn part(&self, at: &RowContext, part: Part, sink: &mut Sink<'_, '_>) -> Reading<()> {
+        let BlockStep { block, step } = at.moment;
         if self.is_xatu || step == NO_STEP || u64::from(block) < sink.chain.delegations_from {
             return Ok(());
         }
@@ -255,7 +255,13 @@ impl Diffs {
     }
 
     #[inline]
-    fn nonce_row(&mut self, at: &At, from: u64, to: u64, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    fn nonce_row(
+        &mut self,
+        at: &RowContext,
+        from: u64,
+        to: u64,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<()> {
         if self.guesses_nonces && from.abs_diff(to) >= NONCE_CEILING {
             return Err("these look like balances in a table of nonces; put `balance` or `nonce` in the file's name".into());
         }
@@ -264,13 +270,13 @@ impl Diffs {
         }
         let rows = &mut sink.stage.rows;
         if to < from {
-            rows.mark(at, Kind::Wipe)?;
+            rows.mark(at, RowKind::Destroyed)?;
         } else if to == 0 {
-            rows.mark(at, Kind::Vacant)?;
+            rows.mark(at, RowKind::CreatedOrDestroyed)?;
         }
         Ok(rows.value(
             at,
-            Kind::Nonce,
+            RowKind::Nonce,
             Some(&encoding::word_of_u64(from)),
             &encoding::word_of_u64(to),
         )?)
@@ -278,7 +284,7 @@ impl Diffs {
 
     fn code_row(
         &mut self,
-        at: &At,
+        at: &RowContext,
         from: Cell<'_>,
         to: Cell<'_>,
         sink: &mut Sink<'_, '_>,
@@ -291,12 +297,12 @@ impl Diffs {
         self.part(at, Part::Code(CodeSeen::of_change(&from, &to)), sink)?;
         let rows = &mut sink.stage.rows;
         if is_contract(&from) && to.is_empty() {
-            rows.mark(at, Kind::Wipe)?;
+            rows.mark(at, RowKind::Destroyed)?;
         } else if from.is_empty() && is_contract(&to) {
-            rows.mark(at, Kind::Hint)?;
+            rows.mark(at, RowKind::DialectMark)?;
             // Without its step, the mark could fall after the constructor's writes.
             if at.moment.step != NO_STEP {
-                rows.mark(at, Kind::Deployed)?;
+                rows.mark(at, RowKind::Deployed)?;
             }
         }
         self.rows_to_zero += u64::from(from.is_empty() && to.is_empty());

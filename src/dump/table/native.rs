@@ -15,7 +15,7 @@ use crate::dump::{Fault, Format, Reading};
 use crate::export::terms::{END_MARK, Preamble, StatedDoubt};
 use crate::schema::address_filter::AddressFilter;
 use crate::schema::encoding::Word;
-use crate::write::row::{At, LAST_STEP, Trust};
+use crate::write::row::{LAST_STEP, Provenance, RowContext};
 use crate::{Field, Fields};
 
 pub(in crate::dump) struct Native {
@@ -96,7 +96,11 @@ impl Native {
     }
 
     /// Gives where the row's slots belong, if it has an address and counts.
-    pub fn row(&mut self, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<Option<At>> {
+    pub fn row(
+        &mut self,
+        record: &Record<'_>,
+        sink: &mut Sink<'_, '_>,
+    ) -> Reading<Option<RowContext>> {
         use Column::*;
         if !record[Blockseek].is_null() {
             return self.own_line(record[Blockseek].text("`blockseek` line")?, sink).map(|()| None);
@@ -134,10 +138,10 @@ impl Native {
         let mut at = sink.at(record[Address].address()?, block, step);
         at.source = at.source.of_base_state(self.base == Some(block)).in_transaction(transaction);
         let listing = self.preamble.as_ref().filter(|stated| stated.lists_doubts);
-        at.source = at.source.trusted(match listing {
-            _ if self.is_spliced => Trust::Spliced,
-            Some(_) => Trust::Exported,
-            None => Trust::Stated,
+        at.source = at.source.with_provenance(match listing {
+            _ if self.is_spliced => Provenance::Spliced,
+            Some(_) => Provenance::Exported,
+            None => Provenance::Stated,
         });
         if let Some(text) = record[Doubt].optional(|cell| cell.text("doubt"))? {
             let blocks = listing.map(|stated| stated.first_block..=stated.head);
@@ -185,7 +189,7 @@ impl Native {
     /// A member of a JSON line's `storage`.
     pub fn slot(
         &mut self,
-        at: Option<&At>,
+        at: Option<&RowContext>,
         slot: &Word,
         before: Option<&Word>,
         value: &Word,

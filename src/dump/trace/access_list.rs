@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 use super::{Trace, cell};
 use crate::Field;
 use crate::dump::Reading;
-use crate::write::row::Kind;
+use crate::write::row::RowKind;
 
 /// A value after the step `index`: 0 before the transactions, then each, then one after them.
 #[derive(Deserialize)]
@@ -63,9 +63,9 @@ impl Trace {
             let mut account = self.block.account_at(address, step);
             match field {
                 Field::Balance => {
-                    account.value(Kind::Balance, None, cell(value).amount("balance")?)
+                    account.value(RowKind::Balance, None, cell(value).amount("balance")?)
                 }
-                Field::Nonce => account.value(Kind::Nonce, None, cell(value).nonce()?),
+                Field::Nonce => account.value(RowKind::Nonce, None, cell(value).nonce()?),
                 _ => {
                     account.code(cell(value).code().inspect(|code| self.code_bytes += code.len())?)
                 }

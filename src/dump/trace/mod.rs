@@ -17,7 +17,7 @@ use super::cell::Cell;
 use super::{Reading, senders};
 use crate::Block;
 use crate::json::Text;
-use crate::write::row::{Kind, Trust};
+use crate::write::row::{Provenance, RowKind};
 
 /// A block of a billion gas writes fewer values than this.
 const MOST_STATEMENTS: usize = 1 << 20;
@@ -47,7 +47,7 @@ fn key<'a>(name: &'a Text<'_>) -> Cell<'a> {
 impl Default for Trace {
     fn default() -> Self {
         let mut block = Block::new(0);
-        block.trust = Trust::Traced;
+        block.provenance = Provenance::Traced;
         let (unsure_code, codes) = Default::default();
         Self { block, unsure_code, is_traced: false, steps: 0, code_bytes: 0, codes }
     }
@@ -75,7 +75,7 @@ impl Trace {
         let (step, parties) = (self.next_step()?, transaction.parties());
         transaction.scenes.into_iter().for_each(|scene| self.add_scene(scene, step));
         for address in senders::unexplained(&parties) {
-            self.block.account_at(address, step).mark(Kind::UnexplainedNonce);
+            self.block.account_at(address, step).mark(RowKind::UnexplainedNonce);
             self.unsure_code.insert(address);
             // The next transaction that shows the code settles the doubt, even with the same.
             self.codes.remove(&address);
@@ -96,13 +96,13 @@ impl Trace {
     fn add_scene(&mut self, scene: Scene, step: u32) {
         let mut account = self.block.account_at(scene.address, step);
         let marks = [
-            (scene.is_born, Kind::Born),
-            (scene.deploys(), Kind::Deployed),
-            (scene.is_deleted, Kind::Wipe),
+            (scene.is_born, RowKind::Created),
+            (scene.deploys(), RowKind::Deployed),
+            (scene.is_deleted, RowKind::Destroyed),
         ];
         marks.into_iter().filter(|(holds, _)| *holds).for_each(|(_, kind)| _ = account.mark(kind));
         if let Some((from, to)) = scene.balance {
-            account.value(Kind::Balance, from, to);
+            account.value(RowKind::Balance, from, to);
         }
         if let Some((from, to)) = scene.nonce {
             account.nonce_from(from, to);

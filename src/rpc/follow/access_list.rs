@@ -16,7 +16,7 @@ use super::source::{Side, Source};
 use crate::chain::Chain;
 use crate::dump::reply::{Reading, Trace};
 use crate::rpc::node::Reason;
-use crate::write::row::Kind;
+use crate::write::row::RowKind;
 use crate::{Block, Database, Result};
 
 /// The standard name, and the one that Besu and reth had before it.
@@ -75,7 +75,7 @@ impl AccessLists {
         for ((address, part, _), value) in &facts.0 {
             let mut account = block.account_at(*address, 0);
             if *part == Part::Balance && facts.was_absent(*address) {
-                account.mark(Kind::Born);
+                account.mark(RowKind::Created);
             }
             part.state(&mut account, Some(value), value);
         }

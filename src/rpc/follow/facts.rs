@@ -11,7 +11,7 @@ use super::setback::{Attempt, understand};
 use super::source::{Side, Source};
 use crate::dump::reply::{Cell, Reading};
 use crate::rpc::node::Request;
-use crate::write::row::Kind;
+use crate::write::row::RowKind;
 use crate::{AccountDiff, Field, Subject};
 
 /// One value of an account.
@@ -66,8 +66,8 @@ impl Part {
     pub fn state(self, account: &mut AccountDiff<'_>, from: Option<&Bytes>, to: &Bytes) {
         let word = |value: &Bytes| B256::left_padding_from(value);
         match (self, from) {
-            (Self::Balance, _) => account.value(Kind::Balance, from.map(word), word(to)),
-            (Self::Nonce, _) => account.value(Kind::Nonce, from.map(word), word(to)),
+            (Self::Balance, _) => account.value(RowKind::Balance, from.map(word), word(to)),
+            (Self::Nonce, _) => account.value(RowKind::Nonce, from.map(word), word(to)),
             (Self::Code, Some(from)) => account.code_from(from.clone(), to.clone()),
             (Self::Code, None) => account.code(to.clone()),
             (Self::Slot(slot), Some(from)) => account.storage_from(slot, word(from), word(to)),

@@ -18,7 +18,7 @@ use crate::chain::Chain;
 use crate::dump::reply::{Reading, Trace, fails_its_hash};
 use crate::read::proxies::TARGET_SLOTS;
 use crate::schema::address_filter::{AddressFilter, keeps};
-use crate::write::row::Kind;
+use crate::write::row::RowKind;
 use crate::{Block, Database};
 
 pub(super) struct Fetcher<'a> {
@@ -185,7 +185,7 @@ impl Findings {
             let story = self.stories.get(&address);
             values.extend(confirm::parts(story).map(|part| (address, part)));
             if facts.was_absent(address) {
-                block.account_at(address, first_step).mark(Kind::Born);
+                block.account_at(address, first_step).mark(RowKind::Created);
             }
             if confirm::is_wiped(address, story, facts) {
                 block.account_at(address, wipe_step).destroy();

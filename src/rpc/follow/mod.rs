@@ -262,7 +262,7 @@ impl Follower<'_> {
                 hashes,
             )
         };
-        self.db.with_scout(&blocks, || self.db.write(write))
+        self.db.with_prefetch(&blocks, || self.db.write(write))
     }
 
     /// Turns to execution if tracing block `number` was refused because the node has no tracer.

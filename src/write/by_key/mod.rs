@@ -5,7 +5,7 @@ mod editor;
 mod erase;
 mod lists;
 mod recorder;
-mod take_back;
+mod roll_back;
 
 pub(crate) use bodies::BodyWriter;
 pub(crate) use lists::file_lists;

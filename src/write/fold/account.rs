@@ -9,9 +9,9 @@ use crate::schema::account::{AccountRecord, InitialValue, State, ZeroedStorage};
 use crate::schema::changeset::AccountBefore;
 use crate::schema::encoding::Word;
 use crate::schema::{GAP, doubt};
-use crate::write::dialect::{Guess, Outline, Shift};
+use crate::write::dialect::{Guess, NonZeroBeforeAfter, StepSummary};
 use crate::write::effects::Action;
-use crate::write::row::{Class, Kind, Moment, Row, Source};
+use crate::write::row::{BlockStep, Row, RowClass, RowKind, RowOrigin};
 use crate::{Error, Field, Fields, Op, Result};
 
 const CODE: usize = Field::Code as usize;
@@ -27,7 +27,7 @@ struct Signs {
     wiped_by: Option<u32>,
     /// From the first mark that bears on it: whether slots never shown were always zero.
     blank: Option<bool>,
-    given_op: Option<(Op, Source)>,
+    given_op: Option<(Op, RowOrigin)>,
     /// For each field, the value before of its latest row.
     last_from: [Option<Word>; 3],
 }
@@ -74,8 +74,8 @@ impl Fold<'_, '_> {
     }
 
     #[inline]
-    fn next_moment(&self, run: &AccountRun) -> Option<Moment> {
-        let row = self.rows.peek_of(Class::Account, &self.address).map(|row| row.at.moment);
+    fn next_moment(&self, run: &AccountRun) -> Option<BlockStep> {
+        let row = self.rows.peek_of(RowClass::Account, &self.address).map(|row| row.at.moment);
         row.into_iter().chain(self.marks.all.get(run.next_mark).map(|mark| mark.moment)).min()
     }
 
@@ -84,7 +84,7 @@ impl Fold<'_, '_> {
         &mut self,
         run: &mut AccountRun,
         signs: &mut Signs,
-        moment: Moment,
+        moment: BlockStep,
         tracked: Fields,
     ) -> Result<()> {
         let (mut wipe, mut own_mark) = (false, None);
@@ -92,18 +92,21 @@ impl Fold<'_, '_> {
         while let Some(mark) =
             self.marks.all.get(run.next_mark).filter(|mark| mark.moment == moment)
         {
-            let born = mark.kind == Kind::Born;
+            let born = mark.kind == RowKind::Created;
             signs.born |= born && !signs.wiped;
-            wipe |= mark.kind == Kind::Wipe;
-            own_mark = own_mark.or(Some(mark.kind).filter(|kind| *kind == Kind::Vacant));
+            wipe |= mark.kind == RowKind::Destroyed;
+            own_mark =
+                own_mark.or(Some(mark.kind).filter(|kind| *kind == RowKind::CreatedOrDestroyed));
             if mark.kind.blanks_slots() {
                 signs.blank.get_or_insert(born);
             }
             run.next_mark += 1;
         }
-        let mut shifts: [Shift; 3] = [None; 3];
-        while let Some(row) =
-            self.rows.peek_of(Class::Account, &self.address).filter(|row| row.at.moment == moment)
+        let mut shifts: [NonZeroBeforeAfter; 3] = [None; 3];
+        while let Some(row) = self
+            .rows
+            .peek_of(RowClass::Account, &self.address)
+            .filter(|row| row.at.moment == moment)
         {
             match (row.kind, row.kind.field()) {
                 (_, Some(field)) => {
@@ -117,7 +120,7 @@ impl Fold<'_, '_> {
                     shifts[field as usize] =
                         Some((is_live(&row.from) == Some(true), !row.to.is_zero()));
                 }
-                (Kind::Op, _) => signs.given_op = Some((row.op(), row.at.source)),
+                (RowKind::Op, _) => signs.given_op = Some((row.op(), row.at.source)),
                 (hint, _) => _ = own_mark.get_or_insert(hint),
             }
             self.rows.advance()?;
@@ -132,9 +135,9 @@ impl Fold<'_, '_> {
             }
         }
         if matches!(shifts[Field::Nonce as usize], Some((false, _))) {
-            let guess = self.dialect.guess(Outline::new(shifts, own_mark, tracked));
+            let guess = self.dialect.guess(StepSummary::new(shifts, own_mark, tracked));
             wipe |= guess == Some(Guess::Destroyed);
-            signs.seems_born |= guess == Some(Guess::Born) && !wipe && !signs.wiped;
+            signs.seems_born |= guess == Some(Guess::Created) && !wipe && !signs.wiped;
         }
         signs.wiped |= wipe;
         self.weigh_step(&evidence, first_mark..run.next_mark, &run.cells, moment)
@@ -217,14 +220,14 @@ impl Fold<'_, '_> {
         if self.rules.base_block == Some(block)
             && is_listed
             && op.is_none()
-            && self.ledger.is_empty()
+            && self.open_doubts.is_empty()
         {
             let key = doubt::empty_account_key(self.address);
             self.effects.push(Action::Put, GAP, &key, |_| {});
             self.tally.totals.empty_accounts += 1;
         }
 
-        let moves_doubts = !self.ledger.is_empty() && self.record_doubts();
+        let moves_doubts = !self.open_doubts.is_empty() && self.record_doubts();
         if op.is_some()
             || moves_doubts
             || slots.is_some()

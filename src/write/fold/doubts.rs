@@ -12,7 +12,7 @@ use crate::schema::encoding::{self, Word};
 use crate::schema::{GAP, entry};
 use crate::types::{Cause, is_contract};
 use crate::write::effects::Action;
-use crate::write::row::{Kind, Moment, Trust};
+use crate::write::row::{BlockStep, Provenance, RowKind};
 use crate::{Field, Fields, Op, Result, Seek};
 
 const BALANCE: usize = Field::Balance as usize;
@@ -27,7 +27,7 @@ impl Fold<'_, '_> {
         evidence: &Evidence,
         marks: std::ops::Range<usize>,
         cells: &[Cell; 3],
-        moment: Moment,
+        moment: BlockStep,
     ) -> Result<()> {
         let has_code = self.rules.tracked.contains(Field::Code);
         // A constructor writes storage, and may leave no code behind.
@@ -35,7 +35,7 @@ impl Fold<'_, '_> {
         if evidence.changes_code || is_creation {
             self.past.last_turn = Some(moment);
         }
-        if !evidence.is_odd && marks.is_empty() && self.ledger.is_empty() {
+        if !evidence.is_odd && marks.is_empty() && self.open_doubts.is_empty() {
             return Ok(());
         }
         self.weigh_odd_step(evidence, marks, cells, moment)
@@ -46,19 +46,19 @@ impl Fold<'_, '_> {
         evidence: &Evidence,
         marks: std::ops::Range<usize>,
         cells: &[Cell; 3],
-        moment: Moment,
+        moment: BlockStep,
     ) -> Result<()> {
         let block = moment.block;
         for field in evidence.shown.iter() {
             // The transaction that shows a vault's balance pays it an unseen fee as well.
-            if self.ledger.cause(field) != Some(Cause::FeeVault)
+            if self.open_doubts.cause(field) != Some(Cause::FeeVault)
                 || evidence.shown_whole.contains(field)
             {
                 self.settle(field, block, evidence.is_spliced);
             }
         }
         let is_deployed =
-            self.marks.all[marks.clone()].iter().any(|mark| mark.kind == Kind::Deployed);
+            self.marks.all[marks.clone()].iter().any(|mark| mark.kind == RowKind::Deployed);
         if evidence.learned_zero.contains(Field::Code) && self.wrote_storage_before(moment)? {
             // It had code then, so these values did not hold from the start.
             let is_remade = evidence.nonce_was_zero;
@@ -157,14 +157,14 @@ impl Fold<'_, '_> {
         let (block, chain) = (mark.moment.block, self.rules.chain);
         // A later value before would otherwise be taken to have held from the start.
         let since = |cell: &Cell| if cell.value.is_some() { block } else { self.rules.oldest };
-        let is_spliced = mark.trust == Trust::Spliced;
+        let is_spliced = mark.provenance == Provenance::Spliced;
         match mark.kind {
-            Kind::Wipe => {
+            RowKind::Destroyed => {
                 (self.past.last_turn, self.past.last_wipe) = (Some(mark.moment), Some(block));
-                if mark.trust != Trust::Exported {
+                if mark.provenance != Provenance::Exported {
                     Field::ALL.into_iter().for_each(|field| self.settle(field, block, is_spliced));
                 }
-                if mark.trust == Trust::Traced
+                if mark.provenance == Provenance::Traced
                     && evidence.finds_contract
                     && u64::from(block) >= chain.lasting_contracts_from
                 {
@@ -173,21 +173,21 @@ impl Fold<'_, '_> {
                     }
                 }
             }
-            Kind::Deployed => self.settle(Field::Storage, block, is_spliced),
-            Kind::Blank if is_spliced => self.settle(Field::Storage, block, true),
-            Kind::UnexplainedNonce if u64::from(block) >= chain.delegations_from => {
+            RowKind::Deployed => self.settle(Field::Storage, block, is_spliced),
+            RowKind::StorageZeroed if is_spliced => self.settle(Field::Storage, block, true),
+            RowKind::UnexplainedNonce if u64::from(block) >= chain.delegations_from => {
                 let (since, code) = (since(&cells[CODE]), cells[CODE].value.unwrap_or_default());
                 if !self.is_contract(self.past.is_contract, &code)? {
                     self.raise(Field::Code, Cause::NonceStep, since, block);
                 }
             }
-            Kind::UntracedBalance => {
+            RowKind::UntracedBalance => {
                 self.raise(Field::Balance, Cause::FeeVault, since(&cells[BALANCE]), block)
             }
-            Kind::Unbuilt => [Field::Nonce, Field::Code, Field::Storage]
+            RowKind::ConstructorNotRun => [Field::Nonce, Field::Code, Field::Storage]
                 .into_iter()
-                .for_each(|field| self.ledger.raise(field, Cause::Constructor, block, block)),
-            Kind::Raise => {
+                .for_each(|field| self.open_doubts.raise(field, Cause::Constructor, block, block)),
+            RowKind::DoubtBegins => {
                 let (field, cause, mut first) = mark.restated()?;
                 // The export's index may have raised these for want of what the older blocks show.
                 if is_spliced && matches!(cause, Cause::NonceStep | Cause::FeeVault) {
@@ -198,9 +198,9 @@ impl Fold<'_, '_> {
                         return Ok(());
                     }
                 }
-                self.ledger.restate(field, cause, first, block);
+                self.open_doubts.restate(field, cause, first, block);
             }
-            Kind::Settle => self.ledger.settle(mark.restated()?.0, block),
+            RowKind::DoubtEnds => self.open_doubts.settle(mark.restated()?.0, block),
             _ => {}
         }
         Ok(())
@@ -216,11 +216,11 @@ impl Fold<'_, '_> {
         if cell.value != Some(Word::ZERO)
             || !self.rules.tracked.contains(field)
             || self.past.spliced.contains(field)
-            || self.past.last_turn >= Some(Moment { block, step })
+            || self.past.last_turn >= Some(BlockStep { block, step })
         {
             return Ok(());
         }
-        if self.ledger.cause(field).is_some() {
+        if self.open_doubts.cause(field).is_some() {
             self.raise(field, Cause::StorageWithoutCode, block, block);
             return Ok(());
         }
@@ -269,20 +269,20 @@ impl Fold<'_, '_> {
 
     fn raise(&mut self, field: Field, cause: Cause, since: u32, block: u32) {
         if self.rules.tracked.contains(field) {
-            self.ledger.raise(field, cause, since, block);
+            self.open_doubts.raise(field, cause, since, block);
         }
     }
 
     fn settle(&mut self, field: Field, block: u32, is_spliced: bool) {
         match is_spliced {
-            true => self.ledger.settle_unlisted(field, block),
-            false => self.ledger.settle(field, block),
+            true => self.open_doubts.settle_unlisted(field, block),
+            false => self.open_doubts.settle(field, block),
         }
     }
 
-    fn wrote_storage_before(&mut self, moment: Moment) -> Result<bool> {
+    fn wrote_storage_before(&mut self, moment: BlockStep) -> Result<bool> {
         let first_write = self.activity.blocks.iter().find_map(|slots| {
-            slots.traced.steps().map(|(step, _)| Moment { block: slots.block, step })
+            slots.traced.steps().map(|(step, _)| BlockStep { block: slots.block, step })
         });
         Ok(first_write.is_some_and(|first| first < moment) || self.stored_slots()?.is_some())
     }
@@ -316,7 +316,7 @@ impl Fold<'_, '_> {
     #[inline]
     pub(super) fn record_doubts(&mut self) -> bool {
         let mut is_changed = false;
-        self.ledger.end_block(|doubt, is_new| {
+        self.open_doubts.end_block(|doubt, is_new| {
             let key = DoubtKey::of(doubt);
             self.effects.push(Action::Put, GAP, &key.0, |out| doubt::encode(doubt, out));
             self.tally.doubts += u64::from(is_new);

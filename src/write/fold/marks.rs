@@ -5,14 +5,14 @@ use alloy_primitives::Address;
 use crate::schema::account::ZeroedStorage;
 use crate::schema::encoding;
 use crate::types::Cause;
-use crate::write::row::{Class, Kind, Moment, Rows, Trust};
+use crate::write::row::{BlockStep, Provenance, RowClass, RowKind, SortedRows};
 use crate::{Field, Result};
 
 #[derive(Clone, Copy)]
 pub(super) struct Mark {
-    pub moment: Moment,
-    pub kind: Kind,
-    pub trust: Trust,
+    pub moment: BlockStep,
+    pub kind: RowKind,
+    pub provenance: Provenance,
     pub transaction: Option<u32>,
     value: u64,
 }
@@ -31,33 +31,33 @@ impl Mark {
 pub(super) struct Marks {
     pub all: Vec<Mark>,
     /// Those after which no slot holds its old value.
-    pub clearing: Vec<(Moment, Kind)>,
+    pub clearing: Vec<(BlockStep, RowKind)>,
     /// From when slots never shown are zero, and whether they always were.
-    blank: Option<(Moment, bool)>,
+    blank: Option<(BlockStep, bool)>,
 }
 
 impl Marks {
     pub fn read(
         &mut self,
-        rows: &mut Rows<'_>,
+        rows: &mut SortedRows<'_>,
         address: &Address,
         stored: Option<ZeroedStorage>,
     ) -> Result<()> {
         self.all.clear();
         self.clearing.clear();
-        self.blank = stored.map(|blank| (Moment { block: blank.block, step: 0 }, blank.always));
-        while let Some(row) = rows.peek_of(Class::Mark, address) {
-            let (moment, kind, trust) = (row.at.moment, row.kind, row.at.source.trust());
+        self.blank = stored.map(|blank| (BlockStep { block: blank.block, step: 0 }, blank.always));
+        while let Some(row) = rows.peek_of(RowClass::Mark, address) {
+            let (moment, kind, provenance) = (row.at.moment, row.kind, row.at.source.provenance());
             let (transaction, value) = (row.at.transaction(), encoding::u64_of(&row.to));
-            self.all.push(Mark { moment, kind, trust, transaction, value });
+            self.all.push(Mark { moment, kind, provenance, transaction, value });
             // An export tells a wipe of slots that it never knew by leaving them blank.
-            if matches!(kind, Kind::Deployed | Kind::Vacant | Kind::Wipe)
-                || (kind, trust) == (Kind::Blank, Trust::Spliced)
+            if matches!(kind, RowKind::Deployed | RowKind::CreatedOrDestroyed | RowKind::Destroyed)
+                || (kind, provenance) == (RowKind::StorageZeroed, Provenance::Spliced)
             {
                 self.clearing.push((moment, kind));
             }
             if kind.blanks_slots() {
-                self.blank.get_or_insert((moment, kind == Kind::Born));
+                self.blank.get_or_insert((moment, kind == RowKind::Created));
             }
             rows.advance()?;
         }
@@ -65,26 +65,28 @@ impl Marks {
     }
 
     /// The transaction that made the marks at `moment`.
-    pub fn transaction_at(&self, moment: Moment) -> Option<u32> {
+    pub fn transaction_at(&self, moment: BlockStep) -> Option<u32> {
         self.all.get(self.all.partition_point(|mark| mark.moment < moment))?.transaction
     }
 
     /// The first clearing mark after `moment`.
     #[inline]
-    pub fn next_clearing(&self, moment: Option<Moment>) -> Option<(Moment, Kind)> {
+    pub fn next_clearing(&self, moment: Option<BlockStep>) -> Option<(BlockStep, RowKind)> {
         self.clearing.get(self.clearing.partition_point(|(at, _)| Some(*at) <= moment)).copied()
     }
 
     #[inline]
-    pub fn wiped_earlier_in_block(&self, moment: Moment) -> bool {
+    pub fn wiped_earlier_in_block(&self, moment: BlockStep) -> bool {
         let earlier =
             self.clearing[..self.clearing.partition_point(|(at, _)| *at < moment)].iter().rev();
-        earlier.take_while(|(at, _)| at.block == moment.block).any(|(_, kind)| *kind == Kind::Wipe)
+        earlier
+            .take_while(|(at, _)| at.block == moment.block)
+            .any(|(_, kind)| *kind == RowKind::Destroyed)
     }
 
     /// What shows a slot never seen to be zero just before `moment`.
     #[inline]
-    pub fn blank_before(&self, moment: Moment) -> Option<ZeroedStorage> {
+    pub fn blank_before(&self, moment: BlockStep) -> Option<ZeroedStorage> {
         let (since, always) = self.blank?;
         (since < moment || always && since == moment)
             .then_some(ZeroedStorage { block: since.block, always })

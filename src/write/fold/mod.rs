@@ -8,20 +8,20 @@ mod cell;
 mod doubts;
 mod entries;
 mod gaps;
-mod ledger;
 mod marks;
+mod open_doubts;
 mod slots;
 
 use alloy_primitives::Address;
 
 use self::doubts::Past;
 use self::entries::NewEntries;
-use self::ledger::Ledger;
 use self::marks::Marks;
+use self::open_doubts::OpenDoubts;
 use self::slots::SlotActivity;
 use super::dialect::Dialect;
 use super::effects::{Action, Effects};
-use super::row::Rows;
+use super::row::SortedRows;
 use crate::chain::Chain;
 use crate::kv::PutMode;
 use crate::schema::ACCOUNT;
@@ -31,7 +31,7 @@ use crate::{Cursor, Field, Fields, Gap, Result};
 
 /// What the fold must know about the load as a whole.
 #[derive(Clone, Debug)]
-pub(crate) struct Rules {
+pub(crate) struct FoldRules {
     pub has_base: bool,
     /// The block of a base state among these rows.
     pub base_block: Option<u32>,
@@ -46,7 +46,7 @@ pub(crate) struct Rules {
 
 /// What the rows came to.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Tally {
+pub(crate) struct FoldTotals {
     /// What they add to those of the index.
     pub totals: Totals,
     pub changes: u64,
@@ -57,7 +57,7 @@ pub(crate) struct Tally {
     pub earliest_gap: Option<Gap>,
 }
 
-impl Tally {
+impl FoldTotals {
     pub fn add(&mut self, later: &Self) {
         self.totals.add(&later.totals);
         self.changes += later.changes;
@@ -71,7 +71,7 @@ impl Tally {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Pace {
+pub(crate) struct FoldLimits {
     /// The fold ends with the address at which this many rows have been read.
     pub stop_at: u64,
     /// The effects are drained whenever they reach this many bytes, and at the end.
@@ -82,39 +82,39 @@ pub(crate) struct Pace {
 pub(crate) type Drain<'a> = &'a mut dyn FnMut(&mut Effects, u64) -> Result<()>;
 
 pub(crate) struct Fold<'a, 'r> {
-    rows: &'a mut Rows<'r>,
+    rows: &'a mut SortedRows<'r>,
     /// The index before these rows.
     old: Cursor<'a>,
-    rules: &'a Rules,
+    rules: &'a FoldRules,
     dialect: &'a dyn Dialect,
     /// Appending is for an index that starts empty.
     order: PutMode,
     effects: Effects,
     drain: Drain<'a>,
     drain_at: usize,
-    tally: Tally,
+    tally: FoldTotals,
     address: Address,
     marks: Marks,
     activity: SlotActivity,
     entries: NewEntries,
     /// Of the slot in hand, those not yet among the effects.
     slot_events: Vec<u8>,
-    ledger: Ledger,
+    open_doubts: OpenDoubts,
     past: Past,
 }
 
 impl<'a, 'r> Fold<'a, 'r> {
     pub fn run(
-        rows: &'a mut Rows<'r>,
+        rows: &'a mut SortedRows<'r>,
         old: Cursor<'a>,
-        rules: &'a Rules,
+        rules: &'a FoldRules,
         dialect: &'a dyn Dialect,
-        pace: Pace,
+        pace: FoldLimits,
         drain: Drain<'a>,
-    ) -> Result<Tally> {
+    ) -> Result<FoldTotals> {
         let mut fold = Self {
             order: if old.meta.span.is_none() { PutMode::Append } else { PutMode::Anywhere },
-            tally: Tally::default(),
+            tally: FoldTotals::default(),
             rows,
             old,
             rules,
@@ -127,7 +127,7 @@ impl<'a, 'r> Fold<'a, 'r> {
             activity: SlotActivity::default(),
             entries: NewEntries::default(),
             slot_events: Vec::new(),
-            ledger: Ledger::default(),
+            open_doubts: OpenDoubts::default(),
             past: Past::default(),
         };
         while let Some(row) = fold.rows.peek().filter(|_| fold.rows.consumed < pace.stop_at) {
@@ -155,7 +155,7 @@ impl<'a, 'r> Fold<'a, 'r> {
         let old = stored.map_or(Ok(unseen), AccountRecord::decode)?;
 
         self.marks.read(self.rows, &address, old.blank)?;
-        self.ledger.start(address, &mut self.old)?;
+        self.open_doubts.start(address, &mut self.old)?;
         self.past = Past::default();
         self.fold_slots(old.state.live_slots > 0 && self.rules.tracked.contains(Field::Storage))?;
         let (new, has_new_entries) = self.fold_account(old)?;

@@ -9,7 +9,7 @@ use crate::schema::changeset::SlotBefore;
 use crate::schema::encoding::Word;
 use crate::schema::slot::{self, SlotKey};
 use crate::schema::slot_run::SlotEvent;
-use crate::write::row::{Class, Kind, Trust};
+use crate::write::row::{Provenance, RowClass, RowKind};
 use crate::{Field, Fields, Op, Result};
 
 /// A slot's events go on in pieces of this many bytes, so that they need not fit in memory.
@@ -123,7 +123,7 @@ impl<'a> Fold<'a, '_> {
         loop {
             let next_stored =
                 stored.as_ref().and_then(|walk| walk.of(address)).map(|(slot, _)| slot);
-            let next_written = self.rows.peek_of(Class::Slot, &address).map(|row| row.slot);
+            let next_written = self.rows.peek_of(RowClass::Slot, &address).map(|row| row.slot);
             let Some(slot) = next_written.into_iter().chain(next_stored).min() else { break };
             if let Some(walk) = stored.as_mut().filter(|_| next_stored == Some(slot)) {
                 walk.advance()?;
@@ -152,7 +152,7 @@ impl<'a> Fold<'a, '_> {
         loop {
             let written = self
                 .rows
-                .peek_of(Class::Slot, &address)
+                .peek_of(RowClass::Slot, &address)
                 .filter(|row| row.slot == slot)
                 .map(|row| row.at.moment);
             // A row has the last word over a mark at the same moment.
@@ -168,7 +168,7 @@ impl<'a> Fold<'a, '_> {
             let Some(moment) = moment else { break };
             last = Some(moment);
             match (cleared, self.rows.peek()) {
-                (Some((_, Kind::Deployed)), _) => run.cell.observe(&Word::ZERO),
+                (Some((_, RowKind::Deployed)), _) => run.cell.observe(&Word::ZERO),
                 (Some(_), _) | (None, None) => {
                     run.cell.write(None, &Word::ZERO, self.marks.transaction_at(moment))
                 }
@@ -186,7 +186,7 @@ impl<'a> Fold<'a, '_> {
                     if !run.cell.touched && self.marks.wiped_earlier_in_block(moment) {
                         run.cell.set(&Word::ZERO);
                     }
-                    if row.at.source.trust() == Trust::Traced
+                    if row.at.source.provenance() == Provenance::Traced
                         && row.from.is_some_and(|from| from != row.to)
                     {
                         run.traced.widen(TracedWrites { first: moment.step, last: moment.step });

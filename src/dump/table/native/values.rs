@@ -8,7 +8,7 @@ use crate::dump::table::{Column, Record};
 use crate::export::terms::{ZERO_ALWAYS, ZERO_SINCE};
 use crate::schema::encoding::Word;
 use crate::types::is_contract;
-use crate::write::row::{At, Kind, Moment, Trust, op_word};
+use crate::write::row::{BlockStep, Provenance, RowContext, RowKind, op_word};
 use crate::{Field, Op};
 
 /// Whether the line tells of a new contract that neither had nor has a balance.
@@ -23,14 +23,18 @@ fn deploys_without_ether(record: &Record<'_>) -> bool {
 
 impl Native {
     /// A write may show that the older blocks hide the account's code, as a tracer's would.
-    pub(super) fn for_slots(&self, at: At) -> At {
-        if self.is_spliced { At { source: at.source.trusted(Trust::Traced), ..at } } else { at }
+    pub(super) fn for_slots(&self, at: RowContext) -> RowContext {
+        if self.is_spliced {
+            RowContext { source: at.source.with_provenance(Provenance::Traced), ..at }
+        } else {
+            at
+        }
     }
 
     pub(super) fn write_values(
         &self,
         record: &Record<'_>,
-        at: &At,
+        at: &RowContext,
         op: Option<Op>,
         uncertain: &str,
         sink: &mut Sink<'_, '_>,
@@ -42,12 +46,12 @@ impl Native {
         };
         // From cryo's rows that zero is a guess, which the older blocks may know better.
         if self.is_spliced && deploys_without_ether(record) {
-            rows.mark(at, Kind::Hint)?;
+            rows.mark(at, RowKind::DialectMark)?;
         } else if is_given(Balance, Field::Balance) {
             let read = |cell: Cell<'_>| cell.amount("balance");
             rows.value(
                 at,
-                Kind::Balance,
+                RowKind::Balance,
                 record[BeforeBalance].optional(read)?.as_ref(),
                 &read(record[Balance])?,
             )?;
@@ -55,7 +59,7 @@ impl Native {
         if is_given(Nonce, Field::Nonce) {
             rows.value(
                 at,
-                Kind::Nonce,
+                RowKind::Nonce,
                 record[BeforeNonce].optional(Cell::nonce)?.as_ref(),
                 &record[Nonce].nonce()?,
             )?;
@@ -65,8 +69,11 @@ impl Native {
             rows.code(at, before.as_deref(), &code)?;
             if self.is_spliced && before.is_some_and(|it| it.is_empty()) && is_contract(&code) {
                 // The first mark comes before the constructor's writes, which lack values before.
-                rows.mark(&At { moment: Moment { step: 0, ..at.moment }, ..*at }, Kind::Deployed)?;
-                rows.mark(at, Kind::Deployed)?;
+                rows.mark(
+                    &RowContext { moment: BlockStep { step: 0, ..at.moment }, ..*at },
+                    RowKind::Deployed,
+                )?;
+                rows.mark(at, RowKind::Deployed)?;
             }
         }
         if is_given(Slot, Field::Storage) || is_given(Value, Field::Storage) {
@@ -81,12 +88,12 @@ impl Native {
         // An export says outright what was wiped; elsewhere a `D` implies it.
         let is_implied = op == Some(crate::Op::Delete) && self.preamble.is_none();
         if record[Deleted].flag("`deleted` flag")? || is_implied {
-            rows.mark(at, Kind::Wipe)?;
+            rows.mark(at, RowKind::Destroyed)?;
         }
         match record[UnlistedSlots].optional(|cell| cell.text("`unlisted_slots`"))? {
             None => {}
-            Some(ZERO_SINCE) => rows.mark(at, Kind::Blank)?,
-            Some(ZERO_ALWAYS) => rows.mark(at, Kind::Born)?,
+            Some(ZERO_SINCE) => rows.mark(at, RowKind::StorageZeroed)?,
+            Some(ZERO_ALWAYS) => rows.mark(at, RowKind::Created)?,
             Some(_) => {
                 return Err(format!(
                     "`unlisted_slots` is neither {ZERO_SINCE:?} nor {ZERO_ALWAYS:?}"
@@ -96,6 +103,6 @@ impl Native {
         }
         // What was a creation or an update for all that the export knew may be neither.
         let op = op.filter(|_| !self.is_spliced);
-        Ok(op.map_or(Ok(()), |op| rows.value(at, Kind::Op, None, &op_word(op)))?)
+        Ok(op.map_or(Ok(()), |op| rows.value(at, RowKind::Op, None, &op_word(op)))?)
     }
 }

@@ -3,7 +3,7 @@
 use crate::schema::account::State;
 use crate::schema::encoding::Word;
 use crate::write::fold::cell::{Cell, Mismatch};
-use crate::write::row::{Moment, Row, Trust};
+use crate::write::row::{BlockStep, Provenance, Row};
 use crate::{Field, Fields};
 
 use super::NONCE;
@@ -38,7 +38,7 @@ pub(in crate::write::fold) struct Past {
     /// The latest `D` among these rows, and whether it may have been a contract's.
     pub(super) deletion: Option<(u32, bool)>,
     /// The last moment at which a contract came or went, and may have written storage.
-    pub(super) last_turn: Option<Moment>,
+    pub(super) last_turn: Option<BlockStep>,
     pub(super) last_wipe: Option<u32>,
     /// A slot that no row has shown is known to be zero.
     pub knows_storage: bool,
@@ -67,18 +67,19 @@ impl Evidence {
             self.finds_contract = row.are_contracts[0];
             self.changes_code |= row.from != Some(row.to);
         }
-        let trust = row.at.source.trust();
-        if trust == Trust::Exported {
+        let provenance = row.at.source.provenance();
+        if provenance == Provenance::Exported {
             return;
         }
         self.shown.insert(field);
-        if trust == Trust::Spliced {
+        if provenance == Provenance::Spliced {
             self.is_spliced = true;
             past.spliced.insert(field);
-        } else if trust != Trust::Traced || row.from.is_none() {
+        } else if provenance != Provenance::Traced || row.from.is_none() {
             self.shown_whole.insert(field);
         }
-        if trust != Trust::Stated && cell.value.is_none() && row.from == Some(Word::ZERO) {
+        if provenance != Provenance::Stated && cell.value.is_none() && row.from == Some(Word::ZERO)
+        {
             self.learned_zero.insert(field);
             self.is_odd |= field == Field::Code;
         }

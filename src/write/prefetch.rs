@@ -24,7 +24,7 @@ fn scout(snapshot: &Snapshot, mut subjects: Vec<(Address, Option<B256>)>) -> Res
 }
 
 impl Database {
-    pub(crate) fn with_scout<T>(&self, blocks: &[&Block], write: impl FnOnce() -> T) -> T {
+    pub(crate) fn with_prefetch<T>(&self, blocks: &[&Block], write: impl FnOnce() -> T) -> T {
         let subjects = || blocks.iter().flat_map(|block| block.subjects());
         if !WORTHWHILE.contains(&subjects().count()) {
             return write();

@@ -12,12 +12,12 @@ use crate::Result;
 
 /// Runs that are safely in a sorter's file, each with its writer's place and its count of records.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Kept(Vec<(usize, u64, SpilledRun)>);
+pub(crate) struct SavedRuns(Vec<(usize, u64, SpilledRun)>);
 
 impl Sorter {
     /// One that spills to the file `name` in `dir`, and has the runs that were kept there, or
     /// `None` if the file lacks them.
-    pub fn named(dir: &Path, name: &'static str, memory: usize, kept: Kept) -> Option<Self> {
+    pub fn named(dir: &Path, name: &'static str, memory: usize, kept: SavedRuns) -> Option<Self> {
         let len = kept.0.iter().map(|(.., run)| run.place.end).max().unwrap_or(0);
         let list: Vec<_> = (kept.0.into_iter())
             .map(|(place, records, run)| Placed { place, records, run: Run::Spilled(run) })
@@ -43,7 +43,7 @@ impl Sorter {
 
     /// Makes the runs of the writers at the wanted places durable. From then on, no run stays in
     /// memory. After an error, the sorter may lack records.
-    pub fn keep(&self, is_wanted: impl Fn(usize) -> bool) -> Result<Kept> {
+    pub fn keep(&self, is_wanted: impl Fn(usize) -> bool) -> Result<SavedRuns> {
         self.spill_all()?;
         let spilled = |placed: &Placed| match &placed.run {
             Run::Spilled(run) if is_wanted(placed.place) => {
@@ -51,7 +51,7 @@ impl Sorter {
             }
             _ => None,
         };
-        let kept = Kept(self.runs().list.iter().filter_map(spilled).collect());
+        let kept = SavedRuns(self.runs().list.iter().filter_map(spilled).collect());
         self.file.sync()?;
         Ok(kept)
     }

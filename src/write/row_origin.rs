@@ -5,7 +5,7 @@ use crate::schema::encoding::{Decoder, Encoder};
 
 /// What kind of writer made a row.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Trust {
+pub(crate) enum Provenance {
     /// It states values, by whatever means it came to them.
     #[default]
     Stated,
@@ -21,12 +21,12 @@ pub(crate) enum Trust {
 /// A file's number and a row or line in it, for errors; what kind of file that is; and the
 /// transaction that it names.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Source {
+pub(crate) struct RowOrigin {
     bits: u64,
     pub(super) transaction: Option<u32>,
 }
 
-impl Source {
+impl RowOrigin {
     const POSITION_BITS: u32 = 36;
     /// In the sorter, the two bits between position and file say how to find the transaction.
     const IS_STEP: u64 = 1 << Self::POSITION_BITS;
@@ -90,18 +90,18 @@ impl Source {
     }
 
     #[inline]
-    pub fn trusted(self, trust: Trust) -> Self {
+    pub fn with_provenance(self, provenance: Provenance) -> Self {
         let others = self.bits & !(3 << Self::TRUST_SHIFT);
-        Self { bits: others | (trust as u64) << Self::TRUST_SHIFT, ..self }
+        Self { bits: others | (provenance as u64) << Self::TRUST_SHIFT, ..self }
     }
 
     #[inline]
-    pub fn trust(self) -> Trust {
+    pub fn provenance(self) -> Provenance {
         match self.bits >> Self::TRUST_SHIFT & 3 {
-            0 => Trust::Stated,
-            1 => Trust::Traced,
-            2 => Trust::Exported,
-            _ => Trust::Spliced,
+            0 => Provenance::Stated,
+            1 => Provenance::Traced,
+            2 => Provenance::Exported,
+            _ => Provenance::Spliced,
         }
     }
 

@@ -14,7 +14,7 @@ struct Item {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct OpenDoubts {
     address: Address,
     /// Those that were open at the start of the block, and those that it raised.
     items: Vec<Item>,
@@ -22,7 +22,7 @@ pub(super) struct Ledger {
     settled_at: [u64; 3],
 }
 
-impl Ledger {
+impl OpenDoubts {
     #[inline]
     pub fn start(&mut self, address: Address, old: &mut Cursor<'_>) -> Result<()> {
         self.items.clear();
