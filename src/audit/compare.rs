@@ -2,8 +2,8 @@
 
 use alloy_primitives::{Address, B256, U256};
 
+use super::reference_node::ReferenceNode;
 use super::sample::{LARGEST_SAMPLE, Sample};
-use super::witness::Witness;
 use crate::schema::encoding::{self, Word};
 use crate::{Cursor, Error, Field, Phase, Progress, Result, Snapshot, Subject};
 
@@ -46,7 +46,7 @@ pub struct Comparison {
 
 struct Comparer<'a> {
     cursor: Cursor<'a>,
-    witness: &'a Witness<'a>,
+    reference_node: &'a ReferenceNode<'a>,
     /// Values that the node has yet to be asked for, and the index's.
     wanted: Vec<(Subject, Field)>,
     known: Vec<Word>,
@@ -55,40 +55,42 @@ struct Comparer<'a> {
 
 pub(super) fn run(
     snapshot: &Snapshot,
-    witness: &Witness<'_>,
+    reference_node: &ReferenceNode<'_>,
     size: Option<usize>,
     progress: &Progress,
 ) -> Result<Comparison> {
     progress.begin(Phase::Comparing, 0);
     let sample = match size {
         Some(0) => return Err(Error::invalid("a sample must hold at least one account")),
-        Some(size @ ..=LARGEST_SAMPLE) => Sample::draw(snapshot, size, witness.block, progress)?,
+        Some(size @ ..=LARGEST_SAMPLE) => {
+            Sample::draw(snapshot, size, reference_node.block, progress)?
+        }
         _ => Sample::all(snapshot)?,
     };
     progress.begin(Phase::Comparing, sample.len);
     let mut comparer = Comparer {
         cursor: snapshot.cursor(),
-        witness,
+        reference_node,
         wanted: Vec::new(),
         known: Vec::new(),
         outcome: Comparison { is_complete: sample.is_complete, ..Comparison::default() },
     };
-    witness.paid.iter().try_for_each(|address| comparer.add((*address).into()))?;
+    reference_node.paid.iter().try_for_each(|address| comparer.add((*address).into()))?;
     for (done, subject) in (0..).zip(sample.subjects) {
         let subject = subject?;
-        if subject.slot.is_some() || witness.paid.binary_search(&subject.address).is_err() {
+        if subject.slot.is_some() || reference_node.paid.binary_search(&subject.address).is_err() {
             comparer.add(subject)?;
         }
         progress.reach(done)?;
     }
     comparer.ask()?;
-    witness.confirm()?;
+    reference_node.confirm()?;
     Ok(comparer.outcome)
 }
 
 impl Comparer<'_> {
     fn add(&mut self, subject: Subject) -> Result<()> {
-        let block = self.witness.block;
+        let block = self.reference_node.block;
         if let Some(slot) = subject.slot {
             let found = self.cursor.storage(subject.address, slot, block)?;
             self.add_value(subject, Field::Storage, found.value, found.uncertain);
@@ -115,7 +117,7 @@ impl Comparer<'_> {
     }
 
     fn ask(&mut self) -> Result<()> {
-        let (told, outcome) = (self.witness.values(&self.wanted)?, &mut self.outcome);
+        let (told, outcome) = (self.reference_node.values(&self.wanted)?, &mut self.outcome);
         let pairs = self.known.drain(..).zip(told);
         for ((Subject { address, slot }, field), (index, node)) in self.wanted.drain(..).zip(pairs)
         {

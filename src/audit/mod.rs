@@ -3,11 +3,11 @@
 mod causes;
 #[cfg(feature = "rpc")]
 mod compare;
+#[cfg(feature = "rpc")]
+mod reference_node;
 mod root;
 #[cfg(feature = "rpc")]
 mod sample;
-#[cfg(feature = "rpc")]
-mod witness;
 
 use std::sync::Arc;
 
@@ -15,9 +15,9 @@ use alloy_primitives::B256;
 
 #[cfg(feature = "rpc")]
 pub use self::compare::{Comparison, Difference};
-use self::root::Leaves;
 #[cfg(feature = "rpc")]
-use self::witness::Witness;
+use self::reference_node::ReferenceNode;
+use self::root::Leaves;
 use crate::bulk::LEAST_MEMORY;
 use crate::schema::execution;
 use crate::{Fields, Progress, Result, Snapshot, kv};
@@ -146,13 +146,14 @@ impl Snapshot {
         let stored = self.header(block)?.state_root;
         #[cfg(feature = "rpc")]
         if let Some(url) = &audit.url {
-            let witness = Witness::of(self, block, url, &audit.progress)?;
-            let mut audited = self.prove(block, audit.root.or(witness.root).or(stored), audit)?;
-            if witness.root.is_none() {
+            let reference_node = ReferenceNode::of(self, block, url, &audit.progress)?;
+            let mut audited =
+                self.prove(block, audit.root.or(reference_node.root).or(stored), audit)?;
+            if reference_node.root.is_none() {
                 audited.notes.push(causes::HEADER_WITHOUT_ROOT.into());
             }
             if audited.matches() != Some(true) {
-                let values = compare::run(self, &witness, audit.sample, &audit.progress)?;
+                let values = compare::run(self, &reference_node, audit.sample, &audit.progress)?;
                 audited.notes.extend(causes::of_agreeing_values(&audited, &values));
                 audited.comparison = Some(values);
             }

@@ -11,7 +11,7 @@ use alloy_primitives::Address;
 
 use super::cell::excerpt;
 use super::input::{Content, Input, decode_text};
-use super::{Fault, Reading, address_names};
+use super::{ReadError, ReadResult, address_names};
 use crate::frontend::checked_address;
 use crate::{Error, Progress, Result};
 
@@ -95,10 +95,10 @@ fn complaint(line: &str, has_address: bool, is_json: bool) -> Option<String> {
 
 /// The file's text, and whether it is JSON.
 pub(super) fn read_text(input: &Input) -> Result<(String, bool)> {
-    decode(input).map_err(|fault: Fault| fault.at(input))
+    decode(input).map_err(|fault: ReadError| fault.at(input))
 }
 
-fn decode(input: &Input) -> Reading<(String, bool)> {
+fn decode(input: &Input) -> ReadResult<(String, bool)> {
     let (progress, mut bytes) = (Progress::default(), Vec::new());
     let (stream, is_json) = match input.open(&progress, &std::env::temp_dir())? {
         Content::Json(stream) => (stream, true),

@@ -2,7 +2,7 @@
 
 use alloy_primitives::{Address, U256};
 
-use super::{Fault, Reading};
+use super::{ReadError, ReadResult};
 use crate::schema::encoding::{self, Word};
 use crate::{MAX_BLOCK, MAX_CODE_SIZE};
 
@@ -143,19 +143,19 @@ impl<'a> Cell<'a> {
     }
 
     #[cold]
-    fn wrong(&self, what: &str, problem: &str) -> Fault {
+    fn wrong(&self, what: &str, problem: &str) -> ReadError {
         let shown = match self {
-            Self::Null => return Fault::Bad(format!("the {what} is missing")),
+            Self::Null => return ReadError::Bad(format!("the {what} is missing")),
             Self::Text(text) => excerpt(text, 80),
             Self::Binary(bytes) => format!("0x{}", hex::encode(&bytes[..bytes.len().min(40)])),
             Self::Int(number) => number.to_string(),
             Self::Float(number) => format!("{number:e}"),
         };
-        Fault::Bad(format!("the {what} `{shown}` {problem}"))
+        ReadError::Bad(format!("the {what} `{shown}` {problem}"))
     }
 
     #[cold]
-    fn not_a_number(&self, what: &str) -> Fault {
+    fn not_a_number(&self, what: &str) -> ReadError {
         let is_float = |text: &[u8]| {
             let text = String::from_utf8_lossy(text).replace(',', ".");
             text.contains(['.', 'e', 'E']) && text.parse::<f64>().is_ok()
@@ -169,14 +169,14 @@ impl<'a> Cell<'a> {
     }
 
     #[inline(always)]
-    pub fn address(self) -> Reading<Address> {
+    pub fn address(self) -> ReadResult<Address> {
         match self {
             Self::Binary(bytes) if let Ok(address) = Address::try_from(bytes) => Ok(address),
             _ => self.spelt_address(),
         }
     }
 
-    fn spelt_address(self) -> Reading<Address> {
+    fn spelt_address(self) -> ReadResult<Address> {
         let address = match self {
             Self::Text(text) | Self::Binary(text) => {
                 let digits = strip_0x(text).unwrap_or(text);
@@ -194,7 +194,7 @@ impl<'a> Cell<'a> {
 
     /// A number of up to 256 bits: decimal, `0x` hex, or big-endian bytes. Never a float.
     #[inline]
-    pub fn amount(self, what: &str) -> Reading<Word> {
+    pub fn amount(self, what: &str) -> ReadResult<Word> {
         let word = match self {
             Self::Binary(bytes) => right_aligned(bytes),
             Self::Text(text) => match strip_0x(text) {
@@ -211,14 +211,14 @@ impl<'a> Cell<'a> {
 
     /// A slot, a slot's value or a hash. Text of 64 digits is hex even without `0x`.
     #[inline(always)]
-    pub fn word(self, what: &str) -> Reading<Word> {
+    pub fn word(self, what: &str) -> ReadResult<Word> {
         match self {
             Self::Binary(bytes) if let Ok(word) = Word::try_from(bytes) => Ok(word),
             _ => self.spelt_word(what),
         }
     }
 
-    fn spelt_word(self, what: &str) -> Reading<Word> {
+    fn spelt_word(self, what: &str) -> ReadResult<Word> {
         match self {
             Self::Text(text)
                 if text.len() == 64
@@ -231,7 +231,7 @@ impl<'a> Cell<'a> {
     }
 
     /// As [`word`](Self::word), for sources that write nothing but hex, with or without `0x`.
-    pub fn hex(self, what: &str) -> Reading<Word> {
+    pub fn hex(self, what: &str) -> ReadResult<Word> {
         let Self::Text(text) = self else { return self.word(what) };
         hex_word(strip_0x(text).unwrap_or(text))
             .ok_or_else(|| self.wrong(what, "is not hex of at most 32 bytes"))
@@ -239,14 +239,14 @@ impl<'a> Cell<'a> {
 
     /// A number of up to 64 bits. A data frame may have made it a float, which is exact if small.
     #[inline(always)]
-    pub fn number(self, what: &str) -> Reading<u64> {
+    pub fn number(self, what: &str) -> ReadResult<u64> {
         match self {
             Self::Int(number) if let Ok(number) = u64::try_from(number) => Ok(number),
             _ => self.spelt_number(what),
         }
     }
 
-    fn spelt_number(self, what: &str) -> Reading<u64> {
+    fn spelt_number(self, what: &str) -> ReadResult<u64> {
         let word = match self {
             Self::Int(_) => return Err(self.wrong(what, "is not from 0 to 2^64 - 1")),
             Self::Float(number)
@@ -269,32 +269,32 @@ impl<'a> Cell<'a> {
     }
 
     #[inline]
-    pub fn nonce(self) -> Reading<Word> {
+    pub fn nonce(self) -> ReadResult<Word> {
         self.number("nonce").map(encoding::word_of_u64)
     }
 
     #[inline]
-    pub fn block(self) -> Reading<u32> {
+    pub fn block(self) -> ReadResult<u32> {
         u32::try_from(self.number("block")?)
             .map_err(|_| self.wrong("block", &format!("is above the limit of {MAX_BLOCK}")))
     }
 
     /// A transaction's place in its block. The highest steps are kept for rows without one.
     #[inline]
-    pub fn step(self) -> Reading<u32> {
+    pub fn step(self) -> ReadResult<u32> {
         let step =
             u32::try_from(self.number("transaction index")?).ok().filter(|step| *step < 1 << 31);
         step.ok_or_else(|| self.wrong("transaction index", "is too large"))
     }
 
-    pub fn code(self) -> Reading<Vec<u8>> {
+    pub fn code(self) -> ReadResult<Vec<u8>> {
         self.bytes("code", None)
     }
 
     /// Bytes or their hex: exactly `len`, or else as many as code may have.
-    pub fn bytes(self, what: &str, len: Option<usize>) -> Reading<Vec<u8>> {
+    pub fn bytes(self, what: &str, len: Option<usize>) -> ReadResult<Vec<u8>> {
         let too_large =
-            || Fault::Bad(format!("the {what} is over the limit of {MAX_CODE_SIZE} bytes"));
+            || ReadError::Bad(format!("the {what} is over the limit of {MAX_CODE_SIZE} bytes"));
         let code = match self {
             Self::Text(text) | Self::Binary(text) if text.len() > LONGEST_CELL => {
                 return Err(too_large());
@@ -316,7 +316,7 @@ impl<'a> Cell<'a> {
         if code.len() > MAX_CODE_SIZE { Err(too_large()) } else { Ok(code) }
     }
 
-    pub fn flag(self, what: &str) -> Reading<bool> {
+    pub fn flag(self, what: &str) -> ReadResult<bool> {
         let is_any = |text: &[u8], words: [&str; 3]| {
             words.iter().any(|word| text.eq_ignore_ascii_case(word.as_bytes()))
         };
@@ -329,7 +329,7 @@ impl<'a> Cell<'a> {
         }
     }
 
-    pub fn text(self, what: &str) -> Reading<&'a str> {
+    pub fn text(self, what: &str) -> ReadResult<&'a str> {
         match self {
             Self::Text(text) | Self::Binary(text) => {
                 str::from_utf8(text).map_err(|_| self.wrong(what, "is not UTF-8"))
@@ -340,7 +340,7 @@ impl<'a> Cell<'a> {
 
     /// `read(self)`, unless it is missing.
     #[inline]
-    pub fn optional<T>(self, read: impl FnOnce(Self) -> Reading<T>) -> Reading<Option<T>> {
+    pub fn optional<T>(self, read: impl FnOnce(Self) -> ReadResult<T>) -> ReadResult<Option<T>> {
         if self.is_null() { Ok(None) } else { read(self).map(Some) }
     }
 }

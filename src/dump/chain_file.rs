@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::input::{Content, Input};
-use super::{Reading, document, state};
+use super::{ReadResult, document, state};
 use crate::{ChainSpec, Progress, Result};
 
 impl ChainSpec {
@@ -14,7 +14,7 @@ impl ChainSpec {
     }
 }
 
-fn read(input: &Input) -> Reading<ChainSpec> {
+fn read(input: &Input) -> ReadResult<ChainSpec> {
     let progress = Progress::default();
     let Content::Json(stream) = input.open(&progress, &std::env::temp_dir())? else {
         return Err("it is no JSON, and so no genesis or chainspec".into());

@@ -8,7 +8,7 @@ use super::cell::Cell;
 use super::input::json::Json;
 use super::sink::Sink;
 use super::table::normalised;
-use super::{Fault, Reading};
+use super::{ReadError, ReadResult};
 use crate::json::Members;
 use crate::schema::body::Body;
 use crate::types::{Shape, is_stand_in};
@@ -63,7 +63,7 @@ pub(crate) struct HeaderReader {
     /// The accounts that the block's withdrawals pay.
     pub withdrawn_to: Vec<Address>,
     /// The first field that could not be read.
-    pub unreadable: Option<(HeaderField, Fault)>,
+    pub unreadable: Option<(HeaderField, ReadError)>,
 }
 
 impl HeaderReader {
@@ -102,7 +102,7 @@ impl HeaderReader {
         }
     }
 
-    pub fn add_object(&mut self, json: &[u8]) -> Reading<()> {
+    pub fn add_object(&mut self, json: &[u8]) -> ReadResult<()> {
         for (name, value) in serde_json::from_slice::<Members<'_>>(json)?.0 {
             self.add(name.0.as_bytes(), Cell::of_json(value.get().as_bytes()));
             if name.0 == "transactions" {
@@ -123,7 +123,7 @@ impl HeaderReader {
     }
 }
 
-fn withdrawal_recipients(json: &[u8]) -> Reading<Vec<Address>> {
+fn withdrawal_recipients(json: &[u8]) -> ReadResult<Vec<Address>> {
     #[derive(Deserialize)]
     struct Withdrawal<'a> {
         #[serde(borrow)]
@@ -143,13 +143,15 @@ fn withdrawal_recipients(json: &[u8]) -> Reading<Vec<Address>> {
 
 /// Reads the `transactions` of a block, which are hashes or whole transactions. Gives `None` if
 /// the value is anything else, as it is in anvil's state dump.
-pub(super) fn transaction_hashes(json: &mut Json<'_>) -> Reading<Option<Vec<B256>>> {
+pub(super) fn transaction_hashes(json: &mut Json<'_>) -> ReadResult<Option<Vec<B256>>> {
     if json.peek()? != Some(b'[') {
         return json.skip_value(true).map(|()| None);
     }
     let read_hash = |json: &mut Json<'_>| {
         let text = json.value()?;
-        Reading::Ok(Cell::of_json(text).hex("hash").ok().filter(|_| text.len() == QUOTED_HASH_LEN))
+        ReadResult::Ok(
+            Cell::of_json(text).hex("hash").ok().filter(|_| text.len() == QUOTED_HASH_LEN),
+        )
     };
     let (mut hashes, mut is_first, mut key) = (Some(Vec::new()), true, Vec::new());
     while json.has_item(b"[]", &mut is_first)? {
@@ -176,7 +178,7 @@ pub(super) fn transaction_hashes(json: &mut Json<'_>) -> Reading<Option<Vec<B256
     Ok(hashes)
 }
 
-fn read(field: HeaderField, cell: Cell<'_>) -> Reading<Vec<u8>> {
+fn read(field: HeaderField, cell: Cell<'_>) -> ReadResult<Vec<u8>> {
     let what = field.name();
     Ok(match field.shape() {
         Shape::Quantity(8) => cell.number(what)?.to_be_bytes().into(),
@@ -213,7 +215,7 @@ impl Headers {
         brief: Header,
         may_be_whole: bool,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         let withdrawn_to = std::mem::take(&mut read.withdrawn_to);
         let (unreadable, (header, body)) = (read.unreadable.take(), read.finish());
         // A genesis has a difficulty whether or not the chain is mined.
@@ -222,7 +224,7 @@ impl Headers {
         let (block, header, source) = (header.number, header.with(brief), sink.source());
         match unreadable {
             Some((_, fault)) if sink.is_strict => return Err(fault),
-            Some((_, Fault::Bad(cause))) if !self.has_unreadable => {
+            Some((_, ReadError::Bad(cause))) if !self.has_unreadable => {
                 self.has_unreadable = true;
                 sink.warn(format!(
                     "in the header of block {block}, {cause}; such fields were left out"

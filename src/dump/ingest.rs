@@ -15,7 +15,7 @@ use super::hidden::{self, PartWriter};
 use super::input::{Content, Input, as_url};
 use super::name::{self, Name};
 use super::sink::{Findings, Position, Role, Sink};
-use super::{Dump, Fault, Reading, base, document, table};
+use super::{Dump, ReadError, ReadResult, base, document, table};
 use crate::bulk::{LoadPlan, Stage};
 use crate::chain::Chain;
 use crate::sort::is_lost;
@@ -222,7 +222,7 @@ impl Ingest<'_> {
             && is_diff_dataset(&sink.name);
         match read_content(input, task, &mut sink) {
             Ok(()) => chain.into_iter().for_each(|chain_id| sink.chain(chain_id)),
-            Err(Fault::Unrecognised(why)) if !is_expected => {
+            Err(ReadError::Unrecognised(why)) if !is_expected => {
                 sink.warn(format!("passed over: {why}"))
             }
             Err(fault) => return Err(fault.at(sink.position.within(input))),
@@ -236,7 +236,7 @@ fn is_diff_dataset(name: &Name) -> bool {
     name.cryo.as_ref().is_none_or(|(dataset, _)| dataset == "blocks" || dataset.ends_with("_diffs"))
 }
 
-fn read_content(input: &Input, task: &Task, sink: &mut Sink<'_, '_>) -> Reading<()> {
+fn read_content(input: &Input, task: &Task, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
     let file_name = input.path.file_name().unwrap_or_default().to_string_lossy();
     if ["geth_balance_diffs", "geth_nonce_diffs", "geth_code_diffs"]
         .iter()
@@ -245,7 +245,9 @@ fn read_content(input: &Input, task: &Task, sink: &mut Sink<'_, '_>) -> Reading<
         return Err(GETH_DIFFS.into());
     }
     if !is_diff_dataset(&sink.name) {
-        return Err(Fault::Unrecognised("it is one of cryo's datasets that hold no diffs".into()));
+        return Err(ReadError::Unrecognised(
+            "it is one of cryo's datasets that hold no diffs".into(),
+        ));
     }
     match input.open(sink.progress, sink.spill_dir)? {
         Content::Json(stream) => document::read_json(stream, sink),

@@ -182,16 +182,16 @@ impl Dump {
 
 /// Why reading stopped. Whoever knows the file and row adds them.
 #[derive(Debug)]
-pub(crate) enum Fault {
+pub(crate) enum ReadError {
     Bad(String),
     /// The file is no dump at all.
     Unrecognised(String),
     Other(Error),
 }
 
-pub(crate) type Reading<T> = Result<T, Fault>;
+pub(crate) type ReadResult<T> = Result<T, ReadError>;
 
-impl Fault {
+impl ReadError {
     pub(crate) fn at(self, place: impl ToString) -> Error {
         match self {
             Self::Bad(cause) | Self::Unrecognised(cause) => Error::input(place, cause),
@@ -203,25 +203,25 @@ impl Fault {
     }
 }
 
-impl From<String> for Fault {
+impl From<String> for ReadError {
     fn from(cause: String) -> Self {
         Self::Bad(cause)
     }
 }
 
-impl From<&str> for Fault {
+impl From<&str> for ReadError {
     fn from(cause: &str) -> Self {
         Self::Bad(cause.into())
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for ReadError {
     fn from(error: Error) -> Self {
         Self::Other(error)
     }
 }
 
-impl From<std::io::Error> for Fault {
+impl From<std::io::Error> for ReadError {
     fn from(error: std::io::Error) -> Self {
         match error.kind() {
             std::io::ErrorKind::UnexpectedEof => "the file is truncated".into(),
@@ -230,7 +230,7 @@ impl From<std::io::Error> for Fault {
     }
 }
 
-impl From<serde_json::Error> for Fault {
+impl From<serde_json::Error> for ReadError {
     fn from(error: serde_json::Error) -> Self {
         // Its own position counts from the start of the value, not of the file.
         let text = error.to_string();

@@ -2,5 +2,5 @@
 
 pub(crate) use super::cell::Cell;
 pub(crate) use super::header::{HeaderReader, fails_its_hash};
-pub(crate) use super::trace::{Scene, Trace, Transaction};
-pub(crate) use super::{Fault, Reading};
+pub(crate) use super::trace::{AccountStep, Trace, Transaction};
+pub(crate) use super::{ReadError, ReadResult};

@@ -12,7 +12,7 @@ use super::coverage::{Cover, Extent};
 use super::hidden::PartWriter;
 use super::name::Name;
 use super::sampling::Sample;
-use super::{Format, Reading};
+use super::{Format, ReadResult};
 use crate::bulk::StageWriter;
 use crate::chain::Chain;
 use crate::schema::address_filter::AddressFilter;
@@ -159,7 +159,7 @@ impl Sink<'_, '_> {
     }
 
     /// Refuses a file of another kind than the caller named.
-    pub fn recognised(&self, found: Format) -> Reading<()> {
+    pub fn recognised(&self, found: Format) -> ReadResult<()> {
         match self.format {
             _ if self.role != Role::Any && found != Format::Native => {
                 Err(format!("this is {found} output, not a whole state").into())

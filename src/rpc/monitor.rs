@@ -17,7 +17,7 @@ use crate::{Database, Result, Status};
 pub(super) struct Following {
     pub node_head: Option<u64>,
     /// Why the present round is being tried again.
-    pub setback: Option<String>,
+    pub follow_error: Option<String>,
     reorgs: u64,
     undone_blocks: u64,
 }
@@ -25,7 +25,7 @@ pub(super) struct Following {
 impl Following {
     pub fn note(&mut self, event: &Event) {
         match event {
-            Event::Retrying { cause, .. } => self.setback = Some(cause.clone()),
+            Event::Retrying { cause, .. } => self.follow_error = Some(cause.clone()),
             Event::Reorg { depth, .. } => {
                 (self.reorgs, self.undone_blocks) = (self.reorgs + 1, self.undone_blocks + depth)
             }
@@ -86,9 +86,9 @@ impl Monitor {
             Ok(reading) => reading,
             Err(error) => return (false, json!({"ok": false, "error": error.to_string()})),
         };
-        let is_well = following.setback.is_none();
+        let is_well = following.follow_error.is_none();
         let mut health = json!({
-            "ok": is_well, "error": following.setback, "head": status.head,
+            "ok": is_well, "error": following.follow_error, "head": status.head,
             "head_age_seconds": head_age, "gaps": status.gaps, "doubts": status.doubts,
         });
         if self.is_follower {

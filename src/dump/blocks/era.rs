@@ -12,7 +12,7 @@ use snap::read::FrameDecoder;
 
 use super::BlockReader;
 use super::rlp::{read_exactly, too_large};
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::input::chain_dump::{BEACON_ERA, is_beacon_record};
 use crate::execute::{MAX_BLOCK_SIZE, number_of};
 
@@ -38,7 +38,7 @@ impl<R: BufRead> EraReader<R> {
         Self { input, snappy, headers: VecDeque::new(), header_bytes: 0, is_at_end: false }
     }
 
-    fn decompress(&mut self, len: u32, what: &str) -> Reading<Vec<u8>> {
+    fn decompress(&mut self, len: u32, what: &str) -> ReadResult<Vec<u8>> {
         if len as usize > MAX_BLOCK_SIZE {
             return Err(too_large(what));
         }
@@ -57,7 +57,7 @@ impl<R: BufRead> EraReader<R> {
         }
     }
 
-    fn read_header(&mut self, len: u32) -> Reading<()> {
+    fn read_header(&mut self, len: u32) -> ReadResult<()> {
         let header = self.decompress(len, "a header")?;
         let number = number_of(&header).map_err(|error| {
             format!("a header cannot be decoded ({error}); the file is damaged")
@@ -71,7 +71,7 @@ impl<R: BufRead> EraReader<R> {
     }
 
     /// A body is the list of a block's other parts, so the block is that list with the header first.
-    fn read_block(&mut self, len: u32) -> Reading<(u64, Vec<u8>)> {
+    fn read_block(&mut self, len: u32) -> ReadResult<(u64, Vec<u8>)> {
         let body = self.decompress(len, "its body")?;
         let parts = alloy_rlp::Header::decode_bytes(&mut &body[..], true).map_err(|error| {
             format!("its body cannot be decoded ({error}); the file is damaged")
@@ -91,7 +91,7 @@ impl<R: BufRead> EraReader<R> {
 }
 
 impl<R: BufRead> BlockReader for EraReader<R> {
-    fn next_block(&mut self) -> Reading<Option<(u64, Vec<u8>)>> {
+    fn next_block(&mut self) -> ReadResult<Option<(u64, Vec<u8>)>> {
         while !(self.input.fill_buf()?.is_empty() && self.is_at_end) {
             let mut head = [0; 8];
             self.input.read_exact(&mut head)?;

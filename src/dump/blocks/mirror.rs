@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 use super::name::{EraName, split_extension};
 use crate::dump::http::{Download, Link};
 use crate::dump::input::chain_dump::BEACON_ERA;
-use crate::dump::{Fault, Reading};
+use crate::dump::{ReadError, ReadResult};
 use crate::error::IoContext;
 use crate::{Error, Result};
 
@@ -32,7 +32,7 @@ pub(super) struct RemoteFile {
     pub checksum: Option<B256>,
 }
 
-fn read_page(page: impl Read) -> Reading<String> {
+fn read_page(page: impl Read) -> ReadResult<String> {
     let mut bytes = Vec::new();
     if page.take(MAX_PAGE_SIZE + 1).read_to_end(&mut bytes)? as u64 > MAX_PAGE_SIZE {
         return Err(format!("the page is over the limit of {} MiB", MAX_PAGE_SIZE >> 20).into());
@@ -46,7 +46,7 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
 }
 
 /// The names of the chain dumps on an index page, with one file for each epoch.
-fn names_on(page: &str) -> Reading<Vec<&str>> {
+fn names_on(page: &str) -> ReadResult<Vec<&str>> {
     let is_dump = |word: &&str| {
         let (stem, extension) = split_extension(word);
         !stem.is_empty() && ["era1", "ere", "erae", "rlp", "blocks"].contains(&extension)
@@ -88,7 +88,7 @@ fn checksums<'n>(list: &str, names: &[&'n str]) -> HashMap<&'n str, B256> {
 }
 
 /// The chain dumps that the index page of `folder` names.
-pub(super) fn list(folder: &Link, page: impl Read) -> Reading<Vec<RemoteFile>> {
+pub(super) fn list(folder: &Link, page: impl Read) -> ReadResult<Vec<RemoteFile>> {
     let page = read_page(page)?;
     let names = names_on(&page)?;
     // Blocks are checked by their hashes in any case, so a mirror need not have this file.
@@ -106,7 +106,7 @@ fn download_into(file: &mut File, link: &Link, dir: &Path) -> Result<B256> {
     let mut buffer = vec![0; 1 << 18];
     loop {
         let len =
-            download.read(&mut buffer).map_err(|error| Fault::from(error).at(link.shown()))?;
+            download.read(&mut buffer).map_err(|error| ReadError::from(error).at(link.shown()))?;
         if len == 0 {
             return Ok(B256::from_slice(&hash.finalize()));
         }

@@ -18,7 +18,7 @@ use self::order::{Coverage, Merge};
 pub(super) use self::sources::Sources;
 use super::input::chain_dump::{Kind, kind_of};
 use super::input::{Bytes, Counted, packing};
-use super::{Dump, Fault, Format, Reading};
+use super::{Dump, Format, ReadError, ReadResult};
 use crate::bulk::{LoadPlan, Stage};
 use crate::execute::{ChainLoad, RawBlock};
 use crate::{Database, Error, LoadOptions, Progress, Result, Summary};
@@ -31,7 +31,7 @@ type Blocks = Box<dyn Iterator<Item = Result<RawBlock>>>;
 /// Reads one format.
 trait BlockReader {
     /// The number and the RLP of the next block, if the file has one.
-    fn next_block(&mut self) -> Reading<Option<(u64, Vec<u8>)>>;
+    fn next_block(&mut self) -> ReadResult<Option<(u64, Vec<u8>)>>;
 
     /// The block that it is reading, if it knows that before the block is whole.
     fn current_block(&self) -> Option<u64> {
@@ -39,7 +39,7 @@ trait BlockReader {
     }
 }
 
-fn reader_of(bytes: Bytes, progress: Arc<Progress>) -> Reading<Box<dyn BlockReader>> {
+fn reader_of(bytes: Bytes, progress: Arc<Progress>) -> ReadResult<Box<dyn BlockReader>> {
     let (start, content) = packing::unpack(Box::new(Counted(bytes, progress)))?;
     let content = BufReader::with_capacity(BUFFER_SIZE, content);
     match kind_of(&start)? {
@@ -50,7 +50,7 @@ fn reader_of(bytes: Bytes, progress: Arc<Progress>) -> Reading<Box<dyn BlockRead
 }
 
 fn blocks_of(file: Arc<str>, bytes: io::Result<Bytes>, progress: Arc<Progress>) -> Blocks {
-    let mut reader = match bytes.map_err(Fault::from).and_then(|it| reader_of(it, progress)) {
+    let mut reader = match bytes.map_err(ReadError::from).and_then(|it| reader_of(it, progress)) {
         Ok(reader) => Some(reader),
         Err(fault) => return Box::new([Err(fault.at(file))].into_iter()),
     };

@@ -5,19 +5,19 @@
 use std::io::{BufRead, Read};
 
 use super::BlockReader;
-use crate::dump::{Fault, Reading};
+use crate::dump::{ReadError, ReadResult};
 use crate::execute::{MAX_BLOCK_SIZE, number_of};
 
 /// A list's first byte is this, plus the number of bytes that give its length.
 const LONG_LIST: u8 = 0xF7;
 
-pub(super) fn too_large(what: &str) -> Fault {
+pub(super) fn too_large(what: &str) -> ReadError {
     let limit = MAX_BLOCK_SIZE >> 20;
     format!("{what} is over the limit of {limit} MiB; the file is probably damaged").into()
 }
 
 /// Appends exactly `len` bytes. Memory grows with what arrives, not with what a length claims.
-pub(super) fn read_exactly(input: impl Read, len: u64, out: &mut Vec<u8>) -> Reading<()> {
+pub(super) fn read_exactly(input: impl Read, len: u64, out: &mut Vec<u8>) -> ReadResult<()> {
     out.reserve(len.min(1 << 20) as usize);
     match input.take(len).read_to_end(out)? as u64 == len {
         true => Ok(()),
@@ -28,7 +28,7 @@ pub(super) fn read_exactly(input: impl Read, len: u64, out: &mut Vec<u8>) -> Rea
 pub(super) struct RlpReader<R>(pub R);
 
 impl<R: BufRead> BlockReader for RlpReader<R> {
-    fn next_block(&mut self) -> Reading<Option<(u64, Vec<u8>)>> {
+    fn next_block(&mut self) -> ReadResult<Option<(u64, Vec<u8>)>> {
         let Some(&first) = self.0.fill_buf()?.first() else { return Ok(None) };
         if first <= LONG_LIST {
             return Err("something other than a block stands here; the file is damaged".into());

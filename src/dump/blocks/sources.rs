@@ -10,7 +10,7 @@ use crate::chain::networks::Network;
 use crate::dump::http::{Download, Link};
 use crate::dump::input::chain_dump::{Kind, kind_of};
 use crate::dump::input::{Input, as_url};
-use crate::dump::{Dump, Reading};
+use crate::dump::{Dump, ReadResult};
 use crate::{Error, Progress, Result};
 
 #[derive(Default)]
@@ -28,7 +28,7 @@ fn downloaded(link: Link) -> Input {
 }
 
 /// A file that cannot be read is no chain dump. The reader of other files then says what is wrong.
-fn chain_dump_kind(input: &Input) -> Reading<Option<Kind>> {
+fn chain_dump_kind(input: &Input) -> ReadResult<Option<Kind>> {
     input.peek().map_or(Ok(None), |start| kind_of(&start))
 }
 
@@ -77,7 +77,7 @@ impl Sources {
         self.inputs.first().map(Input::to_string).or(remote).unwrap_or_default()
     }
 
-    fn add_url(&mut self, link: Link) -> Reading<()> {
+    fn add_url(&mut self, link: Link) -> ReadResult<()> {
         if let Some(era) = EraName::of(link.shown()) {
             self.remote.push((era, RemoteFile { link, checksum: None }));
             return Ok(());

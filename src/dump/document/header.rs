@@ -2,7 +2,7 @@
 
 use super::Document;
 use crate::HeaderField::{Hash, ParentHash, StateRoot, Timestamp};
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::header::HeaderReader;
 use crate::dump::object::{Nested, Object};
@@ -17,7 +17,7 @@ impl Document<'_, '_, '_, '_> {
             && object.has_header_field(ParentHash)
     }
 
-    pub(super) fn header(&mut self, object: &Object) -> Reading<()> {
+    pub(super) fn header(&mut self, object: &Object) -> ReadResult<()> {
         let block = object.nested(Nested::Number).map(Cell::of_json).unwrap_or_default().block()?;
         if let Some(asked) = object.stated_block()?.filter(|asked| *asked != block) {
             return Err(format!("the reply is block {block}, not the {asked} asked for").into());

@@ -17,7 +17,7 @@ use super::state::StateDump;
 use super::table::unread::Unread;
 use super::table::{Column, Table, ValueType};
 use super::trace::{Trace, Transaction};
-use super::{Fault, Format, Reading};
+use super::{Format, ReadError, ReadResult};
 use crate::{Field, Fields};
 
 /// No known shape wraps its content more often.
@@ -44,7 +44,7 @@ pub(super) struct Document<'j, 'k, 'a, 's> {
     spare: Vec<Object>,
 }
 
-pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
+pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
     let mut document = Document {
         json: Json::new(stream),
         sink,
@@ -74,7 +74,7 @@ impl Document<'_, '_, '_, '_> {
             .map_or(Position::Line(self.json.line), Position::Row);
     }
 
-    fn read_values(&mut self) -> Reading<()> {
+    fn read_values(&mut self) -> ReadResult<()> {
         while let Some(first) = self.json.peek()? {
             match first {
                 b'{' => self.read_object(0, false)?,
@@ -86,7 +86,7 @@ impl Document<'_, '_, '_, '_> {
                     } else if items == 0 {
                         self.empty_list();
                     } else if self.has_bare_addresses {
-                        return Err(Fault::Unrecognised(BARE_ADDRESSES.into()));
+                        return Err(ReadError::Unrecognised(BARE_ADDRESSES.into()));
                     }
                 }
                 _ => return Err(self.json.unexpected("an object or a list")),
@@ -127,7 +127,7 @@ impl Document<'_, '_, '_, '_> {
         self.sink.name.block.take()
     }
 
-    fn read_list(&mut self, depth: usize) -> Reading<u64> {
+    fn read_list(&mut self, depth: usize) -> ReadResult<u64> {
         let (mut is_first, mut items) = (true, 0);
         while self.json.has_item(b"[]", &mut is_first)? {
             items += 1;
@@ -148,7 +148,7 @@ impl Document<'_, '_, '_, '_> {
         Ok(items)
     }
 
-    fn read_object(&mut self, depth: usize, is_in_list: bool) -> Reading<()> {
+    fn read_object(&mut self, depth: usize, is_in_list: bool) -> ReadResult<()> {
         let mut object = self.spare.pop().unwrap_or_default();
         object.clear();
         self.read_members(&mut object, depth)?;
@@ -159,7 +159,7 @@ impl Document<'_, '_, '_, '_> {
     }
 
     /// Wrappers such as `response` and `result` add their members to the object around them.
-    fn read_members(&mut self, object: &mut Object, depth: usize) -> Reading<()> {
+    fn read_members(&mut self, object: &mut Object, depth: usize) -> ReadResult<()> {
         if depth > MOST_WRAPPERS {
             return Err(
                 format!("results are nested deeper than the limit of {MOST_WRAPPERS}").into()
@@ -202,7 +202,7 @@ impl Document<'_, '_, '_, '_> {
                 }
                 Member::Address if object.is_wrapped => return Err(NO_DIFF_MODE.into()),
                 Member::Address => {
-                    return Err(Fault::Unrecognised(format!(
+                    return Err(ReadError::Unrecognised(format!(
                         "it is keyed by address: load a state with --genesis, or --state and --state-block, and labels with `label`; if it is a trace, {NO_DIFF_MODE}"
                     )));
                 }
@@ -223,7 +223,7 @@ impl Document<'_, '_, '_, '_> {
         Ok(())
     }
 
-    fn interpret(&mut self, object: &mut Object, depth: usize, is_in_list: bool) -> Reading<()> {
+    fn interpret(&mut self, object: &mut Object, depth: usize, is_in_list: bool) -> ReadResult<()> {
         if let Some(error) = object.nested(Nested::Error).filter(|error| *error != b"null") {
             let what = if depth > 1 || self.has_transactions {
                 "a transaction's trace failed"
@@ -277,13 +277,13 @@ impl Document<'_, '_, '_, '_> {
             return self.state_line(object);
         }
         if self.has_bare_addresses {
-            return Err(Fault::Unrecognised(BARE_ADDRESSES.into()));
+            return Err(ReadError::Unrecognised(BARE_ADDRESSES.into()));
         }
         self.table_row(object)
     }
 
     /// Says what kind of trace the object is a part of, if any.
-    fn add_to_trace(&mut self, object: &Object) -> Reading<Option<Format>> {
+    fn add_to_trace(&mut self, object: &Object) -> ReadResult<Option<Format>> {
         if object.nested_count() == 0 {
             return Ok(None);
         }
@@ -318,7 +318,7 @@ impl Document<'_, '_, '_, '_> {
         Ok(found)
     }
 
-    fn table_row(&mut self, object: &mut Object) -> Reading<()> {
+    fn table_row(&mut self, object: &mut Object) -> ReadResult<()> {
         let table = match &mut self.table {
             Some(table) => table,
             none => none.insert(Table::recognise(object.columns, ValueType::Unknown, self.sink)?),
@@ -342,7 +342,7 @@ impl Document<'_, '_, '_, '_> {
         })
     }
 
-    fn end_block(&mut self, stated: Option<u32>) -> Reading<()> {
+    fn end_block(&mut self, stated: Option<u32>) -> ReadResult<()> {
         let block = stated.or_else(|| self.take_block_from_name()).ok_or(
             "nothing says which block this trace is of: name the file or its folder after the block, add a `block` key beside `result`, save the request with it, or give --blocks N..N",
         )?;

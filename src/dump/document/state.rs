@@ -1,7 +1,7 @@
 //! The parts of a document that are a whole state.
 
 use super::Document;
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::input::Stream;
 use crate::dump::input::json::Json;
 use crate::dump::object::{Member, Object};
@@ -9,12 +9,12 @@ use crate::dump::state::{StateDump, block_of_state};
 use crate::dump::table::Column;
 
 /// Looks through the first object for the block of its state, which may follow the accounts.
-pub(in crate::dump) fn find_block_of_state(stream: Stream<'_>) -> Reading<Option<u32>> {
+pub(in crate::dump) fn find_block_of_state(stream: Stream<'_>) -> ReadResult<Option<u32>> {
     block_of_state(&read_envelope(stream)?)
 }
 
 /// The first object without its accounts.
-pub(in crate::dump) fn read_envelope(stream: Stream<'_>) -> Reading<Object> {
+pub(in crate::dump) fn read_envelope(stream: Stream<'_>) -> ReadResult<Object> {
     let (mut json, mut envelope) = (Json::new(stream), Object::default());
     let (mut is_first, mut key) = (true, Vec::new());
     while json.has_item(b"{}", &mut is_first)? {
@@ -29,7 +29,7 @@ pub(in crate::dump) fn read_envelope(stream: Stream<'_>) -> Reading<Object> {
 }
 
 impl Document<'_, '_, '_, '_> {
-    pub(super) fn begin_state(&mut self, is_genesis: bool, envelope: &Object) -> Reading<()> {
+    pub(super) fn begin_state(&mut self, is_genesis: bool, envelope: &Object) -> ReadResult<()> {
         if self.state.is_none() {
             self.state = Some(StateDump::begin(is_genesis, envelope, self.sink)?);
         }
@@ -37,7 +37,7 @@ impl Document<'_, '_, '_, '_> {
     }
 
     /// An object of accounts by address.
-    pub(super) fn read_accounts(&mut self, depth: usize) -> Reading<()> {
+    pub(super) fn read_accounts(&mut self, depth: usize) -> ReadResult<()> {
         let (mut is_first, mut key) = (true, Vec::new());
         while self.json.has_item(b"{}", &mut is_first)? {
             self.json.key(&mut key)?;
@@ -46,7 +46,7 @@ impl Document<'_, '_, '_, '_> {
         Ok(())
     }
 
-    pub(super) fn read_account(&mut self, key: &[u8], depth: usize) -> Reading<()> {
+    pub(super) fn read_account(&mut self, key: &[u8], depth: usize) -> ReadResult<()> {
         let mut account = self.spare.pop().unwrap_or_default();
         account.clear();
         account.has_hex_slots = true;
@@ -60,7 +60,7 @@ impl Document<'_, '_, '_, '_> {
     }
 
     /// The list of all its blocks that anvil writes after the accounts.
-    pub(super) fn read_past_blocks(&mut self) -> Reading<()> {
+    pub(super) fn read_past_blocks(&mut self) -> ReadResult<()> {
         let (Some(state), Some(b'[')) = (&mut self.state, self.json.peek()?) else {
             return self.json.skip_value(true);
         };
@@ -72,7 +72,7 @@ impl Document<'_, '_, '_, '_> {
     }
 
     /// One of the lines of `geth dump`.
-    pub(super) fn state_line(&mut self, object: &mut Object) -> Reading<()> {
+    pub(super) fn state_line(&mut self, object: &mut Object) -> ReadResult<()> {
         self.begin_state(false, object)?;
         let Some(state) = &mut self.state else { return Ok(()) };
         if object.columns.has(Column::Balance) {

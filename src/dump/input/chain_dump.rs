@@ -1,6 +1,6 @@
 //! Tells a chain dump, which holds whole blocks, by its first bytes.
 
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 
 /// An e2store file begins with a record of this type and of no length.
 pub(in crate::dump) const E2STORE_START: [u8; 8] = [0x65, 0x32, 0, 0, 0, 0, 0, 0];
@@ -36,7 +36,7 @@ fn inside_long_list(bytes: &[u8]) -> Option<&[u8]> {
     }
 }
 
-pub(in crate::dump) fn kind_of(start: &[u8]) -> Reading<Option<Kind>> {
+pub(in crate::dump) fn kind_of(start: &[u8]) -> ReadResult<Option<Kind>> {
     if let Some(next) = start.strip_prefix(&E2STORE_START) {
         return if is_beacon_record(next) { Err(BEACON_ERA.into()) } else { Ok(Some(Kind::Era)) };
     }

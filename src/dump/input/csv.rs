@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use csv::ByteRecord;
 
 use super::Stream;
-use crate::dump::{Fault, MAX_VALUE_SIZE, Reading};
+use crate::dump::{MAX_VALUE_SIZE, ReadError, ReadResult};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// How far down the header may be.
@@ -65,7 +65,7 @@ impl<'a> Csv<'a> {
         mut stream: Stream<'a>,
         start: &[u8],
         score: impl Fn(&ByteRecord) -> usize,
-    ) -> Reading<Self> {
+    ) -> ReadResult<Self> {
         let line_ending: &[u8] = match memchr::memchr2(b'\r', b'\n', start).map(|at| &start[at..]) {
             Some([b'\r', b'\n', ..]) => b"\r\n",
             Some([b'\r', ..]) => b"\r",
@@ -120,7 +120,7 @@ impl<'a> Csv<'a> {
             csv.header = csv.row.clone();
             return Ok(csv);
         }
-        Err(Fault::Unrecognised(
+        Err(ReadError::Unrecognised(
             match start.len() >= super::SAMPLE_SIZE && !start.contains(&b'\n') {
                 true => format!(
                     "its first line is too long for a header: the limit is {} KiB",
@@ -133,12 +133,12 @@ impl<'a> Csv<'a> {
         ))
     }
 
-    fn read_row(&mut self) -> Reading<bool> {
+    fn read_row(&mut self) -> ReadResult<bool> {
         self.line += 1;
         let found = self.reader.read_byte_record(&mut self.row).map_err(|error| {
             match error.into_kind() {
                 csv::ErrorKind::Io(error) => error.into(),
-                other => Fault::Bad(format!("{other:?}")),
+                other => ReadError::Bad(format!("{other:?}")),
             }
         })?;
         let is_past_line_feed = self.line_ending == b"\n" && !self.reader.get_ref().has_ended;
@@ -163,7 +163,7 @@ impl<'a> Csv<'a> {
     }
 
     /// Moves to the next row that has anything, and is not the header again.
-    pub fn next_row(&mut self) -> Reading<bool> {
+    pub fn next_row(&mut self) -> ReadResult<bool> {
         while self.read_row()? {
             let is_blank = |field: &[u8]| field.trim_ascii().is_empty();
             if self.row.iter().all(is_blank) || self.row == self.header {

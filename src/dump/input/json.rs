@@ -7,7 +7,7 @@ use std::io::Read;
 
 use super::Stream;
 use crate::dump::cell::excerpt;
-use crate::dump::{Fault, MAX_NESTING, MAX_VALUE_SIZE, Reading};
+use crate::dump::{MAX_NESTING, MAX_VALUE_SIZE, ReadError, ReadResult};
 
 const READ_SIZE: usize = 256 << 10;
 /// A value that is only passed over costs no memory. A `vmTrace` can be this large.
@@ -24,11 +24,11 @@ pub(in crate::dump) struct Json<'a> {
     pub line: u64,
 }
 
-fn truncated() -> Fault {
+fn truncated() -> ReadError {
     "the JSON ends early: the file is truncated".into()
 }
 
-fn over_limit(limit: usize) -> Fault {
+fn over_limit(limit: usize) -> ReadError {
     format!("a JSON value is over the limit of {limit} bytes").into()
 }
 
@@ -38,7 +38,7 @@ impl<'a> Json<'a> {
     }
 
     #[cold]
-    fn refill(&mut self) -> Reading<bool> {
+    fn refill(&mut self) -> ReadResult<bool> {
         if self.start > 0 {
             self.buffer.copy_within(self.start..self.end, 0);
             (self.at, self.end, self.start) = (self.at - self.start, self.end - self.start, 0);
@@ -51,7 +51,7 @@ impl<'a> Json<'a> {
 
     /// The next byte that is not white space.
     #[inline]
-    pub fn peek(&mut self) -> Reading<Option<u8>> {
+    pub fn peek(&mut self) -> ReadResult<Option<u8>> {
         loop {
             while let Some(byte) = self.buffer[..self.end].get(self.at) {
                 match byte {
@@ -69,14 +69,14 @@ impl<'a> Json<'a> {
     }
 
     #[inline]
-    fn eat(&mut self, wanted: u8) -> Reading<bool> {
+    fn eat(&mut self, wanted: u8) -> ReadResult<bool> {
         let found = self.peek()? == Some(wanted);
         self.at += usize::from(found);
         Ok(found)
     }
 
     #[cold]
-    pub fn unexpected(&self, wanted: &str) -> Fault {
+    pub fn unexpected(&self, wanted: &str) -> ReadError {
         match &self.buffer[self.at..self.end] {
             [] => truncated(),
             found => format!(
@@ -88,7 +88,7 @@ impl<'a> Json<'a> {
     }
 
     #[inline]
-    fn expect(&mut self, wanted: u8) -> Reading<()> {
+    fn expect(&mut self, wanted: u8) -> ReadResult<()> {
         if self.eat(wanted)? {
             Ok(())
         } else {
@@ -99,7 +99,7 @@ impl<'a> Json<'a> {
     /// Whether the object or array that `brackets` enclose has another item. Give `is_first`
     /// as true before its opening bracket.
     #[inline]
-    pub fn has_item(&mut self, brackets: &[u8; 2], is_first: &mut bool) -> Reading<bool> {
+    pub fn has_item(&mut self, brackets: &[u8; 2], is_first: &mut bool) -> ReadResult<bool> {
         if std::mem::take(is_first) {
             self.expect(brackets[0])?;
             return Ok(!self.eat(brackets[1])?);
@@ -109,7 +109,7 @@ impl<'a> Json<'a> {
 
     /// Reads a member's name into `key`, escapes and all, and moves on to its value.
     #[inline]
-    pub fn key(&mut self, key: &mut Vec<u8>) -> Reading<()> {
+    pub fn key(&mut self, key: &mut Vec<u8>) -> ReadResult<()> {
         if self.peek()? != Some(b'"') {
             return Err(self.unexpected("a name in quotes"));
         }
@@ -120,18 +120,18 @@ impl<'a> Json<'a> {
 
     /// The next value, as written.
     #[inline]
-    pub fn value(&mut self) -> Reading<&[u8]> {
+    pub fn value(&mut self) -> ReadResult<&[u8]> {
         self.pass_value(true, MAX_VALUE_SIZE)?;
         Ok(&self.buffer[self.start..self.at])
     }
 
-    pub fn skip_value(&mut self, may_be_huge: bool) -> Reading<()> {
+    pub fn skip_value(&mut self, may_be_huge: bool) -> ReadResult<()> {
         self.pass_value(false, if may_be_huge { MAX_SKIPPED_SIZE } else { MAX_VALUE_SIZE })
     }
 
     /// Reads on, within a value of which `dropped` bytes are no longer in the buffer.
     #[cold]
-    fn more(&mut self, keep: bool, limit: usize, dropped: &mut usize) -> Reading<bool> {
+    fn more(&mut self, keep: bool, limit: usize, dropped: &mut usize) -> ReadResult<bool> {
         if *dropped + self.at - self.start > limit {
             return Err(over_limit(limit));
         }
@@ -143,7 +143,7 @@ impl<'a> Json<'a> {
 
     /// Moves past a string whose opening quote is behind.
     #[inline]
-    fn pass_string(&mut self, keep: bool, limit: usize, dropped: &mut usize) -> Reading<()> {
+    fn pass_string(&mut self, keep: bool, limit: usize, dropped: &mut usize) -> ReadResult<()> {
         loop {
             match memchr::memchr3(b'"', b'\\', b'\n', &self.buffer[self.at..self.end]) {
                 Some(found) => {
@@ -175,7 +175,7 @@ impl<'a> Json<'a> {
     }
 
     #[inline]
-    fn pass_value(&mut self, keep: bool, limit: usize) -> Reading<()> {
+    fn pass_value(&mut self, keep: bool, limit: usize) -> ReadResult<()> {
         let first = self.peek()?;
         if !matches!(
             first,

@@ -15,7 +15,7 @@ use std::sync::{Mutex, PoisonError};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::{Fault, Reading, name};
+use super::{ReadError, ReadResult, name};
 use crate::error::IoContext;
 use crate::{Error, Progress, Result};
 
@@ -83,7 +83,7 @@ pub(super) fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
 }
 
 /// A full disk is no fault of the input's.
-fn blame(cause: io::Error) -> Fault {
+fn blame(cause: io::Error) -> ReadError {
     use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
     match cause.kind() {
         StorageFull | QuotaExceeded | FileTooLarge => {
@@ -120,7 +120,7 @@ impl Input {
 
     /// The first bytes of the unpacked content. A pipe keeps them for the next reader.
     #[cfg(feature = "execute")]
-    pub fn peek(&self) -> Reading<Vec<u8>> {
+    pub fn peek(&self) -> ReadResult<Vec<u8>> {
         struct Recorded<'a>(&'a mut Bytes, &'a mut Vec<u8>);
         impl Read for Recorded<'_> {
             fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -175,7 +175,7 @@ impl Input {
         file.read_exact(&mut magic).ok().filter(|()| &magic == b"PAR1").map(|()| file)
     }
 
-    pub fn open<'a>(&self, progress: &'a Progress, spill_dir: &Path) -> Reading<Content<'a>> {
+    pub fn open<'a>(&self, progress: &'a Progress, spill_dir: &Path) -> ReadResult<Content<'a>> {
         if let Some(file) = self.as_parquet() {
             return Ok(Content::Parquet(file));
         }
@@ -202,7 +202,7 @@ impl Input {
         let (start, stream) = sample(Box::new(text), SAMPLE_SIZE)?;
         Ok(match start.trim_ascii_start() {
             [] if start.len() < SAMPLE_SIZE => {
-                return Err(Fault::Unrecognised("the file is empty".into()));
+                return Err(ReadError::Unrecognised("the file is empty".into()));
             }
             // A title may begin with a bracket, but JSON does not go on with a word.
             [b'[', rest @ ..] if rest.first().is_some_and(u8::is_ascii_alphanumeric) => {

@@ -3,7 +3,7 @@
 use std::io::{self, BufReader, Read};
 
 use super::{SAMPLE_SIZE, Stream, sample};
-use crate::dump::{Fault, Reading};
+use crate::dump::{ReadError, ReadResult};
 
 const MOST_WRAPPINGS: usize = 3;
 /// Enough to reach the mark of a tar archive, and the first names in a zip.
@@ -24,7 +24,7 @@ impl<R: Read> Read for Zstd<R> {
 }
 
 /// The first bytes of a stream's content, and all of that content.
-pub(in crate::dump) fn unpack(stream: Stream<'_>) -> Reading<(Vec<u8>, Stream<'_>)> {
+pub(in crate::dump) fn unpack(stream: Stream<'_>) -> ReadResult<(Vec<u8>, Stream<'_>)> {
     let (mut start, mut stream) = sample(stream, MARKS_SIZE)?;
     for _ in 0..MOST_WRAPPINGS {
         let inner: Stream<'_> = match start[..] {
@@ -39,7 +39,7 @@ pub(in crate::dump) fn unpack(stream: Stream<'_>) -> Reading<(Vec<u8>, Stream<'_
         (start, stream) = sample(inner, MARKS_SIZE)?;
     }
     if let Some(what) = unread_container(&start) {
-        return Err(Fault::Unrecognised(format!("it is {what}")));
+        return Err(ReadError::Unrecognised(format!("it is {what}")));
     }
     Ok((start, stream))
 }

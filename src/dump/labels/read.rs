@@ -12,7 +12,7 @@ use crate::dump::input::json::Json;
 use crate::dump::input::{Content, Input, Stream, decode_text};
 use crate::dump::sink::Position;
 use crate::dump::table::Column;
-use crate::dump::{Fault, Reading};
+use crate::dump::{ReadError, ReadResult};
 use crate::search::Label;
 use crate::sort::SortWriter;
 use crate::{Progress, Result};
@@ -53,7 +53,7 @@ impl<'s> LabelReader<'s> {
         self.labels.flush().map(|_| [self.bad_checksums, self.not_utf8])
     }
 
-    fn address(&mut self, cell: Cell<'_>) -> Reading<Address> {
+    fn address(&mut self, cell: Cell<'_>) -> ReadResult<Address> {
         let address = cell.address()?;
         if let Cell::Text(text) = cell
             && let Some(digits) = text.last_chunk::<40>().filter(|_| text.len() <= 42)
@@ -67,7 +67,7 @@ impl<'s> LabelReader<'s> {
         Ok(address)
     }
 
-    fn add(&mut self, address: Address, json: &[u8]) -> Reading<()> {
+    fn add(&mut self, address: Address, json: &[u8]) -> ReadResult<()> {
         let text = decode_text(json);
         if let Cow::Owned(_) = text {
             self.not_utf8.add(address);
@@ -79,7 +79,7 @@ impl<'s> LabelReader<'s> {
         )?)
     }
 
-    fn read_json(&mut self, json: &mut Json<'_>) -> Reading<()> {
+    fn read_json(&mut self, json: &mut Json<'_>) -> ReadResult<()> {
         while let Some(first) = json.peek()? {
             if first != b'[' {
                 self.read_object(json)?;
@@ -93,7 +93,7 @@ impl<'s> LabelReader<'s> {
         Ok(())
     }
 
-    fn read_object(&mut self, json: &mut Json<'_>) -> Reading<()> {
+    fn read_object(&mut self, json: &mut Json<'_>) -> ReadResult<()> {
         let (mut is_first, mut key, mut is_keyed) = (true, Vec::new(), false);
         let (mut address, mut members, mut size) = (None, Vec::new(), 0);
         while json.has_item(b"{}", &mut is_first)? {
@@ -133,7 +133,7 @@ impl<'s> LabelReader<'s> {
         }
     }
 
-    fn read_csv(&mut self, stream: Stream<'_>, start: &[u8]) -> Reading<()> {
+    fn read_csv(&mut self, stream: Stream<'_>, start: &[u8]) -> ReadResult<()> {
         let is_address = |name: &[u8]| Column::named(name) == Some(Column::Address);
         let opened =
             Csv::open(
@@ -142,7 +142,9 @@ impl<'s> LabelReader<'s> {
                 |names| if names.iter().any(is_address) { names.len() } else { 0 },
             );
         let mut csv = opened.map_err(|fault| match fault {
-            Fault::Unrecognised(_) => "it is neither JSON, nor CSV with an `address` column".into(),
+            ReadError::Unrecognised(_) => {
+                "it is neither JSON, nor CSV with an `address` column".into()
+            }
             other => other,
         })?;
         let address_place = csv.header.iter().position(is_address).unwrap_or(0);

@@ -2,7 +2,7 @@
 
 use super::Object;
 use crate::HeaderField;
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::header::field_named;
 use crate::dump::table::{Column, normalised};
@@ -11,7 +11,7 @@ use crate::dump::table::{Column, normalised};
 const MOST_KEPT: usize = 64;
 
 impl Object {
-    pub fn keep_header_field(&mut self, name: &[u8], value: &[u8]) -> Reading<()> {
+    pub fn keep_header_field(&mut self, name: &[u8], value: &[u8]) -> ReadResult<()> {
         if self.header_fields.len() < MOST_KEPT {
             let places = [self.keep(name)?, self.keep(value)?];
             self.header_fields.push(places);

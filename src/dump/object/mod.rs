@@ -13,7 +13,7 @@ use crate::dump::cell::Cell;
 use crate::dump::header::field_named;
 use crate::dump::table::unread::{self, MOST_NAMED};
 use crate::dump::table::{Column, Columns, Record, given_twice, normalised};
-use crate::dump::{MAX_VALUE_SIZE, Reading};
+use crate::dump::{MAX_VALUE_SIZE, ReadResult};
 use crate::json::Members;
 use crate::schema::encoding::Word;
 
@@ -161,7 +161,7 @@ impl Object {
     }
 
     #[inline]
-    fn keep(&mut self, value: &[u8]) -> Reading<Range<usize>> {
+    fn keep(&mut self, value: &[u8]) -> ReadResult<Range<usize>> {
         if self.text.len() + value.len() > 2 * MAX_VALUE_SIZE {
             return Err(
                 format!("a JSON object is over the limit of {} bytes", 2 * MAX_VALUE_SIZE).into()
@@ -172,7 +172,7 @@ impl Object {
     }
 
     #[inline]
-    pub fn keep_cell(&mut self, column: Column, name: &[u8], value: &[u8]) -> Reading<()> {
+    pub fn keep_cell(&mut self, column: Column, name: &[u8], value: &[u8]) -> ReadResult<()> {
         self.columns.add(column, name)?;
         if column != Column::Lossy {
             let place = self.keep(value)?;
@@ -181,7 +181,7 @@ impl Object {
         Ok(())
     }
 
-    pub fn keep_nested(&mut self, nested: Nested, name: &[u8], value: &[u8]) -> Reading<()> {
+    pub fn keep_nested(&mut self, nested: Nested, name: &[u8], value: &[u8]) -> ReadResult<()> {
         if self.nested(nested).is_some() {
             return Err(given_twice(name));
         }
@@ -231,7 +231,7 @@ impl Object {
     }
 
     /// The values in a native line's `before_storage`.
-    pub fn slots_before(&self) -> Reading<HashMap<Word, Word>> {
+    pub fn slots_before(&self) -> ReadResult<HashMap<Word, Word>> {
         let Some(json) = self.nested(Nested::BeforeStorage) else { return Ok(HashMap::new()) };
         let slots = serde_json::from_slice::<Members<'_>>(json)?.0.into_iter();
         slots

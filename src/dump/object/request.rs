@@ -3,11 +3,11 @@
 use serde_json::Value;
 
 use super::{Nested, Object};
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 
 impl Object {
-    fn params(&self) -> Reading<Value> {
+    fn params(&self) -> ReadResult<Value> {
         let parse = |nested| self.nested(nested).map(serde_json::from_slice::<Value>).transpose();
         Ok(parse(Nested::Request)?
             .and_then(|mut request| request.get_mut("params").map(Value::take))
@@ -16,7 +16,7 @@ impl Object {
     }
 
     /// The block that a `block` key or the request names.
-    pub fn stated_block(&self) -> Reading<Option<u32>> {
+    pub fn stated_block(&self) -> ReadResult<Option<u32>> {
         // A tag or a hash names no number.
         let asked = self.params()?.get(0).map(Value::to_string).filter(|first| first.len() < 20);
         let asked = asked.and_then(|first| Cell::of_json(first.as_bytes()).block().ok());
@@ -29,7 +29,7 @@ impl Object {
     }
 
     /// A trace that was told to leave changes out looks like one in which they did not happen.
-    pub fn refuse_disabled_fields(&self) -> Reading<()> {
+    pub fn refuse_disabled_fields(&self) -> ReadResult<()> {
         let params = self.params()?;
         // geth reads these names in any letter case.
         let members = |value: &Value, wanted: &str| -> Vec<Value> {

@@ -7,7 +7,7 @@ use std::io::{BufReader, Read, Seek, Write};
 use std::path::Path;
 
 use super::Object;
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::input::json::Json;
 use crate::dump::table::Column;
@@ -29,7 +29,7 @@ impl SlotSpool {
         (self.earlier, self.spilled) = (None, 0);
     }
 
-    fn push(&mut self, slot: Word, value: Word, spill_dir: &Path) -> Reading<()> {
+    fn push(&mut self, slot: Word, value: Word, spill_dir: &Path) -> ReadResult<()> {
         if self.recent.len() == MOST_IN_MEMORY {
             let file = match &mut self.earlier {
                 Some(file) => file,
@@ -45,7 +45,7 @@ impl SlotSpool {
 }
 
 impl Object {
-    pub fn read_slots(&mut self, json: &mut Json<'_>, spill_dir: &Path) -> Reading<()> {
+    pub fn read_slots(&mut self, json: &mut Json<'_>, spill_dir: &Path) -> ReadResult<()> {
         if json.peek()? == Some(b'n') {
             return json.skip_value(false);
         }
@@ -70,8 +70,8 @@ impl Object {
 
     pub fn for_each_slot(
         &mut self,
-        mut visit: impl FnMut(&Word, &Word) -> Reading<()>,
-    ) -> Reading<()> {
+        mut visit: impl FnMut(&Word, &Word) -> ReadResult<()>,
+    ) -> ReadResult<()> {
         if let Some(mut file) = self.slots.earlier.take() {
             file.rewind()?;
             let (mut file, mut pair) = (BufReader::new(file), [[0; 32]; 2]);

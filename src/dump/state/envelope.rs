@@ -6,7 +6,7 @@ use crate::dump::cell::Cell;
 use crate::dump::object::{Nested, Object};
 use crate::dump::sink::Sink;
 use crate::dump::table::Column;
-use crate::dump::{Fault, Reading};
+use crate::dump::{ReadError, ReadResult};
 use crate::json::Members;
 use crate::write::row::RowOrigin;
 
@@ -14,7 +14,7 @@ pub(in crate::dump) const NO_BLOCK: &str = "this is a state dump, which does not
     give it with --state FILE --state-block N";
 
 /// The member at the end of `path`, in any letter case, or null.
-pub(super) fn member<'j>(json: Option<&'j [u8]>, path: &[&str]) -> Reading<Cell<'j>> {
+pub(super) fn member<'j>(json: Option<&'j [u8]>, path: &[&str]) -> ReadResult<Cell<'j>> {
     let Some((wanted, rest)) = path.split_first() else {
         return Ok(json.map(Cell::of_json).unwrap_or_default());
     };
@@ -30,7 +30,7 @@ pub(super) fn text_of(cell: Cell<'_>) -> Option<&[u8]> {
 
 /// The block that a state says it is of. A genesis that says 0 says nothing: tools that put a
 /// later state into that form leave the number be.
-pub(in crate::dump) fn block_of_state(envelope: &Object) -> Reading<Option<u32>> {
+pub(in crate::dump) fn block_of_state(envelope: &Object) -> ReadResult<Option<u32>> {
     let (record, nested) = (envelope.record(), |nested| member(envelope.nested(nested), &[]));
     // On Arbitrum, anvil's `block` has the number of the chain below.
     let numbers = [
@@ -45,7 +45,7 @@ pub(in crate::dump) fn block_of_state(envelope: &Object) -> Reading<Option<u32>>
     Ok(of_genesis.or(envelope.stated_block().ok().flatten()))
 }
 
-pub(in crate::dump) fn chain_id_of(envelope: &Object) -> Reading<Option<u64>> {
+pub(in crate::dump) fn chain_id_of(envelope: &Object) -> ReadResult<Option<u64>> {
     let [config, params] = [Nested::Config, Nested::Params].map(|nested| envelope.nested(nested));
     let ids = [
         member(config, &["chainId"])?,
@@ -62,9 +62,9 @@ impl StateDump<'_> {
         object: &Object,
         chain_id: Option<u64>,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         let forks = match forks_of(object, chain_id) {
-            Err(Fault::Bad(cause)) if !sink.is_strict => {
+            Err(ReadError::Bad(cause)) if !sink.is_strict => {
                 sink.warn(format!("its fork schedule was left out: {cause}"));
                 Vec::new()
             }
@@ -79,7 +79,7 @@ impl StateDump<'_> {
         Ok(())
     }
 
-    pub fn envelope(&mut self, object: &Object, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    pub fn envelope(&mut self, object: &Object, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         if object.nested(Nested::Next).is_some_and(|next| !matches!(next, b"null" | b"\"\"")) {
             return Err(
                 "this is only a part of the state: it has a `next` key; dump again without --limit"
@@ -121,7 +121,7 @@ impl StateDump<'_> {
     }
 
     /// One of the `blocks` in anvil's dump.
-    pub fn past_block(&mut self, json: &[u8]) -> Reading<()> {
+    pub fn past_block(&mut self, json: &[u8]) -> ReadResult<()> {
         let header = text_of(member(Some(json), &["header"])?);
         if member(header, &["number"])?.block().is_ok_and(|number| number == self.block) {
             self.proof.hope_for(member(header, &["stateRoot"])?);

@@ -6,7 +6,7 @@ use super::envelope::{member, text_of};
 use crate::chain::networks::Network;
 use crate::chain::schedule::{self, MOST_FORKS};
 use crate::chain::{ChainParams, other_rules};
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::object::{Nested, Object};
 use crate::json::Members;
@@ -39,7 +39,7 @@ pub(super) const TIMED_TRANSITIONS: [(&str, &str); 5] = [
 #[derive(Default)]
 struct Forks(Vec<Fork>);
 
-pub(in crate::dump) fn forks_of(envelope: &Object, chain_id: Option<u64>) -> Reading<Vec<Fork>> {
+pub(in crate::dump) fn forks_of(envelope: &Object, chain_id: Option<u64>) -> ReadResult<Vec<Fork>> {
     let object = |nested| envelope.nested(nested).filter(|json| json.starts_with(b"{"));
     let mut forks = Forks::default();
     let rules = match (object(Nested::Config), object(Nested::Params)) {
@@ -82,7 +82,7 @@ pub(in crate::dump) fn params_of(envelope: &Object) -> ChainParams {
 }
 
 impl Forks {
-    fn push(&mut self, name: &str, activation: Activation) -> Reading<()> {
+    fn push(&mut self, name: &str, activation: Activation) -> ReadResult<()> {
         if self.0.len() == MOST_FORKS {
             return Err(format!("it has more than the limit of {MOST_FORKS} forks").into());
         }
@@ -92,7 +92,7 @@ impl Forks {
         Ok(())
     }
 
-    fn add(&mut self, name: &str, cell: Cell<'_>, at: fn(u64) -> Activation) -> Reading<()> {
+    fn add(&mut self, name: &str, cell: Cell<'_>, at: fn(u64) -> Activation) -> ReadResult<()> {
         match cell.optional(|cell| cell.number(&format!("start of {name}")))? {
             Some(start @ ..NEVER) => self.push(name, at(start)),
             _ => Ok(()),
@@ -100,7 +100,7 @@ impl Forks {
     }
 
     /// Any `…Block` or `…Time` counts, so that other chains' forks and future ones are kept.
-    fn read_config(&mut self, config: &[u8]) -> Reading<()> {
+    fn read_config(&mut self, config: &[u8]) -> ReadResult<()> {
         let opposes_dao = text_of(member(Some(config), &["daoForkSupport"])?) == Some(b"false");
         for (key, value) in serde_json::from_slice::<Members<'_>>(config)?.0 {
             let key = key.0.to_ascii_lowercase();
@@ -125,7 +125,7 @@ impl Forks {
         Ok(())
     }
 
-    fn read_params(&mut self, params: &[u8], engine: Option<&[u8]>) -> Reading<()> {
+    fn read_params(&mut self, params: &[u8], engine: Option<&[u8]>) -> ReadResult<()> {
         for (name, key) in
             [("homestead", "homesteadTransition"), ("daofork", "daoHardforkTransition")]
         {
@@ -142,7 +142,7 @@ impl Forks {
     }
 
     /// An object by fork, or Nethermind's list by time.
-    fn read_blobs(&mut self, json: Option<&[u8]>) -> Reading<()> {
+    fn read_blobs(&mut self, json: Option<&[u8]>) -> ReadResult<()> {
         let Some(json) = json else { return Ok(()) };
         if !json.starts_with(b"[") {
             for fork in &mut self.0 {
@@ -173,7 +173,7 @@ impl Forks {
     }
 }
 
-fn blob_limits(entry: &[u8]) -> Reading<BlobLimits> {
+fn blob_limits(entry: &[u8]) -> ReadResult<BlobLimits> {
     let read = |key| member(Some(entry), &[key])?.number(&format!("blob schedule's `{key}`"));
     Ok(BlobLimits {
         target: read("target")?,

@@ -6,7 +6,7 @@ use super::envelope::{member, text_of};
 use crate::HeaderField::{self, *};
 use crate::chain::networks::NETWORKS;
 use crate::chain::schedule;
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::header::HeaderReader;
 use crate::dump::object::{Nested, Object};
 use crate::schema::header::rest::blank;
@@ -23,7 +23,7 @@ pub(super) struct Genesis {
 }
 
 impl Genesis {
-    pub fn read(envelope: &Object, forks: Vec<Fork>) -> Reading<Self> {
+    pub fn read(envelope: &Object, forks: Vec<Fork>) -> ReadResult<Self> {
         let (mut read, mut is_sealed) = (HeaderReader::new(0), true);
         match envelope.nested(Nested::Genesis).filter(|json| json.starts_with(b"{")) {
             Some(genesis) => {

@@ -14,7 +14,7 @@ pub(super) use self::forks::{forks_of, params_of};
 use self::genesis::Genesis;
 pub(super) use self::mistakes::mistakes_in;
 use self::proof::Proof;
-use super::Reading;
+use super::ReadResult;
 use super::cell::Cell;
 use super::object::{Nested, Object};
 use super::sink::{Base, Role, Sink};
@@ -39,7 +39,7 @@ pub(super) struct StateDump<'a> {
 
 impl<'a> StateDump<'a> {
     /// `envelope` is what stood before the accounts.
-    pub fn begin(is_genesis: bool, envelope: &Object, sink: &Sink<'a, '_>) -> Reading<Self> {
+    pub fn begin(is_genesis: bool, envelope: &Object, sink: &Sink<'a, '_>) -> ReadResult<Self> {
         let block = match sink.role {
             Role::State(block) => Some(block),
             _ if is_genesis => Some(0),
@@ -66,7 +66,7 @@ impl<'a> StateDump<'a> {
         key: Option<&[u8]>,
         account: &mut Object,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         let record = account.record();
         let address = match key.filter(|key| !key.starts_with(b"pre(")) {
             _ if !record[Column::Address].is_null() => record[Column::Address].address()?,
@@ -145,7 +145,7 @@ impl<'a> StateDump<'a> {
         self.proof.add_account(address, leaf, stated_root)
     }
 
-    pub fn finish(mut self, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    pub fn finish(mut self, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         if self.is_block_guessed {
             return Err(NO_BLOCK.into());
         }

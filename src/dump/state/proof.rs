@@ -2,7 +2,7 @@
 
 use alloy_primitives::{Address, B256};
 
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::sink::Sink;
 use crate::trie::{AccountLeaf, EMPTY_ROOT, Trie};
@@ -48,14 +48,14 @@ impl<'a> Proof<'a> {
     }
 
     /// Tools that compute no root write zero.
-    fn stated(&mut self, cell: Cell<'_>, what: &str) -> Reading<Option<B256>> {
+    fn stated(&mut self, cell: Cell<'_>, what: &str) -> ReadResult<Option<B256>> {
         let root = cell.optional(|cell| cell.hex(what))?.filter(|root| !root.is_zero());
         let is_short = root.is_some_and(|root| root[..16] == [0; 16]);
         self.has_short_root |= is_short;
         Ok(root.filter(|_| !is_short))
     }
 
-    pub(super) fn expect(&mut self, root: Cell<'_>) -> Reading<()> {
+    pub(super) fn expect(&mut self, root: Cell<'_>) -> ReadResult<()> {
         if !self.is_wanted {
             return Ok(());
         }
@@ -77,7 +77,7 @@ impl<'a> Proof<'a> {
         address: Address,
         root: Cell<'_>,
         has_slots: bool,
-    ) -> Reading<Option<B256>> {
+    ) -> ReadResult<Option<B256>> {
         let any = root.optional(|cell| cell.hex("storage root"))?;
         if any.is_some_and(|root| root != EMPTY_ROOT && !root.is_zero()) && !has_slots {
             if self.is_wanted {
@@ -88,7 +88,7 @@ impl<'a> Proof<'a> {
         self.stated(root, "storage root")
     }
 
-    pub(super) fn add_slot(&mut self, slot: &B256, value: &B256) -> Reading<()> {
+    pub(super) fn add_slot(&mut self, slot: &B256, value: &B256) -> ReadResult<()> {
         self.has_zero_slots |= value.is_zero();
         Ok(if self.is_wanted { self.slots.add_slot(slot, value) } else { Ok(()) }?)
     }
@@ -99,7 +99,7 @@ impl<'a> Proof<'a> {
         address: Address,
         leaf: AccountLeaf,
         stated_root: Option<B256>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         if !self.is_wanted {
             return Ok(());
         }
@@ -121,7 +121,7 @@ impl<'a> Proof<'a> {
     }
 
     /// The root of all the accounts, unless roots are not to be checked.
-    pub(super) fn root(&mut self) -> Reading<Option<B256>> {
+    pub(super) fn root(&mut self) -> ReadResult<Option<B256>> {
         if self.is_wanted && self.root.is_none() {
             self.root = Some(if self.account_count < OWN_PHASE_FROM {
                 self.accounts.take_root(&|_| self.progress.check())?
@@ -138,7 +138,7 @@ impl<'a> Proof<'a> {
         mut self,
         has_constructors: bool,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<Option<B256>> {
+    ) -> ReadResult<Option<B256>> {
         if let Some(address) = self.lacks_storage {
             sink.warn(format!("{address:#x} has a storage root but no slots; unless that is the empty root of this chain's trie, its storage is missing"));
         }

@@ -1,7 +1,7 @@
 //! cryo's `blocks` dataset, with whichever columns it has.
 
 use super::{Column, Record, normalised};
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::header::{HeaderReader, Headers, field_named};
 use crate::dump::sampling::Sample;
@@ -31,7 +31,7 @@ impl Blocks {
         record: &Record<'_>,
         fields: impl Iterator<Item = (&'c [u8], Cell<'c>)>,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         if let Some(chain_id) = record[Column::ChainId].optional(|cell| cell.number("chain id"))? {
             sink.chain(chain_id);
         }
@@ -61,7 +61,7 @@ impl Blocks {
     }
 }
 
-pub(super) fn brief_header(record: &Record<'_>) -> Reading<Header> {
+pub(super) fn brief_header(record: &Record<'_>) -> ReadResult<Header> {
     let state_root = record[Column::StateRoot].optional(|cell| cell.word("state root"))?;
     Ok(Header {
         hash: record[Column::Hash].optional(|cell| cell.word("block hash"))?,

@@ -3,7 +3,7 @@
 use std::ops::{Index, IndexMut};
 
 use crate::dump::cell::{Cell, excerpt};
-use crate::dump::{Fault, Reading};
+use crate::dump::{ReadError, ReadResult};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::dump) enum Column {
@@ -111,7 +111,7 @@ impl Column {
 }
 
 #[cold]
-pub(in crate::dump) fn given_twice(name: &[u8]) -> Fault {
+pub(in crate::dump) fn given_twice(name: &[u8]) -> ReadError {
     format!("`{}` is given twice", excerpt(name, 40)).into()
 }
 
@@ -127,7 +127,7 @@ impl Columns {
 
     /// Refuses a second column of the same meaning, since either could be the one meant.
     #[inline]
-    pub fn add(&mut self, column: Column, name: &[u8]) -> Reading<()> {
+    pub fn add(&mut self, column: Column, name: &[u8]) -> ReadResult<()> {
         if self.has(column) && column != Column::Lossy {
             return Err(given_twice(name));
         }

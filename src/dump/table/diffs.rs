@@ -11,7 +11,7 @@ use crate::dump::name::chain_of;
 use crate::dump::sampling::Sample;
 use crate::dump::senders::CodeSeen;
 use crate::dump::sink::Sink;
-use crate::dump::{Format, Reading};
+use crate::dump::{Format, ReadResult};
 use crate::schema::encoding::{self, Word};
 use crate::types::is_contract;
 use crate::write::row::{BlockStep, LAST_STEP, Provenance, RowContext, RowKind};
@@ -67,7 +67,7 @@ impl Diffs {
             .any(|column| columns.has(column))
     }
 
-    pub fn new(columns: Columns, value_type: ValueType, sink: &Sink<'_, '_>) -> Reading<Self> {
+    pub fn new(columns: Columns, value_type: ValueType, sink: &Sink<'_, '_>) -> ReadResult<Self> {
         let first_of = |forms: [Column; 3]| forms.into_iter().find(|column| columns.has(*column));
         let from = first_of([Column::FromBinary, Column::FromString, Column::From]);
         let (Some(from), Some(to)) =
@@ -154,7 +154,7 @@ impl Diffs {
     }
 
     #[inline]
-    pub fn row(&mut self, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    pub fn row(&mut self, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         let block = record.block().block()?;
         if let Some(stated) = self.stated.as_ref().filter(|stated| !stated.contains(&block)) {
             return Err(format!(
@@ -216,7 +216,7 @@ impl Diffs {
 
     /// Keeps what may betray a hidden delegation, where there can be one and code is tracked.
     #[inline]
-    fn part(&self, at: &RowContext, part: Part, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    fn part(&self, at: &RowContext, part: Part, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         let BlockStep { block, step } = at.moment;
         if self.is_xatu || step == NO_STEP || u64::from(block) < sink.chain.delegations_from {
             return Ok(());
@@ -226,7 +226,7 @@ impl Diffs {
 
     /// ClickHouse writes little-endian bytes. A real balance fits 128 bits, so its zeros tell.
     #[inline]
-    fn balance(&mut self, cell: Cell<'_>) -> Reading<Word> {
+    fn balance(&mut self, cell: Cell<'_>) -> ReadResult<Word> {
         let is_whole_word = match (self.to, cell) {
             // A writer may spell bytes in hex without `0x`.
             (Column::ToBinary, _) => return cell.word("balance"),
@@ -261,7 +261,7 @@ impl Diffs {
         from: u64,
         to: u64,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         if self.guesses_nonces && from.abs_diff(to) >= NONCE_CEILING {
             return Err("these look like balances in a table of nonces; put `balance` or `nonce` in the file's name".into());
         }
@@ -288,7 +288,7 @@ impl Diffs {
         from: Cell<'_>,
         to: Cell<'_>,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         // Empty bytes come back from CSV as nothing at all.
         let (from, to) = (
             from.optional(Cell::code)?.unwrap_or_default(),
@@ -309,7 +309,7 @@ impl Diffs {
         Ok(rows.code(at, Some(&from), &to)?)
     }
 
-    pub fn finish(self, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    pub fn finish(self, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         let is_unnamed = !self.is_xatu && sink.name.cryo.is_none();
         // In real diffs, each emptied balance has a recipient and a fee beside it.
         if is_unnamed && self.rows >= 50 && self.rows_to_zero > self.rows / 2 {

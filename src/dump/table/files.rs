@@ -7,7 +7,7 @@ use parquet::basic::Type;
 use super::unread::Unread;
 use super::{Blocks, Column, Columns, Diffs, Record, Table, ValueType};
 use crate::Fields;
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::coverage::Extent;
 use crate::dump::input::Stream;
@@ -19,7 +19,7 @@ use crate::export::terms::PARQUET_MARK;
 /// The columns among `names`, each with its place.
 fn known_columns<'n>(
     names: impl IntoIterator<Item = (usize, &'n [u8])>,
-) -> Reading<(Columns, Vec<(Column, usize)>)> {
+) -> ReadResult<(Columns, Vec<(Column, usize)>)> {
     let (mut columns, mut places) = (Columns::default(), Vec::new());
     for (place, name) in names {
         if let Some(column) = Column::named(name) {
@@ -45,7 +45,7 @@ fn check_names<'n>(
     table: &Table,
     names: impl IntoIterator<Item = &'n [u8]>,
     sink: &mut Sink<'_, '_>,
-) -> Reading<()> {
+) -> ReadResult<()> {
     if let Table::Native(_) = table {
         let mut unread = Unread::default();
         names.into_iter().try_for_each(|name| unread.note(name, sink))?;
@@ -58,7 +58,7 @@ pub(in crate::dump) fn read_csv(
     stream: Stream<'_>,
     start: &[u8],
     sink: &mut Sink<'_, '_>,
-) -> Reading<()> {
+) -> ReadResult<()> {
     let mut csv = Csv::open(stream, start, |names| {
         Some(names.iter().filter_map(Column::named).count())
             .filter(|known| *known >= 2)
@@ -146,7 +146,7 @@ pub(in crate::dump) fn read_parquet(
     part: usize,
     parts: usize,
     sink: &mut Sink<'_, '_>,
-) -> Reading<()> {
+) -> ReadResult<()> {
     let file = ParquetFile::open(file)?;
     if file.has_metadata(PARQUET_MARK) {
         return Err("a Parquet export is for other tools, and lacks what an index needs; export the native dump instead".into());
@@ -206,11 +206,11 @@ pub(in crate::dump) fn read_parquet(
             .map(|(_, place)| place)
             .chain(fields.iter().map(|(_, place)| place))
             .map(|place| file.column(group, *place))
-            .collect::<Reading<Vec<_>>>()?;
+            .collect::<ReadResult<Vec<_>>>()?;
         while row_number < rows_before {
             sink.progress.check()?;
             let counts =
-                batches.iter_mut().map(|batch| batch.advance()).collect::<Reading<Vec<_>>>()?;
+                batches.iter_mut().map(|batch| batch.advance()).collect::<ReadResult<Vec<_>>>()?;
             let count = counts
                 .first()
                 .filter(|count| **count > 0 && counts.iter().all(|other| other == *count));

@@ -15,7 +15,7 @@ use self::blocks::Blocks;
 use self::diffs::Diffs;
 use self::native::Native;
 use super::sink::{Role, Sink};
-use super::{Fault, Reading};
+use super::{ReadError, ReadResult};
 
 /// Reads the rows of one file.
 pub(super) enum Table {
@@ -29,7 +29,7 @@ impl Table {
         columns: Columns,
         value_type: ValueType,
         sink: &Sink<'_, '_>,
-    ) -> Reading<Self> {
+    ) -> ReadResult<Self> {
         let has = |column| columns.has(column);
         if Diffs::fits(columns) {
             return Diffs::new(columns, value_type, sink).map(Self::Diffs);
@@ -46,7 +46,7 @@ impl Table {
         if has(Column::Blockseek) || has(Column::Block) || has_block && has(Column::Address) {
             return Native::new(sink).map(|native| Self::Native(Box::new(native)));
         }
-        Err(Fault::Unrecognised(
+        Err(ReadError::Unrecognised(
             "it is no dump that blockseek knows: it has neither `block` and `address`, nor a trace"
                 .into(),
         ))
@@ -69,7 +69,7 @@ impl Table {
     }
 
     #[inline]
-    pub fn row(&mut self, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    pub fn row(&mut self, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         if let Some(chain_id) = record[Column::ChainId].optional(|cell| cell.number("chain id"))? {
             sink.chain(chain_id);
         }
@@ -80,7 +80,7 @@ impl Table {
         }
     }
 
-    pub fn finish(self, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    pub fn finish(self, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         match self {
             Self::Diffs(diffs) => diffs.finish(sink),
             Self::Native(native) => native.finish(sink),

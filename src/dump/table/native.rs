@@ -11,7 +11,7 @@ use crate::dump::cell::Cell;
 use crate::dump::coverage::{Extent, widen};
 use crate::dump::header::Headers;
 use crate::dump::sink::{Base, Role, Sink};
-use crate::dump::{Fault, Format, Reading};
+use crate::dump::{Format, ReadError, ReadResult};
 use crate::export::terms::{END_MARK, Preamble, StatedDoubt};
 use crate::schema::address_filter::AddressFilter;
 use crate::schema::encoding::Word;
@@ -34,7 +34,7 @@ pub(in crate::dump) struct Native {
 }
 
 impl Native {
-    pub fn new(sink: &Sink<'_, '_>) -> Reading<Self> {
+    pub fn new(sink: &Sink<'_, '_>) -> ReadResult<Self> {
         sink.recognised(Format::Native)?;
         let base = match sink.role {
             Role::Any => None,
@@ -55,7 +55,7 @@ impl Native {
         })
     }
 
-    fn own_line(&mut self, text: &str, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    fn own_line(&mut self, text: &str, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         if text == END_MARK {
             self.has_ended = true;
             return Ok(());
@@ -83,7 +83,7 @@ impl Native {
         preamble.chain_id.into_iter().for_each(|chain_id| sink.chain(chain_id));
         if let Some(only) = &preamble.only {
             let only = only.iter().map(|address| Cell::Text(address.as_bytes()).address());
-            let only = AddressFilter::new(&only.collect::<Reading<Vec<_>>>()?)?;
+            let only = AddressFilter::new(&only.collect::<ReadResult<Vec<_>>>()?)?;
             sink.findings.selections.push((sink.file, only));
         }
         if preamble.forks.len() > MOST_FORKS {
@@ -100,7 +100,7 @@ impl Native {
         &mut self,
         record: &Record<'_>,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<Option<RowContext>> {
+    ) -> ReadResult<Option<RowContext>> {
         use Column::*;
         if !record[Blockseek].is_null() {
             return self.own_line(record[Blockseek].text("`blockseek` line")?, sink).map(|()| None);
@@ -153,7 +153,7 @@ impl Native {
         }
         let op = record[Op].optional(|cell| {
             cell.text("op")?.parse::<crate::Op>().map_err(|_| {
-                Fault::from("the op is not C, U or D, nor created, updated or deleted")
+                ReadError::from("the op is not C, U or D, nor created, updated or deleted")
             })
         })?;
         (self.has_values, self.has_ops, self.has_accounts) =
@@ -174,7 +174,7 @@ impl Native {
         &mut self,
         record: &Record<'_>,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<Option<u32>> {
+    ) -> ReadResult<Option<u32>> {
         match record[Column::Transaction].optional(Cell::step) {
             Ok(Some(index)) => return Ok(Some(index)),
             Err(fault) if sink.is_strict => return Err(fault),
@@ -194,12 +194,12 @@ impl Native {
         before: Option<&Word>,
         value: &Word,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         self.has_values = true;
         Ok(at.map_or(Ok(()), |at| sink.stage.rows.slot(at, slot, before, value))?)
     }
 
-    pub fn finish(self, sink: &mut Sink<'_, '_>) -> Reading<()> {
+    pub fn finish(self, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         sink.findings.bases.extend(self.base.map(|block| Base {
             file: sink.file,
             block,
@@ -220,7 +220,7 @@ impl Native {
                 }
             }
             None if self.has_accounts && !self.has_values && !self.has_ops => {
-                return Err(Fault::Unrecognised(
+                return Err(ReadError::Unrecognised(
                     "it has none of `balance`, `nonce`, `code`, `storage`, `deleted` and `op`"
                         .into(),
                 ));

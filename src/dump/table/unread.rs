@@ -1,7 +1,7 @@
 //! Columns and keys that mean nothing here. A mistyped one would leave a value unchanged.
 
 use super::column::{Column, normalised};
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::excerpt;
 use crate::dump::sink::Sink;
 
@@ -33,7 +33,7 @@ impl Unread {
     }
 
     /// Takes a name in a native dump. A strict load ends with the first that means nothing.
-    pub fn note(&mut self, name: &[u8], sink: &Sink<'_, '_>) -> Reading<()> {
+    pub fn note(&mut self, name: &[u8], sink: &Sink<'_, '_>) -> ReadResult<()> {
         match normalised(name, &mut [0; 32]) {
             // Exports write labels, and pandas its row numbers.
             b"label" | b"unnamed0" | b"indexlevel0" => {}

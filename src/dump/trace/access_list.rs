@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 
 use super::{Trace, cell};
 use crate::Field;
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::write::row::RowKind;
 
 /// A value after the step `index`: 0 before the transactions, then each, then one after them.
@@ -31,21 +31,26 @@ struct SlotWrites<'a> {
 }
 
 /// Go writes an empty list as `null`.
-fn list<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Reading<Vec<T>> {
+fn list<'a, T: Deserialize<'a>>(json: &'a [u8]) -> ReadResult<Vec<T>> {
     Ok(serde_json::from_slice::<Option<_>>(json)?.unwrap_or_default())
 }
 
 impl Trace {
     /// The highest step may be the one after the transactions, unless it moves a nonce: every
     /// transaction does that, and neither a withdrawal nor a system call.
-    fn listed_step(&mut self, index: &RawValue, field: Field) -> Reading<u32> {
+    fn listed_step(&mut self, index: &RawValue, field: Field) -> ReadResult<u32> {
         let (step, steps) = (cell(index).step()?, &mut self.block.transaction_steps);
         *steps = 1..steps.end.max(step + u32::from(field == Field::Nonce));
         Ok(step)
     }
 
     /// Adds one of an account's lists of changes. An account that was only read has them empty.
-    pub fn add_access_list(&mut self, address: Address, field: Field, json: &[u8]) -> Reading<()> {
+    pub fn add_access_list(
+        &mut self,
+        address: Address,
+        field: Field,
+        json: &[u8],
+    ) -> ReadResult<()> {
         self.next_step()?;
         if field == Field::Storage {
             for SlotWrites { key, changes } in list(json)? {

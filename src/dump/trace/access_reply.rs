@@ -5,7 +5,7 @@ use serde_json::value::RawValue;
 
 use super::{Trace, cell};
 use crate::Field;
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 
 /// Any other member might hold writes.
 #[derive(Deserialize)]
@@ -33,7 +33,7 @@ struct Wrapped<'a> {
 }
 
 impl Trace {
-    pub fn of_access_list(json: &str) -> Reading<Self> {
+    pub fn of_access_list(json: &str) -> ReadResult<Self> {
         let accounts = match json.starts_with('{') {
             true => serde_json::from_str::<Wrapped<'_>>(json)?.accounts,
             false => serde_json::from_str(json)?,

@@ -12,9 +12,9 @@ use std::collections::{BTreeSet, HashMap};
 use alloy_primitives::{Address, Bytes};
 use serde_json::value::RawValue;
 
-pub(crate) use self::transaction::{Scene, Transaction};
+pub(crate) use self::transaction::{AccountStep, Transaction};
 use super::cell::Cell;
-use super::{Reading, senders};
+use super::{ReadResult, senders};
 use crate::Block;
 use crate::json::Text;
 use crate::write::row::{Provenance, RowKind};
@@ -55,7 +55,7 @@ impl Default for Trace {
 
 impl Trace {
     /// Takes the step for the next transaction, or for something between two.
-    pub fn next_step(&mut self) -> Reading<u32> {
+    pub fn next_step(&mut self) -> ReadResult<u32> {
         if self.block.len() > MOST_STATEMENTS
             || self.code_bytes > MOST_CODE_BYTES
             || self.steps as usize > MOST_STATEMENTS
@@ -71,9 +71,12 @@ impl Trace {
     }
 
     /// Adds the next transaction.
-    pub fn add(&mut self, transaction: Transaction) -> Reading<()> {
+    pub fn add(&mut self, transaction: Transaction) -> ReadResult<()> {
         let (step, parties) = (self.next_step()?, transaction.parties());
-        transaction.scenes.into_iter().for_each(|scene| self.add_scene(scene, step));
+        transaction
+            .account_steps
+            .into_iter()
+            .for_each(|account_step| self.add_scene(account_step, step));
         for address in senders::unexplained(&parties) {
             self.block.account_at(address, step).mark(RowKind::UnexplainedNonce);
             self.unsure_code.insert(address);
@@ -93,27 +96,27 @@ impl Trace {
         steps.end = steps.end.saturating_sub(1);
     }
 
-    fn add_scene(&mut self, scene: Scene, step: u32) {
-        let mut account = self.block.account_at(scene.address, step);
+    fn add_scene(&mut self, account_step: AccountStep, step: u32) {
+        let mut account = self.block.account_at(account_step.address, step);
         let marks = [
-            (scene.is_born, RowKind::Created),
-            (scene.deploys(), RowKind::Deployed),
-            (scene.is_deleted, RowKind::Destroyed),
+            (account_step.is_born, RowKind::Created),
+            (account_step.deploys(), RowKind::Deployed),
+            (account_step.is_deleted, RowKind::Destroyed),
         ];
         marks.into_iter().filter(|(holds, _)| *holds).for_each(|(_, kind)| _ = account.mark(kind));
-        if let Some((from, to)) = scene.balance {
+        if let Some((from, to)) = account_step.balance {
             account.value(RowKind::Balance, from, to);
         }
-        if let Some((from, to)) = scene.nonce {
+        if let Some((from, to)) = account_step.nonce {
             account.nonce_from(from, to);
         }
-        for (slot, from, to) in scene.slots {
+        for (slot, from, to) in account_step.slots {
             account.storage_from(slot, from, to);
         }
-        let Some((from, to)) = scene.code else { return };
-        if from != to || self.codes.get(&scene.address) != Some(&to) {
+        let Some((from, to)) = account_step.code else { return };
+        if from != to || self.codes.get(&account_step.address) != Some(&to) {
             self.code_bytes += from.len().max(to.len());
-            self.codes.insert(scene.address, to.clone());
+            self.codes.insert(account_step.address, to.clone());
             account.code_from(from, to);
         }
     }

@@ -6,8 +6,8 @@ use alloy_primitives::{Address, Bytes};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{Scene, Transaction, cell, key};
-use crate::dump::Reading;
+use super::{AccountStep, Transaction, cell, key};
+use crate::dump::ReadResult;
 use crate::json::Members;
 use crate::schema::encoding::{self, Word};
 
@@ -30,8 +30,8 @@ struct Side {
     storage: BTreeMap<Word, Word>,
 }
 
-fn read_side(json: &[u8]) -> Reading<BTreeMap<Address, Side>> {
-    let read = |written: Written<'_>| -> Reading<Side> {
+fn read_side(json: &[u8]) -> ReadResult<BTreeMap<Address, Side>> {
+    let read = |written: Written<'_>| -> ReadResult<Side> {
         let code = written.code.map(|raw| cell(raw).code()).transpose()?.map(Bytes::from);
         // geth leaves out code that becomes empty, as when a delegation ends, but gives its hash.
         let code =
@@ -55,7 +55,7 @@ fn read_side(json: &[u8]) -> Reading<BTreeMap<Address, Side>> {
             code,
             storage: slots
                 .map(|(slot, value)| Ok((key(slot).hex("slot")?, cell(value).hex("slot's value")?)))
-                .collect::<Reading<_>>()?,
+                .collect::<ReadResult<_>>()?,
         })
     };
     let accounts: Members<'_, Written<'_>> = serde_json::from_slice(json)?;
@@ -67,19 +67,21 @@ fn read_side(json: &[u8]) -> Reading<BTreeMap<Address, Side>> {
 }
 
 impl Transaction {
-    pub fn of_prestate(pre: &[u8], post: &[u8]) -> Reading<Self> {
+    pub fn of_prestate(pre: &[u8], post: &[u8]) -> ReadResult<Self> {
         let (pre, mut post) = (read_side(pre)?, read_side(post)?);
-        let listed =
-            pre.into_iter().map(|(address, before)| scene(address, before, post.remove(&address)));
-        let mut scenes: Vec<Scene> = listed.collect();
+        let listed = pre
+            .into_iter()
+            .map(|(address, before)| account_step(address, before, post.remove(&address)));
+        let mut account_steps: Vec<AccountStep> = listed.collect();
         let empty = || Side { balance: Some(Word::ZERO), ..Side::default() };
-        scenes
-            .extend(post.into_iter().map(|(address, after)| scene(address, empty(), Some(after))));
-        Ok(Self { scenes, has_whole_accounts: true })
+        account_steps.extend(
+            post.into_iter().map(|(address, after)| account_step(address, empty(), Some(after))),
+        );
+        Ok(Self { account_steps, has_whole_accounts: true })
     }
 }
 
-fn scene(address: Address, before: Side, after: Option<Side>) -> Scene {
+fn account_step(address: Address, before: Side, after: Option<Side>) -> AccountStep {
     let (nonce, code) = (before.nonce.unwrap_or(0), before.code.unwrap_or_default());
     let is_born = before.balance == Some(Word::ZERO)
         && nonce == 0
@@ -98,7 +100,7 @@ fn scene(address: Address, before: Side, after: Option<Side>) -> Scene {
         .map(|(slot, from)| (slot, from, after.storage.remove(&slot).unwrap_or_default()));
     let mut slots: Vec<_> = listed.collect();
     slots.extend(after.storage.into_iter().map(|(slot, to)| (slot, Word::ZERO, to)));
-    Scene {
+    AccountStep {
         address,
         balance: after.balance.or(before.balance).map(|balance| (before.balance, balance)),
         nonce: Some((nonce, after.nonce.unwrap_or(nonce))),

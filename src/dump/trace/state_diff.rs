@@ -4,8 +4,8 @@ use alloy_primitives::{Address, Bytes};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::{Scene, Transaction, cell, key};
-use crate::dump::Reading;
+use super::{AccountStep, Transaction, cell, key};
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::json::Members;
 
@@ -24,7 +24,10 @@ enum Delta<'a> {
 
 impl<'a> Delta<'a> {
     /// The values before and after, unless they are the same and not given.
-    fn read<T: Default>(&self, read: impl Fn(Cell<'a>) -> Reading<T>) -> Reading<Option<(T, T)>> {
+    fn read<T: Default>(
+        &self,
+        read: impl Fn(Cell<'a>) -> ReadResult<T>,
+    ) -> ReadResult<Option<(T, T)>> {
         Ok(Some(match self {
             Self::Same => return Ok(None),
             Self::Added(to) => (T::default(), read(cell(to))?),
@@ -46,17 +49,21 @@ struct AccountDelta<'a> {
 }
 
 impl Transaction {
-    pub fn of_state_diff(json: &[u8]) -> Reading<Self> {
+    pub fn of_state_diff(json: &[u8]) -> ReadResult<Self> {
         let accounts: Option<Members<'_, AccountDelta<'_>>> = serde_json::from_slice(json)?;
         let accounts =
             accounts.ok_or("the trace has no stateDiff; ask the node for [\"stateDiff\"]")?.0;
-        let scenes = accounts.iter().map(|(address, delta)| delta.read(key(address).address()?));
-        Ok(Self { scenes: scenes.collect::<Reading<_>>()?, has_whole_accounts: false })
+        let account_steps =
+            accounts.iter().map(|(address, delta)| delta.read(key(address).address()?));
+        Ok(Self {
+            account_steps: account_steps.collect::<ReadResult<_>>()?,
+            has_whole_accounts: false,
+        })
     }
 }
 
 impl AccountDelta<'_> {
-    fn read(&self, address: Address) -> Reading<Scene> {
+    fn read(&self, address: Address) -> ReadResult<AccountStep> {
         let mut slots = Vec::new();
         for (slot, delta) in self.storage.iter().flat_map(|slots| &slots.0) {
             if let Some((from, to)) = delta.read(|cell| cell.hex("slot's value"))? {
@@ -64,7 +71,7 @@ impl AccountDelta<'_> {
             }
         }
         let balance = self.balance.read(|cell| cell.amount("balance"))?;
-        Ok(Scene {
+        Ok(AccountStep {
             address,
             balance: balance.map(|(from, to)| (Some(from), to)),
             nonce: self.nonce.read(|cell| cell.number("nonce"))?,

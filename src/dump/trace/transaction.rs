@@ -8,7 +8,7 @@ use crate::types::is_contract;
 
 /// One account in one transaction: each value before and after, where the tracer gives it.
 #[derive(Default)]
-pub(crate) struct Scene {
+pub(crate) struct AccountStep {
     pub address: Address,
     pub balance: Option<(Option<Word>, Word)>,
     pub nonce: Option<(u64, u64)>,
@@ -20,13 +20,13 @@ pub(crate) struct Scene {
 }
 
 pub(crate) struct Transaction {
-    pub scenes: Vec<Scene>,
+    pub account_steps: Vec<AccountStep>,
     /// The tracer gives all of an account's fields, as prestateTracer does, and not only those
     /// that changed.
     pub has_whole_accounts: bool,
 }
 
-impl Scene {
+impl AccountStep {
     pub fn deploys(&self) -> bool {
         self.code.as_ref().is_some_and(|(from, to)| from.is_empty() && is_contract(to))
     }
@@ -39,11 +39,11 @@ impl Scene {
 impl Transaction {
     /// The accounts whose nonce rose.
     pub(super) fn parties(&self) -> Vec<Party> {
-        let party = |scene: &Scene| Party {
-            address: scene.address,
-            nonce_rise: scene.nonce_rise(),
-            balance_moved: scene.balance.is_some_and(|(from, to)| from != Some(to)),
-            code: match &scene.code {
+        let party = |account_step: &AccountStep| Party {
+            address: account_step.address,
+            nonce_rise: account_step.nonce_rise(),
+            balance_moved: account_step.balance.is_some_and(|(from, to)| from != Some(to)),
+            code: match &account_step.code {
                 Some((from, to)) if from != to || !self.has_whole_accounts => {
                     CodeSeen::of_change(from, to)
                 }
@@ -53,6 +53,10 @@ impl Transaction {
                 _ => CodeSeen::Nothing,
             },
         };
-        self.scenes.iter().filter(|scene| scene.nonce_rise() > 0).map(party).collect()
+        self.account_steps
+            .iter()
+            .filter(|account_step| account_step.nonce_rise() > 0)
+            .map(party)
+            .collect()
     }
 }

@@ -9,12 +9,12 @@ use alloy_primitives::{Address, U256};
 use serde_json::json;
 use serde_json::value::RawValue;
 
+use super::error::{Attempt, FollowError};
 use super::facts::{Facts, Part, Question};
+use super::followed_node::{FollowedNode, Side};
 use super::header::NodeHeader;
-use super::setback::{Attempt, Setback};
-use super::source::{Side, Source};
 use crate::chain::Chain;
-use crate::dump::reply::{Reading, Trace};
+use crate::dump::reply::{ReadResult, Trace};
 use crate::rpc::node::Reason;
 use crate::write::row::RowKind;
 use crate::{Block, Database, Result};
@@ -42,7 +42,7 @@ impl AccessLists {
     pub fn block(
         &self,
         db: &Database,
-        source: &Source<'_>,
+        source: &FollowedNode<'_>,
         header: &NodeHeader,
         chain: &Chain,
     ) -> Attempt<Option<Block>> {
@@ -57,7 +57,7 @@ impl AccessLists {
         // The list has no values before, from which an index without a base state learns the past.
         let mut facts = Facts::default();
         match facts.learn(source, header, unknown_before(db, &written)?) {
-            Err(Setback::Refused(refusal)) if refusal.reason == Reason::NoState => {}
+            Err(FollowError::Refused(refusal)) if refusal.reason == Reason::NoState => {}
             outcome => outcome?,
         }
         for (address, wei) in header.credits(chain) {
@@ -82,7 +82,11 @@ impl AccessLists {
         Ok(Some(block))
     }
 
-    fn ask(&self, source: &Source<'_>, header: &NodeHeader) -> Attempt<Option<Box<RawValue>>> {
+    fn ask(
+        &self,
+        source: &FollowedNode<'_>,
+        header: &NodeHeader,
+    ) -> Attempt<Option<Box<RawValue>>> {
         if !header.has_access_list {
             return Ok(None);
         }
@@ -100,7 +104,7 @@ impl AccessLists {
     }
 }
 
-fn read(list: &RawValue) -> Reading<(Block, Vec<Written>)> {
+fn read(list: &RawValue) -> ReadResult<(Block, Vec<Written>)> {
     let (block, mut values) =
         (Trace::of_access_list(list.get())?.block, BTreeMap::<_, BTreeMap<_, _>>::new());
     for (subject, field, step, value) in block.writes() {

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::setback::{Attempt, Setback};
-use super::source::Source;
+use super::error::{Attempt, FollowError};
+use super::followed_node::FollowedNode;
 use super::{Event, Follow, plain_block};
 use crate::error::IoContext;
 use crate::execute::{
@@ -25,7 +25,7 @@ const CHECK_MEMORY: usize = 512 << 20;
 pub(super) struct Execution<'a> {
     db: &'a Database,
     options: &'a Follow,
-    source: &'a Source<'a>,
+    source: &'a FollowedNode<'a>,
     schedule: Schedule,
     root_checks: RootChecks,
     running_check: Option<JoinHandle<Result<RootCheck>>>,
@@ -34,7 +34,7 @@ pub(super) struct Execution<'a> {
 }
 
 /// Behind a balancer, the next answer may come from another node.
-fn refused(rejection: Rejection, block: u64) -> Setback {
+fn refused(rejection: Rejection, block: u64) -> FollowError {
     match rejection {
         Rejection::Other(error) => error.into(),
         other => Refusal::new(Reason::Other, other.at(format!("block {block}")).to_string()).into(),
@@ -46,7 +46,7 @@ impl<'a> Execution<'a> {
     pub fn begin(
         db: &'a Database,
         options: &'a Follow,
-        source: &'a Source<'a>,
+        source: &'a FollowedNode<'a>,
         chain_id: u64,
     ) -> Result<Self> {
         let snapshot = db.snapshot()?;
@@ -100,7 +100,7 @@ impl<'a> Execution<'a> {
         for block in blocks.rev() {
             match self.source.header(block) {
                 Ok(Some(header)) if header.full.is_whole() => executor.add_ancestor(&header.full),
-                Err(Setback::Fatal(error)) => return Err(error.into()),
+                Err(FollowError::Fatal(error)) => return Err(error.into()),
                 // That matters only if a contract asks for an older hash, which is then an error.
                 _ => break,
             }

@@ -6,10 +6,10 @@ use alloy_primitives::{Address, B256, Bytes, U256};
 use serde_json::json;
 use serde_json::value::RawValue;
 
+use super::error::{Attempt, understand};
+use super::followed_node::{FollowedNode, Side};
 use super::header::{NodeHeader, cell};
-use super::setback::{Attempt, understand};
-use super::source::{Side, Source};
-use crate::dump::reply::{Cell, Reading};
+use crate::dump::reply::{Cell, ReadResult};
 use crate::rpc::node::Request;
 use crate::write::row::RowKind;
 use crate::{AccountDiff, Field, Subject};
@@ -52,7 +52,7 @@ impl Part {
     }
 
     /// Code as it is, and a number without its leading zeros: so nothing is empty.
-    pub fn read(self, cell: Cell<'_>) -> Reading<Bytes> {
+    pub fn read(self, cell: Cell<'_>) -> ReadResult<Bytes> {
         let word = match self {
             Self::Code => return Ok(cell.code()?.into()),
             Self::Balance => cell.amount("balance")?,
@@ -87,7 +87,7 @@ impl Facts {
     /// Asks whichever of the questions are still open.
     pub fn learn(
         &mut self,
-        source: &Source<'_>,
+        source: &FollowedNode<'_>,
         header: &NodeHeader,
         questions: impl IntoIterator<Item = Question>,
     ) -> Attempt<()> {

@@ -6,16 +6,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use alloy_primitives::Address;
 
 use super::access_list::AccessLists;
+use super::account_trace::{AccountTrace, stories_of};
+use super::error::{Attempt, FollowError, understand};
 use super::facts::{Facts, Part, Question};
+use super::followed_node::{FollowedNode, Side};
 use super::header::NodeHeader;
-use super::setback::{Attempt, Setback, understand};
-use super::source::{Side, Source};
-use super::story::{Story, stories_of};
 use super::tracer::{Traced, Tracer};
 use super::untraced::Untraced;
 use super::{Event, Follow, confirm};
 use crate::chain::Chain;
-use crate::dump::reply::{Reading, Trace, fails_its_hash};
+use crate::dump::reply::{ReadResult, Trace, fails_its_hash};
 use crate::read::proxies::TARGET_SLOTS;
 use crate::schema::address_filter::{AddressFilter, keeps};
 use crate::write::row::RowKind;
@@ -24,7 +24,7 @@ use crate::{Block, Database};
 pub(super) struct Fetcher<'a> {
     db: &'a Database,
     options: &'a Follow,
-    source: &'a Source<'a>,
+    source: &'a FollowedNode<'a>,
     /// What the index drops need not be confirmed.
     pub only: Option<AddressFilter>,
     tracer: Tracer,
@@ -35,7 +35,7 @@ pub(super) struct Fetcher<'a> {
 /// A block's trace, and the node's word on it.
 struct Findings {
     traced: Vec<Traced>,
-    stories: BTreeMap<Address, Story>,
+    account_traces: BTreeMap<Address, AccountTrace>,
     untraced: Untraced,
     /// Accounts that the trace has wrong.
     redone: BTreeSet<Address>,
@@ -46,7 +46,7 @@ impl<'a> Fetcher<'a> {
     pub fn new(
         db: &'a Database,
         options: &'a Follow,
-        source: &'a Source<'a>,
+        source: &'a FollowedNode<'a>,
         only: Option<AddressFilter>,
     ) -> Self {
         let (tracer, access_lists) = (Tracer::new(options.timeout), AccessLists::default());
@@ -66,8 +66,8 @@ impl<'a> Fetcher<'a> {
         // A reorg in between makes requests by hash fail, and those by number mix two blocks.
         let needs_another_look = match fetched {
             Ok(_) => self.source.has_gone_by_number(),
-            Err(Setback::Refused(_)) => true,
-            Err(Setback::Fatal(_)) => false,
+            Err(FollowError::Refused(_)) => true,
+            Err(FollowError::Fatal(_)) => false,
         };
         if needs_another_look
             && self.source.header(number)?.is_none_or(|now| now.hash != header.hash)
@@ -139,7 +139,7 @@ impl<'a> Fetcher<'a> {
         let traced = self.tracer.trace(self.source, header, chain.has_state_sync)?;
         let transactions =
             traced.iter().take(header.transactions.len()).map(|traced| &traced.transaction);
-        let stories = stories_of(transactions, !header.has_beacon_root);
+        let account_traces = stories_of(transactions, !header.has_beacon_root);
         let untraced = Untraced::list(self.source, header, chain, &self.options.watched)?;
 
         let mut facts = Facts::default();
@@ -147,29 +147,32 @@ impl<'a> Fetcher<'a> {
         let matters = |(address, ..): &Question| {
             keeps(&self.only, address) || header.withdrawals.contains_key(address)
         };
-        let probes = confirm::probes(&stories).into_iter().filter(matters);
+        let probes = confirm::probes(&account_traces).into_iter().filter(matters);
         facts.learn(self.source, header, untraced.questions().chain(probes))?;
-        let redone = confirm::refuted(&stories, &untraced.irregular, &facts);
-        untraced.check_balances(header, chain, &stories, &redone, &facts)?;
-        let questions = redone.iter().flat_map(|it| confirm::questions(*it, stories.get(it)));
+        let redone = confirm::refuted(&account_traces, &untraced.irregular, &facts);
+        untraced.check_balances(header, chain, &account_traces, &redone, &facts)?;
+        let questions =
+            redone.iter().flat_map(|it| confirm::questions(*it, account_traces.get(it)));
         facts.learn(self.source, header, questions.filter(matters))?;
-        Ok(Findings { traced, stories, untraced, redone, facts })
+        Ok(Findings { traced, account_traces, untraced, redone, facts })
     }
 }
 
 impl Findings {
     /// Gives a step that is kept free before the first transaction.
-    fn add_transactions(&mut self, trace: &mut Trace) -> Reading<u32> {
+    fn add_transactions(&mut self, trace: &mut Trace) -> ReadResult<u32> {
         let first_step = trace.next_step()?;
         for Traced { mut transaction, .. } in self.traced.drain(..) {
-            transaction.scenes.retain(|scene| !self.redone.contains(&scene.address));
+            transaction
+                .account_steps
+                .retain(|account_step| !self.redone.contains(&account_step.address));
             trace.add(transaction)?;
         }
         Ok(first_step)
     }
 
     /// Puts the node's values on either side of the transactions.
-    fn add_facts(&self, trace: &mut Trace, first_step: u32) -> Reading<()> {
+    fn add_facts(&self, trace: &mut Trace, first_step: u32) -> ReadResult<()> {
         let (wipe_step, last_step) = (trace.next_step()?, trace.next_step()?);
         let (block, facts) = (&mut trace.block, &self.facts);
         // A chain may lack a system contract. A queue, though, can be written and reset in one block.
@@ -182,16 +185,17 @@ impl Findings {
         let mut values: BTreeSet<_> =
             self.untraced.values.iter().copied().filter(|value| !is_idle(value)).collect();
         for address in self.redone.iter().copied() {
-            let story = self.stories.get(&address);
-            values.extend(confirm::parts(story).map(|part| (address, part)));
+            let account_trace = self.account_traces.get(&address);
+            values.extend(confirm::parts(account_trace).map(|part| (address, part)));
             if facts.was_absent(address) {
                 block.account_at(address, first_step).mark(RowKind::Created);
             }
-            if confirm::is_wiped(address, story, facts) {
+            if confirm::is_wiped(address, account_trace, facts) {
                 block.account_at(address, wipe_step).destroy();
             }
         }
-        let delegates = self.stories.iter().filter(|(_, story)| story.may_delegate);
+        let delegates =
+            self.account_traces.iter().filter(|(_, account_trace)| account_trace.may_delegate);
         let unsure = delegates.map(|(address, _)| address).chain(&trace.unsure_code);
         values.extend(unsure.map(|address| (*address, Part::Code)));
         for (address, part) in values {

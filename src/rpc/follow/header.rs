@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
 use crate::chain::Chain;
-use crate::dump::reply::{Cell, HeaderReader, Reading};
+use crate::dump::reply::{Cell, HeaderReader, ReadResult};
 use crate::rpc::node::{Reason, Refusal};
 use crate::schema::body::Body;
 use crate::write::Writer;
@@ -69,7 +69,7 @@ pub(super) fn cell(raw: &RawValue) -> Cell<'_> {
 }
 
 impl NodeHeader {
-    pub fn parse(number: u64, json: &RawValue) -> Reading<Self> {
+    pub fn parse(number: u64, json: &RawValue) -> ReadResult<Self> {
         let written: Written<'_> = serde_json::from_str(json.get())?;
         let stated = written.number.map(|raw| cell(raw).number("number")).transpose()?;
         if let Some(other) = stated.filter(|stated| *stated != number) {

@@ -1,17 +1,17 @@
 //! Keeps an index level with a node.
 
 mod access_list;
+mod account_trace;
 mod confirm;
+mod error;
 mod execution;
 mod facts;
 mod fetch;
 mod finality;
+mod followed_node;
 mod header;
 mod options;
 mod plain_block;
-mod setback;
-mod source;
-mod story;
 mod tracer;
 mod untraced;
 
@@ -23,12 +23,12 @@ use std::time::Duration;
 
 use alloy_primitives::B256;
 
+use self::error::{Attempt, FollowError};
 use self::execution::Execution;
 use self::fetch::Fetcher;
 use self::finality::FinalityPoll;
+use self::followed_node::FollowedNode;
 pub use self::options::{BlockSource, Event, Follow};
-use self::setback::{Attempt, Setback};
-use self::source::Source;
 use super::Server;
 use super::monitor::Monitor;
 use super::node::{Reason, Refusal};
@@ -51,7 +51,7 @@ enum Round {
 struct Follower<'a> {
     db: &'a Database,
     options: &'a Follow,
-    source: &'a Source<'a>,
+    source: &'a FollowedNode<'a>,
     fetcher: Fetcher<'a>,
     /// Once it is set, blocks are executed and not traced.
     execution: Option<Execution<'a>>,
@@ -141,7 +141,7 @@ impl Follower<'_> {
             let heard = finality.ask(node);
             let round = options.patience(true).persist(node, || self.round())?;
             heard.map_or(Ok(()), |heard| self.db.store_finality(heard))?;
-            self.monitor.following().setback = None;
+            self.monitor.following().follow_error = None;
             match (&mut self.execution, &round) {
                 (Some(execution), Round::Done) => execution.check_last_root()?,
                 (Some(execution), _) => execution.check_roots_meanwhile()?,
@@ -193,7 +193,7 @@ impl Follower<'_> {
                 let fetch = |number| self.fetcher.block(number, chain, Some(number) == first);
                 let links = |block: &Block| (block.parent_hash, block.header.hash);
                 match self.fetch_linked(numbers, parent, fetch, links) {
-                    Err(Setback::Refused(refusal)) => {
+                    Err(FollowError::Refused(refusal)) => {
                         return self.fall_back(refusal, next, chain_id);
                     }
                     fetched => (fetched?, None),
@@ -282,12 +282,12 @@ impl Follower<'_> {
         // If the node's blocks are not Ethereum's, the missing tracer is what the user must hear of.
         match execution.fetch(number) {
             Ok(_) => self.execution = Some(execution),
-            Err(Setback::Refused(why_not)) if why_not.reason == Reason::Other => {
+            Err(FollowError::Refused(why_not)) if why_not.reason == Reason::Other => {
                 return Err(
                     refused(&format_args!("its blocks cannot be executed: {why_not}")).into()
                 );
             }
-            Err(setback) => return Err(setback),
+            Err(follow_error) => return Err(follow_error),
         }
         (self.source.report)(Event::UsingExecution);
         Ok(Round::Progressed)
@@ -314,7 +314,7 @@ impl Follower<'_> {
         if top < span.oldest.into() {
             return Ok(None);
         }
-        Err(Setback::Fatal(self.source.node.error(format!(
+        Err(FollowError::Fatal(self.source.node.error(format!(
             "its chain differs from the index at block {top}, and no kept block with a hash is on both; unwind to a block they share, or start a new index"
         ))))
     }
@@ -356,7 +356,7 @@ impl Follower<'_> {
                     blocks.push(block);
                 }
                 // Blocks before a failure are kept; the next round meets it first.
-                Err(setback) if blocks.is_empty() => return Err(setback),
+                Err(follow_error) if blocks.is_empty() => return Err(follow_error),
                 _ => break,
             }
         }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 
-use super::setback::Patience;
-use super::source::Source;
+use super::error::Patience;
+use super::followed_node::FollowedNode;
 use crate::rpc::node::{Node, Settings};
 use crate::{ChainSpec, Result};
 
@@ -182,7 +182,10 @@ impl Follow {
         Patience { is_endless: self.to.is_none(), has_worked, first_wait }
     }
 
-    pub(super) fn connect<'a>(&'a self, report: &'a (dyn Fn(Event) + Sync)) -> Result<Source<'a>> {
+    pub(super) fn connect<'a>(
+        &'a self,
+        report: &'a (dyn Fn(Event) + Sync),
+    ) -> Result<FollowedNode<'a>> {
         let node = Node::new(
             &self.url,
             Settings {
@@ -193,7 +196,7 @@ impl Follow {
                 on_retry: Box::new(|cause, wait| report(Event::Retrying { cause, wait })),
             },
         )?;
-        Ok(Source::new(node, report))
+        Ok(FollowedNode::new(node, report))
     }
 }
 

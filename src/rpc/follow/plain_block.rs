@@ -9,8 +9,8 @@ use alloy_primitives::B256;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::setback::{Attempt, understand};
-use super::source::{Source, quantity};
+use super::error::{Attempt, understand};
+use super::followed_node::{FollowedNode, quantity};
 
 #[derive(Deserialize)]
 struct Reply {
@@ -26,7 +26,7 @@ struct Reply {
 const MOST_UNCLES: usize = 16;
 
 /// `None` if the node does not have the block.
-pub(super) fn fetch(source: &Source<'_>, number: u64) -> Attempt<Option<Vec<u8>>> {
+pub(super) fn fetch(source: &FollowedNode<'_>, number: u64) -> Attempt<Option<Vec<u8>>> {
     let request = ("eth_getBlockByNumber", json!([quantity(number), true]));
     let Some(json) = source.ask(&request)? else { return Ok(None) };
     let (header, reply) = understand(format_args!("block {number}"), || {

@@ -8,9 +8,9 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::Event;
+use super::error::{Attempt, FollowError, understand};
+use super::followed_node::{Ability, FollowedNode, UNKNOWN_FORM};
 use super::header::NodeHeader;
-use super::setback::{Attempt, Setback, understand};
-use super::source::{Ability, Source, UNKNOWN_FORM};
 use crate::dump::reply::Transaction;
 use crate::rpc::node::{Reason, Refusal};
 
@@ -58,7 +58,7 @@ impl Tracer {
     /// `has_state_sync` allows for a last transaction that the chain itself made up.
     pub fn trace(
         &self,
-        source: &Source<'_>,
+        source: &FollowedNode<'_>,
         header: &NodeHeader,
         has_state_sync: bool,
     ) -> Attempt<Vec<Traced>> {
@@ -76,8 +76,8 @@ impl Tracer {
             let wrong = || Refusal::new(Reason::Other, "the trace is not of its transactions");
             Ok(is_whole.then_some(traced).ok_or_else(wrong)?)
         });
-        checked.map_err(|setback| match setback {
-            Setback::Refused(Refusal { reason, cause }) => {
+        checked.map_err(|follow_error| match follow_error {
+            FollowError::Refused(Refusal { reason, cause }) => {
                 let cause = format!("it does not trace block {}: {cause}", header.number);
                 Refusal::new(reason, cause).into()
             }
@@ -86,18 +86,18 @@ impl Tracer {
     }
 
     /// Whether the node lacks or forbids both tracers.
-    pub fn is_missing(&self, source: &Source<'_>, header: &NodeHeader) -> bool {
+    pub fn is_missing(&self, source: &FollowedNode<'_>, header: &NodeHeader) -> bool {
         let outcome = self.with_either(source, header);
-        matches!(outcome, Err(Setback::Refused(refusal)) if NO_TRACER.contains(&refusal.reason))
+        matches!(outcome, Err(FollowError::Refused(refusal)) if NO_TRACER.contains(&refusal.reason))
     }
 
-    fn with_either(&self, source: &Source<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
+    fn with_either(&self, source: &FollowedNode<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
         let (prestate, state_diff) =
             (|| self.prestate(source, header), || self.state_diff(source, header));
         self.has_prestate.prefer(NO_TRACER, prestate, state_diff)
     }
 
-    fn prestate(&self, source: &Source<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
+    fn prestate(&self, source: &FollowedNode<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
         let plain = json!({"tracer": "prestateTracer", "tracerConfig": {"diffMode": true}});
         let mut patient = plain.clone();
         patient["timeout"] = self.time_limit.as_str().into();
@@ -115,7 +115,7 @@ impl Tracer {
         )
     }
 
-    fn state_diff(&self, source: &Source<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
+    fn state_diff(&self, source: &FollowedNode<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
         let ask =
             |block| read(source, "trace_replayBlockTransactions", json!([block, ["stateDiff"]]));
         let by_number = || ask(source.by_number(header.number));
@@ -126,7 +126,7 @@ impl Tracer {
     }
 }
 
-fn read(source: &Source<'_>, method: &'static str, params: Value) -> Attempt<Vec<Traced>> {
+fn read(source: &FollowedNode<'_>, method: &'static str, params: Value) -> Attempt<Vec<Traced>> {
     let result = source.ask_of_block(&(method, params))?;
     let entries: Vec<Entry> = understand(method, || Ok(serde_json::from_str(result.get())?))?;
     let read_entry = |entry: Entry| {
@@ -176,7 +176,7 @@ fn is_of_block(traced: &[Traced], hashes: &[String]) -> bool {
 /// Polygon's nodes list a state sync as the last transaction, but leave it out of the trace, or
 /// give it another hash there.
 fn lacks_only_state_sync(
-    source: &Source<'_>,
+    source: &FollowedNode<'_>,
     header: &NodeHeader,
     traced: &[Traced],
     has_state_sync: bool,

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use alloy_primitives::{Address, U256, address};
 
+use super::account_trace::AccountTrace;
+use super::error::Attempt;
 use super::facts::{Facts, Part, Question, on_both_sides};
+use super::followed_node::{FollowedNode, Side};
 use super::header::NodeHeader;
-use super::setback::Attempt;
-use super::source::{Side, Source};
-use super::story::Story;
 use crate::chain::{Chain, OP_STACK};
 use crate::rpc::node::{Reason, Refusal};
 use crate::schema::encoding::word_of_u64;
@@ -37,7 +37,7 @@ pub(super) struct Untraced {
 
 impl Untraced {
     pub fn list(
-        source: &Source<'_>,
+        source: &FollowedNode<'_>,
         header: &NodeHeader,
         chain: &Chain,
         watched: &BTreeSet<Address>,
@@ -81,12 +81,12 @@ impl Untraced {
         &self,
         header: &NodeHeader,
         chain: &Chain,
-        stories: &BTreeMap<Address, Story>,
+        account_traces: &BTreeMap<Address, AccountTrace>,
         redone: &BTreeSet<Address>,
         facts: &Facts,
     ) -> Result<(), Refusal> {
         let traced = |address| {
-            let (_, last) = stories.get(address)?.shift(Part::Balance)?;
+            let (_, last) = account_traces.get(address)?.shift(Part::Balance)?;
             Some(U256::from_be_slice(last))
         };
         for (address, wei) in header.credits(chain) {

@@ -4,7 +4,7 @@ use alloy_primitives::{B256, Bytes};
 use serde_json::{Value, json};
 
 use super::{Answer, Node, Request};
-use crate::dump::reply::{Cell, Fault, Reading};
+use crate::dump::reply::{Cell, ReadError, ReadResult};
 use crate::{Error, Field, Result, Subject};
 
 /// `block` is a number in hex, or an EIP-1898 object.
@@ -24,12 +24,12 @@ pub(crate) fn result(answer: &Answer) -> Cell<'_> {
 
 impl Node<'_> {
     /// Blames the node for a reply that makes no sense.
-    pub fn understand<T>(&self, method: &str, reading: Reading<T>) -> Result<T> {
+    pub fn understand<T>(&self, method: &str, reading: ReadResult<T>) -> Result<T> {
         reading.map_err(|fault| match fault {
-            Fault::Bad(cause) | Fault::Unrecognised(cause) => {
+            ReadError::Bad(cause) | ReadError::Unrecognised(cause) => {
                 self.error(format!("{method}: {cause}"))
             }
-            Fault::Other(error) => error,
+            ReadError::Other(error) => error,
         })
     }
 

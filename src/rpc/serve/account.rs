@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
 use serde_json::json;
 
-use super::error::Refusal;
+use super::error::RpcError;
 use super::params::{self, Call};
 use super::{Answer, answer};
 use crate::Field;
@@ -32,25 +32,30 @@ pub(super) fn block_number(call: &Call<'_>) -> Answer {
 }
 
 /// The account and the block of `[address, block]`.
-fn place(call: &Call<'_>) -> Result<(Address, u64), Refusal> {
+fn place(call: &Call<'_>) -> Result<(Address, u64), RpcError> {
     Ok((params::address(call[0].as_str())?, call.block(&call[1])?))
 }
 
-fn word(call: &Call<'_>, field: Field) -> Result<B256, Refusal> {
+fn word(call: &Call<'_>, field: Field) -> Result<B256, RpcError> {
     let (address, block) = place(call)?;
     Ok(call.archive.certain(ValueKey::field(address, field), block)?.0)
 }
 
-fn quantity(call: &Call<'_>, field: Field) -> Result<String, Refusal> {
+fn quantity(call: &Call<'_>, field: Field) -> Result<String, RpcError> {
     word(call, field).map(|word| format!("{:#x}", u256_of(&word)))
 }
 
-fn code_text(call: &Call<'_>) -> Result<String, Refusal> {
+fn code_text(call: &Call<'_>) -> Result<String, RpcError> {
     let (address, block) = place(call)?;
     Ok(call.archive.code(address, block)?.to_string())
 }
 
-fn slot_text(call: &Call<'_>, address: Address, slot: B256, block: u64) -> Result<String, Refusal> {
+fn slot_text(
+    call: &Call<'_>,
+    address: Address,
+    slot: B256,
+    block: u64,
+) -> Result<String, RpcError> {
     Ok(call.archive.certain(ValueKey::slot(address, slot), block)?.0.to_string())
 }
 
@@ -82,7 +87,7 @@ pub(super) fn storage(call: &Call<'_>) -> Answer {
 
 pub(super) fn storage_values(call: &Call<'_>) -> Answer {
     let malformed = || {
-        Refusal::invalid("the request is an object of addresses, each with a list of storage keys")
+        RpcError::invalid("the request is an object of addresses, each with a list of storage keys")
     };
     let block = call.block(&call[1])?;
     let (mut values, mut count) = (BTreeMap::<_, Vec<_>>::new(), 0);
@@ -91,12 +96,12 @@ pub(super) fn storage_values(call: &Call<'_>) -> Answer {
             (params::address(Some(address))?, slots.as_array().ok_or_else(malformed)?);
         count += slots.len();
         if count > MOST_SLOTS {
-            return Err(Refusal::too_large(format!(
+            return Err(RpcError::too_large(format!(
                 "the request is over the limit of {MOST_SLOTS} slots"
             )));
         }
         let read = slots.iter().map(|slot| slot_text(call, address, params::slot(slot)?, block));
-        values.insert(format!("{address:#x}"), read.collect::<Result<_, Refusal>>()?);
+        values.insert(format!("{address:#x}"), read.collect::<Result<_, RpcError>>()?);
     }
-    if count == 0 { Err(Refusal::invalid("empty request")) } else { answer(values) }
+    if count == 0 { Err(RpcError::invalid("empty request")) } else { answer(values) }
 }

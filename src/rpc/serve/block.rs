@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::error::Refusal;
+use super::error::RpcError;
 use super::params::Call;
 use super::{Answer, answer, forward};
 use crate::read::bodies;
@@ -21,9 +21,9 @@ const LISTS: [(&str, HeaderField, B256); 3] = [
     ("withdrawals", HeaderField::WithdrawalsRoot, EMPTY_ROOT_HASH),
 ];
 
-pub(super) fn whole_header(call: &Call<'_>, block: u64) -> Result<FullHeader, Refusal> {
+pub(super) fn whole_header(call: &Call<'_>, block: u64) -> Result<FullHeader, RpcError> {
     let header = Some(call.archive.served_header(block)?).filter(FullHeader::is_whole);
-    header.ok_or_else(|| Refusal::unknown(format!("the whole header of block {block}")))
+    header.ok_or_else(|| RpcError::unknown(format!("the whole header of block {block}")))
 }
 
 /// The size of a block that is only its header, as block 0 is. A genesis file does not state it, and
@@ -40,7 +40,7 @@ fn size_if_empty(header: &FullHeader) -> Option<u32> {
     alloy_rlp::Header { list: true, payload_length }.length_with_payload().try_into().ok()
 }
 
-fn own_reply(call: &Call<'_>, block: u64) -> Result<Value, Refusal> {
+fn own_reply(call: &Call<'_>, block: u64) -> Result<Value, RpcError> {
     let header = whole_header(call, block)?;
     let mut reply = json!(header);
     reply["number"] = format!("{block:#x}").into();
@@ -67,7 +67,7 @@ fn is_complete(reply: &Value) -> bool {
 }
 
 /// The node's reply, if it has the block. One of another fork is an error.
-fn nodes_reply(call: &Call<'_>, block: u64) -> Result<Option<Box<RawValue>>, Refusal> {
+fn nodes_reply(call: &Call<'_>, block: u64) -> Result<Option<Box<RawValue>>, RpcError> {
     #[derive(Deserialize)]
     struct Identity<'a> {
         hash: &'a str,
@@ -86,7 +86,7 @@ fn nodes_reply(call: &Call<'_>, block: u64) -> Result<Option<Box<RawValue>>, Ref
 
 fn reply(call: &Call<'_>, block: u64) -> Answer {
     if !matches!(call[1], Value::Null | Value::Bool(_)) {
-        return Err(Refusal::invalid("the second parameter is true or false"));
+        return Err(RpcError::invalid("the second parameter is true or false"));
     }
     if call.snapshot.head().ok_or(Error::Empty)? < block {
         return answer(Value::Null);

@@ -4,7 +4,7 @@ mod message;
 
 use serde_json::{Value, json};
 
-use super::error::Refusal;
+use super::error::RpcError;
 use super::own::Options;
 use super::params::Call;
 use super::{Answer, answer};
@@ -17,14 +17,14 @@ pub(super) fn call(call: &Call<'_>) -> Answer {
     let message = message::read(call, &call[2], &call[3])?;
     let called = call.archive.call(&message, call.block(&call[1])?)?;
     call.client.note_assumed_fork(called.assumed_fork);
-    answer(called.output().ok_or_else(|| Refusal::of_call(&called))?.to_string())
+    answer(called.output().ok_or_else(|| RpcError::of_call(&called))?.to_string())
 }
 
 pub(super) fn estimate_gas(call: &Call<'_>) -> Answer {
     let message = message::read(call, &call[2], &call[3])?;
     let called = call.archive.estimate_gas(&message, call.block(&call[1])?)?;
     call.client.note_assumed_fork(called.assumed_fork);
-    called.output().ok_or_else(|| Refusal::of_call(&called))?;
+    called.output().ok_or_else(|| RpcError::of_call(&called))?;
     answer(format!("{:#x}", called.gas_used))
 }
 

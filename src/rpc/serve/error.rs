@@ -6,14 +6,14 @@ use serde_json::{Value, json};
 use crate::Error;
 use crate::archive::{Called, Ending};
 
-pub(super) struct Refusal {
+pub(super) struct RpcError {
     code: i32,
     message: String,
     /// For programs: `{"reason": …}`, or what a call reverted with.
     data: Value,
 }
 
-impl Refusal {
+impl RpcError {
     fn because(reason: &str, code: i32, message: String) -> Self {
         Self { code, message, data: json!({"reason": reason}) }
     }
@@ -55,7 +55,7 @@ impl Refusal {
     }
 }
 
-impl From<Error> for Refusal {
+impl From<Error> for RpcError {
     fn from(error: Error) -> Self {
         let (code, reason) = match error {
             Error::AboveHead { .. } | Error::Empty => (-32001, "future"),
@@ -76,8 +76,8 @@ impl From<Error> for Refusal {
     }
 }
 
-impl From<Refusal> for ErrorObjectOwned {
-    fn from(refusal: Refusal) -> Self {
+impl From<RpcError> for ErrorObjectOwned {
+    fn from(refusal: RpcError) -> Self {
         Self::owned(refusal.code, refusal.message, Some(refusal.data))
     }
 }

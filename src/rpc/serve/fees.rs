@@ -5,7 +5,7 @@ use alloy_primitives::U256;
 use serde_json::{Value, json};
 
 use super::block::whole_header;
-use super::error::Refusal;
+use super::error::RpcError;
 use super::params::Call;
 use super::{Answer, answer, forward};
 use crate::HeaderField;
@@ -20,7 +20,7 @@ struct Load {
 }
 
 impl Load {
-    fn of(call: &Call<'_>, block: u64) -> Result<Self, Refusal> {
+    fn of(call: &Call<'_>, block: u64) -> Result<Self, RpcError> {
         const FIELDS: [HeaderField; 3] =
             [HeaderField::BaseFeePerGas, HeaderField::GasUsed, HeaderField::GasLimit];
         let own = call.snapshot.full_header(block).ok();
@@ -61,14 +61,14 @@ pub(super) fn gas_price(call: &Call<'_>) -> Answer {
 
 /// The base fee of the block after `newest`. Past the head, that takes a chain which kept to
 /// Ethereum's rule in its last step.
-fn following_fee(call: &Call<'_>, newest: u64) -> Result<U256, Refusal> {
+fn following_fee(call: &Call<'_>, newest: u64) -> Result<U256, RpcError> {
     if Some(newest) != call.snapshot.head() {
         return Ok(Load::of(call, newest + 1)?.base_fee);
     }
     let (before, last) = (Load::of(call, newest.saturating_sub(1))?, Load::of(call, newest)?);
     match newest == 0 || before.next_base_fee() == last.base_fee {
         true => Ok(last.next_base_fee()),
-        false => Err(Refusal::unknown("the base fee after the head")),
+        false => Err(RpcError::unknown("the base fee after the head")),
     }
 }
 
@@ -76,7 +76,7 @@ pub(super) fn history(call: &Call<'_>) -> Answer {
     let count =
         call[0].as_u64().or_else(|| call[0].as_str()?.parse::<U256>().ok()?.try_into().ok());
     let count = count.filter(|count| *count > 0);
-    let count = count.ok_or_else(|| Refusal::invalid("the count of blocks is a number from 1"))?;
+    let count = count.ok_or_else(|| RpcError::invalid("the count of blocks is a number from 1"))?;
     let (span, newest) = (call.snapshot.meta.span()?, call.block(&call[1])?);
     if newest <= span.head.into()
         && let Some(history) = forward::try_ask(call, "eth_feeHistory", Some(1))

@@ -6,7 +6,7 @@
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::error::Refusal;
+use super::error::RpcError;
 use super::methods::Method;
 use super::params::Call;
 use super::{Answer, LARGEST_RESPONSE};
@@ -38,7 +38,7 @@ pub(super) const METHODS: [(&str, usize, Method); 14] = passed_on![
 ];
 
 /// `earliest` is left for the node, which may have blocks and logs from before the index.
-fn pin(call: &Call<'_>, block: &mut Value) -> Result<(), Refusal> {
+fn pin(call: &Call<'_>, block: &mut Value) -> Result<(), RpcError> {
     match block.as_str() {
         Some("latest" | "pending" | "safe" | "finalized") => {}
         _ if block.is_null() => {}
@@ -50,7 +50,7 @@ fn pin(call: &Call<'_>, block: &mut Value) -> Result<(), Refusal> {
 
 /// Sends the call's parameters with `method`. The one at `block_place` is a block, or a log filter.
 pub(super) fn ask(call: &Call<'_>, method: &'static str, block_place: Option<usize>) -> Answer {
-    let fill = call.fill.ok_or_else(|| Refusal::unknown(format!("the answer to {method}")))?;
+    let fill = call.fill.ok_or_else(|| RpcError::unknown(format!("the answer to {method}")))?;
     let mut params = call.params.clone();
     match block_place.and_then(|place| params.get_mut(place)) {
         Some(filter @ Value::Object(_)) if method == "eth_getLogs" => {
@@ -64,7 +64,7 @@ pub(super) fn ask(call: &Call<'_>, method: &'static str, block_place: Option<usi
     fill.check(call.snapshot)?;
     match fill.node.relay(&(method, params.into()), LARGEST_RESPONSE.into())? {
         Ok(result) => Ok(result.unwrap_or_else(|| RawValue::NULL.to_owned())),
-        Err((code, message)) => Err(Refusal::of_node(code, message)),
+        Err((code, message)) => Err(RpcError::of_node(code, message)),
     }
 }
 

@@ -26,7 +26,7 @@ use jsonrpsee::server::{BatchRequestConfig, ServerConfig, stop_channel};
 use serde_json::value::RawValue;
 use tokio::runtime::Runtime;
 
-use self::error::Refusal;
+use self::error::RpcError;
 use self::explorer::Downloads;
 use self::http::{Front, Rpc};
 use self::methods::Index;
@@ -45,7 +45,7 @@ const MOST_REQUESTS: u32 = 512;
 /// Calls that read at once; each takes a reader slot.
 const MOST_READERS: usize = 64;
 
-type Answer = Result<Box<RawValue>, Refusal>;
+type Answer = Result<Box<RawValue>, RpcError>;
 
 /// At least two, and few enough that long calls leave most of the readers to others.
 fn cores() -> usize {
@@ -53,7 +53,7 @@ fn cores() -> usize {
 }
 
 fn answer(value: impl serde::Serialize) -> Answer {
-    serde_json::value::to_raw_value(&value).map_err(|error| Refusal::invalid(error.to_string()))
+    serde_json::value::to_raw_value(&value).map_err(|error| RpcError::invalid(error.to_string()))
 }
 
 /// A running server, on threads of its own. Dropping it stops it.

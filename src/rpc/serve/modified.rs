@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use alloy_primitives::{Address, B256};
 
-use super::error::Refusal;
+use super::error::RpcError;
 use super::params::Call;
 use super::{Answer, answer};
 use crate::read::{AccountEntries, SlotEntries};
@@ -13,20 +13,20 @@ use crate::{Cursor, Error, Field, Fields};
 /// The most account and slot changes that one call looks at.
 const MOST_CHANGES: usize = 500_000;
 
-fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), Refusal> {
+fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), RpcError> {
     call.client.still_waits()?;
     *changes += 1;
     if *changes > MOST_CHANGES {
-        Err(Refusal::too_large(format!("the blocks are over the limit of {MOST_CHANGES} changes")))
+        Err(RpcError::too_large(format!("the blocks are over the limit of {MOST_CHANGES} changes")))
     } else {
         Ok(())
     }
 }
 
 /// A list of the kept addresses alone would pass for the whole block's.
-fn require_every_address(call: &Call<'_>) -> Result<(), Refusal> {
+fn require_every_address(call: &Call<'_>) -> Result<(), RpcError> {
     match call.snapshot.meta.is_selective {
-        true => Err(Refusal::unknown("every address that is not on the list to keep")),
+        true => Err(RpcError::unknown("every address that is not on the list to keep")),
         false => Ok(()),
     }
 }
@@ -36,7 +36,7 @@ pub(super) fn balance_changes(call: &Call<'_>) -> Answer {
     let block = call.block(&call[0])?;
     let changes = call.snapshot.changes(block..=block)?;
     if !call.snapshot.meta.visible_before(block + 1).contains(Field::Balance) {
-        return Err(Refusal::unknown("every balance"));
+        return Err(RpcError::unknown("every balance"));
     }
     let (mut balances, mut seen) = (BTreeMap::new(), 0);
     for change in changes {
@@ -112,7 +112,7 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
     require_every_address(call)?;
     let (snapshot, span) = (call.snapshot, call.snapshot.meta.span()?);
     if call[0].is_null() {
-        return Err(Refusal::invalid("the start block is missing"));
+        return Err(RpcError::invalid("the start block is missing"));
     }
     let start = span.check(call.block(&call[0])?)?;
     let blocks = match call[1].is_null() {
@@ -120,7 +120,7 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
         false => match span.check(call.block(&call[1])?)? {
             end if end > start => start + 1..=end,
             end => {
-                return Err(Refusal::invalid(format!(
+                return Err(RpcError::invalid(format!(
                     "start block height ({start}) must be less than end block height ({end})"
                 )));
             }
@@ -130,7 +130,7 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
     let tracked = snapshot.meta.visible_before(u64::from(*blocks.end()) + 1);
     let lacking = Fields::ALL.without(tracked).iter().find(|field| *field != Field::Code);
     if let Some(field) = lacking.filter(|_| !tracked.is_empty() || blocks.start() != blocks.end()) {
-        return Err(Refusal::unknown(format!("every {field}")));
+        return Err(RpcError::unknown(format!("every {field}")));
     }
 
     let (mut accounts, mut seen) = (BTreeMap::<Address, (u32, BTreeSet<B256>)>::new(), 0);

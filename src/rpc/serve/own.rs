@@ -5,7 +5,7 @@
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::error::Refusal;
+use super::error::RpcError;
 use super::params::{self, Call};
 use super::{Answer, answer};
 use crate::search::{Match, Query};
@@ -17,7 +17,7 @@ const LARGEST_PAGE: usize = 10_000;
 pub(super) struct Options(Value);
 
 impl Options {
-    fn of(call: &Call<'_>, required: &[&str], optional: &[&str]) -> Result<Self, Refusal> {
+    fn of(call: &Call<'_>, required: &[&str], optional: &[&str]) -> Result<Self, RpcError> {
         let known = [required, optional].concat();
         let is_positional = !call[0].is_object();
         let mut options =
@@ -27,7 +27,7 @@ impl Options {
                 options.0[name] = call[place].clone();
             }
             if options.0[name].is_null() {
-                return Err(Refusal::invalid(format!("`{name}` is missing")));
+                return Err(RpcError::invalid(format!("`{name}` is missing")));
             }
         }
         Ok(options)
@@ -35,14 +35,14 @@ impl Options {
 
     /// The object that follows `count` parameters. It refuses other members than those `known`,
     /// since a misspelt one would change the answer without a word.
-    pub fn after(call: &Call<'_>, count: usize, known: &[&str]) -> Result<Self, Refusal> {
+    pub fn after(call: &Call<'_>, count: usize, known: &[&str]) -> Result<Self, RpcError> {
         let members = match &call[count] {
             Value::Object(members) => members.clone(),
             Value::Null => serde_json::Map::new(),
-            _ => return Err(Refusal::invalid("the last parameter is an object of options")),
+            _ => return Err(RpcError::invalid("the last parameter is an object of options")),
         };
         match members.keys().find(|name| !known.contains(&name.as_str())) {
-            Some(name) => Err(Refusal::invalid(format!(
+            Some(name) => Err(RpcError::invalid(format!(
                 "there is no option {name:?}; there are {}",
                 known.join(", ")
             ))),
@@ -57,36 +57,37 @@ impl Options {
     pub fn get<T>(
         &self,
         name: &str,
-        read: impl FnOnce(&Value) -> Result<T, Refusal>,
-    ) -> Result<Option<T>, Refusal> {
+        read: impl FnOnce(&Value) -> Result<T, RpcError>,
+    ) -> Result<Option<T>, RpcError> {
         Some(&self.0[name]).filter(|value| !value.is_null()).map(read).transpose()
     }
 
-    fn subject(&self) -> Result<Subject, Refusal> {
+    fn subject(&self) -> Result<Subject, RpcError> {
         Ok((params::address(self.0["address"].as_str())?, self.get("slot", params::slot)?).into())
     }
 
-    fn op(&self) -> Result<Option<Op>, Refusal> {
+    fn op(&self) -> Result<Option<Op>, RpcError> {
         self.get("op", |op| Ok(op.as_str().unwrap_or_default().parse()?))
     }
 
-    fn flag(&self, name: &str) -> Result<bool, Refusal> {
+    fn flag(&self, name: &str) -> Result<bool, RpcError> {
         Ok(self
             .get(name, |flag| {
-                flag.as_bool().ok_or_else(|| Refusal::invalid(format!("`{name}` is true or false")))
+                flag.as_bool()
+                    .ok_or_else(|| RpcError::invalid(format!("`{name}` is true or false")))
             })?
             .unwrap_or(false))
     }
 
-    pub fn limit(&self) -> Result<usize, Refusal> {
+    pub fn limit(&self) -> Result<usize, RpcError> {
         match self.get("limit", |limit| {
             limit
                 .as_u64()
                 .filter(|limit| *limit > 0)
-                .ok_or_else(|| Refusal::invalid("`limit` is a number from 1"))
+                .ok_or_else(|| RpcError::invalid("`limit` is a number from 1"))
         })? {
             Some(limit) if limit > LARGEST_PAGE as u64 => {
-                Err(Refusal::too_large(format!("`limit` is at most {LARGEST_PAGE}")))
+                Err(RpcError::too_large(format!("`limit` is at most {LARGEST_PAGE}")))
             }
             limit => Ok(limit.map_or(USUAL_PAGE, |limit| limit as usize)),
         }
@@ -131,7 +132,7 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
     let options = Options::of(call, &["query"], &["at", "limit"])?;
     let query: Query = options.0["query"]
         .as_str()
-        .ok_or_else(|| Refusal::invalid("the query is text"))?
+        .ok_or_else(|| RpcError::invalid("the query is text"))?
         .parse()?;
     let (at, limit) = (options.get("at", |block| call.block(block))?, options.limit()?);
     let query = at.into_iter().fold(query, Query::at).limit(limit + 1);
@@ -140,7 +141,9 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
     if accounts.iter().filter_map(|found| found.label).map(str::len).sum::<usize>()
         > super::LARGEST_RESPONSE as usize
     {
-        return Err(Refusal::too_large("the labels are too large for one response; lower `limit`"));
+        return Err(RpcError::too_large(
+            "the labels are too large for one response; lower `limit`",
+        ));
     }
     answer(Found {
         accounts,

@@ -6,7 +6,7 @@ use alloy_primitives::{Address, B256};
 use serde_json::Value;
 
 use super::client::Client;
-use super::error::Refusal;
+use super::error::RpcError;
 use crate::archive::Archive;
 use crate::rpc::Fill;
 use crate::schema::finality::Finality;
@@ -39,17 +39,17 @@ pub(super) fn hex_digits(text: &str) -> Option<&str> {
         .filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))
 }
 
-pub(super) fn address(text: Option<&str>) -> Result<Address, Refusal> {
+pub(super) fn address(text: Option<&str>) -> Result<Address, RpcError> {
     text.and_then(hex_digits)
         .and_then(|digits| digits.parse().ok())
-        .ok_or_else(|| Refusal::invalid("an address is 0x and 40 hex digits"))
+        .ok_or_else(|| RpcError::invalid("an address is 0x and 40 hex digits"))
 }
 
-pub(super) fn slot(value: &Value) -> Result<B256, Refusal> {
+pub(super) fn slot(value: &Value) -> Result<B256, RpcError> {
     let padded = value.as_str().and_then(hex_digits).map(|digits| format!("{digits:0>64}"));
     padded
         .and_then(|digits| digits.parse().ok())
-        .ok_or_else(|| Refusal::invalid("a storage key is 0x and at most 64 hex digits"))
+        .ok_or_else(|| RpcError::invalid("a storage key is 0x and at most 64 hex digits"))
 }
 
 impl<'s> Call<'s> {
@@ -58,10 +58,10 @@ impl<'s> Call<'s> {
         client: &'s Client,
         params: Option<&str>,
         most: usize,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, RpcError> {
         let params = match params
             .map_or(Ok(Value::Null), serde_json::from_str)
-            .map_err(|error| Refusal::invalid(error.to_string()))?
+            .map_err(|error| RpcError::invalid(error.to_string()))?
         {
             Value::Null => Vec::new(),
             Value::Array(params) => params,
@@ -69,7 +69,7 @@ impl<'s> Call<'s> {
             other => vec![other],
         };
         if params.len() > most {
-            return Err(Refusal::invalid(format!(
+            return Err(RpcError::invalid(format!(
                 "too many parameters: the method takes at most {most}"
             )));
         }
@@ -77,10 +77,10 @@ impl<'s> Call<'s> {
     }
 
     /// A number, a tag, a hash or an EIP-1898 object; null is `latest`.
-    pub fn block(&self, value: &Value) -> Result<u64, Refusal> {
+    pub fn block(&self, value: &Value) -> Result<u64, RpcError> {
         let span = || self.snapshot.meta.span();
         let malformed = || {
-            Refusal::invalid(
+            RpcError::invalid(
                 "a block is a 0x number, a tag, a hash, or an object with `blockNumber` or `blockHash`",
             )
         };
@@ -108,19 +108,19 @@ impl<'s> Call<'s> {
 
     /// The block that `follow` last heard, or else the one `depth` below the head. Either is moved
     /// into the blocks that the index has.
-    fn settled(&self, heard: fn(Finality) -> u32, depth: u32) -> Result<u64, Refusal> {
+    fn settled(&self, heard: fn(Finality) -> u32, depth: u32) -> Result<u64, RpcError> {
         let span = self.snapshot.meta.span()?;
         let block = Finality::load(&self.snapshot.txn)?.map(heard);
         let block = block.unwrap_or(span.head.saturating_sub(depth));
         Ok(block.max(span.first_kept()).min(span.head).into())
     }
 
-    pub fn block_by_hash(&self, hash: &Value) -> Result<u64, Refusal> {
+    pub fn block_by_hash(&self, hash: &Value) -> Result<u64, RpcError> {
         let hash: B256 = hash
             .as_str()
             .and_then(hex_digits)
             .and_then(|digits| digits.parse().ok())
-            .ok_or_else(|| Refusal::invalid("a block hash is 0x and 64 hex digits"))?;
+            .ok_or_else(|| RpcError::invalid("a block hash is 0x and 64 hex digits"))?;
         Ok(self.snapshot.block_by_hash(hash)?.ok_or(Error::unknown(format!("block {hash}")))?)
     }
 }

@@ -17,7 +17,7 @@ use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::Semaphore;
 
 use super::Answer;
-use super::error::Refusal;
+use super::error::RpcError;
 use crate::Error;
 
 const FIRST_TRY: Duration = Duration::from_millis(1);
@@ -67,7 +67,7 @@ pub(super) struct Scheduler {
 }
 
 fn is_final(answer: &Answer) -> bool {
-    !answer.as_ref().is_err_and(Refusal::is_interruption)
+    !answer.as_ref().is_err_and(RpcError::is_interruption)
 }
 
 async fn on_blocking_thread(work: impl FnOnce() -> Answer + Send + 'static) -> Answer {

@@ -19,14 +19,14 @@ use parquet::schema::types::ColumnDescriptor;
 use self::pages::{CheckedPages, OverLimit};
 use self::spans::Spans;
 use crate::dump::cell::{Cell, LONGEST_CELL};
-use crate::dump::{Fault, Reading};
+use crate::dump::{ReadError, ReadResult};
 
 /// Rows decoded at a time: few enough to stay in the cache.
 const BATCH: usize = 1024;
 /// A batch keeps the pages that it came from, so long rows come fewer at a time.
 const BATCH_BYTES: usize = 16 << 20;
 
-impl From<ParquetError> for Fault {
+impl From<ParquetError> for ReadError {
     fn from(error: ParquetError) -> Self {
         match error {
             ParquetError::External(cause) if cause.is::<OverLimit>() => cause.to_string(),
@@ -102,7 +102,7 @@ enum Values {
 }
 
 impl Values {
-    fn new(pages: CheckedPages, chunk: &ColumnChunkMetaData) -> Reading<Self> {
+    fn new(pages: CheckedPages, chunk: &ColumnChunkMetaData) -> ReadResult<Self> {
         if spans::fits(chunk) {
             let (reader, spans) = Spans::new(pages, chunk.column_descr())?;
             return Ok(Self::Spans(reader, Vec::new(), spans));
@@ -150,13 +150,13 @@ fn batch_rows(group: &RowGroupMetaData) -> usize {
 
 impl ColumnBatch {
     /// Decodes the next rows, and says how many.
-    pub fn advance(&mut self) -> Reading<usize> {
+    pub fn advance(&mut self) -> ReadResult<usize> {
         fn read<T: DataType>(
             reader: &mut ColumnReaderImpl<T>,
             values: &mut Vec<T::T>,
             levels: &mut Vec<i16>,
             rows: usize,
-        ) -> Reading<(usize, usize, usize)> {
+        ) -> ReadResult<(usize, usize, usize)> {
             values.clear();
             levels.clear();
             Ok(reader.read_records(rows, Some(levels), None, values)?)
@@ -246,7 +246,7 @@ pub(in crate::dump) struct ColumnInfo {
 pub(in crate::dump) struct ParquetFile(SerializedFileReader<File>, Arc<File>);
 
 impl ParquetFile {
-    pub fn open(file: File) -> Reading<Self> {
+    pub fn open(file: File) -> ReadResult<Self> {
         Ok(Self(SerializedFileReader::new(file.try_clone()?)?, Arc::new(file)))
     }
 
@@ -291,7 +291,7 @@ impl ParquetFile {
             .map(|group| (group.num_rows().max(0) as u64, group.compressed_size().max(0) as u64))
     }
 
-    pub fn column(&self, group: usize, place: usize) -> Reading<ColumnBatch> {
+    pub fn column(&self, group: usize, place: usize) -> ReadResult<ColumnBatch> {
         let group = self.0.get_row_group(group)?;
         let chunk = group.metadata().column(place);
         let pages = CheckedPages::new(group.get_column_page_reader(place)?, &self.1, chunk)?;

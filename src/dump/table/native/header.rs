@@ -1,7 +1,7 @@
 //! A native line without an address, which tells of the block itself.
 
 use super::Native;
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::header::HeaderReader;
 use crate::dump::sink::Sink;
@@ -16,7 +16,7 @@ impl Native {
         block: u32,
         record: &Record<'_>,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         let (mut brief, mut read) = (brief_header(record)?, HeaderReader::new(block.into()));
         if let Some(json) = record[Column::Header].optional(|cell| cell.text("header"))? {
             match read.add_object(json.as_bytes()) {

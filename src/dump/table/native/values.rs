@@ -1,7 +1,7 @@
 //! The values and marks of a native line.
 
 use super::Native;
-use crate::dump::Reading;
+use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::sink::Sink;
 use crate::dump::table::{Column, Record};
@@ -38,7 +38,7 @@ impl Native {
         op: Option<Op>,
         uncertain: &str,
         sink: &mut Sink<'_, '_>,
-    ) -> Reading<()> {
+    ) -> ReadResult<()> {
         use Column::*;
         let rows = &mut sink.stage.rows;
         let is_given = |column: Column, field: Field| {

@@ -6,46 +6,46 @@ use serde_json::{Map, Value};
 
 use crate::HeaderField;
 use crate::archive::{self, BlockOverride, Override};
-use crate::rpc::serve::error::Refusal;
+use crate::rpc::serve::error::RpcError;
 use crate::rpc::serve::params::{self, Call, hex_digits};
 
 /// Recovering a signer cannot be interrupted, and a block's gas pays for fewer than this.
 const MOST_AUTHORIZATIONS: usize = 2000;
 const MOVED_PRECOMPILE: &str = "movePrecompileToAddress";
 
-fn object<'v>(value: &'v Value, what: &str) -> Result<&'v Map<String, Value>, Refusal> {
-    value.as_object().ok_or_else(|| Refusal::invalid(format!("{what} must be an object")))
+fn object<'v>(value: &'v Value, what: &str) -> Result<&'v Map<String, Value>, RpcError> {
+    value.as_object().ok_or_else(|| RpcError::invalid(format!("{what} must be an object")))
 }
 
 fn given<'v>(owner: &'v Value, name: &str) -> Option<&'v Value> {
     owner.get(name).filter(|value| !value.is_null())
 }
 
-fn quantity<T: TryFrom<U256>>(owner: &Value, name: &str) -> Result<Option<T>, Refusal> {
+fn quantity<T: TryFrom<U256>>(owner: &Value, name: &str) -> Result<Option<T>, RpcError> {
     let read = |value: &Value| {
         let digits = value.as_str().and_then(hex_digits).filter(|digits| !digits.is_empty());
         let number = digits.and_then(|digits| U256::from_str_radix(digits, 16).ok());
         let number = number.or(value.as_u64().map(U256::from)).and_then(|it| it.try_into().ok());
-        number.ok_or_else(|| Refusal::invalid(format!("`{name}` is no 0x number, or too large")))
+        number.ok_or_else(|| RpcError::invalid(format!("`{name}` is no 0x number, or too large")))
     };
     given(owner, name).map(read).transpose()
 }
 
-fn bytes(owner: &Value, name: &str) -> Result<Option<Bytes>, Refusal> {
+fn bytes(owner: &Value, name: &str) -> Result<Option<Bytes>, RpcError> {
     let read = |value: &Value| {
         let bytes = value.as_str().and_then(hex_digits).and_then(|digits| hex::decode(digits).ok());
-        let malformed = || Refusal::invalid(format!("`{name}` is 0x and pairs of hex digits"));
+        let malformed = || RpcError::invalid(format!("`{name}` is 0x and pairs of hex digits"));
         bytes.map(Bytes::from).ok_or_else(malformed)
     };
     given(owner, name).map(read).transpose()
 }
 
-fn address(owner: &Value, name: &str) -> Result<Option<Address>, Refusal> {
+fn address(owner: &Value, name: &str) -> Result<Option<Address>, RpcError> {
     given(owner, name).map(|value| params::address(value.as_str())).transpose()
 }
 
-fn access_list(list: &Value) -> Result<Vec<(Address, Vec<B256>)>, Refusal> {
-    let malformed = || Refusal::invalid("`accessList` is a list of `address` and `storageKeys`");
+fn access_list(list: &Value) -> Result<Vec<(Address, Vec<B256>)>, RpcError> {
+    let malformed = || RpcError::invalid("`accessList` is a list of `address` and `storageKeys`");
     let item = |item: &Value| {
         let slots = item["storageKeys"].as_array().ok_or_else(malformed)?.iter().map(params::slot);
         Ok((params::address(item["address"].as_str())?, slots.collect::<Result<_, _>>()?))
@@ -53,14 +53,14 @@ fn access_list(list: &Value) -> Result<Vec<(Address, Vec<B256>)>, Refusal> {
     list.as_array().ok_or_else(malformed)?.iter().map(item).collect()
 }
 
-fn list<'v>(owner: &'v Value, name: &str) -> Result<&'v [Value], Refusal> {
-    let malformed = || Refusal::invalid(format!("`{name}` must be a list"));
+fn list<'v>(owner: &'v Value, name: &str) -> Result<&'v [Value], RpcError> {
+    let malformed = || RpcError::invalid(format!("`{name}` must be a list"));
     given(owner, name)
         .map_or(Ok(&[]), |list| list.as_array().map(Vec::as_slice).ok_or_else(malformed))
 }
 
-fn authorization(written: &Value) -> Result<RecoveredAuthorization, Refusal> {
-    let missing = |name: &str| Refusal::invalid(format!("an authorization lacks `{name}`"));
+fn authorization(written: &Value) -> Result<RecoveredAuthorization, RpcError> {
+    let missing = |name: &str| RpcError::invalid(format!("an authorization lacks `{name}`"));
     let number = |name| quantity::<U256>(written, name)?.ok_or_else(|| missing(name));
     let signed = Authorization {
         chain_id: number("chainId")?,
@@ -74,19 +74,19 @@ fn authorization(written: &Value) -> Result<RecoveredAuthorization, Refusal> {
 }
 
 /// geth ignores a key that it does not know. That would answer another question than was asked.
-fn refuse_other_keys(written: &Value, what: &str, known: &[&str]) -> Result<(), Refusal> {
+fn refuse_other_keys(written: &Value, what: &str, known: &[&str]) -> Result<(), RpcError> {
     let is_other =
         |name: &&String| !known.contains(&name.as_str()) && given(written, name).is_some();
     match object(written, what)?.keys().find(is_other) {
         Some(name) => {
-            Err(Refusal::invalid(format!("{name:?} cannot be overridden; {known:?} can")))
+            Err(RpcError::invalid(format!("{name:?} cannot be overridden; {known:?} can")))
         }
         None => Ok(()),
     }
 }
 
 /// Each field has geth's name, and then the name that geth had before and alloy still sends.
-fn block_override(written: &Value) -> Result<BlockOverride, Refusal> {
+fn block_override(written: &Value) -> Result<BlockOverride, RpcError> {
     const FIELDS: [(&str, HeaderField); 9] = [
         ("time", HeaderField::Timestamp),
         ("gasLimit", HeaderField::GasLimit),
@@ -115,22 +115,22 @@ fn block_override(written: &Value) -> Result<BlockOverride, Refusal> {
     Ok(BlockOverride { number, blob_base_fee, fields })
 }
 
-fn fees(written: &Value) -> Result<(u128, Option<u128>), Refusal> {
+fn fees(written: &Value) -> Result<(u128, Option<u128>), RpcError> {
     let [price, most, tip] =
         ["gasPrice", "maxFeePerGas", "maxPriorityFeePerGas"].map(|name| quantity(written, name));
     match (price?, most?, tip?) {
         (price, None, None) => Ok((price.unwrap_or(0), None)),
         (None, most, tip) => Ok((most.unwrap_or(0), Some(tip.unwrap_or(0)))),
-        _ => Err(Refusal::invalid("give `gasPrice`, or the fees of EIP-1559, but not both")),
+        _ => Err(RpcError::invalid("give `gasPrice`, or the fees of EIP-1559, but not both")),
     }
 }
 
-fn override_of(written: &Value) -> Result<Override, Refusal> {
+fn override_of(written: &Value) -> Result<Override, RpcError> {
     let known = ["balance", "nonce", "code", "state", "stateDiff", MOVED_PRECOMPILE];
     refuse_other_keys(written, "an account's override", &known)?;
     let (mut changes, slots) = match [given(written, "state"), given(written, "stateDiff")] {
         [Some(_), Some(_)] => {
-            return Err(Refusal::invalid("give `state` or `stateDiff`, not both"));
+            return Err(RpcError::invalid("give `state` or `stateDiff`, not both"));
         }
         [Some(slots), _] => (Override::new().wipe(), Some(slots)),
         [_, slots] => (Override::new(), slots),
@@ -147,11 +147,11 @@ fn override_of(written: &Value) -> Result<Override, Refusal> {
 fn add_blobs_and_authorizations(
     written: &Value,
     message: &mut archive::Call,
-) -> Result<(), Refusal> {
+) -> Result<(), RpcError> {
     let authorizations = list(written, "authorizationList")?;
     if authorizations.len() > MOST_AUTHORIZATIONS {
         let why = format!("a call may have at most {MOST_AUTHORIZATIONS} authorizations");
-        return Err(Refusal::too_large(why));
+        return Err(RpcError::too_large(why));
     }
     message.authorizations = authorizations.iter().map(authorization).collect::<Result<_, _>>()?;
     let hashes = list(written, "blobVersionedHashes")?.iter().map(params::slot);
@@ -159,9 +159,9 @@ fn add_blobs_and_authorizations(
     let has_blobs = !message.blob_hashes.is_empty();
     message.max_blob_fee = quantity(written, "maxFeePerBlobGas")?.or(has_blobs.then_some(0));
     match (has_blobs, !authorizations.is_empty()) {
-        (true, true) => Err(Refusal::invalid("no transaction has both blobs and authorizations")),
+        (true, true) => Err(RpcError::invalid("no transaction has both blobs and authorizations")),
         (true, _) | (_, true) if message.to.is_none() => {
-            Err(Refusal::invalid("a call with blobs or authorizations needs a `to`"))
+            Err(RpcError::invalid("a call with blobs or authorizations needs a `to`"))
         }
         _ => Ok(()),
     }
@@ -172,16 +172,16 @@ pub(super) fn read(
     call: &Call<'_>,
     overrides: &Value,
     block_overrides: &Value,
-) -> Result<archive::Call, Refusal> {
+) -> Result<archive::Call, RpcError> {
     let written = &call[0];
     object(written, "the call")?;
     let chains = quantity::<u64>(written, "chainId")?.zip(call.snapshot.meta.chain_id);
     if let Some((asked, own)) = chains.filter(|(asked, own)| asked != own) {
-        return Err(Refusal::invalid(format!("the call is for chain {asked}, not chain {own}")));
+        return Err(RpcError::invalid(format!("the call is for chain {asked}, not chain {own}")));
     }
     let data = match [bytes(written, "input")?, bytes(written, "data")?] {
         [Some(input), Some(data)] if input != data => {
-            return Err(Refusal::invalid("`input` and `data` differ"));
+            return Err(RpcError::invalid("`input` and `data` differ"));
         }
         [input, data] => input.or(data).unwrap_or_default(),
     };
@@ -201,7 +201,7 @@ pub(super) fn read(
         if let Some(target) = address(changes, MOVED_PRECOMPILE)?
             && message.moved_precompiles.insert(target, account).is_some()
         {
-            return Err(Refusal::invalid(format!("two precompiles are moved to {target}")));
+            return Err(RpcError::invalid(format!("two precompiles are moved to {target}")));
         }
     }
     Ok(quantity(written, "gas")?.into_iter().fold(message, archive::Call::gas))

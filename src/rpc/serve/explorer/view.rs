@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::archive::Archive;
 use crate::archive::measure::Level;
 use crate::frontend::{self, BlockArg, MadeBy};
-use crate::rpc::serve::error::Refusal;
+use crate::rpc::serve::error::RpcError;
 use crate::rpc::serve::params::Call;
 use crate::rpc::serve::{Answer, answer};
 use crate::search::Query;
@@ -46,9 +46,10 @@ impl<'s> View<'s> {
         Self { archive, snapshot: archive.snapshot(), query }
     }
 
-    pub fn of(call: &Call<'s>) -> Result<Self, Refusal> {
+    pub fn of(call: &Call<'s>) -> Result<Self, RpcError> {
         let query = serde_json::from_value(call[0].clone());
-        let query = query.map_err(|_| Refusal::invalid("the parameter is an object of strings"))?;
+        let query =
+            query.map_err(|_| RpcError::invalid("the parameter is an object of strings"))?;
         Ok(Self::new(call.archive, query))
     }
 

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 
-use crate::dump::reply::{Fault, Reading};
+use crate::dump::reply::{ReadError, ReadResult};
 use crate::rpc::node::{LONGEST_BACKOFF, Node, Reason, Refusal};
 use crate::{Error, Result};
 
@@ -12,33 +12,36 @@ const FEWEST_TRIES: u32 = 3;
 /// Twice what a lagging backend is expected to take.
 const PATIENCE: Duration = Duration::from_secs(120);
 
-pub(super) enum Setback {
+pub(super) enum FollowError {
     /// The node's answer is of no use, but its next one may be.
     Refused(Refusal),
     Fatal(Error),
 }
 
-pub(super) type Attempt<T> = Result<T, Setback>;
+pub(super) type Attempt<T> = Result<T, FollowError>;
 
-impl From<Error> for Setback {
+impl From<Error> for FollowError {
     fn from(error: Error) -> Self {
         Self::Fatal(error)
     }
 }
 
-impl From<Refusal> for Setback {
+impl From<Refusal> for FollowError {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
     }
 }
 
 /// Blames the node for a reply that makes no sense.
-pub(super) fn understand<T>(what: impl Display, read: impl FnOnce() -> Reading<T>) -> Attempt<T> {
+pub(super) fn understand<T>(
+    what: impl Display,
+    read: impl FnOnce() -> ReadResult<T>,
+) -> Attempt<T> {
     read().map_err(|fault| match fault {
-        Fault::Bad(cause) | Fault::Unrecognised(cause) => {
+        ReadError::Bad(cause) | ReadError::Unrecognised(cause) => {
             Refusal::new(Reason::Other, format!("{what}: {cause}")).into()
         }
-        Fault::Other(error) => error.into(),
+        ReadError::Other(error) => error.into(),
     })
 }
 
@@ -58,8 +61,8 @@ impl Patience {
         loop {
             let Refusal { reason, cause } = match attempt() {
                 Ok(outcome) => return Ok(outcome),
-                Err(Setback::Fatal(error)) => return Err(error),
-                Err(Setback::Refused(refusal)) => refusal,
+                Err(FollowError::Fatal(error)) => return Err(error),
+                Err(FollowError::Refused(refusal)) => refusal,
             };
             // A long lag must not use up the patience for what comes after it.
             let (tries, since) = match streak {

@@ -14,7 +14,7 @@ use crate::{Field, Progress, Result, Snapshot, Subject};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-pub(super) struct Witness<'a> {
+pub(super) struct ReferenceNode<'a> {
     node: Node<'a>,
     pub block: u64,
     hash: B256,
@@ -42,7 +42,7 @@ fn header(node: &Node<'_>, block: u64) -> Result<(B256, Value)> {
     node.understand(METHOD, read())
 }
 
-impl<'a> Witness<'a> {
+impl<'a> ReferenceNode<'a> {
     /// Refuses a node of another chain, or on another fork.
     pub fn of(snapshot: &Snapshot, block: u64, url: &str, progress: &'a Progress) -> Result<Self> {
         let node = Node::new(

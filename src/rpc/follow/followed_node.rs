@@ -9,8 +9,8 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::Event;
+use super::error::{Attempt, FollowError, understand};
 use super::header::{NodeHeader, cell};
-use super::setback::{Attempt, Setback, understand};
 use crate::rpc::node::{Answer, Node, Reason, Refusal, Request};
 
 /// Whether the node can be asked in some better way. The first outcome holds for the run.
@@ -37,20 +37,20 @@ impl Ability {
         let is_lack =
             |refusal: &Refusal| reasons.contains(&refusal.reason) && self.0.get() != Some(&true);
         let first = match better() {
-            Err(Setback::Refused(refusal)) if is_lack(&refusal) => refusal,
+            Err(FollowError::Refused(refusal)) if is_lack(&refusal) => refusal,
             outcome => return outcome,
         };
-        let outcome = plain().map_err(|setback| match setback {
-            Setback::Refused(second) if first.reason == Reason::Unsupported => {
+        let outcome = plain().map_err(|follow_error| match follow_error {
+            FollowError::Refused(second) if first.reason == Reason::Unsupported => {
                 let is_news = second.reason == first.reason && second.cause != first.cause;
                 let cause = if is_news { format!("{first}; {second}") } else { second.cause };
                 Refusal::new(second.reason, cause).into()
             }
-            setback => setback,
+            follow_error => follow_error,
         })?;
         // The refusal may have been a passing one, or of one backend among several.
         match better() {
-            Err(Setback::Refused(refusal)) if is_lack(&refusal) => {}
+            Err(FollowError::Refused(refusal)) if is_lack(&refusal) => {}
             outcome => return outcome,
         }
         _ = self.0.set(false);
@@ -69,7 +69,7 @@ pub(super) enum Side {
     After,
 }
 
-pub(super) struct Source<'a> {
+pub(super) struct FollowedNode<'a> {
     pub node: Node<'a>,
     pub report: &'a (dyn Fn(Event) + Sync),
     heeds_hashes: Mutex<Option<bool>>,
@@ -82,7 +82,7 @@ pub(super) fn quantity(number: u64) -> String {
     format!("{number:#x}")
 }
 
-impl<'a> Source<'a> {
+impl<'a> FollowedNode<'a> {
     pub fn new(node: Node<'a>, report: &'a (dyn Fn(Event) + Sync)) -> Self {
         Self {
             node,
