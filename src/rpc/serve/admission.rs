@@ -60,13 +60,13 @@ impl Hosts {
     }
 }
 
-/// A browser puts `InitialValue` on every POST, and no page can take it off. `Sec-Fetch-Mode` is no sign
+/// A browser puts `Origin` on every POST, and no page can take it off. `Sec-Fetch-Mode` is no sign
 /// of one: Node's `fetch` sends that too.
 pub(super) fn is_from_browser<B>(request: &Request<B>) -> bool {
     request.headers().contains_key(ORIGIN) || request.headers().contains_key("sec-fetch-site")
 }
 
-/// `text` as a browser spells it in `InitialValue`.
+/// `text` as a browser spells it in `Origin`.
 fn origin(text: &str) -> Option<HeaderValue> {
     let uri: Uri = text.trim().to_ascii_lowercase().parse().ok()?;
     let (scheme, mut authority) = (uri.scheme_str()?, uri.authority()?.as_str());
