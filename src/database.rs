@@ -1,4 +1,9 @@
-//! Opening an index, and the writes that span it.
+//! Opens an index, and runs the writes that change it.
+//!
+//! Every write follows the same order. It takes the writer lock, which excludes the writers of all
+//! processes. It rolls back any load that was left unfinished. It then makes its changes through a
+//! `write::Writer`, brings the secondary indexes up to date, stores the `meta` record and commits.
+//! Readers take no lock, and see each commit whole or not at all.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,12 +14,23 @@ use crate::schema::LAYOUT;
 use crate::write::{Unfinished, Writer};
 use crate::{Block, Error, Progress, Result, Snapshot, bulk, search};
 
-/// Entries that one transaction of a deep unwind or a prune erases.
+/// How many entries one commit of a deep unwind or a prune erases. It bounds the pages that the
+/// commit holds in memory, and how long it keeps other writers waiting.
 const STEP_ENTRIES: usize = 50_000;
-/// What rebuilding secondary indexes may sort in, outside a bulk load.
+/// The memory in which secondary indexes are sorted when they are rebuilt outside a bulk load.
 pub(crate) const INDEX_MEMORY: usize = 512 << 20;
 
 /// How to open a [`Database`].
+///
+/// ```
+/// use blockseek::{Database, OpenOptions};
+///
+/// # let dir = tempfile::tempdir()?;
+/// # drop(Database::create(dir.path())?);
+/// let db = OpenOptions::new().read_only(true).open(dir.path())?;
+/// assert_eq!(db.snapshot()?.head(), None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct OpenOptions {
@@ -36,7 +52,7 @@ impl Default for OpenOptions {
 }
 
 impl OpenOptions {
-    /// For reading and writing an index that exists.
+    /// Options for reading and writing an index that already exists.
     pub fn new() -> Self {
         Self::default()
     }
@@ -53,27 +69,37 @@ impl OpenOptions {
         self
     }
 
-    /// Lets the system read ahead. On a cold cache that speeds up whatever walks whole tables,
-    /// and slows each seek several times over. A process's first handle on an index decides.
+    /// Lets the operating system read ahead in the file.
+    ///
+    /// When the file is not cached, that speeds up work on whole tables, but makes each seek
+    /// several times slower. The first handle that a process opens on an index decides for all of
+    /// them.
     pub fn read_ahead(mut self, read_ahead: bool) -> Self {
         self.access.read_ahead = read_ahead;
         self
     }
 
-    /// Address space to start with, in place of 1 TiB. It costs neither memory nor disk, and
-    /// grows as needed; lower it only to have hundreds of indexes open at once.
+    /// Sets how much address space is mapped at first. The default is 1 TiB.
+    ///
+    /// It costs neither memory nor disk, and the map grows as needed. Lower it only to have
+    /// hundreds of indexes open at once.
     pub fn reserve(mut self, bytes: usize) -> Self {
         self.access.reserve = bytes;
         self
     }
 
-    /// Has `hook` called with the directory, once, when a write must wait for another writer.
+    /// Calls `hook` with the index's directory, once, when a write must wait for another writer.
     pub fn on_wait(mut self, hook: fn(&Path)) -> Self {
         self.access.on_wait = hook;
         self
     }
 
     /// Opens the index in the directory `path`.
+    ///
+    /// # Errors
+    /// - [`Error::NotFound`] if there is no index, and none is to be created.
+    /// - [`Error::Foreign`] if the path holds something else, which is left untouched.
+    /// - [`Error::Version`] if a later release wrote the index.
     pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
         let access =
             OpenMode { create: self.access.create && !self.access.read_only, ..self.access };
@@ -91,6 +117,25 @@ impl OpenOptions {
 ///
 /// Any number of threads and processes may read; writers take turns. Every write is atomic
 /// unless it says otherwise, and durable once it returns.
+///
+/// ```
+/// use blockseek::{Address, Block, Database, U256};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let db = Database::create(dir.path())?;
+/// let alice = Address::repeat_byte(0xa1);
+/// db.apply(&Block::base_state(0))?;
+///
+/// let mut block = Block::new(1);
+/// block.account(alice).balance(U256::from(5));
+/// db.apply(&block)?;
+/// assert_eq!(db.snapshot()?.account(alice, 1)?.balance, Some(U256::from(5)));
+///
+/// // After a reorg, undo the block.
+/// db.unwind(0)?;
+/// assert_eq!(db.snapshot()?.head(), Some(0));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Database {
     pub(crate) env: Arc<SharedEnv>,
@@ -101,11 +146,17 @@ pub struct Database {
 
 impl Database {
     /// Opens the index at `path`, and creates it if there is none.
+    ///
+    /// # Errors
+    /// It fails as [`OpenOptions::open`] does.
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
         OpenOptions::new().create(true).open(path)
     }
 
     /// Opens the index at `path`, which must exist.
+    ///
+    /// # Errors
+    /// It fails as [`OpenOptions::open`] does.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         OpenOptions::new().open(path)
     }
@@ -115,45 +166,70 @@ impl Database {
         &self.env.dir
     }
 
-    /// The index as it is now.
+    /// Takes a consistent view of the index as it is now. Later writes do not change it.
     pub fn snapshot(&self) -> Result<Snapshot> {
         Snapshot::take(&self.env, &self.watcher)
     }
 
-    /// A handle whose backups, and whose snapshots' verifying and exports, report to `progress`.
-    /// Cancelling that stops those, searches and batches with [`Error::Interrupted`].
+    /// Returns a handle that reports the progress of backups, verification and exports to
+    /// `progress`.
+    ///
+    /// Cancelling `progress` stops those, and also searches and batches, with
+    /// [`Error::Interrupted`].
     #[must_use]
     pub fn watched_by(&self, progress: Arc<Progress>) -> Self {
         Self { watcher: Watcher(Some(progress)), ..self.clone() }
     }
 
-    /// Adds one block. [`transaction`](Self::transaction) commits several at once.
+    /// Adds one block after the head. Use [`transaction`](Self::transaction) to commit several at
+    /// once.
+    ///
+    /// # Errors
+    /// - [`Error::AlreadyIndexed`] if the block is not above the head.
+    /// - [`Error::MissingBlocks`] if blocks are missing between the head and this one.
+    /// - [`Error::BlockTooLarge`] if its number is above [`MAX_BLOCK`](crate::MAX_BLOCK).
+    /// - [`Error::ChainMismatch`] if it names another chain than the index has.
+    /// - [`Error::Invalid`] if it does not fit the index in another way, such as a base state for
+    ///   an index that has blocks.
+    /// - [`Error::ReadOnly`] if the handle cannot write.
     pub fn apply(&self, block: &Block) -> Result<()> {
         self.with_prefetch(&[block], || self.write(|writer| writer.apply(&[block]).map(drop)))
     }
 
-    /// Makes `block` the head, as if the later ones had never been added.
+    /// Makes `block` the head, as if the later blocks had never been added.
     ///
-    /// A deep unwind takes several commits, each ending on a whole block; if it is interrupted,
-    /// call it again. A block that is not kept is refused before anything changes.
+    /// A deep unwind takes several commits, each of which ends on a whole block. If it is
+    /// interrupted, call it again.
+    ///
+    /// # Errors
+    /// Before anything changes, it fails with [`Error::AboveHead`], [`Error::BelowOldest`] or
+    /// [`Error::Empty`] if the index does not have the state of `block`, and with
+    /// [`Error::ReadOnly`] if the handle cannot write.
     pub fn unwind(&self, block: u64) -> Result<()> {
         let _lock = self.lock()?;
-        // A mistyped block must not cost a stopped load its work.
+        // Any write first rolls back an unfinished load. Checking the block before that keeps a
+        // mistyped number from costing the load its progress.
         self.snapshot()?.meta.span()?.check(block)?;
         self.unwind_locked(block)
     }
 
+    /// As [`unwind`](Self::unwind), for a caller that holds the writer lock.
     pub(crate) fn unwind_locked(&self, block: u64) -> Result<()> {
         while !self.write_locked(|writer| writer.unwind(block, STEP_ENTRIES))? {}
         Ok(())
     }
 
-    /// Makes `block` the oldest whose state can be read, and frees the space of older ones.
+    /// Makes `block` the oldest block whose state can be read, and frees the space of older ones
+    /// for reuse.
     ///
-    /// It works in short commits, between which other writers get their turn. Readers see the
-    /// new edge from the first on; if it is interrupted, the next prune frees the rest.
+    /// It works in short commits, between which other writers get their turn. Readers see the new
+    /// oldest block from the first commit on. If it is interrupted, the next prune frees the rest.
+    ///
+    /// # Errors
+    /// It fails with [`Error::AboveHead`] or [`Error::Empty`] if the index has not reached `block`,
+    /// and with [`Error::ReadOnly`] if the handle cannot write.
     pub fn prune(&self, block: u64) -> Result<()> {
-        // However many of the steps wait, the hook hears of one.
+        // The hook is called at most once, however many of the steps have to wait.
         let mut on_wait = Some(self.on_wait);
         loop {
             let _lock = self.lock_with(|dir| on_wait.take().map_or((), |hook| hook(dir)))?;
@@ -163,6 +239,7 @@ impl Database {
         }
     }
 
+    /// Takes the writer lock, and waits for as long as another writer has it.
     pub(crate) fn lock(&self) -> Result<WriterLock> {
         self.lock_with(self.on_wait)
     }
@@ -180,6 +257,7 @@ impl Database {
         self.write_locked(change)
     }
 
+    /// As [`write`](Self::write), for a caller that holds the writer lock.
     pub(crate) fn write_locked<T>(
         &self,
         mut change: impl FnMut(&mut Writer<'_>) -> Result<T>,
@@ -188,6 +266,8 @@ impl Database {
         loop {
             let done = self.env.with_room(|| {
                 let mut writer = Writer::begin(&self.env)?;
+                // An unfinished load has written beyond the head. That must be rolled back, in
+                // commits of its own, before anything else is added.
                 if Unfinished::load(&writer.txn)?.is_some() {
                     return Ok(None);
                 }
@@ -201,7 +281,8 @@ impl Database {
         }
     }
 
-    /// Clears away a load or an upgrade that was stopped, if it `is_abandoned`.
+    /// Rolls back a load or an upgrade that was stopped, if `is_abandoned` says that it will not be
+    /// resumed.
     pub(crate) fn roll_back(&self, is_abandoned: impl Fn(&Unfinished) -> bool) -> Result<()> {
         let step = || {
             let mut writer = Writer::begin(&self.env)?;

@@ -1,4 +1,8 @@
 //! The one error type of the library.
+//!
+//! A message is a lower-case phrase without a final period, so that a caller can put a place or
+//! "error:" before it. Every variant with fields is `non_exhaustive`, so that fields can be added
+//! later.
 
 use std::io;
 use std::path::PathBuf;
@@ -9,6 +13,10 @@ use alloy_primitives::B256;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Everything that can go wrong. Each variant carries the values that caused it.
+///
+/// Any operation on an index can fail with [`Corrupt`](Self::Corrupt), [`Io`](Self::Io),
+/// [`Lmdb`](Self::Lmdb) or [`AddressSpace`](Self::AddressSpace), so the documentation of each
+/// method lists only its other errors.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each field is explained by its variant's message")]
@@ -28,12 +36,12 @@ pub enum Error {
     #[non_exhaustive]
     Version { path: PathBuf, found: u32, supported: u32 },
 
-    /// Stored bytes make no sense.
+    /// Stored bytes are damaged. Restore the index from a backup, or load it again.
     #[error("the index is damaged: {detail}")]
     #[non_exhaustive]
     Corrupt { detail: String },
 
-    /// A write through a handle or to a directory that allows none.
+    /// A write was tried through a read-only handle, or on files that this process may not write.
     #[error(
         "the index is open read-only: by choice, or because this process may not write to its files"
     )]
@@ -75,7 +83,7 @@ pub enum Error {
     #[non_exhaustive]
     ChainMismatch { origin: String, expected: u64, found: u64 },
 
-    /// A gap, in a strict load.
+    /// A strict load met a gap, and added nothing.
     #[error("gap at block {}: {gap}", gap.block)]
     #[non_exhaustive]
     Gap { gap: Box<crate::Gap> },
@@ -92,7 +100,7 @@ pub enum Error {
     #[non_exhaustive]
     Input { place: String, cause: String },
 
-    /// A request that cannot be met as it stands.
+    /// An argument is wrong, or the request is not possible on this index.
     #[error("{reason}")]
     #[non_exhaustive]
     Invalid { reason: String },
@@ -102,7 +110,7 @@ pub enum Error {
     #[non_exhaustive]
     Syntax { offset: usize, cause: String },
 
-    /// The answer depends on something that the index was never told.
+    /// The answer depends on a value that the input never showed.
     #[error("{what} is unknown to the index{detail}")]
     #[non_exhaustive]
     Unknown { what: String, detail: String },
@@ -112,7 +120,7 @@ pub enum Error {
     #[non_exhaustive]
     ChainDifference { difference: String },
 
-    /// The answer depends on a value inside a gap.
+    /// The answer depends on a value that a gap or a doubt makes uncertain.
     #[error("{what} is uncertain: the dump hides a change")]
     #[non_exhaustive]
     Uncertain { what: String },
@@ -122,12 +130,12 @@ pub enum Error {
     #[non_exhaustive]
     Limit { what: String },
 
-    /// A node could not be followed.
+    /// A node could not be reached, refused a request, or gave an answer that cannot be used.
     #[error("node {node}: {cause}")]
     #[non_exhaustive]
     Node { node: String, cause: String },
 
-    /// The caller asked the work to stop. The index is at a whole block.
+    /// The caller cancelled the work. No block is left half written.
     #[error("interrupted")]
     Interrupted,
 
@@ -136,12 +144,12 @@ pub enum Error {
     #[non_exhaustive]
     AddressSpace { cause: &'static str },
 
-    /// The operating system refused.
+    /// A call to the operating system failed.
     #[error("{context}: {cause}")]
     #[non_exhaustive]
     Io { context: String, cause: io::Error },
 
-    /// LMDB refused.
+    /// A call to LMDB failed.
     #[error("LMDB: {0}")]
     Lmdb(heed::MdbError),
 }
@@ -165,7 +173,7 @@ impl Error {
     }
 }
 
-/// Says what was being done when the operating system refused.
+/// Adds to an I/O error what was being done when it occurred.
 pub(crate) trait IoContext<T> {
     fn context(self, context: impl std::fmt::Display) -> Result<T>;
 }

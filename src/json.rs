@@ -1,4 +1,7 @@
-//! JSON pieces that borrow from their text.
+//! Helpers for reading JSON without copying it or losing digits.
+//!
+//! `serde_json::Value` would allocate every string, round numbers above 64 bits, and sort an
+//! object's keys. These types borrow from the text instead, and leave values unparsed.
 
 use std::borrow::Cow;
 use std::fmt;

@@ -1,4 +1,8 @@
-//! Several writes in one commit.
+//! Groups several writes into one atomic commit.
+//!
+//! A [`Transaction`] only collects its steps, and takes no lock until it is committed. They then
+//! all run in one LMDB write transaction. Keeping the steps also lets them run again if the memory
+//! map has to grow midway.
 
 use alloy_primitives::Address;
 
@@ -10,12 +14,13 @@ use crate::{Block, Database, Result};
 enum Step {
     Apply(Box<Block>),
     Unwind(u64),
+    /// Sets a label, or deletes it if there is none.
     Label(Address, Option<Label>),
 }
 
-/// Writes that take effect together, in order, on [`commit`](Self::commit), or not at all.
+/// Writes that take effect together and in order on [`commit`](Self::commit), or not at all.
 ///
-/// A reorg that readers never see half of:
+/// For example, readers never see the state in the middle of this reorg:
 ///
 /// ```
 /// # use blockseek::{Block, Database};
@@ -34,7 +39,7 @@ pub struct Transaction<'db> {
 }
 
 impl Database {
-    /// Starts on several writes that share one commit.
+    /// Begins a group of writes that share one commit.
     pub fn transaction(&self) -> Transaction<'_> {
         Transaction { db: self, steps: Vec::new() }
     }
@@ -66,7 +71,10 @@ impl Transaction<'_> {
         self.then(Step::Label(address, None))
     }
 
-    /// Makes it all durable. If any step fails, none has any effect.
+    /// Performs the steps and makes them durable. If any step fails, none has any effect.
+    ///
+    /// # Errors
+    /// Each step can fail as [`Database::apply`] or [`Database::unwind`] does.
     pub fn commit(self) -> Result<()> {
         let blocks = self.steps.iter().filter_map(|step| match step {
             Step::Apply(block) => Some(&**block),

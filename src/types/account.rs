@@ -1,12 +1,17 @@
-//! Accounts and slots as the index knows them.
+//! The values that reads return: an account or a slot after a block, and what a block did to one.
+//!
+//! An index may be built from input that leaves values out. So every value here can be *unknown*,
+//! which is `None`, or *uncertain*, which means that it is only the last value that the input
+//! showed. An index that was built by executing blocks from a genesis has neither.
 
 use alloy_primitives::{Address, B256, U256};
 
 use super::{Fields, Op};
 
-/// An account after some block. `None` is *unknown*: the dump never showed it.
+/// An account after some block. A field is `None` if it is *unknown*, because the input never
+/// showed it.
 ///
-/// An absent account has a zero balance and nonce, and the hash of empty code.
+/// An account that does not exist has a zero balance and nonce, and the hash of empty code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Account {
@@ -27,7 +32,7 @@ pub struct Account {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SlotValue {
-    /// Its value, or `None` where the dump never showed it.
+    /// Its value, or `None` if the input never showed it.
     pub value: Option<B256>,
     /// Whether that is only the last known value, because of a [`Gap`](super::Gap) or a
     /// [`Doubt`](super::Doubt).

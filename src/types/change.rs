@@ -1,4 +1,7 @@
-//! History entries, and the questions that find them.
+//! A history's entries, and the seeks that find them.
+//!
+//! Each account and each storage slot has a *history*: one [`Change`] for every block in which its
+//! value differs from the block before. A [`Seek`] asks for the entry that is nearest to a block.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,11 +13,11 @@ use crate::Error;
 /// What a block did to an account or a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Op {
-    /// `C`: from absent, or zero, to present.
+    /// `C`: an account began to exist, or a slot went from zero to another value.
     Create,
-    /// `U`: any other change, and one of which the dump does not show the kind.
+    /// `U`: any other change. It also stands for a change whose kind the input does not show.
     Update,
-    /// `D`: from present to absent, or zero.
+    /// `D`: an account ceased to exist, or a slot went to zero.
     Delete,
 }
 
@@ -28,7 +31,8 @@ impl Op {
         }
     }
 
-    /// The op that leads from one presence to another, where `None` is unknown.
+    /// The op of a change, given whether the subject existed before it and after it. `None` means
+    /// that this is unknown.
     pub(crate) fn between(before: Option<bool>, after: Option<bool>) -> Self {
         match (before, after) {
             (Some(false), Some(true)) => Self::Create,
@@ -74,13 +78,15 @@ pub struct Change {
 }
 
 impl Change {
-    /// An entry, for comparing with those read.
+    /// Makes an entry, for example to compare with one that was read.
     pub const fn new(block: u64, op: Op) -> Self {
         Self { block, op }
     }
 }
 
-/// Something with a history. An [`Address`] and an `(Address, B256)` pair convert into one.
+/// An account or a storage slot, which are the two things that have a history.
+///
+/// An [`Address`] converts into one, and so does an `(Address, B256)` pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub struct Subject {
@@ -108,7 +114,19 @@ impl From<(Address, Option<B256>)> for Subject {
     }
 }
 
-/// The question "which change is nearest to this block?".
+/// A request for the change that is nearest to a block, in one direction.
+///
+/// ```
+/// use blockseek::{Address, B256, Op, Seek};
+///
+/// let token = Address::repeat_byte(0xcc);
+/// // When was the contract deployed?
+/// let deployment = Seek::forward(token, 0).op(Op::Create);
+/// // When did its first slot last change, as of block 100?
+/// let last_write = Seek::back((token, B256::ZERO), 100);
+/// ```
+///
+/// [`Snapshot::seek`](crate::Snapshot::seek) answers it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seek {
     pub(crate) subject: Subject,

@@ -1,4 +1,7 @@
-//! The parts of an account, and sets of them.
+//! The four fields of an account, and sets of them.
+//!
+//! A set says which fields an index tracks, or which fields of an answer are uncertain. Its bits
+//! are stored in the index, so the order of [`Field`] is fixed.
 
 use std::fmt;
 
@@ -18,7 +21,8 @@ pub enum Field {
 
 impl Field {
     pub(crate) const ALL: [Self; 4] = [Self::Balance, Self::Nonce, Self::Code, Self::Storage];
-    /// The fields with one value an account, in the order of their `as usize`.
+    /// The fields of which an account has one value each. `field as usize` is an index into this
+    /// array.
     pub(crate) const SCALAR: [Self; 3] = [Self::Balance, Self::Nonce, Self::Code];
 
     /// The field's name in lower case.

@@ -1,4 +1,7 @@
-//! The changes of a chain's rules.
+//! A chain's fork schedule, as a list of named forks with their activations.
+//!
+//! The index stores these types as JSON, and exports carry the same JSON, so their serialised form
+//! is part of the file format. `chain` has the schedules of the public networks.
 
 use std::fmt;
 
@@ -37,7 +40,7 @@ pub enum Activation {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct BlobLimits {
-    /// Blobs a block at which their price is steady.
+    /// The number of blobs in a block at which their price stays the same.
     pub target: u64,
     /// The most blobs in a block.
     pub max: u64,
@@ -64,7 +67,7 @@ impl fmt::Display for Fork {
     }
 }
 
-/// As text, which every reader of JSON keeps exact.
+/// Serialises a 256-bit number as decimal text, because many readers of JSON round large numbers.
 mod decimal {
     use alloy_primitives::U256;
     use serde::{Deserialize, Deserializer, Serializer};

@@ -1,4 +1,9 @@
-//! A block's header, field by field.
+//! A block's header, in which any field may be missing.
+//!
+//! Inputs give headers in part: a table may have only a hash and a time, and other chains add
+//! fields of their own. So a [`FullHeader`] holds each field as optional bytes, and headers from
+//! several inputs can be merged. One that hashes to its own block hash is known to be complete and
+//! correct.
 
 use alloy_primitives::{B256, U256, keccak256};
 use alloy_rlp::{Decodable, Encodable};
@@ -42,15 +47,18 @@ pub enum HeaderField {
     MilliTimestamp,
 }
 
+/// How the bytes of a header field are encoded.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Shape {
-    /// This many bytes.
+    /// Exactly this many bytes.
     Fixed(usize),
     /// A number of up to this many bytes, big-endian and without leading zeros.
     Quantity(usize),
+    /// Any number of bytes.
     Bytes,
 }
 
+/// Each field with its name in JSON-RPC, in the order of the variants.
 const FIELDS: [(HeaderField, &str, Shape); 27] = {
     use {HeaderField::*, Shape::*};
     [
@@ -124,7 +132,8 @@ impl HeaderField {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FullHeader {
     pub(crate) number: u64,
-    /// Only a genesis file says so, and a node may have made another block of that.
+    /// The fields were worked out from a genesis file. A node may have built a different block 0
+    /// from the same file, so a real header takes precedence.
     pub(crate) is_presumed: bool,
     values: [Option<Box<[u8]>>; FIELDS.len()],
 }
@@ -144,7 +153,8 @@ impl FullHeader {
             .ok_or_else(|| Error::invalid("the bytes are not an Ethereum block header in RLP"))
     }
 
-    /// Does not check that the fields are complete, or that nothing follows them.
+    /// Like [`decode`](Self::decode), but it accepts a header that lacks fields or has unknown ones
+    /// at its end.
     pub(crate) fn decode_fields(rlp: &[u8]) -> Option<Self> {
         let mut payload = alloy_rlp::Header::decode_bytes(&mut &*rlp, true).ok()?;
         let mut header = Self::default();
@@ -153,6 +163,7 @@ impl FullHeader {
             if payload.is_empty() {
                 break;
             }
+            // The block number is no `HeaderField`, but RLP has it just before the gas limit.
             if field == HeaderField::GasLimit {
                 header.number = u64::decode(&mut payload).ok()?;
             }
@@ -181,11 +192,12 @@ impl FullHeader {
         self.hash_of(HeaderField::Hash).is_some_and(|hash| self.computed_hash() == Some(hash))
     }
 
+    /// A field that holds a 32-byte hash.
     pub(crate) fn hash_of(&self, field: HeaderField) -> Option<B256> {
         B256::try_from(self.bytes(field)?).ok()
     }
 
-    /// `None` unless it has all the fields that every header has.
+    /// The hash of the fields, or `None` if one of those that every header has is missing.
     pub(crate) fn computed_hash(&self) -> Option<B256> {
         self.rlp().map(keccak256)
     }
@@ -207,6 +219,7 @@ impl FullHeader {
         Some([list, payload].concat())
     }
 
+    /// Sets a field. A number loses its leading zeros, so that equal values have equal bytes.
     pub(crate) fn set(&mut self, field: HeaderField, mut bytes: &[u8]) {
         while let (Shape::Quantity(_), [0, rest @ ..]) = (field.shape(), bytes) {
             bytes = rest;
@@ -242,7 +255,7 @@ impl FullHeader {
         self
     }
 
-    /// Just the fields that a node adds beside those that are hashed.
+    /// Keeps only the fields that some nodes add to their replies, and that are not hashed.
     pub(crate) fn additions(mut self) -> Self {
         self.values[..=HeaderField::SlotNumber as usize].fill(None);
         self
@@ -256,7 +269,7 @@ impl FullHeader {
         }
     }
 
-    /// The part that every index keeps. A stand-in for a state root counts as none.
+    /// The fields that every index keeps. A placeholder for a state root counts as no root.
     pub(crate) fn trusted_brief(&self) -> Header {
         let brief = self.brief();
         Header { state_root: brief.state_root.filter(|root| !is_stand_in(root)), ..brief }
@@ -270,11 +283,13 @@ impl FullHeader {
         header
     }
 
+    /// Fills in the fields that it lacks from `brief`.
     pub(crate) fn with(self, brief: Header) -> Self {
         self.filled(&Self::of_brief(brief))
     }
 
-    /// Leaves out what [`with`](Self::with) would put back.
+    /// Removes the fields that [`with`](Self::with) would put back, so that they are not stored
+    /// twice.
     pub(crate) fn without(mut self, brief: Header) -> Self {
         for (field, bytes) in Self::of_brief(brief).fields() {
             self.values[field as usize].take_if(|own| **own == *bytes);
@@ -283,7 +298,8 @@ impl FullHeader {
     }
 }
 
-/// Development nodes, and chains without a trie, put these in a header where they compute no root.
+/// Whether `root` is a placeholder. Development nodes, and chains without a trie, put zero or the
+/// empty root in a header when they compute no state root.
 pub(crate) fn is_stand_in(root: &B256) -> bool {
     root.is_zero() || *root == alloy_trie::EMPTY_ROOT_HASH
 }

@@ -1,6 +1,7 @@
-//! The JSON shapes that the command line and JSON-RPC share.
+//! The JSON shapes of the public types, which the command line and JSON-RPC share.
 //!
-//! Addresses are lower-case hex, balances decimal strings, and unknown values `null`.
+//! Addresses are lower-case hex, balances are decimal strings, and unknown values are `null`.
+//! Programs rely on these keys, so a key may be added but never renamed or removed.
 
 use std::fmt::Display;
 
@@ -11,6 +12,7 @@ use super::{
     Account, AccountChange, Change, Doubt, Field, Fields, Gap, Op, SlotChange, SlotValue, Status,
 };
 
+/// Serialises a value as the string that it displays as.
 struct AsText<T>(T);
 
 impl<T: Display> Serialize for AsText<T> {
@@ -19,6 +21,7 @@ impl<T: Display> Serialize for AsText<T> {
     }
 }
 
+/// Implements `Serialize` for a type as an object with these keys, in this order.
 macro_rules! object {
     ($type:ty, |$value:ident| { $($key:literal: $member:expr),* $(,)? }) => {
         impl Serialize for $type {

@@ -1,4 +1,5 @@
-//! What an index says about itself and its blocks.
+//! What an index reports about itself: its range of blocks and its totals, the short form of a
+//! block's header, and its gaps.
 
 use std::fmt;
 
@@ -6,7 +7,8 @@ use alloy_primitives::{Address, B256, U256};
 
 use super::{Field, Fields};
 
-/// The extent of an index. The block numbers are `None` while it holds no block.
+/// The range of blocks that an index holds, and its totals. The block numbers are `None` while it
+/// holds no block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
@@ -22,7 +24,7 @@ pub struct Status {
     pub pruned: bool,
     /// The chain, if any input named it.
     pub chain_id: Option<u64>,
-    /// The fields that the index follows. The others are unknown after the base state.
+    /// The fields whose changes the index records. The others are unknown after the base state.
     pub tracked: Fields,
     /// Accounts at the head, leaving out those known to be absent.
     pub accounts: u64,
@@ -38,7 +40,8 @@ pub struct Status {
     pub proved_block: Option<u64>,
 }
 
-/// What is known of a block besides its changes.
+/// The fields of a block's header that every index keeps, as far as the input gave them.
+/// [`FullHeader`](super::FullHeader) has the rest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Header {
@@ -50,7 +53,10 @@ pub struct Header {
     pub state_root: Option<B256>,
 }
 
-/// A change that the dump hides: a value before that differs from the last one known.
+/// Evidence of a change that the input omits: it gave a field's old value, and that differs from
+/// the last value known.
+///
+/// Reads between the two points return the last known value, and mark it uncertain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Gap {
@@ -67,7 +73,7 @@ pub struct Gap {
     pub since: u64,
     /// The last known value. Code is given by its hash, and no code as zero.
     pub known: U256,
-    /// The value that the dump gave instead.
+    /// The old value that the input gave instead.
     pub found: U256,
 }
 
