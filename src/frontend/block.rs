@@ -1,4 +1,8 @@
-//! Blocks and ranges of them: by number, tag, hash or time.
+//! Parses a block as a person names it, and resolves it to a number.
+//!
+//! A block can be given by number, by tag, by hash or by time. A time seldom falls exactly on a
+//! block, so its meaning depends on its use: the start of a range is the first block at or after
+//! it, and anything else is the last block at or before it.
 
 use std::ops::RangeInclusive;
 use std::str::FromStr;
@@ -9,6 +13,7 @@ use crate::archive::Archive;
 use crate::search::{BlockRole, Query};
 use crate::{B256, Error, Result, Snapshot};
 
+/// A block as it was typed, before the index has been asked which number that is.
 #[derive(Clone, Copy, Debug)]
 pub enum BlockArg {
     Number(u64),
@@ -41,7 +46,7 @@ fn seconds(time: jiff::Timestamp) -> Result<u64> {
     time.as_second().try_into().map_err(|_| Error::invalid("the time is before 1970"))
 }
 
-/// The index itself speaks of a time only in seconds.
+/// Adds the readable time to an error, since the index's own messages give times only in seconds.
 fn naming(time: jiff::Timestamp, block: Result<u64>) -> Result<u64> {
     block.map_err(|error| match error {
         Error::Unknown { what, .. } => Error::unknown(format!("{time}: {what}")),
@@ -55,8 +60,10 @@ impl BlockArg {
         if let Self::Time(time) = self { time.in_zone(zone).map(Self::Time) } else { Ok(self) }
     }
 
-    /// For a block to read at or to end a range with: a note if it is a bare date, which means
-    /// midnight, and the index has later blocks of that day.
+    /// A note for a bare date that is used to read at, or to end a range.
+    ///
+    /// Such a date means the midnight at its start, but people often mean the whole day. There is a
+    /// note only if the index has later blocks of that day.
     #[inline]
     pub fn date_note(self, archive: Archive<'_>) -> Result<Option<String>> {
         let Self::Time(time) = self else { return Ok(None) };
@@ -73,8 +80,8 @@ impl BlockArg {
         }))
     }
 
-    /// The block to read at. In an empty index the tags are block 0, and whatever reads it says
-    /// that there is none.
+    /// The block to read at. In an empty index the tags resolve to block 0, and the read then
+    /// reports that the index is empty.
     pub fn resolve(self, snapshot: &Snapshot) -> Result<u64> {
         Ok(match self {
             Self::Number(number) => number,
@@ -87,19 +94,21 @@ impl BlockArg {
         })
     }
 
-    /// As the start of a range or of a forward seek. A time after the head's is the next block.
+    /// The block with which a range or a forward seek starts. A time after the head's resolves to
+    /// the block after the head.
     pub fn resolve_start(self, snapshot: &Snapshot) -> Result<u64> {
         let Self::Time(time) = self else { return self.resolve(snapshot) };
         naming(time.first, snapshot.first_block_since(time.first_second()))
     }
 
-    /// As the end of a range, or the start of a backward seek.
+    /// The block with which a range ends, or from which a backward seek starts.
     pub fn resolve_end(self, snapshot: &Snapshot) -> Result<u64> {
         let Self::Time(time) = self else { return self.resolve(snapshot) };
         naming(time.last, snapshot.last_block_until(seconds(time.last)?))
     }
 
-    /// Makes a number of a time that the index cannot place, if a node can.
+    /// Resolves a time with the help of the archive's node, if the index lacks the timestamps to do
+    /// it. Anything else is returned unchanged.
     pub fn dated(self, role: BlockRole, archive: Archive<'_>) -> Result<Self> {
         let (Self::Time(time), snapshot) = (self, archive.snapshot()) else { return Ok(self) };
         let is_start = role == BlockRole::Start;
@@ -111,6 +120,7 @@ impl BlockArg {
         if is_start && archive.timestamp(oldest)? >= Some(second) {
             return Ok(Self::Number(oldest));
         }
+        // The first block at or after a time is the one that follows the last block before it.
         let block = match archive.last_block_until(second.saturating_sub(is_start.into())) {
             Err(Error::Unknown { .. }) => return Ok(self),
             block => block?,
@@ -139,8 +149,11 @@ impl BlockArg {
     }
 }
 
-/// Refuses a range that runs backwards, which would otherwise just find nothing. One that only
-/// starts past the head, or lies between two blocks' times, is empty: it starts after its end.
+/// Resolves both ends of a range, as far as they were given.
+///
+/// A range that runs backwards is a mistake, and `refuse` makes the error for it. A range that
+/// merely starts after the head, or that falls between the times of two blocks, is empty. It is
+/// returned with its start after its end.
 pub fn resolve_range<E: From<Error>>(
     from: Option<BlockArg>,
     to: Option<BlockArg>,
@@ -170,8 +183,10 @@ pub fn resolve_range<E: From<Error>>(
     }
 }
 
-/// The blocks whose changes are asked for, unless a range of times has none; and the horizon if such
-/// a range reaches past it.
+/// Resolves the arguments of a listing of changes.
+///
+/// It returns the blocks, or `None` if a range of times contains none. It also returns the index's
+/// start if such a range reaches back before it.
 pub fn changed_blocks<E: From<Error>>(
     from: BlockArg,
     to: Option<BlockArg>,
@@ -192,7 +207,8 @@ pub fn changed_blocks<E: From<Error>>(
     Ok(((first <= last || !is_time).then_some(first..=last), cut))
 }
 
-/// A query that may name blocks in any of these ways, and notes on what its answer leaves out.
+/// Parses a search query whose blocks may be given in any of these forms. It also returns notes on
+/// what the answer will leave out.
 pub fn query(text: &str, zone: &Zone, snapshot: &Snapshot) -> Result<(Query, Vec<String>)> {
     let notes = std::cell::RefCell::new(Vec::new());
     let find_block = |name: &str, role| -> Result<u64> {

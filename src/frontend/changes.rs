@@ -1,14 +1,19 @@
-//! What a range of blocks changed, in the whole state or in one account.
+//! Lists what a range of blocks changed, either in the whole state or in one account.
+//!
+//! The first reads the blocks' change lists, and the second reads the account's history. Both give
+//! the same kind of row, so a caller need not care which was used.
 
 use std::ops::RangeInclusive;
 
 use crate::{AccountChange, Address, History, Result, SlotChange, Snapshot};
 
 type Listed<'s, T> = Box<dyn Iterator<Item = Result<T>> + 's>;
-/// `None` is a range without blocks, as between the times of two.
+/// A range of blocks. `None` is an empty one, such as a range of times that falls between two
+/// blocks.
 type Blocks = Option<RangeInclusive<u64>>;
 
-/// Unlike a history by itself, this refuses blocks outside the index's range.
+/// The account's history over `blocks`. A plain history would find nothing outside the index's
+/// range, but a listing must refuse such blocks.
 fn history(
     snapshot: &Snapshot,
     blocks: RangeInclusive<u64>,

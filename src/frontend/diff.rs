@@ -1,4 +1,9 @@
-//! A diff with the names of its slots, and with its values spelt as `get` spells them.
+//! Turns the raw differences between two states into rows for people and for JSON.
+//!
+//! Values are formatted as `get` formats them. Given a storage layout, a slot also gets the names
+//! and the decoded values of its variables. A mapping's slot is a hash of its key, which cannot be
+//! reversed, so such a slot is named only if its key is among the addresses that this module
+//! guesses.
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
@@ -7,7 +12,8 @@ use crate::storage::names::{self, Names};
 use crate::storage::{Layout, proxy};
 use crate::{Address, B256, Error, Field, Fields, Result, SlotValue, Snapshot, U256};
 
-/// Enough for a user's own wallets and a public set of labels.
+/// How many addresses are tried as keys. Each costs a hash for every mapping, and this is enough
+/// for a user's own wallets and a public set of labels.
 const MOST_GUESSES: usize = 50_000;
 
 /// A variable that differs, with its values decoded by its type.
@@ -23,6 +29,7 @@ pub struct VariableDiff {
     pub is_absent: [bool; 2],
 }
 
+/// One value that differs between the two states.
 pub struct DiffRow {
     pub difference: ValueDiff,
     /// The variables in the slot that differ, if their names could be found.
@@ -77,8 +84,10 @@ impl Serialize for DiffRow {
     }
 }
 
-/// The addresses that may be keys in the contract's mappings, the likeliest first: those in the changed
-/// slots, those that changed in the same blocks as the contract, and those that have labels.
+/// The addresses that may be keys in the contract's mappings, the likeliest first.
+///
+/// Those are the addresses stored in the slots that differ, those that changed in the same blocks
+/// as the contract, and those that have labels.
 fn guess_keys(
     snapshot: &Snapshot,
     contract: Address,
@@ -111,6 +120,7 @@ fn guess_keys(
     Ok(guesses)
 }
 
+/// Adds to a difference those variables of its slot whose own values differ.
 fn row(
     snapshot: &Snapshot,
     difference: ValueDiff,
@@ -139,7 +149,7 @@ fn row(
     Ok(DiffRow { difference, variables })
 }
 
-/// What the diff cannot show.
+/// Notes on the differences that the index cannot show.
 fn notes(snapshot: &Snapshot, address: Option<Address>, ends: [u64; 2]) -> Result<Vec<String>> {
     let status = snapshot.status()?;
     let mut notes =

@@ -1,19 +1,25 @@
-//! Saying so when a question reaches past what the index can vouch for.
+//! Notes that tell a user when an answer may be incomplete.
+//!
+//! An index that begins after the chain did would report "no change" for a range before its first
+//! block, which is true of the index but not of the chain. The same goes for a value that is in
+//! doubt at the head, and for an index that keeps only some addresses.
 
 use std::fmt;
 
 use super::BlockArg;
 use crate::{Change, Result, Snapshot, Subject};
 
-/// Where an index begins, if the chain began earlier.
+/// Where an index begins, if the chain began earlier. It displays as a note for the user.
 pub struct IndexStart {
     first: u64,
     is_pruned: bool,
-    /// The first block holds a base state, whose `C` entries stand for all that came before.
+    /// The first block holds a base state. Its `C` entries mean only that the accounts existed by
+    /// then.
     is_base: bool,
 }
 
 impl IndexStart {
+    /// Returns `None` if the index is empty, or begins at block 0.
     pub fn of(snapshot: &Snapshot) -> Result<Option<Self>> {
         let status = snapshot.status()?;
         Ok(status.first_block.filter(|first| *first > 0).map(|first| Self {
@@ -23,21 +29,25 @@ impl IndexStart {
         }))
     }
 
-    /// The horizon, if a range that starts at `block` reaches past it.
+    /// The index's start, if a range that begins at `block` reaches back before it. `typed` is that
+    /// block as the user gave it.
     pub fn cutting(typed: BlockArg, block: u64, snapshot: &Snapshot) -> Result<Option<Self>> {
         Ok(Self::of(snapshot)?.filter(|index_start| index_start.cuts_range(typed, block)))
     }
 
-    /// Whether a range that starts at `block`, typed as `typed`, asks about what came before.
+    /// Whether a range that begins at `block` asks about changes from before the index.
     fn cuts_range(&self, typed: BlockArg, block: u64) -> bool {
         match typed {
+            // These resolve to the first block also when they mean something earlier.
             BlockArg::Earliest | BlockArg::Time(_) => block <= self.first,
             _ => self.hides(block),
         }
     }
 
-    /// Whether a seek that ended with `found` began before the index, or without a `start`, as
-    /// it ran backwards, ran out of index.
+    /// Whether a seek may have missed a change from before the index.
+    ///
+    /// For a forward seek, `start` is its block as typed and as resolved. For a backward seek it is
+    /// `None`, and what matters is whether the seek `found` a real change.
     pub fn cuts_seek(&self, start: Option<(BlockArg, u64)>, found: Option<Change>) -> bool {
         match start {
             Some((typed, block)) => self.cuts_range(typed, block),
@@ -45,6 +55,7 @@ impl IndexStart {
         }
     }
 
+    /// Whether the index lacks the changes that `block` made.
     fn hides(&self, block: u64) -> bool {
         block < self.first + u64::from(self.is_base)
     }
@@ -63,7 +74,7 @@ impl fmt::Display for IndexStart {
     }
 }
 
-/// "No change" is no sure answer where a value is still in doubt at the head.
+/// A note if the subject is in doubt at the head, since its history may then lack changes.
 pub fn open_doubt(subject: Subject, snapshot: &Snapshot) -> Result<Option<String>> {
     let Some(head) = snapshot.head() else { return Ok(None) };
     let uncertain = match subject.slot {
@@ -77,7 +88,8 @@ pub fn open_doubt(subject: Subject, snapshot: &Snapshot) -> Result<Option<String
         .map(|fields| format!("changes to its {fields} may be missing; `stat --doubts` says why")))
 }
 
-/// A listing of some addresses would pass for one of all.
+/// A note if the index keeps only some addresses, since a listing could be taken for that of the
+/// whole chain.
 pub fn selection(snapshot: &Snapshot) -> Option<&'static str> {
     snapshot.meta.is_selective.then_some("the index keeps only some addresses, which `stat` lists")
 }

@@ -1,14 +1,19 @@
-//! A label's JSON as text for people, and a search in that text.
+//! Shows a label to people, and searches the labels by their words.
+//!
+//! A label is any JSON that a user attached to an address. It has no schema, so an address's name
+//! is guessed from the usual keys.
 
 use serde_json::value::RawValue;
 
 use crate::json::Members;
 
-/// The members that may hold a name, best first, in lower case and without spaces.
+/// The keys that may hold a name, best first, in lower case and without spaces or underscores.
 const NAME_KEYS: [&str; 4] = ["name", "nametag", "label", "title"];
+/// A name is cut to this many characters, so that it fits a table or a heading.
 const LONGEST_NAME: usize = 80;
 
-/// Numbers keep their digits, since they are never parsed.
+/// Flattens a JSON value to text without quotes or brackets. Numbers are never parsed, so they keep
+/// all their digits.
 fn plain(json: &str) -> String {
     let parts = match json.as_bytes().first() {
         Some(b'[') => (serde_json::from_str::<Vec<&RawValue>>(json).ok())
@@ -26,14 +31,14 @@ fn members(json: &str) -> Option<Vec<(String, String)>> {
     Some(members.into_iter().map(|(key, value)| (key.0.into(), plain(value.get()))).collect())
 }
 
-/// Each member that is not empty, with its value as text.
+/// Each key of the label with its value as text, leaving out empty values.
 pub fn label_lines(json: &str) -> Vec<(String, String)> {
     let mut lines = members(json).unwrap_or_else(|| vec![("label".into(), plain(json))]);
     lines.retain(|(_, text)| !text.is_empty());
     lines
 }
 
-/// What to call an address that has this label.
+/// The name to show for an address that has this label.
 pub fn label_name(json: &str) -> Option<String> {
     let lines = label_lines(json);
     let named = |wanted: &str| {

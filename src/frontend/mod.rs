@@ -1,5 +1,12 @@
-//! What the command line, the explorer and the Python package share, so that they take the same
-//! spellings and give the same warnings. It is no part of the stable API.
+//! Logic that the command line, the explorer and the Python package share.
+//!
+//! It makes the three accept the same input and give the same warnings. It is public only because
+//! they are separate crates, and it is not part of the stable API.
+//!
+//! - `number`, `time` and `block` parse what a person types: addresses, slots, dates and blocks.
+//! - `changes`, `diff`, `report` and `transactions` build the rows of listings.
+//! - `cells` and `labels` turn values into text.
+//! - `index_start` words the notes about what an answer leaves out.
 #![allow(missing_docs)]
 
 mod block;

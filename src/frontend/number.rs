@@ -1,4 +1,7 @@
-//! Addresses, slots and whole numbers.
+//! Parses addresses, slots and whole numbers as people type or paste them.
+//!
+//! Ambiguous text is refused, because a wrong guess would give a plausible answer about something
+//! else.
 
 use crate::storage::{Layout, Location};
 use crate::types::{from_digits, strip_0x};
@@ -24,7 +27,8 @@ pub fn checked_address(text: &str) -> Result<(Address, Option<String>), &'static
     Ok((address, warning))
 }
 
-/// Whether commas set off its thousands. In `1,5` and `0,500` they would be decimal marks.
+/// Whether the commas in `digits` separate thousands. In `1,5` and `0,500` they are more likely
+/// decimal marks.
 fn is_grouped(digits: &str) -> bool {
     let mut groups = digits.split(',');
     groups.next().is_some_and(|first| first.len() <= 3 && !first.starts_with('0'))
@@ -32,7 +36,7 @@ fn is_grouped(digits: &str) -> bool {
         && !digits.contains('_')
 }
 
-/// Decimal, with underscores or commas if wished, or `0x` hex.
+/// Parses a decimal number, which may have underscores or commas, or a hex number after `0x`.
 fn whole_number(text: &str) -> Option<U256> {
     let (digits, radix) = strip_0x(text).map_or((text, 10), |digits| (digits, 16));
     match radix == 10 && digits.contains(',') && is_grouped(digits) {
@@ -41,12 +45,14 @@ fn whole_number(text: &str) -> Option<U256> {
     }
 }
 
-/// 64 digits are a slot as tools print it, and so hex even without `0x`.
+/// Parses a slot. Exactly 64 digits are read as hex even without `0x`, because tools print slots
+/// that way.
 pub fn slot(text: &str) -> Result<B256, &'static str> {
     hex_bytes(text.trim()).map_or_else(|| numbered_slot(text), |bytes| Ok(B256::new(bytes)))
 }
 
-/// For text that is known to be a number, as one in JSON is.
+/// Parses a slot from text that is known to be a number, such as a JSON number, so that 64 digits
+/// stay decimal.
 pub fn numbered_slot(text: &str) -> Result<B256, &'static str> {
     whole_number(text.trim())
         .map(B256::from)
@@ -62,7 +68,8 @@ pub fn number(text: &str) -> Result<u64, &'static str> {
     )
 }
 
-/// A slot by number or by path, and a warning for each key that may be mistyped.
+/// Parses a slot, given as a number or as a variable's path. It also returns a warning for each
+/// address in the path that fails its checksum.
 pub fn location(text: &str, layout: Option<&Layout>) -> crate::Result<(Location, Vec<String>)> {
     if let Ok(slot) = slot(text) {
         return Ok((slot.into(), Vec::new()));

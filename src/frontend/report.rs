@@ -1,4 +1,8 @@
-//! A report of balances: its wallets with their names, its assets, and its rows at a block.
+//! Builds the `balances` report: a row for each wallet and asset at a block.
+//!
+//! A [`Report`] first collects its wallets and tokens, from arguments or files. It can then produce
+//! the rows of any number of blocks. A balance that cannot be had stays in the report, as a row
+//! with an error.
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -12,10 +16,11 @@ use crate::chain::Chain;
 use crate::dump::token_list::{self, ListedToken};
 use crate::{Address, Error, Result, Snapshot};
 
-/// A list of 10,000 tokens for 10,000 wallets would be far more rows than fit in memory at once.
+/// Rows are computed in batches of about this size. All the rows of 10,000 wallets and 10,000
+/// tokens would not fit in memory.
 const ROWS_AT_ONCE: usize = 100_000;
 
-/// One balance.
+/// One wallet's balance of one asset at one block.
 pub struct ReportRow {
     pub block: u64,
     pub address: Address,
@@ -54,7 +59,8 @@ impl Serialize for ReportRow {
     }
 }
 
-/// Wallets and tokens stay in the order in which they were added, and each counts once.
+/// The wallets and tokens to report on. They stay in the order in which they were added, and each
+/// counts once.
 #[derive(Default)]
 pub struct Report {
     wallets: Vec<Address>,
@@ -63,7 +69,7 @@ pub struct Report {
     listed: HashSet<Address>,
     /// Leave out each balance that is certainly zero.
     pub is_nonzero: bool,
-    /// What the user should hear of the files that were read.
+    /// Warnings about the files that were read.
     pub warnings: Vec<String>,
 }
 
@@ -83,12 +89,14 @@ impl Report {
         Ok(())
     }
 
-    /// An address that never had code is an error, since it would pass for a token that nobody holds.
+    /// Adds a token. An address that never had code is an error, since it would look like a token
+    /// that nobody holds.
     pub fn add_token(&mut self, address: Address, archive: Archive<'_>) -> Result<()> {
         self.add_listed_token(address, Token::default(), archive)
     }
 
-    /// `stated` is used where the token itself does not tell.
+    /// `stated` has the symbol and the decimals from a token list. They are used only if the
+    /// contract does not return its own.
     fn add_listed_token(
         &mut self,
         address: Address,
@@ -131,6 +139,7 @@ impl Report {
         }
     }
 
+    /// The coin and then each token, with the symbol and the decimals that it had at `block`.
     fn assets(&self, archive: Archive<'_>, block: u64) -> Result<Vec<(Option<Address>, Token)>> {
         let symbol = Chain::of(archive.snapshot().meta.chain_id).coin_symbol().into();
         let coin = (None, Token { decimals: Some(18), symbol: Some(symbol) });

@@ -1,7 +1,8 @@
-//! Dates, times and periods as people type them, and the time zone that they are read in.
+//! Parses dates, times and periods as people type them, and places them in a time zone.
 //!
-//! Each stands for a first and a last moment. A range that starts with it uses the first, and any
-//! other use takes the last. For a time or a bare date, which means midnight, the two are the same.
+//! Each one has a first and a last moment. The start of a range uses the first, and every other use
+//! takes the last. The two differ for a month or a quarter. They are the same for a time, and for a
+//! bare date, which means the midnight at its start.
 
 use std::str::FromStr;
 
@@ -32,15 +33,16 @@ impl FromStr for Zone {
     }
 }
 
-/// What was typed.
+/// A date or a time as it was typed, which can be placed in any zone later.
 #[derive(Clone, Copy, Debug)]
 enum Spelling {
     /// A time with an offset of its own, which no zone changes.
     Absolute(Timestamp),
     Local(DateTime),
     Date(Date),
+    /// A date followed by `24:00`.
     EndOfDay(Date),
-    /// A month or a quarter, by its first day and its months.
+    /// A month or a quarter, as its first day and its length in months.
     Period(Date, i8),
 }
 
@@ -78,17 +80,18 @@ impl Spelling {
     }
 }
 
+/// A date, a time or a period, placed in a time zone.
 #[derive(Clone, Copy, Debug)]
 pub struct Time {
     pub(super) first: Timestamp,
     pub(super) last: Timestamp,
-    /// Of a bare date: the last second of its day.
+    /// For a bare date, the last second of that day.
     end_of_day: Timestamp,
     spelling: Spelling,
 }
 
 impl Time {
-    /// Reads it in UTC.
+    /// Parses `text` as if it were in UTC. [`in_zone`](Self::in_zone) moves it afterwards.
     pub(super) fn parse(text: &str) -> Option<Self> {
         Self::place(Spelling::parse(text)?, &TimeZone::UTC).ok()
     }

@@ -1,7 +1,8 @@
 //! Finds the transaction that made a change, and its hash.
 //!
-//! For each block, the index keeps the last transaction that changed an account or a slot. A variable
-//! or a call's result is not stored by itself, so its transaction is worked out from those.
+//! For each block, the index keeps the last transaction that changed an account or a slot. A
+//! variable or a call's result is not stored by itself, so its transaction is worked out from those
+//! of the slots and accounts that it depends on.
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
@@ -20,7 +21,7 @@ pub struct MadeBy {
 }
 
 impl MadeBy {
-    /// The index as people are shown it.
+    /// The index as people are shown it. `≤` marks an upper bound.
     pub fn label(&self) -> Option<String> {
         self.index.map(|index| index.to_string()).or(self.of_slot.map(|last| format!("≤{last}")))
     }
@@ -62,6 +63,7 @@ impl<'s> Transactions<'s> {
         Ok(MadeBy { index, hash: hash.copied(), of_slot: None })
     }
 
+    /// The last transaction of `block` that changed an account or a slot.
     pub fn of(&mut self, subject: impl Into<Subject>, block: u64) -> Result<MadeBy> {
         let index = self.cursor.transaction(subject, block)?;
         self.at(block, index)
@@ -76,6 +78,8 @@ impl<'s> Transactions<'s> {
         self.at(block, last)
     }
 
+    /// The last transaction of `block` that changed a variable, which may share its slot with
+    /// others or take several slots.
     pub fn of_variable(
         &mut self,
         address: Address,
@@ -93,6 +97,7 @@ impl<'s> Transactions<'s> {
             slots.extend(variable.further_slots(word)?);
         }
         let last = self.last_of(slots.into_iter().map(|slot| (address, slot).into()), block)?;
+        // The slot's transaction is the variable's own only if no other bits of the slot changed.
         let is_alone = before.zip(after).is_some_and(|(old, new)| variable.covers(old ^ new));
         // If the last transaction is the block's first, it is the only one.
         Ok(match is_alone || last.index == Some(0) {
