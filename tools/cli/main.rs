@@ -1,4 +1,11 @@
 //! The `blockseek` command line.
+//!
+//! clap parses the arguments into a [`Command`], and each command has a file in `command/`.
+//! Arguments that several commands share are in `args/`. Results go to stdout through `output` and
+//! `table`, and everything else goes to stderr.
+//!
+//! The exit status is 0 on success, 2 if the command was used wrongly, and 1 for any other failure.
+//! A reader that closes the pipe early is no failure.
 
 mod args;
 mod command;
@@ -51,7 +58,8 @@ fn main() -> ExitCode {
     }
 }
 
-/// clap repeats an argument that it cannot place, and a URL may hold a key.
+/// Prints clap's error or help, and exits. clap repeats an argument that it does not understand, so
+/// URLs are removed first, since they may contain an API key.
 fn exit_with_usage(error: &clap::Error) -> ! {
     let message = error.to_string();
     let arguments = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
@@ -68,9 +76,11 @@ fn exit_with_usage(error: &clap::Error) -> ! {
 
 fn prepare_process() {
     blockseek::prepare_process();
-    // A write past `ulimit -f` is then an error like a full disk, and not the end of the process.
+    // With a handler for this signal, a write past `ulimit -f` fails like a full disk does, instead
+    // of killing the process.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
-    // The library turns the Parquet reader's panics on damaged files into errors.
+    // The Parquet crate panics on some damaged files, on a worker thread, and the library turns
+    // that into an error. This hook keeps the panic's own message off the screen.
     let usual = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         let is_ours = |place: &std::panic::Location<'_>| {

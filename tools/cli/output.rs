@@ -1,4 +1,7 @@
-//! Results on stdout, for people or as JSON; everything else on stderr.
+//! Writes results to stdout, as text for people or as JSON Lines, and notes to stderr.
+//!
+//! Text from outside, such as a label or a token's symbol, must pass through [`harmless`] before it
+//! reaches a terminal.
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
@@ -24,7 +27,7 @@ impl Output {
         self.stdout.write_all(b"\n")
     }
 
-    /// One result, in the form that was asked for.
+    /// Writes one result: `json` if `--json` was given, and otherwise `text`.
     pub fn either<D: Display>(
         &mut self,
         json: &impl Serialize,
@@ -37,7 +40,7 @@ impl Output {
         }
     }
 
-    /// A line that only people get.
+    /// Writes a line for people. With `--json` it writes nothing.
     pub fn text(&mut self, line: impl Display) -> io::Result<()> {
         if self.is_json { Ok(()) } else { writeln!(self.stdout, "{line}") }
     }
@@ -53,18 +56,19 @@ impl Write for Output {
     }
 }
 
-/// Writes a line to stderr, which may be closed.
+/// Writes a line to stderr. A closed stderr is ignored.
 pub fn note(message: impl Display) {
     let lines: Vec<String> = message.to_string().split('\n').map(harmless).collect();
     let _ = writeln!(io::stderr(), "{}", lines.join("\n"));
 }
 
-/// Says what limits an answer, if anything does.
+/// Writes a note on what limits an answer, if there is one.
 pub fn remark(caveat: Option<impl Display>) {
     caveat.into_iter().for_each(|caveat| note(format_args!("note: {caveat}")));
 }
 
-/// Escapes what a terminal would obey rather than show.
+/// Escapes control characters and changes of writing direction, which a terminal would obey instead
+/// of showing.
 pub fn harmless(text: &str) -> String {
     let is_active = |letter: char| {
         letter.is_control()
@@ -77,7 +81,8 @@ pub fn harmless(text: &str) -> String {
         .collect()
 }
 
-/// The columns that a line of output may take. A pipe gets each row on one line.
+/// The number of columns that a line may take. For a pipe there is no limit, so that each row stays
+/// on one line.
 pub fn line_width() -> usize {
     let asked = std::env::var("COLUMNS").ok().and_then(|columns| columns.parse().ok());
     let of_terminal = io::stdout().is_terminal().then(textwrap::termwidth);
@@ -108,7 +113,7 @@ pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
 }
 
-/// "1 block", "1,200 blocks".
+/// A count with its noun, such as "1 block" or "1,200 blocks".
 pub fn counted(count: u64, noun: &str) -> String {
     let ending = match count {
         1 => "",

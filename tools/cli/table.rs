@@ -1,4 +1,8 @@
-//! Listings: a table for people, CSV, or JSON.
+//! Writes a listing as a table for people, as CSV or as JSON Lines.
+//!
+//! A command declares its columns once, each with a function that reads its cell from a row. Some
+//! columns are only for people, and some only for CSV. JSON ignores the columns, and serialises the
+//! row itself. Rows are streamed, so a listing may be of any length.
 
 mod columns;
 mod layout;
@@ -13,7 +17,7 @@ use self::layout::Layout;
 use crate::args::WrongUsage;
 use crate::output::{Output, harmless};
 
-/// Rows that are held back to size the columns.
+/// This many rows are read before the first is printed, to choose the widths of the columns.
 const SAMPLE_ROWS: usize = 1000;
 
 #[derive(clap::Args)]
@@ -23,20 +27,22 @@ pub struct Csv {
     pub csv: bool,
 }
 
+/// How a column is aligned or wrapped for people.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Style {
     Left,
     Right,
-    /// As `Right`, and left out unless the whole row fits a line.
+    /// Aligned right, and left out if the whole row would not fit on a line.
     Spare,
-    /// Points stand under each other.
+    /// Aligned on the decimal point.
     Decimal,
-    /// Sentences, which may wrap between words. It comes last.
+    /// Sentences, which may wrap between words. Such a column must be the last.
     Prose,
-    /// Text from outside, which may wrap anywhere. It comes last.
+    /// Text from outside, which may wrap anywhere. Such a column must be the last.
     Foreign,
 }
 
+/// Who gets a column: people in the table, programs in CSV, or both.
 #[derive(Clone, Copy, PartialEq)]
 enum Audience {
     All,
@@ -44,6 +50,7 @@ enum Audience {
     Programs,
 }
 
+/// One value of a row. People see an unknown one as `unknown`, and an uncertain one after a `?`.
 pub enum Cell {
     Blank,
     Unknown,
@@ -71,6 +78,7 @@ impl Cell {
         let (Self::Sure(text) | Self::Uncertain(text)) = self else { return String::new() };
         let digits = text.strip_prefix('-').filter(|digits| !digits.is_empty());
         let is_number = digits.is_some_and(|digits| digits.bytes().all(|it| it.is_ascii_digit()));
+        // A negative number begins like a formula, but must stay a number.
         if is_number { text } else { blockseek::frontend::defused(&text).into() }
     }
 }
@@ -84,11 +92,12 @@ struct Column<'a, T> {
     read: Read<'a, T>,
 }
 
-/// People are not shown a column that has nothing in it.
+/// The columns of a listing of `T`s. The table for people leaves out a column whose cells are all
+/// blank.
 #[must_use]
 pub struct Table<'a, T> {
     columns: Vec<Column<'a, T>>,
-    /// What people are told if there are no rows.
+    /// What is printed for people if there are no rows.
     none: &'static str,
     has_heading: bool,
 }
@@ -148,7 +157,8 @@ impl<'a, T: Serialize> Table<'a, T> {
     ) -> Result<()> {
         let names = self.columns.iter().map(|column| Cell::of(&column.name)).collect();
         let mut rows = rows.peekable();
-        // A heading alone would look like an empty listing.
+        // If the first row fails, no heading is written, since a heading alone would look like an
+        // empty listing.
         let heading = (!matches!(rows.peek(), Some(Err(_)))).then_some(Ok(names));
         let (mut line, is_terminal) = (Vec::new(), std::io::stdout().is_terminal());
         for row in heading.into_iter().chain(rows) {

@@ -1,4 +1,5 @@
-//! `--chain`: a network's name, or its genesis file.
+//! The `--chain` option, which gives an index its chain id and fork schedule from a network's name
+//! or a genesis file.
 
 use std::path::Path;
 

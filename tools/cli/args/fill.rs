@@ -1,4 +1,4 @@
-//! An index, and perhaps a node that fills in for it.
+//! The `--fill-from` option, which names a node to ask for the values that the index does not know.
 
 use anyhow::Result;
 use blockseek::Snapshot;
@@ -15,6 +15,7 @@ pub struct FillFrom {
     fill_from: Option<String>,
 }
 
+/// A snapshot of the index, with the node if one was named.
 pub struct Source {
     pub snapshot: Snapshot,
     pub fill: Option<Fill>,

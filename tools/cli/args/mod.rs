@@ -1,4 +1,7 @@
-//! Addresses, blocks and slots as people type them.
+//! Arguments that several commands share, and the ways of opening an index.
+//!
+//! The parsing itself is in `blockseek::frontend`, so that Python and the explorer accept the same
+//! text. This module adds clap's declarations, and prints the warnings.
 
 mod chain;
 mod fill;
@@ -22,7 +25,7 @@ pub use self::slot::Slot;
 pub use self::zone::Zone;
 use crate::output::note;
 
-/// Makes the exit status 2, as for what clap refuses.
+/// A mistake in the arguments. It makes the exit status 2, like the mistakes that clap finds.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct WrongUsage(pub String);
@@ -48,7 +51,7 @@ pub struct Db {
     pub db: PathBuf,
 }
 
-/// Says so, once a run, when a write waits for another writer.
+/// Options that print a note, once, when a write has to wait for another writer.
 fn options() -> OpenOptions {
     OpenOptions::new().on_wait(|dir| {
         static SAID: std::sync::Once = std::sync::Once::new();
@@ -57,7 +60,7 @@ fn options() -> OpenOptions {
 }
 
 impl Db {
-    /// For commands that look a few things up.
+    /// Opens the index for a few lookups, which reading ahead would slow down.
     pub fn read_only(&self) -> Result<Database> {
         Ok(options().read_only(true).open(&self.db)?)
     }
@@ -66,7 +69,7 @@ impl Db {
         Ok(self.read_only()?.snapshot()?)
     }
 
-    /// For commands that walk whole tables.
+    /// Opens the index for reading whole tables.
     pub fn for_scanning(&self) -> Result<Database> {
         Ok(options().read_only(true).read_ahead(true).open(&self.db)?)
     }
@@ -75,7 +78,8 @@ impl Db {
         Ok(options().read_ahead(true).open(&self.db)?)
     }
 
-    /// A block's writes are scattered, so reading ahead would only slow them.
+    /// Opens or creates the index for `follow`. A block's writes are scattered, so reading ahead
+    /// would only slow them.
     pub fn for_following(&self) -> Result<Database> {
         Ok(options().create(true).open(&self.db)?)
     }
@@ -89,7 +93,7 @@ pub fn parse_pointing<T: FromStr<Err = blockseek::Error>>(text: &str) -> Result<
     pointing(text, text.parse())
 }
 
-/// Shows a syntax error under the text that has it.
+/// Turns a syntax error into a message that shows `text` with a `^` under the mistake.
 pub fn pointing<T>(text: &str, parsed: blockseek::Result<T>) -> Result<T> {
     parsed.map_err(|error| {
         let blockseek::Error::Syntax { offset, cause, .. } = &error else { return error.into() };

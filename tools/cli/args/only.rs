@@ -1,4 +1,5 @@
-//! `--only`: addresses, and files of them.
+//! The `--only` option, which limits an index to some addresses. Each value is an address, or a
+//! file that lists addresses.
 
 use std::path::Path;
 
@@ -18,7 +19,8 @@ pub struct Only {
 }
 
 impl Only {
-    /// If it `is_strict`, a line that seems meant as an address and has none is an error.
+    /// The addresses, sorted, or `None` if there are none. With `is_strict`, a line that looks like
+    /// a mistyped address is an error instead of a warning.
     pub fn addresses(&self, is_strict: bool) -> Result<Option<Vec<Address>>> {
         let mut addresses = Vec::new();
         for argument in &self.only {

@@ -1,4 +1,5 @@
-//! The blocks of a history, and the points of a series among them.
+//! The options that select the rows of a history or a time series: `--from`, `--to`, `--every`,
+//! `--reverse` and `--limit`.
 
 use std::ops::RangeInclusive;
 
@@ -42,7 +43,8 @@ impl Range {
         Ok(self.every.clone().map(in_zone).transpose()?)
     }
 
-    /// The start as it was typed, and both ends as far as they were given.
+    /// Returns the start as it was typed, and then the numbers of the first and the last block, as
+    /// far as they were given.
     pub fn bounds(&self, archive: Archive<'_>) -> Result<(BlockArg, Option<u64>, Option<u64>)> {
         let from = self.from.map(|it| self.zone.start(it)?.dated(BlockRole::Start, archive));
         let to = self.to.map(|it| self.zone.end(it, archive)?.dated(BlockRole::End, archive));
@@ -63,7 +65,8 @@ impl Range {
         Ok(first..=last.unwrap_or(head).min(head))
     }
 
-    /// Applies `--reverse` and `--limit` to rows that can only be made in order.
+    /// Applies `--reverse` and `--limit` to rows that can only be computed oldest first. Reversing
+    /// holds them all in memory.
     pub fn arrange<'r, T: 'r>(
         &self,
         rows: impl Iterator<Item = blockseek::Result<T>> + 'r,

@@ -1,4 +1,5 @@
-//! A slot by number, by a mapping's key, or by name.
+//! The `--slot` and `--layout` options, which name a storage slot by its number, by a mapping's
+//! key, or by a variable's name.
 
 use std::path::PathBuf;
 

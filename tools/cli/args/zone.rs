@@ -1,4 +1,5 @@
-//! `--zone`, for each command that takes a date.
+//! The `--zone` option, which every command that takes a date has. It also resolves a typed block
+//! in that zone.
 
 use blockseek::archive::Archive;
 use blockseek::frontend::{self, BlockArg};
@@ -22,12 +23,13 @@ impl Zone {
         self.name.as_deref().map_or(Ok(frontend::Zone::default()), str::parse)
     }
 
-    /// For a block that starts a range.
+    /// Places a block that starts a range in the zone.
     pub fn start(&self, block: BlockArg) -> blockseek::Result<BlockArg> {
         block.in_zone(&self.get()?)
     }
 
-    /// For a block to read at, or that ends a range. It says so if a bare date leaves blocks out.
+    /// Places a block to read at, or one that ends a range, in the zone. It prints a note if a bare
+    /// date leaves out blocks of that day.
     pub fn end(&self, block: BlockArg, archive: Archive<'_>) -> blockseek::Result<BlockArg> {
         let block = self.start(block)?;
         remark(block.date_note(archive)?);

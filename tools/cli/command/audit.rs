@@ -1,3 +1,8 @@
+//! The `audit` command, which checks the index's state against a state root or against a node.
+//!
+//! Scripts rely on its exit status, so a mismatch fails the command even if the report could not be
+//! written.
+
 use std::sync::Arc;
 
 use alloy_primitives::KECCAK256_EMPTY;
@@ -41,6 +46,7 @@ pub struct Audit {
     memory: ByteSize,
 }
 
+/// How many values to compare. `None` means all of them.
 #[derive(Clone, Copy)]
 struct Sample(Option<usize>);
 
@@ -93,7 +99,8 @@ impl Audit {
             blockseek::Audit::new().memory(self.memory.0 as usize).progress(progress.clone());
         audit = self.root.into_iter().fold(audit, blockseek::Audit::root);
         audit = self.sample.into_iter().fold(audit, |audit, size| audit.sample(size.0));
-        // The variable alone asks for nothing: it may be set for `follow`.
+        // The environment variable is used only with `--rpc`, because it may have been set for
+        // `follow`.
         if let Some(url) = self.rpc {
             audit = audit.node(url.or_else(|| std::env::var("BLOCKSEEK_RPC").ok()).ok_or_else(
                 || WrongUsage("give --rpc a URL, or put one in BLOCKSEEK_RPC".into()),
@@ -121,6 +128,7 @@ impl Audit {
     }
 }
 
+/// Fails unless the audit matched, or merely had no root to compare with.
 fn conclude(audited: &Audited) -> Result<()> {
     let block = audited.block;
     match (audited.matches(), &audited.comparison) {
@@ -177,7 +185,7 @@ fn report(audited: &Audited) -> Report {
     }
 }
 
-/// The chain's root, where it is not the index's.
+/// The chain's root, if it differs from the index's.
 fn unmet(audited: &Audited) -> Option<B256> {
     audited.expected.filter(|_| audited.root != audited.expected)
 }

@@ -1,3 +1,5 @@
+//! The `backup` command, which copies one snapshot of the index to a new directory.
+
 use std::path::PathBuf;
 
 use anyhow::Result;

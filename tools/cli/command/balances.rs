@@ -1,4 +1,8 @@
-//! `balances`: many wallets in many assets, at one block or for each period.
+//! The `balances` command, which reports many wallets in many assets, at one block or at the end of
+//! each period.
+//!
+//! `frontend::Report` computes the rows. A balance that is missing or uncertain stays in the
+//! listing, and a note at the end counts them.
 
 use std::cell::Cell as Counter;
 use std::path::Path;

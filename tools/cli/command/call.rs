@@ -1,3 +1,6 @@
+//! The `call` command, which runs a contract's function at one block, or lists its results over a
+//! range of blocks.
+
 use alloy_primitives::hex;
 use anyhow::{Result, bail};
 use blockseek::archive::{self, Called, Ending, Function};

@@ -1,3 +1,6 @@
+//! The `changes` command, which lists the accounts or the slots that a range of blocks changed,
+//! with their values before and after.
+
 use anyhow::Result;
 use blockseek::archive::Archive;
 use blockseek::frontend::{self, MadeBy, Transactions};

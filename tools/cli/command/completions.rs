@@ -1,3 +1,6 @@
+//! The `completions` command, which writes a shell's completion script from clap's description of
+//! the command line.
+
 use std::io::Write;
 
 use anyhow::Result;

@@ -1,4 +1,5 @@
-//! `diff`: what differs between the states after two blocks.
+//! The `diff` command, which lists the values that differ between the states after two blocks.
+//! `frontend::diff` finds and names them.
 
 use std::collections::HashSet;
 use std::path::PathBuf;

@@ -1,3 +1,6 @@
+//! The `export` command. It chooses the format from the destination's name, unless `--format` gives
+//! one, and the library does the rest.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -51,7 +54,8 @@ enum Format {
     Parquet,
 }
 
-/// Extensions that promise what no export is.
+/// The extensions of formats that `export` does not write. A file with such a name would mislead
+/// its reader.
 const FOREIGN_EXTENSIONS: [&str; 19] = [
     "xlsx", "xlsm", "xls", "ods", "tsv", "tab", "xml", "arrow", "feather", "avro", "orc", "sql",
     "sqlite", "duckdb", "zip", "tar", "xz", "bz2", "lz4",
@@ -107,7 +111,8 @@ impl Export {
                 let (snapshot, export) = prepare(db)?;
                 snapshot.export_to(&export, &mut *output).map(drop)
             };
-            // A bar would run through the lines, or through a pager's.
+            // A progress bar would be mixed into the output on a terminal, or into a pager's
+            // screen.
             return if is_stdout_a_file() { watching(&db, stream) } else { Ok(stream(&db)?) };
         }
         warn_of_misleading(name, format);

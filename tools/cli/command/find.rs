@@ -1,3 +1,6 @@
+//! The `find` command, which runs a search query over the accounts and their labels, or explains
+//! its plan.
+
 use anyhow::Result;
 use blockseek::frontend;
 use blockseek::search::{Match, Query};

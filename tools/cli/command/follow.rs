@@ -1,3 +1,6 @@
+//! The `follow` command, which keeps an index up to date with a node. The library does the work,
+//! and reports events that this file prints.
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};

@@ -1,3 +1,6 @@
+//! The `get` command, which shows one account, slot, token balance or contract's code as it was
+//! after a block.
+
 use alloy_primitives::KECCAK256_EMPTY;
 use anyhow::{Result, ensure};
 use blockseek::storage::{Location, Variable};
@@ -37,7 +40,8 @@ pub struct Get {
     fill: FillFrom,
 }
 
-/// One certain value that is not zero proves an account; its absence takes them all.
+/// Says for people whether the account exists. One certain value other than zero proves that it
+/// does, but its absence is certain only if all values are.
 fn existence(
     account: &Account,
     address: Address,

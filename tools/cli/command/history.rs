@@ -1,3 +1,8 @@
+//! The `history` command.
+//!
+//! By default it lists the entries of an account's or a slot's stored history. With `--token` or
+//! `--every` there is no stored history to list, so it computes a series of values instead.
+
 use anyhow::Result;
 use blockseek::archive::Archive;
 use blockseek::frontend::{self, IndexStart, MadeBy, Transactions};
@@ -61,6 +66,7 @@ struct WithValue<T> {
     made_by: MadeBy,
 }
 
+/// A change without its values. The transaction is shown only to people.
 #[derive(Serialize)]
 #[serde(transparent)]
 struct Bare {
@@ -136,7 +142,8 @@ impl History {
                 None => Box::new(history.iter()?.take(limit as usize)),
             })
         };
-        // The newest few changes are all there, however late the index begins.
+        // With `--reverse --limit`, the listing may end long after the index begins. The note about
+        // the index's start then applies only if the oldest row shown reaches it.
         let reached = match self.range.limit.filter(|_| self.range.reverse) {
             Some(limit) => changes()?.nth((limit as usize).saturating_sub(1)).transpose()?,
             None => None,

@@ -1,3 +1,5 @@
+//! The `index` command, which creates, lists and drops the secondary indexes that `find` uses.
+
 use anyhow::{Result, bail};
 use blockseek::search::Expr;
 use serde_json::json;

@@ -1,3 +1,8 @@
+//! The `ingest` command, which executes a chain dump or loads a dump of changes.
+//!
+//! The library recognises the files and does the work. This file turns the options into a `Dump`,
+//! shows progress, and explains the result.
+
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;

@@ -1,3 +1,6 @@
+//! The `label` command, which loads, sets, shows and deletes the JSON documents that a user
+//! attaches to addresses.
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};

@@ -1,3 +1,6 @@
+//! The `man` command, which writes one man page for all commands from clap's description of the
+//! command line.
+
 use std::io::{self, Write};
 
 use anyhow::Result;
@@ -12,7 +15,7 @@ use crate::output::Output;
   blockseek man > ~/.local/share/man/man1/blockseek.1")]
 pub struct Man {}
 
-/// Left unfilled, so that each example keeps its line.
+/// Writes the command's examples with line filling turned off, so that each keeps its own line.
 fn write_examples(command: &clap::Command, out: &mut Vec<u8>) -> io::Result<()> {
     let mut roff = Roff::new();
     roff.control("PP", []).control("nf", []);

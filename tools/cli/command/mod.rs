@@ -1,4 +1,8 @@
-//! One file for each command.
+//! The commands, one in each file.
+//!
+//! Each is a struct of clap arguments with a `run` method. The doc comments on those structs and
+//! their fields are the text of `--help` and of the man page. `plot`, `progress_bar`, `series`,
+//! `token` and `variable` are no commands, but parts that several of them use.
 
 mod audit;
 mod backup;

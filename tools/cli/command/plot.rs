@@ -1,4 +1,5 @@
-//! The bar chart of `history --plot`.
+//! Draws the bar chart of `history --plot`, which shows how many changes fall in each stretch of
+//! blocks.
 
 use std::ops::RangeInclusive;
 

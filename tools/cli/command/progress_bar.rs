@@ -1,4 +1,7 @@
-//! A bar for long work, on a terminal, and the notes that the work leaves on its way.
+//! Shows the progress of long work on stderr.
+//!
+//! The library only updates the counters of a `Progress`. A thread here looks at them ten times a
+//! second, draws a bar if stderr is a terminal, and prints the notes that the work has left.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -39,12 +42,12 @@ fn template(phase: Phase, total: u64) -> String {
     )
 }
 
-/// The gas used up to each recent look at the progress.
+/// Recent readings of the total gas, from which the current rate is computed.
 #[derive(Default)]
 struct GasRate(VecDeque<(Instant, u64)>);
 
 impl GasRate {
-    /// The rate is averaged over this many looks, which is ten seconds.
+    /// The rate is averaged over this many readings, which is ten seconds.
     const LOOKS: usize = 100;
 
     fn describe(&mut self, block: &ExecutedBlock) -> String {

@@ -1,3 +1,5 @@
+//! The `prune` command, which deletes the oldest blocks of an index.
+
 use anyhow::Result;
 use blockseek::Snapshot;
 use serde_json::json;
@@ -17,8 +19,8 @@ pub struct Prune {
     zone: args::Zone,
 }
 
-/// The state at a time stays readable, and so does all of a month or a quarter. A time before the
-/// first block's leaves nothing to prune.
+/// Resolves the argument so that the state at a given time stays readable, and all of a given month
+/// or quarter. A time before the first block prunes nothing.
 fn oldest_to_keep(block: BlockArg, snapshot: &Snapshot) -> Result<u64> {
     let status = snapshot.status()?;
     let block = if let BlockArg::Time(time) = block { BlockArg::Time(time.start()) } else { block };

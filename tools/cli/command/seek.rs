@@ -1,3 +1,6 @@
+//! The `seek` command, which finds the first change at or after a block, or the last one at or
+//! before it.
+
 use anyhow::Result;
 use blockseek::frontend::{self, IndexStart, MadeBy, Transactions};
 use blockseek::storage::Location;

@@ -1,4 +1,7 @@
-//! What `history` and `call` share: a value at some blocks, a row for each.
+//! Listings with one row for each of several blocks, which `history`, `call` and `balances` share.
+//!
+//! With `--every`, the blocks are the ends of periods. Otherwise they are the blocks at which a
+//! call's result changes.
 
 use std::ops::RangeInclusive;
 
@@ -11,7 +14,8 @@ use crate::args::Range;
 use crate::output::note;
 use crate::table::{Cell, Style, Table};
 
-/// When a point of `--every` is.
+/// The period that a row of `--every` belongs to. It is `partial` if the range ends before the
+/// period does.
 #[derive(Clone, Serialize)]
 pub struct Sample {
     date: Option<String>,
@@ -26,7 +30,7 @@ impl Sample {
     }
 }
 
-/// In JSON, `value` names the block itself.
+/// One row. In JSON, the block number comes from `value`, which has its own.
 #[derive(Serialize)]
 pub struct Point<T> {
     #[serde(skip)]
@@ -45,6 +49,7 @@ impl<T> Point<T> {
     }
 }
 
+/// Adds the block number to a value that has none.
 #[derive(Serialize)]
 pub struct At<T> {
     pub block: u64,
@@ -62,7 +67,7 @@ pub struct Series<'a> {
     has_transactions: bool,
 }
 
-/// Says so, once a run, where a call's rules were a guess.
+/// Prints a note, once, if the fork under which a call ran had to be assumed.
 pub fn mention_rules(called: &Called) {
     mention_fork(called.assumed_fork, called.block)
 }
@@ -78,7 +83,8 @@ pub fn mention_fork(assumed: Option<&str>, block: u64) {
     }
 }
 
-/// A table with the columns that say when. People are told `none` if it gets no rows.
+/// Starts a table with the columns for the date, the block and its time. `none` is printed if it
+/// gets no rows.
 pub fn dated_table<'a, T: Serialize>(
     archive: Archive<'a>,
     has_periods: bool,
@@ -105,7 +111,8 @@ impl<'a> Series<'a> {
         Ok(Self { archive, blocks: range.blocks(archive)?, range, every, has_transactions: false })
     }
 
-    /// Has each change of a call's result come with its transaction, which takes one more call.
+    /// Adds its transaction to each change of a call's result. That costs one more call for each
+    /// row.
     pub fn with_transactions(self, is_wanted: bool) -> Self {
         Self { has_transactions: is_wanted && self.every.is_none(), ..self }
     }
@@ -116,7 +123,8 @@ impl<'a> Series<'a> {
         table: Table<'a, Point<T>>,
         error: fn(&T) -> Option<String>,
     ) -> Table<'a, Point<T>> {
-        // People get the error last, where it can wrap. CSV keeps the places of its older columns.
+        // For people the error comes last, where it can wrap. In CSV it comes before the
+        // transaction, because programs rely on the positions of columns.
         let error = move |point: &Point<T>| Cell::or_blank(error(&point.value));
         let table = table.for_csv("error", error);
         let table = match self.has_transactions {
@@ -142,7 +150,8 @@ impl<'a> Series<'a> {
         })))
     }
 
-    /// What `show` makes of a call: at each point of `--every`, or else wherever it differs.
+    /// Runs a call at each point of `--every`, or else wherever its result changes, and makes a row
+    /// of each result with `show`.
     pub fn calls<T: 'a>(
         &self,
         call: &'a Call,

@@ -1,3 +1,5 @@
+//! The `serve` command, which starts the library's HTTP server and waits for a signal.
+
 use std::io::Write;
 use std::time::Duration;
 

@@ -1,3 +1,6 @@
+//! The `stat` command, which shows an index's range, totals and sizes, or lists its gaps or its
+//! doubts.
+
 use anyhow::Result;
 use blockseek::{Doubt, Fork, Gap, Snapshot, Status, Usage};
 use indicatif::HumanCount;

@@ -1,4 +1,8 @@
-//! `--token`, for `get` and `history`.
+//! The `--token` option of `get` and `history`, which reads an ERC-20 balance by running the
+//! token's `balanceOf`.
+//!
+//! A token's symbol and decimals can change, so each balance is shown in the unit that the token
+//! had at that block.
 
 use anyhow::{Result, bail};
 use blockseek::archive::{Archive, Call, Called, Ending, Token};
@@ -17,7 +21,7 @@ struct Balance {
     block: u64,
     #[serde(skip)]
     units: Option<U256>,
-    /// As of the same block. JSON has no use for it.
+    /// The token's symbol and decimals at the same block.
     #[serde(skip)]
     token: Token,
     balance: Option<String>,
@@ -45,7 +49,8 @@ impl Balance {
         })
     }
 
-    /// Zero needs no unit, and a token has none before it is made or once it is destroyed.
+    /// The unit to show. A zero from before the token was deployed, or after it was destroyed, has
+    /// none.
     fn unit(&self) -> Option<String> {
         let needs_unit = |units: &U256| !units.is_zero() || self.token != Token::default();
         self.units.filter(needs_unit).map(|_| unit(&self.token))

@@ -1,3 +1,5 @@
+//! The `unwind` command, which undoes the newest blocks of an index.
+
 use anyhow::Result;
 use serde_json::json;
 

@@ -1,3 +1,5 @@
+//! The `upgrade` command, which rewrites an index of an older format in place.
+
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};

@@ -1,4 +1,5 @@
-//! A slot's value in JSON, with what a layout adds.
+//! Serialises a slot's value as JSON. If a storage layout gave the variable a type, the JSON also
+//! has that type and the decoded value.
 
 use blockseek::storage::{Location, Variable};
 use serde::Serialize;

@@ -1,3 +1,5 @@
+//! The `verify` command, which checks the tables of an index against each other, to find damage.
+
 use anyhow::{Result, bail};
 use serde_json::json;
 

@@ -1,4 +1,5 @@
-//! Columns that several listings have.
+//! The columns that several listings share, such as a block with its time, or an account's fields.
+//! Defining them once keeps their names and formats the same in every command.
 
 use alloy_primitives::KECCAK256_EMPTY;
 use blockseek::archive::Archive;

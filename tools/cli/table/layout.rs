@@ -1,19 +1,23 @@
-//! Fits a table to the terminal. Columns that find no room go on a further line, so that no number
-//! is cut.
+//! Fits a table to the width of the terminal.
+//!
+//! Columns that do not fit continue on a further line, so that no number is ever cut. Widths come
+//! from the first rows, and grow if a later row needs more.
 
 use textwrap::core::display_width;
 
 use super::{Cell, Style};
 use crate::output::{harmless, line_width};
 
+/// The spaces between two columns.
 const GAP: usize = 2;
-/// Text that wraps takes a line of its own rather than less room than this.
+/// Text that wraps moves to a line of its own if it would get fewer columns than this.
 const NARROWEST_TEXT: usize = 46;
 
+/// One column, with the width that its cells have needed so far.
 struct Place {
     name: String,
     style: Style,
-    /// For decimals, before the point and from it on.
+    /// The widths before the decimal point, and from it on. Other styles use only the first.
     widths: [usize; 2],
     is_hidden: bool,
 }
@@ -74,7 +78,7 @@ impl Layout {
         for row in sample {
             places.iter_mut().zip(row).for_each(|(place, cell)| place.widen(&shown(cell)));
         }
-        // Block numbers grow.
+        // Later block numbers may have more digits than those in the sample, so they get some room.
         places[0].widths[0] += if has_more && places[0].style == Style::Right { 2 } else { 0 };
         let width = line_width();
         let needed: usize =
@@ -95,6 +99,8 @@ impl Layout {
         self.arrange(texts.into_iter(), false)
     }
 
+    /// Places the texts of one row from left to right, and starts a new line whenever the next
+    /// column does not fit.
     fn arrange(&self, texts: impl Iterator<Item = String>, is_heading: bool) -> String {
         let (mut lines, mut used) = (vec![String::new()], 0);
         for (place, text) in self.places.iter().zip(texts).filter(|(it, _)| it.width() > 0) {

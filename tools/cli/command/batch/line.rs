@@ -1,4 +1,8 @@
-//! From one line of a batch to a query.
+//! Parses one line of a batch into a query.
+//!
+//! The lines are often written by data frames or spreadsheets, so keys may have other spellings,
+//! and whole numbers may end in `.0`. An unknown key gets a warning, because a mistyped one would
+//! silently change the question.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
@@ -16,17 +20,19 @@ use crate::output::note;
 
 pub const LONGEST_LINE: usize = 64 << 10;
 const KEYS: [&str; 6] = ["q", "address", "block", "op", "back", "slot"];
-/// Past this many, unknown keys are surely data.
+/// After this many different unknown keys, the keys are probably data, and further ones get no
+/// warning.
 const MOST_KEY_WARNINGS: usize = 20;
 
 pub enum Query {
-    /// With its block as typed and as resolved, unless it runs backwards.
+    /// A forward seek also carries its block, as typed and as resolved, for the note about where
+    /// the index begins.
     Seek(Seek, Option<(BlockArg, u64)>),
     Account((Address, u64)),
     Slot((Address, B256, u64)),
 }
 
-/// What a line does not fail for, but its writer should hear of.
+/// Something suspicious in a line that is still answered.
 pub enum Warning {
     IgnoredKey(String),
     Checksum(String),
@@ -34,7 +40,7 @@ pub enum Warning {
     Date(String),
 }
 
-/// Gives each kind of warning once, however many lines earn it.
+/// Remembers which warnings were given, so that each kind appears only once.
 #[derive(Default)]
 pub struct Warned {
     keys: BTreeSet<String>,
@@ -79,7 +85,7 @@ struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
 #[derive(Default)]
 struct Line<'a> {
-    /// Of each of [`KEYS`].
+    /// The value of each of [`KEYS`].
     values: [Option<&'a RawValue>; KEYS.len()],
     others: Vec<(Cow<'a, str>, &'a RawValue)>,
 }
@@ -116,7 +122,7 @@ fn is_given(value: &&RawValue) -> bool {
 }
 
 impl Line<'_> {
-    /// Lets other spellings stand for the keys that the line lacks.
+    /// Accepts other spellings, such as `blockNumber`, for the keys that the line lacks.
     fn adopt_others(&mut self, warnings: &mut Vec<Warning>) {
         for (key, value) in self.others.drain(..) {
             let name = key.to_ascii_lowercase().replace(['_', '-', ' '], "");
@@ -138,7 +144,8 @@ fn text(value: &RawValue) -> Cow<'_, str> {
     }
 }
 
-/// A data frame writes a column of whole numbers that has nulls as floats, exact while short.
+/// Like [`text`], but it drops a final `.0`. A data frame writes whole numbers as floats if their
+/// column has nulls, and those are exact up to 15 digits.
 fn number_text(value: &RawValue) -> Cow<'_, str> {
     let is_exact =
         |whole: &&str| whole.len() < 16 && whole.bytes().all(|digit| digit.is_ascii_digit());

@@ -1,3 +1,10 @@
+//! The `batch` command, which answers a stream of JSON queries with one line of output for each, in
+//! order.
+//!
+//! It reads as many whole lines as are available, and answers those together with the library's
+//! batched reads. So a large file is fast, and a program that waits for each answer over a pipe
+//! still gets it. All answers come from one snapshot.
+
 mod line;
 
 use std::fs::File;
@@ -15,7 +22,7 @@ use self::line::{LONGEST_LINE, Query, Warned};
 use crate::args::{self, Db, FillFrom, Source};
 use crate::output::{Output, remark};
 
-/// A file is answered in pieces of this size; a pipe in whatever has arrived.
+/// The most input that is answered at once. From a pipe, whatever has arrived is answered.
 const READ_SIZE: usize = 16 << 20;
 
 /// Answer many queries, one JSON object a line, in order
@@ -47,14 +54,15 @@ enum Answer {
     Failed { error: String },
 }
 
-/// What stderr has been told, and may yet be.
+/// The warnings and notes that are given only once, however many lines would cause them.
 struct Remarks {
     warned: Warned,
-    /// Until it is mentioned.
+    /// It is taken when a seek first reaches back before the index.
     index_start: Option<IndexStart>,
 }
 
-/// Answers all at once, or if any fails, each for itself.
+/// Answers the queries as one batch. One failure fails a whole batch, so if `together` gives no
+/// answers, each query is run alone and gets its own answer or error.
 fn answer_all<Q: Copy + Sync, A: Send>(
     queries: &[Q],
     together: impl Fn(&[Q]) -> Option<Vec<A>>,
@@ -77,7 +85,7 @@ fn answer_lines(
     output: &mut Output,
 ) -> Result<()> {
     let (snapshot, archive) = (&source.snapshot, source.archive());
-    // With a node to ask, each read goes alone.
+    // Batched reads cannot ask a node, so with `--fill-from` each value is read alone.
     let is_alone = source.fill.is_some();
     let lines =
         text.par_split(|byte| b"\r\n".contains(byte)).filter(|line| !line.trim_ascii().is_empty());
@@ -152,7 +160,8 @@ impl Batch {
             if read == 0 {
                 return Ok(());
             }
-            // Of a line that is too long, just enough is kept to refuse it.
+            // The incomplete last line moves to the front of the buffer. If it is too long, just
+            // enough of it is kept for it to be refused.
             kept = (end - whole).min(LONGEST_LINE + 1);
             buffer.copy_within(whole..whole + kept, 0);
         }
