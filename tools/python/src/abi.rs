@@ -1,4 +1,5 @@
-//! A call's arguments and results as Python's values.
+//! Converts a contract call's arguments from Python values, and its results to Python values, by
+//! the types in the function's signature.
 
 use alloy_dyn_abi::{DynSolType, DynSolValue};
 use alloy_primitives::hex;
@@ -10,10 +11,13 @@ use pyo3::types::{PyBool, PyBytes, PyInt, PyList, PyString, PyTuple};
 use crate::cell::{Argument, Cell};
 use crate::error::Failure;
 
+/// A Python `int` of any size, from its decimal digits.
 pub fn integer<'py>(py: Python<'py>, digits: &str) -> PyResult<Bound<'py, PyAny>> {
     py.get_type::<PyInt>().call1((digits,))
 }
 
+/// Converts a Python object to the ABI type `kind`, or returns `None` if it does not fit. Text is
+/// accepted for any type, as `cast` spells it.
 fn value(kind: &DynSolType, object: &Bound<'_, PyAny>) -> Option<DynSolValue> {
     let items = || object.try_iter().ok()?.collect::<PyResult<Vec<_>>>().ok();
     let each = |inner| items()?.iter().map(|it| value(inner, it)).collect::<Option<Vec<_>>>();
@@ -44,7 +48,8 @@ fn value(kind: &DynSolType, object: &Bound<'_, PyAny>) -> Option<DynSolValue> {
     kind.coerce_str(&text).ok()
 }
 
-/// The function, unless the call's data was given as it is, and that data.
+/// Encodes a call. `function` is a signature, or the call's raw data. It returns the parsed
+/// signature, if there is one, and the data.
 pub fn encode(
     function: Argument,
     arguments: &Bound<'_, PyTuple>,

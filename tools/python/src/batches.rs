@@ -1,4 +1,7 @@
-//! As-of joins: a row of answers for each row of questions.
+//! The as-of joins: methods that take columns of addresses and blocks, and return one row for each.
+//!
+//! The result has the rows of the input, in the same order, so it can be put beside a data frame. A
+//! row with a null in it is not looked up, and gets nulls.
 
 use blockseek::frontend::{BlockArg, IndexStart};
 use blockseek::{Account, Change, Seek, SlotValue, Subject};
@@ -12,7 +15,8 @@ use crate::index::Index;
 use crate::job::Job;
 use crate::table::{Columns, Table};
 
-/// The answers to the questions that have no null in them.
+/// Answers the rows that have no null, in one batch. If that fails, the error names the first row
+/// that fails alone.
 fn answers<Q: Copy, A>(
     questions: &[Option<Q>],
     answer_all: impl Fn(&[Q]) -> blockseek::Result<Vec<A>>,
@@ -30,7 +34,8 @@ fn answers<Q: Copy, A>(
     Err(questions.iter().enumerate().find_map(failure).unwrap_or(error.into()))
 }
 
-/// Has `complete` ask the node of `fill_from`, if there is one, for what each answer lacks.
+/// If the index was opened with `fill_from`, has `complete` ask that node for what each answer
+/// lacks.
 fn fill<Q: Copy + Sync, A: Copy + Send>(
     questions: &[Option<Q>],
     answers: &mut [A],
@@ -48,7 +53,8 @@ fn fill<Q: Copy + Sync, A: Copy + Send>(
     })
 }
 
-/// A row for each question, and a null for one that has no answer.
+/// Puts the answers back in the rows of their queries, with `None` in each row that was not looked
+/// up.
 fn in_rows<'a, Q, A>(questions: &[Option<Q>], answers: &'a [A]) -> Vec<Option<&'a A>> {
     let mut answers = answers.iter();
     questions.iter().map(|it| it.as_ref().and_then(|_| answers.next())).collect()

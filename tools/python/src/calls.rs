@@ -1,4 +1,5 @@
-//! Calls and tokens, at a block and over many.
+//! The methods that run a contract: `call` and `token_balance` at one block, and `call_history` and
+//! `token_history` over a range.
 
 use alloy_dyn_abi::{DynSolType, DynSolValue};
 use blockseek::archive::{Call, Called, Ending, Every, Function};
@@ -16,7 +17,8 @@ use crate::series::{self, Ends, Point};
 use crate::table::{Amount, Columns, Table};
 use crate::{abi, values};
 
-/// A call can return megabytes.
+/// The rows in one Arrow batch. They are few because a call can return megabytes, and a batch's
+/// text must stay under 2 GiB.
 const CALLS_IN_A_BATCH: usize = 64;
 
 struct Row {
@@ -28,6 +30,7 @@ struct Row {
     json: Vec<Value>,
 }
 
+/// Warns if the fork under which a call ran had to be assumed.
 pub fn mention_fork(assumed: Option<&str>, job: &Job) {
     job.remark(assumed.map(|fork| {
         format!("the index cannot tell the block's fork, so the call ran under the newest possible one, {fork}")

@@ -1,4 +1,8 @@
-//! One address, block or slot, from Python or from a column.
+//! One value that came from Python or from an Arrow column, and its reading as an address, a slot
+//! or a block.
+//!
+//! A [`Cell`] holds no reference to a Python object, so it can be read without the GIL. Text is
+//! parsed by `blockseek::frontend`, as on the command line.
 
 use std::borrow::Cow;
 
@@ -12,7 +16,7 @@ use pyo3::types::{PyBool, PyByteArray, PyBytes, PyFloat, PyString};
 use crate::error::{Failure, Outcome};
 use crate::job::Job;
 
-/// Floats are exact up to here.
+/// Below this, a float can hold every whole number. Above it, it may have been rounded.
 const LARGEST_EXACT: f64 = (1_u64 << 53) as f64;
 
 pub enum Cell<'a> {
@@ -38,7 +42,8 @@ impl Cell<'_> {
         }
     }
 
-    /// pandas makes floats of whole numbers that have a null among them.
+    /// Accepts a float that is exactly a whole number, because pandas turns a column of integers
+    /// into floats if it has a null.
     pub fn of_float(float: f64) -> Self {
         match float {
             _ if float.is_nan() => Self::Null,

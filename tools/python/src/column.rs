@@ -1,4 +1,7 @@
-//! A list, an Arrow column, or one value that stands for every row.
+//! An argument that has a value for each row of a join.
+//!
+//! It can be any iterable, an Arrow column from pandas, Polars or DuckDB, or a single value that is
+//! repeated for every row. Arrow data is read in place, on all cores.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float64Type, Int64Type, UInt64Type};
@@ -14,7 +17,7 @@ use crate::cell::{Argument, Cell};
 use crate::error::{Failure, Outcome};
 use crate::job::Job;
 
-/// A list is read with the GIL, so signals are looked for this often.
+/// A list is read while the GIL is held, so Ctrl-C is checked for after this many rows.
 const ROWS_UNWATCHED: usize = 1 << 16;
 
 pub enum Column {
@@ -32,7 +35,8 @@ impl<'py> FromPyObject<'_, 'py> for Column {
             || object.hasattr(intern!(py, "__arrow_c_array__"))?;
         let as_arrow =
             || -> PyResult<_> { Ok(object.extract::<AnyArray>()?.into_chunked_array()?) };
-        // pandas cannot do that without pyarrow, or for numbers of more than 64 bits.
+        // pandas cannot convert a column to Arrow without pyarrow, or if its numbers have more than
+        // 64 bits. Such a column is then iterated like a list.
         let (arrow, items) = (is_arrow.then(as_arrow), object.try_iter());
         let is_one = object.is_instance_of::<PyString>()
             || object.is_instance_of::<PyBytes>()
@@ -60,7 +64,7 @@ impl<'py> FromPyObject<'_, 'py> for Column {
     }
 }
 
-/// In one of the few types that [`cell`] reads. A date or a time becomes its text.
+/// Casts an array to one of the few types that [`cell`] reads. A date or a time becomes text.
 fn simplified(array: &ArrayRef) -> Outcome<ArrayRef> {
     let wanted = match array.data_type() {
         DataType::Struct(fields) if fields.len() == 1 => {
@@ -105,7 +109,7 @@ impl Column {
         }
     }
 
-    /// The length that the named columns share.
+    /// The length that the named columns must share. It is 1 if all of them are single values.
     pub fn rows(columns: &[(&str, &Self)]) -> Outcome<usize> {
         let mut lengths = columns.iter().filter_map(|(name, column)| Some((name, column.len()?)));
         let Some((first, rows)) = lengths.next() else { return Ok(1) };
@@ -117,7 +121,8 @@ impl Column {
         }
     }
 
-    /// What `read` makes of each of `rows` cells, and `None` for a null.
+    /// Converts each of the `rows` cells with `read`, and gives `None` for a null. An error names
+    /// the column and the row.
     pub fn read<T: Copy + Send + Sync>(
         &self,
         (name, rows): (&str, usize),
@@ -140,7 +145,8 @@ impl Column {
             failed.map_or(Ok(()), Err)
         };
         match self {
-            // Elsewhere that means the head, so a table of nulls would come as a surprise.
+            // In other methods a block of `None` means the head, so a table of nulls would be a
+            // surprise.
             Self::One(Cell::Null) => return Err(Failure::argument("it is None").at(name)),
             Self::One(cell) => {
                 return Ok(vec![read(cell.borrowed()).map_err(|failure| failure.at(name))?; rows]);

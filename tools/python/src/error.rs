@@ -1,4 +1,4 @@
-//! The library's errors as Python's exceptions.
+//! Maps the library's errors to the exception classes in `blockseek/errors.py`.
 
 use std::fmt::Display;
 use std::io::ErrorKind;

@@ -1,4 +1,8 @@
-//! Opening, closing and pickling an index.
+//! The `Index` class, and how it is opened, closed and pickled.
+//!
+//! An index cannot be used in a process that was forked from one which had used blockseek, so that
+//! is refused. A pickle holds only the path, and opens the index again in the process that loads
+//! it.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -12,7 +16,8 @@ use pyo3::types::{PyDict, PyTuple};
 use crate::error::{Failure, Outcome};
 use crate::job::Job;
 
-/// A forked child has its parent's locks and thread pool, but none of its threads.
+/// Whether this process is a fork of one that had used blockseek. Such a child inherits its
+/// parent's locks and thread pool but none of its threads, so it would hang.
 fn is_forked() -> bool {
     static FIRST_USER: OnceLock<u32> = OnceLock::new();
     *FIRST_USER.get_or_init(std::process::id) != std::process::id()
@@ -79,10 +84,11 @@ impl Drop for Index {
 
 #[pymethods]
 impl Index {
-    /// Lets go of the files, once running calls have ended. Tables stay good.
+    /// Closes the files, once running calls have ended. Tables that were returned stay valid.
     fn close(&self) {
         let db = self.db().take();
         if is_forked() {
+            // Closing would change the lock file, whose entries belong to the parent.
             std::mem::forget(db);
         }
     }

@@ -1,4 +1,4 @@
-//! Loading dumps.
+//! The `ingest` method, which turns Python's keyword arguments into a `Dump` and its `LoadOptions`.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,8 @@
-//! Work without the GIL, which Ctrl-C stops.
+//! Runs the work of one method call without the GIL, and lets Ctrl-C stop it.
+//!
+//! Python handles signals only on its main thread, and only while it runs Python. So long work goes
+//! to another thread, while the calling thread waits and checks for signals. Warnings are collected
+//! during the work, and raised as Python warnings when it ends.
 
 use std::ffi::CString;
 use std::fmt::Display;
@@ -15,11 +19,14 @@ use pyo3::prelude::*;
 
 use crate::error::{Caveat, Failure, Outcome};
 
+/// How often the waiting thread checks for Ctrl-C.
 const SIGNALS_EVERY: Duration = Duration::from_millis(50);
-/// Work that waits for another writer, or for a pipe, cannot notice. It ends when it next looks.
+/// How long an interrupted call waits for its work to end. Work that is blocked on another writer
+/// or on a pipe is left behind, and ends when it next checks.
 const GRACE: Duration = Duration::from_secs(2);
-/// As a main thread has.
+/// The size of the worker's stack, which is that of a main thread.
 const STACK: usize = 8 << 20;
+/// A join could cause a different warning for every row, so further ones are dropped.
 const MOST_CAVEATS: usize = 20;
 
 pub struct Job {
@@ -59,17 +66,19 @@ impl Job {
         (self.goes_on)()
     }
 
-    /// It stops with the job, and asks the node of `fill_from` for what the index does not know.
+    /// An archive that stops when the job does, and asks the node of `fill_from` for what the index
+    /// does not know.
     pub fn archive<'s>(&'s self, snapshot: &'s Snapshot) -> Archive<'s> {
         let archive = snapshot.archive().only_while(&self.goes_on);
         self.fill.as_deref().into_iter().fold(archive, Archive::fill_from)
     }
 
+    /// Collects the rows, and stops early if the job is interrupted.
     pub fn collect<T>(&self, rows: impl Iterator<Item = blockseek::Result<T>>) -> Outcome<Vec<T>> {
         Ok(rows.map(|row| self.goes_on().and(row)).collect::<Result<_, _>>()?)
     }
 
-    /// Has each become a warning, once.
+    /// Records warnings for the caller. Each is raised only once.
     pub fn remark(&self, caveats: impl IntoIterator<Item = impl Display>) {
         for caveat in caveats.into_iter().map(|caveat| caveat.to_string()) {
             let mut known = self.caveats.lock().unwrap_or_else(PoisonError::into_inner);
@@ -86,7 +95,7 @@ impl Job {
         warn(py, caveats).map(|()| outcome)
     }
 
-    /// For reading one value, which takes less time than starting a thread unless a node is asked.
+    /// Runs a read of one value. It stays on this thread, unless it may have to wait for a node.
     pub fn run_read<T: Send + 'static>(
         self,
         py: Python<'_>,
@@ -95,7 +104,8 @@ impl Job {
         if self.fill.is_some() { self.run(py, work) } else { self.run_here(py, work) }
     }
 
-    /// For a few seeks, which take less time than starting a thread.
+    /// Runs work on this thread, for a few seeks that take less time than starting a thread. Ctrl-C
+    /// cannot stop it.
     pub fn run_here<T: Send>(
         self,
         py: Python<'_>,
@@ -104,7 +114,7 @@ impl Job {
         self.finish(py, py.detach(|| work(&self)))
     }
 
-    /// Python looks for signals only on its main thread, so that waits while another works.
+    /// Runs work on a new thread, and checks for signals while it waits.
     pub fn run<T: Send + 'static>(
         self,
         py: Python<'_>,

@@ -1,4 +1,11 @@
-//! blockseek for Python. `docs/python.md` describes it, and `blockseek/_native.pyi` has its types.
+//! The native module of blockseek's Python package.
+//!
+//! `docs/python.md` describes the package, and `blockseek/_native.pyi` has its types. The one class
+//! is `Index`. Its methods are in `values` (single answers), `listings`, `calls`, `reports`,
+//! `batches` (as-of joins) and `ingest`. Their doc comments become Python's docstrings.
+//!
+//! Each method copies its arguments out of Python (`cell`, `column`), does its work as a `job`
+//! without the GIL, and converts the result, which is mostly an Arrow `table`.
 
 mod abi;
 mod batches;
@@ -15,8 +22,8 @@ mod series;
 mod table;
 mod values;
 
-/// A join's buffers are large and short-lived. The system's allocator gives each back at once, and
-/// then faults in the next a page at a time.
+/// A join's buffers are large and short-lived. The system's allocator would return each one to the
+/// kernel at once, and then pay a page fault for every page of the next.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

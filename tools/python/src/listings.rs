@@ -1,4 +1,4 @@
-//! Histories, blocks' changes, and searches.
+//! The methods `history`, `changes` and `find`, which list changes or accounts as tables.
 
 use blockseek::archive::Archive;
 use blockseek::frontend::{self, IndexStart, MadeBy, Transactions, Zone};
@@ -15,9 +15,10 @@ use crate::job::Job;
 use crate::series::{self, Point};
 use crate::table::{Columns, Table};
 
-/// Labels have up to 1 MiB each.
+/// The rows in one Arrow batch. A label can have 1 MiB, and a batch's text must stay under 2 GiB.
 const LABELS_IN_A_BATCH: usize = 2000;
 
+/// A change, with the time of its block and its transaction.
 struct Dated<T> {
     change: T,
     address: Address,

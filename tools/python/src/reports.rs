@@ -1,4 +1,5 @@
-//! `balances` and `diff`, as tables.
+//! The methods `balances` and `diff`. `blockseek::frontend` computes their rows, and this module
+//! makes tables of them.
 
 use std::path::PathBuf;
 
@@ -18,7 +19,7 @@ use crate::job::Job;
 use crate::series::{self, Point};
 use crate::table::{Amount, Columns, Table};
 
-/// Wallets or tokens.
+/// The wallets or the tokens of a report: a file, a dict that gives their names, or a column.
 enum Addresses {
     File(PathBuf),
     Named(Vec<(Argument, Option<String>)>),
@@ -42,7 +43,7 @@ impl<'py> FromPyObject<'_, 'py> for Addresses {
 }
 
 impl Addresses {
-    /// Empty for a file.
+    /// The addresses that were passed directly. There are none if a file was named.
     fn given(&self, argument: &str, job: &Job) -> Outcome<Vec<(Address, Option<String>)>> {
         match self {
             Self::File(_) => Ok(Vec::new()),

@@ -1,4 +1,5 @@
-//! The blocks that a range or a series by period is read at, and the columns that say when.
+//! Resolves the `start`, `end`, `every` and `zone` arguments that several methods share into
+//! blocks, and builds the columns for those blocks and their times.
 
 use std::ops::RangeInclusive;
 
@@ -16,7 +17,7 @@ use crate::table::Columns;
 /// The `start` and `end` of a method.
 pub type Ends = [Option<Argument>; 2];
 
-/// When a row is.
+/// The block of a row, with its time, and with its period's date if the row is one of `every`.
 #[derive(Clone)]
 pub struct Point {
     pub block: u64,
@@ -53,7 +54,8 @@ impl Index {
     }
 }
 
-/// The start as it was given, and both ends as far as they were.
+/// Returns the start as it was given, and then the numbers of the first and the last block, as far
+/// as they were given.
 pub fn bounds(
     [start, end]: &Ends,
     snapshot: &Snapshot,

@@ -1,4 +1,8 @@
-//! Rows as an Arrow table.
+//! Builds the Arrow tables that methods return.
+//!
+//! A method collects its rows, and then names each column with a function that reads it from a row.
+//! The column types are ones that pandas, Polars and DuckDB all take without losing digits. An
+//! unknown value is a null.
 
 use std::sync::Arc;
 
@@ -20,7 +24,7 @@ use crate::error::{Failure, Outcome};
 use crate::job::Job;
 
 const BATCH_ROWS: usize = 1 << 16;
-/// Polars and DuckDB have no wider decimal.
+/// The digits of a decimal column. Polars and DuckDB have no wider decimal type.
 const DIGITS: u8 = 38;
 
 /// A whole number, of either sign.
@@ -83,7 +87,7 @@ impl<'r, R: Sync> Columns<'r, R> {
         self
     }
 
-    /// Signed, so that differences do not wrap.
+    /// A column of whole numbers. They are signed, so that subtracting them does not wrap around.
     pub fn number(self, name: &str, read: impl Reader<'r, R, u64>) -> Self {
         let read = move |row: &R| i64::try_from(read(row)?).ok();
         self.with(name, move |rows| Arc::new(Int64Array::from_iter(rows.iter().map(read))))
@@ -118,7 +122,8 @@ impl<'r, R: Sync> Columns<'r, R> {
         self.text("op", move |row: &R| Some(read(row)?.to_string()))
     }
 
-    /// In UTC, but without a zone: DuckDB would show one in local time, and need pytz for it.
+    /// The `time` column. It is in UTC but has no zone, because DuckDB would show a zoned time as
+    /// local time, and would need pytz for that.
     pub fn time(self, read: impl Reader<'r, R, u64>) -> Self {
         let read = move |row: &R| i64::try_from(read(row)?).ok()?.checked_mul(1_000_000);
         self.with("time", move |rows| {
@@ -132,7 +137,8 @@ impl<'r, R: Sync> Columns<'r, R> {
         self.with("date", move |rows| Arc::new(Date32Array::from_iter(rows.iter().map(read))))
     }
 
-    /// Decimals, unless one has too many digits; then text.
+    /// A column of exact amounts. It has decimals, or text if any value has too many digits for
+    /// those.
     pub fn amount(self, name: &str, read: impl Reader<'r, R, Amount>) -> Self {
         if self.rows.par_iter().any(|row| read(row).is_some_and(|it| it.decimal().is_none())) {
             self.job.remark([format!("`{name}` is text, since a value has over {DIGITS} digits")]);

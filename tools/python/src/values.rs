@@ -1,4 +1,5 @@
-//! Single answers, with the keys of the command line's JSON.
+//! The methods that give a single answer: `status`, `seek`, `account`, `slot` and `code`. Their
+//! dicts have the keys of the command line's JSON.
 
 use blockseek::frontend::{self, IndexStart};
 use blockseek::{Seek, Subject};
