@@ -32,7 +32,7 @@ pub enum Error {
     Foreign { path: PathBuf, cause: String },
 
     /// The database was written in a format that this release does not read.
-    #[error("{} has format version {found}, and this blockseek reads version {supported}", path.display())]
+    #[error("{} has format version {found}, and this blockseek reads versions up to {supported}; install a newer blockseek", path.display())]
     #[non_exhaustive]
     Version { path: PathBuf, found: u32, supported: u32 },
 
@@ -121,7 +121,7 @@ pub enum Error {
     ChainDifference { difference: String },
 
     /// The answer depends on a value that a gap or a doubt makes uncertain.
-    #[error("{what} is uncertain: the dump hides a change")]
+    #[error("{what} is uncertain, because the input omits a change to it")]
     #[non_exhaustive]
     Uncertain { what: String },
 

@@ -165,7 +165,7 @@ fn notes(snapshot: &Snapshot, address: Option<Address>, ends: [u64; 2]) -> Resul
         None => status.gaps + status.doubts > 0,
     };
     if may_hide && ends[0] != ends[1] {
-        notes.push("some values have gaps or doubts, so a difference that the input hides may be missing; `stat --gaps` and `stat --doubts` list them".into());
+        notes.push("some values have gaps or doubts, so a difference that the input omits may be missing; `stat --gaps` and `stat --doubts` list them".into());
     }
     Ok(notes)
 }

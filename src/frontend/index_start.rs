@@ -65,9 +65,10 @@ impl fmt::Display for IndexStart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (how, more) = match self {
             Self { is_pruned: true, .. } => ("is pruned, and begins", ""),
-            Self { is_base: true, .. } => {
-                ("begins with a base state", ", and a C there means only that it existed by then")
-            }
+            Self { is_base: true, .. } => (
+                "begins with a base state",
+                ", and a creation (C) at that block means only that the account existed by then",
+            ),
             _ => ("begins", ""),
         };
         write!(f, "the index {how} at block {}: earlier changes are not in it{more}", self.first)

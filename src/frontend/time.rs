@@ -28,7 +28,7 @@ impl FromStr for Zone {
     fn from_str(name: &str) -> Result<Self> {
         let zone = TimeZone::get(name.trim()).ok().filter(|zone| !zone.is_unknown());
         zone.map(Self).ok_or_else(|| {
-            Error::invalid(format!("{name:?} is no time zone; give one such as Europe/Berlin"))
+            Error::invalid(format!("{name:?} is not a time zone; give one such as Europe/Berlin"))
         })
     }
 }

@@ -38,13 +38,33 @@ impl Cause {
     /// Each cause with its name in JSON and its explanation for people, in the order of the
     /// variants.
     pub const ALL: [(Self, &str, &str); 8] = [
-        (Self::NonceStep, "nonce-step", "its nonce rose as for a delegation that is not shown"),
-        (Self::StorageWithoutCode, "storage-without-code", "it wrote storage without code"),
-        (Self::SeenAlive, "seen-alive", "it was seen alive while taken to be no contract"),
-        (Self::Remade, "remade", "it was destroyed without the dump showing it"),
-        (Self::LateDeletion, "late-deletion", "it is shown destroyed where EIP-6780 forbids that"),
+        (
+            Self::NonceStep,
+            "nonce-step",
+            "its nonce rose without a transaction of its own, so it may have an EIP-7702 delegation that the dump omits",
+        ),
+        (
+            Self::StorageWithoutCode,
+            "storage-without-code",
+            "its storage was written, although it has no known code",
+        ),
+        (
+            Self::SeenAlive,
+            "seen-alive",
+            "it acted as a contract, although the dump shows it deleted or never deployed",
+        ),
+        (Self::Remade, "remade", "it must have been destroyed, but the dump does not show that"),
+        (
+            Self::LateDeletion,
+            "late-deletion",
+            "the dump shows it destroyed, which EIP-6780 does not allow here",
+        ),
         (Self::FeeVault, "fee-vault", "traces omit the fees that it is paid"),
-        (Self::Constructor, "constructor", "the genesis makes it with a constructor"),
+        (
+            Self::Constructor,
+            "constructor",
+            "the genesis creates it with a constructor, which was not run",
+        ),
         (
             Self::UnseenPayment,
             "unseen-payment",

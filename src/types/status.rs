@@ -86,9 +86,9 @@ impl fmt::Display for Gap {
         }
         match field {
             Field::Balance | Field::Nonce => {
-                write!(f, " was last {known}, but the dump goes on from {found}")
+                write!(f, " was last {known}, but the dump gives its old value as {found}")
             }
-            _ => write!(f, " was last {known:#x}, but the dump goes on from {found:#x}"),
+            _ => write!(f, " was last {known:#x}, but the dump gives its old value as {found:#x}"),
         }
     }
 }

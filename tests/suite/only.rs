@@ -108,7 +108,7 @@ fn the_list_comes_from_arguments_or_any_kind_of_file_and_cannot_change() {
     scratch.write("empty.txt", "address\n");
     ingest_sample(&scratch, "new", "--only typo.txt").fails(1, &["typo.txt", "line 2", "40 hex"]);
     ingest_sample(&scratch, "new", "--only empty.txt").fails(1, &["empty.txt", "no address"]);
-    ingest_sample(&scratch, "new", "--only 0x12").fails(2, &["no file"]);
+    ingest_sample(&scratch, "new", "--only 0x12").fails(2, &["not a file"]);
     assert!(!scratch.path("new").exists());
 
     scratch.run("export db few.jsonl").ok();

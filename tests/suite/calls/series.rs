@@ -64,7 +64,7 @@ fn a_period_ends_with_its_last_second_in_its_zone() {
     assert_eq!(points("year --to 2"), "2023-12-31=2?");
     assert_eq!(points("3 --from 1"), "=1 =4 =7");
     for (options, cause) in
-        [("0", "number of blocks"), ("hour", "day, week"), ("day --zone Mars", "no time zone")]
+        [("0", "number of blocks"), ("hour", "day, week"), ("day --zone Mars", "not a time zone")]
     {
         scratch.run(&format!("history db {} --every {options}", hex(1))).fails(2, &[cause]);
     }

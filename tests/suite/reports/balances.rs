@@ -44,7 +44,7 @@ fn each_period_has_a_row_for_each_wallet_and_asset() {
     scratch.run(&format!("{line} --from 3")).fails(2, &["--every"]);
     scratch.run(&format!("{line} --at 11")).fails(1, &["above the head"]);
     scratch.run(&format!("balances db {holder} --token {friend}")).fails(1, &["has no code"]);
-    scratch.run("balances db walets.csv").fails(2, &["walets.csv", "is no file"]);
+    scratch.run("balances db walets.csv").fails(2, &["walets.csv", "is not a file"]);
 }
 
 #[test]

@@ -96,7 +96,7 @@ fn every_command_reads_a_time_in_the_zone_given() {
         assert_eq!(zoned, output("2024-01-31T22:45Z", ""), "{command}");
         assert_ne!(zoned, output("2024-01-31T23:45", ""), "{command}");
     }
-    scratch.run(&format!("get db {holder} --zone Berlin")).fails(2, &["no time zone"]);
+    scratch.run(&format!("get db {holder} --zone Berlin")).fails(2, &["not a time zone"]);
 }
 
 #[test]

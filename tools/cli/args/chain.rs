@@ -30,7 +30,9 @@ impl Chain {
             }
             None => {
                 let names = Vec::from_iter(ChainSpec::names()).join(", ");
-                bail!(WrongUsage(format!("--chain {argument:?} is no file, and none of {names}")))
+                bail!(WrongUsage(format!(
+                    "--chain {argument:?} is neither a file nor one of {names}"
+                )))
             }
         }
     }

@@ -10,7 +10,7 @@ use crate::output::note;
 
 #[derive(clap::Args)]
 pub struct FillFrom {
-    /// Ask this node for what the index does not know; a pruned one will mostly do
+    /// Ask this node for values that the index does not know. A pruned node is usually enough
     #[arg(long, value_name = "URL", env = "BLOCKSEEK_FILL_FROM", hide_env_values = true)]
     fill_from: Option<String>,
 }

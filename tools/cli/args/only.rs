@@ -34,7 +34,7 @@ impl Only {
                     addresses.extend(list.addresses);
                 }
                 Err(why) => {
-                    bail!(WrongUsage(format!("--only {argument:?} is no file, and {why}")))
+                    bail!(WrongUsage(format!("--only {argument:?} is not a file, and {why}")))
                 }
             }
         }

@@ -35,13 +35,13 @@ pub struct Audit {
     /// The root to match
     #[arg(long, value_name = "HASH", value_parser = hash, conflicts_with = "rpc")]
     root: Option<B256>,
-    /// Match this node's root, and failing that compare values; without a URL, BLOCKSEEK_RPC
+    /// Check against this node's root, and if that fails, compare values with it. Without a URL, BLOCKSEEK_RPC is used
     #[arg(long, value_name = "URL")]
     rpc: Option<Option<String>>,
     /// How many accounts, and how many slots, to compare with the node, or `all` [default: 1000]
     #[arg(long, value_name = "N", value_parser = sample, requires = "rpc")]
     sample: Option<Sample>,
-    /// Memory to sort in; the rest spills to disk
+    /// Memory for sorting; what does not fit goes to temporary files
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
 }
@@ -218,7 +218,7 @@ fn describe_values(values: &Comparison) -> String {
         text += &format!("; the first {} are listed", values.differences.len());
     }
     if values.uncertain > 0 {
-        text += &format!("; {} passed over", counted(values.uncertain, "uncertain value"));
+        text += &format!("; {} skipped", counted(values.uncertain, "uncertain value"));
     }
     text
 }

@@ -26,7 +26,7 @@ use crate::table::{Cell, Csv, Style, Table};
 pub struct Balances {
     #[command(flatten)]
     db: Db,
-    /// Addresses, or files of them. A name beside an address in a file is carried along
+    /// Addresses, or files of them. A name beside an address in a file appears in the report
     #[arg(value_name = "ADDRESS|FILE", required = true)]
     wallets: Vec<String>,
     /// Add this ERC-20 token, or those in this token list or file of addresses; may be repeated
@@ -51,7 +51,7 @@ fn address_or_file(argument: &str) -> Result<Option<Address>> {
     match args::address(argument) {
         Ok(address) => Ok(Some(address)),
         Err(_) if argument == "-" || Path::new(argument).exists() => Ok(None),
-        Err(why) => bail!(WrongUsage(format!("{argument:?} is no file, and {why}"))),
+        Err(why) => bail!(WrongUsage(format!("{argument:?} is not a file, and {why}"))),
     }
 }
 
@@ -142,7 +142,7 @@ impl Balances {
         if uncertain.get() > 0 {
             let rows = counted(uncertain.get(), "row");
             note(format_args!(
-                "note: the balance is uncertain in {rows}, because the input hides a change; `stat --gaps` and `stat --doubts` list those"
+                "note: the balance is uncertain in {rows}, because the input omits a change; `stat --gaps` and `stat --doubts` list those"
             ));
         }
         Ok(())

@@ -44,10 +44,10 @@ pub struct Call {
     /// Who sends the call [default: the zero address]
     #[arg(long, value_name = "ADDRESS", value_parser = args::address, alias = "sender")]
     caller: Option<Address>,
-    /// The wei that it carries
+    /// The wei to send with the call
     #[arg(long, value_name = "WEI", value_parser = wei)]
     value: Option<U256>,
-    /// Its gas [default and most: 50,000,000]
+    /// The gas limit [default and maximum: 50,000,000]
     #[arg(long, value_name = "GAS", value_parser = args::number)]
     gas: Option<u64>,
     #[command(flatten)]

@@ -16,7 +16,7 @@ use crate::output::{Output, counted, note, remark};
 /// Write the change log, or the state at a block
 #[derive(clap::Args)]
 #[command(
-    after_help = "The format goes by DEST: .csv is CSV; .parquet, or a name ending in /, is a folder of Parquet;
+    after_help = "DEST's name selects the format: .csv is CSV; .parquet, or a name ending in /, is a folder of Parquet;
 anything else is JSON Lines. .gz and .zst compress.
 
 Examples:
@@ -38,10 +38,10 @@ pub struct Export {
     /// The format, whatever DEST is called
     #[arg(long, value_name = "F")]
     format: Option<Format>,
-    /// The blocks in each Parquet file of changes
+    /// The number of blocks in each Parquet file of changes
     #[arg(long, value_name = "K", default_value_t = 100_000, value_parser = args::positive_number)]
     blocks_per_file: u64,
-    /// Memory to sort the change log in; the rest spills to a temporary file beside DEST
+    /// Memory for sorting the change log; what does not fit goes to a temporary file beside DEST
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
 }

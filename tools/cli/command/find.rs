@@ -21,7 +21,7 @@ use crate::table::{Cell, Csv, Style, Table};
 pub struct Find {
     #[command(flatten)]
     db: Db,
-    /// Conditions joined by `and`, then `order by EXPR [desc]` and `limit K` if wished
+    /// Conditions joined by `and`, then optionally `order by EXPR [desc]` and `limit K`
     query: String,
     /// Ask about the state after this block [default: the head]
     #[arg(long, value_name = "N")]

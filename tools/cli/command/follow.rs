@@ -47,7 +47,7 @@ pub struct Follow {
     watch: Vec<Address>,
     #[command(flatten)]
     only: args::Only,
-    /// Make a doubtful line in a file for --only an error
+    /// Fail instead of warning on a malformed address in an --only file
     #[arg(long)]
     strict: bool,
     #[command(flatten)]
@@ -61,13 +61,13 @@ pub struct Follow {
     /// Serve /health and Prometheus /metrics at this address and port, such as 127.0.0.1:9100
     #[arg(long, value_name = "ADDRESS", visible_alias = "metrics")]
     listen: Option<String>,
-    /// Blocks fetched at once
+    /// How many blocks to fetch at once
     #[arg(long, value_name = "K", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=256))]
     in_flight: u16,
-    /// Seconds between looks at the node's head
+    /// How often to poll the node for a new block
     #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
     poll: Duration,
-    /// Seconds that one request may take
+    /// How long one request may take
     #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
     timeout: Duration,
 }
@@ -125,7 +125,7 @@ fn tell(event: Event, last_report: &Mutex<Instant>) {
             note(format_args!("warning: {cause}; trying again in {wait:.1?}"))
         }
         Event::UsingStateDiff => note(
-            "warning: the node has no prestateTracer, so stateDiff is used; self-destructs and delegations that it hides are asked for",
+            "warning: the node has no prestateTracer, so stateDiff is used; it omits some self-destructs and delegations, which takes extra requests to find",
         ),
         Event::UsingExecution => {
             note("The node has no tracer, so its blocks are executed here instead.")

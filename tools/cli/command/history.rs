@@ -43,10 +43,10 @@ pub struct History {
     /// Add the values after each change, and in JSON and CSV its transaction
     #[arg(long, group = "view")]
     values: bool,
-    /// Only count them
+    /// Print only the number of changes
     #[arg(long, group = "view", conflicts_with_all = ["token", "every", "csv"])]
     count: bool,
-    /// Draw the activity over blocks
+    /// Draw a bar chart of the number of changes over the blocks
     #[arg(long, group = "view", conflicts_with_all = ["token", "every", "csv"])]
     plot: bool,
     #[command(flatten)]

@@ -21,7 +21,7 @@ pub enum Index {
         db: Db,
         /// Its name
         name: String,
-        /// balance, nonce, code_hash, created, changed, label.PATH or label.*, inside lower() or number() if wished
+        /// balance, nonce, code_hash, created, changed, label.PATH or label.*, optionally inside lower() or number()
         #[arg(value_name = "EXPR", required = true)]
         exprs: Vec<String>,
     },

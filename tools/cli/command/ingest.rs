@@ -41,10 +41,10 @@ pub struct Ingest {
     /// The block after which that state was taken, if the file does not say
     #[arg(long, value_name = "N", requires = "state", value_parser = args::number)]
     state_block: Option<u64>,
-    /// Add no block after this one
+    /// Stop after this block
     #[arg(long, value_name = "N", value_parser = args::number)]
     to: Option<u64>,
-    /// Check no state root, of the base state or of executed blocks; for a chain with another kind of trie
+    /// Do not check the state roots of the base state or of executed blocks; for a chain with another kind of trie
     #[arg(long)]
     no_root_check: bool,
     /// Do not keep the transactions' hashes, which take about 34 bytes each
@@ -54,16 +54,16 @@ pub struct Ingest {
     only: args::Only,
     #[command(flatten)]
     chain: args::Chain,
-    /// Memory to sort and to cache state in; the rest spills into the index's directory
+    /// Memory for sorting and for caching state; what does not fit goes to temporary files in the index's directory
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
-    /// Make errors of a gap, an unknown column or key in a native dump, and a doubtful line in a file for --only
+    /// Fail instead of warning on a gap, an unknown column or key in a native dump, or a malformed address in an --only file
     #[arg(long)]
     strict: bool,
     /// Refuse files of any other kind: cryo, xatu, statediff, prestate, bal, native or blocks
     #[arg(long, value_name = "F")]
     format: Option<Format>,
-    /// The blocks covered by files whose names do not say
+    /// The range of blocks that the files cover, if their names do not give it
     #[arg(long, value_name = "FIRST..LAST", value_parser = block_range)]
     blocks: Option<(u64, u64)>,
 }
@@ -184,11 +184,13 @@ fn explain_failure(error: Error, db: &Database, progress: &Progress) -> anyhow::
     match (error, head) {
         (Error::Interrupted, Some(head)) => {
             anyhow!(
-                "interrupted; the index has the blocks up to {head}, and the same command goes on from there"
+                "interrupted; the index has the blocks up to {head}, and running the same command again continues from there"
             )
         }
         (Error::Interrupted, None) => {
-            anyhow!("interrupted; the index is as it was, and the same command does the job")
+            anyhow!(
+                "interrupted; the index is as it was; run the same command again to finish the load"
+            )
         }
         (error @ Error::WrongStateRoot { .. }, _) | (error, None) => error.into(),
         (error, Some(head)) => anyhow!("{error}. The index has the blocks up to {head}"),
@@ -210,7 +212,7 @@ fn explain_execution(summary: &Summary, status: &Status) -> Option<String> {
 fn explain_doubts(summary: &Summary) -> Option<String> {
     (summary.doubts > 0).then(|| {
         format!(
-            "The dump is known to leave something out, so some values are marked uncertain or unknown. `stat --doubts` lists the {}.",
+            "Some values are marked uncertain or unknown, because there is evidence that the dump leaves something out. `stat --doubts` lists the {}.",
             counted(summary.doubts, "doubt")
         )
     })
@@ -226,7 +228,7 @@ fn explain_gaps(summary: &Summary) -> Option<String> {
         "trace dumps omit block rewards and withdrawals"
     };
     Some(format!(
-        "Gaps are changes that the dump hides: {cause}. The first is at block {}, on {:#x}; `stat --gaps` lists them.",
+        "Some values are marked uncertain, because the dump omits changes to them: {cause}. The first such gap is at block {}, on {:#x}. `stat --gaps` lists them.",
         first.block, first.address
     ))
 }

@@ -42,7 +42,7 @@ pub struct Label {
     /// Show an address's label
     #[arg(long, value_name = "ADDRESS", value_parser = args::address)]
     get: Option<Address>,
-    /// Take an address's label away
+    /// Delete an address's label
     #[arg(long, value_name = "ADDRESS", value_parser = args::address)]
     delete: Option<Address>,
     /// Show every label

@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::args::{self, BlockArg, Db};
 use crate::output::Output;
 
-/// Forget the oldest blocks, so that their space is reused
+/// Delete the oldest blocks, so that their space is reused
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  blockseek prune db 17073192")]
 pub struct Prune {

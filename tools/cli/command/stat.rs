@@ -19,10 +19,10 @@ use crate::table::{Cell, Csv, Style, Table};
 pub struct Stat {
     #[command(flatten)]
     db: Db,
-    /// List the gaps instead
+    /// List the gaps: changes that the input omitted, found where an old value did not match
     #[arg(long)]
     gaps: bool,
-    /// List the doubts instead
+    /// List the doubts: other evidence that the input omitted something
     #[arg(long, conflicts_with = "gaps")]
     doubts: bool,
     #[command(flatten)]

@@ -12,13 +12,13 @@ use crate::args::Db;
 use crate::interrupt;
 use crate::output::Output;
 
-/// Rewrite an index of an older format in place; if stopped, it goes on where it was
+/// Rewrite an index of an older format in place; if stopped, it can be resumed
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  blockseek upgrade db")]
 pub struct Upgrade {
     #[command(flatten)]
     db: Db,
-    /// Memory to sort in; the rest spills into the index's directory
+    /// Memory for sorting; what does not fit goes to temporary files in the index's directory
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     memory: ByteSize,
 }
@@ -32,7 +32,9 @@ impl Upgrade {
         let old_format = db.snapshot()?.format()?;
         let upgraded =
             with_progress_bar(&progress, || db.upgrade(&options)).map_err(|error| match error {
-                Error::Interrupted => anyhow!(error).context("the same command goes on from here"),
+                Error::Interrupted => anyhow!(error).context(
+                    "the upgrade is not finished; run the same command again to continue it",
+                ),
                 other => other.into(),
             })?;
         let format = db.snapshot()?.format()?;

@@ -7,7 +7,7 @@ use super::progress_bar::watching;
 use crate::args::Db;
 use crate::output::{Output, counted, harmless};
 
-/// Cross-check every table, and exit 1 if any disagree
+/// Check the index for damage by comparing its tables, and exit 1 if there is any
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  blockseek verify db")]
 pub struct Verify {
@@ -27,7 +27,10 @@ impl Verify {
         });
         // Damage must show in the exit status even if nobody reads the list.
         if !verdict.is_sound() {
-            bail!("the index is damaged: {}", counted(verdict.problem_count, "problem"));
+            bail!(
+                "the index is damaged: {}. Its answers may be wrong, so restore a backup or load it again",
+                counted(verdict.problem_count, "problem")
+            );
         }
         Ok(written?)
     }

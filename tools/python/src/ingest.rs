@@ -52,7 +52,7 @@ fn chain_spec(chain: PathBuf) -> Outcome<ChainSpec> {
         None if chain.exists() => Ok(ChainSpec::read(&chain)?),
         None => {
             let names = Vec::from_iter(ChainSpec::names()).join(", ");
-            Err(Failure::argument(format!("chain: {chain:?} is no file, and none of {names}")))
+            Err(Failure::argument(format!("chain: {chain:?} is neither a file nor one of {names}")))
         }
     }
 }

@@ -28,8 +28,8 @@ const READ_SIZE: usize = 16 << 20;
 /// Answer many queries, one JSON object a line, in order
 #[derive(clap::Args)]
 #[command(
-    after_help = r#"Each line is {"q":"seek"|"get","address":…,"block":…}, with "op", "back" and "slot" if wished.
-A query that fails gives {"error":"…"}, and the rest go on.
+    after_help = r#"Each line is {"q":"seek"|"get","address":…,"block":…}, and optionally "op", "back" and "slot".
+A query that fails gives {"error":"…"}, and the others are still answered.
 
 Example:
   echo '{"q":"seek","address":"0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc2","block":0}' | blockseek batch db"#
