@@ -1,4 +1,8 @@
-//! Which file of a dump is its base state, and whether the index can take that.
+//! Decides how to read a dump's base state, and whether the index can accept it.
+//!
+//! A base state is the whole state at one block, and only an empty index can start from one. `role`
+//! runs before the files are read, and `check_given` and `admit` run afterwards, as part of the
+//! plan. The parsing itself is in `state/` and `table/native.rs`.
 
 use std::path::Path;
 
@@ -17,8 +21,10 @@ pub(super) fn role(
     progress: &Progress,
     spill_dir: &Path,
 ) -> Result<Role> {
-    // Rows need their block before they are sorted. A file that cannot be read twice, or is not
-    // JSON, is read as any other, and must then say its block before its rows.
+    // A row needs its block number when it is written, but a JSON state may give that number after
+    // its accounts. So a regular file is scanned for it first. A pipe cannot be read twice, so it
+    // is read like any other file, as is a file that is not JSON. Such a file must give its block
+    // before its accounts.
     let find_block = |_| match input.open(progress, spill_dir) {
         Ok(Content::Json(stream)) => document::find_block_of_state(stream).ok()?,
         _ => None,
@@ -30,7 +36,8 @@ pub(super) fn role(
     })
 }
 
-/// Refuses that file, the first, unless it turned out to hold a state and nothing else.
+/// Checks that the file given as the base state, which is file 0, turned out to hold a state. If
+/// nothing said beforehand which block it is of (`Role::Any`), it must also hold no changes.
 pub(super) fn check_given(
     role: Role,
     input: &Input,
@@ -48,7 +55,11 @@ pub(super) fn check_given(
     }
 }
 
-/// The block of a base state that is to begin the index.
+/// Checks the base states that the files held against each other and against the index.
+///
+/// Returns the block of the base state if it is to start an empty index, and then records its
+/// digest in `meta`. Returns `None` if there is no base state, or if the index already started from
+/// this one, which counts as a skipped block. Any other base state is an error.
 pub(super) fn admit(
     inputs: &[Input],
     bases: &[Base],
@@ -69,6 +80,7 @@ pub(super) fn admit(
         meta.base_digest = base.digest;
         return Ok(Some(base.block));
     };
+    // A digest of zero means that none was computed, so it matches any other.
     if !meta.has_base
         || span.first != base.block
         || meta.base_digest != base.digest && meta.base_digest.min(base.digest) != 0

@@ -1,4 +1,12 @@
-//! One value from any file, and the exact things that it can be read as.
+//! Converts one value from any file into an address, a number or bytes.
+//!
+//! The CSV, JSON and Parquet readers all yield a `Cell`, so each format's reader handles the three
+//! alike. The conversions accept the spellings that nodes, data frames and spreadsheets produce,
+//! but never one that may have lost digits, such as a large float. Most take `what`, the value's
+//! name as an error message should give it, such as "balance".
+//!
+//! These functions run for every value of a dump. The most frequent ones inline only the case of an
+//! already typed Parquet value, and leave all other spellings to a separate function.
 
 use alloy_primitives::{Address, U256};
 
@@ -6,23 +14,28 @@ use super::{ReadError, ReadResult};
 use crate::schema::encoding::{self, Word};
 use crate::{MAX_BLOCK, MAX_CODE_SIZE};
 
-/// Every whole number up to here is exact in a 64-bit float.
+/// Every whole number below this is exact in a 64-bit float.
 const EXACT_FLOATS: f64 = (1u64 << 53) as f64;
 
-/// The largest code, with every byte escaped.
+/// The longest cell that can be valid: the largest code, with every byte escaped as `\\xAB`.
 pub(crate) const LONGEST_CELL: usize = 5 * MAX_CODE_SIZE;
 
+/// One value as its file stores it, before its meaning is known.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) enum Cell<'a> {
+    /// A null, an empty CSV field, or a column that the row does not have.
     #[default]
     Null,
+    /// Text, which need not be UTF-8. Every other CSV and JSON value is this, even a number.
     Text(&'a [u8]),
+    /// Bytes from Parquet. They may also be text that the writer did not mark as such.
     Binary(&'a [u8]),
     Int(i128),
     Float(f64),
 }
 
-/// Some of a user's text, safe to show in a message.
+/// Makes input safe to show in a message: cuts it to `longest` bytes, and escapes control
+/// characters.
 pub(crate) fn excerpt(text: &[u8], longest: usize) -> String {
     let shown = String::from_utf8_lossy(&text[..text.len().min(longest)]);
     let shown = shown.chars().map(|letter| {
@@ -35,7 +48,8 @@ fn strip_0x(text: &[u8]) -> Option<&[u8]> {
     text.strip_prefix(b"0x").or_else(|| text.strip_prefix(b"0X"))
 }
 
-/// DuckDB writes binary values into text as ASCII with `\xAB` escapes.
+/// Decodes a binary value as DuckDB writes it in text: ASCII with `\xAB` escapes, whose backslash
+/// is doubled in JSON. Returns `None` if there is no escape, or one whose digits are not hex.
 fn unescape_blob(mut text: &[u8]) -> Option<Vec<u8>> {
     memchr::memmem::find(text, b"\\x")?;
     let mut bytes = Vec::new();
@@ -55,6 +69,7 @@ fn unescape_blob(mut text: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
+/// Pads up to 32 big-endian bytes to a word.
 #[inline]
 fn right_aligned(bytes: &[u8]) -> Option<Word> {
     Word::try_from(bytes)
@@ -62,14 +77,17 @@ fn right_aligned(bytes: &[u8]) -> Option<Word> {
         .or_else(|| (bytes.len() < 32).then(|| Word::left_padding_from(bytes)))
 }
 
+/// Parses up to 64 hex digits, without `0x`, into a word.
 #[inline]
 fn hex_word(digits: &[u8]) -> Option<Word> {
     let mut padded = [b'0'; 64];
     padded.get_mut(64usize.checked_sub(digits.len())?..)?.copy_from_slice(digits);
-    // The decoder would pass over a second `0x`, and then find the length wrong.
+    // The decoder skips a leading `0x`. A second prefix is still refused, because the digits that
+    // remain are then too few.
     alloy_primitives::hex::decode_to_array(padded).ok().map(Word::new)
 }
 
+/// Parses decimal digits into a word. Returns `None` for anything else, or above 256 bits.
 #[inline]
 fn decimal_word(digits: &[u8]) -> Option<Word> {
     if digits.is_empty() || !digits.iter().all(u8::is_ascii_digit) {
@@ -86,7 +104,8 @@ fn decimal_word(digits: &[u8]) -> Option<Word> {
     U256::from_str_radix(str::from_utf8(digits).ok()?, 10).ok().map(Word::from)
 }
 
-/// Whether it is digits in groups of three, as in `1,000` or `1 000.00`. `1.000` may be a float.
+/// Whether the text is digits in groups of three, as in `1,000` or `1 000.00`. `1.000` does not
+/// count, because it may be a float. This only chooses the error message.
 fn has_thousands(text: &[u8]) -> bool {
     let text = String::from_utf8_lossy(text);
     let is_digits = |group: &str| group.bytes().all(|digit| digit.is_ascii_digit());
@@ -102,7 +121,8 @@ fn has_thousands(text: &[u8]) -> bool {
 }
 
 impl<'a> Cell<'a> {
-    /// A CSV field, without the padding and the marks that keep it text in a spreadsheet.
+    /// Wraps a CSV field. Strips padding, and the quoting by which spreadsheets keep a value as
+    /// text: `="…"`, `"…"` or a leading `'`.
     #[inline]
     pub fn of_csv(field: &'a [u8]) -> Self {
         match field.trim_ascii() {
@@ -110,13 +130,14 @@ impl<'a> Cell<'a> {
             [b'=', b'"', text @ .., b'"'] | [b'"', text @ .., b'"'] | [b'\'', text @ ..] => {
                 Self::Text(text)
             }
-            // DuckDB's escapes may stand beside real spaces.
+            // In a binary value with DuckDB's escapes, a space at either end is one of the bytes.
             text if text.len() < field.len() && text.contains(&b'\\') => Self::Text(field),
             text => Self::Text(text),
         }
     }
 
-    /// A JSON scalar as written, so that a long number keeps its digits.
+    /// Wraps the raw text of a JSON scalar. A number is not parsed here, so a long one keeps all
+    /// its digits. A string loses its quotes, but its escapes are not decoded.
     #[inline]
     pub fn of_json(raw: &'a [u8]) -> Self {
         match raw {
@@ -132,7 +153,7 @@ impl<'a> Cell<'a> {
         matches!(self, Self::Null)
     }
 
-    /// Whether it holds bytes rather than a plain number.
+    /// Whether the cell looks like a byte string rather than a decimal number.
     pub fn is_bytes(&self) -> bool {
         match self {
             Self::Text(text) => {
@@ -142,6 +163,7 @@ impl<'a> Cell<'a> {
         }
     }
 
+    /// Makes the error "the `what` (its value) `problem`", or "the `what` is missing" for a null.
     #[cold]
     fn wrong(&self, what: &str, problem: &str) -> ReadError {
         let shown = match self {
@@ -154,6 +176,7 @@ impl<'a> Cell<'a> {
         ReadError::Bad(format!("the {what} `{shown}` {problem}"))
     }
 
+    /// Makes the error for a value that is not a whole number, with the likeliest cause.
     #[cold]
     fn not_a_number(&self, what: &str) -> ReadError {
         let is_float = |text: &[u8]| {
@@ -168,6 +191,8 @@ impl<'a> Cell<'a> {
         }
     }
 
+    /// Parses an address: 20 bytes, or 40 hex digits with or without `0x`. The EIP-55 checksum is
+    /// not checked.
     #[inline(always)]
     pub fn address(self) -> ReadResult<Address> {
         match self {
@@ -192,7 +217,8 @@ impl<'a> Cell<'a> {
         address.ok_or_else(|| self.wrong("address", "is not 20 bytes (40 hex digits)"))
     }
 
-    /// A number of up to 256 bits: decimal, `0x` hex, or big-endian bytes. Never a float.
+    /// Parses a number of up to 256 bits: decimal, `0x` hex, or big-endian bytes. A float is always
+    /// refused.
     #[inline]
     pub fn amount(self, what: &str) -> ReadResult<Word> {
         let word = match self {
@@ -209,7 +235,8 @@ impl<'a> Cell<'a> {
         word.ok_or_else(|| self.not_a_number(what))
     }
 
-    /// A slot, a slot's value or a hash. Text of 64 digits is hex even without `0x`.
+    /// Parses a slot, a slot's value or a hash. This is as `amount`, except that text of exactly 64
+    /// digits is hex even without `0x`.
     #[inline(always)]
     pub fn word(self, what: &str) -> ReadResult<Word> {
         match self {
@@ -237,7 +264,8 @@ impl<'a> Cell<'a> {
             .ok_or_else(|| self.wrong(what, "is not hex of at most 32 bytes"))
     }
 
-    /// A number of up to 64 bits. A data frame may have made it a float, which is exact if small.
+    /// Parses a number of up to 64 bits. A data frame may have converted it to a float, so a whole
+    /// float is accepted if it is small enough to be exact.
     #[inline(always)]
     pub fn number(self, what: &str) -> ReadResult<u64> {
         match self {
@@ -279,7 +307,8 @@ impl<'a> Cell<'a> {
             .map_err(|_| self.wrong("block", &format!("is above the limit of {MAX_BLOCK}")))
     }
 
-    /// A transaction's place in its block. The highest steps are kept for rows without one.
+    /// Parses a transaction's index in its block. The upper half of the range is reserved for the
+    /// steps of rows that belong to no transaction.
     #[inline]
     pub fn step(self) -> ReadResult<u32> {
         let step =
@@ -291,7 +320,8 @@ impl<'a> Cell<'a> {
         self.bytes("code", None)
     }
 
-    /// Bytes or their hex: exactly `len`, or else as many as code may have.
+    /// Parses raw bytes or their hex. There must be exactly `len` if that is given, and never more
+    /// than `MAX_CODE_SIZE`.
     pub fn bytes(self, what: &str, len: Option<usize>) -> ReadResult<Vec<u8>> {
         let too_large =
             || ReadError::Bad(format!("the {what} is over the limit of {MAX_CODE_SIZE} bytes"));
@@ -316,6 +346,7 @@ impl<'a> Cell<'a> {
         if code.len() > MAX_CODE_SIZE { Err(too_large()) } else { Ok(code) }
     }
 
+    /// Parses a boolean. A missing value is false.
     pub fn flag(self, what: &str) -> ReadResult<bool> {
         let is_any = |text: &[u8], words: [&str; 3]| {
             words.iter().any(|word| text.eq_ignore_ascii_case(word.as_bytes()))
@@ -338,7 +369,7 @@ impl<'a> Cell<'a> {
         }
     }
 
-    /// `read(self)`, unless it is missing.
+    /// Returns `None` for a missing value, and otherwise parses it with `read`.
     #[inline]
     pub fn optional<T>(self, read: impl FnOnce(Self) -> ReadResult<T>) -> ReadResult<Option<T>> {
         if self.is_null() { Ok(None) } else { read(self).map(Some) }

@@ -1,4 +1,7 @@
-//! A genesis or a chainspec, read only for its chain.
+//! Reads a `ChainSpec` from a genesis file or a chainspec, without loading its accounts.
+//!
+//! This is how a chain's id and forks are given apart from a base state. It uses the same parsers
+//! (`document/` and `state/`) as an ingest of the file does.
 
 use std::path::Path;
 
@@ -7,7 +10,12 @@ use super::{ReadResult, document, state};
 use crate::{ChainSpec, Progress, Result};
 
 impl ChainSpec {
-    /// The chain id and forks in a genesis file or a chainspec. Its accounts are passed over.
+    /// Reads the chain id, the forks and the chain's parameters from a genesis file or a chainspec.
+    /// Its accounts are skipped.
+    ///
+    /// # Errors
+    /// [`Error::Input`](crate::Error::Input) if the file is not valid JSON, has a malformed chain
+    /// id or fork, or states neither. [`Error::Io`](crate::Error::Io) if it does not exist.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let input = Input::named(path.as_ref())?;
         read(&input).map_err(|fault| fault.at(&input))

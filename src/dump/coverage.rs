@@ -1,4 +1,14 @@
-//! Works out which blocks and fields a dump holds, and refuses one with holes.
+//! Works out which blocks and fields a dump covers, and refuses a dump with missing blocks.
+//!
+//! A block without rows may be empty, or its file may be missing, and taking a missing block as
+//! empty would make later answers wrong. So each reader reports a `Cover`: a range of blocks, the
+//! fields that the file has for them, and how reliably that range is known. `ingest/plan.rs` passes
+//! them all to `Coverage`, which decides which blocks the load adds.
+//!
+//! A *hole* is a range of blocks that is to be added and that no file covers. A hole is an error,
+//! unless it lies next to a file that does not state its range, and so may be just empty blocks. If
+//! the nonces can still show that such a hole hides transactions, it is called *unproven*, and is
+//! passed to `dialect.rs` to be checked during the fold.
 
 use std::ops::RangeInclusive;
 
@@ -8,40 +18,46 @@ use crate::schema::meta::Meta;
 use crate::write::Extension;
 use crate::{Error, Field, Fields, Result, Summary};
 
-/// How a file's blocks are known.
+/// How the range of blocks that a file covers is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Extent {
-    /// Its name or its header says.
+    /// The file's name or header states it, or the caller does.
     Stated,
-    /// It has a trace for each.
+    /// The file has a trace for each block in it.
     Traced,
-    /// From its first row to its last. Blocks outside may be empty, or missing.
+    /// It is only the span from the file's lowest block to its highest. Blocks just outside it may
+    /// be empty, or missing.
     Rows,
-    /// As `Rows`, in the native dump, where a block without lines is empty.
+    /// As `Rows`, but for the native dump, in which a block without lines is empty by definition.
     Sparse,
 }
 
+/// A file's report that it has all the changes to some fields in a range of blocks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Cover {
+    /// The file's index among the inputs.
     pub file: usize,
-    /// None at all for a history-only table.
+    /// Empty for a table that has only history entries and no values.
     #[serde(with = "super::sink::stored::fields")]
     pub fields: Fields,
-    /// `None` for a file without rows that states no range.
+    /// `None` for a file that has no rows and states no range.
     pub blocks: Option<RangeInclusive<u32>>,
     pub extent: Extent,
 }
 
 type Blocks = RangeInclusive<u32>;
 
+/// The smallest range that holds both `range` and `block`.
 pub(super) fn widen(range: Option<Blocks>, block: u32) -> Option<Blocks> {
     Some(range.map_or(block..=block, |range| block.min(*range.start())..=block.max(*range.end())))
 }
 
-/// The parts of `wanted` that none of `ranges` holds.
+/// The parts of `wanted` that none of `ranges` holds, in ascending order. The ranges may overlap.
 fn holes(ranges: impl Iterator<Item = Blocks>, wanted: Blocks) -> Vec<Blocks> {
     let mut ranges: Vec<Blocks> = ranges.collect();
     ranges.sort_by_key(|range| *range.start());
+    // `next` is the lowest block not yet accounted for, or `None` once a range has reached
+    // `u32::MAX`.
     let (mut holes, mut next) = (Vec::new(), Some(*wanted.start()));
     for range in ranges.iter().filter(|range| range.start() <= wanted.end()) {
         holes.extend(next.filter(|next| next < range.start()).map(|next| next..=range.start() - 1));
@@ -55,18 +71,22 @@ fn count(blocks: &Blocks) -> u64 {
     (u64::from(*blocks.end()) + 1).saturating_sub((*blocks.start()).into())
 }
 
+/// `detail` continues the sentence "blocks A to B are missing".
 fn missing(hole: &Blocks, detail: String) -> Error {
     Error::MissingBlocks { first: (*hole.start()).into(), last: (*hole.end()).into(), detail }
 }
 
+/// What all the files of a dump cover together.
 pub(super) struct Coverage {
     covers: Vec<Cover>,
 }
 
 impl Coverage {
-    /// `vouched` is the caller's word on the files that state no range.
+    /// `vouched` is the range that the caller declared with `Dump::blocks`. It becomes the stated
+    /// range of every file that has none of its own, and their rows must lie within it.
     pub fn new(mut covers: Vec<Cover>, vouched: Option<Blocks>) -> Result<Self> {
-        // Threads share a large file, and each reports its own rows.
+        // A large file is read in parts, each of which reports the span of its own rows. Join those
+        // into one span. Traced ranges stay apart, since a block between them has no trace.
         covers.sort_by_key(|cover| cover.file);
         covers.dedup_by(|next, kept| {
             let is_same = (next.file, next.fields, next.extent)
@@ -97,6 +117,7 @@ impl Coverage {
         Ok(Self { covers })
     }
 
+    /// The block ranges of the covers for which `wanted` is true.
     fn ranges(&self, wanted: impl Fn(&Cover) -> bool) -> impl Iterator<Item = Blocks> {
         self.covers
             .iter()
@@ -104,6 +125,7 @@ impl Coverage {
             .filter_map(|cover| cover.blocks.clone())
     }
 
+    /// Whether a range of this `extent` ends just before `hole` or starts just after it.
     fn borders(&self, hole: &Blocks, extent: Extent) -> bool {
         let touches = |range: Blocks| {
             range.end().checked_add(1) == Some(*hole.start())
@@ -112,8 +134,11 @@ impl Coverage {
         self.ranges(|cover| cover.extent == extent).any(touches)
     }
 
-    /// The blocks to add to the index of `meta`, after a new base state at `base` if any, and
-    /// among them the holes that may or may not be empty blocks.
+    /// Decides which blocks to add to the index that `meta` describes.
+    ///
+    /// `base` is the block of a base state that starts the index, if there is one, and `to` is the
+    /// last block that the caller wants. Returns the blocks to add, or `None` if there are none,
+    /// and the unproven holes among them. Warnings and the count of skipped blocks go to `summary`.
     pub fn extension(
         &self,
         meta: &Meta,
@@ -125,6 +150,7 @@ impl Coverage {
         let lowest = self.ranges(|_| true).map(|range| *range.start()).min();
         let highest = self.ranges(|_| true).map(|range| *range.end()).max();
         let known_to = meta.span.map(|span| span.head).or(base);
+        // Count the dump's blocks that the index already has, and report any from before its start.
         if let Some(span) = meta.span {
             if let Some(first) = span.first.checked_add(meta.has_base.into()) {
                 let had = first..=span.head;
@@ -143,11 +169,13 @@ impl Coverage {
                 summary.warnings.push(problem);
             }
         }
+        // The first blocks after the base state fix which fields an index tracks.
         let tracked = meta.tracked.unwrap_or(fields);
         if !fields.without(tracked).is_empty() {
             summary.warnings.push(format!("the index does not track {}, so those rows were left out; a new index would take them", fields.without(tracked)));
         }
         let head = highest.map(|highest| highest.min(to)).filter(|head| Some(*head) > known_to);
+        // If the files have no new block, at most the base state is added.
         let (Some(lowest), Some(head)) = (lowest.filter(|lowest| *lowest <= to), head) else {
             return Ok((
                 base.map(|base| Extension { first: base, head: base, has_base: true, fields }),
@@ -173,7 +201,16 @@ impl Coverage {
         ))
     }
 
-    /// Looks at the blocks that no file holds.
+    /// Checks the blocks of `wanted` that no file covers for any field, and returns the unproven
+    /// holes.
+    ///
+    /// What a hole means depends on the files next to it:
+    ///
+    /// - Next to a native dump, its blocks are empty. That gets a warning only if the hole comes
+    ///   before all the new rows, where an earlier file may have been forgotten.
+    /// - Next to a file whose range is known only from its rows, it is taken as empty with a
+    ///   warning, provided that nonces are tracked, since those can expose missing transactions.
+    /// - Anywhere else it is an error.
     fn check_whole(
         &self,
         wanted: &Blocks,
@@ -202,7 +239,8 @@ impl Coverage {
         Ok(unproven)
     }
 
-    /// Looks at the blocks that other datasets hold and this one does not.
+    /// Checks the blocks of `wanted` that are covered for other fields but not for `field`, as when
+    /// one dataset lacks a chunk. Blocks that no file covers are left to `check_whole`.
     fn check_field(&self, field: Field, wanted: &Blocks, summary: &mut Summary) -> Result<()> {
         let own = || self.covers.iter().filter(|cover| cover.fields.contains(field));
         let empty_everywhere = holes(self.ranges(|_| true), wanted.clone());
@@ -215,8 +253,10 @@ impl Coverage {
             if !states_no_range {
                 return Err(missing(&hole, detail));
             }
-            // Rows alone cannot tell quiet blocks from lost ones, but a whole quiet chunk is
-            // usual only for code, and would have left an empty file.
+            // The range of these files is known only from their rows, so the hole may be blocks in
+            // which the field did not change. It is suspicious only if it spans the whole range of
+            // another file. Such a long stretch without changes is usual only for code, and it
+            // would have left a file without rows, so the presence of one explains the hole.
             let swallows_a_chunk = self
                 .ranges(|_| true)
                 .any(|chunk| hole.contains(chunk.start()) && hole.contains(chunk.end()));

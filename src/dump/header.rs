@@ -1,4 +1,8 @@
-//! A header's fields, from a table's row, a node's reply or a genesis.
+//! Parses block headers, whether they come from a table's row, a node's reply or a genesis.
+//!
+//! `HeaderReader` collects one header from named values, and accepts the names that the various
+//! sources use. `Headers` then checks each header of a file and passes it to the stage, where
+//! headers are sorted apart from the rows. The JSON-RPC client uses `HeaderReader` too.
 
 use alloy_primitives::{Address, B256};
 use serde::Deserialize;
@@ -15,12 +19,14 @@ use crate::types::{Shape, is_stand_in};
 use crate::write::payments::shows_proof_of_work;
 use crate::{FullHeader, Header, HeaderField};
 
-/// The hashes of a longer list are not kept. No real block comes near it.
+/// If a block lists more transactions than this, none of their hashes is kept. This bounds memory,
+/// and no real block comes near it.
 const MOST_TRANSACTIONS: usize = 1 << 19;
-/// 64 digits, with `0x` and two quotes.
+/// The length of a hash in JSON: 64 digits, `0x` and two quotes.
 const QUOTED_HASH_LEN: usize = 68;
 
-/// The field that a node, cryo or a genesis means by a normalised name.
+/// The header field that a node, cryo or a genesis means by `name`, which must have been through
+/// `normalised`.
 #[inline]
 pub(super) fn field_named(name: &[u8]) -> Option<HeaderField> {
     use HeaderField::*;
@@ -56,13 +62,15 @@ pub(super) fn field_named(name: &[u8]) -> Option<HeaderField> {
     })
 }
 
-/// Gathers a header. A field that cannot be read is left out, since the rest is still of use.
+/// Collects one block's header from named values. A field that cannot be parsed is left out, since
+/// the rest is still of use.
 pub(crate) struct HeaderReader {
     pub header: FullHeader,
+    /// The block's size and the hashes of its transactions, where the source has them.
     pub body: Body,
     /// The accounts that the block's withdrawals pay.
     pub withdrawn_to: Vec<Address>,
-    /// The first field that could not be read.
+    /// The first field that could not be parsed, and why. The caller decides whether that is fatal.
     pub unreadable: Option<(HeaderField, ReadError)>,
 }
 
@@ -76,7 +84,8 @@ impl HeaderReader {
         }
     }
 
-    /// Takes a column or a member, if its name is a field's.
+    /// Takes one column or JSON member. It is ignored unless it is a header field, `size` or
+    /// `withdrawals`.
     pub fn add(&mut self, name: &[u8], cell: Cell<'_>) {
         let mut buffer = [0; 32];
         let name = normalised(name, &mut buffer);
@@ -92,7 +101,8 @@ impl HeaderReader {
             }
         }
         let Some(field) = field_named(name).filter(|_| !cell.is_null()) else { return };
-        // Where a node gives both, `author` is the signer.
+        // Where a node gives both `miner` and `author`, the latter is the block's signer, and not
+        // the header's field.
         if name == b"author" && self.header.bytes(field).is_some() {
             return;
         }
@@ -102,6 +112,7 @@ impl HeaderReader {
         }
     }
 
+    /// Takes every member of a block's JSON object, including its `transactions`.
     pub fn add_object(&mut self, json: &[u8]) -> ReadResult<()> {
         for (name, value) in serde_json::from_slice::<Members<'_>>(json)?.0 {
             self.add(name.0.as_bytes(), Cell::of_json(value.get().as_bytes()));
@@ -113,8 +124,10 @@ impl HeaderReader {
         Ok(())
     }
 
-    /// The header and the body. Tools that save only headers may have emptied the list of
-    /// transactions, and the header's root shows that.
+    /// Returns the header and the body.
+    ///
+    /// A tool that saves only headers may have emptied the list of transactions. So an empty list
+    /// is dropped as unknown if the header's transactions root shows that the block had some.
     pub fn finish(mut self) -> (FullHeader, Body) {
         let root = self.header.hash_of(HeaderField::TransactionsRoot);
         let has_transactions = root.is_some_and(|root| !is_stand_in(&root));
@@ -123,6 +136,7 @@ impl HeaderReader {
     }
 }
 
+/// Parses a block's `withdrawals`, and returns their addresses, except where the amount is zero.
 fn withdrawal_recipients(json: &[u8]) -> ReadResult<Vec<Address>> {
     #[derive(Deserialize)]
     struct Withdrawal<'a> {
@@ -141,8 +155,9 @@ fn withdrawal_recipients(json: &[u8]) -> ReadResult<Vec<Address>> {
     Ok(recipients)
 }
 
-/// Reads the `transactions` of a block, which are hashes or whole transactions. Gives `None` if
-/// the value is anything else, as it is in anvil's state dump.
+/// Reads the `transactions` of a block, which are hashes or whole transactions, and returns their
+/// hashes. Returns `None` if the value is anything else, as it is in anvil's state dump, or has
+/// more than `MOST_TRANSACTIONS`. The whole value is consumed in any case.
 pub(super) fn transaction_hashes(json: &mut Json<'_>) -> ReadResult<Option<Vec<B256>>> {
     if json.peek()? != Some(b'[') {
         return json.skip_value(true).map(|()| None);
@@ -178,11 +193,13 @@ pub(super) fn transaction_hashes(json: &mut Json<'_>) -> ReadResult<Option<Vec<B
     Ok(hashes)
 }
 
+/// Parses one field into the bytes that `FullHeader::set` takes.
 fn read(field: HeaderField, cell: Cell<'_>) -> ReadResult<Vec<u8>> {
     let what = field.name();
     Ok(match field.shape() {
         Shape::Quantity(8) => cell.number(what)?.to_be_bytes().into(),
-        // A data frame makes floats of a column that has nulls, as the base fee does.
+        // A data frame converts a column that has nulls, such as the base fee, to floats. `number`
+        // accepts those where they are exact, and `amount` accepts values over 64 bits.
         Shape::Quantity(_) => match cell.number(what) {
             Ok(number) => number.to_be_bytes().into(),
             Err(_) => cell.amount(what)?.to_vec(),
@@ -194,21 +211,28 @@ fn read(field: HeaderField, cell: Cell<'_>) -> ReadResult<Vec<u8>> {
     })
 }
 
-/// Whether it has a hash and the fields that every header has, and they do not fit.
+/// Whether the header's stated hash differs from the hash of its fields. False if it has no stated
+/// hash, or lacks one of the fields that every header has.
 pub(crate) fn fails_its_hash(header: &FullHeader) -> bool {
     let stated = header.hash_of(HeaderField::Hash);
     stated.is_some_and(|stated| header.computed_hash().is_some_and(|hash| hash != stated))
 }
 
-/// Sends one file's headers on, with at most one warning of each kind.
+/// Passes one file's headers to the stage, and gives each kind of warning at most once.
 #[derive(Default)]
 pub(super) struct Headers {
+    /// The warning about a field that cannot be parsed has been given.
     has_unreadable: bool,
+    /// The warning about a header that does not match its hash has been given.
     has_unproven: bool,
 }
 
 impl Headers {
-    /// `may_be_whole` is false where the source is known to lack some of the block's fields.
+    /// Checks one header and stages it.
+    ///
+    /// `brief` has the block's hash, timestamp and state root, as far as the caller trusts them.
+    /// `may_be_whole` is false if the source is known to lack some of the header's fields, in which
+    /// case its hash is not checked.
     pub fn stage(
         &mut self,
         mut read: HeaderReader,

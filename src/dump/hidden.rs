@@ -1,4 +1,16 @@
-//! Marks what a dump of traces is seen to leave out, once all its files are read.
+//! Adds marks for changes that a dump of traces evidently leaves out. The fold turns the marks into
+//! doubts. This runs once, after all files are read and before the rows are loaded.
+//!
+//! There are two such cases:
+//!
+//! - Some tracers show an EIP-7702 authorization only as a rise in the signer's nonce, and omit the
+//!   change of code. `senders.rs` finds those rises, but needs all the accounts of a transaction
+//!   together, and cryo's tables have each field in a separate file. So while the tables are read,
+//!   a small fact about each row goes to a second sorter, ordered by transaction, and
+//!   `mark_unexplained_nonces` reads that back. JSON traces have whole transactions, so `trace/`
+//!   checks them directly.
+//! - On some chains, traces omit the fees that are paid to fee vaults. `mark_fee_vaults` marks the
+//!   balances of those accounts.
 
 use std::ops::RangeInclusive;
 
@@ -9,22 +21,32 @@ use crate::sort::{SortWriter, Sorted};
 use crate::write::row::{BlockStep, LAST_STEP, RowContext, RowKind, RowOrigin, RowWriter};
 use crate::{Progress, Result};
 
-/// A transaction raises far fewer nonces. Past this many, its accounts are judged in parts.
+/// Bounds the memory for one transaction's accounts. A real transaction raises far fewer nonces. If
+/// one has more, its accounts are checked in groups of this size.
 const MOST_PARTIES: usize = 1 << 16;
 
+/// The encoding of `Part::Birth`. It must differ from every discriminant of `CodeSeen`.
 const BIRTH: u8 = u8::MAX;
 
-/// What one row of a diff table says of an account's part in a transaction.
+/// What one row of a diff table shows that a transaction did to an account.
 #[derive(Clone, Copy)]
 pub(super) enum Part {
+    /// The nonce rose by this much.
     NonceRise(u64),
+    /// The balance changed.
     BalanceMove,
-    /// A balance from zero to zero, which is all that cryo shows of a new contract without code.
+    /// The balance went from zero to zero, which is all that cryo shows of a new contract without
+    /// code.
     Birth,
+    /// There is a row for the code, which shows this.
     Code(CodeSeen),
 }
 
-/// Brings together, by transaction, what the tables of a dump keep apart by field.
+/// Writes each `Part` to a sorter, which brings together by transaction what a dump's tables keep
+/// apart by field.
+///
+/// The key is the block, the step and the address. The value's length identifies the variant: it is
+/// empty for a change of balance, one byte for a creation or code, and eight for a nonce.
 pub(super) struct PartWriter<'s>(pub SortWriter<'s>);
 
 impl PartWriter<'_> {
@@ -43,6 +65,7 @@ impl PartWriter<'_> {
     }
 }
 
+/// Decodes a value that `PartWriter::add` wrote, and applies it to the account's summary.
 fn add_part(party: &mut Party, part: &[u8]) -> Result<()> {
     match part {
         [] => party.balance_moved = true,
@@ -56,11 +79,15 @@ fn add_part(party: &mut Party, part: &[u8]) -> Result<()> {
     Ok(())
 }
 
+/// Marks each account whose nonce rose in a transaction for no reason that the dump shows. `parts`
+/// is the sorted output of every `PartWriter`.
 pub(super) fn mark_unexplained_nonces(
     parts: &Sorted,
     rows: &mut RowWriter<'_>,
     progress: &Progress,
 ) -> Result<()> {
+    // `parties` collects the accounts of the transaction at `moment`. The last of them is the one
+    // whose records are being read.
     let (mut parts, mut parties, mut moment) =
         (parts.merge()?, Vec::<Party>::new(), BlockStep::default());
     loop {
@@ -72,8 +99,11 @@ pub(super) fn mark_unexplained_nonces(
             ))
         });
         let next = next.transpose()?;
+        // The next record is of another account or transaction, or there is none. So the last
+        // account is complete, and is kept only if its nonce rose.
         if next != parties.last().map(|party| (moment, party.address)) {
             parties.pop_if(|party| party.nonce_rise == 0);
+            // If the transaction is complete too, check its accounts.
             if next.is_none_or(|(at, _)| at != moment) || parties.len() == MOST_PARTIES {
                 for address in senders::unexplained(&parties) {
                     let at = RowContext { address, moment, source: RowOrigin::default() };
@@ -95,7 +125,8 @@ pub(super) fn mark_unexplained_nonces(
     }
 }
 
-/// `traced` are the blocks whose balances come from traces.
+/// Marks the balance of each of the chain's fee vaults as untraced, at the start of each stretch of
+/// consecutive blocks in `traced`, which are the blocks whose balances come from traces.
 pub(super) fn mark_fee_vaults(
     chain: &Chain,
     mut traced: Vec<RangeInclusive<u32>>,
@@ -104,7 +135,8 @@ pub(super) fn mark_fee_vaults(
     traced.sort_by_key(|blocks| *blocks.start());
     let mut marked_to = None;
     for blocks in traced {
-        // The doubt lasts, so it needs raising only where another source may have settled it.
+        // The doubt stays open until a row states the balance. So it needs raising again only after
+        // a break in the traces, where another source may have done that.
         if marked_to.is_none_or(|end: u32| end.saturating_add(1) < *blocks.start()) {
             let moment = BlockStep { block: *blocks.start(), step: LAST_STEP - 1 };
             for address in chain.fee_vaults {

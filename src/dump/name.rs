@@ -1,25 +1,38 @@
-//! What a file's name says about it.
+//! Extracts what a file's name, and the names of its folders, say about its content.
+//!
+//! A file's format is recognised from its content, but some facts are only in the name: the range
+//! of blocks that a cryo or Xatu chunk covers, which field a table of diffs holds, and the block of
+//! a saved trace. `Ingest::read` parses the name once, and readers find the result in the `Sink`.
+//! The names of chain dumps are parsed in `blocks/name.rs` instead.
 
 use std::ops::RangeInclusive;
 use std::path::Path;
 
 use crate::Field;
 
+/// A file with one of these extensions is expected to be a dump, even if it was only found in a
+/// folder. So it is an error, and not a warning, if it is not recognised.
 const DUMP_EXTENSIONS: [&str; 10] =
     ["parquet", "pq", "csv", "tsv", "json", "jsonl", "ndjson", "gz", "zst", "zstd"];
+/// The number of blocks in each file that Xatu publishes.
 const XATU_CHUNK: u32 = 1000;
 
+/// The facts in the path of one input file.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Name {
     /// The dataset and blocks in a name such as `ethereum__balance_diffs__00000001_to_00000060`.
     pub cryo: Option<(String, RangeInclusive<u32>)>,
-    /// The one field that the name, or else the folder, mentions.
+    /// The field that the name mentions, if it mentions exactly one. Failing that, it is the field
+    /// of the nearest folder with a name such as `balance_diffs`.
     pub field: Option<Field>,
-    /// The one number that the name has.
+    /// The number in the name, if it has exactly one. A `0x` number takes precedence over decimals.
     number: Option<u32>,
-    /// The block of a trace that states none: that number, or else the folder's.
+    /// The block to assume for a trace that does not state its own: `number`, or else the number
+    /// that the file's folder is named after.
     pub block: Option<u32>,
+    /// The name is nothing but digits and extensions, as in `50000.parquet`.
     is_bare_number: bool,
+    /// The name ends in one of `DUMP_EXTENSIONS`.
     pub has_dump_extension: bool,
 }
 
@@ -35,7 +48,8 @@ pub(super) fn chain_of(network: &str) -> Option<u64> {
     }
 }
 
-/// Litter from operating systems and tools.
+/// Whether the name is that of a hidden, temporary or bookkeeping file, such as `.DS_Store` or
+/// `_SUCCESS`, which operating systems and tools leave beside the data.
 pub(super) fn is_litter(name: &str) -> bool {
     name.starts_with(['.', '_'])
         || name.ends_with("_tmp")
@@ -43,11 +57,13 @@ pub(super) fn is_litter(name: &str) -> bool {
         || ["Thumbs.db", "desktop.ini"].contains(&name)
 }
 
+/// The iterator's item, if it has exactly one.
 fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
     items.next().filter(|_| items.next().is_none())
 }
 
-/// A folder called `77`, `0x4d` or `block_77`. In any other, a number may be a run's or a date.
+/// The block number of the file's folder, if that is named like `77`, `0x4d` or `block_77`. In any
+/// other folder name a number may mean something else, such as a date.
 fn block_of_folder(path: &Path) -> Option<u32> {
     let folder = path.parent()?.file_name()?.to_str()?.to_lowercase();
     let number = folder
@@ -58,7 +74,8 @@ fn block_of_folder(path: &Path) -> Option<u32> {
 }
 
 impl Name {
-    /// Also gives the chain that a cryo name states.
+    /// Parses a path, without opening it. Also returns the chain id, if the name is cryo's and its
+    /// network is known.
     pub fn of(path: &Path) -> (Self, Option<u64>) {
         let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
         let mut stem = name.as_str();
@@ -67,6 +84,7 @@ impl Name {
         {
             stem = rest;
         }
+        // cryo's names are `NETWORK__DATASET__FIRST_to_LAST`, perhaps with more before the range.
         let (cryo, chain) = match stem.split("__").collect::<Vec<_>>()[..] {
             [network, dataset, .., range] => {
                 let blocks = range
@@ -111,15 +129,19 @@ impl Name {
         )
     }
 
-    /// Takes the caller's word that the files cover one block. It outweighs a folder's name only
-    /// for a lone file: among several, each folder may be another block.
+    /// Applies the caller's declaration that the dump covers just `block`. `is_alone` says that
+    /// this is the only file, apart from a base state.
+    ///
+    /// A number in the file's own name always wins. A folder's number is overridden only for a lone
+    /// file, because among several files each folder may be another block.
     pub fn vouch(&mut self, block: u32, is_alone: bool) {
         if self.number.is_none() && (is_alone || self.block.is_none()) {
             self.block = Some(block);
         }
     }
 
-    /// The thousand blocks of a Xatu file such as `50000.parquet`.
+    /// The thousand blocks that the file covers, if it is named as Xatu's are, like
+    /// `50000.parquet`.
     pub fn xatu_blocks(&self) -> Option<RangeInclusive<u32>> {
         let first = self.number.filter(|first| self.is_bare_number && first % XATU_CHUNK == 0)?;
         Some(first..=first.saturating_add(XATU_CHUNK - 1))

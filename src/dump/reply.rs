@@ -1,4 +1,7 @@
-//! All that a node's client takes from the readers of files: a node replies as it is saved.
+//! Re-exports the parsers that the JSON-RPC client (`src/rpc` and the audit against a node) shares
+//! with the readers of files. A saved trace or header is just a node's reply written to a file, so
+//! the same code parses both. The client imports them from here, which keeps the readers' modules
+//! private.
 
 pub(crate) use super::cell::Cell;
 pub(crate) use super::header::{HeaderReader, fails_its_hash};

@@ -1,6 +1,9 @@
-//! Tells a chunk that cryo sampled from one that holds every block.
+//! Detects chunks for which cryo fetched only some of the blocks.
 //!
-//! cryo names a chunk after its first and last block, so `1:10:4` gives `1_to_9`.
+//! cryo can be given a step or a list of blocks, but it still names a chunk after its first and
+//! last block: `1:10:4` fetches blocks 1, 5 and 9, and gives `1_to_9`. The name then claims blocks
+//! that were never fetched, and `coverage.rs` would take them as empty. So the table readers record
+//! which blocks each file has rows for, and `ingest/plan.rs` passes the records to `skipped`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
@@ -11,14 +14,17 @@ use crate::{Error, Result};
 
 type Blocks = RangeInclusive<u32>;
 
-/// The blocks that one file has rows for.
+/// The blocks that one file, or one part of a file, has rows for.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Sample {
+    /// The range in the file's name.
     chunk: Blocks,
-    /// The file has a row for every block that was asked for, as the `blocks` dataset does.
+    /// The file has a row for every block that cryo fetched, as the `blocks` dataset does. A file
+    /// of diffs has none for an empty block.
     is_roll: bool,
-    /// `None` once they are too many for a sample.
+    /// `None` once there are more than a step of 2 would give. The chunk is then taken as whole.
     blocks: Option<BTreeSet<u32>>,
+    /// The block of the previous row, which saves a look-up for each further row of that block.
     last: Option<u32>,
 }
 
@@ -39,23 +45,33 @@ impl Sample {
     }
 }
 
+/// The greatest common divisor.
 fn common_divisor(a: u32, b: u32) -> u32 {
     if b == 0 { a } else { common_divisor(b, a % b) }
 }
 
-/// The stretches of `chunk` between the sorted blocks that it has.
+/// The ranges strictly between the blocks of `has` that lie in `chunk`. The chunk's first and last
+/// block count as present, since cryo names a chunk after blocks that it fetched.
 fn between(chunk: &Blocks, has: &BTreeSet<u32>) -> Vec<Blocks> {
     let inside = has.range(chunk.clone()).chain([chunk.end()]);
     let starts = [chunk.start()].into_iter().chain(inside.clone());
     starts.zip(inside).filter(|(a, b)| *b - *a > 1).map(|(a, b)| a + 1..=b - 1).collect()
 }
 
-/// The blocks after `head` that chunks seem to skip. Where a roll proves it, that is an error.
+/// Returns the ranges of blocks that chunks seem to skip, leaving out those that end at or before
+/// `head`. The caller treats them as unproven holes.
+///
+/// If a chunk's `blocks` file shows that blocks were skipped, that is an error. Without one, a
+/// chunk is suspect if all its rows lie on a regular step greater than 1. That could be chance, so
+/// it is at most a warning.
 pub(super) fn skipped(
     samples: Vec<Sample>,
     head: Option<u32>,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<Blocks>> {
+    // For each chunk, unite the blocks of its diff files (index 0) and of its `blocks` files (index
+    // 1). The outer `Option` is `None` if there is no such file, and the inner one if a file has
+    // too many blocks to have been sampled.
     let mut chunks = BTreeMap::<_, [Option<Option<BTreeSet<u32>>>; 2]>::new();
     for Sample { chunk, is_roll, blocks, .. } in samples {
         let known = &mut chunks.entry(chunk.into_inner()).or_default()[usize::from(is_roll)];
@@ -69,7 +85,9 @@ pub(super) fn skipped(
             between(&(first..=last), has).into_iter().filter(|hole| Some(*hole.end()) > head)
         };
         match roll {
+            // The `blocks` file is too full for a sample, so the blocks without diffs are empty.
             Some(None) => continue,
+            // The `blocks` file counts as proof only if it has every block that has diffs.
             Some(Some(roll)) if rows.is_subset(&roll) && !roll.is_empty() => {
                 let Some(hole) = new_holes(&roll).next() else { continue };
                 return Err(Error::MissingBlocks {
@@ -82,6 +100,8 @@ pub(super) fn skipped(
             }
             _ => {}
         }
+        // The largest step that reaches every block with rows, and the chunk's last, from its
+        // first.
         let offsets = rows.iter().map(|block| block.saturating_sub(first));
         let step = offsets.fold(last - first, common_divisor);
         let known = skipped.len();

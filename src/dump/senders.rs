@@ -1,7 +1,13 @@
-//! Tells which nonce steps of a transaction its sender does not explain.
+//! Finds the accounts whose nonce rose in a transaction for no reason that its trace shows.
 //!
-//! A nonce rises when its account sends the transaction, is created, creates a contract, or
-//! signs an EIP-7702 authorization. Some tracers show the last only by that step.
+//! A nonce rises when its account sends the transaction, is created, creates a contract, or signs
+//! an EIP-7702 authorization. Some tracers show an authorization only by that rise, and omit the
+//! change of code that comes with it. So if a transaction has more nonce increments than the
+//! visible causes explain, the code of some account may have changed unseen.
+//!
+//! `trace/` calls `unexplained` for each transaction of a JSON trace, and `hidden.rs` does so for
+//! diff tables. They mark the accounts that it returns, and the fold raises a `nonce-step` doubt
+//! about their code.
 
 use alloy_primitives::Address;
 
@@ -10,24 +16,25 @@ use crate::types::is_contract;
 /// What a transaction's trace says of an account's code.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum CodeSeen {
-    /// Nothing that rules out a delegation being set or cleared.
+    /// The trace shows nothing that rules out a delegation being set or cleared.
     #[default]
     Nothing,
-    /// There is none, from a tracer that shows code appearing.
+    /// The account has no code, according to a tracer that would have shown code appearing.
     Absent,
-    /// A contract's, so the account can neither send nor authorize.
+    /// The account has a contract's code, so it can neither send a transaction nor authorize.
     Contract,
-    /// It begins from nothing, as a new contract's does, even if that leaves none.
+    /// The account was created as a contract in this transaction, possibly with empty code.
     Begun,
     /// A delegation was set, changed or cleared.
     Delegation,
 }
 
 impl CodeSeen {
+    /// Every variant, in the order of the discriminants, by which `hidden.rs` decodes them.
     pub const ALL: [Self; 5] =
         [Self::Nothing, Self::Absent, Self::Contract, Self::Begun, Self::Delegation];
 
-    /// Of code that the trace shows changing, or being made.
+    /// Classifies code that the trace shows as changing, or as being created.
     pub fn of_change(from: &[u8], to: &[u8]) -> Self {
         match (from, to) {
             ([], _) if to.is_empty() || is_contract(to) => Self::Begun,
@@ -47,12 +54,14 @@ pub(super) struct Party {
 }
 
 impl Party {
-    /// The steps that what is seen of its code does not account for.
+    /// The number of nonce increments that the account's own code does not explain. Being created
+    /// explains one, and so does a visible change of delegation.
     fn open_steps(&self) -> u64 {
         let is_accounted = matches!(self.code, CodeSeen::Begun | CodeSeen::Delegation);
         self.nonce_rise.saturating_sub(is_accounted.into())
     }
 
+    /// Whether the account has an increment left for sending, and is not a contract.
     fn may_be_sender(&self) -> bool {
         self.open_steps() > 0 && !matches!(self.code, CodeSeen::Contract | CodeSeen::Begun)
     }
@@ -62,15 +71,19 @@ impl Party {
 pub(super) fn unexplained(parties: &[Party]) -> impl Iterator<Item = Address> {
     let steps = parties.iter().map(Party::open_steps).fold(0, u64::saturating_add);
     let is_created = |party: &&Party| party.code == CodeSeen::Begun && party.nonce_rise > 0;
-    // One step is the sender's, and each new contract took one of its creator's.
+    // One increment is the sender's, and each new contract accounts for one of its creator's. If
+    // there are no more than that, nothing is hidden.
     let has_surplus = steps > 1 + parties.iter().filter(is_created).count() as u64;
 
+    // Finds the possible sender that passes a test, if exactly one does.
     let only = |is_wanted: fn(&Party) -> bool| {
         let mut wanted = parties.iter().filter(|party| party.may_be_sender() && is_wanted(party));
         wanted.next().filter(|_| wanted.next().is_none())
     };
-    // The sender pays for gas. If another's balance moved too, either may have been repaid.
+    // Among several possible senders, the real one paid for gas, so its balance changed. If the
+    // balance of another changed too, either could be the sender, and neither is cleared.
     let sender = has_surplus.then(|| only(|_| true).or_else(|| only(|party| party.balance_moved)));
+    // A sender whose nonce rose more than once may have signed an authorization as well.
     let explained = sender.flatten().filter(|sender| sender.nonce_rise == 1);
     parties
         .iter()

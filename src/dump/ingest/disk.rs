@@ -1,4 +1,7 @@
-//! Guesses the disk that an ingest needs from the sizes and names of its files.
+//! Estimates the disk space that an ingest needs, from the sizes and names of its files.
+//!
+//! The estimate is rough, and never makes a load fail. It is used to warn before a long load that
+//! the disk may fill up, and to tell the sorter in advance that the rows will not fit in memory.
 
 use std::path::Path;
 
@@ -8,11 +11,13 @@ use super::is_diff_dataset;
 use crate::dump::input::Input;
 use crate::dump::name::Name;
 
-/// Rows as they spill, against the index that they become.
+/// The bytes that rows take in the sorter's files, for each byte of index that they become.
 const SPILL_PER_INDEX_BYTE: f64 = 1.4;
-/// Rows in memory, likewise.
+/// The bytes that rows take in memory, for each byte of index that they become.
 const MEMORY_PER_INDEX_BYTE: f64 = 2.8;
 
+/// Estimates by how many bytes a file grows the index. A pipe has no known size, and counts as
+/// zero.
 fn index_bytes(input: &Input) -> f64 {
     let extension = input.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let per_input_byte = match extension.as_str() {
@@ -24,7 +29,9 @@ fn index_bytes(input: &Input) -> f64 {
     input.size.unwrap_or(0) as f64 * per_input_byte
 }
 
-/// The index's growth, and the spill that is not on the disk yet.
+/// Estimates the free bytes needed: the index's growth, plus the sorter's files if the rows are
+/// likely to overflow `memory`. `spilled` bytes of those files are on disk already, from a
+/// checkpoint.
 pub(super) fn needed(inputs: &[Input], memory: usize, spilled: u64) -> u64 {
     let index: f64 = inputs.iter().map(index_bytes).sum();
     let spills = index * MEMORY_PER_INDEX_BYTE > memory as f64 / 2.0;
@@ -32,12 +39,13 @@ pub(super) fn needed(inputs: &[Input], memory: usize, spilled: u64) -> u64 {
     (index as u64).saturating_add((spill as u64).saturating_sub(spilled))
 }
 
-/// Whether all the input's rows would overflow `memory`, even if this guess is far too high.
+/// Whether the rows would overflow `memory` even if the estimate is considerably too high.
 pub(super) fn surely_spills(inputs: &[Input], memory: usize) -> bool {
     inputs.iter().map(index_bytes).sum::<f64>() * MEMORY_PER_INDEX_BYTE > 1.5 * memory as f64
 }
 
-/// `is_partial` says that some of the input may be left out.
+/// Returns a warning if the file system of `dir` has fewer than `needed` bytes free. `is_partial`
+/// says that some of the input may be skipped, which makes `needed` an upper bound.
 pub(super) fn warning(dir: &Path, needed: u64, is_partial: bool) -> Option<String> {
     // Some file systems report no size at all.
     let disk = rustix::fs::statvfs(dir).ok().filter(|disk| disk.f_blocks > 0)?;

@@ -1,4 +1,8 @@
-//! Tells whether an ingest has the same input as one before it.
+//! Fingerprints the input of an ingest, so that a checkpoint is resumed only for the same files,
+//! read in the same way.
+//!
+//! Files are compared by their metadata and not by their content, which would mean reading them
+//! all. `Stage::resume` adds the load's options, the index's state and the program's version.
 
 use std::os::unix::fs::MetadataExt;
 
@@ -8,9 +12,11 @@ use crate::dump::Dump;
 use crate::dump::input::Input;
 use crate::dump::name::Name;
 
-/// `None` if any input is a pipe.
+/// Hashes the dump's settings and the identity of each file. Returns `None` if any input is a pipe
+/// or a download, or cannot be examined. Such a load is never resumed.
 pub(super) fn fingerprint(dump: &Dump, inputs: &[Input]) -> Option<u64> {
-    // The files count, and not how their paths were spelt.
+    // The paths are blanked here and hashed in canonical form below, so that it does not matter how
+    // the caller spelt them.
     let base = dump.base.as_ref().map(|(_, block)| (<_>::default(), *block));
     let mut hash = Xxh3::new();
     hash.update(format!("{:?}", Dump { paths: Vec::new(), base, ..dump.clone() }).as_bytes());
@@ -18,7 +24,8 @@ pub(super) fn fingerprint(dump: &Dump, inputs: &[Input]) -> Option<u64> {
         let path = input.size.and_then(|_| input.path.canonicalize().ok())?;
         let file = path.metadata().ok()?;
         let content = (file.len(), file.mtime(), file.mtime_nsec(), file.ino());
-        // A link's own name says how to read the file.
+        // The name as given matters too: a symbolic link's own name, and not its target's, decides
+        // how the file is read.
         let reading = (Name::of(&input.path), input.path.file_name(), input.is_explicit);
         hash.update(format!("{path:?}{content:?}{reading:?}").as_bytes());
     }

@@ -1,4 +1,10 @@
-//! Checks that what the files said of themselves fits together, and fits the index.
+//! Turns the findings of all files into a `LoadPlan`, which says which blocks to add and how to
+//! interpret their rows.
+//!
+//! This runs after every file is read and before anything is written to the index. It makes the
+//! checks that no single file allows: that the files are of one chain, have at most one base state,
+//! and continue from the index's head without missing blocks. `Stage::load` then carries out the
+//! plan.
 
 use super::Ingest;
 use crate::bulk::LoadPlan;
@@ -14,18 +20,24 @@ use crate::types::narrow_block;
 use crate::write::row::RowOrigin;
 use crate::{Error, Result, Summary};
 
+/// The warning for a load that adds traced blocks, on a chain that pays outside transactions.
 const TRACES_OMIT_PAYMENTS: &str = "traces omit block rewards and withdrawals, so the balance of a \
     miner or a validator can be too low without being marked uncertain. For exact balances, ingest a \
     chain dump (Era1, Ere or RLP files) instead";
 
-/// Whether the chain is known to have rewards or withdrawals, or may be mainnet. Most trace files
-/// do not name their chain.
+/// Whether the chain may change balances outside transactions, by block rewards or withdrawals.
+///
+/// That is so for the named public networks. It is assumed if the chain is unknown, because most
+/// trace files do not name their chain, and it may be mainnet. Any other chain counts if one of its
+/// headers shows such a payment, unless it is known to have other rules than Ethereum's.
 fn pays_outside_transactions(chain_id: Option<u64>, has_paying_header: bool) -> bool {
     let is_public = chain_id.is_none() || Network::of(chain_id).is_some();
     is_public || has_paying_header && Chain::of(chain_id).other_rules.is_none()
 }
 
 impl Ingest<'_> {
+    /// Checks the findings, and decides what the load adds. Warnings and the count of skipped
+    /// blocks go to `summary`. `describe` names a row's file and line for an error.
     pub(super) fn plan(
         &self,
         findings: Findings,
@@ -48,6 +60,8 @@ impl Ingest<'_> {
             ..
         } = findings;
         let mut meta = self.stage.meta;
+        // A file of just `[]` with a number in its name is the trace of an empty block. But beside
+        // renamed cryo files it may be an empty chunk of theirs, whose number means something else.
         covers.extend(empty_lists.into_iter().filter(|_| !has_unnamed_cryo));
         if self.dump.base.is_some() {
             base::check_given(self.base_role, &self.inputs[0], &bases, &covers)?;
@@ -57,7 +71,8 @@ impl Ingest<'_> {
                 .first()
                 .map(|(file, warning)| format!(" ({}: {warning})", self.inputs[*file]))
                 .unwrap_or_default();
-            // A URL may hold a password, which its input's name leaves out.
+            // A URL may hold a password, so URLs are taken from the inputs, whose names leave it
+            // out.
             let local = self.dump.paths.iter().filter(|path| as_url(path).is_none());
             let remote =
                 self.inputs.iter().map(|input| &input.path).filter(|it| as_url(it).is_some());
@@ -67,6 +82,8 @@ impl Ingest<'_> {
                 paths.join(", ")
             )));
         }
+        // Threads finish in any order. Sorting makes the errors and warnings follow the files'
+        // order.
         chains.sort_by_key(|(_, source)| source.file());
         chains
             .into_iter()
@@ -89,6 +106,7 @@ impl Ingest<'_> {
         }
         let (extension, mut unproven) =
             Coverage::new(covers, vouched.transpose()?)?.extension(&meta, base, to, summary)?;
+        // With `--blocks` the caller has declared that blocks without rows are empty.
         if self.dump.blocks.is_none() {
             let head = meta.span.map(|span| span.head).or(base);
             unproven.extend(sampling::skipped(samples, head, &mut summary.warnings)?);
@@ -99,6 +117,7 @@ impl Ingest<'_> {
                 None => "the files hold no diffs, and the index no blocks to add hashes and timestamps to".into(),
             }));
         }
+        // Narrow the span of the traces to the blocks being added, not counting a base state.
         let traced = trace_span.zip(extension.as_ref()).map(|((first, last), added)| {
             first.max(added.first.saturating_add(added.has_base.into()))..=last.min(added.head)
         });
@@ -118,7 +137,11 @@ impl Ingest<'_> {
         })
     }
 
-    /// An export of some addresses gives its list to an empty index, and must hold all of any other's.
+    /// Decides which addresses the load keeps, where `None` means all of them.
+    ///
+    /// `exported` has the address filter of each export that holds only some addresses, with its
+    /// file. An empty index that was given no filter adopts that of the first such export. Every
+    /// such export must then hold all the addresses that the index keeps.
     fn selection(
         &self,
         mut exported: Vec<(usize, AddressFilter)>,

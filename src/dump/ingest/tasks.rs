@@ -1,9 +1,15 @@
-//! Shares the reading among threads, and saves what they have done as they go.
+//! Spreads the reading of a dump over threads, and saves checkpoints along the way.
 //!
-//! A thread reads tasks into one set of writers, a *lot*, until it has read its share of the input
-//! between two checkpoints. Then it hands the lot in and starts another. A lot's runs have the
-//! number of its first task as their place, which is how a checkpoint tells them from the runs of
-//! lots that are still open.
+//! The input is divided into numbered *tasks*, each a file or a part of a Parquet file. Threads
+//! take them in order from a shared queue. A thread reads several tasks into one set of sort
+//! writers, and such a group of tasks is a *batch*. When the batch has reached its size, the thread
+//! flushes the writers, records its tasks as done, and starts another. A load that does not save
+//! checkpoints has just one batch for each thread.
+//!
+//! A checkpoint must hold all the rows of the tasks that it records as done, and no others. So
+//! every sorted run that a batch produces is tagged with the number of the batch's first task (the
+//! sorter calls this the run's `place`). A checkpoint keeps the runs whose tag is a finished task,
+//! and so leaves out those of batches that are still open.
 
 use std::fs::File;
 use std::panic::catch_unwind;
@@ -23,28 +29,35 @@ use crate::dump::sink::Findings;
 use crate::error::IoContext;
 use crate::{Error, Phase, Result};
 
-/// Each thread holds some decoded pages besides its rows.
+/// One more thread is allowed for each this many bytes of the load's memory, because each thread
+/// holds some decoded Parquet pages besides its rows.
 const MEMORY_PER_THREAD: usize = 16 << 20;
-/// The open lots together are one part in this many of the input.
+/// The open batches of all threads together are about one part in this many of the input, which is
+/// the reading that a stop can lose. A higher number loses less, but syncs more often.
 const CHECKPOINTS: u64 = 20;
 
 /// A file, or a share of a Parquet file's row groups.
 pub(super) struct Task {
+    /// The file's index among the inputs.
     pub file: usize,
+    /// Which of the file's `parts` this is, from 0.
     pub part: usize,
     pub parts: usize,
+    /// The file's size divided by `parts`, or 0 for a pipe.
     bytes: u64,
 }
 
-/// How far the reading is. A checkpoint holds it beside the runs.
+/// How far the reading has got. A checkpoint stores this as JSON, beside the sorted runs.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Tally {
-    /// For each file, the number of its tasks.
+    /// For each file, the number of tasks that it is divided into. It is stored because a resumed
+    /// load must use the same division, even if it has another number of threads.
     parts: Vec<usize>,
-    /// For each task.
+    /// For each task, whether its batch is finished.
     done: Vec<bool>,
+    /// The findings of the finished tasks.
     pub findings: Findings,
-    /// The marks that follow the reading are among the rows too.
+    /// The marks that `hidden.rs` adds after the reading are among the rows too.
     pub is_marked: bool,
 }
 
@@ -52,25 +65,35 @@ pub(super) struct Tally {
 type Failure = (usize, Error);
 
 impl Ingest<'_> {
+    /// The number of reading threads: as many as the pool has, if the load's memory allows.
     fn threads(&self) -> usize {
         rayon::current_num_threads().min(self.stage.memory / MEMORY_PER_THREAD + 2)
     }
 
+    /// The total size of the files, or `None` if any is a pipe or a download.
     fn input_bytes(&self) -> Option<u64> {
         self.inputs.iter().try_fold(0_u64, |sum, input| sum.checked_add(input.size?))
     }
 
+    /// The bytes of input after which a batch is full.
     fn lot_bytes(&self) -> u64 {
         (self.input_bytes().unwrap_or(u64::MAX) / CHECKPOINTS / self.threads() as u64).max(1)
     }
 
+    /// Divides the files into tasks, for a load that starts from the beginning.
+    ///
+    /// Only a Parquet file that can be read in place is ever split, since its row groups can be
+    /// read independently. There are two reasons to split one. If there are few files, it gets a
+    /// part for each thread, to keep them all busy. If the load may spill, a large file is cut into
+    /// parts of about one batch, so that checkpoints can be saved within it.
     pub(super) fn new_tally(&self) -> Tally {
         let (threads, lot_bytes) = (self.threads(), self.lot_bytes());
         let least = if self.inputs.len() < 8 * threads { threads } else { 1 };
         let may_spill = self.input_bytes() > Some(self.stage.memory as u64 / 8);
         let parts_of = |input: &Input| {
             let lots = input.size.unwrap_or(0).div_ceil(lot_bytes) as usize;
-            // Where the name does not tell the field, each part would guess it anew.
+            // If the name does not say which field the file holds, each part would have to guess
+            // that again from its own rows. So such a file is not cut into many small parts.
             let is_cut = may_spill && lots > least && Name::of(&input.path).0.field.is_some();
             match (is_cut || least > 1).then(|| input.as_parquet()).flatten() {
                 Some(file) if is_cut => row_groups(file).unwrap_or(1).clamp(1, lots),
@@ -102,7 +125,8 @@ impl Ingest<'_> {
         (self.bytes_done(tally) as f64 / self.input_bytes().unwrap_or(1) as f64 * 100.0) as u64
     }
 
-    /// Does the tasks that are left.
+    /// Runs the tasks that are not done yet, and returns the state with all of them done. After a
+    /// failure no new task is started, and those under way run to their end.
     pub(super) fn read_all(&self, tally: Tally) -> Result<Tally> {
         let progress = &self.stage.options.progress;
         progress.begin(Phase::Reading, self.input_bytes().unwrap_or(0));
@@ -116,7 +140,9 @@ impl Ingest<'_> {
         let lock = || tally.lock().unwrap_or_else(PoisonError::into_inner);
         let (handed_in, to_save) = mpsc::sync_channel(1);
 
-        // On a thread of its own, so that no reader waits for the disk.
+        // Checkpoints are saved on a thread of their own, so that no reading thread waits for a
+        // sync. That thread ends when `work`, which owns the sending end of the channel, is
+        // dropped.
         let save = move || {
             let saved = to_save.iter().try_for_each(|()| {
                 let tally = lock().clone();
@@ -132,7 +158,8 @@ impl Ingest<'_> {
                 numbers.into_iter().for_each(|number| tally.done[number] = true);
                 tally.findings.merge(findings);
                 if self.stage.is_worth_saving() {
-                    // If one is waiting, that save will take this lot too.
+                    // If the channel is full, a save is already pending, and will include this
+                    // batch.
                     let _ = handed_in.try_send(());
                 }
             }
@@ -147,13 +174,15 @@ impl Ingest<'_> {
             Ok::<_, Error>((outcomes, saved))
         })?;
         progress.check()?;
-        // Tasks start in order, so the first error is the same on every run.
+        // Tasks start in order, so every task before a failed one has run too. Reporting the
+        // failure with the lowest number therefore gives the same error on every run.
         let failures = outcomes.into_iter().filter_map(Result::err);
         failures.min_by_key(|(number, _)| *number).map_or(saved, |(_, error)| Err(error))?;
         Ok(tally.into_inner().unwrap_or_else(PoisonError::into_inner))
     }
 
-    /// The numbers of the tasks that it did, and what they found.
+    /// Reads one batch. Returns the numbers of its tasks and their findings, or `None` if the queue
+    /// is empty.
     fn read_lot(&self, queue: &Queue) -> Result<Option<(Vec<usize>, Findings)>, Failure> {
         let Some(first) = queue.take() else { return Ok(None) };
         let threads = self.threads();
@@ -169,7 +198,9 @@ impl Ingest<'_> {
             let is_full = bytes >= queue.lot_bytes && self.stage.is_worth_saving();
             next = if is_full { None } else { queue.take() };
         }
-        // A file whose reading was cut short may have been passed over as no dump.
+        // Check for cancellation before the batch counts as done. A file whose reading was cut
+        // short by it may have been skipped as not being a dump, without any error. A failure here
+        // belongs to no task, so it gets the highest number.
         let flushed = (self.stage.options.progress.check())
             .and_then(|()| parts.0.flush())
             .and_then(|()| writer.finish());
@@ -177,13 +208,16 @@ impl Ingest<'_> {
     }
 }
 
-/// `None` for a damaged file, which its task will report. The Parquet crate panics on some.
+/// Counts a Parquet file's row groups. Returns `None` for a damaged file, which its task will
+/// report. The Parquet crate panics on some of those.
 fn row_groups(file: File) -> Option<usize> {
     catch_unwind(|| Some(ParquetFile::open(file).ok()?.groups().count())).ok()?
 }
 
+/// The tasks still to be read, each with its number, shared by all reading threads.
 struct Queue {
     tasks: Vec<(usize, Task)>,
+    /// The index in `tasks` of the next one to hand out.
     next: AtomicUsize,
     lot_bytes: u64,
 }
@@ -193,6 +227,7 @@ impl Queue {
         self.tasks.get(self.next.fetch_add(1, Ordering::Relaxed))
     }
 
+    /// Stops handing out tasks, after a failure.
     fn close(&self) {
         self.next.store(self.tasks.len(), Ordering::Relaxed);
     }

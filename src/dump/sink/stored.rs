@@ -1,8 +1,11 @@
-//! How a checkpoint stores those parts of the findings whose types have no such form of their own.
+//! Serde adapters for the fields of `Findings` whose types have no serialized form that a
+//! checkpoint can use. Each module here is named in a `#[serde(with = "…")]` attribute. Changing
+//! one changes the format of checkpoints.
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+/// Stores a set of fields as its bit mask.
 pub(in crate::dump) mod fields {
     use super::*;
     use crate::Fields;
@@ -16,6 +19,7 @@ pub(in crate::dump) mod fields {
     }
 }
 
+/// Stores each chain id with the file and position where it was seen.
 pub(super) mod chains {
     use super::*;
     use crate::write::row::RowOrigin;
@@ -32,6 +36,7 @@ pub(super) mod chains {
     }
 }
 
+/// Stores each address filter as its file and the list of its addresses.
 pub(super) mod selections {
     use super::*;
     use crate::Address;
