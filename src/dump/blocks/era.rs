@@ -1,9 +1,13 @@
 //! Reads Era1 and Ere files, as eth-clients/e2store-format-specs defines them.
 //!
-//! Both are a row of typed records. Era1 has each header just before its body, and Ere has all
-//! headers and then all bodies, so one reader serves both: each body belongs to the oldest header
-//! that is still waiting. Receipts, proofs and the index are passed over. The index must be there,
-//! since it shows that the file is whole, but its count is not used: a published file has it wrong.
+//! Both are a sequence of records. A record has a 2-byte type, a 4-byte little-endian length, two
+//! zero bytes, and then its content, which for a header or a body is Snappy-compressed RLP. Era1
+//! has each header just before its body, and Ere has all headers and then all bodies. One reader
+//! serves both, by pairing each body with the oldest header that is still waiting.
+//!
+//! Receipts, proofs and the file's final index record are skipped. The index record must be
+//! present, since it shows that the file is complete. Its count of blocks is not used, because a
+//! published file has it wrong.
 
 use std::collections::VecDeque;
 use std::io::{self, BufRead, Cursor, Read};
@@ -16,6 +20,7 @@ use crate::dump::ReadResult;
 use crate::dump::input::chain_dump::{BEACON_ERA, is_beacon_record};
 use crate::execute::{MAX_BLOCK_SIZE, number_of};
 
+// The record types that matter here.
 const HEADER: [u8; 2] = [0x03, 0x00];
 const BODY: [u8; 2] = [0x04, 0x00];
 const ERA1_INDEX: [u8; 2] = [0x66, 0x32];
@@ -23,12 +28,15 @@ const ERE_INDEX: [u8; 2] = [0x67, 0x32];
 
 pub(super) struct EraReader<R> {
     input: R,
-    /// It is kept between records, because its buffers are larger than most of them.
+    /// The decompressor is reused for every record, because its buffers are larger than most
+    /// records.
     snappy: FrameDecoder<Cursor<Vec<u8>>>,
     /// The headers whose bodies are still to come, each with its number.
     headers: VecDeque<(u64, Vec<u8>)>,
+    /// The memory that `headers` holds, which is limited to `MAX_BLOCK_SIZE`.
     header_bytes: usize,
-    /// The last record was an index. Another file may follow, as after `cat *.era1`.
+    /// The last record was an index, so the input may end here. Another file may also follow, as
+    /// after `cat *.era1`.
     is_at_end: bool,
 }
 
@@ -38,6 +46,7 @@ impl<R: BufRead> EraReader<R> {
         Self { input, snappy, headers: VecDeque::new(), header_bytes: 0, is_at_end: false }
     }
 
+    /// Reads and decompresses a record's content of `len` bytes. `what` names it in errors.
     fn decompress(&mut self, len: u32, what: &str) -> ReadResult<Vec<u8>> {
         if len as usize > MAX_BLOCK_SIZE {
             return Err(too_large(what));
@@ -70,7 +79,8 @@ impl<R: BufRead> EraReader<R> {
         Ok(())
     }
 
-    /// A body is the list of a block's other parts, so the block is that list with the header first.
+    /// Reads a body, and returns the number and the RLP of its block. A body is the RLP list of all
+    /// of a block's parts but the header, so the block is that list with the header put first.
     fn read_block(&mut self, len: u32) -> ReadResult<(u64, Vec<u8>)> {
         let body = self.decompress(len, "its body")?;
         let parts = alloy_rlp::Header::decode_bytes(&mut &body[..], true).map_err(|error| {

@@ -1,7 +1,9 @@
-//! A mirror: a folder of chain dumps behind an HTTP URL.
+//! Lists and downloads the files of a mirror, which is a folder of chain dumps on a web server.
 //!
-//! Only names are taken from its index page. Every file is then asked for in the folder that the
-//! user named, wherever the page's links point.
+//! `sources.rs` calls `list` with the folder's index page, and `order.rs` calls `download_ahead`
+//! with the files that it needs. The page is not parsed as HTML: it is only searched for file
+//! names. Every file is then requested from the folder that the user named, wherever the page's
+//! links point, so a page cannot direct requests to another host.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs::File;
@@ -19,10 +21,11 @@ use crate::dump::{ReadError, ReadResult};
 use crate::error::IoContext;
 use crate::{Error, Result};
 
-/// For an index page, and for the list of checksums.
+/// The size limit for an index page and for a list of checksums, which are read into memory whole.
 const MAX_PAGE_SIZE: u64 = 32 << 20;
+/// The names under which mirrors publish the SHA-256 of their files.
 const CHECKSUM_LISTS: [&str; 2] = ["checksums.txt", "checksums_sha256.txt"];
-/// A file that fails its checksum is downloaded this often, in case a proxy damaged it.
+/// A file that fails its checksum is downloaded this many times in all, in case a proxy damaged it.
 const TRIES_FOR_CHECKSUM: usize = 2;
 
 /// A chain dump to download.
@@ -40,7 +43,8 @@ fn read_page(page: impl Read) -> ReadResult<String> {
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
-/// Links, text and embedded JSON all have a file's name as a run of these characters.
+/// Splits text into runs of the characters that file names have. That finds a name whether it is in
+/// a link, in plain text or in embedded JSON.
 fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|letter: char| !letter.is_ascii_alphanumeric() && !matches!(letter, '.' | '-' | '_'))
 }
@@ -54,13 +58,15 @@ fn names_on(page: &str) -> ReadResult<Vec<&str>> {
     let names: BTreeSet<&str> = words(page).filter(is_dump).collect();
     let mut by_epoch = BTreeMap::new();
     for (name, era) in names.iter().filter_map(|name| Some((*name, EraName::of(name)?))) {
-        // Era1 stops at the merge, in the middle of an epoch, so Ere is preferred.
+        // Era1 stops at the Merge, in the middle of an epoch, so Ere is preferred if there are
+        // both.
         let chosen = by_epoch.entry(era).or_insert(name);
         if split_extension(chosen).1 == "era1" {
             *chosen = name;
         }
     }
-    // Beside files that are named by epoch, other such words are the page's prose or its scripts.
+    // If some files are named by epoch, other words with such an extension are taken to come from
+    // the page's prose or scripts, and are ignored.
     match (by_epoch.is_empty(), names.is_empty()) {
         (false, _) => Ok(by_epoch.into_values().collect()),
         (_, false) => Ok(names.into_iter().collect()),
@@ -69,8 +75,10 @@ fn names_on(page: &str) -> ReadResult<Vec<&str>> {
     }
 }
 
+/// Finds the checksum of each of `names` in a mirror's list.
+///
 /// A line has a sum and a name, as `sha256sum` writes them. geth's lists have only a sum on each
-/// line, in the order of the epochs.
+/// line, in the order of the epochs. Those are used only if there are as many sums as names.
 fn checksums<'n>(list: &str, names: &[&'n str]) -> HashMap<&'n str, B256> {
     let (mut by_name, mut by_line) = (HashMap::new(), Vec::new());
     for line in list.lines() {
@@ -91,7 +99,8 @@ fn checksums<'n>(list: &str, names: &[&'n str]) -> HashMap<&'n str, B256> {
 pub(super) fn list(folder: &Link, page: impl Read) -> ReadResult<Vec<RemoteFile>> {
     let page = read_page(page)?;
     let names = names_on(&page)?;
-    // Blocks are checked by their hashes in any case, so a mirror need not have this file.
+    // Blocks are checked against their hashes in any case, so it is not an error if the list of
+    // checksums is missing or cannot be fetched.
     let list = words(&page).find(|word| CHECKSUM_LISTS.contains(word));
     let list = list.and_then(|name| read_page(Download::new(folder.file_in_folder(name))).ok());
     let sums = checksums(&list.unwrap_or_default(), &names);
@@ -100,7 +109,7 @@ pub(super) fn list(folder: &Link, page: impl Read) -> ReadResult<Vec<RemoteFile>
     Ok(names.iter().copied().map(file).collect())
 }
 
-/// Gives the file's SHA-256.
+/// Downloads `link` into `file`, and returns its SHA-256. `dir` is only named in errors.
 fn download_into(file: &mut File, link: &Link, dir: &Path) -> Result<B256> {
     let (mut download, mut hash) = (Download::from_known_host(link.clone()), Sha256::new());
     let mut buffer = vec![0; 1 << 18];
@@ -116,7 +125,8 @@ fn download_into(file: &mut File, link: &Link, dir: &Path) -> Result<B256> {
     }
 }
 
-/// The file has no name, so not even `kill -9` leaves it behind.
+/// Downloads a file into `dir`, verifies its checksum if it has one, and returns it rewound. The
+/// temporary file has no name, so not even `kill -9` leaves it behind.
 fn download(remote: &RemoteFile, dir: &Path) -> Result<File> {
     for _ in 0..TRIES_FOR_CHECKSUM {
         let mut file = tempfile::tempfile_in(dir).context(dir.display())?;
@@ -131,8 +141,11 @@ fn download(remote: &RemoteFile, dir: &Path) -> Result<File> {
     ))
 }
 
-/// Downloads `files` in order, and ends at the first failure. Besides the file that the receiver
-/// has taken, one waits for it and one is being downloaded.
+/// Downloads `files` in order on a new thread, which ends at the first failure or when it finds the
+/// receiver dropped.
+///
+/// At most three files are on disk at once: the one that the receiver has taken, one that waits in
+/// the channel, and one that is being downloaded.
 pub(super) fn download_ahead(files: Vec<RemoteFile>, dir: PathBuf) -> Receiver<Result<File>> {
     let (sender, receiver) = mpsc::sync_channel(1);
     let failed = sender.clone();

@@ -1,8 +1,18 @@
-//! Chain dumps: files of whole blocks, which are executed to learn what they changed.
+//! Reads chain dumps: files of whole blocks, which are executed to learn what they changed.
 //!
-//! `sources` sets them apart from a dump's other files, `era` and `rlp` read one file each, and
-//! `order` merges the files into one ascending stream for [`crate::execute`]. Every file is read
-//! from its start to its end, so a pipe or a download serves as well as a file on disk.
+//! The result is one stream of RLP-encoded blocks for `crate::execute`, which validates and runs
+//! them. Every file is read sequentially, so a pipe or a download serves as well as a file on disk.
+//! In the order of the data flow:
+//!
+//! - `sources.rs` separates the chain dumps from the dump's other files.
+//! - `mirror.rs` lists and downloads the files of a *mirror*, which is a folder of chain dumps on a
+//!   web server.
+//! - `name.rs` derives a file's blocks from its name. Era1 and Ere are archive formats that hold
+//!   one *epoch* of up to 8,192 blocks in each file, and have its number in their names.
+//! - `era.rs` and `rlp.rs` each read one format, as a `BlockReader`.
+//! - `order.rs` merges the files into one stream in which no block is missing.
+//!
+//! `Database::ingest_blocks`, below, ties these together.
 
 mod era;
 mod mirror;
@@ -23,22 +33,27 @@ use crate::bulk::{LoadPlan, Stage};
 use crate::execute::{ChainLoad, RawBlock};
 use crate::{Database, Error, LoadOptions, Progress, Result, Summary};
 
+/// The read buffer of each open file. A larger one means fewer calls to the source, and more
+/// memory.
 const BUFFER_SIZE: usize = 256 << 10;
 
-/// The blocks of one file, in its order. An error is the last item.
+/// The blocks of one file, in the file's order. Nothing follows an error.
 type Blocks = Box<dyn Iterator<Item = Result<RawBlock>>>;
 
-/// Reads one format.
+/// The parser of one format of chain dump.
 trait BlockReader {
-    /// The number and the RLP of the next block, if the file has one.
+    /// Returns the number and the RLP of the next block, or `None` at the end of the file.
     fn next_block(&mut self) -> ReadResult<Option<(u64, Vec<u8>)>>;
 
-    /// The block that it is reading, if it knows that before the block is whole.
+    /// The number of the block being read, if the format reveals it before the block is complete.
+    /// It is used to name the block in an error.
     fn current_block(&self) -> Option<u64> {
         None
     }
 }
 
+/// Decompresses a file if necessary, and chooses its reader by its first bytes. The bytes that are
+/// read are added to `progress`.
 fn reader_of(bytes: Bytes, progress: Arc<Progress>) -> ReadResult<Box<dyn BlockReader>> {
     let (start, content) = packing::unpack(Box::new(Counted(bytes, progress)))?;
     let content = BufReader::with_capacity(BUFFER_SIZE, content);
@@ -49,6 +64,8 @@ fn reader_of(bytes: Bytes, progress: Arc<Progress>) -> ReadResult<Box<dyn BlockR
     }
 }
 
+/// Iterates over the blocks in `bytes`. A failure to open the file becomes the only item. Errors
+/// name `file`, and the block at which reading stopped.
 fn blocks_of(file: Arc<str>, bytes: io::Result<Bytes>, progress: Arc<Progress>) -> Blocks {
     let mut reader = match bytes.map_err(ReadError::from).and_then(|it| reader_of(it, progress)) {
         Ok(reader) => Some(reader),
@@ -71,7 +88,8 @@ fn blocks_of(file: Arc<str>, bytes: io::Result<Bytes>, progress: Arc<Progress>) 
 }
 
 impl Database {
-    /// Loads the dump's other files, such as its genesis, and then executes its chain dumps.
+    /// Loads the dump's other files, such as its genesis, and then executes its chain dumps. The
+    /// two are separate loads, so the first stays committed if the second fails.
     pub(super) fn ingest_blocks(
         &self,
         dump: &Dump,
@@ -92,6 +110,7 @@ impl Database {
         let old_head = self.snapshot()?.head();
         let others = std::mem::take(&mut sources.others);
         let mut summary = if others.is_empty() {
+            // A load without rows, which only stores the chain that `options` may name.
             let stage = Stage::begin(self, options)?;
             let plan = LoadPlan::literal(stage.meta, None, None);
             stage.load(&plan, &|_| String::new(), Summary::default())?
@@ -102,6 +121,7 @@ impl Database {
         let load = ChainLoad::begin(self, options, !dump.skips_roots)?;
         let (start, to) = (load.start, dump.to);
         sources.keep_network(load.chain_id())?;
+        // `Merge` is moved into the load, so it reports the blocks that it saw through this.
         let coverage = Arc::new(Coverage::default());
         let (dir, progress, seen) =
             (self.path().to_owned(), options.progress.clone(), coverage.clone());

@@ -1,5 +1,7 @@
-//! What a chain dump's file name says. A name only guides which files are read, and in what order.
-//! The blocks inside have the last word.
+//! Parses the names of Era1 and Ere files, which give the network and the epoch.
+//!
+//! A name only guides which files are read or downloaded, and in what order. Each block's number is
+//! always taken from the block itself.
 
 use std::ops::Range;
 
@@ -13,14 +15,14 @@ pub(super) struct EraName {
     epoch: u64,
 }
 
-/// The name's stem and its extension, after any `.gz` or `.zst`.
+/// Splits a name into its stem and its extension, ignoring a final `.gz` or `.zst`.
 pub(super) fn split_extension(name: &str) -> (&str, &str) {
     let plain = [".gz", ".zst"].iter().find_map(|it| name.strip_suffix(it)).unwrap_or(name);
     plain.rsplit_once('.').unwrap_or((plain, ""))
 }
 
 impl EraName {
-    /// `path` may be a URL.
+    /// Parses the last component of a path or a URL. Returns `None` if it is not such a name.
     pub fn of(path: &str) -> Option<Self> {
         let (stem, "era1" | "ere" | "erae") = split_extension(path.rsplit('/').next()?) else {
             return None;
@@ -32,7 +34,8 @@ impl EraName {
         Some(Self { network: parts[..place].join("-"), epoch: parts[place].parse().ok()? })
     }
 
-    /// The file has no later block than these. A test network with short epochs has earlier ones.
+    /// The blocks of the epoch. The file has no later block than these. On a test network with
+    /// shorter epochs, it has earlier ones.
     pub fn blocks(&self) -> Range<u64> {
         self.epoch * EPOCH_LENGTH..(self.epoch + 1) * EPOCH_LENGTH
     }

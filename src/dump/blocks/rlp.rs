@@ -1,6 +1,8 @@
-//! Reads blocks in RLP, one after another, as `geth export` and `besu blocks export` write them.
+//! Reads a file of RLP-encoded blocks, one after another, as `geth export` and `besu blocks export`
+//! write them.
 //!
-//! The format has no end mark, so a file that was cut between two blocks looks whole.
+//! Only each block's length and number are decoded here, and the rest is left to `crate::execute`.
+//! The format has no end marker, so a file that was cut between two blocks looks complete.
 
 use std::io::{BufRead, Read};
 
@@ -8,15 +10,18 @@ use super::BlockReader;
 use crate::dump::{ReadError, ReadResult};
 use crate::execute::{MAX_BLOCK_SIZE, number_of};
 
-/// A list's first byte is this, plus the number of bytes that give its length.
+/// The first byte of an RLP list of over 55 bytes, which every block is, is this plus the number of
+/// bytes that give its length.
 const LONG_LIST: u8 = 0xF7;
 
+/// The error for something that is larger than `MAX_BLOCK_SIZE`.
 pub(super) fn too_large(what: &str) -> ReadError {
     let limit = MAX_BLOCK_SIZE >> 20;
     format!("{what} is over the limit of {limit} MiB; the file is probably damaged").into()
 }
 
-/// Appends exactly `len` bytes. Memory grows with what arrives, not with what a length claims.
+/// Appends exactly `len` bytes of `input` to `out`. Memory grows with the bytes that actually
+/// arrive, so a damaged length cannot cause a huge allocation.
 pub(super) fn read_exactly(input: impl Read, len: u64, out: &mut Vec<u8>) -> ReadResult<()> {
     out.reserve(len.min(1 << 20) as usize);
     match input.take(len).read_to_end(out)? as u64 == len {

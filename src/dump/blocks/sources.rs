@@ -1,4 +1,9 @@
-//! Sorts a dump's paths and URLs into chain dumps and other files, by their content.
+//! Separates a dump's chain dumps from its other files, and resolves its URLs.
+//!
+//! With the `execute` feature, every ingest starts here. Files are classified by their first bytes.
+//! The exception is a URL with the name of an Era1 or Ere file, which is not fetched until it is
+//! known to be needed. If there turn out to be no chain dumps, `Database::ingest` loads `others` in
+//! the usual way.
 
 use std::sync::Arc;
 
@@ -13,27 +18,33 @@ use crate::dump::input::{Input, as_url};
 use crate::dump::{Dump, ReadResult};
 use crate::{Error, Progress, Result};
 
+/// A dump's inputs, grouped by how they are read.
 #[derive(Default)]
 pub(in crate::dump) struct Sources {
-    /// Chain dumps in files and pipes, and those behind URLs that are read as they arrive.
+    /// Chain dumps in files and pipes, and remote ones without an epoch in their names, which are
+    /// read as they arrive.
     pub(super) inputs: Vec<Input>,
-    /// Chain dumps whose URLs name their epochs. They are downloaded ahead, and only if needed.
+    /// Chain dumps whose URLs name their epochs. Those that are needed are downloaded ahead of
+    /// execution.
     pub(super) remote: Vec<(EraName, RemoteFile)>,
-    /// The base state first, if there is one.
+    /// Everything that is not a chain dump, with the base state first if there is one.
     pub others: Vec<Input>,
 }
 
+/// An input that streams the URL's content once it is read.
 fn downloaded(link: Link) -> Input {
     Input::streamed(link.shown().to_owned(), Box::new(Download::new(link)))
 }
 
-/// A file that cannot be read is no chain dump. The reader of other files then says what is wrong.
+/// Which kind of chain dump the input is, if any. A file that cannot be read counts as none, so
+/// that the reader of the other files reports what is wrong with it.
 fn chain_dump_kind(input: &Input) -> ReadResult<Option<Kind>> {
     input.peek().map_or(Ok(None), |start| kind_of(&start))
 }
 
 impl Sources {
-    /// `local` are the inputs that are no URLs, with the base state first if it is among them.
+    /// Classifies all of the dump's inputs. `local` are those that are not URLs, with the base
+    /// state first if it is among them. The URLs are taken from `dump`.
     pub fn sort_out(dump: &Dump, local: Vec<Input>, progress: &Arc<Progress>) -> Result<Self> {
         let (mut sources, mut local) = (Self::default(), local.into_iter());
         if let Some((path, _)) = &dump.base {
@@ -45,12 +56,15 @@ impl Sources {
             sources.add_url(link.clone()).map_err(|fault| fault.at(link.shown()))?;
         }
 
+        // Regular files are examined in parallel, and pipes one by one in the loop below.
         let local: Vec<Input> = local.collect();
         let of_file = |input: &Input| input.size.map(|_| chain_dump_kind(input));
         let of_files: Vec<_> = local.par_iter().map(of_file).collect();
         let mut has_opened_pipe = false;
         for (input, of_file) in local.into_iter().zip(of_files) {
-            // One program may fill several pipes in turn, so no more are opened than must be.
+            // One program may be filling several pipes in turn, and then opening the second before
+            // the first is drained would block forever. So after the first pipe, further ones are
+            // examined only if a chain dump has been found.
             let kind = match of_file {
                 Some(kind) => kind,
                 None if has_opened_pipe && !sources.has_blocks() => Ok(None),
@@ -68,15 +82,19 @@ impl Sources {
         progress.check().map(|()| sources)
     }
 
+    /// Whether any input is a chain dump.
     pub fn has_blocks(&self) -> bool {
         !self.inputs.is_empty() || !self.remote.is_empty()
     }
 
+    /// The name of one of the chain dumps, for an error that applies to them all.
     pub(super) fn first_name(&self) -> String {
         let remote = self.remote.first().map(|(_, file)| file.link.shown().to_owned());
         self.inputs.first().map(Input::to_string).or(remote).unwrap_or_default()
     }
 
+    /// Classifies a URL as a chain dump, a mirror's index page, or another file. For an index page,
+    /// it adds all the chain dumps that the page lists.
     fn add_url(&mut self, link: Link) -> ReadResult<()> {
         if let Some(era) = EraName::of(link.shown()) {
             self.remote.push((era, RemoteFile { link, checksum: None }));
@@ -99,8 +117,11 @@ impl Sources {
         Ok(())
     }
 
-    /// A copy of a mirror has its list of checksums and its index page. And a file that is named
-    /// like a chain dump but does not begin like one is a damaged one, not something to pass over.
+    /// Cleans up `others` from the index `first` on, in a dump that has chain dumps.
+    ///
+    /// A local copy of a mirror includes its list of checksums and its index page, which are
+    /// dropped. A file that is named like a chain dump but does not begin like one is moved to the
+    /// chain dumps, so that it is reported as damaged instead of being skipped.
     fn set_companions_aside(&mut self, first: usize) {
         let name = |input: &Input| {
             input.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
@@ -114,7 +135,8 @@ impl Sources {
             .extend(self.others.extract_if(first.., |input| EraName::of(&name(input)).is_some()));
     }
 
-    /// A mirror may keep several networks in one folder.
+    /// Drops the remote files of other networks than that of `chain_id`, since a mirror may keep
+    /// several in one folder. If no file is named after that network, all must be of one network.
     pub(super) fn keep_network(&mut self, chain_id: u64) -> Result<()> {
         let own = Network::of(Some(chain_id)).map(|network| network.name);
         if self.remote.iter().any(|(era, _)| Some(&*era.network) == own) {

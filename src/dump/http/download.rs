@@ -1,4 +1,9 @@
-//! A file's bytes over HTTP, as one unbroken stream, however often the connection is lost.
+//! Reads a file over HTTP as one unbroken stream, however often the connection is lost.
+//!
+//! `Download` counts the bytes that it has returned. After a failure it requests the rest with a
+//! `Range` header, waiting longer after each further failure. If the server ignores the range, the
+//! bytes already returned are read again and discarded. The file's length and `ETag` are compared
+//! on each connection, so that parts of two versions are not joined where the server gives either.
 
 use std::io::{self, Read};
 use std::time::{Duration, Instant};
@@ -9,24 +14,32 @@ use super::Link;
 use crate::dump::cell::excerpt;
 use crate::{Error, Result};
 
+/// The wait after one failure. It doubles with each further one, up to `LONGEST_WAIT`.
 const FIRST_WAIT: Duration = Duration::from_millis(250);
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
-/// Tries in a row that bring no new byte. The waits between them come to about a minute.
+/// A download fails after this many tries in a row that bring no new byte. The waits between them
+/// come to about a minute.
 const MOST_TRIES: u32 = 9;
-/// A host that has never answered is more likely wrong than down.
+/// The lower limit on tries for a host that has never answered, which is more likely to be mistyped
+/// than down.
 const TRIES_TO_REACH: u32 = 4;
+/// Ends a loop of redirects.
 const MOST_REDIRECTS: usize = 5;
-/// The client has no limit for a silent connection, only one for a whole body. So a body gets this
-/// long, and is then asked for again from where it stands.
+/// The time allowed for one response's body. The HTTP client has no timeout for a stalled
+/// connection, only one for a whole body. So even a healthy download is cut off after this long,
+/// and is then requested again from its current position.
 const FIRST_BODY_TIME: Duration = Duration::from_secs(60);
 
+/// Why one try failed. Each variant has the cause, as text for the user.
 enum Failure {
-    /// Another try may work. The server may have said when.
+    /// Another try may work. The duration is the server's `Retry-After`, if it sent one.
     Passing(String, Option<Duration>),
+    /// Trying again would not help.
     Lasting(String),
 }
 
 impl Failure {
+    /// Classifies a request that got no response. Only TLS errors and a bad URL are permanent.
     fn of_transport(error: ureq::Error) -> Self {
         let cause = error.to_string();
         match error {
@@ -45,21 +58,26 @@ fn header<'r, Body>(response: &'r Response<Body>, name: &str) -> Option<&'r str>
     response.headers().get(name)?.to_str().ok()
 }
 
+/// A `Read` over the content of a URL, which reconnects and retries by itself.
 pub(in crate::dump) struct Download {
     link: Link,
+    /// The body of the current response, or `None` if the next read must connect.
     body: Option<Box<dyn Read + Send>>,
+    /// The time allowed for the next response's body. See `FIRST_BODY_TIME`.
     body_time: Duration,
-    /// The bytes given so far.
+    /// The number of bytes returned so far.
     position: u64,
-    /// The file's length and entity tag as first stated, which show if it is replaced meanwhile.
+    /// The file's length and `ETag` in the first response, where the server gave them. They show
+    /// whether the file is replaced during the download.
     identity: Option<(Option<u64>, Option<String>)>,
     /// Failures since the last new byte.
     failures: u32,
+    /// The host has responded at least once, so it gets `MOST_TRIES` and not `TRIES_TO_REACH`.
     has_answered: bool,
 }
 
 impl Download {
-    /// Nothing is asked before the first read.
+    /// No request is sent before the first read.
     pub fn new(link: Link) -> Self {
         Self {
             link,
@@ -72,15 +90,17 @@ impl Download {
         }
     }
 
-    /// For a file of a mirror that has answered before, and so deserves more patience.
+    /// As `new`, but allows the full number of tries from the start. It is for the files of a
+    /// mirror, which has usually answered before.
     pub fn from_known_host(link: Link) -> Self {
         Self { has_answered: true, ..Self::new(link) }
     }
 
+    /// Requests the file from `position` on, and follows redirects within the host.
     fn request(&mut self) -> Result<Response<ureq::Body>, Failure> {
         for _ in 0..=MOST_REDIRECTS {
             let Link { agent, url, endpoint, .. } = &self.link;
-            // A range counts the bytes as they are sent, so they must be sent as they are stored.
+            // A range counts the bytes as they are sent, so the server must not compress them.
             let mut request = agent.get(url).header("accept-encoding", "identity");
             if let Some(authorization) = &endpoint.authorization {
                 request = request.header("authorization", authorization);
@@ -104,10 +124,11 @@ impl Download {
         Err(Failure::Lasting(format!("it redirects more than {MOST_REDIRECTS} times")))
     }
 
-    /// Gives the body from `position` on.
+    /// Makes a request, checks the response, and returns its body from `position` on.
     fn connect(&mut self) -> Result<Box<dyn Read + Send>, Failure> {
         let response = self.request()?;
         let number = |text: &str| text.parse::<u64>().ok();
+        // The offset in the file at which the body starts, and the length of the whole file.
         let (start, length) = match response.status() {
             StatusCode::OK => (Some(0), header(&response, "content-length").and_then(number)),
             StatusCode::PARTIAL_CONTENT => {
@@ -122,6 +143,7 @@ impl Download {
             StatusCode::RANGE_NOT_SATISFIABLE if matches!(self.identity, Some((None, _))) => {
                 return Ok(Box::new(io::empty()));
             }
+            // 408 is Request Timeout, 425 is Too Early, and 429 is Too Many Requests.
             status if status.is_server_error() || matches!(status.as_u16(), 408 | 425 | 429) => {
                 let wait =
                     header(&response, "retry-after").and_then(number).map(Duration::from_secs);
@@ -133,13 +155,15 @@ impl Download {
         let (first_length, first_tag) = self.identity.get_or_insert((length, tag.clone()));
         let differ = first_length.zip(length).is_some_and(|(first, now)| first != now)
             || first_tag.as_ref().zip(tag.as_ref()).is_some_and(|(first, now)| first != now);
+        // The bytes at the start of the body that have been returned already.
         let unwanted = start.and_then(|start| self.position.checked_sub(start)).filter(|_| !differ);
         let unwanted = unwanted.ok_or_else(|| {
             Failure::Lasting(
                 "the file changed while it was being read; run the command again".into(),
             )
         })?;
-        // A server without ranges starts over, so it needs ever longer to get any further.
+        // A server that does not support ranges starts from the beginning each time, so each
+        // response needs more time than the last to get any further.
         if unwanted > 0 {
             self.body_time = self.body_time.saturating_mul(2).min(FIRST_BODY_TIME * 1440);
         }
@@ -150,6 +174,7 @@ impl Download {
         }
     }
 
+    /// Reads once, connecting first if necessary. After a failure the connection is dropped.
     fn try_read(&mut self, buffer: &mut [u8]) -> Result<usize, Failure> {
         let mut body = self.body.take().map_or_else(|| self.connect(), Ok)?;
         let len = body.read(buffer).map_err(|error| Failure::Passing(error.to_string(), None))?;
@@ -162,7 +187,8 @@ impl Download {
         Ok(len)
     }
 
-    /// Waits before the next try, or gives up.
+    /// Waits before the next try. Returns an error instead if the failure is permanent, the tries
+    /// are used up, or the load is cancelled.
     fn back_off(&mut self, failure: Failure) -> Result<()> {
         let (cause, asked) = match failure {
             Failure::Passing(cause, asked) => (self.link.endpoint.scrub(&cause), asked),
@@ -175,7 +201,7 @@ impl Download {
                 self.failures
             )));
         }
-        // A connection that brought something before it broke is made again at once.
+        // If the connection delivered some bytes before it broke, reconnect without waiting.
         if self.failures == 1 && self.position > 0 && asked.is_none() {
             return Ok(());
         }

@@ -1,4 +1,9 @@
-//! A URL that a user gave: where requests go, who they claim to be, and what must never be printed.
+//! Parses a URL that the user gave into the address for requests, the credentials, and the parts
+//! that must never be printed.
+//!
+//! Providers put API keys in a URL's path or query as well as in its password. So everything but
+//! the scheme, host and port is treated as a possible secret, which `scrub` removes from text. Both
+//! downloads and the JSON-RPC client (`rpc/node/`) use this.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
@@ -8,18 +13,23 @@ use ureq::tls::{Certificate, RootCerts};
 use crate::dump::cell::excerpt;
 use crate::{Error, Result};
 
+/// A checked HTTP or HTTPS URL, with its credentials split off.
 pub(crate) struct Endpoint {
-    /// Without the user and password, which the HTTP client would send undecoded.
+    /// The URL to request. It lacks the user name and password, which the HTTP client would send
+    /// without percent-decoding them.
     pub url: String,
+    /// The value of the `Authorization` header, if the URL had a user name or a password.
     pub authorization: Option<String>,
-    /// Scheme, host and port.
+    /// The scheme, host and port, which are safe to print.
     pub name: String,
-    /// Each spelling of the other parts of the URL, longest first.
+    /// Each spelling of the other parts of the URL. The longest come first, so that a secret which
+    /// contains another is replaced whole.
     secrets: Vec<String>,
 }
 
 impl Endpoint {
-    /// `whose` says in an error what the URL is of, since the URL itself may hold a secret.
+    /// `whose` says in an error which URL is meant, as in "the node's". The URL itself is not
+    /// shown, since it may hold a secret.
     pub fn parse(url: &str, whose: &str) -> Result<Self> {
         let malformed = || {
             Error::invalid(format!(
@@ -36,7 +46,8 @@ impl Endpoint {
             Some((login, place)) => (Some(login.split_once(':').unwrap_or((login, ""))), place),
             None => (None, authority.as_str()),
         };
-        // A password with a bare `/` would pass for a port, and be printed as one.
+        // An unescaped `/` in a password ends the authority early. The start of the password would
+        // then be taken for a port, and be printed as one.
         if authority.port().is_none() && place.trim_end_matches(':') != authority.host() {
             return Err(malformed());
         }
@@ -61,15 +72,17 @@ impl Endpoint {
         })
     }
 
-    /// A node may echo the URL, so every message passes through here.
+    /// Replaces every secret in `text` with `***`, and shortens it for a message. A server may echo
+    /// the URL, so text that comes from it or from the HTTP client should pass through here.
     pub fn scrub(&self, text: &str) -> String {
         let text =
             self.secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "***"));
         excerpt(text.as_bytes(), 500)
     }
 
-    /// Mozilla's authorities, which a bare container lacks, and the system's, where a private
-    /// one is installed.
+    /// The certificate authorities to trust. These are Mozilla's, which are built in because a bare
+    /// container has none, and the system's, among which a private one would be installed. The
+    /// system's are loaded only for an HTTPS URL.
     pub fn authorities(&self) -> RootCerts {
         if !self.name.starts_with("https") {
             return RootCerts::WebPki;
@@ -80,7 +93,8 @@ impl Endpoint {
     }
 }
 
-/// As typed, decoded, and decoded inside a JSON string.
+/// The forms in which a server may echo a secret: as typed, percent-decoded and then escaped for a
+/// JSON string, and just percent-decoded.
 fn spellings(secret: &str) -> [String; 3] {
     let decoded = percent_decode_str(secret).decode_utf8_lossy().into_owned();
     let quoted = serde_json::Value::from(decoded.as_str()).to_string();

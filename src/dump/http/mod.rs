@@ -1,6 +1,11 @@
-//! Reads files over HTTP and HTTPS.
+//! Reads files over HTTP and HTTPS, for dumps that are given as URLs.
 //!
-//! Requests go only to the host of a URL that the user gave. A redirect to any other is an error.
+//! `endpoint.rs` parses a URL that the user gave, and keeps its credentials out of messages. The
+//! JSON-RPC client uses it too. `Link`, below, is one URL at that endpoint together with an HTTP
+//! client. `download.rs` turns a link into a `Read` that survives lost connections.
+//!
+//! Requests go only to the host of a URL that the user gave. The client's own handling of redirects
+//! is turned off, and a redirect to any other host is an error.
 
 mod download;
 mod endpoint;
@@ -15,21 +20,22 @@ pub(super) use self::download::Download;
 pub(crate) use self::endpoint::Endpoint;
 use crate::{Progress, Result};
 
-/// For connecting, and then for the head of the reply.
+/// The time allowed for connecting, and then again for the headers of the response.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The URL of a file or a folder, and a client for its host.
 #[derive(Clone)]
 pub(super) struct Link {
-    /// Without a user and a password.
+    /// The URL, without any user name and password.
     url: String,
     agent: ureq::Agent,
     endpoint: Arc<Endpoint>,
-    /// Hears of retries, and ends a wait when it is cancelled.
+    /// Receives a warning about each wait before a retry. Cancelling it ends the download.
     progress: Arc<Progress>,
 }
 
 impl Link {
+    /// Checks the URL and sets up a client, without sending a request.
     pub fn new(url: &str, progress: &Arc<Progress>) -> Result<Self> {
         let endpoint = Endpoint::parse(url, "a dump's")?;
         let config = ureq::Agent::config_builder()
@@ -47,12 +53,13 @@ impl Link {
         })
     }
 
-    /// The URL without its query, which may hold a signature.
+    /// The URL as messages show it: without its query, which may hold a signature.
     pub fn shown(&self) -> &str {
         self.url.split('?').next().unwrap_or_default()
     }
 
-    /// A file in the folder that this URL names, or whose index page it names.
+    /// The link to the file `name` in the folder that this URL names, or whose index page it names.
+    /// The query is not carried over.
     pub fn file_in_folder(&self, name: &str) -> Self {
         let path = &self.shown()[self.origin_len()..];
         let (parent, last) = path.rsplit_once('/').unwrap_or_default();
@@ -62,12 +69,14 @@ impl Link {
         Self { url: format!("{origin}{folder}/{name}"), ..self.clone() }
     }
 
+    /// The length of the URL's scheme, host and port.
     fn origin_len(&self) -> usize {
         let after_scheme = self.url.find("://").map_or(0, |place| place + 3);
         self.url[after_scheme..].find(['/', '?']).map_or(self.url.len(), |len| after_scheme + len)
     }
 
-    /// Where a redirect to `location` leads, unless that is another host.
+    /// Resolves the `Location` of a redirect. Returns `None` unless it keeps the scheme, host and
+    /// port, or only changes `http` to `https`.
     fn redirected(&self, location: &str) -> Option<Self> {
         let origin = &self.url[..self.origin_len()];
         let url = match location.parse::<Uri>() {
