@@ -1,7 +1,9 @@
 //! Reads a file of addresses that a person made: a plain list, a table or JSON.
 //!
-//! Every address counts, wherever it stands, so no format has to be recognised. An index can never
-//! gain an address that its list lacked, so a line that seems meant as one is always reported.
+//! The file's structure is not parsed. Every word that is an address counts, wherever it is, except
+//! on lines that start with `#`. The lists are used for `--only` and for reports. An index that
+//! keeps only some addresses can never add one later, so a line that seems to be meant as an
+//! address but does not yield one is always reported. Most of this file is the heuristics for that.
 
 use std::collections::HashMap;
 use std::io::Read;
@@ -15,32 +17,41 @@ use super::{ReadError, ReadResult, address_names};
 use crate::frontend::checked_address;
 use crate::{Error, Progress, Result};
 
-/// A million addresses, each on a long row of a table.
+/// The file is read into memory whole. This is enough for a million addresses, each on a long row
+/// of a table.
 const LARGEST_FILE: u64 = 256 << 20;
+/// Further warnings about single lines are only counted.
 const MOST_WARNINGS: usize = 20;
+/// The delimiters that a table may have.
 const CELL_ENDS: [char; 4] = [',', ';', '\t', '|'];
 
-/// The addresses in a file, and what its author should hear of.
+/// The addresses in a file, with warnings about lines that may be mistakes.
 #[derive(Default)]
 pub struct AddressList {
+    /// In the order of the file, including any repeats.
     pub addresses: Vec<Address>,
-    /// Empty unless they were asked for.
+    /// The name beside each address that has one. Only `read_with_names` fills this.
     pub names: HashMap<Address, String>,
-    /// Each names the file and a line.
+    /// Each starts with the file's name, and with the line if it is about one.
     pub warnings: Vec<String>,
 }
 
-/// What web pages and word processors slip into text without showing it.
+/// Whether it is a character that web pages and word processors insert without showing it, such as
+/// a soft hyphen or a zero-width space. One of those would split an address in two.
 fn is_invisible(letter: char) -> bool {
     matches!(letter, '\u{AD}' | '\u{200B}'..='\u{200F}' | '\u{2060}' | '\u{FEFF}')
 }
 
+/// Splits a line into its runs of ASCII letters and digits.
 fn words(line: &str) -> impl Iterator<Item = &str> {
     line.split(|letter: char| !letter.is_ascii_alphanumeric())
 }
 
-/// Also with a digit mistyped, lost or doubled. Shorter words are names, and longer ones hashes.
+/// Whether the word is evidently meant as an address, even with a digit mistyped, lost or doubled.
+/// Such a word must parse, or the file is refused. Much shorter words are taken for names, and much
+/// longer ones for hashes.
 fn is_written_as_address(word: &str) -> bool {
+    // Without `0x`, a word of only decimal digits is an amount, unless it has exactly 40.
     let is_bare_hex = || word.len() == 40 || !word.bytes().all(|digit| digit.is_ascii_digit());
     let is_hex = word.starts_with("0x")
         || word.starts_with("0X")
@@ -48,15 +59,19 @@ fn is_written_as_address(word: &str) -> bool {
     is_hex && (32..=50).contains(&word.len())
 }
 
-/// Why a word that is no address seems meant as one. `is_alone` is true where nothing else on its
-/// line could be what was meant, so that an amount, a hash or a name beside an address passes.
+/// If `word` is not an address but seems to be meant as one, says what is wrong with it.
+///
+/// `is_alone` is true if nothing else on the line could be the address that was meant. Most of the
+/// tests apply only then, so that an amount, a hash or a name beside an address is accepted.
 fn why_suspect(word: &str, is_alone: bool) -> Option<&'static str> {
     let hex_digits = word.bytes().filter(u8::is_ascii_hexdigit).count();
     let (lower, is_decimal) =
         (word.to_ascii_lowercase(), word.bytes().all(|it| it.is_ascii_digit()));
     let is_huge = || word.parse::<f64>().is_ok_and(|number| number.is_finite() && number >= 1e30);
     Some(match word.len() {
+        // `AddressList::parse` has already accepted or refused such a word.
         _ if words(word).any(is_written_as_address) => return None,
+        // It has about the length of an address, and nearly all of it is hex.
         38..=46 if hex_digits >= 36 && word.parse::<f64>().is_err() => "has a wrong character",
         _ if !is_alone => return None,
         _ if lower.ends_with(".eth") => "is an ENS name, which blockseek cannot look up",
@@ -70,7 +85,8 @@ fn why_suspect(word: &str, is_alone: bool) -> Option<&'static str> {
     })
 }
 
-/// Whether a line that starts with `#` is a table's row, whose first cell does, and no comment.
+/// Whether a line that starts with `#` looks like a table's row whose first cell starts with it,
+/// such as `#1,0x…`, rather than like a comment or an address that was commented out.
 fn is_row_like_comment(line: &str) -> bool {
     let mut cells = line.split(CELL_ENDS);
     let is_prose = line.starts_with("# ") && line.contains(", ");
@@ -78,7 +94,8 @@ fn is_row_like_comment(line: &str) -> bool {
     !is_prose && cells.next().is_some_and(|first| !has_address(first)) && cells.any(has_address)
 }
 
-/// Why the line seems to lose an address, if it does.
+/// If the line seems to be meant to give an address that was not read from it, says why.
+/// `has_address` is whether any address was read from it.
 fn complaint(line: &str, has_address: bool, is_json: bool) -> Option<String> {
     // In JSON, a member's name says whether its value is meant as an address.
     let key = line.split_once(':').filter(|_| is_json).map(|(key, _)| key.to_ascii_lowercase());
@@ -93,7 +110,7 @@ fn complaint(line: &str, has_address: bool, is_json: bool) -> Option<String> {
     })
 }
 
-/// The file's text, and whether it is JSON.
+/// Reads and decodes the whole file. Returns its text, and whether it looks like JSON.
 pub(super) fn read_text(input: &Input) -> Result<(String, bool)> {
     decode(input).map_err(|fault: ReadError| fault.at(input))
 }
@@ -112,14 +129,22 @@ fn decode(input: &Input) -> ReadResult<(String, bool)> {
 }
 
 impl AddressList {
-    /// If it `is_strict`, a line that seems meant as an address and has none is an error.
+    /// Reads the addresses in a file. A line that seems to be meant as an address but has none gets
+    /// a warning, or is an error if `is_strict` is set.
+    ///
+    /// # Errors
+    /// [`Error::Input`] if the file has no address, has a hex word that is nearly but not quite an
+    /// address, is too large, or is not text. [`Error::Io`] if it does not exist.
     pub fn read(path: &Path, is_strict: bool) -> Result<Self> {
         let input = Input::named(path)?;
         let (text, is_json) = read_text(&input)?;
         Self::parse(&input, &text, is_json, is_strict)
     }
 
-    /// Also takes the name that stands beside each address.
+    /// As [`read`](Self::read) without `is_strict`, and also finds the name beside each address.
+    ///
+    /// # Errors
+    /// The same as for [`read`](Self::read).
     pub fn read_with_names(path: &Path) -> Result<Self> {
         let input = Input::named(path)?;
         let (text, is_json) = read_text(&input)?;
@@ -127,7 +152,11 @@ impl AddressList {
         Ok(Self { names: address_names::find(&text, is_json), ..list })
     }
 
+    /// Extracts the addresses from the output of `read_text`. `input` only names the file in
+    /// messages.
     pub(super) fn parse(input: &Input, text: &str, is_json: bool, is_strict: bool) -> Result<Self> {
+        // `idle_lines` are the numbers of the lines that have text but nothing like an address.
+        // They get one warning between them.
         let (mut list, mut warned, mut idle_lines) = (Self::default(), 0, Vec::new());
         for (line, number) in text.split(['\n', '\r']).map(str::trim).zip(1_u32..) {
             let place = || format!("{input}, line {number}");

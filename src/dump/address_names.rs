@@ -1,6 +1,8 @@
-//! Finds the name that stands beside each address in a list that a person made.
+//! Finds the name beside each address in a list that a person made, for display in reports.
 //!
-//! A name is only shown and never relied on, so a file that gives none is no error.
+//! `AddressList::read_with_names` calls this on the text whose addresses it has already read. A
+//! name is only shown and never relied on, so this is guesswork that cannot fail: an address
+//! without a recognisable name simply gets none.
 
 use std::collections::HashMap;
 
@@ -9,16 +11,17 @@ use serde_json::Value;
 
 use crate::frontend::{checked_address, label_name};
 
-/// Headings of a column of names, best first. A heading counts if it contains one.
+/// Words that identify the column of names, best first. A heading matches if it contains one.
 const HEADINGS: [&str; 6] = ["name", "label", "description", "owner", "wallet", "account"];
-/// What may set a name off from its address.
+/// Characters that may stand between a name and its address in one cell, and are trimmed off.
 const SEPARATORS: [char; 9] = [' ', '#', ':', '=', '-', '–', '"', '\'', '\u{A0}'];
 
 fn address(text: &str) -> Option<Address> {
     checked_address(text).ok().map(|(address, _)| address)
 }
 
-/// Takes `{"address": A, "name": N}`, `{A: N}`, `{A: {"name": N}}` and `{N: A}`, at any depth.
+/// Finds names in JSON, at any depth. With A an address and N its name, the shapes are
+/// `{"address": A, "name": N}`, `{A: N}`, `{A: {"name": N}}` and `{N: A}`.
 fn add_from_json(json: &Value, names: &mut HashMap<Address, String>) {
     let Value::Object(members) = json else {
         return json.as_array().into_iter().flatten().for_each(|it| add_from_json(it, names));
@@ -38,13 +41,16 @@ fn add_from_json(json: &Value, names: &mut HashMap<Address, String>) {
     }
 }
 
+/// The index of the heading that most likely has the names. One that mentions "address", such as
+/// "wallet address", is never chosen.
 fn column_of_names(headings: impl Iterator<Item = impl AsRef<str>>) -> Option<usize> {
     let headings = Vec::from_iter(headings.map(|heading| heading.as_ref().to_lowercase()));
     let place = |word| headings.iter().position(|it| it.contains(word) && !it.contains("address"));
     HEADINGS.into_iter().find_map(place)
 }
 
-/// Splits a line at the first kind of delimiter that it has outside quotes.
+/// Splits a line into cells. The delimiter is the first of tab, `;`, `|` and `,`, in that order of
+/// preference, that the line has outside quotes.
 fn cells(line: &str) -> Vec<String> {
     let unquoted = String::from_iter(line.split('"').step_by(2));
     let delimiter = b"\t;|,".iter().copied().find(|it| unquoted.as_bytes().contains(it));
@@ -58,6 +64,11 @@ fn cells(line: &str) -> Vec<String> {
     row.and_then(Result::ok).iter().flatten().map(String::from).collect()
 }
 
+/// Finds names in a list or a table, on the lines that have exactly one address.
+///
+/// If a line above the first address has a heading for names, that column is used. Otherwise the
+/// name is the first cell that still has a letter once the address is removed. An address keeps the
+/// first name found.
 fn add_from_lines(text: &str, names: &mut HashMap<Address, String>) {
     let (mut column, mut has_rows) = (None, false);
     for line in text.split(['\n', '\r']).map(str::trim).filter(|line| !line.starts_with('#')) {
@@ -83,6 +94,7 @@ fn add_from_lines(text: &str, names: &mut HashMap<Address, String>) {
     }
 }
 
+/// Returns the name of each address in `text` that has one.
 pub(super) fn find(text: &str, is_json: bool) -> HashMap<Address, String> {
     let mut names = HashMap::new();
     match is_json {

@@ -1,4 +1,8 @@
-//! Reads a list of tokens: in the JSON form that wallets and exchanges share, or as plain addresses.
+//! Reads the list of tokens for a report of balances (`frontend/report.rs`).
+//!
+//! The list may be in the JSON token list format that wallets and exchanges share,
+//! `{"tokens": [{"chainId", "address", "symbol", "decimals"}]}`, or be just that array. Any other
+//! file is read as plain addresses, by `address_list.rs`.
 
 use std::path::Path;
 
@@ -10,18 +14,20 @@ use super::input::Input;
 use crate::frontend::checked_address;
 use crate::{Error, Result};
 
+/// A token's address, with its symbol and decimals if the list gives them.
 pub(crate) struct ListedToken {
     pub address: Address,
     pub symbol: Option<String>,
     pub decimals: Option<u8>,
 }
 
-/// Lists write some numbers as text.
+/// Parses a number, which some lists write as a string.
 fn number(json: &Value) -> Option<u64> {
     json.as_u64().or_else(|| json.as_str()?.parse().ok())
 }
 
-/// The tokens that are on the chain `chain_id`, and warnings.
+/// Returns the listed tokens, and warnings. `chain_id` is the index's chain, if it is known. Tokens
+/// of other chains are left out, and if it is not known, a list of several chains is an error.
 pub(crate) fn read(path: &Path, chain_id: Option<u64>) -> Result<(Vec<ListedToken>, Vec<String>)> {
     let input = Input::named(path)?;
     let (text, is_json) = read_text(&input)?;
@@ -29,7 +35,8 @@ pub(crate) fn read(path: &Path, chain_id: Option<u64>) -> Result<(Vec<ListedToke
     let entries = json["tokens"].as_array().or(json.as_array());
     let Some(entries) = entries.filter(|list| list.iter().any(|it| it["address"].is_string()))
     else {
-        // A list that is cut short would give the addresses of other chains and of bridges too.
+        // A truncated token list must not be read as plain addresses. That would also pick up the
+        // addresses of other chains' tokens, and of bridges.
         if is_json && json.is_null() && text.contains("\"tokens\"") {
             return Err(Error::input(&input, "it is not valid JSON; is the download cut short?"));
         }

@@ -1,4 +1,8 @@
-//! One label out of several for the same address.
+//! Combines several rows for one address into one label, for `LabelOptions::merge`.
+//!
+//! Rows that are objects are merged member by member, so `{"tag":"a"}` and `{"tag":"b","n":1}` give
+//! `{"tag":["a","b"],"n":1}`. Values are compared as JSON text, and keep the order in which they
+//! first appear. Nested objects are not merged.
 
 use std::collections::HashMap;
 
@@ -8,16 +12,17 @@ use crate::json::Members;
 use crate::search::Label;
 use crate::{Error, Result};
 
-/// The distinct values that the rows have in one place.
+/// The distinct values that the rows have for one member.
 #[derive(Default)]
 struct Values {
-    /// Each with its place in the order of the rows.
+    /// The JSON text of each value, with its rank in the order of first appearance.
     places: HashMap<String, usize>,
+    /// Some row had an array here, so the result is an array even if it has only one value.
     was_array: bool,
 }
 
 impl Values {
-    /// Says by how many bytes that grew them.
+    /// Adds a value, or each element of an array. Returns the total size of those that were new.
     fn add(&mut self, json: &str) -> serde_json::Result<usize> {
         let mut elements = vec![json];
         if json.starts_with('[') {
@@ -46,16 +51,20 @@ impl Values {
     }
 }
 
+/// The label of one address, while its rows are being added.
 #[derive(Default)]
 pub(super) struct Merged {
-    /// Of the rows that are objects, each with its place in the order of the rows.
+    /// The members of the rows that are objects, each with its rank in the order of first
+    /// appearance.
     members: HashMap<String, (usize, Values)>,
-    /// The rows that are not.
+    /// The rows that are not objects.
     others: Values,
+    /// The bytes of the names and values so far, so that an oversized label is refused early.
     size: usize,
 }
 
 impl Merged {
+    /// Adds a row, which is the JSON text of a label.
     pub fn add(&mut self, row: &str) -> Result<()> {
         self.take_in(row).map_err(|error| Error::invalid(error.to_string()))?;
         if self.size > Label::MAX_SIZE {
@@ -83,7 +92,8 @@ impl Merged {
         Ok(())
     }
 
-    /// An object; or an array, if any row was something else.
+    /// Returns the merged object. If some rows were not objects, it returns their values instead,
+    /// in an array that has the merged object, if any, as its last element.
     pub fn finish(mut self) -> Result<Label> {
         let mut members: Vec<_> = self.members.into_iter().collect();
         members.sort_unstable_by_key(|(_, (place, _))| *place);

@@ -1,4 +1,11 @@
-//! Loading labels from files.
+//! Loads address labels from files into the index.
+//!
+//! A *label* is a JSON value that the user attaches to an address, and that `crate::search` can
+//! query. Labels do not belong to any block, so they share only the file parsers with an ingest.
+//!
+//! `read.rs` turns each row of a file into an address and a label, and writes them to an external
+//! sorter. `store`, below, then goes through them by address in one write transaction. Of several
+//! rows for an address it keeps the last, or combines them with `merged.rs`.
 
 mod merged;
 mod read;
@@ -16,7 +23,7 @@ use crate::sort::{Merge, Sorter};
 use crate::write::Writer;
 use crate::{Database, Error, Result, kv};
 
-/// How [`load_labels_with`](Database::load_labels_with) loads.
+/// Options for [`load_labels_with`](Database::load_labels_with).
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct LabelOptions {
@@ -24,13 +31,14 @@ pub struct LabelOptions {
 }
 
 impl LabelOptions {
-    /// An address keeps its last row.
+    /// The default options, with which an address that has several rows keeps the last.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Makes one label of all the rows that the files have for an address. A member in which
-    /// they differ becomes an array of its distinct values, in the order of the rows.
+    /// Sets whether all the rows that the files have for an address are combined into one label. A
+    /// member in which they differ becomes an array of its distinct values, in the order of the
+    /// rows. A label that the index already has is replaced in either case.
     pub fn merge(self, merge: bool) -> Self {
         Self { merge }
     }
@@ -40,15 +48,15 @@ impl LabelOptions {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LoadedLabels {
-    /// The addresses that got a label.
+    /// The number of addresses that got a label.
     pub labels: u64,
-    /// The rows that gave way to a different one for the same address.
+    /// The number of rows that were replaced by a later, different row for the same address.
     pub dropped_rows: u64,
-    /// What the user should know. A sentence each.
+    /// Warnings about the input, to be shown to the user.
     pub warnings: Vec<String>,
 }
 
-/// How often something happened, and to which address first.
+/// Counts the rows that have some problem, and keeps the first one's address as an example.
 #[derive(Default)]
 struct Tally(Option<(u64, Address)>);
 
@@ -57,6 +65,8 @@ impl Tally {
         self.0.get_or_insert((0, address)).0 += 1;
     }
 
+    /// The warning, if any row was counted. `what` continues the sentence, and must suit both one
+    /// row and several.
     fn describe(&self, what: &str) -> Option<String> {
         self.0.map(|(count, first)| match count {
             1 => format!("1 row, for {first:#x}, {what}"),
@@ -66,16 +76,26 @@ impl Tally {
 }
 
 impl Database {
-    /// Loads labels, in one commit, and says how many addresses got one.
+    /// Loads labels from files or folders, in one commit, and returns how many addresses got one.
     ///
-    /// A file is a JSON object keyed by address; or JSON Lines, a JSON list or CSV with an
-    /// `address`, whose other members or columns make the label. An address's last label
-    /// replaces all earlier ones.
+    /// A file may be a JSON object keyed by address. It may also be JSON Lines, a JSON array or CSV
+    /// in which each row has an `address`, and then the row's other members or columns make up the
+    /// label. The last label for an address replaces all earlier ones.
+    ///
+    /// # Errors
+    /// - [`Error::Input`] if a file or a row is malformed, or a label is too large. No label is
+    ///   stored then.
+    /// - [`Error::Io`] if a path does not exist.
+    /// - [`Error::ReadOnly`] if the index is open read-only.
     pub fn load_labels(&self, paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<u64> {
         self.load_labels_with(paths, &LabelOptions::new()).map(|loaded| loaded.labels)
     }
 
-    /// As [`load_labels`](Self::load_labels), with options and a fuller account.
+    /// As [`load_labels`](Self::load_labels), but takes options, and also returns warnings.
+    ///
+    /// # Errors
+    /// The same as for [`load_labels`](Self::load_labels). A merged label that is too large is an
+    /// [`Error::Input`] as well.
     pub fn load_labels_with(
         &self,
         paths: impl IntoIterator<Item = impl AsRef<Path>>,
@@ -110,7 +130,8 @@ impl Database {
     }
 }
 
-/// Gives the number of labels, and the rows dropped.
+/// Writes one label for each address in `rows`, which are sorted by address, and within an address
+/// are in the order of the input. Returns the number of labels, and the rows that were replaced.
 fn store(
     mut rows: Merge<'_>,
     options: &LabelOptions,
@@ -121,6 +142,8 @@ fn store(
         let address = Decoder(key).address()?;
         let refused =
             |cause: Error| Error::input(format!("the merged rows of {address:#x}"), cause);
+        // Merging starts only at the first row that differs, so that a lone or repeated row is
+        // stored as it is.
         let mut merged: Option<Merged> = None;
         first.clone_into(&mut label);
         rows.advance()?;

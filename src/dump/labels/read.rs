@@ -1,4 +1,8 @@
-//! The rows of a label file, in any of its shapes.
+//! Parses label files into pairs of an address and a JSON label, and writes them to a sorter.
+//!
+//! A file is JSON keyed by address, JSON objects that each have an `address`, or CSV with an
+//! `address` column. Such files are often edited by hand or in a spreadsheet. So a wrong EIP-55
+//! checksum and text that is not UTF-8 are accepted, and are counted for a warning.
 
 use std::borrow::Cow;
 use std::path::Path;
@@ -17,8 +21,11 @@ use crate::search::Label;
 use crate::sort::SortWriter;
 use crate::{Progress, Result};
 
+/// Reads any number of label files, one after another.
 pub(super) struct LabelReader<'s> {
+    /// Takes each label, keyed by its address.
     labels: SortWriter<'s>,
+    /// The place in the current file, for errors.
     position: Position,
     bad_checksums: Tally,
     not_utf8: Tally,
@@ -48,11 +55,14 @@ impl<'s> LabelReader<'s> {
         read.map_err(|fault| fault.at(self.position.within(input)))
     }
 
-    /// Gives the rows whose address fails its checksum, and those that were not UTF-8.
+    /// Flushes the sorter's writer. Returns the counts of the rows whose address fails its
+    /// checksum, and of those that were not UTF-8.
     pub fn finish(mut self) -> Result<[Tally; 2]> {
         self.labels.flush().map(|_| [self.bad_checksums, self.not_utf8])
     }
 
+    /// Parses an address, and counts it if it fails its EIP-55 checksum. Only hex in mixed case has
+    /// one.
     fn address(&mut self, cell: Cell<'_>) -> ReadResult<Address> {
         let address = cell.address()?;
         if let Cell::Text(text) = cell
@@ -79,6 +89,7 @@ impl<'s> LabelReader<'s> {
         )?)
     }
 
+    /// Reads a sequence of objects, or of arrays of objects.
     fn read_json(&mut self, json: &mut Json<'_>) -> ReadResult<()> {
         while let Some(first) = json.peek()? {
             if first != b'[' {
@@ -93,6 +104,8 @@ impl<'s> LabelReader<'s> {
         Ok(())
     }
 
+    /// Reads one object. If its first key looks like an address, each member is an address with its
+    /// label. Otherwise it is one row, whose members other than `address` make up the label.
     fn read_object(&mut self, json: &mut Json<'_>) -> ReadResult<()> {
         let (mut is_first, mut key, mut is_keyed) = (true, Vec::new(), false);
         let (mut address, mut members, mut size) = (None, Vec::new(), 0);
@@ -120,7 +133,8 @@ impl<'s> LabelReader<'s> {
         match (address, &members[..]) {
             (None, []) => Ok(()),
             (None, _) => Err("the object is not keyed by address, and has no `address`".into()),
-            // This is how `find` and `export` write a label.
+            // `find` and `export` write `{"address": …, "label": {…}}`. Unwrap that, so that their
+            // output loads back as the same label.
             (Some(address), [only])
                 if let Some(label) =
                     only.strip_prefix(b"\"label\":").filter(|label| label.starts_with(b"{")) =>
@@ -133,6 +147,9 @@ impl<'s> LabelReader<'s> {
         }
     }
 
+    /// Reads a table. Each row becomes an object with a string for each named, non-empty cell other
+    /// than the address. `start` is a copy of the stream's first bytes, in which the header is
+    /// sought.
     fn read_csv(&mut self, stream: Stream<'_>, start: &[u8]) -> ReadResult<()> {
         let is_address = |name: &[u8]| Column::named(name) == Some(Column::Address);
         let opened =
