@@ -1,4 +1,12 @@
-//! CSV as people save it: any common delimiter, a title above the header, blank rows.
+//! Reads CSV as tools and spreadsheets save it.
+//!
+//! The `csv` crate splits the rows. This module adds what files from people need: it detects the
+//! delimiter, skips a title above the header, and ignores blank rows and repeated headers. It also
+//! limits the size of a row and keeps the line number for errors. `dump::table` and the reader of
+//! labels interpret the fields.
+//!
+//! A row that does not fit the header is an error, because its values could land in the wrong
+//! columns. A file that was cut between two rows, or inside a row's last field, cannot be detected.
 
 use std::io::{self, Read};
 
@@ -7,24 +15,33 @@ use csv::ByteRecord;
 use super::Stream;
 use crate::dump::{MAX_VALUE_SIZE, ReadError, ReadResult};
 
+/// The delimiters that are tried. If several fit the header equally well, the earliest wins.
 const DELIMITERS: [u8; 4] = *b",;\t|";
-/// How far down the header may be.
+/// How many lines are searched for the header.
 const MOST_TITLE_LINES: usize = 50;
+/// The most columns that a header may have. It is also the limit of an Excel sheet.
 const MOST_COLUMNS: usize = 1 << 14;
 
-/// Stops a row from growing without end, which the CSV reader would let it.
+/// A stream that fails once the current row is too large.
+///
+/// The `csv` crate has no limit of its own, so one unclosed quote would make it buffer the rest of
+/// the file. The counts are approximate, because the crate reads ahead by a buffer at a time.
 struct Rationed<'a> {
     stream: Stream<'a>,
-    /// Since the last whole row.
+    /// The bytes read since the last complete row.
     bytes: usize,
+    /// The delimiters among those bytes, apart from the first buffer. Rows that fit in one buffer
+    /// are therefore never scanned for them.
     delimiters: usize,
     delimiter: u8,
+    /// Whether the last read reached the end of the stream.
     has_ended: bool,
 }
 
 impl Read for Rationed<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        // Each field costs the reader eight bytes, so those are rationed as well.
+        // The crate keeps an eight-byte offset for each field, so a row of nothing but delimiters
+        // takes far more memory than its length. The number of fields is therefore limited too.
         if self.bytes > MAX_VALUE_SIZE || self.delimiters > MAX_VALUE_SIZE / 16 {
             return Err(io::Error::other(format!(
                 "the row is over the limit of {} MiB, or a quote is not closed",
@@ -41,14 +58,19 @@ impl Read for Rationed<'_> {
     }
 }
 
+/// A CSV file whose header has been found, positioned at one row.
 pub(in crate::dump) struct Csv<'a> {
     reader: csv::Reader<Rationed<'a>>,
     pub header: ByteRecord,
+    /// The current row. After `next_row` it has a field for every named column of the header.
     pub row: ByteRecord,
+    /// The lines above the header, which the `csv` crate never sees and so does not count.
     title_lines: u64,
-    /// The line on which `row` ends.
+    /// The line of the file on which `row` ends, counted from 1.
     pub line: u64,
-    /// With CRLF, the reader stops before the line feed; with CR alone it counts no lines.
+    /// The file's first line ending, which is needed to correct the crate's line count. With LF the
+    /// crate has passed the line feed when it returns a row, and with CRLF it stops before it. With
+    /// CR alone it counts no lines at all.
     line_ending: &'static [u8],
 }
 
@@ -59,8 +81,11 @@ fn builder(delimiter: u8) -> csv::ReaderBuilder {
 }
 
 impl<'a> Csv<'a> {
-    /// The header is the first line of `start` for which `score` counts any known columns,
-    /// split by the delimiter that gives the most.
+    /// Finds the header and the delimiter, and moves past the header.
+    ///
+    /// `start` is a copy of the first bytes of `stream`. Each of its lines is split by each
+    /// delimiter, and `score` rates the result as a header, with zero for "not a header". The first
+    /// line that scores above zero is the header, and the delimiter with the best score is used.
     pub fn open(
         mut stream: Stream<'a>,
         start: &[u8],
@@ -133,6 +158,8 @@ impl<'a> Csv<'a> {
         ))
     }
 
+    /// Reads the next row, whatever it holds, and updates `line`. Returns false at the end of the
+    /// file.
     fn read_row(&mut self) -> ReadResult<bool> {
         self.line += 1;
         let found = self.reader.read_byte_record(&mut self.row).map_err(|error| {
@@ -149,8 +176,11 @@ impl<'a> Csv<'a> {
         Ok(found)
     }
 
-    /// Neighbouring fields that could be one number, cut at its commas. Of several, one with a
-    /// group such as `000`, which no number of its own would be.
+    /// Looks for two neighbouring fields that could be one number with an unquoted thousands
+    /// separator, such as `1,000`, and returns that number for the error message.
+    ///
+    /// If there are several such pairs, it prefers one whose second field has a leading zero, since
+    /// a number of its own would not be written that way.
     fn split_number(&self) -> Option<String> {
         let is_digits = |field: &[u8]| field.iter().all(u8::is_ascii_digit);
         let pairs = self.row.iter().zip(self.row.iter().skip(1));
@@ -162,7 +192,11 @@ impl<'a> Csv<'a> {
         Some(format!("{},{}", high.escape_ascii(), low.escape_ascii()))
     }
 
-    /// Moves to the next row that has anything, and is not the header again.
+    /// Moves to the next row that is neither blank nor a repeat of the header. Returns false at the
+    /// end of the file.
+    ///
+    /// A row may differ from the header in length only by blank fields or unnamed columns at its
+    /// end.
     pub fn next_row(&mut self) -> ReadResult<bool> {
         while self.read_row()? {
             let is_blank = |field: &[u8]| field.trim_ascii().is_empty();
@@ -171,7 +205,10 @@ impl<'a> Csv<'a> {
             }
             let (has, needs) = (self.row.len(), self.header.len());
             let is_short = has < needs && !self.header.iter().skip(has).all(is_blank);
-            // `1,000` before an empty last cell pushes nothing but a blank out of the row.
+            // Extra blank fields are normally harmless. But if a row has `1,000` and ends in an
+            // empty field, the only extra field is that blank one, while the values have shifted by
+            // a column. So a long row is also rejected if it has a pair that must be a split
+            // number.
             let split = if has > needs { self.split_number() } else { None };
             let is_surely_split = split.as_ref().is_some_and(|number| number.contains(",0"));
             if is_short || is_surely_split || !self.row.iter().skip(needs).all(is_blank) {

@@ -1,7 +1,12 @@
-//! Cuts a JSON stream of any size into values of bounded size.
+//! Splits a JSON stream of any size into values of bounded size.
 //!
-//! serde_json parses the values. It cannot do the cutting: it has no limit on a string's length,
-//! and a state dump is one object far larger than memory.
+//! serde_json cannot do this by itself: it has no limit on the length of a string, and a state dump
+//! is a single object that may be far larger than memory. So the caller walks the outer objects and
+//! arrays with `has_item` and `key`, and then either takes a value's raw text with `value` or
+//! discards it with `skip_value`.
+//!
+//! To find where a value ends, the scanner only follows strings and counts brackets. It does not
+//! validate the value. serde_json or `Cell` does that for the values that are used.
 
 use std::io::Read;
 
@@ -9,18 +14,25 @@ use super::Stream;
 use crate::dump::cell::excerpt;
 use crate::dump::{MAX_NESTING, MAX_VALUE_SIZE, ReadError, ReadResult};
 
+/// How many bytes are requested from the stream at a time.
 const READ_SIZE: usize = 256 << 10;
-/// A value that is only passed over costs no memory. A `vmTrace` can be this large.
+/// The limit for a skipped value that is expected to be large, such as a `vmTrace`. It can be far
+/// above `MAX_VALUE_SIZE` because a skipped value is not held in memory.
 const MAX_SKIPPED_SIZE: usize = 1 << 30;
+/// The limit for a member's name, in bytes. The longest useful names are addresses and slots.
 const LONGEST_KEY: usize = 1 << 10;
 
+/// A cursor over a stream of JSON text. It keeps `start <= at <= end <= buffer.len()`.
 pub(in crate::dump) struct Json<'a> {
     stream: Stream<'a>,
     buffer: Vec<u8>,
-    /// The bytes from `start` are kept, and those from `at` to `end` not looked at yet.
+    /// Where the current value begins in the buffer. A refill discards everything before it.
     start: usize,
+    /// The next byte to scan.
     at: usize,
+    /// The end of the bytes that have been read into the buffer.
     end: usize,
+    /// The line that the cursor is on, counted from 1.
     pub line: u64,
 }
 
@@ -37,6 +49,8 @@ impl<'a> Json<'a> {
         Self { stream, buffer: Vec::new(), start: 0, at: 0, end: 0, line: 1 }
     }
 
+    /// Moves the bytes that are still needed to the front of the buffer, and reads more after them.
+    /// Returns false at the end of the stream.
     #[cold]
     fn refill(&mut self) -> ReadResult<bool> {
         if self.start > 0 {
@@ -49,7 +63,8 @@ impl<'a> Json<'a> {
         Ok(len > 0)
     }
 
-    /// The next byte that is not white space.
+    /// Skips white space and returns the next byte without consuming it, or `None` at the end of
+    /// the stream.
     #[inline]
     pub fn peek(&mut self) -> ReadResult<Option<u8>> {
         loop {
@@ -68,6 +83,7 @@ impl<'a> Json<'a> {
         }
     }
 
+    /// Consumes the next byte after any white space if it is `wanted`, and returns whether it was.
     #[inline]
     fn eat(&mut self, wanted: u8) -> ReadResult<bool> {
         let found = self.peek()? == Some(wanted);
@@ -75,6 +91,7 @@ impl<'a> Json<'a> {
         Ok(found)
     }
 
+    /// The error for finding something other than `wanted` at the cursor. Call it after `peek`.
     #[cold]
     pub fn unexpected(&self, wanted: &str) -> ReadError {
         match &self.buffer[self.at..self.end] {
@@ -96,8 +113,11 @@ impl<'a> Json<'a> {
         }
     }
 
-    /// Whether the object or array that `brackets` enclose has another item. Give `is_first`
-    /// as true before its opening bracket.
+    /// Moves to the next item of an object or an array, and returns false once it has ended.
+    ///
+    /// `brackets` is `b"{}"` or `b"[]"`. Set `is_first` to true before the first call, which
+    /// consumes the opening bracket and clears the flag. Later calls consume a comma or the closing
+    /// bracket.
     #[inline]
     pub fn has_item(&mut self, brackets: &[u8; 2], is_first: &mut bool) -> ReadResult<bool> {
         if std::mem::take(is_first) {
@@ -107,7 +127,7 @@ impl<'a> Json<'a> {
         if self.eat(b',')? { Ok(true) } else { self.expect(brackets[1]).map(|()| false) }
     }
 
-    /// Reads a member's name into `key`, escapes and all, and moves on to its value.
+    /// Reads a member's name into `key`, and moves past the colon. Escapes are not decoded.
     #[inline]
     pub fn key(&mut self, key: &mut Vec<u8>) -> ReadResult<()> {
         if self.peek()? != Some(b'"') {
@@ -118,18 +138,24 @@ impl<'a> Json<'a> {
         self.expect(b':')
     }
 
-    /// The next value, as written.
+    /// Consumes the next value and returns its raw text, including any quotes or brackets.
     #[inline]
     pub fn value(&mut self) -> ReadResult<&[u8]> {
         self.pass_value(true, MAX_VALUE_SIZE)?;
         Ok(&self.buffer[self.start..self.at])
     }
 
+    /// Consumes the next value without holding it in memory. `may_be_huge` raises the limit on its
+    /// size from `MAX_VALUE_SIZE` to `MAX_SKIPPED_SIZE`.
     pub fn skip_value(&mut self, may_be_huge: bool) -> ReadResult<()> {
         self.pass_value(false, if may_be_huge { MAX_SKIPPED_SIZE } else { MAX_VALUE_SIZE })
     }
 
-    /// Reads on, within a value of which `dropped` bytes are no longer in the buffer.
+    /// Refills the buffer in the middle of a value, after checking the value's size so far against
+    /// `limit`. Returns false at the end of the stream.
+    ///
+    /// Unless `keep` is set, the part that has been scanned is discarded. `dropped` counts those
+    /// bytes, so that the limit still applies to the whole value.
     #[cold]
     fn more(&mut self, keep: bool, limit: usize, dropped: &mut usize) -> ReadResult<bool> {
         if *dropped + self.at - self.start > limit {
@@ -141,7 +167,7 @@ impl<'a> Json<'a> {
         self.refill()
     }
 
-    /// Moves past a string whose opening quote is behind.
+    /// Moves past the end of a string whose opening quote has been consumed.
     #[inline]
     fn pass_string(&mut self, keep: bool, limit: usize, dropped: &mut usize) -> ReadResult<()> {
         loop {
@@ -159,10 +185,12 @@ impl<'a> Json<'a> {
                                     .into(),
                             );
                         }
+                        // A backslash: skip it together with the byte that it escapes.
                         _ if self.at + 1 < self.end => {
                             self.at += 2;
                             continue;
                         }
+                        // The backslash is the buffer's last byte. Scan it again after the refill.
                         _ => {}
                     }
                 }
@@ -174,9 +202,12 @@ impl<'a> Json<'a> {
         }
     }
 
+    /// Moves past one value of at most `limit` bytes. If `keep` is set, the value's text is
+    /// `buffer[start..at]` afterwards.
     #[inline]
     fn pass_value(&mut self, keep: bool, limit: usize) -> ReadResult<()> {
         let first = self.peek()?;
+        // `N` admits `NaN`, which is not JSON but which Python's `json` module writes.
         if !matches!(
             first,
             Some(b'"' | b'{' | b'[' | b'-' | b'0'..=b'9' | b't' | b'f' | b'n' | b'N')
@@ -192,6 +223,7 @@ impl<'a> Json<'a> {
                     false => return Err(truncated()),
                 }
             };
+            // A number or a literal has no closing character. It ends before the next separator.
             if depth == 0 && matches!(byte, b',' | b'}' | b']' | b' ' | b'\t' | b'\r' | b'\n') {
                 break;
             }

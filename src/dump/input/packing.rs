@@ -1,15 +1,23 @@
-//! Unpacking gzip and zstd, and naming the containers that are not read.
+//! Removes gzip and zstd compression from a stream.
+//!
+//! Compression is detected by its magic bytes, whatever the file is called. The same check
+//! recognises formats that blockseek does not read, such as zip, xz and Excel workbooks, so that
+//! the error can name the format and say how to convert it.
 
 use std::io::{self, BufReader, Read};
 
 use super::{SAMPLE_SIZE, Stream, sample};
 use crate::dump::{ReadError, ReadResult};
 
+/// How many layers of compression are removed. A file may have been compressed more than once, but
+/// a crafted one could nest without end.
 const MOST_WRAPPINGS: usize = 3;
-/// Enough to reach the mark of a tar archive, and the first names in a zip.
+/// How many bytes are examined for magic numbers. This reaches the magic of a tar archive, at
+/// offset 257, and the first file names in a zip archive.
 const MARKS_SIZE: usize = 512;
 
-/// zstd's own words for a long window name neither the cause nor the way out.
+/// A zstd decoder that rewords one error. When a frame's window is over the decoder's limit, zstd
+/// says only that it needs too much memory, and names neither the cause nor the remedy.
 struct Zstd<R>(R);
 
 impl<R: Read> Read for Zstd<R> {
@@ -23,7 +31,8 @@ impl<R: Read> Read for Zstd<R> {
     }
 }
 
-/// The first bytes of a stream's content, and all of that content.
+/// Decompresses a stream, if it is compressed. Returns a copy of the content's first bytes, and a
+/// stream of the whole content, including those bytes.
 pub(in crate::dump) fn unpack(stream: Stream<'_>) -> ReadResult<(Vec<u8>, Stream<'_>)> {
     let (mut start, mut stream) = sample(stream, MARKS_SIZE)?;
     for _ in 0..MOST_WRAPPINGS {
@@ -31,6 +40,7 @@ pub(in crate::dump) fn unpack(stream: Stream<'_>) -> ReadResult<(Vec<u8>, Stream
             [0x1F, 0x8B, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(
                 BufReader::with_capacity(SAMPLE_SIZE, stream),
             )),
+            // A zstd file begins with a data frame or with a skippable frame.
             [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
                 Box::new(Zstd(zstd::Decoder::new(stream)?))
             }
@@ -44,6 +54,8 @@ pub(in crate::dump) fn unpack(stream: Stream<'_>) -> ReadResult<(Vec<u8>, Stream
     Ok((start, stream))
 }
 
+/// If `start` shows a format that blockseek does not read, returns its name and what to do about
+/// it, worded to follow "it is".
 fn unread_container(start: &[u8]) -> Option<&'static str> {
     let has = |name: &&str| memchr::memmem::find(start, name.as_bytes()).is_some();
     let workbook_parts =

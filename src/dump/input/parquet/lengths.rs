@@ -1,22 +1,32 @@
-//! The lengths at the start of a page in one of the delta encodings for bytes.
+//! Checks the value lengths in a page that uses one of Parquet's delta encodings for byte arrays.
 //!
-//! The Parquet crate allocates for as many as the page says, and for each as much as it says.
+//! Such a page begins with one or two packed lists of lengths. The `parquet` crate trusts them: it
+//! allocates for as many values as a list claims, and for each value as many bytes as it claims. So
+//! `pages` first has the lists decoded here, without allocating, to find the greatest length. Every
+//! function returns `None` for malformed input.
 
 use parquet::basic::Encoding;
 use parquet::column::page::Page;
 
 use crate::schema::encoding::Decoder;
 
+/// Reads an unsigned LEB128 integer from the front of `bytes`.
 pub(super) fn varint(bytes: &mut &[u8]) -> Option<u64> {
     let mut rest = Decoder(bytes);
     rest.varint().ok().inspect(|_| *bytes = rest.0)
 }
 
+/// Reads a zigzag-encoded integer from the front of `bytes`.
 pub(super) fn signed_varint(bytes: &mut &[u8]) -> Option<i64> {
     varint(bytes).map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
 }
 
-/// Moves past a run of at most `most` numbers in `DELTA_BINARY_PACKED`, and gives the largest.
+/// Consumes one `DELTA_BINARY_PACKED` list of at most `most` numbers, and returns the largest.
+///
+/// The list begins with four varints: the numbers in a block, the miniblocks in a block, the total
+/// count, and the first number. Each block then has its smallest delta, one byte of bit width for
+/// each miniblock, and the miniblocks. These hold the bit-packed amounts by which each delta
+/// exceeds the smallest.
 fn largest(bytes: &mut &[u8], most: u32) -> Option<u64> {
     let (per_block, parts) = (varint(bytes)? as usize, varint(bytes)? as usize);
     let count = varint(bytes).filter(|count| *count <= most.into())? as usize;
@@ -30,8 +40,9 @@ fn largest(bytes: &mut &[u8], most: u32) -> Option<u64> {
                 break;
             }
             let len = per_part.checked_mul(width).filter(|_| width <= 32)? / 8;
-            // Some writers do not pad the last part.
+            // Some writers do not pad the last miniblock to its full length.
             let mut packed = bytes.split_off(..len.min(bytes.len()))?.iter();
+            // `bits` buffers the input, lowest bit first, and `held` counts the bits in it.
             let (mut bits, mut held) = (0u64, 0);
             for _ in 0..per_part.min(left) {
                 while held < width {
@@ -46,7 +57,8 @@ fn largest(bytes: &mut &[u8], most: u32) -> Option<u64> {
     Some(if count == 0 { 0 } else { largest.into() })
 }
 
-/// How many runs of lengths a page begins with: of its values, or of their two halves.
+/// How many lists of lengths precede a page's values. `DELTA_LENGTH_BYTE_ARRAY` has one.
+/// `DELTA_BYTE_ARRAY` has two: the lengths of the shared prefixes, and those of the suffixes.
 pub(super) fn runs(page: &Page) -> u64 {
     match page.encoding() {
         Encoding::DELTA_LENGTH_BYTE_ARRAY => 1,
@@ -55,7 +67,8 @@ pub(super) fn runs(page: &Page) -> u64 {
     }
 }
 
-/// The bytes that a page's levels take, ahead of its values.
+/// The number of bytes that a page's levels take before its values. `is_optional` says whether the
+/// column is nullable.
 pub(super) fn levels_len(page: &Page, is_optional: bool) -> Option<usize> {
     Some(match page {
         Page::DataPageV2 { def_levels_byte_len, rep_levels_byte_len, .. } => {
@@ -64,12 +77,13 @@ pub(super) fn levels_len(page: &Page, is_optional: bool) -> Option<usize> {
         Page::DataPage { def_level_encoding: Encoding::RLE, buf, .. } if is_optional => {
             u32::from_le_bytes(*buf.first_chunk()?).checked_add(4)?
         }
+        // The deprecated `BIT_PACKED` encoding has one bit for each row, and no length prefix.
         Page::DataPage { num_values, .. } if is_optional => num_values.div_ceil(8),
         _ => 0,
     } as usize)
 }
 
-/// The greatest length in a page's runs, or `None` if they are damaged.
+/// The greatest length in a page's lists of lengths, or 0 if its encoding has no such lists.
 pub(super) fn longest(page: &Page, is_optional: bool) -> Option<u64> {
     if runs(page) == 0 {
         return Some(0);

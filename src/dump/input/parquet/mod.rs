@@ -1,4 +1,22 @@
-//! Reads chosen columns of a Parquet file as cells, whatever types its writer gave them.
+//! Reads chosen columns of a Parquet file as `Cell`s, whatever types its writer gave them.
+//!
+//! cryo and Xatu write Parquet, and their files often pass through DuckDB, Polars or pandas, which
+//! change the columns' types. This module hides those differences from `dump::table`, which asks
+//! for one `ColumnBatch` for each column and row group that it needs. Nested columns and the INT96
+//! type are not read.
+//!
+//! The `parquet` crate does the decoding. It trusts the sizes that a file states, so each page is
+//! checked before the crate allocates for it. A page goes through these modules:
+//!
+//! - `scout` reads the page's header without its body.
+//! - `pages` checks the stated sizes against limits, and then lets the crate decompress the page.
+//! - `lengths` checks the value lengths in a page that uses a delta encoding.
+//! - `spans` is a fast path that reads byte arrays in place in the decompressed page.
+//!
+//! The terms are Parquet's. A file is split by rows into *row groups*. One column of one row group
+//! is a *column chunk*, which is stored as *pages*. A page of a nullable column begins with
+//! *definition levels*, one for each row, where 0 means null. Only values that are not null are
+//! stored after them.
 
 mod lengths;
 mod pages;
@@ -21,9 +39,10 @@ use self::spans::Spans;
 use crate::dump::cell::{Cell, LONGEST_CELL};
 use crate::dump::{ReadError, ReadResult};
 
-/// Rows decoded at a time: few enough to stay in the cache.
+/// The most rows that are decoded at a time. They are few enough to stay in the CPU's cache.
 const BATCH: usize = 1024;
-/// A batch keeps the pages that it came from, so long rows come fewer at a time.
+/// The target size of one column's batch. A batch keeps alive the pages that its values point into,
+/// so a row group with long values is decoded in smaller batches.
 const BATCH_BYTES: usize = 16 << 20;
 
 impl From<ParquetError> for ReadError {
@@ -36,12 +55,14 @@ impl From<ParquetError> for ReadError {
     }
 }
 
+/// How to interpret a column's physical values, according to the type annotation in the schema.
 #[derive(Clone, Copy, PartialEq)]
 enum Meaning {
+    /// No annotation that matters here: a signed integer, a float or raw bytes.
     Plain,
     Unsigned,
     Text,
-    /// With this many digits after the point.
+    /// A decimal with this scale, which is the number of digits after the point.
     Decimal(i32),
 }
 
@@ -56,6 +77,8 @@ impl Meaning {
         }
     }
 
+    /// Converts a stored integer. A decimal is divided by its scale, and becomes a float if it is
+    /// not a whole number. `Cell` rejects a float wherever that could lose exactness.
     #[inline]
     fn integer(self, number: i128) -> Cell<'static> {
         let Self::Decimal(scale @ 1..) = self else { return Cell::Int(number) };
@@ -74,6 +97,11 @@ impl Meaning {
         }
     }
 
+    /// Converts a decimal that is stored as big-endian two's complement bytes.
+    ///
+    /// No valid cell is negative, so every negative number becomes -1, to be rejected later. A
+    /// number too large for `i128` is passed on as bytes if the scale is zero. Otherwise it becomes
+    /// infinity, which is rejected too.
     #[inline(never)]
     fn decimal(scale: i32, bytes: &[u8]) -> Cell<'_> {
         if bytes.first().is_some_and(|high| *high >= 0x80) {
@@ -90,13 +118,16 @@ impl Meaning {
     }
 }
 
+/// The reader of a column chunk and the current batch of its non-null values, by physical type.
 enum Values {
     Bool(ColumnReaderImpl<types::BoolType>, Vec<bool>),
     Int32(ColumnReaderImpl<types::Int32Type>, Vec<i32>),
     Int64(ColumnReaderImpl<types::Int64Type>, Vec<i64>),
     Float(ColumnReaderImpl<types::FloatType>, Vec<f32>),
     Double(ColumnReaderImpl<types::DoubleType>, Vec<f64>),
+    /// Byte arrays in an encoding that the `spans` module does not support.
     Bytes(ColumnReaderImpl<types::ByteArrayType>, Vec<ByteArray>),
+    /// Byte arrays that are read in place. Each integer locates a value in the pages of `Spans`.
     Spans(ColumnReaderImpl<types::Int64Type>, Vec<i64>, Spans),
     Fixed(ColumnReaderImpl<types::FixedLenByteArrayType>, Vec<FixedLenByteArray>),
 }
@@ -120,26 +151,30 @@ impl Values {
     }
 }
 
-/// One column of one row group.
+/// A reader of one column of one row group, which holds one batch of decoded rows at a time.
 pub(in crate::dump) struct ColumnBatch {
     values: Values,
     meaning: Meaning,
-    /// For a column that may have nulls: 0 for each of those.
+    /// The definition level of each row in the batch, if the column is nullable. 0 means null.
     levels: Vec<i16>,
-    /// For a batch that does: each row's place among the values.
+    /// For each row, the index of its value in `values`, or `usize::MAX` for a null. It is empty if
+    /// the batch has no nulls, since row and index are then the same.
     places: Vec<usize>,
+    /// How many rows to decode for each batch.
     rows: usize,
 }
 
-/// How many rows ahead the processor is asked to load a value.
+/// How many values ahead a dictionary entry is prefetched into the CPU's cache.
 const LEAD: usize = 8;
 
-/// How many rows to decode at a time, alike for every column of the group.
+/// How many rows to decode at a time. The widest column decides for the whole row group, so that
+/// the batches of all its columns cover the same rows.
 fn batch_rows(group: &RowGroupMetaData) -> usize {
     let rows = group.num_rows().max(1);
     let widths = group.columns().iter().map(|chunk| {
-        // Where values repeat the start of the one before, each may be as long as them all. That
-        // is rare enough to be allowed eight times the bytes.
+        // `DELTA_BYTE_ARRAY` stores only the suffix in which a value differs from the one before,
+        // so the average says nothing: each value may be as long as the whole chunk. That worst
+        // case is rare enough that such a batch is allowed eight times `BATCH_BYTES`.
         match chunk.encodings_mask().is_set(Encoding::DELTA_BYTE_ARRAY) {
             true => chunk.uncompressed_size().min(LONGEST_CELL as i64) / 8,
             false => chunk.uncompressed_size() / rows,
@@ -149,8 +184,9 @@ fn batch_rows(group: &RowGroupMetaData) -> usize {
 }
 
 impl ColumnBatch {
-    /// Decodes the next rows, and says how many.
+    /// Replaces the batch with the next rows. Returns how many there are, or 0 at the end.
     pub fn advance(&mut self) -> ReadResult<usize> {
+        /// Returns the numbers of rows, of non-null values and of levels that were read.
         fn read<T: DataType>(
             reader: &mut ColumnReaderImpl<T>,
             values: &mut Vec<T::T>,
@@ -186,14 +222,17 @@ impl ColumnBatch {
         Ok(rows)
     }
 
-    /// Has bytes read as text, which not every writer marks as such.
+    /// Treats a column of raw bytes as text from here on. Not every writer annotates text as such.
     pub fn take_as_text(&mut self) {
         if self.meaning == Meaning::Plain {
             self.meaning = Meaning::Text;
         }
     }
 
-    /// Inlined, since copying a cell that a call has just stored waits for the cache.
+    /// The value in the given row of the current batch.
+    ///
+    /// This is always inlined. Otherwise the call would return the cell through memory, and the
+    /// caller would stall when it copied what had only just been stored.
     #[inline(always)]
     pub fn cell(&self, row: usize) -> Cell<'_> {
         let (place, meaning) = (self.places.get(row).copied().unwrap_or(row), self.meaning);
@@ -214,7 +253,8 @@ impl ColumnBatch {
                     (*number).into()
                 })
             }),
-            // Past 2^24, a 32-bit float no longer holds every whole number.
+            // From 2^24 on, a 32-bit float may have been rounded. Such a value becomes infinity, so
+            // that it is rejected and not taken for an exact 64-bit float.
             Values::Float(_, values) => values.get(place).map(|number| {
                 Cell::Float(if *number < 16_777_216.0 { (*number).into() } else { f64::INFINITY })
             }),
@@ -233,8 +273,9 @@ impl ColumnBatch {
     }
 }
 
-/// A flat column of the file.
+/// Describes a column that can be read: one that is neither nested, repeated nor INT96.
 pub(in crate::dump) struct ColumnInfo {
+    /// The column's index in the schema, to pass to `ParquetFile::column`.
     pub place: usize,
     pub name: String,
     pub physical: Type,
@@ -243,6 +284,7 @@ pub(in crate::dump) struct ColumnInfo {
     pub is_decimal: bool,
 }
 
+/// An open Parquet file: the crate's reader, and a second handle with which pages are checked.
 pub(in crate::dump) struct ParquetFile(SerializedFileReader<File>, Arc<File>);
 
 impl ParquetFile {
@@ -250,6 +292,7 @@ impl ParquetFile {
         Ok(Self(SerializedFileReader::new(file.try_clone()?)?, Arc::new(file)))
     }
 
+    /// Whether the key-value metadata in the file's footer has this key.
     pub fn has_metadata(&self, key: &str) -> bool {
         self.0
             .metadata()
@@ -258,7 +301,7 @@ impl ParquetFile {
             .is_some_and(|pairs| pairs.iter().any(|pair| pair.key == key))
     }
 
-    /// The flat columns, and the names of the nested ones.
+    /// Returns the columns that can be read, and the top-level names of those that cannot.
     pub fn columns(&self) -> (Vec<ColumnInfo>, Vec<String>) {
         let (mut flat, mut nested) = (Vec::new(), Vec::new());
         for (place, column) in
@@ -282,7 +325,7 @@ impl ParquetFile {
         (flat, nested)
     }
 
-    /// The rows and the stored bytes of each row group.
+    /// The number of rows and the compressed size in bytes of each row group.
     pub fn groups(&self) -> impl Iterator<Item = (u64, u64)> {
         self.0
             .metadata()
@@ -291,6 +334,7 @@ impl ParquetFile {
             .map(|group| (group.num_rows().max(0) as u64, group.compressed_size().max(0) as u64))
     }
 
+    /// Opens the column with the index `place` in a row group. Call `advance` for its first batch.
     pub fn column(&self, group: usize, place: usize) -> ReadResult<ColumnBatch> {
         let group = self.0.get_row_group(group)?;
         let chunk = group.metadata().column(place);

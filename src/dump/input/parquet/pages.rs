@@ -1,4 +1,12 @@
-//! Checks each page before the Parquet crate unpacks it, which it would do at any size.
+//! Checks each Parquet page before the `parquet` crate decompresses it.
+//!
+//! The crate allocates whatever a page's header asks for, and a failed allocation aborts the
+//! process. A small damaged or crafted file could therefore end an ingest without an error message.
+//! `CheckedPages` wraps the crate's page reader and rejects a page that is larger than its values
+//! could be, that holds an overlong cell, or that does not fit in memory.
+//!
+//! Snappy and block LZ4 cannot be decompressed as a stream. With those codecs, one overlong cell
+//! among many is found only after the page has been decompressed.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read};
@@ -16,15 +24,18 @@ use crate::MAX_CODE_SIZE;
 use crate::dump::cell::{LONGEST_CELL, excerpt};
 use crate::dump::table::Column;
 
-/// DuckDB lets a dictionary grow to this; other writers stay far below.
+/// The limit on a decompressed page. DuckDB lets a dictionary page grow to this size, and other
+/// writers stay far below it.
 const LARGEST_PAGE: u64 = 1 << 30;
-/// What levels and an encoding may add to a value, and to a page.
+/// The bytes that levels and an encoding are allowed to add to each value.
 const VALUE_OVERHEAD: u64 = 64;
+/// The bytes that they are allowed to add to a page as a whole.
 const PAGE_OVERHEAD: u64 = 1 << 20;
-/// Neither Snappy nor LZ4 can shrink anything more.
+/// An upper bound on the compression ratio of Snappy and LZ4.
 const BEST_BLOCK_RATIO: u64 = 256;
 
-/// A page that is past a limit, rather than damaged.
+/// The error for a page that may be valid but exceeds a limit. It travels through the crate inside
+/// `ParquetError::External`, and is then reported without calling the file damaged.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(super) struct OverLimit(String);
@@ -33,7 +44,7 @@ pub(super) fn damaged(cause: &str) -> ParquetError {
     ParquetError::General(cause.into())
 }
 
-/// Says that a column has a cell which no value can fill.
+/// The error for a cell in the column `name` that is longer than any valid value.
 fn long_cell(name: &str) -> ParquetError {
     use Column::*;
     let may_be_code = matches!(
@@ -49,8 +60,11 @@ fn over_limit(name: &str, cause: &str) -> ParquetError {
     ParquetError::External(Box::new(OverLimit(format!("in the column `{name}`, {cause}"))))
 }
 
+/// A page reader that checks each page's header before it lets the crate read that page.
 pub(super) struct CheckedPages {
+    /// The crate's reader, which decompresses.
     pages: Box<dyn PageReader>,
+    /// Reads the headers of the same pages, each just before `pages` reaches it.
     scout: Scout,
     chunk: ColumnChunkMetaData,
 }
@@ -64,6 +78,7 @@ impl CheckedPages {
         Ok(Self { pages, scout: Scout::new(file, chunk)?, chunk: chunk.clone() })
     }
 
+    /// Decides whether it is safe to let the crate decompress and decode this page.
     fn check(&self, scouted: &Scouted) -> Result<()> {
         let (column, codec) = (self.chunk.column_descr(), self.chunk.compression());
         let (values, stored) = (u64::from(scouted.page.num_values()), scouted.body.len());
@@ -81,11 +96,14 @@ impl CheckedPages {
             });
         }
         let is_dictionary = scouted.page.is_dictionary_page();
+        // Every value takes at least one bit.
         if is_dictionary && values > 8 * size {
             return Err(damaged("a dictionary is smaller than its values can be"));
         }
         self.check_body(scouted, size)?;
 
+        // Besides the page itself, the crate allocates a table with an entry for each value: a
+        // `ByteArray` for a dictionary, or a four-byte length for each list of delta-coded lengths.
         let per_value = if is_dictionary {
             size_of::<ByteArray>() as u64
         } else {
@@ -104,7 +122,8 @@ impl CheckedPages {
         if size.max(table) > LARGEST_PAGE {
             return refuse(&format!("is over the limit of {} MiB", LARGEST_PAGE >> 20));
         }
-        // The crate holds a page as stored and as unpacked, and gives Brotli a buffer as large.
+        // The crate holds the page both compressed and decompressed. For Brotli it also allocates a
+        // buffer as large as the decompressed page.
         let copies = match codec {
             Compression::UNCOMPRESSED => 0,
             Compression::BROTLI(_) => 2,
@@ -117,7 +136,11 @@ impl CheckedPages {
         }
     }
 
-    /// Goes through the page in little memory, where its codec allows that and there is cause.
+    /// Checks that the body decompresses to `size` bytes, and that it has no overlong cell.
+    ///
+    /// This costs a second decompression, as a stream and in little memory. So it is done only
+    /// where the codec can stream, and only if the page is large enough to hold an overlong cell or
+    /// the crate would not stop at the stated size.
     fn check_body(&self, scouted: &Scouted, mut size: u64) -> Result<()> {
         let (page, mut body, mut codec) =
             (&scouted.page, scouted.body.clone(), self.chunk.compression());
@@ -125,7 +148,7 @@ impl CheckedPages {
             def_levels_byte_len, rep_levels_byte_len, is_compressed, ..
         } = page
         {
-            // Its levels stand before what is compressed.
+            // In a version 2 page, the levels are stored uncompressed before the values.
             let levels = u64::from(*def_levels_byte_len) + u64::from(*rep_levels_byte_len);
             size = size.saturating_sub(body.pass_over(levels));
             codec = if *is_compressed { codec } else { Compression::UNCOMPRESSED };
@@ -135,7 +158,8 @@ impl CheckedPages {
         if is_block_codec && size > body.len() * BEST_BLOCK_RATIO {
             return Err(wrong_size());
         }
-        // The crate stops the other codecs at the stated size.
+        // With these codecs the crate may decompress until the input ends. It stops the others at
+        // the stated size.
         let may_overrun =
             matches!(codec, Compression::GZIP(_) | Compression::BROTLI(_) | Compression::LZ4);
         if size == 0 || size <= LONGEST_CELL as u64 && !may_overrun {
@@ -150,14 +174,17 @@ impl CheckedPages {
             0
         };
         let real = passed + pass(&mut unpacked, u64::MAX)?;
+        // A page over `LARGEST_PAGE` was not read to its end. `check` rejects it for its size.
         if real == size || real > LARGEST_PAGE { Ok(()) } else { Err(wrong_size()) }
     }
 
-    /// Checks the lengths of plain byte arrays, and says how far that took it.
+    /// Reads through a page of plain-encoded byte arrays, and fails at the first that is overlong.
+    /// Returns the number of bytes consumed, which is 0 for any other kind of page.
     fn pass_cells(&self, page: &Page, unpacked: &mut impl Read, size: u64) -> Result<u64> {
         let column = self.chunk.column_descr();
         let is_plain = page.is_dictionary_page() || page.encoding() == Encoding::PLAIN;
-        // Levels in RLE have their length before them, as each value has.
+        // RLE-encoded levels have a four-byte length prefix, just as a value has. They are skipped
+        // as if they were the first value, but without the limit on length.
         let mut is_levels = match page {
             _ if !is_plain || column.physical_type() != Type::BYTE_ARRAY => return Ok(0),
             Page::DataPage { def_level_encoding, .. } if column.max_def_level() > 0 => {
@@ -188,21 +215,22 @@ fn wrong_size() -> ParquetError {
     damaged("a page does not unpack to the size that it states")
 }
 
+/// Discards up to `len` bytes, and returns how many there were.
 fn pass(stream: &mut impl Read, len: u64) -> io::Result<u64> {
     io::copy(&mut stream.take(len), &mut io::sink())
 }
 
-/// `None` for a codec that unpacks only a whole page at once.
+/// Opens a streaming decompressor, or returns `None` if the codec decompresses only whole pages.
 fn streamed(codec: Compression, body: Part) -> io::Result<Option<Box<dyn Read>>> {
     let mut start = [0; 4];
     let len = body.clone().read(&mut start)?;
     Ok(Some(match codec {
-        // The mark of an extension whose window may take a gibibyte.
+        // This byte announces Brotli's large-window extension, whose window may take 1 GiB.
         Compression::BROTLI(_) if start[0] == 0x11 => {
             return Err(io::Error::other("a page is not in standard Brotli"));
         }
         Compression::BROTLI(_) => Box::new(brotli::Decompressor::new(body, 64 << 10)),
-        // Some old writers put frames where the format asks for blocks.
+        // Some old writers use LZ4's frame format where Parquet specifies blocks.
         Compression::LZ4 if start[..len] == [0x04, 0x22, 0x4D, 0x18] => {
             Box::new(lz4_flex::frame::FrameDecoder::new(body))
         }
@@ -213,7 +241,9 @@ fn streamed(codec: Compression, body: Part) -> io::Result<Option<Box<dyn Read>>>
     }))
 }
 
-/// A failed allocation inside the crate would abort the process.
+/// Whether this much memory can be allocated at the moment. It is tried here, where failure is an
+/// error, because a failed allocation inside the crate would abort the process. Small amounts are
+/// assumed to fit, and `black_box` keeps the compiler from removing the unused allocation.
 fn has_room(bytes: u64) -> bool {
     let mut probe = Vec::<u8>::new();
     bytes < PAGE_OVERHEAD

@@ -1,7 +1,9 @@
-//! Reads the headers of a column's pages, and none of their bodies.
+//! Reads the page headers of a column chunk without reading the pages' bodies.
 //!
-//! The Parquet crate keeps its parser of headers private. So its page reader is told that the
-//! column is not compressed, and given a source that notes where each body lies and yields none.
+//! `pages` needs each page's sizes before the `parquet` crate allocates memory for it, but the
+//! crate keeps its header parser private. So this module runs a second page reader of the crate's
+//! over the same chunk. That reader is told that the chunk is uncompressed, and its source records
+//! where each body lies and returns no bytes for it.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read};
@@ -19,7 +21,8 @@ use parquet::file::serialized_reader::SerializedPageReader;
 
 use super::lengths::signed_varint;
 
-/// Some bytes of a file, read without moving its offset.
+/// A reader of one byte range of a file. It uses positioned reads, so it does not disturb the file
+/// offset that the crate's own reader relies on.
 #[derive(Clone)]
 pub(super) struct Part(Arc<File>, Range<u64>);
 
@@ -28,7 +31,7 @@ impl Part {
         self.1.end - self.1.start
     }
 
-    /// Says how much of `len` there was.
+    /// Skips up to `len` bytes, and returns how many were skipped.
     pub fn pass_over(&mut self, len: u64) -> u64 {
         let len = len.min(self.len());
         self.1.start += len;
@@ -45,10 +48,12 @@ impl Read for Part {
     }
 }
 
+/// What the crate's page reader reads from. The crate calls `get_read` for a header, which is
+/// served from the file, and `get_bytes` for a body, which is only recorded.
 struct Source {
     file: Arc<File>,
     len: u64,
-    /// Where the last header begins, and the body after it.
+    /// The offset of the latest page's header, and the byte range of its body.
     last: Mutex<(u64, Range<u64>)>,
 }
 
@@ -80,14 +85,17 @@ impl ChunkReader for Source {
     }
 }
 
+/// What is known of a page before it is read.
 pub(super) struct Scouted {
-    /// Without its bytes.
+    /// The fields of its header. The buffer is empty.
     pub page: Page,
+    /// Its body as it is stored in the file.
     pub body: Part,
-    /// What its header says that it unpacks to.
+    /// The uncompressed size that its header states, which may be false.
     pub size: u64,
 }
 
+/// Walks the page headers of one column chunk.
 pub(super) struct Scout(SerializedPageReader<Source>, Arc<Source>);
 
 impl Scout {
@@ -99,13 +107,16 @@ impl Scout {
         Ok(Self(SerializedPageReader::new(source.clone(), &chunk, 0, None)?, source))
     }
 
+    /// Reads the next page's header, or returns `None` at the end of the chunk.
     pub fn next(&mut self) -> Result<Option<Scouted>> {
         let Some(page) = self.0.get_next_page()? else { return Ok(None) };
         let (header, body) = self.1.last().clone();
         let mut start = [0; 12];
         self.1.file.read_exact_at(&mut start, header)?;
         let mut header = &start[..];
-        // A header begins with the page's type and its size, in Thrift's compact form.
+        // The crate's `Page` lacks the uncompressed size, so it is parsed here. A header is a
+        // struct in Thrift's compact protocol, whose first two fields are the page's type and that
+        // size.
         let size = next_field(&mut header).and_then(|_| next_field(&mut header));
         let size =
             size.ok_or_else(|| ParquetError::General("a page does not state its size".into()))?;
@@ -113,7 +124,8 @@ impl Scout {
     }
 }
 
-/// A 32-bit field that is not negative, and whose number is one above the last.
+/// Reads a Thrift field that is a non-negative `i32` and whose id is one above the previous
+/// field's. Returns `None` for anything else.
 fn next_field(bytes: &mut &[u8]) -> Option<u64> {
     bytes.split_off_first().filter(|tag| **tag == 0x15)?;
     signed_varint(bytes)?.try_into().ok()

@@ -1,8 +1,13 @@
-//! Reads byte arrays where they lie in their page.
+//! A fast path that reads byte arrays in place, in their decompressed page.
 //!
-//! The Parquet crate counts a reference for each value, which is a seventh of the work of reading
-//! a dump. So it is shown a column of integers instead, each the place of a value, and goes on
-//! decoding levels and dictionary indexes itself.
+//! The `parquet` crate returns each byte array as a reference-counted slice, and that counting is a
+//! seventh of the work of reading a dump. To avoid it, the column is presented to the crate as a
+//! column of 64-bit integers. `PlacePages` rewrites each page so that every value is replaced by
+//! its location, and sends the original page to `Spans`. The crate still decodes the definition
+//! levels and the dictionary indexes, and returns locations, which `Spans` resolves to slices.
+//!
+//! A location has a page number in its high 32 bits. Its low 32 bits are the offset in that page of
+//! the value's four-byte length prefix.
 
 use std::sync::{Arc, mpsc};
 
@@ -18,10 +23,11 @@ use parquet::schema::types::{self, ColumnDescriptor};
 use super::lengths::levels_len;
 use super::pages::{CheckedPages, damaged};
 
-/// A place is a page's number, then an offset in 32 bits. Pages of data count from 1.
+/// The page number of the dictionary. Data pages that hold plain values are numbered from 1.
 const DICTIONARY: u64 = 0;
 
-/// Whether the chunk's values stand whole in its pages.
+/// Whether this path can read the chunk: it must hold byte arrays that are stored whole, each after
+/// its length, in data pages or in a dictionary. The delta encodings do not store them that way.
 pub(super) fn fits(chunk: &ColumnChunkMetaData) -> bool {
     let has = |encoding| chunk.encodings_mask().is_set(encoding);
     chunk.column_type() == Type::BYTE_ARRAY
@@ -31,16 +37,20 @@ pub(super) fn fits(chunk: &ColumnChunkMetaData) -> bool {
         && ![Encoding::DELTA_LENGTH_BYTE_ARRAY, Encoding::DELTA_BYTE_ARRAY].into_iter().any(has)
 }
 
-/// The pages that a batch of places points into.
+/// The original pages that the current batch of locations points into.
 pub(super) struct Spans {
+    /// Pages from `PlacePages`, each with its number. Both ends are on one thread. A channel is
+    /// used because the crate's column reader owns the `PlacePages` and gives no access to it.
     incoming: mpsc::Receiver<(u64, Bytes)>,
     dictionary: Bytes,
+    /// Data pages with consecutive numbers.
     pages: Vec<Bytes>,
     /// The number of the last of `pages`.
     last: u64,
 }
 
 impl Spans {
+    /// Returns a column reader that yields locations, and the `Spans` that resolves them.
     pub fn new(
         pages: CheckedPages,
         column: &ColumnDescriptor,
@@ -55,7 +65,10 @@ impl Spans {
         Ok((ColumnReaderImpl::new(Arc::new(integers), Box::new(places)), spans))
     }
 
-    /// Follows each batch that is read. That began in the last page of the one before, at the earliest.
+    /// Takes in the pages of the batch that was just read. It must be called after every batch.
+    ///
+    /// A batch can begin no earlier than in the last page of the batch before, so all older pages
+    /// are released.
     pub fn catch_up(&mut self) {
         self.pages.drain(..self.pages.len().saturating_sub(1));
         for (number, page) in self.incoming.try_iter() {
@@ -68,7 +81,8 @@ impl Spans {
         }
     }
 
-    /// A dictionary is read in no order.
+    /// Starts loading a dictionary value into the CPU's cache. Dictionary values are read in random
+    /// order, whereas a data page is read in sequence and needs no help.
     #[inline]
     pub fn prefetch(&self, place: i64) {
         if place.cast_unsigned() >> 32 == DICTIONARY {
@@ -76,6 +90,7 @@ impl Spans {
         }
     }
 
+    /// The bytes at a location, or `None` if it lies outside the pages that are held.
     #[inline]
     pub fn value(&self, place: i64) -> Option<&[u8]> {
         let page = match place.cast_unsigned() >> 32 {
@@ -86,26 +101,34 @@ impl Spans {
     }
 }
 
+/// The plain-encoded value at `offset`: a little-endian `u32` length, and then that many bytes.
 #[inline]
 fn value_at(page: &[u8], offset: usize) -> Option<&[u8]> {
     let (len, rest) = page.get(offset..)?.split_first_chunk()?;
     rest.get(..u32::from_le_bytes(*len) as usize)
 }
 
+/// A page reader that replaces each byte array with its location.
 struct PlacePages {
     pages: CheckedPages,
+    /// Whether the column is nullable, so that its data pages begin with definition levels.
     is_optional: bool,
+    /// The number of the latest data page that was rewritten.
     number: u64,
+    /// Where the original pages go.
     kept: mpsc::Sender<(u64, Bytes)>,
 }
 
 impl PlacePages {
-    /// The page's levels, and then the place of each value. The crate notices if any is missing.
+    /// Builds the replacement for a page's body: the same levels, and then each value's location as
+    /// a plain `INT64`. If the page ends early, so does the result, and the crate reports that.
     fn places(&self, page: &Page, number: u64) -> Result<Bytes> {
         let bytes = &page.buffer()[..];
         let levels = levels_len(page, self.is_optional).and_then(|len| bytes.get(..len));
         let levels = levels.ok_or_else(|| damaged("a page is shorter than its levels"))?;
         let (mut out, mut offset) = (Vec::new(), levels.len());
+        // `num_values` counts nulls too, and is untrusted. Each stored value takes at least the
+        // four bytes of its length, which bounds the allocation.
         let most = (page.num_values() as usize).min(bytes.len() / 4);
         out.try_reserve_exact(offset + 8 * most)
             .map_err(|error| ParquetError::External(error.into()))?;
@@ -133,6 +156,7 @@ impl PageReader for PlacePages {
         let number = match page.encoding() {
             _ if page.is_dictionary_page() => DICTIONARY,
             Encoding::PLAIN => self.number + 1,
+            // This page holds indexes into the dictionary, which has been rewritten already.
             Encoding::PLAIN_DICTIONARY | Encoding::RLE_DICTIONARY => return Ok(Some(page)),
             _ => return Err(damaged("a page has an encoding that its column does not list")),
         };
