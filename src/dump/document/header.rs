@@ -1,4 +1,9 @@
-//! A saved reply of `eth_getBlockByNumber` or `eth_getBlockByHash`.
+//! Reads a saved reply of `eth_getBlockByNumber` or `eth_getBlockByHash`.
+//!
+//! The reply is an object with `number`, `hash`, `parentHash` and the other header fields, and it
+//! may list the block's `transactions` and `withdrawals`. It shows no state changes, so it adds no
+//! block to the index. It only supplies the header of a block that another file or an earlier
+//! ingest adds.
 
 use super::Document;
 use crate::HeaderField::{Hash, ParentHash, StateRoot, Timestamp};
@@ -9,6 +14,8 @@ use crate::dump::object::{Nested, Object};
 use crate::dump::table::Column;
 
 impl Document<'_, '_, '_, '_> {
+    /// Whether the object is a node's block. A row of cryo's `blocks` dataset can have the same
+    /// fields, but it has a block column and is not inside a wrapper.
     pub(super) fn is_header(&self, object: &Object) -> bool {
         let is_row = object.columns.has(Column::Block) || object.columns.has(Column::BlockNumber);
         object.nested(Nested::Number).is_some()
@@ -17,6 +24,7 @@ impl Document<'_, '_, '_, '_> {
             && object.has_header_field(ParentHash)
     }
 
+    /// Parses the header and stages it.
     pub(super) fn header(&mut self, object: &Object) -> ReadResult<()> {
         let block = object.nested(Nested::Number).map(Cell::of_json).unwrap_or_default().block()?;
         if let Some(asked) = object.stated_block()?.filter(|asked| *asked != block) {
@@ -25,6 +33,8 @@ impl Document<'_, '_, '_, '_> {
         let mut read = HeaderReader::new(block.into());
         object.header_fields().for_each(|(name, cell)| read.add(name, cell));
         read.body.transactions = object.transaction_hashes.clone();
+        // An unreadable field is normally left out with a warning. These four identify the block
+        // and its state, so they must be readable.
         let is_essential =
             |(field, _): &mut _| [Hash, ParentHash, StateRoot, Timestamp].contains(field);
         if let Some((_, fault)) = read.unreadable.take_if(is_essential) {

@@ -1,4 +1,29 @@
-//! JSON of any shape: works out what each object is from its members.
+//! Reads a JSON file of any supported format, and works out what each object in it is.
+//!
+//! A file is a sequence of objects and arrays, which covers both a single document and JSON Lines.
+//! Nothing declares the format, so it is inferred from the names of the members:
+//!
+//! ```text
+//! written by                     a typical object                          handled by
+//! trace_replayBlockTransactions  {"stateDiff": {...}}                      dump::trace
+//! prestateTracer in diff mode    {"result": {"pre": {}, "post": {}}}       dump::trace
+//! eth_getBlockAccessList         {"address": .., "balanceChanges": [...]}  dump::trace
+//! eth_getBlockByNumber           {"number": .., "parentHash": ..}          header
+//! a genesis, geth, anvil         {"alloc": {...}}, {"accounts": {...}}     state, dump::state
+//! cryo, Xatu, the native dump    {"block": .., "address": .., ...}         dump::table
+//! ```
+//!
+//! Each object is read in two passes. `read_members` streams through its text and stores the useful
+//! members in an `Object`. Then `interpret` decides what it is, and passes it on. Arrays of results
+//! and the accounts of a state can be larger than memory, so their items are handled one by one
+//! during the first pass.
+//!
+//! A *wrapper* is a member such as `result` or `response` that only encloses the real content. The
+//! members of a wrapped object are merged into the object around it. A bare result, a JSON-RPC
+//! reply and a saved pair of request and response therefore all look the same to `interpret`.
+//!
+//! The first three formats have one array for each block, and do not contain the block's number.
+//! Their items are collected in a `Trace` until `end_block` finds the number and writes the rows.
 
 mod header;
 mod state;
@@ -20,30 +45,42 @@ use super::trace::{Trace, Transaction};
 use super::{Format, ReadError, ReadResult};
 use crate::{Field, Fields};
 
-/// No known shape wraps its content more often.
+/// The limit on `depth`, which bounds the recursion. No known format nests its content deeper.
 const MOST_WRAPPERS: usize = 6;
 const NO_DIFF_MODE: &str = "this is not prestateTracer output in diff mode; trace again with \
     {\"tracer\":\"prestateTracer\",\"tracerConfig\":{\"diffMode\":true}}";
 const BARE_ADDRESSES: &str =
     "it is no dump that blockseek knows: it lists addresses without a `block`";
 
+/// The parser's state for one JSON file.
+///
+/// Its methods take a `depth`, which counts the arrays, wrappers and accounts that were entered to
+/// reach an object. It is 0 at the top of the file and 1 for an item of a top-level array. So an
+/// item with a greater depth is in the array of a wrapper, such as a reply's `result`.
 pub(super) struct Document<'j, 'k, 'a, 's> {
     json: Json<'j>,
     sink: &'k mut Sink<'a, 's>,
+    /// The reader of table rows. The file's first row decides which kind of table it is.
     table: Option<Table>,
+    /// The reader of a base state, once the file has turned out to hold one.
     state: Option<StateDump<'a>>,
+    /// The unknown keys on lines of the native dump, for one warning at the end.
     unread: Unread,
     headers: Headers,
-    /// The transactions of the list being read.
+    /// The changes of the block whose array is being read.
     trace: Trace,
+    /// Whether that array has had a transaction's trace, or an access list's account with changes.
     has_transactions: bool,
-    /// The list began with bare addresses, which only the rest can show to be an access list's.
+    /// Whether that array has had an object with only an address. Only the rest of the file can
+    /// show whether it is an access list or merely a list of addresses.
     has_bare_addresses: bool,
-    /// The element of a list at the top of the file, which errors name instead of a line.
+    /// The number of the current item in a top-level array, counted from 1.
     row: Option<u64>,
+    /// Objects that are kept for reuse, to save allocations.
     spare: Vec<Object>,
 }
 
+/// Reads a whole JSON file into `sink`. After an error, `sink.position` says where it occurred.
 pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
     let mut document = Document {
         json: Json::new(stream),
@@ -66,6 +103,8 @@ pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> ReadResu
 }
 
 impl Document<'_, '_, '_, '_> {
+    /// Records the current position in the sink, for error messages. That is the line, except in an
+    /// array that is all on the first line, where the item's number is more useful.
     #[inline]
     fn locate(&mut self) {
         self.sink.position = self
@@ -74,6 +113,7 @@ impl Document<'_, '_, '_, '_> {
             .map_or(Position::Line(self.json.line), Position::Row);
     }
 
+    /// Reads every top-level value of the file.
     fn read_values(&mut self) -> ReadResult<()> {
         while let Some(first) = self.json.peek()? {
             match first {
@@ -95,18 +135,23 @@ impl Document<'_, '_, '_, '_> {
         Ok(())
     }
 
-    /// `[]` is a chunk of cryo's without rows, or a block without transactions.
+    /// Handles a top-level `[]`. It is either a diff table without rows or the trace of a block
+    /// without transactions, and only the file's name can say which.
     fn empty_list(&mut self) {
         match (self.sink.name.cryo.clone(), self.sink.name.field) {
+            // The name is cryo's, and gives both the dataset and the range of blocks.
             (Some((_, blocks)), Some(field)) => {
                 self.sink.findings.add_traces(&blocks);
                 self.sink.cover(Fields::from_iter([field]), Some(blocks), Extent::Stated)
             }
+            // The name gives a dataset but no range.
             (None, Some(field)) => self.sink.cover(Fields::from_iter([field]), None, Extent::Rows),
             (None, None)
                 if self.sink.role == Role::Any
                     && let Some(block) = self.take_block_from_name() =>
             {
+                // The name gives a number, so this is probably an empty block. It could also be a
+                // renamed file of cryo's, so it is listed apart until all files have been read.
                 let cover = Cover {
                     file: self.sink.file,
                     fields: Fields::ALL,
@@ -122,11 +167,13 @@ impl Document<'_, '_, '_, '_> {
         }
     }
 
-    /// The name can stand for only one block.
+    /// Takes the block number that the file's name implies. It is returned only once, so that a
+    /// second trace in the same file is not given the same block.
     fn take_block_from_name(&mut self) -> Option<u32> {
         self.sink.name.block.take()
     }
 
+    /// Reads and interprets each object of an array. Returns how many there were.
     fn read_list(&mut self, depth: usize) -> ReadResult<u64> {
         let (mut is_first, mut items) = (true, 0);
         while self.json.has_item(b"[]", &mut is_first)? {
@@ -136,7 +183,7 @@ impl Document<'_, '_, '_, '_> {
             }
             match self.json.peek()? {
                 Some(b'{') => self.read_object(depth + 1, true)?,
-                // Passing over it reports runaway nesting as that.
+                // The value is skipped first, so that runaway nesting gets its own, clearer error.
                 _ => {
                     return self
                         .json
@@ -158,7 +205,8 @@ impl Document<'_, '_, '_, '_> {
         Ok(())
     }
 
-    /// Wrappers such as `response` and `result` add their members to the object around them.
+    /// Reads the object at the cursor into `object`, merging in the members of any wrapped object.
+    /// Arrays in wrappers, and the accounts of a state, are processed at once and not stored.
     fn read_members(&mut self, object: &mut Object, depth: usize) -> ReadResult<()> {
         if depth > MOST_WRAPPERS {
             return Err(
@@ -196,10 +244,12 @@ impl Document<'_, '_, '_, '_> {
                     self.read_accounts(depth)?;
                     object.has_accounts = true;
                 }
+                // The user said that this file is a state, so it may be a bare map of accounts.
                 Member::Address if self.sink.role != Role::Any => {
                     self.begin_state(self.sink.role == Role::Genesis, object)?;
                     object.has_accounts = self.read_account(&key, depth).map(|()| true)?;
                 }
+                // Without diff mode, `prestateTracer` returns a map of accounts as its result.
                 Member::Address if object.is_wrapped => return Err(NO_DIFF_MODE.into()),
                 Member::Address => {
                     return Err(ReadError::Unrecognised(format!(
@@ -223,6 +273,10 @@ impl Document<'_, '_, '_, '_> {
         Ok(())
     }
 
+    /// Decides what a complete object is, and passes it to the reader of that format.
+    ///
+    /// The order of the tests matters, because formats share member names. A table row has no
+    /// distinctive member, so it is what remains when nothing else fits.
     fn interpret(&mut self, object: &mut Object, depth: usize, is_in_list: bool) -> ReadResult<()> {
         if let Some(error) = object.nested(Nested::Error).filter(|error| *error != b"null") {
             let what = if depth > 1 || self.has_transactions {
@@ -241,6 +295,7 @@ impl Document<'_, '_, '_, '_> {
                 "the result is null or no trace; the node may not have had the block".into()
             );
         }
+        // The items of the array have been read already. This object is the reply around them.
         if object.has_list {
             if self.has_transactions {
                 object.refuse_disabled_fields()?;
@@ -255,11 +310,13 @@ impl Document<'_, '_, '_, '_> {
             };
         }
         if is_in_list && self.table.is_none() && object.is_bare_address() {
-            // An access list may name an account that was only touched, and say no more.
+            // An access list may name an account that was only accessed, and say no more. The
+            // address is still validated.
             object.record()[Column::Address].address()?;
             self.has_bare_addresses = true;
             return if depth > 1 { self.sink.recognised(Format::AccessList) } else { Ok(()) };
         }
+        // The accounts have been read already. This object is the rest of the state's file.
         if object.has_accounts {
             return self.state.as_mut().map_or(Ok(()), |state| state.envelope(object, self.sink));
         }
@@ -282,7 +339,8 @@ impl Document<'_, '_, '_, '_> {
         self.table_row(object)
     }
 
-    /// Says what kind of trace the object is a part of, if any.
+    /// If the object is a transaction's trace or an account of an access list, adds it to the
+    /// current block and returns its format. Otherwise returns `None`.
     fn add_to_trace(&mut self, object: &Object) -> ReadResult<Option<Format>> {
         if object.nested_count() == 0 {
             return Ok(None);
@@ -318,6 +376,8 @@ impl Document<'_, '_, '_, '_> {
         Ok(found)
     }
 
+    /// Reads the object as a row of a table. Unlike a row of CSV or Parquet, a native line in JSON
+    /// can also carry many slots, in `storage` and `before_storage`.
     fn table_row(&mut self, object: &mut Object) -> ReadResult<()> {
         let table = match &mut self.table {
             Some(table) => table,
@@ -342,6 +402,8 @@ impl Document<'_, '_, '_, '_> {
         })
     }
 
+    /// Writes the rows of the block whose array has just ended, and reports the block as covered.
+    /// `stated` is its number if the file's content gives one. Otherwise the file's name must.
     fn end_block(&mut self, stated: Option<u32>) -> ReadResult<()> {
         let block = stated.or_else(|| self.take_block_from_name()).ok_or(
             "nothing says which block this trace is of: name the file or its folder after the block, add a `block` key beside `result`, save the request with it, or give --blocks N..N",
@@ -358,7 +420,8 @@ impl Document<'_, '_, '_, '_> {
             trace.block.write_rows(&mut self.sink.stage.rows, source)?;
             self.sink.findings.traced.extend(trace.is_traced.then_some(block..=block));
         }
-        // An access list is never empty, so an empty list is the trace of an empty block.
+        // Record that the block came from a tracer. An access list is never empty, so an array
+        // without changes counts as the trace of an empty block.
         if trace.is_traced || trace.block.len() == 0 {
             self.sink.findings.add_traces(&(block..=block));
         }

@@ -1,4 +1,9 @@
-//! The parts of a document that are a whole state.
+//! Streams the accounts of a base state out of a JSON file.
+//!
+//! A state can be far larger than memory, so each account is passed to `dump::state` as soon as it
+//! has been read. The accounts are either the members of one object, keyed by address, or the lines
+//! of `geth dump`. The *envelope* is everything else in the file, such as the block number, the
+//! state root and the chain's configuration.
 
 use super::Document;
 use crate::dump::ReadResult;
@@ -8,12 +13,16 @@ use crate::dump::object::{Member, Object};
 use crate::dump::state::{StateDump, block_of_state};
 use crate::dump::table::Column;
 
-/// Looks through the first object for the block of its state, which may follow the accounts.
+/// Scans the file's first object for the block number of its state.
+///
+/// This is a pass of its own, because every row needs the number, and the file may give it only
+/// after the accounts.
 pub(in crate::dump) fn find_block_of_state(stream: Stream<'_>) -> ReadResult<Option<u32>> {
     block_of_state(&read_envelope(stream)?)
 }
 
-/// The first object without its accounts.
+/// Reads the file's first object, skipping its accounts and keeping only its columns and its
+/// `Nested` members.
 pub(in crate::dump) fn read_envelope(stream: Stream<'_>) -> ReadResult<Object> {
     let (mut json, mut envelope) = (Json::new(stream), Object::default());
     let (mut is_first, mut key) = (true, Vec::new());
@@ -29,6 +38,8 @@ pub(in crate::dump) fn read_envelope(stream: Stream<'_>) -> ReadResult<Object> {
 }
 
 impl Document<'_, '_, '_, '_> {
+    /// Starts the file's base state, unless it has been started. `envelope` has the members that
+    /// were read before the first account.
     pub(super) fn begin_state(&mut self, is_genesis: bool, envelope: &Object) -> ReadResult<()> {
         if self.state.is_none() {
             self.state = Some(StateDump::begin(is_genesis, envelope, self.sink)?);
@@ -36,7 +47,7 @@ impl Document<'_, '_, '_, '_> {
         Ok(())
     }
 
-    /// An object of accounts by address.
+    /// Reads an object whose members are accounts, keyed by address.
     pub(super) fn read_accounts(&mut self, depth: usize) -> ReadResult<()> {
         let (mut is_first, mut key) = (true, Vec::new());
         while self.json.has_item(b"{}", &mut is_first)? {
@@ -46,6 +57,7 @@ impl Document<'_, '_, '_, '_> {
         Ok(())
     }
 
+    /// Reads the account at the cursor. `key` is its name in the enclosing object.
     pub(super) fn read_account(&mut self, key: &[u8], depth: usize) -> ReadResult<()> {
         let mut account = self.spare.pop().unwrap_or_default();
         account.clear();
@@ -59,7 +71,8 @@ impl Document<'_, '_, '_, '_> {
         Ok(())
     }
 
-    /// The list of all its blocks that anvil writes after the accounts.
+    /// Reads the `blocks` array that anvil writes after the accounts, for the state root in the
+    /// header of the state's block. A `blocks` member anywhere else is skipped.
     pub(super) fn read_past_blocks(&mut self) -> ReadResult<()> {
         let (Some(state), Some(b'[')) = (&mut self.state, self.json.peek()?) else {
             return self.json.skip_value(true);
@@ -71,7 +84,8 @@ impl Document<'_, '_, '_, '_> {
         Ok(())
     }
 
-    /// One of the lines of `geth dump`.
+    /// Handles one line of `geth dump`. Its first line has only the state root, and each of the
+    /// others is an account.
     pub(super) fn state_line(&mut self, object: &mut Object) -> ReadResult<()> {
         self.begin_state(false, object)?;
         let Some(state) = &mut self.state else { return Ok(()) };

@@ -1,4 +1,8 @@
-//! The members of an object that may be a header's fields.
+//! Keeps the members of a JSON object that may be fields of a block header.
+//!
+//! A header can come from a node's reply, from a row of cryo's `blocks` dataset, or from the top
+//! level of a genesis. The fields are stored with their names, and `dump::header` parses them if
+//! the object turns out to be one of those.
 
 use super::Object;
 use crate::HeaderField;
@@ -7,7 +11,8 @@ use crate::dump::cell::Cell;
 use crate::dump::header::field_named;
 use crate::dump::table::{Column, normalised};
 
-/// Any more are repeats.
+/// The most fields that are kept for one object. There are fewer distinct names than this, so any
+/// further member would be a repeat.
 const MOST_KEPT: usize = 64;
 
 impl Object {
@@ -19,7 +24,7 @@ impl Object {
         Ok(())
     }
 
-    /// Each with its name, those that are columns too.
+    /// The name and value of every header field, including those that were stored as columns.
     pub fn header_fields(&self) -> impl Iterator<Item = (&[u8], Cell<'_>)> {
         let columns = self.cells.iter().filter_map(|(column, value)| {
             let name: &[u8] = match column {

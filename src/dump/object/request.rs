@@ -1,4 +1,8 @@
-//! What a saved request says of its reply.
+//! Reads the JSON-RPC request that was saved together with a reply.
+//!
+//! A trace does not contain its block number, nor the tracer options that produced it. A file that
+//! keeps the request, as `{"request": {"params": [...]}, "response": ...}` or as a `params` member
+//! beside the result, supplies both.
 
 use serde_json::Value;
 
@@ -7,6 +11,7 @@ use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 
 impl Object {
+    /// The parameters of the saved request, or `null` if there is none.
     fn params(&self) -> ReadResult<Value> {
         let parse = |nested| self.nested(nested).map(serde_json::from_slice::<Value>).transpose();
         Ok(parse(Nested::Request)?
@@ -15,9 +20,11 @@ impl Object {
             .unwrap_or_default())
     }
 
-    /// The block that a `block` key or the request names.
+    /// The block number from the object's own `block` member or from the request's first parameter.
+    /// It is an error if both are present and they differ.
     pub fn stated_block(&self) -> ReadResult<Option<u32>> {
-        // A tag or a hash names no number.
+        // The parameter may also be a hash or a tag such as `latest`, and neither gives a number. A
+        // hash is ruled out by its length, and a tag fails to parse.
         let asked = self.params()?.get(0).map(Value::to_string).filter(|first| first.len() < 20);
         let asked = asked.and_then(|first| Cell::of_json(first.as_bytes()).block().ok());
         match (self.record().block().optional(Cell::block)?, asked) {
@@ -28,7 +35,8 @@ impl Object {
         }
     }
 
-    /// A trace that was told to leave changes out looks like one in which they did not happen.
+    /// Fails if the request told the tracer to omit storage or code. Such a trace looks exactly
+    /// like one of a block in which they did not change.
     pub fn refuse_disabled_fields(&self) -> ReadResult<()> {
         let params = self.params()?;
         // geth reads these names in any letter case.

@@ -1,6 +1,7 @@
-//! An object's `storage`, held until its address is known.
+//! Buffers an account's `storage` member until the rest of the account has been read.
 //!
-//! geth writes the address after the storage, and one contract's can be larger than memory.
+//! A row needs the account's address, but `geth dump` writes the address after the storage. One
+//! contract's storage can be larger than memory, so the buffer spills to a temporary file.
 
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, Write};
@@ -13,12 +14,17 @@ use crate::dump::input::json::Json;
 use crate::dump::table::Column;
 use crate::schema::encoding::Word;
 
+/// How many slots are buffered before they are written to the temporary file. They take 2 MiB.
 const MOST_IN_MEMORY: usize = 1 << 15;
 
+/// Pairs of a slot and its value, in the order of the input.
 #[derive(Default)]
 pub(super) struct SlotSpool {
+    /// The newest pairs. It is empty only if there are no pairs at all.
     recent: Vec<[[u8; 32]; 2]>,
+    /// The temporary file with all older pairs, if there are any.
     earlier: Option<File>,
+    /// The number of pairs in that file.
     spilled: u64,
 }
 
@@ -45,11 +51,13 @@ impl SlotSpool {
 }
 
 impl Object {
+    /// Reads the value of a `storage` member, which is an object of slots or `null`.
     pub fn read_slots(&mut self, json: &mut Json<'_>, spill_dir: &Path) -> ReadResult<()> {
         if json.peek()? == Some(b'n') {
             return json.skip_value(false);
         }
-        // geth's lines give `root` before `storage`.
+        // A line of `geth dump` has hex without `0x`. It can be recognised at this point, because
+        // it gives the account's `root` before its `storage`.
         let is_hex = self.has_hex_slots || self.columns.has(Column::Root);
         let read = |cell: Cell<'_>, what| if is_hex { cell.hex(what) } else { cell.word(what) };
         let (mut is_first, mut key) = (true, Vec::new());
@@ -68,6 +76,8 @@ impl Object {
         !self.slots.recent.is_empty()
     }
 
+    /// Calls `visit` with each slot and its value, in the order of the input. This consumes the
+    /// temporary file, so it may be called only once for an object.
     pub fn for_each_slot(
         &mut self,
         mut visit: impl FnMut(&Word, &Word) -> ReadResult<()>,

@@ -1,4 +1,17 @@
-//! EIP-7928 block access lists, as the execution APIs, geth, reth and Besu spell them in JSON.
+//! Parses the changes in an EIP-7928 block access list, as `eth_getBlockAccessList` returns it.
+//!
+//! The list has one object for each account that the block accessed:
+//!
+//! ```text
+//! {"address": "0xaa..",
+//!  "balanceChanges": [{"index": "0x1", "value": "0x4"}],
+//!  "nonceChanges": [], "codeChanges": [],
+//!  "storageChanges": [{"key": "0x01..", "changes": [{"index": "0x1", "value": "0x02.."}]}]}
+//! ```
+//!
+//! The execution-apis schema, geth, reth and Besu spell the inner keys differently, and all their
+//! spellings are accepted. Unlike a trace, the list includes withdrawals and system calls. It has
+//! no values before, so it says nothing about the state before the block.
 
 use alloy_primitives::Address;
 use serde::Deserialize;
@@ -9,7 +22,7 @@ use crate::Field;
 use crate::dump::ReadResult;
 use crate::write::row::RowKind;
 
-/// A value after the step `index`: 0 before the transactions, then each, then one after them.
+/// One change of a field or a slot: its index in the block, and the value after it.
 #[derive(Deserialize)]
 struct Written<'a> {
     #[serde(borrow, alias = "blockAccessIndex", alias = "block_access_index")]
@@ -22,6 +35,7 @@ struct Written<'a> {
     value: &'a RawValue,
 }
 
+/// The changes of one slot.
 #[derive(Deserialize)]
 struct SlotWrites<'a> {
     #[serde(borrow, alias = "slot")]
@@ -30,27 +44,34 @@ struct SlotWrites<'a> {
     changes: Vec<Written<'a>>,
 }
 
-/// Go writes an empty list as `null`.
+/// Parses an array. `null` counts as empty, because that is how Go writes an empty list.
 fn list<'a, T: Deserialize<'a>>(json: &'a [u8]) -> ReadResult<Vec<T>> {
     Ok(serde_json::from_slice::<Option<_>>(json)?.unwrap_or_default())
 }
 
 impl Trace {
-    /// The highest step may be the one after the transactions, unless it moves a nonce: every
-    /// transaction does that, and neither a withdrawal nor a system call.
+    /// Parses the index of a change, which serves as its step, and widens the range of steps that
+    /// are known to be transactions.
+    ///
+    /// Index 0 is the system calls before the transactions, 1 to n are the n transactions, and n +
+    /// 1 is what follows them. The list does not state n. So the highest index counts as a
+    /// transaction only if a nonce changes there: every transaction changes a nonce, and neither a
+    /// withdrawal nor a system call does.
     fn listed_step(&mut self, index: &RawValue, field: Field) -> ReadResult<u32> {
         let (step, steps) = (cell(index).step()?, &mut self.block.transaction_steps);
         *steps = 1..steps.end.max(step + u32::from(field == Field::Nonce));
         Ok(step)
     }
 
-    /// Adds one of an account's lists of changes. An account that was only read has them empty.
+    /// Adds one account's changes of one field, where `json` is the value of a member such as
+    /// `balanceChanges`. For an account that was only read, these arrays are empty.
     pub fn add_access_list(
         &mut self,
         address: Address,
         field: Field,
         json: &[u8],
     ) -> ReadResult<()> {
+        // This only enforces the limits on the block. The steps come from the list itself.
         self.next_step()?;
         if field == Field::Storage {
             for SlotWrites { key, changes } in list(json)? {

@@ -1,4 +1,7 @@
-//! A block access list that is held whole, as a node replies with it.
+//! Parses a whole block access list from a live node's reply, for `rpc::follow`.
+//!
+//! The reply is already in memory, so serde splits it into accounts, whereas `dump::document`
+//! streams a list from a file. Both pass each account's changes to `Trace::add_access_list`.
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -7,7 +10,8 @@ use super::{Trace, cell};
 use crate::Field;
 use crate::dump::ReadResult;
 
-/// Any other member might hold writes.
+/// One account of the list. An unknown member is an error, since it might hold changes that would
+/// otherwise be lost unnoticed.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct Listed<'a> {
@@ -25,7 +29,7 @@ struct Listed<'a> {
     _reads: Option<&'a RawValue>,
 }
 
-/// Besu's reply.
+/// Besu's reply, which wraps the array of accounts in an object.
 #[derive(Deserialize)]
 struct Wrapped<'a> {
     #[serde(borrow, rename = "accountChanges")]
@@ -33,6 +37,7 @@ struct Wrapped<'a> {
 }
 
 impl Trace {
+    /// Parses the `result` of a reply, which is an array of accounts or Besu's wrapper around one.
     pub fn of_access_list(json: &str) -> ReadResult<Self> {
         let accounts = match json.starts_with('{') {
             true => serde_json::from_str::<Wrapped<'_>>(json)?.accounts,

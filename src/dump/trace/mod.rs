@@ -1,4 +1,21 @@
-//! What nodes reply about one block, turned into a [`Block`].
+//! Turns a node's description of one block's state changes into a [`Block`].
+//!
+//! The same code parses replies that were saved to files, for `dump::document`, and live replies,
+//! for `rpc::follow`. There are three formats:
+//!
+//! - `state_diff` reads the `stateDiff` of `trace_replayBlockTransactions`.
+//! - `prestate` reads the output of `prestateTracer` in diff mode.
+//! - `access_list` reads EIP-7928 block access lists, and `access_reply` splits a live reply into
+//!   its accounts.
+//!
+//! The first two are *tracers*. They describe one transaction at a time, with values before and
+//! after, and both are parsed into the common form in `transaction`. They cannot show changes
+//! outside transactions: block rewards, withdrawals, system calls and the DAO fork. An access list
+//! includes such changes, but has no values before.
+//!
+//! A `Trace` collects the changes of one block. Each change gets a *step*, a number that orders it
+//! within the block. The block's `transaction_steps` is the range of steps that are transactions,
+//! from which each change's transaction index is derived.
 
 mod access_list;
 #[cfg(feature = "rpc")]
@@ -19,27 +36,36 @@ use crate::Block;
 use crate::json::Text;
 use crate::write::row::{Provenance, RowKind};
 
-/// A block of a billion gas writes fewer values than this.
+/// The limit on the values, and on the steps, of one block, which is held in memory. Even a block
+/// of a billion gas writes fewer values than this.
 const MOST_STATEMENTS: usize = 1 << 20;
+/// The limit on the total size of the code in one block, for the same reason.
 const MOST_CODE_BYTES: usize = 256 << 20;
 
-/// Gathers the transactions of one block, in order.
+/// Collects the changes of one block. Transactions must be added in order.
 pub(crate) struct Trace {
+    /// The changes so far. Its number is 0 until the caller sets it.
     pub block: Block,
-    /// Accounts whose code is in doubt, unless a later step of the block states it.
+    /// Accounts whose nonce rose without explanation, so that the tracer may have omitted an
+    /// EIP-7702 delegation. Their code is in doubt unless a later step of the block states it.
     pub unsure_code: BTreeSet<Address>,
-    /// A tracer's diff of some transaction was added, as opposed to an access list.
+    /// Whether a tracer's transaction has been added. It stays false for an access list.
     pub is_traced: bool,
+    /// The number of steps handed out so far.
     steps: u32,
+    /// The size of the code in `block`, to compare with `MOST_CODE_BYTES`.
     code_bytes: usize,
-    /// The code last stated for each address. prestateTracer repeats it for every call.
+    /// The code last recorded for each address. `prestateTracer` repeats a contract's unchanged
+    /// code in every transaction that changes the contract, and the repeats are dropped.
     codes: HashMap<Address, Bytes>,
 }
 
+/// Wraps a raw JSON value, so that it can be parsed as a number, an address or bytes.
 fn cell(raw: &RawValue) -> Cell<'_> {
     Cell::of_json(raw.get().as_bytes())
 }
 
+/// Does the same for the name of an object's member.
 fn key<'a>(name: &'a Text<'_>) -> Cell<'a> {
     Cell::Text(name.0.as_bytes())
 }
@@ -54,7 +80,8 @@ impl Default for Trace {
 }
 
 impl Trace {
-    /// Takes the step for the next transaction, or for something between two.
+    /// Allocates the next step, for a transaction or for changes outside transactions. Fails if the
+    /// block has outgrown its limits.
     pub fn next_step(&mut self) -> ReadResult<u32> {
         if self.block.len() > MOST_STATEMENTS
             || self.code_bytes > MOST_CODE_BYTES
@@ -70,7 +97,8 @@ impl Trace {
         Ok(self.steps - 1)
     }
 
-    /// Adds the next transaction.
+    /// Adds the block's next transaction, and marks each account whose nonce rose for no reason
+    /// that the trace shows.
     pub fn add(&mut self, transaction: Transaction) -> ReadResult<()> {
         let (step, parties) = (self.next_step()?, transaction.parties());
         transaction
@@ -80,7 +108,8 @@ impl Trace {
         for address in senders::unexplained(&parties) {
             self.block.account_at(address, step).mark(RowKind::UnexplainedNonce);
             self.unsure_code.insert(address);
-            // The next transaction that shows the code settles the doubt, even with the same.
+            // The next transaction that shows this account's code settles the doubt, even if the
+            // code is unchanged. So it must not be dropped as a repeat.
             self.codes.remove(&address);
         }
         let steps = &mut self.block.transaction_steps;
@@ -89,13 +118,17 @@ impl Trace {
         Ok(())
     }
 
-    /// The diff last added may be no transaction's: Erigon appends one for the withdrawals.
-    /// It counts as one again if another follows.
+    /// Stops counting the diff that was added last as a transaction, so that its changes get no
+    /// transaction index.
+    ///
+    /// Erigon appends a diff without a transaction hash for the block's withdrawals. If another
+    /// diff follows, this one was not the last, and it counts as a transaction again.
     pub fn doubt_last_transaction(&mut self) {
         let steps = &mut self.block.transaction_steps;
         steps.end = steps.end.saturating_sub(1);
     }
 
+    /// Records what one transaction did to one account: first its marks, and then its values.
     fn add_scene(&mut self, account_step: AccountStep, step: u32) {
         let mut account = self.block.account_at(account_step.address, step);
         let marks = [

@@ -1,4 +1,21 @@
-//! `prestateTracer` in diff mode.
+//! Parses one transaction's output from `prestateTracer` in diff mode.
+//!
+//! geth and compatible nodes return it from `debug_traceBlockByNumber`:
+//!
+//! ```text
+//! {"pre":  {"0xaa..": {"balance": "0xa", "nonce": 1, "storage": {"0x01..": "0x02.."}}},
+//!  "post": {"0xaa..": {"balance": "0x4"}}}
+//! ```
+//!
+//! Much of the meaning lies in what is omitted:
+//!
+//! - `pre` has each changed account as it was, but omits a zero nonce and empty code.
+//! - `post` has only the fields that changed.
+//! - An account that is only in `pre` was deleted, and one that is only in `post` was created.
+//! - Only changed slots are listed. A slot that is missing on one side is zero on that side.
+//!
+//! The format cannot show changes outside transactions. anvil 1.7.1, reth, and geth before 1.16.3
+//! also do not show that an EIP-7702 delegation was cleared.
 
 use std::collections::BTreeMap;
 
@@ -11,6 +28,7 @@ use crate::dump::ReadResult;
 use crate::json::Members;
 use crate::schema::encoding::{self, Word};
 
+/// An account in `pre` or `post`, with its values still unparsed.
 #[derive(Deserialize)]
 struct Written<'a> {
     #[serde(borrow)]
@@ -22,6 +40,7 @@ struct Written<'a> {
     storage: Option<Members<'a>>,
 }
 
+/// An account in `pre` or `post`. A field is `None` if the tracer omitted it.
 #[derive(Default)]
 struct Side {
     balance: Option<Word>,
@@ -30,10 +49,13 @@ struct Side {
     storage: BTreeMap<Word, Word>,
 }
 
+/// Parses the value of `pre` or of `post`.
 fn read_side(json: &[u8]) -> ReadResult<BTreeMap<Address, Side>> {
     let read = |written: Written<'_>| -> ReadResult<Side> {
         let code = written.code.map(|raw| cell(raw).code()).transpose()?.map(Bytes::from);
-        // geth leaves out code that becomes empty, as when a delegation ends, but gives its hash.
+        // When code becomes empty, as when a delegation is cleared, geth omits `code` but gives the
+        // hash of empty code. Any other hash without code means that the tracer was told to leave
+        // code out.
         let code =
             match written
                 .code_hash
@@ -67,12 +89,14 @@ fn read_side(json: &[u8]) -> ReadResult<BTreeMap<Address, Side>> {
 }
 
 impl Transaction {
+    /// Builds a transaction from the raw JSON of its `pre` and `post` members.
     pub fn of_prestate(pre: &[u8], post: &[u8]) -> ReadResult<Self> {
         let (pre, mut post) = (read_side(pre)?, read_side(post)?);
         let listed = pre
             .into_iter()
             .map(|(address, before)| account_step(address, before, post.remove(&address)));
         let mut account_steps: Vec<AccountStep> = listed.collect();
+        // What remains in `post` was not in `pre`, so those accounts were empty before.
         let empty = || Side { balance: Some(Word::ZERO), ..Side::default() };
         account_steps.extend(
             post.into_iter().map(|(address, after)| account_step(address, empty(), Some(after))),
@@ -81,6 +105,8 @@ impl Transaction {
     }
 }
 
+/// Combines the two sides of an account, and fills in what the tracer omitted. `after` is `None` if
+/// the account is not in `post`, which means that it was deleted.
 fn account_step(address: Address, before: Side, after: Option<Side>) -> AccountStep {
     let (nonce, code) = (before.nonce.unwrap_or(0), before.code.unwrap_or_default());
     let is_born = before.balance == Some(Word::ZERO)

@@ -1,4 +1,17 @@
-//! The `stateDiff` of `trace_replayBlockTransactions`.
+//! Parses the `stateDiff` of one transaction, from `trace_replayBlockTransactions`.
+//!
+//! The format comes from Parity, and Erigon, Nethermind, reth and anvil write it too. It maps each
+//! address to the changes of its fields:
+//!
+//! ```text
+//! {"0xaa..": {"balance": {"*": {"from": "0xa", "to": "0x4"}},
+//!             "nonce": "=",
+//!             "code": "=",
+//!             "storage": {"0x01..": {"*": {"from": "0x00..", "to": "0x02.."}}}}}
+//! ```
+//!
+//! It does not give the value of an unchanged field, and cannot show changes outside transactions.
+//! anvil 1.7.1 also omits self-destructs and EIP-7702 delegations.
 
 use alloy_primitives::{Address, Bytes};
 use serde::Deserialize;
@@ -9,13 +22,17 @@ use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::json::Members;
 
+/// The change of one field or slot.
 #[derive(Default, Deserialize)]
 enum Delta<'a> {
+    /// Unchanged. The value is not given.
     #[default]
     #[serde(rename = "=")]
     Same,
+    /// It did not exist before, and has this value after.
     #[serde(rename = "+", borrow)]
     Added(&'a RawValue),
+    /// It had this value before, and does not exist after.
     #[serde(rename = "-")]
     Removed(&'a RawValue),
     #[serde(rename = "*")]
@@ -23,7 +40,8 @@ enum Delta<'a> {
 }
 
 impl<'a> Delta<'a> {
-    /// The values before and after, unless they are the same and not given.
+    /// Parses the values before and after, or returns `None` for `Same`. A side that does not exist
+    /// is zero or empty.
     fn read<T: Default>(
         &self,
         read: impl Fn(Cell<'a>) -> ReadResult<T>,
@@ -49,6 +67,7 @@ struct AccountDelta<'a> {
 }
 
 impl Transaction {
+    /// Parses the value of a `stateDiff` member. That is `null` if the request did not ask for it.
     pub fn of_state_diff(json: &[u8]) -> ReadResult<Self> {
         let accounts: Option<Members<'_, AccountDelta<'_>>> = serde_json::from_slice(json)?;
         let accounts =
@@ -77,6 +96,7 @@ impl AccountDelta<'_> {
             nonce: self.nonce.read(|cell| cell.number("nonce"))?,
             code: self.code.read(|cell| cell.code().map(Bytes::from))?,
             slots,
+            // Every account has a balance, so its delta shows whether the account came or went.
             is_born: matches!(self.balance, Delta::Added(_)),
             is_deleted: matches!(self.balance, Delta::Removed(_)),
         })
