@@ -1,4 +1,8 @@
-//! What stands beside a state's accounts: its block, its chain and its root.
+//! Reads the envelope of a base state: everything in its file besides the accounts.
+//!
+//! The envelope may give the state's block, the chain id, the fork schedule and the state root.
+//! Each tool has its own names for them, so most functions here try several places in turn.
+//! `dump::chain_file` uses the same functions to read only the chain from a genesis.
 
 use super::genesis::Genesis;
 use super::{StateDump, forks_of, mistakes_in, params_of};
@@ -13,7 +17,8 @@ use crate::write::row::RowOrigin;
 pub(in crate::dump) const NO_BLOCK: &str = "this is a state dump, which does not say its block; \
     give it with --state FILE --state-block N";
 
-/// The member at the end of `path`, in any letter case, or null.
+/// Follows `path` through nested JSON objects, ignoring the case of names, and returns the value at
+/// its end. Returns a null cell if `json` is `None` or any member on the way is missing.
 pub(super) fn member<'j>(json: Option<&'j [u8]>, path: &[&str]) -> ReadResult<Cell<'j>> {
     let Some((wanted, rest)) = path.split_first() else {
         return Ok(json.map(Cell::of_json).unwrap_or_default());
@@ -24,15 +29,20 @@ pub(super) fn member<'j>(json: Option<&'j [u8]>, path: &[&str]) -> ReadResult<Ce
     member(found.map(|(_, value)| value.get().as_bytes()), rest)
 }
 
+/// The text of a cell. For an object or an array that is its raw JSON, which `member` can search.
 pub(super) fn text_of(cell: Cell<'_>) -> Option<&[u8]> {
     if let Cell::Text(text) = cell { Some(text) } else { None }
 }
 
-/// The block that a state says it is of. A genesis that says 0 says nothing: tools that put a
-/// later state into that form leave the number be.
+/// The block that the envelope states, if any.
+///
+/// It may come from anvil's dump, from the first line of an export, from the `number` of a genesis,
+/// or from a saved request. A `number` of 0 is ignored, because tools that write a later state in
+/// the form of a genesis leave it at 0.
 pub(in crate::dump) fn block_of_state(envelope: &Object) -> ReadResult<Option<u32>> {
     let (record, nested) = (envelope.record(), |nested| member(envelope.nested(nested), &[]));
-    // On Arbitrum, anvil's `block` has the number of the chain below.
+    // `best_block_number` comes first, because on Arbitrum anvil's `block` has the number of the
+    // parent chain's block.
     let numbers = [
         nested(Nested::BestBlock)?,
         member(text_of(record[Column::Block]), &["number"])?,
@@ -45,6 +55,8 @@ pub(in crate::dump) fn block_of_state(envelope: &Object) -> ReadResult<Option<u3
     Ok(of_genesis.or(envelope.stated_block().ok().flatten()))
 }
 
+/// The chain id from a genesis's `config` or a chainspec's `params`. A chainspec without one is
+/// taken to use its network id.
 pub(in crate::dump) fn chain_id_of(envelope: &Object) -> ReadResult<Option<u64>> {
     let [config, params] = [Nested::Config, Nested::Params].map(|nested| envelope.nested(nested));
     let ids = [
@@ -56,7 +68,11 @@ pub(in crate::dump) fn chain_id_of(envelope: &Object) -> ReadResult<Option<u64>>
 }
 
 impl StateDump<'_> {
-    /// The state is of use even where its schedule cannot be read.
+    /// Stages the fork schedule and the chain's parameters, and keeps the header fields of a
+    /// genesis.
+    ///
+    /// The state is useful even without a schedule. So one that cannot be read gets only a warning,
+    /// unless the ingest is strict.
     fn read_chain(
         &mut self,
         object: &Object,
@@ -79,6 +95,8 @@ impl StateDump<'_> {
         Ok(())
     }
 
+    /// Processes the complete envelope. For a file that is one object, this comes after the
+    /// accounts.
     pub fn envelope(&mut self, object: &Object, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         if object.nested(Nested::Next).is_some_and(|next| !matches!(next, b"null" | b"\"\"")) {
             return Err(
@@ -87,6 +105,7 @@ impl StateDump<'_> {
             );
         }
         let stated = block_of_state(object)?;
+        // The rows may have been written already, so the block can no longer be changed.
         if let Some(stated) = stated.filter(|stated| *stated != self.block) {
             let not =
                 if self.is_block_guessed { String::new() } else { format!(", not {}", self.block) };
@@ -120,7 +139,8 @@ impl StateDump<'_> {
         roots.into_iter().try_for_each(|root| self.proof.expect(root))
     }
 
-    /// One of the `blocks` in anvil's dump.
+    /// Takes one item of the `blocks` array in anvil's dump. If it is the state's own block, the
+    /// state root in its header is kept for an advisory check.
     pub fn past_block(&mut self, json: &[u8]) -> ReadResult<()> {
         let header = text_of(member(Some(json), &["header"])?);
         if member(header, &["number"])?.block().is_ok_and(|number| number == self.block) {

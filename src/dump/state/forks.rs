@@ -1,4 +1,11 @@
-//! The fork schedule in geth's `config`, or in a chainspec's `params`.
+//! Reads the fork schedule from a genesis or a chainspec.
+//!
+//! A genesis for geth names each fork in its `config`, as in `"londonBlock": 0` or
+//! `"cancunTime": 1710338135`. A Nethermind or Parity chainspec does not name forks. Its `params`
+//! activate single EIPs, as in `"eip1559Transition": "0x0"`, so one EIP is taken to stand for each
+//! fork. Both are turned into a sorted list of `Fork`s with geth's names in lower case.
+//!
+//! The schedule decides under which rules blocks are executed and calls are run.
 
 use alloy_primitives::U256;
 
@@ -12,10 +19,10 @@ use crate::dump::object::{Nested, Object};
 use crate::json::Members;
 use crate::{Activation, BlobLimits, Fork};
 
-/// A chainspec puts what is never to come at this block, or above.
+/// Chainspecs disable a feature by scheduling it at this number or above. Such forks are left out.
 const NEVER: u64 = (1 << 53) - 1;
 
-/// A chainspec lists EIPs, of which one stands for each fork.
+/// The forks that activate at a block, each with the chainspec key of the EIP that stands for it.
 pub(super) const TRANSITIONS: [(&str, &str); 9] = [
     ("eip150", "eip150Transition"),
     ("eip155", "eip155Transition"),
@@ -27,7 +34,7 @@ pub(super) const TRANSITIONS: [(&str, &str); 9] = [
     ("berlin", "eip2929Transition"),
     ("london", "eip1559Transition"),
 ];
-/// Nethermind also takes these forks' own names.
+/// The same for forks that activate at a time. Nethermind also accepts these forks' names as keys.
 pub(super) const TIMED_TRANSITIONS: [(&str, &str); 5] = [
     ("shanghai", "eip3855TransitionTimestamp"),
     ("cancun", "eip4844TransitionTimestamp"),
@@ -36,9 +43,12 @@ pub(super) const TIMED_TRANSITIONS: [(&str, &str); 5] = [
     ("amsterdam", "eip7928TransitionTimestamp"),
 ];
 
+/// A schedule that is being collected. It has each fork's name at most once.
 #[derive(Default)]
 struct Forks(Vec<Fork>);
 
+/// Reads the schedule from the envelope's `config`, or else from its `params`. The result is empty
+/// if there is neither.
 pub(in crate::dump) fn forks_of(envelope: &Object, chain_id: Option<u64>) -> ReadResult<Vec<Fork>> {
     let object = |nested| envelope.nested(nested).filter(|json| json.starts_with(b"{"));
     let mut forks = Forks::default();
@@ -50,6 +60,8 @@ pub(in crate::dump) fn forks_of(envelope: &Object, chain_id: Option<u64>) -> Rea
     let total = member(Some(rules), &["terminalTotalDifficulty"])?;
     if let Some(total) = total.optional(|cell| cell.amount("`terminalTotalDifficulty`"))? {
         let total = U256::from_be_bytes(total.0);
+        // The merge is scheduled by total difficulty. That is replaced by a block number where the
+        // block is known: on a built-in network, and on a chain that starts merged.
         let activation = match Network::of(chain_id) {
             Some(known) if total == U256::from(known.terminal_difficulty) => {
                 Activation::Block(known.merge_block)
@@ -64,7 +76,8 @@ pub(in crate::dump) fn forks_of(envelope: &Object, chain_id: Option<u64>) -> Rea
     Ok(forks.0)
 }
 
-/// What stands beside the forks and bears on execution. Whatever cannot be read is left out.
+/// Reads the other settings that affect execution: the address of the deposit contract, and whether
+/// the chain has rules other than Ethereum's. A setting that cannot be read is left out.
 pub(in crate::dump) fn params_of(envelope: &Object) -> ChainParams {
     let [config, params, engine] =
         [Nested::Config, Nested::Params, Nested::Engine].map(|nested| envelope.nested(nested));
@@ -82,6 +95,7 @@ pub(in crate::dump) fn params_of(envelope: &Object) -> ChainParams {
 }
 
 impl Forks {
+    /// Adds a fork, unless the schedule already has one of that name.
     fn push(&mut self, name: &str, activation: Activation) -> ReadResult<()> {
         if self.0.len() == MOST_FORKS {
             return Err(format!("it has more than the limit of {MOST_FORKS} forks").into());
@@ -92,6 +106,8 @@ impl Forks {
         Ok(())
     }
 
+    /// Adds a fork that starts at the number in `cell`, unless that is null or means "never". `at`
+    /// says whether the number is a block or a time.
     fn add(&mut self, name: &str, cell: Cell<'_>, at: fn(u64) -> Activation) -> ReadResult<()> {
         match cell.optional(|cell| cell.number(&format!("start of {name}")))? {
             Some(start @ ..NEVER) => self.push(name, at(start)),
@@ -99,7 +115,8 @@ impl Forks {
         }
     }
 
-    /// Any `…Block` or `…Time` counts, so that other chains' forks and future ones are kept.
+    /// Reads geth's `config`. Every key that ends in `Block` or `Time` counts as a fork, so that
+    /// the forks of other chains, and future ones, are kept too.
     fn read_config(&mut self, config: &[u8]) -> ReadResult<()> {
         let opposes_dao = text_of(member(Some(config), &["daoForkSupport"])?) == Some(b"false");
         for (key, value) in serde_json::from_slice::<Members<'_>>(config)?.0 {
@@ -112,7 +129,7 @@ impl Forks {
                 };
             let cell = Cell::of_json(value.get().as_bytes());
             match name {
-                // These change no rule.
+                // These keys have the right suffix, but change no rule of execution.
                 "" | "block" | "mergenetsplit" | "mergefork" => {}
                 "daofork" if opposes_dao => {}
                 "constantinoplefix" => self.add("petersburg", cell, at)?,
@@ -125,6 +142,8 @@ impl Forks {
         Ok(())
     }
 
+    /// Reads a chainspec's `params`. Homestead and the DAO fork are settings of its Ethash
+    /// `engine`.
     fn read_params(&mut self, params: &[u8], engine: Option<&[u8]>) -> ReadResult<()> {
         for (name, key) in
             [("homestead", "homesteadTransition"), ("daofork", "daoHardforkTransition")]
@@ -141,7 +160,11 @@ impl Forks {
         Ok(())
     }
 
-    /// An object by fork, or Nethermind's list by time.
+    /// Attaches the limits in `blobSchedule` to the forks that have been read.
+    ///
+    /// geth has an object that is keyed by the fork's name. Nethermind has an array of entries with
+    /// a `timestamp`. An entry at whose time no fork starts is a blob-parameter-only fork, and is
+    /// added as `bpo1`, `bpo2` and so on.
     fn read_blobs(&mut self, json: Option<&[u8]>) -> ReadResult<()> {
         let Some(json) = json else { return Ok(()) };
         if !json.starts_with(b"[") {

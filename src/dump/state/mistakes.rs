@@ -1,7 +1,9 @@
 //! Finds likely mistakes in a hand-written fork schedule.
 //!
-//! Unknown keys are allowed, because other chains have forks of their own. So a misspelt fork would
-//! otherwise just never begin, and calls would run under older rules without a word.
+//! Unknown keys must be allowed, because other chains have forks of their own. A misspelt fork
+//! would therefore never activate, and blocks and calls would silently run under older rules. This
+//! module warns about keys that resemble one of Ethereum's, and about activation times that look
+//! like milliseconds. It never changes the schedule.
 
 use std::ops::Range;
 
@@ -12,10 +14,12 @@ use crate::dump::object::{Nested, Object};
 use crate::json::Members;
 use crate::{Activation, Fork};
 
-/// The years 2014 to 2100 in milliseconds. In seconds they would lie over 40,000 years ahead.
+/// The years 2014 to 2100 as Unix times in milliseconds. Read as seconds, they would lie more than
+/// 40,000 years ahead, so no real schedule has them.
 const MILLISECONDS: Range<u64> = 1_388_534_400_000..4_102_444_800_000;
+/// The most warnings for one file, so that a strange one cannot flood the output.
 const MOST_WARNINGS: usize = 10;
-/// Names that people use for forks, and that no client takes as keys.
+/// Common names of forks that no client accepts as keys, each with the key that is meant.
 const NICKNAMES: [(&str, &str); 7] = [
     ("tangerinewhistle", "eip150Block"),
     ("spuriousdragon", "eip158Block"),
@@ -26,7 +30,8 @@ const NICKNAMES: [(&str, &str); 7] = [
     ("glamsterdam", "amsterdamTime"),
 ];
 
-/// Whether `key` is a slip away from `known`. Digits tell one EIP from another, so they must agree.
+/// Whether the lower-case `key` is within `most_slips` edits of `known`. Their digits must be
+/// equal, because keys that differ in a digit name different EIPs.
 fn is_near(key: &str, known: &str, most_slips: usize) -> bool {
     let digits = |text: &str| String::from_iter(text.chars().filter(char::is_ascii_digit));
     key.len().abs_diff(known.len()) <= most_slips
@@ -34,7 +39,8 @@ fn is_near(key: &str, known: &str, most_slips: usize) -> bool {
         && strsim::osa_distance(key, &known.to_ascii_lowercase()) <= most_slips
 }
 
-/// The key of geth's `config` that `key`, in lower case, seems meant for but is not.
+/// If the lower-case `key` looks like a misspelt fork in geth's `config`, returns the right
+/// spelling. Returns `None` for a key that is correct, or that resembles no fork.
 fn meant_in_config(key: &str) -> Option<String> {
     let forks = (BY_BLOCK.map(|name| (name, "Block")).into_iter())
         .chain(BY_TIME.map(|(name, _)| (name, "Time")));
@@ -49,13 +55,14 @@ fn meant_in_config(key: &str) -> Option<String> {
         return Some((*meant).into());
     }
     forks.into_iter().find_map(|(name, suffix)| {
-        // Two slips in a short name make another chain's fork, as Canyon is to Cancun.
+        // A short name is allowed only one edit. Two could turn it into another chain's fork, as
+        // they turn Cancun into the OP Stack's Canyon.
         let (meant, most_slips) = (format!("{name}{suffix}"), if name.len() > 6 { 2 } else { 1 });
         (is_near(stem, name, most_slips) || is_near(&key, &meant, 1)).then_some(meant)
     })
 }
 
-/// The same for a chainspec's `params`.
+/// Does the same as `meant_in_config`, for a key in a chainspec's `params`.
 fn meant_in_params(key: &str) -> Option<String> {
     let mut known = TRANSITIONS.into_iter().chain(TIMED_TRANSITIONS).map(|(_, key)| key);
     if known.clone().any(|known| known.eq_ignore_ascii_case(key)) {
@@ -64,13 +71,14 @@ fn meant_in_params(key: &str) -> Option<String> {
     known.find(|known| is_near(key, known, 2)).map(String::from)
 }
 
-/// A sentence for each likely mistake in the file that `forks` were read from.
+/// Returns a warning for each likely mistake. `forks` is the schedule read from `envelope`.
 pub(in crate::dump) fn mistakes_in(envelope: &Object, forks: &[Fork]) -> Vec<String> {
     let (rules, meant): (_, fn(&str) -> Option<String>) = match envelope.nested(Nested::Config) {
         Some(config) => (config, meant_in_config),
         None => (envelope.nested(Nested::Params).unwrap_or_default(), meant_in_params),
     };
     let members = serde_json::from_slice::<Members<'_>>(rules).map_or(Vec::new(), |it| it.0);
+    // A key whose value is null, an object or an array is not meant to schedule a fork.
     let stated = members.iter().filter(|(_, value)| !value.get().starts_with(['n', '{', '[']));
     let misspelt = stated.filter_map(|(key, _)| {
         let meant = meant(&key.0.to_ascii_lowercase())?;

@@ -1,4 +1,28 @@
-//! A base state: a genesis, a chainspec, `geth dump` in either form, or anvil's dump.
+//! Reads a base state from JSON: the whole state at one block, with which an index begins.
+//!
+//! ```text
+//! written by                      the accounts are          the block is
+//! a genesis for geth              in "alloc", by address    0, or its "number"
+//! a Nethermind/Parity chainspec   in "accounts"             0
+//! anvil --dump-state              in "accounts"             stated in the file
+//! geth dump, as one object        in "accounts"             not stated
+//! geth dump, as lines             one on each line          not stated
+//! ```
+//!
+//! An account looks like `{"balance": .., "nonce": .., "code": .., "storage": {..}}` in all of
+//! them, and a missing field is zero. The index takes every account and slot that is not listed to
+//! be absent. Only a stated root can show that a file is incomplete, so roots are checked wherever
+//! they are given. A genesis also cannot show what a `constructor` would build.
+//!
+//! `dump::document` streams the file. It calls `StateDump::account` for each account, `envelope`
+//! for the *envelope*, which is everything in the file besides the accounts, and then `finish`.
+//!
+//! - `envelope` finds the block number, the chain id and the stated state root.
+//! - `forks` reads the fork schedule, and `mistakes` warns of likely typos in it.
+//! - `proof` recomputes the storage roots and the state root, and compares them with the file's.
+//! - `genesis` derives the header of block 0.
+//!
+//! A base state in the native format is read by `dump::table` instead.
 
 mod envelope;
 mod forks;
@@ -24,27 +48,37 @@ use crate::schema::encoding::{self, Word};
 use crate::trie::AccountLeaf;
 use crate::write::row::{LAST_STEP, RowKind, code_word};
 
+/// The reader of one file's base state.
 pub(super) struct StateDump<'a> {
+    /// The block after which this state holds.
     block: u32,
-    /// Nothing has said the block so far, and 0 is right only if this turns out to be a genesis.
+    /// Whether nothing has given the block so far. Rows are then written for block 0, and `finish`
+    /// fails unless the envelope has shown that to be right, as a chainspec's does.
     is_block_guessed: bool,
-    /// The same for the same state, in whatever order and form it is written.
+    /// A fingerprint by which a later ingest recognises the same state. It is a sum of hashes of
+    /// the non-zero values, so it does not depend on the file's format or order.
     digest: u64,
     pub proof: Proof<'a>,
-    /// The first account that a constructor builds, and how many there are.
+    /// The first account that has a `constructor`, and the number of such accounts.
     unbuilt: Option<(Address, u64)>,
+    /// The unknown keys in accounts, for one warning at the end.
     unread: Unread,
+    /// The header fields from the envelope, if this is the state at block 0.
     genesis: Option<Genesis>,
 }
 
 impl<'a> StateDump<'a> {
-    /// `envelope` is what stood before the accounts.
+    /// Starts a state, and decides which block its rows belong to.
+    ///
+    /// `envelope` has only the members that came before the accounts. `is_genesis` says whether the
+    /// accounts are known to be those of a genesis, for example because they are under `alloc`.
     pub fn begin(is_genesis: bool, envelope: &Object, sink: &Sink<'a, '_>) -> ReadResult<Self> {
         let block = match sink.role {
             Role::State(block) => Some(block),
             _ if is_genesis => Some(0),
             Role::Any if let Some(block) = block_of_state(envelope)? => Some(block),
-            // Only geth has this, and its dumps are too large to find out at the end.
+            // Only `geth dump` has a `root` here, and it never states its block. Its files are too
+            // large to read to the end before failing, so this fails at once.
             _ if envelope.columns.has(Column::Root) => return Err(NO_BLOCK.into()),
             Role::Genesis => Some(0),
             Role::Any => None,
@@ -60,7 +94,9 @@ impl<'a> StateDump<'a> {
         })
     }
 
-    /// `key` is the account's name in an object of accounts.
+    /// Writes the rows of one account, and adds it to the digest and to the check of the roots.
+    ///
+    /// `key` is the account's name in the enclosing object, or `None` for a line of `geth dump`.
     pub fn account(
         &mut self,
         key: Option<&[u8]>,
@@ -68,6 +104,7 @@ impl<'a> StateDump<'a> {
         sink: &mut Sink<'_, '_>,
     ) -> ReadResult<()> {
         let record = account.record();
+        // geth names an account `pre(HASH)` if it knows only the hash of the address.
         let address = match key.filter(|key| !key.starts_with(b"pre(")) {
             _ if !record[Column::Address].is_null() => record[Column::Address].address()?,
             Some(key) => Cell::Text(key).address()?,
@@ -80,7 +117,8 @@ impl<'a> StateDump<'a> {
         let is_unbuilt = account
             .nested(Nested::Constructor)
             .is_some_and(|code| !matches!(code, b"null" | b"\"\"" | b"\"0x\""));
-        // A chainspec lists its precompiles as accounts, though they need not be in the state.
+        // A chainspec lists its precompiles among the accounts. One that has no other field is not
+        // part of the state.
         if account.nested(Nested::Builtin).is_some()
             && (balance, nonce, &code) == (None, None, &None)
             && !(is_unbuilt || account.has_slots())
@@ -101,8 +139,12 @@ impl<'a> StateDump<'a> {
 
         let mut at = sink.at(address, self.block, LAST_STEP);
         at.source = at.source.of_base_state(true);
+        // Only an empty index takes a base state. For any other, no rows are written, but the
+        // digest is still needed to check that this is the state that the index began with.
         let (is_new, rows) = (sink.head.is_none(), &mut sink.stage.rows);
         let mut is_empty = true;
+        // Adds a value to the digest, and returns whether it needs a row. Zero needs none. Nor do
+        // the nonce, code and slots of an account with a constructor, which stay unknown.
         let mut counts = |kind: RowKind, slot: &Word, value: &Word| {
             if !value.is_zero() {
                 is_empty = false;
@@ -132,7 +174,8 @@ impl<'a> StateDump<'a> {
         }
         match (is_new, is_unbuilt) {
             (true, true) => rows.mark(&at, RowKind::ConstructorNotRun)?,
-            // Roots count an empty account, so the index keeps it aside.
+            // The index treats an empty account as absent, but the state root includes it. An
+            // explicit zero balance lets the index note it separately, for computing roots.
             (true, false) if is_empty => rows.value(&at, RowKind::Balance, None, &Word::ZERO)?,
             _ => {}
         }
@@ -145,6 +188,7 @@ impl<'a> StateDump<'a> {
         self.proof.add_account(address, leaf, stated_root)
     }
 
+    /// Ends the state: checks its root, stages the header of its block, and reports it to the sink.
     pub fn finish(mut self, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         if self.is_block_guessed {
             return Err(NO_BLOCK.into());
@@ -184,6 +228,7 @@ impl<'a> StateDump<'a> {
         sink.findings.bases.push(Base {
             file: sink.file,
             block: self.block,
+            // Zero is reserved for a state whose digest was not computed.
             digest: self.digest.max(1),
         });
         Ok(())

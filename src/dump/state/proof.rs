@@ -1,4 +1,12 @@
-//! Checks a base state against the roots that it states.
+//! Checks a base state against the Merkle Patricia roots that its file states.
+//!
+//! The index takes whatever a base state omits to be zero, so an incomplete dump would give wrong
+//! answers without any sign. To catch that, the tries are rebuilt while the accounts stream past.
+//! An account's storage root is checked as soon as the account ends, so that the error can name it.
+//! The state root is checked at the end of the file.
+//!
+//! For each account, `StateDump` calls `storage_root`, then `add_slot` for each slot, and then
+//! `add_account`. With `--no-root-check`, no trie is built.
 
 use alloy_primitives::{Address, B256};
 
@@ -8,24 +16,36 @@ use crate::dump::sink::Sink;
 use crate::trie::{AccountLeaf, EMPTY_ROOT, Trie};
 use crate::{Phase, Progress};
 
-/// The root of fewer accounts takes a moment, which other files' reading need not be hidden for.
+/// From this many accounts on, computing the state root is shown as a progress phase of its own. A
+/// smaller state takes only a moment, which is not worth hiding the progress of other files for.
 const OWN_PHASE_FROM: u64 = 1 << 20;
+/// The advice at the end of each error about a root that does not match.
 const WAY_OUT: &str = "for a chain with another kind of trie, give --no-root-check";
 
+/// The roots that a base state's file states, and the tries that are built to check them.
 pub(in crate::dump) struct Proof<'a> {
+    /// False if the user turned the check off.
     is_wanted: bool,
     progress: &'a Progress,
-    /// A root may stand after the accounts, so they are gathered whether one came or not.
+    /// The state trie. The file may state its root after the accounts, so they are collected
+    /// whether or not a root has been seen.
     accounts: Trie<'a>,
     account_count: u64,
+    /// The computed state root, once it has been asked for.
     root: Option<B256>,
+    /// The storage trie of the current account.
     slots: Trie<'a>,
+    /// The state root that the file states. A mismatch with it is an error.
     expected: Option<B256>,
-    /// The root in anvil's header, which its cheat codes leave behind without a new block.
+    /// The state root in the header of anvil's last block. A mismatch with it is only a warning,
+    /// because anvil's cheat codes change the state without making a new block.
     hoped_for: Option<B256>,
+    /// Whether the file lists a slot whose value is zero.
     has_zero_slots: bool,
+    /// Whether a stated root was ignored because it is too short to be a hash.
     has_short_root: bool,
-    /// The first account that, by Ethereum's trie, has storage and lists none.
+    /// The first account that lists no slots although its storage root is not Ethereum's empty
+    /// root. It is set only when the check is off, since this is otherwise an error.
     lacks_storage: Option<Address>,
 }
 
@@ -47,7 +67,8 @@ impl<'a> Proof<'a> {
         }
     }
 
-    /// Tools that compute no root write zero.
+    /// Parses a stated root, and returns `None` if it is missing or a placeholder. Tools that
+    /// compute no root write zero. A value that fits in 128 bits is not a real hash either.
     fn stated(&mut self, cell: Cell<'_>, what: &str) -> ReadResult<Option<B256>> {
         let root = cell.optional(|cell| cell.hex(what))?.filter(|root| !root.is_zero());
         let is_short = root.is_some_and(|root| root[..16] == [0; 16]);
@@ -55,6 +76,7 @@ impl<'a> Proof<'a> {
         Ok(root.filter(|_| !is_short))
     }
 
+    /// Records a state root that the accounts must match. A null cell is ignored.
     pub(super) fn expect(&mut self, root: Cell<'_>) -> ReadResult<()> {
         if !self.is_wanted {
             return Ok(());
@@ -67,11 +89,13 @@ impl<'a> Proof<'a> {
         }
     }
 
+    /// Records the state root from anvil's header, unless it is unreadable or the empty root.
     pub(super) fn hope_for(&mut self, root: Cell<'_>) {
         self.hoped_for = root.hex("root").ok().filter(|root| *root != EMPTY_ROOT);
     }
 
-    /// The storage root that an account states, if it is one to check.
+    /// Parses the storage root that an account states, and returns it unless it is missing or a
+    /// placeholder. Also detects an account whose storage was left out of the dump altogether.
     pub(super) fn storage_root(
         &mut self,
         address: Address,
@@ -93,7 +117,8 @@ impl<'a> Proof<'a> {
         Ok(if self.is_wanted { self.slots.add_slot(slot, value) } else { Ok(()) }?)
     }
 
-    /// Ends the account whose slots were added last.
+    /// Ends the account whose slots were just added. Checks their root against `stated_root`, and
+    /// adds the account to the state trie with that computed root in place of the one in `leaf`.
     pub(super) fn add_account(
         &mut self,
         address: Address,
@@ -120,7 +145,8 @@ impl<'a> Proof<'a> {
         Ok(self.accounts.add(address.as_slice(), |out| leaf.encode(out))?)
     }
 
-    /// The root of all the accounts, unless roots are not to be checked.
+    /// The state root of all the accounts, or `None` if the check is off. It is computed once, so
+    /// no account may be added afterwards.
     pub(super) fn root(&mut self) -> ReadResult<Option<B256>> {
         if self.is_wanted && self.root.is_none() {
             self.root = Some(if self.account_count < OWN_PHASE_FROM {
@@ -133,7 +159,10 @@ impl<'a> Proof<'a> {
         Ok(self.root)
     }
 
-    /// Gives the state's root, if one was stated and it is true.
+    /// Compares the state root with the stated one, and returns it if they match.
+    ///
+    /// Returns `None` if there was nothing to check, or if a mismatch deserves only a warning.
+    /// `has_constructors` means that some accounts are not fully known, so no root can be computed.
     pub(super) fn finish(
         mut self,
         has_constructors: bool,
@@ -145,7 +174,8 @@ impl<'a> Proof<'a> {
         if self.hoped_for.take_if(|root| root.is_zero()).is_some() {
             sink.warn("its block's header has no root, as when anvil forks a chain; such a dump has only the accounts and slots that were used, and the index will wrongly give all others as zero");
         }
-        // anvil gives a leaf to each slot that was set to zero, so that root is not Ethereum's.
+        // anvil keeps a trie leaf for a slot that was set to zero, and Ethereum does not. If the
+        // dump has such a slot, anvil's root cannot match and is not checked.
         let hoped_for = self.hoped_for.filter(|_| !self.has_zero_slots);
         let Some(stated) = self.expected.or(hoped_for).filter(|_| self.is_wanted) else {
             if self.has_short_root && self.is_wanted {
@@ -163,7 +193,8 @@ impl<'a> Proof<'a> {
             _ if self.expected.is_none() => sink.warn(format!(
                 "its accounts have the root {root}, and its block's header has {stated}: anvil's cheat codes changed the state after that block, or the file lacks some of it"
             )),
-            // Nothing can be missing from an empty state.
+            // The file has accounts, so the empty root is a placeholder. It cannot be a sign that
+            // accounts are missing.
             _ if stated == EMPTY_ROOT => {
                 sink.warn("its state root is that of an empty state, and was taken for a stand-in")
             }

@@ -1,4 +1,9 @@
-//! cryo's `blocks` dataset, with whichever columns it has.
+//! Reads cryo's `blocks` dataset, which has one row of header fields for each block.
+//!
+//! A row has `block_number` and whichever other columns the user asked cryo for, such as
+//! `block_hash`, `timestamp` and `state_root`. It shows no state changes, so it only supplies
+//! headers for blocks that other files add. cryo 0.3.2 has no columns for the fields that were
+//! added since Cancun, so the headers of newer blocks are incomplete.
 
 use super::{Column, Record, normalised};
 use crate::dump::ReadResult;
@@ -9,7 +14,10 @@ use crate::dump::sink::Sink;
 use crate::types::is_stand_in;
 use crate::{Header, HeaderField};
 
+/// The reader of one file of the `blocks` dataset.
 pub(in crate::dump) struct Blocks {
+    /// The blocks that the file has rows for, if its name states a range. They show whether cryo
+    /// was told to skip blocks in that range.
     sample: Option<Sample>,
     headers: Headers,
 }
@@ -19,13 +27,17 @@ impl Blocks {
         Self { sample: sink.sample(true), headers: Headers::default() }
     }
 
-    /// Whether [`row`](Self::row) wants this column among its `fields`. Few files have these, so
-    /// a [`Record`] is not made longer for them.
+    /// Whether the column called `name` should be passed to [`row`](Self::row) in `fields`.
+    ///
+    /// Most header fields have no `Column`, because few files have them and they would make every
+    /// [`Record`] larger. `nonce` has one, but here it means the header's nonce.
     pub fn is_field(name: &[u8]) -> bool {
         Column::named(name).is_none_or(|column| column == Column::Nonce)
             && field_named(normalised(name, &mut [0; 32])).is_some()
     }
 
+    /// Stages one block's header. `fields` gives the name and the value of each other header
+    /// column.
     pub fn row<'c>(
         &mut self,
         record: &Record<'_>,
@@ -39,7 +51,9 @@ impl Blocks {
         self.sample.iter_mut().for_each(|sample| sample.add(block));
         let mut read = HeaderReader::new(block.into());
         read.add(b"stateRoot", record[Column::StateRoot]);
-        // Parquet may hold text without marking it so. Any bytes can be extra data, so the hash tells.
+        // Parquet may hold hex text in a column of raw bytes. A cell cannot show that by itself,
+        // because `extra_data` may be any bytes. So it counts as text only if the block hash is
+        // text.
         let is_text = matches!(record[Column::Hash], Cell::Text(_));
         for (name, cell) in fields {
             match cell {
@@ -49,7 +63,9 @@ impl Blocks {
                 cell => read.add(name, cell),
             }
         }
-        // cryo has no columns for what Cancun added, and a row cannot be told from Shanghai's.
+        // A row from Cancun or later lacks fields, and then looks like a row from Shanghai. So a
+        // row with a withdrawals root is checked against its hash only if it has Cancun's fields
+        // too.
         let has = |field| read.header.bytes(field).is_some();
         let may_be_whole = !has(HeaderField::WithdrawalsRoot) || has(HeaderField::BlobGasUsed);
         self.headers.stage(read, brief, may_be_whole, sink)
@@ -61,6 +77,8 @@ impl Blocks {
     }
 }
 
+/// Reads the three header fields that have columns of their own. A placeholder for the state root
+/// counts as missing.
 pub(super) fn brief_header(record: &Record<'_>) -> ReadResult<Header> {
     let state_root = record[Column::StateRoot].optional(|cell| cell.word("state root"))?;
     Ok(Header {

@@ -1,4 +1,23 @@
-//! cryo's and Xatu's diff tables: a row for each transaction and field.
+//! Reads the diff tables of cryo and Xatu.
+//!
+//! Both are derived from a node's `stateDiff` traces, and have a separate table for each field:
+//! `balance_diffs`, `nonce_diffs`, `storage_diffs` and, from cryo only, `code_diffs`. A row is one
+//! transaction's change of one value:
+//!
+//! ```text
+//! block_number  transaction_index  address  (slot)  from_value  to_value
+//! 7             2                  0xaa..           10          4
+//! ```
+//!
+//! Like the traces behind them, the tables cannot show block rewards, withdrawals, system calls or
+//! the DAO fork. They also leave three things to be inferred:
+//!
+//! - Which field a table holds. The tables share their column names, so this follows from the
+//!   columns' types, from the file's name, or as a last resort from the first row.
+//! - When an account is created or destroyed. Rows that suggest it get a mark, and where the mark
+//!   is ambiguous, `dump::dialect` decides during the fold.
+//! - Whether the tracer omitted an EIP-7702 delegation. That takes all of a transaction's rows,
+//!   which are in different files, so `dump::hidden` collects them and decides after the reading.
 
 use std::ops::RangeInclusive;
 
@@ -17,20 +36,25 @@ use crate::types::is_contract;
 use crate::write::row::{BlockStep, LAST_STEP, Provenance, RowContext, RowKind};
 use crate::{Field, Fields};
 
-/// The step of a row without a transaction index.
+/// The step of a row that has no transaction index. It sorts after every transaction.
 const NO_STEP: u32 = LAST_STEP - 1;
-/// No nonce is this high, and hardly any balance that changes is lower.
+/// Separates nonces from balances when nothing else does. No real nonce is this high, and hardly
+/// any balance that changes is lower.
 const NONCE_CEILING: u64 = 1 << 32;
 
-/// What Parquet's schema says of `from_value`.
+/// The type of the `to_value` column in a Parquet schema, which is evidence of the table's field.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(in crate::dump) enum ValueType {
+    /// Text or floats, or a file without a schema.
     #[default]
     Unknown,
+    /// An integer of 32 or 64 bits, which means nonces.
     Integer,
-    /// 32 fixed bytes.
+    /// Bytes of a fixed length, as ClickHouse writes a 256-bit balance.
     Wide,
+    /// A decimal, which may be a nonce or a balance.
     Decimal,
+    /// Bytes of any length, which are code from cryo and balances from Xatu.
     Bytes,
 }
 
@@ -40,33 +64,47 @@ enum ByteOrder {
     Little,
 }
 
+/// The reader of one diff table, or of one thread's share of it.
 pub(in crate::dump) struct Diffs {
-    /// `None` until the first row tells.
+    /// The field that the table holds. If neither the schema nor the name shows it, it is `None`
+    /// until it has been guessed from the first row.
     pub field: Option<Field>,
+    /// The column to read the value before from. Of cryo's forms, the binary one is preferred.
     from: Column,
+    /// The same for the value after.
     to: Column,
     is_xatu: bool,
-    /// The balances are bytes, in an order that only their values can tell.
+    /// Whether a balance of 32 bytes may be in either byte order, which its value must then show.
     checks_order: bool,
+    /// The byte order that the balances have shown so far.
     order: Option<ByteOrder>,
-    /// Only the values say that these are nonces.
+    /// Whether the file's name does not say that it holds nonces. Rows that are read as nonces are
+    /// then checked, in case they are really balances.
     guesses_nonces: bool,
+    /// The range of blocks in the file's name.
     stated: Option<RangeInclusive<u32>>,
+    /// The range from the lowest to the highest block of the rows so far.
     seen: Option<RangeInclusive<u32>>,
-    /// The new blocks from the first balance row to the last.
+    /// The same for the balance rows of blocks that the index does not have yet.
     paid: Option<RangeInclusive<u32>>,
+    /// The blocks that have rows, to detect that cryo was told to skip blocks.
     sample: Option<Sample>,
+    /// The number of rows in blocks that the index does not have yet.
     rows: u64,
+    /// How many of those end in a zero balance, or go from no code to no code.
     rows_to_zero: u64,
 }
 
 impl Diffs {
+    /// Whether these are the columns of a diff table, which has some form of `to_value`.
     pub fn fits(columns: Columns) -> bool {
         [Column::To, Column::ToBinary, Column::ToString, Column::Lossy]
             .into_iter()
             .any(|column| columns.has(column))
     }
 
+    /// Chooses the columns to read, and works out the tool and the field as far as the schema and
+    /// the file's name allow.
     pub fn new(columns: Columns, value_type: ValueType, sink: &Sink<'_, '_>) -> ReadResult<Self> {
         let first_of = |forms: [Column; 3]| forms.into_iter().find(|column| columns.has(*column));
         let from = first_of([Column::FromBinary, Column::FromString, Column::From]);
@@ -93,6 +131,7 @@ impl Diffs {
             _ if named == Some(Field::Storage) && sink.name.cryo.is_some() => {
                 return Err("it lacks the `slot` column".into());
             }
+            // Outside storage, only balances have columns with a suffix such as `_string`.
             _ if to != Column::To || columns.has(Column::Lossy) => Some(Field::Balance),
             _ if named == Some(Field::Balance) => named,
             ValueType::Integer => Some(Field::Nonce),
@@ -129,7 +168,8 @@ impl Diffs {
             stated,
             seen: None,
             paid: None,
-            // Every transaction has rows for these two, so the others would add nothing.
+            // Every transaction changes a balance and a nonce, so these two tables show every block
+            // that has transactions. The other tables would add nothing.
             sample: sink
                 .sample(false)
                 .filter(|_| matches!(field, Some(Field::Balance | Field::Nonce))),
@@ -138,12 +178,15 @@ impl Diffs {
         })
     }
 
+    /// Whether `row` reads this column.
     pub fn uses(&self, column: Column) -> bool {
         use Column::*;
         matches!(column, Block | BlockNumber | Step | TransactionIndex | Address | Slot)
             || [ChainId, Network, self.from, self.to].contains(&column)
     }
 
+    /// Guesses the field from the values of the first row. Bytes are code, except from Xatu, which
+    /// has no table of code. Small numbers are nonces, and anything else is a balance.
     #[cold]
     fn guess_field(&self, from: Cell<'_>, to: Cell<'_>) -> Field {
         if from.is_bytes() || to.is_bytes() {
@@ -153,6 +196,7 @@ impl Diffs {
         if is_small(from) && is_small(to) { Field::Nonce } else { Field::Balance }
     }
 
+    /// Reads one row. If the index already has its block, it only counts towards the file's range.
     #[inline]
     pub fn row(&mut self, record: &Record<'_>, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         let block = record.block().block()?;
@@ -204,6 +248,8 @@ impl Diffs {
                 rows.value(&at, RowKind::Balance, Some(&from), &to)?;
                 self.paid = widen(self.paid.take(), block);
                 match from == to {
+                    // A row from zero to zero is all that cryo shows of a new contract without
+                    // code.
                     true if to.is_zero() => self.part(&at, Part::Birth, sink),
                     true => Ok(()),
                     false => self.part(&at, Part::BalanceMove, sink),
@@ -214,7 +260,10 @@ impl Diffs {
         }
     }
 
-    /// Keeps what may betray a hidden delegation, where there can be one and code is tracked.
+    /// Records this row's evidence for the search for omitted delegations in `dump::hidden`.
+    ///
+    /// Nothing is recorded where that search is pointless: for Xatu, which has no code, for a row
+    /// without a transaction index, and for blocks before the chain allowed delegations.
     #[inline]
     fn part(&self, at: &RowContext, part: Part, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         let BlockStep { block, step } = at.moment;
@@ -224,11 +273,15 @@ impl Diffs {
         Ok(sink.parts.add(at, part)?)
     }
 
-    /// ClickHouse writes little-endian bytes. A real balance fits 128 bits, so its zeros tell.
+    /// Parses a balance, and detects its byte order if it is given as 32 bytes.
+    ///
+    /// cryo writes big-endian bytes, but ClickHouse, and therefore Xatu, writes little-endian ones.
+    /// A real balance fits in 128 bits, so the half that is zero shows the order. A value with
+    /// neither half zero, or in another order than the earlier ones, is an error.
     #[inline]
     fn balance(&mut self, cell: Cell<'_>) -> ReadResult<Word> {
         let is_whole_word = match (self.to, cell) {
-            // A writer may spell bytes in hex without `0x`.
+            // cryo's binary column is always big-endian. As text, it may be hex without `0x`.
             (Column::ToBinary, _) => return cell.word("balance"),
             (_, Cell::Binary(bytes)) => bytes.len() == 32,
             (_, Cell::Text(text)) => cell.is_bytes() && text.len() >= 64 || text.len() == 64,
@@ -254,6 +307,10 @@ impl Diffs {
         Ok(word)
     }
 
+    /// Writes a nonce row, and the mark that it implies.
+    ///
+    /// A nonce falls only when its account is destroyed. A row from 0 to 0 is written only for an
+    /// account that was created or destroyed, and does not say which.
     #[inline]
     fn nonce_row(
         &mut self,
@@ -282,6 +339,10 @@ impl Diffs {
         )?)
     }
 
+    /// Writes a code row, and the marks that it implies.
+    ///
+    /// A contract's code disappears only when the account is destroyed, and appears only when it is
+    /// deployed. An EIP-7702 delegation that comes or goes implies neither.
     fn code_row(
         &mut self,
         at: &RowContext,
@@ -289,7 +350,7 @@ impl Diffs {
         to: Cell<'_>,
         sink: &mut Sink<'_, '_>,
     ) -> ReadResult<()> {
-        // Empty bytes come back from CSV as nothing at all.
+        // CSV writes empty code as an empty field, which is read as null.
         let (from, to) = (
             from.optional(Cell::code)?.unwrap_or_default(),
             to.optional(Cell::code)?.unwrap_or_default(),
@@ -300,7 +361,8 @@ impl Diffs {
             rows.mark(at, RowKind::Destroyed)?;
         } else if from.is_empty() && is_contract(&to) {
             rows.mark(at, RowKind::DialectMark)?;
-            // Without its step, the mark could fall after the constructor's writes.
+            // `Deployed` clears the account's slots. Without a transaction index, it could sort
+            // after the constructor's writes and clear those too.
             if at.moment.step != NO_STEP {
                 rows.mark(at, RowKind::Deployed)?;
             }
@@ -309,9 +371,13 @@ impl Diffs {
         Ok(rows.code(at, Some(&from), &to)?)
     }
 
+    /// Reports the blocks and the field that the file covers, and rejects a file that looks like
+    /// one of cryo's `geth_*` datasets under another name.
     pub fn finish(self, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         let is_unnamed = !self.is_xatu && sink.name.cryo.is_none();
-        // In real diffs, each emptied balance has a recipient and a fee beside it.
+        // Those datasets write an unchanged value as zero, so most of their rows end in zero. In a
+        // real table at most half do, since each emptied balance comes with rows for the recipient
+        // and for the fee.
         if is_unnamed && self.rows >= 50 && self.rows_to_zero > self.rows / 2 {
             return Err(format!("most of its rows end in zero: {GETH_DIFFS}").into());
         }

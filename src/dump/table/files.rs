@@ -1,4 +1,8 @@
-//! Feeds a [`Table`] from a Parquet or a CSV file.
+//! Feeds the rows of a CSV or a Parquet file to a [`Table`].
+//!
+//! Both readers map the file's column names to `Column`s, let `Table::recognise` pick the kind of
+//! table, and then build a `Record` for each row from only the columns that the table uses. They
+//! keep `sink.position` at the current line or row, so that an error can name it.
 
 use std::fs::File;
 
@@ -16,7 +20,8 @@ use crate::dump::input::parquet::{ColumnBatch, ColumnInfo, ParquetFile};
 use crate::dump::sink::{Position, Sink};
 use crate::export::terms::PARQUET_MARK;
 
-/// The columns among `names`, each with its place.
+/// Picks out the known columns from pairs of an index and a name. Returns them as a set, and as a
+/// list with the index of each.
 fn known_columns<'n>(
     names: impl IntoIterator<Item = (usize, &'n [u8])>,
 ) -> ReadResult<(Columns, Vec<(Column, usize)>)> {
@@ -30,7 +35,8 @@ fn known_columns<'n>(
     Ok((columns, places))
 }
 
-/// The columns that `table` takes as a header's fields, each with its place.
+/// The name and the index of each column that `table` reads as a further header field. There are
+/// none unless it is a table of blocks.
 fn header_columns<'n>(
     table: &Table,
     names: impl IntoIterator<Item = (usize, &'n [u8])>,
@@ -40,7 +46,8 @@ fn header_columns<'n>(
     names.into_iter().filter(is_wanted).map(|(place, name)| (name.into(), place)).collect()
 }
 
-/// Other tools' tables have many columns of no use here, but the native dump has none.
+/// Reports the unknown columns of a native dump, where they are probably typos. Other tools' tables
+/// normally have many columns that are of no use here, so they are not checked.
 fn check_names<'n>(
     table: &Table,
     names: impl IntoIterator<Item = &'n [u8]>,
@@ -54,11 +61,13 @@ fn check_names<'n>(
     Ok(())
 }
 
+/// Reads a whole CSV file into `sink`. `start` is a copy of the first bytes of `stream`.
 pub(in crate::dump) fn read_csv(
     stream: Stream<'_>,
     start: &[u8],
     sink: &mut Sink<'_, '_>,
 ) -> ReadResult<()> {
+    // A header must have at least two known columns, since a title might match one by chance.
     let mut csv = Csv::open(stream, start, |names| {
         Some(names.iter().filter_map(Column::named).count())
             .filter(|known| *known >= 2)
@@ -98,6 +107,7 @@ pub(in crate::dump) fn read_csv(
     table.finish(sink)
 }
 
+/// Classifies the Parquet type of a diff table's `to_value` column.
 fn value_type(column: &ColumnInfo) -> ValueType {
     match column.physical {
         _ if column.is_decimal => ValueType::Decimal,
@@ -109,7 +119,11 @@ fn value_type(column: &ColumnInfo) -> ValueType {
     }
 }
 
-/// Tells the columns of bytes that hold text, by their name or by their first value.
+/// Finds the columns of raw bytes that really hold text, and has them read as text.
+///
+/// Some writers do not annotate their strings. A column is judged by its name, or by its first
+/// non-null value: that is text if it starts with `0x` and is as long as an address or a word in
+/// hex. `batches` begins with one batch of `rows` rows for each item of `places`.
 fn find_unmarked_text(
     places: &[(Column, usize)],
     batches: &mut [ColumnBatch],
@@ -129,7 +143,8 @@ fn find_unmarked_text(
     for ((column, _), batch) in places.iter().zip(batches) {
         let is_text = match column {
             FromString | ToString => true,
-            // Code may be any bytes, so it goes as the address does.
+            // Code can be any bytes, even ones that look like hex. So it is taken to be text if the
+            // addresses are.
             Address | Code | BeforeCode => has_text_address,
             From | To if has_code_diffs => has_text_address,
             _ => is_hex_of(batch, 32),
@@ -140,7 +155,10 @@ fn find_unmarked_text(
     }
 }
 
-/// Reads every `parts`-th row group, starting with number `part`.
+/// Reads one share of a Parquet file into `sink`.
+///
+/// Several threads can share a file. This call reads every `parts`-th row group, starting with the
+/// one numbered `part`.
 pub(in crate::dump) fn read_parquet(
     file: File,
     part: usize,
@@ -160,7 +178,8 @@ pub(in crate::dump) fn read_parquet(
         )
         .into());
     }
-    // A data frame may have turned one exact form into floats, and left the other.
+    // A data frame may have turned one of cryo's exact columns into floats and left the other
+    // intact. The float column is treated as one of the lossy forms, so that the other is used.
     let is_spoilt =
         |column: &ColumnInfo| column.is_float && column.name.to_lowercase().contains("value_");
     let names = flat.iter().map(|column| {
@@ -170,7 +189,7 @@ pub(in crate::dump) fn read_parquet(
         )
     });
     let (columns, mut places) = known_columns(names)?;
-    // Xatu publishes some chunks without rows, and those need not have the table's columns.
+    // Xatu publishes some files without rows, and those may lack the table's columns too.
     if let Some((blocks, field)) = sink.name.xatu_blocks().zip(sink.name.field)
         && !Diffs::fits(columns)
         && file.groups().all(|(rows, _)| rows == 0)
@@ -183,7 +202,8 @@ pub(in crate::dump) fn read_parquet(
         flat.iter().find(|column| Column::named(column.name.as_bytes()) == Some(Column::To));
     let mut table = Table::recognise(columns, values.map(value_type).unwrap_or_default(), sink)?;
     places.retain(|(column, _)| table.uses(*column));
-    // A native export is checked from its first line to its last.
+    // An export is checked from its first line to its last, so a native dump cannot be shared: the
+    // first task reads all of it. Other tasks also stop here if they have no row group.
     let (part, parts) = match table {
         Table::Native(_) if part > 0 => return Ok(()),
         Table::Native(_) => (0, 1),
@@ -201,6 +221,7 @@ pub(in crate::dump) fn read_parquet(
         if group % parts != part {
             continue;
         }
+        // The batches of the `Record`'s columns come first, and then those of the header fields.
         let mut batches = places
             .iter()
             .map(|(_, place)| place)

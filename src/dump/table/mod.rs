@@ -1,4 +1,15 @@
-//! Dumps that are rows of named columns, whether stored as Parquet, CSV or JSON.
+//! Reads dumps that are rows of named columns, whether they are stored as Parquet, CSV or JSON.
+//!
+//! The storage format and the kind of table are independent. Each input row is first put into a
+//! `Record`, which has one cell for each known `Column`. A `Table` then turns records into the
+//! index's rows, and at the end reports which blocks and fields the file covered.
+//!
+//! - `files` drives the reading of CSV and Parquet. `dump::document` does the same for JSON.
+//! - `column` maps the many spellings of column names to `Column`s.
+//! - `diffs` reads the diff tables of cryo and Xatu.
+//! - `blocks` reads cryo's table of block headers.
+//! - `native` reads blockseek's own format, which exports also use.
+//! - `unread` reports unknown columns in that format.
 
 mod blocks;
 mod column;
@@ -17,7 +28,7 @@ use self::native::Native;
 use super::sink::{Role, Sink};
 use super::{ReadError, ReadResult};
 
-/// Reads the rows of one file.
+/// The reader of one file's rows, by the kind of table.
 pub(super) enum Table {
     Diffs(Diffs),
     Native(Box<Native>),
@@ -25,6 +36,9 @@ pub(super) enum Table {
 }
 
 impl Table {
+    /// Picks the reader from the columns that a file has. For JSON, those are the first row's.
+    ///
+    /// Returns `ReadError::Unrecognised` if no kind of table fits.
     pub fn recognise(
         columns: Columns,
         value_type: ValueType,
@@ -34,6 +48,8 @@ impl Table {
         if Diffs::fits(columns) {
             return Diffs::new(columns, value_type, sink).map(Self::Diffs);
         }
+        // A table of headers has a hash or a time for each block, and nothing that identifies an
+        // account or a transaction.
         if has(Column::BlockNumber)
             && !has(Column::Address)
             && !has(Column::Step)
@@ -42,6 +58,7 @@ impl Table {
         {
             return Ok(Self::Blocks(Blocks::new(sink)));
         }
+        // A file that was given as the base state needs no block column.
         let has_block = has(Column::Block) || has(Column::BlockNumber) || sink.role != Role::Any;
         if has(Column::Blockseek) || has(Column::Block) || has_block && has(Column::Address) {
             return Native::new(sink).map(|native| Self::Native(Box::new(native)));
@@ -52,11 +69,12 @@ impl Table {
         ))
     }
 
+    /// Whether this is a diff table whose values are known to be code.
     pub fn has_code_diffs(&self) -> bool {
         matches!(self, Self::Diffs(diffs) if diffs.field == Some(crate::Field::Code))
     }
 
-    /// Whether rows need this column, so that Parquet can leave the others undecoded.
+    /// Whether the reader needs this column. Parquet leaves the other columns undecoded.
     pub fn uses(&self, column: Column) -> bool {
         match self {
             Self::Diffs(diffs) => diffs.uses(column),
@@ -80,6 +98,7 @@ impl Table {
         }
     }
 
+    /// Makes the checks that need the whole file, and reports to the sink what the file covered.
     pub fn finish(self, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         match self {
             Self::Diffs(diffs) => diffs.finish(sink),

@@ -1,4 +1,28 @@
-//! The native dump, and the history-only `address,block,op` table.
+//! Reads the native dump, which is blockseek's own format.
+//!
+//! `blockseek export` writes it, and so can any program. It is normally JSON Lines or CSV:
+//!
+//! ```text
+//! {"block":7,"address":"0x11..","balance":"15","nonce":1,"storage":{"0x1":"0x2"}}
+//! {"block":9,"address":"0x11..","deleted":true}
+//! ```
+//!
+//! Values are those after the block. A field that is left out is unchanged, and a block without
+//! lines is empty, so the format cannot show that its writer omitted something. A table of only
+//! `address`, `block` and `op` is read here too, and gives a history without values.
+//! `docs/dumps.md` lists all the keys.
+//!
+//! There are three kinds of line:
+//!
+//! - A line with an address changes that account. `values` writes its rows.
+//! - A line with a block and no address gives that block's header. `header` reads it.
+//! - A line with the key `blockseek` begins or ends an export. The first is the *preamble*, which
+//!   states the range of blocks, the tracked fields and the chain. The last proves that the file is
+//!   complete.
+//!
+//! An export is *spliced* when it continues an index that has older blocks, which the exporting
+//! index lacked. What that index inferred without those blocks may be wrong, so its ops are ignored
+//! and its values are checked against the older blocks, much as a tracer's are.
 
 mod header;
 mod values;
@@ -18,17 +42,26 @@ use crate::schema::encoding::Word;
 use crate::write::row::{LAST_STEP, Provenance, RowContext};
 use crate::{Field, Fields};
 
+/// The reader of one native dump.
 pub(in crate::dump) struct Native {
+    /// The first line of an export. It is `None` for a file that another program wrote.
     preamble: Option<Preamble>,
-    /// It is an export without a base state, and the index has blocks before its first.
+    /// Whether this is an export with values but without a base state, whose first block comes
+    /// after the head of the index.
     is_spliced: bool,
+    /// Whether the last line of an export has been read.
     has_ended: bool,
-    /// The block whose lines are a base state.
+    /// The block whose lines are a base state, if the user or the preamble says that there is one.
     base: Option<u32>,
+    /// The range from the lowest to the highest block of the lines so far.
     seen: Option<RangeInclusive<u32>>,
+    /// Whether any line had a balance, a nonce, code, a slot or `deleted`.
     has_values: bool,
+    /// Whether any line had an `op`.
     has_ops: bool,
+    /// Whether any line had an address.
     has_accounts: bool,
+    /// Whether the warning about an unreadable `transaction` has been given.
     has_odd_transaction: bool,
     headers: Headers,
 }
@@ -55,6 +88,7 @@ impl Native {
         })
     }
 
+    /// Handles the first or the last line of an export. `text` is the value of its `blockseek` key.
     fn own_line(&mut self, text: &str, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         if text == END_MARK {
             self.has_ended = true;
@@ -68,6 +102,7 @@ impl Native {
                     .into(),
             );
         }
+        // The user gave this file as the base state, so it must be the state at exactly that block.
         if self.base.is_some_and(|base| !base_state || first_block != base || head != base) {
             let what = if base_state && first_block == head {
                 format!("the state at block {head}")
@@ -95,7 +130,11 @@ impl Native {
         Ok(())
     }
 
-    /// Gives where the row's slots belong, if it has an address and counts.
+    /// Reads one line.
+    ///
+    /// Returns the context to pass to `slot` for each member of the line's `storage`. That is
+    /// `None` if its slots are to be ignored: the line has no address, the index already has its
+    /// block, or it lists its storage as uncertain.
     pub fn row(
         &mut self,
         record: &Record<'_>,
@@ -132,11 +171,13 @@ impl Native {
             return self.header(block, record, sink).map(|()| None);
         }
         let transaction = self.transaction(record, sink)?;
-        // An export's lines are net changes, which all happen at once.
+        // Without a `step`, the transaction index orders the lines of a block. That does not hold
+        // in an export, whose lines are the block's net changes and all take effect at its end.
         let order = transaction.filter(|_| self.preamble.is_none());
         let step = record[Step].optional(Cell::step)?.or(order).unwrap_or(LAST_STEP);
         let mut at = sink.at(record[Address].address()?, block, step);
         at.source = at.source.of_base_state(self.base == Some(block)).in_transaction(transaction);
+        // An export that lists its doubts is trusted to list them all, so none are inferred.
         let listing = self.preamble.as_ref().filter(|stated| stated.lists_doubts);
         at.source = at.source.with_provenance(match listing {
             _ if self.is_spliced => Provenance::Spliced,
@@ -161,7 +202,8 @@ impl Native {
         if !sink.is_new(block) {
             return Ok(None);
         }
-        // An exported state marks its doubtful values, which nothing that follows would explain.
+        // A state export names the fields that were uncertain in its index, but not the gaps and
+        // doubts behind them. Those fields are left out, and so become unknown.
         let uncertain = record[Uncertain]
             .optional(|cell| cell.text("list of uncertain fields"))?
             .unwrap_or_default();
@@ -169,7 +211,10 @@ impl Native {
         Ok(Some(self.for_slots(at)).filter(|_| !uncertain.contains(Field::Storage.name())))
     }
 
-    /// Other tools may keep a hash under `transaction`, which does no harm.
+    /// Reads the line's transaction index, from `transaction` or else from `transaction_index`.
+    ///
+    /// Other tools may put a hash under `transaction`. That does not affect any value, so it gets
+    /// one warning, unless the ingest is strict.
     fn transaction(
         &mut self,
         record: &Record<'_>,
@@ -186,7 +231,7 @@ impl Native {
         record[Column::TransactionIndex].optional(Cell::step)
     }
 
-    /// A member of a JSON line's `storage`.
+    /// Writes one member of a JSON line's `storage`. `at` is what `row` returned for that line.
     pub fn slot(
         &mut self,
         at: Option<&RowContext>,
@@ -199,6 +244,8 @@ impl Native {
         Ok(at.map_or(Ok(()), |at| sink.stage.rows.slot(at, slot, before, value))?)
     }
 
+    /// Checks that the file is complete, and reports its base state and the blocks and fields that
+    /// it covers.
     pub fn finish(self, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         sink.findings.bases.extend(self.base.map(|block| Base {
             file: sink.file,
@@ -215,6 +262,7 @@ impl Native {
                     .filter(|field| tracks.iter().any(|name| name == field.name()))
                     .collect();
                 sink.findings.oldest = oldest_block.or(sink.findings.oldest);
+                // An export that is only a base state covers no blocks of changes.
                 if self.base != Some(head) {
                     sink.cover(tracked, Some(first_block..=head), Extent::Stated);
                 }

@@ -1,11 +1,16 @@
-//! Columns and keys that mean nothing here. A mistyped one would leave a value unchanged.
+//! Reports the columns and keys that blockseek does not recognise.
+//!
+//! In the native dump, a field that is left out means "unchanged", and in a base state it means
+//! zero. A mistyped name would therefore give wrong answers without any error. The unknown names of
+//! a file are collected here and reported in one warning. In a native dump, `--strict` makes the
+//! first of them an error.
 
 use super::column::{Column, normalised};
 use crate::dump::ReadResult;
 use crate::dump::cell::excerpt;
 use crate::dump::sink::Sink;
 
-/// Further names are not told apart.
+/// The most names that a warning lists. It sums up any others as "and more".
 pub(in crate::dump) const MOST_NAMED: usize = 10;
 
 /// Whether the native dump reads this column.
@@ -21,7 +26,8 @@ pub(in crate::dump) fn is_native(column: Column) -> bool {
         )
 }
 
-/// The names that one file had.
+/// The distinct unknown names in one file. It keeps one more than `MOST_NAMED`, to know whether
+/// there are more than the warning lists.
 #[derive(Default)]
 pub(in crate::dump) struct Unread(Vec<Vec<u8>>);
 
@@ -32,10 +38,10 @@ impl Unread {
         }
     }
 
-    /// Takes a name in a native dump. A strict load ends with the first that means nothing.
+    /// Checks a column or a key of a native dump. In a strict ingest, an unknown one is an error.
     pub fn note(&mut self, name: &[u8], sink: &Sink<'_, '_>) -> ReadResult<()> {
         match normalised(name, &mut [0; 32]) {
-            // Exports write labels, and pandas its row numbers.
+            // These are harmless: a state export has labels, and pandas adds its row numbers.
             b"label" | b"unnamed0" | b"indexlevel0" => {}
             _ if name.trim_ascii().is_empty() => {}
             known if Column::of_normalised(known).is_some_and(is_native) => {}
@@ -51,7 +57,8 @@ impl Unread {
         Ok(())
     }
 
-    /// Takes a key of an account in a genesis or a state dump, where remarks are usual.
+    /// Records a key of an account in a genesis or a state dump that a native line would not have.
+    /// Such files often carry comments, names and private keys, which are not reported.
     pub fn note_in_account(&mut self, name: &[u8]) {
         match normalised(name, &mut [0; 32]) {
             b"root" | b"codehash" | b"key" | b"builtin" | b"constructor" => {}
@@ -61,6 +68,7 @@ impl Unread {
         }
     }
 
+    /// The start of the warning or the error, which lists the names.
     fn complaint(&self) -> String {
         let names = self.0.iter().take(MOST_NAMED).map(|name| format!("`{}`", excerpt(name, 40)));
         let more = (self.0.len() > MOST_NAMED).then(|| "and more".into());
@@ -71,6 +79,7 @@ impl Unread {
         }
     }
 
+    /// Gives the warning, if there were any unknown names.
     pub fn warn(&self, sink: &mut Sink<'_, '_>) {
         if !self.0.is_empty() {
             sink.warn(format!("{}, so those values were left out", self.complaint()));

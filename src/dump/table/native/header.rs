@@ -1,4 +1,8 @@
-//! A native line without an address, which tells of the block itself.
+//! Reads a line of the native dump that has no address, and so describes the block itself.
+//!
+//! The line may have `block_hash`, `timestamp` and `state_root`. It may also have `header`, an
+//! object with further fields in the spelling of JSON-RPC. An export adds members of its own to
+//! that object, which `HeaderExtras` describes.
 
 use super::Native;
 use crate::dump::ReadResult;
@@ -11,6 +15,7 @@ use crate::export::terms::HeaderExtras;
 use crate::{FullHeader, HeaderField};
 
 impl Native {
+    /// Stages the header that the line gives for `block`.
     pub(super) fn header(
         &mut self,
         block: u32,
@@ -34,6 +39,9 @@ impl Native {
                 }
             }
         }
+        // The hash, the time and the state root can be both on the line and inside `header`. They
+        // must agree, and either place may supply them. A header that was only derived from a
+        // genesis file is not confirmed, so its fields are not merged into the line's.
         if !read.header.is_presumed {
             let inner = read.header.trusted_brief();
             if let Some(field) =
@@ -45,7 +53,8 @@ impl Native {
             }
             brief = FullHeader::default().with(brief).with(inner).brief();
         }
-        // An export's index has warned already, and its headers may be partial.
+        // An export's headers are not checked against their hashes. They may be partial, and the
+        // exporting index has already warned about any mismatch.
         self.headers.stage(read, brief, self.preamble.is_none(), sink)
     }
 }

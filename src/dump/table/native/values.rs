@@ -1,4 +1,8 @@
-//! The values and marks of a native line.
+//! Turns an account's line in the native dump into rows.
+//!
+//! A line gives a row for each value that it has, and marks for `deleted` and `unlisted_slots`.
+//! Most special cases here are for a spliced export, which the parent module defines: its index did
+//! not know the older blocks, so some of what it states is only a guess.
 
 use super::Native;
 use crate::dump::ReadResult;
@@ -11,7 +15,7 @@ use crate::types::is_contract;
 use crate::write::row::{BlockStep, Provenance, RowContext, RowKind, op_word};
 use crate::{Field, Op};
 
-/// Whether the line tells of a new contract that neither had nor has a balance.
+/// Whether the line shows a new contract whose balance is zero both before and after.
 fn deploys_without_ether(record: &Record<'_>) -> bool {
     use Column::*;
     let is_zero = |column| record[column].amount("").is_ok_and(|word| word == Word::ZERO);
@@ -22,7 +26,10 @@ fn deploys_without_ether(record: &Record<'_>) -> bool {
 }
 
 impl Native {
-    /// A write may show that the older blocks hide the account's code, as a tracer's would.
+    /// Adapts a line's context for its slots.
+    ///
+    /// The slots of a spliced export count as traced. A write to an account that has no code in the
+    /// older blocks then raises a doubt about that code, as a tracer's write would.
     pub(super) fn for_slots(&self, at: RowContext) -> RowContext {
         if self.is_spliced {
             RowContext { source: at.source.with_provenance(Provenance::Traced), ..at }
@@ -31,6 +38,8 @@ impl Native {
         }
     }
 
+    /// Writes the rows of a line, except for the slots in a JSON `storage` object. `uncertain` is
+    /// the text of the line's `uncertain` column, and the fields that it names are left out.
     pub(super) fn write_values(
         &self,
         record: &Record<'_>,
@@ -44,7 +53,9 @@ impl Native {
         let is_given = |column: Column, field: Field| {
             !record[column].is_null() && !uncertain.contains(field.name())
         };
-        // From cryo's rows that zero is a guess, which the older blocks may know better.
+        // If the exporting index was built from cryo's rows, it only guessed that a new contract's
+        // balance was zero, and the older blocks may show that the address had been funded. So the
+        // zero is replaced by the mark that cryo's rows would give, and the fold guesses again.
         if self.is_spliced && deploys_without_ether(record) {
             rows.mark(at, RowKind::DialectMark)?;
         } else if is_given(Balance, Field::Balance) {
@@ -68,7 +79,8 @@ impl Native {
             let (before, code) = (record[BeforeCode].optional(Cell::code)?, record[Code].code()?);
             rows.code(at, before.as_deref(), &code)?;
             if self.is_spliced && before.is_some_and(|it| it.is_empty()) && is_contract(&code) {
-                // The first mark comes before the constructor's writes, which lack values before.
+                // The deployment is marked twice. The mark at step 0 comes before the constructor's
+                // writes, whose values before are missing from the export.
                 rows.mark(
                     &RowContext { moment: BlockStep { step: 0, ..at.moment }, ..*at },
                     RowKind::Deployed,
@@ -85,7 +97,8 @@ impl Native {
                 &read(record[Value])?,
             )?;
         }
-        // An export says outright what was wiped; elsewhere a `D` implies it.
+        // An export uses `deleted` wherever storage was wiped. In any other file, the op `D`
+        // implies that too.
         let is_implied = op == Some(crate::Op::Delete) && self.preamble.is_none();
         if record[Deleted].flag("`deleted` flag")? || is_implied {
             rows.mark(at, RowKind::Destroyed)?;
@@ -101,7 +114,8 @@ impl Native {
                 .into());
             }
         }
-        // What was a creation or an update for all that the export knew may be neither.
+        // What the exporting index took for a creation or an update may be neither, given the older
+        // blocks. So a spliced export's ops are dropped, and derived again from the values.
         let op = op.filter(|_| !self.is_spliced);
         Ok(op.map_or(Ok(()), |op| rows.value(at, RowKind::Op, None, &op_word(op)))?)
     }
