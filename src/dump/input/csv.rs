@@ -21,6 +21,12 @@ const DELIMITERS: [u8; 4] = *b",;\t|";
 const MOST_TITLE_LINES: usize = 50;
 /// The most columns that a header may have. It is also the limit of an Excel sheet.
 const MOST_COLUMNS: usize = 1 << 14;
+/// The most delimiters in one row. The `csv` crate keeps an eight-byte offset for each field, so a
+/// row of nothing but delimiters takes far more memory than its length.
+const MOST_DELIMITERS: usize = MAX_VALUE_SIZE / 16;
+/// How far the `csv` crate reads ahead. A larger buffer means fewer reads, but makes the limits on
+/// a row less exact.
+const BUFFER_SIZE: usize = 64 << 10;
 
 /// A stream that fails once the current row is too large.
 ///
@@ -40,9 +46,7 @@ struct Rationed<'a> {
 
 impl Read for Rationed<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        // The crate keeps an eight-byte offset for each field, so a row of nothing but delimiters
-        // takes far more memory than its length. The number of fields is therefore limited too.
-        if self.bytes > MAX_VALUE_SIZE || self.delimiters > MAX_VALUE_SIZE / 16 {
+        if self.bytes > MAX_VALUE_SIZE || self.delimiters > MOST_DELIMITERS {
             return Err(io::Error::other(format!(
                 "the row is over the limit of {} MiB, or a quote is not closed",
                 MAX_VALUE_SIZE >> 20
@@ -76,7 +80,7 @@ pub(in crate::dump) struct Csv<'a> {
 
 fn builder(delimiter: u8) -> csv::ReaderBuilder {
     let mut builder = csv::ReaderBuilder::new();
-    builder.delimiter(delimiter).has_headers(false).flexible(true).buffer_capacity(64 << 10);
+    builder.delimiter(delimiter).has_headers(false).flexible(true).buffer_capacity(BUFFER_SIZE);
     builder
 }
 

@@ -29,6 +29,10 @@ use crate::dump::{MAX_VALUE_SIZE, ReadResult};
 use crate::json::Members;
 use crate::schema::encoding::Word;
 
+/// The limit on the text that is kept for one object. It leaves room for two values of the largest
+/// size, such as a trace's `pre` and `post`.
+const MAX_OBJECT_SIZE: usize = 2 * MAX_VALUE_SIZE;
+
 /// A member that is not a table column, and whose raw JSON is kept to be parsed once the kind of
 /// the object is known.
 #[derive(Clone, Copy, PartialEq)]
@@ -209,13 +213,12 @@ impl Object {
         ) = Default::default();
     }
 
-    /// Appends `value` to `text`, and returns its range there. The limit leaves room for two values
-    /// of the largest size, such as a trace's `pre` and `post`.
+    /// Appends `value` to `text`, and returns its range there.
     #[inline]
     fn keep(&mut self, value: &[u8]) -> ReadResult<Range<usize>> {
-        if self.text.len() + value.len() > 2 * MAX_VALUE_SIZE {
+        if self.text.len() + value.len() > MAX_OBJECT_SIZE {
             return Err(
-                format!("a JSON object is over the limit of {} bytes", 2 * MAX_VALUE_SIZE).into()
+                format!("a JSON object is over the limit of {MAX_OBJECT_SIZE} bytes").into()
             );
         }
         self.text.extend_from_slice(value);

@@ -10,6 +10,9 @@ use super::{Nested, Object};
 use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 
+/// A block number as JSON text is shorter than this, and a block hash is much longer.
+const BLOCK_PARAM_LEN_LIMIT: usize = 20;
+
 impl Object {
     /// The parameters of the saved request, or `null` if there is none.
     fn params(&self) -> ReadResult<Value> {
@@ -25,7 +28,11 @@ impl Object {
     pub fn stated_block(&self) -> ReadResult<Option<u32>> {
         // The parameter may also be a hash or a tag such as `latest`, and neither gives a number. A
         // hash is ruled out by its length, and a tag fails to parse.
-        let asked = self.params()?.get(0).map(Value::to_string).filter(|first| first.len() < 20);
+        let asked = self
+            .params()?
+            .get(0)
+            .map(Value::to_string)
+            .filter(|first| first.len() < BLOCK_PARAM_LEN_LIMIT);
         let asked = asked.and_then(|first| Cell::of_json(first.as_bytes()).block().ok());
         match (self.record().block().optional(Cell::block)?, asked) {
             (Some(key), Some(asked)) if key != asked => {

@@ -19,6 +19,9 @@ use crate::{Phase, Progress};
 /// From this many accounts on, computing the state root is shown as a progress phase of its own. A
 /// smaller state takes only a moment, which is not worth hiding the progress of other files for.
 const OWN_PHASE_FROM: u64 = 1 << 20;
+/// Each of the two tries gets the load's memory budget divided by this. A larger share would spill
+/// less to disk, but the load's rows are being sorted in memory at the same time.
+const TRIE_MEMORY_DIVISOR: usize = 64;
 /// The advice at the end of each error about a root that does not match.
 const WAY_OUT: &str = "for a chain with another kind of trie, give --no-root-check";
 
@@ -51,7 +54,7 @@ pub(in crate::dump) struct Proof<'a> {
 
 impl<'a> Proof<'a> {
     pub(super) fn new(sink: &Sink<'a, '_>) -> Self {
-        let trie = || Trie::new(sink.spill_dir, sink.memory / 64);
+        let trie = || Trie::new(sink.spill_dir, sink.memory / TRIE_MEMORY_DIVISOR);
         Self {
             is_wanted: sink.checks_roots,
             progress: sink.progress,

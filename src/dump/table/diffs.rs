@@ -41,6 +41,9 @@ const NO_STEP: u32 = LAST_STEP - 1;
 /// Separates nonces from balances when nothing else does. No real nonce is this high, and hardly
 /// any balance that changes is lower.
 const NONCE_CEILING: u64 = 1 << 32;
+/// A file with fewer rows is not rejected for how many of them end in zero. A lower number would
+/// catch smaller files of cryo's `geth_*` datasets, but could reject a small, real table by chance.
+const MIN_ROWS_TO_JUDGE: u64 = 50;
 
 /// The type of the `to_value` column in a Parquet schema, which is evidence of the table's field.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -378,7 +381,7 @@ impl Diffs {
         // Those datasets write an unchanged value as zero, so most of their rows end in zero. In a
         // real table at most half do, since each emptied balance comes with rows for the recipient
         // and for the fee.
-        if is_unnamed && self.rows >= 50 && self.rows_to_zero > self.rows / 2 {
+        if is_unnamed && self.rows >= MIN_ROWS_TO_JUDGE && self.rows_to_zero > self.rows / 2 {
             return Err(format!("most of its rows end in zero: {GETH_DIFFS}").into());
         }
         sink.findings.has_unnamed_cryo |= is_unnamed;

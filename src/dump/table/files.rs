@@ -20,6 +20,9 @@ use crate::dump::input::parquet::{ColumnBatch, ColumnInfo, ParquetFile};
 use crate::dump::sink::{Position, Sink};
 use crate::export::terms::PARQUET_MARK;
 
+/// How many known columns make a CSV line the header. A title above it might match one by chance.
+const MIN_HEADER_COLUMNS: usize = 2;
+
 /// Picks out the known columns from pairs of an index and a name. Returns them as a set, and as a
 /// list with the index of each.
 fn known_columns<'n>(
@@ -67,10 +70,9 @@ pub(in crate::dump) fn read_csv(
     start: &[u8],
     sink: &mut Sink<'_, '_>,
 ) -> ReadResult<()> {
-    // A header must have at least two known columns, since a title might match one by chance.
     let mut csv = Csv::open(stream, start, |names| {
         Some(names.iter().filter_map(Column::named).count())
-            .filter(|known| *known >= 2)
+            .filter(|known| *known >= MIN_HEADER_COLUMNS)
             .unwrap_or(0)
     })?;
     sink.position = Position::Line(csv.line);

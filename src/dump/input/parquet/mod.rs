@@ -44,6 +44,8 @@ const BATCH: usize = 1024;
 /// The target size of one column's batch. A batch keeps alive the pages that its values point into,
 /// so a row group with long values is decoded in smaller batches.
 const BATCH_BYTES: usize = 16 << 20;
+/// 2^24. Beyond it, a 32-bit float can no longer hold every whole number.
+const EXACT_F32_LIMIT: f32 = 16_777_216.0;
 
 impl From<ParquetError> for ReadError {
     fn from(error: ParquetError) -> Self {
@@ -256,7 +258,11 @@ impl ColumnBatch {
             // From 2^24 on, a 32-bit float may have been rounded. Such a value becomes infinity, so
             // that it is rejected and not taken for an exact 64-bit float.
             Values::Float(_, values) => values.get(place).map(|number| {
-                Cell::Float(if *number < 16_777_216.0 { (*number).into() } else { f64::INFINITY })
+                Cell::Float(if *number < EXACT_F32_LIMIT {
+                    (*number).into()
+                } else {
+                    f64::INFINITY
+                })
             }),
             Values::Double(_, values) => values.get(place).map(|number| Cell::Float(*number)),
             Values::Bytes(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),

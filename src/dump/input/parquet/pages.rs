@@ -33,6 +33,11 @@ const VALUE_OVERHEAD: u64 = 64;
 const PAGE_OVERHEAD: u64 = 1 << 20;
 /// An upper bound on the compression ratio of Snappy and LZ4.
 const BEST_BLOCK_RATIO: u64 = 256;
+/// The first byte of a stream in Brotli's large-window extension, whose window may take 1 GiB.
+const BROTLI_LARGE_WINDOW: u8 = 0x11;
+/// How much compressed input the Brotli decoder reads at a time.
+const BROTLI_BUFFER_SIZE: usize = 64 << 10;
+const LZ4_FRAME_MAGIC: [u8; 4] = [0x04, 0x22, 0x4D, 0x18];
 
 /// The error for a page that may be valid but exceeds a limit. It travels through the crate inside
 /// `ParquetError::External`, and is then reported without calling the file damaged.
@@ -225,13 +230,12 @@ fn streamed(codec: Compression, body: Part) -> io::Result<Option<Box<dyn Read>>>
     let mut start = [0; 4];
     let len = body.clone().read(&mut start)?;
     Ok(Some(match codec {
-        // This byte announces Brotli's large-window extension, whose window may take 1 GiB.
-        Compression::BROTLI(_) if start[0] == 0x11 => {
+        Compression::BROTLI(_) if start[0] == BROTLI_LARGE_WINDOW => {
             return Err(io::Error::other("a page is not in standard Brotli"));
         }
-        Compression::BROTLI(_) => Box::new(brotli::Decompressor::new(body, 64 << 10)),
+        Compression::BROTLI(_) => Box::new(brotli::Decompressor::new(body, BROTLI_BUFFER_SIZE)),
         // Some old writers use LZ4's frame format where Parquet specifies blocks.
-        Compression::LZ4 if start[..len] == [0x04, 0x22, 0x4D, 0x18] => {
+        Compression::LZ4 if start[..len] == LZ4_FRAME_MAGIC => {
             Box::new(lz4_flex::frame::FrameDecoder::new(body))
         }
         Compression::UNCOMPRESSED => Box::new(body),

@@ -21,6 +21,14 @@ use parquet::file::serialized_reader::SerializedPageReader;
 
 use super::lengths::signed_varint;
 
+/// How much is read at a time for a page header. It is small because whatever is read beyond the
+/// header is wasted.
+const HEADER_BUFFER_SIZE: usize = 256;
+/// Enough for a header's first two fields, each a tag and a varint of at most five bytes.
+const HEADER_START_LEN: usize = 12;
+/// The Thrift tag of an `i32` (type 5) whose field id is one above the previous field's.
+const NEXT_I32_FIELD: u8 = 0x15;
+
 /// A reader of one byte range of a file. It uses positioned reads, so it does not disturb the file
 /// offset that the crate's own reader relies on.
 #[derive(Clone)]
@@ -74,7 +82,10 @@ impl ChunkReader for Source {
 
     fn get_read(&self, start: u64) -> Result<Self::T> {
         self.last().0 = start;
-        Ok(BufReader::with_capacity(256, Part(self.file.clone(), start.min(self.len)..self.len)))
+        Ok(BufReader::with_capacity(
+            HEADER_BUFFER_SIZE,
+            Part(self.file.clone(), start.min(self.len)..self.len),
+        ))
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes> {
@@ -111,7 +122,7 @@ impl Scout {
     pub fn next(&mut self) -> Result<Option<Scouted>> {
         let Some(page) = self.0.get_next_page()? else { return Ok(None) };
         let (header, body) = self.1.last().clone();
-        let mut start = [0; 12];
+        let mut start = [0; HEADER_START_LEN];
         self.1.file.read_exact_at(&mut start, header)?;
         let mut header = &start[..];
         // The crate's `Page` lacks the uncompressed size, so it is parsed here. A header is a
@@ -127,6 +138,6 @@ impl Scout {
 /// Reads a Thrift field that is a non-negative `i32` and whose id is one above the previous
 /// field's. Returns `None` for anything else.
 fn next_field(bytes: &mut &[u8]) -> Option<u64> {
-    bytes.split_off_first().filter(|tag| **tag == 0x15)?;
+    bytes.split_off_first().filter(|tag| **tag == NEXT_I32_FIELD)?;
     signed_varint(bytes)?.try_into().ok()
 }
