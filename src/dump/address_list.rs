@@ -7,6 +7,7 @@
 
 use std::collections::HashMap;
 use std::io::Read;
+use std::ops::RangeInclusive;
 use std::path::Path;
 
 use alloy_primitives::Address;
@@ -22,6 +23,20 @@ use crate::{Error, Progress, Result};
 const LARGEST_FILE: u64 = 256 << 20;
 /// Further warnings about single lines are only counted.
 const MOST_WARNINGS: usize = 20;
+/// The lengths at which a hex word is taken for an address, right or wrong. An address has 40
+/// characters, or 42 with `0x`. A wider range would catch more slips, but refuse more other words.
+const ADDRESS_LIKE_LEN: RangeInclusive<usize> = 32..=50;
+/// A word of about an address's length with this many hex digits is taken for a mistyped address.
+const MISTYPED_HEX_DIGITS: usize = 36;
+/// A word of only hex digits, without `0x`, is taken for a part of an address from this length on.
+const FRAGMENT_HEX_DIGITS: usize = 16;
+/// An address that a spreadsheet read as a number has up to 49 digits. A number that is alone on
+/// its line is taken for one if it has at least this many.
+const HUGE_DIGITS: usize = 30;
+/// The corresponding limit for a number in any notation, such as `1.2E+47`.
+const HUGE_NUMBER: f64 = 1e30;
+/// The bytes of a suspect word that a warning shows. It is enough for a whole hash.
+const SHOWN_WORD_LEN: usize = 70;
 /// The delimiters that a table may have.
 const CELL_ENDS: [char; 4] = [',', ';', '\t', '|'];
 
@@ -56,7 +71,7 @@ fn is_written_as_address(word: &str) -> bool {
     let is_hex = word.starts_with("0x")
         || word.starts_with("0X")
         || word.bytes().all(|digit| digit.is_ascii_hexdigit()) && is_bare_hex();
-    is_hex && (32..=50).contains(&word.len())
+    is_hex && ADDRESS_LIKE_LEN.contains(&word.len())
 }
 
 /// If `word` is not an address but seems to be meant as one, says what is wrong with it.
@@ -67,18 +82,23 @@ fn why_suspect(word: &str, is_alone: bool) -> Option<&'static str> {
     let hex_digits = word.bytes().filter(u8::is_ascii_hexdigit).count();
     let (lower, is_decimal) =
         (word.to_ascii_lowercase(), word.bytes().all(|it| it.is_ascii_digit()));
-    let is_huge = || word.parse::<f64>().is_ok_and(|number| number.is_finite() && number >= 1e30);
+    let is_huge =
+        || word.parse::<f64>().is_ok_and(|number| number.is_finite() && number >= HUGE_NUMBER);
     Some(match word.len() {
         // `AddressList::parse` has already accepted or refused such a word.
         _ if words(word).any(is_written_as_address) => return None,
         // It has about the length of an address, and nearly all of it is hex.
-        38..=46 if hex_digits >= 36 && word.parse::<f64>().is_err() => "has a wrong character",
+        38..=46 if hex_digits >= MISTYPED_HEX_DIGITS && word.parse::<f64>().is_err() => {
+            "has a wrong character"
+        }
         _ if !is_alone => return None,
         _ if lower.ends_with(".eth") => "is an ENS name, which blockseek cannot look up",
-        _ if is_huge() || is_decimal && hex_digits >= 30 => {
+        _ if is_huge() || is_decimal && hex_digits >= HUGE_DIGITS => {
             "looks like an address that a spreadsheet turned into a number"
         }
-        _ if lower.starts_with("0x") || hex_digits >= 16 && hex_digits == word.len() => {
+        _ if lower.starts_with("0x")
+            || hex_digits >= FRAGMENT_HEX_DIGITS && hex_digits == word.len() =>
+        {
             "does not have an address's 40 hex digits"
         }
         _ => return None,
@@ -106,7 +126,7 @@ fn complaint(line: &str, has_address: bool, is_json: bool) -> Option<String> {
     let mut cells = line.split(|it: char| it.is_whitespace() || ",;|\"'[]{}():=/".contains(it));
     cells.find_map(|word| {
         let why = why_suspect(word, is_alone)?;
-        Some(format!("`{}` {why}", excerpt(word.as_bytes(), 70)))
+        Some(format!("`{}` {why}", excerpt(word.as_bytes(), SHOWN_WORD_LEN)))
     })
 }
 

@@ -16,6 +16,16 @@ use crate::{MAX_BLOCK, MAX_CODE_SIZE};
 
 /// Every whole number below this is exact in a 64-bit float.
 const EXACT_FLOATS: f64 = (1u64 << 53) as f64;
+/// A whole number with fewer digits than this is below `EXACT_FLOATS`.
+const INEXACT_FLOAT_DIGITS: usize = 16;
+/// Any number of up to this many decimal digits fits a `u128`, which is quicker to parse into.
+const U128_DIGITS: usize = 38;
+/// Transaction indexes must be below this. Higher steps are reserved for rows without one.
+const STEP_LIMIT: u32 = 1 << 31;
+/// The bytes of a bad text value that an error shows. It is enough for any 256-bit number.
+const SHOWN_TEXT_LEN: usize = 80;
+/// The bytes of a bad binary value that an error shows, as two hex digits each.
+const SHOWN_BINARY_LEN: usize = 40;
 
 /// The longest cell that can be valid: the largest code, with every byte escaped as `\\xAB`.
 pub(crate) const LONGEST_CELL: usize = 5 * MAX_CODE_SIZE;
@@ -93,7 +103,7 @@ fn decimal_word(digits: &[u8]) -> Option<Word> {
     if digits.is_empty() || !digits.iter().all(u8::is_ascii_digit) {
         return None;
     }
-    if digits.len() <= 38 {
+    if digits.len() <= U128_DIGITS {
         return Some(
             U256::from(
                 digits.iter().fold(0u128, |number, digit| number * 10 + u128::from(digit - b'0')),
@@ -168,8 +178,10 @@ impl<'a> Cell<'a> {
     fn wrong(&self, what: &str, problem: &str) -> ReadError {
         let shown = match self {
             Self::Null => return ReadError::Bad(format!("the {what} is missing")),
-            Self::Text(text) => excerpt(text, 80),
-            Self::Binary(bytes) => format!("0x{}", hex::encode(&bytes[..bytes.len().min(40)])),
+            Self::Text(text) => excerpt(text, SHOWN_TEXT_LEN),
+            Self::Binary(bytes) => {
+                format!("0x{}", hex::encode(&bytes[..bytes.len().min(SHOWN_BINARY_LEN)]))
+            }
             Self::Int(number) => number.to_string(),
             Self::Float(number) => format!("{number:e}"),
         };
@@ -283,7 +295,7 @@ impl<'a> Cell<'a> {
                 return Ok(number as u64);
             }
             Self::Text([whole @ .., b'.', b'0'] | [whole @ .., b'.', b'0', b'0'])
-                if whole.len() < 16 =>
+                if whole.len() < INEXACT_FLOAT_DIGITS =>
             {
                 Self::Text(whole).amount(what)?
             }
@@ -312,7 +324,7 @@ impl<'a> Cell<'a> {
     #[inline]
     pub fn step(self) -> ReadResult<u32> {
         let step =
-            u32::try_from(self.number("transaction index")?).ok().filter(|step| *step < 1 << 31);
+            u32::try_from(self.number("transaction index")?).ok().filter(|step| *step < STEP_LIMIT);
         step.ok_or_else(|| self.wrong("transaction index", "is too large"))
     }
 

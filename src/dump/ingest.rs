@@ -137,6 +137,8 @@ use crate::{Database, Error, LoadOptions, Result, Summary};
 const MOST_FILES: usize = 1 << 23;
 /// Further warnings are only counted, so that a folder of similar files does not flood the output.
 const MOST_WARNINGS: usize = 20;
+/// The cryo datasets that are refused by name. `GETH_DIFFS` says why.
+const GETH_DATASETS: [&str; 3] = ["geth_balance_diffs", "geth_nonce_diffs", "geth_code_diffs"];
 
 /// One attempt at loading a dump's files, other than its chain dumps.
 struct Ingest<'a> {
@@ -384,10 +386,7 @@ fn is_diff_dataset(name: &Name) -> bool {
 /// Opens a file, and passes it to the reader for its container: JSON, CSV or Parquet.
 fn read_content(input: &Input, task: &Task, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
     let file_name = input.path.file_name().unwrap_or_default().to_string_lossy();
-    if ["geth_balance_diffs", "geth_nonce_diffs", "geth_code_diffs"]
-        .iter()
-        .any(|dataset| file_name.contains(dataset))
-    {
+    if GETH_DATASETS.iter().any(|dataset| file_name.contains(dataset)) {
         return Err(GETH_DIFFS.into());
     }
     if !is_diff_dataset(&sink.name) {

@@ -67,6 +67,8 @@ pub const MAX_VALUE_SIZE: usize = 64 << 20;
 /// The limit on how deeply JSON may be nested. It leaves room for a `vmTrace`, which takes four
 /// levels for each of up to 1,024 nested calls.
 pub const MAX_NESTING: usize = 5000;
+/// The bytes of a JSON parser's message that are shown. It may quote input of any length.
+const JSON_ERROR_LEN: usize = 200;
 
 /// A kind of dump.
 ///
@@ -300,7 +302,10 @@ impl From<serde_json::Error> for ReadError {
         let text = error.to_string();
         Self::Bad(format!(
             "unexpected JSON: {}",
-            cell::excerpt(text.split(" at line ").next().unwrap_or_default().as_bytes(), 200)
+            cell::excerpt(
+                text.split(" at line ").next().unwrap_or_default().as_bytes(),
+                JSON_ERROR_LEN
+            )
         ))
     }
 }

@@ -27,6 +27,8 @@ const MAX_PAGE_SIZE: u64 = 32 << 20;
 const CHECKSUM_LISTS: [&str; 2] = ["checksums.txt", "checksums_sha256.txt"];
 /// A file that fails its checksum is downloaded this many times in all, in case a proxy damaged it.
 const TRIES_FOR_CHECKSUM: usize = 2;
+/// The most bytes that are hashed and written to a downloaded file at a time.
+const DOWNLOAD_BUFFER_SIZE: usize = 1 << 18;
 
 /// A chain dump to download.
 pub(super) struct RemoteFile {
@@ -112,7 +114,7 @@ pub(super) fn list(folder: &Link, page: impl Read) -> ReadResult<Vec<RemoteFile>
 /// Downloads `link` into `file`, and returns its SHA-256. `dir` is only named in errors.
 fn download_into(file: &mut File, link: &Link, dir: &Path) -> Result<B256> {
     let (mut download, mut hash) = (Download::from_known_host(link.clone()), Sha256::new());
-    let mut buffer = vec![0; 1 << 18];
+    let mut buffer = vec![0; DOWNLOAD_BUFFER_SIZE];
     loop {
         let len =
             download.read(&mut buffer).map_err(|error| ReadError::from(error).at(link.shown()))?;

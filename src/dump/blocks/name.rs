@@ -7,6 +7,8 @@ use std::ops::Range;
 
 /// The most blocks in an Era1 or Ere file.
 const EPOCH_LENGTH: u64 = 8192;
+/// A name gives the epoch with this many digits, padded with zeros.
+const EPOCH_DIGITS: usize = 5;
 
 /// The parts of a name like `mainnet-00042-5ec1ffb8.era1`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,7 +30,8 @@ impl EraName {
             return None;
         };
         let parts: Vec<&str> = stem.split('-').collect();
-        let is_epoch = |part: &str| part.len() == 5 && part.bytes().all(|it| it.is_ascii_digit());
+        let is_epoch =
+            |part: &str| part.len() == EPOCH_DIGITS && part.bytes().all(|it| it.is_ascii_digit());
         // The epoch stands between the network, which may have hyphens itself, and a hash.
         let place = (1..parts.len().checked_sub(1)?).rfind(|place| is_epoch(parts[*place]))?;
         Some(Self { network: parts[..place].join("-"), epoch: parts[place].parse().ok()? })

@@ -13,6 +13,8 @@ use crate::execute::{MAX_BLOCK_SIZE, number_of};
 /// The first byte of an RLP list of over 55 bytes, which every block is, is this plus the number of
 /// bytes that give its length.
 const LONG_LIST: u8 = 0xF7;
+/// The most memory that is reserved on the strength of a length field alone.
+const MAX_RESERVE: u64 = 1 << 20;
 
 /// The error for something that is larger than `MAX_BLOCK_SIZE`.
 pub(super) fn too_large(what: &str) -> ReadError {
@@ -23,7 +25,7 @@ pub(super) fn too_large(what: &str) -> ReadError {
 /// Appends exactly `len` bytes of `input` to `out`. Memory grows with the bytes that actually
 /// arrive, so a damaged length cannot cause a huge allocation.
 pub(super) fn read_exactly(input: impl Read, len: u64, out: &mut Vec<u8>) -> ReadResult<()> {
-    out.reserve(len.min(1 << 20) as usize);
+    out.reserve(len.min(MAX_RESERVE) as usize);
     match input.take(len).read_to_end(out)? as u64 == len {
         true => Ok(()),
         false => Err("the file is truncated".into()),

@@ -29,6 +29,14 @@ const MOST_REDIRECTS: usize = 5;
 /// connection, only one for a whole body. So even a healthy download is cut off after this long,
 /// and is then requested again from its current position.
 const FIRST_BODY_TIME: Duration = Duration::from_secs(60);
+/// The time for a body never grows beyond a day.
+const LONGEST_BODY_TIME: Duration = Duration::from_secs(24 * 60 * 60);
+/// A server's `Retry-After` is honoured up to this long, so that it cannot stall a load for hours.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
+/// How often a wait checks whether the load was cancelled.
+const CANCEL_POLL: Duration = Duration::from_millis(25);
+/// The bytes of a refused redirect's target that the error shows.
+const SHOWN_URL_LEN: usize = 200;
 
 /// Why one try failed. Each variant has the cause, as text for the user.
 enum Failure {
@@ -115,7 +123,8 @@ impl Download {
                 header(&response, "location").filter(|_| response.status().is_redirection());
             let Some(location) = location else { return Ok(response) };
             self.link = self.link.redirected(location).ok_or_else(|| {
-                let target = excerpt(location.split('?').next().unwrap_or_default().as_bytes(), 200);
+                let target = location.split('?').next().unwrap_or_default();
+                let target = excerpt(target.as_bytes(), SHOWN_URL_LEN);
                 Failure::Lasting(format!(
                     "it redirects to another host, {target}, and nothing is fetched from a host that you did not name; give that URL instead"
                 ))
@@ -165,7 +174,7 @@ impl Download {
         // A server that does not support ranges starts from the beginning each time, so each
         // response needs more time than the last to get any further.
         if unwanted > 0 {
-            self.body_time = self.body_time.saturating_mul(2).min(FIRST_BODY_TIME * 1440);
+            self.body_time = self.body_time.saturating_mul(2).min(LONGEST_BODY_TIME);
         }
         let mut body = response.into_body().into_reader();
         match io::copy(&mut body.by_ref().take(unwanted), &mut io::sink()) {
@@ -206,13 +215,13 @@ impl Download {
             return Ok(());
         }
         let doubled = (FIRST_WAIT * 2_u32.pow(self.failures - 1)).min(LONGEST_WAIT);
-        let wait = asked.unwrap_or_default().min(10 * LONGEST_WAIT).max(doubled);
+        let wait = asked.unwrap_or_default().min(LONGEST_RETRY_AFTER).max(doubled);
         let (progress, started) = (&self.link.progress, Instant::now());
         progress
             .note(format!("warning: {}: {cause}; trying again in {wait:.1?}", self.link.shown()));
         while started.elapsed() < wait {
             progress.check()?;
-            std::thread::sleep(Duration::from_millis(25));
+            std::thread::sleep(CANCEL_POLL);
         }
         Ok(())
     }

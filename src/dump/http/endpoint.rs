@@ -13,6 +13,12 @@ use ureq::tls::{Certificate, RootCerts};
 use crate::dump::cell::excerpt;
 use crate::{Error, Result};
 
+/// Shorter parts of a URL, such as `v3`, are not treated as secrets, because replacing them would
+/// garble ordinary text. A password is a secret at any length.
+const SHORTEST_SECRET: usize = 4;
+/// The bytes of a server's text that a message shows.
+const SHOWN_TEXT_LEN: usize = 500;
+
 /// A checked HTTP or HTTPS URL, with its credentials split off.
 pub(crate) struct Endpoint {
     /// The URL to request. It lacks the user name and password, which the HTTP client would send
@@ -59,7 +65,7 @@ impl Endpoint {
 
         let parts = url
             .split(['/', ':', '@', '?', '&', '=', '#'])
-            .filter(|part| part.len() > 3 && !name.contains(part));
+            .filter(|part| part.len() >= SHORTEST_SECRET && !name.contains(part));
         let password = login.map(|(_, password)| password).filter(|password| !password.is_empty());
         let mut secrets: Vec<String> =
             parts.chain(password).flat_map(spellings).chain(token.clone()).collect();
@@ -77,7 +83,7 @@ impl Endpoint {
     pub fn scrub(&self, text: &str) -> String {
         let text =
             self.secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "***"));
-        excerpt(text.as_bytes(), 500)
+        excerpt(text.as_bytes(), SHOWN_TEXT_LEN)
     }
 
     /// The certificate authorities to trust. These are Mozilla's, which are built in because a bare

@@ -35,6 +35,14 @@ const MEMORY_PER_THREAD: usize = 16 << 20;
 /// The open batches of all threads together are about one part in this many of the input, which is
 /// the reading that a stop can lose. A higher number loses less, but syncs more often.
 const CHECKPOINTS: u64 = 20;
+/// The number of threads that is allowed however little memory the load has.
+const BASE_THREADS: usize = 2;
+/// With at least this many files for each thread, whole files keep the threads busy enough, and
+/// none is split for that purpose.
+const FILES_PER_THREAD: usize = 8;
+/// A load is prepared for checkpoints if its input, grown by this factor, exceeds its memory. Rows
+/// can take much more room than the compressed files that they come from.
+const MAX_EXPANSION: u64 = 8;
 
 /// A file, or a share of a Parquet file's row groups.
 pub(super) struct Task {
@@ -67,7 +75,7 @@ type Failure = (usize, Error);
 impl Ingest<'_> {
     /// The number of reading threads: as many as the pool has, if the load's memory allows.
     fn threads(&self) -> usize {
-        rayon::current_num_threads().min(self.stage.memory / MEMORY_PER_THREAD + 2)
+        rayon::current_num_threads().min(self.stage.memory / MEMORY_PER_THREAD + BASE_THREADS)
     }
 
     /// The total size of the files, or `None` if any is a pipe or a download.
@@ -88,8 +96,8 @@ impl Ingest<'_> {
     /// parts of about one batch, so that checkpoints can be saved within it.
     pub(super) fn new_tally(&self) -> Tally {
         let (threads, lot_bytes) = (self.threads(), self.lot_bytes());
-        let least = if self.inputs.len() < 8 * threads { threads } else { 1 };
-        let may_spill = self.input_bytes() > Some(self.stage.memory as u64 / 8);
+        let least = if self.inputs.len() < FILES_PER_THREAD * threads { threads } else { 1 };
+        let may_spill = self.input_bytes() > Some(self.stage.memory as u64 / MAX_EXPANSION);
         let parts_of = |input: &Input| {
             let lots = input.size.unwrap_or(0).div_ceil(lot_bytes) as usize;
             // If the name does not say which field the file holds, each part would have to guess
