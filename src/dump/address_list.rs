@@ -208,13 +208,16 @@ impl AddressList {
             }
         }
         if warned > MOST_WARNINGS {
-            list.warnings
-                .push(format!("{input}: {} more lines have such faults", warned - MOST_WARNINGS));
+            list.warnings.push(format!(
+                "{input}: {} more warnings like these are not shown",
+                warned - MOST_WARNINGS
+            ));
         }
         if let Some(first) = idle_lines.first() {
             let others = match idle_lines.len() - 1 {
                 0 => String::new(),
-                more => format!(", like {more} more"),
+                1 => ", and neither does 1 later line".into(),
+                more => format!(", and neither do {more} later lines"),
             };
             list.warnings.push(format!("{input}, line {first}: it has no address{others}"));
         }

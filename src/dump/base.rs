@@ -73,7 +73,10 @@ pub(super) fn admit(
     {
         return Err(Error::input(
             place,
-            format!("it is a base state, and {} is another", inputs[other.file]),
+            format!(
+                "it is a base state, and {} is a different one; an index can start from only one",
+                inputs[other.file]
+            ),
         ));
     }
     let Some(span) = meta.span else {

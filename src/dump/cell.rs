@@ -351,7 +351,8 @@ impl<'a> Cell<'a> {
             }
             _ => None,
         };
-        let code = code.ok_or_else(|| self.wrong(what, "is not whole bytes of hex"))?;
+        let code =
+            code.ok_or_else(|| self.wrong(what, "is not hex with an even number of digits"))?;
         if let Some(len) = len.filter(|len| *len != code.len()) {
             return Err(self.wrong(what, &format!("is not {len} bytes")));
         }

@@ -25,7 +25,7 @@ impl ChainSpec {
 fn read(input: &Input) -> ReadResult<ChainSpec> {
     let progress = Progress::default();
     let Content::Json(stream) = input.open(&progress, &std::env::temp_dir())? else {
-        return Err("it is no JSON, and so no genesis or chainspec".into());
+        return Err("it is not JSON, so it cannot be a genesis or a chainspec".into());
     };
     let envelope = document::read_envelope(stream)?;
     let id = state::chain_id_of(&envelope)?;

@@ -107,7 +107,7 @@ impl Coverage {
                 .filter(|rows| !vouched.contains(rows.start()) || !vouched.contains(rows.end()))
             {
                 return Err(Error::invalid(format!(
-                    "a file has rows for blocks {} to {}, outside the range given",
+                    "a file has rows for blocks {} to {}, outside the range given with --blocks",
                     rows.start(),
                     rows.end()
                 )));
@@ -231,7 +231,7 @@ impl Coverage {
                 return Err(missing(&hole, " from the dump; if they are empty, state the range that the files cover (--blocks)".into()));
             }
             summary.warnings.push(format!(
-                "no file has rows for blocks {} to {}; they were taken as empty",
+                "no file has rows for blocks {} to {}; they were taken as empty, so answers will be wrong if a file is missing",
                 hole.start(),
                 hole.end()
             ));
@@ -271,7 +271,7 @@ impl Coverage {
                 ));
             }
             summary.warnings.push(format!(
-                "no file has code rows for blocks {} to {}; no code was taken to change there",
+                "no file has code rows for blocks {} to {}; it was assumed that no code changed there, so answers will be wrong if a file is missing",
                 hole.start(),
                 hole.end()
             ));

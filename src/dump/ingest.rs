@@ -217,14 +217,16 @@ impl Database {
         let (files, mut went_on) = (Files { dump, inputs, may_hold_nothing }, false);
         let mut outcome = self.ingest_inputs(files, options, &mut went_on);
         if went_on && outcome.as_ref().is_err_and(is_lost) {
-            options.progress.note("some of the stopped ingest's work is lost; starting afresh");
+            options
+                .progress
+                .note("the checkpoint of the stopped ingest is damaged; starting afresh");
             outcome = self.ingest_inputs(files, options, &mut went_on);
         }
         if outcome.as_ref().is_err_and(|error| !is_lost(error))
             && let Some(folder) = Stage::checkpoint_in(self.path())
         {
             options.progress.note(format!(
-                "the work so far is kept in {}: the same command goes on from it, and any other write removes it",
+                "the work so far is kept in {}: run the same command again to resume from it. Any other write to the index discards it",
                 folder.display()
             ));
         }
@@ -290,9 +292,8 @@ impl Ingest<'_> {
     ) -> Result<LoadPlan> {
         let (stage, progress) = (&self.stage, &self.stage.options.progress);
         if let Some(percent) = earlier.as_ref().map(|tally| self.percent_done(tally)) {
-            progress.note(format!(
-                "going on from a stopped ingest, which had read {percent}% of the input"
-            ));
+            progress
+                .note(format!("resuming a stopped ingest, which had read {percent}% of the input"));
         }
         let needed = disk::needed(self.inputs, stage.memory, stage.spilled_bytes());
         // In these cases some of the input may be skipped, so the estimate is only an upper bound.
@@ -369,7 +370,7 @@ impl Ingest<'_> {
         match read_content(input, task, &mut sink) {
             Ok(()) => chain.into_iter().for_each(|chain_id| sink.chain(chain_id)),
             Err(ReadError::Unrecognised(why)) if !is_expected => {
-                sink.warn(format!("passed over: {why}"))
+                sink.warn(format!("skipped: {why}"))
             }
             Err(fault) => return Err(fault.at(sink.position.within(input))),
         }

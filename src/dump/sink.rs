@@ -208,7 +208,7 @@ impl Sink<'_, '_> {
                 Err(format!("this is {found} output, not a whole state").into())
             }
             Some(wanted) if wanted != found && self.role == Role::Any => {
-                Err(format!("this is {found} output, not {wanted}").into())
+                Err(format!("this is {found} output, not {wanted} as --format requires").into())
             }
             _ => Ok(()),
         }

@@ -73,7 +73,7 @@ impl<R: BufRead> EraReader<R> {
         })?;
         self.header_bytes += header.capacity();
         if self.header_bytes > MAX_BLOCK_SIZE {
-            return Err(too_large("the run of headers without bodies"));
+            return Err(too_large("the size of the headers that still lack their bodies"));
         }
         self.headers.push_back((number, header));
         Ok(())
@@ -89,7 +89,7 @@ impl<R: BufRead> EraReader<R> {
         let (number, header) = self
             .headers
             .pop_front()
-            .ok_or("a body stands without its header; the file is damaged")?;
+            .ok_or("a block's body has no header before it; the file is damaged")?;
         self.header_bytes -= header.capacity();
         let list = alloy_rlp::Header { list: true, payload_length: header.len() + parts.len() };
         let mut block = Vec::with_capacity(list.length_with_payload());
@@ -106,7 +106,7 @@ impl<R: BufRead> BlockReader for EraReader<R> {
             let mut head = [0; 8];
             self.input.read_exact(&mut head)?;
             let [first, second, len @ .., 0, 0] = head else {
-                return Err("a record has a malformed head; the file is damaged".into());
+                return Err("the start of a record is malformed; the file is damaged".into());
             };
             let (kind, len) = ([first, second], u32::from_le_bytes(len));
             self.is_at_end = kind == ERA1_INDEX || kind == ERE_INDEX;
@@ -115,7 +115,7 @@ impl<R: BufRead> BlockReader for EraReader<R> {
                 BODY => return self.read_block(len).map(Some),
                 _ if is_beacon_record(&kind) => return Err(BEACON_ERA.into()),
                 _ if self.is_at_end && !self.headers.is_empty() => {
-                    return Err("the file has its header but not its body".into());
+                    return Err("this block has a header but no body; the file is damaged".into());
                 }
                 _ => {
                     let mut content = self.input.by_ref().take(len.into());

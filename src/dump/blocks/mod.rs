@@ -99,7 +99,7 @@ impl Database {
         if let Some(wanted) = dump.format.filter(|format| *format != Format::Blocks) {
             return Err(Error::input(
                 sources.first_name(),
-                format!("this is a chain dump, not {wanted}"),
+                format!("this is a chain dump, not {wanted} as --format requires"),
             ));
         }
         if options.only.is_some() {

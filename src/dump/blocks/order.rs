@@ -232,7 +232,7 @@ impl Merge {
         unreadable.filter_map(|open| open().next()?.err()).next().unwrap_or(Error::MissingBlocks {
             first: self.next,
             last: number - 1,
-            detail: format!(": the input goes on with block {number}, in {file}"),
+            detail: format!(": the input continues with block {number}, in {file}"),
         })
     }
 }

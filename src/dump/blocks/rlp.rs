@@ -38,7 +38,7 @@ impl<R: BufRead> BlockReader for RlpReader<R> {
     fn next_block(&mut self) -> ReadResult<Option<(u64, Vec<u8>)>> {
         let Some(&first) = self.0.fill_buf()?.first() else { return Ok(None) };
         if first <= LONG_LIST {
-            return Err("something other than a block stands here; the file is damaged".into());
+            return Err("the data here is not a block; the file is damaged".into());
         }
         let mut block = Vec::new();
         read_exactly(&mut self.0, 1 + u64::from(first - LONG_LIST), &mut block)?;

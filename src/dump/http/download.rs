@@ -206,7 +206,7 @@ impl Download {
         self.failures += 1;
         if self.failures >= if self.has_answered { MOST_TRIES } else { TRIES_TO_REACH } {
             return Err(Error::invalid(format!(
-                "the download failed {} times in a row ({cause}); the same command goes on from here",
+                "the download failed {} times in a row ({cause}); run the same command again, which skips the blocks that the index already has",
                 self.failures
             )));
         }

@@ -114,7 +114,7 @@ impl Ingest<'_> {
         if meta.span.is_none() && extension.is_none() && !self.may_hold_nothing {
             return Err(Error::invalid(match self.dump.to {
                 Some(to) => format!("the files hold no diffs up to block {to}"),
-                None => "the files hold no diffs, and the index no blocks to add hashes and timestamps to".into(),
+                None => "the files hold no diffs, and the index is empty, so there are no blocks to add headers to; ingest headers together with their blocks' diffs, or after them".into(),
             }));
         }
         // Narrow the span of the traces to the blocks being added, not counting a base state.
@@ -154,7 +154,9 @@ impl Ingest<'_> {
                 only.addresses().iter().find(|it| !list.contains(it)).map(|it| format!("{it:#x}"))
             });
             if let Some(lacking) = lacking {
-                let cause = format!("it is an export of only some addresses, and lacks {lacking}");
+                let cause = format!(
+                    "it is an export of only some addresses, and lacks {lacking}, which this index needs"
+                );
                 return Err(Error::input(&self.inputs[*file], cause));
             }
         }

@@ -114,7 +114,7 @@ impl Database {
         let (labels, dropped) = self.write(|writer| store(sorted.merge()?, options, writer))?;
         let warnings = [
             dropped.describe(
-                "gave way to a later row for the same address; --merge keeps all, in arrays",
+                "got replaced by a later row for the same address; use --merge to keep the values of all rows",
             ),
             bad_checksums
                 .describe("had an address that fails its EIP-55 checksum; is a digit mistyped?"),
