@@ -28,7 +28,10 @@ impl Document<'_, '_, '_, '_> {
     pub(super) fn header(&mut self, object: &Object) -> ReadResult<()> {
         let block = object.nested(Nested::Number).map(Cell::of_json).unwrap_or_default().block()?;
         if let Some(asked) = object.stated_block()?.filter(|asked| *asked != block) {
-            return Err(format!("the reply is block {block}, not the {asked} asked for").into());
+            return Err(format!(
+                "the reply is block {block}, but the request is for block {asked}"
+            )
+            .into());
         }
         let mut read = HeaderReader::new(block.into());
         object.header_fields().for_each(|(name, cell)| read.add(name, cell));

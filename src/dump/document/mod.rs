@@ -50,7 +50,7 @@ const MOST_WRAPPERS: usize = 6;
 const NO_DIFF_MODE: &str = "this is not prestateTracer output in diff mode; trace again with \
     {\"tracer\":\"prestateTracer\",\"tracerConfig\":{\"diffMode\":true}}";
 const BARE_ADDRESSES: &str =
-    "it is no dump that blockseek knows: it lists addresses without a `block`";
+    "it is not in a format that blockseek reads: it lists addresses without a `block`";
 
 /// The parser's state for one JSON file.
 ///
@@ -162,7 +162,7 @@ impl Document<'_, '_, '_, '_> {
                 self.sink.findings.empty_lists.push(cover);
             }
             _ => {
-                self.sink.warn("it is an empty list, and nothing says of what; it was passed over")
+                self.sink.warn("it is an empty list, and blockseek cannot tell which diffs or which block it stands for, so it was skipped")
             }
         }
     }
@@ -253,7 +253,7 @@ impl Document<'_, '_, '_, '_> {
                 Member::Address if object.is_wrapped => return Err(NO_DIFF_MODE.into()),
                 Member::Address => {
                     return Err(ReadError::Unrecognised(format!(
-                        "it is keyed by address: load a state with --genesis, or --state and --state-block, and labels with `label`; if it is a trace, {NO_DIFF_MODE}"
+                        "it is an object keyed by address; if it is a state, give it with --genesis, or with --state and --state-block; if it holds labels, load it with `label`; if it is a trace, {NO_DIFF_MODE}"
                     )));
                 }
                 Member::PastBlocks => self.read_past_blocks()?,
@@ -292,7 +292,7 @@ impl Document<'_, '_, '_, '_> {
         }
         if object.lacks_result {
             return Err(
-                "the result is null or no trace; the node may not have had the block".into()
+                "the result is null, or is neither an object nor a list; the node may not have had the block".into()
             );
         }
         // The items of the array have been read already. This object is the reply around them.
@@ -406,7 +406,7 @@ impl Document<'_, '_, '_, '_> {
     /// `stated` is its number if the file's content gives one. Otherwise the file's name must.
     fn end_block(&mut self, stated: Option<u32>) -> ReadResult<()> {
         let block = stated.or_else(|| self.take_block_from_name()).ok_or(
-            "nothing says which block this trace is of: name the file or its folder after the block, add a `block` key beside `result`, save the request with it, or give --blocks N..N",
+            "blockseek cannot tell which block this trace is from; name the file or its folder after the block, add a `block` key beside `result`, save the request with it, or give --blocks N..N",
         )?;
         if self.sink.role != Role::Any {
             return Err("this is a trace, not a whole state".into());

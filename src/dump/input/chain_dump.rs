@@ -17,7 +17,7 @@ pub(in crate::dump) const BEACON_ERA: &str = "it is a beacon chain's .era file, 
 /// The error for a chain dump that reaches the parsers of state and of state changes.
 pub(super) const OUT_OF_PLACE: &str = match cfg!(feature = "execute") {
     true => {
-        "it is a chain dump, which holds blocks and no state; give it as a path of its own, and before any other pipe"
+        "it is a chain dump, which holds blocks and no state; give it as a plain path and not as the value of an option, and if it is a pipe, put it before any other pipe"
     }
     false => "it is a chain dump, and executing one needs blockseek's `execute` feature",
 };

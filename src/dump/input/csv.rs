@@ -224,7 +224,7 @@ impl<'a> Csv<'a> {
                     None => String::new(),
                 };
                 return Err(
-                    format!("the row has {has} fields, and the header {needs}{hint}").into()
+                    format!("the row has {has} fields, but the header has {needs}{hint}").into()
                 );
             }
             return Ok(true);

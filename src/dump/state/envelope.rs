@@ -14,7 +14,7 @@ use crate::dump::{ReadError, ReadResult};
 use crate::json::Members;
 use crate::write::row::RowOrigin;
 
-pub(in crate::dump) const NO_BLOCK: &str = "this is a state dump, which does not say its block; \
+pub(in crate::dump) const NO_BLOCK: &str = "this is a state dump that does not say which block it is from; \
     give it with --state FILE --state-block N";
 
 /// Follows `path` through nested JSON objects, ignoring the case of names, and returns the value at
@@ -81,7 +81,9 @@ impl StateDump<'_> {
     ) -> ReadResult<()> {
         let forks = match forks_of(object, chain_id) {
             Err(ReadError::Bad(cause)) if !sink.is_strict => {
-                sink.warn(format!("its fork schedule was left out: {cause}"));
+                sink.warn(format!(
+                    "its fork schedule was left out, because it cannot be read: {cause}"
+                ));
                 Vec::new()
             }
             forks => forks?,

@@ -83,7 +83,7 @@ pub(in crate::dump) fn mistakes_in(envelope: &Object, forks: &[Fork]) -> Vec<Str
     let misspelt = stated.filter_map(|(key, _)| {
         let meant = meant(&key.0.to_ascii_lowercase())?;
         Some(format!(
-            "`{}` schedules none of Ethereum's forks; if it is meant as `{meant}`, correct it, or blocks will run under older rules",
+            "`{}` is not the key of any Ethereum fork; if it is meant as `{meant}`, correct it, or blocks will run under older rules",
             excerpt(key.0.as_bytes(), 60)
         ))
     });

@@ -108,7 +108,7 @@ impl<'a> StateDump<'a> {
         let address = match key.filter(|key| !key.starts_with(b"pre(")) {
             _ if !record[Column::Address].is_null() => record[Column::Address].address()?,
             Some(key) => Cell::Text(key).address()?,
-            None => return Err("the account has no address: the node kept no preimages; dump from one that ran with --cache.preimages".into()),
+            None => return Err("the account has no address, because the node stored only its hash (no preimages); dump again from a node that ran with --cache.preimages".into()),
         };
         account.unread_keys().for_each(|name| self.unread.note_in_account(name));
         let balance = record[Column::Balance].optional(|cell| cell.amount("balance"))?;

@@ -86,7 +86,7 @@ impl<'a> Proof<'a> {
         }
         match self.stated(root, "state root")? {
             Some(root) if *self.expected.get_or_insert(root) != root => {
-                Err("it states two different roots".into())
+                Err("it states two different state roots".into())
             }
             _ => Ok(()),
         }
@@ -199,7 +199,7 @@ impl<'a> Proof<'a> {
             // The file has accounts, so the empty root is a placeholder. It cannot be a sign that
             // accounts are missing.
             _ if stated == EMPTY_ROOT => {
-                sink.warn("its state root is that of an empty state, and was taken for a stand-in")
+                sink.warn("its state root is that of an empty state although it lists accounts, so the root was treated as a placeholder, and the state was not checked for missing accounts")
             }
             0 => {
                 return Err(format!(

@@ -301,7 +301,7 @@ impl Diffs {
             (false, false) => None,
         };
         if shown.is_none() || self.order.is_some_and(|order| Some(order) != shown) {
-            return Err(format!("the byte order of the balances cannot be told: {word} does not fit 128 bits as the others do; write them as decimal text").into());
+            return Err(format!("the byte order of the balances cannot be determined: {word} does not fit in 128 bits, or does so only in the opposite order to earlier rows; write the balances as decimal text").into());
         }
         self.order = shown;
         if shown == Some(ByteOrder::Little) {
@@ -382,7 +382,7 @@ impl Diffs {
         // real table at most half do, since each emptied balance comes with rows for the recipient
         // and for the fee.
         if is_unnamed && self.rows >= MIN_ROWS_TO_JUDGE && self.rows_to_zero > self.rows / 2 {
-            return Err(format!("most of its rows end in zero: {GETH_DIFFS}").into());
+            return Err(format!("most of its rows end in zero, so it looks like a renamed `geth_*` dataset: {GETH_DIFFS}").into());
         }
         sink.findings.has_unnamed_cryo |= is_unnamed;
         sink.findings.traced.extend(self.paid);
@@ -394,7 +394,7 @@ impl Diffs {
                 sink.cover(Fields::from_iter([field]), self.stated.or(self.seen), extent)
             }
             None => sink
-                .warn("it has no rows, and nothing says which dataset it is; it was passed over"),
+                .warn("it has no rows, and neither its name nor its columns show which dataset it is, so it was skipped"),
         }
         Ok(())
     }

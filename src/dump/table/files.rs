@@ -169,7 +169,7 @@ pub(in crate::dump) fn read_parquet(
 ) -> ReadResult<()> {
     let file = ParquetFile::open(file)?;
     if file.has_metadata(PARQUET_MARK) {
-        return Err("a Parquet export is for other tools, and lacks what an index needs; export the native dump instead".into());
+        return Err("this Parquet export is meant for other tools, and lacks what an index needs; export the native dump (a .jsonl or .csv file) instead".into());
     }
     let (flat, nested) = file.columns();
     if let Some(name) =

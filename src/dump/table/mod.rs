@@ -64,7 +64,7 @@ impl Table {
             return Native::new(sink).map(|native| Self::Native(Box::new(native)));
         }
         Err(ReadError::Unrecognised(
-            "it is no dump that blockseek knows: it has neither `block` and `address`, nor a trace"
+            "it is not in a format that blockseek reads: it is neither a trace nor a table with `block` and `address`"
                 .into(),
         ))
     }

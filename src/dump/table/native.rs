@@ -109,7 +109,10 @@ impl Native {
             } else {
                 "not one whole state".into()
             };
-            return Err(format!("this export is {what}; give it as a plain path").into());
+            return Err(format!(
+                "this export is {what}; give it as a plain path, without --genesis or --state"
+            )
+            .into());
         }
         self.base = base_state.then_some(first_block);
         self.is_spliced = !base_state
@@ -149,7 +152,7 @@ impl Native {
             (_, Some(base)) => match record.block().optional(Cell::block)? {
                 Some(other) if other != base => {
                     return Err(format!(
-                        "the line is for block {other}, in the state of block {base}"
+                        "the line is for block {other}, but the file was given as the state at block {base}"
                     )
                     .into());
                 }
@@ -161,7 +164,10 @@ impl Native {
             .as_ref()
             .is_some_and(|stated| !(stated.first_block..=stated.head).contains(&block))
         {
-            return Err(format!("block {block} is outside the range in the first line").into());
+            return Err(format!(
+                "block {block} is outside the range that the export's first line states"
+            )
+            .into());
         }
         self.seen = widen(self.seen.take(), block);
         let has_values = [Balance, Nonce, Code, Slot, Value, Deleted]
@@ -224,7 +230,7 @@ impl Native {
             Ok(Some(index)) => return Ok(Some(index)),
             Err(fault) if sink.is_strict => return Err(fault),
             Err(_) if !std::mem::replace(&mut self.has_odd_transaction, true) => sink.warn(
-                "`transaction` holds something other than an index in the block, which was left out",
+                "`transaction` holds something other than a transaction's index in its block; such values were ignored, and the changes themselves were kept",
             ),
             _ => {}
         }

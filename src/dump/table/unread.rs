@@ -74,8 +74,8 @@ impl Unread {
         let more = (self.0.len() > MOST_NAMED).then(|| "and more".into());
         let names = names.chain(more).collect::<Vec<_>>().join(", ");
         match self.0.len() {
-            1 => format!("{names} is no column or key that blockseek reads"),
-            _ => format!("{names} are no columns or keys that blockseek reads"),
+            1 => format!("{names} is not a column or key that blockseek reads"),
+            _ => format!("{names} are not columns or keys that blockseek reads"),
         }
     }
 

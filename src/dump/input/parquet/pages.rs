@@ -97,13 +97,13 @@ impl CheckedPages {
         {
             return Err(match widest >= LONGEST_CELL as u64 {
                 true => long_cell(column.name()),
-                false => damaged("a page is larger than its values can be"),
+                false => damaged("a page is too large for the number of values in it"),
             });
         }
         let is_dictionary = scouted.page.is_dictionary_page();
         // Every value takes at least one bit.
         if is_dictionary && values > 8 * size {
-            return Err(damaged("a dictionary is smaller than its values can be"));
+            return Err(damaged("a dictionary is too small for the number of values in it"));
         }
         self.check_body(scouted, size)?;
 

@@ -34,7 +34,7 @@ impl Native {
                     }
                 }
                 Err(_) => {
-                    let fault = "the `header` is no JSON object".into();
+                    let fault = "the `header` is not a JSON object".into();
                     read.unreadable = Some((HeaderField::Hash, fault));
                 }
             }
@@ -47,9 +47,11 @@ impl Native {
             if let Some(field) =
                 FullHeader::default().with(inner).conflict(&FullHeader::default().with(brief))
             {
-                return Err(
-                    format!("the `header` has another `{}` than its line", field.name()).into()
-                );
+                return Err(format!(
+                    "the `{}` inside `header` differs from the one given elsewhere on the line",
+                    field.name()
+                )
+                .into());
             }
             brief = FullHeader::default().with(brief).with(inner).brief();
         }
