@@ -1,4 +1,7 @@
-//! The ether and token balances of many addresses at one block, read on all cores.
+//! Reads the ether or token balances of many addresses at one block, in parallel.
+//!
+//! The addresses are split into chunks, and each chunk reuses one cursor or one EVM. A balance that
+//! cannot be determined is reported in its own [`Balance`], so that it does not fail the others.
 
 use alloy_primitives::{Address, U256};
 use rayon::prelude::*;
@@ -8,20 +11,22 @@ use super::{Archive, Call, Called};
 use crate::read::ValueKey;
 use crate::{Error, Field, Result};
 
-/// One EVM serves this many calls. Setting it up, and analysing a token's code, cost several calls.
+/// The number of addresses in a chunk. Setting up an EVM and analysing a token's code cost as much
+/// as several calls, so larger chunks spread that cost, while smaller ones give more parallelism.
 const CALLS_FOR_ONE_EVM: usize = 128;
 
-/// What an address holds of one asset.
+/// One address's balance of ether or of a token.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Balance {
-    /// In wei, or in the token's base units. It is `None` if it is unknown, or if the token gives none.
+    /// The amount, in wei or in the token's base units. It is `None` if the amount is unknown, or
+    /// if the token's `balanceOf` did not return a number.
     pub units: Option<U256>,
-    /// It rests on a value in a gap or a doubt.
+    /// Whether the amount depends on a value that a gap or a doubt makes uncertain.
     pub is_uncertain: bool,
-    /// Why `units` is `None`.
+    /// If `units` is `None`, the reason.
     pub error: Option<String>,
-    /// As in [`Called`].
+    /// See [`Called::assumed_fork`]. It is always `None` for ether.
     pub assumed_fork: Option<&'static str>,
 }
 
@@ -34,7 +39,7 @@ impl Balance {
                 error: crate::frontend::no_balance(&called),
                 assumed_fork: called.assumed_fork,
             }),
-            // One odd token must not cost the balances of all the others.
+            // One misbehaving token must not fail a report that has other balances too.
             Err(error @ (Error::Limit { .. } | Error::ChainDifference { .. })) => {
                 Ok(Self { error: Some(error.to_string()), ..Self::default() })
             }
@@ -86,11 +91,15 @@ impl Archive<'_> {
         calls.iter().map(balance).collect()
     }
 
-    /// What each of `owners` holds after `block`, in their order: of an ERC-20 `token`, or with `None`
-    /// of ether. A token that has no code at that block gives zero.
+    /// Returns the balance of each of `owners` after `block`, in the same order.
+    ///
+    /// The balances are of the ERC-20 `token`, or of ether if that is `None`. If the token has no
+    /// code at that block, they are zero.
     ///
     /// # Errors
-    /// Fails for a block outside the index's range. An unknown balance is no error.
+    /// [`Error::AboveHead`], [`Error::BelowOldest`] or [`Error::Empty`] if the index has no state
+    /// for `block`. A balance that is unknown, or whose call fails, is not an error: see
+    /// [`Balance::error`].
     pub fn balances(
         &self,
         owners: &[Address],

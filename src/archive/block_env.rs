@@ -1,7 +1,12 @@
-//! Gives the EVM each field of the block at the moment that an instruction needs it.
+//! Loads each field of the block's header into the EVM when an instruction is about to read it.
 //!
-//! So a call fails for an unknown field only if it reads that field. The call's block overrides come
-//! first, then the index, and then the node, if there is one.
+//! A call therefore fails for an unknown header field only if it reads that field. A field is taken
+//! from the call's block overrides first, then from the index, and then from the node, if there is
+//! one. The inspector in `watch.rs` calls this for instructions, and `run.rs` for the fees that are
+//! checked before the first instruction.
+//!
+//! Reading a field also sets `State::of_block`, from which `history.rs` learns that the call's
+//! outcome may differ at every block.
 
 use alloy_primitives::{Address, B256, U256};
 use revm::bytecode::opcode;
@@ -12,11 +17,13 @@ use super::family::{self, Family, difference};
 use super::state::State;
 use crate::{Error, FullHeader, HeaderField, Result};
 
-/// Beyond this many times the divisor, the price of blobs would not fit 128 bits.
+/// The blob price grows exponentially with the excess blob gas divided by the update fraction. From
+/// this ratio on, the price counts as unknown, because computing it could overflow 128 bits.
 const STEEPEST_BLOB_PRICE: u64 = 40;
 
 impl State<'_> {
-    /// What `read` finds in the index's header of the block, or else in the node's.
+    /// Applies `read` to the index's header of the block. If that gives `None` and there is a node,
+    /// applies it to the node's header.
     fn in_header<T>(&self, read: impl Fn(&FullHeader) -> Option<T>) -> Result<Option<T>> {
         match read(&self.header) {
             None if self.archive.remote.is_some() => {
@@ -30,6 +37,7 @@ impl State<'_> {
         Error::unknown(format!("the {name} of block {}", self.block))
     }
 
+    /// Returns a header field or its override, and records that the call has read the header.
     fn header_word(&mut self, field: HeaderField) -> Result<U256> {
         self.of_block.get_or_insert(field.name());
         match self.call.block.word(field) {
@@ -38,6 +46,8 @@ impl State<'_> {
         }
     }
 
+    /// The result of NUMBER. On Arbitrum, that is the number of an Ethereum block, not the chain's
+    /// own.
     fn number(&mut self) -> Result<u64> {
         self.of_block.get_or_insert("number");
         match self.call.block.number {
@@ -48,8 +58,9 @@ impl State<'_> {
         }
     }
 
-    /// The result of the instruction that was DIFFICULTY and became PREVRANDAO. Chains that never
-    /// had a merge took the later forks without that change, and their headers keep a difficulty.
+    /// The result of the opcode that was DIFFICULTY, and became PREVRANDAO at the merge. Chains
+    /// that never had a merge adopted the later forks without that change, and their headers still
+    /// have a difficulty.
     fn difficulty_or_randomness(&mut self) -> Result<U256> {
         let has_difficulty = match self.rules.family {
             Family::Arbitrum => return Ok(U256::ONE),
@@ -64,6 +75,7 @@ impl State<'_> {
         })
     }
 
+    /// The price of blob gas (EIP-4844), which BLOBBASEFEE returns.
     fn blob_price(&mut self) -> Result<u128> {
         // As in geth, a call that offers nothing for its blobs sees a price of zero.
         if self.call.max_blob_fee == Some(0) {
@@ -98,9 +110,11 @@ impl State<'_> {
         Ok(())
     }
 
-    /// Puts into `env` what `instruction` reads of the block.
+    /// Loads into `env` the header field that `instruction` reads, if it reads one. Fails if that
+    /// field is unknown, or if the instruction's result on this chain cannot be reproduced.
     pub fn load_for(&mut self, instruction: u8) -> Result<()> {
         let pays_fees = self.fees().0 > 0;
+        // With an overridden miner, COINBASE has a known result on every chain.
         let is_overridden =
             instruction == opcode::COINBASE && self.call.block.word(HeaderField::Miner).is_some();
         let why = self.rules.family.instruction_difference(instruction, pays_fees);
@@ -108,6 +122,7 @@ impl State<'_> {
             return Err(difference(why));
         }
         match instruction {
+            // BLOCKHASH needs the current number to decide which blocks are within its reach.
             opcode::NUMBER | opcode::BLOCKHASH => self.env.number = U256::from(self.number()?),
             opcode::COINBASE => {
                 self.env.beneficiary =
@@ -130,9 +145,11 @@ impl State<'_> {
         Ok(())
     }
 
-    /// The hash of an earlier block, from its own header or from its child's.
+    /// The result of BLOCKHASH for `block`. The hash comes from that block's header, or else from
+    /// the parent hash in the next block's header, or else from the node.
     pub fn hash_of_block(&self, block: u64) -> Result<B256> {
-        // Only an overridden number brings these within reach, and geth gives zero for them.
+        // The EVM asks for such a block only if the call overrides the block number with a higher
+        // one. geth returns zero in that case.
         if block >= self.block {
             return Ok(B256::ZERO);
         }

@@ -1,26 +1,34 @@
-//! How a call ended.
+//! The outcome of a call, and the decoding of revert reasons.
+//!
+//! A revert or an exceptional halt is an ordinary outcome, not an error. Its description uses
+//! geth's wording, because clients match on that text.
 
 use alloy_dyn_abi::{DynSolType, DynSolValue};
 use alloy_primitives::{Bytes, U256};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-/// A call's outcome at one block. It serialises as `block` and `result`; or, where that is null,
-/// with `error` and any `data` of a revert.
+/// The outcome of a call at one block.
+///
+/// It serialises with the keys `block` and `result`. If the call did not return, `result` is null,
+/// `error` says why, and after a revert `data` has the revert data.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Called {
-    /// The block whose state and header it ran on.
+    /// The block whose state and header the call ran on.
     pub block: u64,
-    /// Its result.
+    /// Whether the call returned, reverted or halted, and with what data.
     pub ending: Ending,
-    /// The gas that it used, after refunds.
+    /// The gas that the call used, after refunds. It is zero if the call could not start, or ended
+    /// with [`Ending::Unknown`].
     pub gas_used: u64,
-    /// For a [lenient](super::Call::lenient) call, the first uncertain value that it read.
+    /// For a [lenient](super::Call::lenient) call, a description of the first uncertain value that
+    /// it read. If there is one, the outcome may differ from the chain's.
     pub uncertain: Option<String>,
-    /// The fork whose rules it ran under, if the index could not tell and took the newest that
-    /// is possible.
+    /// Set if the index could not determine the block's fork. The call then ran under the newest
+    /// fork that is possible, and this is its name.
     pub assumed_fork: Option<&'static str>,
-    /// For [`Ending::Unknown`], what the error would have added about the cause and the remedy.
+    /// For [`Ending::Unknown`], the cause and the remedy that the error of a strict call would have
+    /// added.
     pub(super) detail: String,
 }
 
@@ -28,17 +36,19 @@ pub struct Called {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Ending {
-    /// It returned these bytes.
+    /// The call succeeded, and returned these bytes.
     Returned(Bytes),
-    /// It reverted with these.
+    /// The call reverted, with this revert data.
     Reverted(Bytes),
-    /// It could not start or go on, as for want of gas.
+    /// The call was invalid or halted exceptionally, for example by running out of gas. The text
+    /// gives the reason.
     Halted(String),
-    /// A [lenient](super::Call::lenient) call needed this value, which is unknown.
+    /// A [lenient](super::Call::lenient) call needed a value that the index does not know. The text
+    /// names that value.
     Unknown(String),
 }
 
-/// Solidity's `Panic` codes, in geth's words, which clients compare.
+/// The meanings of Solidity's `Panic` codes. The wording is geth's, because clients match on it.
 const PANICS: [(u8, &str); 10] = [
     (0x00, "generic panic"),
     (0x01, "assert(false)"),
@@ -52,6 +62,7 @@ const PANICS: [(u8, &str); 10] = [
     (0x51, "uninitialized function"),
 ];
 
+/// Decodes an ABI-encoded `string`.
 pub(super) fn abi_string(bytes: &[u8]) -> Option<String> {
     match DynSolType::String.abi_decode(bytes) {
         Ok(DynSolValue::String(text)) => Some(text),
@@ -59,6 +70,7 @@ pub(super) fn abi_string(bytes: &[u8]) -> Option<String> {
     }
 }
 
+/// Decodes revert data that holds Solidity's `Error(string)` or `Panic(uint256)`.
 fn reason(data: &[u8]) -> Option<String> {
     match data.split_first_chunk()? {
         ([0x08, 0xc3, 0x79, 0xa0], rest) => abi_string(rest),
@@ -72,7 +84,7 @@ fn reason(data: &[u8]) -> Option<String> {
 }
 
 impl Called {
-    /// What it returned.
+    /// The bytes that the call returned, or `None` if it did not succeed.
     pub fn output(&self) -> Option<&Bytes> {
         match &self.ending {
             Ending::Returned(output) => Some(output),
@@ -80,12 +92,14 @@ impl Called {
         }
     }
 
-    /// The first word that it returned, such as a balance.
+    /// The first 32 bytes of the output as a number, such as a balance. It is `None` if the call
+    /// did not succeed, or returned fewer bytes.
     pub fn number(&self) -> Option<U256> {
         self.output()?.first_chunk::<32>().map(|word| U256::from_be_bytes(*word))
     }
 
-    /// Why it returned nothing, with a revert's reason decoded.
+    /// Why the call did not succeed, or `None` if it did. A revert's reason is decoded where it is
+    /// Solidity's `Error(string)` or `Panic(uint256)`.
     pub fn failure(&self) -> Option<String> {
         Some(match &self.ending {
             Ending::Returned(_) => return None,

@@ -1,4 +1,7 @@
-//! The least gas that a call succeeds with.
+//! Gas estimation, as in `eth_estimateGas`.
+//!
+//! The call first runs with the most gas that a transaction could have. If it succeeds, a search
+//! finds the lowest gas limit with which it still does. All runs share one EVM, and one time limit.
 
 use alloy_primitives::U256;
 use revm::primitives::eip4844::GAS_PER_BLOB;
@@ -12,11 +15,12 @@ use super::{Archive, Call, Called, Ending, MAX_GAS};
 use crate::schema::encoding::u256_of;
 use crate::{Field, HeaderField, Result};
 
-/// What a plain transfer costs. geth takes a smaller `gas` in an estimate for no limit at all.
+/// The cost of a plain transfer. geth treats a lower `gas` in an estimate as if none were given.
 const TRANSFER_GAS: u64 = 21_000;
 
 impl State<'_> {
-    /// What a transaction could have.
+    /// The upper bound of the search. It is the call's own gas limit or else the block's, lowered
+    /// to [`MAX_GAS`], to Osaka's cap on a transaction, and to what the sender can pay for.
     fn most_gas(&mut self) -> u64 {
         let (call, (price, _)) = (self.call, self.fees());
         let of_block =
@@ -32,7 +36,8 @@ impl State<'_> {
             let for_blobs = blob_gas * U256::from(call.max_blob_fee.unwrap_or(0));
             let funds = u256_of(&self.need(call.caller, Field::Balance));
             let left = funds.saturating_sub(call.value).saturating_sub(for_blobs);
-            // With nothing left for gas, the run says that funds are short.
+            // If nothing is left for gas, keep the bound, so that the run reports insufficient
+            // funds.
             if !left.is_zero() {
                 most = most.min((left / U256::from(price)).saturating_to());
             }
@@ -42,8 +47,14 @@ impl State<'_> {
 }
 
 impl Archive<'_> {
-    /// Runs `call` as [`call`](Self::call) does, and if it returns, makes `gas_used` the least gas
-    /// that it returns with.
+    /// Estimates the gas limit that `call` needs on the state after `block`.
+    ///
+    /// If the call succeeds, `gas_used` in the outcome is the lowest gas limit with which it does.
+    /// Otherwise the outcome is the failure that it has with the most gas allowed.
+    ///
+    /// # Errors
+    /// Those of [`call`](Self::call). On Arbitrum it is always `Error::ChainDifference`, because an
+    /// estimate there includes the cost of posting the transaction to Ethereum.
     pub fn estimate_gas(&self, call: &Call, block: u64) -> Result<Called> {
         let mut machine = Machine::at(*self, call, block)?;
         if machine.rules.family == Family::Arbitrum {
@@ -61,7 +72,10 @@ impl Archive<'_> {
         if called.output().is_none() {
             return Ok(called);
         }
-        // Most need what they use, or a little more that is held back or refunded.
+        // `short` is a limit that is too low, and `enough` is one that succeeds. Most calls need
+        // exactly the gas that they use, or a little more that is held back from a subcall or
+        // refunded. So the search starts just above `short` with a growing stride, and becomes a
+        // binary search once the stride passes the midpoint.
         let (mut short, mut stride) = (called.gas_used.saturating_sub(1), 1);
         while short + 1 < enough {
             let gas = (short + stride).min(short.midpoint(enough));

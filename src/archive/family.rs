@@ -1,7 +1,9 @@
-//! The families of chains whose EVM differs from Ethereum's, and how it differs.
+//! The families of chains whose EVM differs from Ethereum's, and the ways in which each differs.
 //!
-//! A call on such a chain gets that chain's answer where blockseek can work it out. Anywhere else
-//! it fails with an error that names the difference, and never gets Ethereum's answer instead.
+//! A call on such a chain gets that chain's answer where blockseek can reproduce it. Otherwise it
+//! fails with an error that names the difference, and it never gets Ethereum's answer instead.
+//! `rules.rs` determines a block's family, and `block_env.rs` and `precompiles.rs` consult it while
+//! a call runs. `docs/chains.md` has the same information as a table.
 
 use alloy_primitives::{Address, address};
 use revm::bytecode::opcode;
@@ -14,11 +16,12 @@ use crate::{Error, FullHeader, HeaderField};
 const ARBITRUM_SEQUENCER: Address = address!("a4b000000000000000000073657175656e636572");
 /// The first bytes of a Stylus program, which is WebAssembly and not EVM code.
 pub(super) const STYLUS_PREFIX: [u8; 2] = [0xEF, 0xF0];
-/// The ArbOS versions that brought Ethereum's forks, newest first.
+/// The first ArbOS version that has each of Ethereum's forks, newest first.
 const ARBOS_FORKS: [(u64, SpecId); 4] =
     [(50, SpecId::OSAKA), (40, SpecId::PRAGUE), (20, SpecId::CANCUN), (11, SpecId::SHANGHAI)];
+/// The first ArbOS version that has the P-256 precompile.
 pub(super) const ARBOS_WITH_P256: u64 = 30;
-/// The OP Stack's forks that bring one of Ethereum's.
+/// The OP Stack's forks that adopt one of Ethereum's.
 pub(super) const OP_STACK_FORKS: [(&str, SpecId); 5] = [
     ("bedrock", SpecId::MERGE),
     ("canyon", SpecId::SHANGHAI),
@@ -26,10 +29,12 @@ pub(super) const OP_STACK_FORKS: [(&str, SpecId); 5] = [
     ("isthmus", SpecId::PRAGUE),
     ("karst", SpecId::OSAKA),
 ];
-/// For some precompiles, the longest input that every fork of the OP Stack accepts.
+/// Some forks of the OP Stack limit the input of the pairing and BLS precompiles. These are their
+/// addresses, each with the longest input in bytes that every fork accepts.
 const OP_STACK_INPUT_LIMITS: [(u32, usize); 4] =
     [(0x08, 57_600), (0x0C, 288_960), (0x0E, 278_784), (0x0F, 156_672)];
 
+/// A group of chains whose EVMs differ from Ethereum's in the same ways.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Family {
     /// Ethereum, and any chain that is not known to differ from it.
@@ -41,6 +46,8 @@ pub(super) enum Family {
     Polygon,
 }
 
+/// The error for a call that cannot be reproduced. The text completes "the call cannot be run,
+/// because".
 pub(super) fn difference(difference: impl Into<String>) -> Error {
     Error::ChainDifference { difference: difference.into() }
 }
@@ -51,7 +58,8 @@ pub(super) fn small_number(address: Address) -> Option<u32> {
     high.iter().all(|byte| *byte == 0).then(|| u32::from_be_bytes(*low))
 }
 
-/// Arbitrum packs three numbers into a header's `mixHash`. `place` counts from 0.
+/// Arbitrum packs three 64-bit numbers into a header's `mixHash`. Returns the one at `place`, which
+/// counts from 0.
 fn packed_number(header: &FullHeader, place: usize) -> Option<u64> {
     let (numbers, _) = header.bytes(HeaderField::MixHash)?.as_chunks();
     numbers.get(place).copied().map(u64::from_be_bytes)
@@ -61,19 +69,21 @@ pub(super) fn arbos_version(header: &FullHeader) -> Option<u64> {
     packed_number(header, 2)
 }
 
+/// The Ethereum fork whose EVM this ArbOS version has.
 pub(super) fn spec_of_arbos(version: u64) -> SpecId {
     let newest = ARBOS_FORKS.into_iter().find(|(first, _)| *first <= version);
     newest.map_or(SpecId::LONDON, |(_, spec)| spec)
 }
 
-/// The number of the Ethereum block that an Arbitrum block was made at. Blocks from before Nitro
-/// have no ArbOS version, and do not pack it.
+/// The number of the Ethereum block at which an Arbitrum block was made. Blocks from before Nitro
+/// have no ArbOS version, and their `mixHash` does not hold this number.
 pub(super) fn l1_block_number(header: &FullHeader) -> Option<u64> {
     let stated = header.word(HeaderField::L1BlockNumber).map(|number| number.saturating_to());
     stated.or(packed_number(header, 1).filter(|_| arbos_version(header) > Some(0)))
 }
 
 impl Family {
+    /// The family for one of the names in `chain::other_rules`.
     pub fn named(rules: Option<&str>) -> Self {
         match rules {
             Some(other_rules::OP_STACK) => Self::OpStack,
@@ -85,7 +95,9 @@ impl Family {
         }
     }
 
-    /// A header gives away a rollup whose id is not in the table of chains.
+    /// Refines the family with a block's header. The fee recipient identifies a rollup whose id is
+    /// not in the table of chains, and a zero difficulty shows that a Clique chain has moved to
+    /// proof of stake.
     pub fn seen_in(self, header: &FullHeader) -> Self {
         let miner = header.bytes(HeaderField::Miner).map(Address::from_slice);
         let is_proof_of_stake = header.word(HeaderField::Difficulty).is_some_and(|it| it.is_zero());
@@ -98,7 +110,8 @@ impl Family {
         }
     }
 
-    /// Why an instruction's result cannot be worked out, if it cannot.
+    /// Why an instruction's result on this chain cannot be reproduced, or `None` if it can.
+    /// `pays_fees` says whether the call has a gas price above zero.
     pub fn instruction_difference(self, instruction: u8, pays_fees: bool) -> Option<&'static str> {
         Some(match (self, instruction) {
             (Self::Arbitrum, opcode::BLOCKHASH) => {
@@ -121,7 +134,8 @@ impl Family {
         })
     }
 
-    /// Why a call to the address with this number cannot be run, if it cannot.
+    /// Why a call to the address `number` cannot be reproduced on this chain, or `None` if it can.
+    /// The text completes "it calls the address, which".
     pub fn precompile_difference(
         self,
         number: u32,
@@ -152,7 +166,8 @@ impl Family {
         })
     }
 
-    /// The longest input that a precompile is sure to take as it does on Ethereum.
+    /// The longest input with which `precompile` is sure to behave as on Ethereum, or `None` if the
+    /// chain has no limit of its own.
     pub fn input_limit(self, precompile: Address) -> Option<usize> {
         let number = small_number(precompile).filter(|_| self == Self::OpStack)?;
         OP_STACK_INPUT_LIMITS.into_iter().find(|(known, _)| *known == number).map(|(_, most)| most)

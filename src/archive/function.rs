@@ -1,4 +1,8 @@
-//! Signatures and arguments, spelt as for `cast`.
+//! Parses function signatures, encodes their arguments as calldata, and decodes their output.
+//!
+//! Signatures and arguments are written as for Foundry's `cast`. alloy does the ABI work. This
+//! module adds size limits, since a signature is user input, and rejects output that does not fit
+//! the declared types.
 
 use std::str::FromStr;
 
@@ -9,11 +13,16 @@ use serde_json::Value;
 
 use crate::{Error, Result};
 
+/// The limit on a signature's length in bytes, which bounds the work of parsing it.
 const LONGEST_SIGNATURE: usize = 4096;
-/// Fixed arrays are given room before any byte is read.
+/// The limit on the number of values in one parameter's type. The decoder allocates a fixed-size
+/// array before it reads any byte, so a type such as `uint256[99999999999]` would exhaust memory.
 const MOST_VALUES: usize = 1 << 20;
 
-/// A function, parsed from a signature such as `balanceOf(address)(uint256)`.
+/// A contract function, parsed from a signature such as `balanceOf(address)(uint256)`.
+///
+/// The second pair of parentheses lists the return types, and may be left out. Parsing fails with
+/// [`Error::Invalid`] if the signature is malformed, names an unknown type, or is too large.
 #[derive(Clone, Debug)]
 pub struct Function {
     selector: Selector,
@@ -21,6 +30,8 @@ pub struct Function {
     outputs: Vec<DynSolType>,
 }
 
+/// Roughly how many values the decoder allocates for this type, if each dynamic array has one
+/// element.
 fn least_values(kind: &DynSolType) -> usize {
     match kind {
         DynSolType::FixedArray(inner, len) => least_values(inner).saturating_mul(*len),
@@ -71,7 +82,11 @@ fn json(value: &DynSolValue) -> Value {
 }
 
 impl Function {
-    /// The data of a call with these arguments, such as `0xabc…`, `1.5ether` or `[1,2]`.
+    /// Encodes the calldata for these arguments, which are text such as `0xabc…`, `1.5ether` or
+    /// `[1,2]`.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if the number of arguments is wrong, or one does not parse as its type.
     pub fn encode(&self, arguments: &[impl AsRef<str>]) -> Result<Bytes> {
         let (needed, given) = (self.inputs.len(), arguments.len());
         if needed != given {
@@ -87,28 +102,34 @@ impl Function {
         Ok(self.encode_values(typed.map(coerce).collect::<Result<_>>()?))
     }
 
-    /// The types of its arguments, and of what it returns.
+    /// The types of the arguments, and then the return types.
     #[doc(hidden)]
     pub fn types(&self) -> [&[DynSolType]; 2] {
         [&self.inputs, &self.outputs]
     }
 
+    /// Encodes the calldata for arguments that are already typed. Their types are not checked.
     #[doc(hidden)]
     pub fn encode_values(&self, values: Vec<DynSolValue>) -> Bytes {
         [self.selector.as_slice(), &DynSolValue::Tuple(values).abi_encode_params()].concat().into()
     }
 
-    /// How many values the signature says that it returns.
+    /// The number of return types in the signature.
     pub fn returns(&self) -> usize {
         self.outputs.len()
     }
 
-    /// The values in what it returned. Numbers are decimal strings, addresses and bytes are hex,
-    /// and arrays and tuples are lists.
+    /// Decodes a call's output into one JSON value for each return type. Numbers become decimal
+    /// strings, addresses and bytes become hex strings, and arrays and tuples become lists.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if the output is empty or does not match the return types. A signature
+    /// without return types accepts any output.
     pub fn decode(&self, output: &[u8]) -> Result<Vec<Value>> {
         Ok(self.decode_values(output)?.iter().map(json).collect())
     }
 
+    /// Like [`decode`](Self::decode), but returns alloy's typed values.
     #[doc(hidden)]
     pub fn decode_values(&self, output: &[u8]) -> Result<Vec<DynSolValue>> {
         let kinds = DynSolType::Tuple(self.outputs.clone());
@@ -127,7 +148,7 @@ impl Function {
     }
 }
 
-/// The decoder keeps a number that is too wide for its type.
+/// Whether every number fits its declared width. alloy's decoder accepts one that is too wide.
 fn fits(value: &DynSolValue) -> bool {
     match value {
         DynSolValue::Int(number, bits) => number.bits() as usize <= *bits,
@@ -136,7 +157,9 @@ fn fits(value: &DynSolValue) -> bool {
     }
 }
 
-/// It also cuts a word down to an address or a truth value.
+/// Whether encoding the values again reproduces the start of `output`. This detects a word that
+/// alloy's decoder silently cut down to an address or a `bool`. Dynamic types have more than one
+/// valid encoding, so they are not checked.
 fn is_canonical(values: &DynSolValue, output: &[u8]) -> bool {
     values.is_dynamic() || output.starts_with(&values.abi_encode_params())
 }

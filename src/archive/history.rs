@@ -1,4 +1,9 @@
-//! A call's outcomes over blocks. It runs again only where something that it needed changes.
+//! The outcomes of one call over a range of blocks, without running it at every block.
+//!
+//! A call is deterministic, so its outcome can change only where a value in its read set changes,
+//! or where the fork does. After each run, [`Replay`] asks the index for the next such block, and
+//! runs the call again there. Each run has its own read set, so a proxy whose target changes needs
+//! no special handling. A call that reads the header could differ at every block, and is refused.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -10,13 +15,19 @@ use super::{Archive, Call, Called, Ending};
 use crate::read::{ValueKey, until_error};
 use crate::{Error, Result, Subject};
 
+/// The progress of one call through a range of blocks.
 struct Replay<'a> {
+    /// The EVM, which holds the block and the read set of the latest run.
     machine: Machine<'a>,
+    /// The last block of the range.
     last: u64,
-    /// For each part, the block through which it is known to stay as it was when last needed.
+    /// For each value that a run has read, a block through which it is known not to change. This
+    /// saves searching the same part of its history again after every run.
     steady: HashMap<ValueKey, u64>,
 }
 
+/// Whether two outcomes count as the same in a history. Gas is ignored, and so is which value was
+/// unknown or uncertain.
 fn is_same(one: &Called, other: &Called) -> bool {
     let are_unknown =
         matches!([&one.ending, &other.ending], [Ending::Unknown(_), Ending::Unknown(_)]);
@@ -25,7 +36,10 @@ fn is_same(one: &Called, other: &Called) -> bool {
 }
 
 impl Replay<'_> {
-    /// The last block up to `limit` that has the rules of the last run.
+    /// The last block up to `limit` that has the same rules as the latest run.
+    ///
+    /// This is a binary search, which relies on rules not returning once they have changed. It
+    /// probes `limit` first, because the rules are usually the same there.
     fn same_rules_until(&self, limit: u64) -> Result<u64> {
         let State { archive, call, schedule, rules, block, .. } = &*self.machine;
         let (mut same, mut other, mut probe) = (*block, limit + 1, limit);
@@ -40,21 +54,24 @@ impl Replay<'_> {
         Ok(same)
     }
 
-    /// The last block for which the last run stands.
+    /// The last block at which the outcome of the latest run is sure to be still valid.
     fn holds_until(&mut self) -> Result<u64> {
         let State { archive, cursor, needed, block, .. } = &mut *self.machine;
-        // A slot takes one seek, and narrows the stretch in which an account's events are read.
+        // Slots go first. Finding a slot's next change takes one seek, whereas an account field
+        // takes a scan of the account's changes up to `limit`, which the slots may have lowered.
         let mut parts = Vec::from_iter(needed.keys().copied());
         parts.sort_by_key(|part| (part.subject.slot.is_none(), part.subject, part.field as u8));
         let mut limit = self.last;
         for part in parts {
-            // What the node gave may change at any block, unless the index would have seen that.
+            // A value that came from the node may change at any block, unless the index would have
+            // recorded that change.
             if archive.remote.is_some()
                 && !is_certain(cursor.part(part, *block)?)
                 && !cursor.follows(part, *block)?
             {
                 return Ok(*block);
             }
+            // Resume the search for this value's next change where an earlier search ended.
             let steady = self.steady.entry(part).or_default();
             *steady = (*steady).max(*block);
             if *steady < limit {
@@ -65,6 +82,7 @@ impl Replay<'_> {
         self.same_rules_until(limit)
     }
 
+    /// Runs the call at `block`. Fails if it reads the header, whatever its outcome was.
     fn run_at(&mut self, block: u64) -> Result<Called> {
         self.machine.move_to(block)?;
         let outcome = self.machine.run_as_asked();
@@ -78,10 +96,21 @@ impl Replay<'_> {
 }
 
 impl<'s> Archive<'s> {
-    /// The outcome of `call` at the first of `blocks`, and then at each where it differs, up to the
-    /// head. The cost follows the changes of what it reads, not the number of blocks.
+    /// Yields the outcome of `call` at the first of `blocks`, and then at each block where the
+    /// outcome differs from the one before. The range is cut off at the head.
     ///
-    /// A call that reads the block's number, time or any other field of its header is an error.
+    /// The call runs again only where something that it read has changed, so the cost depends on
+    /// the number of those changes, not on the number of blocks. A difference in gas alone does not
+    /// count as a different outcome.
+    ///
+    /// # Errors
+    /// [`Error::BelowOldest`] if the range starts before the oldest block kept, and
+    /// [`Error::Empty`] if the index has no blocks.
+    ///
+    /// The iterator ends after its first error, which is any that [`call`](Self::call) gives, or
+    /// [`Error::Invalid`] if the call reads the block's number, time or another header field. Such
+    /// a call may differ at every block, so sample it at the blocks that [`periods`](Self::periods)
+    /// gives instead.
     pub fn call_history(
         &self,
         call: &'s Call,
@@ -109,7 +138,8 @@ impl<'s> Archive<'s> {
         }))
     }
 
-    /// The accounts and slots that `call` reads after `block`, and whose values that block changed.
+    /// The accounts and slots that `call` reads at `block`, and whose values that block changed.
+    /// The list is empty for the oldest block kept, which has no earlier state to compare with.
     pub(crate) fn changed_inputs(&self, call: &Call, block: u64) -> Result<Vec<Subject>> {
         if block <= self.snapshot.meta.span()?.oldest.into() {
             return Ok(Vec::new());
@@ -126,7 +156,8 @@ impl<'s> Archive<'s> {
         Ok(changed)
     }
 
-    /// Ends `blocks` at the head, and refuses a start before the oldest.
+    /// Cuts `blocks` off at the head, and fails if it starts before the oldest block kept. A range
+    /// that starts above the head becomes empty.
     pub(super) fn clip(&self, blocks: RangeInclusive<u64>) -> Result<RangeInclusive<u64>> {
         let (span, (first, last)) = (self.snapshot.meta.span()?, blocks.into_inner());
         span.check(first.min(span.head.into()))?;

@@ -1,4 +1,8 @@
-//! One number over blocks: a balance, a slot, or a token's balance.
+//! A numeric series over blocks: an ether balance, a storage slot or a token balance.
+//!
+//! The explorer shows all three in the same tables and charts, so these types hide whether the
+//! number is read from the index or computed by a call. This module also lists the changes of a
+//! call's result, in either direction. `outline.rs` downsamples a series for a chart.
 
 use std::ops::RangeInclusive;
 
@@ -9,23 +13,28 @@ use super::{Archive, Call, Called, Ending};
 use crate::read::{ValueKey, until_error};
 use crate::{Op, Result, SlotValue};
 
-/// A call's history only runs forward, so backwards it is read in stretches, at first of this many
-/// blocks. They double while they have few changes.
+/// A call's history can only be computed forwards. To list it backwards, it is computed in windows
+/// of blocks, starting with the newest. The first window has this many blocks. A larger one would
+/// need fewer windows for a quiet history, but compute more unwanted changes of a busy one.
 const FIRST_STRETCH: u64 = 256;
+/// After a window with fewer changes than this, the next window is twice as long.
 const FEW_CHANGES: usize = 64;
 
+/// The number that a series follows.
 pub(crate) enum Measure {
+    /// An account field or a slot, which is read from the index.
     Part(ValueKey),
     /// A lenient call that returns a number.
     Call(Box<Call>),
 }
 
+/// The value of a series at one block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Level {
     Known(U256),
     Uncertain(U256),
     Unknown,
-    /// The call gives no number.
+    /// The call failed, or returned something other than a number.
     None,
 }
 
@@ -56,7 +65,7 @@ impl From<&Called> for Level {
             (Some(value), _) if called.uncertain.is_some() => Self::Uncertain(value),
             (Some(value), _) => Self::Known(value),
             (None, Ending::Unknown(_)) => Self::Unknown,
-            // With the true values, it might have given one.
+            // The call read an uncertain value. With the true one, it might have returned a number.
             (None, _) if called.uncertain.is_some() => Self::Unknown,
             (None, _) => Self::None,
         }
@@ -78,9 +87,11 @@ impl Serialize for Level {
     }
 }
 
+/// A change in the value of a series at one block.
 #[derive(Clone, Copy, serde::Serialize)]
 pub(crate) struct Shift {
     pub block: u64,
+    /// The op in the history of the account or slot. It is `None` for the result of a call.
     pub op: Option<Op>,
     pub before: Level,
     pub after: Level,
@@ -89,6 +100,7 @@ pub(crate) struct Shift {
 pub(crate) type Shifts<'s> = Box<dyn Iterator<Item = Result<Shift>> + 's>;
 
 impl<'s> Archive<'s> {
+    /// The value of the series after `block`.
     pub(super) fn level(&self, measure: &Measure, block: u64) -> Result<Level> {
         Ok(match measure {
             Measure::Part(part) => self.snapshot.cursor().part(*part, block)?.into(),
@@ -96,8 +108,9 @@ impl<'s> Archive<'s> {
         })
     }
 
-    /// Where the number that `call` gives differs from the block before. One that the base state
-    /// has counts as a change from unknown.
+    /// Lists the blocks at which the number that `call` returns differs from the block before,
+    /// newest first if `reverse` is set. A number other than zero in the base state counts as a
+    /// change from unknown.
     pub(crate) fn call_shifts(
         &self,
         call: &'s Call,
@@ -107,6 +120,8 @@ impl<'s> Archive<'s> {
         if !reverse {
             return Ok(Box::new(self.rising_shifts(call, blocks)?));
         }
+        // Blocks from `end` on have been computed. `ready` holds the changes of the current window
+        // that are still to be yielded, oldest first.
         let (archive, first, mut end) = (*self, *blocks.start(), *blocks.end() + 1);
         let (mut stretch, mut ready) = (FIRST_STRETCH, Vec::new());
         Ok(Box::new(until_error(move || {
@@ -120,6 +135,7 @@ impl<'s> Archive<'s> {
         })))
     }
 
+    /// Lists the changes in the result of `call`, oldest first.
     fn rising_shifts(
         &self,
         call: &'s Call,
@@ -128,6 +144,7 @@ impl<'s> Archive<'s> {
         let span = self.snapshot.meta.span()?;
         let (oldest, has_base) =
             (span.oldest.into(), self.snapshot.meta.has_base && !span.is_pruned());
+        // Start one block early if possible, to learn the value before the range's first block.
         let start = blocks.start().saturating_sub((*blocks.start() > oldest).into());
         let mut outcomes = self.call_history(call, start..=*blocks.end())?;
         let mut last = Level::Unknown;
@@ -135,6 +152,8 @@ impl<'s> Archive<'s> {
             while let Some(called) = outcomes.next().transpose()? {
                 let (block, after) = (called.block, Level::from(&called));
                 let before = std::mem::replace(&mut last, after);
+                // The oldest block has no earlier value to compare with. It counts as a change only
+                // if it is the base state, and the number is not zero.
                 let is_news =
                     block > oldest || has_base && after.value().is_some_and(|it| !it.is_zero());
                 if before != after && is_news && blocks.contains(&block) {

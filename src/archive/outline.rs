@@ -1,4 +1,9 @@
-//! A long series cut down to the points that a chart of it shows.
+//! Downsamples a long series to the points that a chart of it can show.
+//!
+//! The range of blocks is split into one column for each horizontal position of the chart, and the
+//! columns are scanned in parallel. Each keeps only its first, last, lowest and highest values, so
+//! peaks survive. Every point is the true value at its block. The explorer's address page calls
+//! this.
 
 use std::ops::RangeInclusive;
 use std::time::Instant;
@@ -9,7 +14,8 @@ use super::Archive;
 use super::measure::{Level, Measure};
 use crate::{Error, Result};
 
-/// The clock and the caller are asked once in so many steps.
+/// The deadline and cancellation are checked once in this many steps. A higher number reads the
+/// clock less often, but overruns the deadline further.
 const STEPS_UNWATCHED: u32 = 64;
 
 #[derive(Clone, Copy, serde::Serialize)]
@@ -20,31 +26,40 @@ pub(crate) struct Point {
     pub level: Level,
 }
 
+/// A downsampled series, which is sent to the explorer as JSON.
 #[derive(serde::Serialize)]
 pub(crate) struct Outline {
-    /// Each is the true value at its block. They begin and end with the range.
+    /// In block order, from the first block of the range to the last. Each has the true value at
+    /// its block.
     pub points: Vec<Point>,
-    /// Where an axis of time begins, since the first block may have no true time of its own.
+    /// The time at which the chart's axis begins. It may differ from the first point's, because a
+    /// base state may have no real timestamp.
     pub start_time: Option<u64>,
-    /// Some columns were read only at their ends, so peaks may be missing.
+    /// Whether some columns were not scanned to their end, so that peaks may be missing.
     pub is_sampled: bool,
 }
 
+/// A block, and the value that the series takes at that block.
 type Step = (u64, Level);
 
-/// The steps that decide how some blocks look in one column of pixels.
+/// The steps that determine how a range of blocks looks in one column of pixels.
 #[derive(Default)]
 struct Column {
     first: Option<Step>,
+    /// The last step at which the value changed.
     last: Option<Step>,
     lowest: Option<Step>,
     highest: Option<Step>,
+    /// The first step with an uncertain value.
     uncertain: Option<Step>,
+    /// The first step with an unknown value.
     unknown: Option<Step>,
+    /// Whether the scan was cut short.
     is_sampled: bool,
 }
 
 impl Column {
+    /// Takes the next step. Steps must come in block order.
     #[inline]
     fn add(&mut self, block: u64, level: Level) {
         let step = Some((block, level));
@@ -66,6 +81,7 @@ impl Column {
         }
     }
 
+    /// The steps that were kept, unsorted and possibly with repeats.
     fn steps(&self) -> impl Iterator<Item = Step> {
         let all = [self.first, self.last, self.lowest, self.highest, self.uncertain, self.unknown];
         all.into_iter().flatten()
@@ -73,6 +89,8 @@ impl Column {
 }
 
 impl Archive<'_> {
+    /// Scans the changes within one column. If the scan is cut short, the column still gets the
+    /// values at its first and last blocks.
     fn column(
         &self,
         measure: &Measure,
@@ -80,6 +98,7 @@ impl Archive<'_> {
         deadline: Instant,
     ) -> Result<Column> {
         let (mut column, mut steps) = (Column::default(), 0_u32);
+        // Returns whether the scan should continue.
         let mut visit = |block, level| {
             column.add(block, level);
             if steps.is_multiple_of(STEPS_UNWATCHED) {
@@ -100,7 +119,7 @@ impl Archive<'_> {
             }),
         };
         match walked {
-            // A call that reads its block's time may differ at every block.
+            // A call that reads the header, such as the block's time, has no history to scan.
             Err(Error::Invalid { .. }) => column.is_sampled = true,
             other => other?,
         }
@@ -114,8 +133,9 @@ impl Archive<'_> {
         Ok(column)
     }
 
-    /// Parts `blocks` into at most `columns`, and keeps of each the first, last, lowest and highest
-    /// value, and one that is uncertain or unknown. After `deadline`, it only samples.
+    /// Splits `blocks` into at most `columns` equal ranges. Of each it keeps the first, last,
+    /// lowest and highest value, and the first uncertain and unknown ones. After `deadline`, it
+    /// reads only the two ends of each remaining range.
     pub(crate) fn outline(
         &self,
         measure: &Measure,
@@ -133,10 +153,12 @@ impl Archive<'_> {
         let mut steps = Vec::from_iter(columns.iter().flat_map(Column::steps));
         steps.sort_by_key(|(block, _)| *block);
         let end = steps.last().map(|(_, level)| (last, *level));
-        // Two steps of one column may be equal only because what lies between them was dropped.
+        // Drop repeats of a block, and a column's first step if the value did not change there. Two
+        // equal steps within one column both stay, since the steps between them were dropped.
         steps.dedup_by(|next, kept| {
             next.0 == kept.0 || next.1 == kept.1 && (next.0 - first) % width == 0
         });
+        // Extend the last value to the end of the range.
         steps.extend(end.filter(|_| steps.last().is_some_and(|(block, _)| *block < last)));
         let point = |(block, level)| {
             let time = self.snapshot.header(block)?.timestamp;

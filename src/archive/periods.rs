@@ -1,4 +1,7 @@
-//! The blocks that a time series is read at.
+//! Chooses the blocks at which a time series is read: one for each calendar period, or one in every
+//! so many blocks.
+//!
+//! This module reads only timestamps. The caller then reads a value, or runs a call, at each block.
 
 use std::ops::RangeInclusive;
 use std::str::FromStr;
@@ -12,6 +15,7 @@ use crate::frontend::Zone;
 use crate::read::until_error;
 use crate::{Error, Result};
 
+/// The distance between two points of a series.
 #[derive(Clone, Copy, Debug)]
 enum Stride {
     Day,
@@ -22,8 +26,10 @@ enum Stride {
     Blocks(u64),
 }
 
-/// How far apart the values of a series are. It parses `day`, `week`, `month`, `quarter`, `year`,
-/// or a number of blocks. A week ends with Sunday.
+/// The interval of a time series, for [`Archive::periods`].
+///
+/// Parse it from `day`, `week`, `month`, `quarter`, `year`, or a number of blocks. Any other text
+/// is [`Error::Invalid`]. Days end at midnight UTC, and weeks end with Sunday.
 #[derive(Clone, Debug)]
 pub struct Every {
     stride: Stride,
@@ -52,12 +58,16 @@ impl FromStr for Every {
 }
 
 impl Every {
-    /// Has days end at midnight in a zone such as `Europe/Berlin`, in place of UTC.
+    /// Makes days end at midnight in a time zone such as `Europe/Berlin`, instead of in UTC.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if no time zone has that name.
     pub fn in_zone(self, name: &str) -> Result<Self> {
         Ok(Self { zone: name.parse::<Zone>()?.0, ..self })
     }
 
-    /// The last day of the period that has `second`, and the second that follows that day.
+    /// For the period that contains the Unix time `second`, returns its last day, and the Unix time
+    /// at which the next period starts.
     fn end_of_period(&self, second: u64) -> Result<(Date, u64)> {
         let end = || -> Result<_, jiff::Error> {
             let second = Timestamp::from_second(second.try_into().unwrap_or(i64::MAX))?;
@@ -79,28 +89,33 @@ impl Every {
                     as u64,
             ))
         };
-        // Where clocks go back over midnight, a date can come twice.
+        // Where clocks go back across midnight, a date occurs twice, and the first start of the
+        // next day may already be past. The series must still advance.
         let end = end().map(|(last, next)| (last, next.max(second + 1)));
         end.map_err(|_| Error::invalid(format!("the timestamp {second} is beyond the calendar")))
     }
 }
 
-/// One point of a series.
+/// One point of a time series.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Period {
-    /// The block to read at: the last one by the period's end.
+    /// The block to read at. For a calendar period, it is the last block at or before its end.
     pub block: u64,
-    /// The period's last day, such as `2024-01-31`, unless it is a number of blocks.
+    /// The period's last day, such as `2024-01-31`. It is `None` if the interval is a number of
+    /// blocks.
     pub date: Option<String>,
-    /// The range or the index ends before the period does, so `block` is only the last there is.
+    /// Whether the range or the index ends before the period does. If so, `block` is only the last
+    /// block available.
     pub is_partial: bool,
 }
 
 impl<'s> Archive<'s> {
+    /// The Unix time at which a series that begins with `block` starts.
     pub(super) fn time_of_start(&self, block: u64) -> Result<u64> {
         let head = self.snapshot.head().unwrap_or(0);
-        // A base state may have no time, and a genesis often says 1970.
+        // A base state may have no timestamp, and a genesis often has zero, which would start the
+        // series in 1970. The next block's time is used instead.
         let time = match self.timestamp(block)? {
             None | Some(0) if block < head => self.timestamp(block + 1)?,
             time => time,
@@ -108,8 +123,17 @@ impl<'s> Archive<'s> {
         time.ok_or_else(|| Error::unknown(format!("the time of block {block}")))
     }
 
-    /// The points of a series over `blocks`, up to the head: the end of each period, or the first
-    /// block and every so many after it.
+    /// Yields the points of a time series over `blocks`, which is cut off at the head.
+    ///
+    /// A calendar interval gives one point for the end of each period. An interval of N blocks
+    /// gives the first block and every Nth after it.
+    ///
+    /// # Errors
+    /// The function or its iterator fails with:
+    /// - [`Error::BelowOldest`] if the range starts before the oldest block kept, or
+    ///   [`Error::Empty`] if the index has no blocks.
+    /// - [`Error::Unknown`] if a calendar interval needs a timestamp that the index lacks.
+    /// - [`Error::Invalid`] if a timestamp is too large to be a date.
     pub fn periods(
         &self,
         every: &Every,
@@ -117,7 +141,8 @@ impl<'s> Archive<'s> {
     ) -> Result<impl Iterator<Item = Result<Period>> + use<'s>> {
         let (archive, every, (first, last)) =
             (*self, every.clone(), self.clip(blocks)?.into_inner());
-        // A block, or a second.
+        // The next point's block if the interval is a number of blocks, and otherwise a Unix time
+        // within the next period. It is `None` once the series has ended.
         let mut next = match every.stride {
             _ if first > last => None,
             Stride::Blocks(_) => Some(first),

@@ -1,7 +1,9 @@
 //! Decides which precompile, if any, a call to an address runs.
 //!
 //! That depends on the fork, on the chain, and on the call's overrides. As in geth, any override of
-//! a precompile's account removes the precompile, and overrides do not change which addresses are warm.
+//! a precompile's account removes the precompile, and overrides do not change which addresses are
+//! warm. [`Precompiles`] replaces revm's own provider, so that revm and the lookups in `state.rs`
+//! agree about which addresses are precompiles.
 
 use alloy_primitives::Address;
 use revm::context::{ContextTr, JournalTr, LocalContextTr};
@@ -18,15 +20,18 @@ use super::state::State;
 use super::watch::Scene;
 use crate::Result;
 
-/// RIP-7212, which rollups had before Osaka added it to Ethereum at twice the gas.
+/// The P-256 precompile of RIP-7212. Some chains had it before Osaka added it to Ethereum, at twice
+/// the gas cost.
 static EARLY_P256: Precompile = P256VERIFY;
 
 impl Rules {
+    /// The RIP-7212 precompile, if the chain has it and Osaka's version has not replaced it.
     fn early_p256(&self) -> Option<&'static Precompile> {
         (self.has_p256 == Some(true) && !self.has(SpecId::OSAKA)).then_some(&EARLY_P256)
     }
 
-    /// It is an error if the chain has a precompile there that blockseek cannot run.
+    /// The precompile at `address` under these rules, ignoring overrides. Fails if the chain has,
+    /// or may have, a precompile there that blockseek cannot run.
     pub fn precompile(&self, address: Address) -> Result<Option<&'static Precompile>> {
         let Some(number) = small_number(address) else { return Ok(None) };
         if let Some(why) = self.family.precompile_difference(number, self.spec, self.has_p256) {
@@ -38,6 +43,7 @@ impl Rules {
 }
 
 impl State<'_> {
+    /// The precompile at `address` after the call's overrides have moved or removed any.
     pub fn precompile(&self, address: Address) -> Result<Option<&'static Precompile>> {
         match self.call.moved_precompiles.get(&address) {
             Some(origin) => self.rules.precompile(*origin),
@@ -46,6 +52,8 @@ impl State<'_> {
         }
     }
 
+    /// The precompile that a call frame runs. Fails if the chain might reject an input of this
+    /// length.
     fn precompile_for(&self, inputs: &CallInputs) -> Result<Option<&'static Precompile>> {
         let precompile = self.precompile(inputs.bytecode_address)?;
         let limit = precompile.and_then(|it| self.rules.family.input_limit(*it.address()));
@@ -59,10 +67,12 @@ impl State<'_> {
     }
 }
 
-/// Has revm run the precompiles that [`State::precompile`] chooses. It serves one set of rules.
+/// Makes revm run the precompiles that [`State::precompile`] chooses. It is built for one set of
+/// rules.
 pub(super) struct Precompiles {
     standard: EthPrecompiles,
-    /// Set only where it differs from Ethereum's, since most calls take less time than copying that.
+    /// The precompile addresses that start out warm, or `None` if they are Ethereum's. Copying
+    /// Ethereum's set would take longer than most calls do.
     warm: Option<AddressSet>,
 }
 
@@ -79,6 +89,7 @@ impl Precompiles {
 impl PrecompileProvider<Scene<'_>> for Precompiles {
     type Output = InterpreterResult;
 
+    /// Reports that nothing has changed, because the whole EVM is rebuilt when the rules change.
     fn set_spec(&mut self, _: SpecId) -> bool {
         false
     }
@@ -95,7 +106,8 @@ impl PrecompileProvider<Scene<'_>> for Precompiles {
         let output = precompile
             .execute(&inputs.input.as_bytes(scene), inputs.gas_limit, inputs.reservoir)
             .map_err(|error| error.to_string())?;
-        // revm puts this reason into the outcome if the precompile was called directly.
+        // If the transaction called the precompile directly, revm includes this reason in the halt
+        // that it reports.
         let reason = output.halt_reason().filter(|it| !it.is_oog() && scene.journal().depth() == 1);
         if let Some(reason) = reason {
             scene.local_mut().set_precompile_error_context(reason.to_string());

@@ -1,7 +1,11 @@
-//! Works out which fork's rules hold at a block.
+//! Works out which fork's rules a call runs under, from whatever the index knows.
 //!
-//! The fork schedule and the block's header each narrow the forks that are possible. If more than
-//! one is left, a call runs under the newest of them, and its outcome says that this was assumed.
+//! The index may have an incomplete fork schedule or none, and a partial header or none. The
+//! schedule and the header each narrow the range of forks that are possible. If more than one is
+//! left, the call runs under the newest of them, and its outcome says that this was assumed.
+//!
+//! `state.rs` asks for the rules whenever it moves to a block. `execute/rules.rs` does the same job
+//! for executing blocks, where the whole header is always available.
 
 use alloy_primitives::U256;
 use revm::primitives::eip4844::{
@@ -18,34 +22,42 @@ use crate::revm::SPECS;
 use crate::schema::header::forks;
 use crate::{Activation, Fork, FullHeader, HeaderField, Result, Snapshot};
 
-/// The newest fork that mainnet has.
+/// The newest fork that is active on mainnet. No later fork is assumed unless the schedule or the
+/// header names it.
 const NEWEST: SpecId = SpecId::OSAKA;
 
+/// The rules that a call runs under at one block.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Rules {
     pub spec: SpecId,
+    /// Whether `spec` is only the newest of several forks that the block may be under.
     pub is_assumed: bool,
     pub family: Family,
-    /// Whether the chain has the P-256 precompile ahead of Osaka, if that can be told.
+    /// Whether the chain has the P-256 precompile of RIP-7212, which predates Osaka's. It is `None`
+    /// if the index cannot determine that.
     pub has_p256: Option<bool>,
 }
 
 impl Rules {
+    /// The name of the fork, if it was assumed.
     pub fn assumed_fork(&self) -> Option<&'static str> {
         let name = SPECS.iter().rfind(|(_, spec)| *spec == self.spec).map(|(name, _)| *name);
         name.filter(|_| self.is_assumed)
     }
 
+    /// Whether these rules include `spec`, that is, whether they are that fork's or a later one's.
     pub fn has(&self, spec: SpecId) -> bool {
         self.spec.is_enabled_in(spec)
     }
 }
 
+/// The EVM version that a fork of Ethereum or of the OP Stack introduces, if it introduces one.
 fn spec_named(name: &str) -> Option<SpecId> {
     let mut known = SPECS.iter().chain(&family::OP_STACK_FORKS);
     known.find(|(known, _)| *known == name).map(|(_, spec)| *spec)
 }
 
+/// The EVM version just before `later`.
 fn spec_before(later: SpecId) -> SpecId {
     SPECS.iter().map(|(_, spec)| *spec).rfind(|spec| *spec < later).unwrap_or(SpecId::FRONTIER)
 }
@@ -55,11 +67,13 @@ fn added_fields() -> impl Iterator<Item = (HeaderField, SpecId)> {
     HeaderField::hashed().filter_map(|field| Some((field, spec_named(field.added_by()?)?)))
 }
 
-/// A block as a call sees it. As in geth, an overridden number or time also moves the fork.
+/// A block's header, number and time as a call sees them. As in geth, overriding the number or the
+/// time also changes which fork applies.
 struct Position<'a> {
     header: &'a FullHeader,
     number: u64,
     time: Option<u64>,
+    /// Whether the call overrides the number or the time. The header is then no proof of the fork.
     is_moved: bool,
 }
 
@@ -75,17 +89,20 @@ impl<'a> Position<'a> {
         }
     }
 
-    /// Whether the header outweighs a schedule that it contradicts. One that is not whole does not,
-    /// since a table may fill in a field that the block lacks, or leave one out.
+    /// Whether the header should be believed over a schedule that it contradicts. That needs a
+    /// header whose fields hash to the block's hash, because a dump's table may fill in a field
+    /// that the block does not have, or leave one out.
     fn is_proof(&self) -> bool {
         !self.is_moved && self.header.is_whole()
     }
 }
 
-/// What the index knows of a chain's rules over time.
+/// What the index knows about a chain's forks.
 pub(super) struct Schedule {
     chain_id: Option<u64>,
+    /// In order of activation. It is empty if no schedule is stored or built in.
     forks: Vec<Fork>,
+    /// The family according to the chain id and the genesis. A block's header may show another.
     family: Family,
 }
 
@@ -98,7 +115,8 @@ impl Schedule {
         Ok(Self { chain_id, forks, family })
     }
 
-    /// Each fork in order, and whether it has begun, if that can be told.
+    /// Yields each fork in order, with whether it is active at the block, or `None` if that cannot
+    /// be determined.
     fn progress(&self, at: &Position<'_>) -> impl Iterator<Item = (&Fork, Option<bool>)> {
         let mut follows_future_fork = false;
         self.forks.iter().map(move |fork| {
@@ -108,10 +126,12 @@ impl Schedule {
                 Activation::TotalDifficulty(_) => {
                     at.header.word(HeaderField::Difficulty).map(|it| it.is_zero())
                 }
+                // Without a timestamp, a built-in network may still know the fork's first block.
                 Activation::Time(start) => at.time.map(|time| start <= time).or_else(|| {
                     Network::of(self.chain_id)?.first_block(fork).map(|first| first <= at.number)
                 }),
             };
+            // A fork cannot be active if an earlier one is not.
             let has_begun = has_begun.or(follows_future_fork.then_some(false));
             follows_future_fork |= has_begun == Some(false);
             (fork, has_begun)
@@ -120,6 +140,8 @@ impl Schedule {
 
     /// The oldest and the newest fork that the block may be under.
     fn possible_specs(&self, at: &Position<'_>, family: Family) -> (SpecId, SpecId) {
+        // Start from the schedule. An active fork raises both bounds, and one that may be active
+        // raises only the upper bound. `next` is the oldest fork that is known not to be active.
         let (mut oldest, mut newest, mut next) = (SpecId::FRONTIER, SpecId::FRONTIER, None);
         let mut reaches_shanghai = false;
         for (fork, has_begun) in self.progress(at) {
@@ -132,22 +154,26 @@ impl Schedule {
             }
         }
 
-        // A field in the header shows that the fork which added it has begun.
+        // A field in the header shows that the fork which added it is active, which raises the
+        // lower bound. If the schedule says otherwise, only a verified header is believed.
         let shown = added_fields()
             .filter(|(field, _)| at.header.bytes(*field).is_some())
             .map(|(_, spec)| spec)
             .filter(|spec| next.is_none_or(|next| *spec < next) || at.is_proof())
             .fold(SpecId::FRONTIER, SpecId::max);
         oldest = oldest.max(shown);
-        // These chains went on past London, but their published genesis files end there.
+        // If the schedule is missing or evidently incomplete, any fork before `next` is possible.
+        // These three families adopted forks after London, but their published genesis files end
+        // there.
         let is_known_to_go_on = matches!(family, Family::OpStack | Family::Bsc | Family::Polygon);
         if self.forks.is_empty() || shown > newest || is_known_to_go_on && !reaches_shanghai {
             let before_next = next.map_or(NEWEST, spec_before).min(NEWEST);
             newest = before_next.max(newest).max(oldest);
         }
 
-        // Other chains take a fork without its header fields, so only on these does a missing field
-        // show that the fork has not begun.
+        // A field that a verified header lacks shows that its fork is not active, which lowers the
+        // upper bound. That holds only on chains that use Ethereum's header, since others adopt a
+        // fork without its fields.
         let follows_ethereum = shown >= SpecId::SHANGHAI || self.chain_id == Some(ANVIL_ID);
         if (family == Family::OpStack || family == Family::Ethereum && follows_ethereum)
             && let Some((_, missing)) = added_fields().find(|(_, spec)| *spec > shown)
@@ -157,7 +183,7 @@ impl Schedule {
             newest = spec_before(missing);
         }
 
-        // geth tells the merge by the header's difficulty.
+        // The merge added no field. Like geth, recognise it by a difficulty of zero.
         let is_merged = at.header.word(HeaderField::Difficulty).is_some_and(|it| it.is_zero());
         let merged = |spec| if spec == SpecId::LONDON && is_merged { SpecId::MERGE } else { spec };
         (merged(oldest.min(newest)), merged(newest))
@@ -166,7 +192,7 @@ impl Schedule {
     fn rules(&self, at: &Position<'_>) -> Rules {
         let family = self.family.seen_in(at.header);
         if family == Family::Arbitrum {
-            // Arbitrum has no schedule. Its forks come with the version of ArbOS.
+            // Arbitrum has no fork schedule. The ArbOS version in the header determines the fork.
             let version = family::arbos_version(at.header);
             return Rules {
                 spec: version.map_or(NEWEST, family::spec_of_arbos),
@@ -176,7 +202,8 @@ impl Schedule {
             };
         }
         let (oldest, spec) = self.possible_specs(at, family);
-        // Each of these two forks came between Cancun and Prague.
+        // Fjord and Haber, which added P-256, each came between Cancun and Prague. So the schedule
+        // is indispensable only for a block under Cancun.
         let has_begun = |name: &str| {
             let scheduled = self.progress(at).find(|(fork, _)| fork.name == name);
             let implied = (spec != SpecId::CANCUN).then_some(spec > SpecId::CANCUN);
@@ -190,8 +217,11 @@ impl Schedule {
         Rules { spec, is_assumed: oldest < spec, family, has_p256 }
     }
 
-    /// The divisor in the price of blobs, if that can be told.
+    /// The blob base fee update fraction (EIP-4844), which is the divisor in the formula for the
+    /// blob price. Returns `None` if it depends on a fork that may or may not be active.
     pub fn blob_fraction(&self, header: &FullHeader, block: u64, rules: Rules) -> Option<u64> {
+        // Start from the EVM version's default, and let each active fork that has blob limits
+        // replace it. Prague raised the default, except on BNB Smart Chain.
         let is_raised = rules.has(SpecId::PRAGUE) && rules.family != Family::Bsc;
         let mut fraction = Some(match is_raised {
             true => BLOB_BASE_FEE_UPDATE_FRACTION_PRAGUE,
@@ -211,8 +241,8 @@ impl Schedule {
 }
 
 impl Archive<'_> {
-    /// The rules at `block`, whose header the index has as `header`. A node is asked for the rest
-    /// of the header only if they are still open.
+    /// The rules at `block`, where `header` is the index's own header of it. The node is asked for
+    /// the whole header only if the index alone leaves the fork undetermined.
     pub(super) fn rules(
         &self,
         schedule: &Schedule,
@@ -226,7 +256,8 @@ impl Archive<'_> {
         Ok(schedule.rules(&Position::new(&self.full_header(block)?, block, overrides)))
     }
 
-    /// The header of `block` with the fields that its chain's nodes add, where they follow from it.
+    /// The header of `block` as the chain's own nodes serve it. On Arbitrum they add
+    /// `l1BlockNumber`, which can be derived from the other fields.
     #[cfg(feature = "rpc")]
     pub(crate) fn served_header(&self, block: u64) -> Result<FullHeader> {
         let mut header = self.full_header(block)?;

@@ -1,4 +1,11 @@
-//! Running one call on revm.
+//! Runs one call on revm, with the behaviour of geth's `eth_call`.
+//!
+//! [`Machine`] holds the EVM and its [`State`]. For each attempt it looks up the values that revm
+//! reads before the first instruction, builds the transaction, and executes it under the inspector
+//! in `watch.rs`. It repeats this until an attempt finishes without a wrong placeholder, as
+//! `state.rs` explains. Nothing that the transaction changes is kept.
+//!
+//! Gas estimates, call histories and token balances each reuse one [`Machine`] for many runs.
 
 use std::ops::{Deref, DerefMut};
 
@@ -20,10 +27,11 @@ use super::{Archive, Call, Called, Ending, MAX_GAS};
 use crate::schema::encoding::u64_of;
 use crate::{Error, Field, Result};
 
+/// geth's wording for the two halts that more gas could cure. `estimate.rs` matches on them.
 pub(super) const OUT_OF_GAS: &str = "out of gas";
 pub(super) const TOO_LITTLE_TO_START: &str = "intrinsic gas too low";
 
-/// In geth's words, which wallets look for.
+/// Says why a transaction is invalid. The wording is geth's, because wallets match on it.
 fn refusal(invalid: InvalidTransaction) -> String {
     match invalid {
         InvalidTransaction::LackOfFundForMaxFee { fee, balance } => {
@@ -46,6 +54,7 @@ fn refusal(invalid: InvalidTransaction) -> String {
 }
 
 impl State<'_> {
+    /// The simplest transaction type that can carry all the fields that the call sets.
     fn transaction_type(&self) -> TransactionType {
         let call = self.call;
         match () {
@@ -54,15 +63,20 @@ impl State<'_> {
             () if self.fees().1.is_some() => TransactionType::Eip1559,
             () if call.access_list.is_empty() => TransactionType::Legacy,
             () if self.rules.has(SpecId::BERLIN) => TransactionType::Eip2930,
-            // geth takes an access list under any fork. revm does so only for a type of its user's.
+            // geth accepts an access list under any fork. Before Berlin, revm accepts one only in a
+            // transaction of a custom type.
             () => TransactionType::Custom,
         }
     }
 
-    /// Looks up what revm reads before the first instruction, and gives the transaction to run.
+    /// Looks up the values that revm reads before the first instruction, and returns the
+    /// transaction to run. The inspector cannot request these, because it only sees instructions.
+    ///
+    /// A failed lookup sets `stop`, and the transaction must then not be run.
     fn prepare(&mut self, gas: u64) -> TxEnv {
         let (call, (price, tip)) = (self.call, self.fees());
         let is_amsterdam = self.rules.has(SpecId::AMSTERDAM);
+        // The sender's balance matters only if the call spends something.
         if price > 0 || call.max_blob_fee > Some(0) || !call.value.is_zero() {
             self.need(call.caller, Field::Balance);
         }
@@ -73,6 +87,8 @@ impl State<'_> {
         if !call.blob_hashes.is_empty() {
             self.attempt(Self::load_blob_price);
         }
+        // Applying an EIP-7702 authorization checks the authority's nonce and code, and its gas
+        // depends on whether the authority exists. The call may then run the delegate's code.
         for authorization in &call.authorizations {
             let Some(authority) = authorization.authority() else { continue };
             [Field::Nonce, Field::Code].into_iter().for_each(|it| _ = self.need(authority, it));
@@ -81,12 +97,13 @@ impl State<'_> {
                 self.need_runnable_code(authorization.address);
             }
         }
+        // Nonces are not checked, so the sender's matters only for a new contract's address.
         let mut nonce = 0;
         match call.to {
             Some(to) => self.need_callee(to),
             None => nonce = u64_of(&self.need(call.caller, Field::Nonce)),
         }
-        // From Amsterdam on, a transaction pays for the account that it brings into being.
+        // From Amsterdam on, a transaction pays extra if it creates the account that it is sent to.
         if is_amsterdam && (call.to.is_none() || !call.value.is_zero()) {
             self.need_existence(call.to.unwrap_or_else(|| call.caller.create(nonce)));
         }
@@ -101,7 +118,8 @@ impl State<'_> {
             nonce,
             gas_limit: gas,
             gas_price: price,
-            // A plain gas price is both the cap and the tip, in the types that have a tip.
+            // In the transaction types that have a priority fee, a legacy gas price serves as both
+            // the maximum fee and the priority fee.
             gas_priority_fee: tip.or(Some(price)),
             kind: call.to.map_or(TxKind::Create, TxKind::Call),
             value: call.value,
@@ -116,14 +134,20 @@ impl State<'_> {
         transaction
     }
 
+    /// revm's configuration for the call. As in `eth_call`, the nonce and the block's gas limit are
+    /// not checked, and the sender may be a contract.
     fn config(&self) -> Result<CfgEnv> {
         let mut config = CfgEnv::new_with_spec(self.rules.spec);
+        // Only an authorization that names a chain needs the true chain id from the start.
+        // Otherwise an unknown id is left as zero, and the inspector looks it up if CHAINID is
+        // executed.
         config.chain_id = match self.call.authorizations.iter().any(|it| !it.chain_id.is_zero()) {
             true => self.archive.chain_id()?,
             false => self.archive.snapshot.meta.chain_id.unwrap_or(0),
         };
         config.tx_chain_id_check = false;
         (config.disable_nonce_check, config.disable_eip3607) = (true, true);
+        // Osaka's cap on a transaction's gas (EIP-7825) does not apply to a call.
         if !self.rules.has(SpecId::AMSTERDAM) {
             config.tx_gas_limit_cap = Some(u64::MAX);
         }
@@ -138,6 +162,7 @@ impl State<'_> {
         Ok(config)
     }
 
+    /// Rejects an invalid `movePrecompileToAddress` override.
     fn check_moved_precompiles(&self) -> Result<()> {
         for (target, origin) in &self.call.moved_precompiles {
             if self.rules.precompile(*origin)?.is_none() {
@@ -153,7 +178,8 @@ impl State<'_> {
 
 type Instructions<'a> = EthInstructions<EthInterpreter, Scene<'a>>;
 
-/// An EVM around a [`State`]. Setting one up takes longer than most calls do, so it is kept.
+/// An EVM that owns a [`State`], and dereferences to it. Setting one up takes longer than most
+/// calls do, so it is reused across attempts, blocks and calls.
 pub(super) struct Machine<'a>(Evm<Scene<'a>, Watch, Instructions<'a>, Precompiles, EthFrame>);
 
 impl<'a> Deref for Machine<'a> {
@@ -171,6 +197,7 @@ impl DerefMut for Machine<'_> {
 }
 
 impl<'a> Machine<'a> {
+    /// Sets up an EVM for `call`, on the state and under the rules of `block`.
     pub fn at(archive: Archive<'a>, call: &'a Call, block: u64) -> Result<Self> {
         let mut state = State::new(archive, call)?;
         state.turn_to(block)?;
@@ -182,6 +209,8 @@ impl<'a> Machine<'a> {
         Ok(Self(Evm::new_with_inspector(scene, Watch::default(), instructions, precompiles)))
     }
 
+    /// Moves to another block. The EVM is configured for one set of rules, so it is rebuilt if the
+    /// new block has different ones.
     pub fn move_to(&mut self, block: u64) -> Result<()> {
         let earlier = self.rules;
         self.turn_to(block)?;
@@ -191,10 +220,13 @@ impl<'a> Machine<'a> {
         Ok(())
     }
 
+    /// Makes one attempt, and returns its ending and the gas used. Both are meaningless if the
+    /// attempt has set `stop`.
     fn execute(&mut self, transaction: TxEnv) -> (Ending, u64) {
         self.0.ctx.block = self.env.clone();
         let outcome = self.0.inspect_one_tx(transaction);
-        // That forgets what it loaded and changed.
+        // This clears revm's journal, so that the next attempt loads every account afresh and sees
+        // none of this one's changes.
         self.0.finalize();
         match outcome {
             Ok(outcome) => {
@@ -214,6 +246,10 @@ impl<'a> Machine<'a> {
         }
     }
 
+    /// Runs the call with this gas limit, and restarts it until no placeholder proves wrong.
+    ///
+    /// The read set and the time limit carry over from any earlier run at this block, unless
+    /// [`State::forget_run`] was called in between.
     pub fn run(&mut self, gas: u64) -> Result<Called> {
         let mut detail = String::new();
         let (mut ending, gas_used) = loop {
@@ -230,9 +266,12 @@ impl<'a> Machine<'a> {
                     break (Ending::Unknown(what), 0);
                 }
                 (Some(Stop::Failed(error)), _) => return Err(error),
+                // A placeholder was wrong. The read set now has the true value, so try again.
                 _ => self.has_restarted = true,
             }
         };
+        // A call to an account without code succeeds with no output. For `balanceOf`, that means
+        // that the token does not exist at this block, so the balance is zero.
         if self.call.is_balance
             && matches!(&ending, Ending::Returned(output) if output.is_empty())
             && self.call.to.is_some_and(|to| self.need(to, Field::Code) == KECCAK256_EMPTY)
@@ -244,6 +283,7 @@ impl<'a> Machine<'a> {
         Ok(Called { block: self.block, ending, gas_used, uncertain, assumed_fork, detail })
     }
 
+    /// Runs the call with its own gas limit.
     pub fn run_as_asked(&mut self) -> Result<Called> {
         self.run(self.call.gas.unwrap_or(MAX_GAS))
     }
@@ -252,8 +292,16 @@ impl<'a> Machine<'a> {
 impl Archive<'_> {
     /// Runs `call` on the state after `block`, under that block's header and fork.
     ///
-    /// A revert is in the outcome. It is an error, which names the value, if the outcome depends on
-    /// one that is unknown or uncertain.
+    /// A revert or a halt is reported in the outcome, and is not an error.
+    ///
+    /// # Errors
+    /// - [`Error::Unknown`] or [`Error::Uncertain`] if the call reads a value that is unknown or
+    ///   uncertain, unless it is [lenient](Call::lenient). The error names the value.
+    /// - [`Error::AboveHead`], [`Error::BelowOldest`] or [`Error::Empty`] if the index has no state
+    ///   for `block`.
+    /// - [`Error::ChainDifference`] if the call needs something that this chain does differently
+    ///   from Ethereum, and that blockseek cannot reproduce.
+    /// - [`Error::Limit`] if the call runs for more than 5 seconds, or loads 64 MiB of code.
     pub fn call(&self, call: &Call, block: u64) -> Result<Called> {
         Machine::at(*self, call, block)?.run_as_asked()
     }

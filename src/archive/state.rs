@@ -1,8 +1,38 @@
-//! What a call sees of one block, and a record of what it needed.
+//! The database that revm runs a call on. It loads values lazily, and records the call's read set.
 //!
-//! revm loads an account whole, and takes the header whole. So a field goes in as zero, and is
-//! looked up only when an instruction depends on it. If revm has it already and it proves to be
-//! something else, the call starts again, and from then on accounts come with all that is certain.
+//! # Why loading is lazy
+//!
+//! revm asks for a whole account (balance, nonce and code hash) as soon as a call touches it, and
+//! it takes the whole header before the call starts. A partial index may know an account's code but
+//! not its balance, and a call that never uses that balance should still succeed. The history of a
+//! call also needs an exact read set, so that it can skip the blocks that changed only other
+//! values.
+//!
+//! # How it works
+//!
+//! 1. Before each instruction, the inspector in `watch.rs` calls [`State::need`] for each account
+//!    field that the instruction depends on. That looks the value up and adds it to the read set.
+//!    Only such a lookup can fail for an unknown or uncertain value. Slots need no inspector,
+//!    because revm asks for them one at a time.
+//! 2. When revm loads an account, it gets the overrides and the fields that have been looked up so
+//!    far. Every other field is a *placeholder*: the value that an absent account has.
+//! 3. revm keeps a loaded account for the rest of the transaction. If a later lookup shows that one
+//!    of its placeholders was wrong, the attempt is abandoned, and `run.rs` restarts the call.
+//! 4. The read set survives a restart, so the next attempt gets that value right. To avoid further
+//!    restarts, accounts are from then on loaded with every field that the index is certain of.
+//!    Those fields still join the read set only when an instruction depends on them.
+//!
+//! For example, a call to a contract looks up only its code, so revm loads it with a balance of
+//! zero. If the contract then executes SELFBALANCE and the real balance is 5, the call restarts.
+//!
+//! Each restart adds a value to the read set, so the same placeholder never causes two. The outcome
+//! of an attempt that finishes does not depend on any wrong placeholder.
+//!
+//! # Errors
+//!
+//! The inspector's hooks cannot return errors. Every failure is therefore stored in [`State::stop`]
+//! by [`State::attempt`], and revm gets a default value. The inspector then halts the EVM, and
+//! `run.rs` discards revm's outcome and reports the stored error.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -22,47 +52,65 @@ use crate::read::ValueKey;
 use crate::schema::encoding::{u64_of, u256_of, word_of_u64};
 use crate::{Account, Cursor, Error, Field, FullHeader, HeaderField, Result};
 
-/// As in geth. Waiting for a node does not count.
+/// The time limit of a call at one block, including its restarts. It is geth's default. Time spent
+/// waiting for a node does not count.
 const LONGEST_RUN: Duration = Duration::from_secs(5);
-/// Gas bounds the EVM's own memory, but buys far more code than this.
+/// The limit on the bytes of code that a call may load. Gas keeps the EVM's own memory small, but
+/// the same gas would pay for loading far more code than this.
 const MOST_CODE: usize = 64 << 20;
-/// The words of an absent account.
+/// The balance, nonce and code hash of an absent account, indexed by `Field as usize`.
 pub(super) const ABSENT: [B256; 3] = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY];
-/// Stands in for the miner. Nobody has its key, so no call means it.
+/// The miner's address when the real one is unknown. Nobody has this address's key, so no real call
+/// refers to it.
 const NOBODY: Address = Address::repeat_byte(0xFB);
 
+/// Why the current attempt at a call must be abandoned.
 pub(super) enum Stop {
-    /// Something that revm was given has proved wrong.
+    /// A placeholder that revm was given has proved wrong, so the call must restart.
     Again,
+    /// A lookup failed, a limit was reached, or the caller cancelled the call.
     Failed(Error),
 }
 
+/// The state and header of one block, as one call sees them. It can be moved from block to block.
 pub(super) struct State<'a> {
     pub archive: Archive<'a>,
     pub call: &'a Call,
     pub cursor: Cursor<'a>,
     pub schedule: Schedule,
+    /// The call runs on the state after this block, and under its header.
     pub block: u64,
-    /// What the index itself has of the block's header.
+    /// The fields of the block's header that the index has, without any from a node.
     pub header: FullHeader,
     pub rules: Rules,
+    /// The header as revm sees it. `block_env.rs` fills in each field when an instruction reads it.
     pub env: BlockEnv,
-    /// Each part that was needed, with its word unless that could not be had.
+    /// The read set: each value that the call depended on. The word is `None` if the value could
+    /// not be obtained, or if [`Self::need_existence`] listed it without looking it up. Overridden
+    /// values are not looked up, since they are the same at every block.
     pub needed: HashMap<ValueKey, Option<B256>>,
-    /// The first field of the header that was needed.
+    /// The name of the first header field that the call read. If there is one, the outcome may
+    /// differ at every block.
     pub of_block: Option<&'static str>,
+    /// A description of the first uncertain value that a lenient call used.
     pub uncertain: Option<String>,
+    /// Set once the current attempt must be abandoned.
     pub stop: Option<Stop>,
+    /// Whether any call on this state has restarted. If so, accounts are loaded with every field
+    /// that the index is certain of.
     pub has_restarted: bool,
-    /// The accounts that this run has loaded.
+    /// The balance, nonce and code hash that revm was given for each account in this attempt,
+    /// including placeholders. A lookup compares with these to detect a wrong placeholder.
     pub given: HashMap<Address, [B256; 3]>,
-    /// Analysed once, and kept from block to block.
+    /// Analysed bytecode by its hash. It is kept from block to block, to avoid analysing it again.
     codes: HashMap<B256, Bytecode>,
+    /// The total size of the code in `codes`.
     code_bytes: usize,
     deadline: Instant,
 }
 
 impl<'a> State<'a> {
+    /// Creates a state that is not at any block yet. Call [`Self::turn_to`] before using it.
     pub fn new(archive: Archive<'a>, call: &'a Call) -> Result<Self> {
         Ok(Self {
             archive,
@@ -90,14 +138,18 @@ impl<'a> State<'a> {
         })
     }
 
+    /// Moves to `block`: loads its header, works out its rules, and clears the read set.
     pub fn turn_to(&mut self, block: u64) -> Result<()> {
         self.header = self.archive.snapshot.full_header(block)?;
         let rules = self.archive.rules(&self.schedule, (block, &self.header), &self.call.block)?;
+        // How code is analysed depends on the fork. Cached code also counts towards the limit, so
+        // only a little of it may be carried over to the next block.
         if rules != self.rules || self.code_bytes > MOST_CODE / 8 {
             self.codes.clear();
             self.code_bytes = 0;
         }
-        // Since Shanghai the miner is warm, which a call to it would show in its gas.
+        // The miner is set before any instruction asks for it. Since Shanghai its address is warm
+        // (EIP-3651), which changes the gas that a call to it costs.
         let miner =
             self.call.block.word(HeaderField::Miner).or(self.header.word(HeaderField::Miner));
         let beneficiary = miner.map_or(NOBODY, |word| Address::from_word(word.into()));
@@ -107,18 +159,23 @@ impl<'a> State<'a> {
         Ok(())
     }
 
-    /// Forgets what the last call needed, and starts the clock for the next.
+    /// Clears what was recorded about the previous call, and starts the time limit for the next.
     pub fn forget_run(&mut self) {
         self.needed.clear();
         (self.of_block, self.uncertain) = (None, None);
         self.deadline = Instant::now() + LONGEST_RUN;
     }
 
-    /// Ends the run at its next instruction if `work` fails.
+    /// Runs fallible `work` in a place that cannot return an error.
+    ///
+    /// If `work` fails, this stores the error in `stop`, which halts the EVM before its next
+    /// instruction, and returns a default value. If the attempt is already stopping, `work` is
+    /// skipped, so the first cause is the one that is kept.
     pub fn attempt<T: Default>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> T {
         if self.stop.is_some() {
             return T::default();
         }
+        // The work may wait for the node, so its duration is added to the deadline.
         let started = self.archive.remote.map(|_| Instant::now());
         let outcome = work(self);
         self.deadline += started.map_or(Duration::ZERO, |started| started.elapsed());
@@ -128,6 +185,7 @@ impl<'a> State<'a> {
         })
     }
 
+    /// Stops the call if it is over the time limit or the code limit, or has been cancelled.
     pub fn check_limits(&mut self) {
         let is_late = Instant::now() > self.deadline;
         self.attempt(|state| match state.code_bytes {
@@ -137,8 +195,10 @@ impl<'a> State<'a> {
         })
     }
 
+    /// Analyses `code` and caches it under `hash`, unless it is cached already.
     fn analyse(&mut self, hash: B256, code: Bytes) {
-        // Code from before EIP-7702 may begin like a delegation without being one.
+        // Code deployed before EIP-7702 may begin with the delegation prefix without being a
+        // delegation. It is ordinary code before Prague, and also if it does not parse as one.
         let delegates = self.rules.has(SpecId::PRAGUE);
         self.codes.entry(hash).or_insert_with(|| {
             self.code_bytes += code.len();
@@ -147,6 +207,8 @@ impl<'a> State<'a> {
         });
     }
 
+    /// Returns analysed code. Code from an override or from the node is already in the cache, so
+    /// any other hash came from the index.
     fn code(&mut self, hash: B256) -> Result<Bytecode> {
         if !self.codes.contains_key(&hash) {
             let code = Bytes::copy_from_slice(self.cursor.known_code(hash)?);
@@ -155,6 +217,7 @@ impl<'a> State<'a> {
         Ok(self.codes[&hash].clone())
     }
 
+    /// The value that the call's overrides give, if they give one. Overridden code is also cached.
     fn overridden(&mut self, part: ValueKey) -> Option<B256> {
         let changes = self.call.overrides.get(&part.subject.address)?;
         match (part.subject.slot, part.field) {
@@ -171,12 +234,18 @@ impl<'a> State<'a> {
         }
     }
 
+    /// Returns a value that the call depends on, and adds it to the read set. If revm already has a
+    /// different placeholder for it, this also requests a restart.
+    ///
+    /// It fails if the value is unknown, or if it is uncertain and the call is not lenient.
     fn look_up(&mut self, part: ValueKey) -> Result<B256> {
         if let Some(word) =
             self.needed.get(&part).copied().flatten().or_else(|| self.overridden(part))
         {
             return Ok(word);
         }
+        // The key is recorded even if the read fails. The history of a lenient call must run it
+        // again at the block where the value becomes known.
         self.needed.insert(part, None);
         let reading = self.archive.read(&mut self.cursor, part, self.block)?;
         let what = || reading.describe(part, self.block);
@@ -190,6 +259,7 @@ impl<'a> State<'a> {
         }
         reading.code.into_iter().for_each(|code| self.analyse(word, code));
         self.needed.insert(part, Some(word));
+        // A slot's field has no place in the array, so a slot never causes a restart.
         let given =
             self.given.get(&part.subject.address).and_then(|it| it.get(part.field as usize));
         if given.is_some_and(|given| *given != word) {
@@ -198,8 +268,9 @@ impl<'a> State<'a> {
         Ok(word)
     }
 
-    /// The end of the error about a value that `--only` left out. People list their wallets and
-    /// then ask for a token, so it says which contract is missing and what to do.
+    /// The explanation that ends the error about a value which the address filter (`--only`) left
+    /// out. Users often list only their wallets and then ask for a token balance, so it says which
+    /// contract is missing and what to do.
     fn why_not_kept(&self, part: ValueKey) -> String {
         let called = self.call.to.filter(|_| part.field == Field::Code);
         let missing = match called {
@@ -214,8 +285,8 @@ impl<'a> State<'a> {
         )
     }
 
-    /// The most to pay for gas, and the most of that for the miner. As in geth, the fees of
-    /// EIP-1559 count for nothing before London.
+    /// The call's gas price or maximum fee per gas, and its maximum priority fee if it has one. As
+    /// in geth, EIP-1559 fees are ignored before London.
     pub fn fees(&self) -> (u128, Option<u128>) {
         match self.call.fees {
             (_, Some(_)) if !self.rules.has(SpecId::LONDON) => (0, None),
@@ -223,11 +294,14 @@ impl<'a> State<'a> {
         }
     }
 
+    /// Looks up an account field that the call depends on. If that fails or proves a placeholder
+    /// wrong, `stop` is set. The word returned after a failure is zero.
     pub fn need(&mut self, address: Address, field: Field) -> B256 {
         self.attempt(|state| state.look_up(ValueKey::field(address, field)))
     }
 
-    /// The code that a call to `address` runs.
+    /// Looks up the code that a call to `address` runs, following one EIP-7702 delegation. A
+    /// precompile has no code to look up.
     pub fn need_callee(&mut self, address: Address) {
         if self.attempt(|state| state.precompile(address)).is_some() {
             let is_hurried = self.archive.is_hurried;
@@ -238,7 +312,8 @@ impl<'a> State<'a> {
         }
     }
 
-    /// Gives the address that the code delegates to, if it is a delegation.
+    /// Looks up the code at `address`, and fails the call if the EVM cannot run it. If the code is
+    /// an EIP-7702 delegation, returns the address that it delegates to.
     pub fn need_runnable_code(&mut self, address: Address) -> Option<Address> {
         let hash = self.need(address, Field::Code);
         self.attempt(|state| {
@@ -254,13 +329,18 @@ impl<'a> State<'a> {
         })
     }
 
-    /// One field that is not zero settles that, so those that the index knows go first.
+    /// Looks up just enough fields to decide whether the account is empty.
+    ///
+    /// One field that is not zero settles the question. The fields that the index is certain of are
+    /// therefore tried first, so that an unknown field fails the call only if it matters.
     pub fn need_existence(&mut self, address: Address) {
         let account = self.attempt(|state| state.cursor.account(address, state.block));
         let mut fields = [Field::Code, Field::Nonce, Field::Balance];
         fields.sort_by_key(|field| !is_certain(account.part(*field)));
         for field in fields {
-            // A history must also watch the others, since one that becomes known may settle it.
+            // This lookup may fail before the remaining fields are tried. They are added to the
+            // read set anyway, because at a later block one of them may become known and settle the
+            // question, and the history of the call must notice that.
             if !is_certain(account.part(field)) {
                 for other in fields {
                     self.needed.entry(ValueKey::field(address, other)).or_default();
@@ -274,21 +354,26 @@ impl<'a> State<'a> {
 }
 
 impl Database for State<'_> {
-    /// A failure goes into `stop`.
+    /// Failures are stored in `stop` instead of being returned.
     type Error = Infallible;
 
+    /// Gives revm an account, with placeholders for the fields that have not been looked up. It
+    /// adds nothing to the read set, and never fails for an unknown field.
     fn basic(&mut self, address: Address) -> Result<Option<AccountInfo>, Infallible> {
         let account = match self.has_restarted {
             true => self.attempt(|state| state.cursor.account(address, state.block)),
             false => Account::default(),
         };
+        // In order of preference: an override, a value from the read set, a certain value from the
+        // index (only after a restart), and the placeholder.
         let words = Field::SCALAR.map(|field| {
             let (part, own) = (ValueKey::field(address, field), account.part(field));
             let learnt = self.overridden(part).or(self.needed.get(&part).copied().flatten());
             learnt.or(own.value.filter(|_| !own.uncertain)).unwrap_or(ABSENT[field as usize])
         });
         self.given.insert(address, words);
-        // Before EIP-161, a call to an empty account costs less gas than one to an absent account.
+        // Before EIP-161, an empty account could be in the state trie, and a call to it cost less
+        // gas than a call to an absent account.
         let exists = words != ABSENT
             || !self.rules.has(SpecId::SPURIOUS_DRAGON)
                 && self.attempt(|state| state.cursor.is_in_trie(address, state.block));

@@ -1,4 +1,7 @@
-//! How a token's amounts are written.
+//! Reads an ERC-20 token's decimals and symbol, and formats amounts with them.
+//!
+//! Both functions are optional in ERC-20, and a partial index may be unable to run them. A missing
+//! answer is therefore not an error, and callers can still show amounts in base units.
 
 use alloy_primitives::{Address, KECCAK256_EMPTY, U256};
 
@@ -7,27 +10,33 @@ use super::{Archive, Call, Called};
 use crate::read::ValueKey;
 use crate::{Error, Field, Op, Result, Seek};
 
+/// The selector of `decimals()`.
 const DECIMALS: [u8; 4] = [0x31, 0x3c, 0xe5, 0x67];
+/// The selector of `symbol()`.
 const SYMBOL: [u8; 4] = [0x95, 0xd8, 0x9b, 0x41];
+/// A contract can return a symbol of any length, so it is cut to this many characters for display.
 const LONGEST_SYMBOL: usize = 64;
 
-/// What an ERC-20 token says of itself. Either is `None` if it does not, or the index cannot tell.
+/// The decimals and the symbol of an ERC-20 token. Each is `None` if the token does not provide it,
+/// or if it depends on a value that is unknown or uncertain.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Token {
-    /// How many of an amount's digits follow the point.
+    /// The number of digits after the decimal point, when an amount is written in whole tokens.
     pub decimals: Option<u8>,
-    /// Its short name, cut to 64 characters. Anybody may have written it.
+    /// The token's short name, cut to 64 characters. The contract chooses it, so treat it as
+    /// untrusted text.
     pub symbol: Option<String>,
 }
 
 impl Token {
-    /// Ether, as if it were one.
+    /// Ether described as a token, with 18 decimals.
     pub fn ether() -> Self {
         Self { decimals: Some(18), symbol: Some("ether".into()) }
     }
 
-    /// An amount of base units in whole tokens, exactly, if the decimals are known.
+    /// Formats an amount of base units as whole tokens, without rounding or trailing zeros. Returns
+    /// `None` if the decimals are unknown.
     pub fn amount(&self, units: U256) -> Option<String> {
         let decimals = usize::from(self.decimals?);
         let digits = format!("{:0>1$}", units.to_string(), decimals + 1);
@@ -36,6 +45,7 @@ impl Token {
     }
 }
 
+/// Decodes the output of `symbol()`. An empty symbol counts as none.
 fn symbol(output: &[u8]) -> Option<String> {
     // Some early tokens return a `bytes32`.
     let text = match output.len() {
@@ -46,8 +56,15 @@ fn symbol(output: &[u8]) -> Option<String> {
 }
 
 impl Archive<'_> {
-    /// The token at `address`, as of `block`, or of the head if it has no code then. An address
-    /// that never was a contract is an error.
+    /// Reads the decimals and the symbol of the token at `address` after `block`. If the address
+    /// has no code at that block, they are read at the head instead.
+    ///
+    /// # Errors
+    /// - [`Error::Invalid`] if the address has code neither at `block` nor at the head, and its
+    ///   history shows no deletion.
+    /// - [`Error::AboveHead`], [`Error::BelowOldest`] or [`Error::Empty`] if the index has no state
+    ///   for `block`.
+    /// - [`Error::Limit`] or [`Error::ChainDifference`], as for [`call`](Self::call).
     pub fn token(&self, address: Address, block: u64) -> Result<Token> {
         let (mut cursor, head) = (self.snapshot.cursor(), self.snapshot.meta.span()?.head.into());
         let mut lacks_code = |block| -> Result<bool> {
@@ -69,7 +86,8 @@ impl Archive<'_> {
         })
     }
 
-    /// Why the decimals of the token at `address` are unknown at `block`, if they are.
+    /// Explains to a user why the token's decimals are unknown at `block`. Returns `None` if they
+    /// are known.
     #[cfg(feature = "rpc")]
     pub(crate) fn why_no_decimals(&self, address: Address, block: u64) -> Result<Option<String>> {
         if self.token(address, block)?.decimals.is_some() {

@@ -1,4 +1,8 @@
-//! Values from the index, or else from the node.
+//! Reads values and headers from the index, and asks the node for those that the index lacks.
+//!
+//! The node is asked only for a value that is unknown or uncertain. If it refuses, the index's own
+//! answer stands. Without a node, each public method here gives the same answer as its namesake on
+//! `Snapshot`. Calls read all their values through [`Archive::read`].
 
 use alloy_primitives::{Address, B256, Bytes, keccak256};
 
@@ -9,27 +13,31 @@ use crate::schema::encoding::{u64_of, u256_of};
 use crate::storage::{Location, Variable};
 use crate::{Account, Cursor, Error, Field, Fields, FullHeader, Result, SlotValue};
 
-/// What could be learnt of a part.
+/// The result of reading one value from the index, and if necessary from the node.
 #[derive(Default)]
 pub(super) struct Reading {
     pub word: SlotValue,
-    /// Code that came from the node.
+    /// The bytecode, if the value is code that came from the node. The index may not have it.
     pub code: Option<Bytes>,
+    /// The node's reason, if it was asked and refused.
     refusal: Option<String>,
 }
 
 impl Reading {
+    /// Names the value for an error that continues with "is unknown" or "is uncertain".
     pub fn describe(&self, part: ValueKey, block: u64) -> String {
         let refused = self.refusal.as_ref().map(|why| format!(", which the node refused ({why}),"));
         format!("{part} at block {block}{}", refused.unwrap_or_default())
     }
 }
 
+/// Whether the value is both known and not marked uncertain.
 pub(super) fn is_certain(word: SlotValue) -> bool {
     word.value.is_some() && !word.uncertain
 }
 
 impl Archive<'_> {
+    /// Reads a value after `block`. One that stays unknown or uncertain is not an error here.
     pub(super) fn read(
         &self,
         cursor: &mut Cursor<'_>,
@@ -40,7 +48,9 @@ impl Archive<'_> {
         let Some(remote) = self.remote.filter(|_| !is_certain(reading.word)) else {
             return Ok(reading);
         };
-        // Any change would have shown the value.
+        // If the index would have recorded any change after `block`, such a change would have
+        // revealed the value. So a value that is still unknown at the head is the same there. Ask
+        // for it at the head first, because even a pruned node has that state.
         let head = self.snapshot.meta.span()?.head.into();
         let is_as_at_head = block < head
             && reading.word.value.is_none()
@@ -60,7 +70,8 @@ impl Archive<'_> {
         Ok(reading)
     }
 
-    /// A value that is unknown or uncertain is an error.
+    /// Reads a value after `block`, and fails if it is unknown or uncertain. Also returns the
+    /// bytecode, if the value is code that came from the node.
     pub(crate) fn certain(&self, part: ValueKey, block: u64) -> Result<(B256, Option<Bytes>)> {
         let reading = self.read(&mut self.snapshot.cursor(), part, block)?;
         let SlotValue { value, uncertain } = reading.word;
@@ -68,12 +79,21 @@ impl Archive<'_> {
         Ok((word, reading.code))
     }
 
-    /// As [`Snapshot::account`](crate::Snapshot::account).
+    /// Like [`Snapshot::account`](crate::Snapshot::account), but asks the node, if there is one,
+    /// for fields that are unknown or uncertain.
+    ///
+    /// # Errors
+    /// [`Error::AboveHead`], [`Error::BelowOldest`] or [`Error::Empty`] if the index has no state
+    /// for `block`.
     pub fn account(&self, address: Address, block: u64) -> Result<Account> {
         self.fill_account(self.snapshot.account(address, block)?, address, block)
     }
 
-    /// Completes what the index alone has said of an account.
+    /// Completes `own`, which is the index's answer for `address` after `block`, with values from
+    /// the node. Without a node, it returns `own` unchanged.
+    ///
+    /// # Errors
+    /// Those of [`account`](Self::account), if a field has to be asked for.
     pub fn fill_account(&self, own: Account, address: Address, block: u64) -> Result<Account> {
         let mut words = Field::SCALAR.map(|field| own.part(field));
         if self.remote.is_none() || words.into_iter().all(is_certain) {
@@ -85,6 +105,8 @@ impl Archive<'_> {
         }
         let [balance, nonce, code_hash] = words.map(|word| word.value);
         let empty = ABSENT.map(Some);
+        // The account exists if any known field is not zero. It is absent if all three are known to
+        // be zero and the index lists no slot of it. Otherwise the index's answer stands.
         let has_any = words
             .iter()
             .zip(empty)
@@ -111,18 +133,32 @@ impl Archive<'_> {
         })
     }
 
-    /// As [`Snapshot::storage`](crate::Snapshot::storage).
+    /// Like [`Snapshot::storage`](crate::Snapshot::storage), but asks the node, if there is one,
+    /// for a slot that is unknown or uncertain.
+    ///
+    /// # Errors
+    /// Those of [`account`](Self::account).
     pub fn storage(&self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
         Ok(self.read(&mut self.snapshot.cursor(), ValueKey::slot(address, slot), block)?.word)
     }
 
-    /// As [`Snapshot::variable`](crate::Snapshot::variable).
+    /// Like [`Snapshot::variable`](crate::Snapshot::variable), but asks the node, if there is one,
+    /// for slots that are unknown or uncertain.
+    ///
+    /// # Errors
+    /// Those of [`account`](Self::account), and [`Error::Invalid`] if the slot of a `string` or
+    /// `bytes` variable holds a length that is invalid or too large.
     pub fn variable(&self, address: Address, location: &Location, block: u64) -> Result<Variable> {
         let mut cursor = self.snapshot.cursor();
         location.read(|slot| Ok(self.read(&mut cursor, ValueKey::slot(address, slot), block)?.word))
     }
 
-    /// As [`Snapshot::code`](crate::Snapshot::code).
+    /// Like [`Snapshot::code`](crate::Snapshot::code), but asks the node, if there is one, for code
+    /// that is unknown or uncertain.
+    ///
+    /// # Errors
+    /// Those of [`account`](Self::account), and [`Error::Unknown`] or [`Error::Uncertain`] if the
+    /// code remains so.
     pub fn code(&self, address: Address, block: u64) -> Result<Bytes> {
         match self.certain(ValueKey::field(address, Field::Code), block)? {
             (_, Some(code)) => Ok(code),
@@ -130,8 +166,12 @@ impl Archive<'_> {
         }
     }
 
-    /// As [`Snapshot::full_header`](crate::Snapshot::full_header). A node also gives those before
-    /// the oldest block.
+    /// Like [`Snapshot::full_header`](crate::Snapshot::full_header), but asks the node, if there is
+    /// one, for a header that is incomplete or older than the oldest block kept.
+    ///
+    /// # Errors
+    /// [`Error::AboveHead`] or [`Error::Empty`] if the index has not reached `block`, and
+    /// [`Error::BelowOldest`] for an older block than it keeps, unless the node has that header.
     pub fn full_header(&self, block: u64) -> Result<FullHeader> {
         let own = self.snapshot.full_header(block);
         let is_lacking = match &own {
@@ -144,7 +184,11 @@ impl Archive<'_> {
         }
     }
 
-    /// A block's time, in seconds since 1970, if that can be told.
+    /// A block's time, in seconds since 1970, or `None` if neither the index nor the node has it.
+    ///
+    /// # Errors
+    /// [`Error::AboveHead`], [`Error::BelowOldest`] or [`Error::Empty`] if `block` is outside the
+    /// index's range.
     pub fn timestamp(&self, block: u64) -> Result<Option<u64>> {
         match self.snapshot.header(block)?.timestamp {
             None if self.remote.is_some() => Ok(self.full_header(block)?.brief().timestamp),
@@ -152,12 +196,18 @@ impl Archive<'_> {
         }
     }
 
-    /// As [`Snapshot::last_block_until`](crate::Snapshot::last_block_until).
+    /// Like [`Snapshot::last_block_until`](crate::Snapshot::last_block_until), but asks the node,
+    /// if there is one, for timestamps that the index lacks.
+    ///
+    /// # Errors
+    /// [`Error::Unknown`] if a timestamp that is needed is missing, or if `timestamp` is before the
+    /// oldest block kept.
     pub fn last_block_until(&self, timestamp: u64) -> Result<u64> {
         let unknown = match self.snapshot.last_block_until(timestamp) {
             Err(unknown @ Error::Unknown { .. }) if self.remote.is_some() => unknown,
             own => return own,
         };
+        // Binary search for the first block that is later than `timestamp`.
         let span = self.snapshot.meta.span()?;
         let (mut low, mut high) = (u64::from(span.oldest), u64::from(span.head) + 1);
         while low < high {
@@ -172,6 +222,7 @@ impl Archive<'_> {
         if low > span.oldest.into() { Ok(low - 1) } else { Err(Error::unknown(what)) }
     }
 
+    /// The index's chain id, or else the node's.
     pub(crate) fn chain_id(&self) -> Result<u64> {
         match (self.snapshot.meta.chain_id, self.remote) {
             (Some(id), _) => Ok(id),

@@ -1,7 +1,11 @@
-//! Tells [`State`] what each instruction is about to depend on.
+//! The revm inspector that requests from [`State`] the values that each instruction depends on.
 //!
-//! It must do so before the instruction runs. revm acts on the placeholder values of an account that
-//! nobody has asked for, and may end an instruction early because of them.
+//! The request must come before the instruction runs. revm holds placeholders for the account
+//! fields that have not been looked up (see `state.rs`), and it would act on them: a CALL with a
+//! value, for example, would fail at once for lack of funds. A dependency that is missing here
+//! therefore gives a wrong outcome, and a needless one makes a call fail on a partial index.
+//!
+//! The inspector also enforces the call's limits, and halts the EVM once the attempt must stop.
 
 use alloy_primitives::{Address, KECCAK256_EMPTY, U256};
 use revm::bytecode::opcode;
@@ -17,20 +21,26 @@ use super::family::{Family, difference};
 use super::state::State;
 use crate::Field;
 
-/// The clock is read once for this many instructions, and after each call.
+/// The limits are checked once in this many instructions, and after each call frame. Checking more
+/// often would cost more reads of the clock, and less often would let a call overrun further.
 const STEPS_TO_A_LOOK: u32 = 128;
-/// More than any fork that limits a constructor's size allows.
+/// The longest init code that is copied to predict a CREATE2 address. It is more than any fork that
+/// limits init code allows.
 const LARGEST_INIT_CODE: usize = 256 << 10;
 
+/// revm's context, with [`State`] as its database.
 pub(super) type Scene<'a> = Context<BlockEnv, TxEnv, CfgEnv, State<'a>>;
 
 #[derive(Default)]
 pub(super) struct Watch {
+    /// The number of instructions executed so far. It wraps around.
     steps: u32,
 }
 
 impl State<'_> {
-    /// Paying an absent account costs more gas; before EIP-161, so did any call to one.
+    /// Looks up what a call that transfers `value` depends on. The payer must be able to afford it,
+    /// and paying an absent account costs more gas. Before EIP-161, any call to an absent account
+    /// cost more, even without a value.
     fn need_for_payment(&mut self, payer: Address, payee: Address, value: U256) {
         if !value.is_zero() {
             self.need(payer, Field::Balance);
@@ -41,20 +51,25 @@ impl State<'_> {
     }
 }
 
-/// The address that the CREATE2 about to run would deploy to, unless it is sure to fail.
+/// The address that the CREATE2 about to run would deploy to. Returns `None` if it is sure to fail,
+/// because operands are missing or the init code is too long.
 fn create2_address(machine: &Interpreter) -> Option<Address> {
     let operand = |depth| machine.stack.peek(depth).ok();
+    // The operands, from the top of the stack, are the value, the offset, the length and the salt.
     let len = operand(2)?.try_into().ok().filter(|len| *len <= LARGEST_INIT_CODE)?;
     let memory = machine.memory.context_memory();
-    // The instruction has not extended the memory yet, and what it adds is zero.
+    // The instruction has not expanded the memory yet. The bytes that it would add are zero.
     let stored = memory.get(operand(1)?.saturating_to::<usize>()..).unwrap_or_default();
     let mut code = stored[..stored.len().min(len)].to_vec();
     code.resize(len, 0);
     Some(machine.input.target_address().create2_from_code(operand(3)?.to_be_bytes(), code))
 }
 
+/// Looks up what a CREATE or CREATE2 depends on before its frame starts. The check for an address
+/// collision comes later, in the inspector's `create` hook.
 fn note_needs_of_create(machine: &Interpreter, scene: &mut Scene<'_>) {
     let (journal, creator) = (&mut scene.journaled_state, machine.input.target_address());
+    // The journal's nonce counts the contracts that were created earlier in this call.
     let nonce = journal.inner.state.get(&creator).map_or(0, |account| account.info.nonce);
     let (state, is_create2) = (&mut journal.database, machine.bytecode.opcode() == opcode::CREATE2);
     if machine.stack.peek(0).is_ok_and(|value| !value.is_zero()) {
@@ -71,8 +86,10 @@ fn note_needs_of_create(machine: &Interpreter, scene: &mut Scene<'_>) {
     }
 }
 
+/// Looks up what the instruction about to run depends on.
 fn note_needs(machine: &Interpreter, scene: &mut Scene<'_>) {
     let state = &mut scene.journaled_state.database;
+    // A missing operand reads as zero. The instruction itself then fails with a stack underflow.
     let operand = |depth| machine.stack.peek(depth).unwrap_or_default();
     let address = |depth| Address::from_word(operand(depth).into());
     let own = machine.input.target_address();
@@ -80,6 +97,8 @@ fn note_needs(machine: &Interpreter, scene: &mut Scene<'_>) {
         opcode::BALANCE => _ = state.need(address(0), Field::Balance),
         opcode::SELFBALANCE => _ = state.need(own, Field::Balance),
         opcode::EXTCODESIZE | opcode::EXTCODECOPY => _ = state.need(address(0), Field::Code),
+        // The guard looks up the code. Without code, the result is zero for an empty account and
+        // the hash of no bytes for any other.
         opcode::EXTCODEHASH if state.need(address(0), Field::Code) == KECCAK256_EMPTY => {
             state.need_existence(address(0))
         }
@@ -87,6 +106,7 @@ fn note_needs(machine: &Interpreter, scene: &mut Scene<'_>) {
             state.need_callee(address(1));
             match call {
                 opcode::CALL => state.need_for_payment(own, address(1), operand(2)),
+                // CALLCODE sends its value to the calling contract itself.
                 opcode::CALLCODE => state.need_for_payment(own, own, operand(2)),
                 _ => {}
             }
@@ -99,6 +119,8 @@ fn note_needs(machine: &Interpreter, scene: &mut Scene<'_>) {
         opcode::CHAINID => {
             scene.cfg.chain_id = state.attempt(|state| state.archive.chain_id());
         }
+        // These read the block, or behave differently on some chains. revm has its own copy of the
+        // header, which is refreshed after the field has been loaded.
         instruction @ (opcode::GASPRICE | opcode::BLOCKHASH..=opcode::SLOTNUM) => {
             state.attempt(|state| state.load_for(instruction));
             scene.block = state.env.clone();
@@ -114,15 +136,21 @@ impl Inspector<Scene<'_>> for Watch {
         if self.steps.is_multiple_of(STEPS_TO_A_LOOK) {
             scene.journaled_state.database.check_limits();
         }
+        // Only opcodes in these two ranges read accounts or the block, so most steps skip the
+        // lookup.
         if matches!(machine.bytecode.opcode(), opcode::BALANCE..=opcode::SLOTNUM | opcode::CREATE..)
         {
             note_needs(machine, scene);
         }
+        // The reason given here is never reported, because the attempt's outcome is discarded. Each
+        // outer frame is halted in the same way at its next instruction.
         if scene.journaled_state.database.stop.is_some() {
             machine.halt(InstructionResult::OutOfGas);
         }
     }
 
+    /// A precompile can take long without executing any instruction, so the limits are checked here
+    /// too.
     fn call_end(&mut self, scene: &mut Scene<'_>, _: &CallInputs, _: &mut CallOutcome) {
         scene.journaled_state.database.check_limits();
     }
@@ -135,13 +163,15 @@ impl Inspector<Scene<'_>> for Watch {
         let journal = &mut scene.journaled_state;
         let creator = journal.inner.state.get(&inputs.caller());
         let created = inputs.created_address(creator.map_or(0, |account| account.info.nonce));
-        // It fails where a contract is already.
+        // Creation fails if the address already has a nonce or code.
         for field in [Field::Nonce, Field::Code] {
             journal.database.need(created, field);
         }
         None
     }
 
+    /// A contract that is too large for Ethereum may be valid on Polygon, so revm's failure cannot
+    /// be reported as the outcome there.
     fn create_end(&mut self, scene: &mut Scene<'_>, _: &CreateInputs, outcome: &mut CreateOutcome) {
         let state = &mut scene.journaled_state.database;
         if state.rules.family == Family::Polygon
