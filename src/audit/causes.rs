@@ -1,4 +1,7 @@
-//! What may lie behind a root that does not match.
+//! Writes the notes that suggest why the index's root may differ from the chain's.
+//!
+//! A root cannot show which value is wrong. So these functions list the known causes that could
+//! apply, given how the index was loaded and which chain it holds. `docs/audit.md` describes each.
 
 use alloy_primitives::B256;
 
@@ -6,18 +9,18 @@ use crate::schema::meta::Format;
 use crate::trie::EMPTY_ROOT;
 use crate::{Result, Snapshot};
 
-/// The block at which EIP-161 came to mainnet.
+/// The block at which mainnet activated EIP-161, after which no new empty account could arise.
 const SPURIOUS_DRAGON: u64 = 2_675_000;
-/// Sepolia, Holesky and Hoodi, which had EIP-161 from their genesis.
+/// The chain ids of Sepolia, Holesky and Hoodi, which had EIP-161 from their genesis.
 const BORN_WITH_EIP_161: [u64; 3] = [11_155_111, 17_000, 560_048];
-/// The chain ids that development nodes take by default or by custom.
+/// The chain ids that development nodes use by default or by convention.
 const DEVELOPMENT: [u64; 2] = [31_337, 1337];
 
 #[cfg(feature = "rpc")]
 pub(super) const HEADER_WITHOUT_ROOT: &str = "the node's header has no true root, as anvil's has \
     none at block 0 or on a fork";
 
-/// Says so if any value after `block` is uncertain.
+/// A note that counts the gaps and doubts which cover `block`, or `None` if there are none.
 pub(super) fn of_uncertainty(snapshot: &Snapshot, block: u64) -> Result<Option<String>> {
     let (mut gaps, mut doubts) = (0_u64, 0_u64);
     for gap in snapshot.gaps()? {
@@ -36,6 +39,8 @@ pub(super) fn of_uncertainty(snapshot: &Snapshot, block: u64) -> Result<Option<S
     }))
 }
 
+/// One note for each possible cause of a root that differs from `expected`. `empty_accounts` is the
+/// number of empty accounts that the index believes to be in the trie.
 pub(super) fn of_mismatch(
     snapshot: &Snapshot,
     block: u64,
@@ -48,6 +53,8 @@ pub(super) fn of_mismatch(
         return Ok(vec![cause.into()]);
     }
     let status = snapshot.status()?;
+    // Only blocks that came from a dump can lack changes. The base state and executed blocks
+    // cannot.
     let may_hide_changes =
         block > status.base_block.unwrap_or(0) && !snapshot.is_executed_up_to(block)?;
     let mut causes = Vec::from_iter(of_uncertainty(snapshot, block)?);
@@ -91,7 +98,8 @@ pub(super) fn of_mismatch(
     Ok(causes)
 }
 
-/// What is left to blame where the root differs and no value does.
+/// A note on the causes that remain if the roots differ although every compared value agrees.
+/// Returns `None` in any other case.
 #[cfg(feature = "rpc")]
 pub(super) fn of_agreeing_values(
     audited: &super::Audited,

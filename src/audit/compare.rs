@@ -1,4 +1,8 @@
-//! Comparing the index's values with a node's, one by one.
+//! Compares the index's values with a node's, one by one.
+//!
+//! An audit does this when the roots did not prove the state. It can show which values are wrong,
+//! and it works on a partial index. It proves nothing, however, because it cannot find an account
+//! or a slot that the index has never seen. Unknown and uncertain values are not compared.
 
 use alloy_primitives::{Address, B256, U256};
 
@@ -7,12 +11,13 @@ use super::sample::{LARGEST_SAMPLE, Sample};
 use crate::schema::encoding::{self, Word};
 use crate::{Cursor, Error, Field, Phase, Progress, Result, Snapshot, Subject};
 
-/// Differences past this many are only counted.
+/// The most differences that are listed. Any further ones are only counted, to bound the memory.
 const MOST_LISTED: usize = 1000;
-/// Values that are gathered before the node is asked.
+/// The number of values that are collected before the node is asked for them together. A higher
+/// number needs fewer round trips, but reports progress less evenly.
 const ASKED_AT_ONCE: usize = 300;
 
-/// A value that the index is certain of, and that the node gives otherwise.
+/// A value that the index is certain of, but for which the node has a different one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Difference {
@@ -20,11 +25,11 @@ pub struct Difference {
     pub address: Address,
     /// The field that differs.
     pub field: Field,
-    /// The slot, where the field is storage.
+    /// The slot, if the field is storage.
     pub slot: Option<B256>,
     /// The index's value. Code is given by its hash.
     pub index: U256,
-    /// The node's.
+    /// The node's value, in the same form.
     pub node: U256,
 }
 
@@ -32,27 +37,31 @@ pub struct Difference {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Comparison {
-    /// Balances, nonces, codes and slots compared.
+    /// The number of balances, nonces, codes and slots that were compared.
     pub compared: u64,
-    /// Those passed over because the index calls them uncertain.
+    /// The number of values that were skipped because the index marks them as uncertain.
     pub uncertain: u64,
-    /// Whether that was every value that the index knows, and not a sample.
+    /// Whether the comparison covered every account and slot in the index, rather than a sample.
     pub is_complete: bool,
-    /// How many differ.
+    /// The number of values that differ.
     pub difference_count: u64,
-    /// The first thousand.
+    /// The first 1,000 of the values that differ.
     pub differences: Vec<Difference>,
 }
 
+/// Collects the index's values, and compares them with the node's in batches.
 struct Comparer<'a> {
     cursor: Cursor<'a>,
     reference_node: &'a ReferenceNode<'a>,
-    /// Values that the node has yet to be asked for, and the index's.
+    /// The values that the node has yet to be asked for.
     wanted: Vec<(Subject, Field)>,
+    /// The index's value for each of `wanted`, in the same order.
     known: Vec<Word>,
     outcome: Comparison,
 }
 
+/// Compares `size` accounts and `size` slots with the node's, or all of them if `size` is `None` or
+/// too large for a sample.
 pub(super) fn run(
     snapshot: &Snapshot,
     reference_node: &ReferenceNode<'_>,
@@ -62,6 +71,7 @@ pub(super) fn run(
     progress.begin(Phase::Comparing, 0);
     let sample = match size {
         Some(0) => return Err(Error::invalid("a sample must hold at least one account")),
+        // The seed is the block number, so the same index and block always give the same sample.
         Some(size @ ..=LARGEST_SAMPLE) => {
             Sample::draw(snapshot, size, reference_node.block, progress)?
         }
@@ -75,6 +85,8 @@ pub(super) fn run(
         known: Vec::new(),
         outcome: Comparison { is_complete: sample.is_complete, ..Comparison::default() },
     };
+    // The accounts that the block paid are always compared, and are skipped if the sample has them
+    // too.
     reference_node.paid.iter().try_for_each(|address| comparer.add((*address).into()))?;
     for (done, subject) in (0..).zip(sample.subjects) {
         let subject = subject?;
@@ -89,6 +101,7 @@ pub(super) fn run(
 }
 
 impl Comparer<'_> {
+    /// Queues a slot, or an account's three fields. Asks the node once a batch is full.
     fn add(&mut self, subject: Subject) -> Result<()> {
         let block = self.reference_node.block;
         if let Some(slot) = subject.slot {
@@ -116,6 +129,7 @@ impl Comparer<'_> {
         }
     }
 
+    /// Fetches the queued values from the node, and records those that differ.
     fn ask(&mut self) -> Result<()> {
         let (told, outcome) = (self.reference_node.values(&self.wanted)?, &mut self.outcome);
         let pairs = self.known.drain(..).zip(told);

@@ -1,4 +1,9 @@
-//! A node, as a witness of the state after one block.
+//! The JSON-RPC node that an audit compares the index with.
+//!
+//! It supplies the state root of one block, and on request the values after that block. All its
+//! answers must be about the same block, even if a reorg happens during the audit. So values are
+//! requested by block hash, and if the node does not support that, the hash is checked again at the
+//! end.
 
 use std::cell::Cell as Flag;
 use std::time::Duration;
@@ -12,25 +17,34 @@ use crate::schema::encoding::Word;
 use crate::types::is_stand_in;
 use crate::{Field, Progress, Result, Snapshot, Subject};
 
+/// How long to wait for one reply. A longer wait tolerates a slower node, but notices a dead one
+/// later.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A connection to a node, for reading the state after one block.
 pub(super) struct ReferenceNode<'a> {
     node: Node<'a>,
     pub block: u64,
+    /// The hash that the node gave for `block` when the audit began.
     hash: B256,
-    /// `None` where the header has only a stand-in.
+    /// The state root in the node's header. It is `None` if the header has none, or only a
+    /// placeholder such as zero.
     pub root: Option<B256>,
-    /// The block's miner and withdrawals, which traces omit, so the index may never have seen them.
+    /// The block's miner and withdrawal recipients, sorted. Traces omit those payments, so the
+    /// index may never have seen these accounts.
     pub paid: Vec<Address>,
-    /// Behind a balancer a number can mean another fork, so it is the second choice.
+    /// Whether requests name the block by its hash. They fall back to its number if the node
+    /// refuses that. The number is the second choice, because behind a load balancer it can mean
+    /// blocks of different forks.
     asks_by_hash: Flag<bool>,
 }
 
+/// Wraps a JSON string for the parsers of `dump`. Any other JSON value counts as null.
 fn cell(value: &Value) -> Cell<'_> {
     value.as_str().map_or(Cell::Null, |text| Cell::Text(text.as_bytes()))
 }
 
-/// The block's hash, and all of its header.
+/// Fetches a block, and returns its hash and the node's whole reply.
 fn header(node: &Node<'_>, block: u64) -> Result<(B256, Value)> {
     const METHOD: &str = "eth_getBlockByNumber";
     let answer = node.call(&(METHOD, json!([format!("{block:#x}"), false])))?;
@@ -43,7 +57,8 @@ fn header(node: &Node<'_>, block: u64) -> Result<(B256, Value)> {
 }
 
 impl<'a> ReferenceNode<'a> {
-    /// Refuses a node of another chain, or on another fork.
+    /// Connects to the node and fetches the header of `block`. Fails if the node's chain id, or its
+    /// hash of that block, differs from the index's.
     pub fn of(snapshot: &Snapshot, block: u64, url: &str, progress: &'a Progress) -> Result<Self> {
         let node = Node::new(
             url,
@@ -78,7 +93,8 @@ impl<'a> ReferenceNode<'a> {
         value_request(subject, field, block)
     }
 
-    /// The node's values, with code as its hash.
+    /// Fetches the node's value for each of `wanted`, in the same order. Code is returned as its
+    /// hash.
     pub fn values(&self, wanted: &[(Subject, Field)]) -> Result<Vec<Word>> {
         let requests: Vec<Request> = wanted.iter().map(|wanted| self.request(*wanted)).collect();
         let answers = match self.node.try_call_all(&requests)? {
@@ -89,6 +105,7 @@ impl<'a> ReferenceNode<'a> {
                     self.block
                 )));
             }
+            // The node may not accept a block hash, so try once more by number.
             Err(_) if self.asks_by_hash.replace(false) => return self.values(wanted),
             Err(refusal) => return Err(self.node.error(refusal)),
         };
@@ -101,7 +118,8 @@ impl<'a> ReferenceNode<'a> {
             .collect()
     }
 
-    /// Values that were asked for by number count only if the number still means the same block.
+    /// Call this after the last request. If values were requested by number, it fails unless that
+    /// number still means the same block.
     pub fn confirm(&self) -> Result<()> {
         if self.asks_by_hash.get() || header(&self.node, self.block)?.0 == self.hash {
             return Ok(());

@@ -1,4 +1,8 @@
-//! The accounts and slots that the index has ever seen, or a fair sample of them.
+//! Chooses the accounts and slots that `compare.rs` checks against a node.
+//!
+//! The candidates are all those that the index has a record of, including deleted accounts. A
+//! sample takes those whose keys have the lowest seeded hashes. That is a uniform choice which
+//! needs only one pass, and which is the same each time for the same seed.
 
 use std::collections::BinaryHeap;
 
@@ -10,7 +14,8 @@ use crate::schema::encoding::Decoder;
 use crate::schema::{ACCOUNT, HISTORY, slot};
 use crate::{Progress, Result, Snapshot, Subject};
 
-/// A sample is held in memory, at 64 bytes a key.
+/// A sample is held in memory, at 64 bytes a key. If a larger one is asked for, every key is
+/// streamed instead.
 pub(super) const LARGEST_SAMPLE: usize = 1 << 22;
 
 type Subjects<'s> = Box<dyn Iterator<Item = Result<Subject>> + 's>;
@@ -19,7 +24,8 @@ fn key_of(pair: Option<Pair<'_>>) -> Option<&[u8]> {
     pair.map(|(key, _)| key)
 }
 
-/// An account that is gone has no record, but it has a history, and may be gone wrongly.
+/// Every address in the `account` or `history` table, once and in order. A deleted account has no
+/// record in `account`, but it has a history, and its deletion may be the mistake.
 fn accounts(snapshot: &Snapshot) -> Result<Subjects<'_>> {
     let mut walks = Vec::new();
     for table in [ACCOUNT, HISTORY] {
@@ -27,6 +33,7 @@ fn accounts(snapshot: &Snapshot) -> Result<Subjects<'_>> {
         walks.push((key_of(cursor.next()?), cursor));
     }
     Ok(Box::new(until_error(move || {
+        // Merge the two tables: yield the lower key, and advance each cursor that is at that key.
         let least = walks.iter().filter_map(|(key, _)| *key).min();
         for (key, cursor) in walks.iter_mut().filter(|(key, _)| least.is_some() && *key == least) {
             *key = key_of(cursor.next_key()?);
@@ -35,6 +42,7 @@ fn accounts(snapshot: &Snapshot) -> Result<Subjects<'_>> {
     })))
 }
 
+/// Every slot that the index has a record of, in order.
 fn slots(snapshot: &Snapshot) -> Result<Subjects<'_>> {
     let mut walk = snapshot.cursor().slot_walk()?;
     walk.seek(&[])?;
@@ -44,6 +52,7 @@ fn slots(snapshot: &Snapshot) -> Result<Subjects<'_>> {
     })))
 }
 
+/// The pseudo-random number by which a subject is chosen for a sample.
 fn rank(subject: Subject, seed: u64) -> u64 {
     match subject.slot {
         Some(slot) => xxh3_64_with_seed(&slot::key(subject.address, slot), seed),
@@ -51,10 +60,12 @@ fn rank(subject: Subject, seed: u64) -> u64 {
     }
 }
 
+/// The accounts to compare, followed by the slots.
 pub(super) struct Sample<'s> {
     pub subjects: Subjects<'s>,
-    /// Near enough for a progress bar.
+    /// The number of subjects. It may be approximate, and serves only to report progress.
     pub len: u64,
+    /// Whether no account or slot was left out.
     pub is_complete: bool,
 }
 
@@ -67,7 +78,8 @@ impl<'s> Sample<'s> {
         })
     }
 
-    /// The `size` accounts, and the `size` slots, whose keys have the lowest hashes under `seed`.
+    /// Chooses the `size` accounts and the `size` slots whose keys have the lowest hashes under
+    /// `seed`.
     pub fn draw(
         snapshot: &'s Snapshot,
         size: usize,
@@ -76,6 +88,7 @@ impl<'s> Sample<'s> {
     ) -> Result<Self> {
         let (mut drawn, mut is_complete) = (Vec::new(), true);
         for subjects in [accounts(snapshot)?, slots(snapshot)?] {
+            // A max-heap of the lowest ranks so far, so that the one to evict is on top.
             let mut lowest = BinaryHeap::new();
             for subject in subjects {
                 progress.check()?;
@@ -89,6 +102,7 @@ impl<'s> Sample<'s> {
                     *highest = ranked;
                 }
             }
+            // Put them in key order, which is the order of the tables that they are read from.
             let start = drawn.len();
             drawn.extend(lowest.into_iter().map(|(_, subject)| subject));
             drawn[start..].sort_unstable();
