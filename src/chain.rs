@@ -1,4 +1,16 @@
-//! What is known of each chain, beyond what its traces say. `docs/chains.md` has it in words.
+//! What blockseek knows about particular chains, beyond what their dumps and nodes say.
+//!
+//! A trace shows only what transactions did, and many chains also change state in other ways. The
+//! table in this file lists those ways by chain id. The write path uses it to raise doubts, and
+//! `follow` to decide what else to ask the node for. `docs/chains.md` has the same information for
+//! users.
+//!
+//! - `spec.rs` has [`ChainSpec`], with which a caller names a chain.
+//! - `networks.rs` has the built-in fork schedules. A *schedule* is a chain's list of forks, each
+//!   with the block, time or total difficulty at which it activates.
+//! - `schedule.rs` sorts, compares and merges schedules.
+//! - `other_rules.rs` recognises chains whose rules are not Ethereum's.
+//! - `dao.rs` lists the accounts of mainnet's DAO fork.
 
 mod dao;
 pub(crate) mod networks;
@@ -11,28 +23,34 @@ use alloy_primitives::{Address, address};
 pub(crate) use self::spec::ChainParams;
 pub use self::spec::ChainSpec;
 
+/// The facts about one chain that its traces do not show.
 #[derive(Clone, Copy, Debug)]
 #[cfg_attr(not(feature = "rpc"), allow(dead_code, reason = "some need a node to be of use"))]
 pub(crate) struct Chain {
-    /// Accounts that every transaction may pay without its trace showing it.
+    /// Accounts that any transaction may pay a fee to, without its trace showing that.
     pub fee_vaults: &'static [Address],
     /// No block before this one has an EIP-7702 delegation.
     pub delegations_from: u64,
-    /// From this block on, EIP-6780 lets no contract be destroyed after its first transaction.
+    /// The first block under EIP-6780. From then on, a contract can be destroyed only in the
+    /// transaction that created it.
     pub lasting_contracts_from: u64,
-    /// A block whose fork moves ether by decree, and between which accounts.
+    /// A block in which a fork moved ether without any transaction, as the DAO fork did, and the
+    /// accounts involved.
     pub irregular_transfer: Option<(u64, &'static [Address])>,
-    /// Withdrawals add to balances, and are not paid in a token.
+    /// Whether withdrawals add to account balances. On Gnosis they are paid in a token instead.
     pub withdraws_ether: bool,
-    /// A block may list a last transaction that nobody sent and that its trace lacks.
+    /// Whether a block may end with Polygon's state sync transaction, which has no sender and which
+    /// a trace may leave out.
     pub has_state_sync: bool,
-    /// What changes all the time, in no trace, and cannot be asked for.
+    /// A description, for a warning, of routine changes that no trace shows and that `follow`
+    /// cannot ask the node for.
     pub hidden: Option<&'static str>,
-    /// The name of its rules, if they are not Ethereum's.
+    /// The name of the chain's rules, if they are not Ethereum's. See [`other_rules`].
     pub other_rules: Option<&'static str>,
 }
 
-/// Of any other chain, anything may be true at any block.
+/// The entry for any chain that is not in the table. It assumes Ethereum's rules, and that both
+/// delegations and deletions of contracts are possible in every block.
 const UNKNOWN: Chain = Chain {
     fee_vaults: &[],
     delegations_from: 0,
@@ -55,7 +73,7 @@ const SEPOLIA: Chain =
     Chain { delegations_from: 7_836_331, lasting_contracts_from: 5_187_023, ..UNKNOWN };
 
 pub(crate) const OP_STACK: Chain = Chain {
-    // For the priority fee, the base fee, the L1 fee and the operator fee.
+    // The vaults of the priority fee, the base fee, the L1 fee and the operator fee.
     fee_vaults: &[
         address!("4200000000000000000000000000000000000011"),
         address!("4200000000000000000000000000000000000019"),
@@ -80,7 +98,7 @@ const GNOSIS: Chain = Chain {
     ..UNKNOWN
 };
 
-/// Chain ids, and what holds for them.
+/// The known chains: lists of chain ids, each with the facts that hold for them.
 const CHAINS: [(&[u64], Chain); 8] = [
     (&[1], MAINNET),
     (&[11_155_111], SEPOLIA),
@@ -121,7 +139,7 @@ const CHAINS: [(&[u64], Chain); 8] = [
 ];
 
 impl Chain {
-    /// The symbol of the coin that balances are in.
+    /// The ticker symbol of the chain's native coin, which balances are in.
     #[cfg(all(feature = "archive", feature = "dump"))]
     pub fn coin_symbol(&self) -> &'static str {
         match self.other_rules {
@@ -132,6 +150,7 @@ impl Chain {
         }
     }
 
+    /// The facts about a chain, or the defaults if its id is unknown or not in the table.
     pub fn of(chain_id: Option<u64>) -> &'static Self {
         let known = CHAINS.iter().find(|(ids, _)| chain_id.is_some_and(|id| ids.contains(&id)));
         known.map_or(&UNKNOWN, |(_, chain)| chain)

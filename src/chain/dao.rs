@@ -1,10 +1,15 @@
-//! The accounts of EIP-779, whose ether mainnet moved before the transactions of one block.
+//! The accounts of the DAO fork (EIP-779).
+//!
+//! Before the transactions of one block, mainnet moved the ether of these accounts to a refund
+//! contract. No trace shows that, so `follow` asks the node for their balances, and a load of
+//! traces marks them as uncertain.
 
 use alloy_primitives::{Address, address};
 
+/// The block in which the ether was moved.
 pub(super) const BLOCK: u64 = 1_920_000;
 
-/// The refund contract, and then each DAO with its extra-balance account.
+/// The refund contract, and then each DAO followed by its extra-balance account.
 pub(super) const ACCOUNTS: [Address; 117] = [
     address!("bf4ed7b27f1d666546e30d74d50d173d20bca754"),
     address!("d4fe7bc31cedb7bfb8a345f31e668033056b2728"),

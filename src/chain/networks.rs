@@ -1,10 +1,13 @@
-//! The public networks whose fork schedule is built in.
+//! The built-in fork schedules: those of Ethereum's public networks, and anvil's default.
+//!
+//! An index of a public network needs only its chain id to know its forks. Such a schedule is not
+//! stored in the index, so adding a fork here also updates existing indexes.
 
 use alloy_primitives::{Address, B256, address, b256};
 
 use crate::{Activation, BlobLimits, Fork};
 
-/// Ethereum's forks in order: those that begin at a block, and those that begin at a time.
+/// The names of Ethereum's forks that activate at a block number, oldest first.
 pub(crate) const BY_BLOCK: [&str; 15] = [
     "homestead",
     "daofork",
@@ -22,6 +25,8 @@ pub(crate) const BY_BLOCK: [&str; 15] = [
     "grayglacier",
     "paris",
 ];
+/// The later forks, which activate at a timestamp, each with its blob limits on mainnet if it sets
+/// any.
 pub(crate) const BY_TIME: [(&str, Option<BlobLimits>); 7] = [
     ("shanghai", None),
     ("cancun", blobs(3, 6, 3_338_477)),
@@ -36,20 +41,24 @@ const fn blobs(target: u64, max: u64, base_fee_update_fraction: u64) -> Option<B
     Some(BlobLimits { target, max, base_fee_update_fraction })
 }
 
+/// One of Ethereum's public networks.
 #[cfg_attr(not(feature = "execute"), allow(dead_code, reason = "some are for dumps"))]
 pub(crate) struct Network {
     pub name: &'static str,
     pub id: u64,
     pub genesis_hash: B256,
-    /// How a genesis file states the merge.
+    /// The terminal total difficulty, which is how a genesis file states the merge.
     pub terminal_difficulty: u128,
+    /// The block at which the built-in schedule activates Paris.
     pub merge_block: u64,
     pub deposit_contract: Address,
-    /// For each of [`BY_BLOCK`] before the merge; with none, the chain began with them.
+    /// The first block of each fork in [`BY_BLOCK`] before Paris. It is empty if the network had
+    /// all of them from its genesis.
     blocks: &'static [u64],
-    /// For each of [`BY_TIME`], as far as they are scheduled.
+    /// The timestamp of each fork in [`BY_TIME`], for as many as have been scheduled.
     times: &'static [u64],
-    /// The first block of each of those, or `None` where that is not built in.
+    /// The first block of each fork in [`BY_TIME`]. An entry is `None` or missing if that block is
+    /// not built in.
     first_blocks: &'static [Option<u64>],
 }
 
@@ -116,8 +125,8 @@ pub(crate) const NETWORKS: [Network; 4] = [
 /// The chain id of anvil, and of Hardhat.
 pub(crate) const ANVIL_ID: u64 = 31_337;
 
-/// anvil's default schedule, which has Osaka from the genesis on. Its id does not imply this,
-/// because `--hardfork` changes the rules and not the id.
+/// anvil's default schedule, which has Osaka from the genesis on. The chain id alone does not imply
+/// this schedule, because anvil's `--hardfork` changes the rules without changing the id.
 pub(super) fn anvil_forks() -> Vec<Fork> {
     let fork = |name: &str, activation, blobs| Fork { name: name.into(), activation, blobs };
     let by_block = BY_BLOCK.into_iter().filter(|name| !is_minor(name));
@@ -127,12 +136,13 @@ pub(super) fn anvil_forks() -> Vec<Fork> {
         .collect()
 }
 
-/// Whether the fork leaves execution as it was, so that schedules list it or not as they please.
+/// Whether the fork leaves the EVM unchanged. Schedules differ in whether they list such forks, so
+/// comparisons ignore them.
 pub(super) fn is_minor(name: &str) -> bool {
     name == "daofork" || name.ends_with("glacier")
 }
 
-/// The limits on blobs that mainnet has under this fork, if the fork sets any.
+/// The blob limits that mainnet has under this fork, if the fork sets any.
 #[cfg(feature = "archive")]
 pub(crate) fn usual_blobs(fork: &str) -> Option<BlobLimits> {
     BY_TIME.iter().find(|(name, _)| *name == fork)?.1
@@ -143,7 +153,9 @@ impl Network {
         NETWORKS.iter().find(|network| Some(network.id) == chain_id)
     }
 
-    /// The first block of a fork that is scheduled by time, for an index without timestamps.
+    /// The first block of a fork that activates at a timestamp, for an index without timestamps.
+    /// Returns `None` if that block is not built in, or if `fork` has another time than the
+    /// built-in one.
     #[cfg(feature = "archive")]
     pub fn first_block(&self, fork: &Fork) -> Option<u64> {
         let place = BY_TIME.iter().position(|(name, _)| *name == fork.name)?;
@@ -151,6 +163,7 @@ impl Network {
         self.first_blocks.get(place)?.filter(|_| is_on_schedule)
     }
 
+    /// The network's schedule, oldest fork first.
     pub fn forks(&self) -> Vec<Fork> {
         let by_block = BY_BLOCK.into_iter().enumerate().filter_map(|(place, name)| {
             let block = match self.blocks.get(place) {

@@ -1,8 +1,15 @@
-//! Recognises the chains whose rules are not Ethereum's.
+//! Recognises a chain whose rules are not Ethereum's, from the keys in its genesis or the names of
+//! its forks.
+//!
+//! Execution refuses such a chain, and calls adapt to some of them (`archive/family.rs`). The names
+//! given here appear in messages, and are also stored in indexes and exports, so they must not
+//! change.
 
-/// The keys of a genesis's `config`, of a chainspec's `engine`, and the first forks, that only
-/// such chains have. They are in lower case. Clique comes last, because the genesis of a rollup
-/// may name it too.
+/// Keys that only such chains have, in lower case, with the name of their rules. Each is a key of a
+/// genesis's `config` or of a chainspec's `engine`, or the name of one of the chain's first forks.
+///
+/// The first entry that matches wins. Clique comes last, because a rollup's genesis may name it
+/// too.
 const BY_KEY: [(&[&str], &str); 10] = [
     (&["optimism", "bedrock", "regolith", "canyon"], OP_STACK),
     (&["arbitrum"], ARBITRUM),
@@ -23,7 +30,7 @@ pub(crate) const BSC: &str = "BNB Smart Chain";
 pub(super) const GNOSIS: &str = "Gnosis (AuRa)";
 pub(crate) const CLIQUE: &str = "Clique";
 
-/// The name of the rules that any of these keys or forks shows.
+/// The name of the rules that any of these keys or fork names indicates, or `None` if none does.
 pub(crate) fn shown_by<'k>(keys: impl Iterator<Item = &'k str>) -> Option<&'static str> {
     let place = |key: &str| {
         BY_KEY.iter().position(|(known, _)| known.iter().any(|it| it.eq_ignore_ascii_case(key)))

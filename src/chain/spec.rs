@@ -1,13 +1,33 @@
-//! A chain as a caller names it.
+//! The public description of a chain, and the parameters that are stored with its fork schedule.
+//!
+//! A [`ChainSpec`] comes from a built-in name here, or from a genesis file through `dump`. The
+//! write path checks it against the index, and then stores it.
 
 use serde::{Deserialize, Serialize};
 
 use super::networks::{ANVIL_ID, NETWORKS, anvil_forks};
 use crate::Fork;
 
-/// A chain's id and fork schedule.
+/// A chain's id and fork schedule, which determine the rules that calls and execution run under.
+///
+/// Get a built-in one with [`named`](Self::named). With the `dump` feature, `ChainSpec::read` takes
+/// one from a genesis file. Give it to an index with
+/// [`Database::set_chain`](crate::Database::set_chain).
+///
+/// ```
+/// use blockseek::{Block, ChainSpec, Database};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let db = Database::create(dir.path())?;
+/// db.apply(&Block::base_state(0))?;
+///
+/// db.set_chain(&ChainSpec::named("sepolia").expect("it is built in"))?;
+/// assert!(db.snapshot()?.forks()?.iter().any(|fork| fork.name == "cancun"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ChainSpec {
+    /// `None` if the file that it was read from states forks but no chain id.
     pub(crate) id: Option<u64>,
     pub(crate) forks: Vec<Fork>,
     pub(crate) params: ChainParams,
@@ -27,11 +47,12 @@ pub(crate) struct ChainParams {
 }
 
 impl ChainParams {
+    /// Whether no parameter is set.
     pub fn is_unstated(&self) -> bool {
         *self == Self::default()
     }
 
-    /// Takes from `older` what it does not state itself.
+    /// Fills each parameter that is not set with the one from `older`.
     pub fn or(self, older: Self) -> Self {
         Self {
             deposit_contract: self.deposit_contract.or(older.deposit_contract),
@@ -41,7 +62,8 @@ impl ChainParams {
 }
 
 impl ChainSpec {
-    /// The chain of one of the [`names`](Self::names), in any letter case.
+    /// The built-in chain with one of the [`names`](Self::names), in any letter case, or `None` if
+    /// there is none. `ethereum` is accepted for `mainnet`.
     pub fn named(name: &str) -> Option<Self> {
         let (id, forks) = match name.to_ascii_lowercase().as_str() {
             "anvil" => (ANVIL_ID, anvil_forks()),
@@ -51,12 +73,13 @@ impl ChainSpec {
         Some(Self { id: Some(id), forks, params: ChainParams::default(), warnings: Vec::new() })
     }
 
-    /// The chains whose schedule is built in.
+    /// The names of the chains whose schedule is built in.
     pub fn names() -> impl Iterator<Item = &'static str> {
         NETWORKS.iter().map(|network| network.name).chain(["anvil"])
     }
 
-    /// What looks like a mistake in the file that it was read from. Each is a sentence.
+    /// Sentences that describe likely mistakes in the file that this was read from, such as a
+    /// misspelt fork. A built-in chain has none.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
     }
