@@ -22,31 +22,37 @@ use crate::write::Extension;
 use crate::write::row::RowOrigin;
 use crate::{Block, Database, Fields, LoadOptions, Result, Summary};
 
-/// Enough blocks for the EVM to go on while the stage sorts its rows.
+/// The most blocks that wait to be staged. It is enough for the EVM to keep running while the stage
+/// sorts its rows.
 const QUEUE_LENGTH: usize = 128;
 
+/// Waits for a thread and returns its result. If the thread panicked, the panic continues here.
 pub(super) fn joined<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
+/// A batch that still accepts blocks, with the thread that checks and stages them.
 pub(super) struct OpenBatch<'scope> {
     blocks: SyncSender<(Place, Executed)>,
     stager: ScopedJoinHandle<'scope, Result<ClosedBatch<'scope>>>,
 }
 
+/// A batch whose rows are all staged, and ready to be committed.
 pub(super) struct ClosedBatch<'a> {
     stage: Stage<'a>,
     /// The number and hash of its last good block, if it has one.
     last: Option<(u32, B256)>,
+    /// The number of its first block. It is meaningful only if `last` is set.
     first: u32,
     chain_id: Option<u64>,
     summary: Summary,
-    /// The block after that, if it was rejected.
+    /// The block after the last good one, if that failed its checks.
     pub rejected: Option<(Place, Rejection)>,
 }
 
 impl<'scope> OpenBatch<'scope> {
-    /// `parent` describes the block before the batch, if the index should learn its header.
+    /// Starts the staging thread. `parent` has the header and body of the block before the batch,
+    /// if the index should store them too.
     pub fn begin(
         scope: &'scope Scope<'scope, '_>,
         (db, options, lock): (&'scope Database, &'scope LoadOptions, Arc<WriterLock>),
@@ -59,11 +65,13 @@ impl<'scope> OpenBatch<'scope> {
         Ok(Self { blocks, stager })
     }
 
-    /// False if the batch takes no more, because an earlier block has failed.
+    /// Queues a block. Returns false if the batch accepts no more, because its thread has failed or
+    /// has rejected an earlier block.
     pub fn add(&self, place: Place, block: Executed) -> bool {
         self.blocks.send((place, block)).is_ok()
     }
 
+    /// Waits until every queued block has been staged, or one has been rejected.
     pub fn close(self) -> Result<ClosedBatch<'scope>> {
         drop(self.blocks);
         joined(self.stager)
@@ -102,7 +110,8 @@ impl ClosedBatch<'_> {
     /// Commits the blocks. The batch before must be in the index.
     pub fn load(mut self, db: &Database, hashes: RecentHashes) -> Result<Summary> {
         let Some((head, hash)) = self.last else { return Ok(self.summary) };
-        // The same blocks on the same state give the same rows, so they can finish a stopped load.
+        // The same blocks on the same state give the same rows. So the first block's number and the
+        // last one's hash identify the job, and a later load can resume it if it is interrupted.
         self.stage.job = Some(xxh3_64(&[&self.first.to_be_bytes()[..], &hash.0].concat()));
         let mut meta = db.snapshot()?.meta;
         self.chain_id.map_or(Ok(()), |id| meta.join_chain(id, "the chain dump"))?;

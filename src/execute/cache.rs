@@ -7,8 +7,8 @@ use alloy_primitives::map::{DefaultHashBuilder, HashMap};
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY, U256};
 use revm::state::{AccountInfo, Bytecode};
 
-/// Its entries lie in one vector, of which only the used part takes memory. A plain hash table
-/// would take up to twice the room, and three times while it grows.
+/// A map whose entries lie in one vector, of which only the used part takes memory. A plain hash
+/// table would take up to twice the room, and three times while it grows.
 type DenseMap<K, V> = indexmap::IndexMap<K, V, DefaultHashBuilder>;
 
 /// What a [`DenseMap`] spends on an entry besides its key and value: the stored hash, and a place
@@ -16,7 +16,7 @@ type DenseMap<K, V> = indexmap::IndexMap<K, V, DefaultHashBuilder>;
 const ENTRY_OVERHEAD: usize = 8 + 20;
 const ACCOUNT_BYTES: usize = size_of::<(Address, CachedAccount)>() + ENTRY_OVERHEAD;
 const SLOT_BYTES: usize = size_of::<(U256, U256)>() + ENTRY_OVERHEAD;
-/// A contract's own map, with the smallest allocations that it makes.
+/// The estimated overhead of one contract's map of slots, including its smallest allocations.
 const STORAGE_BYTES: usize = 512;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -24,7 +24,7 @@ pub(super) struct CachedAccount {
     pub balance: U256,
     pub nonce: u64,
     pub code_hash: B256,
-    /// It is in the state trie, even if it holds nothing.
+    /// Whether the account is in the state trie, which it can be even if it holds nothing.
     pub exists: bool,
 }
 
@@ -43,13 +43,16 @@ impl CachedAccount {
     }
 }
 
+/// The cached slots of one contract.
 #[derive(Default)]
 struct Storage {
-    /// Every slot that is not listed is zero, whatever an older cache or the index says.
+    /// If set, every slot that is not listed is zero, whatever an older cache or the index says.
     is_wiped: bool,
     slots: DenseMap<U256, U256>,
 }
 
+/// The accounts, slots and code of one batch. A getter returns `None` for a value that is not
+/// cached.
 #[derive(Default)]
 pub(super) struct Cache {
     accounts: DenseMap<Address, CachedAccount>,
@@ -68,7 +71,7 @@ impl Cache {
             + self.code_bytes
     }
 
-    /// The accounts and slots in it.
+    /// The number of cached accounts and slots.
     pub fn entries(&self) -> u64 {
         (self.accounts.len() + self.slot_count) as u64
     }
@@ -77,7 +80,7 @@ impl Cache {
         self.accounts.get(address).copied()
     }
 
-    /// Gives the account as it was here before.
+    /// Caches an account, and returns the one that was cached for that address before.
     pub fn set_account(
         &mut self,
         address: Address,

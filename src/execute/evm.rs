@@ -1,4 +1,8 @@
 //! Runs one block through alloy-evm: its system calls, transactions, rewards and withdrawals.
+//!
+//! `executor.rs` calls [`run`], and `receipts.rs` then checks the result against the header. The
+//! block is not yet known to be valid while it runs, so this module also limits the instructions
+//! and the memory that it can use.
 
 use std::borrow::Cow;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -21,13 +25,15 @@ use super::receipts::Outcome;
 use super::state::{ReadFailed, State};
 use crate::Error;
 
-/// A transaction with less gas ends within seconds, so nothing needs to watch it.
+/// Only a transaction with a higher gas limit runs under [`StepLimit`]. One with less gas ends
+/// within seconds anyway.
 const WATCHED_GAS_LIMIT: u64 = 1 << 28;
-/// A block runs no more instructions than this many for each unit of gas in its header. Refunds
-/// return at most half of the gas, and at most every other instruction is free.
+/// A valid block runs no more instructions than this for each unit of gas used in its header.
+/// Refunds return at most half of the gas, and at most every other instruction is free.
 const STEPS_PER_GAS: u64 = 8;
-/// The memory of all the call frames of one transaction. The cheapest way to reach it, with 2 MiB
-/// in each of 1,024 frames, costs over 8 billion gas. Ethereum's own tests use half as much.
+/// The limit on the memory of all the call frames of one transaction. The cheapest way to reach it,
+/// with 2 MiB in each of 1,024 frames, costs over 8 billion gas. Ethereum's own tests use half as
+/// much.
 const MEMORY_LIMIT: u64 = 2 << 30;
 
 /// Halts a transaction that has run for longer than its block's header allows, or when the caller
@@ -46,6 +52,7 @@ impl<Context> Inspector<Context> for StepLimit<'_> {
     }
 }
 
+/// Builds an EVM on `state`, with the limits on memory and instructions for this header.
 pub(super) fn new_evm<'a, 's>(
     state: &'a mut State<'s>,
     mut env: EvmEnv,
@@ -57,7 +64,7 @@ pub(super) fn new_evm<'a, 's>(
     EthEvmBuilder::new(state, env).inspector(StepLimit { steps_left, stop }).build()
 }
 
-/// Leaves the blooms out, so that another thread can compute them.
+/// Builds receipts without their blooms, so that another thread can compute those.
 struct WithoutBloom;
 
 impl ReceiptBuilder for WithoutBloom {
@@ -73,9 +80,10 @@ impl ReceiptBuilder for WithoutBloom {
     }
 }
 
-/// EIP-779.
+/// Moves the ether of the DAO's accounts to the refund contract, as EIP-779 requires.
 fn move_dao_ether(state: &mut State<'_>) -> Result<(), ReadFailed> {
     let mut total = U256::ZERO;
+    // The refund contract comes last, so that the total is complete when it is reached.
     for address in DAO_HARDFORK_ACCOUNTS.into_iter().chain([DAO_HARDFORK_BENEFICIARY]) {
         let mut account = Account::from(state.basic(address)?.unwrap_or_default());
         total = total.saturating_add(std::mem::take(&mut account.info.balance));
@@ -88,7 +96,8 @@ fn move_dao_ether(state: &mut State<'_>) -> Result<(), ReadFailed> {
     Ok(())
 }
 
-/// The changes go to `state`. Of the checks against the header, it makes none.
+/// Executes the block, and writes its changes to `state`. The caller must check the outcome against
+/// the header.
 pub(super) fn run(
     block: &mut Prepared,
     state: &mut State<'_>,
@@ -98,12 +107,14 @@ pub(super) fn run(
     if stop.load(Ordering::Relaxed) {
         return Err(Error::Interrupted.into());
     }
+    // If a read failed, that is the real cause of any error that the EVM reports.
     match state.failure.take() {
         Some(failure) => Err(failure),
         None => outcome.map_err(|cause| super::receipts::mismatch(&block.rules, cause)),
     }
 }
 
+/// Does the work of [`run`]. An error is only the bare cause, to which [`run`] adds the context.
 fn run_unexplained(
     block: &mut Prepared,
     state: &mut State<'_>,
@@ -134,7 +145,8 @@ fn run_unexplained(
         executor
             .execute_transaction((env, transaction))
             .map_err(|error| format!("its transaction {index} is invalid: {error}"))?;
-        // From Amsterdam on, the header has only the larger of two kinds of gas.
+        // Give up early on a block that is far over its gas. From Amsterdam on, the header has only
+        // the larger of two kinds of gas, so their sum may be up to twice as much.
         if executor.cumulative_tx_gas_used / 2 > header.gas_used {
             return Err(format!("it uses more gas than the {} in its header", header.gas_used));
         }

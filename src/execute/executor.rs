@@ -26,11 +26,13 @@ pub(crate) struct Executor {
     pub(super) cache: Cache,
     /// The cache of the batch before, until the index has that batch.
     pub(super) older: Option<Cache>,
-    /// They end with the newest executed block. Until there is one, they are empty.
+    /// The hashes of recent blocks, up to the newest one executed. It is empty until the first
+    /// block has been linked to the index.
     pub hashes: RecentHashes,
-    /// The parent of each hash, for blocks before the start whose hashes the index may lack.
+    /// Maps a block's hash to its parent's, for blocks up to the start whose hashes the index may
+    /// lack.
     parents: HashMap<B256, B256>,
-    /// The header of the start, if the input has it.
+    /// The header of block `start`, if the input has it.
     start_header: Option<FullHeader>,
     stop: Arc<AtomicBool>,
 }
@@ -48,8 +50,8 @@ fn visible_from(head: u64) -> impl Iterator<Item = u64> {
 }
 
 impl Executor {
-    /// The oldest block that execution after `head` has a use for. That is older than the next one if
-    /// the index lacks hashes that `BLOCKHASH` can ask for.
+    /// The oldest block that execution after `head` needs from its input. That is the next block,
+    /// or an older one if the index lacks hashes that `BLOCKHASH` can ask for.
     pub fn first_useful_block(snapshot: &Snapshot, head: u64) -> Result<u64> {
         let (stored, mut first) = (RecentHashes::load(&snapshot.txn)?, head + 1);
         for block in visible_from(head) {
@@ -60,7 +62,8 @@ impl Executor {
         Ok(first)
     }
 
-    /// Setting `stop` ends even a transaction that would run for hours.
+    /// An executor whose first block will be the one after `start`. Setting `stop` ends even a
+    /// transaction that would run for hours.
     pub fn new(start: u64, stop: Arc<AtomicBool>) -> Self {
         Self {
             start,
@@ -73,13 +76,15 @@ impl Executor {
         }
     }
 
-    /// Takes the header of a block up to the start, whose fields must hash to its hash.
+    /// Learns the parent hash of a block at or before the start, for `BLOCKHASH`. The caller must
+    /// have checked that the header's fields hash to its hash.
     pub fn add_ancestor(&mut self, header: &FullHeader) {
         self.parents
             .extend(header.hash_of(HeaderField::Hash).zip(header.hash_of(HeaderField::ParentHash)));
     }
 
-    /// Takes a block that needs no executing, and refuses it if it is of another chain.
+    /// Takes a block that is already indexed or executed, and rejects it if its hash differs from
+    /// the known one. A block shortly before the first executed one is also kept as an ancestor.
     pub(super) fn pass(
         &mut self,
         snapshot: &Snapshot,
@@ -105,8 +110,8 @@ impl Executor {
         Ok(())
     }
 
-    /// Executes the next block. `snapshot` must have, after block `committed`, all the state that
-    /// the caches lack.
+    /// Executes the next block. Whatever the caches lack is read from `snapshot`, as of block
+    /// `committed`.
     pub fn execute(
         &mut self,
         snapshot: &Snapshot,
@@ -131,7 +136,8 @@ impl Executor {
         };
         let outcome = evm::run(&mut prepared, &mut state, &self.stop)?;
         drop(state);
-        // Only the last statement about each account counts.
+        // An account may become empty or cease to be so several times in a block. Keep only the
+        // last entry for each.
         let empty_accounts = BTreeMap::from_iter(block.body.empty_accounts);
         block.body.empty_accounts = empty_accounts.into_iter().collect();
         self.hashes.newest_block += 1;
@@ -148,7 +154,8 @@ impl Executor {
         }
         let mut next = Some(parent);
         for block in visible_from(self.start) {
-            // A parent's hash is vouched for by its child's, so forged earlier blocks do no harm.
+            // Follow the parent hashes back from the first block. Each header is found by the hash
+            // that its child names, so forged earlier blocks in the input are never used.
             let Some(hash) = next.or(stored_hash(snapshot, &stored, block)?) else { break };
             self.hashes.hashes.push_back(hash);
             next = self.parents.get(&hash).copied();
@@ -156,15 +163,17 @@ impl Executor {
         Ok(())
     }
 
-    /// The index has no hash for the start, but it may have worked out a header from a genesis, or
-    /// checked the root of a state dump.
+    /// Checks that the first block follows the base state, when the index has no block hash for
+    /// that. It may still have a header that was derived from a genesis, or the root of a state
+    /// dump. If it has neither, the block is accepted.
     fn check_base_state(&self, snapshot: &Snapshot, parent: B256) -> Result<(), Rejection> {
         let own = snapshot.full_header(self.start)?;
         let is_parent = |header: &&FullHeader| header.hash_of(HeaderField::Hash) == Some(parent);
         let root_of = |header: &FullHeader| header.hash_of(HeaderField::StateRoot);
         let given_root = self.start_header.as_ref().filter(is_parent).and_then(root_of);
         let difference = match (root_of(&own).zip(given_root), own.hash_of(HeaderField::Hash)) {
-            // A node may build another header from the same genesis, so the state is what counts.
+            // A node may build a different header from the same genesis, so the state root is what
+            // counts.
             (Some((own, given)), _) if own == given || is_stand_in(&given) => return Ok(()),
             (Some((own, given)), _) => format!(
                 "the chain has the state root {given} at block {}, but the index has {own}",

@@ -1,7 +1,10 @@
-//! Reads blocks on one thread, prepares them on many, and hands them over in their order.
+//! Reads blocks on one thread, prepares them on many, and hands them to the executor in order.
 //!
-//! The blocks that are on their way take a bounded amount of memory: the reader waits until
-//! earlier ones have been taken.
+//! For each block, the reader queues a one-shot channel and gives its sending end to a worker. The
+//! executor takes the channels in queue order, so it does not matter which worker finishes first.
+//!
+//! The blocks in flight, which have been read but not yet taken, use a bounded amount of memory.
+//! When that is used up, the reader waits until earlier blocks have been taken.
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -15,7 +18,7 @@ use super::rules::Schedule;
 use crate::error::IoContext;
 use crate::{Database, Error, FullHeader, Result};
 
-/// The most blocks on their way. More would only take memory.
+/// The most blocks in flight. More would only take memory.
 const MOST_AHEAD: usize = 64;
 /// A worker that prefetches waits for one page at a time, so even a small machine needs several.
 const FEWEST_WORKERS: usize = 8;
@@ -28,7 +31,7 @@ pub(crate) struct RawBlock {
     pub file: Arc<str>,
 }
 
-/// Where a block came from.
+/// The file and the number of a block, for errors.
 #[derive(Clone)]
 pub(super) struct Place {
     file: Arc<str>,
@@ -41,6 +44,7 @@ impl std::fmt::Display for Place {
     }
 }
 
+/// A block from the input, ready for the executor.
 pub(super) enum Item {
     /// The next block of the chain.
     New(Box<Prepared>),
@@ -48,6 +52,7 @@ pub(super) enum Item {
     Known(Box<FullHeader>, Vec<u8>),
 }
 
+/// The result of waiting for the next block.
 pub(super) enum Next {
     Block(Place, Result<Item, Rejection>),
     /// No block came in the time given.
@@ -56,19 +61,22 @@ pub(super) enum Next {
     End(Result<()>),
 }
 
-/// The reader puts one of these in the queue for each block. Any worker may fill it.
+/// A block's place in the queue. The reader creates it, and any worker may send its result.
 struct Slot {
     result: Receiver<Next>,
+    /// The bytes that the block counts for against the reader's memory limit.
     weight: usize,
 }
 
-/// `None` tells a worker to end.
+/// A block for a worker to prepare, and the channel for the result. `None` makes a worker exit.
 type Task = Option<(RawBlock, SyncSender<Next>)>;
 
+/// The executor's end of the pipeline. Dropping it stops the workers.
 pub(super) struct Feed {
     queue: Receiver<Slot>,
+    /// The queue entry whose result had not arrived when the last wait timed out.
     current: Option<Slot>,
-    /// Tells the reader the weight of each block that was taken.
+    /// Sends the reader the weight of each block that was taken, so that it can read further.
     taken: Sender<usize>,
     tasks: Sender<Task>,
     workers: usize,
@@ -79,7 +87,10 @@ fn place_of(raw: &RawBlock) -> Place {
 }
 
 impl Feed {
-    /// `open` gives the blocks. They may repeat older ones, but leave no hole from `next` on.
+    /// Starts the reader and the workers. `memory` limits the bytes of RLP in flight.
+    ///
+    /// `open` is called on the reader's thread, and returns the blocks. They may repeat older ones,
+    /// but must leave no hole from block `next` on.
     pub fn start<'scope, Blocks: Iterator<Item = Result<RawBlock>>>(
         scope: &'scope Scope<'scope, '_>,
         (db, schedule): (&'scope Database, &'scope Schedule),
@@ -108,6 +119,8 @@ impl Feed {
         Ok(feed)
     }
 
+    /// Returns the next block in input order, or [`Next::Waiting`] if a wait of `patience` times
+    /// out.
     pub fn next(&mut self, patience: Duration) -> Next {
         let slot = self.current.take().map_or_else(|| self.queue.recv_timeout(patience), Ok);
         let received =
@@ -140,9 +153,11 @@ fn prepare(db: &Database, schedule: &Schedule, raw: &RawBlock) -> Result<Item, R
     Ok(Item::New(Box::new(prepared)))
 }
 
+/// The state of the thread that reads the input.
 struct Reader {
+    /// The number of the next new block. Any block below it is a repeat, and is not prepared.
     next: u64,
-    /// The bytes of RLP that may be on their way.
+    /// The bytes of RLP that may be in flight.
     memory: usize,
     to_queue: Sender<Slot>,
     was_taken: Receiver<usize>,
@@ -150,7 +165,7 @@ struct Reader {
 }
 
 impl Reader {
-    /// Gives `None` as soon as the feed is gone.
+    /// Reads until the input ends or fails. Returns `None` early if the feed has been dropped.
     fn run(mut self, mut blocks: impl Iterator<Item = Result<RawBlock>>) -> Option<()> {
         let mut on_their_way = 0;
         let end = loop {
@@ -161,6 +176,7 @@ impl Reader {
                 Ok(Some(raw)) => raw,
                 end => break end.map(drop),
             };
+            // Giving each block a minimum weight also limits the number of blocks in flight.
             let weight = raw.rlp.len().max(self.memory / MOST_AHEAD);
             on_their_way += weight;
             let result = self.enqueue(weight)?;
@@ -176,6 +192,7 @@ impl Reader {
         self.enqueue(0)?.send(Next::End(end)).ok()
     }
 
+    /// Adds an entry to the queue, and returns the sender for its result.
     fn enqueue(&self, weight: usize) -> Option<SyncSender<Next>> {
         let (sender, result) = mpsc::sync_channel(1);
         self.to_queue.send(Slot { result, weight }).ok().map(|()| sender)

@@ -1,4 +1,8 @@
 //! Reads the state that the index holds, for the EVM.
+//!
+//! `state.rs` comes here for each value that its caches lack. Every read is timed, so that
+//! `prefetch.rs` can find out whether the index's pages are in memory or have to come from the
+//! disk.
 
 use std::time::{Duration, Instant};
 
@@ -9,14 +13,15 @@ use super::cache::CachedAccount;
 use crate::revm::analysed;
 use crate::{B256, Cursor, Field, Result, Seek, Snapshot};
 
-/// A read from the page cache takes a few microseconds, and one from any disk takes longer than this.
+/// A read that takes longer than this is assumed to have waited for the disk. One from the page
+/// cache takes a few microseconds.
 const DISK_READ: Duration = Duration::from_micros(40);
 
 /// The state after one block. A value that is unknown or uncertain is an error.
 pub(super) struct IndexState<'s> {
     cursor: Cursor<'s>,
     block: u64,
-    /// Some read has waited for the disk since this was last cleared.
+    /// Whether any read has waited for the disk since this was last cleared.
     pub has_waited: bool,
 }
 

@@ -22,20 +22,22 @@ use crate::schema::execution::RecentHashes;
 use crate::write::Unfinished;
 use crate::{Block, Database, Error, ExecutedBlock, LoadOptions, Result, Snapshot, Summary};
 
-/// A crash loses the open batch and the one being committed. Each commit rewrites every page that
-/// its blocks touch, so shorter batches cost more. The first is short so that readers soon see
-/// progress, and each later one lasts four times as long as all before it.
+/// How long a batch stays open. A crash loses the open batch and the one being committed, but each
+/// commit rewrites every page that its blocks touch, so shorter batches cost more. The first is
+/// short so that readers soon see progress. Each later one lasts `BATCH_GROWTH` times as long as
+/// all before it, up to `LONGEST_BATCH`.
 const FIRST_BATCH: Duration = Duration::from_secs(2);
 const BATCH_GROWTH: u32 = 4;
 const LONGEST_BATCH: Duration = Duration::from_secs(120);
-/// When no block has come for this long, there is time to commit.
+/// When no block has arrived for this long, the idle time is used to commit the open batch.
 const STALL: Duration = Duration::from_secs(1);
-/// A snapshot keeps pages from being reused, and the map from growing. Taking one for each block
-/// would cost more, since a snapshot's first reads verify checksums.
+/// How long one snapshot is reused. A snapshot keeps pages from being reused, and the memory map
+/// from growing. Taking a new one for each block would cost more, since a snapshot's first reads
+/// verify checksums.
 const SNAPSHOT_LIFE: Duration = Duration::from_millis(100);
-/// How often a wait for input looks at the clock and at a request to stop.
+/// How long to wait for a block before checking the timers and for cancellation.
 const PATIENCE: Duration = Duration::from_millis(20);
-/// Memory that is not ours to share out: LMDB's unwritten pages, queues, stacks and buffers.
+/// The part of `--memory` that is set aside for LMDB's dirty pages, queues, stacks and buffers.
 const FIXED_MEMORY: usize = 192 << 20;
 /// How often freed memory goes back to the system. The cache's maps leave holes as they grow, and
 /// each batch has new threads, so what the allocator keeps would add up past `--memory`.
@@ -45,32 +47,36 @@ const RELEASE_INTERVAL: Duration = Duration::from_secs(1);
 struct Budget {
     /// A batch ends when its cache reaches this.
     cache: usize,
-    /// The next batch waits for the commit when both caches together reach this.
+    /// Execution waits for the running commit when the caches of both batches together reach this.
     both_caches: usize,
-    /// For each of the two stages, and for a root check.
+    /// For each of the two stages (the open batch's and the committing one's), and for a root
+    /// check.
     stage: usize,
-    /// For the RLP of blocks on their way, which grows several times when decoded.
+    /// For the RLP of blocks that have been read but not executed. Decoding makes it several times
+    /// larger.
     feed: usize,
 }
 
 impl Budget {
     fn of(memory: usize) -> Self {
-        // The shares add up to a little more than the whole, since the two stages are never both full.
+        // At least a third of the memory is shared out, however little there is. The shares add up
+        // to a little more than the whole, since the two stages are never both full.
         let free = memory - FIXED_MEMORY.min(memory / 3 * 2);
         Self { cache: free / 20 * 9, both_caches: free / 20 * 13, stage: free / 5, feed: free / 64 }
     }
 }
 
-/// Which blocks a load has a use for.
+/// The blocks that a load needs from its input.
 #[derive(Clone, Copy)]
 pub(crate) struct Start {
-    /// The first to execute.
+    /// The first block to execute.
     pub next: u64,
-    /// Those from here on give hashes that the index lacks.
+    /// The first block worth reading. It is before `next` if the index lacks block hashes that
+    /// `BLOCKHASH` can ask for.
     pub first_useful: u64,
 }
 
-/// A load that has the writer lock, and an index that it can execute on.
+/// The load of a chain dump. It holds the writer lock of an index that blocks can be executed on.
 pub(crate) struct ChainLoad<'a> {
     db: &'a Database,
     options: &'a LoadOptions,
@@ -78,14 +84,16 @@ pub(crate) struct ChainLoad<'a> {
     lock: Arc<WriterLock>,
     schedule: Schedule,
     budget: Budget,
+    /// The options for the bulk load of each batch.
     stage_options: LoadOptions,
-    /// The last block of a batch whose commit was stopped. Executing exactly that batch again lets
-    /// the commit go on, whereas clearing it away would read the whole index.
+    /// The last block of a batch whose commit was interrupted in an earlier load. Executing exactly
+    /// that batch again lets the commit resume, whereas rolling it back would read the whole index.
     stopped_at: Option<u64>,
     pub start: Start,
 }
 
 impl<'a> ChainLoad<'a> {
+    /// Takes the writer lock, and fails if blocks cannot be executed on the index.
     pub fn begin(db: &'a Database, options: &'a LoadOptions, checks_roots: bool) -> Result<Self> {
         let lock = Arc::new(db.lock()?);
         let snapshot = db.snapshot()?;
@@ -117,7 +125,7 @@ impl<'a> ChainLoad<'a> {
         self.schedule.chain_id
     }
 
-    /// Executes the blocks that `open` gives, and checks the state root at the end. On an error,
+    /// Executes the blocks that `open` yields, and checks the state root at the end. On an error,
     /// the good blocks before it are kept.
     pub fn run<Blocks: Iterator<Item = Result<RawBlock>>>(
         &self,
@@ -130,9 +138,12 @@ impl<'a> ChainLoad<'a> {
         })?;
 
         let snapshot = self.db.snapshot()?;
+        // The final root check is always made after a complete load, and after a failure that a
+        // wrong state could explain.
         let is_worthwhile = match &failure {
             None | Some(Failure { casts_doubt: true, .. }) => true,
-            // A dead mirror is no reason to keep the user waiting for an hour.
+            // After any other failure, such as a dead mirror, the user should not have to wait an
+            // hour for the error. So the check is made only if it is cheap.
             Some(_) => root_checks.affords(RootChecks::leaves(&snapshot)),
         };
         let is_checked = self.checks_roots && is_worthwhile && RootCheck::is_wanted(&snapshot)?;
@@ -156,10 +167,10 @@ impl<'a> ChainLoad<'a> {
     }
 }
 
-/// What ended the input early.
+/// The error that ended the load before the end of its input.
 struct Failure {
     error: Error,
-    /// It may be the state or the blocks before it that are wrong.
+    /// Whether the cause may be a wrong state or wrong earlier blocks, rather than this block.
     casts_doubt: bool,
 }
 
@@ -170,12 +181,14 @@ impl Failure {
     }
 }
 
+/// What the executing thread has accumulated, and returns when it ends.
 struct Ended {
     summary: Summary,
     failure: Option<Failure>,
     root_checks: RootChecks,
 }
 
+/// The thread that commits a batch, and then checks the state root if it was asked to.
 type Commit<'scope> = ScopedJoinHandle<'scope, Result<(Summary, Option<RootCheck>)>>;
 
 /// The executing thread's state.
@@ -183,15 +196,18 @@ struct Run<'scope, 'env> {
     load: &'env ChainLoad<'env>,
     scope: &'scope Scope<'scope, 'env>,
     executor: Executor,
-    /// The RLP of the block before the first, whose header the index may lack.
+    /// The RLP of the block before the first one executed, whose header the index may lack.
     parent: Option<Vec<u8>>,
-    /// With the time at which it began.
+    /// The open batch, and the time at which it began.
     batch: Option<(OpenBatch<'scope>, Instant)>,
+    /// The number of blocks in the open batch.
     batch_length: usize,
+    /// The commit of the previous batch, until its result has been collected.
     commit: Option<Commit<'scope>>,
-    /// With the time at which it was taken.
+    /// The snapshot that execution reads, and the time at which it was taken.
     snapshot: Option<(Snapshot, Instant)>,
-    /// The accounts and slots in the index at the last commit.
+    /// The number of accounts and slots in the index at the last commit, which predicts the cost of
+    /// a root check.
     leaves: u64,
     started: Instant,
     total_gas: u64,
@@ -220,6 +236,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
         })
     }
 
+    /// The main loop: executes blocks until the feed ends or one fails, and then commits the rest.
     fn through(mut self, mut feed: Feed) -> Result<Ended> {
         let (mut last_block, mut last_release) = (Instant::now(), Instant::now());
         while self.ended.failure.is_none() {
@@ -261,12 +278,14 @@ impl<'scope, 'env> Run<'scope, 'env> {
         self.await_commit().map(|()| self.ended)
     }
 
+    /// Executes a new block, or checks a known one against the index.
     fn take(&mut self, place: &Place, item: Item) -> Result<(), Rejection> {
         if self.snapshot.is_none() {
             let mut snapshot = self.load.db.snapshot()?;
-            // A commit in progress has changed only what its cache answers for, so reads can skip
-            // the work of looking back past it. Until our first commit, the unfinished one may be
-            // an earlier run's, of which that is not true.
+            // A commit in progress has changed only values that its batch's cache holds, and those
+            // are never read from the index. So reads can skip the work of hiding the unfinished
+            // commit. That is not true before this load's first commit, when an unfinished one may
+            // be left over from an earlier load.
             if snapshot.head() >= Some(self.load.start.next) {
                 snapshot.meta.frozen = None;
             }
@@ -286,6 +305,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
         }
     }
 
+    /// Executes a block and adds it to the open batch, which it begins if there is none.
     fn execute(&mut self, place: &Place, block: Prepared) -> Result<(), Rejection> {
         let Some((snapshot, _)) = &self.snapshot else { return Ok(()) };
         let ChainLoad { db, options, stage_options, lock, .. } = self.load;
@@ -309,15 +329,20 @@ impl<'scope, 'env> Run<'scope, 'env> {
         self.batch_length += 1;
         match batch.add(place.clone(), executed) {
             true => Ok(()),
-            // Closing the batch replaces this with the cause.
+            // An earlier block of the batch has failed. Closing the batch replaces this error with
+            // that one.
             false => Err(Error::Interrupted.into()),
         }
     }
 
+    /// Ends the open batch if its cache is full. If no commit is running, it also ends the batch
+    /// when a root check is due, the batch's time is up, or the input has stalled.
     fn end_batch_if_due(&mut self, is_stalled: bool) -> Result<()> {
         let Some((_, began)) = &self.batch else { return Ok(()) };
         let (budget, cache) = (&self.load.budget, &self.executor.cache);
         let head = self.executor.hashes.newest_block;
+        // To resume an interrupted commit, the first batch must end at the same block as it did
+        // then. Only a lack of memory ends it sooner.
         if let Some(stopped_at) = self.load.stopped_at.filter(|_| !self.has_closed_a_batch()) {
             let is_due = head >= stopped_at || cache.bytes() > budget.both_caches;
             return if is_due { self.end_batch(false) } else { Ok(()) };
@@ -339,17 +364,20 @@ impl<'scope, 'env> Run<'scope, 'env> {
         self.commit.is_some() || self.ended.summary.blocks > 0
     }
 
-    /// Starts the commit of the open batch, if there is one.
+    /// Closes the open batch, if there is one, waits for the previous commit, and starts this
+    /// batch's commit in the background.
     fn end_batch(&mut self, checks_root: bool) -> Result<()> {
         let Some((batch, _)) = self.batch.take() else { return Ok(()) };
         self.snapshot = None;
         let mut batch = batch.close()?;
         self.await_commit()?;
-        // This block came before any that the executor has rejected since.
+        // A block that failed its receipt checks is earlier than any that the executor has rejected
+        // since, so its error takes precedence.
         if let Some((place, rejection)) = batch.rejected.take() {
             self.ended.failure = Some(Failure::of(place, rejection));
         }
-        // Hashes of uncommitted blocks stay, to compare overlapping files with.
+        // Keep the hashes that `BLOCKHASH` can ask for, and those of the uncommitted blocks, which
+        // overlapping files are compared with.
         let length = std::mem::take(&mut self.batch_length);
         self.executor.hashes.hashes.truncate(length + RecentHashes::WINDOW);
         let hashes = self.executor.hashes.clone();
@@ -369,6 +397,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
         Ok(())
     }
 
+    /// Waits for the running commit, if there is one, and then drops its batch's cache.
     fn await_commit(&mut self) -> Result<()> {
         let Some(commit) = self.commit.take() else { return Ok(()) };
         // Once the older cache is gone, only a snapshot from after the commit has its values.

@@ -1,8 +1,9 @@
-//! Fetches from the disk the state that a block will need, before the EVM reaches that block.
+//! Reads from the disk the state that a block will need, before the EVM reaches that block.
 //!
-//! Which slots a transaction reads shows only by running it. So a helper thread runs it on the
-//! committed state and throws the result away. That state is stale, but it leads to nearly the
-//! same pages. Nothing here can change an answer, and every failure is ignored.
+//! The only way to learn which slots a transaction reads is to run it. So a worker thread of
+//! `feed.rs` runs it on the committed state, and throws the result away. That state is stale, but
+//! it leads to nearly the same pages. Nothing here can change an answer, and every failure is
+//! ignored.
 
 use std::sync::atomic::AtomicBool;
 
@@ -21,7 +22,8 @@ use crate::{Block, Snapshot};
 const PROBE_EVERY: u64 = 64;
 /// After a wait for the disk, this many more transactions are run.
 const RUN_AFTER_WAIT: usize = 16;
-/// The block has not been checked yet, so its gas limits must not keep a thread busy.
+/// The most gas that a transaction gets here. The block has not been checked yet, so its own gas
+/// limits must not be able to keep a thread busy.
 const MOST_GAS: u64 = 5_000_000;
 
 pub(super) fn prefetch(snapshot: &Snapshot, prepared: &Prepared) {
@@ -37,7 +39,8 @@ pub(super) fn prefetch(snapshot: &Snapshot, prepared: &Prepared) {
         transaction: None,
         failure: None,
     };
-    // Transactions that are not committed yet have moved the nonces and the balances.
+    // Blocks that are not committed yet have changed nonces and balances, so those checks would
+    // reject valid transactions.
     let mut env = rules.evm_env(header);
     (env.cfg_env.disable_nonce_check, env.cfg_env.disable_balance_check) = (true, true);
     let never = AtomicBool::new(false);

@@ -1,5 +1,8 @@
 //! All the work on a block that needs no state: decoding it, checking its body against its header,
-//! and recovering its senders. Any thread may do it, for blocks in any order.
+//! and recovering its senders.
+//!
+//! Any thread may do this, for blocks in any order. The result is a [`Prepared`] block, which
+//! `executor.rs` runs.
 
 use alloy_consensus::proofs::{calculate_ommers_root, calculate_withdrawals_root};
 use alloy_consensus::transaction::{Recovered, SignerRecoverable};
@@ -18,23 +21,26 @@ use crate::chain::other_rules;
 use crate::types::narrow_block;
 use crate::{Block, FullHeader};
 
-/// Three times what Ethereum allows since Osaka.
+/// The limit on the bytes of a block's RLP. It is about three times what Ethereum allows since
+/// Osaka.
 pub(crate) const MAX_BLOCK_SIZE: usize = 32 << 20;
-/// The fields that stand before the number in a header.
+/// The number of fields that precede the block number in a header's RLP.
 const FIELDS_BEFORE_NUMBER: usize = 8;
-/// An uncle is this many blocks older than its nephew. The reward is undefined further out.
+/// How many blocks older an uncle may be than the block that includes it. Its reward is undefined
+/// outside this range.
 const UNCLE_DEPTHS: std::ops::RangeInclusive<u64> = 1..=7;
 
 fn undecodable(part: &str, error: impl std::fmt::Display) -> Rejection {
     Rejection::Invalid(format!("{part} cannot be decoded ({error}); the input is damaged"))
 }
 
+/// Takes the next item off `rlp`, which must be a list, and returns its payload.
 fn list<'a>(rlp: &mut &'a [u8]) -> alloy_rlp::Result<&'a [u8]> {
     alloy_rlp::Header::decode_bytes(rlp, true)
 }
 
-/// Takes the next item off `rlp`. Gives a list with its prefix, and a string without: either way
-/// the bytes that are hashed.
+/// Takes the next item off `rlp`. Returns a list with its RLP prefix, and a string without. Either
+/// way, those are the bytes that are hashed.
 fn item<'a>(rlp: &mut &'a [u8]) -> alloy_rlp::Result<&'a [u8]> {
     let start = *rlp;
     let is_list = start.first().is_some_and(|first| *first >= alloy_rlp::EMPTY_LIST_CODE);
@@ -51,11 +57,11 @@ pub(crate) fn number_of(mut header: &[u8]) -> alloy_rlp::Result<u64> {
     u64::decode(&mut fields)
 }
 
-/// A block, cut into its parts.
+/// A block's RLP, split into its parts but not yet decoded.
 struct Parts<'a> {
     size: u32,
     header: &'a [u8],
-    /// Each as EIP-2718 encodes it.
+    /// Each transaction in its EIP-2718 encoding.
     transactions: Vec<&'a [u8]>,
     /// The uncles, and then the withdrawals if there are any.
     rest: &'a [u8],
@@ -75,7 +81,7 @@ impl<'a> Parts<'a> {
         split().map_err(|error| undecodable("the block", error))
     }
 
-    /// A [`Block`] with the header and the body, and as yet no changes.
+    /// A [`Block`] with the header, the size and the transactions' hashes, but no changes yet.
     fn described(&self) -> Result<Block, Rejection> {
         let header = FullHeader::decode_fields(self.header)
             .ok_or_else(|| undecodable("its header", "a field has the wrong form"))?;
@@ -93,7 +99,8 @@ pub(super) fn header_of(mut rlp: &[u8]) -> Result<FullHeader, Rejection> {
         .ok_or_else(|| undecodable("its header", "a field has the wrong form"))
 }
 
-/// The header and the body of a block that is not to be executed, if they fit each other.
+/// A [`Block`] without changes, for a block that is not to be executed. Returns `None` if it cannot
+/// be decoded, or if its transactions do not match its header.
 pub(super) fn description_of(rlp: &[u8]) -> Option<Block> {
     let parts = Parts::of(rlp).ok()?;
     let header: Header = alloy_rlp::decode_exact(parts.header).ok()?;
@@ -109,7 +116,7 @@ pub(crate) struct Prepared {
     pub(super) transactions: Vec<(TxEnv, Recovered<TxEnvelope>)>,
     pub(super) uncles: Vec<Header>,
     pub(super) withdrawals: Option<Vec<Withdrawal>>,
-    /// What the index is to keep. Execution adds the changes.
+    /// What the index will store about the block. Execution adds the changes.
     pub(super) block: Block,
 }
 
@@ -169,9 +176,11 @@ impl Prepared {
     }
 }
 
+/// Decodes the transaction at `index` in its block, and recovers its sender.
 fn recovered(
     (index, encoded): (usize, &&[u8]),
 ) -> Result<(TxEnv, Recovered<TxEnvelope>), Rejection> {
+    // A transaction type that only a rollup has identifies the chain, which makes a better error.
     let transaction = TxEnvelope::decode_2718_exact(encoded).map_err(|error| match encoded {
         [0x7E, ..] => Rejection::Invalid(other_rules_cause(other_rules::OP_STACK)),
         [0x64..=0x6A, ..] => Rejection::Invalid(other_rules_cause(other_rules::ARBITRUM)),
@@ -183,7 +192,7 @@ fn recovered(
             "its transaction {index} has no valid signature, as when a development node impersonates the sender"
         ))
     })?;
-    // This also recovers the authorities of EIP-7702, which is as slow.
+    // This also recovers the authorities of EIP-7702, which is just as slow as recovering a sender.
     let env = TxEnv::from_recovered_tx(&transaction, sender);
     Ok((env, Recovered::new_unchecked(transaction, sender)))
 }

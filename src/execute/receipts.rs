@@ -1,4 +1,8 @@
-//! Checks what executing a block gave against the block's header.
+//! Checks the results of executing a block against its header: the gas and blob gas used, the logs
+//! bloom, the receipts root and the requests hash.
+//!
+//! This is separate from execution so that a load can do the hashing on another thread
+//! (`batch.rs`). The state root is checked later, by `roots.rs`.
 
 use alloy_consensus::proofs::calculate_receipt_root;
 use alloy_consensus::{Header, Receipt, ReceiptEnvelope, TxType};
@@ -10,12 +14,14 @@ use super::Rejection;
 use super::rules::Rules;
 use crate::Block;
 
+/// The results of executing a block, apart from its changes to the state.
 pub(super) struct Outcome {
     pub result: BlockExecutionResult<Receipt>,
     /// The type of each transaction, which its receipt repeats.
     pub types: Vec<TxType>,
 }
 
+/// The rejection of a block whose execution under `rules` does not agree with its header.
 pub(super) fn mismatch(rules: &Rules, cause: String) -> Rejection {
     Rejection::Mismatch(format!(
         "under the rules of {}, {cause}. Either the block is damaged, or the base state or the fork schedule is not this chain's",
@@ -23,7 +29,7 @@ pub(super) fn mismatch(rules: &Rules, cause: String) -> Rejection {
     ))
 }
 
-/// A block that has been executed. Its changes can be had only by checking it.
+/// A block that has been executed. Its changes are available only through [`Executed::check`].
 pub(crate) struct Executed {
     pub(super) header: Header,
     pub(super) rules: Rules,
@@ -32,6 +38,7 @@ pub(crate) struct Executed {
 }
 
 impl Executed {
+    /// Returns the block with its changes, if the results match the header.
     pub fn check(self) -> Result<Block, Rejection> {
         let Self { header, rules, outcome: Outcome { result, types }, block } = self;
         let amounts = [
@@ -50,7 +57,8 @@ impl Executed {
             ReceiptEnvelope::from_typed(kind, receipt)
         };
         let receipts: Vec<_> = types.into_iter().zip(result.receipts).map(with_bloom).collect();
-        // An older receipt holds the state root after its transaction, which is never computed.
+        // Before Byzantium, a receipt holds the state root after its transaction. That is never
+        // computed here, so the receipts root cannot be checked.
         let has_receipts_root = rules.spec.is_enabled_in(SpecId::BYZANTIUM);
         let differing = if bloom != header.logs_bloom {
             "logs bloom"

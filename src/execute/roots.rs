@@ -11,23 +11,27 @@ use alloy_primitives::B256;
 use crate::schema::execution;
 use crate::{Audit, Database, Error, HeaderField, Progress, Result, Snapshot};
 
-/// The checks before the last get one part in this many of the time. That is less than a tenth,
-/// because their cost is only estimated.
+/// The checks before the final one may take one part in this many of the elapsed time. The aim is
+/// at most a tenth, and the margin is there because the cost of a check is only estimated.
 const SHARE_OF_TIME: u32 = 12;
-/// They get this besides, so that a small state is checked after the very first block.
+/// Extra time for checks on top of that share, so that a small state is checked after the very
+/// first block.
 const ALLOWANCE: Duration = Duration::from_millis(100);
 /// The wait after a check is as long as all the time before it, within these bounds.
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
-/// What a check takes for each account and slot, until a large one has been timed.
+/// The assumed time of a check for each account and slot, until a large check has been timed.
 const USUAL_SECONDS_PER_LEAF: f64 = 1.5e-6;
-/// The time of a smaller check is mostly overhead, and says little about a larger one.
+/// The smallest check whose time updates that estimate. The time of a smaller one is mostly
+/// overhead, and says little about a larger one.
 const FEWEST_TIMED_LEAVES: u64 = 50_000;
 
 /// Decides when a check is due.
 pub(crate) struct RootChecks {
     started: Instant,
+    /// The earliest time for the next check, measured from `started`.
     not_before: Duration,
+    /// The total time of all checks so far.
     spent: Duration,
     seconds_per_leaf: f64,
 }
@@ -42,11 +46,13 @@ impl RootChecks {
         }
     }
 
-    /// The accounts and slots that a check of this snapshot would read.
+    /// The number of accounts and slots that a check of this snapshot would read.
     pub fn leaves(snapshot: &Snapshot) -> u64 {
         snapshot.meta.totals.accounts.saturating_add(snapshot.meta.totals.slots)
     }
 
+    /// Whether the wait after the last check is over, and a check of `leaves` accounts and slots
+    /// would stay within the share of time.
     pub fn is_due(&self, leaves: u64) -> bool {
         self.is_due_after(self.started.elapsed(), leaves)
     }
@@ -65,6 +71,7 @@ impl RootChecks {
         leaves as f64 * self.seconds_per_leaf <= budget.as_secs_f64()
     }
 
+    /// Accounts for a finished check, and sets the wait before the next.
     pub fn record(&mut self, check: &RootCheck) {
         self.record_after(self.started.elapsed(), check.took, check.leaves);
     }
@@ -81,6 +88,7 @@ impl RootChecks {
 /// The state root of one executed block, as the index has it and as its header states it.
 pub(crate) struct RootCheck {
     block: u64,
+    /// The block's hash when the root was computed, by which a later reorg is detected.
     hash: Option<B256>,
     found: B256,
     expected: B256,
@@ -89,7 +97,7 @@ pub(crate) struct RootCheck {
 }
 
 impl RootCheck {
-    /// Whether the head was executed here, and its root has not been checked.
+    /// Whether blockseek executed the head itself, and has not yet proved its root.
     pub fn is_wanted(snapshot: &Snapshot) -> Result<bool> {
         let head = snapshot.meta.span.map(|span| span.head);
         Ok(execution::includes_head(&snapshot.txn)?
@@ -110,15 +118,18 @@ impl RootCheck {
         Ok(Self { block, hash, found, expected, took: started.elapsed(), leaves })
     }
 
-    /// Records the block as proved and gives its number, or else unwinds the index and fails. The
-    /// caller holds the writer lock. A block that a reorg has replaced meanwhile is passed over.
+    /// Acts on the result. The caller must hold the writer lock.
+    ///
+    /// If the roots are equal, this records the block as proved and returns its number. If they
+    /// differ, it unwinds the index and fails with [`Error::WrongStateRoot`]. If a reorg has
+    /// replaced the block in the meantime, it does nothing and returns `None`.
     pub fn apply(&self, db: &Database, progress: &Progress) -> Result<Option<u64>> {
         let Self { block, found, expected, .. } = *self;
         let snapshot = db.snapshot()?;
         if snapshot.header(block).ok().and_then(|header| header.hash) != self.hash {
             return Ok(None);
         }
-        // Blocks that came from another source before execution began are not ours to remove.
+        // Blocks that came from another source before execution began are never unwound.
         let start =
             execution::executed(&snapshot.txn)?.map_or(0, |it| it.start().saturating_sub(1));
         let (proved, oldest) =

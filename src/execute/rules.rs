@@ -1,4 +1,9 @@
-//! Works out which rules a block runs under, from the index's fork schedule and the block's header.
+//! Works out which rules a block is executed under, from the index's fork schedule and the block's
+//! header.
+//!
+//! [`Schedule`] is built once for a load, and gives the [`Rules`] of each block, which configure
+//! alloy-evm. A chain whose rules are not Ethereum's is refused, and so is a header whose fields
+//! contradict the schedule.
 
 use alloy_consensus::Header;
 use alloy_eips::eip6110::MAINNET_DEPOSIT_CONTRACT_ADDRESS;
@@ -22,7 +27,7 @@ const BFT_MIX_HASH: B256 =
 /// Clique's extra data has 32 free bytes and a signature. Ethereum allows 32 in all.
 const CLIQUE_EXTRA_DATA: usize = 32 + 65;
 
-/// The forks that add a field to the header, with that field's name and a test for it.
+/// A fork that added a field to the header, with that field and a test for its presence.
 type AddedField = (SpecId, HeaderField, fn(&Header) -> bool);
 const ADDED_FIELDS: [AddedField; 5] = [
     (SpecId::LONDON, HeaderField::BaseFeePerGas, |it| it.base_fee_per_gas.is_some()),
@@ -34,6 +39,7 @@ const ADDED_FIELDS: [AddedField; 5] = [
     (SpecId::AMSTERDAM, HeaderField::BlockAccessListHash, |it| it.block_access_list_hash.is_some()),
 ];
 
+/// The message that refuses a chain whose rules have this name.
 pub(super) fn other_rules_cause(name: &str) -> String {
     format!(
         "the chain runs under the rules of {name}, and blockseek executes only Ethereum's; load traces of it instead, or follow a node that has a tracer"
@@ -50,7 +56,8 @@ pub(crate) struct Schedule {
 }
 
 impl Schedule {
-    /// `told` is the chain id that the source of the blocks states, if it states one.
+    /// Loads the index's schedule. Fails if the chain's id is unknown, or its rules are not
+    /// Ethereum's. `told` is the chain id that the source of the blocks states, if it states one.
     pub fn of(snapshot: &Snapshot, told: Option<u64>) -> Result<Self> {
         let known_id = snapshot.meta.chain_id.or(told);
         let stored = forks::load(&snapshot.txn, known_id)?;
@@ -75,6 +82,8 @@ impl Schedule {
         Ok(Self { chain_id, specs: specs.collect(), forks, deposit_contract })
     }
 
+    /// The rules for the block with this header. It also recognises, and refuses, the headers of
+    /// proof-of-authority chains.
     pub(super) fn rules(&self, header: &Header) -> Result<Rules, Rejection> {
         if header.mix_hash == BFT_MIX_HASH {
             return Err(Rejection::Invalid(other_rules_cause("QBFT or IBFT")));
@@ -83,7 +92,8 @@ impl Schedule {
         if matches!(difficulty, 1 | 2) && header.extra_data.len() >= CLIQUE_EXTRA_DATA {
             return Err(Rejection::Invalid(other_rules_cause("Clique, or of a chain like it")));
         }
-        // A genesis may give only a total difficulty for the merge, and a header tells it anyway.
+        // A genesis may give only a total difficulty for the merge. A merged block is recognised by
+        // its difficulty of zero instead.
         let is_merged = header.difficulty.is_zero();
         let has_come = |activation| match activation {
             Activation::Block(first) => first <= header.number,
@@ -92,7 +102,8 @@ impl Schedule {
             Activation::Time(start) => is_merged && start <= header.timestamp,
         };
         let spec = if self.forks.is_empty() {
-            // Development nodes often state no forks. The header then shows the oldest that fits.
+            // Development nodes often state no forks. Use the oldest fork that has all of the
+            // header's fields.
             ADDED_FIELDS.iter().rfind(|(_, _, is_in)| is_in(header)).map(|(spec, ..)| *spec)
         } else {
             self.specs.iter().find(|(activation, _)| has_come(*activation)).map(|(_, spec)| *spec)
@@ -115,7 +126,8 @@ impl Schedule {
         rules.check_fields(header).map(|()| rules)
     }
 
-    /// The forks that change nothing but these (BPO) count too.
+    /// The blob limits of the newest active fork that has any, or `None` before Cancun. That
+    /// includes the forks that change nothing but these limits (BPO forks).
     fn blob_params(
         &self,
         spec: SpecId,
@@ -143,7 +155,8 @@ impl Schedule {
     }
 }
 
-/// Mainnet's genesis is often published without a `config`.
+/// Recognises a public network by the hash of block 0. Mainnet's genesis is often published without
+/// a `config`, and so without a chain id.
 fn id_by_genesis(snapshot: &Snapshot) -> Option<u64> {
     let hash = snapshot.full_header(0).ok()?.hash_of(HeaderField::Hash)?;
     NETWORKS.iter().find(|network| network.genesis_hash == hash).map(|network| network.id)
@@ -153,8 +166,9 @@ fn id_by_genesis(snapshot: &Snapshot) -> Option<u64> {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Rules {
     pub spec: SpecId,
-    /// No block reward is paid.
+    /// Whether the block has a difficulty of zero, in which case no block reward is paid.
     is_merged: bool,
+    /// Whether this is the one block in which the DAO's ether is moved.
     pub is_dao_fork: bool,
     blobs: Option<BlobParams>,
     chain_id: u64,
@@ -167,7 +181,8 @@ impl Rules {
         SPECS.iter().rfind(|(_, spec)| *spec == self.spec).map_or("frontier", |(name, _)| name)
     }
 
-    /// A schedule that is wrong about a recent fork shows at once in the header's fields.
+    /// Checks that the header has exactly the fields of its fork. This detects at once a schedule
+    /// that is wrong about a recent fork.
     fn check_fields(&self, header: &Header) -> Result<(), Rejection> {
         let wrong = |what: String| {
             Rejection::Mismatch(format!(
@@ -198,7 +213,8 @@ impl Rules {
     }
 }
 
-/// Answers for this one block: a fork has either always been active, or never is.
+/// Describes the rules to alloy-evm. They are for one block only, so each fork is reported either
+/// as active since the genesis or as never active.
 impl EthereumHardforks for Rules {
     fn ethereum_fork_activation(&self, fork: EthereumHardfork) -> ForkCondition {
         use EthereumHardfork::*;

@@ -1,9 +1,14 @@
 //! Decides whether blocks can be executed on an index at all.
+//!
+//! A transaction may read any account or slot, so execution needs the whole state, with no value
+//! unknown or uncertain. Both a chain dump's load and `follow` check this before their first block,
+//! so that the user gets the reason and the remedy at once.
 
 use crate::schema::meta::Format;
 use crate::{Error, Fields, Result, Snapshot};
 
-/// Refuses an index whose state after `block` is not complete and certain, and says why.
+/// Fails, with the reason, unless the index's state after `block` is complete and certain. `block`
+/// is `None` if the index is empty.
 pub(crate) fn require_executable(snapshot: &Snapshot, block: Option<u64>) -> Result<()> {
     let meta = &snapshot.meta;
     let refuse = |why: String| Err(Error::invalid(format!("blocks cannot be executed: {why}")));

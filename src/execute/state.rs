@@ -1,5 +1,8 @@
-//! The EVM's database for one block: reads go through the caches to the index, and writes go both
-//! into the newest cache and into the [`Block`] that the index will get.
+//! The EVM's database for executing one block.
+//!
+//! A read tries the open batch's cache, then the previous batch's cache, and then the index. A
+//! write goes both into the open batch's cache, for later transactions to read, and into the
+//! [`Block`] that the index will get. `executor.rs` creates one of these for each block.
 
 use std::fmt;
 
@@ -16,8 +19,8 @@ use super::index_state::IndexState;
 use crate::Block;
 use crate::schema::execution::RecentHashes;
 
-/// What the EVM is told when a read fails. alloy-evm would turn the real error into text, so that
-/// waits in [`State::failure`].
+/// The error that the EVM gets when a read fails. alloy-evm would turn the real error into text, so
+/// that is kept in [`State::failure`] instead.
 #[derive(Debug, thiserror::Error)]
 #[error("a read of the state failed")]
 pub(super) struct ReadFailed;
@@ -26,14 +29,17 @@ impl DBErrorMarker for ReadFailed {}
 
 pub(super) struct State<'a> {
     pub cache: &'a mut Cache,
-    /// The cache of the batch before, until the index has that batch.
+    /// The cache of the previous batch, until that batch has been committed.
     pub older: Option<&'a Cache>,
     pub index: IndexState<'a>,
     pub hashes: &'a RecentHashes,
     pub spec: SpecId,
+    /// The block that collects the changes.
     pub block: &'a mut Block,
-    /// The transaction that the next writes belong to, if any.
+    /// The index of the transaction that the next writes belong to. It is `None` for system calls,
+    /// rewards and withdrawals.
     pub transaction: Option<u32>,
+    /// The cause of the first read that failed.
     pub failure: Option<Rejection>,
 }
 
@@ -43,6 +49,8 @@ impl State<'_> {
         ReadFailed
     }
 
+    /// Records what one transaction, or one step outside transactions, did to an account that it
+    /// touched.
     fn commit_account(&mut self, address: Address, account: Account) {
         // Since EIP-161, touching an empty account removes it. Before that, a touch created one.
         let is_removed = account.is_selfdestructed()
@@ -56,7 +64,9 @@ impl State<'_> {
             diff.transaction(index);
         }
 
-        // An account with no more than storage also counts as empty, and a wipe may leave it bare.
+        // The index tracks separately which empty accounts are in the trie. An account that has
+        // only storage also counts as empty here, and a wipe may leave it with nothing at all, so
+        // its emptiness is stated again after a wipe.
         let is_wiped = before.exists && (is_removed || account.is_created());
         let (was_empty, is_empty) = (before == CachedAccount::EMPTY, after == CachedAccount::EMPTY);
         if was_empty != is_empty || is_empty && is_wiped {
@@ -66,7 +76,8 @@ impl State<'_> {
             diff.destroy();
             before = CachedAccount::ABSENT;
         }
-        // For a new contract, that also spares each of its slots a lookup in the index.
+        // For a new contract, marking the storage as wiped also saves a lookup in the index for
+        // each slot that it reads.
         if is_wiped || !is_removed && after.code_hash != before.code_hash && account.is_created() {
             self.cache.wipe_storage(address);
         }
