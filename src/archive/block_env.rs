@@ -20,6 +20,8 @@ use crate::{Error, FullHeader, HeaderField, Result};
 /// The blob price grows exponentially with the excess blob gas divided by the update fraction. From
 /// this ratio on, the price counts as unknown, because computing it could overflow 128 bits.
 const STEEPEST_BLOB_PRICE: u64 = 40;
+/// An update fraction must be below this, for the same reason. Mainnet's are below 2^24.
+const BLOB_FRACTION_LIMIT: u64 = 1 << 32;
 
 impl State<'_> {
     /// Applies `read` to the index's header of the block. If that gives `None` and there is a node,
@@ -94,7 +96,7 @@ impl State<'_> {
         }
         let fraction = self
             .in_header(|header| self.schedule.blob_fraction(header, self.block, self.rules))?
-            .filter(|it| (1..1 << 32).contains(it) && excess / it < STEEPEST_BLOB_PRICE)
+            .filter(|it| (1..BLOB_FRACTION_LIMIT).contains(it) && excess / it < STEEPEST_BLOB_PRICE)
             .ok_or_else(|| Error::unknown(format!("the price of blobs at block {}", self.block)))?;
         Ok(BlobExcessGasAndPrice::new(excess, fraction).blob_gasprice)
     }

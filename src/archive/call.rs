@@ -11,6 +11,9 @@ use revm::context::transaction::RecoveredAuthorization;
 use super::MAX_GAS;
 use crate::HeaderField;
 
+/// The selector of `balanceOf(address)`.
+const BALANCE_OF: [u8; 4] = [0x70, 0xa0, 0x82, 0x31];
+
 /// A message to run on the state after a block, as with `eth_call`. It never changes the index.
 ///
 /// Pass it to [`Archive::call`](super::Archive::call). This example overrides an account's code:
@@ -67,7 +70,7 @@ impl Call {
     /// A call of ERC-20's `balanceOf(owner)`. At a block where `token` has no code, it returns
     /// zero.
     pub fn balance_of(token: Address, owner: Address) -> Self {
-        let data = [&[0x70, 0xa0, 0x82, 0x31], owner.into_word().as_slice()].concat();
+        let data = [BALANCE_OF.as_slice(), owner.into_word().as_slice()].concat();
         Self { is_balance: true, ..Self::new(token).data(data) }
     }
 

@@ -48,6 +48,11 @@ pub enum Ending {
     Unknown(String),
 }
 
+/// The selector of Solidity's `Error(string)`.
+const ERROR_SELECTOR: [u8; 4] = [0x08, 0xc3, 0x79, 0xa0];
+/// The selector of Solidity's `Panic(uint256)`.
+const PANIC_SELECTOR: [u8; 4] = [0x4e, 0x48, 0x7b, 0x71];
+
 /// The meanings of Solidity's `Panic` codes. The wording is geth's, because clients match on it.
 const PANICS: [(u8, &str); 10] = [
     (0x00, "generic panic"),
@@ -72,9 +77,9 @@ pub(super) fn abi_string(bytes: &[u8]) -> Option<String> {
 
 /// Decodes revert data that holds Solidity's `Error(string)` or `Panic(uint256)`.
 fn reason(data: &[u8]) -> Option<String> {
-    match data.split_first_chunk()? {
-        ([0x08, 0xc3, 0x79, 0xa0], rest) => abi_string(rest),
-        ([0x4e, 0x48, 0x7b, 0x71], rest) => {
+    match data.split_first_chunk::<4>()? {
+        (&ERROR_SELECTOR, rest) => abi_string(rest),
+        (&PANIC_SELECTOR, rest) => {
             let code = U256::from_be_bytes::<32>(rest.try_into().ok()?);
             let known = PANICS.iter().find(|(known, _)| code == U256::from(*known));
             Some(known.map_or(format!("unknown panic code: {code:#x}"), |(_, it)| (*it).into()))

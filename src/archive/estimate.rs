@@ -17,6 +17,9 @@ use crate::{Field, HeaderField, Result};
 
 /// The cost of a plain transfer. geth treats a lower `gas` in an estimate as if none were given.
 const TRANSFER_GAS: u64 = 21_000;
+/// The factor by which the search's stride grows after a limit proves too low. A larger one
+/// reaches a distant answer in fewer runs, but leaves a wider range to bisect.
+const STRIDE_GROWTH: u64 = 64;
 
 impl State<'_> {
     /// The upper bound of the search. It is the call's own gas limit or else the block's, lowered
@@ -81,7 +84,7 @@ impl Archive<'_> {
             let gas = (short + stride).min(short.midpoint(enough));
             match machine.run(gas)?.output() {
                 Some(_) => enough = gas,
-                None => (short, stride) = (gas, (stride * 64).min(MAX_GAS)),
+                None => (short, stride) = (gas, (stride * STRIDE_GROWTH).min(MAX_GAS)),
             }
         }
         Ok(Called { gas_used: enough, ..called })

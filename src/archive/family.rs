@@ -33,6 +33,13 @@ pub(super) const OP_STACK_FORKS: [(&str, SpecId); 5] = [
 /// addresses, each with the longest input in bytes that every fork accepts.
 const OP_STACK_INPUT_LIMITS: [(u32, usize); 4] =
     [(0x08, 57_600), (0x0C, 288_960), (0x0E, 278_784), (0x0F, 156_672)];
+/// The address of the KZG point evaluation precompile (EIP-4844).
+const KZG_ADDRESS: u32 = 0x0A;
+/// The address of the P-256 precompile.
+const P256_ADDRESS: u32 = 0x100;
+/// Where Arbitrum's `mixHash` holds the Ethereum block number and the ArbOS version.
+const L1_BLOCK_NUMBER_PLACE: usize = 1;
+const ARBOS_VERSION_PLACE: usize = 2;
 
 /// A group of chains whose EVMs differ from Ethereum's in the same ways.
 #[derive(Clone, Copy, PartialEq)]
@@ -66,7 +73,7 @@ fn packed_number(header: &FullHeader, place: usize) -> Option<u64> {
 }
 
 pub(super) fn arbos_version(header: &FullHeader) -> Option<u64> {
-    packed_number(header, 2)
+    packed_number(header, ARBOS_VERSION_PLACE)
 }
 
 /// The Ethereum fork whose EVM this ArbOS version has.
@@ -79,7 +86,9 @@ pub(super) fn spec_of_arbos(version: u64) -> SpecId {
 /// have no ArbOS version, and their `mixHash` does not hold this number.
 pub(super) fn l1_block_number(header: &FullHeader) -> Option<u64> {
     let stated = header.word(HeaderField::L1BlockNumber).map(|number| number.saturating_to());
-    stated.or(packed_number(header, 1).filter(|_| arbos_version(header) > Some(0)))
+    stated
+        .or(packed_number(header, L1_BLOCK_NUMBER_PLACE)
+            .filter(|_| arbos_version(header) > Some(0)))
 }
 
 impl Family {
@@ -146,20 +155,20 @@ impl Family {
             (Self::Arbitrum, 0x64..=0x74 | 0xC8 | 0xC9 | 0xFF | 0xA_4B05) => {
                 "is one of Arbitrum's own precompiles"
             }
-            (Self::Arbitrum, 0x0A) if spec == SpecId::CANCUN && has_p256 == Some(false) => {
+            (Self::Arbitrum, KZG_ADDRESS) if spec == SpecId::CANCUN && has_p256 == Some(false) => {
                 "is a precompile that Arbitrum did not add together with Cancun"
             }
             (Self::Arbitrum, 0x0B..=0x11) if spec == SpecId::PRAGUE => {
                 "is a precompile that Arbitrum did not add together with Prague"
             }
             (Self::Bsc, 0x64..=0x69) => "is one of BNB Smart Chain's own precompiles",
-            (Self::Polygon, 0x0A) if spec.is_enabled_in(SpecId::CANCUN) => {
+            (Self::Polygon, KZG_ADDRESS) if spec.is_enabled_in(SpecId::CANCUN) => {
                 "is the KZG precompile, which only some of Polygon's forks have"
             }
-            (Self::OpStack, 0x100) if has_p256.is_none() => {
+            (Self::OpStack, P256_ADDRESS) if has_p256.is_none() => {
                 "is a precompile from the OP Stack's Fjord fork on, and the index cannot tell whether this block is under it (`ingest --chain` takes a genesis with `fjordTime`)"
             }
-            (Self::Bsc, 0x100) if has_p256.is_none() => {
+            (Self::Bsc, P256_ADDRESS) if has_p256.is_none() => {
                 "is a precompile from BNB Smart Chain's Haber fork on, and the index cannot tell whether this block is under it (`ingest --chain` takes a genesis with `haberTime`)"
             }
             _ => return None,

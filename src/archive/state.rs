@@ -58,6 +58,9 @@ const LONGEST_RUN: Duration = Duration::from_secs(5);
 /// The limit on the bytes of code that a call may load. Gas keeps the EVM's own memory small, but
 /// the same gas would pay for loading far more code than this.
 const MOST_CODE: usize = 64 << 20;
+/// The most cached code that is carried over to the next block. It counts towards [`MOST_CODE`],
+/// so keeping more would save analysis but leave the next call less room.
+const MOST_CODE_CARRIED_OVER: usize = MOST_CODE / 8;
 /// The balance, nonce and code hash of an absent account, indexed by `Field as usize`.
 pub(super) const ABSENT: [B256; 3] = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY];
 /// The miner's address when the real one is unknown. Nobody has this address's key, so no real call
@@ -144,7 +147,7 @@ impl<'a> State<'a> {
         let rules = self.archive.rules(&self.schedule, (block, &self.header), &self.call.block)?;
         // How code is analysed depends on the fork. Cached code also counts towards the limit, so
         // only a little of it may be carried over to the next block.
-        if rules != self.rules || self.code_bytes > MOST_CODE / 8 {
+        if rules != self.rules || self.code_bytes > MOST_CODE_CARRIED_OVER {
             self.codes.clear();
             self.code_bytes = 0;
         }

@@ -9,6 +9,7 @@ use crate::schema::meta::Format;
 use crate::trie::EMPTY_ROOT;
 use crate::{Result, Snapshot};
 
+const MAINNET_ID: u64 = 1;
 /// The block at which mainnet activated EIP-161, after which no new empty account could arise.
 const SPURIOUS_DRAGON: u64 = 2_675_000;
 /// The chain ids of Sepolia, Holesky and Hoodi, which had EIP-161 from their genesis.
@@ -82,10 +83,10 @@ pub(super) fn of_mismatch(
         "a block could leave an empty account, which a root counts and no dump shows";
     match status.chain_id {
         _ if !may_hide_changes => {}
-        Some(1) if status.base_block.unwrap_or(0) + 1 < SPURIOUS_DRAGON => {
+        Some(MAINNET_ID) if status.base_block.unwrap_or(0) + 1 < SPURIOUS_DRAGON => {
             causes.push(format!("before EIP-161, at block {SPURIOUS_DRAGON}, {before_eip_161}"))
         }
-        Some(chain) if chain == 1 || BORN_WITH_EIP_161.contains(&chain) => {}
+        Some(chain) if chain == MAINNET_ID || BORN_WITH_EIP_161.contains(&chain) => {}
         _ => causes.push(format!("if the chain ran without EIP-161, {before_eip_161}")),
     }
     if status.chain_id.is_none_or(|chain| DEVELOPMENT.contains(&chain)) {

@@ -35,6 +35,13 @@ use crate::bulk::LEAST_MEMORY;
 use crate::schema::execution;
 use crate::{Fields, Progress, Result, Snapshot, kv};
 
+/// The default memory for sorting. With less, more of the leaves spill to the disk.
+const DEFAULT_MEMORY: usize = 1 << 30;
+/// The default number of accounts, and of slots, to compare with a node. That takes about 4,000
+/// requests. A larger sample is likelier to find a wrong value, but takes more.
+#[cfg(feature = "rpc")]
+const DEFAULT_SAMPLE: usize = 1000;
+
 /// The options of [`Snapshot::audit`]: which block to check, and what to compare it with.
 ///
 /// ```
@@ -72,12 +79,12 @@ impl Default for Audit {
         Self {
             block: None,
             root: None,
-            memory: 1 << 30,
+            memory: DEFAULT_MEMORY,
             progress: Arc::default(),
             #[cfg(feature = "rpc")]
             url: None,
             #[cfg(feature = "rpc")]
-            sample: Some(1000),
+            sample: Some(DEFAULT_SAMPLE),
         }
     }
 }

@@ -18,6 +18,8 @@ const ACCOUNT_BYTES: usize = size_of::<(Address, CachedAccount)>() + ENTRY_OVERH
 const SLOT_BYTES: usize = size_of::<(U256, U256)>() + ENTRY_OVERHEAD;
 /// The estimated overhead of one contract's map of slots, including its smallest allocations.
 const STORAGE_BYTES: usize = 512;
+/// The estimated size of the small allocations that analysing one piece of code makes.
+const CODE_OVERHEAD: usize = 256;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct CachedAccount {
@@ -109,8 +111,8 @@ impl Cache {
     }
 
     pub fn set_code(&mut self, hash: B256, code: Bytecode) {
-        // Analysis adds a bit for each byte, and some small allocations.
-        let bytes = code.len() * 9 / 8 + 256;
+        // Analysis adds a bit for each byte, to mark the jump destinations.
+        let bytes = code.len() * 9 / 8 + CODE_OVERHEAD;
         self.code_bytes += if self.code.insert(hash, code).is_none() { bytes } else { 0 };
     }
 }

@@ -29,6 +29,11 @@ const FIELDS_BEFORE_NUMBER: usize = 8;
 /// How many blocks older an uncle may be than the block that includes it. Its reward is undefined
 /// outside this range.
 const UNCLE_DEPTHS: std::ops::RangeInclusive<u64> = 1..=7;
+/// The type of the OP Stack's deposit transactions.
+const OP_DEPOSIT_TYPE: u8 = 0x7E;
+/// The range of Arbitrum's own transaction types.
+const FIRST_ARBITRUM_TYPE: u8 = 0x64;
+const LAST_ARBITRUM_TYPE: u8 = 0x6A;
 
 fn undecodable(part: &str, error: impl std::fmt::Display) -> Rejection {
     Rejection::Invalid(format!("{part} cannot be decoded ({error}); the input is damaged"))
@@ -182,8 +187,10 @@ fn recovered(
 ) -> Result<(TxEnv, Recovered<TxEnvelope>), Rejection> {
     // A transaction type that only a rollup has identifies the chain, which makes a better error.
     let transaction = TxEnvelope::decode_2718_exact(encoded).map_err(|error| match encoded {
-        [0x7E, ..] => Rejection::Invalid(other_rules_cause(other_rules::OP_STACK)),
-        [0x64..=0x6A, ..] => Rejection::Invalid(other_rules_cause(other_rules::ARBITRUM)),
+        [OP_DEPOSIT_TYPE, ..] => Rejection::Invalid(other_rules_cause(other_rules::OP_STACK)),
+        [FIRST_ARBITRUM_TYPE..=LAST_ARBITRUM_TYPE, ..] => {
+            Rejection::Invalid(other_rules_cause(other_rules::ARBITRUM))
+        }
         _ => undecodable(&format!("its transaction {index}"), error),
     })?;
     // Frontier allowed signatures with a high `s`, which the checked recovery refuses.
