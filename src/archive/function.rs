@@ -47,18 +47,18 @@ impl FromStr for Function {
     fn from_str(text: &str) -> Result<Self> {
         let refuse = |cause: String| {
             Error::invalid(format!(
-                "a signature is spelt like balanceOf(address)(uint256): {cause}"
+                "{cause}; write a function signature like balanceOf(address)(uint256)"
             ))
         };
         if text.len() > LONGEST_SIGNATURE {
-            return Err(refuse(format!("this is longer than {LONGEST_SIGNATURE} bytes")));
+            return Err(refuse(format!("the signature is longer than {LONGEST_SIGNATURE} bytes")));
         }
         let parsed = alloy_json_abi::Function::parse(text.trim())
-            .map_err(|_| refuse(format!("{text:?} is not")))?;
+            .map_err(|_| refuse(format!("{text:?} is not a valid signature")))?;
         let resolve = |param: &Param| match param.resolve() {
             Ok(kind) if least_values(&kind) <= MOST_VALUES => Ok(kind),
-            Ok(_) => Err(refuse(format!("{:?} is too large", param.ty))),
-            Err(_) => Err(refuse(format!("{:?} is no type", param.ty))),
+            Ok(_) => Err(refuse(format!("the type {:?} is too large", param.ty))),
+            Err(_) => Err(refuse(format!("{:?} is not a Solidity type", param.ty))),
         };
         Ok(Self {
             inputs: parsed.inputs.iter().map(resolve).collect::<Result<_>>()?,
@@ -141,9 +141,10 @@ impl Function {
             _ if output.is_empty() => Err(Error::invalid(
                 "the call returned nothing; is there such a contract at that block?",
             )),
-            _ => {
-                Err(Error::invalid(format!("the {} bytes returned are not {kinds}", output.len())))
-            }
+            _ => Err(Error::invalid(format!(
+                "the call returned {} bytes that do not decode as {kinds}; check the return types in the signature",
+                output.len()
+            ))),
         }
     }
 }

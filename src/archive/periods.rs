@@ -92,7 +92,7 @@ impl Every {
         // Where clocks go back across midnight, a date occurs twice, and the first start of the
         // next day may already be past. The series must still advance.
         let end = end().map(|(last, next)| (last, next.max(second + 1)));
-        end.map_err(|_| Error::invalid(format!("the timestamp {second} is beyond the calendar")))
+        end.map_err(|_| Error::invalid(format!("the timestamp {second} is too large to be a date")))
     }
 }
 

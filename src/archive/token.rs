@@ -74,7 +74,7 @@ impl Archive<'_> {
         let block = if lacks_code(block)? { head } else { block };
         let deletion = Seek::forward(address, 0).op(Op::Delete);
         if lacks_code(block)? && cursor.nearest_entry(deletion)?.is_none() {
-            return Err(Error::invalid(format!("{address:#x} is no token: it has no code")));
+            return Err(Error::invalid(format!("{address:#x} is not a token: it has no code")));
         }
         let ask = |selector: [u8; 4]| -> Result<Option<Called>> {
             let called = self.call(&Call::new(address).data(selector).lenient(), block)?;

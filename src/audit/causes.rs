@@ -18,8 +18,8 @@ const BORN_WITH_EIP_161: [u64; 3] = [11_155_111, 17_000, 560_048];
 const DEVELOPMENT: [u64; 2] = [31_337, 1337];
 
 #[cfg(feature = "rpc")]
-pub(super) const HEADER_WITHOUT_ROOT: &str = "the node's header has no true root, as anvil's has \
-    none at block 0 or on a fork";
+pub(super) const HEADER_WITHOUT_ROOT: &str = "the node's header has no real state root to compare \
+    with; anvil gives none at block 0, or when it forks another chain";
 
 /// A note that counts the gaps and doubts which cover `block`, or `None` if there are none.
 pub(super) fn of_uncertainty(snapshot: &Snapshot, block: u64) -> Result<Option<String>> {
@@ -34,7 +34,7 @@ pub(super) fn of_uncertainty(snapshot: &Snapshot, block: u64) -> Result<Option<S
     let kinds: Vec<_> = kinds.map(|(count, kind)| format!("`stat --{kind}` ({count})")).collect();
     Ok((!kinds.is_empty()).then(|| {
         format!(
-            "the root counts uncertain values as last known, so it may not be the chain's; see {}",
+            "the root was computed from the last known values of fields that are uncertain, so it may differ from the chain's; see {}",
             kinds.join(" and ")
         )
     }))
@@ -61,26 +61,27 @@ pub(super) fn of_mismatch(
     let mut causes = Vec::from_iter(of_uncertainty(snapshot, block)?);
     if may_hide_changes {
         causes.push(
-            "if the blocks came from trace files, those omit rewards, withdrawals and system calls, \
-            and not each leaves a gap"
+            "if the blocks came from trace files, the index may lack changes: traces omit rewards, \
+            withdrawals and system calls, and such an omission does not always show as a gap"
                 .into(),
         );
     }
     if empty_accounts > 0 && may_hide_changes {
         causes.push(format!(
             "the root matches neither with all of the base state's empty accounts \
-            ({empty_accounts}) nor with none; since EIP-161 a touch removes one, which no dump shows"
+            ({empty_accounts}) nor with none, so the chain may have removed only some of them; \
+            since EIP-161, touching an empty account removes it, and no dump shows that"
         ));
     }
     if snapshot.meta.format == Format::One || snapshot.meta.is_upgraded {
         causes.push(
-            "the index began in format 1, which did not keep a base state's empty accounts, though \
-            roots count them; if it had any, ingest into a new index"
+            "the index began in format 1, which did not store the base state's empty accounts, \
+            although the state root includes them; if there were any, ingest into a new index"
                 .into(),
         );
     }
     let before_eip_161 =
-        "a block could leave an empty account, which a root counts and no dump shows";
+        "a block could create an empty account, which the state root includes but no dump shows";
     match status.chain_id {
         _ if !may_hide_changes => {}
         Some(MAINNET_ID) if status.base_block.unwrap_or(0) + 1 < SPURIOUS_DRAGON => {
@@ -91,8 +92,8 @@ pub(super) fn of_mismatch(
     }
     if status.chain_id.is_none_or(|chain| DEVELOPMENT.contains(&chain)) {
         causes.push(
-            "if the node is anvil, its roots count slots that were set to zero and empty accounts \
-            that were touched, which Ethereum's do not"
+            "if the node is anvil, its state roots differ from Ethereum's: they include slots that \
+            were set to zero, and empty accounts that were touched"
                 .into(),
         );
     }
@@ -107,13 +108,13 @@ pub(super) fn of_agreeing_values(
     values: &super::Comparison,
 ) -> Option<String> {
     let cause = if !values.is_complete {
-        "no value in the sample differs; a larger one may find the cause"
+        "no value in the sample differs; a larger one (--sample) may find the cause"
     } else if values.uncertain > 0 {
-        "no certain value differs, so the cause is an uncertain one, or an account or a slot \
-        that the index never saw"
+        "no value that the index is certain of differs, so the cause is an uncertain value, or an \
+        account or a slot that the index never saw"
     } else {
         "no value differs, so the chain has an account or a slot that the index never saw, or \
-        other empty accounts, or another kind of trie"
+        different empty accounts, or a different kind of state trie"
     };
     (audited.matches() == Some(false) && values.difference_count == 0).then(|| cause.into())
 }

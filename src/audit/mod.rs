@@ -255,15 +255,16 @@ impl Snapshot {
             _ if self.meta.is_selective => Err("it keeps only some addresses".into()),
             Fields::NONE => {
                 Leaves::gather(self, block, kv::affordable(audit.memory), &audit.progress)?
-                    .map_err(|address| format!("it does not know all of {address:#x}"))
+                    .map_err(|address| format!("it does not know all the values of {address:#x}"))
             }
             untracked => Err(format!("it does not track {untracked}")),
         };
         let leaves = match leaves {
             Ok(leaves) => leaves,
             Err(why) => {
-                let note =
-                    format!("the index holds only a part of the state, so it has no root: {why}");
+                let note = format!(
+                    "the index holds only a part of the state, so no state root can be computed: {why}"
+                );
                 return Ok(Audited { notes: vec![note], ..audited });
             }
         };

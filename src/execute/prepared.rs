@@ -154,8 +154,10 @@ impl Prepared {
         let is_near =
             |uncle: &&Header| UNCLE_DEPTHS.contains(&header.number.saturating_sub(uncle.number));
         if let Some(uncle) = uncles.iter().find(|uncle| !is_near(uncle)) {
-            let cause =
-                format!("it has an uncle of block {}, which no valid block can", uncle.number);
+            let cause = format!(
+                "it has an uncle of block {}, but an uncle must be 1 to 7 blocks older than the block that includes it",
+                uncle.number
+            );
             return Err(Rejection::Invalid(cause));
         }
         let transactions = parts.transactions.iter().enumerate().map(recovered);

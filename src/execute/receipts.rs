@@ -69,6 +69,9 @@ impl Executed {
         } else {
             return Ok(block);
         };
-        Err(mismatch(&rules, format!("executing it gives another {differing} than its header has")))
+        Err(mismatch(
+            &rules,
+            format!("executing it gives a different {differing} from the one in its header"),
+        ))
     }
 }
