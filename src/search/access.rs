@@ -1,4 +1,12 @@
-//! The ways in which an index can narrow a query, and reading the postings they select.
+//! Access paths: the key ranges of a secondary index that hold a query's matches.
+//!
+//! [`Access::all`] lists the ways in which one index can serve a query. The planner counts their
+//! postings to choose among them, and `find.rs` reads the addresses of those that it chose.
+//!
+//! An access path never misses an address that passes the conditions that it uses. It can yield
+//! extra addresses in two cases: a key was truncated to LMDB's limit, or an address is listed under
+//! the index's overflow key. A read that meets neither is *exact*. After any other read, the caller
+//! must check the conditions on each address.
 
 use alloy_primitives::Address;
 
@@ -12,31 +20,38 @@ use crate::kv::{Cursor, MAX_KEY, Txn};
 use crate::schema::POSTING;
 use crate::schema::encoding::malformed;
 
-/// Lists of values multiply across the parts of a composite index; past this, fewer are used.
+/// The limit on the key ranges that combining conditions may produce. In a composite index, the
+/// lists of values for successive expressions multiply. A condition that would exceed this is left
+/// out of the access path.
 const MOST_RANGES: usize = 1 << 16;
 
-/// What stepping to a key costs, in the time it takes to copy one posting.
+/// The cost of moving a cursor to the next key. The planner's unit of cost is the time that it
+/// takes to copy one posting.
 pub(super) const KEY_COST: u64 = 6;
 
+/// The cost of reading `addresses` postings that lie under `keys` keys.
 pub(super) fn reading_cost(keys: u64, addresses: u64) -> u64 {
     keys * KEY_COST + addresses
 }
 
-/// Asked between the steps of a search, which ends with the error that it gives.
+/// Is called between the steps of a search. If it returns an error, the search stops with that
+/// error.
 pub(super) type GoOn<'a> = &'a dyn Fn() -> Result<()>;
 
-/// Key ranges of one index that hold every match of some tests.
+/// Key ranges of one index that hold every address which passes some of a query's conditions.
 #[derive(Clone, Debug)]
 pub(super) struct Access {
     pub index: Index,
     pub ranges: Vec<KeyRange>,
-    /// The tests that it looks at, by their place in the query.
+    /// The conditions that the ranges were derived from, by their position in the query.
     pub uses: Vec<usize>,
-    /// Those that every address it yields passes, unless a key was cut or overflowed.
+    /// Those of `uses` that every address of an exact read is guaranteed to pass. A condition on a
+    /// tuple is not among them if the index covers only some of its expressions.
     pub settles: Vec<usize>,
 }
 
-/// What the keys for `expr` begin with in `index`, if that begins with `expr`.
+/// The bytes that precede the values of `expr` in the keys of `index`: the index's id, and in a
+/// `label.*` index also the path. Returns `None` if the index is not ordered first by `expr`.
 pub(super) fn key_prefix(index: &Index, expr: &Expr) -> Option<Vec<u8>> {
     let mut prefix = index.id.to_be_bytes().to_vec();
     match &expr.source {
@@ -49,7 +64,8 @@ pub(super) fn key_prefix(index: &Index, expr: &Expr) -> Option<Vec<u8>> {
 }
 
 impl Access {
-    /// One for each test that bears on the first part of `index`.
+    /// Returns an access path for each condition on the first expression of `index`. A `label.*`
+    /// index gives one for each label path in the conditions.
     pub fn all(index: &Index, tests: &[Test]) -> Vec<Self> {
         let mut found = Vec::new();
         for (first, test) in tests.iter().enumerate() {
@@ -63,7 +79,12 @@ impl Access {
         found
     }
 
-    /// Pins parts to listed values for as long as tests give any, and ends with a range.
+    /// Builds the access path that begins with the condition at position `first`. `parts` are the
+    /// index's expressions, and `prefix` is what its keys have before them.
+    ///
+    /// This is the usual rule for a composite index: equality conditions fix the leading
+    /// expressions, and one range condition may follow. For an index on `(a, b, c)`, the conditions
+    /// `a in (1, 2) and b > 5 and c = 0` give two ranges, `1, >5` and `2, >5`, and do not use `c`.
     fn starting_with(
         index: &Index,
         prefix: Vec<u8>,
@@ -77,6 +98,8 @@ impl Access {
             uses: Vec::new(),
             settles: Vec::new(),
         };
+        // `prefixes` has the start of a key for each combination of the values fixed so far, and
+        // `parts` shrinks to the expressions that are not fixed yet.
         let (mut prefixes, mut next) = (vec![prefix], Some(first));
         while let Some(place) = next {
             match &tests[place] {
@@ -86,6 +109,8 @@ impl Access {
                     break;
                 }
                 Test::OneOf(exprs, rows) => {
+                    // A tuple can fix several expressions at once, and may list them in another
+                    // order than the index. Find its column for each leading one that it has.
                     let columns: Vec<usize> = parts
                         .iter()
                         .map_while(|part| exprs.iter().position(|expr| expr == part))
@@ -111,6 +136,7 @@ impl Access {
                     );
                 }
                 Test::Within(_, range) => {
+                    // Within a range the keys are not ordered by later expressions, so stop here.
                     access.uses.push(place);
                     access.settles.push(place);
                     access.ranges = prefixes.iter().map(|prefix| range.under(prefix)).collect();
@@ -118,6 +144,8 @@ impl Access {
                 }
                 Test::ChangedIn(_) => break,
             }
+            // Continue with an unused condition on the next expression. Prefer an equality to a
+            // range, because further conditions can follow it.
             let bears = |place: &usize| {
                 !access.uses.contains(place)
                     && parts.first().is_some_and(|part| tests[*place].exprs().contains(part))
@@ -130,8 +158,11 @@ impl Access {
         access
     }
 
-    /// Visits each key, with the cursor on its first address, for as long as `visit` says to go on.
-    /// Says whether the addresses can be trusted to pass the tests that this settles.
+    /// Calls `visit` for each key in the ranges, until it returns `false`. It gets a cursor on the
+    /// key's first address, and that address.
+    ///
+    /// Returns whether the visited keys were exact, so that their addresses are guaranteed to pass
+    /// the conditions in `settles`.
     #[inline]
     pub fn for_each_key<'t>(
         &self,
@@ -140,6 +171,7 @@ impl Access {
     ) -> Result<bool> {
         let mut cursor = txn.cursor(POSTING)?;
         let mut is_exact = true;
+        // Any address under the overflow key may match. Only a composite index has that key.
         if self.index.exprs.len() > 1
             && let Some(first) =
                 cursor.get(&[&self.index.id.to_be_bytes()[..], &[OVERFLOW]].concat())?
@@ -148,10 +180,12 @@ impl Access {
             visit(&mut cursor, first)?;
         }
         for KeyRange { start, end } in &self.ranges {
+            // Stored keys are truncated, so truncate the start too, or the seek could skip one.
             let mut next = cursor.at_or_after(&start[..start.len().min(MAX_KEY)])?;
             while let Some((key, first)) =
                 next.filter(|(key, _)| crate::sort::compare(key, end).is_lt())
             {
+                // A key of the greatest length may have lost the bytes that decide the condition.
                 is_exact &= key.len() < MAX_KEY;
                 if !visit(&mut cursor, first)? {
                     return Ok(is_exact);
@@ -162,8 +196,8 @@ impl Access {
         Ok(is_exact)
     }
 
-    /// The addresses, sorted and each once, and what [`for_each_key`](Self::for_each_key) says.
-    /// `None` if reading them would cost more than `budget`.
+    /// Returns the addresses, sorted and without duplicates, and whether the read was exact.
+    /// Returns `None` as soon as the [`reading_cost`] exceeds `budget`.
     pub fn read(
         &self,
         txn: &Txn,
@@ -188,6 +222,7 @@ impl Access {
     }
 }
 
+/// Views a page of one key's postings as addresses.
 #[inline]
 pub(super) fn addresses(page: &[u8]) -> Result<&[[u8; 20]]> {
     match page.as_chunks() {
@@ -196,7 +231,7 @@ pub(super) fn addresses(page: &[u8]) -> Result<&[[u8; 20]]> {
     }
 }
 
-/// Orders as the bytes do, without a call to `memcmp`.
+/// A sort key that orders addresses as their bytes do, but compares without a call to `memcmp`.
 #[inline]
 pub(super) fn rank(address: &[u8; 20]) -> (u128, u32) {
     let (high, low) = address.split_at(16);
@@ -206,8 +241,13 @@ pub(super) fn rank(address: &[u8; 20]) -> (u128, u32) {
     )
 }
 
-/// Addresses are mostly uniform, so dealing them by their first bits nearly sorts them.
+/// Sorts addresses and removes duplicates.
+///
+/// Most addresses are uniformly distributed, so a counting sort by their first bits nearly sorts
+/// them, and leaves only small buckets to sort by comparison.
 pub(super) fn sort_unique(addresses: Vec<Address>) -> Vec<Address> {
+    // The postings of a single key are sorted already. This also returns an empty list, for which
+    // `ilog2` would panic.
     if addresses.is_sorted_by(|a, b| rank(a) < rank(b)) {
         return addresses;
     }

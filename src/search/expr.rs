@@ -1,28 +1,39 @@
-//! What can be indexed, compared and ordered by.
+//! Expressions: the properties of an address that can be compared, ordered by and indexed.
+//!
+//! An expression is an attribute of the account or its label, with at most one function applied. An
+//! index's definition is stored as the printed form of its expressions, so what `Display` writes
+//! must always parse back to the same expression.
 
 use std::fmt;
 
-/// Where an expression's values come from.
+/// The attribute of an address that an expression reads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Source {
     Balance,
     Nonce,
     CodeHash,
+    /// The block of the account's latest creation.
     Created,
+    /// The block of the account's latest change.
     Changed,
+    /// The values in the label at this path of member names.
     Label(Vec<String>),
+    /// `label.*`: every value in the label.
     AnyLabel,
 }
 
+/// A conversion of each of an attribute's values. See [`Expr::lower`] and [`Expr::number`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Function {
     Lower,
     Number,
 }
 
-/// A property of an account. It may have no value, one, or in a label's arrays several.
+/// A property of an account or its label. It may have no value or one, or several if its path leads
+/// through an array in the label.
 ///
-/// It parses from, and prints as, text such as `balance` or `lower(label.team.name)`.
+/// It parses from, and prints as, text such as `balance` or `lower(label.team.name)`. Text that
+/// does not parse gives [`Error::Syntax`](crate::Error::Syntax).
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[must_use]
 pub struct Expr {
@@ -70,12 +81,14 @@ impl Expr {
         Self::of(Source::AnyLabel)
     }
 
-    /// Text in lower case, and other values as they are. It replaces any other function.
+    /// Converts text to lower case, and leaves other values as they are. It replaces any function
+    /// that the expression had.
     pub fn lower(self) -> Self {
         Self { function: Some(Function::Lower), ..self }
     }
 
-    /// Numbers, and text that spells one; nothing else. It replaces any other function.
+    /// Keeps numbers, converts text that is a number, and drops all other values. It replaces any
+    /// function that the expression had.
     pub fn number(self) -> Self {
         Self { function: Some(Function::Number), ..self }
     }
@@ -85,6 +98,7 @@ impl Expr {
     }
 }
 
+/// Whether the lexer reads `text` as one word, so that it needs no quotes in a label's path.
 pub(super) fn is_word(text: &str) -> bool {
     text.starts_with(|first: char| first.is_alphabetic() || first == '_')
         && text.chars().all(is_word_letter)

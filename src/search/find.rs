@@ -1,4 +1,9 @@
-//! Running a query.
+//! Runs a query, and says where its answer may be incomplete.
+//!
+//! [`Snapshot::find`] has `plan.rs` choose a strategy, collects the candidates that it yields,
+//! checks the remaining conditions on each, and applies the order and the limit. Candidates are
+//! checked in address order, so a query without `order by` can stop at its limit. The answer
+//! carries caveats about values that the index does not know, and the warnings of `hints.rs`.
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
@@ -22,15 +27,17 @@ use crate::{Account, Field, Result, Snapshot};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Matches {
-    /// In the order asked for, or else in address order.
+    /// The matching addresses, in the query's order, or else in address order.
     pub addresses: Vec<Address>,
-    /// Why the answer may be incomplete: what the query asks about that the index does not
-    /// know for every account, or that no label has in that form. A sentence each.
+    /// Reasons why the answer may be incomplete, a sentence each. They name fields that the index
+    /// does not know for every account, and likely mistakes in the query, such as a path that no
+    /// label has.
     pub caveats: Vec<String>,
+    /// The block that was searched. `None` if the index has no blocks.
     block: Option<u64>,
 }
 
-/// One of the [`Matches`], with what the index has on it.
+/// One of the [`Matches`], with its account and its label. [`Snapshot::describe`] gives these.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Match<'s> {
@@ -58,12 +65,15 @@ impl Serialize for Match<'_> {
     }
 }
 
-/// Gathers matches, and keeps no more than the limit needs.
+/// Collects matches, and applies the query's order and limit. With a limit, its memory is bounded
+/// however many matches there are.
 struct Ranking<'q> {
     query: &'q Query,
     limit: usize,
+    /// The matches of a query without `order by`.
     unordered: Vec<Address>,
-    /// Keys that sort as the query asks.
+    /// The matches of a query with `order by`, each after a key whose ascending order is the
+    /// query's.
     ordered: Vec<(Vec<u8>, Address)>,
 }
 
@@ -77,12 +87,14 @@ impl<'q> Ranking<'q> {
         }
     }
 
-    /// Takes matches in address order, and says whether later ones could still count.
+    /// Adds the evaluator's current address, and returns whether more matches are needed. Without
+    /// `order by`, matches must be added in address order.
     fn add(&mut self, profile: &mut Profile<'_>) -> Result<bool> {
         let Some((expr, descending)) = &self.query.order else {
             self.unordered.push(profile.address);
             return Ok(self.unordered.len() < self.limit);
         };
+        // Inverting the bytes of encoded values reverses their order.
         let key =
             profile.with_values(std::slice::from_ref(expr), false, |values| match descending {
                 true => {
@@ -90,8 +102,11 @@ impl<'q> Ranking<'q> {
                 }
                 false => values[0].iter().min().map(<[u8]>::to_vec),
             })?;
-        // No value begins with 0xFF, inverted or not.
+        // A match without a value gets the key 0xFF, and so comes last: no encoded value begins
+        // with that byte, inverted or not.
         self.ordered.push((key.unwrap_or_else(|| vec![0xFF]), profile.address));
+        // Discard all but the best `limit` only once there are over twice as many, so that the cost
+        // of selecting them is spread over many matches.
         if self.ordered.len() / 2 > self.limit.max(1024) {
             self.ordered.select_nth_unstable(self.limit);
             self.ordered.truncate(self.limit);
@@ -108,11 +123,22 @@ impl<'q> Ranking<'q> {
 }
 
 impl Snapshot {
-    /// The addresses that match. Indexes make this faster, and never change the answer.
+    /// Finds the addresses that match. Secondary indexes make this faster, and never change the
+    /// answer.
+    ///
+    /// # Errors
+    /// - [`Error::AboveHead`](crate::Error::AboveHead),
+    ///   [`Error::BelowOldest`](crate::Error::BelowOldest) or [`Error::Empty`](crate::Error::Empty)
+    ///   if the index has no state for the block given to [`Query::at`].
+    /// - [`Error::BelowOldest`](crate::Error::BelowOldest) if a `changed in` range starts in pruned
+    ///   blocks.
+    /// - [`Error::Interrupted`](crate::Error::Interrupted) if the search is cancelled.
     pub fn find(&self, query: &Query) -> Result<Matches> {
         self.find_while(query, &|| self.watcher.check())
     }
 
+    /// As [`find`](Self::find), but stops with the first error that `go_on` returns. The server
+    /// uses it to stop when its client has gone.
     pub(crate) fn find_while(&self, query: &Query, go_on: GoOn<'_>) -> Result<Matches> {
         let addresses = self.run(&self.plan(query, Purpose::Find)?, go_on)?;
         Ok(Matches {
@@ -133,18 +159,26 @@ impl Snapshot {
         })
     }
 
-    /// How [`find`](Self::find) would go about it, a step a line, for people.
+    /// Describes how [`find`](Self::find) would run the query, with one step on each line. The text
+    /// is for people to read.
+    ///
+    /// # Errors
+    /// Refuses the same blocks as [`find`](Self::find).
     pub fn explain(&self, query: &Query) -> Result<String> {
         Ok(self.plan(query, Purpose::Explain)?.to_string())
     }
 
+    /// Returns the matches of a plan's query, in their final order.
     fn run(&self, plan: &Plan<'_>, go_on: GoOn<'_>) -> Result<Vec<Address>> {
         let query = plan.query;
         let (mut profile, mut ranking) =
             (Profile::new(self.cursor(), query.block), Ranking::new(query));
         let mut candidates = Vec::new();
+        // These are the conditions to check on each candidate, and whether a candidate may be out
+        // of scope. One that comes from a block's changes need not exist at the query's block.
         let (mut tests, mut may_be_gone) = (plan.unsettled(), false);
         match &plan.strategy {
+            // A scan checks and ranks each address as it goes, and leaves no candidates.
             Strategy::Scan => profile.scan(|profile| {
                 go_on()?;
                 if profile.passes(&query.tests)? { ranking.add(profile) } else { Ok(true) }
@@ -152,7 +186,8 @@ impl Snapshot {
             Strategy::Walk(_, range) => {
                 (candidates, tests) =
                     (self.walk_in_order(query, range, &mut profile, go_on)?, Vec::new());
-                // Accounts without a value come last, and no index lists them.
+                // Matches without a value come last, and the index does not list them. If the walk
+                // did not reach the limit they are needed, so plan again without a walk.
                 if candidates.len() < ranking.limit {
                     return self.run(&self.plan(query, Purpose::FindAll)?, go_on);
                 }
@@ -173,6 +208,7 @@ impl Snapshot {
                 }
             }
         }
+        // The candidates are the answer as they stand, so none has to be looked up.
         if tests.is_empty() && query.order.is_none() && !may_be_gone && !candidates.is_empty() {
             candidates.truncate(ranking.limit);
             return Ok(candidates);
@@ -190,6 +226,8 @@ impl Snapshot {
         Ok(ranking.finish())
     }
 
+    /// Adds the accounts that have an event in `blocks` to `addresses`, and sorts them without
+    /// duplicates.
     fn with_recorded(
         &self,
         blocks: &RangeInclusive<u32>,
@@ -204,8 +242,11 @@ impl Snapshot {
         Ok(sort_unique(addresses))
     }
 
-    /// The addresses that all accesses yield, sorted, and whether they are exact. An access
-    /// that would cost more to read than looking each address up is left out.
+    /// Returns the addresses that all the access paths yield, sorted, and whether every read was
+    /// exact.
+    ///
+    /// An access path that costs more to read than the first one's addresses cost to look up is
+    /// skipped. Its conditions are then unchecked, so the result is not exact.
     fn intersect(
         &self,
         accesses: &[(Access, Option<u64>)],
@@ -220,6 +261,7 @@ impl Snapshot {
                 continue;
             };
             is_exact &= is_also_exact;
+            // Both lists are sorted, so one pass over each intersects them.
             let mut posted = posted.iter().map(|address| rank(address)).peekable();
             found.retain(|address| {
                 while posted.next_if(|other| *other < rank(address)).is_some() {}
@@ -229,7 +271,11 @@ impl Snapshot {
         Ok((found, is_exact))
     }
 
-    /// The first matches in the order of an index: the limit's worth, if there are so many.
+    /// Walks `range` of an index in the query's order, until it has at least the limit's number of
+    /// matches or the range ends.
+    ///
+    /// The matches have passed every condition. They are returned in no order, and there may be
+    /// more than the limit, so the caller ranks them.
     fn walk_in_order(
         &self,
         query: &Query,
@@ -240,17 +286,20 @@ impl Snapshot {
         let (limit, descending) =
             (query.limit.unwrap_or(usize::MAX), matches!(query.order, Some((_, true))));
         let (mut keys, mut postings) = (self.txn.cursor(POSTING)?, self.txn.cursor(POSTING)?);
+        // No seek is possible with so long a key. An empty result makes the caller plan again.
         if range.start.len().max(range.end.len()) > MAX_KEY {
             return Ok(Vec::new());
         }
         let mut next =
             if descending { keys.before(&range.end)? } else { keys.at_or_after(&range.start)? };
+        // An address with several values is listed under several keys.
         let mut found = HashSet::new();
         while found.len() < limit
             && let Some((key, _)) = next.filter(|(key, _)| range.contains(key))
         {
             let mut page = postings.get(key)?.map(|first| postings.page(first)).transpose()?;
-            // Values that share a cut key are in no order, so all of them are needed.
+            // A key's addresses are in the order of ties, so the walk can stop among them. But the
+            // values that share a truncated key are in no order, so all of those are needed.
             while let Some(addresses) = page.filter(|_| found.len() < limit || key.len() == MAX_KEY)
             {
                 for address in access::addresses(addresses)?.iter().map(Address::from) {
@@ -266,6 +315,8 @@ impl Snapshot {
         Ok(found.into_iter().collect())
     }
 
+    /// A sentence for each account field in the query that the index does not know for certain for
+    /// every account.
     fn caveats(&self, query: &Query) -> Vec<String> {
         let changed =
             query.tests.iter().any(|test| matches!(test, Test::ChangedIn(_))).then(Expr::changed);
@@ -285,11 +336,14 @@ impl Snapshot {
         caveats
     }
 
+    /// Why an attribute may be unknown or wrong at `block`, as the rest of a sentence that begins
+    /// with its name. Of several reasons, only the first is given.
     fn doubt_about(&self, source: &Source, block: Option<u64>) -> Option<&'static str> {
         let Some(span) = self.meta.span else {
             return Some("is unknown, and matches nothing: the index holds no blocks");
         };
         let block = block.unwrap_or(span.head.into());
+        // `created` and `changed` come from the history, and so have no field.
         let field = match source {
             Source::Balance => Some(Field::Balance),
             Source::Nonce => Some(Field::Nonce),

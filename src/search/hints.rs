@@ -1,4 +1,10 @@
-//! Telling why a query may not ask what its writer meant.
+//! Warnings about queries that are valid, but probably do not ask what their author meant.
+//!
+//! Labels have no schema, so a misspelt path or a comparison with the wrong type just matches
+//! nothing. After a query has run, this module looks at labels to explain such results, and
+//! `find.rs` adds its sentences to the answer's caveats. It may read every label if the query found
+//! nothing, or if the sampled matches have no value to order by. Otherwise it reads only a small
+//! sample.
 
 use alloy_primitives::Address;
 
@@ -11,25 +17,29 @@ use super::{Expr, Query};
 use crate::schema::encoding::malformed;
 use crate::{Result, Snapshot};
 
-/// The labels looked at for a hint that must not slow a query which finds something.
+/// How many labels are sampled for a warning. It is small so that a query which has matches is not
+/// slowed down.
 const SAMPLE: usize = 32;
 
-/// What some labels hold at one path.
+/// The types of value that some labels have at one path.
 #[derive(Default)]
 struct Seen {
+    /// Any value at all, including null and booleans.
     anything: bool,
     numbers: bool,
-    /// Text that spells a number.
+    /// Text that `number(…)` can convert.
     numerals: bool,
-    /// Text that does not.
+    /// Text that `number(…)` cannot convert.
     words: bool,
-    /// The first of those that a person would read as one, such as `1,000`.
+    /// The first such text that a person would still read as a number, such as `1,000`.
     grouped: Option<String>,
 }
 
 impl Seen {
+    /// Takes note of the values that `label` has at `path`, or with `None` of all its values.
     fn add(&mut self, label: &str, path: Option<&[String]>) -> Result<()> {
-        // Most labels that lack a path can be told without parsing them.
+        // If a name of the path is nowhere in the text, the label need not be parsed. That holds
+        // only without a backslash, since an escape could spell the name differently.
         let lacks = |name: &String| !label.contains(name) && !label.contains('\\');
         if path.is_some_and(|path| path.iter().any(lacks)) {
             return Ok(());
@@ -52,7 +62,7 @@ impl Seen {
         .map_err(|_| malformed())
     }
 
-    /// Whether `expr` has any value that one of this kind can be compared with.
+    /// Whether `expr` has had any value that can be compared with a constant of type `kind`.
     fn suits(&self, expr: &Expr, kind: Kind) -> bool {
         match kind {
             Kind::Number => self.numbers || self.numerals && is_number(expr),
@@ -61,6 +71,7 @@ impl Seen {
         }
     }
 
+    /// The warning for an expression that has no value to compare with a constant of type `kind`.
     fn mismatch(&self, expr: &Expr, kind: Kind) -> String {
         let path = &expr.source;
         match kind {
@@ -81,6 +92,7 @@ impl Seen {
     }
 }
 
+/// Whether `text` looks like a number with separators, such as `1,000` or `1 000`.
 fn is_grouped(text: &str) -> bool {
     let is_part =
         |sign: char| sign.is_ascii_digit() || sign.is_whitespace() || ",.'".contains(sign);
@@ -97,7 +109,8 @@ fn path_of(expr: &Expr) -> Option<&[String]> {
     if let Source::Label(path) = &expr.source { Some(path) } else { None }
 }
 
-/// Each expression of a test, with the kind of value that it wants.
+/// Each expression of a condition, with the type of the constants that it is compared with. A list
+/// of mixed types counts as [`Kind::Other`].
 fn wants(test: &Test) -> Vec<(&Expr, Kind)> {
     match test {
         Test::Within(expr, range) => vec![(expr, Kind::of(&range.start))],
@@ -116,7 +129,7 @@ fn wants(test: &Test) -> Vec<(&Expr, Kind)> {
 }
 
 impl Snapshot {
-    /// A sentence for each likely mistake in a query that gave `found`.
+    /// Returns a sentence for each likely mistake in a query whose matches were `found`.
     pub(super) fn hints(
         &self,
         query: &Query,
@@ -130,6 +143,8 @@ impl Snapshot {
         let mut asked: Vec<_> = query.tests.iter().flat_map(wants).collect();
         asked.retain(|(expr, _)| expr.is_label());
         let order = query.order.as_ref().map(|(expr, _)| expr).filter(|expr| expr.is_label());
+        // Without matches, look for a wrong path or type. With matches, look for numbers that are
+        // ordered as text, by `order by` or by a range.
         let mut more = if found.is_empty() {
             self.mismatches(&asked, go_on)?
         } else {
@@ -154,7 +169,8 @@ impl Snapshot {
         Ok(hints)
     }
 
-    /// Reads labels until every expression has met a value of the kind that it is compared with.
+    /// Returns a warning for each expression for which no label has a value of the type that it is
+    /// compared with. It stops reading labels once each has had such a value.
     fn mismatches(&self, asked: &[(&Expr, Kind)], go_on: GoOn<'_>) -> Result<Vec<String>> {
         let mut open: Vec<_> =
             asked.iter().map(|(expr, kind)| (expr, *kind, Seen::default())).collect();
@@ -169,6 +185,8 @@ impl Snapshot {
         Ok(open.iter().map(|(expr, kind, seen)| seen.mismatch(expr, *kind)).collect())
     }
 
+    /// Warns if the first matches have text at `expr` that is all numbers, since text is not in
+    /// numeric order. Also warns if no label has the path.
     fn order_hint(
         &self,
         expr: &Expr,
@@ -180,7 +198,8 @@ impl Snapshot {
             self.label(*address)?.map_or(Ok(()), |label| seen.add(label, path_of(expr)))?;
         }
         if !seen.anything {
-            // Matches without a value come last, so none has one.
+            // Matches without a value come last, so if the first have none, no match has one. The
+            // path may be misspelt.
             return Ok(self.mismatches(&[(expr, Kind::Other)], go_on)?.pop());
         }
         let path = &expr.source;
@@ -189,6 +208,7 @@ impl Snapshot {
         }))
     }
 
+    /// Warns if the first labels have numbers with separators, which `number(…)` ignores.
     fn separator_hint(&self, expr: &Expr) -> Result<Option<String>> {
         let mut seen = Seen::default();
         self.labels()?
@@ -199,6 +219,8 @@ impl Snapshot {
         }))
     }
 
+    /// Warns if the query uses `created`, or changes as far back as the base state, and that state
+    /// is later than block 0. Every account in it has its creation recorded at that block.
     fn base_state_hint(&self, query: &Query) -> Option<String> {
         let span = self.meta.span.filter(|span| self.meta.has_base && !span.is_pruned())?;
         let is_created = |expr: &Expr| expr.source == Source::Created;

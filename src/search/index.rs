@@ -1,4 +1,8 @@
-//! Declaring, listing and dropping secondary indexes.
+//! Creates, lists and drops secondary indexes.
+//!
+//! The `index` table maps each name to a definition: a 4-byte id, and then the expressions as text,
+//! one on each line. The contents of all indexes are in the `posting` table, which `postings.rs`
+//! fills and maintains. A definition and its postings always change in the same transaction.
 
 use super::expr::Source;
 use super::label::stored_text;
@@ -8,6 +12,7 @@ use crate::schema::encoding::{Decoder, Encoder, malformed};
 use crate::schema::{INDEX, POSTING};
 use crate::{Database, Error, Result, Snapshot};
 
+/// In bytes.
 const LONGEST_NAME: usize = 64;
 const MOST_EXPRESSIONS: usize = 8;
 
@@ -19,16 +24,19 @@ pub struct Index {
     pub name: String,
     /// What it orders accounts by, the most significant first.
     pub exprs: Vec<Expr>,
-    /// Begins each of its keys. A new index takes a higher one than any other, so it appends.
+    /// The first four bytes of each of its keys. A new index gets a higher id than any existing
+    /// one, so its postings can be appended to the table.
     pub(super) id: u32,
 }
 
 impl Index {
+    /// Whether this is an index on `label.*`. Its keys have a path before each value, so it can
+    /// serve a condition on any path.
     pub(super) fn is_wildcard(&self) -> bool {
         self.exprs[0].source == Source::AnyLabel
     }
 
-    /// All indexes, in the order of their keys.
+    /// All indexes in the order of their ids, which is also the order of their postings.
     pub(super) fn all(txn: &Txn) -> Result<Vec<Self>> {
         let (mut stored, mut indexes) = (txn.cursor(INDEX)?, Vec::new());
         while let Some((name, definition)) = stored.next()? {
@@ -59,15 +67,24 @@ impl std::fmt::Display for Index {
 
 impl Snapshot {
     /// The secondary indexes, oldest first.
+    ///
+    /// # Errors
+    /// Fails only if the index cannot be read.
     pub fn indexes(&self) -> Result<Vec<Index>> {
         Index::all(&self.txn)
     }
 }
 
 impl Database {
-    /// Declares an index and fills it. From then on every write keeps it up to date.
+    /// Creates a secondary index and fills it. From then on every write keeps it up to date.
     ///
-    /// A name has up to 64 letters, digits, `_`, `-` and `.`; an index up to 8 expressions.
+    /// A name has 1 to 64 letters, digits, `_`, `-` and `.`. An index has 1 to 8 expressions.
+    ///
+    /// # Errors
+    /// - [`Error::Invalid`] if the name or the number of expressions breaks those rules, the name
+    ///   is taken, or `label.*` is one of several expressions.
+    /// - [`Error::Syntax`] if an expression is too long to appear in a query.
+    /// - [`Error::ReadOnly`] if the database is open read-only.
     pub fn create_index(&self, name: &str, exprs: &[Expr]) -> Result<()> {
         if !(1..=LONGEST_NAME).contains(&name.len())
             || !name.chars().all(|letter| letter.is_alphanumeric() || "_-.".contains(letter))
@@ -85,7 +102,8 @@ impl Database {
             return Err(Error::invalid("`label.*` cannot be part of a composite index"));
         }
         let texts: Vec<String> = exprs.iter().map(Expr::to_string).collect();
-        // What is stored must parse again, which an expression past the length limit would not.
+        // The definition is stored as text and parsed on each use, so refuse an expression that is
+        // over the parser's length limit.
         texts.iter().try_for_each(|text| text.parse::<Expr>().map(drop))?;
         self.write(|writer| {
             let indexes = Index::all(&writer.txn)?;
@@ -104,7 +122,10 @@ impl Database {
         })
     }
 
-    /// Removes an index, and says whether there was one of that name.
+    /// Removes a secondary index, and returns whether there was one of that name.
+    ///
+    /// # Errors
+    /// [`Error::ReadOnly`] if the database is open read-only.
     pub fn drop_index(&self, name: &str) -> Result<bool> {
         self.write(|writer| {
             let indexes = Index::all(&writer.txn)?;
@@ -112,6 +133,7 @@ impl Database {
                 return Ok(false);
             };
             writer.txn.delete(INDEX, name.as_bytes(), None)?;
+            // All postings belong to the only index, so there is no need to delete key by key.
             if indexes.len() == 1 {
                 writer.txn.clear(POSTING)?;
             }

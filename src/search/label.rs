@@ -1,4 +1,8 @@
-//! The user's own JSON document about an address.
+//! Labels: the JSON documents that users attach to addresses.
+//!
+//! A label is validated once, when it is parsed, and stored as text in the `label` table. Labels
+//! have no history. Queries and indexes read a label through [`visit_leaves`], which keeps numbers
+//! as text so that none is rounded.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -14,7 +18,26 @@ use crate::schema::encoding::{Decoder, malformed};
 use crate::write::Writer;
 use crate::{Database, Error, Result, Snapshot};
 
-/// One JSON document. Its numbers keep every digit. Parse one from text.
+/// A JSON document to attach to an address. Its numbers keep every digit.
+///
+/// Parse one from text. That gives [`Error::Invalid`] if the text is not JSON, exceeds
+/// [`MAX_SIZE`](Self::MAX_SIZE) or [`MAX_DEPTH`](Self::MAX_DEPTH), or has a number with a decimal
+/// exponent beyond ±30,000.
+///
+/// ```
+/// use blockseek::search::Label;
+/// use blockseek::{Address, Database};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let db = Database::create(dir.path())?;
+/// let address = Address::repeat_byte(1);
+/// let label: Label = r#"{ "name": "Big Exchange" }"#.parse()?;
+/// db.put_label(address, label)?;
+///
+/// let snapshot = db.snapshot()?;
+/// assert_eq!(snapshot.label(address)?, Some(r#"{"name":"Big Exchange"}"#));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label(String);
 
@@ -48,6 +71,8 @@ impl FromStr for Label {
         }
         let not_json = |error| Error::invalid(format!("a label is not valid JSON: {error}"));
         serde_json::from_str::<&RawValue>(json).map_err(not_json)?;
+        // The text is valid JSON. One pass drops the white space outside strings, and checks the
+        // depth, which bounds the recursion of `visit_leaves`.
         let (mut compact, mut in_text, mut escaped, mut depth) =
             (String::with_capacity(json.len()), false, false, 0);
         for letter in json.chars() {
@@ -68,6 +93,7 @@ impl FromStr for Label {
             }
             compact.push(letter);
         }
+        // Every number must have an encoding, or it could be neither indexed nor compared.
         let mut is_in_range = true;
         let mut check = |_: &[Text<'_>], leaf| is_in_range &= !matches!(leaf, Leaf::Number(text) if value::put_number(&mut Vec::new(), text, 0).is_none());
         visit_leaves(&compact, None, &mut Vec::new(), &mut check).map_err(not_json)?;
@@ -79,6 +105,7 @@ impl FromStr for Label {
     }
 }
 
+/// A scalar in a label. A number is kept as it was written.
 pub(super) enum Leaf<'a> {
     Null,
     Bool(bool),
@@ -86,8 +113,11 @@ pub(super) enum Leaf<'a> {
     Text(Cow<'a, str>),
 }
 
-/// Visits the scalars at `wanted`, or with `None` all, with their paths. Arrays add nothing to
-/// a path: each element stands where the array does.
+/// Calls `visit` with the path and the value of each scalar at the path `wanted`, or of every
+/// scalar if that is `None`.
+///
+/// `json` must not start with white space, and `path` holds the member names that led to it. An
+/// array adds nothing to a path, so each element has the path of the array itself.
 pub(super) fn visit_leaves<'a>(
     json: &'a str,
     wanted: Option<&[String]>,
@@ -114,6 +144,7 @@ pub(super) fn visit_leaves<'a>(
             }
             return Ok(());
         }
+        // This is a scalar, but the wanted path leads further down.
         _ if wanted.is_some_and(|rest| !rest.is_empty()) => return Ok(()),
         Some(b'"') => Leaf::Text(serde_json::from_str::<Text<'_>>(json)?.0),
         Some(b'n') => Leaf::Null,
@@ -129,7 +160,8 @@ pub(super) fn stored_text(bytes: &[u8]) -> Result<&str> {
 }
 
 impl Writer<'_> {
-    /// Takes the text of a [`Label`], and says whether the address had one.
+    /// Stores the text of a [`Label`], or with `None` deletes the label. Returns whether the
+    /// address had one before.
     pub(crate) fn set_label(&mut self, address: Address, json: Option<&[u8]>) -> Result<bool> {
         self.touched.add(address);
         let had_one = self.txn.get(LABEL, address.as_slice())?.is_some();
@@ -142,12 +174,18 @@ impl Writer<'_> {
 }
 
 impl Database {
-    /// Gives an address a label, and says whether that replaced one. Labels have no history.
+    /// Gives an address a label, and returns whether that replaced one. Labels have no history.
+    ///
+    /// # Errors
+    /// [`Error::ReadOnly`] if the index is open read-only.
     pub fn put_label(&self, address: Address, label: Label) -> Result<bool> {
         self.write(|writer| writer.set_label(address, Some(label.0.as_bytes())))
     }
 
-    /// Takes an address's label away, and says whether it had one.
+    /// Deletes an address's label, and returns whether it had one.
+    ///
+    /// # Errors
+    /// [`Error::ReadOnly`] if the index is open read-only.
     pub fn delete_label(&self, address: Address) -> Result<bool> {
         self.write(|writer| writer.set_label(address, None))
     }
@@ -155,11 +193,17 @@ impl Database {
 
 impl Snapshot {
     /// The JSON text of an address's label.
+    ///
+    /// # Errors
+    /// Fails only if the index cannot be read.
     pub fn label(&self, address: Address) -> Result<Option<&str>> {
         self.txn.get(LABEL, address.as_slice())?.map(stored_text).transpose()
     }
 
     /// Every label, in address order.
+    ///
+    /// # Errors
+    /// Fails only if the index cannot be read.
     pub fn labels(&self) -> Result<impl Iterator<Item = Result<(Address, &str)>>> {
         let mut labels = self.txn.cursor(LABEL)?;
         Ok(crate::read::until_error(move || {

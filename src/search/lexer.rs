@@ -1,20 +1,27 @@
-//! Splits query text into tokens.
+//! Splits query text into tokens for the parser.
+//!
+//! Each token keeps its byte offset, so that a syntax error can point at it. Numbers and times are
+//! only delimited here, and interpreted later. The one ambiguous character is the comma: within the
+//! list after `in` it separates values, and elsewhere it may separate a number's thousands.
 
 use super::expr::is_word_letter;
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Token<'a> {
+    /// A keyword or a name.
     Word(&'a str),
+    /// A decimal or hex number as it was written, without its unit. A hash can be one too.
     Number(&'a str),
     /// A date or a time, such as `2024-03-13T13:55`.
     Time(&'a str),
+    /// Quoted text, without its quotes and with its escapes resolved.
     Text(String),
     Symbol(&'static str),
     End,
 }
 
-/// Longer ones first, so that `<=` is not read as `<`.
+/// The longer symbols come first, so that `<=` is not read as `<`.
 const SYMBOLS: [&str; 12] = ["<=", ">=", "==", "..", "<", ">", "=", "(", ")", ",", ".", "*"];
 
 pub(super) fn syntax(offset: usize, cause: impl Into<String>) -> Error {
@@ -25,7 +32,7 @@ pub(super) fn syntax(offset: usize, cause: impl Into<String>) -> Error {
 pub(super) fn tokens(text: &str) -> Result<Vec<(usize, Token<'_>)>> {
     let mut tokens: Vec<(usize, Token<'_>)> = Vec::new();
     let mut rest = text.trim_start();
-    // How deep within the list after an `in`, where commas separate values.
+    // The number of open parentheses of the list after an `in`. It is zero outside such a list.
     let mut list_depth = 0;
     while let Some(first) = rest.chars().next() {
         let offset = text.len() - rest.len();
@@ -70,6 +77,8 @@ pub(super) fn tokens(text: &str) -> Result<Vec<(usize, Token<'_>)>> {
     Ok(tokens)
 }
 
+/// The length of the date or time that `text` starts with, if it starts with four digits and then
+/// `-` or `/`. A `.` belongs to it only before a digit, so it ends before the `..` of a range.
 fn time_len(text: &[u8]) -> Option<usize> {
     let (year, rest) = text.split_at_checked(4)?;
     let is_part = |at: &usize| match text[*at..] {
@@ -81,8 +90,9 @@ fn time_len(text: &[u8]) -> Option<usize> {
         .then(|| (0..).take_while(is_part).count())
 }
 
-/// The length of the `,000` groups that follow the first `lead` digits of `text`, if they can
-/// be its thousands.
+/// The length of the `,000` groups that follow the first `lead` digits of `text`. It is zero unless
+/// they can be thousands: one to three digits without a leading zero must come before them, and no
+/// digit or `_` after them.
 fn groups_len(text: &[u8], lead: usize) -> usize {
     let is_digits = |digits: &[u8]| digits.iter().all(u8::is_ascii_digit);
     let groups = text[lead..].chunks_exact(4);
@@ -91,7 +101,8 @@ fn groups_len(text: &[u8], lead: usize) -> usize {
     if lead <= 3 && text[0] != b'0' && is_digits(&text[..lead]) && !goes_on { len } else { 0 }
 }
 
-/// Stops before a unit, as in `5ether`, and before the `..` of a range.
+/// The length of the number that `text` starts with. It ends before a unit, as in `5ether`, and
+/// before the `..` of a range.
 fn number_len(text: &[u8], may_have_commas: bool) -> usize {
     let run = |from: usize, is_digit: fn(&u8) -> bool| {
         from + text[from..].iter().take_while(|byte| is_digit(byte) || **byte == b'_').count()
@@ -101,7 +112,7 @@ fn number_len(text: &[u8], may_have_commas: bool) -> usize {
     if matches!(text[start..], [b'0', b'x' | b'X', ..]) {
         return run(start + 2, u8::is_ascii_hexdigit);
     }
-    // A hash without its `0x`.
+    // Exactly 64 hex digits, with a letter among them, are a hash without its `0x`.
     if text.iter().take(65).take_while(|byte| byte.is_ascii_hexdigit()).count() == 64
         && !text.get(64).is_some_and(u8::is_ascii_alphabetic)
         && text[..64].iter().any(u8::is_ascii_alphabetic)
@@ -124,7 +135,8 @@ fn number_len(text: &[u8], may_have_commas: bool) -> usize {
     end
 }
 
-/// Double quotes take JSON's escapes; single quotes take none.
+/// Reads the quoted text at the start of `text`, and returns its length with the quotes, and its
+/// content. Double quotes allow JSON's escapes, and single quotes allow none.
 fn quoted(text: &str, quote: char) -> Result<(usize, String), &'static str> {
     const UNCLOSED: &str = "this text has no closing quote";
     if quote == '\'' {

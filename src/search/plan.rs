@@ -1,4 +1,23 @@
-//! Choosing how to answer a query. The choice affects only its speed.
+//! The query planner, which chooses where a query's candidates come from.
+//!
+//! The choice affects only speed. Every [`Strategy`] yields all the addresses that can match, and
+//! `find.rs` checks on each whatever conditions the strategy does not guarantee.
+//!
+//! The planner keeps no statistics. It counts postings instead, which is cheap because LMDB stores
+//! how many each key has. It proceeds in four steps:
+//!
+//! 1. List the alternatives: each access path of each index, and for each `changed in` condition
+//!    the accounts that changed in those blocks.
+//! 2. Find the alternative that yields the fewest addresses.
+//! 3. If the query has `order by` and a limit, and no alternative is small enough, walk an index in
+//!    that order instead. If there is no alternative and no such index, scan everything.
+//! 4. If an access path was chosen, add the others that are worth intersecting with it.
+//!
+//! # Past blocks
+//!
+//! Postings describe the head. An account that has not changed since the query's block had the same
+//! values then, so its postings still apply. The plan therefore adds all accounts that have changed
+//! since to the candidates, and has every condition checked at the query's block.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -11,55 +30,73 @@ use crate::schema::encoding::Decoder;
 use crate::schema::{ACCOUNT_CHANGES, LABEL};
 use crate::{Result, Snapshot};
 
-/// What looking an address up costs, in the time it takes to copy one posting.
+/// The cost of looking up one candidate to check it. The unit is the time that it takes to copy one
+/// posting.
 const LOOKUP_COST: u64 = 150;
 
-/// The most that reading another index may cost, to spare looking up so many candidates.
+/// The most that it is worth spending on reading another index, to narrow down this many
+/// candidates. It is the cost of looking them all up instead.
 pub(super) fn intersection_budget(candidates: u64) -> u64 {
     candidates.saturating_mul(LOOKUP_COST)
 }
-/// An ordered walk wins unless an index leaves at most this many times the limit to sort.
+/// An ordered walk is chosen unless some alternative yields at most this many times the query's
+/// limit. A walk can stop at the limit, but may pass many addresses that fail the conditions. An
+/// alternative has a known size, but all its addresses must be looked up and sorted.
 const WALK_ADVANTAGE: u64 = 50;
 
+/// What a plan is for.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
+    /// To be run, with any strategy.
     Find,
-    /// After a walk that fell short of the limit.
+    /// To be run after an ordered walk found fewer matches than the limit. It may not walk again.
     FindAll,
-    /// Counts the postings that a run would only find too many as it read them.
+    /// To be shown. The planner then counts the postings of each intersection, to leave out those
+    /// that a run would begin to read and then abandon as too costly.
     Explain,
 }
 
+/// Where a query's candidates come from.
 pub(super) enum Strategy {
+    /// Visit every account and every address with a label.
     Scan,
-    /// Take the first access, and intersect it with the others. Each has its posting count.
+    /// Read the first access path, and intersect it with the others. Each comes with its number of
+    /// postings, if the planner counted them.
     Postings(Vec<(Access, Option<u64>)>),
+    /// Take the accounts that have an event in these blocks.
     Changes(RangeInclusive<u32>),
-    /// Walk an index in the order asked for, until the limit is reached.
+    /// Walk this key range of an index in the order of `order by`, until the limit is reached.
     Walk(Index, KeyRange),
 }
 
 pub(super) struct Plan<'q> {
     pub query: &'q Query,
     pub strategy: Strategy,
-    /// For a past block: the later ones, whose accounts the indexes no longer describe.
+    /// Set if the strategy relies on postings of account fields for a past block. These are the
+    /// blocks after it, whose changed accounts must be added to the candidates.
     pub since: Option<RangeInclusive<u32>>,
 }
 
+/// One of the sources of candidates that the planner chooses from.
 enum Candidate {
     Index(Access),
+    /// The accounts that have an event in these blocks.
     Changes(RangeInclusive<u32>),
 }
 
-/// Addresses and keys counted, and whether that is all of them.
+/// How much an alternative yields.
 #[derive(Clone, Copy)]
 struct Size {
+    /// An address counts once for each key or block that lists it.
     addresses: u64,
     keys: u64,
+    /// Whether the count reached the end. If it stopped early, the numbers are lower bounds.
     is_whole: bool,
 }
 
 impl Snapshot {
+    /// Plans `query`. It fails if the query's block cannot be read, or if a `changed in` condition
+    /// starts in pruned blocks.
     pub(super) fn plan<'q>(&self, query: &'q Query, purpose: Purpose) -> Result<Plan<'q>> {
         let span = self.meta.span;
         let block = query
@@ -71,6 +108,7 @@ impl Snapshot {
             .zip(block)
             .filter(|(span, block)| *block < span.head)
             .map(|(span, block)| block + 1..=span.head);
+        // About how many addresses a scan visits. An account with a label counts twice.
         let population = self.meta.totals.accounts + self.txn.entries(LABEL)?;
 
         let indexes = self.indexes()?;
@@ -79,7 +117,9 @@ impl Snapshot {
             .flat_map(|index| Access::all(index, &query.tests))
             .map(Candidate::Index)
             .collect();
-        // At a past block, an index on account fields helps only while few accounts have changed.
+        // At a past block, postings of account fields help only if two things hold. The same fields
+        // must be known there as at the head, which a base state with untracked fields breaks. And
+        // the accounts changed since, which all become candidates, must be at most half of a scan.
         let mut helps_in_past = true;
         if let Some(since) = &since {
             let visible = |block: &u32| self.meta.visible_before((*block).into());
@@ -90,6 +130,7 @@ impl Snapshot {
                     <= population / 2;
             candidates.retain(|candidate| helps_in_past || !candidate.reads_accounts(query));
         }
+        // Each `changed in` is an alternative too. Changes after the query's block do not count.
         for test in &query.tests {
             let (Test::ChangedIn(blocks), Some(span), Some(block)) = (test, span, block) else {
                 continue;
@@ -103,6 +144,7 @@ impl Snapshot {
             }
         }
 
+        // A walk relies on the order of the postings, which holds only at the head.
         let walk =
             self.walk(query, &indexes).filter(|_| purpose != Purpose::FindAll && since.is_none());
         let enough = walk
@@ -112,12 +154,15 @@ impl Snapshot {
         let strategy = match (self.smallest(&mut candidates, enough)?, walk) {
             (None, Some((index, range))) => Strategy::Walk(index, range),
             (None, None) => Strategy::Scan,
+            // Reading more changes than a scan has addresses would be slower than the scan.
             (Some((Candidate::Changes(_), Some(size))), _) if size > population => Strategy::Scan,
             (Some((Candidate::Changes(blocks), _)), _) => Strategy::Changes(blocks),
             (Some((Candidate::Index(access), size)), _) => {
                 Strategy::Postings(self.with_intersections(access, size, candidates, purpose)?)
             }
         };
+        // The accounts changed since are needed only if the chosen postings depend on account
+        // fields.
         let reads_accounts = |accesses: &[(Access, _)]| {
             accesses.iter().any(|(access, _)| access.reads_accounts(query))
         };
@@ -128,12 +173,17 @@ impl Snapshot {
         Ok(Plan { query, strategy, since })
     }
 
+    /// Finds an index, and the range of its keys, that lists addresses in the order of `order by`.
+    /// Returns `None` if the query has no order or no limit, or no index is on just that
+    /// expression.
     fn walk(&self, query: &Query, indexes: &[Index]) -> Option<(Index, KeyRange)> {
         let (expr, _) = query.order.as_ref().filter(|_| query.limit.is_some())?;
         let (index, prefix) = indexes
             .iter()
             .filter(|index| index.exprs.len() == 1)
             .find_map(|index| Some((index, key_prefix(index, expr)?)))?;
+        // A range condition on the same expression narrows the walk, except on a label. There an
+        // address can pass by one of its values, and be ordered by another that is out of range.
         let bounds = query.tests.iter().find_map(|test| match test {
             Test::Within(bounded, range) if bounded == expr && !expr.is_label() => {
                 Some(range.under(&prefix))
@@ -143,7 +193,8 @@ impl Snapshot {
         Some((index.clone(), bounds.unwrap_or_else(|| KeyRange::starting_with(prefix))))
     }
 
-    /// Counts what a candidate yields, stopping after `budget` keys or past `enough` addresses.
+    /// Counts what an alternative yields. It stops early if there are keys left after `budget`
+    /// keys, or after more than `enough` addresses.
     fn measure(&self, candidate: &Candidate, budget: u64, enough: u64) -> Result<Size> {
         let mut size = Size { addresses: 0, keys: 0, is_whole: true };
         let mut count = |addresses: u64| {
@@ -160,6 +211,7 @@ impl Snapshot {
                     .for_each_key(&self.txn, |cursor, _| cursor.duplicates().map(&mut count))?
             }
             Candidate::Changes(blocks) => {
+                // Only format 1 fills this table. In a later format the count is zero.
                 let mut chunks = self.txn.cursor(ACCOUNT_CHANGES)?;
                 let mut next = chunks.at_or_after(&blocks.start().to_be_bytes())?;
                 while let Some((key, chunk)) = next
@@ -173,8 +225,13 @@ impl Snapshot {
         Ok(size)
     }
 
-    /// Takes out the candidate with the fewest addresses, unless all have more than `enough`.
-    /// All are counted in step, so a wide one is never read much further than the narrowest.
+    /// Removes the alternative with the fewest addresses from the list, and returns it with that
+    /// number. Returns `None` if the list is empty, or all yield more than `enough`. A lone access
+    /// path is returned without a count, unless it has to be compared with `enough`.
+    ///
+    /// Counting each alternative to its end could take longer than the query. So they are counted
+    /// in rounds, each with a greater budget of keys, until one is complete and no other has a
+    /// lower count. A large alternative is thus never read much further than the smallest.
     fn smallest(
         &self,
         candidates: &mut Vec<Candidate>,
@@ -183,6 +240,7 @@ impl Snapshot {
         if let ([Candidate::Index(_)], None) = (&candidates[..], enough) {
             return Ok(candidates.pop().map(|only| (only, None)));
         }
+        // `best` is the lowest complete count of the previous round.
         let (mut budget, mut best) = (64, u64::MAX);
         loop {
             let sizes = candidates
@@ -195,7 +253,8 @@ impl Snapshot {
                 .map(|size| size.addresses)
                 .min()
                 .unwrap_or(u64::MAX);
-            // Of equals, the one that settles more tests leaves less to check.
+            // Of two with equal counts, prefer the one that guarantees more conditions, since it
+            // leaves less to check.
             let least = (0..sizes.len()).min_by_key(|at| {
                 (sizes[*at].addresses, std::cmp::Reverse(candidates[*at].settled()))
             });
@@ -207,12 +266,18 @@ impl Snapshot {
             if sizes[least].is_whole {
                 return Ok(Some((candidates.swap_remove(least), Some(sizes[least].addresses))));
             }
-            // Once one is counted whole, its size bounds the others.
+            // The lowest count is incomplete, so count again. Once any count is complete, it bounds
+            // the others, and no budget of keys is needed.
             budget = if best == u64::MAX { budget * 4 } else { u64::MAX };
         }
     }
 
-    /// Adds the accesses whose postings are cheaper to read than the candidates are to look up.
+    /// Returns `first`, which has `size` postings, and then the other access paths to intersect it
+    /// with. One is added only if it uses a condition that those before it do not guarantee.
+    ///
+    /// An intersection pays only if its postings are cheaper to read than the candidates are to
+    /// look up. A run finds that out as it reads, so they are counted here only for
+    /// [`Purpose::Explain`].
     fn with_intersections(
         &self,
         first: Access,
@@ -244,7 +309,8 @@ impl Snapshot {
 }
 
 impl Access {
-    /// Labels have no history, so what an index says of them holds at any block.
+    /// Whether the ranges depend on account fields, and so describe only the head. Labels have no
+    /// history, so postings that are selected by labels alone hold at any block.
     fn reads_accounts(&self, query: &Query) -> bool {
         !self.index.exprs.iter().all(super::Expr::is_label)
             && self
@@ -259,13 +325,16 @@ impl Candidate {
         matches!(self, Self::Index(access) if access.reads_accounts(query))
     }
 
+    /// How many conditions it guarantees.
     fn settled(&self) -> usize {
         if let Self::Index(access) = self { access.settles.len() } else { 0 }
     }
 }
 
 impl Plan<'_> {
-    /// The tests that the strategy leaves to be checked on each address.
+    /// The residual conditions: those that the strategy does not guarantee, and that must be
+    /// checked on each candidate. If a read of postings turns out not to be exact, all must be
+    /// checked.
     pub fn unsettled(&self) -> Vec<&Test> {
         let is_settled = |place: &usize| match &self.strategy {
             Strategy::Postings(accesses) if self.since.is_none() => {

@@ -1,4 +1,14 @@
-//! Filling the `posting` table, keeping it true, and checking it.
+//! Fills the `posting` table, keeps it up to date, and verifies it.
+//!
+//! The invariant is that, after each commit, the table holds exactly the keys that [`for_each_key`]
+//! gives for each index and each address in scope at the head. Three entry points share that one
+//! definition:
+//!
+//! - [`fill_new`] builds a new index, by scanning all addresses and sorting their postings.
+//! - [`maintain`] runs before a commit. It computes the keys of each touched address before and
+//!   after the write, and applies the difference. So the code that applies blocks, unwinds or sets
+//!   labels only has to record which addresses it touched.
+//! - [`check_postings`] computes all keys again for `verify`, and compares them with the table.
 
 use std::ops::RangeInclusive;
 
@@ -18,15 +28,22 @@ use crate::sort::{SortWriter, Sorted, Sorter};
 use crate::write::{Touched, Writer};
 use crate::{Cursor, Database, Result, Snapshot};
 
-/// An address whose arrays make more combinations than this gets the overflow key instead,
-/// and every query on that index looks at it.
+/// The most keys that one address may have in a composite index. Arrays in a label give an
+/// expression several values, and each combination of values is a key. An address with more is
+/// listed only under the overflow key, which makes it a candidate in every use of that index.
 const MOST_COMBINATIONS: usize = 4096;
-/// Addresses written under one key at a time.
+/// How many addresses are handled at a time, when appending under one key and when updating
+/// postings. It bounds the memory of those buffers.
 const PIECE: usize = 4096;
 
-/// Visits each key that the profile's address has in `index`, in order and once.
+/// Calls `visit` with each key that the evaluator's address has in `index`, in order and once each.
+/// `key` is a buffer to reuse.
 ///
-/// A key is cut to LMDB's limit. That keeps the order, and queries check such matches again.
+/// An address has no key if the index's first expression has no value. A later expression without a
+/// value is written as [`MISSING`], so that conditions on the earlier ones still find the address.
+///
+/// A key is truncated to LMDB's limit. That keeps the order of keys but can make different ones
+/// equal, so a query checks the addresses under such a key again.
 #[inline]
 fn for_each_key(
     profile: &mut Profile<'_>,
@@ -40,6 +57,7 @@ fn for_each_key(
         if parts[0].len() == 0 {
             return Ok(());
         }
+        // Usually there is just one key, which can be built without allocating.
         if parts.iter().all(|part| part.len() <= 1) {
             parts
                 .iter()
@@ -57,6 +75,7 @@ fn for_each_key(
     })?
 }
 
+/// The keys for every combination of one value from each part, truncated, sorted and distinct.
 fn combinations(prefix: &[u8], parts: &[Values]) -> Vec<Vec<u8>> {
     let mut keys = vec![prefix.to_vec()];
     for part in parts {
@@ -71,15 +90,18 @@ fn combinations(prefix: &[u8], parts: &[Values]) -> Vec<Vec<u8>> {
     keys
 }
 
-/// Sorts the postings of the addresses whose first byte is in `part`.
+/// Scans the addresses whose first byte is in `part`, and pushes their postings into a sort.
 fn gather(
     cursor: Cursor<'_>,
     indexes: &[Index],
     part: RangeInclusive<u8>,
     postings: SortWriter<'_>,
 ) -> Result<()> {
-    // The scan is in address order and the sort is stable, so each key's addresses are sorted.
+    // Each key's addresses must come out sorted, though the sort compares only keys. They do,
+    // because the scan is in address order, the sort is stable, and `placed` orders the records of
+    // different threads by the first byte of their addresses.
     let (mut postings, mut key) = (postings.placed((*part.start()).into()), Vec::new());
+    // If every index begins with a label's value, an address without a label has no postings.
     let scope = if indexes.iter().all(|index| index.exprs[0].is_label()) {
         ScanScope::Labels
     } else {
@@ -100,8 +122,10 @@ fn gather(
     postings.flush()
 }
 
-/// Fills a new index. `writer` has changed no account or label, so all threads can read those
-/// from a snapshot.
+/// Fills a new index, whose id must be the highest.
+///
+/// The scan is divided among threads by the first byte of the address. They read from a snapshot of
+/// the last commit, so `writer` must not have changed any account or label.
 pub(super) fn fill_new(db: &Database, writer: &mut Writer<'_>, index: Index) -> Result<()> {
     let (sorter, snapshot) = (Sorter::new(db.path(), kv::affordable(INDEX_MEMORY)), db.snapshot()?);
     let parts = rayon::current_num_threads().min(16);
@@ -112,6 +136,8 @@ pub(super) fn fill_new(db: &Database, writer: &mut Writer<'_>, index: Index) -> 
     append(writer, &sorter.finish()?)
 }
 
+/// Replaces all postings with those of the writer's state. That state is not committed, and only
+/// the write transaction can see it, so this scans on one thread.
 fn refill_all(
     db: &Database,
     writer: &mut Writer<'_>,
@@ -124,11 +150,12 @@ fn refill_all(
     append(writer, &sorter.finish()?)
 }
 
-/// Writes postings whose keys follow all that the table has.
+/// Appends sorted postings. Their keys must sort after every key that the table has.
 fn append(writer: &mut Writer<'_>, sorted: &Sorted) -> Result<()> {
     let (mut merge, mut addresses) = (sorted.merge()?, Vec::<[u8; 20]>::new());
     let mut key = Vec::new();
     while let Some((next, _)) = merge.peek() {
+        // A key with many addresses takes several rounds, and only the first appends a new key.
         let order = if next == key { PutMode::Anywhere } else { PutMode::Append };
         next.clone_into(&mut key);
         addresses.clear();
@@ -143,13 +170,18 @@ fn append(writer: &mut Writer<'_>, sorted: &Sorted) -> Result<()> {
     Ok(())
 }
 
-/// Updates the postings for what `writer` has done, by comparing with the last commit.
+/// Updates the postings for what `writer` has changed since the last commit.
+///
+/// If the writer has a list of the addresses that it touched, only their postings are updated.
+/// Otherwise all indexes are rebuilt, with `memory` bytes for the sort.
 pub(crate) fn maintain(db: &Database, writer: &mut Writer<'_>, memory: usize) -> Result<()> {
+    // There are no secondary indexes.
     if let Touched::Unwatched = writer.touched {
         return Ok(());
     }
     let (indexes, before) = (Index::all(&writer.txn)?, db.snapshot()?);
-    // When these change, so do the values of accounts that no block touched.
+    // Whether the index has blocks, whether it has a base state, and which fields it knows at the
+    // head all affect the values of untouched accounts. If any of them changed, rebuild.
     let outlook = |meta: &Meta| {
         meta.span.map(|span| (meta.has_base, meta.visible_before(u64::from(span.head) + 1)))
     };
@@ -161,6 +193,7 @@ pub(crate) fn maintain(db: &Database, writer: &mut Writer<'_>, memory: usize) ->
     touched.dedup();
     for addresses in touched.chunks(PIECE) {
         let mut edits = differences(&before, writer, &indexes, addresses)?;
+        // Editing in key order keeps successive writes on nearby pages.
         edits.sort_unstable();
         for (key, address, is_added) in edits {
             match is_added {
@@ -172,7 +205,8 @@ pub(crate) fn maintain(db: &Database, writer: &mut Writer<'_>, memory: usize) ->
     Ok(())
 }
 
-/// The postings to add (`true`) and to remove.
+/// Compares the keys that `addresses` have in `before` and in `writer`. Returns each posting that
+/// differs, with `true` if it is to be added and `false` if it is to be removed.
 fn differences(
     before: &Snapshot,
     writer: &Writer<'_>,
@@ -182,6 +216,8 @@ fn differences(
     let mut old = Profile::new(before.cursor(), None);
     let mut new = Profile::new(Cursor::new(&writer.txn, &writer.meta), None);
     let (mut edits, mut scratch) = (Vec::new(), Vec::new());
+    // The keys come out sorted, as the binary search below needs: `indexes` are in the order of
+    // their ids, and each key begins with the id.
     let mut keys_of = |profile: &mut Profile<'_>| -> Result<Vec<Vec<u8>>> {
         let mut keys = Vec::new();
         for index in if profile.is_in_scope()? { indexes } else { &[] } {
@@ -205,7 +241,7 @@ fn differences(
     Ok(edits)
 }
 
-/// Reports each posting that is missing, and any that should not be there.
+/// Reports each posting that is missing, and how many there are that should not exist.
 pub(crate) fn check_postings(snapshot: &Snapshot, report: &mut dyn FnMut(String)) -> Result<()> {
     let indexes = snapshot.indexes()?;
     let (mut postings, mut key, mut present) = (snapshot.txn.cursor(POSTING)?, Vec::new(), 0);
@@ -224,6 +260,7 @@ pub(crate) fn check_postings(snapshot: &Snapshot, report: &mut dyn FnMut(String)
         }
         Ok(!indexes.is_empty())
     })?;
+    // Each expected posting was counted once, so any others in the table are surplus.
     let stray = snapshot.txn.entries(POSTING)?.saturating_sub(present);
     if stray > 0 {
         report(format!(

@@ -1,4 +1,9 @@
-//! The values that expressions have for one address.
+//! Evaluates expressions and conditions for one address at a time.
+//!
+//! Queries use this to check candidates, and `postings.rs` uses it to compute index keys. Both get
+//! their values from the same code, which is why an index cannot change an answer. It runs for
+//! every address of a scan, so it reads an account or a label only when needed, and reuses its
+//! buffers.
 
 use std::ops::RangeInclusive;
 
@@ -14,10 +19,11 @@ use crate::schema::encoding::malformed;
 use crate::schema::{HISTORY, LABEL, entry};
 use crate::{Account, Cursor, Op, Result, Seek};
 
-/// Encoded values in one buffer, which is reused from address to address.
+/// The encoded values of one expression, in one buffer that is reused from address to address.
 #[derive(Default)]
 pub(super) struct Values {
     bytes: Vec<u8>,
+    /// Where each value ends in `bytes`.
     ends: Vec<usize>,
 }
 
@@ -27,7 +33,7 @@ impl Values {
         self.ends.clear();
     }
 
-    /// Adds what `put` writes, unless it gives `None`.
+    /// Adds what `put` writes as one value. If `put` returns `None`, nothing is added.
     #[inline]
     pub fn push(&mut self, put: impl FnOnce(&mut Vec<u8>) -> Option<()>) {
         let start = self.bytes.len();
@@ -49,12 +55,14 @@ impl Values {
     }
 }
 
-/// What keys of a `label.*` index begin with, for one path.
+/// Writes a label's path as it precedes the value in a key of a `label.*` index. The terminator
+/// keeps the keys of `a` apart from those of `a.b`.
 pub(super) fn put_path<'a>(out: &mut Vec<u8>, path: impl IntoIterator<Item = &'a str>) {
     path.into_iter().for_each(|name| value::put_text(out, name));
     out.push(MISSING);
 }
 
+/// Encodes a scalar after applying `function`. Returns `None` if that leaves no value.
 fn put_leaf(out: &mut Vec<u8>, leaf: &Leaf<'_>, function: Option<Function>) -> Option<()> {
     match (leaf, function) {
         (Leaf::Number(text), _) => return value::put_number(out, text, 0),
@@ -70,17 +78,22 @@ fn put_leaf(out: &mut Vec<u8>, leaf: &Leaf<'_>, function: Option<Function>) -> O
     Some(())
 }
 
-/// Reads one address after another at one block, fetching only what is asked about.
+/// Evaluates expressions at one block, for an address that can be moved. It caches that address's
+/// account and label.
 pub(super) struct Profile<'t> {
     cursor: Cursor<'t>,
     block: u64,
     pub address: Address,
+    /// `None` until it is read.
     account: Option<Account>,
+    /// `None` until it is read, and `Some(None)` if the address has no label.
     label: Option<Option<&'t [u8]>>,
+    /// The buffers that `with_values` lends out.
     scratch: Vec<Values>,
 }
 
 impl<'t> Profile<'t> {
+    /// Evaluates at `block`, or with `None` at the head.
     pub fn new(cursor: Cursor<'t>, block: Option<u64>) -> Self {
         let block = block.or(cursor.meta.span.map(|span| span.head.into())).unwrap_or(0);
         Self {
@@ -93,11 +106,12 @@ impl<'t> Profile<'t> {
         }
     }
 
-    /// Visits every address that queries are about, for as long as `visit` says to go on.
+    /// Moves to each address in scope, in order, and calls `visit` until it returns `false`.
     pub fn scan(&mut self, visit: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
         self.scan_part(ScanScope::Both, 0..=u8::MAX, visit)
     }
 
+    /// As [`scan`](Self::scan), for the addresses in `scope` whose first byte is in `first_bytes`.
     pub fn scan_part(
         &mut self,
         scope: ScanScope,
@@ -110,6 +124,7 @@ impl<'t> Profile<'t> {
             first_bytes,
         )? {
             let (address, account, label) = scanned?;
+            // A scan of labels does not read accounts, so its account must not be cached.
             (self.address, self.account, self.label) =
                 (address, (scope != ScanScope::Labels).then_some(account), Some(label));
             if !visit(self)? {
@@ -124,7 +139,7 @@ impl<'t> Profile<'t> {
         self
     }
 
-    /// Whether [`scan`](Self::scan) would visit this address.
+    /// Whether queries cover this address, which is whether [`scan`](Self::scan) would visit it.
     pub fn is_in_scope(&mut self) -> Result<bool> {
         let account = self.account()?;
         Ok(self.cursor.is_listed(self.address, &account, self.block + 1)?
@@ -147,12 +162,14 @@ impl<'t> Profile<'t> {
         })
     }
 
+    /// The block of the account's latest change up to the evaluated block, or of its latest `op`.
     fn latest(&mut self, op: Option<Op>) -> Result<Option<U256>> {
         let found = self.cursor.nearest_entry(Seek::back(self.address, self.block).op(op))?;
         Ok(found.map(|entry| U256::from(entry::block(entry))))
     }
 
-    /// Replaces `out` with the values of `expr`; `with_paths` puts its path before each.
+    /// Replaces the contents of `out` with the values of `expr`. An unknown field has none. With
+    /// `with_paths`, each of a label's values is preceded by its path, as a `label.*` index needs.
     #[inline]
     pub fn values(&mut self, expr: &Expr, with_paths: bool, out: &mut Values) -> Result<()> {
         out.clear();
@@ -195,7 +212,7 @@ impl<'t> Profile<'t> {
         visited.map_err(|_| malformed())
     }
 
-    /// Gives `use_them` the values of each expression.
+    /// Evaluates `exprs`, and calls `use_them` with one list of values for each.
     #[inline]
     pub fn with_values<T>(
         &mut self,
@@ -213,12 +230,15 @@ impl<'t> Profile<'t> {
         Ok(outcome)
     }
 
+    /// Whether the current address passes all the conditions.
     pub fn passes<'q>(&mut self, tests: impl IntoIterator<Item = &'q Test>) -> Result<bool> {
         for test in tests {
             let passes = match test {
                 Test::Within(_, range) => self.with_values(test.exprs(), false, |values| {
                     values[0].iter().any(|value| range.contains(value))
                 })?,
+                // The rows are sorted, so a binary search finds those that begin with a value of
+                // the first expression. One of them must have a value of each other expression too.
                 Test::OneOf(exprs, rows) => self.with_values(exprs, false, |values| {
                     values[0].iter().any(|first| {
                         let from = rows.partition_point(|row| row[0].0.as_slice() < first);

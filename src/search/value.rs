@@ -1,14 +1,19 @@
-//! Values, as bytes that sort in their order.
+//! Encodes values as bytes that sort in the order of the values.
 //!
-//! No encoding is the start of another, so values in a row never bleed together.
+//! An encoding starts with a tag for its type. No encoding is a prefix of another, so the values of
+//! a composite index key can be concatenated, and inverting the bytes reverses the order. Values
+//! are never decoded: index keys, conditions and `order by` all compare the bytes. The encodings
+//! are stored in the `posting` table, so they are part of the file format in `docs/format.md`.
 
 use alloy_primitives::{B256, U256};
 
 use crate::{Error, Result};
 
-/// Begins the key of an address that has too many combinations of values to list.
+/// Follows an index's id in its *overflow key*. That key lists the addresses that have too many
+/// combinations of values to get a posting for each.
 pub(super) const OVERFLOW: u8 = 0;
-/// Stands for a later part of a composite key that has no value, and ends a path.
+/// Stands in a composite key for an expression, other than the first, that has no value. It also
+/// ends the path in a key of a `label.*` index.
 pub(super) const MISSING: u8 = 1;
 const NULL: u8 = 2;
 const FALSE: u8 = 3;
@@ -17,10 +22,10 @@ const NEGATIVE: u8 = 5;
 const ZERO: u8 = 6;
 const POSITIVE: u8 = 7;
 const TEXT: u8 = 8;
-/// Sorts after every tag, and every byte of UTF-8.
+/// Sorts after every tag and every byte of UTF-8, so appending it to a prefix gives an upper bound.
 pub(super) const BEYOND: u8 = 0xFF;
 
-/// A decimal exponent must lie within this, either way.
+/// The largest magnitude of a decimal exponent. It has to fit in the encoding's two bytes.
 const LARGEST_EXPONENT: i64 = 30_000;
 
 pub(super) fn put_null(out: &mut Vec<u8>) {
@@ -31,7 +36,8 @@ pub(super) fn put_bool(out: &mut Vec<u8>, value: bool) {
     out.push(if value { TRUE } else { FALSE });
 }
 
-/// What every text that starts with `text` begins with.
+/// Writes text without its terminator, which is a prefix of the encoding of every text that starts
+/// with `text`. A zero byte is escaped as `00 FF`, so that it sorts after the terminator, `00 01`.
 pub(super) fn put_text_start(out: &mut Vec<u8>, text: &str) {
     out.push(TEXT);
     for byte in text.bytes() {
@@ -47,7 +53,13 @@ pub(super) fn put_text(out: &mut Vec<u8>, text: &str) {
     out.extend_from_slice(&[0, 1]);
 }
 
-/// Writes 0.`digits` × 10^`exponent`: the exponent, then two digits a byte, inverted if negative.
+/// Writes the number 0.`digits` × 10^`exponent`, where `digits` are ASCII. Returns `None` if the
+/// exponent is out of range.
+///
+/// Leading and trailing zeros are dropped, so that equal numbers have equal bytes. The exponent
+/// comes first, because it decides the order before any digit does. Each pair of digits becomes a
+/// byte from 1 to 100, and a zero byte ends them. For a negative number all of that is inverted, so
+/// that a greater magnitude sorts first.
 fn put_digits(out: &mut Vec<u8>, negative: bool, digits: &[u8], exponent: i64) -> Option<()> {
     let Some(first) = digits.iter().position(|digit| *digit != b'0') else {
         out.push(ZERO);
@@ -79,7 +91,8 @@ pub(super) fn put_integer(out: &mut Vec<u8>, number: U256) {
     };
 }
 
-/// Writes `text` × 10^`scale`, if it is a decimal or a `0x` number.
+/// Writes `text` × 10^`scale`. Returns `None` unless `text` is a decimal or `0x` hex number within
+/// range.
 pub(super) fn put_number(out: &mut Vec<u8>, text: &str, scale: i64) -> Option<()> {
     let (negative, text) = match text.strip_prefix('-') {
         Some(rest) => (true, rest),
@@ -104,7 +117,8 @@ pub(super) fn put_number(out: &mut Vec<u8>, text: &str, scale: i64) -> Option<()
     )
 }
 
-/// The types that a label's values are mistaken for.
+/// The type of a value, as far as the warnings about a query need it. Numbers and text are the two
+/// types that users confuse in labels.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
     Number,
@@ -113,7 +127,7 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    /// Of a value, or of the start of a range of them.
+    /// The type of an encoded value, or of a range that starts at `encoded`.
     pub fn of(encoded: &[u8]) -> Self {
         match encoded.first() {
             Some(&(NEGATIVE..=POSITIVE)) => Self::Number,
@@ -123,7 +137,7 @@ impl Kind {
     }
 }
 
-/// Something to compare with: null, a boolean, a number of any size and precision, or text.
+/// A constant to compare with: null, a boolean, a number of any size and precision, or text.
 ///
 /// Values order as null, `false`, `true`, numbers, then text by its UTF-8 bytes.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -141,7 +155,11 @@ impl Value {
         Self::build(put_null)
     }
 
-    /// A number such as `-1.5`, `2e30` or `0xff`, exactly.
+    /// Parses a number such as `-1.5`, `2e30` or `0xff`, without rounding.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if `text` is not a number, is hex of more than 256 bits, or has a decimal
+    /// exponent beyond ±30,000.
     pub fn number(text: &str) -> Result<Self> {
         let mut bytes = Vec::new();
         put_number(&mut bytes, text, 0)
@@ -149,7 +167,8 @@ impl Value {
         Ok(Self(bytes))
     }
 
-    /// The first tag of this value's type, and the one after its last.
+    /// The first tag of this value's type, and the tag after its last. They close the open end of a
+    /// comparison such as `<`, so that it matches no value of another type.
     pub(super) fn type_bounds(&self) -> (u8, u8) {
         match self.0.first() {
             Some(&(FALSE | TRUE)) => (FALSE, NEGATIVE),
@@ -184,7 +203,7 @@ impl From<&str> for Value {
     }
 }
 
-/// A hash is its text, in lower-case `0x` hex.
+/// A hash is compared as text, in lower-case `0x` hex.
 impl From<B256> for Value {
     fn from(hash: B256) -> Self {
         hash.to_string().as_str().into()

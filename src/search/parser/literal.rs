@@ -1,4 +1,7 @@
-//! The values, numbers and blocks in query text.
+//! Parses the constants in query text: values, whole numbers and blocks.
+//!
+//! What a constant may be depends on the expression that it is compared with. For example,
+//! `code_hash` takes a hash, and `created` takes a block.
 
 use alloy_primitives::{B256, U64};
 
@@ -19,11 +22,13 @@ impl Parser<'_> {
         Ok(number.to())
     }
 
+    /// Parses a block's number, or a name that `find_block` resolves.
     pub(super) fn block(&mut self, role: BlockRole) -> Result<u64> {
         self.named_block(role)?.map_or_else(|| self.whole_number(), Ok)
     }
 
-    /// A block that is given by anything but its number.
+    /// Parses a block that is given by a time, a hash, a word or quoted text. If the next token is
+    /// none of those, it consumes nothing and returns `None`.
     fn named_block(&mut self, role: BlockRole) -> Result<Option<u64>> {
         let is_hash = |text: &str| text.parse::<B256>().is_ok() && text.parse::<U64>().is_err();
         let (offset, token) = &self.tokens[self.at];
@@ -38,7 +43,8 @@ impl Parser<'_> {
         Ok(Some(block))
     }
 
-    /// Two values of a list that look more like one number, as `1,000` does.
+    /// Finds two values of a list that were probably meant as one number, such as `1,000`: the
+    /// second follows the comma without a space, and has three characters and a leading zero.
     pub(super) fn split_number(&self) -> Option<String> {
         self.tokens.windows(3).find_map(|tokens| match tokens {
             [
@@ -52,7 +58,8 @@ impl Parser<'_> {
         })
     }
 
-    /// A value of the kind that `expr` has: a mismatch could only ever find nothing.
+    /// Parses a value to compare `expr` with. If the type of `expr` is known, a value of another
+    /// type is a syntax error, because the comparison could never match.
     pub(super) fn value(&mut self, expr: &Expr, role: BlockRole) -> Result<Value> {
         if matches!(expr.source, Source::Created | Source::Changed)
             && let Some(block) = self.named_block(role)?
@@ -73,6 +80,7 @@ impl Parser<'_> {
         let value = match token {
             Token::Number(text) => {
                 self.at += 1;
+                // Each unit comes with the power of ten that converts it to wei.
                 let units = [("wei", 0), ("gwei", 9), ("ether", 18), ("eth", 18)];
                 let scale = units
                     .into_iter()

@@ -1,4 +1,9 @@
-//! Query text to typed values. `docs/search.md` gives the grammar.
+//! Parses query text into a [`Query`] or an [`Expr`], by recursive descent.
+//!
+//! `docs/search.md` gives the grammar. This file parses the structure, and `literal.rs` the
+//! constants. The parser calls the same builder methods as a program would. It never reads the
+//! index: a block that is given by a date, a hash or a name is resolved by the caller's function.
+//! Queries can come from the network, so their length and depth are limited.
 
 mod literal;
 
@@ -10,21 +15,25 @@ use super::lexer::{Token, syntax, tokens};
 use super::{Expr, Filter, Query, Value};
 use crate::{Error, Result};
 
-/// What a block that a query names is for. A time between two blocks means the later one as a
-/// start, and otherwise the earlier.
+/// How a query uses a block that it names, for the callback of [`Query::parse_with`].
+///
+/// It decides which way a time between two blocks is rounded: to the later block for
+/// [`Start`](Self::Start), and otherwise to the earlier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BlockRole {
-    /// A range starts with it: `>=`, `<` and the first of `A..B`.
+    /// The block starts a range: it follows `>=` or `<`, or is the `A` of `A..B`.
     Start,
-    /// A range ends with it: `<=`, `>` and the second of `A..B`.
+    /// The block ends a range: it follows `<=` or `>`, or is the `B` of `A..B`.
     End,
-    /// `=`, or one of a list.
+    /// The block follows `=`, or is one of a list.
     Exact,
 }
 
+/// Resolves a block's name to its number, or returns the cause of a syntax error.
 type FindBlock<'a> = &'a dyn Fn(&str, BlockRole) -> Result<u64, String>;
 
+/// The [`FindBlock`] for text in which blocks may only be numbers.
 fn no_block(_: &str, _: BlockRole) -> Result<u64, String> {
     Err("expected a block's number".into())
 }
@@ -43,9 +52,15 @@ impl Query {
     /// The deepest nesting of parentheses around conditions.
     pub const MAX_DEPTH: usize = 32;
 
-    /// Parses text in which `created` and `changed` may be compared with times, hashes, words
-    /// such as `latest`, or anything in quotes. `find_block` gives the number for each, or the
-    /// cause of a syntax error.
+    /// Parses a query that may name blocks in other ways than by number.
+    ///
+    /// `created` and `changed` may be compared with a time, a hash, a word such as `latest`, or any
+    /// text in quotes. `find_block` is called with each of those, and returns the block's number or
+    /// the reason why there is none.
+    ///
+    /// # Errors
+    /// [`Error::Syntax`] if the text does not parse, exceeds [`MAX_LENGTH`](Self::MAX_LENGTH) or
+    /// [`MAX_DEPTH`](Self::MAX_DEPTH), or names a block that `find_block` refuses.
     pub fn parse_with(
         text: &str,
         find_block: impl Fn(&str, BlockRole) -> Result<u64, String>,
@@ -80,7 +95,9 @@ impl FromStr for Expr {
 }
 
 struct Parser<'a> {
+    /// Each with its byte offset. The last is [`Token::End`].
     tokens: Vec<(usize, Token<'a>)>,
+    /// The position of the next token.
     at: usize,
     find_block: FindBlock<'a>,
 }
@@ -104,7 +121,8 @@ impl<'a> Parser<'a> {
         syntax(self.tokens[self.at].0, format!("expected {what}"))
     }
 
-    /// Moves on if `matches`, which the last token never does.
+    /// Consumes the next token if `matches`, and returns `matches`. No caller matches
+    /// [`Token::End`], so `at` stays in bounds.
     fn eat_if(&mut self, matches: bool) -> bool {
         self.at += usize::from(matches);
         matches
@@ -130,11 +148,12 @@ impl<'a> Parser<'a> {
         if self.eat_word(word) { Ok(()) } else { Err(self.expected(&format!("`{word}`"))) }
     }
 
+    /// Requires the end of the text. `what` lists all that could have come next, for the error.
     fn end(&self, what: &str) -> Result<()> {
         if *self.peek() == Token::End { Ok(()) } else { Err(self.expected(what)) }
     }
 
-    /// Items between commas, up to and including the closing parenthesis.
+    /// Parses items separated by commas, and the closing parenthesis after them.
     fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         let mut items = vec![item(self)?];
         while self.eat(",") {
@@ -143,6 +162,7 @@ impl<'a> Parser<'a> {
         self.expect(")").map(|()| items)
     }
 
+    /// Parses conditions joined by `and`, within `depth` parentheses, and adds them to `query`.
     fn conditions(&mut self, mut query: Query, depth: usize) -> Result<Query> {
         loop {
             query = self.condition(query, depth)?;
@@ -156,6 +176,8 @@ impl<'a> Parser<'a> {
         if !self.eat("(") {
             return Ok(query.filter(self.comparison()?));
         }
+        // A parenthesis opens either a tuple, as in `(a, b) in …`, or a group of conditions. The
+        // token after the first expression decides which, so look ahead and then go back.
         let start = self.at;
         let is_tuple = self.expr().is_ok() && matches!(self.peek(), Token::Symbol("," | ")"));
         self.at = start;
@@ -172,6 +194,7 @@ impl<'a> Parser<'a> {
         self.expect(")").map(|()| query)
     }
 
+    /// Parses `(a, b) in ((1, 2), …)`, from just after the first parenthesis.
     fn tuple_in(&mut self) -> Result<Filter> {
         let exprs = self.list(Self::expr)?;
         self.expect_word("in")?;
@@ -217,6 +240,7 @@ impl<'a> Parser<'a> {
                 ));
             }
             self.at += 1;
+            // The only text outside labels is `code_hash`, which is in lower-case hex.
             return Ok(if expr.is_label() {
                 expr.starts_with(&text)
             } else {
@@ -231,6 +255,7 @@ impl<'a> Parser<'a> {
                 .list(|parser| parser.value(&expr, Exact))
                 .map(|values| expr.one_of(values));
         }
+        // `changed in A..B` asks for any change in those blocks, not only for the latest one.
         if expr == Expr::changed() {
             let first = self.block(Start)?;
             self.go_to_end_of_range()?;
@@ -241,7 +266,9 @@ impl<'a> Parser<'a> {
         self.value(&expr, End).map(|high| expr.between(low, high))
     }
 
-    /// A month or a quarter that stands alone is both ends of its range, so it is read again.
+    /// Moves from the start of a range to its end, which normally follows `..`. A month or a
+    /// quarter that stands alone, such as `2024-Q1`, is both ends, so the parser steps back to read
+    /// it again.
     fn go_to_end_of_range(&mut self) -> Result<()> {
         let is_period =
             matches!(self.tokens[self.at - 1].1, Token::Time(it) if it.len() == "2024-Q1".len());
@@ -295,6 +322,7 @@ impl<'a> Parser<'a> {
     }
 }
 
+/// Whether every value of `expr` is a number.
 fn is_numeric(expr: &Expr) -> bool {
     expr.function == Some(Function::Number) || !expr.is_label() && expr.source != Source::CodeHash
 }
