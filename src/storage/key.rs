@@ -1,11 +1,17 @@
-//! Turns a mapping's key, as it was typed, into the bytes that are hashed with its slot.
+//! Turns a mapping's key, as the user wrote it, into the bytes that are hashed with its slot.
+//!
+//! The encoding depends on the key's type: numbers and addresses are padded on the left, `bytesN`
+//! on the right, and strings not at all. [`typed`] follows the type in a layout, and [`untyped`]
+//! infers one from the spelling. A wrong inference would give a valid but unrelated slot, so an
+//! ambiguous key comes with a note for the user. Each function returns `None` for text that it
+//! cannot read.
 
 use alloy_primitives::{I256, Sign, U256};
 
 use super::location::Kind;
 use crate::types::{from_digits, strip_0x};
 
-/// The digits of an address and of a word. Tools print both without `0x`.
+/// The numbers of hex digits in an address and in a 32-byte word. Tools print both without `0x`.
 const BARE_HEX_LENGTHS: [usize; 2] = [40, 64];
 
 /// A key's bytes, and a note if its spelling could have meant another key.
@@ -29,7 +35,7 @@ fn is_plain_decimal(text: &str) -> bool {
     !text.starts_with('0') && text.bytes().all(|digit| digit.is_ascii_digit() || digit == b'_')
 }
 
-/// Decimal or `0x` hex. As many digits as an address or a word has are hex even without `0x`.
+/// Parses a decimal or `0x` hex number. Text of 40 or 64 digits is hex even without `0x`.
 pub(super) fn word(text: &str) -> Option<U256> {
     match strip_0x(text) {
         Some(digits) => from_digits(digits, 16),
@@ -37,7 +43,8 @@ pub(super) fn word(text: &str) -> Option<U256> {
     }
 }
 
-/// As [`word`], for text that is known to be a number. A decimal one may then have any length.
+/// As [`word`], for a key that is known to be a number, and so is not an address or a hash. Plain
+/// decimal digits are then decimal at any length.
 pub(super) fn number(text: &str) -> Option<U256> {
     if is_plain_decimal(text) { from_digits(text, 10) } else { word(text) }
 }
@@ -83,7 +90,8 @@ fn ambiguity(text: &str, is_quoted: bool) -> Option<String> {
     })
 }
 
-/// For a mapping whose key's type is not known.
+/// Encodes a key whose type is not known. Quoted text is a string, and anything else is a number,
+/// an address or a boolean, padded on the left.
 pub(super) fn untyped(text: &str, is_quoted: bool) -> Option<Key> {
     let bytes = match is_quoted {
         true => text.into(),
@@ -93,8 +101,10 @@ pub(super) fn untyped(text: &str, is_quoted: bool) -> Option<Key> {
     Some(Key { bytes, note: ambiguity(text, is_quoted) })
 }
 
-/// For a user-defined value type. A layout gives its size but not the type that it wraps, so the
-/// spelling decides: hex of just that size is `bytesN`, unless it is an address.
+/// Encodes a key of a user-defined value type of `size` bytes.
+///
+/// A layout gives that size but not the underlying type, so the spelling decides. Hex of exactly
+/// that size is taken as `bytesN`, unless it has the size of an address or of a whole word.
 fn user_defined(text: &str, size: usize) -> Option<Key> {
     let is_own_size = |bytes: &Vec<u8>| bytes.len() == size && ![20, 32].contains(&size);
     let Some(bytes) = strip_0x(text).and_then(bytes).filter(is_own_size) else {
@@ -113,7 +123,7 @@ fn user_defined(text: &str, size: usize) -> Option<Key> {
     Some(Key { bytes: padded_on_the_right(&bytes), note: Some(note) })
 }
 
-/// `size` is that of the type, in bytes.
+/// Encodes a key whose type has this kind and a size of `size` bytes. The key must fit the type.
 pub(super) fn typed(text: &str, kind: Kind, size: usize) -> Option<Key> {
     let word = match kind {
         Kind::Text => return Some(Vec::from(text).into()),

@@ -1,4 +1,9 @@
-//! A contract's storage layout, from solc or from Vyper.
+//! Parses a contract's storage layout, as solc or Vyper prints it.
+//!
+//! Tools wrap the layout in various larger JSON documents, so the parser searches the document and
+//! requires exactly one. Both compilers' layouts end up in solc's shape: a list of variables, and a
+//! table of types by id. References between types are not checked here. `location.rs` reports a
+//! broken one when a path reaches it.
 
 use std::collections::HashMap;
 use std::str::FromStr;
@@ -11,12 +16,31 @@ use super::location::{Kind, Language};
 use super::vyper;
 use crate::{Error, Result};
 
+/// The limit on the text of a layout, in bytes. The whole document is parsed in memory.
 const LARGEST: usize = 64 << 20;
 
-/// The names, types and places of a contract's variables.
+/// The names, types and slots of a contract's variables.
 ///
-/// It parses solc's `storageLayout`: alone, as `forge inspect --json` prints it, or within a forge
-/// artifact or solc's output for one contract. It also parses what `vyper -f layout` prints.
+/// Parse one from solc's `storageLayout`: alone, as `forge inspect --json` prints it, or within a
+/// forge artifact or solc's output for one contract. What `vyper -f layout` prints is accepted too.
+/// Parsing gives [`Error::Invalid`] unless the text is JSON of at most 64 MiB, with exactly one
+/// layout that has variables.
+///
+/// ```
+/// use blockseek::B256;
+/// use blockseek::storage::{Layout, Location};
+///
+/// let layout: Layout = r#"{
+///     "storage": [{"label": "owner", "slot": "2", "offset": 0, "type": "t_address"}],
+///     "types": {"t_address": {"encoding": "inplace", "label": "address", "numberOfBytes": "20"}}
+/// }"#
+/// .parse()?;
+///
+/// let owner = Location::parse("owner", Some(&layout))?;
+/// assert_eq!(owner.slot(), B256::with_last_byte(2));
+/// assert_eq!(owner.type_name(), Some("address"));
+/// # Ok::<(), blockseek::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Layout {
     pub(super) language: Language,
@@ -24,32 +48,44 @@ pub struct Layout {
     types: HashMap<String, Type>,
 }
 
+/// The JSON of solc's `storageLayout`.
 #[derive(Deserialize)]
 struct Written {
     storage: Vec<Member>,
     types: Option<HashMap<String, Type>>,
 }
 
+/// A state variable or a struct's member, as solc describes it.
 #[derive(Clone, Debug, Deserialize)]
 pub(super) struct Member {
+    /// Its name.
     pub label: String,
+    /// In decimal. A struct's member counts from the struct's first slot.
     pub slot: String,
+    /// In bytes, from the low end of the slot.
     pub offset: u8,
     #[serde(rename = "type")]
     pub type_id: String,
 }
 
+/// A type, as solc describes it.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Type {
+    /// `inplace`, `mapping`, `dynamic_array`, or `bytes` for strings and byte arrays.
     pub encoding: String,
+    /// Its name in the source, such as `uint8[3]`.
     pub label: String,
     pub number_of_bytes: String,
+    /// For a mapping, the id of its keys' type.
     pub key: Option<String>,
+    /// For a mapping, the id of its values' type.
     pub value: Option<String>,
+    /// For an array, the id of its elements' type.
     pub base: Option<String>,
+    /// For a struct, its members.
     pub members: Option<Vec<Member>>,
-    /// Of a Vyper type: the slots that a value takes, if the layout tells.
+    /// For a Vyper type, the number of slots that a value takes, if the layout shows that.
     #[serde(skip)]
     pub slots: Option<U256>,
 }
@@ -69,11 +105,15 @@ impl Type {
         }
     }
 
-    /// `None` for a mapping, an array or a struct.
+    /// How a value of this type is decoded, and its size in bytes. A string or a byte array counts
+    /// as a scalar, with the size of its first slot. Returns `None` for a mapping, an array or a
+    /// struct.
     pub fn scalar(&self) -> Option<(Kind, usize)> {
         let is_whole = self.key.is_none() && self.base.is_none() && self.members.is_none();
         let size =
             self.number_of_bytes.parse().ok().filter(|size| is_whole && (1..=32).contains(size))?;
+        // The name without its size or anything after it: `uint` for `uint128`, `enum` for
+        // `enum A`.
         let stem =
             self.label.split([' ', '[']).next()?.trim_end_matches(|it: char| it.is_ascii_digit());
         let kind = match (stem, self.encoding == "bytes") {
@@ -96,7 +136,9 @@ impl Layout {
     }
 }
 
-/// Each layout with variables within `json`, with the key of the contract that has it.
+/// Searches `json` for layouts that have variables, and adds them to `found`. Each comes with its
+/// `owner`: the nearest key above it that is not a name for the layout itself, which is normally
+/// the contract's name.
 fn gather(json: Value, owner: &str, found: &mut Vec<(String, Language, Value)>) {
     let Value::Object(members) = json else { return };
     if let Some(Value::Array(variables)) = members.get("storage") {
@@ -118,7 +160,7 @@ fn gather(json: Value, owner: &str, found: &mut Vec<(String, Language, Value)>) 
                 | "code_layout",
                 _,
             ) => {}
-            // Older compilers quote it in their combined output.
+            // In the combined output of older compilers, the layout is a string that holds JSON.
             ("storage-layout", Value::String(text)) => {
                 gather(serde_json::from_str(&text).unwrap_or_default(), owner, found)
             }
@@ -137,17 +179,19 @@ fn gather(json: Value, owner: &str, found: &mut Vec<(String, Language, Value)>) 
 }
 
 impl Layout {
-    /// Reads a file in UTF-8 or UTF-16.
+    /// Reads a layout from a file in UTF-8 or UTF-16.
     ///
     /// # Errors
-    /// Fails if the file cannot be read, or does not hold exactly one layout.
+    /// [`Error::Io`] if the file cannot be read, and [`Error::Input`] if it does not hold exactly
+    /// one layout.
     #[cfg(feature = "dump")]
     pub fn read(path: impl AsRef<std::path::Path>) -> Result<Self> {
         use std::io::Read;
 
         use crate::error::IoContext;
         let (path, mut text) = (path.as_ref(), String::new());
-        // A byte over the limit, in the widest encoding, is enough to have the text refused.
+        // UTF-16 takes up to twice the bytes of UTF-8, and a byte order mark. Reading just over
+        // twice the limit is therefore enough for the parser to see that a file is too large.
         let limited = |file: std::fs::File| file.take(2 * LARGEST as u64 + 4);
         let mut read =
             |file| encoding_rs_io::DecodeReaderBytes::new(file).read_to_string(&mut text);
@@ -159,7 +203,8 @@ impl Layout {
         let (variables, types) = match (language, json) {
             (Language::Vyper, Value::Object(written)) => {
                 let mut types = vyper::Types::default();
-                // One variable may give the size of a struct that an earlier one has in an array.
+                // Make two passes, because a later variable may give the size of a struct that an
+                // earlier one has in an array.
                 types.variables(&written, "module ")?;
                 (types.variables(&written, "module ")?, types.0)
             }

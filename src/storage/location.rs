@@ -1,4 +1,17 @@
-//! From a path to a slot, and a part of it.
+//! Resolves a path to a [`Location`], by the compiler's rules for placing variables.
+//!
+//! [`Location::parse`] starts at a slot or a named variable, and applies the path's steps one at a
+//! time to a [`Place`]. No state is read, so an index into a dynamic array cannot be checked here.
+//! It is recorded in the location, and `variable.rs` compares it with the array's length at the
+//! block that is read.
+//!
+//! ```text
+//!                           Solidity                    Vyper
+//! entry of mapping at p     keccak(key ‖ p)             keccak(p ‖ key)
+//! dynamic array at p        length at p, elements       length at p, elements
+//!                           from keccak(p)              from p + 1
+//! values under 32 bytes     share a slot                take a slot each
+//! ```
 
 use alloy_primitives::{B256, U256, keccak256};
 
@@ -8,20 +21,24 @@ use super::path::{Path, Step, mistake};
 use super::proxy;
 use crate::Result;
 
+/// How a scalar is decoded, and how a mapping key of that type is encoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
-    /// Shown in hex.
+    /// The type is not known, or is a user-defined value type. The value is shown in hex.
     Opaque,
     Unsigned,
     Signed,
     Bool,
     Address,
+    /// `bytes1` to `bytes32`.
     FixedBytes,
+    /// A string.
     Text,
+    /// A byte array of dynamic length.
     Bytes,
 }
 
-/// Whose rules place a mapping's entries, an array's elements and a string's bytes.
+/// The language whose rules place a mapping's entries, an array's elements and a string's bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Language {
     #[default]
@@ -30,17 +47,37 @@ pub(super) enum Language {
 }
 
 /// Where a variable lies in a contract's storage. A [`B256`] converts into a whole slot.
+///
+/// ```
+/// use blockseek::storage::Location;
+/// use blockseek::{Address, B256, Block, Database};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let db = Database::create(dir.path())?;
+/// let (contract, value) = (Address::repeat_byte(0xcc), B256::with_last_byte(42));
+///
+/// // The entry for the key 7 in the mapping at slot 3.
+/// let entry = Location::parse("3[7]", None)?;
+/// let mut genesis = Block::base_state(0);
+/// genesis.account(contract).nonce(1).storage(entry.slot(), value);
+/// db.apply(&genesis)?;
+///
+/// let variable = db.snapshot()?.variable(contract, &entry, 0)?;
+/// assert_eq!(variable.slot.value, Some(value));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Location {
     slot: B256,
     /// In bytes, from the slot's low end.
     pub(super) offset: usize,
+    /// In bytes. For a string or a byte array, this covers only its first slot.
     pub(super) size: usize,
     pub(super) kind: Kind,
     pub(super) language: Language,
     type_name: Option<String>,
     notes: Vec<String>,
-    /// For each dynamic array on the way, the slot of its length and the index taken.
+    /// For each dynamic array in the path, the slot of its length and the index that was used.
     pub(super) indexes: Vec<(B256, U256)>,
 }
 
@@ -59,31 +96,38 @@ impl From<B256> for Location {
     }
 }
 
-/// What a path has led to so far.
+/// A location while its path is being resolved. Unlike a [`Location`], it may be a whole mapping,
+/// array or struct.
 #[derive(Clone, Default)]
 pub(super) struct Place<'l> {
     pub slot: U256,
     offset: usize,
+    /// The type of what lies here, and its layout. `None` if the path began with a slot's number,
+    /// or has had a `+`.
     pub typed: Option<(&'l Layout, &'l Type)>,
+    /// The last step was `.length` of a dynamic array.
     is_length: bool,
     language: Language,
     notes: Vec<String>,
     indexes: Vec<(B256, U256)>,
 }
 
+/// The error is the cause of a syntax error. The caller adds the position.
 type Stepped = Result<(), String>;
 
+/// Lists the first members' names, for an error message.
 fn names(members: &[Member]) -> String {
     let names = Vec::from_iter(members.iter().take(30).map(|member| member.label.as_str()));
     names.join(", ") + if members.len() > names.len() { ", …" } else { "" }
 }
 
 impl<'l> Place<'l> {
-    /// Where the variables of a contract in `language` count from.
+    /// Slot 0, from which the slots of a contract's variables count.
     pub fn root(language: Language) -> Self {
         Self { language, ..Self::default() }
     }
 
+    /// Moves to the member called `name`. A layout can have two of one name, which is an error.
     fn member(&mut self, layout: &'l Layout, members: &'l [Member], name: &str) -> Stepped {
         let member = match Vec::from_iter(members.iter().filter(|it| it.label == name))[..] {
             [member] => member,
@@ -96,6 +140,7 @@ impl<'l> Place<'l> {
         self.enter(layout, member)
     }
 
+    /// Moves to a member of the struct that starts here, or from the root to a variable.
     pub fn enter(&mut self, layout: &'l Layout, member: &Member) -> Stepped {
         let slot: U256 = member.slot.parse().map_err(|_| "the layout's slot is no number")?;
         (self.slot, self.offset) = (self.slot.wrapping_add(slot), member.offset.into());
@@ -103,7 +148,8 @@ impl<'l> Place<'l> {
         Ok(())
     }
 
-    /// `is_dynamic` is for a key that is a string or bytes.
+    /// Moves from a mapping to the slot of its entry for `key`. `is_dynamic` says that the key is a
+    /// string or a byte array, which Vyper hashes on its own first.
     fn hash_with(&mut self, key: Key, is_dynamic: bool) {
         let slot = self.slot.to_be_bytes::<32>();
         let input = match self.language {
@@ -115,6 +161,8 @@ impl<'l> Place<'l> {
         self.notes.extend(key.note);
     }
 
+    /// Moves to an entry of a mapping, given the ids of its key and value types, and the key's
+    /// text.
     fn entry(&mut self, layout: &'l Layout, [key, value]: [&str; 2], text: &str) -> Stepped {
         let key_type = layout.type_of(key)?;
         let key = key_type.scalar().and_then(|(kind, size)| key::typed(text, kind, size));
@@ -124,8 +172,11 @@ impl<'l> Place<'l> {
         Ok(())
     }
 
+    /// Moves to the element of `array` whose index is `text`. `base` is the id of the elements'
+    /// type.
     fn element(&mut self, layout: &'l Layout, array: &Type, base: &str, text: &str) -> Stepped {
         let (index, base) = (number(text).ok_or("expected an index")?, layout.type_of(base)?);
+        // A fixed array's name ends with its length, as in `uint8[3]`.
         let length = array.label.rsplit('[').next().and_then(|it| number(it.strip_suffix(']')?));
         match length {
             Some(length) if index >= length => {
@@ -148,12 +199,15 @@ impl<'l> Place<'l> {
         };
         let unknown = || format!("the layout does not give the size of {}", base.label);
         let size = size.filter(|size: &U256| !size.is_zero()).ok_or_else(unknown)?;
+        // Small elements share a slot, as many as fit whole, and large ones take whole slots. One
+        // formula covers both, since either the elements per slot or the slots per element are 1.
         let (slots, place) = index.div_rem((word / size).max(U256::ONE));
         self.slot = self.slot.wrapping_add(slots.wrapping_mul(size.div_ceil(word)));
         (self.offset, self.typed) = ((place * size).to(), Some((layout, base)));
         Ok(())
     }
 
+    /// Applies one step of a path.
     pub fn take(&mut self, step: Step<'_>) -> Stepped {
         match (step, self.typed) {
             (Step::Plus(text), _) => {
@@ -187,6 +241,7 @@ impl<'l> Place<'l> {
         Ok(())
     }
 
+    /// Ends the path. It must have reached a scalar, an array's length, or a slot without a type.
     pub fn finish(self) -> Result<Location, String> {
         let Self { indexes, notes, language, .. } = self;
         let whole = Location { indexes, notes, language, ..B256::from(self.slot).into() };
@@ -213,11 +268,18 @@ impl<'l> Place<'l> {
 }
 
 impl Location {
-    /// Reads a slot's number, or with a `layout` a variable's name, and then any of `[key]`,
-    /// `.member`, `.length` and `+slots`. A mistake is [`Error::Syntax`](crate::Error::Syntax).
+    /// Resolves a path such as `3[0xabc…]+1` or `config.owner`.
     ///
-    /// Without a layout, a key is placed by Solidity's rule, or by Vyper's after the prefix `vyper:`.
-    /// The slots of EIP-1967 have names without a layout, such as `eip1967.proxy.implementation`.
+    /// A path starts with a slot's number, or with a variable's name if there is a `layout`. Any
+    /// number of `[key]`, `.member`, `.length` and `+slots` may follow.
+    ///
+    /// Without a layout, a key is placed by Solidity's rule, or by Vyper's if the path has the
+    /// prefix `vyper:`. The slots of EIP-1967 have names even without a layout, such as
+    /// `eip1967.proxy.implementation`.
+    ///
+    /// # Errors
+    /// [`Error::Syntax`](crate::Error::Syntax) if the path does not parse, does not fit the layout,
+    /// or ends at a whole mapping, array or struct.
     pub fn parse(text: &str, layout: Option<&Layout>) -> Result<Self> {
         if let Some(slot) = proxy::slot_named(text, layout.is_none()) {
             return Ok(Self::of_address(slot));
@@ -255,27 +317,27 @@ impl Location {
         Self { size: 20, kind: Kind::Address, type_name: Some("address".into()), ..slot.into() }
     }
 
-    /// Its slot; for a long string, the one with its length.
+    /// The variable's slot. For a string that takes several, this is the one with its length.
     pub fn slot(&self) -> B256 {
         self.slot
     }
 
-    /// For each key whose spelling could have meant another, a sentence on how it was read.
+    /// A sentence for each key in the path that could be read in two ways, saying how it was read.
     pub fn notes(&self) -> &[String] {
         &self.notes
     }
 
-    /// Its type, if a layout told.
+    /// The name of the variable's type, if that is known.
     pub fn type_name(&self) -> Option<&str> {
         self.type_name.as_deref()
     }
 
-    /// Whether its value is all of one slot, so that the slot's history is its own.
+    /// Whether the variable is exactly one slot, so that its history is that of the slot.
     pub fn is_whole_slot(&self) -> bool {
         self.size == 32 && !self.is_text()
     }
 
-    /// A string or bytes, which may go on in further slots.
+    /// Whether it is a string or a byte array, which may continue in further slots.
     pub(super) fn is_text(&self) -> bool {
         matches!(self.kind, Kind::Text | Kind::Bytes)
     }

@@ -1,7 +1,11 @@
 //! Finds the variables that lie in given slots, which is the reverse of [`Location::parse`].
 //!
-//! A mapping's slots are hashes, so its keys can only be guessed. A guess that gives a wanted slot
-//! is certainly right, and a slot whose key is not among the guesses stays without a name.
+//! `frontend/diff.rs` uses this to name the slots that changed. It is a breadth-first search from
+//! the layout's variables, through their members, elements and entries.
+//!
+//! The slots of a mapping's entries are hashes, so its keys can only be guessed. A guess that gives
+//! a wanted slot is certainly right, and a slot whose key is not among the guesses stays without a
+//! name.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
@@ -13,21 +17,27 @@ use super::path::Step;
 use super::proxy;
 use super::variable::LONGEST_TEXT;
 
-/// Nested mappings multiply the guesses. This many take about a second.
+/// The search stops after visiting this many locations, which takes about a second. It needs a
+/// limit because nested mappings multiply the guesses.
 const MOST_PLACES: usize = 1_000_000;
-/// The keys and indexes below this are always tried.
+/// The numbers below this are guessed as a mapping's keys, and as the indexes of an array whose
+/// elements may have data elsewhere.
 const SMALL_NUMBERS: u64 = 256;
-/// No array has had the gas to grow so long.
+/// A wanted slot within this many slots of an array's start may be one of its elements. No array
+/// can have grown longer, because of the gas that it would take.
 const LONGEST_ARRAY: u64 = 1 << 32;
 
-/// For each slot that could be named, its variables: each as `--slot` would spell it, and its place.
+/// For each slot that could be named, the variables in it. Each has its path, as `--slot` would
+/// take it, and its location.
 pub(crate) type Names = HashMap<B256, Vec<(String, Location)>>;
 
 struct Search<'l> {
     layout: &'l Layout,
     wanted: &'l BTreeSet<U256>,
+    /// The guesses for keys that are addresses.
     addresses: Vec<String>,
-    /// Shallow places come first, so that they are named even if the search is cut short.
+    /// The structs, arrays and mappings that are still to be expanded, with their paths. Shallow
+    /// ones come first, so that they are named even if the search is cut short.
     queue: VecDeque<(String, Place<'l>)>,
     places_left: usize,
     names: Names,
@@ -39,8 +49,9 @@ impl<'l> Search<'l> {
         self.wanted.range(first..first.saturating_add(count)).copied().collect()
     }
 
-    /// Names the slots of a value, or queues a place that has parts. Most guesses end here, so
-    /// `name` is built only when it is needed.
+    /// Visits a location. A scalar gives its name to the wanted slots that it occupies, and any
+    /// other type is queued. Most guesses hit no wanted slot, so `name` is called only when it is
+    /// needed.
     fn reach(&mut self, place: Place<'l>, name: impl FnOnce() -> String) {
         self.places_left = self.places_left.saturating_sub(1);
         let Some((_, kind)) = place.typed else { return };
@@ -74,11 +85,13 @@ impl<'l> Search<'l> {
         }
     }
 
+    /// The entry or element of `outer` for `key`, if that is a valid key.
     fn with_key(outer: &Place<'l>, key: &str) -> Option<Place<'l>> {
         let mut place = outer.clone();
         place.take(Step::Key(key.into(), false)).ok().map(|()| place)
     }
 
+    /// The keys to guess for a mapping whose keys have this type.
     fn keys(&self, key_type: &str) -> Vec<String> {
         let numbers = (0..SMALL_NUMBERS).map(|number| number.to_string());
         match self.layout.type_of(key_type).ok().and_then(Type::scalar) {
@@ -89,8 +102,9 @@ impl<'l> Search<'l> {
         }
     }
 
-    /// The indexes of the elements that lie in wanted slots. Elements that have parts may keep those
-    /// anywhere, so the first few of them are tried as well.
+    /// The indexes to try in an array. Those of the elements that lie in wanted slots are computed.
+    /// An element that is not a plain scalar may keep data at hashed slots, so then the first few
+    /// indexes are tried as well.
     fn indexes(&self, array: &Place<'l>, element: &Type) -> BTreeSet<U256> {
         let Some(first) = Self::with_key(array, "0") else { return BTreeSet::new() };
         let word = U256::from(32);
@@ -114,6 +128,7 @@ impl<'l> Search<'l> {
         indexes
     }
 
+    /// Visits the members, the guessed entries, or the length and elements of the location `name`.
     fn expand(&mut self, name: &str, place: &Place<'l>) {
         let Some((_, outer)) = place.typed else { return };
         let keys = match outer {
@@ -141,7 +156,8 @@ impl<'l> Search<'l> {
     }
 }
 
-/// Names as many of `slots` as it can. `addresses` are the guesses for the keys of that type.
+/// Names as many of `slots` as it can. Without a layout, only those of EIP-1967 get names.
+/// `addresses` are the guesses for mapping keys that are addresses.
 pub(crate) fn find(slots: &[B256], layout: Option<&Layout>, addresses: &[Address]) -> Names {
     let standard = proxy::EIP_1967.into_iter().filter(|(_, slot)| slots.contains(slot));
     let names =

@@ -1,13 +1,20 @@
-//! The syntax of a location, such as `3[0xabc…]+1` or `config.owner`.
+//! Splits a path, such as `3[0xabc…]+1` or `config.owner`, into its first word and its steps.
+//!
+//! This is syntax only. Keys and numbers stay text, because their meaning depends on the types that
+//! `location.rs` finds in the layout. White space is allowed between the parts.
 
 use crate::{Error, Result};
 
+/// The limit on a path's length, in bytes.
 const LONGEST: usize = 64 << 10;
 
+/// One step of a path, after its first word.
 pub(super) enum Step<'a> {
-    /// What stands between brackets, and whether it had quotes.
+    /// `[key]`: the text of a mapping's key or an array's index, and whether it was in quotes.
     Key(String, bool),
+    /// `.name`: a struct's member, or an array's length.
     Member(&'a str),
+    /// `+n`: that many slots further.
     Plus(&'a str),
 }
 
@@ -15,8 +22,10 @@ pub(super) fn mistake(offset: usize, cause: impl Into<String>) -> Error {
     Error::Syntax { offset, cause: cause.into() }
 }
 
+/// Reads a path from left to right.
 pub(super) struct Path<'a> {
     text: &'a str,
+    /// The end of `text` that is not read yet. It never starts with white space.
     rest: &'a str,
 }
 
@@ -28,6 +37,7 @@ impl<'a> Path<'a> {
         }
     }
 
+    /// The byte offset of the next part, for errors.
     pub fn offset(&self) -> usize {
         self.text.len() - self.rest.len()
     }
@@ -38,10 +48,12 @@ impl<'a> Path<'a> {
         taken
     }
 
+    /// Consumes `sign` if it comes next, and returns whether it did.
     fn skip(&mut self, sign: char) -> bool {
         self.rest.starts_with(sign) && !self.take(sign.len_utf8()).is_empty()
     }
 
+    /// Consumes `prefix`, in any letter case, if it comes next, and returns whether it did.
     pub fn skip_prefix(&mut self, prefix: &str) -> bool {
         let start = self.rest.get(..prefix.len());
         start.is_some_and(|it| it.eq_ignore_ascii_case(prefix))
@@ -57,6 +69,7 @@ impl<'a> Path<'a> {
         }
     }
 
+    /// Reads text in quotes. A backslash makes the next character literal.
     fn quoted(&mut self, quote: char) -> Result<String> {
         let (mut text, mut signs) = (String::new(), self.rest.char_indices().skip(1));
         while let Some((place, sign)) = signs.next() {
@@ -80,7 +93,8 @@ impl<'a> Path<'a> {
         if self.skip(']') { Ok(key) } else { Err(mistake(self.offset(), "expected `]`")) }
     }
 
-    /// The next step after the first word, and where its operand begins.
+    /// Reads the next step, and returns it with the offset of its operand. `None` is the path's
+    /// end.
     pub fn step(&mut self) -> Result<Option<(usize, Step<'a>)>> {
         Ok(Some(match () {
             () if self.rest.is_empty() => return Ok(None),

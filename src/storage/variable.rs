@@ -1,27 +1,38 @@
-//! A variable's bytes, and how they read.
+//! Reads the variable at a [`Location`], and decodes it by its type.
+//!
+//! Most variables are a range of bytes in one slot. A string or a byte array can take several: its
+//! first slot gives the length, and the length gives the further slots. Slots are read through a
+//! callback, so that the caller chooses the block and the source.
 
 use alloy_primitives::{Address, B256, I256, U256, hex, keccak256};
 
 use super::location::{Kind, Language, Location};
 use crate::{Error, Result, SlotValue, Snapshot};
 
+/// The longest string or byte array that is read, in bytes. With the wrong layout any word may be
+/// taken for a length, so there has to be a limit.
 pub(super) const LONGEST_TEXT: usize = 64 << 10;
 
 /// What a [`Location`] holds after some block.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Variable {
-    /// All of its first slot. It is uncertain if any slot that was read is.
+    /// The whole of its first slot. This is marked uncertain if any slot that was read is.
     pub slot: SlotValue,
-    /// Its value by its type: numbers in decimal, a string as it is, the rest in hex. `None` where
-    /// that is unknown, or where there is no such element.
+    /// The value as text: a number in decimal, a boolean or a string as it is, and anything else in
+    /// hex. `None` if the value is unknown, or if `is_past_end` is set.
     pub decoded: Option<String>,
-    /// An index in its path is past the end of its array.
+    /// An index in the path is past the end of its dynamic array at this block.
     pub is_past_end: bool,
 }
 
 impl Location {
-    /// The length of the string whose first slot is `word`, and whether the slot holds it all.
+    /// The length of the string whose first slot holds `word`, and whether the string is *short*,
+    /// which means that it lies within that slot.
+    ///
+    /// Solidity stores a string of up to 31 bytes in the slot, with twice its length in the last
+    /// byte. For a longer one it stores twice the length plus one. Vyper always stores the plain
+    /// length.
     fn length(&self, word: B256) -> Result<(usize, bool)> {
         let (length, is_short) = match self.language {
             Language::Vyper => (word.into(), false),
@@ -54,7 +65,8 @@ impl Location {
         }
     }
 
-    /// The slots that a long string goes on in, given its first.
+    /// The slots that hold a long string's bytes, given the `word` in its first slot. There are
+    /// none for a short string, or for any other type.
     pub(crate) fn further_slots(&self, word: B256) -> Result<impl Iterator<Item = B256> + use<>> {
         let (length, is_short) = if self.is_text() { self.length(word)? } else { (0, true) };
         let count = if is_short { 0 } else { length.div_ceil(32) };
@@ -62,6 +74,7 @@ impl Location {
         Ok((0..count).map(move |place| first.wrapping_add(U256::from(place)).into()))
     }
 
+    /// Reads the variable's own bytes through `read`. Returns `None` if a slot's value is unknown.
     pub(super) fn bytes(
         &self,
         mut read: impl FnMut(B256) -> Result<Option<B256>>,
@@ -84,6 +97,7 @@ impl Location {
         let (number, unused) = (|| U256::from_be_slice(&bytes), 256 - 8 * self.size);
         match self.kind {
             Kind::Unsigned => number().to_string(),
+            // Shifting up and then arithmetically down extends the sign.
             Kind::Signed => I256::from_raw(number() << unused).asr(unused).to_string(),
             Kind::Bool => (!number().is_zero()).to_string(),
             Kind::Text if let Ok(text) = str::from_utf8(&bytes) => text.into(),
@@ -91,6 +105,8 @@ impl Location {
         }
     }
 
+    /// Reads and decodes the variable, and checks the indexes in its path against their arrays'
+    /// lengths. `slot` reads one slot of the contract.
     pub(crate) fn read(&self, mut slot: impl FnMut(B256) -> Result<SlotValue>) -> Result<Variable> {
         let mut variable = Variable::default();
         let mut read = |key| {
@@ -112,7 +128,13 @@ impl Location {
 }
 
 impl Snapshot {
-    /// A contract's variable after `block`.
+    /// Reads a contract's variable as it was after `block`.
+    ///
+    /// # Errors
+    /// - [`Error::AboveHead`], [`Error::BelowOldest`] or [`Error::Empty`] if the index has no state
+    ///   for `block`.
+    /// - [`Error::Invalid`] if the location is a string whose slot has no valid length of up to 64
+    ///   KiB. That usually means that the layout is another contract's.
     pub fn variable(&self, address: Address, location: &Location, block: u64) -> Result<Variable> {
         let mut cursor = self.cursor();
         location.read(|slot| cursor.storage(address, slot, block))

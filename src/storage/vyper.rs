@@ -1,7 +1,8 @@
-//! Reads what `vyper -f layout` prints into the tables that solc's layout fills.
+//! Converts what `vyper -f layout` prints into the variables and types of solc's layout.
 //!
-//! Vyper names each variable's type as text, and gives neither a struct's members nor the size of a
-//! type that is only a mapping's value. A type that is known by its name alone reads as one raw slot.
+//! Vyper gives each variable's type only as text, such as `HashMap[address, uint256[3]]`, which
+//! this module parses. It lists no struct's members, and gives no size for a type that occurs only
+//! as a mapping's value. A type of which only the name is known is read as one raw slot.
 
 use std::collections::HashMap;
 
@@ -10,7 +11,7 @@ use serde_json::{Map, Value};
 
 use super::layout::{Member, Type};
 
-/// No contract nests its types so deeply.
+/// Bounds the recursion on a malformed layout. No real contract nests its types so deeply.
 const DEEPEST_TYPE: usize = 32;
 
 /// Whether `json` describes one variable.
@@ -32,18 +33,23 @@ fn split_pair(text: &str) -> Option<(&str, &str)> {
     Some((first.trim(), second.trim()))
 }
 
-/// The types by their text.
+/// The types found so far. A type's text is also its id.
 #[derive(Default)]
 pub(super) struct Types(pub HashMap<String, Type>);
 
 impl Types {
-    /// Adds a type and its parts, and gives the slots that it takes, if that can be told. `slots` is
-    /// what the layout says of that.
+    /// Adds the type written as `label`, and the types within it. `slots` is the number of slots
+    /// that the layout gives for it, if any. Returns the number that it takes, if that can be
+    /// worked out.
     fn add(&mut self, label: &str, slots: Option<U256>, depth: usize) -> Option<U256> {
         let mut new = Type::named(label);
         let parts = |name: &str| split_pair(label.strip_prefix(name)?.strip_suffix(']')?);
+        // Split `T[n]` into `T` and `n`. That is a fixed array, or a string with its greatest
+        // length.
         let last_length = label.strip_suffix(']').and_then(|rest| rest.rsplit_once('['));
         let last_length = last_length.and_then(|(rest, it)| Some((rest, it.parse::<U256>().ok()?)));
+        // Adds an array's element type, whose size follows from the array's, and returns the slots
+        // that all the elements take.
         let mut element = |base: &str, length: U256, slots: Option<U256>| {
             new.base = Some(base.into());
             let each = slots.and_then(|slots| slots.checked_div(length));
@@ -56,7 +62,7 @@ impl Types {
                 length.div_ceil(U256::from(32)).checked_add(U256::ONE)
             }
             Some((base, length)) => element(base, length, slots),
-            // A dynamic array has its length, and then room for all its elements.
+            // A dynamic array has one slot for its length, and then room for all its elements.
             None if let Some((base, length)) = parts("DynArray[") => {
                 let elements = slots.map(|slots| slots.saturating_sub(U256::ONE));
                 let elements = element(base, length.parse().unwrap_or_default(), elements);
@@ -72,6 +78,7 @@ impl Types {
                 new.number_of_bytes = size.to_string();
                 Some(U256::ONE)
             }
+            // Only the name is known, as of a struct. Another variable may have given its size.
             None => slots.or_else(|| self.0.get(label)?.slots),
         };
         let slots = new.slots;
@@ -79,8 +86,10 @@ impl Types {
         slots
     }
 
-    /// The variables of a contract, or of a module that it initialises. A module's are listed as
-    /// the members of a struct at slot 0, since their slots count from there. `path` names the module.
+    /// Converts the variables of a contract, or of a module that it initialises.
+    ///
+    /// A module's variables have absolute slots, so the module becomes a struct at slot 0 that has
+    /// them as members. `path` is the module's path, from which that struct's id is made.
     pub fn variables(
         &mut self,
         written: &Map<String, Value>,
@@ -116,7 +125,7 @@ impl Types {
     }
 }
 
-/// In bytes. Vyper gives each value a whole slot however small it is.
+/// The size of a scalar type's values, in bytes. Vyper still gives each value a whole slot.
 fn size_of_scalar(label: &str) -> Option<usize> {
     let bits = |digits: &str| digits.parse().ok().map(|bits: usize| bits / 8);
     match label {
