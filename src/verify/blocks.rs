@@ -1,4 +1,7 @@
-//! Checks of what is known of each block itself.
+//! Checks the records about blocks themselves: their hashes, headers and bodies.
+//!
+//! Bodies are large, so they are checked in ranges of blocks. The other tables are checked in the
+//! last phase, on one thread.
 
 use std::collections::BTreeMap;
 
@@ -13,6 +16,7 @@ use crate::schema::{BLOCK, BLOCK_HASH, EMPTY_ACCOUNT, HEADER, header};
 use crate::{HeaderField, Result};
 
 impl Verifier<'_> {
+    /// Checks that `block` and `block_hash` agree in both directions, and then the headers.
     pub(super) fn check_blocks(&mut self) -> Result<()> {
         let (txn, head) = (&self.snapshot.txn, self.snapshot.meta.span()?.head);
         let mut blocks = txn.cursor(BLOCK)?;
@@ -33,11 +37,13 @@ impl Verifier<'_> {
                 format!("hash {hash} points to block {block}, which has another")
             });
         }
+        // The fork schedule only has to decode.
         self.snapshot.forks()?;
         if self.snapshot.meta.format == Format::One { Ok(()) } else { self.check_headers() }
     }
 
-    /// An unwind finds the records of `empty_account` by the bodies, so each must be listed in one.
+    /// Checks that `empty_account` has each record that the bodies in `range` list, and counts
+    /// those.
     pub(super) fn check_bodies(&mut self, range: &KeyRange) -> Result<()> {
         let (txn, span) = (&self.snapshot.txn, self.snapshot.meta.span()?);
         let mut next = Some(Decoder(&range.start).u32().unwrap_or(0));
@@ -62,6 +68,8 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Checks that `empty_account` has no other records of kept blocks than the bodies list. An
+    /// unwind finds those records through the bodies, so it would miss any other.
     pub(super) fn check_empty_account_total(&mut self) -> Result<()> {
         let (txn, span) = (&self.snapshot.txn, self.snapshot.meta.span()?);
         let listed = self.counts.empty_accounts;
@@ -77,6 +85,8 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Checks that each header has its record in `block`, and names the block before it as its
+    /// parent.
     fn check_headers(&mut self) -> Result<()> {
         let (txn, oldest) = (&self.snapshot.txn, self.snapshot.meta.span()?.oldest);
         let mut headers = txn.cursor(HEADER)?;

@@ -1,4 +1,8 @@
-//! Format 1's own checks: changesets, and the slots' records.
+//! The checks that only format 1 needs.
+//!
+//! Format 1 stores events by block, in changesets, and has the `storage` table for slots at the
+//! head. These tables are not divided into ranges, so they are checked in the last phase, on one
+//! thread. Each event gets the same checks from `events.rs` as in later formats.
 
 use super::Verifier;
 use crate::kv::KeyRange;
@@ -50,6 +54,7 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Checks the slots at the head, and the short histories that are stored in their records.
     fn check_storage(&mut self) -> Result<()> {
         let mut found = self.snapshot.txn.entries(STORAGE_HISTORY)?;
         let mut records = self.snapshot.txn.cursor(STORAGE)?;

@@ -1,4 +1,7 @@
-//! What the checks of the ranges add up, to be compared once all of them are done.
+//! Totals that no single range of keys can check.
+//!
+//! Each thread adds to its own [`Counts`] as it checks its ranges. They are merged once all ranges
+//! are done, and compared with what the index has stored.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -12,17 +15,19 @@ use crate::schema::meta::{Meta, Totals};
 pub(super) struct Counts {
     /// The accounts, slots, slot changes and digest, as `meta` should have them.
     pub totals: Totals,
-    /// How many records hold each code hash.
+    /// How many records refer to each code hash, which the `code` table must agree with.
     pub code_holders: HashMap<B256, u32>,
-    /// The gaps that events point to.
+    /// How many stored gaps the events refer to.
     pub gaps: u64,
-    /// The entries that `slot_lifecycle` must have.
+    /// How many entries `slot_lifecycle` must have.
     pub slot_lifecycle: u64,
-    /// The records of `empty_account` that bodies list.
+    /// How many records of `empty_account` the bodies list.
     pub empty_accounts: u64,
-    /// For each address where they differ so far, the slots that its account counts as not zero,
-    /// less those that were found. The difference wraps around.
+    /// For each address, the number of non-zero slots that its account record states, minus the
+    /// number found so far, in wrapping arithmetic. The two may be counted by different threads. An
+    /// address is removed when they agree, which keeps the map small.
     pub unmatched_slots: HashMap<Address, u64>,
+    /// The sums that compare the runs with the change lists.
     pub events: EventSums,
 }
 
@@ -31,12 +36,14 @@ impl Counts {
         Self { events: EventSums::new(meta), ..Self::default() }
     }
 
+    /// Counts a reference to code. A zero hash stands for no code.
     pub fn hold_code(&mut self, hash: Option<B256>) {
         if let Some(hash) = hash.filter(|hash| !hash.is_zero()) {
             *self.code_holders.entry(hash).or_default() += 1;
         }
     }
 
+    /// Records that an account states this many non-zero slots.
     pub fn expect_live_slots(&mut self, address: Address, slots: u64) {
         if slots == 0 {
             return;
@@ -48,6 +55,7 @@ impl Counts {
         }
     }
 
+    /// Records that this many non-zero slots of an account were found.
     pub fn find_live_slots(&mut self, address: Address, slots: u64) {
         self.expect_live_slots(address, slots.wrapping_neg());
     }

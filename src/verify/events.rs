@@ -1,4 +1,8 @@
-//! Checks that start from what each block recorded, and from gaps and doubts.
+//! Checks single events, gaps and doubts.
+//!
+//! `runs.rs` and `changesets.rs` call the event checks for each event that they read, so those are
+//! the same for every format. Gaps and doubts are checked in the last phase, once the events that
+//! refer to gaps have been counted.
 
 use alloy_primitives::Address;
 
@@ -11,6 +15,7 @@ use crate::schema::gap::{self, GapKey};
 use crate::schema::{GAP, HISTORY};
 use crate::{Field, Fields, Op, Result, Subject};
 
+/// An account or a slot, as problems name it.
 pub(super) fn name(subject: Subject) -> String {
     match subject.slot {
         Some(slot) => format!("slot {slot} of {:#x}", subject.address),
@@ -19,7 +24,8 @@ pub(super) fn name(subject: Subject) -> String {
 }
 
 impl Verifier<'_> {
-    /// An event must not lie above the head, and its gaps must be in their table.
+    /// Checks that an event is not above the head, and that `gap` has a record for each of its
+    /// `gaps`.
     #[inline]
     fn check_event(&mut self, subject: Subject, block: u32, gaps: Fields) -> Result<()> {
         self.expect(block <= self.cursor.meta.span()?.head, || {
@@ -43,8 +49,9 @@ impl Verifier<'_> {
         Ok(())
     }
 
-    /// Compares an event's op with `next`, the first entry of its history from its block on. Says
-    /// whether that is the event's own entry.
+    /// Checks that an event with an op has a history entry with that op, and that one without has
+    /// none. `next` is the subject's first entry at or after `block`. Returns whether the event has
+    /// an entry, and the right one.
     #[inline]
     pub(super) fn check_entry(
         &mut self,
@@ -67,7 +74,7 @@ impl Verifier<'_> {
         agrees && listed.is_some()
     }
 
-    /// Says whether the event has an entry in `history`, and the right one.
+    /// Checks an account's event. Returns whether it has an entry in `history`, and the right one.
     pub(super) fn check_account_event(
         &mut self,
         block: u32,
@@ -80,7 +87,8 @@ impl Verifier<'_> {
         self.check_account_values(block, address, before).map(|()| is_matched)
     }
 
-    /// Counts the code that the event holds, and compares its op with the values around it.
+    /// Counts the event's reference to the code that it replaced. Where the index knows the account
+    /// for certain, also checks that the op fits its existence before and after the block.
     fn check_account_values(
         &mut self,
         block: u32,
@@ -101,7 +109,7 @@ impl Verifier<'_> {
         else {
             return Ok(());
         };
-        // A gap in a slot can move an account's existence without a change.
+        // A gap in a slot can make an account appear or vanish without a recorded change.
         if self.cursor.has_gap_records(address)? {
             return Ok(());
         }
@@ -115,6 +123,8 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Checks a slot's event. A change of a slot is a change of its account too, so the account's
+    /// history must have an entry for the block.
     #[inline]
     pub(super) fn check_slot_event(
         &mut self,
@@ -136,6 +146,7 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Checks that each gap is well formed, and that there are as many as the events refer to.
     pub(super) fn check_gaps(&mut self) -> Result<()> {
         let (mut records, mut count) = (self.snapshot.txn.cursor(GAP)?, 0);
         while let Some((key, value)) = records.next()? {
@@ -160,8 +171,11 @@ impl Verifier<'_> {
         Ok(())
     }
 
-    /// An unwind or a prune finds a doubt by the changesets or bodies of the blocks that raised and
-    /// settled it.
+    /// Checks the doubts, and the totals of doubts and empty accounts, which `gap` holds too.
+    ///
+    /// An unwind or a prune finds a doubt through the blocks that raised and settled it. So each of
+    /// those blocks, unless it was pruned, must have an event of the account or list it in its
+    /// body.
     pub(super) fn check_doubts(&mut self) -> Result<()> {
         let (span, totals) = (self.cursor.meta.span()?, self.cursor.meta.totals);
         let (mut records, mut counts) = (self.snapshot.txn.cursor(GAP)?, (0, 0));

@@ -1,13 +1,17 @@
-//! Checks that the blocks' lists name exactly the events in the runs.
+//! Checks that the blocks' change lists name exactly the events in the runs.
 //!
-//! Following every name would read the runs in no order, a page for each. Instead, both sides are
-//! read in their own order and reduced to a sum of hashes for each group of blocks. An event is
-//! hashed with its block and with as much of its address and slot as the shortest hint gives. Only
-//! the groups whose sums differ are followed name by name, and that alone decides whether there is a
-//! problem.
+//! A change list names each event by a key prefix. Resolving every prefix would read the runs in
+//! random order, a page for each. Instead, the runs and the lists are each read in their own order,
+//! and reduced to a sum of hashes for each group of blocks. An event's hash covers its block, and
+//! as many bits of its address and slot as the shortest key prefix has, so both sides can compute
+//! it.
 //!
-//! The further bytes of a long hint are left to its pack's checksum. If the sums agree, such a
-//! list still has as many names as the block has events, so a reader gets all of them or an error.
+//! Different sums are not yet a problem. They only select the groups whose lists are resolved
+//! prefix by prefix, and that alone decides whether a problem is reported.
+//!
+//! The further bytes of a long prefix are covered only by its pack's checksum. If the sums agree,
+//! the list still has as many prefixes as the block has events, so a reader gets either all the
+//! events or an error.
 
 use std::ops::RangeInclusive;
 
@@ -23,41 +27,45 @@ use crate::schema::encoding::Decoder;
 use crate::schema::key_prefix::KeyPrefix;
 use crate::schema::meta::Meta;
 
-/// At most 2^14 groups, whose sums fit the processor's cache.
+/// There are at most 2^14 groups of blocks, so that their sums fit in the processor's cache.
 const GROUP_BITS: u32 = 14;
-/// This many names are followed in any case, which on a small index is all of them.
+/// This many key prefixes are resolved even if the sums agree. On a small index that is all of
+/// them.
 const ALWAYS_FOLLOWED: usize = 10_000;
 
-/// The bits of an address, and of a slot, that every hint has.
+/// The first 30 bits of an address, which every key prefix of an address has.
 fn address_start(address: &[u8]) -> u32 {
     BigEndian::read_u32(address) >> 2
 }
 
+/// The first 22 bits of a slot, which every key prefix of a slot has.
 fn slot_start(slot: &[u8]) -> u32 {
     BigEndian::read_u32(slot) >> 10
 }
 
+/// The hash of an account's event, or with `slot_start` of a slot's.
 #[inline]
 fn hash(block: u32, address_start: u32, slot_start: Option<u32>) -> u64 {
     let subject = u64::from(address_start) << 32 | slot_start.map_or(0, |it| u64::from(it) + 1);
     xxh3_64_with_seed(&subject.to_le_bytes(), block.into())
 }
 
+/// The sums for one group of consecutive blocks.
 #[derive(Clone, Copy, Default)]
 struct Group {
-    /// In the runs.
+    /// The number of its events in the runs.
     events: u64,
-    /// The hashes of the runs' events, less those of the lists' names.
+    /// The sum of the hashes from the runs, minus the sum from the lists. It is zero if they agree.
     difference: u64,
 }
 
-/// The groups are of equal length, except that the first and the last take in whatever lies beyond
-/// the index's blocks.
+/// The sums for all blocks. The groups have equal lengths, except that the first and the last also
+/// take any blocks that lie outside the index's range.
 #[derive(Default)]
 pub(super) struct EventSums {
     first: u32,
     head: u32,
-    /// The last block whose list is finished.
+    /// The last block whose change list is complete.
     last_listed: u32,
     /// A group has 2^`shift` blocks.
     shift: u32,
@@ -84,7 +92,7 @@ impl EventSums {
         (if group == 0 { 0 } else { start(group) })..=end
     }
 
-    /// `subject` is an address, or an address and a slot.
+    /// Adds an event from a run. `subject` is an address, or an address and a slot.
     #[inline]
     pub fn add_event(&mut self, block: u32, subject: &[u8]) {
         // What an unfinished load has written is in no list yet.
@@ -105,16 +113,18 @@ impl EventSums {
     }
 }
 
-/// Sums up one block's list, piece by piece.
+/// Hashes one block's change list, which is stored in pieces. It carries the position in the list
+/// from one piece to the next.
 struct ListSum {
     block: u32,
-    /// What the latest hint at an address can mean.
+    /// The least and the greatest address that the latest address prefix can stand for.
     address: Option<[[u8; 20]; 2]>,
+    /// The first bits of that address's latest slot, to check the order.
     slot_start: u32,
 }
 
 impl ListSum {
-    /// Gives the sum of a piece's hashes, and the number of its hints.
+    /// Returns the sum of a piece's hashes, and the number of key prefixes that were hashed.
     fn of_piece(&mut self, mut piece: Decoder<'_>) -> Result<(u64, u64)> {
         let (mut sum, mut hints) = (0u64, 0);
         while !piece.0.is_empty() {
@@ -132,15 +142,20 @@ impl ListSum {
                     (hash(self.block, owner, Some(start)), start >= previous)
                 }
             };
-            // A sum does not depend on the order, so a name that is out of order has to spoil it.
+            // A sum does not depend on order, so leave out a prefix that is out of order. That
+            // makes the sums differ.
             sum = sum.wrapping_add(if is_in_order { name } else { 0 });
             hints += 1;
         }
         Ok((sum, hints))
     }
 
-    /// Whether a hint seems to repeat the address whose slots the list goes on with. It could also
-    /// name a neighbour of that address. The sums then differ, and the list is followed.
+    /// Whether an address prefix only repeats the current address, as it does where a piece begins
+    /// among that address's slots. Such a prefix is a whole address, is followed by a slot, and
+    /// stands for no event.
+    ///
+    /// The prefix of a neighbouring address can look the same. The sums then differ, and the list
+    /// is resolved, so no false problem is reported.
     fn is_repeated(&self, [least, greatest]: [[u8; 20]; 2], mut rest: Decoder<'_>) -> bool {
         least == greatest
             && self.address.is_some_and(|[from, to]| (from..=to).contains(&least))
@@ -149,6 +164,7 @@ impl ListSum {
 }
 
 impl Verifier<'_> {
+    /// Subtracts the hashes of the change lists in a range of blocks from their groups' sums.
     pub(super) fn sum_lists(&mut self, range: &KeyRange) -> Result<()> {
         let mut list = ListSum { block: 0, address: None, slot_start: 0 };
         PackCursor::<4>::new(&self.snapshot.txn, CHANGED)?.for_each_in(range, |key, piece| {
@@ -166,11 +182,13 @@ impl Verifier<'_> {
         })
     }
 
-    /// Every name in a list leads to an event of its own, so equal counts show that none is missing.
+    /// Resolves the change lists of the groups whose sums differ. Each key prefix resolves to a
+    /// different event or fails, so if the counts are equal, no event is missing from the lists.
     pub(super) fn check_lists(&mut self) -> Result<()> {
         let sums = std::mem::take(&mut self.counts.events);
         self.follow_lists(0..=sums.last_listed, ALWAYS_FOLLOWED)?;
-        // After other damage, the sums of many groups may differ, and they would tell nothing new.
+        // Skip this once there is any problem. Other damage can make the sums of many groups
+        // differ, and resolving them would add nothing.
         for (place, group) in sums.groups.iter().enumerate() {
             if group.difference != 0 && self.verdict.is_sound() {
                 let blocks = sums.blocks_of(place);
@@ -187,7 +205,7 @@ impl Verifier<'_> {
         Ok(())
     }
 
-    /// Gives the number of names that it followed.
+    /// Resolves up to `most` key prefixes in the change lists of `blocks`, and returns how many.
     fn follow_lists(&self, blocks: RangeInclusive<u32>, most: usize) -> Result<usize> {
         let (mut lists, mut followed) =
             (ChangeListCursor::new(&self.snapshot.txn, blocks, true)?, 0);

@@ -1,9 +1,27 @@
 //! Checks every table of an index against the others.
 //!
-//! The large tables are checked in ranges of keys, on all cores. A thread first checks the pages of
-//! its range, which brings them into the page cache, and then the records on them. Those checks
-//! look only at the addresses of that range, so the file is read about once even if it is far larger
-//! than memory. What spans several ranges is gathered in [`Counts`] and compared at the end.
+//! [`Snapshot::verify`] reports what it finds, and work that would copy damage, such as a backup or
+//! an export, runs the same checks first. They only read. There are three phases:
+//!
+//! 1. The LMDB pages of the small tables are checked.
+//! 2. The large tables are checked in ranges of keys, on all cores. A thread first checks the pages
+//!    of its range, which brings them into the page cache, and then the records on them. Those
+//!    checks look only at the addresses of that range, so the file is read about once even if it is
+//!    far larger than memory. Whatever spans several ranges is added up in [`Counts`].
+//! 3. One thread compares those counts with the stored totals, and checks the records of the small
+//!    tables.
+//!
+//! If any page is damaged, only that is reported, since other problems would follow from it.
+//!
+//! `task.rs` divides the work into ranges, and `counts.rs` adds up their results. The checks are
+//! grouped by the records that they start from:
+//!
+//! - `runs.rs`: packs, and the runs of events in them.
+//! - `events.rs`: single events, gaps and doubts.
+//! - `records.rs`: histories, the state at the head, code and labels.
+//! - `lists.rs`: the blocks' change lists.
+//! - `blocks.rs`: blocks' hashes, headers and bodies.
+//! - `changesets.rs`: the tables that only format 1 has.
 
 mod blocks;
 mod changesets;
@@ -27,21 +45,21 @@ use crate::schema::{ACCOUNT, ACCOUNT_RUNS, BODY, CHANGED, SLOT_RUNS};
 use crate::write::Unfinished;
 use crate::{Cursor, Error, Phase, Result, Snapshot, Status, search};
 
-/// Problems past this many are only counted.
+/// How many problems a verdict describes. Any further ones are only counted.
 const MOST_LISTED: usize = 100;
 
 /// What [`Snapshot::verify`] found.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Verdict {
-    /// How many disagreements there are.
+    /// How many problems were found.
     pub problem_count: u64,
-    /// The first hundred, a sentence each.
+    /// The first hundred problems, a sentence each.
     pub problems: Vec<String>,
 }
 
 impl Verdict {
-    /// Whether everything agrees.
+    /// Whether no problem was found.
     pub fn is_sound(&self) -> bool {
         self.problem_count == 0
     }
@@ -55,7 +73,8 @@ impl Verdict {
         self.problems.extend(later.problems.into_iter().take(MOST_LISTED - self.problems.len()));
     }
 
-    /// Damage ends the check that met it; any other error ends them all.
+    /// Records an `Error::Corrupt` as a problem with `subject`, so that it ends only the check that
+    /// met it. Any other error is returned, and ends the whole verification.
     fn note_damage(&mut self, subject: &str, outcome: Result<()>) -> Result<()> {
         match outcome {
             Err(Error::Corrupt { detail }) => self.report(format!("{subject}: {detail}")),
@@ -65,13 +84,13 @@ impl Verdict {
     }
 }
 
-/// Is given each range of addresses and slots just after it was found sound.
+/// Is called with each range of addresses and slots, just after that range has passed its checks.
 type RangeReader<'a> = &'a (dyn Fn(&KeyRange) -> Result<()> + Sync);
 
-/// One thread's part of the work.
+/// Runs checks on one thread, and collects their problems and counts.
 struct Verifier<'t> {
     snapshot: &'t Snapshot,
-    /// It also sees what an unfinished load has written.
+    /// Unlike the snapshot's own cursors, it also sees what an unfinished load has written.
     cursor: Cursor<'t>,
     verdict: Verdict,
     counts: Counts,
@@ -89,6 +108,7 @@ impl<'t> Verifier<'t> {
         }
     }
 
+    /// Reports a problem unless `holds`. The check continues either way.
     #[inline]
     fn expect(&mut self, holds: bool, problem: impl FnOnce() -> String) {
         if !holds {
@@ -103,7 +123,7 @@ impl<'t> Verifier<'t> {
         self.progress.report()
     }
 
-    /// Checks the small tables, and what the ranges have counted.
+    /// The last phase: checks the small tables, and what the ranges have counted.
     fn check_rest(&mut self) -> Result<()> {
         let (snapshot, format) = (self.snapshot, self.snapshot.meta.format);
         if format == Format::Two {
@@ -122,6 +142,7 @@ impl<'t> Verifier<'t> {
             self.run("account", Self::check_live_slots)?;
             self.run("gap", Self::check_gaps)?;
             self.run("gap", Self::check_doubts)?;
+            // This needs the references to code that `check_gaps` has counted.
             self.run("code", Self::check_code)?;
             self.run("block", Self::check_blocks)?;
             if format == Format::Two && snapshot.txn.has(BODY) {
@@ -136,23 +157,26 @@ impl<'t> Verifier<'t> {
 }
 
 impl Snapshot {
-    /// Reads the whole index, on all cores. It checks every page, and compares the histories, the
-    /// past values, the state, code, gaps, blocks, labels and secondary indexes with each other.
+    /// Checks the whole index for damage, on all cores. It checks every page, and compares the
+    /// histories, the past values, the state, code, gaps, blocks, labels and secondary indexes with
+    /// each other.
     ///
     /// # Errors
-    /// Damage is in the verdict, and is not an error. It fails only if it is cancelled or cannot
-    /// read.
+    /// [`Error::Interrupted`] if it is cancelled. Damage is not an error: it is reported in the
+    /// verdict.
     pub fn verify(&self) -> Result<Verdict> {
         self.check(&|_| Ok(()))
     }
 
-    /// For work that would pass damage on.
+    /// Verifies the index, and returns its first problem as `Error::Corrupt`. It is for work that
+    /// would otherwise copy damage or rely on it.
     pub(crate) fn require_sound(&self) -> Result<()> {
         self.require_sound_and_read(&|_| Ok(()))
     }
 
-    /// The same for work that reads all runs itself: `read` gets each range of addresses and slots
-    /// while its pages are cached. What it has read counts only if this succeeds.
+    /// As [`require_sound`](Self::require_sound), for work that reads all runs itself. `read` is
+    /// called with each range of addresses and slots while its pages are cached. A later check may
+    /// still fail, so the caller may use what it read only if this succeeds.
     pub(crate) fn require_sound_and_read(&self, read: RangeReader<'_>) -> Result<()> {
         match self.check(read)?.problems.into_iter().next() {
             Some(problem) => Err(Error::corrupt(format!("{problem}; `verify` lists all"))),
@@ -160,7 +184,8 @@ impl Snapshot {
         }
     }
 
-    /// An account's change is met in its history and in its run, and either kind in a list.
+    /// Estimates the work, for the progress bar. An account's change is visited in its history and
+    /// in its run, and a slot's change in its run. Both are visited again in a change list.
     fn records_to_check(&self) -> Result<u64> {
         let Status { changes, storage_changes, .. } = self.status()?;
         let mut counts = vec![changes, changes, storage_changes, storage_changes];
@@ -176,6 +201,8 @@ impl Snapshot {
     }
 
     fn check(&self, read: RangeReader<'_>) -> Result<Verdict> {
+        // An unfinished load has written records beyond the head. They are checked too, against the
+        // metadata that the load has saved for them.
         let work = Unfinished::load(&self.txn)?.filter(|_| self.meta.frozen.is_some());
         let ahead = work.map_or(self.meta, |work| work.ahead);
         let pages = self.txn.page_check();
@@ -190,7 +217,7 @@ impl Snapshot {
         for (subject, damage) in pages.finish() {
             of_pages.note_damage(subject, Err(damage))?;
         }
-        // Whatever else is wrong would follow from that.
+        // Report damaged pages alone, because any other problems would follow from them.
         if !of_pages.is_sound() {
             return Ok(of_pages);
         }
@@ -198,8 +225,8 @@ impl Snapshot {
         Ok(verifier.verdict)
     }
 
-    /// Threads take the tasks in order, so the pages that two ranges share are still cached for the
-    /// second.
+    /// Checks the large tables on all cores. Threads take the ranges in key order, so the pages
+    /// that two neighbouring ranges share are still cached for the second.
     fn check_ranges(
         &self,
         meta: &Meta,
@@ -213,6 +240,7 @@ impl Snapshot {
             loop {
                 let place = next.fetch_add(1, Relaxed);
                 let Some(task) = tasks.get(place) else { return Ok((verdicts, verifier.counts)) };
+                // After an error, leave no tasks for the other threads.
                 task.run(&mut verifier, pages, read)
                     .inspect_err(|_| next.store(tasks.len(), Relaxed))?;
                 verdicts.push((place, std::mem::take(&mut verifier.verdict)));

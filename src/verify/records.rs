@@ -1,4 +1,7 @@
 //! Checks that start from the histories, the state at the head, code and labels.
+//!
+//! `events.rs` checks that each event has its history entry, and this file checks the reverse. It
+//! also compares the totals and checksums in `meta` with what the ranges have counted.
 
 use std::collections::BTreeMap;
 
@@ -14,6 +17,7 @@ use crate::schema::{ACCOUNT, CODE, HISTORY, LIFECYCLE, STORAGE_HISTORY, slot, su
 use crate::search::Label;
 use crate::{Error, Field, Op, Result, Subject};
 
+/// The account or slot that a key of a history table names.
 fn subject_of(key: &[u8]) -> Result<Subject> {
     match Address::try_from(key) {
         Ok(address) => Ok(address.into()),
@@ -22,7 +26,7 @@ fn subject_of(key: &[u8]) -> Result<Subject> {
 }
 
 impl Verifier<'_> {
-    /// A history entry must have its changeset entry.
+    /// Checks that a history entry has an event with the same block and op.
     pub(super) fn check_recorded(&mut self, subject: Subject, listed: &Entry) -> Result<()> {
         let block = entry::block(listed);
         let recorded = match subject.slot {
@@ -32,6 +36,7 @@ impl Verifier<'_> {
                 .map(|before| before.op),
             None => self.cursor.recorded_account(block, subject.address).map(|before| before.op),
         };
+        // A missing event is an `Error::Corrupt`. Report it below, and continue with other entries.
         let op = recorded.or_else(|error| {
             if matches!(error, Error::Corrupt { .. }) { Ok(None) } else { Err(error) }
         })?;
@@ -45,12 +50,16 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Whether `table` has exactly this entry under `key`.
     pub(super) fn is_stored(&mut self, table: Table, key: &[u8], wanted: &Entry) -> Result<bool> {
         Ok(self.cursor.first_entry(table, key, entry::block(wanted).into())? == Some(wanted))
     }
 
-    /// `matched` entries are known to have an event of their own. If those are all, no entry needs
-    /// to be looked up.
+    /// Checks that each entry of a history table in `range` has its event, and that `lifecycle` has
+    /// each `C` and `D` other than the first entry of a history.
+    ///
+    /// `matched` is the number of entries that were already found from their events. If that is all
+    /// of them, no event needs to be looked up.
     pub(super) fn check_history(
         &mut self,
         table: Table,
@@ -82,6 +91,7 @@ impl Verifier<'_> {
         })
     }
 
+    /// Checks that each entry of `lifecycle` is in the history too.
     pub(super) fn check_lifecycle(&mut self, range: &KeyRange) -> Result<()> {
         self.snapshot.txn.cursor(LIFECYCLE)?.for_each_in(range, |key, listed| {
             let (subject, listed) = (subject_of(key)?, entry::one(listed)?);
@@ -98,6 +108,8 @@ impl Verifier<'_> {
         })
     }
 
+    /// Checks that the account records at the head decode and belong to kept addresses, and adds
+    /// them to the counts.
     pub(super) fn check_accounts(&mut self, range: &KeyRange) -> Result<()> {
         self.snapshot.txn.cursor(ACCOUNT)?.for_each_in(range, |key, bytes| {
             self.counts.totals.add_record(key, bytes);
@@ -125,6 +137,7 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Reports each account whose stated number of non-zero slots differs from the number found.
     pub(super) fn check_live_slots(&mut self) -> Result<()> {
         let unmatched = BTreeMap::from_iter(std::mem::take(&mut self.counts.unmatched_slots));
         for (address, difference) in unmatched {
@@ -144,6 +157,7 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Checks the one checksum that covers the small tables.
     pub(super) fn check_sum(&mut self) -> Result<()> {
         let txn = &self.snapshot.txn;
         self.expect(sum::found(txn)? == sum::stored(txn)?, || {
@@ -152,12 +166,15 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Checks each code's hash and reference count, and that all code that is referred to is
+    /// stored.
     pub(super) fn check_code(&mut self) -> Result<()> {
         let mut codes = self.snapshot.txn.cursor(CODE)?;
         while let Some((hash, record)) = codes.next()? {
             let (hash, mut record) = (Decoder(hash).hash()?, Decoder(record));
             let (counted, holders) =
                 (record.u32()?, self.counts.code_holders.remove(&hash).unwrap_or(0));
+            // An unfinished load may have counted references to code that it has not stored yet.
             let is_to_come = record.0.is_empty() && self.snapshot.meta.frozen.is_some();
             self.expect(is_to_come || keccak256(record.0) == hash, || {
                 format!("code {hash} does not have that hash")

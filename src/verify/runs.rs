@@ -1,4 +1,7 @@
-//! Checks the packs, and the runs of past values in them. Format 1 has neither.
+//! Checks the packs, and the runs of events in them. Format 1 has neither.
+//!
+//! A range's packs are checked first, for their checksums and their order. Its runs are then
+//! decoded, and each event is passed to `events.rs` and added to the sums of `lists.rs`.
 
 use alloy_primitives::Address;
 
@@ -15,11 +18,15 @@ use crate::schema::{ACCOUNT_RUNS, SLOT_LIFECYCLE, SLOT_RUNS, entry, slot};
 /// Checking a pack takes about as long as checking this many records.
 pub(super) const PACK_WORK: u64 = 16;
 
-/// Follows runs in key order. A subject's events must rise by block, each of its runs but the last
-/// must end with the block in its key, and the last must be open.
+/// Checks the order of runs, which it is given in key order. `S` is the length of a subject.
+///
+/// A subject's events must be in ascending order of block. Its last run must be *open*, which means
+/// that its key ends with [`OPEN`]. The key of each earlier run must end with that run's last
+/// block.
 struct RunOrder<const S: usize> {
-    /// The latest run, unless that was open.
+    /// The latest run, unless it was open. Another run of the same subject must follow it.
     unfinished: Option<PackKey<S>>,
+    /// The block of the current subject's latest event.
     last_block: Option<u32>,
     /// The first run at which a rule was broken.
     broken: Option<PackKey<S>>,
@@ -79,7 +86,8 @@ impl Verifier<'_> {
         })
     }
 
-    /// Adds to `matched` the entries of `history` that it finds an event for.
+    /// Checks the accounts' runs in `range`. Adds to `matched` the number of entries in `history`
+    /// that belong to their events.
     pub(super) fn check_account_runs(&mut self, range: &KeyRange, matched: &mut u64) -> Result<()> {
         let mut order = RunOrder::NEW;
         PackCursor::<20>::new(&self.snapshot.txn, ACCOUNT_RUNS)?.for_each_in(
@@ -100,6 +108,8 @@ impl Verifier<'_> {
         Ok(())
     }
 
+    /// Checks the slots' runs in `range`, and counts the slots, their changes and their non-zero
+    /// values.
     pub(super) fn check_slot_runs(&mut self, range: &KeyRange) -> Result<()> {
         let (mut order, mut owner, mut live_slots) = (RunOrder::NEW, Address::ZERO, 0);
         PackCursor::<52>::new(&self.snapshot.txn, SLOT_RUNS)?.for_each_in(range, |key, run| {
@@ -116,6 +126,7 @@ impl Verifier<'_> {
                 self.expect(*event.entry == entry::of_event(before.op, block), || {
                     format!("{} at block {block} has an unknown op", name((address, slot).into()))
                 });
+                // `slot_lifecycle` has the `C` and `D` entries of all runs but the open one.
                 if !is_open && entry::is_lifecycle(event.entry) {
                     let is_there = self.is_stored(SLOT_LIFECYCLE, &key.subject, event.entry)?;
                     self.expect(is_there, || {

@@ -1,4 +1,9 @@
-//! Divides the large tables into ranges of keys that can be checked independently.
+//! Divides the large tables into ranges of keys that can be checked independently, and runs the
+//! checks of one range.
+//!
+//! The tables that are keyed by address are all divided at the same bounds, so a task finds an
+//! account's history, runs and record within its own range. A task checks its pages before it reads
+//! any record from them.
 
 use super::{RangeReader, Verifier};
 use crate::kv::{KeyRange, PageCheck, Table};
@@ -14,14 +19,17 @@ const BY_SUBJECT: [Table; 6] =
 /// The large tables whose keys begin with a block.
 const BY_BLOCK: [Table; 2] = [CHANGED, BODY];
 
+/// A range of keys for one thread to check.
 pub(super) enum Task {
-    /// Its bounds are addresses, or addresses with slots, so that the storage of one large contract
-    /// is divided too. An account belongs to the range that holds its address alone.
+    /// A range of the tables in [`BY_SUBJECT`]. A bound is an address, or an address and a slot, so
+    /// that the storage of one large contract is divided too. An account itself belongs to the
+    /// range that contains its bare address.
     Subjects(KeyRange),
+    /// A range of the tables in [`BY_BLOCK`].
     Blocks(KeyRange),
 }
 
-/// The pages of the tables that no task covers.
+/// Checks the pages of the tables that no task covers.
 pub(super) fn check_pages_of_small_tables(
     snapshot: &Snapshot,
     pages: &PageCheck<'_>,
@@ -39,8 +47,10 @@ pub(super) fn check_pages_of_small_tables(
 }
 
 impl Task {
+    /// Tasks that cover all the large tables, in key order.
     pub fn all(snapshot: &Snapshot, threads: usize) -> Vec<Self> {
-        // Each table comes with the length of its subjects, which no range may cut in two.
+        // Each table comes with the length of the subject that its keys begin with. Bounds are cut
+        // to that length, so that all records of one subject fall in the same range.
         let ranges = |tables: &[(Table, usize)]| {
             let mut bounds = Vec::new();
             // Format 1 keeps past values by block, so its accounts cannot be checked apart.
@@ -56,6 +66,8 @@ impl Task {
         subjects.map(Self::Subjects).chain(blocks.map(Self::Blocks)).collect()
     }
 
+    /// Checks the range's pages and then its records. A range of subjects that has no problem is
+    /// then passed to `read`.
     pub fn run(
         &self,
         verifier: &mut Verifier<'_>,
@@ -68,6 +80,8 @@ impl Task {
         };
         tables.iter().for_each(|table| pages.check(*table, range));
         let snapshot = verifier.snapshot;
+        // Records are not read once any page is known to be damaged. In an index without blocks,
+        // these tables count for nothing.
         if !pages.is_sound() || snapshot.meta.span.is_none() {
             return snapshot.watcher.check();
         }
