@@ -1,4 +1,8 @@
-//! One line of the native dump, before it is JSON or CSV.
+//! One line of the native dump, independent of its syntax.
+//!
+//! `native/` builds lines, and `text.rs` prints them as JSON or CSV. A line is about a block or
+//! about one account in a block, and whatever it leaves unset is not printed. `docs/dumps.md`
+//! defines the keys.
 
 use alloy_primitives::{Address, B256};
 
@@ -6,6 +10,7 @@ use super::terms::Preamble;
 use crate::schema::encoding::Word;
 use crate::{Fields, Header, Op, Result};
 
+/// The value of one of an account's own fields.
 #[derive(Clone, Copy)]
 pub(super) enum Scalar<'a> {
     Balance(Word),
@@ -13,7 +18,8 @@ pub(super) enum Scalar<'a> {
     Code(&'a [u8]),
 }
 
-/// A value after, and the one before where a reader could not work that out.
+/// A value after a block. The value before is given only where `ingest` could not work it out from
+/// earlier lines: at a gap, or where the block was the first to show it.
 #[derive(Clone, Copy)]
 pub(super) struct Shift<T> {
     pub before: Option<T>,
@@ -23,21 +29,25 @@ pub(super) struct Shift<T> {
 #[derive(Default)]
 pub(super) struct Line<'a> {
     pub block: u32,
+    /// `None` in a line about the block itself.
     pub address: Option<Address>,
-    /// Puts the line before the others of its block.
+    /// Prints `step` 0, so that `ingest` applies this line before the others of its block.
     pub is_early: bool,
     pub op: Option<Op>,
-    /// The last one that made the line's changes.
+    /// The index of the last transaction that made the line's changes.
     pub transaction: Option<u32>,
+    /// The account was deleted with all its storage.
     pub deleted: bool,
+    /// States that the account's unlisted slots are zero: `ZERO_SINCE` or `ZERO_ALWAYS`.
     pub unlisted_slots: Option<&'static str>,
+    /// The balance, the nonce and the code.
     pub fields: [Option<Shift<Scalar<'a>>>; 3],
     pub slots: Vec<(B256, Shift<Word>)>,
     pub uncertain: Fields,
-    /// As JSON.
+    /// A doubt that this block raised, as JSON.
     pub doubt: Option<String>,
     pub header: Header,
-    /// Its other fields, as JSON.
+    /// The rest of the block's header, as JSON.
     pub header_fields: Option<String>,
     pub label: Option<&'a str>,
 }
@@ -63,10 +73,11 @@ impl Line<'_> {
 
 /// Writes lines in one syntax.
 pub(super) trait Lines {
+    /// Writes what comes before all other lines.
     fn begin(&mut self, preamble: &Preamble) -> Result<()>;
-    /// Says how many rows that took.
+    /// Writes a line, and returns the number of rows that it took.
     fn line(&mut self, line: &Line<'_>) -> Result<u64>;
-    /// Writes the last line, which shows an export to be whole.
+    /// Writes the last line, by which `ingest` knows that the export is not truncated.
     fn end(&mut self) -> Result<()>;
     fn flush(&mut self) -> Result<()>;
 }

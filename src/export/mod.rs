@@ -1,4 +1,18 @@
-//! Writing the change log, or the state at a block, for other programs and other indexes.
+//! Exports the change log, or the state at one block, for other programs and other indexes.
+//!
+//! The *change log* is every change that the index keeps, in block order. The *native dump* is
+//! blockseek's own format, in JSON Lines or CSV, which `ingest` reads back. Parquet is for query
+//! engines only. Every export reads one snapshot, and verifies it so that damage is not passed on.
+//!
+//! The index stores events by address, so a change log goes through these files:
+//!
+//! 1. `sorted_log.rs` collects a record for each event, and sorts them by block.
+//! 2. `parallel.rs` hands chunks of sorted records to threads, and writes their output in order.
+//! 3. `native/` turns records into the lines of `line.rs`, which `text.rs` prints. Or `parquet/`
+//!    turns them into row groups.
+//!
+//! A state export is read in address order and needs no sort. `terms.rs` has the parts of the
+//! formats that `ingest` shares. This file has the public API, and creates the destination.
 
 mod line;
 mod native;
@@ -29,7 +43,25 @@ pub enum ExportFormat {
     Parquet,
 }
 
-/// What to export. Without [`at`](Self::at), it is every change kept.
+/// The options of an export, for [`Snapshot::export`] or [`Snapshot::export_to`]. Without
+/// [`at`](Self::at), it exports the change log: every change that the index keeps.
+///
+/// ```
+/// use blockseek::dump::{Export, ExportFormat};
+/// use blockseek::{Address, Block, Database};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let db = Database::create(dir.path())?;
+/// let mut genesis = Block::base_state(0);
+/// genesis.account(Address::repeat_byte(1)).nonce(7);
+/// db.apply(&genesis)?;
+///
+/// let state = Export::new(ExportFormat::JsonLines).at(0);
+/// let mut out: Vec<u8> = Vec::new();
+/// db.snapshot()?.export_to(&state, &mut out)?;
+/// assert!(String::from_utf8(out)?.contains(r#""nonce":7"#));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct Export {
@@ -40,23 +72,23 @@ pub struct Export {
 }
 
 impl Export {
-    /// The change log in this format.
+    /// Exports the change log in this format.
     pub fn new(format: ExportFormat) -> Self {
         Self { format, block: None, blocks_per_file: 100_000, memory: USUAL_MEMORY }
     }
 
-    /// The state after `block` instead.
+    /// Exports the state after `block` instead of the change log.
     pub fn at(self, block: u64) -> Self {
         Self { block: Some(block), ..self }
     }
 
-    /// The range that one Parquet file of changes covers, in place of 100,000 blocks.
+    /// Sets how many blocks one Parquet file of changes covers. The default is 100,000.
     pub fn blocks_per_file(self, blocks: u64) -> Self {
         Self { blocks_per_file: blocks.clamp(1, 1 << 32), ..self }
     }
 
-    /// The bytes of memory to sort the change log in, in place of 1 GiB. The rest is spilled to a
-    /// temporary file.
+    /// Sets the bytes of memory for sorting the change log. The default is 1 GiB. What does not fit
+    /// is spilled to a temporary file.
     pub fn memory(self, bytes: usize) -> Self {
         Self { memory: bytes.max(LEAST_MEMORY), ..self }
     }
@@ -66,14 +98,15 @@ impl Export {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Exported {
-    /// Lines or rows, headers aside.
+    /// The number of lines or rows, without the CSV header and the native dump's first and last
+    /// line.
     pub rows: u64,
-    /// Files.
+    /// The number of files.
     pub files: u64,
 }
 
 impl Snapshot {
-    /// Checks the index, and begins to count the accounts and slots that are written.
+    /// Verifies the index, and starts reporting progress in accounts and slots.
     fn begin_state_export(&self) -> Result<()> {
         self.require_sound()?;
         let slots = self.meta.totals.slots.max(self.txn.entries(STORAGE)?);
@@ -81,7 +114,7 @@ impl Snapshot {
         Ok(())
     }
 
-    /// Begins to count the changes that are written. Gathering them has checked the index.
+    /// Starts reporting progress in changes. The index was verified while they were collected.
     fn begin_log_export(&self) -> Result<()> {
         let status = self.status()?;
         self.watcher.begin(Phase::Exporting, status.changes + status.storage_changes);
@@ -92,6 +125,13 @@ impl Snapshot {
     ///
     /// A change log that does not fit in [memory](Export::memory) is sorted in the index's
     /// directory, or in the system's temporary directory if that cannot be written to.
+    ///
+    /// # Errors
+    /// - [`Error::Invalid`] if the format is Parquet, which needs a folder.
+    /// - [`Error::Empty`] if the index has no blocks, and [`Error::AboveHead`] or
+    ///   [`Error::BelowOldest`] if it has no state for the block given to [`Export::at`].
+    /// - [`Error::Corrupt`] if the index fails verification.
+    /// - [`Error::Interrupted`] if the export is cancelled.
     pub fn export_to(&self, export: &Export, mut out: impl Write) -> Result<Exported> {
         let own = &self.txn.env.dir;
         let is_writable = rustix::fs::access(own, rustix::fs::Access::WRITE_OK).is_ok();
@@ -114,6 +154,13 @@ impl Snapshot {
     /// Writes a file, or for Parquet a folder, which appears whole or not at all and never
     /// replaces anything. A file whose name ends in `.gz` or `.zst` is compressed. A change log
     /// that does not fit in [memory](Export::memory) is sorted beside the destination.
+    ///
+    /// # Errors
+    /// - [`Error::Invalid`] if the destination exists, unless it is an empty folder for Parquet.
+    /// - [`Error::Empty`] if the index has no blocks, and [`Error::AboveHead`] or
+    ///   [`Error::BelowOldest`] if it has no state for the block given to [`Export::at`].
+    /// - [`Error::Corrupt`] if the index fails verification.
+    /// - [`Error::Interrupted`] if the export is cancelled.
     pub fn export(&self, export: &Export, destination: impl AsRef<Path>) -> Result<Exported> {
         let destination = destination.as_ref();
         let context = format_args!("exporting to {}", destination.display());
@@ -132,6 +179,8 @@ impl Snapshot {
             .filter(|parent| !parent.as_os_str().is_empty())
             .unwrap_or(Path::new("."));
         fs::create_dir_all(parent).context(context)?;
+        // Write in a temporary folder beside the destination, so that one rename publishes the
+        // export. After an error, dropping the folder removes what was written.
         let partial = tempfile::Builder::new()
             .prefix(".partial-export")
             .tempdir_in(parent)
@@ -150,6 +199,8 @@ impl Snapshot {
         Ok(exported)
     }
 
+    /// Writes the native dump to `file`, compressed if the extension of `destination` asks for
+    /// that.
     fn export_compressed(
         &self,
         export: &Export,

@@ -1,9 +1,9 @@
 //! Puts an index's events in block order, through the external sort.
 //!
-//! The index stores them by address. Each range of addresses is read right after it was verified,
-//! while its pages are cached, so an export reads the index once. A record carries the values that
-//! its format needs, so no run is read after the sort. The native dump still looks up code, headers
-//! and doubts then.
+//! The index stores events by address. Each range of addresses is read right after it was verified,
+//! while its pages are cached, so an export reads the index once. Each format encodes the values
+//! that it needs into the event's sort record, so no run is read after the sort. The native dump
+//! does still look up code, headers and doubts then.
 
 use std::path::Path;
 
@@ -14,13 +14,14 @@ use crate::schema::encoding::{Decoder, Encoder};
 use crate::sort::{Merge, SortWriter, Sorted, Sorter};
 use crate::{Result, Snapshot};
 
-/// The spill file's disk is given back this many times while the records are written out.
+/// How many times the disk space of the records already read is freed, during one export.
 const RELEASES: u64 = 32;
 
-/// A record's key. Records sort by these fields in turn, and `None` comes first.
+/// The key of a sort record. Records sort by these fields in turn, and `None` comes first. So a
+/// block's own record precedes its accounts, and each account precedes its slots.
 #[derive(Clone, Copy)]
 pub(super) struct Place {
-    /// For a format that writes one table after another.
+    /// The output table, for a format that writes one table after another.
     pub table: u8,
     pub block: u32,
     pub address: Option<Address>,
@@ -28,6 +29,7 @@ pub(super) struct Place {
 }
 
 impl Place {
+    /// Adds a record with this key. `value` writes the record's value.
     #[inline]
     pub fn push(
         &self,
@@ -73,13 +75,15 @@ impl<'s> LogSorter<'s> {
         Self { snapshot, sorter: Sorter::new(dir, kv::affordable(memory)) }
     }
 
+    /// Calls `push` to add records on the current thread.
     pub fn add(&self, push: impl FnOnce(&mut SortWriter<'_>) -> Result<()>) -> Result<()> {
         let mut records = self.sorter.writer(rayon::current_num_threads());
         push(&mut records)?;
         records.flush()
     }
 
-    /// Verifies the index, and has `push` add the records of each range of addresses, on all cores.
+    /// Verifies the index, and calls `push` to add the records of each range of addresses, on all
+    /// cores.
     pub fn add_events(
         &self,
         push: impl Fn(&KeyRange, &mut SortWriter<'_>) -> Result<()> + Sync,
@@ -92,6 +96,7 @@ impl<'s> LogSorter<'s> {
     }
 }
 
+/// All records of one export, sorted.
 pub(super) struct SortedLog {
     sorted: Sorted,
     records: u64,
@@ -107,7 +112,7 @@ impl SortedLog {
 pub(super) struct LogReader<'l> {
     log: &'l SortedLog,
     merge: Merge<'l>,
-    /// The records that were read since disk was last given back.
+    /// How many records were read since disk space was last freed.
     since_release: u64,
 }
 
@@ -116,7 +121,8 @@ impl LogReader<'_> {
         self.merge.peek().map(|(key, _)| key)
     }
 
-    /// Takes records for as long as `goes_on` accepts the next key and the number taken so far.
+    /// Takes records for as long as `goes_on` returns `true`. It is called with the next record's
+    /// key, and the number taken so far.
     pub fn take_while(
         &mut self,
         mut goes_on: impl FnMut(&[u8], usize) -> Result<bool>,
@@ -143,7 +149,7 @@ impl LogReader<'_> {
     }
 }
 
-/// Consecutive records, for one thread to encode.
+/// Consecutive records, for one thread to encode. Each key and value follows its length, a varint.
 pub(super) struct Chunk(Vec<u8>);
 
 impl Chunk {

@@ -1,4 +1,7 @@
-//! The words of an export that `ingest` must understand too.
+//! The markers and JSON objects that an export writes and `ingest` reads.
+//!
+//! Both sides use these definitions, so they cannot drift apart. The values and the fields' names
+//! are part of the export format.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -11,12 +14,13 @@ use crate::schema::body::Body;
 use crate::types::Cause;
 use crate::{Doubt, Field, Fork, FullHeader};
 
-/// A key in the metadata of exported Parquet.
+/// A key in the metadata of exported Parquet files, by which `ingest` recognises and refuses them.
 pub(crate) const PARQUET_MARK: &str = "blockseek.export";
-/// The value of `blockseek` in the last line of an export, which shows it to be whole.
+/// The value of `blockseek` in the last line of an export. A file without it is truncated.
 pub(crate) const END_MARK: &str = "end";
-/// Values of `unlisted_slots`.
+/// The value of `unlisted_slots` if the account's unlisted slots are zero from the line's block on.
 pub(crate) const ZERO_SINCE: &str = "zero";
+/// The value of `unlisted_slots` if they were zero before that block, too.
 pub(crate) const ZERO_ALWAYS: &str = "always zero";
 
 /// The value of `blockseek` in the first line of an export.
@@ -26,19 +30,20 @@ pub(crate) struct Preamble {
     pub head: u32,
     /// The lines of the first block are the whole state.
     pub base_state: bool,
+    /// The names of the fields that the index tracks.
     pub tracks: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub chain_id: Option<u64>,
-    /// Older blocks are to be pruned.
+    /// If set, the index that loads the export prunes the blocks before this one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub oldest_block: Option<u32>,
-    /// The index keeps no other addresses.
+    /// If set, the index keeps only these addresses.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub only: Option<Vec<String>>,
-    /// Lines give every doubt, so none is to be inferred.
+    /// The export has a line for every doubt, so `ingest` must not infer any.
     #[serde(default)]
     pub lists_doubts: bool,
-    /// Unless the chain id implies them.
+    /// The fork schedule. It is empty if the chain id implies it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub forks: Vec<Fork>,
     #[serde(default, skip_serializing_if = "ChainParams::is_unstated")]
@@ -48,10 +53,11 @@ pub(crate) struct Preamble {
 /// The members of `header` that no node's reply has.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct HeaderExtras {
-    /// Only a genesis file vouches for the fields.
+    /// The header's fields were derived from a genesis file, and not read from a real header.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub presumed: bool,
-    /// By address, whether the block left the account empty in the state trie, or ended that.
+    /// By address: `true` if the block left the account empty in the state trie, and `false` if the
+    /// account stopped being so.
     #[serde(default, rename = "emptyAccounts", skip_serializing_if = "BTreeMap::is_empty")]
     pub empty_accounts: BTreeMap<String, bool>,
 }
@@ -101,7 +107,9 @@ impl StatedDoubt {
         }
     }
 
-    /// `None` unless it fits a line of `address` and `block`, in an export of `blocks`.
+    /// Converts a doubt that was read from a line with this `address` and `block`, in an export
+    /// that covers `blocks`. Returns `None` if its field or cause is unknown, or its blocks do not
+    /// fit.
     pub fn read(&self, address: Address, block: u32, blocks: RangeInclusive<u32>) -> Option<Doubt> {
         let (since, until) = (self.since, self.until);
         let is_in_order = since <= block

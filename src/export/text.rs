@@ -1,4 +1,8 @@
-//! The native dump's two syntaxes.
+//! Prints the lines of the native dump as JSON Lines or as CSV.
+//!
+//! `native/` decides what each [`Line`] says, and both syntaxes carry all of it. A JSON line can
+//! hold many slots, whereas CSV needs a row for each. `dump/table/native.rs` reads both back, so
+//! keys and column names are part of the format.
 
 use std::io::{self, BufWriter, Write};
 
@@ -9,10 +13,11 @@ use crate::schema::encoding;
 use crate::types::defused;
 use crate::{Field, Result, U256};
 
+/// The context of an I/O error in any export's output.
 pub(super) const WRITING: &str = "writing the export";
 
-/// Gives `number` to `write` in decimal. Nearly every balance fits 128 bits, which are several times
-/// quicker to convert.
+/// Calls `write` with `number` in decimal. Nearly every balance fits in 128 bits, and such a number
+/// is several times quicker to convert.
 #[inline]
 pub(super) fn with_decimal<T>(number: U256, write: impl FnOnce(&str) -> T) -> T {
     match u128::try_from(number) {
@@ -67,6 +72,7 @@ impl<W: Write> JsonLines<W> {
             write!(out, ",\"{field}\":{quote}{}{quote}", shift.after)?;
         }
         for is_before in [true, false] {
+            // The object is opened by its first slot, so that an empty one is left out.
             let mut opening = if is_before { ",\"before_storage\":{" } else { ",\"storage\":{" };
             for (slot, value) in line.slots.iter().filter_map(|(slot, shift)| {
                 Some((slot, if is_before { shift.before? } else { shift.after }))
@@ -144,6 +150,7 @@ impl<W: Write> CsvLines<W> {
         Self(csv::Writer::from_writer(out))
     }
 
+    /// Writes a row from cells that are named by their columns. The other columns stay empty.
     fn row(&mut self, cells: &[(&str, Option<String>)]) -> Result<()> {
         let mut row = [""; COLUMNS.len()];
         for (name, text) in cells.iter().filter_map(|(name, text)| Some((name, text.as_deref()?))) {
@@ -151,7 +158,7 @@ impl<W: Write> CsvLines<W> {
             place.into_iter().for_each(|place| row[place] = text);
         }
         let written = row.into_iter().try_for_each(|text| self.0.write_field(&*defused(text)));
-        // Unwrapping the I/O error keeps its kind, by which a closed pipe is known.
+        // Unwrap the I/O error to keep its kind, by which callers recognise a closed pipe.
         written
             .and_then(|()| self.0.write_record(None::<&[u8]>))
             .map_err(|error| match error.into_kind() {
@@ -180,6 +187,7 @@ impl<W: Write> Lines for CsvLines<W> {
             ("transaction", text(line.transaction)),
             ("uncertain", text(Some(line.uncertain).filter(|fields| !fields.is_empty()))),
         ];
+        // The cells so far are repeated in every row of this line.
         let shared = cells.len();
         cells.extend([
             ("op", text(line.op)),

@@ -1,7 +1,8 @@
-//! What the native dump must say of one event, for another index to answer as this one does.
+//! What the native dump must say of one event, so that an index which loads it answers as this one.
 //!
-//! That is worked out in key order, where the neighbouring events are at hand. It then goes through
-//! the sort in the compact form that this module encodes.
+//! An event stores the value before its block, but a line needs the value after. That is worked out
+//! before the sort, in key order, where the neighbouring events are at hand. The result goes
+//! through the sort in the compact form that this module encodes.
 
 use alloy_primitives::Address;
 
@@ -15,7 +16,8 @@ use crate::{Cursor, Field, Gap, Op, Result};
 /// What a block did to one field or slot.
 #[derive(Clone, Copy)]
 pub(super) struct ValueChange {
-    /// For a gap inside the block, the change that leads up to the gap.
+    /// For a gap between two transactions of the block, the change that leads up to the gap. It
+    /// gets a line of its own, before the main one.
     pub early: Option<Shift<Word>>,
     pub main: Shift<Word>,
 }
@@ -26,6 +28,11 @@ const MAIN_ONLY: u8 = 1;
 const WITH_EARLY: u8 = 2;
 
 impl ValueChange {
+    /// The change to `after`, written so that loading it reproduces `gap`. `before` is the earlier
+    /// value, if this block was the first to show it.
+    ///
+    /// `ingest` records a gap where a value before differs from the last one known. So the main
+    /// change states the value that the gap found as its value before.
     fn across(gap: Option<Gap>, before: Option<Word>, after: Word) -> Self {
         let Some(gap) = gap else { return Self { early: None, main: Shift { before, after } } };
         let early = (gap.since == gap.block).then_some(Shift { before, after: gap.known.into() });
@@ -50,17 +57,19 @@ impl ValueChange {
     }
 }
 
+/// What a block did to an account, apart from its slots.
 pub(super) struct AccountUpdate {
     pub op: Option<Op>,
     pub transaction: Option<u32>,
     /// In the order of [`Field::SCALAR`].
     pub fields: [Option<ValueChange>; 3],
-    /// The account is gone with all its storage.
+    /// The account was deleted with all its storage.
     pub deleted: bool,
-    /// The block showed that the unlisted slots are zero.
+    /// The block showed that the account's unlisted slots are zero.
     pub shows_blank: bool,
-    /// They were zero before it, too.
+    /// The unlisted slots were zero before that was shown, too.
     pub was_always_blank: bool,
+    /// The block raised doubts about the account, which are looked up when its lines are written.
     pub raises_doubts: bool,
 }
 
@@ -76,7 +85,8 @@ impl AccountUpdate {
         let mut fields = [None; 3];
         for (place, field) in Field::SCALAR.into_iter().enumerate() {
             let origin = record.initial_values[place];
-            // A value that only a later block showed is that block's to tell.
+            // Skip an unknown value, and one that only a later block showed. That block's line
+            // gives it as its value before.
             let Some(after) =
                 after[place].filter(|_| origin.is_none_or(|origin| origin.block <= block))
             else {
@@ -123,6 +133,7 @@ impl AccountUpdate {
     }
 }
 
+/// What a block did to one slot.
 pub(super) struct SlotUpdate {
     pub transaction: Option<u32>,
     pub value: ValueChange,

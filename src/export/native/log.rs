@@ -1,4 +1,9 @@
-//! The change log as a native dump: each block's header, and then its accounts with their slots.
+//! Writes the change log as a native dump: each block's header, then its accounts with their slots.
+//!
+//! The sort gets a record for each block, each account's event and each slot's event. The sorted
+//! records are cut into chunks, and each chunk is printed on its own, on one of several threads. An
+//! account's record opens a line, and the records of its slots, which follow it, are added to that
+//! line.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -21,11 +26,12 @@ use crate::schema::meta::Span;
 use crate::schema::{BLOCK, header};
 use crate::{Doubt, Field, Result, Snapshot};
 
-/// A record can become a long line, with code or with a block's transaction hashes, so chunks are
-/// short. One ends before the next account, or at twice this length amid an account's slots.
+/// Chunks are short, because one record can become a long line, with code or with a block's
+/// transaction hashes. After this many records a chunk ends before the next account or block. At
+/// twice as many it ends even among an account's slots.
 const RECORDS_PER_CHUNK: usize = 2048;
 
-/// Gives the number of rows that it wrote.
+/// Writes the preamble and the change log, and returns the number of rows.
 pub(super) fn write(
     snapshot: &Snapshot,
     export: &Export,
@@ -54,6 +60,7 @@ pub(super) fn write(
     Ok(rows)
 }
 
+/// Verifies the index, and sorts a record for each event and each kept block.
 fn sort(snapshot: &Snapshot, sorter: LogSorter<'_>) -> Result<SortedLog> {
     let place = |block, address, slot| Place { table: 0, block, address, slot };
     sorter.add_events(|range, records| {
@@ -69,7 +76,7 @@ fn sort(snapshot: &Snapshot, sorter: LogSorter<'_>) -> Result<SortedLog> {
         })
     })?;
     snapshot.begin_log_export()?;
-    // A header's record only marks its place among the changes.
+    // A block's record has no value. It only marks where the header goes among the changes.
     sorter.add(|records| {
         let mut headers = snapshot.txn.cursor(BLOCK)?;
         let mut found = headers.at_or_after(&snapshot.meta.span()?.first_kept().to_be_bytes())?;
@@ -84,8 +91,9 @@ fn sort(snapshot: &Snapshot, sorter: LogSorter<'_>) -> Result<SortedLog> {
 
 /// The lines of one account in one block, while its slots are being added.
 struct OpenAccount<'s> {
+    /// The line with the account's fields, and the slots that the same transaction wrote last.
     own: Line<'s>,
-    /// A line has one transaction, so slots that others wrote last get lines of their own.
+    /// A line names one transaction, so slots that others wrote last get a line for each of those.
     others: BTreeMap<Option<u32>, Line<'s>>,
     raises_doubts: bool,
 }
@@ -97,20 +105,24 @@ impl<'s> OpenAccount<'s> {
 }
 
 impl<'s> Exporter<'s, '_> {
-    /// Writes all that comes before the first kept block.
+    /// Writes all that comes before the changes of the first kept block.
     fn begin_log(&mut self, span: Span) -> Result<()> {
         let has_base = self.snapshot.meta.has_base;
         if !span.is_pruned() {
+            // Without a base state, the block before the first can normally be read too. If it
+            // cannot, the preamble must say so.
             let has_oldest = !has_base && span.oldest == span.first && span.first > 0;
             self.begin(span.first, span.head, has_base, has_oldest.then_some(span.oldest))?;
             return self.empty_accounts(span.first);
         }
-        // What the pruned blocks came to stands in for them, and is pruned again on ingest.
+        // The state before the oldest kept block stands in for the pruned blocks. `ingest` loads it
+        // as the first block, and then prunes that block.
         let first = span.oldest - 1;
         self.begin(first, span.head, has_base, Some(span.oldest))?;
         self.state(first, has_base, false)?;
         self.empty_accounts(first)?;
-        // No kept event tells of the doubts that pruned blocks raised.
+        // A doubt that a pruned block raised has no event left. If it still applies, write it as
+        // raised by that first block.
         for doubt in self.snapshot.doubts()? {
             let (doubt, first) = (doubt?, u64::from(first));
             if doubt.block <= first && doubt.covers_before(first + 1) {
@@ -120,6 +132,7 @@ impl<'s> Exporter<'s, '_> {
         Ok(())
     }
 
+    /// Writes the lines of one chunk of sorted records.
     fn chunk(&mut self, chunk: &Chunk) -> Result<()> {
         let mut open = None;
         chunk.for_each(|Place { block, address, slot, .. }, mut value| {
@@ -151,6 +164,8 @@ impl<'s> Exporter<'s, '_> {
         self.emit_header(block, stored.map(header::decode).transpose()?.unwrap_or_default(), body)
     }
 
+    /// Starts an account's line. If a field has a gap within the block, this first writes the line
+    /// that leads up to the gap.
     fn open_account(
         &mut self,
         block: u32,
@@ -194,6 +209,7 @@ impl<'s> Exporter<'s, '_> {
         self.add_slot(line, slot, value.main)
     }
 
+    /// Writes an account's remaining lines, and then the doubts that the block raised about it.
     fn close_account(&mut self, account: Option<OpenAccount<'s>>) -> Result<()> {
         let Some(OpenAccount { own, others, raises_doubts }) = account else { return Ok(()) };
         if !own.is_bare() {

@@ -1,4 +1,11 @@
-//! Writes the native dump, from which another index answers as this one does.
+//! Writes the native dump. An index that loads it gives the same answers as this one.
+//!
+//! That takes more than the values: the dump also has to reproduce what is unknown, and every gap
+//! and doubt. It begins with a preamble that describes the index, and ends with a marker line.
+//!
+//! `state.rs` writes the state at one block. For the change log, `change.rs` works out what to say
+//! of each event, and `log.rs` sorts that by block and builds the lines. This file has the
+//! [`Exporter`] that they share.
 
 mod change;
 mod log;
@@ -18,7 +25,8 @@ use crate::schema::encoding::{self, Word};
 use crate::schema::header;
 use crate::{Account, Cursor, Doubt, Field, Result, Snapshot};
 
-/// A contract's slots go on further lines past this many.
+/// The most slots in one line. A contract's further slots continue on new lines, which bounds the
+/// memory for a line.
 const SLOTS_PER_LINE: usize = 1000;
 
 /// Writes some of an export's lines, on one thread.
@@ -27,11 +35,12 @@ struct Exporter<'s, 'l> {
     cursor: Cursor<'s>,
     lines: &'l mut dyn Lines,
     rows: u64,
-    /// It counts accounts and slots.
+    /// Counts the accounts and slots that were written.
     progress: ThreadProgress<'s>,
 }
 
-/// Gives the number of rows. A log that does not fit in memory is sorted in `spill_dir`.
+/// Writes a whole export, and returns the number of rows. A change log that does not fit in memory
+/// is sorted in `spill_dir`.
 pub(super) fn write(
     snapshot: &Snapshot,
     export: &Export,
@@ -49,7 +58,8 @@ pub(super) fn write(
     write_lines(snapshot, export, out, |exporter| exporter.lines.end()).map(|_| rows)
 }
 
-/// Has `write` write whole lines to `out`, and gives the number of rows that they took.
+/// Calls `write` with an exporter that prints to `out`, and returns the number of rows that it
+/// wrote.
 fn write_lines(
     snapshot: &Snapshot,
     export: &Export,
@@ -67,6 +77,7 @@ fn write_lines(
     exporter.progress.report().map(|()| exporter.rows)
 }
 
+/// An account's balance, nonce and code hash in their stored form. An unknown one is `None`.
 fn words(account: &Account) -> [Option<Word>; 3] {
     [
         account.balance.map(Word::from),
@@ -81,6 +92,7 @@ impl<'s> Exporter<'s, '_> {
         self.progress.step(u64::from(line.address.is_some()) + line.slots.len() as u64)
     }
 
+    /// Writes the preamble. The parameters are the fields of [`Preamble`] with the same names.
     fn begin(
         &mut self,
         first_block: u32,
@@ -112,6 +124,8 @@ impl<'s> Exporter<'s, '_> {
         })
     }
 
+    /// Converts a field's values from their stored form. For code, it looks up the bytes by their
+    /// hash.
     fn scalars(&mut self, field: Field, shift: Shift<Word>) -> Result<Shift<Scalar<'s>>> {
         let mut scalar = |word: Word| match field {
             Field::Balance => Ok(Scalar::Balance(word)),
@@ -124,7 +138,8 @@ impl<'s> Exporter<'s, '_> {
         })
     }
 
-    /// Adds a slot to `line`, and writes the line if it is full.
+    /// Adds a slot to `line`. If the line is full, it is first written and replaced by an empty
+    /// one.
     fn add_slot(&mut self, line: &mut Line<'s>, slot: Word, shift: Shift<Word>) -> Result<()> {
         if line.slots.len() == SLOTS_PER_LINE {
             self.emit(line)?;
@@ -134,6 +149,7 @@ impl<'s> Exporter<'s, '_> {
         Ok(())
     }
 
+    /// Writes the line about a block itself, unless nothing is known of the block.
     fn emit_header(&mut self, block: u32, header: crate::Header, body: Body) -> Result<()> {
         let fields = &header::rest::load(&self.snapshot.txn, &self.snapshot.meta, block)?;
         // Doubts have lines of their own.

@@ -1,4 +1,8 @@
-//! The state after one block as a native dump: alone, or as the start of a pruned index's log.
+//! Writes the state after one block as a native dump.
+//!
+//! That is either a whole export, or the start of a pruned index's change log, where it stands in
+//! for the pruned blocks. If it is marked as a base state, `ingest` takes whatever it omits to be
+//! zero. Otherwise what it omits is unknown, so known zeros have to be written too.
 
 use alloy_primitives::Address;
 
@@ -10,7 +14,8 @@ use crate::schema::encoding::Word;
 use crate::{Account, Field, Fields, Result};
 
 impl Exporter<'_, '_> {
-    /// Doubtful or untracked values cannot be part of a base state, which is taken as certain.
+    /// Writes a state export. It is marked as a base state only if every value at `block` is known
+    /// and certain, because `ingest` takes a base state to be so.
     pub(super) fn state_alone(&mut self, block: u32) -> Result<()> {
         let meta = &self.snapshot.meta;
         let mut is_whole =
@@ -30,7 +35,11 @@ impl Exporter<'_, '_> {
         self.emit_header(block, self.snapshot.header(block.into())?, body)
     }
 
-    /// Every account after `block`. If it `stands_alone`, no log follows to explain its gaps.
+    /// Writes every account as it was after `block`.
+    ///
+    /// `is_whole` says that the lines are a base state. `stands_alone` says that no change log
+    /// follows to reproduce the gaps and doubts, so the lines mark uncertain values themselves.
+    /// They then carry labels too.
     pub(super) fn state(&mut self, block: u32, is_whole: bool, stands_alone: bool) -> Result<()> {
         let next = u64::from(block) + 1;
         if self.snapshot.meta.has_base {
@@ -42,7 +51,8 @@ impl Exporter<'_, '_> {
             }
             return Ok(());
         }
-        // Without a base state, that an account is absent is worth a line too.
+        // Without a base state, an omitted account is unknown, so those known to be absent need
+        // lines too.
         let mut last = None;
         while let Some(address) = self.cursor.next_recorded(last)? {
             last = Some(address);
@@ -52,6 +62,7 @@ impl Exporter<'_, '_> {
         Ok(())
     }
 
+    /// Writes the lines of one account. The flags are those of [`state`](Self::state).
     fn state_of(
         &mut self,
         address: Address,
@@ -74,6 +85,7 @@ impl Exporter<'_, '_> {
             .account_record(address)?
             .blank
             .is_some_and(|blank| blank.always || blank.block <= block);
+        // Whether to state that the slots which are not listed are zero. A base state implies it.
         let mut knows_unlisted = !is_whole
             && (blank || self.snapshot.meta.has_base)
             && self.snapshot.meta.visible_before(u64::from(block) + 1).contains(Field::Storage);
@@ -86,6 +98,7 @@ impl Exporter<'_, '_> {
                 continue;
             };
             let shift = Shift { before: None, after };
+            // `uncertain` applies to all slots of a line, so an uncertain one gets its own line.
             if shown.uncertain && stands_alone {
                 knows_unlisted = false;
                 self.emit(&Line {
@@ -98,7 +111,7 @@ impl Exporter<'_, '_> {
             }
         }
         line.unlisted_slots = knows_unlisted.then_some(ZERO_SINCE);
-        // A history-only index knows no more of an account than that it has one.
+        // An index that was given ops but no values may have nothing to say about an account.
         if line.fields.iter().all(Option::is_none)
             && line.slots.is_empty()
             && !knows_unlisted
@@ -109,7 +122,8 @@ impl Exporter<'_, '_> {
         self.emit(&line)
     }
 
-    /// A base state lists an empty account with a balance of zero.
+    /// Writes the accounts that are in the state trie though empty. A base state lists such an
+    /// account with a balance of zero.
     pub(super) fn empty_accounts(&mut self, block: u32) -> Result<()> {
         for address in self.snapshot.empty_accounts(block.into())? {
             let mut line = Line::about(block, address?);

@@ -1,7 +1,8 @@
-//! The tables of the change log: `account_changes` and `storage_changes`.
+//! Writes the change log as the Parquet tables `account_changes` and `storage_changes`.
 //!
-//! Each change goes through the sort as a record of its op, its transaction, and the values before
-//! and after it.
+//! Each change goes through the sort as a record of its op, its transaction, and the values after
+//! and before it. Events without an op are left out. The sort key begins with the table, so one
+//! sort serves both, and their files are written one after another.
 
 use super::row_group::{Kind, ROWS_PER_GROUP, RowGroup, Rows, Schema};
 use super::{ACCOUNT, Columns, Files, SLOT, SLOT_VALUE, SUBJECT, io};
@@ -23,7 +24,7 @@ const SLOT_VALUE_BEFORE: Columns =
     &[("before_value", Kind::Value), ("before_uncertain", Kind::Flag)];
 const TRANSACTION: Columns = &[("transaction", Kind::Number)];
 
-/// By [`Place::table`].
+/// The name and the columns of each table, indexed by [`Place::table`].
 const TABLES: [(&str, &[Columns]); 2] = [
     ("account_changes", &[SUBJECT, OP, ACCOUNT, ACCOUNT_BEFORE, TRANSACTION]),
     ("storage_changes", &[SUBJECT, SLOT, OP, SLOT_VALUE, SLOT_VALUE_BEFORE, TRANSACTION]),
@@ -31,13 +32,14 @@ const TABLES: [(&str, &[Columns]); 2] = [
 const ACCOUNT_CHANGES: u8 = 0;
 const STORAGE_CHANGES: u8 = 1;
 
-// An account's first byte, above its uncertain fields.
+// Flags in the first byte of an encoded account. Its low four bits are the uncertain fields.
 const EXISTS: u8 = 1 << 4;
 const IS_ABSENT: u8 = 1 << 5;
-/// The code hash is left out, because it is that of the account which was encoded before.
+/// The code hash is left out, because it equals that of `last`.
 const SAME_CODE: u8 = 1 << 6;
 
-/// Decoding must be given the same `last`.
+/// Encodes an account for the sort. `last` is an account whose code hash it is likely to share, and
+/// decoding must be given the same one.
 #[inline]
 fn encode_account(account: &Account, last: &Account, out: &mut Vec<u8>) {
     let exists = account.exists.map_or(0, |exists| if exists { EXISTS } else { IS_ABSENT });
@@ -71,6 +73,7 @@ fn encode_cause(op: Op, transaction: Option<u32>, out: &mut Vec<u8>) {
     out.put_maybe_index(transaction);
 }
 
+/// Adds a sort record for each change of an account or a slot in `range`.
 fn push_changes(snapshot: &Snapshot, range: &KeyRange, records: &mut SortWriter<'_>) -> Result<()> {
     let mut cursor = snapshot.cursor();
     snapshot.for_each_account_event(range, |block, address, event| {
@@ -98,6 +101,7 @@ fn push_changes(snapshot: &Snapshot, range: &KeyRange, records: &mut SortWriter<
     })
 }
 
+/// Decodes sort records, which must all be of one table, into rows.
 fn add_rows(chunk: &Chunk, rows: &mut Rows<'_>) -> Result<()> {
     chunk.for_each(|place, mut value| {
         let (op, transaction) = (char::from(value.u8()?), value.maybe_index()?);
@@ -128,6 +132,8 @@ pub(super) fn write(files: &mut Files<'_>) -> Result<()> {
 
     let log = sorter.finish()?;
     let mut reader = log.reader()?;
+    // Files start at multiples of `blocks_per_file`, and their names give only blocks that the
+    // index has. A row group ends when it is full, or at the end of its file.
     let next_group = || {
         let Some(key) = reader.next_key() else { return Ok(None) };
         let (table, block) = Place::table_and_block(key)?;

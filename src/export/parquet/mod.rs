@@ -1,4 +1,9 @@
-//! Flat Parquet tables for query engines. 256-bit numbers are decimal text, which all keep exact.
+//! Writes flat Parquet tables for query engines.
+//!
+//! Parquet's readers share no exact 256-bit type, so balances are decimal text, and slots and
+//! hashes are hex. `log.rs` and `state.rs` define the tables, and cut their rows into groups.
+//! `row_group.rs` compresses each group on a worker thread, and this file appends the groups to
+//! their files. It also has the columns that several tables share.
 
 mod log;
 mod row_group;
@@ -17,6 +22,7 @@ use super::{Export, Exported};
 use crate::error::IoContext;
 use crate::{Account, Address, Result, SlotValue, Snapshot};
 
+/// The names and types of some adjacent columns. A table is a list of these.
 type Columns = &'static [(&'static str, Kind)];
 
 const SUBJECT: Columns = &[("block", Kind::Number), ("address", Kind::Name)];
@@ -31,13 +37,13 @@ const ACCOUNT: Columns = &[
 const SLOT_VALUE: Columns = &[("value", Kind::Value), ("uncertain", Kind::Flag)];
 
 impl Rows<'_> {
-    /// The cells of [`SUBJECT`].
+    /// Adds the cells of [`SUBJECT`].
     #[inline]
     fn subject(&mut self, block: u64, address: Option<Address>) -> &mut Self {
         self.number(Some(block)).hex(address.as_ref().map(|it| &it.0.0))
     }
 
-    /// The cells of [`ACCOUNT`].
+    /// Adds the cells of [`ACCOUNT`].
     #[inline]
     fn account(&mut self, account: &Account) -> &mut Self {
         let uncertain = (!account.uncertain.is_empty()).then(|| account.uncertain.to_string());
@@ -45,13 +51,14 @@ impl Rows<'_> {
         self.hex(account.code_hash.as_ref().map(|it| &it.0)).text(uncertain.as_deref())
     }
 
-    /// The cells of [`SLOT_VALUE`].
+    /// Adds the cells of [`SLOT_VALUE`].
     #[inline]
     fn slot_value(&mut self, slot: &SlotValue) -> &mut Self {
         self.hex(slot.value.as_ref().map(|it| &it.0)).flag(Some(slot.uncertain))
     }
 }
 
+/// Converts a Parquet error into an I/O error of the export.
 fn io<T>(outcome: Result<T, ParquetError>) -> Result<T> {
     outcome.map_err(std::io::Error::other).context(WRITING)
 }
@@ -61,13 +68,14 @@ struct Files<'a> {
     snapshot: &'a Snapshot,
     export: &'a Export,
     folder: &'a Path,
+    /// The file that is being written, with its name.
     open: Option<(String, SerializedFileWriter<File>)>,
     exported: Exported,
 }
 
 impl Files<'_> {
-    /// Writes each part that `next` gives as a row group of the file that it names. `encode` runs
-    /// on other threads.
+    /// Writes a row group for each part that `next` returns, into the file that is named with it.
+    /// The parts of one file must be consecutive. `encode` runs on other threads.
     fn write<'s, Part: Send>(
         &mut self,
         next: impl FnMut() -> Result<Option<(String, Part)>>,

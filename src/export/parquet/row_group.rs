@@ -1,4 +1,8 @@
-//! Compresses rows into a row group that any file of their table can take.
+//! Compresses rows into a Parquet row group in memory.
+//!
+//! The result is not tied to a file, so worker threads can build groups independently, and the
+//! writing thread only has to append their bytes. Callers add cells row by row, and this module
+//! collects them into the batches of single columns that Parquet's writers take.
 
 use std::sync::Arc;
 
@@ -19,18 +23,22 @@ use crate::Result;
 use crate::export::terms::PARQUET_MARK;
 use crate::export::text::with_decimal;
 
+/// The most rows in a row group. Larger groups have less overhead in the file, but each thread
+/// holds whole groups in memory.
 pub(super) const ROWS_PER_GROUP: usize = 1 << 16;
 /// Rows are handed to the columns' writers this many at a time, while they are still in the
 /// processor's cache.
 const ROWS_PER_BATCH: usize = 1024;
 
+/// The type and the encoding of a column. Every column may have nulls.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind {
     Number,
     Flag,
     /// Text that recurs, and that queries filter by. It gets a dictionary and statistics.
     Name,
-    /// Text that seldom recurs, for which those would only cost time.
+    /// Text that seldom recurs. A dictionary and statistics would only cost time, so it gets
+    /// neither.
     Value,
 }
 
@@ -66,13 +74,14 @@ impl Schema {
     }
 }
 
-/// A batch of one column. It uses the vectors that suit its type.
+/// The current batch of one column. Besides `levels`, it uses only the vectors for its type.
 #[derive(Default)]
 struct Column {
-    /// 1 for each row with a value, and 0 for a null.
+    /// Parquet's definition levels: 1 for each row with a value, and 0 for a null.
     levels: Vec<i16>,
     numbers: Vec<i64>,
     flags: Vec<bool>,
+    /// The text values, concatenated.
     text: Vec<u8>,
     text_lens: Vec<usize>,
 }
@@ -85,6 +94,7 @@ pub(super) struct RowGroup<'s> {
 }
 
 impl<'s> RowGroup<'s> {
+    /// Builds a group from the rows that `fill` adds.
     pub fn of(schema: &'s Schema, fill: impl FnOnce(&mut Rows<'_>) -> Result<()>) -> Result<Self> {
         let descriptors = schema.descriptor.columns();
         let mut outputs = Vec::from_iter(descriptors.iter().map(|_| TrackedWrite::new(Vec::new())));
@@ -103,7 +113,8 @@ impl<'s> RowGroup<'s> {
     }
 }
 
-/// Takes the cells of one row after another, each row in the order of the schema.
+/// Collects the rows of a group. Add a cell for every column, in the order of the schema, and then
+/// call [`end_row`](Self::end_row). `None` is a null.
 pub(super) struct Rows<'w> {
     columns: Vec<Column>,
     writers: Vec<ColumnWriter<'w>>,
@@ -179,13 +190,15 @@ impl Rows<'_> {
 }
 
 impl Column {
+    /// Writes the batch, and empties it.
     fn drain_to(&mut self, writer: &mut ColumnWriter<'_>) -> Result<(), ParquetError> {
         let levels = Some(&self.levels[..]);
         match writer {
             ColumnWriter::Int64ColumnWriter(it) => it.write_batch(&self.numbers, levels, None)?,
             ColumnWriter::BoolColumnWriter(it) => it.write_batch(&self.flags, levels, None)?,
             ColumnWriter::ByteArrayColumnWriter(it) => {
-                // The values are views of one buffer, which a dictionary may keep.
+                // The values are views of one buffer, to avoid copies. The writer's dictionary may
+                // keep them, so the next batch needs a new buffer.
                 let next = Vec::with_capacity(self.text.len());
                 let mut text = Bytes::from(std::mem::replace(&mut self.text, next));
                 let values =

@@ -1,4 +1,7 @@
-//! The tables of the state after one block: `accounts` and `storage`.
+//! Writes the state after one block as the Parquet tables `accounts` and `storage`.
+//!
+//! Each table is one file in address order, which is the index's own order, so nothing is sorted.
+//! The calling thread reads the rows, and worker threads compress them.
 
 use super::row_group::{Kind, ROWS_PER_GROUP, RowGroup, Rows, Schema};
 use super::{ACCOUNT, Columns, Files, SLOT, SLOT_VALUE, SUBJECT, io};
@@ -6,10 +9,12 @@ use crate::Result;
 use crate::read::until_error;
 
 const LABEL: Columns = &[("label", Kind::Value)];
-/// A row group ends early once it has this many bytes of labels.
+/// A row group ends early once it has this many bytes of labels. A label can have 1 MiB, so the
+/// limit on rows alone would not bound a group's memory.
 const MOST_LABEL_BYTES: usize = 32 << 20;
 
-/// Writes one file. Each item comes with the length of its label.
+/// Writes one file, with a row for each item. Each item comes with the length of its label, or
+/// zero.
 fn write_table<T: Send>(
     files: &mut Files<'_>,
     name: String,
