@@ -31,6 +31,12 @@ use crate::error::IoContext;
 use crate::schema::STORAGE;
 use crate::{Error, Phase, Result, Snapshot};
 
+/// The default for [`Export::blocks_per_file`]. More make fewer files, but a query for a few
+/// blocks can then skip less by the files' names.
+const USUAL_BLOCKS_PER_FILE: u64 = 100_000;
+/// Block numbers have 32 bits, so a file of this many blocks covers any index.
+const ALL_BLOCKS: u64 = 1 << 32;
+
 /// What an export is written as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -74,7 +80,7 @@ pub struct Export {
 impl Export {
     /// Exports the change log in this format.
     pub fn new(format: ExportFormat) -> Self {
-        Self { format, block: None, blocks_per_file: 100_000, memory: USUAL_MEMORY }
+        Self { format, block: None, blocks_per_file: USUAL_BLOCKS_PER_FILE, memory: USUAL_MEMORY }
     }
 
     /// Exports the state after `block` instead of the change log.
@@ -84,7 +90,7 @@ impl Export {
 
     /// Sets how many blocks one Parquet file of changes covers. The default is 100,000.
     pub fn blocks_per_file(self, blocks: u64) -> Self {
-        Self { blocks_per_file: blocks.clamp(1, 1 << 32), ..self }
+        Self { blocks_per_file: blocks.clamp(1, ALL_BLOCKS), ..self }
     }
 
     /// Sets the bytes of memory for sorting the change log. The default is 1 GiB. What does not fit

@@ -15,6 +15,8 @@ use crate::{Field, Result, U256};
 
 /// The context of an I/O error in any export's output.
 pub(super) const WRITING: &str = "writing the export";
+/// A JSON line is printed in many small pieces, which are collected into writes of this size.
+const JSON_BUFFER_BYTES: usize = 1 << 16;
 
 /// Calls `write` with `number` in decimal. Nearly every balance fits in 128 bits, and such a number
 /// is several times quicker to convert.
@@ -44,7 +46,7 @@ pub(super) struct JsonLines<W: Write>(BufWriter<W>);
 
 impl<W: Write> JsonLines<W> {
     pub fn new(out: W) -> Self {
-        Self(BufWriter::with_capacity(1 << 16, out))
+        Self(BufWriter::with_capacity(JSON_BUFFER_BYTES, out))
     }
 
     fn write(&mut self, line: &Line<'_>) -> io::Result<()> {

@@ -20,6 +20,8 @@ use crate::{Result, Snapshot};
 /// How many labels are sampled for a warning. It is small so that a query which has matches is not
 /// slowed down.
 const SAMPLE: usize = 32;
+/// Text of this many bytes is not taken for a number with separators, since a warning quotes it.
+const TOO_LONG_TO_QUOTE: usize = 100;
 
 /// The types of value that some labels have at one path.
 #[derive(Default)]
@@ -96,7 +98,7 @@ impl Seen {
 fn is_grouped(text: &str) -> bool {
     let is_part =
         |sign: char| sign.is_ascii_digit() || sign.is_whitespace() || ",.'".contains(sign);
-    text.len() < 100
+    text.len() < TOO_LONG_TO_QUOTE
         && text.starts_with(|first: char| first.is_ascii_digit())
         && text.chars().all(is_part)
 }

@@ -39,10 +39,17 @@ const LOOKUP_COST: u64 = 150;
 pub(super) fn intersection_budget(candidates: u64) -> u64 {
     candidates.saturating_mul(LOOKUP_COST)
 }
+
 /// An ordered walk is chosen unless some alternative yields at most this many times the query's
 /// limit. A walk can stop at the limit, but may pass many addresses that fail the conditions. An
 /// alternative has a known size, but all its addresses must be looked up and sorted.
 const WALK_ADVANTAGE: u64 = 50;
+/// How many keys of each alternative are counted in the first round. More would save rounds, but
+/// read further into large alternatives when a small one exists.
+const FIRST_KEY_BUDGET: u64 = 64;
+/// The factor by which that budget grows. Each round counts from the start again, and geometric
+/// growth keeps the repeated work small.
+const KEY_BUDGET_GROWTH: u64 = 4;
 
 /// What a plan is for.
 #[derive(Clone, Copy, PartialEq)]
@@ -241,7 +248,7 @@ impl Snapshot {
             return Ok(candidates.pop().map(|only| (only, None)));
         }
         // `best` is the lowest complete count of the previous round.
-        let (mut budget, mut best) = (64, u64::MAX);
+        let (mut budget, mut best) = (FIRST_KEY_BUDGET, u64::MAX);
         loop {
             let sizes = candidates
                 .iter()
@@ -268,7 +275,7 @@ impl Snapshot {
             }
             // The lowest count is incomplete, so count again. Once any count is complete, it bounds
             // the others, and no budget of keys is needed.
-            budget = if best == u64::MAX { budget * 4 } else { u64::MAX };
+            budget = if best == u64::MAX { budget * KEY_BUDGET_GROWTH } else { u64::MAX };
         }
     }
 

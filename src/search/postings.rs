@@ -32,9 +32,13 @@ use crate::{Cursor, Database, Result, Snapshot};
 /// expression several values, and each combination of values is a key. An address with more is
 /// listed only under the overflow key, which makes it a candidate in every use of that index.
 const MOST_COMBINATIONS: usize = 4096;
-/// How many addresses are handled at a time, when appending under one key and when updating
-/// postings. It bounds the memory of those buffers.
-const PIECE: usize = 4096;
+/// The most addresses that are appended under one key in one call, which bounds their buffer.
+const ADDRESSES_PER_APPEND: usize = 4096;
+/// How many touched addresses have their edits collected and sorted together. More would make the
+/// writes more local, and take more memory.
+const ADDRESSES_PER_UPDATE: usize = 4096;
+/// The most threads that scan for a new index. They divide the sort's memory among them.
+const MOST_SCAN_THREADS: usize = 16;
 
 /// Calls `visit` with each key that the evaluator's address has in `index`, in order and once each.
 /// `key` is a buffer to reuse.
@@ -128,7 +132,7 @@ fn gather(
 /// the last commit, so `writer` must not have changed any account or label.
 pub(super) fn fill_new(db: &Database, writer: &mut Writer<'_>, index: Index) -> Result<()> {
     let (sorter, snapshot) = (Sorter::new(db.path(), kv::affordable(INDEX_MEMORY)), db.snapshot()?);
-    let parts = rayon::current_num_threads().min(16);
+    let parts = rayon::current_num_threads().min(MOST_SCAN_THREADS);
     (0..parts).into_par_iter().try_for_each(|part| {
         let first_bytes = (256 * part / parts) as u8..=(256 * (part + 1) / parts - 1) as u8;
         gather(snapshot.cursor(), std::slice::from_ref(&index), first_bytes, sorter.writer(parts))
@@ -159,7 +163,7 @@ fn append(writer: &mut Writer<'_>, sorted: &Sorted) -> Result<()> {
         let order = if next == key { PutMode::Anywhere } else { PutMode::Append };
         next.clone_into(&mut key);
         addresses.clear();
-        while addresses.len() < PIECE
+        while addresses.len() < ADDRESSES_PER_APPEND
             && let Some((_, address)) = merge.peek().filter(|(next, _)| *next == key)
         {
             addresses.push(Decoder(address).array()?);
@@ -191,7 +195,7 @@ pub(crate) fn maintain(db: &Database, writer: &mut Writer<'_>, memory: usize) ->
     };
     touched.sort_unstable();
     touched.dedup();
-    for addresses in touched.chunks(PIECE) {
+    for addresses in touched.chunks(ADDRESSES_PER_UPDATE) {
         let mut edits = differences(&before, writer, &indexes, addresses)?;
         // Editing in key order keeps successive writes on nearby pages.
         edits.sort_unstable();

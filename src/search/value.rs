@@ -27,6 +27,8 @@ pub(super) const BEYOND: u8 = 0xFF;
 
 /// The largest magnitude of a decimal exponent. It has to fit in the encoding's two bytes.
 const LARGEST_EXPONENT: i64 = 30_000;
+/// Is added to an exponent, so that negative ones sort first as unsigned bytes.
+const EXPONENT_BIAS: i64 = 0x8000;
 
 pub(super) fn put_null(out: &mut Vec<u8>) {
     out.push(NULL);
@@ -70,7 +72,7 @@ fn put_digits(out: &mut Vec<u8>, negative: bool, digits: &[u8], exponent: i64) -
         exponent.checked_sub(first as i64).filter(|exponent| exponent.abs() <= LARGEST_EXPONENT)?;
     out.push(if negative { NEGATIVE } else { POSITIVE });
     let start = out.len();
-    out.extend_from_slice(&((exponent + 0x8000) as u16).to_be_bytes());
+    out.extend_from_slice(&((exponent + EXPONENT_BIAS) as u16).to_be_bytes());
     out.extend(
         digits[first..=last]
             .chunks(2)

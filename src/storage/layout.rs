@@ -18,6 +18,8 @@ use crate::{Error, Result};
 
 /// The limit on the text of a layout, in bytes. The whole document is parsed in memory.
 const LARGEST: usize = 64 << 20;
+/// How many contracts an error names when a file has several layouts, to keep it readable.
+const OWNERS_SHOWN: usize = 8;
 
 /// The names, types and slots of a contract's variables.
 ///
@@ -234,7 +236,8 @@ impl FromStr for Layout {
         let mut found = Vec::new();
         gather(json, "", &mut found);
         if found.len() > 1 {
-            let owners = Vec::from_iter(found.iter().take(8).map(|(owner, ..)| owner.as_str()));
+            let owners =
+                Vec::from_iter(found.iter().take(OWNERS_SHOWN).map(|(owner, ..)| owner.as_str()));
             return Err(refuse(format!("it has the layouts of {owners:?}, and one is needed")));
         }
         let none = || refuse("it has no storage layout with variables".into());

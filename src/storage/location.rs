@@ -21,6 +21,9 @@ use super::path::{Path, Step, mistake};
 use super::proxy;
 use crate::Result;
 
+/// How many variables or members an error lists, to keep it readable.
+const NAMES_SHOWN: usize = 30;
+
 /// How a scalar is decoded, and how a mapping key of that type is encoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -117,7 +120,8 @@ type Stepped = Result<(), String>;
 
 /// Lists the first members' names, for an error message.
 fn names(members: &[Member]) -> String {
-    let names = Vec::from_iter(members.iter().take(30).map(|member| member.label.as_str()));
+    let names =
+        Vec::from_iter(members.iter().take(NAMES_SHOWN).map(|member| member.label.as_str()));
     names.join(", ") + if members.len() > names.len() { ", …" } else { "" }
 }
 

@@ -48,6 +48,11 @@ use crate::{Cursor, Error, Phase, Result, Snapshot, Status, search};
 /// How many problems a verdict describes. Any further ones are only counted.
 const MOST_LISTED: usize = 100;
 
+// The lengths of what the keys of the large tables begin with.
+const ADDRESS_LEN: usize = 20;
+const ADDRESS_AND_SLOT_LEN: usize = 52;
+const BLOCK_LEN: usize = 4;
+
 /// What [`Snapshot::verify`] found.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]

@@ -5,7 +5,7 @@
 //! account's history, runs and record within its own range. A task checks its pages before it reads
 //! any record from them.
 
-use super::{RangeReader, Verifier};
+use super::{ADDRESS_AND_SLOT_LEN, ADDRESS_LEN, BLOCK_LEN, RangeReader, Verifier};
 use crate::kv::{KeyRange, PageCheck, Table};
 use crate::schema::meta::Format;
 use crate::schema::{
@@ -61,8 +61,12 @@ impl Task {
             }
             KeyRange::between(bounds).into_iter()
         };
-        let subjects = ranges(&[(ACCOUNT, 20), (ACCOUNT_RUNS, 20), (SLOT_RUNS, 52)]);
-        let blocks = ranges(&[(CHANGED, 4), (BODY, 4)]);
+        let subjects = ranges(&[
+            (ACCOUNT, ADDRESS_LEN),
+            (ACCOUNT_RUNS, ADDRESS_LEN),
+            (SLOT_RUNS, ADDRESS_AND_SLOT_LEN),
+        ]);
+        let blocks = ranges(&[(CHANGED, BLOCK_LEN), (BODY, BLOCK_LEN)]);
         subjects.map(Self::Subjects).chain(blocks.map(Self::Blocks)).collect()
     }
 
@@ -100,8 +104,8 @@ impl Verifier<'_> {
     fn check_subjects(&mut self, range: &KeyRange, format: Format) -> Result<()> {
         let mut matched_entries = 0;
         if format == Format::Two {
-            self.run("runs", |it| it.check_packs::<20>(ACCOUNT_RUNS, range))?;
-            self.run("runs", |it| it.check_packs::<52>(SLOT_RUNS, range))?;
+            self.run("runs", |it| it.check_packs::<ADDRESS_LEN>(ACCOUNT_RUNS, range))?;
+            self.run("runs", |it| it.check_packs::<ADDRESS_AND_SLOT_LEN>(SLOT_RUNS, range))?;
             self.run("account_runs", |it| it.check_account_runs(range, &mut matched_entries))?;
             self.run("slot_runs", |it| it.check_slot_runs(range))?;
         }
@@ -111,10 +115,10 @@ impl Verifier<'_> {
     }
 
     fn check_by_block(&mut self, range: &KeyRange) -> Result<()> {
-        self.run("changed", |it| it.check_packs::<4>(CHANGED, range))?;
+        self.run("changed", |it| it.check_packs::<BLOCK_LEN>(CHANGED, range))?;
         self.run("changed", |it| it.sum_lists(range))?;
         if self.snapshot.txn.has(BODY) {
-            self.run("body", |it| it.check_packs::<4>(BODY, range))?;
+            self.run("body", |it| it.check_packs::<BLOCK_LEN>(BODY, range))?;
             self.run("body", |it| it.check_bodies(range))?;
         }
         Ok(())
