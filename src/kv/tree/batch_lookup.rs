@@ -1,4 +1,18 @@
-//! Many descents abreast, so that each waits for memory or the disk while the others work.
+//! Looks up many keys together, so that their waits for memory and for the disk overlap.
+//!
+//! A single descent spends most of its time waiting, because it learns the next page only from the
+//! current one. A batch moves all its descents down the tree one level at a time. On each level it
+//! requests every page before it reads any, and it runs each step of the page search for all keys
+//! before the next step. The data that one step prefetches thus arrives while the other keys are
+//! served.
+//!
+//! Pages that are not in memory need a different request, `madvise`, which costs a system call and
+//! is wasted on a page that is cached. The batch therefore times its page reads, and makes those
+//! calls only while the reads are slow.
+//!
+//! The batched reads and listings in `read` use this, through `Txn::prefetch` and
+//! `Txn::seek_duplicates`. Keys may come in any order, but sorted keys are faster, because
+//! neighbours share the work on the pages that they have in common.
 
 use std::time::{Duration, Instant};
 
@@ -10,49 +24,58 @@ use crate::Result;
 use crate::kv::map::Map;
 use crate::kv::{LINE, prefetch};
 
-/// The clock is read once for this many pages.
+/// How many pages are read between two looks at the clock. A smaller number notices the disk
+/// sooner, but reads the clock more often.
 const LAP: usize = 8;
-/// A lap that takes this long has waited for the disk.
+/// If reading `LAP` pages takes longer than this, one of them is assumed to have come from the
+/// disk.
 const SLOW_LAP: Duration = Duration::from_micros(40);
-/// With the system told of them in advance, pages in memory take less than this each.
+/// A page that is in memory takes less than this to read, including its share of the `madvise`
+/// calls.
 const SLOW_PAGE: Duration = Duration::from_micros(2);
-/// Upper levels are in memory even when the leaves are not, so one slow round counts for several.
+/// For how many rounds pages are still requested from the disk after a slow round. One would not
+/// do: the upper levels of a tree are in memory even when its leaves are not, so their rounds are
+/// fast.
 const COLD_ROUNDS: u8 = 8;
 
-/// More lanes than this on one page find its lines loaded, and mostly go the way of the one before.
+/// How many consecutive lookups on one page are interleaved. Any further ones find the page's cache
+/// lines already loaded, and usually take the same child as the lookup before them.
 const CROWD: usize = 6;
 
-/// One descent of the batch.
+/// The descent for one key of the batch.
 #[derive(Clone, Copy)]
 struct Lane<'t, 'k> {
     descent: Descent<'t>,
     wanted: &'k [u8],
-    /// The place of its question.
+    /// The index of this lookup's query in the caller's list.
     asker: usize,
 }
 
-/// Questions are best given in order, since neighbours share the work for the pages they share.
+/// Runs batches of lookups in one snapshot. Keep it from batch to batch, because it remembers
+/// whether pages have been coming from the disk.
 pub(crate) struct BatchLookup<'t> {
     map: Map<'t>,
-    /// While this is above zero, the system is told which pages will be read.
+    /// How many more rounds will request their pages from the operating system in advance.
     cold_rounds: u8,
 }
 
 impl<'t> BatchLookup<'t> {
-    /// As many reads as a disk takes at once. Their first lines still fit the processor's cache.
+    /// The number of keys that a batch should have. It is about as many reads as a disk serves at
+    /// once, and the first cache lines of that many pages still fit in the processor's cache.
     pub const WIDTH: usize = 64;
 
     pub(in crate::kv) fn new(map: Map<'t>) -> Self {
         Self { map, cold_rounds: 0 }
     }
 
-    /// For a caller who has seen already that pages come from the disk.
+    /// Requests pages from the disk from the next round on, for a caller that has already seen slow
+    /// reads.
     pub fn expect_disk(&mut self) {
         self.cold_rounds = COLD_ROUNDS;
     }
 
-    /// Has `touch` read a page for each item. Telling the system costs a call for each, so that is
-    /// done only once the clock shows that pages come from the disk.
+    /// Runs one round: requests the `page` of every item, and then calls `touch` on each item, in
+    /// order, to read that page.
     #[inline(always)]
     fn round<T>(
         &mut self,
@@ -61,12 +84,14 @@ impl<'t> BatchLookup<'t> {
         mut touch: impl FnMut(&Map<'t>, &T) -> Checked<()>,
     ) -> Checked<()> {
         let (map, mut rest) = (self.map, items);
-        // A processor looks up several addresses at once only if nothing lies between them.
+        // The processor overlaps the address translations of several pages only if their prefetches
+        // come back to back. So request the first line of every page, and only then the next lines.
         for lines in [0..1, 1..4] {
             for page in items.iter().filter_map(|item| map.span(page(item), 1)) {
                 lines.clone().for_each(|line| prefetch(page, line * LINE));
             }
         }
+        // While the pages seem to be in memory, read a few at a time and watch the clock.
         let mut lap = Instant::now();
         while self.cold_rounds == 0 {
             let (some, later) = rest.split_at(rest.len().min(LAP));
@@ -77,6 +102,7 @@ impl<'t> BatchLookup<'t> {
             let began = std::mem::replace(&mut lap, Instant::now());
             (rest, self.cold_rounds) = (later, (lap - began > SLOW_LAP).into());
         }
+        // Pages are coming from the disk, so request all the remaining ones before reading them.
         map.will_need_uncached(rest.iter().map(page).collect());
         rest.iter().try_for_each(|item| touch(&map, item))?;
         let was_slow = lap.elapsed() > SLOW_LAP + SLOW_PAGE * rest.len() as u32;
@@ -84,8 +110,13 @@ impl<'t> BatchLookup<'t> {
         Ok(())
     }
 
-    /// Enters the page of each lane at `height`, and then has `search` take each in turn. Of a crowd
-    /// on one page, only the first few lead: the others get the page, but no aim of their own.
+    /// Searches one level of the tree, for the lookups that are at `height`. It calls `search` for
+    /// each of them, in order, with its page.
+    ///
+    /// Of consecutive lookups on the same page, only the first `CROWD` are *leaders*, whose
+    /// estimates are made in advance and interleaved. The others get the page and the estimate of
+    /// the last leader, and must make their own estimate if they need one. The last argument of
+    /// `search` says whether the lookup is a leader.
     #[inline(always)]
     fn level<'k, S: Sorting, K: Keys<'t>>(
         &mut self,
@@ -93,6 +124,7 @@ impl<'t> BatchLookup<'t> {
         height: u16,
         mut search: impl FnMut(&mut Lane<'t, 'k>, &Entered<K>, bool) -> Checked<()>,
     ) -> Checked<()> {
+        // Choose the leaders. `alike` counts the lookups directly before this one on the same page.
         let (mut leaders, mut page, mut alike) = (Vec::with_capacity(lanes.len()), 0, 0);
         for (place, Lane { descent, .. }) in lanes.iter().enumerate() {
             if descent.height == height {
@@ -101,6 +133,8 @@ impl<'t> BatchLookup<'t> {
                 leaders.extend((alike < CROWD).then_some(place));
             }
         }
+        // Read each leader's page and make its first estimate. Then correct all the estimates. Each
+        // of the two passes prefetches the keys that the following pass compares.
         let mut entered = Vec::with_capacity(leaders.len());
         let enter = |map: &Map<'t>, place: &usize| {
             let Lane { descent, wanted, .. } = &lanes[*place];
@@ -110,6 +144,8 @@ impl<'t> BatchLookup<'t> {
         for (leader, entered) in leaders.iter().zip(&mut entered) {
             lanes[*leader].descent.correct::<S, K>(entered)?;
         }
+        // Finish each leader's search, and then those of the lookups between it and the next
+        // leader.
         let ends = leaders.iter().skip(1).copied().chain([lanes.len()]);
         for ((leader, end), entered) in leaders.iter().zip(ends).zip(&entered) {
             search(&mut lanes[*leader], entered, true)?;
@@ -120,13 +156,20 @@ impl<'t> BatchLookup<'t> {
         Ok(())
     }
 
-    /// Takes every lane to its leaf, and tells `arrive` its place there, and whether that is exact.
+    /// Takes every lookup to its leaf. It calls `arrive` for each, in order, with the leaf, the
+    /// index of the first key there that is at least the wanted one, and whether that key is equal
+    /// to it.
+    ///
+    /// The lookups may start in different trees, of different depths. Those in a shallower tree
+    /// join in when the descent reaches their height.
     #[inline(always)]
     fn descend<'k, S: Sorting, K: Keys<'t>>(
         &mut self,
         lanes: &mut [Lane<'t, 'k>],
         mut arrive: impl FnMut(&Lane<'t, 'k>, &K, (usize, bool)) -> Checked<()>,
     ) -> Checked<()> {
+        // The child that the previous lookup took. A lookup that is not a leader takes the same
+        // child without a search, if its key is within that child's bounds.
         let mut last = Descent::default();
         for height in (2..=lanes.iter().map(|lane| lane.descent.height).max().unwrap_or(0)).rev() {
             self.level::<S, Branch<'t>>(
@@ -154,6 +197,8 @@ impl<'t> BatchLookup<'t> {
         })
     }
 
+    /// Starts a lookup at the root of `tree` for each key, which comes with the index of its query.
+    /// Consecutive equal keys share one lookup, which has the index of the first.
     fn lanes<'k>(
         tree: &Tree,
         keys: impl Iterator<Item = (usize, &'k [u8])>,
@@ -170,7 +215,9 @@ impl<'t> BatchLookup<'t> {
         Ok(lanes)
     }
 
-    /// Brings the first value at or after each key close to hand.
+    /// Loads the pages that a seek of each key will read, so that a cursor then finds them cached.
+    /// If the first value at or after the key is in the same leaf and has overflow pages, the first
+    /// of those is loaded too.
     pub(in crate::kv) fn prefetch<'k>(
         &mut self,
         tree: &Tree,
@@ -193,14 +240,20 @@ impl<'t> BatchLookup<'t> {
         Ok(self.round(&values, |value| value.page, touch)?)
     }
 
-    /// For each key and value, finds the key's first duplicate that is at least the value, in a
-    /// table whose duplicates sort from their last byte. Those that `found` is not told of have none.
+    /// For each pair of a key and a value, finds the key's first duplicate that is at least that
+    /// value. The table's duplicates must sort from their last byte.
+    ///
+    /// It calls `found` with the index of the pair and the duplicate, in no particular order. It
+    /// does not call `found` for a pair that has no such duplicate.
     pub(in crate::kv) fn seek_duplicates(
         &mut self,
         tree: &Tree,
         pairs: &[(&[u8], &[u8])],
         mut found: impl FnMut(usize, &'t [u8]),
     ) -> Result<()> {
+        // First find the keys in the main tree. One lookup serves all consecutive pairs with the
+        // same key, and `ends` gives the end of each such group. Pairs whose duplicates lie in the
+        // leaf go to `inline`, and those whose duplicates have a sub-tree go to `deeper`.
         let mut lanes = Self::lanes(tree, pairs.iter().map(|(key, _)| *key).enumerate())?;
         let mut ends = lanes.iter().skip(1).map(|lane| lane.asker).collect::<Vec<_>>().into_iter();
         let capacity = pairs.len();
@@ -227,6 +280,8 @@ impl<'t> BatchLookup<'t> {
             Ok(())
         })?;
 
+        // Then search the inline duplicates. All estimates come first, so that their prefetches
+        // overlap.
         let mut entered = Vec::with_capacity(capacity);
         for (askers, page, at) in inline {
             for asker in askers {
@@ -239,7 +294,10 @@ impl<'t> BatchLookup<'t> {
             entered.page.key(place).into_iter().for_each(|value| found(*asker, value));
         }
 
-        // Past a leaf's end, the answer begins the next, which the leaf's upper bound leads to.
+        // Finally descend all the sub-trees together. If a value is greater than all those in its
+        // leaf, the answer is the first value of the next leaf. A lookup keeps no path to step
+        // along, so it starts again from its root and seeks the leaf's upper bound, which leads to
+        // that next leaf. A leaf without an upper bound is the last, and then there is no answer.
         while !deeper.is_empty() {
             let (roots, mut further) = (deeper.clone(), Vec::new());
             let mut roots = roots.into_iter();

@@ -1,4 +1,9 @@
-//! Checks pages through and through, where a read looks only at what it needs.
+//! Validates whole pages and whole trees. An ordinary read checks only the bytes that it uses.
+//!
+//! A tree is sound if the keys of each page are in order and within the page's bounds, every offset
+//! lies inside its page, no page is referenced twice, and the counts of pages and entries match the
+//! tree's record. `PageCheck` runs these checks for `verify`, and opening an index runs them on the
+//! list of tables. `check_way` checks a single path, before LMDB's cursor is allowed to follow it.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -17,7 +22,8 @@ fn require(holds: bool, damage: Damaged) -> Checked<()> {
     if holds { Ok(()) } else { Err(damage) }
 }
 
-/// Whether every key can be read, and they rise within `bounds`.
+/// Whether every key of the page can be read and is not empty, and the keys are strictly increasing
+/// and within `bounds`.
 fn is_sorted<'t, S: Sorting, K: Keys<'t>>(page: &K, bounds: Bounds<'t>) -> bool {
     let mut last = None;
     let rises = (K::FIRST..page.len()).all(|place| {
@@ -29,6 +35,7 @@ fn is_sorted<'t, S: Sorting, K: Keys<'t>>(page: &K, bounds: Bounds<'t>) -> bool 
 }
 
 impl<'t> Descent<'t> {
+    /// Reads the page, and checks all its node offsets and the order of all its keys.
     pub(super) fn read_checked<S: Sorting, const IS_BRANCH: bool>(
         &self,
         map: &Map<'t>,
@@ -39,7 +46,8 @@ impl<'t> Descent<'t> {
     }
 }
 
-/// Checks the branches on the way to `wanted`, so that any search of them goes the same way.
+/// Checks every branch on the path to `wanted`, and returns the descent to the leaf, which is not
+/// read. The branches are then known to be sorted, so any search of them takes the same path.
 pub(super) fn check_way<'t, S: Sorting>(
     map: &Map<'t>,
     mut descent: Descent<'t>,
@@ -47,27 +55,30 @@ pub(super) fn check_way<'t, S: Sorting>(
 ) -> Checked<Descent<'t>> {
     while descent.height > 1 {
         let branch = descent.read_checked::<S, true>(map)?;
-        // LMDB aborts at a branch with one child.
+        // LMDB fails an assertion, and aborts the process, at a branch with only one child.
         require(branch.len() > 1, descent.damage())?;
         descent.follow::<S>(&descent.enter::<S, _>(branch, wanted)?, wanted)?;
     }
     Ok(descent)
 }
 
-/// The pages that have been met. Each may belong to one tree, or to the free list, once: that
-/// exposes a pointer that has strayed to an older copy of its page.
+/// The set of pages that a check has reached, which threads may share.
+///
+/// Each page may be referenced only once, by one tree or by the free list. That detects a damaged
+/// pointer that leads to an older copy of its page, which would pass every other check.
 pub(in crate::kv) struct Claims {
     used: u64,
-    /// A bit for each page.
+    /// One bit for each page.
     claimed: Mutex<Vec<u64>>,
 }
 
 impl Claims {
-    /// `used` is the number of pages, free ones included.
+    /// `used` is the number of pages in the snapshot, including free ones.
     pub fn new(used: u64) -> Self {
         Self { used, claimed: Mutex::new(vec![0; used.div_ceil(64) as usize]) }
     }
 
+    /// Marks `page` as reached. Fails if it was reached before, or is not a data page.
     fn claim(&self, page: u64) -> Checked<()> {
         require((FIRST_PAGE..self.used).contains(&page), Damaged(page))?;
         let mut claimed = self.claimed.lock().unwrap_or_else(PoisonError::into_inner);
@@ -76,9 +87,10 @@ impl Claims {
     }
 }
 
-/// What a tree, or a range of its keys, was found to have.
+/// The pages and entries that a check found in a tree, or in a range of its keys.
 #[derive(Clone, Copy, Default)]
 pub(in crate::kv) struct Count {
+    /// Branch, leaf and overflow pages, without those of sub-trees.
     pub pages: u64,
     entries: u64,
     pub sub_tree_pages: u64,
@@ -91,14 +103,16 @@ impl Count {
         self.sub_tree_pages += other.sub_tree_pages;
     }
 
-    /// For the count of a whole tree.
+    /// Fails unless this count, which must cover the whole tree, matches the tree's record.
     pub fn compare_with(&self, tree: &Tree) -> Checked<()> {
         require((self.pages, self.entries) == (tree.pages, tree.entries), Damaged(tree.root))
     }
 }
 
-/// Checks and counts the pages of trees. It asks for all the pages that one page points to before
-/// it reads the first of them.
+/// Checks and counts the pages of trees.
+///
+/// It asks the operating system for all the pages that one page points to before it reads the first
+/// of them, so that the disk serves many reads at once.
 pub(in crate::kv) struct Survey<'t> {
     map: Map<'t>,
     claims: &'t Claims,
@@ -109,10 +123,11 @@ impl<'t> Survey<'t> {
         Self { map, claims }
     }
 
-    /// Checks the branches above `range`, and has `visit` check and count each leaf in it.
+    /// Checks the branches that lead to `range`, and calls `visit` to check and count each leaf in
+    /// it, in key order. A branch must have at least `least_children` children.
     ///
-    /// A page belongs to the range that holds its lower bound. A branch may be passed through on
-    /// behalf of several ranges, but only that one claims and counts it.
+    /// A page belongs to the range that contains its lower bound. The checks of several ranges may
+    /// pass through the same branch, but only the range that it belongs to claims and counts it.
     fn walk<S: Sorting>(
         &mut self,
         tree: &Tree,
@@ -140,6 +155,7 @@ impl<'t> Survey<'t> {
             }
             let branch = descent.read_checked::<S, true>(&self.map)?;
             require(branch.len() >= least_children, descent.damage())?;
+            // Children are pushed in reverse, so that they are popped in key order.
             let first_child = pending.len();
             for place in (0..branch.len()).rev() {
                 pending.extend(Some(descent.child(&branch, place)?).filter(is_wanted));
@@ -149,7 +165,8 @@ impl<'t> Survey<'t> {
         Ok(count)
     }
 
-    /// The bytes of a key's only value.
+    /// Checks and counts a value in a table without duplicates, and returns its bytes. `damage`
+    /// names the leaf that holds it.
     fn single(
         &mut self,
         value: Value<'t>,
@@ -170,6 +187,7 @@ impl<'t> Survey<'t> {
         }
     }
 
+    /// Checks and counts all the duplicates of one key. `damage` names the leaf that holds the key.
     fn duplicates<S: Sorting>(
         &mut self,
         value: Value<'t>,
@@ -191,13 +209,14 @@ impl<'t> Survey<'t> {
                 sub.compare_with(&tree)?;
                 count.entries += sub.entries;
                 count.sub_tree_pages += sub.pages;
-                // LMDB goes by these when it opens the sub-tree.
+                // LMDB acts on these flags when it opens the sub-tree, so no other may be set.
                 require(tree.flags & !DatabaseFlags::DUP_FIXED.bits() as u16 == 0, damage)
             }
             _ => Err(damage),
         }
     }
 
+    /// Checks the branches and leaves of `range`, and calls `visit` to check and count each value.
     fn for_each_value<S: Sorting>(
         &mut self,
         tree: &Tree,
@@ -215,7 +234,8 @@ impl<'t> Survey<'t> {
         })
     }
 
-    /// The caller compares the sum of a table's ranges with the table's record.
+    /// Checks the pages of a table that belong to `range`. The caller adds up the counts of all
+    /// ranges, and compares the sum with the table's record.
     pub fn table(&mut self, tree: &Tree, flags: DatabaseFlags, range: &KeyRange) -> Checked<Count> {
         let values = Values::of(flags);
         self.for_each_value::<Forward>(
@@ -230,7 +250,8 @@ impl<'t> Survey<'t> {
         )
     }
 
-    /// Another program's may hold plain values too.
+    /// Checks LMDB's main database, which maps each table's name to its record. Plain values are
+    /// accepted too, because the file may belong to another program.
     pub fn list_of_tables(&mut self, tree: &Tree) -> Checked<()> {
         let visit = |survey: &mut Self, value, count: &mut Count, damage| match value {
             Value::Table(record) => {
@@ -242,7 +263,11 @@ impl<'t> Survey<'t> {
         self.for_each_value::<Forward>(tree, &KeyRange::default(), 2, visit)?.compare_with(tree)
     }
 
-    /// Visits each page that waits for reuse. The keys are little-endian numbers.
+    /// Checks the free list, and calls `visit` with the number of each page that awaits reuse.
+    ///
+    /// Each key is the id of the transaction that freed the pages. It is a little-endian integer,
+    /// so the keys sort from their last byte. Each value is a count followed by that many page
+    /// numbers.
     pub fn free_list(&mut self, tree: &Tree, mut visit: impl FnMut(u64)) -> Checked<()> {
         let visit = |survey: &mut Self, value, count: &mut Count, damage| {
             let list = survey.single(value, count, damage)?;

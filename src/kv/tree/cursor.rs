@@ -1,4 +1,8 @@
-//! A cursor over a table's keys, and over each key's duplicates.
+//! A cursor over a table's keys and each key's duplicates, which reads the mapped pages directly.
+//!
+//! It is what `kv::Cursor` uses in a snapshot, and that type documents each move. It keeps one
+//! position in the table's main tree and another among the duplicates of the current key. The tests
+//! in `kv` compare its answers with those of LMDB's cursor.
 
 use heed::DatabaseFlags;
 
@@ -11,12 +15,14 @@ use super::{Checked, Damaged};
 use crate::kv::Pair;
 use crate::kv::map::Map;
 
-/// How a table holds its values.
+/// How a table stores the values of one key.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Values {
+    /// One value for each key.
     Single,
     /// Duplicates of one width, which sort from their first byte.
     Forward,
+    /// Duplicates of one width, which sort from their last byte.
     Backward,
 }
 
@@ -30,12 +36,16 @@ impl Values {
     }
 }
 
-/// Each move answers as [LMDB's](crate::kv::lmdb_cursor::LmdbCursor) of the same name does.
+/// Each move gives the same answer as the method of the same name on [LMDB's
+/// cursor](crate::kv::lmdb_cursor::LmdbCursor).
 pub(in crate::kv) struct TreeCursor<'t> {
     map: Map<'t>,
     values: Values,
+    /// The position in the table's main tree.
     keys: Walk<'t, Leaf<'t>>,
+    /// The current key.
     key: &'t [u8],
+    /// The position among the duplicates of the current key.
     duplicates: Walk<'t, Fixed<'t>>,
     duplicate_count: u64,
     roots: RootCache,
@@ -50,7 +60,8 @@ impl<'t> TreeCursor<'t> {
         Ok(Self { map, values, keys, key: &[], duplicates, duplicate_count: 0, roots })
     }
 
-    /// Reads the key that `keys` stands on. Gives its value, or else turns to its duplicates.
+    /// Reads the node at the current position of `keys`. In a table without duplicates, it returns
+    /// the value. Otherwise it points `duplicates` at the key's values, and returns `None`.
     #[inline(always)]
     fn enter(&mut self) -> Checked<Option<&'t [u8]>> {
         let damage = self.keys.damage();
@@ -75,7 +86,8 @@ impl<'t> TreeCursor<'t> {
         Ok(None)
     }
 
-    /// The pair that a move this `way` has come to, if it `has_moved`.
+    /// Completes a move to another key, and returns the pair there, or `None` if the move found no
+    /// key. A forward move lands on the key's first duplicate, and a backward move on its last.
     #[inline]
     fn arrive(&mut self, has_moved: bool, way: Way) -> Checked<Option<Pair<'t>>> {
         if !has_moved {
@@ -92,7 +104,7 @@ impl<'t> TreeCursor<'t> {
         let left = self.keys.leaf.key(self.keys.place);
         let has_moved = self.keys.step(&self.map, way)?;
         let pair = self.arrive(has_moved, way)?;
-        // Keys out of order could send a caller round in circles.
+        // In a damaged tree, keys that are out of order could make a caller loop for ever.
         let is_in_order = left.zip(pair).is_none_or(|(left, (key, _))| match way {
             Way::Onward => Forward::compare(left, key).is_lt(),
             Way::Back => Forward::compare(left, key).is_gt(),
@@ -100,11 +112,13 @@ impl<'t> TreeCursor<'t> {
         if is_in_order { Ok(pair) } else { Err(self.keys.damage()) }
     }
 
+    /// The current duplicate, or `None` if the move before found none.
     #[inline]
     fn duplicate(&self, has_moved: bool) -> Checked<Option<&'t [u8]>> {
         has_moved.then(|| self.duplicates.key()).transpose()
     }
 
+    /// Moves to exactly `key`, and returns its first value, or its last for a backward move.
     fn value_of(&mut self, key: &[u8], way: Way) -> Checked<Option<&'t [u8]>> {
         let is_there = self.keys.locate::<Forward>(&self.map, key)?;
         Ok(self.arrive(is_there, way)?.map(|(_, value)| value))
@@ -150,11 +164,14 @@ impl<'t> TreeCursor<'t> {
         self.seek_among_duplicates(value)
     }
 
-    /// Gives the same answer, but leaves the cursor in no place that it could move on from.
+    /// Gives the same answer as `duplicate_at_or_after`, but skips the main tree if the root of the
+    /// key's sub-tree is cached. The position among the keys is then stale, so the next move must
+    /// be a seek.
     #[inline]
     pub fn find_duplicate(&mut self, key: &[u8], value: &[u8]) -> Checked<Option<&'t [u8]>> {
         if let Some(tree) = self.roots.get(key) {
-            // Seeks in order mostly stay in the same leaf.
+            // Keep the position if it is in this sub-tree already, since sorted seeks usually stay
+            // in the same leaf.
             let current = self.duplicates.root();
             if (current.page, current.height) != (tree.root, tree.depth) {
                 self.duplicates.begin(&tree)?;
@@ -193,19 +210,23 @@ impl<'t> TreeCursor<'t> {
         Ok(self.duplicate_count)
     }
 
-    /// The page of duplicates that the cursor is on.
+    /// All the values in the current page of duplicates, end to end.
     #[inline]
     pub fn page(&self) -> &'t [u8] {
         self.duplicates.leaf.bytes
     }
 
-    /// Goes to the neighbouring page of duplicates, if there is one.
+    /// Moves to the next or the previous page of duplicates, and returns whether there is one.
     #[inline]
     pub fn turn_page(&mut self, is_onward: bool) -> Checked<bool> {
         self.duplicates.turn(&self.map, if is_onward { Way::Onward } else { Way::Back })
     }
 
-    /// The current pair, once it is sure that LMDB can seek it without leaving a page.
+    /// Returns the current key and duplicate, after checking that LMDB can safely seek them.
+    ///
+    /// LMDB trusts every offset, and its binary search reads other keys than the search here did.
+    /// So this checks in full every branch on both paths and the leaf of the main tree, and that
+    /// the paths lead to the cursor's own leaves.
     pub fn safe_pair(&self) -> Checked<Pair<'t>> {
         let (map, root, value) = (&self.map, self.duplicates.root(), self.duplicates.key()?);
         let leaf = check_way::<Forward>(map, self.keys.root(), self.key)?;

@@ -1,4 +1,9 @@
-//! One way down a tree, a page at a time.
+//! The steps of a descent from the root of a tree to a leaf.
+//!
+//! On each page, a descent reads the header, estimates where the wanted key is, corrects that
+//! estimate, and then finds the key. Each step is a method of its own, and the two estimates end by
+//! prefetching what the next step will read. `walk` runs the steps one after another for a single
+//! key. `batch_lookup` runs each step for many keys before it goes to the next.
 
 use super::page::{Branch, Keys, MAX_DEPTH, Tree};
 use super::search::{Aim, Bounds, Sorting};
@@ -6,18 +11,18 @@ use super::{Checked, Damaged};
 use crate::kv::map::Map;
 use crate::kv::{LINE, prefetch};
 
-/// Stands before a page, which it has not touched yet.
+/// A page that a descent has reached but not necessarily read, with what its ancestors say of it.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Descent<'t> {
     pub page: u64,
-    /// 1 for a leaf.
+    /// The page's level in the tree, which is 1 for a leaf.
     pub height: u16,
-    /// Of the leaves' keys, if those are fixed.
+    /// In a sub-tree of fixed-size duplicates, the size of each one. Its leaves are read by that.
     pub width: u32,
     pub bounds: Bounds<'t>,
 }
 
-/// A page that a descent has entered, and where to look in it.
+/// A search that is under way in one page: the page, and the estimate of where the key is.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Entered<K> {
     pub page: K,
@@ -25,7 +30,7 @@ pub(super) struct Entered<K> {
 }
 
 impl<'t> Descent<'t> {
-    /// For a tree that is not empty.
+    /// Starts at the root of `tree`, which must not be empty. An impossible depth counts as damage.
     #[inline(always)]
     pub fn at_root(tree: &Tree) -> Checked<Self> {
         let root = Self {
@@ -37,12 +42,13 @@ impl<'t> Descent<'t> {
         (1..=MAX_DEPTH).contains(&tree.depth.into()).then_some(root).ok_or(root.damage())
     }
 
+    /// The error that names this page as damaged.
     #[inline(always)]
     pub fn damage(&self) -> Damaged {
         Damaged(self.page)
     }
 
-    /// Starts loading the page's header, and its nodes' offsets.
+    /// Starts loading the page's header and the offsets of its nodes into the processor's cache.
     #[inline(always)]
     pub fn prefetch(&self, map: &Map<'t>) {
         if let Some(page) = map.span(self.page, 1) {
@@ -57,18 +63,22 @@ impl<'t> Descent<'t> {
         }
     }
 
-    /// Also starts loading where `wanted` would be in a page that a load has filled. A lone descent
-    /// would otherwise wait for the header, and then again for the key.
+    /// Starts loading the header, and also the part of the page where `wanted` is likely to be.
+    ///
+    /// A single descent would otherwise wait for memory twice: for the header, and then for the
+    /// key. Since the page has not been read yet, this assumes that it is full and was filled in
+    /// key order, as a bulk load leaves it.
     #[inline(always)]
     pub fn prefetch_toward<S: Sorting, K: Keys<'t>>(&self, map: &Map<'t>, wanted: &[u8]) {
         let Some(page) = map.span(self.page, 1) else { return };
         prefetch(page, 0);
-        // A page without bounds is mostly a root with few keys.
+        // A page without bounds is usually a root with few keys, which lie near the first one.
         let share = self.bounds.share::<S>(wanted).unwrap_or(0.0);
         let (lines, share) =
             (page.len() / LINE, if K::IS_DESCENDING { 1.0 - share * 0.95 } else { share });
         let first = ((share * lines as i32 as f64) as i32 as usize).saturating_sub(K::SCATTER / 2);
         let first = first.min(lines.saturating_sub(K::SCATTER));
+        // A page of nodes is searched through the offsets that follow its header.
         if K::IS_DESCENDING {
             (1..4).for_each(|line| prefetch(page, line * LINE));
         }
@@ -80,7 +90,7 @@ impl<'t> Descent<'t> {
         K::read(map, self.page, self.width).ok_or(self.damage())
     }
 
-    /// Guesses where `wanted` is, and starts loading the key there.
+    /// Makes the first estimate of where `wanted` is, and starts loading the key there.
     #[inline(always)]
     pub fn aim<S: Sorting, K: Keys<'t>>(&self, page: K, wanted: &[u8]) -> Checked<Entered<K>> {
         let aim = Aim::at::<S, K>(&page, self.bounds, wanted).ok_or(self.damage())?;
@@ -88,7 +98,7 @@ impl<'t> Descent<'t> {
         Ok(Entered { page, aim })
     }
 
-    /// Corrects the guess, and starts loading the keys that the search is likely to compare.
+    /// Corrects the estimate, and starts loading the keys that the search is likely to compare.
     #[inline(always)]
     pub fn correct<S: Sorting, K: Keys<'t>>(
         &self,
@@ -99,14 +109,16 @@ impl<'t> Descent<'t> {
         Ok(())
     }
 
-    /// Both of those, for a descent with nothing else to do in between.
+    /// Makes the estimate and corrects it at once, for a caller that has no other work to do
+    /// between the two steps.
     #[inline(always)]
     pub fn enter<S: Sorting, K: Keys<'t>>(&self, page: K, wanted: &[u8]) -> Checked<Entered<K>> {
         let mut entered = self.aim::<S, K>(page, wanted)?;
         self.correct::<S, K>(&mut entered).map(|()| entered)
     }
 
-    /// The place of the first key that is at least `wanted`, and whether it is that.
+    /// Returns the index of the first key that is at least `wanted`, and whether it equals
+    /// `wanted`.
     #[inline(always)]
     pub fn find<S: Sorting, K: Keys<'t>>(
         &self,
@@ -116,7 +128,7 @@ impl<'t> Descent<'t> {
         entered.aim.find::<S, K>(&entered.page, wanted).ok_or(self.damage())
     }
 
-    /// Goes on to the child that `wanted` belongs in, and gives its place.
+    /// Moves down to the child whose range contains `wanted`, and returns its index in the branch.
     #[inline(always)]
     pub fn follow<S: Sorting>(
         &mut self,
@@ -124,11 +136,14 @@ impl<'t> Descent<'t> {
         wanted: &[u8],
     ) -> Checked<usize> {
         let (place, is_exact) = self.find::<S, _>(entered, wanted)?;
+        // Each key of a branch is the lower bound of its child, so a key that falls between two
+        // belongs to the earlier child. The search starts at index 1, so this cannot underflow.
         let place = place - usize::from(!is_exact);
         *self = self.child(&entered.page, place)?;
         Ok(place)
     }
 
+    /// The descent to the child at index `place` of `branch`, which must be this descent's page.
     #[inline(always)]
     pub fn child(&self, branch: &Branch<'t>, place: usize) -> Checked<Self> {
         let child = || {

@@ -1,4 +1,19 @@
-//! How LMDB lays out trees, pages and nodes.
+//! Decodes LMDB's tree records, pages and nodes. The rest of `tree` reads pages through these
+//! types.
+//!
+//! Nothing here trusts the file: every accessor checks its offsets, and returns `None` for bytes
+//! that do not fit the layout. Numbers are in native byte order, and the sizes below are in bytes.
+//!
+//! ```text
+//! page header   number: 8 | sub-page's value width: 2 | flags: 2 | lower: 2 | upper: 2
+//! branch, leaf  header | 2-byte offsets of the nodes, in key order | free space | nodes
+//! node          size: 4 | flags: 2 | key length: 2 | key | value
+//! fixed leaf    header | values of one width, end to end
+//! overflow      header, with a 4-byte page count in place of lower and upper | value
+//! ```
+//!
+//! The free space of a page runs from `lower` to `upper`. Offsets are added upwards from the
+//! header, and nodes downwards from the end of the page.
 
 use byteorder::{ByteOrder, NativeEndian as Native};
 
@@ -6,12 +21,13 @@ use crate::kv::map::Map;
 use crate::kv::{LINE, prefetch};
 
 pub(in crate::kv) const PAGE_HEADER: usize = 16;
+/// The size of LMDB's `MDB_db`, the record that describes one tree.
 pub(in crate::kv) const RECORD_SIZE: usize = 48;
 const NODE_HEADER: usize = 8;
-/// As deep as LMDB's own cursor can go.
+/// The depth of the deepest tree that LMDB's own cursor can descend.
 pub(super) const MAX_DEPTH: usize = 32;
 
-// A page's flags.
+// The flags of a page. In LMDB's source, 0x20 is `P_LEAF2` and 0x40 is `P_SUBP`.
 const BRANCH: u16 = 0x01;
 const LEAF: u16 = 0x02;
 const OVERFLOW: u16 = 0x04;
@@ -19,22 +35,26 @@ const DIRTY: u16 = 0x10;
 const FIXED_LEAF: u16 = 0x20 | LEAF;
 const SUB_PAGE: u16 = 0x40 | FIXED_LEAF;
 
-// A node's.
+// The flags of a node in a leaf: `F_BIGDATA`, `F_SUBDATA` and `F_DUPDATA` in LMDB's source.
 const BIG_VALUE: u16 = 0x01;
 const TABLE: u16 = 0x02;
 const DUPLICATES: u16 = 0x04;
 const SUB_TREE: u16 = DUPLICATES | TABLE;
 
-/// A B-tree's record.
+/// The decoded record of a B+tree: a table, a sub-tree of duplicates, the list of tables or the
+/// free list.
 #[derive(Clone, Copy, Debug, Default)]
 pub(in crate::kv) struct Tree {
-    /// The width of a fixed-size duplicate; in the free list's record, the page size.
+    /// In a sub-tree's record, the width of each duplicate. In the free list's, the page size.
     pub pad: u32,
     pub flags: u16,
+    /// The height of the root, or 0 for an empty tree.
     pub depth: u16,
-    /// Without the pages of duplicate sub-trees.
+    /// The number of branch, leaf and overflow pages, without the pages of sub-trees.
     pub pages: u64,
+    /// The number of values, counting each duplicate.
     pub entries: u64,
+    /// The page number of the root, or `u64::MAX` for an empty tree.
     pub root: u64,
 }
 
@@ -58,25 +78,32 @@ impl Tree {
     }
 }
 
-/// A page's keys in order, however it holds them.
+/// The sorted keys of a page. It lets one search serve branches, leaves and pages of duplicates.
 pub(super) trait Keys<'t>: Copy + Default {
-    /// The first that a search looks at. A branch has no key for its first child.
+    /// The index of the first key that a search may compare. It is 1 in a branch, which stores no
+    /// key for its first child.
     const FIRST: usize = 0;
-    /// In a full page that was filled in order, whether the keys go from its end to its start.
+    /// Whether the keys of a page that was filled in key order lie from its end towards its start,
+    /// as nodes do.
     const IS_DESCENDING: bool;
-    /// How many lines around a key's likely place it is likely to lie within.
+    /// How many cache lines to prefetch around the estimated position of a key, before the page's
+    /// header has been read. More lines cover a worse estimate, but cost more memory traffic.
     const SCATTER: usize;
 
+    /// Opens page `number`, or returns `None` if it is not a valid page of this kind. `width` is
+    /// the size of each key, and matters only for a page of fixed-size duplicates.
     fn read(map: &Map<'t>, number: u64, width: u32) -> Option<Self>;
     fn len(&self) -> usize;
+    /// Returns `None` if `index` is past the last key, or if the key does not fit in the page.
     fn key(&self, index: usize) -> Option<&'t [u8]>;
-    /// Starts loading a key.
+    /// Starts loading the key at `index` into the processor's cache.
     fn prefetch(&self, index: usize);
-    /// The same for its neighbours too, so that their cache misses overlap.
+    /// Starts loading the key at `index` and its neighbours, so that their cache misses overlap.
     fn prefetch_around(&self, index: usize);
 }
 
-/// The page, if its header has its number and these flags; and how many keys it says it has.
+/// Returns the bytes of a page and its number of keys, if its header has the expected page number
+/// and exactly these flags.
 #[inline(always)]
 fn headed<'t>(map: &Map<'t>, number: u64, flags: u16) -> Option<(&'t [u8], usize)> {
     let bytes = map.span(number, 1)?;
@@ -85,16 +112,19 @@ fn headed<'t>(map: &Map<'t>, number: u64, flags: u16) -> Option<(&'t [u8], usize
     is_right.then_some((bytes, count(header)?))
 }
 
+/// The number of keys that a page header states. LMDB advances `lower` by two bytes for each key,
+/// even in a fixed leaf, which has no offsets. A page without keys is invalid and gives `None`.
 #[inline(always)]
 fn count(header: &[u8; PAGE_HEADER]) -> Option<usize> {
     let count = usize::from(Native::read_u16(&header[12..])).checked_sub(PAGE_HEADER)? / 2;
     (count > 0).then_some(count)
 }
 
-/// A page of nodes, each with a key.
+/// A branch or leaf page, which holds one node for each key.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Nodes<'t, const IS_BRANCH: bool> {
     bytes: &'t [u8],
+    /// Where each node starts in `bytes`, in key order.
     offsets: &'t [[u8; 2]],
 }
 
@@ -102,10 +132,13 @@ pub(super) type Branch<'t> = Nodes<'t, true>;
 pub(super) type Leaf<'t> = Nodes<'t, false>;
 
 struct Node<'t> {
-    /// With `flags`, a child's number; in a leaf, the size of the value.
+    /// In a leaf, the size of the value. In a branch, the low 32 bits of the child's page number,
+    /// whose high bits are in `flags`.
     size: u32,
     flags: u16,
     key: &'t [u8],
+    /// Everything from the end of the key to the end of the page. In a leaf, it begins with the
+    /// value.
     rest: &'t [u8],
 }
 
@@ -119,7 +152,8 @@ impl<'t, const IS_BRANCH: bool> Nodes<'t, IS_BRANCH> {
         Some(Node { size, flags, key, rest })
     }
 
-    /// Whether the nodes lie beyond the room that a write would fill.
+    /// Whether every node is aligned and lies beyond the page's free space, which a write would
+    /// fill.
     pub fn has_sound_offsets(&self) -> bool {
         let [lower, upper] = [12, 14].map(|at| Native::read_u16(&self.bytes[at..]));
         let mut offsets = self.offsets.iter().map(|offset| u16::from_ne_bytes(*offset));
@@ -160,7 +194,7 @@ impl<'t, const IS_BRANCH: bool> Keys<'t> for Nodes<'t, IS_BRANCH> {
 
     #[inline(always)]
     fn prefetch_around(&self, index: usize) {
-        // A branch has two nodes to a line.
+        // About two nodes of a branch fit in a cache line, so every second one is enough there.
         let (count, step) = if IS_BRANCH { (5, 2) } else { (7, 1) };
         (0..count)
             .for_each(|near| self.prefetch((index + near * step).wrapping_sub(count / 2 * step)));
@@ -168,25 +202,29 @@ impl<'t, const IS_BRANCH: bool> Keys<'t> for Nodes<'t, IS_BRANCH> {
 }
 
 impl Branch<'_> {
+    /// The page number of the child at `index`.
     #[inline(always)]
     pub fn child(&self, index: usize) -> Option<u64> {
         self.node(index).map(|node| u64::from(node.size) | u64::from(node.flags) << 32)
     }
 }
 
-/// What a leaf has for a key.
+/// What a leaf stores for one key.
 #[derive(Clone, Copy)]
 pub(super) enum Value<'t> {
+    /// A value that lies in the leaf itself. In a table with duplicates, it is the key's only one.
     Inline(&'t [u8]),
     Overflow(Overflow),
-    /// The record of a named table.
+    /// The record of a named table, in the list of tables.
     Table(&'t [u8]),
+    /// Duplicates that are few enough to lie in the leaf.
     SubPage(Fixed<'t>),
+    /// Duplicates in a tree of their own.
     SubTree(Tree),
 }
 
 impl Value<'_> {
-    /// Where it goes on, unless all of it is in the leaf.
+    /// The page to read next for this value, or `None` if all of it is in the leaf.
     pub fn first_page(&self) -> Option<u64> {
         match self {
             Self::Overflow(value) => Some(value.page),
@@ -197,6 +235,7 @@ impl Value<'_> {
 }
 
 impl<'t> Leaf<'t> {
+    /// The key and value at `index`, or `None` if there is no such node or it is malformed.
     #[inline(always)]
     pub fn pair(&self, index: usize) -> Option<(&'t [u8], Value<'t>)> {
         let Node { size, flags, key, rest } = self.node(index)?;
@@ -215,7 +254,7 @@ impl<'t> Leaf<'t> {
     }
 }
 
-/// A value on pages of its own.
+/// A value that is too large for a leaf, and lies on consecutive pages of its own.
 #[derive(Clone, Copy)]
 pub(super) struct Overflow {
     pub page: u64,
@@ -223,7 +262,8 @@ pub(super) struct Overflow {
 }
 
 impl Overflow {
-    /// A pack's heads, which every search of it reads, fill about this many.
+    /// How many cache lines of the value to prefetch. Most such values are packs, and the record
+    /// heads at the start of a pack, which every search of it reads, fill about this many.
     const FIRST_LINES: usize = 6;
 
     #[inline]
@@ -233,6 +273,7 @@ impl Overflow {
         }
     }
 
+    /// All the pages of the value, including the header, or `None` if that header is not valid.
     #[inline]
     pub fn pages<'t>(&self, map: &Map<'t>) -> Option<&'t [u8]> {
         let header = map.span(self.page, 1)?.first_chunk::<PAGE_HEADER>()?;
@@ -247,7 +288,8 @@ impl Overflow {
     }
 }
 
-/// Duplicates of one width, end to end.
+/// Duplicates of one width, stored end to end: a sub-page, a leaf of a sub-tree, or a single value.
+/// They are the keys that a search of this page compares.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Fixed<'t> {
     pub bytes: &'t [u8],
@@ -256,6 +298,7 @@ pub(super) struct Fixed<'t> {
 }
 
 impl<'t> Fixed<'t> {
+    /// Presents a key's only value as a page with one duplicate.
     #[inline(always)]
     pub fn single(bytes: &'t [u8]) -> Self {
         Self { bytes, width: bytes.len() as u32, count: 1 }
@@ -269,7 +312,7 @@ impl<'t> Fixed<'t> {
 
     #[inline(always)]
     fn of_sub_page(page: &'t [u8]) -> Option<Self> {
-        // The search begins at both ends.
+        // A sub-page has no bounds, so a search begins by reading its first and last values.
         prefetch(page, page.len().wrapping_sub(1));
         let header = page.first_chunk::<PAGE_HEADER>()?;
         let fixed = Self::new(page, count(header)?, Native::read_u16(&header[8..]).into());

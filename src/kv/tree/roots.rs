@@ -1,45 +1,52 @@
-//! Remembers where the duplicates of recently sought keys are.
+//! A cache of the sub-tree roots of addresses that a cursor has recently sought.
 //!
-//! Most seeks go to a few long histories, and each of those is a sub-tree of its own. Knowing its
-//! root spares the descent of the main tree. A snapshot's pages never change, so no entry goes stale.
+//! Most seeks go to a few long histories, and each of those is a sub-tree of duplicates. Knowing
+//! its root saves the descent of the main tree. The cache belongs to one cursor of one snapshot,
+//! whose pages never change, so an entry never becomes stale.
 
 use super::page::Tree;
 
-/// Only addresses are remembered, which lets an entry hold its key in half a cache line.
+/// Only keys of an address's length are cached, so that an entry fits in half a cache line.
 type Key = [u8; 20];
 
-/// 4,096 entries take 128 KiB, which leaves most of the processor's second cache to the pages.
+/// The base-2 logarithm of the number of entries. 4,096 entries take 128 KiB, which leaves most of
+/// the processor's L2 cache for pages.
 const PLACE_BITS: u32 = 12;
-/// A cursor that makes only a few seeks is spared the allocation.
+/// This many insertions are ignored at first, so that a cursor that makes only a few seeks never
+/// allocates the cache.
 const SEEKS_BEFORE_USE: u8 = 64;
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
 struct Entry {
     key: Key,
-    /// Zero in an unused entry.
+    /// The depth of the sub-tree, or 0 in an unused entry.
     depth: u16,
+    /// The size of each duplicate.
     width: u16,
     root: u64,
 }
 
-/// Each key has one place, and the latest key to come there keeps it.
+/// A direct-mapped cache: each key hashes to one entry, and replaces whatever is there.
 #[derive(Default)]
 pub(super) struct RootCache {
     entries: Vec<Entry>,
+    /// How many insertions have been ignored so far.
     seeks: u8,
 }
 
+/// The index of the entry that `key` hashes to.
 #[inline]
 fn place(key: &Key) -> usize {
-    // Vanity addresses are alike at their start, and some at their end.
+    // Vanity addresses share their first bytes, and some their last, so both ends are hashed.
     let half = |half: Option<&[u8; 8]>| half.map_or(0, |bytes| u64::from_le_bytes(*bytes));
     let mixed = half(key.first_chunk()) ^ half(key.last_chunk());
     (mixed.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (u64::BITS - PLACE_BITS)) as usize
 }
 
 impl RootCache {
-    /// As much of the sub-tree's record as a descent needs.
+    /// The record of `key`'s sub-tree, if it is cached. Only the fields that a descent needs are
+    /// set.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Tree> {
         let key = key.try_into().ok()?;

@@ -1,32 +1,48 @@
-//! Finds a key's place in a page: a guess, a correction, and a gallop from there.
+//! Finds a key within one page, by interpolation search.
 //!
-//! Addresses are nearly uniform, and so are a history's blocks. Where they cluster, the gallop
-//! makes a bad guess cost at most twice a bisection.
+//! Addresses are distributed almost uniformly, and so are the blocks of a history. The position of
+//! a key can therefore be estimated from its value, which touches fewer cache lines than a binary
+//! search does. A search has three steps:
+//!
+//! 1. `Aim::at` interpolates between the page's bounds to get a first guess.
+//! 2. `Aim::correct` reads the key at that guess, and interpolates again from there.
+//! 3. `Aim::find` gallops from the second guess: it takes steps of 1, 2, 4 and so on until it has
+//!    passed the key, and then does a binary search of the last step.
+//!
+//! The guesses affect only the speed, never the result. Where keys cluster and a guess is bad,
+//! galloping costs at most twice as many comparisons as a binary search. The steps are separate
+//! functions so that `descent` can prefetch between them, and a batch can interleave many searches.
 
 use std::cmp::Ordering;
 
 use super::page::Keys;
 
-/// How a tree's keys sort.
+/// The order of a tree's keys. It is a type parameter, so that comparisons are inlined.
 pub(super) trait Sorting {
-    /// Eight bytes of `key` after `skip`, as a number. Of two keys alike before those, that of
-    /// the lower rank is the lower.
+    /// The eight most significant bytes of `key` after the first `skip`, as an integer, padded with
+    /// zeros. If two keys agree in the skipped bytes, the one with the lower rank is the lower key.
+    /// Equal ranks decide nothing.
     fn rank(key: &[u8], skip: usize) -> u64;
-    /// How many bytes to skip of all keys between two that rank nearly alike.
+    /// How many leading bytes `rank` should skip for keys between `low` and `high`. All such keys
+    /// have those bytes in common.
     fn shared(low: &[u8], high: &[u8]) -> usize;
+    /// Compares two keys byte by byte.
     fn compare_whole(a: &[u8], b: &[u8]) -> Ordering;
 
+    /// Gives the same result as `compare_whole`, but tries the ranks first.
     #[inline(always)]
     fn compare(a: &[u8], b: &[u8]) -> Ordering {
         Self::rank(a, 0).cmp(&Self::rank(b, 0)).then_with(|| Self::compare_whole(a, b))
     }
 }
 
-/// From the first byte.
+/// Compares keys from their first byte, as LMDB does by default.
 pub(super) struct Forward;
-/// From the last byte.
+/// Compares keys from their last byte, as LMDB does with `REVERSE_DUP`. History entries sort this
+/// way, because they end in a little-endian block number.
 pub(super) struct Backward;
 
+/// The rank of a key of at most three bytes, which are given most significant first.
 #[cold]
 fn tiny_rank<'a>(bytes: impl Iterator<Item = &'a u8>) -> u64 {
     bytes.zip([56, 48, 40]).fold(0, |rank, (byte, shift)| rank | u64::from(*byte) << shift)
@@ -38,6 +54,7 @@ impl Sorting for Forward {
         let rest = key.get(skip..).unwrap_or_default();
         match (rest.first_chunk(), rest.first_chunk(), rest.last_chunk()) {
             (Some(eight), ..) => u64::from_be_bytes(*eight),
+            // Four to seven bytes are read with two overlapping loads, instead of a loop.
             (_, Some(first), Some(last)) => {
                 let [first, last] = [first, last].map(|four| u64::from(u32::from_be_bytes(*four)));
                 first << 32 | last << (64 - 8 * rest.len())
@@ -49,7 +66,7 @@ impl Sorting for Forward {
     #[inline]
     fn shared(low: &[u8], high: &[u8]) -> usize {
         let shared = low.iter().zip(high).take_while(|(low, high)| low == high).count();
-        // Leaving eight bytes keeps `rank` on its quickest way.
+        // Leave at least eight bytes, so that `rank` can read them with a single load.
         shared.min(low.len().saturating_sub(8))
     }
 
@@ -64,6 +81,7 @@ impl Sorting for Backward {
     fn rank(key: &[u8], _: usize) -> u64 {
         match (key.last_chunk(), key.last_chunk(), key.first_chunk()) {
             (Some(eight), ..) => u64::from_le_bytes(*eight),
+            // Four to seven bytes are read with two overlapping loads, instead of a loop.
             (_, Some(last), Some(first)) => {
                 let [last, first] = [last, first].map(|four| u64::from(u32::from_le_bytes(*four)));
                 last << 32 | first << (64 - 8 * key.len())
@@ -83,7 +101,8 @@ impl Sorting for Backward {
     }
 }
 
-/// What a page's parent says of its keys: from `low`, and below `high`. Empty is no bound.
+/// The range that a page's ancestors assign to its keys: from `low` up to, but not including,
+/// `high`. An empty slice means that the range is open on that side.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Bounds<'t> {
     pub low: &'t [u8],
@@ -97,7 +116,8 @@ impl Bounds<'_> {
             && (self.low.is_empty() || S::compare(self.low, key).is_le())
     }
 
-    /// How far along `key` lies, from 0 to 1, if they tell.
+    /// Where `key` lies between the bounds, as a fraction from 0 to 1. Returns `None` unless both
+    /// bounds are known.
     #[inline(always)]
     pub fn share<S: Sorting>(&self, key: &[u8]) -> Option<f64> {
         (!self.low.is_empty() && !self.high.is_empty()).then(|| {
@@ -107,26 +127,32 @@ impl Bounds<'_> {
     }
 }
 
-/// Ranks closer than this tell too few keys apart.
+/// If the ranks of a page's bounds are closer than this, they distinguish too few of its keys.
+/// Ranks are then taken after the bounds' common prefix, as for the slots of one contract.
 const NARROW: u64 = 1 << 16;
 
-/// Where a key is likely to be in a page.
+/// An estimate of where the wanted key lies in a page, with what is needed to refine it.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Aim {
+    /// How many leading bytes are left out of every rank, because the page's keys all share them.
     skip: usize,
+    /// The rank of the wanted key.
     rank: u64,
-    /// Places for each unit of [`distance`].
+    /// How many keys of the page there are, on average, for each unit of [`distance`].
     slope: f64,
+    /// The estimated index of the wanted key.
     pub guess: usize,
 }
 
+/// Half the signed difference between two ranks. Halving makes it fit an `i64`.
 #[inline(always)]
 fn distance(from: u64, to: u64) -> f64 {
     ((to >> 1) as i64 - (from >> 1) as i64) as f64
 }
 
 impl Aim {
-    /// `wanted` is within `bounds`.
+    /// Makes the first guess. `wanted` must lie within `bounds`. Returns `None` if the page is
+    /// malformed.
     #[inline(always)]
     pub fn at<'t, S: Sorting, K: Keys<'t>>(
         page: &K,
@@ -135,6 +161,7 @@ impl Aim {
     ) -> Option<Self> {
         let (Bounds { mut low, mut high }, last) = (bounds, page.len().checked_sub(1)?);
         let is_bounded = !low.is_empty() && !high.is_empty();
+        // A page at the edge of its tree lacks a bound. Its own first or last key serves instead.
         if low.is_empty() {
             low = page.key(K::FIRST.min(last))?;
         }
@@ -151,7 +178,8 @@ impl Aim {
         Some(Self { guess: aim.seen_from::<K>(page, 0, ends[0]), ..aim })
     }
 
-    /// The likely place, given the rank of the key at `index`.
+    /// Extrapolates the index of the wanted key from the key at `index`, whose rank is `rank`. The
+    /// result is clamped to the page.
     #[inline(always)]
     fn seen_from<'t, K: Keys<'t>>(&self, page: &K, index: usize, rank: u64) -> usize {
         let further = (distance(rank, self.rank) * self.slope) as i64;
@@ -159,20 +187,24 @@ impl Aim {
             as usize
     }
 
-    /// Guesses again, from how far off the key at the guess is.
+    /// Improves the guess, by how far the key at the guess is from the wanted one. Returns `None`
+    /// if the page is malformed.
     #[inline(always)]
     pub fn correct<'t, S: Sorting, K: Keys<'t>>(&mut self, page: &K) -> Option<()> {
         self.guess = self.seen_from(page, self.guess, S::rank(page.key(self.guess)?, self.skip));
         Some(())
     }
 
-    /// The place of the first key that is at least `wanted`, and whether it is that.
+    /// Returns the index of the first key that is at least `wanted`, and whether that key equals
+    /// `wanted`. The index is the page's length if all its keys are lower. Returns `None` if the
+    /// page is malformed.
     #[inline(always)]
     pub fn find<'t, S: Sorting, K: Keys<'t>>(
         &self,
         page: &K,
         wanted: &[u8],
     ) -> Option<(usize, bool)> {
+        // Keys before `low` are less than `wanted`, and keys from `high` on are greater.
         let (mut low, mut high) = (K::FIRST, page.len());
         let (mut at, mut stride) = (self.guess, 1);
         while low < high {
@@ -183,7 +215,8 @@ impl Aim {
                 Ordering::Less => (low, at) = (at + 1, at + stride),
                 Ordering::Greater => (high, at) = (at, at.wrapping_sub(stride)),
             }
-            // Once a stride has overshot, all later ones do, and this bisects.
+            // Once a stride leaves the remaining range, every later one does too, because strides
+            // grow while the range shrinks. From then on this is a binary search.
             if at < low || at >= high {
                 at = low.midpoint(high);
             }

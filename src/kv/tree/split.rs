@@ -1,12 +1,17 @@
-//! Finds keys that divide a tree into ranges of about equal size, by reading only its top levels.
+//! Finds keys that divide a tree into ranges of about equal size, so that threads can share it.
+//!
+//! It expands the tree level by level until a level has enough pages, and takes the lower bounds of
+//! those pages. A large tree is therefore divided by reading only its top levels. If even the
+//! leaves are too few, it takes their keys.
 
 use super::Checked;
 use super::descent::Descent;
 use super::page::{Branch, Keys, Leaf, Tree};
 use crate::kv::map::Map;
 
-/// The first keys of at least `ranges` ranges and fewer than twice as many, if the tree has that
-/// many keys. The first of them may be empty.
+/// Returns the first key of each range, in order. There are at least `ranges` of them and fewer
+/// than twice as many, if the tree has that many keys. The first may be empty, which means the
+/// start of the tree.
 pub(in crate::kv) fn split_keys<'t>(
     map: &Map<'t>,
     tree: &Tree,

@@ -1,4 +1,8 @@
-//! A place in one tree, and the way to it.
+//! A position in one B+tree, which can seek a key and step to its neighbours.
+//!
+//! LMDB's leaves have no links to their siblings, so the position includes the path from the root.
+//! `TreeCursor` holds two positions: one among a table's keys, and one among the duplicates of the
+//! current key. Unless it says otherwise, a move returns whether it arrived at a key.
 
 use super::descent::Descent;
 use super::page::{Branch, Keys, MAX_DEPTH, Tree};
@@ -6,6 +10,7 @@ use super::search::Sorting;
 use super::{Checked, Damaged};
 use crate::kv::map::Map;
 
+/// The direction of a move: towards higher keys, or towards lower ones.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Way {
     Onward,
@@ -13,12 +18,13 @@ pub(super) enum Way {
 }
 
 impl Way {
-    /// The place that a page of `len` keys is entered at.
+    /// The index at which a move in this direction enters a page of `len` keys.
     #[inline]
     fn start(self, len: usize) -> usize {
         if self == Self::Onward { 0 } else { len - 1 }
     }
 
+    /// The next index in this direction, or `None` at the edge of a page of `len` keys.
     #[inline]
     fn step(self, place: usize, len: usize) -> Option<usize> {
         let next = if self == Self::Onward { place + 1 } else { place.wrapping_sub(1) };
@@ -26,29 +32,33 @@ impl Way {
     }
 }
 
+/// A position in a tree whose leaves have the type `K`.
 #[derive(Default)]
 pub(super) struct Walk<'t, K> {
-    /// With no height, there are no pages to go to.
+    /// Its height is 0 if there is no page to descend from: the tree is empty, or all of it is the
+    /// inline `leaf`.
     root: Descent<'t>,
-    /// The place taken in each branch, by its height less two.
+    /// The index of the child that was taken in each branch. The branch at height `h` has entry
+    /// `h - 2`.
     path: [u16; MAX_DEPTH],
-    /// The leaf's parent, if it has one.
+    /// The leaf's parent, if it has one. Most moves to a neighbouring leaf need no other branch.
     parent: Descent<'t>,
+    /// The page number and bounds of `leaf`.
     at_leaf: Descent<'t>,
-    /// Empty until the first move.
+    /// The current leaf. It is empty until the first move.
     pub leaf: K,
-    /// It may be just past the leaf's end.
+    /// The index of the current key in `leaf`. After `locate`, it may be one past the last key.
     pub place: usize,
-    /// How many more seeks have ended in the leaf that the last descent came to.
+    /// How many seeks since the last descent were answered from the same leaf.
     seeks_in_leaf: usize,
 }
 
-/// After a leaf that served this many seeks, the next one is expected to serve as many. It is then
-/// quicker to load all of it at once than to wait for a line or two in each seek.
+/// If a leaf served this many further seeks, the next leaf is expected to do the same. Prefetching
+/// all of that leaf is then faster than waiting for one or two cache lines in each seek.
 const BUSY_LEAF: usize = 4;
 
 impl<'t, K: Keys<'t>> Walk<'t, K> {
-    /// Turns to `tree`, and stands nowhere in it.
+    /// Switches to `tree`, with no current position.
     #[inline]
     pub fn begin(&mut self, tree: &Tree) -> Checked<()> {
         self.root = if tree.is_empty() { Descent::default() } else { Descent::at_root(tree)? };
@@ -56,7 +66,8 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         Ok(())
     }
 
-    /// Turns to a tree that is all in `leaf`, and that within `page`.
+    /// Switches to duplicates that all lie in `leaf`, inside a leaf of the main tree. `page` is the
+    /// number of that page, for reporting damage.
     #[inline]
     pub fn begin_inline(&mut self, leaf: K, page: u64) {
         (self.root.height, self.leaf) = (0, leaf);
@@ -68,11 +79,13 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         self.root
     }
 
+    /// The error that names the current leaf as damaged.
     #[inline]
     pub fn damage(&self) -> Damaged {
         self.at_leaf.damage()
     }
 
+    /// Whether there is a current leaf.
     #[inline]
     pub fn is_placed(&self) -> bool {
         self.leaf.len() > 0
@@ -83,8 +96,10 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         self.leaf.key(self.place).ok_or(self.damage())
     }
 
-    /// Goes to where `wanted` belongs, which may be past a leaf's end, and says if it is there.
+    /// Moves to the index at which `wanted` is or would be inserted, and returns whether it is
+    /// there. That index may be one past the end of the leaf.
     pub fn locate<S: Sorting>(&mut self, map: &Map<'t>, wanted: &[u8]) -> Checked<bool> {
+        // Sorted seeks often stay in one leaf, and then need no descent.
         if self.is_placed() && self.at_leaf.bounds.hold::<S>(wanted) {
             self.seeks_in_leaf += 1;
         } else {
@@ -92,6 +107,7 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
             if descent.height == 0 {
                 return Ok(false);
             }
+            // If the descent fails, the old leaf must not remain beside a partly updated path.
             self.leaf = K::default();
             while descent.height > 1 {
                 descent.prefetch_toward::<S, Branch<'t>>(map, wanted);
@@ -113,13 +129,14 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         Ok(is_exact)
     }
 
-    /// Goes to the first key that is at least `wanted`, if there is one.
+    /// Moves to the first key that is at least `wanted`.
     #[inline]
     pub fn seek<S: Sorting>(&mut self, map: &Map<'t>, wanted: &[u8]) -> Checked<bool> {
         self.locate::<S>(map, wanted)?;
         if self.is_placed() && self.place < self.leaf.len() {
             return Ok(true);
         }
+        // Every key of this leaf is lower, so the answer is the first key of the next leaf.
         let has_more = self.is_placed() && self.turn(map, Way::Onward)?;
         if has_more && S::compare(self.key()?, wanted).is_lt() {
             return Err(self.damage());
@@ -127,7 +144,7 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         Ok(has_more)
     }
 
-    /// Goes to the key that a walk this `way` begins with, if there is any.
+    /// Moves to the key at which a scan in this direction begins: the first, or the last.
     #[inline]
     pub fn start(&mut self, map: &Map<'t>, way: Way) -> Checked<bool> {
         if self.root.height > 0 {
@@ -138,7 +155,7 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         Ok(self.is_placed())
     }
 
-    /// Goes to the neighbouring key, if there is one.
+    /// Moves to the neighbouring key. Without a current position, it does what `start` does.
     #[inline]
     pub fn step(&mut self, map: &Map<'t>, way: Way) -> Checked<bool> {
         match way.step(self.place, self.leaf.len()) {
@@ -149,7 +166,7 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         Ok(true)
     }
 
-    /// Goes to the near end of the neighbouring leaf, if there is one.
+    /// Moves to the nearest key of the neighbouring leaf.
     pub fn turn(&mut self, map: &Map<'t>, way: Way) -> Checked<bool> {
         if self.root.height < 2 {
             return Ok(false);
@@ -162,14 +179,17 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         let Some((descent, branch, place)) = turning else { return Ok(false) };
         self.path[usize::from(descent.height - 2)] = place as u16;
         self.enter_from(map, descent.child(&branch, place)?, way)?;
-        // The processor reads ahead by itself only within a page.
+        // A scan is likely to need the following page too. The processor's own prefetcher does not
+        // cross page boundaries, so ask for it here.
         if let Some(after) = way.step(place, branch.len()) {
             descent.child(&branch, after)?.prefetch(map);
         }
         Ok(true)
     }
 
-    /// The lowest branch on the path that has a further child, and that child's place.
+    /// Finds the lowest branch above the leaf's parent that has another child in this direction.
+    /// Returns the descent to that branch, the branch, and the index of that child, or `None` at
+    /// the edge of the tree.
     fn lowest_turning(
         &self,
         map: &Map<'t>,
@@ -185,6 +205,7 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
         Ok(lowest)
     }
 
+    /// Descends from `descent` to the first key below it, or to the last when moving backwards.
     fn enter_from(&mut self, map: &Map<'t>, mut descent: Descent<'t>, way: Way) -> Checked<()> {
         self.leaf = K::default();
         while descent.height > 1 {
