@@ -1,4 +1,8 @@
-//! Advisory locks on single bytes of a file. The kernel drops them when their holder dies.
+//! Advisory `fcntl` locks on single bytes of a file.
+//!
+//! The kernel releases these locks when their holder dies, so they can show that a process is still
+//! alive. The offset of the byte carries the information, such as a process id, and may lie beyond
+//! the end of the file. No call here waits for a lock.
 
 use std::ffi::c_int;
 use std::io;
@@ -13,20 +17,22 @@ pub(super) struct ByteLocks {
 }
 
 impl ByteLocks {
-    /// LMDB's kind. A process loses them all when it closes any descriptor of the file.
+    /// Traditional POSIX locks, which LMDB uses. They belong to the process, which loses all of
+    /// them when it closes any descriptor of the file.
     pub const OF_PROCESS: Self = Self { set: libc::F_SETLK, get: libc::F_GETLK };
-    /// Those that last as long as their own descriptor, where the system has such.
+    /// Locks that belong to the open file, and so survive the closing of other descriptors. Systems
+    /// without such locks use the traditional kind.
     #[cfg(any(target_os = "linux", target_os = "android"))]
     pub const OF_DESCRIPTOR: Self = Self { set: libc::F_OFD_SETLK, get: libc::F_OFD_GETLK };
     #[cfg(not(any(target_os = "linux", target_os = "android")))]
     pub const OF_DESCRIPTOR: Self = Self::OF_PROCESS;
 
-    /// This needs no more than the right to read.
+    /// Takes a shared lock on `byte`. The file only has to be open for reading.
     pub fn share(self, file: BorrowedFd<'_>, byte: u64) -> io::Result<()> {
         control(file, self.set, libc::F_RDLCK as _, byte..byte + 1).map(drop)
     }
 
-    /// Takes `byte` alone, unless another holds it.
+    /// Takes an exclusive lock on `byte`. Returns `false` if someone else has a lock on it.
     pub fn claim(self, file: BorrowedFd<'_>, byte: u64) -> io::Result<bool> {
         match control(file, self.set, libc::F_WRLCK as _, byte..byte + 1) {
             Err(held) if matches!(held.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
@@ -40,14 +46,15 @@ impl ByteLocks {
         control(file, self.set, libc::F_UNLCK as _, byte..byte + 1).map(drop)
     }
 
-    /// The first of `bytes` that another holds.
+    /// The lowest offset in `bytes` on which someone else has a lock, if there is one.
     pub fn first_held(
         self,
         file: BorrowedFd<'_>,
         mut bytes: Range<u64>,
     ) -> io::Result<Option<u64>> {
         let mut first = None;
-        // The kernel names any one lock in the range, so look below it until there is none.
+        // The kernel reports an arbitrary lock in the range, so keep asking about the part below
+        // that lock until none is left.
         while !bytes.is_empty() {
             let lock = control(file, self.get, libc::F_WRLCK as _, bytes.clone())?;
             if i64::from(lock.l_type) == i64::from(libc::F_UNLCK) {
@@ -60,6 +67,8 @@ impl ByteLocks {
     }
 }
 
+/// Runs one `fcntl` lock command, and retries it if a signal interrupts it. For a query, the result
+/// describes a conflicting lock, or has the type `F_UNLCK` if there is none.
 fn control(
     file: BorrowedFd<'_>,
     command: c_int,

@@ -1,9 +1,14 @@
-//! Asking the processor for memory before it is needed.
+//! Prefetching memory into the processor's cache.
+//!
+//! The page search and the sorter often know which bytes they will read shortly before they need
+//! them. A prefetch is only a hint, and never changes a result. It is in `kv` because the
+//! instruction needs `unsafe`.
 
-/// Bytes that the processor loads together, at the least.
+/// The size of a cache line in bytes. Some processors have longer lines.
 pub(crate) const LINE: usize = 64;
 
-/// Starts loading the item at `offset` from `items`, on processors that can be asked to.
+/// Starts loading `items[offset]` into the cache. An offset that is out of bounds is harmless. On
+/// processors other than x86-64 and AArch64, this does nothing.
 #[inline(always)]
 pub(crate) fn prefetch<T>(items: &[T], offset: usize) {
     let _place = items.as_ptr().wrapping_add(offset);

@@ -1,4 +1,10 @@
-//! Read cursors, with the duplicate and whole-page operations.
+//! The read cursor that the rest of the crate uses, with moves among keys, duplicates and whole
+//! pages of duplicates.
+//!
+//! In a snapshot it normally reads the mapped pages directly, through `TreeCursor`. In a write
+//! transaction, or if LMDB's layout is not recognised, it uses LMDB's cursor. Both give the same
+//! answers. The slices that it returns borrow the transaction, so they stay valid when the cursor
+//! moves.
 
 use std::ptr;
 
@@ -13,21 +19,27 @@ pub(crate) type Pair<'t> = (&'t [u8], &'t [u8]);
 pub(crate) struct Cursor<'t>(Kind<'t>);
 
 enum Kind<'t> {
-    /// In a write transaction, or where the layout of pages is not known.
+    /// For a write transaction, or a snapshot whose page layout is not recognised.
     Lmdb(LmdbCursor<'t>),
+    /// For every other snapshot.
     Own(Box<Own<'t>>),
 }
 
+/// A cursor that reads the mapped pages directly.
 struct Own<'t> {
     tree: TreeCursor<'t>,
     txn: &'t Txn,
     table: Table,
-    /// For `GET_MULTIPLE`, with the page that it last gave.
+    /// The LMDB cursor that fetches pages of duplicates with `MDB_GET_MULTIPLE`, and the page that
+    /// it last returned. It is opened by the first move to another page.
     pager: Option<(LmdbCursor<'t>, &'t [u8])>,
 }
 
 impl<'t> Own<'t> {
-    /// LMDB follows wherever a damaged page leads, so it goes only where `tree` has been.
+    /// Moves to the next or the previous page of duplicates, and returns it.
+    ///
+    /// The page is fetched with LMDB's cursor. LMDB would follow a damaged pointer anywhere, so the
+    /// checked cursor in `tree` makes each move first, and LMDB must then arrive at the same page.
     #[inline]
     fn turn_page(&mut self, is_onward: bool) -> Result<Option<&'t [u8]>> {
         let left = self.tree.page();
@@ -36,10 +48,12 @@ impl<'t> Own<'t> {
         }
         let (mut pager, page);
         match self.pager.take().filter(|(_, given)| ptr::eq(*given, left)) {
+            // LMDB's cursor is on the page that was just left, so it can take the same step.
             Some((following, _)) => {
                 pager = following;
                 page = if is_onward { pager.next_page()? } else { pager.previous_page()? };
             }
+            // It is elsewhere or not open yet, so it has to seek the new position.
             None => {
                 let (key, value) = self.tree.safe_pair()?;
                 pager = self.txn.lmdb_cursor(self.table)?;
@@ -56,6 +70,7 @@ impl<'t> Own<'t> {
     }
 }
 
+/// Forwards a call to whichever implementation the cursor has.
 macro_rules! either {
     ($cursor:ident.$method:ident($($argument:expr),*)) => {
         match &mut $cursor.0 {
@@ -73,6 +88,7 @@ impl<'t> Cursor<'t> {
         Ok(Self(Kind::Own(Box::new(Own { tree, txn, table, pager: None }))))
     }
 
+    /// Opens a cursor that uses LMDB even in a snapshot. The tests use it as their reference.
     pub(super) fn of_lmdb(txn: &'t Txn, table: Table) -> Result<Self> {
         txn.lmdb_cursor(table).map(|cursor| Self(Kind::Lmdb(cursor)))
     }
@@ -120,28 +136,32 @@ impl<'t> Cursor<'t> {
         either!(self.last())
     }
 
-    /// The next pair; on a new cursor, the first.
+    /// The next pair, counting each duplicate. On a new cursor, it is the first pair.
     #[inline]
     pub fn next(&mut self) -> Result<Option<Pair<'t>>> {
         either!(self.next())
     }
 
+    /// The next key, with its first duplicate.
     #[inline]
     pub fn next_key(&mut self) -> Result<Option<Pair<'t>>> {
         either!(self.next_key())
     }
 
+    /// The previous key, with its last duplicate.
     pub fn previous_key(&mut self) -> Result<Option<Pair<'t>>> {
         either!(self.previous_key())
     }
 
-    /// The first duplicate of `key` that is at least `value`: one seek, as `MDB_GET_BOTH_RANGE`.
+    /// The first duplicate of `key` that is at least `value`. It takes one seek, like
+    /// `MDB_GET_BOTH_RANGE`.
     #[inline]
     pub fn duplicate_at_or_after(&mut self, key: &[u8], value: &[u8]) -> Result<Option<&'t [u8]>> {
         either!(self.duplicate_at_or_after(key, value))
     }
 
-    /// The same answer, sooner for a key that was sought before. The next move must be a seek.
+    /// Gives the same answer as `duplicate_at_or_after`, but faster for a key that was sought
+    /// before. It leaves no position to step from, so the next move must be a seek.
     #[inline]
     pub fn find_duplicate(&mut self, key: &[u8], value: &[u8]) -> Result<Option<&'t [u8]>> {
         match &mut self.0 {
@@ -154,7 +174,8 @@ impl<'t> Cursor<'t> {
         either!(self.previous_duplicate())
     }
 
-    /// The last duplicate of `key`. LMDB gives no [`page`](Self::page) from this position.
+    /// The last duplicate of `key`. Do not call [`page`](Self::page) next, since LMDB returns no
+    /// page from this position.
     pub fn last_duplicate(&mut self, key: &[u8]) -> Result<Option<&'t [u8]>> {
         either!(self.last_duplicate(key))
     }
@@ -164,7 +185,8 @@ impl<'t> Cursor<'t> {
         either!(self.duplicates())
     }
 
-    /// The whole page of duplicates around `current`, the one under the cursor.
+    /// All the duplicates in the current page, end to end. `current` must be the duplicate that the
+    /// cursor is on.
     #[inline]
     pub fn page(&mut self, current: &'t [u8]) -> Result<&'t [u8]> {
         match &mut self.0 {
@@ -173,7 +195,8 @@ impl<'t> Cursor<'t> {
         }
     }
 
-    /// Visits all duplicates of the current key, of which `first` is under the cursor.
+    /// Visits all duplicates of the current key, a page at a time. The cursor must be on the key's
+    /// first duplicate, `first`.
     #[inline]
     pub fn for_each_page(
         &mut self,

@@ -1,4 +1,8 @@
-//! Looks at the data file's two first pages, which LMDB would take on trust.
+//! Reads and checks the two meta pages at the start of the data file, with ordinary file reads.
+//!
+//! LMDB writes commits with even ids to page 0 and those with odd ids to page 1, and starts from
+//! whichever page has the higher id. It checks little more than their magic number and version. So
+//! `open` checks them here first, and refuses a foreign or damaged file before LMDB maps it.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -7,26 +11,33 @@ use byteorder::{ByteOrder, NativeEndian as Native};
 
 use super::tree::RECORD_SIZE;
 
+/// LMDB's `MDB_MAGIC`, with which each meta page begins after its header.
 const MAGIC: u32 = 0xBEEF_C0DE;
+/// The version of LMDB's file format, which is unrelated to the index's format version.
 const DATA_VERSION: u32 = 1;
 const PAGE_HEADER: u64 = 16;
-/// No address space is larger.
+/// No address space is larger than this, so no valid file is either.
 const MOST_BYTES: u64 = 1 << 56;
-/// A file may end before pages that are free, but one transaction takes no more than this many.
+/// How many pages a commit may claim beyond the end of the file. A valid file can end before pages
+/// that are free, but one transaction allocates no more than this many.
 const MOST_UNWRITTEN: u64 = 1 << 28;
 
-/// What is wrong with the file, in words.
+/// What is wrong with the file, as a clause for an error message.
 pub(super) type Flaw = &'static str;
 
-/// What one of the two last commits left.
+/// The contents of one meta page, which describes one of the last two commits.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Commit {
     page_size: u64,
+    /// The number of the highest page that has been allocated.
     pub last_page: u64,
+    /// The id of the transaction that wrote this meta page.
     id: u64,
+    /// The tree record of the free list.
     pub free_list: [u8; RECORD_SIZE],
 }
 
+/// Reads the meta page that starts at `offset` in the file.
 fn commit_at(file: &File, offset: u64) -> Result<Commit, Flaw> {
     let mut meta = [0; 136];
     file.read_exact_at(&mut meta, offset + PAGE_HEADER)
@@ -42,20 +53,22 @@ fn commit_at(file: &File, offset: u64) -> Result<Commit, Flaw> {
         .ok_or("its data file is not LMDB's")
 }
 
+/// Both meta pages, and the length of the file in bytes.
 pub(super) struct DataFile {
     commits: [Commit; 2],
     length: u64,
 }
 
 impl DataFile {
-    /// Fails for a file that is not LMDB's.
+    /// Fails if the file is not an LMDB data file. The result may still fail `check`.
     pub fn read(file: &File) -> Result<Self, Flaw> {
         let both = || -> Result<_, Flaw> {
             let first = commit_at(file, 0)?;
             Ok([first, commit_at(file, first.page_size)?])
         };
         let mut commits = both()?;
-        // A writer may commit between the two reads.
+        // A writer may commit between the reads of the two pages, which makes them look
+        // inconsistent. So read again until they pass the check, or until they stop changing.
         loop {
             let found = Self { commits, length: file.metadata().map_or(0, |it| it.len()) };
             if found.check().is_ok() || std::mem::replace(&mut commits, both()?) == commits {
@@ -68,14 +81,18 @@ impl DataFile {
         self.commits[0].id.max(self.commits[1].id)
     }
 
+    /// The meta page with the lower transaction id.
     pub fn older(&self) -> Commit {
         self.commits[usize::from(self.commits[0].id > self.commits[1].id)]
     }
 
-    /// A damaged id could pass the older commit off as the newer.
+    /// Checks that the meta pages describe consecutive commits, and that the newer states a
+    /// possible length. Without this, a damaged id could make LMDB take the older commit for the
+    /// newer.
     pub fn check(&self) -> Result<(), Flaw> {
         let [even, odd] = self.commits;
         let newest = if odd.id > even.id { odd } else { even };
+        // Both ids are zero in a file that has had no commit yet.
         let take_turns =
             even.id % 2 == 0 && (even.id.abs_diff(odd.id) == 1 || self.newest_id() == 0);
         if even.page_size != odd.page_size || !take_turns {

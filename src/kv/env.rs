@@ -1,4 +1,12 @@
-//! An open LMDB environment, and the growth of its map.
+//! An open LMDB environment: beginning and ending transactions, and growing the memory map.
+//!
+//! LMDB may resize its map only while the process has no open transaction, because the map can
+//! move. So every transaction holds the shared side of the resize lock from `Env::begin` to
+//! `Env::end`, and a resize takes the exclusive side. The map grows when a write needs more room
+//! (`Env::with_room`), and when another process has grown the file beyond this process's map.
+//!
+//! `open` creates the environment, `SharedEnv` shares it within the process, and the transaction
+//! types in `txn` and `write_txn` are built on it.
 
 use std::ffi::CString;
 use std::fs::File;
@@ -23,31 +31,38 @@ use super::{Handles, MAX_TABLES, NO_HANDLE, check, space};
 use crate::error::IoContext;
 use crate::{Error, Result};
 
-/// How long a full map waits for this process's snapshots to be dropped.
+/// How long a necessary resize waits for this process's snapshots to be dropped. The wait must end,
+/// because the waiting thread may itself hold one of them.
 const RESIZE_PATIENCE: Duration = Duration::from_secs(30);
 
-/// A transaction that has begun. [`Env::end`] must get it back.
+/// An open LMDB transaction. It holds the resize lock until it is passed to [`Env::end`], which
+/// must always happen.
 pub(super) struct Begun {
+    /// Null once the transaction has ended.
     pub raw: *mut ffi::MDB_txn,
+    /// In a read-only reader, the lock that protects this snapshot's pages.
     announced: Option<Announced>,
 }
 
 pub(crate) struct Env {
     raw: *mut ffi::MDB_env,
-    /// It gains handles when the file gains tables.
+    /// The handles of the open tables. More are added when the file gains tables.
     pub(super) dbis: RwLock<Handles>,
-    /// LMDB lets one transaction at a time open tables.
+    /// Held while opening tables, which LMDB allows only one transaction at a time to do.
     pub(super) opening: Mutex<()>,
     resize_lock: ResizeLock,
-    /// Our place in the lock file. A reader without one is a guest.
+    /// This process's registration in the lock file. It is `None` in a read-only reader, and while
+    /// a new data file is being built.
     pub(super) member: Option<Member>,
     pub(super) read_only_readers: Announcements,
-    /// LMDB unmaps before it maps again, so a failed resize leaves nothing to read.
+    /// Set when a resize has failed. LMDB removes the old map before it creates the new one, so the
+    /// environment cannot be used after that.
     unmapped: AtomicBool,
     pub(super) data: File,
-    /// How many pages the file was last seen to have. It never shrinks.
+    /// The file's length in pages when it was last measured. The file never shrinks, so it is
+    /// measured again only for a snapshot that uses more pages.
     present: AtomicU64,
-    /// Lets tests take the way of an LMDB whose layout is not known.
+    /// Makes snapshots behave as if LMDB's layout were not recognised, to test the fallback.
     #[cfg(test)]
     pub(super) is_opaque: AtomicBool,
     pub read_only: bool,
@@ -61,7 +76,8 @@ unsafe impl Send for Env {}
 unsafe impl Sync for Env {}
 
 impl Env {
-    /// The caller sees to it that this process has the file, `data`, open no other way.
+    /// Opens the environment at `path`, whose data file is `data`. The caller must ensure that this
+    /// process has no other environment open on that file.
     pub(super) fn open(path: &Path, data: &File, flags: EnvFlags, map_size: usize) -> Result<Self> {
         let c_path = CString::new(path.as_os_str().as_bytes())
             .map_err(|_| Error::invalid("a path cannot hold a NUL byte"))?;
@@ -86,9 +102,9 @@ impl Env {
             page_size: 0,
         };
         let mut stat = MaybeUninit::uninit();
-        // SAFETY: the handle is live and not shared yet, the setters come before the open as
-        // LMDB requires, a successful `mdb_env_stat` fills `stat`, and `drop` ends the
-        // membership before it closes the handle.
+        // SAFETY: the handle is live and not shared yet, the setters come before the open as LMDB
+        // requires, a successful `mdb_env_stat` fills `stat`, and `drop` ends the registration in
+        // the lock file before it closes the handle.
         unsafe {
             check(ffi::mdb_env_set_maxdbs(raw, MAX_TABLES as u32))?;
             check(ffi::mdb_env_set_maxreaders(raw, MAX_READERS))?;
@@ -101,7 +117,7 @@ impl Env {
         Ok(env)
     }
 
-    /// Runs `work` inside the gate, where the map stays put.
+    /// Runs `work` under the shared side of the resize lock, so that the map cannot move.
     fn mapped<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.resize_lock.enter();
         let outcome = self.ensure_mapped().and_then(|()| work());
@@ -116,7 +132,7 @@ impl Env {
         Ok(())
     }
 
-    /// Call it inside the gate, or alone.
+    /// The caller must hold either side of the resize lock.
     fn info(&self) -> Result<ffi::MDB_envinfo> {
         let mut info = MaybeUninit::uninit();
         // SAFETY: the map stays put during the call, and success fills `info`.
@@ -126,23 +142,28 @@ impl Env {
         }
     }
 
-    /// The bytes mapped and the bytes used. Call it inside the gate, or alone.
+    /// Returns the size of the map and the size of the used pages, in bytes. The caller must hold
+    /// either side of the resize lock.
     fn extent(&self) -> Result<(usize, usize)> {
         self.info().map(|info| (info.me_mapsize, (info.me_last_pgno + 1) * self.page_size))
     }
 
-    /// The id of the newest commit. Call it inside the gate.
+    /// The id of the newest commit. The caller must hold the resize lock.
     fn newest(&self) -> Result<u64> {
-        // Another process writes the meta pages, so what was read of them must not pass this.
+        // Another process writes the meta pages. The fence keeps earlier reads of them from being
+        // reordered after this one, which `begin_as_guest` relies on.
         fence(Ordering::Acquire);
         Ok(self.info()?.me_last_txnid as u64)
     }
 
+    /// Whether this process is a read-only reader, which has no slots in the reader table.
     fn is_guest(&self) -> bool {
         self.read_only && self.member.is_none()
     }
 
-    /// Begins a transaction, which stays inside the gate until it ends.
+    /// Begins a transaction, which holds the resize lock until it ends. It tries again after
+    /// enlarging a map that the file has outgrown, or after freeing the slots of dead readers in a
+    /// full reader table.
     pub(super) fn begin(&self, flags: u32) -> Result<Begun> {
         loop {
             self.resize_lock.enter();
@@ -160,7 +181,8 @@ impl Env {
         }
     }
 
-    /// The pages of a read transaction, if their layout is known.
+    /// Locates the pages of a read transaction. Returns `None` if LMDB's layout is not recognised
+    /// or the file cannot be measured, and the transaction must then read through LMDB.
     pub(super) fn view(&self, txn: &Begun) -> Option<View> {
         #[cfg(test)]
         if self.is_opaque.load(Ordering::Relaxed) {
@@ -178,17 +200,20 @@ impl Env {
 
     fn begin_raw(&self, flags: u32) -> Result<*mut ffi::MDB_txn> {
         let mut txn = ptr::null_mut();
-        // SAFETY: the environment is open, and the callers' gate keeps its map in place.
+        // SAFETY: the environment is open, and the callers hold the resize lock, which keeps its
+        // map in place.
         check(unsafe { ffi::mdb_txn_begin(self.raw, ptr::null_mut(), flags, &mut txn) })?;
         Ok(txn)
     }
 
+    /// Begins a snapshot in a read-only reader. It announces the newest commit to writers first,
+    /// and starts over if another commit arrives before the snapshot has begun.
     fn begin_as_guest(&self) -> Result<Begun> {
         loop {
             let txn_id = self.newest()?;
             let announced = self.read_only_readers.announce(txn_id)?;
             let outcome = self.begin_raw(ffi::MDB_RDONLY);
-            // After a commit in between, LMDB may have copied a meta page that was half written.
+            // If there was a commit in between, LMDB may have copied a half-written meta page.
             if self.newest().is_ok_and(|newest| newest == txn_id)
                 && let Ok(raw) = outcome
             {
@@ -200,7 +225,8 @@ impl Env {
         }
     }
 
-    /// Ends a transaction, if it is still open, and leaves the gate.
+    /// Commits or aborts a transaction, and releases its hold on the resize lock. It does nothing
+    /// if the transaction has already ended.
     pub(super) fn end(&self, txn: &mut Begun, commit: bool) -> Result<()> {
         let raw = std::mem::replace(&mut txn.raw, ptr::null_mut());
         if raw.is_null() {
@@ -223,7 +249,9 @@ impl Env {
         check(code)
     }
 
-    /// Keeps the write transaction that has just begun off the pages that guests read.
+    /// Keeps a write transaction from reusing pages that read-only readers still need, by holding a
+    /// reader slot for the oldest of them. Call it as soon as the write has begun, and keep the
+    /// result until the write has ended. Returns `None` if there is no such reader.
     pub(super) fn stand_in_for_guests(&self) -> Result<Option<StandIn<'_>>> {
         let Some(member) = &self.member else { return Ok(None) };
         self.read_only_readers
@@ -232,14 +260,16 @@ impl Env {
             .transpose()
     }
 
-    /// Follows another process's growth of the file, unless another thread just has.
+    /// Enlarges the map after another process has grown the file beyond it, unless another thread
+    /// has just done so.
     fn catch_up(&self) -> Result<()> {
         let is_behind = |map: usize, used: usize| used > map;
         let (map, used) = self.mapped(|| self.extent())?;
         if is_behind(map, used) { self.grow(RESIZE_PATIENCE, is_behind) } else { Ok(()) }
     }
 
-    /// Enlarges the map, if `needed(mapped, used)` still holds once no transaction is open.
+    /// Waits up to `patience` for all of this process's transactions to end, and then enlarges the
+    /// map if `needed(mapped_bytes, used_bytes)` still holds.
     fn grow(&self, patience: Duration, needed: fn(usize, usize) -> bool) -> Result<()> {
         let resize = || {
             self.ensure_mapped()?;
@@ -249,7 +279,7 @@ impl Env {
             }
             let size = space::grown_map(map, used)
                 .ok_or(Error::AddressSpace { cause: "raise `ulimit -v`" })?;
-            // SAFETY: the gate guarantees that this process has no open transaction.
+            // SAFETY: the resize lock guarantees that this process has no open transaction.
             check(unsafe { ffi::mdb_env_set_mapsize(self.raw, size) })
                 .inspect_err(|_| self.unmapped.store(true, Ordering::Relaxed))
         };
@@ -257,13 +287,14 @@ impl Env {
         self.resize_lock.alone(patience, resize).unwrap_or(Err(Error::AddressSpace { cause }))
     }
 
-    /// Runs `write`, and runs it again in a larger map for as long as it finds the map full.
+    /// Runs `write`. Whenever that fails because the map is full, this enlarges the map and runs it
+    /// again. So `write` must begin its own transactions, and must be safe to repeat.
     pub fn with_room<T>(&self, mut write: impl FnMut() -> Result<T>) -> Result<T> {
         let is_tight = |map: usize, used: usize| used > map / 2;
         let (map, used) = self.mapped(|| self.extent())?;
         if is_tight(map, used) {
-            // Growing early, when no snapshot happens to be open, spares a wait later.
-            // If it fails, the write may well fit anyway.
+            // Growing early, if no snapshot happens to be open, avoids waiting for one later. A
+            // failure is ignored, since the write may fit anyway.
             let _ = self.grow(Duration::ZERO, is_tight);
         }
         loop {
@@ -274,6 +305,7 @@ impl Env {
         }
     }
 
+    /// Frees the reader slots of dead processes, and returns how many there were.
     pub(super) fn clear_dead_readers(&self) -> Result<usize> {
         self.member.as_ref().map_or(Ok(0), Member::clear_dead_readers)
     }
@@ -282,10 +314,11 @@ impl Env {
     pub fn copy_compacted(&self, file: &File) -> Result<()> {
         loop {
             let copy = || {
-                // LMDB opens a transaction of its own, which is none older than this.
+                // LMDB opens a read transaction of its own for the copy. That is no older than the
+                // commit announced here, so the announcement protects it.
                 let announce = || self.read_only_readers.announce(self.newest()?);
                 let announced = self.is_guest().then(announce).transpose()?;
-                // SAFETY: the gate covers that transaction, and `file` is open.
+                // SAFETY: the resize lock covers that transaction, and `file` is open.
                 let code = unsafe {
                     ffi::mdb_env_copyfd2(self.raw, file.as_raw_fd(), ffi::MDB_CP_COMPACT)
                 };
@@ -295,7 +328,8 @@ impl Env {
                 check(code)
             };
             match self.mapped(copy) {
-                // Raised on opening the transaction, before any byte is written.
+                // This arises when LMDB opens its transaction, before it has written anything, so
+                // the copy can start again.
                 Err(Error::Lmdb(MdbError::MapResized)) => self.catch_up()?,
                 outcome => return outcome,
             }

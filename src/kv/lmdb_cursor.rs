@@ -1,4 +1,8 @@
-//! LMDB's own cursor, for reading. [`Cursor`](super::Cursor) says what each move does.
+//! A safe wrapper around LMDB's own cursor, for reading.
+//!
+//! [`Cursor`](super::Cursor) documents each move. It uses this cursor in write transactions, when
+//! the page layout is not recognised, and to step through pages of duplicates. Unlike `tree`, LMDB
+//! does not check the pages that it reads.
 
 use std::marker::PhantomData;
 use std::ptr;
@@ -21,7 +25,9 @@ impl<'t> LmdbCursor<'t> {
         Ok(Self { raw, txn: PhantomData })
     }
 
-    /// The key and value as LMDB left them, which for some operations is as they went in.
+    /// Runs one cursor operation, and returns `None` if it found nothing. Some operations leave the
+    /// key or the value pointing at the caller's input, so only the parts that LMDB replaced may be
+    /// used for `'t`.
     #[inline]
     fn call(
         &mut self,
@@ -35,14 +41,16 @@ impl<'t> LmdbCursor<'t> {
         Ok(found(code)?.then_some([key, value]))
     }
 
-    /// For operations that take no key or replace the one given.
+    /// Runs an operation and returns the key and value that it found. The operation must either
+    /// take no key, or replace the given key with the stored one.
     #[inline]
     fn pair(&mut self, key: &[u8], op: ffi::MDB_cursor_op) -> Result<Option<Pair<'t>>> {
         // SAFETY: both point into pages of the transaction, unchanged while it is borrowed.
         Ok(self.call(key, &[], op)?.map(|[key, value]| unsafe { (slice(key), slice(value)) }))
     }
 
-    /// For operations that take no value or replace the one given.
+    /// Runs an operation and returns the value that it found. The operation must either take no
+    /// value, or replace the given value with the stored one.
     #[inline]
     fn value(
         &mut self,

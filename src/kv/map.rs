@@ -1,4 +1,10 @@
-//! The pages of one snapshot, where LMDB has mapped them.
+//! Gives a snapshot direct access to its pages in LMDB's memory map.
+//!
+//! LMDB's API reveals neither where the map is nor where a transaction's trees begin. So this
+//! module reads both from LMDB's private structures, whose first fields it mirrors for the pinned
+//! release. `View::of` compares those fields with values that are known by other means, and gives
+//! up if any differs. `Map` then hands out pages as bounds-checked slices, which lets `tree` do
+//! without `unsafe`.
 
 use std::ffi::{c_char, c_int, c_uint};
 use std::marker::PhantomData;
@@ -9,50 +15,59 @@ use lmdb_master_sys as ffi;
 use super::member::EnvHead;
 use super::tree::{RECORD_SIZE, Tree};
 
-/// The first two pages are LMDB's own, and change in place.
+/// The first page that a tree can use. Pages 0 and 1 are the meta pages, which are overwritten in
+/// place and so must never be borrowed.
 pub(super) const FIRST_PAGE: u64 = 2;
 
-/// How `MDB_txn` begins, in the pinned release.
+/// The first fields of LMDB's `MDB_txn`, in the pinned release.
 #[repr(C)]
 struct TxnHead {
     _parent_and_child: [usize; 2],
     _children: c_uint,
     _child_lock: libc::pthread_mutex_t,
+    /// The first page number that has not been allocated.
     next_page: u64,
     id: u64,
     env: *mut ffi::MDB_env,
     _freed_and_loose: [usize; 2],
     _loose_count: c_int,
     _spilled_reader_and_comparators: [usize; 3],
-    /// The free list's record, then that of the list of tables.
+    /// Points to the tree records of the free list and of the list of tables, in that order.
     trees: *const [[u8; RECORD_SIZE]; 2],
 }
 
-/// How `MDB_env` goes on.
+/// The first fields of LMDB's `MDB_env`, as far as the pointers into the map.
 #[repr(C)]
 struct EnvMap {
     _head: EnvHead,
     _path: *const c_char,
     map: *const u8,
     _lock_map: usize,
+    /// The addresses of the contents of the two meta pages.
     metas: [usize; 2],
 }
 
-/// What a read transaction sees of the file.
+/// Where a read transaction's pages are, how many there are, and the two trees that lead to all the
+/// others.
 #[derive(Clone, Copy)]
 pub(super) struct View {
+    /// The address of page 0.
     start: *const u8,
+    /// The base-2 logarithm of the page size.
     page_bits: u32,
-    /// Pages in use, free ones included.
+    /// The number of allocated pages, including free ones.
     pub used: u64,
-    /// Those of them that the file really holds. Touching another raises a signal.
+    /// How many of those lie within the file. Reading a page beyond its end raises `SIGBUS`.
     pub present: u64,
+    /// The free list, which records the pages that await reuse.
     pub free: Tree,
+    /// The list of tables, which maps each table's name to its tree record.
     pub tables: Tree,
 }
 
 impl View {
-    /// `None` unless this LMDB lays out its structures and its first pages as is expected.
+    /// Returns `None` unless LMDB's structures and meta pages are laid out as expected. `present`
+    /// is left at 0, for the caller to set.
     ///
     /// # Safety
     /// `txn` must be a live read transaction of `env`, whose pages have `page_size` bytes.
@@ -69,6 +84,8 @@ impl View {
             let metas = field(offset_of!(EnvMap, metas)).cast::<[usize; 2]>().read();
             (txn.cast::<TxnHead>().read(), start, metas, ffi::mdb_txn_id(txn) as u64)
         };
+        // If the layout is right, the transaction's id and environment match, its tree records lie
+        // in its own allocation, and the meta pointers lead just past the headers of pages 0 and 1.
         let headers = metas.map(|meta| meta.wrapping_sub(start.addr()));
         let own_trees = txn.addr()..txn.addr() + 1024;
         let is_known = (head.id, head.env) == (id, env)
@@ -90,7 +107,7 @@ impl View {
     }
 }
 
-/// Gives pages by number, and none that lies outside the file.
+/// The pages of a snapshot, by number. It never returns a meta page, or a page outside the file.
 #[derive(Clone, Copy)]
 pub(super) struct Map<'t> {
     start: *const u8,
@@ -105,7 +122,7 @@ impl<'t> Map<'t> {
         1 << self.page_bits
     }
 
-    /// `count` pages in a row.
+    /// The bytes of `count` consecutive pages, or `None` if any of them is out of range.
     #[inline]
     pub fn span(&self, first: u64, count: u64) -> Option<&'t [u8]> {
         if first < FIRST_PAGE || first.saturating_add(count) > self.pages {
@@ -118,21 +135,22 @@ impl<'t> Map<'t> {
         Some(unsafe { std::slice::from_raw_parts(self.start.add(offset as usize), len as usize) })
     }
 
-    /// The bytes of `pages`, with neighbours in the file joined.
+    /// The bytes of `pages`, in file order, with adjacent pages joined into one slice.
     fn spans(&self, mut pages: Vec<u64>) -> Vec<&'t [u8]> {
         pages.sort_unstable();
         let span = |run: &[u64]| self.span(run[0], (run[run.len() - 1] - run[0]).saturating_add(1));
         pages.chunk_by(|one, next| next - one <= 1).filter_map(span).collect()
     }
 
-    /// Has the system start reading pages from disk.
+    /// Asks the operating system to start reading `pages` from disk, without waiting for them.
     pub fn will_need(&self, pages: Vec<u64>) {
         request(&self.spans(pages));
     }
 
-    /// The same for pages that are known not to be cached. Each request then costs about as much
-    /// CPU time as a fast disk takes to serve it, so a second thread makes half of them.
+    /// Like `will_need`, for pages that are known not to be cached. Each request then costs about
+    /// as much CPU time as a fast disk takes to serve it, so a second thread makes half of them.
     pub fn will_need_uncached(&self, pages: Vec<u64>) {
+        /// With fewer requests than this, the time saved is not worth starting a thread.
         const WORTH_A_THREAD: usize = 96;
         let spans = self.spans(pages);
         if spans.len() < WORTH_A_THREAD {
@@ -140,14 +158,14 @@ impl<'t> Map<'t> {
         }
         let (first, second) = spans.split_at(spans.len() / 2);
         std::thread::scope(|scope| {
-            // Without the thread, those pages are merely read later.
+            // If the thread cannot start, its pages are simply read when they are needed.
             let _ = std::thread::Builder::new().spawn_scoped(scope, || request(second));
             request(first);
         });
     }
 }
 
-/// `spans` are parts of a map.
+/// Calls `madvise(MADV_WILLNEED)` on each of `spans`, which must be parts of a map.
 fn request(spans: &[&[u8]]) {
     for bytes in spans {
         // SAFETY: the range, widened to the system's pages, is mapped, and advice changes no byte.

@@ -1,8 +1,14 @@
-//! A process's place in LMDB's lock file.
+//! Registers this process in LMDB's lock file, under a number that no other process uses.
 //!
-//! LMDB knows a process by its id: it locks the byte at that offset as a sign of life, and signs
-//! its reader slots with it. Containers share ids, so a process whose id is taken goes by another
-//! number. LMDB has no call for that, so this module sets its private fields.
+//! LMDB identifies a process by its process id. The process locks the byte at that offset in the
+//! lock file to show that it is alive, and writes the id into each reader slot that it takes. But
+//! processes in different containers can have the same id, and LMDB would refuse the second of
+//! them. So a process whose id is taken adds multiples of `1 << PID_BITS` to it until it finds a
+//! free number. LMDB has no call for changing the id, so this module writes to the private fields
+//! of `MDB_env`.
+//!
+//! A registered writer can also hold a *proxy slot*: a reader slot on behalf of a read-only reader,
+//! which cannot take one itself. `Env` owns the registration.
 
 use std::ffi::{c_int, c_uint};
 use std::fs::File;
@@ -18,32 +24,39 @@ use super::{MAX_TABLES, check};
 use crate::error::IoContext;
 use crate::{Error, Result};
 
-/// How `MDB_env` begins, in the pinned release.
+/// The first fields of LMDB's `MDB_env`, in the pinned release.
 #[repr(C)]
 pub(super) struct EnvHead {
     _data_file: c_int,
     lock_file: c_int,
     _meta_file_flags_and_page_sizes: [c_uint; 4],
     max_readers: c_uint,
-    /// Closing frees those of so many slots that bear the real process id.
+    /// LMDB's `me_close_readers`. On closing, LMDB goes through this many reader slots, and frees
+    /// those that have the real process id.
     slots_to_sweep: c_int,
     _open_tables: c_uint,
-    /// With LMDB's own two.
+    /// This includes LMDB's own two: the free list and the list of tables.
     max_tables: c_uint,
+    /// The id that LMDB writes into reader slots, and whose byte it locks.
     pid: u32,
 }
 
-/// It must be dropped after the last transaction, and before its environment is closed.
+/// This process's registration in the lock file. It must be dropped after the last transaction, and
+/// before its environment is closed.
 pub(super) struct Member {
     env: *mut ffi::MDB_env,
-    /// LMDB's descriptor. Closing it, or any other of that file, would drop our locks.
+    /// LMDB's own descriptor. Closing it, or any other descriptor of the lock file, would release
+    /// this process's locks.
     lock_file: ManuallyDrop<File>,
+    /// The number of slots in the reader table.
     capacity: u32,
+    /// What identifies this process in the lock file: its process id, unless that was taken.
     number: u32,
 }
 
 impl Member {
-    /// `None` if LMDB has no lock file open: on a read-only mount it silently goes without.
+    /// Claims a number for this process, and makes LMDB use it. Returns `None` if LMDB has no lock
+    /// file open, which happens with `NO_LOCK` and, silently, on a read-only mount.
     ///
     /// # Safety
     /// `env` must be open, have had no transaction, be used by no other thread during the call,
@@ -52,6 +65,7 @@ impl Member {
         let (head, pid) = (env.cast::<EnvHead>(), std::process::id());
         // SAFETY: `MDB_env` is larger than its head, and any bits are valid integers.
         let found = unsafe { head.read() };
+        // Two fields whose values are known confirm the layout, before anything is written to it.
         if (found.pid, found.max_tables) != (pid, MAX_TABLES as u32 + 2) {
             return Err(Error::invalid("this program is linked with an LMDB other than its own"));
         }
@@ -64,8 +78,9 @@ impl Member {
         // SAFETY: as for the read, and nothing else uses `env`.
         unsafe { (*head).pid = 0 };
         let member = Self { env, lock_file, capacity: found.max_readers, number };
-        // The check passes over the slots with our number, unless we have none. A dead namesake's
-        // would then pin their pages for as long as we live.
+        // LMDB's check for dead readers skips the slots that have this process's id, which is why
+        // the id was set to 0 above. Otherwise the slots of a dead process that had the same number
+        // would keep their pages from reuse for as long as this process lives.
         member.clear_dead_readers()?;
         // SAFETY: as above.
         unsafe { (*head).pid = number };
@@ -76,11 +91,13 @@ impl Member {
         ReaderTable { file: &self.lock_file, capacity: self.capacity }
     }
 
+    /// The snapshots of all live processes in the reader table, including this one.
     pub fn readers(&self) -> std::io::Result<Vec<Reader>> {
         self.table().readers(Some(self.number))
     }
 
-    /// Frees the reader slots of dead processes, which would pin old pages for ever.
+    /// Frees the reader slots of dead processes, which would keep old pages from reuse for ever.
+    /// Returns how many it freed.
     pub fn clear_dead_readers(&self) -> Result<usize> {
         let mut cleared = 0;
         // SAFETY: the environment is open; this touches only the lock file.
@@ -88,8 +105,13 @@ impl Member {
         Ok(cleared as usize)
     }
 
-    /// Takes a reader slot for a guest that reads `txn_id`. Only for the holder of the write
-    /// transaction, which keeps the map in place, and leaves no other caller.
+    /// Takes a proxy slot for a read-only reader whose snapshot is `txn_id`.
+    ///
+    /// LMDB cannot begin a transaction at an older commit. So this begins one and resets it, which
+    /// leaves an idle slot, and then writes `txn_id` into that slot through the file.
+    ///
+    /// Only the holder of the write transaction may call this. That transaction keeps the map in
+    /// place, and ensures that there is no other caller.
     pub fn stand_in(&self, txn_id: u64) -> Result<StandIn<'_>> {
         let mut txn = ptr::null_mut();
         // SAFETY: the environment is open and mapped. A reset transaction keeps its slot, and
@@ -104,6 +126,8 @@ impl Member {
     }
 }
 
+/// Locks the first free byte among `pid`, `pid + (1 << PID_BITS)` and so on, and returns its
+/// offset. The low bits remain the process id, so that reports can show it.
 fn claim_number(lock_file: &File, pid: u32) -> Result<u32> {
     for number in (pid..i32::MAX as u32).step_by(1 << PID_BITS) {
         let claimed = ByteLocks::OF_PROCESS.claim(lock_file.as_fd(), number.into());
@@ -116,13 +140,15 @@ fn claim_number(lock_file: &File, pid: u32) -> Result<u32> {
 
 impl Drop for Member {
     fn drop(&mut self) {
-        // Each of our transactions has freed its slot, so a sweep could only hit a namesake's.
+        // Stop LMDB from freeing the slots with our process id when it closes. Each of our
+        // transactions has freed its own slot, so any that remain belong to another process with
+        // the same id.
         // SAFETY: the environment is still open, and with no transaction nothing uses the field.
         unsafe { (*self.env.cast::<EnvHead>()).slots_to_sweep = 0 }
     }
 }
 
-/// A reader slot that is held for a guest until this is dropped.
+/// A proxy slot: a reader slot that is held for a read-only reader until this is dropped.
 pub(super) struct StandIn<'m> {
     txn: *mut ffi::MDB_txn,
     _member: &'m Member,

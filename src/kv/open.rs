@@ -1,4 +1,10 @@
-//! Finding and creating environments, without harm to what is not ours.
+//! Opens an index's directory, or creates an index in it.
+//!
+//! Three rules apply. A directory or file that belongs to another program is refused and left
+//! unchanged. A new data file appears complete or not at all. And a process gets the most access
+//! that its permissions allow, down to reading without a lock file.
+//!
+//! `schema` describes the tables in a `TableSet`, and `OpenOptions::open` calls `TableSet::open`.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -15,27 +21,34 @@ use super::{DATA_FILE, Env, LOCK_FILE, SharedEnv, Table, Txn, WriteTxn, WriterLo
 use crate::error::IoContext;
 use crate::{Error, Result};
 
+/// The name under which a new data file is built.
 const NEW_DATA_FILE: &str = "data.mdb.new";
 
-/// The tables of a database, and how to mark and recognise it.
+/// The tables of an index, and how to initialise and recognise a file that has them.
 pub(crate) struct TableSet {
-    /// The first is the one that `recognise` reads.
+    /// All tables, in the order of their ids. `recognise` may read only the first.
     pub tables: &'static [Table],
-    /// How many of them the files of older formats have. Such a file gains the rest together.
+    /// For each older format, how many of `tables` its files have, in increasing order. Such a file
+    /// gains all the remaining tables at once.
     pub older_counts: &'static [usize],
+    /// Writes the first records of a new file.
     pub initialise: fn(&mut WriteTxn<'_>) -> Result<()>,
+    /// Fails unless the file is an index in a supported format. The path is for error messages.
     pub recognise: fn(&Txn, &Path) -> Result<()>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct OpenMode {
+    /// Whether to create an index if the directory has none.
     pub create: bool,
-    /// The caller will not write.
+    /// Whether the caller will only read. The environment is still opened for writing where that is
+    /// allowed, because the process's other handles share it.
     pub read_only: bool,
+    /// Whether the operating system may read ahead in the data file.
     pub read_ahead: bool,
-    /// Address space to reserve, where it can be had.
+    /// How many bytes of address space to reserve for the map, if that much is available.
     pub reserve: usize,
-    /// Told the directory, before a wait for another writer.
+    /// Called with the directory before waiting for another writer.
     pub on_wait: fn(&Path),
 }
 
@@ -43,6 +56,7 @@ fn is_denial(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem)
 }
 
+/// Adds the directory to an error that reports damage.
 fn named(dir: &Path, error: Error) -> Error {
     match error {
         Error::Corrupt { detail } => Error::corrupt(format!("{}: {detail}", dir.display())),
@@ -51,6 +65,8 @@ fn named(dir: &Path, error: Error) -> Error {
 }
 
 impl TableSet {
+    /// Returns this process's environment for the index in `dir`, and opens or creates it if
+    /// necessary.
     pub fn open(&self, dir: &Path, access: OpenMode) -> Result<Arc<SharedEnv>> {
         if !dir.join(DATA_FILE).is_file() {
             if !access.create {
@@ -61,7 +77,8 @@ impl TableSet {
         SharedEnv::get_or(dir, |data| self.open_as_allowed(dir, data, access))
     }
 
-    /// For writing, or else as a reader in the lock file, or else as a guest.
+    /// Opens the environment with the most access that is allowed: for writing, or else for reading
+    /// with slots in the lock file, or else as a read-only reader.
     fn open_as_allowed(&self, dir: &Path, data: &File, access: OpenMode) -> Result<Env> {
         let foreign = |cause: &str| Error::Foreign { path: dir.into(), cause: cause.into() };
         DataFile::read(data)
@@ -74,19 +91,23 @@ impl TableSet {
         let attach = |flags| self.attach(Env::open(dir, data, flags | advice, map_size)?, dir);
         let as_guest = || attach(EnvFlags::READ_ONLY | EnvFlags::NO_LOCK);
 
-        // LMDB would find this out only after it has made or reset the lock file.
+        // Test for write permission here. LMDB would find out only after it has created or reset
+        // the lock file.
         let for_writing = File::options().write(true).open(dir.join(DATA_FILE)).map(drop);
         let may_write = !for_writing.is_err_and(|error| is_denial(&error));
         if !dir.join(LOCK_FILE).exists() {
-            // Look without making a lock file in what may be another program's directory.
+            // Check that this is an index before creating a lock file in what may be another
+            // program's directory.
             let guest = as_guest()?;
-            // A mere reader makes none at all: the index's owner might not be able to write to it.
+            // A process that can only read never creates the lock file, because the index's owner
+            // might then be unable to write to it.
             if !may_write {
                 return Ok(guest);
             }
         }
-        // LMDB would die of SIGBUS at the first page of the lock file that the disk has no room for.
-        // A writer takes few slots, and must go on so that it can prune.
+        // LMDB would die of SIGBUS on touching a page of the lock file for which the disk has no
+        // room. So on a full disk, a reader does without the lock file. A writer carries on, unless
+        // the file is new: it takes few slots, and must be able to prune.
         if let Err(NoRoom { is_new }) = reader_table::allocate(&dir.join(LOCK_FILE))
             && (access.read_only || is_new)
         {
@@ -98,10 +119,11 @@ impl TableSet {
         }
     }
 
-    /// Checks that `env` is whole and ours, and opens its tables.
+    /// Checks that `env` is a complete blockseek index, and opens the tables that it has.
     fn attach(&self, env: Env, dir: &Path) -> Result<Env> {
         let mut setup = SetupTxn::begin(&env, ffi::MDB_RDONLY)?;
-        // LMDB has read no page yet.
+        // LMDB has not read any tree page yet, so damage is found before it can follow a bad
+        // pointer.
         setup.txn.check_length_and_tables(env.page_size).map_err(|error| named(dir, error))?;
         setup.txn.check_is_newest(&env.data).map_err(|error| named(dir, error))?;
         for table in self.tables {
@@ -117,6 +139,7 @@ impl TableSet {
                 }
             }
             if table.id == 0 {
+                // Counting the table's pages also checks them, before `recognise` reads it.
                 setup.txn.count_pages(*table).map_err(|error| named(dir, error))?;
                 (self.recognise)(&setup.txn, dir)?;
             }
@@ -125,13 +148,16 @@ impl TableSet {
         Ok(env)
     }
 
-    /// Opens the tables that another process has added, or else, if told to `create`, adds them.
-    /// That process may be of the previous release, which does not know the newest tables.
+    /// Opens the tables that this environment has no handle for yet. With `create`, it adds those
+    /// that the file lacks. Otherwise another process must have added them.
+    ///
+    /// The tables of the newest format may still be missing then, because that process may run the
+    /// previous release, which does not know them.
     pub fn open_remaining(&self, env: &Env, create: bool) -> Result<()> {
         let _alone = env.opening.lock().unwrap_or_else(PoisonError::into_inner);
         let (mode, wish) = if create { (0, ffi::MDB_CREATE) } else { (ffi::MDB_RDONLY, 0) };
         let mut setup = SetupTxn::begin(env, mode)?;
-        // As any write must, this one keeps off the pages that guests read.
+        // Like any write, this one must not reuse pages that read-only readers need.
         let _stand_in = if create { env.stand_in_for_guests()? } else { None };
         for table in self.tables {
             if !setup.txn.has(*table) {
@@ -148,10 +174,12 @@ impl TableSet {
         setup.commit()
     }
 
-    /// Builds the data file under another name, so that a crash leaves all of it or none.
+    /// Creates an empty index. The data file is built under another name and then renamed, so that
+    /// a crash leaves either a complete file or none.
     fn create(&self, dir: &Path, access: OpenMode) -> Result<()> {
         fs::create_dir_all(dir).context(format_args!("creating {}", dir.display()))?;
         let lock = WriterLock::acquire(dir, access.on_wait)?;
+        // Another process may have created the index while this one waited for the lock.
         if dir.join(DATA_FILE).is_file() {
             return Ok(());
         }
@@ -175,7 +203,8 @@ impl TableSet {
         drop((env, data));
         fs::rename(&new_path, dir.join(DATA_FILE)).context(new_path.display())?;
         lock.sync_dir().context(dir.display())?;
-        // A new directory's own name must be durable too, where its parent may be read.
+        // If the directory is new, its entry in its parent must be durable too. The parent may not
+        // be readable, so a failure is ignored.
         let _ = File::open(dir.join("..")).and_then(|parent| parent.sync_all());
         Ok(())
     }

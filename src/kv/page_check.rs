@@ -1,8 +1,9 @@
-//! Checks every page of a snapshot, one range of a table's keys at a time, on any number of threads.
+//! Checks every page of a snapshot for `verify`, one range of a table's keys at a time, on any
+//! number of threads.
 //!
-//! Checking a range also reads its pages from disk, many at once. A caller that goes on to read the
-//! records of that range finds them in the page cache, so that even an index far larger than memory
-//! is read only once.
+//! Checking a range also reads its pages from disk, many at once. A caller that then reads the
+//! records of that range finds them in the page cache, so even an index far larger than memory is
+//! read only once. The checks themselves are in `tree::check`.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -11,13 +12,14 @@ use super::tree::{Claims, Count, Survey, split_keys};
 use super::{KeyRange, ReadTxn, Table};
 use crate::{Error, Result};
 
-/// The pages of a table that one range should hold. With the neighbouring tables' share, that is
-/// little enough to stay cached until it has been used.
+/// About how many pages of a table one range should have. Together with the other tables' pages in
+/// the same range, that is few enough to stay cached until the caller has read them.
 const PAGES_PER_RANGE: u64 = 4096;
 /// Even a small table has several ranges for each thread, so that the threads finish together.
 const RANGES_PER_THREAD: u64 = 4;
 
-/// It finds nothing where the layout of pages is not known.
+/// A check in progress, which collects damage instead of stopping at it. If LMDB's layout is not
+/// recognised, it checks nothing and reports no damage.
 pub(crate) struct PageCheck<'t> {
     txn: &'t ReadTxn,
     claims: Claims,
@@ -26,14 +28,15 @@ pub(crate) struct PageCheck<'t> {
 
 #[derive(Default)]
 struct Found {
-    /// By the table's id, the sum over the ranges that were checked.
+    /// For each table id, the total of the ranges that have been checked.
     counts: BTreeMap<usize, (Table, Count)>,
-    /// The first damage in each table, by its name.
+    /// The first damage that was found in each table, by the table's name.
     damage: BTreeMap<&'static str, Error>,
 }
 
 impl ReadTxn {
-    /// Checks the pages that LMDB keeps for itself, and is then ready for the tables.
+    /// Starts a check. LMDB's list of tables and its free list are checked at once, and the tables
+    /// are left to `PageCheck::check`.
     pub fn page_check(&self) -> PageCheck<'_> {
         let claims = Claims::new(self.view().map_or(0, |view| view.used));
         let check = PageCheck { txn: self, claims, found: Mutex::default() };
@@ -45,7 +48,8 @@ impl ReadTxn {
         check
     }
 
-    /// Keys that divide `table` into ranges of about equal size. A damaged table is not divided.
+    /// Keys that divide `table` into ranges of about equal size, enough to keep `threads` busy.
+    /// There are none if the pages that this reads are damaged, or their layout is not recognised.
     pub fn split_keys(&self, table: Table, threads: usize) -> Vec<&[u8]> {
         let (Some((view, map)), Ok(tree)) = (self.view().zip(self.map()), self.tree(table)) else {
             return Vec::new();
@@ -61,14 +65,15 @@ impl PageCheck<'_> {
         self.found.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Records the damage in `outcome`, unless some is already recorded for that table or list.
     fn note(&self, subject: &'static str, outcome: Result<(), impl Into<Error>>) {
         if let Err(damage) = outcome {
             self.found().damage.entry(subject).or_insert_with(|| damage.into());
         }
     }
 
-    /// Checks the pages of `table` whose keys begin in `range`. The ranges that a table is checked
-    /// in must cover it, and must not overlap.
+    /// Checks the pages of `table` whose lower bound is in `range`. Together, the ranges given for
+    /// a table must cover all its keys, and they must not overlap.
     pub fn check(&self, table: Table, range: &KeyRange) {
         let Some(map) = self.txn.map().filter(|_| self.txn.has(table)) else { return };
         let outcome = self.txn.tree(table).and_then(|tree| {
@@ -84,7 +89,8 @@ impl PageCheck<'_> {
         self.found().damage.is_empty()
     }
 
-    /// Compares each table's pages and entries with LMDB's record of them, and gives all damage.
+    /// Compares the pages and entries counted in each table with LMDB's record of that table.
+    /// Returns the first damage in each table, by name.
     pub fn finish(self) -> BTreeMap<&'static str, Error> {
         let counts = std::mem::take(&mut self.found().counts);
         for (table, count) in counts.into_values() {

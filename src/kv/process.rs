@@ -1,10 +1,14 @@
-//! Settings for a whole process, which only the `blockseek` binary may choose.
+//! Settings that affect the whole process: signal handlers, and a limit on the allocator.
+//!
+//! A library must not impose these on the program that embeds it, so only the `blockseek` binary
+//! applies them. They are in `kv` because they need `unsafe`.
 
 use std::ffi::c_int;
 
 const MESSAGE: &str = "error: a memory fault ended the command. The index may be damaged, which \
 `blockseek verify` tells, or memory may be short. Nothing was half-written.\n";
 
+/// If the process cannot afford this much address space, glibc is limited to a single heap.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 const AMPLE_SPACE: usize = 2 << 30;
 
@@ -21,7 +25,8 @@ extern "C" fn report_and_exit(_: c_int) {
 #[doc(hidden)]
 pub fn prepare_process() {
     exit_on_fault();
-    // glibc reserves 64 MiB for each thread's heap, which would leave the map and the sort none.
+    // glibc reserves 64 MiB of address space for each thread's heap. Under a low `ulimit -v`, that
+    // would leave none for the map and the sorter.
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     if super::affordable(AMPLE_SPACE) < AMPLE_SPACE {
         // SAFETY: it only sets a limit for heaps that are made later.
@@ -29,7 +34,8 @@ pub fn prepare_process() {
     }
 }
 
-/// The last resort, where LMDB has followed a damaged page or the disk fails under the map.
+/// Installs the handler of last resort, for when LMDB follows a damaged page or the disk fails
+/// while a mapped page is read.
 fn exit_on_fault() {
     for signal in [libc::SIGSEGV, libc::SIGBUS, libc::SIGABRT] {
         // SAFETY: zeros are a valid `sigaction`, and the handler takes no lock and never returns.

@@ -1,4 +1,9 @@
-//! The table of read transactions in LMDB's lock file, through plain reads and writes.
+//! Reads and writes the reader table in LMDB's lock file, with ordinary file I/O.
+//!
+//! The lock file is a header followed by an array of slots. Each slot in use names a process and
+//! the transaction that it reads, and writers do not reuse the pages of those transactions. This
+//! module lists the slots for `stat`, fills in the proxy slot that a writer holds for a read-only
+//! reader, and reserves disk space for the file.
 
 use std::fs::File;
 use std::io;
@@ -12,47 +17,52 @@ use rustix::io::Errno;
 
 use super::byte_lock::ByteLocks;
 
-/// The table's size, wherever blockseek was the first to open the lock file.
+/// The number of slots in the table, provided that blockseek was the first to open the lock file.
 pub(super) const MAX_READERS: u32 = 4096;
-/// Linux's process ids fit in these, and those of other systems in fewer.
+/// Linux's process ids fit in this many bits, and those of other systems in fewer.
 pub(super) const PID_BITS: u32 = 22;
 
-/// Where the header counts the slots that were ever used.
+/// The offset of the header field that counts the slots that have ever been used.
 const USED_AT: u64 = 16;
-/// The header's size depends on the system's mutexes.
+/// An upper limit on the size of the header, which depends on the size of the system's mutexes.
 const LONGEST_HEADER: u64 = 256;
-/// A transaction id in 8 bytes, an owner in 4, then a thread id that LMDB only prints.
+/// The size of a slot. It has a transaction id in 8 bytes, its owner in 4, and then a thread id
+/// that LMDB uses only for printing.
 const SLOT: usize = 64;
 /// The transaction id in a slot that is taken, but not in use.
 const IDLE: u64 = u64::MAX;
-/// In place of the thread id, in a slot that a writer holds for a guest.
+/// Marks a proxy slot. It is written over the thread id and the padding before it. Other processes
+/// look for exactly these bytes.
 const STAND_IN: &[u8; 12] = b"for a guest.";
 
 /// A read transaction of any process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Reader {
-    /// As the process knows itself, which in a container is not as others know it.
+    /// The process id as the process itself sees it. In a container, that differs from the id on
+    /// the host.
     pub pid: u32,
     pub txn_id: u64,
 }
 
-/// The disk is full, so pages of the lock file have no place on it.
+/// The disk is too full to reserve space for the whole lock file.
 pub(super) struct NoRoom {
-    /// The file is empty, so even its header has none.
+    /// Whether the file is empty, so that not even its header has space on the disk.
     pub is_new: bool,
 }
 
-/// Gives the whole lock file its place on the disk. LMDB makes it sparse and maps it, so otherwise
-/// the first reader to reach a new page on a full disk kills its process.
+/// Reserves disk space for the whole lock file, and creates the file if it is missing.
 ///
-/// This process must not have the environment open, since closing the file drops its locks. Any
-/// other failure is left for LMDB to meet, or does no harm.
+/// LMDB creates the file sparse and maps it. Without the reservation, the first reader to touch a
+/// new page of it on a full disk would be killed by `SIGBUS`.
+///
+/// This process must not have the environment open, since closing the file releases its locks. Only
+/// a full disk is reported. Any other failure is harmless, or LMDB will report it.
 pub(super) fn allocate(path: &Path) -> Result<(), NoRoom> {
     let Ok(file) = File::options().write(true).create(true).truncate(false).open(path) else {
         return Ok(());
     };
     let len = file.metadata().map_or(0, |metadata| metadata.len());
-    // LMDB takes the table's capacity from the file's length, so that must stay as it is.
+    // LMDB derives the table's capacity from the file's length, so the length must not change.
     #[cfg(target_os = "linux")]
     let (flags, wanted) = {
         let full = LONGEST_HEADER + u64::from(MAX_READERS) * SLOT as u64;
@@ -66,26 +76,32 @@ pub(super) fn allocate(path: &Path) -> Result<(), NoRoom> {
     }
 }
 
+/// The process id in the low bits of a slot's owner, or of the offset of an announcement.
 pub(super) fn pid_in(number: u64) -> u32 {
     (number % (1 << PID_BITS)) as u32
 }
 
 struct Slot {
+    /// Where the slot is in the lock file.
     offset: u64,
     txn_id: u64,
-    /// A process id, with high bits that tell namesakes apart; zero in a free slot.
+    /// The owner's process id, with high bits that distinguish processes with the same id. It is
+    /// zero in a free slot.
     owner: u32,
     is_stand_in: bool,
 }
 
 pub(super) struct ReaderTable<'f> {
     pub file: &'f File,
+    /// The number of slots that the file is expected to have.
     pub capacity: u32,
 }
 
 impl ReaderTable<'_> {
-    /// None in a file that is not set up yet, or has another capacity.
+    /// The slots that have an owner. The list is empty if the file has not been initialised yet, or
+    /// has another capacity.
     fn taken_slots(&self) -> io::Result<Vec<Slot>> {
+        // The slots fill the end of the file, so the header is whatever comes before them.
         let start = self.file.metadata()?.len().checked_sub(u64::from(self.capacity) * SLOT as u64);
         let Some(start @ 1..=LONGEST_HEADER) = start else { return Ok(Vec::new()) };
         let mut used = [0; 4];
@@ -102,11 +118,14 @@ impl ReaderTable<'_> {
         Ok(slots.filter(|slot| slot.owner != 0).collect())
     }
 
-    /// The readers that are alive. `own` is this process, if it is among the owners.
+    /// The snapshots of live processes, without idle slots and proxy slots.
+    ///
+    /// `own` is this process's number, if it is registered. It has to be given, because a query
+    /// does not report a process's own locks.
     pub fn readers(&self, own: Option<u32>) -> io::Result<Vec<Reader>> {
         let mut readers = Vec::new();
         for Slot { txn_id, owner, is_stand_in, .. } in self.taken_slots()? {
-            // Each process locks the byte at its own number.
+            // A live process holds a lock on the byte whose offset is its number.
             let byte = u64::from(owner);
             let holder = || ByteLocks::OF_PROCESS.first_held(self.file.as_fd(), byte..byte + 1);
             if txn_id != IDLE && !is_stand_in && (own == Some(owner) || holder()?.is_some()) {
@@ -116,7 +135,7 @@ impl ReaderTable<'_> {
         Ok(readers)
     }
 
-    /// Has the one slot that `owner` keeps idle hold the pages of `txn_id`.
+    /// Turns the one idle slot of `owner` into a proxy slot that protects the pages of `txn_id`.
     pub fn stand_in(&self, owner: u32, txn_id: u64) -> io::Result<()> {
         loop {
             let mut idle = self.taken_slots()?;
@@ -127,7 +146,8 @@ impl ReaderTable<'_> {
                     let bytes = [&txn_id.to_ne_bytes()[..], &owner.to_ne_bytes(), STAND_IN];
                     return self.file.write_all_at(&bytes.concat(), slot.offset);
                 }
-                // Another thread's slot is idle for an instant as its snapshot begins or ends.
+                // Another thread's slot is idle for an instant while its snapshot begins or ends.
+                // Wait until only ours is left.
                 _ => std::thread::yield_now(),
             }
         }

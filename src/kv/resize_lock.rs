@@ -1,4 +1,7 @@
-//! Keeps transactions away from a map that is being resized.
+//! The lock that keeps transactions from running while the memory map is resized.
+//!
+//! Resizing can move the map, which would invalidate every pointer that a transaction holds. `Env`
+//! takes the shared side for each transaction, and the exclusive side to resize.
 
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -6,11 +9,13 @@ use std::time::Duration;
 #[derive(Default)]
 struct State {
     open_txns: usize,
+    /// Whether a resize is waiting or running. New transactions wait while it is set.
     closed: bool,
 }
 
-/// A readers-writer lock whose read side belongs to no thread, and whose writer gives up:
-/// the thread that needs the resize may itself hold the snapshot that prevents it.
+/// A readers-writer lock that differs from `RwLock` in two ways. Any thread may release the shared
+/// side, because snapshots move between threads. And the exclusive side has a timeout, because the
+/// thread that needs the resize may itself hold the snapshot that prevents it.
 #[derive(Default)]
 pub(super) struct ResizeLock {
     state: Mutex<State>,
@@ -28,6 +33,7 @@ impl ResizeLock {
             .unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Takes the shared side, after any pending resize. Each call needs a matching `leave`.
     pub fn enter(&self) {
         self.lock_when_open().open_txns += 1;
     }
@@ -40,7 +46,8 @@ impl ResizeLock {
         }
     }
 
-    /// Runs `work` while no transaction is open, or gives `None` after `patience`.
+    /// Blocks new transactions, waits for the open ones to end, and runs `work`. Returns `None`,
+    /// without running it, if some are still open after `patience`.
     pub fn alone<T>(&self, patience: Duration, work: impl FnOnce() -> T) -> Option<T> {
         let mut state = self.lock_when_open();
         state.closed = true;

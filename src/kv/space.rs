@@ -1,6 +1,10 @@
-//! Sizing the map and buffers to the address space, which `ulimit -v` may make small.
+//! Fits the memory map and large buffers into the available address space.
+//!
+//! An index reserves far more address space than it uses, which costs nothing until `ulimit -v`
+//! sets a limit. The functions here find out how much is available by trying to map it. The module
+//! also has the crate's other `unsafe` hints about memory.
 
-/// Sizes given to LMDB are multiples of this, and so of every page size.
+/// Sizes given to LMDB are multiples of this, and therefore of every page size.
 const GRAIN: usize = 1 << 16;
 /// Address space that a growing map leaves to the heap.
 const HEAP_RESERVE: usize = 32 << 20;
@@ -16,7 +20,8 @@ fn has_room(bytes: usize) -> bool {
     }
 }
 
-/// `wanted`, halved until taking it leaves as much again.
+/// Halves `wanted` until twice that much address space is available, so that taking it leaves as
+/// much again for everything else. It stops halving once it is down to `GRAIN`.
 pub(crate) fn affordable(mut wanted: usize) -> usize {
     while wanted > GRAIN && !has_room(wanted.saturating_mul(2)) {
         wanted /= 2;
@@ -25,7 +30,7 @@ pub(crate) fn affordable(mut wanted: usize) -> usize {
 }
 
 /// Returns freed memory to the system. glibc otherwise keeps it in the heap that it came from,
-/// where the threads that use other heaps cannot have it.
+/// where threads that use other heaps cannot reuse it.
 #[cfg(feature = "execute")]
 pub(crate) fn release_freed_memory() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
@@ -35,19 +40,22 @@ pub(crate) fn release_freed_memory() {
     }
 }
 
-/// The map to open a file of `used` bytes with.
+/// The size of the map for opening a file of `used` bytes: `reserve`, or twice the file if that is
+/// more. It is reduced if address space is short, but always covers the file.
 pub(super) fn initial_map(used: usize, reserve: usize) -> usize {
     affordable(reserve.max(used.saturating_mul(2))).max(used + GRAIN).next_multiple_of(GRAIN)
 }
 
-/// A map of at least `needed` bytes to replace one of `current`, if there is room for any.
+/// The size of a larger map to replace one of `current` bytes. It is at least `needed`, and at
+/// least twice `current` if that is affordable. Returns `None` if there is no room to grow.
 pub(super) fn grown_map(current: usize, needed: usize) -> Option<usize> {
     let least = needed.saturating_sub(current).max(GRAIN);
     let extra = affordable(current.max(least)).max(least).next_multiple_of(GRAIN);
     has_room(extra + HEAP_RESERVE).then_some(current + extra)
 }
 
-/// Asks for huge pages under a large buffer that is read in no order, to spare the TLB.
+/// Asks Linux to back a large buffer with huge pages, which reduces TLB misses when the buffer is
+/// read in random order. It covers the buffer's whole capacity.
 pub(crate) fn prefer_huge_pages<T>(buffer: &Vec<T>) {
     let (bytes, size) = (buffer.as_ptr().cast::<u8>(), buffer.capacity() * size_of::<T>());
     let start = bytes.addr().next_multiple_of(GRAIN);

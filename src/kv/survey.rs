@@ -1,4 +1,7 @@
-//! What can be told of a snapshot from its pages alone.
+//! Checks and statistics that need only a snapshot's pages, and not the meaning of its records.
+//!
+//! `open` runs the checks before LMDB reads any tree, and `stat` and `backup` use the page counts.
+//! If LMDB's layout is not recognised, the checks are skipped.
 
 use std::fs::File;
 
@@ -10,23 +13,24 @@ use super::tree::{Claims, Survey, Tree, TreeCursor};
 use super::{KeyRange, ReadTxn, Table, Txn};
 use crate::{Error, Result};
 
-/// Where a snapshot's pages go.
+/// How a snapshot's pages are used.
 pub(crate) struct PageCounts {
+    /// All allocated pages, including the two kinds below.
     pub used: u64,
-    /// Those that wait for reuse.
+    /// The pages that await reuse.
     pub free: u64,
-    /// Those that LMDB needs for itself.
+    /// The pages that LMDB needs for itself: the meta pages, the free list and the list of tables.
     pub own: u64,
 }
 
 impl Txn {
-    /// Checks what opening reads: the file's length, and the list of tables.
+    /// Checks that the file is not truncated, and that the list of tables is sound.
     pub(super) fn check_length_and_tables(&self, page_size: usize) -> Result<()> {
         let Some((view, map)) = self.view().zip(self.map()) else { return Ok(()) };
         let claims = Claims::new(view.used);
         let mut survey = Survey::new(map, &claims);
-        // LMDB never writes a page that it allocates and frees in one transaction, so a sound
-        // file may end early. Every page past its end is then on the free list.
+        // LMDB never writes a page that it allocates and frees in one transaction, so a sound file
+        // may end before its last allocated page. Every page past its end is then on the free list.
         let (missing, mut free) = (view.used - view.present, 0);
         let count = |page| free += u64::from(page >= view.present);
         if missing > 0 && (survey.free_list(&view.free, count).is_err() || free != missing) {
@@ -37,8 +41,11 @@ impl Txn {
         Ok(survey.list_of_tables(&view.tables)?)
     }
 
-    /// A damaged id can pass the newest commit off as the one before. It then has more pages than
-    /// its supposed successor, or has freed some in a later transaction.
+    /// Checks that LMDB has started from the newest commit.
+    ///
+    /// A damaged id can make the newest meta page look like the older one, which would silently
+    /// lose a commit. That shows if the supposedly older commit has more pages than this one, or
+    /// has pages on its free list that a later transaction freed.
     pub(super) fn check_is_newest(&self, data: &File) -> Result<()> {
         let Some((view, map)) = self.view().zip(self.map()) else { return Ok(()) };
         let read = || DataFile::read(data).map_err(Error::corrupt);
@@ -47,14 +54,15 @@ impl Txn {
         let last = free_list.and_then(|mut list| list.last()).ok().flatten();
         let freed_by = last.and_then(|(key, _)| key.try_into().ok()).map_or(0, u64::from_ne_bytes);
         let is_later = older.last_page >= view.used || freed_by > self.id();
-        // After a commit in between, those were no longer its pages.
+        // If a writer has committed since this snapshot began, the pages read above prove nothing.
         if is_later && read()?.newest_id() == self.id() {
             return Err(Error::corrupt("the two first pages of its data file disagree"));
         }
         Ok(())
     }
 
-    /// Checks every page of `table`, and counts them.
+    /// Checks every page of `table`, and counts them, including those of its sub-trees. If the
+    /// layout is not recognised, it returns `main_pages` instead, and checks nothing.
     pub fn count_pages(&self, table: Table) -> Result<u64> {
         let Some((view, map)) = self.view().zip(self.map()) else { return self.main_pages(table) };
         let (tree, claims) = (self.tree(table)?, Claims::new(view.used));
@@ -65,7 +73,7 @@ impl Txn {
 }
 
 impl ReadTxn {
-    /// `None` where the layout of pages is not known.
+    /// Returns `None` if LMDB's layout is not recognised.
     pub fn page_counts(&self) -> Result<Option<PageCounts>> {
         let Some((view, map)) = self.view().zip(self.map()) else { return Ok(None) };
         let mut free = 0;
@@ -74,7 +82,7 @@ impl ReadTxn {
         Ok(Some(PageCounts { used: view.used, free, own }))
     }
 
-    /// The id of the file's newest commit.
+    /// The id of the file's newest commit, which may be later than this snapshot.
     pub fn newest_id(&self) -> Result<u64> {
         Ok(DataFile::read(&self.env.data).map_err(Error::corrupt)?.newest_id())
     }

@@ -1,4 +1,7 @@
-//! Holds the snapshots' own descent equal to LMDB's cursor.
+//! Tests that reading the mapped pages directly gives the same answers as LMDB's cursor.
+//!
+//! Both cursors make the same random moves over random tables, with many page sizes and key
+//! distributions. Other tests cover a snapshot beside a writer, and the fallback to LMDB.
 
 mod forest;
 
@@ -13,7 +16,7 @@ use self::forest::{BACKWARD, Forest, Keys, SINGLE, TABLES};
 use super::{BatchLookup, Cursor, ReadTxn, Table};
 use crate::{Address, B256, Block, Database, Seek, U256};
 
-/// Makes the same move with both cursors, and gives what both found.
+/// Makes the same move with both cursors, asserts that they agree, and returns the result.
 macro_rules! both {
     ($cursors:ident.$method:ident($($argument:expr),*)) => {{
         let found = $cursors.each_mut().map(|cursor| cursor.$method($($argument),*).unwrap());
@@ -22,6 +25,7 @@ macro_rules! both {
     }};
 }
 
+/// Seeks near `key`, and then takes a random number of steps.
 fn wander_among_keys(cursors: &mut [Cursor<'_>; 2], key: &[u8], rng: &mut Rng) {
     let mut is_placed = match rng.u8(..8) {
         0 => both!(cursors.last()).is_some(),
@@ -39,6 +43,7 @@ fn wander_among_keys(cursors: &mut [Cursor<'_>; 2], key: &[u8], rng: &mut Rng) {
     }
 }
 
+/// Seeks a key and a duplicate, and then steps through duplicates or pages of them.
 fn wander_among_duplicates(cursors: &mut [Cursor<'_>; 2], pair: [&[u8]; 2], rng: &mut Rng) {
     both!(cursors.last_duplicate(pair[0]));
     let Some(found) = both!(cursors.duplicate_at_or_after(pair[0], pair[1])) else { return };
@@ -53,6 +58,7 @@ fn wander_among_duplicates(cursors: &mut [Cursor<'_>; 2], pair: [&[u8]; 2], rng:
     }
 }
 
+/// Compares a random batched lookup with single seeks by LMDB.
 fn compare_batch(txn: &ReadTxn, forest: &Forest, rng: &mut Rng) {
     let pair = |_| (forest.key(rng), forest.value(BACKWARD, rng));
     let mut owned: Vec<_> = (0..BatchLookup::WIDTH).map(pair).collect();
@@ -77,6 +83,7 @@ fn cursors(txn: &ReadTxn, table: Table) -> [Cursor<'_>; 2] {
     [txn.cursor(table).unwrap(), Cursor::of_lmdb(txn, table).unwrap()]
 }
 
+/// Runs every comparison on one snapshot, and then checks all its pages.
 fn compare(txn: &ReadTxn, forest: &Forest, rng: &mut Rng) {
     for table in TABLES {
         let (mut cursors, mut pairs) = (cursors(txn, table), 0);

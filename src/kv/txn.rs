@@ -1,4 +1,10 @@
-//! Reading inside a transaction.
+//! Transactions, and the reads that they offer.
+//!
+//! `Txn` has the read operations, and is owned by one of three wrappers that end it when they are
+//! dropped: `ReadTxn` for a snapshot, `WriteTxn` for a write, and `SetupTxn` for opening tables.
+//! Code that takes a `&Txn` therefore works both in a snapshot and in the middle of a write. A read
+//! transaction reads the mapped pages directly if it can, and a write transaction always reads
+//! through LMDB.
 
 use std::ffi::{CStr, c_int};
 use std::mem::MaybeUninit;
@@ -20,23 +26,29 @@ use super::{
 };
 use crate::{Error, Result};
 
-/// What read and write transactions share. Slices borrow it, so no write can move them.
+/// The part that read and write transactions have in common. Every slice that it returns borrows
+/// it, and writes need `&mut`, so no write can move bytes that are still in use.
 pub(crate) struct Txn {
     begun: Begun,
     pub(super) dbis: Handles,
-    /// Only for a read transaction whose pages can be read without LMDB.
+    /// Present only in a read transaction whose pages can be read without LMDB.
     pages: Option<Box<Pages>>,
+    /// How many more checksums `affords_check` will allow.
     checks_left: AtomicI32,
-    /// Only for a transaction that threads share: LMDB's code for loading every table into it.
+    /// Present only in a transaction that threads share. It holds the LMDB return code of
+    /// `load_tables`, once that has run.
     tables_loaded: Option<OnceLock<c_int>>,
 }
 
-/// A checksum doubles the cost of a lone read. This many add a millisecond to a transaction.
+/// How many page-sized values a snapshot verifies the checksums of. A checksum doubles the cost of
+/// a single read, so only the first ones are verified. This many add a millisecond to a
+/// transaction.
 const CHECKS: i32 = 1024;
 
+/// What a snapshot needs to read its pages directly.
 struct Pages {
     view: View,
-    /// By the table's id, once it is used.
+    /// The tree record of each table, by id. It is looked up when the table is first used.
     trees: [OnceLock<Tree>; MAX_TABLES],
 }
 
@@ -47,12 +59,13 @@ impl Txn {
         let begun = env.begin(flags)?;
         let view = if flags & ffi::MDB_RDONLY == 0 { None } else { env.view(&begun) };
         let pages = view.map(|view| Box::new(Pages { view, trees: Default::default() }));
-        // A write checks each pack as it rewrites it.
+        // A write needs no such budget, because it checks each pack as it rewrites it.
         let checks_left = if flags & ffi::MDB_RDONLY == 0 { 0 } else { CHECKS }.into();
         Ok(Self { begun, dbis, pages, checks_left, tables_loaded: None })
     }
 
-    /// Whether a read should spend a checksum on the page-sized value that it opens.
+    /// Whether a read should verify the checksum of the page-sized value that it is opening. Each
+    /// `true` uses up one of the transaction's `CHECKS`.
     #[inline]
     pub fn affords_check(&self) -> bool {
         self.checks_left.load(Relaxed) > 0 && self.checks_left.fetch_sub(1, Relaxed) > 0
@@ -62,13 +75,14 @@ impl Txn {
         self.pages.as_ref().map(|pages| &pages.view)
     }
 
+    /// The snapshot's pages, or `None` if this transaction must read through LMDB.
     #[inline]
     pub(super) fn map(&self) -> Option<Map<'_>> {
         // SAFETY: ending the transaction takes `pages` away, and `Env::view` measured the file.
         self.pages.as_ref().map(|pages| unsafe { pages.view.map() })
     }
 
-    /// Where `table` lies in the map.
+    /// The tree record of `table`. Only for a transaction that reads its pages directly.
     #[inline]
     pub(super) fn tree(&self, table: Table) -> Result<&Tree> {
         let missing = || Error::corrupt(format!("table {} is missing", table.label()));
@@ -82,6 +96,8 @@ impl Txn {
         Ok(pages.trees[table.id].get_or_init(|| tree))
     }
 
+    /// Whether `table` was open when this transaction began. A file of an older format lacks some
+    /// tables.
     pub fn has(&self, table: Table) -> bool {
         self.dbis[table.id] != NO_HANDLE
     }
@@ -91,9 +107,12 @@ impl Txn {
         self.begun.raw
     }
 
-    /// It must come before LMDB is asked about any table. LMDB writes to a transaction when a
-    /// table is first used in it, so in a shared one, one thread has it do that for all of them.
-    /// Most snapshots read the pages themselves, and never pay for this.
+    /// Makes a shared transaction safe for LMDB to read from several threads. It must be called
+    /// before LMDB is asked about any table.
+    ///
+    /// LMDB modifies a transaction when a table is first used in it, which would be a data race. So
+    /// one thread uses every table once, while any others wait. Most snapshots read the pages
+    /// directly, and never pay for this.
     fn load_tables(&self) -> Result<()> {
         let load = || {
             let open = self.dbis.into_iter().take_while(|dbi| *dbi != NO_HANDLE);
@@ -105,6 +124,7 @@ impl Txn {
         self.tables_loaded.as_ref().map_or(Ok(()), |loaded| check(*loaded.get_or_init(load)))
     }
 
+    /// The value of `key`, or its first duplicate.
     pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<&[u8]>> {
         if let Some(map) = self.map() {
             return Ok(TreeCursor::new(map, self.tree(table)?, table.flags)?.get(key)?);
@@ -129,12 +149,17 @@ impl Txn {
         LmdbCursor::open(self, self.dbis[table.id])
     }
 
-    /// For reads in a batch, where they can overlap.
+    /// The state for `prefetch` and `seek_duplicates`, or `None` if this transaction must read
+    /// through LMDB.
     pub fn batch_lookup(&self) -> Option<BatchLookup<'_>> {
         self.map().map(BatchLookup::new)
     }
 
-    /// Brings the first value at or after each of the sorted keys close to hand.
+    /// Loads the pages that hold the first value at or after each of the sorted `keys`, so that the
+    /// reads that follow find them cached.
+    ///
+    /// `in_batch` is the number of reads in the whole batch that `keys` are a part of. If it is
+    /// large for the table, only a sample of the keys is looked up. Pass 0 to look up all.
     pub fn prefetch<'t, 'k>(
         &'t self,
         batch_lookup: &mut BatchLookup<'t>,
@@ -143,13 +168,14 @@ impl Txn {
         in_batch: usize,
     ) -> Result<()> {
         let tree = self.tree(table)?;
-        // Where many of a sorted batch's keys share each page, a few of them fetch it for all.
+        // If many keys of a sorted batch fall on each page, about two for each page are enough.
         let stride = (in_batch / 2).checked_div(tree.pages as usize).unwrap_or(0).max(1);
         batch_lookup.prefetch(tree, &mut keys.step_by(stride))
     }
 
-    /// Tells `found` the place of each pair for which [`Cursor::duplicate_at_or_after`] gives a
-    /// value, and that value. The table's duplicates sort from their last byte.
+    /// Does [`Cursor::duplicate_at_or_after`] for all `pairs` together. For each pair that has an
+    /// answer, it calls `found` with the pair's index and that answer, in no particular order. The
+    /// table's duplicates must sort from their last byte.
     pub fn seek_duplicates<'t>(
         &'t self,
         batch_lookup: &mut BatchLookup<'t>,
@@ -185,6 +211,7 @@ impl Txn {
         Ok(sum)
     }
 
+    /// LMDB's transaction id. For a snapshot, it is the id of the commit that it sees.
     pub fn id(&self) -> u64 {
         // SAFETY: the transaction is live.
         unsafe { ffi::mdb_txn_id(self.raw()) as u64 }
@@ -197,7 +224,8 @@ impl Txn {
         Ok(pages.into_iter().fold(0, usize::saturating_add) as u64)
     }
 
-    /// Only for one transaction of the process at a time, as LMDB requires.
+    /// Opens a table, and returns its handle and its stored flags. Returns `None` if it is missing
+    /// or incompatible. LMDB allows only one transaction of the process at a time to do this.
     pub(super) fn open_dbi(&self, name: &CStr, flags: u32) -> Result<Option<(ffi::MDB_dbi, u32)>> {
         let (mut dbi, mut stored_flags) = (0, 0);
         // SAFETY: the transaction is live, and the outputs are valid places.
@@ -211,6 +239,7 @@ impl Txn {
         Ok(Some((dbi, stored_flags)))
     }
 
+    /// Commits or aborts the transaction. A second call does nothing.
     pub(super) fn end(&mut self, env: &Env, commit: bool) -> Result<()> {
         self.pages = None;
         env.end(&mut self.begun, commit)
@@ -228,7 +257,7 @@ impl<'e> SetupTxn<'e> {
         Ok(Self { txn: Txn::begin(env, flags)?, env })
     }
 
-    /// Keeps the tables that were opened.
+    /// Commits, which keeps the new table handles open, and publishes them to later transactions.
     pub fn commit(mut self) -> Result<()> {
         self.txn.end(self.env, true)?;
         *self.env.dbis.write().unwrap_or_else(PoisonError::into_inner) = self.txn.dbis;

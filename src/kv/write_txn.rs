@@ -1,4 +1,8 @@
-//! Write transactions.
+//! Write transactions: putting, appending and deleting records.
+//!
+//! Besides calling LMDB, a write transaction has two duties. It protects the pages that read-only
+//! readers still need, and it tracks how its writes change the index's checksum. Writes run inside
+//! `Env::with_room`, which repeats them if the map turns out to be full.
 
 use std::ops::Deref;
 use std::ptr;
@@ -10,11 +14,12 @@ use super::member::StandIn;
 use super::{Env, MAX_TABLES, Table, Txn, check, found, val};
 use crate::{Error, Result};
 
-/// Where a key goes.
+/// What the caller knows about where a key belongs in its table.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum PutMode {
     Anywhere,
-    /// After every key of the table, which spares the search and fills each page.
+    /// The key sorts after every key in the table. LMDB then skips the search, and fills each page
+    /// completely.
     Append,
 }
 
@@ -27,17 +32,19 @@ impl PutMode {
     }
 }
 
-/// Dropping it without [`commit`](Self::commit) undoes it. It stays on its thread, as LMDB's
-/// writer mutex requires.
+/// A write transaction. Dropping it without [`commit`](Self::commit) aborts it. It cannot move to
+/// another thread, because LMDB's writer mutex must be released by the thread that took it.
 pub(crate) struct WriteTxn<'e> {
     txn: Txn,
     env: &'e Env,
-    /// One for each table written, so that sorted keys mostly find their page at hand.
-    /// LMDB frees them with the transaction.
+    /// A cursor for each table that has been written to, by id, or null. Keeping it lets sorted
+    /// keys usually find their page without a descent. LMDB frees the cursors with the transaction.
     cursors: [*mut ffi::MDB_cursor; MAX_TABLES],
-    /// It outlasts the commit, which takes pages too.
+    /// The proxy slot for the oldest read-only reader. It is held until after the commit, which
+    /// allocates pages too.
     stand_in: Option<StandIn<'e>>,
-    /// What the writes so far add to the [`sum`](Txn::sum)s of the tables that are summed.
+    /// The wrapping amount by which the writes so far have changed the [`sum`](Txn::sum)s of the
+    /// checksummed tables. `schema::sum` adds it to the stored checksum.
     pub sum_change: u64,
 }
 
@@ -54,7 +61,7 @@ impl<'e> WriteTxn<'e> {
         Ok(write)
     }
 
-    /// Makes everything durable.
+    /// Commits, and returns once the writes are durable.
     pub fn commit(mut self) -> Result<()> {
         super::writeback::alongside(&self.env.data, || self.txn.end(self.env, true))
     }
@@ -64,6 +71,8 @@ impl<'e> WriteTxn<'e> {
         self.commit().and_then(|()| Self::begin(env))
     }
 
+    /// Updates `sum_change` for replacing the value of `key` with `new`, or for deleting it if that
+    /// is `None`. It must be called before the write, since it reads the old value.
     fn sum_replacement(&mut self, table: Table, key: &[u8], new: Option<&[u8]>) -> Result<()> {
         let [old, new] =
             [self.get(table, key)?, new].map(|it| it.map_or(0, |it| table.hash(key, it)));
@@ -71,6 +80,8 @@ impl<'e> WriteTxn<'e> {
         Ok(())
     }
 
+    /// Calls `mdb_cursor_put`. The second of `values` is used only with `MDB_MULTIPLE`, where it
+    /// holds the number of duplicates.
     #[inline]
     fn put_values(
         &mut self,
@@ -103,8 +114,9 @@ impl<'e> WriteTxn<'e> {
         self.put_at(PutMode::Anywhere, table, key, value)
     }
 
-    /// Adds sorted `values`, which all sort after the duplicates that `key` has.
-    /// [`PutMode::Append`] is for a key that is new, too.
+    /// Adds `values` as duplicates of `key`. They must be sorted, and must all sort after the
+    /// duplicates that it already has. Use [`PutMode::Append`] if the key is also new and sorts
+    /// after every other.
     pub fn append_duplicates<const WIDTH: usize>(
         &mut self,
         order: PutMode,
@@ -124,14 +136,16 @@ impl<'e> WriteTxn<'e> {
         self.put_values(table, key, &mut [first, count], ffi::MDB_MULTIPLE | ffi::MDB_APPENDDUP)
     }
 
-    /// Deleting moves pages under other cursors; closing ours leaves LMDB none to repair.
+    /// Closes the table's write cursor before a deletion. Deleting moves records between pages, and
+    /// LMDB would have to adjust every cursor that is open on them.
     fn close_cursor(&mut self, table: Table) {
         let cursor = std::mem::replace(&mut self.cursors[table.id], ptr::null_mut());
         // SAFETY: the cursor is live or null, which LMDB ignores, and is not used again.
         unsafe { ffi::mdb_cursor_close(cursor) }
     }
 
-    /// Deletes one duplicate of `key`, or with `None` the whole key. Says whether it was there.
+    /// Deletes one duplicate of `key`, or with `None` the key and all its values. Returns whether
+    /// there was anything to delete.
     pub fn delete(&mut self, table: Table, key: &[u8], duplicate: Option<&[u8]>) -> Result<bool> {
         if table.is_summed {
             self.sum_replacement(table, key, None)?;
@@ -145,6 +159,7 @@ impl<'e> WriteTxn<'e> {
         })
     }
 
+    /// Deletes every record of `table`, and keeps the table.
     pub fn clear(&mut self, table: Table) -> Result<()> {
         if table.is_summed {
             self.sum_change = self.sum_change.wrapping_sub(self.sum(table)?);

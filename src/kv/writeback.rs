@@ -1,13 +1,19 @@
-//! LMDB writes all of a commit's pages and then waits for the disk, which is idle until then.
+//! Shortens a large commit by starting its disk writes early.
+//!
+//! LMDB first writes all of a commit's pages to the page cache and then syncs the file, so the disk
+//! is idle during the first step. On Linux, a second thread keeps asking the kernel to write out
+//! what is there so far. Durability still comes from LMDB's own sync.
 
 use std::fs::File;
 
-/// Runs `commit`, while another thread has the disk start on the pages written so far.
+/// Runs `commit`, while another thread repeatedly starts the writeback of `file`.
 #[cfg(target_os = "linux")]
 pub(super) fn alongside<T>(file: &File, commit: impl FnOnce() -> T) -> T {
     use std::os::fd::AsRawFd;
     use std::sync::mpsc::{self, RecvTimeoutError};
 
+    /// The time between two requests. A shorter pause keeps the disk busier, for more system calls.
+    /// A commit that ends sooner makes none.
     const PAUSE: std::time::Duration = std::time::Duration::from_micros(500);
     let (committing, ended) = mpsc::channel::<()>();
     let nudge = move || {
@@ -17,8 +23,9 @@ pub(super) fn alongside<T>(file: &File, commit: impl FnOnce() -> T) -> T {
         }
     };
     std::thread::scope(|scope| {
-        // The commit can do without the help.
+        // If the thread cannot start, the commit is only slower.
         let _ = std::thread::Builder::new().spawn_scoped(scope, nudge);
+        // Dropping the sender stops the thread, even if `commit` panics.
         let _committing = committing;
         commit()
     })

@@ -1,4 +1,9 @@
-//! Taking turns at writing.
+//! The lock that makes writers take turns, across threads and processes.
+//!
+//! LMDB's own writer mutex covers only one transaction, but a load, for example, commits many times
+//! and must not be interleaved with another write. This is an exclusive `flock` on the index's
+//! directory, so it needs no file of its own, and the kernel releases it if its holder dies.
+//! Readers never take it.
 
 use std::fs::{File, TryLockError};
 use std::path::Path;
@@ -6,11 +11,11 @@ use std::path::Path;
 use crate::Result;
 use crate::error::IoContext;
 
-/// Keeps other writers, of any process, waiting through work that spans several commits.
+/// Keeps all other writers waiting until it is dropped.
 pub(crate) struct WriterLock(File);
 
 impl WriterLock {
-    /// Calls `on_wait` first, if another writer has the lock.
+    /// Takes the lock on `dir`. If another writer has it, this calls `on_wait` and then waits.
     pub fn acquire(dir: &Path, on_wait: impl FnOnce(&Path)) -> Result<Self> {
         let handle = File::open(dir).context(dir.display())?;
         let locked = handle.try_lock().or_else(|refusal| match refusal {
@@ -24,7 +29,7 @@ impl WriterLock {
         Ok(Self(handle))
     }
 
-    /// Makes the names in the directory durable.
+    /// Syncs the directory, so that files created or renamed in it survive a crash.
     pub fn sync_dir(&self) -> std::io::Result<()> {
         self.0.sync_all()
     }
@@ -32,7 +37,8 @@ impl WriterLock {
 
 impl Drop for WriterLock {
     fn drop(&mut self) {
-        // Closing alone would leave the lock to a child forked in the meantime.
+        // Closing the descriptor is not enough: a child process forked in the meantime has a copy
+        // of it, and would keep the lock.
         let _ = self.0.unlock();
     }
 }

@@ -1,4 +1,8 @@
-//! A table of each kind, with random contents, on pages of any size.
+//! A test environment with one table of each kind: without duplicates, with duplicates that sort
+//! from their first byte, and with duplicates that sort from their last.
+//!
+//! The contents are random, and the page size can be chosen. Small pages give deep trees with
+//! little data.
 
 use std::sync::Arc;
 
@@ -21,8 +25,10 @@ const LAYOUT: TableSet = TableSet {
     initialise: |_| Ok(()),
     recognise: |_, _| Ok(()),
 };
+/// The initial size of the map, which is small so that the tests make it grow.
 pub const FIRST_MAP: usize = 1 << 19;
 
+/// How the keys are distributed, which decides how good the page search's estimates are.
 #[derive(Clone, Copy, Debug)]
 pub enum Keys {
     Uniform,
@@ -30,9 +36,9 @@ pub enum Keys {
     Clustered,
     /// The slots of a few contracts.
     SharedPrefix,
-    /// Of any length, and often each other's beginnings.
+    /// Keys of many lengths, which are often prefixes of each other.
     Ragged,
-    /// Each far from where a guess would put it.
+    /// Keys of very different magnitudes, which lie far from where interpolation puts them.
     Exponential,
 }
 
@@ -40,6 +46,7 @@ impl Keys {
     pub const ALL: [Self; 5] =
         [Self::Uniform, Self::Clustered, Self::SharedPrefix, Self::Ragged, Self::Exponential];
 
+    /// The key with this number, which is the same on every call.
     fn nth(self, number: u64) -> Vec<u8> {
         let mut rng = Rng::with_seed(number);
         let mut random = |len| Vec::from_iter(std::iter::repeat_with(|| rng.u8(..)).take(len));
@@ -67,7 +74,8 @@ pub struct Forest {
     _dir: TempDir,
 }
 
-/// LMDB gives a new file the system's page size, and takes any that an old one states.
+/// The two meta pages of an empty data file. LMDB gives a new file the system's page size, but
+/// accepts whichever size an existing file states.
 fn empty_file(page_size: usize) -> Vec<u8> {
     let meta_page = |number: u64| {
         let tree = |pad: u32, flags: u64| [u64::from(pad) | flags << 32, 0, 0, 0, 0, u64::MAX];
@@ -115,7 +123,8 @@ impl Forest {
         [&[rng.u8(..2)][..], &block.to_le_bytes()].concat()
     }
 
-    /// Commits many puts, and for the share `deleting` deletions of what is there.
+    /// Commits many random writes. The fraction `deleting` of them are deletions, and the rest are
+    /// puts.
     pub fn churn(&self, deleting: f64, rng: &mut Rng) {
         let write = || {
             let mut txn = WriteTxn::begin(&self.env)?;
