@@ -1,24 +1,50 @@
-//! Packs a block of sorted records by what each repeats of those before it.
+//! Compresses a block of sorted records, by leaving out what each repeats of the records before it.
 //!
-//! Any record comes back as it was, but rows shrink most. Their key ends in a block and a step, and
-//! their value begins with a place in a file: this *seam* differs from the last in a few bytes. Then
-//! comes the value before, which is mostly an *echo* of how one of the last two records ended.
+//! Any record is restored exactly, but the scheme is designed for the rows of a load, and uses
+//! three things that they have in common:
+//!
+//! - Sorted keys share long prefixes, so a key stores only what follows its shared prefix.
+//! - A row's key ends in a block number and a step, and its value begins with a position in an
+//!   input file. These 16 bytes around the end of the key are the *boundary*. It usually differs
+//!   from the previous boundary in only a few bytes, and only those are stored.
+//! - Next comes the value before the change, as a word with a length byte. That is usually the
+//!   value after the previous change, with which one of the last two records ends. It is then
+//!   stored as a *back-reference* to that record.
+//!
+//! A compressed record has these parts, in order:
+//!
+//! | part | present |
+//! |---|---|
+//! | a tag byte of flags | always |
+//! | the key's length, as a varint | if it differs from the previous key's |
+//! | the value's length, as a varint | always |
+//! | the length of the shared prefix, as a varint | always |
+//! | the rest of the key, up to the boundary | always |
+//! | a 16-bit mask of the boundary's changed bytes, then those | if it has a boundary |
+//! | the length byte of the repeated word | with a back-reference |
+//! | the rest of the value | always |
+//!
+//! Each block is compressed on its own, so a reader can start at any block.
 
 use super::{HEADER, extent, header};
 use crate::Result;
 use crate::schema::encoding::{Decoder, Encoder, malformed, shared_len};
 
-/// The bytes of a seam on either side of the key's end.
+/// How many bytes of the boundary lie on each side of the key's end. A record whose key or value is
+/// shorter than this has no boundary.
 const HALF_SEAM: usize = 8;
 
+/// The tag bit for a record that stores its key's length.
 const NEW_KEY_LEN: u8 = 1;
+/// The tag bit for a record that has a boundary.
 const HAS_SEAM: u8 = 2;
-/// Of the last record, or of the one before.
+/// The tag bits for a back-reference to the previous record, and to the one before that.
 const ECHOES: [u8; 2] = [4, 8];
 
-/// Appends the packed form of whole records.
+/// Compresses `records`, which must be whole records, and appends the result to `out`.
 pub(super) fn pack(mut records: &[u8], out: &mut Vec<u8>) {
     let (mut last_key, mut last_seam): (&[u8], _) = (&[], [0; 2 * HALF_SEAM]);
+    // The previous record, and the one before it.
     let mut recent: [&[u8]; 2] = [&[]; 2];
     while let Some((key_end, end)) = extent(records) {
         let (record, key) = (&records[..end], &records[HEADER..key_end]);
@@ -26,7 +52,10 @@ pub(super) fn pack(mut records: &[u8], out: &mut Vec<u8>) {
             .then(|| record[key_end - HALF_SEAM..].first_chunk::<{ 2 * HALF_SEAM }>())
             .flatten();
         let margin = if seam.is_some() { HALF_SEAM } else { 0 };
+        // The key before the boundary, and the value after it.
         let (head, tail) = (&key[..key.len() - margin], &record[key_end + margin..]);
+        // Try to read the start of `tail` as a length byte and that many bytes. If the record is
+        // not a row, these are arbitrary bytes, but a match still restores them exactly.
         let word = tail.first().and_then(|len| tail.get(..=usize::from(*len))).unwrap_or_default();
         let echo = recent.iter().position(|record| word.len() > 1 && record.ends_with(word));
         let shared = shared_len(head, last_key);
@@ -56,11 +85,15 @@ pub(super) fn pack(mut records: &[u8], out: &mut Vec<u8>) {
     }
 }
 
-/// A mask of the bytes that differ, and then those. It has no branch to mispredict.
+/// Appends a mask of the bytes in which `new` differs from `old`, followed by those bytes.
+///
+/// The loop has no branch to mispredict: it writes every byte, and advances only past those that
+/// differ.
 #[inline]
 fn put_changed_bytes(new: &[u8; 16], old: &[u8; 16], out: &mut Vec<u8>) {
     let (start, mut mask, mut count) = (out.len(), 0_u16, 0);
-    // In place: copying bytes that were just written one by one would wait for the cache.
+    // Write straight into `out`. Copying from a temporary array would stall, because a wide load
+    // has to wait for the single-byte stores before it.
     out.extend_from_slice(&[0; 2 + 16]);
     let (stored_mask, changed) = out[start..start + 2 + 16].split_at_mut(2);
     for place in 0..16 {
@@ -73,10 +106,11 @@ fn put_changed_bytes(new: &[u8; 16], old: &[u8; 16], out: &mut Vec<u8>) {
     out.truncate(start + 2 + count);
 }
 
-/// Replaces `out` with the records that were packed.
+/// Decompresses what `pack` wrote, and replaces the contents of `out` with the records.
 pub(super) fn unpack(packed: &[u8], out: &mut Vec<u8>) -> Result<()> {
     let less = |whole: usize, part| whole.checked_sub(part).ok_or_else(malformed);
     let (mut packed, mut seam) = (Decoder(packed), [0; 2 * HALF_SEAM]);
+    // Where the previous key lies in `out`, and where the previous record starts.
     let (mut last_key, mut last_start) = (0..0, 0);
     out.clear();
     while let Some(&tag) = packed.0.split_off_first() {
@@ -92,6 +126,7 @@ pub(super) fn unpack(packed: &[u8], out: &mut Vec<u8>) -> Result<()> {
         }
         if margin > 0 {
             let mut mask = u16::from_le_bytes(packed.array()?);
+            // Each byte replaces the one at the mask's lowest set bit, which is then cleared.
             for byte in packed.bytes(mask.count_ones() as usize)? {
                 seam[mask.trailing_zeros() as usize % 16] = *byte;
                 mask &= mask - 1;
@@ -100,6 +135,8 @@ pub(super) fn unpack(packed: &[u8], out: &mut Vec<u8>) -> Result<()> {
         }
         let mut tail_len = less(value_len, margin)?;
         if tag & (ECHOES[0] | ECHOES[1]) != 0 {
+            // Records lie end to end, so the previous record ends where this one starts, and the
+            // one before it ends where the previous one starts.
             let end = if tag & ECHOES[0] == 0 { last_start } else { start };
             let len = usize::from(packed.u8()?) + 1;
             out.extend_from_within(less(end, len)?..end);

@@ -1,4 +1,8 @@
-//! The file that a sorter spills to.
+//! The file that holds a sorter's spilled runs.
+//!
+//! All runs share the one file, and threads may append to it at the same time. Data never moves
+//! once it is written: space is freed by punching holes, so every other offset stays valid. The
+//! file is anonymous, unless the sorter has to outlive its process.
 
 use std::fs::{self, File};
 use std::io;
@@ -10,22 +14,26 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 use crate::error::IoContext;
 use crate::{Error, Result};
 
+/// The cause of the I/O error for spilled records that cannot be read back.
 #[derive(Debug, thiserror::Error)]
 #[error("they are damaged or were freed; the same command starts afresh")]
 struct Lost;
 
-/// Whether spilled records were not as they had been written.
+/// Whether `error` means that spilled records were damaged or freed, so that the sort has to start
+/// over.
 #[cfg(feature = "dump")]
 pub(crate) fn is_lost(error: &Error) -> bool {
     matches!(error, Error::Io { cause, .. } if cause.get_ref().is_some_and(|it| it.is::<Lost>()))
 }
 
-/// It is made by the first write.
+/// A spill file. It is created by the first write, so a sort that fits in memory never touches the
+/// disk.
 pub(super) struct SpillFile {
     dir: PathBuf,
-    /// Without one, the system removes the file however the process ends.
+    /// The file's name in `dir`. Without one, the system removes the file however the process ends.
     name: Option<&'static str>,
     file: OnceLock<File>,
+    /// The offset of the next append.
     len: Mutex<u64>,
 }
 
@@ -34,7 +42,9 @@ impl SpillFile {
         Self { dir, name, file: OnceLock::new(), len: Mutex::new(0) }
     }
 
-    /// The first `len` bytes of a file that an earlier process wrote.
+    /// Opens the file that an earlier process wrote, and truncates it to `len` bytes. Returns
+    /// `None` if it cannot be opened or is shorter than that. If `len` is 0, any old file is
+    /// removed.
     #[cfg(feature = "dump")]
     pub fn reopen(dir: PathBuf, name: &'static str, len: u64) -> Option<Self> {
         let path = dir.join(name);
@@ -57,6 +67,7 @@ impl SpillFile {
         *self.len.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Appends `bytes`, and returns their range in the file.
     pub fn append(&self, bytes: &[u8]) -> Result<Range<u64>> {
         let context = format_args!("spilling sorted rows in {}", self.dir.display());
         let mut len = self.len.lock().unwrap_or_else(PoisonError::into_inner);
@@ -67,6 +78,7 @@ impl SpillFile {
                 self.file.get_or_init(|| file)
             }
         };
+        // Only the range is reserved under the lock, so that threads can write at the same time.
         let place = *len..*len + bytes.len() as u64;
         *len = place.end;
         drop(len);
@@ -85,14 +97,15 @@ impl SpillFile {
         file.read_exact_at(bytes, offset).context("reading spilled rows")
     }
 
-    /// Removes a named file too, so that nothing goes on from it.
+    /// Returns the error for records that cannot be read back. It also removes a named file, so
+    /// that no later ingest resumes from it.
     #[cold]
     pub fn lost(&self) -> Error {
         let _ = self.name.map(|name| fs::remove_file(self.dir.join(name)));
         Error::Io { context: "reading spilled rows".into(), cause: io::Error::other(Lost) }
     }
 
-    /// Has the system start reading `place`, if it can.
+    /// Asks the system to start reading this range of the file. It does nothing outside Linux.
     pub fn read_ahead(&self, place: Range<u64>) {
         if let Some(_file) = self.file.get().filter(|_| !place.is_empty()) {
             #[cfg(target_os = "linux")]
@@ -105,7 +118,8 @@ impl SpillFile {
         }
     }
 
-    /// Gives the disk under `place` back, if the file system can.
+    /// Frees the disk space of this range, which then reads as zeros. It does nothing outside
+    /// Linux, or if the file system cannot punch holes.
     pub fn free(&self, place: Range<u64>) {
         if let Some(_file) = self.file.get().filter(|_| !place.is_empty()) {
             #[cfg(target_os = "linux")]

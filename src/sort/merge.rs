@@ -1,4 +1,27 @@
-//! Reads sorted runs as one.
+//! Merges sorted runs into one sequence, with a tree of losers and offset-value coding.
+//!
+//! # The tree of losers
+//!
+//! The runs are the leaves of a binary tournament. Each inner node remembers the run that lost the
+//! match there, and the overall winner has the lowest key. When the winner advances to its next
+//! record, only the matches on the path from its leaf to the root are replayed.
+//!
+//! # Offset-value codes
+//!
+//! Keys share long prefixes, so comparing them in every match would be slow. Instead, each key is
+//! represented by an integer *code*, relative to a *base* key that is not greater than it. The code
+//! says where the key first differs from the base, and which bytes it has there. A key that agrees
+//! with the base for longer is closer to it, and gets a lower code. So if two keys have the same
+//! base and different codes, the lower code belongs to the lower key.
+//!
+//! The tree keeps this invariant: each loser's code is relative to the key that beat it. All the
+//! losers on the winner's path were beaten by the winner, and the next key of the winner's run is
+//! coded against that same key. Every replayed match therefore compares two codes with one base:
+//!
+//! - If the codes differ, the lower wins. The loser differs from the winner where it differed from
+//!   the base, so its code stays valid.
+//! - If they are equal, the keys themselves are compared, and the loser gets a new code relative to
+//!   the winner.
 
 use std::borrow::Cow;
 use std::hint::select_unpredictable;
@@ -14,14 +37,15 @@ use crate::error::IoContext;
 use crate::kv::{LINE, Pair, prefetch};
 use crate::schema::encoding::shared_len;
 
+/// Where a reader gets more records once it has used up its buffer.
 enum Blocks<'r> {
     Spilled(Box<BlockReader<'r>>),
-    /// From a merge on another thread, which gets each buffer back.
+    /// A merge on another thread. It sends full buffers, and gets the used ones back to refill.
     Merged(Receiver<Result<Vec<u8>>>, Sender<Vec<u8>>),
 }
 
 impl Blocks<'_> {
-    /// Replaces `records` with the next ones, or with none at the end.
+    /// Replaces `records` with the next records, or leaves it empty at the end.
     fn next_block(&mut self, records: &mut Vec<u8>) -> Result<()> {
         match self {
             Self::Spilled(run) => run.next_block(records),
@@ -34,26 +58,31 @@ impl Blocks<'_> {
     }
 }
 
-/// A key, told by where it first differs from a lower one and by the bytes that it has there.
-/// Against the same lower key, the lower code has the lower key.
+/// An offset-value code. Keys are divided into columns of `COLUMN` bytes. The top 16 bits count
+/// down with the first column in which the key differs from its base, and the low 48 bits are the
+/// key's bytes in that column, padded with zeros.
 type Code = u64;
 
-/// A code's bytes, which begin at a multiple of this.
+/// The number of key bytes in a code.
 const COLUMN: usize = 6;
+/// The code of a run that has no more records. It loses to every key.
 const DONE: Code = Code::MAX;
 
+/// The code of `key`, relative to a base with which it shares its first `shared` bytes.
 #[inline]
 fn code(key: &[u8], shared: usize) -> Code {
     let column = shared / COLUMN;
     (0xFFFE - column as u64) << 48 | rank(&key[column * COLUMN..]) >> 16
 }
 
+/// A position in one run.
 #[derive(Default)]
 struct RunReader<'r> {
-    /// A run in memory, or one block of a spilled one.
+    /// The whole of a run that is in memory, or else the current block.
     buffer: Cow<'r, [u8]>,
+    /// The source of further blocks, or `None` for a run in memory.
     blocks: Option<Blocks<'r>>,
-    /// Of the current record. At the run's end they are all equal.
+    /// Where the current record starts in `buffer`. It equals `end` once the run is exhausted.
     start: usize,
     key_end: usize,
     end: usize,
@@ -70,7 +99,8 @@ impl RunReader<'_> {
         &self.buffer[self.start + HEADER..self.key_end]
     }
 
-    /// Moves on, and gives the new key's code against the one before.
+    /// Moves to the next record, and returns its code relative to the previous key, or `DONE`.
+    /// `last_of_block` is scratch space that keeps the previous key if its block is replaced.
     #[inline]
     fn advance_coded(&mut self, last_of_block: &mut Vec<u8>) -> Result<Code> {
         let (left, ends_block) = (self.start + HEADER..self.key_end, self.end == self.buffer.len());
@@ -81,7 +111,8 @@ impl RunReader<'_> {
         if self.is_done() {
             return Ok(DONE);
         }
-        // Among hundreds of runs, a block has left the cache before its next turn.
+        // With hundreds of runs, this block will have left the cache before the run wins again, so
+        // prefetch the record after this one.
         (0..3).for_each(|line| prefetch(&self.buffer, self.end + line * LINE));
         let left = if ends_block { last_of_block } else { &self.buffer[left] };
         Ok(code(self.key(), shared_len(left, self.key())))
@@ -103,17 +134,20 @@ impl RunReader<'_> {
     }
 }
 
-/// A tournament of runs; of equal keys, that of the earlier run comes first.
+/// A cursor over the records of several runs, in key order. Among equal keys, the record of the
+/// earlier run comes first.
 pub(crate) struct Merge<'r> {
     readers: Vec<RunReader<'r>>,
-    /// The reader that lost each match, with its code against the one that won; and in place 0 the
-    /// winner of all. Its next record meets only codes against it, so few matches look at a key.
+    /// For each match, the loser's code and its index in `readers`. Entry 0 is the overall winner,
+    /// and entry 1 the final match. Node `n` has the children `2 * n` and `2 * n + 1`, and reader
+    /// `i` is the leaf `readers.len() + i`, which is not stored.
     tree: Vec<(Code, usize)>,
     scratch: Vec<u8>,
 }
 
 impl<'r> Merge<'r> {
-    /// Starts at the first record whose key is not below `key`.
+    /// Starts at the first record whose key is at least `key`. The runs share `memory` bytes for
+    /// their read buffers.
     pub(super) fn new(
         runs: &'r [Placed],
         file: &'r SpillFile,
@@ -133,6 +167,7 @@ impl<'r> Merge<'r> {
             },
         };
         let mut readers: Vec<_> = runs.iter().map(reader).collect();
+        // Without any runs, one exhausted reader serves as the winner.
         readers.resize_with(runs.len().max(1), RunReader::default);
         for reader in &mut readers {
             reader.advance()?;
@@ -145,12 +180,15 @@ impl<'r> Merge<'r> {
         Ok(merge)
     }
 
-    /// Has `read` take the same records while another thread merges them, some `lead` bytes ahead.
+    /// Moves the merging to another thread, and calls `read` with a `Merge` that yields the same
+    /// records. That thread stays up to about `lead` bytes ahead of `read`.
     pub fn in_background<T>(
         mut self,
         lead: usize,
         read: impl FnOnce(Merge<'_>) -> Result<T>,
     ) -> Result<T> {
+        /// The lead is divided into this many buffers. More of them let the reader start sooner,
+        /// but mean more handovers between the threads.
         const BUFFERS: usize = 16;
         let ((to_fill, full), (used, empty)) =
             (mpsc::sync_channel(BUFFERS), mpsc::channel::<Vec<u8>>());
@@ -165,7 +203,8 @@ impl<'r> Merge<'r> {
                 }
             }
         };
-        // The scope passes a panic on, so that an early end is never taken for the last record.
+        // If the merging thread panics, the reader sees what looks like the end of the records. The
+        // scope then propagates the panic, so that a partial result is never returned.
         thread::scope(|scope| {
             thread::Builder::new().spawn_scoped(scope, merge).context("starting a thread")?;
             let mut reader =
@@ -175,6 +214,7 @@ impl<'r> Merge<'r> {
         })
     }
 
+    /// Moves records into `buffer` until it has more than `size` bytes, or none are left.
     fn fill(&mut self, buffer: &mut Vec<u8>, size: usize) -> Result<()> {
         while let Some(record) = self.record().filter(|_| buffer.len() <= size) {
             buffer.extend_from_slice(record);
@@ -183,7 +223,8 @@ impl<'r> Merge<'r> {
         Ok(())
     }
 
-    /// Plays the matches under `node`, and gives their winner.
+    /// Builds the tree below `node` by playing all its matches, and returns their winner. The first
+    /// key of each run is coded relative to the empty key.
     fn play(&mut self, node: usize) -> (Code, usize) {
         if let Some(place) = node.checked_sub(self.readers.len()) {
             let reader = &self.readers[place];
@@ -194,7 +235,8 @@ impl<'r> Merge<'r> {
         self.challenge(node, challenger)
     }
 
-    /// Leaves the loser at `node`, and gives the winner.
+    /// Plays `challenger` against the entry at `node`. It stores the loser there, and returns the
+    /// winner.
     #[inline(always)]
     fn challenge(&mut self, node: usize, challenger: (Code, usize)) -> (Code, usize) {
         let holder = self.tree[node];
@@ -202,12 +244,16 @@ impl<'r> Merge<'r> {
         (winner, self.tree[node]) = if holder.0 == challenger.0 && holder.0 != DONE {
             self.break_tie(holder.0, holder.1, challenger.1)
         } else {
+            // The outcome is close to random, so a conditional move is faster than a branch.
             let pick = |a, b| select_unpredictable(holder.0 < challenger.0, a, b);
             (pick(holder, challenger), pick(challenger, holder))
         };
         winner
     }
 
+    /// Decides a match between the readers `a` and `b`, which both have the code `tied`, by
+    /// comparing their keys. Returns the winner, and then the loser with its code relative to the
+    /// winner.
     #[inline]
     fn break_tie(&self, tied: Code, a: usize, b: usize) -> ((Code, usize), (Code, usize)) {
         let (first, second) = (self.readers[a].key(), self.readers[b].key());
@@ -223,16 +269,18 @@ impl<'r> Merge<'r> {
         Some(&self.readers[self.tree[0].1]).filter(|reader| !reader.is_done())
     }
 
-    /// The key and value of the current record.
+    /// The key and value of the current record, or `None` at the end.
     #[inline]
     pub fn peek(&self) -> Option<Pair<'_>> {
         self.winner().map(|reader| (reader.key(), &reader.buffer[reader.key_end..reader.end]))
     }
 
+    /// The current record, including its header.
     pub(super) fn record(&self) -> Option<&[u8]> {
         self.winner().map(|reader| &reader.buffer[reader.start..reader.end])
     }
 
+    /// Moves to the next record. At the end, it does nothing.
     #[inline]
     pub fn advance(&mut self) -> Result<()> {
         if let [only] = &mut self.readers[..] {
@@ -242,6 +290,7 @@ impl<'r> Merge<'r> {
         if last == DONE {
             return Ok(());
         }
+        // Advance the run that won, and replay the matches from its leaf up to the root.
         let mut winner = (self.readers[moved].advance_coded(&mut self.scratch)?, moved);
         let mut node = (moved + self.readers.len()) / 2;
         while node > 0 {

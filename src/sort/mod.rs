@@ -1,7 +1,23 @@
-//! A stable external sort of byte records, in bounded memory.
+//! A stable external merge sort of key-value records, in bounded memory.
 //!
-//! Writers sort what they have gathered into runs. Runs stay in memory while it lasts, and then
-//! go, packed, to one file.
+//! A bulk load sorts its rows with it. So do exports, secondary indexes and state roots. Keys are
+//! compared as byte strings.
+//!
+//! 1. Each thread pushes records into its own `SortWriter` (`writer.rs`).
+//! 2. When the writer's batch is full, it is sorted (`order.rs`) and becomes a *run*: a sequence of
+//!    records in key order.
+//! 3. Runs stay in memory while there is room. Later ones are *spilled*: cut into blocks
+//!    (`spilled.rs`), compressed (`codec.rs`) and appended to the sorter's one file (`file.rs`).
+//! 4. `Sorter::finish` merges groups of runs until a single pass can read them all.
+//! 5. `Sorted::merge` reads all the runs as one sequence (`merge.rs`).
+//!
+//! A sorter with a named file can also be saved, so that a stopped ingest can resume (`saved.rs`).
+//!
+//! Records with equal keys come out in the order in which their writer received them. Between
+//! writers, the *writer order* decides, which is a number set with `SortWriter::placed`.
+//!
+//! In this module, a *block* is a few KiB of a spilled run, and not a block of the chain. In
+//! memory, a record is a 6-byte header, the key and the value, and records lie end to end.
 
 mod codec;
 mod file;
@@ -29,14 +45,20 @@ use self::file::SpillFile;
 use self::spilled::{BLOCK_SIZE, RunWriter, SpilledRun};
 use crate::Result;
 
-/// Before each record: the length of its key in two bytes, and of its value in four.
+/// The size of a record's header: the length of its key in two bytes, and that of its value in
+/// four.
 const HEADER: usize = 6;
-/// The least that a merge holds for a run: a block, packed and unpacked.
+/// The least memory that a merge needs for each spilled run: one block compressed, and one
+/// decompressed.
 const MEMORY_PER_RUN: usize = 2 * BLOCK_SIZE;
+/// A merge may read this many runs at once, however little memory it has. Fewer would mean more
+/// passes over the data.
 const LEAST_FAN_IN: usize = 16;
-/// Runs that are too many for one pass are merged in steps of this share of them.
+/// When there are too many runs, each call of `Sorter::merge_some` merges about one in this many.
+/// Between calls, the caller can save a checkpoint and free the disk space of the merged runs.
 const STEPS_IN_A_PASS: usize = 20;
-/// Disk is freed in whole pages, since the rest of one would have to be read and written.
+/// Disk space is released in whole pages of this size. To free part of a page, the file system
+/// would have to read and rewrite the rest.
 const PAGE_SIZE: u64 = 4 << 10;
 
 #[inline]
@@ -46,7 +68,8 @@ fn header(key_len: usize, value_len: usize) -> [u8; HEADER] {
     [k0, k1, v0, v1, v2, v3]
 }
 
-/// The ends of the key and of the whole record that `bytes` begins with.
+/// The offsets at which the key and the whole record end, for the record at the start of `bytes`.
+/// Returns `None` if `bytes` is too short for a header, as at the end of a run.
 #[inline]
 fn extent(bytes: &[u8]) -> Option<(usize, usize)> {
     let [k0, k1, v0, v1, v2, v3] = *bytes.first_chunk()?;
@@ -54,14 +77,17 @@ fn extent(bytes: &[u8]) -> Option<(usize, usize)> {
     Some((key_end, key_end + u32::from_le_bytes([v0, v1, v2, v3]) as usize))
 }
 
+/// A sequence of records in key order.
 enum Run {
     Memory(Vec<u8>),
     Spilled(SpilledRun),
 }
 
+/// A run, with what the sorter needs to know about it.
 struct Placed {
-    /// Of the run's writer.
+    /// The writer order of the writer that made the run.
     place: usize,
+    /// The number of records in the run.
     records: u64,
     run: Run,
 }
@@ -75,16 +101,21 @@ impl Placed {
     }
 }
 
+/// The state that a sorter's writers share.
 #[derive(Default)]
 struct Runs {
     list: Vec<Placed>,
+    /// The total size of the runs that are in memory, in bytes.
     in_memory: usize,
+    /// Whether every new run goes to disk, even if there is memory for it.
     spills_all: bool,
-    /// Where in the list [`Sorter::merge_some`] goes on.
+    /// The index in `list` at which [`Sorter::merge_some`] takes its next group.
     next_to_merge: usize,
+    /// The buffers of dropped writers, for new writers to reuse.
     spare: Vec<writer::Buffers>,
 }
 
+/// Collects sorted runs from any number of writers, which may be on different threads.
 pub(crate) struct Sorter {
     memory: usize,
     runs: Mutex<Runs>,
@@ -92,8 +123,11 @@ pub(crate) struct Sorter {
 }
 
 impl Sorter {
-    /// Of `memory`, finished runs may keep half, the writers use a third, and a merge an eighth
-    /// and what the runs leave. The file has no name, so none is ever left behind.
+    /// Creates a sorter that uses about `memory` bytes, and spills to a temporary file in `dir`.
+    /// The file has no name, so it is never left behind.
+    ///
+    /// Finished runs may keep half of the memory, and the writers use a third. A merge uses an
+    /// eighth, plus whatever the runs leave of their half.
     pub fn new(dir: &Path, memory: usize) -> Self {
         Self { memory, runs: Mutex::default(), file: Arc::new(SpillFile::new(dir.into(), None)) }
     }
@@ -102,17 +136,17 @@ impl Sorter {
         self.runs.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// How much went to disk.
+    /// The number of bytes written to the spill file, including any that have been freed since.
     pub fn spilled_bytes(&self) -> u64 {
         self.file.len()
     }
 
-    /// How many records were flushed.
+    /// The number of records in finished runs. Those that a writer has not flushed are not counted.
     pub fn records(&self) -> u64 {
         self.runs().list.iter().map(|placed| placed.records).sum()
     }
 
-    /// Whether a run of this size may stay in memory.
+    /// Reserves memory for a run of this size. Returns `false` if the run must be spilled instead.
     fn take_memory(&self, bytes: usize) -> bool {
         let mut runs = self.runs();
         let fits = !runs.spills_all && runs.in_memory + bytes <= self.memory / 2;
@@ -120,22 +154,27 @@ impl Sorter {
         fits
     }
 
+    /// How many bytes a merge may use for its read buffers.
     fn read_memory(&self, runs: &Runs) -> usize {
         self.memory / 8 + (self.memory / 2).saturating_sub(runs.in_memory)
     }
 
-    /// Once writing has ended, takes a step towards so few runs that one pass can read them all.
-    /// False if none is needed.
+    /// Merges some of the runs, if there are more than a single pass can read. Returns `false` if
+    /// there was nothing to do. All writers must have finished.
     pub fn merge_some(&self) -> Result<bool> {
         let mut runs = self.runs();
         runs.spare.clear();
         let memory = self.read_memory(&runs);
         let (count, fan_in) = (runs.list.len(), (memory / MEMORY_PER_RUN).max(LEAST_FAN_IN));
         let step = (count / STEPS_IN_A_PASS).max(LEAST_FAN_IN);
+        // Only runs that are adjacent in writer order are merged, which keeps the sort stable.
         runs.list.sort_by_key(|placed| placed.place);
         let mut taken = 0;
         while runs.list.len() > fan_in && taken < step {
+            // Merging `size` runs leaves `size - 1` fewer, so take no more than is needed.
             let size = (runs.list.len() - fan_in + 1).min(fan_in).min(step);
+            // Continue after the last merged run, and wrap around at the end of the list, so that
+            // the same records are not rewritten over and over.
             let first = Some(runs.next_to_merge).filter(|next| next + size <= runs.list.len());
             let group = first.unwrap_or(0)..first.unwrap_or(0) + size;
             let merged = self.merge_to_disk(&runs.list[group.clone()], memory)?;
@@ -146,6 +185,7 @@ impl Sorter {
         Ok(taken > 0)
     }
 
+    /// Merges `group` into one new spilled run. The old runs' disk space is not freed yet.
     fn merge_to_disk(&self, group: &[Placed], memory: usize) -> Result<Placed> {
         let mut merge = Merge::new(group, &self.file, memory, &[])?;
         let mut writer = RunWriter::default();
@@ -161,7 +201,8 @@ impl Sorter {
         })
     }
 
-    /// Frees what lies between the runs. No writer may be at work.
+    /// Frees the parts of the file that belong to no run, such as runs that have been merged. No
+    /// writer may be active, since its newest run might not be in the list yet.
     pub fn free_unused(&self) {
         let runs = self.runs();
         let mut used: Vec<_> =
@@ -182,7 +223,8 @@ impl Sorter {
         Ok(self.take_sorted())
     }
 
-    /// Takes out the runs, however many they are.
+    /// Takes all the runs out of the sorter as they are, even if a merge of that many needs more
+    /// memory than its share.
     pub fn take_sorted(&self) -> Sorted {
         let mut runs = std::mem::take(&mut *self.runs());
         runs.list.sort_by_key(|placed| placed.place);
@@ -200,17 +242,20 @@ pub(crate) struct Sorted {
     runs: Vec<Placed>,
     file: Arc<SpillFile>,
     read_memory: usize,
-    /// Records below this key may be gone.
+    /// Spilled records below this key may have been freed.
     released: Mutex<Vec<u8>>,
 }
 
 impl Sorted {
+    /// Starts reading at the first record.
     pub fn merge(&self) -> Result<Merge<'_>> {
         self.merge_from(&[])
     }
 
-    /// Starts at the first record whose key is not below `key`. What an earlier process released
-    /// fails its checksum, so no record is ever silently missed.
+    /// Starts reading at the first record whose key is at least `key`.
+    ///
+    /// Released records are never skipped silently. If this process released them, the call fails
+    /// at once. If an earlier process did, their blocks fail their checksums when they are read.
     pub fn merge_from(&self, key: &[u8]) -> Result<Merge<'_>> {
         let is_released = key < &self.released.lock().unwrap_or_else(PoisonError::into_inner)[..];
         if is_released && self.runs.iter().any(|placed| placed.spilled().is_some()) {
@@ -219,7 +264,8 @@ impl Sorted {
         Merge::new(&self.runs, &self.file, self.read_memory, key)
     }
 
-    /// Frees most of the disk of records below `key`, which every open merge must have reached.
+    /// Frees most of the disk space of the records below `key`. Every open merge must already have
+    /// reached `key`.
     pub fn release_before(&self, key: &[u8]) {
         let mut released = self.released.lock().unwrap_or_else(PoisonError::into_inner);
         if key <= &released[..] {

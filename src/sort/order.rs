@@ -1,4 +1,16 @@
-//! Sorts a batch by comparing integers, twelve key bytes at a time.
+//! Sorts one batch of records in memory, for `SortWriter::flush`.
+//!
+//! The records themselves are not moved. Each has a 128-bit *entry*, made of a *window* of twelve
+//! key bytes followed by the record's offset, and the entries are sorted as integers:
+//!
+//! 1. Many entries are first distributed into buckets with a counting sort, and each bucket is then
+//!    sorted by comparison.
+//! 2. Entries with equal windows are *tied*. Unless their keys are already in order, their windows
+//!    are reloaded from where those keys begin to differ, and they are sorted again in the same
+//!    way.
+//!
+//! Offsets grow in the order in which records were pushed, so equal keys keep that order even
+//! though the integer sort is unstable.
 
 use rayon::prelude::*;
 
@@ -6,22 +18,30 @@ use super::{HEADER, extent};
 use crate::kv::{LINE, prefetch};
 use crate::schema::encoding::shared_len;
 
-/// Twelve bytes of a record's key, then the record's offset, which keeps the sort stable.
+/// The sort entry of a record: twelve bytes of its key in the high 96 bits, and its offset in the
+/// batch in the low 32.
 pub(super) type Slot = u128;
 
+/// The number of key bytes in an entry.
 pub(super) const WINDOW: usize = 12;
-/// Below this, comparing is quicker than dealing into buckets.
+/// For fewer entries than this, a comparison sort is faster than distributing them into buckets.
 const DEAL_FROM: usize = 256;
+/// Limits the number of buckets. More buckets leave less to sort in each, but scatter the writes
+/// over more cache lines.
 const MOST_BUCKET_BITS: u32 = 14;
-/// Below this, handing work to other threads costs more than it saves.
+/// For a bucket with fewer entries than this, handing work to other threads costs more than it
+/// saves.
 const PARALLEL_FROM: usize = 1 << 14;
-/// How many records ahead the processor is asked to load.
+/// How many records ahead of the current one are prefetched.
 const LEAD: usize = 24;
 
+/// Builds the entry for the record at `offset`, from the first bytes of `key`. A shorter key is
+/// padded with zeros.
 #[inline]
 pub(super) fn slot(key: &[u8], offset: u32) -> Slot {
     let window = match key.first_chunk::<WINDOW>() {
-        // Two loads that each lie within one earlier store do not wait for the cache.
+        // The key has only just been written. A load that spans two recent stores stalls until they
+        // reach the cache, so read the window as two parts that each lie within one store.
         Some([high @ .., a, b, c, d]) => {
             u128::from(u64::from_be_bytes(*high)) << 32
                 | u128::from(u32::from_be_bytes([*a, *b, *c, *d]))
@@ -44,7 +64,8 @@ fn key(slot: Slot, records: &[u8]) -> &[u8] {
     &rest[HEADER..extent(rest).map_or(HEADER, |(key_end, _)| key_end)]
 }
 
-/// The start of a key as a number. Of two keys, that of the lower rank is the lower.
+/// The first eight bytes of `key` as an integer, padded with zeros. If the ranks of two keys
+/// differ, the lower rank belongs to the lower key.
 #[inline]
 pub(super) fn rank(key: &[u8]) -> u64 {
     match key.first_chunk() {
@@ -53,15 +74,19 @@ pub(super) fn rank(key: &[u8]) -> u64 {
     }
 }
 
-/// Orders as `a.cmp(b)` does. For short keys, that call to `memcmp` costs more than the work.
+/// Gives the same result as `a.cmp(b)`. That calls `memcmp`, which for short keys costs more than
+/// the comparison itself.
 #[inline]
 pub(crate) fn compare(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
     let shared = shared_len(a, b);
     a.get(shared).cmp(&b.get(shared))
 }
 
-/// Visits the records in order. Each is fetched from memory once, a little ahead, both to break its
-/// tie and to be visited. `scratch` is room to work in, kept from call to call.
+/// Sorts the entries, and calls `visit` with each record in key order.
+///
+/// Ties are broken only when the visit reaches them, so that a record is fetched from memory once
+/// for both purposes. The caller may pass `false` for `may_tie` if equal windows imply equal keys.
+/// `scratch` is working space that can be reused from call to call.
 #[inline]
 pub(super) fn for_each_in_order(
     slots: &mut [Slot],
@@ -71,6 +96,7 @@ pub(super) fn for_each_in_order(
     mut visit: impl FnMut(&[u8]),
 ) {
     sort_windows(slots, scratch);
+    // The entries before this index are in their final order.
     let mut settled = if may_tie { 0 } else { slots.len() };
     for place in 0..slots.len() {
         if place == settled {
@@ -85,6 +111,8 @@ pub(super) fn for_each_in_order(
     }
 }
 
+/// Sorts the entries completely: by their windows, and then each tied group by the rest of its
+/// keys.
 fn sort(slots: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
     sort_windows(slots, scratch);
     for tied in slots.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|tied| tied.len() > 1) {
@@ -92,8 +120,11 @@ fn sort(slots: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
     }
 }
 
-/// Deals many slots into buckets by their first differing bits. That keeps their order, so the
-/// slots of one key, which are most of a bucket, need no more than a look afterwards.
+/// Sorts the entries as integers. Entries with equal windows must already be in offset order.
+///
+/// Many entries are first distributed into buckets by the highest bits in which their windows
+/// differ. That step is stable, so a bucket that holds a single window, as many do, is already
+/// sorted and costs only one pass to confirm.
 fn sort_windows(slots: &mut [Slot], scratch: &mut Vec<Slot>) {
     if slots.len() < DEAL_FROM {
         return slots.sort_unstable();
@@ -102,6 +133,7 @@ fn sort_windows(slots: &mut [Slot], scratch: &mut Vec<Slot>) {
     if differing == 0 {
         return;
     }
+    // Aim for four to eight entries in each bucket.
     let bits = (slots.len().ilog2() - 2).min(MOST_BUCKET_BITS);
     let shift = 32 + (differing.ilog2() + 1).saturating_sub(bits);
     let bucket = |slot: &Slot| (slot >> shift) as usize & ((1 << bits) - 1);
@@ -117,12 +149,13 @@ fn sort_windows(slots: &mut [Slot], scratch: &mut Vec<Slot>) {
     }
 }
 
-/// Copies `items` to `dealt` in the order of their buckets, which have `bits` bits, and within a
-/// bucket in the order given.
+/// A stable counting sort. It copies `items` into `dealt` in the order of their buckets, and keeps
+/// their order within each bucket. `bucket` must return a number below `1 << bits`.
 #[inline]
 pub(crate) fn deal<T: Copy>(items: &[T], dealt: &mut [T], bits: u32, bucket: impl Fn(&T) -> usize) {
     let mut places = vec![0; 1 << bits];
     items.iter().for_each(|item| places[bucket(item)] += 1);
+    // Turn each bucket's count into the index at which the bucket starts.
     places.iter_mut().fold(0, |start, place| start + std::mem::replace(place, start));
     for item in items {
         let place = &mut places[bucket(item)];
@@ -131,6 +164,7 @@ pub(crate) fn deal<T: Copy>(items: &[T], dealt: &mut [T], bits: u32, bucket: imp
     }
 }
 
+/// Prefetches the first two cache lines of the entry's record.
 #[inline]
 fn warm(slot: Option<&Slot>, records: &[u8]) {
     if let Some(start) = slot.map(|slot| *slot as u32 as usize) {
@@ -139,7 +173,8 @@ fn warm(slot: Option<&Slot>, records: &[u8]) {
     }
 }
 
-/// Sorts slots whose windows are equal, by the window at which their keys first differ.
+/// Sorts entries whose windows are equal. It finds the prefix that all their keys share, reloads
+/// the windows from the bytes after it, and sorts by those.
 fn break_tie(tied: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
     let mut last = key(tied[0], records);
     let (mut shared, mut is_sorted) = (last.len(), true);
@@ -150,7 +185,7 @@ fn break_tie(tied: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
         is_sorted &= last.get(alike) <= next.get(alike);
         (shared, last) = (shared.min(alike), next);
     }
-    // One subject's rows mostly come in the order of their blocks.
+    // This is common, because the rows of one account or slot usually arrive in block order.
     if is_sorted {
         return;
     }
@@ -159,7 +194,8 @@ fn break_tie(tied: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
         tied[place] = slot(&key(tied[place], records)[shared..], tied[place] as u32);
     }
     if tied.iter().all(|entry| entry >> 32 == tied[0] >> 32) {
-        // One key is another followed by zeros, which a padded window cannot tell apart.
+        // The windows are still equal, so one key is another followed by zeros, which look like
+        // padding. Only the whole keys can decide that.
         tied.sort_by_key(|entry| key(*entry, records));
     } else {
         sort(tied, records, scratch);

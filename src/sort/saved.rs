@@ -1,4 +1,8 @@
-//! A sorter whose runs outlive its process.
+//! Saves a sorter's runs, so that a later process can resume a stopped ingest.
+//!
+//! Such a sorter spills to a named file. `Sorter::keep` writes all runs to that file, syncs it, and
+//! returns a description of them, which `bulk` stores in its checkpoint. `Sorter::named` rebuilds
+//! the sorter from the description, and discards whatever else the file holds.
 
 use std::path::Path;
 use std::sync::{Arc, Mutex};
@@ -10,13 +14,14 @@ use super::spilled::{RunWriter, SpilledRun};
 use super::{Placed, Run, Runs, Sorter, extent};
 use crate::Result;
 
-/// Runs that are safely in a sorter's file, each with its writer's place and its count of records.
+/// The runs that are durable in a sorter's file. Each comes with its writer order and its number of
+/// records.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct SavedRuns(Vec<(usize, u64, SpilledRun)>);
 
 impl Sorter {
-    /// One that spills to the file `name` in `dir`, and has the runs that were kept there, or
-    /// `None` if the file lacks them.
+    /// Creates a sorter that spills to the file `name` in `dir`, and starts with the runs in
+    /// `kept`. Returns `None` if the file is missing or too short to hold them.
     pub fn named(dir: &Path, name: &'static str, memory: usize, kept: SavedRuns) -> Option<Self> {
         let len = kept.0.iter().map(|(.., run)| run.place.end).max().unwrap_or(0);
         let list: Vec<_> = (kept.0.into_iter())
@@ -31,18 +36,21 @@ impl Sorter {
         Some(sorter)
     }
 
-    /// Has no run stay in memory, where it would only be copied once more on its way to the disk.
+    /// Sends every new run straight to disk. If the runs will be saved anyway, keeping them in
+    /// memory first would only add a copy.
     pub fn expect_to_spill(&self) {
         self.runs().spills_all = true;
     }
 
-    /// What it may sort in.
+    /// The sorter's memory budget, in bytes.
     pub fn memory(&self) -> usize {
         self.memory
     }
 
-    /// Makes the runs of the writers at the wanted places durable. From then on, no run stays in
-    /// memory. After an error, the sorter may lack records.
+    /// Makes the runs durable, and describes those whose writer order satisfies `is_wanted`.
+    ///
+    /// From then on, no run stays in memory. After an error, the sorter may have lost records, and
+    /// must not be used.
     pub fn keep(&self, is_wanted: impl Fn(usize) -> bool) -> Result<SavedRuns> {
         self.spill_all()?;
         let spilled = |placed: &Placed| match &placed.run {
@@ -56,13 +64,15 @@ impl Sorter {
         Ok(kept)
     }
 
+    /// Moves every run that is in memory to the file.
     fn spill_all(&self) -> Result<()> {
         let (mut writer, mut runs) = (RunWriter::default(), self.runs());
         runs.spills_all = true;
         for number in 0..runs.list.len() {
             let Run::Memory(bytes) = &mut runs.list[number].run else { continue };
             let bytes = std::mem::take(bytes);
-            // Writers go on meanwhile, and only add to the list.
+            // Release the lock so that writers can continue. They only append to the list, so
+            // `number` stays valid.
             drop(runs);
             let mut rest = &bytes[..];
             while let Some(record) = extent(rest).and_then(|(_, end)| rest.split_off(..end)) {

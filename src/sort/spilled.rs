@@ -1,4 +1,12 @@
-//! A run on disk: blocks of packed records, each after its length and checksum.
+//! Writes and reads a run in the spill file.
+//!
+//! A spilled run is one contiguous range of the file, made of blocks. Each block is its length in 4
+//! bytes, a checksum in 8, and then whole records, compressed by `codec`. The checksum is seeded
+//! with the block's offset in the run, so a block that is damaged, freed or read from the wrong
+//! offset is detected.
+//!
+//! Each run also has a small sparse index, its *signposts*. They let a merge start near a given
+//! key, and show which part of the run can be freed.
 
 use std::ops::Range;
 
@@ -11,39 +19,51 @@ use super::{HEADER, codec, extent};
 use crate::Result;
 use crate::schema::encoding::Decoder;
 
-/// Of a block, unpacked. A merge holds one for each run.
+/// The usual size of a block before compression. A merge holds one block for each run, so smaller
+/// blocks let it read more runs at once.
 pub(super) const BLOCK_SIZE: usize = 4 << 10;
+/// The size of a block's length and checksum.
 const BLOCK_HEADER: usize = 12;
-/// However long a run is. It is entered, and freed, only at a signpost.
+/// The most signposts that a run has, however long it is. Reading can start, and freeing can end,
+/// only at a signpost.
 const MOST_SIGNPOSTS: usize = 64;
-/// Reads beyond this are no faster, and push the merge out of the cache.
+/// Reads that are larger than this are no faster, and push the merge's data out of the processor's
+/// cache.
 const LARGEST_READ: usize = 32 << 10;
 
+/// The location and the sparse index of a run in the spill file.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct SpilledRun {
+    /// The run's range of bytes in the file.
     pub place: Range<u64>,
-    /// For evenly spaced blocks, the rank of the first key and the offset in the run.
+    /// For evenly spaced blocks, the `rank` of the block's first key and the block's offset in the
+    /// run.
     signposts: Vec<(u64, u64)>,
 }
 
 impl SpilledRun {
-    /// A place in the file before which all the run's keys are below `key`.
+    /// The file offset of a block such that all of the run's keys before it are below `key`.
     pub fn start_of(&self, key: &[u8]) -> u64 {
+        // Keys with equal ranks may be in either order, so only a strictly lower rank is safe.
         let passed = self.signposts.partition_point(|(first, _)| *first < rank(key));
         self.place.start + self.signposts[..passed].last().map_or(0, |(_, offset)| *offset)
     }
 }
 
-/// Packs records that come in order.
+/// Builds a spilled run from records that are added in key order.
 #[derive(Default)]
 pub(super) struct RunWriter {
+    /// The records of the current block, not yet compressed.
     block: Vec<u8>,
+    /// The number of finished blocks.
     blocks: u64,
-    /// The blocks that are not in the file yet.
+    /// The finished blocks that are not in the file yet.
     packed: Vec<u8>,
+    /// How many bytes of the run are in the file.
     written: u64,
     signposts: Vec<(u64, u64)>,
-    /// How often every other signpost was dropped.
+    /// How many times every second signpost was dropped to make room. One block in `1 << thinnings`
+    /// gets a signpost.
     thinnings: u32,
 }
 
@@ -51,12 +71,14 @@ impl RunWriter {
     #[inline]
     pub fn add(&mut self, record: &[u8]) {
         self.block.extend_from_slice(record);
-        // Leaves room for one more row, so that no buffer has to double.
+        // End the block a little early, so that the last row rarely takes it past `BLOCK_SIZE` and
+        // makes a buffer double its capacity.
         if self.block.len() >= BLOCK_SIZE - 256 {
             self.end_block();
         }
     }
 
+    /// Compresses the current block, if it has any records, and gives it a signpost if one is due.
     fn end_block(&mut self) {
         let Some((key_end, _)) = extent(&self.block) else { return };
         let start = self.packed.len();
@@ -77,7 +99,8 @@ impl RunWriter {
         self.blocks += 1;
     }
 
-    /// Writes what is packed if that is `most` bytes. Nobody else may append until the run ends.
+    /// Writes the finished blocks to the file, if they amount to at least `most` bytes. A run must
+    /// be contiguous, so nobody else may then append to the file until `finish`.
     pub fn write_beyond(&mut self, most: usize, file: &SpillFile) -> Result<()> {
         if self.packed.len() >= most {
             file.append(&self.packed)?;
@@ -87,7 +110,7 @@ impl RunWriter {
         Ok(())
     }
 
-    /// Ends the run, and is ready for another.
+    /// Writes the rest of the run, and resets the writer for another.
     pub fn finish(&mut self, file: &SpillFile) -> Result<SpilledRun> {
         self.end_block();
         let last = file.append(&self.packed)?;
@@ -98,22 +121,27 @@ impl RunWriter {
     }
 }
 
+/// Reads the blocks of a spilled run in order, and verifies and decompresses each.
 pub(super) struct BlockReader<'r> {
     file: &'r SpillFile,
+    /// Bytes that have been read from the file.
     packed: Vec<u8>,
-    /// How much of `packed` has been unpacked.
+    /// How many bytes of `packed` have been consumed.
     used: usize,
-    /// Of the next block, in its run.
+    /// The offset of the next block in its run, which seeds its checksum.
     offset: u64,
+    /// The part of the run that has not been read from the file yet.
     unread: Range<u64>,
     read_size: usize,
-    /// How much the system is asked to have ready, and where the last request ended.
+    /// How many bytes the system is asked to read ahead.
     lead: u64,
+    /// The file offset at which the last read-ahead request ended.
     asked_to: u64,
 }
 
 impl<'r> BlockReader<'r> {
-    /// Starts a little before `key`, and holds about `memory` bytes.
+    /// Starts at a block that is no later than the first record with `key` or above. The reader's
+    /// buffers take at most about `memory` bytes, but always have room for a block.
     pub fn new(file: &'r SpillFile, run: &SpilledRun, key: &[u8], memory: usize) -> Self {
         let start = run.start_of(key);
         let mut reader = Self {
@@ -130,7 +158,8 @@ impl<'r> BlockReader<'r> {
         reader
     }
 
-    /// The system's own guesses fail when thousands of runs are read by turns.
+    /// Requests more of the run once half of the last request has been read. The system's own
+    /// read-ahead fails when thousands of runs in one file are read in turn.
     fn read_ahead(&mut self) {
         if self.asked_to < self.unread.start + self.lead / 2 {
             let end = self.unread.end.min(self.unread.start + self.lead);
@@ -139,7 +168,8 @@ impl<'r> BlockReader<'r> {
         }
     }
 
-    /// The next `len` bytes of the run.
+    /// Returns the next `len` bytes of the run without consuming them, and reads more of the file
+    /// if necessary.
     fn peek(&mut self, len: usize) -> Result<&[u8]> {
         let kept = self.packed.len() - self.used;
         if kept < len {
@@ -157,7 +187,7 @@ impl<'r> BlockReader<'r> {
         Ok(&self.packed[self.used..][..len])
     }
 
-    /// Replaces `records` with those of the next block, or with none at the run's end.
+    /// Replaces `records` with those of the next block, or leaves it empty at the end of the run.
     pub fn next_block(&mut self, records: &mut Vec<u8>) -> Result<()> {
         records.clear();
         if self.used == self.packed.len() && self.unread.is_empty() {

@@ -1,3 +1,6 @@
+//! Tests that the sorter equals a stable in-memory sort under any memory budget, and that reading
+//! released records is always an error.
+
 use super::*;
 
 type Record = (Vec<u8>, Vec<u8>);
@@ -27,7 +30,8 @@ fn in_order(mut records: Vec<Record>) -> Vec<Record> {
 #[test]
 fn equals_a_stable_sort_from_any_key_in_any_amount_of_memory() {
     let mut rng = fastrand::Rng::with_seed(1);
-    // Few byte values and long shared starts make for ties at every depth, and for echoes.
+    // Few byte values and long shared prefixes cause ties at every depth of the sort, and
+    // back-references in the codec.
     let mut bytes = |shared: &[usize]| {
         let shared = vec![7; shared[rng.usize(..shared.len())]];
         [shared, (0..rng.usize(..16)).map(|_| [0, 0, 1, 255][rng.usize(..4)]).collect()].concat()

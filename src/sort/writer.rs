@@ -1,4 +1,8 @@
-//! Gathers records, and sorts them a batch at a time.
+//! Collects records into batches, and turns each batch into a sorted run.
+//!
+//! Each thread has its own `SortWriter`, so pushing a record takes no lock. When a batch reaches
+//! its share of the sorter's memory, the writer sorts it with `order`, and hands the run to the
+//! sorter, in memory if there is room and otherwise on disk.
 
 use std::mem::take;
 
@@ -6,14 +10,18 @@ use super::spilled::RunWriter;
 use super::{HEADER, Placed, Run, Sorter, header, order};
 use crate::{Result, kv};
 
-/// Larger batches sort more slowly, but smaller ones make more runs than a merge has cache for.
+/// The largest size of a batch in bytes. Larger batches sort more slowly, but smaller ones make
+/// more runs than a merge can keep in the processor's cache.
 const LARGEST_BATCH: usize = 128 << 20;
-/// A batch that has grown to this is likely to fill, so it gets all its room at once.
+/// A batch that has grown to this many bytes is likely to fill up, so its whole capacity is then
+/// reserved at once.
 const LARGE: usize = 1 << 20;
-/// A record's slot in the index. Its twin in the scratch space counts towards the sorted batch.
+/// What a record's sort entry adds to the size of a batch. The entry's copy in the scratch space is
+/// not counted here, but as part of the room for the sorted batch.
 const SLOT_COST: usize = size_of::<order::Slot>();
 
-/// A writer's room, which the next takes over: the system would have to clear new pages.
+/// The buffers of a dropped writer. The next writer reuses them, because the system would have to
+/// zero the pages of new ones.
 #[derive(Default)]
 pub(super) struct Buffers {
     records: Vec<u8>,
@@ -23,7 +31,8 @@ pub(super) struct Buffers {
 }
 
 impl Sorter {
-    /// One of `writers` that work at once. Equal keys keep their order within one writer.
+    /// Creates a writer. `writers` is how many will be active at once, and share the memory.
+    /// Records with equal keys keep their order within one writer.
     pub fn writer(&self, writers: usize) -> SortWriter<'_> {
         let Buffers { records, index, scratch, spilled } =
             self.runs().spare.pop().unwrap_or_default();
@@ -41,8 +50,10 @@ impl Sorter {
         }
     }
 
-    /// A batch needs room twice, as gathered and as sorted, and its vectors grow in steps. When
-    /// runs leave their share of memory, batches take it: longer runs pack better.
+    /// How many bytes a writer may collect before it flushes.
+    ///
+    /// A batch needs room twice, as collected and as sorted, and its vectors grow in steps. If no
+    /// runs are kept in memory, batches take over their share, because longer runs compress better.
     fn batch_size(&self, writers: usize) -> usize {
         let runs = self.runs();
         let share = if runs.spills_all && runs.in_memory == 0 { 4 } else { 9 };
@@ -50,28 +61,37 @@ impl Sorter {
     }
 }
 
-/// Gathers records for a [`Sorter`]. What is not [`flush`](Self::flush)ed is lost.
+/// Collects records for a [`Sorter`]. Call [`flush`](Self::flush) after the last one, since
+/// dropping the writer discards its current batch.
 pub(crate) struct SortWriter<'s> {
     sorter: &'s Sorter,
+    /// The writer order, which decides between equal keys of different writers.
     place: usize,
     writers: usize,
+    /// The size in bytes at which the current batch is flushed.
     limit: usize,
+    /// The records of the current batch, in the order in which they were pushed.
     records: Vec<u8>,
+    /// One sort entry for each of those records.
     index: Vec<order::Slot>,
     scratch: Vec<order::Slot>,
+    /// The length of the first key that was pushed.
     key_len: Option<usize>,
+    /// Whether every key so far has had that length.
     has_one_key_len: bool,
     spilled: RunWriter,
 }
 
 impl SortWriter<'_> {
-    /// Puts this writer's records after equal ones of writers with a lower `place`.
+    /// Sets the writer order. Among equal keys, the records of a writer with a lower number come
+    /// first.
     pub fn placed(mut self, place: usize) -> Self {
         self.place = place;
         self
     }
 
-    /// Adds the record that `key` and `value` append.
+    /// Adds a record. The closures `key` and `value` each append their bytes to the given buffer,
+    /// and must leave its earlier contents alone. The key must be shorter than 64 KiB.
     #[inline]
     pub fn push(
         &mut self,
@@ -97,11 +117,12 @@ impl SortWriter<'_> {
         Ok(())
     }
 
+    /// Sorts the current batch, if it has any records, and adds it to the sorter as a run.
     pub fn flush(&mut self) -> Result<()> {
         if self.index.is_empty() {
             return Ok(());
         }
-        // Keys that fit the window are equal when their windows are.
+        // If all keys have one length and fit in the window, equal windows mean equal keys.
         let may_tie = !self.has_one_key_len || self.key_len > Some(order::WINDOW);
         let (index, records, scratch) = (&mut self.index, &self.records, &mut self.scratch);
         let run = if self.sorter.take_memory(records.len()) {
@@ -126,7 +147,7 @@ impl SortWriter<'_> {
 
 impl Drop for SortWriter<'_> {
     fn drop(&mut self) {
-        // After a failure, the buffers still hold records.
+        // Only empty buffers can be reused. After a failure, they still hold records.
         if self.index.is_empty() {
             let Self { records, index, scratch, spilled, .. } = self;
             let buffers = Buffers {
