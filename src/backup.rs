@@ -1,4 +1,8 @@
-//! Copying an index while it is in use.
+//! Copies an index while it is in use.
+//!
+//! The index is verified first, and LMDB then writes a compacted copy of one snapshot. The copy is
+//! written under a temporary name, synced and renamed, so the destination never holds an incomplete
+//! data file that could be mistaken for an index.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -10,9 +14,11 @@ use crate::kv::{DATA_FILE, WriterLock};
 use crate::progress::Watcher;
 use crate::{Database, Error, Phase, Result};
 
+/// The name of the copy until it is complete. One that a killed backup left behind is overwritten.
 const PARTIAL: &str = ".partial-backup";
 
-/// LMDB copies in one call, so only the growth of `file` tells how far it is.
+/// Runs `copy`, while another thread reports the length of `file` as its progress. LMDB copies in a
+/// single call, so the file's growth is the only measure there is.
 fn watching<T>(file: &File, watcher: &Watcher, copy: impl FnOnce() -> T) -> T {
     let Some(progress) = &watcher.0 else { return copy() };
     let (copying, ended) = mpsc::channel::<()>();
@@ -25,16 +31,28 @@ fn watching<T>(file: &File, watcher: &Watcher, copy: impl FnOnce() -> T) -> T {
         }
     };
     std::thread::scope(|scope| {
-        // The copy can do without this thread.
+        // If the thread cannot start, the copy runs without reporting progress.
         let _ = std::thread::Builder::new().spawn_scoped(scope, look);
+        // Dropping the sender stops the thread, after one last report.
         let _copying = copying;
         copy()
     })
 }
 
 impl Database {
-    /// Writes a consistent copy without free pages to the directory `destination`, which must
-    /// be missing or empty. Writers may go on meanwhile. A damaged index is refused.
+    /// Writes a consistent copy of the index, without free pages, to the directory `destination`,
+    /// which must be missing or empty.
+    ///
+    /// Writers may continue meanwhile. The whole index is verified first, and a damaged one is not
+    /// copied. The copy is an ordinary index, so to restore it, open it.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Invalid`] if `destination` is not empty.
+    /// - [`Error::Corrupt`] if verifying the index finds a problem.
+    /// - [`Error::Interrupted`] if this handle is [watched](Self::watched_by) and the work is
+    ///   cancelled. Once the copying itself has begun, that takes effect only when it ends, and the
+    ///   copy is then removed.
     pub fn backup(&self, destination: impl AsRef<Path>) -> Result<()> {
         let destination = destination.as_ref();
         let context = format_args!("backing up to {}", destination.display());

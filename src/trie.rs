@@ -1,4 +1,10 @@
-//! Ethereum's Merkle-Patricia roots, of leaves that come in any order, in bounded memory.
+//! Computes the roots of Ethereum's Merkle-Patricia tries, from leaves in any order and in bounded
+//! memory.
+//!
+//! The index stores no trie, so a root is computed from all its leaves whenever one is needed: to
+//! audit the index against a header, or to check a state dump. alloy's `HashBuilder` needs the
+//! leaves in the order of their hashed keys. A small trie is sorted in memory for that, and a large
+//! one goes through the external sorter.
 
 use std::ops::Range;
 use std::path::Path;
@@ -12,10 +18,12 @@ use crate::schema::encoding::Decoder;
 use crate::sort::{Sorted, Sorter};
 use crate::{Error, Result};
 
-/// Long work reports after this many leaves or records.
+/// Long work reports its progress, and checks for cancellation, once for this many leaves or
+/// records.
 pub(crate) const REPORT_EVERY: u64 = 1 << 10;
 
-/// Is told how many leaves are done, and may stop the work.
+/// A callback that receives the number of leaves done so far. It can stop the work by returning an
+/// error.
 pub(crate) type Watch<'a> = &'a dyn Fn(u64) -> Result<()>;
 
 /// An account as the state trie holds it.
@@ -35,6 +43,7 @@ impl AccountLeaf {
         code_hash: KECCAK256_EMPTY,
     };
 
+    /// Appends the leaf's RLP encoding to `out`.
     pub fn encode(&self, out: &mut Vec<u8>) {
         let balance = self.balance.to_be_bytes::<32>();
         let fields: [&dyn Encodable; 4] =
@@ -43,12 +52,13 @@ impl AccountLeaf {
     }
 }
 
-/// RLP writes a number without its leading zeros.
+/// Strips the leading zeros of a big-endian number, as RLP requires.
 fn trimmed(number: &[u8; 32]) -> &[u8] {
     &number[number.iter().take_while(|byte| **byte == 0).count()..]
 }
 
-/// Takes leaves in the order of their hashed keys. One that is repeated counts once.
+/// Computes a root from leaves that are added in the order of their hashed keys. A repeated leaf
+/// counts once, and a key that is repeated with another value is an error.
 #[derive(Default)]
 struct Builder {
     nodes: HashBuilder,
@@ -68,7 +78,8 @@ impl Builder {
     }
 }
 
-/// The root of sorted pairs of a hashed key and a leaf, without the leaves that equal `except`.
+/// Computes the root of sorted records that each have a hashed key and an encoded leaf. Leaves
+/// equal to `except` are left out, which lets an audit try a root without empty accounts.
 pub(crate) fn root_of(leaves: &Sorted, except: Option<&[u8]>, watch: Watch<'_>) -> Result<B256> {
     let (mut merge, mut builder, mut done) = (leaves.merge()?, Builder::default(), 0);
     while let Some((key, value)) = merge.peek() {
@@ -84,24 +95,28 @@ pub(crate) fn root_of(leaves: &Sorted, except: Option<&[u8]>, watch: Watch<'_>) 
     Ok(builder.nodes.root())
 }
 
-/// Gathers one trie after another. Most are a contract's few slots, which need no sorter.
+/// Collects the leaves of a trie in any order, and computes its root. It can then be reused for the
+/// next trie. Most tries are the few slots of one contract, and never need a sorter.
 pub(crate) struct Trie<'d> {
     spill_dir: &'d Path,
     memory: usize,
+    /// The buffered leaves: each one's hashed key, and the range of its encoding in `values`.
     recent: Vec<(B256, Range<usize>)>,
     values: Vec<u8>,
+    /// The leaves that did not fit in the buffer, if there were any.
     earlier: Option<Sorter>,
 }
 
 impl<'d> Trie<'d> {
-    /// What `recent` and `values` may hold, so that hashing them never keeps Ctrl-C waiting.
+    /// The most that `recent` and `values` may hold. Hashing the buffer cannot be interrupted, so
+    /// it must be small enough not to delay Ctrl-C.
     const MOST_RECENT_BYTES: usize = 4 << 20;
 
     pub fn new(spill_dir: &'d Path, memory: usize) -> Self {
         Self { spill_dir, memory, recent: Vec::new(), values: Vec::new(), earlier: None }
     }
 
-    /// A slot that is zero has no leaf.
+    /// Adds a storage slot. A slot whose value is zero has no leaf, and is skipped.
     pub fn add_slot(&mut self, slot: &B256, value: &B256) -> Result<()> {
         if value.is_zero() {
             return Ok(());
@@ -109,6 +124,7 @@ impl<'d> Trie<'d> {
         self.add(slot.as_slice(), |out| trimmed(&value.0).encode(out))
     }
 
+    /// Adds a leaf under the hash of `key`. The closure `value` appends the leaf's encoding.
     pub fn add(&mut self, key: &[u8], value: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
         let start = self.values.len();
         value(&mut self.values);
@@ -117,6 +133,7 @@ impl<'d> Trie<'d> {
         if held >= (self.memory / 12).min(Self::MOST_RECENT_BYTES) { self.spill() } else { Ok(()) }
     }
 
+    /// Moves the buffered leaves to the sorter.
     fn spill(&mut self) -> Result<()> {
         let sorter = self.earlier.get_or_insert_with(|| Sorter::new(self.spill_dir, self.memory));
         let mut writer = sorter.writer(1);
@@ -127,7 +144,8 @@ impl<'d> Trie<'d> {
         writer.flush()
     }
 
-    /// Gives the root, and leaves the trie empty.
+    /// Computes the root, and leaves the trie empty. `watch` is called only for a trie that outgrew
+    /// the buffer.
     pub fn take_root(&mut self, watch: Watch<'_>) -> Result<B256> {
         if self.earlier.is_some() {
             self.spill()?;
