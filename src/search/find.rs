@@ -344,7 +344,9 @@ impl Snapshot {
     /// with its name. Of several reasons, only the first is given.
     fn doubt_about(&self, source: &Source, block: Option<u64>) -> Option<&'static str> {
         let Some(span) = self.meta.span else {
-            return Some("is unknown, and matches nothing: the index holds no blocks");
+            return Some(
+                "is unknown because the index holds no blocks, so conditions on it match nothing",
+            );
         };
         let block = block.unwrap_or(span.head.into());
         // `created` and `changed` come from the history, and so have no field.
@@ -358,22 +360,22 @@ impl Snapshot {
         let has_gaps = self.status().is_ok_and(|status| status.gaps > 0 || status.doubts > 0);
         Some(match field {
             Some(field) if !visible.contains(field) => {
-                "is unknown, and matches nothing: the index does not track it"
+                "is unknown because the index does not track it, so conditions on it match nothing"
             }
             _ if self.meta.is_selective => {
-                "is unknown, and matches nothing, for any address that the index does not keep"
+                "is unknown for the addresses that the index does not keep, so conditions on it never match those"
             }
             _ if !self.meta.has_base => {
-                "is unknown wherever the dump did not show it, and there matches nothing: the index has no base state"
+                "is unknown wherever the dump did not show it, because the index has no base state. Conditions on it never match those accounts"
             }
             None if span.is_pruned() => {
-                "is unknown, and matches nothing, where it lies in pruned blocks"
+                "is unknown where it would be a pruned block, so conditions on it never match those accounts"
             }
             None if visible != crate::Fields::ALL => {
-                "knows only the changes in the fields that the index tracks"
+                "reflects only changes to the fields that the index tracks, so matches may be missing or wrong"
             }
             _ if has_gaps => {
-                "is only as last known for accounts with gaps or doubts: the dump hides some changes"
+                "may be out of date for accounts with gaps or doubts, because the dump omits some changes. Their last known values were used"
             }
             _ => return None,
         })

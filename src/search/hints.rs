@@ -81,10 +81,10 @@ impl Seen {
                 format!("`{path}` matches nothing: no label has this path, in this letter case.")
             }
             Kind::Number if self.numerals => format!(
-                "`{path}` is compared with a number, but its values are text, as all from a CSV are: use `number({path})`."
+                "`{path}` is compared with a number, but its values are text, like all values loaded from a CSV: use `number({path})`."
             ),
             Kind::Number => format!(
-                "`{path}` is compared with a number, but none of its values is or spells one."
+                "`{path}` is compared with a number, but none of its values is a number, or text that holds one."
             ),
             _ if self.numbers => format!(
                 "`{path}` is compared with text, but its values are numbers: leave out the quotes."
@@ -139,7 +139,7 @@ impl Snapshot {
         go_on: GoOn<'_>,
     ) -> Result<Vec<String>> {
         let mut hints = Vec::from_iter(query.split_number.as_ref().map(|text| {
-            format!("`{text}` is two values: in a list, write thousands with `_` or nothing.")
+            format!("`{text}` is two values, because commas separate the values of a list. For one number, write it with `_` or without a separator.")
         }));
         hints.extend(self.base_state_hint(query));
         let mut asked: Vec<_> = query.tests.iter().flat_map(wants).collect();
@@ -217,7 +217,7 @@ impl Snapshot {
             .take(SAMPLE)
             .try_for_each(|labelled| seen.add(labelled?.1, path_of(expr)))?;
         Ok(seen.grouped.map(|text| {
-            format!("`{expr}` passes over text such as {text:?}: save numbers without separators.")
+            format!("`{expr}` ignores text such as {text:?}. Save the labels' numbers without separators.")
         }))
     }
 

@@ -51,7 +51,7 @@ pub(super) fn tokens(text: &str) -> Result<Vec<(usize, Token<'_>)>> {
             if list_depth == 0 && matches!(rest.as_bytes()[len..], [b',', b'0'..=b'9', ..]) {
                 return Err(syntax(
                     offset + len,
-                    "in a number, commas stand only between thousands",
+                    "in a number, commas are allowed only between thousands",
                 ));
             }
             (len, Token::Number(&rest[..len]))

@@ -268,7 +268,7 @@ pub(crate) fn check_postings(snapshot: &Snapshot, report: &mut dyn FnMut(String)
     let stray = snapshot.txn.entries(POSTING)?.saturating_sub(present);
     if stray > 0 {
         report(format!(
-            "the secondary indexes have {stray} postings that no account or label calls for"
+            "the secondary indexes have {stray} postings that belong to no account or label"
         ));
     }
     Ok(())

@@ -225,7 +225,7 @@ impl FromStr for Layout {
     fn from_str(text: &str) -> Result<Self> {
         let refuse = |cause: String| {
             Error::invalid(format!(
-                "{cause}; `forge inspect NAME storageLayout --json` or `vyper -f layout FILE` writes one"
+                "{cause}; `forge inspect NAME storageLayout --json` or `vyper -f layout FILE` writes a usable layout"
             ))
         };
         if text.len() > LARGEST {
@@ -238,7 +238,9 @@ impl FromStr for Layout {
         if found.len() > 1 {
             let owners =
                 Vec::from_iter(found.iter().take(OWNERS_SHOWN).map(|(owner, ..)| owner.as_str()));
-            return Err(refuse(format!("it has the layouts of {owners:?}, and one is needed")));
+            return Err(refuse(format!(
+                "it has the storage layouts of several contracts, {owners:?}, but must have only one"
+            )));
         }
         let none = || refuse("it has no storage layout with variables".into());
         let (_, language, json) = found.pop().ok_or_else(none)?;

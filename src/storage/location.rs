@@ -138,7 +138,9 @@ impl<'l> Place<'l> {
             [] => return Err(format!("there is no `{name}`; there are {}", names(members))),
             [one, other, ..] => {
                 let slots = format!("{} and {}", one.slot, other.slot);
-                return Err(format!("`{name}` is at slots {slots}; give the number instead"));
+                return Err(format!(
+                    "`{name}` is ambiguous: the layout has it at slots {slots}; give the slot's number instead"
+                ));
             }
         };
         self.enter(layout, member)
@@ -146,7 +148,8 @@ impl<'l> Place<'l> {
 
     /// Moves to a member of the struct that starts here, or from the root to a variable.
     pub fn enter(&mut self, layout: &'l Layout, member: &Member) -> Stepped {
-        let slot: U256 = member.slot.parse().map_err(|_| "the layout's slot is no number")?;
+        let slot: U256 =
+            member.slot.parse().map_err(|_| "the layout has a slot that is not a number")?;
         (self.slot, self.offset) = (self.slot.wrapping_add(slot), member.offset.into());
         self.typed = Some((layout, layout.type_of(&member.type_id)?));
         Ok(())
@@ -218,21 +221,28 @@ impl<'l> Place<'l> {
                 self.slot = self.slot.wrapping_add(key::word(text).ok_or("expected a number")?);
                 (self.offset, self.typed, self.is_length) = (0, None, false);
             }
-            _ if self.is_length => return Err("a length has no parts".into()),
+            _ if self.is_length => {
+                return Err("`.length` is a number, so it has no keys or members".into());
+            }
             (Step::Key(text, is_quoted), None) => self.hash_with(
                 key::untyped(&text, is_quoted)
                     .ok_or("a key is an address, a number, true, false or \"text\"")?,
                 is_quoted,
             ),
             (Step::Member(_), None) => {
-                return Err("only a name from a layout has members; `+1` is the next slot".into());
+                return Err("members can be named only with a layout, in a path that starts with a variable's name; use `+1` for the next slot".into());
             }
             (Step::Key(text, _), Some((layout, outer))) => match outer {
                 Type { key: Some(key), value: Some(value), .. } => {
                     self.entry(layout, [key, value], &text)?
                 }
                 Type { base: Some(base), .. } => self.element(layout, outer, base, &text)?,
-                _ => return Err(format!("{} takes no key", outer.label)),
+                _ => {
+                    return Err(format!(
+                        "{} is not a mapping or an array, so it takes no key",
+                        outer.label
+                    ));
+                }
             },
             (Step::Member(name), Some((layout, outer))) => match &outer.members {
                 Some(members) => self.member(layout, members, name)?,

@@ -33,7 +33,7 @@ impl<'a> Path<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
         match text.len() {
             ..=LONGEST => Ok(Self { text, rest: text.trim_start() }),
-            _ => Err(mistake(0, format!("a slot is spelt in at most {LONGEST} bytes"))),
+            _ => Err(mistake(0, format!("the slot's text is over the limit of {LONGEST} bytes"))),
         }
     }
 

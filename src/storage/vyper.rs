@@ -103,7 +103,7 @@ impl Types {
                 (Some(label), _) => {
                     self.add(label, number(&entry["n_slots"]), 0);
                     let too_large =
-                        || format!("the slot of `{name}` is no whole number below 2^64");
+                        || format!("the slot of `{name}` is not a whole number below 2^64");
                     (number(&entry["slot"]).ok_or_else(too_large)?, label.into())
                 }
                 (None, Some(module)) => {

@@ -34,7 +34,7 @@ impl Verifier<'_> {
             let (hash, block) = (Decoder(hash).hash()?, Decoder(key).u32()?);
             let recorded = txn.get(BLOCK, key)?.map(header::decode).transpose()?;
             self.expect(recorded.and_then(|header| header.hash) == Some(hash), || {
-                format!("hash {hash} points to block {block}, which has another")
+                format!("hash {hash} points to block {block}, which does not have that hash")
             });
         }
         // The fork schedule only has to decode.

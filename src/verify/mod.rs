@@ -184,7 +184,9 @@ impl Snapshot {
     /// still fail, so the caller may use what it read only if this succeeds.
     pub(crate) fn require_sound_and_read(&self, read: RangeReader<'_>) -> Result<()> {
         match self.check(read)?.problems.into_iter().next() {
-            Some(problem) => Err(Error::corrupt(format!("{problem}; `verify` lists all"))),
+            Some(problem) => Err(Error::corrupt(format!(
+                "{problem}; run `blockseek verify` to see the other problems, if any"
+            ))),
             None => Ok(()),
         }
     }

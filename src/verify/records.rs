@@ -180,7 +180,7 @@ impl Verifier<'_> {
                 format!("code {hash} does not have that hash")
             });
             self.expect(counted == holders, || {
-                format!("code {hash} counts {counted} holders, and has {holders}")
+                format!("code {hash} has a reference count of {counted}, but {holders} records refer to it")
             });
         }
         for hash in std::mem::take(&mut self.counts.code_holders).into_keys() {

@@ -57,7 +57,9 @@ impl<const S: usize> RunOrder<S> {
     fn finish(self, verifier: &mut Verifier<'_>) {
         if let Some(PackKey { subject, last }) = self.broken.or(self.unfinished) {
             let subject = hex::encode(subject);
-            verifier.verdict.report(format!("the runs of 0x{subject} break off at block {last}"));
+            verifier.verdict.report(format!(
+                "the runs of 0x{subject} are incomplete or out of order at block {last}"
+            ));
         }
     }
 }
@@ -131,7 +133,7 @@ impl Verifier<'_> {
                     let is_there = self.is_stored(SLOT_LIFECYCLE, &key.subject, event.entry)?;
                     self.expect(is_there, || {
                         let subject = name((address, slot).into());
-                        format!("{subject} at block {block}: `slot_lifecycle` lacks it")
+                        format!("{subject} at block {block}: `slot_lifecycle` lacks its `C` or `D`")
                     });
                     self.counts.slot_lifecycle += 1;
                 }
@@ -156,7 +158,7 @@ impl Verifier<'_> {
         let written =
             [totals.slots, totals.storage_changes, self.snapshot.txn.entries(SLOT_LIFECYCLE)?];
         self.expect(counts == written, || {
-            format!("the runs have {counts:?} slots, changes, and `C` or `D` to list, but {written:?} were written")
+            format!("the counts of slots, slot changes and `slot_lifecycle` entries are {counts:?} in the runs, but {written:?} were written")
         });
         Ok(())
     }

@@ -92,7 +92,7 @@ impl Parser<'_> {
                 return Ok(Value(bytes));
             }
             _ if is_numeric(expr) => {
-                return Err(self.expected(&format!("a number, which {expr} is")));
+                return Err(self.expected(&format!("a number, because {expr} is numeric")));
             }
             Token::Text(text) => text.as_str().into(),
             _ if self.is_word("null") => Value::null(),
