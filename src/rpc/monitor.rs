@@ -1,4 +1,9 @@
-//! What `/health` and `/metrics` say.
+//! The contents of `/health` and `/metrics`, for both `serve` and `follow`.
+//!
+//! The figures about the index are read from a new snapshot for each request, so they also reflect
+//! writes by other processes. A follower adds what it knows of its node: the node's head, the
+//! reorgs so far, and whether it is retrying after a failure. `serve/pages.rs` turns the results
+//! into HTTP responses.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
@@ -12,17 +17,20 @@ use super::Event;
 use super::requests::Requests;
 use crate::{Database, Result, Status};
 
-/// How it goes with the node that is followed.
+/// The follower's progress against its node. For a server it stays at its default.
 #[derive(Clone, Default)]
 pub(super) struct Following {
+    /// The node's newest block, when it was last asked.
     pub node_head: Option<u64>,
-    /// Why the present round is being tried again.
+    /// Why the follower is retrying. It is cleared when a round succeeds.
     pub follow_error: Option<String>,
     reorgs: u64,
+    /// The total number of blocks that reorgs have undone.
     undone_blocks: u64,
 }
 
 impl Following {
+    /// Updates the status from an event that the follower reports.
     pub fn note(&mut self, event: &Event) {
         match event {
             Event::Retrying { cause, .. } => self.follow_error = Some(cause.clone()),
@@ -34,17 +42,21 @@ impl Following {
     }
 }
 
+/// Produces the health report and the metrics of one server or follower.
 pub(super) struct Monitor {
     db: Database,
-    /// Those that a server answers, or that a follower makes.
+    /// The requests that a server answers, or that a follower sends.
     pub requests: Arc<Requests>,
     following: Mutex<Following>,
     is_follower: bool,
 }
 
+/// The figures at one moment, from which both reports are made.
 struct Reading {
     status: Status,
+    /// Seconds since the head's timestamp, if the index has that.
     head_age: Option<u64>,
+    /// How many blocks the index is behind the node, if both heads are known.
     lag: Option<u64>,
     following: Following,
 }
@@ -80,7 +92,8 @@ impl Monitor {
         })
     }
 
-    /// Whether all is well, and the figures.
+    /// Returns whether the service is healthy, and the body of `/health`. It is unhealthy if the
+    /// index cannot be read, or while the follower is retrying.
     pub fn health(&self) -> (bool, Value) {
         let Reading { status, head_age, lag, following } = match self.read() {
             Ok(reading) => reading,
@@ -99,7 +112,8 @@ impl Monitor {
         (is_well, health)
     }
 
-    /// As OpenMetrics. A figure that is not known is left out.
+    /// Returns the body of `/metrics`, in the OpenMetrics text format. A figure that is not known
+    /// is left out.
     pub fn metrics(&self) -> Result<String> {
         let Reading { status, head_age, lag, following } = self.read()?;
         let mut registry = Registry::with_prefix("blockseek");

@@ -1,4 +1,7 @@
-//! Counting and timing JSON-RPC requests.
+//! Prometheus metrics that count and time JSON-RPC requests by method.
+//!
+//! A server records the requests that it answers, and a follower those that it sends to its node.
+//! The monitor publishes them at `/metrics`.
 
 use std::time::Instant;
 
@@ -7,13 +10,16 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
-/// From a read out of memory to a node's trace of a full block.
+/// The bounds of the latency histogram's buckets. They span from a read of cached pages to a node's
+/// trace of a full block.
 const SECONDS: [f64; 14] =
     [1e-5, 3e-5, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0];
 
-/// Static, so that no client can make up new series.
+/// Label names and values. They are static strings, so that a client cannot create new time series
+/// by sending made-up method names.
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
+/// The number of requests by method and outcome, and their latency by method.
 pub(crate) struct Requests {
     counts: Family<Labels<2>, Counter>,
     seconds: Family<Labels<1>, Histogram>,
@@ -27,6 +33,7 @@ impl Default for Requests {
 }
 
 impl Requests {
+    /// Records a request that began at `started` and has just ended.
     pub fn record(&self, method: &'static str, is_ok: bool, started: Instant) {
         let outcome = if is_ok { "ok" } else { "error" };
         self.counts.get_or_create(&[("method", method), ("outcome", outcome)]).inc();

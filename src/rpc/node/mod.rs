@@ -1,4 +1,20 @@
-//! A JSON-RPC client that retries, and keeps the URL's secrets out of its messages.
+//! A blocking JSON-RPC client for an Ethereum node, shared by `follow`, `fill` and the auditor.
+//!
+//! It separates two kinds of failure:
+//!
+//! - A *transient failure* means that the node is unreachable, slow or limiting our rate. The
+//!   client retries these itself, with exponential backoff.
+//! - A *refusal* is an answer that repeating the request at once is unlikely to change, such as "no
+//!   such method" or "state pruned". It is returned to the caller, which may ask in another way or
+//!   do without. `refusal.rs` classifies errors into the two kinds.
+//!
+//! Many functions therefore return `Result<Result<T, Refusal>>`. The outer error ends the work, and
+//! the inner one concerns only this request. `state.rs` has helpers for reading account values and
+//! for checking that the node is on the index's chain.
+//!
+//! A node's URL often holds an API key, and a node may echo it in an error. So all text from the
+//! node must pass through [`Node::error`], [`Node::back_off`] or [`Node::scrub`] before a user sees
+//! it.
 
 mod refusal;
 mod state;
@@ -18,35 +34,41 @@ use super::requests::Requests;
 use crate::dump::http::Endpoint;
 use crate::{Error, Result};
 
+/// The most bytes that are read of one reply. It bounds the memory that a faulty node can make us
+/// use, and must leave room for the trace of a full block.
 const LARGEST_REPLY: u64 = 1 << 30;
+/// The wait before the first retry. It doubles with each further one.
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+/// The limit of that doubling, which bounds how late we notice that a node has recovered.
 pub(crate) const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
-/// A URL that has never answered is more likely wrong than down.
+/// How often to try a URL that has never answered. Such a URL is more likely wrong than down.
 const TRIES_TO_REACH: u32 = 4;
-/// With an end in sight, a caller is waiting for the outcome.
+/// How often to try one request in a finite job, such as an audit or `follow --to`. Someone is
+/// waiting for that job's outcome, so it must not retry forever.
 pub(crate) const TRIES_WITH_AN_END: u32 = 12;
-/// Providers commonly refuse larger batches.
+/// The most requests in one JSON-RPC batch. Providers commonly refuse larger batches.
 const LARGEST_BATCH: usize = 100;
 
 /// A method and its parameters.
 pub(crate) type Request = (&'static str, Value);
-/// A result of `null` is `None`.
+/// The `result` member of a reply, as unparsed JSON. A result of `null` is `None`.
 pub(crate) type Answer = Option<Box<RawValue>>;
-/// Is told the cause, free of secrets, and the wait before the next try.
+/// Called before each retry, with the cause (free of secrets) and the wait before the next try.
 pub(crate) type OnRetry<'a> = Box<dyn Fn(String, Duration) + Send + Sync + 'a>;
 
 pub(crate) struct Settings<'a> {
-    /// For one request.
+    /// The time limit for one HTTP request.
     pub timeout: Duration,
-    /// How many to keep open.
+    /// How many idle connections to keep open for reuse.
     pub connections: usize,
-    /// How often a busy or unreachable node is tried, unless without end.
+    /// How often to try a request while the node is busy or unreachable. `None` is without limit.
     pub tries: Option<u32>,
-    /// Once set, a wait ends with [`Error::Interrupted`].
+    /// Once this is set, any wait ends with [`Error::Interrupted`].
     pub stop: &'a AtomicBool,
     pub on_retry: OnRetry<'a>,
 }
 
+/// A JSON-RPC response object.
 #[derive(Deserialize)]
 struct Reply {
     id: Option<Value>,
@@ -54,15 +76,18 @@ struct Reply {
     error: Option<Value>,
 }
 
+/// Why a single try of a request failed.
 enum Failure {
-    /// Nothing answered.
+    /// The connection could not be made, or broke.
     Unreachable(String),
-    /// The node is busy or slow, and may have said for how long.
+    /// The node is busy or slow. The duration is the wait that its `Retry-After` header asks for.
     Busy(String, Option<Duration>),
+    /// Retrying at once would not help.
     Refused(Refusal),
 }
 
 impl Failure {
+    /// Classifies an error that the node sent. `wait` is its `Retry-After` header, if it had one.
     fn of(refusal: Refusal, wait: Option<Duration>) -> Self {
         match refusal.reason {
             Reason::Busy => Self::Busy(refusal.cause, wait),
@@ -70,6 +95,8 @@ impl Failure {
         }
     }
 
+    /// Classifies an error of the HTTP client. TLS errors and oversized replies would only recur,
+    /// so they are not retried.
     fn of_transport(error: ureq::Error) -> Self {
         let cause = error.to_string();
         match error {
@@ -88,16 +115,21 @@ impl Failure {
     }
 }
 
+/// A client for one node. Threads may share it.
 pub(crate) struct Node<'a> {
     agent: ureq::Agent,
     endpoint: Endpoint,
     settings: Settings<'a>,
+    /// Whether any HTTP response has come from the URL. See [`TRIES_TO_REACH`].
     has_answered: AtomicBool,
+    /// Cleared once the node refuses a batch, after which all requests are sent singly.
     takes_batches: AtomicBool,
+    /// Where to record metrics about the requests, if anywhere.
     pub requests: Option<Arc<Requests>>,
 }
 
 impl<'a> Node<'a> {
+    /// Checks the URL's syntax. No connection is made until the first request.
     pub fn new(url: &str, settings: Settings<'a>) -> Result<Self> {
         let endpoint = Endpoint::parse(url, "the node's")?;
         let config = ureq::Agent::config_builder()
@@ -117,18 +149,19 @@ impl<'a> Node<'a> {
         })
     }
 
-    /// Blames the node, with the URL's secrets taken out of `cause`.
+    /// Makes an [`Error::Node`] that names this node, with the URL's secrets taken out of `cause`.
     pub fn error(&self, cause: impl std::fmt::Display) -> Error {
         let cause = self.endpoint.scrub(&cause.to_string());
         Error::Node { node: self.endpoint.name.clone(), cause }
     }
 
-    /// `text` without the URL's secrets.
+    /// Returns `text` without the URL's secrets, and shortened if it is very long.
     pub fn scrub(&self, text: &str) -> String {
         self.endpoint.scrub(text)
     }
 
-    /// Fails as soon as the caller wants to stop.
+    /// Sleeps, but fails with [`Error::Interrupted`] as soon as the stop flag is set. With a
+    /// duration of zero, it only checks the flag.
     pub fn sleep(&self, duration: Duration) -> Result<()> {
         let start = Instant::now();
         while !self.settings.stop.load(Ordering::Relaxed) {
@@ -140,12 +173,13 @@ impl<'a> Node<'a> {
         Err(Error::Interrupted)
     }
 
-    /// Tells the caller why, and waits.
+    /// Reports the cause of a retry to the `on_retry` callback, and then sleeps for `wait`.
     pub fn back_off(&self, cause: &str, wait: Duration) -> Result<()> {
         (self.settings.on_retry)(self.endpoint.scrub(cause), wait);
         self.sleep(wait)
     }
 
+    /// Sends one HTTP request, and returns the response's body if its status is a success.
     fn post(&self, body: &Value, largest_reply: u64) -> Result<Vec<u8>, Failure> {
         let mut request = self.agent.post(&self.endpoint.url).content_type("application/json");
         if let Some(authorization) = &self.endpoint.authorization {
@@ -158,7 +192,7 @@ impl<'a> Node<'a> {
         if response.status().is_success() {
             return Ok(body);
         }
-        // Some nodes send a JSON-RPC error under an HTTP one.
+        // Some nodes send a JSON-RPC error in the body of an HTTP error.
         let error = serde_json::from_slice::<Reply>(&body).ok().and_then(|reply| reply.error);
         let seconds = response
             .headers()
@@ -168,6 +202,7 @@ impl<'a> Node<'a> {
         Err(Failure::of(refusal, seconds.map(Duration::from_secs)))
     }
 
+    /// Runs `ask`, and records its outcome and latency under `method`.
     fn timed<T>(
         &self,
         method: &'static str,
@@ -182,6 +217,7 @@ impl<'a> Node<'a> {
         self.timed(request.0, || self.exchange(request))
     }
 
+    /// Sends one request and decodes the reply, without retries or metrics.
     fn exchange(&self, (method, params): &Request) -> Result<Answer, Failure> {
         let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
         let body = self.post(&request, LARGEST_REPLY)?;
@@ -195,7 +231,10 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// The outer error ends the work; the inner one is the node's refusal of this request.
+    /// Sends a request, and retries it through transient failures.
+    ///
+    /// The inner error is the node's refusal of this request. The outer error ends the work: the
+    /// tries are used up, or the stop flag was set.
     pub fn try_call(&self, request: &Request) -> Result<Result<Answer, Refusal>> {
         let (mut backoff, mut tries) = (FIRST_BACKOFF, 0);
         loop {
@@ -224,7 +263,11 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// For a request that should fail, which a node may do in ways that look passing.
+    /// Returns whether the node gives a result other than `null`, for a probe that is expected to
+    /// fail.
+    ///
+    /// A node may reject such a request in a way that looks transient, for example with HTTP 500.
+    /// So it gets only a few tries, and if they all fail the answer is `false` and not an error.
     pub fn has_result(&self, request: &Request) -> Result<bool> {
         for tries in 0..3 {
             match self.call_once(request) {
@@ -236,13 +279,15 @@ impl<'a> Node<'a> {
         Ok(false)
     }
 
-    /// For what the caller can do without. Any failure is `None`.
+    /// Sends a request once, for a value that the caller can do without. Any failure gives `None`.
     pub fn call_without_retries(&self, request: &Request) -> Answer {
         self.call_once(request).ok().flatten()
     }
 
-    /// Makes a client's request for it, once. The inner error is the node's own code and message,
-    /// which the client may act on, as by asking for fewer logs.
+    /// Forwards a request from one of the server's clients, without retries.
+    ///
+    /// The inner error is the node's own code and message. The client may act on those, for example
+    /// by asking for fewer logs.
     pub fn relay(
         &self,
         (method, params): &Request,
@@ -261,12 +306,16 @@ impl<'a> Node<'a> {
         Ok(Err((code, self.scrub(&message))))
     }
 
+    /// Like [`try_call`](Self::try_call), but a refusal is an error too.
     pub fn call(&self, request: &Request) -> Result<Answer> {
         self.try_call(request)?.map_err(|refusal| self.error(refusal))
     }
 
-    /// Asks in batches where the node takes them, and singly for whatever those leave out.
-    /// The first refusal stands for all.
+    /// Sends many requests, and returns their answers in the same order.
+    ///
+    /// It uses batches if the node accepts them. Each request that a batch leaves without a result
+    /// is sent again singly, which also retries it and reveals the reason for a refusal. The first
+    /// refusal is returned in place of all the answers.
     pub fn try_call_all(&self, requests: &[Request]) -> Result<Result<Vec<Answer>, Refusal>> {
         let mut answers = Vec::with_capacity(requests.len());
         for requests in requests.chunks(LARGEST_BATCH) {
@@ -281,7 +330,8 @@ impl<'a> Node<'a> {
         Ok(Ok(answers))
     }
 
-    /// A place for each request, empty where the batch brought no result.
+    /// Tries `requests` once as a batch. Returns one element for each request, which is `None` if
+    /// the batch brought no result for it.
     fn batch(&self, requests: &[Request]) -> Vec<Answer> {
         let mut answers = vec![None; requests.len()];
         if requests.len() < 2 || !self.takes_batches.load(Ordering::Relaxed) {
@@ -295,9 +345,12 @@ impl<'a> Node<'a> {
                 Failure::of(Refusal::of(200, error.as_ref()), None)
             })
         });
+        // A refusal of the whole batch is taken to mean that the node does not support batches,
+        // unless it only says that a block is missing.
         if matches!(&replies, Err(Failure::Refused(refusal)) if refusal.reason != Reason::NoBlock) {
             self.takes_batches.store(false, Ordering::Relaxed);
         }
+        // Replies may come in any order. Each request's id is its position.
         for Reply { id, result, error } in replies.unwrap_or_default() {
             if let Some(place) = id.and_then(|id| answers.get_mut(id.as_u64()? as usize)) {
                 *place = result.filter(|_| error.is_none());

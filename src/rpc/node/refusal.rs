@@ -1,31 +1,39 @@
-//! What a node's error means. Clients and providers share few codes, so the words count too.
+//! Classifies a node's errors, so that callers can decide whether to retry, to ask in another way,
+//! or to give up.
+//!
+//! Node implementations and providers agree on few error codes, so the classification also looks
+//! for known phrases in the message. An error that matches nothing is [`Reason::Other`].
 
 use serde_json::Value;
 
+/// Why a node did not answer a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Reason {
-    /// Too many requests, or too slow an answer. The same request will work later.
+    /// The node is limiting our rate, or timed out. The same request should work later.
     Busy,
-    /// It does not have the block: not yet, or after a reorg no longer.
+    /// The node does not have the block: either not yet, or no longer because of a reorg.
     NoBlock,
-    /// It has the block, but has pruned its state.
+    /// The node has the block, but has pruned its state.
     NoState,
-    /// It lacks the method or the tracer, or keeps them from this caller.
+    /// The node lacks the method or the tracer, or does not offer it to this caller.
     Unsupported,
-    /// It does not take the request in this form.
+    /// The node does not accept the parameters in this form.
     BadParams,
-    /// It does not let this caller in.
+    /// Access is refused, as for a wrong API key. Redirects and untrusted certificates count too.
     Denied,
-    /// What answered does not speak JSON-RPC: a wrong URL, or a proxy without its node.
+    /// The reply is not JSON-RPC. The URL may be wrong, or a proxy may have lost its node.
     NotRpc,
+    /// An error of no known kind, or a reply that makes no sense.
     Other,
 }
 
-/// A node's answer that the same request is unlikely to change soon.
+/// A node's rejection of a request, or a reply that cannot be used. Unless the reason is `Busy`,
+/// repeating the request at once is unlikely to help.
 #[derive(Clone, Debug)]
 pub(crate) struct Refusal {
     pub reason: Reason,
-    /// May hold secrets until it has passed through [`Node::error`](super::Node::error).
+    /// The text for the user. It may hold the URL's secrets until it has passed through
+    /// [`Node::error`](super::Node::error).
     pub cause: String,
 }
 
@@ -40,12 +48,13 @@ impl Refusal {
         Self { reason, cause: cause.into() }
     }
 
-    /// From the HTTP status, and the JSON-RPC error if there is one.
+    /// Classifies a failure from its HTTP status, and from the JSON-RPC error if there is one.
     pub fn of(status: u16, error: Option<&Value>) -> Self {
         let said = error.map_or(Reason::Other, reason_of);
         let reason = match (status, said) {
             (408 | 425 | 429, _) => Reason::Busy,
-            // A gateway's "not available" is about now, not about the method.
+            // When a gateway says "not available", it means that the node is down for the moment,
+            // and not that the method is missing.
             (502..=504, Reason::Unsupported) if error.is_some_and(|it| it["code"] != -32601) => {
                 Reason::Busy
             }
@@ -66,6 +75,10 @@ impl Refusal {
     }
 }
 
+/// Classifies a JSON-RPC error, which is an object or a bare string, by its code and its text.
+///
+/// The phrases overlap, so the order of the tests matters. For example, "state is not available"
+/// must be recognised as pruned state before "available" can suggest a missing method.
 fn reason_of(error: &Value) -> Reason {
     let words = [error, &error["message"], &error["data"]].map(|part| part.as_str().unwrap_or(""));
     let words = words.join(" ").to_lowercase();
@@ -88,7 +101,7 @@ fn reason_of(error: &Value) -> Reason {
     {
         Reason::NoState
     } else if says(&["tracer"]) && (is_missing || is_withheld || says(&["invalid tracer"]))
-        // geth takes the name of a tracer that it lacks for JavaScript.
+        // geth evaluates the name of a tracer that it lacks as JavaScript.
         || says(&["referenceerror"])
         || says(&["method", "namespace", "debug_", "trace_"]) && (is_missing || is_withheld)
             && !says(&["block not found", "header not found", "unknown field"])

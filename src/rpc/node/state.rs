@@ -1,4 +1,8 @@
-//! Asking a node for one value.
+//! Helpers for reading single state values from a node, and for checking that the node is on the
+//! index's chain.
+//!
+//! `Fill` and the auditor use these. The follower builds its own requests in `follow/facts.rs`,
+//! because it chooses the block parameter later.
 
 use alloy_primitives::{B256, Bytes};
 use serde_json::{Value, json};
@@ -7,7 +11,8 @@ use super::{Answer, Node, Request};
 use crate::dump::reply::{Cell, ReadError, ReadResult};
 use crate::{Error, Field, Result, Subject};
 
-/// `block` is a number in hex, or an EIP-1898 object.
+/// Builds the request for one slot or one field of an account. `block` is a number in hex, or an
+/// EIP-1898 object.
 pub(crate) fn value_request(subject: Subject, field: Field, block: Value) -> Request {
     let address = format!("{:#x}", subject.address);
     match (subject.slot, field) {
@@ -18,12 +23,13 @@ pub(crate) fn value_request(subject: Subject, field: Field, block: Value) -> Req
     }
 }
 
+/// Wraps an answer so that the dump readers' value parsers can read it.
 pub(crate) fn result(answer: &Answer) -> Cell<'_> {
     answer.as_ref().map_or(Cell::Null, |raw| Cell::of_json(raw.get().as_bytes()))
 }
 
 impl Node<'_> {
-    /// Blames the node for a reply that makes no sense.
+    /// Turns a failure to parse the reply to `method` into an error that names the node.
     pub fn understand<T>(&self, method: &str, reading: ReadResult<T>) -> Result<T> {
         reading.map_err(|fault| match fault {
             ReadError::Bad(cause) | ReadError::Unrecognised(cause) => {
@@ -33,7 +39,8 @@ impl Node<'_> {
         })
     }
 
-    /// The answer to a [`value_request`]: a word, or code.
+    /// Parses the answer to a [`value_request`]. The result is the bytecode if `field` is the code,
+    /// and otherwise a 32-byte word.
     pub fn value(&self, method: &str, field: Field, answer: &Answer) -> Result<Bytes> {
         let cell = result(answer);
         let bytes = match field {
@@ -45,7 +52,8 @@ impl Node<'_> {
         self.understand(method, bytes)
     }
 
-    /// Refuses a node whose `block` is not the index's, where both hashes are known.
+    /// Fails if the index's hash of `block` (`own`) differs from the node's (`found`). It passes if
+    /// either is unknown.
     pub fn require_same_fork(
         &self,
         block: u64,
@@ -60,7 +68,7 @@ impl Node<'_> {
         }
     }
 
-    /// Refuses a node of another chain than the one `expected`.
+    /// Asks for the node's chain id, and fails if it differs from the one `expected`.
     pub fn chain_id(&self, expected: Option<u64>) -> Result<u64> {
         let answer = self.call(&("eth_chainId", json!([])))?;
         let found = self.understand("eth_chainId", result(&answer).number("chain id"))?;
