@@ -1,6 +1,12 @@
-//! Gets a block from its EIP-7928 access list, which holds every write, in a transaction or not.
+//! Builds a block's changes from its EIP-7928 access list, which `fetch.rs` prefers to a trace.
 //!
-//! Only blocks under EIP-6780 have one, so no deletion can wipe a slot that the list omits.
+//! An access list holds every write, whether or not a transaction made it, so nothing has to be
+//! added or confirmed. Only blocks under EIP-6780 have one, so no deletion can wipe a slot that the
+//! list omits. The list has no values from before the block, though, so the node is asked for those
+//! that the index lacks.
+//!
+//! The list's own indexes serve as steps: 0 is the system calls that open the block, 1 to n are the
+//! transactions, and n + 1 is what follows them, such as withdrawals.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -19,26 +25,29 @@ use crate::rpc::node::Reason;
 use crate::write::row::RowKind;
 use crate::{Block, Database, Result};
 
-/// The standard name, and the one that Besu and reth had before it.
+/// The method's standard name, and the name that Besu and reth used before it.
 const METHODS: [&str; 2] = ["eth_getBlockAccessList", "eth_getBlockAccessListByBlockHash"];
 
-/// A value that the block writes.
+/// A value that the block writes, summed up over all its writes.
 struct Written {
     address: Address,
     part: Part,
+    /// The step of the first write.
     first_step: u32,
-    /// Unless it is code.
+    /// The value after the last write. It is `None` for code.
     last: Option<U256>,
 }
 
+/// Requests access lists, and remembers which methods the node lacks.
 #[derive(Default)]
 pub(super) struct AccessLists {
-    /// How many of the [`METHODS`] the node is known to lack.
+    /// How many of the [`METHODS`], counted from the first, the node is known to lack.
     lacking: AtomicUsize,
 }
 
 impl AccessLists {
-    /// `None` if the block has to be traced instead.
+    /// Returns the block's changes, or `None` if there is no usable list and the block has to be
+    /// traced.
     pub fn block(
         &self,
         db: &Database,
@@ -47,19 +56,25 @@ impl AccessLists {
         chain: &Chain,
     ) -> Attempt<Option<Block>> {
         let Some(list) = self.ask(source, header)? else { return Ok(None) };
-        // Clients differ in their spellings, and one that has dropped a list may give an empty one.
+        // A list that cannot be parsed is no error, since node implementations differ in their
+        // formats. An empty list is not trusted, since a node may give one for a list it has
+        // dropped.
         let Some((mut block, written)) = read(&list).ok().filter(|(_, it)| !it.is_empty()) else {
             return Ok(None);
         };
 
         block.transaction_steps = 1..header.transactions.len() as u32 + 1;
 
-        // The list has no values before, from which an index without a base state learns the past.
+        // An index without a base state learns earlier values from the values before a block, which
+        // the list lacks. If the node has pruned that state, they stay unknown.
         let mut facts = Facts::default();
         match facts.learn(source, header, unknown_before(db, &written)?) {
             Err(FollowError::Refused(refusal)) if refusal.reason == Reason::NoState => {}
             outcome => outcome?,
         }
+        // Check the list against the header's withdrawals. If it lacks a recipient's balance, it is
+        // incomplete, and the block is traced. A balance must be at least the amount withdrawn, and
+        // if no transaction changed it, it must have risen by exactly that amount.
         for (address, wei) in header.credits(chain) {
             let balance =
                 written.iter().find(|it| (it.address, it.part) == (*address, Part::Balance));
@@ -72,6 +87,7 @@ impl AccessLists {
                 return Err(header.contradiction(*address, *after, *wei).into());
             }
         }
+        // Put the values from before the block at step 0, each as a change to itself.
         for ((address, part, _), value) in &facts.0 {
             let mut account = block.account_at(*address, 0);
             if *part == Part::Balance && facts.was_absent(*address) {
@@ -82,6 +98,7 @@ impl AccessLists {
         Ok(Some(block))
     }
 
+    /// Requests the block's access list. Returns `None` if the node does not give one.
     fn ask(
         &self,
         source: &FollowedNode<'_>,
@@ -96,7 +113,8 @@ impl AccessLists {
                 Err(refusal) if refusal.reason == Reason::Unsupported => {
                     self.lacking.fetch_max(place + 1, Ordering::Relaxed);
                 }
-                // Nodes keep lists for a few weeks, and any other trouble meets the trace as well.
+                // Any other refusal leads to tracing. Nodes keep lists for only a few weeks, and a
+                // more general problem will show in the trace request as well.
                 answer => return Ok(answer.ok().flatten()),
             }
         }
@@ -104,6 +122,7 @@ impl AccessLists {
     }
 }
 
+/// Parses a list into a block, and sums up the values that it writes, in order of address.
 fn read(list: &RawValue) -> ReadResult<(Block, Vec<Written>)> {
     let (block, mut values) =
         (Trace::of_access_list(list.get())?.block, BTreeMap::<_, BTreeMap<_, _>>::new());
@@ -119,7 +138,9 @@ fn read(list: &RawValue) -> ReadResult<(Block, Vec<Written>)> {
     Ok((block, written.collect()))
 }
 
-/// The written slots, and the fields of the written accounts, of which the index is not sure.
+/// Returns the queries for the values before the block that the index cannot supply, because they
+/// are unknown or uncertain at its head. It considers each written slot, and all three fields of
+/// each written account.
 fn unknown_before(db: &Database, written: &[Written]) -> Result<Vec<Question>> {
     let snapshot = db.snapshot()?;
     let mut questions = Vec::new();
@@ -143,7 +164,8 @@ fn unknown_before(db: &Database, written: &[Written]) -> Result<Vec<Question>> {
                 parts.push(write.part);
             }
         }
-        // No step comes before the system calls that open the block.
+        // A value before the block would go at step 0. That is impossible if the opening system
+        // calls write the value, since they are at step 0 themselves and no step comes earlier.
         parts.retain(|part| !writes.iter().any(|it| it.part == *part && it.first_step == 0));
         questions.extend(parts.into_iter().map(|part| (address, part, Side::Before)));
     }

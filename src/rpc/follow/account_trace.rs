@@ -1,4 +1,9 @@
-//! What a block's trace claims of each account, and which of those claims tracers get wrong.
+//! Sums up a block's transaction diffs by account, and flags the patterns that tracers are known to
+//! get wrong.
+//!
+//! This module looks only at the trace. A flag means that a claim needs checking, or that the trace
+//! contradicts itself. `confirm.rs` turns the flags into requests to the node, and decides from the
+//! answers whether to believe the trace.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,31 +13,44 @@ use super::facts::Part;
 use crate::dump::reply::{AccountStep, Transaction};
 use crate::types::is_contract;
 
-/// A value before and after, in the form of [`Part::read`].
+/// A value before and a value after, encoded as by [`Part::read`], so that they can be compared
+/// with the node's values.
 type Shift = (Bytes, Bytes);
 
-/// One account through a whole block.
+/// What the trace claims about one account over a whole block.
 #[derive(Default)]
 pub(super) struct AccountTrace {
-    /// From the first value shown to the last, by [`Part::FIELDS`].
+    /// The first and the last value shown of each field, in the order of [`Part::FIELDS`].
     fields: [Option<Shift>; 3],
+    /// The slots that any transaction's diff lists.
     pub slots: BTreeSet<B256>,
-    /// Some transaction starts from a balance that the one before did not leave.
+    /// Some transaction starts from a different balance than an earlier one left.
     pub has_balance_jump: bool,
-    /// The same for the nonce or the code.
+    /// Some transaction starts from a different nonce or code than an earlier one left.
     pub is_broken: bool,
+    /// Some transaction deploys a contract at the address.
     pub is_created: bool,
+    /// The trace says that some transaction deleted the account.
     pub is_deleted: bool,
+    /// Some transaction looks like a self-destruct that the tracer did not mark as one.
     pub may_be_deleted: bool,
+    /// Some transaction may have set or cleared an EIP-7702 delegation, which tracers can omit.
     pub may_delegate: bool,
 }
 
 impl AccountTrace {
+    /// Returns the first and the last value shown of a field. It is `None` for a slot, and for a
+    /// field that the trace never shows.
     pub fn shift(&self, part: Part) -> Option<&Shift> {
         let place = Part::FIELDS.iter().position(|field| *field == part)?;
         self.fields[place].as_ref()
     }
 
+    /// Adds the account's diff in the next transaction.
+    ///
+    /// `is_drained` says that the diff looks like an unmarked self-destruct, and `has_authorities`
+    /// that the transaction seems to carry EIP-7702 authorizations. `can_destroy` is false if
+    /// EIP-6780 applies.
     fn add(
         &mut self,
         account_step: &AccountStep,
@@ -40,7 +58,9 @@ impl AccountTrace {
         has_authorities: bool,
         can_destroy: bool,
     ) {
+        // A nonce that rises from zero may belong to a contract that this transaction created.
         let is_first_use = account_step.nonce.is_some_and(|(from, to)| from == 0 && to > 0);
+        // Only code can write storage, so the tracer may have left out a delegation.
         let writes_without_code = !account_step.slots.is_empty()
             && account_step
                 .code
@@ -48,6 +68,7 @@ impl AccountTrace {
                 .is_some_and(|(from, to)| from.is_empty() && to.is_empty());
         self.is_created |= account_step.deploys();
         self.is_deleted |= account_step.is_deleted;
+        // Under EIP-6780, only the transaction that created a contract can delete it.
         self.may_be_deleted |=
             is_drained && (can_destroy || account_step.deploys() || is_first_use);
         self.may_delegate |= writes_without_code || has_authorities && signatures(account_step) > 0;
@@ -66,6 +87,7 @@ impl AccountTrace {
     }
 }
 
+/// Returns the balance, nonce and code before and after one transaction, where the diff has them.
 fn shifts(account_step: &AccountStep) -> [Option<Shift>; 3] {
     let trimmed = |number: U256| Bytes::from(number.to_be_bytes_trimmed_vec());
     let numbers = [
@@ -76,7 +98,9 @@ fn shifts(account_step: &AccountStep) -> [Option<Shift>; 3] {
     [balance, nonce, account_step.code.clone()]
 }
 
-/// The steps of the account's nonce, unless those are a contract's.
+/// Estimates how many signatures of this account the transaction used, as its sender or as an
+/// EIP-7702 authority. Each one raises the nonce by one. A contract signs nothing, and its nonce
+/// rises when it creates other contracts.
 fn signatures(account_step: &AccountStep) -> u64 {
     match &account_step.code {
         Some((from, to)) if is_contract(from) || is_contract(to) => 0,
@@ -84,9 +108,11 @@ fn signatures(account_step: &AccountStep) -> u64 {
     }
 }
 
-/// Whether it looks as a self-destruct does where the tracer fails to mark one.
+/// Whether the diff looks like that of a self-destruct which the tracer failed to mark.
 fn is_drained(account_step: &AccountStep, transaction: &Transaction) -> bool {
-    // anvil and reth list a destroyed contract, with no sign but that it keeps no ether.
+    // In a `stateDiff`, anvil and reth list a destroyed contract with no sign of the deletion
+    // except that it has no ether afterwards. An unchanged balance is not shown, and may be zero
+    // too.
     if !transaction.has_whole_accounts {
         return !account_step.is_deleted
             && account_step.balance.is_none_or(|(_, has)| has.is_zero());
@@ -95,19 +121,25 @@ fn is_drained(account_step: &AccountStep, transaction: &Transaction) -> bool {
     else {
         return false;
     };
+    // `prestateTracer` shows the code, so only a contract that ends without ether is suspect: one
+    // that lost its ether, or one that is listed although nothing else about it changed.
     let is_only_listed =
         account_step.slots.is_empty() && account_step.nonce_rise() == 0 && old_code == code;
     is_contract(code) && has.is_zero() && (had.is_some_and(|had| !had.is_zero()) || is_only_listed)
 }
 
-/// `can_destroy` is false once EIP-6780 protects contracts made in earlier transactions.
+/// Sums up a block's transactions, which must be in order, for each account that they list.
+///
+/// `can_destroy` is false once EIP-6780 protects contracts that earlier transactions created.
 pub(super) fn stories_of<'a>(
     transactions: impl Iterator<Item = &'a Transaction>,
     can_destroy: bool,
 ) -> BTreeMap<Address, AccountTrace> {
     let mut account_traces = BTreeMap::<Address, AccountTrace>::new();
     for transaction in transactions {
-        // The sender accounts for one. The trace does not say who that is, so all are in doubt.
+        // The sender explains one signature, so any more are EIP-7702 authorizations. The trace
+        // does not say which account is the sender, so every signer may have changed its
+        // delegation.
         let has_authorities =
             transaction.account_steps.iter().map(signatures).fold(0, u64::saturating_add) > 1;
         for account_step in &transaction.account_steps {

@@ -1,7 +1,13 @@
-//! Checks a trace's doubtful claims with the node.
+//! Checks a trace's doubtful claims against the state that the node reports.
 //!
-//! One cheap question usually bears a claim out. An account whose story fails is dropped from the
-//! trace and redone: its fields, and the slots that the trace names, come from the node alone.
+//! Requesting every value would be slow, so the check has two stages. [`probes`] picks a few values
+//! for each account that `account_trace.rs` has flagged, and usually those confirm the trace. An
+//! account is *refuted* if they do not, or if the trace contradicts itself. `fetch.rs` then drops
+//! that account from the trace, and takes its fields and the slots that the trace names from the
+//! node alone. Those changes have no transaction index.
+//!
+//! An account that the trace omits altogether is not checked, unless `untraced.rs` lists it. These
+//! functions send no requests themselves.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,17 +18,19 @@ use super::facts::{Facts, Part, Question, on_both_sides};
 use super::followed_node::Side;
 use crate::types::is_contract;
 
-/// The questions that would expose the lies that tracers are known to tell.
+/// Returns the values to request in order to expose the mistakes that tracers are known to make.
 pub(super) fn probes(account_traces: &BTreeMap<Address, AccountTrace>) -> Vec<Question> {
     let probes_of = |(address, account_trace): (&Address, &AccountTrace)| {
         let probes = [
-            // A reverted or harmless SELFDESTRUCT passes for a deletion.
+            // A tracer may report a deletion for a SELFDESTRUCT that was reverted, or that deletes
+            // nothing under EIP-6780. The fields after the block show whether the account is gone.
+            // The nonce also exposes an unmarked deletion, and the code an omitted delegation.
             (account_trace.is_deleted, Part::Balance, Side::After),
             (account_trace.is_deleted || account_trace.may_be_deleted, Part::Nonce, Side::After),
             (account_trace.is_deleted || account_trace.may_delegate, Part::Code, Side::After),
-            // A contract may have been there until a deletion that the trace leaves out.
+            // Another contract may have been at the address until a deletion that the trace omits.
             (account_trace.is_created, Part::Code, Side::Before),
-            // The first code shown may come after a change of delegation that is not.
+            // The trace may omit a change of delegation that came before the first code it shows.
             (
                 account_trace.may_delegate && account_trace.shift(Part::Code).is_some(),
                 Part::Code,
@@ -34,14 +42,18 @@ pub(super) fn probes(account_traces: &BTreeMap<Address, AccountTrace>) -> Vec<Qu
     account_traces.iter().flat_map(probes_of).flatten().collect()
 }
 
-/// `irregular` accounts are those whose ether moves unseen. Any other's balance that differs from
-/// the trace's is left to show as a gap.
+/// Returns the accounts whose trace cannot be trusted, given the node's values in `facts`.
+///
+/// `irregular` accounts are those whose ether is known to move without showing in a trace, so an
+/// unexplained balance refutes them. For any other account that is not said to be deleted, a wrong
+/// balance is left in the trace, and the write path records it as a gap.
 pub(super) fn refuted(
     account_traces: &BTreeMap<Address, AccountTrace>,
     irregular: &BTreeSet<Address>,
     facts: &Facts,
 ) -> BTreeSet<Address> {
     let is_refuted = |address: Address, account_trace: &AccountTrace| {
+        // A value counts as different only if the trace shows it and the node was asked for it.
         let differs = |part, side| {
             let shown = account_trace.shift(part).map(|(first, last)| match side {
                 Side::Before => first,
@@ -49,6 +61,7 @@ pub(super) fn refuted(
             });
             shown.zip(facts.get(address, part, side)).is_some_and(|(shown, said)| shown != said)
         };
+        // A deleted account has a nonce of zero, so any other nonce rules out a deletion.
         let has_no_nonce =
             facts.get(address, Part::Nonce, Side::After).is_some_and(|it| it.is_empty());
         let balance_jumps = account_trace.has_balance_jump || differs(Part::Balance, Side::Before);
@@ -64,16 +77,19 @@ pub(super) fn refuted(
     let doubted = account_traces
         .iter()
         .filter(|(address, account_trace)| is_refuted(**address, account_trace));
+    // An irregular account can also lose its contract without appearing in the trace at all.
     let vanished = irregular.iter().filter(|address| is_wiped(**address, None, facts));
     doubted.map(|(address, _)| address).chain(vanished).copied().collect()
 }
 
-/// All that an account is redone from.
+/// Returns the values that replace a refuted account's trace: its three fields, and every slot that
+/// the trace names.
 pub(super) fn parts(account_trace: Option<&AccountTrace>) -> impl Iterator<Item = Part> {
     let slots = account_trace.into_iter().flat_map(|account_trace| &account_trace.slots);
     Part::FIELDS.into_iter().chain(slots.copied().map(Part::Slot))
 }
 
+/// Returns the queries for all of a refuted account's [`parts`], both before and after the block.
 pub(super) fn questions(
     address: Address,
     account_trace: Option<&AccountTrace>,
@@ -81,7 +97,8 @@ pub(super) fn questions(
     parts(account_trace).flat_map(move |part| on_both_sides(address, part))
 }
 
-/// Whether the contract that was there before the block is gone, even if another took its place.
+/// Whether a contract that was at `address` before the block is gone, so that its storage must be
+/// cleared. That includes a contract that another one has replaced.
 pub(super) fn is_wiped(
     address: Address,
     account_trace: Option<&AccountTrace>,

@@ -1,4 +1,8 @@
-//! What can go wrong in a round, and for how long each is put up with.
+//! The follower's error type, and the policy for how long a failing round is retried.
+//!
+//! There are two levels of retry. The client in `rpc/node` repeats a single request while the node
+//! is busy or unreachable. This module repeats a whole round after a refusal, because the next
+//! round may reach another backend of a load balancer, or find that a reorg has finished.
 
 use std::fmt::Display;
 use std::time::{Duration, Instant};
@@ -7,17 +11,22 @@ use crate::dump::reply::{ReadError, ReadResult};
 use crate::rpc::node::{LONGEST_BACKOFF, Node, Reason, Refusal};
 use crate::{Error, Result};
 
-/// Nodes behind a balancer disagree for a moment after each block, so no refusal is final at once.
+/// The fewest tries before a refusal becomes an error. Nodes behind a load balancer disagree for a
+/// moment after each block, so a single refusal proves little.
 const FEWEST_TRIES: u32 = 3;
-/// Twice what a lagging backend is expected to take.
+/// How long to retry a refusal that may come from a lagging backend. It is twice the time that such
+/// a backend is expected to need.
 const PATIENCE: Duration = Duration::from_secs(120);
 
+/// Why a round, or a part of one, failed.
 pub(super) enum FollowError {
-    /// The node's answer is of no use, but its next one may be.
+    /// The node refused a request or gave an unusable reply. A retry may succeed.
     Refused(Refusal),
+    /// Following must end with this error.
     Fatal(Error),
 }
 
+/// The result of work that can be retried after a refusal.
 pub(super) type Attempt<T> = Result<T, FollowError>;
 
 impl From<Error> for FollowError {
@@ -32,7 +41,8 @@ impl From<Refusal> for FollowError {
     }
 }
 
-/// Blames the node for a reply that makes no sense.
+/// Runs `read`, which parses a reply, and turns a parse error into a refusal so that it is retried.
+/// `what` names the reply in the message.
 pub(super) fn understand<T>(
     what: impl Display,
     read: impl FnOnce() -> ReadResult<T>,
@@ -45,16 +55,21 @@ pub(super) fn understand<T>(
     })
 }
 
+/// Decides how long to retry refusals, and how long to wait between tries.
 #[derive(Clone, Copy)]
 pub(super) struct Patience {
+    /// No last block was set, so the follower is a service that should outlast its node's outages.
     pub is_endless: bool,
-    /// Until then, a closed door or a web page most likely means a wrong URL.
+    /// Whether the node has answered properly before. Until it has, denied access or a reply that
+    /// is not JSON-RPC most likely means a wrong URL, and is not retried.
     pub has_worked: bool,
+    /// The wait before the first retry. It doubles with each further one, up to a limit.
     pub first_wait: Duration,
 }
 
 impl Patience {
-    /// Makes the attempt until it works, or its setback no longer looks like a passing one.
+    /// Runs `attempt` until it succeeds, fails fatally, or has been refused for so long that the
+    /// cause no longer looks temporary.
     pub fn persist<T>(self, node: &Node<'_>, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
         let longest = LONGEST_BACKOFF.min(self.first_wait.saturating_mul(30)).max(self.first_wait);
         let (mut wait, mut streak) = (self.first_wait, None);
@@ -64,7 +79,8 @@ impl Patience {
                 Err(FollowError::Fatal(error)) => return Err(error),
                 Err(FollowError::Refused(refusal)) => refusal,
             };
-            // A long lag must not use up the patience for what comes after it.
+            // The count and the clock restart when the reason changes. Otherwise a long wait for a
+            // lagging node would leave no retries for a different refusal that follows it.
             let (tries, since) = match streak {
                 Some((last, tries, since)) if last == reason => {
                     (u32::saturating_add(tries, 1), since)
@@ -80,6 +96,8 @@ impl Patience {
         }
     }
 
+    /// Whether to give up after `tries` consecutive refusals for `reason`, the first of which was
+    /// `waited` ago.
     fn is_over(self, reason: Reason, tries: u32, waited: Duration) -> bool {
         match reason {
             Reason::Busy | Reason::NoBlock => {

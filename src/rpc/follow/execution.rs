@@ -1,7 +1,10 @@
-//! Follows a node by executing its plain blocks, which needs neither a tracer nor old state.
+//! Gets blocks' changes by executing them locally, which needs neither a tracer nor old state from
+//! the node.
 //!
-//! Each round starts a new executor on the committed state, so a reorg needs no special care. State
-//! roots are checked on another thread, because following must go on during a check of a large state.
+//! Each round starts a new executor on the index's state at the parent block, so no cache survives
+//! that a reorg could make stale. Blocks are committed before their state root is checked. A check
+//! reads the whole state, which can take long, so it runs on another thread while following
+//! continues. If the root is wrong, the index is unwound and following ends with an error.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -19,21 +22,26 @@ use crate::rpc::node::{Reason, Refusal};
 use crate::schema::execution::RecentHashes;
 use crate::{Block, Database, Progress, Result};
 
-/// What a root check sorts in. The rest spills into the index's directory.
+/// The memory in which a root check sorts the state. What does not fit spills to files in the
+/// index's directory.
 const CHECK_MEMORY: usize = 512 << 20;
 
+/// Fetches and executes blocks for the follower, and runs the checks of their state roots.
 pub(super) struct Execution<'a> {
     db: &'a Database,
     options: &'a Follow,
     source: &'a FollowedNode<'a>,
     schedule: Schedule,
+    /// Decides when the next check is due.
     root_checks: RootChecks,
+    /// The thread of the check whose result has not been collected yet, if there is one.
     running_check: Option<JoinHandle<Result<RootCheck>>>,
     /// Cancelling it ends the check that is running.
     check_progress: Arc<Progress>,
 }
 
-/// Behind a balancer, the next answer may come from another node.
+/// Turns the rejection of an invalid block into a refusal, so that it is retried. Behind a load
+/// balancer, the next answer may come from another node. Errors of our own stay fatal.
 fn refused(rejection: Rejection, block: u64) -> FollowError {
     match rejection {
         Rejection::Other(error) => error.into(),
@@ -42,7 +50,8 @@ fn refused(rejection: Rejection, block: u64) -> FollowError {
 }
 
 impl<'a> Execution<'a> {
-    /// Refuses an index or a chain that cannot be executed.
+    /// Prepares for execution. Fails if the index lacks a complete and certain state, or if the
+    /// chain is known to have other rules than Ethereum.
     pub fn begin(
         db: &'a Database,
         options: &'a Follow,
@@ -62,7 +71,7 @@ impl<'a> Execution<'a> {
         })
     }
 
-    /// `None` if the node does not have the block.
+    /// Fetches and decodes a block. Returns `None` if the node does not have it.
     pub fn fetch(&self, number: u64) -> Attempt<Option<Prepared>> {
         let Some(rlp) = plain_block::fetch(self.source, number)? else { return Ok(None) };
         let mut block = Prepared::new(&rlp, &self.schedule).map_err(|it| refused(it, number))?;
@@ -72,8 +81,11 @@ impl<'a> Execution<'a> {
         Ok(Some(block))
     }
 
-    /// Executes the blocks after `parent`, as far as they are good. A failure of the first is an
-    /// error; the next round meets a later one first.
+    /// Executes `blocks` on the state after `parent`, and returns their changes with the recent
+    /// block hashes that are to be stored. It writes nothing.
+    ///
+    /// Only a failure of the first block is an error. After a later failure the blocks before it
+    /// are returned, and the next round starts with the block that failed.
     pub fn execute(
         &self,
         parent: u64,
@@ -95,20 +107,23 @@ impl<'a> Execution<'a> {
         Ok((executed, executor.hashes))
     }
 
-    /// Asks for the headers of `blocks`, each of which gives the hash of its parent.
+    /// Gives the executor the headers of `blocks`, newest first. Each supplies its parent's hash,
+    /// which `BLOCKHASH` may need and the index may lack.
     fn add_ancestors(&self, executor: &mut Executor, blocks: RangeInclusive<u64>) -> Attempt<()> {
         for block in blocks.rev() {
             match self.source.header(block) {
                 Ok(Some(header)) if header.full.is_whole() => executor.add_ancestor(&header.full),
                 Err(FollowError::Fatal(error)) => return Err(error.into()),
-                // That matters only if a contract asks for an older hash, which is then an error.
+                // A missing header matters only if a contract asks for an older hash, and execution
+                // reports an error in that case.
                 _ => break,
             }
         }
         Ok(())
     }
 
-    /// Takes the result of a check that has ended, and starts another if one is due.
+    /// Collects the result of a check that has finished, and starts another if one is due. It does
+    /// not wait for a check that is still running.
     pub fn check_roots_meanwhile(&mut self) -> Result<()> {
         if self.running_check.as_ref().is_some_and(|check| !check.is_finished()) {
             return Ok(());
@@ -118,12 +133,14 @@ impl<'a> Execution<'a> {
         if self.root_checks.is_due(leaves) { self.start_check() } else { Ok(()) }
     }
 
+    /// Waits for any running check, and then checks the head, before `follow` returns.
     pub fn check_last_root(&mut self) -> Result<()> {
         self.await_check()?;
         self.start_check()?;
         self.await_check()
     }
 
+    /// Starts a check of the head, unless checks are turned off or the head needs none.
     fn start_check(&mut self) -> Result<()> {
         if self.options.checks_roots && RootCheck::is_wanted(&self.db.snapshot()?)? {
             let (db, progress) = (self.db.clone(), self.check_progress.clone());
@@ -134,7 +151,10 @@ impl<'a> Execution<'a> {
         Ok(())
     }
 
+    /// Waits for the running check, if any, and acts on its result: it records the block as proved,
+    /// or unwinds the index and fails.
     fn await_check(&mut self) -> Result<()> {
+        // Poll instead of joining, so that the stop flag can end the wait.
         while self.running_check.as_ref().is_some_and(|check| !check.is_finished()) {
             self.source.node.sleep(Duration::from_millis(5))?;
         }

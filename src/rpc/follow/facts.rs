@@ -1,4 +1,10 @@
-//! What the node says of the state before and after one block.
+//! Fetches single state values from the node, from before and after one block, and holds the
+//! answers.
+//!
+//! The tracing code uses them to check a trace and to add what it omits, and the access list code
+//! to learn values from before the block. Each value is requested only once for each fetch of a
+//! block. All values share one byte encoding, in which zero and "no code" are empty, so that they
+//! can be compared whatever their kind.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,7 +20,7 @@ use crate::rpc::node::Request;
 use crate::write::row::RowKind;
 use crate::{AccountDiff, Field, Subject};
 
-/// One value of an account.
+/// Names one value of an account: a field or a storage slot.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Part {
     Balance,
@@ -23,12 +29,13 @@ pub(super) enum Part {
     Slot(B256),
 }
 
+/// Names a value to request: whose it is, which one, and on which side of the block.
 pub(super) type Question = (Address, Part, Side);
 
 impl Part {
     pub const FIELDS: [Self; 3] = [Self::Balance, Self::Nonce, Self::Code];
 
-    /// The same value as the index names it.
+    /// Converts to the subject and field by which the index names the same value.
     pub fn of(self, address: Address) -> (Subject, Field) {
         match self {
             Self::Balance => (address.into(), Field::Balance),
@@ -38,6 +45,7 @@ impl Part {
         }
     }
 
+    /// Builds the request for this value, without its last parameter, the block.
     fn request(self, address: Address) -> Request {
         let address = format!("{address:#x}");
         match self {
@@ -51,7 +59,8 @@ impl Part {
         }
     }
 
-    /// Code as it is, and a number without its leading zeros: so nothing is empty.
+    /// Parses the node's answer. Code is kept as it is, and a number becomes its big-endian bytes
+    /// without leading zeros. So both zero and "no code" are empty.
     pub fn read(self, cell: Cell<'_>) -> ReadResult<Bytes> {
         let word = match self {
             Self::Code => return Ok(cell.code()?.into()),
@@ -62,7 +71,8 @@ impl Part {
         Ok(U256::from_be_bytes(word.0).to_be_bytes_trimmed_vec().into())
     }
 
-    /// States values that came from [`read`](Self::read).
+    /// Writes a change of this value into a block. `from` and `to` are encoded as by
+    /// [`read`](Self::read), and `from` is `None` if the value before is not to be stated.
     pub fn state(self, account: &mut AccountDiff<'_>, from: Option<&Bytes>, to: &Bytes) {
         let word = |value: &Bytes| B256::left_padding_from(value);
         match (self, from) {
@@ -80,11 +90,12 @@ pub(super) fn on_both_sides(address: Address, part: Part) -> [Question; 2] {
     [Side::Before, Side::After].map(|side| (address, part, side))
 }
 
+/// The values that the node has given for one block.
 #[derive(Default)]
 pub(super) struct Facts(pub BTreeMap<Question, Bytes>);
 
 impl Facts {
-    /// Asks whichever of the questions are still open.
+    /// Requests those of `questions` that have no answer yet, in batches, and stores the answers.
     pub fn learn(
         &mut self,
         source: &FollowedNode<'_>,
@@ -105,6 +116,7 @@ impl Facts {
         Ok(())
     }
 
+    /// Returns `None` if the value has not been fetched.
     pub fn get(&self, address: Address, part: Part, side: Side) -> Option<&Bytes> {
         self.0.get(&(address, part, side))
     }
@@ -113,7 +125,8 @@ impl Facts {
         self.get(address, Part::Balance, side).map(|wei| U256::from_be_slice(wei))
     }
 
-    /// Whether the node was asked for all the account's fields before the block, and had none.
+    /// Whether the account had no balance, nonce or code before the block. It is `false` unless all
+    /// three have been fetched.
     pub fn was_absent(&self, address: Address) -> bool {
         let is_zero = |part| self.get(address, part, Side::Before).is_some_and(|it| it.is_empty());
         Part::FIELDS.into_iter().all(is_zero)

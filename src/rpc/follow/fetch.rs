@@ -1,4 +1,25 @@
-//! Gets one block from a node: its access list, or else its trace and what traces leave out.
+//! Builds the [`Block`] of one block's changes by asking the node, without executing anything.
+//!
+//! If the node has an access list for the block, that is used. Otherwise the block is traced:
+//!
+//! 1. `tracer.rs` gets a state diff for each transaction.
+//! 2. The node is asked for the values that change outside transactions (`untraced.rs`), and for
+//!    those that test the trace's doubtful claims (`confirm.rs`).
+//! 3. Each account that the answers refute is removed from the trace, and all its values are
+//!    requested from the node.
+//! 4. The remaining diffs and the node's values are put together in one block.
+//!
+//! The write path orders a block's rows by their *step*. A traced block uses these steps:
+//!
+//! ```text
+//! 0           the node's values before the block
+//! 1 to n      the transactions' diffs
+//! n + 1       the deletion of refuted accounts whose contract is gone
+//! n + 2       the node's values after the block
+//! ```
+//!
+//! The follower calls [`Fetcher::block`] from several threads at once. Nothing here writes to the
+//! index.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -21,23 +42,27 @@ use crate::schema::address_filter::{AddressFilter, keeps};
 use crate::write::row::RowKind;
 use crate::{Block, Database};
 
+/// Fetches blocks' changes, and remembers which access list methods and tracers the node has.
 pub(super) struct Fetcher<'a> {
     db: &'a Database,
     options: &'a Follow,
     source: &'a FollowedNode<'a>,
-    /// What the index drops need not be confirmed.
+    /// The index's address filter. Claims about an address that it drops need not be checked.
     pub only: Option<AddressFilter>,
     tracer: Tracer,
     access_lists: AccessLists,
+    /// Whether [`Event::UnprovenHeader`] has been reported, which happens only once.
     has_unproven: AtomicBool,
 }
 
-/// A block's trace, and the node's word on it.
+/// A block's trace, with the results of checking it against the node.
 struct Findings {
+    /// The diff of each transaction, in order.
     traced: Vec<Traced>,
+    /// The same diffs, summed up by account.
     account_traces: BTreeMap<Address, AccountTrace>,
     untraced: Untraced,
-    /// Accounts that the trace has wrong.
+    /// The accounts that the trace has wrong, whose values come from `facts` alone.
     redone: BTreeSet<Address>,
     facts: Facts,
 }
@@ -53,8 +78,11 @@ impl<'a> Fetcher<'a> {
         Self { db, options, source, only, tracer, access_lists, has_unproven: false.into() }
     }
 
-    /// `None` if the node does not have the block, or replaced it while it was being fetched.
-    /// `is_first` is for the block that begins an empty index.
+    /// Fetches the changes and the header of block `number`.
+    ///
+    /// Returns `None` if the node does not have the block, or replaced it while it was being
+    /// fetched. `is_first` marks the first block of an index without a base state, which also gets
+    /// the starting values of the addresses in the filter.
     pub fn block(&self, number: u64, chain: &Chain, is_first: bool) -> Attempt<Option<Block>> {
         let Some(header) = self.source.header(number)? else { return Ok(None) };
         let fetched = self.changes(&header, chain).and_then(|mut block| {
@@ -63,7 +91,8 @@ impl<'a> Fetcher<'a> {
             }
             Ok(block)
         });
-        // A reorg in between makes requests by hash fail, and those by number mix two blocks.
+        // A reorg during the fetch makes requests by hash fail, and makes requests by number mix
+        // data from two blocks. In both cases, check whether the node still has the same block.
         let needs_another_look = match fetched {
             Ok(_) => self.source.has_gone_by_number(),
             Err(FollowError::Refused(_)) => true,
@@ -83,8 +112,12 @@ impl<'a> Fetcher<'a> {
         Ok(Some(block.full_header(header.full)))
     }
 
-    /// States what each kept account held before the block, since no trace ever shows an idle one.
-    /// A contract's proxy slots are asked for too, which shows whether the list lacks its target.
+    /// Adds the balance, nonce and code that each address in the filter had before the block.
+    /// Otherwise an account that no transaction touches would stay unknown, since no trace shows
+    /// it.
+    ///
+    /// For a contract it also adds the slots in which a proxy keeps its target. Those show whether
+    /// the filter lacks that target.
     fn add_starting_values(&self, header: &NodeHeader, block: &mut Block) -> Attempt<()> {
         let kept = self.only.as_ref().map_or(&[][..], AddressFilter::addresses);
         let mut facts = Facts::default();
@@ -98,7 +131,7 @@ impl<'a> Fetcher<'a> {
         }));
         facts.learn(self.source, header, slots)?;
 
-        // Step 0 comes before the transactions. What the block has there already needs no repeating.
+        // Step 0 comes before the transactions. Skip the values that the block already has there.
         let stated: HashSet<_> = block
             .writes()
             .filter(|(_, _, step, _)| *step == 0)
@@ -112,12 +145,16 @@ impl<'a> Fetcher<'a> {
         Ok(())
     }
 
-    /// Asks outright, since a block without transactions fails on other requests first.
+    /// Whether the node lacks or forbids both tracers.
+    ///
+    /// This sends a trace request of its own. The refusal that the caller got may not show it,
+    /// because a block without transactions is never traced, and fails on other requests.
     pub fn lacks_tracer(&self, number: u64) -> bool {
         let header = self.source.header(number).ok().flatten();
         header.is_some_and(|header| self.tracer.is_missing(self.source, &header))
     }
 
+    /// Gets the block's changes from its access list, or else from its checked trace.
     fn changes(&self, header: &NodeHeader, chain: &Chain) -> Attempt<Block> {
         if let Some(block) = self.access_lists.block(self.db, self.source, header, chain)? {
             return Ok(block);
@@ -126,8 +163,12 @@ impl<'a> Fetcher<'a> {
         let mut findings = self.investigate(header, chain)?;
         let mut trace = Trace::default();
         let first_step = understand(&what, || findings.add_transactions(&mut trace))?;
+        // An extra diff after the last transaction, such as Erigon's for withdrawals, must not get
+        // a transaction index.
         let steps = &mut trace.block.transaction_steps;
         steps.end = steps.end.min(steps.start + header.transactions.len() as u32);
+        // Adding the transactions may have found nonce steps that suggest an EIP-7702 delegation.
+        // Fetching the code of those accounts settles what would otherwise become a doubt.
         trace.unsure_code.retain(|address| keeps(&self.only, address));
         let unsure = trace.unsure_code.iter().map(|address| (*address, Part::Code, Side::After));
         findings.facts.learn(self.source, header, unsure)?;
@@ -135,6 +176,7 @@ impl<'a> Fetcher<'a> {
         Ok(trace.block)
     }
 
+    /// Traces the block, and asks the node for the values that complete and check the trace.
     fn investigate(&self, header: &NodeHeader, chain: &Chain) -> Attempt<Findings> {
         let traced = self.tracer.trace(self.source, header, chain.has_state_sync)?;
         let transactions =
@@ -143,7 +185,8 @@ impl<'a> Fetcher<'a> {
         let untraced = Untraced::list(self.source, header, chain, &self.options.watched)?;
 
         let mut facts = Facts::default();
-        // The header's withdrawals are checked against balances that the probes vouch for.
+        // Withdrawal recipients are probed even if the index does not keep them, because
+        // `check_balances` relies on their traced balances.
         let matters = |(address, ..): &Question| {
             keeps(&self.only, address) || header.withdrawals.contains_key(address)
         };
@@ -159,7 +202,8 @@ impl<'a> Fetcher<'a> {
 }
 
 impl Findings {
-    /// Gives a step that is kept free before the first transaction.
+    /// Moves the transactions' diffs into `trace`, without the refuted accounts. Returns the step
+    /// that it reserves before the first transaction.
     fn add_transactions(&mut self, trace: &mut Trace) -> ReadResult<u32> {
         let first_step = trace.next_step()?;
         for Traced { mut transaction, .. } in self.traced.drain(..) {
@@ -171,11 +215,14 @@ impl Findings {
         Ok(first_step)
     }
 
-    /// Puts the node's values on either side of the transactions.
+    /// Adds the node's values to `trace`: those from before the block at `first_step`, and those
+    /// from after it at a step that follows all the transactions.
     fn add_facts(&self, trace: &mut Trace, first_step: u32) -> ReadResult<()> {
         let (wipe_step, last_step) = (trace.next_step()?, trace.next_step()?);
         let (block, facts) = (&mut trace.block, &self.facts);
-        // A chain may lack a system contract. A queue, though, can be written and reset in one block.
+        // Skip a system contract's slot that did not change, because the chain may not have that
+        // contract at all. But keep it if a transaction touched the contract: a request queue can
+        // be written by a transaction and reset by the system call within one block.
         let is_idle = |(address, part): &(Address, Part)| {
             let value = |side| facts.get(*address, *part, side);
             matches!(part, Part::Slot(_))
@@ -199,6 +246,8 @@ impl Findings {
         let unsure = delegates.map(|(address, _)| address).chain(&trace.unsure_code);
         values.extend(unsure.map(|address| (*address, Part::Code)));
         for (address, part) in values {
+            // The value before is written as a change to itself, so that the write path compares it
+            // with the last known value and records a gap if they differ.
             if let Some(before) = facts.get(address, part, Side::Before) {
                 part.state(&mut block.account_at(address, first_step), Some(before), before);
             }

@@ -1,6 +1,7 @@
-//! Asks the node for its `safe` and `finalized` blocks, which `serve` gives for those tags.
+//! Asks the node for its `safe` and `finalized` blocks, and stores their numbers so that `serve`
+//! can resolve those tags.
 //!
-//! The node must be asked before a round and the answer stored after it. The round checks that the
+//! The node must be asked before a round, and the answer stored after it. The round checks that the
 //! index is on the node's chain, so the numbers then name the same blocks in both.
 
 use std::time::{Duration, Instant};
@@ -12,16 +13,19 @@ use crate::schema::finality::Finality;
 use crate::schema::meta::Format;
 use crate::{Database, Result, U256};
 
-/// One slot. Ethereum moves them only once in 32 slots, and a free endpoint counts each request.
+/// How often to ask, which is once per beacon chain slot. Ethereum moves the two blocks only once
+/// in 32 slots, and a free endpoint counts each request.
 const INTERVAL: Duration = Duration::from_secs(12);
 
+/// Limits the requests for finality to one pair in each [`INTERVAL`].
 #[derive(Default)]
 pub(super) struct FinalityPoll {
     last_asked: Option<Instant>,
 }
 
 impl FinalityPoll {
-    /// `None` if it is too soon to ask again, or if the node does not say, as many chains do not.
+    /// Returns `None` if it is too soon to ask again, or if the node names no finalized block, as
+    /// on many chains. If it names no safe block, the finalized one stands in.
     pub fn ask(&mut self, node: &Node<'_>) -> Option<Finality> {
         if self.last_asked.is_some_and(|then| then.elapsed() < INTERVAL) {
             return None;
@@ -39,6 +43,8 @@ impl FinalityPoll {
 }
 
 impl Database {
+    /// Stores the two block numbers if they have changed. It skips an empty index, and one of
+    /// format 1, which has no place for them.
     pub(super) fn store_finality(&self, heard: Finality) -> Result<()> {
         let snapshot = self.snapshot()?;
         let has_room = snapshot.meta.format != Format::One && snapshot.head().is_some();

@@ -1,4 +1,10 @@
-//! The node being followed, and the ways of asking that it turns out to know.
+//! The follower's requests to its node, and what it has learned about the forms of request that the
+//! node supports.
+//!
+//! Requests name a block by hash where possible, because behind a load balancer a number can mean a
+//! block of another fork. Not every node accepts hashes, and no method lists what a node supports.
+//! So each [`Ability`] is discovered by trying the better form first. Once a request has had to use
+//! a number, `fetch.rs` reads each block's header a second time to rule out a reorg in between.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock, PoisonError};
@@ -13,17 +19,23 @@ use super::error::{Attempt, FollowError, understand};
 use super::header::{NodeHeader, cell};
 use crate::rpc::node::{Answer, Node, Reason, Refusal, Request};
 
-/// Whether the node can be asked in some better way. The first outcome holds for the run.
+/// Whether the node supports some preferred form of request. It starts as undecided, and the first
+/// decision holds for as long as the follower runs.
 #[derive(Default)]
 pub(super) struct Ability(OnceLock<bool>);
 
 impl Ability {
+    /// Whether the node is known not to support it.
     pub fn is_lacking(&self) -> bool {
         self.0.get() == Some(&false)
     }
 
-    /// Takes the `better` way, unless the node refuses it for one of `reasons` and yet takes the
-    /// `plain` one.
+    /// Makes a request in the `better` form if the node supports that, and otherwise in the `plain`
+    /// form.
+    ///
+    /// One success of `better` proves support, after which its refusals are ordinary errors. The
+    /// opposite decision is just as permanent, so it needs more evidence: `better` is refused for
+    /// one of `reasons`, `plain` then succeeds, and `better` is refused again.
     pub fn prefer<T>(
         &self,
         reasons: &[Reason],
@@ -40,6 +52,7 @@ impl Ability {
             Err(FollowError::Refused(refusal)) if is_lack(&refusal) => refusal,
             outcome => return outcome,
         };
+        // If both forms fail, nothing is decided. If both are unsupported, the message names both.
         let outcome = plain().map_err(|follow_error| match follow_error {
             FollowError::Refused(second) if first.reason == Reason::Unsupported => {
                 let is_news = second.reason == first.reason && second.cause != first.cause;
@@ -48,7 +61,8 @@ impl Ability {
             }
             follow_error => follow_error,
         })?;
-        // The refusal may have been a passing one, or of one backend among several.
+        // Try once more, since the first refusal may have been temporary, or have come from just
+        // one backend among several.
         match better() {
             Err(FollowError::Refused(refusal)) if is_lack(&refusal) => {}
             outcome => return outcome,
@@ -58,26 +72,32 @@ impl Ability {
     }
 }
 
-/// How a node may turn down a form of request that it does not know.
+/// The reasons with which a node may refuse a form of request that it does not know.
 pub(super) const UNKNOWN_FORM: &[Reason] =
     &[Reason::Unsupported, Reason::BadParams, Reason::Denied, Reason::NotRpc, Reason::Other];
 
-/// Which block's state: the parent's, or the block's own.
+/// Whether a value is from before a block (its parent's state) or after it (its own state).
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Side {
     Before,
     After,
 }
 
+/// The client for the node that is followed. The threads that fetch blocks share it.
 pub(super) struct FollowedNode<'a> {
     pub node: Node<'a>,
+    /// Passes an event to the caller of `follow`.
     pub report: &'a (dyn Fn(Event) + Sync),
+    /// The result of the method of the same name, once it is known.
     heeds_hashes: Mutex<Option<bool>>,
+    /// Whether state can be requested with an EIP-1898 block hash.
     state_by_hash: Ability,
     uncles_by_hash: Ability,
+    /// Set, and never cleared, once [`Self::by_number`] has been used.
     has_gone_by_number: AtomicBool,
 }
 
+/// Formats a number as a JSON-RPC quantity.
 pub(super) fn quantity(number: u64) -> String {
     format!("{number:#x}")
 }
@@ -98,13 +118,15 @@ impl<'a> FollowedNode<'a> {
         Ok(self.node.try_call(request)??)
     }
 
-    /// For what is `null` only at a node that lacks the block.
+    /// Sends a request whose result is `null` only if the node lacks the block, and turns that
+    /// `null` into a refusal.
     pub fn ask_of_block(&self, request: &Request) -> Attempt<Box<RawValue>> {
         let missing = || format!("{}: the node does not have the block", request.0);
         Ok(self.ask(request)?.ok_or_else(|| Refusal::new(Reason::NoBlock, missing()))?)
     }
 
-    /// A block's number as a parameter. Every use of one has to be checked against a reorg.
+    /// Formats a block's number as a parameter, and records that a request has named a block by
+    /// number. The answer to such a request has to be checked against a reorg.
     pub fn by_number(&self, number: u64) -> String {
         self.has_gone_by_number.store(true, Ordering::Relaxed);
         quantity(number)
@@ -114,8 +136,12 @@ impl<'a> FollowedNode<'a> {
         self.has_gone_by_number.load(Ordering::Relaxed)
     }
 
-    /// Some nodes read any parameter that is no number as "latest". Only a hash that no block has
-    /// gives them away.
+    /// Whether it is safe to pass a block hash where a block number is usual.
+    ///
+    /// Some nodes read any block parameter that is not a number as "latest", and so give wrong
+    /// values without an error. The only way to detect that is to ask about a hash that no block
+    /// has, and see whether a result comes back. A node that rejects all hashes passes this test,
+    /// which is harmless, because its refusals are visible.
     pub fn heeds_hashes(&self) -> Attempt<bool> {
         let mut known = self.heeds_hashes.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(heeds) = *known {
@@ -126,11 +152,13 @@ impl<'a> FollowedNode<'a> {
         Ok(*known.insert(!self.node.has_result(&request)?))
     }
 
+    /// Calls a method that takes no parameters and returns a quantity.
     pub fn number(&self, method: &'static str) -> Attempt<u64> {
         let result = self.ask(&(method, json!([])))?;
         understand(method, || cell(result.as_deref().unwrap_or(RawValue::NULL)).number("result"))
     }
 
+    /// Returns the header that the node has at this height, or `None` if it has no such block.
     pub fn header(&self, number: u64) -> Attempt<Option<NodeHeader>> {
         let result = self.ask(&("eth_getBlockByNumber", json!([quantity(number), false])))?;
         understand(format_args!("block {number}"), || {
@@ -138,8 +166,11 @@ impl<'a> FollowedNode<'a> {
         })
     }
 
-    /// Steps back from the head in growing strides and then bisects, so that a node which has
-    /// dropped its oldest headers is asked for none that is much older than the time.
+    /// Finds the first block whose timestamp is at least `timestamp`.
+    ///
+    /// It steps back from the head in doubling strides until it passes that time, and then bisects.
+    /// A plain bisection of the whole chain would ask for very old headers, which the node may have
+    /// dropped.
     pub fn first_block_since(&self, timestamp: u64) -> Attempt<u64> {
         let is_since = |block: u64| -> Attempt<bool> {
             let missing =
@@ -151,6 +182,8 @@ impl<'a> FollowedNode<'a> {
             let cause = format!("its newest block, {since}, is older than the time to start from");
             return Err(self.node.error(cause).into());
         }
+        // `since` is the oldest block known to be late enough, and `before` is the newest one known
+        // to be too early.
         let mut before = None;
         while since > before.map_or(0, |block| block + 1) {
             let probe =
@@ -184,7 +217,8 @@ impl<'a> FollowedNode<'a> {
         })
     }
 
-    /// Makes requests that lack only their last parameter, the block.
+    /// Requests state values from before or after the block of `header`, and returns the answers in
+    /// order. Each request in `asks` lacks its last parameter, the block, which this adds.
     pub fn state(&self, header: &NodeHeader, asks: &[(Request, Side)]) -> Attempt<Vec<Answer>> {
         let ask = |before: serde_json::Value, after: serde_json::Value| {
             let complete = |((method, params), side): &(Request, Side)| {

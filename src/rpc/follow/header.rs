@@ -1,4 +1,8 @@
-//! A block's header, as a node gives it.
+//! Parses the reply to `eth_getBlockByNumber`, requested without whole transactions.
+//!
+//! The result holds the header that the index stores, and what the follower needs to fetch and
+//! check the block's changes. Forks are recognised by the fields that a header has, so tracing
+//! needs no fork schedule.
 
 use std::collections::BTreeMap;
 
@@ -25,6 +29,7 @@ struct Withdrawal<'a> {
     amount: Option<&'a RawValue>,
 }
 
+/// The members of the reply that the follower itself uses. For some, only their presence matters.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Written<'a> {
@@ -43,32 +48,39 @@ struct Written<'a> {
     block_access_list_hash: Option<IgnoredAny>,
 }
 
+/// A block's header, with the lists from its body that the node sends along.
 pub(super) struct NodeHeader {
     pub number: u64,
     pub hash: B256,
     pub parent: B256,
     pub timestamp: u64,
-    /// What the index keeps.
+    /// The header as the index stores it.
     pub full: FullHeader,
+    /// What the index stores of the body, such as its size and its transactions' hashes.
     pub body: Body,
     pub miner: Option<Address>,
+    /// The transactions' hashes, as the node spelled them.
     pub transactions: Vec<String>,
+    /// The number of uncles.
     pub uncles: usize,
-    /// The wei that each recipient gets in all.
+    /// The total in wei that each recipient gets.
     pub withdrawals: BTreeMap<Address, U256>,
-    /// From Cancun on, when a contract that outlives its first transaction is also there for good.
+    /// True from Cancun on. That fork also brought EIP-6780, under which a contract can be deleted
+    /// only by the transaction that created it.
     pub has_beacon_root: bool,
-    /// From Prague on.
+    /// True from Prague on, which brought the request queues and EIP-2935.
     pub has_requests: bool,
-    /// From Amsterdam on.
+    /// True from Amsterdam on, which brought EIP-7928's access lists.
     pub has_access_list: bool,
 }
 
+/// Wraps a JSON value so that the dump readers' value parsers can read it.
 pub(super) fn cell(raw: &RawValue) -> Cell<'_> {
     Cell::of_json(raw.get().as_bytes())
 }
 
 impl NodeHeader {
+    /// Parses the reply for block `number`, and fails if it is about another block.
     pub fn parse(number: u64, json: &RawValue) -> ReadResult<Self> {
         let written: Written<'_> = serde_json::from_str(json.get())?;
         let stated = written.number.map(|raw| cell(raw).number("number")).transpose()?;
@@ -105,7 +117,8 @@ impl NodeHeader {
         })
     }
 
-    /// Gives the header to a block that the index has from a dump, which may omit its payments.
+    /// Stores this header for a block that the index got from a dump. The dump may have omitted the
+    /// block's reward or withdrawals, in which case this raises doubts about those balances.
     pub fn add_to_index(&self, writer: &mut Writer<'_>) -> Result<()> {
         let (block, chain) = (self.number as u32, Chain::of(writer.meta.chain_id));
         let withdrawn_to = Vec::from_iter(self.credits(chain).map(|(address, _)| *address));
@@ -117,12 +130,14 @@ impl NodeHeader {
         writer.add_header(block, self.full.trusted_brief(), self.full.clone(), || "the node".into())
     }
 
-    /// The withdrawals that must show in a balance.
+    /// Returns the withdrawals that must show in a balance: those above zero, and none at all on a
+    /// chain that pays them in a token.
     pub fn credits(&self, chain: &Chain) -> impl Iterator<Item = (&Address, &U256)> {
         let is_paid = chain.withdraws_ether;
         self.withdrawals.iter().filter(move |(_, wei)| is_paid && !wei.is_zero())
     }
 
+    /// Makes the refusal for a `balance` after this block that the amount `withdrawn` rules out.
     pub fn contradiction(&self, address: Address, balance: U256, withdrawn: U256) -> Refusal {
         let cause = format!(
             "its balance of {address:#x} after block {}, {balance} wei, contradicts the header's withdrawals of {withdrawn} wei; it may have pruned that state",
@@ -131,7 +146,7 @@ impl NodeHeader {
         Refusal::new(Reason::NoState, cause)
     }
 
-    /// What Polygon's nodes call the block's state sync, where it is no real transaction.
+    /// Returns the pseudo-transaction hash that Polygon's nodes derive for this block's state sync.
     pub fn state_sync_hash(&self) -> String {
         let parts = [b"matic-bor-receipt-", &self.number.to_be_bytes()[..], &self.hash[..]];
         keccak256(parts.concat()).to_string()

@@ -1,4 +1,8 @@
-//! What a caller says to `follow`, and hears from it.
+//! The public interface of `follow`: the options that a caller sets, and the events that it
+//! receives.
+//!
+//! [`Follow`] also makes the client and the retry policy from its options, and offers a few queries
+//! that help to choose a range of blocks before following starts.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,8 +20,8 @@ use crate::{ChainSpec, Result};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BlockSource {
-    /// Executes if the index's head was executed, or if the node turns out to have no tracer.
-    /// Otherwise it traces.
+    /// Executes blocks if the index's head was executed, or if the node turns out to have no
+    /// tracer. Otherwise it traces them.
     Auto,
     /// Fetches plain blocks and executes them. The index must have a complete and certain state.
     Execute,
@@ -25,7 +29,28 @@ pub enum BlockSource {
     Trace,
 }
 
-/// Which node to [`follow`](crate::Database::follow), and how. Its `Debug` leaves the URL out.
+/// Which node to [`follow`](crate::Database::follow), and how. Its `Debug` output leaves out the
+/// URL, which may hold an API key.
+///
+/// # Examples
+///
+/// Index the node's newest 100 blocks, and then return:
+///
+/// ```no_run
+/// use blockseek::Database;
+/// use blockseek::rpc::{Event, Follow};
+///
+/// let db = Database::create("recent-index")?;
+/// let follow = Follow::new("http://localhost:8545");
+/// let newest = follow.node_head()?;
+///
+/// db.follow(&follow.from(newest.saturating_sub(99)).to(newest), |event| {
+///     if let Event::Indexed { head, .. } = event {
+///         println!("indexed up to block {head}");
+///     }
+/// })?;
+/// # Ok::<(), blockseek::Error>(())
+/// ```
 #[derive(Clone)]
 #[must_use]
 pub struct Follow {
@@ -57,7 +82,7 @@ impl std::fmt::Debug for Follow {
 }
 
 impl Follow {
-    /// Follows the node at this HTTP or HTTPS URL, without end.
+    /// Follows the node at this HTTP or HTTPS URL, by default until it is stopped.
     pub fn new(url: impl Into<String>) -> Self {
         Self {
             url: url.into(),
@@ -78,43 +103,46 @@ impl Follow {
         }
     }
 
-    /// The first block for an empty index, in place of block 1. Any other goes on from its head.
+    /// Sets the first block for an empty index. The default is block 1. An index that has blocks
+    /// ignores this, and resumes after its head.
     pub fn from(self, block: impl Into<Option<u64>>) -> Self {
         Self { from: block.into(), ..self }
     }
 
-    /// Returns once this block is indexed.
+    /// Makes `follow` return once this block is indexed. It then also gives up on a node that stays
+    /// busy or unreachable, where it would otherwise retry forever.
     pub fn to(self, block: impl Into<Option<u64>>) -> Self {
         Self { to: block.into(), ..self }
     }
 
-    /// Prunes all but the state of the newest `blocks`. A deeper reorg cannot be undone.
+    /// Prunes the index as it grows, so that it keeps the state of only the newest `blocks`, and at
+    /// least one. A reorg that goes deeper than that cannot be undone.
     pub fn keep(self, blocks: impl Into<Option<u64>>) -> Self {
         Self { keep: blocks.into().map(|blocks| blocks.max(1)), ..self }
     }
 
-    /// Asks at every block for the balance, nonce and code of one more account, for a chain that
-    /// changes them where no trace shows it.
+    /// Adds an account whose balance, nonce and code are fetched at every block that is read from a
+    /// tracer. Use it on a chain that changes an account in ways that no trace shows.
     pub fn watch(mut self, address: Address) -> Self {
         self.watched.insert(address);
         self
     }
 
-    /// Has an empty index keep just these addresses, as [`LoadOptions::only`] does. The node is
-    /// asked for the balance, nonce and code that each starts with.
+    /// Makes an empty index keep only these addresses, as [`LoadOptions::only`] does. The node is
+    /// asked for the balance, nonce and code that each of them starts with.
     ///
     /// [`LoadOptions::only`]: crate::LoadOptions::only
     pub fn only(self, addresses: impl IntoIterator<Item = Address>) -> Self {
         Self { only: Some(addresses.into_iter().collect()), ..self }
     }
 
-    /// Refuses a node of another chain, and keeps this one's schedule, as
-    /// [`set_chain`](crate::Database::set_chain) does.
+    /// Stores this chain's id and fork schedule, as [`set_chain`](crate::Database::set_chain) does,
+    /// and refuses a node of another chain.
     pub fn chain(self, chain: ChainSpec) -> Self {
         Self { chain: Some(chain), ..self }
     }
 
-    /// Where each block's changes come from, in place of [`BlockSource::Auto`].
+    /// Sets where each block's changes come from. The default is [`BlockSource::Auto`].
     pub fn source(self, source: BlockSource) -> Self {
         Self { source, ..self }
     }
@@ -129,38 +157,52 @@ impl Follow {
         Self { keeps_transaction_hashes: keep, ..self }
     }
 
-    /// Blocks fetched at once, in place of 8; at most 256.
+    /// Sets how many blocks are fetched at once, from 1 to 256. The default is 8.
     pub fn in_flight(self, blocks: usize) -> Self {
         Self { in_flight: blocks.clamp(1, 256), ..self }
     }
 
-    /// The wait between looks at the node's head, in place of a second.
+    /// Sets how long to wait before asking again when the node has no new block. The default is one
+    /// second.
     pub fn poll(self, poll: Duration) -> Self {
         Self { poll, ..self }
     }
 
-    /// The time that one request may take, in place of a minute.
+    /// Sets the time limit for one request. The default is one minute.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
 
-    /// Serves `/health` and `/metrics` meanwhile, at an address such as `127.0.0.1:9100`.
+    /// Serves `/health` and `/metrics` while following, at an address such as `127.0.0.1:9100`.
     pub fn listen(self, address: impl Into<String>) -> Self {
         Self { listen: Some(address.into()), ..self }
     }
 
-    /// Returns, without an error, soon after `flag` is set.
+    /// Makes `follow` return, without an error, soon after `flag` is set.
     pub fn stop_on(self, flag: Arc<AtomicBool>) -> Self {
         Self { stop: flag, ..self }
     }
 
     /// Asks the node for the number of its newest block.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Node`](crate::Error::Node) if the node gives no usable answer within a limited
+    ///   number of tries.
+    /// - [`Error::Invalid`](crate::Error::Invalid) if the URL is malformed.
+    /// - [`Error::Interrupted`](crate::Error::Interrupted) if the [stop flag](Self::stop_on) is set
+    ///   while it waits to retry.
     pub fn node_head(&self) -> Result<u64> {
+        // Setting any last block limits the retries.
         self.clone().to(0).wait_for_node(drop)
     }
 
-    /// As [`node_head`](Self::node_head), but waits for a busy node as following would, and tells
-    /// `report` why.
+    /// Like [`node_head`](Self::node_head), but waits for a busy node as long as `follow` would,
+    /// which is forever unless [`to`](Self::to) is set. It calls `report` before each retry.
+    ///
+    /// # Errors
+    ///
+    /// The same as for [`node_head`](Self::node_head).
     pub fn wait_for_node(&self, report: impl Fn(Event) + Sync) -> Result<u64> {
         let source = self.connect(&report)?;
         self.patience(false).persist(&source.node, || source.number("eth_blockNumber"))
@@ -169,19 +211,23 @@ impl Follow {
     /// Asks the node for its first block at or after `timestamp`, in seconds since 1970.
     ///
     /// # Errors
-    /// Fails with [`Error::Node`](crate::Error::Node) if it has no such block yet, or no longer has
-    /// the headers that would tell.
+    ///
+    /// [`Error::Node`](crate::Error::Node) if the node has no such block yet, or no longer has the
+    /// headers that the search needs. It can also fail as [`node_head`](Self::node_head) does.
     pub fn first_block_since(&self, timestamp: u64) -> Result<u64> {
         let once = self.clone().to(0);
         let source = once.connect(&drop)?;
         once.patience(false).persist(&source.node, || source.first_block_since(timestamp))
     }
 
+    /// Returns the retry policy for refusals. `has_worked` says whether the node has already
+    /// answered a request properly.
     pub(super) fn patience(&self, has_worked: bool) -> Patience {
         let first_wait = self.poll.max(Duration::from_millis(1));
         Patience { is_endless: self.to.is_none(), has_worked, first_wait }
     }
 
+    /// Makes the client for the node. It sends no request yet.
     pub(super) fn connect<'a>(
         &'a self,
         report: &'a (dyn Fn(Event) + Sync),
@@ -207,28 +253,29 @@ pub enum Event {
     /// Blocks were committed.
     #[non_exhaustive]
     Indexed {
-        /// The index's head now.
+        /// The index's new head.
         head: u64,
-        /// The node's.
+        /// The node's head when these blocks were fetched.
         node_head: u64,
     },
-    /// The node took another fork, and the index went back to join it.
+    /// The node switched to another fork, and the index undid its blocks of the old one.
     #[non_exhaustive]
     Reorg {
         /// The newest block that both forks have.
         ancestor: u64,
-        /// Blocks undone.
+        /// The number of blocks that were undone.
         depth: u64,
     },
     /// A request failed, and will be made again.
     #[non_exhaustive]
     Retrying {
-        /// Why, without any secret from the URL.
+        /// Why it failed, without any secret from the URL.
         cause: String,
-        /// The wait before that.
+        /// The wait before the next try.
         wait: Duration,
     },
-    /// The node has no prestateTracer. Its stateDiff shows less, so more has to be asked.
+    /// The node has no `prestateTracer`, so `stateDiff` traces are used. Those show less, so more
+    /// values have to be requested separately.
     UsingStateDiff,
     /// The node has no tracer at all, so its blocks are executed from now on.
     UsingExecution,
@@ -238,8 +285,9 @@ pub enum Event {
         /// That block.
         block: u64,
     },
-    /// A header does not hash to its stated hash, as on a chain whose headers have other fields.
-    /// It is kept as the node gave it, and no later one is reported.
+    /// A header does not hash to its stated hash, as happens on a chain whose headers have other
+    /// fields than Ethereum's. It is stored as the node gave it. Only the first such header is
+    /// reported.
     #[non_exhaustive]
     UnprovenHeader {
         /// Its block.
@@ -251,7 +299,7 @@ pub enum Event {
         /// What the index will lack.
         hidden: &'static str,
     },
-    /// A kept address is a proxy for one that is not kept.
+    /// An address that the index keeps is a proxy for a contract that it does not keep.
     #[non_exhaustive]
     MissingProxyTarget {
         /// A sentence that names both, and the remedy.
@@ -260,7 +308,7 @@ pub enum Event {
     /// `/health` and `/metrics` are being served.
     #[non_exhaustive]
     Listening {
-        /// Where, with the port that was taken for port 0.
+        /// The bound address. If port 0 was asked for, this has the port that the system chose.
         address: std::net::SocketAddr,
     },
 }

@@ -1,7 +1,9 @@
-//! Gets a block with its transactions and uncles from a node, and encodes it as a chain dump would.
+//! Fetches a block with its transactions and uncles from a node, and encodes it as RLP, as a chain
+//! dump has it.
 //!
-//! It then goes through the same decoding and checks as a file's, so nothing that the node says
-//! about it is taken on trust: not a transaction's hash, nor its sender.
+//! `execution.rs` then puts it through the same decoding and checks as a block from a file. So
+//! nothing that the node says about the block is taken on trust, not even a transaction's hash or
+//! its sender.
 
 use alloy_consensus::{BlockBody, Header, TxEnvelope};
 use alloy_eips::eip4895::Withdrawals;
@@ -12,6 +14,7 @@ use serde_json::json;
 use super::error::{Attempt, understand};
 use super::followed_node::{FollowedNode, quantity};
 
+/// The members of an `eth_getBlockByNumber` reply that are needed besides the header's fields.
 #[derive(Deserialize)]
 struct Reply {
     hash: B256,
@@ -22,10 +25,11 @@ struct Reply {
     withdrawals: Option<Withdrawals>,
 }
 
-/// Ethereum allows two. The limit keeps a forged list from causing endless requests.
+/// The most uncles to fetch for a block. Ethereum allows two. The limit keeps a forged list from
+/// causing endless requests.
 const MOST_UNCLES: usize = 16;
 
-/// `None` if the node does not have the block.
+/// Returns the block's RLP, or `None` if the node does not have the block.
 pub(super) fn fetch(source: &FollowedNode<'_>, number: u64) -> Attempt<Option<Vec<u8>>> {
     let request = ("eth_getBlockByNumber", json!([quantity(number), true]));
     let Some(json) = source.ask(&request)? else { return Ok(None) };
@@ -51,7 +55,8 @@ pub(super) fn fetch(source: &FollowedNode<'_>, number: u64) -> Attempt<Option<Ve
         let what = format_args!("uncle {index} of block {number}");
         ommers.push(understand(what, || Ok(serde_json::from_str::<Header>(uncle.get())?))?);
     }
-    // Some nodes list no withdrawals for a block that has none, and some list none before Shanghai.
+    // The header decides whether the body has a list of withdrawals. Some nodes omit an empty list,
+    // and others give one even before Shanghai.
     let withdrawals = header.withdrawals_root.map(|_| reply.withdrawals.unwrap_or_default());
     let body = BlockBody { transactions: reply.transactions, ommers, withdrawals };
     Ok(Some(alloy_rlp::encode(body.into_block(header))))

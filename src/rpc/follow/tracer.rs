@@ -1,4 +1,8 @@
-//! Gets the trace of a block's transactions, from the best tracer that the node has.
+//! Gets a state diff for each transaction of a block, from the best tracer that the node has.
+//!
+//! It prefers geth's `prestateTracer` in diff mode, and falls back to the Parity-style `stateDiff`
+//! only if the node lacks or forbids the first. It checks that the diffs belong to the transactions
+//! that the header lists. Whether their contents are right is checked later, in `confirm.rs`.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -14,16 +18,18 @@ use super::header::NodeHeader;
 use crate::dump::reply::Transaction;
 use crate::rpc::node::{Reason, Refusal};
 
-/// How a node turns down a tracer that it lacks, or keeps from this caller.
+/// The reasons with which a node refuses a tracer that it lacks, or does not offer to this caller.
 const NO_TRACER: &[Reason] = &[Reason::Unsupported, Reason::Denied];
 
+/// The result of `prestateTracer` for one transaction. Both members are missing if the node ignored
+/// `diffMode`.
 #[derive(Deserialize)]
 struct Sides {
     pre: Option<Box<RawValue>>,
     post: Option<Box<RawValue>>,
 }
 
-/// One transaction, from either tracer.
+/// One transaction's element in the reply of either tracer.
 #[derive(Deserialize)]
 struct Entry {
     #[serde(rename = "stateDiff")]
@@ -34,19 +40,23 @@ struct Entry {
     hash: Option<String>,
 }
 
+/// One transaction's parsed diff.
 pub(super) struct Traced {
+    /// The transaction's hash, which not every node includes.
     hash: Option<String>,
     pub transaction: Transaction,
 }
 
+/// Requests traces, and remembers which tracers and forms of request the node supports.
 #[derive(Default)]
 pub(super) struct Tracer {
-    /// For one transaction. geth would allow it 5 s.
+    /// The `timeout` option for tracing one transaction, such as `60s`. geth's default is only 5 s.
     time_limit: String,
     takes_time_limit: Ability,
     has_prestate: Ability,
     prestate_by_hash: Ability,
     state_diff_by_hash: Ability,
+    /// Whether [`Event::UsingStateDiff`] has been reported, which happens only once.
     has_warned: AtomicBool,
 }
 
@@ -55,7 +65,11 @@ impl Tracer {
         Self { time_limit: format!("{}s", timeout.as_secs().clamp(60, 86_400)), ..Self::default() }
     }
 
-    /// `has_state_sync` allows for a last transaction that the chain itself made up.
+    /// Returns the diffs of the block's transactions, in order. Extra diffs that belong to no
+    /// transaction may follow them.
+    ///
+    /// `has_state_sync` says that the chain may end a block with a system transaction, whose diff
+    /// may then be missing.
     pub fn trace(
         &self,
         source: &FollowedNode<'_>,
@@ -72,7 +86,8 @@ impl Tracer {
         let checked = traced.and_then(|traced| {
             let is_whole = is_of_block(&traced, &header.transactions)
                 || lacks_only_state_sync(source, header, &traced, has_state_sync)?;
-            // By number, a backend that lags or is on another fork answers so.
+            // This happens if the block was requested by number, and the backend that answered lags
+            // or is on another fork.
             let wrong = || Refusal::new(Reason::Other, "the trace is not of its transactions");
             Ok(is_whole.then_some(traced).ok_or_else(wrong)?)
         });
@@ -91,6 +106,7 @@ impl Tracer {
         matches!(outcome, Err(FollowError::Refused(refusal)) if NO_TRACER.contains(&refusal.reason))
     }
 
+    /// Traces with `prestateTracer`, or with `stateDiff` if the node lacks that.
     fn with_either(&self, source: &FollowedNode<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
         let (prestate, state_diff) =
             (|| self.prestate(source, header), || self.state_diff(source, header));
@@ -126,6 +142,7 @@ impl Tracer {
     }
 }
 
+/// Sends one trace request, and parses each element of the reply.
 fn read(source: &FollowedNode<'_>, method: &'static str, params: Value) -> Attempt<Vec<Traced>> {
     let result = source.ask_of_block(&(method, params))?;
     let entries: Vec<Entry> = understand(method, || Ok(serde_json::from_str(result.get())?))?;
@@ -156,6 +173,7 @@ fn read(source: &FollowedNode<'_>, method: &'static str, params: Value) -> Attem
     entries.into_iter().map(read_entry).collect()
 }
 
+/// Whether `traced` begins with one diff for each of `hashes`. A diff without a hash matches any.
 fn starts_with(traced: &[Traced], hashes: &[String]) -> bool {
     traced.len() >= hashes.len()
         && traced.iter().zip(hashes).all(|(traced, hash)| {
@@ -167,14 +185,17 @@ fn is_zero(hex: &str) -> bool {
     hex.trim_start_matches(['0', 'x']).is_empty()
 }
 
-/// Erigon may append an entry for withdrawals, which has no hash.
+/// Whether `traced` covers exactly the transactions in `hashes`. Further diffs are allowed if their
+/// hash is missing or zero, because Erigon may append one for the withdrawals.
 fn is_of_block(traced: &[Traced], hashes: &[String]) -> bool {
     starts_with(traced, hashes)
         && traced[hashes.len()..].iter().all(|extra| extra.hash.as_deref().is_none_or(is_zero))
 }
 
-/// Polygon's nodes list a state sync as the last transaction, but leave it out of the trace, or
-/// give it another hash there.
+/// Whether the trace differs from the header only in a final state sync transaction.
+///
+/// Polygon's nodes list a state sync as the block's last transaction, but leave it out of the trace
+/// or give it another hash there.
 fn lacks_only_state_sync(
     source: &FollowedNode<'_>,
     header: &NodeHeader,
@@ -191,7 +212,8 @@ fn lacks_only_state_sync(
     if !has_state_sync {
         return Ok(false);
     }
-    // Since the Madhugiri fork it has an ordinary hash, but still no sender.
+    // Since the Madhugiri fork, a state sync has an ordinary hash, but it still has no sender. If
+    // the node cannot show the transaction, it is assumed to be a state sync.
     let transaction = match source.node.try_call(&("eth_getTransactionByHash", json!([last])))? {
         Err(refusal) if refusal.reason != Reason::Unsupported => return Err(refusal.into()),
         answer => answer.ok().flatten(),

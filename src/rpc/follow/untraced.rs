@@ -1,4 +1,9 @@
-//! What a block may change outside its transactions.
+//! Lists the values that a block may change outside its transactions, where no trace shows them.
+//!
+//! These are the balances that rewards, withdrawals, fee vaults and the DAO fork affect, the slots
+//! that system calls write, and the accounts that the user watches. The follower does not compute
+//! them. It asks the node for each before and after the block, and checks the balances against the
+//! header as far as it can.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,29 +18,38 @@ use crate::chain::{Chain, OP_STACK};
 use crate::rpc::node::{Reason, Refusal};
 use crate::schema::encoding::word_of_u64;
 
-/// EIP-4788 and EIP-2935 keep their rings in these.
+/// The EIP-4788 contract, which keeps timestamps and beacon roots in two ring buffers.
 const BEACON_ROOTS: Address = address!("000F3df6D732807Ef1319fB7B8bB8522d0Beac02");
+/// The EIP-2935 contract, which keeps block hashes in a ring buffer.
 const BLOCK_HASHES: Address = address!("0000F90827F1C53a10cb7A02335B175320002935");
+/// The number of slots in each of those ring buffers.
 const RING_LENGTH: u64 = 8191;
-/// EIP-7002's withdrawals, EIP-7251's consolidations, and EIP-8282's builder deposits and exits.
+/// The contracts that queue EIP-7002's withdrawals, EIP-7251's consolidations, and EIP-8282's
+/// builder deposits and exits.
 const REQUEST_QUEUES: [Address; 4] = [
     address!("00000961Ef480Eb55e80D19ad83579A64c007002"),
     address!("0000BBdDc7CE488642fb579F8B00f3a590007251"),
     address!("0000BFF46984E3725691FA540A8C7589300D8282"),
     address!("000064D678505AD48F8CCB093BC65613800E8282"),
 ];
-/// A queue's excess, count, head and tail, which the system call after each block rewrites.
+/// A queue's first four slots hold its excess, count, head and tail. The system call at the end of
+/// each block rewrites them.
 const QUEUE_SLOTS: u64 = 4;
 
+/// What one block may change outside its transactions.
 pub(super) struct Untraced {
-    /// Paid after the last transaction, by an amount that the header does not give.
+    /// The fee recipient and the uncles' miners. They may be paid after the last transaction, by an
+    /// amount that the header does not give.
     miners: BTreeSet<Address>,
-    /// Their ether may move unseen before or amid the transactions, too.
+    /// Accounts whose ether may also move before or between the transactions without showing in the
+    /// trace: fee vaults, the accounts of the DAO fork, and watched accounts.
     pub irregular: BTreeSet<Address>,
+    /// Every value to request from the node.
     pub values: BTreeSet<(Address, Part)>,
 }
 
 impl Untraced {
+    /// Works out the values from the header. It asks the node only for the uncles' miners.
     pub fn list(
         source: &FollowedNode<'_>,
         header: &NodeHeader,
@@ -44,7 +58,8 @@ impl Untraced {
     ) -> Attempt<Self> {
         let uncles = (0..header.uncles as u64).map(|index| source.uncle_miner(header, index));
         let miners = uncles.chain(header.miner.map(Ok)).collect::<Attempt<BTreeSet<_>>>()?;
-        // Every OP Stack chain, in the table or not, makes a vault its fee recipient.
+        // Every OP Stack chain makes a vault its fee recipient, so this also recognises those that
+        // are not in the table of known chains.
         let is_op_stack = header.miner.is_some_and(|miner| OP_STACK.fee_vaults.contains(&miner));
         let vaults = if is_op_stack { OP_STACK.fee_vaults } else { chain.fee_vaults };
         let forked = chain.irregular_transfer.filter(|(block, _)| *block == header.number);
@@ -70,13 +85,19 @@ impl Untraced {
         Ok(Self { miners, irregular, values })
     }
 
-    /// Asking for the value before as well tells a real change from a gap in earlier blocks.
+    /// Returns the queries for each value, both before and after the block. The value before
+    /// distinguishes a change in this block from one that earlier blocks hid, which is a gap.
     pub fn questions(&self) -> impl Iterator<Item = Question> {
         self.values.iter().flat_map(|(address, part)| on_both_sides(*address, *part))
     }
 
-    /// Withdrawals come last, so each recipient ends with what the transactions left it, and its
-    /// withdrawals. Some nodes answer 0, and no error, for a state that they have pruned.
+    /// Checks that the node's balances are plausible, because some nodes answer 0 and no error for
+    /// state that they have pruned.
+    ///
+    /// Withdrawals come last in a block. So each recipient must end with the balance that the
+    /// transactions left it, plus its withdrawals. A miner may end with more. For a refuted account
+    /// (`redone`) or an irregular one, the trace is unreliable, and only the withdrawals are a sure
+    /// minimum.
     pub fn check_balances(
         &self,
         header: &NodeHeader,
@@ -102,6 +123,8 @@ impl Untraced {
                 return Err(header.contradiction(*address, after, *wei));
             }
         }
+        // This check also works in a block without withdrawals. Nothing takes ether from a miner
+        // after the transactions, so its balance cannot drop to zero then.
         for miner in &self.miners {
             if let Some(left) = traced(miner).filter(|left| !left.is_zero())
                 && facts.balance(*miner, Side::After) == Some(U256::ZERO)
