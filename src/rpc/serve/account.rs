@@ -1,4 +1,8 @@
-//! The standard methods that read one value.
+//! The standard methods that read an account's fields and slots, and those that identify the chain
+//! and the server.
+//!
+//! A node's reply has no way to mark a value as doubtful. So a value that is unknown or uncertain,
+//! and that cannot be filled in from a node, is an error.
 
 use std::collections::BTreeMap;
 
@@ -31,11 +35,12 @@ pub(super) fn block_number(call: &Call<'_>) -> Answer {
     answer(format!("{:#x}", call.snapshot.meta.span()?.head))
 }
 
-/// The account and the block of `[address, block]`.
+/// Parses the parameters `[address, block]`.
 fn place(call: &Call<'_>) -> Result<(Address, u64), RpcError> {
     Ok((params::address(call[0].as_str())?, call.block(&call[1])?))
 }
 
+/// Reads one field of the account that the parameters name. For the code, it gives the hash.
 fn word(call: &Call<'_>, field: Field) -> Result<B256, RpcError> {
     let (address, block) = place(call)?;
     Ok(call.archive.certain(ValueKey::field(address, field), block)?.0)
@@ -85,6 +90,7 @@ pub(super) fn storage(call: &Call<'_>) -> Answer {
     answer(slot_text(call, address, slot, call.block(&call[2])?)?)
 }
 
+/// `eth_getStorageValues`, which reads many slots of many accounts at one block.
 pub(super) fn storage_values(call: &Call<'_>) -> Answer {
     let malformed = || {
         RpcError::invalid("the request is an object of addresses, each with a list of storage keys")

@@ -1,4 +1,9 @@
-//! Which web pages may call the server.
+//! Decides which web pages may call the server.
+//!
+//! The server has no authentication, and any page that a user visits can send requests to
+//! 127.0.0.1. Two checks keep such pages from reading the index. CORS headers are sent only for the
+//! origins that are allowed. And the `Host` header is checked, which defeats DNS rebinding.
+//! `http.rs` applies both.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -13,14 +18,19 @@ use crate::{Error, Result};
 
 const ANY: &str = "*";
 
-/// The names that a browser may call the server by. Any page can point a name of its own at
-/// 127.0.0.1, and would then pass for the server's own origin.
+/// The host names by which a browser may address the server.
+///
+/// Any site can point a name of its own at 127.0.0.1 (DNS rebinding). The browser then treats the
+/// server as that site's own origin, so CORS does not protect it.
 pub(super) struct Hosts {
+    /// The names that are allowed besides the loopback ones, as [`host_name`] spells them.
     allowed: Vec<String>,
+    /// If it is false, every name is allowed.
     is_checked: bool,
 }
 
-/// Without the port, in the one spelling that is compared.
+/// Normalises a host for comparison: in lower case, and without its port or a final dot. Returns
+/// `None` if it is malformed.
 fn host_name(authority: &str) -> Option<String> {
     let parsed: Authority = authority.parse().ok().filter(|_| !authority.contains('@'))?;
     Some(parsed.host().trim_end_matches('.').to_ascii_lowercase()).filter(|name| !name.is_empty())
@@ -33,6 +43,7 @@ fn is_loopback(name: &str) -> bool {
 }
 
 impl Hosts {
+    /// Names are checked if the server listens on loopback or if any are given, unless one is `*`.
     pub fn new(listening: IpAddr, allowed: &[String]) -> Result<Self> {
         let is_checked = (listening.to_canonical().is_loopback() || !allowed.is_empty())
             && !allowed.iter().any(|host| host == ANY);
@@ -48,6 +59,7 @@ impl Hosts {
         Ok(Self { allowed, is_checked })
     }
 
+    /// Whether the request addresses the server by an allowed name.
     pub fn allow<B>(&self, request: &Request<B>) -> bool {
         if !self.is_checked {
             return true;
@@ -60,13 +72,16 @@ impl Hosts {
     }
 }
 
-/// A browser puts `Origin` on every POST, and no page can take it off. `Sec-Fetch-Mode` is no sign
-/// of one: Node's `fetch` sends that too.
+/// Whether the request has a header that shows it to be a browser's.
+///
+/// A browser puts `Origin` on every POST, and a page cannot remove it. `Sec-Fetch-Mode` is not used
+/// as a sign, because the `fetch` of Node.js sends that too.
 pub(super) fn is_from_browser<B>(request: &Request<B>) -> bool {
     request.headers().contains_key(ORIGIN) || request.headers().contains_key("sec-fetch-site")
 }
 
-/// `text` as a browser spells it in `Origin`.
+/// Normalises `text` to the form that a browser sends in `Origin`, which has no default port.
+/// Returns `None` if it is not an origin.
 fn origin(text: &str) -> Option<HeaderValue> {
     let uri: Uri = text.trim().to_ascii_lowercase().parse().ok()?;
     let (scheme, mut authority) = (uri.scheme_str()?, uri.authority()?.as_str());
@@ -79,7 +94,8 @@ fn origin(text: &str) -> Option<HeaderValue> {
     format!("{scheme}://{authority}").parse().ok()
 }
 
-/// `None` without origins: a browser then keeps every other site's pages from calling.
+/// Builds the CORS middleware for these origins. Returns `None` if there are none, since without
+/// CORS headers a browser keeps the pages of all other sites from calling.
 pub(super) fn cors(origins: &[String]) -> Result<Option<CorsLayer>> {
     let parse = |text: &String| {
         origin(text).ok_or_else(|| {
@@ -90,6 +106,7 @@ pub(super) fn cors(origins: &[String]) -> Result<Option<CorsLayer>> {
     };
     let listed: Vec<_> =
         origins.iter().filter(|text| *text != ANY).map(parse).collect::<Result<_>>()?;
+    // `listed` is shorter exactly if one of the origins is `*`.
     let allowed =
         if listed.len() < origins.len() { AllowOrigin::any() } else { AllowOrigin::list(listed) };
     let layer = CorsLayer::new()

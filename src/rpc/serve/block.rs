@@ -1,5 +1,8 @@
-//! The methods that give a block. The index has its header and perhaps its transactions' hashes, and
-//! a node is asked for the rest, if there is one.
+//! `eth_getBlockByNumber` and `eth_getBlockByHash`.
+//!
+//! The index has a block's header, and perhaps its size and its transactions' hashes, but not its
+//! body. If the reply from those would be incomplete and the server has a node, the node's reply is
+//! used. Otherwise the members that the index lacks are left out, and never made up.
 
 use alloy_primitives::B256;
 use alloy_trie::EMPTY_ROOT_HASH;
@@ -14,20 +17,24 @@ use crate::read::bodies;
 use crate::schema::header::rest::NO_UNCLES;
 use crate::{Error, FullHeader, HeaderField};
 
-/// The lists of a block's body, and how its header shows that one is empty.
+/// The lists in a block's body. Each row has the list's name in the reply, the header field that
+/// commits to it, and that field's value if the list is empty.
 const LISTS: [(&str, HeaderField, B256); 3] = [
     ("transactions", HeaderField::TransactionsRoot, EMPTY_ROOT_HASH),
     ("uncles", HeaderField::Sha3Uncles, NO_UNCLES),
     ("withdrawals", HeaderField::WithdrawalsRoot, EMPTY_ROOT_HASH),
 ];
 
+/// Returns the block's complete header, from the index or else from the node, or an `unknown`
+/// error.
 pub(super) fn whole_header(call: &Call<'_>, block: u64) -> Result<FullHeader, RpcError> {
     let header = Some(call.archive.served_header(block)?).filter(FullHeader::is_whole);
     header.ok_or_else(|| RpcError::unknown(format!("the whole header of block {block}")))
 }
 
-/// The size of a block that is only its header, as block 0 is. A genesis file does not state it, and
-/// Hardhat cannot fork at a block without one.
+/// Computes the size of a block whose body is empty, as that of block 0 is. Returns `None` for any
+/// other block. A genesis file does not state the size, and Hardhat cannot fork at a block without
+/// one.
 fn size_if_empty(header: &FullHeader) -> Option<u32> {
     let mut payload_length = header.rlp()?.len();
     for (_, field, when_empty) in LISTS {
@@ -40,11 +47,13 @@ fn size_if_empty(header: &FullHeader) -> Option<u32> {
     alloy_rlp::Header { list: true, payload_length }.length_with_payload().try_into().ok()
 }
 
+/// Builds the reply from the header and from what the index has of the body.
 fn own_reply(call: &Call<'_>, block: u64) -> Result<Value, RpcError> {
     let header = whole_header(call, block)?;
     let mut reply = json!(header);
     reply["number"] = format!("{block:#x}").into();
-    // An empty list in place of one that the index lacks would be a wrong answer.
+    // A list is given as empty only if the header proves that. Otherwise it would be a wrong
+    // answer.
     for (name, field, when_empty) in LISTS {
         if header.hash_of(field) == Some(when_empty) {
             reply[name] = json!([]);
@@ -61,12 +70,14 @@ fn own_reply(call: &Call<'_>, block: u64) -> Result<Value, RpcError> {
     Ok(reply)
 }
 
+/// Whether the reply has a size, and every list that its header commits to.
 fn is_complete(reply: &Value) -> bool {
     let has = |name: &str| reply.get(name).is_some();
     has("size") && LISTS.iter().all(|(list, root, _)| has(list) || !has(root.name()))
 }
 
-/// The node's reply, if it has the block. One of another fork is an error.
+/// Returns the node's reply, or `None` if there is no node or it does not give the block. A block
+/// with another hash than the index's is an error.
 fn nodes_reply(call: &Call<'_>, block: u64) -> Result<Option<Box<RawValue>>, RpcError> {
     #[derive(Deserialize)]
     struct Identity<'a> {
@@ -84,6 +95,7 @@ fn nodes_reply(call: &Call<'_>, block: u64) -> Result<Option<Box<RawValue>>, Rpc
     Ok(hash.and(Some(reply)))
 }
 
+/// Answers for `block`. Above the head the answer is null, as on a node.
 fn reply(call: &Call<'_>, block: u64) -> Answer {
     if !matches!(call[1], Value::Null | Value::Bool(_)) {
         return Err(RpcError::invalid("the second parameter is true or false"));
@@ -107,7 +119,8 @@ pub(super) fn by_number(call: &Call<'_>) -> Answer {
 pub(super) fn by_hash(call: &Call<'_>) -> Answer {
     match call.block_by_hash(&call[0]) {
         Ok(block) => reply(call, block),
-        // It may be from before the index, or of a block that the index has without its hash.
+        // The node may know the hash. The block may be older than the index, or the index may have
+        // it without its hash.
         Err(unknown) => forward::try_ask(call, "eth_getBlockByHash", None).ok_or(unknown),
     }
 }

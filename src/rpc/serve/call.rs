@@ -1,4 +1,8 @@
-//! The methods that run a call.
+//! The methods that run an EVM message on historical state: `eth_call`, `eth_estimateGas` and
+//! `blockseek_callHistory`.
+//!
+//! `call/message.rs` parses the message and its overrides, and the `archive` module runs it. If
+//! that had to assume the block's fork, the fork is noted for the response's header.
 
 mod message;
 
@@ -10,7 +14,8 @@ use super::params::Call;
 use super::{Answer, answer};
 use crate::archive::{Called, Ending};
 
-/// A page ends early once its results have this many bytes.
+/// A page of `blockseek_callHistory` ends early once its results exceed this many bytes. That keeps
+/// large results from pushing the response over its size limit.
 const PAGE_BYTES: usize = 4 << 20;
 
 pub(super) fn call(call: &Call<'_>) -> Answer {
@@ -28,6 +33,8 @@ pub(super) fn estimate_gas(call: &Call<'_>) -> Answer {
     answer(format!("{:#x}", called.gas_used))
 }
 
+/// `blockseek_callHistory`, which gives one page of a message's results over a range of blocks.
+/// `next` is the block at which the following page starts.
 pub(super) fn history(call: &Call<'_>) -> Answer {
     let options = Options::after(call, 1, &["from", "to", "limit", "overrides"])?;
     let message = message::read(call, options.raw("overrides"), &Value::Null)?;

@@ -1,4 +1,8 @@
-//! What a request's connection shares with the threads that work on its calls.
+//! The state that an HTTP request shares with the threads that work on its calls.
+//!
+//! It carries one fact in each direction. The calls learn that the client has disconnected, so that
+//! they can stop. The HTTP handler learns that a call had to assume a fork, so that it can say so
+//! in a response header.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -7,8 +11,9 @@ use hyper::header::HeaderName;
 
 use crate::{Error, Result};
 
-/// The response header that names a fork which a call had to assume. The result of `eth_call` has
-/// no room for that, and some clients refuse a JSON-RPC response with a member that they do not know.
+/// The response header that names the fork whose rules a call assumed, if the block's fork is
+/// unknown. The result of `eth_call` has no room for that, and some clients reject a JSON-RPC
+/// response with a member that they do not know.
 pub(super) const ASSUMED_FORK: HeaderName = HeaderName::from_static("blockseek-assumed-fork");
 
 #[derive(Default)]
@@ -17,17 +22,17 @@ struct Shared {
     assumed_fork: OnceLock<&'static str>,
 }
 
-/// Whoever sent a request.
+/// A handle to the state of one HTTP request. All the calls of a batch share it.
 #[derive(Clone, Default)]
 pub(super) struct Client(Arc<Shared>);
 
 impl Client {
-    /// An error once the client has left.
+    /// Fails with [`Error::Interrupted`] once the client has disconnected.
     pub fn still_waits(&self) -> Result<()> {
         if self.0.has_left.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
     }
 
-    /// Of the calls in a batch, the first that assumes a fork is reported.
+    /// Records the fork that a call assumed, if any. In a batch, only the first is kept.
     pub fn note_assumed_fork(&self, fork: Option<&'static str>) {
         fork.into_iter().for_each(|fork| _ = self.0.assumed_fork.set(fork));
     }
@@ -37,7 +42,8 @@ impl Client {
     }
 }
 
-/// Kept by the future that answers a request, which hyper drops when the client hangs up.
+/// A guard that marks the client as disconnected when it is dropped. The future that answers the
+/// request holds it, and hyper drops that future when the client hangs up.
 #[derive(Default)]
 pub(super) struct Presence(pub Client);
 

@@ -1,4 +1,9 @@
-//! Accepting connections, and closing those that stall or lie idle.
+//! Accepts TCP connections, and closes those that stall or stay idle.
+//!
+//! Each connection has one deadline. A new connection must send the headers of its first request
+//! within the timeout. After that, the deadline moves whenever a response is ready or the client
+//! accepts more of one. It does not apply while a request is open, since `http.rs` times the body,
+//! and a call may take as long as it needs.
 
 use std::io;
 use std::pin::{Pin, pin};
@@ -14,20 +19,24 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::http::Front;
 
-/// How many timeouts a connection may spend between requests, or not taking its response.
+/// How long a connection may be idle between requests, or leave its response unread, as a multiple
+/// of the timeout.
 const IDLE_TIMEOUTS: u32 = 6;
 
-/// When to give up on one connection. hyper's own timer misses a client that sends nothing,
-/// one that reads nothing, and HTTP/2.
+/// The timer that decides when to close one connection. hyper's own timer does not cover a client
+/// that sends nothing, a client that reads nothing, or HTTP/2.
 struct Watch {
+    /// The time that the connection gets after each sign of progress.
     idle: Duration,
     state: Mutex<State>,
 }
 
 struct State {
+    /// HTTP/2 allows several at once.
     open_requests: usize,
+    /// Whether the headers of any request have arrived.
     has_asked: bool,
-    /// It holds only while no request is open.
+    /// When to close the connection. It applies only while no request is open.
     deadline: Instant,
 }
 
@@ -36,7 +45,10 @@ impl Watch {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Bytes that arrive earn no time, or headers could trickle in for ever.
+    /// Extends the deadline, because a response is ready or part of one was sent.
+    ///
+    /// Incoming bytes never extend it, or a client could keep a connection forever by sending its
+    /// headers slowly. Nor do bytes that are sent before the first request.
     fn note_response(&self) {
         let mut state = self.lock();
         if state.has_asked {
@@ -44,6 +56,7 @@ impl Watch {
         }
     }
 
+    /// Completes once the deadline has passed with no request open.
     async fn expire(&self) {
         loop {
             let deadline = match &*self.lock() {
@@ -58,7 +71,8 @@ impl Watch {
     }
 }
 
-/// A request between its headers and its response.
+/// A guard that counts a request as open, from the arrival of its headers until its response is
+/// ready.
 struct OpenRequest(Arc<Watch>);
 
 impl OpenRequest {
@@ -76,7 +90,7 @@ impl Drop for OpenRequest {
     }
 }
 
-/// A socket that tells its watch when the client has taken more of a response.
+/// A socket that extends its connection's deadline whenever a write to it completes.
 struct Watched(TcpStream, Arc<Watch>);
 
 impl AsyncRead for Watched {
@@ -109,17 +123,19 @@ impl AsyncWrite for Watched {
     }
 }
 
+/// Accepts connections until the runtime shuts down, and serves each in a task of its own.
 pub(super) async fn accept(listener: TcpListener, front: Front, timeout: Duration) {
     let front = Arc::new(front);
     loop {
         match listener.accept().await {
             Ok((socket, _)) => drop(tokio::spawn(serve(socket, Arc::clone(&front), timeout))),
-            // Out of descriptors, most likely, until other connections end.
+            // The process has most likely run out of file descriptors. Wait for connections to end.
             Err(_) => sleep(Duration::from_millis(50)).await,
         }
     }
 }
 
+/// Serves one connection, over HTTP/1 or HTTP/2, until it ends or its deadline passes.
 async fn serve(socket: TcpStream, front: Arc<Front>, timeout: Duration) {
     let _ = socket.set_nodelay(true);
     let state = State { open_requests: 0, has_asked: false, deadline: Instant::now() + timeout };
@@ -135,7 +151,8 @@ async fn serve(socket: TcpStream, front: Arc<Front>, timeout: Duration) {
     let socket = TokioIo::new(Watched(socket, Arc::clone(&watch)));
     let connection = pin!(protocols.serve_connection(socket, service));
     tokio::select! {
-        // A request that has arrived is read before the time is looked at.
+        // Poll the connection first, so that a request which has already arrived is read before the
+        // deadline is checked.
         biased;
         _ = connection => {}
         () = watch.expire() => {}

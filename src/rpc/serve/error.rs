@@ -1,4 +1,8 @@
-//! JSON-RPC errors that say why there is no answer.
+//! Converts failures into JSON-RPC errors.
+//!
+//! Every error but a revert has a short `error.data.reason`, such as `unknown` or `pruned`, so that
+//! a program can distinguish the cases without parsing the message. `docs/rpc.md` lists the reasons
+//! and their codes, which clients rely on.
 
 use jsonrpsee::types::ErrorObjectOwned;
 use serde_json::{Value, json};
@@ -9,7 +13,7 @@ use crate::archive::{Called, Ending};
 pub(super) struct RpcError {
     code: i32,
     message: String,
-    /// For programs: `{"reason": …}`, or what a call reverted with.
+    /// The error's `data` member: `{"reason": …}`, or the bytes that a message reverted with.
     data: Value,
 }
 
@@ -18,29 +22,33 @@ impl RpcError {
         Self { code, message, data: json!({"reason": reason}) }
     }
 
+    /// An error for a malformed parameter.
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::because("invalid", -32602, message.into())
     }
 
+    /// An error for a call that is over one of the server's limits.
     pub fn too_large(message: impl Into<String>) -> Self {
         Self::because("limit", -32005, message.into())
     }
 
+    /// An error that reads "`what` is unknown to the index".
     pub fn unknown(what: impl Into<String>) -> Self {
         Error::unknown(what).into()
     }
 
-    /// An error that the node gave to a request that was passed on.
+    /// The node's own error for a request that was forwarded to it.
     pub fn of_node(code: i32, message: String) -> Self {
         Self::because("node", code, message)
     }
 
-    /// For a call that did not return, as geth has it.
+    /// The error for a message that reverted or halted, in the form that geth gives it.
     pub fn of_call(called: &Called) -> Self {
         let message = called.failure().unwrap_or_default();
         match &called.ending {
             Ending::Reverted(data) => Self { code: 3, message, data: data.to_string().into() },
-            // Under the wrong fork, an instruction may be missing or cost too much.
+            // The assumed fork may be the cause, since under the wrong one an instruction can be
+            // missing or cost too much.
             _ if let Some(fork) = called.assumed_fork => Self {
                 code: -32000,
                 message: format!("{message} (the block's fork is unknown, so {fork} was assumed)"),
@@ -50,6 +58,7 @@ impl RpcError {
         }
     }
 
+    /// Whether the work was cut short, as when its budget is spent or its client disconnects.
     pub fn is_interruption(&self) -> bool {
         self.data["reason"] == "interrupted"
     }

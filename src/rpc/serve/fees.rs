@@ -1,5 +1,7 @@
-//! The methods for fees. A node answers them if there is one. Otherwise they go by headers alone,
-//! which tell the base fee but no tips.
+//! The fee methods: `eth_gasPrice`, `eth_maxPriorityFeePerGas` and `eth_feeHistory`.
+//!
+//! If the server has a node, the node answers them. Otherwise, or if it fails, the answers come
+//! from the headers alone. Those give the base fee but no tips, so the suggested tip is zero.
 
 use alloy_primitives::U256;
 use serde_json::{Value, json};
@@ -10,9 +12,10 @@ use super::params::Call;
 use super::{Answer, answer, forward};
 use crate::HeaderField;
 
-/// As in geth.
+/// The most blocks in one `eth_feeHistory`, as in geth.
 const MOST_BLOCKS: u64 = 1024;
 
+/// A block's base fee, gas used and gas limit.
 struct Load {
     base_fee: U256,
     used: u64,
@@ -20,18 +23,20 @@ struct Load {
 }
 
 impl Load {
+    /// Reads the three fields from the stored header, or else from the complete one, which may come
+    /// from the node.
     fn of(call: &Call<'_>, block: u64) -> Result<Self, RpcError> {
         const FIELDS: [HeaderField; 3] =
             [HeaderField::BaseFeePerGas, HeaderField::GasUsed, HeaderField::GasLimit];
         let own = call.snapshot.full_header(block).ok();
         let own = own.filter(|header| FIELDS.iter().all(|field| header.word(*field).is_some()));
-        // A whole header without a base fee is from before London.
+        // A complete header without a base fee is from before London, so the fee counts as zero.
         let header = own.map_or_else(|| whole_header(call, block), Ok)?;
         let [base_fee, used, limit] = FIELDS.map(|field| header.word(field).unwrap_or_default());
         Ok(Self { base_fee, used: used.saturating_to(), limit: limit.saturating_to() })
     }
 
-    /// By EIP-1559, with Ethereum's constants.
+    /// Computes the next block's base fee by EIP-1559, with Ethereum's constants.
     fn next_base_fee(&self) -> U256 {
         let (fee, target) = (self.base_fee, (self.limit / 2).max(1));
         let excess = U256::from(self.used.abs_diff(target));
@@ -59,8 +64,10 @@ pub(super) fn gas_price(call: &Call<'_>) -> Answer {
     answer(format!("{fee:#x}"))
 }
 
-/// The base fee of the block after `newest`. Past the head, that takes a chain which kept to
-/// Ethereum's rule in its last step.
+/// Returns the base fee of the block after `newest`.
+///
+/// If `newest` is the head, the fee has to be computed. Other chains use other constants, so that
+/// is done only if Ethereum's rule also predicts the head's own base fee.
 fn following_fee(call: &Call<'_>, newest: u64) -> Result<U256, RpcError> {
     if Some(newest) != call.snapshot.head() {
         return Ok(Load::of(call, newest + 1)?.base_fee);

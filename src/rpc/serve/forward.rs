@@ -1,7 +1,10 @@
-//! Passes requests for what the index does not hold on to the node of `--fill-from`.
+//! Forwards requests for what the index does not hold, such as transactions and logs, to the node
+//! of `--fill-from`.
 //!
-//! Only the methods that this module names are passed on, and each of them only reads. A tag such as
-//! `latest` is replaced by the index's block for it, so that a client sees one chain with one head.
+//! Only a fixed set of methods is forwarded, and each of them only reads, so no client can send or
+//! sign through the server. A tag such as `latest` is first replaced by the index's block for it,
+//! so that a client sees one chain with one head. `block.rs` and `fees.rs` also use this module
+//! where the node's answer is better than the index's.
 
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -11,15 +14,15 @@ use super::methods::Method;
 use super::params::Call;
 use super::{Answer, LARGEST_RESPONSE};
 
-/// Lists methods that are passed on whole, each with its number of parameters and the place of the
-/// one that is a block, if any is.
+/// Builds rows of the method table for methods that are always forwarded. Each has its name, its
+/// number of parameters, and the position of its block parameter, if it has one.
 macro_rules! passed_on {
     ($(($name:literal, $count:literal, $block:expr)),* $(,)?) => {
         [$(($name, $count, |call| ask(call, $name, $block))),*]
     };
 }
 
-/// The server has these only if it has a node.
+/// The methods that the server offers only if it has a node.
 pub(super) const METHODS: [(&str, usize, Method); 14] = passed_on![
     ("eth_getTransactionByHash", 1, None),
     ("eth_getRawTransactionByHash", 1, None),
@@ -37,7 +40,8 @@ pub(super) const METHODS: [(&str, usize, Method); 14] = passed_on![
     ("eth_blobBaseFee", 0, None),
 ];
 
-/// `earliest` is left for the node, which may have blocks and logs from before the index.
+/// Replaces a tag that moves with the head, or a null, by the index's block number for it.
+/// `earliest` is left to the node, which may have blocks and logs from before the index.
 fn pin(call: &Call<'_>, block: &mut Value) -> Result<(), RpcError> {
     match block.as_str() {
         Some("latest" | "pending" | "safe" | "finalized") => {}
@@ -48,7 +52,9 @@ fn pin(call: &Call<'_>, block: &mut Value) -> Result<(), RpcError> {
     Ok(())
 }
 
-/// Sends the call's parameters with `method`. The one at `block_place` is a block, or a log filter.
+/// Forwards the call's parameters as a request for `method`, after checking that the node is on the
+/// index's chain. The parameter at `block_place` is a block or a log filter, whose tags are
+/// replaced.
 pub(super) fn ask(call: &Call<'_>, method: &'static str, block_place: Option<usize>) -> Answer {
     let fill = call.fill.ok_or_else(|| RpcError::unknown(format!("the answer to {method}")))?;
     let mut params = call.params.clone();
@@ -68,7 +74,8 @@ pub(super) fn ask(call: &Call<'_>, method: &'static str, block_place: Option<usi
     }
 }
 
-/// For a method that the index can answer in part: the node's answer, if there is a node and it has one.
+/// Like [`ask`], for a method that has another answer to fall back on. Returns `None` if there is
+/// no node, or if it fails or answers null.
 pub(super) fn try_ask(
     call: &Call<'_>,
     method: &'static str,

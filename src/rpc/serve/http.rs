@@ -1,4 +1,8 @@
-//! A request's way from its headers to jsonrpsee, or to a page.
+//! Handles each HTTP request: checks who sent it, and routes it to a page or to jsonrpsee.
+//!
+//! A request's body is read whole before jsonrpsee sees it. jsonrpsee limits the number of requests
+//! in progress, so clients that stall in mid-upload could otherwise use up that limit and lock
+//! everyone else out. Bodies that are still arriving have their own limits on time and memory.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -22,31 +26,37 @@ use super::pages::{self, Pages};
 use super::{LARGEST_REQUEST, MOST_REQUESTS, ServeOptions};
 use crate::Result;
 
-/// Bytes a second. A body that trickles in more slowly counts as stalled.
+/// The lowest upload rate, in bytes per second. A body that falls behind this rate by more than the
+/// timeout counts as stalled.
 const SLOWEST_UPLOAD: u32 = 4096;
-/// The bytes of all the bodies that are still arriving.
+/// The most bytes that all the bodies which are still arriving may hold together.
 const MOST_ARRIVING: usize = MOST_REQUESTS as usize * LARGEST_REQUEST as usize;
 
+/// jsonrpsee's service, without middleware.
 pub(super) type Rpc = TowerService<Identity, Identity>;
 type Responded = Result<HttpResponse, Infallible>;
 
-/// Takes in each request whole before jsonrpsee counts it, so that stalled ones keep nobody out.
+/// The HTTP handler, which all connections share.
 pub(super) struct Front {
+    /// `None` for a follower's server, which has only `/health` and `/metrics`.
     rpc: Option<Rpc>,
     pages: Pages,
     hosts: Hosts,
+    /// `None` if no other site is allowed to call the server.
     cors: Option<CorsLayer>,
     timeout: Duration,
+    /// The bytes received so far of all the bodies that are still arriving.
     arriving: AtomicUsize,
 }
 
-/// One body's part of [`MOST_ARRIVING`].
+/// The bytes that one body counts towards [`MOST_ARRIVING`]. Dropping it releases them.
 struct Share<'f> {
     total: &'f AtomicUsize,
     bytes: usize,
 }
 
 impl Share<'_> {
+    /// Counts `bytes` more, and returns whether the total is still within the limit.
     fn grow(&mut self, bytes: usize) -> bool {
         self.bytes += bytes;
         self.total.fetch_add(bytes, Ordering::Relaxed) + bytes <= MOST_ARRIVING
@@ -59,6 +69,8 @@ impl Drop for Share<'_> {
     }
 }
 
+/// Makes a response of this content type, which a browser may neither reinterpret nor reuse without
+/// asking again.
 pub(super) fn typed(content_type: &'static str, body: HttpBody) -> HttpResponse {
     let mut response = HttpResponse::new(body);
     let headers = [
@@ -70,6 +82,7 @@ pub(super) fn typed(content_type: &'static str, body: HttpBody) -> HttpResponse 
     response
 }
 
+/// Makes an error response in plain text.
 pub(super) fn refusal(status: StatusCode, cause: impl Into<HttpBody>) -> HttpResponse {
     let mut response = typed("text/plain; charset=utf-8", cause.into());
     *response.status_mut() = status;
@@ -103,7 +116,8 @@ impl Front {
             return refuse();
         }
         if matches!(*request.method(), Method::GET | Method::HEAD) {
-            // Over plain HTTP, nothing marks a page's GET of its own origin as a browser's.
+            // Over plain HTTP, a page's GET to its own origin has no header that marks it as a
+            // browser's. So the explorer requires an allowed host of every client.
             return match self.pages.for_programs(request.uri().path()) {
                 Some(response) => Ok(response),
                 None if is_allowed => Ok(self.pages.for_browsers(request.uri()).await),
@@ -118,6 +132,7 @@ impl Front {
         }
     }
 
+    /// Reads the body, and has jsonrpsee answer it.
     async fn call(&self, request: Request<Incoming>) -> Responded {
         let Some(rpc) = &self.rpc else { return Ok(pages::not_found()) };
         let (mut head, body) = request.into_parts();
@@ -125,6 +140,7 @@ impl Front {
             Ok(body) => HttpBody::from(body),
             Err(refusal) => return Ok(*refusal),
         };
+        // If the client disconnects, hyper drops this future, and this guard stops the calls.
         let presence = Presence::default();
         head.extensions.insert(presence.0.clone());
         let answering = rpc.clone().call(Request::from_parts(head, body));
@@ -135,11 +151,13 @@ impl Front {
         Ok(response)
     }
 
+    /// Reads a whole body. The error is the response to send if the body is too large or too slow,
+    /// or if too many others are arriving.
     async fn receive(&self, mut body: Incoming) -> Result<Vec<u8>, Box<HttpResponse>> {
         let (mut bytes, mut share) = (Vec::new(), Share { total: &self.arriving, bytes: 0 });
         let mut deadline = Instant::now() + self.timeout;
         loop {
-            // A stated length is refused before any of the body is read.
+            // If `Content-Length` is too large, this refuses the body before any of it is read.
             if body.size_hint().lower().saturating_add(bytes.len() as u64) > LARGEST_REQUEST.into()
             {
                 return Err(response::too_large(LARGEST_REQUEST).into());
@@ -153,6 +171,8 @@ impl Front {
                 return Err(response::too_many_requests().into());
             }
             bytes.extend_from_slice(&data);
+            // Each byte extends the deadline, but never beyond one timeout from now. So a fast
+            // start does not pay for a long stall.
             let earned = Duration::from_secs(data.len() as u64) / SLOWEST_UPLOAD;
             deadline = (deadline + earned).min(Instant::now() + self.timeout);
         }

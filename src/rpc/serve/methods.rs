@@ -1,4 +1,8 @@
-//! The JSON-RPC methods, and which of them are usually quick.
+//! The table of JSON-RPC methods, and their registration with jsonrpsee.
+//!
+//! Each method is a plain blocking function of a [`Call`]. This module wraps it so that it runs
+//! under the scheduler, gets a new snapshot for each try, stops when its budget is spent or its
+//! client disconnects, and is counted in the metrics.
 
 use std::io;
 use std::sync::Arc;
@@ -18,8 +22,9 @@ use crate::{Database, Error};
 
 pub(super) type Method = fn(&Call<'_>) -> Answer;
 
-/// Each with the number of parameters that it takes at most. These mostly take less time than
-/// handing them to another thread would, so the connection's own has a try first.
+/// The methods that usually take less time than handing them to another thread would, and so are
+/// first tried on the connection's own thread. Each row has the name, the most parameters that the
+/// method takes, and its function.
 const QUICK: [(&str, usize, Method); 16] = [
     ("eth_chainId", 0, account::chain_id),
     ("eth_blockNumber", 0, account::block_number),
@@ -38,6 +43,7 @@ const QUICK: [(&str, usize, Method); 16] = [
     ("eth_call", 4, call::call),
     ("blockseek_seek", 3, own::seek),
 ];
+/// The methods that go straight to a blocking thread, in the same form.
 const SLOW: [(&str, usize, Method); 8] = [
     ("eth_feeHistory", 3, fees::history),
     ("eth_getStorageValues", 2, account::storage_values),
@@ -49,6 +55,7 @@ const SLOW: [(&str, usize, Method); 8] = [
     ("blockseek_find", 2, own::find),
 ];
 
+/// What all calls share: the index, the node to fill in from, and the request metrics.
 #[derive(Clone)]
 pub(super) struct Index {
     pub db: Database,
@@ -57,7 +64,8 @@ pub(super) struct Index {
 }
 
 impl Index {
-    /// Runs `read` on the index as it is now.
+    /// Runs `read` on a new snapshot, which fills in from the node if there is one. Long work calls
+    /// `goes_on` from time to time, and ends if that returns an error.
     pub fn read<T, E: From<Error>>(
         &self,
         goes_on: &(dyn Fn() -> crate::Result<()> + Sync),
@@ -68,6 +76,7 @@ impl Index {
         read(self.fill.as_deref().map_or(archive, |fill| archive.fill_from(fill)))
     }
 
+    /// Makes one try at a call, within `budget`.
     fn work(
         &self,
         (most_params, method): (usize, Method),
@@ -79,6 +88,7 @@ impl Index {
         let goes_on =
             || if budget.is_spent() { Err(Error::Interrupted) } else { client.still_waits() };
         self.read(&goes_on, |mut archive| {
+            // A precompile cannot be interrupted, so it must not run on the connection's thread.
             archive.is_hurried = matches!(budget, Budget::Until(_));
             let call = Call::new(archive, client, params, most_params)?;
             method(&Call { fill: self.fill.as_deref(), ..call })
@@ -86,9 +96,11 @@ impl Index {
     }
 }
 
+/// Builds the jsonrpsee module with every method that this server offers.
 pub(super) fn register(index: Index, scheduler: &Scheduler) -> io::Result<RpcModule<Index>> {
     let waits_for_node = index.fill.is_some();
     let mut module = RpcModule::new(index);
+    // With a node to fill in from, any method may wait for the network, so none counts as quick.
     let quick = QUICK.map(|it| (it, if waits_for_node { Cost::Slow } else { Cost::Quick }));
     let slow = SLOW.into_iter().chain(explorer::METHODS).map(|it| (it, Cost::Slow));
     let forwarded = forward::METHODS.map(|it| (it, Cost::Forwarded));
@@ -99,7 +111,8 @@ pub(super) fn register(index: Index, scheduler: &Scheduler) -> io::Result<RpcMod
             let scheduler = scheduler.clone();
             async move {
                 let client = request.get::<Client>().cloned().unwrap_or_default();
-                // A long batch lets other connections have a turn.
+                // Yield now and then, so that a long batch of quick calls lets other connections
+                // run.
                 tokio::task::consume_budget().await;
                 let (started, shared) = (Instant::now(), index.clone());
                 let work = move |budget| shared.work(method, params.as_str(), &client, budget);

@@ -1,4 +1,9 @@
-//! The methods that list what blocks changed.
+//! The methods that list which accounts changed: `erigon_getBalanceChangesInBlock` and
+//! `debug_getModifiedAccountsByNumber`.
+//!
+//! They read the blocks' change lists, so they do not include changes that a dump hid. Their
+//! replies cannot be marked as partial. So they fail if the index keeps only some addresses, or
+//! does not track a field that the answer depends on.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,6 +18,7 @@ use crate::{Cursor, Error, Field, Fields};
 /// The most account and slot changes that one call looks at.
 const MOST_CHANGES: usize = 500_000;
 
+/// Counts one more change, and fails if that is over the limit or the client has disconnected.
 fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), RpcError> {
     call.client.still_waits()?;
     *changes += 1;
@@ -23,7 +29,8 @@ fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), RpcError> {
     }
 }
 
-/// A list of the kept addresses alone would pass for the whole block's.
+/// Fails if the index has an address filter, since a list of only the kept addresses would be
+/// mistaken for the whole block's.
 fn require_every_address(call: &Call<'_>) -> Result<(), RpcError> {
     match call.snapshot.meta.is_selective {
         true => Err(RpcError::unknown("every address that is not on the list to keep")),
@@ -31,6 +38,8 @@ fn require_every_address(call: &Call<'_>) -> Result<(), RpcError> {
     }
 }
 
+/// `erigon_getBalanceChangesInBlock`, which gives the new balance of each account whose balance the
+/// block changed.
 pub(super) fn balance_changes(call: &Call<'_>) -> Answer {
     require_every_address(call)?;
     let block = call.block(&call[0])?;
@@ -42,7 +51,8 @@ pub(super) fn balance_changes(call: &Call<'_>) -> Answer {
     for change in changes {
         count(call, &mut seen)?;
         let change = change?;
-        // Before a gap, the dump's own value before says whether this block changed it.
+        // If a gap ends at this block, the index's balance before it is out of date. The value
+        // before that the dump gave then decides whether this block changed the balance.
         let gap = call.snapshot.cursor().next_gap(change.address.into(), Field::Balance, block)?;
         let found = gap.filter(|gap| gap.block == block && gap.since < block).map(|gap| gap.found);
         if found.or(change.before.balance) != change.after.balance {
@@ -58,7 +68,8 @@ pub(super) fn balance_changes(call: &Call<'_>) -> Answer {
     answer(balances)
 }
 
-/// Whether a value differs between two blocks, or why that cannot be said.
+/// Whether a value differs between two blocks. It fails if that cannot be decided, because the
+/// value is uncertain, or is known at only one of them.
 fn differs<T: PartialEq>(
     before: Option<T>,
     after: Option<T>,
@@ -69,13 +80,16 @@ fn differs<T: PartialEq>(
     match (before, after) {
         _ if is_uncertain => Err(Error::Uncertain { what: what() }),
         (Some(before), Some(after)) => Ok(before != after),
-        // Had any block written it, it would be known afterwards.
+        // If a block in between had written the value, it would be known afterwards.
         (None, None) => Ok(false),
         _ => Err(Error::unknown(what())),
     }
 }
 
-/// One certain difference outweighs any doubt about the other values.
+/// Whether the account's fields or any of `slots` differ between the blocks `start` and `end`.
+///
+/// One certain difference decides it. A value that cannot be compared is an error only if no other
+/// value differs.
 fn is_modified(
     call: &Call<'_>,
     cursor: &mut Cursor<'_>,
@@ -108,6 +122,8 @@ fn is_modified(
     verdict
 }
 
+/// `debug_getModifiedAccountsByNumber`. With one block, it lists the accounts that the block
+/// changed. With two, it lists those whose state differs between them.
 pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
     require_every_address(call)?;
     let (snapshot, span) = (call.snapshot, call.snapshot.meta.span()?);
@@ -126,13 +142,16 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
             }
         },
     };
-    // Code does not change without a nonce, and a history-only index was given whole blocks.
+    // Every field must be tracked, with two exceptions. Code need not be, since it does not change
+    // without the nonce. And an index that tracks no field at all was given each block's full list
+    // of changed accounts, so it can answer for a single block.
     let tracked = snapshot.meta.visible_before(u64::from(*blocks.end()) + 1);
     let lacking = Fields::ALL.without(tracked).iter().find(|field| *field != Field::Code);
     if let Some(field) = lacking.filter(|_| !tracked.is_empty() || blocks.start() != blocks.end()) {
         return Err(RpcError::unknown(format!("every {field}")));
     }
 
+    // For each account, count the blocks that changed it and collect the slots that they changed.
     let (mut accounts, mut seen) = (BTreeMap::<Address, (u32, BTreeSet<B256>)>::new(), 0);
     let mut entries = AccountEntries::new(snapshot, blocks.clone())?;
     while let Some((_, address, before)) = entries.next()? {
@@ -152,7 +171,7 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
     }
     let (mut cursor, mut modified) = (snapshot.cursor(), Vec::new());
     for (address, (changes, slots)) in accounts {
-        // A single change cannot have undone itself.
+        // Several changes may cancel out, so the values have to be compared. A single one cannot.
         if changes == 1
             || is_modified(
                 call,

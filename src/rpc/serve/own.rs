@@ -1,6 +1,8 @@
-//! The `blockseek_` methods. Their answers have the command line's shapes.
+//! The methods `blockseek_seek`, `blockseek_history` and `blockseek_find`, which no node has. Their
+//! results have the same shapes as the command line's JSON.
 //!
-//! Each takes one object, or its required members in order and then an object of the rest.
+//! Each accepts its parameters in two forms: one object that has them all, or the required ones in
+//! order and then an object of the optional ones. `blockseek_callHistory` is in `call.rs`.
 
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -11,12 +13,16 @@ use super::{Answer, answer};
 use crate::search::{Match, Query};
 use crate::{Op, Result, Seek, Subject};
 
+/// The number of results if `limit` is left out.
 const USUAL_PAGE: usize = 1000;
+/// The largest `limit`, which bounds the size of one response.
 const LARGEST_PAGE: usize = 10_000;
 
+/// A call's named parameters, as a JSON object.
 pub(super) struct Options(Value);
 
 impl Options {
+    /// Collects the parameters from either form, and fails if one of `required` is missing.
     fn of(call: &Call<'_>, required: &[&str], optional: &[&str]) -> Result<Self, RpcError> {
         let known = [required, optional].concat();
         let is_positional = !call[0].is_object();
@@ -33,8 +39,8 @@ impl Options {
         Ok(options)
     }
 
-    /// The object that follows `count` parameters. It refuses other members than those `known`,
-    /// since a misspelt one would change the answer without a word.
+    /// Takes the object that follows the first `count` parameters. It refuses any member that is
+    /// not in `known`, since ignoring a misspelt one would silently change the answer.
     pub fn after(call: &Call<'_>, count: usize, known: &[&str]) -> Result<Self, RpcError> {
         let members = match &call[count] {
             Value::Object(members) => members.clone(),
@@ -54,6 +60,7 @@ impl Options {
         &self.0[name]
     }
 
+    /// Parses the member `name` with `read`. Returns `None` if it is missing or null.
     pub fn get<T>(
         &self,
         name: &str,
@@ -116,6 +123,7 @@ pub(super) fn history(call: &Call<'_>) -> Answer {
         .to(bound("to")?)
         .op(options.op()?)
         .reverse(options.flag("reverse")?);
+    // Read one change more than the limit. Its block is where the next page starts.
     let mut changes = history.iter()?.take(limit + 1).collect::<Result<Vec<_>>>()?;
     let next = changes.drain(limit.min(changes.len())..).next().map(|change| change.block);
     answer(json!({"changes": changes, "next": next}))
@@ -135,6 +143,7 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
         .ok_or_else(|| RpcError::invalid("the query is text"))?
         .parse()?;
     let (at, limit) = (options.get("at", |block| call.block(block))?, options.limit()?);
+    // Ask for one match more than the limit, to learn whether the result is truncated.
     let query = at.into_iter().fold(query, Query::at).limit(limit + 1);
     let matches = call.snapshot.find_while(&query, &|| call.client.still_waits())?;
     let accounts = call.snapshot.describe(&matches).take(limit).collect::<Result<Vec<_>>>()?;

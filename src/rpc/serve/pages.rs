@@ -1,4 +1,8 @@
-//! What a `GET` gets.
+//! Answers `GET` and `HEAD` requests: `/health`, `/metrics`, and the explorer's files and
+//! downloads.
+//!
+//! The paths are in two groups, because `http.rs` applies a stricter host check to the explorer
+//! than to the monitoring endpoints.
 
 use std::sync::Arc;
 
@@ -13,12 +17,13 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 
 pub(super) struct Pages {
     pub monitor: Arc<Monitor>,
-    /// `None` where there is no explorer.
+    /// `None` for a follower's server, which has no explorer.
     pub downloads: Option<Downloads>,
 }
 
 impl Pages {
-    /// For probes and scrapers, which may know the server by any name.
+    /// Answers `/health` and `/metrics`, and returns `None` for any other path. These are for
+    /// probes and scrapers, which may address the server by any host name.
     pub fn for_programs(&self, path: &str) -> Option<HttpResponse> {
         Some(match path {
             "/health" => {
@@ -37,6 +42,7 @@ impl Pages {
         })
     }
 
+    /// Answers with one of the explorer's files, a CSV download, or 404.
     pub async fn for_browsers(&self, uri: &Uri) -> HttpResponse {
         let found = match (&self.downloads, uri.path()) {
             (Some(downloads), Downloads::PATH) => {

@@ -1,4 +1,7 @@
-//! A call's parameters, read as strictly as a node reads them.
+//! The context that each method receives, and parsers for the parameters that many methods share.
+//!
+//! Parameters are read as strictly as a node reads them. For example, hex must have its `0x`. Block
+//! tags and hashes are resolved against the call's snapshot.
 
 use std::ops::Index;
 
@@ -12,14 +15,16 @@ use crate::rpc::Fill;
 use crate::schema::finality::Finality;
 use crate::{Error, Snapshot};
 
-/// The blocks in an epoch of Ethereum's, if none is missed.
+/// The number of blocks in an Ethereum epoch, if no slot is missed.
 const EPOCH: u32 = 32;
 
+/// One JSON-RPC call: its parameters, and what it reads from. `call[i]` is the parameter at `i`.
 pub(super) struct Call<'s> {
     pub snapshot: &'s Snapshot,
+    /// The same snapshot, which can also run messages and fill in values from the node.
     pub archive: Archive<'s>,
     pub client: &'s Client,
-    /// The node of `--fill-from`.
+    /// The node to fill in from and to forward to, if the server has one.
     pub fill: Option<&'s Fill>,
     pub params: Vec<Value>,
 }
@@ -27,12 +32,13 @@ pub(super) struct Call<'s> {
 impl Index<usize> for Call<'_> {
     type Output = Value;
 
-    /// A parameter left out is null.
+    /// A parameter that was left out reads as null.
     fn index(&self, place: usize) -> &Value {
         self.params.get(place).unwrap_or(&Value::Null)
     }
 }
 
+/// Returns what follows the `0x`, or `None` if that prefix is missing or the rest is not hex.
 pub(super) fn hex_digits(text: &str) -> Option<&str> {
     text.strip_prefix("0x")
         .or(text.strip_prefix("0X"))
@@ -45,6 +51,7 @@ pub(super) fn address(text: Option<&str>) -> Result<Address, RpcError> {
         .ok_or_else(|| RpcError::invalid("an address is 0x and 40 hex digits"))
 }
 
+/// Parses a 32-byte word, whose leading zeros may be left out.
 pub(super) fn slot(value: &Value) -> Result<B256, RpcError> {
     let padded = value.as_str().and_then(hex_digits).map(|digits| format!("{digits:0>64}"));
     padded
@@ -53,6 +60,8 @@ pub(super) fn slot(value: &Value) -> Result<B256, RpcError> {
 }
 
 impl<'s> Call<'s> {
+    /// Parses `params`, of which there may be at most `most`. A value that is not an array counts
+    /// as one parameter, except that null and `{}` count as none.
     pub fn new(
         archive: Archive<'s>,
         client: &'s Client,
@@ -76,7 +85,8 @@ impl<'s> Call<'s> {
         Ok(Self { snapshot: archive.snapshot(), archive, client, fill: None, params })
     }
 
-    /// A number, a tag, a hash or an EIP-1898 object; null is `latest`.
+    /// Resolves a block parameter: a number, a tag, a hash or an EIP-1898 object. Null means
+    /// `latest`. A number is not checked against the index's range.
     pub fn block(&self, value: &Value) -> Result<u64, RpcError> {
         let span = || self.snapshot.meta.span();
         let malformed = || {
@@ -106,8 +116,9 @@ impl<'s> Call<'s> {
         }
     }
 
-    /// The block that `follow` last heard, or else the one `depth` below the head. Either is moved
-    /// into the blocks that the index has.
+    /// Resolves `safe` or `finalized`. `heard` picks that block from what `follow` last stored. If
+    /// it stored nothing, the block `depth` below the head stands in. The result is clamped to the
+    /// blocks that the index has.
     fn settled(&self, heard: fn(Finality) -> u32, depth: u32) -> Result<u64, RpcError> {
         let span = self.snapshot.meta.span()?;
         let block = Finality::load(&self.snapshot.txn)?.map(heard);

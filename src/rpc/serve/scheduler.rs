@@ -1,13 +1,17 @@
-//! Decides which thread works on a request, so that long calls cannot hold up cheap ones.
+//! Decides which thread works on a call, so that long calls cannot hold up cheap ones.
 //!
-//! Nobody knows beforehand how long a call will run, and reading has no side effects. So a request
-//! gets up to three tries, each from the start and with a larger budget:
+//! A call's cost is not known in advance, but reading has no side effects, so a call can be
+//! abandoned and started again. It gets up to three tries, each from the start and with a larger
+//! budget:
 //!
-//! 1. on the connection's own thread, for a millisecond, if its method is usually that quick;
-//! 2. on a thread that may wait for the disk or a node, for a little CPU time;
-//! 3. without a budget, but no more of these at once than there are cores.
+//! 1. on the connection's own async thread, for a millisecond, if its method is usually that quick;
+//! 2. on a blocking thread, which may wait for the disk or a node, for a little CPU time;
+//! 3. on a blocking thread without a budget, but with no more of these at once than there are
+//!    cores.
 //!
-//! A request that waits for the third try holds no thread, and leaves the queue if its client does.
+//! A call that waits for its third try holds no thread, and leaves the queue if its client
+//! disconnects. Budgets are cooperative: a method that never checks its budget finishes in its
+//! first try.
 
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
@@ -20,26 +24,33 @@ use super::Answer;
 use super::error::RpcError;
 use crate::Error;
 
+/// The elapsed time for the first try. It is short because other connections wait for that thread.
 const FIRST_TRY: Duration = Duration::from_millis(1);
-/// CPU time and not elapsed time, so that a cheap call does not lose its place for having waited.
+/// The budget of the second try. It counts CPU time and not elapsed time, so that a cheap call is
+/// not sent to the queue of long ones for having waited on the disk or a node.
 const SECOND_TRY: Duration = Duration::from_millis(20);
-/// Each holds a thread while the node works, which for logs can be long.
+/// The most forwarded calls at once. Each holds a blocking thread while the node works, which can
+/// take long for logs.
 const MOST_FORWARDED: usize = 16;
 
-/// What a method usually takes.
+/// What a method usually costs, which decides how its calls are scheduled.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Cost {
+    /// It starts with the first try.
     Quick,
+    /// It starts with the second try.
     Slow,
-    /// It only waits for a node. It gets one try, so that the node is asked once.
+    /// It only waits for a node. It gets one try without a budget, so that the node is asked once.
     Forwarded,
 }
 
 /// How long a try may take.
 #[derive(Clone, Copy)]
 pub(super) enum Budget {
+    /// Until this moment.
     Until(Instant),
-    /// Until this thread has used so much CPU time in all. Threads that help it are not counted.
+    /// Until the total CPU time of this thread reaches the given amount. Work that the call hands
+    /// to other threads is not counted, and on those the budget never appears spent.
     CpuTime(ThreadId, Duration),
     Unlimited,
 }
@@ -62,10 +73,13 @@ impl Budget {
 
 #[derive(Clone)]
 pub(super) struct Scheduler {
+    /// Permits for third tries.
     long_turns: Arc<Semaphore>,
+    /// Permits for forwarded calls.
     forwarding_turns: Arc<Semaphore>,
 }
 
+/// Whether a try ran to its end, with a result or an error, and was not interrupted.
 fn is_final(answer: &Answer) -> bool {
     !answer.as_ref().is_err_and(RpcError::is_interruption)
 }
@@ -74,6 +88,8 @@ async fn on_blocking_thread(work: impl FnOnce() -> Answer + Send + 'static) -> A
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|_| Err(Error::Interrupted.into()))
 }
 
+/// Waits for a permit from `turns`, and then runs `work` without a budget. The blocking thread
+/// holds the permit, so it stays taken until the work ends even if this future is dropped.
 async fn in_turn(
     turns: &Arc<Semaphore>,
     work: impl Fn(Budget) -> Answer + Send + 'static,
@@ -93,7 +109,8 @@ impl Scheduler {
         Self { long_turns, forwarding_turns }
     }
 
-    /// `work` must end with [`Error::Interrupted`] once its budget is spent.
+    /// Runs `work` up to three times, and returns its answer. `work` must have no side effects, and
+    /// should fail with [`Error::Interrupted`] once its budget is spent.
     pub async fn run(
         &self,
         cost: Cost,

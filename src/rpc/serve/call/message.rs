@@ -1,4 +1,8 @@
-//! A call's object, its state overrides and its block overrides, as geth takes them.
+//! Parses the call object of `eth_call`, with its state overrides and block overrides, into a
+//! message for the `archive` module to run.
+//!
+//! It accepts the forms that geth does, and treats a null member as a missing one. Unlike geth, it
+//! refuses an override that it does not know.
 
 use alloy_primitives::{Address, B256, Bytes, U256};
 use revm::context::transaction::{Authorization, RecoveredAuthorization, SignedAuthorization};
@@ -9,7 +13,8 @@ use crate::archive::{self, BlockOverride, Override};
 use crate::rpc::serve::error::RpcError;
 use crate::rpc::serve::params::{self, Call, hex_digits};
 
-/// Recovering a signer cannot be interrupted, and a block's gas pays for fewer than this.
+/// The most EIP-7702 authorizations in one message. Recovering their signers cannot be interrupted,
+/// so there must be a limit, and a block's gas pays for fewer than this.
 const MOST_AUTHORIZATIONS: usize = 2000;
 const MOVED_PRECOMPILE: &str = "movePrecompileToAddress";
 
@@ -17,10 +22,12 @@ fn object<'v>(value: &'v Value, what: &str) -> Result<&'v Map<String, Value>, Rp
     value.as_object().ok_or_else(|| RpcError::invalid(format!("{what} must be an object")))
 }
 
+/// Returns the member `name` of the object `owner`, unless it is missing or null.
 fn given<'v>(owner: &'v Value, name: &str) -> Option<&'v Value> {
     owner.get(name).filter(|value| !value.is_null())
 }
 
+/// Parses an optional member that is a hex quantity or a JSON number.
 fn quantity<T: TryFrom<U256>>(owner: &Value, name: &str) -> Result<Option<T>, RpcError> {
     let read = |value: &Value| {
         let digits = value.as_str().and_then(hex_digits).filter(|digits| !digits.is_empty());
@@ -53,6 +60,7 @@ fn access_list(list: &Value) -> Result<Vec<(Address, Vec<B256>)>, RpcError> {
     list.as_array().ok_or_else(malformed)?.iter().map(item).collect()
 }
 
+/// Returns the elements of an optional list. A missing list has none.
 fn list<'v>(owner: &'v Value, name: &str) -> Result<&'v [Value], RpcError> {
     let malformed = || RpcError::invalid(format!("`{name}` must be a list"));
     given(owner, name)
@@ -68,12 +76,14 @@ fn authorization(written: &Value) -> Result<RecoveredAuthorization, RpcError> {
         nonce: quantity(written, "nonce")?.ok_or_else(|| missing("nonce"))?,
     };
     let parity = quantity(written, "yParity")?.ok_or_else(|| missing("yParity"))?;
-    // One whose signature is invalid is passed over when the call runs, as it would be in a block.
+    // An authorization with an invalid signature is no error. It is skipped when the message runs,
+    // as it would be in a block.
     Ok(SignedAuthorization::new_unchecked(signed, parity, number("r")?, number("s")?)
         .into_recovered())
 }
 
-/// geth ignores a key that it does not know. That would answer another question than was asked.
+/// Fails if the object has a member that is not in `known`. geth ignores an override that it does
+/// not know, but the answer would then be to another question than the client asked.
 fn refuse_other_keys(written: &Value, what: &str, known: &[&str]) -> Result<(), RpcError> {
     let is_other =
         |name: &&String| !known.contains(&name.as_str()) && given(written, name).is_some();
@@ -85,7 +95,8 @@ fn refuse_other_keys(written: &Value, what: &str, known: &[&str]) -> Result<(), 
     }
 }
 
-/// Each field has geth's name, and then the name that geth had before and alloy still sends.
+/// Parses the block overrides. Three fields have two names: geth's present one, and its older one,
+/// which alloy still sends.
 fn block_override(written: &Value) -> Result<BlockOverride, RpcError> {
     const FIELDS: [(&str, HeaderField); 9] = [
         ("time", HeaderField::Timestamp),
@@ -115,6 +126,8 @@ fn block_override(written: &Value) -> Result<BlockOverride, RpcError> {
     Ok(BlockOverride { number, blob_base_fee, fields })
 }
 
+/// Returns the gas price or the maximum fee per gas, and the priority fee if the message uses the
+/// fees of EIP-1559.
 fn fees(written: &Value) -> Result<(u128, Option<u128>), RpcError> {
     let [price, most, tip] =
         ["gasPrice", "maxFeePerGas", "maxPriorityFeePerGas"].map(|name| quantity(written, name));
@@ -125,6 +138,8 @@ fn fees(written: &Value) -> Result<(u128, Option<u128>), RpcError> {
     }
 }
 
+/// Parses one account's override. `state` replaces all of its storage, and `stateDiff` only the
+/// slots that it lists.
 fn override_of(written: &Value) -> Result<Override, RpcError> {
     let known = ["balance", "nonce", "code", "state", "stateDiff", MOVED_PRECOMPILE];
     refuse_other_keys(written, "an account's override", &known)?;
@@ -143,7 +158,7 @@ fn override_of(written: &Value) -> Result<Override, RpcError> {
     Ok(bytes(written, "code")?.into_iter().fold(changes, Override::code))
 }
 
-/// Adds what EIP-4844 and EIP-7702 give a transaction.
+/// Adds the blob hashes of EIP-4844 and the authorizations of EIP-7702 to `message`.
 fn add_blobs_and_authorizations(
     written: &Value,
     message: &mut archive::Call,
@@ -167,7 +182,8 @@ fn add_blobs_and_authorizations(
     }
 }
 
-/// The call in the first parameter, with its overrides of state and of the block.
+/// Parses the message in the call's first parameter, and applies the overrides of the state and of
+/// the block. Either of those may be null.
 pub(super) fn read(
     call: &Call<'_>,
     overrides: &Value,

@@ -1,4 +1,9 @@
-//! An address: its account, a chart of one of its values, and that value's changes.
+//! The methods behind an address's page: its account, a chart of one of its values, and the list of
+//! that value's changes.
+//!
+//! The value is the account itself, one slot, or a token balance. The first two are read from the
+//! history. A token balance is found by running `balanceOf`, and its unit is looked up for each
+//! block, because a token's decimals and symbol can change. `download.rs` shares these helpers.
 
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
@@ -15,10 +20,13 @@ use crate::rpc::serve::params::Call;
 use crate::rpc::serve::{Answer, answer};
 use crate::{Address, Field, History, Result, Subject};
 
+/// The most columns that a chart's blocks are divided into. It bounds the size of the reply.
 const MOST_COLUMNS: u64 = 4096;
+/// How long a chart may read every change. After that it only samples the remaining blocks.
 const LONGEST_CHART: Duration = Duration::from_secs(5);
 
 impl Topic {
+    /// Returns the number that is charted for this topic.
     pub fn measure(self, address: Address) -> Measure {
         match self {
             Self::Account => Measure::Part(ValueKey::field(address, Field::Balance)),
@@ -31,7 +39,7 @@ impl Topic {
 }
 
 impl<'s> View<'s> {
-    /// How the value at `block` is written. A token's decimals and symbol may change.
+    /// Returns the decimals and the symbol with which to show the value at `block`.
     pub fn unit(&self, topic: Topic, block: u64) -> Result<Token> {
         match topic {
             Topic::Account => Ok(Token::ether()),
@@ -46,7 +54,9 @@ impl<'s> View<'s> {
         Ok([self.unit(topic, before)?, self.unit(topic, block)?])
     }
 
-    /// Why the list of changes may lack some: the value is unknown at one of `blocks`.
+    /// Returns the reason why the list of changes may be incomplete, if there is one. For a slot,
+    /// it is that storage is not tracked. For a token, it is that the balance is unknown at one of
+    /// `blocks`.
     fn why_unknown(&self, measure: &Measure, blocks: &[u64]) -> Result<Option<String>> {
         let Measure::Call(call) = measure else {
             let is_tracked = self.snapshot.status()?.tracked.contains(Field::Storage);
@@ -97,7 +107,12 @@ impl<'s> View<'s> {
         })))
     }
 
-    /// One page of what `list` gives, from the block in `page` on.
+    /// Returns one page of a value's changes, starting at the block that the query has under
+    /// `page`.
+    ///
+    /// These pages are addressed by block and not by offset, so a late page costs no more than the
+    /// first. `list` gives the changes in a range of blocks, newest first if its flag is set.
+    /// `show` converts a change into its block and its row.
     fn page<T, I: Iterator<Item = Result<T>>>(
         &self,
         measure: &Measure,
@@ -107,6 +122,7 @@ impl<'s> View<'s> {
         let (first, last) = self.blocks()?.into_inner();
         let is_falling = self.text("order") != Some("oldest");
         let start = self.parsed("page", frontend::number)?.map(|it| it.min(last).max(first));
+        // `onward` holds this page and the later ones, and `passed` holds the earlier pages.
         let (onward, passed) = match (start, is_falling) {
             (Some(start), true) => (first..=start.min(last), Some(start + 1..=last)),
             (Some(start), false) => (start..=last, start.checked_sub(1).map(|end| first..=end)),
@@ -118,6 +134,7 @@ impl<'s> View<'s> {
         };
         let mut rows: Vec<(u64, Value)> = read(onward, is_falling, PAGE + 1)?;
         let next = rows.drain(PAGE.min(rows.len())..).next().map(|(block, _)| block);
+        // The previous page starts one page's worth of changes away, in the opposite direction.
         let passed = passed.map_or(Ok(Vec::new()), |passed| read(passed, !is_falling, PAGE))?;
         let mut transactions = Transactions::new(self.snapshot);
         let dated =
@@ -131,8 +148,9 @@ fn unit(token: &Token) -> Value {
     json!({"decimals": token.decimals, "symbol": token.symbol})
 }
 
-/// Puts the points of a token's chart on one scale, which has the most decimals that any of them
-/// has, and gives that unit. Each point keeps its own symbol.
+/// Converts the points of a token's chart to one scale, and returns its unit. `units` has each
+/// point's own unit. The scale has the most decimals among those, and each point keeps its own
+/// symbol.
 fn rescale(points: &mut [Value], units: &[Token]) -> Token {
     let decimals = units.iter().filter_map(|unit| unit.decimals).max();
     for (point, own) in points.iter_mut().zip(units) {
@@ -143,7 +161,7 @@ fn rescale(points: &mut [Value], units: &[Token]) -> Token {
             (Some(own), Some(most)) => {
                 point["value"] = format!("{digits}{}", "0".repeat((most - own).into())).into()
             }
-            // Base units alone have no place on a scale of whole tokens.
+            // Without its decimals, a raw amount cannot be placed on a scale of whole tokens.
             (None, Some(_)) => (point["value"], point["state"]) = (Value::Null, "unknown".into()),
             (_, None) => {}
         }
@@ -152,6 +170,8 @@ fn rescale(points: &mut [Value], units: &[Token]) -> Token {
     Token { decimals, symbol: units.iter().rev().find_map(|unit| unit.symbol.clone()) }
 }
 
+/// `explorer_address`: the label, the account at the last block of the range, and notes for the
+/// user.
 pub(super) fn summary(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let ((address, topic, mut notes), (first, last)) =
@@ -178,6 +198,7 @@ pub(super) fn summary(call: &Call<'_>) -> Answer {
     }))
 }
 
+/// `explorer_chart`: the points to draw. `wider` is the range to zoom out to, if there is one.
 pub(super) fn chart(call: &Call<'_>) -> Answer {
     let view = View::of(call)?;
     let ((address, topic, _), (first, last)) = (view.subject()?, view.blocks()?.into_inner());
@@ -197,6 +218,7 @@ pub(super) fn chart(call: &Call<'_>) -> Answer {
     answer(chart)
 }
 
+/// `explorer_changes`: one page of the account's changes.
 pub(super) fn changes(call: &Call<'_>) -> Answer {
     let view = View::of(call)?;
     let address = view.subject()?.0;
@@ -210,6 +232,7 @@ pub(super) fn changes(call: &Call<'_>) -> Answer {
     )?)
 }
 
+/// `explorer_shifts`: one page of the changes of a slot or of a token balance.
 pub(super) fn shifts(call: &Call<'_>) -> Answer {
     let view = View::of(call)?;
     let (address, topic, _) = view.subject()?;
@@ -217,6 +240,8 @@ pub(super) fn shifts(call: &Call<'_>) -> Answer {
     let token = view.unit(topic, last)?;
     let list = |blocks, reverse| view.shifts(&measure, blocks, reverse);
     let mut listing = view.page(&measure, list, |it| (it.block, json!(it)))?;
+    // The blocks at which to look for the reason for an unknown value: both ends of the range, and
+    // each row whose value is unknown.
     let mut suspects = vec![last, first.min(last)];
     for row in &mut listing.rows {
         let block = row["block"].as_u64().unwrap_or(last);

@@ -1,7 +1,7 @@
-//! A block: its header, and its changes grouped by transaction.
+//! The methods behind a block's page: its header, and its changes grouped by transaction.
 //!
-//! The index keeps one change for each account or slot in a block, so each is in the group of the last
-//! transaction that changed it.
+//! The index keeps one net change for each account or slot in a block. So each change appears once,
+//! in the group of the last transaction that contributed to it.
 
 use std::collections::BTreeMap;
 
@@ -16,6 +16,7 @@ use crate::{AccountChange, Address, Error, Field, HeaderField, Op, Result, SlotC
 /// How many labelled addresses a group's heading names.
 const NAMES_IN_A_HEADING: usize = 3;
 
+/// One row of a group: the change of an account or of a slot.
 enum Entry {
     Account(Box<AccountChange>),
     Slot(SlotChange),
@@ -36,13 +37,15 @@ struct Totals {
     created: usize,
     deleted: usize,
     slots: usize,
-    /// The block has more changes than were read.
+    /// Reading stopped at its limit, so the block may have more changes than are counted.
     is_cut: bool,
 }
 
-/// Each transaction's entries, by address, with an account before its slots.
+/// The changes by transaction index, with `None` for those that have no known transaction. Each
+/// group is sorted by address, with an account before its slots.
 type Groups = BTreeMap<Option<u32>, Vec<Entry>>;
 
+/// Reads and groups the block's changes, up to [`FARTHEST_ROW`] accounts and as many slots.
 fn groups(view: &View<'_>, block: u64) -> Result<(Groups, Totals)> {
     let (snapshot, most) = (view.snapshot, FARTHEST_ROW as usize);
     let (mut groups, mut totals, mut cursor) =
@@ -62,10 +65,12 @@ fn groups(view: &View<'_>, block: u64) -> Result<(Groups, Totals)> {
         groups.entry(transaction).or_default().push(Entry::Slot(change));
     }
     totals.is_cut = totals.accounts.max(totals.slots) == most;
+    // The sort is stable, so each account stays ahead of its slots.
     groups.values_mut().for_each(|entries| entries.sort_by_key(Entry::address));
     Ok((groups, totals))
 }
 
+/// Resolves the query's `block`. An unknown hash may be a transaction's, so that error gets a hint.
 fn block_of(view: &View<'_>) -> Result<u64> {
     let block = view.required("block", str::parse::<BlockArg>)?;
     block.resolve(view.snapshot).map_err(|error| match block {
@@ -94,6 +99,7 @@ fn header(view: &View<'_>, block: u64) -> Result<Value> {
     }))
 }
 
+/// Sums up a group: how many addresses and slots it has, and the first few names from their labels.
 fn heading(view: &View<'_>, entries: &[Entry]) -> Result<Value> {
     let mut addresses = Vec::from_iter(entries.iter().map(Entry::address));
     addresses.dedup();
@@ -107,7 +113,8 @@ fn heading(view: &View<'_>, entries: &[Entry]) -> Result<Value> {
     Ok(json!({"accounts": addresses.len(), "slots": slots, "names": names}))
 }
 
-/// The group that `tx` names, if it is given: an index, or `none`.
+/// Returns the key of the group that the query's `tx` selects, or `None` if `tx` is not given.
+/// `tx=none` gives `Some(None)`, the group of changes without a transaction.
 fn chosen(view: &View<'_>) -> Result<Option<Option<u32>>> {
     view.parsed("tx", |text| match text {
         "none" => Ok(None),
@@ -115,6 +122,7 @@ fn chosen(view: &View<'_>) -> Result<Option<Option<u32>>> {
     })
 }
 
+/// `explorer_block`: the header, the totals, and one page of the groups' headings.
 pub(super) fn summary(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let (block, status, chosen) = (block_of(&view)?, snapshot.status()?, chosen(&view)?);
@@ -142,6 +150,7 @@ pub(super) fn summary(call: &Call<'_>) -> Answer {
     }))
 }
 
+/// `explorer_group`: one page of the changes in one group.
 pub(super) fn group(call: &Call<'_>) -> Answer {
     let view = View::of(call)?;
     let (mut groups, _) = groups(&view, block_of(&view)?)?;

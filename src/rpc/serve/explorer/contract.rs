@@ -1,4 +1,8 @@
-//! What only a contract has: code, slots that changed, and for a proxy its implementations.
+//! The part of an address's page that only a contract has: its code, its changed slots and, for a
+//! proxy, its implementations.
+//!
+//! Proxies are recognised from the standard slots that hold a target, and from the code of an
+//! EIP-1167 clone or an EIP-7702 delegation. No code is run.
 
 use alloy_primitives::{Bytes, KECCAK256_EMPTY};
 use revm::bytecode::Bytecode;
@@ -12,18 +16,22 @@ use crate::rpc::serve::{Answer, answer};
 use crate::storage::proxy::BEACON;
 use crate::{Address, Op, Result, Seek, SlotValue};
 
-/// Slots are listed by block, so finding an account's takes a read for each block that changed it.
-/// Without this limit, a contract that mostly receives ether would take minutes.
+/// How many of the newest blocks that changed a contract are searched for changed slots. Slot
+/// changes are listed by block, so the search takes a read for each such block. Without this limit,
+/// a contract that mostly receives ether would take minutes.
 const MOST_BLOCKS: usize = 2000;
 
+/// Makes the row for a proxy's target, whose address is in `word`. Returns `None` if it has no
+/// value.
 fn target(view: &View<'_>, kind: &str, word: SlotValue) -> Result<Option<Value>> {
     let Some(address) = word.value.map(Address::from_word) else { return Ok(None) };
     let row = json!({"kind": kind, "is_uncertain": word.uncertain, "block": null});
     view.named(address, row).map(Some)
 }
 
-/// The contracts that `proxy` has forwarded to until `last`, the newest of each kind first. A row has no
-/// block if the index did not see it being set.
+/// Lists the contracts that `proxy` has forwarded to up to block `last`, newest first for each
+/// slot. A row has no block if the change that set it is not among those read, as when it is older
+/// than the index.
 fn implementations(view: &View<'_>, proxy: Address, code: &[u8], last: u64) -> Result<Vec<Value>> {
     let (mut rows, mut transactions) = (Vec::new(), Transactions::new(view.snapshot));
     for slot in TARGET_SLOTS {
@@ -50,7 +58,8 @@ fn implementations(view: &View<'_>, proxy: Address, code: &[u8], last: u64) -> R
     Ok(rows)
 }
 
-/// The newest first. `searched_from` is set if older blocks were not searched.
+/// Returns one page of the contract's slot changes, newest first. If [`MOST_BLOCKS`] cut the search
+/// short, `searched_from` is the oldest block that it covered.
 fn slots(view: &View<'_>, address: Address) -> Result<Value> {
     let (first, last) = view.blocks()?.into_inner();
     let mut blocks = view.history(address, first..=last).reverse(true).iter()?;
@@ -65,7 +74,7 @@ fn slots(view: &View<'_>, address: Address) -> Result<Value> {
     Ok(listing)
 }
 
-/// Null for an account that has no code, and was never deleted.
+/// `explorer_contract`. The result is null for an account that has no code and was never deleted.
 pub(super) fn summary(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let (address, last) = (view.subject()?.0, *view.blocks()?.end());

@@ -1,4 +1,9 @@
-//! An address's changes as CSV, oldest first, streamed however many they are.
+//! Streams all the changes of an account, a slot or a token balance as CSV, oldest first.
+//!
+//! A blocking thread reads one snapshot and writes the CSV into a small channel, which the
+//! response's body drains. So memory use is bounded however many rows there are, and a slow client
+//! slows the reader down. A failure before the first bytes becomes an HTTP error. A later one
+//! aborts the response, so that a browser does not keep a partial file as if it were complete.
 
 use std::io::{self, Write};
 use std::pin::Pin;
@@ -20,16 +25,19 @@ use crate::rpc::serve::http::refusal;
 use crate::rpc::serve::methods::Index;
 use crate::{B256, Error, Op, Result};
 
-/// Each holds a thread and a snapshot for as long as its client takes.
+/// The most downloads at once. Each holds a thread and a snapshot for as long as its client takes.
 const MOST_DOWNLOADS: usize = 4;
 const SENDING: &str = "sending CSV";
 
+/// A message from the thread that writes the CSV to the response's body.
 enum Piece {
     Bytes(Bytes),
     End,
     Failure(Error),
 }
 
+/// Sends what is written to the response's body. It blocks while the channel is full, and fails
+/// once the client has disconnected.
 struct Pipe<'s>(&'s mpsc::Sender<Piece>);
 
 impl Write for Pipe<'_> {
@@ -43,8 +51,10 @@ impl Write for Pipe<'_> {
     }
 }
 
-/// Anything but [`Piece::End`] breaks the connection, so that no part passes for the whole.
+/// The response's body. Only [`Piece::End`] ends it normally. A failure, or a channel that closes
+/// early, aborts the response.
 struct Stream {
+    /// The first message, which was received early in order to choose the HTTP status.
     first: Option<Piece>,
     rest: mpsc::Receiver<Piece>,
 }
@@ -69,10 +79,12 @@ impl Body for Stream {
     }
 }
 
+/// Cells of a CSV line. `None` is an empty cell.
 type Cells = Vec<Option<String>>;
 /// A block, its op, and the values before and after it.
 type Row = (u64, Option<Op>, [Cells; 2]);
 
+/// Formats one value of a slot or of a token balance. The last cell marks it if it is uncertain.
 fn level_cells(topic: Topic, token: &Token, level: Level) -> Cells {
     let (value, is_uncertain) = (level.value(), matches!(level, Level::Uncertain(_)));
     let mark = |name: &str| is_uncertain.then(|| name.into());
@@ -86,10 +98,11 @@ fn level_cells(topic: Topic, token: &Token, level: Level) -> Cells {
     }
 }
 
+/// Writes the whole CSV that the view's query asks for.
 fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
     let ((address, topic, _), blocks) = (view.subject()?, view.blocks()?);
     let (measure, is_token) = (topic.measure(address), matches!(topic, Topic::Token(_)));
-    // This refuses an address that is no token, even if there are no rows.
+    // This fails for a token address that is not a token, even if there would be no rows.
     view.unit(topic, *blocks.end())?;
     let names = match topic {
         Topic::Account => Vec::from(ACCOUNT_CELLS.map(|(name, _)| name)),
@@ -109,7 +122,8 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
             Ok((block, op, [level_cells(topic, &old_unit, before), after]))
         })),
     };
-    // Until something is sent, a failure can still be told in words.
+    // Check the first row before anything is sent, while a failure can still become an HTTP error
+    // with a message.
     let mut rows = rows.peekable();
     rows.next_if(Result::is_err).transpose()?;
 
@@ -139,6 +153,7 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
     csv.flush().context(SENDING)
 }
 
+/// Serves the CSV downloads, and limits how many run at once.
 pub(in crate::rpc::serve) struct Downloads {
     index: Index,
     turns: Arc<Semaphore>,
@@ -151,6 +166,8 @@ impl Downloads {
         Self { index, turns: Arc::new(Semaphore::new(MOST_DOWNLOADS)) }
     }
 
+    /// Starts the download that the URL's `query` asks for, and returns once its first bytes or its
+    /// error are ready.
     pub async fn respond(&self, query: &str) -> HttpResponse {
         let Ok(turn) = self.turns.clone().try_acquire_owned() else {
             return refusal(StatusCode::TOO_MANY_REQUESTS, "other downloads have to end first\n");

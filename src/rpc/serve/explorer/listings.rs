@@ -1,4 +1,7 @@
-//! The start page, and the addresses that a query or a few words match.
+//! The explorer's start page, and its two kinds of search results.
+//!
+//! Each method returns one page of each of its lists. The first argument of `View::listing` names
+//! the key in the URL's query that holds that list's offset.
 
 use serde_json::json;
 
@@ -8,6 +11,7 @@ use crate::frontend::{self, Zone};
 use crate::rpc::serve::params::Call;
 use crate::rpc::serve::{Answer, answer};
 
+/// `explorer_start`: the index's status, with its kept addresses, gaps and doubts.
 pub(super) fn start(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let status = snapshot.status()?;
@@ -28,6 +32,7 @@ pub(super) fn start(call: &Call<'_>) -> Answer {
     }))
 }
 
+/// `explorer_find`: the accounts that match a search query.
 pub(super) fn find(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let text = view.text("find").unwrap_or_default();
@@ -41,6 +46,7 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
     answer(listing)
 }
 
+/// `explorer_labels`: the addresses whose labels contain the given words.
 pub(super) fn labels(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let text = view.text("label").unwrap_or_default();

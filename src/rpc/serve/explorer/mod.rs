@@ -1,5 +1,12 @@
-//! The page at `/`, and the `explorer_` methods that it calls. Those take the page's query as one
-//! object of strings, and may change with the page. `page/types.d.ts` has their answers.
+//! The explorer: the web page at `/`, and the `explorer_` methods that it calls.
+//!
+//! The page's files are in `page/`, and are compiled into the binary. The page keeps its state in
+//! its URL's query, and passes that to each method as one object of strings. The methods are not a
+//! stable API, and may change with the page. `page/types.d.ts` declares their results.
+//!
+//! `view.rs` parses the query and has the helpers that all methods share. `listings.rs` serves the
+//! start page and searches, `block.rs` a block's page, and `address.rs` and `contract.rs` an
+//! address's page. `download.rs` streams an address's changes as CSV.
 
 mod address;
 mod block;
@@ -28,11 +35,13 @@ pub(super) const METHODS: [(&str, usize, Method); 11] = [
     ("explorer_shifts", 1, address::shifts),
 ];
 
-/// Trusted types make it an error to hand the browser any text as markup.
+/// The content security policy. It lets the page load only from this server. Requiring trusted
+/// types, while allowing none, makes it an error for a script to insert any text as markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";
 
+/// Pairs each file's URL path with its contents.
 macro_rules! files {
     ($($name:literal),*) => {
         [$((concat!("/explorer/", $name), include_str!(concat!("page/", $name)))),*]
@@ -57,6 +66,7 @@ const FILES: [(&str, &str); 15] = files![
     "style.css"
 ];
 
+/// Makes a response with the explorer's security headers.
 fn respond(content_type: &'static str, body: HttpBody) -> HttpResponse {
     let mut response = super::http::typed(content_type, body);
     for (name, value) in
@@ -67,6 +77,7 @@ fn respond(content_type: &'static str, body: HttpBody) -> HttpResponse {
     response
 }
 
+/// Returns the page's file at this URL path, if there is one.
 pub(super) fn file(path: &str) -> Option<HttpResponse> {
     if path == "/" {
         return Some(respond("text/html; charset=utf-8", include_str!("page/index.html").into()));

@@ -1,4 +1,8 @@
-//! What a page's URL asks for, and the shapes that its views share.
+//! Parses the query of an explorer URL, and builds the pieces of JSON that several methods share.
+//!
+//! Every `explorer_` method and the CSV download start by making a [`View`]. Numbers that may be
+//! too large for JavaScript are sent as text. This file also has `explorer_search`, which decides
+//! where the search box leads.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -16,16 +20,21 @@ use crate::rpc::serve::{Answer, answer};
 use crate::search::Query;
 use crate::{Account, Error, Result, SlotChange, Snapshot};
 
+/// The number of rows on one page of a list.
 pub(super) const PAGE: usize = 50;
-/// Each page reads all that lies before it.
+/// The largest offset into a list. A page is found by reading all the rows before it, so this
+/// bounds the work for one call.
 pub(super) const FARTHEST_ROW: u64 = 100_000;
 
+/// The query of the page's URL, with the snapshot to answer it from.
 pub(super) struct View<'s> {
     pub archive: Archive<'s>,
     pub snapshot: &'s Snapshot,
     query: BTreeMap<String, String>,
 }
 
+/// One page of a list. `previous` and `next` say where the neighbouring pages start, if there are
+/// any: as a row offset, or as a block number in the list of an address's changes.
 #[derive(Serialize)]
 pub(super) struct Listing<T> {
     pub rows: Vec<T>,
@@ -36,8 +45,10 @@ pub(super) struct Listing<T> {
 /// Which of an address's values is shown.
 #[derive(Clone, Copy)]
 pub(super) enum Topic {
+    /// The account itself. Its chart shows the balance in ether.
     Account,
     Slot(B256),
+    /// The address's balance of the token at this address.
     Token(Address),
 }
 
@@ -53,10 +64,12 @@ impl<'s> View<'s> {
         Ok(Self::new(call.archive, query))
     }
 
+    /// Returns the trimmed value of `key`, unless it is missing or blank.
     pub fn text(&self, key: &str) -> Option<&str> {
         self.query.get(key).map(|text| text.trim()).filter(|text| !text.is_empty())
     }
 
+    /// Parses the value of `key`, if it has one. An error names the key.
     pub fn parsed<T>(
         &self,
         key: &str,
@@ -74,7 +87,8 @@ impl<'s> View<'s> {
         self.parsed(key, parse)?.ok_or_else(|| Error::invalid(format!("{key}: it is missing")))
     }
 
-    /// With a warning for each address that may be mistyped.
+    /// Returns the address and which of its values to show, with warnings for the user, such as
+    /// that an address may be mistyped.
     pub fn subject(&self) -> Result<(Address, Topic, Vec<String>)> {
         let (address, warning) = self.required("address", frontend::checked_address)?;
         let token = self.parsed("token", frontend::checked_address)?;
@@ -96,7 +110,10 @@ impl<'s> View<'s> {
         self.snapshot.meta.span().map(|span| span.oldest.into()..=span.head.into())
     }
 
-    /// `from` to `to`, within the extent. Between two blocks' times, it starts after its end.
+    /// Returns the blocks from `from` to `to`, limited to those whose state can be read.
+    ///
+    /// The range can be empty, with its start after its end. That happens if both are times that
+    /// fall between the same two blocks.
     pub fn blocks(&self) -> Result<RangeInclusive<u64>> {
         let (from, to) = (self.parsed("from", str::parse)?, self.parsed("to", str::parse)?);
         let (first, last) = frontend::resolve_range(from, to, self.snapshot, Error::invalid)?;
@@ -106,13 +123,14 @@ impl<'s> View<'s> {
         Ok(first.unwrap_or(oldest).clamp(oldest, head + 1)..=last)
     }
 
-    /// A note if `key` is a bare date that leaves out blocks of its day.
+    /// Returns a note for the user if `key` is a date without a time, and so leaves out some blocks
+    /// of that day.
     pub fn date_note(&self, key: &str) -> Result<Option<String>> {
         let block = self.parsed(key, str::parse::<BlockArg>)?;
         block.map_or(Ok(None), |block| block.date_note(self.snapshot.archive()))
     }
 
-    /// The number of the first row of the listing that `key` pages.
+    /// Returns a list's offset, which the query holds under `key`. The default is 0.
     pub fn skipped(&self, key: &str) -> Result<usize> {
         match self.parsed(key, frontend::number)?.unwrap_or(0) {
             skip @ ..=FARTHEST_ROW => Ok(skip as usize),
@@ -120,6 +138,8 @@ impl<'s> View<'s> {
         }
     }
 
+    /// Takes from `all` the page that starts at the offset under `key`, and converts each of its
+    /// rows with `show`.
     pub fn listing<T, U>(
         &self,
         key: &str,
@@ -136,19 +156,20 @@ impl<'s> View<'s> {
         Ok(Listing { rows, previous, next })
     }
 
-    /// A label's members as text, since a browser would round their numbers.
+    /// Returns the members of an address's label as text, since a browser would round large
+    /// numbers.
     pub fn label(&self, address: Address) -> Result<Option<Vec<(String, String)>>> {
         Ok(self.snapshot.label(address)?.map(frontend::label_lines))
     }
 
-    /// `row`, with a checksummed address and the name in its label.
+    /// Adds to `row` the checksummed address, and the name from its label.
     pub fn named(&self, address: Address, mut row: Value) -> Result<Value> {
         row["name"] = self.snapshot.label(address)?.and_then(frontend::label_name).into();
         row["address"] = address.to_checksum(None).into();
         Ok(row)
     }
 
-    /// `row`, with a block, its time, and the transaction that made a change in it.
+    /// Adds to `row` the block, its time, and the transaction that made the change.
     pub fn dated(&self, block: u64, made_by: MadeBy, mut row: Value) -> Result<Value> {
         row["block"] = block.into();
         row["time"] = self.snapshot.header(block)?.timestamp.into();
@@ -167,7 +188,7 @@ pub(super) fn slot_change(change: &SlotChange) -> Value {
     })
 }
 
-/// With its nonce as text, too.
+/// Converts an account to JSON, with `has_code` added and with its nonce as text.
 pub(super) fn account(account: &Account) -> Value {
     let mut shape = json!(account);
     shape["nonce"] = account.nonce.map(|nonce| nonce.to_string()).into();
@@ -175,13 +196,15 @@ pub(super) fn account(account: &Account) -> Value {
     shape
 }
 
-/// Which view takes what was typed. Text that only looks like an address, a block or a query goes to
-/// that view too, because its error says more than "no labels match" would.
+/// `explorer_search`: decides which view should handle the text in the search box.
+///
+/// Text that only resembles an address, a block or a query goes to that view too, because that
+/// view's error is more helpful than "no labels match".
 pub(super) fn search(call: &Call<'_>) -> Answer {
     let view = View::of(call)?;
     let text = view.text("q").unwrap_or_default();
     let is_one_word = text.chars().all(|sign| sign.is_ascii_alphanumeric());
-    // A date or a time has no other letters, whereas a name such as `1inch` has.
+    // A date, a time or a quarter has no letters but T, Z and Q. A name such as `1inch` has others.
     let is_like_a_date = text.starts_with(|first: char| first.is_ascii_digit())
         && !text.contains(|sign: char| sign.is_alphabetic() && !"TZQ".contains(sign));
     let is_like_a_query = text.contains(['=', '<', '>', '"'])
