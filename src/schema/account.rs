@@ -1,4 +1,8 @@
-//! The value of the `account` table.
+//! An account's fields, and the record that the `account` table has for it at the head.
+//!
+//! With a base state every field is known, and the record is just the fields. Without one, the
+//! index learns about an account as blocks mention it. The record then also keeps what was learned
+//! about the past, so that reads of earlier blocks can use it.
 
 use super::encoding::{self, Decoder, Encoder, Word};
 use crate::{Account, Field, Fields, Result};
@@ -6,20 +10,23 @@ use crate::{Account, Field, Fields, Result};
 /// An account's fields at one moment, as far as they were known then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct State {
-    /// In the order of [`Field::SCALAR`].
+    /// Balance, nonce and code, in the order of [`Field::SCALAR`]. `None` is unknown.
     pub fields: [Option<Word>; 3],
-    /// Slots known not to be zero.
+    /// How many slots are known not to be zero.
     pub live_slots: u64,
 }
 
 impl State {
-    /// An account never seen: zeros after a base state, else unknown.
+    /// An account that the index has never seen: all zero if there is a base state, and else
+    /// unknown.
     pub fn unseen(has_base: bool) -> Self {
         Self { fields: [has_base.then_some(Word::ZERO); 3], live_slots: 0 }
     }
 
-    /// Storage that nobody has shown is taken for empty once all else is known to be:
-    /// only code can write it.
+    /// Whether the account has any balance, nonce, code or storage, or `None` if that is unknown.
+    ///
+    /// If balance, nonce and code are all known to be zero, storage that the input never showed is
+    /// taken to be empty, because only code can write it.
     #[inline]
     pub fn exists(&self) -> Option<bool> {
         if self.live_slots > 0 || self.fields.iter().flatten().any(|word| !word.is_zero()) {
@@ -33,7 +40,7 @@ impl State {
         self.exists() != Some(false)
     }
 
-    /// Forgets the fields outside `visible`.
+    /// Makes the fields outside `visible` unknown.
     #[inline]
     pub fn masked(mut self, visible: Fields) -> Self {
         for field in Field::SCALAR {
@@ -72,32 +79,44 @@ impl State {
     }
 }
 
-/// A field's value from the start of the index, first shown by a value before in `block`.
+/// The value that a field had from the start of the index, in an index without a base state.
+///
+/// The first time the input gives the old value of an unknown field, that value is taken to have
+/// held at all earlier blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct InitialValue {
+    /// The block that revealed the value. Unwinding it makes the value unknown again.
     pub block: u32,
     pub value: Word,
 }
 
-/// The block that showed an account's unlisted slots to be zero, where no base state does.
+/// Evidence that the slots which the input never showed are zero, in an index without a base state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ZeroedStorage {
+    /// The block that created or destroyed the account. The slots are zero after it.
     pub block: u32,
-    /// True for a creation, which shows them zero before as well; false for a destruction.
+    /// Whether they were zero before `block` too. A creation shows that, and a destruction does
+    /// not.
     pub always: bool,
 }
 
+/// A value of the `account` table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct AccountRecord {
+    /// The account at the head.
     pub state: State,
+    /// In the order of [`Field::SCALAR`].
     pub initial_values: [Option<InitialValue>; 3],
+    /// While this is `None` and there is no base state, slots that were never shown are unknown.
     pub blank: Option<ZeroedStorage>,
 }
 
+// The flags byte follows the state. Its bits 0 to 2 say which initial values are stored.
 const HAS_BLANK: u8 = 1 << 3;
 const ALWAYS_BLANK: u8 = 1 << 4;
 
 impl AccountRecord {
+    /// What a missing record means.
     pub fn unseen(has_base: bool) -> Self {
         Self { state: State::unseen(has_base), initial_values: [None; 3], blank: None }
     }

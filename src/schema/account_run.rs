@@ -1,4 +1,15 @@
-//! An account as it was before each of some blocks in a row, less what stayed the same.
+//! A run of one account's events, which is a record of the `account_runs` table.
+//!
+//! Each event holds the account as it was before its block. Most blocks change only the balance, or
+//! raise the nonce by one, so an event stores only what differs from the event before it. The first
+//! event of a run is compared with an all-zero account, so each run can be decoded alone, but only
+//! from its start. `FULL_RECORD` limits the size of a run, and so the cost of that.
+//!
+//! ```text
+//! flags  [rare flags]  block delta  [transaction]  [balance]  [nonce]  [code]  [slot count]
+//! ```
+//!
+//! The account at the head is not in the run, but in the `account` table.
 
 use super::account::State;
 use super::changeset::{AccountBefore, decode_op, encode_op};
@@ -6,14 +17,16 @@ use super::encoding::{self, Decoder, Encoder, Word};
 use super::pack::FULL_RECORD;
 use crate::{Fields, Op, Result};
 
-// An event's first byte, above the op.
+// The flags in an event's first byte. Bits 0 and 1 are the op.
 const HAS_BALANCE: u8 = 1 << 2;
+/// The nonce is one more than in the previous event, and is not stored.
 const NONCE_STEPS: u8 = 1 << 3;
 const HAS_NONCE: u8 = 1 << 4;
 const HAS_LIVE_SLOTS: u8 = 1 << 5;
 const HAS_TRANSACTION: u8 = 1 << 6;
+/// A second byte of flags follows.
 const HAS_RARE: u8 = 1 << 7;
-// Its second, above the fields that have gaps.
+// The flags in the second byte. Its low bits are the fields that have a gap at this block.
 const HAS_CODE: u8 = 1 << 4;
 const SHOWED_STORAGE: u8 = 1 << 5;
 const REPLACED_CODE: u8 = 1 << 6;
@@ -22,15 +35,23 @@ fn flag(is_set: bool, flag: u8) -> u8 {
     if is_set { flag } else { 0 }
 }
 
-/// Stands on one event at a time. Values are decoded only for the one that is wanted.
+/// A cursor over the events of one run. It starts before the first.
+///
+/// Moving it only notes where each field's latest bytes are. They are decoded by
+/// [`before`](Self::before), so the events that a search skips cost little.
 #[derive(Clone, Copy)]
 pub(crate) struct AccountEvents<'a> {
+    /// The events after the current one.
     rest: Decoder<'a>,
+    /// The block of the current event.
     pub block: u32,
     flags: u8,
+    /// The second byte of flags, or zero if the event has none.
     rare: u8,
     transaction: Option<u32>,
+    /// The latest stored balance, nonce and code, still encoded.
     words: [&'a [u8]; 3],
+    /// How often the nonce has risen by one since the one in `words`.
     nonce_steps: u64,
     live_slots: u64,
 }
@@ -50,7 +71,7 @@ impl<'a> AccountEvents<'a> {
         }
     }
 
-    /// Moves to the next event, if there is one.
+    /// Moves to the next event, and returns whether there is one.
     #[inline(always)]
     pub fn advance(&mut self) -> Result<bool> {
         let rest = &mut self.rest;
@@ -76,10 +97,11 @@ impl<'a> AccountEvents<'a> {
         Ok(true)
     }
 
-    /// Moves to the first event at or after `block`, if there is one.
+    /// Moves to the first later event that is at or after `block`, and returns whether there is
+    /// one.
     #[inline]
     pub fn reach(&mut self, block: u32) -> Result<bool> {
-        // A copy stays in registers.
+        // The loop works on a local copy, which the compiler can keep in registers.
         let (mut events, mut is_there) = (*self, false);
         while !is_there && events.advance()? {
             is_there = events.block >= block;
@@ -97,6 +119,7 @@ impl<'a> AccountEvents<'a> {
         decode_op(self.flags)
     }
 
+    /// Decodes the current event.
     #[inline]
     pub fn before(&self) -> Result<AccountBefore> {
         let word = |place: usize| Decoder(self.words[place]).maybe_word();
@@ -115,6 +138,7 @@ impl<'a> AccountEvents<'a> {
         })
     }
 
+    /// Decodes every event of `run`, each with its block.
     pub fn all(run: &[u8]) -> Result<Vec<(u32, AccountBefore)>> {
         let (mut events, mut all) = (AccountEvents::new(run), Vec::new());
         while events.advance()? {
@@ -124,10 +148,12 @@ impl<'a> AccountEvents<'a> {
     }
 }
 
+/// Appends events to a run, in block order.
 pub(crate) struct AccountRunBuilder {
     pub bytes: Vec<u8>,
-    /// The block of the latest event, and the state before it.
+    /// The block of the latest event.
     pub block: u32,
+    /// The account before that block. The next event stores its differences from this.
     state: State,
 }
 
@@ -138,7 +164,8 @@ impl Default for AccountRunBuilder {
 }
 
 impl AccountRunBuilder {
-    /// Goes on from `run`, which may be empty.
+    /// Replaces the builder's contents with `run`, so as to append to it. An empty `run` starts a
+    /// new one.
     #[inline]
     pub fn restart(&mut self, run: &[u8]) -> Result<()> {
         let mut events = AccountEvents::new(run);
@@ -148,6 +175,7 @@ impl AccountRunBuilder {
         Ok(())
     }
 
+    /// Whether the next event should start a new run.
     pub fn is_full(&self) -> bool {
         self.bytes.len() >= FULL_RECORD
     }
@@ -160,7 +188,8 @@ impl AccountRunBuilder {
         let steps = nonce(self.state.fields[1])
             .is_some_and(|last| nonce(state.fields[1]) == Some(last.wrapping_add(1)));
         let has_word = [differs(0), differs(1) && !steps, differs(2)];
-        // A count mostly moves in its low bits.
+        // A count mostly changes in its low bits, so the XOR makes a short varint, and needs no
+        // sign.
         let live_slots = state.live_slots ^ self.state.live_slots;
         let rare = before.gaps.bits()
             | flag(has_word[2], HAS_CODE)

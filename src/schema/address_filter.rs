@@ -1,4 +1,8 @@
-//! The addresses of an index that keeps only some: sorted, under one key of `meta`.
+//! The list of addresses in an index that keeps only some (`--only`).
+//!
+//! The list is stored sorted under one key of `meta`, so that readers can search it in place.
+//! Writers load it and drop the changes of every other address. It cannot change once the index has
+//! blocks.
 
 use std::sync::Arc;
 
@@ -11,13 +15,14 @@ use crate::kv::{Txn, WriteTxn};
 use crate::{Error, Result};
 
 const KEY: &[u8] = b"only";
-/// Every write holds the list in memory, and an export has it on one line.
+/// The list is limited because every write holds it in memory, and an export puts it on one line.
 const MOST_ADDRESSES: usize = 1_000_000;
 
+/// The addresses to keep: sorted, without repeats, and cheap to clone.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct AddressFilter(Arc<[Address]>);
 
-/// The stored list, for an index whose `meta` says that it has one.
+/// Borrows the stored list. Call it only if `Meta::is_selective` is set.
 pub(crate) fn stored(txn: &Txn) -> Result<&[[u8; 20]]> {
     match txn.get(META, KEY)?.map(<[u8]>::as_chunks) {
         Some((addresses, [])) => Ok(addresses),
@@ -38,13 +43,17 @@ impl AddressFilter {
         }
     }
 
+    /// The index's list, or `None` if it keeps every address.
     pub fn load(txn: &Txn, meta: &Meta) -> Result<Option<Self>> {
         let load = || stored(txn).map(|list| Self(list.iter().map(Address::from).collect()));
         meta.is_selective.then(load).transpose()
     }
 
-    /// The list that a write is to go by. `asked` is the caller's, which only an empty index
-    /// takes: any other lacks the past of an address that it did not keep.
+    /// Chooses the list that a write must use, given the one that the caller `asked` for. `None`
+    /// means every address.
+    ///
+    /// Only an index without blocks accepts a new list. Any other lacks the past of the addresses
+    /// that it did not keep, so a list that differs from its own is refused.
     pub fn agree(asked: Option<&[Address]>, txn: &Txn, meta: &Meta) -> Result<Option<Self>> {
         let (asked, kept) = (asked.map(Self::new).transpose()?, Self::load(txn, meta)?);
         if asked.is_none() || meta.span.is_none() || asked == kept {
@@ -58,6 +67,7 @@ impl AddressFilter {
         )))
     }
 
+    /// Stores the list and sets its flag in `meta`, which the caller must store too.
     pub fn store(&self, txn: &mut WriteTxn<'_>, meta: &mut Meta) -> Result<()> {
         meta.is_selective = true;
         txn.put(META, KEY, &Vec::from_iter(self.0.iter().flat_map(|address| address.0)))

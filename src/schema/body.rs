@@ -1,8 +1,10 @@
-//! What the index keeps of a block besides its header and its changes, and the bytes of that.
+//! The record of the `body` table, which has what the index keeps of a block besides its header and
+//! its changes. The key and value of the `empty_account` table are here too.
 //!
-//! A body is cut into pieces and stored in packs, because a value of its own would waste half a
-//! page for each block. Its `empty_accounts` repeat the `empty_account` table by block, and its
-//! `unseen_payees` name doubts in the `gap` table, so that an unwind or a prune can find those records.
+//! A record is cut into pieces that are stored in packs, because an LMDB value of its own would
+//! waste half a page for each block. It also names the block's records in `empty_account`, and its
+//! unseen-payment doubts in `gap`. Those tables are ordered by address, so an unwind or a prune
+//! could not otherwise find the records of one block.
 
 use alloy_primitives::{Address, B256};
 
@@ -12,13 +14,15 @@ use crate::Result;
 
 /// Smaller pieces spend more on keys, and larger ones leave more of each pack unused.
 const PIECE_SIZE: usize = 256;
-/// After an address, where an empty account has 0 or 1.
+/// The byte after an address that marks an unseen payee. An empty account has 0 or 1 there.
 const UNSEEN_PAYEE: u8 = 2;
 
+/// One block's record. A part that no input gave is `None` or empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Body {
     /// The length of the whole block in RLP.
     pub size: Option<u32>,
+    /// The hashes of the block's transactions, in order.
     pub transactions: Option<Vec<B256>>,
     /// The accounts that became empty in the state trie (`true`), or stopped being so (`false`).
     pub empty_accounts: Vec<(Address, bool)>,
@@ -27,11 +31,12 @@ pub(crate) struct Body {
 }
 
 impl Body {
+    /// Whether the record holds nothing.
     pub fn is_unknown(&self) -> bool {
         *self == Self::default()
     }
 
-    /// Takes from `other` the parts that it lacks.
+    /// Takes from `other` the parts that `self` lacks. The unseen payees of both are kept.
     pub fn filled(self, other: Self) -> Self {
         let has_accounts = !self.empty_accounts.is_empty();
         Self {
@@ -78,6 +83,7 @@ pub(crate) fn pieces(block: u32, encoded: &[u8]) -> impl Iterator<Item = (PackKe
     (0..).map(key).zip(encoded.chunks(PIECE_SIZE))
 }
 
+/// The key of the `empty_account` table: address ‖ block.
 pub(crate) fn empty_account_key(address: Address, block: u32) -> [u8; 24] {
     let mut key = [0; 24];
     key[..20].copy_from_slice(address.as_slice());
@@ -85,6 +91,7 @@ pub(crate) fn empty_account_key(address: Address, block: u32) -> [u8; 24] {
     key
 }
 
+/// Decodes a value of the `empty_account` table.
 pub(crate) fn decode_is_empty(value: &[u8]) -> Result<bool> {
     match value {
         [flag @ (0 | 1)] => Ok(*flag == 1),

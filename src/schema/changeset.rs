@@ -1,4 +1,16 @@
-//! What each block changed, with the values before, packed into page-sized chunks.
+//! The events of accounts and slots, and the changesets in which format 1 stores them.
+//!
+//! `AccountBefore` and `SlotBefore` are the decoded form of an event in every format. The rest of
+//! this file is for format 1 alone. There, the events of one block are sorted by key and cut into
+//! page-sized chunks. A chunk is stored under its block and its last key, so one seek finds the
+//! only chunk that can hold a given account or slot.
+//!
+//! ```text
+//! group count (2)  checksum (4)  an offset for each group (2 each)  the groups
+//! ```
+//!
+//! A group is an address followed by a body, which is the account's event or the events of its
+//! slots.
 
 use alloy_primitives::{Address, B256};
 use byteorder::{ByteOrder, LittleEndian};
@@ -8,23 +20,26 @@ use super::checksum;
 use super::encoding::{Decoder, Encoder, Word, malformed};
 use crate::{Fields, Op, Result};
 
-/// One value for a whole block would waste half a page on average, and could not hold a base state.
+/// A chunk fills one page. A single value for a whole block would waste half a page on average, and
+/// could not hold a base state.
 const CHUNK_SIZE: usize = checksum::PAGE_VALUE;
-/// The number of groups, and a checksum.
+/// The bytes that the number of groups and the checksum take.
 const CHUNK_HEADER: usize = 6;
 const ADDRESS: usize = 20;
 
-/// In two bits.
+/// Encodes an op in two bits. Zero stands for an event without one.
 #[inline]
 pub(crate) fn encode_op(op: Option<Op>) -> u8 {
     op.map_or(0, |op| op as u8 + 1)
 }
 
+/// Decodes the low two bits, and ignores the others.
 #[inline]
 pub(crate) fn decode_op(bits: u8) -> Option<Op> {
     [None, Some(Op::Create), Some(Op::Update), Some(Op::Delete)][usize::from(bits & 3)]
 }
 
+/// An event's flags byte: the op in bits 0 and 1, and the fields with a gap in bits 2 to 5.
 fn encode_head(op: Option<Op>, gaps: Fields) -> u8 {
     encode_op(op) | gaps.bits() << 2
 }
@@ -33,22 +48,29 @@ fn decode_head(head: u8) -> (Option<Op>, Fields) {
     (decode_op(head), Fields::from_bits(head >> 2))
 }
 
-/// An account as it was before a block.
+/// An account's event: the account as it was before a block, and what that block did to it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct AccountBefore {
-    /// `None` where the block changed nothing but told the index something, which an unwind
-    /// must take back.
+    /// `None` if the block changed nothing, but revealed something that an unwind must undo, such
+    /// as a gap.
     pub op: Option<Op>,
+    /// The fields that have a gap at this block.
     pub gaps: Fields,
-    /// The block showed a slot that was not zero before it.
+    /// The block revealed that a slot was not zero before it, though `state` counts no live slot.
+    /// So the account existed.
     pub showed_storage: bool,
-    /// The block left the account with other code, so pruning it lets go of the old.
+    /// The block left the account with other code. The event holds a reference to the old code,
+    /// which pruning it releases.
     pub replaced_code: bool,
-    /// The last one in the block that changed the account. A changeset does not keep it.
+    /// The index of the block's last transaction that changed the account. Format 1 does not store
+    /// it.
     pub transaction: Option<u32>,
+    /// The account as the index knew it before the block. Values that it learned later are not
+    /// filled in.
     pub state: State,
 }
 
+// The remaining bits of an account event's flags byte.
 const SHOWED_STORAGE: u8 = 1 << 6;
 const REPLACED_CODE: u8 = 1 << 7;
 
@@ -77,16 +99,18 @@ impl AccountBefore {
     }
 }
 
-/// A slot as it was before a block.
+/// A slot's event: the slot as it was before a block, and what that block did to it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct SlotBefore {
     pub slot: B256,
     /// As for [`AccountBefore::op`].
     pub op: Option<Op>,
+    /// Contains `Field::Storage` if the slot has a gap at this block.
     pub gaps: Fields,
     /// As for [`AccountBefore::transaction`].
     pub transaction: Option<u32>,
-    /// Zero in the block that first showed the slot.
+    /// The last known value before the block. It is zero if this block was the first to show the
+    /// slot.
     pub value: Word,
 }
 
@@ -106,7 +130,8 @@ impl SlotBefore {
     }
 }
 
-/// The key to seek for an entry of `block`; `subject` is an address or a slot key.
+/// Builds in `buffer` the key to seek for an event of `block`. `subject` is an address or a slot
+/// key.
 #[inline]
 pub(crate) fn key<'a>(buffer: &'a mut [u8; 56], block: u32, subject: &[u8]) -> &'a [u8] {
     buffer[..4].copy_from_slice(&block.to_be_bytes());
@@ -114,9 +139,10 @@ pub(crate) fn key<'a>(buffer: &'a mut [u8; 56], block: u32, subject: &[u8]) -> &
     &buffer[..4 + subject.len()]
 }
 
-/// Groups in address order. A group is an address and a body: one account, or its slots.
+/// A stored chunk, borrowed. Its groups are in address order.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Chunk<'a> {
+    /// Where each group starts in `groups`, little-endian.
     offsets: &'a [[u8; 2]],
     groups: &'a [u8],
 }
@@ -129,6 +155,7 @@ impl<'a> Chunk<'a> {
         Ok(Self { offsets: bytes.bytes(2 * count)?.as_chunks().0, groups: bytes.0 })
     }
 
+    /// Whether the checksum matches. [`parse`](Self::parse) does not check it.
     pub fn is_intact(bytes: &[u8]) -> bool {
         bytes.len() >= CHUNK_HEADER
             && checksum::holds(&bytes[2..CHUNK_HEADER], &bytes[CHUNK_HEADER..])
@@ -138,6 +165,7 @@ impl<'a> Chunk<'a> {
         self.offsets.len()
     }
 
+    /// The address and the body of a group.
     #[inline]
     pub fn group(&self, index: usize) -> Result<(Address, &'a [u8])> {
         let offset = |index: usize| {
@@ -148,7 +176,7 @@ impl<'a> Chunk<'a> {
         Ok((group.address()?, group.0))
     }
 
-    /// The body of `address`.
+    /// The body of the group of `address`, if the chunk has one.
     #[inline]
     pub fn find(&self, address: Address) -> Result<Option<&'a [u8]>> {
         let index = self.offsets.binary_search_by(|at| {
@@ -159,17 +187,21 @@ impl<'a> Chunk<'a> {
     }
 }
 
-/// Packs the sorted entries of one block.
+/// Builds chunks from the events of one block, which must come in key order.
 #[derive(Default)]
 pub(crate) struct ChunkBuilder {
     offsets: Vec<[u8; 2]>,
     groups: Vec<u8>,
+    /// Where the latest group starts in `groups`.
     last_group: usize,
+    /// Where the latest event starts in `groups`. A slot's event begins with the slot, which goes
+    /// into the chunk's key.
     last_body: usize,
 }
 
 impl ChunkBuilder {
-    /// Adds an address and a body, unless the chunk is too full.
+    /// Adds `entry`, which is an address followed by an encoded event. Returns false, and adds
+    /// nothing, if it does not fit. Consecutive slots of one address share a group.
     #[inline]
     pub fn try_push(&mut self, entry: &[u8]) -> bool {
         let (address, body) = entry.split_at(ADDRESS);
@@ -187,7 +219,8 @@ impl ChunkBuilder {
         true
     }
 
-    /// Writes the chunk's key and value, and starts the next.
+    /// Writes the chunk into `key` and `value`, and empties the builder. `of_slots` says that the
+    /// chunk is for `storage_changes`, whose keys end with a slot.
     pub fn finish(
         &mut self,
         block: u32,

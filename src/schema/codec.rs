@@ -1,6 +1,10 @@
-//! Codecs for reading `account` and `history` with plain [heed](https://docs.rs/heed).
+//! Codecs for reading the `account` and `history` tables with plain [heed](https://docs.rs/heed).
 //!
-//! LMDB allows one open environment a process: drop every [`Database`](crate::Database) and
+//! They are for programs that open the LMDB files themselves, and blockseek does not need them.
+//! They give records as stored, without the gaps and doubts that a [`Snapshot`](crate::Snapshot)
+//! applies.
+//!
+//! LMDB lets a process open an environment only once. Drop every [`Database`](crate::Database) and
 //! snapshot of a directory before opening it with heed.
 
 use std::borrow::Cow;
@@ -33,7 +37,7 @@ impl BytesDecode<'_> for AddressCodec {
     }
 }
 
-/// A value of `history`.
+/// A value of `history`: ASCII `C`, `U` or `D`, then the block as a little-endian `u32`.
 #[derive(Debug)]
 pub enum ChangeCodec {}
 

@@ -1,6 +1,9 @@
-//! The records of the `gap` table that are no gaps: doubts, and a base state's empty accounts.
+//! The records that share the `gap` table with gaps: doubts, and the empty accounts of a base
+//! state.
 //!
-//! The byte after the address tells them apart: 0 to 3 is a gap in that field, 4 to 7 a doubt.
+//! All keys of that table begin with an address, so one seek shows whether anything can make an
+//! address's values uncertain. The byte after the address gives the kind of record: 0 to 3 is a gap
+//! in that field, 4 to 7 is a doubt about a field, and 8 is an empty account.
 
 use alloy_primitives::Address;
 
@@ -10,12 +13,15 @@ use crate::{Doubt, Field, Result};
 
 const FIRST_DOUBT_TAG: u8 = 4;
 const EMPTY_TAG: u8 = 8;
+/// The offset of the byte that gives the kind of record, just after the address.
 const TAG_PLACE: usize = 20;
 
+/// The kind of a record in the `gap` table.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum GapRecord {
     Gap,
     Doubt,
+    /// An account that is in the base state's trie although it holds nothing. It has no value.
     EmptyAccount,
 }
 
@@ -29,13 +35,14 @@ impl GapRecord {
     }
 }
 
+/// The key in `gap` that marks an empty account of the base state.
 pub(crate) fn empty_account_key(address: Address) -> [u8; 21] {
     let mut key = [EMPTY_TAG; 21];
     key[..TAG_PLACE].copy_from_slice(address.as_slice());
     key
 }
 
-/// Address ‖ 4 + field ‖ the block that raised it.
+/// The key of a doubt: address ‖ 4 + field ‖ the block that raised it.
 pub(crate) struct DoubtKey(pub [u8; 25]);
 
 impl DoubtKey {
@@ -50,12 +57,13 @@ impl DoubtKey {
         Self::new(doubt.address, doubt.field, doubt.block as u32)
     }
 
-    /// What the doubts about one field share.
+    /// The start of the key, which all doubts about this field of this account share.
     pub fn prefix(&self) -> &[u8] {
         &self.0[..=TAG_PLACE]
     }
 }
 
+/// Appends the value: the cause, the first block in doubt, and the block that settled it, if any.
 pub(crate) fn encode(doubt: &Doubt, out: &mut Vec<u8>) {
     out.push(doubt.cause as u8);
     out.put_u32(doubt.since as u32);

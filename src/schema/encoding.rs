@@ -1,11 +1,16 @@
-//! The pieces that records are made of.
+//! The numbers, words and varints that all records are made of.
+//!
+//! `Encoder` appends them to a buffer, and `Decoder` reads them back. These run for every value
+//! that is read or written, so several are tuned to avoid calls and branches. A decoder never
+//! trusts a stored length: bytes that are too short or make no sense give `Error::Corrupt`.
 
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY, U256};
 use byteorder::{BigEndian, ByteOrder};
 
 use crate::{Error, Result};
 
-/// Any field or slot as 32 big-endian bytes. Code is its hash, and no code is zero.
+/// The value of any field or slot, as 32 big-endian bytes. Code is represented by its hash, and
+/// empty code by zero, so every field of an absent account is zero.
 pub(crate) type Word = B256;
 
 /// The length byte of a value that is not known.
@@ -33,10 +38,12 @@ pub(crate) fn code_hash_of(word: &Word) -> B256 {
     if word.is_zero() { KECCAK256_EMPTY } else { *word }
 }
 
-/// How many bytes `a` and `b` begin with alike.
+/// The length of the common prefix of `a` and `b`.
 #[inline]
 pub(crate) fn shared_len(a: &[u8], b: &[u8]) -> usize {
     let mut shared = 0;
+    // Compare eight bytes at a time. Read as little-endian, the first byte that differs is the
+    // lowest.
     for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
         match u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b) {
             0 => shared += 8,
@@ -46,16 +53,17 @@ pub(crate) fn shared_len(a: &[u8], b: &[u8]) -> usize {
     shared + a[shared..].iter().zip(&b[shared..]).take_while(|(a, b)| a == b).count()
 }
 
-/// Appends the pieces to a buffer. Numbers are big-endian, so that keys sort by them.
+/// Appends values to a buffer. Fixed-size numbers are big-endian, so that keys sort by them.
 pub(crate) trait Encoder {
     fn put_u32(&mut self, number: u32);
     fn put_u64(&mut self, number: u64);
     /// A length byte, then the word without its leading zeros.
     fn put_word(&mut self, word: &Word);
+    /// A word, or the single byte `UNKNOWN` for `None`.
     fn put_maybe_word(&mut self, word: Option<&Word>);
-    /// Seven bits a byte, lowest first.
+    /// Seven bits in each byte, lowest first. The top bit is set in all bytes but the last.
     fn put_varint(&mut self, number: u64);
-    /// A varint of the index plus one, or zero.
+    /// A varint of the index plus one, or zero for `None`.
     #[inline]
     fn put_maybe_index(&mut self, index: Option<u32>) {
         self.put_varint(index.map_or(0, |index| u64::from(index) + 1));
@@ -76,10 +84,11 @@ impl Encoder for Vec<u8> {
     #[inline]
     fn put_word(&mut self, word: &Word) {
         let (high, low) = (BigEndian::read_u128(&word[..16]), BigEndian::read_u128(&word[16..]));
+        // `first` is the half in which the significant bytes begin, and `rest_len` bytes follow it.
         let (first, rest_len) = if high == 0 { (low, 0) } else { (high, 16) };
         let zeros = first.leading_zeros() as usize / 8;
         self.push((16 + rest_len - zeros) as u8);
-        // Copying a fixed length and cutting back is quicker than a call to copy fewer bytes.
+        // Copying a fixed 16 bytes and truncating is faster than calling `memcpy` for fewer.
         self.extend_from_slice(&first.wrapping_shl(8 * zeros as u32).to_be_bytes());
         self.truncate(self.len() - zeros);
         if high != 0 {
@@ -105,10 +114,11 @@ impl Encoder for Vec<u8> {
     }
 }
 
-/// Takes the pieces off the front of stored bytes, which may be damaged.
+/// Reads values off the front of stored bytes, which may be damaged. The field is what remains.
 #[derive(Clone, Copy)]
 pub(crate) struct Decoder<'a>(pub &'a [u8]);
 
+/// The error for stored bytes that cannot be decoded.
 #[cold]
 pub(crate) fn malformed() -> Error {
     Error::corrupt("a record is malformed")
@@ -158,9 +168,12 @@ impl<'a> Decoder<'a> {
         self.word_of_len(len)
     }
 
+    /// Reads the `len` significant bytes of a word whose length byte has been read already.
     #[inline]
     pub fn word_of_len(&mut self, len: usize) -> Result<Word> {
-        // Reading from both ends spares a call to copy, and the wait for its stores.
+        // Each half is built from two 8-byte reads, one from either end, which may overlap. Copying
+        // the bytes into a zeroed word would cost a call to `memcpy`, and then a wait for its
+        // stores.
         let bytes = self.bytes(len)?;
         let half = |bytes: &[u8]| match bytes.first_chunk().zip(bytes.last_chunk()) {
             Some((first, last)) => {
@@ -191,7 +204,7 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    /// The bytes of a word, known or not, as they are.
+    /// Skips a word, known or unknown, and returns its bytes undecoded, with the length byte.
     #[inline(always)]
     pub fn encoded_word(&mut self) -> Result<&'a [u8]> {
         let len = self.0.first().filter(|len| **len != UNKNOWN).map_or(0, |len| usize::from(*len));
@@ -205,7 +218,8 @@ impl<'a> Decoder<'a> {
 
     #[inline(always)]
     pub fn varint(&mut self) -> Result<u64> {
-        // Most have one byte or two, and which is hard to foresee.
+        // Most varints have one byte or two, and a branch on which would often be mispredicted. So
+        // both cases share this path: `more` is 1 if the second byte belongs to the number.
         if let [low, high, ..] = *self.0
             && low & high < 0x80
         {

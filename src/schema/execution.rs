@@ -1,6 +1,8 @@
-//! What executing blocks leaves in the `meta` table.
+//! The records that block execution keeps in the `meta` table.
 //!
-//! No block that these records name is above the head: an unwind cuts them with the blocks.
+//! They say which blocks blockseek executed itself, at which blocks it checked the state root, and
+//! what the recent block hashes are. None of them names a block above the head, because an unwind
+//! trims them together with the blocks.
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
@@ -16,10 +18,11 @@ const EXECUTED_KEY: &[u8] = b"executed";
 const PROVED_KEY: &[u8] = b"proved";
 const HASHES_KEY: &[u8] = b"hashes";
 
-/// Older checks are forgotten. At one check an hour, these reach back six weeks.
+/// How many checked blocks are remembered. At one check an hour, they reach back six weeks.
 #[cfg(feature = "execute")]
 const MOST_PROVED: usize = 1000;
 
+/// Reads a list of block numbers. A missing record is an empty list.
 fn load_blocks(txn: &Txn, key: &[u8]) -> Result<Vec<u32>> {
     txn.get(META, key)?.unwrap_or_default().chunks(4).map(|block| Decoder(block).u32()).collect()
 }
@@ -44,7 +47,8 @@ pub(crate) fn includes_head(txn: &Txn) -> Result<bool> {
     Ok(executed(txn)?.is_some_and(|blocks| Some(*blocks.end()) == head))
 }
 
-/// Notes that these blocks, which end at the new head, were executed.
+/// Records that `blocks`, which end at the new head, were executed. They extend the stored range if
+/// they follow it directly, and otherwise replace it.
 pub(crate) fn add_executed(
     txn: &mut WriteTxn<'_>,
     blocks: RangeInclusive<u32>,
@@ -61,7 +65,8 @@ pub(crate) fn last_proved(txn: &Txn) -> Result<Option<u32>> {
     Ok(load_blocks(txn, PROVED_KEY)?.into_iter().max())
 }
 
-/// Earlier checks are kept too, so that an unwind can fall back on one.
+/// Records that the state root after `block` matched its header. Earlier checks are kept too, so
+/// that one remains after an unwind.
 #[cfg(feature = "execute")]
 pub(crate) fn add_proved(txn: &mut WriteTxn<'_>, block: u32) -> Result<()> {
     let mut blocks = load_blocks(txn, PROVED_KEY)?;
@@ -69,10 +74,10 @@ pub(crate) fn add_proved(txn: &mut WriteTxn<'_>, block: u32) -> Result<()> {
     store_blocks(txn, PROVED_KEY, &blocks[blocks.len().saturating_sub(MOST_PROVED)..])
 }
 
-/// The hashes of the newest executed blocks and their ancestors, without a hole.
+/// The hashes of consecutive blocks, ending with the newest executed one.
 ///
-/// `BLOCKHASH` can ask for 256 of them. An index that began with a state dump, or that is pruned,
-/// may have no headers for those blocks.
+/// `BLOCKHASH` can ask for the last 256. They are stored apart from the headers, because an index
+/// that began with a state dump, or that is pruned, may have no headers for those blocks.
 #[derive(Clone, Default)]
 pub(crate) struct RecentHashes {
     pub newest_block: u64,
@@ -98,7 +103,7 @@ impl RecentHashes {
         Ok(Self { newest_block, hashes })
     }
 
-    /// Stores those that the block after `head` can see.
+    /// Stores the hashes that the block after `head` can ask for.
     fn store_up_to(&self, txn: &mut WriteTxn<'_>, head: u32) -> Result<()> {
         let above_head = self.newest_block.saturating_sub(head.into()) as usize;
         if self.hashes.len() <= above_head {
@@ -111,7 +116,7 @@ impl RecentHashes {
     }
 }
 
-/// Forgets all that concerns blocks above `head`.
+/// Removes the blocks above `head` from all three records.
 pub(crate) fn unwind(txn: &mut WriteTxn<'_>, head: u32) -> Result<()> {
     let kept = executed(txn)?.filter(|blocks| *blocks.start() <= head);
     let ends = kept.map_or(Vec::new(), |blocks| vec![*blocks.start(), head.min(*blocks.end())]);

@@ -1,7 +1,7 @@
-//! The `safe` and `finalized` blocks that `follow` last heard from its node, under one key of `meta`.
+//! The `safe` and `finalized` blocks that the followed node last reported, under one key of `meta`.
 //!
 //! They may be above the head while the index catches up. An unwind lowers them to the new head,
-//! because the blocks that follow it may be of another fork.
+//! because the blocks that are added after it may belong to another fork.
 
 use super::META;
 use super::encoding::{Decoder, Encoder};
@@ -17,6 +17,7 @@ pub(crate) struct Finality {
 }
 
 impl Finality {
+    /// `None` if no node has reported them.
     pub fn load(txn: &Txn) -> Result<Option<Self>> {
         let Some(mut bytes) = txn.get(META, KEY)?.map(Decoder) else { return Ok(None) };
         Ok(Some(Self { safe: bytes.u32()?, finalized: bytes.u32()? }))
@@ -29,6 +30,7 @@ impl Finality {
         txn.put(META, KEY, &value)
     }
 
+    /// Lowers both blocks to at most `head`.
     pub fn unwind(txn: &mut WriteTxn<'_>, head: u32) -> Result<()> {
         Self::load(txn)?.map_or(Ok(()), |Self { safe, finalized }| {
             Self { safe: safe.min(head), finalized: finalized.min(head) }.store(txn)

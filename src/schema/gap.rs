@@ -1,13 +1,19 @@
-//! The key and value of the `gap` table.
+//! The key and value of a gap in the `gap` table.
+//!
+//! A gap is stored under the block in which the mismatch showed, which is where its uncertain range
+//! ends. The ranges of one field or slot do not overlap, so the first gap after a block is the only
+//! one that can cover it. The value has the range's first block, the last known value, and the
+//! value that the input gave instead. `doubt` describes the table's other records.
 
 use alloy_primitives::B256;
 
 use super::encoding::{self, Decoder, Encoder};
 use crate::{Field, Gap, Result, Subject};
 
-/// Address ‖ field ‖ slot, for storage ‖ block.
+/// Address ‖ field ‖ slot ‖ block. Only a gap in storage has the slot.
 pub(crate) struct GapKey {
     bytes: [u8; 57],
+    /// Where the block starts in `bytes`.
     prefix_len: usize,
 }
 
@@ -26,7 +32,7 @@ impl GapKey {
         &self.bytes[..self.prefix_len + 4]
     }
 
-    /// What the gaps of one field or slot share.
+    /// The key without its block, which all gaps of this field or slot share.
     pub fn prefix(&self) -> &[u8] {
         &self.bytes[..self.prefix_len]
     }

@@ -1,4 +1,7 @@
-//! The value of the `block` table, and under this module what format 2 adds to it.
+//! The value of the `block` table: a block's hash, timestamp and state root, each where known.
+//!
+//! Every format has this record. Format 2 adds the other fields of the header, in `rest`, and the
+//! chain's fork schedule, in `forks`.
 
 pub(crate) mod forks;
 pub(crate) mod rest;
@@ -23,6 +26,7 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Header> {
     })
 }
 
+/// Every field is `None` if the block has no record.
 pub(crate) fn load(txn: &Txn, block: u32) -> Result<Header> {
     txn.get(BLOCK, &block.to_be_bytes())?.map_or(Ok(Header::default()), decode)
 }

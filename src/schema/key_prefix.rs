@@ -1,25 +1,43 @@
-//! How a block's list names an account or a slot: by the start of its key.
+//! The items of a change list, each of which names an account or a slot by the start of its key.
 //!
-//! It means the first one from there on that the block recorded and the list has not named yet.
-//! So any start will do, and a longer one only shortens the search.
+//! A block's change list names each account that has an event in the block, in address order, and
+//! after each account its slots. Whole keys would take 20 or 32 bytes each. But the runs already
+//! have those keys and the blocks of their events, so the list only needs to say where to look.
+//!
+//! A prefix means the first subject from there on that has an event in the block, and that the list
+//! has not named yet. A prefix of any length is therefore correct, and stays correct when later
+//! blocks add keys with the same start. A longer one only shortens the search, which `read/lists`
+//! carries out.
+//!
+//! The top two bits of an item's first byte give its form:
+//!
+//! ```text
+//! 00  the first 22 bits of a slot                       3 bytes in all
+//! 01  the first 30 bits of an address                   4 bytes in all
+//! 10  a 6-bit count, then that many bytes of a slot     see NUMBER for counts above 32
+//! 11  a 6-bit count, then that many bytes of an address
+//! ```
 
 use byteorder::{BigEndian, ByteOrder};
 
 use super::encoding::{Decoder, malformed};
 use crate::Result;
 
-// The top two bits of a hint. The short kinds go on with the key's own first bits, the others
-// with a count of bytes.
+// The four forms, as the top two bits of the first byte.
 const SHORT_SLOT: u8 = 0x00;
 const SHORT_ADDRESS: u8 = 0x40;
 const LONG_SLOT: u8 = 0x80;
 const LONG_ADDRESS: u8 = 0xC0;
+/// The bits of a long form's first byte that hold the count.
 const COUNT: u8 = 0x3F;
-/// A count from this on is of the last bytes of a slot whose others are zero.
+/// A count of `NUMBER + n` is followed by the last `n` bytes of a slot whose other bytes are zero.
+/// Slots that are small numbers all begin alike, so a prefix would not distinguish them.
 const NUMBER: u8 = 33;
+/// A slot is stored as a number if it has at most this many bytes after its leading zeros.
 const NUMBER_LEN: usize = 8;
 
-/// `needed` is how many of its bytes tell the address from those that crowd in before it.
+/// Appends the item for `address`. `needed` is how many leading bytes it takes to distinguish the
+/// address from most of those just before it.
 pub(crate) fn put_address(address: &[u8; 20], needed: usize, out: &mut Vec<u8>) {
     if needed < 4 {
         let bits = BigEndian::read_u32(address) >> 2 | u32::from(SHORT_ADDRESS) << 24;
@@ -29,6 +47,7 @@ pub(crate) fn put_address(address: &[u8; 20], needed: usize, out: &mut Vec<u8>) 
     out.extend_from_slice(&address[..needed]);
 }
 
+/// Appends the item for a 32-byte `slot`. `needed` is as for [`put_address`].
 pub(crate) fn put_slot(slot: &[u8], needed: usize, out: &mut Vec<u8>) {
     let zeros = slot.iter().take_while(|byte| **byte == 0).count();
     if slot.len() - zeros <= NUMBER_LEN {
@@ -42,12 +61,13 @@ pub(crate) fn put_slot(slot: &[u8], needed: usize, out: &mut Vec<u8>) {
     }
 }
 
-/// The least and the greatest address or slot that a hint can mean.
+/// A decoded item: the least and the greatest address or slot that it can mean.
 pub(crate) enum KeyPrefix {
     Address([[u8; 20]; 2]),
     Slot([[u8; 32]; 2]),
 }
 
+/// The least and the greatest key that begin with `start`.
 fn bounds<const N: usize>(start: &[u8]) -> Result<[[u8; N]; 2]> {
     let mut bounds = [[0; N], [u8::MAX; N]];
     for bound in &mut bounds {
@@ -56,7 +76,9 @@ fn bounds<const N: usize>(start: &[u8]) -> Result<[[u8; N]; 2]> {
     Ok(bounds)
 }
 
+/// The same for an item of a short form, given all its bytes.
 fn short_bounds<const N: usize>(hint: &[u8]) -> Result<[[u8; N]; 2]> {
+    // Shifting out the form leaves the last two bits unknown, so the upper bound sets them.
     let bits = (BigEndian::read_uint(hint, hint.len()) << 2).to_be_bytes();
     let mut bounds = bounds(&bits[8 - hint.len()..])?;
     bounds[1][hint.len() - 1] |= 3;
@@ -64,6 +86,7 @@ fn short_bounds<const N: usize>(hint: &[u8]) -> Result<[[u8; N]; 2]> {
 }
 
 impl KeyPrefix {
+    /// Reads the next item of a change list.
     pub fn take(list: &mut Decoder<'_>) -> Result<Self> {
         let head = *list.0.first().ok_or_else(malformed)?;
         let count = head & COUNT;

@@ -1,4 +1,9 @@
-//! The `meta` table: the format's mark, and the index's extent and totals.
+//! The two main records of the `meta` table.
+//!
+//! `format` marks the file as a blockseek index and gives its version, which is checked on opening.
+//! `state` holds a `Meta`: the range of blocks, what the index tracks, and its totals. A snapshot
+//! loads it once and interprets every other table by it. A writer stores it in the same commit as
+//! the records that it describes.
 
 use std::path::Path;
 
@@ -14,18 +19,22 @@ pub const FORMAT_VERSION: u32 = 3;
 
 const FORMAT_KEY: &[u8] = b"format";
 const STATE_KEY: &[u8] = b"state";
+/// The value of `format` is these bytes, followed by the version.
 const MARK: &[u8] = b"blockseek";
-/// The 8-byte numbers that `state` had in the release that wrote format 1.
+/// How many 8-byte numbers `state` had in the release that wrote format 1.
 const PLAIN_NUMBERS: usize = 5;
 
+/// Writes the records of a new, empty index.
 pub(super) fn initialise(txn: &mut WriteTxn<'_>) -> Result<()> {
     Meta { format: Format::Two, ..Meta::default() }.store(txn)
 }
 
+/// The stored format version, or `None` if the file is not marked as an index.
 pub(crate) fn version(txn: &Txn) -> Result<Option<u32>> {
     Ok(txn.get(META, FORMAT_KEY)?.and_then(|value| Decoder(value.strip_prefix(MARK)?).u32().ok()))
 }
 
+/// Refuses a file of another program, or of a version that this release cannot read.
 pub(super) fn recognise(txn: &Txn, path: &Path) -> Result<()> {
     match version(txn)? {
         Some(1..=FORMAT_VERSION) => Ok(()),
@@ -37,12 +46,13 @@ pub(super) fn recognise(txn: &Txn, path: &Path) -> Result<()> {
     }
 }
 
-/// The blocks of an index that has any.
+/// The range of blocks of an index that is not empty.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Span {
     /// The first block ever indexed.
     pub first: u32,
-    /// The oldest block whose state can be read.
+    /// The oldest block whose state can be read. Pruning raises it. Without a base state it can be
+    /// the block before `first`, whose values are known from the old values that later blocks gave.
     pub oldest: u32,
     pub head: u32,
 }
@@ -57,12 +67,13 @@ impl Span {
         self.first.max(self.oldest)
     }
 
+    /// The error for a `block` that is older than the index can answer for.
     #[cold]
     pub fn below(&self, block: u64) -> Error {
         Error::BelowOldest { block, oldest: self.oldest.into(), head: self.head.into() }
     }
 
-    /// Refuses a block whose state cannot be read.
+    /// Narrows `block` to 32 bits, or refuses it if its state cannot be read.
     #[inline]
     pub fn check(&self, block: u64) -> Result<u32> {
         match u32::try_from(block) {
@@ -75,17 +86,18 @@ impl Span {
     }
 }
 
-/// Sums that would take a scan to find.
+/// Totals that every write keeps up to date, because computing them would take a scan.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Totals {
     /// Records of `account` that are not known to be absent.
     pub accounts: u64,
     pub storage_changes: u64,
-    /// The sum of a hash of each record of `account` and `storage`. No other table repeats those
-    /// values, so nothing else could show one damaged.
+    /// The wrapping sum of a hash of each record of `account` and `storage`. No other table repeats
+    /// those values, so damage to one could not be detected otherwise.
     pub digest: u64,
-    /// The records of `gap` that are no gaps.
+    /// The doubts in the `gap` table.
     pub doubts: u64,
+    /// The base state's empty accounts, which are in the `gap` table too.
     pub empty_accounts: u64,
     /// The slots that have runs.
     pub slots: u64,
@@ -97,16 +109,19 @@ impl Totals {
         xxh3_64_with_seed(value, xxh3_64(key))
     }
 
+    /// Adds a record to the digest.
     #[inline]
     pub fn add_record(&mut self, key: &[u8], value: &[u8]) {
         self.digest = self.digest.wrapping_add(Self::hash(key, value));
     }
 
+    /// Takes a record out of the digest.
     pub fn remove_record(&mut self, key: &[u8], value: &[u8]) {
         self.digest = self.digest.wrapping_sub(Self::hash(key, value));
     }
 
-    /// Adds sums that began at zero, and may have wrapped below it.
+    /// Adds a difference that was counted from zero. A decrease has wrapped around, and adds
+    /// correctly.
     pub fn add(&mut self, change: &Self) {
         let mut change = *change;
         for (total, change) in self.each().into_iter().zip(change.each()) {
@@ -114,66 +129,77 @@ impl Totals {
         }
     }
 
-    /// In the order that they are stored.
+    /// Every total, in the order in which they are stored.
     fn each(&mut self) -> [&mut u64; 6] {
         let Self { accounts, storage_changes, digest, doubts, empty_accounts, slots } = self;
         [accounts, storage_changes, digest, doubts, empty_accounts, slots]
     }
 
+    /// Updates `accounts` for one record, given whether it counted before a write and counts after
+    /// it.
     pub fn recount_account(&mut self, counted_before: bool, counts_now: bool) {
         self.accounts =
             self.accounts.wrapping_add(counts_now.into()).wrapping_sub(counted_before.into());
     }
 }
 
+/// How an index stores past values. This is not quite the version in the file: see [`Meta::store`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Format {
-    /// Past values by block.
+    /// By block, in changesets.
     #[default]
     One = 1,
-    /// Past values by key. Format 3 is the same with more tables, so it needs no variant.
+    /// By account or slot, in runs. Format 3 is the same with more tables, so it needs no variant.
     Two = 2,
 }
 
-/// The sizes of `history` and `gap` before an unfinished load wrote beyond the head.
+/// The numbers of entries in `history` and `gap` before an unfinished load wrote beyond the head.
+/// LMDB's own counts include that load's records, so readers report these instead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct CountsAtHead {
     pub changes: u64,
     pub gap_records: u64,
 }
 
+/// The `state` record, which describes the index as a whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Meta {
     pub format: Format,
-    /// While `None`, readers ignore the chain tables: a first load may be filling them.
+    /// `None` if the index has no blocks. Readers then ignore the chain tables, which a first load
+    /// may be filling.
     pub span: Option<Span>,
-    /// Some of its blocks were indexed in format 1.
+    /// Some of the index's blocks were indexed in format 1.
     pub is_upgraded: bool,
     /// The first block holds a base state, so what the index has not seen is zero.
     pub has_base: bool,
-    /// Tells a base state that is offered again from a different one; zero if not taken.
+    /// A hash of the base state, by which the same one is recognised if it is offered again. It is
+    /// zero if none was computed.
     pub base_digest: u64,
     pub chain_id: Option<u64>,
-    /// Fixed by the first block after the base state.
+    /// The fields whose changes the index records. The first blocks after the base state fix them.
     pub tracked: Option<Fields>,
     /// The index keeps only the addresses on its list.
     pub is_selective: bool,
     pub totals: Totals,
+    /// Set while an unfinished load has committed records of blocks beyond the head.
     pub frozen: Option<CountsAtHead>,
 }
 
 impl Meta {
+    /// The range of blocks, or `Error::Empty`.
     pub fn span(&self) -> Result<Span> {
         self.span.ok_or(Error::Empty)
     }
 
-    /// The last block whose records count.
+    /// The last block whose records a reader may use. It is the head during an unfinished load.
+    /// Otherwise no record lies beyond the head, and it is `u32::MAX`.
     #[inline]
     pub fn last_visible_block(&self) -> u32 {
         self.frozen.and(self.span).map_or(u32::MAX, |span| span.head)
     }
 
-    /// The fields that can be known just before `block`.
+    /// The fields that can be known just before `block`. A base state gives all of them, but after
+    /// it only the tracked ones are kept up to date.
     #[inline]
     pub fn visible_before(&self, block: u64) -> Fields {
         match self.span {
@@ -182,7 +208,8 @@ impl Meta {
         }
     }
 
-    /// Takes the chain id that `origin` states, or refuses it.
+    /// Adopts the chain id `found` if the index has none, and refuses one that differs. `origin`
+    /// names the input that stated it, for the error.
     pub fn join_chain(&mut self, found: u64, origin: impl ToString) -> Result<()> {
         match *self.chain_id.get_or_insert(found) {
             expected if expected == found => Ok(()),
@@ -190,13 +217,15 @@ impl Meta {
         }
     }
 
-    /// Whether the release that wrote format 1 can read the index.
+    /// Whether the release that wrote format 1 can still read the index, because it uses nothing
+    /// that was added later.
     fn is_plain(&self) -> bool {
         let Totals { doubts, empty_accounts, .. } = self.totals;
         self.format == Format::One && doubts == 0 && empty_accounts == 0 && !self.is_selective
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
+        // In the order of their bits, from bit 0.
         let flags = [
             self.span.is_some(),
             self.has_base,
@@ -224,6 +253,8 @@ impl Meta {
         let flag = |bit: u8| flags & (1 << bit) != 0;
         let span = Span { first: bytes.u32()?, oldest: bytes.u32()?, head: bytes.u32()? };
         let (base_digest, chain_id, mut totals) = (bytes.u64()?, bytes.u64()?, Totals::default());
+        // The totals follow the two numbers just read. A record of the first release ends early,
+        // and the totals that it lacks are zero.
         for (place, total) in (2..).zip(totals.each()) {
             *total = if place >= PLAIN_NUMBERS && bytes.0.is_empty() { 0 } else { bytes.u64()? };
         }
@@ -243,10 +274,12 @@ impl Meta {
         })
     }
 
-    /// The last write of every commit, since it brings the checksum up to date.
+    /// Stores the record, and the format version that it calls for. This must be the last write of
+    /// a commit, because it brings the checksum in `sum` up to date.
     pub fn store(&self, txn: &mut WriteTxn<'_>) -> Result<()> {
         if !self.is_plain() {
-            // Format 1 with any addition says 2, which only the first release refuses.
+            // An index of format 1 that has any later addition is marked as version 2. Only the
+            // first release, which does not know the additions, refuses that version.
             let version = if self.format == Format::One { 2 } else { FORMAT_VERSION };
             txn.put(META, FORMAT_KEY, &[MARK, &version.to_be_bytes()].concat())?;
         }

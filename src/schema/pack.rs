@@ -1,7 +1,23 @@
-//! Small sorted records, many to a page-sized value.
+//! Packs, which store many small sorted records in one page-sized LMDB value.
 //!
-//! LMDB would spend ten bytes and a whole key on each, and leave a third of a page empty after
-//! scattered inserts. Packs share what keys have in common, and are filled again when rewritten.
+//! LMDB would spend ten bytes and a whole key on each record, and leave a third of each page empty
+//! after scattered inserts. A pack stores only the part of each key that differs from the previous
+//! one, and is filled again when it is rewritten. The runs, the change lists and the block bodies
+//! are all stored this way.
+//!
+//! ```text
+//! checksum (4)  count (2)  a header for each record (4 each)  the records' bodies
+//!
+//! header:  shared length and open flag (1)  next byte of the subject (1)  end of the body (2)
+//! body:    the rest of the subject  the key's number, unless it is OPEN (4)  the value
+//! ```
+//!
+//! A pack is stored under the key of its last record. So an LMDB seek for the first key at or after
+//! K lands on the one pack that has the first record at or after K. The search in that pack scans
+//! the record headers, which lie together, and reads few of the bodies.
+//!
+//! `read/packs.rs` has the cursor over a table of packs, and `write/by_key/editor.rs` rewrites
+//! them.
 
 use std::cmp::Ordering;
 
@@ -12,25 +28,35 @@ use super::encoding::{Decoder, Encoder, malformed, shared_len};
 use crate::Result;
 
 pub(crate) const PACK_SIZE: usize = checksum::PAGE_VALUE;
-/// A record stops growing at this size, which bounds both a search in it and a pack's waste.
+/// A run or a piece of a change list stops growing at this size. A larger size would spend less on
+/// keys, but make a search within the record longer, and leave more of each pack unused.
 pub(crate) const FULL_RECORD: usize = 384;
-/// The `last` of a subject's newest run, which later blocks extend.
+/// The `last` of a subject's newest run, which later blocks extend. It sorts after every other
+/// block, so a seek for any block finds one of the subject's runs, and the key stays the same as
+/// the run grows.
 pub(crate) const OPEN: u32 = u32::MAX;
 
-/// A checksum, and the number of records.
+/// The bytes that the checksum and the number of records take.
 const HEADER: usize = 6;
+/// Set in the first byte of a record's header if its `last` is [`OPEN`], which is then not stored.
 const IS_OPEN: u8 = 0x80;
 
-/// The bytes that a subject shares with the one before; its next byte; where its body ends.
+/// A record's header: how many bytes its subject shares with the previous one, plus [`IS_OPEN`];
+/// the subject's next byte; and the offset at which its body ends, little-endian.
 type Head = [u8; 4];
 
+/// The key of a record in a pack. `S` must be a multiple of four.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct PackKey<const S: usize> {
+    /// An address (20 bytes), an address and a slot (52), or a big-endian block number (4).
     pub subject: [u8; S],
+    /// For a run, the block of its last event, or [`OPEN`]. For a piece of a block's change list or
+    /// body, the number of the piece.
     pub last: u32,
 }
 
-/// As if derived, but without a call to `memcmp`, which costs more than the comparison.
+/// The same order as a derived one, without its call to `memcmp`, which costs more than the
+/// comparison.
 impl<const S: usize> Ord for PackKey<S> {
     #[inline(always)]
     fn cmp(&self, other: &Self) -> Ordering {
@@ -54,6 +80,7 @@ impl<const S: usize> PackKey<S> {
     pub const LEAST: Self = Self { subject: [0; S], last: 0 };
     pub const GREATEST: Self = Self { subject: [u8::MAX; S], last: OPEN };
 
+    /// The key of the subject's newest run.
     pub fn open(subject: [u8; S]) -> Self {
         Self { subject, last: OPEN }
     }
@@ -71,7 +98,7 @@ impl<const S: usize> PackKey<S> {
         Ok(Self { subject: bytes.array()?, last: bytes.u32()? })
     }
 
-    /// As LMDB has it: a pack is stored under the key of its last record.
+    /// Writes the key into `buffer` as LMDB stores it, which [`parse`](Self::parse) reads back.
     #[inline]
     pub fn bytes<'a>(&self, buffer: &'a mut [u8; 56]) -> &'a [u8] {
         buffer[..S].copy_from_slice(&self.subject);
@@ -80,6 +107,7 @@ impl<const S: usize> PackKey<S> {
     }
 }
 
+/// A stored pack, borrowed.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Pack<'a> {
     heads: &'a [Head],
@@ -94,6 +122,7 @@ impl<'a> Pack<'a> {
         Ok(Self { heads: bytes.bytes(4 * count)?.as_chunks().0, bodies: bytes.0 })
     }
 
+    /// Whether the checksum matches. [`parse`](Self::parse) does not check it.
     pub fn is_intact(bytes: &[u8]) -> bool {
         bytes.len() >= HEADER && checksum::holds(&bytes[..4], &bytes[4..])
     }
@@ -102,6 +131,7 @@ impl<'a> Pack<'a> {
         self.heads.len()
     }
 
+    /// A record's body, which starts where the previous one ends.
     #[inline]
     fn body(&self, index: usize) -> Result<Decoder<'a>> {
         let end = |head: &Head| usize::from(LittleEndian::read_u16(&head[2..]));
@@ -110,8 +140,11 @@ impl<'a> Pack<'a> {
         body.map(Decoder).ok_or_else(malformed)
     }
 
-    /// Gives a record's value, and makes `key` its key. That must come in as the key of the
-    /// record before, or as the one that [`find`](Self::find) was given.
+    /// Returns the value of record `index`, and turns `key` into its key.
+    ///
+    /// The record does not store the start of its subject, so `key` must come in with those bytes.
+    /// It must be the key of the previous record, or the key for which [`find`](Self::find)
+    /// returned `index`.
     #[inline]
     pub fn record<const S: usize>(&self, index: usize, key: &mut PackKey<S>) -> Result<&'a [u8]> {
         let mut body = self.body(index)?;
@@ -125,14 +158,15 @@ impl<'a> Pack<'a> {
         Ok(body.0)
     }
 
-    /// The place of the first record at or after `wanted`. The heads rule most out by themselves.
+    /// The index of the first record at or after `wanted`, or the number of records if there is
+    /// none.
     #[inline]
     pub fn find<const S: usize>(&self, wanted: &PackKey<S>) -> Result<usize> {
         self.find_from(0, 0, wanted)
     }
 
-    /// The same from `start` on, where the record before is less than `wanted`, and shares `matched`
-    /// bytes with its subject.
+    /// As [`find`](Self::find), from record `start` on. The record before `start` must be less than
+    /// `wanted`, and their subjects must have exactly `matched` leading bytes in common.
     #[inline]
     pub fn find_from<const S: usize>(
         &self,
@@ -140,6 +174,14 @@ impl<'a> Pack<'a> {
         mut matched: usize,
         wanted: &PackKey<S>,
     ) -> Result<usize> {
+        // Both conditions hold again at each turn of the loop. So the record's header is mostly
+        // enough to compare it with `wanted`:
+        //
+        // - If `shared > matched`, it repeats the byte that made the previous record less, so it is
+        //   less too.
+        // - If `shared < matched`, it exceeds the previous record in a byte where that one equals
+        //   `wanted`, so it is greater.
+        // - Otherwise its next byte decides, and only on a tie is its body read.
         for (index, [flagged, next_byte, ..]) in self.heads.iter().enumerate().skip(start) {
             let shared = usize::from(flagged & !IS_OPEN);
             let wanted_byte = wanted.subject.get(matched).unwrap_or(next_byte);
@@ -160,6 +202,7 @@ impl<'a> Pack<'a> {
                     Ordering::Equal => {}
                 }
             }
+            // The subjects are equal, so the numbers decide.
             if flagged & IS_OPEN != 0 || body.u32()? >= wanted.last {
                 return Ok(index);
             }
@@ -168,10 +211,12 @@ impl<'a> Pack<'a> {
     }
 }
 
+/// Builds packs from records, which must come in key order.
 pub(crate) struct PackBuilder<const S: usize> {
     heads: Vec<Head>,
     bodies: Vec<u8>,
-    /// The key of the latest record, even once that has left with its pack.
+    /// The key of the latest record. It stays after [`finish`](Self::finish), as the key of that
+    /// pack.
     pub last: PackKey<S>,
 }
 
@@ -186,12 +231,14 @@ impl<const S: usize> PackBuilder<S> {
         self.heads.is_empty()
     }
 
+    /// The bytes that the pack would take if it were finished now.
     pub fn size(&self) -> usize {
         HEADER + 4 * self.heads.len() + self.bodies.len()
     }
 
-    /// Adds a record, unless that would take the pack past `limit` bytes. `shared` is what its
-    /// subject has in common with the one before.
+    /// Adds a record, or returns false if that would take the pack past `limit` bytes. An empty
+    /// pack accepts any record. `shared` is how many leading bytes its subject shares with the
+    /// previous one.
     #[inline]
     pub fn try_push(
         &mut self,
@@ -217,7 +264,7 @@ impl<const S: usize> PackBuilder<S> {
         true
     }
 
-    /// Replaces `out` with the pack, and starts the next.
+    /// Replaces the contents of `out` with the pack, and empties the builder.
     pub fn finish(&mut self, out: &mut Vec<u8>) {
         out.clear();
         out.extend_from_slice(&[0; 4]);

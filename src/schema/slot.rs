@@ -1,4 +1,7 @@
-//! The key and value of the `storage` table.
+//! The key of a slot, which every format uses, and the value of format 1's `storage` table.
+//!
+//! That value holds the slot at the head and, while it is short, the slot's history. Format 2 keeps
+//! both in runs instead: see `slot_run`.
 
 use alloy_primitives::{Address, B256};
 
@@ -10,6 +13,7 @@ use crate::Result;
 /// keeping those entries beside the value saves a second 52-byte key and a second page write.
 pub(crate) const INLINE_ENTRIES: usize = 100;
 
+/// Address ‖ slot.
 pub(crate) type SlotKey = [u8; 52];
 
 #[inline]
@@ -25,15 +29,18 @@ pub(crate) fn split_key(key: &[u8]) -> Result<(Address, B256)> {
     Ok((key.address()?, key.hash()?))
 }
 
-/// Where no base state says so: the first block that showed a slot, and its value until then.
+/// The first block that showed a slot, in an index without a base state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct FirstSeen {
     pub block: u32,
+    /// The slot's value until that block, if the input gave it.
     pub before: Option<Word>,
 }
 
+/// A value of the `storage` table.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct SlotRecord<'a> {
+    /// The value at the head.
     pub value: Word,
     pub first_seen: Option<FirstSeen>,
     /// The whole history, or `None` if that is in `storage_history`.
@@ -44,9 +51,11 @@ const HAS_FIRST_SEEN: u8 = 1;
 const LONG_HISTORY: u8 = 2;
 
 impl<'a> SlotRecord<'a> {
+    /// A slot that is zero and has never changed.
     pub const BLANK: Self = Self { value: Word::ZERO, first_seen: None, entries: Some(&[]) };
 
-    /// Whether the record says no more than its absence does after a base state.
+    /// Whether the record equals [`BLANK`](Self::BLANK). With a base state, a missing record means
+    /// the same, so it need not be stored.
     pub fn is_blank(&self) -> bool {
         self.value.is_zero() && self.first_seen.is_none() && self.entries == Some(&[])
     }

@@ -1,6 +1,16 @@
-//! A slot as it was before each of some blocks in a row; and in its newest run, as it is now.
+//! A run of one slot's events, which is a record of the `slot_runs` table.
 //!
-//! The entries stand together, as in `history`, so that a page of them can be borrowed.
+//! Each event holds the slot's value before its block. The open run also holds the value at the
+//! head, and slots have no `history` table, so the runs are all that is needed to read a slot.
+//!
+//! ```text
+//! count (1)  an entry for each event (5 each)  [value at the head]  a body for each event
+//!
+//! body:  value length and flags (1)  the value before  transaction (varint)
+//! ```
+//!
+//! The entries lie together and have the same form as in `history`. So they can be searched by
+//! bisection, and borrowed as a page of the slot's history, without decoding any body.
 
 use alloy_primitives::B256;
 
@@ -10,13 +20,14 @@ use super::entry::{self, Entry};
 use super::pack::FULL_RECORD;
 use crate::{Field, Fields, Result};
 
-// A body's first byte.
+// The first byte of a body. Its low six bits are the length of the value before, or `UNKNOWN`.
 const LENGTH: u8 = 0x3F;
 const UNKNOWN: u8 = LENGTH;
 const HAS_GAP: u8 = 1 << 6;
+/// The block was the first to show the slot, in an index without a base state.
 const IS_FIRST: u8 = 1 << 7;
 
-/// What one block did to a slot, or told of it.
+/// One event of a slot, borrowed and not yet decoded.
 #[derive(Clone, Copy)]
 pub(crate) struct SlotEvent<'a> {
     pub entry: &'a Entry,
@@ -25,8 +36,12 @@ pub(crate) struct SlotEvent<'a> {
 }
 
 impl<'a> SlotEvent<'a> {
-    /// Appends the entry and the body. `first` is for the block that first shows a slot, where
-    /// no base state does: the value until then, if it tells.
+    /// Appends the entry and then the body. Events travel in this form until a run is built from
+    /// them.
+    ///
+    /// `first` is `Some` if this block is the first to show the slot and there is no base state. It
+    /// holds the value until then, if the input gave it, which is stored in place of
+    /// `before.value`.
     #[inline]
     pub fn encode(block: u32, before: &SlotBefore, first: Option<Option<Word>>, out: &mut Vec<u8>) {
         out.extend_from_slice(&entry::of_event(before.op, block));
@@ -46,6 +61,7 @@ impl<'a> SlotEvent<'a> {
         Self::with_body(entry::one(bytes.bytes(size_of::<Entry>())?)?, bytes)
     }
 
+    /// Takes the body that belongs to `entry` off the front of `bodies`.
     #[inline]
     fn with_body(entry: &'a Entry, bodies: &mut Decoder<'a>) -> Result<Self> {
         let mut rest = *bodies;
@@ -60,11 +76,12 @@ impl<'a> SlotEvent<'a> {
         entry::block(self.entry)
     }
 
+    /// Whether the block was the first to show the slot, in an index without a base state.
     pub fn is_first(&self) -> bool {
         self.body[0] & IS_FIRST != 0
     }
 
-    /// The value before, which only a slot's first event can lack.
+    /// The value before the block. It can be unknown only in the slot's first event.
     #[inline]
     pub fn value(&self) -> Result<Option<Word>> {
         match self.body[0] & LENGTH {
@@ -73,6 +90,8 @@ impl<'a> SlotEvent<'a> {
         }
     }
 
+    /// Decodes the event. For a first event the result's value is zero, and only
+    /// [`value`](Self::value) gives the real one.
     pub fn before(&self, slot: B256) -> Result<SlotBefore> {
         let transaction = Decoder(&self.body[1 + value_len(self.body[0])..]).maybe_index()?;
         Ok(SlotBefore {
@@ -85,20 +104,24 @@ impl<'a> SlotEvent<'a> {
     }
 }
 
+/// How many bytes of value follow this first byte of a body.
 #[inline]
 fn value_len(head: u8) -> usize {
     if head & LENGTH == UNKNOWN { 0 } else { usize::from(head & LENGTH) }
 }
 
-/// An iterator over its events.
+/// A stored run, borrowed. It is an iterator over its events, oldest first.
 #[derive(Clone, Copy)]
 pub(crate) struct SlotRun<'a> {
+    /// The entries of the events that have not been read yet.
     pub entries: &'a [Entry],
+    /// The encoded value at the head. It is empty in a closed run.
     value: &'a [u8],
     bodies: Decoder<'a>,
 }
 
 impl<'a> SlotRun<'a> {
+    /// `is_open` comes from the run's key, since the bytes do not show it.
     #[inline]
     pub fn parse(bytes: &'a [u8], is_open: bool) -> Result<Self> {
         let mut bytes = Decoder(bytes);
@@ -108,16 +131,18 @@ impl<'a> SlotRun<'a> {
         Ok(Self { entries, value, bodies: bytes })
     }
 
-    /// Of an open run: the value after all its events.
+    /// The value after all the events. Only an open run has it.
     #[inline]
     pub fn value(&self) -> Result<Word> {
         Decoder(self.value).word()
     }
 
-    /// Leaves out the events before `block`.
+    /// Skips the events before `block`.
     #[inline]
     pub fn from(mut self, block: u32) -> Result<Self> {
         match entry::count_before(self.entries, block.into()) {
+            // Bodies vary in length and are skipped one by one, which is needless if none will be
+            // read.
             all if all == self.entries.len() => self.entries = &[],
             some => self.by_ref().take(some).try_for_each(|event| event.map(drop))?,
         }
@@ -134,6 +159,7 @@ impl<'a> Iterator for SlotRun<'a> {
     }
 }
 
+/// Collects a slot's events, in block order, into a run.
 #[derive(Default)]
 pub(crate) struct SlotRunBuilder {
     pub entries: Vec<Entry>,
@@ -141,6 +167,7 @@ pub(crate) struct SlotRunBuilder {
 }
 
 impl SlotRunBuilder {
+    /// Appends the unread events of `run`.
     #[inline]
     pub fn add_run(&mut self, run: &SlotRun<'_>) {
         self.entries.extend_from_slice(run.entries);
@@ -153,12 +180,14 @@ impl SlotRunBuilder {
         self.bodies.extend_from_slice(event.body);
     }
 
+    /// Whether the next event should start a new run.
     #[inline]
     pub fn is_full(&self) -> bool {
         size_of_val(&*self.entries) + self.bodies.len() >= FULL_RECORD
     }
 
-    /// Replaces `out` with the run, which is open if it has a `value`, and starts the next.
+    /// Replaces the contents of `out` with the run, and empties the builder. Give the `value` at
+    /// the head for an open run, and `None` for a closed one.
     #[inline]
     pub fn finish(&mut self, value: Option<&Word>, out: &mut Vec<u8>) {
         out.clear();

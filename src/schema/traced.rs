@@ -1,8 +1,8 @@
-//! The blocks whose balances came from traces, as ranges under one key of `meta`.
+//! The blocks whose balances came from traces, stored as ranges under one key of `meta`.
 //!
-//! A header may arrive in a later load than its block. These ranges then tell whether a balance
-//! that changed in the block includes what the header says was paid, or only the transactions.
-//! No range reaches above the head.
+//! Traces omit block rewards and withdrawals. The header that lists those may arrive in a later
+//! load than its block. These ranges then show whether a balance that changed in the block includes
+//! the payment, or only the transactions. No range reaches above the head.
 
 use std::ops::RangeInclusive;
 
@@ -13,7 +13,7 @@ use crate::kv::{Txn, WriteTxn};
 
 const KEY: &[u8] = b"traced";
 
-/// In block order.
+/// Ranges that do not overlap, in block order.
 pub(crate) struct TracedBlocks(Vec<RangeInclusive<u32>>);
 
 impl TracedBlocks {
@@ -40,7 +40,7 @@ impl TracedBlocks {
         txn.put(META, KEY, &value)
     }
 
-    /// `blocks` must come after all that are recorded.
+    /// Records `blocks`, which must come after all that are recorded. Adjacent ranges are joined.
     pub fn add(txn: &mut WriteTxn<'_>, blocks: RangeInclusive<u32>) -> Result<()> {
         let mut traced = Self::load(txn)?;
         let continued = traced.0.pop_if(|last| last.end().checked_add(1) == Some(*blocks.start()));

@@ -1,4 +1,7 @@
-//! The fork schedule and the chain's other parameters: JSON, under one key of `meta`.
+//! The fork schedule and the chain's other parameters, stored as JSON under one key of `meta`.
+//!
+//! The record is absent when there is nothing to store, as for a chain whose schedule is built in.
+//! `Snapshot::forks` chooses between the stored schedule and the built-in one.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,14 +15,16 @@ const KEY: &[u8] = b"upgrades";
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct StoredForks {
-    /// An index that is unwound to nothing may go on with another chain.
+    /// The chain that the record is for. An index that is unwound to nothing may be filled again
+    /// from another chain, and the record then no longer applies.
     chain_id: Option<u64>,
     pub forks: Vec<Fork>,
     #[serde(default, skip_serializing_if = "ChainParams::is_unstated")]
     pub params: ChainParams,
 }
 
-/// Empty unless something is stored for this chain.
+/// Loads the record for the chain `chain_id`. The result is empty if none is stored, or if the
+/// stored one is for another chain.
 pub(crate) fn load(txn: &Txn, chain_id: Option<u64>) -> Result<StoredForks> {
     let stored: StoredForks = match txn.get(META, KEY)? {
         Some(json) => serde_json::from_slice(json).map_err(|_| malformed())?,

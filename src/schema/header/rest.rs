@@ -1,4 +1,12 @@
-//! The value of the `header` table: the fields of a header that `block` lacks.
+//! The value of the `header` table: the fields of a header that the `block` table lacks.
+//!
+//! A record starts with two bit masks, as varints. The first says which fields are known. The
+//! second says which of those have their usual value, such as the root of an empty trie, and so
+//! take no bytes. The other known fields follow in order. A logs bloom that is mostly zero is
+//! stored as a bitmap of its non-zero bytes, followed by those bytes.
+//!
+//! The usual parent hash is the hash that `block` has for the previous block, so decoding needs
+//! that hash too.
 
 use alloy_primitives::{B256, b256};
 use alloy_trie::EMPTY_ROOT_HASH;
@@ -10,14 +18,17 @@ use crate::schema::meta::{Format, Meta};
 use crate::types::Shape;
 use crate::{FullHeader, HeaderField, Result};
 
+/// The Keccak-256 hash of an empty RLP list.
 pub(crate) const NO_UNCLES: B256 =
     b256!("1dcc4de8dec75d7aab85b567b6ccd41ad312451b948a7413f0a142fd40d49347");
+/// The SHA-256 hash of no bytes, which is the EIP-7685 hash of a block without requests.
 const NO_REQUESTS: B256 = b256!("e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855");
-/// The lowest bit of the first mask, and of the second.
+/// Bit 0 of the first mask: the header was presumed from a genesis file.
 const PRESUMED: u64 = 1;
+/// Bit 0 of the second mask: the logs bloom is stored in its sparse form.
 const SPARSE_BLOOM: u64 = 1;
 
-/// What the field is in a block that has nothing to put there.
+/// The value of a field in a block that has nothing to put there.
 pub(crate) fn blank(field: HeaderField) -> &'static [u8] {
     use HeaderField::*;
     match (field, field.shape()) {
@@ -29,7 +40,8 @@ pub(crate) fn blank(field: HeaderField) -> &'static [u8] {
     }
 }
 
-/// The value that takes no bytes. `previous` is the hash of the block before.
+/// The value that is stored as just a bit of the second mask. `previous` is the hash of the block
+/// before, and without it the parent hash has no usual value.
 fn usual(field: HeaderField, previous: &Option<B256>) -> Option<&[u8]> {
     match field {
         HeaderField::ParentHash => previous.as_ref().map(B256::as_slice),
@@ -37,10 +49,12 @@ fn usual(field: HeaderField, previous: &Option<B256>) -> Option<&[u8]> {
     }
 }
 
+/// The field's bit in either mask. Bit 0 is taken by the flags above.
 fn bit(field: HeaderField) -> u64 {
     2 << field as u32
 }
 
+/// `previous` is the hash of the block before. [`decode`] must be given the same one.
 pub(crate) fn encode(header: &FullHeader, previous: Option<B256>, out: &mut Vec<u8>) {
     let (mut known, mut short) = (if header.is_presumed { PRESUMED } else { 0 }, 0);
     let mut values = Vec::new();
@@ -90,11 +104,12 @@ pub(crate) fn decode(block: u32, bytes: &[u8], previous: Option<B256>) -> Result
     if bytes.0.is_empty() { Ok(header) } else { Err(malformed()) }
 }
 
+/// The hash of the block before `block`, if the index has it.
 pub(crate) fn previous_hash(txn: &Txn, block: u32) -> Result<Option<B256>> {
     block.checked_sub(1).map_or(Ok(None), |parent| Ok(super::load(txn, parent)?.hash))
 }
 
-/// Empty where the block has no record.
+/// Loads the fields that the `header` table has for `block`. There are none if it has no record.
 pub(crate) fn load(txn: &Txn, meta: &Meta, block: u32) -> Result<FullHeader> {
     if meta.format != Format::One
         && let Some(bytes) = txn.get(HEADER, &block.to_be_bytes())?
