@@ -26,6 +26,8 @@ use crate::{FullHeader, Result, Snapshot};
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// How often to try a request while the node is busy. It is low because a query is waiting.
 const TRIES: u32 = 5;
+/// How many connections stay open for reuse. Threads beyond this number may have to reconnect.
+const IDLE_CONNECTIONS: usize = 8;
 /// The size at which the cache is emptied. A larger one would save requests and cost memory.
 const CACHE_BYTES: usize = 64 << 20;
 /// An estimate of the memory that a cached value takes besides its own bytes.
@@ -105,7 +107,7 @@ impl Fill {
     pub fn new(url: &str) -> Result<Self> {
         let settings = Settings {
             timeout: TIMEOUT,
-            connections: 8,
+            connections: IDLE_CONNECTIONS,
             tries: Some(TRIES),
             stop: &NEVER,
             on_retry: Box::new(|_, _| {}),

@@ -14,6 +14,9 @@ use crate::{Error, Result};
 /// The fewest tries before a refusal becomes an error. Nodes behind a load balancer disagree for a
 /// moment after each block, so a single refusal proves little.
 const FEWEST_TRIES: u32 = 3;
+/// The wait between tries grows to at most this many times the first, so that a follower which
+/// polls often also retries often.
+const MOST_WAIT_GROWTH: u32 = 30;
 /// How long to retry a refusal that may come from a lagging backend. It is twice the time that such
 /// a backend is expected to need.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -71,7 +74,9 @@ impl Patience {
     /// Runs `attempt` until it succeeds, fails fatally, or has been refused for so long that the
     /// cause no longer looks temporary.
     pub fn persist<T>(self, node: &Node<'_>, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
-        let longest = LONGEST_BACKOFF.min(self.first_wait.saturating_mul(30)).max(self.first_wait);
+        let longest = LONGEST_BACKOFF
+            .min(self.first_wait.saturating_mul(MOST_WAIT_GROWTH))
+            .max(self.first_wait);
         let (mut wait, mut streak) = (self.first_wait, None);
         loop {
             let Refusal { reason, cause } = match attempt() {

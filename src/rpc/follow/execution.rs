@@ -25,6 +25,8 @@ use crate::{Block, Database, Progress, Result};
 /// The memory in which a root check sorts the state. What does not fit spills to files in the
 /// index's directory.
 const CHECK_MEMORY: usize = 512 << 20;
+/// How often to look whether a root check has finished, while waiting for it.
+const CHECK_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Fetches and executes blocks for the follower, and runs the checks of their state roots.
 pub(super) struct Execution<'a> {
@@ -156,7 +158,7 @@ impl<'a> Execution<'a> {
     fn await_check(&mut self) -> Result<()> {
         // Poll instead of joining, so that the stop flag can end the wait.
         while self.running_check.as_ref().is_some_and(|check| !check.is_finished()) {
-            self.source.node.sleep(Duration::from_millis(5))?;
+            self.source.node.sleep(CHECK_POLL_INTERVAL)?;
         }
         let Some(check) = self.running_check.take() else { return Ok(()) };
         let check = check.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;

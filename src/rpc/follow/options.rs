@@ -16,6 +16,18 @@ use super::followed_node::FollowedNode;
 use crate::rpc::node::{Node, Settings};
 use crate::{ChainSpec, Result};
 
+/// Blocks fetched at once. More hide more of the node's latency, but reach a rate limit sooner.
+const DEFAULT_IN_FLIGHT: usize = 8;
+/// The cap on blocks fetched at once, each of which takes a thread and a connection.
+const MOST_IN_FLIGHT: usize = 256;
+/// A shorter interval notices a new block sooner, and costs more requests.
+const DEFAULT_POLL: Duration = Duration::from_secs(1);
+/// It has to allow for tracing a whole block, but also delays the retry of a request that hangs.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+/// The first wait before a retry is the polling interval, but at least this, since zero would never
+/// grow by doubling.
+const SHORTEST_RETRY_WAIT: Duration = Duration::from_millis(1);
+
 /// How [`follow`](crate::Database::follow) learns what a block changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -93,9 +105,9 @@ impl Follow {
             only: None,
             chain: None,
             keeps_transaction_hashes: true,
-            in_flight: 8,
-            poll: Duration::from_secs(1),
-            timeout: Duration::from_secs(60),
+            in_flight: DEFAULT_IN_FLIGHT,
+            poll: DEFAULT_POLL,
+            timeout: DEFAULT_TIMEOUT,
             listen: None,
             source: BlockSource::Auto,
             checks_roots: true,
@@ -159,7 +171,7 @@ impl Follow {
 
     /// Sets how many blocks are fetched at once, from 1 to 256. The default is 8.
     pub fn in_flight(self, blocks: usize) -> Self {
-        Self { in_flight: blocks.clamp(1, 256), ..self }
+        Self { in_flight: blocks.clamp(1, MOST_IN_FLIGHT), ..self }
     }
 
     /// Sets how long to wait before asking again when the node has no new block. The default is one
@@ -223,7 +235,7 @@ impl Follow {
     /// Returns the retry policy for refusals. `has_worked` says whether the node has already
     /// answered a request properly.
     pub(super) fn patience(&self, has_worked: bool) -> Patience {
-        let first_wait = self.poll.max(Duration::from_millis(1));
+        let first_wait = self.poll.max(SHORTEST_RETRY_WAIT);
         Patience { is_endless: self.to.is_none(), has_worked, first_wait }
     }
 

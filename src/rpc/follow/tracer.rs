@@ -18,6 +18,11 @@ use super::header::NodeHeader;
 use crate::dump::reply::Transaction;
 use crate::rpc::node::{Reason, Refusal};
 
+/// The least time that a node is allowed for tracing one transaction, however short the request
+/// timeout is.
+const SHORTEST_TRACE_SECONDS: u64 = 60;
+/// The most time, which keeps a huge request timeout from becoming a duration that a node rejects.
+const LONGEST_TRACE_SECONDS: u64 = 86_400;
 /// The reasons with which a node refuses a tracer that it lacks, or does not offer to this caller.
 const NO_TRACER: &[Reason] = &[Reason::Unsupported, Reason::Denied];
 
@@ -62,7 +67,8 @@ pub(super) struct Tracer {
 
 impl Tracer {
     pub fn new(timeout: Duration) -> Self {
-        Self { time_limit: format!("{}s", timeout.as_secs().clamp(60, 86_400)), ..Self::default() }
+        let seconds = timeout.as_secs().clamp(SHORTEST_TRACE_SECONDS, LONGEST_TRACE_SECONDS);
+        Self { time_limit: format!("{seconds}s"), ..Self::default() }
     }
 
     /// Returns the diffs of the block's transactions, in order. Extra diffs that belong to no

@@ -41,11 +41,19 @@ const LARGEST_REPLY: u64 = 1 << 30;
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 /// The limit of that doubling, which bounds how late we notice that a node has recovered.
 pub(crate) const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+/// The cap on a wait that `Retry-After` asks for, so that a node cannot stall us indefinitely.
+const LONGEST_RETRY_AFTER: Duration = LONGEST_BACKOFF.saturating_mul(10);
+/// How often a sleep checks the stop flag, which bounds the delay in stopping.
+const STOP_POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// How often [`Node::has_result`] tries. A node that always fails its probe costs all these tries.
+const PROBE_TRIES: u32 = 3;
 /// How often to try a URL that has never answered. Such a URL is more likely wrong than down.
 const TRIES_TO_REACH: u32 = 4;
 /// How often to try one request in a finite job, such as an audit or `follow --to`. Someone is
 /// waiting for that job's outcome, so it must not retry forever.
 pub(crate) const TRIES_WITH_AN_END: u32 = 12;
+/// JSON-RPC's code for an internal error. It stands in if a relayed error has no usable code.
+const INTERNAL_ERROR: i32 = -32603;
 /// The most requests in one JSON-RPC batch. Providers commonly refuse larger batches.
 const LARGEST_BATCH: usize = 100;
 
@@ -166,7 +174,7 @@ impl<'a> Node<'a> {
         let start = Instant::now();
         while !self.settings.stop.load(Ordering::Relaxed) {
             match duration.checked_sub(start.elapsed()).filter(|left| !left.is_zero()) {
-                Some(left) => std::thread::sleep(left.min(Duration::from_millis(50))),
+                Some(left) => std::thread::sleep(left.min(STOP_POLL_INTERVAL)),
                 None => return Ok(()),
             }
         }
@@ -257,7 +265,7 @@ impl<'a> Node<'a> {
             if self.settings.tries.is_some_and(|most| tries >= most) {
                 return Err(self.error(format!("{cause}, {tries} times in a row")));
             }
-            let wait = asked.unwrap_or_default().min(10 * LONGEST_BACKOFF).max(backoff);
+            let wait = asked.unwrap_or_default().min(LONGEST_RETRY_AFTER).max(backoff);
             self.back_off(&cause, wait)?;
             backoff = (backoff * 2).min(LONGEST_BACKOFF);
         }
@@ -269,7 +277,7 @@ impl<'a> Node<'a> {
     /// A node may reject such a request in a way that looks transient, for example with HTTP 500.
     /// So it gets only a few tries, and if they all fail the answer is `false` and not an error.
     pub fn has_result(&self, request: &Request) -> Result<bool> {
-        for tries in 0..3 {
+        for tries in 0..PROBE_TRIES {
             match self.call_once(request) {
                 Ok(result) => return Ok(result.is_some()),
                 Err(Failure::Refused(_)) => break,
@@ -301,7 +309,8 @@ impl<'a> Node<'a> {
         let reply: Reply =
             serde_json::from_slice(&body).map_err(|_| self.error("the reply is not JSON-RPC"))?;
         let Some(error) = reply.error else { return Ok(Ok(reply.result)) };
-        let code = error["code"].as_i64().and_then(|code| code.try_into().ok()).unwrap_or(-32603);
+        let code =
+            error["code"].as_i64().and_then(|code| code.try_into().ok()).unwrap_or(INTERNAL_ERROR);
         let message = error["message"].as_str().map_or_else(|| error.to_string(), String::from);
         Ok(Err((code, self.scrub(&message))))
     }

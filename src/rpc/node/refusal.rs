@@ -6,6 +6,15 @@
 
 use serde_json::Value;
 
+// The error codes of JSON-RPC 2.0 and of EIP-1474.
+const METHOD_NOT_FOUND: i64 = -32601;
+const INVALID_PARAMS: i64 = -32602;
+const METHOD_NOT_SUPPORTED: i64 = -32004;
+/// The codes with which providers report a rate limit.
+const RATE_LIMITED: [i64; 3] = [429, -32005, -32007];
+/// This code is not standard, so it counts as a rate limit only if the message mentions credits.
+const OUT_OF_CREDITS: i64 = -32012;
+
 /// Why a node did not answer a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Reason {
@@ -55,7 +64,9 @@ impl Refusal {
             (408 | 425 | 429, _) => Reason::Busy,
             // When a gateway says "not available", it means that the node is down for the moment,
             // and not that the method is missing.
-            (502..=504, Reason::Unsupported) if error.is_some_and(|it| it["code"] != -32601) => {
+            (502..=504, Reason::Unsupported)
+                if error.is_some_and(|it| it["code"] != METHOD_NOT_FOUND) =>
+            {
                 Reason::Busy
             }
             (500.., Reason::Other) => Reason::Busy,
@@ -88,10 +99,10 @@ fn reason_of(error: &Value) -> Reason {
     let is_withheld = says(&["support", "available", "allowed", "enabled", "disabled"])
         || says(&["whitelist", "implemented", "not defined"]);
 
-    if code == -32601 {
+    if code == METHOD_NOT_FOUND {
         Reason::Unsupported
-    } else if matches!(code, 429 | -32005 | -32007)
-        || code == -32012 && says(&["credits"])
+    } else if RATE_LIMITED.contains(&code)
+        || code == OUT_OF_CREDITS && says(&["credits"])
         || says(&["rate limit", "rate exceeded", "too many requests", "request limit"])
         || says(&["credits limited", "temporar", "try again", "overloaded", "is busy"])
     {
@@ -113,11 +124,11 @@ fn reason_of(error: &Value) -> Reason {
         || says(&["blockoutofrange", "not currently canonical", "future block", "unfinalized"])
     {
         Reason::NoBlock
-    } else if code == -32602 || says(&["invalid argument", "invalid param"]) {
+    } else if code == INVALID_PARAMS || says(&["invalid argument", "invalid param"]) {
         Reason::BadParams
     } else if says(&["timeout", "timed out", "deadline exceeded"]) {
         Reason::Busy
-    } else if code == -32004 {
+    } else if code == METHOD_NOT_SUPPORTED {
         Reason::Unsupported
     } else if says(&["unauthori", "api key", "project id", "authenticat", "forbidden"]) {
         Reason::Denied

@@ -17,6 +17,9 @@ use super::client::ASSUMED_FORK;
 use crate::{Error, Result};
 
 const ANY: &str = "*";
+/// How long a browser may cache a CORS preflight. Longer saves round trips, but delays the effect
+/// of a change to the allowed origins.
+const PREFLIGHT_MAX_AGE: Duration = Duration::from_secs(600);
 
 /// The host names by which a browser may address the server.
 ///
@@ -115,6 +118,6 @@ pub(super) fn cors(origins: &[String]) -> Result<Option<CorsLayer>> {
         .allow_headers(AllowHeaders::mirror_request())
         .expose_headers([ASSUMED_FORK])
         .allow_private_network(true)
-        .max_age(Duration::from_secs(600));
+        .max_age(PREFLIGHT_MAX_AGE);
     Ok((!origins.is_empty()).then_some(layer))
 }

@@ -22,6 +22,8 @@ use super::http::Front;
 /// How long a connection may be idle between requests, or leave its response unread, as a multiple
 /// of the timeout.
 const IDLE_TIMEOUTS: u32 = 6;
+/// The pause after a failure to accept, so that a lasting failure does not become a busy loop.
+const ACCEPT_RETRY_WAIT: Duration = Duration::from_millis(50);
 
 /// The timer that decides when to close one connection. hyper's own timer does not cover a client
 /// that sends nothing, a client that reads nothing, or HTTP/2.
@@ -130,7 +132,7 @@ pub(super) async fn accept(listener: TcpListener, front: Front, timeout: Duratio
         match listener.accept().await {
             Ok((socket, _)) => drop(tokio::spawn(serve(socket, Arc::clone(&front), timeout))),
             // The process has most likely run out of file descriptors. Wait for connections to end.
-            Err(_) => sleep(Duration::from_millis(50)).await,
+            Err(_) => sleep(ACCEPT_RETRY_WAIT).await,
         }
     }
 }

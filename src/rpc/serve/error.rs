@@ -10,6 +10,18 @@ use serde_json::{Value, json};
 use crate::Error;
 use crate::archive::{Called, Ending};
 
+// The error codes of JSON-RPC 2.0 and of EIP-1474, under the names that those give them.
+const INVALID_PARAMS: i32 = -32602;
+const INTERNAL_ERROR: i32 = -32603;
+const INVALID_INPUT: i32 = -32000;
+const RESOURCE_NOT_FOUND: i32 = -32001;
+const RESOURCE_UNAVAILABLE: i32 = -32002;
+const METHOD_NOT_SUPPORTED: i32 = -32004;
+const LIMIT_EXCEEDED: i32 = -32005;
+// geth's codes for a revert and for pruned history.
+const EXECUTION_REVERTED: i32 = 3;
+const PRUNED_HISTORY: i32 = 4444;
+
 pub(super) struct RpcError {
     code: i32,
     message: String,
@@ -24,12 +36,12 @@ impl RpcError {
 
     /// An error for a malformed parameter.
     pub fn invalid(message: impl Into<String>) -> Self {
-        Self::because("invalid", -32602, message.into())
+        Self::because("invalid", INVALID_PARAMS, message.into())
     }
 
     /// An error for a call that is over one of the server's limits.
     pub fn too_large(message: impl Into<String>) -> Self {
-        Self::because("limit", -32005, message.into())
+        Self::because("limit", LIMIT_EXCEEDED, message.into())
     }
 
     /// An error that reads "`what` is unknown to the index".
@@ -46,15 +58,17 @@ impl RpcError {
     pub fn of_call(called: &Called) -> Self {
         let message = called.failure().unwrap_or_default();
         match &called.ending {
-            Ending::Reverted(data) => Self { code: 3, message, data: data.to_string().into() },
+            Ending::Reverted(data) => {
+                Self { code: EXECUTION_REVERTED, message, data: data.to_string().into() }
+            }
             // The assumed fork may be the cause, since under the wrong one an instruction can be
             // missing or cost too much.
             _ if let Some(fork) = called.assumed_fork => Self {
-                code: -32000,
+                code: INVALID_INPUT,
                 message: format!("{message} (the block's fork is unknown, so {fork} was assumed)"),
                 data: json!({"reason": "halted", "assumedFork": fork}),
             },
-            _ => Self::because("halted", -32000, message),
+            _ => Self::because("halted", INVALID_INPUT, message),
         }
     }
 
@@ -67,19 +81,18 @@ impl RpcError {
 impl From<Error> for RpcError {
     fn from(error: Error) -> Self {
         let (code, reason) = match error {
-            Error::AboveHead { .. } | Error::Empty => (-32001, "future"),
-            // geth's code for pruned history.
-            Error::BelowOldest { .. } => (4444, "pruned"),
-            Error::Unknown { .. } => (-32002, "unknown"),
-            Error::Uncertain { .. } => (-32002, "uncertain"),
-            Error::ChainDifference { .. } => (-32004, "unsupported"),
-            Error::Limit { .. } => (-32005, "limit"),
-            Error::Node { .. } | Error::ChainMismatch { .. } => (-32603, "node"),
-            Error::Interrupted => (-32603, "interrupted"),
+            Error::AboveHead { .. } | Error::Empty => (RESOURCE_NOT_FOUND, "future"),
+            Error::BelowOldest { .. } => (PRUNED_HISTORY, "pruned"),
+            Error::Unknown { .. } => (RESOURCE_UNAVAILABLE, "unknown"),
+            Error::Uncertain { .. } => (RESOURCE_UNAVAILABLE, "uncertain"),
+            Error::ChainDifference { .. } => (METHOD_NOT_SUPPORTED, "unsupported"),
+            Error::Limit { .. } => (LIMIT_EXCEEDED, "limit"),
+            Error::Node { .. } | Error::ChainMismatch { .. } => (INTERNAL_ERROR, "node"),
+            Error::Interrupted => (INTERNAL_ERROR, "interrupted"),
             Error::Syntax { .. } | Error::Invalid { .. } => {
                 return Self::invalid(error.to_string());
             }
-            _ => (-32603, "internal"),
+            _ => (INTERNAL_ERROR, "internal"),
         };
         Self::because(reason, code, format!("{reason}: {error}"))
     }

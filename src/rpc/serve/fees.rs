@@ -14,6 +14,10 @@ use crate::HeaderField;
 
 /// The most blocks in one `eth_feeHistory`, as in geth.
 const MOST_BLOCKS: u64 = 1024;
+/// By EIP-1559, a block's gas limit is this many times its gas target.
+const ELASTICITY_MULTIPLIER: u64 = 2;
+/// By EIP-1559, the base fee moves by at most one part in this many from block to block.
+const BASE_FEE_CHANGE_DENOMINATOR: u64 = 8;
 
 /// A block's base fee, gas used and gas limit.
 struct Load {
@@ -38,9 +42,11 @@ impl Load {
 
     /// Computes the next block's base fee by EIP-1559, with Ethereum's constants.
     fn next_base_fee(&self) -> U256 {
-        let (fee, target) = (self.base_fee, (self.limit / 2).max(1));
+        let (fee, target) = (self.base_fee, (self.limit / ELASTICITY_MULTIPLIER).max(1));
         let excess = U256::from(self.used.abs_diff(target));
-        let step = fee.saturating_mul(excess) / U256::from(target) / U256::from(8);
+        let step = fee.saturating_mul(excess)
+            / U256::from(target)
+            / U256::from(BASE_FEE_CHANGE_DENOMINATOR);
         match self.used > target && !fee.is_zero() {
             true => fee.saturating_add(step.max(U256::ONE)),
             false => fee.saturating_sub(step),

@@ -70,6 +70,8 @@ const LARGEST_BATCH: u32 = 1000;
 const MOST_REQUESTS: u32 = 512;
 /// The most blocking threads. Each takes a slot in LMDB's reader table while it works on a call.
 const MOST_READERS: usize = 64;
+/// The most threads for connections. They also run quick calls, so each may take a reader slot too.
+const MOST_ASYNC_THREADS: usize = 16;
 
 /// What a method returns: its result as JSON text, or an error.
 type Answer = Result<Box<RawValue>, RpcError>;
@@ -178,7 +180,7 @@ impl Server {
         let address = listener.local_addr().context("cannot listen")?;
         listener.set_nonblocking(true).context("cannot listen")?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(cores().min(16))
+            .worker_threads(cores().min(MOST_ASYNC_THREADS))
             .max_blocking_threads(MOST_READERS)
             .enable_all()
             .build()

@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use crate::rpc::Fill;
 
+/// A longer timeout tolerates slower clients, but lets stalled ones hold their sockets for longer.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The cap on the timeout. It is longer than anyone needs, and small enough that adding it to an
 /// `Instant` cannot overflow.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -39,12 +41,7 @@ pub struct ServeOptions {
 
 impl Default for ServeOptions {
     fn default() -> Self {
-        Self {
-            hosts: Vec::new(),
-            origins: Vec::new(),
-            timeout: Duration::from_secs(10),
-            fill: None,
-        }
+        Self { hosts: Vec::new(), origins: Vec::new(), timeout: DEFAULT_TIMEOUT, fill: None }
     }
 }
 

@@ -27,6 +27,11 @@ use crate::{B256, Error, Op, Result};
 
 /// The most downloads at once. Each holds a thread and a snapshot for as long as its client takes.
 const MOST_DOWNLOADS: usize = 4;
+/// How much CSV is gathered before it is sent. More means fewer hand-overs between the threads, but
+/// a later start of the response.
+const CHUNK_BYTES: usize = 1 << 16;
+/// How many chunks the writer may be ahead of the client, which bounds a download's memory.
+const QUEUED_CHUNKS: usize = 2;
 const SENDING: &str = "sending CSV";
 
 /// A message from the thread that writes the CSV to the response's body.
@@ -127,7 +132,7 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
     let mut rows = rows.peekable();
     rows.next_if(Result::is_err).transpose()?;
 
-    let mut csv = csv::WriterBuilder::new().buffer_capacity(1 << 16).from_writer(out);
+    let mut csv = csv::WriterBuilder::new().buffer_capacity(CHUNK_BYTES).from_writer(out);
     let mut line = |cells: Cells| {
         let cells = cells.iter().map(|it| defused(it.as_deref().unwrap_or_default()).into_owned());
         csv.write_record(cells).map_err(io::Error::other).context(SENDING)
@@ -175,7 +180,7 @@ impl Downloads {
         let query: std::collections::BTreeMap<_, _> =
             form_urlencoded::parse(query.as_bytes()).into_owned().collect();
         let address = query.get("address").and_then(|it| frontend::checked_address(it).ok());
-        let ((sender, mut rest), index) = (mpsc::channel(2), self.index.clone());
+        let ((sender, mut rest), index) = (mpsc::channel(QUEUED_CHUNKS), self.index.clone());
         tokio::task::spawn_blocking(move || {
             let goes_on = || if sender.is_closed() { Err(Error::Interrupted) } else { Ok(()) };
             let written = index.read(&goes_on, |it| write(&View::new(it, query), Pipe(&sender)));

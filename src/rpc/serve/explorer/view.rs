@@ -25,6 +25,9 @@ pub(super) const PAGE: usize = 50;
 /// The largest offset into a list. A page is found by reading all the rows before it, so this
 /// bounds the work for one call.
 pub(super) const FARTHEST_ROW: u64 = 100_000;
+/// A searched word of about an address's 40 or 42 characters is taken for a mistyped address. A
+/// longer one is taken for a mistyped block hash.
+const ADDRESS_LIKE_LENGTHS: RangeInclusive<usize> = 32..=50;
 
 /// The query of the page's URL, with the snapshot to answer it from.
 pub(super) struct View<'s> {
@@ -214,8 +217,10 @@ pub(super) fn search(call: &Call<'_>) -> Answer {
     answer(match text.parse::<BlockArg>() {
         _ if frontend::checked_address(text).is_ok() => "address",
         Ok(_) => "block",
-        Err(_) if is_one_word && (32..=50).contains(&text.len()) => "address",
-        Err(_) if is_like_a_date || is_one_word && text.len() > 50 => "block",
+        Err(_) if is_one_word && ADDRESS_LIKE_LENGTHS.contains(&text.len()) => "address",
+        Err(_) if is_like_a_date || is_one_word && text.len() > *ADDRESS_LIKE_LENGTHS.end() => {
+            "block"
+        }
         Err(_) if is_like_a_query || Query::parse_with(text, |_, _| Ok(0)).is_ok() => "find",
         Err(_) => "label",
     })
