@@ -1,4 +1,16 @@
-//! Many reads at once: sorted, spread over threads, and answered in the caller's order.
+//! Answers many seeks or reads at once, faster than one by one.
+//!
+//! A lone read spends much of its time waiting for memory or the disk, once for each level of the
+//! tree. A batch reduces that in three ways:
+//!
+//! 1. The queries are sorted, so that neighbours use the same pages.
+//! 2. They are cut into tasks, which run on rayon's threads with a cursor each.
+//! 3. A task takes a few queries at a time, and descends the tree for all of them together with a
+//!    `BatchLookup`, so that their waits overlap.
+//!
+//! For a plain forward seek, that descent gives the answer. For other queries it only prefetches
+//! pages, and the ordinary `Cursor` method then answers. The results are put back in the caller's
+//! order.
 
 use std::time::{Duration, Instant};
 
@@ -13,17 +25,21 @@ use crate::schema::pack::PackKey;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, HISTORY, SLOT_RUNS, STORAGE, entry, slot};
 use crate::{Account, Change, Result, Seek, SlotValue, Subject};
 
-/// Queries that one task answers with one cursor.
+/// How many queries one task answers with one cursor. Larger tasks get more out of the cursor's
+/// caches, and smaller ones spread more evenly over threads.
 const TASK_SIZE: usize = 4096;
-/// A batch with a seek for every so many history entries has about a dozen for each page.
+/// A batch is dense if it has a query for every this many history entries. That is about a dozen
+/// queries for each page of entries.
 const ENTRIES_PER_DENSE_SEEK: u64 = 64;
-/// Seeks in a dense batch that take longer than this together have waited for the disk.
+/// If one group of seeks in a dense batch takes longer than this, it is taken to have waited for
+/// the disk.
 const SLOW_SEEKS: Duration = Duration::from_micros(100);
 
-/// Orders queries well enough for locality: by the start of the address, then by `minor`.
+/// A sort key that brings queries for the same pages together: by the start of the address, and
+/// then by `minor`, which is a block or the start of a slot. The order affects only speed.
 #[inline]
 fn locality(address: &Address, minor: u64) -> u64 {
-    // Addresses are uniform in their last bytes even where vanity has zeroed the first.
+    // Vanity addresses may share leading zeros, so the last byte is added to keep them apart.
     let major = BigEndian::read_u24(address.as_slice()) << 8 | u32::from(address[19]);
     u64::from(major) << 32 | minor.min(u32::MAX.into())
 }
@@ -32,14 +48,15 @@ fn slot_order(slot: &B256) -> u64 {
     BigEndian::read_u32(slot.as_slice()).into()
 }
 
-/// Answers queries a few at a time, whose lookups overlap.
+/// Answers one thread's share of a batch, in groups of up to `BatchLookup::WIDTH` queries.
 struct Task<'t> {
     cursor: Cursor<'t>,
+    /// `None` if the transaction's pages can only be read through LMDB. Nothing is prefetched then.
     batch_lookup: Option<BatchLookup<'t>>,
-    /// In the whole batch.
+    /// The number of queries in the whole batch.
     queries: usize,
-    /// Its seeks mostly find their pages where the one before left them, so overlapping their
-    /// descents costs more than it saves, as long as the pages are in memory.
+    /// The batch is so dense that a seek mostly needs the pages that the previous one used. A
+    /// batched lookup then costs more than it saves, as long as the pages are in memory.
     is_dense: bool,
 }
 
@@ -53,7 +70,7 @@ impl Task<'_> {
         }
     }
 
-    /// Warms the run that has each subject's first event from its block on.
+    /// Prefetches, for each subject and block, the run that has its first event from that block on.
     fn prefetch_runs<const S: usize>(
         &mut self,
         table: Table,
@@ -77,7 +94,9 @@ impl Task<'_> {
         self.prefetch(STORAGE, keys.iter().map(|key| &key[..]))
     }
 
-    /// The first change of each address from its block on, if seeks can overlap.
+    /// Finds the first change of each address from its block on, in one batched lookup. The results
+    /// are in the order of `starts`, and may lie beyond the last visible block. It returns `None`
+    /// if there is no batched lookup, or the index has no blocks.
     fn first_changes<'a>(
         &mut self,
         starts: impl Iterator<Item = (&'a Address, u64)> + Clone,
@@ -109,6 +128,7 @@ impl Task<'_> {
             for seek in seeks {
                 answers.push(self.cursor.seek(*seek)?);
             }
+            // Once the disk is involved, the rest of this task uses batched lookups.
             self.is_dense = started.elapsed() < SLOW_SEEKS;
             return Ok(());
         }
@@ -125,7 +145,8 @@ impl Task<'_> {
             pruned.map_or(0, |span| span.oldest.into())..=u64::from(cursor.last_visible_block);
         for seek in seeks {
             let Subject { address, slot } = seek.subject;
-            // For any other kind of seek, that has only brought its pages close.
+            // The lookup answered a forward seek for any op that starts in a readable block. For
+            // any other seek it has only prefetched the pages.
             let is_plain = seek.op.is_none() && !seek.back && plain.contains(&seek.block);
             answers.push(match slot.is_none().then(|| firsts.next()).flatten() {
                 Some(first) if is_plain && cursor.keeps(address)? => {
@@ -171,7 +192,12 @@ impl Task<'_> {
 }
 
 impl Snapshot {
-    /// Answers every seek, in the order given. The first that fails fails the batch.
+    /// Answers many seeks, in the order given. A large batch is spread over rayon's threads.
+    ///
+    /// # Errors
+    /// If any seek fails, as described at [`Cursor::seek`], the whole batch does. It fails with
+    /// [`Error::Interrupted`](crate::Error::Interrupted) if the progress given to
+    /// [`Database::watched_by`](crate::Database::watched_by) is cancelled.
     pub fn seek_many(&self, seeks: &[Seek]) -> Result<Vec<Option<Change>>> {
         let order = |seek: &Seek| {
             locality(
@@ -182,16 +208,30 @@ impl Snapshot {
         self.batch(seeks, order, Task::seeks)
     }
 
-    /// Each account after its block, in the order given.
+    /// Reads many accounts, each after its block, in the order given. A large batch is spread over
+    /// rayon's threads.
+    ///
+    /// # Errors
+    /// If any read fails, as described at [`account`](Self::account), the whole batch does. It
+    /// fails with [`Error::Interrupted`](crate::Error::Interrupted) if the progress given to
+    /// [`Database::watched_by`](crate::Database::watched_by) is cancelled.
     pub fn account_many(&self, reads: &[(Address, u64)]) -> Result<Vec<Account>> {
         self.batch(reads, |(address, block)| locality(address, *block), Task::accounts)
     }
 
-    /// Each slot after its block, in the order given.
+    /// Reads many slots, each after its block, in the order given. A large batch is spread over
+    /// rayon's threads.
+    ///
+    /// # Errors
+    /// If any read fails, as described at [`storage`](Self::storage), the whole batch does. It
+    /// fails with [`Error::Interrupted`](crate::Error::Interrupted) if the progress given to
+    /// [`Database::watched_by`](crate::Database::watched_by) is cancelled.
     pub fn storage_many(&self, reads: &[(Address, B256, u64)]) -> Result<Vec<SlotValue>> {
         self.batch(reads, |(address, slot, _)| locality(address, slot_order(slot)), Task::slots)
     }
 
+    /// Sorts `queries` by `order`, has `answer` answer them a group at a time, and returns the
+    /// answers in the order of `queries`. `answer` must push exactly one answer for each query.
     fn batch<'s, Q: Copy + Sync, A: Copy + Default + Send + Sync>(
         &'s self,
         queries: &[Q],
@@ -205,7 +245,7 @@ impl Snapshot {
             !is_one_task && count as u64 > self.txn.entries(HISTORY)? / ENTRIES_PER_DENSE_SEEK;
         let answer_task = |(some, out): (&[(u64, usize)], &mut [A])| -> Result<()> {
             self.watcher.check()?;
-            // Gathering first lets the cache misses overlap.
+            // Copying the queries in a loop of their own lets the cache misses overlap.
             let gathered: Vec<Q> = some.iter().map(|(_, at)| queries[*at]).collect();
             let (cursor, batch_lookup) = (self.cursor(), self.txn.batch_lookup());
             let mut task = Task { cursor, batch_lookup, queries: count, is_dense };
@@ -233,7 +273,8 @@ impl Snapshot {
             let tasks = sorted.par_chunks(TASK_SIZE).zip(answers.par_chunks_mut(TASK_SIZE));
             tasks.try_for_each(answer_task)?;
         }
-        // Scattering small places and then gathering the answers lets the larger part be shared out.
+        // Restore the caller's order. Only the small positions are scattered, on one thread. The
+        // larger answers are then gathered, which threads can do in parallel.
         let (mut places, mut in_order) = (large_buffer(count), large_buffer(count));
         places.resize(count, 0);
         sorted.iter().enumerate().for_each(|(place, (_, at))| places[*at] = place);
@@ -245,7 +286,8 @@ impl Snapshot {
     }
 }
 
-/// A batch's buffers are read and written in no order, which huge pages make much cheaper.
+/// An empty vector that asks for huge pages. A batch's buffers are accessed in random order, which
+/// huge pages make much cheaper.
 fn large_buffer<T>(capacity: usize) -> Vec<T> {
     let buffer = Vec::with_capacity(capacity);
     kv::prefer_huge_pages(&buffer);

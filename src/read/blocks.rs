@@ -1,4 +1,8 @@
-//! Blocks' headers, the forks, and blocks by hash and by time.
+//! Reads block headers and the fork schedule, and finds blocks by hash or by time.
+//!
+//! There is no table by time. Timestamps rise with the block number, so a lookup is a binary search
+//! in the `block` table. Some blocks may have no timestamp, and if one of those could be the
+//! answer, the lookup fails and does not guess.
 
 use alloy_primitives::B256;
 
@@ -9,13 +13,14 @@ use crate::schema::header::{forks, rest};
 use crate::schema::{BLOCK, BLOCK_HASH, header};
 use crate::{Error, Fork, FullHeader, Header, Result};
 
-/// The timed blocks on either side of a moment, each with its timestamp.
+/// The nearest blocks with timestamps on either side of a time, each as `(block, timestamp)`.
 struct Neighbours {
     before: Option<(u64, u64)>,
     after: Option<(u64, u64)>,
 }
 
 impl Neighbours {
+    /// The error that says why these blocks do not determine the block at `timestamp`.
     fn unknown(self, timestamp: u64) -> Error {
         let why = match (self.before, self.after) {
             (Some((block, _)), Some((next, _))) => {
@@ -34,36 +39,52 @@ impl Neighbours {
 }
 
 impl Snapshot {
-    /// The hash and timestamp of `block`, as far as they are known.
+    /// The hash, timestamp and state root of `block`, as far as they are known.
+    ///
+    /// # Errors
+    /// [`Error::Empty`] if the index has no blocks, and [`Error::AboveHead`] or
+    /// [`Error::BelowOldest`] if a block is outside its range.
     pub fn header(&self, block: u64) -> Result<Header> {
         let block = self.meta.span()?.check(block)?;
         header::load(&self.txn, block)
     }
 
-    /// Every field of the header of `block` that is known. An index of format 1 has only those
-    /// of [`header`](Self::header).
+    /// Every field of the header of `block` that is known. An index of format 1 has only those of
+    /// [`header`](Self::header).
+    ///
+    /// # Errors
+    /// [`Error::Empty`] if the index has no blocks, and [`Error::AboveHead`] or
+    /// [`Error::BelowOldest`] if a block is outside its range.
     pub fn full_header(&self, block: u64) -> Result<FullHeader> {
         let block = self.meta.span()?.check(block)?;
         Ok(rest::load(&self.txn, &self.meta, block)?.with(header::load(&self.txn, block)?))
     }
 
-    /// The chain's forks in order: as they were given, or else as the chain id implies. Empty
-    /// where neither tells.
+    /// The chain's forks in order: as an input gave them, or else as built in for the chain id. The
+    /// list is empty if there is neither.
+    ///
+    /// # Errors
+    /// Fails only if the index cannot be read.
     pub fn forks(&self) -> Result<Vec<Fork>> {
         let stored = forks::load(&self.txn, self.meta.chain_id)?.forks;
         Ok(schedule::built_in(self.meta.chain_id, &stored).unwrap_or(stored))
     }
 
-    /// The number of the kept block with this hash.
+    /// The number of the block with this hash, if the index keeps the block and knows its hash.
+    ///
+    /// # Errors
+    /// Fails only if the index cannot be read.
     pub fn block_by_hash(&self, hash: B256) -> Result<Option<u64>> {
         let number = self.cursor().stored(BLOCK_HASH, hash.as_slice())?;
         number.map(|number| Decoder(number).u32().map(u64::from)).transpose()
     }
 
-    /// The newest block at `timestamp`, in seconds since 1970.
+    /// The newest block whose timestamp is at or before `timestamp`, in seconds since 1970.
     ///
-    /// It is [`Error::Unknown`] unless known timestamps prove it: after the head's time, for
-    /// one, a newer block may already have been made.
+    /// # Errors
+    /// [`Error::Unknown`] if the known timestamps do not determine the block. That includes any
+    /// time after the head's, since the chain may have a newer block by then. [`Error::Empty`] if
+    /// the index has no blocks.
     pub fn block_at_time(&self, timestamp: u64) -> Result<u64> {
         let around = self.neighbours(|time| time <= timestamp)?;
         match around.before {
@@ -73,18 +94,26 @@ impl Snapshot {
         .ok_or_else(|| around.unknown(timestamp))
     }
 
-    /// The end of a range of blocks that runs up to `timestamp`: as
-    /// [`block_at_time`](Self::block_at_time), but the head for any time after the head's.
+    /// The last block of a range that runs up to `timestamp`. It is the same as
+    /// [`block_at_time`](Self::block_at_time), except that any time after the head's gives the
+    /// head.
+    ///
+    /// # Errors
+    /// [`Error::Unknown`] if the time is before the first known timestamp, or a block without a
+    /// timestamp could be the answer. [`Error::Empty`] if the index has no blocks.
     pub fn last_block_until(&self, timestamp: u64) -> Result<u64> {
         let around = self.neighbours(|time| time <= timestamp)?;
         self.last_before(&around).ok_or_else(|| around.unknown(timestamp))
     }
 
-    /// The start of a range of blocks that runs from `timestamp`: the first kept block at or
-    /// after it, or the one after the head if there is none.
+    /// The first block of a range that runs from `timestamp`: the first kept block at or after that
+    /// time, or the block after the head if there is none.
     ///
-    /// A base state without a timestamp goes with the block after it. Where other blocks lack
-    /// the timestamps that would tell, it is [`Error::Unknown`].
+    /// A base state without a timestamp is included if the block after it is.
+    ///
+    /// # Errors
+    /// [`Error::Unknown`] if another block without a timestamp could be the answer.
+    /// [`Error::Empty`] if the index has no blocks.
     pub fn first_block_since(&self, timestamp: u64) -> Result<u64> {
         let span = self.meta.span()?;
         let first = u64::from(span.first_kept());
@@ -97,12 +126,15 @@ impl Snapshot {
         .ok_or_else(|| around.unknown(timestamp))
     }
 
-    /// The last block before the moment, unless one without a timestamp could be.
+    /// The block in `around.before`, if it is certainly the last one before the time. It is not if
+    /// a block without a timestamp follows it.
     fn last_before(&self, around: &Neighbours) -> Option<u64> {
         let next = around.after.map_or(self.head()? + 1, |(block, _)| block);
         around.before.map(|(block, _)| block).filter(|block| block + 1 == next)
     }
 
+    /// Finds by binary search the last block whose timestamp satisfies `is_before`, and the first
+    /// one whose timestamp does not. Blocks without a timestamp are skipped.
     fn neighbours(&self, is_before: impl Fn(u64) -> bool) -> Result<Neighbours> {
         let span = self.meta.span()?;
         let mut blocks = self.txn.cursor(BLOCK)?;

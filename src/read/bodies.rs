@@ -1,4 +1,7 @@
-//! Reads what the index keeps of blocks' bodies.
+//! Reads the `body` table, which has a block's size and the hashes of its transactions.
+//!
+//! A block's record is stored in pieces, which are joined before decoding. The table exists from
+//! format 3 on, so in an older index every body is unknown.
 
 use alloy_primitives::B256;
 
@@ -27,7 +30,7 @@ pub(crate) fn first_from(txn: &Txn, block: u32) -> Result<Option<(u32, Body)>> {
     Ok(Some((u32::from_be_bytes(subject), Body::decode(&encoded)?)))
 }
 
-/// Every part is unknown where the block has no record.
+/// The record of `block`, which is empty if none is stored.
 pub(crate) fn load(txn: &Txn, block: u32) -> Result<Body> {
     let found = first_from(txn, block)?.filter(|(number, _)| *number == block);
     Ok(found.map(|(_, body)| body).unwrap_or_default())
@@ -37,7 +40,9 @@ impl Snapshot {
     /// The length of `block` in RLP, if an input gave it.
     ///
     /// # Errors
-    /// Fails for a block outside the index's range.
+    /// [`Error::Empty`](crate::Error::Empty) if the index has no blocks, and
+    /// [`Error::AboveHead`](crate::Error::AboveHead) or
+    /// [`Error::BelowOldest`](crate::Error::BelowOldest) if a block is outside its range.
     pub fn block_size(&self, block: u64) -> Result<Option<u32>> {
         Ok(load(&self.txn, self.meta.span()?.check(block)?)?.size)
     }
@@ -45,7 +50,9 @@ impl Snapshot {
     /// The hashes of the transactions of `block`, in order, if the index keeps them.
     ///
     /// # Errors
-    /// Fails for a block outside the index's range.
+    /// [`Error::Empty`](crate::Error::Empty) if the index has no blocks, and
+    /// [`Error::AboveHead`](crate::Error::AboveHead) or
+    /// [`Error::BelowOldest`](crate::Error::BelowOldest) if a block is outside its range.
     pub fn transaction_hashes(&self, block: u64) -> Result<Option<Vec<B256>>> {
         Ok(load(&self.txn, self.meta.span()?.check(block)?)?.transactions)
     }

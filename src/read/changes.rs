@@ -1,4 +1,9 @@
-//! What a range of blocks changed.
+//! Lists what a range of blocks changed, block by block.
+//!
+//! Format 1 stores events in that order, in changesets. Format 2 stores them by key, and finds them
+//! through each block's change list. The two cursors here hide that difference, and yield every
+//! event. The public methods leave out the events that changed nothing, and add the values before
+//! and after.
 
 use std::ops::RangeInclusive;
 
@@ -13,6 +18,7 @@ use crate::schema::meta::Format;
 use crate::schema::{ACCOUNT_CHANGES, STORAGE_CHANGES};
 use crate::{AccountChange, Error, Result, SlotChange};
 
+/// The source of events in block order, which depends on the index's format.
 enum EventCursor<'t> {
     Changesets(Groups<'t>),
     ChangeListCursor(Box<ChangeListCursor<'t>>),
@@ -32,7 +38,7 @@ impl<'t> EventCursor<'t> {
     }
 }
 
-/// Every account that some blocks recorded, changed or not.
+/// The account events of some blocks, by block and address, including those without an op.
 pub(crate) struct AccountEntries<'t>(EventCursor<'t>);
 
 impl<'t> AccountEntries<'t> {
@@ -56,10 +62,10 @@ impl<'t> AccountEntries<'t> {
     }
 }
 
-/// Every slot that some blocks recorded, changed or not.
+/// The slot events of some blocks, by block, address and slot, including those without an op.
 pub(crate) struct SlotEntries<'t> {
     source: EventCursor<'t>,
-    /// What is left of a changeset's group.
+    /// In format 1, the block, address and unread slots of the current group.
     group: (u32, Address, Decoder<'t>),
 }
 
@@ -93,11 +99,13 @@ impl<'t> SlotEntries<'t> {
 }
 
 impl Snapshot {
-    /// Changes carry values, so both ends must be blocks whose state can be read.
+    /// Checks that the changes of `blocks` can be listed, and narrows the range to 32 bits. Changes
+    /// carry values, so both ends must be blocks whose state can be read.
     pub(crate) fn readable(&self, blocks: RangeInclusive<u64>) -> Result<RangeInclusive<u32>> {
         let span = self.meta.span()?;
         match span.check(*blocks.start())? {
-            // Without a base state, the state before the first block is known but not its changes.
+            // Without a base state, the block before the first has known values, but no known
+            // changes.
             start if start < span.first => {
                 Err(Error::unknown(format!("what block {start} changed")))
             }
@@ -105,7 +113,15 @@ impl Snapshot {
         }
     }
 
-    /// The accounts that `blocks` changed, by block and then by address.
+    /// The accounts that `blocks` changed, by block and then by address, each with its values
+    /// before and after.
+    ///
+    /// # Errors
+    /// [`Error::Empty`] if the index has no blocks, and [`Error::AboveHead`] or
+    /// [`Error::BelowOldest`] if a block is outside its range.
+    ///
+    /// [`Error::Unknown`] if the range starts at the block before the first of an index without a
+    /// base state. The index has values for that block, but not its changes.
     pub fn changes(
         &self,
         blocks: RangeInclusive<u64>,
@@ -123,7 +139,11 @@ impl Snapshot {
         }))
     }
 
-    /// The slots that `blocks` changed, by block, address and slot.
+    /// The slots that `blocks` changed, by block, address and slot, each with its value before and
+    /// after.
+    ///
+    /// # Errors
+    /// As for [`changes`](Self::changes).
     pub fn storage_changes(
         &self,
         blocks: RangeInclusive<u64>,

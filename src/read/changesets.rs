@@ -1,4 +1,7 @@
-//! Format 1: past values in changesets, by block.
+//! Finds events in the changesets of format 1, where past values are stored by block.
+//!
+//! Reading a past value takes two steps there: the history gives the block of the next change, and
+//! that block's changeset has the value before it. `runs` does the same job for later formats.
 
 use std::ops::RangeInclusive;
 
@@ -12,6 +15,7 @@ use crate::schema::slot::{self, SlotKey, SlotRecord};
 use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY, checksum, entry};
 use crate::{Error, Field, Result};
 
+/// Parses a chunk, and verifies its checksum if the transaction still allows for that.
 #[inline]
 fn open<'t>(txn: &Txn, chunk: &'t [u8]) -> Result<Chunk<'t>> {
     checksum::require(!txn.affords_check() || Chunk::is_intact(chunk))?;
@@ -24,7 +28,8 @@ impl<'t> Cursor<'t> {
         self.stored(STORAGE, key)?.map(SlotRecord::decode).transpose()
     }
 
-    /// A slot before `block`, as far as its own record and changes tell.
+    /// A slot just before `block`, going only by its own record and events. `None` means that it
+    /// has no record, or that its value was unknown then.
     pub(super) fn slot_in_changesets(&mut self, key: &SlotKey, block: u64) -> Result<Option<Word>> {
         let Some(record) = self.slot_record(key)? else { return Ok(None) };
         if let Some(first) = record.first_seen.filter(|first| block <= first.block.into()) {
@@ -34,7 +39,8 @@ impl<'t> Cursor<'t> {
             Some(entries) => entries.get(entry::count_before(entries, block)),
             None => self.first_entry(STORAGE_HISTORY, key, block)?,
         };
-        // A gap may have moved the value in a block that changed nothing.
+        // A gap may have moved the value in a block that changed nothing, and so is not in the
+        // history. The next event is the earlier of the next change and the next gap.
         let gap = self.next_gap(slot::split_key(key)?.into(), Field::Storage, block)?;
         Ok(Some(
             match next.map(entry::block).into_iter().chain(gap.map(|gap| gap.block as u32)).min() {
@@ -44,7 +50,8 @@ impl<'t> Cursor<'t> {
         ))
     }
 
-    /// The body that `block` recorded for the address that `subject` begins with.
+    /// Finds the chunk of `block` that can hold `subject`, an address or a slot key, and returns
+    /// the body of that address's group in it.
     #[inline]
     fn recorded(&mut self, table: Table, block: u32, subject: &[u8]) -> Result<Option<&'t [u8]>> {
         let mut buffer = [0; 56];
@@ -56,6 +63,7 @@ impl<'t> Cursor<'t> {
         }
     }
 
+    /// The account's event in `block`, if it has one.
     #[inline]
     pub(super) fn account_in_changeset(
         &mut self,
@@ -67,6 +75,7 @@ impl<'t> Cursor<'t> {
             .transpose()
     }
 
+    /// The slot's event in `block`, which must exist.
     pub(crate) fn recorded_slot(&mut self, block: u32, key: &SlotKey) -> Result<SlotBefore> {
         let (address, slot) = slot::split_key(key)?;
         let mut body = Decoder(self.recorded(STORAGE_CHANGES, block, key)?.unwrap_or_default());
@@ -82,7 +91,8 @@ impl<'t> Cursor<'t> {
     }
 }
 
-/// The groups of a changeset table, by block and then by address.
+/// A cursor over the groups that a changeset table has for some blocks, by block and then by
+/// address.
 pub(super) struct Groups<'t> {
     txn: &'t Txn,
     cursor: kv::Cursor<'t>,
@@ -90,6 +100,7 @@ pub(super) struct Groups<'t> {
     /// The block of `chunk`, once one is read.
     block: Option<u32>,
     chunk: Chunk<'t>,
+    /// The next group of `chunk`.
     index: usize,
 }
 
@@ -105,6 +116,7 @@ impl<'t> Groups<'t> {
         })
     }
 
+    /// The block, address and body of the next group.
     pub fn next(&mut self) -> Result<Option<(u32, Address, &'t [u8])>> {
         loop {
             let found = match self.block {

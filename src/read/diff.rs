@@ -1,7 +1,8 @@
-//! What differs between the states after two blocks.
+//! Finds the values that differ between the states after two blocks.
 //!
-//! A value can differ only if a block between them has an event for it. For a short range, the blocks'
-//! lists of events name those values. For a long one, it is cheaper to compare every recorded value.
+//! A value can differ only if a block between them has an event for it. For a short range, the
+//! blocks' change lists name those values. For a long one, it is cheaper to compare every recorded
+//! value. Either way, each candidate is then read at both blocks.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
@@ -11,9 +12,12 @@ use alloy_primitives::{Address, B256};
 use super::{AccountEntries, SlotEntries, Snapshot, until_error};
 use crate::{Field, Result, SlotValue};
 
-/// Reading this many events takes a second or two, and keeping them about 100 MB.
+/// With this many events in the range, every recorded value is compared instead. Reading them takes
+/// a second or two, and keeping them about 100 MB.
 const MOST_EVENTS: usize = 1_000_000;
-/// A contract's slots are found in the list of each block that changed it, among all other slots.
+/// If more blocks than this changed an account, all its slots are compared instead. Finding the
+/// slots that changed means reading each such block's change list, with the slots of other
+/// accounts.
 const MOST_BLOCKS_OF_ONE_ACCOUNT: usize = 1000;
 
 /// A value that differs between two states.
@@ -37,7 +41,8 @@ type Candidates = BTreeMap<Address, BTreeSet<B256>>;
 type Boxed<'s, T> = Box<dyn Iterator<Item = Result<T>> + 's>;
 
 impl Snapshot {
-    /// `None` if the blocks have too many events.
+    /// The accounts and slots that have an event in `blocks`, or `None` if there are too many
+    /// events.
     fn events_in(&self, blocks: RangeInclusive<u32>) -> Result<Option<Candidates>> {
         let (mut found, mut count) = (Candidates::new(), 0);
         let mut accounts = AccountEntries::new(self, blocks.clone())?;
@@ -57,7 +62,8 @@ impl Snapshot {
         Ok((count < MOST_EVENTS).then_some(found))
     }
 
-    /// The slots of one account that `blocks` changed, or `None` if that takes too long to tell.
+    /// The slots of one account that `blocks` changed, or `None` if all its slots should be
+    /// compared.
     fn slots_changed(
         &self,
         address: Address,
@@ -65,7 +71,8 @@ impl Snapshot {
     ) -> Result<Option<BTreeSet<B256>>> {
         let history =
             self.history(address).from(u64::from(*blocks.start())).to(u64::from(*blocks.end()));
-        // A gap moves a value in a block that the history need not list.
+        // A gap can move a value in a block that is not in the history, so the history is not
+        // enough then.
         if history.iter()?.nth(MOST_BLOCKS_OF_ONE_ACCOUNT).is_some()
             || self.cursor().has_gap_records(address)?
         {
@@ -80,7 +87,7 @@ impl Snapshot {
         Ok(Box::new(union(keys(from)?, keys(to)?)))
     }
 
-    /// Compares the given slots of an account, or all that it has.
+    /// Compares an account's fields and the given `slots`, or all its slots for `None`.
     fn account_diff(
         &self,
         address: Address,
@@ -111,7 +118,8 @@ impl Snapshot {
                 (cursor.storage(address, slot, from)?, cursor.storage(address, slot, to)?);
             Ok(ValueDiff { address, field: Field::Storage, slot: Some(slot), before, after })
         });
-        // A field that is not tracked is known at the base state alone, which is no difference.
+        // An untracked field is known at the base state and unknown after it, which is not a
+        // difference.
         let tracked = self.meta.visible_before(from.max(to) + 1);
         let differs =
             move |it: &ValueDiff| it.before.value != it.after.value && tracked.contains(it.field);
@@ -121,12 +129,17 @@ impl Snapshot {
     /// The values that differ between the states after `from` and after `to`, in one account or in
     /// all of them. They come by address, field and slot. Either block may be the later one.
     ///
-    /// A value that is unknown in just one of the states counts as different, except for slots that
-    /// no input named, which become known as zero when their account is deleted. One that is uncertain
-    /// counts by its last known value, so a change that the input hides may be missing.
+    /// A value that is unknown in just one of the states counts as different. The exception is a
+    /// slot that no input named, which becomes known as zero when its account is deleted. An
+    /// uncertain value is compared by its last known value, so a change that the input hides may be
+    /// missing.
     ///
     /// # Errors
-    /// Fails for a block outside the index's range, and for an address that the index does not keep.
+    /// [`Error::Empty`](crate::Error::Empty) if the index has no blocks, and
+    /// [`Error::AboveHead`](crate::Error::AboveHead) or
+    /// [`Error::BelowOldest`](crate::Error::BelowOldest) if a block is outside its range.
+    ///
+    /// [`Error::Unknown`](crate::Error::Unknown) if `address` is one that the index does not keep.
     pub fn diff(
         &self,
         from: u64,
@@ -159,7 +172,7 @@ impl Snapshot {
     }
 }
 
-/// Merges two ascending sequences, and gives an item that is in both once.
+/// Merges two ascending sequences. An item that is in both is given once.
 fn union<T: Ord + Copy>(
     one: impl Iterator<Item = Result<T>>,
     other: impl Iterator<Item = Result<T>>,

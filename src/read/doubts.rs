@@ -1,4 +1,13 @@
-//! Finding the doubts that bear on a value.
+//! Finds the doubts that cover a value, and applies them to it.
+//!
+//! A doubt is stored under the block that raised it. It covers the states from `since`, which may
+//! be earlier than that block, up to but not including `until`, or up to the head if nothing has
+//! settled it. Unlike a gap it has no value of its own. It marks the stored value uncertain, or
+//! makes it unknown if a genesis constructor, which the index never ran, may have set it.
+//!
+//! The doubts about one balance, nonce or code do not overlap, so only the nearest one on either
+//! side of a block can cover it. A doubt about storage concerns all the account's slots, each until
+//! it is next changed, and several can overlap. `value` calls this after it has applied the gaps.
 
 use alloy_primitives::{Address, B256};
 
@@ -11,12 +20,15 @@ use crate::schema::{GAP, entry};
 use crate::types::{Cause, is_contract};
 use crate::{Doubt, Field, Fields, Result, Seek, SlotValue};
 
-/// The doubt as it stood at `last_visible_block`, if it was raised by then.
+/// The doubt as it stood at `last_visible_block`: `None` if an unfinished load raised it, and still
+/// open if such a load settled it.
 fn as_of(last_visible_block: u32, doubt: Doubt) -> Option<Doubt> {
     let until = doubt.until.filter(|until| *until <= last_visible_block.into());
     (doubt.block <= last_visible_block.into()).then_some(Doubt { until, ..doubt })
 }
 
+/// Decodes the record that a seek `found`, if it is a visible doubt about the same account and
+/// field as `wanted`.
 fn own_doubt(
     found: Option<Pair<'_>>,
     wanted: &DoubtKey,
@@ -27,6 +39,7 @@ fn own_doubt(
 }
 
 impl Cursor<'_> {
+    /// Whether the index has any doubt at all.
     #[inline]
     pub(crate) fn has_doubts(&self) -> bool {
         self.meta.totals.doubts > 0 && self.meta.span.is_some()
@@ -64,12 +77,14 @@ impl Cursor<'_> {
     ) -> Result<Option<Doubt>> {
         let Some(last) = block.checked_sub(1) else { return Ok(None) };
         let wanted = DoubtKey::new(address, field, last.min(self.last_visible_block.into()) as u32);
+        // The longer key sorts just after `wanted`, so the search includes a doubt with that very
+        // key.
         let just_after = [&wanted.0[..], &[0]].concat();
         own_doubt(self.table(GAP)?.before(&just_after)?, &wanted, self.last_visible_block)
     }
 
-    /// The doubts about the account's storage as a whole that cover the state before `block`.
-    /// They are rare, and unlike those about other fields they can overlap.
+    /// The doubts about the account's storage that cover the state just before `block`. They can
+    /// overlap, so all of the account's are read, but they are rare.
     pub(crate) fn storage_doubts(&mut self, address: Address, block: u64) -> Result<Vec<Doubt>> {
         let (mut covering, mut from) = (Vec::new(), 0);
         while self.has_doubts()
@@ -81,7 +96,8 @@ impl Cursor<'_> {
         Ok(covering)
     }
 
-    /// Marks the fields of `state`, an account before `block`, that are in doubt.
+    /// Applies doubts to `state`, an account just before `block`. A field in doubt is added to
+    /// `uncertain`, or made unknown.
     pub(super) fn doubt_fields(
         &mut self,
         address: Address,
@@ -102,7 +118,9 @@ impl Cursor<'_> {
                     state.fields[field as usize] = None;
                     *uncertain = uncertain.without(Fields::from_iter([field]));
                 }
-                // Code that was unknown at the time has turned out to be a factory's.
+                // The nonce rose while the code was unknown, which suggested a hidden EIP-7702
+                // delegation. The code has since turned out to be a contract's, whose nonce rises
+                // when it creates others.
                 Some(Cause::NonceStep)
                     if is_contract(self.known_code(encoding::code_hash_of(&value))?) => {}
                 Some(_) => uncertain.insert(field),
@@ -111,7 +129,7 @@ impl Cursor<'_> {
         Ok(())
     }
 
-    /// `shown`, a slot before `block`, with any doubt about the account's storage.
+    /// Applies the doubts about the account's storage to `shown`, a slot just before `block`.
     pub(super) fn doubt_slot(
         &mut self,
         address: Address,
@@ -121,9 +139,12 @@ impl Cursor<'_> {
     ) -> Result<SlotValue> {
         let Some(value) = shown.value else { return Ok(shown) };
         for doubt in self.storage_doubts(address, block)? {
+            // With most causes the index held no slot when the doubt began, so a value that is not
+            // zero has been shown since.
             if !value.is_zero() && doubt.cause.spares_live_slots() {
                 continue;
             }
+            // A change after the block that raised the doubt settles it for this slot.
             let written = self.nearest_entry(Seek::forward((address, slot), doubt.block + 1))?;
             if written.is_some_and(|written| u64::from(entry::block(written)) < block) {
                 continue;
@@ -138,7 +159,8 @@ impl Cursor<'_> {
 }
 
 impl Snapshot {
-    /// The records of one kind in the `gap` table, of those that `decode` gives.
+    /// Scans the `gap` table for the records of one kind. Those for which `decode` returns `None`
+    /// are left out.
     pub(super) fn gap_records<T>(
         &self,
         wanted: GapRecord,
@@ -164,6 +186,9 @@ impl Snapshot {
     }
 
     /// Every recorded doubt, by address, field and block.
+    ///
+    /// # Errors
+    /// Fails only if the index cannot be read.
     pub fn doubts(&self) -> Result<impl Iterator<Item = Result<Doubt>> + '_> {
         self.gap_records(GapRecord::Doubt, |key, value| {
             Ok(as_of(self.meta.last_visible_block(), doubt::decode(key, value)?))

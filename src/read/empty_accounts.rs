@@ -1,9 +1,11 @@
 //! Finds the accounts that are in the state trie although they hold nothing.
 //!
 //! Answers call such an account absent. But state roots count it, and before EIP-161 a call to it
-//! costs less gas than a call to an absent one. The `gap` table lists those of the base state,
-//! and `empty_account` has each later block that made or removed one. Traces show neither, so a
-//! later change in the account's history also ends its emptiness.
+//! costs less gas than a call to an absent one, so audits and execution need to know.
+//!
+//! The `gap` table lists the empty accounts of the base state, and `empty_account` records each
+//! later block that made or removed one. Traces show neither, so any later change in the account's
+//! history is also taken to end its emptiness.
 
 use alloy_primitives::Address;
 
@@ -16,7 +18,8 @@ use crate::schema::{EMPTY_ACCOUNT, GAP, HISTORY, entry};
 use crate::types::narrow_block;
 
 impl Cursor<'_> {
-    /// The address's newest record in `empty_account` up to `block`: its block and its value.
+    /// The address's newest record in `empty_account` up to `block`: the record's block, and
+    /// whether that block left the account empty.
     fn last_emptiness(&mut self, address: Address, block: u32) -> Result<Option<(u32, bool)>> {
         if !self.txn.has(EMPTY_ACCOUNT) {
             return Ok(None);
@@ -36,6 +39,7 @@ impl Cursor<'_> {
 
     /// Whether an account that holds nothing after `block` is in the state trie all the same.
     pub(crate) fn is_in_trie(&mut self, address: Address, block: u64) -> Result<bool> {
+        // The first block in which a change would have ended the account's emptiness.
         let since = match self.last_emptiness(address, narrow_block(block)?)? {
             Some((recorded, true)) => u64::from(recorded) + 1,
             None if self.is_empty_in_base_state(address)? => 0,
@@ -74,6 +78,7 @@ impl Snapshot {
         let (mut candidates, mut cursor) = (of_base.chain(later), self.cursor());
         Ok(until_error(move || {
             while let Some((address, is_of_base)) = candidates.next().transpose()? {
+                // An address can be among the candidates from both tables.
                 let is_repeat = !is_of_base && cursor.is_empty_in_base_state(address)?;
                 if !is_repeat
                     && cursor.is_in_trie(address, block)?

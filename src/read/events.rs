@@ -1,8 +1,8 @@
 //! Visits every kept event of a range of addresses, in the order in which they are stored.
 //!
-//! That reads each page once, where listing block after block reads a page for each event. The
-//! order is by address, slot and block. Format 1 stores its events by block instead, so it can only
-//! be visited as a whole.
+//! Exports use this. It reads each page once, whereas listing block after block reads a page for
+//! each event. The order is by address, slot and block. Format 1 stores its events by block
+//! instead, so there the range is ignored, and all events are visited in block order.
 
 use std::ops::RangeInclusive;
 
@@ -26,11 +26,12 @@ pub(crate) struct SlotTransition {
     pub event: SlotBefore,
     /// The value before, if this block was the first to show it.
     pub learned: Option<Word>,
-    /// Before and after. `None` means that the value has to be looked up.
+    /// The values before and after. `None` means that the value has to be looked up.
     stored: [Option<Word>; 2],
 }
 
 impl SlotTransition {
+    /// Decodes an event. The value after it is filled in later.
     fn in_run(address: Address, slot: B256, event: &SlotEvent<'_>) -> Result<Self> {
         let before = event.value()?;
         Ok(Self {
@@ -42,7 +43,8 @@ impl SlotTransition {
         })
     }
 
-    /// The slot before the block and after it, as a point read would give them.
+    /// The slot before the block and after it, as a point read would give them. The stored values
+    /// are used if no gap, doubt or untracked field can affect them.
     pub fn values(&self, cursor: &mut Cursor<'_>) -> Result<[SlotValue; 2]> {
         let block = u64::from(self.block);
         let is_visible = |block| cursor.meta.visible_before(block).contains(Field::Storage);
@@ -63,6 +65,7 @@ impl Snapshot {
         self.meta.span().map(|span| span.first_kept()..=span.head)
     }
 
+    /// Calls `visit` with the block, the address and the event, including events without an op.
     pub(crate) fn for_each_account_event(
         &self,
         range: &KeyRange,
@@ -87,6 +90,7 @@ impl Snapshot {
         })
     }
 
+    /// Calls `visit` for each event of a slot, including events without an op.
     pub(crate) fn for_each_slot_event(
         &self,
         range: &KeyRange,
@@ -96,7 +100,8 @@ impl Snapshot {
         if self.meta.format == Format::One {
             return self.for_each_slot_in_changesets(blocks, visit);
         }
-        // An event waits for the next one, or for the end of its runs, to tell the value after it.
+        // The value after an event is the value before the slot's next one, or else the value at
+        // the head. So each event is held back until that has been read.
         let mut waiting = None;
         let mut complete = |event: Option<SlotTransition>, after| match event {
             Some(mut event) if blocks.contains(&event.block) => {

@@ -1,4 +1,9 @@
-//! What a cursor remembers of the `gap` table, since reads in a row mostly ask it the same.
+//! Looks up gaps, and caches the answers in the cursor.
+//!
+//! Every read of an account has to ask the `gap` table whether its values are uncertain, and reads
+//! in a row mostly get the same answer. A seek shows that a whole range of keys is empty, so the
+//! cache keeps that range: the addresses up to the next one with a record, and for one address the
+//! blocks up to each field's next gap.
 
 use alloy_primitives::Address;
 
@@ -10,21 +15,26 @@ use crate::{Field, Gap, Result, Subject};
 
 #[derive(Default)]
 pub(super) struct GapCache {
-    /// An address, and the first from there on that has a record.
+    /// An address that was sought, and the first address from there on that has a record, if any.
+    /// No address in between has one.
     next_owner: Option<(Address, Option<Address>)>,
-    /// Few addresses need it, so a cursor does not carry its size.
+    /// What is known of the latest address that had records. It is boxed to keep cursors small,
+    /// since few addresses need it.
     of_owner: Option<Box<Owner>>,
 }
 
+/// The cached lookups of one address that has records in the `gap` table.
 struct Owner {
     address: Address,
     has_doubts: bool,
-    /// For each of [`Field::SCALAR`], a block and the first gap from there on.
+    /// For each of [`Field::SCALAR`], a block that was sought and the first gap from there on, if
+    /// any. Gaps of slots are not cached.
     next_gaps: [Option<(u64, Option<Gap>)>; 3],
 }
 
 impl Cursor<'_> {
-    /// Whether the address has any gap or doubt.
+    /// Whether the address has any record in the `gap` table. If not, none of its values is
+    /// uncertain.
     #[inline]
     pub(crate) fn has_gap_records(&mut self, address: Address) -> Result<bool> {
         let holds = |(from, next): &(Address, Option<Address>)| {
@@ -44,6 +54,7 @@ impl Cursor<'_> {
         self.turn_to_owner(address).map(|()| true)
     }
 
+    /// Makes `address` the cached one, unless it is already, and finds out whether it has doubts.
     fn turn_to_owner(&mut self, address: Address) -> Result<()> {
         if self.owner(address).is_none() {
             let first = DoubtKey::new(address, Field::Balance, 0);
@@ -58,17 +69,20 @@ impl Cursor<'_> {
         Ok(())
     }
 
+    /// The cached lookups, if they are those of `address`.
     #[inline]
     fn owner(&mut self, address: Address) -> Option<&mut Owner> {
         self.gap_cache.of_owner.as_deref_mut().filter(|owner| owner.address == address)
     }
 
-    /// False only if the address is sure to have none.
+    /// False only if the address certainly has no doubts. It uses the cache, and reads no table.
     pub(super) fn may_have_doubts(&mut self, address: Address) -> bool {
         self.has_doubts() && self.owner(address).is_none_or(|owner| owner.has_doubts)
     }
 
-    /// The field's first gap at or after `block`.
+    /// The first visible gap of a field or slot whose mismatch showed at or after `block`. No other
+    /// gap can cover the state just before `block`, and this one does if its `since` is less than
+    /// `block`.
     pub(crate) fn next_gap(
         &mut self,
         subject: Subject,

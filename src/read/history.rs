@@ -1,4 +1,12 @@
-//! Reading a history a page at a time.
+//! Reads the changes of an account or a slot in block order, a page at a time.
+//!
+//! `History` describes what to read. `Pages` seeks once to the start of the range, and then yields
+//! slices of entries straight from the memory map, without copying them. `HistoryIter` flattens
+//! those into single changes.
+//!
+//! The entries come from LMDB's pages of duplicates for an account, and from runs for a slot. A
+//! history that is limited to `C` or `D` reads a lifecycle table instead, which spares it a scan of
+//! the many updates in between. `Cursor::pages` chooses among these sources.
 
 use std::ops::RangeInclusive;
 
@@ -9,7 +17,34 @@ use crate::schema::entry::{self, Entry};
 use crate::schema::{LIFECYCLE, SLOT_LIFECYCLE, SLOT_RUNS};
 use crate::{Change, Op, Result, Subject};
 
-/// Which changes of a subject to read. [`Snapshot::history`] starts with all that are kept.
+/// A query for the changes of an account or a slot.
+///
+/// [`Snapshot::history`] starts with every change that the index keeps, oldest first. Narrow that
+/// with [`from`](Self::from()), [`to`](Self::to()) and [`op`](Self::op()). Then read it with
+/// [`iter`](Self::iter), [`pages`](Self::pages) or [`count`](Self::count), or with
+/// [`with_accounts`](Self::with_accounts) to get the values too.
+///
+/// ```
+/// use blockseek::{Address, Block, Change, Database, Op, U256};
+///
+/// # let dir = tempfile::tempdir()?;
+/// # let db = Database::create(dir.path())?;
+/// let alice = Address::repeat_byte(0xa1);
+/// db.apply(&Block::base_state(0))?;
+/// for number in 1..=5 {
+///     let mut block = Block::new(number);
+///     block.account(alice).balance(U256::from(number));
+///     db.apply(&block)?;
+/// }
+///
+/// let snapshot = db.snapshot()?;
+/// let history = snapshot.history(alice);
+/// assert_eq!(history.op(Op::Update).count()?, 4);
+///
+/// let newest_first = history.to(2).reverse(true).iter()?.collect::<Result<Vec<_>, _>>()?;
+/// assert_eq!(newest_first, [Change::new(2, Op::Update), Change::new(1, Op::Create)]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct History<'s> {
@@ -22,7 +57,8 @@ pub struct History<'s> {
 }
 
 impl Snapshot {
-    /// The changes of an account or a slot.
+    /// A query for the changes of an account, given as an address, or of a slot, given as
+    /// `(address, slot)`.
     pub fn history(&self, subject: impl Into<Subject>) -> History<'_> {
         History {
             snapshot: self,
@@ -36,27 +72,35 @@ impl Snapshot {
 }
 
 impl<'s> History<'s> {
-    /// Starts at this block. A pruned one is an error when reading begins.
+    /// Leaves out the changes before `block`. `None` means the oldest block kept. A pruned block
+    /// gives an error when reading begins.
     pub fn from(self, block: impl Into<Option<u64>>) -> Self {
         Self { from: block.into(), ..self }
     }
 
-    /// Ends with this block.
+    /// Leaves out the changes after `block`. `None` means the head.
     pub fn to(self, block: impl Into<Option<u64>>) -> Self {
         Self { to: block.into().unwrap_or(u64::MAX), ..self }
     }
 
-    /// Keeps only changes of this kind.
+    /// Keeps only the changes of this kind. `None` keeps all.
     pub fn op(self, op: impl Into<Option<Op>>) -> Self {
         Self { op: op.into(), ..self }
     }
 
-    /// Reads from newest to oldest, if `reverse`.
+    /// Reads from newest to oldest, if `reverse` is true. `from` is still the lower end of the
+    /// range.
     pub fn reverse(self, reverse: bool) -> Self {
         Self { reverse, ..self }
     }
 
-    /// Runs of changes, straight from the map. This is the fastest way through a long history.
+    /// The changes in [`Page`]s, which are borrowed from the memory map without copying. This is
+    /// the fastest way through a long history.
+    ///
+    /// # Errors
+    /// [`Error::BelowOldest`](crate::Error::BelowOldest) if the range reaches into pruned blocks,
+    /// and [`Error::Unknown`](crate::Error::Unknown) if the index keeps only some addresses and
+    /// this is not one of them.
     pub fn pages(self) -> Result<Pages<'s>> {
         let pruned = self.snapshot.meta.span.filter(|span| span.is_pruned());
         let oldest = pruned.map_or(0, |span| span.oldest.into());
@@ -71,15 +115,23 @@ impl<'s> History<'s> {
     }
 
     /// The changes, one by one.
+    ///
+    /// # Errors
+    /// As for [`pages`](Self::pages).
     pub fn iter(self) -> Result<HistoryIter<'s>> {
         self.pages().map(Pages::changes)
     }
 
     /// How many changes there are.
+    ///
+    /// # Errors
+    /// As for [`pages`](Self::pages).
     pub fn count(self) -> Result<u64> {
         let Some(span) = self.snapshot.meta.span else { return Ok(0) };
         let mut cursor = self.snapshot.cursor();
         cursor.require_kept(self.subject.address)?;
+        // LMDB knows how many duplicates a key has, so a whole history is counted without reading
+        // it.
         let is_whole = !span.is_pruned()
             && self.snapshot.meta.frozen.is_none()
             && self.from.unwrap_or(0) <= span.first.into()
@@ -95,7 +147,10 @@ impl<'s> History<'s> {
     }
 }
 
-/// Changes in ascending order, borrowed from the map. Iterate it, from either end.
+/// Some of a history's changes, borrowed from the memory map. It is an iterator over them.
+///
+/// A page is never empty when it is given out. It is in ascending block order even if the history
+/// is reversed, so read it from the back in that case.
 #[derive(Clone, Debug)]
 pub struct Page<'s> {
     pub(crate) entries: &'s [Entry],
@@ -134,29 +189,35 @@ impl DoubleEndedIterator for Page<'_> {
 
 impl ExactSizeIterator for Page<'_> {}
 
+/// Where a history's further pages come from.
 enum PageCursor<'s> {
+    /// The duplicates of one key, an LMDB page at a time.
     Duplicates(kv::Cursor<'s>),
+    /// The runs of one slot, a run at a time.
     Runs(Box<PackCursor<'s, 52>>),
 }
 
 /// The [`Page`]s of a history. A reversed history gives the newest page first.
 pub struct Pages<'s> {
-    /// Stands on the page last read, until the pages run out.
+    /// A cursor on the page last read, or `None` once no further page is needed. Entries are given
+    /// out from `rest`, then `waiting`, then `source`, and last from `tail`.
     source: Option<PageCursor<'s>>,
-    /// What is left of the page last read.
+    /// What is left of the current page, already cut to `blocks`.
     rest: &'s [Entry],
-    /// A page that was read early, and is next.
+    /// The first page of `source`, if other entries have to be given out before it.
     waiting: &'s [Entry],
-    /// Entries to follow those of `source`.
+    /// Entries to give out after those of `source`.
     tail: &'s [Entry],
     blocks: RangeInclusive<u64>,
     op: Option<Op>,
-    /// Whether some entries may have no op.
+    /// Whether some entries may have no op, as in a slot's runs. Those are no changes, and are
+    /// skipped.
     has_news: bool,
     reverse: bool,
 }
 
 impl<'t> Cursor<'t> {
+    /// Opens a history at the first block to be read. The caller checks for pruned blocks.
     pub(super) fn pages(
         &mut self,
         entry_location: EntryLocation<'t>,
@@ -179,6 +240,7 @@ impl<'t> Cursor<'t> {
             (EntryLocation::Stored(table, key), None | Some(Op::Update)) => {
                 pages.start(self.txn.cursor(table)?, key)?
             }
+            // `lifecycle` has every `C` and `D`, except perhaps the oldest entry of the history.
             (EntryLocation::Stored(table, key), Some(op)) => {
                 let first = self.unlisted_first(table, key.bytes(), op)?;
                 pages.start(self.txn.cursor(LIFECYCLE)?, key)?;
@@ -191,6 +253,7 @@ impl<'t> Cursor<'t> {
                 pages.source = Some(PageCursor::Runs(runs));
                 pages.enter(entries);
             }
+            // `slot_lifecycle` has the `C` and `D` entries of every run but the newest.
             (EntryLocation::Runs(key, newest), Some(_)) => {
                 pages.start(self.txn.cursor(SLOT_LIFECYCLE)?, key)?;
                 pages.add_end(newest, reverse);
@@ -211,8 +274,13 @@ impl<'s> Pages<'s> {
         u32::try_from(*edge).unwrap_or(u32::MAX)
     }
 
+    /// Makes the duplicates of `key` the source, and reads the page that has the first block to be
+    /// read.
     fn start(&mut self, mut cursor: kv::Cursor<'s>, key: HistoryKey) -> Result<()> {
         let mut found = cursor.duplicate_at_or_after(key.bytes(), &entry::probe(self.edge()))?;
+        // If every entry is before the end of the range, a reversed history starts on the last
+        // page. The second seek is needed because LMDB gives no page after a move to the last
+        // duplicate.
         if found.is_none()
             && self.reverse
             && let Some(last) = cursor.last_duplicate(key.bytes())?
@@ -227,7 +295,7 @@ impl<'s> Pages<'s> {
         Ok(())
     }
 
-    /// Adds entries that lie beyond one end of the source's.
+    /// Adds entries that the source lacks, to be read before all of its own or after them.
     fn add_end(&mut self, entries: &'s [Entry], is_read_first: bool) {
         match (self.clip(entries), is_read_first) {
             (entries, true) => self.waiting = std::mem::replace(&mut self.rest, entries),
@@ -235,7 +303,7 @@ impl<'s> Pages<'s> {
         }
     }
 
-    /// The entries within the range, which for most pages is all.
+    /// Cuts `entries` to the range of blocks. Most pages lie wholly inside it, and need no search.
     #[inline]
     fn clip(&self, mut entries: &'s [Entry]) -> &'s [Entry] {
         let (from, to) = (*self.blocks.start(), *self.blocks.end());
@@ -250,6 +318,8 @@ impl<'s> Pages<'s> {
         entries
     }
 
+    /// Makes `entries` the current page. If they reach the far end of the range, it drops the
+    /// source, so that no further page is read.
     #[inline]
     fn enter(&mut self, entries: &'s [Entry]) {
         let block = |entry: Option<&Entry>| entry.map_or(0, |entry| u64::from(entry::block(entry)));
@@ -265,7 +335,8 @@ impl<'s> Pages<'s> {
         self.rest = self.clip(entries);
     }
 
-    /// Takes the next run of entries with the wanted op off `rest`.
+    /// Takes the next slice of adjacent wanted entries off `rest`. `None` means that `rest` is used
+    /// up.
     #[inline]
     fn next_run(&mut self) -> Option<&'s [Entry]> {
         if self.op.is_none() && !self.has_news {
@@ -275,7 +346,8 @@ impl<'s> Pages<'s> {
         let wanted = |entry: &Entry| {
             entry::event_op(entry).is_some_and(|found| op.is_none_or(|op| op == found))
         };
-        // Short runs keep a seek for `U`, which needs one entry, from testing a whole page.
+        // A seek for `U` needs only one entry. This limit keeps it from testing a whole page of
+        // them.
         const LONGEST_RUN: usize = 64;
         let rest = std::mem::take(&mut self.rest);
         let run;
@@ -291,6 +363,7 @@ impl<'s> Pages<'s> {
         Some(run)
     }
 
+    /// The next slice of wanted entries, which is never empty, or `None` at the end of the history.
     #[inline]
     fn advance(&mut self) -> Result<Option<&'s [Entry]>> {
         loop {

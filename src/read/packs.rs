@@ -1,4 +1,12 @@
-//! A cursor over the records of a table of packs.
+//! A cursor over the records of a table of packs, which hides where one pack ends and the next
+//! begins.
+//!
+//! The runs, the change lists and the block bodies are all read through it. A seek finds the pack
+//! in LMDB's tree, and then the record in the pack: see `schema/pack.rs`. A seek that is known to
+//! end in the current pack skips the tree, which makes reads in key order cheap.
+//!
+//! Moves check that keys come in order, so that a damaged pack gives an error and not an endless
+//! loop.
 
 use crate::Result;
 use crate::kv::{self, KeyRange, Pair, Table, Txn};
@@ -6,14 +14,18 @@ use crate::schema::checksum;
 use crate::schema::encoding::{malformed, shared_len};
 use crate::schema::pack::{OPEN, Pack, PackKey};
 
-/// Each move gives the value that it lands on, and leaves its key in `key`.
+/// Each move returns the value of the record that it lands on, and leaves that record's key in
+/// `key`. `S` is the length of the table's subjects.
 pub(crate) struct PackCursor<'t, const S: usize> {
     txn: &'t Txn,
     cursor: kv::Cursor<'t>,
     pack: Pack<'t>,
-    /// Seeks within these keys end in `pack`, which spares them the tree.
+    /// The least and the greatest key for which a seek is known to end in `pack`. It is `None` if
+    /// the cursor is not on a pack.
     covered: Option<(PackKey<S>, PackKey<S>)>,
+    /// The current record's position in `pack`.
     index: usize,
+    /// The current record's key. It has no meaning after a move that found nothing.
     pub key: PackKey<S>,
 }
 
@@ -30,7 +42,8 @@ impl<'t, const S: usize> PackCursor<'t, S> {
         })
     }
 
-    /// Takes the pack that the cursor has moved to, and says whether there is one.
+    /// Opens the pack that the LMDB cursor has `found`, and returns whether there is one. `from` is
+    /// a key that is known to lie after all earlier packs, if the caller has one.
     #[inline]
     fn enter(&mut self, found: Option<Pair<'t>>, from: Option<PackKey<S>>) -> Result<bool> {
         (self.pack, self.covered, self.index) = (Pack::default(), None, 0);
@@ -41,6 +54,7 @@ impl<'t, const S: usize> PackCursor<'t, S> {
         Ok(true)
     }
 
+    /// Reads the record at `index`, and updates `key`.
     #[inline]
     fn read(&mut self) -> Result<Option<&'t [u8]>> {
         self.pack.record(self.index, &mut self.key).map(Some)
@@ -64,9 +78,11 @@ impl<'t, const S: usize> PackCursor<'t, S> {
         self.find(wanted, is_covered).inspect_err(|_| self.covered = None)
     }
 
+    /// Searches the current pack. `is_placed` says that `index` and `key` describe a record of it.
     #[inline]
     fn find(&mut self, wanted: PackKey<S>, is_placed: bool) -> Result<Option<&'t [u8]>> {
-        // Reads in key order go on from the last one.
+        // A seek for a later key resumes from the current record, and not from the start of the
+        // pack.
         self.index = if is_placed && self.key < wanted {
             let matched = shared_len(&self.key.subject, &wanted.subject);
             self.pack.find_from(self.index + 1, matched, &wanted)?
@@ -74,7 +90,8 @@ impl<'t, const S: usize> PackCursor<'t, S> {
             self.pack.find(&wanted)?
         };
         self.key = wanted;
-        // Keys that damage has put out of order could send a walk round in circles.
+        // If damage has put keys out of order, a seek could move backward, and a walk might never
+        // end.
         self.read().and_then(|value| if self.key < wanted { Err(malformed()) } else { Ok(value) })
     }
 
@@ -85,16 +102,20 @@ impl<'t, const S: usize> PackCursor<'t, S> {
         Ok(found.filter(|_| self.key.subject == *subject))
     }
 
+    /// Whether the current record is its subject's newest run.
     pub fn is_open(&self) -> bool {
         self.key.last == OPEN
     }
 
+    /// The next record, of any subject.
     #[inline]
     pub fn next(&mut self) -> Result<Option<&'t [u8]>> {
         let previous = self.key;
         self.index += 1;
         if self.index >= self.pack.len() {
             let found = if self.covered.is_some() { self.cursor.next()? } else { None };
+            // Every key after the old pack's last one leads to the new pack. The least of them is
+            // simple to compute unless the number is `OPEN`, which cannot be raised.
             let just_after = PackKey { last: self.key.last.wrapping_add(1), ..self.key };
             if !self.enter(found, Some(just_after).filter(|_| !self.is_open()))? {
                 return Ok(None);
@@ -111,7 +132,8 @@ impl<'t, const S: usize> PackCursor<'t, S> {
         mut visit: impl FnMut(&PackKey<S>, &'t [u8]) -> Result<()>,
     ) -> Result<()> {
         let mut found = self.seek(PackKey::first(range.start.get(..S).unwrap_or(&range.start)))?;
-        // A range that starts among an account's slots leaves the account to the range before it.
+        // A range may start in the middle of an account's slots. The account itself then belongs to
+        // the previous range.
         if found.is_some() && self.key.subject[..] < range.start[..] {
             found = self.next_subject()?;
         }
@@ -128,7 +150,7 @@ impl<'t, const S: usize> PackCursor<'t, S> {
         if self.is_open() { Ok(None) } else { self.next() }
     }
 
-    /// Goes on from the run that a move has `found` to the open run of the same subject.
+    /// Moves from the run that the latest move has `found` to the open run of the same subject.
     #[inline]
     pub fn on_to_open(&mut self, found: Option<&'t [u8]>) -> Result<Option<&'t [u8]>> {
         if found.is_none() || self.is_open() {
@@ -156,6 +178,7 @@ impl<'t, const S: usize> PackCursor<'t, S> {
             self.enter(found, None)?;
             end = self.pack.len();
         }
+        // Each key is stored relative to the previous one, so the pack is decoded from its start.
         let mut value = None;
         for index in 0..end {
             self.index = index;

@@ -1,7 +1,7 @@
-//! Finds the contracts that a proxy has forwarded its calls to.
+//! Finds proxies whose targets are missing from the list of addresses to keep.
 //!
-//! A call to a proxy needs its target's code. So if an index keeps a proxy but not its target, the list
-//! of addresses to keep was most likely meant to have both.
+//! A call to a proxy needs its target's code. So if an index keeps a proxy but not its target, the
+//! list was most likely meant to have both. `ingest` and `follow` warn of that.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -23,10 +23,12 @@ pub(crate) const TARGET_SLOTS: [B256; 4] = [
 ];
 /// The code of an EIP-1167 clone, up to its target.
 const CLONE_PREFIX: [u8; 10] = hex!("363d3d373d3d3d363d73");
-/// More would only bury the first, and a slot with more changes is no proxy's.
+/// How many missing targets are reported. More warnings would only distract from the first ones.
 const MOST_REPORTED: usize = 10;
+/// How many changes of a target slot are read. A slot with more is unlikely to be a proxy's.
 const MOST_UPGRADES: usize = 1000;
 
+/// A kept proxy with a target that is not kept. It displays as the warning.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct MissingTarget {
     proxy: Address,
@@ -54,7 +56,7 @@ impl Snapshot {
         let (mut cursor, mut words) = (self.cursor(), Vec::new());
         let Account { code_hash, .. } = cursor.account(proxy, head)?;
         let code = code_hash.map(|hash| cursor.known_code(hash)).transpose()?;
-        // Most listed addresses are wallets.
+        // Most listed addresses are wallets, which have no code and need no slot read.
         if code.is_some_and(<[u8]>::is_empty) {
             return Ok(Vec::new());
         }
@@ -68,7 +70,8 @@ impl Snapshot {
         Ok(in_slots.chain(code.and_then(clone_target)).filter(|it| !it.is_zero()).collect())
     }
 
-    /// The first few, in order. There are none in an index that keeps every address.
+    /// The first few missing targets, by proxy. There are none in an index that keeps every
+    /// address.
     pub(crate) fn missing_proxy_targets(&self) -> Result<BTreeSet<MissingTarget>> {
         let mut missing = BTreeSet::new();
         let Some((only, head)) = AddressFilter::load(&self.txn, &self.meta)?.zip(self.head())

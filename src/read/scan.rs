@@ -1,4 +1,9 @@
-//! Walking whole tables in address order.
+//! Lists the whole state at a block: all accounts in address order, or all slots of one account.
+//!
+//! At the head, the `account` table has the answer. At an earlier block, an account may have
+//! existed that has no record any more, so the scan also takes addresses from `history` and `gap`,
+//! and reads each account as a point read would. Searches use the same scan, with the `label` table
+//! merged in.
 
 use std::ops::RangeInclusive;
 
@@ -35,7 +40,7 @@ impl<'t> ByAddress<'t> {
         self.current.and_then(|(key, _)| key.first_chunk())
     }
 
-    /// Moves past `address`, and gives its first value if it has one.
+    /// If the cursor is on `address`, moves past all its keys and returns its first value.
     #[inline]
     fn take(&mut self, address: &[u8; 20]) -> Result<Option<&'t [u8]>> {
         let value =
@@ -47,12 +52,14 @@ impl<'t> ByAddress<'t> {
     }
 }
 
+/// Which addresses a scan yields.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum ScanScope {
     /// The accounts not known to be absent.
     Accounts,
-    /// The addresses that have labels. Their accounts are not read, and come as if never seen.
+    /// The addresses that have labels. Their accounts are not read, and are given as if never seen.
     Labels,
+    /// The addresses of either kind, each with its account and any label.
     Both,
 }
 
@@ -60,13 +67,16 @@ pub(crate) enum ScanScope {
 pub(crate) type Scanned<'t> = (Address, Account, Option<&'t [u8]>);
 
 impl<'t> Cursor<'t> {
+    /// Opens `table` at the first address whose first byte is at least `start`. If it is not
+    /// `wanted`, it appears empty.
     fn by_address(&self, table: Table, wanted: bool, start: u8) -> Result<ByAddress<'t>> {
         let mut cursor = self.txn.cursor(table)?;
         let current = if wanted { cursor.at_or_after(&[start])? } else { None };
         Ok(ByAddress { cursor, current })
     }
 
-    /// The addresses in `scope` before `block`, of those whose first byte is in `part`.
+    /// The addresses in `scope` in order, with their accounts just before `block`. It covers only
+    /// those whose first byte is in `part`, so that threads can divide a scan.
     pub(crate) fn scan_before(
         mut self,
         block: u64,
@@ -75,6 +85,7 @@ impl<'t> Cursor<'t> {
     ) -> Result<impl Iterator<Item = Result<Scanned<'t>>>> {
         let (start, has_accounts) =
             (*part.start(), scope != ScanScope::Labels && self.meta.span.is_some());
+        // Whether the records of `account` may be newer than the state that is asked for.
         let is_past = has_accounts
             && self
                 .meta
@@ -84,8 +95,8 @@ impl<'t> Cursor<'t> {
         let unseen = AccountRecord::unseen(self.meta.has_base);
         let mut accounts = self.by_address(ACCOUNT, has_accounts, start)?;
         let mut labels = self.by_address(LABEL, scope != ScanScope::Accounts, start)?;
-        // An account that has gone since left a change behind, or at least a gap.
-        // Doubts can last up to the head.
+        // An account that has been deleted since has a change in `history`, or at least a gap. A
+        // doubt can last up to the head, so `gap` is read even there if the index has any.
         let mut traces = [
             self.by_address(HISTORY, is_past, start)?,
             self.by_address(GAP, is_past || has_accounts && self.has_doubts(), start)?,
@@ -100,6 +111,8 @@ impl<'t> Cursor<'t> {
                 let Some(key) = next.filter(|key| part.contains(&key[0])) else { return Ok(None) };
                 let (address, record, label) =
                     (Address::from(key), accounts.take(key)?, labels.take(key)?);
+                // There are three cases: a label on an address that is not kept; an account that
+                // needs a full read; and one whose record at the head is the answer.
                 let (account, is_listed) = if record.is_none() && !self.keeps(address)? {
                     (Account::default(), false)
                 } else if is_past || traces[1].address() == Some(key) {
@@ -118,7 +131,8 @@ impl<'t> Cursor<'t> {
         }))
     }
 
-    /// The first address after `last` with a record. Pruning can leave one only slots that are zero.
+    /// The first address after `last` that has an account record or a slot. Slots count because
+    /// pruning can leave an address with nothing but slots that are zero.
     #[cfg(feature = "dump")]
     pub(crate) fn next_recorded(&mut self, last: Option<Address>) -> Result<Option<Address>> {
         use alloy_primitives::aliases::U160;
@@ -141,8 +155,8 @@ impl<'t> Cursor<'t> {
         Ok(None)
     }
 
-    /// Whether an account belongs among "the accounts" before `block`: it exists, or it may
-    /// and the index has something to say about it.
+    /// Whether `account`, as read just before `block`, belongs in a listing of accounts. It does if
+    /// it exists, or if that is unknown and the index has recorded something that suggests it may.
     pub(crate) fn is_listed(
         &mut self,
         address: Address,
@@ -155,7 +169,8 @@ impl<'t> Cursor<'t> {
         if !self.meta.has_base {
             return self.is_recorded(address);
         }
-        // Only untracked fields are unknown, so what counts is whether the base state had any.
+        // With a base state, only untracked fields are unknown. The stored state still has their
+        // values from the base state, and those decide.
         let next =
             u32::try_from(block).map_or(Ok(None), |block| self.next_change(address, block))?;
         let state = match next {
@@ -168,6 +183,11 @@ impl<'t> Cursor<'t> {
 
 impl Snapshot {
     /// The accounts after `block` in address order, leaving out those known to be absent.
+    ///
+    /// # Errors
+    /// [`Error::Empty`](crate::Error::Empty) if the index has no blocks, and
+    /// [`Error::AboveHead`](crate::Error::AboveHead) or
+    /// [`Error::BelowOldest`](crate::Error::BelowOldest) if a block is outside its range.
     pub fn accounts(
         &self,
         block: u64,
@@ -178,6 +198,11 @@ impl Snapshot {
     }
 
     /// The slots of an account after `block` in slot order, leaving out zero and unknown ones.
+    ///
+    /// # Errors
+    /// [`Error::Empty`](crate::Error::Empty) if the index has no blocks, and
+    /// [`Error::AboveHead`](crate::Error::AboveHead) or
+    /// [`Error::BelowOldest`](crate::Error::BelowOldest) if a block is outside its range.
     pub fn slots(
         &self,
         address: Address,
@@ -190,7 +215,8 @@ impl Snapshot {
             .filter(move |slot| slot.as_ref().map_or(true, |(_, value)| is_live(value))))
     }
 
-    /// Every slot of `address` that has a record, or only a gap.
+    /// Every slot of `address` that has a record or is in a gap, in order, with its value just
+    /// before `block`. That value may be zero or unknown.
     pub(crate) fn slots_before(
         &self,
         address: Address,
@@ -199,7 +225,7 @@ impl Snapshot {
         let mut cursor = self.cursor();
         let mut records = cursor.slot_walk()?;
         records.seek(address.as_slice())?;
-        // No gap covers the head.
+        // A gap ends before the block that showed it, so none covers the state at the head.
         let is_past = self.head().is_some_and(|head| block <= head);
         let mut in_gap = if is_past { cursor.next_slot_gap(address, None, block)? } else { None };
         Ok(until_error(move || {
@@ -219,6 +245,9 @@ impl Snapshot {
     }
 
     /// Every recorded gap, by address, field and block.
+    ///
+    /// # Errors
+    /// Fails only if the index cannot be read.
     pub fn gaps(&self) -> Result<impl Iterator<Item = Result<Gap>> + '_> {
         let counts = |gap: &Gap| gap.block <= self.meta.last_visible_block().into();
         self.gap_records(GapRecord::Gap, move |key, value| {

@@ -1,4 +1,13 @@
-//! Finding the change nearest to a block.
+//! Finds the change of an account or a slot that is nearest to a block.
+//!
+//! The basic question is "when did this account next change, from block N on?". It takes one seek
+//! in the `history` table, whose entries sort by block and hold the whole answer: see
+//! `schema/entry.rs`. Its cost grows only with the logarithm of the history's length, and does not
+//! depend on how far away the change is. A backward seek does the same for N + 1, and then steps
+//! back one entry.
+//!
+//! A seek for one op, or in a slot's runs, needs more than that. It opens the history's pages at
+//! the block, as `history.rs` does for a longer read, and takes the first entry.
 
 use super::Cursor;
 use crate::kv::Table;
@@ -12,6 +21,7 @@ use crate::{Change, Op, Result, Seek, Subject};
 /// The key of a history: an address, or an address and a slot.
 #[derive(Clone, Copy)]
 pub(super) struct HistoryKey {
+    /// For an account, only the first `len` bytes count.
     pub bytes: SlotKey,
     len: usize,
 }
@@ -22,19 +32,28 @@ impl HistoryKey {
     }
 }
 
-/// Where a subject's entries are.
+/// Where the history entries of an account or a slot are stored.
 pub(super) enum EntryLocation<'t> {
-    /// Among them may be some without an op.
+    /// In this one slice: a slot's only run, or its record in format 1. The slice is empty if there
+    /// is no history. Entries from a run may have no op.
     Inline(&'t [Entry]),
+    /// As the duplicates of a key in `history`, or in format 1's `storage_history`.
     Stored(Table, HistoryKey),
-    /// A slot with several runs, and the entries of the newest.
+    /// In several runs of a slot. The slice has the entries of the newest.
     Runs(HistoryKey, &'t [Entry]),
 }
 
 impl<'t> Cursor<'t> {
-    /// The change that `seek` asks for, if there is one.
+    /// The change nearest to a block, as `seek` describes it, or `None` if there is no such change.
     ///
-    /// A seek that starts in pruned blocks is an error, and so is one that runs back into them.
+    /// The block may be above the head, and the index may be empty.
+    ///
+    /// # Errors
+    /// [`Error::BelowOldest`](crate::Error::BelowOldest) if the seek starts in pruned blocks, or if
+    /// it goes backward in a pruned index and finds nothing, since the answer may have been pruned.
+    ///
+    /// [`Error::Unknown`](crate::Error::Unknown) if the index keeps only some addresses and this is
+    /// not one of them.
     #[inline]
     pub fn seek(&mut self, seek: Seek) -> Result<Option<Change>> {
         let Some(span) = self.meta.span else { return Ok(None) };
@@ -54,7 +73,8 @@ impl<'t> Cursor<'t> {
         Ok(found.map(entry::decode))
     }
 
-    /// As [`seek`](Self::seek), among the entries that are stored, whatever was pruned.
+    /// As [`seek`](Self::seek), without its checks for pruned blocks and for addresses that are not
+    /// kept.
     pub(crate) fn nearest_entry(&mut self, seek: Seek) -> Result<Option<&'t Entry>> {
         let Seek { subject, block, op, back } = seek;
         match self.entry_location(subject)? {
@@ -86,6 +106,7 @@ impl<'t> Cursor<'t> {
         }
         if self.meta.format == Format::Two {
             let runs = self.slot_runs()?;
+            // If the slot's oldest run is the open one, it is the only one.
             let mut found = runs.run(&bytes, 0)?;
             let has_several = found.is_some() && !runs.is_open();
             if has_several {
@@ -105,7 +126,7 @@ impl<'t> Cursor<'t> {
         })
     }
 
-    /// The first entry at or after `block`, in exactly one `GET_BOTH_RANGE`.
+    /// The first visible entry of `key` at or after `block`, in exactly one `GET_BOTH_RANGE`.
     pub(crate) fn first_entry(
         &mut self,
         table: Table,
@@ -118,13 +139,15 @@ impl<'t> Cursor<'t> {
         Ok(found.filter(|found| entry::block(found) <= self.last_visible_block))
     }
 
-    /// The last entry at or before `block`.
+    /// The last visible entry of `key` at or before `block`.
     pub(crate) fn last_entry(
         &mut self,
         table: Table,
         key: &[u8],
         block: u64,
     ) -> Result<Option<&'t Entry>> {
+        // LMDB only seeks forward. So find the first entry after `block` and step back, or take the
+        // last entry if none comes after.
         let after =
             (block.min(self.last_visible_block.into()) as u32).checked_add(1).map(entry::probe);
         let entries = self.table(table)?;
@@ -135,7 +158,9 @@ impl<'t> Cursor<'t> {
         found.map(entry::one).transpose()
     }
 
-    /// The entry that begins a history, if it is an `op` that `lifecycle` does not list.
+    /// The first entry of a history, if it has this `op` and is not in `lifecycle`. That table
+    /// leaves out the entry that began a history, so a search for `C` or `D` has to look here as
+    /// well.
     pub(super) fn unlisted_first(
         &mut self,
         table: Table,
@@ -146,7 +171,8 @@ impl<'t> Cursor<'t> {
         else {
             return Ok(None);
         };
-        // Pruning can make a listed entry the first.
+        // After pruning, the first entry may be one that `lifecycle` has. It must not be given
+        // twice.
         Ok((self.first_entry(LIFECYCLE, key, 0)? != Some(first)).then_some(first))
     }
 }

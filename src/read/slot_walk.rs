@@ -1,4 +1,9 @@
-//! Every slot that the index has a record of, in key order, with its value at the head.
+//! A cursor over every slot that the index has a record of, in key order, with its value at the
+//! head.
+//!
+//! It reads the `storage` table in format 1, and each slot's open run in format 2. Slots that are
+//! zero at the head are included, since they may have had a value earlier. Listings use it, and so
+//! does the write path, to find the slots that a destruction wipes.
 
 use alloy_primitives::{Address, B256};
 
@@ -12,18 +17,21 @@ use crate::schema::slot::{self, SlotRecord};
 use crate::schema::{SLOT_RUNS, STORAGE};
 
 enum SlotTable<'t> {
+    /// Format 1's `storage` table.
     Records(kv::Cursor<'t>),
-    /// With a cursor to look back from what an unfinished load has written, if there is one.
+    /// The `slot_runs` table. During an unfinished load, an open run may hold a value from beyond
+    /// the head, and the second cursor is there to read the value at the head instead.
     Runs(Box<PackCursor<'t, 52>>, Option<Box<Cursor<'t>>>),
 }
 
 pub(crate) struct SlotWalk<'t> {
     source: SlotTable<'t>,
+    /// The address, the slot and its value at the head. It is `None` before a seek and at the end.
     pub current: Option<(Address, B256, Word)>,
 }
 
 impl<'t> Cursor<'t> {
-    /// It stands nowhere until its first seek.
+    /// Opens a walk, which has no current slot until its first seek.
     pub(crate) fn slot_walk(&self) -> Result<SlotWalk<'t>> {
         let source = match self.meta.format {
             Format::One => SlotTable::Records(self.txn.cursor(STORAGE)?),
@@ -35,7 +43,7 @@ impl<'t> Cursor<'t> {
         Ok(SlotWalk { source, current: None })
     }
 
-    /// How many slots a walk of them all would meet.
+    /// How many slots a walk of the whole index would visit.
     pub(crate) fn slot_count(&self) -> Result<u64> {
         Ok(self.txn.entries(STORAGE)? + self.meta.totals.slots)
     }
@@ -47,6 +55,8 @@ fn in_record(found: Option<Pair<'_>>) -> Result<Option<(Address, B256, Word)>> {
     Ok(Some((address, slot, SlotRecord::decode(record)?.value)))
 }
 
+/// The first visible slot from the run that `runs` has `found` on. It leaves `runs` on that slot's
+/// open run. `back` is the second cursor of `SlotTable::Runs`.
 fn in_runs<'t>(
     runs: &mut PackCursor<'t, 52>,
     mut found: Option<&'t [u8]>,
@@ -59,6 +69,8 @@ fn in_runs<'t>(
         let value = match back {
             None => Some(run.value()?),
             Some(cursor) => {
+                // Skip a slot that has runs only because of the unfinished load. At the head it is
+                // unknown, or with a base state zero.
                 let has_past = cursor
                     .slot_event(&key, 0)?
                     .is_none_or(|first| first.block() <= cursor.last_visible_block);

@@ -1,4 +1,8 @@
-//! Where the file's bytes go, and who is reading them.
+//! Reports how the data file's space is used, and which reader keeps pages from being reused.
+//!
+//! LMDB's statistics for a table leave out the sub-trees that hold the duplicates of a key. So
+//! those are counted by walking the table, or for `history` by subtracting all else from the file's
+//! total.
 
 use heed::DatabaseFlags;
 
@@ -19,7 +23,7 @@ pub struct Usage {
     pub free_pages: u64,
     /// Every table.
     pub tables: Vec<TableUsage>,
-    /// The oldest snapshot in any process, besides the one asked.
+    /// The oldest snapshot in any process, other than the one that made this report.
     pub oldest_reader: Option<OldestReader>,
 }
 
@@ -47,6 +51,9 @@ pub struct OldestReader {
 
 impl Snapshot {
     /// The size of each table, the free pages, and the oldest reader.
+    ///
+    /// # Errors
+    /// Fails only if the index cannot be read.
     pub fn usage(&self) -> Result<Usage> {
         let env = &self.txn.env;
         let page_size = env.page_size as u64;
@@ -63,7 +70,8 @@ impl Snapshot {
                 bytes: pages.saturating_mul(page_size),
             });
         }
-        // `history` is too large to walk, but its sub-trees have the pages that nothing else has.
+        // `history` is too large to walk. Its sub-trees are taken to have all the pages that are in
+        // use and belong to nothing else.
         if let Some(counts) = &counts {
             let rest =
                 counts.used.saturating_sub(counts.free).saturating_sub(counts.own) * page_size;

@@ -1,4 +1,20 @@
-//! Values at a block: the value before the next change, or else the current one.
+//! Finds the value of an account or a slot at a block.
+//!
+//! The state after block N is the state before N + 1, and is found in these steps:
+//!
+//! 1. Take the value that was kept by the first change from N + 1 on, or the value at the head if
+//!    there is no such change.
+//! 2. If that is unknown, use what the index learned later: a field's initial value, or that the
+//!    account's storage was zero. With a base state, a slot without a record is zero.
+//! 3. If a gap covers N, answer with the gap's last known value, and mark it uncertain.
+//! 4. If a doubt covers N, mark the value uncertain, or make it unknown: see `doubts`.
+//!
+//! A field that the index does not track is unknown after the base state, and so is every value of
+//! an address that it does not keep.
+//!
+//! For example, say that block 3 sets a balance to 2, and block 8 changes it from 5 to 6. A change
+//! from 2 to 5 is missing, and may be anywhere in between. The gap is stored under block 8 with
+//! `since` 3, and the balance after blocks 3 to 7 reads as 2, uncertain.
 
 use alloy_primitives::{Address, B256};
 
@@ -13,21 +29,37 @@ use crate::schema::{CODE, GAP, HISTORY, entry};
 use crate::{Account, Error, Field, Fields, Gap, Result, SlotValue, Subject};
 
 impl<'t> Cursor<'t> {
-    /// The account after `block`.
+    /// The account after `block`. A field that is unknown or uncertain is marked so in the result,
+    /// and is not an error.
+    ///
+    /// # Errors
+    /// [`Error::Empty`] if the index has no blocks, and [`Error::AboveHead`] or
+    /// [`Error::BelowOldest`] if a block is outside its range.
     #[inline]
     pub fn account(&mut self, address: Address, block: u64) -> Result<Account> {
         self.meta.span()?.check(block)?;
         self.account_before(address, block + 1)
     }
 
-    /// A storage slot after `block`.
+    /// A storage slot after `block`. A value that is unknown or uncertain is marked so in the
+    /// result, and is not an error.
+    ///
+    /// # Errors
+    /// [`Error::Empty`] if the index has no blocks, and [`Error::AboveHead`] or
+    /// [`Error::BelowOldest`] if a block is outside its range.
     pub fn storage(&mut self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
         self.meta.span()?.check(block)?;
         self.slot_before(address, slot, block + 1)
     }
 
-    /// The index in `block` of the last transaction that changed an account or a slot there.
-    /// There is none if no transaction did, if the input did not tell, or in format 1.
+    /// The index within `block` of the last transaction that changed an account or a slot there.
+    ///
+    /// It is `None` if no transaction did, if the input did not say which, or if the index has
+    /// format 1.
+    ///
+    /// # Errors
+    /// [`Error::Empty`] if the index has no blocks, and [`Error::AboveHead`] or
+    /// [`Error::BelowOldest`] if a block is outside its range.
     pub fn transaction(&mut self, subject: impl Into<Subject>, block: u64) -> Result<Option<u32>> {
         let (Subject { address, slot }, block) = (subject.into(), self.meta.span()?.check(block)?);
         if self.meta.format == Format::One {
@@ -42,7 +74,10 @@ impl<'t> Cursor<'t> {
         event.map_or(Ok(None), |event| Ok(event.before(slot)?.transaction))
     }
 
-    /// The code with this hash, if the index has seen it.
+    /// The code with this Keccak-256 hash, if the index has it.
+    ///
+    /// # Errors
+    /// Fails only if the index cannot be read.
     pub fn code_by_hash(&mut self, hash: B256) -> Result<Option<&'t [u8]>> {
         if encoding::word_of_code_hash(hash).is_zero() {
             return Ok(Some(&[]));
@@ -50,16 +85,17 @@ impl<'t> Cursor<'t> {
         let stored = self.stored(CODE, hash.as_slice())?;
         let code =
             stored.map(|stored| stored.get(4..).ok_or_else(encoding::malformed)).transpose()?;
-        // An unfinished load has only counted who holds it.
+        // A record without code is an unfinished load's, which has so far only counted its
+        // references.
         Ok(code.filter(|code| !code.is_empty()))
     }
 
-    /// The code behind a hash that the index itself gave.
+    /// The code for a hash that was read from the index, where missing code means damage.
     pub(crate) fn known_code(&mut self, hash: B256) -> Result<&'t [u8]> {
         self.code_by_hash(hash)?.ok_or_else(|| Error::corrupt(format!("code {hash} is missing")))
     }
 
-    /// Reading "before a block" reaches the state before block 0, too.
+    /// The account just before `block`, with gaps and doubts applied. The caller checks the range.
     pub(crate) fn account_before(&mut self, address: Address, block: u64) -> Result<Account> {
         if !self.keeps(address)? {
             return Ok(Account::default());
@@ -75,7 +111,8 @@ impl<'t> Cursor<'t> {
         }
     }
 
-    /// The account before its first change at or after `block`.
+    /// The event of the account's first visible change at or after `block`. Events without an op
+    /// are skipped.
     pub(super) fn next_change(
         &mut self,
         address: Address,
@@ -93,7 +130,7 @@ impl<'t> Cursor<'t> {
             .transpose()
     }
 
-    /// The account before `block`, which must have recorded it.
+    /// The account's event in `block`, which must exist.
     pub(crate) fn recorded_account(
         &mut self,
         block: u32,
@@ -114,7 +151,9 @@ impl<'t> Cursor<'t> {
         })
     }
 
-    /// Adds what later blocks told to an account as a block recorded it.
+    /// Turns an event into the account just before `block`, by adding what the index learned only
+    /// in or after the event's block, and then the gaps and doubts. No change may lie between
+    /// `block` and the event.
     #[inline]
     pub(crate) fn complete_account(
         &mut self,
@@ -134,11 +173,15 @@ impl<'t> Cursor<'t> {
         self.with_gaps(address, block, state)
     }
 
+    /// Applies gaps and doubts to `state`, the stored account just before `block`, and hides the
+    /// fields that are not tracked.
     fn with_gaps(&mut self, address: Address, block: u64, mut state: State) -> Result<Account> {
         let mut uncertain = Fields::NONE;
         if self.has_gap_records(address)? {
             for field in Field::SCALAR {
                 match self.next_gap(address.into(), field, block)? {
+                    // The gap covers the state. `state` may come from after the gap, if the gap's
+                    // block changed nothing, so the value is taken from the gap itself.
                     Some(gap) if gap.since < block => {
                         state.fields[field as usize] = Some(gap.known.into());
                         uncertain.insert(field);
@@ -149,7 +192,9 @@ impl<'t> Cursor<'t> {
                     _ => {}
                 }
             }
-            // A gap can empty an account's last slot without a change that says it had one.
+            // A gap can take an account's last slot to zero without any change that shows it had
+            // one. So if the account seems absent, look for a slot in a gap whose last known value
+            // is not zero.
             let mut last = None;
             while !state.may_exist()
                 && let Some(gap) = self.next_slot_gap(address, last, block)?
@@ -163,8 +208,11 @@ impl<'t> Cursor<'t> {
         Ok(state.masked(self.meta.visible_before(block)).to_account(uncertain))
     }
 
-    /// A gap inside a block puts no earlier one in doubt. If that block changed nothing, `state`
-    /// comes from after it, where further gaps may have moved the field.
+    /// Corrects `state` for a later gap that lies between two transactions of one block.
+    ///
+    /// Such a gap makes no earlier block uncertain. But if neither its block nor any other from
+    /// `block` up to it changed the account, `state` comes from after it, where further gaps may
+    /// have moved the field. The event in the gap's block has the right value.
     #[cold]
     fn before_inner_gap(&mut self, gap: &Gap, block: u64, state: &mut State) -> Result<()> {
         let next = self.first_entry(HISTORY, gap.address.as_slice(), block)?;
@@ -177,6 +225,7 @@ impl<'t> Cursor<'t> {
         Ok(())
     }
 
+    /// A slot just before `block`, with gaps and doubts applied. The caller checks the range.
     pub(crate) fn slot_before(
         &mut self,
         address: Address,
@@ -187,6 +236,7 @@ impl<'t> Cursor<'t> {
         if self.has_doubts() { self.doubt_slot(address, slot, block, shown) } else { Ok(shown) }
     }
 
+    /// A slot just before `block`, with gaps applied but not doubts.
     fn undoubted_slot(&mut self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
         if !self.meta.visible_before(block).contains(Field::Storage) || !self.keeps(address)? {
             return Ok(SlotValue::default());
@@ -198,6 +248,8 @@ impl<'t> Cursor<'t> {
         let value = match self.shown_slot(&slot::key(address, slot), block)? {
             None if self.meta.has_base => Some(Word::ZERO),
             None => {
+                // No input showed this value, but the account's creation or destruction may imply
+                // zero.
                 let blank = self.account_record(address)?.blank;
                 blank
                     .filter(|blank| blank.always || u64::from(blank.block) < block)
@@ -208,7 +260,8 @@ impl<'t> Cursor<'t> {
         Ok(SlotValue { value, uncertain: false })
     }
 
-    /// A slot before `block`, as far as its own events tell.
+    /// A slot just before `block`, going only by its own records. `None` means that they do not
+    /// give it.
     #[inline]
     fn shown_slot(&mut self, key: &SlotKey, block: u64) -> Result<Option<Word>> {
         match self.meta.format {
@@ -223,8 +276,8 @@ impl<'t> Cursor<'t> {
         self.meta.span.map_or(Ok(None), |span| self.shown_slot(key, u64::from(span.head) + 1))
     }
 
-    /// The gap of the first slot after `last` that one covers just before `block`.
-    /// It takes two seeks a slot, however many gaps each has.
+    /// Finds the account's first slot after `last` whose value just before `block` is in a gap, and
+    /// returns that gap. It takes two seeks for each slot that has gaps, however many it has.
     pub(super) fn next_slot_gap(
         &mut self,
         address: Address,
@@ -233,6 +286,8 @@ impl<'t> Cursor<'t> {
     ) -> Result<Option<Gap>> {
         let any = GapKey::new(address.into(), Field::Storage, 0);
         loop {
+            // One byte more than a block number takes makes this sort after every gap of the slot
+            // `last`.
             let beyond = last.map_or(any.prefix().to_vec(), |slot| {
                 [any.prefix(), slot.as_slice(), &[u8::MAX; 5]].concat()
             });

@@ -1,4 +1,9 @@
-//! One field of an account, or one slot: its value, and for how long that holds.
+//! Reads one value, which is a field of an account or a slot, and finds how long it stays the same.
+//!
+//! `archive` uses this to follow a value or a call through many blocks without reading it at each
+//! one. An answer can differ from the previous block's for two reasons. The history may have a
+//! change there. Or the index's knowledge may change: a gap or a doubt begins or ends, an untracked
+//! field becomes unknown after the base state, or a destruction makes an unknown slot zero.
 
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
 
@@ -7,6 +12,7 @@ use crate::schema::encoding::{Decoder, word_of_u64};
 use crate::schema::{CODE, entry};
 use crate::{Account, Field, Result, Seek, SlotValue, Subject};
 
+/// Names one value. `subject` has a slot exactly if `field` is storage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ValueKey {
     pub subject: Subject,
@@ -26,7 +32,8 @@ impl ValueKey {
 impl std::fmt::Display for ValueKey {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.subject.slot {
-            // A variable's number is easier told in decimal.
+            // A small slot number is a variable's position, which is easier to recognise in
+            // decimal.
             Some(slot) if let Ok(small) = u16::try_from(crate::U256::from_be_bytes(slot.0)) => {
                 write!(f, "slot {small} ({slot})")?
             }
@@ -38,7 +45,7 @@ impl std::fmt::Display for ValueKey {
 }
 
 impl Account {
-    /// A field as a word, and code as its hash.
+    /// The balance, nonce or code hash as a word, with whether it is uncertain.
     pub(crate) fn part(&self, field: Field) -> SlotValue {
         let value = match field {
             Field::Balance => self.balance.map(B256::from),
@@ -50,6 +57,7 @@ impl Account {
 }
 
 impl Cursor<'_> {
+    /// The value after `block`.
     pub(crate) fn part(&mut self, part: ValueKey, block: u64) -> Result<SlotValue> {
         match part.subject {
             Subject { address, slot: Some(slot) } => self.storage(address, slot, block),
@@ -57,14 +65,16 @@ impl Cursor<'_> {
         }
     }
 
-    /// The blocks after `block` at which a gap or a doubt of `part` begins or ends, as far as the
-    /// nearest ones go; and whether there is any that has not ended.
+    /// Returns blocks after `block` at which a gap or a doubt of the value begins or ends. They
+    /// include the nearest such block, but not always the later ones. The flag says whether any gap
+    /// or doubt ends after `block`, or has no end.
     fn edges_of_trouble(&mut self, part: ValueKey, block: u64) -> Result<(Vec<u64>, bool)> {
         let (address, field) = (part.subject.address, part.field);
         let gap = self.next_gap(part.subject, field, block + 1)?;
         let mut spans = Vec::from_iter(gap.map(|gap| (gap.since, Some(gap.block))));
         if self.may_have_doubts(address) {
-            // Only doubts about storage can overlap.
+            // Doubts about storage can overlap, so all of them are read. For another field, the
+            // last one raised up to `block` and the first one after it are enough.
             let previous = self.previous_doubt(address, field, block + 1)?;
             let mut from = previous.filter(|_| field != Field::Storage).map_or(0, |it| it.block);
             while let Some(doubt) = self.next_doubt(address, field, from)? {
@@ -80,13 +90,16 @@ impl Cursor<'_> {
         Ok((edges.filter(|edge| *edge > block).collect(), is_open))
     }
 
-    /// Whether the index would have recorded every change of `part` after `block`.
+    /// Whether the index would have recorded every change of the value after `block`: it tracks the
+    /// value, and no gap or doubt lies ahead.
     pub(crate) fn follows(&mut self, part: ValueKey, block: u64) -> Result<bool> {
         Ok(self.tracks(part)? && !self.edges_of_trouble(part, block)?.1)
     }
 
-    /// Whether the account has this code at the head, and nothing else holds it. An event that had
-    /// replaced it would. That spares reading through the history of a busy contract.
+    /// Whether the account has this code at the head, and that is the only reference to the code.
+    ///
+    /// An event that replaced the code would hold another reference, so the account has kept it
+    /// since it first had it. Knowing that saves reading through the history of a busy contract.
     fn keeps_code_for_good(&mut self, address: Address, hash: B256) -> Result<bool> {
         let head = self.meta.span()?.head.into();
         Ok(hash != KECCAK256_EMPTY
@@ -96,21 +109,23 @@ impl Cursor<'_> {
                 == Some(1))
     }
 
-    /// Whether the index records changes of `part` at all.
+    /// Whether the index records changes of the value at all.
     fn tracks(&self, part: ValueKey) -> Result<bool> {
         Ok(self.meta.visible_before(u64::MAX).contains(part.field)
             && self.keeps(part.subject.address)?)
     }
 
-    /// The last block up to which only a change in its history can alter what the index says of
-    /// `part` at `block`.
+    /// The last block up to which the answer for the value at `block` can be altered only by a
+    /// change in its history. It is `u64::MAX` if there is no such limit.
     fn calm_until(&mut self, part: ValueKey, block: u64) -> Result<u64> {
         if !self.tracks(part)? {
+            // An untracked field is known in the base state, and unknown ever after.
             let is_base_state = self.meta.visible_before(block + 1).contains(part.field);
             let is_shown = is_base_state && self.keeps(part.subject.address)?;
             return Ok(if is_shown { block } else { u64::MAX });
         }
-        // A slot that was never shown turns zero with the first wipe.
+        // A slot that was never shown goes from unknown to zero when its account is first
+        // destroyed.
         let may_blank = part.subject.slot.is_some() && !self.meta.has_base;
         let blank = if may_blank { self.account_record(part.subject.address)?.blank } else { None };
         let wipe = blank.map(|it| u64::from(it.block)).filter(|wipe| *wipe > block);
@@ -118,8 +133,8 @@ impl Cursor<'_> {
         Ok(edges.min().map_or(u64::MAX, |edge| edge - 1))
     }
 
-    /// As [`part`](Self::part). A miner's balance is in a gap at nearly every block, and the gap
-    /// has the value, which spares reading the account.
+    /// Reads the value after `block`, with a shortcut for a balance in a gap. A miner's balance is
+    /// in one at nearly every block, and the gap has the value, so the account need not be read.
     #[cfg(feature = "rpc")]
     #[inline]
     fn part_in_a_row(&mut self, part: ValueKey, block: u64) -> Result<SlotValue> {
@@ -135,8 +150,8 @@ impl Cursor<'_> {
         self.part(part, block)
     }
 
-    /// Shows `visit` what the index says of `part` at the first of `blocks`, and at each other
-    /// where that may differ, for as long as `visit` returns true.
+    /// Calls `visit` with the value at the first of `blocks`, and at each later one where it may
+    /// differ, until `visit` returns false.
     #[cfg(feature = "rpc")]
     pub(crate) fn for_each_step(
         &mut self,
@@ -147,6 +162,7 @@ impl Cursor<'_> {
         let (first, last) = blocks.into_inner();
         let entry_location = self.entry_location(part.subject)?;
         let mut changes = self.pages(entry_location, first + 1..=last, None, false)?.changes();
+        // Merge two sequences of blocks: the history's changes, and those where knowledge changes.
         let (mut next_change, mut next_edge, mut block) = (first, first, first);
         while block <= last && visit(block, self.part_in_a_row(part, block)?)? {
             if block == next_change {
@@ -160,8 +176,9 @@ impl Cursor<'_> {
         Ok(())
     }
 
-    /// A block through which the index says of `part` what it says at `block`. It is the last such,
-    /// unless finding that would take reading an account's changes beyond `limit`.
+    /// A block up to which the answer for the value stays what it is at `block`. It may be earlier
+    /// than the last such block: an account's changes are not read beyond `limit`, and the search
+    /// stops where any gap or doubt of the value begins or ends.
     pub(crate) fn steady_until(&mut self, part: ValueKey, block: u64, limit: u64) -> Result<u64> {
         let (address, field) = (part.subject.address, part.field);
         let calm = self.calm_until(part, block)?;
@@ -178,6 +195,8 @@ impl Cursor<'_> {
         {
             return Ok(calm);
         }
+        // An account's history does not say which field changed, so the value is read at each
+        // change.
         let entry_location = self.entry_location(address.into())?;
         for page in self.pages(entry_location, block + 1..=limit, None, false)? {
             for change in page? {

@@ -1,4 +1,16 @@
-//! Follows the blocks' lists to the events that they name. Format 1 has no lists.
+//! Reads blocks' change lists, and finds the events that they name.
+//!
+//! Format 2 stores events by account or slot, so "what did block N change?" needs an index by
+//! block. That is the `changed` table. A block's list has a short key prefix for each account with
+//! an event, followed by one for each of its slots with an event: see `schema/key_prefix.rs`. The
+//! list holds no values, and is cut into pieces that can each be read alone. Format 1 has no change
+//! lists.
+//!
+//! `ChangeListCursor` decodes the prefixes in order, and `search` resolves each to an event in the
+//! runs. Those lie all over the file, so on a cold cache each one waits for the disk. The cursor
+//! times itself, and when it is slow it has `prefetch` load the pages for many prefixes at once.
+//!
+//! Listings of changes, unwinds and prunes all read the lists through this cursor.
 
 mod prefetch;
 mod search;
@@ -19,34 +31,41 @@ use crate::schema::pack::PackKey;
 use crate::schema::{ACCOUNT_RUNS, CHANGED, SLOT_RUNS, slot};
 use crate::{Error, Result};
 
-/// The clock is read once for this many hints.
+/// How many prefixes are resolved between two readings of the clock.
 const LAP: usize = 4;
-/// A lap that takes this long is taken to have waited for the disk. The caller's own time counts
-/// too, so a slow caller can cause a prefetch that was not needed.
+/// If resolving that many takes longer than this, it is taken to have waited for the disk. The
+/// caller's own time counts too, so a slow caller can cause a prefetch that was not needed.
 const SLOW_LAP: Duration = Duration::from_micros(50);
-/// Enough for a mainnet block, and little enough that a caller who stops early loses milliseconds.
+/// About how many prefixes one prefetch covers. It is enough for a mainnet block, and few enough
+/// that a caller who stops early loses only milliseconds.
 const PREFETCHED_HINTS: usize = 2048;
 
+/// The event that an item of a change list names.
 pub(crate) enum ListedEvent {
     Account(AccountBefore),
     Slot(SlotBefore),
 }
 
-/// By block and address, each account ahead of its slots.
+/// A cursor over the events of some blocks, by block and address, with each account before its
+/// slots.
 pub(crate) struct ChangeListCursor<'t> {
     txn: &'t Txn,
     pieces: PackCursor<'t, 4>,
     accounts: PackCursor<'t, 20>,
-    /// Without it, slots are passed over.
+    /// `None` if the caller wants only accounts. The prefixes of slots are then skipped.
     slots: Option<PackCursor<'t, 52>>,
     blocks: RangeInclusive<u32>,
     /// The block of `rest`, once a piece is read.
     block: Option<u32>,
+    /// The unread prefixes of the current piece.
     rest: Decoder<'t>,
-    /// The latest named in this block.
+    /// The latest account that this block's list named. The slots that follow belong to it, and the
+    /// search for the next account starts after it.
     address: Option<Address>,
+    /// The latest slot of `address` that the list named.
     slot: Option<B256>,
-    /// The hints that are left of this lap, and when it began. A lap of prefetched hints is not timed.
+    /// How many prefixes remain until the clock is read again, and when it was last read. The time
+    /// is `None` for prefixes that were prefetched, which are not timed.
     lap: (usize, Option<Instant>),
 }
 
@@ -66,11 +85,13 @@ impl<'t> ChangeListCursor<'t> {
         })
     }
 
-    /// The piece that has just been read to its end, if one has.
+    /// The key of the current piece, if it has been read to its end. A prune can stop at such a
+    /// point.
     pub fn finished_piece(&self) -> Option<PackKey<4>> {
         self.block.filter(|_| self.rest.0.is_empty()).map(|_| self.pieces.key)
     }
 
+    /// The next event, with its block and address.
     pub fn next(&mut self) -> Result<Option<(u32, Address, ListedEvent)>> {
         while let Some(block) = self.next_hinted_block()? {
             if self.lap.0 == 0 {
@@ -90,7 +111,8 @@ impl<'t> ChangeListCursor<'t> {
         Ok(None)
     }
 
-    /// Prefetching would double the work on a warm cache, so it waits until the clock shows a cold one.
+    /// Reads the clock, and prefetches if the latest prefixes were slow to resolve. Prefetching
+    /// would double the work on a warm cache, so it is done only once the cache proves cold.
     fn begin_lap(&mut self, block: u32) -> Result<()> {
         let now = Instant::now();
         let was_slow = self.lap.1.is_some_and(|began| now - began > SLOW_LAP);
@@ -103,7 +125,8 @@ impl<'t> ChangeListCursor<'t> {
         Ok(())
     }
 
-    /// At least one, since the current piece has some left.
+    /// The next prefixes with their blocks, without moving the cursor. There is at least one, since
+    /// the current piece has some left.
     fn upcoming_hints(&self, mut block: u32) -> Result<Vec<(u32, KeyPrefix)>> {
         let (mut pieces, mut rest) = (PackCursor::new(self.txn, CHANGED)?, self.rest);
         pieces.seek(self.pieces.key)?;
@@ -118,6 +141,8 @@ impl<'t> ChangeListCursor<'t> {
         Ok(hints)
     }
 
+    /// Moves on to a piece with unread prefixes, and returns its block, or `None` at the end of the
+    /// range.
     fn next_hinted_block(&mut self) -> Result<Option<u32>> {
         while self.rest.0.is_empty() {
             let piece = match self.block {
@@ -136,8 +161,11 @@ impl<'t> ChangeListCursor<'t> {
         Ok(self.block)
     }
 
+    /// Resolves the prefix of an address, which becomes the current one. It returns `None` if the
+    /// item only says whose slots follow.
     fn account(&mut self, bounds: [[u8; 20]; 2], block: u32) -> Result<Option<AccountBefore>> {
-        // A piece that begins amid an address's slots states it whole.
+        // A piece that begins among an address's slots repeats the whole address, so that it can be
+        // read alone. That is no new event.
         let whole = (bounds[0] == bounds[1]).then_some(Address::new(bounds[0]));
         if whole.is_some() && whole == self.address {
             return Ok(None);
@@ -145,12 +173,15 @@ impl<'t> ChangeListCursor<'t> {
         let search = Search::new(bounds, self.address.map(|address| address.0.0), block);
         let event = search.map_or(Ok(None), |it| it.finish(&mut self.accounts, account_event))?;
         let before = event.map(|event| event.before()).transpose()?;
-        // A prune may have stopped there, with the account's own event gone.
+        // A prune may have stopped just before this piece, and removed the account's own event. The
+        // whole address still says whose slots follow.
         let address = before.map(|_| Address::new(self.accounts.key.subject)).or(whole);
         (self.address, self.slot) = (Some(address.ok_or_else(|| unrecorded(block))?), None);
         Ok(before)
     }
 
+    /// Resolves the prefix of a slot of the current address. It returns `None` if slots are not
+    /// wanted.
     fn slot(&mut self, bounds: [[u8; 32]; 2], block: u32) -> Result<Option<SlotBefore>> {
         let Some(runs) = &mut self.slots else { return Ok(None) };
         let address = self.address.ok_or_else(malformed)?;
@@ -163,6 +194,7 @@ impl<'t> ChangeListCursor<'t> {
     }
 }
 
+/// The error for a prefix that leads to no event.
 fn unrecorded(block: u32) -> Error {
     Error::corrupt(format!("block {block} lists a change that no run has"))
 }

@@ -1,8 +1,9 @@
-//! Reads the pages that the next names of a list lead to, many at once.
+//! Loads the pages that the next prefixes of a change list lead to, many at once.
 //!
-//! Followed one by one, each name waits for the disk once or twice. Here the searches for all of
-//! them advance together, first for the accounts and then for their slots. It only fills the page
-//! cache: the listing still follows every name itself.
+//! Resolved one by one, each prefix waits for the disk once or twice. Here the searches for all of
+//! them advance together: first those for accounts, and then those for slots, whose keys start with
+//! the addresses found. This only fills the page cache. The cursor still resolves every prefix
+//! itself, so a search that ends at the wrong subject here does no harm.
 
 use alloy_primitives::Address;
 
@@ -18,16 +19,17 @@ pub(super) struct Prefetch<'t> {
     batch_lookup: BatchLookup<'t>,
 }
 
-/// The subject that a search ended at, and its event.
+/// The subject that a search ended at and its event, or `None` if it found nothing.
 type Found<const S: usize, E> = Option<([u8; S], E)>;
 
 impl<'t> Prefetch<'t> {
-    /// A write transaction has none.
+    /// Returns `None` if the transaction has no batched lookup, as a write transaction does not.
     pub fn new(txn: &'t Txn) -> Option<Self> {
         Some(Self { txn, batch_lookup: txn.batch_lookup()? })
     }
 
-    /// `hints` come with their blocks, and follow `owner`, the address that was named last.
+    /// Prefetches for `hints`, each of which comes with its block. `owner` is the address that the
+    /// list named last, to which any slots at the start belong.
     pub fn run(
         mut self,
         hints: &[(u32, KeyPrefix)],
@@ -40,9 +42,11 @@ impl<'t> Prefetch<'t> {
         });
         let accounts = self.search_all(ACCOUNT_RUNS, searches.collect(), account_event)?;
         let found = || accounts.iter().flatten();
+        // Reading an account's values also looks for its gaps.
         self.load(GAP, found().map(|(address, _)| &address[..]))?;
         if !with_slots {
-            // After an account's last event, its value is the one at the head.
+            // The value after an account's last event is the one at the head, in the `account`
+            // table.
             let last_events = found().filter(|(_, event)| event.is_last_of_run());
             return self.load(ACCOUNT, last_events.map(|(address, _)| &address[..]));
         }
@@ -63,13 +67,16 @@ impl<'t> Prefetch<'t> {
         self.search_all(SLOT_RUNS, searches, slot_event).map(drop)
     }
 
+    /// Loads the pages of the first value at or after each key, expecting them to come from the
+    /// disk.
     fn load<'k>(&mut self, table: Table, keys: impl Iterator<Item = &'k [u8]>) -> Result<()> {
         self.batch_lookup.expect_disk();
         self.txn.prefetch(&mut self.batch_lookup, table, keys, 0)
     }
 
-    /// In each round, it loads the pack that each unfinished search needs next, and lets the search
-    /// go on for as long as it stays in that pack.
+    /// Runs all the searches, and returns their results in the same order. Each round loads the
+    /// pack that each unfinished search needs next, and then continues each search while it stays
+    /// in that pack.
     fn search_all<const S: usize, E>(
         &mut self,
         table: Table,

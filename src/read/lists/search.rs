@@ -1,7 +1,11 @@
-//! Finds the account or slot that a hint means: the first one within the hint's bounds that has an
-//! event in the block.
+//! Finds the account or slot that a key prefix in a change list means.
 //!
-//! A search goes in steps of one seek each, so that many searches can wait for the disk together.
+//! That is the first subject within the prefix's bounds that has an event in the block, and that
+//! the list has not named yet. The search takes the subjects in order, seeks the run of each that
+//! could hold the block, and stops at the first run that does.
+//!
+//! It advances in steps of one seek each, so that `prefetch` can interleave many searches and have
+//! them wait for the disk together.
 
 use crate::Result;
 use crate::read::PackCursor;
@@ -9,7 +13,8 @@ use crate::schema::account_run::AccountEvents;
 use crate::schema::pack::{OPEN, PackKey};
 use crate::schema::slot_run::{SlotEvent, SlotRun};
 
-/// Gives the event of a block in a run, if it has one. It is told whether the run is open.
+/// A function that is given a run, whether that is open, and a block, and returns the run's event
+/// in that block, if it has one. It lets one search serve both accounts and slots.
 pub(super) trait FindEvent<'t, E>: Fn(&'t [u8], bool, u32) -> Result<Option<E>> {}
 
 impl<'t, E, F: Fn(&'t [u8], bool, u32) -> Result<Option<E>>> FindEvent<'t, E> for F {}
@@ -26,16 +31,20 @@ pub(super) fn slot_event(run: &[u8], is_open: bool, block: u32) -> Result<Option
     Ok(event.filter(|event| event.block() == block))
 }
 
+/// The search for one prefix, among subjects of `S` bytes.
 pub(super) struct Search<const S: usize> {
-    /// Where the next step seeks to. Its `last` is always the block.
+    /// The key that the next step seeks. Its `last` is always the block.
     pub next: PackKey<S>,
+    /// The greatest subject that the prefix can mean.
     greatest: [u8; S],
 }
 
+/// The outcome of one step of a search.
 pub(super) enum Step<E> {
     /// The cursor is left on the event's run.
     Found(E),
     NotFound,
+    /// Another step is needed.
     GoesOn,
 }
 
@@ -49,8 +58,8 @@ fn successor<const S: usize>(mut subject: [u8; S]) -> Option<[u8; S]> {
 }
 
 impl<const S: usize> Search<S> {
-    /// It passes over the subjects up to `named`, which the list has named already. There is no
-    /// search if that leaves none.
+    /// Starts a search between two bounds. It skips the subjects up to `named`, the latest that the
+    /// list has named, and returns `None` if no key can follow that one.
     #[inline]
     pub fn new(
         [least, greatest]: [[u8; S]; 2],
@@ -61,6 +70,7 @@ impl<const S: usize> Search<S> {
         Some(Self { next: PackKey { subject, last: block }, greatest })
     }
 
+    /// Makes one seek, and examines the run that it lands on.
     #[inline]
     pub fn step<'t, E>(
         &mut self,
@@ -72,7 +82,8 @@ impl<const S: usize> Search<S> {
         let Some(run) = found.filter(|_| subject <= self.greatest) else {
             return Ok(Step::NotFound);
         };
-        // A seek that lands on a later subject lands on its oldest run.
+        // A seek that passes on to a later subject lands on its oldest run. If that ends before the
+        // block, seek again within that subject.
         if last < block {
             self.next.subject = subject;
             return Ok(Step::GoesOn);
@@ -85,6 +96,7 @@ impl<const S: usize> Search<S> {
         Ok(Step::GoesOn)
     }
 
+    /// Takes steps until the search ends. If it finds an event, `runs` is left on that event's run.
     #[inline]
     pub fn finish<'t, E>(
         mut self,
