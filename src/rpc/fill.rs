@@ -96,7 +96,7 @@ pub struct Fill {
 impl Fill {
     /// The warning to show a user if [`check`](Self::check) returns `false`.
     #[doc(hidden)]
-    pub const UNCHECKED: &str = "the index has no chain id and no block hashes, so nothing shows that the node is of its chain";
+    pub const UNCHECKED: &str = "the index has no chain id and no block hashes, so the node cannot be checked against it; if the node is on another chain, the values filled in from it will be wrong";
 
     /// Prepares to ask the node at this HTTP or HTTPS URL. It connects only when it is first
     /// needed.

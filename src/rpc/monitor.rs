@@ -119,12 +119,12 @@ impl Monitor {
         let mut registry = Registry::with_prefix("blockseek");
         let gauges = [
             ("head_block", "The index's newest block", status.head),
-            ("head_age_seconds", "The time since that block's timestamp", head_age),
+            ("head_age_seconds", "The time since the head block's timestamp", head_age),
             ("oldest_block", "The oldest block whose state can be read", status.oldest_block),
-            ("gaps", "Changes that the input hides", Some(status.gaps)),
-            ("doubts", "Stretches in which the input leaves something out", Some(status.doubts)),
+            ("gaps", "Mismatches that show a change missing from the input", Some(status.gaps)),
+            ("doubts", "Other recorded reasons to mark values as uncertain", Some(status.doubts)),
             ("node_head_block", "The node's newest block, when last asked", following.node_head),
-            ("lag_blocks", "How far the index is behind that", lag),
+            ("lag_blocks", "How many blocks the index is behind the node", lag),
         ];
         for (name, help, value) in gauges {
             value.into_iter().for_each(|it| registry.register(name, help, ConstGauge::new(it)));
@@ -132,7 +132,11 @@ impl Monitor {
         if self.is_follower {
             let Following { reorgs, undone_blocks, .. } = following;
             registry.register("reorgs", "Reorgs followed", ConstCounter::new(reorgs));
-            registry.register("reorged_blocks", "Blocks undone", ConstCounter::new(undone_blocks));
+            registry.register(
+                "reorged_blocks",
+                "Blocks undone by reorgs",
+                ConstCounter::new(undone_blocks),
+            );
             self.requests.register(registry.sub_registry_with_prefix("node"));
         } else {
             self.requests.register(&mut registry);

@@ -42,6 +42,10 @@ impl Requests {
 
     pub fn register(&self, registry: &mut Registry) {
         registry.register("requests", "JSON-RPC requests", self.counts.clone());
-        registry.register("request_duration_seconds", "Their latency", self.seconds.clone());
+        registry.register(
+            "request_duration_seconds",
+            "The latency of JSON-RPC requests",
+            self.seconds.clone(),
+        );
     }
 }

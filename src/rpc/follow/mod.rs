@@ -415,7 +415,7 @@ impl Follower<'_> {
             return Ok(None);
         }
         Err(FollowError::Fatal(self.source.node.error(format!(
-            "its chain differs from the index at block {top}, and no kept block with a hash is on both; unwind to a block they share, or start a new index"
+            "its chain differs from the index at block {top}, and the index's block hashes do not reach back to where the two agree, so the reorg cannot be undone; unwind to a block that they share, or start a new index"
         ))))
     }
 

@@ -94,7 +94,8 @@ impl Tracer {
                 || lacks_only_state_sync(source, header, &traced, has_state_sync)?;
             // This happens if the block was requested by number, and the backend that answered lags
             // or is on another fork.
-            let wrong = || Refusal::new(Reason::Other, "the trace is not of its transactions");
+            let wrong =
+                || Refusal::new(Reason::Other, "the trace does not match the block's transactions");
             Ok(is_whole.then_some(traced).ok_or_else(wrong)?)
         });
         checked.map_err(|follow_error| match follow_error {
@@ -169,9 +170,11 @@ fn read(source: &FollowedNode<'_>, method: &'static str, params: Value) -> Attem
                 return Err(Refusal::new(Reason::Unsupported, cause).into());
             }
             _ => {
-                return Err(
-                    Refusal::new(Reason::Other, format!("{method}: an entry has no diff")).into()
-                );
+                return Err(Refusal::new(
+                    Reason::Other,
+                    format!("{method}: a transaction's trace has no state diff"),
+                )
+                .into());
             }
         };
         Ok(Traced { hash: entry.hash, transaction: understand(method, || transaction)? })

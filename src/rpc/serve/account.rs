@@ -92,9 +92,8 @@ pub(super) fn storage(call: &Call<'_>) -> Answer {
 
 /// `eth_getStorageValues`, which reads many slots of many accounts at one block.
 pub(super) fn storage_values(call: &Call<'_>) -> Answer {
-    let malformed = || {
-        RpcError::invalid("the request is an object of addresses, each with a list of storage keys")
-    };
+    let malformed =
+        || RpcError::invalid("the first parameter must map addresses to lists of storage keys");
     let block = call.block(&call[1])?;
     let (mut values, mut count) = (BTreeMap::<_, Vec<_>>::new(), 0);
     for (address, slots) in call[0].as_object().ok_or_else(malformed)? {

@@ -98,7 +98,7 @@ fn nodes_reply(call: &Call<'_>, block: u64) -> Result<Option<Box<RawValue>>, Rpc
 /// Answers for `block`. Above the head the answer is null, as on a node.
 fn reply(call: &Call<'_>, block: u64) -> Answer {
     if !matches!(call[1], Value::Null | Value::Bool(_)) {
-        return Err(RpcError::invalid("the second parameter is true or false"));
+        return Err(RpcError::invalid("the second parameter must be true or false"));
     }
     if call.snapshot.head().ok_or(Error::Empty)? < block {
         return answer(Value::Null);

@@ -89,7 +89,8 @@ pub(super) fn history(call: &Call<'_>) -> Answer {
     let count =
         call[0].as_u64().or_else(|| call[0].as_str()?.parse::<U256>().ok()?.try_into().ok());
     let count = count.filter(|count| *count > 0);
-    let count = count.ok_or_else(|| RpcError::invalid("the count of blocks is a number from 1"))?;
+    let count =
+        count.ok_or_else(|| RpcError::invalid("the block count must be a positive integer"))?;
     let (span, newest) = (call.snapshot.meta.span()?, call.block(&call[1])?);
     if newest <= span.head.into()
         && let Some(history) = forward::try_ask(call, "eth_feeHistory", Some(1))

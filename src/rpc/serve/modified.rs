@@ -33,7 +33,7 @@ fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), RpcError> {
 /// mistaken for the whole block's.
 fn require_every_address(call: &Call<'_>) -> Result<(), RpcError> {
     match call.snapshot.meta.is_selective {
-        true => Err(RpcError::unknown("every address that is not on the list to keep")),
+        true => Err(RpcError::unknown("every address outside the --only list")),
         false => Ok(()),
     }
 }

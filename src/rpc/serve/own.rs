@@ -45,7 +45,7 @@ impl Options {
         let members = match &call[count] {
             Value::Object(members) => members.clone(),
             Value::Null => serde_json::Map::new(),
-            _ => return Err(RpcError::invalid("the last parameter is an object of options")),
+            _ => return Err(RpcError::invalid("the last parameter must be an object of options")),
         };
         match members.keys().find(|name| !known.contains(&name.as_str())) {
             Some(name) => Err(RpcError::invalid(format!(
@@ -81,7 +81,7 @@ impl Options {
         Ok(self
             .get(name, |flag| {
                 flag.as_bool()
-                    .ok_or_else(|| RpcError::invalid(format!("`{name}` is true or false")))
+                    .ok_or_else(|| RpcError::invalid(format!("`{name}` must be true or false")))
             })?
             .unwrap_or(false))
     }
@@ -91,10 +91,10 @@ impl Options {
             limit
                 .as_u64()
                 .filter(|limit| *limit > 0)
-                .ok_or_else(|| RpcError::invalid("`limit` is a number from 1"))
+                .ok_or_else(|| RpcError::invalid("`limit` must be a positive integer"))
         })? {
             Some(limit) if limit > LARGEST_PAGE as u64 => {
-                Err(RpcError::too_large(format!("`limit` is at most {LARGEST_PAGE}")))
+                Err(RpcError::too_large(format!("`limit` must be at most {LARGEST_PAGE}")))
             }
             limit => Ok(limit.map_or(USUAL_PAGE, |limit| limit as usize)),
         }
@@ -140,7 +140,7 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
     let options = Options::of(call, &["query"], &["at", "limit"])?;
     let query: Query = options.0["query"]
         .as_str()
-        .ok_or_else(|| RpcError::invalid("the query is text"))?
+        .ok_or_else(|| RpcError::invalid("the query must be a string"))?
         .parse()?;
     let (at, limit) = (options.get("at", |block| call.block(block))?, options.limit()?);
     // Ask for one match more than the limit, to learn whether the result is truncated.

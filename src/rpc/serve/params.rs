@@ -48,15 +48,15 @@ pub(super) fn hex_digits(text: &str) -> Option<&str> {
 pub(super) fn address(text: Option<&str>) -> Result<Address, RpcError> {
     text.and_then(hex_digits)
         .and_then(|digits| digits.parse().ok())
-        .ok_or_else(|| RpcError::invalid("an address is 0x and 40 hex digits"))
+        .ok_or_else(|| RpcError::invalid("an address must be 0x followed by 40 hex digits"))
 }
 
 /// Parses a 32-byte word, whose leading zeros may be left out.
 pub(super) fn slot(value: &Value) -> Result<B256, RpcError> {
     let padded = value.as_str().and_then(hex_digits).map(|digits| format!("{digits:0>64}"));
-    padded
-        .and_then(|digits| digits.parse().ok())
-        .ok_or_else(|| RpcError::invalid("a storage key is 0x and at most 64 hex digits"))
+    padded.and_then(|digits| digits.parse().ok()).ok_or_else(|| {
+        RpcError::invalid("a storage key must be 0x followed by at most 64 hex digits")
+    })
 }
 
 impl<'s> Call<'s> {
@@ -91,7 +91,7 @@ impl<'s> Call<'s> {
         let span = || self.snapshot.meta.span();
         let malformed = || {
             RpcError::invalid(
-                "a block is a 0x number, a tag, a hash, or an object with `blockNumber` or `blockHash`",
+                "a block must be a 0x number, a tag, a hash, or an object with `blockNumber` or `blockHash`",
             )
         };
         match value {
@@ -127,11 +127,10 @@ impl<'s> Call<'s> {
     }
 
     pub fn block_by_hash(&self, hash: &Value) -> Result<u64, RpcError> {
-        let hash: B256 = hash
-            .as_str()
-            .and_then(hex_digits)
-            .and_then(|digits| digits.parse().ok())
-            .ok_or_else(|| RpcError::invalid("a block hash is 0x and 64 hex digits"))?;
+        let hash: B256 =
+            hash.as_str().and_then(hex_digits).and_then(|digits| digits.parse().ok()).ok_or_else(
+                || RpcError::invalid("a block hash must be 0x followed by 64 hex digits"),
+            )?;
         Ok(self.snapshot.block_by_hash(hash)?.ok_or(Error::unknown(format!("block {hash}")))?)
     }
 }

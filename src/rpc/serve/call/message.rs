@@ -33,7 +33,9 @@ fn quantity<T: TryFrom<U256>>(owner: &Value, name: &str) -> Result<Option<T>, Rp
         let digits = value.as_str().and_then(hex_digits).filter(|digits| !digits.is_empty());
         let number = digits.and_then(|digits| U256::from_str_radix(digits, 16).ok());
         let number = number.or(value.as_u64().map(U256::from)).and_then(|it| it.try_into().ok());
-        number.ok_or_else(|| RpcError::invalid(format!("`{name}` is no 0x number, or too large")))
+        number.ok_or_else(|| {
+            RpcError::invalid(format!("`{name}` is not a 0x number, or is too large"))
+        })
     };
     given(owner, name).map(read).transpose()
 }
@@ -41,7 +43,8 @@ fn quantity<T: TryFrom<U256>>(owner: &Value, name: &str) -> Result<Option<T>, Rp
 fn bytes(owner: &Value, name: &str) -> Result<Option<Bytes>, RpcError> {
     let read = |value: &Value| {
         let bytes = value.as_str().and_then(hex_digits).and_then(|digits| hex::decode(digits).ok());
-        let malformed = || RpcError::invalid(format!("`{name}` is 0x and pairs of hex digits"));
+        let malformed =
+            || RpcError::invalid(format!("`{name}` must be 0x followed by pairs of hex digits"));
         bytes.map(Bytes::from).ok_or_else(malformed)
     };
     given(owner, name).map(read).transpose()
@@ -52,7 +55,8 @@ fn address(owner: &Value, name: &str) -> Result<Option<Address>, RpcError> {
 }
 
 fn access_list(list: &Value) -> Result<Vec<(Address, Vec<B256>)>, RpcError> {
-    let malformed = || RpcError::invalid("`accessList` is a list of `address` and `storageKeys`");
+    let malformed =
+        || RpcError::invalid("`accessList` must list objects with `address` and `storageKeys`");
     let item = |item: &Value| {
         let slots = item["storageKeys"].as_array().ok_or_else(malformed)?.iter().map(params::slot);
         Ok((params::address(item["address"].as_str())?, slots.collect::<Result<_, _>>()?))
@@ -174,7 +178,7 @@ fn add_blobs_and_authorizations(
     let has_blobs = !message.blob_hashes.is_empty();
     message.max_blob_fee = quantity(written, "maxFeePerBlobGas")?.or(has_blobs.then_some(0));
     match (has_blobs, !authorizations.is_empty()) {
-        (true, true) => Err(RpcError::invalid("no transaction has both blobs and authorizations")),
+        (true, true) => Err(RpcError::invalid("a call cannot have both blobs and authorizations")),
         (true, _) | (_, true) if message.to.is_none() => {
             Err(RpcError::invalid("a call with blobs or authorizations needs a `to`"))
         }

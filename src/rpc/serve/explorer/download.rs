@@ -175,7 +175,10 @@ impl Downloads {
     /// error are ready.
     pub async fn respond(&self, query: &str) -> HttpResponse {
         let Ok(turn) = self.turns.clone().try_acquire_owned() else {
-            return refusal(StatusCode::TOO_MANY_REQUESTS, "other downloads have to end first\n");
+            return refusal(
+                StatusCode::TOO_MANY_REQUESTS,
+                "too many downloads; try again when one has finished\n",
+            );
         };
         let query: std::collections::BTreeMap<_, _> =
             form_urlencoded::parse(query.as_bytes()).into_owned().collect();

@@ -63,7 +63,7 @@ impl<'s> View<'s> {
     pub fn of(call: &Call<'s>) -> Result<Self, RpcError> {
         let query = serde_json::from_value(call[0].clone());
         let query =
-            query.map_err(|_| RpcError::invalid("the parameter is an object of strings"))?;
+            query.map_err(|_| RpcError::invalid("the parameter must be an object of strings"))?;
         Ok(Self::new(call.archive, query))
     }
 
