@@ -21,7 +21,7 @@ use rayon::prelude::*;
 use super::{Cursor, Snapshot};
 use crate::kv::{self, BatchLookup, Table};
 use crate::schema::meta::Format;
-use crate::schema::pack::PackKey;
+use crate::schema::pack::{MAX_KEY_LEN, PackKey};
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, HISTORY, SLOT_RUNS, STORAGE, entry, slot};
 use crate::{Account, Change, Result, Seek, SlotValue, Subject};
 
@@ -77,7 +77,7 @@ impl Task<'_> {
         starts: impl Iterator<Item = ([u8; S], u64)>,
     ) -> Result<()> {
         let bytes = |(subject, block): ([u8; S], u64)| {
-            let mut bytes = [0; 56];
+            let mut bytes = [0; MAX_KEY_LEN];
             PackKey { subject, last: u32::try_from(block).unwrap_or(u32::MAX) }.bytes(&mut bytes);
             bytes
         };

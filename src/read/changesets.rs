@@ -54,7 +54,7 @@ impl<'t> Cursor<'t> {
     /// the body of that address's group in it.
     #[inline]
     fn recorded(&mut self, table: Table, block: u32, subject: &[u8]) -> Result<Option<&'t [u8]>> {
-        let mut buffer = [0; 56];
+        let mut buffer = [0; changeset::MAX_KEY_LEN];
         match self.table(table)?.at_or_after(changeset::key(&mut buffer, block, subject))? {
             Some((key, chunk)) if key.starts_with(&block.to_be_bytes()) => {
                 open(self.txn, chunk)?.find(Decoder(subject).address()?)

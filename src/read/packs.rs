@@ -12,7 +12,7 @@ use crate::Result;
 use crate::kv::{self, KeyRange, Pair, Table, Txn};
 use crate::schema::checksum;
 use crate::schema::encoding::{malformed, shared_len};
-use crate::schema::pack::{OPEN, Pack, PackKey};
+use crate::schema::pack::{MAX_KEY_LEN, OPEN, Pack, PackKey};
 
 /// Each move returns the value of the record that it lands on, and leaves that record's key in
 /// `key`. `S` is the length of the table's subjects.
@@ -70,7 +70,7 @@ impl<'t, const S: usize> PackCursor<'t, S> {
     pub fn seek(&mut self, wanted: PackKey<S>) -> Result<Option<&'t [u8]>> {
         let is_covered = self.is_in_pack(&wanted);
         if !is_covered {
-            let found = self.cursor.at_or_after(wanted.bytes(&mut [0; 56]))?;
+            let found = self.cursor.at_or_after(wanted.bytes(&mut [0; MAX_KEY_LEN]))?;
             if !self.enter(found, Some(wanted))? {
                 return Ok(None);
             }

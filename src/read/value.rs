@@ -28,6 +28,9 @@ use crate::schema::slot::{self, SlotKey};
 use crate::schema::{CODE, GAP, HISTORY, entry};
 use crate::{Account, Error, Field, Fields, Gap, Result, SlotValue, Subject};
 
+/// A record of the `code` table starts with a reference count of this many bytes.
+const REFERENCE_COUNT_LEN: usize = 4;
+
 impl<'t> Cursor<'t> {
     /// The account after `block`. A field that is unknown or uncertain is marked so in the result,
     /// and is not an error.
@@ -83,8 +86,9 @@ impl<'t> Cursor<'t> {
             return Ok(Some(&[]));
         }
         let stored = self.stored(CODE, hash.as_slice())?;
-        let code =
-            stored.map(|stored| stored.get(4..).ok_or_else(encoding::malformed)).transpose()?;
+        let code = stored
+            .map(|stored| stored.get(REFERENCE_COUNT_LEN..).ok_or_else(encoding::malformed))
+            .transpose()?;
         // A record without code is an unfinished load's, which has so far only counted its
         // references.
         Ok(code.filter(|code| !code.is_empty()))

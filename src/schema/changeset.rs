@@ -26,6 +26,8 @@ const CHUNK_SIZE: usize = checksum::PAGE_VALUE;
 /// The bytes that the number of groups and the checksum take.
 const CHUNK_HEADER: usize = 6;
 const ADDRESS: usize = 20;
+/// The length of the longest key: a block, an address and a slot.
+pub(crate) const MAX_KEY_LEN: usize = 56;
 
 /// Encodes an op in two bits. Zero stands for an event without one.
 #[inline]
@@ -133,7 +135,7 @@ impl SlotBefore {
 /// Builds in `buffer` the key to seek for an event of `block`. `subject` is an address or a slot
 /// key.
 #[inline]
-pub(crate) fn key<'a>(buffer: &'a mut [u8; 56], block: u32, subject: &[u8]) -> &'a [u8] {
+pub(crate) fn key<'a>(buffer: &'a mut [u8; MAX_KEY_LEN], block: u32, subject: &[u8]) -> &'a [u8] {
     buffer[..4].copy_from_slice(&block.to_be_bytes());
     buffer[4..4 + subject.len()].copy_from_slice(subject);
     &buffer[..4 + subject.len()]

@@ -10,20 +10,27 @@ use alloy_primitives::B256;
 use super::encoding::{self, Decoder, Encoder};
 use crate::{Field, Gap, Result, Subject};
 
+/// The length of an address and a field's byte.
+const FIELD_END: usize = 21;
+/// The length of those and a slot.
+const SLOT_END: usize = FIELD_END + 32;
+/// The length of the longest key, which ends with a block.
+const MAX_KEY_LEN: usize = SLOT_END + 4;
+
 /// Address ‖ field ‖ slot ‖ block. Only a gap in storage has the slot.
 pub(crate) struct GapKey {
-    bytes: [u8; 57],
+    bytes: [u8; MAX_KEY_LEN],
     /// Where the block starts in `bytes`.
     prefix_len: usize,
 }
 
 impl GapKey {
     pub fn new(subject: Subject, field: Field, block: u32) -> Self {
-        let mut bytes = [0; 57];
+        let mut bytes = [0; MAX_KEY_LEN];
         bytes[..20].copy_from_slice(subject.address.as_slice());
         bytes[20] = field as u8;
-        bytes[21..53].copy_from_slice(subject.slot.unwrap_or_default().as_slice());
-        let prefix_len = if subject.slot.is_some() { 53 } else { 21 };
+        bytes[FIELD_END..SLOT_END].copy_from_slice(subject.slot.unwrap_or_default().as_slice());
+        let prefix_len = if subject.slot.is_some() { SLOT_END } else { FIELD_END };
         bytes[prefix_len..][..4].copy_from_slice(&block.to_be_bytes());
         Self { bytes, prefix_len }
     }

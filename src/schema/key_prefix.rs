@@ -35,11 +35,15 @@ const COUNT: u8 = 0x3F;
 const NUMBER: u8 = 33;
 /// A slot is stored as a number if it has at most this many bytes after its leading zeros.
 const NUMBER_LEN: usize = 8;
+/// The lengths of the short forms. Two of their bits give the form, so each holds one whole byte
+/// less of the key.
+const SHORT_ADDRESS_LEN: usize = 4;
+const SHORT_SLOT_LEN: usize = 3;
 
 /// Appends the item for `address`. `needed` is how many leading bytes it takes to distinguish the
 /// address from most of those just before it.
 pub(crate) fn put_address(address: &[u8; 20], needed: usize, out: &mut Vec<u8>) {
-    if needed < 4 {
+    if needed < SHORT_ADDRESS_LEN {
         let bits = BigEndian::read_u32(address) >> 2 | u32::from(SHORT_ADDRESS) << 24;
         return out.extend_from_slice(&bits.to_be_bytes());
     }
@@ -53,8 +57,8 @@ pub(crate) fn put_slot(slot: &[u8], needed: usize, out: &mut Vec<u8>) {
     if slot.len() - zeros <= NUMBER_LEN {
         out.push(LONG_SLOT | (NUMBER + (slot.len() - zeros) as u8));
         out.extend_from_slice(&slot[zeros..]);
-    } else if needed < 3 {
-        out.extend_from_slice(&(BigEndian::read_u32(slot) >> 2).to_be_bytes()[..3]);
+    } else if needed < SHORT_SLOT_LEN {
+        out.extend_from_slice(&(BigEndian::read_u32(slot) >> 2).to_be_bytes()[..SHORT_SLOT_LEN]);
     } else {
         out.push(LONG_SLOT | needed as u8);
         out.extend_from_slice(&slot[..needed]);
@@ -99,8 +103,8 @@ impl KeyPrefix {
                 slot[32 - number.len()..].copy_from_slice(number);
                 Self::Slot([slot; 2])
             }
-            SHORT_SLOT => Self::Slot(short_bounds(list.bytes(3)?)?),
-            _ => Self::Address(short_bounds(list.bytes(4)?)?),
+            SHORT_SLOT => Self::Slot(short_bounds(list.bytes(SHORT_SLOT_LEN)?)?),
+            _ => Self::Address(short_bounds(list.bytes(SHORT_ADDRESS_LEN)?)?),
         })
     }
 }

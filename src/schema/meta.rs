@@ -24,6 +24,16 @@ const MARK: &[u8] = b"blockseek";
 /// How many 8-byte numbers `state` had in the release that wrote format 1.
 const PLAIN_NUMBERS: usize = 5;
 
+// The positions of the bits in the first byte of `state`, in the order that `Meta::encode` lists.
+const HAS_BLOCKS_BIT: u8 = 0;
+const HAS_BASE_BIT: u8 = 1;
+const HAS_CHAIN_ID_BIT: u8 = 2;
+const HAS_TRACKED_BIT: u8 = 3;
+const HAS_FILTER_BIT: u8 = 4;
+const HAS_RUNS_BIT: u8 = 5;
+const UNFINISHED_LOAD_BIT: u8 = 6;
+const UPGRADED_BIT: u8 = 7;
+
 /// Writes the records of a new, empty index.
 pub(super) fn initialise(txn: &mut WriteTxn<'_>) -> Result<()> {
     Meta { format: Format::Two, ..Meta::default() }.store(txn)
@@ -261,16 +271,16 @@ impl Meta {
         let frozen =
             || Ok::<_, Error>(CountsAtHead { changes: bytes.u64()?, gap_records: bytes.u64()? });
         Ok(Self {
-            format: if flag(5) { Format::Two } else { Format::One },
-            span: flag(0).then_some(span),
-            is_upgraded: flag(7),
-            has_base: flag(1),
+            format: if flag(HAS_RUNS_BIT) { Format::Two } else { Format::One },
+            span: flag(HAS_BLOCKS_BIT).then_some(span),
+            is_upgraded: flag(UPGRADED_BIT),
+            has_base: flag(HAS_BASE_BIT),
             base_digest,
-            chain_id: flag(2).then_some(chain_id),
-            tracked: flag(3).then_some(tracked),
-            is_selective: flag(4),
+            chain_id: flag(HAS_CHAIN_ID_BIT).then_some(chain_id),
+            tracked: flag(HAS_TRACKED_BIT).then_some(tracked),
+            is_selective: flag(HAS_FILTER_BIT),
             totals,
-            frozen: flag(6).then(frozen).transpose()?,
+            frozen: flag(UNFINISHED_LOAD_BIT).then(frozen).transpose()?,
         })
     }
 

@@ -35,6 +35,8 @@ pub(crate) const FULL_RECORD: usize = 384;
 /// block, so a seek for any block finds one of the subject's runs, and the key stays the same as
 /// the run grows.
 pub(crate) const OPEN: u32 = u32::MAX;
+/// The length of the longest key as LMDB stores it: an address, a slot and a 4-byte number.
+pub(crate) const MAX_KEY_LEN: usize = 56;
 
 /// The bytes that the checksum and the number of records take.
 const HEADER: usize = 6;
@@ -100,7 +102,7 @@ impl<const S: usize> PackKey<S> {
 
     /// Writes the key into `buffer` as LMDB stores it, which [`parse`](Self::parse) reads back.
     #[inline]
-    pub fn bytes<'a>(&self, buffer: &'a mut [u8; 56]) -> &'a [u8] {
+    pub fn bytes<'a>(&self, buffer: &'a mut [u8; MAX_KEY_LEN]) -> &'a [u8] {
         buffer[..S].copy_from_slice(&self.subject);
         buffer[S..S + 4].copy_from_slice(&self.last.to_be_bytes());
         &buffer[..S + 4]

@@ -12,6 +12,7 @@ use crate::Result;
 use crate::kv::{BatchLookup, Table, Txn};
 use crate::read::PackCursor;
 use crate::schema::key_prefix::KeyPrefix;
+use crate::schema::pack::MAX_KEY_LEN;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, SLOT_RUNS, slot};
 
 pub(super) struct Prefetch<'t> {
@@ -87,7 +88,9 @@ impl<'t> Prefetch<'t> {
         let mut found = Vec::from_iter(searches.iter().map(|_| None));
         let mut unfinished = Vec::from_iter(searches.into_iter().enumerate());
         while !unfinished.is_empty() {
-            let key = |(_, search): &(usize, Search<S>)| search.next.bytes(&mut [0; 56]).to_vec();
+            let key = |(_, search): &(usize, Search<S>)| {
+                search.next.bytes(&mut [0; MAX_KEY_LEN]).to_vec()
+            };
             let keys = Vec::from_iter(unfinished.iter().map(key));
             self.load(table, keys.iter().map(Vec::as_slice))?;
             for (place, mut search) in std::mem::take(&mut unfinished) {

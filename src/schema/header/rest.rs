@@ -27,6 +27,10 @@ const NO_REQUESTS: B256 = b256!("e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934
 const PRESUMED: u64 = 1;
 /// Bit 0 of the second mask: the logs bloom is stored in its sparse form.
 const SPARSE_BLOOM: u64 = 1;
+const BLOOM_LEN: usize = 256;
+/// A sparse bloom starts with a bit for each byte, so it is shorter only if more bytes than this
+/// are zero.
+const BLOOM_BITMAP_LEN: usize = BLOOM_LEN / 8;
 
 /// The value of a field in a block that has nothing to put there.
 pub(crate) fn blank(field: HeaderField) -> &'static [u8] {
@@ -63,7 +67,9 @@ pub(crate) fn encode(header: &FullHeader, previous: Option<B256>, out: &mut Vec<
         let nonzero = || bytes.iter().filter(|byte| **byte != 0);
         if usual(field, &previous) == Some(bytes) {
             short |= bit(field);
-        } else if field == HeaderField::LogsBloom && nonzero().count() < 256 - 32 {
+        } else if field == HeaderField::LogsBloom
+            && nonzero().count() < BLOOM_LEN - BLOOM_BITMAP_LEN
+        {
             short |= SPARSE_BLOOM;
             let mark = |bits, byte: &u8| bits << 1 | u8::from(*byte != 0);
             values.extend(bytes.chunks(8).map(|eight| eight.iter().fold(0, mark)));
@@ -88,8 +94,9 @@ pub(crate) fn decode(block: u32, bytes: &[u8], previous: Option<B256>) -> Result
         if short & bit(field) != 0 {
             header.set(field, usual(field, &previous).ok_or_else(malformed)?);
         } else if field == HeaderField::LogsBloom && short & SPARSE_BLOOM != 0 {
-            let (marks, mut bloom) = (bytes.array::<32>()?, [0; 256]);
-            for place in (0..256).filter(|place| marks[place / 8] << (place % 8) & 0x80 != 0) {
+            let (marks, mut bloom) = (bytes.array::<BLOOM_BITMAP_LEN>()?, [0; BLOOM_LEN]);
+            for place in (0..BLOOM_LEN).filter(|place| marks[place / 8] << (place % 8) & 0x80 != 0)
+            {
                 bloom[place] = bytes.u8()?;
             }
             header.set(field, &bloom);
