@@ -66,7 +66,8 @@ impl<const S: usize> RunOrder<S> {
 
 impl Verifier<'_> {
     /// Checks each pack's checksum and key, and the order of the records within `range`. The order
-    /// between two ranges is left to [`PackCursor::for_each_in`], which reads one record past its range.
+    /// between two ranges is left to [`PackCursor::for_each_in`], which reads one record past its
+    /// range.
     pub(super) fn check_packs<const S: usize>(
         &mut self,
         table: Table,
