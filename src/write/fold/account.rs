@@ -1,4 +1,23 @@
-//! Folds the fields of one address, together with what its slots did.
+//! Folds the balance, nonce and code of one address, and decides the account's op in each block.
+//!
+//! This is the last pass over an address. It merges three sequences that are each ordered by block:
+//! the account's own rows, its marks, and the slot activity from `slots.rs`. In each block,
+//! `fold_step` applies the rows and marks one step at a time. `end_account_block` then compares the
+//! account with what it was at the start of the block.
+//!
+//! An account *exists* if its balance, nonce, code or any slot is nonzero. It is *absent* if
+//! balance, nonce and code are all known to be zero and it has no live slot. Otherwise its
+//! existence is unknown, which happens without a base state or with untracked fields. If anything
+//! changed in the block, the op is:
+//!
+//! | before the block | after it | op |
+//! |---|---|---|
+//! | absent | exists | create |
+//! | exists | absent | delete |
+//! | any other pair, including unknown | | update |
+//!
+//! So an account that is destroyed and created again in one block is updated, and one that is
+//! created and destroyed in one block has no change at all.
 
 use super::Fold;
 use super::cell::{Cell, is_live};
@@ -16,30 +35,40 @@ use crate::{Error, Field, Fields, Op, Result};
 
 const CODE: usize = Field::Code as usize;
 
-/// What a block showed besides values.
+/// What the steps of the current block have shown about the account, apart from its values.
 #[derive(Default)]
 struct Signs {
-    /// The dump says that the account was absent.
+    /// A mark says that the account was absent, and no earlier step of the block destroyed it.
     born: bool,
-    /// The source's dialect takes its rows for a new account. A value known before overrules them.
+    /// The source's dialect guesses that the account is new. A nonzero value at the start of the
+    /// block overrules the guess.
     seems_born: bool,
+    /// Some step destroyed the account, according to a mark or to the dialect.
     wiped: bool,
+    /// The transaction of the latest destruction mark, if known.
     wiped_by: Option<u32>,
-    /// From the first mark that bears on it: whether slots never shown were always zero.
+    /// Set by the block's first mark that establishes zeroed storage. It is `true` for a creation,
+    /// which shows that unseen slots were zero before the block as well.
     blank: Option<bool>,
+    /// The op that the input states for this block, and the row that states it.
     given_op: Option<(Op, RowOrigin)>,
-    /// For each field, the value before of its latest row.
+    /// For each field, the value before that its latest row in this block gave.
     last_from: [Option<Word>; 3],
 }
 
+/// The state of one account as it is folded through its blocks.
 struct AccountRun {
+    /// The account's record as of the last finished block.
     record: AccountRecord,
+    /// The balance, nonce and code, indexed by `Field`.
     cells: [Cell; 3],
+    /// The index in `Marks::all` of the first mark not yet applied.
     next_mark: usize,
 }
 
 impl Fold<'_, '_> {
-    /// Gives the new record, and whether the history grew.
+    /// Folds the account through all its blocks, starting from its stored `record`. Returns the new
+    /// record, and whether any entry was added to its history.
     pub(super) fn fold_account(&mut self, record: AccountRecord) -> Result<(AccountRecord, bool)> {
         let changes_before = self.tally.changes;
         let mut run =
@@ -47,6 +76,7 @@ impl Fold<'_, '_> {
         let mut next_activity = 0;
         self.entries.start((self.order == PutMode::Append).then_some(false));
         loop {
+            // The next block is the earliest one with a row, a mark or slot activity.
             let activity = self.activity.blocks.get(next_activity).copied();
             let mut moment = self.next_moment(&run);
             let Some(block) = moment
@@ -57,6 +87,7 @@ impl Fold<'_, '_> {
             else {
                 break;
             };
+            // A base state gives every field, even those that later blocks do not track.
             let tracked =
                 if self.rules.base_block == Some(block) { Fields::ALL } else { self.rules.tracked };
             let mut signs = Signs::default();
@@ -73,12 +104,15 @@ impl Fold<'_, '_> {
         Ok((run.record, self.tally.changes > changes_before))
     }
 
+    /// The moment of the account's next row or mark, whichever is earlier.
     #[inline]
     fn next_moment(&self, run: &AccountRun) -> Option<BlockStep> {
         let row = self.rows.peek_of(RowClass::Account, &self.address).map(|row| row.at.moment);
         row.into_iter().chain(self.marks.all.get(run.next_mark).map(|mark| mark.moment)).min()
     }
 
+    /// Applies the account's marks and rows at `moment` to its cells, and notes in `signs` what the
+    /// end of the block needs to know about them.
     #[inline]
     fn fold_step(
         &mut self,
@@ -89,10 +123,12 @@ impl Fold<'_, '_> {
     ) -> Result<()> {
         let (mut wipe, mut own_mark) = (false, None);
         let (first_mark, mut evidence) = (run.next_mark, Evidence::default());
+        // First the marks. They are only noted here, since their effect depends on the rows.
         while let Some(mark) =
             self.marks.all.get(run.next_mark).filter(|mark| mark.moment == moment)
         {
             let born = mark.kind == RowKind::Created;
+            // A creation that follows a destruction says nothing about the start of the block.
             signs.born |= born && !signs.wiped;
             wipe |= mark.kind == RowKind::Destroyed;
             own_mark =
@@ -102,6 +138,7 @@ impl Fold<'_, '_> {
             }
             run.next_mark += 1;
         }
+        // Then the rows, of which each field has at most one at a step.
         let mut shifts: [NonZeroBeforeAfter; 3] = [None; 3];
         while let Some(row) = self
             .rows
@@ -111,6 +148,8 @@ impl Fold<'_, '_> {
             match (row.kind, row.kind.field()) {
                 (_, Some(field)) => {
                     let cell = &mut run.cells[field as usize];
+                    // If this row does not start where the field's previous row in the block ended,
+                    // the dialect may recognise a broken dump.
                     let earlier = std::mem::replace(&mut signs.last_from[field as usize], row.from);
                     if let Some(earlier) = earlier.filter(|_| row.from != cell.value) {
                         self.check_return(row, cell, &earlier)?;
@@ -125,6 +164,7 @@ impl Fold<'_, '_> {
             }
             self.rows.advance()?;
         }
+        // A destruction zeroes each tracked field, unless a row of the same step gave its value.
         if wipe {
             signs.wiped_by = self.marks.transaction_at(moment);
             for field in Field::SCALAR
@@ -134,6 +174,8 @@ impl Fold<'_, '_> {
                 run.cells[field as usize].write(None, &Word::ZERO, signs.wiped_by);
             }
         }
+        // Some sources only imply a creation or a destruction, by rows in which the nonce starts
+        // from zero. As above, a creation counts only if no destruction came before it.
         if matches!(shifts[Field::Nonce as usize], Some((false, _))) {
             let guess = self.dialect.guess(StepSummary::new(shifts, own_mark, tracked));
             wipe |= guess == Some(Guess::Destroyed);
@@ -143,6 +185,8 @@ impl Fold<'_, '_> {
         self.weigh_step(&evidence, first_mark..run.next_mark, &run.cells, moment)
     }
 
+    /// Fails if the dialect refuses `row`, whose value before is not the one in `cell`. `earlier`
+    /// is the value before of the field's previous row in this block.
     #[cold]
     fn check_return(&self, row: &Row, cell: &Cell, earlier: &Word) -> Result<()> {
         let refusal = row
@@ -155,6 +199,9 @@ impl Fold<'_, '_> {
         Err(Error::input((self.rows.describe)(row.at.source), cause))
     }
 
+    /// Finishes a block whose steps have all been applied: decides the op, updates the record, and
+    /// emits an event if the block recorded anything. `slots` is the block's slot activity, which
+    /// is `None` if no slot had an event.
     #[inline]
     fn end_account_block(
         &mut self,
@@ -167,12 +214,16 @@ impl Fold<'_, '_> {
         let AccountRun { record, cells, .. } = run;
         let (stored, had_blank) = (record.state, record.blank.is_some());
         let activity = slots.unwrap_or_default();
+        // 1. Work out the state at the start of the block. It can differ from `stored`, because the
+        //    block's values before may have revealed unknown values or contradicted known ones.
         let live_before = stored.live_slots.saturating_add_signed(activity.shown.into());
         let start = |cells: &[Cell; 3]| {
             State { fields: cells.each_ref().map(|cell| cell.start), live_slots: live_before }
                 .masked(tracked)
         };
 
+        // Accept the dialect's guess of a creation, unless the account is known to have existed.
+        // The fields that were unknown at the start of the block were then zero.
         let (mut born, mut blank) = (signs.born, signs.blank);
         if signs.seems_born && start(cells).exists() != Some(true) {
             (born, blank) = (true, Some(true));
@@ -181,21 +232,33 @@ impl Fold<'_, '_> {
                 .filter(|field| tracked.contains(*field))
                 .for_each(|field| cells[field as usize].learn_zero_start());
         }
+        // 2. Work out the state at the end of the block.
         record.state = State {
             fields: cells.each_ref().map(|cell| cell.value),
             live_slots: stored.live_slots.saturating_add_signed(activity.gained.into()),
         };
+        // If the account's unseen slots were unknown so far, a creation or a destruction in this
+        // block shows them to be zero. Only the first such block is recorded.
         let knew_storage = self.rules.has_base || had_blank || !tracked.contains(Field::Storage);
         if !knew_storage {
             record.blank = blank.map(|always| ZeroedStorage { block, always });
         }
 
-        // A creation or destruction speaks for the untracked fields, too.
+        // 3. Decide whether the account existed before the block, and whether it does after. Where
+        //    the values leave that unknown, a creation means that it was absent before, and a
+        //    destruction that it is absent after. Those apply to the untracked fields too.
         let before = start(cells).exists().or(born.then_some(false));
         let after = record.state.masked(tracked).exists().or(signs.wiped.then_some(false));
+        // 4. Decide whether it changed. A destruction may have wiped slots that the index never
+        //    saw, so it counts as a change even if no known value differs, unless the account was
+        //    absent anyway.
         let wiped_unknown_slots = signs.wiped && !knew_storage && before != Some(false);
         let changed = activity.changed || wiped_unknown_slots || cells.iter().any(Cell::changed);
+        // 5. Choose the op. If it is still unknown whether the account existed, a destruction is
+        //    taken to mean that it did.
         let mut op = changed.then(|| Op::between(before.or(signs.wiped.then_some(true)), after));
+        // An op that the input states wins, since the input may know more than its values show. But
+        // with a base state and all fields tracked, the values are complete and must agree.
         if let Some((given, source)) = signs.given_op {
             if self.rules.has_base && tracked == Fields::ALL && op != Some(given) {
                 let shown = op.map_or("no change".into(), |op| op.to_string());
@@ -207,6 +270,8 @@ impl Fold<'_, '_> {
             op = Some(given);
         }
 
+        // 6. Apply the rule for doubts that needs the whole block, and remember a deletion in case
+        //    a later block shows that the contract still lives.
         self.weigh_storage(&activity, cells)?;
         if op == Some(Op::Delete) {
             let has_gap = |field: &Field| cells[*field as usize].mismatch.is_some();
@@ -216,6 +281,9 @@ impl Fold<'_, '_> {
                 Field::SCALAR.into_iter().filter(has_gap).collect(),
             );
         }
+        // A base state may list an account with nothing in it. That is no change, but the account
+        // is in the state trie, so it is noted for state roots. An account in doubt, such as one
+        // with a constructor, is not known to be empty.
         let is_listed = cells.iter().any(|cell| cell.touched) && !signs.wiped;
         if self.rules.base_block == Some(block)
             && is_listed
@@ -227,6 +295,9 @@ impl Fold<'_, '_> {
             self.tally.totals.empty_accounts += 1;
         }
 
+        // 7. Emit an event if there is anything for an unwind to undo: a change, a doubt that was
+        //    raised or settled, zeroed storage, an initial value or a gap. An event of a slot needs
+        //    one too, because change lists and rollbacks reach slots through their account.
         let moves_doubts = !self.open_doubts.is_empty() && self.record_doubts();
         if op.is_some()
             || moves_doubts
@@ -234,7 +305,10 @@ impl Fold<'_, '_> {
             || record.blank.is_some() != had_blank
             || cells.iter().any(Cell::is_news)
         {
+            // A slot that turns out to have been live shows that the account existed earlier.
             let showed_storage = !self.rules.has_base && stored.live_slots == 0 && live_before > 0;
+            // The event names the last transaction that changed a field or a slot, or that wiped
+            // unknown slots. `record_account` fills in the gaps and `replaced_code`.
             let others = [activity.changed_by, signs.wiped_by.filter(|_| wiped_unknown_slots)];
             let before = AccountBefore {
                 op,
@@ -250,6 +324,8 @@ impl Fold<'_, '_> {
         self.drain_if_full()
     }
 
+    /// Emits the account's event for `block`, together with its initial values, gaps, references to
+    /// code and history entry.
     #[inline]
     fn record_account(
         &mut self,
@@ -271,6 +347,9 @@ impl Fold<'_, '_> {
             }
         }
 
+        // Count the new references to code: one for each side of a gap, one for code that was just
+        // learned, and one for code that the block set. Replaced code needs none, since the
+        // account's reference to it passes to this event.
         let code = &run.cells[CODE];
         let learned = code.start.filter(|_| code.learned);
         before.replaced_code = code.value != before.state.fields[CODE].or(learned);

@@ -1,4 +1,18 @@
-//! What puts an account in doubt, and what settles it again. `docs/meaning.md` has the rules.
+//! The rules that put an account's values in doubt, and that settle those doubts.
+//!
+//! A gap covers only the value that was contradicted. But some rows imply that other values are
+//! wrong too. If an account without code writes storage, for example, the tracer must have left out
+//! its code. The fold then raises a doubt, and the values are reported as uncertain until a row
+//! shows them again. `docs/meaning.md` lists the causes as a user sees them.
+//!
+//! `account.rs` calls in at three points:
+//!
+//! 1. `weigh_step`, after each step. It settles the doubts about fields that the step showed, and
+//!    raises those that follow from the step's mismatches and marks.
+//! 2. `weigh_storage`, at the end of each block. It looks for storage writes without code.
+//! 3. `record_doubts`, after that. It writes the doubts that the block raised or settled.
+//!
+//! `evidence.rs` gathers the facts that these rules use, and `open_doubts.rs` keeps their results.
 
 mod evidence;
 
@@ -20,7 +34,8 @@ const NONCE: usize = Field::Nonce as usize;
 const CODE: usize = Field::Code as usize;
 
 impl Fold<'_, '_> {
-    /// Weighs a step whose rows `cells` have taken, with its marks, `self.marks.all[marks]`.
+    /// Raises and settles doubts for one step, whose rows have already been applied to `cells`.
+    /// `marks` is the range of the step's marks in `self.marks.all`.
     #[inline]
     pub(super) fn weigh_step(
         &mut self,
@@ -30,17 +45,20 @@ impl Fold<'_, '_> {
         moment: BlockStep,
     ) -> Result<()> {
         let has_code = self.rules.tracked.contains(Field::Code);
-        // A constructor writes storage, and may leave no code behind.
+        // A creation counts even if it changes no code, because a constructor can write storage and
+        // leave no code behind.
         let is_creation = evidence.nonce_was_zero && (evidence.looks_new || !has_code);
         if evidence.changes_code || is_creation {
             self.past.last_turn = Some(moment);
         }
+        // An ordinary step has nothing to raise or settle.
         if !evidence.is_odd && marks.is_empty() && self.open_doubts.is_empty() {
             return Ok(());
         }
         self.weigh_odd_step(evidence, marks, cells, moment)
     }
 
+    /// The slow path of `weigh_step`, for a step with suspicious rows, marks or open doubts.
     fn weigh_odd_step(
         &mut self,
         evidence: &Evidence,
@@ -49,8 +67,10 @@ impl Fold<'_, '_> {
         moment: BlockStep,
     ) -> Result<()> {
         let block = moment.block;
+        // A field that the step shows is known again.
         for field in evidence.shown.iter() {
-            // The transaction that shows a vault's balance pays it an unseen fee as well.
+            // The exception is a fee vault's traced balance, because the transaction that shows it
+            // also pays the vault a fee that the trace omits.
             if self.open_doubts.cause(field) != Some(Cause::FeeVault)
                 || evidence.shown_whole.contains(field)
             {
@@ -60,7 +80,13 @@ impl Fold<'_, '_> {
         let is_deployed =
             self.marks.all[marks.clone()].iter().any(|mark| mark.kind == RowKind::Deployed);
         if evidence.learned_zero.contains(Field::Code) && self.wrote_storage_before(moment)? {
-            // It had code then, so these values did not hold from the start.
+            // This is the first row for the code, and says that it was empty. That would be taken
+            // to hold from the start of the index, but the account wrote storage earlier and so had
+            // code then. The earlier blocks therefore get a doubt, which ends here.
+            //
+            // If the nonce was zero as well, a contract was destroyed unseen and is being created
+            // again. That also puts the other fields that were learned as zero, and the slots, in
+            // doubt.
             let is_remade = evidence.nonce_was_zero;
             for field in evidence.learned_zero.iter().filter(|it| is_remade || *it == Field::Code) {
                 self.raise(field, Cause::StorageWithoutCode, self.rules.oldest, block);
@@ -79,6 +105,11 @@ impl Fold<'_, '_> {
         Ok(())
     }
 
+    /// Raises the doubts that follow from a step's mismatches, beyond the gaps themselves.
+    /// `is_deployed` says whether the step has a `Deployed` mark.
+    ///
+    /// There are three cases: a known contract has gone, an unknown contract has appeared, or a
+    /// deleted contract shows signs of life.
     fn weigh_contradictions(
         &mut self,
         evidence: &Evidence,
@@ -87,6 +118,8 @@ impl Fold<'_, '_> {
         block: u32,
     ) -> Result<()> {
         let [balance, nonce, code] = &evidence.contradicted;
+        // Case 1: the code of a known contract is different, or the nonce is back at zero. The
+        // input has left out a destruction, which also wiped the storage.
         let lost_code = match code {
             Some(code) => self.is_contract(evidence.knew_contract, &code.known)?,
             None => false,
@@ -99,7 +132,8 @@ impl Fold<'_, '_> {
             _ => None,
         };
         if let Some((field, mismatch)) = lost {
-            // A new contract's empty balance was taken for a guess, but the old one is gone.
+            // The reader of a spliced export drops a new contract's zero balance, since it may be a
+            // guess. The cell then still has the balance of the old contract, which is gone.
             if evidence.is_spliced
                 && is_deployed
                 && !evidence.shown.contains(Field::Balance)
@@ -109,8 +143,9 @@ impl Fold<'_, '_> {
                 let since = self.reach(self.address.into(), field, cell, mismatch, block)?;
                 self.raise(Field::Balance, Cause::Remade, since, block);
             }
-            // A deployment makes a gap of each live slot, and the others were zero all along,
-            // unless it is itself the first word on them.
+            // A deployment needs no storage doubt: it makes a gap of each live slot, and the other
+            // slots were zero all along. But that holds only if they were known to be zero before
+            // this block.
             if !is_deployed || !self.past.knows_storage {
                 let since = match self.past.knows_storage {
                     true => self.reach(
@@ -126,10 +161,13 @@ impl Fold<'_, '_> {
             }
             return Ok(());
         }
+        // Case 2: the step finds a contract's code where the index knew of no contract.
         if let Some(code) = code.filter(|_| evidence.finds_contract) {
             let since = self.reach(self.address.into(), Field::Code, &cells[CODE], &code, block)?;
             return self.doubt_all_but(evidence.shown, since, cells, block);
         }
+        // Case 3: an account with no nonce and no code turns out to have a nonce, or a balance
+        // where it had none. If it was a contract that was deleted, the deletion may be false.
         let held_before = |place: usize| match evidence.contradicted[place] {
             Some(mismatch) => Some(mismatch.known),
             None => cells[place].value,
@@ -137,14 +175,15 @@ impl Fold<'_, '_> {
         let was_zero = |field: Field| {
             !self.rules.tracked.contains(field) || held_before(field as usize) == Some(Word::ZERO)
         };
-        // Code that is shown to be none says that it is dead indeed.
+        // If the step shows the code too, then it is no contract's, and the deletion was real.
         let is_back = nonce.is_some() || balance.is_some_and(|gap| gap.known.is_zero());
         if is_back
             && !evidence.shown.contains(Field::Code)
             && was_zero(Field::Nonce)
             && was_zero(Field::Code)
         {
-            // Pruning may have taken the deletion. A balance alone is then likelier a withdrawal.
+            // The deletion may have been pruned. That is assumed only for a nonce, because an
+            // unexplained balance alone is more likely to be a withdrawal.
             let forgotten = (self.rules.is_pruned && nonce.is_some()).then_some(self.rules.oldest);
             if let Some(since) = self.last_deletion(block)?.or(forgotten) {
                 self.doubt_all_but(evidence.shown, since, cells, block)?;
@@ -153,17 +192,22 @@ impl Fold<'_, '_> {
         Ok(())
     }
 
+    /// Raises or settles the doubts that one mark calls for.
     fn weigh_mark(&mut self, mark: Mark, evidence: &Evidence, cells: &[Cell; 3]) -> Result<()> {
         let (block, chain) = (mark.moment.block, self.rules.chain);
-        // A later value before would otherwise be taken to have held from the start.
+        // A doubt about an unknown value reaches back to the start of the index. Otherwise a later
+        // value before would be taken to have held, with certainty, from the start.
         let since = |cell: &Cell| if cell.value.is_some() { block } else { self.rules.oldest };
         let is_spliced = mark.provenance == Provenance::Spliced;
         match mark.kind {
             RowKind::Destroyed => {
                 (self.past.last_turn, self.past.last_wipe) = (Some(mark.moment), Some(block));
+                // After a destruction all is known to be zero. An export ends its doubts itself.
                 if mark.provenance != Provenance::Exported {
                     Field::ALL.into_iter().for_each(|field| self.settle(field, block, is_spliced));
                 }
+                // Since EIP-6780 an existing contract cannot be destroyed, so the tracer is
+                // probably wrong.
                 if mark.provenance == Provenance::Traced
                     && evidence.finds_contract
                     && u64::from(block) >= chain.lasting_contracts_from
@@ -173,8 +217,10 @@ impl Fold<'_, '_> {
                     }
                 }
             }
+            // After either of these two marks, no slot holds an old value.
             RowKind::Deployed => self.settle(Field::Storage, block, is_spliced),
             RowKind::StorageZeroed if is_spliced => self.settle(Field::Storage, block, true),
+            // An EIP-7702 delegation may have been set or cleared, which a contract cannot do.
             RowKind::UnexplainedNonce if u64::from(block) >= chain.delegations_from => {
                 let (since, code) = (since(&cells[CODE]), cells[CODE].value.unwrap_or_default());
                 if !self.is_contract(self.past.is_contract, &code)? {
@@ -189,7 +235,8 @@ impl Fold<'_, '_> {
                 .for_each(|field| self.open_doubts.raise(field, Cause::Constructor, block, block)),
             RowKind::DoubtBegins => {
                 let (field, cause, mut first) = mark.restated()?;
-                // The export's index may have raised these for want of what the older blocks show.
+                // The exporting index may have raised these two, or dated them back to its start,
+                // only because it lacked the older blocks. Decide again with what those show.
                 if is_spliced && matches!(cause, Cause::NonceStep | Cause::FeeVault) {
                     let cell = &cells[if cause == Cause::NonceStep { CODE } else { BALANCE }];
                     first = if first < block { since(cell) } else { first };
@@ -206,13 +253,19 @@ impl Fold<'_, '_> {
         Ok(())
     }
 
-    /// Only code can write storage, so a tracer that shows such a write hides some.
+    /// Raises doubts if a tracer showed a storage write in a block that leaves the account without
+    /// code. Only code can write storage, so the tracer has left out some code.
+    ///
+    /// If code is not tracked, a nonce of zero stands in for having no code.
     #[inline]
     pub(super) fn weigh_storage(&mut self, slots: &BlockActivity, cells: &[Cell; 3]) -> Result<()> {
         let has_code = self.rules.tracked.contains(Field::Code);
         let field = if has_code { Field::Code } else { Field::Nonce };
         let Some((_, step)) = slots.traced.steps() else { return Ok(()) };
         let (block, cell) = (slots.block, &cells[field as usize]);
+        // All is well unless the account is known to have no code. The write is also explained if a
+        // contract was created or destroyed at or after it. A spliced export that has shown the
+        // field has been through this check in its own index.
         if cell.value != Some(Word::ZERO)
             || !self.rules.tracked.contains(field)
             || self.past.spliced.contains(field)
@@ -220,33 +273,42 @@ impl Fold<'_, '_> {
         {
             return Ok(());
         }
+        // The field is in doubt already, or was earlier in this block. Keep that doubt open.
         if self.open_doubts.cause(field).is_some() {
             self.raise(field, Cause::StorageWithoutCode, block, block);
             return Ok(());
         }
-        // No delegation leaves the nonce at zero.
+        // What was left out is either an EIP-7702 delegation, which affects only the code, or a
+        // whole contract. A delegation raises the nonce, so a zero nonce means a contract.
         let is_gone = cells[NONCE].value.is_none_or(|nonce| nonce.is_zero());
         let deletion = if is_gone { self.last_deletion(block)? } else { None };
+        // Without code to go by, only a known deletion is evidence enough.
         if !has_code {
             return deletion
                 .map_or(Ok(()), |since| self.doubt_all_but(Fields::NONE, since, cells, block));
         }
         let emptied = self.last_event(field, cell, block)?;
-        // A deletion is no `D` if the account was paid again at once, and may have been pruned.
+        // A contract that seemed to be destroyed is still alive. The history need not have a `D`
+        // for that: the account may have been paid again in the same block, which makes a `U`, or
+        // the entry may have been pruned.
         if deletion.is_some() || is_gone && (emptied.is_some() || self.rules.is_pruned) {
             let since = deletion.max(emptied).unwrap_or(0).max(self.rules.oldest);
             return self.doubt_all_but(Fields::NONE, since, cells, block);
         }
         let since = emptied.unwrap_or(0).max(self.rules.first_in_doubt).min(block);
-        // A contract that came and seemed to go within one block left no change behind.
+        // No destruction is on record, but a contract that was created and seemed to be destroyed
+        // within one block leaves no change behind.
         if cells[NONCE].value == Some(Word::ZERO) {
             return self.doubt_all_but(Fields::NONE, since, cells, block);
         }
+        // The nonce allows a delegation, so only the code is in doubt.
         self.raise(field, Cause::StorageWithoutCode, since, block);
         Ok(())
     }
 
-    /// A contract lives that was taken to be gone, or never made, from block `since` on.
+    /// Handles a contract that is alive, though the index has taken it for absent from block
+    /// `since` on. It raises a doubt for every field except those in `shown`, and those that rows
+    /// have shown after `since`.
     fn doubt_all_but(
         &mut self,
         shown: Fields,
@@ -256,8 +318,10 @@ impl Fold<'_, '_> {
     ) -> Result<()> {
         for field in Fields::ALL.without(shown).iter() {
             let is_shown_since = match cells.get(field as usize) {
+                // A zero in the current block may come from the false destruction itself.
                 Some(cell) if cell.touched => since < block && cell.value != Some(Word::ZERO),
                 Some(cell) => self.last_event(field, cell, block)? > Some(since),
+                // Storage has no cell, and is always put in doubt.
                 None => false,
             };
             if !is_shown_since {
@@ -267,12 +331,14 @@ impl Fold<'_, '_> {
         Ok(())
     }
 
+    /// Raises a doubt, unless the field is untracked and so is unknown anyway.
     fn raise(&mut self, field: Field, cause: Cause, since: u32, block: u32) {
         if self.rules.tracked.contains(field) {
             self.open_doubts.raise(field, cause, since, block);
         }
     }
 
+    /// Settles the doubts about `field`. A spliced row leaves those that its export lists.
     fn settle(&mut self, field: Field, block: u32, is_spliced: bool) {
         match is_spliced {
             true => self.open_doubts.settle_unlisted(field, block),
@@ -280,6 +346,8 @@ impl Fold<'_, '_> {
         }
     }
 
+    /// Whether a tracer showed a storage write before `moment`, or the index has slots of the
+    /// account from before these rows.
     fn wrote_storage_before(&mut self, moment: BlockStep) -> Result<bool> {
         let first_write = self.activity.blocks.iter().find_map(|slots| {
             slots.traced.steps().map(|(step, _)| BlockStep { block: slots.block, step })
@@ -287,7 +355,8 @@ impl Fold<'_, '_> {
         Ok(first_write.is_some_and(|first| first < moment) || self.stored_slots()?.is_some())
     }
 
-    /// `told` is what rows have said of `code`, if any have.
+    /// Whether the code with the hash `code` is a contract's, as opposed to empty or a delegation.
+    /// `told` is the answer if a row has given it. Otherwise the stored code is read.
     fn is_contract(&mut self, told: Option<bool>, code: &Word) -> Result<bool> {
         Ok(match told {
             _ if code.is_zero() => false,
@@ -296,11 +365,13 @@ impl Fold<'_, '_> {
         })
     }
 
-    /// The latest block that deleted the account, if it may have been a contract then.
+    /// Returns the latest block that deleted the account, if it may have been a contract then. A
+    /// destruction earlier in the current `block` counts too.
     fn last_deletion(&mut self, block: u32) -> Result<Option<u32>> {
         if self.past.last_wipe == Some(block) {
             return Ok(Some(block));
         }
+        // These rows have had no deletion, so look in the stored history.
         if self.past.deletion.is_none() {
             let seek = Seek::back(self.address, u64::MAX).op(Op::Delete);
             if let Some(deleted) = self.old.nearest_entry(seek)?.map(entry::block) {
@@ -312,7 +383,7 @@ impl Fold<'_, '_> {
         Ok(deletion.map(|(deleted, _)| deleted.max(self.rules.oldest)))
     }
 
-    /// Writes the doubts that the block raised or settled, and says whether there were any.
+    /// Writes the doubts that the block raised or settled, and returns whether there were any.
     #[inline]
     pub(super) fn record_doubts(&mut self) -> bool {
         let mut is_changed = false;

@@ -1,4 +1,8 @@
-//! New history entries on their way to `history`.
+//! Collects an account's new history entries, and turns them into effects.
+//!
+//! Every entry goes to `history`. Creations and deletions are also copied to `lifecycle`, so that a
+//! seek for one need not scan the updates. The first entry of a history is not copied, because such
+//! a seek looks at it anyway.
 
 use super::Fold;
 use crate::kv::PutMode;
@@ -10,10 +14,11 @@ use crate::{Op, Result};
 /// A history is written in pieces of this many entries, so that it need not fit in memory.
 const PIECE: usize = 4096;
 
+/// The entries of the current address that are not yet among the effects.
 #[derive(Default)]
 pub(super) struct NewEntries {
     pub pending: Vec<Entry>,
-    /// Whether the key is in `history`, where that is known.
+    /// Whether the address has entries in `history` already, or `None` if that was not looked up.
     pub key_exists: Option<bool>,
 }
 
@@ -32,11 +37,14 @@ impl Fold<'_, '_> {
         if self.entries.pending.len() >= PIECE { self.write_entries() } else { Ok(()) }
     }
 
+    /// Moves the pending entries to the effects.
     pub(super) fn write_entries(&mut self) -> Result<()> {
         let key = self.address.as_slice();
         let NewEntries { pending, key_exists } = &mut self.entries;
         let Some(first) = pending.first() else { return Ok(()) };
         let is_rare = |entry: &&Entry| entry::is_lifecycle(entry);
+        // This matters only if the first entry is a creation or a deletion, so the lookup is
+        // skipped for an update.
         let begins_history = match *key_exists {
             Some(exists) => !exists,
             None => is_rare(&first) && self.old.stored(HISTORY, key)?.is_none(),

@@ -1,4 +1,12 @@
-//! Recording gaps, and finding how far back each reaches.
+//! Records gaps, and finds how far back each one reaches.
+//!
+//! Say that a balance last changed to 2 in block 3, and a row of block 8 gives 5 as its value
+//! before. The input has left out a change, which may lie anywhere in between. So the gap is stored
+//! at block 8, and makes blocks 3 to 7 uncertain. Block 3 is included because the missing change
+//! may have followed the recorded one in that same block.
+//!
+//! The work is in finding block 3. The cell knows it if it was among this fold's rows. Otherwise it
+//! is looked up in the stored history.
 
 use super::Fold;
 use super::cell::{Cell, Mismatch};
@@ -9,7 +17,8 @@ use crate::write::effects::Action;
 use crate::{Field, Gap, Result, Seek, Subject};
 
 impl Fold<'_, '_> {
-    /// `known_since` bounds the doubt where the cell has had no event at all.
+    /// Stores the cell's mismatch, if it has one, as a gap at `block`. The gap reaches back no
+    /// further than `known_since`, which matters for a value that has never had an event.
     #[cold]
     pub(super) fn record_gap(
         &mut self,
@@ -42,7 +51,8 @@ impl Fold<'_, '_> {
         Ok(())
     }
 
-    /// The first block that `mismatch` puts in doubt.
+    /// Returns the first block that `mismatch`, found in `block`, makes uncertain. That is the
+    /// block of the value's previous change or gap, or the start of the index if it has had none.
     pub(super) fn reach(
         &mut self,
         subject: Subject,
@@ -61,7 +71,8 @@ impl Fold<'_, '_> {
         })
     }
 
-    /// The block of the latest change or gap in one of the account's fields, up to `block`.
+    /// Returns the block of the latest change or gap in one of the account's fields, counting the
+    /// current `block` too.
     pub(super) fn last_event(
         &mut self,
         field: Field,
@@ -77,7 +88,8 @@ impl Fold<'_, '_> {
         }
     }
 
-    /// The block of the field's latest change or gap before these rows.
+    /// Returns the block of the field's latest change or gap in the index as it was before these
+    /// rows. `value` is the field's value at the head of that index.
     fn last_stored_event(
         &mut self,
         subject: Subject,
@@ -95,12 +107,15 @@ impl Fold<'_, '_> {
             _ => None,
         };
         let mut next = self.old.nearest_entry(Seek::back(subject, u64::MAX))?.map(entry::block);
+        // A slot has a history of its own, so its newest entry is its last change.
         if field == Field::Storage {
             return Ok(next.max(last_gap));
         }
-        // Each walk ends at the previous gap, so all of them together pass a history once.
+        // An account's history does not say which field changed. So walk back through it until a
+        // block before which the field had another value. Each walk ends at the previous gap, so
+        // all the walks for a field together pass over its history only once.
         let record = self.old.account_record(subject.address)?;
-        // A value that only these rows have shown has not changed before them.
+        // If only these rows have shown the field, it has no stored change.
         if record.state.fields[field as usize].is_none() {
             return Ok(None);
         }

@@ -1,4 +1,8 @@
-//! The marks of one address: creations and destructions, which bear on all its slots, and doubts.
+//! Holds the marks of one address: creations, destructions, and marks that raise or settle doubts.
+//!
+//! Marks sort ahead of the address's other rows, and are read into memory because they are needed
+//! many times. Each slot is checked against the clearing marks, and the account's fold then goes
+//! through all of them in order.
 
 use alloy_primitives::Address;
 
@@ -14,11 +18,13 @@ pub(super) struct Mark {
     pub kind: RowKind,
     pub provenance: Provenance,
     pub transaction: Option<u32>,
+    /// The row's value. Only the marks of an export's doubts have one.
     value: u64,
 }
 
 impl Mark {
-    /// The field, cause and first block that `RowWriter::restate` packed.
+    /// Unpacks the field, the cause and the first block in doubt, as `RowWriter::restate` packed
+    /// them. In a `DoubtEnds` mark only the field is meaningful.
     pub fn restated(&self) -> Result<(Field, Cause, u32)> {
         let [.., cause, field] = self.value.to_be_bytes().map(usize::from);
         let found = Field::ALL.get(field).zip(Cause::ALL.get(cause));
@@ -29,14 +35,18 @@ impl Mark {
 
 #[derive(Default)]
 pub(super) struct Marks {
+    /// Every mark of the address, ordered by moment.
     pub all: Vec<Mark>,
-    /// Those after which no slot holds its old value.
+    /// The marks after which no slot holds its old value, in the same order.
     pub clearing: Vec<(BlockStep, RowKind)>,
-    /// From when slots never shown are zero, and whether they always were.
+    /// The moment from which slots that were never shown are known to be zero, and whether they
+    /// were zero before it too.
     blank: Option<(BlockStep, bool)>,
 }
 
 impl Marks {
+    /// Consumes the marks of `address` from `rows`, in place of the previous address's. `stored` is
+    /// the zeroed storage in the account's record, which takes precedence over any mark.
     pub fn read(
         &mut self,
         rows: &mut SortedRows<'_>,
@@ -50,7 +60,9 @@ impl Marks {
             let (moment, kind, provenance) = (row.at.moment, row.kind, row.at.source.provenance());
             let (transaction, value) = (row.at.transaction(), encoding::u64_of(&row.to));
             self.all.push(Mark { moment, kind, provenance, transaction, value });
-            // An export tells a wipe of slots that it never knew by leaving them blank.
+            // Where an exporting index saw a wipe of slots that it never knew, the export has only
+            // `StorageZeroed`. If it is spliced, this index may know those slots, and must clear
+            // them.
             if matches!(kind, RowKind::Deployed | RowKind::CreatedOrDestroyed | RowKind::Destroyed)
                 || (kind, provenance) == (RowKind::StorageZeroed, Provenance::Spliced)
             {
@@ -69,12 +81,13 @@ impl Marks {
         self.all.get(self.all.partition_point(|mark| mark.moment < moment))?.transaction
     }
 
-    /// The first clearing mark after `moment`.
+    /// The first clearing mark after `moment`, or the very first if `moment` is `None`.
     #[inline]
     pub fn next_clearing(&self, moment: Option<BlockStep>) -> Option<(BlockStep, RowKind)> {
         self.clearing.get(self.clearing.partition_point(|(at, _)| Some(*at) <= moment)).copied()
     }
 
+    /// Whether the account was destroyed at an earlier step of the same block.
     #[inline]
     pub fn wiped_earlier_in_block(&self, moment: BlockStep) -> bool {
         let earlier =
@@ -84,7 +97,8 @@ impl Marks {
             .any(|(_, kind)| *kind == RowKind::Destroyed)
     }
 
-    /// What shows a slot never seen to be zero just before `moment`.
+    /// The account's zeroed storage, if it applies just before `moment`. A creation applies to its
+    /// own step too, since the account was absent before that step.
     #[inline]
     pub fn blank_before(&self, moment: BlockStep) -> Option<ZeroedStorage> {
         let (since, always) = self.blank?;

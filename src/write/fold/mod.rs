@@ -1,7 +1,51 @@
-//! Turns sorted rows into net changes, one address at a time.
+//! The fold: turns sorted rows into net changes, gaps and doubts.
 //!
-//! For each address it reads the marks, then folds each slot through all its blocks, and then
-//! the account. So it holds one slot at a time, however many a contract has.
+//! Rows say what was written, possibly many times in one block. The index stores what differs
+//! between the end of one block and the end of the next. The fold gets from one to the other by
+//! replaying an address's rows on top of its stored state, and comparing at the end of each block.
+//! It only reads the index, and returns its writes as `Effects`.
+//!
+//! # The three passes over an address
+//!
+//! ```text
+//!              block 5     block 7     block 9
+//!  1. marks                            destroyed    read into memory
+//!  2. slot A   0 → 1                   (1 → 0)      each slot through all its blocks,
+//!     slot B               0 → 8       (8 → 0)      including what the marks clear
+//!                │           │           │
+//!                ▼           ▼           ▼          summed up by block, as slot activity
+//!  3. account  nonce 0 → 1             (nonce → 0)  fields, marks and slot activity
+//!     op       C           U           D
+//! ```
+//!
+//! The marks come first, because a destruction clears slots that no row mentions. The slots come
+//! before the account, because an account has changed if any slot has, and exists if any slot is
+//! nonzero. Only one slot is in memory at a time, however many a contract has.
+//!
+//! # Files
+//!
+//! - `marks.rs` reads the marks.
+//! - `cell.rs` follows one value through a block, for both of the next two.
+//! - `slots.rs` folds each slot, and sums up the slot activity.
+//! - `account.rs` folds the balance, nonce and code, and decides the account's op.
+//! - `gaps.rs` records gaps, and finds how far back each reaches.
+//! - `doubts.rs` has the rules that raise and settle doubts, and `open_doubts.rs` their state.
+//! - `entries.rs` writes the account's history.
+//!
+//! # Terms
+//!
+//! These add to the terms of the parent module.
+//!
+//! - **Cell**: the state of one field or slot during a block: its value at the start, and now.
+//! - **Shown**: given by a row, whether or not it changed.
+//! - **Live**: of a slot, known to be nonzero.
+//! - **Learned**: unknown until a row of this block gave the value before. A learned value is taken
+//!   to have held from the start of the index, and is stored as the **initial value**.
+//! - **Mismatch**: a value before that differs from the last known value. It is stored as a gap.
+//! - **Clearing mark**: a mark after which no slot holds its old value.
+//! - **Zeroed storage**: the knowledge that an account's slots are zero unless shown otherwise. An
+//!   index without a base state gains it when the account is created or destroyed.
+//! - **Slot activity**: what one block did to all of an account's slots together.
 
 mod account;
 mod cell;
@@ -32,27 +76,30 @@ use crate::{Cursor, Field, Fields, Gap, Result};
 /// What the fold must know about the load as a whole.
 #[derive(Clone, Debug)]
 pub(crate) struct FoldRules {
+    /// Whether the index has a base state, from this load or an earlier one.
     pub has_base: bool,
-    /// The block of a base state among these rows.
+    /// The block of the base state, if it is among these rows.
     pub base_block: Option<u32>,
     pub tracked: Fields,
-    /// No gap reaches back past this block.
+    /// The earliest block that a gap or a doubt can cover.
     pub oldest: u32,
-    /// The same, save that a base state's own block is beyond doubt.
+    /// Like `oldest`, but it excludes the block of a base state, whose values are certain.
     pub first_in_doubt: u32,
     pub is_pruned: bool,
     pub chain: &'static Chain,
 }
 
-/// What the rows came to.
+/// Counts of what a fold produced.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct FoldTotals {
-    /// What they add to those of the index.
+    /// The amounts to add to the index's totals. A decrease is stored wrapped around.
     pub totals: Totals,
+    /// Entries added to the histories of accounts.
     pub changes: u64,
     pub storage_changes: u64,
     pub gaps: u64,
     pub doubts: u64,
+    /// The fields that have any gap.
     pub gap_fields: Fields,
     pub earliest_gap: Option<Gap>,
 }
@@ -70,40 +117,46 @@ impl FoldTotals {
     }
 }
 
+/// When a fold stops, and how often it hands over its effects.
 #[derive(Clone, Copy)]
 pub(crate) struct FoldLimits {
-    /// The fold ends with the address at which this many rows have been read.
+    /// Once this many rows have been read, the fold finishes its current address and returns.
     pub stop_at: u64,
     /// The effects are drained whenever they reach this many bytes, and at the end.
     pub drain_at: usize,
 }
 
-/// Takes the effects so far, and hears how many rows have been read.
+/// Receives the effects so far, and must leave the buffer empty. The second argument is the number
+/// of rows that have been read.
 pub(crate) type Drain<'a> = &'a mut dyn FnMut(&mut Effects, u64) -> Result<()>;
 
+/// The state of a fold. The other files of this module add their methods to it.
 pub(crate) struct Fold<'a, 'r> {
     rows: &'a mut SortedRows<'r>,
-    /// The index before these rows.
+    /// Reads the index as it was before these rows. It never sees the fold's own effects.
     old: Cursor<'a>,
     rules: &'a FoldRules,
     dialect: &'a dyn Dialect,
-    /// Appending is for an index that starts empty.
+    /// `Append` if the index was empty, so that each address follows all stored ones.
     order: PutMode,
     effects: Effects,
     drain: Drain<'a>,
     drain_at: usize,
     tally: FoldTotals,
+    /// The address being folded. The fields below are about it, and are reused for the next one.
     address: Address,
     marks: Marks,
     activity: SlotActivity,
     entries: NewEntries,
-    /// Of the slot in hand, those not yet among the effects.
+    /// The encoded events of the current slot that are not yet in `effects`.
     slot_events: Vec<u8>,
     open_doubts: OpenDoubts,
     past: Past,
 }
 
 impl<'a, 'r> Fold<'a, 'r> {
+    /// Folds whole addresses until the rows run out or `pace` says to stop. A later call can
+    /// continue with the same `rows`.
     pub fn run(
         rows: &'a mut SortedRows<'r>,
         old: Cursor<'a>,
@@ -148,6 +201,7 @@ impl<'a, 'r> Fold<'a, 'r> {
         (self.drain)(&mut self.effects, self.rows.consumed)
     }
 
+    /// Consumes all rows of `self.address`, and updates its record in `account`.
     fn fold_address(&mut self) -> Result<()> {
         let address = self.address;
         let stored = self.old.stored(ACCOUNT, address.as_slice())?;
@@ -160,7 +214,9 @@ impl<'a, 'r> Fold<'a, 'r> {
         self.fold_slots(old.state.live_slots > 0 && self.rules.tracked.contains(Field::Storage))?;
         let (new, has_new_entries) = self.fold_account(old)?;
 
-        // Without a base state, a history alone is reason to list an account.
+        // A record that says no more than a missing one is not stored. Without a base state there
+        // is an exception: an account with a history has a record even if all its values are
+        // unknown, so that listings find it.
         let keeps = new != unseen || !self.rules.has_base && (has_new_entries || stored.is_some());
         if keeps == stored.is_some() && new == old {
             return Ok(());

@@ -1,4 +1,12 @@
-//! The doubts about one address, as blocks raise and settle them.
+//! Keeps the open doubts of the address that is being folded.
+//!
+//! A doubt covers the blocks from `since` up to, but not including, `until`. It is *raised* in the
+//! block that gives the reason for it, and is *open* until a block *settles* it by setting `until`.
+//! The steps of one block may raise and settle a doubt several times, and only the outcome at the
+//! end of the block is written.
+//!
+//! A balance, nonce or code has at most one open doubt. Storage can have several. `doubts.rs`
+//! decides when to raise and settle them.
 
 use alloy_primitives::Address;
 
@@ -7,22 +15,24 @@ use crate::{Cursor, Doubt, Field, Result};
 
 struct Item {
     doubt: Doubt,
-    /// As the table has it, if it does.
+    /// The doubt as it was last written to the `gap` table, or `None` if it is new in this block.
     stored: Option<Doubt>,
-    /// An export lists it, and so lists its end too.
+    /// Whether an export lists this doubt. The export then also lists where it ends.
     is_restated: bool,
 }
 
 #[derive(Default)]
 pub(super) struct OpenDoubts {
     address: Address,
-    /// Those that were open at the start of the block, and those that it raised.
+    /// The doubts that were open at the start of the block, and those that the block has raised.
     items: Vec<Item>,
-    /// Where each field's latest settled doubt ended. None reaches back across that.
+    /// For balance, nonce and code, the block in which the latest settled doubt ended. A new doubt
+    /// never reaches back past it.
     settled_at: [u64; 3],
 }
 
 impl OpenDoubts {
+    /// Switches to `address`, and loads its open doubts from the index.
     #[inline]
     pub fn start(&mut self, address: Address, old: &mut Cursor<'_>) -> Result<()> {
         self.items.clear();
@@ -56,10 +66,13 @@ impl OpenDoubts {
         self.items.iter().find(|item| item.doubt.field == field).map(|item| item.doubt.cause)
     }
 
+    /// Puts `field` in doubt from block `since` on, for a reason found in `block`. If the field has
+    /// a doubt already, that one stays open instead.
     pub fn raise(&mut self, field: Field, cause: Cause, since: u32, block: u32) {
         let (since, block) = (u64::from(since), u64::from(block));
         let since = since.max(self.settled_at.get(field as usize).copied().unwrap_or(0));
-        // Slots written since an earlier doubt are in doubt again, which takes a record of its own.
+        // A slot leaves a storage doubt when a later block changes it. A new reason puts such slots
+        // in doubt again, so storage needs a separate doubt for each block that raises one.
         let continues = |item: &&mut Item| {
             item.doubt.field == field && (field != Field::Storage || item.doubt.block == block)
         };
@@ -68,15 +81,18 @@ impl OpenDoubts {
             return self.items.push(Item { doubt, stored: None, is_restated: false });
         };
         doubt.until = None;
+        // A doubt from an earlier block keeps its start and its cause. One from this block can
+        // still be widened.
         if stored.is_none() {
             doubt.since = doubt.since.min(since);
-            // These two cover the most, and the least.
+            // Keep the cause that covers more. `Remade` covers the most, and `NonceStep` the least.
             if cause == Cause::Remade || doubt.cause == Cause::NonceStep {
                 doubt.cause = cause;
             }
         }
     }
 
+    /// Raises a doubt that an export lists.
     pub fn restate(&mut self, field: Field, cause: Cause, since: u32, block: u32) {
         self.raise(field, cause, since, block);
         self.items
@@ -85,22 +101,26 @@ impl OpenDoubts {
             .for_each(|it| it.is_restated = true);
     }
 
-    /// Settles only what the export whose rows these are knew nothing of.
+    /// Like `settle`, but for a row of a spliced export. It skips the doubts that the export lists,
+    /// since the export says itself where those end.
     pub fn settle_unlisted(&mut self, field: Field, block: u32) {
         for item in self.items.iter_mut().filter(|it| it.doubt.field == field && !it.is_restated) {
             item.doubt.until = Some(block.into());
         }
     }
 
+    /// Ends every doubt about `field` at `block`.
     pub fn settle(&mut self, field: Field, block: u32) {
         for item in self.items.iter_mut().filter(|item| item.doubt.field == field) {
             item.doubt.until = Some(block.into());
         }
     }
 
-    /// Hands `write` each doubt that the block changed, and whether it is new.
+    /// Calls `write` with each doubt that the block raised or changed, and whether it is new. Then
+    /// it forgets the settled ones.
     pub fn end_block(&mut self, mut write: impl FnMut(&Doubt, bool)) {
         self.items.retain_mut(|Item { doubt, stored, .. }| {
+            // This doubt covers no block at all.
             if doubt.until == Some(doubt.since) {
                 return false;
             }

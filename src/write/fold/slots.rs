@@ -1,4 +1,11 @@
-//! Folds the slots of one address.
+//! Folds the storage slots of one address.
+//!
+//! Each slot is taken through all its blocks before the next slot begins. Its rows are merged with
+//! the address's clearing marks, since a destruction zeroes a slot without any row for it. A block
+//! that changed the slot, or revealed an initial value or a gap, gets an event.
+//!
+//! The account's op depends on its slots, but the account is folded afterwards. So each event is
+//! also added to a summary of its block, the `BlockActivity`, for `account.rs` to read.
 
 use alloy_primitives::B256;
 
@@ -12,11 +19,13 @@ use crate::schema::slot_run::SlotEvent;
 use crate::write::row::{Provenance, RowClass, RowKind};
 use crate::{Field, Fields, Op, Result};
 
-/// A slot's events go on in pieces of this many bytes, so that they need not fit in memory.
+/// A slot's events move to the effects in pieces of about this many bytes, so that a long history
+/// need not fit in memory.
 const PIECE: usize = 32 << 10;
 
-/// The first and the last step of a block at which a tracer showed a write. With none, the
-/// first is after the last.
+/// The first and the last step of a block at which a tracer showed a slot changing. If there is
+/// none, `first` is greater than `last`. The rules for doubts compare these steps with the moments
+/// at which the account had code.
 #[derive(Clone, Copy)]
 pub(super) struct TracedWrites {
     first: u32,
@@ -45,19 +54,26 @@ impl TracedWrites {
 #[derive(Clone, Copy, Default)]
 pub(super) struct BlockActivity {
     pub block: u32,
+    /// Whether any slot changed on net.
     pub changed: bool,
+    /// The last transaction that had a part in such a change.
     pub changed_by: Option<u32>,
-    /// Live slots at the start of the block, beyond those that the index knew of.
+    /// The number of live slots at the start of the block, minus the number that the index had
+    /// counted. It is nonzero only if values before revealed or contradicted something.
     pub shown: i32,
-    /// The same, at its end.
+    /// The number of live slots at the end of the block, minus the number that the index had
+    /// counted before it.
     pub gained: i32,
     pub traced: TracedWrites,
 }
 
-/// The blocks in which an account's slots were active: at most one item a block, once settled.
+/// The slot activity of one address, block by block.
 #[derive(Default)]
 pub(super) struct SlotActivity {
+    /// Each slot's event adds an item. After `settle`, they are sorted, and there is one per block.
     pub blocks: Vec<BlockActivity>,
+    /// The length at which `blocks` is next merged. Merging as it grows keeps the memory in
+    /// proportion to the number of blocks instead of the number of events.
     settle_at: usize,
 }
 
@@ -70,6 +86,7 @@ impl SlotActivity {
         }
     }
 
+    /// Sorts the items by block, and merges those of the same block.
     fn settle(&mut self) {
         self.blocks.sort_unstable_by_key(|activity| activity.block);
         self.blocks.dedup_by(|next, kept| {
@@ -87,22 +104,24 @@ impl SlotActivity {
     }
 }
 
-/// One slot on its way through all its blocks.
+/// The state of one slot as it is folded through its blocks.
 struct SlotFold {
     key: SlotKey,
     slot: B256,
     cell: Cell,
-    /// The value as stored before the current block.
+    /// The value that the index has for the slot before the current block, or zero if it has none.
     stored: Word,
-    /// False while the index has no base state and nothing on this slot.
+    /// Whether the index has a value for the slot. With a base state it always has.
     is_recorded: bool,
-    /// The block of a wipe that is the only reason to know the slot.
+    /// If the slot is known only because its account's storage was wiped, the block of that wipe,
+    /// and otherwise zero. A gap cannot reach back further than this.
     known_since: u32,
+    /// The traced writes to this slot in the current block.
     traced: TracedWrites,
 }
 
 impl<'a> Fold<'a, '_> {
-    /// A walk that stands on the first of the address's stored slots, if it has any.
+    /// Returns a cursor on the first of the address's stored slots, or `None` if it has none.
     pub(super) fn stored_slots(&self) -> Result<Option<SlotWalk<'a>>> {
         if self.old.meta.span.is_none() {
             return Ok(None);
@@ -112,10 +131,13 @@ impl<'a> Fold<'a, '_> {
         Ok(walk.of(self.address).map(|_| walk))
     }
 
+    /// Folds every slot of the address that has rows, or that a mark may clear, and leaves the
+    /// result in `self.activity`. `has_stored_slots` says whether there are live slots to clear.
     pub(super) fn fold_slots(&mut self, has_stored_slots: bool) -> Result<()> {
         let address = self.address;
         self.activity.blocks.clear();
-        // No dump lists the slots that a destruction wipes, so all stored ones are visited.
+        // No dump lists the slots that a destruction wipes. So if there is a clearing mark, the
+        // stored slots are visited too, merged in key order with those that have rows.
         let mut stored = match has_stored_slots && !self.marks.clearing.is_empty() {
             true => self.stored_slots()?,
             false => None,
@@ -134,6 +156,7 @@ impl<'a> Fold<'a, '_> {
         Ok(())
     }
 
+    /// Takes one slot through its rows and the clearing marks, in the order of their moments.
     fn fold_slot(&mut self, slot: B256) -> Result<()> {
         let (address, has_base) = (self.address, self.rules.has_base);
         let key = slot::key(address, slot);
@@ -148,6 +171,7 @@ impl<'a> Fold<'a, '_> {
             traced: TracedWrites::default(),
         };
 
+        // Each round applies one row or one mark. `last` is the moment of the previous round.
         let mut last = None;
         loop {
             let written = self
@@ -155,11 +179,13 @@ impl<'a> Fold<'a, '_> {
                 .peek_of(RowClass::Slot, &address)
                 .filter(|row| row.slot == slot)
                 .map(|row| row.at.moment);
-            // A row has the last word over a mark at the same moment.
+            // A clearing mark is next if it comes before the next row and the slot is live. A row
+            // at the same moment as a mark overrides it.
             let cleared = self.marks.next_clearing(last).filter(|(at, _)| {
                 written.is_none_or(|row| *at < row) && self.can_clear(&run, at.block)
             });
             let moment = cleared.map(|(at, _)| at).or(written);
+            // Finish the previous block on leaving it, or when nothing is left.
             if let Some(last) =
                 last.filter(|last| moment.is_none_or(|next| next.block != last.block))
             {
@@ -168,11 +194,17 @@ impl<'a> Fold<'a, '_> {
             let Some(moment) = moment else { break };
             last = Some(moment);
             match (cleared, self.rows.peek()) {
+                // A new contract starts with empty storage, so the input left out the wipe of this
+                // slot. Zero is therefore a value before, which makes a gap instead of a change.
                 (Some((_, RowKind::Deployed)), _) => run.cell.observe(&Word::ZERO),
+                // Any other clearing mark writes zero.
                 (Some(_), _) | (None, None) => {
                     run.cell.write(None, &Word::ZERO, self.marks.transaction_at(moment))
                 }
                 (None, Some(row)) => {
+                    // A slot that was never shown is known to be zero if the account has zeroed
+                    // storage by this point. If it was wiped only earlier in this block, its value
+                    // at the start of the block stays unknown.
                     if run.cell.value.is_none()
                         && let Some(blank) = self.marks.blank_before(moment)
                     {
@@ -182,7 +214,9 @@ impl<'a> Fold<'a, '_> {
                             false => run.cell.set(&Word::ZERO),
                         }
                     }
-                    // A wipe passes over a zero slot, yet a value before cannot reach back across it.
+                    // A destruction earlier in this block was skipped above if the slot was not
+                    // live. Apply it here, so that this row's value before is not mistaken for the
+                    // value at the start of the block.
                     if !run.cell.touched && self.marks.wiped_earlier_in_block(moment) {
                         run.cell.set(&Word::ZERO);
                     }
@@ -200,13 +234,16 @@ impl<'a> Fold<'a, '_> {
         Ok(())
     }
 
-    /// Slots of a base state stay as they are in an index that does not track storage.
+    /// Whether a clearing mark in `block` affects the slot, which must be live. An index that does
+    /// not track storage leaves the slots of its base state as they are.
     #[inline]
     fn can_clear(&self, run: &SlotFold, block: u32) -> bool {
         is_live(&run.cell.value) == Some(true)
             && (self.rules.tracked.contains(Field::Storage) || self.rules.base_block == Some(block))
     }
 
+    /// Finishes a block for one slot. If the block changed the slot, or revealed an initial value
+    /// or a gap, this emits an event and adds it to the slot activity.
     #[inline]
     fn end_slot_block(&mut self, run: &mut SlotFold, block: u32) -> Result<()> {
         let (cell, traced) = (&run.cell, std::mem::take(&mut run.traced));
@@ -224,11 +261,14 @@ impl<'a> Fold<'a, '_> {
                     run.known_since,
                 )?;
             }
+            // The first event of a slot that the index did not know carries its initial value, or
+            // `Some(None)` if no row gave that.
             let first = (!run.is_recorded).then(|| cell.start.filter(|_| cell.learned));
             let transaction = cell.changed_by();
             let before = SlotBefore { slot: run.slot, op, gaps, transaction, value: run.stored };
             SlotEvent::encode(block, &before, first, &mut self.slot_events);
             self.tally.storage_changes += u64::from(op.is_some());
+            // What this slot adds to the account's count of live slots: -1, 0 or 1.
             let beyond_stored = |live: Option<bool>| {
                 i32::from(live == Some(true)) - i32::from(!run.stored.is_zero())
             };
@@ -247,7 +287,7 @@ impl<'a> Fold<'a, '_> {
         self.drain_if_full()
     }
 
-    /// Passes the slot's events on, if they take at least `size` bytes.
+    /// Moves the slot's buffered events to the effects, if they take at least `size` bytes.
     #[inline]
     fn record_slot_events(&mut self, run: &SlotFold, size: usize) {
         if self.slot_events.len() >= size {

@@ -1,4 +1,8 @@
-//! What rows say that bears on doubts.
+//! Gathers the facts on which the rules for doubts decide.
+//!
+//! The rules run after a step's rows have been applied, when the cells no longer show what was
+//! known before. So `Evidence` notes what they need from each row just before it is applied, and
+//! lasts for one step. `Past` holds what they need from the address's earlier steps and blocks.
 
 use crate::schema::account::State;
 use crate::schema::encoding::Word;
@@ -8,50 +12,67 @@ use crate::{Field, Fields};
 
 use super::NONCE;
 
-/// What one step said that bears on doubts.
+/// What the rows of one step show about an account. The rows of an export that lists its own doubts
+/// set only the three fields about code.
 #[derive(Default)]
 pub(in crate::write::fold) struct Evidence {
+    /// The fields that have a row at this step.
     pub(super) shown: Fields,
-    /// Shown by something that sees more than transactions.
+    /// Those of them whose row states the value outright, and so includes changes that happen
+    /// outside transactions. A tracer's pair of values before and after does not.
     pub(super) shown_whole: Fields,
-    /// A tracer is the first to show these, and shows them zero before.
+    /// The fields that were unknown until a tracer or a spliced export showed them here, with a
+    /// value before of zero.
     pub(super) learned_zero: Fields,
+    /// The mismatch at this step in the balance, the nonce and the code.
     pub(super) contradicted: [Option<Mismatch>; 3],
-    /// Of a code row: whether the code before is a contract's.
+    /// Whether the step has a code row whose code before is a contract's.
     pub(super) finds_contract: bool,
-    /// The same of the code known until that row, if rows have told.
+    /// Whether the code known until that row was a contract's, if an earlier row showed it.
     pub(super) knew_contract: Option<bool>,
+    /// Whether the step has a code row whose code before is different or not given.
     pub(super) changes_code: bool,
     pub(super) nonce_was_zero: bool,
-    /// Code is shown, or a balance from zero to zero: tracers show those of a new account.
+    /// Whether the step shows code, or a value going from zero to zero. Tracers show those for a
+    /// new account.
     pub(super) looks_new: bool,
-    /// It contradicts a value, or may contradict what slots did.
+    /// Whether the step needs a closer look: it contradicts a known value, or it shows for the
+    /// first time that there was no code, which earlier storage writes may contradict.
     pub(super) is_odd: bool,
+    /// Whether a row of the step comes from a spliced export.
     pub(super) is_spliced: bool,
 }
 
-/// What the fold remembers of an address for the sake of doubts.
+/// What the rules for doubts remember from the earlier steps and blocks of an address.
 #[derive(Default)]
 pub(in crate::write::fold) struct Past {
-    /// Whether the code last shown is a contract's. Before any is, the stored code tells.
+    /// Whether the code that a row last showed is a contract's. It is `None` before any code row,
+    /// when the stored code must be read instead.
     pub(super) is_contract: Option<bool>,
-    /// The latest `D` among these rows, and whether it may have been a contract's.
+    /// The block of the latest `D` that the fold has made or looked up, and whether the account may
+    /// have been a contract then.
     pub(super) deletion: Option<(u32, bool)>,
-    /// The last moment at which a contract came or went, and may have written storage.
+    /// The last moment at which the code changed, or a contract was created or destroyed. Storage
+    /// writes up to it need no other explanation.
     pub(super) last_turn: Option<BlockStep>,
+    /// The block of the latest destruction mark.
     pub(super) last_wipe: Option<u32>,
-    /// A slot that no row has shown is known to be zero.
+    /// Whether slots that no row has shown were known to be zero at the start of the current block.
     pub knows_storage: bool,
-    /// The fields that a spliced export has shown. From then on its own index weighed them.
+    /// The fields that a spliced export has shown. From then on, the exporting index knew them and
+    /// has applied these rules itself.
     pub(super) spliced: Fields,
 }
 
+/// Whether the account has a live slot, or a nonce or code that is nonzero or unknown.
 fn may_be_contract(state: &State) -> bool {
     state.live_slots > 0 || state.fields[NONCE..].iter().any(|field| *field != Some(Word::ZERO))
 }
 
 impl Past {
-    /// `gaps` are the block's. One in a nonce or code that was taken for zero shows that it was not.
+    /// Remembers that `block` deleted an account whose stored state was `before`. `gaps` are the
+    /// fields with a gap in that block. A gap in the nonce or the code shows that the account may
+    /// have been a contract, even if both are zero in `before`.
     pub fn note_deletion(&mut self, block: u32, before: &State, gaps: Fields) {
         let was_found_alive = gaps.contains(Field::Nonce) || gaps.contains(Field::Code);
         self.deletion = Some((block, was_found_alive || may_be_contract(before)));
@@ -59,7 +80,7 @@ impl Past {
 }
 
 impl Evidence {
-    /// Takes in a row, before `cell` does.
+    /// Notes what `row` shows. It must be called before the row is applied to `cell`.
     #[inline]
     pub fn add_row(&mut self, row: &Row, field: Field, cell: &Cell, past: &mut Past) {
         if field == Field::Code {
