@@ -1,4 +1,8 @@
-//! Writes and erases blocks' bodies, and keeps the `empty_account` table in step with them.
+//! Writes and erases block bodies, and keeps the `empty_account` table consistent with them.
+//!
+//! A body holds a block's size and its transactions' hashes. It also lists the block's records in
+//! `empty_account` and its doubts about unseen payments. Those have no event, so the body is how an
+//! unwind or a prune finds them.
 //!
 //! An index of format 1 has neither table, and drops what it is given for them.
 
@@ -26,7 +30,7 @@ impl BodyWriter {
         Self { editor: Editor::new(BODY), held: None }
     }
 
-    /// A part that is already known stays as it is.
+    /// Merges `body` into what is known of `block`. A part that is already known stays as it is.
     pub fn add(&mut self, writer: &mut Writer<'_>, block: u32, body: Body) -> Result<()> {
         if body.is_unknown() || writer.meta.format == Format::One {
             return Ok(());
@@ -47,9 +51,10 @@ impl BodyWriter {
         self.editor.flush(&mut writer.txn)
     }
 
+    /// Takes the block's stored body out of its packs. Returns an empty body if there is none.
     fn take_stored(&mut self, writer: &mut Writer<'_>, block: u32) -> Result<Body> {
         let (subject, mut encoded) = (block.to_be_bytes(), Vec::new());
-        // Seeking each piece moves the editor on where a body goes on in the next pack.
+        // Each piece is sought separately, because a body may continue in the next pack.
         for last in 0.. {
             let wanted = PackKey { subject, last };
             self.editor.seek(&mut writer.txn, &wanted)?;
@@ -61,7 +66,8 @@ impl BodyWriter {
 
     fn write_held(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         let Some((block, body)) = self.held.take() else { return Ok(()) };
-        // Exports find what is known of a block by this record, so it stands even if it is blank.
+        // Exports find a block's header and body through its record in `block`, so that record is
+        // written even if it has no known field.
         if writer.txn.get(BLOCK, &block.to_be_bytes())?.is_none() {
             let mut blank = Vec::new();
             header::encode(&Header::default(), &mut blank);
@@ -79,7 +85,7 @@ impl BodyWriter {
 }
 
 impl Writer<'_> {
-    /// Erases the bodies above `head`.
+    /// Erases the bodies above `head`, with the records and doubts that they list.
     pub(in crate::write) fn unwind_bodies(&mut self, head: u32) -> Result<()> {
         let Some(first) = head.checked_add(1) else { return Ok(()) };
         let (mut next, mut last) = (Some(first), None);
@@ -98,7 +104,7 @@ impl Writer<'_> {
     }
 
     /// Erases bodies before `oldest`, until they and their empty accounts come to about `budget`.
-    /// Says whether none is left.
+    /// Returns whether all of them are gone.
     pub(in crate::write) fn prune_bodies(&mut self, oldest: u32, budget: usize) -> Result<bool> {
         let (mut next, mut erased) = (0, 0);
         let is_done = loop {
@@ -121,7 +127,8 @@ impl Writer<'_> {
         next.checked_sub(1).map_or(Ok(()), |last| self.remove_bodies(0, last)).map(|()| is_done)
     }
 
-    /// Of an account's records in pruned blocks, only a last one that says "empty" is still needed.
+    /// Prunes the `empty_account` records of `address` up to `block`. Of an account's records in
+    /// pruned blocks only the last is still needed, and only if it says that the account is empty.
     fn forget_emptiness(&mut self, address: Address, block: u32, is_empty: bool) -> Result<()> {
         let key = empty_account_key(address, block);
         let earlier = self.txn.cursor(EMPTY_ACCOUNT)?.before(&key)?.map(|(key, _)| key.to_vec());
@@ -131,6 +138,7 @@ impl Writer<'_> {
         if is_empty {
             return Ok(());
         }
+        // The account stopped being empty, so a note that it was empty in the base state goes too.
         self.txn.delete(EMPTY_ACCOUNT, &key, None)?;
         let was_in_base_state = self.txn.delete(GAP, &doubt::empty_account_key(address), None)?;
         let count = &mut self.meta.totals.empty_accounts;

@@ -1,7 +1,23 @@
-//! Rewrites a table of packs in one pass, in key order.
+//! Edits a table of packs in one pass, in key order.
 //!
-//! Records flow from each pack that is touched into the next one, so a load that touches most of
-//! them leaves them full.
+//! A pack cannot be changed in place, so the editor streams records from the old packs into new
+//! ones. The caller uses `seek` to copy the records up to a key, `take` to remove the next record,
+//! and `push` to insert one. `flush` ends the pass.
+//!
+//! ```text
+//!  before    [1 3 5] [7 9 11]            [13 15 17]   [19 21]
+//!  insert      2       8                                 20
+//!  after     [1 2 3] [5 7 8] [9 11]      [13 15 17]   [19 20 21]
+//!            └──── one stretch ───┘       untouched   └ another ┘
+//! ```
+//!
+//! A *stretch* is a series of adjacent packs that are rewritten together. Within it, records flow
+//! from one pack into the next, so a load that touches most packs leaves them full. A seek past an
+//! untouched pack ends the stretch, and untouched packs are not rewritten, except to absorb a small
+//! remainder.
+//!
+//! Each pack is stored under the key of its last record. A key therefore belongs in the first pack
+//! whose key is not less, or else in the table's last pack.
 
 use std::collections::VecDeque;
 
@@ -12,29 +28,39 @@ use crate::schema::checksum;
 use crate::schema::encoding::shared_len;
 use crate::schema::pack::{PACK_SIZE, Pack, PackBuilder, PackKey};
 
-/// A hint may leave a reader this many subjects to pass over.
+/// A key prefix is made long enough that a reader has to skip at most about this many other
+/// subjects. A larger number would make change lists smaller, and reading them slower.
 const CROWD: usize = 8;
-/// A few new slots, or a dozen events.
+/// The bytes that `leaving_room` keeps free in a pack: enough for a few new slots, or a dozen
+/// events.
 const ROOM: usize = 160;
 
-/// Nothing else may use the table between the first [`seek`](Self::seek) and a [`flush`](Self::flush).
+/// An editor for a table whose subjects are `S` bytes long.
+///
+/// Keys must be sought and pushed in ascending order. Nothing else may use the table between the
+/// first [`seek`](Self::seek) and a [`flush`](Self::flush).
 pub(super) struct Editor<const S: usize> {
     table: Table,
-    /// How far packs are filled.
+    /// The size in bytes up to which new packs are filled.
     limit: usize,
-    /// The pack being read, the place of the first record not yet passed, and the key before it.
+    /// A copy of the old pack that is being read, or empty if none is.
     source: Vec<u8>,
+    /// The index in `source` of the first record that has been neither copied nor taken.
     next: usize,
+    /// The key of the record before that one. Keys are prefix-compressed, so decoding needs it.
     passed: PackKey<S>,
-    /// The greatest key that belongs in this stretch of packs, if one has begun.
+    /// The greatest key that belongs in the packs read so far, or `None` outside a stretch.
     reach: Option<PackKey<S>>,
-    /// The packs that were read, and are still in the table.
+    /// The keys of the old packs that have been read, and are yet to be deleted or overwritten.
     outdated: VecDeque<PackKey<S>>,
-    /// A full pack, held back in case the stretch ends on a small one.
+    /// The last full pack. It is held back so that it can share its records with the next, if the
+    /// stretch ends on a small pack.
     held: Vec<u8>,
+    /// The key of `held`, or `None` if no pack is held back.
     held_key: Option<PackKey<S>>,
+    /// The new pack that is being filled.
     out: PackBuilder<S>,
-    /// What each of the latest subjects shared with the one before it.
+    /// For each of the latest subjects, how many leading bytes it shares with the one before it.
     crowd: [u8; CROWD],
 }
 
@@ -60,7 +86,8 @@ impl<const S: usize> Editor<S> {
         Self { limit: PACK_SIZE - ROOM, ..self }
     }
 
-    /// Keeps the records before `key`. Records up to it may then be pushed.
+    /// Copies all records before `key` to the output. The caller may then take the record at `key`,
+    /// or push records up to it.
     #[inline]
     pub fn seek(&mut self, txn: &mut WriteTxn<'_>, key: &PackKey<S>) -> Result<()> {
         if self.reach.as_ref().is_none_or(|reach| key > reach) {
@@ -69,7 +96,7 @@ impl<const S: usize> Editor<S> {
         self.keep_before(txn, Some(key))
     }
 
-    /// Takes the next record out, if it is `wanted`.
+    /// Removes and returns the next record of the current pack, if its key is `wanted`.
     #[inline]
     pub fn take(
         &mut self,
@@ -90,7 +117,7 @@ impl<const S: usize> Editor<S> {
         Ok(Some((key, value)))
     }
 
-    /// Takes out the records from `first` to `last`.
+    /// Removes the records from `first` to `last` inclusive, which may span several packs.
     pub fn remove(
         &mut self,
         txn: &mut WriteTxn<'_>,
@@ -107,6 +134,7 @@ impl<const S: usize> Editor<S> {
         }
     }
 
+    /// Appends a record to the output, and starts a new pack if it does not fit.
     #[inline]
     pub fn push(&mut self, txn: &mut WriteTxn<'_>, key: &PackKey<S>, value: &[u8]) -> Result<()> {
         let shared = shared_len(&key.subject, &self.out.last.subject);
@@ -119,7 +147,10 @@ impl<const S: usize> Editor<S> {
         Ok(())
     }
 
-    /// How many bytes of the subject last sought make a good [hint](crate::schema::hint).
+    /// Returns how many leading bytes of `subject`, which was just sought, make a good key prefix.
+    ///
+    /// The least of the latest shared lengths is what the subject shares with the one `CROWD`
+    /// places before it. One byte more excludes that subject and all earlier ones.
     #[inline]
     pub fn needed_bytes(&self, subject: &[u8; S]) -> usize {
         let shared = shared_len(subject, &self.out.last.subject);
@@ -127,15 +158,20 @@ impl<const S: usize> Editor<S> {
         S.min(1 + usize::from(crowd.into_iter().min().unwrap_or(0)))
     }
 
+    /// Ends the current stretch: copies the rest of its last pack, writes the new packs, and
+    /// deletes the old ones.
     pub fn flush(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         self.keep_before(txn, None)?;
+        // The table's last pack may be small, since appends will fill it. Any other is evened out.
         let is_inner = self.reach.is_some_and(|reach| reach != PackKey::GREATEST);
-        // Deletions would otherwise leave ever more packs of ever fewer records.
+        // If the whole stretch has shrunk to a small pack, merge it with the next one. Deletions
+        // would otherwise leave ever more packs of ever fewer records.
         if is_inner && self.held_key.is_none() && self.out.size() < PACK_SIZE / 4 {
             self.read_next(txn)?;
             self.keep_before(txn, None)?;
         }
-        // A full pack beside a tiny one would split again at its next insert.
+        // If it ends with a full pack and a small one, balance the two. The full pack would
+        // otherwise split again at its next insert.
         if is_inner && self.held_key.is_some() && self.out.size() < PACK_SIZE / 2 {
             self.even_out(txn)?;
         }
@@ -145,6 +181,7 @@ impl<const S: usize> Editor<S> {
         self.delete_outdated(txn, None)
     }
 
+    /// Copies the current pack's records before `bound` to the output, or all of them with `None`.
     #[inline]
     fn keep_before(&mut self, txn: &mut WriteTxn<'_>, bound: Option<&PackKey<S>>) -> Result<()> {
         if self.source.is_empty() {
@@ -164,10 +201,12 @@ impl<const S: usize> Editor<S> {
         Ok(())
     }
 
-    /// Goes to the pack that `key` belongs in, and ends the stretch unless that is the next.
+    /// Starts reading the pack in which `key` belongs. If that is the very next pack, the stretch
+    /// continues. Otherwise it is flushed, and a new one begins.
     fn move_to(&mut self, txn: &mut WriteTxn<'_>, key: &PackKey<S>) -> Result<()> {
         self.keep_before(txn, None)?;
-        // Ending the stretch keeps this key: a pack that it takes in ends as it did.
+        // This key is still valid after the flush below. The flush may absorb that pack, but the
+        // result ends with the same record, and so has the same key.
         let before = self.pack_before(txn, key)?;
         match self.reach {
             Some(_) if self.reach == before => return self.read_next(txn),
@@ -175,8 +214,11 @@ impl<const S: usize> Editor<S> {
             None => {}
         }
         self.reach = before;
-        // Whatever lies before the stretch is taken to be as crowded as can be.
+        // The subjects before the stretch are not read. Assume that they share as many bytes as
+        // possible, which errs towards longer key prefixes.
         (self.out.last, self.crowd) = (self.reach.unwrap_or(PackKey::LEAST), [S as u8; CROWD]);
+        // If the previous pack ends with an older run of this same subject, it does not show what
+        // the subject shares with its predecessor. Look that up.
         if self.out.last.subject == key.subject {
             let mut records = PackCursor::new(txn, self.table)?;
             let earlier = records.before(PackKey::<S>::first(&key.subject))?;
@@ -195,7 +237,8 @@ impl<const S: usize> Editor<S> {
         packs.previous_key()?.map(|(key, _)| PackKey::parse(key)).transpose()
     }
 
-    /// Starts on the pack after `reach`. The table's last takes in all greater keys.
+    /// Starts reading the pack after `reach`, or the first pack if that is `None`. All greater keys
+    /// belong in the table's last pack, so there `reach` becomes the greatest key.
     fn read_next(&mut self, txn: &WriteTxn<'_>) -> Result<()> {
         let mut packs = txn.cursor(self.table)?;
         if let Some(reach) = self.reach {
@@ -204,7 +247,7 @@ impl<const S: usize> Editor<S> {
         (self.next, self.reach) = (0, Some(PackKey::GREATEST));
         self.source.clear();
         let Some((key, pack)) = packs.next()? else { return Ok(()) };
-        // A new checksum would hide the damage.
+        // Rewriting a damaged pack would give it a valid checksum, and hide the damage.
         checksum::require(Pack::is_intact(pack))?;
         let key = PackKey::parse(key)?;
         self.source.extend_from_slice(pack);
@@ -215,6 +258,7 @@ impl<const S: usize> Editor<S> {
         Ok(())
     }
 
+    /// Redistributes the records of `held` and `out` over two packs of about equal size.
     fn even_out(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         let mut packs = [std::mem::take(&mut self.held), Vec::new()];
         self.out.finish(&mut packs[1]);
@@ -234,6 +278,7 @@ impl<const S: usize> Editor<S> {
         Ok(())
     }
 
+    /// Writes the pack that was held back, and holds back the one in `out` instead.
     fn hold(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         self.write_held(txn)?;
         if !self.out.is_empty() {
@@ -243,6 +288,8 @@ impl<const S: usize> Editor<S> {
         Ok(())
     }
 
+    /// Writes the pack that was held back, if any, and deletes the old packs before it. An old pack
+    /// with the same key is simply overwritten.
     fn write_held(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         let Some(key) = self.held_key.take() else { return Ok(()) };
         self.delete_outdated(txn, Some(&key))?;
@@ -252,6 +299,7 @@ impl<const S: usize> Editor<S> {
         txn.put_at(order, self.table, key.bytes(&mut [0; 56]), &self.held)
     }
 
+    /// Deletes the old packs whose keys are less than `bound`, or all of them with `None`.
     fn delete_outdated(
         &mut self,
         txn: &mut WriteTxn<'_>,
@@ -264,6 +312,7 @@ impl<const S: usize> Editor<S> {
     }
 }
 
+/// Shifts `shared` into the window of shared lengths, and drops the oldest.
 #[inline]
 fn crowd_with(crowd: [u8; CROWD], shared: usize) -> [u8; CROWD] {
     (u64::from_le_bytes(crowd) << 8 | shared as u64).to_le_bytes()

@@ -1,4 +1,9 @@
-//! Takes events off either end of runs.
+//! Cuts events from the newest or the oldest end of runs, for an unwind or a prune.
+//!
+//! The work has three parts. First, the change lists of the blocks to be removed give the subjects
+//! that are affected. Second, each subject's runs are read from that end, and `write/erase.rs`
+//! erases what came with each event that goes. Third, the runs are replaced in one pass over the
+//! table. The last two are separate because nothing may read a table while an `Editor` rewrites it.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +23,8 @@ use crate::write::Writer;
 use crate::write::erase::End;
 use crate::{Error, Result};
 
-/// Which events of a subject go: those after `block`, or those up to it.
+/// Which events of a subject to remove: those after `block` at the newest end, or those up to and
+/// including `block` at the oldest.
 #[derive(Clone, Copy)]
 pub(super) struct Cut {
     pub end: End,
@@ -26,21 +32,24 @@ pub(super) struct Cut {
 }
 
 impl Cut {
+    /// Whether the cut removes an event in `block`.
     fn takes(self, block: u32) -> bool {
         (block > self.block) == (self.end == End::Newest)
     }
 }
 
-/// The runs of a subject that a cut reaches, and the one that takes their place, if any.
+/// A change to one subject's runs: those from `first` to `last` are removed.
 struct Edit<const S: usize> {
     first: PackKey<S>,
     last: PackKey<S>,
+    /// The run that replaces them, if any. It is stored under `last`, which in an unwind is the key
+    /// of the open run.
     remainder: Option<Vec<u8>>,
 }
 
 impl Writer<'_> {
-    /// Undoes whole blocks down to `target`, or until about `budget` events are gone.
-    /// Gives the block that is the head then.
+    /// Undoes whole blocks down to `target`, or until about `budget` events are gone. Returns the
+    /// new head.
     pub(in crate::write) fn unwind_runs(&mut self, target: u32, budget: usize) -> Result<u32> {
         let head = self.reach_of_unwind(target, budget)?;
         let Some(first) = head.checked_add(1) else { return Ok(head) };
@@ -59,6 +68,8 @@ impl Writer<'_> {
         self.remove_lists(&PackKey::first(&first.to_be_bytes()), &PackKey::GREATEST).map(|()| head)
     }
 
+    /// Returns the block down to which one call unwinds. It counts the events in the change lists
+    /// from the head backwards, and stops at `target` or at the first block boundary past `budget`.
     fn reach_of_unwind(&self, target: u32, budget: usize) -> Result<u32> {
         let (mut pieces, mut events) = (PackCursor::<4>::new(&self.txn, CHANGED)?, 0);
         let mut later = PackKey::GREATEST;
@@ -76,11 +87,13 @@ impl Writer<'_> {
         Ok(target)
     }
 
-    /// Erases about `budget` of the events before `oldest`. Says whether none is left.
+    /// Erases about `budget` of the events before `oldest`. Returns whether all of them are gone.
     pub(in crate::write) fn prune_runs(&mut self, oldest: u32, budget: usize) -> Result<bool> {
         let Some(last) = oldest.checked_sub(1) else { return Ok(true) };
         let (mut accounts, mut slots) = (BTreeMap::new(), BTreeMap::new());
         let mut lists = ChangeListCursor::new(&self.txn, 0..=last, true)?;
+        // A prune may stop within a block, but only at the end of a piece of its list. Each subject
+        // is cut up to the last block in which it was listed by then.
         let (mut events, mut stop) = (0, None);
         while stop.is_none()
             && let Some((block, address, listed)) = lists.next()?
@@ -103,13 +116,14 @@ impl Writer<'_> {
         Ok(stop.is_none())
     }
 
+    /// Removes the pieces of change lists from `first` to `last` inclusive.
     pub(super) fn remove_lists(&mut self, first: &PackKey<4>, last: &PackKey<4>) -> Result<()> {
         let mut editor = Editor::new(CHANGED);
         editor.remove(&mut self.txn, first, last)?;
         editor.flush(&mut self.txn)
     }
 
-    /// The addresses must come in order.
+    /// Applies each cut to its account. The addresses must come in order.
     pub(super) fn cut_accounts(
         &mut self,
         cuts: impl IntoIterator<Item = (Address, Cut)>,
@@ -122,6 +136,8 @@ impl Writer<'_> {
                 for (block, before) in events.iter().filter(|(block, _)| !cut.takes(*block)) {
                     kept.push(*block, before);
                 }
+                // Events must be erased from the end inwards, since each undo restores the state
+                // before its block.
                 if cut.end == End::Newest {
                     events.reverse();
                 }
@@ -134,7 +150,7 @@ impl Writer<'_> {
         self.make_edits(ACCOUNT_RUNS, edits)
     }
 
-    /// The slots must come in order.
+    /// Applies each cut to its slot. The slots must come in order.
     pub(super) fn cut_slots(
         &mut self,
         cuts: impl IntoIterator<Item = (SlotKey, Cut)>,
@@ -144,10 +160,13 @@ impl Writer<'_> {
         self.make_edits(SLOT_RUNS, edits)
     }
 
+    /// Erases what came with the slot's events that `cut` removes, and returns the edit to its
+    /// runs.
     fn cut_slot(&mut self, key: &SlotKey, cut: Cut) -> Result<Edit<52>> {
         let (address, slot) = slot::split_key(key)?;
         let (is_undoing, mut kept) = (cut.end == End::Newest, SlotRunBuilder::default());
-        // The value at the head, once the walk has met it, while the slot is known at all.
+        // The value that the slot has at the head after the cut. It is `None` until the walk meets
+        // the open run, and again if the event that first showed the slot is undone.
         let mut value = None;
         let mut edit = self.walk_runs(SLOT_RUNS, *key, cut.end, |writer, is_open, run| {
             let (run, mut has_erased) = (SlotRun::parse(run, is_open)?, false);
@@ -157,7 +176,8 @@ impl Writer<'_> {
             for event in run {
                 let event = event?;
                 let is_taken = cut.takes(event.block());
-                // Undoing opens the run that it ends in, and an open run's entries are not listed.
+                // `slot_lifecycle` lists only the entries of closed runs. An unwind reopens the run
+                // in which it ends, so even the entries that stay must leave that table.
                 if !is_open && (is_taken || is_undoing) && entry::is_lifecycle(event.entry) {
                     writer.txn.delete(SLOT_LIFECYCLE, key, Some(event.entry))?;
                 }
@@ -167,6 +187,8 @@ impl Writer<'_> {
                 }
                 let before = event.before(slot)?;
                 writer.erase_slot_event((address, slot).into(), event.block(), &before)?;
+                // The oldest event that is undone has the value to restore. That is the first one
+                // removed from this run, unless the walk goes on to an older run.
                 if is_undoing && !std::mem::replace(&mut has_erased, true) {
                     value = Some(before.value).filter(|_| !event.is_first());
                 }
@@ -175,6 +197,8 @@ impl Writer<'_> {
             remainder.iter_mut().for_each(|out| kept.finish(value.as_ref(), out));
             Ok(remainder)
         })?;
+        // No event is left. The slot keeps an open run with just its value, unless that is unknown,
+        // or is the zero that a base state implies anyway.
         if edit.remainder.is_none() {
             match value.filter(|value| !self.meta.has_base || !value.is_zero()) {
                 Some(value) => kept.finish(Some(&value), edit.remainder.insert(Vec::new())),
@@ -184,8 +208,9 @@ impl Writer<'_> {
         Ok(edit)
     }
 
-    /// Shows `visit` a subject's runs from one end, and whether each is open, until it gives
-    /// what remains of one.
+    /// Calls `visit` on a subject's runs, starting from `end`, with whether each is the open run.
+    /// `visit` returns what remains of the run, and the walk stops at the first that has a
+    /// remainder. Returns the edit that replaces all the visited runs.
     fn walk_runs<const S: usize>(
         &mut self,
         table: Table,
@@ -214,6 +239,7 @@ impl Writer<'_> {
         edit.ok_or_else(|| Error::corrupt(format!("0x{} has no open run", hex::encode(subject))))
     }
 
+    /// Applies `edits`, which must be in key order, in one pass over `table`.
     fn make_edits<const S: usize>(&mut self, table: Table, edits: Vec<Edit<S>>) -> Result<()> {
         let mut editor = Editor::new(table);
         for Edit { first, last, remainder } in edits {

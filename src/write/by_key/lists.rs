@@ -1,7 +1,19 @@
-//! Turns events, which come by key, into each block's list of what it recorded.
+//! Builds each block's change list from events that arrive in key order.
 //!
-//! A batch of them is sorted by block in memory. A load with several sets each aside in `pending`,
-//! in the commit that has its runs, and merges them at the end.
+//! A change list names each account that has an event in the block, and after each account its
+//! slots that have one. To save space it names them by key prefixes, as `schema/key_prefix.rs`
+//! describes. A long list is split into *pieces* that can each be read alone.
+//!
+//! The events must be sorted by block first. A `Batch` does that in memory. If a write needs only
+//! one batch, its lists go straight to the `changed` table:
+//!
+//! ```text
+//!  events ─► Batch ─┬─ the only batch ───────────────────────┬─► Filer ─► `changed`
+//!                   └─ one of several ─► `pending` ─► merge ─┘
+//! ```
+//!
+//! Otherwise each batch is written to the `pending` table, in the same commit as its runs, so that
+//! a resumed load finds it there. `file_lists` merges the batches at the end.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -16,33 +28,41 @@ use crate::schema::encoding::{Decoder, Encoder};
 use crate::schema::pack::{FULL_RECORD, PACK_SIZE, PackKey};
 use crate::schema::{CHANGED, PENDING, key_prefix};
 
-/// Keeps a batch's places within 32 bits.
+/// The most bytes that a batch holds, which keeps its indexes and offsets within 32 bits.
 const LARGEST_BATCH: usize = 1 << 30;
 
 /// An account or a slot of the batch.
 #[derive(Clone, Copy)]
 struct Subject {
-    /// Its account's place among the subjects.
+    /// The index in `subjects` of the slot's account, or of the account itself.
     owner: u32,
-    /// Where its hint is in `hints`. An account's is followed by its whole address.
+    /// The offset of its key prefix in `hints`. An account's is followed there by its whole
+    /// address, encoded as a key prefix too.
     start: u32,
+    /// The length of the encoded key prefix.
     len: u8,
 }
 
+/// The events of a range of subjects, waiting to be sorted by block.
 pub(super) struct Batch {
+    /// The size in bytes at which the batch is written to `pending`.
     memory: usize,
-    /// A block, then a place in `subjects`.
+    /// Each event as its block in the high 32 bits, and an index into `subjects` in the low 32.
+    /// Sorting these numbers orders the events by block, and then by key.
     events: Vec<u64>,
     subjects: Vec<Subject>,
+    /// The encoded key prefixes of all subjects, end to end.
     hints: Vec<u8>,
+    /// The index in `subjects` of the current account.
     owner: u32,
+    /// The address of the current account.
     address: Address,
 }
 
 impl Batch {
     pub fn new(memory: usize) -> Self {
         Self {
-            // Vectors grow to twice what they hold.
+            // A vector's capacity can be twice what it holds.
             memory: (memory / 2).min(LARGEST_BATCH),
             events: Vec::new(),
             subjects: Vec::new(),
@@ -60,6 +80,7 @@ impl Batch {
         self.subjects.push(Subject { owner: self.owner, start: start as u32, len });
     }
 
+    /// Makes `address` the current account. Its key prefix must cover `needed` bytes.
     #[inline]
     pub fn turn_to(&mut self, address: Address, needed: usize) {
         (self.owner, self.address) = (self.subjects.len() as u32, address);
@@ -67,21 +88,26 @@ impl Batch {
         key_prefix::put_address(&address.0.0, address.len(), &mut self.hints);
     }
 
+    /// Makes `slot` the current slot of the current account. Its key prefix must cover `needed`
+    /// bytes.
     #[inline]
     pub fn turn_to_slot(&mut self, slot: &[u8], needed: usize) {
         self.add_subject(|out| key_prefix::put_slot(slot, needed, out));
     }
 
+    /// Notes that the current account has an event in `block`.
     #[inline]
     pub fn add_account(&mut self, txn: &mut WriteTxn<'_>, block: u32) -> Result<()> {
         self.add(txn, block, self.owner)
     }
 
+    /// Notes that the current slot has an event in `block`.
     #[inline]
     pub fn add_slot(&mut self, txn: &mut WriteTxn<'_>, block: u32) -> Result<()> {
         self.add(txn, block, self.subjects.len() as u32 - 1)
     }
 
+    /// Notes an event of the subject at index `place`, and starts a new batch if this one is full.
     #[inline]
     fn add(&mut self, txn: &mut WriteTxn<'_>, block: u32, place: u32) -> Result<()> {
         self.events.push(u64::from(block) << 32 | u64::from(place));
@@ -89,9 +115,11 @@ impl Batch {
         if size < self.memory {
             return Ok(());
         }
+        // The current account and slot may have more events, so they carry over to the new batch.
         let slot = (place != self.owner).then(|| self.hint(place).to_vec());
         self.set_aside(txn)?;
-        // A block's list may have named this address already, so only the whole of it will do.
+        // A block's list may have named this address in the previous batch. A short prefix would
+        // then mean the next address, so the whole address is used.
         self.turn_to(self.address, self.address.len());
         slot.into_iter().for_each(|slot| self.add_subject(|out| out.extend(slot)));
         Ok(())
@@ -108,7 +136,8 @@ impl Batch {
         &self.hints[start as usize + usize::from(len)..][..1 + self.address.len()]
     }
 
-    /// In block order, subjects and their hints come in no order.
+    /// Prefetches into the CPU's cache what the events after index `event` will need. In block
+    /// order, `subjects` and `hints` are accessed at random.
     #[inline]
     fn warm_beyond(&self, event: usize) {
         let place = |lead: usize| self.events.get(event + lead).map_or(0, |it| *it as u32 as usize);
@@ -116,7 +145,8 @@ impl Batch {
         prefetch(&self.hints, self.subjects[place(12)].start as usize);
     }
 
-    /// Hands over each block's list in pieces that can be read alone, and starts a new batch.
+    /// Sorts the events, and calls `take` with each piece of each block's list, in order. The batch
+    /// is empty afterwards.
     fn drain(&mut self, mut take: impl FnMut(u32, &[u8]) -> Result<()>) -> Result<()> {
         self.events.sort_unstable();
         let (mut piece, mut done) = (Vec::new(), 0);
@@ -129,6 +159,8 @@ impl Batch {
                     take(block, &piece)?;
                     piece.clear();
                 }
+                // Name the account before its first event in this block. If a new piece begins
+                // among its slots, repeat the whole address, so that the piece can be read alone.
                 let owner = self.subjects[place as usize].owner;
                 if named.replace(owner) != Some(owner) {
                     piece.extend_from_slice(self.hint(owner));
@@ -148,6 +180,10 @@ impl Batch {
         Ok(())
     }
 
+    /// Writes the batch to `pending`, and empties it.
+    ///
+    /// The key there is the batch's number and a page number. A page is a series of pieces, each
+    /// preceded by two varints: its block minus the previous piece's, and its length.
     pub fn set_aside(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         let last = txn.cursor(PENDING)?.last()?.map(|(key, _)| Decoder(key).u32()).transpose()?;
         let mut key = u64::from(last.map_or(0, |batch| batch + 1)) << 32;
@@ -157,6 +193,7 @@ impl Batch {
             txn.put_at(PutMode::Append, PENDING, &key.to_be_bytes(), page)
         };
         self.drain(|block, piece| {
+            // The two varints take at most five bytes and two.
             const LONGEST_LEAD: usize = 7;
             if page.len() + LONGEST_LEAD + piece.len() > PACK_SIZE {
                 put(&page)?;
@@ -171,6 +208,8 @@ impl Batch {
         if page.is_empty() { Ok(()) } else { put(&page) }
     }
 
+    /// Writes the last batch: straight to `changed` if it is the only one, and otherwise to
+    /// `pending`.
     pub fn finish(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         if txn.entries(PENDING)? > 0 {
             return self.set_aside(txn);
@@ -181,10 +220,12 @@ impl Batch {
     }
 }
 
-/// Appends to `changed`, joining small pieces.
+/// Appends pieces to `changed`, in block order. It joins small pieces of the same block.
 struct Filer {
     editor: Editor<4>,
+    /// The key for the next record: a block, and the number of the piece.
     key: PackKey<4>,
+    /// The pieces that will make up that record.
     joined: Vec<u8>,
 }
 
@@ -219,23 +260,28 @@ impl Filer {
     }
 }
 
-/// The page of one batch that the merge has reached.
+/// The merge's position in one batch of `pending`.
 struct PendingPage {
+    /// The page's key: the batch's number in the high 32 bits, and the page's in the low 32.
     key: u64,
     bytes: Vec<u8>,
+    /// The block of the current piece.
     block: u32,
+    /// Where the current piece is in `bytes`.
     piece: std::ops::Range<usize>,
 }
 
 impl PendingPage {
-    /// The first at or after `key`, of any batch.
+    /// Reads the first page at or after `key`, which may belong to a later batch. It has no current
+    /// piece until `advance` is called.
     fn read(txn: &WriteTxn<'_>, key: u64) -> Result<Option<Self>> {
         let found = txn.cursor(PENDING)?.at_or_after(&key.to_be_bytes())?;
         let Some((key, bytes)) = found else { return Ok(None) };
         Ok(Some(Self { key: Decoder(key).u64()?, bytes: bytes.to_vec(), block: 0, piece: 0..0 }))
     }
 
-    /// Moves to the batch's next piece, if it has one, and deletes each page that it leaves.
+    /// Moves to the batch's next piece, and returns whether there is one. It deletes each page that
+    /// it has finished.
     fn advance(&mut self, txn: &mut WriteTxn<'_>) -> Result<bool> {
         if self.piece.end == self.bytes.len() {
             txn.delete(PENDING, &self.key.to_be_bytes(), None)?;
@@ -253,12 +299,14 @@ impl PendingPage {
     }
 }
 
-/// Moves whole blocks from `pending` to `changed`, until about `budget` bytes have gone.
-/// Says whether none is left.
+/// Merges the batches in `pending` into `changed`. It moves whole blocks, and stops after about
+/// `budget` bytes. Returns whether `pending` is empty.
 pub(crate) fn file_lists(txn: &mut WriteTxn<'_>, budget: usize) -> Result<bool> {
     let mut filed = PackCursor::<4>::new(txn, CHANGED)?;
     let done = filed.before(PackKey::GREATEST)?.map(|_| u32::from_be_bytes(filed.key.subject));
     drop(filed);
+    // Find each batch's first piece that is not in `changed` yet. An earlier call may have stopped
+    // in the middle of a page, and so have left pieces up to block `done`.
     let (mut batches, mut queue, mut next_batch) = (Vec::new(), BinaryHeap::new(), 0);
     while let Some(mut page) = PendingPage::read(txn, next_batch << 32)? {
         next_batch = (page.key >> 32) + 1;
@@ -270,6 +318,7 @@ pub(crate) fn file_lists(txn: &mut WriteTxn<'_>, budget: usize) -> Result<bool> 
             }
         }
     }
+    // Merge by block. Within a block, earlier batches come first, which keeps the key order.
     let (mut filer, mut moved, mut current) = (Filer::new(), 0, None);
     while let Some(Reverse((block, place))) = queue.pop() {
         if current.replace(block).is_some_and(|current| current != block) && moved >= budget {

@@ -1,4 +1,11 @@
-//! Adds events to the runs of accounts and slots, which must come in key order.
+//! Appends events to the runs of accounts and slots.
+//!
+//! For each subject, the recorder takes the open run out of its pack, appends the new events, and
+//! puts it back. A run that has become full is closed under the key of its last block, and a new
+//! open run begins. Each event is also passed to a `Batch`, which builds the change lists.
+//!
+//! Subjects must come in key order, because each table is rewritten in a single pass. The events
+//! come from `Writer::perform`, or from an upgrade.
 
 use alloy_primitives::Address;
 
@@ -18,11 +25,14 @@ use crate::write::Writer;
 use crate::write::effects::Recorder;
 
 pub(crate) struct RunRecorder {
+    /// Edits `account_runs`, whose subjects are 20-byte addresses.
     accounts: Editor<20>,
+    /// Edits `slot_runs`, whose subjects are an address and a 32-byte slot.
     slots: Editor<52>,
-    /// Whose open run is out of its pack, and in the builder.
+    /// The account whose open run has been taken out of its pack and is in `account_run`.
     address: Option<Address>,
     account_run: AccountRunBuilder,
+    /// The slot whose open run is in `slot_run`, and its value after the events so far.
     slot: Option<(SlotKey, Word)>,
     slot_run: SlotRunBuilder,
     batch: Batch,
@@ -30,7 +40,7 @@ pub(crate) struct RunRecorder {
 }
 
 impl RunRecorder {
-    /// The blocks' lists are sorted in `memory`.
+    /// `memory` is the number of bytes in which the change lists may be sorted.
     pub fn new(memory: usize) -> Self {
         Self {
             accounts: Editor::new(ACCOUNT_RUNS),
@@ -44,18 +54,21 @@ impl RunRecorder {
         }
     }
 
-    /// For a load, which rewrites most packs.
+    /// Leaves some free space in each pack. This is for a bulk load, which rewrites most packs and
+    /// would otherwise leave them all full.
     pub fn leaving_room(self) -> Self {
         Self { accounts: self.accounts.leaving_room(), slots: self.slots.leaving_room(), ..self }
     }
 
-    /// Readies a commit that more addresses will follow.
+    /// Writes out all that is buffered, ahead of a commit after which more addresses will follow.
+    /// The change lists so far go to `pending`.
     pub fn pause(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         self.flush_runs(writer)?;
         self.batch.set_aside(&mut writer.txn)
     }
 
-    /// Follows the last address. Lists that were set aside still have to be [filed](super::file_lists).
+    /// Writes out all that is buffered, after the last address. If any change lists went to
+    /// `pending`, the caller must still merge them with `file_lists`.
     pub fn finish(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         self.flush_runs(writer)?;
         self.batch.finish(&mut writer.txn)
@@ -68,6 +81,7 @@ impl RunRecorder {
         self.accounts.flush(&mut writer.txn)
     }
 
+    /// Makes `address` the current account, and takes its open run out of its pack.
     #[inline]
     fn turn_to(&mut self, writer: &mut Writer<'_>, address: Address) -> Result<()> {
         if self.address == Some(address) {
@@ -83,12 +97,14 @@ impl RunRecorder {
         Ok(())
     }
 
+    /// Puts the current account's open run back.
     fn end_account(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         let run = &self.account_run.bytes;
         let Some(address) = self.address.take().filter(|_| !run.is_empty()) else { return Ok(()) };
         self.accounts.push(&mut writer.txn, &PackKey::open(address.0.0), run)
     }
 
+    /// Finishes the previous slot, and takes the open run of `key` out of its pack.
     #[inline]
     fn begin_slot(&mut self, writer: &mut Writer<'_>, key: &SlotKey) -> Result<()> {
         self.end_slot(writer)?;
@@ -103,6 +119,7 @@ impl RunRecorder {
         Ok(())
     }
 
+    /// Puts the current slot's open run back, with its new value at the head.
     #[inline]
     fn end_slot(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         let Some((key, value)) = self.slot.take() else { return Ok(()) };
@@ -110,6 +127,8 @@ impl RunRecorder {
         self.slots.push(&mut writer.txn, &PackKey::open(key), &self.scratch)
     }
 
+    /// Stores the full run under its last block. Its creations and deletions are copied to
+    /// `slot_lifecycle`, which lists those of every closed run.
     fn close_slot_run(&mut self, writer: &mut Writer<'_>, key: &SlotKey) -> Result<()> {
         let entries = &self.slot_run.entries;
         let last = entries.last().map_or(0, entry::block);

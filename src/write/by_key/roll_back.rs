@@ -1,6 +1,8 @@
-//! Undoes what a stopped load wrote beyond the head.
+//! Removes the events that an abandoned load wrote beyond the head.
 //!
-//! It goes by address, as the load did: by block, it would rewrite each pack many times over.
+//! This is like an unwind, except that it finds the events by scanning the runs in address order,
+//! as the load wrote them. Going block by block would rewrite each pack many times over, and the
+//! load's change lists may be incomplete. `Writer::roll_back` calls it once for each commit.
 
 use alloy_primitives::Address;
 
@@ -16,8 +18,8 @@ use crate::write::Writer;
 use crate::write::erase::End;
 
 impl Writer<'_> {
-    /// Takes the events after `head` from the addresses at and after `from`, until about `budget`
-    /// accounts and slots are done. Gives the address to go on from, if any is left.
+    /// Removes the events after `head` from the addresses at and after `from`, until about `budget`
+    /// accounts and slots are done. Returns the address at which to resume, if any is left.
     pub(in crate::write) fn take_back_runs(
         &mut self,
         head: u32,
@@ -28,9 +30,13 @@ impl Writer<'_> {
         self.txn.clear(PENDING)?;
         self.remove_lists(&PackKey::first(&beyond.to_be_bytes()), &PackKey::GREATEST)?;
         let cut = Cut { end: End::Newest, block: head };
+        // One account more than the budget is fetched, to serve as the place to resume. Every
+        // slot's event comes with an event of its account, so no slot is missed.
         let mut accounts = self.accounts_from(beyond, from, budget + 1)?;
         let (mut slots, mut done, mut work) = (Vec::new(), 0, 0);
         for address in accounts.iter().take(budget) {
+            // An address is always finished, but its slots are cut `budget` at a time to bound the
+            // memory.
             let mut next = Some(PackKey::first(address.as_slice()));
             while let Some(key) = next {
                 let earlier = slots.len();
@@ -63,8 +69,9 @@ impl Writer<'_> {
         Ok(accounts)
     }
 
-    /// Adds the slots, of the address of `from` and not before it, that have an event at or
-    /// after `block`. Gives the key to go on from, if `slots` reached `count` first.
+    /// Adds to `slots` those that have an event at or after `block`. It starts at the key `from`,
+    /// and stays within that key's address. Returns the key at which to resume, if `slots` reached
+    /// the length `count` first.
     fn gather_slots(
         &self,
         block: u32,
