@@ -1,4 +1,9 @@
-//! Adding blocks to the index.
+//! Adds blocks to the index in one transaction.
+//!
+//! `Writer::apply` runs the whole write path in memory, for `Database::apply`, transactions and the
+//! follower. A bulk load has its own driver, but shares the two checks here: `Sequence` makes sure
+//! that no block is missing, and `Extension::plan` that the input has the fields that the index
+//! tracks.
 
 use std::path::Path;
 
@@ -24,20 +29,25 @@ pub(crate) struct Extension {
     /// The first block added.
     pub first: u32,
     pub head: u32,
-    /// The first block is a base state.
+    /// Whether the first block added is a base state.
     pub has_base: bool,
-    /// The fields that the blocks after a base state tell of.
+    /// The fields that the input supplies for the blocks after any base state.
     pub fields: Fields,
 }
 
 impl Extension {
-    /// Moves `meta` on to the new head, and says how the rows are to be folded.
+    /// Advances `meta` to the new head, and returns the rules for the fold and the filter for its
+    /// rows. It fails if the input does not fit the fields that the index tracks.
     pub fn plan(&self, meta: &mut Meta) -> Result<(FoldRules, RowFilter)> {
         let Self { first, head, has_base, fields } = *self;
+        // This span is for an empty index. Without a base state, values before make the block
+        // before the first readable too.
         let fresh =
             Span { first, oldest: if has_base { first } else { first.saturating_sub(1) }, head };
         let span = *meta.span.insert(Span { head, ..meta.span.unwrap_or(fresh) });
         meta.has_base |= has_base;
+        // The first blocks after the base state fix which fields are tracked from then on. A base
+        // state by itself has every field, and leaves that choice open.
         let is_base_alone = has_base && first == head;
         let tracked = if is_base_alone { Fields::ALL } else { *meta.tracked.get_or_insert(fields) };
         let lacking = tracked.without(fields);
@@ -51,7 +61,8 @@ impl Extension {
                 "the index holds only a history: extend it with an `address,block,op` table",
             ));
         }
-        // `changes` at the pruned edge shows the values before it.
+        // In a pruned index, the changes of the oldest block still show the values from before it.
+        // So gaps and doubts must be able to cover one block more.
         let oldest = span.oldest - u32::from(span.is_pruned());
         let rules = FoldRules {
             has_base: meta.has_base,
@@ -80,7 +91,9 @@ impl Extension {
 
 /// Checks that [`Block`]s follow the head and each other.
 pub(crate) struct Sequence {
+    /// The last block pushed, or the index's head before any is.
     head: Option<u64>,
+    /// The blocks pushed so far, if there are any.
     pub extension: Option<Extension>,
 }
 
@@ -89,6 +102,8 @@ impl Sequence {
         Self { head: meta.span.map(|span| span.head.into()), extension: None }
     }
 
+    /// Accepts the next block, or refuses one that repeats a block or leaves a hole. If the block
+    /// states a chain id, `meta` takes it or refuses it.
     pub fn push(&mut self, block: &Block, meta: &mut Meta) -> Result<()> {
         let number = narrow_block(block.number)?;
         let from = if block.is_base {
@@ -130,12 +145,12 @@ impl Sequence {
 }
 
 impl Writer<'_> {
-    /// Removes what an interrupted first load has left.
+    /// If the index has no blocks, removes whatever an interrupted first load left in its tables.
     pub(crate) fn clear_if_empty(&mut self) -> Result<()> {
         if self.meta.span.is_none() { self.clear_tables(chain_tables()) } else { Ok(()) }
     }
 
-    /// Passes over the tables that the file's format lacks.
+    /// Empties `tables`, skipping any that the file's format lacks.
     pub(super) fn clear_tables(&mut self, tables: impl Iterator<Item = Table>) -> Result<()> {
         for table in tables {
             if self.txn.has(table) {
@@ -145,11 +160,13 @@ impl Writer<'_> {
         Ok(())
     }
 
+    /// Adds `blocks`, which must follow the head and each other. The caller commits.
     pub(crate) fn apply(&mut self, blocks: &[&Block]) -> Result<FoldTotals> {
         self.clear_if_empty()?;
         let before = self.meta;
         // With no bound on their memory, these sorters never touch the disk.
         let [rows, codes, changes] = [(); 3].map(|()| Sorter::new(Path::new(""), usize::MAX));
+        // Check each block, store its header and body, and turn its changes into rows.
         let mut sequence = Sequence::after(&before);
         let only = AddressFilter::load(&self.txn, &before)?;
         let mut row_writer = RowWriter::new(rows.writer(1), codes.writer(1), only);
@@ -166,6 +183,8 @@ impl Writer<'_> {
         let Some(extension) = sequence.extension else { return Ok(FoldTotals::default()) };
         let (rules, filter) = extension.plan(&mut self.meta)?;
 
+        // Fold the rows. The fold reads this transaction, so its effects must wait until it has
+        // finished. Without limits it drains them just once, at the end.
         let (rows, mut effects) = (rows.finish()?, Effects::default());
         let describe = |source: RowOrigin| format!("block {}", source.position());
         let mut rows = SortedRows::new(rows.merge()?, filter, &describe)?;
@@ -180,6 +199,7 @@ impl Writer<'_> {
         let tally = Fold::run(&mut rows, old, &rules, &Literal, pace, &mut keep)?;
         self.meta.totals.add(&tally.totals);
 
+        // Perform the effects, and record the past values as the index's format does.
         if self.meta.format == Format::Two {
             let mut recorder = RunRecorder::new(usize::MAX);
             self.perform(&effects, &mut recorder)?;

@@ -1,4 +1,8 @@
-//! A block's changes, as a caller describes them.
+//! [`Block`] and [`AccountDiff`], with which a caller describes what a block did to the state.
+//!
+//! A `Block` only collects statements in memory. Nothing is checked until it is applied or loaded,
+//! when `Block::write_rows` turns each statement into a row. The trace readers, the follower and
+//! the executor build `Block`s too.
 
 use std::ops::Range;
 
@@ -10,46 +14,79 @@ use crate::schema::encoding::{self, Word};
 use crate::types::narrow_block;
 use crate::{Error, FullHeader, Header, HeaderField, MAX_CODE_SIZE, Result};
 
+/// One thing that a block did to an account. `from` is the value before, if the caller gave it.
 #[derive(Clone, Debug)]
 enum Statement {
-    Value { kind: RowKind, from: Option<Word>, to: Word },
-    Slot { slot: B256, from: Option<Word>, to: Word },
-    Code { from: Option<Bytes>, to: Bytes },
+    /// A balance or a nonce.
+    Value {
+        kind: RowKind,
+        from: Option<Word>,
+        to: Word,
+    },
+    Slot {
+        slot: B256,
+        from: Option<Word>,
+        to: Word,
+    },
+    Code {
+        from: Option<Bytes>,
+        to: Bytes,
+    },
     Mark(RowKind),
 }
 
 /// What one block did to the state.
 ///
-/// State what the block wrote, in the order it happened; the index works out what changed on
-/// net. Writing a value that an account already has is no change.
+/// Describe what the block wrote, in the order in which it happened, and the index works out the
+/// net changes. Writing a value that an account already has is not a change.
+///
+/// Add a block to an index with [`Database::apply`](crate::Database::apply), or many with
+/// [`Database::bulk_load`](crate::Database::bulk_load). The methods here cannot fail: the block is
+/// checked when it is added.
 ///
 /// ```
-/// use blockseek::{Address, B256, Block, U256};
+/// use blockseek::{Address, Block, Database, U256};
 ///
-/// let mut block = Block::new(7).timestamp(1_700_000_000);
-/// block.account(Address::repeat_byte(1)).balance(U256::from(15)).nonce(1);
-/// block.account(Address::repeat_byte(2)).destroy();
-/// assert_eq!(block.number(), 7);
+/// # let dir = tempfile::tempdir()?;
+/// let db = Database::create(dir.path())?;
+/// let alice = Address::repeat_byte(1);
+///
+/// let mut genesis = Block::base_state(0);
+/// genesis.account(alice).balance(U256::from(20));
+/// db.apply(&genesis)?;
+///
+/// let mut block = Block::new(1).timestamp(1_700_000_000);
+/// block.account(alice).balance(U256::from(15)).nonce(1);
+/// db.apply(&block)?;
+///
+/// let snapshot = db.snapshot()?;
+/// assert_eq!(snapshot.account(alice, 0)?.balance, Some(U256::from(20)));
+/// assert_eq!(snapshot.account(alice, 1)?.balance, Some(U256::from(15)));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
 pub struct Block {
     pub(crate) number: u64,
+    /// The first of the blocks just before this one that are known to have changed nothing.
     pub(crate) empty_from: Option<u64>,
+    /// Whether the statements are a whole base state instead of one block's changes.
     pub(crate) is_base: bool,
     pub(crate) provenance: Provenance,
+    /// The hash, timestamp and state root, as far as they were given.
     pub(crate) header: Header,
     pub(crate) full_header: Option<Box<FullHeader>>,
     pub(crate) body: Body,
     pub(crate) parent_hash: Option<B256>,
     pub(crate) chain_id: Option<u64>,
-    /// Of a trace: the steps that are transactions, from the first on.
+    /// In a block built from a trace, the steps that are transactions. The first step of the range
+    /// is transaction 0.
     pub(crate) transaction_steps: Range<u32>,
-    /// Each with its step, and the transaction that the caller named.
+    /// Each statement with its address, its step, and the transaction that the caller named for it.
     statements: Vec<(Address, u32, Option<u32>, Statement)>,
 }
 
 impl Block {
-    /// A block that changes nothing yet. It must follow the head, unless the index is empty.
+    /// Starts a block with no changes. It must follow the head, unless the index is empty.
     pub fn new(number: u64) -> Self {
         Self {
             number,
@@ -66,8 +103,8 @@ impl Block {
         }
     }
 
-    /// The whole state after block `number`, such as a genesis, to begin an index with.
-    /// Whatever it leaves out is then known to be absent.
+    /// Starts a description of the whole state after block `number`, such as a genesis. It can only
+    /// be added to an empty index. Any account that it leaves out is then known to be absent.
     pub fn base_state(number: u64) -> Self {
         Self { is_base: true, ..Self::new(number) }
     }
@@ -86,7 +123,8 @@ impl Block {
         self
     }
 
-    /// Has the block refused if the one before it is recorded with another hash.
+    /// States the parent's hash. The block is refused if the index has another hash for the block
+    /// before it.
     #[must_use]
     pub fn parent_hash(self, hash: B256) -> Self {
         Self { parent_hash: Some(hash), ..self }
@@ -106,8 +144,8 @@ impl Block {
         self
     }
 
-    /// Records the whole header, and with it the block's hash, parent, time and state root.
-    /// A header of another block number has the block refused.
+    /// Records the whole header, and with it the block's hash, parent, time and state root. The
+    /// block is refused if the header has another block number.
     #[must_use]
     pub fn full_header(self, header: FullHeader) -> Self {
         let parent_hash = header.hash_of(HeaderField::ParentHash).or(self.parent_hash);
@@ -129,7 +167,8 @@ impl Block {
         self
     }
 
-    /// Has the block refused by an index of another chain.
+    /// States which chain the block belongs to. An index of another chain refuses it, and an index
+    /// without a chain id takes this one.
     #[must_use]
     pub fn chain_id(self, chain_id: u64) -> Self {
         Self { chain_id: Some(chain_id), ..self }
@@ -140,11 +179,13 @@ impl Block {
         self.number
     }
 
-    /// Starts on what the block did to one account.
+    /// Returns a builder for what the block did to one account. It may be called again for the same
+    /// address, and later writes then follow the earlier ones.
     pub fn account(&mut self, address: Address) -> AccountDiff<'_> {
         AccountDiff { block: self, address, step: None, transaction: None }
     }
 
+    /// The number of statements.
     #[cfg(feature = "dump")]
     pub(crate) fn len(&self) -> usize {
         self.statements.len()
@@ -155,7 +196,8 @@ impl Block {
         self.statements.iter().any(|(subject, ..)| *subject == address)
     }
 
-    /// Each value set, with its step and, unless it is code, the value.
+    /// Yields each value that the block sets, as its subject, field, step and new value. The value
+    /// is `None` for code.
     #[cfg(feature = "rpc")]
     pub(crate) fn writes(
         &self,
@@ -171,13 +213,15 @@ impl Block {
         })
     }
 
-    /// For traces, where all that one transaction did happens at once.
+    /// Like `account`, but puts all statements at `step`. Traces need this, because they show all
+    /// that one transaction did as happening at once.
     #[cfg(feature = "dump")]
     pub(crate) fn account_at(&mut self, address: Address, step: u32) -> AccountDiff<'_> {
         AccountDiff { block: self, address, step: Some(step), transaction: None }
     }
 
-    /// `recorded` is the hash of the block before this one, where known.
+    /// Refuses the block if its parent hash differs from `recorded`, which is the hash of the block
+    /// before it, where that is known.
     pub(crate) fn check_parent(&self, recorded: Option<B256>) -> Result<()> {
         match self.parent_hash.zip(recorded) {
             Some((claimed, hash)) if claimed != hash => Err(Error::invalid(format!(
@@ -188,7 +232,8 @@ impl Block {
         }
     }
 
-    /// The fields of the header that were given together.
+    /// Returns the header that was given to `full_header`, or an empty one. It fails if that header
+    /// has another block number.
     pub(crate) fn header_fields(&self) -> Result<FullHeader> {
         match self.full_header.as_deref() {
             Some(header) if header.number != self.number => Err(Error::invalid(format!(
@@ -199,7 +244,7 @@ impl Block {
         }
     }
 
-    /// The account or slot of each statement.
+    /// Yields the address of each statement, with the slot if it is about one.
     pub(super) fn subjects(&self) -> impl Iterator<Item = (Address, Option<B256>)> {
         self.statements.iter().map(|(address, .., statement)| match statement {
             Statement::Slot { slot, .. } => (*address, Some(*slot)),
@@ -207,6 +252,7 @@ impl Block {
         })
     }
 
+    /// Writes one row for each statement. `source` is the place in the input that errors will name.
     pub(crate) fn write_rows(&self, rows: &mut RowWriter<'_>, source: RowOrigin) -> Result<()> {
         let block = narrow_block(self.number)?;
         let source = source.of_base_state(self.is_base).with_provenance(self.provenance);
@@ -236,14 +282,40 @@ impl Block {
     }
 }
 
-/// What a [`Block`] did to one account.
+/// What a [`Block`] did to one account. [`Block::account`] returns it.
 ///
-/// The `_from` methods also give the value before. An index without a base state learns the
-/// past from that, and any index records a [`Gap`](crate::Gap) where it knew otherwise.
+/// Each call adds one write to the block, and the calls count in the order in which they are made.
+///
+/// The `_from` methods also give the value before the write. If the index did not know that value,
+/// which can happen when it has no base state, it takes the value to have held since the start of
+/// the index. If it knew a different value, it records a [`Gap`](crate::Gap).
+///
+/// ```
+/// use blockseek::{Address, B256, Block, Database, U256};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let db = Database::create(dir.path())?;
+/// let contract = Address::repeat_byte(2);
+///
+/// let mut block = Block::new(7);
+/// block
+///     .account(contract)
+///     .transaction(2)
+///     .balance_from(U256::from(10), U256::from(4))
+///     .storage(B256::ZERO, B256::with_last_byte(1));
+/// db.apply(&block)?;
+///
+/// // There is no base state, so the balance at block 6 comes from the value before.
+/// let snapshot = db.snapshot()?;
+/// assert_eq!(snapshot.account(contract, 6)?.balance, Some(U256::from(10)));
+/// assert_eq!(snapshot.account(contract, 7)?.nonce, None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct AccountDiff<'b> {
     block: &'b mut Block,
     address: Address,
+    /// The step of every statement. With `None`, each takes the step after the block's last one.
     step: Option<u32>,
     transaction: Option<u32>,
 }
@@ -266,7 +338,8 @@ impl AccountDiff<'_> {
         self.state(Statement::Mark(kind))
     }
 
-    /// Says that what follows was done by the block's transaction of this index, from 0.
+    /// Attributes the writes that follow on this `AccountDiff` to the block's transaction at
+    /// `index`, counted from 0.
     pub fn transaction(&mut self, index: u32) -> &mut Self {
         self.transaction = Some(index);
         self
@@ -316,7 +389,8 @@ impl AccountDiff<'_> {
         self.state(Statement::Slot { slot, from: Some(before), to: value })
     }
 
-    /// States that the account was absent up to this point.
+    /// States that the account was absent up to this point: its balance, nonce, code and all its
+    /// slots were zero. An index without a base state would otherwise not know that.
     pub fn was_absent(&mut self) -> &mut Self {
         self.mark(RowKind::Created)
             .balance_from(U256::ZERO, U256::ZERO)
@@ -325,9 +399,10 @@ impl AccountDiff<'_> {
     }
 
     /// States that the block leaves the account in the state trie with nothing in it, as blocks
-    /// before EIP-161 can; or with `false`, that it fills or removes such an account.
+    /// before EIP-161 can. With `false`, it states that the block fills or removes such an account.
     ///
-    /// Answers call an empty account absent either way. Audits, calls and execution count it.
+    /// Queries report an empty account as absent either way. The difference matters to audits,
+    /// calls and execution.
     pub fn empty_in_trie(&mut self, is_empty: bool) -> &mut Self {
         self.block.body.empty_accounts.push((self.address, is_empty));
         self

@@ -1,7 +1,10 @@
-//! Code is stored once, with a count of those who hold it.
+//! Stores each contract's code once, under its hash and with a reference count.
 //!
-//! Rows name code by its hash. The bytes go through a sorter of their own, and are put in
-//! place once the fold has said which are held.
+//! A reference is held by each account that has the code at the head, by each event that replaced
+//! the code, and by each gap that names it. Code is deleted with its last reference.
+//!
+//! Rows carry only the hash. The bytes go through a sorter of their own, and are stored after the
+//! fold has decided which code is referenced. Code that nothing refers to is never stored.
 
 use std::collections::HashSet;
 
@@ -11,11 +14,13 @@ use crate::schema::encoding::{Decoder, Word};
 use crate::sort::{SortWriter, Sorted};
 use crate::{Error, Result};
 
-/// Bounds the memory that telling repeated code takes. A repeat that slips by costs only spill.
+/// How many hashes a `CodeWriter` remembers before it starts afresh, which bounds its memory. A
+/// duplicate that it misses only takes some space in the sorter.
 const MOST_REMEMBERED: usize = 1 << 16;
+/// The size of the reference count with which a record of `code` begins.
 const COUNT_SIZE: usize = size_of::<u32>();
 
-/// Sends each code to the sorter once, however many rows have it.
+/// Sends code to the sorter, and skips code that it has sent recently.
 pub(crate) struct CodeWriter<'s> {
     sorted: SortWriter<'s>,
     sent: HashSet<Word>,
@@ -42,7 +47,8 @@ impl<'s> CodeWriter<'s> {
 }
 
 impl Writer<'_> {
-    /// New code has only its count until [`fill_code`](Self::fill_code).
+    /// Adds a reference to the code with this hash. The record of new code holds only the count
+    /// until [`fill_code`](Self::fill_code) adds the bytes.
     pub(super) fn hold_code(&mut self, hash: &[u8]) -> Result<()> {
         let mut stored = Decoder(self.txn.get(CODE, hash)?.unwrap_or(&[0; COUNT_SIZE]));
         let holders = stored.u32()?.saturating_add(1);
@@ -50,6 +56,8 @@ impl Writer<'_> {
         self.txn.put(CODE, hash, &record)
     }
 
+    /// Adds the bytes to each record that `hold_code` created. It must run before the write becomes
+    /// visible to readers.
     pub(crate) fn fill_code(&mut self, codes: &Sorted) -> Result<()> {
         let mut codes = codes.merge()?;
         while let Some((hash, code)) = codes.peek() {
@@ -62,6 +70,7 @@ impl Writer<'_> {
         Ok(())
     }
 
+    /// Drops a reference, and deletes the code with its last one. Unknown or empty code is ignored.
     pub(super) fn release_code(&mut self, hash: Option<Word>) -> Result<()> {
         let Some(hash) = hash.filter(|hash| !hash.is_zero()) else { return Ok(()) };
         let stored = self.txn.get(CODE, hash.as_slice())?;

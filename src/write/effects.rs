@@ -1,6 +1,12 @@
-//! Writes that the fold has decided on, kept as bytes until a transaction takes them.
+//! Effects: the writes that the fold has decided on, buffered as bytes.
 //!
-//! The fold can so read a transaction that is written afterwards, or run on another thread.
+//! The fold never writes to the index itself. It appends to an `Effects` buffer, and
+//! `Writer::perform` carries that out later. So the fold can read the very transaction that is
+//! written afterwards, as in `apply.rs`, or run on another thread than the writer, as in a bulk
+//! load.
+//!
+//! Most effects are plain table writes. Events go to a `Recorder` instead, because the file formats
+//! store past values differently.
 
 use alloy_primitives::Address;
 
@@ -12,23 +18,27 @@ use crate::schema::encoding::{Decoder, Encoder, Word, malformed};
 use crate::schema::slot::SlotKey;
 use crate::schema::{CODE, HISTORY, SLOT_RUNS, TABLES, entry};
 
+/// The kind of one effect.
 #[derive(Clone, Copy)]
 pub(crate) enum Action {
     Put,
-    /// A put after every key of the table.
+    /// A put whose key follows every key in the table, which LMDB can do faster.
     Append,
     Delete,
-    /// History entries that follow those stored.
+    /// Adds history entries after those that the key already has.
     AddEntries,
-    /// The same, under a key that follows all others.
+    /// Adds history entries under a new key that follows every key in the table.
     AppendEntries,
+    /// Adds a reference to the code whose hash is the key.
     HoldCode,
+    /// Passes one event of an account to the `Recorder`.
     RecordAccount,
+    /// Passes some events of a slot to the `Recorder`.
     RecordSlot,
 }
 
 impl Action {
-    /// In the order of their declaration.
+    /// Every action in the order of declaration, so that an action's number indexes it.
     const ALL: [Self; 8] = [
         Self::Put,
         Self::Append,
@@ -41,9 +51,12 @@ impl Action {
     ];
 }
 
-/// Keeps past values as one format does. An address's slots come in order, and then its account;
-/// the events of each come by block.
+/// Stores events in the layout of one file format.
+///
+/// Calls come in address order. For each address, its slots come first and in order, and then the
+/// account. The events of each subject come in block order.
 pub(crate) trait Recorder {
+    /// Records the account's event in `block`.
     fn account(
         &mut self,
         writer: &mut Writer<'_>,
@@ -52,7 +65,8 @@ pub(crate) trait Recorder {
         before: &AccountBefore,
     ) -> Result<()>;
 
-    /// `events` are [encoded](crate::schema::slot_run::SlotEvent::encode), and leave the slot at `value`.
+    /// Records some of a slot's events, after which the slot holds `value`. `events` are in the
+    /// form that `SlotEvent::encode` writes. Further calls may follow for the same slot.
     fn slot(
         &mut self,
         writer: &mut Writer<'_>,
@@ -62,11 +76,13 @@ pub(crate) trait Recorder {
     ) -> Result<()>;
 }
 
+/// A sequence of effects. Each is a byte for the action, the table's id and the key's length; four
+/// bytes for the value's length; and then the key and the value.
 #[derive(Default)]
 pub(crate) struct Effects(pub Vec<u8>);
 
 impl Effects {
-    /// Adds an action on `key`, with the value that `value` appends, and gives that value.
+    /// Adds an action on `key`. The closure `value` appends the value's bytes, which are returned.
     #[inline]
     pub fn push(
         &mut self,
@@ -85,6 +101,7 @@ impl Effects {
         &self.0[start..]
     }
 
+    /// Adds a reference to the code with this hash. Zero means no code, and is ignored.
     pub fn hold_code(&mut self, hash: &Word) {
         if !hash.is_zero() {
             self.push(Action::HoldCode, CODE, hash.as_slice(), |_| {});
@@ -110,6 +127,7 @@ impl Effects {
 }
 
 impl Writer<'_> {
+    /// Carries out `effects` in order, and passes their events to `recorder`.
     pub(crate) fn perform(
         &mut self,
         effects: &Effects,

@@ -1,4 +1,8 @@
-//! What unwinding and pruning share in both formats: erasing all that an event brought with it.
+//! Erases all that was written together with an event.
+//!
+//! An event may come with a history entry, gaps, doubts, references to code and a change to the
+//! account's record. Unwinding, pruning and rolling back all call this module for each event that
+//! they remove, in every file format. The caller removes the event itself.
 
 use alloy_primitives::Address;
 
@@ -22,6 +26,8 @@ pub(super) enum End {
 }
 
 impl Writer<'_> {
+    /// Erases what came with the account's event in `block`. That must be the account's newest or
+    /// oldest remaining event, as `end` says.
     pub(super) fn erase_account(
         &mut self,
         address: Address,
@@ -41,6 +47,7 @@ impl Writer<'_> {
         let stored = self.txn.get(ACCOUNT, key)?.map(<[u8]>::to_vec);
         let old = stored.as_deref().map_or(Ok(unseen), AccountRecord::decode)?;
         let mut new = old;
+        // An initial value goes with the block that showed it, at either end.
         let is_from_block = |origin: &mut InitialValue| origin.block == block;
         let [_, _, learned_code] = new
             .initial_values
@@ -48,6 +55,8 @@ impl Writer<'_> {
             .map(|origin| origin.take_if(is_from_block).map(|origin| origin.value));
         let code = Field::Code as usize;
         if end == End::Newest {
+            // Restore the account, and drop the references that this block added: to the code that
+            // it showed first, and to the code that it set.
             new.state = before.state;
             new.blank.take_if(|blank| blank.block == block);
             self.release_code(learned_code)?;
@@ -58,6 +67,7 @@ impl Writer<'_> {
             )?;
         }
 
+        // Without a base state, an account keeps its record for as long as it has a history.
         let keeps = new != unseen || !self.meta.has_base && self.txn.get(HISTORY, key)?.is_some();
         self.meta.totals.recount_account(
             stored.is_some() && old.state.may_exist(),
@@ -68,7 +78,7 @@ impl Writer<'_> {
         self.replace_record(ACCOUNT, key, stored.as_deref(), keeps.then_some(&record))
     }
 
-    /// Takes out what a slot's event left elsewhere.
+    /// Erases the gap that came with a slot's event, if any, and updates the count of slot changes.
     pub(super) fn erase_slot_event(
         &mut self,
         subject: Subject,
@@ -80,6 +90,7 @@ impl Writer<'_> {
         self.erase_gaps(subject, before.gaps, block)
     }
 
+    /// Deletes a history entry from `table`, and from `lifecycle` if it is a creation or deletion.
     pub(super) fn erase_entry(&mut self, table: Table, key: &[u8], entry: Entry) -> Result<()> {
         if entry::op(&entry) != Op::Update {
             self.txn.delete(LIFECYCLE, key, Some(&entry))?;
@@ -94,6 +105,7 @@ impl Writer<'_> {
         }
     }
 
+    /// Deletes the subject's gaps in `fields` at `block`. A gap in code also releases both codes.
     fn erase_gaps(&mut self, subject: Subject, fields: Fields, block: u32) -> Result<()> {
         for field in fields.iter() {
             let key = GapKey::new(subject, field, block);
@@ -110,7 +122,10 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Undoing a block takes back what it raised and settled; forgetting it, what it settled.
+    /// Updates the account's doubts for the loss of `block`.
+    ///
+    /// Undoing the block deletes the doubts that it raised, and reopens those that it settled.
+    /// Pruning it deletes the doubts that it settled, since they cover only older blocks.
     pub(super) fn erase_doubts(&mut self, address: Address, block: u32, end: End) -> Result<()> {
         let (mut cursor, block) = (Cursor::new(&self.txn, &self.meta), u64::from(block));
         if !cursor.has_doubts() {
@@ -145,6 +160,8 @@ impl Writer<'_> {
         Ok(())
     }
 
+    /// Replaces the record `old` with `new`, where `None` is no record, and updates the state's
+    /// digest.
     pub(super) fn replace_record(
         &mut self,
         table: Table,

@@ -1,4 +1,11 @@
-//! What is known of each block itself.
+//! Stores and erases block headers.
+//!
+//! A header is kept in two parts. The `block` table has the *brief* header: the hash, timestamp and
+//! state root. The `header` table has the *rest*, and omits a parent hash that equals the stored
+//! hash of the block before. `block_hash` maps a hash back to its number.
+//!
+//! Several inputs may each give some fields of the same header, in any order. `merge.rs` combines
+//! them and refuses contradictions. `forks.rs` stores the chain's fork schedule.
 
 mod forks;
 mod merge;
@@ -27,7 +34,8 @@ impl Writer<'_> {
         self.add_header(number, block.header, full, || format!("block {number}"))
     }
 
-    /// Adds to what is known of a block, and refuses what contradicts it.
+    /// Merges `brief` and `full` into what is stored for `block`. It fails if they contradict that,
+    /// or the hashes that the neighbouring blocks state. `place` names the input in such an error.
     pub(crate) fn add_header(
         &mut self,
         block: u32,
@@ -49,13 +57,14 @@ impl Writer<'_> {
         self.store_header(block, &old, &new.map_err(|cause| Error::input(place(), cause))?)
     }
 
-    /// A block's parent hash is a word on the block before it, too.
+    /// Checks `parent`, the parent hash that `block` states, against the block before it.
     fn meet_parent(&mut self, block: u32, parent: B256, place: impl Fn() -> String) -> Result<()> {
         if let Some(hash) = rest::previous_hash(&self.txn, block)?.filter(|hash| *hash != parent) {
             let cause = format!("block {block} has parent {parent}, but follows {hash}");
             return Err(Error::input(place(), cause));
         }
-        // Only block 0 can have a presumed header, which this confirms or refutes.
+        // Block 0 may have a header that was only presumed from a genesis file. Block 1's parent
+        // hash confirms or refutes it. No other block can have such a header.
         if block > 1 {
             return Ok(());
         }
@@ -69,9 +78,11 @@ impl Writer<'_> {
         Ok(Known { brief, rest: rest::load(&self.txn, &self.meta, block)? })
     }
 
+    /// Writes the records in which `new` differs from `old`.
     fn store_header(&mut self, block: u32, old: &Known, new: &Known) -> Result<()> {
         let key = block.to_be_bytes();
-        // Unwinding and pruning find a block by this record, so it stands even if it is blank.
+        // Unwinding and pruning find a header by its record in `block`, so that record is written
+        // even if it has no known field.
         if new.brief != old.brief || old.rest.is_empty() && !new.rest.is_empty() {
             let mut value = Vec::new();
             header::encode(&new.brief, &mut value);
@@ -89,12 +100,14 @@ impl Writer<'_> {
         self.put_rest(block, &new.rest, rest::previous_hash(&self.txn, block)?)
     }
 
+    /// Writes a record of `header`. The parent hash is omitted if it equals `previous`.
     fn put_rest(&mut self, block: u32, fields: &FullHeader, previous: Option<B256>) -> Result<()> {
         let mut value = Vec::new();
         rest::encode(fields, previous, &mut value);
         self.put_block(HEADER, block, &value)
     }
 
+    /// Writes a record keyed by `block`, as an append if it is the table's last.
     fn put_block(&mut self, table: Table, block: u32, value: &[u8]) -> Result<()> {
         let key = block.to_be_bytes();
         let is_last = self.txn.cursor(table)?.at_or_after(&key)?.is_none();
@@ -116,9 +129,11 @@ impl Writer<'_> {
         self.txn.cursor(BLOCK)?.next()?.map(|(key, _)| Decoder(key).u32()).transpose()
     }
 
+    /// Deletes a block's header from all three tables. The block must have a record in `block`.
     pub(super) fn erase_header(&mut self, block: u32) -> Result<()> {
         let key = block.to_be_bytes();
-        // Callers would come back to a damaged key for ever.
+        // Callers loop until the table's first or last key is gone. A damaged key is not found
+        // here, and must be an error, or they would loop for ever.
         let stored = self.txn.get(BLOCK, &key)?.ok_or_else(crate::schema::encoding::malformed)?;
         if let Some(hash) = header::decode(stored)?.hash
             && self.txn.get(BLOCK_HASH, hash.as_slice())? == Some(&key)
@@ -127,7 +142,8 @@ impl Writer<'_> {
         }
         if self.meta.format != Format::One {
             self.txn.delete(HEADER, &key, None)?;
-            // The oldest block that stays can no longer take its parent hash from this record.
+            // In a prune, the oldest block that stays may have omitted its parent hash because this
+            // record has it. So it is rewritten with the hash included.
             let child = self.meta.span.map(|span| span.oldest);
             if let Some(child) = child.filter(|child| child.checked_sub(1) == Some(block)) {
                 let fields = rest::load(&self.txn, &self.meta, child)?;

@@ -1,11 +1,13 @@
 //! Puts balances in doubt where a block paid an account and the dump does not show it.
 //!
 //! Traces omit block rewards, withdrawals and the DAO fork. If the account is traced again later,
-//! that shows as a gap. If it never is, only the block's header or the chain's history can tell.
+//! the omission shows as a gap. If it never is, only the block's header or the chain's known
+//! history reveals the payment.
 //!
-//! A header may arrive in a later load than its block, so this works on the finished tables and not
-//! in the fold. Such a doubt has no event at the block that raised it. The caller must list the
-//! account in that block's [`Body`](crate::schema::body::Body), where an unwind finds it.
+//! A header may arrive in a later load than its block, so this module works on the finished tables
+//! instead of in the fold. Such a doubt has no event in the block that raised it. The caller must
+//! therefore list the account in that block's [`Body`](crate::schema::body::Body), where an unwind
+//! finds it.
 
 use alloy_primitives::{Address, U256};
 
@@ -22,7 +24,8 @@ use crate::schema::{GAP, entry};
 use crate::types::Cause;
 use crate::{Cursor, Doubt, Field, FullHeader, HeaderField, Result, Seek};
 
-/// Signers have a difficulty of 1 or 2 and get no reward. Any proof of work has far more.
+/// Under proof of authority a block has a difficulty of 1 or 2, and its signer gets no reward. Any
+/// proof of work has a far higher difficulty.
 const HIGHEST_SIGNER_DIFFICULTY: U256 = U256::from_limbs([2, 0, 0, 0]);
 
 /// Whether a header shows by itself that its block was mined for a reward.
@@ -32,9 +35,12 @@ pub(crate) fn shows_proof_of_work(header: &FullHeader) -> bool {
 
 /// What is known of how the index's chain pays accounts, and of which payments the index has seen.
 pub(crate) struct Payments {
+    /// The blocks whose balances came from traces.
     traced: TracedBlocks,
     chain: &'static Chain,
+    /// The built-in network with this chain id, which says when mining ended.
     network: Option<&'static Network>,
+    /// Whether the chain's rules are not Ethereum's, so that a difficulty implies no reward.
     has_other_rules: bool,
 }
 
@@ -49,8 +55,9 @@ impl Payments {
         })
     }
 
-    /// Weighs the block's reward and its withdrawals, which went to `withdrawn_to`. Gives the accounts
-    /// for the block's body. Blocks must come in order.
+    /// Raises a doubt for the block's miner, and for each recipient of a withdrawal in
+    /// `withdrawn_to`, unless the index has seen the payment. Returns the accounts that got a new
+    /// doubt, which the caller must list in the block's body. Blocks must come in order.
     pub fn doubt_unseen(
         &self,
         writer: &mut Writer<'_>,
@@ -72,7 +79,8 @@ impl Payments {
         Ok(doubted)
     }
 
-    /// Weighs the DAO fork, if the index has that block. Doing so again changes nothing.
+    /// Raises doubts for the accounts of the DAO fork, if the index has that block and has not seen
+    /// the transfers. Calling it again changes nothing.
     pub fn doubt_irregular_transfer(&self, writer: &mut Writer<'_>) -> Result<()> {
         let Some((block, accounts)) = self.chain.irregular_transfer else { return Ok(()) };
         let mut body = Body::default();
@@ -87,7 +95,10 @@ impl Payments {
         bodies.finish(writer)
     }
 
-    /// Says whether it raised a doubt. `is_emptied` is for an account whose whole balance was taken.
+    /// Puts the balance of `address` in doubt because of a payment in `block`, unless the index has
+    /// seen that payment. `is_emptied` means that the block took the account's whole balance.
+    ///
+    /// Returns whether it stored a new doubt. Extending an earlier one does not count.
     fn doubt_balance(
         &self,
         writer: &mut Writer<'_>,
@@ -99,6 +110,8 @@ impl Payments {
         let first = u64::from(span.first_kept().max(1));
         let is_base_state = writer.meta.has_base && block == u64::from(span.first);
         let mut cursor = Cursor::new(&writer.txn, &writer.meta);
+        // There is nothing to doubt if the index does not hold this balance for this block, or has
+        // it from a base state. Format 1 does not get these doubts.
         if writer.meta.format == Format::One
             || !(first..=span.head.into()).contains(&block)
             || is_base_state
@@ -107,6 +120,7 @@ impl Payments {
         {
             return Ok(false);
         }
+        // Nor is there if a doubt covers the balance after this block already.
         let earlier = cursor.previous_doubt(address, Field::Balance, block + 1)?;
         let later = cursor.next_doubt(address, Field::Balance, block + 1)?;
         if earlier.iter().chain(&later).any(|doubt| doubt.covers_before(block + 1)) {
@@ -115,20 +129,25 @@ impl Payments {
 
         let before = cursor.account_before(address, block)?.balance;
         let after = cursor.account_before(address, block + 1)?.balance;
-        // The first value that a dump shows is taken to have held from the start, which is wrong
-        // for the blocks before this payment.
+        // The first value before that a dump shows is taken to have held from the start of the
+        // index. If it is shown after this payment, that is wrong for the blocks before the
+        // payment, so the doubt must cover those too.
         let origin = cursor.account_record(address)?.initial_values[Field::Balance as usize];
         let learned_at = origin.map(|origin| u64::from(origin.block)).filter(|at| *at > block);
         let is_learned_later = after.is_none() || learned_at.is_some();
+        // The payment was seen if the balance changed in a block that did not come from traces, or
+        // if an account that was to be emptied is known to be empty.
         let is_seen = before != after && !self.traced.contains(block as u32)
             || is_emptied && after == Some(U256::ZERO) && !is_learned_later;
         if is_seen {
             return Ok(false);
         }
 
+        // The doubt lasts until the balance is shown again, or until the next doubt takes over.
         let limit = learned_at.into_iter().chain(later.map(|doubt| doubt.block)).min();
         let until = next_shown(&mut cursor, address, (block, after), limit)?;
-        // A busy miner is paid in the very block that settles its last doubt. One record serves both.
+        // A busy miner is paid again in the very block that settles its last doubt. That doubt is
+        // then extended, instead of storing another.
         let continued =
             earlier.filter(|it| it.until == Some(block) && it.cause == Cause::UnseenPayment);
         let settled_at = earlier.and_then(|doubt| doubt.until).unwrap_or(span.oldest.into());
@@ -145,8 +164,8 @@ impl Payments {
     }
 }
 
-/// The first block after `block` that shows the balance again, by a gap or by a change from
-/// `balance`; or `limit`, if that comes first.
+/// Returns the first block after `block` that shows the balance again, by a gap or by a change from
+/// `balance`. It returns `limit` if that comes first, and `None` if there is neither.
 fn next_shown(
     cursor: &mut Cursor<'_>,
     address: Address,

@@ -1,14 +1,18 @@
-//! Forgetting the oldest blocks.
+//! Pruning: forgetting the oldest blocks, to free their space.
+//!
+//! `Database::prune` calls this in a loop, with a commit after each call. The first call already
+//! hides the pruned blocks from readers, and the rest only free space. The state at the head is not
+//! affected.
 
 use super::Writer;
 use crate::Result;
 use crate::schema::meta::{Format, Span};
 
 impl Writer<'_> {
-    /// Makes `oldest` the oldest readable block at once, and erases up to about `budget` of the
-    /// entries before it. Says whether none is left.
+    /// Makes `oldest` the oldest readable block at once, and erases up to about `budget` each of
+    /// the events, bodies and headers before it. Returns whether all of them are gone.
     ///
-    /// Entries go oldest first, so those that an interrupted prune leaves are still true.
+    /// The oldest events go first, so those that an interrupted prune leaves are still correct.
     pub(crate) fn prune(&mut self, oldest: u64, budget: usize) -> Result<bool> {
         let span = self.meta.span()?;
         let oldest = span.check(oldest.max(span.oldest.into()))?;

@@ -1,7 +1,18 @@
-//! The rows that every source is turned into, and their form in the sorter.
+//! Rows: the common form into which every source is turned.
 //!
-//! Within an address they sort as the fold needs them: first the marks that bear on all its
-//! storage, then each slot's values, then its own fields; each by block and step.
+//! `RowWriter` encodes rows into a sorter, and `SortedRows` reads them back for the fold, filtered
+//! and without duplicates. A row's sort key is:
+//!
+//! ```text
+//! address ‖ class ‖ slot (in slot rows only) ‖ block ‖ step ‖ kind
+//! ```
+//!
+//! So the rows of an address come in the order in which the fold needs them: first the marks, which
+//! can affect all its slots; then each slot's values; and then the account's own fields. Each of
+//! these groups is ordered by block and step.
+//!
+//! Checkpoints keep encoded rows on disk. If the encoding or the order of `RowKind` changes, raise
+//! `REVISION` in `bulk/stage/checkpoint.rs`.
 
 use alloy_primitives::{Address, B256, keccak256};
 
@@ -17,13 +28,15 @@ use crate::{Error, Field, Fields, Op, Result};
 #[cfg(feature = "dump")]
 pub(crate) const LAST_STEP: u32 = u32::MAX;
 
-/// A block, and a step within it: a transaction's index, or any other rising number.
+/// A moment: a block, and a step within it. The step is a transaction's index, or any other number
+/// that rises through the block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct BlockStep {
     pub block: u32,
     pub step: u32,
 }
 
+/// What every row has: the address that it is about, when it happened, and where it came from.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RowContext {
     pub address: Address,
@@ -32,47 +45,55 @@ pub(crate) struct RowContext {
 }
 
 impl RowContext {
-    /// The index in its block of the transaction that made the row, where the input tells.
+    /// The index in its block of the transaction that made the row, if the input gives it.
     #[inline]
     pub fn transaction(&self) -> Option<u32> {
         self.source.transaction.filter(|_| !self.source.is_base_state())
     }
 }
 
-/// What a row says. A value row has a value after, and perhaps one before.
+/// What a row says. A value row has a value after, and perhaps one before. The kinds from `Created`
+/// on are marks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum RowKind {
     #[default]
     Balance,
     Nonce,
     Code,
-    /// The history entry is given, as the value after.
+    /// The input states the block's op itself. The value after holds the op's letter.
     Op,
-    /// It means nothing by itself, and is passed to the source's dialect.
+    /// A signal that means nothing to the fold, which passes it to the source's dialect. Unlike the
+    /// marks below, it sorts with the account's fields.
     DialectMark,
     Slot,
     /// The account was absent before this step.
     Created,
-    /// A contract was deployed, so any slot still held missed its wipe.
+    /// A contract was deployed, so its storage was empty. If the index still holds a slot, the
+    /// input left out the destruction that wiped it.
     Deployed,
-    /// The account came or went, and its source's dialect tells which. Either way no slot stays.
+    /// The account was either created or destroyed, and the source's dialect guesses which. In both
+    /// cases no slot keeps its old value.
     CreatedOrDestroyed,
-    /// The account is destroyed. Values after at the same step outlive that.
+    /// The account was destroyed. Values that other rows set at the same step survive that.
     Destroyed,
-    /// After this step, slots never shown are zero.
+    /// After this step, every slot that no row has shown is zero.
     StorageZeroed,
-    /// The nonce rose, and not for a transaction that the account sent.
+    /// The nonce rose, but not because the account sent a transaction. It may have set or cleared
+    /// an EIP-7702 delegation.
     UnexplainedNonce,
-    /// From this block on, the account is paid what no row shows.
+    /// From this block on, the account receives payments that no row shows, as a fee vault does.
     UntracedBalance,
-    /// A constructor, which nobody ran, gives the account its nonce, code and storage.
+    /// A genesis gives the account a constructor, which was not run. So its nonce, code and storage
+    /// are unknown.
     ConstructorNotRun,
-    /// A doubt of another index begins here, or ends here.
+    /// A doubt that an export lists is raised here. `RowWriter::restate` packs it into the value.
     DoubtBegins,
+    /// A doubt that an export lists is settled here.
     DoubtEnds,
 }
 
 impl RowKind {
+    /// Every kind in the order of declaration, so that a kind's number indexes it.
     const ALL: [Self; 16] = [
         Self::Balance,
         Self::Nonce,
@@ -92,7 +113,7 @@ impl RowKind {
         Self::DoubtEnds,
     ];
 
-    /// Whether the mark shows every slot that no row has shown to be zero.
+    /// Whether this mark establishes that all slots that no row has shown are zero.
     pub fn blanks_slots(self) -> bool {
         matches!(self, Self::Created | Self::Destroyed | Self::StorageZeroed)
     }
@@ -120,6 +141,7 @@ impl RowKind {
     }
 }
 
+/// The three groups of an address's rows, in their sort order.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum RowClass {
     Mark,
@@ -127,15 +149,19 @@ pub(crate) enum RowClass {
     Account,
 }
 
+/// The word that stands for `code` in rows and records: its hash, or zero for no code.
 pub(crate) fn code_word(code: &[u8]) -> Word {
     if code.is_empty() { Word::ZERO } else { keccak256(code) }
 }
 
+/// The value of a `RowKind::Op` row.
 #[cfg(feature = "dump")]
 pub(crate) fn op_word(op: Op) -> Word {
     encoding::word_of_u64(op.letter().into())
 }
 
+/// Encodes rows into a sorter, and sends their code to a second one. It drops the rows of addresses
+/// that the index does not keep.
 pub(crate) struct RowWriter<'s> {
     rows: SortWriter<'s>,
     codes: CodeWriter<'s>,
@@ -152,6 +178,7 @@ impl<'s> RowWriter<'s> {
         self.codes.flush()
     }
 
+    /// `slot` is empty except in a slot row, and `are_contracts` except in a code row.
     #[inline]
     fn push(
         &mut self,
@@ -180,7 +207,7 @@ impl<'s> RowWriter<'s> {
         })
     }
 
-    /// A balance, a nonce or an op.
+    /// Writes a balance, a nonce or an op.
     #[inline]
     pub fn value(
         &mut self,
@@ -219,12 +246,13 @@ impl<'s> RowWriter<'s> {
         self.value(at, kind, None, &Word::ZERO)
     }
 
-    /// A doubt as another index recorded it.
+    /// Writes the marks that reproduce a doubt which an export lists: one where it was raised, and
+    /// one where it was settled, if it was.
     #[cfg(feature = "dump")]
     pub fn restate(&mut self, doubt: &crate::Doubt, source: RowOrigin) -> Result<()> {
         let (field, cause) = (doubt.field as u32, doubt.cause as u32);
         let mut mark = |kind, block: u64, step, value| {
-            // Only the block that raises it can be that of a base state.
+            // Only the mark in the block that raised the doubt can be part of a base state.
             let source = if block == doubt.block { source } else { source.after_base_state() };
             let at = RowContext {
                 address: doubt.address,
@@ -233,7 +261,10 @@ impl<'s> RowWriter<'s> {
             };
             self.value(&at, kind, None, &encoding::word_of_u64(value))
         };
-        // Within a block, earlier doubts end, then its own begin, and then those may end.
+        // The steps are made up so that the marks of a block sort in the right order: older doubts
+        // end (below `1 << 16`), then the block's own begin (from `1 << 16`), and then those may
+        // end (from `2 << 16`). The low bits keep different doubts at different steps. The value
+        // holds the first block in doubt, the cause and the field, for `Mark::restated`.
         let packed = cause << 8 | field;
         mark(
             RowKind::DoubtBegins,
@@ -247,18 +278,23 @@ impl<'s> RowWriter<'s> {
     }
 }
 
+/// A decoded row.
 #[derive(Clone, Default)]
 pub(crate) struct Row {
     pub at: RowContext,
     pub kind: RowKind,
+    /// Only meaningful in a slot row.
     pub slot: B256,
+    /// The value before, if the input gives it.
     pub from: Option<Word>,
     pub to: Word,
-    /// Of a code row: whether the code before, and the code after, is a contract's.
+    /// In a code row, whether the code before and the code after are a contract's, as opposed to
+    /// empty or an EIP-7702 delegation.
     pub are_contracts: [bool; 2],
 }
 
 impl Row {
+    /// The op that a `RowKind::Op` row states.
     pub fn op(&self) -> Op {
         crate::schema::entry::op(&[self.to[31], 0, 0, 0, 0])
     }
@@ -281,6 +317,7 @@ impl Row {
         Ok(())
     }
 
+    /// Whether the two rows have the same sort key, so that one repeats or contradicts the other.
     #[inline]
     fn is_about_the_same(&self, other: &Self) -> bool {
         self.at.moment == other.at.moment
@@ -290,30 +327,39 @@ impl Row {
     }
 }
 
-/// Which rows count.
+/// Which of the sorted rows reach the fold. The input is sorted before the load is planned, so it
+/// may have rows that are not wanted.
 #[derive(Clone)]
 pub(crate) struct RowFilter {
     /// Blocks before this one are in the index already, or belong to the base state.
     pub first_block: u64,
     pub last_block: u32,
+    /// Whether the rows of a base state are wanted. The other block and field limits do not apply
+    /// to them.
     pub takes_base_state: bool,
     pub tracked: Fields,
-    /// A list that came too late for the [`RowWriter`], since one of the files gave it.
+    /// The addresses to keep. This covers a list that came too late for the [`RowWriter`], because
+    /// one of the input files gave it.
     pub only: Option<AddressFilter>,
 }
 
-/// Names a source: the file, and the row in it.
+/// Describes where a row came from, such as a file and a line, for an error message.
 pub(crate) type Describe<'a> = &'a (dyn Fn(RowOrigin) -> String + Sync);
 
-/// The sorted rows that count, each once.
+/// Reads the sorted rows that pass a filter, and merges duplicates.
+///
+/// Overlapping files can give the same row twice. To notice that, the reader stays one row ahead.
 pub(crate) struct SortedRows<'a> {
     merge: Merge<'a>,
     filter: RowFilter,
     pub describe: Describe<'a>,
-    /// The current row and the one after it, by turns.
+    /// The current row and the next. The two places swap roles at each advance, to avoid a copy.
     pair: [Row; 2],
+    /// Whether each place of `pair` holds a row.
     filled: [bool; 2],
+    /// The place of the current row in `pair`.
     current: usize,
+    /// How many records were read from the sorter, including those that were dropped.
     pub consumed: u64,
 }
 
@@ -344,6 +390,7 @@ impl<'a> SortedRows<'a> {
         self.peek().filter(|row| row.kind.class() == class && row.at.address == *address)
     }
 
+    /// Decodes the next row that passes the filter into `pair[place]`, if there is one.
     #[inline]
     fn fill(&mut self, place: usize) -> Result<()> {
         let (row, filter) = (&mut self.pair[place], &self.filter);
@@ -366,6 +413,7 @@ impl<'a> SortedRows<'a> {
         Ok(())
     }
 
+    /// Moves to the next row, and merges all its duplicates into it.
     #[inline]
     pub fn advance(&mut self) -> Result<()> {
         let ahead = self.current;
@@ -379,6 +427,8 @@ impl<'a> SortedRows<'a> {
         }
     }
 
+    /// Merges the duplicate in `pair[ahead]` into the current row, or fails if their values differ.
+    /// The result has a value before, and a transaction, if either row does.
     #[cold]
     fn absorb_repeat(&mut self, ahead: usize) -> Result<()> {
         let (row, repeat) = (&self.pair[self.current], &self.pair[ahead]);

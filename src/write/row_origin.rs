@@ -1,25 +1,38 @@
-//! Where a row came from, and how far its word goes.
+//! Where a row came from, and what kind of source made it.
+//!
+//! Every row carries a `RowOrigin` through the sorter, so that an error found during the fold can
+//! still name a file and a line. It also holds the row's `Provenance`, which decides how the rules
+//! for doubts treat the row.
 
 use crate::Result;
 use crate::schema::encoding::{Decoder, Encoder};
 
-/// What kind of writer made a row.
+/// What kind of source made a row.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Provenance {
-    /// It states values, by whatever means it came to them.
+    /// The source states values outright, and they are taken as given.
     #[default]
     Stated,
-    /// It shows what transactions did, and may leave some of that out.
+    /// A tracer, which shows what transactions did and may leave some of that out.
     Traced,
-    /// It is another index, which lists its doubts itself.
+    /// An export of another index. It lists its own doubts, so none are derived from its values.
     Exported,
-    /// The same, but that index lacked the older blocks that this one has. So its rows may
-    /// contradict those, or settle their doubts.
+    /// An export of an index that lacked the older blocks which this one has. Its rows may
+    /// therefore contradict those blocks, or settle their doubts.
     Spliced,
 }
 
-/// A file's number and a row or line in it, for errors; what kind of file that is; and the
-/// transaction that it names.
+/// A row's place in the input, its provenance, and the transaction that made it.
+///
+/// Every row has one, so all but the transaction is packed into 64 bits:
+///
+/// | bits | meaning |
+/// |---|---|
+/// | 0 to 35 | the position: a row or line of the file, or the number of a `Block` |
+/// | 36 and 37 | how the transaction is encoded; zero outside the sorter |
+/// | 38 to 60 | the file's number |
+/// | 61 and 62 | the `Provenance` |
+/// | 63 | whether the row belongs to a base state |
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RowOrigin {
     bits: u64,
@@ -28,9 +41,11 @@ pub(crate) struct RowOrigin {
 
 impl RowOrigin {
     const POSITION_BITS: u32 = 36;
-    /// In the sorter, the two bits between position and file say how to find the transaction.
+    /// The transaction's index equals the row's step.
     const IS_STEP: u64 = 1 << Self::POSITION_BITS;
+    /// The transaction's index is the row's step minus one.
     const IS_STEP_BEFORE: u64 = 2 << Self::POSITION_BITS;
+    /// The transaction's index follows as a varint. This is also the mask of the two bits.
     const FOLLOWS: u64 = 3 << Self::POSITION_BITS;
     const FILE_SHIFT: u32 = 38;
     const POSITION_MASK: u64 = (1 << Self::POSITION_BITS) - 1;
@@ -47,7 +62,7 @@ impl RowOrigin {
         Self { transaction, ..self }
     }
 
-    /// Eight bytes, unless the row's `step` does not tell its transaction.
+    /// Appends eight bytes, and the transaction's index only if it cannot be derived from `step`.
     #[inline]
     pub(super) fn encode(self, step: u32, out: &mut Vec<u8>) {
         match self.transaction {
@@ -75,11 +90,13 @@ impl RowOrigin {
         Ok(Self { bits: bits & !Self::FOLLOWS, transaction })
     }
 
-    /// Sets the row apart from any that a dump has for the block of the base state.
+    /// Flags the row as part of a base state, if `is_base`. That distinguishes it from rows that a
+    /// dump has for the changes of the same block.
     pub fn of_base_state(self, is_base: bool) -> Self {
         Self { bits: self.bits | if is_base { Self::BASE_STATE } else { 0 }, ..self }
     }
 
+    /// Clears the base state flag.
     #[cfg(feature = "dump")]
     pub(super) fn after_base_state(self) -> Self {
         Self { bits: self.bits & !Self::BASE_STATE, ..self }

@@ -1,7 +1,11 @@
-//! Long work that commits in steps: where it stands, and clearing it away if it is abandoned.
+//! Tracks a load or an upgrade that takes several commits, and rolls it back if it is abandoned.
 //!
-//! Until its last commit, readers get the index as it was. A first load is out of their sight, and
-//! so is an upgrade; a later load writes beyond the head, where they stop.
+//! Each *commit step* stores an `Unfinished` record, from which the same job can resume after a
+//! stop. Any other write rolls the unfinished work back first.
+//!
+//! Until the last commit, readers see the index as it was, because the stored `meta` keeps the old
+//! head and format. They ignore the tables altogether during a first load, and ignore the new
+//! tables during an upgrade. A later load writes events beyond the head, which readers skip.
 
 use alloy_primitives::Address;
 
@@ -16,16 +20,19 @@ use crate::{Fields, Result};
 
 const KEY: &[u8] = b"unfinished";
 
+/// How far the unfinished work has come. It is stored in the `meta` table.
 #[derive(Clone)]
 pub(crate) struct Unfinished {
-    /// Which work may go on from here. None may, once it is being taken back.
+    /// Identifies the job that may resume from here. It is `None` once a rollback has begun.
     pub job: Option<u64>,
-    /// The address to go on from, unless only the blocks' lists are left.
+    /// The address at which the work, or its rollback, resumes. It is `None` if all addresses are
+    /// done and only the change lists remain to be merged.
     pub next: Option<Address>,
-    /// The rows that came before it.
+    /// How many rows came before that address, for reporting progress.
     pub rows: u64,
-    /// The index as it is to be, with its totals so far.
+    /// The `meta` record that the last commit will store, with the totals so far.
     pub ahead: Meta,
+    /// What the work has added so far, for its summary.
     pub tally: FoldTotals,
 }
 
@@ -82,7 +89,8 @@ impl Unfinished {
 }
 
 impl Writer<'_> {
-    /// What readers are to go by between steps. Call it before the first is written.
+    /// Returns the `meta` record that readers are to see between commit steps. Call it before the
+    /// first step writes anything, since it notes the present sizes of `history` and `gap`.
     pub(crate) fn frozen_meta(&self) -> Result<Meta> {
         let now = CountsAtHead {
             changes: self.txn.entries(HISTORY)?,
@@ -92,7 +100,8 @@ impl Writer<'_> {
         Ok(Meta { frozen: self.meta.frozen.or(writes_beyond_head.then_some(now)), ..self.meta })
     }
 
-    /// Commits a step of `work`, which `self.meta` has kept up with, and begins the next.
+    /// Commits one step of `work`, and begins the next transaction. `self.meta` is saved in `work`,
+    /// and readers get `visible` instead.
     pub(crate) fn commit_step(mut self, work: &mut Unfinished, visible: &Meta) -> Result<Self> {
         work.ahead = self.meta;
         self.txn.put(META, KEY, &work.encode())?;
@@ -100,19 +109,27 @@ impl Writer<'_> {
         Ok(Self { txn: self.txn.commit_and_begin()?, ..self })
     }
 
+    /// Removes the record of unfinished work, so that the next commit shows readers all that the
+    /// tables hold.
     pub(crate) fn end_steps(&mut self) -> Result<()> {
         self.meta.frozen = None;
         self.txn.delete(META, KEY, None).map(drop)
     }
 
-    /// Undoes `work`, or about `budget` accounts and slots of it.
+    /// Undoes `work`, or about `budget` accounts and slots of it. If some is left, the `Unfinished`
+    /// record stays, and the caller must commit and call again.
     pub(crate) fn roll_back(&mut self, work: Unfinished, budget: usize) -> Result<()> {
         match (self.meta.format, self.meta.span) {
+            // An upgrade has written only to the new tables.
             (Format::One, _) => self.clear_tables(ADDED_TABLES.iter().copied())?,
+            // A first load has written all that the tables hold.
             (Format::Two, None) => self.clear_if_empty()?,
             (Format::Two, Some(span)) => {
+                // `next` is the rollback's own position only if an earlier call has set it.
                 let from = work.next.filter(|_| work.job.is_none()).unwrap_or_default();
-                // The postings never went beyond the head.
+                // The secondary indexes never saw the events beyond the head, so they need no
+                // update. Nor do the visible totals count them, so the erasing is done against
+                // `work.ahead`.
                 let touched = std::mem::replace(&mut self.touched, super::Touched::Unwatched);
                 let visible = std::mem::replace(&mut self.meta, work.ahead);
                 let next = self.take_back_runs(span.head, from, budget)?;

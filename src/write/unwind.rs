@@ -1,4 +1,7 @@
-//! Undoing the newest blocks.
+//! Unwinding: undoing the newest blocks, as after a reorganisation.
+//!
+//! `Database::unwind` calls this in a loop, with a commit after each call. Every call ends on a
+//! whole block, so the index is consistent between them.
 
 use super::Writer;
 use crate::Result;
@@ -8,8 +11,8 @@ use crate::schema::meta::{Format, Meta, Span};
 use crate::schema::traced::TracedBlocks;
 
 impl Writer<'_> {
-    /// Undoes whole blocks down to `target`, or until `budget` entries are gone.
-    /// Says whether `target` is the head now.
+    /// Undoes whole blocks down to `target`, or until about `budget` events are gone. Returns
+    /// whether `target` has become the head.
     pub(crate) fn unwind(&mut self, target: u64, budget: usize) -> Result<bool> {
         let span = self.meta.span()?;
         let target = span.check(target)?;
@@ -26,9 +29,11 @@ impl Writer<'_> {
         Finality::unwind(&mut self.txn, head)?;
         self.meta.span = Some(Span { head, ..span });
         if head < span.first {
+            // Every block is gone, so the index is empty again.
             let Meta { format, is_selective, .. } = self.meta;
             self.meta = Meta { format, is_selective, ..Meta::default() };
         } else if self.meta.has_base && head == span.first {
+            // Only the base state is left, so the next blocks choose the tracked fields anew.
             self.meta.tracked = None;
         }
         Ok(head == target)

@@ -1,4 +1,8 @@
-//! Keeps the fork schedule, and refuses one that would change the past.
+//! Stores the chain's fork schedule and parameters.
+//!
+//! A schedule comes from the caller, through `Database::set_chain`, or from an input file such as a
+//! genesis. It may change for blocks above the head. A change that would put blocks which are
+//! already indexed under other rules is refused.
 
 use crate::chain::ChainParams;
 use crate::chain::schedule::{self, Reached};
@@ -9,13 +13,20 @@ use crate::write::Writer;
 use crate::write::payments::Payments;
 use crate::{ChainSpec, Database, Error, Fork, Result};
 
+/// How errors refer to a chain that the caller gave, as opposed to one from a file.
 const NAMED_CHAIN: &str = "the chain that was named";
 
 impl Database {
     /// Gives the index a chain's id and fork schedule.
     ///
-    /// It may add, move or drop forks above the head. Another id is refused, and so is a schedule
-    /// that contradicts a stored one up to the head. An index of format 1 takes only the id.
+    /// The new schedule may add, move or drop forks above the head. An index of format 1 takes only
+    /// the id.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::ChainMismatch`] if the index has another chain id.
+    /// - [`Error::Input`] if the schedule contradicts the stored one at or below the head.
+    /// - [`Error::ReadOnly`] if the index is open read-only.
     pub fn set_chain(&self, chain: &ChainSpec) -> Result<()> {
         self.write(|writer| {
             writer.set_chain(chain)?;
@@ -31,6 +42,7 @@ impl Writer<'_> {
         self.reschedule(&chain.forks, false, || NAMED_CHAIN.into())
     }
 
+    /// Stores the parameters that `params` states, and keeps the stored values of the others.
     pub(crate) fn add_params(&mut self, params: &ChainParams) -> Result<()> {
         if self.meta.format == Format::One || params.is_unstated() {
             return Ok(());
@@ -40,11 +52,14 @@ impl Writer<'_> {
         stored.store(&mut self.txn)
     }
 
-    /// A file may be older than the index's schedule, so a fork that it lacks stays.
+    /// Merges in the forks that a file lists. The file may be older than the index's schedule, so a
+    /// stored fork that it lacks is kept.
     pub(crate) fn add_forks(&mut self, new: &[Fork], place: impl Fn() -> String) -> Result<()> {
         self.reschedule(new, true, place)
     }
 
+    /// Stores the schedule `new`. With `keeps_others`, stored forks that it lacks are kept. `place`
+    /// names the schedule's origin in an error.
     fn reschedule(
         &mut self,
         new: &[Fork],
@@ -66,7 +81,8 @@ impl Writer<'_> {
             );
             return Err(Error::input(place(), cause));
         }
-        // Stored, a built-in schedule would stay as it is when a later release knows better.
+        // A schedule that is built in is not stored, so that the index picks up the forks that a
+        // later release adds to it.
         if schedule::built_in(chain_id, &merged).is_some() {
             merged.clear();
         }
@@ -74,7 +90,9 @@ impl Writer<'_> {
         stored.store(&mut self.txn)
     }
 
-    /// The head before this write, whose own blocks come with the new schedule.
+    /// Returns the number of the head as it was before this write, and the newest known timestamp
+    /// up to it. The blocks that this write adds do not count, since they come with the new
+    /// schedule.
     fn reached(&self) -> Result<Option<Reached>> {
         let Some(span) = Meta::load(&self.txn)?.span else { return Ok(None) };
         let mut blocks = self.txn.cursor(BLOCK)?;
