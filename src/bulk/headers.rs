@@ -1,4 +1,8 @@
-//! Blocks' headers and bodies, and fork schedules, on their way through a load's sorter.
+//! Carries headers, bodies and fork schedules through a bulk load.
+//!
+//! They are not rows, and do not go through the fold. `StageWriter` encodes them into a sorter of
+//! their own, ordered by block. `write` stores them in the load's last commit, when the balances
+//! are in place and a header's payments can be checked against them.
 
 use alloy_primitives::Address;
 
@@ -14,7 +18,8 @@ use crate::write::payments::Payments;
 use crate::write::row::{Describe, RowOrigin};
 use crate::{Block, Fork, FullHeader, Header, Result};
 
-/// A header's key is its block. A schedule's is this and its file, and so sorts last.
+/// A header's sort key is its block. A schedule's is these bytes and then its file's number, so
+/// schedules sort after all headers.
 const SCHEDULE: [u8; 4] = [0xFF; 4];
 
 fn put_source(source: RowOrigin, out: &mut Vec<u8>) {
@@ -43,6 +48,8 @@ impl StageWriter<'_> {
         self.full_header(block.number as u32, block.header, fields, block.body, &[], source)
     }
 
+    /// Stages what one input says about a block, apart from its changes. `withdrawn_to` lists the
+    /// recipients of the block's withdrawals.
     pub fn full_header(
         &mut self,
         block: u32,
@@ -79,6 +86,7 @@ impl StageWriter<'_> {
         )
     }
 
+    /// Stages the fork schedule and the chain's parameters that a file gives.
     #[cfg(feature = "dump")]
     pub fn forks(&mut self, forks: &[Fork], params: &ChainParams, source: RowOrigin) -> Result<()> {
         if forks.is_empty() && params.is_unstated() {
@@ -98,7 +106,9 @@ impl StageWriter<'_> {
     }
 }
 
-/// Part of a load's last commit, in which `writer` has the new head.
+/// Stores the staged schedules, headers and bodies, and raises doubts about unseen payments. It is
+/// part of a load's last commit, so `writer` has the new head already. Headers of blocks outside
+/// the index are dropped.
 pub(super) fn write(
     writer: &mut Writer<'_>,
     staged: &Sorted,
@@ -133,13 +143,14 @@ pub(super) fn write(
     payments.map_or(Ok(()), |payments| payments.doubt_irregular_transfer(writer))
 }
 
+/// Stores the schedules and parameters from the files, and then those of the caller's chain.
 fn write_schedules(
     writer: &mut Writer<'_>,
     staged: &Sorted,
     options: &LoadOptions,
     describe: Describe<'_>,
 ) -> Result<()> {
-    // The caller's word outweighs the files'.
+    // A schedule that the caller gave replaces those in the files.
     let is_overruled = options.chain.as_ref().is_some_and(|chain| !chain.forks.is_empty());
     let mut records = staged.merge_from(&SCHEDULE)?;
     while let Some((key, value)) = records.peek() {

@@ -1,7 +1,16 @@
-//! From sorted rows to committed tables.
+//! The second phase of a bulk load: folds the sorted rows, and writes them to the tables.
 //!
-//! A large load commits in steps, which readers pass over until the last sets the head. So it can
-//! go on after a stop, and each step reuses the pages that those before it replaced.
+//! Three threads work as a pipeline. One merges the sorted runs, one folds, and the calling thread
+//! holds the write transaction and performs the effects.
+//!
+//! A large load commits in steps, each of which ends after a whole address. This bounds the memory
+//! that a transaction's dirty pages take, and lets a stopped load resume. It also lets later steps
+//! reuse the pages that earlier ones replaced, and frees the sorter's disk space as the load goes.
+//! Readers ignore all of it until the last commit sets the head; `write/unfinished.rs` explains
+//! how.
+//!
+//! After the last address, the change lists are merged, in further steps if they are large. The
+//! last commit adds the code, the headers and the new head.
 
 mod pipe;
 
@@ -25,36 +34,41 @@ use crate::write::row::{Describe, RowFilter, SortedRows};
 use crate::write::{Extension, Unfinished, Writer};
 use crate::{Cursor, Error, LoadOptions, Phase, Result};
 
-/// The pages that the last few steps replaced stay free in the file, so steps are many.
+/// The number of commit steps that a large load aims for. The pages that the last few steps
+/// replaced stay in the file as free space, so more steps waste less, but each costs a sync.
 const STEPS: u64 = 64;
-/// The same for an extension that touches every page. LMDB reuses a page three commits after it was
-/// replaced, so this leaves less than a fiftieth of the file free.
+/// The number of commit steps for a load that touches every page of an existing index. LMDB reuses
+/// a page three commits after it was replaced, so this leaves less than a fiftieth of the file
+/// free.
 const STEPS_OVER_ALL_PAGES: u64 = 200;
 /// Fewer pages than this are not worth a sync of their own.
 const LEAST_PAGES_IN_STEP: u64 = 384;
 /// How far the merge may be ahead of the fold, in bytes.
 const MERGE_LEAD: usize = 4 << 20;
 
-/// What the staged rows are to become.
+/// What a load is to do with the staged rows. It is made once all input has been read.
 pub(crate) struct LoadPlan {
-    /// As the load found it, with what the input added about the chain and the base state.
+    /// The index's `meta` as the load found it, with what the input added about the chain and the
+    /// base state.
     pub meta: Meta,
+    /// The blocks to add, or `None` if the load brings only headers or a fork schedule.
     pub extension: Option<Extension>,
+    /// The addresses to keep, if not all.
     pub only: Option<AddressFilter>,
     pub dialect: Box<dyn Dialect>,
-    /// Set by the export of a pruned index.
+    /// If the input is the export of a pruned index, the block to which this one is pruned too.
     pub oldest: Option<u32>,
-    /// Set if the blocks were executed here: the newest of their hashes.
+    /// If blockseek executed the blocks itself, the hashes of the newest of them.
     pub executed: Option<RecentHashes>,
     /// The new blocks whose balances come from traces.
     pub traced: Option<RangeInclusive<u32>>,
-    /// The load brings blocks or headers from files, so a block may turn out to have paid an account
-    /// unseen.
+    /// Whether the load brings blocks or headers from files, so that a block may turn out to have
+    /// paid an account unseen. See `write/payments.rs`.
     pub may_hide_payments: bool,
 }
 
 impl LoadPlan {
-    /// For blocks whose rows mean what they say.
+    /// A plan for blocks whose rows need no dialect.
     pub fn literal(meta: Meta, extension: Option<Extension>, only: Option<AddressFilter>) -> Self {
         Self {
             meta,
@@ -69,14 +83,17 @@ impl LoadPlan {
     }
 }
 
+/// A load in its second phase.
 struct Load<'a> {
     staged: &'a Staged<'a>,
     plan: &'a LoadPlan,
     describe: Describe<'a>,
+    /// The job to record in commit steps, or zero if the load cannot be resumed.
     job: u64,
 }
 
 impl Stage<'_> {
+    /// Writes all that was staged to the index, and returns `summary` with the counts filled in.
     pub fn load(
         self,
         plan: &LoadPlan,
@@ -89,10 +106,12 @@ impl Stage<'_> {
         let staged = self.finish()?;
         let Staged { db, spilled_bytes, job, .. } = staged;
         let tally = Load { staged: &staged, plan, describe, job: job.unwrap_or(0) }.run();
+        // After an interruption or a failure of the system, the same job may succeed later, so its
+        // work is kept. Any other error would only happen again.
         let is_stopped =
             matches!(tally, Err(Error::Interrupted | Error::Io { .. } | Error::Lmdb(_)));
         if tally.is_err() && !is_stopped {
-            // If this fails too, the next write will do it.
+            // If the rollback fails too, the next write will do it.
             let _ = db.roll_back(|_| true);
         }
         staged.end(is_stopped);
@@ -118,22 +137,24 @@ impl Stage<'_> {
 }
 
 impl<'a> Load<'a> {
+    /// Clears away other unfinished work, and then runs the load.
     fn run(&self) -> Result<FoldTotals> {
         let Staged { db, options, job, .. } = *self.staged;
         let leaves_values = self.plan.extension.is_none() && !self.plan.may_hide_payments;
         if leaves_values && self.plan.meta.frozen.is_some() {
             return db.env.with_room(|| self.add_headers_alone());
         }
+        // Unfinished work stays only if it is this job's, which `attempt` then resumes.
         db.roll_back(|work| job.is_none() || work.job != job)?;
-        // An empty index has nothing to keep it in an older format.
+        // An empty index has no reason to stay in an older format.
         if self.plan.meta.span.is_none() {
             super::upgrade::run(db, options)?;
         }
         db.env.with_room(|| self.attempt())
     }
 
-    /// Leaves a stopped load as it is. A command that goes on with a chain dump first gives its
-    /// genesis again, and that must not cost it its work.
+    /// Writes only the headers, and leaves a stopped load's work in place. A command that resumes a
+    /// chain dump first loads its genesis again, and that must not roll the work back.
     fn add_headers_alone(&self) -> Result<FoldTotals> {
         let Staged { db, options, memory, .. } = *self.staged;
         let mut writer = Writer::begin(&db.env)?;
@@ -142,6 +163,8 @@ impl<'a> Load<'a> {
         db.commit(writer, memory / 4).map(|()| FoldTotals::default())
     }
 
+    /// Runs the load from its last commit step, or from the start. It is called again if LMDB's map
+    /// had to grow.
     fn attempt(&self) -> Result<FoldTotals> {
         let Staged { db, options, memory, .. } = *self.staged;
         let mut writer = Writer::begin(&db.env)?;
@@ -149,8 +172,11 @@ impl<'a> Load<'a> {
         if resumed.is_none() {
             writer.clear_if_empty()?;
         } else {
+            // Which accounts the earlier steps touched was not saved.
             writer.touched.add_all();
         }
+        // There are three versions of `meta`. Readers see `visible` between steps, the fold reads
+        // the index through `before`, and `writer.meta` is what the last commit will store.
         let visible = writer.frozen_meta()?;
         let before = Meta { format: visible.format, frozen: None, ..self.plan.meta };
         let mut work = resumed.unwrap_or(Unfinished::new(self.job, before));
@@ -171,6 +197,7 @@ impl<'a> Load<'a> {
                 execution::add_executed(&mut writer.txn, extension.first..=extension.head, hashes)?;
             }
         }
+        // All that follows is part of the last commit.
         writer.end_steps()?;
         if let Some(only) = self.plan.only.as_ref().filter(|_| before.span.is_none()) {
             only.store(&mut writer.txn, &mut writer.meta)?;
@@ -182,6 +209,7 @@ impl<'a> Load<'a> {
         headers::write(&mut writer, &self.staged.headers, (self.plan, options), self.describe)?;
         work.tally.doubts += writer.meta.totals.doubts - folded_doubts;
         if let Some(oldest) = self.plan.oldest {
+            // This hides the older blocks from the first moment. `Stage::load` frees their space.
             writer.prune(oldest.into(), 0)?;
         }
         options.progress.check()?;
@@ -189,7 +217,8 @@ impl<'a> Load<'a> {
         Ok(work.tally)
     }
 
-    /// Folds the rows that `from` has left, about `step` of them at a time.
+    /// Runs on the fold's thread. It folds the rows that `from` has not covered yet, in commit
+    /// steps of about `step` rows.
     fn fold(
         &self,
         from: &Unfinished,
@@ -213,6 +242,8 @@ impl<'a> Load<'a> {
         })
     }
 
+    /// Folds `rows`, and sends the effects and the end of each commit step to `outbox`.
+    /// `rows_before` is the number of rows that an earlier attempt got through.
     fn fold_rows(
         &self,
         mut rows: SortedRows<'_>,
@@ -223,8 +254,9 @@ impl<'a> Load<'a> {
         outbox: &mut Outbox,
     ) -> Result<()> {
         loop {
-            // Addresses still to come are as they were. One snapshot for all would keep every
-            // replaced page from being reused.
+            // Each step takes a new snapshot, because a single one would keep every replaced page
+            // from being reused. Any snapshot will do, since the addresses still to come have not
+            // been written to.
             let snapshot = self.staged.db.snapshot()?;
             let pace =
                 FoldLimits { stop_at: rows.consumed.saturating_add(step), drain_at: outbox.size };
@@ -247,11 +279,13 @@ impl<'a> Load<'a> {
         }
     }
 
+    /// Chooses how many rows one commit step takes.
     fn rows_in_step(&self, writer: &Writer<'_>) -> Result<u64> {
         let (rows, memory) = (self.staged.row_count, self.staged.memory as u64);
         // Too small a step is not worth a sync, and a large one holds its pages in memory.
         let by_rows = (rows / STEPS).clamp(memory >> 15, memory >> 7);
-        // In an extension, few rows can replace many pages: up to one in each of three tables.
+        // In an index that has blocks, few rows can replace many pages. So also estimate the pages
+        // that the load will replace, and take enough steps to spread those out.
         let tables = [ACCOUNT, HISTORY, ACCOUNT_RUNS, SLOT_RUNS];
         let pages = tables.map(|table| writer.txn.main_pages(table)).into_iter();
         let pages = pages.sum::<Result<u64>>()?;
@@ -260,6 +294,8 @@ impl<'a> Load<'a> {
         Ok(by_rows.min(rows.checked_div(steps).unwrap_or(u64::MAX)).max(1))
     }
 
+    /// Performs the fold's effects with a commit after each step, and then merges the change lists.
+    /// Returns the writer with the last transaction still open.
     fn add_by_key(
         &self,
         writer: Writer<'a>,
@@ -277,6 +313,7 @@ impl<'a> Load<'a> {
                     writer.meta.totals.add(&tally.totals);
                     work.tally.add(tally);
                     (work.next, work.rows) = (*next, *done);
+                    // The last step is not committed here.
                     let Some(next) = next else {
                         return recorder.finish(&mut writer).map(|()| writer);
                     };
@@ -292,6 +329,7 @@ impl<'a> Load<'a> {
         file_in_steps(writer, options, |writer| writer.commit_step(work, visible))
     }
 
+    /// Performs the fold's effects on an index of format 1, all in one transaction.
     fn add_by_block(
         &self,
         writer: Writer<'a>,
@@ -319,13 +357,15 @@ impl<'a> Load<'a> {
         Ok(writer)
     }
 
+    /// Fails with the earliest gap, if there is one and the load is strict.
     fn refuse_gaps(&self, tally: &FoldTotals) -> Result<()> {
         let gap = tally.earliest_gap.filter(|_| self.staged.options.strict);
         gap.map_or(Ok(()), |gap| Err(Error::Gap { gap: Box::new(gap) }))
     }
 }
 
-/// Merges the blocks' lists that steps have set aside, with a `commit` before each part.
+/// Merges the change lists in `pending` into `changed`, a part at a time. It calls `commit` before
+/// each part, and leaves the last part uncommitted.
 pub(super) fn file_in_steps<'e>(
     mut writer: Writer<'e>,
     options: &LoadOptions,

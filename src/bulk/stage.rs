@@ -1,4 +1,8 @@
-//! Where rows wait, sorted, until all input is read and found good.
+//! The first phase of a bulk load: collects and sorts the input, before any table is written.
+//!
+//! A `Stage` takes the writer lock, and has a sorter each for rows, code and headers. Any number of
+//! threads fill it, each through its own `StageWriter`. Once all input has been read and checked,
+//! `Stage::load` turns it into a `Staged` and writes it to the index.
 
 #[cfg(feature = "dump")]
 mod checkpoint;
@@ -20,31 +24,35 @@ use crate::{Database, Result, Snapshot};
 pub(crate) struct Stage<'a> {
     pub(super) db: &'a Database,
     pub options: &'a LoadOptions,
+    /// The bytes that the load may use, which can be fewer than the options allow.
     pub memory: usize,
-    /// The index as the load found it, which the lock keeps it.
+    /// The index's `meta` as the load found it. The lock keeps other writers from changing it.
     pub meta: Meta,
+    /// The addresses to keep, from the options or from the index.
     pub only: Option<AddressFilter>,
     pub(super) rows: Sorter,
     pub(super) codes: Sorter,
     pub(super) headers: Sorter,
-    /// For records that become rows once all input is read.
+    /// A sorter for records from which `crate::dump` derives more rows once all input is read.
     #[cfg(feature = "dump")]
     pub spare: Sorter,
-    /// A stopped load is continued only by one with the same job, which must have the same rows.
+    /// The load's fingerprint, if it can be resumed. Only a load with the same job resumes a
+    /// stopped one, so equal jobs must have the same rows.
     pub job: Option<u64>,
-    /// The runs are to be read as they are, however many.
+    /// Whether the sorted runs must be read as they are, without merging any first.
     is_sealed: bool,
-    /// Before the lock, so that it is dropped first.
+    /// Declared before the lock, so that the folder is removed while the lock is still held.
     guard: FolderGuard<'a>,
     pub(super) lock: Arc<WriterLock>,
 }
 
 impl<'a> Stage<'a> {
+    /// Waits for the writer lock, and starts an empty stage.
     pub fn begin(db: &'a Database, options: &'a LoadOptions) -> Result<Self> {
         Self::under_lock(db, options, Arc::new(db.lock()?))
     }
 
-    /// For a caller that holds the writer lock across several loads.
+    /// Like `begin`, for a caller that holds the writer lock across several loads.
     pub fn under_lock(
         db: &'a Database,
         options: &'a LoadOptions,
@@ -74,6 +82,7 @@ impl<'a> Stage<'a> {
         })
     }
 
+    /// Ends the sorting. All writers must have finished.
     pub(super) fn finish(self) -> Result<Staged<'a>> {
         let (row_count, is_sealed) = (self.rows.records(), self.is_sealed);
         let sorted = |it: Sorter| if is_sealed { Ok(it.take_sorted()) } else { it.finish() };
@@ -92,12 +101,13 @@ impl<'a> Stage<'a> {
         })
     }
 
-    /// One of `writers` that work at once.
+    /// Returns a writer. `writers` is how many will work at once, and so share the memory.
     pub fn writer(&self, writers: usize) -> StageWriter<'_> {
         self.writer_at(usize::MAX, writers)
     }
 
-    /// One whose records come after equal ones of writers at a lower `place`.
+    /// Like `writer`, with a rank that makes the order of equal keys repeatable: this writer's
+    /// records come after those of writers with a lower `place`.
     pub fn writer_at(&self, place: usize, writers: usize) -> StageWriter<'_> {
         let [rows, codes, headers] = [&self.rows, &self.codes, &self.headers]
             .map(|sorter| sorter.writer(writers).placed(place));
@@ -120,18 +130,20 @@ pub(super) struct Staged<'a> {
     pub headers: Sorted,
     pub spilled_bytes: u64,
     pub job: Option<u64>,
-    /// Before the lock, so that it is dropped first.
+    /// Declared before the lock, so that the folder is removed while the lock is still held.
     guard: FolderGuard<'a>,
     _lock: Arc<WriterLock>,
 }
 
 impl Staged<'_> {
-    /// Lets go of the lock. With `keep`, the same job can go on from what is sorted.
+    /// Releases the lock. With `keep`, any checkpoint stays on disk for the same job to resume
+    /// from.
     pub fn end(mut self, keep: bool) {
         self.guard.keeps = keep;
     }
 }
 
+/// One thread's handle for adding to a `Stage`. It must be finished, or buffered records are lost.
 pub(crate) struct StageWriter<'s> {
     pub rows: RowWriter<'s>,
     pub(super) headers: SortWriter<'s>,

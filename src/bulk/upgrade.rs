@@ -1,9 +1,12 @@
-//! Brings an index to the newest format, in place.
+//! Upgrades an index to the newest format, in place.
 //!
-//! Format 2 only gains two empty tables, which any write adds. The rest is about format 1.
+//! Format 2 only gains two empty tables, which any write adds. The rest of this file converts
+//! format 1, which keeps past values in changesets by block, to runs by key.
 //!
-//! The new tables fill beside the old, a sixteenth of the addresses at a time, and one commit at
-//! the end changes over. Each part sorts its share of every block's changesets by key.
+//! The new tables are filled beside the old ones, a sixteenth of the address space at a time. For
+//! each such part, the events of its addresses are read from every block's changesets, sorted by
+//! key, and passed to the same `RunRecorder` that a load uses. Each part is one commit step.
+//! Readers use the old tables until the last commit empties them and switches the format.
 
 use alloy_primitives::Address;
 
@@ -24,19 +27,26 @@ use crate::write::effects::Recorder;
 use crate::write::{Unfinished, Writer};
 use crate::{Database, Error, FORMAT_VERSION, Phase, Progress, Result};
 
-/// The first bytes of address that one part has.
+/// How many values of an address's first byte one part covers. It must be a power of two.
 const PART: u8 = 16;
 
-/// After the address, in the sorter: as a [`Recorder`] wants them.
+/// The byte after the address in a sort key. It puts an address's slots before its account, which
+/// is the order that a [`Recorder`] needs.
 const OF_SLOT: u8 = 0;
 const OF_ACCOUNT: u8 = 1;
 
 impl Database {
-    /// Brings an index to the [newest format](crate::FORMAT_VERSION), and says whether it had an
-    /// older one. Format 1 is rewritten, and format 2 takes a moment.
+    /// Upgrades the index to the [newest format](crate::FORMAT_VERSION), and returns whether it had
+    /// an older one. An index of format 1 is rewritten, and one of format 2 takes only a moment. Of
+    /// `options`, only the memory and the progress handle are used.
     ///
-    /// Readers go on meanwhile, with the same answers. If it is stopped, the next call goes on
-    /// from there, unless another write has come between.
+    /// Readers can continue meanwhile, and get the same answers. If the upgrade is stopped, the
+    /// next call resumes it, unless another write has come in between.
+    ///
+    /// # Errors
+    ///
+    /// - [`Error::Interrupted`] if the upgrade is cancelled through its [`Progress`].
+    /// - [`Error::ReadOnly`] if the index is open read-only.
     pub fn upgrade(&self, options: &LoadOptions) -> Result<bool> {
         let _lock = self.lock()?;
         match self.snapshot().and_then(|snapshot| snapshot.format())? {
@@ -50,14 +60,16 @@ impl Database {
     }
 }
 
-/// The caller holds the writer lock.
+/// Converts the index if it has format 1, and returns whether it did. The caller holds the writer
+/// lock.
 pub(super) fn run(db: &Database, options: &LoadOptions) -> Result<bool> {
     let snapshot = db.snapshot()?;
     if snapshot.meta.format == Format::Two {
         return Ok(false);
     }
-    // The release that wrote format 1 knows nothing of unfinished work, so only the number of the
-    // last commit shows that nothing has been written since.
+    // The release that wrote format 1 knows nothing of unfinished work, and may have written to the
+    // index since an upgrade stopped. So the job is the id of the upgrade's last commit, and the
+    // upgrade resumes only if that is still the newest.
     let (last_commit, work) = (snapshot.txn.id(), Unfinished::load(&snapshot.txn)?);
     drop(snapshot);
     if work.is_none_or(|work| work.job != Some(last_commit)) {
@@ -70,6 +82,8 @@ pub(super) fn run(db: &Database, options: &LoadOptions) -> Result<bool> {
     Ok(true)
 }
 
+/// Runs the upgrade from its last commit step, or from the start. It is called again if LMDB's map
+/// had to grow.
 fn attempt(db: &Database, options: &LoadOptions) -> Result<()> {
     let mut writer = Writer::begin(&db.env)?;
     let (visible, memory) = (writer.meta, kv::affordable(options.memory));
@@ -105,6 +119,7 @@ fn attempt(db: &Database, options: &LoadOptions) -> Result<()> {
     db.commit(writer, memory / 4)
 }
 
+/// Commits a step, with this transaction's id as the job.
 fn commit_step<'e>(
     writer: Writer<'e>,
     work: &mut Unfinished,
@@ -114,6 +129,7 @@ fn commit_step<'e>(
     writer.commit_step(work, visible)
 }
 
+/// Empties the tables that only format 1 uses, and removes the slots' keys from `lifecycle`.
 fn drop_format_1(writer: &mut Writer<'_>) -> Result<()> {
     let mut next = writer.txn.cursor(STORAGE_HISTORY)?.next()?.map(|(key, _)| key.to_vec());
     while let Some(mut key) = next {
@@ -125,13 +141,16 @@ fn drop_format_1(writer: &mut Writer<'_>) -> Result<()> {
     tables.into_iter().try_for_each(|table| writer.txn.clear(table))
 }
 
+/// The addresses that one commit step converts: from `first` to the last one whose first byte is
+/// `last_byte`.
 struct Part<'p> {
     first: Address,
     last_byte: u8,
     progress: &'p Progress,
 }
 
-/// A slot's record sorts ahead of its events, which have a block.
+/// Appends the sort key of an event, or with no `block`, of a slot's record in `storage`. The
+/// record sorts ahead of the slot's events.
 fn sort_key(address: &[u8], slot: Option<&[u8]>, block: Option<u32>, out: &mut Vec<u8>) {
     out.extend_from_slice(address);
     out.push(if slot.is_some() { OF_SLOT } else { OF_ACCOUNT });
@@ -141,7 +160,10 @@ fn sort_key(address: &[u8], slot: Option<&[u8]>, block: Option<u32>, out: &mut V
 }
 
 impl Part<'_> {
-    /// Takes the slots' records out of `totals`, so that `verify` still finds one that was damaged.
+    /// Sends the part's slot records and events to the sorter.
+    ///
+    /// The new format's digest does not cover slot records, so each is subtracted from `totals`.
+    /// Computing the digest afresh would hide a damaged record from `verify`.
     fn sort(&self, txn: &Txn, mut sorted: SortWriter<'_>, totals: &mut Totals) -> Result<()> {
         let mut records = txn.cursor(STORAGE)?;
         let mut next = records.at_or_after(self.first.as_slice())?;
@@ -176,7 +198,9 @@ impl Part<'_> {
         sorted.flush()
     }
 
-    /// Reads only those chunks of each block that can hold the part's addresses.
+    /// Calls `visit` with the block, address and body of each group in `table` that belongs to this
+    /// part. A chunk's key ends with its last address, so only those chunks of each block are read
+    /// that can hold the part's addresses.
     fn for_each_group(
         &self,
         txn: &Txn,
@@ -215,7 +239,8 @@ impl Part<'_> {
     }
 }
 
-/// Records the sorted events of one account or slot, and counts them.
+/// Passes the sorted events of one account or slot to `recorder`, and returns their number.
+/// `subject` is the start that their sort keys have in common.
 fn record(
     writer: &mut Writer<'_>,
     recorder: &mut RunRecorder,

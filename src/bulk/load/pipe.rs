@@ -1,4 +1,8 @@
-//! The fold runs on a thread of its own, while the one that holds the transaction writes.
+//! Connects the fold's thread to the writer's.
+//!
+//! An LMDB write transaction must stay on the thread that began it, so the calling thread writes
+//! and the fold gets a new thread. Effects pass through a bounded channel, which makes the fold
+//! wait when it is too far ahead. Emptied buffers go back through a second channel to be reused.
 
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
@@ -10,21 +14,26 @@ use crate::write::effects::Effects;
 use crate::write::fold::FoldTotals;
 use crate::{Error, Result};
 
-/// The most that one thread hands to the other at a time.
+/// The upper limit of `Outbox::size`.
 const LARGEST_HANDOFF: usize = 1 << 20;
-/// Enough for the fold to go on while a commit waits for the disk.
+/// The channel's capacity: enough for the fold to keep working while a commit waits for the disk.
 const HANDOFFS_IN_FLIGHT: usize = 32;
 
+/// A message from the fold to the writer.
 pub(super) enum Handoff {
     Effects(Effects),
-    /// The effects so far end with a whole address. `rows` have been read, up to `next`.
+    /// The end of a commit step. The effects so far end with a whole address.
     Step {
+        /// What this step added.
         tally: Box<FoldTotals>,
+        /// The first address of the next step, or `None` if this is the last.
         next: Option<Address>,
+        /// The number of rows that the whole load has read.
         rows: u64,
     },
 }
 
+/// The fold's end of the two channels.
 pub(super) struct Outbox {
     /// The bytes of effects to gather for one handoff.
     pub size: usize,
@@ -33,18 +42,21 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    /// The writer hangs up only on an error of its own, which is the one reported.
+    /// Fails if the writer has gone. That happens only after an error of its own, and `run` reports
+    /// that error instead of this one.
     pub fn send(&self, handoff: Handoff) -> Result<()> {
         self.full.send(handoff).map_err(|_| Error::Interrupted)
     }
 
+    /// Sends the effects, and leaves an empty buffer in their place.
     pub fn send_effects(&self, effects: &mut Effects) -> Result<()> {
         let spare = self.empty.try_recv().unwrap_or_default();
         self.send(Handoff::Effects(std::mem::replace(effects, spare)))
     }
 }
 
-/// Passes `writer` through `write`, with all that `produce` sends.
+/// Runs `produce` on a new thread, and calls `write` on this one for each message that it sends.
+/// `write` takes and returns the writer by value, because a commit consumes it.
 pub(super) fn run<W>(
     memory: usize,
     produce: impl FnOnce(&mut Outbox) -> Result<()> + Send,

@@ -1,6 +1,10 @@
-//! Saves a stage's sorters, so that the same job can go on from them in another process.
+//! Saves a stage's sorters, so that the same job can resume in another process without reading its
+//! input again.
 //!
-//! The manifest names runs that are already synced, and is replaced whole.
+//! A checkpoint consists of a file for each sorter, and a manifest that lists the sorted runs in
+//! those files. The runs are synced before the manifest names them, and the manifest is replaced
+//! atomically. So a crash leaves either the old checkpoint or the new one. Only `crate::dump` saves
+//! checkpoints, since only files can be recognised as the same input again.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -16,14 +20,18 @@ use crate::error::IoContext;
 use crate::sort::{SavedRuns, Sorter};
 use crate::{Error, Result};
 
-/// Rises when rows, runs or the manifest change their form between two releases.
+/// Part of every job's fingerprint, beside the release's version. Raise it when rows, runs or the
+/// manifest change their form between two releases, so that older checkpoints are not used.
 const REVISION: u32 = 3;
+/// The sorters' file names, in the order of `Stage::sorters`.
 const FILES: [&str; 4] = ["rows", "codes", "headers", "spare"];
 
-/// On disk it is JSON, after a checksum that is seeded with the job.
+/// What a checkpoint holds. On disk it is a checksum and then JSON. The checksum is seeded with the
+/// job, so another job's manifest is rejected just as a damaged one is.
 #[derive(Serialize, Deserialize)]
 struct Manifest<T> {
     sorters: [SavedRuns; 4],
+    /// The caller's own record of how far it has read.
     notes: T,
 }
 
@@ -53,8 +61,11 @@ impl Stage<'_> {
         [&self.rows, &self.codes, &self.headers, &self.spare]
     }
 
-    /// Adds all that the stage knows to bear on the rows to the fingerprint of the input.
+    /// Computes the job: the fingerprint of the `input`, combined with all else that affects the
+    /// rows. That is the program's version, the options, the index's state and the address filter.
     fn fingerprint(&self, input: u64) -> u64 {
+        // The memory and the progress handle may differ between attempts. The addresses are hashed
+        // below.
         let options =
             LoadOptions { memory: 0, only: None, progress: <_>::default(), ..self.options.clone() };
         let index = (self.meta.span, self.meta.format, self.meta.chain_id, self.meta.totals.digest);
@@ -65,6 +76,8 @@ impl Stage<'_> {
         hash.digest()
     }
 
+    /// Replaces the sorters with ones that use the checkpoint's files and start with the `kept`
+    /// runs. If any cannot be opened, it returns `None` and leaves the sorters as they were.
     fn open_sorters(&mut self, kept: [SavedRuns; 4]) -> Option<()> {
         let folder = self.folder();
         let sorters = (self.sorters().into_iter().zip(FILES).zip(kept))
@@ -74,8 +87,10 @@ impl Stage<'_> {
         Some(())
     }
 
-    /// Takes up the runs that the same job saved, and gives the notes saved with them. Anything
-    /// else is removed. `input` is the input's fingerprint, if it can be read again.
+    /// Sets the stage's job, and restores the checkpoint if the same job saved one. Returns the
+    /// notes saved with it. Any other checkpoint is removed.
+    ///
+    /// `input` is the input's fingerprint, or `None` if the input cannot be read a second time.
     pub fn resume<T: DeserializeOwned>(&mut self, input: Option<u64>) -> Option<T> {
         self.job = input.map(|input| self.fingerprint(input));
         let manifest = self.job.and_then(|job| read_manifest(&self.folder(), job));
@@ -89,6 +104,7 @@ impl Stage<'_> {
         None
     }
 
+    /// Sends sorted rows straight to disk, for an input that is known not to fit in memory.
     pub fn expect_to_spill(&self) {
         self.rows.expect_to_spill();
     }
@@ -97,14 +113,15 @@ impl Stage<'_> {
         self.sorters().map(Sorter::spilled_bytes).iter().sum()
     }
 
-    /// Whether [`save`](Self::save) does anything. The small sorters spill early, and a little of
-    /// that is no reason to write out rows that fit in memory.
+    /// Whether enough has spilled for [`save`](Self::save) to write a first checkpoint. The small
+    /// sorters spill early, and a little of that is no reason to write out rows that fit in memory.
     pub fn is_worth_saving(&self) -> bool {
         self.job.is_some()
             && (self.rows.spilled_bytes() > 0 || self.spilled_bytes() > self.memory as u64 / 4)
     }
 
-    /// Saves `notes` and the runs of the writers at the wanted places, which must have finished.
+    /// Saves a checkpoint, if one is worth saving or exists already. It holds `notes`, and the runs
+    /// of each writer whose place `is_wanted`. Those writers must have finished.
     pub fn save(&self, notes: &impl Serialize, is_wanted: impl Fn(usize) -> bool) -> Result<()> {
         let is_due = || self.is_worth_saving() || has_checkpoint(self.db.path());
         let Some(job) = self.job.filter(|_| is_due()) else { return Ok(()) };
@@ -118,7 +135,8 @@ impl Stage<'_> {
             .context(format_args!("saving a checkpoint in {}", folder.display()))
     }
 
-    /// Merges runs until one pass can read them, and frees none that the manifest still names.
+    /// Merges sorted runs until one pass can read them all. It saves a checkpoint after each merge
+    /// and only then frees the merged runs, so the manifest never names a run that is gone.
     pub fn merge_runs(&self, notes: &impl Serialize) -> Result<()> {
         for sorter in self.sorters() {
             while sorter.merge_some()? {
@@ -130,15 +148,17 @@ impl Stage<'_> {
         Ok(())
     }
 
-    /// Follows [`merge_runs`](Self::merge_runs), since runs that may have been released in part
-    /// can never be merged again.
+    /// Forbids further merging, and drops the spare sorter. Call it after
+    /// [`merge_runs`](Self::merge_runs). The load frees the start of each run as it goes, so a
+    /// resumed load could not merge those runs again.
     pub fn seal(&mut self) {
         self.is_sealed = true;
         self.spare = Sorter::new(self.db.path(), 0);
         let _ = fs::remove_file(self.folder().join(FILES[3]));
     }
 
-    /// Keeps the checkpoint if the same job may fare better another time.
+    /// Ends the stage with `error`, which it returns. The checkpoint is kept after an interruption
+    /// or an I/O error, since the same job may then succeed another time.
     pub fn fail(mut self, error: Error) -> Error {
         self.guard.keeps = matches!(error, Error::Interrupted | Error::Io { .. });
         error

@@ -1,4 +1,7 @@
-//! The hidden folder in which an ingest keeps what it has sorted.
+//! The hidden folder in the index's directory in which an ingest keeps its checkpoint.
+//!
+//! The folder outlives a load only if that load was stopped and can resume. Any other write removes
+//! it. `checkpoint.rs` writes and reads its contents.
 
 use std::path::Path;
 
@@ -14,7 +17,7 @@ pub(super) fn has_checkpoint(dir: &Path) -> bool {
     dir.join(FOLDER).join(MANIFEST).exists()
 }
 
-/// Removes the folder when dropped, unless it is to be kept and has something to go on from.
+/// Removes the folder when dropped, unless `keeps` is set and the folder has a checkpoint.
 pub(super) struct FolderGuard<'a> {
     pub index_dir: &'a Path,
     pub keeps: bool,
