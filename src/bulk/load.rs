@@ -18,7 +18,7 @@ use std::ops::RangeInclusive;
 
 use self::pipe::{Handoff, Outbox};
 use super::stage::Staged;
-use super::{Stage, Summary, headers};
+use super::{CHANGE_LIST_MEMORY_DIVISOR, INDEX_MEMORY_DIVISOR, Stage, Summary, headers};
 use crate::schema::address_filter::AddressFilter;
 use crate::schema::execution::{self, RecentHashes};
 use crate::schema::meta::{Format, Meta};
@@ -45,6 +45,23 @@ const STEPS_OVER_ALL_PAGES: u64 = 200;
 const LEAST_PAGES_IN_STEP: u64 = 384;
 /// How far the merge may be ahead of the fold, in bytes.
 const MERGE_LEAD: usize = 4 << 20;
+/// With little memory, the merge's lead is at most the memory divided by this.
+const MERGE_LEAD_DIVISOR: usize = 64;
+/// A commit step has at least one row for this many bytes of memory, so that it is worth a sync.
+const MOST_MEMORY_PER_ROW: u64 = 1 << 15;
+/// It has at most one row for this many bytes, because it holds its dirty pages in memory.
+const LEAST_MEMORY_PER_ROW: u64 = 1 << 7;
+/// A row can replace up to one page in each of three tables.
+const PAGES_PER_ROW: u64 = 3;
+/// The number of commits over which the merge of change lists is spread, so that later parts reuse
+/// the pages of `pending` that earlier ones freed.
+const LIST_MERGE_STEPS: usize = 16;
+/// A part of that merge has at least the memory divided by this, so that it is worth a sync.
+const SMALLEST_PART_DIVISOR: usize = 1 << 10;
+/// A part has at most the memory divided by this, because it holds its dirty pages in memory.
+const LARGEST_PART_DIVISOR: usize = 4;
+/// Roughly the bytes that a change takes in a change list. Only progress is reported by this.
+const LIST_BYTES_PER_CHANGE: u64 = 4;
 
 /// What a load is to do with the staged rows. It is made once all input has been read.
 pub(crate) struct LoadPlan {
@@ -160,7 +177,7 @@ impl<'a> Load<'a> {
         let mut writer = Writer::begin(&db.env)?;
         writer.meta.chain_id = self.plan.meta.chain_id;
         headers::write(&mut writer, &self.staged.headers, (self.plan, options), self.describe)?;
-        db.commit(writer, memory / 4).map(|()| FoldTotals::default())
+        db.commit(writer, memory / INDEX_MEMORY_DIVISOR).map(|()| FoldTotals::default())
     }
 
     /// Runs the load from its last commit step, or from the start. It is called again if LMDB's map
@@ -213,7 +230,7 @@ impl<'a> Load<'a> {
             writer.prune(oldest.into(), 0)?;
         }
         options.progress.check()?;
-        db.commit(writer, memory / 4)?;
+        db.commit(writer, memory / INDEX_MEMORY_DIVISOR)?;
         Ok(work.tally)
     }
 
@@ -230,7 +247,7 @@ impl<'a> Load<'a> {
     ) -> Result<()> {
         let Some(first) = from.next else { return Ok(()) };
         let merge = self.staged.rows.merge_from(if first.is_zero() { &[] } else { &first.0.0 })?;
-        merge.in_background((self.staged.memory / 64).min(MERGE_LEAD), |merged| {
+        merge.in_background((self.staged.memory / MERGE_LEAD_DIVISOR).min(MERGE_LEAD), |merged| {
             self.fold_rows(
                 SortedRows::new(merged, filter, self.describe)?,
                 from.rows,
@@ -282,15 +299,15 @@ impl<'a> Load<'a> {
     /// Chooses how many rows one commit step takes.
     fn rows_in_step(&self, writer: &Writer<'_>) -> Result<u64> {
         let (rows, memory) = (self.staged.row_count, self.staged.memory as u64);
-        // Too small a step is not worth a sync, and a large one holds its pages in memory.
-        let by_rows = (rows / STEPS).clamp(memory >> 15, memory >> 7);
+        let by_rows =
+            (rows / STEPS).clamp(memory / MOST_MEMORY_PER_ROW, memory / LEAST_MEMORY_PER_ROW);
         // In an index that has blocks, few rows can replace many pages. So also estimate the pages
         // that the load will replace, and take enough steps to spread those out.
         let tables = [ACCOUNT, HISTORY, ACCOUNT_RUNS, SLOT_RUNS];
         let pages = tables.map(|table| writer.txn.main_pages(table)).into_iter();
         let pages = pages.sum::<Result<u64>>()?;
         let pages_in_step = (pages / STEPS_OVER_ALL_PAGES).max(LEAST_PAGES_IN_STEP);
-        let steps = pages.min(rows.saturating_mul(3)) / pages_in_step;
+        let steps = pages.min(rows.saturating_mul(PAGES_PER_ROW)) / pages_in_step;
         Ok(by_rows.min(rows.checked_div(steps).unwrap_or(u64::MAX)).max(1))
     }
 
@@ -305,7 +322,7 @@ impl<'a> Load<'a> {
     ) -> Result<Writer<'a>> {
         let Staged { options, memory, ref rows, .. } = *self.staged;
         let step = self.rows_in_step(&writer)?;
-        let mut recorder = RunRecorder::new(memory / 8).leaving_room();
+        let mut recorder = RunRecorder::new(memory / CHANGE_LIST_MEMORY_DIVISOR).leaving_room();
         let write = |mut writer: Writer<'a>, handoff: &Handoff| {
             match handoff {
                 Handoff::Effects(effects) => writer.perform(effects, &mut recorder)?,
@@ -372,9 +389,9 @@ pub(super) fn file_in_steps<'e>(
     mut commit: impl FnMut(Writer<'e>) -> Result<Writer<'e>>,
 ) -> Result<Writer<'e>> {
     let pages = writer.txn.entries(PENDING)?;
-    let part = (pages as usize * PACK_SIZE / 16).clamp(options.memory >> 10, options.memory / 4);
-    // A list takes about four bytes for each change.
-    let changes = |pages: u64| pages * PACK_SIZE as u64 / 4;
+    let part = (pages as usize * PACK_SIZE / LIST_MERGE_STEPS)
+        .clamp(options.memory / SMALLEST_PART_DIVISOR, options.memory / LARGEST_PART_DIVISOR);
+    let changes = |pages: u64| pages * PACK_SIZE as u64 / LIST_BYTES_PER_CHANGE;
     options.progress.begin(Phase::Recording, changes(pages));
     let mut is_done = pages == 0;
     while !is_done {

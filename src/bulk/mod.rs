@@ -43,6 +43,12 @@ pub(crate) const LEAST_MEMORY: usize = 16 << 10;
 /// The memory that a load uses by default.
 pub(crate) const USUAL_MEMORY: usize = 1 << 30;
 
+/// A load or an upgrade sorts its change lists in its memory divided by this. A larger share would
+/// mean fewer batches to merge, and leave less for the sorted input, which is in use meanwhile.
+const CHANGE_LIST_MEMORY_DIVISOR: usize = 8;
+/// The last commit may use the memory divided by this to rebuild the secondary indexes.
+const INDEX_MEMORY_DIVISOR: usize = 4;
+
 /// Settings for a bulk load, such as [`Database::bulk_load`](crate::Database::bulk_load).
 ///
 /// ```

@@ -21,6 +21,14 @@ use crate::sort::{SortWriter, Sorted, Sorter};
 use crate::write::row::RowWriter;
 use crate::{Database, Result, Snapshot};
 
+/// The sorters' memory is handed out in this many equal shares.
+const MEMORY_SHARES: usize = 32;
+/// The shares of the sorters for rows, code and headers. Rows are most of any large input.
+const SORTER_SHARES: [usize; 3] = [28, 1, 1];
+/// The spare sorter gets the memory divided by this, which is the two shares that are left.
+#[cfg(feature = "dump")]
+const SPARE_MEMORY_DIVISOR: usize = 16;
+
 pub(crate) struct Stage<'a> {
     pub(super) db: &'a Database,
     pub options: &'a LoadOptions,
@@ -60,7 +68,7 @@ impl<'a> Stage<'a> {
     ) -> Result<Self> {
         let memory = kv::affordable(options.memory);
         let [rows, codes, headers] =
-            [28, 1, 1].map(|share| Sorter::new(db.path(), memory / 32 * share));
+            SORTER_SHARES.map(|share| Sorter::new(db.path(), memory / MEMORY_SHARES * share));
         let Snapshot { txn, mut meta, .. } = db.snapshot()?;
         options.chain_id.map_or(Ok(()), |id| meta.join_chain(id, "the chain that was named"))?;
         let only = AddressFilter::agree(options.only.as_deref(), &txn, &meta)?;
@@ -74,7 +82,7 @@ impl<'a> Stage<'a> {
             codes,
             headers,
             #[cfg(feature = "dump")]
-            spare: Sorter::new(db.path(), memory / 16),
+            spare: Sorter::new(db.path(), memory / SPARE_MEMORY_DIVISOR),
             job: None,
             is_sealed: false,
             guard: FolderGuard { index_dir: db.path(), keeps: false },

@@ -11,7 +11,7 @@
 use alloy_primitives::Address;
 
 use super::load::file_in_steps;
-use super::{LoadOptions, clear_abandoned};
+use super::{CHANGE_LIST_MEMORY_DIVISOR, INDEX_MEMORY_DIVISOR, LoadOptions, clear_abandoned};
 use crate::kv::{self, Table, Txn};
 use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
 use crate::schema::encoding::{Decoder, Encoder, malformed};
@@ -29,11 +29,16 @@ use crate::{Database, Error, FORMAT_VERSION, Phase, Progress, Result};
 
 /// How many values of an address's first byte one part covers. It must be a power of two.
 const PART: u8 = 16;
+/// A part's events are sorted in the memory divided by this. The rest is left for the change lists
+/// and the transaction's dirty pages.
+const SORT_MEMORY_DIVISOR: usize = 2;
 
 /// The byte after the address in a sort key. It puts an address's slots before its account, which
 /// is the order that a [`Recorder`] needs.
 const OF_SLOT: u8 = 0;
 const OF_ACCOUNT: u8 = 1;
+/// The bytes that follow the subject in a sort key: whether it is an event, and the block.
+const KEY_SUFFIX_LEN: usize = 5;
 
 impl Database {
     /// Upgrades the index to the [newest format](crate::FORMAT_VERSION), and returns whether it had
@@ -99,12 +104,16 @@ fn attempt(db: &Database, options: &LoadOptions) -> Result<()> {
     while let Some(from) = work.next.filter(|_| visible.span.is_some()) {
         let part =
             Part { first: from, last_byte: from[0] | (PART - 1), progress: &options.progress };
-        let sorter = Sorter::new(db.path(), memory / 2);
+        let sorter = Sorter::new(db.path(), memory / SORT_MEMORY_DIVISOR);
         part.sort(&writer.txn, sorter.writer(1), &mut writer.meta.totals)?;
-        let (sorted, mut recorder) =
-            (sorter.finish()?, RunRecorder::new(memory / 8).leaving_room());
+        let (sorted, mut recorder) = (
+            sorter.finish()?,
+            RunRecorder::new(memory / CHANGE_LIST_MEMORY_DIVISOR).leaving_room(),
+        );
         let mut events = sorted.merge()?;
-        while let Some(subject) = events.peek().map(|(key, _)| key[..key.len() - 5].to_vec()) {
+        while let Some(subject) =
+            events.peek().map(|(key, _)| key[..key.len() - KEY_SUFFIX_LEN].to_vec())
+        {
             work.rows += record(&mut writer, &mut recorder, &subject, &mut events)?;
             options.progress.reach(work.rows)?;
         }
@@ -116,7 +125,7 @@ fn attempt(db: &Database, options: &LoadOptions) -> Result<()> {
     drop_format_1(&mut writer)?;
     writer.end_steps()?;
     sum::begin(&mut writer.txn)?;
-    db.commit(writer, memory / 4)
+    db.commit(writer, memory / INDEX_MEMORY_DIVISOR)
 }
 
 /// Commits a step, with this transaction's id as the job.

@@ -25,6 +25,9 @@ use crate::{Error, Result};
 const REVISION: u32 = 3;
 /// The sorters' file names, in the order of `Stage::sorters`.
 const FILES: [&str; 4] = ["rows", "codes", "headers", "spare"];
+/// If no rows have spilled, a checkpoint is saved only once the other sorters have spilled more
+/// than the memory divided by this.
+const NOTABLE_SPILL_DIVISOR: u64 = 4;
 
 /// What a checkpoint holds. On disk it is a checksum and then JSON. The checksum is seeded with the
 /// job, so another job's manifest is rejected just as a damaged one is.
@@ -117,7 +120,8 @@ impl Stage<'_> {
     /// sorters spill early, and a little of that is no reason to write out rows that fit in memory.
     pub fn is_worth_saving(&self) -> bool {
         self.job.is_some()
-            && (self.rows.spilled_bytes() > 0 || self.spilled_bytes() > self.memory as u64 / 4)
+            && (self.rows.spilled_bytes() > 0
+                || self.spilled_bytes() > self.memory as u64 / NOTABLE_SPILL_DIVISOR)
     }
 
     /// Saves a checkpoint, if one is worth saving or exists already. It holds `notes`, and the runs

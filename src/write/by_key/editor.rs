@@ -34,6 +34,12 @@ const CROWD: usize = 8;
 /// The bytes that `leaving_room` keeps free in a pack: enough for a few new slots, or a dozen
 /// events.
 const ROOM: usize = 160;
+/// A stretch that has shrunk below this size is merged with the next pack.
+const MERGE_BELOW: usize = PACK_SIZE / 4;
+/// A stretch's last pack is balanced with the full one before it if it is below this size.
+const BALANCE_BELOW: usize = PACK_SIZE / 2;
+/// The length of the longest key of a pack: an address, a slot and a 4-byte number.
+const LONGEST_KEY: usize = 56;
 
 /// An editor for a table whose subjects are `S` bytes long.
 ///
@@ -166,13 +172,13 @@ impl<const S: usize> Editor<S> {
         let is_inner = self.reach.is_some_and(|reach| reach != PackKey::GREATEST);
         // If the whole stretch has shrunk to a small pack, merge it with the next one. Deletions
         // would otherwise leave ever more packs of ever fewer records.
-        if is_inner && self.held_key.is_none() && self.out.size() < PACK_SIZE / 4 {
+        if is_inner && self.held_key.is_none() && self.out.size() < MERGE_BELOW {
             self.read_next(txn)?;
             self.keep_before(txn, None)?;
         }
         // If it ends with a full pack and a small one, balance the two. The full pack would
         // otherwise split again at its next insert.
-        if is_inner && self.held_key.is_some() && self.out.size() < PACK_SIZE / 2 {
+        if is_inner && self.held_key.is_some() && self.out.size() < BALANCE_BELOW {
             self.even_out(txn)?;
         }
         self.hold(txn)?;
@@ -231,7 +237,8 @@ impl<const S: usize> Editor<S> {
     /// The key of the pack before the one that `key` belongs in.
     fn pack_before(&self, txn: &WriteTxn<'_>, key: &PackKey<S>) -> Result<Option<PackKey<S>>> {
         let mut packs = txn.cursor(self.table)?;
-        if packs.at_or_after(key.bytes(&mut [0; 56]))?.is_none() && packs.last()?.is_none() {
+        if packs.at_or_after(key.bytes(&mut [0; LONGEST_KEY]))?.is_none() && packs.last()?.is_none()
+        {
             return Ok(None);
         }
         packs.previous_key()?.map(|(key, _)| PackKey::parse(key)).transpose()
@@ -242,7 +249,7 @@ impl<const S: usize> Editor<S> {
     fn read_next(&mut self, txn: &WriteTxn<'_>) -> Result<()> {
         let mut packs = txn.cursor(self.table)?;
         if let Some(reach) = self.reach {
-            packs.at_or_after(reach.bytes(&mut [0; 56]))?;
+            packs.at_or_after(reach.bytes(&mut [0; LONGEST_KEY]))?;
         }
         (self.next, self.reach) = (0, Some(PackKey::GREATEST));
         self.source.clear();
@@ -296,7 +303,7 @@ impl<const S: usize> Editor<S> {
         let is_last = self.outdated.is_empty() && self.reach == Some(PackKey::GREATEST);
         self.outdated.pop_front_if(|outdated| *outdated == key);
         let order = if is_last { PutMode::Append } else { PutMode::Anywhere };
-        txn.put_at(order, self.table, key.bytes(&mut [0; 56]), &self.held)
+        txn.put_at(order, self.table, key.bytes(&mut [0; LONGEST_KEY]), &self.held)
     }
 
     /// Deletes the old packs whose keys are less than `bound`, or all of them with `None`.
@@ -306,7 +313,7 @@ impl<const S: usize> Editor<S> {
         bound: Option<&PackKey<S>>,
     ) -> Result<()> {
         while let Some(key) = self.outdated.pop_front_if(|key| bound.is_none_or(|it| *key < *it)) {
-            txn.delete(self.table, key.bytes(&mut [0; 56]), None)?;
+            txn.delete(self.table, key.bytes(&mut [0; LONGEST_KEY]), None)?;
         }
         Ok(())
     }

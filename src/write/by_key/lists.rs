@@ -30,6 +30,11 @@ use crate::schema::{CHANGED, PENDING, key_prefix};
 
 /// The most bytes that a batch holds, which keeps its indexes and offsets within 32 bits.
 const LARGEST_BATCH: usize = 1 << 30;
+/// How many events ahead a subject is prefetched into the CPU's cache.
+const SUBJECT_LEAD: usize = 24;
+/// How many events ahead its key prefix is. Finding the prefix reads the subject, which must have
+/// arrived by then.
+const PREFIX_LEAD: usize = 12;
 
 /// An account or a slot of the batch.
 #[derive(Clone, Copy)]
@@ -141,8 +146,8 @@ impl Batch {
     #[inline]
     fn warm_beyond(&self, event: usize) {
         let place = |lead: usize| self.events.get(event + lead).map_or(0, |it| *it as u32 as usize);
-        prefetch(&self.subjects, place(24));
-        prefetch(&self.hints, self.subjects[place(12)].start as usize);
+        prefetch(&self.subjects, place(SUBJECT_LEAD));
+        prefetch(&self.hints, self.subjects[place(PREFIX_LEAD)].start as usize);
     }
 
     /// Sorts the events, and calls `take` with each piece of each block's list, in order. The batch

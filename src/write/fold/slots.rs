@@ -22,6 +22,9 @@ use crate::{Field, Fields, Op, Result};
 /// A slot's events move to the effects in pieces of about this many bytes, so that a long history
 /// need not fit in memory.
 const PIECE: usize = 32 << 10;
+/// Slot activity is merged by block once it has doubled and grown by this many items more. A larger
+/// number sorts less often, and takes more memory.
+const MERGE_SLACK: usize = 1 << 16;
 
 /// The first and the last step of a block at which a tracer showed a slot changing. If there is
 /// none, `first` is greater than `last`. The rules for doubts compare these steps with the moments
@@ -100,7 +103,7 @@ impl SlotActivity {
             }
             same
         });
-        self.settle_at = 2 * self.blocks.len() + (1 << 16);
+        self.settle_at = 2 * self.blocks.len() + MERGE_SLACK;
     }
 }
 
