@@ -24,7 +24,7 @@ impl Neighbours {
     fn unknown(self, timestamp: u64) -> Error {
         let why = match (self.before, self.after) {
             (Some((block, _)), Some((next, _))) => {
-                format!("between blocks {block} and {next}, which lack timestamps")
+                format!("the blocks between {block} and {next} have no timestamps")
             }
             (Some((block, time)), None) => {
                 format!("after the last timestamp, {time} at block {block}")

@@ -106,9 +106,13 @@ impl Snapshot {
         match span.check(*blocks.start())? {
             // Without a base state, the block before the first has known values, but no known
             // changes.
-            start if start < span.first => {
-                Err(Error::unknown(format!("what block {start} changed")))
-            }
+            start if start < span.first => Err(Error::Unknown {
+                what: format!("what block {start} changed"),
+                detail: format!(
+                    ", which has only the state after that block; start at block {} or later",
+                    span.first
+                ),
+            }),
             start => Ok(start..=span.check(*blocks.end())?),
         }
     }

@@ -39,7 +39,7 @@ impl fmt::Display for MissingTarget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "{:#x} is a proxy for {:#x}, which the list of addresses to keep lacks, so its token balances and calls will be unknown. Build a new index with both in the list",
+            "{:#x} is a proxy for {:#x}, which is not on the list of addresses to keep, so the results of calls to the proxy, such as token balances, will be unknown. Build a new index with both in the list",
             self.proxy, self.target
         )
     }

@@ -151,7 +151,7 @@ impl<'t> Cursor<'t> {
             }
         };
         before.ok_or_else(|| {
-            Error::corrupt(format!("block {block} has no changeset for {address:#x}"))
+            Error::corrupt(format!("the record of {address:#x} before block {block} is missing"))
         })
     }
 

@@ -38,7 +38,7 @@ impl AddressFilter {
         match addresses.len() {
             1..=MOST_ADDRESSES => Ok(Self(addresses.into())),
             count => Err(Error::invalid(format!(
-                "the list of addresses to keep has {count}, and must have 1 to {MOST_ADDRESSES}"
+                "the list of addresses to keep has {count} addresses, but must have 1 to {MOST_ADDRESSES}"
             ))),
         }
     }
@@ -60,10 +60,10 @@ impl AddressFilter {
             return Ok(asked.or(kept));
         }
         let kept = kept.map_or("every address".into(), |kept| {
-            format!("another list of addresses, {} long", kept.0.len())
+            format!("another list of addresses ({} in all)", kept.0.len())
         });
         Err(Error::invalid(format!(
-            "the index keeps {kept}, and that cannot change; give no list, or start a new index"
+            "the index keeps {kept}, and that cannot change once it has blocks; give no list, or start a new index"
         )))
     }
 

@@ -196,5 +196,7 @@ impl<'t> ChangeListCursor<'t> {
 
 /// The error for a prefix that leads to no event.
 fn unrecorded(block: u32) -> Error {
-    Error::corrupt(format!("block {block} lists a change that no run has"))
+    Error::corrupt(format!(
+        "block {block} is listed as changing an account or a slot that has no record of it"
+    ))
 }
