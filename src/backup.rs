@@ -16,6 +16,8 @@ use crate::{Database, Error, Phase, Result};
 
 /// The name of the copy until it is complete. One that a killed backup left behind is overwritten.
 const PARTIAL: &str = ".partial-backup";
+/// How often the length of the copy is read, to report progress.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Runs `copy`, while another thread reports the length of `file` as its progress. LMDB copies in a
 /// single call, so the file's growth is the only measure there is.
@@ -25,8 +27,7 @@ fn watching<T>(file: &File, watcher: &Watcher, copy: impl FnOnce() -> T) -> T {
     let look = move || {
         let mut goes_on = true;
         while goes_on {
-            goes_on =
-                ended.recv_timeout(Duration::from_millis(50)) == Err(RecvTimeoutError::Timeout);
+            goes_on = ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout);
             let _ = file.metadata().map(|it| progress.reach(it.len()));
         }
     };

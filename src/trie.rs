@@ -111,6 +111,8 @@ impl<'d> Trie<'d> {
     /// The most that `recent` and `values` may hold. Hashing the buffer cannot be interrupted, so
     /// it must be small enough not to delay Ctrl-C.
     const MOST_RECENT_BYTES: usize = 4 << 20;
+    /// The buffer may also hold only this fraction of `memory`, since the sorter needs the rest.
+    const BUFFER_DIVISOR: usize = 12;
 
     pub fn new(spill_dir: &'d Path, memory: usize) -> Self {
         Self { spill_dir, memory, recent: Vec::new(), values: Vec::new(), earlier: None }
@@ -130,7 +132,11 @@ impl<'d> Trie<'d> {
         value(&mut self.values);
         self.recent.push((keccak256(key), start..self.values.len()));
         let held = size_of_val(self.recent.as_slice()) + self.values.len();
-        if held >= (self.memory / 12).min(Self::MOST_RECENT_BYTES) { self.spill() } else { Ok(()) }
+        if held >= (self.memory / Self::BUFFER_DIVISOR).min(Self::MOST_RECENT_BYTES) {
+            self.spill()
+        } else {
+            Ok(())
+        }
     }
 
     /// Moves the buffered leaves to the sorter.

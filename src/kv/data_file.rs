@@ -5,6 +5,7 @@
 //! `open` checks them here first, and refuses a foreign or damaged file before LMDB maps it.
 
 use std::fs::File;
+use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
 
 use byteorder::{ByteOrder, NativeEndian as Native};
@@ -16,6 +17,14 @@ const MAGIC: u32 = 0xBEEF_C0DE;
 /// The version of LMDB's file format, which is unrelated to the index's format version.
 const DATA_VERSION: u32 = 1;
 const PAGE_HEADER: u64 = 16;
+/// The size of LMDB's `MDB_meta`, which follows the page header.
+const META_SIZE: usize = 136;
+/// The offset of the free list's record in `MDB_meta`. Its first field holds the page size.
+const FREE_LIST_AT: usize = 24;
+const LAST_PAGE_AT: usize = 120;
+const TXN_ID_AT: usize = 128;
+/// The page sizes that are accepted. Offsets within a page have 16 bits.
+const PAGE_SIZES: RangeInclusive<u64> = 512..=1 << 16;
 /// No address space is larger than this, so no valid file is either.
 const MOST_BYTES: u64 = 1 << 56;
 /// How many pages a commit may claim beyond the end of the file. A valid file can end before pages
@@ -39,15 +48,16 @@ pub(super) struct Commit {
 
 /// Reads the meta page that starts at `offset` in the file.
 fn commit_at(file: &File, offset: u64) -> Result<Commit, Flaw> {
-    let mut meta = [0; 136];
+    let mut meta = [0; META_SIZE];
     file.read_exact_at(&mut meta, offset + PAGE_HEADER)
         .map_err(|_| "its data file is truncated or not LMDB's")?;
-    let page_size = u64::from(Native::read_u32(&meta[24..]));
+    let page_size = u64::from(Native::read_u32(&meta[FREE_LIST_AT..]));
     let is_ours = (Native::read_u32(&meta), Native::read_u32(&meta[4..])) == (MAGIC, DATA_VERSION)
-        && (512..=1 << 16).contains(&page_size)
+        && PAGE_SIZES.contains(&page_size)
         && page_size.is_power_of_two();
-    let (last_page, id) = (Native::read_u64(&meta[120..]), Native::read_u64(&meta[128..]));
-    let free_list = std::array::from_fn(|place| meta[24 + place]);
+    let (last_page, id) =
+        (Native::read_u64(&meta[LAST_PAGE_AT..]), Native::read_u64(&meta[TXN_ID_AT..]));
+    let free_list = std::array::from_fn(|place| meta[FREE_LIST_AT + place]);
     is_ours
         .then_some(Commit { page_size, last_page, id, free_list })
         .ok_or("its data file is not LMDB's")

@@ -18,6 +18,9 @@ use super::tree::{RECORD_SIZE, Tree};
 /// The first page that a tree can use. Pages 0 and 1 are the meta pages, which are overwritten in
 /// place and so must never be borrowed.
 pub(super) const FIRST_PAGE: u64 = 2;
+/// LMDB allocates a transaction's tree records directly after its `MDB_txn`, which is smaller than
+/// this many bytes.
+const MAX_TREES_OFFSET: usize = 1024;
 
 /// The first fields of LMDB's `MDB_txn`, in the pinned release.
 #[repr(C)]
@@ -87,7 +90,7 @@ impl View {
         // If the layout is right, the transaction's id and environment match, its tree records lie
         // in its own allocation, and the meta pointers lead just past the headers of pages 0 and 1.
         let headers = metas.map(|meta| meta.wrapping_sub(start.addr()));
-        let own_trees = txn.addr()..txn.addr() + 1024;
+        let own_trees = txn.addr()..txn.addr() + MAX_TREES_OFFSET;
         let is_known = (head.id, head.env) == (id, env)
             && own_trees.contains(&head.trees.addr())
             && page_size.is_power_of_two()

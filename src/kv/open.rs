@@ -23,6 +23,8 @@ use crate::{Error, Result};
 
 /// The name under which a new data file is built.
 const NEW_DATA_FILE: &str = "data.mdb.new";
+/// The size of the map while a new data file is built. It has to hold only the empty tables.
+const NEW_MAP_SIZE: usize = 1 << 20;
 
 /// The tables of an index, and how to initialise and recognise a file that has them.
 pub(crate) struct TableSet {
@@ -195,7 +197,7 @@ impl TableSet {
         let new_path = dir.join(NEW_DATA_FILE);
         let data = File::create(&new_path).context(new_path.display())?;
         let flags = EnvFlags::NO_SUB_DIR | EnvFlags::NO_LOCK;
-        let env = Env::open(&new_path, &data, flags, 1 << 20)?;
+        let env = Env::open(&new_path, &data, flags, NEW_MAP_SIZE)?;
         self.open_remaining(&env, true)?;
         let mut txn = WriteTxn::begin(&env)?;
         (self.initialise)(&mut txn)?;

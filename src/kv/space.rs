@@ -8,6 +8,9 @@
 const GRAIN: usize = 1 << 16;
 /// Address space that a growing map leaves to the heap.
 const HEAP_RESERVE: usize = 32 << 20;
+/// Huge pages are requested for buffers of at least this size, which always contain a whole
+/// aligned page of 2 MiB.
+const HUGE_PAGES_FROM: usize = 4 << 20;
 
 /// Whether `bytes` more of address space could be mapped right now.
 fn has_room(bytes: usize) -> bool {
@@ -60,7 +63,7 @@ pub(crate) fn prefer_huge_pages<T>(buffer: &Vec<T>) {
     let (bytes, size) = (buffer.as_ptr().cast::<u8>(), buffer.capacity() * size_of::<T>());
     let start = bytes.addr().next_multiple_of(GRAIN);
     let len = (bytes.addr() + size).saturating_sub(start) / GRAIN * GRAIN;
-    if len >= 4 << 20 {
+    if len >= HUGE_PAGES_FROM {
         #[cfg(target_os = "linux")]
         // SAFETY: the range lies within the buffer, and this advice changes none of its bytes.
         unsafe {

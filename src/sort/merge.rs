@@ -67,12 +67,17 @@ type Code = u64;
 const COLUMN: usize = 6;
 /// The code of a run that has no more records. It loses to every key.
 const DONE: Code = Code::MAX;
+/// The top 16 bits of a code in the first column. It is below 0xFFFF, so no key's code is `DONE`.
+const FIRST_COLUMN: u64 = 0xFFFE;
+/// How many cache lines are prefetched for a run's next record. More cover a longer record, but
+/// take more of the cache for each run.
+const PREFETCH_LINES: usize = 3;
 
 /// The code of `key`, relative to a base with which it shares its first `shared` bytes.
 #[inline]
 fn code(key: &[u8], shared: usize) -> Code {
     let column = shared / COLUMN;
-    (0xFFFE - column as u64) << 48 | rank(&key[column * COLUMN..]) >> 16
+    (FIRST_COLUMN - column as u64) << 48 | rank(&key[column * COLUMN..]) >> 16
 }
 
 /// A position in one run.
@@ -113,7 +118,7 @@ impl RunReader<'_> {
         }
         // With hundreds of runs, this block will have left the cache before the run wins again, so
         // prefetch the record after this one.
-        (0..3).for_each(|line| prefetch(&self.buffer, self.end + line * LINE));
+        (0..PREFETCH_LINES).for_each(|line| prefetch(&self.buffer, self.end + line * LINE));
         let left = if ends_block { last_of_block } else { &self.buffer[left] };
         Ok(code(self.key(), shared_len(left, self.key())))
     }

@@ -60,6 +60,11 @@ const STEPS_IN_A_PASS: usize = 20;
 /// Disk space is released in whole pages of this size. To free part of a page, the file system
 /// would have to read and rewrite the rest.
 const PAGE_SIZE: u64 = 4 << 10;
+/// Finished runs may keep half of the sorter's memory. The rest is for the writers and the merge.
+const RUN_MEMORY_DIVISOR: usize = 2;
+/// An eighth of the memory is always available for a merge's read buffers. A merge to disk buffers
+/// as much again of its output.
+const MERGE_MEMORY_DIVISOR: usize = 8;
 
 #[inline]
 fn header(key_len: usize, value_len: usize) -> [u8; HEADER] {
@@ -149,14 +154,15 @@ impl Sorter {
     /// Reserves memory for a run of this size. Returns `false` if the run must be spilled instead.
     fn take_memory(&self, bytes: usize) -> bool {
         let mut runs = self.runs();
-        let fits = !runs.spills_all && runs.in_memory + bytes <= self.memory / 2;
+        let fits = !runs.spills_all && runs.in_memory + bytes <= self.memory / RUN_MEMORY_DIVISOR;
         runs.in_memory += if fits { bytes } else { 0 };
         fits
     }
 
     /// How many bytes a merge may use for its read buffers.
     fn read_memory(&self, runs: &Runs) -> usize {
-        self.memory / 8 + (self.memory / 2).saturating_sub(runs.in_memory)
+        self.memory / MERGE_MEMORY_DIVISOR
+            + (self.memory / RUN_MEMORY_DIVISOR).saturating_sub(runs.in_memory)
     }
 
     /// Merges some of the runs, if there are more than a single pass can read. Returns `false` if
@@ -191,7 +197,7 @@ impl Sorter {
         let mut writer = RunWriter::default();
         while let Some(record) = merge.record() {
             writer.add(record);
-            writer.write_beyond(self.memory / 8, &self.file)?;
+            writer.write_beyond(self.memory / MERGE_MEMORY_DIVISOR, &self.file)?;
             merge.advance()?;
         }
         Ok(Placed {

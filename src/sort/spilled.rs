@@ -30,6 +30,13 @@ const MOST_SIGNPOSTS: usize = 64;
 /// Reads that are larger than this are no faster, and push the merge's data out of the processor's
 /// cache.
 const LARGEST_READ: usize = 32 << 10;
+/// The room that is left in a block for the row that ends it.
+const ROW_MARGIN: usize = 256;
+/// A run is read ahead by this multiple of its reader's memory, within the two limits below. More
+/// read-ahead hides more of the disk's latency, but takes page cache for every run at once.
+const READ_AHEAD_FACTOR: usize = 4;
+const MIN_READ_AHEAD: usize = 64 << 10;
+const MAX_READ_AHEAD: usize = 1 << 20;
 
 /// The location and the sparse index of a run in the spill file.
 #[derive(Clone, Serialize, Deserialize)]
@@ -73,7 +80,7 @@ impl RunWriter {
         self.block.extend_from_slice(record);
         // End the block a little early, so that the last row rarely takes it past `BLOCK_SIZE` and
         // makes a buffer double its capacity.
-        if self.block.len() >= BLOCK_SIZE - 256 {
+        if self.block.len() >= BLOCK_SIZE - ROW_MARGIN {
             self.end_block();
         }
     }
@@ -151,7 +158,8 @@ impl<'r> BlockReader<'r> {
             offset: start - run.place.start,
             unread: start..run.place.end,
             read_size: memory.saturating_sub(BLOCK_SIZE).clamp(BLOCK_SIZE, LARGEST_READ),
-            lead: memory.saturating_mul(4).clamp(64 << 10, 1 << 20) as u64,
+            lead: memory.saturating_mul(READ_AHEAD_FACTOR).clamp(MIN_READ_AHEAD, MAX_READ_AHEAD)
+                as u64,
             asked_to: start,
         };
         reader.read_ahead();

@@ -19,6 +19,11 @@ const LARGE: usize = 1 << 20;
 /// What a record's sort entry adds to the size of a batch. The entry's copy in the scratch space is
 /// not counted here, but as part of the room for the sorted batch.
 const SLOT_COST: usize = size_of::<order::Slot>();
+/// The sorter's memory is divided by this to get the size of all batches together. A batch takes
+/// up to about three times its size, so the writers use a third of the memory.
+const BATCH_DIVISOR: usize = 9;
+/// Replaces `BATCH_DIVISOR` when no runs are kept in memory.
+const SPILLING_BATCH_DIVISOR: usize = 4;
 
 /// The buffers of a dropped writer. The next writer reuses them, because the system would have to
 /// zero the pages of new ones.
@@ -56,7 +61,11 @@ impl Sorter {
     /// runs are kept in memory, batches take over their share, because longer runs compress better.
     fn batch_size(&self, writers: usize) -> usize {
         let runs = self.runs();
-        let share = if runs.spills_all && runs.in_memory == 0 { 4 } else { 9 };
+        let share = if runs.spills_all && runs.in_memory == 0 {
+            SPILLING_BATCH_DIVISOR
+        } else {
+            BATCH_DIVISOR
+        };
         (self.memory / share / writers).min(LARGEST_BATCH)
     }
 }

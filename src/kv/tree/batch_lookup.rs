@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use super::Checked;
 use super::descent::{Descent, Entered};
-use super::page::{Branch, Fixed, Keys, Leaf, Tree, Value};
+use super::page::{Branch, Fixed, HEADER_LINES, Keys, Leaf, Tree, Value};
 use super::search::{Backward, Forward, Sorting};
 use crate::Result;
 use crate::kv::map::Map;
@@ -86,7 +86,7 @@ impl<'t> BatchLookup<'t> {
         let (map, mut rest) = (self.map, items);
         // The processor overlaps the address translations of several pages only if their prefetches
         // come back to back. So request the first line of every page, and only then the next lines.
-        for lines in [0..1, 1..4] {
+        for lines in [0..1, 1..HEADER_LINES] {
             for page in items.iter().filter_map(|item| map.span(page(item), 1)) {
                 lines.clone().for_each(|line| prefetch(page, line * LINE));
             }

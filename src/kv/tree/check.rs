@@ -18,6 +18,11 @@ use super::{Checked, Damaged};
 use crate::kv::KeyRange;
 use crate::kv::map::{FIRST_PAGE, Map};
 
+/// The fewest children that LMDB accepts in a branch, outside the free list.
+const MIN_CHILDREN: usize = 2;
+/// LMDB allows a branch of the free list to have a single child.
+const MIN_FREE_LIST_CHILDREN: usize = 1;
+
 fn require(holds: bool, damage: Damaged) -> Checked<()> {
     if holds { Ok(()) } else { Err(damage) }
 }
@@ -202,10 +207,14 @@ impl<'t> Survey<'t> {
             Value::Inline(bytes) => add(Fixed::single(bytes), Bounds::default(), count, damage),
             Value::SubPage(page) => add(page, Bounds::default(), count, damage),
             Value::SubTree(tree) if !tree.is_empty() => {
-                let sub =
-                    self.walk::<S>(&tree, &KeyRange::default(), 2, |survey, leaf, count| {
+                let sub = self.walk::<S>(
+                    &tree,
+                    &KeyRange::default(),
+                    MIN_CHILDREN,
+                    |survey, leaf, count| {
                         add(leaf.read(&survey.map)?, leaf.bounds, count, leaf.damage())
-                    })?;
+                    },
+                )?;
                 sub.compare_with(&tree)?;
                 count.entries += sub.entries;
                 count.sub_tree_pages += sub.pages;
@@ -238,16 +247,13 @@ impl<'t> Survey<'t> {
     /// ranges, and compares the sum with the table's record.
     pub fn table(&mut self, tree: &Tree, flags: DatabaseFlags, range: &KeyRange) -> Checked<Count> {
         let values = Values::of(flags);
-        self.for_each_value::<Forward>(
-            tree,
-            range,
-            2,
-            |survey, value, count, damage| match values {
+        self.for_each_value::<Forward>(tree, range, MIN_CHILDREN, |survey, value, count, damage| {
+            match values {
                 Values::Single => survey.single(value, count, damage).map(drop),
                 Values::Forward => survey.duplicates::<Forward>(value, count, damage),
                 Values::Backward => survey.duplicates::<Backward>(value, count, damage),
-            },
-        )
+            }
+        })
     }
 
     /// Checks LMDB's main database, which maps each table's name to its record. Plain values are
@@ -260,7 +266,8 @@ impl<'t> Survey<'t> {
             }
             plain => survey.single(plain, count, damage).map(drop),
         };
-        self.for_each_value::<Forward>(tree, &KeyRange::default(), 2, visit)?.compare_with(tree)
+        self.for_each_value::<Forward>(tree, &KeyRange::default(), MIN_CHILDREN, visit)?
+            .compare_with(tree)
     }
 
     /// Checks the free list, and calls `visit` with the number of each page that awaits reuse.
@@ -276,6 +283,7 @@ impl<'t> Survey<'t> {
             let mut pages = numbers.take(listed.ok_or(damage)? as usize);
             pages.try_for_each(|page| survey.claims.claim(page).map(|()| visit(page)))
         };
-        self.for_each_value::<Backward>(tree, &KeyRange::default(), 1, visit)?.compare_with(tree)
+        self.for_each_value::<Backward>(tree, &KeyRange::default(), MIN_FREE_LIST_CHILDREN, visit)?
+            .compare_with(tree)
     }
 }

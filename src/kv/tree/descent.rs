@@ -5,11 +5,14 @@
 //! prefetching what the next step will read. `walk` runs the steps one after another for a single
 //! key. `batch_lookup` runs each step for many keys before it goes to the next.
 
-use super::page::{Branch, Keys, MAX_DEPTH, Tree};
+use super::page::{Branch, HEADER_LINES, Keys, MAX_DEPTH, Tree};
 use super::search::{Aim, Bounds, Sorting};
 use super::{Checked, Damaged};
 use crate::kv::map::Map;
 use crate::kv::{LINE, prefetch};
+
+/// About how much of a full page its nodes take. The header and the offsets take the rest.
+const NODE_FRACTION: f64 = 0.95;
 
 /// A page that a descent has reached but not necessarily read, with what its ancestors say of it.
 #[derive(Clone, Copy, Default)]
@@ -52,7 +55,7 @@ impl<'t> Descent<'t> {
     #[inline(always)]
     pub fn prefetch(&self, map: &Map<'t>) {
         if let Some(page) = map.span(self.page, 1) {
-            (0..4).for_each(|line| prefetch(page, line * LINE));
+            (0..HEADER_LINES).for_each(|line| prefetch(page, line * LINE));
         }
     }
 
@@ -75,12 +78,12 @@ impl<'t> Descent<'t> {
         // A page without bounds is usually a root with few keys, which lie near the first one.
         let share = self.bounds.share::<S>(wanted).unwrap_or(0.0);
         let (lines, share) =
-            (page.len() / LINE, if K::IS_DESCENDING { 1.0 - share * 0.95 } else { share });
+            (page.len() / LINE, if K::IS_DESCENDING { 1.0 - share * NODE_FRACTION } else { share });
         let first = ((share * lines as i32 as f64) as i32 as usize).saturating_sub(K::SCATTER / 2);
         let first = first.min(lines.saturating_sub(K::SCATTER));
         // A page of nodes is searched through the offsets that follow its header.
         if K::IS_DESCENDING {
-            (1..4).for_each(|line| prefetch(page, line * LINE));
+            (1..HEADER_LINES).for_each(|line| prefetch(page, line * LINE));
         }
         (0..K::SCATTER).for_each(|line| prefetch(page, (first + line) * LINE));
     }

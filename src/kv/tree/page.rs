@@ -26,6 +26,15 @@ pub(in crate::kv) const RECORD_SIZE: usize = 48;
 const NODE_HEADER: usize = 8;
 /// The depth of the deepest tree that LMDB's own cursor can descend.
 pub(super) const MAX_DEPTH: usize = 32;
+/// How many cache lines at the start of a page are prefetched for its header and node offsets.
+pub(super) const HEADER_LINES: usize = 4;
+
+// The offsets of the fields in a page's header.
+const WIDTH_AT: usize = 8;
+const FLAGS_AT: usize = 10;
+const LOWER_AT: usize = 12;
+const UPPER_AT: usize = 14;
+const PAGE_COUNT_AT: usize = 12;
 
 // The flags of a page. In LMDB's source, 0x20 is `P_LEAF2` and 0x40 is `P_SUBP`.
 const BRANCH: u16 = 0x01;
@@ -61,6 +70,7 @@ pub(in crate::kv) struct Tree {
 impl Tree {
     #[inline]
     pub fn of(record: &[u8; RECORD_SIZE]) -> Self {
+        // The three numbers from offset 8 on count the branch, leaf and overflow pages.
         let number = |at: usize| Native::read_u64(&record[at..]);
         Self {
             pad: Native::read_u32(record),
@@ -108,7 +118,8 @@ pub(super) trait Keys<'t>: Copy + Default {
 fn headed<'t>(map: &Map<'t>, number: u64, flags: u16) -> Option<(&'t [u8], usize)> {
     let bytes = map.span(number, 1)?;
     let header = bytes.first_chunk::<PAGE_HEADER>()?;
-    let is_right = Native::read_u64(header) == number && Native::read_u16(&header[10..]) == flags;
+    let is_right =
+        Native::read_u64(header) == number && Native::read_u16(&header[FLAGS_AT..]) == flags;
     is_right.then_some((bytes, count(header)?))
 }
 
@@ -116,7 +127,7 @@ fn headed<'t>(map: &Map<'t>, number: u64, flags: u16) -> Option<(&'t [u8], usize
 /// even in a fixed leaf, which has no offsets. A page without keys is invalid and gives `None`.
 #[inline(always)]
 fn count(header: &[u8; PAGE_HEADER]) -> Option<usize> {
-    let count = usize::from(Native::read_u16(&header[12..])).checked_sub(PAGE_HEADER)? / 2;
+    let count = usize::from(Native::read_u16(&header[LOWER_AT..])).checked_sub(PAGE_HEADER)? / 2;
     (count > 0).then_some(count)
 }
 
@@ -155,7 +166,7 @@ impl<'t, const IS_BRANCH: bool> Nodes<'t, IS_BRANCH> {
     /// Whether every node is aligned and lies beyond the page's free space, which a write would
     /// fill.
     pub fn has_sound_offsets(&self) -> bool {
-        let [lower, upper] = [12, 14].map(|at| Native::read_u16(&self.bytes[at..]));
+        let [lower, upper] = [LOWER_AT, UPPER_AT].map(|at| Native::read_u16(&self.bytes[at..]));
         let mut offsets = self.offsets.iter().map(|offset| u16::from_ne_bytes(*offset));
         lower % 2 == 0 && lower <= upper && offsets.all(|offset| offset >= upper && offset % 2 == 0)
     }
@@ -277,9 +288,9 @@ impl Overflow {
     #[inline]
     pub fn pages<'t>(&self, map: &Map<'t>) -> Option<&'t [u8]> {
         let header = map.span(self.page, 1)?.first_chunk::<PAGE_HEADER>()?;
-        let is_right =
-            Native::read_u64(header) == self.page && Native::read_u16(&header[10..]) == OVERFLOW;
-        map.span(self.page, Native::read_u32(&header[12..]).into()).filter(|_| is_right)
+        let is_right = Native::read_u64(header) == self.page
+            && Native::read_u16(&header[FLAGS_AT..]) == OVERFLOW;
+        map.span(self.page, Native::read_u32(&header[PAGE_COUNT_AT..]).into()).filter(|_| is_right)
     }
 
     #[inline]
@@ -315,8 +326,8 @@ impl<'t> Fixed<'t> {
         // A sub-page has no bounds, so a search begins by reading its first and last values.
         prefetch(page, page.len().wrapping_sub(1));
         let header = page.first_chunk::<PAGE_HEADER>()?;
-        let fixed = Self::new(page, count(header)?, Native::read_u16(&header[8..]).into());
-        fixed.filter(|_| Native::read_u16(&header[10..]) & !DIRTY == SUB_PAGE)
+        let fixed = Self::new(page, count(header)?, Native::read_u16(&header[WIDTH_AT..]).into());
+        fixed.filter(|_| Native::read_u16(&header[FLAGS_AT..]) & !DIRTY == SUB_PAGE)
     }
 }
 

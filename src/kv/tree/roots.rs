@@ -15,6 +15,8 @@ const PLACE_BITS: u32 = 12;
 /// This many insertions are ignored at first, so that a cursor that makes only a few seeks never
 /// allocates the cache.
 const SEEKS_BEFORE_USE: u8 = 64;
+/// 2^64 divided by the golden ratio, for Fibonacci hashing, which mixes a key into the top bits.
+const HASH_MULTIPLIER: u64 = 0x9E37_79B9_7F4A_7C15;
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(32))]
@@ -41,7 +43,7 @@ fn place(key: &Key) -> usize {
     // Vanity addresses share their first bytes, and some their last, so both ends are hashed.
     let half = |half: Option<&[u8; 8]>| half.map_or(0, |bytes| u64::from_le_bytes(*bytes));
     let mixed = half(key.first_chunk()) ^ half(key.last_chunk());
-    (mixed.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (u64::BITS - PLACE_BITS)) as usize
+    (mixed.wrapping_mul(HASH_MULTIPLIER) >> (u64::BITS - PLACE_BITS)) as usize
 }
 
 impl RootCache {
