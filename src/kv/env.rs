@@ -127,7 +127,9 @@ impl Env {
 
     fn ensure_mapped(&self) -> Result<()> {
         if self.unmapped.load(Ordering::Relaxed) {
-            return Err(Error::AddressSpace { cause: "the map was lost; open the index again" });
+            let cause = "an earlier attempt to enlarge its memory map failed; close the index and \
+                         open it again";
+            return Err(Error::AddressSpace { cause });
         }
         Ok(())
     }
@@ -278,12 +280,13 @@ impl Env {
                 return Ok(());
             }
             let size = space::grown_map(map, used)
-                .ok_or(Error::AddressSpace { cause: "raise `ulimit -v`" })?;
+                .ok_or(Error::AddressSpace { cause: "too little is left; raise `ulimit -v`" })?;
             // SAFETY: the resize lock guarantees that this process has no open transaction.
             check(unsafe { ffi::mdb_env_set_mapsize(self.raw, size) })
                 .inspect_err(|_| self.unmapped.store(true, Ordering::Relaxed))
         };
-        let cause = "the map can grow only while this process holds no snapshot";
+        let cause = "its memory map can grow only while this process holds no snapshot; drop all \
+                     snapshots and try again";
         self.resize_lock.alone(patience, resize).unwrap_or(Err(Error::AddressSpace { cause }))
     }
 

@@ -67,7 +67,10 @@ impl Member {
         let found = unsafe { head.read() };
         // Two fields whose values are known confirm the layout, before anything is written to it.
         if (found.pid, found.max_tables) != (pid, MAX_TABLES as u32 + 2) {
-            return Err(Error::invalid("this program is linked with an LMDB other than its own"));
+            return Err(Error::invalid(
+                "this program is linked with an incompatible LMDB; build it with the one that \
+                 lmdb-master-sys bundles",
+            ));
         }
         if found.lock_file < 0 {
             return Ok(None);
@@ -121,7 +124,9 @@ impl Member {
             ffi::mdb_txn_reset(txn);
         }
         let stand_in = StandIn { txn, _member: self };
-        self.table().stand_in(self.number, txn_id).context("keeping a reader's pages")?;
+        self.table()
+            .stand_in(self.number, txn_id)
+            .context("registering a read-only reader in the index's lock file")?;
         Ok(stand_in)
     }
 }

@@ -56,7 +56,7 @@ impl Announcements {
         if !own.contains_key(&byte) {
             ByteLocks::OF_DESCRIPTOR
                 .share(self.file.as_fd(), byte)
-                .context("locking the index's data file, to keep writers off what is read")?;
+                .context("locking the index's data file, to protect this reader from writers")?;
         }
         *own.entry(byte).or_default() += 1;
         Ok(Announced(byte))

@@ -141,7 +141,7 @@ impl ReaderTable<'_> {
             let mut idle = self.taken_slots()?;
             idle.retain(|slot| slot.owner == owner && slot.txn_id == IDLE);
             match &idle[..] {
-                [] => return Err(io::Error::other("a slot is missing from the lock file")),
+                [] => return Err(io::Error::other("the reader slot reserved for it is missing")),
                 [slot] => {
                     let bytes = [&txn_id.to_ne_bytes()[..], &owner.to_ne_bytes(), STAND_IN];
                     return self.file.write_all_at(&bytes.concat(), slot.offset);

@@ -16,7 +16,7 @@ use crate::{Error, Result};
 
 /// The cause of the I/O error for spilled records that cannot be read back.
 #[derive(Debug, thiserror::Error)]
-#[error("they are damaged or were freed; the same command starts afresh")]
+#[error("it is damaged or was already freed; run the same command again to start over")]
 struct Lost;
 
 /// Whether `error` means that spilled records were damaged or freed, so that the sort has to start
@@ -69,7 +69,7 @@ impl SpillFile {
 
     /// Appends `bytes`, and returns their range in the file.
     pub fn append(&self, bytes: &[u8]) -> Result<Range<u64>> {
-        let context = format_args!("spilling sorted rows in {}", self.dir.display());
+        let context = format_args!("writing temporary sort data in {}", self.dir.display());
         let mut len = self.len.lock().unwrap_or_else(PoisonError::into_inner);
         let file = match self.file.get() {
             Some(file) => file,
@@ -89,12 +89,12 @@ impl SpillFile {
     #[cfg(feature = "dump")]
     pub fn sync(&self) -> Result<()> {
         let synced = self.file.get().map_or(Ok(()), File::sync_data);
-        synced.context(format_args!("spilling sorted rows in {}", self.dir.display()))
+        synced.context(format_args!("writing temporary sort data in {}", self.dir.display()))
     }
 
     pub fn read(&self, bytes: &mut [u8], offset: u64) -> Result<()> {
         let file = self.file.get().ok_or_else(|| self.lost())?;
-        file.read_exact_at(bytes, offset).context("reading spilled rows")
+        file.read_exact_at(bytes, offset).context("reading temporary sort data")
     }
 
     /// Returns the error for records that cannot be read back. It also removes a named file, so
@@ -102,7 +102,7 @@ impl SpillFile {
     #[cold]
     pub fn lost(&self) -> Error {
         let _ = self.name.map(|name| fs::remove_file(self.dir.join(name)));
-        Error::Io { context: "reading spilled rows".into(), cause: io::Error::other(Lost) }
+        Error::Io { context: "reading temporary sort data".into(), cause: io::Error::other(Lost) }
     }
 
     /// Asks the system to start reading this range of the file. It does nothing outside Linux.
