@@ -5,8 +5,8 @@
 
 use std::ffi::c_int;
 
-const MESSAGE: &str = "error: a memory fault ended the command. Either the index is damaged, or \
-memory ran out. No write was left half done. Run `blockseek verify` to check the index.\n";
+const MESSAGE: &str = "error: a memory fault ended the command. The index may be damaged, or \
+memory may have run out. No write was left half done. Run `blockseek verify` to check the index.\n";
 
 /// If the process cannot afford this much address space, glibc is limited to a single heap.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
