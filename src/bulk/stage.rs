@@ -70,7 +70,9 @@ impl<'a> Stage<'a> {
         let [rows, codes, headers] =
             SORTER_SHARES.map(|share| Sorter::new(db.path(), memory / MEMORY_SHARES * share));
         let Snapshot { txn, mut meta, .. } = db.snapshot()?;
-        options.chain_id.map_or(Ok(()), |id| meta.join_chain(id, "the chain that was named"))?;
+        options
+            .chain_id
+            .map_or(Ok(()), |id| meta.join_chain(id, "the given chain specification"))?;
         let only = AddressFilter::agree(options.only.as_deref(), &txn, &meta)?;
         Ok(Self {
             db,

@@ -53,12 +53,12 @@ impl Extension {
         let lacking = tracked.without(fields);
         if !lacking.is_empty() && !is_base_alone {
             return Err(Error::invalid(format!(
-                "the index tracks {lacking}, which the dump lacks for blocks {first} to {head}"
+                "the index tracks {lacking}, which the dump lacks for blocks {first} to {head}; add the missing data to the dump, or start a new index"
             )));
         }
         if tracked.is_empty() && !fields.is_empty() {
             return Err(Error::invalid(
-                "the index holds only a history: extend it with an `address,block,op` table",
+                "the index holds only a history of ops and no values, so it cannot take a dump with values; extend it with an `address,block,op` table, or start a new index",
             ));
         }
         // In a pruned index, the changes of the oldest block still show the values from before it.

@@ -225,7 +225,7 @@ impl Block {
     pub(crate) fn check_parent(&self, recorded: Option<B256>) -> Result<()> {
         match self.parent_hash.zip(recorded) {
             Some((claimed, hash)) if claimed != hash => Err(Error::invalid(format!(
-                "block {} has parent {claimed}, but follows {hash}; unwind first",
+                "block {} has parent {claimed}, but the block before it has hash {hash}; if the chain was reorganised, unwind first to the last block in common",
                 self.number
             ))),
             _ => Ok(()),

@@ -60,7 +60,9 @@ impl Writer<'_> {
     /// Checks `parent`, the parent hash that `block` states, against the block before it.
     fn meet_parent(&mut self, block: u32, parent: B256, place: impl Fn() -> String) -> Result<()> {
         if let Some(hash) = rest::previous_hash(&self.txn, block)?.filter(|hash| *hash != parent) {
-            let cause = format!("block {block} has parent {parent}, but follows {hash}");
+            let cause = format!(
+                "block {block} has parent {parent}, but the block before it has hash {hash}"
+            );
             return Err(Error::input(place(), cause));
         }
         // Block 0 may have a header that was only presumed from a genesis file. Block 1's parent

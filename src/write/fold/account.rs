@@ -194,8 +194,10 @@ impl Fold<'_, '_> {
             .zip(cell.value)
             .and_then(|(found, known)| self.dialect.refuse_return(earlier, &known, &found));
         let Some(why) = refusal else { return Ok(()) };
-        let cause =
-            format!("a value of {:#x} changes and is back in the same block: {why}", self.address);
+        let cause = format!(
+            "a value of {:#x} changes, but its next row in the same block starts from the old value again: {why}",
+            self.address
+        );
         Err(Error::input((self.rows.describe)(row.at.source), cause))
     }
 

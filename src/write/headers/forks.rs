@@ -14,7 +14,7 @@ use crate::write::payments::Payments;
 use crate::{ChainSpec, Database, Error, Fork, Result};
 
 /// How errors refer to a chain that the caller gave, as opposed to one from a file.
-const NAMED_CHAIN: &str = "the chain that was named";
+const NAMED_CHAIN: &str = "the given chain specification";
 
 impl Database {
     /// Gives the index a chain's id and fork schedule.
