@@ -8,8 +8,8 @@
 //! one batch, its lists go straight to the `changed` table:
 //!
 //! ```text
-//!  events ─► Batch ─┬─ the only batch ───────────────────────┬─► Filer ─► `changed`
-//!                   └─ one of several ─► `pending` ─► merge ─┘
+//!  events ─► batch ─┬─ the only batch ────────────────────────┬─► `changed`
+//!                   └─ one of several ─► `pending` ─► merge ──┘
 //! ```
 //!
 //! Otherwise each batch is written to the `pending` table, in the same commit as its runs, so that
