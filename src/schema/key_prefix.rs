@@ -90,6 +90,16 @@ fn short_bounds<const N: usize>(hint: &[u8]) -> Result<[[u8; N]; 2]> {
 }
 
 impl KeyPrefix {
+    /// The number of addresses in one piece of a change list. An address whose slots continue in
+    /// the next piece is counted in both.
+    pub fn count_addresses(piece: &[u8]) -> Result<u64> {
+        let (mut rest, mut count) = (Decoder(piece), 0);
+        while !rest.0.is_empty() {
+            count += u64::from(matches!(Self::take(&mut rest)?, Self::Address(_)));
+        }
+        Ok(count)
+    }
+
     /// Reads the next item of a change list.
     pub fn take(list: &mut Decoder<'_>) -> Result<Self> {
         let head = *list.0.first().ok_or_else(malformed)?;

@@ -25,9 +25,13 @@ use std::ops::RangeInclusive;
 use super::access::{Access, KEY_COST, key_prefix, reading_cost};
 use super::query::{KeyRange, Test};
 use super::{Index, Query};
+use crate::read::PackCursor;
 use crate::schema::changeset::Chunk;
 use crate::schema::encoding::Decoder;
-use crate::schema::{ACCOUNT_CHANGES, LABEL};
+use crate::schema::key_prefix::KeyPrefix;
+use crate::schema::meta::Format;
+use crate::schema::pack::PackKey;
+use crate::schema::{ACCOUNT_CHANGES, CHANGED, LABEL};
 use crate::{Result, Snapshot};
 
 /// The cost of looking up one candidate to check it. The unit is the time that it takes to copy one
@@ -217,8 +221,17 @@ impl Snapshot {
                 _ = access
                     .for_each_key(&self.txn, |cursor, _| cursor.duplicates().map(&mut count))?
             }
+            Candidate::Changes(blocks) if self.meta.format == Format::Two => {
+                let mut lists = PackCursor::<4>::new(&self.txn, CHANGED)?;
+                let mut next = lists.seek(PackKey::first(&blocks.start().to_be_bytes()))?;
+                while let Some(piece) = next
+                    && u32::from_be_bytes(lists.key.subject) <= *blocks.end()
+                    && count(KeyPrefix::count_addresses(piece)?)
+                {
+                    next = lists.next()?;
+                }
+            }
             Candidate::Changes(blocks) => {
-                // Only format 1 fills this table. In a later format the count is zero.
                 let mut chunks = self.txn.cursor(ACCOUNT_CHANGES)?;
                 let mut next = chunks.at_or_after(&blocks.start().to_be_bytes())?;
                 while let Some((key, chunk)) = next

@@ -406,6 +406,12 @@ fn the_planner_starts_from_the_narrowest_index() {
             "walk index rich (balance) in order, up to the limit\ncheck nonce",
             3,
         ),
+        (
+            "nonce = 9 and changed in 0..1",
+            "use index used (nonce): 1 posting\ncheck changed in 0..1",
+            1,
+        ),
+        ("changed in 0..1", "scan all accounts and labels\ncheck changed in 0..1", 3000),
         ("created = 0", "scan all accounts and labels\ncheck created", 3000),
     ] {
         let query = text.parse().unwrap();
