@@ -157,9 +157,14 @@ impl Expr {
         self.within(value.0, end)
     }
 
-    /// Matches a value from `low` to `high`, both included: `in low..high` in query text.
+    /// Matches a value from `low` to `high`, both included: `in low..high` in query text. If the
+    /// two have different types, nothing matches.
     pub fn between(self, low: impl Into<Value>, high: impl Into<Value>) -> Filter {
-        self.within(low.into().0, beyond(&high.into().0))
+        let (low, high) = (low.into(), high.into());
+        // All types share one order of bytes, so such a range would take in parts of both.
+        let is_one_type = low.type_bounds() == high.type_bounds();
+        let end = if is_one_type { beyond(&high.0) } else { low.0.clone() };
+        self.within(low.0, end)
     }
 
     /// Matches text that begins with `text`: `starts with` in query text.

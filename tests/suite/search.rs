@@ -433,6 +433,19 @@ fn the_planner_starts_from_the_narrowest_index() {
 }
 
 #[test]
+fn a_range_between_two_types_matches_nothing() {
+    let scratch = Scratch::new();
+    let db = scratch.db();
+    db.put_label(address(1), r#"{"x":5}"#.parse().unwrap()).unwrap();
+    db.put_label(address(2), r#"{"x":"a"}"#.parse().unwrap()).unwrap();
+    let found = |text: &str| db.snapshot().unwrap().find(&text.parse().unwrap()).unwrap().addresses;
+    assert_eq!(found("label.x in 1..9"), [address(1)]);
+    assert!(found(r#"label.x in 1.."b""#).is_empty());
+    db.create_index("x", &["label.x".parse().unwrap()]).unwrap();
+    assert!(found(r#"label.x in 1.."b""#).is_empty());
+}
+
+#[test]
 fn a_label_with_too_many_combinations_is_still_found() {
     let scratch = Scratch::new();
     let db = scratch.db();
