@@ -91,6 +91,13 @@ fn each_bad_file_is_named_with_its_row_and_cause() {
         (format!("{{\"x\":{}", "[".repeat(1 << 20)), &["nested deeper"]),
         ("[".repeat(1 << 20), &["nested deeper"]),
         ("{\"result\":".repeat(100), &["nested deeper"]),
+        (
+            format!(
+                r#"{{"block_number":101,"address":"{a}","from_value":"0x","to_value":"0x60"}}
+                {{"block_number":102,"address":"{a}","from_value_string":"1","to_value_string":"2"}}"#
+            ),
+            &["line 2", "other keys"],
+        ),
         ("PAR1 and no more".into(), &["truncated"]),
         (String::new(), &["empty"]),
     ];

@@ -45,6 +45,9 @@ const NONCE_CEILING: u64 = 1 << 32;
 /// catch smaller files of cryo's `geth_*` datasets, but could reject a small, real table by chance.
 const MIN_ROWS_TO_JUDGE: u64 = 50;
 
+/// The columns that can hold the value after, in the order of preference.
+const TO_FORMS: [Column; 3] = [Column::ToBinary, Column::ToString, Column::To];
+
 /// The type of the `to_value` column in a Parquet schema, which is evidence of the table's field.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(in crate::dump) enum ValueType {
@@ -111,9 +114,7 @@ impl Diffs {
     pub fn new(columns: Columns, value_type: ValueType, sink: &Sink<'_, '_>) -> ReadResult<Self> {
         let first_of = |forms: [Column; 3]| forms.into_iter().find(|column| columns.has(*column));
         let from = first_of([Column::FromBinary, Column::FromString, Column::From]);
-        let (Some(from), Some(to)) =
-            (from, first_of([Column::ToBinary, Column::ToString, Column::To]))
-        else {
+        let (Some(from), Some(to)) = (from, first_of(TO_FORMS)) else {
             return Err(match columns.has(Column::Lossy) {
                 true => "its balances exist only as floats or wrapped integers; export the `_binary` or `_string` columns".into(),
                 false => "it has no `from_value` column".into(),
@@ -228,6 +229,10 @@ impl Diffs {
             record[self.from],
             record[self.to],
         );
+        if to.is_null() && TO_FORMS.iter().any(|form| !record[*form].is_null()) {
+            // In JSON, the first row chooses the columns. Null code would be read as no code.
+            return Err("its values have other keys than those of the first row; put each table in a file of its own".into());
+        }
         let field = match self.field {
             Some(field) => field,
             None => *self.field.insert(self.guess_field(from, to)),
