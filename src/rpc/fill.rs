@@ -210,6 +210,9 @@ impl Fill {
         let Some(hash) = hash.filter(|_| self.takes_hashes.load(Ordering::Relaxed)) else {
             return by_number();
         };
+        if !self.node.honours_block_hashes()? {
+            return by_number();
+        }
         match self.ask(part, json!({"blockHash": hash.to_string()}))? {
             Err(Refusal { reason: Reason::BadParams | Reason::Unsupported, .. }) => {
                 let answer = by_number()?;

@@ -6,10 +6,10 @@
 //! So each [`Ability`] is discovered by trying the better form first. Once a request has had to use
 //! a number, `fetch.rs` reads each block's header a second time to rule out a reorg in between.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, OnceLock, PoisonError};
 
-use alloy_primitives::{Address, B256, keccak256};
+use alloy_primitives::{Address, B256};
 use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
@@ -88,8 +88,6 @@ pub(super) struct FollowedNode<'a> {
     pub node: Node<'a>,
     /// Passes an event to the caller of `follow`.
     pub report: &'a (dyn Fn(Event) + Sync),
-    /// The result of the method of the same name, once it is known.
-    heeds_hashes: Mutex<Option<bool>>,
     /// Whether state can be requested with an EIP-1898 block hash.
     state_by_hash: Ability,
     uncles_by_hash: Ability,
@@ -107,7 +105,6 @@ impl<'a> FollowedNode<'a> {
         Self {
             node,
             report,
-            heeds_hashes: Mutex::default(),
             state_by_hash: Ability::default(),
             uncles_by_hash: Ability::default(),
             has_gone_by_number: false.into(),
@@ -134,22 +131,6 @@ impl<'a> FollowedNode<'a> {
 
     pub fn has_gone_by_number(&self) -> bool {
         self.has_gone_by_number.load(Ordering::Relaxed)
-    }
-
-    /// Whether it is safe to pass a block hash where a block number is usual.
-    ///
-    /// Some nodes read any block parameter that is not a number as "latest", and so give wrong
-    /// values without an error. The only way to detect that is to ask about a hash that no block
-    /// has, and see whether a result comes back. A node that rejects all hashes passes this test,
-    /// which is harmless, because its refusals are visible.
-    pub fn heeds_hashes(&self) -> Attempt<bool> {
-        let mut known = self.heeds_hashes.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(heeds) = *known {
-            return Ok(heeds);
-        }
-        let nowhere = json!({"blockHash": keccak256("no block").to_string()});
-        let request = ("eth_getBalance", json!([Address::ZERO.to_string(), nowhere]));
-        Ok(*known.insert(!self.node.has_result(&request)?))
     }
 
     /// Calls a method that takes no parameters and returns a quantity.
@@ -233,7 +214,7 @@ impl<'a> FollowedNode<'a> {
         if asks.is_empty() {
             return Ok(Vec::new());
         }
-        if !self.heeds_hashes()? {
+        if !self.node.honours_block_hashes()? {
             return by_number();
         }
         let [parent, own] =

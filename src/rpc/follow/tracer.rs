@@ -142,7 +142,7 @@ impl Tracer {
         let ask =
             |block| read(source, "trace_replayBlockTransactions", json!([block, ["stateDiff"]]));
         let by_number = || ask(source.by_number(header.number));
-        if !source.heeds_hashes()? {
+        if !source.node.honours_block_hashes()? {
             return by_number();
         }
         self.state_diff_by_hash.prefer(UNKNOWN_FORM, || ask(header.hash.to_string()), by_number)

@@ -19,10 +19,11 @@
 mod refusal;
 mod state;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use alloy_primitives::{Address, keccak256};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
@@ -132,6 +133,8 @@ pub(crate) struct Node<'a> {
     has_answered: AtomicBool,
     /// Cleared once the node refuses a batch, after which all requests are sent singly.
     takes_batches: AtomicBool,
+    /// The result of the method of the same name, once it is known.
+    honours_block_hashes: Mutex<Option<bool>>,
     /// Where to record metrics about the requests, if anywhere.
     pub requests: Option<Arc<Requests>>,
 }
@@ -153,6 +156,7 @@ impl<'a> Node<'a> {
             settings,
             has_answered: false.into(),
             takes_batches: true.into(),
+            honours_block_hashes: Mutex::default(),
             requests: None,
         })
     }
@@ -271,12 +275,28 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// Whether it is safe to pass a block hash where a block number is usual.
+    ///
+    /// Some nodes read any block parameter that is not a number as "latest", and so give wrong
+    /// values without an error. The only way to detect that is to ask about a hash that no block
+    /// has, and see whether a result comes back. A node that rejects all hashes passes this test,
+    /// which is harmless, because its refusals are visible.
+    pub fn honours_block_hashes(&self) -> Result<bool> {
+        let mut known = self.honours_block_hashes.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(honours) = *known {
+            return Ok(honours);
+        }
+        let nowhere = json!({"blockHash": keccak256("no block").to_string()});
+        let request = ("eth_getBalance", json!([Address::ZERO.to_string(), nowhere]));
+        Ok(*known.insert(!self.has_result(&request)?))
+    }
+
     /// Returns whether the node gives a result other than `null`, for a probe that is expected to
     /// fail.
     ///
     /// A node may reject such a request in a way that looks transient, for example with HTTP 500.
     /// So it gets only a few tries, and if they all fail the answer is `false` and not an error.
-    pub fn has_result(&self, request: &Request) -> Result<bool> {
+    fn has_result(&self, request: &Request) -> Result<bool> {
         for tries in 0..PROBE_TRIES {
             match self.call_once(request) {
                 Ok(result) => return Ok(result.is_some()),

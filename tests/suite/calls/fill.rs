@@ -130,6 +130,26 @@ fn an_uncertain_value_is_never_taken_from_the_head() {
 }
 
 #[test]
+fn a_node_that_reads_any_hash_as_latest_is_asked_by_number() {
+    let scene = Scene::new();
+    let url = scene.url.clone();
+    let careless = http::serve(move |request| {
+        let mut params = request["params"].clone();
+        for param in params.as_array_mut().unwrap().iter_mut().filter(|it| it.is_object()) {
+            *param = json!("latest");
+        }
+        (200, http::request(&url, request["method"].as_str().unwrap(), params))
+    });
+    let (db, truth) = (scene.scratch.named_db("bare"), scene.whole.snapshot().unwrap());
+    db.apply(&Block::new(3).hash(truth.header(3).unwrap().hash.unwrap())).unwrap();
+    let balance_at = |block| truth.account(address(0xAA), block).unwrap().balance;
+    assert_ne!(balance_at(3), balance_at(10));
+    let (fill, snapshot) = (Fill::new(&careless).unwrap(), db.snapshot().unwrap());
+    let filled = snapshot.archive().fill_from(&fill).account(address(0xAA), 3).unwrap();
+    assert_eq!(filled.balance, balance_at(3));
+}
+
+#[test]
 fn a_node_of_another_chain_or_fork_is_refused() {
     let scene = Scene::new();
     let lying = |method: &'static str, lie: fn(&mut Value)| {

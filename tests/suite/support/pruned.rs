@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use blockseek::Address;
 use serde_json::{Value, json};
 
 use super::http;
@@ -23,7 +24,10 @@ impl Pruned {
             if method != "eth_chainId" && method != "eth_getBlockByNumber" {
                 let block = params.as_array().unwrap().last().unwrap();
                 let is_kept = *block == number || block["blockHash"] == hash;
-                log.lock().unwrap().push((request.clone(), is_kept));
+                // A client asks about the zero address only to learn how hashes are treated.
+                if params[0] != Address::ZERO.to_string() {
+                    log.lock().unwrap().push((request.clone(), is_kept));
+                }
                 if !is_kept {
                     return (
                         200,
