@@ -123,7 +123,7 @@ pub struct Archive<'s> {
     /// The node that supplies what the index lacks, if one is attached.
     pub(crate) remote: Option<&'s dyn Remote>,
     /// Called periodically during long work. If it returns an error, the work ends with that error.
-    goes_on: &'s (dyn Fn() -> Result<()> + Sync),
+    pub(crate) goes_on: &'s (dyn Fn() -> Result<()> + Sync),
     /// Whether calling a precompile fails with `Error::Interrupted`. The server sets this when a
     /// request has a strict deadline, because a precompile cannot be stopped once it has started.
     pub(crate) is_hurried: bool,

@@ -18,9 +18,9 @@ use crate::{Cursor, Error, Field, Fields};
 /// The most account and slot changes that one call looks at.
 const MOST_CHANGES: usize = 500_000;
 
-/// Counts one more change, and fails if that is over the limit or the client has disconnected.
+/// Counts one more change, and fails if that is over the limit, or if the call must stop.
 fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), RpcError> {
-    call.client.still_waits()?;
+    (call.archive.goes_on)()?;
     *changes += 1;
     if *changes > MOST_CHANGES {
         Err(RpcError::too_large(format!("the blocks are over the limit of {MOST_CHANGES} changes")))
@@ -112,7 +112,7 @@ fn is_modified(
     });
     let mut verdict = Ok(false);
     for compared in fields.into_iter().chain(slots) {
-        call.client.still_waits()?;
+        (call.archive.goes_on)()?;
         match compared {
             Ok(true) => return Ok(true),
             Ok(false) => {}

@@ -145,7 +145,7 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
     let (at, limit) = (options.get("at", |block| call.block(block))?, options.limit()?);
     // Ask for one match more than the limit, to learn whether the result is truncated.
     let query = at.into_iter().fold(query, Query::at).limit(limit + 1);
-    let matches = call.snapshot.find_while(&query, &|| call.client.still_waits())?;
+    let matches = call.snapshot.find_while(&query, call.archive.goes_on)?;
     let accounts = call.snapshot.describe(&matches).take(limit).collect::<Result<Vec<_>>>()?;
     if accounts.iter().filter_map(|found| found.label).map(str::len).sum::<usize>()
         > super::LARGEST_RESPONSE as usize

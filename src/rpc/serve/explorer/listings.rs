@@ -38,7 +38,7 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
     let text = view.text("find").unwrap_or_default();
     let (query, notes) = frontend::query(text, &Zone::default(), snapshot)?;
     let query = query.limit(view.skipped("skip")? + PAGE + 1);
-    let matches = snapshot.find_while(&query, &|| call.client.still_waits())?;
+    let matches = snapshot.find_while(&query, call.archive.goes_on)?;
     let mut listing = json!(view.listing("skip", snapshot.describe(&matches), |found| {
         view.named(found.address, json!({"account": account(&found.account)}))
     })?);
@@ -50,7 +50,7 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
 pub(super) fn labels(call: &Call<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let text = view.text("label").unwrap_or_default();
-    let found = frontend::search_labels(snapshot, text, || call.client.still_waits())?;
+    let found = frontend::search_labels(snapshot, text, call.archive.goes_on)?;
     let mut listing = json!(view.listing("skip", found.iter().copied().map(Ok), |address| {
         let at_head = snapshot.head().map(|head| snapshot.account(address, head)).transpose()?;
         let account = account(&at_head.unwrap_or_default());
