@@ -114,6 +114,8 @@ impl<'t> Cursor<'t> {
                 // There are three cases: a label on an address that is not kept; an account that
                 // needs a full read; and one whose record at the head is the answer.
                 let (account, is_listed) = if record.is_none() && !self.keeps(address)? {
+                    // Only damage could put it in these tables, but the scan must still advance.
+                    traces.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
                     (Account::default(), false)
                 } else if is_past || traces[1].address() == Some(key) {
                     traces.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
