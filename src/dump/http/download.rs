@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use ureq::http::{Response, StatusCode};
 
-use super::Link;
+use super::{Endpoint, Link};
 use crate::dump::cell::excerpt;
 use crate::{Error, Result};
 
@@ -48,8 +48,8 @@ enum Failure {
 
 impl Failure {
     /// Classifies a request that got no response. Only TLS errors and a bad URL are permanent.
-    fn of_transport(error: ureq::Error) -> Self {
-        let cause = error.to_string();
+    fn of_transport(error: ureq::Error, endpoint: &Endpoint) -> Self {
+        let cause = endpoint.scrub(&error.to_string());
         match error {
             _ if cause.contains("UnknownIssuer") => Self::Lasting(format!(
                 "{cause}; install its authority's certificate, or name it in SSL_CERT_FILE"
@@ -117,7 +117,7 @@ impl Download {
                 request = request.header("range", format!("bytes={}-", self.position));
             }
             let request = request.config().timeout_recv_body(Some(self.body_time)).build();
-            let response = request.call().map_err(Failure::of_transport)?;
+            let response = request.call().map_err(|it| Failure::of_transport(it, endpoint))?;
             self.has_answered = true;
             let location =
                 header(&response, "location").filter(|_| response.status().is_redirection());
