@@ -12,10 +12,13 @@ use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
 use crate::dump::input::json::Json;
 use crate::dump::table::Column;
+use crate::error::IoContext;
 use crate::schema::encoding::Word;
 
 /// How many slots are buffered before they are written to the temporary file. They take 2 MiB.
 const MOST_IN_MEMORY: usize = 1 << 15;
+/// A failure to write is no fault of the input, so it gets this context instead of a file and row.
+const SPILLING: &str = "writing a contract's storage to a temporary file";
 
 /// Pairs of a slot and its value, in the order of the input.
 #[derive(Default)]
@@ -39,9 +42,9 @@ impl SlotSpool {
         if self.recent.len() == MOST_IN_MEMORY {
             let file = match &mut self.earlier {
                 Some(file) => file,
-                none => none.insert(tempfile::tempfile_in(spill_dir)?),
+                none => none.insert(tempfile::tempfile_in(spill_dir).context(SPILLING)?),
             };
-            file.write_all(self.recent.as_flattened().as_flattened())?;
+            file.write_all(self.recent.as_flattened().as_flattened()).context(SPILLING)?;
             self.spilled += self.recent.len() as u64;
             self.recent.clear();
         }
