@@ -61,8 +61,8 @@ fn a_token_has_the_balances_that_were_sent_through_its_upgrade() {
     let some =
         scratch.json(&spelt("history db HOLDER --token TOKEN --from 2 --to 7 --reverse --limit 2"));
     assert_eq!(some, [balances[3].clone(), balances[2].clone()]);
-    scratch.run(&spelt("get db HOLDER --token FRIEND")).fails(1, &["is no token"]);
-    scratch.run(&spelt("history db HOLDER --token FRIEND")).fails(1, &["is no token"]);
+    scratch.run(&spelt("get db HOLDER --token FRIEND")).fails(1, &["is not a token"]);
+    scratch.run(&spelt("history db HOLDER --token FRIEND")).fails(1, &["is not a token"]);
 }
 
 #[test]
@@ -88,11 +88,11 @@ fn a_call_is_spelt_as_for_cast() {
             "overflow",
         ),
         ("totalSupply()(uint256) --gas 22000", 1, "out of gas"),
-        ("totalSupply()(uint8)", 1, "not (uint8"),
+        ("totalSupply()(uint8)", 1, "do not decode as (uint8"),
         ("totalSupply() --at 11", 1, "above the head"),
         ("clock() --history", 1, "--every"),
         ("totalSupply", 2, "signature"),
-        ("balanceOf(adress) HOLDER", 2, "no type"),
+        ("balanceOf(adress) HOLDER", 2, "not a Solidity type"),
         ("balanceOf(address)", 2, "takes 1 argument"),
         ("balanceOf(address) 5", 2, "argument 1"),
         ("f()(uint256[99999999999])", 2, "too large"),

@@ -115,7 +115,7 @@ fn repeats_count_once_and_contradictions_are_refused() {
 #[test]
 fn a_stand_in_for_a_root_is_no_reason_to_refuse() {
     let empty = naive::root(&State::new()).to_string();
-    for (root, warning) in [(&*empty, "stand-in"), ("0x12", "too short"), ("0x0", "")] {
+    for (root, warning) in [(&*empty, "placeholder"), ("0x12", "too short"), ("0x0", "")] {
         let scratch = Scratch::new();
         scratch
             .write("g", json!({"stateRoot": root, "alloc": accounts(&small_state())}).to_string());

@@ -116,7 +116,10 @@ impl Case {
             if let Err(error) = outcome {
                 assert!(matches!(error, Error::Interrupted), "{error}");
                 assert_eq!(db.snapshot().unwrap().head(), None);
-                assert_mentions(progress.take_notes().concat(), &["the same command goes on"]);
+                assert_mentions(
+                    progress.take_notes().concat(),
+                    &["run the same command again to resume"],
+                );
                 return read();
             }
         }
@@ -201,7 +204,7 @@ fn an_ingest_that_is_killed_again_and_again_ends_as_one_that_was_not() {
     }
     let goes_on = manifest().is_some() && case.scratch.db().snapshot().unwrap().head().is_none();
     let run = case.scratch.run(INGEST);
-    assert_eq!(run.stderr.contains("going on from"), goes_on, "{}", run.stderr);
+    assert_eq!(run.stderr.contains("resuming a stopped ingest"), goes_on, "{}", run.stderr);
     run.ok();
     assert!(content(&case.scratch, &case.scratch.db()) == case.content);
     assert!(!case.folder().exists());
@@ -213,7 +216,7 @@ fn an_ingest_that_ran_out_of_room_goes_on() {
     // Its lock file alone is over the limit.
     drop(case.scratch.db());
     let stopped = case.scratch.shell(&format!("ulimit -f 150; blockseek {INGEST}"));
-    stopped.fails(1, &["spilling", "the same command goes on"]);
+    stopped.fails(1, &["writing temporary sort data", "run the same command again to resume"]);
     let run = case.scratch.run(INGEST);
     assert!((20..100).contains(&percent_kept(&run.stderr)), "{}", run.stderr);
     run.ok();
@@ -245,7 +248,7 @@ fn another_job_or_a_damaged_checkpoint_starts_afresh() {
 
     case.cancel_at(50);
     edit("rows", |bytes| bytes.iter_mut().step_by(1000).for_each(|byte| *byte ^= 1));
-    assert_mentions(case.finish(options()), &["going on from", "starting afresh"]);
+    assert_mentions(case.finish(options()), &["resuming a stopped ingest", "starting afresh"]);
 }
 
 #[test]

@@ -104,7 +104,7 @@ fn later_files_complete_a_header_and_may_not_contradict_it() {
         (vec![block_one(), child], ["line 2", "block 2 has parent"]),
         (vec![changed(block_one(), "hash", Value::Null)], ["line 1", "pending"]),
         (vec![changed(block_one(), "hash", "0xzz")], ["line 1", "hash `0xzz`"]),
-        (vec![asked], ["line 1", "not the 2 asked for"]),
+        (vec![asked], ["line 1", "but the request is for block 2"]),
     ] {
         let text: String = lines.iter().map(|line| format!("{line}\n")).collect();
         let error = ingest(&db, &[&scratch.write("bad.jsonl", text)]).unwrap_err();

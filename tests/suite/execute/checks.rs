@@ -40,9 +40,9 @@ fn a_block_that_differs_from_its_header_is_named_and_the_blocks_before_it_are_ke
         (true, "its withdrawals do not match", |it| it.body.withdrawals = None),
         (true, " gas, but its header says", |it| it.header.gas_used += 1),
         (true, "blob gas, but its header says 1", |it| it.header.blob_gas_used = Some(1)),
-        (false, "another logs bloom", |it| it.header.logs_bloom = Bloom::ZERO),
-        (true, "another receipts root", |it| it.header.receipts_root = B256::ZERO),
-        (true, "another requests hash", |it| it.header.requests_hash = Some(B256::ZERO)),
+        (false, "a different logs bloom", |it| it.header.logs_bloom = Bloom::ZERO),
+        (true, "a different receipts root", |it| it.header.receipts_root = B256::ZERO),
+        (true, "a different requests hash", |it| it.header.requests_hash = Some(B256::ZERO)),
         (true, "under prague, but its header lacks `requestsHash`", |it| {
             it.header.requests_hash = None
         }),

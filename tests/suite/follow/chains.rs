@@ -149,7 +149,9 @@ fn no_other_transaction_may() {
         match stage.follow_with(|follow| follow.to(1)) {
             Ok(_) => assert!(is_taken),
             Err(error) if is_taken => panic!("{error}"),
-            Err(error) => assert_mentions(error, &["block 1", "not of its transactions"]),
+            Err(error) => {
+                assert_mentions(error, &["block 1", "does not match the block's transactions"])
+            }
         }
     }
 }

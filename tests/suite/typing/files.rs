@@ -50,7 +50,7 @@ fn a_container_that_is_not_read_is_named() {
 
     scratch.write("folder/notes.xlsx", zip("xl/workbook.xml"));
     scratch.write("folder/rows.csv", &rows);
-    assert_mentions(scratch.remarks("ingest db folder"), &["notes.xlsx: passed over", "workbook"]);
+    assert_mentions(scratch.remarks("ingest db folder"), &["notes.xlsx: skipped", "workbook"]);
 }
 
 #[test]

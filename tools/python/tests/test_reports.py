@@ -122,7 +122,7 @@ def test_a_node_fills_in_only_what_the_index_does_not_know(load, index, node, tm
     with pytest.warns(blockseek.Caveat, match="1 of the balances are null"):
         assert rows(index.balances([HOLDER, FRIEND]), "balance") == [(1,), (None,)]
 
-    with pytest.warns(blockseek.Caveat, match="nothing shows that the node is of its chain"):
+    with pytest.warns(blockseek.Caveat, match="so the node cannot be checked against it"):
         filled = pickle.loads(pickle.dumps(blockseek.open(tmp_path / "db", fill_from=node)))
     assert rows(filled.balances([HOLDER, FRIEND]), "balance") == [(1,), (7,)]
     assert rows(filled.accounts_at([HOLDER, None, FRIEND], 5), "balance") == [(1,), (None,), (7,)]
