@@ -16,17 +16,17 @@ use crate::{Error, Result};
 /// A key and its value.
 pub(crate) type Pair<'t> = (&'t [u8], &'t [u8]);
 
-pub(crate) struct Cursor<'t>(Kind<'t>);
+pub(crate) struct Cursor<'t>(Backend<'t>);
 
-enum Kind<'t> {
+enum Backend<'t> {
     /// For a write transaction, or a snapshot whose page layout is not recognised.
     Lmdb(LmdbCursor<'t>),
     /// For every other snapshot.
-    Own(Box<Own<'t>>),
+    Direct(Box<DirectCursor<'t>>),
 }
 
 /// A cursor that reads the mapped pages directly.
-struct Own<'t> {
+struct DirectCursor<'t> {
     tree: TreeCursor<'t>,
     txn: &'t Txn,
     table: Table,
@@ -35,7 +35,7 @@ struct Own<'t> {
     pager: Option<(LmdbCursor<'t>, &'t [u8])>,
 }
 
-impl<'t> Own<'t> {
+impl<'t> DirectCursor<'t> {
     /// Moves to the next or the previous page of duplicates, and returns it.
     ///
     /// The page is fetched with LMDB's cursor. LMDB would follow a damaged pointer anywhere, so the
@@ -63,8 +63,9 @@ impl<'t> Own<'t> {
                     .transpose()?;
             }
         }
-        let astray = || Error::corrupt(format!("pages of {} are out of order", self.table.label()));
-        let page = page.filter(|page| ptr::eq(*page, self.tree.page())).ok_or_else(astray)?;
+        let out_of_order =
+            || Error::corrupt(format!("pages of {} are out of order", self.table.label()));
+        let page = page.filter(|page| ptr::eq(*page, self.tree.page())).ok_or_else(out_of_order)?;
         self.pager = Some((pager, page));
         Ok(Some(page))
     }
@@ -74,8 +75,8 @@ impl<'t> Own<'t> {
 macro_rules! either {
     ($cursor:ident.$method:ident($($argument:expr),*)) => {
         match &mut $cursor.0 {
-            Kind::Own(own) => Ok(own.tree.$method($($argument),*)?),
-            Kind::Lmdb(lmdb) => lmdb.$method($($argument),*),
+            Backend::Direct(direct) => Ok(direct.tree.$method($($argument),*)?),
+            Backend::Lmdb(lmdb) => lmdb.$method($($argument),*),
         }
     };
 }
@@ -85,12 +86,12 @@ impl<'t> Cursor<'t> {
     pub(super) fn open(txn: &'t Txn, table: Table) -> Result<Self> {
         let Some(map) = txn.map() else { return Self::of_lmdb(txn, table) };
         let tree = TreeCursor::new(map, txn.tree(table)?, table.flags)?;
-        Ok(Self(Kind::Own(Box::new(Own { tree, txn, table, pager: None }))))
+        Ok(Self(Backend::Direct(Box::new(DirectCursor { tree, txn, table, pager: None }))))
     }
 
     /// Opens a cursor that uses LMDB even in a snapshot. The tests use it as their reference.
     pub(super) fn of_lmdb(txn: &'t Txn, table: Table) -> Result<Self> {
-        txn.lmdb_cursor(table).map(|cursor| Self(Kind::Lmdb(cursor)))
+        txn.lmdb_cursor(table).map(|cursor| Self(Backend::Lmdb(cursor)))
     }
 
     /// The value of `key`, or its first duplicate.
@@ -165,8 +166,8 @@ impl<'t> Cursor<'t> {
     #[inline]
     pub fn find_duplicate(&mut self, key: &[u8], value: &[u8]) -> Result<Option<&'t [u8]>> {
         match &mut self.0 {
-            Kind::Own(own) => Ok(own.tree.find_duplicate(key, value)?),
-            Kind::Lmdb(lmdb) => lmdb.duplicate_at_or_after(key, value),
+            Backend::Direct(direct) => Ok(direct.tree.find_duplicate(key, value)?),
+            Backend::Lmdb(lmdb) => lmdb.duplicate_at_or_after(key, value),
         }
     }
 
@@ -190,8 +191,8 @@ impl<'t> Cursor<'t> {
     #[inline]
     pub fn page(&mut self, current: &'t [u8]) -> Result<&'t [u8]> {
         match &mut self.0 {
-            Kind::Own(own) => Ok(own.tree.page()),
-            Kind::Lmdb(lmdb) => lmdb.page(current),
+            Backend::Direct(direct) => Ok(direct.tree.page()),
+            Backend::Lmdb(lmdb) => lmdb.page(current),
         }
     }
 
@@ -214,16 +215,16 @@ impl<'t> Cursor<'t> {
     #[inline]
     pub fn next_page(&mut self) -> Result<Option<&'t [u8]>> {
         match &mut self.0 {
-            Kind::Own(own) => own.turn_page(true),
-            Kind::Lmdb(lmdb) => lmdb.next_page(),
+            Backend::Direct(direct) => direct.turn_page(true),
+            Backend::Lmdb(lmdb) => lmdb.next_page(),
         }
     }
 
     /// The page of duplicates before the one last read.
     pub fn previous_page(&mut self) -> Result<Option<&'t [u8]>> {
         match &mut self.0 {
-            Kind::Own(own) => own.turn_page(false),
-            Kind::Lmdb(lmdb) => lmdb.previous_page(),
+            Backend::Direct(direct) => direct.turn_page(false),
+            Backend::Lmdb(lmdb) => lmdb.previous_page(),
         }
     }
 }

@@ -26,17 +26,17 @@ const TXN_ID_AT: usize = 128;
 /// The page sizes that are accepted. Offsets within a page have 16 bits.
 const PAGE_SIZES: RangeInclusive<u64> = 512..=1 << 16;
 /// No address space is larger than this, so no valid file is either.
-const MOST_BYTES: u64 = 1 << 56;
+const MAX_FILE_BYTES: u64 = 1 << 56;
 /// How many pages a commit may claim beyond the end of the file. A valid file can end before pages
 /// that are free, but one transaction allocates no more than this many.
-const MOST_UNWRITTEN: u64 = 1 << 28;
+const MAX_UNWRITTEN_PAGES: u64 = 1 << 28;
 
 /// What is wrong with the file, as a clause for an error message.
 pub(super) type Flaw = &'static str;
 
 /// The contents of one meta page, which describes one of the last two commits.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Commit {
+pub(super) struct MetaPage {
     page_size: u64,
     /// The number of the highest page that has been allocated.
     pub last_page: u64,
@@ -47,7 +47,7 @@ pub(super) struct Commit {
 }
 
 /// Reads the meta page that starts at `offset` in the file.
-fn commit_at(file: &File, offset: u64) -> Result<Commit, Flaw> {
+fn meta_page_at(file: &File, offset: u64) -> Result<MetaPage, Flaw> {
     let mut meta = [0; META_SIZE];
     file.read_exact_at(&mut meta, offset + PAGE_HEADER)
         .map_err(|_| "its data file is truncated or not LMDB's")?;
@@ -59,22 +59,22 @@ fn commit_at(file: &File, offset: u64) -> Result<Commit, Flaw> {
         (Native::read_u64(&meta[LAST_PAGE_AT..]), Native::read_u64(&meta[TXN_ID_AT..]));
     let free_list = std::array::from_fn(|place| meta[FREE_LIST_AT + place]);
     is_ours
-        .then_some(Commit { page_size, last_page, id, free_list })
+        .then_some(MetaPage { page_size, last_page, id, free_list })
         .ok_or("its data file is not LMDB's")
 }
 
 /// Both meta pages, and the length of the file in bytes.
-pub(super) struct DataFile {
-    commits: [Commit; 2],
+pub(super) struct MetaPages {
+    commits: [MetaPage; 2],
     length: u64,
 }
 
-impl DataFile {
+impl MetaPages {
     /// Fails if the file is not an LMDB data file. The result may still fail `check`.
     pub fn read(file: &File) -> Result<Self, Flaw> {
         let both = || -> Result<_, Flaw> {
-            let first = commit_at(file, 0)?;
-            Ok([first, commit_at(file, first.page_size)?])
+            let first = meta_page_at(file, 0)?;
+            Ok([first, meta_page_at(file, first.page_size)?])
         };
         let mut commits = both()?;
         // A writer may commit between the reads of the two pages, which makes them look
@@ -92,7 +92,7 @@ impl DataFile {
     }
 
     /// The meta page with the lower transaction id.
-    pub fn older(&self) -> Commit {
+    pub fn older(&self) -> MetaPage {
         self.commits[usize::from(self.commits[0].id > self.commits[1].id)]
     }
 
@@ -103,13 +103,13 @@ impl DataFile {
         let [even, odd] = self.commits;
         let newest = if odd.id > even.id { odd } else { even };
         // Both ids are zero in a file that has had no commit yet.
-        let take_turns =
+        let are_consecutive =
             even.id % 2 == 0 && (even.id.abs_diff(odd.id) == 1 || self.newest_id() == 0);
-        if even.page_size != odd.page_size || !take_turns {
+        if even.page_size != odd.page_size || !are_consecutive {
             return Err("the two first pages of its data file disagree");
         }
-        let most =
-            (self.length / newest.page_size + MOST_UNWRITTEN).min(MOST_BYTES / newest.page_size);
+        let most = (self.length / newest.page_size + MAX_UNWRITTEN_PAGES)
+            .min(MAX_FILE_BYTES / newest.page_size);
         match newest.last_page {
             1.. if newest.last_page < most => Ok(()),
             _ => Err("its data file states a length that it cannot have"),

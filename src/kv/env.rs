@@ -22,8 +22,8 @@ use std::time::Duration;
 use heed::{EnvFlags, MdbError};
 use lmdb_master_sys as ffi;
 
-use super::map::View;
-use super::member::{Member, StandIn};
+use super::map::TxnView;
+use super::member::{LockFile, ProxySlot};
 use super::read_only_reader::{Announced, Announcements};
 use super::reader_table::MAX_READERS;
 use super::resize_lock::ResizeLock;
@@ -33,11 +33,11 @@ use crate::{Error, Result};
 
 /// How long a necessary resize waits for this process's snapshots to be dropped. The wait must end,
 /// because the waiting thread may itself hold one of them.
-const RESIZE_PATIENCE: Duration = Duration::from_secs(30);
+const RESIZE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// An open LMDB transaction. It holds the resize lock until it is passed to [`Env::end`], which
 /// must always happen.
-pub(super) struct Begun {
+pub(super) struct OpenTxn {
     /// Null once the transaction has ended.
     pub raw: *mut ffi::MDB_txn,
     /// In a read-only reader, the lock that protects this snapshot's pages.
@@ -53,7 +53,7 @@ pub(crate) struct Env {
     resize_lock: ResizeLock,
     /// This process's registration in the lock file. It is `None` in a read-only reader, and while
     /// a new data file is being built.
-    pub(super) member: Option<Member>,
+    pub(super) lock_file: Option<LockFile>,
     pub(super) read_only_readers: Announcements,
     /// Set when a resize has failed. LMDB removes the old map before it creates the new one, so the
     /// environment cannot be used after that.
@@ -64,7 +64,7 @@ pub(crate) struct Env {
     present: AtomicU64,
     /// Makes snapshots behave as if LMDB's layout were not recognised, to test the fallback.
     #[cfg(test)]
-    pub(super) is_opaque: AtomicBool,
+    pub(super) hides_layout: AtomicBool,
     pub read_only: bool,
     pub page_size: usize,
 }
@@ -91,13 +91,13 @@ impl Env {
             dbis: RwLock::new([NO_HANDLE; MAX_TABLES]),
             opening: Mutex::new(()),
             resize_lock: ResizeLock::default(),
-            member: None,
+            lock_file: None,
             read_only_readers,
             unmapped: AtomicBool::new(false),
             data,
             present: AtomicU64::new(0),
             #[cfg(test)]
-            is_opaque: AtomicBool::new(false),
+            hides_layout: AtomicBool::new(false),
             read_only: flags.contains(EnvFlags::READ_ONLY),
             page_size: 0,
         };
@@ -112,7 +112,7 @@ impl Env {
             check(ffi::mdb_env_open(raw, c_path.as_ptr(), flags.bits() | ffi::MDB_NOTLS, 0o666))?;
             check(ffi::mdb_env_stat(raw, stat.as_mut_ptr()))?;
             env.page_size = stat.assume_init().ms_psize as usize;
-            env.member = Member::join(raw)?;
+            env.lock_file = LockFile::register(raw)?;
         }
         Ok(env)
     }
@@ -153,27 +153,27 @@ impl Env {
     /// The id of the newest commit. The caller must hold the resize lock.
     fn newest(&self) -> Result<u64> {
         // Another process writes the meta pages. The fence keeps earlier reads of them from being
-        // reordered after this one, which `begin_as_guest` relies on.
+        // reordered after this one, which `begin_announced` relies on.
         fence(Ordering::Acquire);
         Ok(self.info()?.me_last_txnid as u64)
     }
 
     /// Whether this process is a read-only reader, which has no slots in the reader table.
-    fn is_guest(&self) -> bool {
-        self.read_only && self.member.is_none()
+    fn is_read_only_reader(&self) -> bool {
+        self.read_only && self.lock_file.is_none()
     }
 
     /// Begins a transaction, which holds the resize lock until it ends. It tries again after
     /// enlarging a map that the file has outgrown, or after freeing the slots of dead readers in a
     /// full reader table.
-    pub(super) fn begin(&self, flags: u32) -> Result<Begun> {
+    pub(super) fn begin(&self, flags: u32) -> Result<OpenTxn> {
         loop {
             self.resize_lock.enter();
-            let begun = self.ensure_mapped().and_then(|()| match self.is_guest() {
-                true => self.begin_as_guest(),
-                false => Ok(Begun { raw: self.begin_raw(flags)?, announced: None }),
+            let open_txn = self.ensure_mapped().and_then(|()| match self.is_read_only_reader() {
+                true => self.begin_announced(),
+                false => Ok(OpenTxn { raw: self.begin_raw(flags)?, announced: None }),
             });
-            let Err(error) = begun else { return begun };
+            let Err(error) = open_txn else { return open_txn };
             self.resize_lock.leave();
             match error {
                 Error::Lmdb(MdbError::MapResized) => self.catch_up()?,
@@ -185,13 +185,13 @@ impl Env {
 
     /// Locates the pages of a read transaction. Returns `None` if LMDB's layout is not recognised
     /// or the file cannot be measured, and the transaction must then read through LMDB.
-    pub(super) fn view(&self, txn: &Begun) -> Option<View> {
+    pub(super) fn view(&self, txn: &OpenTxn) -> Option<TxnView> {
         #[cfg(test)]
-        if self.is_opaque.load(Ordering::Relaxed) {
+        if self.hides_layout.load(Ordering::Relaxed) {
             return None;
         }
         // SAFETY: the transaction is live, and this environment's.
-        let mut view = unsafe { View::of(self.raw, txn.raw, self.page_size) }?;
+        let mut view = unsafe { TxnView::of(self.raw, txn.raw, self.page_size) }?;
         if self.present.load(Ordering::Relaxed) < view.used {
             let pages = self.data.metadata().ok()?.len() / self.page_size as u64;
             self.present.fetch_max(pages, Ordering::Relaxed);
@@ -210,7 +210,7 @@ impl Env {
 
     /// Begins a snapshot in a read-only reader. It announces the newest commit to writers first,
     /// and starts over if another commit arrives before the snapshot has begun.
-    fn begin_as_guest(&self) -> Result<Begun> {
+    fn begin_announced(&self) -> Result<OpenTxn> {
         loop {
             let txn_id = self.newest()?;
             let announced = self.read_only_readers.announce(txn_id)?;
@@ -219,7 +219,7 @@ impl Env {
             if self.newest().is_ok_and(|newest| newest == txn_id)
                 && let Ok(raw) = outcome
             {
-                return Ok(Begun { raw, announced: Some(announced) });
+                return Ok(OpenTxn { raw, announced: Some(announced) });
             }
             self.read_only_readers.retract(announced);
             // SAFETY: the transaction is live, and not used again.
@@ -229,7 +229,7 @@ impl Env {
 
     /// Commits or aborts a transaction, and releases its hold on the resize lock. It does nothing
     /// if the transaction has already ended.
-    pub(super) fn end(&self, txn: &mut Begun, commit: bool) -> Result<()> {
+    pub(super) fn end(&self, txn: &mut OpenTxn, commit: bool) -> Result<()> {
         let raw = std::mem::replace(&mut txn.raw, ptr::null_mut());
         if raw.is_null() {
             return Ok(());
@@ -254,11 +254,11 @@ impl Env {
     /// Keeps a write transaction from reusing pages that read-only readers still need, by holding a
     /// reader slot for the oldest of them. Call it as soon as the write has begun, and keep the
     /// result until the write has ended. Returns `None` if there is no such reader.
-    pub(super) fn stand_in_for_guests(&self) -> Result<Option<StandIn<'_>>> {
-        let Some(member) = &self.member else { return Ok(None) };
+    pub(super) fn protect_read_only_readers(&self) -> Result<Option<ProxySlot<'_>>> {
+        let Some(lock_file) = &self.lock_file else { return Ok(None) };
         self.read_only_readers
             .oldest_other()?
-            .map(|guest| member.stand_in(guest.txn_id))
+            .map(|reader| lock_file.hold_proxy_slot(reader.txn_id))
             .transpose()
     }
 
@@ -267,12 +267,12 @@ impl Env {
     fn catch_up(&self) -> Result<()> {
         let is_behind = |map: usize, used: usize| used > map;
         let (map, used) = self.mapped(|| self.extent())?;
-        if is_behind(map, used) { self.grow(RESIZE_PATIENCE, is_behind) } else { Ok(()) }
+        if is_behind(map, used) { self.grow(RESIZE_TIMEOUT, is_behind) } else { Ok(()) }
     }
 
-    /// Waits up to `patience` for all of this process's transactions to end, and then enlarges the
+    /// Waits up to `timeout` for all of this process's transactions to end, and then enlarges the
     /// map if `needed(mapped_bytes, used_bytes)` still holds.
-    fn grow(&self, patience: Duration, needed: fn(usize, usize) -> bool) -> Result<()> {
+    fn grow(&self, timeout: Duration, needed: fn(usize, usize) -> bool) -> Result<()> {
         let resize = || {
             self.ensure_mapped()?;
             let (map, used) = self.extent()?;
@@ -287,7 +287,7 @@ impl Env {
         };
         let cause = "its memory map can grow only while this process holds no snapshot; drop all \
                      snapshots and try again";
-        self.resize_lock.alone(patience, resize).unwrap_or(Err(Error::AddressSpace { cause }))
+        self.resize_lock.exclusively(timeout, resize).unwrap_or(Err(Error::AddressSpace { cause }))
     }
 
     /// Runs `write`. Whenever that fails because the map is full, this enlarges the map and runs it
@@ -302,7 +302,7 @@ impl Env {
         }
         loop {
             match write() {
-                Err(Error::Lmdb(MdbError::MapFull)) => self.grow(RESIZE_PATIENCE, |_, _| true)?,
+                Err(Error::Lmdb(MdbError::MapFull)) => self.grow(RESIZE_TIMEOUT, |_, _| true)?,
                 outcome => return outcome,
             }
         }
@@ -310,7 +310,7 @@ impl Env {
 
     /// Frees the reader slots of dead processes, and returns how many there were.
     pub(super) fn clear_dead_readers(&self) -> Result<usize> {
-        self.member.as_ref().map_or(Ok(0), Member::clear_dead_readers)
+        self.lock_file.as_ref().map_or(Ok(0), LockFile::clear_dead_readers)
     }
 
     /// Writes a consistent copy without free pages to `file`.
@@ -320,7 +320,7 @@ impl Env {
                 // LMDB opens a read transaction of its own for the copy. That is no older than the
                 // commit announced here, so the announcement protects it.
                 let announce = || self.read_only_readers.announce(self.newest()?);
-                let announced = self.is_guest().then(announce).transpose()?;
+                let announced = self.is_read_only_reader().then(announce).transpose()?;
                 // SAFETY: the resize lock covers that transaction, and `file` is open.
                 let code = unsafe {
                     ffi::mdb_env_copyfd2(self.raw, file.as_raw_fd(), ffi::MDB_CP_COMPACT)
@@ -342,7 +342,7 @@ impl Env {
 
 impl Drop for Env {
     fn drop(&mut self) {
-        self.member = None;
+        self.lock_file = None;
         // SAFETY: every transaction borrows or owns this value, so none is left.
         unsafe { ffi::mdb_env_close(self.raw) }
     }

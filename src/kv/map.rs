@@ -2,7 +2,7 @@
 //!
 //! LMDB's API reveals neither where the map is nor where a transaction's trees begin. So this
 //! module reads both from LMDB's private structures, whose first fields it mirrors for the pinned
-//! release. `View::of` compares those fields with values that are known by other means, and gives
+//! release. `TxnView::of` compares those fields with values that are known by other means, and gives
 //! up if any differs. `Map` then hands out pages as bounds-checked slices, which lets `tree` do
 //! without `unsafe`.
 
@@ -53,7 +53,7 @@ struct EnvMap {
 /// Where a read transaction's pages are, how many there are, and the two trees that lead to all the
 /// others.
 #[derive(Clone, Copy)]
-pub(super) struct View {
+pub(super) struct TxnView {
     /// The address of page 0.
     start: *const u8,
     /// The base-2 logarithm of the page size.
@@ -68,7 +68,7 @@ pub(super) struct View {
     pub tables: Tree,
 }
 
-impl View {
+impl TxnView {
     /// Returns `None` unless LMDB's structures and meta pages are laid out as expected. `present`
     /// is left at 0, for the caller to set.
     ///

@@ -43,7 +43,7 @@ pub(super) struct EnvHead {
 
 /// This process's registration in the lock file. It must be dropped after the last transaction, and
 /// before its environment is closed.
-pub(super) struct Member {
+pub(super) struct LockFile {
     env: *mut ffi::MDB_env,
     /// LMDB's own descriptor. Closing it, or any other descriptor of the lock file, would release
     /// this process's locks.
@@ -54,14 +54,14 @@ pub(super) struct Member {
     number: u32,
 }
 
-impl Member {
+impl LockFile {
     /// Claims a number for this process, and makes LMDB use it. Returns `None` if LMDB has no lock
     /// file open, which happens with `NO_LOCK` and, silently, on a read-only mount.
     ///
     /// # Safety
     /// `env` must be open, have had no transaction, be used by no other thread during the call,
     /// and outlive the result.
-    pub unsafe fn join(env: *mut ffi::MDB_env) -> Result<Option<Self>> {
+    pub unsafe fn register(env: *mut ffi::MDB_env) -> Result<Option<Self>> {
         let (head, pid) = (env.cast::<EnvHead>(), std::process::id());
         // SAFETY: `MDB_env` is larger than its head, and any bits are valid integers.
         let found = unsafe { head.read() };
@@ -80,14 +80,14 @@ impl Member {
         let number = claim_number(&lock_file, pid)?;
         // SAFETY: as for the read, and nothing else uses `env`.
         unsafe { (*head).pid = 0 };
-        let member = Self { env, lock_file, capacity: found.max_readers, number };
+        let registered = Self { env, lock_file, capacity: found.max_readers, number };
         // LMDB's check for dead readers skips the slots that have this process's id, which is why
         // the id was set to 0 above. Otherwise the slots of a dead process that had the same number
         // would keep their pages from reuse for as long as this process lives.
-        member.clear_dead_readers()?;
+        registered.clear_dead_readers()?;
         // SAFETY: as above.
         unsafe { (*head).pid = number };
-        Ok(Some(member))
+        Ok(Some(registered))
     }
 
     fn table(&self) -> ReaderTable<'_> {
@@ -115,7 +115,7 @@ impl Member {
     ///
     /// Only the holder of the write transaction may call this. That transaction keeps the map in
     /// place, and ensures that there is no other caller.
-    pub fn stand_in(&self, txn_id: u64) -> Result<StandIn<'_>> {
+    pub fn hold_proxy_slot(&self, txn_id: u64) -> Result<ProxySlot<'_>> {
         let mut txn = ptr::null_mut();
         // SAFETY: the environment is open and mapped. A reset transaction keeps its slot, and
         // reads nothing.
@@ -123,11 +123,11 @@ impl Member {
             check(ffi::mdb_txn_begin(self.env, ptr::null_mut(), ffi::MDB_RDONLY, &mut txn))?;
             ffi::mdb_txn_reset(txn);
         }
-        let stand_in = StandIn { txn, _member: self };
+        let proxy_slot = ProxySlot { txn, _lock_file: self };
         self.table()
-            .stand_in(self.number, txn_id)
+            .hold_proxy_slot(self.number, txn_id)
             .context("registering a read-only reader in the index's lock file")?;
-        Ok(stand_in)
+        Ok(proxy_slot)
     }
 }
 
@@ -143,7 +143,7 @@ fn claim_number(lock_file: &File, pid: u32) -> Result<u32> {
     Err(Error::invalid(format!("too many processes with the id {pid} have the index open")))
 }
 
-impl Drop for Member {
+impl Drop for LockFile {
     fn drop(&mut self) {
         // Stop LMDB from freeing the slots with our process id when it closes. Each of our
         // transactions has freed its own slot, so any that remain belong to another process with
@@ -154,12 +154,12 @@ impl Drop for Member {
 }
 
 /// A proxy slot: a reader slot that is held for a read-only reader until this is dropped.
-pub(super) struct StandIn<'m> {
+pub(super) struct ProxySlot<'m> {
     txn: *mut ffi::MDB_txn,
-    _member: &'m Member,
+    _lock_file: &'m LockFile,
 }
 
-impl Drop for StandIn<'_> {
+impl Drop for ProxySlot<'_> {
     fn drop(&mut self) {
         // SAFETY: the transaction is live and not used again. Being reset, it needs no map.
         unsafe { ffi::mdb_txn_abort(self.txn) }

@@ -11,17 +11,17 @@
 //!
 //! # Files
 //!
-//! - Opening: `open.rs` finds or creates the files, after `data_file.rs` has checked the meta
+//! - Opening: `open.rs` finds or creates the files, after `meta_pages.rs` has checked the meta
 //!   pages. `shared.rs` keeps one environment for each index in a process. `env.rs` owns that
 //!   environment and grows its map, with `resize_lock.rs` and `space.rs`.
-//! - Working beside other processes: `member.rs` registers this process in LMDB's lock file, and
+//! - Working beside other processes: `lock_file.rs` registers this process in LMDB's lock file, and
 //!   `reader_table.rs` reads the readers listed there. `read_only_reader.rs` protects readers that
 //!   cannot write to that file. All three use `byte_lock.rs`. `writer_lock.rs` makes writers take
 //!   turns.
 //! - Reading: `txn.rs` has the transactions, and `map.rs` gives a snapshot its pages. `cursor.rs`
 //!   reads through either `tree/` or `lmdb_cursor.rs`.
 //! - Writing: `write_txn.rs` has the write transaction, and `writeback.rs` speeds up its commit.
-//! - Checking: `survey.rs` has the checks made on opening, and counts pages. `page_check.rs` checks
+//! - Checking: `inspect.rs` has the checks made on opening, and counts pages. `page_check.rs` checks
 //!   every page for `verify`, in the ranges that `key_range.rs` defines.
 //! - Other `unsafe` code: `cache.rs` prefetches memory, and `process.rs` sets up the process of the
 //!   command line.

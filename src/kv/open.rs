@@ -14,7 +14,7 @@ use std::sync::{Arc, PoisonError};
 use heed::EnvFlags;
 use lmdb_master_sys as ffi;
 
-use super::data_file::DataFile;
+use super::data_file::MetaPages;
 use super::reader_table::{self, NoRoom};
 use super::txn::SetupTxn;
 use super::{DATA_FILE, Env, LOCK_FILE, SharedEnv, Table, Txn, WriteTxn, WriterLock, space};
@@ -83,7 +83,7 @@ impl TableSet {
     /// with slots in the lock file, or else as a read-only reader.
     fn open_as_allowed(&self, dir: &Path, data: &File, access: OpenMode) -> Result<Env> {
         let foreign = |cause: &str| Error::Foreign { path: dir.into(), cause: cause.into() };
-        DataFile::read(data)
+        MetaPages::read(data)
             .map_err(foreign)?
             .check()
             .map_err(|flaw| named(dir, Error::corrupt(flaw)))?;
@@ -91,7 +91,7 @@ impl TableSet {
         let map_size = space::initial_map(length as usize, access.reserve);
         let advice = if access.read_ahead { EnvFlags::empty() } else { EnvFlags::NO_READ_AHEAD };
         let attach = |flags| self.attach(Env::open(dir, data, flags | advice, map_size)?, dir);
-        let as_guest = || attach(EnvFlags::READ_ONLY | EnvFlags::NO_LOCK);
+        let without_lock_file = || attach(EnvFlags::READ_ONLY | EnvFlags::NO_LOCK);
 
         // Test for write permission here. LMDB would find out only after it has created or reset
         // the lock file.
@@ -100,11 +100,11 @@ impl TableSet {
         if !dir.join(LOCK_FILE).exists() {
             // Check that this is an index before creating a lock file in what may be another
             // program's directory.
-            let guest = as_guest()?;
+            let reader = without_lock_file()?;
             // A process that can only read never creates the lock file, because the index's owner
             // might then be unable to write to it.
             if !may_write {
-                return Ok(guest);
+                return Ok(reader);
             }
         }
         // LMDB would die of SIGBUS on touching a page of the lock file for which the disk has no
@@ -113,10 +113,10 @@ impl TableSet {
         if let Err(NoRoom { is_new }) = reader_table::allocate(&dir.join(LOCK_FILE))
             && (access.read_only || is_new)
         {
-            return as_guest();
+            return without_lock_file();
         }
         match attach(if may_write { EnvFlags::empty() } else { EnvFlags::READ_ONLY }) {
-            Err(Error::Io { cause, .. }) if is_denial(&cause) => as_guest(),
+            Err(Error::Io { cause, .. }) if is_denial(&cause) => without_lock_file(),
             outcome => outcome,
         }
     }
@@ -157,13 +157,13 @@ impl TableSet {
     /// previous release, which does not know them.
     pub fn open_remaining(&self, env: &Env, create: bool) -> Result<()> {
         let _alone = env.opening.lock().unwrap_or_else(PoisonError::into_inner);
-        let (mode, wish) = if create { (0, ffi::MDB_CREATE) } else { (ffi::MDB_RDONLY, 0) };
+        let (mode, create_flag) = if create { (0, ffi::MDB_CREATE) } else { (ffi::MDB_RDONLY, 0) };
         let mut setup = SetupTxn::begin(env, mode)?;
         // Like any write, this one must not reuse pages that read-only readers need.
-        let _stand_in = if create { env.stand_in_for_guests()? } else { None };
+        let _proxy_slot = if create { env.protect_read_only_readers()? } else { None };
         for table in self.tables {
             if !setup.txn.has(*table) {
-                let opened = setup.txn.open_dbi(table.name, table.flags.bits() | wish)?;
+                let opened = setup.txn.open_dbi(table.name, table.flags.bits() | create_flag)?;
                 match opened {
                     Some((dbi, _)) => setup.txn.dbis[table.id] = dbi,
                     None if self.older_counts.last() == Some(&table.id) => break,

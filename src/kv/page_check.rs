@@ -23,11 +23,11 @@ const RANGES_PER_THREAD: u64 = 4;
 pub(crate) struct PageCheck<'t> {
     txn: &'t ReadTxn,
     claims: Claims,
-    found: Mutex<Found>,
+    found: Mutex<Findings>,
 }
 
 #[derive(Default)]
-struct Found {
+struct Findings {
     /// For each table id, the total of the ranges that have been checked.
     counts: BTreeMap<usize, (Table, Count)>,
     /// The first damage that was found in each table, by the table's name.
@@ -61,7 +61,7 @@ impl ReadTxn {
 }
 
 impl PageCheck<'_> {
-    fn found(&self) -> MutexGuard<'_, Found> {
+    fn found(&self) -> MutexGuard<'_, Findings> {
         self.found.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -33,7 +33,7 @@ const SLOT: usize = 64;
 const IDLE: u64 = u64::MAX;
 /// Marks a proxy slot. It is written over the thread id and the padding before it. Other processes
 /// look for exactly these bytes.
-const STAND_IN: &[u8; 12] = b"for a guest.";
+const PROXY_TAG: &[u8; 12] = b"for a guest.";
 
 /// A read transaction of any process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,7 +88,7 @@ struct Slot {
     /// The owner's process id, with high bits that distinguish processes with the same id. It is
     /// zero in a free slot.
     owner: u32,
-    is_stand_in: bool,
+    is_proxy: bool,
 }
 
 pub(super) struct ReaderTable<'f> {
@@ -112,7 +112,7 @@ impl ReaderTable<'_> {
             offset,
             txn_id: Native::read_u64(slot),
             owner: Native::read_u32(&slot[8..]),
-            is_stand_in: slot[12..].starts_with(STAND_IN),
+            is_proxy: slot[12..].starts_with(PROXY_TAG),
         };
         let slots = slots.chunks(SLOT).zip((start..).step_by(SLOT)).map(parse);
         Ok(slots.filter(|slot| slot.owner != 0).collect())
@@ -124,11 +124,11 @@ impl ReaderTable<'_> {
     /// does not report a process's own locks.
     pub fn readers(&self, own: Option<u32>) -> io::Result<Vec<Reader>> {
         let mut readers = Vec::new();
-        for Slot { txn_id, owner, is_stand_in, .. } in self.taken_slots()? {
+        for Slot { txn_id, owner, is_proxy, .. } in self.taken_slots()? {
             // A live process holds a lock on the byte whose offset is its number.
             let byte = u64::from(owner);
             let holder = || ByteLocks::OF_PROCESS.first_held(self.file.as_fd(), byte..byte + 1);
-            if txn_id != IDLE && !is_stand_in && (own == Some(owner) || holder()?.is_some()) {
+            if txn_id != IDLE && !is_proxy && (own == Some(owner) || holder()?.is_some()) {
                 readers.push(Reader { pid: pid_in(byte), txn_id });
             }
         }
@@ -136,14 +136,14 @@ impl ReaderTable<'_> {
     }
 
     /// Turns the one idle slot of `owner` into a proxy slot that protects the pages of `txn_id`.
-    pub fn stand_in(&self, owner: u32, txn_id: u64) -> io::Result<()> {
+    pub fn hold_proxy_slot(&self, owner: u32, txn_id: u64) -> io::Result<()> {
         loop {
             let mut idle = self.taken_slots()?;
             idle.retain(|slot| slot.owner == owner && slot.txn_id == IDLE);
             match &idle[..] {
                 [] => return Err(io::Error::other("the reader slot reserved for it is missing")),
                 [slot] => {
-                    let bytes = [&txn_id.to_ne_bytes()[..], &owner.to_ne_bytes(), STAND_IN];
+                    let bytes = [&txn_id.to_ne_bytes()[..], &owner.to_ne_bytes(), PROXY_TAG];
                     return self.file.write_all_at(&bytes.concat(), slot.offset);
                 }
                 // Another thread's slot is idle for an instant while its snapshot begins or ends.

@@ -7,10 +7,10 @@ use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 #[derive(Default)]
-struct State {
+struct LockState {
     open_txns: usize,
     /// Whether a resize is waiting or running. New transactions wait while it is set.
-    closed: bool,
+    is_resizing: bool,
 }
 
 /// A readers-writer lock that differs from `RwLock` in two ways. Any thread may release the shared
@@ -18,18 +18,18 @@ struct State {
 /// thread that needs the resize may itself hold the snapshot that prevents it.
 #[derive(Default)]
 pub(super) struct ResizeLock {
-    state: Mutex<State>,
+    state: Mutex<LockState>,
     changed: Condvar,
 }
 
 impl ResizeLock {
-    fn lock(&self) -> MutexGuard<'_, State> {
+    fn lock(&self) -> MutexGuard<'_, LockState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn lock_when_open(&self) -> MutexGuard<'_, State> {
+    fn lock_when_open(&self) -> MutexGuard<'_, LockState> {
         self.changed
-            .wait_while(self.lock(), |state| state.closed)
+            .wait_while(self.lock(), |state| state.is_resizing)
             .unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -41,22 +41,22 @@ impl ResizeLock {
     pub fn leave(&self) {
         let mut state = self.lock();
         state.open_txns -= 1;
-        if state.closed {
+        if state.is_resizing {
             self.changed.notify_all();
         }
     }
 
     /// Blocks new transactions, waits for the open ones to end, and runs `work`. Returns `None`,
-    /// without running it, if some are still open after `patience`.
-    pub fn alone<T>(&self, patience: Duration, work: impl FnOnce() -> T) -> Option<T> {
+    /// without running it, if some are still open after `timeout`.
+    pub fn exclusively<T>(&self, timeout: Duration, work: impl FnOnce() -> T) -> Option<T> {
         let mut state = self.lock_when_open();
-        state.closed = true;
+        state.is_resizing = true;
         let (mut state, _) = self
             .changed
-            .wait_timeout_while(state, patience, |state| state.open_txns > 0)
+            .wait_timeout_while(state, timeout, |state| state.open_txns > 0)
             .unwrap_or_else(PoisonError::into_inner);
         let outcome = (state.open_txns == 0).then(work);
-        state.closed = false;
+        state.is_resizing = false;
         self.changed.notify_all();
         outcome
     }

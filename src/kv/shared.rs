@@ -30,9 +30,9 @@ fn registry() -> MutexGuard<'static, BTreeMap<FileId, Weak<SharedEnv>>> {
 }
 
 /// Removes an environment's entry from the registry when it is dropped.
-struct Registration(FileId);
+struct RegistryEntry(FileId);
 
-impl Drop for Registration {
+impl Drop for RegistryEntry {
     fn drop(&mut self) {
         registry().remove(&self.0);
         CLOSED.notify_all();
@@ -46,7 +46,7 @@ pub(crate) struct SharedEnv {
     /// The absolute path of the index's directory.
     pub dir: PathBuf,
     /// Declared last, so that it is dropped once the environment is closed.
-    _registration: Registration,
+    _registry_entry: RegistryEntry,
 }
 
 impl SharedEnv {
@@ -70,15 +70,15 @@ impl SharedEnv {
         }
         let data = File::open(&data_path).context(data_path.display())?;
         let env = open(&data)?;
-        let shared = Arc::new(Self { env, data, dir, _registration: Registration(id) });
+        let shared = Arc::new(Self { env, data, dir, _registry_entry: RegistryEntry(id) });
         known.insert(id, Arc::downgrade(&shared));
         Ok(shared)
     }
 
     /// The oldest snapshot of any process, other than the caller's own, which reads `own_txn_id`.
     pub fn oldest_reader(&self, own_txn_id: u64) -> Result<Option<Reader>> {
-        let listed = match &self.member {
-            Some(member) => member.readers(),
+        let listed = match &self.lock_file {
+            Some(lock_file) => lock_file.readers(),
             // A read-only reader sees the reader table only if there is a lock file that it may
             // read.
             None => File::open(self.dir.join(LOCK_FILE)).map_or(Ok(Vec::new()), |file| {

@@ -5,7 +5,7 @@
 //! also has the crate's other `unsafe` hints about memory.
 
 /// Sizes given to LMDB are multiples of this, and therefore of every page size.
-const GRAIN: usize = 1 << 16;
+const ALIGNMENT: usize = 1 << 16;
 /// Address space that a growing map leaves to the heap.
 const HEAP_RESERVE: usize = 32 << 20;
 /// Huge pages are requested for buffers of at least this size, which always contain a whole
@@ -24,9 +24,9 @@ fn has_room(bytes: usize) -> bool {
 }
 
 /// Halves `wanted` until twice that much address space is available, so that taking it leaves as
-/// much again for everything else. It stops halving once it is down to `GRAIN`.
+/// much again for everything else. It stops halving once it is down to `ALIGNMENT`.
 pub(crate) fn affordable(mut wanted: usize) -> usize {
-    while wanted > GRAIN && !has_room(wanted.saturating_mul(2)) {
+    while wanted > ALIGNMENT && !has_room(wanted.saturating_mul(2)) {
         wanted /= 2;
     }
     wanted
@@ -46,14 +46,16 @@ pub(crate) fn release_freed_memory() {
 /// The size of the map for opening a file of `used` bytes: `reserve`, or twice the file if that is
 /// more. It is reduced if address space is short, but always covers the file.
 pub(super) fn initial_map(used: usize, reserve: usize) -> usize {
-    affordable(reserve.max(used.saturating_mul(2))).max(used + GRAIN).next_multiple_of(GRAIN)
+    affordable(reserve.max(used.saturating_mul(2)))
+        .max(used + ALIGNMENT)
+        .next_multiple_of(ALIGNMENT)
 }
 
 /// The size of a larger map to replace one of `current` bytes. It is at least `needed`, and at
 /// least twice `current` if that is affordable. Returns `None` if there is no room to grow.
 pub(super) fn grown_map(current: usize, needed: usize) -> Option<usize> {
-    let least = needed.saturating_sub(current).max(GRAIN);
-    let extra = affordable(current.max(least)).max(least).next_multiple_of(GRAIN);
+    let least = needed.saturating_sub(current).max(ALIGNMENT);
+    let extra = affordable(current.max(least)).max(least).next_multiple_of(ALIGNMENT);
     has_room(extra + HEAP_RESERVE).then_some(current + extra)
 }
 
@@ -61,8 +63,8 @@ pub(super) fn grown_map(current: usize, needed: usize) -> Option<usize> {
 /// read in random order. It covers the buffer's whole capacity.
 pub(crate) fn prefer_huge_pages<T>(buffer: &Vec<T>) {
     let (bytes, size) = (buffer.as_ptr().cast::<u8>(), buffer.capacity() * size_of::<T>());
-    let start = bytes.addr().next_multiple_of(GRAIN);
-    let len = (bytes.addr() + size).saturating_sub(start) / GRAIN * GRAIN;
+    let start = bytes.addr().next_multiple_of(ALIGNMENT);
+    let len = (bytes.addr() + size).saturating_sub(start) / ALIGNMENT * ALIGNMENT;
     if len >= HUGE_PAGES_FROM {
         #[cfg(target_os = "linux")]
         // SAFETY: the range lies within the buffer, and this advice changes none of its bytes.

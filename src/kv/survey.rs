@@ -7,7 +7,7 @@ use std::fs::File;
 
 use heed::DatabaseFlags;
 
-use super::data_file::DataFile;
+use super::data_file::MetaPages;
 use super::map::FIRST_PAGE;
 use super::tree::{Claims, Survey, Tree, TreeCursor};
 use super::{KeyRange, ReadTxn, Table, Txn};
@@ -48,7 +48,7 @@ impl Txn {
     /// has pages on its free list that a later transaction freed.
     pub(super) fn check_is_newest(&self, data: &File) -> Result<()> {
         let Some((view, map)) = self.view().zip(self.map()) else { return Ok(()) };
-        let read = || DataFile::read(data).map_err(Error::corrupt);
+        let read = || MetaPages::read(data).map_err(Error::corrupt);
         let older = read()?.older();
         let free_list = TreeCursor::new(map, &Tree::of(&older.free_list), DatabaseFlags::empty());
         let last = free_list.and_then(|mut list| list.last()).ok().flatten();
@@ -84,6 +84,6 @@ impl ReadTxn {
 
     /// The id of the file's newest commit, which may be later than this snapshot.
     pub fn newest_id(&self) -> Result<u64> {
-        Ok(DataFile::read(&self.env.data).map_err(Error::corrupt)?.newest_id())
+        Ok(MetaPages::read(&self.env.data).map_err(Error::corrupt)?.newest_id())
     }
 }

@@ -12,7 +12,7 @@ use fastrand::Rng;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use self::forest::{BACKWARD, Forest, Keys, SINGLE, TABLES};
+use self::forest::{BACKWARD, Forest, KeyPattern, SINGLE, TABLES};
 use super::{BatchLookup, Cursor, ReadTxn, Table};
 use crate::{Address, B256, Block, Database, Seek, U256};
 
@@ -133,7 +133,7 @@ proptest! {
     #[test]
     fn both_cursors_agree_as_trees_grow_and_shrink(
         page_bits in 9..=15u32,
-        keys in prop::sample::select(&Keys::ALL[..]),
+        keys in prop::sample::select(&KeyPattern::ALL[..]),
         size_bits in 0..13u32,
         seed: u64,
     ) {
@@ -150,7 +150,7 @@ proptest! {
 fn both_cursors_agree_at_every_depth() {
     let (rng, mut depths) = (&mut Rng::with_seed(1), BTreeSet::new());
     for size in [1, 30, 300, 1000, 3000, 30_000] {
-        let forest = Forest::new(512, Keys::SharedPrefix, size);
+        let forest = Forest::new(512, KeyPattern::SharedPrefix, size);
         forest.churn(0.0, rng);
         let txn = forest.read();
         compare(&txn, &forest, rng);
@@ -161,7 +161,8 @@ fn both_cursors_agree_at_every_depth() {
 
 #[test]
 fn a_snapshot_stands_still_beside_a_writer_and_while_the_map_grows() {
-    let (forest, is_done) = (Forest::new(4096, Keys::Clustered, 4000), AtomicBool::new(false));
+    let (forest, is_done) =
+        (Forest::new(4096, KeyPattern::Clustered, 4000), AtomicBool::new(false));
     let contents = |txn: &ReadTxn| TABLES.map(|table| txn.sum(table).unwrap());
     let reads = std::thread::scope(|scope| {
         let reader = scope.spawn(|| {
@@ -196,10 +197,10 @@ fn an_unknown_layout_falls_back_to_lmdb() {
         block
     };
     (0..3000).map(block).fold(db.transaction(), |all, block| all.apply(block)).commit().unwrap();
-    let answers = |is_opaque: bool| {
-        db.env.is_opaque.store(is_opaque, Ordering::Relaxed);
+    let answers = |hides_layout: bool| {
+        db.env.hides_layout.store(hides_layout, Ordering::Relaxed);
         let snapshot = db.snapshot().unwrap();
-        assert_eq!(snapshot.txn.view().is_none(), is_opaque);
+        assert_eq!(snapshot.txn.view().is_none(), hides_layout);
         assert!(snapshot.verify().unwrap().is_sound());
         let reads: Vec<_> = (0..3000).step_by(7).map(|it| (address(it / 5), it)).collect();
         let seeks: Vec<_> = reads.iter().map(|(it, block)| Seek::forward(*it, *block)).collect();

@@ -16,9 +16,9 @@ use std::sync::{Arc, OnceLock, PoisonError};
 use heed::DatabaseFlags;
 use lmdb_master_sys as ffi;
 
-use super::env::Begun;
+use super::env::OpenTxn;
 use super::lmdb_cursor::LmdbCursor;
-use super::map::{Map, View};
+use super::map::{Map, TxnView};
 use super::tree::{Tree, TreeCursor};
 use super::{
     BatchLookup, Cursor, Env, Handles, MAX_TABLES, NO_HANDLE, Pair, SharedEnv, Table, check, found,
@@ -29,10 +29,10 @@ use crate::{Error, Result};
 /// The part that read and write transactions have in common. Every slice that it returns borrows
 /// it, and writes need `&mut`, so no write can move bytes that are still in use.
 pub(crate) struct Txn {
-    begun: Begun,
+    open_txn: OpenTxn,
     pub(super) dbis: Handles,
     /// Present only in a read transaction whose pages can be read without LMDB.
-    pages: Option<Box<Pages>>,
+    pages: Option<Box<DirectAccess>>,
     /// How many more checksums `affords_check` will allow.
     checks_left: AtomicI32,
     /// Present only in a transaction that threads share. It holds the LMDB return code of
@@ -43,11 +43,11 @@ pub(crate) struct Txn {
 /// How many page-sized values a snapshot verifies the checksums of. A checksum doubles the cost of
 /// a single read, so only the first ones are verified. This many add a millisecond to a
 /// transaction.
-const CHECKS: i32 = 1024;
+const CHECKSUM_BUDGET: i32 = 1024;
 
 /// What a snapshot needs to read its pages directly.
-struct Pages {
-    view: View,
+struct DirectAccess {
+    view: TxnView,
     /// The tree record of each table, by id. It is looked up when the table is first used.
     trees: [OnceLock<Tree>; MAX_TABLES],
 }
@@ -56,22 +56,22 @@ impl Txn {
     pub(super) fn begin(env: &Env, flags: u32) -> Result<Self> {
         // A transaction knows only the handles that were open when it began.
         let dbis = *env.dbis.read().unwrap_or_else(PoisonError::into_inner);
-        let begun = env.begin(flags)?;
-        let view = if flags & ffi::MDB_RDONLY == 0 { None } else { env.view(&begun) };
-        let pages = view.map(|view| Box::new(Pages { view, trees: Default::default() }));
+        let open_txn = env.begin(flags)?;
+        let view = if flags & ffi::MDB_RDONLY == 0 { None } else { env.view(&open_txn) };
+        let pages = view.map(|view| Box::new(DirectAccess { view, trees: Default::default() }));
         // A write needs no such budget, because it checks each pack as it rewrites it.
-        let checks_left = if flags & ffi::MDB_RDONLY == 0 { 0 } else { CHECKS }.into();
-        Ok(Self { begun, dbis, pages, checks_left, tables_loaded: None })
+        let checks_left = if flags & ffi::MDB_RDONLY == 0 { 0 } else { CHECKSUM_BUDGET }.into();
+        Ok(Self { open_txn, dbis, pages, checks_left, tables_loaded: None })
     }
 
     /// Whether a read should verify the checksum of the page-sized value that it is opening. Each
-    /// `true` uses up one of the transaction's `CHECKS`.
+    /// `true` uses up one of the transaction's `CHECKSUM_BUDGET`.
     #[inline]
     pub fn affords_check(&self) -> bool {
         self.checks_left.load(Relaxed) > 0 && self.checks_left.fetch_sub(1, Relaxed) > 0
     }
 
-    pub(super) fn view(&self) -> Option<&View> {
+    pub(super) fn view(&self) -> Option<&TxnView> {
         self.pages.as_ref().map(|pages| &pages.view)
     }
 
@@ -104,7 +104,7 @@ impl Txn {
 
     #[inline]
     pub(super) fn raw(&self) -> *mut ffi::MDB_txn {
-        self.begun.raw
+        self.open_txn.raw
     }
 
     /// Makes a shared transaction safe for LMDB to read from several threads. It must be called
@@ -242,7 +242,7 @@ impl Txn {
     /// Commits or aborts the transaction. A second call does nothing.
     pub(super) fn end(&mut self, env: &Env, commit: bool) -> Result<()> {
         self.pages = None;
-        env.end(&mut self.begun, commit)
+        env.end(&mut self.open_txn, commit)
     }
 }
 

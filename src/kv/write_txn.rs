@@ -10,7 +10,7 @@ use std::ptr;
 use heed::PutFlags;
 use lmdb_master_sys as ffi;
 
-use super::member::StandIn;
+use super::member::ProxySlot;
 use super::{Env, MAX_TABLES, Table, Txn, check, found, val};
 use crate::{Error, Result};
 
@@ -42,7 +42,7 @@ pub(crate) struct WriteTxn<'e> {
     cursors: [*mut ffi::MDB_cursor; MAX_TABLES],
     /// The proxy slot for the oldest read-only reader. It is held until after the commit, which
     /// allocates pages too.
-    stand_in: Option<StandIn<'e>>,
+    proxy_slot: Option<ProxySlot<'e>>,
     /// The wrapping amount by which the writes so far have changed the [`sum`](Txn::sum)s of the
     /// checksummed tables. `schema::sum` adds it to the stored checksum.
     pub sum_change: u64,
@@ -56,8 +56,8 @@ impl<'e> WriteTxn<'e> {
         env.clear_dead_readers()?;
         let cursors = [ptr::null_mut(); MAX_TABLES];
         let mut write =
-            Self { txn: Txn::begin(env, 0)?, env, cursors, stand_in: None, sum_change: 0 };
-        write.stand_in = env.stand_in_for_guests()?;
+            Self { txn: Txn::begin(env, 0)?, env, cursors, proxy_slot: None, sum_change: 0 };
+        write.proxy_slot = env.protect_read_only_readers()?;
         Ok(write)
     }
 

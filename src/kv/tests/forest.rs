@@ -30,7 +30,7 @@ pub const FIRST_MAP: usize = 1 << 19;
 
 /// How the keys are distributed, which decides how good the page search's estimates are.
 #[derive(Clone, Copy, Debug)]
-pub enum Keys {
+pub enum KeyPattern {
     Uniform,
     /// Precompiles, vanity zeros and predeploys, among uniform addresses.
     Clustered,
@@ -42,7 +42,7 @@ pub enum Keys {
     Exponential,
 }
 
-impl Keys {
+impl KeyPattern {
     pub const ALL: [Self; 5] =
         [Self::Uniform, Self::Clustered, Self::SharedPrefix, Self::Ragged, Self::Exponential];
 
@@ -68,7 +68,7 @@ impl Keys {
 
 pub struct Forest {
     env: Arc<SharedEnv>,
-    keys: Keys,
+    keys: KeyPattern,
     /// About how many keys there are to draw from.
     size: u64,
     _dir: TempDir,
@@ -89,7 +89,7 @@ fn empty_file(page_size: usize) -> Vec<u8> {
 }
 
 impl Forest {
-    pub fn new(page_size: usize, keys: Keys, size: u64) -> Self {
+    pub fn new(page_size: usize, keys: KeyPattern, size: u64) -> Self {
         let dir = tempfile::tempdir().unwrap();
         std::fs::write(dir.path().join(DATA_FILE), empty_file(page_size)).unwrap();
         let open = |data: &_| Env::open(dir.path(), data, EnvFlags::NO_SYNC, FIRST_MAP);
@@ -116,7 +116,7 @@ impl Forest {
             return vec![rng.u8(..); rng.usize(..longest)];
         }
         if table.id == FORWARD.id {
-            return Keys::Clustered.nth(number);
+            return KeyPattern::Clustered.nth(number);
         }
         // Bursts of blocks, far apart.
         let block = (number % 50 + (number / 50).pow(3)) as u32;
