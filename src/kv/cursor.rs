@@ -41,9 +41,9 @@ impl<'t> DirectCursor<'t> {
     /// The page is fetched with LMDB's cursor. LMDB would follow a damaged pointer anywhere, so the
     /// checked cursor in `tree` makes each move first, and LMDB must then arrive at the same page.
     #[inline]
-    fn turn_page(&mut self, is_onward: bool) -> Result<Option<&'t [u8]>> {
+    fn step_page(&mut self, is_forward: bool) -> Result<Option<&'t [u8]>> {
         let left = self.tree.page();
-        if !self.tree.turn_page(is_onward)? {
+        if !self.tree.step_page(is_forward)? {
             return Ok(None);
         }
         let (mut pager, page);
@@ -51,7 +51,7 @@ impl<'t> DirectCursor<'t> {
             // LMDB's cursor is on the page that was just left, so it can take the same step.
             Some((following, _)) => {
                 pager = following;
-                page = if is_onward { pager.next_page()? } else { pager.previous_page()? };
+                page = if is_forward { pager.next_page()? } else { pager.previous_page()? };
             }
             // It is elsewhere or not open yet, so it has to seek the new position.
             None => {
@@ -215,7 +215,7 @@ impl<'t> Cursor<'t> {
     #[inline]
     pub fn next_page(&mut self) -> Result<Option<&'t [u8]>> {
         match &mut self.0 {
-            Backend::Direct(direct) => direct.turn_page(true),
+            Backend::Direct(direct) => direct.step_page(true),
             Backend::Lmdb(lmdb) => lmdb.next_page(),
         }
     }
@@ -223,7 +223,7 @@ impl<'t> Cursor<'t> {
     /// The page of duplicates before the one last read.
     pub fn previous_page(&mut self) -> Result<Option<&'t [u8]>> {
         match &mut self.0 {
-            Backend::Direct(direct) => direct.turn_page(false),
+            Backend::Direct(direct) => direct.step_page(false),
             Backend::Lmdb(lmdb) => lmdb.previous_page(),
         }
     }

@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::tree::{Claims, Count, Survey, split_keys};
+use super::tree::{ClaimedPages, TreeChecker, TreeCounts, split_keys};
 use super::{KeyRange, ReadTxn, Table};
 use crate::{Error, Result};
 
@@ -22,14 +22,14 @@ const RANGES_PER_THREAD: u64 = 4;
 /// recognised, it checks nothing and reports no damage.
 pub(crate) struct PageCheck<'t> {
     txn: &'t ReadTxn,
-    claims: Claims,
+    claims: ClaimedPages,
     found: Mutex<Findings>,
 }
 
 #[derive(Default)]
 struct Findings {
     /// For each table id, the total of the ranges that have been checked.
-    counts: BTreeMap<usize, (Table, Count)>,
+    counts: BTreeMap<usize, (Table, TreeCounts)>,
     /// The first damage that was found in each table, by the table's name.
     damage: BTreeMap<&'static str, Error>,
 }
@@ -38,12 +38,12 @@ impl ReadTxn {
     /// Starts a check. LMDB's list of tables and its free list are checked at once, and the tables
     /// are left to `PageCheck::check`.
     pub fn page_check(&self) -> PageCheck<'_> {
-        let claims = Claims::new(self.view().map_or(0, |view| view.used));
+        let claims = ClaimedPages::new(self.view().map_or(0, |view| view.used));
         let check = PageCheck { txn: self, claims, found: Mutex::default() };
         if let Some((view, map)) = self.view().zip(self.map()) {
-            let mut survey = Survey::new(map, &check.claims);
-            check.note("the list of tables", survey.list_of_tables(&view.tables));
-            check.note("the free list", survey.free_list(&view.free, drop));
+            let mut checker = TreeChecker::new(map, &check.claims);
+            check.note("the list of tables", checker.list_of_tables(&view.tables));
+            check.note("the free list", checker.free_list(&view.free, drop));
         }
         check
     }
@@ -77,8 +77,13 @@ impl PageCheck<'_> {
     pub fn check(&self, table: Table, range: &KeyRange) {
         let Some(map) = self.txn.map().filter(|_| self.txn.has(table)) else { return };
         let outcome = self.txn.tree(table).and_then(|tree| {
-            let count = Survey::new(map, &self.claims).table(tree, table.flags, range)?;
-            self.found().counts.entry(table.id).or_insert((table, Count::default())).1.add(count);
+            let count = TreeChecker::new(map, &self.claims).table(tree, table.flags, range)?;
+            self.found()
+                .counts
+                .entry(table.id)
+                .or_insert((table, TreeCounts::default()))
+                .1
+                .add(count);
             Ok(())
         });
         self.note(table.label(), outcome);

@@ -9,7 +9,7 @@ use heed::DatabaseFlags;
 
 use super::data_file::MetaPages;
 use super::map::FIRST_PAGE;
-use super::tree::{Claims, Survey, Tree, TreeCursor};
+use super::tree::{ClaimedPages, Tree, TreeChecker, TreeCursor};
 use super::{KeyRange, ReadTxn, Table, Txn};
 use crate::{Error, Result};
 
@@ -27,18 +27,18 @@ impl Txn {
     /// Checks that the file is not truncated, and that the list of tables is sound.
     pub(super) fn check_length_and_tables(&self, page_size: usize) -> Result<()> {
         let Some((view, map)) = self.view().zip(self.map()) else { return Ok(()) };
-        let claims = Claims::new(view.used);
-        let mut survey = Survey::new(map, &claims);
+        let claims = ClaimedPages::new(view.used);
+        let mut checker = TreeChecker::new(map, &claims);
         // LMDB never writes a page that it allocates and frees in one transaction, so a sound file
         // may end before its last allocated page. Every page past its end is then on the free list.
         let (missing, mut free) = (view.used - view.present, 0);
         let count = |page| free += u64::from(page >= view.present);
-        if missing > 0 && (survey.free_list(&view.free, count).is_err() || free != missing) {
+        if missing > 0 && (checker.free_list(&view.free, count).is_err() || free != missing) {
             let [has, needs] = [view.present, view.used].map(|pages| pages * page_size as u64);
             let flaw = format!("its data file is truncated: it has {has} of {needs} bytes");
             return Err(Error::corrupt(flaw));
         }
-        Ok(survey.list_of_tables(&view.tables)?)
+        Ok(checker.list_of_tables(&view.tables)?)
     }
 
     /// Checks that LMDB has started from the newest commit.
@@ -65,8 +65,9 @@ impl Txn {
     /// layout is not recognised, it returns `main_pages` instead, and checks nothing.
     pub fn count_pages(&self, table: Table) -> Result<u64> {
         let Some((view, map)) = self.view().zip(self.map()) else { return self.main_pages(table) };
-        let (tree, claims) = (self.tree(table)?, Claims::new(view.used));
-        let count = Survey::new(map, &claims).table(tree, table.flags, &KeyRange::default())?;
+        let (tree, claims) = (self.tree(table)?, ClaimedPages::new(view.used));
+        let count =
+            TreeChecker::new(map, &claims).table(tree, table.flags, &KeyRange::default())?;
         count.compare_with(tree)?;
         Ok(count.pages + count.sub_tree_pages)
     }
@@ -77,7 +78,8 @@ impl ReadTxn {
     pub fn page_counts(&self) -> Result<Option<PageCounts>> {
         let Some((view, map)) = self.view().zip(self.map()) else { return Ok(None) };
         let mut free = 0;
-        Survey::new(map, &Claims::new(view.used)).free_list(&view.free, |_| free += 1)?;
+        TreeChecker::new(map, &ClaimedPages::new(view.used))
+            .free_list(&view.free, |_| free += 1)?;
         let own = FIRST_PAGE + view.free.pages + view.tables.pages;
         Ok(Some(PageCounts { used: view.used, free, own }))
     }

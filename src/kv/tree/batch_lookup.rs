@@ -17,19 +17,19 @@
 use std::time::{Duration, Instant};
 
 use super::Checked;
-use super::descent::{Descent, Entered};
-use super::page::{Branch, Fixed, HEADER_LINES, Keys, Leaf, Tree, Value};
-use super::search::{Backward, Forward, Sorting};
+use super::descent::{Descent, EnteredPage};
+use super::page::{Branch, FixedPage, HEADER_LINES, Leaf, PageKeys, Tree, Value};
+use super::search::{Backward, Forward, KeyOrder};
 use crate::Result;
 use crate::kv::map::Map;
 use crate::kv::{LINE, prefetch};
 
 /// How many pages are read between two looks at the clock. A smaller number notices the disk
 /// sooner, but reads the clock more often.
-const LAP: usize = 8;
-/// If reading `LAP` pages takes longer than this, one of them is assumed to have come from the
+const PAGES_PER_TIMING: usize = 8;
+/// If reading `PAGES_PER_TIMING` pages takes longer than this, one of them is assumed to have come from the
 /// disk.
-const SLOW_LAP: Duration = Duration::from_micros(40);
+const SLOW_TIMING: Duration = Duration::from_micros(40);
 /// A page that is in memory takes less than this to read, including its share of the `madvise`
 /// calls.
 const SLOW_PAGE: Duration = Duration::from_micros(2);
@@ -40,15 +40,15 @@ const COLD_ROUNDS: u8 = 8;
 
 /// How many consecutive lookups on one page are interleaved. Any further ones find the page's cache
 /// lines already loaded, and usually take the same child as the lookup before them.
-const CROWD: usize = 6;
+const LEADERS_PER_PAGE: usize = 6;
 
 /// The descent for one key of the batch.
 #[derive(Clone, Copy)]
-struct Lane<'t, 'k> {
+struct Lookup<'t, 'k> {
     descent: Descent<'t>,
     wanted: &'k [u8],
     /// The index of this lookup's query in the caller's list.
-    asker: usize,
+    query: usize,
 }
 
 /// Runs batches of lookups in one snapshot. Keep it from batch to batch, because it remembers
@@ -92,20 +92,20 @@ impl<'t> BatchLookup<'t> {
             }
         }
         // While the pages seem to be in memory, read a few at a time and watch the clock.
-        let mut lap = Instant::now();
+        let mut timer = Instant::now();
         while self.cold_rounds == 0 {
-            let (some, later) = rest.split_at(rest.len().min(LAP));
+            let (some, later) = rest.split_at(rest.len().min(PAGES_PER_TIMING));
             some.iter().try_for_each(|item| touch(&map, item))?;
             if later.is_empty() {
                 return Ok(());
             }
-            let began = std::mem::replace(&mut lap, Instant::now());
-            (rest, self.cold_rounds) = (later, (lap - began > SLOW_LAP).into());
+            let began = std::mem::replace(&mut timer, Instant::now());
+            (rest, self.cold_rounds) = (later, (timer - began > SLOW_TIMING).into());
         }
         // Pages are coming from the disk, so request all the remaining ones before reading them.
         map.will_need_uncached(rest.iter().map(page).collect());
         rest.iter().try_for_each(|item| touch(&map, item))?;
-        let was_slow = lap.elapsed() > SLOW_LAP + SLOW_PAGE * rest.len() as u32;
+        let was_slow = timer.elapsed() > SLOW_TIMING + SLOW_PAGE * rest.len() as u32;
         self.cold_rounds = if was_slow { COLD_ROUNDS } else { self.cold_rounds - 1 };
         Ok(())
     }
@@ -113,44 +113,46 @@ impl<'t> BatchLookup<'t> {
     /// Searches one level of the tree, for the lookups that are at `height`. It calls `search` for
     /// each of them, in order, with its page.
     ///
-    /// Of consecutive lookups on the same page, only the first `CROWD` are *leaders*, whose
+    /// Of consecutive lookups on the same page, only the first `LEADERS_PER_PAGE` are *leaders*, whose
     /// estimates are made in advance and interleaved. The others get the page and the estimate of
     /// the last leader, and must make their own estimate if they need one. The last argument of
     /// `search` says whether the lookup is a leader.
     #[inline(always)]
-    fn level<'k, S: Sorting, K: Keys<'t>>(
+    fn level<'k, S: KeyOrder, K: PageKeys<'t>>(
         &mut self,
-        lanes: &mut [Lane<'t, 'k>],
+        lookups: &mut [Lookup<'t, 'k>],
         height: u16,
-        mut search: impl FnMut(&mut Lane<'t, 'k>, &Entered<K>, bool) -> Checked<()>,
+        mut search: impl FnMut(&mut Lookup<'t, 'k>, &EnteredPage<K>, bool) -> Checked<()>,
     ) -> Checked<()> {
         // Choose the leaders. `alike` counts the lookups directly before this one on the same page.
-        let (mut leaders, mut page, mut alike) = (Vec::with_capacity(lanes.len()), 0, 0);
-        for (place, Lane { descent, .. }) in lanes.iter().enumerate() {
+        let (mut leaders, mut page, mut alike) = (Vec::with_capacity(lookups.len()), 0, 0);
+        for (index, Lookup { descent, .. }) in lookups.iter().enumerate() {
             if descent.height == height {
                 alike =
                     if std::mem::replace(&mut page, descent.page) == page { alike + 1 } else { 0 };
-                leaders.extend((alike < CROWD).then_some(place));
+                leaders.extend((alike < LEADERS_PER_PAGE).then_some(index));
             }
         }
         // Read each leader's page and make its first estimate. Then correct all the estimates. Each
         // of the two passes prefetches the keys that the following pass compares.
         let mut entered = Vec::with_capacity(leaders.len());
-        let enter = |map: &Map<'t>, place: &usize| {
-            let Lane { descent, wanted, .. } = &lanes[*place];
-            descent.aim::<S, K>(descent.read(map)?, wanted).map(|page| entered.push(page))
+        let enter = |map: &Map<'t>, index: &usize| {
+            let Lookup { descent, wanted, .. } = &lookups[*index];
+            descent.estimate::<S, K>(descent.read(map)?, wanted).map(|page| entered.push(page))
         };
-        self.round(&leaders, |place| lanes[*place].descent.page, enter)?;
+        self.round(&leaders, |index| lookups[*index].descent.page, enter)?;
         for (leader, entered) in leaders.iter().zip(&mut entered) {
-            lanes[*leader].descent.correct::<S, K>(entered)?;
+            lookups[*leader].descent.correct::<S, K>(entered)?;
         }
         // Finish each leader's search, and then those of the lookups between it and the next
         // leader.
-        let ends = leaders.iter().skip(1).copied().chain([lanes.len()]);
+        let ends = leaders.iter().skip(1).copied().chain([lookups.len()]);
         for ((leader, end), entered) in leaders.iter().zip(ends).zip(&entered) {
-            search(&mut lanes[*leader], entered, true)?;
-            for lane in lanes[leader + 1..end].iter_mut().filter(|it| it.descent.height == height) {
-                search(lane, entered, false)?;
+            search(&mut lookups[*leader], entered, true)?;
+            for lookup in
+                lookups[leader + 1..end].iter_mut().filter(|it| it.descent.height == height)
+            {
+                search(lookup, entered, false)?;
             }
         }
         Ok(())
@@ -163,22 +165,24 @@ impl<'t> BatchLookup<'t> {
     /// The lookups may start in different trees, of different depths. Those in a shallower tree
     /// join in when the descent reaches their height.
     #[inline(always)]
-    fn descend<'k, S: Sorting, K: Keys<'t>>(
+    fn descend<'k, S: KeyOrder, K: PageKeys<'t>>(
         &mut self,
-        lanes: &mut [Lane<'t, 'k>],
-        mut arrive: impl FnMut(&Lane<'t, 'k>, &K, (usize, bool)) -> Checked<()>,
+        lookups: &mut [Lookup<'t, 'k>],
+        mut arrive: impl FnMut(&Lookup<'t, 'k>, &K, (usize, bool)) -> Checked<()>,
     ) -> Checked<()> {
         // The child that the previous lookup took. A lookup that is not a leader takes the same
         // child without a search, if its key is within that child's bounds.
         let mut last = Descent::default();
-        for height in (2..=lanes.iter().map(|lane| lane.descent.height).max().unwrap_or(0)).rev() {
+        for height in
+            (2..=lookups.iter().map(|lookup| lookup.descent.height).max().unwrap_or(0)).rev()
+        {
             self.level::<S, Branch<'t>>(
-                lanes,
+                lookups,
                 height,
-                |Lane { descent, wanted, .. }, entered, leads| {
+                |Lookup { descent, wanted, .. }, entered, leads| {
                     if leads {
                         descent.follow::<S>(entered, wanted)?;
-                    } else if last.bounds.hold::<S>(wanted) {
+                    } else if last.bounds.contains::<S>(wanted) {
                         *descent = last;
                         return Ok(());
                     } else {
@@ -190,29 +194,29 @@ impl<'t> BatchLookup<'t> {
                 },
             )?;
         }
-        self.level::<S, K>(lanes, 1, |lane, entered, leads| {
-            let Lane { descent, wanted, .. } = &*lane;
+        self.level::<S, K>(lookups, 1, |lookup, entered, leads| {
+            let Lookup { descent, wanted, .. } = &*lookup;
             let own = if leads { *entered } else { descent.enter::<S, K>(entered.page, wanted)? };
-            arrive(lane, &own.page, descent.find::<S, K>(&own, wanted)?)
+            arrive(lookup, &own.page, descent.find::<S, K>(&own, wanted)?)
         })
     }
 
     /// Starts a lookup at the root of `tree` for each key, which comes with the index of its query.
     /// Consecutive equal keys share one lookup, which has the index of the first.
-    fn lanes<'k>(
+    fn lookups<'k>(
         tree: &Tree,
         keys: impl Iterator<Item = (usize, &'k [u8])>,
-    ) -> Checked<Vec<Lane<'t, 'k>>> {
+    ) -> Checked<Vec<Lookup<'t, 'k>>> {
         if tree.is_empty() {
             return Ok(Vec::new());
         }
-        let (descent, mut lanes) = (Descent::at_root(tree)?, Vec::with_capacity(Self::WIDTH));
-        for (asker, wanted) in keys {
-            if lanes.last().is_none_or(|last: &Lane<'t, 'k>| last.wanted != wanted) {
-                lanes.push(Lane { descent, wanted, asker });
+        let (descent, mut lookups) = (Descent::at_root(tree)?, Vec::with_capacity(Self::WIDTH));
+        for (query, wanted) in keys {
+            if lookups.last().is_none_or(|last: &Lookup<'t, 'k>| last.wanted != wanted) {
+                lookups.push(Lookup { descent, wanted, query });
             }
         }
-        Ok(lanes)
+        Ok(lookups)
     }
 
     /// Loads the pages that a seek of each key will read, so that a cursor then finds them cached.
@@ -225,9 +229,9 @@ impl<'t> BatchLookup<'t> {
     ) -> Result<()> {
         let mut values = Vec::new();
         self.descend::<Forward, Leaf<'t>>(
-            &mut Self::lanes(tree, keys.enumerate())?,
-            |_, leaf, (place, _)| {
-                if let Some((_, Value::Overflow(value))) = leaf.pair(place) {
+            &mut Self::lookups(tree, keys.enumerate())?,
+            |_, leaf, (index, _)| {
+                if let Some((_, Value::Overflow(value))) = leaf.pair(index) {
                     values.push(value);
                 }
                 Ok(())
@@ -254,44 +258,45 @@ impl<'t> BatchLookup<'t> {
         // First find the keys in the main tree. One lookup serves all consecutive pairs with the
         // same key, and `ends` gives the end of each such group. Pairs whose duplicates lie in the
         // leaf go to `inline`, and those whose duplicates have a sub-tree go to `deeper`.
-        let mut lanes = Self::lanes(tree, pairs.iter().map(|(key, _)| *key).enumerate())?;
-        let mut ends = lanes.iter().skip(1).map(|lane| lane.asker).collect::<Vec<_>>().into_iter();
+        let mut lookups = Self::lookups(tree, pairs.iter().map(|(key, _)| *key).enumerate())?;
+        let mut ends =
+            lookups.iter().skip(1).map(|lookup| lookup.query).collect::<Vec<_>>().into_iter();
         let capacity = pairs.len();
         let (mut inline, mut deeper) = (Vec::with_capacity(capacity), Vec::with_capacity(capacity));
-        self.descend::<Forward, Leaf<'t>>(&mut lanes, |lane, leaf, (place, is_there)| {
-            let (askers, damage) =
-                (lane.asker..ends.next().unwrap_or(pairs.len()), lane.descent.damage());
-            let page = match is_there.then(|| leaf.pair(place).ok_or(damage)).transpose()? {
+        self.descend::<Forward, Leaf<'t>>(&mut lookups, |lookup, leaf, (index, is_there)| {
+            let (queries, damage) =
+                (lookup.query..ends.next().unwrap_or(pairs.len()), lookup.descent.damage());
+            let page = match is_there.then(|| leaf.pair(index).ok_or(damage)).transpose()? {
                 None => return Ok(()),
-                Some((_, Value::Inline(bytes))) => Fixed::single(bytes),
+                Some((_, Value::Inline(bytes))) => FixedPage::single(bytes),
                 Some((_, Value::SubPage(page))) => page,
                 Some((_, Value::SubTree(tree))) => {
                     let descent = Descent::at_root(&tree)?;
-                    deeper.extend(askers.map(|asker| Lane {
+                    deeper.extend(queries.map(|query| Lookup {
                         descent,
-                        wanted: pairs[asker].1,
-                        asker,
+                        wanted: pairs[query].1,
+                        query,
                     }));
                     return Ok(());
                 }
                 Some(_) => return Err(damage),
             };
-            inline.push((askers, page, Descent { page: damage.0, ..Descent::default() }));
+            inline.push((queries, page, Descent { page: damage.0, ..Descent::default() }));
             Ok(())
         })?;
 
         // Then search the inline duplicates. All estimates come first, so that their prefetches
         // overlap.
         let mut entered = Vec::with_capacity(capacity);
-        for (askers, page, at) in inline {
-            for asker in askers {
-                entered.push((asker, at, at.aim::<Backward, _>(page, pairs[asker].1)?));
+        for (queries, page, at) in inline {
+            for query in queries {
+                entered.push((query, at, at.estimate::<Backward, _>(page, pairs[query].1)?));
             }
         }
-        for (asker, at, entered) in &mut entered {
+        for (query, at, entered) in &mut entered {
             at.correct::<Backward, _>(entered)?;
-            let (place, _) = at.find::<Backward, _>(entered, pairs[*asker].1)?;
-            entered.page.key(place).into_iter().for_each(|value| found(*asker, value));
+            let (index, _) = at.find::<Backward, _>(entered, pairs[*query].1)?;
+            entered.page.key(index).into_iter().for_each(|value| found(*query, value));
         }
 
         // Finally descend all the sub-trees together. If a value is greater than all those in its
@@ -301,15 +306,15 @@ impl<'t> BatchLookup<'t> {
         while !deeper.is_empty() {
             let (roots, mut further) = (deeper.clone(), Vec::new());
             let mut roots = roots.into_iter();
-            self.descend::<Backward, Fixed<'t>>(&mut deeper, |lane, leaf, (place, _)| {
-                let (root, high) = (roots.next(), lane.descent.bounds.high);
-                match leaf.key(place) {
-                    Some(value) => found(lane.asker, value),
+            self.descend::<Backward, FixedPage<'t>>(&mut deeper, |lookup, leaf, (index, _)| {
+                let (root, high) = (roots.next(), lookup.descent.bounds.high);
+                match leaf.key(index) {
+                    Some(value) => found(lookup.query, value),
                     None if high.is_empty() => {}
-                    None if Backward::compare(lane.wanted, high).is_lt() => {
-                        further.extend(root.map(|root| Lane { wanted: high, ..root }))
+                    None if Backward::compare(lookup.wanted, high).is_lt() => {
+                        further.extend(root.map(|root| Lookup { wanted: high, ..root }))
                     }
-                    None => return Err(lane.descent.damage()),
+                    None => return Err(lookup.descent.damage()),
                 }
                 Ok(())
             })?;

@@ -3,17 +3,17 @@
 //! A tree is sound if the keys of each page are in order and within the page's bounds, every offset
 //! lies inside its page, no page is referenced twice, and the counts of pages and entries match the
 //! tree's record. `PageCheck` runs these checks for `verify`, and opening an index runs them on the
-//! list of tables. `check_way` checks a single path, before LMDB's cursor is allowed to follow it.
+//! list of tables. `check_path` checks a single path, before LMDB's cursor is allowed to follow it.
 
 use std::sync::{Mutex, PoisonError};
 
 use byteorder::{ByteOrder, NativeEndian as Native};
 use heed::DatabaseFlags;
 
-use super::cursor::Values;
+use super::cursor::ValueLayout;
 use super::descent::Descent;
-use super::page::{Fixed, Keys, Leaf, Nodes, Tree, Value};
-use super::search::{Backward, Bounds, Forward, Sorting};
+use super::page::{FixedPage, Leaf, Nodes, PageKeys, Tree, Value};
+use super::search::{Backward, Bounds, Forward, KeyOrder};
 use super::{Checked, Damaged};
 use crate::kv::KeyRange;
 use crate::kv::map::{FIRST_PAGE, Map};
@@ -29,19 +29,19 @@ fn require(holds: bool, damage: Damaged) -> Checked<()> {
 
 /// Whether every key of the page can be read and is not empty, and the keys are strictly increasing
 /// and within `bounds`.
-fn is_sorted<'t, S: Sorting, K: Keys<'t>>(page: &K, bounds: Bounds<'t>) -> bool {
+fn is_sorted<'t, S: KeyOrder, K: PageKeys<'t>>(page: &K, bounds: Bounds<'t>) -> bool {
     let mut last = None;
-    let rises = (K::FIRST..page.len()).all(|place| {
-        let Some(key) = page.key(place).filter(|key| !key.is_empty()) else { return false };
+    let rises = (K::FIRST..page.len()).all(|index| {
+        let Some(key) = page.key(index).filter(|key| !key.is_empty()) else { return false };
         last.replace(key)
-            .map_or_else(|| bounds.hold::<S>(key), |last| S::compare(last, key).is_lt())
+            .map_or_else(|| bounds.contains::<S>(key), |last| S::compare(last, key).is_lt())
     });
-    rises && last.is_none_or(|last| bounds.hold::<S>(last))
+    rises && last.is_none_or(|last| bounds.contains::<S>(last))
 }
 
 impl<'t> Descent<'t> {
     /// Reads the page, and checks all its node offsets and the order of all its keys.
-    pub(super) fn read_checked<S: Sorting, const IS_BRANCH: bool>(
+    pub(super) fn read_checked<S: KeyOrder, const IS_BRANCH: bool>(
         &self,
         map: &Map<'t>,
     ) -> Checked<Nodes<'t, IS_BRANCH>> {
@@ -53,7 +53,7 @@ impl<'t> Descent<'t> {
 
 /// Checks every branch on the path to `wanted`, and returns the descent to the leaf, which is not
 /// read. The branches are then known to be sorted, so any search of them takes the same path.
-pub(super) fn check_way<'t, S: Sorting>(
+pub(super) fn check_path<'t, S: KeyOrder>(
     map: &Map<'t>,
     mut descent: Descent<'t>,
     wanted: &[u8],
@@ -71,13 +71,13 @@ pub(super) fn check_way<'t, S: Sorting>(
 ///
 /// Each page may be referenced only once, by one tree or by the free list. That detects a damaged
 /// pointer that leads to an older copy of its page, which would pass every other check.
-pub(in crate::kv) struct Claims {
+pub(in crate::kv) struct ClaimedPages {
     used: u64,
     /// One bit for each page.
     claimed: Mutex<Vec<u64>>,
 }
 
-impl Claims {
+impl ClaimedPages {
     /// `used` is the number of pages in the snapshot, including free ones.
     pub fn new(used: u64) -> Self {
         Self { used, claimed: Mutex::new(vec![0; used.div_ceil(64) as usize]) }
@@ -94,14 +94,14 @@ impl Claims {
 
 /// The pages and entries that a check found in a tree, or in a range of its keys.
 #[derive(Clone, Copy, Default)]
-pub(in crate::kv) struct Count {
+pub(in crate::kv) struct TreeCounts {
     /// Branch, leaf and overflow pages, without those of sub-trees.
     pub pages: u64,
     entries: u64,
     pub sub_tree_pages: u64,
 }
 
-impl Count {
+impl TreeCounts {
     pub fn add(&mut self, other: Self) {
         self.pages += other.pages;
         self.entries += other.entries;
@@ -118,13 +118,13 @@ impl Count {
 ///
 /// It asks the operating system for all the pages that one page points to before it reads the first
 /// of them, so that the disk serves many reads at once.
-pub(in crate::kv) struct Survey<'t> {
+pub(in crate::kv) struct TreeChecker<'t> {
     map: Map<'t>,
-    claims: &'t Claims,
+    claims: &'t ClaimedPages,
 }
 
-impl<'t> Survey<'t> {
-    pub fn new(map: Map<'t>, claims: &'t Claims) -> Self {
+impl<'t> TreeChecker<'t> {
+    pub fn new(map: Map<'t>, claims: &'t ClaimedPages) -> Self {
         Self { map, claims }
     }
 
@@ -133,20 +133,20 @@ impl<'t> Survey<'t> {
     ///
     /// A page belongs to the range that contains its lower bound. The checks of several ranges may
     /// pass through the same branch, but only the range that it belongs to claims and counts it.
-    fn walk<S: Sorting>(
+    fn walk<S: KeyOrder>(
         &mut self,
         tree: &Tree,
         range: &KeyRange,
         least_children: usize,
-        mut visit: impl FnMut(&mut Self, Descent<'t>, &mut Count) -> Checked<()>,
-    ) -> Checked<Count> {
+        mut visit: impl FnMut(&mut Self, Descent<'t>, &mut TreeCounts) -> Checked<()>,
+    ) -> Checked<TreeCounts> {
         let is_own = |page: &Descent<'t>| range.contains(page.bounds.low);
         let is_wanted = |page: &Descent<'t>| {
             let Bounds { low, high } = page.bounds;
             let overlaps = range.ends_after(low) && (high.is_empty() || high > &range.start[..]);
             is_own(page) || page.height > 1 && overlaps
         };
-        let mut count = Count::default();
+        let mut count = TreeCounts::default();
         let root = (!tree.is_empty()).then(|| Descent::at_root(tree)).transpose()?;
         let mut pending = Vec::from_iter(root.filter(is_wanted));
         while let Some(descent) = pending.pop() {
@@ -162,8 +162,8 @@ impl<'t> Survey<'t> {
             require(branch.len() >= least_children, descent.damage())?;
             // Children are pushed in reverse, so that they are popped in key order.
             let first_child = pending.len();
-            for place in (0..branch.len()).rev() {
-                pending.extend(Some(descent.child(&branch, place)?).filter(is_wanted));
+            for index in (0..branch.len()).rev() {
+                pending.extend(Some(descent.child(&branch, index)?).filter(is_wanted));
             }
             self.map.will_need(pending[first_child..].iter().map(|child| child.page).collect());
         }
@@ -175,7 +175,7 @@ impl<'t> Survey<'t> {
     fn single(
         &mut self,
         value: Value<'t>,
-        count: &mut Count,
+        count: &mut TreeCounts,
         damage: Damaged,
     ) -> Checked<&'t [u8]> {
         count.entries += 1;
@@ -193,26 +193,26 @@ impl<'t> Survey<'t> {
     }
 
     /// Checks and counts all the duplicates of one key. `damage` names the leaf that holds the key.
-    fn duplicates<S: Sorting>(
+    fn duplicates<S: KeyOrder>(
         &mut self,
         value: Value<'t>,
-        count: &mut Count,
+        count: &mut TreeCounts,
         damage: Damaged,
     ) -> Checked<()> {
-        let add = |page: Fixed<'t>, bounds, count: &mut Count, damage| {
+        let add = |page: FixedPage<'t>, bounds, count: &mut TreeCounts, damage| {
             count.entries += page.len() as u64;
             require(is_sorted::<S, _>(&page, bounds), damage)
         };
         match value {
-            Value::Inline(bytes) => add(Fixed::single(bytes), Bounds::default(), count, damage),
+            Value::Inline(bytes) => add(FixedPage::single(bytes), Bounds::default(), count, damage),
             Value::SubPage(page) => add(page, Bounds::default(), count, damage),
             Value::SubTree(tree) if !tree.is_empty() => {
                 let sub = self.walk::<S>(
                     &tree,
                     &KeyRange::default(),
                     MIN_CHILDREN,
-                    |survey, leaf, count| {
-                        add(leaf.read(&survey.map)?, leaf.bounds, count, leaf.damage())
+                    |checker, leaf, count| {
+                        add(leaf.read(&checker.map)?, leaf.bounds, count, leaf.damage())
                     },
                 )?;
                 sub.compare_with(&tree)?;
@@ -226,45 +226,53 @@ impl<'t> Survey<'t> {
     }
 
     /// Checks the branches and leaves of `range`, and calls `visit` to check and count each value.
-    fn for_each_value<S: Sorting>(
+    fn for_each_value<S: KeyOrder>(
         &mut self,
         tree: &Tree,
         range: &KeyRange,
         least_children: usize,
-        mut visit: impl FnMut(&mut Self, Value<'t>, &mut Count, Damaged) -> Checked<()>,
-    ) -> Checked<Count> {
-        self.walk::<S>(tree, range, least_children, |survey, at, count| {
-            let leaf: Leaf<'t> = at.read_checked::<S, false>(&survey.map)?;
-            let page_below = |place| leaf.pair(place)?.1.first_page();
-            survey.map.will_need((0..leaf.len()).filter_map(page_below).collect());
-            (0..leaf.len()).try_for_each(|place| {
-                visit(survey, leaf.pair(place).ok_or(at.damage())?.1, count, at.damage())
+        mut visit: impl FnMut(&mut Self, Value<'t>, &mut TreeCounts, Damaged) -> Checked<()>,
+    ) -> Checked<TreeCounts> {
+        self.walk::<S>(tree, range, least_children, |checker, at, count| {
+            let leaf: Leaf<'t> = at.read_checked::<S, false>(&checker.map)?;
+            let page_below = |index| leaf.pair(index)?.1.first_page();
+            checker.map.will_need((0..leaf.len()).filter_map(page_below).collect());
+            (0..leaf.len()).try_for_each(|index| {
+                visit(checker, leaf.pair(index).ok_or(at.damage())?.1, count, at.damage())
             })
         })
     }
 
     /// Checks the pages of a table that belong to `range`. The caller adds up the counts of all
     /// ranges, and compares the sum with the table's record.
-    pub fn table(&mut self, tree: &Tree, flags: DatabaseFlags, range: &KeyRange) -> Checked<Count> {
-        let values = Values::of(flags);
-        self.for_each_value::<Forward>(tree, range, MIN_CHILDREN, |survey, value, count, damage| {
-            match values {
-                Values::Single => survey.single(value, count, damage).map(drop),
-                Values::Forward => survey.duplicates::<Forward>(value, count, damage),
-                Values::Backward => survey.duplicates::<Backward>(value, count, damage),
-            }
-        })
+    pub fn table(
+        &mut self,
+        tree: &Tree,
+        flags: DatabaseFlags,
+        range: &KeyRange,
+    ) -> Checked<TreeCounts> {
+        let values = ValueLayout::of(flags);
+        self.for_each_value::<Forward>(
+            tree,
+            range,
+            MIN_CHILDREN,
+            |checker, value, count, damage| match values {
+                ValueLayout::Single => checker.single(value, count, damage).map(drop),
+                ValueLayout::Forward => checker.duplicates::<Forward>(value, count, damage),
+                ValueLayout::Backward => checker.duplicates::<Backward>(value, count, damage),
+            },
+        )
     }
 
     /// Checks LMDB's main database, which maps each table's name to its record. Plain values are
     /// accepted too, because the file may belong to another program.
     pub fn list_of_tables(&mut self, tree: &Tree) -> Checked<()> {
-        let visit = |survey: &mut Self, value, count: &mut Count, damage| match value {
+        let visit = |checker: &mut Self, value, count: &mut TreeCounts, damage| match value {
             Value::Table(record) => {
                 count.entries += 1;
                 require(record.len() == super::RECORD_SIZE, damage)
             }
-            plain => survey.single(plain, count, damage).map(drop),
+            plain => checker.single(plain, count, damage).map(drop),
         };
         self.for_each_value::<Forward>(tree, &KeyRange::default(), MIN_CHILDREN, visit)?
             .compare_with(tree)
@@ -276,12 +284,12 @@ impl<'t> Survey<'t> {
     /// so the keys sort from their last byte. Each value is a count followed by that many page
     /// numbers.
     pub fn free_list(&mut self, tree: &Tree, mut visit: impl FnMut(u64)) -> Checked<()> {
-        let visit = |survey: &mut Self, value, count: &mut Count, damage| {
-            let list = survey.single(value, count, damage)?;
+        let visit = |checker: &mut Self, value, count: &mut TreeCounts, damage| {
+            let list = checker.single(value, count, damage)?;
             let mut numbers = list.chunks_exact(8).map(Native::read_u64);
             let listed = numbers.next().filter(|listed| *listed <= numbers.len() as u64);
             let mut pages = numbers.take(listed.ok_or(damage)? as usize);
-            pages.try_for_each(|page| survey.claims.claim(page).map(|()| visit(page)))
+            pages.try_for_each(|page| checker.claims.claim(page).map(|()| visit(page)))
         };
         self.for_each_value::<Backward>(tree, &KeyRange::default(), MIN_FREE_LIST_CHILDREN, visit)?
             .compare_with(tree)

@@ -6,18 +6,18 @@
 
 use heed::DatabaseFlags;
 
-use super::check::check_way;
-use super::page::{Fixed, Keys, Leaf, Tree, Value};
+use super::check::check_path;
+use super::page::{FixedPage, Leaf, PageKeys, Tree, Value};
 use super::roots::RootCache;
-use super::search::{Backward, Forward, Sorting};
-use super::walk::{Walk, Way};
+use super::search::{Backward, Forward, KeyOrder};
+use super::walk::{Direction, Position};
 use super::{Checked, Damaged};
 use crate::kv::Pair;
 use crate::kv::map::Map;
 
 /// How a table stores the values of one key.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Values {
+pub(super) enum ValueLayout {
     /// One value for each key.
     Single,
     /// Duplicates of one width, which sort from their first byte.
@@ -26,7 +26,7 @@ pub(super) enum Values {
     Backward,
 }
 
-impl Values {
+impl ValueLayout {
     pub fn of(flags: DatabaseFlags) -> Self {
         match flags.contains(DatabaseFlags::DUP_SORT) {
             false => Self::Single,
@@ -40,13 +40,13 @@ impl Values {
 /// cursor](crate::kv::lmdb_cursor::LmdbCursor).
 pub(in crate::kv) struct TreeCursor<'t> {
     map: Map<'t>,
-    values: Values,
+    values: ValueLayout,
     /// The position in the table's main tree.
-    keys: Walk<'t, Leaf<'t>>,
+    keys: Position<'t, Leaf<'t>>,
     /// The current key.
     key: &'t [u8],
     /// The position among the duplicates of the current key.
-    duplicates: Walk<'t, Fixed<'t>>,
+    duplicates: Position<'t, FixedPage<'t>>,
     duplicate_count: u64,
     roots: RootCache,
 }
@@ -54,9 +54,9 @@ pub(in crate::kv) struct TreeCursor<'t> {
 impl<'t> TreeCursor<'t> {
     #[inline]
     pub fn new(map: Map<'t>, tree: &Tree, flags: DatabaseFlags) -> Checked<Self> {
-        let (mut keys, duplicates) = (Walk::default(), Walk::default());
+        let (mut keys, duplicates) = (Position::default(), Position::default());
         keys.begin(tree)?;
-        let (values, roots) = (Values::of(flags), RootCache::default());
+        let (values, roots) = (ValueLayout::of(flags), RootCache::default());
         Ok(Self { map, values, keys, key: &[], duplicates, duplicate_count: 0, roots })
     }
 
@@ -65,15 +65,15 @@ impl<'t> TreeCursor<'t> {
     #[inline(always)]
     fn enter(&mut self) -> Checked<Option<&'t [u8]>> {
         let damage = self.keys.damage();
-        let (key, value) = self.keys.leaf.pair(self.keys.place).ok_or(damage)?;
+        let (key, value) = self.keys.leaf.pair(self.keys.index).ok_or(damage)?;
         self.key = key;
-        let inline = match (value, self.values == Values::Single) {
+        let inline = match (value, self.values == ValueLayout::Single) {
             (Value::Inline(bytes) | Value::Table(bytes), true) => return Ok(Some(bytes)),
             (Value::Overflow(value), true) => {
                 value.prefetch(&self.map);
                 return value.bytes(&self.map).map(Some).ok_or(Damaged(value.page));
             }
-            (Value::Inline(bytes), false) => Fixed::single(bytes),
+            (Value::Inline(bytes), false) => FixedPage::single(bytes),
             (Value::SubPage(page), false) => page,
             (Value::SubTree(tree), false) if !tree.is_empty() => {
                 self.duplicate_count = tree.entries;
@@ -89,25 +89,27 @@ impl<'t> TreeCursor<'t> {
     /// Completes a move to another key, and returns the pair there, or `None` if the move found no
     /// key. A forward move lands on the key's first duplicate, and a backward move on its last.
     #[inline]
-    fn arrive(&mut self, has_moved: bool, way: Way) -> Checked<Option<Pair<'t>>> {
+    fn arrive(&mut self, has_moved: bool, direction: Direction) -> Checked<Option<Pair<'t>>> {
         if !has_moved {
             return Ok(None);
         }
         let value = match self.enter()? {
             Some(value) => value,
-            None => self.duplicates.start(&self.map, way).and_then(|_| self.duplicates.key())?,
+            None => {
+                self.duplicates.start(&self.map, direction).and_then(|_| self.duplicates.key())?
+            }
         };
         Ok(Some((self.key, value)))
     }
 
-    fn step_key(&mut self, way: Way) -> Checked<Option<Pair<'t>>> {
-        let left = self.keys.leaf.key(self.keys.place);
-        let has_moved = self.keys.step(&self.map, way)?;
-        let pair = self.arrive(has_moved, way)?;
+    fn step_key(&mut self, direction: Direction) -> Checked<Option<Pair<'t>>> {
+        let left = self.keys.leaf.key(self.keys.index);
+        let has_moved = self.keys.step(&self.map, direction)?;
+        let pair = self.arrive(has_moved, direction)?;
         // In a damaged tree, keys that are out of order could make a caller loop for ever.
-        let is_in_order = left.zip(pair).is_none_or(|(left, (key, _))| match way {
-            Way::Onward => Forward::compare(left, key).is_lt(),
-            Way::Back => Forward::compare(left, key).is_gt(),
+        let is_in_order = left.zip(pair).is_none_or(|(left, (key, _))| match direction {
+            Direction::Next => Forward::compare(left, key).is_lt(),
+            Direction::Previous => Forward::compare(left, key).is_gt(),
         });
         if is_in_order { Ok(pair) } else { Err(self.keys.damage()) }
     }
@@ -119,30 +121,31 @@ impl<'t> TreeCursor<'t> {
     }
 
     /// Moves to exactly `key`, and returns its first value, or its last for a backward move.
-    fn value_of(&mut self, key: &[u8], way: Way) -> Checked<Option<&'t [u8]>> {
+    fn value_of(&mut self, key: &[u8], direction: Direction) -> Checked<Option<&'t [u8]>> {
         let is_there = self.keys.locate::<Forward>(&self.map, key)?;
-        Ok(self.arrive(is_there, way)?.map(|(_, value)| value))
+        Ok(self.arrive(is_there, direction)?.map(|(_, value)| value))
     }
 
     #[inline]
     pub fn get(&mut self, key: &[u8]) -> Checked<Option<&'t [u8]>> {
-        self.value_of(key, Way::Onward)
+        self.value_of(key, Direction::Next)
     }
 
     pub fn at_or_after(&mut self, key: &[u8]) -> Checked<Option<Pair<'t>>> {
         let has_moved = self.keys.seek::<Forward>(&self.map, key)?;
-        self.arrive(has_moved, Way::Onward)
+        self.arrive(has_moved, Direction::Next)
     }
 
     pub fn last(&mut self) -> Checked<Option<Pair<'t>>> {
-        let has_moved = self.keys.start(&self.map, Way::Back)?;
-        self.arrive(has_moved, Way::Back)
+        let has_moved = self.keys.start(&self.map, Direction::Previous)?;
+        self.arrive(has_moved, Direction::Previous)
     }
 
     #[inline]
     pub fn next(&mut self) -> Checked<Option<Pair<'t>>> {
-        let is_on_key = self.values != Values::Single && self.keys.place < self.keys.leaf.len();
-        if is_on_key && self.duplicates.step(&self.map, Way::Onward)? {
+        let is_on_key =
+            self.values != ValueLayout::Single && self.keys.index < self.keys.leaf.len();
+        if is_on_key && self.duplicates.step(&self.map, Direction::Next)? {
             return Ok(Some((self.key, self.duplicates.key()?)));
         }
         self.next_key()
@@ -150,11 +153,11 @@ impl<'t> TreeCursor<'t> {
 
     #[inline]
     pub fn next_key(&mut self) -> Checked<Option<Pair<'t>>> {
-        self.step_key(Way::Onward)
+        self.step_key(Direction::Next)
     }
 
     pub fn previous_key(&mut self) -> Checked<Option<Pair<'t>>> {
-        self.step_key(Way::Back)
+        self.step_key(Direction::Previous)
     }
 
     pub fn duplicate_at_or_after(&mut self, key: &[u8], value: &[u8]) -> Checked<Option<&'t [u8]>> {
@@ -191,19 +194,19 @@ impl<'t> TreeCursor<'t> {
     #[inline(always)]
     fn seek_among_duplicates(&mut self, value: &[u8]) -> Checked<Option<&'t [u8]>> {
         let has_moved = match self.values {
-            Values::Backward => self.duplicates.seek::<Backward>(&self.map, value)?,
+            ValueLayout::Backward => self.duplicates.seek::<Backward>(&self.map, value)?,
             _ => self.duplicates.seek::<Forward>(&self.map, value)?,
         };
         self.duplicate(has_moved)
     }
 
     pub fn previous_duplicate(&mut self) -> Checked<Option<&'t [u8]>> {
-        let has_moved = self.duplicates.step(&self.map, Way::Back)?;
+        let has_moved = self.duplicates.step(&self.map, Direction::Previous)?;
         self.duplicate(has_moved)
     }
 
     pub fn last_duplicate(&mut self, key: &[u8]) -> Checked<Option<&'t [u8]>> {
-        self.value_of(key, Way::Back)
+        self.value_of(key, Direction::Previous)
     }
 
     pub fn duplicates(&mut self) -> Checked<u64> {
@@ -218,8 +221,9 @@ impl<'t> TreeCursor<'t> {
 
     /// Moves to the next or the previous page of duplicates, and returns whether there is one.
     #[inline]
-    pub fn turn_page(&mut self, is_onward: bool) -> Checked<bool> {
-        self.duplicates.turn(&self.map, if is_onward { Way::Onward } else { Way::Back })
+    pub fn step_page(&mut self, is_forward: bool) -> Checked<bool> {
+        self.duplicates
+            .step_leaf(&self.map, if is_forward { Direction::Next } else { Direction::Previous })
     }
 
     /// Returns the current key and duplicate, after checking that LMDB can safely seek them.
@@ -229,14 +233,14 @@ impl<'t> TreeCursor<'t> {
     /// the paths lead to the cursor's own leaves.
     pub fn safe_pair(&self) -> Checked<Pair<'t>> {
         let (map, root, value) = (&self.map, self.duplicates.root(), self.duplicates.key()?);
-        let leaf = check_way::<Forward>(map, self.keys.root(), self.key)?;
+        let leaf = check_path::<Forward>(map, self.keys.root(), self.key)?;
         leaf.read_checked::<Forward, false>(map)?;
         let page = match self.values {
-            Values::Backward => check_way::<Backward>(map, root, value)?,
-            _ => check_way::<Forward>(map, root, value)?,
+            ValueLayout::Backward => check_path::<Backward>(map, root, value)?,
+            _ => check_path::<Forward>(map, root, value)?,
         };
-        let is_same_way =
+        let is_same_path =
             (leaf.page, page.page) == (self.keys.damage().0, self.duplicates.damage().0);
-        if is_same_way { Ok((self.key, value)) } else { Err(page.damage()) }
+        if is_same_path { Ok((self.key, value)) } else { Err(page.damage()) }
     }
 }

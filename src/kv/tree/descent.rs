@@ -2,11 +2,11 @@
 //!
 //! On each page, a descent reads the header, estimates where the wanted key is, corrects that
 //! estimate, and then finds the key. Each step is a method of its own, and the two estimates end by
-//! prefetching what the next step will read. `walk` runs the steps one after another for a single
+//! prefetching what the next step will read. `position` runs the steps one after another for a single
 //! key. `batch_lookup` runs each step for many keys before it goes to the next.
 
-use super::page::{Branch, HEADER_LINES, Keys, MAX_DEPTH, Tree};
-use super::search::{Aim, Bounds, Sorting};
+use super::page::{Branch, HEADER_LINES, MAX_DEPTH, PageKeys, Tree};
+use super::search::{Bounds, Estimate, KeyOrder};
 use super::{Checked, Damaged};
 use crate::kv::map::Map;
 use crate::kv::{LINE, prefetch};
@@ -27,9 +27,9 @@ pub(super) struct Descent<'t> {
 
 /// A search that is under way in one page: the page, and the estimate of where the key is.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Entered<K> {
+pub(super) struct EnteredPage<K> {
     pub page: K,
-    aim: Aim,
+    estimate: Estimate,
 }
 
 impl<'t> Descent<'t> {
@@ -72,88 +72,99 @@ impl<'t> Descent<'t> {
     /// key. Since the page has not been read yet, this assumes that it is full and was filled in
     /// key order, as a bulk load leaves it.
     #[inline(always)]
-    pub fn prefetch_toward<S: Sorting, K: Keys<'t>>(&self, map: &Map<'t>, wanted: &[u8]) {
+    pub fn prefetch_toward<S: KeyOrder, K: PageKeys<'t>>(&self, map: &Map<'t>, wanted: &[u8]) {
         let Some(page) = map.span(self.page, 1) else { return };
         prefetch(page, 0);
         // A page without bounds is usually a root with few keys, which lie near the first one.
-        let share = self.bounds.share::<S>(wanted).unwrap_or(0.0);
-        let (lines, share) =
-            (page.len() / LINE, if K::IS_DESCENDING { 1.0 - share * NODE_FRACTION } else { share });
-        let first = ((share * lines as i32 as f64) as i32 as usize).saturating_sub(K::SCATTER / 2);
-        let first = first.min(lines.saturating_sub(K::SCATTER));
+        let fraction = self.bounds.fraction::<S>(wanted).unwrap_or(0.0);
+        let (lines, fraction) = (
+            page.len() / LINE,
+            if K::IS_DESCENDING { 1.0 - fraction * NODE_FRACTION } else { fraction },
+        );
+        let first = ((fraction * lines as i32 as f64) as i32 as usize)
+            .saturating_sub(K::PREFETCH_LINES / 2);
+        let first = first.min(lines.saturating_sub(K::PREFETCH_LINES));
         // A page of nodes is searched through the offsets that follow its header.
         if K::IS_DESCENDING {
             (1..HEADER_LINES).for_each(|line| prefetch(page, line * LINE));
         }
-        (0..K::SCATTER).for_each(|line| prefetch(page, (first + line) * LINE));
+        (0..K::PREFETCH_LINES).for_each(|line| prefetch(page, (first + line) * LINE));
     }
 
     #[inline(always)]
-    pub fn read<K: Keys<'t>>(&self, map: &Map<'t>) -> Checked<K> {
+    pub fn read<K: PageKeys<'t>>(&self, map: &Map<'t>) -> Checked<K> {
         K::read(map, self.page, self.width).ok_or(self.damage())
     }
 
     /// Makes the first estimate of where `wanted` is, and starts loading the key there.
     #[inline(always)]
-    pub fn aim<S: Sorting, K: Keys<'t>>(&self, page: K, wanted: &[u8]) -> Checked<Entered<K>> {
-        let aim = Aim::at::<S, K>(&page, self.bounds, wanted).ok_or(self.damage())?;
-        page.prefetch(aim.guess);
-        Ok(Entered { page, aim })
+    pub fn estimate<S: KeyOrder, K: PageKeys<'t>>(
+        &self,
+        page: K,
+        wanted: &[u8],
+    ) -> Checked<EnteredPage<K>> {
+        let estimate = Estimate::at::<S, K>(&page, self.bounds, wanted).ok_or(self.damage())?;
+        page.prefetch(estimate.guess);
+        Ok(EnteredPage { page, estimate })
     }
 
     /// Corrects the estimate, and starts loading the keys that the search is likely to compare.
     #[inline(always)]
-    pub fn correct<S: Sorting, K: Keys<'t>>(
+    pub fn correct<S: KeyOrder, K: PageKeys<'t>>(
         &self,
-        Entered { page, aim }: &mut Entered<K>,
+        EnteredPage { page, estimate }: &mut EnteredPage<K>,
     ) -> Checked<()> {
-        aim.correct::<S, K>(page).ok_or(self.damage())?;
-        page.prefetch_around(aim.guess);
+        estimate.correct::<S, K>(page).ok_or(self.damage())?;
+        page.prefetch_around(estimate.guess);
         Ok(())
     }
 
     /// Makes the estimate and corrects it at once, for a caller that has no other work to do
     /// between the two steps.
     #[inline(always)]
-    pub fn enter<S: Sorting, K: Keys<'t>>(&self, page: K, wanted: &[u8]) -> Checked<Entered<K>> {
-        let mut entered = self.aim::<S, K>(page, wanted)?;
+    pub fn enter<S: KeyOrder, K: PageKeys<'t>>(
+        &self,
+        page: K,
+        wanted: &[u8],
+    ) -> Checked<EnteredPage<K>> {
+        let mut entered = self.estimate::<S, K>(page, wanted)?;
         self.correct::<S, K>(&mut entered).map(|()| entered)
     }
 
     /// Returns the index of the first key that is at least `wanted`, and whether it equals
     /// `wanted`.
     #[inline(always)]
-    pub fn find<S: Sorting, K: Keys<'t>>(
+    pub fn find<S: KeyOrder, K: PageKeys<'t>>(
         &self,
-        entered: &Entered<K>,
+        entered: &EnteredPage<K>,
         wanted: &[u8],
     ) -> Checked<(usize, bool)> {
-        entered.aim.find::<S, K>(&entered.page, wanted).ok_or(self.damage())
+        entered.estimate.find::<S, K>(&entered.page, wanted).ok_or(self.damage())
     }
 
     /// Moves down to the child whose range contains `wanted`, and returns its index in the branch.
     #[inline(always)]
-    pub fn follow<S: Sorting>(
+    pub fn follow<S: KeyOrder>(
         &mut self,
-        entered: &Entered<Branch<'t>>,
+        entered: &EnteredPage<Branch<'t>>,
         wanted: &[u8],
     ) -> Checked<usize> {
-        let (place, is_exact) = self.find::<S, _>(entered, wanted)?;
+        let (index, is_exact) = self.find::<S, _>(entered, wanted)?;
         // Each key of a branch is the lower bound of its child, so a key that falls between two
         // belongs to the earlier child. The search starts at index 1, so this cannot underflow.
-        let place = place - usize::from(!is_exact);
-        *self = self.child(&entered.page, place)?;
-        Ok(place)
+        let index = index - usize::from(!is_exact);
+        *self = self.child(&entered.page, index)?;
+        Ok(index)
     }
 
-    /// The descent to the child at index `place` of `branch`, which must be this descent's page.
+    /// The descent to the child at index `index` of `branch`, which must be this descent's page.
     #[inline(always)]
-    pub fn child(&self, branch: &Branch<'t>, place: usize) -> Checked<Self> {
+    pub fn child(&self, branch: &Branch<'t>, index: usize) -> Checked<Self> {
         let child = || {
-            let low = if place == 0 { self.bounds.low } else { branch.key(place)? };
-            let is_last = place + 1 == branch.len();
-            let high = if is_last { self.bounds.high } else { branch.key(place + 1)? };
-            let (page, bounds) = (branch.child(place)?, Bounds { low, high });
+            let low = if index == 0 { self.bounds.low } else { branch.key(index)? };
+            let is_last = index + 1 == branch.len();
+            let high = if is_last { self.bounds.high } else { branch.key(index + 1)? };
+            let (page, bounds) = (branch.child(index)?, Bounds { low, high });
             Some(Self { page, height: self.height - 1, width: self.width, bounds })
         };
         child().ok_or(self.damage())

@@ -11,7 +11,7 @@
 //! - `page` decodes tree records, pages and nodes.
 //! - `search` finds a key within one page.
 //! - `descent` moves from a page to the right child.
-//! - `walk` keeps a position in one tree, and moves it to neighbouring keys.
+//! - `position` keeps a position in one tree, and moves it to neighbouring keys.
 //! - `cursor` combines two such positions, for keys and for duplicates, into a table's cursor.
 //!   `roots` is its cache of sub-tree roots.
 //! - `batch_lookup` runs many descents together, so that their waits for memory or disk overlap.
@@ -40,7 +40,7 @@ mod split;
 mod walk;
 
 pub(crate) use batch_lookup::BatchLookup;
-pub(super) use check::{Claims, Count, Survey};
+pub(super) use check::{ClaimedPages, TreeChecker, TreeCounts};
 pub(super) use cursor::TreeCursor;
 pub(super) use page::{PAGE_HEADER, RECORD_SIZE, Tree};
 pub(super) use split::split_keys;

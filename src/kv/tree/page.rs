@@ -89,7 +89,7 @@ impl Tree {
 }
 
 /// The sorted keys of a page. It lets one search serve branches, leaves and pages of duplicates.
-pub(super) trait Keys<'t>: Copy + Default {
+pub(super) trait PageKeys<'t>: Copy + Default {
     /// The index of the first key that a search may compare. It is 1 in a branch, which stores no
     /// key for its first child.
     const FIRST: usize = 0;
@@ -98,7 +98,7 @@ pub(super) trait Keys<'t>: Copy + Default {
     const IS_DESCENDING: bool;
     /// How many cache lines to prefetch around the estimated position of a key, before the page's
     /// header has been read. More lines cover a worse estimate, but cost more memory traffic.
-    const SCATTER: usize;
+    const PREFETCH_LINES: usize;
 
     /// Opens page `number`, or returns `None` if it is not a valid page of this kind. `width` is
     /// the size of each key, and matters only for a page of fixed-size duplicates.
@@ -115,7 +115,7 @@ pub(super) trait Keys<'t>: Copy + Default {
 /// Returns the bytes of a page and its number of keys, if its header has the expected page number
 /// and exactly these flags.
 #[inline(always)]
-fn headed<'t>(map: &Map<'t>, number: u64, flags: u16) -> Option<(&'t [u8], usize)> {
+fn page_with_flags<'t>(map: &Map<'t>, number: u64, flags: u16) -> Option<(&'t [u8], usize)> {
     let bytes = map.span(number, 1)?;
     let header = bytes.first_chunk::<PAGE_HEADER>()?;
     let is_right =
@@ -172,14 +172,14 @@ impl<'t, const IS_BRANCH: bool> Nodes<'t, IS_BRANCH> {
     }
 }
 
-impl<'t, const IS_BRANCH: bool> Keys<'t> for Nodes<'t, IS_BRANCH> {
+impl<'t, const IS_BRANCH: bool> PageKeys<'t> for Nodes<'t, IS_BRANCH> {
     const FIRST: usize = IS_BRANCH as usize;
     const IS_DESCENDING: bool = true;
-    const SCATTER: usize = if IS_BRANCH { 7 } else { 13 };
+    const PREFETCH_LINES: usize = if IS_BRANCH { 7 } else { 13 };
 
     #[inline(always)]
     fn read(map: &Map<'t>, number: u64, _: u32) -> Option<Self> {
-        let (bytes, count) = headed(map, number, if IS_BRANCH { BRANCH } else { LEAF })?;
+        let (bytes, count) = page_with_flags(map, number, if IS_BRANCH { BRANCH } else { LEAF })?;
         Some(Self {
             bytes,
             offsets: bytes.get(PAGE_HEADER..PAGE_HEADER + 2 * count)?.as_chunks().0,
@@ -229,7 +229,7 @@ pub(super) enum Value<'t> {
     /// The record of a named table, in the list of tables.
     Table(&'t [u8]),
     /// Duplicates that are few enough to lie in the leaf.
-    SubPage(Fixed<'t>),
+    SubPage(FixedPage<'t>),
     /// Duplicates in a tree of their own.
     SubTree(Tree),
 }
@@ -257,7 +257,7 @@ impl<'t> Leaf<'t> {
                 Value::Overflow(Overflow { page: Native::read_u64(rest.get(..8)?), len: size })
             }
             TABLE => Value::Table(bytes?),
-            DUPLICATES => Value::SubPage(Fixed::of_sub_page(bytes?)?),
+            DUPLICATES => Value::SubPage(FixedPage::of_sub_page(bytes?)?),
             SUB_TREE => Value::SubTree(Tree::of(bytes?.try_into().ok()?)),
             _ => return None,
         };
@@ -302,13 +302,13 @@ impl Overflow {
 /// Duplicates of one width, stored end to end: a sub-page, a leaf of a sub-tree, or a single value.
 /// They are the keys that a search of this page compares.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Fixed<'t> {
+pub(super) struct FixedPage<'t> {
     pub bytes: &'t [u8],
     width: u32,
     count: u32,
 }
 
-impl<'t> Fixed<'t> {
+impl<'t> FixedPage<'t> {
     /// Presents a key's only value as a page with one duplicate.
     #[inline(always)]
     pub fn single(bytes: &'t [u8]) -> Self {
@@ -331,13 +331,13 @@ impl<'t> Fixed<'t> {
     }
 }
 
-impl<'t> Keys<'t> for Fixed<'t> {
+impl<'t> PageKeys<'t> for FixedPage<'t> {
     const IS_DESCENDING: bool = false;
-    const SCATTER: usize = 5;
+    const PREFETCH_LINES: usize = 5;
 
     #[inline(always)]
     fn read(map: &Map<'t>, number: u64, width: u32) -> Option<Self> {
-        let (page, count) = headed(map, number, FIXED_LEAF)?;
+        let (page, count) = page_with_flags(map, number, FIXED_LEAF)?;
         Self::new(page, count, width)
     }
 

@@ -11,7 +11,7 @@ type Key = [u8; 20];
 
 /// The base-2 logarithm of the number of entries. 4,096 entries take 128 KiB, which leaves most of
 /// the processor's L2 cache for pages.
-const PLACE_BITS: u32 = 12;
+const INDEX_BITS: u32 = 12;
 /// This many insertions are ignored at first, so that a cursor that makes only a few seeks never
 /// allocates the cache.
 const SEEKS_BEFORE_USE: u8 = 64;
@@ -39,11 +39,11 @@ pub(super) struct RootCache {
 
 /// The index of the entry that `key` hashes to.
 #[inline]
-fn place(key: &Key) -> usize {
+fn index(key: &Key) -> usize {
     // Vanity addresses share their first bytes, and some their last, so both ends are hashed.
     let half = |half: Option<&[u8; 8]>| half.map_or(0, |bytes| u64::from_le_bytes(*bytes));
     let mixed = half(key.first_chunk()) ^ half(key.last_chunk());
-    (mixed.wrapping_mul(HASH_MULTIPLIER) >> (u64::BITS - PLACE_BITS)) as usize
+    (mixed.wrapping_mul(HASH_MULTIPLIER) >> (u64::BITS - INDEX_BITS)) as usize
 }
 
 impl RootCache {
@@ -52,7 +52,7 @@ impl RootCache {
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Tree> {
         let key = key.try_into().ok()?;
-        let entry = self.entries.get(place(key)).filter(|it| it.key == *key && it.depth > 0)?;
+        let entry = self.entries.get(index(key)).filter(|it| it.key == *key && it.depth > 0)?;
         let Entry { depth, width, root, .. } = *entry;
         Some(Tree { pad: width.into(), depth, root, ..Tree::default() })
     }
@@ -64,7 +64,7 @@ impl RootCache {
             self.seeks += 1;
             return;
         }
-        self.entries.resize(1 << PLACE_BITS, Entry::default());
-        self.entries[place(&key)] = Entry { key, depth, width, root };
+        self.entries.resize(1 << INDEX_BITS, Entry::default());
+        self.entries[index(&key)] = Entry { key, depth, width, root };
     }
 }

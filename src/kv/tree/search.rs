@@ -4,9 +4,9 @@
 //! a key can therefore be estimated from its value, which touches fewer cache lines than a binary
 //! search does. A search has three steps:
 //!
-//! 1. `Aim::at` interpolates between the page's bounds to get a first guess.
-//! 2. `Aim::correct` reads the key at that guess, and interpolates again from there.
-//! 3. `Aim::find` gallops from the second guess: it takes steps of 1, 2, 4 and so on until it has
+//! 1. `Estimate::at` interpolates between the page's bounds to get a first guess.
+//! 2. `Estimate::correct` reads the key at that guess, and interpolates again from there.
+//! 3. `Estimate::find` gallops from the second guess: it takes steps of 1, 2, 4 and so on until it has
 //!    passed the key, and then does a binary search of the last step.
 //!
 //! The guesses affect only the speed, never the result. Where keys cluster and a guess is bad,
@@ -15,10 +15,10 @@
 
 use std::cmp::Ordering;
 
-use super::page::Keys;
+use super::page::PageKeys;
 
 /// The order of a tree's keys. It is a type parameter, so that comparisons are inlined.
-pub(super) trait Sorting {
+pub(super) trait KeyOrder {
     /// The eight most significant bytes of `key` after the first `skip`, as an integer, padded with
     /// zeros. If two keys agree in the skipped bytes, the one with the lower rank is the lower key.
     /// Equal ranks decide nothing.
@@ -48,7 +48,7 @@ fn tiny_rank<'a>(bytes: impl Iterator<Item = &'a u8>) -> u64 {
     bytes.zip([56, 48, 40]).fold(0, |rank, (byte, shift)| rank | u64::from(*byte) << shift)
 }
 
-impl Sorting for Forward {
+impl KeyOrder for Forward {
     #[inline(always)]
     fn rank(key: &[u8], skip: usize) -> u64 {
         let rest = key.get(skip..).unwrap_or_default();
@@ -76,7 +76,7 @@ impl Sorting for Forward {
     }
 }
 
-impl Sorting for Backward {
+impl KeyOrder for Backward {
     #[inline(always)]
     fn rank(key: &[u8], _: usize) -> u64 {
         match (key.last_chunk(), key.last_chunk(), key.first_chunk()) {
@@ -111,7 +111,7 @@ pub(super) struct Bounds<'t> {
 
 impl Bounds<'_> {
     #[inline(always)]
-    pub fn hold<S: Sorting>(&self, key: &[u8]) -> bool {
+    pub fn contains<S: KeyOrder>(&self, key: &[u8]) -> bool {
         (self.high.is_empty() || S::compare(key, self.high).is_lt())
             && (self.low.is_empty() || S::compare(self.low, key).is_le())
     }
@@ -119,7 +119,7 @@ impl Bounds<'_> {
     /// Where `key` lies between the bounds, as a fraction from 0 to 1. Returns `None` unless both
     /// bounds are known.
     #[inline(always)]
-    pub fn share<S: Sorting>(&self, key: &[u8]) -> Option<f64> {
+    pub fn fraction<S: KeyOrder>(&self, key: &[u8]) -> Option<f64> {
         (!self.low.is_empty() && !self.high.is_empty()).then(|| {
             let [low, high, key] = [self.low, self.high, key].map(|key| S::rank(key, 0));
             distance(low, key) / (distance(low, high) + 1.0)
@@ -133,7 +133,7 @@ const NARROW: u64 = 1 << 16;
 
 /// An estimate of where the wanted key lies in a page, with what is needed to refine it.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Aim {
+pub(super) struct Estimate {
     /// How many leading bytes are left out of every rank, because the page's keys all share them.
     skip: usize,
     /// The rank of the wanted key.
@@ -150,11 +150,11 @@ fn distance(from: u64, to: u64) -> f64 {
     ((to >> 1) as i64 - (from >> 1) as i64) as f64
 }
 
-impl Aim {
+impl Estimate {
     /// Makes the first guess. `wanted` must lie within `bounds`. Returns `None` if the page is
     /// malformed.
     #[inline(always)]
-    pub fn at<'t, S: Sorting, K: Keys<'t>>(
+    pub fn at<'t, S: KeyOrder, K: PageKeys<'t>>(
         page: &K,
         bounds: Bounds<'t>,
         wanted: &[u8],
@@ -174,14 +174,14 @@ impl Aim {
             ends = [S::rank(low, skip), S::rank(high, skip)];
         }
         let slope = page.len() as i64 as f64 / (distance(ends[0], ends[1]) + 1.0);
-        let aim = Self { skip, rank: S::rank(wanted, skip), slope, guess: 0 };
-        Some(Self { guess: aim.seen_from::<K>(page, 0, ends[0]), ..aim })
+        let estimate = Self { skip, rank: S::rank(wanted, skip), slope, guess: 0 };
+        Some(Self { guess: estimate.extrapolate::<K>(page, 0, ends[0]), ..estimate })
     }
 
     /// Extrapolates the index of the wanted key from the key at `index`, whose rank is `rank`. The
     /// result is clamped to the page.
     #[inline(always)]
-    fn seen_from<'t, K: Keys<'t>>(&self, page: &K, index: usize, rank: u64) -> usize {
+    fn extrapolate<'t, K: PageKeys<'t>>(&self, page: &K, index: usize, rank: u64) -> usize {
         let further = (distance(rank, self.rank) * self.slope) as i64;
         further.saturating_add(index as i64).max(K::FIRST as i64).min(page.len() as i64 - 1)
             as usize
@@ -190,8 +190,8 @@ impl Aim {
     /// Improves the guess, by how far the key at the guess is from the wanted one. Returns `None`
     /// if the page is malformed.
     #[inline(always)]
-    pub fn correct<'t, S: Sorting, K: Keys<'t>>(&mut self, page: &K) -> Option<()> {
-        self.guess = self.seen_from(page, self.guess, S::rank(page.key(self.guess)?, self.skip));
+    pub fn correct<'t, S: KeyOrder, K: PageKeys<'t>>(&mut self, page: &K) -> Option<()> {
+        self.guess = self.extrapolate(page, self.guess, S::rank(page.key(self.guess)?, self.skip));
         Some(())
     }
 
@@ -199,7 +199,7 @@ impl Aim {
     /// `wanted`. The index is the page's length if all its keys are lower. Returns `None` if the
     /// page is malformed.
     #[inline(always)]
-    pub fn find<'t, S: Sorting, K: Keys<'t>>(
+    pub fn find<'t, S: KeyOrder, K: PageKeys<'t>>(
         &self,
         page: &K,
         wanted: &[u8],

@@ -6,7 +6,7 @@
 
 use super::Checked;
 use super::descent::Descent;
-use super::page::{Branch, Keys, Leaf, Tree};
+use super::page::{Branch, Leaf, PageKeys, Tree};
 use crate::kv::map::Map;
 
 /// Returns the first key of each range, in order. There are at least `ranges` of them and fewer
@@ -25,8 +25,8 @@ pub(in crate::kv) fn split_keys<'t>(
         let mut children = Vec::new();
         for parent in &level {
             let branch: Branch<'t> = parent.read(map)?;
-            for place in 0..branch.len() {
-                children.push(parent.child(&branch, place)?);
+            for index in 0..branch.len() {
+                children.push(parent.child(&branch, index)?);
             }
         }
         level = children;
@@ -37,7 +37,7 @@ pub(in crate::kv) fn split_keys<'t>(
             keys.push(page.bounds.low);
         } else {
             let leaf: Leaf<'t> = page.read(map)?;
-            keys.extend((0..leaf.len()).filter_map(|place| leaf.key(place)));
+            keys.extend((0..leaf.len()).filter_map(|index| leaf.key(index)));
         }
     }
     let stride = (keys.len() / ranges).max(1);

@@ -5,36 +5,36 @@
 //! current key. Unless it says otherwise, a move returns whether it arrived at a key.
 
 use super::descent::Descent;
-use super::page::{Branch, Keys, MAX_DEPTH, Tree};
-use super::search::Sorting;
+use super::page::{Branch, MAX_DEPTH, PageKeys, Tree};
+use super::search::KeyOrder;
 use super::{Checked, Damaged};
 use crate::kv::map::Map;
 
 /// The direction of a move: towards higher keys, or towards lower ones.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Way {
-    Onward,
-    Back,
+pub(super) enum Direction {
+    Next,
+    Previous,
 }
 
-impl Way {
+impl Direction {
     /// The index at which a move in this direction enters a page of `len` keys.
     #[inline]
     fn start(self, len: usize) -> usize {
-        if self == Self::Onward { 0 } else { len - 1 }
+        if self == Self::Next { 0 } else { len - 1 }
     }
 
     /// The next index in this direction, or `None` at the edge of a page of `len` keys.
     #[inline]
-    fn step(self, place: usize, len: usize) -> Option<usize> {
-        let next = if self == Self::Onward { place + 1 } else { place.wrapping_sub(1) };
+    fn step(self, index: usize, len: usize) -> Option<usize> {
+        let next = if self == Self::Next { index + 1 } else { index.wrapping_sub(1) };
         (next < len).then_some(next)
     }
 }
 
 /// A position in a tree whose leaves have the type `K`.
 #[derive(Default)]
-pub(super) struct Walk<'t, K> {
+pub(super) struct Position<'t, K> {
     /// Its height is 0 if there is no page to descend from: the tree is empty, or all of it is the
     /// inline `leaf`.
     root: Descent<'t>,
@@ -48,7 +48,7 @@ pub(super) struct Walk<'t, K> {
     /// The current leaf. It is empty until the first move.
     pub leaf: K,
     /// The index of the current key in `leaf`. After `locate`, it may be one past the last key.
-    pub place: usize,
+    pub index: usize,
     /// How many seeks since the last descent were answered from the same leaf.
     seeks_in_leaf: usize,
 }
@@ -57,7 +57,7 @@ pub(super) struct Walk<'t, K> {
 /// all of that leaf is then faster than waiting for one or two cache lines in each seek.
 const BUSY_LEAF: usize = 4;
 
-impl<'t, K: Keys<'t>> Walk<'t, K> {
+impl<'t, K: PageKeys<'t>> Position<'t, K> {
     /// Switches to `tree`, with no current position.
     #[inline]
     pub fn begin(&mut self, tree: &Tree) -> Checked<()> {
@@ -87,20 +87,20 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
 
     /// Whether there is a current leaf.
     #[inline]
-    pub fn is_placed(&self) -> bool {
+    pub fn has_leaf(&self) -> bool {
         self.leaf.len() > 0
     }
 
     #[inline]
     pub fn key(&self) -> Checked<&'t [u8]> {
-        self.leaf.key(self.place).ok_or(self.damage())
+        self.leaf.key(self.index).ok_or(self.damage())
     }
 
     /// Moves to the index at which `wanted` is or would be inserted, and returns whether it is
     /// there. That index may be one past the end of the leaf.
-    pub fn locate<S: Sorting>(&mut self, map: &Map<'t>, wanted: &[u8]) -> Checked<bool> {
+    pub fn locate<S: KeyOrder>(&mut self, map: &Map<'t>, wanted: &[u8]) -> Checked<bool> {
         // Sorted seeks often stay in one leaf, and then need no descent.
-        if self.is_placed() && self.at_leaf.bounds.hold::<S>(wanted) {
+        if self.has_leaf() && self.at_leaf.bounds.contains::<S>(wanted) {
             self.seeks_in_leaf += 1;
         } else {
             let mut descent = self.root;
@@ -124,20 +124,20 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
             (self.leaf, self.at_leaf) = (descent.read(map)?, descent);
         }
         let entered = self.at_leaf.enter::<S, K>(self.leaf, wanted)?;
-        let (place, is_exact) = self.at_leaf.find::<S, K>(&entered, wanted)?;
-        self.place = place;
+        let (index, is_exact) = self.at_leaf.find::<S, K>(&entered, wanted)?;
+        self.index = index;
         Ok(is_exact)
     }
 
     /// Moves to the first key that is at least `wanted`.
     #[inline]
-    pub fn seek<S: Sorting>(&mut self, map: &Map<'t>, wanted: &[u8]) -> Checked<bool> {
+    pub fn seek<S: KeyOrder>(&mut self, map: &Map<'t>, wanted: &[u8]) -> Checked<bool> {
         self.locate::<S>(map, wanted)?;
-        if self.is_placed() && self.place < self.leaf.len() {
+        if self.has_leaf() && self.index < self.leaf.len() {
             return Ok(true);
         }
         // Every key of this leaf is lower, so the answer is the first key of the next leaf.
-        let has_more = self.is_placed() && self.turn(map, Way::Onward)?;
+        let has_more = self.has_leaf() && self.step_leaf(map, Direction::Next)?;
         if has_more && S::compare(self.key()?, wanted).is_lt() {
             return Err(self.damage());
         }
@@ -146,42 +146,42 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
 
     /// Moves to the key at which a scan in this direction begins: the first, or the last.
     #[inline]
-    pub fn start(&mut self, map: &Map<'t>, way: Way) -> Checked<bool> {
+    pub fn start(&mut self, map: &Map<'t>, direction: Direction) -> Checked<bool> {
         if self.root.height > 0 {
-            self.enter_from(map, self.root, way)?;
-        } else if self.is_placed() {
-            self.place = way.start(self.leaf.len());
+            self.enter_from(map, self.root, direction)?;
+        } else if self.has_leaf() {
+            self.index = direction.start(self.leaf.len());
         }
-        Ok(self.is_placed())
+        Ok(self.has_leaf())
     }
 
     /// Moves to the neighbouring key. Without a current position, it does what `start` does.
     #[inline]
-    pub fn step(&mut self, map: &Map<'t>, way: Way) -> Checked<bool> {
-        match way.step(self.place, self.leaf.len()) {
-            Some(place) => self.place = place,
-            None if self.is_placed() => return self.turn(map, way),
-            None => return self.start(map, way),
+    pub fn step(&mut self, map: &Map<'t>, direction: Direction) -> Checked<bool> {
+        match direction.step(self.index, self.leaf.len()) {
+            Some(index) => self.index = index,
+            None if self.has_leaf() => return self.step_leaf(map, direction),
+            None => return self.start(map, direction),
         }
         Ok(true)
     }
 
     /// Moves to the nearest key of the neighbouring leaf.
-    pub fn turn(&mut self, map: &Map<'t>, way: Way) -> Checked<bool> {
+    pub fn step_leaf(&mut self, map: &Map<'t>, direction: Direction) -> Checked<bool> {
         if self.root.height < 2 {
             return Ok(false);
         }
         let branch: Branch<'t> = self.parent.read(map)?;
-        let turning = match way.step(self.path[0].into(), branch.len()) {
-            Some(place) => Some((self.parent, branch, place)),
-            None => self.lowest_turning(map, way)?,
+        let next_child = match direction.step(self.path[0].into(), branch.len()) {
+            Some(index) => Some((self.parent, branch, index)),
+            None => self.lowest_branch_with_next_child(map, direction)?,
         };
-        let Some((descent, branch, place)) = turning else { return Ok(false) };
-        self.path[usize::from(descent.height - 2)] = place as u16;
-        self.enter_from(map, descent.child(&branch, place)?, way)?;
+        let Some((descent, branch, index)) = next_child else { return Ok(false) };
+        self.path[usize::from(descent.height - 2)] = index as u16;
+        self.enter_from(map, descent.child(&branch, index)?, direction)?;
         // A scan is likely to need the following page too. The processor's own prefetcher does not
         // cross page boundaries, so ask for it here.
-        if let Some(after) = way.step(place, branch.len()) {
+        if let Some(after) = direction.step(index, branch.len()) {
             descent.child(&branch, after)?.prefetch(map);
         }
         Ok(true)
@@ -190,32 +190,38 @@ impl<'t, K: Keys<'t>> Walk<'t, K> {
     /// Finds the lowest branch above the leaf's parent that has another child in this direction.
     /// Returns the descent to that branch, the branch, and the index of that child, or `None` at
     /// the edge of the tree.
-    fn lowest_turning(
+    fn lowest_branch_with_next_child(
         &self,
         map: &Map<'t>,
-        way: Way,
+        direction: Direction,
     ) -> Checked<Option<(Descent<'t>, Branch<'t>, usize)>> {
         let (mut descent, mut lowest) = (self.root, None);
         while descent.height > 2 {
             let branch: Branch<'t> = descent.read(map)?;
-            let place = self.path[usize::from(descent.height - 2)].into();
-            lowest = way.step(place, branch.len()).map(|next| (descent, branch, next)).or(lowest);
-            descent = descent.child(&branch, place)?;
+            let index = self.path[usize::from(descent.height - 2)].into();
+            lowest =
+                direction.step(index, branch.len()).map(|next| (descent, branch, next)).or(lowest);
+            descent = descent.child(&branch, index)?;
         }
         Ok(lowest)
     }
 
     /// Descends from `descent` to the first key below it, or to the last when moving backwards.
-    fn enter_from(&mut self, map: &Map<'t>, mut descent: Descent<'t>, way: Way) -> Checked<()> {
+    fn enter_from(
+        &mut self,
+        map: &Map<'t>,
+        mut descent: Descent<'t>,
+        direction: Direction,
+    ) -> Checked<()> {
         self.leaf = K::default();
         while descent.height > 1 {
             let branch: Branch<'t> = descent.read(map)?;
-            let place = way.start(branch.len());
-            (self.parent, self.path[usize::from(descent.height - 2)]) = (descent, place as u16);
-            descent = descent.child(&branch, place)?;
+            let index = direction.start(branch.len());
+            (self.parent, self.path[usize::from(descent.height - 2)]) = (descent, index as u16);
+            descent = descent.child(&branch, index)?;
         }
         (self.leaf, self.at_leaf) = (descent.read(map)?, descent);
-        self.place = way.start(self.leaf.len());
+        self.index = direction.start(self.leaf.len());
         Ok(())
     }
 }
