@@ -21,13 +21,13 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Runs `copy`, while another thread reports the length of `file` as its progress. LMDB copies in a
 /// single call, so the file's growth is the only measure there is.
-fn watching<T>(file: &File, watcher: &Watcher, copy: impl FnOnce() -> T) -> T {
+fn with_progress<T>(file: &File, watcher: &Watcher, copy: impl FnOnce() -> T) -> T {
     let Some(progress) = &watcher.0 else { return copy() };
     let (copying, ended) = mpsc::channel::<()>();
     let look = move || {
-        let mut goes_on = true;
-        while goes_on {
-            goes_on = ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout);
+        let mut is_copying = true;
+        while is_copying {
+            is_copying = ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout);
             let _ = file.metadata().map(|it| progress.reach(it.len()));
         }
     };
@@ -76,7 +76,7 @@ impl Database {
         let partial =
             tempfile::TempPath::try_from_path(destination.join(PARTIAL)).context(context)?;
         let file = File::create(&partial).context(context)?;
-        watching(&file, &watcher, || self.env.copy_compacted(&file))?;
+        with_progress(&file, &watcher, || self.env.copy_compacted(&file))?;
         watcher.check()?;
         file.sync_all().context(context)?;
         partial

@@ -24,7 +24,7 @@ pub(crate) const REPORT_EVERY: u64 = 1 << 10;
 
 /// A callback that receives the number of leaves done so far. It can stop the work by returning an
 /// error.
-pub(crate) type Watch<'a> = &'a dyn Fn(u64) -> Result<()>;
+pub(crate) type OnProgress<'a> = &'a dyn Fn(u64) -> Result<()>;
 
 /// An account as the state trie holds it.
 #[derive(Clone, Copy, PartialEq)]
@@ -60,13 +60,13 @@ fn trimmed(number: &[u8; 32]) -> &[u8] {
 /// Computes a root from leaves that are added in the order of their hashed keys. A repeated leaf
 /// counts once, and a key that is repeated with another value is an error.
 #[derive(Default)]
-struct Builder {
+struct RootBuilder {
     nodes: HashBuilder,
     last_key: Option<B256>,
     last_value: Vec<u8>,
 }
 
-impl Builder {
+impl RootBuilder {
     fn add(&mut self, key: B256, value: &[u8]) -> Result<()> {
         if self.last_key.replace(key) != Some(key) {
             value.clone_into(&mut self.last_value);
@@ -80,8 +80,12 @@ impl Builder {
 
 /// Computes the root of sorted records that each have a hashed key and an encoded leaf. Leaves
 /// equal to `except` are left out, which lets an audit try a root without empty accounts.
-pub(crate) fn root_of(leaves: &Sorted, except: Option<&[u8]>, watch: Watch<'_>) -> Result<B256> {
-    let (mut merge, mut builder, mut done) = (leaves.merge()?, Builder::default(), 0);
+pub(crate) fn root_of(
+    leaves: &Sorted,
+    except: Option<&[u8]>,
+    on_progress: OnProgress<'_>,
+) -> Result<B256> {
+    let (mut merge, mut builder, mut done) = (leaves.merge()?, RootBuilder::default(), 0);
     while let Some((key, value)) = merge.peek() {
         if except != Some(value) {
             builder.add(Decoder(key).hash()?, value)?;
@@ -89,7 +93,7 @@ pub(crate) fn root_of(leaves: &Sorted, except: Option<&[u8]>, watch: Watch<'_>) 
         merge.advance()?;
         done += 1;
         if done % REPORT_EVERY == 0 {
-            watch(done)?;
+            on_progress(done)?;
         }
     }
     Ok(builder.nodes.root())
@@ -101,21 +105,21 @@ pub(crate) struct Trie<'d> {
     spill_dir: &'d Path,
     memory: usize,
     /// The buffered leaves: each one's hashed key, and the range of its encoding in `values`.
-    recent: Vec<(B256, Range<usize>)>,
+    buffered: Vec<(B256, Range<usize>)>,
     values: Vec<u8>,
     /// The leaves that did not fit in the buffer, if there were any.
-    earlier: Option<Sorter>,
+    sorter: Option<Sorter>,
 }
 
 impl<'d> Trie<'d> {
-    /// The most that `recent` and `values` may hold. Hashing the buffer cannot be interrupted, so
+    /// The most that `buffered` and `values` may hold. Hashing the buffer cannot be interrupted, so
     /// it must be small enough not to delay Ctrl-C.
-    const MOST_RECENT_BYTES: usize = 4 << 20;
+    const MAX_BUFFERED_BYTES: usize = 4 << 20;
     /// The buffer may also hold only this fraction of `memory`, since the sorter needs the rest.
     const BUFFER_DIVISOR: usize = 12;
 
     pub fn new(spill_dir: &'d Path, memory: usize) -> Self {
-        Self { spill_dir, memory, recent: Vec::new(), values: Vec::new(), earlier: None }
+        Self { spill_dir, memory, buffered: Vec::new(), values: Vec::new(), sorter: None }
     }
 
     /// Adds a storage slot. A slot whose value is zero has no leaf, and is skipped.
@@ -130,9 +134,9 @@ impl<'d> Trie<'d> {
     pub fn add(&mut self, key: &[u8], value: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
         let start = self.values.len();
         value(&mut self.values);
-        self.recent.push((keccak256(key), start..self.values.len()));
-        let held = size_of_val(self.recent.as_slice()) + self.values.len();
-        if held >= (self.memory / Self::BUFFER_DIVISOR).min(Self::MOST_RECENT_BYTES) {
+        self.buffered.push((keccak256(key), start..self.values.len()));
+        let held = size_of_val(self.buffered.as_slice()) + self.values.len();
+        if held >= (self.memory / Self::BUFFER_DIVISOR).min(Self::MAX_BUFFERED_BYTES) {
             self.spill()
         } else {
             Ok(())
@@ -141,30 +145,30 @@ impl<'d> Trie<'d> {
 
     /// Moves the buffered leaves to the sorter.
     fn spill(&mut self) -> Result<()> {
-        let sorter = self.earlier.get_or_insert_with(|| Sorter::new(self.spill_dir, self.memory));
+        let sorter = self.sorter.get_or_insert_with(|| Sorter::new(self.spill_dir, self.memory));
         let mut writer = sorter.writer(1);
-        for (key, place) in self.recent.drain(..) {
+        for (key, place) in self.buffered.drain(..) {
             writer.push(|out| out.extend(key.0), |out| out.extend(&self.values[place]))?;
         }
         self.values.clear();
         writer.flush()
     }
 
-    /// Computes the root, and leaves the trie empty. `watch` is called only for a trie that outgrew
+    /// Computes the root, and leaves the trie empty. `on_progress` is called only for a trie that outgrew
     /// the buffer.
-    pub fn take_root(&mut self, watch: Watch<'_>) -> Result<B256> {
-        if self.earlier.is_some() {
+    pub fn take_root(&mut self, on_progress: OnProgress<'_>) -> Result<B256> {
+        if self.sorter.is_some() {
             self.spill()?;
         }
-        if let Some(sorter) = self.earlier.take() {
-            return root_of(&sorter.finish()?, None, watch);
+        if let Some(sorter) = self.sorter.take() {
+            return root_of(&sorter.finish()?, None, on_progress);
         }
-        if self.recent.is_empty() {
+        if self.buffered.is_empty() {
             return Ok(EMPTY_ROOT);
         }
-        let mut builder = Builder::default();
-        self.recent.sort_unstable_by_key(|(key, _)| *key);
-        for (key, place) in self.recent.drain(..) {
+        let mut builder = RootBuilder::default();
+        self.buffered.sort_unstable_by_key(|(key, _)| *key);
+        for (key, place) in self.buffered.drain(..) {
             builder.add(key, &self.values[place])?;
         }
         self.values.clear();

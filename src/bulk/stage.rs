@@ -120,7 +120,7 @@ impl<'a> Stage<'a> {
     /// records come after those of writers with a lower `place`.
     pub fn writer_at(&self, place: usize, writers: usize) -> StageWriter<'_> {
         let [rows, codes, headers] = [&self.rows, &self.codes, &self.headers]
-            .map(|sorter| sorter.writer(writers).placed(place));
+            .map(|sorter| sorter.writer(writers).with_writer_order(place));
         StageWriter {
             rows: RowWriter::new(rows, codes, self.only.clone()),
             headers,

@@ -256,7 +256,7 @@ pub(super) fn sort_unique(addresses: Vec<Address>) -> Vec<Address> {
         usize::from(u16::from_be_bytes([address[0], address[1]])) >> (16 - bits)
     };
     let mut sorted = addresses.clone();
-    crate::sort::deal(&addresses, &mut sorted, bits, bucket);
+    crate::sort::counting_sort(&addresses, &mut sorted, bits, bucket);
     sorted
         .chunk_by_mut(|a, b| bucket(a) == bucket(b))
         .for_each(|dealt| dealt.sort_unstable_by_key(|address| rank(address)));

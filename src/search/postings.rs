@@ -104,7 +104,7 @@ fn gather(
     // Each key's addresses must come out sorted, though the sort compares only keys. They do,
     // because the scan is in address order, the sort is stable, and `placed` orders the records of
     // different threads by the first byte of their addresses.
-    let (mut postings, mut key) = (postings.placed((*part.start()).into()), Vec::new());
+    let (mut postings, mut key) = (postings.with_writer_order((*part.start()).into()), Vec::new());
     // If every index begins with a label's value, an address without a label has no postings.
     let scope = if indexes.iter().all(|index| index.exprs[0].is_label()) {
         ScanScope::Labels

@@ -32,36 +32,37 @@ use crate::schema::encoding::{Decoder, Encoder, malformed, shared_len};
 
 /// How many bytes of the boundary lie on each side of the key's end. A record whose key or value is
 /// shorter than this has no boundary.
-const HALF_SEAM: usize = 8;
+const HALF_BOUNDARY: usize = 8;
 
 /// The tag bit for a record that stores its key's length.
 const NEW_KEY_LEN: u8 = 1;
 /// The tag bit for a record that has a boundary.
-const HAS_SEAM: u8 = 2;
+const HAS_BOUNDARY: u8 = 2;
 /// The tag bits for a back-reference to the previous record, and to the one before that.
-const ECHOES: [u8; 2] = [4, 8];
+const BACK_REFERENCES: [u8; 2] = [4, 8];
 
 /// Compresses `records`, which must be whole records, and appends the result to `out`.
-pub(super) fn pack(mut records: &[u8], out: &mut Vec<u8>) {
-    let (mut last_key, mut last_seam): (&[u8], _) = (&[], [0; 2 * HALF_SEAM]);
+pub(super) fn compress(mut records: &[u8], out: &mut Vec<u8>) {
+    let (mut last_key, mut last_boundary): (&[u8], _) = (&[], [0; 2 * HALF_BOUNDARY]);
     // The previous record, and the one before it.
     let mut recent: [&[u8]; 2] = [&[]; 2];
     while let Some((key_end, end)) = extent(records) {
         let (record, key) = (&records[..end], &records[HEADER..key_end]);
-        let seam = (key.len() >= HALF_SEAM)
-            .then(|| record[key_end - HALF_SEAM..].first_chunk::<{ 2 * HALF_SEAM }>())
+        let boundary = (key.len() >= HALF_BOUNDARY)
+            .then(|| record[key_end - HALF_BOUNDARY..].first_chunk::<{ 2 * HALF_BOUNDARY }>())
             .flatten();
-        let margin = if seam.is_some() { HALF_SEAM } else { 0 };
+        let margin = if boundary.is_some() { HALF_BOUNDARY } else { 0 };
         // The key before the boundary, and the value after it.
         let (head, tail) = (&key[..key.len() - margin], &record[key_end + margin..]);
         // Try to read the start of `tail` as a length byte and that many bytes. If the record is
         // not a row, these are arbitrary bytes, but a match still restores them exactly.
         let word = tail.first().and_then(|len| tail.get(..=usize::from(*len))).unwrap_or_default();
-        let echo = recent.iter().position(|record| word.len() > 1 && record.ends_with(word));
+        let back_reference =
+            recent.iter().position(|record| word.len() > 1 && record.ends_with(word));
         let shared = shared_len(head, last_key);
 
-        let mut tag = echo.map_or(0, |echo| ECHOES[echo]);
-        tag |= if seam.is_some() { HAS_SEAM } else { 0 };
+        let mut tag = back_reference.map_or(0, |back_reference| BACK_REFERENCES[back_reference]);
+        tag |= if boundary.is_some() { HAS_BOUNDARY } else { 0 };
         if key.len() == last_key.len() {
             out.push(tag);
         } else {
@@ -73,14 +74,14 @@ pub(super) fn pack(mut records: &[u8], out: &mut Vec<u8>) {
         if shared < head.len() {
             out.extend_from_slice(&head[shared..]);
         }
-        if let Some(seam) = seam {
-            put_changed_bytes(seam, &last_seam, out);
-            last_seam = *seam;
+        if let Some(boundary) = boundary {
+            put_changed_bytes(boundary, &last_boundary, out);
+            last_boundary = *boundary;
         }
-        if echo.is_some() {
+        if back_reference.is_some() {
             out.push(word[0]);
         }
-        out.extend_from_slice(&tail[echo.map_or(0, |_| word.len())..]);
+        out.extend_from_slice(&tail[back_reference.map_or(0, |_| word.len())..]);
         (last_key, recent, records) = (key, [record, recent[0]], &records[end..]);
     }
 }
@@ -106,43 +107,43 @@ fn put_changed_bytes(new: &[u8; 16], old: &[u8; 16], out: &mut Vec<u8>) {
     out.truncate(start + 2 + count);
 }
 
-/// Decompresses what `pack` wrote, and replaces the contents of `out` with the records.
-pub(super) fn unpack(packed: &[u8], out: &mut Vec<u8>) -> Result<()> {
+/// Decompresses what `compress` wrote, and replaces the contents of `out` with the records.
+pub(super) fn decompress(compressed: &[u8], out: &mut Vec<u8>) -> Result<()> {
     let less = |whole: usize, part| whole.checked_sub(part).ok_or_else(malformed);
-    let (mut packed, mut seam) = (Decoder(packed), [0; 2 * HALF_SEAM]);
+    let (mut compressed, mut boundary) = (Decoder(compressed), [0; 2 * HALF_BOUNDARY]);
     // Where the previous key lies in `out`, and where the previous record starts.
     let (mut last_key, mut last_start) = (0..0, 0);
     out.clear();
-    while let Some(&tag) = packed.0.split_off_first() {
+    while let Some(&tag) = compressed.0.split_off_first() {
         let key_len =
-            if tag & NEW_KEY_LEN == 0 { last_key.len() } else { packed.varint()? as usize };
-        let (value_len, shared) = (packed.varint()? as usize, packed.varint()? as usize);
-        let (start, margin) = (out.len(), if tag & HAS_SEAM == 0 { 0 } else { HALF_SEAM });
+            if tag & NEW_KEY_LEN == 0 { last_key.len() } else { compressed.varint()? as usize };
+        let (value_len, shared) = (compressed.varint()? as usize, compressed.varint()? as usize);
+        let (start, margin) = (out.len(), if tag & HAS_BOUNDARY == 0 { 0 } else { HALF_BOUNDARY });
         out.extend_from_slice(&header(key_len, value_len));
         out.extend_from_within(last_key.start..last_key.end - less(last_key.len(), shared)?);
         let unshared = less(less(key_len, margin)?, shared)?;
         if unshared > 0 {
-            out.extend_from_slice(packed.bytes(unshared)?);
+            out.extend_from_slice(compressed.bytes(unshared)?);
         }
         if margin > 0 {
-            let mut mask = u16::from_le_bytes(packed.array()?);
+            let mut mask = u16::from_le_bytes(compressed.array()?);
             // Each byte replaces the one at the mask's lowest set bit, which is then cleared.
-            for byte in packed.bytes(mask.count_ones() as usize)? {
-                seam[mask.trailing_zeros() as usize % 16] = *byte;
+            for byte in compressed.bytes(mask.count_ones() as usize)? {
+                boundary[mask.trailing_zeros() as usize % 16] = *byte;
                 mask &= mask - 1;
             }
-            out.extend_from_slice(&seam);
+            out.extend_from_slice(&boundary);
         }
         let mut tail_len = less(value_len, margin)?;
-        if tag & (ECHOES[0] | ECHOES[1]) != 0 {
+        if tag & (BACK_REFERENCES[0] | BACK_REFERENCES[1]) != 0 {
             // Records lie end to end, so the previous record ends where this one starts, and the
             // one before it ends where the previous one starts.
-            let end = if tag & ECHOES[0] == 0 { last_start } else { start };
-            let len = usize::from(packed.u8()?) + 1;
+            let end = if tag & BACK_REFERENCES[0] == 0 { last_start } else { start };
+            let len = usize::from(compressed.u8()?) + 1;
             out.extend_from_within(less(end, len)?..end);
             tail_len = less(tail_len, len)?;
         }
-        out.extend_from_slice(packed.bytes(tail_len)?);
+        out.extend_from_slice(compressed.bytes(tail_len)?);
         (last_key, last_start) = (start + HEADER..start + HEADER + key_len, start);
     }
     Ok(())

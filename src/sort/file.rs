@@ -79,11 +79,11 @@ impl SpillFile {
             }
         };
         // Only the range is reserved under the lock, so that threads can write at the same time.
-        let place = *len..*len + bytes.len() as u64;
-        *len = place.end;
+        let range = *len..*len + bytes.len() as u64;
+        *len = range.end;
         drop(len);
-        file.write_all_at(bytes, place.start).context(context)?;
-        Ok(place)
+        file.write_all_at(bytes, range.start).context(context)?;
+        Ok(range)
     }
 
     #[cfg(feature = "dump")]
@@ -106,13 +106,13 @@ impl SpillFile {
     }
 
     /// Asks the system to start reading this range of the file. It does nothing outside Linux.
-    pub fn read_ahead(&self, place: Range<u64>) {
-        if let Some(_file) = self.file.get().filter(|_| !place.is_empty()) {
+    pub fn read_ahead(&self, range: Range<u64>) {
+        if let Some(_file) = self.file.get().filter(|_| !range.is_empty()) {
             #[cfg(target_os = "linux")]
             let _ = rustix::fs::fadvise(
                 _file,
-                place.start,
-                std::num::NonZero::new(place.end - place.start),
+                range.start,
+                std::num::NonZero::new(range.end - range.start),
                 rustix::fs::Advice::WillNeed,
             );
         }
@@ -120,14 +120,14 @@ impl SpillFile {
 
     /// Frees the disk space of this range, which then reads as zeros. It does nothing outside
     /// Linux, or if the file system cannot punch holes.
-    pub fn free(&self, place: Range<u64>) {
-        if let Some(_file) = self.file.get().filter(|_| !place.is_empty()) {
+    pub fn free(&self, range: Range<u64>) {
+        if let Some(_file) = self.file.get().filter(|_| !range.is_empty()) {
             #[cfg(target_os = "linux")]
             let _ = rustix::fs::fallocate(
                 _file,
                 rustix::fs::FallocateFlags::PUNCH_HOLE | rustix::fs::FallocateFlags::KEEP_SIZE,
-                place.start,
-                place.end - place.start,
+                range.start,
+                range.end - range.start,
             );
         }
     }

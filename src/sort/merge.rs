@@ -31,20 +31,20 @@ use std::thread;
 use super::file::SpillFile;
 use super::order::{compare, rank};
 use super::spilled::BlockReader;
-use super::{HEADER, Placed, Run, extent};
+use super::{HEADER, Run, RunInfo, extent};
 use crate::Result;
 use crate::error::IoContext;
 use crate::kv::{LINE, Pair, prefetch};
 use crate::schema::encoding::shared_len;
 
 /// Where a reader gets more records once it has used up its buffer.
-enum Blocks<'r> {
+enum BlockSource<'r> {
     Spilled(Box<BlockReader<'r>>),
     /// A merge on another thread. It sends full buffers, and gets the used ones back to refill.
     Merged(Receiver<Result<Vec<u8>>>, Sender<Vec<u8>>),
 }
 
-impl Blocks<'_> {
+impl BlockSource<'_> {
     /// Replaces `records` with the next records, or leaves it empty at the end.
     fn next_block(&mut self, records: &mut Vec<u8>) -> Result<()> {
         match self {
@@ -61,12 +61,12 @@ impl Blocks<'_> {
 /// An offset-value code. Keys are divided into columns of `COLUMN` bytes. The top 16 bits count
 /// down with the first column in which the key differs from its base, and the low 48 bits are the
 /// key's bytes in that column, padded with zeros.
-type Code = u64;
+type OffsetValueCode = u64;
 
 /// The number of key bytes in a code.
 const COLUMN: usize = 6;
 /// The code of a run that has no more records. It loses to every key.
-const DONE: Code = Code::MAX;
+const DONE: OffsetValueCode = OffsetValueCode::MAX;
 /// The top 16 bits of a code in the first column. It is below 0xFFFF, so no key's code is `DONE`.
 const FIRST_COLUMN: u64 = 0xFFFE;
 /// How many cache lines are prefetched for a run's next record. More cover a longer record, but
@@ -75,7 +75,7 @@ const PREFETCH_LINES: usize = 3;
 
 /// The code of `key`, relative to a base with which it shares its first `shared` bytes.
 #[inline]
-fn code(key: &[u8], shared: usize) -> Code {
+fn code(key: &[u8], shared: usize) -> OffsetValueCode {
     let column = shared / COLUMN;
     (FIRST_COLUMN - column as u64) << 48 | rank(&key[column * COLUMN..]) >> 16
 }
@@ -86,7 +86,7 @@ struct RunReader<'r> {
     /// The whole of a run that is in memory, or else the current block.
     buffer: Cow<'r, [u8]>,
     /// The source of further blocks, or `None` for a run in memory.
-    blocks: Option<Blocks<'r>>,
+    blocks: Option<BlockSource<'r>>,
     /// Where the current record starts in `buffer`. It equals `end` once the run is exhausted.
     start: usize,
     key_end: usize,
@@ -107,7 +107,7 @@ impl RunReader<'_> {
     /// Moves to the next record, and returns its code relative to the previous key, or `DONE`.
     /// `last_of_block` is scratch space that keeps the previous key if its block is replaced.
     #[inline]
-    fn advance_coded(&mut self, last_of_block: &mut Vec<u8>) -> Result<Code> {
+    fn advance_coded(&mut self, last_of_block: &mut Vec<u8>) -> Result<OffsetValueCode> {
         let (left, ends_block) = (self.start + HEADER..self.key_end, self.end == self.buffer.len());
         if ends_block {
             self.key().clone_into(last_of_block);
@@ -146,7 +146,7 @@ pub(crate) struct Merge<'r> {
     /// For each match, the loser's code and its index in `readers`. Entry 0 is the overall winner,
     /// and entry 1 the final match. Node `n` has the children `2 * n` and `2 * n + 1`, and reader
     /// `i` is the leaf `readers.len() + i`, which is not stored.
-    tree: Vec<(Code, usize)>,
+    tree: Vec<(OffsetValueCode, usize)>,
     scratch: Vec<u8>,
 }
 
@@ -154,15 +154,15 @@ impl<'r> Merge<'r> {
     /// Starts at the first record whose key is at least `key`. The runs share `memory` bytes for
     /// their read buffers.
     pub(super) fn new(
-        runs: &'r [Placed],
+        runs: &'r [RunInfo],
         file: &'r SpillFile,
         memory: usize,
         key: &[u8],
     ) -> Result<Self> {
-        let reader = |placed: &'r Placed| match &placed.run {
+        let reader = |info: &'r RunInfo| match &info.run {
             Run::Memory(bytes) => RunReader { buffer: bytes.into(), ..RunReader::default() },
             Run::Spilled(run) => RunReader {
-                blocks: Some(Blocks::Spilled(Box::new(BlockReader::new(
+                blocks: Some(BlockSource::Spilled(Box::new(BlockReader::new(
                     file,
                     run,
                     key,
@@ -213,7 +213,7 @@ impl<'r> Merge<'r> {
         thread::scope(|scope| {
             thread::Builder::new().spawn_scoped(scope, merge).context("starting a thread")?;
             let mut reader =
-                RunReader { blocks: Some(Blocks::Merged(full, used)), ..RunReader::default() };
+                RunReader { blocks: Some(BlockSource::Merged(full, used)), ..RunReader::default() };
             reader.advance()?;
             read(Merge { tree: vec![(0, 0)], readers: vec![reader], scratch: Vec::new() })
         })
@@ -230,7 +230,7 @@ impl<'r> Merge<'r> {
 
     /// Builds the tree below `node` by playing all its matches, and returns their winner. The first
     /// key of each run is coded relative to the empty key.
-    fn play(&mut self, node: usize) -> (Code, usize) {
+    fn play(&mut self, node: usize) -> (OffsetValueCode, usize) {
         if let Some(place) = node.checked_sub(self.readers.len()) {
             let reader = &self.readers[place];
             return (if reader.is_done() { DONE } else { code(reader.key(), 0) }, place);
@@ -243,7 +243,11 @@ impl<'r> Merge<'r> {
     /// Plays `challenger` against the entry at `node`. It stores the loser there, and returns the
     /// winner.
     #[inline(always)]
-    fn challenge(&mut self, node: usize, challenger: (Code, usize)) -> (Code, usize) {
+    fn challenge(
+        &mut self,
+        node: usize,
+        challenger: (OffsetValueCode, usize),
+    ) -> (OffsetValueCode, usize) {
         let holder = self.tree[node];
         let winner;
         (winner, self.tree[node]) = if holder.0 == challenger.0 && holder.0 != DONE {
@@ -260,7 +264,12 @@ impl<'r> Merge<'r> {
     /// comparing their keys. Returns the winner, and then the loser with its code relative to the
     /// winner.
     #[inline]
-    fn break_tie(&self, tied: Code, a: usize, b: usize) -> ((Code, usize), (Code, usize)) {
+    fn break_tie(
+        &self,
+        tied: OffsetValueCode,
+        a: usize,
+        b: usize,
+    ) -> ((OffsetValueCode, usize), (OffsetValueCode, usize)) {
         let (first, second) = (self.readers[a].key(), self.readers[b].key());
         let shared = shared_len(first, second);
         match first.get(shared).cmp(&second.get(shared)).then(a.cmp(&b)).is_lt() {

@@ -14,7 +14,7 @@
 //! A sorter with a named file can also be saved, so that a stopped ingest can resume (`saved.rs`).
 //!
 //! Records with equal keys come out in the order in which their writer received them. Between
-//! writers, the *writer order* decides, which is a number set with `SortWriter::placed`.
+//! writers, the *writer order* decides, which is a number set with `SortWriter::with_writer_order`.
 //!
 //! In this module, a *block* is a few KiB of a spilled run, and not a block of the chain. In
 //! memory, a record is a 6-byte header, the key and the value, and records lie end to end.
@@ -36,7 +36,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 #[cfg(feature = "dump")]
 pub(crate) use file::is_lost;
 pub(crate) use merge::Merge;
-pub(crate) use order::{compare, deal};
+pub(crate) use order::{compare, counting_sort};
 #[cfg(feature = "dump")]
 pub(crate) use saved::SavedRuns;
 pub(crate) use writer::SortWriter;
@@ -53,7 +53,7 @@ const HEADER: usize = 6;
 const MEMORY_PER_RUN: usize = 2 * BLOCK_SIZE;
 /// A merge may read this many runs at once, however little memory it has. Fewer would mean more
 /// passes over the data.
-const LEAST_FAN_IN: usize = 16;
+const MIN_FAN_IN: usize = 16;
 /// When there are too many runs, each call of `Sorter::merge_some` merges about one in this many.
 /// Between calls, the caller can save a checkpoint and free the disk space of the merged runs.
 const STEPS_IN_A_PASS: usize = 20;
@@ -89,15 +89,15 @@ enum Run {
 }
 
 /// A run, with what the sorter needs to know about it.
-struct Placed {
+struct RunInfo {
     /// The writer order of the writer that made the run.
-    place: usize,
+    writer_order: usize,
     /// The number of records in the run.
     records: u64,
     run: Run,
 }
 
-impl Placed {
+impl RunInfo {
     fn spilled(&self) -> Option<&SpilledRun> {
         match &self.run {
             Run::Memory(_) => None,
@@ -109,7 +109,7 @@ impl Placed {
 /// The state that a sorter's writers share.
 #[derive(Default)]
 struct Runs {
-    list: Vec<Placed>,
+    list: Vec<RunInfo>,
     /// The total size of the runs that are in memory, in bytes.
     in_memory: usize,
     /// Whether every new run goes to disk, even if there is memory for it.
@@ -148,7 +148,7 @@ impl Sorter {
 
     /// The number of records in finished runs. Those that a writer has not flushed are not counted.
     pub fn records(&self) -> u64 {
-        self.runs().list.iter().map(|placed| placed.records).sum()
+        self.runs().list.iter().map(|info| info.records).sum()
     }
 
     /// Reserves memory for a run of this size. Returns `false` if the run must be spilled instead.
@@ -171,10 +171,10 @@ impl Sorter {
         let mut runs = self.runs();
         runs.spare.clear();
         let memory = self.read_memory(&runs);
-        let (count, fan_in) = (runs.list.len(), (memory / MEMORY_PER_RUN).max(LEAST_FAN_IN));
-        let step = (count / STEPS_IN_A_PASS).max(LEAST_FAN_IN);
+        let (count, fan_in) = (runs.list.len(), (memory / MEMORY_PER_RUN).max(MIN_FAN_IN));
+        let step = (count / STEPS_IN_A_PASS).max(MIN_FAN_IN);
         // Only runs that are adjacent in writer order are merged, which keeps the sort stable.
-        runs.list.sort_by_key(|placed| placed.place);
+        runs.list.sort_by_key(|info| info.writer_order);
         let mut taken = 0;
         while runs.list.len() > fan_in && taken < step {
             // Merging `size` runs leaves `size - 1` fewer, so take no more than is needed.
@@ -192,17 +192,17 @@ impl Sorter {
     }
 
     /// Merges `group` into one new spilled run. The old runs' disk space is not freed yet.
-    fn merge_to_disk(&self, group: &[Placed], memory: usize) -> Result<Placed> {
+    fn merge_to_disk(&self, group: &[RunInfo], memory: usize) -> Result<RunInfo> {
         let mut merge = Merge::new(group, &self.file, memory, &[])?;
         let mut writer = RunWriter::default();
         while let Some(record) = merge.record() {
             writer.add(record);
-            writer.write_beyond(self.memory / MERGE_MEMORY_DIVISOR, &self.file)?;
+            writer.write_if_at_least(self.memory / MERGE_MEMORY_DIVISOR, &self.file)?;
             merge.advance()?;
         }
-        Ok(Placed {
-            place: group[0].place,
-            records: group.iter().map(|placed| placed.records).sum(),
+        Ok(RunInfo {
+            writer_order: group[0].writer_order,
+            records: group.iter().map(|info| info.records).sum(),
             run: Run::Spilled(writer.finish(&self.file)?),
         })
     }
@@ -212,7 +212,7 @@ impl Sorter {
     pub fn free_unused(&self) {
         let runs = self.runs();
         let mut used: Vec<_> =
-            runs.list.iter().filter_map(Placed::spilled).map(|run| run.place.clone()).collect();
+            runs.list.iter().filter_map(RunInfo::spilled).map(|run| run.place.clone()).collect();
         used.sort_by_key(|place| place.start);
         let last_end = used.into_iter().fold(0, |end, next| {
             self.file.free(end..next.start);
@@ -233,7 +233,7 @@ impl Sorter {
     /// memory than its share.
     pub fn take_sorted(&self) -> Sorted {
         let mut runs = std::mem::take(&mut *self.runs());
-        runs.list.sort_by_key(|placed| placed.place);
+        runs.list.sort_by_key(|info| info.writer_order);
         Sorted {
             read_memory: self.read_memory(&runs),
             runs: runs.list,
@@ -245,7 +245,7 @@ impl Sorter {
 
 /// Sorted records, which can be read any number of times until they are released.
 pub(crate) struct Sorted {
-    runs: Vec<Placed>,
+    runs: Vec<RunInfo>,
     file: Arc<SpillFile>,
     read_memory: usize,
     /// Spilled records below this key may have been freed.
@@ -264,7 +264,7 @@ impl Sorted {
     /// at once. If an earlier process did, their blocks fail their checksums when they are read.
     pub fn merge_from(&self, key: &[u8]) -> Result<Merge<'_>> {
         let is_released = key < &self.released.lock().unwrap_or_else(PoisonError::into_inner)[..];
-        if is_released && self.runs.iter().any(|placed| placed.spilled().is_some()) {
+        if is_released && self.runs.iter().any(|info| info.spilled().is_some()) {
             return Err(self.file.lost());
         }
         Merge::new(&self.runs, &self.file, self.read_memory, key)
@@ -277,7 +277,7 @@ impl Sorted {
         if key <= &released[..] {
             return;
         }
-        for run in self.runs.iter().filter_map(Placed::spilled) {
+        for run in self.runs.iter().filter_map(RunInfo::spilled) {
             let [start, end] = [&released[..], key]
                 .map(|key| (run.start_of(key) / PAGE_SIZE * PAGE_SIZE).max(run.place.start));
             self.file.free(start..end);

@@ -20,25 +20,25 @@ use crate::schema::encoding::shared_len;
 
 /// The sort entry of a record: twelve bytes of its key in the high 96 bits, and its offset in the
 /// batch in the low 32.
-pub(super) type Slot = u128;
+pub(super) type SortEntry = u128;
 
 /// The number of key bytes in an entry.
 pub(super) const WINDOW: usize = 12;
 /// For fewer entries than this, a comparison sort is faster than distributing them into buckets.
-const DEAL_FROM: usize = 256;
+const COUNTING_SORT_FROM: usize = 256;
 /// Limits the number of buckets. More buckets leave less to sort in each, but scatter the writes
 /// over more cache lines.
-const MOST_BUCKET_BITS: u32 = 14;
+const MAX_BUCKET_BITS: u32 = 14;
 /// For a bucket with fewer entries than this, handing work to other threads costs more than it
 /// saves.
 const PARALLEL_FROM: usize = 1 << 14;
 /// How many records ahead of the current one are prefetched.
-const LEAD: usize = 24;
+const PREFETCH_DISTANCE: usize = 24;
 
 /// Builds the entry for the record at `offset`, from the first bytes of `key`. A shorter key is
 /// padded with zeros.
 #[inline]
-pub(super) fn slot(key: &[u8], offset: u32) -> Slot {
+pub(super) fn sort_entry(key: &[u8], offset: u32) -> SortEntry {
     let window = match key.first_chunk::<WINDOW>() {
         // The key has only just been written. A load that spans two recent stores stalls until they
         // reach the cache, so read the window as two parts that each lie within one store.
@@ -53,14 +53,14 @@ pub(super) fn slot(key: &[u8], offset: u32) -> Slot {
 }
 
 #[inline]
-fn record(slot: Slot, records: &[u8]) -> &[u8] {
-    let rest = &records[slot as u32 as usize..];
+fn record(entry: SortEntry, records: &[u8]) -> &[u8] {
+    let rest = &records[entry as u32 as usize..];
     &rest[..extent(rest).map_or(0, |(_, end)| end)]
 }
 
 #[inline]
-fn key(slot: Slot, records: &[u8]) -> &[u8] {
-    let rest = &records[slot as u32 as usize..];
+fn key(entry: SortEntry, records: &[u8]) -> &[u8] {
+    let rest = &records[entry as u32 as usize..];
     &rest[HEADER..extent(rest).map_or(HEADER, |(key_end, _)| key_end)]
 }
 
@@ -89,33 +89,33 @@ pub(crate) fn compare(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
 /// `scratch` is working space that can be reused from call to call.
 #[inline]
 pub(super) fn for_each_in_order(
-    slots: &mut [Slot],
+    entries: &mut [SortEntry],
     records: &[u8],
-    scratch: &mut Vec<Slot>,
+    scratch: &mut Vec<SortEntry>,
     may_tie: bool,
     mut visit: impl FnMut(&[u8]),
 ) {
-    sort_windows(slots, scratch);
+    sort_windows(entries, scratch);
     // The entries before this index are in their final order.
-    let mut settled = if may_tie { 0 } else { slots.len() };
-    for place in 0..slots.len() {
+    let mut settled = if may_tie { 0 } else { entries.len() };
+    for place in 0..entries.len() {
         if place == settled {
-            let window = slots[place] >> 32;
-            settled += slots[place..].iter().take_while(|slot| *slot >> 32 == window).count();
+            let window = entries[place] >> 32;
+            settled += entries[place..].iter().take_while(|entry| *entry >> 32 == window).count();
             if settled > place + 1 {
-                break_tie(&mut slots[place..settled], records, scratch);
+                break_tie(&mut entries[place..settled], records, scratch);
             }
         }
-        warm(slots.get(place + LEAD), records);
-        visit(record(slots[place], records));
+        prefetch_record(entries.get(place + PREFETCH_DISTANCE), records);
+        visit(record(entries[place], records));
     }
 }
 
 /// Sorts the entries completely: by their windows, and then each tied group by the rest of its
 /// keys.
-fn sort(slots: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
-    sort_windows(slots, scratch);
-    for tied in slots.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|tied| tied.len() > 1) {
+fn sort(entries: &mut [SortEntry], records: &[u8], scratch: &mut Vec<SortEntry>) {
+    sort_windows(entries, scratch);
+    for tied in entries.chunk_by_mut(|a, b| a >> 32 == b >> 32).filter(|tied| tied.len() > 1) {
         break_tie(tied, records, scratch);
     }
 }
@@ -125,49 +125,54 @@ fn sort(slots: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
 /// Many entries are first distributed into buckets by the highest bits in which their windows
 /// differ. That step is stable, so a bucket that holds a single window, as many do, is already
 /// sorted and costs only one pass to confirm.
-fn sort_windows(slots: &mut [Slot], scratch: &mut Vec<Slot>) {
-    if slots.len() < DEAL_FROM {
-        return slots.sort_unstable();
+fn sort_windows(entries: &mut [SortEntry], scratch: &mut Vec<SortEntry>) {
+    if entries.len() < COUNTING_SORT_FROM {
+        return entries.sort_unstable();
     }
-    let differing = slots.iter().fold(0, |bits, slot| bits | (slot ^ slots[0])) >> 32;
+    let differing = entries.iter().fold(0, |bits, entry| bits | (entry ^ entries[0])) >> 32;
     if differing == 0 {
         return;
     }
     // Aim for four to eight entries in each bucket.
-    let bits = (slots.len().ilog2() - 2).min(MOST_BUCKET_BITS);
+    let bits = (entries.len().ilog2() - 2).min(MAX_BUCKET_BITS);
     let shift = 32 + (differing.ilog2() + 1).saturating_sub(bits);
-    let bucket = |slot: &Slot| (slot >> shift) as usize & ((1 << bits) - 1);
+    let bucket = |entry: &SortEntry| (entry >> shift) as usize & ((1 << bits) - 1);
     scratch.clear();
-    scratch.extend_from_slice(slots);
-    deal(scratch, slots, bits, bucket);
-    for dealt in slots.chunk_by_mut(|a, b| bucket(a) == bucket(b)) {
-        if dealt.len() < PARALLEL_FROM {
-            dealt.sort_unstable();
-        } else if !dealt.is_sorted() {
-            dealt.par_sort_unstable();
+    scratch.extend_from_slice(entries);
+    counting_sort(scratch, entries, bits, bucket);
+    for bucketed in entries.chunk_by_mut(|a, b| bucket(a) == bucket(b)) {
+        if bucketed.len() < PARALLEL_FROM {
+            bucketed.sort_unstable();
+        } else if !bucketed.is_sorted() {
+            bucketed.par_sort_unstable();
         }
     }
 }
 
-/// A stable counting sort. It copies `items` into `dealt` in the order of their buckets, and keeps
+/// A stable counting sort. It copies `items` into `bucketed` in the order of their buckets, and keeps
 /// their order within each bucket. `bucket` must return a number below `1 << bits`.
 #[inline]
-pub(crate) fn deal<T: Copy>(items: &[T], dealt: &mut [T], bits: u32, bucket: impl Fn(&T) -> usize) {
+pub(crate) fn counting_sort<T: Copy>(
+    items: &[T],
+    bucketed: &mut [T],
+    bits: u32,
+    bucket: impl Fn(&T) -> usize,
+) {
     let mut places = vec![0; 1 << bits];
     items.iter().for_each(|item| places[bucket(item)] += 1);
     // Turn each bucket's count into the index at which the bucket starts.
     places.iter_mut().fold(0, |start, place| start + std::mem::replace(place, start));
     for item in items {
         let place = &mut places[bucket(item)];
-        dealt[*place] = *item;
+        bucketed[*place] = *item;
         *place += 1;
     }
 }
 
 /// Prefetches the first two cache lines of the entry's record.
 #[inline]
-fn warm(slot: Option<&Slot>, records: &[u8]) {
-    if let Some(start) = slot.map(|slot| *slot as u32 as usize) {
+fn prefetch_record(entry: Option<&SortEntry>, records: &[u8]) {
+    if let Some(start) = entry.map(|entry| *entry as u32 as usize) {
         prefetch(records, start);
         prefetch(records, start + LINE);
     }
@@ -175,11 +180,11 @@ fn warm(slot: Option<&Slot>, records: &[u8]) {
 
 /// Sorts entries whose windows are equal. It finds the prefix that all their keys share, reloads
 /// the windows from the bytes after it, and sorts by those.
-fn break_tie(tied: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
+fn break_tie(tied: &mut [SortEntry], records: &[u8], scratch: &mut Vec<SortEntry>) {
     let mut last = key(tied[0], records);
     let (mut shared, mut is_sorted) = (last.len(), true);
     for place in 1..tied.len() {
-        warm(tied.get(place + LEAD), records);
+        prefetch_record(tied.get(place + PREFETCH_DISTANCE), records);
         let next = key(tied[place], records);
         let alike = shared_len(last, next);
         is_sorted &= last.get(alike) <= next.get(alike);
@@ -190,8 +195,8 @@ fn break_tie(tied: &mut [Slot], records: &[u8], scratch: &mut Vec<Slot>) {
         return;
     }
     for place in 0..tied.len() {
-        warm(tied.get(place + LEAD), records);
-        tied[place] = slot(&key(tied[place], records)[shared..], tied[place] as u32);
+        prefetch_record(tied.get(place + PREFETCH_DISTANCE), records);
+        tied[place] = sort_entry(&key(tied[place], records)[shared..], tied[place] as u32);
     }
     if tied.iter().all(|entry| entry >> 32 == tied[0] >> 32) {
         // The windows are still equal, so one key is another followed by zeros, which look like

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::file::SpillFile;
 use super::spilled::{RunWriter, SpilledRun};
-use super::{Placed, Run, Runs, Sorter, extent};
+use super::{Run, RunInfo, Runs, Sorter, extent};
 use crate::Result;
 
 /// The runs that are durable in a sorter's file. Each comes with its writer order and its number of
@@ -25,7 +25,11 @@ impl Sorter {
     pub fn named(dir: &Path, name: &'static str, memory: usize, kept: SavedRuns) -> Option<Self> {
         let len = kept.0.iter().map(|(.., run)| run.place.end).max().unwrap_or(0);
         let list: Vec<_> = (kept.0.into_iter())
-            .map(|(place, records, run)| Placed { place, records, run: Run::Spilled(run) })
+            .map(|(writer_order, records, run)| RunInfo {
+                writer_order,
+                records,
+                run: Run::Spilled(run),
+            })
             .collect();
         let sorter = Self {
             memory,
@@ -53,9 +57,9 @@ impl Sorter {
     /// must not be used.
     pub fn keep(&self, is_wanted: impl Fn(usize) -> bool) -> Result<SavedRuns> {
         self.spill_all()?;
-        let spilled = |placed: &Placed| match &placed.run {
-            Run::Spilled(run) if is_wanted(placed.place) => {
-                Some((placed.place, placed.records, run.clone()))
+        let spilled = |info: &RunInfo| match &info.run {
+            Run::Spilled(run) if is_wanted(info.writer_order) => {
+                Some((info.writer_order, info.records, run.clone()))
             }
             _ => None,
         };

@@ -26,7 +26,7 @@ pub(super) const BLOCK_SIZE: usize = 4 << 10;
 const BLOCK_HEADER: usize = 12;
 /// The most signposts that a run has, however long it is. Reading can start, and freeing can end,
 /// only at a signpost.
-const MOST_SIGNPOSTS: usize = 64;
+const MAX_SIGNPOSTS: usize = 64;
 /// Reads that are larger than this are no faster, and push the merge's data out of the processor's
 /// cache.
 const LARGEST_READ: usize = 32 << 10;
@@ -65,7 +65,7 @@ pub(super) struct RunWriter {
     /// The number of finished blocks.
     blocks: u64,
     /// The finished blocks that are not in the file yet.
-    packed: Vec<u8>,
+    compressed: Vec<u8>,
     /// How many bytes of the run are in the file.
     written: u64,
     signposts: Vec<(u64, u64)>,
@@ -88,31 +88,31 @@ impl RunWriter {
     /// Compresses the current block, if it has any records, and gives it a signpost if one is due.
     fn end_block(&mut self) {
         let Some((key_end, _)) = extent(&self.block) else { return };
-        let start = self.packed.len();
+        let start = self.compressed.len();
         let offset = self.written + start as u64;
         if self.blocks.trailing_zeros() >= self.thinnings {
-            if self.signposts.len() == MOST_SIGNPOSTS {
+            if self.signposts.len() == MAX_SIGNPOSTS {
                 self.signposts = self.signposts.iter().copied().step_by(2).collect();
                 self.thinnings += 1;
             }
             self.signposts.push((rank(&self.block[HEADER..key_end]), offset));
         }
-        self.packed.extend_from_slice(&[0; BLOCK_HEADER]);
-        codec::pack(&self.block, &mut self.packed);
-        let (header, body) = self.packed[start..].split_at_mut(BLOCK_HEADER);
+        self.compressed.extend_from_slice(&[0; BLOCK_HEADER]);
+        codec::compress(&self.block, &mut self.compressed);
+        let (header, body) = self.compressed[start..].split_at_mut(BLOCK_HEADER);
         header[..4].copy_from_slice(&(body.len() as u32).to_be_bytes());
         header[4..].copy_from_slice(&xxh3_64_with_seed(body, offset).to_be_bytes());
         self.block.clear();
         self.blocks += 1;
     }
 
-    /// Writes the finished blocks to the file, if they amount to at least `most` bytes. A run must
+    /// Writes the finished blocks to the file, if they amount to at least `threshold` bytes. A run must
     /// be contiguous, so nobody else may then append to the file until `finish`.
-    pub fn write_beyond(&mut self, most: usize, file: &SpillFile) -> Result<()> {
-        if self.packed.len() >= most {
-            file.append(&self.packed)?;
-            self.written += self.packed.len() as u64;
-            self.packed.clear();
+    pub fn write_if_at_least(&mut self, threshold: usize, file: &SpillFile) -> Result<()> {
+        if self.compressed.len() >= threshold {
+            file.append(&self.compressed)?;
+            self.written += self.compressed.len() as u64;
+            self.compressed.clear();
         }
         Ok(())
     }
@@ -120,10 +120,10 @@ impl RunWriter {
     /// Writes the rest of the run, and resets the writer for another.
     pub fn finish(&mut self, file: &SpillFile) -> Result<SpilledRun> {
         self.end_block();
-        let last = file.append(&self.packed)?;
-        let Self { mut packed, written, signposts, .. } = std::mem::take(self);
-        packed.clear();
-        self.packed = packed;
+        let last = file.append(&self.compressed)?;
+        let Self { mut compressed, written, signposts, .. } = std::mem::take(self);
+        compressed.clear();
+        self.compressed = compressed;
         Ok(SpilledRun { place: last.start - written..last.end, signposts })
     }
 }
@@ -132,8 +132,8 @@ impl RunWriter {
 pub(super) struct BlockReader<'r> {
     file: &'r SpillFile,
     /// Bytes that have been read from the file.
-    packed: Vec<u8>,
-    /// How many bytes of `packed` have been consumed.
+    compressed: Vec<u8>,
+    /// How many bytes of `compressed` have been consumed.
     used: usize,
     /// The offset of the next block in its run, which seeds its checksum.
     offset: u64,
@@ -153,7 +153,7 @@ impl<'r> BlockReader<'r> {
         let start = run.start_of(key);
         let mut reader = Self {
             file,
-            packed: Vec::new(),
+            compressed: Vec::new(),
             used: 0,
             offset: start - run.place.start,
             unread: start..run.place.end,
@@ -179,33 +179,34 @@ impl<'r> BlockReader<'r> {
     /// Returns the next `len` bytes of the run without consuming them, and reads more of the file
     /// if necessary.
     fn peek(&mut self, len: usize) -> Result<&[u8]> {
-        let kept = self.packed.len() - self.used;
+        let kept = self.compressed.len() - self.used;
         if kept < len {
             let left = self.unread.end - self.unread.start;
             if (len - kept) as u64 > left {
                 return Err(self.file.lost());
             }
             let more = left.min((len.max(self.read_size) - kept) as u64);
-            self.packed.drain(..std::mem::take(&mut self.used));
-            self.packed.resize(kept + more as usize, 0);
-            self.file.read(&mut self.packed[kept..], self.unread.start)?;
+            self.compressed.drain(..std::mem::take(&mut self.used));
+            self.compressed.resize(kept + more as usize, 0);
+            self.file.read(&mut self.compressed[kept..], self.unread.start)?;
             self.unread.start += more;
             self.read_ahead();
         }
-        Ok(&self.packed[self.used..][..len])
+        Ok(&self.compressed[self.used..][..len])
     }
 
     /// Replaces `records` with those of the next block, or leaves it empty at the end of the run.
     pub fn next_block(&mut self, records: &mut Vec<u8>) -> Result<()> {
         records.clear();
-        if self.used == self.packed.len() && self.unread.is_empty() {
+        if self.used == self.compressed.len() && self.unread.is_empty() {
             return Ok(());
         }
         let (file, offset) = (self.file, self.offset);
         let mut header = Decoder(self.peek(BLOCK_HEADER)?);
         let (len, checksum) = (BLOCK_HEADER + header.u32()? as usize, header.u64()?);
         let body = &self.peek(len)?[BLOCK_HEADER..];
-        if xxh3_64_with_seed(body, offset) != checksum || codec::unpack(body, records).is_err() {
+        if xxh3_64_with_seed(body, offset) != checksum || codec::decompress(body, records).is_err()
+        {
             return Err(file.lost());
         }
         self.used += len;

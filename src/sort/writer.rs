@@ -7,7 +7,7 @@
 use std::mem::take;
 
 use super::spilled::RunWriter;
-use super::{HEADER, Placed, Run, Sorter, header, order};
+use super::{HEADER, Run, RunInfo, Sorter, header, order};
 use crate::{Result, kv};
 
 /// The largest size of a batch in bytes. Larger batches sort more slowly, but smaller ones make
@@ -18,7 +18,7 @@ const LARGEST_BATCH: usize = 128 << 20;
 const LARGE: usize = 1 << 20;
 /// What a record's sort entry adds to the size of a batch. The entry's copy in the scratch space is
 /// not counted here, but as part of the room for the sorted batch.
-const SLOT_COST: usize = size_of::<order::Slot>();
+const ENTRY_COST: usize = size_of::<order::SortEntry>();
 /// The sorter's memory is divided by this to get the size of all batches together. A batch takes
 /// up to about three times its size, so the writers use a third of the memory.
 const BATCH_DIVISOR: usize = 9;
@@ -30,8 +30,8 @@ const SPILLING_BATCH_DIVISOR: usize = 4;
 #[derive(Default)]
 pub(super) struct Buffers {
     records: Vec<u8>,
-    index: Vec<order::Slot>,
-    scratch: Vec<order::Slot>,
+    index: Vec<order::SortEntry>,
+    scratch: Vec<order::SortEntry>,
     spilled: RunWriter,
 }
 
@@ -43,7 +43,7 @@ impl Sorter {
             self.runs().spare.pop().unwrap_or_default();
         SortWriter {
             sorter: self,
-            place: 0,
+            writer_order: 0,
             writers,
             limit: self.batch_size(writers),
             records,
@@ -75,15 +75,15 @@ impl Sorter {
 pub(crate) struct SortWriter<'s> {
     sorter: &'s Sorter,
     /// The writer order, which decides between equal keys of different writers.
-    place: usize,
+    writer_order: usize,
     writers: usize,
     /// The size in bytes at which the current batch is flushed.
     limit: usize,
     /// The records of the current batch, in the order in which they were pushed.
     records: Vec<u8>,
     /// One sort entry for each of those records.
-    index: Vec<order::Slot>,
-    scratch: Vec<order::Slot>,
+    index: Vec<order::SortEntry>,
+    scratch: Vec<order::SortEntry>,
     /// The length of the first key that was pushed.
     key_len: Option<usize>,
     /// Whether every key so far has had that length.
@@ -94,8 +94,8 @@ pub(crate) struct SortWriter<'s> {
 impl SortWriter<'_> {
     /// Sets the writer order. Among equal keys, the records of a writer with a lower number come
     /// first.
-    pub fn placed(mut self, place: usize) -> Self {
-        self.place = place;
+    pub fn with_writer_order(mut self, writer_order: usize) -> Self {
+        self.writer_order = writer_order;
         self
     }
 
@@ -114,9 +114,9 @@ impl SortWriter<'_> {
         value(&mut self.records);
         let (key_len, value_len) = (key_end - start - HEADER, self.records.len() - key_end);
         self.records[start..start + HEADER].copy_from_slice(&header(key_len, value_len));
-        self.index.push(order::slot(&self.records[start + HEADER..key_end], start as u32));
+        self.index.push(order::sort_entry(&self.records[start + HEADER..key_end], start as u32));
         self.has_one_key_len &= *self.key_len.get_or_insert(key_len) == key_len;
-        if self.records.len() + SLOT_COST * self.index.len() >= self.limit {
+        if self.records.len() + ENTRY_COST * self.index.len() >= self.limit {
             return self.flush();
         }
         if start < LARGE && self.records.len() >= LARGE && self.records.capacity() < self.limit {
@@ -146,7 +146,7 @@ impl SortWriter<'_> {
             Run::Spilled(self.spilled.finish(&self.sorter.file)?)
         };
         let records = self.index.len() as u64;
-        self.sorter.runs().list.push(Placed { place: self.place, records, run });
+        self.sorter.runs().list.push(RunInfo { writer_order: self.writer_order, records, run });
         self.index.clear();
         self.records.clear();
         self.limit = self.sorter.batch_size(self.writers);

@@ -195,7 +195,7 @@ impl Ingest<'_> {
         let Some(first) = queue.take() else { return Ok(None) };
         let threads = self.threads();
         let mut writer = self.stage.writer_at(first.0, threads);
-        let mut parts = PartWriter(self.stage.spare.writer(threads).placed(first.0));
+        let mut parts = PartWriter(self.stage.spare.writer(threads).with_writer_order(first.0));
         let (mut numbers, mut findings, mut bytes) = (Vec::new(), Findings::default(), 0_u64);
         let mut next = Some(first);
         while let Some((number, task)) = next {
