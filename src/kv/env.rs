@@ -22,8 +22,8 @@ use std::time::Duration;
 use heed::{EnvFlags, MdbError};
 use lmdb_master_sys as ffi;
 
+use super::lock_file::{LockFile, ProxySlot};
 use super::map::TxnView;
-use super::member::{LockFile, ProxySlot};
 use super::read_only_reader::{Announced, Announcements};
 use super::reader_table::MAX_READERS;
 use super::resize_lock::ResizeLock;

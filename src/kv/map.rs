@@ -12,7 +12,7 @@ use std::mem::offset_of;
 
 use lmdb_master_sys as ffi;
 
-use super::member::EnvHead;
+use super::lock_file::EnvHead;
 use super::tree::{RECORD_SIZE, Tree};
 
 /// The first page that a tree can use. Pages 0 and 1 are the meta pages, which are overwritten in

@@ -42,12 +42,13 @@
 mod byte_lock;
 mod cache;
 mod cursor;
-mod data_file;
 mod env;
+mod inspect;
 mod key_range;
 mod lmdb_cursor;
+mod lock_file;
 mod map;
-mod member;
+mod meta_pages;
 mod open;
 mod page_check;
 #[cfg(feature = "cli")]
@@ -57,7 +58,6 @@ mod reader_table;
 mod resize_lock;
 mod shared;
 mod space;
-mod survey;
 #[cfg(test)]
 mod tests;
 mod tree;

@@ -14,7 +14,7 @@ use std::sync::{Arc, PoisonError};
 use heed::EnvFlags;
 use lmdb_master_sys as ffi;
 
-use super::data_file::MetaPages;
+use super::meta_pages::MetaPages;
 use super::reader_table::{self, NoRoom};
 use super::txn::SetupTxn;
 use super::{DATA_FILE, Env, LOCK_FILE, SharedEnv, Table, Txn, WriteTxn, WriterLock, space};

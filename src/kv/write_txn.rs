@@ -10,7 +10,7 @@ use std::ptr;
 use heed::PutFlags;
 use lmdb_master_sys as ffi;
 
-use super::member::ProxySlot;
+use super::lock_file::ProxySlot;
 use super::{Env, MAX_TABLES, Table, Txn, check, found, val};
 use crate::{Error, Result};
 

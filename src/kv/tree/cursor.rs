@@ -8,9 +8,9 @@ use heed::DatabaseFlags;
 
 use super::check::check_path;
 use super::page::{FixedPage, Leaf, PageKeys, Tree, Value};
+use super::position::{Direction, Position};
 use super::roots::RootCache;
 use super::search::{Backward, Forward, KeyOrder};
-use super::walk::{Direction, Position};
 use super::{Checked, Damaged};
 use crate::kv::Pair;
 use crate::kv::map::Map;

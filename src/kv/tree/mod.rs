@@ -34,10 +34,10 @@ mod check;
 mod cursor;
 mod descent;
 mod page;
+mod position;
 mod roots;
 mod search;
 mod split;
-mod walk;
 
 pub(crate) use batch_lookup::BatchLookup;
 pub(super) use check::{ClaimedPages, TreeChecker, TreeCounts};

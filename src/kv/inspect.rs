@@ -7,8 +7,8 @@ use std::fs::File;
 
 use heed::DatabaseFlags;
 
-use super::data_file::MetaPages;
 use super::map::FIRST_PAGE;
+use super::meta_pages::MetaPages;
 use super::tree::{ClaimedPages, Tree, TreeChecker, TreeCursor};
 use super::{KeyRange, ReadTxn, Table, Txn};
 use crate::{Error, Result};
