@@ -8,7 +8,7 @@ use alloy_primitives::Address;
 
 use super::{LoadOptions, LoadPlan, StageWriter};
 use crate::chain::ChainParams;
-use crate::schema::body::Body;
+use crate::schema::body::BodyRecord;
 use crate::schema::encoding::{Decoder, Encoder, malformed};
 use crate::schema::header::{self, rest};
 use crate::sort::Sorted;
@@ -38,7 +38,7 @@ fn is_schedule(key: &[u8]) -> bool {
 impl StageWriter<'_> {
     #[cfg(feature = "dump")]
     pub fn header(&mut self, block: u32, header: Header, source: RowOrigin) -> Result<()> {
-        self.full_header(block, header, FullHeader::default(), Body::default(), &[], source)
+        self.full_header(block, header, FullHeader::default(), BodyRecord::default(), &[], source)
     }
 
     /// Stages all of a block: its changes, its header and its body.
@@ -55,7 +55,7 @@ impl StageWriter<'_> {
         block: u32,
         brief: Header,
         full: FullHeader,
-        mut body: Body,
+        mut body: BodyRecord,
         withdrawn_to: &[Address],
         source: RowOrigin,
     ) -> Result<()> {
@@ -128,7 +128,7 @@ pub(super) fn write(
             let len = value.varint()? as usize;
             let full = rest::decode(block, value.bytes(len)?, None)?;
             let len = value.varint()? as usize;
-            let mut body = Body::decode(value.bytes(len)?)?;
+            let mut body = BodyRecord::decode(value.bytes(len)?)?;
             let withdrawn_to = (0..value.varint()?).map(|_| value.address());
             let withdrawn_to = withdrawn_to.collect::<Result<Vec<_>>>()?;
             if let Some(payments) = &payments {

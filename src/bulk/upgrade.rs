@@ -13,7 +13,7 @@ use alloy_primitives::Address;
 use super::load::file_in_steps;
 use super::{CHANGE_LIST_MEMORY_DIVISOR, INDEX_MEMORY_DIVISOR, LoadOptions, clear_abandoned};
 use crate::kv::{self, Table, Txn};
-use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
+use crate::schema::changeset::{AccountBefore, ChangesetChunk, SlotBefore};
 use crate::schema::encoding::{Decoder, Encoder, malformed};
 use crate::schema::meta::{Format, Meta, Totals};
 use crate::schema::slot::{SlotKey, SlotRecord};
@@ -226,12 +226,12 @@ impl Part<'_> {
                 next = chunks.at_or_after(&start_of(block))?;
                 continue;
             }
-            if !Chunk::is_intact(bytes) {
+            if !ChangesetChunk::is_intact(bytes) {
                 return Err(Error::corrupt(format!(
                     "a changeset of block {block} fails its checksum"
                 )));
             }
-            let chunk = Chunk::parse(bytes)?;
+            let chunk = ChangesetChunk::parse(bytes)?;
             for index in 0..chunk.len() {
                 let (address, body) = chunk.group(index)?;
                 if (self.first[0]..=self.last_byte).contains(&address[0]) {

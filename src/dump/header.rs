@@ -14,7 +14,7 @@ use super::sink::Sink;
 use super::table::normalised;
 use super::{ReadError, ReadResult};
 use crate::json::Members;
-use crate::schema::body::Body;
+use crate::schema::body::BodyRecord;
 use crate::types::{Shape, is_stand_in};
 use crate::write::payments::shows_proof_of_work;
 use crate::{FullHeader, Header, HeaderField};
@@ -67,7 +67,7 @@ pub(super) fn field_named(name: &[u8]) -> Option<HeaderField> {
 pub(crate) struct HeaderReader {
     pub header: FullHeader,
     /// The block's size and the hashes of its transactions, where the source has them.
-    pub body: Body,
+    pub body: BodyRecord,
     /// The accounts that the block's withdrawals pay.
     pub withdrawn_to: Vec<Address>,
     /// The first field that could not be parsed, and why. The caller decides whether that is fatal.
@@ -78,7 +78,7 @@ impl HeaderReader {
     pub fn new(block: u64) -> Self {
         Self {
             header: FullHeader::new(block),
-            body: Body::default(),
+            body: BodyRecord::default(),
             withdrawn_to: Vec::new(),
             unreadable: None,
         }
@@ -128,7 +128,7 @@ impl HeaderReader {
     ///
     /// A tool that saves only headers may have emptied the list of transactions. So an empty list
     /// is dropped as unknown if the header's transactions root shows that the block had some.
-    pub fn finish(mut self) -> (FullHeader, Body) {
+    pub fn finish(mut self) -> (FullHeader, BodyRecord) {
         let root = self.header.hash_of(HeaderField::TransactionsRoot);
         let has_transactions = root.is_some_and(|root| !is_stand_in(&root));
         self.body.transactions.take_if(|hashes| hashes.is_empty() && has_transactions);

@@ -10,7 +10,7 @@ use alloy_primitives::{Address, B256};
 use serde::{Deserialize, Serialize};
 
 use crate::chain::ChainParams;
-use crate::schema::body::Body;
+use crate::schema::body::BodyRecord;
 use crate::types::Cause;
 use crate::{Doubt, Field, Fork, FullHeader};
 
@@ -76,7 +76,7 @@ pub(super) struct StatedHeader<'a> {
 }
 
 impl<'a> StatedHeader<'a> {
-    pub fn new(fields: &'a FullHeader, body: Body) -> Self {
+    pub fn new(fields: &'a FullHeader, body: BodyRecord) -> Self {
         let accounts = body.empty_accounts.into_iter();
         let empty_accounts = accounts.map(|(address, is)| (format!("{address:#x}"), is)).collect();
         Self {

@@ -49,7 +49,7 @@ fn slot_order(slot: &B256) -> u64 {
 }
 
 /// Answers one thread's share of a batch, in groups of up to `BatchLookup::WIDTH` queries.
-struct Task<'t> {
+struct BatchTask<'t> {
     cursor: Cursor<'t>,
     /// `None` if the transaction's pages can only be read through LMDB. Nothing is prefetched then.
     batch_lookup: Option<BatchLookup<'t>>,
@@ -60,7 +60,7 @@ struct Task<'t> {
     is_dense: bool,
 }
 
-impl Task<'_> {
+impl BatchTask<'_> {
     fn prefetch<'k>(&mut self, table: Table, keys: impl Iterator<Item = &'k [u8]>) -> Result<()> {
         match &mut self.batch_lookup {
             Some(batch_lookup) if self.cursor.meta.span.is_some() => {
@@ -205,7 +205,7 @@ impl Snapshot {
                 seek.subject.slot.as_ref().map_or(seek.block, slot_order),
             )
         };
-        self.batch(seeks, order, Task::seeks)
+        self.batch(seeks, order, BatchTask::seeks)
     }
 
     /// Reads many accounts, each after its block, in the order given. A large batch is spread over
@@ -216,7 +216,7 @@ impl Snapshot {
     /// fails with [`Error::Interrupted`](crate::Error::Interrupted) if the progress given to
     /// [`Database::watched_by`](crate::Database::watched_by) is cancelled.
     pub fn account_many(&self, reads: &[(Address, u64)]) -> Result<Vec<Account>> {
-        self.batch(reads, |(address, block)| locality(address, *block), Task::accounts)
+        self.batch(reads, |(address, block)| locality(address, *block), BatchTask::accounts)
     }
 
     /// Reads many slots, each after its block, in the order given. A large batch is spread over
@@ -227,7 +227,11 @@ impl Snapshot {
     /// fails with [`Error::Interrupted`](crate::Error::Interrupted) if the progress given to
     /// [`Database::watched_by`](crate::Database::watched_by) is cancelled.
     pub fn storage_many(&self, reads: &[(Address, B256, u64)]) -> Result<Vec<SlotValue>> {
-        self.batch(reads, |(address, slot, _)| locality(address, slot_order(slot)), Task::slots)
+        self.batch(
+            reads,
+            |(address, slot, _)| locality(address, slot_order(slot)),
+            BatchTask::slots,
+        )
     }
 
     /// Sorts `queries` by `order`, has `answer` answer them a group at a time, and returns the
@@ -236,7 +240,7 @@ impl Snapshot {
         &'s self,
         queries: &[Q],
         order: impl Fn(&Q) -> u64 + Sync,
-        answer: impl Fn(&mut Task<'s>, &[Q], &mut Vec<A>) -> Result<()> + Sync,
+        answer: impl Fn(&mut BatchTask<'s>, &[Q], &mut Vec<A>) -> Result<()> + Sync,
     ) -> Result<Vec<A>> {
         let count = queries.len();
         // One task is not worth waking another thread for.
@@ -248,7 +252,7 @@ impl Snapshot {
             // Copying the queries in a loop of their own lets the cache misses overlap.
             let gathered: Vec<Q> = some.iter().map(|(_, at)| queries[*at]).collect();
             let (cursor, batch_lookup) = (self.cursor(), self.txn.batch_lookup());
-            let mut task = Task { cursor, batch_lookup, queries: count, is_dense };
+            let mut task = BatchTask { cursor, batch_lookup, queries: count, is_dense };
             let mut answers = Vec::with_capacity(BatchLookup::WIDTH);
             for (few, out) in
                 gathered.chunks(BatchLookup::WIDTH).zip(out.chunks_mut(BatchLookup::WIDTH))

@@ -9,11 +9,11 @@ use super::{PackCursor, Snapshot};
 use crate::Result;
 use crate::kv::Txn;
 use crate::schema::BODY;
-use crate::schema::body::Body;
+use crate::schema::body::BodyRecord;
 use crate::schema::pack::PackKey;
 
 /// The first stored body at or after `block`, with its block.
-pub(crate) fn first_from(txn: &Txn, block: u32) -> Result<Option<(u32, Body)>> {
+pub(crate) fn first_from(txn: &Txn, block: u32) -> Result<Option<(u32, BodyRecord)>> {
     if !txn.has(BODY) {
         return Ok(None);
     }
@@ -27,11 +27,11 @@ pub(crate) fn first_from(txn: &Txn, block: u32) -> Result<Option<(u32, Body)>> {
     if encoded.is_empty() {
         return Ok(None);
     }
-    Ok(Some((u32::from_be_bytes(subject), Body::decode(&encoded)?)))
+    Ok(Some((u32::from_be_bytes(subject), BodyRecord::decode(&encoded)?)))
 }
 
 /// The record of `block`, which is empty if none is stored.
-pub(crate) fn load(txn: &Txn, block: u32) -> Result<Body> {
+pub(crate) fn load(txn: &Txn, block: u32) -> Result<BodyRecord> {
     let found = first_from(txn, block)?.filter(|(number, _)| *number == block);
     Ok(found.map(|(_, body)| body).unwrap_or_default())
 }

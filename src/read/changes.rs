@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 
 use alloy_primitives::Address;
 
-use super::changesets::Groups;
+use super::changesets::ChangesetCursor;
 use super::scan::until_error;
 use super::{ChangeListCursor, ListedEvent, Snapshot};
 use crate::schema::changeset::{AccountBefore, SlotBefore};
@@ -20,28 +20,26 @@ use crate::{AccountChange, Error, Result, SlotChange};
 
 /// The source of events in block order, which depends on the index's format.
 enum EventCursor<'t> {
-    Changesets(Groups<'t>),
-    ChangeListCursor(Box<ChangeListCursor<'t>>),
+    Changesets(ChangesetCursor<'t>),
+    ChangeLists(Box<ChangeListCursor<'t>>),
 }
 
 impl<'t> EventCursor<'t> {
     fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>, of_slots: bool) -> Result<Self> {
         let table = if of_slots { STORAGE_CHANGES } else { ACCOUNT_CHANGES };
         Ok(match snapshot.meta.format {
-            Format::One => Self::Changesets(Groups::new(&snapshot.txn, table, blocks)?),
-            Format::Two => Self::ChangeListCursor(Box::new(ChangeListCursor::new(
-                &snapshot.txn,
-                blocks,
-                of_slots,
-            )?)),
+            Format::One => Self::Changesets(ChangesetCursor::new(&snapshot.txn, table, blocks)?),
+            Format::Two => {
+                Self::ChangeLists(Box::new(ChangeListCursor::new(&snapshot.txn, blocks, of_slots)?))
+            }
         })
     }
 }
 
 /// The account events of some blocks, by block and address, including those without an op.
-pub(crate) struct AccountEntries<'t>(EventCursor<'t>);
+pub(crate) struct AccountEventsByBlock<'t>(EventCursor<'t>);
 
-impl<'t> AccountEntries<'t> {
+impl<'t> AccountEventsByBlock<'t> {
     pub fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>) -> Result<Self> {
         EventCursor::new(snapshot, blocks, false).map(Self)
     }
@@ -52,7 +50,7 @@ impl<'t> AccountEntries<'t> {
                 .next()?
                 .map(|(block, address, body)| Ok((block, address, AccountBefore::decode(body)?)))
                 .transpose(),
-            EventCursor::ChangeListCursor(lists) => Ok(match lists.next()? {
+            EventCursor::ChangeLists(lists) => Ok(match lists.next()? {
                 Some((block, address, ListedEvent::Account(before))) => {
                     Some((block, address, before))
                 }
@@ -63,13 +61,13 @@ impl<'t> AccountEntries<'t> {
 }
 
 /// The slot events of some blocks, by block, address and slot, including those without an op.
-pub(crate) struct SlotEntries<'t> {
+pub(crate) struct SlotEventsByBlock<'t> {
     source: EventCursor<'t>,
     /// In format 1, the block, address and unread slots of the current group.
     group: (u32, Address, Decoder<'t>),
 }
 
-impl<'t> SlotEntries<'t> {
+impl<'t> SlotEventsByBlock<'t> {
     pub fn new(snapshot: &'t Snapshot, blocks: RangeInclusive<u32>) -> Result<Self> {
         Ok(Self {
             source: EventCursor::new(snapshot, blocks, true)?,
@@ -84,7 +82,7 @@ impl<'t> SlotEntries<'t> {
                     Some((block, address, body)) => self.group = (block, address, Decoder(body)),
                     None => return Ok(None),
                 },
-                EventCursor::ChangeListCursor(lists) => match lists.next()? {
+                EventCursor::ChangeLists(lists) => match lists.next()? {
                     Some((block, address, ListedEvent::Slot(before))) => {
                         return Ok(Some((block, address, before)));
                     }
@@ -130,7 +128,7 @@ impl Snapshot {
         &self,
         blocks: RangeInclusive<u64>,
     ) -> Result<impl Iterator<Item = Result<AccountChange>> + '_> {
-        let mut entries = AccountEntries::new(self, self.readable(blocks)?)?;
+        let mut entries = AccountEventsByBlock::new(self, self.readable(blocks)?)?;
         let mut cursor = self.cursor();
         Ok(until_error(move || {
             while let Some((block, address, before)) = entries.next()? {
@@ -152,7 +150,7 @@ impl Snapshot {
         &self,
         blocks: RangeInclusive<u64>,
     ) -> Result<impl Iterator<Item = Result<SlotChange>> + '_> {
-        let mut entries = SlotEntries::new(self, self.readable(blocks)?)?;
+        let mut entries = SlotEventsByBlock::new(self, self.readable(blocks)?)?;
         let mut cursor = self.cursor();
         Ok(until_error(move || {
             while let Some((block, address, SlotBefore { slot, op, .. })) = entries.next()? {

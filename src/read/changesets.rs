@@ -9,7 +9,7 @@ use alloy_primitives::Address;
 
 use super::Cursor;
 use crate::kv::{self, Table, Txn};
-use crate::schema::changeset::{self, AccountBefore, Chunk, SlotBefore};
+use crate::schema::changeset::{self, AccountBefore, ChangesetChunk, SlotBefore};
 use crate::schema::encoding::{Decoder, Word};
 use crate::schema::slot::{self, SlotKey, SlotRecord};
 use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY, checksum, entry};
@@ -17,9 +17,9 @@ use crate::{Error, Field, Result};
 
 /// Parses a chunk, and verifies its checksum if the transaction still allows for that.
 #[inline]
-fn open<'t>(txn: &Txn, chunk: &'t [u8]) -> Result<Chunk<'t>> {
-    checksum::require(!txn.affords_check() || Chunk::is_intact(chunk))?;
-    Chunk::parse(chunk)
+fn open<'t>(txn: &Txn, chunk: &'t [u8]) -> Result<ChangesetChunk<'t>> {
+    checksum::require(!txn.affords_check() || ChangesetChunk::is_intact(chunk))?;
+    ChangesetChunk::parse(chunk)
 }
 
 impl<'t> Cursor<'t> {
@@ -93,25 +93,25 @@ impl<'t> Cursor<'t> {
 
 /// A cursor over the groups that a changeset table has for some blocks, by block and then by
 /// address.
-pub(super) struct Groups<'t> {
+pub(super) struct ChangesetCursor<'t> {
     txn: &'t Txn,
     cursor: kv::Cursor<'t>,
     blocks: RangeInclusive<u32>,
     /// The block of `chunk`, once one is read.
     block: Option<u32>,
-    chunk: Chunk<'t>,
+    chunk: ChangesetChunk<'t>,
     /// The next group of `chunk`.
     index: usize,
 }
 
-impl<'t> Groups<'t> {
+impl<'t> ChangesetCursor<'t> {
     pub fn new(txn: &'t Txn, table: Table, blocks: RangeInclusive<u32>) -> Result<Self> {
         Ok(Self {
             txn,
             cursor: txn.cursor(table)?,
             blocks,
             block: None,
-            chunk: Chunk::default(),
+            chunk: ChangesetChunk::default(),
             index: 0,
         })
     }

@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 
 use alloy_primitives::{Address, B256};
 
-use super::{AccountEntries, SlotEntries, Snapshot, until_error};
+use super::{AccountEventsByBlock, SlotEventsByBlock, Snapshot, until_error};
 use crate::{Field, Result, SlotValue};
 
 /// With this many events in the range, every recorded value is compared instead. Reading them takes
@@ -38,21 +38,21 @@ pub struct ValueDiff {
 
 /// The addresses that may differ, each with the slots that may.
 type Candidates = BTreeMap<Address, BTreeSet<B256>>;
-type Boxed<'s, T> = Box<dyn Iterator<Item = Result<T>> + 's>;
+type BoxedIter<'s, T> = Box<dyn Iterator<Item = Result<T>> + 's>;
 
 impl Snapshot {
     /// The accounts and slots that have an event in `blocks`, or `None` if there are too many
     /// events.
     fn events_in(&self, blocks: RangeInclusive<u32>) -> Result<Option<Candidates>> {
         let (mut found, mut count) = (Candidates::new(), 0);
-        let mut accounts = AccountEntries::new(self, blocks.clone())?;
+        let mut accounts = AccountEventsByBlock::new(self, blocks.clone())?;
         while count < MOST_EVENTS
             && let Some((_, address, _)) = accounts.next()?
         {
             found.entry(address).or_default();
             count += 1;
         }
-        let mut slots = SlotEntries::new(self, blocks)?;
+        let mut slots = SlotEventsByBlock::new(self, blocks)?;
         while count < MOST_EVENTS
             && let Some((_, address, event)) = slots.next()?
         {
@@ -82,7 +82,7 @@ impl Snapshot {
     }
 
     /// The addresses that may exist after either block.
-    fn every_address(&self, [from, to]: [u64; 2]) -> Result<Boxed<'_, Address>> {
+    fn every_address(&self, [from, to]: [u64; 2]) -> Result<BoxedIter<'_, Address>> {
         let keys = |block| -> Result<_> { Ok(self.accounts(block)?.map(|it| Ok(it?.0))) };
         Ok(Box::new(union(keys(from)?, keys(to)?)))
     }
@@ -108,7 +108,7 @@ impl Snapshot {
         let keys = |block: u64| -> Result<_> {
             Ok(self.slots_before(address, block + 1)?.map(|it| Ok(it?.0)))
         };
-        let slots: Boxed<'_, B256> = match slots {
+        let slots: BoxedIter<'_, B256> = match slots {
             Some(slots) => Box::new(slots.into_iter().map(Ok)),
             None => Box::new(union(keys(from)?, keys(to)?)),
         };
@@ -149,7 +149,7 @@ impl Snapshot {
         let (span, ends) = (self.meta.span()?, [from, to]);
         let (one, other) = (span.check(from)?, span.check(to)?);
         let between = one.min(other).saturating_add(1)..=one.max(other);
-        let mut accounts: Boxed<'_, (Address, Option<BTreeSet<B256>>)> = match address {
+        let mut accounts: BoxedIter<'_, (Address, Option<BTreeSet<B256>>)> = match address {
             _ if from == to => Box::new(std::iter::empty()),
             Some(address) => {
                 Box::new([Ok((address, self.slots_changed(address, between)?))].into_iter())
@@ -180,11 +180,11 @@ fn union<T: Ord + Copy>(
     let (mut one, mut other) = (one.peekable(), other.peekable());
     until_error(move || {
         one.next_if(Result::is_err).or_else(|| other.next_if(Result::is_err)).transpose()?;
-        let heads =
-            [one.peek(), other.peek()].map(|head| head.and_then(|it| it.as_ref().ok()).copied());
-        let least = heads.into_iter().flatten().min();
-        one.next_if(|_| heads[0] == least);
-        other.next_if(|_| heads[1] == least);
+        let fronts =
+            [one.peek(), other.peek()].map(|front| front.and_then(|it| it.as_ref().ok()).copied());
+        let least = fronts.into_iter().flatten().min();
+        one.next_if(|_| fronts[0] == least);
+        other.next_if(|_| fronts[1] == least);
         Ok(least)
     })
 }

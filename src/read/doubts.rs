@@ -13,7 +13,7 @@ use alloy_primitives::{Address, B256};
 
 use super::{Cursor, Snapshot, until_error};
 use crate::kv::Pair;
-use crate::schema::account::State;
+use crate::schema::account::AccountState;
 use crate::schema::doubt::{self, DoubtKey, GapRecord};
 use crate::schema::encoding;
 use crate::schema::{GAP, entry};
@@ -102,7 +102,7 @@ impl Cursor<'_> {
         &mut self,
         address: Address,
         block: u64,
-        state: &mut State,
+        state: &mut AccountState,
         uncertain: &mut Fields,
     ) -> Result<()> {
         for field in Field::SCALAR {

@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 
 use alloy_primitives::{Address, B256};
 
-use super::{AccountEntries, Cursor, PackCursor, SlotEntries, Snapshot};
+use super::{AccountEventsByBlock, Cursor, PackCursor, SlotEventsByBlock, Snapshot};
 use crate::kv::KeyRange;
 use crate::schema::account_run::AccountEvents;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
@@ -73,7 +73,7 @@ impl Snapshot {
     ) -> Result<()> {
         let blocks = self.kept_blocks()?;
         if self.meta.format == Format::One {
-            let mut entries = AccountEntries::new(self, blocks)?;
+            let mut entries = AccountEventsByBlock::new(self, blocks)?;
             while let Some((block, address, before)) = entries.next()? {
                 visit(block, address, &before)?;
             }
@@ -127,7 +127,7 @@ impl Snapshot {
         blocks: RangeInclusive<u32>,
         mut visit: impl FnMut(&SlotTransition) -> Result<()>,
     ) -> Result<()> {
-        let (mut entries, mut cursor) = (SlotEntries::new(self, blocks)?, self.cursor());
+        let (mut entries, mut cursor) = (SlotEventsByBlock::new(self, blocks)?, self.cursor());
         while let Some((block, address, event)) = entries.next()? {
             let record = cursor.slot_record(&slot::key(address, event.slot))?;
             let first_seen = record.and_then(|record| record.first_seen);

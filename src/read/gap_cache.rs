@@ -20,11 +20,11 @@ pub(super) struct GapCache {
     next_owner: Option<(Address, Option<Address>)>,
     /// What is known of the latest address that had records. It is boxed to keep cursors small,
     /// since few addresses need it.
-    of_owner: Option<Box<Owner>>,
+    of_owner: Option<Box<CachedAddress>>,
 }
 
 /// The cached lookups of one address that has records in the `gap` table.
-struct Owner {
+struct CachedAddress {
     address: Address,
     has_doubts: bool,
     /// For each of [`Field::SCALAR`], a block that was sought and the first gap from there on, if
@@ -64,14 +64,14 @@ impl Cursor<'_> {
                 key.starts_with(address.as_slice()) && GapRecord::of(key) == GapRecord::Doubt
             });
             self.gap_cache.of_owner =
-                Some(Owner { address, has_doubts, next_gaps: [None; 3] }.into());
+                Some(CachedAddress { address, has_doubts, next_gaps: [None; 3] }.into());
         }
         Ok(())
     }
 
     /// The cached lookups, if they are those of `address`.
     #[inline]
-    fn owner(&mut self, address: Address) -> Option<&mut Owner> {
+    fn owner(&mut self, address: Address) -> Option<&mut CachedAddress> {
         self.gap_cache.of_owner.as_deref_mut().filter(|owner| owner.address == address)
     }
 

@@ -138,7 +138,7 @@ impl<'s> History<'s> {
             && self.to >= span.head.into();
         if is_whole
             && self.op.is_none()
-            && let EntryLocation::Stored(table, key) = cursor.entry_location(self.subject)?
+            && let EntryLocation::Duplicates(table, key) = cursor.entry_location(self.subject)?
         {
             let table = cursor.table(table)?;
             return table.get(key.bytes())?.map_or(Ok(0), |_| table.duplicates());
@@ -232,16 +232,16 @@ impl<'t> Cursor<'t> {
             tail: &[],
             blocks: *blocks.start()..=u64::from(self.last_visible_block).min(*blocks.end()),
             op,
-            has_news: !matches!(entry_location, EntryLocation::Stored(..)),
+            has_news: !matches!(entry_location, EntryLocation::Duplicates(..)),
             reverse,
         };
         match (entry_location, op) {
             (EntryLocation::Inline(entries), _) => pages.rest = pages.clip(entries),
-            (EntryLocation::Stored(table, key), None | Some(Op::Update)) => {
+            (EntryLocation::Duplicates(table, key), None | Some(Op::Update)) => {
                 pages.start(self.txn.cursor(table)?, key)?
             }
             // `lifecycle` has every `C` and `D`, except perhaps the oldest entry of the history.
-            (EntryLocation::Stored(table, key), Some(op)) => {
+            (EntryLocation::Duplicates(table, key), Some(op)) => {
                 let first = self.unlisted_first(table, key.bytes(), op)?;
                 pages.start(self.txn.cursor(LIFECYCLE)?, key)?;
                 pages.add_end(first.map_or(&[], std::slice::from_ref), !reverse);

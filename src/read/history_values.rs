@@ -5,7 +5,7 @@
 
 use alloy_primitives::B256;
 
-use super::{History, SlotEntries, until_error};
+use super::{History, SlotEventsByBlock, until_error};
 use crate::{AccountChange, Change, Op, Result, SlotChange};
 
 impl<'s> History<'s> {
@@ -51,10 +51,10 @@ impl<'s> History<'s> {
         // A change of a slot is also a change of its account, so the account's history has every
         // block that matters.
         let mut blocks = Self { subject: address.into(), op: None, ..self }.iter()?;
-        let (mut cursor, mut entries) = (snapshot.cursor(), None::<SlotEntries<'s>>);
+        let (mut cursor, mut entries) = (snapshot.cursor(), None::<SlotEventsByBlock<'s>>);
         Ok(until_error(move || {
             loop {
-                let entry = entries.as_mut().map_or(Ok(None), SlotEntries::next)?;
+                let entry = entries.as_mut().map_or(Ok(None), SlotEventsByBlock::next)?;
                 // A block's slots come in address order. Once they pass the account, go to the next
                 // block.
                 let Some((block, owner, event)) = entry.filter(|(_, owner, _)| *owner <= address)
@@ -62,7 +62,7 @@ impl<'s> History<'s> {
                     let Some(Change { block, .. }) = blocks.next().transpose()? else {
                         return Ok(None);
                     };
-                    entries = Some(SlotEntries::new(snapshot, block as u32..=block as u32)?);
+                    entries = Some(SlotEventsByBlock::new(snapshot, block as u32..=block as u32)?);
                     continue;
                 };
                 let is_wanted = |op: &Op| owner == address && self.op.is_none_or(|it| it == *op);

@@ -60,7 +60,7 @@ mod value;
 #[cfg(feature = "archive")]
 mod value_key;
 
-pub(crate) use changes::{AccountEntries, SlotEntries};
+pub(crate) use changes::{AccountEventsByBlock, SlotEventsByBlock};
 pub use cursor::Cursor;
 #[cfg(feature = "archive")]
 pub use diff::ValueDiff;

@@ -38,7 +38,7 @@ pub(super) enum EntryLocation<'t> {
     /// is no history. Entries from a run may have no op.
     Inline(&'t [Entry]),
     /// As the duplicates of a key in `history`, or in format 1's `storage_history`.
-    Stored(Table, HistoryKey),
+    Duplicates(Table, HistoryKey),
     /// In several runs of a slot. The slice has the entries of the newest.
     Runs(HistoryKey, &'t [Entry]),
 }
@@ -78,10 +78,10 @@ impl<'t> Cursor<'t> {
     pub(crate) fn nearest_entry(&mut self, seek: Seek) -> Result<Option<&'t Entry>> {
         let Seek { subject, block, op, back } = seek;
         match self.entry_location(subject)? {
-            EntryLocation::Stored(table, key) if op.is_none() && back => {
+            EntryLocation::Duplicates(table, key) if op.is_none() && back => {
                 self.last_entry(table, key.bytes(), block)
             }
-            EntryLocation::Stored(table, key) if op.is_none() => {
+            EntryLocation::Duplicates(table, key) if op.is_none() => {
                 self.first_entry(table, key.bytes(), block)
             }
             entry_location => {
@@ -99,7 +99,7 @@ impl<'t> Cursor<'t> {
             return Ok(EntryLocation::Inline(&[]));
         }
         if subject.slot.is_none() {
-            return Ok(EntryLocation::Stored(
+            return Ok(EntryLocation::Duplicates(
                 HISTORY,
                 HistoryKey { bytes, len: subject.address.len() },
             ));
@@ -122,7 +122,9 @@ impl<'t> Cursor<'t> {
         }
         Ok(match self.slot_record(&bytes)?.map_or(Some(&[][..]), |record| record.entries) {
             Some(entries) => EntryLocation::Inline(entries),
-            None => EntryLocation::Stored(STORAGE_HISTORY, HistoryKey { bytes, len: bytes.len() }),
+            None => {
+                EntryLocation::Duplicates(STORAGE_HISTORY, HistoryKey { bytes, len: bytes.len() })
+            }
         })
     }
 

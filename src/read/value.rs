@@ -19,7 +19,7 @@
 use alloy_primitives::{Address, B256};
 
 use super::Cursor;
-use crate::schema::account::State;
+use crate::schema::account::AccountState;
 use crate::schema::changeset::AccountBefore;
 use crate::schema::encoding::{self, Word};
 use crate::schema::gap::{self, GapKey};
@@ -179,7 +179,12 @@ impl<'t> Cursor<'t> {
 
     /// Applies gaps and doubts to `state`, the stored account just before `block`, and hides the
     /// fields that are not tracked.
-    fn with_gaps(&mut self, address: Address, block: u64, mut state: State) -> Result<Account> {
+    fn with_gaps(
+        &mut self,
+        address: Address,
+        block: u64,
+        mut state: AccountState,
+    ) -> Result<Account> {
         let mut uncertain = Fields::NONE;
         if self.has_gap_records(address)? {
             for field in Field::SCALAR {
@@ -218,7 +223,7 @@ impl<'t> Cursor<'t> {
     /// `block` up to it changed the account, `state` comes from after it, where further gaps may
     /// have moved the field. The event in the gap's block has the right value.
     #[cold]
-    fn before_inner_gap(&mut self, gap: &Gap, block: u64, state: &mut State) -> Result<()> {
+    fn before_inner_gap(&mut self, gap: &Gap, block: u64, state: &mut AccountState) -> Result<()> {
         let next = self.first_entry(HISTORY, gap.address.as_slice(), block)?;
         if next.is_none_or(|next| u64::from(entry::block(next)) > gap.block) {
             let place = gap.field as usize;

@@ -9,14 +9,14 @@ use crate::{Account, Field, Fields, Result};
 
 /// An account's fields at one moment, as far as they were known then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct State {
+pub(crate) struct AccountState {
     /// Balance, nonce and code, in the order of [`Field::SCALAR`]. `None` is unknown.
     pub fields: [Option<Word>; 3],
     /// How many slots are known not to be zero.
     pub live_slots: u64,
 }
 
-impl State {
+impl AccountState {
     /// An account that the index has never seen: all zero if there is a base state, and else
     /// unknown.
     pub fn unseen(has_base: bool) -> Self {
@@ -104,7 +104,7 @@ pub(crate) struct ZeroedStorage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct AccountRecord {
     /// The account at the head.
-    pub state: State,
+    pub state: AccountState,
     /// In the order of [`Field::SCALAR`].
     pub initial_values: [Option<InitialValue>; 3],
     /// While this is `None` and there is no base state, slots that were never shown are unknown.
@@ -118,7 +118,7 @@ const ALWAYS_BLANK: u8 = 1 << 4;
 impl AccountRecord {
     /// What a missing record means.
     pub fn unseen(has_base: bool) -> Self {
-        Self { state: State::unseen(has_base), initial_values: [None; 3], blank: None }
+        Self { state: AccountState::unseen(has_base), initial_values: [None; 3], blank: None }
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
@@ -141,8 +141,11 @@ impl AccountRecord {
     #[inline]
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let mut bytes = Decoder(bytes);
-        let mut record =
-            Self { state: State::decode(&mut bytes)?, initial_values: [None; 3], blank: None };
+        let mut record = Self {
+            state: AccountState::decode(&mut bytes)?,
+            initial_values: [None; 3],
+            blank: None,
+        };
         let flags = bytes.u8()?;
         for (bit, origin) in record.initial_values.iter_mut().enumerate() {
             if flags & (1 << bit) != 0 {

@@ -11,7 +11,7 @@
 //!
 //! The account at the head is not in the run, but in the `account` table.
 
-use super::account::State;
+use super::account::AccountState;
 use super::changeset::{AccountBefore, decode_op, encode_op};
 use super::encoding::{self, Decoder, Encoder, Word};
 use super::pack::FULL_RECORD;
@@ -131,7 +131,7 @@ impl<'a> AccountEvents<'a> {
             showed_storage: self.rare & SHOWED_STORAGE != 0,
             replaced_code: self.rare & REPLACED_CODE != 0,
             transaction: self.transaction,
-            state: State {
+            state: AccountState {
                 fields: [word(0)?, word(1)?.map(stepped), word(2)?],
                 live_slots: self.live_slots,
             },
@@ -154,12 +154,12 @@ pub(crate) struct AccountRunBuilder {
     /// The block of the latest event.
     pub block: u32,
     /// The account before that block. The next event stores its differences from this.
-    state: State,
+    state: AccountState,
 }
 
 impl Default for AccountRunBuilder {
     fn default() -> Self {
-        Self { bytes: Vec::new(), block: 0, state: State::unseen(true) }
+        Self { bytes: Vec::new(), block: 0, state: AccountState::unseen(true) }
     }
 }
 

@@ -19,7 +19,7 @@ const UNSEEN_PAYEE: u8 = 2;
 
 /// One block's record. A part that no input gave is `None` or empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Body {
+pub(crate) struct BodyRecord {
     /// The length of the whole block in RLP.
     pub size: Option<u32>,
     /// The hashes of the block's transactions, in order.
@@ -30,7 +30,7 @@ pub(crate) struct Body {
     pub unseen_payees: Vec<Address>,
 }
 
-impl Body {
+impl BodyRecord {
     /// Whether the record holds nothing.
     pub fn is_unknown(&self) -> bool {
         *self == Self::default()

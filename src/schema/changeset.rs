@@ -15,7 +15,7 @@
 use alloy_primitives::{Address, B256};
 use byteorder::{ByteOrder, LittleEndian};
 
-use super::account::State;
+use super::account::AccountState;
 use super::checksum;
 use super::encoding::{Decoder, Encoder, Word, malformed};
 use crate::{Fields, Op, Result};
@@ -42,12 +42,12 @@ pub(crate) fn decode_op(bits: u8) -> Option<Op> {
 }
 
 /// An event's flags byte: the op in bits 0 and 1, and the fields with a gap in bits 2 to 5.
-fn encode_head(op: Option<Op>, gaps: Fields) -> u8 {
+fn encode_flags(op: Option<Op>, gaps: Fields) -> u8 {
     encode_op(op) | gaps.bits() << 2
 }
 
-fn decode_head(head: u8) -> (Option<Op>, Fields) {
-    (decode_op(head), Fields::from_bits(head >> 2))
+fn decode_flags(flags: u8) -> (Option<Op>, Fields) {
+    (decode_op(flags), Fields::from_bits(flags >> 2))
 }
 
 /// An account's event: the account as it was before a block, and what that block did to it.
@@ -69,7 +69,7 @@ pub(crate) struct AccountBefore {
     pub transaction: Option<u32>,
     /// The account as the index knew it before the block. Values that it learned later are not
     /// filled in.
-    pub state: State,
+    pub state: AccountState,
 }
 
 // The remaining bits of an account event's flags byte.
@@ -81,22 +81,22 @@ impl AccountBefore {
     pub fn encode(&self, out: &mut Vec<u8>) {
         let showed = if self.showed_storage { SHOWED_STORAGE } else { 0 };
         let replaced = if self.replaced_code { REPLACED_CODE } else { 0 };
-        out.push(encode_head(self.op, self.gaps) | showed | replaced);
+        out.push(encode_flags(self.op, self.gaps) | showed | replaced);
         self.state.encode(out);
     }
 
     #[inline]
     pub fn decode(body: &[u8]) -> Result<Self> {
         let mut body = Decoder(body);
-        let head = body.u8()?;
-        let (op, gaps) = decode_head(head);
+        let flags = body.u8()?;
+        let (op, gaps) = decode_flags(flags);
         Ok(Self {
             op,
             gaps,
-            showed_storage: head & SHOWED_STORAGE != 0,
-            replaced_code: head & REPLACED_CODE != 0,
+            showed_storage: flags & SHOWED_STORAGE != 0,
+            replaced_code: flags & REPLACED_CODE != 0,
             transaction: None,
-            state: State::decode(&mut body)?,
+            state: AccountState::decode(&mut body)?,
         })
     }
 }
@@ -120,14 +120,14 @@ impl SlotBefore {
     #[inline]
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.put_word(&self.slot);
-        out.push(encode_head(self.op, self.gaps));
+        out.push(encode_flags(self.op, self.gaps));
         out.put_word(&self.value);
     }
 
     #[inline]
     pub fn decode(body: &mut Decoder<'_>) -> Result<Self> {
         let slot = body.word()?;
-        let (op, gaps) = decode_head(body.u8()?);
+        let (op, gaps) = decode_flags(body.u8()?);
         Ok(Self { slot, op, gaps, transaction: None, value: body.word()? })
     }
 }
@@ -143,13 +143,13 @@ pub(crate) fn key<'a>(buffer: &'a mut [u8; MAX_KEY_LEN], block: u32, subject: &[
 
 /// A stored chunk, borrowed. Its groups are in address order.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Chunk<'a> {
+pub(crate) struct ChangesetChunk<'a> {
     /// Where each group starts in `groups`, little-endian.
     offsets: &'a [[u8; 2]],
     groups: &'a [u8],
 }
 
-impl<'a> Chunk<'a> {
+impl<'a> ChangesetChunk<'a> {
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Self> {
         let mut bytes = Decoder(bytes);

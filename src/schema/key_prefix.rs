@@ -102,10 +102,10 @@ impl KeyPrefix {
 
     /// Reads the next item of a change list.
     pub fn take(list: &mut Decoder<'_>) -> Result<Self> {
-        let head = *list.0.first().ok_or_else(malformed)?;
-        let count = head & COUNT;
+        let first_byte = *list.0.first().ok_or_else(malformed)?;
+        let count = first_byte & COUNT;
         let mut counted = |count: u8| list.bytes(1 + usize::from(count)).map(|hint| &hint[1..]);
-        Ok(match head & !COUNT {
+        Ok(match first_byte & !COUNT {
             LONG_ADDRESS => Self::Address(bounds(counted(count)?)?),
             LONG_SLOT if count < NUMBER => Self::Slot(bounds(counted(count)?)?),
             LONG_SLOT => {

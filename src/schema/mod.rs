@@ -120,7 +120,7 @@ pub(crate) const STORAGE_HISTORY: Table = Table { flags: ENTRIES, ..plain(4, c"s
 /// record here. Readers look at the history's first entry as well.
 pub(crate) const LIFECYCLE: Table = Table { flags: ENTRIES, ..plain(5, c"lifecycle") };
 
-/// Format 1. Block ‖ last address → a [`changeset::Chunk`] of the block's account events.
+/// Format 1. Block ‖ last address → a [`changeset::ChangesetChunk`] of the block's account events.
 ///
 /// `SET_RANGE` for block ‖ address lands on the one chunk that can hold the address.
 pub(crate) const ACCOUNT_CHANGES: Table = plain(6, c"account_changes");

@@ -39,13 +39,13 @@ pub(crate) const OPEN: u32 = u32::MAX;
 pub(crate) const MAX_KEY_LEN: usize = 56;
 
 /// The bytes that the checksum and the number of records take.
-const HEADER: usize = 6;
+const PACK_HEADER: usize = 6;
 /// Set in the first byte of a record's header if its `last` is [`OPEN`], which is then not stored.
 const IS_OPEN: u8 = 0x80;
 
 /// A record's header: how many bytes its subject shares with the previous one, plus [`IS_OPEN`];
 /// the subject's next byte; and the offset at which its body ends, little-endian.
-type Head = [u8; 4];
+type RecordHeader = [u8; 4];
 
 /// The key of a record in a pack. `S` must be a multiple of four.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,7 +112,7 @@ impl<const S: usize> PackKey<S> {
 /// A stored pack, borrowed.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Pack<'a> {
-    heads: &'a [Head],
+    headers: &'a [RecordHeader],
     bodies: &'a [u8],
 }
 
@@ -120,25 +120,25 @@ impl<'a> Pack<'a> {
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Self> {
         let mut bytes = Decoder(bytes);
-        let count = usize::from(LittleEndian::read_u16(&bytes.bytes(HEADER)?[4..]));
-        Ok(Self { heads: bytes.bytes(4 * count)?.as_chunks().0, bodies: bytes.0 })
+        let count = usize::from(LittleEndian::read_u16(&bytes.bytes(PACK_HEADER)?[4..]));
+        Ok(Self { headers: bytes.bytes(4 * count)?.as_chunks().0, bodies: bytes.0 })
     }
 
     /// Whether the checksum matches. [`parse`](Self::parse) does not check it.
     pub fn is_intact(bytes: &[u8]) -> bool {
-        bytes.len() >= HEADER && checksum::holds(&bytes[..4], &bytes[4..])
+        bytes.len() >= PACK_HEADER && checksum::holds(&bytes[..4], &bytes[4..])
     }
 
     pub fn len(&self) -> usize {
-        self.heads.len()
+        self.headers.len()
     }
 
     /// A record's body, which starts where the previous one ends.
     #[inline]
     fn body(&self, index: usize) -> Result<Decoder<'a>> {
-        let end = |head: &Head| usize::from(LittleEndian::read_u16(&head[2..]));
-        let (head, before) = (self.heads.get(index), self.heads.get(index.wrapping_sub(1)));
-        let body = head.and_then(|head| self.bodies.get(before.map_or(0, end)..end(head)));
+        let end = |header: &RecordHeader| usize::from(LittleEndian::read_u16(&header[2..]));
+        let (header, before) = (self.headers.get(index), self.headers.get(index.wrapping_sub(1)));
+        let body = header.and_then(|header| self.bodies.get(before.map_or(0, end)..end(header)));
         body.map(Decoder).ok_or_else(malformed)
     }
 
@@ -150,7 +150,7 @@ impl<'a> Pack<'a> {
     #[inline]
     pub fn record<const S: usize>(&self, index: usize, key: &mut PackKey<S>) -> Result<&'a [u8]> {
         let mut body = self.body(index)?;
-        let [shared, next_byte, ..] = self.heads[index];
+        let [shared, next_byte, ..] = self.headers[index];
         let unshared = key.subject.get_mut(usize::from(shared & !IS_OPEN)..);
         if let [first, rest @ ..] = unshared.ok_or_else(malformed)? {
             *first = next_byte;
@@ -184,7 +184,7 @@ impl<'a> Pack<'a> {
         // - If `shared < matched`, it exceeds the previous record in a byte where that one equals
         //   `wanted`, so it is greater.
         // - Otherwise its next byte decides, and only on a tie is its body read.
-        for (index, [flagged, next_byte, ..]) in self.heads.iter().enumerate().skip(start) {
+        for (index, [flagged, next_byte, ..]) in self.headers.iter().enumerate().skip(start) {
             let shared = usize::from(flagged & !IS_OPEN);
             let wanted_byte = wanted.subject.get(matched).unwrap_or(next_byte);
             if shared > matched || shared == matched && next_byte < wanted_byte {
@@ -215,7 +215,7 @@ impl<'a> Pack<'a> {
 
 /// Builds packs from records, which must come in key order.
 pub(crate) struct PackBuilder<const S: usize> {
-    heads: Vec<Head>,
+    headers: Vec<RecordHeader>,
     bodies: Vec<u8>,
     /// The key of the latest record. It stays after [`finish`](Self::finish), as the key of that
     /// pack.
@@ -224,18 +224,18 @@ pub(crate) struct PackBuilder<const S: usize> {
 
 impl<const S: usize> Default for PackBuilder<S> {
     fn default() -> Self {
-        Self { heads: Vec::new(), bodies: Vec::new(), last: PackKey::LEAST }
+        Self { headers: Vec::new(), bodies: Vec::new(), last: PackKey::LEAST }
     }
 }
 
 impl<const S: usize> PackBuilder<S> {
     pub fn is_empty(&self) -> bool {
-        self.heads.is_empty()
+        self.headers.is_empty()
     }
 
     /// The bytes that the pack would take if it were finished now.
     pub fn size(&self) -> usize {
-        HEADER + 4 * self.heads.len() + self.bodies.len()
+        PACK_HEADER + 4 * self.headers.len() + self.bodies.len()
     }
 
     /// Adds a record, or returns false if that would take the pack past `limit` bytes. An empty
@@ -261,7 +261,7 @@ impl<const S: usize> PackBuilder<S> {
         }
         self.bodies.extend_from_slice(value);
         let [low, high] = (self.bodies.len() as u16).to_le_bytes();
-        self.heads.push([shared as u8 | flag, *next_byte, low, high]);
+        self.headers.push([shared as u8 | flag, *next_byte, low, high]);
         self.last = *key;
         true
     }
@@ -270,10 +270,10 @@ impl<const S: usize> PackBuilder<S> {
     pub fn finish(&mut self, out: &mut Vec<u8>) {
         out.clear();
         out.extend_from_slice(&[0; 4]);
-        out.extend_from_slice(&(self.heads.len() as u16).to_le_bytes());
-        out.extend_from_slice(self.heads.as_flattened());
+        out.extend_from_slice(&(self.headers.len() as u16).to_le_bytes());
+        out.extend_from_slice(self.headers.as_flattened());
         out.append(&mut self.bodies);
-        self.heads.clear();
+        self.headers.clear();
         let checksum = checksum::of(&out[4..]);
         out[..4].copy_from_slice(&checksum);
     }

@@ -106,8 +106,8 @@ impl<'a> SlotEvent<'a> {
 
 /// How many bytes of value follow this first byte of a body.
 #[inline]
-fn value_len(head: u8) -> usize {
-    if head & LENGTH == UNKNOWN { 0 } else { usize::from(head & LENGTH) }
+fn value_len(flags: u8) -> usize {
+    if flags & LENGTH == UNKNOWN { 0 } else { usize::from(flags & LENGTH) }
 }
 
 /// A stored run, borrowed. It is an iterator over its events, oldest first.

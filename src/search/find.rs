@@ -19,7 +19,7 @@ use super::profile::Profile;
 use super::query::{KeyRange, Test};
 use super::{Expr, Query};
 use crate::kv::MAX_KEY;
-use crate::read::AccountEntries;
+use crate::read::AccountEventsByBlock;
 use crate::schema::POSTING;
 use crate::{Account, Field, Result, Snapshot};
 
@@ -238,7 +238,7 @@ impl Snapshot {
         mut addresses: Vec<Address>,
         go_on: GoOn<'_>,
     ) -> Result<Vec<Address>> {
-        let mut entries = AccountEntries::new(self, blocks.clone())?;
+        let mut entries = AccountEventsByBlock::new(self, blocks.clone())?;
         while let Some((_, address, _)) = entries.next()? {
             go_on()?;
             addresses.push(address);

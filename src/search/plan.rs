@@ -26,7 +26,7 @@ use super::access::{Access, KEY_COST, key_prefix, reading_cost};
 use super::query::{KeyRange, Test};
 use super::{Index, Query};
 use crate::read::PackCursor;
-use crate::schema::changeset::Chunk;
+use crate::schema::changeset::ChangesetChunk;
 use crate::schema::encoding::Decoder;
 use crate::schema::key_prefix::KeyPrefix;
 use crate::schema::meta::Format;
@@ -236,7 +236,7 @@ impl Snapshot {
                 let mut next = chunks.at_or_after(&blocks.start().to_be_bytes())?;
                 while let Some((key, chunk)) = next
                     && Decoder(key).u32()? <= *blocks.end()
-                    && count(Chunk::parse(chunk)?.len() as u64)
+                    && count(ChangesetChunk::parse(chunk)?.len() as u64)
                 {
                     next = chunks.next()?;
                 }

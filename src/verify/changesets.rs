@@ -6,8 +6,8 @@
 
 use super::Verifier;
 use crate::kv::KeyRange;
-use crate::read::{AccountEntries, SlotEntries};
-use crate::schema::changeset::Chunk;
+use crate::read::{AccountEventsByBlock, SlotEventsByBlock};
+use crate::schema::changeset::ChangesetChunk;
 use crate::schema::encoding::Decoder;
 use crate::schema::slot::{self, SlotRecord};
 use crate::schema::{ACCOUNT_CHANGES, STORAGE, STORAGE_CHANGES, STORAGE_HISTORY};
@@ -27,7 +27,7 @@ impl Verifier<'_> {
             let mut chunks = self.snapshot.txn.cursor(table)?;
             while let Some((key, chunk)) = chunks.next()? {
                 let block = Decoder(key).u32()?;
-                self.expect(Chunk::is_intact(chunk), || {
+                self.expect(ChangesetChunk::is_intact(chunk), || {
                     format!("{}: a changeset of block {block} fails its checksum", table.label())
                 });
             }
@@ -36,7 +36,7 @@ impl Verifier<'_> {
     }
 
     fn check_account_changes(&mut self) -> Result<()> {
-        let mut entries = AccountEntries::new(self.snapshot, 0..=u32::MAX)?;
+        let mut entries = AccountEventsByBlock::new(self.snapshot, 0..=u32::MAX)?;
         while let Some((block, address, before)) = entries.next()? {
             self.check_account_event(block, address, &before)?;
         }
@@ -44,7 +44,7 @@ impl Verifier<'_> {
     }
 
     fn check_storage_changes(&mut self) -> Result<()> {
-        let mut entries = SlotEntries::new(self.snapshot, 0..=u32::MAX)?;
+        let mut entries = SlotEventsByBlock::new(self.snapshot, 0..=u32::MAX)?;
         while let Some((block, address, before)) = entries.next()? {
             self.check_slot_event(block, address, &before)?;
             let subject = Subject::from((address, before.slot));

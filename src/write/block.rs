@@ -9,7 +9,7 @@ use std::ops::Range;
 use alloy_primitives::{Address, B256, Bytes, U256};
 
 use super::row::{BlockStep, Provenance, RowContext, RowKind, RowOrigin, RowWriter};
-use crate::schema::body::Body;
+use crate::schema::body::BodyRecord;
 use crate::schema::encoding::{self, Word};
 use crate::types::narrow_block;
 use crate::{Error, FullHeader, Header, HeaderField, MAX_CODE_SIZE, Result};
@@ -75,7 +75,7 @@ pub struct Block {
     /// The hash, timestamp and state root, as far as they were given.
     pub(crate) header: Header,
     pub(crate) full_header: Option<Box<FullHeader>>,
-    pub(crate) body: Body,
+    pub(crate) body: BodyRecord,
     pub(crate) parent_hash: Option<B256>,
     pub(crate) chain_id: Option<u64>,
     /// In a block built from a trace, the steps that are transactions. The first step of the range
@@ -95,7 +95,7 @@ impl Block {
             provenance: Provenance::Stated,
             header: Header::default(),
             full_header: None,
-            body: Body::default(),
+            body: BodyRecord::default(),
             parent_hash: None,
             chain_id: None,
             transaction_steps: 0..0,

@@ -6,7 +6,7 @@
 //!
 //! A header may arrive in a later load than its block, so this module works on the finished tables
 //! instead of in the fold. Such a doubt has no event in the block that raised it. The caller must
-//! therefore list the account in that block's [`Body`](crate::schema::body::Body), where an unwind
+//! therefore list the account in that block's [`BodyRecord`](crate::schema::body::BodyRecord), where an unwind
 //! finds it.
 
 use alloy_primitives::{Address, U256};
@@ -15,7 +15,7 @@ use super::Writer;
 use super::by_key::BodyWriter;
 use crate::chain::Chain;
 use crate::chain::networks::Network;
-use crate::schema::body::Body;
+use crate::schema::body::BodyRecord;
 use crate::schema::doubt::{self, DoubtKey};
 use crate::schema::header::forks;
 use crate::schema::meta::Format;
@@ -83,7 +83,7 @@ impl Payments {
     /// the transfers. Calling it again changes nothing.
     pub fn doubt_irregular_transfer(&self, writer: &mut Writer<'_>) -> Result<()> {
         let Some((block, accounts)) = self.chain.irregular_transfer else { return Ok(()) };
-        let mut body = Body::default();
+        let mut body = BodyRecord::default();
         // The first account receives what all the others had.
         for (place, address) in accounts.iter().enumerate() {
             if self.doubt_balance(writer, *address, block, place > 0)? {

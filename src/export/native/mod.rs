@@ -20,7 +20,7 @@ use super::text::{CsvLines, JsonLines, WRITING};
 use super::{Export, ExportFormat};
 use crate::error::IoContext;
 use crate::progress::ThreadProgress;
-use crate::schema::body::Body;
+use crate::schema::body::BodyRecord;
 use crate::schema::encoding::{self, Word};
 use crate::schema::header;
 use crate::{Account, Cursor, Doubt, Field, Result, Snapshot};
@@ -150,10 +150,10 @@ impl<'s> Exporter<'s, '_> {
     }
 
     /// Writes the line about a block itself, unless nothing is known of the block.
-    fn emit_header(&mut self, block: u32, header: crate::Header, body: Body) -> Result<()> {
+    fn emit_header(&mut self, block: u32, header: crate::Header, body: BodyRecord) -> Result<()> {
         let fields = &header::rest::load(&self.snapshot.txn, &self.snapshot.meta, block)?;
         // Doubts have lines of their own.
-        let body = Body { unseen_payees: Vec::new(), ..body };
+        let body = BodyRecord { unseen_payees: Vec::new(), ..body };
         let has_more = !fields.is_empty() || !body.is_unknown();
         if header == crate::Header::default() && !has_more {
             return Ok(());

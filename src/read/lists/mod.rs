@@ -20,8 +20,8 @@ use std::time::{Duration, Instant};
 
 use alloy_primitives::{Address, B256};
 
-use self::prefetch::Prefetch;
-use self::search::{Search, account_event, slot_event};
+use self::prefetch::ListPrefetcher;
+use self::search::{PrefixSearch, account_event, slot_event};
 use super::PackCursor;
 use crate::kv::Txn;
 use crate::schema::changeset::{AccountBefore, SlotBefore};
@@ -117,7 +117,7 @@ impl<'t> ChangeListCursor<'t> {
         let now = Instant::now();
         let was_slow = self.lap.1.is_some_and(|began| now - began > SLOW_LAP);
         self.lap = (LAP, Some(now));
-        if was_slow && let Some(prefetch) = Prefetch::new(self.txn) {
+        if was_slow && let Some(prefetch) = ListPrefetcher::new(self.txn) {
             let hints = self.upcoming_hints(block)?;
             self.lap = (hints.len(), None);
             prefetch.run(&hints, self.address, self.slots.is_some())?;
@@ -170,7 +170,7 @@ impl<'t> ChangeListCursor<'t> {
         if whole.is_some() && whole == self.address {
             return Ok(None);
         }
-        let search = Search::new(bounds, self.address.map(|address| address.0.0), block);
+        let search = PrefixSearch::new(bounds, self.address.map(|address| address.0.0), block);
         let event = search.map_or(Ok(None), |it| it.finish(&mut self.accounts, account_event))?;
         let before = event.map(|event| event.before()).transpose()?;
         // A prune may have stopped just before this piece, and removed the account's own event. The
@@ -187,7 +187,7 @@ impl<'t> ChangeListCursor<'t> {
         let address = self.address.ok_or_else(malformed)?;
         let key = |slot: B256| slot::key(address, slot);
         let bounds = bounds.map(|bound| key(bound.into()));
-        let search = Search::new(bounds, self.slot.map(key), block);
+        let search = PrefixSearch::new(bounds, self.slot.map(key), block);
         let event = search.map_or(Ok(None), |search| search.finish(runs, slot_event))?;
         let slot = *self.slot.insert(slot::split_key(&runs.key.subject)?.1);
         event.ok_or_else(|| unrecorded(block))?.before(slot).map(Some)

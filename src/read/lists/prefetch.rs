@@ -7,7 +7,7 @@
 
 use alloy_primitives::Address;
 
-use super::search::{FindEvent, Search, Step, account_event, slot_event};
+use super::search::{FindEvent, PrefixSearch, SearchStep, account_event, slot_event};
 use crate::Result;
 use crate::kv::{BatchLookup, Table, Txn};
 use crate::read::PackCursor;
@@ -15,7 +15,7 @@ use crate::schema::key_prefix::KeyPrefix;
 use crate::schema::pack::MAX_KEY_LEN;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, GAP, SLOT_RUNS, slot};
 
-pub(super) struct Prefetch<'t> {
+pub(super) struct ListPrefetcher<'t> {
     txn: &'t Txn,
     batch_lookup: BatchLookup<'t>,
 }
@@ -23,7 +23,7 @@ pub(super) struct Prefetch<'t> {
 /// The subject that a search ended at and its event, or `None` if it found nothing.
 type Found<const S: usize, E> = Option<([u8; S], E)>;
 
-impl<'t> Prefetch<'t> {
+impl<'t> ListPrefetcher<'t> {
     /// Returns `None` if the transaction has no batched lookup, as a write transaction does not.
     pub fn new(txn: &'t Txn) -> Option<Self> {
         Some(Self { txn, batch_lookup: txn.batch_lookup()? })
@@ -38,7 +38,7 @@ impl<'t> Prefetch<'t> {
         with_slots: bool,
     ) -> Result<()> {
         let searches = hints.iter().filter_map(|(block, hint)| match hint {
-            KeyPrefix::Address(bounds) => Search::new(*bounds, None, *block),
+            KeyPrefix::Address(bounds) => PrefixSearch::new(*bounds, None, *block),
             KeyPrefix::Slot(_) => None,
         });
         let accounts = self.search_all(ACCOUNT_RUNS, searches.collect(), account_event)?;
@@ -60,7 +60,7 @@ impl<'t> Prefetch<'t> {
                 }
                 (KeyPrefix::Slot(bounds), Some(owner)) => {
                     let bounds = bounds.map(|bound| slot::key(owner, bound.into()));
-                    searches.extend(Search::new(bounds, None, *block));
+                    searches.extend(PrefixSearch::new(bounds, None, *block));
                 }
                 (KeyPrefix::Slot(_), None) => {}
             }
@@ -81,27 +81,27 @@ impl<'t> Prefetch<'t> {
     fn search_all<const S: usize, E>(
         &mut self,
         table: Table,
-        searches: Vec<Search<S>>,
+        searches: Vec<PrefixSearch<S>>,
         event_in: impl FindEvent<'t, E>,
     ) -> Result<Vec<Found<S, E>>> {
         let mut runs = PackCursor::new(self.txn, table)?;
         let mut found = Vec::from_iter(searches.iter().map(|_| None));
         let mut unfinished = Vec::from_iter(searches.into_iter().enumerate());
         while !unfinished.is_empty() {
-            let key = |(_, search): &(usize, Search<S>)| {
+            let key = |(_, search): &(usize, PrefixSearch<S>)| {
                 search.next.bytes(&mut [0; MAX_KEY_LEN]).to_vec()
             };
             let keys = Vec::from_iter(unfinished.iter().map(key));
             self.load(table, keys.iter().map(Vec::as_slice))?;
             for (place, mut search) in std::mem::take(&mut unfinished) {
                 let mut step = search.step(&mut runs, &event_in)?;
-                while matches!(step, Step::GoesOn) && runs.is_in_pack(&search.next) {
+                while matches!(step, SearchStep::Continue) && runs.is_in_pack(&search.next) {
                     step = search.step(&mut runs, &event_in)?;
                 }
                 match step {
-                    Step::Found(event) => found[place] = Some((runs.key.subject, event)),
-                    Step::NotFound => {}
-                    Step::GoesOn => unfinished.push((place, search)),
+                    SearchStep::Found(event) => found[place] = Some((runs.key.subject, event)),
+                    SearchStep::NotFound => {}
+                    SearchStep::Continue => unfinished.push((place, search)),
                 }
             }
         }

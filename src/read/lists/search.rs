@@ -32,7 +32,7 @@ pub(super) fn slot_event(run: &[u8], is_open: bool, block: u32) -> Result<Option
 }
 
 /// The search for one prefix, among subjects of `S` bytes.
-pub(super) struct Search<const S: usize> {
+pub(super) struct PrefixSearch<const S: usize> {
     /// The key that the next step seeks. Its `last` is always the block.
     pub next: PackKey<S>,
     /// The greatest subject that the prefix can mean.
@@ -40,12 +40,12 @@ pub(super) struct Search<const S: usize> {
 }
 
 /// The outcome of one step of a search.
-pub(super) enum Step<E> {
+pub(super) enum SearchStep<E> {
     /// The cursor is left on the event's run.
     Found(E),
     NotFound,
     /// Another step is needed.
-    GoesOn,
+    Continue,
 }
 
 /// The least subject after `subject`, unless that is the greatest of all.
@@ -57,7 +57,7 @@ fn successor<const S: usize>(mut subject: [u8; S]) -> Option<[u8; S]> {
     Some(subject)
 }
 
-impl<const S: usize> Search<S> {
+impl<const S: usize> PrefixSearch<S> {
     /// Starts a search between two bounds. It skips the subjects up to `named`, the latest that the
     /// list has named, and returns `None` if no key can follow that one.
     #[inline]
@@ -76,24 +76,24 @@ impl<const S: usize> Search<S> {
         &mut self,
         runs: &mut PackCursor<'t, S>,
         event_in: &impl FindEvent<'t, E>,
-    ) -> Result<Step<E>> {
+    ) -> Result<SearchStep<E>> {
         let (found, block) = (runs.seek(self.next)?, self.next.last);
         let PackKey { subject, last } = runs.key;
         let Some(run) = found.filter(|_| subject <= self.greatest) else {
-            return Ok(Step::NotFound);
+            return Ok(SearchStep::NotFound);
         };
         // A seek that passes on to a later subject lands on its oldest run. If that ends before the
         // block, seek again within that subject.
         if last < block {
             self.next.subject = subject;
-            return Ok(Step::GoesOn);
+            return Ok(SearchStep::Continue);
         }
         if let Some(event) = event_in(run, last == OPEN, block)? {
-            return Ok(Step::Found(event));
+            return Ok(SearchStep::Found(event));
         }
-        let Some(later) = successor(subject) else { return Ok(Step::NotFound) };
+        let Some(later) = successor(subject) else { return Ok(SearchStep::NotFound) };
         self.next.subject = later;
-        Ok(Step::GoesOn)
+        Ok(SearchStep::Continue)
     }
 
     /// Takes steps until the search ends. If it finds an event, `runs` is left on that event's run.
@@ -105,9 +105,9 @@ impl<const S: usize> Search<S> {
     ) -> Result<Option<E>> {
         loop {
             match self.step(runs, &event_in)? {
-                Step::Found(event) => return Ok(Some(event)),
-                Step::NotFound => return Ok(None),
-                Step::GoesOn => {}
+                SearchStep::Found(event) => return Ok(Some(event)),
+                SearchStep::NotFound => return Ok(None),
+                SearchStep::Continue => {}
             }
         }
     }

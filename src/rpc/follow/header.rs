@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 use crate::chain::Chain;
 use crate::dump::reply::{Cell, HeaderReader, ReadResult};
 use crate::rpc::node::{Reason, Refusal};
-use crate::schema::body::Body;
+use crate::schema::body::BodyRecord;
 use crate::write::Writer;
 use crate::write::by_key::BodyWriter;
 use crate::write::payments::Payments;
@@ -57,7 +57,7 @@ pub(super) struct NodeHeader {
     /// The header as the index stores it.
     pub full: FullHeader,
     /// What the index stores of the body, such as its size and its transactions' hashes.
-    pub body: Body,
+    pub body: BodyRecord,
     pub miner: Option<Address>,
     /// The transactions' hashes, as the node spelled them.
     pub transactions: Vec<String>,
@@ -125,7 +125,7 @@ impl NodeHeader {
         let unseen_payees =
             Payments::of(writer)?.doubt_unseen(writer, &self.full, &withdrawn_to)?;
         let mut bodies = BodyWriter::new();
-        bodies.add(writer, block, Body { unseen_payees, ..Body::default() })?;
+        bodies.add(writer, block, BodyRecord { unseen_payees, ..BodyRecord::default() })?;
         bodies.finish(writer)?;
         writer.add_header(block, self.full.trusted_brief(), self.full.clone(), || "the node".into())
     }

@@ -12,7 +12,7 @@ use alloy_primitives::{Address, B256};
 use super::error::RpcError;
 use super::params::Call;
 use super::{Answer, answer};
-use crate::read::{AccountEntries, SlotEntries};
+use crate::read::{AccountEventsByBlock, SlotEventsByBlock};
 use crate::{Cursor, Error, Field, Fields};
 
 /// The most account and slot changes that one call looks at.
@@ -153,14 +153,14 @@ pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
 
     // For each account, count the blocks that changed it and collect the slots that they changed.
     let (mut accounts, mut seen) = (BTreeMap::<Address, (u32, BTreeSet<B256>)>::new(), 0);
-    let mut entries = AccountEntries::new(snapshot, blocks.clone())?;
+    let mut entries = AccountEventsByBlock::new(snapshot, blocks.clone())?;
     while let Some((_, address, before)) = entries.next()? {
         count(call, &mut seen)?;
         if before.op.is_some() {
             accounts.entry(address).or_default().0 += 1;
         }
     }
-    let mut entries = SlotEntries::new(snapshot, blocks.clone())?;
+    let mut entries = SlotEventsByBlock::new(snapshot, blocks.clone())?;
     while blocks.start() != blocks.end()
         && let Some((_, address, before)) = entries.next()?
     {

@@ -4,7 +4,7 @@ use alloy_primitives::Address;
 
 use crate::Result;
 use crate::kv::Table;
-use crate::schema::changeset::{AccountBefore, Chunk, SlotBefore};
+use crate::schema::changeset::{AccountBefore, ChangesetChunk, SlotBefore};
 use crate::schema::encoding::{Decoder, malformed};
 use crate::schema::entry::{self, Entry};
 use crate::schema::slot::{self, INLINE_ENTRIES, SlotKey, SlotRecord};
@@ -77,7 +77,7 @@ impl Writer<'_> {
         };
         // Callers would come back to a damaged key for ever.
         self.txn.delete(table, &key, None)?.then_some(()).ok_or_else(malformed)?;
-        let (block, chunk, mut erased) = (Decoder(&key).u32()?, Chunk::parse(&value)?, 0);
+        let (block, chunk, mut erased) = (Decoder(&key).u32()?, ChangesetChunk::parse(&value)?, 0);
         for index in 0..chunk.len() {
             let (address, body) = chunk.group(index)?;
             if table.id == ACCOUNT_CHANGES.id {

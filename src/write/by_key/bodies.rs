@@ -10,7 +10,7 @@ use alloy_primitives::Address;
 
 use super::editor::Editor;
 use crate::read::bodies;
-use crate::schema::body::{self, Body, empty_account_key};
+use crate::schema::body::{self, BodyRecord, empty_account_key};
 use crate::schema::meta::Format;
 use crate::schema::pack::PackKey;
 use crate::schema::{BLOCK, BODY, EMPTY_ACCOUNT, GAP, doubt, header};
@@ -22,7 +22,7 @@ use crate::{Header, Result};
 pub(crate) struct BodyWriter {
     editor: Editor<4>,
     /// The newest body is held back, because another input may complete it.
-    held: Option<(u32, Body)>,
+    held: Option<(u32, BodyRecord)>,
 }
 
 impl BodyWriter {
@@ -31,7 +31,7 @@ impl BodyWriter {
     }
 
     /// Merges `body` into what is known of `block`. A part that is already known stays as it is.
-    pub fn add(&mut self, writer: &mut Writer<'_>, block: u32, body: Body) -> Result<()> {
+    pub fn add(&mut self, writer: &mut Writer<'_>, block: u32, body: BodyRecord) -> Result<()> {
         if body.is_unknown() || writer.meta.format == Format::One {
             return Ok(());
         }
@@ -52,7 +52,7 @@ impl BodyWriter {
     }
 
     /// Takes the block's stored body out of its packs. Returns an empty body if there is none.
-    fn take_stored(&mut self, writer: &mut Writer<'_>, block: u32) -> Result<Body> {
+    fn take_stored(&mut self, writer: &mut Writer<'_>, block: u32) -> Result<BodyRecord> {
         let (subject, mut encoded) = (block.to_be_bytes(), Vec::new());
         // Each piece is sought separately, because a body may continue in the next pack.
         for last in 0.. {
@@ -61,7 +61,7 @@ impl BodyWriter {
             let Some((_, piece)) = self.editor.take(|key| *key == wanted)? else { break };
             encoded.extend_from_slice(piece);
         }
-        if encoded.is_empty() { Ok(Body::default()) } else { Body::decode(&encoded) }
+        if encoded.is_empty() { Ok(BodyRecord::default()) } else { BodyRecord::decode(&encoded) }
     }
 
     fn write_held(&mut self, writer: &mut Writer<'_>) -> Result<()> {

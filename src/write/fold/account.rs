@@ -24,7 +24,7 @@ use super::cell::{Cell, is_live};
 use super::doubts::Evidence;
 use super::slots::BlockActivity;
 use crate::kv::PutMode;
-use crate::schema::account::{AccountRecord, InitialValue, State, ZeroedStorage};
+use crate::schema::account::{AccountRecord, AccountState, InitialValue, ZeroedStorage};
 use crate::schema::changeset::AccountBefore;
 use crate::schema::encoding::Word;
 use crate::schema::{GAP, doubt};
@@ -220,8 +220,11 @@ impl Fold<'_, '_> {
         //    block's values before may have revealed unknown values or contradicted known ones.
         let live_before = stored.live_slots.saturating_add_signed(activity.shown.into());
         let start = |cells: &[Cell; 3]| {
-            State { fields: cells.each_ref().map(|cell| cell.start), live_slots: live_before }
-                .masked(tracked)
+            AccountState {
+                fields: cells.each_ref().map(|cell| cell.start),
+                live_slots: live_before,
+            }
+            .masked(tracked)
         };
 
         // Accept the dialect's guess of a creation, unless the account is known to have existed.
@@ -235,7 +238,7 @@ impl Fold<'_, '_> {
                 .for_each(|field| cells[field as usize].learn_zero_start());
         }
         // 2. Work out the state at the end of the block.
-        record.state = State {
+        record.state = AccountState {
             fields: cells.each_ref().map(|cell| cell.value),
             live_slots: stored.live_slots.saturating_add_signed(activity.gained.into()),
         };

@@ -4,7 +4,7 @@
 //! known before. So `Evidence` notes what they need from each row just before it is applied, and
 //! lasts for one step. `Past` holds what they need from the address's earlier steps and blocks.
 
-use crate::schema::account::State;
+use crate::schema::account::AccountState;
 use crate::schema::encoding::Word;
 use crate::write::fold::cell::{Cell, Mismatch};
 use crate::write::row::{BlockStep, Provenance, Row};
@@ -65,7 +65,7 @@ pub(in crate::write::fold) struct Past {
 }
 
 /// Whether the account has a live slot, or a nonce or code that is nonzero or unknown.
-fn may_be_contract(state: &State) -> bool {
+fn may_be_contract(state: &AccountState) -> bool {
     state.live_slots > 0 || state.fields[NONCE..].iter().any(|field| *field != Some(Word::ZERO))
 }
 
@@ -73,7 +73,7 @@ impl Past {
     /// Remembers that `block` deleted an account whose stored state was `before`. `gaps` are the
     /// fields with a gap in that block. A gap in the nonce or the code shows that the account may
     /// have been a contract, even if both are zero in `before`.
-    pub fn note_deletion(&mut self, block: u32, before: &State, gaps: Fields) {
+    pub fn note_deletion(&mut self, block: u32, before: &AccountState, gaps: Fields) {
         let was_found_alive = gaps.contains(Field::Nonce) || gaps.contains(Field::Code);
         self.deletion = Some((block, was_found_alive || may_be_contract(before)));
     }
