@@ -252,7 +252,7 @@ impl Snapshot {
         // partial.
         let leaves = match Fields::ALL.without(self.meta.visible_before(block + 1)) {
             _ if !self.meta.has_base => Err("it began without a base state".into()),
-            _ if self.meta.is_selective => Err("it keeps only some addresses".into()),
+            _ if self.meta.has_address_filter => Err("it keeps only some addresses".into()),
             Fields::NONE => {
                 Leaves::gather(self, block, kv::affordable(audit.memory), &audit.progress)?
                     .map_err(|address| format!("it does not know all the values of {address:#x}"))

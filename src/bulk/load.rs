@@ -158,7 +158,7 @@ impl<'a> Load<'a> {
     fn run(&self) -> Result<FoldTotals> {
         let Staged { db, options, job, .. } = *self.staged;
         let leaves_values = self.plan.extension.is_none() && !self.plan.may_hide_payments;
-        if leaves_values && self.plan.meta.frozen.is_some() {
+        if leaves_values && self.plan.meta.unfinished_load.is_some() {
             return db.env.with_room(|| self.add_headers_alone());
         }
         // Unfinished work stays only if it is this job's, which `attempt` then resumes.
@@ -195,7 +195,7 @@ impl<'a> Load<'a> {
         // There are three versions of `meta`. Readers see `visible` between steps, the fold reads
         // the index through `before`, and `writer.meta` is what the last commit will store.
         let visible = writer.frozen_meta()?;
-        let before = Meta { format: visible.format, frozen: None, ..self.plan.meta };
+        let before = Meta { format: visible.format, unfinished_load: None, ..self.plan.meta };
         let mut work = resumed.unwrap_or(Unfinished::new(self.job, before));
         writer.meta = Meta { totals: work.ahead.totals, ..before };
         if let Some(extension) = &self.plan.extension {

@@ -258,7 +258,7 @@ fn record(
 ) -> Result<u64> {
     let address = Decoder(subject).address()?;
     let slot = SlotKey::try_from([&subject[..20], &subject[21..]].concat()).ok();
-    let (mut stored, mut encoded, mut count) = (SlotRecord::BLANK, Vec::new(), 0);
+    let (mut stored, mut encoded, mut count) = (SlotRecord::EMPTY, Vec::new(), 0);
     while let Some((rest, value)) =
         events.peek().and_then(|(key, value)| Some((key.strip_prefix(subject)?, value)))
     {

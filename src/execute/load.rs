@@ -287,7 +287,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
             // commit. That is not true before this load's first commit, when an unfinished one may
             // be left over from an earlier load.
             if snapshot.head() >= Some(self.load.start.next) {
-                snapshot.meta.frozen = None;
+                snapshot.meta.unfinished_load = None;
             }
             self.snapshot = Some((snapshot, Instant::now()));
         }

@@ -18,7 +18,7 @@ pub(crate) fn require_executable(snapshot: &Snapshot, block: Option<u64>) -> Res
                 .into(),
         );
     };
-    if meta.is_selective {
+    if meta.has_address_filter {
         return refuse(
             "the index keeps only some addresses (--only), and execution needs the whole state"
                 .into(),

@@ -92,5 +92,8 @@ pub fn open_doubt(subject: Subject, snapshot: &Snapshot) -> Result<Option<String
 /// A note if the index keeps only some addresses, since a listing could be taken for that of the
 /// whole chain.
 pub fn selection(snapshot: &Snapshot) -> Option<&'static str> {
-    snapshot.meta.is_selective.then_some("the index keeps only some addresses, which `stat` lists")
+    snapshot
+        .meta
+        .has_address_filter
+        .then_some("the index keeps only some addresses, which `stat` lists")
 }

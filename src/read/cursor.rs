@@ -82,7 +82,7 @@ impl<'t> Cursor<'t> {
     /// Whether the address passes the index's address filter, or there is no filter.
     #[inline]
     pub(crate) fn keeps(&self, address: Address) -> Result<bool> {
-        Ok(!self.meta.is_selective
+        Ok(!self.meta.has_address_filter
             || address_filter::stored(self.txn)?.binary_search(&address.0.0).is_ok())
     }
 
@@ -120,8 +120,8 @@ impl<'t> Cursor<'t> {
         {
             record.state = event.before()?.state;
             record.initial_values =
-                record.initial_values.map(|origin| origin.filter(|it| it.block < beyond));
-            record.blank.take_if(|blank| blank.block >= beyond);
+                record.initial_values.map(|initial| initial.filter(|it| it.block < beyond));
+            record.zeroed_storage.take_if(|zeroed_storage| zeroed_storage.block >= beyond);
         }
         Ok(record)
     }
@@ -129,7 +129,7 @@ impl<'t> Cursor<'t> {
     /// Whether the index has a record of the account as of the head. Without a base state, that
     /// means that some block mentioned it.
     pub(super) fn is_recorded(&mut self, address: Address) -> Result<bool> {
-        if self.meta.frozen.is_none() {
+        if self.meta.unfinished_load.is_none() {
             return Ok(self.stored(ACCOUNT, address.as_slice())?.is_some());
         }
         // The stored record may be one that only the unfinished load has made.

@@ -14,11 +14,11 @@ use crate::{Field, Result, SlotValue};
 
 /// With this many events in the range, every recorded value is compared instead. Reading them takes
 /// a second or two, and keeping them about 100 MB.
-const MOST_EVENTS: usize = 1_000_000;
+const MAX_EVENTS: usize = 1_000_000;
 /// If more blocks than this changed an account, all its slots are compared instead. Finding the
 /// slots that changed means reading each such block's change list, with the slots of other
 /// accounts.
-const MOST_BLOCKS_OF_ONE_ACCOUNT: usize = 1000;
+const MAX_BLOCKS_OF_ONE_ACCOUNT: usize = 1000;
 
 /// A value that differs between two states.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,20 +46,20 @@ impl Snapshot {
     fn events_in(&self, blocks: RangeInclusive<u32>) -> Result<Option<Candidates>> {
         let (mut found, mut count) = (Candidates::new(), 0);
         let mut accounts = AccountEventsByBlock::new(self, blocks.clone())?;
-        while count < MOST_EVENTS
+        while count < MAX_EVENTS
             && let Some((_, address, _)) = accounts.next()?
         {
             found.entry(address).or_default();
             count += 1;
         }
         let mut slots = SlotEventsByBlock::new(self, blocks)?;
-        while count < MOST_EVENTS
+        while count < MAX_EVENTS
             && let Some((_, address, event)) = slots.next()?
         {
             found.entry(address).or_default().insert(event.slot);
             count += 1;
         }
-        Ok((count < MOST_EVENTS).then_some(found))
+        Ok((count < MAX_EVENTS).then_some(found))
     }
 
     /// The slots of one account that `blocks` changed, or `None` if all its slots should be
@@ -73,7 +73,7 @@ impl Snapshot {
             self.history(address).from(u64::from(*blocks.start())).to(u64::from(*blocks.end()));
         // A gap can move a value in a block that is not in the history, so the history is not
         // enough then.
-        if history.iter()?.nth(MOST_BLOCKS_OF_ONE_ACCOUNT).is_some()
+        if history.iter()?.nth(MAX_BLOCKS_OF_ONE_ACCOUNT).is_some()
             || self.cursor().has_gap_records(address)?
         {
             return Ok(None);

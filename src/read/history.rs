@@ -133,7 +133,7 @@ impl<'s> History<'s> {
         // LMDB knows how many duplicates a key has, so a whole history is counted without reading
         // it.
         let is_whole = !span.is_pruned()
-            && self.snapshot.meta.frozen.is_none()
+            && self.snapshot.meta.unfinished_load.is_none()
             && self.from.unwrap_or(0) <= span.first.into()
             && self.to >= span.head.into();
         if is_whole
@@ -212,7 +212,7 @@ pub struct Pages<'s> {
     op: Option<Op>,
     /// Whether some entries may have no op, as in a slot's runs. Those are no changes, and are
     /// skipped.
-    has_news: bool,
+    may_lack_ops: bool,
     reverse: bool,
 }
 
@@ -232,7 +232,7 @@ impl<'t> Cursor<'t> {
             tail: &[],
             blocks: *blocks.start()..=u64::from(self.last_visible_block).min(*blocks.end()),
             op,
-            has_news: !matches!(entry_location, EntryLocation::Duplicates(..)),
+            may_lack_ops: !matches!(entry_location, EntryLocation::Duplicates(..)),
             reverse,
         };
         match (entry_location, op) {
@@ -339,7 +339,7 @@ impl<'s> Pages<'s> {
     /// up.
     #[inline]
     fn next_run(&mut self) -> Option<&'s [Entry]> {
-        if self.op.is_none() && !self.has_news {
+        if self.op.is_none() && !self.may_lack_ops {
             return Some(std::mem::take(&mut self.rest)).filter(|run| !run.is_empty());
         }
         let op = self.op;

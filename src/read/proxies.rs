@@ -24,9 +24,9 @@ pub(crate) const TARGET_SLOTS: [B256; 4] = [
 /// The code of an EIP-1167 clone, up to its target.
 const CLONE_PREFIX: [u8; 10] = hex!("363d3d373d3d3d363d73");
 /// How many missing targets are reported. More warnings would only distract from the first ones.
-const MOST_REPORTED: usize = 10;
+const MAX_REPORTED: usize = 10;
 /// How many changes of a target slot are read. A slot with more is unlikely to be a proxy's.
-const MOST_UPGRADES: usize = 1000;
+const MAX_UPGRADES: usize = 1000;
 
 /// A kept proxy with a target that is not kept. It displays as the warning.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,7 +62,7 @@ impl Snapshot {
         }
         for slot in TARGET_SLOTS {
             words.push(cursor.storage(proxy, slot, head)?.value);
-            for change in self.history(proxy).of_slot(slot)?.take(MOST_UPGRADES) {
+            for change in self.history(proxy).of_slot(slot)?.take(MAX_UPGRADES) {
                 words.push(change?.before.value);
             }
         }
@@ -80,7 +80,7 @@ impl Snapshot {
         };
         for proxy in only.addresses().iter().copied() {
             for target in self.targets_of(proxy, head)? {
-                if !only.contains(&target) && missing.len() < MOST_REPORTED {
+                if !only.contains(&target) && missing.len() < MAX_REPORTED {
                     missing.insert(MissingTarget { proxy, target });
                 }
             }

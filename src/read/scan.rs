@@ -87,10 +87,9 @@ impl<'t> Cursor<'t> {
             (*part.start(), scope != ScanScope::Labels && self.meta.span.is_some());
         // Whether the records of `account` may be newer than the state that is asked for.
         let is_past = has_accounts
-            && self
-                .meta
-                .span
-                .is_some_and(|span| block <= span.head.into() || self.meta.frozen.is_some());
+            && self.meta.span.is_some_and(|span| {
+                block <= span.head.into() || self.meta.unfinished_load.is_some()
+            });
         let visible = self.meta.visible_before(block);
         let unseen = AccountRecord::unseen(self.meta.has_base);
         let mut accounts = self.by_address(ACCOUNT, has_accounts, start)?;

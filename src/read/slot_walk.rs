@@ -37,7 +37,7 @@ impl<'t> Cursor<'t> {
             Format::One => SlotTable::Records(self.txn.cursor(STORAGE)?),
             Format::Two => SlotTable::Runs(
                 Box::new(PackCursor::new(self.txn, SLOT_RUNS)?),
-                self.meta.frozen.map(|_| Box::new(Cursor::new(self.txn, self.meta))),
+                self.meta.unfinished_load.map(|_| Box::new(Cursor::new(self.txn, self.meta))),
             ),
         };
         Ok(SlotWalk { source, current: None })

@@ -81,10 +81,10 @@ impl Snapshot {
     /// # Errors
     /// Fails only if the index cannot be read.
     pub fn status(&self) -> Result<Status> {
-        let Meta { span, has_base, chain_id, tracked, totals, frozen, .. } = self.meta;
+        let Meta { span, has_base, chain_id, tracked, totals, unfinished_load, .. } = self.meta;
         let entries = |table| span.map_or(Ok(0), |_| self.txn.entries(table));
         let now = CountsAtHead { changes: entries(HISTORY)?, gap_records: entries(GAP)? };
-        let CountsAtHead { changes, gap_records } = frozen.unwrap_or(now);
+        let CountsAtHead { changes, gap_records } = unfinished_load.unwrap_or(now);
         Ok(Status {
             first_block: span.map(|span| span.first_kept().into()),
             oldest_block: span.map(|span| span.oldest.into()),

@@ -168,10 +168,10 @@ impl<'t> Cursor<'t> {
         let mut state = before.state;
         state.live_slots += u64::from(before.showed_storage);
         if state.fields.contains(&None) {
-            for (field, origin) in
+            for (field, initial) in
                 state.fields.iter_mut().zip(self.account_record(address)?.initial_values)
             {
-                *field = field.or(origin.map(|origin| origin.value));
+                *field = field.or(initial.map(|initial| initial.value));
             }
         }
         self.with_gaps(address, block, state)
@@ -227,9 +227,10 @@ impl<'t> Cursor<'t> {
         let next = self.first_entry(HISTORY, gap.address.as_slice(), block)?;
         if next.is_none_or(|next| u64::from(entry::block(next)) > gap.block) {
             let place = gap.field as usize;
-            let origin = self.account_record(gap.address)?.initial_values[place].map(|it| it.value);
+            let initial =
+                self.account_record(gap.address)?.initial_values[place].map(|it| it.value);
             let before = self.recorded_account(gap.block as u32, gap.address)?;
-            state.fields[place] = before.state.fields[place].or(origin);
+            state.fields[place] = before.state.fields[place].or(initial);
         }
         Ok(())
     }
@@ -259,9 +260,11 @@ impl<'t> Cursor<'t> {
             None => {
                 // No input showed this value, but the account's creation or destruction may imply
                 // zero.
-                let blank = self.account_record(address)?.blank;
-                blank
-                    .filter(|blank| blank.always || u64::from(blank.block) < block)
+                let zeroed_storage = self.account_record(address)?.zeroed_storage;
+                zeroed_storage
+                    .filter(|zeroed_storage| {
+                        zeroed_storage.always || u64::from(zeroed_storage.block) < block
+                    })
                     .map(|_| Word::ZERO)
             }
             shown => shown,

@@ -103,7 +103,7 @@ impl Cursor<'_> {
     fn keeps_code_for_good(&mut self, address: Address, hash: B256) -> Result<bool> {
         let head = self.meta.span()?.head.into();
         Ok(hash != KECCAK256_EMPTY
-            && self.meta.frozen.is_none()
+            && self.meta.unfinished_load.is_none()
             && self.account(address, head)?.code_hash == Some(hash)
             && self.stored(CODE, hash.as_slice())?.map(|it| Decoder(it).u32()).transpose()?
                 == Some(1))
@@ -126,9 +126,13 @@ impl Cursor<'_> {
         }
         // A slot that was never shown goes from unknown to zero when its account is first
         // destroyed.
-        let may_blank = part.subject.slot.is_some() && !self.meta.has_base;
-        let blank = if may_blank { self.account_record(part.subject.address)?.blank } else { None };
-        let wipe = blank.map(|it| u64::from(it.block)).filter(|wipe| *wipe > block);
+        let may_be_zeroed = part.subject.slot.is_some() && !self.meta.has_base;
+        let zeroed_storage = if may_be_zeroed {
+            self.account_record(part.subject.address)?.zeroed_storage
+        } else {
+            None
+        };
+        let wipe = zeroed_storage.map(|it| u64::from(it.block)).filter(|wipe| *wipe > block);
         let edges = self.edges_of_trouble(part, block)?.0.into_iter().chain(wipe);
         Ok(edges.min().map_or(u64::MAX, |edge| edge - 1))
     }

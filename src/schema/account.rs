@@ -108,33 +108,41 @@ pub(crate) struct AccountRecord {
     /// In the order of [`Field::SCALAR`].
     pub initial_values: [Option<InitialValue>; 3],
     /// While this is `None` and there is no base state, slots that were never shown are unknown.
-    pub blank: Option<ZeroedStorage>,
+    pub zeroed_storage: Option<ZeroedStorage>,
 }
 
 // The flags byte follows the state. Its bits 0 to 2 say which initial values are stored.
-const HAS_BLANK: u8 = 1 << 3;
-const ALWAYS_BLANK: u8 = 1 << 4;
+const HAS_ZEROED_STORAGE: u8 = 1 << 3;
+const ALWAYS_ZEROED: u8 = 1 << 4;
 
 impl AccountRecord {
     /// What a missing record means.
     pub fn unseen(has_base: bool) -> Self {
-        Self { state: AccountState::unseen(has_base), initial_values: [None; 3], blank: None }
+        Self {
+            state: AccountState::unseen(has_base),
+            initial_values: [None; 3],
+            zeroed_storage: None,
+        }
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
         self.state.encode(out);
         let flags_at = out.len();
         out.push(0);
-        for (bit, origin) in self.initial_values.iter().enumerate() {
-            if let Some(origin) = origin {
+        for (bit, initial) in self.initial_values.iter().enumerate() {
+            if let Some(initial) = initial {
                 out[flags_at] |= 1 << bit;
-                out.put_u32(origin.block);
-                out.put_word(&origin.value);
+                out.put_u32(initial.block);
+                out.put_word(&initial.value);
             }
         }
-        if let Some(blank) = self.blank {
-            out[flags_at] |= if blank.always { HAS_BLANK | ALWAYS_BLANK } else { HAS_BLANK };
-            out.put_u32(blank.block);
+        if let Some(zeroed_storage) = self.zeroed_storage {
+            out[flags_at] |= if zeroed_storage.always {
+                HAS_ZEROED_STORAGE | ALWAYS_ZEROED
+            } else {
+                HAS_ZEROED_STORAGE
+            };
+            out.put_u32(zeroed_storage.block);
         }
     }
 
@@ -144,17 +152,17 @@ impl AccountRecord {
         let mut record = Self {
             state: AccountState::decode(&mut bytes)?,
             initial_values: [None; 3],
-            blank: None,
+            zeroed_storage: None,
         };
         let flags = bytes.u8()?;
-        for (bit, origin) in record.initial_values.iter_mut().enumerate() {
+        for (bit, initial) in record.initial_values.iter_mut().enumerate() {
             if flags & (1 << bit) != 0 {
-                *origin = Some(InitialValue { block: bytes.u32()?, value: bytes.word()? });
+                *initial = Some(InitialValue { block: bytes.u32()?, value: bytes.word()? });
             }
         }
-        if flags & HAS_BLANK != 0 {
-            record.blank =
-                Some(ZeroedStorage { block: bytes.u32()?, always: flags & ALWAYS_BLANK != 0 });
+        if flags & HAS_ZEROED_STORAGE != 0 {
+            record.zeroed_storage =
+                Some(ZeroedStorage { block: bytes.u32()?, always: flags & ALWAYS_ZEROED != 0 });
         }
         Ok(record)
     }

@@ -20,7 +20,7 @@ use crate::{Fields, Op, Result};
 // The flags in an event's first byte. Bits 0 and 1 are the op.
 const HAS_BALANCE: u8 = 1 << 2;
 /// The nonce is one more than in the previous event, and is not stored.
-const NONCE_STEPS: u8 = 1 << 3;
+const NONCE_INCREMENTED: u8 = 1 << 3;
 const HAS_NONCE: u8 = 1 << 4;
 const HAS_LIVE_SLOTS: u8 = 1 << 5;
 const HAS_TRANSACTION: u8 = 1 << 6;
@@ -52,7 +52,7 @@ pub(crate) struct AccountEvents<'a> {
     /// The latest stored balance, nonce and code, still encoded.
     words: [&'a [u8]; 3],
     /// How often the nonce has risen by one since the one in `words`.
-    nonce_steps: u64,
+    nonce_increments: u64,
     live_slots: u64,
 }
 
@@ -66,7 +66,7 @@ impl<'a> AccountEvents<'a> {
             rare: 0,
             transaction: None,
             words: [&[0]; 3],
-            nonce_steps: 0,
+            nonce_increments: 0,
             live_slots: 0,
         }
     }
@@ -84,9 +84,9 @@ impl<'a> AccountEvents<'a> {
         if flags & HAS_BALANCE != 0 {
             self.words[0] = rest.encoded_word()?;
         }
-        self.nonce_steps += u64::from(flags & NONCE_STEPS != 0);
+        self.nonce_increments += u64::from(flags & NONCE_INCREMENTED != 0);
         if flags & HAS_NONCE != 0 {
-            (self.words[1], self.nonce_steps) = (rest.encoded_word()?, 0);
+            (self.words[1], self.nonce_increments) = (rest.encoded_word()?, 0);
         }
         if self.rare & HAS_CODE != 0 {
             self.words[2] = rest.encoded_word()?;
@@ -123,8 +123,9 @@ impl<'a> AccountEvents<'a> {
     #[inline]
     pub fn before(&self) -> Result<AccountBefore> {
         let word = |place: usize| Decoder(self.words[place]).maybe_word();
-        let stepped =
-            |nonce| encoding::word_of_u64(encoding::u64_of(&nonce).wrapping_add(self.nonce_steps));
+        let incremented = |nonce| {
+            encoding::word_of_u64(encoding::u64_of(&nonce).wrapping_add(self.nonce_increments))
+        };
         Ok(AccountBefore {
             op: self.op(),
             gaps: Fields::from_bits(self.rare),
@@ -132,7 +133,7 @@ impl<'a> AccountEvents<'a> {
             replaced_code: self.rare & REPLACED_CODE != 0,
             transaction: self.transaction,
             state: AccountState {
-                fields: [word(0)?, word(1)?.map(stepped), word(2)?],
+                fields: [word(0)?, word(1)?.map(incremented), word(2)?],
                 live_slots: self.live_slots,
             },
         })
@@ -185,9 +186,9 @@ impl AccountRunBuilder {
         let (state, out) = (&before.state, &mut self.bytes);
         let differs = |place: usize| state.fields[place] != self.state.fields[place];
         let nonce = |word: Option<Word>| word.as_ref().map(encoding::u64_of);
-        let steps = nonce(self.state.fields[1])
+        let is_incremented = nonce(self.state.fields[1])
             .is_some_and(|last| nonce(state.fields[1]) == Some(last.wrapping_add(1)));
-        let has_word = [differs(0), differs(1) && !steps, differs(2)];
+        let has_word = [differs(0), differs(1) && !is_incremented, differs(2)];
         // A count mostly changes in its low bits, so the XOR makes a short varint, and needs no
         // sign.
         let live_slots = state.live_slots ^ self.state.live_slots;
@@ -198,7 +199,7 @@ impl AccountRunBuilder {
         out.push(
             encode_op(before.op)
                 | flag(has_word[0], HAS_BALANCE)
-                | flag(steps, NONCE_STEPS)
+                | flag(is_incremented, NONCE_INCREMENTED)
                 | flag(has_word[1], HAS_NONCE)
                 | flag(live_slots != 0, HAS_LIVE_SLOTS)
                 | flag(before.transaction.is_some(), HAS_TRANSACTION)

@@ -16,13 +16,13 @@ use crate::{Error, Result};
 
 const KEY: &[u8] = b"only";
 /// The list is limited because every write holds it in memory, and an export puts it on one line.
-const MOST_ADDRESSES: usize = 1_000_000;
+const MAX_ADDRESSES: usize = 1_000_000;
 
 /// The addresses to keep: sorted, without repeats, and cheap to clone.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct AddressFilter(Arc<[Address]>);
 
-/// Borrows the stored list. Call it only if `Meta::is_selective` is set.
+/// Borrows the stored list. Call it only if `Meta::has_address_filter` is set.
 pub(crate) fn stored(txn: &Txn) -> Result<&[[u8; 20]]> {
     match txn.get(META, KEY)?.map(<[u8]>::as_chunks) {
         Some((addresses, [])) => Ok(addresses),
@@ -36,9 +36,9 @@ impl AddressFilter {
         addresses.sort_unstable();
         addresses.dedup();
         match addresses.len() {
-            1..=MOST_ADDRESSES => Ok(Self(addresses.into())),
+            1..=MAX_ADDRESSES => Ok(Self(addresses.into())),
             count => Err(Error::invalid(format!(
-                "the list of addresses to keep has {count} addresses, but must have 1 to {MOST_ADDRESSES}"
+                "the list of addresses to keep has {count} addresses, but must have 1 to {MAX_ADDRESSES}"
             ))),
         }
     }
@@ -46,7 +46,7 @@ impl AddressFilter {
     /// The index's list, or `None` if it keeps every address.
     pub fn load(txn: &Txn, meta: &Meta) -> Result<Option<Self>> {
         let load = || stored(txn).map(|list| Self(list.iter().map(Address::from).collect()));
-        meta.is_selective.then(load).transpose()
+        meta.has_address_filter.then(load).transpose()
     }
 
     /// Chooses the list that a write must use, given the one that the caller `asked` for. `None`
@@ -69,7 +69,7 @@ impl AddressFilter {
 
     /// Stores the list and sets its flag in `meta`, which the caller must store too.
     pub fn store(&self, txn: &mut WriteTxn<'_>, meta: &mut Meta) -> Result<()> {
-        meta.is_selective = true;
+        meta.has_address_filter = true;
         txn.put(META, KEY, &Vec::from_iter(self.0.iter().flat_map(|address| address.0)))
     }
 

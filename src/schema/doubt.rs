@@ -14,7 +14,7 @@ use crate::{Doubt, Field, Result};
 const FIRST_DOUBT_TAG: u8 = 4;
 const EMPTY_TAG: u8 = 8;
 /// The offset of the byte that gives the kind of record, just after the address.
-const TAG_PLACE: usize = 20;
+const TAG_OFFSET: usize = 20;
 
 /// The kind of a record in the `gap` table.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,7 +27,7 @@ pub(crate) enum GapRecord {
 
 impl GapRecord {
     pub fn of(key: &[u8]) -> Self {
-        match key.get(TAG_PLACE) {
+        match key.get(TAG_OFFSET) {
             Some(&EMPTY_TAG) => Self::EmptyAccount,
             Some(FIRST_DOUBT_TAG..) => Self::Doubt,
             _ => Self::Gap,
@@ -38,7 +38,7 @@ impl GapRecord {
 /// The key in `gap` that marks an empty account of the base state.
 pub(crate) fn empty_account_key(address: Address) -> [u8; 21] {
     let mut key = [EMPTY_TAG; 21];
-    key[..TAG_PLACE].copy_from_slice(address.as_slice());
+    key[..TAG_OFFSET].copy_from_slice(address.as_slice());
     key
 }
 
@@ -48,8 +48,8 @@ pub(crate) struct DoubtKey(pub [u8; 25]);
 impl DoubtKey {
     pub fn new(address: Address, field: Field, block: u32) -> Self {
         let mut key = [FIRST_DOUBT_TAG + field as u8; 25];
-        key[..TAG_PLACE].copy_from_slice(address.as_slice());
-        key[TAG_PLACE + 1..].copy_from_slice(&block.to_be_bytes());
+        key[..TAG_OFFSET].copy_from_slice(address.as_slice());
+        key[TAG_OFFSET + 1..].copy_from_slice(&block.to_be_bytes());
         Self(key)
     }
 
@@ -59,7 +59,7 @@ impl DoubtKey {
 
     /// The start of the key, which all doubts about this field of this account share.
     pub fn prefix(&self) -> &[u8] {
-        &self.0[..=TAG_PLACE]
+        &self.0[..=TAG_OFFSET]
     }
 }
 

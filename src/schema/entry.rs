@@ -45,20 +45,20 @@ pub(crate) fn encode(op: Op, block: u32) -> Entry {
 }
 
 /// Takes the place of the op in an event that changed nothing. It occurs only in a slot's runs.
-const NEWS: u8 = b'N';
+const NO_OP: u8 = b'N';
 
 /// The entry of an event, which has no op if it changed nothing.
 #[inline]
 pub(crate) fn of_event(op: Option<Op>, block: u32) -> Entry {
     let mut entry = probe(block);
-    entry[0] = op.map_or(NEWS, |op| op.letter() as u8);
+    entry[0] = op.map_or(NO_OP, |op| op.letter() as u8);
     entry
 }
 
 /// The op of an entry that may come from a slot's run, or `None` if its event changed nothing.
 #[inline]
 pub(crate) fn event_op(entry: &Entry) -> Option<Op> {
-    (entry[0] != NEWS).then(|| op(entry))
+    (entry[0] != NO_OP).then(|| op(entry))
 }
 
 /// Whether the entry is a `C` or a `D`, which the lifecycle tables repeat.

@@ -20,7 +20,7 @@ const HASHES_KEY: &[u8] = b"hashes";
 
 /// How many checked blocks are remembered. At one check an hour, they reach back six weeks.
 #[cfg(feature = "execute")]
-const MOST_PROVED: usize = 1000;
+const MAX_PROVED: usize = 1000;
 
 /// Reads a list of block numbers. A missing record is an empty list.
 fn load_blocks(txn: &Txn, key: &[u8]) -> Result<Vec<u32>> {
@@ -71,7 +71,7 @@ pub(crate) fn last_proved(txn: &Txn) -> Result<Option<u32>> {
 pub(crate) fn add_proved(txn: &mut WriteTxn<'_>, block: u32) -> Result<()> {
     let mut blocks = load_blocks(txn, PROVED_KEY)?;
     blocks.push(block);
-    store_blocks(txn, PROVED_KEY, &blocks[blocks.len().saturating_sub(MOST_PROVED)..])
+    store_blocks(txn, PROVED_KEY, &blocks[blocks.len().saturating_sub(MAX_PROVED)..])
 }
 
 /// The hashes of consecutive blocks, ending with the newest executed one.

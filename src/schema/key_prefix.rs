@@ -81,11 +81,11 @@ fn bounds<const N: usize>(start: &[u8]) -> Result<[[u8; N]; 2]> {
 }
 
 /// The same for an item of a short form, given all its bytes.
-fn short_bounds<const N: usize>(hint: &[u8]) -> Result<[[u8; N]; 2]> {
+fn short_bounds<const N: usize>(prefix: &[u8]) -> Result<[[u8; N]; 2]> {
     // Shifting out the form leaves the last two bits unknown, so the upper bound sets them.
-    let bits = (BigEndian::read_uint(hint, hint.len()) << 2).to_be_bytes();
-    let mut bounds = bounds(&bits[8 - hint.len()..])?;
-    bounds[1][hint.len() - 1] |= 3;
+    let bits = (BigEndian::read_uint(prefix, prefix.len()) << 2).to_be_bytes();
+    let mut bounds = bounds(&bits[8 - prefix.len()..])?;
+    bounds[1][prefix.len() - 1] |= 3;
     Ok(bounds)
 }
 
@@ -104,7 +104,7 @@ impl KeyPrefix {
     pub fn take(list: &mut Decoder<'_>) -> Result<Self> {
         let first_byte = *list.0.first().ok_or_else(malformed)?;
         let count = first_byte & COUNT;
-        let mut counted = |count: u8| list.bytes(1 + usize::from(count)).map(|hint| &hint[1..]);
+        let mut counted = |count: u8| list.bytes(1 + usize::from(count)).map(|prefix| &prefix[1..]);
         Ok(match first_byte & !COUNT {
             LONG_ADDRESS => Self::Address(bounds(counted(count)?)?),
             LONG_SLOT if count < NUMBER => Self::Slot(bounds(counted(count)?)?),

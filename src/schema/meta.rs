@@ -20,9 +20,9 @@ pub const FORMAT_VERSION: u32 = 3;
 const FORMAT_KEY: &[u8] = b"format";
 const STATE_KEY: &[u8] = b"state";
 /// The value of `format` is these bytes, followed by the version.
-const MARK: &[u8] = b"blockseek";
+const MAGIC: &[u8] = b"blockseek";
 /// How many 8-byte numbers `state` had in the release that wrote format 1.
-const PLAIN_NUMBERS: usize = 5;
+const FIRST_RELEASE_NUMBERS: usize = 5;
 
 // The positions of the bits in the first byte of `state`, in the order that `Meta::encode` lists.
 const HAS_BLOCKS_BIT: u8 = 0;
@@ -41,7 +41,7 @@ pub(super) fn initialise(txn: &mut WriteTxn<'_>) -> Result<()> {
 
 /// The stored format version, or `None` if the file is not marked as an index.
 pub(crate) fn version(txn: &Txn) -> Result<Option<u32>> {
-    Ok(txn.get(META, FORMAT_KEY)?.and_then(|value| Decoder(value.strip_prefix(MARK)?).u32().ok()))
+    Ok(txn.get(META, FORMAT_KEY)?.and_then(|value| Decoder(value.strip_prefix(MAGIC)?).u32().ok()))
 }
 
 /// Refuses a file of another program, or of a version that this release cannot read.
@@ -189,10 +189,10 @@ pub(crate) struct Meta {
     /// The fields whose changes the index records. The first blocks after the base state fix them.
     pub tracked: Option<Fields>,
     /// The index keeps only the addresses on its list.
-    pub is_selective: bool,
+    pub has_address_filter: bool,
     pub totals: Totals,
     /// Set while an unfinished load has committed records of blocks beyond the head.
-    pub frozen: Option<CountsAtHead>,
+    pub unfinished_load: Option<CountsAtHead>,
 }
 
 impl Meta {
@@ -205,7 +205,7 @@ impl Meta {
     /// Otherwise no record lies beyond the head, and it is `u32::MAX`.
     #[inline]
     pub fn last_visible_block(&self) -> u32 {
-        self.frozen.and(self.span).map_or(u32::MAX, |span| span.head)
+        self.unfinished_load.and(self.span).map_or(u32::MAX, |span| span.head)
     }
 
     /// The fields that can be known just before `block`. A base state gives all of them, but after
@@ -229,9 +229,9 @@ impl Meta {
 
     /// Whether the release that wrote format 1 can still read the index, because it uses nothing
     /// that was added later.
-    fn is_plain(&self) -> bool {
+    fn suits_first_release(&self) -> bool {
         let Totals { doubts, empty_accounts, .. } = self.totals;
-        self.format == Format::One && doubts == 0 && empty_accounts == 0 && !self.is_selective
+        self.format == Format::One && doubts == 0 && empty_accounts == 0 && !self.has_address_filter
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
@@ -241,9 +241,9 @@ impl Meta {
             self.has_base,
             self.chain_id.is_some(),
             self.tracked.is_some(),
-            self.is_selective,
+            self.has_address_filter,
             self.format == Format::Two,
-            self.frozen.is_some(),
+            self.unfinished_load.is_some(),
             self.is_upgraded,
         ];
         let flags = flags.iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(*flag));
@@ -253,9 +253,12 @@ impl Meta {
         let mut totals = self.totals;
         let totals = totals.each().map(|total| *total);
         let numbers = [self.base_digest, self.chain_id.unwrap_or(0)].into_iter().chain(totals);
-        let frozen = self.frozen.iter().flat_map(|frozen| [frozen.changes, frozen.gap_records]);
-        let count = if self.is_plain() { PLAIN_NUMBERS } else { usize::MAX };
-        numbers.chain(frozen).take(count).for_each(|number| out.put_u64(number));
+        let unfinished_load = self
+            .unfinished_load
+            .iter()
+            .flat_map(|unfinished_load| [unfinished_load.changes, unfinished_load.gap_records]);
+        let count = if self.suits_first_release() { FIRST_RELEASE_NUMBERS } else { usize::MAX };
+        numbers.chain(unfinished_load).take(count).for_each(|number| out.put_u64(number));
     }
 
     pub fn decode(bytes: &mut Decoder<'_>) -> Result<Self> {
@@ -266,9 +269,13 @@ impl Meta {
         // The totals follow the two numbers just read. A record of the first release ends early,
         // and the totals that it lacks are zero.
         for (place, total) in (2..).zip(totals.each()) {
-            *total = if place >= PLAIN_NUMBERS && bytes.0.is_empty() { 0 } else { bytes.u64()? };
+            *total = if place >= FIRST_RELEASE_NUMBERS && bytes.0.is_empty() {
+                0
+            } else {
+                bytes.u64()?
+            };
         }
-        let frozen =
+        let unfinished_load =
             || Ok::<_, Error>(CountsAtHead { changes: bytes.u64()?, gap_records: bytes.u64()? });
         Ok(Self {
             format: if flag(HAS_RUNS_BIT) { Format::Two } else { Format::One },
@@ -278,20 +285,20 @@ impl Meta {
             base_digest,
             chain_id: flag(HAS_CHAIN_ID_BIT).then_some(chain_id),
             tracked: flag(HAS_TRACKED_BIT).then_some(tracked),
-            is_selective: flag(HAS_FILTER_BIT),
+            has_address_filter: flag(HAS_FILTER_BIT),
             totals,
-            frozen: flag(UNFINISHED_LOAD_BIT).then(frozen).transpose()?,
+            unfinished_load: flag(UNFINISHED_LOAD_BIT).then(unfinished_load).transpose()?,
         })
     }
 
     /// Stores the record, and the format version that it calls for. This must be the last write of
     /// a commit, because it brings the checksum in `sum` up to date.
     pub fn store(&self, txn: &mut WriteTxn<'_>) -> Result<()> {
-        if !self.is_plain() {
+        if !self.suits_first_release() {
             // An index of format 1 that has any later addition is marked as version 2. Only the
             // first release, which does not know the additions, refuses that version.
             let version = if self.format == Format::One { 2 } else { FORMAT_VERSION };
-            txn.put(META, FORMAT_KEY, &[MARK, &version.to_be_bytes()].concat())?;
+            txn.put(META, FORMAT_KEY, &[MAGIC, &version.to_be_bytes()].concat())?;
         }
         let mut out = Vec::new();
         self.encode(&mut out);

@@ -52,11 +52,11 @@ const LONG_HISTORY: u8 = 2;
 
 impl<'a> SlotRecord<'a> {
     /// A slot that is zero and has never changed.
-    pub const BLANK: Self = Self { value: Word::ZERO, first_seen: None, entries: Some(&[]) };
+    pub const EMPTY: Self = Self { value: Word::ZERO, first_seen: None, entries: Some(&[]) };
 
-    /// Whether the record equals [`BLANK`](Self::BLANK). With a base state, a missing record means
+    /// Whether the record equals [`EMPTY`](Self::EMPTY). With a base state, a missing record means
     /// the same, so it need not be stored.
-    pub fn is_blank(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.value.is_zero() && self.first_seen.is_none() && self.entries == Some(&[])
     }
 

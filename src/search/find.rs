@@ -362,7 +362,7 @@ impl Snapshot {
             Some(field) if !visible.contains(field) => {
                 "is unknown because the index does not track it, so conditions on it match nothing"
             }
-            _ if self.meta.is_selective => {
+            _ if self.meta.has_address_filter => {
                 "is unknown for the addresses that the index does not keep, so conditions on it never match those"
             }
             _ if !self.meta.has_base => {

@@ -210,7 +210,7 @@ impl Snapshot {
     fn check(&self, read: RangeReader<'_>) -> Result<Verdict> {
         // An unfinished load has written records beyond the head. They are checked too, against the
         // metadata that the load has saved for them.
-        let work = Unfinished::load(&self.txn)?.filter(|_| self.meta.frozen.is_some());
+        let work = Unfinished::load(&self.txn)?.filter(|_| self.meta.unfinished_load.is_some());
         let ahead = work.map_or(self.meta, |work| work.ahead);
         let pages = self.txn.page_check();
         task::check_pages_of_small_tables(self, &pages)?;

@@ -175,7 +175,7 @@ impl Verifier<'_> {
             let (counted, holders) =
                 (record.u32()?, self.counts.code_holders.remove(&hash).unwrap_or(0));
             // An unfinished load may have counted references to code that it has not stored yet.
-            let is_to_come = record.0.is_empty() && self.snapshot.meta.frozen.is_some();
+            let is_to_come = record.0.is_empty() && self.snapshot.meta.unfinished_load.is_some();
             self.expect(is_to_come || keccak256(record.0) == hash, || {
                 format!("code {hash} does not have that hash")
             });

@@ -58,7 +58,7 @@ impl Writer<'_> {
             // Restore the account, and drop the references that this block added: to the code that
             // it showed first, and to the code that it set.
             new.state = before.state;
-            new.blank.take_if(|blank| blank.block == block);
+            new.zeroed_storage.take_if(|blank| blank.block == block);
             self.release_code(learned_code)?;
             self.release_code(old.state.fields[code].filter(|_| before.replaced_code))?;
         } else {

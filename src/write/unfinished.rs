@@ -97,7 +97,10 @@ impl Writer<'_> {
             gap_records: self.txn.entries(GAP)?,
         };
         let writes_beyond_head = self.meta.span.is_some() && self.meta.format == Format::Two;
-        Ok(Meta { frozen: self.meta.frozen.or(writes_beyond_head.then_some(now)), ..self.meta })
+        Ok(Meta {
+            unfinished_load: self.meta.unfinished_load.or(writes_beyond_head.then_some(now)),
+            ..self.meta
+        })
     }
 
     /// Commits one step of `work`, and begins the next transaction. `self.meta` is saved in `work`,
@@ -112,7 +115,7 @@ impl Writer<'_> {
     /// Removes the record of unfinished work, so that the next commit shows readers all that the
     /// tables hold.
     pub(crate) fn end_steps(&mut self) -> Result<()> {
-        self.meta.frozen = None;
+        self.meta.unfinished_load = None;
         self.txn.delete(META, KEY, None).map(drop)
     }
 

@@ -30,8 +30,8 @@ impl Writer<'_> {
         self.meta.span = Some(Span { head, ..span });
         if head < span.first {
             // Every block is gone, so the index is empty again.
-            let Meta { format, is_selective, .. } = self.meta;
-            self.meta = Meta { format, is_selective, ..Meta::default() };
+            let Meta { format, has_address_filter, .. } = self.meta;
+            self.meta = Meta { format, has_address_filter, ..Meta::default() };
         } else if self.meta.has_base && head == span.first {
             // Only the base state is left, so the next blocks choose the tracked fields anew.
             self.meta.tracked = None;

@@ -17,7 +17,7 @@ use crate::chain::schedule;
 use crate::dump::ReadResult;
 use crate::dump::header::HeaderReader;
 use crate::dump::object::{Nested, Object};
-use crate::schema::header::rest::blank;
+use crate::schema::header::rest::empty_value;
 use crate::{Activation, Fork, FullHeader};
 
 /// The initial base fee that EIP-1559 specifies, in wei.
@@ -86,7 +86,7 @@ impl Genesis {
             if field.added_by().is_some_and(|fork| !self.begins_with(fork)) {
                 whole.remove(field);
             } else if whole.bytes(field).is_none() {
-                whole.set(field, blank(field));
+                whole.set(field, empty_value(field));
             }
         }
         let Some(hash) = whole.computed_hash() else { return self.stated };

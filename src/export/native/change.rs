@@ -102,7 +102,7 @@ impl AccountUpdate {
                 fields[place] = Some(ValueChange::across(gap, learned, after));
             }
         }
-        let blank = record.blank.filter(|blank| blank.block <= block);
+        let blank = record.zeroed_storage.filter(|blank| blank.block <= block);
         let may_have_doubts = cursor.has_doubts() && cursor.has_gap_records(address)?;
         Ok(Self {
             op: before.op,

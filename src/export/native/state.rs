@@ -83,7 +83,7 @@ impl Exporter<'_, '_> {
         let blank = self
             .cursor
             .account_record(address)?
-            .blank
+            .zeroed_storage
             .is_some_and(|blank| blank.always || blank.block <= block);
         // Whether to state that the slots which are not listed are zero. A base state implies it.
         let mut knows_unlisted = !is_whole

@@ -38,7 +38,7 @@ const LAP: usize = 4;
 const SLOW_LAP: Duration = Duration::from_micros(50);
 /// About how many prefixes one prefetch covers. It is enough for a mainnet block, and few enough
 /// that a caller who stops early loses only milliseconds.
-const PREFETCHED_HINTS: usize = 2048;
+const PREFETCHED_PREFIXES: usize = 2048;
 
 /// The event that an item of a change list names.
 pub(crate) enum ListedEvent {
@@ -93,7 +93,7 @@ impl<'t> ChangeListCursor<'t> {
 
     /// The next event, with its block and address.
     pub fn next(&mut self) -> Result<Option<(u32, Address, ListedEvent)>> {
-        while let Some(block) = self.next_hinted_block()? {
+        while let Some(block) = self.next_listed_block()? {
             if self.lap.0 == 0 {
                 self.begin_lap(block)?;
             }
@@ -118,32 +118,32 @@ impl<'t> ChangeListCursor<'t> {
         let was_slow = self.lap.1.is_some_and(|began| now - began > SLOW_LAP);
         self.lap = (LAP, Some(now));
         if was_slow && let Some(prefetch) = ListPrefetcher::new(self.txn) {
-            let hints = self.upcoming_hints(block)?;
-            self.lap = (hints.len(), None);
-            prefetch.run(&hints, self.address, self.slots.is_some())?;
+            let prefixes = self.upcoming_prefixes(block)?;
+            self.lap = (prefixes.len(), None);
+            prefetch.run(&prefixes, self.address, self.slots.is_some())?;
         }
         Ok(())
     }
 
     /// The next prefixes with their blocks, without moving the cursor. There is at least one, since
     /// the current piece has some left.
-    fn upcoming_hints(&self, mut block: u32) -> Result<Vec<(u32, KeyPrefix)>> {
+    fn upcoming_prefixes(&self, mut block: u32) -> Result<Vec<(u32, KeyPrefix)>> {
         let (mut pieces, mut rest) = (PackCursor::new(self.txn, CHANGED)?, self.rest);
         pieces.seek(self.pieces.key)?;
-        let mut hints = Vec::new();
-        while hints.len() < PREFETCHED_HINTS && block <= *self.blocks.end() {
+        let mut prefixes = Vec::new();
+        while prefixes.len() < PREFETCHED_PREFIXES && block <= *self.blocks.end() {
             while !rest.0.is_empty() {
-                hints.push((block, KeyPrefix::take(&mut rest)?));
+                prefixes.push((block, KeyPrefix::take(&mut rest)?));
             }
             let Some(piece) = pieces.next()? else { break };
             (block, rest) = (u32::from_be_bytes(pieces.key.subject), Decoder(piece));
         }
-        Ok(hints)
+        Ok(prefixes)
     }
 
     /// Moves on to a piece with unread prefixes, and returns its block, or `None` at the end of the
     /// range.
-    fn next_hinted_block(&mut self) -> Result<Option<u32>> {
+    fn next_listed_block(&mut self) -> Result<Option<u32>> {
         while self.rest.0.is_empty() {
             let piece = match self.block {
                 Some(_) => self.pieces.next()?,

@@ -29,15 +29,15 @@ impl<'t> ListPrefetcher<'t> {
         Some(Self { txn, batch_lookup: txn.batch_lookup()? })
     }
 
-    /// Prefetches for `hints`, each of which comes with its block. `owner` is the address that the
+    /// Prefetches for `prefixes`, each of which comes with its block. `owner` is the address that the
     /// list named last, to which any slots at the start belong.
     pub fn run(
         mut self,
-        hints: &[(u32, KeyPrefix)],
+        prefixes: &[(u32, KeyPrefix)],
         mut owner: Option<Address>,
         with_slots: bool,
     ) -> Result<()> {
-        let searches = hints.iter().filter_map(|(block, hint)| match hint {
+        let searches = prefixes.iter().filter_map(|(block, prefix)| match prefix {
             KeyPrefix::Address(bounds) => PrefixSearch::new(*bounds, None, *block),
             KeyPrefix::Slot(_) => None,
         });
@@ -53,8 +53,8 @@ impl<'t> ListPrefetcher<'t> {
         }
 
         let (mut accounts, mut searches) = (accounts.iter(), Vec::new());
-        for (block, hint) in hints {
-            match (hint, owner) {
+        for (block, prefix) in prefixes {
+            match (prefix, owner) {
                 (KeyPrefix::Address(_), _) => {
                     owner = accounts.next().and_then(|it| it.map(|(address, _)| address.into()));
                 }

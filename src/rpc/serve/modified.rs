@@ -32,7 +32,7 @@ fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), RpcError> {
 /// Fails if the index has an address filter, since a list of only the kept addresses would be
 /// mistaken for the whole block's.
 fn require_every_address(call: &Call<'_>) -> Result<(), RpcError> {
-    match call.snapshot.meta.is_selective {
+    match call.snapshot.meta.has_address_filter {
         true => Err(RpcError::unknown("every address outside the --only list")),
         false => Ok(()),
     }

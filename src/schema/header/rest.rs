@@ -33,7 +33,7 @@ const BLOOM_LEN: usize = 256;
 const BLOOM_BITMAP_LEN: usize = BLOOM_LEN / 8;
 
 /// The value of a field in a block that has nothing to put there.
-pub(crate) fn blank(field: HeaderField) -> &'static [u8] {
+pub(crate) fn empty_value(field: HeaderField) -> &'static [u8] {
     use HeaderField::*;
     match (field, field.shape()) {
         (Sha3Uncles, _) => &NO_UNCLES.0,
@@ -49,7 +49,7 @@ pub(crate) fn blank(field: HeaderField) -> &'static [u8] {
 fn usual(field: HeaderField, previous: &Option<B256>) -> Option<&[u8]> {
     match field {
         HeaderField::ParentHash => previous.as_ref().map(B256::as_slice),
-        _ => Some(blank(field)),
+        _ => Some(empty_value(field)),
     }
 }
 

@@ -104,7 +104,7 @@ impl Writer<'_> {
         let key = slot::key(address, before.slot);
         self.erase_slot_event((address, before.slot).into(), block, &before)?;
         let stored = self.txn.get(STORAGE, &key)?.map(<[u8]>::to_vec);
-        let old = stored.as_deref().map_or(Ok(SlotRecord::BLANK), SlotRecord::decode)?;
+        let old = stored.as_deref().map_or(Ok(SlotRecord::EMPTY), SlotRecord::decode)?;
 
         let mut entries = old.entries.map(<[Entry]>::to_vec);
         if let Some(op) = before.op {
@@ -121,7 +121,7 @@ impl Writer<'_> {
         if end == End::Newest {
             new.value = before.value;
         }
-        let is_void = was_first && end == End::Newest || self.meta.has_base && new.is_blank();
+        let is_void = was_first && end == End::Newest || self.meta.has_base && new.is_empty();
         let mut record = Vec::new();
         new.encode(&mut record);
         self.replace_record(STORAGE, &key, stored.as_deref(), (!is_void).then_some(&record))

@@ -61,7 +61,7 @@ impl Recorder for ChangesetRecorder<'_> {
     ) -> Result<()> {
         let (address, slot) = slot::split_key(key)?;
         let stored = writer.txn.get(STORAGE, key)?.map(<[u8]>::to_vec);
-        let old = stored.as_deref().map_or(Ok(SlotRecord::BLANK), SlotRecord::decode)?;
+        let old = stored.as_deref().map_or(Ok(SlotRecord::EMPTY), SlotRecord::decode)?;
         let (mut entries, mut first_seen) =
             (old.entries.unwrap_or_default().to_vec(), old.first_seen);
         while !events.0.is_empty() {
@@ -83,7 +83,7 @@ impl Recorder for ChangesetRecorder<'_> {
         let new = SlotRecord { value, first_seen, entries: (!is_long).then_some(&entries) };
         let mut record = Vec::new();
         new.encode(&mut record);
-        let is_void = writer.meta.has_base && new.is_blank();
+        let is_void = writer.meta.has_base && new.is_empty();
         writer.replace_record(STORAGE, key, stored.as_deref(), (!is_void).then_some(&record))
     }
 }

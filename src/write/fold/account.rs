@@ -91,7 +91,7 @@ impl Fold<'_, '_> {
             let tracked =
                 if self.rules.base_block == Some(block) { Fields::ALL } else { self.rules.tracked };
             let mut signs = Signs::default();
-            self.past.knows_storage = self.rules.has_base || run.record.blank.is_some();
+            self.past.knows_storage = self.rules.has_base || run.record.zeroed_storage.is_some();
             while let Some(step) = moment.filter(|at| at.block == block) {
                 self.fold_step(&mut run, &mut signs, step, tracked)?;
                 moment = self.next_moment(&run);
@@ -214,7 +214,7 @@ impl Fold<'_, '_> {
         tracked: Fields,
     ) -> Result<()> {
         let AccountRun { record, cells, .. } = run;
-        let (stored, had_blank) = (record.state, record.blank.is_some());
+        let (stored, had_blank) = (record.state, record.zeroed_storage.is_some());
         let activity = slots.unwrap_or_default();
         // 1. Work out the state at the start of the block. It can differ from `stored`, because the
         //    block's values before may have revealed unknown values or contradicted known ones.
@@ -246,7 +246,7 @@ impl Fold<'_, '_> {
         // block shows them to be zero. Only the first such block is recorded.
         let knew_storage = self.rules.has_base || had_blank || !tracked.contains(Field::Storage);
         if !knew_storage {
-            record.blank = blank.map(|always| ZeroedStorage { block, always });
+            record.zeroed_storage = blank.map(|always| ZeroedStorage { block, always });
         }
 
         // 3. Decide whether the account existed before the block, and whether it does after. Where
@@ -307,7 +307,7 @@ impl Fold<'_, '_> {
         if op.is_some()
             || moves_doubts
             || slots.is_some()
-            || record.blank.is_some() != had_blank
+            || record.zeroed_storage.is_some() != had_blank
             || cells.iter().any(Cell::is_news)
         {
             // A slot that turns out to have been live shows that the account existed earlier.

@@ -208,7 +208,7 @@ impl<'a, 'r> Fold<'a, 'r> {
         let unseen = AccountRecord::unseen(self.rules.has_base);
         let old = stored.map_or(Ok(unseen), AccountRecord::decode)?;
 
-        self.marks.read(self.rows, &address, old.blank)?;
+        self.marks.read(self.rows, &address, old.zeroed_storage)?;
         self.open_doubts.start(address, &mut self.old)?;
         self.past = Past::default();
         self.fold_slots(old.state.live_slots > 0 && self.rules.tracked.contains(Field::Storage))?;
