@@ -66,8 +66,8 @@ impl Replay<'_> {
             // A value that came from the node may change at any block, unless the index would have
             // recorded that change.
             if archive.remote.is_some()
-                && !is_certain(cursor.part(part, *block)?)
-                && !cursor.follows(part, *block)?
+                && !is_certain(cursor.value(part, *block)?)
+                && !cursor.records_all_changes(part, *block)?
             {
                 return Ok(*block);
             }
@@ -75,7 +75,7 @@ impl Replay<'_> {
             let steady = self.steady.entry(part).or_default();
             *steady = (*steady).max(*block);
             if *steady < limit {
-                *steady = cursor.steady_until(part, *steady, limit)?;
+                *steady = cursor.unchanged_until(part, *steady, limit)?;
             }
             limit = limit.min(*steady);
         }
@@ -149,7 +149,7 @@ impl<'s> Archive<'s> {
         let State { cursor, needed, .. } = &mut *machine;
         let mut changed = Vec::new();
         for part in needed.keys() {
-            if cursor.part(*part, block - 1)?.value != cursor.part(*part, block)?.value {
+            if cursor.value(*part, block - 1)?.value != cursor.value(*part, block)?.value {
                 changed.push(part.subject);
             }
         }

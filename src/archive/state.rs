@@ -339,12 +339,12 @@ impl<'a> State<'a> {
     pub fn need_existence(&mut self, address: Address) {
         let account = self.attempt(|state| state.cursor.account(address, state.block));
         let mut fields = [Field::Code, Field::Nonce, Field::Balance];
-        fields.sort_by_key(|field| !is_certain(account.part(*field)));
+        fields.sort_by_key(|field| !is_certain(account.field_value(*field)));
         for field in fields {
             // This lookup may fail before the remaining fields are tried. They are added to the
             // read set anyway, because at a later block one of them may become known and settle the
             // question, and the history of the call must notice that.
-            if !is_certain(account.part(field)) {
+            if !is_certain(account.field_value(field)) {
                 for other in fields {
                     self.needed.entry(ValueKey::field(address, other)).or_default();
                 }
@@ -370,7 +370,7 @@ impl Database for State<'_> {
         // In order of preference: an override, a value from the read set, a certain value from the
         // index (only after a restart), and the placeholder.
         let words = Field::SCALAR.map(|field| {
-            let (part, own) = (ValueKey::field(address, field), account.part(field));
+            let (part, own) = (ValueKey::field(address, field), account.field_value(field));
             let learnt = self.overridden(part).or(self.needed.get(&part).copied().flatten());
             learnt.or(own.value.filter(|_| !own.uncertain)).unwrap_or(ABSENT[field as usize])
         });

@@ -44,7 +44,7 @@ impl Archive<'_> {
         part: ValueKey,
         block: u64,
     ) -> Result<Reading> {
-        let mut reading = Reading { word: cursor.part(part, block)?, ..Reading::default() };
+        let mut reading = Reading { word: cursor.value(part, block)?, ..Reading::default() };
         let Some(remote) = self.remote.filter(|_| !is_certain(reading.word)) else {
             return Ok(reading);
         };
@@ -54,8 +54,8 @@ impl Archive<'_> {
         let head = self.snapshot.meta.span()?.head.into();
         let is_as_at_head = block < head
             && reading.word.value.is_none()
-            && cursor.part(part, head)?.value.is_none()
-            && cursor.follows(part, block)?;
+            && cursor.value(part, head)?.value.is_none()
+            && cursor.records_all_changes(part, block)?;
         for block in is_as_at_head.then_some(head).into_iter().chain([block]) {
             match remote.part(self.snapshot, part, block)? {
                 Ok(bytes) => {
@@ -95,7 +95,7 @@ impl Archive<'_> {
     /// # Errors
     /// Those of [`account`](Self::account), if a field has to be asked for.
     pub fn fill_account(&self, own: Account, address: Address, block: u64) -> Result<Account> {
-        let mut words = Field::SCALAR.map(|field| own.part(field));
+        let mut words = Field::SCALAR.map(|field| own.field_value(field));
         if self.remote.is_none() || words.into_iter().all(is_certain) {
             return Ok(own);
         }

@@ -101,8 +101,8 @@ impl Snapshot {
                 address,
                 field,
                 slot: None,
-                before: old.part(field),
-                after: new.part(field),
+                before: old.field_value(field),
+                after: new.field_value(field),
             })
         });
         let keys = |block: u64| -> Result<_> {

@@ -29,7 +29,7 @@ fn as_of(last_visible_block: u32, doubt: Doubt) -> Option<Doubt> {
 
 /// Decodes the record that a seek `found`, if it is a visible doubt about the same account and
 /// field as `wanted`.
-fn own_doubt(
+fn matching_doubt(
     found: Option<Pair<'_>>,
     wanted: &DoubtKey,
     last_visible_block: u32,
@@ -54,7 +54,7 @@ impl Cursor<'_> {
     ) -> Result<Option<Doubt>> {
         let Ok(block) = u32::try_from(block) else { return Ok(None) };
         let wanted = DoubtKey::new(address, field, block);
-        own_doubt(self.table(GAP)?.at_or_after(&wanted.0)?, &wanted, self.last_visible_block)
+        matching_doubt(self.table(GAP)?.at_or_after(&wanted.0)?, &wanted, self.last_visible_block)
     }
 
     /// The doubts about the account that `block` raised.
@@ -80,7 +80,7 @@ impl Cursor<'_> {
         // The longer key sorts just after `wanted`, so the search includes a doubt with that very
         // key.
         let just_after = [&wanted.0[..], &[0]].concat();
-        own_doubt(self.table(GAP)?.before(&just_after)?, &wanted, self.last_visible_block)
+        matching_doubt(self.table(GAP)?.before(&just_after)?, &wanted, self.last_visible_block)
     }
 
     /// The doubts about the account's storage that cover the state just before `block`. They can
@@ -98,7 +98,7 @@ impl Cursor<'_> {
 
     /// Applies doubts to `state`, an account just before `block`. A field in doubt is added to
     /// `uncertain`, or made unknown.
-    pub(super) fn doubt_fields(
+    pub(super) fn apply_field_doubts(
         &mut self,
         address: Address,
         block: u64,
@@ -130,7 +130,7 @@ impl Cursor<'_> {
     }
 
     /// Applies the doubts about the account's storage to `shown`, a slot just before `block`.
-    pub(super) fn doubt_slot(
+    pub(super) fn apply_storage_doubts(
         &mut self,
         address: Address,
         slot: B256,

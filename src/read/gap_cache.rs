@@ -17,10 +17,10 @@ use crate::{Field, Gap, Result, Subject};
 pub(super) struct GapCache {
     /// An address that was sought, and the first address from there on that has a record, if any.
     /// No address in between has one.
-    next_owner: Option<(Address, Option<Address>)>,
+    next_address: Option<(Address, Option<Address>)>,
     /// What is known of the latest address that had records. It is boxed to keep cursors small,
     /// since few addresses need it.
-    of_owner: Option<Box<CachedAddress>>,
+    cached_address: Option<Box<CachedAddress>>,
 }
 
 /// The cached lookups of one address that has records in the `gap` table.
@@ -40,30 +40,30 @@ impl Cursor<'_> {
         let holds = |(from, next): &(Address, Option<Address>)| {
             *from <= address && next.is_none_or(|next| address <= next)
         };
-        let next = match self.gap_cache.next_owner.filter(holds) {
+        let next = match self.gap_cache.next_address.filter(holds) {
             Some((_, next)) => next,
             None => {
                 let found = self.table(GAP)?.at_or_after(address.as_slice())?;
                 let next = found.and_then(|(key, _)| key.first_chunk()).map(Address::from);
-                self.gap_cache.next_owner.insert((address, next)).1
+                self.gap_cache.next_address.insert((address, next)).1
             }
         };
         if next != Some(address) {
             return Ok(false);
         }
-        self.turn_to_owner(address).map(|()| true)
+        self.cache_address(address).map(|()| true)
     }
 
     /// Makes `address` the cached one, unless it is already, and finds out whether it has doubts.
-    fn turn_to_owner(&mut self, address: Address) -> Result<()> {
-        if self.owner(address).is_none() {
+    fn cache_address(&mut self, address: Address) -> Result<()> {
+        if self.cached(address).is_none() {
             let first = DoubtKey::new(address, Field::Balance, 0);
             let found =
                 if self.has_doubts() { self.table(GAP)?.at_or_after(&first.0)? } else { None };
             let has_doubts = found.is_some_and(|(key, _)| {
                 key.starts_with(address.as_slice()) && GapRecord::of(key) == GapRecord::Doubt
             });
-            self.gap_cache.of_owner =
+            self.gap_cache.cached_address =
                 Some(CachedAddress { address, has_doubts, next_gaps: [None; 3] }.into());
         }
         Ok(())
@@ -71,13 +71,13 @@ impl Cursor<'_> {
 
     /// The cached lookups, if they are those of `address`.
     #[inline]
-    fn owner(&mut self, address: Address) -> Option<&mut CachedAddress> {
-        self.gap_cache.of_owner.as_deref_mut().filter(|owner| owner.address == address)
+    fn cached(&mut self, address: Address) -> Option<&mut CachedAddress> {
+        self.gap_cache.cached_address.as_deref_mut().filter(|cached| cached.address == address)
     }
 
     /// False only if the address certainly has no doubts. It uses the cache, and reads no table.
     pub(super) fn may_have_doubts(&mut self, address: Address) -> bool {
-        self.has_doubts() && self.owner(address).is_none_or(|owner| owner.has_doubts)
+        self.has_doubts() && self.cached(address).is_none_or(|cached| cached.has_doubts)
     }
 
     /// The first visible gap of a field or slot whose mismatch showed at or after `block`. No other
@@ -89,7 +89,8 @@ impl Cursor<'_> {
         field: Field,
         block: u64,
     ) -> Result<Option<Gap>> {
-        let known = self.owner(subject.address).and_then(|it| *it.next_gaps.get(field as usize)?);
+        let known =
+            self.cached(subject.address).and_then(|it| *it.next_gaps.get(field as usize)?);
         if let Some((from, gap)) = known
             && from <= block
             && gap.is_none_or(|gap| block <= gap.block)
@@ -102,7 +103,8 @@ impl Cursor<'_> {
         let found = found.filter(|(key, _)| key.starts_with(wanted.prefix()));
         let gap = found.map(|(key, value)| gap::decode(key, value)).transpose()?;
         let gap = gap.filter(|gap| gap.block <= self.last_visible_block.into());
-        let place = self.owner(subject.address).and_then(|it| it.next_gaps.get_mut(field as usize));
+        let place =
+            self.cached(subject.address).and_then(|it| it.next_gaps.get_mut(field as usize));
         place.into_iter().for_each(|place| *place = Some((block, gap)));
         Ok(gap)
     }

@@ -338,7 +338,7 @@ impl<'s> Pages<'s> {
     /// Takes the next slice of adjacent wanted entries off `rest`. `None` means that `rest` is used
     /// up.
     #[inline]
-    fn next_run(&mut self) -> Option<&'s [Entry]> {
+    fn next_slice(&mut self) -> Option<&'s [Entry]> {
         if self.op.is_none() && !self.may_lack_ops {
             return Some(std::mem::take(&mut self.rest)).filter(|run| !run.is_empty());
         }
@@ -348,17 +348,19 @@ impl<'s> Pages<'s> {
         };
         // A seek for `U` needs only one entry. This limit keeps it from testing a whole page of
         // them.
-        const LONGEST_RUN: usize = 64;
+        const MAX_SLICE_LEN: usize = 64;
         let rest = std::mem::take(&mut self.rest);
         let run;
         if self.reverse {
             let rest = &rest[..=rest.iter().rposition(wanted)?];
-            let len = rest.iter().rev().take(LONGEST_RUN).take_while(|entry| wanted(entry)).count();
+            let len =
+                rest.iter().rev().take(MAX_SLICE_LEN).take_while(|entry| wanted(entry)).count();
             (self.rest, run) = rest.split_at(rest.len() - len);
         } else {
             let rest = &rest[rest.iter().position(wanted)?..];
-            (run, self.rest) = rest
-                .split_at(rest.iter().take(LONGEST_RUN).take_while(|entry| wanted(entry)).count());
+            (run, self.rest) = rest.split_at(
+                rest.iter().take(MAX_SLICE_LEN).take_while(|entry| wanted(entry)).count(),
+            );
         }
         Some(run)
     }
@@ -367,7 +369,7 @@ impl<'s> Pages<'s> {
     #[inline]
     fn advance(&mut self) -> Result<Option<&'s [Entry]>> {
         loop {
-            if let Some(run) = self.next_run() {
+            if let Some(run) = self.next_slice() {
                 return Ok(Some(run));
             }
             if !self.waiting.is_empty() {

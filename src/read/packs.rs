@@ -152,7 +152,7 @@ impl<'t, const S: usize> PackCursor<'t, S> {
 
     /// Moves from the run that the latest move has `found` to the open run of the same subject.
     #[inline]
-    pub fn on_to_open(&mut self, found: Option<&'t [u8]>) -> Result<Option<&'t [u8]>> {
+    pub fn skip_to_open_run(&mut self, found: Option<&'t [u8]>) -> Result<Option<&'t [u8]>> {
         if found.is_none() || self.is_open() {
             Ok(found)
         } else {

@@ -25,27 +25,27 @@ pub(super) struct RunPosition<'t> {
     events: AccountEvents<'t>,
     /// The account, and the blocks for which the next event is the current one or a later one of
     /// the same run. It is `None` if the position cannot be reused.
-    reach: Option<(Address, RangeInclusive<u32>)>,
+    valid_for: Option<(Address, RangeInclusive<u32>)>,
 }
 
 impl RunPosition<'_> {
     #[inline]
     pub fn new() -> Self {
-        Self { events: AccountEvents::new(&[]), reach: None }
+        Self { events: AccountEvents::new(&[]), valid_for: None }
     }
 
     /// Advances to the first event at or after the start of `blocks`, and returns whether there is
-    /// one. `blocks` ends with the `last` of the run's key, and `reach` must be `None` on entry.
+    /// one. `blocks` ends with the `last` of the run's key, and `valid_for` must be `None` on entry.
     #[inline]
-    fn read_on(&mut self, address: Address, blocks: RangeInclusive<u32>) -> Result<bool> {
+    fn advance_to(&mut self, address: Address, blocks: RangeInclusive<u32>) -> Result<bool> {
         match self.events.reach(*blocks.start())? {
-            true => self.reach = Some((address, blocks)),
+            true => self.valid_for = Some((address, blocks)),
             // Only the open run can lack such an event. A closed one ends with an event in its last
             // block.
             false if *blocks.end() == OPEN => {}
             false => return Err(malformed()),
         }
-        Ok(self.reach.is_some())
+        Ok(self.valid_for.is_some())
     }
 }
 
@@ -90,7 +90,7 @@ impl<'t> Cursor<'t> {
         mut block: u32,
         needs_change: bool,
     ) -> Result<Option<&AccountEvents<'t>>> {
-        while self.mark_event(address, block)? {
+        while self.seek_account_event(address, block)? {
             let events = &self.run_position.events;
             if !needs_change || events.op().is_some() {
                 return Ok(Some(&self.run_position.events));
@@ -103,9 +103,9 @@ impl<'t> Cursor<'t> {
 
     /// Moves `run_position` to the account's first event at or after `block`, and returns whether
     /// there is one.
-    fn mark_event(&mut self, address: Address, block: u32) -> Result<bool> {
-        let mark = &mut self.run_position;
-        let Some(last) = mark.reach.take().and_then(|(owner, blocks)| {
+    fn seek_account_event(&mut self, address: Address, block: u32) -> Result<bool> {
+        let position = &mut self.run_position;
+        let Some(last) = position.valid_for.take().and_then(|(owner, blocks)| {
             (owner == address && blocks.contains(&block)).then_some(*blocks.end())
         }) else {
             // The position is of no use for this account and block, so seek the run.
@@ -115,12 +115,12 @@ impl<'t> Cursor<'t> {
             };
             prefetch_run(run);
             self.run_position.events = AccountEvents::new(run);
-            return self.run_position.read_on(address, block..=last);
+            return self.run_position.advance_to(address, block..=last);
         };
-        if block > mark.events.block {
-            return mark.read_on(address, block..=last);
+        if block > position.events.block {
+            return position.advance_to(address, block..=last);
         }
-        mark.reach = Some((address, block..=last));
+        position.valid_for = Some((address, block..=last));
         Ok(true)
     }
 

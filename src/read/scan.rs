@@ -76,15 +76,15 @@ impl<'t> Cursor<'t> {
     }
 
     /// The addresses in `scope` in order, with their accounts just before `block`. It covers only
-    /// those whose first byte is in `part`, so that threads can divide a scan.
+    /// those whose first byte is in `first_bytes`, so that threads can divide a scan.
     pub(crate) fn scan_before(
         mut self,
         block: u64,
         scope: ScanScope,
-        part: RangeInclusive<u8>,
+        first_bytes: RangeInclusive<u8>,
     ) -> Result<impl Iterator<Item = Result<Scanned<'t>>>> {
         let (start, has_accounts) =
-            (*part.start(), scope != ScanScope::Labels && self.meta.span.is_some());
+            (*first_bytes.start(), scope != ScanScope::Labels && self.meta.span.is_some());
         // Whether the records of `account` may be newer than the state that is asked for.
         let is_past = has_accounts
             && self.meta.span.is_some_and(|span| {
@@ -96,7 +96,7 @@ impl<'t> Cursor<'t> {
         let mut labels = self.by_address(LABEL, scope != ScanScope::Accounts, start)?;
         // An account that has been deleted since has a change in `history`, or at least a gap. A
         // doubt can last up to the head, so `gap` is read even there if the index has any.
-        let mut traces = [
+        let mut other_tables = [
             self.by_address(HISTORY, is_past, start)?,
             self.by_address(GAP, is_past || has_accounts && self.has_doubts(), start)?,
         ];
@@ -104,20 +104,22 @@ impl<'t> Cursor<'t> {
             loop {
                 let next = [&accounts, &labels]
                     .into_iter()
-                    .chain(&traces)
+                    .chain(&other_tables)
                     .filter_map(ByAddress::address)
                     .min();
-                let Some(key) = next.filter(|key| part.contains(&key[0])) else { return Ok(None) };
+                let Some(key) = next.filter(|key| first_bytes.contains(&key[0])) else {
+                    return Ok(None);
+                };
                 let (address, record, label) =
                     (Address::from(key), accounts.take(key)?, labels.take(key)?);
                 // There are three cases: a label on an address that is not kept; an account that
                 // needs a full read; and one whose record at the head is the answer.
                 let (account, is_listed) = if record.is_none() && !self.keeps(address)? {
                     // Only damage could put it in these tables, but the scan must still advance.
-                    traces.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
+                    other_tables.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
                     (Account::default(), false)
-                } else if is_past || traces[1].address() == Some(key) {
-                    traces.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
+                } else if is_past || other_tables[1].address() == Some(key) {
+                    other_tables.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
                     let account = self.account_before(address, block)?;
                     (account, self.is_listed(address, &account, block)?)
                 } else {

@@ -56,17 +56,17 @@ fn in_record(found: Option<Pair<'_>>) -> Result<Option<(Address, B256, Word)>> {
 }
 
 /// The first visible slot from the run that `runs` has `found` on. It leaves `runs` on that slot's
-/// open run. `back` is the second cursor of `SlotTable::Runs`.
+/// open run. `head_cursor` is the second cursor of `SlotTable::Runs`.
 fn in_runs<'t>(
     runs: &mut PackCursor<'t, 52>,
     mut found: Option<&'t [u8]>,
-    back: &mut Option<Box<Cursor<'t>>>,
+    head_cursor: &mut Option<Box<Cursor<'t>>>,
 ) -> Result<Option<(Address, B256, Word)>> {
     loop {
-        found = runs.on_to_open(found)?;
+        found = runs.skip_to_open_run(found)?;
         let Some(run) = runs.parsed(found)? else { return Ok(None) };
         let key = runs.key.subject;
-        let value = match back {
+        let value = match head_cursor {
             None => Some(run.value()?),
             Some(cursor) => {
                 // Skip a slot that has runs only because of the unfinished load. At the head it is
@@ -91,9 +91,9 @@ impl SlotWalk<'_> {
     pub fn seek(&mut self, prefix: &[u8]) -> Result<()> {
         self.current = match &mut self.source {
             SlotTable::Records(records) => in_record(records.at_or_after(prefix)?)?,
-            SlotTable::Runs(runs, back) => {
+            SlotTable::Runs(runs, head_cursor) => {
                 let found = runs.seek(PackKey::first(prefix))?;
-                in_runs(runs, found, back)?
+                in_runs(runs, found, head_cursor)?
             }
         };
         Ok(())
@@ -103,9 +103,9 @@ impl SlotWalk<'_> {
     pub fn advance(&mut self) -> Result<()> {
         self.current = match &mut self.source {
             SlotTable::Records(records) => in_record(records.next()?)?,
-            SlotTable::Runs(runs, back) => {
+            SlotTable::Runs(runs, head_cursor) => {
                 let found = runs.next()?;
-                in_runs(runs, found, back)?
+                in_runs(runs, found, head_cursor)?
             }
         };
         Ok(())

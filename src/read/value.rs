@@ -110,7 +110,7 @@ impl<'t> Cursor<'t> {
             Some(before) => self.complete_account(address, block, before),
             None => {
                 let state = self.account_record(address)?.state;
-                self.with_gaps(address, block, state)
+                self.apply_gaps_and_doubts(address, block, state)
             }
         }
     }
@@ -174,12 +174,12 @@ impl<'t> Cursor<'t> {
                 *field = field.or(initial.map(|initial| initial.value));
             }
         }
-        self.with_gaps(address, block, state)
+        self.apply_gaps_and_doubts(address, block, state)
     }
 
     /// Applies gaps and doubts to `state`, the stored account just before `block`, and hides the
     /// fields that are not tracked.
-    fn with_gaps(
+    fn apply_gaps_and_doubts(
         &mut self,
         address: Address,
         block: u64,
@@ -211,7 +211,7 @@ impl<'t> Cursor<'t> {
                 (state.live_slots, last) = ((!gap.known.is_zero()).into(), gap.slot);
             }
             if self.may_have_doubts(address) {
-                self.doubt_fields(address, block, &mut state, &mut uncertain)?;
+                self.apply_field_doubts(address, block, &mut state, &mut uncertain)?;
             }
         }
         Ok(state.masked(self.meta.visible_before(block)).to_account(uncertain))
@@ -242,12 +242,16 @@ impl<'t> Cursor<'t> {
         slot: B256,
         block: u64,
     ) -> Result<SlotValue> {
-        let shown = self.undoubted_slot(address, slot, block)?;
-        if self.has_doubts() { self.doubt_slot(address, slot, block, shown) } else { Ok(shown) }
+        let shown = self.slot_with_gaps(address, slot, block)?;
+        if self.has_doubts() {
+            self.apply_storage_doubts(address, slot, block, shown)
+        } else {
+            Ok(shown)
+        }
     }
 
     /// A slot just before `block`, with gaps applied but not doubts.
-    fn undoubted_slot(&mut self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
+    fn slot_with_gaps(&mut self, address: Address, slot: B256, block: u64) -> Result<SlotValue> {
         if !self.meta.visible_before(block).contains(Field::Storage) || !self.keeps(address)? {
             return Ok(SlotValue::default());
         }
@@ -255,7 +259,7 @@ impl<'t> Cursor<'t> {
         if let Some(gap) = gap.filter(|gap| gap.since < block) {
             return Ok(SlotValue { value: Some(gap.known.into()), uncertain: true });
         }
-        let value = match self.shown_slot(&slot::key(address, slot), block)? {
+        let value = match self.stored_slot(&slot::key(address, slot), block)? {
             None if self.meta.has_base => Some(Word::ZERO),
             None => {
                 // No input showed this value, but the account's creation or destruction may imply
@@ -275,7 +279,7 @@ impl<'t> Cursor<'t> {
     /// A slot just before `block`, going only by its own records. `None` means that they do not
     /// give it.
     #[inline]
-    fn shown_slot(&mut self, key: &SlotKey, block: u64) -> Result<Option<Word>> {
+    fn stored_slot(&mut self, key: &SlotKey, block: u64) -> Result<Option<Word>> {
         match self.meta.format {
             Format::One => self.slot_in_changesets(key, block),
             Format::Two => self.slot_in_runs(key, block),
@@ -285,7 +289,7 @@ impl<'t> Cursor<'t> {
     /// The value last stored for a slot, if any was.
     #[inline]
     pub(crate) fn slot_at_head(&mut self, key: &SlotKey) -> Result<Option<Word>> {
-        self.meta.span.map_or(Ok(None), |span| self.shown_slot(key, u64::from(span.head) + 1))
+        self.meta.span.map_or(Ok(None), |span| self.stored_slot(key, u64::from(span.head) + 1))
     }
 
     /// Finds the account's first slot after `last` whose value just before `block` is in a gap, and

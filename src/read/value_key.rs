@@ -46,7 +46,7 @@ impl std::fmt::Display for ValueKey {
 
 impl Account {
     /// The balance, nonce or code hash as a word, with whether it is uncertain.
-    pub(crate) fn part(&self, field: Field) -> SlotValue {
+    pub(crate) fn field_value(&self, field: Field) -> SlotValue {
         let value = match field {
             Field::Balance => self.balance.map(B256::from),
             Field::Nonce => self.nonce.map(word_of_u64),
@@ -58,19 +58,19 @@ impl Account {
 
 impl Cursor<'_> {
     /// The value after `block`.
-    pub(crate) fn part(&mut self, part: ValueKey, block: u64) -> Result<SlotValue> {
-        match part.subject {
+    pub(crate) fn value(&mut self, key: ValueKey, block: u64) -> Result<SlotValue> {
+        match key.subject {
             Subject { address, slot: Some(slot) } => self.storage(address, slot, block),
-            Subject { address, .. } => Ok(self.account(address, block)?.part(part.field)),
+            Subject { address, .. } => Ok(self.account(address, block)?.field_value(key.field)),
         }
     }
 
     /// Returns blocks after `block` at which a gap or a doubt of the value begins or ends. They
     /// include the nearest such block, but not always the later ones. The flag says whether any gap
     /// or doubt ends after `block`, or has no end.
-    fn edges_of_trouble(&mut self, part: ValueKey, block: u64) -> Result<(Vec<u64>, bool)> {
-        let (address, field) = (part.subject.address, part.field);
-        let gap = self.next_gap(part.subject, field, block + 1)?;
+    fn uncertainty_boundaries(&mut self, key: ValueKey, block: u64) -> Result<(Vec<u64>, bool)> {
+        let (address, field) = (key.subject.address, key.field);
+        let gap = self.next_gap(key.subject, field, block + 1)?;
         let mut spans = Vec::from_iter(gap.map(|gap| (gap.since, Some(gap.block))));
         if self.may_have_doubts(address) {
             // Doubts about storage can overlap, so all of them are read. For another field, the
@@ -92,15 +92,15 @@ impl Cursor<'_> {
 
     /// Whether the index would have recorded every change of the value after `block`: it tracks the
     /// value, and no gap or doubt lies ahead.
-    pub(crate) fn follows(&mut self, part: ValueKey, block: u64) -> Result<bool> {
-        Ok(self.tracks(part)? && !self.edges_of_trouble(part, block)?.1)
+    pub(crate) fn records_all_changes(&mut self, key: ValueKey, block: u64) -> Result<bool> {
+        Ok(self.tracks(key)? && !self.uncertainty_boundaries(key, block)?.1)
     }
 
     /// Whether the account has this code at the head, and that is the only reference to the code.
     ///
     /// An event that replaced the code would hold another reference, so the account has kept it
     /// since it first had it. Knowing that saves reading through the history of a busy contract.
-    fn keeps_code_for_good(&mut self, address: Address, hash: B256) -> Result<bool> {
+    fn never_replaced_code(&mut self, address: Address, hash: B256) -> Result<bool> {
         let head = self.meta.span()?.head.into();
         Ok(hash != KECCAK256_EMPTY
             && self.meta.unfinished_load.is_none()
@@ -110,30 +110,30 @@ impl Cursor<'_> {
     }
 
     /// Whether the index records changes of the value at all.
-    fn tracks(&self, part: ValueKey) -> Result<bool> {
-        Ok(self.meta.visible_before(u64::MAX).contains(part.field)
-            && self.keeps(part.subject.address)?)
+    fn tracks(&self, key: ValueKey) -> Result<bool> {
+        Ok(self.meta.visible_before(u64::MAX).contains(key.field)
+            && self.keeps(key.subject.address)?)
     }
 
     /// The last block up to which the answer for the value at `block` can be altered only by a
     /// change in its history. It is `u64::MAX` if there is no such limit.
-    fn calm_until(&mut self, part: ValueKey, block: u64) -> Result<u64> {
-        if !self.tracks(part)? {
+    fn knowledge_unchanged_until(&mut self, key: ValueKey, block: u64) -> Result<u64> {
+        if !self.tracks(key)? {
             // An untracked field is known in the base state, and unknown ever after.
-            let is_base_state = self.meta.visible_before(block + 1).contains(part.field);
-            let is_shown = is_base_state && self.keeps(part.subject.address)?;
+            let is_base_state = self.meta.visible_before(block + 1).contains(key.field);
+            let is_shown = is_base_state && self.keeps(key.subject.address)?;
             return Ok(if is_shown { block } else { u64::MAX });
         }
         // A slot that was never shown goes from unknown to zero when its account is first
         // destroyed.
-        let may_be_zeroed = part.subject.slot.is_some() && !self.meta.has_base;
+        let may_be_zeroed = key.subject.slot.is_some() && !self.meta.has_base;
         let zeroed_storage = if may_be_zeroed {
-            self.account_record(part.subject.address)?.zeroed_storage
+            self.account_record(key.subject.address)?.zeroed_storage
         } else {
             None
         };
         let wipe = zeroed_storage.map(|it| u64::from(it.block)).filter(|wipe| *wipe > block);
-        let edges = self.edges_of_trouble(part, block)?.0.into_iter().chain(wipe);
+        let edges = self.uncertainty_boundaries(key, block)?.0.into_iter().chain(wipe);
         Ok(edges.min().map_or(u64::MAX, |edge| edge - 1))
     }
 
@@ -141,17 +141,17 @@ impl Cursor<'_> {
     /// in one at nearly every block, and the gap has the value, so the account need not be read.
     #[cfg(feature = "rpc")]
     #[inline]
-    fn part_in_a_row(&mut self, part: ValueKey, block: u64) -> Result<SlotValue> {
-        let address = part.subject.address;
-        if part.field == Field::Balance
+    fn value_with_gap_shortcut(&mut self, key: ValueKey, block: u64) -> Result<SlotValue> {
+        let address = key.subject.address;
+        if key.field == Field::Balance
             && self.has_gap_records(address)?
             && !self.may_have_doubts(address)
-            && let Some(gap) = self.next_gap(part.subject, part.field, block + 1)?
+            && let Some(gap) = self.next_gap(key.subject, key.field, block + 1)?
             && gap.since <= block
         {
             return Ok(SlotValue { value: Some(gap.known.into()), uncertain: true });
         }
-        self.part(part, block)
+        self.value(key, block)
     }
 
     /// Calls `visit` with the value at the first of `blocks`, and at each later one where it may
@@ -159,21 +159,21 @@ impl Cursor<'_> {
     #[cfg(feature = "rpc")]
     pub(crate) fn for_each_step(
         &mut self,
-        part: ValueKey,
+        key: ValueKey,
         blocks: std::ops::RangeInclusive<u64>,
         mut visit: impl FnMut(u64, SlotValue) -> Result<bool>,
     ) -> Result<()> {
         let (first, last) = blocks.into_inner();
-        let entry_location = self.entry_location(part.subject)?;
+        let entry_location = self.entry_location(key.subject)?;
         let mut changes = self.pages(entry_location, first + 1..=last, None, false)?.changes();
         // Merge two sequences of blocks: the history's changes, and those where knowledge changes.
         let (mut next_change, mut next_edge, mut block) = (first, first, first);
-        while block <= last && visit(block, self.part_in_a_row(part, block)?)? {
+        while block <= last && visit(block, self.value_with_gap_shortcut(key, block)?)? {
             if block == next_change {
                 next_change = changes.next().transpose()?.map_or(u64::MAX, |it| it.block);
             }
             if block == next_edge {
-                next_edge = self.calm_until(part, block)?.saturating_add(1);
+                next_edge = self.knowledge_unchanged_until(key, block)?.saturating_add(1);
             }
             block = next_change.min(next_edge);
         }
@@ -183,28 +183,30 @@ impl Cursor<'_> {
     /// A block up to which the answer for the value stays what it is at `block`. It may be earlier
     /// than the last such block: an account's changes are not read beyond `limit`, and the search
     /// stops where any gap or doubt of the value begins or ends.
-    pub(crate) fn steady_until(&mut self, part: ValueKey, block: u64, limit: u64) -> Result<u64> {
-        let (address, field) = (part.subject.address, part.field);
-        let calm = self.calm_until(part, block)?;
-        if !self.tracks(part)? {
-            return Ok(calm);
+    pub(crate) fn unchanged_until(&mut self, key: ValueKey, block: u64, limit: u64) -> Result<u64> {
+        let (address, field) = (key.subject.address, key.field);
+        let boundary = self.knowledge_unchanged_until(key, block)?;
+        if !self.tracks(key)? {
+            return Ok(boundary);
         }
-        if part.subject.slot.is_some() {
-            let next = self.nearest_entry(Seek::forward(part.subject, block + 1))?;
-            return Ok(next.map_or(calm, |next| calm.min(u64::from(entry::block(next)) - 1)));
+        if key.subject.slot.is_some() {
+            let next = self.nearest_entry(Seek::forward(key.subject, block + 1))?;
+            return Ok(
+                next.map_or(boundary, |next| boundary.min(u64::from(entry::block(next)) - 1))
+            );
         }
-        let (now, limit) = (self.part(part, block)?, limit.min(calm));
+        let (now, limit) = (self.value(key, block)?, limit.min(boundary));
         if let (Field::Code, Some(hash)) = (field, now.value)
-            && self.keeps_code_for_good(address, hash)?
+            && self.never_replaced_code(address, hash)?
         {
-            return Ok(calm);
+            return Ok(boundary);
         }
         // An account's history does not say which field changed, so the value is read at each
         // change.
         let entry_location = self.entry_location(address.into())?;
         for page in self.pages(entry_location, block + 1..=limit, None, false)? {
             for change in page? {
-                if self.part(part, change.block)? != now {
+                if self.value(key, change.block)? != now {
                     return Ok(change.block - 1);
                 }
             }

@@ -32,10 +32,10 @@ use crate::schema::{ACCOUNT_RUNS, CHANGED, SLOT_RUNS, slot};
 use crate::{Error, Result};
 
 /// How many prefixes are resolved between two readings of the clock.
-const LAP: usize = 4;
+const TIMING_INTERVAL: usize = 4;
 /// If resolving that many takes longer than this, it is taken to have waited for the disk. The
 /// caller's own time counts too, so a slow caller can cause a prefetch that was not needed.
-const SLOW_LAP: Duration = Duration::from_micros(50);
+const SLOW_INTERVAL: Duration = Duration::from_micros(50);
 /// About how many prefixes one prefetch covers. It is enough for a mainnet block, and few enough
 /// that a caller who stops early loses only milliseconds.
 const PREFETCHED_PREFIXES: usize = 2048;
@@ -66,7 +66,7 @@ pub(crate) struct ChangeListCursor<'t> {
     slot: Option<B256>,
     /// How many prefixes remain until the clock is read again, and when it was last read. The time
     /// is `None` for prefixes that were prefetched, which are not timed.
-    lap: (usize, Option<Instant>),
+    interval: (usize, Option<Instant>),
 }
 
 impl<'t> ChangeListCursor<'t> {
@@ -81,7 +81,7 @@ impl<'t> ChangeListCursor<'t> {
             rest: Decoder(&[]),
             address: None,
             slot: None,
-            lap: (0, None),
+            interval: (0, None),
         })
     }
 
@@ -94,10 +94,10 @@ impl<'t> ChangeListCursor<'t> {
     /// The next event, with its block and address.
     pub fn next(&mut self) -> Result<Option<(u32, Address, ListedEvent)>> {
         while let Some(block) = self.next_listed_block()? {
-            if self.lap.0 == 0 {
-                self.begin_lap(block)?;
+            if self.interval.0 == 0 {
+                self.begin_interval(block)?;
             }
-            self.lap.0 -= 1;
+            self.interval.0 -= 1;
             let listed = match KeyPrefix::take(&mut self.rest)? {
                 KeyPrefix::Address(bounds) => {
                     self.account(bounds, block)?.map(ListedEvent::Account)
@@ -113,13 +113,13 @@ impl<'t> ChangeListCursor<'t> {
 
     /// Reads the clock, and prefetches if the latest prefixes were slow to resolve. Prefetching
     /// would double the work on a warm cache, so it is done only once the cache proves cold.
-    fn begin_lap(&mut self, block: u32) -> Result<()> {
+    fn begin_interval(&mut self, block: u32) -> Result<()> {
         let now = Instant::now();
-        let was_slow = self.lap.1.is_some_and(|began| now - began > SLOW_LAP);
-        self.lap = (LAP, Some(now));
+        let was_slow = self.interval.1.is_some_and(|began| now - began > SLOW_INTERVAL);
+        self.interval = (TIMING_INTERVAL, Some(now));
         if was_slow && let Some(prefetch) = ListPrefetcher::new(self.txn) {
             let prefixes = self.upcoming_prefixes(block)?;
-            self.lap = (prefixes.len(), None);
+            self.interval = (prefixes.len(), None);
             prefetch.run(&prefixes, self.address, self.slots.is_some())?;
         }
         Ok(())

@@ -60,7 +60,7 @@ impl Writer<'_> {
     fn accounts_from(&self, block: u32, from: Address, count: usize) -> Result<Vec<Address>> {
         let (mut runs, mut accounts) = (PackCursor::new(&self.txn, ACCOUNT_RUNS)?, Vec::new());
         let mut found = runs.seek(PackKey::open(from.0.0))?;
-        while let Some(run) = runs.on_to_open(found)?.filter(|_| accounts.len() < count) {
+        while let Some(run) = runs.skip_to_open_run(found)?.filter(|_| accounts.len() < count) {
             if AccountEvents::new(run).reach(block)? {
                 accounts.push(Address::new(runs.key.subject));
             }
@@ -81,7 +81,7 @@ impl Writer<'_> {
     ) -> Result<Option<PackKey<52>>> {
         let mut runs = PackCursor::new(&self.txn, SLOT_RUNS)?;
         let mut found = runs.seek(from)?;
-        while let Some(run) = runs.on_to_open(found)?
+        while let Some(run) = runs.skip_to_open_run(found)?
             && runs.key.subject[..20] == from.subject[..20]
         {
             if slots.len() >= count {
