@@ -275,14 +275,14 @@ impl<'a> Load<'a> {
             // from being reused. Any snapshot will do, since the addresses still to come have not
             // been written to.
             let snapshot = self.staged.db.snapshot()?;
-            let pace =
+            let limits =
                 FoldLimits { stop_at: rows.consumed.saturating_add(step), drain_at: outbox.size };
             let mut drain = |effects: &mut _, done| {
                 outbox.send_effects(effects)?;
                 self.staged.options.progress.reach(rows_before + done)
             };
             let old = Cursor::new(&snapshot.txn, before);
-            let tally = Fold::run(&mut rows, old, rules, &*self.plan.dialect, pace, &mut drain)?;
+            let tally = Fold::run(&mut rows, old, rules, &*self.plan.dialect, limits, &mut drain)?;
             drop(snapshot);
             let next = rows.peek().map(|row| row.at.address);
             outbox.send(Handoff::Step {

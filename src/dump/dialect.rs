@@ -52,7 +52,12 @@ impl Dialect for DumpDialect {
 
     /// Detects a renamed `geth_*` dataset by its rows. Those write an unchanged value as zero, so
     /// one row goes from `earlier` to zero, and the next in the block starts from `earlier` again.
-    fn refuse_return(&self, earlier: &Word, known: &Word, found: &Word) -> Option<&'static str> {
+    fn refuse_reverted_value(
+        &self,
+        earlier: &Word,
+        known: &Word,
+        found: &Word,
+    ) -> Option<&'static str> {
         (self.has_unnamed_cryo && known.is_zero() && found == earlier).then_some(GETH_DIFFS)
     }
 

@@ -192,11 +192,11 @@ impl Writer<'_> {
             std::mem::swap(all, &mut effects);
             Ok(())
         };
-        let (old, pace) = (
+        let (old, limits) = (
             Cursor::new(&self.txn, &before),
             FoldLimits { stop_at: u64::MAX, drain_at: usize::MAX },
         );
-        let tally = Fold::run(&mut rows, old, &rules, &Literal, pace, &mut keep)?;
+        let tally = Fold::run(&mut rows, old, &rules, &Literal, limits, &mut keep)?;
         self.meta.totals.add(&tally.totals);
 
         // Perform the effects, and record the past values as the index's format does.

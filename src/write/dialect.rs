@@ -58,7 +58,12 @@ pub(crate) trait Dialect: Sync {
     /// Called when two rows of one field in one block do not join up: the first went from `earlier`
     /// to `known`, and the second starts from `found`. Returns an explanation if that shows the
     /// input to be unusable. With `None`, the mismatch becomes an ordinary gap.
-    fn refuse_return(&self, _earlier: &Word, _known: &Word, _found: &Word) -> Option<&'static str> {
+    fn refuse_reverted_value(
+        &self,
+        _earlier: &Word,
+        _known: &Word,
+        _found: &Word,
+    ) -> Option<&'static str> {
         None
     }
 

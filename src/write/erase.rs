@@ -48,11 +48,11 @@ impl Writer<'_> {
         let old = stored.as_deref().map_or(Ok(unseen), AccountRecord::decode)?;
         let mut new = old;
         // An initial value goes with the block that showed it, at either end.
-        let is_from_block = |origin: &mut InitialValue| origin.block == block;
+        let is_from_block = |initial: &mut InitialValue| initial.block == block;
         let [_, _, learned_code] = new
             .initial_values
             .each_mut()
-            .map(|origin| origin.take_if(is_from_block).map(|origin| origin.value));
+            .map(|initial| initial.take_if(is_from_block).map(|initial| initial.value));
         let code = Field::Code as usize;
         if end == End::Newest {
             // Restore the account, and drop the references that this block added: to the code that

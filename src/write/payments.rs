@@ -132,8 +132,8 @@ impl Payments {
         // The first value before that a dump shows is taken to have held from the start of the
         // index. If it is shown after this payment, that is wrong for the blocks before the
         // payment, so the doubt must cover those too.
-        let origin = cursor.account_record(address)?.initial_values[Field::Balance as usize];
-        let learned_at = origin.map(|origin| u64::from(origin.block)).filter(|at| *at > block);
+        let initial = cursor.account_record(address)?.initial_values[Field::Balance as usize];
+        let learned_at = initial.map(|initial| u64::from(initial.block)).filter(|at| *at > block);
         let is_learned_later = after.is_none() || learned_at.is_some();
         // The payment was seen if the balance changed in a block that did not come from traces, or
         // if an account that was to be emptied is known to be empty.

@@ -114,7 +114,7 @@ impl RowKind {
     ];
 
     /// Whether this mark establishes that all slots that no row has shown are zero.
-    pub fn blanks_slots(self) -> bool {
+    pub fn zeroes_unseen_slots(self) -> bool {
         matches!(self, Self::Created | Self::Destroyed | Self::StorageZeroed)
     }
 

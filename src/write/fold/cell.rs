@@ -1,6 +1,6 @@
 //! Follows one value, a field or a slot, through the rows of a block.
 //!
-//! A `Cell` remembers the value at the start of the block and the value now, so that the block's
+//! A `ValueCell` remembers the value at the start of the block and the value now, so that the block's
 //! net change is a comparison of the two. It also checks each row's value before against the last
 //! known value. In both places, `None` means that the value is unknown.
 
@@ -17,7 +17,7 @@ pub(super) struct Mismatch {
 
 /// One field or slot during the current block. `end_block` readies it for the next.
 #[derive(Clone, Copy)]
-pub(super) struct Cell {
+pub(super) struct ValueCell {
     /// The last known value.
     pub value: Option<Word>,
     /// The value at the start of the block. If the block's first row gives a value before, it is
@@ -35,7 +35,7 @@ pub(super) struct Cell {
     transaction: Option<u32>,
 }
 
-impl Cell {
+impl ValueCell {
     #[inline]
     pub fn new(value: Option<Word>) -> Self {
         Self {
@@ -116,7 +116,7 @@ impl Cell {
     /// Whether the block revealed an initial value or a gap. Either must be recorded, even if the
     /// value did not change.
     #[inline]
-    pub fn is_news(&self) -> bool {
+    pub fn has_new_information(&self) -> bool {
         self.learned || self.mismatch.is_some()
     }
 

@@ -18,7 +18,7 @@ mod evidence;
 
 pub(super) use self::evidence::{Evidence, Past};
 use super::Fold;
-use super::cell::Cell;
+use super::cell::ValueCell;
 use super::marks::Mark;
 use super::slots::BlockActivity;
 use crate::schema::doubt::{self, DoubtKey};
@@ -41,7 +41,7 @@ impl Fold<'_, '_> {
         &mut self,
         evidence: &Evidence,
         marks: std::ops::Range<usize>,
-        cells: &[Cell; 3],
+        cells: &[ValueCell; 3],
         moment: BlockStep,
     ) -> Result<()> {
         let has_code = self.rules.tracked.contains(Field::Code);
@@ -63,7 +63,7 @@ impl Fold<'_, '_> {
         &mut self,
         evidence: &Evidence,
         marks: std::ops::Range<usize>,
-        cells: &[Cell; 3],
+        cells: &[ValueCell; 3],
         moment: BlockStep,
     ) -> Result<()> {
         let block = moment.block;
@@ -114,7 +114,7 @@ impl Fold<'_, '_> {
         &mut self,
         evidence: &Evidence,
         is_deployed: bool,
-        cells: &[Cell; 3],
+        cells: &[ValueCell; 3],
         block: u32,
     ) -> Result<()> {
         let [balance, nonce, code] = &evidence.contradicted;
@@ -140,7 +140,8 @@ impl Fold<'_, '_> {
                 && cells[BALANCE].value != Some(Word::ZERO)
             {
                 let cell = &cells[field as usize];
-                let since = self.reach(self.address.into(), field, cell, mismatch, block)?;
+                let since =
+                    self.first_uncertain_block(self.address.into(), field, cell, mismatch, block)?;
                 self.raise(Field::Balance, Cause::Remade, since, block);
             }
             // A deployment needs no storage doubt: it makes a gap of each live slot, and the other
@@ -148,7 +149,7 @@ impl Fold<'_, '_> {
             // this block.
             if !is_deployed || !self.past.knows_storage {
                 let since = match self.past.knows_storage {
-                    true => self.reach(
+                    true => self.first_uncertain_block(
                         self.address.into(),
                         field,
                         &cells[field as usize],
@@ -163,7 +164,13 @@ impl Fold<'_, '_> {
         }
         // Case 2: the step finds a contract's code where the index knew of no contract.
         if let Some(code) = code.filter(|_| evidence.finds_contract) {
-            let since = self.reach(self.address.into(), Field::Code, &cells[CODE], &code, block)?;
+            let since = self.first_uncertain_block(
+                self.address.into(),
+                Field::Code,
+                &cells[CODE],
+                &code,
+                block,
+            )?;
             return self.doubt_all_but(evidence.shown, since, cells, block);
         }
         // Case 3: an account with no nonce and no code turns out to have a nonce, or a balance
@@ -193,11 +200,16 @@ impl Fold<'_, '_> {
     }
 
     /// Raises or settles the doubts that one mark calls for.
-    fn weigh_mark(&mut self, mark: Mark, evidence: &Evidence, cells: &[Cell; 3]) -> Result<()> {
+    fn weigh_mark(
+        &mut self,
+        mark: Mark,
+        evidence: &Evidence,
+        cells: &[ValueCell; 3],
+    ) -> Result<()> {
         let (block, chain) = (mark.moment.block, self.rules.chain);
         // A doubt about an unknown value reaches back to the start of the index. Otherwise a later
         // value before would be taken to have held, with certainty, from the start.
-        let since = |cell: &Cell| if cell.value.is_some() { block } else { self.rules.oldest };
+        let since = |cell: &ValueCell| if cell.value.is_some() { block } else { self.rules.oldest };
         let is_spliced = mark.provenance == Provenance::Spliced;
         match mark.kind {
             RowKind::Destroyed => {
@@ -258,7 +270,11 @@ impl Fold<'_, '_> {
     ///
     /// If code is not tracked, a nonce of zero stands in for having no code.
     #[inline]
-    pub(super) fn weigh_storage(&mut self, slots: &BlockActivity, cells: &[Cell; 3]) -> Result<()> {
+    pub(super) fn weigh_storage(
+        &mut self,
+        slots: &BlockActivity,
+        cells: &[ValueCell; 3],
+    ) -> Result<()> {
         let has_code = self.rules.tracked.contains(Field::Code);
         let field = if has_code { Field::Code } else { Field::Nonce };
         let Some((_, step)) = slots.traced.steps() else { return Ok(()) };
@@ -313,7 +329,7 @@ impl Fold<'_, '_> {
         &mut self,
         shown: Fields,
         since: u32,
-        cells: &[Cell; 3],
+        cells: &[ValueCell; 3],
         block: u32,
     ) -> Result<()> {
         for field in Fields::ALL.without(shown).iter() {

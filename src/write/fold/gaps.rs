@@ -9,7 +9,7 @@
 //! is looked up in the stored history.
 
 use super::Fold;
-use super::cell::{Cell, Mismatch};
+use super::cell::{Mismatch, ValueCell};
 use crate::schema::encoding::{self, Word};
 use crate::schema::gap::{self, GapKey};
 use crate::schema::{GAP, HISTORY, entry};
@@ -25,11 +25,14 @@ impl Fold<'_, '_> {
         subject: Subject,
         field: Field,
         block: u32,
-        cell: &Cell,
+        cell: &ValueCell,
         known_since: u32,
     ) -> Result<()> {
         let Some(mismatch @ Mismatch { known, found, .. }) = cell.mismatch else { return Ok(()) };
-        let since = self.reach(subject, field, cell, &mismatch, block)?.max(known_since).min(block);
+        let since = self
+            .first_uncertain_block(subject, field, cell, &mismatch, block)?
+            .max(known_since)
+            .min(block);
         let (known, found) = (encoding::u256_of(&known), encoding::u256_of(&found));
         let gap = Gap {
             address: subject.address,
@@ -53,11 +56,11 @@ impl Fold<'_, '_> {
 
     /// Returns the first block that `mismatch`, found in `block`, makes uncertain. That is the
     /// block of the value's previous change or gap, or the start of the index if it has had none.
-    pub(super) fn reach(
+    pub(super) fn first_uncertain_block(
         &mut self,
         subject: Subject,
         field: Field,
-        cell: &Cell,
+        cell: &ValueCell,
         mismatch: &Mismatch,
         block: u32,
     ) -> Result<u32> {
@@ -76,7 +79,7 @@ impl Fold<'_, '_> {
     pub(super) fn last_event(
         &mut self,
         field: Field,
-        cell: &Cell,
+        cell: &ValueCell,
         block: u32,
     ) -> Result<Option<u32>> {
         match cell.value {
@@ -119,10 +122,10 @@ impl Fold<'_, '_> {
         if record.state.fields[field as usize].is_none() {
             return Ok(None);
         }
-        let origin = record.initial_values[field as usize].map(|origin| origin.value);
+        let initial = record.initial_values[field as usize].map(|initial| initial.value);
         while let Some(block) = next.filter(|block| Some(*block) > last_gap) {
             if self.old.recorded_account(block, subject.address)?.state.fields[field as usize]
-                .or(origin)
+                .or(initial)
                 != Some(*value)
             {
                 return Ok(Some(block));

@@ -41,7 +41,7 @@ pub(super) struct Marks {
     pub clearing: Vec<(BlockStep, RowKind)>,
     /// The moment from which slots that were never shown are known to be zero, and whether they
     /// were zero before it too.
-    blank: Option<(BlockStep, bool)>,
+    zeroed: Option<(BlockStep, bool)>,
 }
 
 impl Marks {
@@ -55,7 +55,8 @@ impl Marks {
     ) -> Result<()> {
         self.all.clear();
         self.clearing.clear();
-        self.blank = stored.map(|blank| (BlockStep { block: blank.block, step: 0 }, blank.always));
+        self.zeroed =
+            stored.map(|zeroed| (BlockStep { block: zeroed.block, step: 0 }, zeroed.always));
         while let Some(row) = rows.peek_of(RowClass::Mark, address) {
             let (moment, kind, provenance) = (row.at.moment, row.kind, row.at.source.provenance());
             let (transaction, value) = (row.at.transaction(), encoding::u64_of(&row.to));
@@ -68,8 +69,8 @@ impl Marks {
             {
                 self.clearing.push((moment, kind));
             }
-            if kind.blanks_slots() {
-                self.blank.get_or_insert((moment, kind == RowKind::Created));
+            if kind.zeroes_unseen_slots() {
+                self.zeroed.get_or_insert((moment, kind == RowKind::Created));
             }
             rows.advance()?;
         }
@@ -89,7 +90,7 @@ impl Marks {
 
     /// Whether the account was destroyed at an earlier step of the same block.
     #[inline]
-    pub fn wiped_earlier_in_block(&self, moment: BlockStep) -> bool {
+    pub fn destroyed_earlier_in_block(&self, moment: BlockStep) -> bool {
         let earlier =
             self.clearing[..self.clearing.partition_point(|(at, _)| *at < moment)].iter().rev();
         earlier
@@ -100,8 +101,8 @@ impl Marks {
     /// The account's zeroed storage, if it applies just before `moment`. A creation applies to its
     /// own step too, since the account was absent before that step.
     #[inline]
-    pub fn blank_before(&self, moment: BlockStep) -> Option<ZeroedStorage> {
-        let (since, always) = self.blank?;
+    pub fn zeroed_before(&self, moment: BlockStep) -> Option<ZeroedStorage> {
+        let (since, always) = self.zeroed?;
         (since < moment || always && since == moment)
             .then_some(ZeroedStorage { block: since.block, always })
     }

@@ -155,14 +155,14 @@ pub(crate) struct Fold<'a, 'r> {
 }
 
 impl<'a, 'r> Fold<'a, 'r> {
-    /// Folds whole addresses until the rows run out or `pace` says to stop. A later call can
+    /// Folds whole addresses until the rows run out or `limits` says to stop. A later call can
     /// continue with the same `rows`.
     pub fn run(
         rows: &'a mut SortedRows<'r>,
         old: Cursor<'a>,
         rules: &'a FoldRules,
         dialect: &'a dyn Dialect,
-        pace: FoldLimits,
+        limits: FoldLimits,
         drain: Drain<'a>,
     ) -> Result<FoldTotals> {
         let mut fold = Self {
@@ -174,7 +174,7 @@ impl<'a, 'r> Fold<'a, 'r> {
             dialect,
             effects: Effects::default(),
             drain,
-            drain_at: pace.drain_at,
+            drain_at: limits.drain_at,
             address: Address::ZERO,
             marks: Marks::default(),
             activity: SlotActivity::default(),
@@ -183,7 +183,7 @@ impl<'a, 'r> Fold<'a, 'r> {
             open_doubts: OpenDoubts::default(),
             past: Past::default(),
         };
-        while let Some(row) = fold.rows.peek().filter(|_| fold.rows.consumed < pace.stop_at) {
+        while let Some(row) = fold.rows.peek().filter(|_| fold.rows.consumed < limits.stop_at) {
             fold.address = row.at.address;
             fold.fold_address()?;
         }

@@ -13,7 +13,7 @@ use alloy_primitives::Address;
 use crate::types::Cause;
 use crate::{Cursor, Doubt, Field, Result};
 
-struct Item {
+struct OpenDoubt {
     doubt: Doubt,
     /// The doubt as it was last written to the `gap` table, or `None` if it is new in this block.
     stored: Option<Doubt>,
@@ -25,7 +25,7 @@ struct Item {
 pub(super) struct OpenDoubts {
     address: Address,
     /// The doubts that were open at the start of the block, and those that the block has raised.
-    items: Vec<Item>,
+    items: Vec<OpenDoubt>,
     /// For balance, nonce and code, the block in which the latest settled doubt ended. A new doubt
     /// never reaches back past it.
     settled_at: [u64; 3],
@@ -48,7 +48,7 @@ impl OpenDoubts {
                 None => open.push(last),
             }
         }
-        self.items.extend(open.into_iter().map(|doubt| Item {
+        self.items.extend(open.into_iter().map(|doubt| OpenDoubt {
             doubt,
             stored: Some(doubt),
             is_restated: false,
@@ -73,12 +73,12 @@ impl OpenDoubts {
         let since = since.max(self.settled_at.get(field as usize).copied().unwrap_or(0));
         // A slot leaves a storage doubt when a later block changes it. A new reason puts such slots
         // in doubt again, so storage needs a separate doubt for each block that raises one.
-        let continues = |item: &&mut Item| {
+        let continues = |item: &&mut OpenDoubt| {
             item.doubt.field == field && (field != Field::Storage || item.doubt.block == block)
         };
-        let Some(Item { doubt, stored, .. }) = self.items.iter_mut().find(continues) else {
+        let Some(OpenDoubt { doubt, stored, .. }) = self.items.iter_mut().find(continues) else {
             let doubt = Doubt { address: self.address, field, block, since, until: None, cause };
-            return self.items.push(Item { doubt, stored: None, is_restated: false });
+            return self.items.push(OpenDoubt { doubt, stored: None, is_restated: false });
         };
         doubt.until = None;
         // A doubt from an earlier block keeps its start and its cause. One from this block can
@@ -119,7 +119,7 @@ impl OpenDoubts {
     /// Calls `write` with each doubt that the block raised or changed, and whether it is new. Then
     /// it forgets the settled ones.
     pub fn end_block(&mut self, mut write: impl FnMut(&Doubt, bool)) {
-        self.items.retain_mut(|Item { doubt, stored, .. }| {
+        self.items.retain_mut(|OpenDoubt { doubt, stored, .. }| {
             // This doubt covers no block at all.
             if doubt.until == Some(doubt.since) {
                 return false;

@@ -10,7 +10,7 @@
 use alloy_primitives::B256;
 
 use super::Fold;
-use super::cell::{Cell, is_live};
+use super::cell::{ValueCell, is_live};
 use crate::read::SlotWalk;
 use crate::schema::changeset::SlotBefore;
 use crate::schema::encoding::Word;
@@ -21,7 +21,7 @@ use crate::{Field, Fields, Op, Result};
 
 /// A slot's events move to the effects in pieces of about this many bytes, so that a long history
 /// need not fit in memory.
-const PIECE: usize = 32 << 10;
+const EVENT_BYTES_PER_EFFECT: usize = 32 << 10;
 /// Slot activity is merged by block once it has doubled and grown by this many items more. A larger
 /// number sorts less often, and takes more memory.
 const MERGE_SLACK: usize = 1 << 16;
@@ -63,47 +63,47 @@ pub(super) struct BlockActivity {
     pub changed_by: Option<u32>,
     /// The number of live slots at the start of the block, minus the number that the index had
     /// counted. It is nonzero only if values before revealed or contradicted something.
-    pub shown: i32,
+    pub extra_live_before: i32,
     /// The number of live slots at the end of the block, minus the number that the index had
     /// counted before it.
-    pub gained: i32,
+    pub extra_live_after: i32,
     pub traced: TracedWrites,
 }
 
 /// The slot activity of one address, block by block.
 #[derive(Default)]
 pub(super) struct SlotActivity {
-    /// Each slot's event adds an item. After `settle`, they are sorted, and there is one per block.
+    /// Each slot's event adds an item. After `merge_by_block`, they are sorted, and there is one per block.
     pub blocks: Vec<BlockActivity>,
     /// The length at which `blocks` is next merged. Merging as it grows keeps the memory in
     /// proportion to the number of blocks instead of the number of events.
-    settle_at: usize,
+    merge_at: usize,
 }
 
 impl SlotActivity {
     #[inline]
     fn add(&mut self, activity: BlockActivity) {
         self.blocks.push(activity);
-        if self.blocks.len() >= self.settle_at {
-            self.settle();
+        if self.blocks.len() >= self.merge_at {
+            self.merge_by_block();
         }
     }
 
     /// Sorts the items by block, and merges those of the same block.
-    fn settle(&mut self) {
+    fn merge_by_block(&mut self) {
         self.blocks.sort_unstable_by_key(|activity| activity.block);
         self.blocks.dedup_by(|next, kept| {
             let same = next.block == kept.block;
             if same {
                 kept.changed |= next.changed;
                 kept.changed_by = kept.changed_by.max(next.changed_by);
-                kept.shown += next.shown;
-                kept.gained += next.gained;
+                kept.extra_live_before += next.extra_live_before;
+                kept.extra_live_after += next.extra_live_after;
                 kept.traced.widen(next.traced);
             }
             same
         });
-        self.settle_at = 2 * self.blocks.len() + MERGE_SLACK;
+        self.merge_at = 2 * self.blocks.len() + MERGE_SLACK;
     }
 }
 
@@ -111,7 +111,7 @@ impl SlotActivity {
 struct SlotFold {
     key: SlotKey,
     slot: B256,
-    cell: Cell,
+    cell: ValueCell,
     /// The value that the index has for the slot before the current block, or zero if it has none.
     stored: Word,
     /// Whether the index has a value for the slot. With a base state it always has.
@@ -155,7 +155,7 @@ impl<'a> Fold<'a, '_> {
             }
             self.fold_slot(slot)?;
         }
-        self.activity.settle();
+        self.activity.merge_by_block();
         Ok(())
     }
 
@@ -164,10 +164,10 @@ impl<'a> Fold<'a, '_> {
         let (address, has_base) = (self.address, self.rules.has_base);
         let key = slot::key(address, slot);
         let value = self.old.slot_at_head(&key)?.or(has_base.then_some(Word::ZERO));
-        let mut run = SlotFold {
+        let mut current = SlotFold {
             key,
             slot,
-            cell: Cell::new(value),
+            cell: ValueCell::new(value),
             stored: value.unwrap_or_default(),
             is_recorded: value.is_some(),
             known_since: 0,
@@ -185,116 +185,119 @@ impl<'a> Fold<'a, '_> {
             // A clearing mark is next if it comes before the next row and the slot is live. A row
             // at the same moment as a mark overrides it.
             let cleared = self.marks.next_clearing(last).filter(|(at, _)| {
-                written.is_none_or(|row| *at < row) && self.can_clear(&run, at.block)
+                written.is_none_or(|row| *at < row) && self.can_clear(&current, at.block)
             });
             let moment = cleared.map(|(at, _)| at).or(written);
             // Finish the previous block on leaving it, or when nothing is left.
             if let Some(last) =
                 last.filter(|last| moment.is_none_or(|next| next.block != last.block))
             {
-                self.end_slot_block(&mut run, last.block)?;
+                self.end_slot_block(&mut current, last.block)?;
             }
             let Some(moment) = moment else { break };
             last = Some(moment);
             match (cleared, self.rows.peek()) {
                 // A new contract starts with empty storage, so the input left out the wipe of this
                 // slot. Zero is therefore a value before, which makes a gap instead of a change.
-                (Some((_, RowKind::Deployed)), _) => run.cell.observe(&Word::ZERO),
+                (Some((_, RowKind::Deployed)), _) => current.cell.observe(&Word::ZERO),
                 // Any other clearing mark writes zero.
                 (Some(_), _) | (None, None) => {
-                    run.cell.write(None, &Word::ZERO, self.marks.transaction_at(moment))
+                    current.cell.write(None, &Word::ZERO, self.marks.transaction_at(moment))
                 }
                 (None, Some(row)) => {
                     // A slot that was never shown is known to be zero if the account has zeroed
                     // storage by this point. If it was wiped only earlier in this block, its value
                     // at the start of the block stays unknown.
-                    if run.cell.value.is_none()
-                        && let Some(blank) = self.marks.blank_before(moment)
+                    if current.cell.value.is_none()
+                        && let Some(zeroed) = self.marks.zeroed_before(moment)
                     {
-                        run.known_since = if blank.always { 0 } else { blank.block };
-                        match blank.always || blank.block < moment.block {
-                            true => run.cell = Cell::new(Some(Word::ZERO)),
-                            false => run.cell.set(&Word::ZERO),
+                        current.known_since = if zeroed.always { 0 } else { zeroed.block };
+                        match zeroed.always || zeroed.block < moment.block {
+                            true => current.cell = ValueCell::new(Some(Word::ZERO)),
+                            false => current.cell.set(&Word::ZERO),
                         }
                     }
                     // A destruction earlier in this block was skipped above if the slot was not
                     // live. Apply it here, so that this row's value before is not mistaken for the
                     // value at the start of the block.
-                    if !run.cell.touched && self.marks.wiped_earlier_in_block(moment) {
-                        run.cell.set(&Word::ZERO);
+                    if !current.cell.touched && self.marks.destroyed_earlier_in_block(moment) {
+                        current.cell.set(&Word::ZERO);
                     }
                     if row.at.source.provenance() == Provenance::Traced
                         && row.from.is_some_and(|from| from != row.to)
                     {
-                        run.traced.widen(TracedWrites { first: moment.step, last: moment.step });
+                        current
+                            .traced
+                            .widen(TracedWrites { first: moment.step, last: moment.step });
                     }
-                    run.cell.write(row.from.as_ref(), &row.to, row.at.transaction());
+                    current.cell.write(row.from.as_ref(), &row.to, row.at.transaction());
                     self.rows.advance()?;
                 }
             }
         }
-        self.record_slot_events(&run, 1);
+        self.record_slot_events(&current, 1);
         Ok(())
     }
 
     /// Whether a clearing mark in `block` affects the slot, which must be live. An index that does
     /// not track storage leaves the slots of its base state as they are.
     #[inline]
-    fn can_clear(&self, run: &SlotFold, block: u32) -> bool {
-        is_live(&run.cell.value) == Some(true)
+    fn can_clear(&self, current: &SlotFold, block: u32) -> bool {
+        is_live(&current.cell.value) == Some(true)
             && (self.rules.tracked.contains(Field::Storage) || self.rules.base_block == Some(block))
     }
 
     /// Finishes a block for one slot. If the block changed the slot, or revealed an initial value
     /// or a gap, this emits an event and adds it to the slot activity.
     #[inline]
-    fn end_slot_block(&mut self, run: &mut SlotFold, block: u32) -> Result<()> {
-        let (cell, traced) = (&run.cell, std::mem::take(&mut run.traced));
+    fn end_slot_block(&mut self, current: &mut SlotFold, block: u32) -> Result<()> {
+        let (cell, traced) = (&current.cell, std::mem::take(&mut current.traced));
         let (was_live, is_now_live) = (is_live(&cell.start), is_live(&cell.value));
         let op = cell.changed().then(|| Op::between(was_live, is_now_live));
-        if op.is_some() || cell.is_news() {
+        if op.is_some() || cell.has_new_information() {
             let mut gaps = Fields::NONE;
             if cell.mismatch.is_some() {
                 gaps.insert(Field::Storage);
                 self.record_gap(
-                    (self.address, run.slot).into(),
+                    (self.address, current.slot).into(),
                     Field::Storage,
                     block,
                     cell,
-                    run.known_since,
+                    current.known_since,
                 )?;
             }
             // The first event of a slot that the index did not know carries its initial value, or
             // `Some(None)` if no row gave that.
-            let first = (!run.is_recorded).then(|| cell.start.filter(|_| cell.learned));
+            let first = (!current.is_recorded).then(|| cell.start.filter(|_| cell.learned));
             let transaction = cell.changed_by();
-            let before = SlotBefore { slot: run.slot, op, gaps, transaction, value: run.stored };
+            let before =
+                SlotBefore { slot: current.slot, op, gaps, transaction, value: current.stored };
             SlotEvent::encode(block, &before, first, &mut self.slot_events);
             self.tally.storage_changes += u64::from(op.is_some());
             // What this slot adds to the account's count of live slots: -1, 0 or 1.
             let beyond_stored = |live: Option<bool>| {
-                i32::from(live == Some(true)) - i32::from(!run.stored.is_zero())
+                i32::from(live == Some(true)) - i32::from(!current.stored.is_zero())
             };
             self.activity.add(BlockActivity {
                 block,
                 changed: op.is_some(),
                 changed_by: transaction,
-                shown: beyond_stored(was_live),
-                gained: beyond_stored(is_now_live),
+                extra_live_before: beyond_stored(was_live),
+                extra_live_after: beyond_stored(is_now_live),
                 traced,
             });
-            (run.stored, run.is_recorded) = (cell.value.unwrap_or_default(), true);
-            self.record_slot_events(run, PIECE);
+            (current.stored, current.is_recorded) = (cell.value.unwrap_or_default(), true);
+            self.record_slot_events(current, EVENT_BYTES_PER_EFFECT);
         }
-        run.cell.end_block(block);
+        current.cell.end_block(block);
         self.drain_if_full()
     }
 
     /// Moves the slot's buffered events to the effects, if they take at least `size` bytes.
     #[inline]
-    fn record_slot_events(&mut self, run: &SlotFold, size: usize) {
+    fn record_slot_events(&mut self, current: &SlotFold, size: usize) {
         if self.slot_events.len() >= size {
-            self.effects.record_slot(&run.key, &self.slot_events, &run.stored);
+            self.effects.record_slot(&current.key, &self.slot_events, &current.stored);
             self.slot_events.clear();
         }
     }

@@ -6,7 +6,7 @@
 
 use crate::schema::account::AccountState;
 use crate::schema::encoding::Word;
-use crate::write::fold::cell::{Cell, Mismatch};
+use crate::write::fold::cell::{Mismatch, ValueCell};
 use crate::write::row::{BlockStep, Provenance, Row};
 use crate::{Field, Fields};
 
@@ -82,7 +82,7 @@ impl Past {
 impl Evidence {
     /// Notes what `row` shows. It must be called before the row is applied to `cell`.
     #[inline]
-    pub fn add_row(&mut self, row: &Row, field: Field, cell: &Cell, past: &mut Past) {
+    pub fn add_row(&mut self, row: &Row, field: Field, cell: &ValueCell, past: &mut Past) {
         if field == Field::Code {
             self.knew_contract = past.is_contract.replace(row.are_contracts[1]);
             self.finds_contract = row.are_contracts[0];
