@@ -91,7 +91,7 @@ impl Fold<'_, '_> {
             let tracked =
                 if self.rules.base_block == Some(block) { Fields::ALL } else { self.rules.tracked };
             let mut facts = BlockFacts::default();
-            self.past.knows_storage =
+            self.context.knows_storage =
                 self.rules.has_base || current.record.zeroed_storage.is_some();
             while let Some(step) = moment.filter(|at| at.block == block) {
                 self.fold_step(&mut current, &mut facts, step, tracked)?;
@@ -155,7 +155,7 @@ impl Fold<'_, '_> {
                     if let Some(earlier) = earlier.filter(|_| row.from != cell.value) {
                         self.check_reverted_value(row, cell, &earlier)?;
                     }
-                    evidence.add_row(row, field, cell, &mut self.past);
+                    evidence.add_row(row, field, cell, &mut self.context);
                     cell.write(row.from.as_ref(), &row.to, row.at.transaction());
                     nonzero[field as usize] =
                         Some((is_live(&row.from) == Some(true), !row.to.is_zero()));
@@ -183,7 +183,7 @@ impl Fold<'_, '_> {
             facts.seems_created |= guess == Some(Guess::Created) && !destroys && !facts.destroyed;
         }
         facts.destroyed |= destroys;
-        self.weigh_step(&evidence, first_mark..current.next_mark, &current.cells, moment)
+        self.update_doubts(&evidence, first_mark..current.next_mark, &current.cells, moment)
     }
 
     /// Fails if the dialect refuses `row`, whose value before is not the one in `cell`. `earlier`
@@ -282,10 +282,10 @@ impl Fold<'_, '_> {
 
         // 6. Apply the rule for doubts that needs the whole block, and remember a deletion in case
         //    a later block shows that the contract still lives.
-        self.weigh_storage(&activity, cells)?;
+        self.check_storage_writes(&activity, cells)?;
         if op == Some(Op::Delete) {
             let has_gap = |field: &Field| cells[*field as usize].mismatch.is_some();
-            self.past.note_deletion(
+            self.context.note_deletion(
                 block,
                 &stored,
                 Field::SCALAR.into_iter().filter(has_gap).collect(),

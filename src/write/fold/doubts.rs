@@ -7,16 +7,16 @@
 //!
 //! `account.rs` calls in at three points:
 //!
-//! 1. `weigh_step`, after each step. It settles the doubts about fields that the step showed, and
+//! 1. `update_doubts`, after each step. It settles the doubts about fields that the step showed, and
 //!    raises those that follow from the step's mismatches and marks.
-//! 2. `weigh_storage`, at the end of each block. It looks for storage writes without code.
+//! 2. `check_storage_writes`, at the end of each block. It looks for storage writes without code.
 //! 3. `record_doubts`, after that. It writes the doubts that the block raised or settled.
 //!
 //! `evidence.rs` gathers the facts that these rules use, and `open_doubts.rs` keeps their results.
 
 mod evidence;
 
-pub(super) use self::evidence::{Evidence, Past};
+pub(super) use self::evidence::{DoubtContext, Evidence};
 use super::Fold;
 use super::cell::ValueCell;
 use super::marks::Mark;
@@ -37,7 +37,7 @@ impl Fold<'_, '_> {
     /// Raises and settles doubts for one step, whose rows have already been applied to `cells`.
     /// `marks` is the range of the step's marks in `self.marks.all`.
     #[inline]
-    pub(super) fn weigh_step(
+    pub(super) fn update_doubts(
         &mut self,
         evidence: &Evidence,
         marks: std::ops::Range<usize>,
@@ -49,17 +49,17 @@ impl Fold<'_, '_> {
         // leave no code behind.
         let is_creation = evidence.nonce_was_zero && (evidence.looks_new || !has_code);
         if evidence.changes_code || is_creation {
-            self.past.last_turn = Some(moment);
+            self.context.last_code_event = Some(moment);
         }
         // An ordinary step has nothing to raise or settle.
-        if !evidence.is_odd && marks.is_empty() && self.open_doubts.is_empty() {
+        if !evidence.is_suspicious && marks.is_empty() && self.open_doubts.is_empty() {
             return Ok(());
         }
-        self.weigh_odd_step(evidence, marks, cells, moment)
+        self.apply_doubt_rules(evidence, marks, cells, moment)
     }
 
-    /// The slow path of `weigh_step`, for a step with suspicious rows, marks or open doubts.
-    fn weigh_odd_step(
+    /// The slow path of `update_doubts`, for a step with suspicious rows, marks or open doubts.
+    fn apply_doubt_rules(
         &mut self,
         evidence: &Evidence,
         marks: std::ops::Range<usize>,
@@ -72,7 +72,7 @@ impl Fold<'_, '_> {
             // The exception is a fee vault's traced balance, because the transaction that shows it
             // also pays the vault a fee that the trace omits.
             if self.open_doubts.cause(field) != Some(Cause::FeeVault)
-                || evidence.shown_whole.contains(field)
+                || evidence.shown_outright.contains(field)
             {
                 self.settle(field, block, evidence.is_spliced);
             }
@@ -96,11 +96,11 @@ impl Fold<'_, '_> {
                 self.raise(Field::Storage, Cause::Remade, self.rules.oldest, block);
             }
         }
-        if evidence.is_odd {
-            self.weigh_contradictions(evidence, is_deployed, cells, block)?;
+        if evidence.is_suspicious {
+            self.raise_doubts_for_mismatches(evidence, is_deployed, cells, block)?;
         }
         for place in marks {
-            self.weigh_mark(self.marks.all[place], evidence, cells)?;
+            self.update_doubts_for_mark(self.marks.all[place], evidence, cells)?;
         }
         Ok(())
     }
@@ -110,7 +110,7 @@ impl Fold<'_, '_> {
     ///
     /// There are three cases: a known contract has gone, an unknown contract has appeared, or a
     /// deleted contract shows signs of life.
-    fn weigh_contradictions(
+    fn raise_doubts_for_mismatches(
         &mut self,
         evidence: &Evidence,
         is_deployed: bool,
@@ -147,8 +147,8 @@ impl Fold<'_, '_> {
             // A deployment needs no storage doubt: it makes a gap of each live slot, and the other
             // slots were zero all along. But that holds only if they were known to be zero before
             // this block.
-            if !is_deployed || !self.past.knows_storage {
-                let since = match self.past.knows_storage {
+            if !is_deployed || !self.context.knows_storage {
+                let since = match self.context.knows_storage {
                     true => self.first_uncertain_block(
                         self.address.into(),
                         field,
@@ -200,7 +200,7 @@ impl Fold<'_, '_> {
     }
 
     /// Raises or settles the doubts that one mark calls for.
-    fn weigh_mark(
+    fn update_doubts_for_mark(
         &mut self,
         mark: Mark,
         evidence: &Evidence,
@@ -213,7 +213,8 @@ impl Fold<'_, '_> {
         let is_spliced = mark.provenance == Provenance::Spliced;
         match mark.kind {
             RowKind::Destroyed => {
-                (self.past.last_turn, self.past.last_wipe) = (Some(mark.moment), Some(block));
+                (self.context.last_code_event, self.context.last_destruction) =
+                    (Some(mark.moment), Some(block));
                 // After a destruction all is known to be zero. An export ends its doubts itself.
                 if mark.provenance != Provenance::Exported {
                     Field::ALL.into_iter().for_each(|field| self.settle(field, block, is_spliced));
@@ -235,7 +236,7 @@ impl Fold<'_, '_> {
             // An EIP-7702 delegation may have been set or cleared, which a contract cannot do.
             RowKind::UnexplainedNonce if u64::from(block) >= chain.delegations_from => {
                 let (since, code) = (since(&cells[CODE]), cells[CODE].value.unwrap_or_default());
-                if !self.is_contract(self.past.is_contract, &code)? {
+                if !self.is_contract(self.context.is_contract, &code)? {
                     self.raise(Field::Code, Cause::NonceStep, since, block);
                 }
             }
@@ -253,7 +254,7 @@ impl Fold<'_, '_> {
                     let cell = &cells[if cause == Cause::NonceStep { CODE } else { BALANCE }];
                     first = if first < block { since(cell) } else { first };
                     let code = cell.value.filter(|_| cause == Cause::NonceStep).unwrap_or_default();
-                    if self.is_contract(self.past.is_contract, &code)? {
+                    if self.is_contract(self.context.is_contract, &code)? {
                         return Ok(());
                     }
                 }
@@ -270,7 +271,7 @@ impl Fold<'_, '_> {
     ///
     /// If code is not tracked, a nonce of zero stands in for having no code.
     #[inline]
-    pub(super) fn weigh_storage(
+    pub(super) fn check_storage_writes(
         &mut self,
         slots: &BlockActivity,
         cells: &[ValueCell; 3],
@@ -284,8 +285,8 @@ impl Fold<'_, '_> {
         // field has been through this check in its own index.
         if cell.value != Some(Word::ZERO)
             || !self.rules.tracked.contains(field)
-            || self.past.spliced.contains(field)
-            || self.past.last_turn >= Some(BlockStep { block, step })
+            || self.context.spliced.contains(field)
+            || self.context.last_code_event >= Some(BlockStep { block, step })
         {
             return Ok(());
         }
@@ -372,9 +373,9 @@ impl Fold<'_, '_> {
     }
 
     /// Whether the code with the hash `code` is a contract's, as opposed to empty or a delegation.
-    /// `told` is the answer if a row has given it. Otherwise the stored code is read.
-    fn is_contract(&mut self, told: Option<bool>, code: &Word) -> Result<bool> {
-        Ok(match told {
+    /// `from_rows` is the answer if a row has given it. Otherwise the stored code is read.
+    fn is_contract(&mut self, from_rows: Option<bool>, code: &Word) -> Result<bool> {
+        Ok(match from_rows {
             _ if code.is_zero() => false,
             Some(is_contract) => is_contract,
             None => is_contract(self.old.known_code(encoding::code_hash_of(code))?),
@@ -384,18 +385,18 @@ impl Fold<'_, '_> {
     /// Returns the latest block that deleted the account, if it may have been a contract then. A
     /// destruction earlier in the current `block` counts too.
     fn last_deletion(&mut self, block: u32) -> Result<Option<u32>> {
-        if self.past.last_wipe == Some(block) {
+        if self.context.last_destruction == Some(block) {
             return Ok(Some(block));
         }
         // These rows have had no deletion, so look in the stored history.
-        if self.past.deletion.is_none() {
+        if self.context.deletion.is_none() {
             let seek = Seek::back(self.address, u64::MAX).op(Op::Delete);
             if let Some(deleted) = self.old.nearest_entry(seek)?.map(entry::block) {
                 let before = self.old.recorded_account(deleted, self.address)?;
-                self.past.note_deletion(deleted, &before.state, before.gaps);
+                self.context.note_deletion(deleted, &before.state, before.gaps);
             }
         }
-        let deletion = self.past.deletion.filter(|(_, was_contract)| *was_contract);
+        let deletion = self.context.deletion.filter(|(_, was_contract)| *was_contract);
         Ok(deletion.map(|(deleted, _)| deleted.max(self.rules.oldest)))
     }
 

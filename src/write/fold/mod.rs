@@ -58,7 +58,7 @@ mod slots;
 
 use alloy_primitives::Address;
 
-use self::doubts::Past;
+use self::doubts::DoubtContext;
 use self::entries::NewEntries;
 use self::marks::Marks;
 use self::open_doubts::OpenDoubts;
@@ -151,7 +151,7 @@ pub(crate) struct Fold<'a, 'r> {
     /// The encoded events of the current slot that are not yet in `effects`.
     slot_events: Vec<u8>,
     open_doubts: OpenDoubts,
-    past: Past,
+    context: DoubtContext,
 }
 
 impl<'a, 'r> Fold<'a, 'r> {
@@ -181,7 +181,7 @@ impl<'a, 'r> Fold<'a, 'r> {
             entries: NewEntries::default(),
             slot_events: Vec::new(),
             open_doubts: OpenDoubts::default(),
-            past: Past::default(),
+            context: DoubtContext::default(),
         };
         while let Some(row) = fold.rows.peek().filter(|_| fold.rows.consumed < limits.stop_at) {
             fold.address = row.at.address;
@@ -210,7 +210,7 @@ impl<'a, 'r> Fold<'a, 'r> {
 
         self.marks.read(self.rows, &address, old.zeroed_storage)?;
         self.open_doubts.start(address, &mut self.old)?;
-        self.past = Past::default();
+        self.context = DoubtContext::default();
         self.fold_slots(old.state.live_slots > 0 && self.rules.tracked.contains(Field::Storage))?;
         let (new, has_new_entries) = self.fold_account(old)?;
 

@@ -2,7 +2,7 @@
 //!
 //! The rules run after a step's rows have been applied, when the cells no longer show what was
 //! known before. So `Evidence` notes what they need from each row just before it is applied, and
-//! lasts for one step. `Past` holds what they need from the address's earlier steps and blocks.
+//! lasts for one step. `DoubtContext` holds what they need from the address's earlier steps and blocks.
 
 use crate::schema::account::AccountState;
 use crate::schema::encoding::Word;
@@ -20,7 +20,7 @@ pub(in crate::write::fold) struct Evidence {
     pub(super) shown: Fields,
     /// Those of them whose row states the value outright, and so includes changes that happen
     /// outside transactions. A tracer's pair of values before and after does not.
-    pub(super) shown_whole: Fields,
+    pub(super) shown_outright: Fields,
     /// The fields that were unknown until a tracer or a spliced export showed them here, with a
     /// value before of zero.
     pub(super) learned_zero: Fields,
@@ -38,14 +38,14 @@ pub(in crate::write::fold) struct Evidence {
     pub(super) looks_new: bool,
     /// Whether the step needs a closer look: it contradicts a known value, or it shows for the
     /// first time that there was no code, which earlier storage writes may contradict.
-    pub(super) is_odd: bool,
+    pub(super) is_suspicious: bool,
     /// Whether a row of the step comes from a spliced export.
     pub(super) is_spliced: bool,
 }
 
 /// What the rules for doubts remember from the earlier steps and blocks of an address.
 #[derive(Default)]
-pub(in crate::write::fold) struct Past {
+pub(in crate::write::fold) struct DoubtContext {
     /// Whether the code that a row last showed is a contract's. It is `None` before any code row,
     /// when the stored code must be read instead.
     pub(super) is_contract: Option<bool>,
@@ -54,9 +54,9 @@ pub(in crate::write::fold) struct Past {
     pub(super) deletion: Option<(u32, bool)>,
     /// The last moment at which the code changed, or a contract was created or destroyed. Storage
     /// writes up to it need no other explanation.
-    pub(super) last_turn: Option<BlockStep>,
+    pub(super) last_code_event: Option<BlockStep>,
     /// The block of the latest destruction mark.
-    pub(super) last_wipe: Option<u32>,
+    pub(super) last_destruction: Option<u32>,
     /// Whether slots that no row has shown were known to be zero at the start of the current block.
     pub knows_storage: bool,
     /// The fields that a spliced export has shown. From then on, the exporting index knew them and
@@ -69,7 +69,7 @@ fn may_be_contract(state: &AccountState) -> bool {
     state.live_slots > 0 || state.fields[NONCE..].iter().any(|field| *field != Some(Word::ZERO))
 }
 
-impl Past {
+impl DoubtContext {
     /// Remembers that `block` deleted an account whose stored state was `before`. `gaps` are the
     /// fields with a gap in that block. A gap in the nonce or the code shows that the account may
     /// have been a contract, even if both are zero in `before`.
@@ -82,9 +82,15 @@ impl Past {
 impl Evidence {
     /// Notes what `row` shows. It must be called before the row is applied to `cell`.
     #[inline]
-    pub fn add_row(&mut self, row: &Row, field: Field, cell: &ValueCell, past: &mut Past) {
+    pub fn add_row(
+        &mut self,
+        row: &Row,
+        field: Field,
+        cell: &ValueCell,
+        context: &mut DoubtContext,
+    ) {
         if field == Field::Code {
-            self.knew_contract = past.is_contract.replace(row.are_contracts[1]);
+            self.knew_contract = context.is_contract.replace(row.are_contracts[1]);
             self.finds_contract = row.are_contracts[0];
             self.changes_code |= row.from != Some(row.to);
         }
@@ -95,19 +101,19 @@ impl Evidence {
         self.shown.insert(field);
         if provenance == Provenance::Spliced {
             self.is_spliced = true;
-            past.spliced.insert(field);
+            context.spliced.insert(field);
         } else if provenance != Provenance::Traced || row.from.is_none() {
-            self.shown_whole.insert(field);
+            self.shown_outright.insert(field);
         }
         if provenance != Provenance::Stated && cell.value.is_none() && row.from == Some(Word::ZERO)
         {
             self.learned_zero.insert(field);
-            self.is_odd |= field == Field::Code;
+            self.is_suspicious |= field == Field::Code;
         }
         self.looks_new |= field == Field::Code || row.to.is_zero() && row.from == Some(row.to);
         self.nonce_was_zero |= field == Field::Nonce && row.from == Some(Word::ZERO);
         if let Some(mismatch) = row.from.and_then(|from| cell.mismatch_with(&from)) {
-            (self.contradicted[field as usize], self.is_odd) = (Some(mismatch), true);
+            (self.contradicted[field as usize], self.is_suspicious) = (Some(mismatch), true);
         }
     }
 }
