@@ -27,7 +27,7 @@ use crate::schema::traced::TracedBlocks;
 use crate::schema::{ACCOUNT, ACCOUNT_RUNS, HISTORY, PENDING, SLOT_RUNS};
 use crate::sort::Sorter;
 use crate::write::by_block::ChangesetRecorder;
-use crate::write::by_key::{RunRecorder, file_lists};
+use crate::write::by_key::{RunRecorder, merge_pending_lists};
 use crate::write::dialect::{Dialect, Literal};
 use crate::write::fold::{Fold, FoldLimits, FoldRules, FoldTotals};
 use crate::write::row::{Describe, RowFilter, SortedRows};
@@ -343,7 +343,7 @@ impl<'a> Load<'a> {
         };
         let writer = pipe::run(memory, |outbox| fold(step, outbox), writer, write)?;
         self.refuse_gaps(&work.tally)?;
-        file_in_steps(writer, options, |writer| writer.commit_step(work, visible))
+        merge_lists_in_steps(writer, options, |writer| writer.commit_step(work, visible))
     }
 
     /// Performs the fold's effects on an index of format 1, all in one transaction.
@@ -383,7 +383,7 @@ impl<'a> Load<'a> {
 
 /// Merges the change lists in `pending` into `changed`, a part at a time. It calls `commit` before
 /// each part, and leaves the last part uncommitted.
-pub(super) fn file_in_steps<'e>(
+pub(super) fn merge_lists_in_steps<'e>(
     mut writer: Writer<'e>,
     options: &LoadOptions,
     mut commit: impl FnMut(Writer<'e>) -> Result<Writer<'e>>,
@@ -397,7 +397,7 @@ pub(super) fn file_in_steps<'e>(
     while !is_done {
         writer = commit(writer)?;
         options.progress.reach(changes(pages - writer.txn.entries(PENDING)?))?;
-        is_done = file_lists(&mut writer.txn, part)?;
+        is_done = merge_pending_lists(&mut writer.txn, part)?;
     }
     Ok(writer)
 }

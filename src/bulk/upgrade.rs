@@ -10,7 +10,7 @@
 
 use alloy_primitives::Address;
 
-use super::load::file_in_steps;
+use super::load::merge_lists_in_steps;
 use super::{CHANGE_LIST_MEMORY_DIVISOR, INDEX_MEMORY_DIVISOR, LoadOptions, clear_abandoned};
 use crate::kv::{self, Table, Txn};
 use crate::schema::changeset::{AccountBefore, ChangesetChunk, SlotBefore};
@@ -121,7 +121,8 @@ fn attempt(db: &Database, options: &LoadOptions) -> Result<()> {
         work.next = part.last_byte.checked_add(1).map(|byte| Address::right_padding_from(&[byte]));
         writer = commit_step(writer, &mut work, &visible)?;
     }
-    writer = file_in_steps(writer, options, |writer| commit_step(writer, &mut work, &visible))?;
+    writer =
+        merge_lists_in_steps(writer, options, |writer| commit_step(writer, &mut work, &visible))?;
     drop_format_1(&mut writer)?;
     writer.end_steps()?;
     sum::begin(&mut writer.txn)?;

@@ -8,7 +8,7 @@
 use std::path::Path;
 
 use super::by_block::ChangesetRecorder;
-use super::by_key::{BodyWriter, RunRecorder, file_lists};
+use super::by_key::{BodyWriter, RunRecorder, merge_pending_lists};
 use super::dialect::Literal;
 use super::effects::Effects;
 use super::fold::{Fold, FoldLimits, FoldRules, FoldTotals};
@@ -204,7 +204,7 @@ impl Writer<'_> {
             let mut recorder = RunRecorder::new(usize::MAX);
             self.perform(&effects, &mut recorder)?;
             recorder.finish(self)?;
-            file_lists(&mut self.txn, usize::MAX)?;
+            merge_pending_lists(&mut self.txn, usize::MAX)?;
         } else {
             let mut recorder = ChangesetRecorder(changes.writer(1));
             self.perform(&effects, &mut recorder)?;

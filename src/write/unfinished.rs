@@ -135,7 +135,7 @@ impl Writer<'_> {
                 // `work.ahead`.
                 let touched = std::mem::replace(&mut self.touched, super::Touched::Unwatched);
                 let visible = std::mem::replace(&mut self.meta, work.ahead);
-                let next = self.take_back_runs(span.head, from, budget)?;
+                let next = self.roll_back_runs(span.head, from, budget)?;
                 let ahead = std::mem::replace(&mut self.meta, visible);
                 self.touched = touched;
                 if next.is_some() {

@@ -8,7 +8,7 @@
 
 use alloy_primitives::Address;
 
-use super::editor::Editor;
+use super::editor::PackEditor;
 use crate::read::bodies;
 use crate::schema::body::{self, BodyRecord, empty_account_key};
 use crate::schema::meta::Format;
@@ -20,14 +20,14 @@ use crate::{Header, Result};
 
 /// Adds bodies, which must come in block order, and fills whole packs with them.
 pub(crate) struct BodyWriter {
-    editor: Editor<4>,
+    editor: PackEditor<4>,
     /// The newest body is held back, because another input may complete it.
     held: Option<(u32, BodyRecord)>,
 }
 
 impl BodyWriter {
     pub fn new() -> Self {
-        Self { editor: Editor::new(BODY), held: None }
+        Self { editor: PackEditor::new(BODY), held: None }
     }
 
     /// Merges `body` into what is known of `block`. A part that is already known stays as it is.
@@ -147,7 +147,7 @@ impl Writer<'_> {
     }
 
     fn remove_bodies(&mut self, first: u32, last: u32) -> Result<()> {
-        let mut editor = Editor::new(BODY);
+        let mut editor = PackEditor::new(BODY);
         let (first, last) =
             (PackKey::first(&first.to_be_bytes()), PackKey::open(last.to_be_bytes()));
         editor.remove(&mut self.txn, &first, &last)?;

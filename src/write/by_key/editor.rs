@@ -30,10 +30,10 @@ use crate::schema::pack::{PACK_SIZE, Pack, PackBuilder, PackKey};
 
 /// A key prefix is made long enough that a reader has to skip at most about this many other
 /// subjects. A larger number would make change lists smaller, and reading them slower.
-const CROWD: usize = 8;
+const PREFIX_WINDOW: usize = 8;
 /// The bytes that `leaving_room` keeps free in a pack: enough for a few new slots, or a dozen
 /// events.
-const ROOM: usize = 160;
+const FREE_SPACE: usize = 160;
 /// A stretch that has shrunk below this size is merged with the next pack.
 const MERGE_BELOW: usize = PACK_SIZE / 4;
 /// A stretch's last pack is balanced with the full one before it if it is below this size.
@@ -45,7 +45,7 @@ const LONGEST_KEY: usize = 56;
 ///
 /// Keys must be sought and pushed in ascending order. Nothing else may use the table between the
 /// first [`seek`](Self::seek) and a [`flush`](Self::flush).
-pub(super) struct Editor<const S: usize> {
+pub(super) struct PackEditor<const S: usize> {
     table: Table,
     /// The size in bytes up to which new packs are filled.
     limit: usize,
@@ -56,7 +56,7 @@ pub(super) struct Editor<const S: usize> {
     /// The key of the record before that one. Keys are prefix-compressed, so decoding needs it.
     passed: PackKey<S>,
     /// The greatest key that belongs in the packs read so far, or `None` outside a stretch.
-    reach: Option<PackKey<S>>,
+    stretch_end: Option<PackKey<S>>,
     /// The keys of the old packs that have been read, and are yet to be deleted or overwritten.
     outdated: VecDeque<PackKey<S>>,
     /// The last full pack. It is held back so that it can share its records with the next, if the
@@ -67,10 +67,10 @@ pub(super) struct Editor<const S: usize> {
     /// The new pack that is being filled.
     out: PackBuilder<S>,
     /// For each of the latest subjects, how many leading bytes it shares with the one before it.
-    crowd: [u8; CROWD],
+    shared_lens: [u8; PREFIX_WINDOW],
 }
 
-impl<const S: usize> Editor<S> {
+impl<const S: usize> PackEditor<S> {
     pub fn new(table: Table) -> Self {
         Self {
             table,
@@ -78,25 +78,25 @@ impl<const S: usize> Editor<S> {
             source: Vec::new(),
             next: 0,
             passed: PackKey::LEAST,
-            reach: None,
+            stretch_end: None,
             outdated: VecDeque::new(),
             held: Vec::new(),
             held_key: None,
             out: PackBuilder::default(),
-            crowd: [0; CROWD],
+            shared_lens: [0; PREFIX_WINDOW],
         }
     }
 
     /// Leaves room in each pack, so that the next blocks do not split every one that they touch.
     pub fn leaving_room(self) -> Self {
-        Self { limit: PACK_SIZE - ROOM, ..self }
+        Self { limit: PACK_SIZE - FREE_SPACE, ..self }
     }
 
     /// Copies all records before `key` to the output. The caller may then take the record at `key`,
     /// or push records up to it.
     #[inline]
     pub fn seek(&mut self, txn: &mut WriteTxn<'_>, key: &PackKey<S>) -> Result<()> {
-        if self.reach.as_ref().is_none_or(|reach| key > reach) {
+        if self.stretch_end.as_ref().is_none_or(|stretch_end| key > stretch_end) {
             self.move_to(txn, key)?;
         }
         self.keep_before(txn, Some(key))
@@ -133,7 +133,7 @@ impl<const S: usize> Editor<S> {
         self.seek(txn, first)?;
         loop {
             while self.take(|key| key <= last)?.is_some() {}
-            if self.reach.as_ref().is_none_or(|reach| reach >= last) {
+            if self.stretch_end.as_ref().is_none_or(|stretch_end| stretch_end >= last) {
                 return Ok(());
             }
             self.read_next(txn)?;
@@ -145,7 +145,7 @@ impl<const S: usize> Editor<S> {
     pub fn push(&mut self, txn: &mut WriteTxn<'_>, key: &PackKey<S>, value: &[u8]) -> Result<()> {
         let shared = shared_len(&key.subject, &self.out.last.subject);
         if shared < S {
-            self.crowd = crowd_with(self.crowd, shared);
+            self.shared_lens = with_shared_len(self.shared_lens, shared);
         }
         while !self.out.try_push(key, shared, value, self.limit) {
             self.hold(txn)?;
@@ -155,13 +155,14 @@ impl<const S: usize> Editor<S> {
 
     /// Returns how many leading bytes of `subject`, which was just sought, make a good key prefix.
     ///
-    /// The least of the latest shared lengths is what the subject shares with the one `CROWD`
+    /// The least of the latest shared lengths is what the subject shares with the one `PREFIX_WINDOW`
     /// places before it. One byte more excludes that subject and all earlier ones.
     #[inline]
-    pub fn needed_bytes(&self, subject: &[u8; S]) -> usize {
+    pub fn key_prefix_len(&self, subject: &[u8; S]) -> usize {
         let shared = shared_len(subject, &self.out.last.subject);
-        let crowd = if shared < S { crowd_with(self.crowd, shared) } else { self.crowd };
-        S.min(1 + usize::from(crowd.into_iter().min().unwrap_or(0)))
+        let shared_lens =
+            if shared < S { with_shared_len(self.shared_lens, shared) } else { self.shared_lens };
+        S.min(1 + usize::from(shared_lens.into_iter().min().unwrap_or(0)))
     }
 
     /// Ends the current stretch: copies the rest of its last pack, writes the new packs, and
@@ -169,7 +170,7 @@ impl<const S: usize> Editor<S> {
     pub fn flush(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         self.keep_before(txn, None)?;
         // The table's last pack may be small, since appends will fill it. Any other is evened out.
-        let is_inner = self.reach.is_some_and(|reach| reach != PackKey::GREATEST);
+        let is_inner = self.stretch_end.is_some_and(|stretch_end| stretch_end != PackKey::GREATEST);
         // If the whole stretch has shrunk to a small pack, merge it with the next one. Deletions
         // would otherwise leave ever more packs of ever fewer records.
         if is_inner && self.held_key.is_none() && self.out.size() < MERGE_BELOW {
@@ -183,7 +184,7 @@ impl<const S: usize> Editor<S> {
         }
         self.hold(txn)?;
         self.write_held(txn)?;
-        self.reach = None;
+        self.stretch_end = None;
         self.delete_outdated(txn, None)
     }
 
@@ -214,22 +215,23 @@ impl<const S: usize> Editor<S> {
         // This key is still valid after the flush below. The flush may absorb that pack, but the
         // result ends with the same record, and so has the same key.
         let before = self.pack_before(txn, key)?;
-        match self.reach {
-            Some(_) if self.reach == before => return self.read_next(txn),
+        match self.stretch_end {
+            Some(_) if self.stretch_end == before => return self.read_next(txn),
             Some(_) => self.flush(txn)?,
             None => {}
         }
-        self.reach = before;
+        self.stretch_end = before;
         // The subjects before the stretch are not read. Assume that they share as many bytes as
         // possible, which errs towards longer key prefixes.
-        (self.out.last, self.crowd) = (self.reach.unwrap_or(PackKey::LEAST), [S as u8; CROWD]);
+        (self.out.last, self.shared_lens) =
+            (self.stretch_end.unwrap_or(PackKey::LEAST), [S as u8; PREFIX_WINDOW]);
         // If the previous pack ends with an older run of this same subject, it does not show what
         // the subject shares with its predecessor. Look that up.
         if self.out.last.subject == key.subject {
             let mut records = PackCursor::new(txn, self.table)?;
             let earlier = records.before(PackKey::<S>::first(&key.subject))?;
             let shared = earlier.map_or(0, |_| shared_len(&records.key.subject, &key.subject));
-            self.crowd = [shared as u8; CROWD];
+            self.shared_lens = [shared as u8; PREFIX_WINDOW];
         }
         self.read_next(txn)
     }
@@ -244,14 +246,14 @@ impl<const S: usize> Editor<S> {
         packs.previous_key()?.map(|(key, _)| PackKey::parse(key)).transpose()
     }
 
-    /// Starts reading the pack after `reach`, or the first pack if that is `None`. All greater keys
-    /// belong in the table's last pack, so there `reach` becomes the greatest key.
+    /// Starts reading the pack after `stretch_end`, or the first pack if that is `None`. All greater keys
+    /// belong in the table's last pack, so there `stretch_end` becomes the greatest key.
     fn read_next(&mut self, txn: &WriteTxn<'_>) -> Result<()> {
         let mut packs = txn.cursor(self.table)?;
-        if let Some(reach) = self.reach {
-            packs.at_or_after(reach.bytes(&mut [0; LONGEST_KEY]))?;
+        if let Some(stretch_end) = self.stretch_end {
+            packs.at_or_after(stretch_end.bytes(&mut [0; LONGEST_KEY]))?;
         }
-        (self.next, self.reach) = (0, Some(PackKey::GREATEST));
+        (self.next, self.stretch_end) = (0, Some(PackKey::GREATEST));
         self.source.clear();
         let Some((key, pack)) = packs.next()? else { return Ok(()) };
         // Rewriting a damaged pack would give it a valid checksum, and hide the damage.
@@ -260,7 +262,7 @@ impl<const S: usize> Editor<S> {
         self.source.extend_from_slice(pack);
         self.outdated.push_back(key);
         if packs.next()?.is_some() {
-            self.reach = Some(key);
+            self.stretch_end = Some(key);
         }
         Ok(())
     }
@@ -300,7 +302,7 @@ impl<const S: usize> Editor<S> {
     fn write_held(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         let Some(key) = self.held_key.take() else { return Ok(()) };
         self.delete_outdated(txn, Some(&key))?;
-        let is_last = self.outdated.is_empty() && self.reach == Some(PackKey::GREATEST);
+        let is_last = self.outdated.is_empty() && self.stretch_end == Some(PackKey::GREATEST);
         self.outdated.pop_front_if(|outdated| *outdated == key);
         let order = if is_last { PutMode::Append } else { PutMode::Anywhere };
         txn.put_at(order, self.table, key.bytes(&mut [0; LONGEST_KEY]), &self.held)
@@ -321,6 +323,6 @@ impl<const S: usize> Editor<S> {
 
 /// Shifts `shared` into the window of shared lengths, and drops the oldest.
 #[inline]
-fn crowd_with(crowd: [u8; CROWD], shared: usize) -> [u8; CROWD] {
-    (u64::from_le_bytes(crowd) << 8 | shared as u64).to_le_bytes()
+fn with_shared_len(shared_lens: [u8; PREFIX_WINDOW], shared: usize) -> [u8; PREFIX_WINDOW] {
+    (u64::from_le_bytes(shared_lens) << 8 | shared as u64).to_le_bytes()
 }

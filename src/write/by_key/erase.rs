@@ -3,13 +3,13 @@
 //! The work has three parts. First, the change lists of the blocks to be removed give the subjects
 //! that are affected. Second, each subject's runs are read from that end, and `write/erase.rs`
 //! erases what came with each event that goes. Third, the runs are replaced in one pass over the
-//! table. The last two are separate because nothing may read a table while an `Editor` rewrites it.
+//! table. The last two are separate because nothing may read a table while an `PackEditor` rewrites it.
 
 use std::collections::BTreeMap;
 
 use alloy_primitives::Address;
 
-use super::editor::Editor;
+use super::editor::PackEditor;
 use crate::kv::Table;
 use crate::read::{ChangeListCursor, ListedEvent, PackCursor};
 use crate::schema::account_run::{AccountEvents, AccountRunBuilder};
@@ -51,7 +51,7 @@ impl Writer<'_> {
     /// Undoes whole blocks down to `target`, or until about `budget` events are gone. Returns the
     /// new head.
     pub(in crate::write) fn unwind_runs(&mut self, target: u32, budget: usize) -> Result<u32> {
-        let head = self.reach_of_unwind(target, budget)?;
+        let head = self.head_after_unwind(target, budget)?;
         let Some(first) = head.checked_add(1) else { return Ok(head) };
         let cut = Cut { end: End::Newest, block: head };
         let (mut accounts, mut slots) = (BTreeMap::new(), BTreeMap::new());
@@ -70,7 +70,7 @@ impl Writer<'_> {
 
     /// Returns the block down to which one call unwinds. It counts the events in the change lists
     /// from the head backwards, and stops at `target` or at the first block boundary past `budget`.
-    fn reach_of_unwind(&self, target: u32, budget: usize) -> Result<u32> {
+    fn head_after_unwind(&self, target: u32, budget: usize) -> Result<u32> {
         let (mut pieces, mut events) = (PackCursor::<4>::new(&self.txn, CHANGED)?, 0);
         let mut later = PackKey::GREATEST;
         while let Some(piece) = pieces.before(later)? {
@@ -78,9 +78,9 @@ impl Writer<'_> {
             if block <= target || events >= budget && pieces.key.subject != later.subject {
                 return Ok(block.max(target));
             }
-            let mut hints = Decoder(piece);
-            while !hints.0.is_empty() {
-                events += KeyPrefix::take(&mut hints).map(|_| 1)?;
+            let mut prefixes = Decoder(piece);
+            while !prefixes.0.is_empty() {
+                events += KeyPrefix::take(&mut prefixes).map(|_| 1)?;
             }
             later = pieces.key;
         }
@@ -118,7 +118,7 @@ impl Writer<'_> {
 
     /// Removes the pieces of change lists from `first` to `last` inclusive.
     pub(super) fn remove_lists(&mut self, first: &PackKey<4>, last: &PackKey<4>) -> Result<()> {
-        let mut editor = Editor::new(CHANGED);
+        let mut editor = PackEditor::new(CHANGED);
         editor.remove(&mut self.txn, first, last)?;
         editor.flush(&mut self.txn)
     }
@@ -241,7 +241,7 @@ impl Writer<'_> {
 
     /// Applies `edits`, which must be in key order, in one pass over `table`.
     fn make_edits<const S: usize>(&mut self, table: Table, edits: Vec<Edit<S>>) -> Result<()> {
-        let mut editor = Editor::new(table);
+        let mut editor = PackEditor::new(table);
         for Edit { first, last, remainder } in edits {
             editor.remove(&mut self.txn, &first, &last)?;
             remainder.map_or(Ok(()), |run| editor.push(&mut self.txn, &last, &run))?;

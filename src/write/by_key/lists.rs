@@ -4,7 +4,7 @@
 //! slots that have one. To save space it names them by key prefixes, as `schema/key_prefix.rs`
 //! describes. A long list is split into *pieces* that can each be read alone.
 //!
-//! The events must be sorted by block first. A `Batch` does that in memory. If a write needs only
+//! The events must be sorted by block first. A `ChangeListBatch` does that in memory. If a write needs only
 //! one batch, its lists go straight to the `changed` table:
 //!
 //! ```text
@@ -13,14 +13,14 @@
 //! ```
 //!
 //! Otherwise each batch is written to the `pending` table, in the same commit as its runs, so that
-//! a resumed load finds it there. `file_lists` merges the batches at the end.
+//! a resumed load finds it there. `merge_pending_lists` merges the batches at the end.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use alloy_primitives::Address;
 
-use super::editor::Editor;
+use super::editor::PackEditor;
 use crate::Result;
 use crate::kv::{PutMode, WriteTxn, prefetch};
 use crate::read::PackCursor;
@@ -38,10 +38,10 @@ const PREFIX_LEAD: usize = 12;
 
 /// An account or a slot of the batch.
 #[derive(Clone, Copy)]
-struct Subject {
+struct BatchSubject {
     /// The index in `subjects` of the slot's account, or of the account itself.
     owner: u32,
-    /// The offset of its key prefix in `hints`. An account's is followed there by its whole
+    /// The offset of its key prefix in `prefixes`. An account's is followed there by its whole
     /// address, encoded as a key prefix too.
     start: u32,
     /// The length of the encoded key prefix.
@@ -49,54 +49,54 @@ struct Subject {
 }
 
 /// The events of a range of subjects, waiting to be sorted by block.
-pub(super) struct Batch {
+pub(super) struct ChangeListBatch {
     /// The size in bytes at which the batch is written to `pending`.
     memory: usize,
     /// Each event as its block in the high 32 bits, and an index into `subjects` in the low 32.
     /// Sorting these numbers orders the events by block, and then by key.
     events: Vec<u64>,
-    subjects: Vec<Subject>,
+    subjects: Vec<BatchSubject>,
     /// The encoded key prefixes of all subjects, end to end.
-    hints: Vec<u8>,
+    prefixes: Vec<u8>,
     /// The index in `subjects` of the current account.
     owner: u32,
     /// The address of the current account.
     address: Address,
 }
 
-impl Batch {
+impl ChangeListBatch {
     pub fn new(memory: usize) -> Self {
         Self {
             // A vector's capacity can be twice what it holds.
             memory: (memory / 2).min(LARGEST_BATCH),
             events: Vec::new(),
             subjects: Vec::new(),
-            hints: Vec::new(),
+            prefixes: Vec::new(),
             owner: 0,
             address: Address::ZERO,
         }
     }
 
     #[inline]
-    fn add_subject(&mut self, hint: impl FnOnce(&mut Vec<u8>)) {
-        let start = self.hints.len();
-        hint(&mut self.hints);
-        let len = (self.hints.len() - start) as u8;
-        self.subjects.push(Subject { owner: self.owner, start: start as u32, len });
+    fn add_subject(&mut self, prefix: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.prefixes.len();
+        prefix(&mut self.prefixes);
+        let len = (self.prefixes.len() - start) as u8;
+        self.subjects.push(BatchSubject { owner: self.owner, start: start as u32, len });
     }
 
     /// Makes `address` the current account. Its key prefix must cover `needed` bytes.
     #[inline]
-    pub fn turn_to(&mut self, address: Address, needed: usize) {
+    pub fn select_account(&mut self, address: Address, needed: usize) {
         (self.owner, self.address) = (self.subjects.len() as u32, address);
         self.add_subject(|out| key_prefix::put_address(&address.0.0, needed, out));
-        key_prefix::put_address(&address.0.0, address.len(), &mut self.hints);
+        key_prefix::put_address(&address.0.0, address.len(), &mut self.prefixes);
     }
 
     /// Makes `slot` the current slot of the current account. Its key prefix must cover `needed`
     /// bytes.
     #[inline]
-    pub fn turn_to_slot(&mut self, slot: &[u8], needed: usize) {
+    pub fn select_slot(&mut self, slot: &[u8], needed: usize) {
         self.add_subject(|out| key_prefix::put_slot(slot, needed, out));
     }
 
@@ -116,38 +116,38 @@ impl Batch {
     #[inline]
     fn add(&mut self, txn: &mut WriteTxn<'_>, block: u32, place: u32) -> Result<()> {
         self.events.push(u64::from(block) << 32 | u64::from(place));
-        let size = size_of_val(&*self.events) + size_of_val(&*self.subjects) + self.hints.len();
+        let size = size_of_val(&*self.events) + size_of_val(&*self.subjects) + self.prefixes.len();
         if size < self.memory {
             return Ok(());
         }
         // The current account and slot may have more events, so they carry over to the new batch.
-        let slot = (place != self.owner).then(|| self.hint(place).to_vec());
-        self.set_aside(txn)?;
+        let slot = (place != self.owner).then(|| self.prefix(place).to_vec());
+        self.write_to_pending(txn)?;
         // A block's list may have named this address in the previous batch. A short prefix would
         // then mean the next address, so the whole address is used.
-        self.turn_to(self.address, self.address.len());
+        self.select_account(self.address, self.address.len());
         slot.into_iter().for_each(|slot| self.add_subject(|out| out.extend(slot)));
         Ok(())
     }
 
     #[inline]
-    fn hint(&self, place: u32) -> &[u8] {
-        let Subject { start, len, .. } = self.subjects[place as usize];
-        &self.hints[start as usize..][..len.into()]
+    fn prefix(&self, place: u32) -> &[u8] {
+        let BatchSubject { start, len, .. } = self.subjects[place as usize];
+        &self.prefixes[start as usize..][..len.into()]
     }
 
     fn whole_address(&self, owner: u32) -> &[u8] {
-        let Subject { start, len, .. } = self.subjects[owner as usize];
-        &self.hints[start as usize + usize::from(len)..][..1 + self.address.len()]
+        let BatchSubject { start, len, .. } = self.subjects[owner as usize];
+        &self.prefixes[start as usize + usize::from(len)..][..1 + self.address.len()]
     }
 
     /// Prefetches into the CPU's cache what the events after index `event` will need. In block
-    /// order, `subjects` and `hints` are accessed at random.
+    /// order, `subjects` and `prefixes` are accessed at random.
     #[inline]
-    fn warm_beyond(&self, event: usize) {
+    fn prefetch_after(&self, event: usize) {
         let place = |lead: usize| self.events.get(event + lead).map_or(0, |it| *it as u32 as usize);
         prefetch(&self.subjects, place(SUBJECT_LEAD));
-        prefetch(&self.hints, self.subjects[place(PREFIX_LEAD)].start as usize);
+        prefetch(&self.prefixes, self.subjects[place(PREFIX_LEAD)].start as usize);
     }
 
     /// Sorts the events, and calls `take` with each piece of each block's list, in order. The batch
@@ -159,7 +159,7 @@ impl Batch {
             let (block, mut named) = ((events[0] >> 32) as u32, None);
             for place in events.iter().map(|event| *event as u32) {
                 done += 1;
-                self.warm_beyond(done);
+                self.prefetch_after(done);
                 if piece.len() >= FULL_RECORD {
                     take(block, &piece)?;
                     piece.clear();
@@ -168,12 +168,12 @@ impl Batch {
                 // among its slots, repeat the whole address, so that the piece can be read alone.
                 let owner = self.subjects[place as usize].owner;
                 if named.replace(owner) != Some(owner) {
-                    piece.extend_from_slice(self.hint(owner));
+                    piece.extend_from_slice(self.prefix(owner));
                 } else if piece.is_empty() {
                     piece.extend_from_slice(self.whole_address(owner));
                 }
                 if place != owner {
-                    piece.extend_from_slice(self.hint(place));
+                    piece.extend_from_slice(self.prefix(place));
                 }
             }
             take(block, &piece)?;
@@ -181,7 +181,7 @@ impl Batch {
         }
         self.events.clear();
         self.subjects.clear();
-        self.hints.clear();
+        self.prefixes.clear();
         Ok(())
     }
 
@@ -189,7 +189,7 @@ impl Batch {
     ///
     /// The key there is the batch's number and a page number. A page is a series of pieces, each
     /// preceded by two varints: its block minus the previous piece's, and its length.
-    pub fn set_aside(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
+    pub fn write_to_pending(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         let last = txn.cursor(PENDING)?.last()?.map(|(key, _)| Decoder(key).u32()).transpose()?;
         let mut key = u64::from(last.map_or(0, |batch| batch + 1)) << 32;
         let (mut page, mut previous) = (Vec::new(), 0);
@@ -217,26 +217,26 @@ impl Batch {
     /// `pending`.
     pub fn finish(&mut self, txn: &mut WriteTxn<'_>) -> Result<()> {
         if txn.entries(PENDING)? > 0 {
-            return self.set_aside(txn);
+            return self.write_to_pending(txn);
         }
-        let mut filer = Filer::new();
-        self.drain(|block, piece| filer.add(txn, block, piece))?;
-        filer.finish(txn)
+        let mut lists = ChangeListWriter::new();
+        self.drain(|block, piece| lists.add(txn, block, piece))?;
+        lists.finish(txn)
     }
 }
 
 /// Appends pieces to `changed`, in block order. It joins small pieces of the same block.
-struct Filer {
-    editor: Editor<4>,
+struct ChangeListWriter {
+    editor: PackEditor<4>,
     /// The key for the next record: a block, and the number of the piece.
     key: PackKey<4>,
     /// The pieces that will make up that record.
     joined: Vec<u8>,
 }
 
-impl Filer {
+impl ChangeListWriter {
     fn new() -> Self {
-        Self { editor: Editor::new(CHANGED), key: PackKey::LEAST, joined: Vec::new() }
+        Self { editor: PackEditor::new(CHANGED), key: PackKey::LEAST, joined: Vec::new() }
     }
 
     fn add(&mut self, txn: &mut WriteTxn<'_>, block: u32, piece: &[u8]) -> Result<()> {
@@ -306,10 +306,10 @@ impl PendingPage {
 
 /// Merges the batches in `pending` into `changed`. It moves whole blocks, and stops after about
 /// `budget` bytes. Returns whether `pending` is empty.
-pub(crate) fn file_lists(txn: &mut WriteTxn<'_>, budget: usize) -> Result<bool> {
-    let mut filed = PackCursor::<4>::new(txn, CHANGED)?;
-    let done = filed.before(PackKey::GREATEST)?.map(|_| u32::from_be_bytes(filed.key.subject));
-    drop(filed);
+pub(crate) fn merge_pending_lists(txn: &mut WriteTxn<'_>, budget: usize) -> Result<bool> {
+    let mut merged = PackCursor::<4>::new(txn, CHANGED)?;
+    let done = merged.before(PackKey::GREATEST)?.map(|_| u32::from_be_bytes(merged.key.subject));
+    drop(merged);
     // Find each batch's first piece that is not in `changed` yet. An earlier call may have stopped
     // in the middle of a page, and so have left pieces up to block `done`.
     let (mut batches, mut queue, mut next_batch) = (Vec::new(), BinaryHeap::new(), 0);
@@ -324,17 +324,17 @@ pub(crate) fn file_lists(txn: &mut WriteTxn<'_>, budget: usize) -> Result<bool> 
         }
     }
     // Merge by block. Within a block, earlier batches come first, which keeps the key order.
-    let (mut filer, mut moved, mut current) = (Filer::new(), 0, None);
+    let (mut lists, mut moved, mut current) = (ChangeListWriter::new(), 0, None);
     while let Some(Reverse((block, place))) = queue.pop() {
         if current.replace(block).is_some_and(|current| current != block) && moved >= budget {
-            return filer.finish(txn).map(|()| false);
+            return lists.finish(txn).map(|()| false);
         }
         let page = &mut batches[place];
-        filer.add(txn, block, &page.bytes[page.piece.clone()])?;
+        lists.add(txn, block, &page.bytes[page.piece.clone()])?;
         moved += page.piece.len();
         if page.advance(txn)? {
             queue.push(Reverse((page.block, place)));
         }
     }
-    filer.finish(txn).map(|()| true)
+    lists.finish(txn).map(|()| true)
 }

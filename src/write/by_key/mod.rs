@@ -25,5 +25,5 @@ mod recorder;
 mod roll_back;
 
 pub(crate) use bodies::BodyWriter;
-pub(crate) use lists::file_lists;
+pub(crate) use lists::merge_pending_lists;
 pub(crate) use recorder::RunRecorder;

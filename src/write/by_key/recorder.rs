@@ -2,15 +2,15 @@
 //!
 //! For each subject, the recorder takes the open run out of its pack, appends the new events, and
 //! puts it back. A run that has become full is closed under the key of its last block, and a new
-//! open run begins. Each event is also passed to a `Batch`, which builds the change lists.
+//! open run begins. Each event is also passed to a `ChangeListBatch`, which builds the change lists.
 //!
 //! Subjects must come in key order, because each table is rewritten in a single pass. The events
 //! come from `Writer::perform`, or from an upgrade.
 
 use alloy_primitives::Address;
 
-use super::editor::Editor;
-use super::lists::Batch;
+use super::editor::PackEditor;
+use super::lists::ChangeListBatch;
 use crate::Result;
 use crate::kv::PutMode;
 use crate::schema::account_run::AccountRunBuilder;
@@ -26,16 +26,16 @@ use crate::write::effects::Recorder;
 
 pub(crate) struct RunRecorder {
     /// Edits `account_runs`, whose subjects are 20-byte addresses.
-    accounts: Editor<20>,
+    accounts: PackEditor<20>,
     /// Edits `slot_runs`, whose subjects are an address and a 32-byte slot.
-    slots: Editor<52>,
+    slots: PackEditor<52>,
     /// The account whose open run has been taken out of its pack and is in `account_run`.
     address: Option<Address>,
     account_run: AccountRunBuilder,
     /// The slot whose open run is in `slot_run`, and its value after the events so far.
     slot: Option<(SlotKey, Word)>,
     slot_run: SlotRunBuilder,
-    batch: Batch,
+    batch: ChangeListBatch,
     scratch: Vec<u8>,
 }
 
@@ -43,13 +43,13 @@ impl RunRecorder {
     /// `memory` is the number of bytes in which the change lists may be sorted.
     pub fn new(memory: usize) -> Self {
         Self {
-            accounts: Editor::new(ACCOUNT_RUNS),
-            slots: Editor::new(SLOT_RUNS),
+            accounts: PackEditor::new(ACCOUNT_RUNS),
+            slots: PackEditor::new(SLOT_RUNS),
             address: None,
             account_run: AccountRunBuilder::default(),
             slot: None,
             slot_run: SlotRunBuilder::default(),
-            batch: Batch::new(memory),
+            batch: ChangeListBatch::new(memory),
             scratch: Vec::new(),
         }
     }
@@ -64,11 +64,11 @@ impl RunRecorder {
     /// The change lists so far go to `pending`.
     pub fn pause(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         self.flush_runs(writer)?;
-        self.batch.set_aside(&mut writer.txn)
+        self.batch.write_to_pending(&mut writer.txn)
     }
 
     /// Writes out all that is buffered, after the last address. If any change lists went to
-    /// `pending`, the caller must still merge them with `file_lists`.
+    /// `pending`, the caller must still merge them with `merge_pending_lists`.
     pub fn finish(&mut self, writer: &mut Writer<'_>) -> Result<()> {
         self.flush_runs(writer)?;
         self.batch.finish(&mut writer.txn)
@@ -83,7 +83,7 @@ impl RunRecorder {
 
     /// Makes `address` the current account, and takes its open run out of its pack.
     #[inline]
-    fn turn_to(&mut self, writer: &mut Writer<'_>, address: Address) -> Result<()> {
+    fn select_account(&mut self, writer: &mut Writer<'_>, address: Address) -> Result<()> {
         if self.address == Some(address) {
             return Ok(());
         }
@@ -92,7 +92,7 @@ impl RunRecorder {
         self.accounts.seek(&mut writer.txn, &open)?;
         let run = self.accounts.take(|key| *key == open)?;
         self.account_run.restart(run.map_or(&[], |(_, run)| run))?;
-        self.batch.turn_to(address, self.accounts.needed_bytes(&open.subject));
+        self.batch.select_account(address, self.accounts.key_prefix_len(&open.subject));
         self.address = Some(address);
         Ok(())
     }
@@ -108,14 +108,14 @@ impl RunRecorder {
     #[inline]
     fn begin_slot(&mut self, writer: &mut Writer<'_>, key: &SlotKey) -> Result<()> {
         self.end_slot(writer)?;
-        self.turn_to(writer, Decoder(key).address()?)?;
+        self.select_account(writer, Decoder(key).address()?)?;
         let open = PackKey::open(*key);
         self.slots.seek(&mut writer.txn, &open)?;
         match self.slots.take(|key| *key == open)? {
             Some((_, run)) => self.slot_run.add_run(&SlotRun::parse(run, true)?),
             None => writer.meta.totals.slots += 1,
         }
-        self.batch.turn_to_slot(&key[20..], self.slots.needed_bytes(key).saturating_sub(20));
+        self.batch.select_slot(&key[20..], self.slots.key_prefix_len(key).saturating_sub(20));
         Ok(())
     }
 
@@ -148,7 +148,7 @@ impl Recorder for RunRecorder {
         block: u32,
         before: &AccountBefore,
     ) -> Result<()> {
-        self.turn_to(writer, address)?;
+        self.select_account(writer, address)?;
         if self.account_run.is_full() {
             let key = PackKey { subject: address.0.0, last: self.account_run.block };
             self.accounts.push(&mut writer.txn, &key, &self.account_run.bytes)?;

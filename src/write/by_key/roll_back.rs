@@ -20,7 +20,7 @@ use crate::write::erase::End;
 impl Writer<'_> {
     /// Removes the events after `head` from the addresses at and after `from`, until about `budget`
     /// accounts and slots are done. Returns the address at which to resume, if any is left.
-    pub(in crate::write) fn take_back_runs(
+    pub(in crate::write) fn roll_back_runs(
         &mut self,
         head: u32,
         from: Address,
