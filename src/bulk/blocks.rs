@@ -6,7 +6,7 @@
 
 use super::stage::clear_abandoned;
 use super::{LoadOptions, LoadPlan, Stage, Summary};
-use crate::write::Sequence;
+use crate::write::BlockSequence;
 use crate::{Block, Database, Phase, Result};
 
 impl Database {
@@ -45,7 +45,7 @@ impl Database {
         clear_abandoned(self.path());
         options.progress.begin(Phase::Reading, 0);
         let (mut meta, mut summary) = (stage.meta, Summary::default());
-        let mut sequence = Sequence::after(&meta);
+        let mut sequence = BlockSequence::after(&meta);
         let mut writer = stage.writer(1);
         let snapshot = self.snapshot()?;
         let mut previous = snapshot

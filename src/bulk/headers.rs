@@ -15,7 +15,7 @@ use crate::sort::Sorted;
 use crate::write::Writer;
 use crate::write::by_key::BodyWriter;
 use crate::write::payments::Payments;
-use crate::write::row::{Describe, RowOrigin};
+use crate::write::row::{DescribeOrigin, RowOrigin};
 use crate::{Block, Fork, FullHeader, Header, Result};
 
 /// A header's sort key is its block. A schedule's is these bytes and then its file's number, so
@@ -113,7 +113,7 @@ pub(super) fn write(
     writer: &mut Writer<'_>,
     staged: &Sorted,
     (plan, options): (&LoadPlan, &LoadOptions),
-    describe: Describe<'_>,
+    describe: DescribeOrigin<'_>,
 ) -> Result<()> {
     let Some(span) = writer.meta.span else { return Ok(()) };
     // The chain's rules come first, because they decide who is paid.
@@ -148,7 +148,7 @@ fn write_schedules(
     writer: &mut Writer<'_>,
     staged: &Sorted,
     options: &LoadOptions,
-    describe: Describe<'_>,
+    describe: DescribeOrigin<'_>,
 ) -> Result<()> {
     // A schedule that the caller gave replaces those in the files.
     let is_overruled = options.chain.as_ref().is_some_and(|chain| !chain.forks.is_empty());

@@ -28,9 +28,9 @@ use crate::schema::{ACCOUNT, ACCOUNT_RUNS, HISTORY, PENDING, SLOT_RUNS};
 use crate::sort::Sorter;
 use crate::write::by_block::ChangesetRecorder;
 use crate::write::by_key::{RunRecorder, merge_pending_lists};
-use crate::write::dialect::{Dialect, Literal};
+use crate::write::dialect::{Dialect, LiteralDialect};
 use crate::write::fold::{Fold, FoldLimits, FoldRules, FoldTotals};
-use crate::write::row::{Describe, RowFilter, SortedRows};
+use crate::write::row::{DescribeOrigin, RowFilter, SortedRows};
 use crate::write::{Extension, Unfinished, Writer};
 use crate::{Cursor, Error, LoadOptions, Phase, Result};
 
@@ -91,7 +91,7 @@ impl LoadPlan {
             meta,
             extension,
             only,
-            dialect: Box::new(Literal),
+            dialect: Box::new(LiteralDialect),
             oldest: None,
             executed: None,
             traced: None,
@@ -101,10 +101,10 @@ impl LoadPlan {
 }
 
 /// A load in its second phase.
-struct Load<'a> {
+struct BulkLoad<'a> {
     staged: &'a Staged<'a>,
     plan: &'a LoadPlan,
-    describe: Describe<'a>,
+    describe: DescribeOrigin<'a>,
     /// The job to record in commit steps, or zero if the load cannot be resumed.
     job: u64,
 }
@@ -114,7 +114,7 @@ impl Stage<'_> {
     pub fn load(
         self,
         plan: &LoadPlan,
-        describe: Describe<'_>,
+        describe: DescribeOrigin<'_>,
         summary: Summary,
     ) -> Result<Summary> {
         if plan.extension.is_none() && self.headers.records() == 0 && self.options.chain.is_none() {
@@ -122,7 +122,7 @@ impl Stage<'_> {
         }
         let staged = self.finish()?;
         let Staged { db, spilled_bytes, job, .. } = staged;
-        let tally = Load { staged: &staged, plan, describe, job: job.unwrap_or(0) }.run();
+        let tally = BulkLoad { staged: &staged, plan, describe, job: job.unwrap_or(0) }.run();
         // After an interruption or a failure of the system, the same job may succeed later, so its
         // work is kept. Any other error would only happen again.
         let is_stopped =
@@ -153,7 +153,7 @@ impl Stage<'_> {
     }
 }
 
-impl<'a> Load<'a> {
+impl<'a> BulkLoad<'a> {
     /// Clears away other unfinished work, and then runs the load.
     fn run(&self) -> Result<FoldTotals> {
         let Staged { db, options, job, .. } = *self.staged;

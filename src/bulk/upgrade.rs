@@ -28,7 +28,7 @@ use crate::write::{Unfinished, Writer};
 use crate::{Database, Error, FORMAT_VERSION, Phase, Progress, Result};
 
 /// How many values of an address's first byte one part covers. It must be a power of two.
-const PART: u8 = 16;
+const FIRST_BYTES_PER_PART: u8 = 16;
 /// A part's events are sorted in the memory divided by this. The rest is left for the change lists
 /// and the transaction's dirty pages.
 const SORT_MEMORY_DIVISOR: usize = 2;
@@ -102,8 +102,11 @@ fn attempt(db: &Database, options: &LoadOptions) -> Result<()> {
     let changes = writer.txn.entries(HISTORY)? + visible.totals.storage_changes;
     options.progress.begin(Phase::Upgrading, changes);
     while let Some(from) = work.next.filter(|_| visible.span.is_some()) {
-        let part =
-            Part { first: from, last_byte: from[0] | (PART - 1), progress: &options.progress };
+        let part = AddressRange {
+            first: from,
+            last_byte: from[0] | (FIRST_BYTES_PER_PART - 1),
+            progress: &options.progress,
+        };
         let sorter = Sorter::new(db.path(), memory / SORT_MEMORY_DIVISOR);
         part.sort(&writer.txn, sorter.writer(1), &mut writer.meta.totals)?;
         let (sorted, mut recorder) = (
@@ -153,7 +156,7 @@ fn drop_format_1(writer: &mut Writer<'_>) -> Result<()> {
 
 /// The addresses that one commit step converts: from `first` to the last one whose first byte is
 /// `last_byte`.
-struct Part<'p> {
+struct AddressRange<'p> {
     first: Address,
     last_byte: u8,
     progress: &'p Progress,
@@ -169,7 +172,7 @@ fn sort_key(address: &[u8], slot: Option<&[u8]>, block: Option<u32>, out: &mut V
     out.put_u32(block.unwrap_or(0));
 }
 
-impl Part<'_> {
+impl AddressRange<'_> {
     /// Sends the part's slot records and events to the sorter.
     ///
     /// The new format's digest does not cover slot records, so each is subtracted from `totals`.

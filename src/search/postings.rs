@@ -25,7 +25,7 @@ use crate::schema::POSTING;
 use crate::schema::encoding::{Decoder, Encoder};
 use crate::schema::meta::Meta;
 use crate::sort::{SortWriter, Sorted, Sorter};
-use crate::write::{Touched, Writer};
+use crate::write::{TouchedAccounts, Writer};
 use crate::{Cursor, Database, Result, Snapshot};
 
 /// The most keys that one address may have in a composite index. Arrays in a label give an
@@ -180,7 +180,7 @@ fn append(writer: &mut Writer<'_>, sorted: &Sorted) -> Result<()> {
 /// Otherwise all indexes are rebuilt, with `memory` bytes for the sort.
 pub(crate) fn maintain(db: &Database, writer: &mut Writer<'_>, memory: usize) -> Result<()> {
     // There are no secondary indexes.
-    if let Touched::Unwatched = writer.touched {
+    if let TouchedAccounts::NotNeeded = writer.touched {
         return Ok(());
     }
     let (indexes, before) = (Index::all(&writer.txn)?, db.snapshot()?);
@@ -189,8 +189,10 @@ pub(crate) fn maintain(db: &Database, writer: &mut Writer<'_>, memory: usize) ->
     let outlook = |meta: &Meta| {
         meta.span.map(|span| (meta.has_base, meta.visible_before(u64::from(span.head) + 1)))
     };
-    let mut touched = match std::mem::replace(&mut writer.touched, Touched::Unwatched) {
-        Touched::Some(addresses) if outlook(&before.meta) == outlook(&writer.meta) => addresses,
+    let mut touched = match std::mem::replace(&mut writer.touched, TouchedAccounts::NotNeeded) {
+        TouchedAccounts::Some(addresses) if outlook(&before.meta) == outlook(&writer.meta) => {
+            addresses
+        }
         _ => return refill_all(db, writer, &indexes, memory),
     };
     touched.sort_unstable();

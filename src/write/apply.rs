@@ -1,7 +1,7 @@
 //! Adds blocks to the index in one transaction.
 //!
 //! `Writer::apply` runs the whole write path in memory, for `Database::apply`, transactions and the
-//! follower. A bulk load has its own driver, but shares the two checks here: `Sequence` makes sure
+//! follower. A bulk load has its own driver, but shares the two checks here: `BlockSequence` makes sure
 //! that no block is missing, and `Extension::plan` that the input has the fields that the index
 //! tracks.
 
@@ -9,7 +9,7 @@ use std::path::Path;
 
 use super::by_block::ChangesetRecorder;
 use super::by_key::{BodyWriter, RunRecorder, merge_pending_lists};
-use super::dialect::Literal;
+use super::dialect::LiteralDialect;
 use super::effects::Effects;
 use super::fold::{Fold, FoldLimits, FoldRules, FoldTotals};
 use super::row::{RowFilter, RowOrigin, RowWriter, SortedRows};
@@ -90,14 +90,14 @@ impl Extension {
 }
 
 /// Checks that [`Block`]s follow the head and each other.
-pub(crate) struct Sequence {
+pub(crate) struct BlockSequence {
     /// The last block pushed, or the index's head before any is.
     head: Option<u64>,
     /// The blocks pushed so far, if there are any.
     pub extension: Option<Extension>,
 }
 
-impl Sequence {
+impl BlockSequence {
     pub fn after(meta: &Meta) -> Self {
         Self { head: meta.span.map(|span| span.head.into()), extension: None }
     }
@@ -167,13 +167,13 @@ impl Writer<'_> {
         // With no bound on their memory, these sorters never touch the disk.
         let [rows, codes, changes] = [(); 3].map(|()| Sorter::new(Path::new(""), usize::MAX));
         // Check each block, store its header and body, and turn its changes into rows.
-        let mut sequence = Sequence::after(&before);
+        let mut sequence = BlockSequence::after(&before);
         let only = AddressFilter::load(&self.txn, &before)?;
         let mut row_writer = RowWriter::new(rows.writer(1), codes.writer(1), only);
         let mut bodies = BodyWriter::new();
         for block in blocks {
             sequence.push(block, &mut self.meta)?;
-            self.link(block)?;
+            self.add_block_header(block)?;
             bodies.add(self, block.number as u32, block.body.clone())?;
             block.write_rows(&mut row_writer, RowOrigin::new(0, block.number))?;
         }
@@ -196,7 +196,7 @@ impl Writer<'_> {
             Cursor::new(&self.txn, &before),
             FoldLimits { stop_at: u64::MAX, drain_at: usize::MAX },
         );
-        let tally = Fold::run(&mut rows, old, &rules, &Literal, limits, &mut keep)?;
+        let tally = Fold::run(&mut rows, old, &rules, &LiteralDialect, limits, &mut keep)?;
         self.meta.totals.add(&tally.totals);
 
         // Perform the effects, and record the past values as the index's format does.

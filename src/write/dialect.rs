@@ -3,7 +3,7 @@
 //! Some sources, such as the tables of cryo and Xatu, never say that an account was created or
 //! destroyed, and only imply it by a pattern of rows. Some also have typical defects that only show
 //! once the rows are in order. A `Dialect` holds that knowledge, so that the fold need not know any
-//! source. `dump/dialect.rs` has the dialect of dump files, and everything else uses `Literal`.
+//! source. `dump/dialect.rs` has the dialect of dump files, and everything else uses `LiteralDialect`.
 
 use super::row::RowKind;
 use crate::schema::encoding::Word;
@@ -75,6 +75,6 @@ pub(crate) trait Dialect: Sync {
 }
 
 /// The dialect of a source whose rows mean what they say and no more.
-pub(crate) struct Literal;
+pub(crate) struct LiteralDialect;
 
-impl Dialect for Literal {}
+impl Dialect for LiteralDialect {}

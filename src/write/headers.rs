@@ -12,7 +12,7 @@ mod merge;
 
 use alloy_primitives::B256;
 
-use self::merge::Known;
+use self::merge::KnownHeader;
 use super::{Block, Writer};
 use crate::kv::{PutMode, Table};
 use crate::schema::encoding::Decoder;
@@ -24,7 +24,7 @@ use crate::{Error, FullHeader, Header, HeaderField, Result};
 
 impl Writer<'_> {
     /// Checks a block's parent, and records its header.
-    pub(super) fn link(&mut self, block: &Block) -> Result<()> {
+    pub(super) fn add_block_header(&mut self, block: &Block) -> Result<()> {
         let number = narrow_block(block.number)?;
         block.check_parent(rest::previous_hash(&self.txn, number)?)?;
         let full = block.header_fields()?;
@@ -48,17 +48,23 @@ impl Writer<'_> {
         }
         full.number = block.into();
         if let Some(parent) = full.hash_of(HeaderField::ParentHash).filter(|_| block > 0) {
-            self.meet_parent(block, parent, &place)?;
+            self.check_parent_hash(block, parent, &place)?;
         }
         let old = self.known(block)?;
         let child = block.checked_add(1).map(|child| rest::load(&self.txn, &self.meta, child));
-        let witness = child.transpose()?.and_then(|child| child.hash_of(HeaderField::ParentHash));
-        let new = old.merged(Known { brief, rest: full.without(brief) }, witness);
+        let child_parent_hash =
+            child.transpose()?.and_then(|child| child.hash_of(HeaderField::ParentHash));
+        let new = old.merged(KnownHeader { brief, rest: full.without(brief) }, child_parent_hash);
         self.store_header(block, &old, &new.map_err(|cause| Error::input(place(), cause))?)
     }
 
     /// Checks `parent`, the parent hash that `block` states, against the block before it.
-    fn meet_parent(&mut self, block: u32, parent: B256, place: impl Fn() -> String) -> Result<()> {
+    fn check_parent_hash(
+        &mut self,
+        block: u32,
+        parent: B256,
+        place: impl Fn() -> String,
+    ) -> Result<()> {
         if let Some(hash) = rest::previous_hash(&self.txn, block)?.filter(|hash| *hash != parent) {
             let cause = format!(
                 "block {block} has parent {parent}, but the block before it has hash {hash}"
@@ -71,17 +77,17 @@ impl Writer<'_> {
             return Ok(());
         }
         let old = self.known(0)?;
-        let new = old.merged(Known::default(), Some(parent));
+        let new = old.merged(KnownHeader::default(), Some(parent));
         self.store_header(0, &old, &new.map_err(|cause| Error::input(place(), cause))?)
     }
 
-    fn known(&self, block: u32) -> Result<Known> {
+    fn known(&self, block: u32) -> Result<KnownHeader> {
         let brief = header::load(&self.txn, block)?;
-        Ok(Known { brief, rest: rest::load(&self.txn, &self.meta, block)? })
+        Ok(KnownHeader { brief, rest: rest::load(&self.txn, &self.meta, block)? })
     }
 
     /// Writes the records in which `new` differs from `old`.
-    fn store_header(&mut self, block: u32, old: &Known, new: &Known) -> Result<()> {
+    fn store_header(&mut self, block: u32, old: &KnownHeader, new: &KnownHeader) -> Result<()> {
         let key = block.to_be_bytes();
         // Unwinding and pruning find a header by its record in `block`, so that record is written
         // even if it has no known field.

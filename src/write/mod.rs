@@ -118,7 +118,7 @@ mod unwind;
 
 use alloy_primitives::Address;
 
-pub(crate) use apply::{Extension, Sequence};
+pub(crate) use apply::{BlockSequence, Extension};
 pub use block::{AccountDiff, Block};
 pub(crate) use unfinished::Unfinished;
 
@@ -133,22 +133,22 @@ const MOST_TOUCHED: usize = 1 << 20;
 
 /// The accounts that a write has touched, whose postings in the secondary indexes must be updated
 /// before the commit.
-pub(crate) enum Touched {
+pub(crate) enum TouchedAccounts {
     /// No list is kept, because there is no secondary index to update.
-    Unwatched,
+    NotNeeded,
     /// These accounts. The list may have duplicates.
     Some(Vec<Address>),
     /// Any account may have changed, so the secondary indexes must be rebuilt.
     All,
 }
 
-impl Touched {
+impl TouchedAccounts {
     pub fn add(&mut self, address: Address) {
         match self {
             Self::Some(addresses) if addresses.last() == Some(&address) => {}
             Self::Some(addresses) if addresses.len() < MOST_TOUCHED => addresses.push(address),
             Self::Some(_) => *self = Self::All,
-            Self::Unwatched | Self::All => {}
+            Self::NotNeeded | Self::All => {}
         }
     }
 
@@ -165,7 +165,7 @@ impl Touched {
 pub(crate) struct Writer<'e> {
     pub txn: WriteTxn<'e>,
     pub meta: Meta,
-    pub touched: Touched,
+    pub touched: TouchedAccounts,
 }
 
 impl<'e> Writer<'e> {
@@ -185,8 +185,11 @@ impl<'e> Writer<'e> {
             drop(txn);
             return LAYOUT.open_remaining(env, true).and_then(|()| Self::begin(env));
         }
-        let touched =
-            if txn.entries(INDEX)? > 0 { Touched::Some(Vec::new()) } else { Touched::Unwatched };
+        let touched = if txn.entries(INDEX)? > 0 {
+            TouchedAccounts::Some(Vec::new())
+        } else {
+            TouchedAccounts::NotNeeded
+        };
         Ok(Self { meta, txn, touched })
     }
 }

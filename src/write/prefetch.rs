@@ -13,7 +13,10 @@ use crate::{Block, Database, Result, Seek, Snapshot};
 const WORTHWHILE: std::ops::RangeInclusive<usize> = 64..=100_000;
 
 /// Looks up each subject at the head, only to bring its pages into the cache.
-fn scout(snapshot: &Snapshot, mut subjects: Vec<(Address, Option<B256>)>) -> Result<()> {
+fn prefetch_subjects(
+    snapshot: &Snapshot,
+    mut subjects: Vec<(Address, Option<B256>)>,
+) -> Result<()> {
     let head = snapshot.meta.span()?.head.into();
     subjects.sort_unstable();
     subjects.dedup();
@@ -38,7 +41,8 @@ impl Database {
         std::thread::scope(|scope| {
             // Errors are ignored. The writer works without the prefetch, and runs into any real
             // problem itself.
-            let work = || self.snapshot().and_then(|it| scout(&it, subjects().collect()));
+            let work =
+                || self.snapshot().and_then(|it| prefetch_subjects(&it, subjects().collect()));
             let _ = std::thread::Builder::new().spawn_scoped(scope, work);
             write()
         })

@@ -344,7 +344,7 @@ pub(crate) struct RowFilter {
 }
 
 /// Describes where a row came from, such as a file and a line, for an error message.
-pub(crate) type Describe<'a> = &'a (dyn Fn(RowOrigin) -> String + Sync);
+pub(crate) type DescribeOrigin<'a> = &'a (dyn Fn(RowOrigin) -> String + Sync);
 
 /// Reads the sorted rows that pass a filter, and merges duplicates.
 ///
@@ -352,7 +352,7 @@ pub(crate) type Describe<'a> = &'a (dyn Fn(RowOrigin) -> String + Sync);
 pub(crate) struct SortedRows<'a> {
     merge: Merge<'a>,
     filter: RowFilter,
-    pub describe: Describe<'a>,
+    pub describe: DescribeOrigin<'a>,
     /// The current row and the next. The two places swap roles at each advance, to avoid a copy.
     pair: [Row; 2],
     /// Whether each place of `pair` holds a row.
@@ -364,7 +364,7 @@ pub(crate) struct SortedRows<'a> {
 }
 
 impl<'a> SortedRows<'a> {
-    pub fn new(merge: Merge<'a>, filter: RowFilter, describe: Describe<'a>) -> Result<Self> {
+    pub fn new(merge: Merge<'a>, filter: RowFilter, describe: DescribeOrigin<'a>) -> Result<Self> {
         let mut rows = Self {
             merge,
             filter,

@@ -49,7 +49,7 @@ impl RowOrigin {
     const FOLLOWS: u64 = 3 << Self::POSITION_BITS;
     const FILE_SHIFT: u32 = 38;
     const POSITION_MASK: u64 = (1 << Self::POSITION_BITS) - 1;
-    const TRUST_SHIFT: u32 = 61;
+    const PROVENANCE_SHIFT: u32 = 61;
     const BASE_STATE: u64 = 1 << 63;
 
     pub fn new(file: usize, position: u64) -> Self {
@@ -108,13 +108,13 @@ impl RowOrigin {
 
     #[inline]
     pub fn with_provenance(self, provenance: Provenance) -> Self {
-        let others = self.bits & !(3 << Self::TRUST_SHIFT);
-        Self { bits: others | (provenance as u64) << Self::TRUST_SHIFT, ..self }
+        let others = self.bits & !(3 << Self::PROVENANCE_SHIFT);
+        Self { bits: others | (provenance as u64) << Self::PROVENANCE_SHIFT, ..self }
     }
 
     #[inline]
     pub fn provenance(self) -> Provenance {
-        match self.bits >> Self::TRUST_SHIFT & 3 {
+        match self.bits >> Self::PROVENANCE_SHIFT & 3 {
             0 => Provenance::Stated,
             1 => Provenance::Traced,
             2 => Provenance::Exported,
@@ -123,7 +123,7 @@ impl RowOrigin {
     }
 
     pub fn file(self) -> usize {
-        ((self.bits & ((1 << Self::TRUST_SHIFT) - 1)) >> Self::FILE_SHIFT) as usize
+        ((self.bits & ((1 << Self::PROVENANCE_SHIFT) - 1)) >> Self::FILE_SHIFT) as usize
     }
 
     pub fn position(self) -> u64 {

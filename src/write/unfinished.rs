@@ -133,7 +133,8 @@ impl Writer<'_> {
                 // The secondary indexes never saw the events beyond the head, so they need no
                 // update. Nor do the visible totals count them, so the erasing is done against
                 // `work.ahead`.
-                let touched = std::mem::replace(&mut self.touched, super::Touched::Unwatched);
+                let touched =
+                    std::mem::replace(&mut self.touched, super::TouchedAccounts::NotNeeded);
                 let visible = std::mem::replace(&mut self.meta, work.ahead);
                 let next = self.roll_back_runs(span.head, from, budget)?;
                 let ahead = std::mem::replace(&mut self.meta, visible);

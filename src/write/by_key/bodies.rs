@@ -69,9 +69,9 @@ impl BodyWriter {
         // Exports find a block's header and body through its record in `block`, so that record is
         // written even if it has no known field.
         if writer.txn.get(BLOCK, &block.to_be_bytes())?.is_none() {
-            let mut blank = Vec::new();
-            header::encode(&Header::default(), &mut blank);
-            writer.txn.put(BLOCK, &block.to_be_bytes(), &blank)?;
+            let mut empty_header = Vec::new();
+            header::encode(&Header::default(), &mut empty_header);
+            writer.txn.put(BLOCK, &block.to_be_bytes(), &empty_header)?;
         }
         for (address, is_empty) in &body.empty_accounts {
             let key = empty_account_key(*address, block);

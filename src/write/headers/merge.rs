@@ -11,15 +11,15 @@ use crate::{FullHeader, Header, HeaderField};
 
 /// What is known of one header: its record in `block`, and its record in `header`.
 #[derive(Default)]
-pub(super) struct Known {
+pub(super) struct KnownHeader {
     pub brief: Header,
     pub rest: FullHeader,
 }
 
-impl Known {
-    /// Merges `new` into this header. `witness` is the parent hash that the next block states, if
+impl KnownHeader {
+    /// Merges `new` into this header. `child_parent_hash` is the parent hash that the next block states, if
     /// any. The error is a description of the contradiction.
-    pub fn merged(&self, new: Self, witness: Option<B256>) -> Result<Self, String> {
+    pub fn merged(&self, new: Self, child_parent_hash: Option<B256>) -> Result<Self, String> {
         let block = self.rest.number;
         let join = |first: Header, second: Header| Header {
             hash: first.hash.or(second.hash),
@@ -33,7 +33,9 @@ impl Known {
                 "block {block} is already known with another hash or timestamp, or another state root"
             ));
         }
-        if let Some((hash, parent)) = brief.hash.zip(witness).filter(|(one, other)| one != other) {
+        if let Some((hash, parent)) =
+            brief.hash.zip(child_parent_hash).filter(|(one, other)| one != other)
+        {
             return Err(format!("block {block} has hash {hash}, but the next has parent {parent}"));
         }
 
@@ -60,7 +62,7 @@ impl Known {
 
         // A presumed header that nothing contradicts is confirmed if its hash is the known one.
         // Otherwise it stays presumed, but only while no input has stated any of the rest.
-        let hash = brief.hash.or(witness);
+        let hash = brief.hash.or(child_parent_hash);
         let evidence = stated.clone().with(Header { hash, ..brief });
         Ok(match presumed.filter(|presumed| presumed.conflict(&evidence).is_none()) {
             Some(mut proven) if hash.is_some() && proven.hash_of(HeaderField::Hash) == hash => {
