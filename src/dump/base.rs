@@ -6,9 +6,9 @@
 
 use std::path::Path;
 
-use super::coverage::Cover;
+use super::coverage::FileCoverage;
 use super::input::{Content, Input};
-use super::sink::{Base, Role};
+use super::sink::{BaseState, Role};
 use super::{BaseBlock, document};
 use crate::schema::meta::Meta;
 use crate::types::narrow_block;
@@ -41,8 +41,8 @@ pub(super) fn role(
 pub(super) fn check_given(
     role: Role,
     input: &Input,
-    bases: &[Base],
-    covers: &[Cover],
+    bases: &[BaseState],
+    covers: &[FileCoverage],
 ) -> Result<()> {
     let has_state = bases.iter().any(|base| base.file == 0);
     match role {
@@ -62,7 +62,7 @@ pub(super) fn check_given(
 /// this one, which counts as a skipped block. Any other base state is an error.
 pub(super) fn admit(
     inputs: &[Input],
-    bases: &[Base],
+    bases: &[BaseState],
     meta: &mut Meta,
     summary: &mut Summary,
 ) -> Result<Option<u32>> {

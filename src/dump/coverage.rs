@@ -1,7 +1,7 @@
 //! Works out which blocks and fields a dump covers, and refuses a dump with missing blocks.
 //!
 //! A block without rows may be empty, or its file may be missing, and taking a missing block as
-//! empty would make later answers wrong. So each reader reports a `Cover`: a range of blocks, the
+//! empty would make later answers wrong. So each reader reports a `FileCoverage`: a range of blocks, the
 //! fields that the file has for them, and how reliably that range is known. `ingest/plan.rs` passes
 //! them all to `Coverage`, which decides which blocks the load adds.
 //!
@@ -20,7 +20,7 @@ use crate::{Error, Field, Fields, Result, Summary};
 
 /// How the range of blocks that a file covers is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Extent {
+pub(super) enum RangeEvidence {
     /// The file's name or header states it, or the caller does.
     Stated,
     /// The file has a trace for each block in it.
@@ -34,7 +34,7 @@ pub(super) enum Extent {
 
 /// A file's report that it has all the changes to some fields in a range of blocks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Cover {
+pub(super) struct FileCoverage {
     /// The file's index among the inputs.
     pub file: usize,
     /// Empty for a table that has only history entries and no values.
@@ -42,7 +42,7 @@ pub(super) struct Cover {
     pub fields: Fields,
     /// `None` for a file that has no rows and states no range.
     pub blocks: Option<RangeInclusive<u32>>,
-    pub extent: Extent,
+    pub extent: RangeEvidence,
 }
 
 type Blocks = RangeInclusive<u32>;
@@ -78,27 +78,28 @@ fn missing(hole: &Blocks, detail: String) -> Error {
 
 /// What all the files of a dump cover together.
 pub(super) struct Coverage {
-    covers: Vec<Cover>,
+    covers: Vec<FileCoverage>,
 }
 
 impl Coverage {
     /// `vouched` is the range that the caller declared with `Dump::blocks`. It becomes the stated
     /// range of every file that has none of its own, and their rows must lie within it.
-    pub fn new(mut covers: Vec<Cover>, vouched: Option<Blocks>) -> Result<Self> {
+    pub fn new(mut covers: Vec<FileCoverage>, vouched: Option<Blocks>) -> Result<Self> {
         // A large file is read in parts, each of which reports the span of its own rows. Join those
         // into one span. Traced ranges stay apart, since a block between them has no trace.
         covers.sort_by_key(|cover| cover.file);
         covers.dedup_by(|next, kept| {
             let is_same = (next.file, next.fields, next.extent)
                 == (kept.file, kept.fields, kept.extent)
-                && kept.extent != Extent::Traced;
+                && kept.extent != RangeEvidence::Traced;
             for blocks in next.blocks.iter().filter(|_| is_same) {
                 kept.blocks = widen(widen(kept.blocks.take(), *blocks.start()), *blocks.end());
             }
             is_same
         });
-        for cover in
-            covers.iter_mut().filter(|cover| matches!(cover.extent, Extent::Rows | Extent::Sparse))
+        for cover in covers
+            .iter_mut()
+            .filter(|cover| matches!(cover.extent, RangeEvidence::Rows | RangeEvidence::Sparse))
         {
             let Some(vouched) = &vouched else { break };
             if let Some(rows) = cover
@@ -112,13 +113,13 @@ impl Coverage {
                     rows.end()
                 )));
             }
-            (cover.blocks, cover.extent) = (Some(vouched.clone()), Extent::Stated);
+            (cover.blocks, cover.extent) = (Some(vouched.clone()), RangeEvidence::Stated);
         }
         Ok(Self { covers })
     }
 
     /// The block ranges of the covers for which `wanted` is true.
-    fn ranges(&self, wanted: impl Fn(&Cover) -> bool) -> impl Iterator<Item = Blocks> {
+    fn ranges(&self, wanted: impl Fn(&FileCoverage) -> bool) -> impl Iterator<Item = Blocks> {
         self.covers
             .iter()
             .filter(move |cover| wanted(cover))
@@ -126,7 +127,7 @@ impl Coverage {
     }
 
     /// Whether a range of this `extent` ends just before `hole` or starts just after it.
-    fn borders(&self, hole: &Blocks, extent: Extent) -> bool {
+    fn borders(&self, hole: &Blocks, extent: RangeEvidence) -> bool {
         let touches = |range: Blocks| {
             range.end().checked_add(1) == Some(*hole.start())
                 || hole.end().checked_add(1) == Some(*range.start())
@@ -219,11 +220,11 @@ impl Coverage {
     ) -> Result<Vec<Blocks>> {
         let mut unproven = Vec::new();
         for hole in holes(self.ranges(|_| true), wanted.clone()) {
-            if self.borders(&hole, Extent::Sparse) {
+            if self.borders(&hole, RangeEvidence::Sparse) {
                 if hole.start() != wanted.start() {
                     continue;
                 }
-            } else if !self.borders(&hole, Extent::Rows) {
+            } else if !self.borders(&hole, RangeEvidence::Rows) {
                 return Err(missing(&hole, " from the dump".into()));
             } else if tracked.contains(Field::Nonce) {
                 unproven.push(hole.clone());
@@ -244,7 +245,7 @@ impl Coverage {
     fn check_field(&self, field: Field, wanted: &Blocks, summary: &mut Summary) -> Result<()> {
         let own = || self.covers.iter().filter(|cover| cover.fields.contains(field));
         let empty_everywhere = holes(self.ranges(|_| true), wanted.clone());
-        let states_no_range = own().any(|cover| cover.extent == Extent::Rows);
+        let states_no_range = own().any(|cover| cover.extent == RangeEvidence::Rows);
         for hole in holes(
             own().filter_map(|cover| cover.blocks.clone()).chain(empty_everywhere),
             wanted.clone(),

@@ -1,7 +1,7 @@
 //! Parses block headers, whether they come from a table's row, a node's reply or a genesis.
 //!
 //! `HeaderReader` collects one header from named values, and accepts the names that the various
-//! sources use. `Headers` then checks each header of a file and passes it to the stage, where
+//! sources use. `HeaderStager` then checks each header of a file and passes it to the stage, where
 //! headers are sorted apart from the rows. The JSON-RPC client uses `HeaderReader` too.
 
 use alloy_primitives::{Address, B256};
@@ -220,14 +220,14 @@ pub(crate) fn fails_its_hash(header: &FullHeader) -> bool {
 
 /// Passes one file's headers to the stage, and gives each kind of warning at most once.
 #[derive(Default)]
-pub(super) struct Headers {
+pub(super) struct HeaderStager {
     /// The warning about a field that cannot be parsed has been given.
     has_unreadable: bool,
     /// The warning about a header that does not match its hash has been given.
     has_unproven: bool,
 }
 
-impl Headers {
+impl HeaderStager {
     /// Checks one header and stages it.
     ///
     /// `brief` has the block's hash, timestamp and state root, as far as the caller trusts them.

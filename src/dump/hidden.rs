@@ -14,7 +14,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::senders::{self, CodeSeen, Party};
+use super::senders::{self, CodeSeen, TxAccount};
 use crate::chain::Chain;
 use crate::schema::encoding::{self, Decoder, Encoder};
 use crate::sort::{SortWriter, Sorted};
@@ -23,14 +23,14 @@ use crate::{Progress, Result};
 
 /// Bounds the memory for one transaction's accounts. A real transaction raises far fewer nonces. If
 /// one has more, its accounts are checked in groups of this size.
-const MOST_PARTIES: usize = 1 << 16;
+const MAX_TX_ACCOUNTS: usize = 1 << 16;
 
-/// The encoding of `Part::Birth`. It must differ from every discriminant of `CodeSeen`.
+/// The encoding of `TxFact::Birth`. It must differ from every discriminant of `CodeSeen`.
 const BIRTH: u8 = u8::MAX;
 
 /// What one row of a diff table shows that a transaction did to an account.
 #[derive(Clone, Copy)]
-pub(super) enum Part {
+pub(super) enum TxFact {
     /// The nonce rose by this much.
     NonceRise(u64),
     /// The balance changed.
@@ -42,31 +42,31 @@ pub(super) enum Part {
     Code(CodeSeen),
 }
 
-/// Writes each `Part` to a sorter, which brings together by transaction what a dump's tables keep
+/// Writes each `TxFact` to a sorter, which brings together by transaction what a dump's tables keep
 /// apart by field.
 ///
 /// The key is the block, the step and the address. The value's length identifies the variant: it is
 /// empty for a change of balance, one byte for a creation or code, and eight for a nonce.
-pub(super) struct PartWriter<'s>(pub SortWriter<'s>);
+pub(super) struct TxFactWriter<'s>(pub SortWriter<'s>);
 
-impl PartWriter<'_> {
+impl TxFactWriter<'_> {
     #[inline]
-    pub fn add(&mut self, at: &RowContext, part: Part) -> Result<()> {
+    pub fn add(&mut self, at: &RowContext, part: TxFact) -> Result<()> {
         let key = |out: &mut Vec<u8>| {
             out.put_u64(u64::from(at.moment.block) << 32 | u64::from(at.moment.step));
             out.extend_from_slice(&at.address.0.0);
         };
         self.0.push(key, |out| match part {
-            Part::BalanceMove => {}
-            Part::Birth => out.push(BIRTH),
-            Part::Code(seen) => out.push(seen as u8),
-            Part::NonceRise(rise) => out.put_u64(rise),
+            TxFact::BalanceMove => {}
+            TxFact::Birth => out.push(BIRTH),
+            TxFact::Code(seen) => out.push(seen as u8),
+            TxFact::NonceRise(rise) => out.put_u64(rise),
         })
     }
 }
 
-/// Decodes a value that `PartWriter::add` wrote, and applies it to the account's summary.
-fn add_part(party: &mut Party, part: &[u8]) -> Result<()> {
+/// Decodes a value that `TxFactWriter::add` wrote, and applies it to the account's summary.
+fn apply_fact(party: &mut TxAccount, part: &[u8]) -> Result<()> {
     match part {
         [] => party.balance_moved = true,
         [BIRTH] if party.code == CodeSeen::Nothing => party.code = CodeSeen::Begun,
@@ -79,19 +79,19 @@ fn add_part(party: &mut Party, part: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Marks each account whose nonce rose in a transaction for no reason that the dump shows. `parts`
-/// is the sorted output of every `PartWriter`.
+/// Marks each account whose nonce rose in a transaction for no reason that the dump shows. `tx_facts`
+/// is the sorted output of every `TxFactWriter`.
 pub(super) fn mark_unexplained_nonces(
-    parts: &Sorted,
+    tx_facts: &Sorted,
     rows: &mut RowWriter<'_>,
     progress: &Progress,
 ) -> Result<()> {
     // `parties` collects the accounts of the transaction at `moment`. The last of them is the one
     // whose records are being read.
-    let (mut parts, mut parties, mut moment) =
-        (parts.merge()?, Vec::<Party>::new(), BlockStep::default());
+    let (mut tx_facts, mut parties, mut moment) =
+        (tx_facts.merge()?, Vec::<TxAccount>::new(), BlockStep::default());
     loop {
-        let next = parts.peek().map(|(key, _)| {
+        let next = tx_facts.peek().map(|(key, _)| {
             let mut key = Decoder(key);
             Ok::<_, crate::Error>((
                 BlockStep { block: key.u32()?, step: key.u32()? },
@@ -104,7 +104,7 @@ pub(super) fn mark_unexplained_nonces(
         if next != parties.last().map(|party| (moment, party.address)) {
             parties.pop_if(|party| party.nonce_rise == 0);
             // If the transaction is complete too, check its accounts.
-            if next.is_none_or(|(at, _)| at != moment) || parties.len() == MOST_PARTIES {
+            if next.is_none_or(|(at, _)| at != moment) || parties.len() == MAX_TX_ACCOUNTS {
                 for address in senders::unexplained(&parties) {
                     let at = RowContext { address, moment, source: RowOrigin::default() };
                     rows.mark(&at, RowKind::UnexplainedNonce)?;
@@ -112,16 +112,16 @@ pub(super) fn mark_unexplained_nonces(
                 parties.clear();
                 progress.check()?;
             }
-            parties.extend(next.map(|(_, address)| Party { address, ..Party::default() }));
+            parties.extend(next.map(|(_, address)| TxAccount { address, ..TxAccount::default() }));
         }
         let (Some((at, _)), Some((_, part)), Some(party)) =
-            (next, parts.peek(), parties.last_mut())
+            (next, tx_facts.peek(), parties.last_mut())
         else {
             return Ok(());
         };
         moment = at;
-        add_part(party, part)?;
-        parts.advance()?;
+        apply_fact(party, part)?;
+        tx_facts.advance()?;
     }
 }
 

@@ -119,11 +119,11 @@ use std::collections::HashSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 
-use self::tasks::{Tally, Task};
+use self::tasks::{ReadProgress, Task};
 use super::dialect::GETH_DIFFS;
-use super::hidden::{self, PartWriter};
+use super::hidden::{self, TxFactWriter};
 use super::input::{Content, Input, as_url};
-use super::name::{self, Name};
+use super::name::{self, FileName};
 use super::sink::{Findings, Position, Role, Sink};
 use super::{Dump, ReadError, ReadResult, base, document, table};
 use crate::bulk::{LoadPlan, Stage};
@@ -155,7 +155,7 @@ struct Ingest<'a> {
 
 /// The arguments that every attempt shares. The fields are as in `Ingest`.
 #[derive(Clone, Copy)]
-struct Files<'a> {
+struct IngestArgs<'a> {
     dump: &'a Dump,
     inputs: &'a [Input],
     may_hold_nothing: bool,
@@ -191,10 +191,13 @@ impl Database {
     pub fn ingest(&self, dump: &Dump, options: &LoadOptions) -> Result<Summary> {
         let inputs = self.gather(dump)?;
         #[cfg(feature = "execute")]
-        let inputs = match super::blocks::Sources::sort_out(dump, inputs, &options.progress)? {
-            sources if sources.has_blocks() => return self.ingest_blocks(dump, sources, options),
-            sources => sources.others,
-        };
+        let inputs =
+            match super::blocks::ClassifiedInputs::sort_out(dump, inputs, &options.progress)? {
+                sources if sources.has_blocks() => {
+                    return self.ingest_blocks(dump, sources, options);
+                }
+                sources => sources.others,
+            };
         let mut summary = self.ingest_files(dump, &inputs, false, options)?;
         if summary.blocks > 0 {
             let missing = self.snapshot()?.missing_proxy_targets()?;
@@ -214,7 +217,7 @@ impl Database {
         may_hold_nothing: bool,
         options: &LoadOptions,
     ) -> Result<Summary> {
-        let (files, mut went_on) = (Files { dump, inputs, may_hold_nothing }, false);
+        let (files, mut went_on) = (IngestArgs { dump, inputs, may_hold_nothing }, false);
         let mut outcome = self.ingest_inputs(files, options, &mut went_on);
         if went_on && outcome.as_ref().is_err_and(is_lost) {
             options
@@ -237,7 +240,7 @@ impl Database {
     /// the caller needs to know even if it fails.
     fn ingest_inputs(
         &self,
-        Files { dump, inputs, may_hold_nothing }: Files<'_>,
+        IngestArgs { dump, inputs, may_hold_nothing }: IngestArgs<'_>,
         options: &LoadOptions,
         went_on: &mut bool,
     ) -> Result<Summary> {
@@ -258,7 +261,7 @@ impl Database {
     }
 
     /// Lists the dump's local files, with the base state first. A file that is reached by several
-    /// paths is listed once. URLs are left to `Sources::sort_out`.
+    /// paths is listed once. URLs are left to `ClassifiedInputs::sort_out`.
     fn gather(&self, dump: &Dump) -> Result<Vec<Input>> {
         let is_local = |path: &&PathBuf| !cfg!(feature = "execute") || as_url(path).is_none();
         let base = dump.base.iter().map(|(path, _)| path).filter(is_local);
@@ -286,12 +289,12 @@ impl Ingest<'_> {
     /// records as done is not repeated. `describe` names a row's file and line for an error.
     fn stage_all(
         &mut self,
-        earlier: Option<Tally>,
+        earlier: Option<ReadProgress>,
         describe: &dyn Fn(RowOrigin) -> String,
         summary: &mut Summary,
     ) -> Result<LoadPlan> {
         let (stage, progress) = (&self.stage, &self.stage.options.progress);
-        if let Some(percent) = earlier.as_ref().map(|tally| self.percent_done(tally)) {
+        if let Some(percent) = earlier.as_ref().map(|reading| self.percent_done(reading)) {
             progress
                 .note(format!("resuming a stopped ingest, which had read {percent}% of the input"));
         }
@@ -305,21 +308,22 @@ impl Ingest<'_> {
             progress.note(format!("warning: {warning}"));
         }
 
-        let mut tally = self.read_all(earlier.unwrap_or_else(|| self.new_tally()))?;
-        let plan = self.plan(tally.findings.clone(), describe, summary)?;
+        let mut reading = self.read_all(earlier.unwrap_or_else(|| self.plan_tasks()))?;
+        let plan = self.plan(reading.findings.clone(), describe, summary)?;
         if summary.warnings.len() > MOST_WARNINGS {
             let more = summary.warnings.drain(MOST_WARNINGS..).count();
             summary.warnings.push(format!("and {more} more warnings"));
         }
         // A resumed load may already have these marks among its rows.
-        if !tally.is_marked {
-            stage.merge_runs(&tally)?;
-            let (mut marks, traced) = (stage.writer(1), std::mem::take(&mut tally.findings.traced));
+        if !reading.is_marked {
+            stage.merge_runs(&reading)?;
+            let (mut marks, traced) =
+                (stage.writer(1), std::mem::take(&mut reading.findings.traced));
             hidden::mark_unexplained_nonces(&stage.spare.take_sorted(), &mut marks.rows, progress)?;
             hidden::mark_fee_vaults(Chain::of(plan.meta.chain_id), traced, &mut marks.rows)?;
             marks.finish()?;
-            tally.is_marked = true;
-            stage.save(&tally, |_| true)?;
+            reading.is_marked = true;
+            stage.save(&reading, |_| true)?;
         }
         self.stage.seal();
         Ok(plan)
@@ -330,11 +334,11 @@ impl Ingest<'_> {
         &self,
         task: &Task,
         stage: &mut crate::bulk::StageWriter<'s>,
-        parts: &mut PartWriter<'s>,
+        tx_facts: &mut TxFactWriter<'s>,
         findings: &mut Findings,
     ) -> Result<()> {
         let input = &self.inputs[task.file];
-        let (mut name, chain) = Name::of(&input.path);
+        let (mut name, chain) = FileName::of(&input.path);
         let has_base = self.dump.base.is_some();
         if let Some(blocks) = self.dump.blocks.as_ref().filter(|it| it.start() == it.end()) {
             name.vouch(
@@ -344,7 +348,7 @@ impl Ingest<'_> {
         }
         let mut sink = Sink {
             stage,
-            parts,
+            tx_facts,
             findings,
             progress: &self.stage.options.progress,
             spill_dir: self.db.path(),
@@ -380,7 +384,7 @@ impl Ingest<'_> {
 
 /// Whether the file may be of use. False only if its name is that of a cryo dataset other than the
 /// diffs and `blocks`, such as `logs`.
-fn is_diff_dataset(name: &Name) -> bool {
+fn is_diff_dataset(name: &FileName) -> bool {
     name.cryo.as_ref().is_none_or(|(dataset, _)| dataset == "blocks" || dataset.ends_with("_diffs"))
 }
 

@@ -19,7 +19,7 @@ const XATU_CHUNK: u32 = 1000;
 
 /// The facts in the path of one input file.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Name {
+pub(super) struct FileName {
     /// The dataset and blocks in a name such as `ethereum__balance_diffs__00000001_to_00000060`.
     pub cryo: Option<(String, RangeInclusive<u32>)>,
     /// The field that the name mentions, if it mentions exactly one. Failing that, it is the field
@@ -73,7 +73,7 @@ fn block_of_folder(path: &Path) -> Option<u32> {
     u32::from_str_radix(digits, radix).ok()
 }
 
-impl Name {
+impl FileName {
     /// Parses a path, without opening it. Also returns the chain id, if the name is cryo's and its
     /// network is known.
     pub fn of(path: &Path) -> (Self, Option<u64>) {

@@ -46,14 +46,14 @@ impl CodeSeen {
 
 /// What one transaction did to one account.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Party {
+pub(super) struct TxAccount {
     pub address: Address,
     pub nonce_rise: u64,
     pub balance_moved: bool,
     pub code: CodeSeen,
 }
 
-impl Party {
+impl TxAccount {
     /// The number of nonce increments that the account's own code does not explain. Being created
     /// explains one, and so does a visible change of delegation.
     fn open_steps(&self) -> u64 {
@@ -68,15 +68,15 @@ impl Party {
 }
 
 /// The accounts that may have signed an authorization whose effect the trace leaves out.
-pub(super) fn unexplained(parties: &[Party]) -> impl Iterator<Item = Address> {
-    let steps = parties.iter().map(Party::open_steps).fold(0, u64::saturating_add);
-    let is_created = |party: &&Party| party.code == CodeSeen::Begun && party.nonce_rise > 0;
+pub(super) fn unexplained(parties: &[TxAccount]) -> impl Iterator<Item = Address> {
+    let steps = parties.iter().map(TxAccount::open_steps).fold(0, u64::saturating_add);
+    let is_created = |party: &&TxAccount| party.code == CodeSeen::Begun && party.nonce_rise > 0;
     // One increment is the sender's, and each new contract accounts for one of its creator's. If
     // there are no more than that, nothing is hidden.
     let has_surplus = steps > 1 + parties.iter().filter(is_created).count() as u64;
 
     // Finds the possible sender that passes a test, if exactly one does.
-    let only = |is_wanted: fn(&Party) -> bool| {
+    let only = |is_wanted: fn(&TxAccount) -> bool| {
         let mut wanted = parties.iter().filter(|party| party.may_be_sender() && is_wanted(party));
         wanted.next().filter(|_| wanted.next().is_none())
     };

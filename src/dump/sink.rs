@@ -13,9 +13,9 @@ use std::path::Path;
 use alloy_primitives::Address;
 use serde::{Deserialize, Serialize};
 
-use super::coverage::{Cover, Extent};
-use super::hidden::PartWriter;
-use super::name::Name;
+use super::coverage::{FileCoverage, RangeEvidence};
+use super::hidden::TxFactWriter;
+use super::name::FileName;
 use super::sampling::Sample;
 use super::{Format, ReadResult};
 use crate::bulk::StageWriter;
@@ -69,7 +69,7 @@ impl Position {
 
 /// A base state that a file held.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Base {
+pub(super) struct BaseState {
     pub file: usize,
     pub block: u32,
     /// A hash of the state's values, by which the same base state is recognised when it is given
@@ -84,14 +84,14 @@ pub(super) struct Base {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Findings {
     /// The blocks and fields that each file covers.
-    pub covers: Vec<Cover>,
+    pub covers: Vec<FileCoverage>,
     /// The coverage of files that hold just `[]` and have a number in their name. Each counts as
     /// the trace of an empty block, unless the dump has renamed cryo files, of which it may be one.
-    pub empty_lists: Vec<Cover>,
+    pub empty_lists: Vec<FileCoverage>,
     /// The chain ids that the files state, each with the place where it was seen.
     #[serde(with = "stored::chains")]
     pub chains: Vec<(u64, RowOrigin)>,
-    pub bases: Vec<Base>,
+    pub bases: Vec<BaseState>,
     /// The oldest block kept by the pruned index that an export was made from.
     pub oldest: Option<u32>,
     /// Each warning with its file.
@@ -154,7 +154,7 @@ pub(super) struct Sink<'a, 's> {
     /// Takes rows, code and headers.
     pub stage: &'a mut StageWriter<'s>,
     /// Takes what the rows of diff tables show about each transaction. See `hidden.rs`.
-    pub parts: &'a mut PartWriter<'s>,
+    pub tx_facts: &'a mut TxFactWriter<'s>,
     pub findings: &'a mut Findings,
     pub progress: &'a Progress,
     /// The directory for temporary files, which is the index's own.
@@ -174,7 +174,7 @@ pub(super) struct Sink<'a, 's> {
     /// The file's index among the inputs.
     pub file: usize,
     /// What the file's name says about it.
-    pub name: Name,
+    pub name: FileName,
     pub role: Role,
     /// Where the reader is. The reader keeps this up to date, and rows and errors take it from
     /// here.
@@ -226,18 +226,24 @@ impl Sink<'_, '_> {
 
     /// Records that the file has all the changes to `fields` in `blocks`. `extent` says how the
     /// range is known.
-    pub fn cover(&mut self, fields: Fields, blocks: Option<RangeInclusive<u32>>, extent: Extent) {
+    pub fn cover(
+        &mut self,
+        fields: Fields,
+        blocks: Option<RangeInclusive<u32>>,
+        extent: RangeEvidence,
+    ) {
         // Consecutive traced blocks extend the last entry, even across files. A dump with one file
         // for each block would otherwise leave an entry for each.
         if let (Some(last), Some(next)) = (self.findings.covers.last_mut(), &blocks)
             && let Some(known) = &mut last.blocks
-            && (last.extent, extent, last.fields) == (Extent::Traced, Extent::Traced, fields)
+            && (last.extent, extent, last.fields)
+                == (RangeEvidence::Traced, RangeEvidence::Traced, fields)
             && known.end().checked_add(1) == Some(*next.start())
         {
             *known = *known.start()..=*next.end();
             return;
         }
-        self.findings.covers.push(Cover { file: self.file, fields, blocks, extent });
+        self.findings.covers.push(FileCoverage { file: self.file, fields, blocks, extent });
     }
 
     /// Starts a record of the blocks that the file has rows for, if its name gives a cryo chunk.

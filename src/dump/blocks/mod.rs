@@ -24,8 +24,8 @@ mod sources;
 use std::io::{self, BufReader};
 use std::sync::Arc;
 
-use self::order::{Coverage, Merge};
-pub(super) use self::sources::Sources;
+use self::order::{BlockMerge, SeenRange};
+pub(super) use self::sources::ClassifiedInputs;
 use super::input::chain_dump::{Kind, kind_of};
 use super::input::{Bytes, Counted, packing};
 use super::{Dump, Format, ReadError, ReadResult};
@@ -38,7 +38,7 @@ use crate::{Database, Error, LoadOptions, Progress, Result, Summary};
 const BUFFER_SIZE: usize = 256 << 10;
 
 /// The blocks of one file, in the file's order. Nothing follows an error.
-type Blocks = Box<dyn Iterator<Item = Result<RawBlock>>>;
+type BlockIter = Box<dyn Iterator<Item = Result<RawBlock>>>;
 
 /// The parser of one format of chain dump.
 trait BlockReader {
@@ -66,7 +66,7 @@ fn reader_of(bytes: Bytes, progress: Arc<Progress>) -> ReadResult<Box<dyn BlockR
 
 /// Iterates over the blocks in `bytes`. A failure to open the file becomes the only item. Errors
 /// name `file`, and the block at which reading stopped.
-fn blocks_of(file: Arc<str>, bytes: io::Result<Bytes>, progress: Arc<Progress>) -> Blocks {
+fn blocks_of(file: Arc<str>, bytes: io::Result<Bytes>, progress: Arc<Progress>) -> BlockIter {
     let mut reader = match bytes.map_err(ReadError::from).and_then(|it| reader_of(it, progress)) {
         Ok(reader) => Some(reader),
         Err(fault) => return Box::new([Err(fault.at(file))].into_iter()),
@@ -93,7 +93,7 @@ impl Database {
     pub(super) fn ingest_blocks(
         &self,
         dump: &Dump,
-        mut sources: Sources,
+        mut sources: ClassifiedInputs,
         options: &LoadOptions,
     ) -> Result<Summary> {
         if let Some(wanted) = dump.format.filter(|format| *format != Format::Blocks) {
@@ -121,11 +121,11 @@ impl Database {
         let load = ChainLoad::begin(self, options, !dump.skips_roots)?;
         let (start, to) = (load.start, dump.to);
         sources.keep_network(load.chain_id())?;
-        // `Merge` is moved into the load, so it reports the blocks that it saw through this.
-        let coverage = Arc::new(Coverage::default());
+        // `BlockMerge` is moved into the load, so it reports the blocks that it saw through this.
+        let coverage = Arc::new(SeenRange::default());
         let (dir, progress, seen) =
             (self.path().to_owned(), options.progress.clone(), coverage.clone());
-        summary.add(load.run(move || Merge::new(sources, (start, to), &dir, progress, seen))?);
+        summary.add(load.run(move || BlockMerge::new(sources, (start, to), &dir, progress, seen))?);
 
         let had = old_head.map_or(0, |head| coverage.blocks_up_to(head));
         summary.skipped_blocks = summary.skipped_blocks.max(had);

@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::mirror::{RemoteFile, download_ahead};
 use super::name::EraName;
-use super::{Blocks, Sources, blocks_of};
+use super::{BlockIter, ClassifiedInputs, blocks_of};
 use crate::dump::http::Download;
 use crate::dump::input::{Bytes, Input};
 use crate::execute::{RawBlock, Start};
@@ -27,15 +27,15 @@ use crate::{Error, Phase, Progress, Result};
 
 /// The lowest and the highest block in the files, as read or as implied by the names of skipped
 /// files. It is used to count the blocks that the index already had.
-pub(super) struct Coverage([AtomicU64; 2]);
+pub(super) struct SeenRange([AtomicU64; 2]);
 
-impl Default for Coverage {
+impl Default for SeenRange {
     fn default() -> Self {
         Self([u64::MAX.into(), 0.into()])
     }
 }
 
-impl Coverage {
+impl SeenRange {
     fn add(&self, first: u64, last: u64) {
         self.0[0].fetch_min(first, Relaxed);
         self.0[1].fetch_max(last, Relaxed);
@@ -49,10 +49,10 @@ impl Coverage {
 }
 
 /// Opens a file, or returns the rest of one that was put back into the queue.
-type Opener = Box<dyn FnOnce() -> Blocks>;
+type Opener = Box<dyn FnOnce() -> BlockIter>;
 
 /// An iterator over the blocks of all the chain dumps.
-pub(super) struct Merge {
+pub(super) struct BlockMerge {
     /// The files that wait for their turn, keyed by the next block that each has or is expected to
     /// have, and then by the order in which they were added. A file whose first block cannot be
     /// read has the key `u64::MAX`, so that the others' blocks are loaded before its error is
@@ -61,7 +61,7 @@ pub(super) struct Merge {
     /// How many entries have ever been added to `waiting`. It makes the keys unique.
     added: usize,
     /// The file being read.
-    current: Option<Peekable<Blocks>>,
+    current: Option<Peekable<BlockIter>>,
     /// The next new block, which is the one after the highest yielded or already in the index.
     next: u64,
     /// The last block that is wanted.
@@ -69,18 +69,18 @@ pub(super) struct Merge {
     progress: Arc<Progress>,
     /// Whether `progress` counts blocks. Otherwise it counts the bytes that are read.
     counts_blocks: bool,
-    coverage: Arc<Coverage>,
+    coverage: Arc<SeenRange>,
 }
 
-impl Merge {
+impl BlockMerge {
     /// Queues the files, and starts the downloads, which go to temporary files in `dir`. `to` is
     /// the last block that the caller wants, if there is a limit.
     pub fn new(
-        mut sources: Sources,
+        mut sources: ClassifiedInputs,
         (start, to): (Start, Option<u64>),
         dir: &Path,
         progress: Arc<Progress>,
-        coverage: Arc<Coverage>,
+        coverage: Arc<SeenRange>,
     ) -> Self {
         // Set aside the files whose names show that they end before the first block of any use.
         let is_old = |era: &EraName| era.blocks().end <= start.first_useful;
@@ -127,7 +127,7 @@ impl Merge {
     }
 
     /// Queues a file whose next block is expected to be `first`.
-    fn add(&mut self, first: u64, open: impl FnOnce() -> Blocks + 'static) {
+    fn add(&mut self, first: u64, open: impl FnOnce() -> BlockIter + 'static) {
         self.added += 1;
         self.waiting.insert((first, self.added), Box::new(open));
     }
@@ -142,7 +142,7 @@ impl Merge {
     fn add_input(&mut self, input: Input) {
         let (name, counter): (Arc<str>, _) = (input.to_string().into(), self.counter_of_bytes());
         let by_name = EraName::of(&name).map(|era| era.blocks().start);
-        let first_of = |blocks: &mut Peekable<Blocks>| match blocks.peek() {
+        let first_of = |blocks: &mut Peekable<BlockIter>| match blocks.peek() {
             Some(Ok(block)) => block.number,
             _ => u64::MAX,
         };
@@ -221,7 +221,7 @@ impl Merge {
         Ok(None)
     }
 
-    fn open_lowest(&mut self) -> Option<Peekable<Blocks>> {
+    fn open_lowest(&mut self) -> Option<Peekable<BlockIter>> {
         self.waiting.pop_first().map(|(_, open)| open().peekable())
     }
 
@@ -237,7 +237,7 @@ impl Merge {
     }
 }
 
-impl Iterator for Merge {
+impl Iterator for BlockMerge {
     type Item = Result<RawBlock>;
 
     fn next(&mut self) -> Option<Result<RawBlock>> {

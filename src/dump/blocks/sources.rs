@@ -20,7 +20,7 @@ use crate::{Error, Progress, Result};
 
 /// A dump's inputs, grouped by how they are read.
 #[derive(Default)]
-pub(in crate::dump) struct Sources {
+pub(in crate::dump) struct ClassifiedInputs {
     /// Chain dumps in files and pipes, and remote ones without an epoch in their names, which are
     /// read as they arrive.
     pub(super) inputs: Vec<Input>,
@@ -42,7 +42,7 @@ fn chain_dump_kind(input: &Input) -> ReadResult<Option<Kind>> {
     input.peek().map_or(Ok(None), |start| kind_of(&start))
 }
 
-impl Sources {
+impl ClassifiedInputs {
     /// Classifies all of the dump's inputs. `local` are those that are not URLs, with the base
     /// state first if it is among them. The URLs are taken from `dump`.
     pub fn sort_out(dump: &Dump, local: Vec<Input>, progress: &Arc<Progress>) -> Result<Self> {

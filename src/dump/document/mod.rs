@@ -32,8 +32,8 @@ use serde_json::Value;
 
 pub(super) use self::state::{find_block_of_state, read_envelope};
 use super::cell::excerpt;
-use super::coverage::{Cover, Extent};
-use super::header::{Headers, transaction_hashes};
+use super::coverage::{FileCoverage, RangeEvidence};
+use super::header::{HeaderStager, transaction_hashes};
 use super::input::Stream;
 use super::input::json::Json;
 use super::object::{Member, Nested, Object};
@@ -66,7 +66,7 @@ pub(super) struct Document<'j, 'k, 'a, 's> {
     state: Option<StateDump<'a>>,
     /// The unknown keys on lines of the native dump, for one warning at the end.
     unread: Unread,
-    headers: Headers,
+    headers: HeaderStager,
     /// The changes of the block whose array is being read.
     trace: Trace,
     /// Whether that array has had a transaction's trace, or an access list's account with changes.
@@ -91,7 +91,7 @@ pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> ReadResu
         has_transactions: false,
         has_bare_addresses: false,
         unread: Unread::default(),
-        headers: Headers::default(),
+        headers: HeaderStager::default(),
         row: None,
         spare: Vec::new(),
     };
@@ -142,21 +142,21 @@ impl Document<'_, '_, '_, '_> {
             // The name is cryo's, and gives both the dataset and the range of blocks.
             (Some((_, blocks)), Some(field)) => {
                 self.sink.findings.add_traces(&blocks);
-                self.sink.cover(Fields::from_iter([field]), Some(blocks), Extent::Stated)
+                self.sink.cover(Fields::from_iter([field]), Some(blocks), RangeEvidence::Stated)
             }
             // The name gives a dataset but no range.
-            (None, Some(field)) => self.sink.cover(Fields::from_iter([field]), None, Extent::Rows),
+            (None, Some(field)) => self.sink.cover(Fields::from_iter([field]), None, RangeEvidence::Rows),
             (None, None)
                 if self.sink.role == Role::Any
                     && let Some(block) = self.take_block_from_name() =>
             {
                 // The name gives a number, so this is probably an empty block. It could also be a
                 // renamed file of cryo's, so it is listed apart until all files have been read.
-                let cover = Cover {
+                let cover = FileCoverage {
                     file: self.sink.file,
                     fields: Fields::ALL,
                     blocks: Some(block..=block),
-                    extent: Extent::Traced,
+                    extent: RangeEvidence::Traced,
                 };
                 self.sink.findings.add_traces(&(block..=block));
                 self.sink.findings.empty_lists.push(cover);
@@ -425,7 +425,7 @@ impl Document<'_, '_, '_, '_> {
         if trace.is_traced || trace.block.len() == 0 {
             self.sink.findings.add_traces(&(block..=block));
         }
-        self.sink.cover(Fields::ALL, Some(block..=block), Extent::Traced);
+        self.sink.cover(Fields::ALL, Some(block..=block), RangeEvidence::Traced);
         Ok(())
     }
 }

@@ -39,14 +39,14 @@ const CANCEL_POLL: Duration = Duration::from_millis(25);
 const SHOWN_URL_LEN: usize = 200;
 
 /// Why one try failed. Each variant has the cause, as text for the user.
-enum Failure {
+enum DownloadError {
     /// Another try may work. The duration is the server's `Retry-After`, if it sent one.
     Passing(String, Option<Duration>),
     /// Trying again would not help.
     Lasting(String),
 }
 
-impl Failure {
+impl DownloadError {
     /// Classifies a request that got no response. Only TLS errors and a bad URL are permanent.
     fn of_transport(error: ureq::Error, endpoint: &Endpoint) -> Self {
         let cause = endpoint.scrub(&error.to_string());
@@ -105,7 +105,7 @@ impl Download {
     }
 
     /// Requests the file from `position` on, and follows redirects within the host.
-    fn request(&mut self) -> Result<Response<ureq::Body>, Failure> {
+    fn request(&mut self) -> Result<Response<ureq::Body>, DownloadError> {
         for _ in 0..=MOST_REDIRECTS {
             let Link { agent, url, endpoint, .. } = &self.link;
             // A range counts the bytes as they are sent, so the server must not compress them.
@@ -117,7 +117,8 @@ impl Download {
                 request = request.header("range", format!("bytes={}-", self.position));
             }
             let request = request.config().timeout_recv_body(Some(self.body_time)).build();
-            let response = request.call().map_err(|it| Failure::of_transport(it, endpoint))?;
+            let response =
+                request.call().map_err(|it| DownloadError::of_transport(it, endpoint))?;
             self.has_answered = true;
             let location =
                 header(&response, "location").filter(|_| response.status().is_redirection());
@@ -125,16 +126,16 @@ impl Download {
             self.link = self.link.redirected(location).ok_or_else(|| {
                 let target = location.split('?').next().unwrap_or_default();
                 let target = excerpt(target.as_bytes(), SHOWN_URL_LEN);
-                Failure::Lasting(format!(
+                DownloadError::Lasting(format!(
                     "it redirects to another host, {target}, and nothing is fetched from a host that you did not name; give that URL instead"
                 ))
             })?;
         }
-        Err(Failure::Lasting(format!("it redirects more than {MOST_REDIRECTS} times")))
+        Err(DownloadError::Lasting(format!("it redirects more than {MOST_REDIRECTS} times")))
     }
 
     /// Makes a request, checks the response, and returns its body from `position` on.
-    fn connect(&mut self) -> Result<Box<dyn Read + Send>, Failure> {
+    fn connect(&mut self) -> Result<Box<dyn Read + Send>, DownloadError> {
         let response = self.request()?;
         let number = |text: &str| text.parse::<u64>().ok();
         // The offset in the file at which the body starts, and the length of the whole file.
@@ -156,9 +157,9 @@ impl Download {
             status if status.is_server_error() || matches!(status.as_u16(), 408 | 425 | 429) => {
                 let wait =
                     header(&response, "retry-after").and_then(number).map(Duration::from_secs);
-                return Err(Failure::Passing(format!("HTTP {status}"), wait));
+                return Err(DownloadError::Passing(format!("HTTP {status}"), wait));
             }
-            status => return Err(Failure::Lasting(format!("HTTP {status}"))),
+            status => return Err(DownloadError::Lasting(format!("HTTP {status}"))),
         };
         let tag = header(&response, "etag").map(String::from);
         let (first_length, first_tag) = self.identity.get_or_insert((length, tag.clone()));
@@ -167,7 +168,7 @@ impl Download {
         // The bytes at the start of the body that have been returned already.
         let unwanted = start.and_then(|start| self.position.checked_sub(start)).filter(|_| !differ);
         let unwanted = unwanted.ok_or_else(|| {
-            Failure::Lasting(
+            DownloadError::Lasting(
                 "the file changed while it was being read; run the command again".into(),
             )
         })?;
@@ -179,18 +180,19 @@ impl Download {
         let mut body = response.into_body().into_reader();
         match io::copy(&mut body.by_ref().take(unwanted), &mut io::sink()) {
             Ok(skipped) if skipped == unwanted => Ok(Box::new(body)),
-            _ => Err(Failure::Passing("the connection was lost".into(), None)),
+            _ => Err(DownloadError::Passing("the connection was lost".into(), None)),
         }
     }
 
     /// Reads once, connecting first if necessary. After a failure the connection is dropped.
-    fn try_read(&mut self, buffer: &mut [u8]) -> Result<usize, Failure> {
+    fn try_read(&mut self, buffer: &mut [u8]) -> Result<usize, DownloadError> {
         let mut body = self.body.take().map_or_else(|| self.connect(), Ok)?;
-        let len = body.read(buffer).map_err(|error| Failure::Passing(error.to_string(), None))?;
+        let len =
+            body.read(buffer).map_err(|error| DownloadError::Passing(error.to_string(), None))?;
         let length = self.identity.as_ref().and_then(|(length, _)| *length);
         // A server may send less of a range than was asked for.
         if len == 0 && length.is_some_and(|length| self.position < length) {
-            return Err(Failure::Passing("the reply ended early".into(), None));
+            return Err(DownloadError::Passing("the reply ended early".into(), None));
         }
         self.body = Some(body);
         Ok(len)
@@ -198,10 +200,10 @@ impl Download {
 
     /// Waits before the next try. Returns an error instead if the failure is permanent, the tries
     /// are used up, or the load is cancelled.
-    fn back_off(&mut self, failure: Failure) -> Result<()> {
+    fn back_off(&mut self, failure: DownloadError) -> Result<()> {
         let (cause, asked) = match failure {
-            Failure::Passing(cause, asked) => (self.link.endpoint.scrub(&cause), asked),
-            Failure::Lasting(cause) => return Err(Error::invalid(cause)),
+            DownloadError::Passing(cause, asked) => (self.link.endpoint.scrub(&cause), asked),
+            DownloadError::Lasting(cause) => return Err(Error::invalid(cause)),
         };
         self.failures += 1;
         if self.failures >= if self.has_answered { MOST_TRIES } else { TRIES_TO_REACH } {

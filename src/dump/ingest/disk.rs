@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 
 use super::is_diff_dataset;
 use crate::dump::input::Input;
-use crate::dump::name::Name;
+use crate::dump::name::FileName;
 
 /// The bytes that rows take in the sorter's files, for each byte of index that they become.
 const SPILL_PER_INDEX_BYTE: f64 = 1.4;
@@ -33,7 +33,7 @@ const SURE_SPILL_RATIO: f64 = 1.5;
 fn index_bytes(input: &Input) -> f64 {
     let extension = input.path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let per_input_byte = match extension.as_str() {
-        _ if !is_diff_dataset(&Name::of(&input.path).0) => 0.0,
+        _ if !is_diff_dataset(&FileName::of(&input.path).0) => 0.0,
         "parquet" | "pq" => INDEX_PER_PARQUET_BYTE,
         "gz" | "zst" | "zstd" => INDEX_PER_COMPRESSED_BYTE,
         _ => INDEX_PER_TEXT_BYTE,

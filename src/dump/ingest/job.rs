@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::dump::Dump;
 use crate::dump::input::Input;
-use crate::dump::name::Name;
+use crate::dump::name::FileName;
 
 /// Hashes the dump's settings and the identity of each file. Returns `None` if any input is a pipe
 /// or a download, or cannot be examined. Such a load is never resumed.
@@ -26,7 +26,7 @@ pub(super) fn fingerprint(dump: &Dump, inputs: &[Input]) -> Option<u64> {
         let content = (file.len(), file.mtime(), file.mtime_nsec(), file.ino());
         // The name as given matters too: a symbolic link's own name, and not its target's, decides
         // how the file is read.
-        let reading = (Name::of(&input.path), input.path.file_name(), input.is_explicit);
+        let reading = (FileName::of(&input.path), input.path.file_name(), input.is_explicit);
         hash.update(format!("{path:?}{content:?}{reading:?}").as_bytes());
     }
     Some(hash.digest())

@@ -21,10 +21,10 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::Ingest;
-use crate::dump::hidden::PartWriter;
+use crate::dump::hidden::TxFactWriter;
 use crate::dump::input::Input;
 use crate::dump::input::parquet::ParquetFile;
-use crate::dump::name::Name;
+use crate::dump::name::FileName;
 use crate::dump::sink::Findings;
 use crate::error::IoContext;
 use crate::{Error, Phase, Result};
@@ -57,7 +57,7 @@ pub(super) struct Task {
 
 /// How far the reading has got. A checkpoint stores this as JSON, beside the sorted runs.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Tally {
+pub(super) struct ReadProgress {
     /// For each file, the number of tasks that it is divided into. It is stored because a resumed
     /// load must use the same division, even if it has another number of threads.
     parts: Vec<usize>,
@@ -70,7 +70,7 @@ pub(super) struct Tally {
 }
 
 /// The number of the task that failed, and why.
-type Failure = (usize, Error);
+type TaskFailure = (usize, Error);
 
 impl Ingest<'_> {
     /// The number of reading threads: as many as the pool has, if the load's memory allows.
@@ -94,7 +94,7 @@ impl Ingest<'_> {
     /// read independently. There are two reasons to split one. If there are few files, it gets a
     /// part for each thread, to keep them all busy. If the load may spill, a large file is cut into
     /// parts of about one batch, so that checkpoints can be saved within it.
-    pub(super) fn new_tally(&self) -> Tally {
+    pub(super) fn plan_tasks(&self) -> ReadProgress {
         let (threads, lot_bytes) = (self.threads(), self.lot_bytes());
         let least = if self.inputs.len() < FILES_PER_THREAD * threads { threads } else { 1 };
         let may_spill = self.input_bytes() > Some(self.stage.memory as u64 / MAX_EXPANSION);
@@ -102,7 +102,7 @@ impl Ingest<'_> {
             let lots = input.size.unwrap_or(0).div_ceil(lot_bytes) as usize;
             // If the name does not say which field the file holds, each part would have to guess
             // that again from its own rows. So such a file is not cut into many small parts.
-            let is_cut = may_spill && lots > least && Name::of(&input.path).0.field.is_some();
+            let is_cut = may_spill && lots > least && FileName::of(&input.path).0.field.is_some();
             match (is_cut || least > 1).then(|| input.as_parquet()).flatten() {
                 Some(file) if is_cut => row_groups(file).unwrap_or(1).clamp(1, lots),
                 Some(_) => least,
@@ -111,41 +111,41 @@ impl Ingest<'_> {
         };
         let parts: Vec<usize> = self.inputs.iter().map(parts_of).collect();
         let done = vec![false; parts.iter().sum()];
-        Tally { parts, done, findings: Findings::default(), is_marked: false }
+        ReadProgress { parts, done, findings: Findings::default(), is_marked: false }
     }
 
     /// The tasks that are not done, each with its number.
-    fn tasks_left(&self, tally: &Tally) -> Vec<(usize, Task)> {
-        let files = self.inputs.iter().zip(&tally.parts).enumerate();
+    fn tasks_left(&self, reading: &ReadProgress) -> Vec<(usize, Task)> {
+        let files = self.inputs.iter().zip(&reading.parts).enumerate();
         let tasks = files.flat_map(|(file, (input, &parts))| {
             let size = input.size.unwrap_or(0);
             (0..parts).map(move |part| Task { file, part, parts, bytes: size / parts as u64 })
         });
-        tasks.enumerate().filter(|(number, _)| tally.done.get(*number) == Some(&false)).collect()
+        tasks.enumerate().filter(|(number, _)| reading.done.get(*number) == Some(&false)).collect()
     }
 
-    fn bytes_done(&self, tally: &Tally) -> u64 {
-        let left = self.tasks_left(tally).into_iter().map(|(_, task)| task.bytes);
+    fn bytes_done(&self, reading: &ReadProgress) -> u64 {
+        let left = self.tasks_left(reading).into_iter().map(|(_, task)| task.bytes);
         self.input_bytes().map_or(0, |all| all.saturating_sub(left.sum()))
     }
 
-    pub(super) fn percent_done(&self, tally: &Tally) -> u64 {
-        (self.bytes_done(tally) as f64 / self.input_bytes().unwrap_or(1) as f64 * 100.0) as u64
+    pub(super) fn percent_done(&self, reading: &ReadProgress) -> u64 {
+        (self.bytes_done(reading) as f64 / self.input_bytes().unwrap_or(1) as f64 * 100.0) as u64
     }
 
     /// Runs the tasks that are not done yet, and returns the state with all of them done. After a
     /// failure no new task is started, and those under way run to their end.
-    pub(super) fn read_all(&self, tally: Tally) -> Result<Tally> {
+    pub(super) fn read_all(&self, reading: ReadProgress) -> Result<ReadProgress> {
         let progress = &self.stage.options.progress;
         progress.begin(Phase::Reading, self.input_bytes().unwrap_or(0));
-        progress.add(self.bytes_done(&tally));
+        progress.add(self.bytes_done(&reading));
         let queue = Queue {
-            tasks: self.tasks_left(&tally),
+            tasks: self.tasks_left(&reading),
             next: AtomicUsize::new(0),
             lot_bytes: self.lot_bytes(),
         };
-        let (queue, tally) = (&queue, Mutex::new(tally));
-        let lock = || tally.lock().unwrap_or_else(PoisonError::into_inner);
+        let (queue, reading) = (&queue, Mutex::new(reading));
+        let lock = || reading.lock().unwrap_or_else(PoisonError::into_inner);
         let (handed_in, to_save) = mpsc::sync_channel(1);
 
         // Checkpoints are saved on a thread of their own, so that no reading thread waits for a
@@ -153,8 +153,8 @@ impl Ingest<'_> {
         // dropped.
         let save = move || {
             let saved = to_save.iter().try_for_each(|()| {
-                let tally = lock().clone();
-                self.stage.save(&tally, |place| tally.done.get(place) == Some(&true))
+                let reading = lock().clone();
+                self.stage.save(&reading, |place| reading.done.get(place) == Some(&true))
             });
             saved.inspect_err(|_| queue.close())
         };
@@ -162,9 +162,9 @@ impl Ingest<'_> {
             while let Some((numbers, findings)) =
                 self.read_lot(queue).inspect_err(|_| queue.close())?
             {
-                let mut tally = lock();
-                numbers.into_iter().for_each(|number| tally.done[number] = true);
-                tally.findings.merge(findings);
+                let mut reading = lock();
+                numbers.into_iter().for_each(|number| reading.done[number] = true);
+                reading.findings.merge(findings);
                 if self.stage.is_worth_saving() {
                     // If the channel is full, a save is already pending, and will include this
                     // batch.
@@ -176,7 +176,7 @@ impl Ingest<'_> {
         let (outcomes, saved) = thread::scope(|scope| {
             let saver = thread::Builder::new().spawn_scoped(scope, save);
             let saver = saver.context("starting a thread")?;
-            let outcomes: Vec<Result<(), Failure>> =
+            let outcomes: Vec<Result<(), TaskFailure>> =
                 (0..self.threads()).into_par_iter().with_max_len(1).map(work).collect();
             let saved = saver.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
             Ok::<_, Error>((outcomes, saved))
@@ -186,20 +186,21 @@ impl Ingest<'_> {
         // failure with the lowest number therefore gives the same error on every run.
         let failures = outcomes.into_iter().filter_map(Result::err);
         failures.min_by_key(|(number, _)| *number).map_or(saved, |(_, error)| Err(error))?;
-        Ok(tally.into_inner().unwrap_or_else(PoisonError::into_inner))
+        Ok(reading.into_inner().unwrap_or_else(PoisonError::into_inner))
     }
 
     /// Reads one batch. Returns the numbers of its tasks and their findings, or `None` if the queue
     /// is empty.
-    fn read_lot(&self, queue: &Queue) -> Result<Option<(Vec<usize>, Findings)>, Failure> {
+    fn read_lot(&self, queue: &Queue) -> Result<Option<(Vec<usize>, Findings)>, TaskFailure> {
         let Some(first) = queue.take() else { return Ok(None) };
         let threads = self.threads();
         let mut writer = self.stage.writer_at(first.0, threads);
-        let mut parts = PartWriter(self.stage.spare.writer(threads).with_writer_order(first.0));
+        let mut tx_facts =
+            TxFactWriter(self.stage.spare.writer(threads).with_writer_order(first.0));
         let (mut numbers, mut findings, mut bytes) = (Vec::new(), Findings::default(), 0_u64);
         let mut next = Some(first);
         while let Some((number, task)) = next {
-            self.read(task, &mut writer, &mut parts, &mut findings)
+            self.read(task, &mut writer, &mut tx_facts, &mut findings)
                 .map_err(|error| (*number, error))?;
             numbers.push(*number);
             bytes = bytes.saturating_add(task.bytes);
@@ -210,7 +211,7 @@ impl Ingest<'_> {
         // short by it may have been skipped as not being a dump, without any error. A failure here
         // belongs to no task, so it gets the highest number.
         let flushed = (self.stage.options.progress.check())
-            .and_then(|()| parts.0.flush())
+            .and_then(|()| tx_facts.0.flush())
             .and_then(|()| writer.finish());
         flushed.map(|()| Some((numbers, findings))).map_err(|error| (usize::MAX, error))
     }

@@ -53,7 +53,7 @@ impl Values {
 
 /// The label of one address, while its rows are being added.
 #[derive(Default)]
-pub(super) struct Merged {
+pub(super) struct MergedLabel {
     /// The members of the rows that are objects, each with its rank in the order of first
     /// appearance.
     members: HashMap<String, (usize, Values)>,
@@ -63,7 +63,7 @@ pub(super) struct Merged {
     size: usize,
 }
 
-impl Merged {
+impl MergedLabel {
     /// Adds a row, which is the JSON text of a label.
     pub fn add(&mut self, row: &str) -> Result<()> {
         self.take_in(row).map_err(|error| Error::invalid(error.to_string()))?;

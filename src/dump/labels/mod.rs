@@ -14,7 +14,7 @@ use std::path::Path;
 
 use alloy_primitives::Address;
 
-use self::merged::Merged;
+use self::merged::MergedLabel;
 use self::read::LabelReader;
 use super::input::Input;
 use crate::database::INDEX_MEMORY;
@@ -58,9 +58,9 @@ pub struct LoadedLabels {
 
 /// Counts the rows that have some problem, and keeps the first one's address as an example.
 #[derive(Default)]
-struct Tally(Option<(u64, Address)>);
+struct RowCounter(Option<(u64, Address)>);
 
-impl Tally {
+impl RowCounter {
     fn add(&mut self, address: Address) {
         self.0.get_or_insert((0, address)).0 += 1;
     }
@@ -136,15 +136,15 @@ fn store(
     mut rows: Merge<'_>,
     options: &LabelOptions,
     writer: &mut Writer<'_>,
-) -> Result<(u64, Tally)> {
-    let (mut count, mut dropped, mut label) = (0, Tally::default(), Vec::new());
+) -> Result<(u64, RowCounter)> {
+    let (mut count, mut dropped, mut label) = (0, RowCounter::default(), Vec::new());
     while let Some((key, first)) = rows.peek() {
         let address = Decoder(key).address()?;
         let refused =
             |cause: Error| Error::input(format!("the merged rows of {address:#x}"), cause);
         // Merging starts only at the first row that differs, so that a lone or repeated row is
         // stored as it is.
-        let mut merged: Option<Merged> = None;
+        let mut merged: Option<MergedLabel> = None;
         first.clone_into(&mut label);
         rows.advance()?;
         while let Some((_, row)) = rows.peek().filter(|(key, _)| *key == address.as_slice()) {
@@ -160,7 +160,7 @@ fn store(
             }
             rows.advance()?;
         }
-        let merged = merged.map(Merged::finish).transpose().map_err(refused)?;
+        let merged = merged.map(MergedLabel::finish).transpose().map_err(refused)?;
         let label = merged.as_ref().map_or(&label[..], |merged| merged.as_str().as_bytes());
         writer.set_label(address, Some(label))?;
         count += 1;

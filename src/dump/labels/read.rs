@@ -9,7 +9,7 @@ use std::path::Path;
 
 use alloy_primitives::Address;
 
-use super::Tally;
+use super::RowCounter;
 use crate::dump::cell::Cell;
 use crate::dump::input::csv::Csv;
 use crate::dump::input::json::Json;
@@ -27,8 +27,8 @@ pub(super) struct LabelReader<'s> {
     labels: SortWriter<'s>,
     /// The place in the current file, for errors.
     position: Position,
-    bad_checksums: Tally,
-    not_utf8: Tally,
+    bad_checksums: RowCounter,
+    not_utf8: RowCounter,
 }
 
 impl<'s> LabelReader<'s> {
@@ -36,8 +36,8 @@ impl<'s> LabelReader<'s> {
         Self {
             labels,
             position: Position::Whole,
-            bad_checksums: Tally::default(),
-            not_utf8: Tally::default(),
+            bad_checksums: RowCounter::default(),
+            not_utf8: RowCounter::default(),
         }
     }
 
@@ -57,7 +57,7 @@ impl<'s> LabelReader<'s> {
 
     /// Flushes the sorter's writer. Returns the counts of the rows whose address fails its
     /// checksum, and of those that were not UTF-8.
-    pub fn finish(mut self) -> Result<[Tally; 2]> {
+    pub fn finish(mut self) -> Result<[RowCounter; 2]> {
         self.labels.flush().map(|_| [self.bad_checksums, self.not_utf8])
     }
 

@@ -41,7 +41,7 @@ use self::proof::Proof;
 use super::ReadResult;
 use super::cell::Cell;
 use super::object::{Nested, Object};
-use super::sink::{Base, Role, Sink};
+use super::sink::{BaseState, Role, Sink};
 use super::table::Column;
 use super::table::unread::Unread;
 use crate::schema::encoding::{self, Word};
@@ -225,7 +225,7 @@ impl<'a> StateDump<'a> {
             let source = sink.source();
             sink.stage.header(self.block, header, source)?;
         }
-        sink.findings.bases.push(Base {
+        sink.findings.bases.push(BaseState {
             file: sink.file,
             block: self.block,
             // Zero is reserved for a state whose digest was not computed.

@@ -8,7 +8,7 @@
 use super::{Column, Record, normalised};
 use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
-use crate::dump::header::{HeaderReader, Headers, field_named};
+use crate::dump::header::{HeaderReader, HeaderStager, field_named};
 use crate::dump::sampling::Sample;
 use crate::dump::sink::Sink;
 use crate::types::is_stand_in;
@@ -19,12 +19,12 @@ pub(in crate::dump) struct Blocks {
     /// The blocks that the file has rows for, if its name states a range. They show whether cryo
     /// was told to skip blocks in that range.
     sample: Option<Sample>,
-    headers: Headers,
+    headers: HeaderStager,
 }
 
 impl Blocks {
     pub fn new(sink: &Sink<'_, '_>) -> Self {
-        Self { sample: sink.sample(true), headers: Headers::default() }
+        Self { sample: sink.sample(true), headers: HeaderStager::default() }
     }
 
     /// Whether the column called `name` should be passed to [`row`](Self::row) in `fields`.

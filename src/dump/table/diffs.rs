@@ -23,9 +23,9 @@ use std::ops::RangeInclusive;
 
 use super::{Column, Columns, Record};
 use crate::dump::cell::Cell;
-use crate::dump::coverage::{Extent, widen};
+use crate::dump::coverage::{RangeEvidence, widen};
 use crate::dump::dialect::GETH_DIFFS;
-use crate::dump::hidden::Part;
+use crate::dump::hidden::TxFact;
 use crate::dump::name::chain_of;
 use crate::dump::sampling::Sample;
 use crate::dump::senders::CodeSeen;
@@ -258,9 +258,9 @@ impl Diffs {
                 match from == to {
                     // A row from zero to zero is all that cryo shows of a new contract without
                     // code.
-                    true if to.is_zero() => self.part(&at, Part::Birth, sink),
+                    true if to.is_zero() => self.part(&at, TxFact::Birth, sink),
                     true => Ok(()),
-                    false => self.part(&at, Part::BalanceMove, sink),
+                    false => self.part(&at, TxFact::BalanceMove, sink),
                 }
             }
             Field::Nonce => self.nonce_row(&at, from.number("nonce")?, to.number("nonce")?, sink),
@@ -273,12 +273,12 @@ impl Diffs {
     /// Nothing is recorded where that search is pointless: for Xatu, which has no code, for a row
     /// without a transaction index, and for blocks before the chain allowed delegations.
     #[inline]
-    fn part(&self, at: &RowContext, part: Part, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
+    fn part(&self, at: &RowContext, part: TxFact, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         let BlockStep { block, step } = at.moment;
         if self.is_xatu || step == NO_STEP || u64::from(block) < sink.chain.delegations_from {
             return Ok(());
         }
-        Ok(sink.parts.add(at, part)?)
+        Ok(sink.tx_facts.add(at, part)?)
     }
 
     /// Parses a balance, and detects its byte order if it is given as 32 bytes.
@@ -331,7 +331,7 @@ impl Diffs {
             return Err("these look like balances in a table of nonces; put `balance` or `nonce` in the file's name".into());
         }
         if to > from {
-            self.part(at, Part::NonceRise(to - from), sink)?;
+            self.part(at, TxFact::NonceRise(to - from), sink)?;
         }
         let rows = &mut sink.stage.rows;
         if to < from {
@@ -363,7 +363,7 @@ impl Diffs {
             from.optional(Cell::code)?.unwrap_or_default(),
             to.optional(Cell::code)?.unwrap_or_default(),
         );
-        self.part(at, Part::Code(CodeSeen::of_change(&from, &to)), sink)?;
+        self.part(at, TxFact::Code(CodeSeen::of_change(&from, &to)), sink)?;
         let rows = &mut sink.stage.rows;
         if is_contract(&from) && to.is_empty() {
             rows.mark(at, RowKind::Destroyed)?;
@@ -393,7 +393,8 @@ impl Diffs {
         sink.findings.traced.extend(self.paid);
         sink.findings.samples.extend(self.sample);
         self.stated.iter().chain(&self.seen).for_each(|blocks| sink.findings.add_traces(blocks));
-        let extent = if self.stated.is_some() { Extent::Stated } else { Extent::Rows };
+        let extent =
+            if self.stated.is_some() { RangeEvidence::Stated } else { RangeEvidence::Rows };
         match self.field {
             Some(field) => {
                 sink.cover(Fields::from_iter([field]), self.stated.or(self.seen), extent)

@@ -13,7 +13,7 @@ use super::{Blocks, Column, Columns, Diffs, Record, Table, ValueType};
 use crate::Fields;
 use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
-use crate::dump::coverage::Extent;
+use crate::dump::coverage::RangeEvidence;
 use crate::dump::input::Stream;
 use crate::dump::input::csv::Csv;
 use crate::dump::input::parquet::{ColumnBatch, ColumnInfo, ParquetFile};
@@ -197,7 +197,7 @@ pub(in crate::dump) fn read_parquet(
         && file.groups().all(|(rows, _)| rows == 0)
     {
         sink.warn("it has neither rows nor diff columns; its blocks were taken as empty");
-        sink.cover(Fields::from_iter([field]), Some(blocks), Extent::Stated);
+        sink.cover(Fields::from_iter([field]), Some(blocks), RangeEvidence::Stated);
         return Ok(());
     }
     let values =

@@ -32,9 +32,9 @@ use std::ops::RangeInclusive;
 use super::{Column, Record};
 use crate::chain::schedule::MOST_FORKS;
 use crate::dump::cell::Cell;
-use crate::dump::coverage::{Extent, widen};
-use crate::dump::header::Headers;
-use crate::dump::sink::{Base, Role, Sink};
+use crate::dump::coverage::{RangeEvidence, widen};
+use crate::dump::header::HeaderStager;
+use crate::dump::sink::{BaseState, Role, Sink};
 use crate::dump::{Format, ReadError, ReadResult};
 use crate::export::terms::{END_MARK, Preamble, StatedDoubt};
 use crate::schema::address_filter::AddressFilter;
@@ -63,7 +63,7 @@ pub(in crate::dump) struct Native {
     has_accounts: bool,
     /// Whether the warning about an unreadable `transaction` has been given.
     has_odd_transaction: bool,
-    headers: Headers,
+    headers: HeaderStager,
 }
 
 impl Native {
@@ -84,7 +84,7 @@ impl Native {
             has_ops: false,
             has_accounts: false,
             has_odd_transaction: false,
-            headers: Headers::default(),
+            headers: HeaderStager::default(),
         })
     }
 
@@ -253,7 +253,7 @@ impl Native {
     /// Checks that the file is complete, and reports its base state and the blocks and fields that
     /// it covers.
     pub fn finish(self, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
-        sink.findings.bases.extend(self.base.map(|block| Base {
+        sink.findings.bases.extend(self.base.map(|block| BaseState {
             file: sink.file,
             block,
             digest: 0,
@@ -270,7 +270,7 @@ impl Native {
                 sink.findings.oldest = oldest_block.or(sink.findings.oldest);
                 // An export that is only a base state covers no blocks of changes.
                 if self.base != Some(head) {
-                    sink.cover(tracked, Some(first_block..=head), Extent::Stated);
+                    sink.cover(tracked, Some(first_block..=head), RangeEvidence::Stated);
                 }
             }
             None if self.has_accounts && !self.has_values && !self.has_ops => {
@@ -284,7 +284,7 @@ impl Native {
             None => sink.cover(
                 if self.has_ops && !self.has_values { Fields::NONE } else { Fields::ALL },
                 self.seen,
-                Extent::Sparse,
+                RangeEvidence::Sparse,
             ),
         }
         Ok(())

@@ -5,7 +5,7 @@
 
 use alloy_primitives::{Address, B256, Bytes};
 
-use crate::dump::senders::{CodeSeen, Party};
+use crate::dump::senders::{CodeSeen, TxAccount};
 use crate::schema::encoding::Word;
 use crate::types::is_contract;
 
@@ -50,8 +50,8 @@ impl AccountStep {
 
 impl Transaction {
     /// Summarises each account whose nonce rose, for `senders::unexplained`.
-    pub(super) fn parties(&self) -> Vec<Party> {
-        let party = |account_step: &AccountStep| Party {
+    pub(super) fn parties(&self) -> Vec<TxAccount> {
+        let party = |account_step: &AccountStep| TxAccount {
             address: account_step.address,
             nonce_rise: account_step.nonce_rise(),
             balance_moved: account_step.balance.is_some_and(|(from, to)| from != Some(to)),
