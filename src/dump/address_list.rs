@@ -175,9 +175,9 @@ impl AddressList {
     /// Extracts the addresses from the output of `read_text`. `input` only names the file in
     /// messages.
     pub(super) fn parse(input: &Input, text: &str, is_json: bool, is_strict: bool) -> Result<Self> {
-        // `idle_lines` are the numbers of the lines that have text but nothing like an address.
+        // `lines_without_address` are the numbers of the lines that have text but nothing like an address.
         // They get one warning between them.
-        let (mut list, mut warned, mut idle_lines) = (Self::default(), 0, Vec::new());
+        let (mut list, mut warned, mut lines_without_address) = (Self::default(), 0, Vec::new());
         for (line, number) in text.split(['\n', '\r']).map(str::trim).zip(1_u32..) {
             let place = || format!("{input}, line {number}");
             let (known, mut warnings) = (list.addresses.len(), Vec::new());
@@ -199,7 +199,8 @@ impl AddressList {
                 Some(why) => warnings.push(format!("{why}, so that address is left out")),
                 // Lines before the first address are a title or a heading.
                 None if known == 0 || has_address || is_comment || is_json => {}
-                None => idle_lines.extend(line.contains(char::is_alphanumeric).then_some(number)),
+                None => lines_without_address
+                    .extend(line.contains(char::is_alphanumeric).then_some(number)),
             }
             for warning in warnings {
                 list.warnings
@@ -213,8 +214,8 @@ impl AddressList {
                 warned - MOST_WARNINGS
             ));
         }
-        if let Some(first) = idle_lines.first() {
-            let others = match idle_lines.len() - 1 {
+        if let Some(first) = lines_without_address.first() {
+            let others = match lines_without_address.len() - 1 {
                 0 => String::new(),
                 1 => ", and neither does 1 later line".into(),
                 more => format!(", and neither do {more} later lines"),

@@ -209,11 +209,11 @@ impl<'a> Cell<'a> {
     pub fn address(self) -> ReadResult<Address> {
         match self {
             Self::Binary(bytes) if let Ok(address) = Address::try_from(bytes) => Ok(address),
-            _ => self.spelt_address(),
+            _ => self.parse_address(),
         }
     }
 
-    fn spelt_address(self) -> ReadResult<Address> {
+    fn parse_address(self) -> ReadResult<Address> {
         let address = match self {
             Self::Text(text) | Self::Binary(text) => {
                 let digits = strip_0x(text).unwrap_or(text);
@@ -253,11 +253,11 @@ impl<'a> Cell<'a> {
     pub fn word(self, what: &str) -> ReadResult<Word> {
         match self {
             Self::Binary(bytes) if let Ok(word) = Word::try_from(bytes) => Ok(word),
-            _ => self.spelt_word(what),
+            _ => self.parse_word(what),
         }
     }
 
-    fn spelt_word(self, what: &str) -> ReadResult<Word> {
+    fn parse_word(self, what: &str) -> ReadResult<Word> {
         match self {
             Self::Text(text)
                 if text.len() == 64
@@ -282,11 +282,11 @@ impl<'a> Cell<'a> {
     pub fn number(self, what: &str) -> ReadResult<u64> {
         match self {
             Self::Int(number) if let Ok(number) = u64::try_from(number) => Ok(number),
-            _ => self.spelt_number(what),
+            _ => self.parse_number(what),
         }
     }
 
-    fn spelt_number(self, what: &str) -> ReadResult<u64> {
+    fn parse_number(self, what: &str) -> ReadResult<u64> {
         let word = match self {
             Self::Int(_) => return Err(self.wrong(what, "is not from 0 to 2^64 - 1")),
             Self::Float(number)

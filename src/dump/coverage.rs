@@ -82,9 +82,9 @@ pub(super) struct Coverage {
 }
 
 impl Coverage {
-    /// `vouched` is the range that the caller declared with `Dump::blocks`. It becomes the stated
+    /// `declared` is the range that the caller declared with `Dump::blocks`. It becomes the stated
     /// range of every file that has none of its own, and their rows must lie within it.
-    pub fn new(mut covers: Vec<FileCoverage>, vouched: Option<Blocks>) -> Result<Self> {
+    pub fn new(mut covers: Vec<FileCoverage>, declared: Option<Blocks>) -> Result<Self> {
         // A large file is read in parts, each of which reports the span of its own rows. Join those
         // into one span. Traced ranges stay apart, since a block between them has no trace.
         covers.sort_by_key(|cover| cover.file);
@@ -101,11 +101,11 @@ impl Coverage {
             .iter_mut()
             .filter(|cover| matches!(cover.extent, RangeEvidence::Rows | RangeEvidence::Sparse))
         {
-            let Some(vouched) = &vouched else { break };
+            let Some(declared) = &declared else { break };
             if let Some(rows) = cover
                 .blocks
                 .as_ref()
-                .filter(|rows| !vouched.contains(rows.start()) || !vouched.contains(rows.end()))
+                .filter(|rows| !declared.contains(rows.start()) || !declared.contains(rows.end()))
             {
                 return Err(Error::invalid(format!(
                     "a file has rows for blocks {} to {}, outside the range given with --blocks",
@@ -113,7 +113,7 @@ impl Coverage {
                     rows.end()
                 )));
             }
-            (cover.blocks, cover.extent) = (Some(vouched.clone()), RangeEvidence::Stated);
+            (cover.blocks, cover.extent) = (Some(declared.clone()), RangeEvidence::Stated);
         }
         Ok(Self { covers })
     }
@@ -184,7 +184,7 @@ impl Coverage {
             ));
         };
         let wanted = known_to.map_or(lowest, |block| block + 1)..=head;
-        let unproven = self.check_whole(&wanted, tracked, summary)?;
+        let unproven = self.check_uncovered(&wanted, tracked, summary)?;
         for field in fields.iter().filter(|field| tracked.contains(*field)) {
             self.check_field(field, &wanted, summary)?;
         }
@@ -212,7 +212,7 @@ impl Coverage {
     /// - Next to a file whose range is known only from its rows, it is taken as empty with a
     ///   warning, provided that nonces are tracked, since those can expose missing transactions.
     /// - Anywhere else it is an error.
-    fn check_whole(
+    fn check_uncovered(
         &self,
         wanted: &Blocks,
         tracked: Fields,
@@ -241,7 +241,7 @@ impl Coverage {
     }
 
     /// Checks the blocks of `wanted` that are covered for other fields but not for `field`, as when
-    /// one dataset lacks a chunk. Blocks that no file covers are left to `check_whole`.
+    /// one dataset lacks a chunk. Blocks that no file covers are left to `check_uncovered`.
     fn check_field(&self, field: Field, wanted: &Blocks, summary: &mut Summary) -> Result<()> {
         let own = || self.covers.iter().filter(|cover| cover.fields.contains(field));
         let empty_everywhere = holes(self.ranges(|_| true), wanted.clone());
@@ -258,10 +258,10 @@ impl Coverage {
             // which the field did not change. It is suspicious only if it spans the whole range of
             // another file. Such a long stretch without changes is usual only for code, and it
             // would have left a file without rows, so the presence of one explains the hole.
-            let swallows_a_chunk = self
+            let spans_a_chunk = self
                 .ranges(|_| true)
                 .any(|chunk| hole.contains(chunk.start()) && hole.contains(chunk.end()));
-            if !swallows_a_chunk || own().any(|cover| cover.blocks.is_none()) {
+            if !spans_a_chunk || own().any(|cover| cover.blocks.is_none()) {
                 continue;
             }
             if field != Field::Code {

@@ -224,7 +224,7 @@ pub(super) struct HeaderStager {
     /// The warning about a field that cannot be parsed has been given.
     has_unreadable: bool,
     /// The warning about a header that does not match its hash has been given.
-    has_unproven: bool,
+    has_hash_mismatch: bool,
 }
 
 impl HeaderStager {
@@ -255,8 +255,8 @@ impl HeaderStager {
                 ));
             }
             Some(_) => {}
-            None if may_be_whole && !self.has_unproven && fails_its_hash(&header) => {
-                self.has_unproven = true;
+            None if may_be_whole && !self.has_hash_mismatch && fails_its_hash(&header) => {
+                self.has_hash_mismatch = true;
                 sink.warn(format!(
                     "the header of block {block} does not hash to its stated hash: the chain's headers have other fields, or the file lacks or alters some; it is kept as given"
                 ));

@@ -25,8 +25,8 @@ use crate::{Progress, Result};
 /// one has more, its accounts are checked in groups of this size.
 const MAX_TX_ACCOUNTS: usize = 1 << 16;
 
-/// The encoding of `TxFact::Birth`. It must differ from every discriminant of `CodeSeen`.
-const BIRTH: u8 = u8::MAX;
+/// The encoding of `TxFact::Created`. It must differ from every discriminant of `CodeSeen`.
+const CREATED: u8 = u8::MAX;
 
 /// What one row of a diff table shows that a transaction did to an account.
 #[derive(Clone, Copy)]
@@ -37,7 +37,7 @@ pub(super) enum TxFact {
     BalanceMove,
     /// The balance went from zero to zero, which is all that cryo shows of a new contract without
     /// code.
-    Birth,
+    Created,
     /// There is a row for the code, which shows this.
     Code(CodeSeen),
 }
@@ -58,7 +58,7 @@ impl TxFactWriter<'_> {
         };
         self.0.push(key, |out| match part {
             TxFact::BalanceMove => {}
-            TxFact::Birth => out.push(BIRTH),
+            TxFact::Created => out.push(CREATED),
             TxFact::Code(seen) => out.push(seen as u8),
             TxFact::NonceRise(rise) => out.put_u64(rise),
         })
@@ -69,8 +69,8 @@ impl TxFactWriter<'_> {
 fn apply_fact(party: &mut TxAccount, part: &[u8]) -> Result<()> {
     match part {
         [] => party.balance_moved = true,
-        [BIRTH] if party.code == CodeSeen::Nothing => party.code = CodeSeen::Begun,
-        [BIRTH] => {}
+        [CREATED] if party.code == CodeSeen::Nothing => party.code = CodeSeen::Created,
+        [CREATED] => {}
         [seen] => {
             party.code = *CodeSeen::ALL.get(usize::from(*seen)).ok_or_else(encoding::malformed)?
         }

@@ -192,7 +192,7 @@ impl Database {
         let inputs = self.gather(dump)?;
         #[cfg(feature = "execute")]
         let inputs =
-            match super::blocks::ClassifiedInputs::sort_out(dump, inputs, &options.progress)? {
+            match super::blocks::ClassifiedInputs::classify(dump, inputs, &options.progress)? {
                 sources if sources.has_blocks() => {
                     return self.ingest_blocks(dump, sources, options);
                 }
@@ -217,13 +217,13 @@ impl Database {
         may_hold_nothing: bool,
         options: &LoadOptions,
     ) -> Result<Summary> {
-        let (files, mut went_on) = (IngestArgs { dump, inputs, may_hold_nothing }, false);
-        let mut outcome = self.ingest_inputs(files, options, &mut went_on);
-        if went_on && outcome.as_ref().is_err_and(is_lost) {
+        let (files, mut resumed) = (IngestArgs { dump, inputs, may_hold_nothing }, false);
+        let mut outcome = self.ingest_inputs(files, options, &mut resumed);
+        if resumed && outcome.as_ref().is_err_and(is_lost) {
             options
                 .progress
                 .note("the checkpoint of the stopped ingest is damaged; starting afresh");
-            outcome = self.ingest_inputs(files, options, &mut went_on);
+            outcome = self.ingest_inputs(files, options, &mut resumed);
         }
         if outcome.as_ref().is_err_and(|error| !is_lost(error))
             && let Some(folder) = Stage::checkpoint_in(self.path())
@@ -236,13 +236,13 @@ impl Database {
         outcome
     }
 
-    /// Makes one attempt at the load. Sets `went_on` to whether it resumed from a checkpoint, which
+    /// Makes one attempt at the load. Sets `resumed` to whether it resumed from a checkpoint, which
     /// the caller needs to know even if it fails.
     fn ingest_inputs(
         &self,
         IngestArgs { dump, inputs, may_hold_nothing }: IngestArgs<'_>,
         options: &LoadOptions,
-        went_on: &mut bool,
+        resumed: &mut bool,
     ) -> Result<Summary> {
         let base_role = match &dump.base {
             None => Role::Any,
@@ -250,7 +250,7 @@ impl Database {
         };
         let mut stage = Stage::begin(self, options)?;
         let earlier = stage.resume(job::fingerprint(dump, inputs));
-        *went_on = earlier.is_some();
+        *resumed = earlier.is_some();
         let mut ingest = Ingest { db: self, dump, stage, inputs, base_role, may_hold_nothing };
         let describe = |source: RowOrigin| Position::of(source).within(&inputs[source.file()]);
         let mut summary = Summary::default();
@@ -261,7 +261,7 @@ impl Database {
     }
 
     /// Lists the dump's local files, with the base state first. A file that is reached by several
-    /// paths is listed once. URLs are left to `ClassifiedInputs::sort_out`.
+    /// paths is listed once. URLs are left to `ClassifiedInputs::classify`.
     fn gather(&self, dump: &Dump) -> Result<Vec<Input>> {
         let is_local = |path: &&PathBuf| !cfg!(feature = "execute") || as_url(path).is_none();
         let base = dump.base.iter().map(|(path, _)| path).filter(is_local);
@@ -341,7 +341,7 @@ impl Ingest<'_> {
         let (mut name, chain) = FileName::of(&input.path);
         let has_base = self.dump.base.is_some();
         if let Some(blocks) = self.dump.blocks.as_ref().filter(|it| it.start() == it.end()) {
-            name.vouch(
+            name.assume_block(
                 narrow_block(*blocks.start())?,
                 self.inputs.len() == 1 + usize::from(has_base),
             );
@@ -366,10 +366,10 @@ impl Ingest<'_> {
         // A file that is not a dump is an error if it was expected to be one, and otherwise only a
         // warning. Being named explicitly does not settle that, because a shell's `*` also names
         // files such as `_SUCCESS`, and cryo's other datasets.
-        let is_litter =
-            name::is_litter(&input.path.file_name().unwrap_or_default().to_string_lossy());
+        let is_junk_file =
+            name::is_junk_file(&input.path.file_name().unwrap_or_default().to_string_lossy());
         let is_expected = (input.is_explicit || sink.name.has_dump_extension)
-            && !is_litter
+            && !is_junk_file
             && is_diff_dataset(&sink.name);
         match read_content(input, task, &mut sink) {
             Ok(()) => chain.into_iter().for_each(|chain_id| sink.chain(chain_id)),

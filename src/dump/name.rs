@@ -50,7 +50,7 @@ pub(super) fn chain_of(network: &str) -> Option<u64> {
 
 /// Whether the name is that of a hidden, temporary or bookkeeping file, such as `.DS_Store` or
 /// `_SUCCESS`, which operating systems and tools leave beside the data.
-pub(super) fn is_litter(name: &str) -> bool {
+pub(super) fn is_junk_file(name: &str) -> bool {
     name.starts_with(['.', '_'])
         || name.ends_with("_tmp")
         || name.ends_with(".crc")
@@ -134,7 +134,7 @@ impl FileName {
     ///
     /// A number in the file's own name always wins. A folder's number is overridden only for a lone
     /// file, because among several files each folder may be another block.
-    pub fn vouch(&mut self, block: u32, is_alone: bool) {
+    pub fn assume_block(&mut self, block: u32, is_alone: bool) {
         if self.number.is_none() && (is_alone || self.block.is_none()) {
             self.block = Some(block);
         }

@@ -79,17 +79,17 @@ pub(super) fn skipped(
         *known = Some(so_far.zip(blocks).map(|(so_far, blocks)| &so_far | &blocks));
     }
     let mut skipped = Vec::new();
-    for ((first, last), [rows, roll]) in chunks {
+    for ((first, last), [rows, fetched]) in chunks {
         let Some(rows) = rows.flatten() else { continue };
         let new_holes = |has: &BTreeSet<u32>| {
             between(&(first..=last), has).into_iter().filter(|hole| Some(*hole.end()) > head)
         };
-        match roll {
+        match fetched {
             // The `blocks` file is too full for a sample, so the blocks without diffs are empty.
             Some(None) => continue,
             // The `blocks` file counts as proof only if it has every block that has diffs.
-            Some(Some(roll)) if rows.is_subset(&roll) && !roll.is_empty() => {
-                let Some(hole) = new_holes(&roll).next() else { continue };
+            Some(Some(fetched)) if rows.is_subset(&fetched) && !fetched.is_empty() => {
+                let Some(hole) = new_holes(&fetched).next() else { continue };
                 return Err(Error::MissingBlocks {
                     first: (*hole.start()).into(),
                     last: (*hole.end()).into(),

@@ -24,7 +24,7 @@ pub(super) enum CodeSeen {
     /// The account has a contract's code, so it can neither send a transaction nor authorize.
     Contract,
     /// The account was created as a contract in this transaction, possibly with empty code.
-    Begun,
+    Created,
     /// A delegation was set, changed or cleared.
     Delegation,
 }
@@ -32,12 +32,12 @@ pub(super) enum CodeSeen {
 impl CodeSeen {
     /// Every variant, in the order of the discriminants, by which `hidden.rs` decodes them.
     pub const ALL: [Self; 5] =
-        [Self::Nothing, Self::Absent, Self::Contract, Self::Begun, Self::Delegation];
+        [Self::Nothing, Self::Absent, Self::Contract, Self::Created, Self::Delegation];
 
     /// Classifies code that the trace shows as changing, or as being created.
     pub fn of_change(from: &[u8], to: &[u8]) -> Self {
         match (from, to) {
-            ([], _) if to.is_empty() || is_contract(to) => Self::Begun,
+            ([], _) if to.is_empty() || is_contract(to) => Self::Created,
             _ if is_contract(from) || is_contract(to) => Self::Contract,
             _ => Self::Delegation,
         }
@@ -56,21 +56,22 @@ pub(super) struct TxAccount {
 impl TxAccount {
     /// The number of nonce increments that the account's own code does not explain. Being created
     /// explains one, and so does a visible change of delegation.
-    fn open_steps(&self) -> u64 {
-        let is_accounted = matches!(self.code, CodeSeen::Begun | CodeSeen::Delegation);
+    fn unexplained_increments(&self) -> u64 {
+        let is_accounted = matches!(self.code, CodeSeen::Created | CodeSeen::Delegation);
         self.nonce_rise.saturating_sub(is_accounted.into())
     }
 
     /// Whether the account has an increment left for sending, and is not a contract.
     fn may_be_sender(&self) -> bool {
-        self.open_steps() > 0 && !matches!(self.code, CodeSeen::Contract | CodeSeen::Begun)
+        self.unexplained_increments() > 0
+            && !matches!(self.code, CodeSeen::Contract | CodeSeen::Created)
     }
 }
 
 /// The accounts that may have signed an authorization whose effect the trace leaves out.
 pub(super) fn unexplained(parties: &[TxAccount]) -> impl Iterator<Item = Address> {
-    let steps = parties.iter().map(TxAccount::open_steps).fold(0, u64::saturating_add);
-    let is_created = |party: &&TxAccount| party.code == CodeSeen::Begun && party.nonce_rise > 0;
+    let steps = parties.iter().map(TxAccount::unexplained_increments).fold(0, u64::saturating_add);
+    let is_created = |party: &&TxAccount| party.code == CodeSeen::Created && party.nonce_rise > 0;
     // One increment is the sender's, and each new contract accounts for one of its creator's. If
     // there are no more than that, nothing is hidden.
     let has_surplus = steps > 1 + parties.iter().filter(is_created).count() as u64;

@@ -45,7 +45,7 @@ fn chain_dump_kind(input: &Input) -> ReadResult<Option<Kind>> {
 impl ClassifiedInputs {
     /// Classifies all of the dump's inputs. `local` are those that are not URLs, with the base
     /// state first if it is among them. The URLs are taken from `dump`.
-    pub fn sort_out(dump: &Dump, local: Vec<Input>, progress: &Arc<Progress>) -> Result<Self> {
+    pub fn classify(dump: &Dump, local: Vec<Input>, progress: &Arc<Progress>) -> Result<Self> {
         let (mut sources, mut local) = (Self::default(), local.into_iter());
         if let Some((path, _)) = &dump.base {
             let link = as_url(path).map(|url| Link::new(url, progress)).transpose()?;
@@ -77,7 +77,7 @@ impl ClassifiedInputs {
             }
         }
         if sources.has_blocks() {
-            sources.set_companions_aside(usize::from(dump.base.is_some()));
+            sources.tidy_mirror_copy(usize::from(dump.base.is_some()));
         }
         progress.check().map(|()| sources)
     }
@@ -122,7 +122,7 @@ impl ClassifiedInputs {
     /// A local copy of a mirror includes its list of checksums and its index page, which are
     /// dropped. A file that is named like a chain dump but does not begin like one is moved to the
     /// chain dumps, so that it is reported as damaged instead of being skipped.
-    fn set_companions_aside(&mut self, first: usize) {
+    fn tidy_mirror_copy(&mut self, first: usize) {
         let name = |input: &Input| {
             input.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
         };

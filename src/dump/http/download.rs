@@ -41,9 +41,9 @@ const SHOWN_URL_LEN: usize = 200;
 /// Why one try failed. Each variant has the cause, as text for the user.
 enum DownloadError {
     /// Another try may work. The duration is the server's `Retry-After`, if it sent one.
-    Passing(String, Option<Duration>),
+    Transient(String, Option<Duration>),
     /// Trying again would not help.
-    Lasting(String),
+    Permanent(String),
 }
 
 impl DownloadError {
@@ -51,13 +51,13 @@ impl DownloadError {
     fn of_transport(error: ureq::Error, endpoint: &Endpoint) -> Self {
         let cause = endpoint.scrub(&error.to_string());
         match error {
-            _ if cause.contains("UnknownIssuer") => Self::Lasting(format!(
+            _ if cause.contains("UnknownIssuer") => Self::Permanent(format!(
                 "{cause}; install its authority's certificate, or name it in SSL_CERT_FILE"
             )),
             ureq::Error::Tls(_) | ureq::Error::Rustls(_) | ureq::Error::BadUri(_) => {
-                Self::Lasting(cause)
+                Self::Permanent(cause)
             }
-            _ => Self::Passing(cause, None),
+            _ => Self::Transient(cause, None),
         }
     }
 }
@@ -126,12 +126,12 @@ impl Download {
             self.link = self.link.redirected(location).ok_or_else(|| {
                 let target = location.split('?').next().unwrap_or_default();
                 let target = excerpt(target.as_bytes(), SHOWN_URL_LEN);
-                DownloadError::Lasting(format!(
+                DownloadError::Permanent(format!(
                     "it redirects to another host, {target}, and nothing is fetched from a host that you did not name; give that URL instead"
                 ))
             })?;
         }
-        Err(DownloadError::Lasting(format!("it redirects more than {MOST_REDIRECTS} times")))
+        Err(DownloadError::Permanent(format!("it redirects more than {MOST_REDIRECTS} times")))
     }
 
     /// Makes a request, checks the response, and returns its body from `position` on.
@@ -157,9 +157,9 @@ impl Download {
             status if status.is_server_error() || matches!(status.as_u16(), 408 | 425 | 429) => {
                 let wait =
                     header(&response, "retry-after").and_then(number).map(Duration::from_secs);
-                return Err(DownloadError::Passing(format!("HTTP {status}"), wait));
+                return Err(DownloadError::Transient(format!("HTTP {status}"), wait));
             }
-            status => return Err(DownloadError::Lasting(format!("HTTP {status}"))),
+            status => return Err(DownloadError::Permanent(format!("HTTP {status}"))),
         };
         let tag = header(&response, "etag").map(String::from);
         let (first_length, first_tag) = self.identity.get_or_insert((length, tag.clone()));
@@ -168,7 +168,7 @@ impl Download {
         // The bytes at the start of the body that have been returned already.
         let unwanted = start.and_then(|start| self.position.checked_sub(start)).filter(|_| !differ);
         let unwanted = unwanted.ok_or_else(|| {
-            DownloadError::Lasting(
+            DownloadError::Permanent(
                 "the file changed while it was being read; run the command again".into(),
             )
         })?;
@@ -180,7 +180,7 @@ impl Download {
         let mut body = response.into_body().into_reader();
         match io::copy(&mut body.by_ref().take(unwanted), &mut io::sink()) {
             Ok(skipped) if skipped == unwanted => Ok(Box::new(body)),
-            _ => Err(DownloadError::Passing("the connection was lost".into(), None)),
+            _ => Err(DownloadError::Transient("the connection was lost".into(), None)),
         }
     }
 
@@ -188,11 +188,11 @@ impl Download {
     fn try_read(&mut self, buffer: &mut [u8]) -> Result<usize, DownloadError> {
         let mut body = self.body.take().map_or_else(|| self.connect(), Ok)?;
         let len =
-            body.read(buffer).map_err(|error| DownloadError::Passing(error.to_string(), None))?;
+            body.read(buffer).map_err(|error| DownloadError::Transient(error.to_string(), None))?;
         let length = self.identity.as_ref().and_then(|(length, _)| *length);
         // A server may send less of a range than was asked for.
         if len == 0 && length.is_some_and(|length| self.position < length) {
-            return Err(DownloadError::Passing("the reply ended early".into(), None));
+            return Err(DownloadError::Transient("the reply ended early".into(), None));
         }
         self.body = Some(body);
         Ok(len)
@@ -202,8 +202,8 @@ impl Download {
     /// are used up, or the load is cancelled.
     fn back_off(&mut self, failure: DownloadError) -> Result<()> {
         let (cause, asked) = match failure {
-            DownloadError::Passing(cause, asked) => (self.link.endpoint.scrub(&cause), asked),
-            DownloadError::Lasting(cause) => return Err(Error::invalid(cause)),
+            DownloadError::Transient(cause, asked) => (self.link.endpoint.scrub(&cause), asked),
+            DownloadError::Permanent(cause) => return Err(Error::invalid(cause)),
         };
         self.failures += 1;
         if self.failures >= if self.has_answered { MOST_TRIES } else { TRIES_TO_REACH } {

@@ -95,7 +95,7 @@ impl Ingest<'_> {
         );
 
         let base = base::admit(self.inputs, &bases, &mut meta, summary)?;
-        let vouched = self.dump.blocks.as_ref().map(|blocks| {
+        let declared = self.dump.blocks.as_ref().map(|blocks| {
             Ok::<_, Error>(narrow_block(*blocks.start())?..=narrow_block(*blocks.end())?)
         });
         let to = self.dump.to.map_or(u32::MAX, |to| to.try_into().unwrap_or(u32::MAX));
@@ -105,7 +105,7 @@ impl Ingest<'_> {
             )));
         }
         let (extension, mut unproven) =
-            Coverage::new(covers, vouched.transpose()?)?.extension(&meta, base, to, summary)?;
+            Coverage::new(covers, declared.transpose()?)?.extension(&meta, base, to, summary)?;
         // With `--blocks` the caller has declared that blocks without rows are empty.
         if self.dump.blocks.is_none() {
             let head = meta.span.map(|span| span.head).or(base);
@@ -132,7 +132,7 @@ impl Ingest<'_> {
             executed: None,
             meta,
             extension,
-            only: self.selection(selections)?,
+            only: self.address_filter(selections)?,
             dialect: Box::new(DumpDialect { unproven, has_unnamed_cryo }),
         })
     }
@@ -142,7 +142,7 @@ impl Ingest<'_> {
     /// `exported` has the address filter of each export that holds only some addresses, with its
     /// file. An empty index that was given no filter adopts that of the first such export. Every
     /// such export must then hold all the addresses that the index keeps.
-    fn selection(
+    fn address_filter(
         &self,
         mut exported: Vec<(usize, AddressFilter)>,
     ) -> Result<Option<AddressFilter>> {

@@ -84,7 +84,7 @@ impl Ingest<'_> {
     }
 
     /// The bytes of input after which a batch is full.
-    fn lot_bytes(&self) -> u64 {
+    fn batch_bytes(&self) -> u64 {
         (self.input_bytes().unwrap_or(u64::MAX) / CHECKPOINTS / self.threads() as u64).max(1)
     }
 
@@ -95,16 +95,17 @@ impl Ingest<'_> {
     /// part for each thread, to keep them all busy. If the load may spill, a large file is cut into
     /// parts of about one batch, so that checkpoints can be saved within it.
     pub(super) fn plan_tasks(&self) -> ReadProgress {
-        let (threads, lot_bytes) = (self.threads(), self.lot_bytes());
+        let (threads, batch_bytes) = (self.threads(), self.batch_bytes());
         let least = if self.inputs.len() < FILES_PER_THREAD * threads { threads } else { 1 };
         let may_spill = self.input_bytes() > Some(self.stage.memory as u64 / MAX_EXPANSION);
         let parts_of = |input: &Input| {
-            let lots = input.size.unwrap_or(0).div_ceil(lot_bytes) as usize;
+            let batches = input.size.unwrap_or(0).div_ceil(batch_bytes) as usize;
             // If the name does not say which field the file holds, each part would have to guess
             // that again from its own rows. So such a file is not cut into many small parts.
-            let is_cut = may_spill && lots > least && FileName::of(&input.path).0.field.is_some();
+            let is_cut =
+                may_spill && batches > least && FileName::of(&input.path).0.field.is_some();
             match (is_cut || least > 1).then(|| input.as_parquet()).flatten() {
-                Some(file) if is_cut => row_groups(file).unwrap_or(1).clamp(1, lots),
+                Some(file) if is_cut => row_groups(file).unwrap_or(1).clamp(1, batches),
                 Some(_) => least,
                 None => 1,
             }
@@ -142,11 +143,11 @@ impl Ingest<'_> {
         let queue = Queue {
             tasks: self.tasks_left(&reading),
             next: AtomicUsize::new(0),
-            lot_bytes: self.lot_bytes(),
+            batch_bytes: self.batch_bytes(),
         };
         let (queue, reading) = (&queue, Mutex::new(reading));
         let lock = || reading.lock().unwrap_or_else(PoisonError::into_inner);
-        let (handed_in, to_save) = mpsc::sync_channel(1);
+        let (save_requests, to_save) = mpsc::sync_channel(1);
 
         // Checkpoints are saved on a thread of their own, so that no reading thread waits for a
         // sync. That thread ends when `work`, which owns the sending end of the channel, is
@@ -160,7 +161,7 @@ impl Ingest<'_> {
         };
         let work = move |_| {
             while let Some((numbers, findings)) =
-                self.read_lot(queue).inspect_err(|_| queue.close())?
+                self.read_batch(queue).inspect_err(|_| queue.close())?
             {
                 let mut reading = lock();
                 numbers.into_iter().for_each(|number| reading.done[number] = true);
@@ -168,7 +169,7 @@ impl Ingest<'_> {
                 if self.stage.is_worth_saving() {
                     // If the channel is full, a save is already pending, and will include this
                     // batch.
-                    let _ = handed_in.try_send(());
+                    let _ = save_requests.try_send(());
                 }
             }
             Ok(())
@@ -191,7 +192,7 @@ impl Ingest<'_> {
 
     /// Reads one batch. Returns the numbers of its tasks and their findings, or `None` if the queue
     /// is empty.
-    fn read_lot(&self, queue: &Queue) -> Result<Option<(Vec<usize>, Findings)>, TaskFailure> {
+    fn read_batch(&self, queue: &Queue) -> Result<Option<(Vec<usize>, Findings)>, TaskFailure> {
         let Some(first) = queue.take() else { return Ok(None) };
         let threads = self.threads();
         let mut writer = self.stage.writer_at(first.0, threads);
@@ -204,7 +205,7 @@ impl Ingest<'_> {
                 .map_err(|error| (*number, error))?;
             numbers.push(*number);
             bytes = bytes.saturating_add(task.bytes);
-            let is_full = bytes >= queue.lot_bytes && self.stage.is_worth_saving();
+            let is_full = bytes >= queue.batch_bytes && self.stage.is_worth_saving();
             next = if is_full { None } else { queue.take() };
         }
         // Check for cancellation before the batch counts as done. A file whose reading was cut
@@ -228,7 +229,7 @@ struct Queue {
     tasks: Vec<(usize, Task)>,
     /// The index in `tasks` of the next one to hand out.
     next: AtomicUsize,
-    lot_bytes: u64,
+    batch_bytes: u64,
 }
 
 impl Queue {

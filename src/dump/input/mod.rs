@@ -180,7 +180,7 @@ impl Input {
             let is_index =
                 || entry.file_type().is_dir() && entry.path().canonicalize().ok() == index_dir;
             entry.depth() == 0
-                || !name::is_litter(&entry.file_name().to_string_lossy()) && !is_index()
+                || !name::is_junk_file(&entry.file_name().to_string_lossy()) && !is_index()
         };
         for entry in walkdir::WalkDir::new(path)
             .follow_links(true)

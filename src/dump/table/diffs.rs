@@ -258,7 +258,7 @@ impl Diffs {
                 match from == to {
                     // A row from zero to zero is all that cryo shows of a new contract without
                     // code.
-                    true if to.is_zero() => self.part(&at, TxFact::Birth, sink),
+                    true if to.is_zero() => self.part(&at, TxFact::Created, sink),
                     true => Ok(()),
                     false => self.part(&at, TxFact::BalanceMove, sink),
                 }
