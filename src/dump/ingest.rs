@@ -53,7 +53,7 @@
 //! 7. **Plan.** Once every file is read, `ingest/plan.rs` checks the findings against each other
 //!    and against the index, and decides which blocks to add. `base.rs` checks the base state,
 //!    `coverage.rs` looks for missing blocks, and `sampling.rs` for chunks that skip blocks.
-//! 8. **Mark what traces omit.** `hidden.rs` adds the marks that need all files to be read first,
+//! 8. **Mark what traces omit.** `omissions.rs` adds the marks that need all files to be read first,
 //!    with the help of `senders.rs`. The fold turns them into doubts.
 //! 9. **Load.** `Stage::load` merges the sorted rows and feeds them, one address at a time, to the
 //!    fold in `src/write`, which works out each block's net changes. Where the rows of cryo or Xatu
@@ -121,9 +121,9 @@ use std::path::PathBuf;
 
 use self::tasks::{ReadProgress, Task};
 use super::dialect::GETH_DIFFS;
-use super::hidden::{self, TxFactWriter};
 use super::input::{Content, Input, as_url};
 use super::name::{self, FileName};
+use super::omissions::{self, TxFactWriter};
 use super::sink::{Findings, Position, Role, Sink};
 use super::{Dump, ReadError, ReadResult, base, document, table};
 use crate::bulk::{LoadPlan, Stage};
@@ -319,8 +319,12 @@ impl Ingest<'_> {
             stage.merge_runs(&reading)?;
             let (mut marks, traced) =
                 (stage.writer(1), std::mem::take(&mut reading.findings.traced));
-            hidden::mark_unexplained_nonces(&stage.spare.take_sorted(), &mut marks.rows, progress)?;
-            hidden::mark_fee_vaults(Chain::of(plan.meta.chain_id), traced, &mut marks.rows)?;
+            omissions::mark_unexplained_nonces(
+                &stage.spare.take_sorted(),
+                &mut marks.rows,
+                progress,
+            )?;
+            omissions::mark_fee_vaults(Chain::of(plan.meta.chain_id), traced, &mut marks.rows)?;
             marks.finish()?;
             reading.is_marked = true;
             stage.save(&reading, |_| true)?;

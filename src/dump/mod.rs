@@ -34,7 +34,6 @@ mod coverage;
 mod dialect;
 mod document;
 mod header;
-mod hidden;
 #[cfg(feature = "execute")]
 pub(crate) mod http;
 mod ingest;
@@ -42,6 +41,7 @@ mod input;
 mod labels;
 mod name;
 mod object;
+mod omissions;
 #[cfg(feature = "rpc")]
 pub(crate) mod reply;
 mod sampling;

@@ -5,7 +5,7 @@
 //! change of code that comes with it. So if a transaction has more nonce increments than the
 //! visible causes explain, the code of some account may have changed unseen.
 //!
-//! `trace/` calls `unexplained` for each transaction of a JSON trace, and `hidden.rs` does so for
+//! `trace/` calls `unexplained` for each transaction of a JSON trace, and `omissions.rs` does so for
 //! diff tables. They mark the accounts that it returns, and the fold raises a `nonce-step` doubt
 //! about their code.
 
@@ -30,7 +30,7 @@ pub(super) enum CodeSeen {
 }
 
 impl CodeSeen {
-    /// Every variant, in the order of the discriminants, by which `hidden.rs` decodes them.
+    /// Every variant, in the order of the discriminants, by which `omissions.rs` decodes them.
     pub const ALL: [Self; 5] =
         [Self::Nothing, Self::Absent, Self::Contract, Self::Created, Self::Delegation];
 

@@ -14,8 +14,8 @@ use alloy_primitives::Address;
 use serde::{Deserialize, Serialize};
 
 use super::coverage::{FileCoverage, RangeEvidence};
-use super::hidden::TxFactWriter;
 use super::name::FileName;
+use super::omissions::TxFactWriter;
 use super::sampling::Sample;
 use super::{Format, ReadResult};
 use crate::bulk::StageWriter;
@@ -153,7 +153,7 @@ pub(super) enum Role {
 pub(super) struct Sink<'a, 's> {
     /// Takes rows, code and headers.
     pub stage: &'a mut StageWriter<'s>,
-    /// Takes what the rows of diff tables show about each transaction. See `hidden.rs`.
+    /// Takes what the rows of diff tables show about each transaction. See `omissions.rs`.
     pub tx_facts: &'a mut TxFactWriter<'s>,
     pub findings: &'a mut Findings,
     pub progress: &'a Progress,

@@ -21,10 +21,10 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::Ingest;
-use crate::dump::hidden::TxFactWriter;
 use crate::dump::input::Input;
 use crate::dump::input::parquet::ParquetFile;
 use crate::dump::name::FileName;
+use crate::dump::omissions::TxFactWriter;
 use crate::dump::sink::Findings;
 use crate::error::IoContext;
 use crate::{Error, Phase, Result};
@@ -65,7 +65,7 @@ pub(super) struct ReadProgress {
     done: Vec<bool>,
     /// The findings of the finished tasks.
     pub findings: Findings,
-    /// The marks that `hidden.rs` adds after the reading are among the rows too.
+    /// The marks that `omissions.rs` adds after the reading are among the rows too.
     pub is_marked: bool,
 }
 
