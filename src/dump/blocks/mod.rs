@@ -26,8 +26,8 @@ use std::sync::Arc;
 
 use self::order::{BlockMerge, SeenRange};
 pub(super) use self::sources::ClassifiedInputs;
-use super::input::chain_dump::{Kind, kind_of};
-use super::input::{Bytes, Counted, packing};
+use super::input::chain_dump::{ChainDumpKind, kind_of};
+use super::input::{Bytes, ProgressReader, compression};
 use super::{Dump, Format, ReadError, ReadResult};
 use crate::bulk::{LoadPlan, Stage};
 use crate::execute::{ChainLoad, RawBlock};
@@ -55,11 +55,11 @@ trait BlockReader {
 /// Decompresses a file if necessary, and chooses its reader by its first bytes. The bytes that are
 /// read are added to `progress`.
 fn reader_of(bytes: Bytes, progress: Arc<Progress>) -> ReadResult<Box<dyn BlockReader>> {
-    let (start, content) = packing::unpack(Box::new(Counted(bytes, progress)))?;
+    let (start, content) = compression::unpack(Box::new(ProgressReader(bytes, progress)))?;
     let content = BufReader::with_capacity(BUFFER_SIZE, content);
     match kind_of(&start)? {
-        Some(Kind::Era) => Ok(Box::new(era::EraReader::new(content))),
-        Some(Kind::Rlp) => Ok(Box::new(rlp::RlpReader(content))),
+        Some(ChainDumpKind::Era) => Ok(Box::new(era::EraReader::new(content))),
+        Some(ChainDumpKind::Rlp) => Ok(Box::new(rlp::RlpReader(content))),
         None => Err("it is neither Era1, Ere nor a stream of RLP blocks".into()),
     }
 }

@@ -13,7 +13,7 @@ use super::mirror::{self, RemoteFile};
 use super::name::EraName;
 use crate::chain::networks::Network;
 use crate::dump::http::{Download, Link};
-use crate::dump::input::chain_dump::{Kind, kind_of};
+use crate::dump::input::chain_dump::{ChainDumpKind, kind_of};
 use crate::dump::input::{Input, as_url};
 use crate::dump::{Dump, ReadResult};
 use crate::{Error, Progress, Result};
@@ -38,7 +38,7 @@ fn downloaded(link: Link) -> Input {
 
 /// Which kind of chain dump the input is, if any. A file that cannot be read counts as none, so
 /// that the reader of the other files reports what is wrong with it.
-fn chain_dump_kind(input: &Input) -> ReadResult<Option<Kind>> {
+fn chain_dump_kind(input: &Input) -> ReadResult<Option<ChainDumpKind>> {
     input.peek().map_or(Ok(None), |start| kind_of(&start))
 }
 

@@ -24,7 +24,7 @@ pub(super) const OUT_OF_PLACE: &str = match cfg!(feature = "execute") {
 
 /// The container format of a chain dump.
 #[derive(Clone, Copy)]
-pub(in crate::dump) enum Kind {
+pub(in crate::dump) enum ChainDumpKind {
     /// Era1 or Ere.
     Era,
     /// Blocks in RLP, one after another.
@@ -46,12 +46,16 @@ fn inside_long_list(bytes: &[u8]) -> Option<&[u8]> {
 
 /// Detects the format from the first decompressed bytes of a file. Returns `None` if the file is
 /// not a chain dump, and an error if it is a beacon chain archive.
-pub(in crate::dump) fn kind_of(start: &[u8]) -> ReadResult<Option<Kind>> {
+pub(in crate::dump) fn kind_of(start: &[u8]) -> ReadResult<Option<ChainDumpKind>> {
     if let Some(next) = start.strip_prefix(&E2STORE_START) {
-        return if is_beacon_record(next) { Err(BEACON_ERA.into()) } else { Ok(Some(Kind::Era)) };
+        return if is_beacon_record(next) {
+            Err(BEACON_ERA.into())
+        } else {
+            Ok(Some(ChainDumpKind::Era))
+        };
     }
     // An RLP block is a long list whose first item, the header, is a long list too. The header's
     // first item is the parent hash, and 0xA0 is the prefix of a 32-byte string.
     let first_field = inside_long_list(start).and_then(inside_long_list);
-    Ok(matches!(first_field, Some([0xA0, ..])).then_some(Kind::Rlp))
+    Ok(matches!(first_field, Some([0xA0, ..])).then_some(ChainDumpKind::Rlp))
 }

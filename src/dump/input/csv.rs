@@ -18,12 +18,12 @@ use crate::dump::{MAX_VALUE_SIZE, ReadError, ReadResult};
 /// The delimiters that are tried. If several fit the header equally well, the earliest wins.
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// How many lines are searched for the header.
-const MOST_TITLE_LINES: usize = 50;
+const MAX_TITLE_LINES: usize = 50;
 /// The most columns that a header may have. It is also the limit of an Excel sheet.
-const MOST_COLUMNS: usize = 1 << 14;
+const MAX_COLUMNS: usize = 1 << 14;
 /// The most delimiters in one row. The `csv` crate keeps an eight-byte offset for each field, so a
 /// row of nothing but delimiters takes far more memory than its length.
-const MOST_DELIMITERS: usize = MAX_VALUE_SIZE / 16;
+const MAX_DELIMITERS: usize = MAX_VALUE_SIZE / 16;
 /// How far the `csv` crate reads ahead. A larger buffer means fewer reads, but makes the limits on
 /// a row less exact.
 const BUFFER_SIZE: usize = 64 << 10;
@@ -32,7 +32,7 @@ const BUFFER_SIZE: usize = 64 << 10;
 ///
 /// The `csv` crate has no limit of its own, so one unclosed quote would make it buffer the rest of
 /// the file. The counts are approximate, because the crate reads ahead by a buffer at a time.
-struct Rationed<'a> {
+struct RowLimiter<'a> {
     stream: Stream<'a>,
     /// The bytes read since the last complete row.
     bytes: usize,
@@ -44,9 +44,9 @@ struct Rationed<'a> {
     has_ended: bool,
 }
 
-impl Read for Rationed<'_> {
+impl Read for RowLimiter<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.bytes > MAX_VALUE_SIZE || self.delimiters > MOST_DELIMITERS {
+        if self.bytes > MAX_VALUE_SIZE || self.delimiters > MAX_DELIMITERS {
             return Err(io::Error::other(format!(
                 "the row is over the limit of {} MiB, or a quote is not closed",
                 MAX_VALUE_SIZE >> 20
@@ -64,7 +64,7 @@ impl Read for Rationed<'_> {
 
 /// A CSV file whose header has been found, positioned at one row.
 pub(in crate::dump) struct Csv<'a> {
-    reader: csv::Reader<Rationed<'a>>,
+    reader: csv::Reader<RowLimiter<'a>>,
     pub header: ByteRecord,
     /// The current row. After `next_row` it has a field for every named column of the header.
     pub row: ByteRecord,
@@ -103,7 +103,7 @@ impl<'a> Csv<'a> {
         let mut offset = 0;
         for (title_lines, line) in start
             .split_inclusive(|byte| Some(byte) == line_ending.last())
-            .take(MOST_TITLE_LINES)
+            .take(MAX_TITLE_LINES)
             .enumerate()
         {
             let split = |delimiter| {
@@ -125,7 +125,7 @@ impl<'a> Csv<'a> {
                 continue;
             }
             io::copy(&mut stream.by_ref().take(offset), &mut io::sink())?;
-            let reader = builder(delimiter).from_reader(Rationed {
+            let reader = builder(delimiter).from_reader(RowLimiter {
                 stream,
                 bytes: 0,
                 delimiters: 0,
@@ -141,10 +141,8 @@ impl<'a> Csv<'a> {
                 line_ending,
             };
             csv.read_row()?;
-            if csv.row.len() > MOST_COLUMNS {
-                return Err(
-                    format!("the header is over the limit of {MOST_COLUMNS} columns").into()
-                );
+            if csv.row.len() > MAX_COLUMNS {
+                return Err(format!("the header is over the limit of {MAX_COLUMNS} columns").into());
             }
             csv.header = csv.row.clone();
             return Ok(csv);

@@ -20,7 +20,7 @@ const READ_SIZE: usize = 256 << 10;
 /// above `MAX_VALUE_SIZE` because a skipped value is not held in memory.
 const MAX_SKIPPED_SIZE: usize = 1 << 30;
 /// The limit for a member's name, in bytes. The longest useful names are addresses and slots.
-const LONGEST_KEY: usize = 1 << 10;
+const MAX_KEY_SIZE: usize = 1 << 10;
 
 /// A cursor over a stream of JSON text. It keeps `start <= at <= end <= buffer.len()`.
 pub(in crate::dump) struct Json<'a> {
@@ -133,7 +133,7 @@ impl<'a> Json<'a> {
         if self.peek()? != Some(b'"') {
             return Err(self.unexpected("a name in quotes"));
         }
-        self.pass_value(true, LONGEST_KEY)?;
+        self.scan_value(true, MAX_KEY_SIZE)?;
         self.buffer[self.start + 1..self.at - 1].clone_into(key);
         self.expect(b':')
     }
@@ -141,14 +141,14 @@ impl<'a> Json<'a> {
     /// Consumes the next value and returns its raw text, including any quotes or brackets.
     #[inline]
     pub fn value(&mut self) -> ReadResult<&[u8]> {
-        self.pass_value(true, MAX_VALUE_SIZE)?;
+        self.scan_value(true, MAX_VALUE_SIZE)?;
         Ok(&self.buffer[self.start..self.at])
     }
 
     /// Consumes the next value without holding it in memory. `may_be_huge` raises the limit on its
     /// size from `MAX_VALUE_SIZE` to `MAX_SKIPPED_SIZE`.
     pub fn skip_value(&mut self, may_be_huge: bool) -> ReadResult<()> {
-        self.pass_value(false, if may_be_huge { MAX_SKIPPED_SIZE } else { MAX_VALUE_SIZE })
+        self.scan_value(false, if may_be_huge { MAX_SKIPPED_SIZE } else { MAX_VALUE_SIZE })
     }
 
     /// Refills the buffer in the middle of a value, after checking the value's size so far against
@@ -157,7 +157,12 @@ impl<'a> Json<'a> {
     /// Unless `keep` is set, the part that has been scanned is discarded. `dropped` counts those
     /// bytes, so that the limit still applies to the whole value.
     #[cold]
-    fn more(&mut self, keep: bool, limit: usize, dropped: &mut usize) -> ReadResult<bool> {
+    fn refill_within_value(
+        &mut self,
+        keep: bool,
+        limit: usize,
+        dropped: &mut usize,
+    ) -> ReadResult<bool> {
         if *dropped + self.at - self.start > limit {
             return Err(over_limit(limit));
         }
@@ -169,7 +174,7 @@ impl<'a> Json<'a> {
 
     /// Moves past the end of a string whose opening quote has been consumed.
     #[inline]
-    fn pass_string(&mut self, keep: bool, limit: usize, dropped: &mut usize) -> ReadResult<()> {
+    fn scan_string(&mut self, keep: bool, limit: usize, dropped: &mut usize) -> ReadResult<()> {
         loop {
             match memchr::memchr3(b'"', b'\\', b'\n', &self.buffer[self.at..self.end]) {
                 Some(found) => {
@@ -196,7 +201,7 @@ impl<'a> Json<'a> {
                 }
                 None => self.at = self.end,
             }
-            if !self.more(keep, limit, dropped)? {
+            if !self.refill_within_value(keep, limit, dropped)? {
                 return Err(truncated());
             }
         }
@@ -205,7 +210,7 @@ impl<'a> Json<'a> {
     /// Moves past one value of at most `limit` bytes. If `keep` is set, the value's text is
     /// `buffer[start..at]` afterwards.
     #[inline]
-    fn pass_value(&mut self, keep: bool, limit: usize) -> ReadResult<()> {
+    fn scan_value(&mut self, keep: bool, limit: usize) -> ReadResult<()> {
         let first = self.peek()?;
         // `N` admits `NaN`, which is not JSON but which Python's `json` module writes.
         if !matches!(
@@ -218,7 +223,7 @@ impl<'a> Json<'a> {
         let (mut depth, mut dropped) = (0, 0);
         loop {
             let Some(byte) = self.buffer[..self.end].get(self.at).copied() else {
-                match self.more(keep, limit, &mut dropped)? {
+                match self.refill_within_value(keep, limit, &mut dropped)? {
                     true => continue,
                     false => return Err(truncated()),
                 }
@@ -229,7 +234,7 @@ impl<'a> Json<'a> {
             }
             self.at += 1;
             match byte {
-                b'"' => self.pass_string(keep, limit, &mut dropped)?,
+                b'"' => self.scan_string(keep, limit, &mut dropped)?,
                 b'{' | b'[' if depth == MAX_NESTING => {
                     return Err(format!(
                         "the JSON is nested deeper than the limit of {MAX_NESTING}"

@@ -7,15 +7,15 @@
 //!
 //! `Input::open` takes a file through these modules, in this order:
 //!
-//! - `packing` removes gzip and zstd compression, and rejects archives and spreadsheets.
+//! - `compression` removes gzip and zstd compression, and rejects archives and spreadsheets.
 //! - `chain_dump` recognises files of whole blocks, which are executed and not parsed here.
 //! - `parquet`, `json` or `csv` splits the content into values. These know only the syntax.
 //!   `dump::table` and `dump::document` give the values their meaning.
 
 pub(super) mod chain_dump;
+pub(super) mod compression;
 pub(super) mod csv;
 pub(super) mod json;
-pub(super) mod packing;
 pub(super) mod parquet;
 
 use std::borrow::Cow;
@@ -77,9 +77,9 @@ pub(super) enum Content<'a> {
 }
 
 /// A reader that reports each byte to a `Progress`, and fails once that has been cancelled.
-pub(super) struct Counted<R, P>(pub R, pub P);
+pub(super) struct ProgressReader<R, P>(pub R, pub P);
 
-impl<R: Read, P: Deref<Target = Progress>> Read for Counted<R, P> {
+impl<R: Read, P: Deref<Target = Progress>> Read for ProgressReader<R, P> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.1.check().map_err(io::Error::other)?;
         self.0.read(buffer).inspect(|len| self.1.add(*len as u64))
@@ -107,7 +107,7 @@ pub(super) fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
 /// Classifies an error from copying Parquet to a temporary file. Running out of space is reported
 /// as an I/O error, because nothing is wrong with the input. Any other error is put down to the
 /// input.
-fn blame(cause: io::Error) -> ReadError {
+fn classify_copy_error(cause: io::Error) -> ReadError {
     use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
     match cause.kind() {
         StorageFull | QuotaExceeded | FileTooLarge => {
@@ -158,7 +158,7 @@ impl Input {
         }
         let (mut bytes, mut seen) = (self.bytes()?, Vec::new());
         let start =
-            packing::unpack(Box::new(Recorded(&mut bytes, &mut seen))).map(|(start, _)| start);
+            compression::unpack(Box::new(Recorded(&mut bytes, &mut seen))).map(|(start, _)| start);
         if self.size.is_none() {
             let again = Box::new(Cursor::new(seen).chain(bytes));
             *self.stream.lock().unwrap_or_else(PoisonError::into_inner) = Some(again);
@@ -216,17 +216,18 @@ impl Input {
         if let Some(file) = self.as_parquet() {
             return Ok(Content::Parquet(file));
         }
-        let (start, mut stream) = packing::unpack(Box::new(Counted(self.bytes()?, progress)))?;
+        let (start, mut stream) =
+            compression::unpack(Box::new(ProgressReader(self.bytes()?, progress)))?;
         if chain_dump::kind_of(&start)?.is_some() {
             return Err(chain_dump::OUT_OF_PLACE.into());
         }
         // The decoder recognises UTF-16 only by its byte-order mark. Where the text has none, but
         // every other byte is zero, the right mark is put in front of it.
-        let mark: &[u8] = match start[..] {
+        let bom: &[u8] = match start[..] {
             [b'P', b'A', b'R', b'1', ..] => {
                 // Parquet keeps its metadata at the end, so the reader needs a file to seek in.
-                let mut file = tempfile::tempfile_in(spill_dir).map_err(blame)?;
-                io::copy(&mut stream, &mut file).map_err(blame)?;
+                let mut file = tempfile::tempfile_in(spill_dir).map_err(classify_copy_error)?;
+                io::copy(&mut stream, &mut file).map_err(classify_copy_error)?;
                 file.rewind()?;
                 return Ok(Content::Parquet(file));
             }
@@ -237,7 +238,7 @@ impl Input {
         let text = DecodeReaderBytesBuilder::new()
             .utf8_passthru(true)
             .strip_bom(true)
-            .build(mark.chain(stream));
+            .build(bom.chain(stream));
         let (start, stream) = sample(Box::new(text), SAMPLE_SIZE)?;
         Ok(match start.trim_ascii_start() {
             [] if start.len() < SAMPLE_SIZE => {

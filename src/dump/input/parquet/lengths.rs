@@ -28,30 +28,31 @@ pub(super) fn signed_varint(bytes: &mut &[u8]) -> Option<i64> {
 /// each miniblock, and the miniblocks. These hold the bit-packed amounts by which each delta
 /// exceeds the smallest.
 fn largest(bytes: &mut &[u8], most: u32) -> Option<u64> {
-    let (per_block, parts) = (varint(bytes)? as usize, varint(bytes)? as usize);
+    let (per_block, miniblocks) = (varint(bytes)? as usize, varint(bytes)? as usize);
     let count = varint(bytes).filter(|count| *count <= most.into())? as usize;
     let mut number = signed_varint(bytes)? as u32;
     let (mut largest, mut left) = (number, count.saturating_sub(1));
     while left > 0 {
-        let per_part = per_block.checked_div(parts).filter(|len| *len > 0 && len % 8 == 0)?;
+        let per_miniblock =
+            per_block.checked_div(miniblocks).filter(|len| *len > 0 && len % 8 == 0)?;
         let least = signed_varint(bytes)? as u32;
-        for width in bytes.split_off(..parts)?.iter().map(|width| usize::from(*width)) {
+        for width in bytes.split_off(..miniblocks)?.iter().map(|width| usize::from(*width)) {
             if left == 0 {
                 break;
             }
-            let len = per_part.checked_mul(width).filter(|_| width <= 32)? / 8;
+            let len = per_miniblock.checked_mul(width).filter(|_| width <= 32)? / 8;
             // Some writers do not pad the last miniblock to its full length.
             let mut packed = bytes.split_off(..len.min(bytes.len()))?.iter();
             // `bits` buffers the input, lowest bit first, and `held` counts the bits in it.
             let (mut bits, mut held) = (0u64, 0);
-            for _ in 0..per_part.min(left) {
+            for _ in 0..per_miniblock.min(left) {
                 while held < width {
                     (bits, held) = (bits | u64::from(*packed.next()?) << held, held + 8);
                 }
                 number = number.wrapping_add(least).wrapping_add((bits % (1 << width)) as u32);
                 (bits, held, largest) = (bits >> width, held - width, largest.max(number));
             }
-            left = left.saturating_sub(per_part);
+            left = left.saturating_sub(per_miniblock);
         }
     }
     Some(if count == 0 { 0 } else { largest.into() })
@@ -59,7 +60,7 @@ fn largest(bytes: &mut &[u8], most: u32) -> Option<u64> {
 
 /// How many lists of lengths precede a page's values. `DELTA_LENGTH_BYTE_ARRAY` has one.
 /// `DELTA_BYTE_ARRAY` has two: the lengths of the shared prefixes, and those of the suffixes.
-pub(super) fn runs(page: &Page) -> u64 {
+pub(super) fn length_lists(page: &Page) -> u64 {
     match page.encoding() {
         Encoding::DELTA_LENGTH_BYTE_ARRAY => 1,
         Encoding::DELTA_BYTE_ARRAY => 2,
@@ -85,11 +86,11 @@ pub(super) fn levels_len(page: &Page, is_optional: bool) -> Option<usize> {
 
 /// The greatest length in a page's lists of lengths, or 0 if its encoding has no such lists.
 pub(super) fn longest(page: &Page, is_optional: bool) -> Option<u64> {
-    if runs(page) == 0 {
+    if length_lists(page) == 0 {
         return Some(0);
     }
     let mut bytes = page.buffer().get(levels_len(page, is_optional)?..)?;
-    (0..runs(page)).try_fold(0, |longest, _| match bytes {
+    (0..length_lists(page)).try_fold(0, |longest, _| match bytes {
         [] => Some(longest),
         _ => largest(&mut bytes, page.num_values()).map(|length| length.max(longest)),
     })

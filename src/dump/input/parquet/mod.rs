@@ -8,7 +8,7 @@
 //! The `parquet` crate does the decoding. It trusts the sizes that a file states, so each page is
 //! checked before the crate allocates for it. A page goes through these modules:
 //!
-//! - `scout` reads the page's header without its body.
+//! - `page_headers` reads the page's header without its body.
 //! - `pages` checks the stated sizes against limits, and then lets the crate decompress the page.
 //! - `lengths` checks the value lengths in a page that uses a delta encoding.
 //! - `spans` is a fast path that reads byte arrays in place in the decompressed page.
@@ -19,8 +19,8 @@
 //! stored after them.
 
 mod lengths;
+mod page_headers;
 mod pages;
-mod scout;
 mod spans;
 
 use std::fs::File;
@@ -59,7 +59,7 @@ impl From<ParquetError> for ReadError {
 
 /// How to interpret a column's physical values, according to the type annotation in the schema.
 #[derive(Clone, Copy, PartialEq)]
-enum Meaning {
+enum Annotation {
     /// No annotation that matters here: a signed integer, a float or raw bytes.
     Plain,
     Unsigned,
@@ -68,7 +68,7 @@ enum Meaning {
     Decimal(i32),
 }
 
-impl Meaning {
+impl Annotation {
     fn of(column: &ColumnDescriptor) -> Self {
         use ConvertedType::*;
         match (column.converted_type(), column.logical_type_ref()) {
@@ -156,7 +156,7 @@ impl Values {
 /// A reader of one column of one row group, which holds one batch of decoded rows at a time.
 pub(in crate::dump) struct ColumnBatch {
     values: Values,
-    meaning: Meaning,
+    annotation: Annotation,
     /// The definition level of each row in the batch, if the column is nullable. 0 means null.
     levels: Vec<i16>,
     /// For each row, the index of its value in `values`, or `usize::MAX` for a null. It is empty if
@@ -167,7 +167,7 @@ pub(in crate::dump) struct ColumnBatch {
 }
 
 /// How many values ahead a dictionary entry is prefetched into the CPU's cache.
-const LEAD: usize = 8;
+const PREFETCH_DISTANCE: usize = 8;
 
 /// How many rows to decode at a time. The widest column decides for the whole row group, so that
 /// the batches of all its columns cover the same rows.
@@ -208,7 +208,7 @@ impl ColumnBatch {
             Values::Double(reader, values) => read(reader, values, levels, self.rows),
             Values::Bytes(reader, values) => read(reader, values, levels, self.rows),
             Values::Spans(reader, places, spans) => {
-                read(reader, places, levels, self.rows).inspect(|_| spans.catch_up())
+                read(reader, places, levels, self.rows).inspect(|_| spans.receive_pages())
             }
             Values::Fixed(reader, values) => read(reader, values, levels, self.rows),
         }?;
@@ -226,8 +226,8 @@ impl ColumnBatch {
 
     /// Treats a column of raw bytes as text from here on. Not every writer annotates text as such.
     pub fn take_as_text(&mut self) {
-        if self.meaning == Meaning::Plain {
-            self.meaning = Meaning::Text;
+        if self.annotation == Annotation::Plain {
+            self.annotation = Annotation::Text;
         }
     }
 
@@ -237,19 +237,19 @@ impl ColumnBatch {
     /// caller would stall when it copied what had only just been stored.
     #[inline(always)]
     pub fn cell(&self, row: usize) -> Cell<'_> {
-        let (place, meaning) = (self.places.get(row).copied().unwrap_or(row), self.meaning);
-        let is_unsigned = meaning == Meaning::Unsigned;
+        let (place, annotation) = (self.places.get(row).copied().unwrap_or(row), self.annotation);
+        let is_unsigned = annotation == Annotation::Unsigned;
         let cell = match &self.values {
             Values::Bool(_, values) => values.get(place).map(|flag| Cell::Int((*flag).into())),
             Values::Int32(_, values) => values.get(place).map(|number| {
-                meaning.integer(if is_unsigned {
+                annotation.integer(if is_unsigned {
                     number.cast_unsigned().into()
                 } else {
                     (*number).into()
                 })
             }),
             Values::Int64(_, values) => values.get(place).map(|number| {
-                meaning.integer(if is_unsigned {
+                annotation.integer(if is_unsigned {
                     number.cast_unsigned().into()
                 } else {
                     (*number).into()
@@ -265,15 +265,22 @@ impl ColumnBatch {
                 })
             }),
             Values::Double(_, values) => values.get(place).map(|number| Cell::Float(*number)),
-            Values::Bytes(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),
+            Values::Bytes(_, values) => {
+                values.get(place).map(|bytes| annotation.bytes(bytes.data()))
+            }
             Values::Spans(_, places, spans) => {
                 places
-                    .get(place.wrapping_add(LEAD))
+                    .get(place.wrapping_add(PREFETCH_DISTANCE))
                     .into_iter()
                     .for_each(|later| spans.prefetch(*later));
-                places.get(place).and_then(|place| spans.value(*place)).map(|it| meaning.bytes(it))
+                places
+                    .get(place)
+                    .and_then(|place| spans.value(*place))
+                    .map(|it| annotation.bytes(it))
             }
-            Values::Fixed(_, values) => values.get(place).map(|bytes| meaning.bytes(bytes.data())),
+            Values::Fixed(_, values) => {
+                values.get(place).map(|bytes| annotation.bytes(bytes.data()))
+            }
         };
         cell.unwrap_or_default()
     }
@@ -313,16 +320,16 @@ impl ParquetFile {
         for (place, column) in
             self.0.metadata().file_metadata().schema_descr().columns().iter().enumerate()
         {
-            let (meaning, physical) = (Meaning::of(column), column.physical_type());
+            let (annotation, physical) = (Annotation::of(column), column.physical_type());
             match column.path().parts() {
                 [name] if column.max_rep_level() == 0 && physical != Type::INT96 => {
                     flat.push(ColumnInfo {
                         place,
                         name: name.clone(),
                         physical,
-                        is_text: meaning == Meaning::Text,
+                        is_text: annotation == Annotation::Text,
                         is_float: matches!(physical, Type::FLOAT | Type::DOUBLE),
-                        is_decimal: matches!(meaning, Meaning::Decimal(_)),
+                        is_decimal: matches!(annotation, Annotation::Decimal(_)),
                     })
                 }
                 path => nested.extend(path.first().cloned()),
@@ -346,7 +353,8 @@ impl ParquetFile {
         let chunk = group.metadata().column(place);
         let pages = CheckedPages::new(group.get_column_page_reader(place)?, &self.1, chunk)?;
         let values = Values::new(pages, chunk)?;
-        let (meaning, rows) = (Meaning::of(chunk.column_descr()), batch_rows(group.metadata()));
-        Ok(ColumnBatch { values, meaning, levels: Vec::new(), places: Vec::new(), rows })
+        let (annotation, rows) =
+            (Annotation::of(chunk.column_descr()), batch_rows(group.metadata()));
+        Ok(ColumnBatch { values, annotation, levels: Vec::new(), places: Vec::new(), rows })
     }
 }

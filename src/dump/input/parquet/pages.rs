@@ -19,14 +19,14 @@ use parquet::errors::{ParquetError, Result};
 use parquet::file::metadata::ColumnChunkMetaData;
 
 use super::lengths;
-use super::scout::{Part, Scout, Scouted};
+use super::page_headers::{FileRange, PageHeaderReader, PageInfo};
 use crate::MAX_CODE_SIZE;
 use crate::dump::cell::{LONGEST_CELL, excerpt};
 use crate::dump::table::Column;
 
 /// The limit on a decompressed page. DuckDB lets a dictionary page grow to this size, and other
 /// writers stay far below it.
-const LARGEST_PAGE: u64 = 1 << 30;
+const MAX_PAGE_SIZE: u64 = 1 << 30;
 /// The bytes that levels and an encoding are allowed to add to each value.
 const VALUE_OVERHEAD: u64 = 64;
 /// The bytes that they are allowed to add to a page as a whole.
@@ -70,7 +70,7 @@ pub(super) struct CheckedPages {
     /// The crate's reader, which decompresses.
     pages: Box<dyn PageReader>,
     /// Reads the headers of the same pages, each just before `pages` reaches it.
-    scout: Scout,
+    page_headers: PageHeaderReader,
     chunk: ColumnChunkMetaData,
 }
 
@@ -80,14 +80,14 @@ impl CheckedPages {
         file: &Arc<File>,
         chunk: &ColumnChunkMetaData,
     ) -> Result<Self> {
-        Ok(Self { pages, scout: Scout::new(file, chunk)?, chunk: chunk.clone() })
+        Ok(Self { pages, page_headers: PageHeaderReader::new(file, chunk)?, chunk: chunk.clone() })
     }
 
     /// Decides whether it is safe to let the crate decompress and decode this page.
-    fn check(&self, scouted: &Scouted) -> Result<()> {
+    fn check(&self, page_info: &PageInfo) -> Result<()> {
         let (column, codec) = (self.chunk.column_descr(), self.chunk.compression());
-        let (values, stored) = (u64::from(scouted.page.num_values()), scouted.body.len());
-        let size = if codec == Compression::UNCOMPRESSED { stored } else { scouted.size };
+        let (values, stored) = (u64::from(page_info.page.num_values()), page_info.body.len());
+        let size = if codec == Compression::UNCOMPRESSED { stored } else { page_info.size };
         let widest = match column.physical_type() {
             Type::BYTE_ARRAY => LONGEST_CELL as u64,
             Type::FIXED_LEN_BYTE_ARRAY => column.type_length().max(0) as u64,
@@ -100,19 +100,19 @@ impl CheckedPages {
                 false => damaged("a page is too large for the number of values in it"),
             });
         }
-        let is_dictionary = scouted.page.is_dictionary_page();
+        let is_dictionary = page_info.page.is_dictionary_page();
         // Every value takes at least one bit.
         if is_dictionary && values > 8 * size {
             return Err(damaged("a dictionary is too small for the number of values in it"));
         }
-        self.check_body(scouted, size)?;
+        self.check_body(page_info, size)?;
 
         // Besides the page itself, the crate allocates a table with an entry for each value: a
         // `ByteArray` for a dictionary, or a four-byte length for each list of delta-coded lengths.
         let per_value = if is_dictionary {
             size_of::<ByteArray>() as u64
         } else {
-            4 * lengths::runs(&scouted.page)
+            4 * lengths::length_lists(&page_info.page)
         };
         let table = values * per_value;
         let refuse = |why: &str| {
@@ -124,8 +124,8 @@ impl CheckedPages {
                 ),
             ))
         };
-        if size.max(table) > LARGEST_PAGE {
-            return refuse(&format!("is over the limit of {} MiB", LARGEST_PAGE >> 20));
+        if size.max(table) > MAX_PAGE_SIZE {
+            return refuse(&format!("is over the limit of {} MiB", MAX_PAGE_SIZE >> 20));
         }
         // The crate holds the page both compressed and decompressed. For Brotli it also allocates a
         // buffer as large as the decompressed page.
@@ -146,16 +146,16 @@ impl CheckedPages {
     /// This costs a second decompression, as a stream and in little memory. So it is done only
     /// where the codec can stream, and only if the page is large enough to hold an overlong cell or
     /// the crate would not stop at the stated size.
-    fn check_body(&self, scouted: &Scouted, mut size: u64) -> Result<()> {
+    fn check_body(&self, page_info: &PageInfo, mut size: u64) -> Result<()> {
         let (page, mut body, mut codec) =
-            (&scouted.page, scouted.body.clone(), self.chunk.compression());
+            (&page_info.page, page_info.body.clone(), self.chunk.compression());
         if let Page::DataPageV2 {
             def_levels_byte_len, rep_levels_byte_len, is_compressed, ..
         } = page
         {
             // In a version 2 page, the levels are stored uncompressed before the values.
             let levels = u64::from(*def_levels_byte_len) + u64::from(*rep_levels_byte_len);
-            size = size.saturating_sub(body.pass_over(levels));
+            size = size.saturating_sub(body.skip_bytes(levels));
             codec = if *is_compressed { codec } else { Compression::UNCOMPRESSED };
         }
         let is_block_codec =
@@ -171,21 +171,21 @@ impl CheckedPages {
             return Ok(());
         }
         let Some(unpacked) = streamed(codec, body)? else { return Ok(()) };
-        let most = size.min(LARGEST_PAGE);
+        let most = size.min(MAX_PAGE_SIZE);
         let mut unpacked = BufReader::new(unpacked.take(most + 1));
         let passed = if size > LONGEST_CELL as u64 {
-            self.pass_cells(page, &mut unpacked, most)?
+            self.check_cell_lengths(page, &mut unpacked, most)?
         } else {
             0
         };
-        let real = passed + pass(&mut unpacked, u64::MAX)?;
-        // A page over `LARGEST_PAGE` was not read to its end. `check` rejects it for its size.
-        if real == size || real > LARGEST_PAGE { Ok(()) } else { Err(wrong_size()) }
+        let real = passed + discard(&mut unpacked, u64::MAX)?;
+        // A page over `MAX_PAGE_SIZE` was not read to its end. `check` rejects it for its size.
+        if real == size || real > MAX_PAGE_SIZE { Ok(()) } else { Err(wrong_size()) }
     }
 
     /// Reads through a page of plain-encoded byte arrays, and fails at the first that is overlong.
     /// Returns the number of bytes consumed, which is 0 for any other kind of page.
-    fn pass_cells(&self, page: &Page, unpacked: &mut impl Read, size: u64) -> Result<u64> {
+    fn check_cell_lengths(&self, page: &Page, unpacked: &mut impl Read, size: u64) -> Result<u64> {
         let column = self.chunk.column_descr();
         let is_plain = page.is_dictionary_page() || page.encoding() == Encoding::PLAIN;
         // RLE-encoded levels have a four-byte length prefix, just as a value has. They are skipped
@@ -210,7 +210,7 @@ impl CheckedPages {
             if !std::mem::take(&mut is_levels) && length > LONGEST_CELL as u64 {
                 return Err(long_cell(column.name()));
             }
-            passed += 4 + pass(unpacked, length)?;
+            passed += 4 + discard(unpacked, length)?;
         }
         Ok(passed)
     }
@@ -221,12 +221,12 @@ fn wrong_size() -> ParquetError {
 }
 
 /// Discards up to `len` bytes, and returns how many there were.
-fn pass(stream: &mut impl Read, len: u64) -> io::Result<u64> {
+fn discard(stream: &mut impl Read, len: u64) -> io::Result<u64> {
     io::copy(&mut stream.take(len), &mut io::sink())
 }
 
 /// Opens a streaming decompressor, or returns `None` if the codec decompresses only whole pages.
-fn streamed(codec: Compression, body: Part) -> io::Result<Option<Box<dyn Read>>> {
+fn streamed(codec: Compression, body: FileRange) -> io::Result<Option<Box<dyn Read>>> {
     let mut start = [0; 4];
     let len = body.clone().read(&mut start)?;
     Ok(Some(match codec {
@@ -264,8 +264,8 @@ impl Iterator for CheckedPages {
 
 impl PageReader for CheckedPages {
     fn get_next_page(&mut self) -> Result<Option<Page>> {
-        let Some(scouted) = self.scout.next()? else { return Ok(None) };
-        self.check(&scouted)?;
+        let Some(page_info) = self.page_headers.next()? else { return Ok(None) };
+        self.check(&page_info)?;
         let Some(page) = self.pages.get_next_page()? else { return Ok(None) };
         let column = self.chunk.column_descr();
         match lengths::longest(&page, column.max_def_level() > 0) {

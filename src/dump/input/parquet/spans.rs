@@ -2,7 +2,7 @@
 //!
 //! The `parquet` crate returns each byte array as a reference-counted slice, and that counting is a
 //! seventh of the work of reading a dump. To avoid it, the column is presented to the crate as a
-//! column of 64-bit integers. `PlacePages` rewrites each page so that every value is replaced by
+//! column of 64-bit integers. `LocationPages` rewrites each page so that every value is replaced by
 //! its location, and sends the original page to `Spans`. The crate still decodes the definition
 //! levels and the dictionary indexes, and returns locations, which `Spans` resolves to slices.
 //!
@@ -39,8 +39,8 @@ pub(super) fn fits(chunk: &ColumnChunkMetaData) -> bool {
 
 /// The original pages that the current batch of locations points into.
 pub(super) struct Spans {
-    /// Pages from `PlacePages`, each with its number. Both ends are on one thread. A channel is
-    /// used because the crate's column reader owns the `PlacePages` and gives no access to it.
+    /// Pages from `LocationPages`, each with its number. Both ends are on one thread. A channel is
+    /// used because the crate's column reader owns the `LocationPages` and gives no access to it.
     incoming: mpsc::Receiver<(u64, Bytes)>,
     dictionary: Bytes,
     /// Data pages with consecutive numbers.
@@ -59,17 +59,17 @@ impl Spans {
         let levels = column.max_def_level();
         let integers = ColumnDescriptor::new(Arc::new(integers), levels, 0, column.path().clone());
         let (kept, incoming) = mpsc::channel();
-        let places = PlacePages { pages, is_optional: levels > 0, number: DICTIONARY, kept };
+        let locations = LocationPages { pages, is_optional: levels > 0, number: DICTIONARY, kept };
         let spans =
             Self { incoming, dictionary: Bytes::new(), pages: Vec::new(), last: DICTIONARY };
-        Ok((ColumnReaderImpl::new(Arc::new(integers), Box::new(places)), spans))
+        Ok((ColumnReaderImpl::new(Arc::new(integers), Box::new(locations)), spans))
     }
 
     /// Takes in the pages of the batch that was just read. It must be called after every batch.
     ///
     /// A batch can begin no earlier than in the last page of the batch before, so all older pages
     /// are released.
-    pub fn catch_up(&mut self) {
+    pub fn receive_pages(&mut self) {
         self.pages.drain(..self.pages.len().saturating_sub(1));
         for (number, page) in self.incoming.try_iter() {
             if number == DICTIONARY {
@@ -84,20 +84,20 @@ impl Spans {
     /// Starts loading a dictionary value into the CPU's cache. Dictionary values are read in random
     /// order, whereas a data page is read in sequence and needs no help.
     #[inline]
-    pub fn prefetch(&self, place: i64) {
-        if place.cast_unsigned() >> 32 == DICTIONARY {
-            crate::kv::prefetch(&self.dictionary, place as usize);
+    pub fn prefetch(&self, location: i64) {
+        if location.cast_unsigned() >> 32 == DICTIONARY {
+            crate::kv::prefetch(&self.dictionary, location as usize);
         }
     }
 
     /// The bytes at a location, or `None` if it lies outside the pages that are held.
     #[inline]
-    pub fn value(&self, place: i64) -> Option<&[u8]> {
-        let page = match place.cast_unsigned() >> 32 {
+    pub fn value(&self, location: i64) -> Option<&[u8]> {
+        let page = match location.cast_unsigned() >> 32 {
             DICTIONARY => &self.dictionary,
             number => self.pages.iter().nth_back(self.last.checked_sub(number)? as usize)?,
         };
-        value_at(page, place as u32 as usize)
+        value_at(page, location as u32 as usize)
     }
 }
 
@@ -109,7 +109,7 @@ fn value_at(page: &[u8], offset: usize) -> Option<&[u8]> {
 }
 
 /// A page reader that replaces each byte array with its location.
-struct PlacePages {
+struct LocationPages {
     pages: CheckedPages,
     /// Whether the column is nullable, so that its data pages begin with definition levels.
     is_optional: bool,
@@ -119,10 +119,10 @@ struct PlacePages {
     kept: mpsc::Sender<(u64, Bytes)>,
 }
 
-impl PlacePages {
+impl LocationPages {
     /// Builds the replacement for a page's body: the same levels, and then each value's location as
     /// a plain `INT64`. If the page ends early, so does the result, and the crate reports that.
-    fn places(&self, page: &Page, number: u64) -> Result<Bytes> {
+    fn locations(&self, page: &Page, number: u64) -> Result<Bytes> {
         let bytes = &page.buffer()[..];
         let levels = levels_len(page, self.is_optional).and_then(|len| bytes.get(..len));
         let levels = levels.ok_or_else(|| damaged("a page is shorter than its levels"))?;
@@ -142,7 +142,7 @@ impl PlacePages {
     }
 }
 
-impl Iterator for PlacePages {
+impl Iterator for LocationPages {
     type Item = Result<Page>;
 
     fn next(&mut self) -> Option<Self::Item> {
@@ -150,7 +150,7 @@ impl Iterator for PlacePages {
     }
 }
 
-impl PageReader for PlacePages {
+impl PageReader for LocationPages {
     fn get_next_page(&mut self) -> Result<Option<Page>> {
         let Some(mut page) = self.pages.get_next_page()? else { return Ok(None) };
         let number = match page.encoding() {
@@ -161,11 +161,11 @@ impl PageReader for PlacePages {
             _ => return Err(damaged("a page has an encoding that its column does not list")),
         };
         self.number = self.number.max(number);
-        let places = self.places(&page, number)?;
+        let locations = self.locations(&page, number)?;
         let (Page::DataPage { buf, .. }
         | Page::DataPageV2 { buf, .. }
         | Page::DictionaryPage { buf, .. }) = &mut page;
-        let _ = self.kept.send((number, std::mem::replace(buf, places)));
+        let _ = self.kept.send((number, std::mem::replace(buf, locations)));
         Ok(Some(page))
     }
 

@@ -11,10 +11,10 @@ use crate::dump::{ReadError, ReadResult};
 
 /// How many layers of compression are removed. A file may have been compressed more than once, but
 /// a crafted one could nest without end.
-const MOST_WRAPPINGS: usize = 3;
+const MAX_COMPRESSION_LAYERS: usize = 3;
 /// How many bytes are examined for magic numbers. This reaches the magic of a tar archive, at
 /// offset 257, and the first file names in a zip archive.
-const MARKS_SIZE: usize = 512;
+const MAGIC_SIZE: usize = 512;
 
 /// A zstd decoder that rewords one error. When a frame's window is over the decoder's limit, zstd
 /// says only that it needs too much memory, and names neither the cause nor the remedy.
@@ -34,8 +34,8 @@ impl<R: Read> Read for Zstd<R> {
 /// Decompresses a stream, if it is compressed. Returns a copy of the content's first bytes, and a
 /// stream of the whole content, including those bytes.
 pub(in crate::dump) fn unpack(stream: Stream<'_>) -> ReadResult<(Vec<u8>, Stream<'_>)> {
-    let (mut start, mut stream) = sample(stream, MARKS_SIZE)?;
-    for _ in 0..MOST_WRAPPINGS {
+    let (mut start, mut stream) = sample(stream, MAGIC_SIZE)?;
+    for _ in 0..MAX_COMPRESSION_LAYERS {
         let inner: Stream<'_> = match start[..] {
             [0x1F, 0x8B, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(
                 BufReader::with_capacity(SAMPLE_SIZE, stream),
@@ -46,9 +46,9 @@ pub(in crate::dump) fn unpack(stream: Stream<'_>) -> ReadResult<(Vec<u8>, Stream
             }
             _ => break,
         };
-        (start, stream) = sample(inner, MARKS_SIZE)?;
+        (start, stream) = sample(inner, MAGIC_SIZE)?;
     }
-    if let Some(what) = unread_container(&start) {
+    if let Some(what) = unsupported_container(&start) {
         return Err(ReadError::Unrecognised(format!("it is {what}")));
     }
     Ok((start, stream))
@@ -56,7 +56,7 @@ pub(in crate::dump) fn unpack(stream: Stream<'_>) -> ReadResult<(Vec<u8>, Stream
 
 /// If `start` shows a format that blockseek does not read, returns its name and what to do about
 /// it, worded to follow "it is".
-fn unread_container(start: &[u8]) -> Option<&'static str> {
+fn unsupported_container(start: &[u8]) -> Option<&'static str> {
     let has = |name: &&str| memchr::memmem::find(start, name.as_bytes()).is_some();
     let workbook_parts =
         ["[Content_Types].xml", "_rels/", "docProps/", "xl/", "opendocument.spreadsheet"];

@@ -32,22 +32,22 @@ const NEXT_I32_FIELD: u8 = 0x15;
 /// A reader of one byte range of a file. It uses positioned reads, so it does not disturb the file
 /// offset that the crate's own reader relies on.
 #[derive(Clone)]
-pub(super) struct Part(Arc<File>, Range<u64>);
+pub(super) struct FileRange(Arc<File>, Range<u64>);
 
-impl Part {
+impl FileRange {
     pub fn len(&self) -> u64 {
         self.1.end - self.1.start
     }
 
     /// Skips up to `len` bytes, and returns how many were skipped.
-    pub fn pass_over(&mut self, len: u64) -> u64 {
+    pub fn skip_bytes(&mut self, len: u64) -> u64 {
         let len = len.min(self.len());
         self.1.start += len;
         len
     }
 }
 
-impl Read for Part {
+impl Read for FileRange {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let wanted = buffer.len().min(self.len() as usize);
         self.0
@@ -58,33 +58,33 @@ impl Read for Part {
 
 /// What the crate's page reader reads from. The crate calls `get_read` for a header, which is
 /// served from the file, and `get_bytes` for a body, which is only recorded.
-struct Source {
+struct HeaderOnlySource {
     file: Arc<File>,
     len: u64,
     /// The offset of the latest page's header, and the byte range of its body.
     last: Mutex<(u64, Range<u64>)>,
 }
 
-impl Source {
+impl HeaderOnlySource {
     fn last(&self) -> MutexGuard<'_, (u64, Range<u64>)> {
         self.last.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Length for Source {
+impl Length for HeaderOnlySource {
     fn len(&self) -> u64 {
         self.len
     }
 }
 
-impl ChunkReader for Source {
-    type T = BufReader<Part>;
+impl ChunkReader for HeaderOnlySource {
+    type T = BufReader<FileRange>;
 
     fn get_read(&self, start: u64) -> Result<Self::T> {
         self.last().0 = start;
         Ok(BufReader::with_capacity(
             HEADER_BUFFER_SIZE,
-            Part(self.file.clone(), start.min(self.len)..self.len),
+            FileRange(self.file.clone(), start.min(self.len)..self.len),
         ))
     }
 
@@ -97,29 +97,29 @@ impl ChunkReader for Source {
 }
 
 /// What is known of a page before it is read.
-pub(super) struct Scouted {
+pub(super) struct PageInfo {
     /// The fields of its header. The buffer is empty.
     pub page: Page,
     /// Its body as it is stored in the file.
-    pub body: Part,
+    pub body: FileRange,
     /// The uncompressed size that its header states, which may be false.
     pub size: u64,
 }
 
 /// Walks the page headers of one column chunk.
-pub(super) struct Scout(SerializedPageReader<Source>, Arc<Source>);
+pub(super) struct PageHeaderReader(SerializedPageReader<HeaderOnlySource>, Arc<HeaderOnlySource>);
 
-impl Scout {
+impl PageHeaderReader {
     pub fn new(file: &Arc<File>, chunk: &ColumnChunkMetaData) -> Result<Self> {
         let len = file.metadata()?.len();
-        let source = Arc::new(Source { file: file.clone(), len, last: Mutex::default() });
+        let source = Arc::new(HeaderOnlySource { file: file.clone(), len, last: Mutex::default() });
         let chunk =
             chunk.clone().into_builder().set_compression(Compression::UNCOMPRESSED).build()?;
         Ok(Self(SerializedPageReader::new(source.clone(), &chunk, 0, None)?, source))
     }
 
     /// Reads the next page's header, or returns `None` at the end of the chunk.
-    pub fn next(&mut self) -> Result<Option<Scouted>> {
+    pub fn next(&mut self) -> Result<Option<PageInfo>> {
         let Some(page) = self.0.get_next_page()? else { return Ok(None) };
         let (header, body) = self.1.last().clone();
         let mut start = [0; HEADER_START_LEN];
@@ -131,7 +131,7 @@ impl Scout {
         let size = next_field(&mut header).and_then(|_| next_field(&mut header));
         let size =
             size.ok_or_else(|| ParquetError::General("a page does not state its size".into()))?;
-        Ok(Some(Scouted { page, body: Part(self.1.file.clone(), body), size }))
+        Ok(Some(PageInfo { page, body: FileRange(self.1.file.clone(), body), size }))
     }
 }
 
