@@ -46,7 +46,7 @@ use super::{Format, ReadError, ReadResult};
 use crate::{Field, Fields};
 
 /// The limit on `depth`, which bounds the recursion. No known format nests its content deeper.
-const MOST_WRAPPERS: usize = 6;
+const MAX_WRAPPER_DEPTH: usize = 6;
 const NO_DIFF_MODE: &str = "this is not prestateTracer output in diff mode; trace again with \
     {\"tracer\":\"prestateTracer\",\"tracerConfig\":{\"diffMode\":true}}";
 const BARE_ADDRESSES: &str =
@@ -208,9 +208,9 @@ impl Document<'_, '_, '_, '_> {
     /// Reads the object at the cursor into `object`, merging in the members of any wrapped object.
     /// Arrays in wrappers, and the accounts of a state, are processed at once and not stored.
     fn read_members(&mut self, object: &mut Object, depth: usize) -> ReadResult<()> {
-        if depth > MOST_WRAPPERS {
+        if depth > MAX_WRAPPER_DEPTH {
             return Err(
-                format!("results are nested deeper than the limit of {MOST_WRAPPERS}").into()
+                format!("results are nested deeper than the limit of {MAX_WRAPPER_DEPTH}").into()
             );
         }
         let (mut is_first, mut key) = (true, std::mem::take(&mut object.key));
@@ -348,7 +348,7 @@ impl Document<'_, '_, '_, '_> {
         if let Some(diff) = object.nested(Nested::StateDiff) {
             self.trace.add(Transaction::of_state_diff(diff)?)?;
             if !object.names_transaction {
-                self.trace.doubt_last_transaction();
+                self.trace.exclude_last_from_transactions();
             }
             return Ok(Some(Format::StateDiff));
         }

@@ -13,11 +13,11 @@ use crate::dump::table::{Column, normalised};
 
 /// The most fields that are kept for one object. There are fewer distinct names than this, so any
 /// further member would be a repeat.
-const MOST_KEPT: usize = 64;
+const MAX_HEADER_FIELDS: usize = 64;
 
 impl Object {
     pub fn keep_header_field(&mut self, name: &[u8], value: &[u8]) -> ReadResult<()> {
-        if self.header_fields.len() < MOST_KEPT {
+        if self.header_fields.len() < MAX_HEADER_FIELDS {
             let places = [self.keep(name)?, self.keep(value)?];
             self.header_fields.push(places);
         }

@@ -16,7 +16,7 @@ use crate::error::IoContext;
 use crate::schema::encoding::Word;
 
 /// How many slots are buffered before they are written to the temporary file. They take 2 MiB.
-const MOST_IN_MEMORY: usize = 1 << 15;
+const MAX_SLOTS_IN_MEMORY: usize = 1 << 15;
 /// A failure to write is no fault of the input, so it gets this context instead of a file and row.
 const SPILLING: &str = "writing a contract's storage to a temporary file";
 
@@ -39,7 +39,7 @@ impl SlotSpool {
     }
 
     fn push(&mut self, slot: Word, value: Word, spill_dir: &Path) -> ReadResult<()> {
-        if self.recent.len() == MOST_IN_MEMORY {
+        if self.recent.len() == MAX_SLOTS_IN_MEMORY {
             let file = match &mut self.earlier {
                 Some(file) => file,
                 none => none.insert(tempfile::tempfile_in(spill_dir).context(SPILLING)?),

@@ -138,7 +138,7 @@ impl StateDump<'_> {
             member(object.nested(Nested::StateHash), &[])?,
             member(genesis, &["stateRoot"])?,
         ];
-        roots.into_iter().try_for_each(|root| self.proof.expect(root))
+        roots.into_iter().try_for_each(|root| self.root_check.expect(root))
     }
 
     /// Takes one item of the `blocks` array in anvil's dump. If it is the state's own block, the
@@ -146,7 +146,7 @@ impl StateDump<'_> {
     pub fn past_block(&mut self, json: &[u8]) -> ReadResult<()> {
         let header = text_of(member(Some(json), &["header"])?);
         if member(header, &["number"])?.block().is_ok_and(|number| number == self.block) {
-            self.proof.hope_for(member(header, &["stateRoot"])?);
+            self.root_check.set_advisory_root(member(header, &["stateRoot"])?);
         }
         Ok(())
     }

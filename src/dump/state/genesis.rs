@@ -91,13 +91,13 @@ impl Genesis {
         }
         let Some(hash) = whole.computed_hash() else { return self.stated };
         // The derived header is used only if there is reason to believe that it is right.
-        let is_told = match self.stated.hash_of(Hash) {
+        let is_confirmed = match self.stated.hash_of(Hash) {
             Some(stated) => stated == hash,
             // Without a fork schedule, the file does not say which fields the header has. The
             // result is then accepted only if it is the genesis of a known network.
             None => !self.forks.is_empty() || NETWORKS.iter().any(|it| it.genesis_hash == hash),
         };
         whole.set(Hash, &hash.0);
-        if is_told { whole } else { self.stated }
+        if is_confirmed { whole } else { self.stated }
     }
 }

@@ -18,7 +18,7 @@ use crate::{Activation, Fork};
 /// 40,000 years ahead, so no real schedule has them.
 const MILLISECONDS: Range<u64> = 1_388_534_400_000..4_102_444_800_000;
 /// The most warnings for one file, so that a strange one cannot flood the output.
-const MOST_WARNINGS: usize = 10;
+const MAX_WARNINGS: usize = 10;
 /// Common names of forks that no client accepts as keys, each with the key that is meant.
 const NICKNAMES: [(&str, &str); 7] = [
     ("tangerinewhistle", "eip150Block"),
@@ -30,13 +30,13 @@ const NICKNAMES: [(&str, &str); 7] = [
     ("glamsterdam", "amsterdamTime"),
 ];
 
-/// Whether the lower-case `key` is within `most_slips` edits of `known`. Their digits must be
+/// Whether the lower-case `key` is within `max_edits` edits of `known`. Their digits must be
 /// equal, because keys that differ in a digit name different EIPs.
-fn is_near(key: &str, known: &str, most_slips: usize) -> bool {
+fn is_near(key: &str, known: &str, max_edits: usize) -> bool {
     let digits = |text: &str| String::from_iter(text.chars().filter(char::is_ascii_digit));
-    key.len().abs_diff(known.len()) <= most_slips
+    key.len().abs_diff(known.len()) <= max_edits
         && digits(key) == digits(known)
-        && strsim::osa_distance(key, &known.to_ascii_lowercase()) <= most_slips
+        && strsim::osa_distance(key, &known.to_ascii_lowercase()) <= max_edits
 }
 
 /// If the lower-case `key` looks like a misspelt fork in geth's `config`, returns the right
@@ -57,8 +57,8 @@ fn meant_in_config(key: &str) -> Option<String> {
     forks.into_iter().find_map(|(name, suffix)| {
         // A short name is allowed only one edit. Two could turn it into another chain's fork, as
         // they turn Cancun into the OP Stack's Canyon.
-        let (meant, most_slips) = (format!("{name}{suffix}"), if name.len() > 6 { 2 } else { 1 });
-        (is_near(stem, name, most_slips) || is_near(&key, &meant, 1)).then_some(meant)
+        let (meant, max_edits) = (format!("{name}{suffix}"), if name.len() > 6 { 2 } else { 1 });
+        (is_near(stem, name, max_edits) || is_near(&key, &meant, 1)).then_some(meant)
     })
 }
 
@@ -95,5 +95,5 @@ pub(in crate::dump) fn mistakes_in(envelope: &Object, forks: &[Fork]) -> Vec<Str
         )),
         _ => None,
     });
-    misspelt.chain(in_milliseconds).take(MOST_WARNINGS).collect()
+    misspelt.chain(in_milliseconds).take(MAX_WARNINGS).collect()
 }

@@ -19,7 +19,7 @@
 //!
 //! - `envelope` finds the block number, the chain id and the stated state root.
 //! - `forks` reads the fork schedule, and `mistakes` warns of likely typos in it.
-//! - `proof` recomputes the storage roots and the state root, and compares them with the file's.
+//! - `root_check` recomputes the storage roots and the state root, and compares them with the file's.
 //! - `genesis` derives the header of block 0.
 //!
 //! A base state in the native format is read by `dump::table` instead.
@@ -28,7 +28,7 @@ mod envelope;
 mod forks;
 mod genesis;
 mod mistakes;
-mod proof;
+mod root_check;
 
 use alloy_primitives::Address;
 use xxhash_rust::xxh3::xxh3_64;
@@ -37,7 +37,7 @@ pub(super) use self::envelope::{NO_BLOCK, block_of_state, chain_id_of};
 pub(super) use self::forks::{forks_of, params_of};
 use self::genesis::Genesis;
 pub(super) use self::mistakes::mistakes_in;
-use self::proof::Proof;
+use self::root_check::BaseRootCheck;
 use super::ReadResult;
 use super::cell::Cell;
 use super::object::{Nested, Object};
@@ -58,9 +58,9 @@ pub(super) struct StateDump<'a> {
     /// A fingerprint by which a later ingest recognises the same state. It is a sum of hashes of
     /// the non-zero values, so it does not depend on the file's format or order.
     digest: u64,
-    pub proof: Proof<'a>,
+    pub root_check: BaseRootCheck<'a>,
     /// The first account that has a `constructor`, and the number of such accounts.
-    unbuilt: Option<(Address, u64)>,
+    constructor_accounts: Option<(Address, u64)>,
     /// The unknown keys in accounts, for one warning at the end.
     unread: Unread,
     /// The header fields from the envelope, if this is the state at block 0.
@@ -87,8 +87,8 @@ impl<'a> StateDump<'a> {
             block: block.unwrap_or(0),
             is_block_guessed: block.is_none(),
             digest: 0,
-            proof: Proof::new(sink),
-            unbuilt: None,
+            root_check: BaseRootCheck::new(sink),
+            constructor_accounts: None,
             unread: Unread::default(),
             genesis: None,
         })
@@ -114,14 +114,14 @@ impl<'a> StateDump<'a> {
         let balance = record[Column::Balance].optional(|cell| cell.amount("balance"))?;
         let nonce = record[Column::Nonce].optional(Cell::nonce)?;
         let code = record[Column::Code].optional(Cell::code)?;
-        let is_unbuilt = account
+        let has_constructor = account
             .nested(Nested::Constructor)
             .is_some_and(|code| !matches!(code, b"null" | b"\"\"" | b"\"0x\""));
         // A chainspec lists its precompiles among the accounts. One that has no other field is not
         // part of the state.
         if account.nested(Nested::Builtin).is_some()
             && (balance, nonce, &code) == (None, None, &None)
-            && !(is_unbuilt || account.has_slots())
+            && !(has_constructor || account.has_slots())
         {
             return Ok(());
         }
@@ -135,7 +135,7 @@ impl<'a> StateDump<'a> {
             return Err(format!("the code of {address:#x} is missing or does not match its hash; dump again without --nocode").into());
         }
         let stated_root =
-            self.proof.storage_root(address, record[Column::Root], account.has_slots())?;
+            self.root_check.storage_root(address, record[Column::Root], account.has_slots())?;
 
         let mut at = sink.at(address, self.block, LAST_STEP);
         at.source = at.source.of_base_state(true);
@@ -145,7 +145,7 @@ impl<'a> StateDump<'a> {
         let mut is_empty = true;
         // Adds a value to the digest, and returns whether it needs a row. Zero needs none. Nor do
         // the nonce, code and slots of an account with a constructor, which stay unknown.
-        let mut counts = |kind: RowKind, slot: &Word, value: &Word| {
+        let mut needs_row = |kind: RowKind, slot: &Word, value: &Word| {
             if !value.is_zero() {
                 is_empty = false;
                 self.digest = self.digest.wrapping_add(xxh3_64(
@@ -153,26 +153,26 @@ impl<'a> StateDump<'a> {
                         .as_flattened(),
                 ));
             }
-            is_new && !value.is_zero() && (!is_unbuilt || kind == RowKind::Balance)
+            is_new && !value.is_zero() && (!has_constructor || kind == RowKind::Balance)
         };
         for (kind, value) in [(RowKind::Balance, balance), (RowKind::Nonce, nonce)] {
-            if counts(kind, &Word::ZERO, &value) {
+            if needs_row(kind, &Word::ZERO, &value) {
                 rows.value(&at, kind, None, &value)?;
             }
         }
-        if counts(RowKind::Code, &Word::ZERO, &code_hash) {
+        if needs_row(RowKind::Code, &Word::ZERO, &code_hash) {
             rows.code(&at, None, &code)?;
         }
         account.for_each_slot(|slot, value| {
-            if counts(RowKind::Slot, slot, value) {
+            if needs_row(RowKind::Slot, slot, value) {
                 rows.slot(&at, slot, None, value)?;
             }
-            self.proof.add_slot(slot, value)
+            self.root_check.add_slot(slot, value)
         })?;
-        if is_unbuilt {
-            self.unbuilt.get_or_insert((address, 0)).1 += 1;
+        if has_constructor {
+            self.constructor_accounts.get_or_insert((address, 0)).1 += 1;
         }
-        match (is_new, is_unbuilt) {
+        match (is_new, has_constructor) {
             (true, true) => rows.mark(&at, RowKind::ConstructorNotRun)?,
             // The index treats an empty account as absent, but the state root includes it. An
             // explicit zero balance lets the index note it separately, for computing roots.
@@ -185,7 +185,7 @@ impl<'a> StateDump<'a> {
             code_hash: encoding::code_hash_of(&code_hash),
             ..AccountLeaf::EMPTY
         };
-        self.proof.add_account(address, leaf, stated_root)
+        self.root_check.add_account(address, leaf, stated_root)
     }
 
     /// Ends the state: checks its root, stages the header of its block, and reports it to the sink.
@@ -194,7 +194,7 @@ impl<'a> StateDump<'a> {
             return Err(NO_BLOCK.into());
         }
         self.unread.warn(sink);
-        if let Some((first, count)) = self.unbuilt {
+        if let Some((first, count)) = self.constructor_accounts {
             let which = match count {
                 1 => format!("{first:#x} has a `constructor`, which is not run: its"),
                 _ => format!(
@@ -208,8 +208,8 @@ impl<'a> StateDump<'a> {
             ));
         }
         if let Some(genesis) = self.genesis {
-            let wants_root = genesis.wants_root() && self.unbuilt.is_none();
-            let root = if wants_root { self.proof.root()? } else { None };
+            let wants_root = genesis.wants_root() && self.constructor_accounts.is_none();
+            let root = if wants_root { self.root_check.root()? } else { None };
             let source = sink.source();
             sink.stage.full_header(
                 0,
@@ -220,7 +220,7 @@ impl<'a> StateDump<'a> {
                 source,
             )?;
         }
-        if let Some(root) = self.proof.finish(self.unbuilt.is_some(), sink)? {
+        if let Some(root) = self.root_check.finish(self.constructor_accounts.is_some(), sink)? {
             let header = crate::Header { state_root: Some(root), ..Default::default() };
             let source = sink.source();
             sink.stage.header(self.block, header, source)?;

@@ -24,7 +24,7 @@ use crate::write::row::RowKind;
 
 /// One change of a field or a slot: its index in the block, and the value after it.
 #[derive(Deserialize)]
-struct Written<'a> {
+struct IndexedChange<'a> {
     #[serde(borrow, alias = "blockAccessIndex", alias = "block_access_index")]
     #[serde(alias = "txIndex", alias = "tx_index")]
     index: &'a RawValue,
@@ -37,11 +37,11 @@ struct Written<'a> {
 
 /// The changes of one slot.
 #[derive(Deserialize)]
-struct SlotWrites<'a> {
+struct SlotChanges<'a> {
     #[serde(borrow, alias = "slot")]
     key: &'a RawValue,
     #[serde(alias = "slotChanges", alias = "slot_changes")]
-    changes: Vec<Written<'a>>,
+    changes: Vec<IndexedChange<'a>>,
 }
 
 /// Parses an array. `null` counts as empty, because that is how Go writes an empty list.
@@ -74,8 +74,8 @@ impl Trace {
         // This only enforces the limits on the block. The steps come from the list itself.
         self.next_step()?;
         if field == Field::Storage {
-            for SlotWrites { key, changes } in list(json)? {
-                for Written { index, value } in changes {
+            for SlotChanges { key, changes } in list(json)? {
+                for IndexedChange { index, value } in changes {
                     let step = self.listed_step(index, field)?;
                     self.block
                         .account_at(address, step)
@@ -84,7 +84,7 @@ impl Trace {
             }
             return Ok(());
         }
-        for Written { index, value } in list(json)? {
+        for IndexedChange { index, value } in list(json)? {
             let step = self.listed_step(index, field)?;
             let mut account = self.block.account_at(address, step);
             match field {

@@ -14,7 +14,7 @@ use crate::dump::ReadResult;
 /// otherwise be lost unnoticed.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct Listed<'a> {
+struct AccountChanges<'a> {
     #[serde(borrow)]
     address: &'a RawValue,
     #[serde(alias = "balance_changes")]
@@ -31,16 +31,16 @@ struct Listed<'a> {
 
 /// Besu's reply, which wraps the array of accounts in an object.
 #[derive(Deserialize)]
-struct Wrapped<'a> {
+struct BesuReply<'a> {
     #[serde(borrow, rename = "accountChanges")]
-    accounts: Vec<Listed<'a>>,
+    accounts: Vec<AccountChanges<'a>>,
 }
 
 impl Trace {
     /// Parses the `result` of a reply, which is an array of accounts or Besu's wrapper around one.
     pub fn of_access_list(json: &str) -> ReadResult<Self> {
         let accounts = match json.starts_with('{') {
-            true => serde_json::from_str::<Wrapped<'_>>(json)?.accounts,
+            true => serde_json::from_str::<BesuReply<'_>>(json)?.accounts,
             false => serde_json::from_str(json)?,
         };
         let mut trace = Self::default();

@@ -38,9 +38,9 @@ use crate::write::row::{Provenance, RowKind};
 
 /// The limit on the values, and on the steps, of one block, which is held in memory. Even a block
 /// of a billion gas writes fewer values than this.
-const MOST_STATEMENTS: usize = 1 << 20;
+const MAX_BLOCK_VALUES: usize = 1 << 20;
 /// The limit on the total size of the code in one block, for the same reason.
-const MOST_CODE_BYTES: usize = 256 << 20;
+const MAX_BLOCK_CODE_BYTES: usize = 256 << 20;
 
 /// Collects the changes of one block. Transactions must be added in order.
 pub(crate) struct Trace {
@@ -48,12 +48,12 @@ pub(crate) struct Trace {
     pub block: Block,
     /// Accounts whose nonce rose without explanation, so that the tracer may have omitted an
     /// EIP-7702 delegation. Their code is in doubt unless a later step of the block states it.
-    pub unsure_code: BTreeSet<Address>,
+    pub uncertain_code: BTreeSet<Address>,
     /// Whether a tracer's transaction has been added. It stays false for an access list.
     pub is_traced: bool,
     /// The number of steps handed out so far.
     steps: u32,
-    /// The size of the code in `block`, to compare with `MOST_CODE_BYTES`.
+    /// The size of the code in `block`, to compare with `MAX_BLOCK_CODE_BYTES`.
     code_bytes: usize,
     /// The code last recorded for each address. `prestateTracer` repeats a contract's unchanged
     /// code in every transaction that changes the contract, and the repeats are dropped.
@@ -74,8 +74,8 @@ impl Default for Trace {
     fn default() -> Self {
         let mut block = Block::new(0);
         block.provenance = Provenance::Traced;
-        let (unsure_code, codes) = Default::default();
-        Self { block, unsure_code, is_traced: false, steps: 0, code_bytes: 0, codes }
+        let (uncertain_code, codes) = Default::default();
+        Self { block, uncertain_code, is_traced: false, steps: 0, code_bytes: 0, codes }
     }
 }
 
@@ -83,13 +83,13 @@ impl Trace {
     /// Allocates the next step, for a transaction or for changes outside transactions. Fails if the
     /// block has outgrown its limits.
     pub fn next_step(&mut self) -> ReadResult<u32> {
-        if self.block.len() > MOST_STATEMENTS
-            || self.code_bytes > MOST_CODE_BYTES
-            || self.steps as usize > MOST_STATEMENTS
+        if self.block.len() > MAX_BLOCK_VALUES
+            || self.code_bytes > MAX_BLOCK_CODE_BYTES
+            || self.steps as usize > MAX_BLOCK_VALUES
         {
             return Err(format!(
-                "the block is over the limit of {MOST_STATEMENTS} values or {} MiB of code",
-                MOST_CODE_BYTES >> 20
+                "the block is over the limit of {MAX_BLOCK_VALUES} values or {} MiB of code",
+                MAX_BLOCK_CODE_BYTES >> 20
             )
             .into());
         }
@@ -104,10 +104,10 @@ impl Trace {
         transaction
             .account_steps
             .into_iter()
-            .for_each(|account_step| self.add_scene(account_step, step));
+            .for_each(|account_step| self.add_account_step(account_step, step));
         for address in senders::unexplained(&parties) {
             self.block.account_at(address, step).mark(RowKind::UnexplainedNonce);
-            self.unsure_code.insert(address);
+            self.uncertain_code.insert(address);
             // The next transaction that shows this account's code settles the doubt, even if the
             // code is unchanged. So it must not be dropped as a repeat.
             self.codes.remove(&address);
@@ -123,16 +123,16 @@ impl Trace {
     ///
     /// Erigon appends a diff without a transaction hash for the block's withdrawals. If another
     /// diff follows, this one was not the last, and it counts as a transaction again.
-    pub fn doubt_last_transaction(&mut self) {
+    pub fn exclude_last_from_transactions(&mut self) {
         let steps = &mut self.block.transaction_steps;
         steps.end = steps.end.saturating_sub(1);
     }
 
     /// Records what one transaction did to one account: first its marks, and then its values.
-    fn add_scene(&mut self, account_step: AccountStep, step: u32) {
+    fn add_account_step(&mut self, account_step: AccountStep, step: u32) {
         let mut account = self.block.account_at(account_step.address, step);
         let marks = [
-            (account_step.is_born, RowKind::Created),
+            (account_step.is_created, RowKind::Created),
             (account_step.deploys(), RowKind::Deployed),
             (account_step.is_deleted, RowKind::Destroyed),
         ];

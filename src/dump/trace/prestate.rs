@@ -30,7 +30,7 @@ use crate::schema::encoding::{self, Word};
 
 /// An account in `pre` or `post`, with its values still unparsed.
 #[derive(Deserialize)]
-struct Written<'a> {
+struct RawAccount<'a> {
     #[serde(borrow)]
     balance: Option<&'a RawValue>,
     nonce: Option<&'a RawValue>,
@@ -42,7 +42,7 @@ struct Written<'a> {
 
 /// An account in `pre` or `post`. A field is `None` if the tracer omitted it.
 #[derive(Default)]
-struct Side {
+struct PrestateAccount {
     balance: Option<Word>,
     nonce: Option<u64>,
     code: Option<Bytes>,
@@ -50,14 +50,14 @@ struct Side {
 }
 
 /// Parses the value of `pre` or of `post`.
-fn read_side(json: &[u8]) -> ReadResult<BTreeMap<Address, Side>> {
-    let read = |written: Written<'_>| -> ReadResult<Side> {
-        let code = written.code.map(|raw| cell(raw).code()).transpose()?.map(Bytes::from);
+fn read_side(json: &[u8]) -> ReadResult<BTreeMap<Address, PrestateAccount>> {
+    let read = |raw_account: RawAccount<'_>| -> ReadResult<PrestateAccount> {
+        let code = raw_account.code.map(|raw| cell(raw).code()).transpose()?.map(Bytes::from);
         // When code becomes empty, as when a delegation is cleared, geth omits `code` but gives the
         // hash of empty code. Any other hash without code means that the tracer was told to leave
         // code out.
         let code =
-            match written
+            match raw_account
                 .code_hash
                 .map(|raw| cell(raw).hex("code hash"))
                 .transpose()?
@@ -70,21 +70,21 @@ fn read_side(json: &[u8]) -> ReadResult<BTreeMap<Address, Side>> {
                 ),
                 _ => code,
             };
-        let slots = written.storage.iter().flat_map(|slots| &slots.0);
-        Ok(Side {
-            balance: written.balance.map(|raw| cell(raw).amount("balance")).transpose()?,
-            nonce: written.nonce.map(|raw| cell(raw).number("nonce")).transpose()?,
+        let slots = raw_account.storage.iter().flat_map(|slots| &slots.0);
+        Ok(PrestateAccount {
+            balance: raw_account.balance.map(|raw| cell(raw).amount("balance")).transpose()?,
+            nonce: raw_account.nonce.map(|raw| cell(raw).number("nonce")).transpose()?,
             code,
             storage: slots
                 .map(|(slot, value)| Ok((key(slot).hex("slot")?, cell(value).hex("slot's value")?)))
                 .collect::<ReadResult<_>>()?,
         })
     };
-    let accounts: Members<'_, Written<'_>> = serde_json::from_slice(json)?;
+    let accounts: Members<'_, RawAccount<'_>> = serde_json::from_slice(json)?;
     accounts
         .0
         .into_iter()
-        .map(|(address, written)| Ok((key(&address).address()?, read(written)?)))
+        .map(|(address, raw_account)| Ok((key(&address).address()?, read(raw_account)?)))
         .collect()
 }
 
@@ -97,7 +97,7 @@ impl Transaction {
             .map(|(address, before)| account_step(address, before, post.remove(&address)));
         let mut account_steps: Vec<AccountStep> = listed.collect();
         // What remains in `post` was not in `pre`, so those accounts were empty before.
-        let empty = || Side { balance: Some(Word::ZERO), ..Side::default() };
+        let empty = || PrestateAccount { balance: Some(Word::ZERO), ..PrestateAccount::default() };
         account_steps.extend(
             post.into_iter().map(|(address, after)| account_step(address, empty(), Some(after))),
         );
@@ -107,14 +107,18 @@ impl Transaction {
 
 /// Combines the two sides of an account, and fills in what the tracer omitted. `after` is `None` if
 /// the account is not in `post`, which means that it was deleted.
-fn account_step(address: Address, before: Side, after: Option<Side>) -> AccountStep {
+fn account_step(
+    address: Address,
+    before: PrestateAccount,
+    after: Option<PrestateAccount>,
+) -> AccountStep {
     let (nonce, code) = (before.nonce.unwrap_or(0), before.code.unwrap_or_default());
-    let is_born = before.balance == Some(Word::ZERO)
+    let is_created = before.balance == Some(Word::ZERO)
         && nonce == 0
         && code.is_empty()
         && before.storage.values().all(|value| value.is_zero());
     let is_deleted = after.is_none();
-    let mut after = after.unwrap_or_else(|| Side {
+    let mut after = after.unwrap_or_else(|| PrestateAccount {
         balance: Some(Word::ZERO),
         nonce: Some(0),
         code: Some(Bytes::new()),
@@ -132,7 +136,7 @@ fn account_step(address: Address, before: Side, after: Option<Side>) -> AccountS
         nonce: Some((nonce, after.nonce.unwrap_or(nonce))),
         code: Some((code.clone(), after.code.unwrap_or(code))),
         slots,
-        is_born,
+        is_created,
         is_deleted,
     }
 }

@@ -97,7 +97,7 @@ impl AccountDelta<'_> {
             code: self.code.read(|cell| cell.code().map(Bytes::from))?,
             slots,
             // Every account has a balance, so its delta shows whether the account came or went.
-            is_born: matches!(self.balance, Delta::Added(_)),
+            is_created: matches!(self.balance, Delta::Added(_)),
             is_deleted: matches!(self.balance, Delta::Removed(_)),
         })
     }

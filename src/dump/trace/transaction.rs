@@ -23,7 +23,7 @@ pub(crate) struct AccountStep {
     /// Each slot with its value before and its value after.
     pub slots: Vec<(B256, Word, Word)>,
     /// Whether the tracer shows the account as absent or empty before the transaction.
-    pub is_born: bool,
+    pub is_created: bool,
     /// Whether the tracer shows the account as deleted by the transaction.
     pub is_deleted: bool,
 }

@@ -169,8 +169,8 @@ impl<'a> Fetcher<'a> {
         steps.end = steps.end.min(steps.start + header.transactions.len() as u32);
         // Adding the transactions may have found nonce steps that suggest an EIP-7702 delegation.
         // Fetching the code of those accounts settles what would otherwise become a doubt.
-        trace.unsure_code.retain(|address| keeps(&self.only, address));
-        let unsure = trace.unsure_code.iter().map(|address| (*address, Part::Code, Side::After));
+        trace.uncertain_code.retain(|address| keeps(&self.only, address));
+        let unsure = trace.uncertain_code.iter().map(|address| (*address, Part::Code, Side::After));
         findings.facts.learn(self.source, header, unsure)?;
         understand(&what, || findings.add_facts(&mut trace, first_step))?;
         Ok(trace.block)
@@ -243,7 +243,7 @@ impl Findings {
         }
         let delegates =
             self.account_traces.iter().filter(|(_, account_trace)| account_trace.may_delegate);
-        let unsure = delegates.map(|(address, _)| address).chain(&trace.unsure_code);
+        let unsure = delegates.map(|(address, _)| address).chain(&trace.uncertain_code);
         values.extend(unsure.map(|address| (*address, Part::Code)));
         for (address, part) in values {
             // The value before is written as a change to itself, so that the write path compares it

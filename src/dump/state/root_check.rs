@@ -18,17 +18,17 @@ use crate::{Phase, Progress};
 
 /// From this many accounts on, computing the state root is shown as a progress phase of its own. A
 /// smaller state takes only a moment, which is not worth hiding the progress of other files for.
-const OWN_PHASE_FROM: u64 = 1 << 20;
+const MIN_ACCOUNTS_FOR_PHASE: u64 = 1 << 20;
 /// Each of the two tries gets the load's memory budget divided by this. A larger share would spill
 /// less to disk, but the load's rows are being sorted in memory at the same time.
 const TRIE_MEMORY_DIVISOR: usize = 64;
 /// The advice at the end of each error about a root that does not match.
-const WAY_OUT: &str = "for a chain with another kind of trie, give --no-root-check";
+const SKIP_CHECK_ADVICE: &str = "for a chain with another kind of trie, give --no-root-check";
 
 /// The roots that a base state's file states, and the tries that are built to check them.
-pub(in crate::dump) struct Proof<'a> {
+pub(in crate::dump) struct BaseRootCheck<'a> {
     /// False if the user turned the check off.
-    is_wanted: bool,
+    is_enabled: bool,
     progress: &'a Progress,
     /// The state trie. The file may state its root after the accounts, so they are collected
     /// whether or not a root has been seen.
@@ -42,7 +42,7 @@ pub(in crate::dump) struct Proof<'a> {
     expected: Option<B256>,
     /// The state root in the header of anvil's last block. A mismatch with it is only a warning,
     /// because anvil's cheat codes change the state without making a new block.
-    hoped_for: Option<B256>,
+    advisory_root: Option<B256>,
     /// Whether the file lists a slot whose value is zero.
     has_zero_slots: bool,
     /// Whether a stated root was ignored because it is too short to be a hash.
@@ -52,18 +52,18 @@ pub(in crate::dump) struct Proof<'a> {
     lacks_storage: Option<Address>,
 }
 
-impl<'a> Proof<'a> {
+impl<'a> BaseRootCheck<'a> {
     pub(super) fn new(sink: &Sink<'a, '_>) -> Self {
         let trie = || Trie::new(sink.spill_dir, sink.memory / TRIE_MEMORY_DIVISOR);
         Self {
-            is_wanted: sink.checks_roots,
+            is_enabled: sink.checks_roots,
             progress: sink.progress,
             accounts: trie(),
             account_count: 0,
             root: None,
             slots: trie(),
             expected: None,
-            hoped_for: None,
+            advisory_root: None,
             has_zero_slots: false,
             has_short_root: false,
             lacks_storage: None,
@@ -81,7 +81,7 @@ impl<'a> Proof<'a> {
 
     /// Records a state root that the accounts must match. A null cell is ignored.
     pub(super) fn expect(&mut self, root: Cell<'_>) -> ReadResult<()> {
-        if !self.is_wanted {
+        if !self.is_enabled {
             return Ok(());
         }
         match self.stated(root, "state root")? {
@@ -93,8 +93,8 @@ impl<'a> Proof<'a> {
     }
 
     /// Records the state root from anvil's header, unless it is unreadable or the empty root.
-    pub(super) fn hope_for(&mut self, root: Cell<'_>) {
-        self.hoped_for = root.hex("root").ok().filter(|root| *root != EMPTY_ROOT);
+    pub(super) fn set_advisory_root(&mut self, root: Cell<'_>) {
+        self.advisory_root = root.hex("root").ok().filter(|root| *root != EMPTY_ROOT);
     }
 
     /// Parses the storage root that an account states, and returns it unless it is missing or a
@@ -107,7 +107,7 @@ impl<'a> Proof<'a> {
     ) -> ReadResult<Option<B256>> {
         let any = root.optional(|cell| cell.hex("storage root"))?;
         if any.is_some_and(|root| root != EMPTY_ROOT && !root.is_zero()) && !has_slots {
-            if self.is_wanted {
+            if self.is_enabled {
                 return Err(format!("the storage of {address:#x} is missing; dump again without --nostorage, from a node with preimages").into());
             }
             self.lacks_storage.get_or_insert(address);
@@ -117,7 +117,7 @@ impl<'a> Proof<'a> {
 
     pub(super) fn add_slot(&mut self, slot: &B256, value: &B256) -> ReadResult<()> {
         self.has_zero_slots |= value.is_zero();
-        Ok(if self.is_wanted { self.slots.add_slot(slot, value) } else { Ok(()) }?)
+        Ok(if self.is_enabled { self.slots.add_slot(slot, value) } else { Ok(()) }?)
     }
 
     /// Ends the account whose slots were just added. Checks their root against `stated_root`, and
@@ -128,7 +128,7 @@ impl<'a> Proof<'a> {
         leaf: AccountLeaf,
         stated_root: Option<B256>,
     ) -> ReadResult<()> {
-        if !self.is_wanted {
+        if !self.is_enabled {
             return Ok(());
         }
         let storage_root = match self.slots.take_root(&|_| self.progress.check()) {
@@ -139,7 +139,7 @@ impl<'a> Proof<'a> {
         };
         if let Some(stated) = stated_root.filter(|stated| *stated != storage_root) {
             return Err(format!(
-                "the slots of {address:#x} have the root {storage_root}, not the stated {stated}: some are missing or altered; dump again from a node with preimages, or {WAY_OUT}"
+                "the slots of {address:#x} have the root {storage_root}, not the stated {stated}: some are missing or altered; dump again from a node with preimages, or {SKIP_CHECK_ADVICE}"
             )
             .into());
         }
@@ -151,8 +151,8 @@ impl<'a> Proof<'a> {
     /// The state root of all the accounts, or `None` if the check is off. It is computed once, so
     /// no account may be added afterwards.
     pub(super) fn root(&mut self) -> ReadResult<Option<B256>> {
-        if self.is_wanted && self.root.is_none() {
-            self.root = Some(if self.account_count < OWN_PHASE_FROM {
+        if self.is_enabled && self.root.is_none() {
+            self.root = Some(if self.account_count < MIN_ACCOUNTS_FOR_PHASE {
                 self.accounts.take_root(&|_| self.progress.check())?
             } else {
                 self.progress.begin(Phase::Rooting, self.account_count);
@@ -174,14 +174,14 @@ impl<'a> Proof<'a> {
         if let Some(address) = self.lacks_storage {
             sink.warn(format!("{address:#x} has a storage root but no slots; unless that is the empty root of this chain's trie, its storage is missing"));
         }
-        if self.hoped_for.take_if(|root| root.is_zero()).is_some() {
+        if self.advisory_root.take_if(|root| root.is_zero()).is_some() {
             sink.warn("its block's header has no root, as when anvil forks a chain; such a dump has only the accounts and slots that were used, and the index will wrongly give all others as zero");
         }
         // anvil keeps a trie leaf for a slot that was set to zero, and Ethereum does not. If the
         // dump has such a slot, anvil's root cannot match and is not checked.
-        let hoped_for = self.hoped_for.filter(|_| !self.has_zero_slots);
-        let Some(stated) = self.expected.or(hoped_for).filter(|_| self.is_wanted) else {
-            if self.has_short_root && self.is_wanted {
+        let advisory_root = self.advisory_root.filter(|_| !self.has_zero_slots);
+        let Some(stated) = self.expected.or(advisory_root).filter(|_| self.is_enabled) else {
+            if self.has_short_root && self.is_enabled {
                 sink.warn("a root is too short to be a hash, so it was not checked");
             }
             return Ok(None);
@@ -209,7 +209,7 @@ impl<'a> Proof<'a> {
             }
             _ => {
                 return Err(format!(
-                    "its accounts have the root {root}, not the stated {stated}: accounts or slots are missing or altered, as when `geth dump` leaves out those without a preimage; {WAY_OUT}"
+                    "its accounts have the root {root}, not the stated {stated}: accounts or slots are missing or altered, as when `geth dump` leaves out those without a preimage; {SKIP_CHECK_ADVICE}"
                 )
                 .into());
             }
