@@ -39,8 +39,8 @@ use super::input::json::Json;
 use super::object::{Member, Nested, Object};
 use super::sink::{Position, Role, Sink};
 use super::state::StateDump;
-use super::table::unread::Unread;
-use super::table::{Column, Table, ValueType};
+use super::table::unknown_names::UnknownNames;
+use super::table::{Column, TableReader, ValueType};
 use super::trace::{Trace, Transaction};
 use super::{Format, ReadError, ReadResult};
 use crate::{Field, Fields};
@@ -61,11 +61,11 @@ pub(super) struct Document<'j, 'k, 'a, 's> {
     json: Json<'j>,
     sink: &'k mut Sink<'a, 's>,
     /// The reader of table rows. The file's first row decides which kind of table it is.
-    table: Option<Table>,
+    table: Option<TableReader>,
     /// The reader of a base state, once the file has turned out to hold one.
     state: Option<StateDump<'a>>,
     /// The unknown keys on lines of the native dump, for one warning at the end.
-    unread: Unread,
+    unknown_names: UnknownNames,
     headers: HeaderStager,
     /// The changes of the block whose array is being read.
     trace: Trace,
@@ -90,7 +90,7 @@ pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> ReadResu
         trace: Trace::default(),
         has_transactions: false,
         has_bare_addresses: false,
-        unread: Unread::default(),
+        unknown_names: UnknownNames::default(),
         headers: HeaderStager::default(),
         row: None,
         spare: Vec::new(),
@@ -98,7 +98,7 @@ pub(super) fn read_json(stream: Stream<'_>, sink: &mut Sink<'_, '_>) -> ReadResu
     document.read_values().inspect_err(|_| document.locate())?;
     document.sink.position = Position::Whole;
     document.state.map_or(Ok(()), |state| state.finish(document.sink))?;
-    document.unread.warn(document.sink);
+    document.unknown_names.warn(document.sink);
     document.table.map_or(Ok(()), |table| table.finish(document.sink))
 }
 
@@ -218,7 +218,7 @@ impl Document<'_, '_, '_, '_> {
             self.json.key(&mut key)?;
             let member = Member::named(&key);
             if !member.is_native() {
-                object.keep_unread_key(&key);
+                object.keep_unknown_key(&key);
             }
             match member {
                 Member::Column(column) => object.keep_cell(column, &key, self.json.value()?)?,
@@ -381,13 +381,17 @@ impl Document<'_, '_, '_, '_> {
     fn table_row(&mut self, object: &mut Object) -> ReadResult<()> {
         let table = match &mut self.table {
             Some(table) => table,
-            none => none.insert(Table::recognise(object.columns, ValueType::Unknown, self.sink)?),
+            none => {
+                none.insert(TableReader::recognise(object.columns, ValueType::Unknown, self.sink)?)
+            }
         };
-        if let Table::Blocks(blocks) = table {
+        if let TableReader::Blocks(blocks) = table {
             return blocks.row(&object.record(), object.header_fields(), self.sink);
         }
-        let Table::Native(native) = table else { return table.row(&object.record(), self.sink) };
-        object.unread_keys().try_for_each(|name| self.unread.note(name, self.sink))?;
+        let TableReader::Native(native) = table else {
+            return table.row(&object.record(), self.sink);
+        };
+        object.unknown_keys().try_for_each(|name| self.unknown_names.note(name, self.sink))?;
         let record = object.record();
         if let Some(chain_id) = record[Column::ChainId].optional(|cell| cell.number("chain id"))? {
             self.sink.chain(chain_id);

@@ -23,7 +23,7 @@ use self::slots::SlotSpool;
 use crate::Field;
 use crate::dump::cell::Cell;
 use crate::dump::header::field_named;
-use crate::dump::table::unread::{self, MOST_NAMED};
+use crate::dump::table::unknown_names::{self, MAX_NAMES_LISTED};
 use crate::dump::table::{Column, Columns, Record, given_twice, normalised};
 use crate::dump::{MAX_VALUE_SIZE, ReadResult};
 use crate::json::Members;
@@ -150,7 +150,7 @@ impl Member {
     #[inline]
     pub fn is_native(&self) -> bool {
         match self {
-            Self::Column(column) => unread::is_native(*column),
+            Self::Column(column) => unknown_names::is_native(*column),
             other => matches!(other, Self::Storage | Self::Nested(Nested::BeforeStorage)),
         }
     }
@@ -167,7 +167,7 @@ pub(super) struct Object {
     nested: Vec<(Nested, Range<usize>)>,
     /// The names of members that a line of the native dump would not have. They lead to a warning
     /// if the object turns out to be such a line, or an account of a base state.
-    unread: Vec<Range<usize>>,
+    unknown_names: Vec<Range<usize>>,
     /// The name and the value of each [`Member::HeaderField`].
     header_fields: Vec<[Range<usize>; 2]>,
     /// The hashes from a block's `transactions`, if it had that member and all could be read.
@@ -198,7 +198,7 @@ impl Object {
         self.text.clear();
         self.cells.clear();
         self.nested.clear();
-        self.unread.clear();
+        self.unknown_names.clear();
         self.header_fields.clear();
         self.slots.clear();
         self.transaction_hashes = None;
@@ -247,16 +247,16 @@ impl Object {
 
     /// Remembers the name of a member that the native dump does not have.
     #[inline]
-    pub fn keep_unread_key(&mut self, name: &[u8]) {
+    pub fn keep_unknown_key(&mut self, name: &[u8]) {
         // Some of these names will turn out to be harmless, so more are kept than a warning lists.
-        if self.unread.len() < 4 * MOST_NAMED {
+        if self.unknown_names.len() < 4 * MAX_NAMES_LISTED {
             self.text.extend_from_slice(name);
-            self.unread.push(self.text.len() - name.len()..self.text.len());
+            self.unknown_names.push(self.text.len() - name.len()..self.text.len());
         }
     }
 
-    pub fn unread_keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.unread.iter().map(|place| &self.text[place.clone()])
+    pub fn unknown_keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.unknown_names.iter().map(|place| &self.text[place.clone()])
     }
 
     /// Whether the object has an `address` and nothing else, except perhaps `storageReads`. A block
@@ -264,7 +264,7 @@ impl Object {
     pub fn is_bare_address(&self) -> bool {
         matches!(self.cells[..], [(Column::Address, _)])
             && !self.has_slots()
-            && self.unread_keys().all(|name| normalised(name, &mut [0; 32]) == b"storagereads")
+            && self.unknown_keys().all(|name| normalised(name, &mut [0; 32]) == b"storagereads")
     }
 
     /// The raw JSON of a member, if the object had it.

@@ -43,7 +43,7 @@ use super::cell::Cell;
 use super::object::{Nested, Object};
 use super::sink::{BaseState, Role, Sink};
 use super::table::Column;
-use super::table::unread::Unread;
+use super::table::unknown_names::UnknownNames;
 use crate::schema::encoding::{self, Word};
 use crate::trie::AccountLeaf;
 use crate::write::row::{LAST_STEP, RowKind, code_word};
@@ -62,7 +62,7 @@ pub(super) struct StateDump<'a> {
     /// The first account that has a `constructor`, and the number of such accounts.
     constructor_accounts: Option<(Address, u64)>,
     /// The unknown keys in accounts, for one warning at the end.
-    unread: Unread,
+    unknown_names: UnknownNames,
     /// The header fields from the envelope, if this is the state at block 0.
     genesis: Option<Genesis>,
 }
@@ -89,7 +89,7 @@ impl<'a> StateDump<'a> {
             digest: 0,
             root_check: BaseRootCheck::new(sink),
             constructor_accounts: None,
-            unread: Unread::default(),
+            unknown_names: UnknownNames::default(),
             genesis: None,
         })
     }
@@ -110,7 +110,7 @@ impl<'a> StateDump<'a> {
             Some(key) => Cell::Text(key).address()?,
             None => return Err("the account has no address, because the node stored only its hash (no preimages); dump again from a node that ran with --cache.preimages".into()),
         };
-        account.unread_keys().for_each(|name| self.unread.note_in_account(name));
+        account.unknown_keys().for_each(|name| self.unknown_names.note_in_account(name));
         let balance = record[Column::Balance].optional(|cell| cell.amount("balance"))?;
         let nonce = record[Column::Nonce].optional(Cell::nonce)?;
         let code = record[Column::Code].optional(Cell::code)?;
@@ -193,7 +193,7 @@ impl<'a> StateDump<'a> {
         if self.is_block_guessed {
             return Err(NO_BLOCK.into());
         }
-        self.unread.warn(sink);
+        self.unknown_names.warn(sink);
         if let Some((first, count)) = self.constructor_accounts {
             let which = match count {
                 1 => format!("{first:#x} has a `constructor`, which is not run: its"),

@@ -92,7 +92,7 @@ pub(in crate::dump) struct Diffs {
     /// The range from the lowest to the highest block of the rows so far.
     seen: Option<RangeInclusive<u32>>,
     /// The same for the balance rows of blocks that the index does not have yet.
-    paid: Option<RangeInclusive<u32>>,
+    balance_blocks: Option<RangeInclusive<u32>>,
     /// The blocks that have rows, to detect that cryo was told to skip blocks.
     sample: Option<Sample>,
     /// The number of rows in blocks that the index does not have yet.
@@ -171,7 +171,7 @@ impl Diffs {
             guesses_nonces,
             stated,
             seen: None,
-            paid: None,
+            balance_blocks: None,
             // Every transaction changes a balance and a nonce, so these two tables show every block
             // that has transactions. The other tables would add nothing.
             sample: sink
@@ -254,7 +254,7 @@ impl Diffs {
                 let (from, to) = (self.balance(from)?, self.balance(to)?);
                 self.rows_to_zero += u64::from(to.is_zero());
                 rows.value(&at, RowKind::Balance, Some(&from), &to)?;
-                self.paid = widen(self.paid.take(), block);
+                self.balance_blocks = widen(self.balance_blocks.take(), block);
                 match from == to {
                     // A row from zero to zero is all that cryo shows of a new contract without
                     // code.
@@ -390,7 +390,7 @@ impl Diffs {
             return Err(format!("most of its rows end in zero, so it looks like a renamed `geth_*` dataset: {GETH_DIFFS}").into());
         }
         sink.findings.has_unnamed_cryo |= is_unnamed;
-        sink.findings.traced.extend(self.paid);
+        sink.findings.traced.extend(self.balance_blocks);
         sink.findings.samples.extend(self.sample);
         self.stated.iter().chain(&self.seen).for_each(|blocks| sink.findings.add_traces(blocks));
         let extent =

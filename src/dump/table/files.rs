@@ -1,6 +1,6 @@
-//! Feeds the rows of a CSV or a Parquet file to a [`Table`].
+//! Feeds the rows of a CSV or a Parquet file to a [`TableReader`].
 //!
-//! Both readers map the file's column names to `Column`s, let `Table::recognise` pick the kind of
+//! Both readers map the file's column names to `Column`s, let `TableReader::recognise` pick the kind of
 //! table, and then build a `Record` for each row from only the columns that the table uses. They
 //! keep `sink.position` at the current line or row, so that an error can name it.
 
@@ -8,8 +8,8 @@ use std::fs::File;
 
 use parquet::basic::Type;
 
-use super::unread::Unread;
-use super::{Blocks, Column, Columns, Diffs, Record, Table, ValueType};
+use super::unknown_names::UnknownNames;
+use super::{Blocks, Column, Columns, Diffs, Record, TableReader, ValueType};
 use crate::Fields;
 use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
@@ -41,25 +41,25 @@ fn known_columns<'n>(
 /// The name and the index of each column that `table` reads as a further header field. There are
 /// none unless it is a table of blocks.
 fn header_columns<'n>(
-    table: &Table,
+    table: &TableReader,
     names: impl IntoIterator<Item = (usize, &'n [u8])>,
 ) -> Vec<(Vec<u8>, usize)> {
     let is_wanted =
-        |(_, name): &(_, &[u8])| matches!(table, Table::Blocks(_)) && Blocks::is_field(name);
+        |(_, name): &(_, &[u8])| matches!(table, TableReader::Blocks(_)) && Blocks::is_field(name);
     names.into_iter().filter(is_wanted).map(|(place, name)| (name.into(), place)).collect()
 }
 
 /// Reports the unknown columns of a native dump, where they are probably typos. Other tools' tables
 /// normally have many columns that are of no use here, so they are not checked.
 fn check_names<'n>(
-    table: &Table,
+    table: &TableReader,
     names: impl IntoIterator<Item = &'n [u8]>,
     sink: &mut Sink<'_, '_>,
 ) -> ReadResult<()> {
-    if let Table::Native(_) = table {
-        let mut unread = Unread::default();
-        names.into_iter().try_for_each(|name| unread.note(name, sink))?;
-        unread.warn(sink);
+    if let TableReader::Native(_) = table {
+        let mut unknown_names = UnknownNames::default();
+        names.into_iter().try_for_each(|name| unknown_names.note(name, sink))?;
+        unknown_names.warn(sink);
     }
     Ok(())
 }
@@ -82,7 +82,7 @@ pub(in crate::dump) fn read_csv(
             "in CSV, storage goes in the columns `slot` and `value`, not in `storage`".into()
         );
     }
-    let mut table = Table::recognise(columns, ValueType::Unknown, sink)?;
+    let mut table = TableReader::recognise(columns, ValueType::Unknown, sink)?;
     check_names(&table, &csv.header, sink)?;
     places.retain(|(column, _)| table.uses(*column));
     let fields = header_columns(&table, csv.header.iter().enumerate());
@@ -97,7 +97,7 @@ pub(in crate::dump) fn read_csv(
             record[*column] = Cell::of_csv(&csv.row[*place]);
         }
         match &mut table {
-            Table::Blocks(blocks) => {
+            TableReader::Blocks(blocks) => {
                 let cells =
                     fields.iter().map(|(name, place)| (&name[..], Cell::of_csv(&csv.row[*place])));
                 blocks.row(&record, cells, sink)?
@@ -182,13 +182,10 @@ pub(in crate::dump) fn read_parquet(
     }
     // A data frame may have turned one of cryo's exact columns into floats and left the other
     // intact. The float column is treated as one of the lossy forms, so that the other is used.
-    let is_spoilt =
+    let is_lossy =
         |column: &ColumnInfo| column.is_float && column.name.to_lowercase().contains("value_");
     let names = flat.iter().map(|column| {
-        (
-            column.place,
-            if is_spoilt(column) { &b"to_value_f64"[..] } else { column.name.as_bytes() },
-        )
+        (column.place, if is_lossy(column) { &b"to_value_f64"[..] } else { column.name.as_bytes() })
     });
     let (columns, mut places) = known_columns(names)?;
     // Xatu publishes some files without rows, and those may lack the table's columns too.
@@ -202,13 +199,14 @@ pub(in crate::dump) fn read_parquet(
     }
     let values =
         flat.iter().find(|column| Column::named(column.name.as_bytes()) == Some(Column::To));
-    let mut table = Table::recognise(columns, values.map(value_type).unwrap_or_default(), sink)?;
+    let mut table =
+        TableReader::recognise(columns, values.map(value_type).unwrap_or_default(), sink)?;
     places.retain(|(column, _)| table.uses(*column));
     // An export is checked from its first line to its last, so a native dump cannot be shared: the
     // first task reads all of it. Other tasks also stop here if they have no row group.
     let (part, parts) = match table {
-        Table::Native(_) if part > 0 => return Ok(()),
-        Table::Native(_) => (0, 1),
+        TableReader::Native(_) if part > 0 => return Ok(()),
+        TableReader::Native(_) => (0, 1),
         _ if part > 0 && part >= file.groups().count() => return Ok(()),
         _ => (part, parts),
     };
@@ -247,7 +245,7 @@ pub(in crate::dump) fn read_parquet(
                 row_number += 1;
                 sink.position = Position::Row(row_number);
                 match &mut table {
-                    Table::Blocks(blocks) => {
+                    TableReader::Blocks(blocks) => {
                         let cells = fields.iter().zip(&batches[places.len()..]);
                         let cells = cells.map(|((name, _), batch)| (&name[..], batch.cell(row)));
                         blocks.row(&record, cells, sink)?

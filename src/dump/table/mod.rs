@@ -1,7 +1,7 @@
 //! Reads dumps that are rows of named columns, whether they are stored as Parquet, CSV or JSON.
 //!
 //! The storage format and the kind of table are independent. Each input row is first put into a
-//! `Record`, which has one cell for each known `Column`. A `Table` then turns records into the
+//! `Record`, which has one cell for each known `Column`. A `TableReader` then turns records into the
 //! index's rows, and at the end reports which blocks and fields the file covered.
 //!
 //! - `files` drives the reading of CSV and Parquet. `dump::document` does the same for JSON.
@@ -9,14 +9,14 @@
 //! - `diffs` reads the diff tables of cryo and Xatu.
 //! - `blocks` reads cryo's table of block headers.
 //! - `native` reads blockseek's own format, which exports also use.
-//! - `unread` reports unknown columns in that format.
+//! - `unknown_names` reports unknown columns in that format.
 
 mod blocks;
 mod column;
 mod diffs;
 mod files;
 mod native;
-pub(super) mod unread;
+pub(super) mod unknown_names;
 
 pub(super) use column::{Column, Columns, Record, given_twice, normalised};
 pub(super) use diffs::ValueType;
@@ -29,13 +29,13 @@ use super::sink::{Role, Sink};
 use super::{ReadError, ReadResult};
 
 /// The reader of one file's rows, by the kind of table.
-pub(super) enum Table {
+pub(super) enum TableReader {
     Diffs(Diffs),
     Native(Box<Native>),
     Blocks(Blocks),
 }
 
-impl Table {
+impl TableReader {
     /// Picks the reader from the columns that a file has. For JSON, those are the first row's.
     ///
     /// Returns `ReadError::Unrecognised` if no kind of table fits.

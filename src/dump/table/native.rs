@@ -62,7 +62,7 @@ pub(in crate::dump) struct Native {
     /// Whether any line had an address.
     has_accounts: bool,
     /// Whether the warning about an unreadable `transaction` has been given.
-    has_odd_transaction: bool,
+    has_warned_of_transaction: bool,
     headers: HeaderStager,
 }
 
@@ -83,13 +83,13 @@ impl Native {
             has_values: false,
             has_ops: false,
             has_accounts: false,
-            has_odd_transaction: false,
+            has_warned_of_transaction: false,
             headers: HeaderStager::default(),
         })
     }
 
     /// Handles the first or the last line of an export. `text` is the value of its `blockseek` key.
-    fn own_line(&mut self, text: &str, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
+    fn metadata_line(&mut self, text: &str, sink: &mut Sink<'_, '_>) -> ReadResult<()> {
         if text == END_MARK {
             self.has_ended = true;
             return Ok(());
@@ -145,7 +145,9 @@ impl Native {
     ) -> ReadResult<Option<RowContext>> {
         use Column::*;
         if !record[Blockseek].is_null() {
-            return self.own_line(record[Blockseek].text("`blockseek` line")?, sink).map(|()| None);
+            return self
+                .metadata_line(record[Blockseek].text("`blockseek` line")?, sink)
+                .map(|()| None);
         }
         let block = match (sink.role, self.base) {
             (Role::Any, _) | (_, None) => record.block().block()?,
@@ -229,7 +231,7 @@ impl Native {
         match record[Column::Transaction].optional(Cell::step) {
             Ok(Some(index)) => return Ok(Some(index)),
             Err(fault) if sink.is_strict => return Err(fault),
-            Err(_) if !std::mem::replace(&mut self.has_odd_transaction, true) => sink.warn(
+            Err(_) if !std::mem::replace(&mut self.has_warned_of_transaction, true) => sink.warn(
                 "`transaction` holds something other than a transaction's index in its block; such values were ignored, and the changes themselves were kept",
             ),
             _ => {}

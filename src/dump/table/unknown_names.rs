@@ -11,7 +11,7 @@ use crate::dump::cell::excerpt;
 use crate::dump::sink::Sink;
 
 /// The most names that a warning lists. It sums up any others as "and more".
-pub(in crate::dump) const MOST_NAMED: usize = 10;
+pub(in crate::dump) const MAX_NAMES_LISTED: usize = 10;
 
 /// Whether the native dump reads this column.
 #[inline]
@@ -26,14 +26,14 @@ pub(in crate::dump) fn is_native(column: Column) -> bool {
         )
 }
 
-/// The distinct unknown names in one file. It keeps one more than `MOST_NAMED`, to know whether
+/// The distinct unknown names in one file. It keeps one more than `MAX_NAMES_LISTED`, to know whether
 /// there are more than the warning lists.
 #[derive(Default)]
-pub(in crate::dump) struct Unread(Vec<Vec<u8>>);
+pub(in crate::dump) struct UnknownNames(Vec<Vec<u8>>);
 
-impl Unread {
+impl UnknownNames {
     fn add(&mut self, name: &[u8]) {
-        if self.0.len() <= MOST_NAMED && !self.0.iter().any(|known| known == name) {
+        if self.0.len() <= MAX_NAMES_LISTED && !self.0.iter().any(|known| known == name) {
             self.0.push(name.into());
         }
     }
@@ -50,7 +50,7 @@ impl Unread {
         if sink.is_strict && !self.0.is_empty() {
             return Err(format!(
                 "{}; correct or remove it, or leave out --strict",
-                self.complaint()
+                self.describe()
             )
             .into());
         }
@@ -69,9 +69,10 @@ impl Unread {
     }
 
     /// The start of the warning or the error, which lists the names.
-    fn complaint(&self) -> String {
-        let names = self.0.iter().take(MOST_NAMED).map(|name| format!("`{}`", excerpt(name, 40)));
-        let more = (self.0.len() > MOST_NAMED).then(|| "and more".into());
+    fn describe(&self) -> String {
+        let names =
+            self.0.iter().take(MAX_NAMES_LISTED).map(|name| format!("`{}`", excerpt(name, 40)));
+        let more = (self.0.len() > MAX_NAMES_LISTED).then(|| "and more".into());
         let names = names.chain(more).collect::<Vec<_>>().join(", ");
         match self.0.len() {
             1 => format!("{names} is not a column or key that blockseek reads"),
@@ -82,7 +83,7 @@ impl Unread {
     /// Gives the warning, if there were any unknown names.
     pub fn warn(&self, sink: &mut Sink<'_, '_>) {
         if !self.0.is_empty() {
-            sink.warn(format!("{}, so those values were left out", self.complaint()));
+            sink.warn(format!("{}, so those values were left out", self.describe()));
         }
     }
 }
