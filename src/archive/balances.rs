@@ -6,7 +6,7 @@
 use alloy_primitives::{Address, U256};
 use rayon::prelude::*;
 
-use super::run::Machine;
+use super::run::CallEvm;
 use super::{Archive, Call, Called};
 use crate::read::ValueKey;
 use crate::{Error, Field, Result};
@@ -50,18 +50,18 @@ impl Balance {
 
 impl Archive<'_> {
     fn ether_balances(&self, owners: &[Address], block: u64) -> Result<Vec<Balance>> {
-        (self.goes_on)()?;
+        (self.check_cancelled)()?;
         let mut cursor = self.snapshot.cursor();
         let mut balance = |owner: Address| {
-            let part = ValueKey::field(owner, Field::Balance);
-            let reading = self.read(&mut cursor, part, block)?;
+            let key = ValueKey::field(owner, Field::Balance);
+            let reading = self.read(&mut cursor, key, block)?;
             let why = if cursor.keeps(owner)? {
                 ""
             } else {
                 ", which keeps only the addresses given with --only"
             };
             let unknown =
-                || Error::Unknown { what: reading.describe(part, block), detail: why.into() };
+                || Error::Unknown { what: reading.describe(key, block), detail: why.into() };
             Ok(Balance {
                 units: reading.word.value.map(Into::into),
                 is_uncertain: reading.word.uncertain,
@@ -81,12 +81,12 @@ impl Archive<'_> {
         let calls =
             Vec::from_iter(owners.iter().map(|owner| Call::balance_of(token, *owner).lenient()));
         let Some(first) = calls.first() else { return Ok(Vec::new()) };
-        let mut machine = Machine::at(*self, first, block)?;
+        let mut evm = CallEvm::at(*self, first, block)?;
         let balance = |call| {
             // The calls differ only in their data, so the EVM's configuration suits them all.
-            machine.call = call;
-            machine.forget_run();
-            Balance::of_call(machine.run_as_asked())
+            evm.call = call;
+            evm.reset_for_next_call();
+            Balance::of_call(evm.run_with_own_gas())
         };
         calls.iter().map(balance).collect()
     }

@@ -2,10 +2,10 @@
 //!
 //! A call therefore fails for an unknown header field only if it reads that field. A field is taken
 //! from the call's block overrides first, then from the index, and then from the node, if there is
-//! one. The inspector in `watch.rs` calls this for instructions, and `run.rs` for the fees that are
+//! one. The inspector in `inspector.rs` calls this for instructions, and `run.rs` for the fees that are
 //! checked before the first instruction.
 //!
-//! Reading a field also sets `State::of_block`, from which `history.rs` learns that the call's
+//! Reading a field also sets `CallState::first_header_field_read`, from which `history.rs` learns that the call's
 //! outcome may differ at every block.
 
 use alloy_primitives::{Address, B256, U256};
@@ -14,16 +14,16 @@ use revm::context_interface::block::BlobExcessGasAndPrice;
 use revm::primitives::hardfork::SpecId;
 
 use super::family::{self, Family, difference};
-use super::state::State;
+use super::state::CallState;
 use crate::{Error, FullHeader, HeaderField, Result};
 
 /// The blob price grows exponentially with the excess blob gas divided by the update fraction. From
 /// this ratio on, the price counts as unknown, because computing it could overflow 128 bits.
-const STEEPEST_BLOB_PRICE: u64 = 40;
+const BLOB_EXPONENT_LIMIT: u64 = 40;
 /// An update fraction must be below this, for the same reason. Mainnet's are below 2^24.
 const BLOB_FRACTION_LIMIT: u64 = 1 << 32;
 
-impl State<'_> {
+impl CallState<'_> {
     /// Applies `read` to the index's header of the block. If that gives `None` and there is a node,
     /// applies it to the node's header.
     fn in_header<T>(&self, read: impl Fn(&FullHeader) -> Option<T>) -> Result<Option<T>> {
@@ -41,7 +41,7 @@ impl State<'_> {
 
     /// Returns a header field or its override, and records that the call has read the header.
     fn header_word(&mut self, field: HeaderField) -> Result<U256> {
-        self.of_block.get_or_insert(field.name());
+        self.first_header_field_read.get_or_insert(field.name());
         match self.call.block.word(field) {
             Some(overridden) => Ok(overridden),
             None => self.in_header(|it| it.word(field))?.ok_or_else(|| self.unknown(field.name())),
@@ -51,7 +51,7 @@ impl State<'_> {
     /// The result of NUMBER. On Arbitrum, that is the number of an Ethereum block, not the chain's
     /// own.
     fn number(&mut self) -> Result<u64> {
-        self.of_block.get_or_insert("number");
+        self.first_header_field_read.get_or_insert("number");
         match self.call.block.number {
             None if self.rules.family == Family::Arbitrum => self
                 .in_header(family::l1_block_number)?
@@ -96,7 +96,7 @@ impl State<'_> {
         }
         let fraction = self
             .in_header(|header| self.schedule.blob_fraction(header, self.block, self.rules))?
-            .filter(|it| (1..BLOB_FRACTION_LIMIT).contains(it) && excess / it < STEEPEST_BLOB_PRICE)
+            .filter(|it| (1..BLOB_FRACTION_LIMIT).contains(it) && excess / it < BLOB_EXPONENT_LIMIT)
             .ok_or_else(|| Error::unknown(format!("the price of blobs at block {}", self.block)))?;
         Ok(BlobExcessGasAndPrice::new(excess, fraction).blob_gasprice)
     }

@@ -9,8 +9,8 @@ use revm::primitives::eip7825::TX_GAS_LIMIT_CAP;
 use revm::primitives::hardfork::SpecId;
 
 use super::family::{Family, difference};
-use super::run::{Machine, OUT_OF_GAS, TOO_LITTLE_TO_START};
-use super::state::State;
+use super::run::{CallEvm, INTRINSIC_GAS_TOO_LOW, OUT_OF_GAS};
+use super::state::CallState;
 use super::{Archive, Call, Called, Ending, MAX_GAS};
 use crate::schema::encoding::u256_of;
 use crate::{Field, HeaderField, Result};
@@ -21,16 +21,16 @@ const TRANSFER_GAS: u64 = 21_000;
 /// reaches a distant answer in fewer runs, but leaves a wider range to bisect.
 const STRIDE_GROWTH: u64 = 64;
 
-impl State<'_> {
+impl CallState<'_> {
     /// The upper bound of the search. It is the call's own gas limit or else the block's, lowered
     /// to [`MAX_GAS`], to Osaka's cap on a transaction, and to what the sender can pay for.
     fn most_gas(&mut self) -> u64 {
         let (call, (price, _)) = (self.call, self.fees());
-        let of_block =
+        let block_gas_limit =
             call.block.word(HeaderField::GasLimit).or(self.header.word(HeaderField::GasLimit));
         let asked = call.gas.filter(|gas| *gas >= TRANSFER_GAS);
         let mut most =
-            asked.or(of_block.map(|it| it.saturating_to())).unwrap_or(MAX_GAS).min(MAX_GAS);
+            asked.or(block_gas_limit.map(|it| it.saturating_to())).unwrap_or(MAX_GAS).min(MAX_GAS);
         if self.rules.spec == SpecId::OSAKA {
             most = most.min(TX_GAS_LIMIT_CAP);
         }
@@ -59,16 +59,16 @@ impl Archive<'_> {
     /// Those of [`call`](Self::call). On Arbitrum it is always `Error::ChainDifference`, because an
     /// estimate there includes the cost of posting the transaction to Ethereum.
     pub fn estimate_gas(&self, call: &Call, block: u64) -> Result<Called> {
-        let mut machine = Machine::at(*self, call, block)?;
-        if machine.rules.family == Family::Arbitrum {
+        let mut evm = CallEvm::at(*self, call, block)?;
+        if evm.rules.family == Family::Arbitrum {
             return Err(difference(
                 "on Arbitrum, an estimate includes the cost of posting the transaction to Ethereum",
             ));
         }
-        let mut enough = machine.most_gas();
-        let mut called = machine.run(enough)?;
+        let mut enough = evm.most_gas();
+        let mut called = evm.run(enough)?;
         if let Ending::Halted(cause) = &mut called.ending
-            && (cause == OUT_OF_GAS || cause.starts_with(TOO_LITTLE_TO_START))
+            && (cause == OUT_OF_GAS || cause.starts_with(INTRINSIC_GAS_TOO_LOW))
         {
             *cause = format!("gas required exceeds allowance ({enough})");
         }
@@ -82,7 +82,7 @@ impl Archive<'_> {
         let (mut short, mut stride) = (called.gas_used.saturating_sub(1), 1);
         while short + 1 < enough {
             let gas = (short + stride).min(short.midpoint(enough));
-            match machine.run(gas)?.output() {
+            match evm.run(gas)?.output() {
                 Some(_) => enough = gas,
                 None => (short, stride) = (gas, (stride * STRIDE_GROWTH).min(MAX_GAS)),
             }

@@ -1,29 +1,29 @@
 //! The outcomes of one call over a range of blocks, without running it at every block.
 //!
 //! A call is deterministic, so its outcome can change only where a value in its read set changes,
-//! or where the fork does. After each run, [`Replay`] asks the index for the next such block, and
+//! or where the fork does. After each run, [`CallHistory`] asks the index for the next such block, and
 //! runs the call again there. Each run has its own read set, so a proxy whose target changes needs
 //! no special handling. A call that reads the header could differ at every block, and is refused.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
-use super::run::Machine;
-use super::state::State;
+use super::run::CallEvm;
+use super::state::CallState;
 use super::values::is_certain;
 use super::{Archive, Call, Called, Ending};
 use crate::read::{ValueKey, until_error};
 use crate::{Error, Result, Subject};
 
 /// The progress of one call through a range of blocks.
-struct Replay<'a> {
+struct CallHistory<'a> {
     /// The EVM, which holds the block and the read set of the latest run.
-    machine: Machine<'a>,
+    evm: CallEvm<'a>,
     /// The last block of the range.
     last: u64,
     /// For each value that a run has read, a block through which it is known not to change. This
     /// saves searching the same part of its history again after every run.
-    steady: HashMap<ValueKey, u64>,
+    unchanged_until: HashMap<ValueKey, u64>,
 }
 
 /// Whether two outcomes count as the same in a history. Gas is ignored, and so is which value was
@@ -35,13 +35,13 @@ fn is_same(one: &Called, other: &Called) -> bool {
         || one.ending == other.ending && one.uncertain.is_some() == other.uncertain.is_some()
 }
 
-impl Replay<'_> {
+impl CallHistory<'_> {
     /// The last block up to `limit` that has the same rules as the latest run.
     ///
     /// This is a binary search, which relies on rules not returning once they have changed. It
     /// probes `limit` first, because the rules are usually the same there.
     fn same_rules_until(&self, limit: u64) -> Result<u64> {
-        let State { archive, call, schedule, rules, block, .. } = &*self.machine;
+        let CallState { archive, call, schedule, rules, block, .. } = &*self.evm;
         let (mut same, mut other, mut probe) = (*block, limit + 1, limit);
         while same + 1 < other {
             let header = archive.snapshot.full_header(probe)?;
@@ -56,37 +56,37 @@ impl Replay<'_> {
 
     /// The last block at which the outcome of the latest run is sure to be still valid.
     fn holds_until(&mut self) -> Result<u64> {
-        let State { archive, cursor, needed, block, .. } = &mut *self.machine;
+        let CallState { archive, cursor, read_set, block, .. } = &mut *self.evm;
         // Slots go first. Finding a slot's next change takes one seek, whereas an account field
         // takes a scan of the account's changes up to `limit`, which the slots may have lowered.
-        let mut parts = Vec::from_iter(needed.keys().copied());
-        parts.sort_by_key(|part| (part.subject.slot.is_none(), part.subject, part.field as u8));
+        let mut keys = Vec::from_iter(read_set.keys().copied());
+        keys.sort_by_key(|key| (key.subject.slot.is_none(), key.subject, key.field as u8));
         let mut limit = self.last;
-        for part in parts {
+        for key in keys {
             // A value that came from the node may change at any block, unless the index would have
             // recorded that change.
             if archive.remote.is_some()
-                && !is_certain(cursor.value(part, *block)?)
-                && !cursor.records_all_changes(part, *block)?
+                && !is_certain(cursor.value(key, *block)?)
+                && !cursor.records_all_changes(key, *block)?
             {
                 return Ok(*block);
             }
             // Resume the search for this value's next change where an earlier search ended.
-            let steady = self.steady.entry(part).or_default();
-            *steady = (*steady).max(*block);
-            if *steady < limit {
-                *steady = cursor.unchanged_until(part, *steady, limit)?;
+            let unchanged_until = self.unchanged_until.entry(key).or_default();
+            *unchanged_until = (*unchanged_until).max(*block);
+            if *unchanged_until < limit {
+                *unchanged_until = cursor.unchanged_until(key, *unchanged_until, limit)?;
             }
-            limit = limit.min(*steady);
+            limit = limit.min(*unchanged_until);
         }
         self.same_rules_until(limit)
     }
 
     /// Runs the call at `block`. Fails if it reads the header, whatever its outcome was.
     fn run_at(&mut self, block: u64) -> Result<Called> {
-        self.machine.move_to(block)?;
-        let outcome = self.machine.run_as_asked();
-        match self.machine.of_block {
+        self.evm.move_to(block)?;
+        let outcome = self.evm.run_with_own_gas();
+        match self.evm.first_header_field_read {
             Some(what) => Err(Error::invalid(format!(
                 "at block {block} the call reads the block's {what}, so it may differ at every block; sample it with --every"
             ))),
@@ -118,19 +118,19 @@ impl<'s> Archive<'s> {
     ) -> Result<impl Iterator<Item = Result<Called>> + use<'s>> {
         let (first, last) = self.clip(blocks)?.into_inner();
         let head = self.snapshot.head().unwrap_or(0);
-        let mut replay = Replay {
-            machine: Machine::at(*self, call, first.min(head))?,
+        let mut history = CallHistory {
+            evm: CallEvm::at(*self, call, first.min(head))?,
             last,
-            steady: HashMap::new(),
+            unchanged_until: HashMap::new(),
         };
         let mut shown: Option<Called> = None;
         Ok(until_error(move || {
             loop {
-                let block = if shown.is_none() { first } else { replay.holds_until()? + 1 };
+                let block = if shown.is_none() { first } else { history.holds_until()? + 1 };
                 if block > last {
                     return Ok(None);
                 }
-                let called = replay.run_at(block)?;
+                let called = history.run_at(block)?;
                 if shown.as_ref().is_none_or(|shown| !is_same(shown, &called)) {
                     return Ok(Some(shown.insert(called).clone()));
                 }
@@ -144,13 +144,13 @@ impl<'s> Archive<'s> {
         if block <= self.snapshot.meta.span()?.oldest.into() {
             return Ok(Vec::new());
         }
-        let mut machine = Machine::at(*self, call, block)?;
-        machine.run_as_asked()?;
-        let State { cursor, needed, .. } = &mut *machine;
+        let mut evm = CallEvm::at(*self, call, block)?;
+        evm.run_with_own_gas()?;
+        let CallState { cursor, read_set, .. } = &mut *evm;
         let mut changed = Vec::new();
-        for part in needed.keys() {
-            if cursor.value(*part, block - 1)?.value != cursor.value(*part, block)?.value {
-                changed.push(part.subject);
+        for key in read_set.keys() {
+            if cursor.value(*key, block - 1)?.value != cursor.value(*key, block)?.value {
+                changed.push(key.subject);
             }
         }
         Ok(changed)

@@ -103,7 +103,7 @@ impl<'s> Archive<'s> {
     /// The value of the series after `block`.
     pub(super) fn level(&self, measure: &Measure, block: u64) -> Result<Level> {
         Ok(match measure {
-            Measure::Part(part) => self.snapshot.cursor().value(*part, block)?.into(),
+            Measure::Part(key) => self.snapshot.cursor().value(*key, block)?.into(),
             Measure::Call(call) => (&self.call(call, block)?).into(),
         })
     }

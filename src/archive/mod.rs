@@ -36,7 +36,7 @@
 //! - `call.rs` describes the request, and `function.rs` ABI-encodes its arguments.
 //! - `rules.rs` finds the block's fork, and `family.rs` lists how other chains' EVMs differ.
 //! - `run.rs` builds the transaction and runs it on revm, restarting it when necessary.
-//! - `watch.rs` inspects each instruction, and requests the values that it depends on.
+//! - `inspector.rs` inspects each instruction, and requests the values that it depends on.
 //! - `state.rs` is revm's database, and loads those values lazily. It explains the restarts.
 //!   `block_env.rs` and `precompiles.rs` extend it to header fields and precompiles.
 //! - `values.rs` reads one value from the index, or from a node if the index lacks it.
@@ -59,6 +59,7 @@ mod estimate;
 mod family;
 mod function;
 mod history;
+mod inspector;
 #[cfg(feature = "rpc")]
 pub(crate) mod measure;
 #[cfg(feature = "rpc")]
@@ -70,7 +71,6 @@ mod run;
 mod state;
 mod token;
 mod values;
-mod watch;
 
 use alloy_primitives::Bytes;
 
@@ -97,10 +97,10 @@ pub(crate) trait Remote: Sync {
     ///
     /// The outer error means that the node could not be asked. The inner error is the node's reason
     /// for refusing, for example that it has pruned that block's state.
-    fn part(
+    fn value(
         &self,
         snapshot: &Snapshot,
-        part: ValueKey,
+        key: ValueKey,
         block: u64,
     ) -> Result<Result<Bytes, String>>;
     /// Fetches the header of `block`. Returns `None` if the node does not have it.
@@ -123,16 +123,21 @@ pub struct Archive<'s> {
     /// The node that supplies what the index lacks, if one is attached.
     pub(crate) remote: Option<&'s dyn Remote>,
     /// Called periodically during long work. If it returns an error, the work ends with that error.
-    pub(crate) goes_on: &'s (dyn Fn() -> Result<()> + Sync),
+    pub(crate) check_cancelled: &'s (dyn Fn() -> Result<()> + Sync),
     /// Whether calling a precompile fails with `Error::Interrupted`. The server sets this when a
     /// request has a strict deadline, because a precompile cannot be stopped once it has started.
-    pub(crate) is_hurried: bool,
+    pub(crate) refuses_precompiles: bool,
 }
 
 impl Snapshot {
     /// Returns an [`Archive`], which runs calls and reads tokens and time series on this snapshot.
     pub fn archive(&self) -> Archive<'_> {
-        Archive { snapshot: self, remote: None, goes_on: &|| Ok(()), is_hurried: false }
+        Archive {
+            snapshot: self,
+            remote: None,
+            check_cancelled: &|| Ok(()),
+            refuses_precompiles: false,
+        }
     }
 }
 
@@ -145,8 +150,8 @@ impl<'s> Archive<'s> {
     /// Makes long work cancellable. Calls, histories and time series invoke the function
     /// periodically, and if it returns an error, they stop and return that error.
     #[must_use]
-    pub fn only_while(self, goes_on: &'s (dyn Fn() -> Result<()> + Sync)) -> Self {
-        Self { goes_on, ..self }
+    pub fn only_while(self, check_cancelled: &'s (dyn Fn() -> Result<()> + Sync)) -> Self {
+        Self { check_cancelled, ..self }
     }
 }
 

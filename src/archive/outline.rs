@@ -102,16 +102,16 @@ impl Archive<'_> {
         let mut visit = |block, level| {
             column.add(block, level);
             if steps.is_multiple_of(STEPS_UNWATCHED) {
-                (self.goes_on)()?;
+                (self.check_cancelled)()?;
                 column.is_sampled = Instant::now() >= deadline;
             }
             steps = steps.wrapping_add(1);
             Ok(!column.is_sampled)
         };
         let walked = match measure {
-            Measure::Part(part) => {
+            Measure::Part(key) => {
                 (self.snapshot.cursor())
-                    .for_each_step(*part, blocks.clone(), |block, word| visit(block, word.into()))
+                    .for_each_step(*key, blocks.clone(), |block, word| visit(block, word.into()))
             }
             Measure::Call(call) => self.call_history(call, blocks.clone()).and_then(|outcomes| {
                 let mut visits = outcomes.map(|it| it.and_then(|it| visit(it.block, (&it).into())));

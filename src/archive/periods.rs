@@ -150,7 +150,7 @@ impl<'s> Archive<'s> {
         };
         Ok(until_error(move || {
             let Some(start) = next else { return Ok(None) };
-            (archive.goes_on)()?;
+            (archive.check_cancelled)()?;
             if let Stride::Blocks(stride) = every.stride {
                 next = start.checked_add(stride).filter(|next| *next <= last);
                 return Ok(Some(Period { block: start, date: None, is_partial: false }));

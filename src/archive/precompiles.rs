@@ -15,16 +15,16 @@ use revm::primitives::AddressSet;
 use revm::primitives::hardfork::SpecId;
 
 use super::family::{difference, small_number};
-use super::rules::Rules;
-use super::state::State;
-use super::watch::Scene;
+use super::inspector::CallContext;
+use super::rules::CallRules;
+use super::state::CallState;
 use crate::Result;
 
 /// The P-256 precompile of RIP-7212. Some chains had it before Osaka added it to Ethereum, at twice
 /// the gas cost.
 static EARLY_P256: Precompile = P256VERIFY;
 
-impl Rules {
+impl CallRules {
     /// The RIP-7212 precompile, if the chain has it and Osaka's version has not replaced it.
     fn early_p256(&self) -> Option<&'static Precompile> {
         (self.has_p256 == Some(true) && !self.has(SpecId::OSAKA)).then_some(&EARLY_P256)
@@ -42,7 +42,7 @@ impl Rules {
     }
 }
 
-impl State<'_> {
+impl CallState<'_> {
     /// The precompile at `address` after the call's overrides have moved or removed any.
     pub fn precompile(&self, address: Address) -> Result<Option<&'static Precompile>> {
         match self.call.moved_precompiles.get(&address) {
@@ -67,7 +67,7 @@ impl State<'_> {
     }
 }
 
-/// Makes revm run the precompiles that [`State::precompile`] chooses. It is built for one set of
+/// Makes revm run the precompiles that [`CallState::precompile`] chooses. It is built for one set of
 /// rules.
 pub(super) struct Precompiles {
     standard: EthPrecompiles,
@@ -77,7 +77,7 @@ pub(super) struct Precompiles {
 }
 
 impl Precompiles {
-    pub fn new(rules: Rules) -> Self {
+    pub fn new(rules: CallRules) -> Self {
         let standard = EthPrecompiles::new(rules.spec);
         let with = |added: &Precompile| {
             standard.warm_addresses().iter().chain([added.address()]).copied().collect()
@@ -86,7 +86,7 @@ impl Precompiles {
     }
 }
 
-impl PrecompileProvider<Scene<'_>> for Precompiles {
+impl PrecompileProvider<CallContext<'_>> for Precompiles {
     type Output = InterpreterResult;
 
     /// Reports that nothing has changed, because the whole EVM is rebuilt when the rules change.
@@ -96,21 +96,22 @@ impl PrecompileProvider<Scene<'_>> for Precompiles {
 
     fn run(
         &mut self,
-        scene: &mut Scene<'_>,
+        context: &mut CallContext<'_>,
         inputs: &CallInputs,
     ) -> Result<Option<InterpreterResult>, String> {
-        let state = &mut scene.journaled_state.database;
+        let state = &mut context.journaled_state.database;
         let Some(precompile) = state.attempt(|state| state.precompile_for(inputs)) else {
             return Ok(None);
         };
         let output = precompile
-            .execute(&inputs.input.as_bytes(scene), inputs.gas_limit, inputs.reservoir)
+            .execute(&inputs.input.as_bytes(context), inputs.gas_limit, inputs.reservoir)
             .map_err(|error| error.to_string())?;
         // If the transaction called the precompile directly, revm includes this reason in the halt
         // that it reports.
-        let reason = output.halt_reason().filter(|it| !it.is_oog() && scene.journal().depth() == 1);
+        let reason =
+            output.halt_reason().filter(|it| !it.is_oog() && context.journal().depth() == 1);
         if let Some(reason) = reason {
-            scene.local_mut().set_precompile_error_context(reason.to_string());
+            context.local_mut().set_precompile_error_context(reason.to_string());
         }
         Ok(Some(precompile_output_to_interpreter_result(output, inputs.gas_limit)))
     }

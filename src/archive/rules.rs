@@ -28,7 +28,7 @@ const NEWEST: SpecId = SpecId::OSAKA;
 
 /// The rules that a call runs under at one block.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Rules {
+pub(super) struct CallRules {
     pub spec: SpecId,
     /// Whether `spec` is only the newest of several forks that the block may be under.
     pub is_assumed: bool,
@@ -38,7 +38,7 @@ pub(super) struct Rules {
     pub has_p256: Option<bool>,
 }
 
-impl Rules {
+impl CallRules {
     /// The name of the fork, if it was assumed.
     pub fn assumed_fork(&self) -> Option<&'static str> {
         let name = SPECS.iter().rfind(|(_, spec)| *spec == self.spec).map(|(name, _)| *name);
@@ -69,15 +69,15 @@ fn added_fields() -> impl Iterator<Item = (HeaderField, SpecId)> {
 
 /// A block's header, number and time as a call sees them. As in geth, overriding the number or the
 /// time also changes which fork applies.
-struct Position<'a> {
+struct BlockView<'a> {
     header: &'a FullHeader,
     number: u64,
     time: Option<u64>,
     /// Whether the call overrides the number or the time. The header is then no proof of the fork.
-    is_moved: bool,
+    is_overridden: bool,
 }
 
-impl<'a> Position<'a> {
+impl<'a> BlockView<'a> {
     fn new(header: &'a FullHeader, block: u64, overrides: &BlockOverride) -> Self {
         let moved_time = overrides.word(HeaderField::Timestamp);
         let time = moved_time.or(header.word(HeaderField::Timestamp));
@@ -85,20 +85,20 @@ impl<'a> Position<'a> {
             header,
             number: overrides.number.unwrap_or(block),
             time: time.map(|time| time.saturating_to()),
-            is_moved: overrides.number.is_some() || moved_time.is_some(),
+            is_overridden: overrides.number.is_some() || moved_time.is_some(),
         }
     }
 
     /// Whether the header should be believed over a schedule that it contradicts. That needs a
     /// header whose fields hash to the block's hash, because a dump's table may fill in a field
     /// that the block does not have, or leave one out.
-    fn is_proof(&self) -> bool {
-        !self.is_moved && self.header.is_whole()
+    fn is_header_authoritative(&self) -> bool {
+        !self.is_overridden && self.header.is_whole()
     }
 }
 
 /// What the index knows about a chain's forks.
-pub(super) struct Schedule {
+pub(super) struct CallSchedule {
     chain_id: Option<u64>,
     /// In order of activation. It is empty if no schedule is stored or built in.
     forks: Vec<Fork>,
@@ -106,7 +106,7 @@ pub(super) struct Schedule {
     family: Family,
 }
 
-impl Schedule {
+impl CallSchedule {
     pub fn of(snapshot: &Snapshot) -> Result<Self> {
         let chain_id = snapshot.meta.chain_id;
         let stored = forks::load(&snapshot.txn, chain_id)?;
@@ -117,7 +117,7 @@ impl Schedule {
 
     /// Yields each fork in order, with whether it is active at the block, or `None` if that cannot
     /// be determined.
-    fn progress(&self, at: &Position<'_>) -> impl Iterator<Item = (&Fork, Option<bool>)> {
+    fn fork_statuses(&self, at: &BlockView<'_>) -> impl Iterator<Item = (&Fork, Option<bool>)> {
         let mut follows_future_fork = false;
         self.forks.iter().map(move |fork| {
             let has_begun = match fork.activation {
@@ -139,12 +139,12 @@ impl Schedule {
     }
 
     /// The oldest and the newest fork that the block may be under.
-    fn possible_specs(&self, at: &Position<'_>, family: Family) -> (SpecId, SpecId) {
+    fn possible_specs(&self, at: &BlockView<'_>, family: Family) -> (SpecId, SpecId) {
         // Start from the schedule. An active fork raises both bounds, and one that may be active
         // raises only the upper bound. `next` is the oldest fork that is known not to be active.
         let (mut oldest, mut newest, mut next) = (SpecId::FRONTIER, SpecId::FRONTIER, None);
         let mut reaches_shanghai = false;
-        for (fork, has_begun) in self.progress(at) {
+        for (fork, has_begun) in self.fork_statuses(at) {
             let Some(spec) = spec_named(&fork.name) else { continue };
             reaches_shanghai |= spec >= SpecId::SHANGHAI;
             match has_begun {
@@ -159,14 +159,14 @@ impl Schedule {
         let shown = added_fields()
             .filter(|(field, _)| at.header.bytes(*field).is_some())
             .map(|(_, spec)| spec)
-            .filter(|spec| next.is_none_or(|next| *spec < next) || at.is_proof())
+            .filter(|spec| next.is_none_or(|next| *spec < next) || at.is_header_authoritative())
             .fold(SpecId::FRONTIER, SpecId::max);
         oldest = oldest.max(shown);
         // If the schedule is missing or evidently incomplete, any fork before `next` is possible.
         // These three families adopted forks after London, but their published genesis files end
         // there.
-        let is_known_to_go_on = matches!(family, Family::OpStack | Family::Bsc | Family::Polygon);
-        if self.forks.is_empty() || shown > newest || is_known_to_go_on && !reaches_shanghai {
+        let has_unlisted_forks = matches!(family, Family::OpStack | Family::Bsc | Family::Polygon);
+        if self.forks.is_empty() || shown > newest || has_unlisted_forks && !reaches_shanghai {
             let before_next = next.map_or(NEWEST, spec_before).min(NEWEST);
             newest = before_next.max(newest).max(oldest);
         }
@@ -178,7 +178,7 @@ impl Schedule {
         if (family == Family::OpStack || family == Family::Ethereum && follows_ethereum)
             && let Some((_, missing)) = added_fields().find(|(_, spec)| *spec > shown)
             && missing <= newest
-            && at.is_proof()
+            && at.is_header_authoritative()
         {
             newest = spec_before(missing);
         }
@@ -189,12 +189,12 @@ impl Schedule {
         (merged(oldest.min(newest)), merged(newest))
     }
 
-    fn rules(&self, at: &Position<'_>) -> Rules {
+    fn rules(&self, at: &BlockView<'_>) -> CallRules {
         let family = self.family.seen_in(at.header);
         if family == Family::Arbitrum {
             // Arbitrum has no fork schedule. The ArbOS version in the header determines the fork.
             let version = family::arbos_version(at.header);
-            return Rules {
+            return CallRules {
                 spec: version.map_or(NEWEST, family::spec_of_arbos),
                 is_assumed: version.is_none(),
                 family,
@@ -205,7 +205,7 @@ impl Schedule {
         // Fjord and Haber, which added P-256, each came between Cancun and Prague. So the schedule
         // is indispensable only for a block under Cancun.
         let has_begun = |name: &str| {
-            let scheduled = self.progress(at).find(|(fork, _)| fork.name == name);
+            let scheduled = self.fork_statuses(at).find(|(fork, _)| fork.name == name);
             let implied = (spec != SpecId::CANCUN).then_some(spec > SpecId::CANCUN);
             scheduled.and_then(|(_, has_begun)| has_begun).or(implied)
         };
@@ -214,12 +214,12 @@ impl Schedule {
             Family::Bsc => has_begun("haber"),
             _ => Some(family == Family::Polygon && spec >= SpecId::CANCUN),
         };
-        Rules { spec, is_assumed: oldest < spec, family, has_p256 }
+        CallRules { spec, is_assumed: oldest < spec, family, has_p256 }
     }
 
     /// The blob base fee update fraction (EIP-4844), which is the divisor in the formula for the
     /// blob price. Returns `None` if it depends on a fork that may or may not be active.
-    pub fn blob_fraction(&self, header: &FullHeader, block: u64, rules: Rules) -> Option<u64> {
+    pub fn blob_fraction(&self, header: &FullHeader, block: u64, rules: CallRules) -> Option<u64> {
         // Start from the EVM version's default, and let each active fork that has blob limits
         // replace it. Prague raised the default, except on BNB Smart Chain.
         let is_raised = rules.has(SpecId::PRAGUE) && rules.family != Family::Bsc;
@@ -227,8 +227,8 @@ impl Schedule {
             true => BLOB_BASE_FEE_UPDATE_FRACTION_PRAGUE,
             false => BLOB_BASE_FEE_UPDATE_FRACTION_CANCUN,
         });
-        let at = Position::new(header, block, &BlockOverride::default());
-        for (fork, has_begun) in self.progress(&at) {
+        let at = BlockView::new(header, block, &BlockOverride::default());
+        for (fork, has_begun) in self.fork_statuses(&at) {
             let usual = || usual_blobs(&fork.name).filter(|_| rules.family != Family::Bsc);
             // A schedule that stops at Cancun says nothing of the limits under Prague.
             let limits = fork.blobs.or_else(usual).filter(|_| !is_raised || fork.name != "cancun");
@@ -245,15 +245,15 @@ impl Archive<'_> {
     /// the whole header only if the index alone leaves the fork undetermined.
     pub(super) fn rules(
         &self,
-        schedule: &Schedule,
+        schedule: &CallSchedule,
         (block, header): (u64, &FullHeader),
         overrides: &BlockOverride,
-    ) -> Result<Rules> {
-        let rules = schedule.rules(&Position::new(header, block, overrides));
+    ) -> Result<CallRules> {
+        let rules = schedule.rules(&BlockView::new(header, block, overrides));
         if !rules.is_assumed || self.remote.is_none() {
             return Ok(rules);
         }
-        Ok(schedule.rules(&Position::new(&self.full_header(block)?, block, overrides)))
+        Ok(schedule.rules(&BlockView::new(&self.full_header(block)?, block, overrides)))
     }
 
     /// The header of `block` as the chain's own nodes serve it. On Arbitrum they add
@@ -261,7 +261,7 @@ impl Archive<'_> {
     #[cfg(feature = "rpc")]
     pub(crate) fn served_header(&self, block: u64) -> Result<FullHeader> {
         let mut header = self.full_header(block)?;
-        if Schedule::of(self.snapshot)?.family.seen_in(&header) == Family::Arbitrum
+        if CallSchedule::of(self.snapshot)?.family.seen_in(&header) == Family::Arbitrum
             && let Some(number) = family::l1_block_number(&header)
         {
             header.set(HeaderField::L1BlockNumber, &number.to_be_bytes());

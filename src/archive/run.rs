@@ -1,11 +1,11 @@
 //! Runs one call on revm, with the behaviour of geth's `eth_call`.
 //!
-//! [`Machine`] holds the EVM and its [`State`]. For each attempt it looks up the values that revm
+//! [`CallEvm`] holds the EVM and its [`CallState`]. For each attempt it looks up the values that revm
 //! reads before the first instruction, builds the transaction, and executes it under the inspector
-//! in `watch.rs`. It repeats this until an attempt finishes without a wrong placeholder, as
+//! in `inspector.rs`. It repeats this until an attempt finishes without a wrong placeholder, as
 //! `state.rs` explains. Nothing that the transaction changes is kept.
 //!
-//! Gas estimates, call histories and token balances each reuse one [`Machine`] for many runs.
+//! Gas estimates, call histories and token balances each reuse one [`CallEvm`] for many runs.
 
 use std::ops::{Deref, DerefMut};
 
@@ -20,16 +20,16 @@ use revm::interpreter::interpreter::EthInterpreter;
 use revm::primitives::hardfork::SpecId;
 use revm::{Context, ExecuteEvm, InspectEvm, MainContext};
 
+use super::inspector::{CallContext, DependencyInspector};
 use super::precompiles::Precompiles;
-use super::state::{State, Stop};
-use super::watch::{Scene, Watch};
+use super::state::{CallState, Stop};
 use super::{Archive, Call, Called, Ending, MAX_GAS};
 use crate::schema::encoding::u64_of;
 use crate::{Error, Field, Result};
 
 /// geth's wording for the two halts that more gas could cure. `estimate.rs` matches on them.
 pub(super) const OUT_OF_GAS: &str = "out of gas";
-pub(super) const TOO_LITTLE_TO_START: &str = "intrinsic gas too low";
+pub(super) const INTRINSIC_GAS_TOO_LOW: &str = "intrinsic gas too low";
 
 /// Says why a transaction is invalid. The wording is geth's, because wallets match on it.
 fn refusal(invalid: InvalidTransaction) -> String {
@@ -44,7 +44,7 @@ fn refusal(invalid: InvalidTransaction) -> String {
             "max priority fee per gas higher than max fee per gas".into()
         }
         InvalidTransaction::CallGasCostMoreThanGasLimit { initial_gas, gas_limit } => {
-            format!("{TOO_LITTLE_TO_START}: have {gas_limit}, want {initial_gas}")
+            format!("{INTRINSIC_GAS_TOO_LOW}: have {gas_limit}, want {initial_gas}")
         }
         InvalidTransaction::GasFloorMoreThanGasLimit { gas_floor, gas_limit } => {
             format!("insufficient gas for floor data gas cost: have {gas_limit}, want {gas_floor}")
@@ -53,7 +53,7 @@ fn refusal(invalid: InvalidTransaction) -> String {
     }
 }
 
-impl State<'_> {
+impl CallState<'_> {
     /// The simplest transaction type that can carry all the fields that the call sets.
     fn transaction_type(&self) -> TransactionType {
         let call = self.call;
@@ -176,44 +176,51 @@ impl State<'_> {
     }
 }
 
-type Instructions<'a> = EthInstructions<EthInterpreter, Scene<'a>>;
+type Instructions<'a> = EthInstructions<EthInterpreter, CallContext<'a>>;
 
-/// An EVM that owns a [`State`], and dereferences to it. Setting one up takes longer than most
+/// An EVM that owns a [`CallState`], and dereferences to it. Setting one up takes longer than most
 /// calls do, so it is reused across attempts, blocks and calls.
-pub(super) struct Machine<'a>(Evm<Scene<'a>, Watch, Instructions<'a>, Precompiles, EthFrame>);
+pub(super) struct CallEvm<'a>(
+    Evm<CallContext<'a>, DependencyInspector, Instructions<'a>, Precompiles, EthFrame>,
+);
 
-impl<'a> Deref for Machine<'a> {
-    type Target = State<'a>;
+impl<'a> Deref for CallEvm<'a> {
+    type Target = CallState<'a>;
 
-    fn deref(&self) -> &State<'a> {
+    fn deref(&self) -> &CallState<'a> {
         &self.0.ctx.journaled_state.database
     }
 }
 
-impl DerefMut for Machine<'_> {
+impl DerefMut for CallEvm<'_> {
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.0.ctx.journaled_state.database
     }
 }
 
-impl<'a> Machine<'a> {
+impl<'a> CallEvm<'a> {
     /// Sets up an EVM for `call`, on the state and under the rules of `block`.
     pub fn at(archive: Archive<'a>, call: &'a Call, block: u64) -> Result<Self> {
-        let mut state = State::new(archive, call)?;
-        state.turn_to(block)?;
+        let mut state = CallState::new(archive, call)?;
+        state.set_block(block)?;
         state.check_moved_precompiles()?;
         let (rules, config) = (state.rules, state.config()?);
-        let scene = Context::mainnet().with_db(state).with_cfg(config);
+        let context = Context::mainnet().with_db(state).with_cfg(config);
         let instructions = EthInstructions::new_mainnet_with_spec(rules.spec);
         let precompiles = Precompiles::new(rules);
-        Ok(Self(Evm::new_with_inspector(scene, Watch::default(), instructions, precompiles)))
+        Ok(Self(Evm::new_with_inspector(
+            context,
+            DependencyInspector::default(),
+            instructions,
+            precompiles,
+        )))
     }
 
     /// Moves to another block. The EVM is configured for one set of rules, so it is rebuilt if the
     /// new block has different ones.
     pub fn move_to(&mut self, block: u64) -> Result<()> {
         let earlier = self.rules;
-        self.turn_to(block)?;
+        self.set_block(block)?;
         if self.rules != earlier {
             *self = Self::at(self.archive, self.call, block)?;
         }
@@ -249,11 +256,11 @@ impl<'a> Machine<'a> {
     /// Runs the call with this gas limit, and restarts it until no placeholder proves wrong.
     ///
     /// The read set and the time limit carry over from any earlier run at this block, unless
-    /// [`State::forget_run`] was called in between.
+    /// [`CallState::reset_for_next_call`] was called in between.
     pub fn run(&mut self, gas: u64) -> Result<Called> {
         let mut detail = String::new();
         let (mut ending, gas_used) = loop {
-            self.given.clear();
+            self.loaded_accounts.clear();
             let transaction = self.prepare(gas);
             self.check_limits();
             let outcome = self.stop.is_none().then(|| self.execute(transaction));
@@ -284,7 +291,7 @@ impl<'a> Machine<'a> {
     }
 
     /// Runs the call with its own gas limit.
-    pub fn run_as_asked(&mut self) -> Result<Called> {
+    pub fn run_with_own_gas(&mut self) -> Result<Called> {
         self.run(self.call.gas.unwrap_or(MAX_GAS))
     }
 }
@@ -303,6 +310,6 @@ impl Archive<'_> {
     ///   from Ethereum, and that blockseek cannot reproduce.
     /// - [`Error::Limit`] if the call runs for more than 5 seconds, or loads 64 MiB of code.
     pub fn call(&self, call: &Call, block: u64) -> Result<Called> {
-        Machine::at(*self, call, block)?.run_as_asked()
+        CallEvm::at(*self, call, block)?.run_with_own_gas()
     }
 }

@@ -10,7 +10,7 @@
 //!
 //! # How it works
 //!
-//! 1. Before each instruction, the inspector in `watch.rs` calls [`State::need`] for each account
+//! 1. Before each instruction, the inspector in `inspector.rs` calls [`CallState::need`] for each account
 //!    field that the instruction depends on. That looks the value up and adds it to the read set.
 //!    Only such a lookup can fail for an unknown or uncertain value. Slots need no inspector,
 //!    because revm asks for them one at a time.
@@ -30,8 +30,8 @@
 //!
 //! # Errors
 //!
-//! The inspector's hooks cannot return errors. Every failure is therefore stored in [`State::stop`]
-//! by [`State::attempt`], and revm gets a default value. The inspector then halts the EVM, and
+//! The inspector's hooks cannot return errors. Every failure is therefore stored in [`CallState::stop`]
+//! by [`CallState::attempt`], and revm gets a default value. The inspector then halts the EVM, and
 //! `run.rs` discards revm's outcome and reports the stored error.
 
 use std::collections::HashMap;
@@ -45,7 +45,7 @@ use revm::primitives::hardfork::SpecId;
 use revm::state::{AccountInfo, Bytecode};
 
 use super::family::{Family, STYLUS_PREFIX, difference};
-use super::rules::{Rules, Schedule};
+use super::rules::{CallRules, CallSchedule};
 use super::values::is_certain;
 use super::{Archive, Call};
 use crate::read::ValueKey;
@@ -54,7 +54,7 @@ use crate::{Account, Cursor, Error, Field, FullHeader, HeaderField, Result};
 
 /// The time limit of a call at one block, including its restarts. It is geth's default. Time spent
 /// waiting for a node does not count.
-const LONGEST_RUN: Duration = Duration::from_secs(5);
+const TIME_LIMIT: Duration = Duration::from_secs(5);
 /// The limit on the bytes of code that a call may load. Gas keeps the EVM's own memory small, but
 /// the same gas would pay for loading far more code than this.
 const MOST_CODE: usize = 64 << 20;
@@ -65,36 +65,36 @@ const MOST_CODE_CARRIED_OVER: usize = MOST_CODE / 8;
 pub(super) const ABSENT: [B256; 3] = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY];
 /// The miner's address when the real one is unknown. Nobody has this address's key, so no real call
 /// refers to it.
-const NOBODY: Address = Address::repeat_byte(0xFB);
+const PLACEHOLDER_MINER: Address = Address::repeat_byte(0xFB);
 
 /// Why the current attempt at a call must be abandoned.
 pub(super) enum Stop {
     /// A placeholder that revm was given has proved wrong, so the call must restart.
-    Again,
+    Restart,
     /// A lookup failed, a limit was reached, or the caller cancelled the call.
     Failed(Error),
 }
 
 /// The state and header of one block, as one call sees them. It can be moved from block to block.
-pub(super) struct State<'a> {
+pub(super) struct CallState<'a> {
     pub archive: Archive<'a>,
     pub call: &'a Call,
     pub cursor: Cursor<'a>,
-    pub schedule: Schedule,
+    pub schedule: CallSchedule,
     /// The call runs on the state after this block, and under its header.
     pub block: u64,
     /// The fields of the block's header that the index has, without any from a node.
     pub header: FullHeader,
-    pub rules: Rules,
+    pub rules: CallRules,
     /// The header as revm sees it. `block_env.rs` fills in each field when an instruction reads it.
     pub env: BlockEnv,
     /// The read set: each value that the call depended on. The word is `None` if the value could
     /// not be obtained, or if [`Self::need_existence`] listed it without looking it up. Overridden
     /// values are not looked up, since they are the same at every block.
-    pub needed: HashMap<ValueKey, Option<B256>>,
+    pub read_set: HashMap<ValueKey, Option<B256>>,
     /// The name of the first header field that the call read. If there is one, the outcome may
     /// differ at every block.
-    pub of_block: Option<&'static str>,
+    pub first_header_field_read: Option<&'static str>,
     /// A description of the first uncertain value that a lenient call used.
     pub uncertain: Option<String>,
     /// Set once the current attempt must be abandoned.
@@ -104,7 +104,7 @@ pub(super) struct State<'a> {
     pub has_restarted: bool,
     /// The balance, nonce and code hash that revm was given for each account in this attempt,
     /// including placeholders. A lookup compares with these to detect a wrong placeholder.
-    pub given: HashMap<Address, [B256; 3]>,
+    pub loaded_accounts: HashMap<Address, [B256; 3]>,
     /// Analysed bytecode by its hash. It is kept from block to block, to avoid analysing it again.
     codes: HashMap<B256, Bytecode>,
     /// The total size of the code in `codes`.
@@ -112,29 +112,29 @@ pub(super) struct State<'a> {
     deadline: Instant,
 }
 
-impl<'a> State<'a> {
-    /// Creates a state that is not at any block yet. Call [`Self::turn_to`] before using it.
+impl<'a> CallState<'a> {
+    /// Creates a state that is not at any block yet. Call [`Self::set_block`] before using it.
     pub fn new(archive: Archive<'a>, call: &'a Call) -> Result<Self> {
         Ok(Self {
             archive,
             call,
             cursor: archive.snapshot.cursor(),
-            schedule: Schedule::of(archive.snapshot)?,
+            schedule: CallSchedule::of(archive.snapshot)?,
             block: 0,
             header: FullHeader::default(),
-            rules: Rules {
+            rules: CallRules {
                 spec: SpecId::FRONTIER,
                 is_assumed: false,
                 family: Family::Ethereum,
                 has_p256: None,
             },
             env: BlockEnv::default(),
-            needed: HashMap::new(),
-            of_block: None,
+            read_set: HashMap::new(),
+            first_header_field_read: None,
             uncertain: None,
             stop: None,
             has_restarted: false,
-            given: HashMap::new(),
+            loaded_accounts: HashMap::new(),
             codes: HashMap::new(),
             code_bytes: 0,
             deadline: Instant::now(),
@@ -142,7 +142,7 @@ impl<'a> State<'a> {
     }
 
     /// Moves to `block`: loads its header, works out its rules, and clears the read set.
-    pub fn turn_to(&mut self, block: u64) -> Result<()> {
+    pub fn set_block(&mut self, block: u64) -> Result<()> {
         self.header = self.archive.snapshot.full_header(block)?;
         let rules = self.archive.rules(&self.schedule, (block, &self.header), &self.call.block)?;
         // How code is analysed depends on the fork. Cached code also counts towards the limit, so
@@ -155,18 +155,18 @@ impl<'a> State<'a> {
         // (EIP-3651), which changes the gas that a call to it costs.
         let miner =
             self.call.block.word(HeaderField::Miner).or(self.header.word(HeaderField::Miner));
-        let beneficiary = miner.map_or(NOBODY, |word| Address::from_word(word.into()));
+        let beneficiary = miner.map_or(PLACEHOLDER_MINER, |word| Address::from_word(word.into()));
         self.env = BlockEnv { number: U256::from(block), beneficiary, ..BlockEnv::default() };
         (self.block, self.rules) = (block, rules);
-        self.forget_run();
+        self.reset_for_next_call();
         Ok(())
     }
 
     /// Clears what was recorded about the previous call, and starts the time limit for the next.
-    pub fn forget_run(&mut self) {
-        self.needed.clear();
-        (self.of_block, self.uncertain) = (None, None);
-        self.deadline = Instant::now() + LONGEST_RUN;
+    pub fn reset_for_next_call(&mut self) {
+        self.read_set.clear();
+        (self.first_header_field_read, self.uncertain) = (None, None);
+        self.deadline = Instant::now() + TIME_LIMIT;
     }
 
     /// Runs fallible `work` in a place that cannot return an error.
@@ -192,9 +192,9 @@ impl<'a> State<'a> {
     pub fn check_limits(&mut self) {
         let is_late = Instant::now() > self.deadline;
         self.attempt(|state| match state.code_bytes {
-            _ if is_late => Err(Error::Limit { what: format!("{} s", LONGEST_RUN.as_secs()) }),
+            _ if is_late => Err(Error::Limit { what: format!("{} s", TIME_LIMIT.as_secs()) }),
             MOST_CODE.. => Err(Error::Limit { what: format!("{} MiB of code", MOST_CODE >> 20) }),
-            _ => (state.archive.goes_on)(),
+            _ => (state.archive.check_cancelled)(),
         })
     }
 
@@ -221,9 +221,9 @@ impl<'a> State<'a> {
     }
 
     /// The value that the call's overrides give, if they give one. Overridden code is also cached.
-    fn overridden(&mut self, part: ValueKey) -> Option<B256> {
-        let changes = self.call.overrides.get(&part.subject.address)?;
-        match (part.subject.slot, part.field) {
+    fn overridden(&mut self, key: ValueKey) -> Option<B256> {
+        let changes = self.call.overrides.get(&key.subject.address)?;
+        match (key.subject.slot, key.field) {
             (Some(slot), _) => {
                 changes.slots.get(&slot).copied().or(changes.is_wiped.then_some(B256::ZERO))
             }
@@ -241,19 +241,19 @@ impl<'a> State<'a> {
     /// different placeholder for it, this also requests a restart.
     ///
     /// It fails if the value is unknown, or if it is uncertain and the call is not lenient.
-    fn look_up(&mut self, part: ValueKey) -> Result<B256> {
+    fn look_up(&mut self, key: ValueKey) -> Result<B256> {
         if let Some(word) =
-            self.needed.get(&part).copied().flatten().or_else(|| self.overridden(part))
+            self.read_set.get(&key).copied().flatten().or_else(|| self.overridden(key))
         {
             return Ok(word);
         }
         // The key is recorded even if the read fails. The history of a lenient call must run it
         // again at the block where the value becomes known.
-        self.needed.insert(part, None);
-        let reading = self.archive.read(&mut self.cursor, part, self.block)?;
-        let what = || reading.describe(part, self.block);
-        if reading.word.value.is_none() && !self.cursor.keeps(part.subject.address)? {
-            return Err(Error::Unknown { what: what(), detail: self.why_not_kept(part) });
+        self.read_set.insert(key, None);
+        let reading = self.archive.read(&mut self.cursor, key, self.block)?;
+        let what = || reading.describe(key, self.block);
+        if reading.word.value.is_none() && !self.cursor.keeps(key.subject.address)? {
+            return Err(Error::Unknown { what: what(), detail: self.why_not_kept(key) });
         }
         let is_refused = reading.word.uncertain && !self.call.is_lenient;
         let word = crate::read::certain(reading.word.value, is_refused, what)?;
@@ -261,12 +261,14 @@ impl<'a> State<'a> {
             self.uncertain.get_or_insert_with(what);
         }
         reading.code.into_iter().for_each(|code| self.analyse(word, code));
-        self.needed.insert(part, Some(word));
+        self.read_set.insert(key, Some(word));
         // A slot's field has no place in the array, so a slot never causes a restart.
-        let given =
-            self.given.get(&part.subject.address).and_then(|it| it.get(part.field as usize));
+        let given = self
+            .loaded_accounts
+            .get(&key.subject.address)
+            .and_then(|it| it.get(key.field as usize));
         if given.is_some_and(|given| *given != word) {
-            self.stop = Some(Stop::Again);
+            self.stop = Some(Stop::Restart);
         }
         Ok(word)
     }
@@ -274,10 +276,10 @@ impl<'a> State<'a> {
     /// The explanation that ends the error about a value which the address filter (`--only`) left
     /// out. Users often list only their wallets and then ask for a token balance, so it says which
     /// contract is missing and what to do.
-    fn why_not_kept(&self, part: ValueKey) -> String {
-        let called = self.call.to.filter(|_| part.field == Field::Code);
+    fn why_not_kept(&self, key: ValueKey) -> String {
+        let called = self.call.to.filter(|_| key.field == Field::Code);
         let missing = match called {
-            Some(to) if to != part.subject.address => {
+            Some(to) if to != key.subject.address => {
                 format!("this contract, which {to:#x} is a proxy for or otherwise relies on")
             }
             Some(_) if self.call.is_balance => "this token, which holds the balances".into(),
@@ -307,8 +309,9 @@ impl<'a> State<'a> {
     /// precompile has no code to look up.
     pub fn need_callee(&mut self, address: Address) {
         if self.attempt(|state| state.precompile(address)).is_some() {
-            let is_hurried = self.archive.is_hurried;
-            return self.attempt(|_| if is_hurried { Err(Error::Interrupted) } else { Ok(()) });
+            let refuses_precompiles = self.archive.refuses_precompiles;
+            return self
+                .attempt(|_| if refuses_precompiles { Err(Error::Interrupted) } else { Ok(()) });
         }
         if let Some(delegate) = self.need_runnable_code(address) {
             self.need_runnable_code(delegate);
@@ -346,7 +349,7 @@ impl<'a> State<'a> {
             // question, and the history of the call must notice that.
             if !is_certain(account.field_value(field)) {
                 for other in fields {
-                    self.needed.entry(ValueKey::field(address, other)).or_default();
+                    self.read_set.entry(ValueKey::field(address, other)).or_default();
                 }
             }
             if self.need(address, field) != ABSENT[field as usize] {
@@ -356,7 +359,7 @@ impl<'a> State<'a> {
     }
 }
 
-impl Database for State<'_> {
+impl Database for CallState<'_> {
     /// Failures are stored in `stop` instead of being returned.
     type Error = Infallible;
 
@@ -370,11 +373,11 @@ impl Database for State<'_> {
         // In order of preference: an override, a value from the read set, a certain value from the
         // index (only after a restart), and the placeholder.
         let words = Field::SCALAR.map(|field| {
-            let (part, own) = (ValueKey::field(address, field), account.field_value(field));
-            let learnt = self.overridden(part).or(self.needed.get(&part).copied().flatten());
+            let (key, own) = (ValueKey::field(address, field), account.field_value(field));
+            let learnt = self.overridden(key).or(self.read_set.get(&key).copied().flatten());
             learnt.or(own.value.filter(|_| !own.uncertain)).unwrap_or(ABSENT[field as usize])
         });
-        self.given.insert(address, words);
+        self.loaded_accounts.insert(address, words);
         // Before EIP-161, an empty account could be in the state trie, and a call to it cost less
         // gas than a call to an absent account.
         let exists = words != ABSENT

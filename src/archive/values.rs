@@ -25,9 +25,9 @@ pub(super) struct Reading {
 
 impl Reading {
     /// Names the value for an error that continues with "is unknown" or "is uncertain".
-    pub fn describe(&self, part: ValueKey, block: u64) -> String {
+    pub fn describe(&self, key: ValueKey, block: u64) -> String {
         let refused = self.refusal.as_ref().map(|why| format!(", which the node refused ({why}),"));
-        format!("{part} at block {block}{}", refused.unwrap_or_default())
+        format!("{key} at block {block}{}", refused.unwrap_or_default())
     }
 }
 
@@ -41,10 +41,10 @@ impl Archive<'_> {
     pub(super) fn read(
         &self,
         cursor: &mut Cursor<'_>,
-        part: ValueKey,
+        key: ValueKey,
         block: u64,
     ) -> Result<Reading> {
-        let mut reading = Reading { word: cursor.value(part, block)?, ..Reading::default() };
+        let mut reading = Reading { word: cursor.value(key, block)?, ..Reading::default() };
         let Some(remote) = self.remote.filter(|_| !is_certain(reading.word)) else {
             return Ok(reading);
         };
@@ -54,12 +54,12 @@ impl Archive<'_> {
         let head = self.snapshot.meta.span()?.head.into();
         let is_as_at_head = block < head
             && reading.word.value.is_none()
-            && cursor.value(part, head)?.value.is_none()
-            && cursor.records_all_changes(part, block)?;
+            && cursor.value(key, head)?.value.is_none()
+            && cursor.records_all_changes(key, block)?;
         for block in is_as_at_head.then_some(head).into_iter().chain([block]) {
-            match remote.part(self.snapshot, part, block)? {
+            match remote.value(self.snapshot, key, block)? {
                 Ok(bytes) => {
-                    let is_code = part.field == Field::Code;
+                    let is_code = key.field == Field::Code;
                     let word = if is_code { keccak256(&bytes) } else { B256::from_slice(&bytes) };
                     let word = SlotValue { value: Some(word), uncertain: false };
                     return Ok(Reading { word, code: is_code.then_some(bytes), refusal: None });
@@ -72,10 +72,10 @@ impl Archive<'_> {
 
     /// Reads a value after `block`, and fails if it is unknown or uncertain. Also returns the
     /// bytecode, if the value is code that came from the node.
-    pub(crate) fn certain(&self, part: ValueKey, block: u64) -> Result<(B256, Option<Bytes>)> {
-        let reading = self.read(&mut self.snapshot.cursor(), part, block)?;
+    pub(crate) fn certain(&self, key: ValueKey, block: u64) -> Result<(B256, Option<Bytes>)> {
+        let reading = self.read(&mut self.snapshot.cursor(), key, block)?;
         let SlotValue { value, uncertain } = reading.word;
-        let word = crate::read::certain(value, uncertain, || reading.describe(part, block))?;
+        let word = crate::read::certain(value, uncertain, || reading.describe(key, block))?;
         Ok((word, reading.code))
     }
 

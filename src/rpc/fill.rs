@@ -225,7 +225,7 @@ impl Fill {
 }
 
 impl Remote for Fill {
-    fn part(
+    fn value(
         &self,
         snapshot: &Snapshot,
         part: ValueKey,

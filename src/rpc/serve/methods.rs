@@ -89,7 +89,7 @@ impl Index {
             || if budget.is_spent() { Err(Error::Interrupted) } else { client.still_waits() };
         self.read(&goes_on, |mut archive| {
             // A precompile cannot be interrupted, so it must not run on the connection's thread.
-            archive.is_hurried = matches!(budget, Budget::Until(_));
+            archive.refuses_precompiles = matches!(budget, Budget::Until(_));
             let call = Call::new(archive, client, params, most_params)?;
             method(&Call { fill: self.fill.as_deref(), ..call })
         })
