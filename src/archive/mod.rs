@@ -44,7 +44,7 @@
 //!
 //! The other files build on calls and values: `estimate.rs` estimates gas, `history.rs` follows a
 //! call over a range of blocks, `token.rs` and `balances.rs` read ERC-20 tokens, and `periods.rs`
-//! picks the blocks of a time series. `measure.rs` and `outline.rs` supply the explorer's tables
+//! picks the blocks of a time series. `series.rs` and `downsample.rs` supply the explorer's tables
 //! and charts.
 //!
 //! In these files, a *value* is one slot or one field of an account. It is handled as a 32-byte
@@ -55,19 +55,19 @@ mod balances;
 mod block_env;
 mod call;
 mod called;
+#[cfg(feature = "rpc")]
+pub(crate) mod downsample;
 mod estimate;
 mod family;
 mod function;
 mod history;
 mod inspector;
-#[cfg(feature = "rpc")]
-pub(crate) mod measure;
-#[cfg(feature = "rpc")]
-pub(crate) mod outline;
 mod periods;
 mod precompiles;
 mod rules;
 mod run;
+#[cfg(feature = "rpc")]
+pub(crate) mod series;
 mod state;
 mod token;
 mod values;

@@ -12,7 +12,7 @@ use rayon::prelude::*;
 use serde_json::{Value, json};
 
 use super::view::{Listing, PAGE, Topic, View, account};
-use crate::archive::measure::{Level, Measure, Shift, Shifts};
+use crate::archive::series::{Series, SeriesChange, SeriesChanges, SeriesValue};
 use crate::archive::{self, Ending, Token};
 use crate::frontend::{self, BlockArg, IndexStart, MadeBy, Transactions};
 use crate::read::ValueKey;
@@ -27,12 +27,12 @@ const LONGEST_CHART: Duration = Duration::from_secs(5);
 
 impl Topic {
     /// Returns the number that is charted for this topic.
-    pub fn measure(self, address: Address) -> Measure {
+    pub fn measure(self, address: Address) -> Series {
         match self {
-            Self::Account => Measure::Part(ValueKey::field(address, Field::Balance)),
-            Self::Slot(slot) => Measure::Part(ValueKey::slot(address, slot)),
+            Self::Account => Series::Stored(ValueKey::field(address, Field::Balance)),
+            Self::Slot(slot) => Series::Stored(ValueKey::slot(address, slot)),
             Self::Token(token) => {
-                Measure::Call(archive::Call::balance_of(token, address).lenient().into())
+                Series::Call(archive::Call::balance_of(token, address).lenient().into())
             }
         }
     }
@@ -57,8 +57,8 @@ impl<'s> View<'s> {
     /// Returns the reason why the list of changes may be incomplete, if there is one. For a slot,
     /// it is that storage is not tracked. For a token, it is that the balance is unknown at one of
     /// `blocks`.
-    fn why_unknown(&self, measure: &Measure, blocks: &[u64]) -> Result<Option<String>> {
-        let Measure::Call(call) = measure else {
+    fn why_unknown(&self, measure: &Series, blocks: &[u64]) -> Result<Option<String>> {
+        let Series::Call(call) = measure else {
             let is_tracked = self.snapshot.status()?.tracked.contains(Field::Storage);
             return Ok((!is_tracked).then(|| "the index does not track storage".into()));
         };
@@ -79,31 +79,31 @@ impl<'s> View<'s> {
     pub fn made_by(
         &self,
         transactions: &mut Transactions<'_>,
-        measure: &Measure,
+        measure: &Series,
         block: u64,
     ) -> Result<MadeBy> {
         match measure {
-            Measure::Part(part) => transactions.of(part.subject, block),
-            Measure::Call(call) => transactions.of_call(self.archive, call, block),
+            Series::Stored(part) => transactions.of(part.subject, block),
+            Series::Call(call) => transactions.of_call(self.archive, call, block),
         }
     }
 
     /// The changes of a slot, or of a token's balance.
     pub fn shifts(
         &self,
-        measure: &'s Measure,
+        measure: &'s Series,
         blocks: RangeInclusive<u64>,
         reverse: bool,
-    ) -> Result<Shifts<'s>> {
+    ) -> Result<SeriesChanges<'s>> {
         let Subject { address, slot } = match measure {
-            Measure::Call(call) => return self.archive.call_shifts(call, blocks, reverse),
-            Measure::Part(part) => part.subject,
+            Series::Call(call) => return self.archive.call_changes(call, blocks, reverse),
+            Series::Stored(part) => part.subject,
         };
         let slot = slot.ok_or_else(|| crate::Error::invalid("give a token or a slot"))?;
         let changes = self.history(address, blocks).reverse(reverse).of_slot(slot)?;
         Ok(Box::new(changes.map(|change| {
             let crate::SlotChange { block, op, before, after, .. } = change?;
-            Ok(Shift { block, op: Some(op), before: before.into(), after: after.into() })
+            Ok(SeriesChange { block, op: Some(op), before: before.into(), after: after.into() })
         })))
     }
 
@@ -115,7 +115,7 @@ impl<'s> View<'s> {
     /// `show` converts a change into its block and its row.
     fn page<T, I: Iterator<Item = Result<T>>>(
         &self,
-        measure: &Measure,
+        measure: &Series,
         list: impl Fn(RangeInclusive<u64>, bool) -> Result<I>,
         show: impl Fn(T) -> (u64, Value),
     ) -> Result<Listing<Value>> {
@@ -179,7 +179,7 @@ pub(super) fn summary(call: &Call<'_>) -> Answer {
     let cut = IndexStart::cutting(BlockArg::Earliest, first, snapshot)?;
     notes.extend(cut.map(|index_start| index_start.to_string()));
     notes.extend(view.date_note("to")?);
-    if let Measure::Part(part) = topic.measure(address) {
+    if let Series::Stored(part) = topic.measure(address) {
         notes.extend(frontend::open_doubt(part.subject, snapshot)?);
     }
     let (token, slot) = match topic {
@@ -205,7 +205,8 @@ pub(super) fn chart(call: &Call<'_>) -> Answer {
     let (first, (oldest, head)) = (first.min(last), view.extent()?.into_inner());
     let columns = view.required("columns", frontend::number)?.min(MOST_COLUMNS);
     let (mut token, deadline) = (view.unit(topic, last)?, Instant::now() + LONGEST_CHART);
-    let outline = call.archive.outline(&topic.measure(address), first..=last, columns, deadline)?;
+    let outline =
+        call.archive.downsample(&topic.measure(address), first..=last, columns, deadline)?;
     let length = last - first + 1;
     let wider = [first.saturating_sub(length).max(oldest), (last + length).min(head)];
     let mut chart = json!(outline);
@@ -245,7 +246,7 @@ pub(super) fn shifts(call: &Call<'_>) -> Answer {
     let mut suspects = vec![last, first.min(last)];
     for row in &mut listing.rows {
         let block = row["block"].as_u64().unwrap_or(last);
-        suspects.extend((row["after"] == json!(Level::Unknown)).then_some(block));
+        suspects.extend((row["after"] == json!(SeriesValue::Unknown)).then_some(block));
         let [before, after] = view.units_around(topic, block)?;
         (row["before"]["unit"], row["after"]["unit"]) = (unit(&before), unit(&after));
     }

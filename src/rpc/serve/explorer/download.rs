@@ -18,7 +18,7 @@ use tokio::sync::{Semaphore, mpsc};
 
 use super::view::{Topic, View};
 use crate::archive::Token;
-use crate::archive::measure::{Level, Shift};
+use crate::archive::series::{SeriesChange, SeriesValue};
 use crate::error::IoContext;
 use crate::frontend::{self, ACCOUNT_CELLS, Transactions, defused};
 use crate::rpc::serve::http::refusal;
@@ -90,8 +90,8 @@ type Cells = Vec<Option<String>>;
 type Row = (u64, Option<Op>, [Cells; 2]);
 
 /// Formats one value of a slot or of a token balance. The last cell marks it if it is uncertain.
-fn level_cells(topic: Topic, token: &Token, level: Level) -> Cells {
-    let (value, is_uncertain) = (level.value(), matches!(level, Level::Uncertain(_)));
+fn level_cells(topic: Topic, token: &Token, level: SeriesValue) -> Cells {
+    let (value, is_uncertain) = (level.value(), matches!(level, SeriesValue::Uncertain(_)));
     let mark = |name: &str| is_uncertain.then(|| name.into());
     match topic {
         Topic::Slot(_) => vec![value.map(|it| B256::from(it).to_string()), mark("value")],
@@ -120,7 +120,7 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
             change.map(|it| (it.block, Some(it.op), [it.before, it.after].map(cells)))
         })),
         _ => Box::new(view.shifts(&measure, blocks, false)?.map(|shift| {
-            let Shift { block, op, before, after } = shift?;
+            let SeriesChange { block, op, before, after } = shift?;
             let [old_unit, unit] = view.units_around(topic, block)?;
             let mut after = level_cells(topic, &unit, after);
             after.extend(is_token.then(|| unit.symbol.or(old_unit.symbol.clone())));

@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::archive::Archive;
-use crate::archive::measure::Level;
+use crate::archive::series::SeriesValue;
 use crate::frontend::{self, BlockArg, MadeBy};
 use crate::rpc::serve::error::RpcError;
 use crate::rpc::serve::params::Call;
@@ -186,8 +186,8 @@ pub(super) fn slot_change(change: &SlotChange) -> Value {
     json!({
         "slot": change.slot.to_string(),
         "slot_name": frontend::slot_name(change.slot),
-        "before": Level::from(change.before),
-        "after": Level::from(change.after),
+        "before": SeriesValue::from(change.before),
+        "after": SeriesValue::from(change.after),
     })
 }
 

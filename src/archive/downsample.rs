@@ -11,24 +11,24 @@ use std::time::Instant;
 use rayon::prelude::*;
 
 use super::Archive;
-use super::measure::{Level, Measure};
+use super::series::{Series, SeriesValue};
 use crate::{Error, Result};
 
 /// The deadline and cancellation are checked once in this many steps. A higher number reads the
 /// clock less often, but overruns the deadline further.
-const STEPS_UNWATCHED: u32 = 64;
+const STEPS_BETWEEN_CHECKS: u32 = 64;
 
 #[derive(Clone, Copy, serde::Serialize)]
 pub(crate) struct Point {
     pub block: u64,
     pub time: Option<u64>,
     #[serde(flatten)]
-    pub level: Level,
+    pub level: SeriesValue,
 }
 
 /// A downsampled series, which is sent to the explorer as JSON.
 #[derive(serde::Serialize)]
-pub(crate) struct Outline {
+pub(crate) struct Downsampled {
     /// In block order, from the first block of the range to the last. Each has the true value at
     /// its block.
     pub points: Vec<Point>,
@@ -40,7 +40,7 @@ pub(crate) struct Outline {
 }
 
 /// A block, and the value that the series takes at that block.
-type Step = (u64, Level);
+type Step = (u64, SeriesValue);
 
 /// The steps that determine how a range of blocks looks in one column of pixels.
 #[derive(Default)]
@@ -61,15 +61,15 @@ struct Column {
 impl Column {
     /// Takes the next step. Steps must come in block order.
     #[inline]
-    fn add(&mut self, block: u64, level: Level) {
+    fn add(&mut self, block: u64, level: SeriesValue) {
         let step = Some((block, level));
         if self.last.is_some_and(|(_, last)| last == level) {
             return;
         }
         (self.first, self.last) = (self.first.or(step), step);
         match level {
-            Level::Uncertain(_) => self.uncertain = self.uncertain.or(step),
-            Level::Unknown => self.unknown = self.unknown.or(step),
+            SeriesValue::Uncertain(_) => self.uncertain = self.uncertain.or(step),
+            SeriesValue::Unknown => self.unknown = self.unknown.or(step),
             _ => {}
         }
         let Some(value) = level.value() else { return };
@@ -93,7 +93,7 @@ impl Archive<'_> {
     /// values at its first and last blocks.
     fn column(
         &self,
-        measure: &Measure,
+        series: &Series,
         blocks: RangeInclusive<u64>,
         deadline: Instant,
     ) -> Result<Column> {
@@ -101,19 +101,19 @@ impl Archive<'_> {
         // Returns whether the scan should continue.
         let mut visit = |block, level| {
             column.add(block, level);
-            if steps.is_multiple_of(STEPS_UNWATCHED) {
+            if steps.is_multiple_of(STEPS_BETWEEN_CHECKS) {
                 (self.check_cancelled)()?;
                 column.is_sampled = Instant::now() >= deadline;
             }
             steps = steps.wrapping_add(1);
             Ok(!column.is_sampled)
         };
-        let walked = match measure {
-            Measure::Part(key) => {
+        let walked = match series {
+            Series::Stored(key) => {
                 (self.snapshot.cursor())
                     .for_each_step(*key, blocks.clone(), |block, word| visit(block, word.into()))
             }
-            Measure::Call(call) => self.call_history(call, blocks.clone()).and_then(|outcomes| {
+            Series::Call(call) => self.call_history(call, blocks.clone()).and_then(|outcomes| {
                 let mut visits = outcomes.map(|it| it.and_then(|it| visit(it.block, (&it).into())));
                 visits.find(|it| !matches!(it, Ok(true))).transpose().map(drop)
             }),
@@ -127,7 +127,7 @@ impl Archive<'_> {
             for block in
                 column.first.is_none().then_some(blocks.start()).into_iter().chain([blocks.end()])
             {
-                column.add(*block, self.level(measure, *block)?);
+                column.add(*block, self.level(series, *block)?);
             }
         }
         Ok(column)
@@ -136,18 +136,18 @@ impl Archive<'_> {
     /// Splits `blocks` into at most `columns` equal ranges. Of each it keeps the first, last,
     /// lowest and highest value, and the first uncertain and unknown ones. After `deadline`, it
     /// reads only the two ends of each remaining range.
-    pub(crate) fn outline(
+    pub(crate) fn downsample(
         &self,
-        measure: &Measure,
+        series: &Series,
         blocks: RangeInclusive<u64>,
         columns: u64,
         deadline: Instant,
-    ) -> Result<Outline> {
+    ) -> Result<Downsampled> {
         let (first, last) = self.clip(blocks)?.into_inner();
         let width = (last.saturating_sub(first) + 1).div_ceil(columns.max(1));
         let starts = Vec::from_iter((first..=last).step_by(width as usize));
         let column =
-            |start: u64| self.column(measure, start..=last.min(start + width - 1), deadline);
+            |start: u64| self.column(series, start..=last.min(start + width - 1), deadline);
         let columns: Vec<Column> = starts.into_par_iter().map(column).collect::<Result<_>>()?;
 
         let mut steps = Vec::from_iter(columns.iter().flat_map(Column::steps));
@@ -164,7 +164,7 @@ impl Archive<'_> {
             let time = self.snapshot.header(block)?.timestamp;
             Ok(Point { block, time, level })
         };
-        Ok(Outline {
+        Ok(Downsampled {
             points: steps.into_iter().map(point).collect::<Result<_>>()?,
             start_time: self.snapshot.archive().time_of_start(first).ok(),
             is_sampled: columns.iter().any(|column| column.is_sampled),
@@ -190,10 +190,13 @@ mod tests {
         db.bulk_load((0..20).map(block), &LoadOptions::new()).unwrap();
         let (snapshot, balance) = (db.snapshot().unwrap(), ValueKey::field(owner, Field::Balance));
         let outline =
-            snapshot.archive().outline(&Measure::Part(balance), 0..=19, 2, Instant::now());
-        let Outline { points, is_sampled, .. } = outline.unwrap();
+            snapshot.archive().downsample(&Series::Stored(balance), 0..=19, 2, Instant::now());
+        let Downsampled { points, is_sampled, .. } = outline.unwrap();
         let found = Vec::from_iter(points.iter().map(|it| (it.block, it.level)));
-        assert_eq!(found, [0, 9, 10, 19].map(|block| (block, Level::Known(U256::from(block)))));
+        assert_eq!(
+            found,
+            [0, 9, 10, 19].map(|block| (block, SeriesValue::Known(U256::from(block))))
+        );
         assert!(is_sampled);
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The explorer shows all three in the same tables and charts, so these types hide whether the
 //! number is read from the index or computed by a call. This module also lists the changes of a
-//! call's result, in either direction. `outline.rs` downsamples a series for a chart.
+//! call's result, in either direction. `downsample.rs` downsamples a series for a chart.
 
 use std::ops::RangeInclusive;
 
@@ -16,21 +16,21 @@ use crate::{Op, Result, SlotValue};
 /// A call's history can only be computed forwards. To list it backwards, it is computed in windows
 /// of blocks, starting with the newest. The first window has this many blocks. A larger one would
 /// need fewer windows for a quiet history, but compute more unwanted changes of a busy one.
-const FIRST_STRETCH: u64 = 256;
+const FIRST_WINDOW: u64 = 256;
 /// After a window with fewer changes than this, the next window is twice as long.
 const FEW_CHANGES: usize = 64;
 
 /// The number that a series follows.
-pub(crate) enum Measure {
+pub(crate) enum Series {
     /// An account field or a slot, which is read from the index.
-    Part(ValueKey),
+    Stored(ValueKey),
     /// A lenient call that returns a number.
     Call(Box<Call>),
 }
 
 /// The value of a series at one block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Level {
+pub(crate) enum SeriesValue {
     Known(U256),
     Uncertain(U256),
     Unknown,
@@ -38,7 +38,7 @@ pub(crate) enum Level {
     None,
 }
 
-impl Level {
+impl SeriesValue {
     #[inline]
     pub fn value(self) -> Option<U256> {
         match self {
@@ -48,7 +48,7 @@ impl Level {
     }
 }
 
-impl From<SlotValue> for Level {
+impl From<SlotValue> for SeriesValue {
     #[inline]
     fn from(word: SlotValue) -> Self {
         match word.value {
@@ -59,7 +59,7 @@ impl From<SlotValue> for Level {
     }
 }
 
-impl From<&Called> for Level {
+impl From<&Called> for SeriesValue {
     fn from(called: &Called) -> Self {
         match (called.number(), &called.ending) {
             (Some(value), _) if called.uncertain.is_some() => Self::Uncertain(value),
@@ -72,7 +72,7 @@ impl From<&Called> for Level {
     }
 }
 
-impl Serialize for Level {
+impl Serialize for SeriesValue {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let state = match self {
             Self::Known(_) => "known",
@@ -89,46 +89,47 @@ impl Serialize for Level {
 
 /// A change in the value of a series at one block.
 #[derive(Clone, Copy, serde::Serialize)]
-pub(crate) struct Shift {
+pub(crate) struct SeriesChange {
     pub block: u64,
     /// The op in the history of the account or slot. It is `None` for the result of a call.
     pub op: Option<Op>,
-    pub before: Level,
-    pub after: Level,
+    pub before: SeriesValue,
+    pub after: SeriesValue,
 }
 
-pub(crate) type Shifts<'s> = Box<dyn Iterator<Item = Result<Shift>> + 's>;
+pub(crate) type SeriesChanges<'s> = Box<dyn Iterator<Item = Result<SeriesChange>> + 's>;
 
 impl<'s> Archive<'s> {
     /// The value of the series after `block`.
-    pub(super) fn level(&self, measure: &Measure, block: u64) -> Result<Level> {
-        Ok(match measure {
-            Measure::Part(key) => self.snapshot.cursor().value(*key, block)?.into(),
-            Measure::Call(call) => (&self.call(call, block)?).into(),
+    pub(super) fn level(&self, series: &Series, block: u64) -> Result<SeriesValue> {
+        Ok(match series {
+            Series::Stored(key) => self.snapshot.cursor().value(*key, block)?.into(),
+            Series::Call(call) => (&self.call(call, block)?).into(),
         })
     }
 
     /// Lists the blocks at which the number that `call` returns differs from the block before,
     /// newest first if `reverse` is set. A number other than zero in the base state counts as a
     /// change from unknown.
-    pub(crate) fn call_shifts(
+    pub(crate) fn call_changes(
         &self,
         call: &'s Call,
         blocks: RangeInclusive<u64>,
         reverse: bool,
-    ) -> Result<Shifts<'s>> {
+    ) -> Result<SeriesChanges<'s>> {
         if !reverse {
-            return Ok(Box::new(self.rising_shifts(call, blocks)?));
+            return Ok(Box::new(self.call_changes_forward(call, blocks)?));
         }
         // Blocks from `end` on have been computed. `ready` holds the changes of the current window
         // that are still to be yielded, oldest first.
         let (archive, first, mut end) = (*self, *blocks.start(), *blocks.end() + 1);
-        let (mut stretch, mut ready) = (FIRST_STRETCH, Vec::new());
+        let (mut window, mut ready) = (FIRST_WINDOW, Vec::new());
         Ok(Box::new(until_error(move || {
             while ready.is_empty() && end > first {
-                let start = end.saturating_sub(stretch).max(first);
-                ready = archive.rising_shifts(call, start..=end - 1)?.collect::<Result<_>>()?;
-                stretch *= if ready.len() < FEW_CHANGES { 2 } else { 1 };
+                let start = end.saturating_sub(window).max(first);
+                ready =
+                    archive.call_changes_forward(call, start..=end - 1)?.collect::<Result<_>>()?;
+                window *= if ready.len() < FEW_CHANGES { 2 } else { 1 };
                 end = start;
             }
             Ok(ready.pop())
@@ -136,28 +137,28 @@ impl<'s> Archive<'s> {
     }
 
     /// Lists the changes in the result of `call`, oldest first.
-    fn rising_shifts(
+    fn call_changes_forward(
         &self,
         call: &'s Call,
         blocks: RangeInclusive<u64>,
-    ) -> Result<impl Iterator<Item = Result<Shift>> + use<'s>> {
+    ) -> Result<impl Iterator<Item = Result<SeriesChange>> + use<'s>> {
         let span = self.snapshot.meta.span()?;
         let (oldest, has_base) =
             (span.oldest.into(), self.snapshot.meta.has_base && !span.is_pruned());
         // Start one block early if possible, to learn the value before the range's first block.
         let start = blocks.start().saturating_sub((*blocks.start() > oldest).into());
         let mut outcomes = self.call_history(call, start..=*blocks.end())?;
-        let mut last = Level::Unknown;
+        let mut last = SeriesValue::Unknown;
         Ok(until_error(move || {
             while let Some(called) = outcomes.next().transpose()? {
-                let (block, after) = (called.block, Level::from(&called));
+                let (block, after) = (called.block, SeriesValue::from(&called));
                 let before = std::mem::replace(&mut last, after);
                 // The oldest block has no earlier value to compare with. It counts as a change only
                 // if it is the base state, and the number is not zero.
-                let is_news =
+                let counts_as_change =
                     block > oldest || has_base && after.value().is_some_and(|it| !it.is_zero());
-                if before != after && is_news && blocks.contains(&block) {
-                    return Ok(Some(Shift { block, op: None, before, after }));
+                if before != after && counts_as_change && blocks.contains(&block) {
+                    return Ok(Some(SeriesChange { block, op: None, before, after }));
                 }
             }
             Ok(None)
