@@ -33,7 +33,7 @@ pub(crate) struct Chain {
     pub delegations_from: u64,
     /// The first block under EIP-6780. From then on, a contract can be destroyed only in the
     /// transaction that created it.
-    pub lasting_contracts_from: u64,
+    pub eip_6780_from: u64,
     /// A block in which a fork moved ether without any transaction, as the DAO fork did, and the
     /// accounts involved.
     pub irregular_transfer: Option<(u64, &'static [Address])>,
@@ -54,7 +54,7 @@ pub(crate) struct Chain {
 const UNKNOWN: Chain = Chain {
     fee_vaults: &[],
     delegations_from: 0,
-    lasting_contracts_from: u64::MAX,
+    eip_6780_from: u64::MAX,
     irregular_transfer: None,
     withdraws_ether: true,
     has_state_sync: false,
@@ -64,13 +64,12 @@ const UNKNOWN: Chain = Chain {
 
 const MAINNET: Chain = Chain {
     delegations_from: 22_431_084,
-    lasting_contracts_from: 19_426_587,
+    eip_6780_from: 19_426_587,
     irregular_transfer: Some((dao::BLOCK, &dao::ACCOUNTS)),
     ..UNKNOWN
 };
 
-const SEPOLIA: Chain =
-    Chain { delegations_from: 7_836_331, lasting_contracts_from: 5_187_023, ..UNKNOWN };
+const SEPOLIA: Chain = Chain { delegations_from: 7_836_331, eip_6780_from: 5_187_023, ..UNKNOWN };
 
 pub(crate) const OP_STACK: Chain = Chain {
     // The vaults of the priority fee, the base fee, the L1 fee and the operator fee.

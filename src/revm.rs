@@ -137,13 +137,13 @@ impl Block {
     pub fn from_transitions(number: u64, transitions: &TransitionState) -> Result<Self> {
         let (mut block, no_contracts) = (Self::new(number), B256Map::default());
         for (address, transition) in &transitions.transitions {
-            let outcome = Outcome {
+            let outcome = AccountOutcome {
                 was: transition.previous_info.as_ref(),
                 is: transition.info.as_ref(),
                 storage: &transition.storage,
                 is_wiped: transition.storage_was_destroyed,
             };
-            outcome.state_in(&mut block, *address, &no_contracts)?;
+            outcome.add_to(&mut block, *address, &no_contracts)?;
         }
         Ok(block)
     }
@@ -163,13 +163,14 @@ impl Block {
     pub fn from_bundle(number: u64, bundle: &BundleState) -> Result<Self> {
         let mut block = Self::new(number);
         for (address, bundled) in &bundle.state {
-            let outcome = Outcome {
+            let outcome = AccountOutcome {
                 was: bundled.original_info.as_ref(),
                 is: bundled.info.as_ref(),
                 storage: &bundled.storage,
-                is_wiped: bundled.was_destroyed() && !lived_through(bundle, *address, bundled),
+                is_wiped: bundled.was_destroyed()
+                    && !was_destroyed_only_earlier(bundle, *address, bundled),
             };
-            outcome.state_in(&mut block, *address, &bundle.contracts)?;
+            outcome.add_to(&mut block, *address, &bundle.contracts)?;
         }
         Ok(block)
     }
@@ -180,7 +181,11 @@ impl Block {
 ///
 /// revm keeps the mark for as long as its `State` lives, so the mark alone does not say when the
 /// destruction happened. The checks below infer that from the rest of the bundle.
-fn lived_through(bundle: &BundleState, address: Address, bundled: &BundleAccount) -> bool {
+fn was_destroyed_only_earlier(
+    bundle: &BundleState,
+    address: Address,
+    bundled: &BundleAccount,
+) -> bool {
     let (Some(was), Some(is)) = (&bundled.original_info, &bundled.info) else { return false };
     // An account without code or nonce can be deployed to, and only destruction lowers a nonce.
     if was.has_no_code_and_nonce() || is.nonce < was.nonce {
@@ -211,7 +216,7 @@ fn lived_through(bundle: &BundleState, address: Address, bundled: &BundleAccount
 }
 
 /// What one block did to one account, in a form that both transitions and bundles convert to.
-struct Outcome<'a> {
+struct AccountOutcome<'a> {
     /// The account before the block, or `None` if it was absent.
     was: Option<&'a AccountInfo>,
     /// The account after the block, or `None` if it is absent.
@@ -221,10 +226,10 @@ struct Outcome<'a> {
     is_wiped: bool,
 }
 
-impl Outcome<'_> {
+impl AccountOutcome<'_> {
     /// Adds this account's changes to `block`, with the values before where revm has them.
     /// `contracts` supplies code by hash for accounts that do not carry their own.
-    fn state_in(
+    fn add_to(
         &self,
         block: &mut Block,
         address: Address,

@@ -13,7 +13,7 @@ const MAINNET_ID: u64 = 1;
 /// The block at which mainnet activated EIP-161, after which no new empty account could arise.
 const SPURIOUS_DRAGON: u64 = 2_675_000;
 /// The chain ids of Sepolia, Holesky and Hoodi, which had EIP-161 from their genesis.
-const BORN_WITH_EIP_161: [u64; 3] = [11_155_111, 17_000, 560_048];
+const EIP_161_FROM_GENESIS: [u64; 3] = [11_155_111, 17_000, 560_048];
 /// The chain ids that development nodes use by default or by convention.
 const DEVELOPMENT: [u64; 2] = [31_337, 1337];
 
@@ -87,7 +87,7 @@ pub(super) fn of_mismatch(
         Some(MAINNET_ID) if status.base_block.unwrap_or(0) + 1 < SPURIOUS_DRAGON => {
             causes.push(format!("before EIP-161, at block {SPURIOUS_DRAGON}, {before_eip_161}"))
         }
-        Some(chain) if chain == MAINNET_ID || BORN_WITH_EIP_161.contains(&chain) => {}
+        Some(chain) if chain == MAINNET_ID || EIP_161_FROM_GENESIS.contains(&chain) => {}
         _ => causes.push(format!("if the chain ran without EIP-161, {before_eip_161}")),
     }
     if status.chain_id.is_none_or(|chain| DEVELOPMENT.contains(&chain)) {

@@ -15,7 +15,7 @@ use crate::{Cursor, Error, Field, Phase, Progress, Result, Snapshot, Subject};
 const MOST_LISTED: usize = 1000;
 /// The number of values that are collected before the node is asked for them together. A higher
 /// number needs fewer round trips, but reports progress less evenly.
-const ASKED_AT_ONCE: usize = 300;
+const BATCH_SIZE: usize = 300;
 
 /// A value that the index is certain of, but for which the node has a different one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,7 +118,7 @@ impl Comparer<'_> {
                 self.add_value(subject, field, value, account.uncertain.contains(field));
             }
         }
-        if self.wanted.len() >= ASKED_AT_ONCE { self.ask() } else { Ok(()) }
+        if self.wanted.len() >= BATCH_SIZE { self.ask() } else { Ok(()) }
     }
 
     fn add_value(&mut self, subject: Subject, field: Field, value: Option<Word>, uncertain: bool) {
@@ -131,8 +131,8 @@ impl Comparer<'_> {
 
     /// Fetches the queued values from the node, and records those that differ.
     fn ask(&mut self) -> Result<()> {
-        let (told, outcome) = (self.reference_node.values(&self.wanted)?, &mut self.outcome);
-        let pairs = self.known.drain(..).zip(told);
+        let (from_node, outcome) = (self.reference_node.values(&self.wanted)?, &mut self.outcome);
+        let pairs = self.known.drain(..).zip(from_node);
         for ((Subject { address, slot }, field), (index, node)) in self.wanted.drain(..).zip(pairs)
         {
             outcome.compared += 1;

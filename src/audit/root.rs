@@ -20,7 +20,7 @@ use crate::types::Cause;
 use crate::{Account, Phase, Progress, Result, Snapshot};
 
 /// The number of address ranges that the threads share: one for each value of the first byte.
-const PARTS: usize = 256;
+const ADDRESS_RANGES: usize = 256;
 
 /// The leaves of the state trie after one block, sorted by hashed address.
 pub(super) struct Leaves {
@@ -55,18 +55,18 @@ impl Leaves {
         // Half of the memory sorts the accounts. The threads share the rest for their storage
         // tries.
         let (sorter, threads) = (Sorter::new(&spill_dir, memory / 2), rayon::current_num_threads());
-        let walk = Walk {
+        let walk = StateScan {
             snapshot,
             block,
             is_head: snapshot.head() == Some(block),
             has_gaps: snapshot.status()?.gaps > 0,
             progress,
-            next_part: 0.into(),
+            next_range: 0.into(),
             slots: 0.into(),
             unknown: OnceLock::new(),
         };
         (0..threads).into_par_iter().with_max_len(1).try_for_each(|_| {
-            walk.take_parts(sorter.writer(threads), Trie::new(&spill_dir, memory / 2 / threads))
+            walk.scan_ranges(sorter.writer(threads), Trie::new(&spill_dir, memory / 2 / threads))
                 .inspect_err(|_| walk.end())
         })?;
         if let Some(address) = walk.unknown.get() {
@@ -101,7 +101,7 @@ fn push(leaves: &mut SortWriter<'_>, address: Address, leaf: &AccountLeaf) -> Re
 }
 
 /// What the threads share while they scan the state.
-struct Walk<'s> {
+struct StateScan<'s> {
     snapshot: &'s Snapshot,
     block: u64,
     /// Whether `block` is the head, whose slots can be streamed without looking up earlier values.
@@ -109,7 +109,7 @@ struct Walk<'s> {
     has_gaps: bool,
     progress: &'s Progress,
     /// The first byte of the next range of addresses that no thread has taken.
-    next_part: AtomicUsize,
+    next_range: AtomicUsize,
     /// The number of non-zero slots, to which each thread adds its count when it finishes.
     slots: AtomicU64,
     /// The first account found to have an unknown value.
@@ -144,18 +144,18 @@ impl SlotStream<'_, '_> {
     }
 }
 
-impl Walk<'_> {
+impl StateScan<'_> {
     /// Makes every thread stop once it has finished its current range.
     fn end(&self) {
-        self.next_part.store(PARTS, Relaxed);
+        self.next_range.store(ADDRESS_RANGES, Relaxed);
     }
 
     /// The work of one thread: takes ranges of addresses until none is left, and adds their
     /// accounts' leaves to the sort.
-    fn take_parts(&self, mut leaves: SortWriter<'_>, trie: Trie<'_>) -> Result<()> {
+    fn scan_ranges(&self, mut leaves: SortWriter<'_>, trie: Trie<'_>) -> Result<()> {
         let walk = self.snapshot.cursor().slot_walk()?;
         let mut slots = SlotStream { walk, trie, records: 0, live: 0 };
-        while let Ok(part) = u8::try_from(self.next_part.fetch_add(1, Relaxed)) {
+        while let Ok(part) = u8::try_from(self.next_range.fetch_add(1, Relaxed)) {
             self.progress.check()?;
             slots.walk.seek(&[part])?;
             let cursor = self.snapshot.cursor();

@@ -44,13 +44,13 @@ pub(crate) fn built_in(chain_id: Option<u64>, forks: &[Fork]) -> Option<Vec<Fork
 
 /// The head of an index, which determines the forks that are already in its past.
 #[derive(Clone, Copy)]
-pub(crate) struct Reached {
+pub(crate) struct ChainHead {
     pub block: u64,
     /// The newest timestamp that the index has, or zero if it has none.
     pub time: u64,
 }
 
-impl Reached {
+impl ChainHead {
     /// Whether `fork`, which is an entry of `schedule`, is known to have activated by the head.
     fn has_passed(self, fork: &Fork, schedule: &[Fork]) -> bool {
         let is_past_time =
@@ -72,9 +72,9 @@ impl Reached {
             let (was, is) = (find(old, name), find(new, name));
             let is_past = was.is_some_and(|fork| self.has_passed(fork, old))
                 || is.is_some_and(|fork| self.has_passed(fork, new));
-            let tell = |fork: Option<&Fork>| fork.map_or(format!("no {name}"), Fork::to_string);
+            let describe = |fork: Option<&Fork>| fork.map_or(format!("no {name}"), Fork::to_string);
             (is_past && !was.zip(is).is_some_and(|(was, is)| agree(was, is)))
-                .then(|| format!("it has {}, where the index has {}", tell(is), tell(was)))
+                .then(|| format!("it has {}, where the index has {}", describe(is), describe(was)))
         })
     }
 }

@@ -12,7 +12,7 @@ use alloy_primitives::B256;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Rejection;
-use super::feed::Place;
+use super::feed::BlockOrigin;
 use super::receipts::Executed;
 use crate::bulk::{LoadPlan, Stage};
 use crate::error::IoContext;
@@ -33,7 +33,7 @@ pub(super) fn joined<T>(thread: ScopedJoinHandle<'_, T>) -> T {
 
 /// A batch that still accepts blocks, with the thread that checks and stages them.
 pub(super) struct OpenBatch<'scope> {
-    blocks: SyncSender<(Place, Executed)>,
+    blocks: SyncSender<(BlockOrigin, Executed)>,
     stager: ScopedJoinHandle<'scope, Result<ClosedBatch<'scope>>>,
 }
 
@@ -47,7 +47,7 @@ pub(super) struct ClosedBatch<'a> {
     chain_id: Option<u64>,
     summary: Summary,
     /// The block after the last good one, if that failed its checks.
-    pub rejected: Option<(Place, Rejection)>,
+    pub rejected: Option<(BlockOrigin, Rejection)>,
 }
 
 impl<'scope> OpenBatch<'scope> {
@@ -67,7 +67,7 @@ impl<'scope> OpenBatch<'scope> {
 
     /// Queues a block. Returns false if the batch accepts no more, because its thread has failed or
     /// has rejected an earlier block.
-    pub fn add(&self, place: Place, block: Executed) -> bool {
+    pub fn add(&self, place: BlockOrigin, block: Executed) -> bool {
         self.blocks.send((place, block)).is_ok()
     }
 
@@ -81,7 +81,7 @@ impl<'scope> OpenBatch<'scope> {
 fn stage_all<'a>(
     stage: Stage<'a>,
     parent: Option<Block>,
-    blocks: Receiver<(Place, Executed)>,
+    blocks: Receiver<(BlockOrigin, Executed)>,
 ) -> Result<ClosedBatch<'a>> {
     let (mut first, mut last, mut chain_id, mut rejected) = (None, None, None, None);
     let (mut writer, mut summary) = (stage.writer(1), Summary::default());

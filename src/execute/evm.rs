@@ -21,8 +21,8 @@ use revm::{Database, DatabaseCommit, Inspector};
 
 use super::Rejection;
 use super::prepared::Prepared;
-use super::receipts::Outcome;
-use super::state::{ReadFailed, State};
+use super::receipts::BlockOutcome;
+use super::state::{ExecutionState, ReadFailed};
 use crate::Error;
 
 /// Only a transaction with a higher gas limit runs under [`StepLimit`]. One with less gas ends
@@ -54,11 +54,11 @@ impl<Context> Inspector<Context> for StepLimit<'_> {
 
 /// Builds an EVM on `state`, with the limits on memory and instructions for this header.
 pub(super) fn new_evm<'a, 's>(
-    state: &'a mut State<'s>,
+    state: &'a mut ExecutionState<'s>,
     mut env: EvmEnv,
     header: &Header,
     stop: &'a AtomicBool,
-) -> EthEvm<&'a mut State<'s>, StepLimit<'a>, PrecompilesMap> {
+) -> EthEvm<&'a mut ExecutionState<'s>, StepLimit<'a>, PrecompilesMap> {
     env.cfg_env.memory_limit = MEMORY_LIMIT;
     let steps_left = header.gas_used.saturating_mul(STEPS_PER_GAS);
     EthEvmBuilder::new(state, env).inspector(StepLimit { steps_left, stop }).build()
@@ -81,7 +81,7 @@ impl ReceiptBuilder for WithoutBloom {
 }
 
 /// Moves the ether of the DAO's accounts to the refund contract, as EIP-779 requires.
-fn move_dao_ether(state: &mut State<'_>) -> Result<(), ReadFailed> {
+fn move_dao_ether(state: &mut ExecutionState<'_>) -> Result<(), ReadFailed> {
     let mut total = U256::ZERO;
     // The refund contract comes last, so that the total is complete when it is reached.
     for address in DAO_HARDFORK_ACCOUNTS.into_iter().chain([DAO_HARDFORK_BENEFICIARY]) {
@@ -100,10 +100,10 @@ fn move_dao_ether(state: &mut State<'_>) -> Result<(), ReadFailed> {
 /// the header.
 pub(super) fn run(
     block: &mut Prepared,
-    state: &mut State<'_>,
+    state: &mut ExecutionState<'_>,
     stop: &AtomicBool,
-) -> Result<Outcome, Rejection> {
-    let outcome = run_unexplained(block, state, stop);
+) -> Result<BlockOutcome, Rejection> {
+    let outcome = run_block(block, state, stop);
     if stop.load(Ordering::Relaxed) {
         return Err(Error::Interrupted.into());
     }
@@ -115,11 +115,11 @@ pub(super) fn run(
 }
 
 /// Does the work of [`run`]. An error is only the bare cause, to which [`run`] adds the context.
-fn run_unexplained(
+fn run_block(
     block: &mut Prepared,
-    state: &mut State<'_>,
+    state: &mut ExecutionState<'_>,
     stop: &AtomicBool,
-) -> Result<Outcome, String> {
+) -> Result<BlockOutcome, String> {
     let Prepared { header, rules, transactions, uncles, withdrawals, .. } = block;
     if rules.is_dao_fork {
         move_dao_ether(state).map_err(|error| error.to_string())?;
@@ -153,5 +153,5 @@ fn run_unexplained(
     }
     executor.evm.db_mut().transaction = None;
     let (_, result) = executor.finish().map_err(|error| error.to_string())?;
-    Ok(Outcome { result, types })
+    Ok(BlockOutcome { result, types })
 }

@@ -14,7 +14,7 @@ use super::cache::Cache;
 use super::index_state::IndexState;
 use super::prepared::Prepared;
 use super::receipts::Executed;
-use super::state::State;
+use super::state::ExecutionState;
 use super::{Rejection, evm};
 use crate::schema::execution::RecentHashes;
 use crate::types::is_stand_in;
@@ -85,7 +85,7 @@ impl Executor {
 
     /// Takes a block that is already indexed or executed, and rejects it if its hash differs from
     /// the known one. A block shortly before the first executed one is also kept as an ancestor.
-    pub(super) fn pass(
+    pub(super) fn check_known_block(
         &mut self,
         snapshot: &Snapshot,
         header: FullHeader,
@@ -124,7 +124,7 @@ impl Executor {
             Some(previous) => require_parent(parent, *previous)?,
         }
         let mut block = std::mem::replace(&mut prepared.block, Block::new(0));
-        let mut state = State {
+        let mut state = ExecutionState {
             cache: &mut self.cache,
             older: self.older.as_ref(),
             index: IndexState::new(snapshot, committed),

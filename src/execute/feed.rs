@@ -33,19 +33,19 @@ pub(crate) struct RawBlock {
 
 /// The file and the number of a block, for errors.
 #[derive(Clone)]
-pub(super) struct Place {
+pub(super) struct BlockOrigin {
     file: Arc<str>,
     block: u64,
 }
 
-impl std::fmt::Display for Place {
+impl std::fmt::Display for BlockOrigin {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}, block {}", self.file, self.block)
     }
 }
 
 /// A block from the input, ready for the executor.
-pub(super) enum Item {
+pub(super) enum FeedItem {
     /// The next block of the chain.
     New(Box<Prepared>),
     /// A block that the index or an earlier file has already, with its RLP.
@@ -54,7 +54,7 @@ pub(super) enum Item {
 
 /// The result of waiting for the next block.
 pub(super) enum Next {
-    Block(Place, Result<Item, Rejection>),
+    Block(BlockOrigin, Result<FeedItem, Rejection>),
     /// No block came in the time given.
     Waiting,
     /// The input has ended, or has failed.
@@ -62,7 +62,7 @@ pub(super) enum Next {
 }
 
 /// A block's place in the queue. The reader creates it, and any worker may send its result.
-struct Slot {
+struct QueueEntry {
     result: Receiver<Next>,
     /// The bytes that the block counts for against the reader's memory limit.
     weight: usize,
@@ -73,17 +73,17 @@ type Task = Option<(RawBlock, SyncSender<Next>)>;
 
 /// The executor's end of the pipeline. Dropping it stops the workers.
 pub(super) struct Feed {
-    queue: Receiver<Slot>,
+    queue: Receiver<QueueEntry>,
     /// The queue entry whose result had not arrived when the last wait timed out.
-    current: Option<Slot>,
+    current: Option<QueueEntry>,
     /// Sends the reader the weight of each block that was taken, so that it can read further.
     taken: Sender<usize>,
     tasks: Sender<Task>,
     workers: usize,
 }
 
-fn place_of(raw: &RawBlock) -> Place {
-    Place { file: raw.file.clone(), block: raw.number }
+fn place_of(raw: &RawBlock) -> BlockOrigin {
+    BlockOrigin { file: raw.file.clone(), block: raw.number }
 }
 
 impl Feed {
@@ -119,12 +119,11 @@ impl Feed {
         Ok(feed)
     }
 
-    /// Returns the next block in input order, or [`Next::Waiting`] if a wait of `patience` times
+    /// Returns the next block in input order, or [`Next::Waiting`] if a wait of `timeout` times
     /// out.
-    pub fn next(&mut self, patience: Duration) -> Next {
-        let slot = self.current.take().map_or_else(|| self.queue.recv_timeout(patience), Ok);
-        let received =
-            slot.and_then(|slot| self.current.insert(slot).result.recv_timeout(patience));
+    pub fn next(&mut self, timeout: Duration) -> Next {
+        let slot = self.current.take().map_or_else(|| self.queue.recv_timeout(timeout), Ok);
+        let received = slot.and_then(|slot| self.current.insert(slot).result.recv_timeout(timeout));
         match received {
             Ok(next) => {
                 let _ = self.taken.send(self.current.take().map_or(0, |slot| slot.weight));
@@ -145,12 +144,12 @@ impl Drop for Feed {
     }
 }
 
-fn prepare(db: &Database, schedule: &Schedule, raw: &RawBlock) -> Result<Item, Rejection> {
+fn prepare(db: &Database, schedule: &Schedule, raw: &RawBlock) -> Result<FeedItem, Rejection> {
     let prepared = Prepared::new(&raw.rlp, schedule)?;
     if !prepared.transactions.is_empty() {
         prefetch(&db.snapshot()?, &prepared);
     }
-    Ok(Item::New(Box::new(prepared)))
+    Ok(FeedItem::New(Box::new(prepared)))
 }
 
 /// The state of the thread that reads the input.
@@ -159,7 +158,7 @@ struct Reader {
     next: u64,
     /// The bytes of RLP that may be in flight.
     memory: usize,
-    to_queue: Sender<Slot>,
+    to_queue: Sender<QueueEntry>,
     was_taken: Receiver<usize>,
     tasks: Sender<Task>,
 }
@@ -167,10 +166,10 @@ struct Reader {
 impl Reader {
     /// Reads until the input ends or fails. Returns `None` early if the feed has been dropped.
     fn run(mut self, mut blocks: impl Iterator<Item = Result<RawBlock>>) -> Option<()> {
-        let mut on_their_way = 0;
+        let mut in_flight = 0;
         let end = loop {
-            while on_their_way > self.memory {
-                on_their_way -= self.was_taken.recv().ok()?;
+            while in_flight > self.memory {
+                in_flight -= self.was_taken.recv().ok()?;
             }
             let raw = match blocks.next().transpose() {
                 Ok(Some(raw)) => raw,
@@ -178,11 +177,11 @@ impl Reader {
             };
             // Giving each block a minimum weight also limits the number of blocks in flight.
             let weight = raw.rlp.len().max(self.memory / MOST_AHEAD);
-            on_their_way += weight;
+            in_flight += weight;
             let result = self.enqueue(weight)?;
             if raw.number < self.next {
                 let (place, header) = (place_of(&raw), header_of(&raw.rlp));
-                let item = header.map(|header| Item::Known(Box::new(header), raw.rlp));
+                let item = header.map(|header| FeedItem::Known(Box::new(header), raw.rlp));
                 result.send(Next::Block(place, item)).ok()?;
             } else {
                 self.next += 1;
@@ -195,6 +194,6 @@ impl Reader {
     /// Adds an entry to the queue, and returns the sender for its result.
     fn enqueue(&self, weight: usize) -> Option<SyncSender<Next>> {
         let (sender, result) = mpsc::sync_channel(1);
-        self.to_queue.send(Slot { result, weight }).ok().map(|()| sender)
+        self.to_queue.send(QueueEntry { result, weight }).ok().map(|()| sender)
     }
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::Rejection;
 use super::batch::{OpenBatch, joined};
 use super::executor::Executor;
-use super::feed::{Feed, Item, Next, Place, RawBlock};
+use super::feed::{BlockOrigin, Feed, FeedItem, Next, RawBlock};
 use super::prepared::{Prepared, description_of};
 use super::roots::{RootCheck, RootChecks};
 use super::rules::Schedule;
@@ -36,7 +36,7 @@ const STALL: Duration = Duration::from_secs(1);
 /// verify checksums.
 const SNAPSHOT_LIFE: Duration = Duration::from_millis(100);
 /// How long to wait for a block before checking the timers and for cancellation.
-const PATIENCE: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// The part of `--memory` that is set aside for LMDB's dirty pages, queues, stacks and buffers.
 const FIXED_MEMORY: usize = 192 << 20;
 /// How often freed memory goes back to the system. The cache's maps leave holes as they grow, and
@@ -44,7 +44,7 @@ const FIXED_MEMORY: usize = 192 << 20;
 const RELEASE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How `--memory` is shared out, in bytes.
-struct Budget {
+struct MemoryBudget {
     /// A batch ends when its cache reaches this.
     cache: usize,
     /// Execution waits for the running commit when the caches of both batches together reach this.
@@ -57,7 +57,7 @@ struct Budget {
     feed: usize,
 }
 
-impl Budget {
+impl MemoryBudget {
     fn of(memory: usize) -> Self {
         // At least a third of the memory is shared out, however little there is. The shares add up
         // to a little more than the whole, since the two stages are never both full.
@@ -83,7 +83,7 @@ pub(crate) struct ChainLoad<'a> {
     checks_roots: bool,
     lock: Arc<WriterLock>,
     schedule: Schedule,
-    budget: Budget,
+    budget: MemoryBudget,
     /// The options for the bulk load of each batch.
     stage_options: LoadOptions,
     /// The last block of a batch whose commit was interrupted in an earlier load. Executing exactly
@@ -100,7 +100,7 @@ impl<'a> ChainLoad<'a> {
         require_executable(&snapshot, snapshot.head())?;
         let head = snapshot.meta.span()?.head.into();
         let stopped = Unfinished::load(&snapshot.txn)?.filter(|work| work.job.is_some());
-        let budget = Budget::of(kv::affordable(options.memory));
+        let budget = MemoryBudget::of(kv::affordable(options.memory));
         let stage_options = LoadOptions::new()
             .memory(budget.stage)
             .transaction_hashes(options.keeps_transaction_hashes)
@@ -131,17 +131,17 @@ impl<'a> ChainLoad<'a> {
         &self,
         open: impl FnOnce() -> Blocks + Send + 'static,
     ) -> Result<Summary> {
-        let Ended { mut summary, failure, root_checks } = thread::scope(|scope| {
+        let LoadOutcome { mut summary, failure, root_checks } = thread::scope(|scope| {
             let (source, limits) = ((self.db, &self.schedule), (self.start.next, self.budget.feed));
             let feed = Feed::start(scope, source, limits, open)?;
-            Run::new(self, scope)?.through(feed)
+            LoadRunner::new(self, scope)?.run_to_end(feed)
         })?;
 
         let snapshot = self.db.snapshot()?;
         // The final root check is always made after a complete load, and after a failure that a
         // wrong state could explain.
         let is_worthwhile = match &failure {
-            None | Some(Failure { casts_doubt: true, .. }) => true,
+            None | Some(Failure { may_be_wrong_state: true, .. }) => true,
             // After any other failure, such as a dead mirror, the user should not have to wait an
             // hour for the error. So the check is made only if it is cheap.
             Some(_) => root_checks.affords(RootChecks::leaves(&snapshot)),
@@ -171,18 +171,18 @@ impl<'a> ChainLoad<'a> {
 struct Failure {
     error: Error,
     /// Whether the cause may be a wrong state or wrong earlier blocks, rather than this block.
-    casts_doubt: bool,
+    may_be_wrong_state: bool,
 }
 
 impl Failure {
-    fn of(place: Place, rejection: Rejection) -> Self {
-        let casts_doubt = matches!(rejection, Rejection::Mismatch(_));
-        Self { error: rejection.at(place), casts_doubt }
+    fn of(place: BlockOrigin, rejection: Rejection) -> Self {
+        let may_be_wrong_state = matches!(rejection, Rejection::Mismatch(_));
+        Self { error: rejection.at(place), may_be_wrong_state }
     }
 }
 
 /// What the executing thread has accumulated, and returns when it ends.
-struct Ended {
+struct LoadOutcome {
     summary: Summary,
     failure: Option<Failure>,
     root_checks: RootChecks,
@@ -192,7 +192,7 @@ struct Ended {
 type Commit<'scope> = ScopedJoinHandle<'scope, Result<(Summary, Option<RootCheck>)>>;
 
 /// The executing thread's state.
-struct Run<'scope, 'env> {
+struct LoadRunner<'scope, 'env> {
     load: &'env ChainLoad<'env>,
     scope: &'scope Scope<'scope, 'env>,
     executor: Executor,
@@ -211,10 +211,10 @@ struct Run<'scope, 'env> {
     leaves: u64,
     started: Instant,
     total_gas: u64,
-    ended: Ended,
+    ended: LoadOutcome,
 }
 
-impl<'scope, 'env> Run<'scope, 'env> {
+impl<'scope, 'env> LoadRunner<'scope, 'env> {
     fn new(load: &'env ChainLoad<'env>, scope: &'scope Scope<'scope, 'env>) -> Result<Self> {
         Ok(Self {
             load,
@@ -228,7 +228,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
             leaves: RootChecks::leaves(&load.db.snapshot()?),
             started: Instant::now(),
             total_gas: 0,
-            ended: Ended {
+            ended: LoadOutcome {
                 summary: Summary::default(),
                 failure: None,
                 root_checks: RootChecks::new(),
@@ -237,7 +237,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
     }
 
     /// The main loop: executes blocks until the feed ends or one fails, and then commits the rest.
-    fn through(mut self, mut feed: Feed) -> Result<Ended> {
+    fn run_to_end(mut self, mut feed: Feed) -> Result<LoadOutcome> {
         let (mut last_block, mut last_release) = (Instant::now(), Instant::now());
         while self.ended.failure.is_none() {
             self.load.options.progress.check()?;
@@ -252,7 +252,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
             {
                 self.await_commit()?;
             }
-            match feed.next(PATIENCE) {
+            match feed.next(POLL_INTERVAL) {
                 Next::Block(place, item) => {
                     last_block = Instant::now();
                     if let Err(rejection) = item.and_then(|item| self.take(&place, item)) {
@@ -262,7 +262,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
                 Next::Waiting => {}
                 Next::End(outcome) => {
                     self.ended.failure =
-                        outcome.err().map(|error| Failure { error, casts_doubt: false });
+                        outcome.err().map(|error| Failure { error, may_be_wrong_state: false });
                     break;
                 }
             }
@@ -279,7 +279,7 @@ impl<'scope, 'env> Run<'scope, 'env> {
     }
 
     /// Executes a new block, or checks a known one against the index.
-    fn take(&mut self, place: &Place, item: Item) -> Result<(), Rejection> {
+    fn take(&mut self, place: &BlockOrigin, item: FeedItem) -> Result<(), Rejection> {
         if self.snapshot.is_none() {
             let mut snapshot = self.load.db.snapshot()?;
             // A commit in progress has changed only values that its batch's cache holds, and those
@@ -292,21 +292,21 @@ impl<'scope, 'env> Run<'scope, 'env> {
             self.snapshot = Some((snapshot, Instant::now()));
         }
         match item {
-            Item::New(block) => self.execute(place, *block),
-            Item::Known(header, rlp) => {
+            FeedItem::New(block) => self.execute(place, *block),
+            FeedItem::Known(header, rlp) => {
                 if header.number + 1 == self.load.start.next
                     && self.executor.hashes.hashes.is_empty()
                 {
                     self.parent = Some(rlp);
                 }
                 let Some((snapshot, _)) = &self.snapshot else { return Ok(()) };
-                self.executor.pass(snapshot, *header)
+                self.executor.check_known_block(snapshot, *header)
             }
         }
     }
 
     /// Executes a block and adds it to the open batch, which it begins if there is none.
-    fn execute(&mut self, place: &Place, block: Prepared) -> Result<(), Rejection> {
+    fn execute(&mut self, place: &BlockOrigin, block: Prepared) -> Result<(), Rejection> {
         let Some((snapshot, _)) = &self.snapshot else { return Ok(()) };
         let ChainLoad { db, options, stage_options, lock, .. } = self.load;
         let executed = self.executor.execute(snapshot, snapshot.meta.span()?.head.into(), block)?;

@@ -13,7 +13,7 @@ use super::cache::Cache;
 use super::evm::new_evm;
 use super::index_state::IndexState;
 use super::prepared::Prepared;
-use super::state::State;
+use super::state::ExecutionState;
 use crate::schema::execution::RecentHashes;
 use crate::{Block, Snapshot};
 
@@ -29,7 +29,7 @@ const MOST_GAS: u64 = 5_000_000;
 pub(super) fn prefetch(snapshot: &Snapshot, prepared: &Prepared) {
     let Prepared { header, rules, transactions, withdrawals, .. } = prepared;
     let Some(head) = snapshot.head() else { return };
-    let mut state = State {
+    let mut state = ExecutionState {
         cache: &mut Cache::default(),
         older: None,
         index: IndexState::new(snapshot, head),

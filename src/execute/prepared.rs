@@ -63,7 +63,7 @@ pub(crate) fn number_of(mut header: &[u8]) -> alloy_rlp::Result<u64> {
 }
 
 /// A block's RLP, split into its parts but not yet decoded.
-struct Parts<'a> {
+struct BlockParts<'a> {
     size: u32,
     header: &'a [u8],
     /// Each transaction in its EIP-2718 encoding.
@@ -72,7 +72,7 @@ struct Parts<'a> {
     rest: &'a [u8],
 }
 
-impl<'a> Parts<'a> {
+impl<'a> BlockParts<'a> {
     fn of(rlp: &'a [u8]) -> Result<Self, Rejection> {
         let split = || {
             let mut rest = list(&mut &*rlp)?;
@@ -107,7 +107,7 @@ pub(super) fn header_of(mut rlp: &[u8]) -> Result<FullHeader, Rejection> {
 /// A [`Block`] without changes, for a block that is not to be executed. Returns `None` if it cannot
 /// be decoded, or if its transactions do not match its header.
 pub(super) fn description_of(rlp: &[u8]) -> Option<Block> {
-    let parts = Parts::of(rlp).ok()?;
+    let parts = BlockParts::of(rlp).ok()?;
     let header: Header = alloy_rlp::decode_exact(parts.header).ok()?;
     let fits = ordered_trie_root_encoded(&parts.transactions) == header.transactions_root;
     parts.described().ok().filter(|_| fits)
@@ -127,7 +127,7 @@ pub(crate) struct Prepared {
 
 impl Prepared {
     pub fn new(rlp: &[u8], schedule: &Schedule) -> Result<Self, Rejection> {
-        let mut parts = Parts::of(rlp)?;
+        let mut parts = BlockParts::of(rlp)?;
         let header: Header = alloy_rlp::decode_exact(parts.header)
             .map_err(|error| undecodable("its header", error))?;
         let rules = schedule.rules(&header)?;

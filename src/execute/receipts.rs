@@ -15,7 +15,7 @@ use super::rules::Rules;
 use crate::Block;
 
 /// The results of executing a block, apart from its changes to the state.
-pub(super) struct Outcome {
+pub(super) struct BlockOutcome {
     pub result: BlockExecutionResult<Receipt>,
     /// The type of each transaction, which its receipt repeats.
     pub types: Vec<TxType>,
@@ -33,14 +33,14 @@ pub(super) fn mismatch(rules: &Rules, cause: String) -> Rejection {
 pub(crate) struct Executed {
     pub(super) header: Header,
     pub(super) rules: Rules,
-    pub(super) outcome: Outcome,
+    pub(super) outcome: BlockOutcome,
     pub(super) block: Block,
 }
 
 impl Executed {
     /// Returns the block with its changes, if the results match the header.
     pub fn check(self) -> Result<Block, Rejection> {
-        let Self { header, rules, outcome: Outcome { result, types }, block } = self;
+        let Self { header, rules, outcome: BlockOutcome { result, types }, block } = self;
         let amounts = [
             ("gas", result.gas_used, header.gas_used),
             ("blob gas", result.blob_gas_used, header.blob_gas_used.unwrap_or(0)),

@@ -20,14 +20,14 @@ use crate::Block;
 use crate::schema::execution::RecentHashes;
 
 /// The error that the EVM gets when a read fails. alloy-evm would turn the real error into text, so
-/// that is kept in [`State::failure`] instead.
+/// that is kept in [`ExecutionState::failure`] instead.
 #[derive(Debug, thiserror::Error)]
 #[error("a read of the state failed")]
 pub(super) struct ReadFailed;
 
 impl DBErrorMarker for ReadFailed {}
 
-pub(super) struct State<'a> {
+pub(super) struct ExecutionState<'a> {
     pub cache: &'a mut Cache,
     /// The cache of the previous batch, until that batch has been committed.
     pub older: Option<&'a Cache>,
@@ -43,7 +43,7 @@ pub(super) struct State<'a> {
     pub failure: Option<Rejection>,
 }
 
-impl State<'_> {
+impl ExecutionState<'_> {
     fn fail(&mut self, rejection: impl Into<Rejection>) -> ReadFailed {
         self.failure.get_or_insert(rejection.into());
         ReadFailed
@@ -103,7 +103,7 @@ impl State<'_> {
     }
 }
 
-impl Database for State<'_> {
+impl Database for ExecutionState<'_> {
     type Error = ReadFailed;
 
     fn basic(&mut self, address: Address) -> Result<Option<AccountInfo>, ReadFailed> {
@@ -154,7 +154,7 @@ impl Database for State<'_> {
     }
 }
 
-impl DatabaseCommit for State<'_> {
+impl DatabaseCommit for ExecutionState<'_> {
     fn commit(&mut self, changes: AddressMap<Account>) {
         self.commit_iter(&mut changes.into_iter());
     }
@@ -166,7 +166,7 @@ impl DatabaseCommit for State<'_> {
     }
 }
 
-impl fmt::Debug for State<'_> {
+impl fmt::Debug for ExecutionState<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("State").field("block", &self.block.number).finish_non_exhaustive()
     }

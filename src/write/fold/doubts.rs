@@ -223,7 +223,7 @@ impl Fold<'_, '_> {
                 // probably wrong.
                 if mark.provenance == Provenance::Traced
                     && evidence.finds_contract
-                    && u64::from(block) >= chain.lasting_contracts_from
+                    && u64::from(block) >= chain.eip_6780_from
                 {
                     for field in Field::ALL {
                         self.raise(field, Cause::LateDeletion, block, block);

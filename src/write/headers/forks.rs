@@ -5,7 +5,7 @@
 //! already indexed under other rules is refused.
 
 use crate::chain::ChainParams;
-use crate::chain::schedule::{self, Reached};
+use crate::chain::schedule::{self, ChainHead};
 use crate::schema::BLOCK;
 use crate::schema::header::{self, forks};
 use crate::schema::meta::{Format, Meta};
@@ -93,7 +93,7 @@ impl Writer<'_> {
     /// Returns the number of the head as it was before this write, and the newest known timestamp
     /// up to it. The blocks that this write adds do not count, since they come with the new
     /// schedule.
-    fn reached(&self) -> Result<Option<Reached>> {
+    fn reached(&self) -> Result<Option<ChainHead>> {
         let Some(span) = Meta::load(&self.txn)?.span else { return Ok(None) };
         let mut blocks = self.txn.cursor(BLOCK)?;
         // The longer key sorts just after the head's.
@@ -103,6 +103,6 @@ impl Writer<'_> {
             time = header::decode(value)?.timestamp;
             next = blocks.previous_key()?;
         }
-        Ok(Some(Reached { block: span.head.into(), time: time.unwrap_or(0) }))
+        Ok(Some(ChainHead { block: span.head.into(), time: time.unwrap_or(0) }))
     }
 }
