@@ -12,7 +12,7 @@ use alloy_primitives::{Address, B256, keccak256};
 use serde_json::{Value, json};
 
 use crate::dump::reply::Cell;
-use crate::rpc::node::{Node, Reason, Request, Settings, TRIES_WITH_AN_END, value_request};
+use crate::rpc::node::{Node, NodeSettings, Reason, Request, TRIES_IN_FINITE_JOB, value_request};
 use crate::schema::encoding::Word;
 use crate::types::is_stand_in;
 use crate::{Field, Progress, Result, Snapshot, Subject};
@@ -53,7 +53,7 @@ fn header(node: &Node<'_>, block: u64) -> Result<(B256, Value)> {
         let header: Value = serde_json::from_str(answer.get())?;
         Ok((cell(&header["hash"]).hex("hash")?, header))
     };
-    node.understand(METHOD, read())
+    node.parse_reply(METHOD, read())
 }
 
 impl<'a> ReferenceNode<'a> {
@@ -62,10 +62,10 @@ impl<'a> ReferenceNode<'a> {
     pub fn of(snapshot: &Snapshot, block: u64, url: &str, progress: &'a Progress) -> Result<Self> {
         let node = Node::new(
             url,
-            Settings {
+            NodeSettings {
                 timeout: TIMEOUT,
                 connections: 1,
-                tries: Some(TRIES_WITH_AN_END),
+                tries: Some(TRIES_IN_FINITE_JOB),
                 stop: progress.stop_flag(),
                 on_retry: Box::new(|_, _| {}),
             },
@@ -76,7 +76,8 @@ impl<'a> ReferenceNode<'a> {
         let (hash, header) = header(&node, block)?;
         node.require_same_fork(block, snapshot.header(block)?.hash, Some(hash))?;
         let root = cell(&header["stateRoot"]).optional(|cell| cell.hex("state root"));
-        let root = node.understand("eth_getBlockByNumber", root)?.filter(|root| !is_stand_in(root));
+        let root =
+            node.parse_reply("eth_getBlockByNumber", root)?.filter(|root| !is_stand_in(root));
         let withdrawals = header["withdrawals"].as_array().into_iter().flatten();
         let paid = withdrawals.map(|paid| &paid["address"]).chain([&header["miner"]]);
         let mut paid: Vec<_> = paid.filter_map(|address| cell(address).address().ok()).collect();

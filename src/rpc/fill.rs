@@ -16,7 +16,7 @@ use std::time::Duration;
 use alloy_primitives::{B256, Bytes};
 use serde_json::{Value, json};
 
-use super::node::{Node, Reason, Refusal, Settings, value_request};
+use super::node::{Node, NodeSettings, Reason, Refusal, value_request};
 use crate::archive::{Archive, Remote};
 use crate::dump::reply::HeaderReader;
 use crate::read::ValueKey;
@@ -43,7 +43,7 @@ static NEVER: AtomicBool = AtomicBool::new(false);
 type BlockKey = (u64, B256);
 
 #[derive(Default)]
-struct Cache {
+struct ReplyCache {
     /// The number and stored hash of the index's head when it was last checked against the node,
     /// and then the node's hash of that block.
     checked: Option<((u64, Option<B256>), B256)>,
@@ -54,7 +54,7 @@ struct Cache {
     bytes: usize,
 }
 
-impl Cache {
+impl ReplyCache {
     /// Accounts for a new entry of `bytes`, after emptying the cache if the entry would not fit.
     fn make_room(&mut self, bytes: usize) -> &mut Self {
         if self.bytes + bytes > CACHE_BYTES {
@@ -90,7 +90,7 @@ pub struct Fill {
     /// a number can mean a block of another fork. It is cleared once the node has refused a hash
     /// and then accepted the number.
     takes_hashes: AtomicBool,
-    cache: Mutex<Cache>,
+    cache: Mutex<ReplyCache>,
 }
 
 impl Fill {
@@ -105,7 +105,7 @@ impl Fill {
     ///
     /// [`Error::Invalid`](crate::Error::Invalid) if the URL is malformed or has another scheme.
     pub fn new(url: &str) -> Result<Self> {
-        let settings = Settings {
+        let settings = NodeSettings {
             timeout: TIMEOUT,
             connections: IDLE_CONNECTIONS,
             tries: Some(TRIES),
@@ -121,7 +121,7 @@ impl Fill {
         })
     }
 
-    fn cache(&self) -> MutexGuard<'_, Cache> {
+    fn cache(&self) -> MutexGuard<'_, ReplyCache> {
         self.cache.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -171,7 +171,7 @@ impl Fill {
             Err(refusal) => return Err(self.node.error(refusal)),
         };
         let mut read = HeaderReader::new(block);
-        self.node.understand(METHOD, read.add_object(json.get().as_bytes()))?;
+        self.node.parse_reply(METHOD, read.add_object(json.get().as_bytes()))?;
         let own = snapshot.header(block).unwrap_or_default().hash;
         self.node.require_same_fork(block, own, read.header.brief().hash)?;
         Ok(Some(read.header))

@@ -14,12 +14,12 @@ use prometheus_client::registry::Registry;
 use serde_json::{Value, json};
 
 use super::Event;
-use super::requests::Requests;
+use super::requests::RequestMetrics;
 use crate::{Database, Result, Status};
 
 /// The follower's progress against its node. For a server it stays at its default.
 #[derive(Clone, Default)]
-pub(super) struct Following {
+pub(super) struct FollowerStatus {
     /// The node's newest block, when it was last asked.
     pub node_head: Option<u64>,
     /// Why the follower is retrying. It is cleared when a round succeeds.
@@ -29,7 +29,7 @@ pub(super) struct Following {
     undone_blocks: u64,
 }
 
-impl Following {
+impl FollowerStatus {
     /// Updates the status from an event that the follower reports.
     pub fn note(&mut self, event: &Event) {
         match event {
@@ -46,19 +46,19 @@ impl Following {
 pub(super) struct Monitor {
     db: Database,
     /// The requests that a server answers, or that a follower sends.
-    pub requests: Arc<Requests>,
-    following: Mutex<Following>,
+    pub requests: Arc<RequestMetrics>,
+    following: Mutex<FollowerStatus>,
     is_follower: bool,
 }
 
 /// The figures at one moment, from which both reports are made.
-struct Reading {
+struct Measurements {
     status: Status,
     /// Seconds since the head's timestamp, if the index has that.
     head_age: Option<u64>,
     /// How many blocks the index is behind the node, if both heads are known.
     lag: Option<u64>,
-    following: Following,
+    following: FollowerStatus,
 }
 
 impl Monitor {
@@ -75,16 +75,16 @@ impl Monitor {
         Self { is_follower: true, ..Self::of_server(db) }
     }
 
-    pub fn following(&self) -> MutexGuard<'_, Following> {
+    pub fn following(&self) -> MutexGuard<'_, FollowerStatus> {
         self.following.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn read(&self) -> Result<Reading> {
+    fn read(&self) -> Result<Measurements> {
         let (snapshot, following) = (self.db.snapshot()?, self.following().clone());
         let status = snapshot.status()?;
         let made = status.head.map(|head| snapshot.header(head)).transpose()?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        Ok(Reading {
+        Ok(Measurements {
             head_age: made.and_then(|it| it.timestamp).map(|time| now.saturating_sub(time)),
             lag: following.node_head.zip(status.head).map(|(node, own)| node.saturating_sub(own)),
             status,
@@ -95,13 +95,13 @@ impl Monitor {
     /// Returns whether the service is healthy, and the body of `/health`. It is unhealthy if the
     /// index cannot be read, or while the follower is retrying.
     pub fn health(&self) -> (bool, Value) {
-        let Reading { status, head_age, lag, following } = match self.read() {
+        let Measurements { status, head_age, lag, following } = match self.read() {
             Ok(reading) => reading,
             Err(error) => return (false, json!({"ok": false, "error": error.to_string()})),
         };
-        let is_well = following.follow_error.is_none();
+        let is_healthy = following.follow_error.is_none();
         let mut health = json!({
-            "ok": is_well, "error": following.follow_error, "head": status.head,
+            "ok": is_healthy, "error": following.follow_error, "head": status.head,
             "head_age_seconds": head_age, "gaps": status.gaps, "doubts": status.doubts,
         });
         if self.is_follower {
@@ -109,13 +109,13 @@ impl Monitor {
             health["lag_blocks"] = lag.into();
             health["reorgs"] = following.reorgs.into();
         }
-        (is_well, health)
+        (is_healthy, health)
     }
 
     /// Returns the body of `/metrics`, in the OpenMetrics text format. A figure that is not known
     /// is left out.
     pub fn metrics(&self) -> Result<String> {
-        let Reading { status, head_age, lag, following } = self.read()?;
+        let Measurements { status, head_age, lag, following } = self.read()?;
         let mut registry = Registry::with_prefix("blockseek");
         let gauges = [
             ("head_block", "The index's newest block", status.head),
@@ -130,7 +130,7 @@ impl Monitor {
             value.into_iter().for_each(|it| registry.register(name, help, ConstGauge::new(it)));
         }
         if self.is_follower {
-            let Following { reorgs, undone_blocks, .. } = following;
+            let FollowerStatus { reorgs, undone_blocks, .. } = following;
             registry.register("reorgs", "Reorgs followed", ConstCounter::new(reorgs));
             registry.register(
                 "reorged_blocks",

@@ -20,19 +20,19 @@ const SECONDS: [f64; 14] =
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
 /// The number of requests by method and outcome, and their latency by method.
-pub(crate) struct Requests {
+pub(crate) struct RequestMetrics {
     counts: Family<Labels<2>, Counter>,
     seconds: Family<Labels<1>, Histogram>,
 }
 
-impl Default for Requests {
+impl Default for RequestMetrics {
     fn default() -> Self {
         let seconds = Family::<_, _>::new_with_constructor(|| Histogram::new(SECONDS));
         Self { counts: Family::default(), seconds }
     }
 }
 
-impl Requests {
+impl RequestMetrics {
     /// Records a request that began at `started` and has just ended.
     pub fn record(&self, method: &'static str, is_ok: bool, started: Instant) {
         let outcome = if is_ok { "ok" } else { "error" };

@@ -19,7 +19,7 @@ const FEWEST_TRIES: u32 = 3;
 const MOST_WAIT_GROWTH: u32 = 30;
 /// How long to retry a refusal that may come from a lagging backend. It is twice the time that such
 /// a backend is expected to need.
-const PATIENCE: Duration = Duration::from_secs(120);
+const RETRY_PERIOD: Duration = Duration::from_secs(120);
 
 /// Why a round, or a part of one, failed.
 pub(super) enum FollowError {
@@ -46,7 +46,7 @@ impl From<Refusal> for FollowError {
 
 /// Runs `read`, which parses a reply, and turns a parse error into a refusal so that it is retried.
 /// `what` names the reply in the message.
-pub(super) fn understand<T>(
+pub(super) fn parse_reply<T>(
     what: impl Display,
     read: impl FnOnce() -> ReadResult<T>,
 ) -> Attempt<T> {
@@ -60,7 +60,7 @@ pub(super) fn understand<T>(
 
 /// Decides how long to retry refusals, and how long to wait between tries.
 #[derive(Clone, Copy)]
-pub(super) struct Patience {
+pub(super) struct RetryPolicy {
     /// No last block was set, so the follower is a service that should outlast its node's outages.
     pub is_endless: bool,
     /// Whether the node has answered properly before. Until it has, denied access or a reply that
@@ -70,10 +70,10 @@ pub(super) struct Patience {
     pub first_wait: Duration,
 }
 
-impl Patience {
+impl RetryPolicy {
     /// Runs `attempt` until it succeeds, fails fatally, or has been refused for so long that the
     /// cause no longer looks temporary.
-    pub fn persist<T>(self, node: &Node<'_>, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
+    pub fn retry<T>(self, node: &Node<'_>, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
         let longest = LONGEST_BACKOFF
             .min(self.first_wait.saturating_mul(MOST_WAIT_GROWTH))
             .max(self.first_wait);
@@ -93,7 +93,7 @@ impl Patience {
                 _ => (1, Instant::now()),
             };
             streak = Some((reason, tries, since));
-            if self.is_over(reason, tries, since.elapsed()) {
+            if self.should_give_up(reason, tries, since.elapsed()) {
                 return Err(node.error(cause));
             }
             node.back_off(&cause, wait)?;
@@ -103,14 +103,14 @@ impl Patience {
 
     /// Whether to give up after `tries` consecutive refusals for `reason`, the first of which was
     /// `waited` ago.
-    fn is_over(self, reason: Reason, tries: u32, waited: Duration) -> bool {
+    fn should_give_up(self, reason: Reason, tries: u32, waited: Duration) -> bool {
         match reason {
             Reason::Busy | Reason::NoBlock => {
-                !self.is_endless && tries >= FEWEST_TRIES && waited >= PATIENCE
+                !self.is_endless && tries >= FEWEST_TRIES && waited >= RETRY_PERIOD
             }
             Reason::Denied | Reason::NotRpc if !self.has_worked => true,
             Reason::NotRpc | Reason::Other if self.is_endless => {
-                tries >= FEWEST_TRIES && waited >= PATIENCE
+                tries >= FEWEST_TRIES && waited >= RETRY_PERIOD
             }
             _ => tries >= FEWEST_TRIES,
         }
@@ -123,16 +123,16 @@ mod tests {
 
     #[test]
     fn a_minute_of_lag_ends_no_run_and_a_day_of_it_no_endless_one() {
-        let [bounded, endless] = [false, true].map(|is_endless| Patience {
+        let [bounded, endless] = [false, true].map(|is_endless| RetryPolicy {
             is_endless,
             has_worked: true,
             first_wait: Duration::ZERO,
         });
         let (minute, day) = (Duration::from_secs(61), Duration::from_secs(86_400));
-        assert!(!bounded.is_over(Reason::NoBlock, 1000, minute));
-        assert!(bounded.is_over(Reason::NoBlock, 1000, day));
-        assert!(!endless.is_over(Reason::NoBlock, 1000, day));
-        assert!(!endless.is_over(Reason::Other, 1000, minute));
-        assert!(endless.is_over(Reason::Other, 1000, day));
+        assert!(!bounded.should_give_up(Reason::NoBlock, 1000, minute));
+        assert!(bounded.should_give_up(Reason::NoBlock, 1000, day));
+        assert!(!endless.should_give_up(Reason::NoBlock, 1000, day));
+        assert!(!endless.should_give_up(Reason::Other, 1000, minute));
+        assert!(endless.should_give_up(Reason::Other, 1000, day));
     }
 }

@@ -12,7 +12,7 @@ use alloy_primitives::{Address, B256, Bytes, U256};
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::error::{Attempt, understand};
+use super::error::{Attempt, parse_reply};
 use super::followed_node::{FollowedNode, Side};
 use super::header::{NodeHeader, cell};
 use crate::dump::reply::{Cell, ReadResult};
@@ -108,7 +108,7 @@ impl Facts {
             open.iter().map(|(address, part, side)| (part.request(*address), *side)).collect();
         for ((address, part, side), answer) in open.into_iter().zip(source.state(header, &asks)?) {
             let block = header.number - u64::from(side == Side::Before);
-            let value = understand(format_args!("{address:#x} at block {block}"), || {
+            let value = parse_reply(format_args!("{address:#x} at block {block}"), || {
                 part.read(cell(answer.as_deref().unwrap_or(RawValue::NULL)))
             })?;
             self.0.insert((address, part, side), value);

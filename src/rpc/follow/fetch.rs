@@ -28,7 +28,7 @@ use alloy_primitives::Address;
 
 use super::access_list::AccessLists;
 use super::account_trace::{AccountTrace, stories_of};
-use super::error::{Attempt, FollowError, understand};
+use super::error::{Attempt, FollowError, parse_reply};
 use super::facts::{Facts, Part, Question};
 use super::followed_node::{FollowedNode, Side};
 use super::header::NodeHeader;
@@ -93,13 +93,12 @@ impl<'a> Fetcher<'a> {
         });
         // A reorg during the fetch makes requests by hash fail, and makes requests by number mix
         // data from two blocks. In both cases, check whether the node still has the same block.
-        let needs_another_look = match fetched {
-            Ok(_) => self.source.has_gone_by_number(),
+        let may_have_reorged = match fetched {
+            Ok(_) => self.source.has_used_numbers(),
             Err(FollowError::Refused(_)) => true,
             Err(FollowError::Fatal(_)) => false,
         };
-        if needs_another_look
-            && self.source.header(number)?.is_none_or(|now| now.hash != header.hash)
+        if may_have_reorged && self.source.header(number)?.is_none_or(|now| now.hash != header.hash)
         {
             return Ok(None);
         }
@@ -162,7 +161,7 @@ impl<'a> Fetcher<'a> {
         let what = format!("the trace of block {}", header.number);
         let mut findings = self.investigate(header, chain)?;
         let mut trace = Trace::default();
-        let first_step = understand(&what, || findings.add_transactions(&mut trace))?;
+        let first_step = parse_reply(&what, || findings.add_transactions(&mut trace))?;
         // An extra diff after the last transaction, such as Erigon's for withdrawals, must not get
         // a transaction index.
         let steps = &mut trace.block.transaction_steps;
@@ -172,7 +171,7 @@ impl<'a> Fetcher<'a> {
         trace.uncertain_code.retain(|address| keeps(&self.only, address));
         let unsure = trace.uncertain_code.iter().map(|address| (*address, Part::Code, Side::After));
         findings.facts.learn(self.source, header, unsure)?;
-        understand(&what, || findings.add_facts(&mut trace, first_step))?;
+        parse_reply(&what, || findings.add_facts(&mut trace, first_step))?;
         Ok(trace.block)
     }
 

@@ -45,13 +45,13 @@ impl FinalityPoll {
 impl Database {
     /// Stores the two block numbers if they have changed. It skips an empty index, and one of
     /// format 1, which has no place for them.
-    pub(super) fn store_finality(&self, heard: Finality) -> Result<()> {
+    pub(super) fn store_finality(&self, node_tags: Finality) -> Result<()> {
         let snapshot = self.snapshot()?;
         let has_room = snapshot.meta.format != Format::One && snapshot.head().is_some();
-        if !has_room || Finality::load(&snapshot.txn)? == Some(heard) {
+        if !has_room || Finality::load(&snapshot.txn)? == Some(node_tags) {
             return Ok(());
         }
         drop(snapshot);
-        self.write(|writer| heard.store(&mut writer.txn))
+        self.write(|writer| node_tags.store(&mut writer.txn))
     }
 }

@@ -3,7 +3,7 @@
 //!
 //! Requests name a block by hash where possible, because behind a load balancer a number can mean a
 //! block of another fork. Not every node accepts hashes, and no method lists what a node supports.
-//! So each [`Ability`] is discovered by trying the better form first. Once a request has had to use
+//! So each [`Capability`] is discovered by trying the better form first. Once a request has had to use
 //! a number, `fetch.rs` reads each block's header a second time to rule out a reorg in between.
 
 use std::sync::OnceLock;
@@ -15,16 +15,16 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::Event;
-use super::error::{Attempt, FollowError, understand};
+use super::error::{Attempt, FollowError, parse_reply};
 use super::header::{NodeHeader, cell};
 use crate::rpc::node::{Answer, Node, Reason, Refusal, Request};
 
 /// Whether the node supports some preferred form of request. It starts as undecided, and the first
 /// decision holds for as long as the follower runs.
 #[derive(Default)]
-pub(super) struct Ability(OnceLock<bool>);
+pub(super) struct Capability(OnceLock<bool>);
 
-impl Ability {
+impl Capability {
     /// Whether the node is known not to support it.
     pub fn is_lacking(&self) -> bool {
         self.0.get() == Some(&false)
@@ -55,8 +55,8 @@ impl Ability {
         // If both forms fail, nothing is decided. If both are unsupported, the message names both.
         let outcome = plain().map_err(|follow_error| match follow_error {
             FollowError::Refused(second) if first.reason == Reason::Unsupported => {
-                let is_news = second.reason == first.reason && second.cause != first.cause;
-                let cause = if is_news { format!("{first}; {second}") } else { second.cause };
+                let is_different = second.reason == first.reason && second.cause != first.cause;
+                let cause = if is_different { format!("{first}; {second}") } else { second.cause };
                 Refusal::new(second.reason, cause).into()
             }
             follow_error => follow_error,
@@ -89,10 +89,10 @@ pub(super) struct FollowedNode<'a> {
     /// Passes an event to the caller of `follow`.
     pub report: &'a (dyn Fn(Event) + Sync),
     /// Whether state can be requested with an EIP-1898 block hash.
-    state_by_hash: Ability,
-    uncles_by_hash: Ability,
+    state_by_hash: Capability,
+    uncles_by_hash: Capability,
     /// Set, and never cleared, once [`Self::by_number`] has been used.
-    has_gone_by_number: AtomicBool,
+    has_used_numbers: AtomicBool,
 }
 
 /// Formats a number as a JSON-RPC quantity.
@@ -105,9 +105,9 @@ impl<'a> FollowedNode<'a> {
         Self {
             node,
             report,
-            state_by_hash: Ability::default(),
-            uncles_by_hash: Ability::default(),
-            has_gone_by_number: false.into(),
+            state_by_hash: Capability::default(),
+            uncles_by_hash: Capability::default(),
+            has_used_numbers: false.into(),
         }
     }
 
@@ -125,24 +125,24 @@ impl<'a> FollowedNode<'a> {
     /// Formats a block's number as a parameter, and records that a request has named a block by
     /// number. The answer to such a request has to be checked against a reorg.
     pub fn by_number(&self, number: u64) -> String {
-        self.has_gone_by_number.store(true, Ordering::Relaxed);
+        self.has_used_numbers.store(true, Ordering::Relaxed);
         quantity(number)
     }
 
-    pub fn has_gone_by_number(&self) -> bool {
-        self.has_gone_by_number.load(Ordering::Relaxed)
+    pub fn has_used_numbers(&self) -> bool {
+        self.has_used_numbers.load(Ordering::Relaxed)
     }
 
     /// Calls a method that takes no parameters and returns a quantity.
     pub fn number(&self, method: &'static str) -> Attempt<u64> {
         let result = self.ask(&(method, json!([])))?;
-        understand(method, || cell(result.as_deref().unwrap_or(RawValue::NULL)).number("result"))
+        parse_reply(method, || cell(result.as_deref().unwrap_or(RawValue::NULL)).number("result"))
     }
 
     /// Returns the header that the node has at this height, or `None` if it has no such block.
     pub fn header(&self, number: u64) -> Attempt<Option<NodeHeader>> {
         let result = self.ask(&("eth_getBlockByNumber", json!([quantity(number), false])))?;
-        understand(format_args!("block {number}"), || {
+        parse_reply(format_args!("block {number}"), || {
             result.map(|json| NodeHeader::parse(number, &json)).transpose()
         })
     }
@@ -193,7 +193,7 @@ impl<'a> FollowedNode<'a> {
             miner: Box<RawValue>,
         }
         let uncle = self.uncle((header.number, header.hash), index)?;
-        understand(format_args!("uncle {index} of block {}", header.number), || {
+        parse_reply(format_args!("uncle {index} of block {}", header.number), || {
             cell(&serde_json::from_str::<Uncle>(uncle.get())?.miner).address()
         })
     }

@@ -144,7 +144,7 @@ impl Database {
                 "blocks cannot be executed with --only, because execution needs the whole state",
             ));
         }
-        let fetcher = Fetcher::new(self, options, source, self.select(options)?);
+        let fetcher = Fetcher::new(self, options, source, self.set_up_address_filter(options)?);
         let mut follower = Follower {
             db: self,
             options,
@@ -164,7 +164,7 @@ impl Database {
     /// Returns the address filter that applies, or `None` if every address is kept. An empty index
     /// stores the filter from `options`. Any other index must already have the same one, if one is
     /// given.
-    fn select(&self, options: &Follow) -> Result<Option<AddressFilter>> {
+    fn set_up_address_filter(&self, options: &Follow) -> Result<Option<AddressFilter>> {
         let (asked, snapshot) = (options.only.as_deref(), self.snapshot()?);
         if asked.is_none() || snapshot.head().is_some() {
             return AddressFilter::agree(asked, &snapshot.txn, &snapshot.meta);
@@ -183,7 +183,7 @@ impl Follower<'_> {
     fn run(&mut self) -> Result<()> {
         let (node, options) = (&self.source.node, self.options);
         let chain_id =
-            self.options.patience(false).persist(node, || self.source.number("eth_chainId"))?;
+            self.options.retry_policy(false).retry(node, || self.source.number("eth_chainId"))?;
         if let Some(chain) = &self.options.chain {
             self.db.write(|writer| {
                 writer.set_chain(chain)?;
@@ -203,9 +203,9 @@ impl Follower<'_> {
         let mut finality = FinalityPoll::default();
         loop {
             // Finality is asked for before the round and stored after it; `finality.rs` says why.
-            let heard = finality.ask(node);
-            let round = options.patience(true).persist(node, || self.round())?;
-            heard.map_or(Ok(()), |heard| self.db.store_finality(heard))?;
+            let node_tags = finality.ask(node);
+            let round = options.retry_policy(true).retry(node, || self.round())?;
+            node_tags.map_or(Ok(()), |node_tags| self.db.store_finality(node_tags))?;
             self.monitor.following().follow_error = None;
             match (&mut self.execution, &round) {
                 (Some(execution), Round::Done) => execution.check_last_root()?,
@@ -354,9 +354,9 @@ impl Follower<'_> {
     /// node has no tracer at all, it switches to execution. Otherwise it returns the refusal, with
     /// the reason added if execution is impossible too.
     fn fall_back(&mut self, refusal: Refusal, number: u64, chain_id: u64) -> Attempt<Round> {
-        let may_be_for_good = !matches!(refusal.reason, Reason::Busy | Reason::NoBlock);
+        let may_be_permanent = !matches!(refusal.reason, Reason::Busy | Reason::NoBlock);
         if self.options.source != BlockSource::Auto
-            || !may_be_for_good
+            || !may_be_permanent
             || !self.fetcher.lacks_tracer(number)
         {
             return Err(refusal.into());

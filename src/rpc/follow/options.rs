@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 
-use super::error::Patience;
+use super::error::RetryPolicy;
 use super::followed_node::FollowedNode;
-use crate::rpc::node::{Node, Settings};
+use crate::rpc::node::{Node, NodeSettings};
 use crate::{ChainSpec, Result};
 
 /// Blocks fetched at once. More hide more of the node's latency, but reach a rate limit sooner.
@@ -217,7 +217,7 @@ impl Follow {
     /// The same as for [`node_head`](Self::node_head).
     pub fn wait_for_node(&self, report: impl Fn(Event) + Sync) -> Result<u64> {
         let source = self.connect(&report)?;
-        self.patience(false).persist(&source.node, || source.number("eth_blockNumber"))
+        self.retry_policy(false).retry(&source.node, || source.number("eth_blockNumber"))
     }
 
     /// Asks the node for its first block at or after `timestamp`, in seconds since 1970.
@@ -229,14 +229,14 @@ impl Follow {
     pub fn first_block_since(&self, timestamp: u64) -> Result<u64> {
         let once = self.clone().to(0);
         let source = once.connect(&drop)?;
-        once.patience(false).persist(&source.node, || source.first_block_since(timestamp))
+        once.retry_policy(false).retry(&source.node, || source.first_block_since(timestamp))
     }
 
     /// Returns the retry policy for refusals. `has_worked` says whether the node has already
     /// answered a request properly.
-    pub(super) fn patience(&self, has_worked: bool) -> Patience {
+    pub(super) fn retry_policy(&self, has_worked: bool) -> RetryPolicy {
         let first_wait = self.poll.max(SHORTEST_RETRY_WAIT);
-        Patience { is_endless: self.to.is_none(), has_worked, first_wait }
+        RetryPolicy { is_endless: self.to.is_none(), has_worked, first_wait }
     }
 
     /// Makes the client for the node. It sends no request yet.
@@ -246,10 +246,10 @@ impl Follow {
     ) -> Result<FollowedNode<'a>> {
         let node = Node::new(
             &self.url,
-            Settings {
+            NodeSettings {
                 timeout: self.timeout,
                 connections: self.in_flight,
-                tries: self.to.map(|_| crate::rpc::node::TRIES_WITH_AN_END),
+                tries: self.to.map(|_| crate::rpc::node::TRIES_IN_FINITE_JOB),
                 stop: &self.stop,
                 on_retry: Box::new(|cause, wait| report(Event::Retrying { cause, wait })),
             },

@@ -11,7 +11,7 @@ use alloy_primitives::B256;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::error::{Attempt, understand};
+use super::error::{Attempt, parse_reply};
 use super::followed_node::{FollowedNode, quantity};
 
 /// The members of an `eth_getBlockByNumber` reply that are needed besides the header's fields.
@@ -33,7 +33,7 @@ const MOST_UNCLES: usize = 16;
 pub(super) fn fetch(source: &FollowedNode<'_>, number: u64) -> Attempt<Option<Vec<u8>>> {
     let request = ("eth_getBlockByNumber", json!([quantity(number), true]));
     let Some(json) = source.ask(&request)? else { return Ok(None) };
-    let (header, reply) = understand(format_args!("block {number}"), || {
+    let (header, reply) = parse_reply(format_args!("block {number}"), || {
         let header: Header = serde_json::from_str(json.get())?;
         let reply: Reply = serde_json::from_str(json.get())?;
         if header.number != number {
@@ -53,7 +53,7 @@ pub(super) fn fetch(source: &FollowedNode<'_>, number: u64) -> Attempt<Option<Ve
     for index in 0..reply.uncles.len().min(MOST_UNCLES) as u64 {
         let uncle = source.uncle((number, reply.hash), index)?;
         let what = format_args!("uncle {index} of block {number}");
-        ommers.push(understand(what, || Ok(serde_json::from_str::<Header>(uncle.get())?))?);
+        ommers.push(parse_reply(what, || Ok(serde_json::from_str::<Header>(uncle.get())?))?);
     }
     // The header decides whether the body has a list of withdrawals. Some nodes omit an empty list,
     // and others give one even before Shanghai.

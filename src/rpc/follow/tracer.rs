@@ -12,8 +12,8 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::Event;
-use super::error::{Attempt, FollowError, understand};
-use super::followed_node::{Ability, FollowedNode, UNKNOWN_FORM};
+use super::error::{Attempt, FollowError, parse_reply};
+use super::followed_node::{Capability, FollowedNode, UNKNOWN_FORM};
 use super::header::NodeHeader;
 use crate::dump::reply::Transaction;
 use crate::rpc::node::{Reason, Refusal};
@@ -57,10 +57,10 @@ pub(super) struct Traced {
 pub(super) struct Tracer {
     /// The `timeout` option for tracing one transaction, such as `60s`. geth's default is only 5 s.
     time_limit: String,
-    takes_time_limit: Ability,
-    has_prestate: Ability,
-    prestate_by_hash: Ability,
-    state_diff_by_hash: Ability,
+    takes_time_limit: Capability,
+    has_prestate: Capability,
+    prestate_by_hash: Capability,
+    state_diff_by_hash: Capability,
     /// Whether [`Event::UsingStateDiff`] has been reported, which happens only once.
     has_warned: AtomicBool,
 }
@@ -122,12 +122,12 @@ impl Tracer {
 
     fn prestate(&self, source: &FollowedNode<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
         let plain = json!({"tracer": "prestateTracer", "tracerConfig": {"diffMode": true}});
-        let mut patient = plain.clone();
-        patient["timeout"] = self.time_limit.as_str().into();
+        let mut with_time_limit = plain.clone();
+        with_time_limit["timeout"] = self.time_limit.as_str().into();
         let ask = |method, block: String| {
             self.takes_time_limit.prefer(
                 UNKNOWN_FORM,
-                || read(source, method, json!([block, patient])),
+                || read(source, method, json!([block, with_time_limit])),
                 || read(source, method, json!([block, plain])),
             )
         };
@@ -152,7 +152,7 @@ impl Tracer {
 /// Sends one trace request, and parses each element of the reply.
 fn read(source: &FollowedNode<'_>, method: &'static str, params: Value) -> Attempt<Vec<Traced>> {
     let result = source.ask_of_block(&(method, params))?;
-    let entries: Vec<Entry> = understand(method, || Ok(serde_json::from_str(result.get())?))?;
+    let entries: Vec<Entry> = parse_reply(method, || Ok(serde_json::from_str(result.get())?))?;
     let read_entry = |entry: Entry| {
         let transaction = match (entry.error, entry.state_diff, entry.result) {
             (Some(error), ..) => {
@@ -177,7 +177,7 @@ fn read(source: &FollowedNode<'_>, method: &'static str, params: Value) -> Attem
                 .into());
             }
         };
-        Ok(Traced { hash: entry.hash, transaction: understand(method, || transaction)? })
+        Ok(Traced { hash: entry.hash, transaction: parse_reply(method, || transaction)? })
     };
     entries.into_iter().map(read_entry).collect()
 }

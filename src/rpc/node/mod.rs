@@ -31,7 +31,7 @@ use ureq::tls::TlsConfig;
 
 pub(crate) use self::refusal::{Reason, Refusal};
 pub(crate) use self::state::value_request;
-use super::requests::Requests;
+use super::requests::RequestMetrics;
 use crate::dump::http::Endpoint;
 use crate::{Error, Result};
 
@@ -52,7 +52,7 @@ const PROBE_TRIES: u32 = 3;
 const TRIES_TO_REACH: u32 = 4;
 /// How often to try one request in a finite job, such as an audit or `follow --to`. Someone is
 /// waiting for that job's outcome, so it must not retry forever.
-pub(crate) const TRIES_WITH_AN_END: u32 = 12;
+pub(crate) const TRIES_IN_FINITE_JOB: u32 = 12;
 /// JSON-RPC's code for an internal error. It stands in if a relayed error has no usable code.
 const INTERNAL_ERROR: i32 = -32603;
 /// The most requests in one JSON-RPC batch. Providers commonly refuse larger batches.
@@ -65,7 +65,7 @@ pub(crate) type Answer = Option<Box<RawValue>>;
 /// Called before each retry, with the cause (free of secrets) and the wait before the next try.
 pub(crate) type OnRetry<'a> = Box<dyn Fn(String, Duration) + Send + Sync + 'a>;
 
-pub(crate) struct Settings<'a> {
+pub(crate) struct NodeSettings<'a> {
     /// The time limit for one HTTP request.
     pub timeout: Duration,
     /// How many idle connections to keep open for reuse.
@@ -128,7 +128,7 @@ impl Failure {
 pub(crate) struct Node<'a> {
     agent: ureq::Agent,
     endpoint: Endpoint,
-    settings: Settings<'a>,
+    settings: NodeSettings<'a>,
     /// Whether any HTTP response has come from the URL. See [`TRIES_TO_REACH`].
     has_answered: AtomicBool,
     /// Cleared once the node refuses a batch, after which all requests are sent singly.
@@ -136,12 +136,12 @@ pub(crate) struct Node<'a> {
     /// The result of the method of the same name, once it is known.
     honours_block_hashes: Mutex<Option<bool>>,
     /// Where to record metrics about the requests, if anywhere.
-    pub requests: Option<Arc<Requests>>,
+    pub requests: Option<Arc<RequestMetrics>>,
 }
 
 impl<'a> Node<'a> {
     /// Checks the URL's syntax. No connection is made until the first request.
-    pub fn new(url: &str, settings: Settings<'a>) -> Result<Self> {
+    pub fn new(url: &str, settings: NodeSettings<'a>) -> Result<Self> {
         let endpoint = Endpoint::parse(url, "the node's")?;
         let config = ureq::Agent::config_builder()
             .http_status_as_error(false)

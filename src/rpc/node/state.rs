@@ -30,7 +30,7 @@ pub(crate) fn result(answer: &Answer) -> Cell<'_> {
 
 impl Node<'_> {
     /// Turns a failure to parse the reply to `method` into an error that names the node.
-    pub fn understand<T>(&self, method: &str, reading: ReadResult<T>) -> Result<T> {
+    pub fn parse_reply<T>(&self, method: &str, reading: ReadResult<T>) -> Result<T> {
         reading.map_err(|fault| match fault {
             ReadError::Bad(cause) | ReadError::Unrecognised(cause) => {
                 self.error(format!("{method}: {cause}"))
@@ -49,7 +49,7 @@ impl Node<'_> {
             Field::Code => cell.code().map(Bytes::from),
             _ => cell.hex("slot's value").map(Bytes::from),
         };
-        self.understand(method, bytes)
+        self.parse_reply(method, bytes)
     }
 
     /// Fails if the index's hash of `block` (`own`) differs from the node's (`found`). It passes if
@@ -71,7 +71,7 @@ impl Node<'_> {
     /// Asks for the node's chain id, and fails if it differs from the one `expected`.
     pub fn chain_id(&self, expected: Option<u64>) -> Result<u64> {
         let answer = self.call(&("eth_chainId", json!([])))?;
-        let found = self.understand("eth_chainId", result(&answer).number("chain id"))?;
+        let found = self.parse_reply("eth_chainId", result(&answer).number("chain id"))?;
         match expected.filter(|expected| *expected != found) {
             Some(expected) => {
                 Err(Error::ChainMismatch { origin: "the node".into(), expected, found })

@@ -17,7 +17,7 @@ use super::scheduler::{Budget, Cost, Scheduler};
 use super::{Answer, account, block, call, explorer, fees, forward, modified, own};
 use crate::archive::Archive;
 use crate::rpc::Fill;
-use crate::rpc::requests::Requests;
+use crate::rpc::requests::RequestMetrics;
 use crate::{Database, Error};
 
 pub(super) type Method = fn(&Call<'_>) -> Answer;
@@ -60,7 +60,7 @@ const SLOW: [(&str, usize, Method); 8] = [
 pub(super) struct Index {
     pub db: Database,
     pub fill: Option<Arc<Fill>>,
-    pub requests: Arc<Requests>,
+    pub requests: Arc<RequestMetrics>,
 }
 
 impl Index {

@@ -27,9 +27,9 @@ impl Pages {
     pub fn for_programs(&self, path: &str) -> Option<HttpResponse> {
         Some(match path {
             "/health" => {
-                let (is_well, health) = self.monitor.health();
+                let (is_healthy, health) = self.monitor.health();
                 let mut response = typed("application/json", format!("{health}\n").into());
-                if !is_well {
+                if !is_healthy {
                     *response.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
                 }
                 response

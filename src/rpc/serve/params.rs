@@ -100,8 +100,8 @@ impl<'s> Call<'s> {
             Value::String(text) => match (text.as_str(), hex_digits(text)) {
                 ("latest" | "pending", _) => Ok(span()?.head.into()),
                 ("earliest", _) => Ok(span()?.oldest.into()),
-                ("safe", _) => self.settled(|heard| heard.safe, EPOCH),
-                ("finalized", _) => self.settled(|heard| heard.finalized, 2 * EPOCH),
+                ("safe", _) => self.settled(|stored| stored.safe, EPOCH),
+                ("finalized", _) => self.settled(|stored| stored.finalized, 2 * EPOCH),
                 (_, Some(digits)) if digits.len() == 64 => self.block_by_hash(value),
                 (_, digits) => digits
                     .and_then(|digits| u64::from_str_radix(digits, 16).ok())
@@ -116,12 +116,12 @@ impl<'s> Call<'s> {
         }
     }
 
-    /// Resolves `safe` or `finalized`. `heard` picks that block from what `follow` last stored. If
+    /// Resolves `safe` or `finalized`. `stored` picks that block from what `follow` last stored. If
     /// it stored nothing, the block `depth` below the head stands in. The result is clamped to the
     /// blocks that the index has.
-    fn settled(&self, heard: fn(Finality) -> u32, depth: u32) -> Result<u64, RpcError> {
+    fn settled(&self, stored: fn(Finality) -> u32, depth: u32) -> Result<u64, RpcError> {
         let span = self.snapshot.meta.span()?;
-        let block = Finality::load(&self.snapshot.txn)?.map(heard);
+        let block = Finality::load(&self.snapshot.txn)?.map(stored);
         let block = block.unwrap_or(span.head.saturating_sub(depth));
         Ok(block.max(span.first_kept()).min(span.head).into())
     }
