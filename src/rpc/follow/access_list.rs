@@ -16,9 +16,9 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::error::{Attempt, FollowError};
-use super::facts::{Facts, Part, Question};
 use super::followed_node::{FollowedNode, Side};
 use super::header::NodeHeader;
+use super::node_values::{AccountPart, NodeValues, ValueQuery};
 use crate::chain::Chain;
 use crate::dump::reply::{ReadResult, Trace};
 use crate::rpc::node::Reason;
@@ -29,9 +29,9 @@ use crate::{Block, Database, Result};
 const METHODS: [&str; 2] = ["eth_getBlockAccessList", "eth_getBlockAccessListByBlockHash"];
 
 /// A value that the block writes, summed up over all its writes.
-struct Written {
+struct WrittenValue {
     address: Address,
-    part: Part,
+    part: AccountPart,
     /// The step of the first write.
     first_step: u32,
     /// The value after the last write. It is `None` for code.
@@ -67,8 +67,8 @@ impl AccessLists {
 
         // An index without a base state learns earlier values from the values before a block, which
         // the list lacks. If the node has pruned that state, they stay unknown.
-        let mut facts = Facts::default();
-        match facts.learn(source, header, unknown_before(db, &written)?) {
+        let mut node_values = NodeValues::default();
+        match node_values.fetch_missing(source, header, unknown_before(db, &written)?) {
             Err(FollowError::Refused(refusal)) if refusal.reason == Reason::NoState => {}
             outcome => outcome?,
         }
@@ -77,20 +77,20 @@ impl AccessLists {
         // if no transaction changed it, it must have risen by exactly that amount.
         for (address, wei) in header.credits(chain) {
             let balance =
-                written.iter().find(|it| (it.address, it.part) == (*address, Part::Balance));
-            let Some(Written { first_step, last: Some(after), .. }) = balance else {
+                written.iter().find(|it| (it.address, it.part) == (*address, AccountPart::Balance));
+            let Some(WrittenValue { first_step, last: Some(after), .. }) = balance else {
                 return Ok(None);
             };
             let is_only_credited = *first_step as usize > header.transactions.len();
-            let before = facts.balance(*address, Side::Before).filter(|_| is_only_credited);
+            let before = node_values.balance(*address, Side::Before).filter(|_| is_only_credited);
             if after < wei || before.is_some_and(|before| before.saturating_add(*wei) != *after) {
                 return Err(header.contradiction(*address, *after, *wei).into());
             }
         }
         // Put the values from before the block at step 0, each as a change to itself.
-        for ((address, part, _), value) in &facts.0 {
+        for ((address, part, _), value) in &node_values.0 {
             let mut account = block.account_at(*address, 0);
-            if *part == Part::Balance && facts.was_absent(*address) {
+            if *part == AccountPart::Balance && node_values.was_absent(*address) {
                 account.mark(RowKind::Created);
             }
             part.state(&mut account, Some(value), value);
@@ -123,17 +123,18 @@ impl AccessLists {
 }
 
 /// Parses a list into a block, and sums up the values that it writes, in order of address.
-fn read(list: &RawValue) -> ReadResult<(Block, Vec<Written>)> {
+fn read(list: &RawValue) -> ReadResult<(Block, Vec<WrittenValue>)> {
     let (block, mut values) =
         (Trace::of_access_list(list.get())?.block, BTreeMap::<_, BTreeMap<_, _>>::new());
     for (subject, field, step, value) in block.writes() {
-        let part = subject.slot.map_or_else(|| Part::FIELDS[field as usize], Part::Slot);
+        let part =
+            subject.slot.map_or_else(|| AccountPart::FIELDS[field as usize], AccountPart::Slot);
         values.entry((subject.address, part)).or_default().insert(step, value);
     }
     let written = values.into_iter().filter_map(|((address, part), steps)| {
         let ((first_step, _), (_, last)) = steps.first_key_value().zip(steps.last_key_value())?;
         let last = last.map(|word| U256::from_be_bytes(word.0));
-        Some(Written { address, part, first_step: *first_step, last })
+        Some(WrittenValue { address, part, first_step: *first_step, last })
     });
     Ok((block, written.collect()))
 }
@@ -141,9 +142,9 @@ fn read(list: &RawValue) -> ReadResult<(Block, Vec<Written>)> {
 /// Returns the queries for the values before the block that the index cannot supply, because they
 /// are unknown or uncertain at its head. It considers each written slot, and all three fields of
 /// each written account.
-fn unknown_before(db: &Database, written: &[Written]) -> Result<Vec<Question>> {
+fn unknown_before(db: &Database, written: &[WrittenValue]) -> Result<Vec<ValueQuery>> {
     let snapshot = db.snapshot()?;
-    let mut questions = Vec::new();
+    let mut queries = Vec::new();
     for writes in written.chunk_by(|one, other| one.address == other.address) {
         let address = writes[0].address;
         if !snapshot.cursor().keeps(address)? {
@@ -156,9 +157,9 @@ fn unknown_before(db: &Database, written: &[Written]) -> Result<Vec<Question>> {
                 && it.code_hash.is_some()
                 && it.uncertain.is_empty()
         });
-        let mut parts = if knows_account { Vec::new() } else { Part::FIELDS.to_vec() };
+        let mut parts = if knows_account { Vec::new() } else { AccountPart::FIELDS.to_vec() };
         for write in writes {
-            let Part::Slot(slot) = write.part else { continue };
+            let AccountPart::Slot(slot) = write.part else { continue };
             let value = snapshot.head().map(|head| snapshot.storage(address, slot, head));
             if value.transpose()?.is_none_or(|it| it.value.is_none() || it.uncertain) {
                 parts.push(write.part);
@@ -167,7 +168,7 @@ fn unknown_before(db: &Database, written: &[Written]) -> Result<Vec<Question>> {
         // A value before the block would go at step 0. That is impossible if the opening system
         // calls write the value, since they are at step 0 themselves and no step comes earlier.
         parts.retain(|part| !writes.iter().any(|it| it.part == *part && it.first_step == 0));
-        questions.extend(parts.into_iter().map(|part| (address, part, Side::Before)));
+        queries.extend(parts.into_iter().map(|part| (address, part, Side::Before)));
     }
-    Ok(questions)
+    Ok(queries)
 }

@@ -9,25 +9,25 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use alloy_primitives::{Address, B256, Bytes, U256};
 
-use super::facts::Part;
+use super::node_values::AccountPart;
 use crate::dump::reply::{AccountStep, Transaction};
 use crate::types::is_contract;
 
-/// A value before and a value after, encoded as by [`Part::read`], so that they can be compared
+/// A value before and a value after, encoded as by [`AccountPart::read`], so that they can be compared
 /// with the node's values.
-type Shift = (Bytes, Bytes);
+type TracedChange = (Bytes, Bytes);
 
 /// What the trace claims about one account over a whole block.
 #[derive(Default)]
 pub(super) struct AccountTrace {
-    /// The first and the last value shown of each field, in the order of [`Part::FIELDS`].
-    fields: [Option<Shift>; 3],
+    /// The first and the last value shown of each field, in the order of [`AccountPart::FIELDS`].
+    fields: [Option<TracedChange>; 3],
     /// The slots that any transaction's diff lists.
     pub slots: BTreeSet<B256>,
     /// Some transaction starts from a different balance than an earlier one left.
     pub has_balance_jump: bool,
     /// Some transaction starts from a different nonce or code than an earlier one left.
-    pub is_broken: bool,
+    pub has_nonce_or_code_jump: bool,
     /// Some transaction deploys a contract at the address.
     pub is_created: bool,
     /// The trace says that some transaction deleted the account.
@@ -41,20 +41,20 @@ pub(super) struct AccountTrace {
 impl AccountTrace {
     /// Returns the first and the last value shown of a field. It is `None` for a slot, and for a
     /// field that the trace never shows.
-    pub fn shift(&self, part: Part) -> Option<&Shift> {
-        let place = Part::FIELDS.iter().position(|field| *field == part)?;
+    pub fn before_after(&self, part: AccountPart) -> Option<&TracedChange> {
+        let place = AccountPart::FIELDS.iter().position(|field| *field == part)?;
         self.fields[place].as_ref()
     }
 
     /// Adds the account's diff in the next transaction.
     ///
-    /// `is_drained` says that the diff looks like an unmarked self-destruct, and `has_authorities`
+    /// `looks_destroyed` says that the diff looks like an unmarked self-destruct, and `has_authorities`
     /// that the transaction seems to carry EIP-7702 authorizations. `can_destroy` is false if
     /// EIP-6780 applies.
     fn add(
         &mut self,
         account_step: &AccountStep,
-        is_drained: bool,
+        looks_destroyed: bool,
         has_authorities: bool,
         can_destroy: bool,
     ) {
@@ -70,17 +70,17 @@ impl AccountTrace {
         self.is_deleted |= account_step.is_deleted;
         // Under EIP-6780, only the transaction that created a contract can delete it.
         self.may_be_deleted |=
-            is_drained && (can_destroy || account_step.deploys() || is_first_use);
+            looks_destroyed && (can_destroy || account_step.deploys() || is_first_use);
         self.may_delegate |= writes_without_code || has_authorities && signatures(account_step) > 0;
         self.slots.extend(account_step.slots.iter().map(|(slot, ..)| *slot));
-        for ((part, whole), shift) in
-            Part::FIELDS.into_iter().zip(&mut self.fields).zip(shifts(account_step))
+        for ((part, whole), before_after) in
+            AccountPart::FIELDS.into_iter().zip(&mut self.fields).zip(field_values(account_step))
         {
-            let Some((from, to)) = shift else { continue };
+            let Some((from, to)) = before_after else { continue };
             let (first, last) = whole.take().unwrap_or_else(|| (from.clone(), from.clone()));
             match part {
-                Part::Balance => self.has_balance_jump |= last != from,
-                _ => self.is_broken |= last != from,
+                AccountPart::Balance => self.has_balance_jump |= last != from,
+                _ => self.has_nonce_or_code_jump |= last != from,
             }
             *whole = Some((first, to));
         }
@@ -88,7 +88,7 @@ impl AccountTrace {
 }
 
 /// Returns the balance, nonce and code before and after one transaction, where the diff has them.
-fn shifts(account_step: &AccountStep) -> [Option<Shift>; 3] {
+fn field_values(account_step: &AccountStep) -> [Option<TracedChange>; 3] {
     let trimmed = |number: U256| Bytes::from(number.to_be_bytes_trimmed_vec());
     let numbers = [
         account_step.balance.map(|(from, to)| [from.unwrap_or_default().into(), to.into()]),
@@ -109,7 +109,7 @@ fn signatures(account_step: &AccountStep) -> u64 {
 }
 
 /// Whether the diff looks like that of a self-destruct which the tracer failed to mark.
-fn is_drained(account_step: &AccountStep, transaction: &Transaction) -> bool {
+fn looks_destroyed(account_step: &AccountStep, transaction: &Transaction) -> bool {
     // In a `stateDiff`, anvil and reth list a destroyed contract with no sign of the deletion
     // except that it has no ether afterwards. An unchanged balance is not shown, and may be zero
     // too.
@@ -131,7 +131,7 @@ fn is_drained(account_step: &AccountStep, transaction: &Transaction) -> bool {
 /// Sums up a block's transactions, which must be in order, for each account that they list.
 ///
 /// `can_destroy` is false once EIP-6780 protects contracts that earlier transactions created.
-pub(super) fn stories_of<'a>(
+pub(super) fn account_traces_of<'a>(
     transactions: impl Iterator<Item = &'a Transaction>,
     can_destroy: bool,
 ) -> BTreeMap<Address, AccountTrace> {
@@ -143,11 +143,11 @@ pub(super) fn stories_of<'a>(
         let has_authorities =
             transaction.account_steps.iter().map(signatures).fold(0, u64::saturating_add) > 1;
         for account_step in &transaction.account_steps {
-            let (account_trace, is_drained) = (
+            let (account_trace, looks_destroyed) = (
                 account_traces.entry(account_step.address).or_default(),
-                is_drained(account_step, transaction),
+                looks_destroyed(account_step, transaction),
             );
-            account_trace.add(account_step, is_drained, has_authorities, can_destroy);
+            account_trace.add(account_step, looks_destroyed, has_authorities, can_destroy);
         }
     }
     account_traces

@@ -27,13 +27,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use alloy_primitives::Address;
 
 use super::access_list::AccessLists;
-use super::account_trace::{AccountTrace, stories_of};
+use super::account_trace::{AccountTrace, account_traces_of};
 use super::error::{Attempt, FollowError, parse_reply};
-use super::facts::{Facts, Part, Question};
 use super::followed_node::{FollowedNode, Side};
 use super::header::NodeHeader;
-use super::tracer::{Traced, Tracer};
-use super::untraced::Untraced;
+use super::node_values::{AccountPart, NodeValues, ValueQuery};
+use super::tracer::{TracedTransaction, Tracer};
+use super::untraced::UntracedValues;
 use super::{Event, Follow, confirm};
 use crate::chain::Chain;
 use crate::dump::reply::{ReadResult, Trace, fails_its_hash};
@@ -56,15 +56,15 @@ pub(super) struct Fetcher<'a> {
 }
 
 /// A block's trace, with the results of checking it against the node.
-struct Findings {
+struct CheckedTrace {
     /// The diff of each transaction, in order.
-    traced: Vec<Traced>,
+    traced: Vec<TracedTransaction>,
     /// The same diffs, summed up by account.
     account_traces: BTreeMap<Address, AccountTrace>,
-    untraced: Untraced,
-    /// The accounts that the trace has wrong, whose values come from `facts` alone.
-    redone: BTreeSet<Address>,
-    facts: Facts,
+    untraced: UntracedValues,
+    /// The accounts that the trace has wrong, whose values come from `node_values` alone.
+    refuted: BTreeSet<Address>,
+    node_values: NodeValues,
 }
 
 impl<'a> Fetcher<'a> {
@@ -119,16 +119,19 @@ impl<'a> Fetcher<'a> {
     /// the filter lacks that target.
     fn add_starting_values(&self, header: &NodeHeader, block: &mut Block) -> Attempt<()> {
         let kept = self.only.as_ref().map_or(&[][..], AddressFilter::addresses);
-        let mut facts = Facts::default();
-        let fields = kept.iter().flat_map(|it| Part::FIELDS.map(|part| (*it, part, Side::Before)));
-        facts.learn(self.source, header, fields)?;
+        let mut node_values = NodeValues::default();
+        let fields =
+            kept.iter().flat_map(|it| AccountPart::FIELDS.map(|part| (*it, part, Side::Before)));
+        node_values.fetch_missing(self.source, header, fields)?;
         let has_code = |it: &&Address| {
-            facts.get(**it, Part::Code, Side::Before).is_some_and(|code| !code.is_empty())
+            node_values
+                .get(**it, AccountPart::Code, Side::Before)
+                .is_some_and(|code| !code.is_empty())
         };
         let slots = Vec::from_iter(kept.iter().filter(has_code).flat_map(|address| {
-            TARGET_SLOTS.map(|slot| (*address, Part::Slot(slot), Side::Before))
+            TARGET_SLOTS.map(|slot| (*address, AccountPart::Slot(slot), Side::Before))
         }));
-        facts.learn(self.source, header, slots)?;
+        node_values.fetch_missing(self.source, header, slots)?;
 
         // Step 0 comes before the transactions. Skip the values that the block already has there.
         let stated: HashSet<_> = block
@@ -136,7 +139,7 @@ impl<'a> Fetcher<'a> {
             .filter(|(_, _, step, _)| *step == 0)
             .map(|(it, field, ..)| (it, field))
             .collect();
-        for ((address, part, _), value) in &facts.0 {
+        for ((address, part, _), value) in &node_values.0 {
             if !stated.contains(&part.of(*address)) {
                 part.state(&mut block.account_at(*address, 0), Some(value), value);
             }
@@ -159,9 +162,9 @@ impl<'a> Fetcher<'a> {
             return Ok(block);
         }
         let what = format!("the trace of block {}", header.number);
-        let mut findings = self.investigate(header, chain)?;
+        let mut checked = self.trace_and_check(header, chain)?;
         let mut trace = Trace::default();
-        let first_step = parse_reply(&what, || findings.add_transactions(&mut trace))?;
+        let first_step = parse_reply(&what, || checked.add_transactions(&mut trace))?;
         // An extra diff after the last transaction, such as Erigon's for withdrawals, must not get
         // a transaction index.
         let steps = &mut trace.block.transaction_steps;
@@ -169,46 +172,46 @@ impl<'a> Fetcher<'a> {
         // Adding the transactions may have found nonce steps that suggest an EIP-7702 delegation.
         // Fetching the code of those accounts settles what would otherwise become a doubt.
         trace.uncertain_code.retain(|address| keeps(&self.only, address));
-        let unsure = trace.uncertain_code.iter().map(|address| (*address, Part::Code, Side::After));
-        findings.facts.learn(self.source, header, unsure)?;
-        parse_reply(&what, || findings.add_facts(&mut trace, first_step))?;
+        let unsure =
+            trace.uncertain_code.iter().map(|address| (*address, AccountPart::Code, Side::After));
+        checked.node_values.fetch_missing(self.source, header, unsure)?;
+        parse_reply(&what, || checked.add_node_values(&mut trace, first_step))?;
         Ok(trace.block)
     }
 
     /// Traces the block, and asks the node for the values that complete and check the trace.
-    fn investigate(&self, header: &NodeHeader, chain: &Chain) -> Attempt<Findings> {
+    fn trace_and_check(&self, header: &NodeHeader, chain: &Chain) -> Attempt<CheckedTrace> {
         let traced = self.tracer.trace(self.source, header, chain.has_state_sync)?;
         let transactions =
             traced.iter().take(header.transactions.len()).map(|traced| &traced.transaction);
-        let account_traces = stories_of(transactions, !header.has_beacon_root);
-        let untraced = Untraced::list(self.source, header, chain, &self.options.watched)?;
+        let account_traces = account_traces_of(transactions, !header.has_beacon_root);
+        let untraced = UntracedValues::list(self.source, header, chain, &self.options.watched)?;
 
-        let mut facts = Facts::default();
+        let mut node_values = NodeValues::default();
         // Withdrawal recipients are probed even if the index does not keep them, because
         // `check_balances` relies on their traced balances.
-        let matters = |(address, ..): &Question| {
+        let matters = |(address, ..): &ValueQuery| {
             keeps(&self.only, address) || header.withdrawals.contains_key(address)
         };
         let probes = confirm::probes(&account_traces).into_iter().filter(matters);
-        facts.learn(self.source, header, untraced.questions().chain(probes))?;
-        let redone = confirm::refuted(&account_traces, &untraced.irregular, &facts);
-        untraced.check_balances(header, chain, &account_traces, &redone, &facts)?;
-        let questions =
-            redone.iter().flat_map(|it| confirm::questions(*it, account_traces.get(it)));
-        facts.learn(self.source, header, questions.filter(matters))?;
-        Ok(Findings { traced, account_traces, untraced, redone, facts })
+        node_values.fetch_missing(self.source, header, untraced.queries().chain(probes))?;
+        let refuted = confirm::refuted(&account_traces, &untraced.irregular, &node_values);
+        untraced.check_balances(header, chain, &account_traces, &refuted, &node_values)?;
+        let queries = refuted.iter().flat_map(|it| confirm::queries(*it, account_traces.get(it)));
+        node_values.fetch_missing(self.source, header, queries.filter(matters))?;
+        Ok(CheckedTrace { traced, account_traces, untraced, refuted, node_values })
     }
 }
 
-impl Findings {
+impl CheckedTrace {
     /// Moves the transactions' diffs into `trace`, without the refuted accounts. Returns the step
     /// that it reserves before the first transaction.
     fn add_transactions(&mut self, trace: &mut Trace) -> ReadResult<u32> {
         let first_step = trace.next_step()?;
-        for Traced { mut transaction, .. } in self.traced.drain(..) {
+        for TracedTransaction { mut transaction, .. } in self.traced.drain(..) {
             transaction
                 .account_steps
-                .retain(|account_step| !self.redone.contains(&account_step.address));
+                .retain(|account_step| !self.refuted.contains(&account_step.address));
             trace.add(transaction)?;
         }
         Ok(first_step)
@@ -216,41 +219,41 @@ impl Findings {
 
     /// Adds the node's values to `trace`: those from before the block at `first_step`, and those
     /// from after it at a step that follows all the transactions.
-    fn add_facts(&self, trace: &mut Trace, first_step: u32) -> ReadResult<()> {
+    fn add_node_values(&self, trace: &mut Trace, first_step: u32) -> ReadResult<()> {
         let (wipe_step, last_step) = (trace.next_step()?, trace.next_step()?);
-        let (block, facts) = (&mut trace.block, &self.facts);
+        let (block, node_values) = (&mut trace.block, &self.node_values);
         // Skip a system contract's slot that did not change, because the chain may not have that
         // contract at all. But keep it if a transaction touched the contract: a request queue can
         // be written by a transaction and reset by the system call within one block.
-        let is_idle = |(address, part): &(Address, Part)| {
-            let value = |side| facts.get(*address, *part, side);
-            matches!(part, Part::Slot(_))
+        let is_idle = |(address, part): &(Address, AccountPart)| {
+            let value = |side| node_values.get(*address, *part, side);
+            matches!(part, AccountPart::Slot(_))
                 && value(Side::Before) == value(Side::After)
                 && !block.mentions(*address)
         };
         let mut values: BTreeSet<_> =
             self.untraced.values.iter().copied().filter(|value| !is_idle(value)).collect();
-        for address in self.redone.iter().copied() {
+        for address in self.refuted.iter().copied() {
             let account_trace = self.account_traces.get(&address);
             values.extend(confirm::parts(account_trace).map(|part| (address, part)));
-            if facts.was_absent(address) {
+            if node_values.was_absent(address) {
                 block.account_at(address, first_step).mark(RowKind::Created);
             }
-            if confirm::is_wiped(address, account_trace, facts) {
+            if confirm::is_wiped(address, account_trace, node_values) {
                 block.account_at(address, wipe_step).destroy();
             }
         }
         let delegates =
             self.account_traces.iter().filter(|(_, account_trace)| account_trace.may_delegate);
         let unsure = delegates.map(|(address, _)| address).chain(&trace.uncertain_code);
-        values.extend(unsure.map(|address| (*address, Part::Code)));
+        values.extend(unsure.map(|address| (*address, AccountPart::Code)));
         for (address, part) in values {
             // The value before is written as a change to itself, so that the write path compares it
             // with the last known value and records a gap if they differ.
-            if let Some(before) = facts.get(address, part, Side::Before) {
+            if let Some(before) = node_values.get(address, part, Side::Before) {
                 part.state(&mut block.account_at(address, first_step), Some(before), before);
             }
-            if let Some(after) = facts.get(address, part, Side::After) {
+            if let Some(after) = node_values.get(address, part, Side::After) {
                 part.state(&mut block.account_at(address, last_step), None, after);
             }
         }

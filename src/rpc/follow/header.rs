@@ -32,7 +32,7 @@ struct Withdrawal<'a> {
 /// The members of the reply that the follower itself uses. For some, only their presence matters.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Written<'a> {
+struct HeaderJson<'a> {
     #[serde(borrow)]
     number: Option<&'a RawValue>,
     hash: &'a RawValue,
@@ -82,21 +82,21 @@ pub(super) fn cell(raw: &RawValue) -> Cell<'_> {
 impl NodeHeader {
     /// Parses the reply for block `number`, and fails if it is about another block.
     pub fn parse(number: u64, json: &RawValue) -> ReadResult<Self> {
-        let written: Written<'_> = serde_json::from_str(json.get())?;
-        let stated = written.number.map(|raw| cell(raw).number("number")).transpose()?;
+        let header_json: HeaderJson<'_> = serde_json::from_str(json.get())?;
+        let stated = header_json.number.map(|raw| cell(raw).number("number")).transpose()?;
         if let Some(other) = stated.filter(|stated| *stated != number) {
             return Err(format!("the node gave block {other} instead").into());
         }
         let mut withdrawals = BTreeMap::<Address, U256>::new();
-        for Withdrawal { address, amount } in written.withdrawals.into_iter().flatten() {
+        for Withdrawal { address, amount } in header_json.withdrawals.into_iter().flatten() {
             let gwei = amount.map_or(Ok(0), |raw| cell(raw).number("withdrawal's amount"))?;
             *withdrawals.entry(cell(address).address()?).or_default() +=
                 U256::from(gwei) * U256::from(WEI_PER_GWEI);
         }
         let mut read = HeaderReader::new(number);
         read.add_object(json.get().as_bytes())?;
-        let hash = cell(written.hash).hex("hash")?;
-        let parent = cell(written.parent_hash).hex("parent hash")?;
+        let hash = cell(header_json.hash).hex("hash")?;
+        let parent = cell(header_json.parent_hash).hex("parent hash")?;
         read.header.set(HeaderField::Hash, &hash.0);
         read.header.set(HeaderField::ParentHash, &parent.0);
         let (full, body) = read.finish();
@@ -104,16 +104,16 @@ impl NodeHeader {
             number,
             hash,
             parent,
-            timestamp: cell(written.timestamp).number("timestamp")?,
+            timestamp: cell(header_json.timestamp).number("timestamp")?,
             full,
             body,
-            miner: written.miner.map(|raw| cell(raw).address()).transpose()?,
-            transactions: written.transactions,
-            uncles: written.uncles.map_or(0, |uncles| uncles.len()),
+            miner: header_json.miner.map(|raw| cell(raw).address()).transpose()?,
+            transactions: header_json.transactions,
+            uncles: header_json.uncles.map_or(0, |uncles| uncles.len()),
             withdrawals,
-            has_beacon_root: written.parent_beacon_block_root.is_some(),
-            has_requests: written.requests_hash.is_some(),
-            has_access_list: written.block_access_list_hash.is_some(),
+            has_beacon_root: header_json.parent_beacon_block_root.is_some(),
+            has_requests: header_json.requests_hash.is_some(),
+            has_access_list: header_json.block_access_list_hash.is_some(),
         })
     }
 

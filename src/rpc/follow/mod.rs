@@ -34,7 +34,7 @@
 //!   roots.
 //! - To trace, `fetch.rs` tries `access_list.rs` and then `tracer.rs`. `account_trace.rs` sums up a
 //!   trace by account, `confirm.rs` checks its doubtful claims, and `untraced.rs` lists what
-//!   changes outside transactions. `facts.rs` fetches the single values that these need.
+//!   changes outside transactions. `node_values.rs` fetches the single values that these need.
 //! - `finality.rs` records the node's `safe` and `finalized` blocks.
 
 mod access_list;
@@ -42,11 +42,11 @@ mod account_trace;
 mod confirm;
 mod error;
 mod execution;
-mod facts;
 mod fetch;
 mod finality;
 mod followed_node;
 mod header;
+mod node_values;
 mod options;
 mod plain_block;
 mod tracer;

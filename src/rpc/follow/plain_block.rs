@@ -16,7 +16,7 @@ use super::followed_node::{FollowedNode, quantity};
 
 /// The members of an `eth_getBlockByNumber` reply that are needed besides the header's fields.
 #[derive(Deserialize)]
-struct Reply {
+struct BlockJson {
     hash: B256,
     #[serde(default)]
     transactions: Vec<TxEnvelope>,
@@ -35,7 +35,7 @@ pub(super) fn fetch(source: &FollowedNode<'_>, number: u64) -> Attempt<Option<Ve
     let Some(json) = source.ask(&request)? else { return Ok(None) };
     let (header, reply) = parse_reply(format_args!("block {number}"), || {
         let header: Header = serde_json::from_str(json.get())?;
-        let reply: Reply = serde_json::from_str(json.get())?;
+        let reply: BlockJson = serde_json::from_str(json.get())?;
         if header.number != number {
             return Err(format!("the node gave block {} instead", header.number).into());
         }

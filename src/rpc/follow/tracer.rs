@@ -29,24 +29,24 @@ const NO_TRACER: &[Reason] = &[Reason::Unsupported, Reason::Denied];
 /// The result of `prestateTracer` for one transaction. Both members are missing if the node ignored
 /// `diffMode`.
 #[derive(Deserialize)]
-struct Sides {
+struct PrestateDiff {
     pre: Option<Box<RawValue>>,
     post: Option<Box<RawValue>>,
 }
 
 /// One transaction's element in the reply of either tracer.
 #[derive(Deserialize)]
-struct Entry {
+struct TraceEntry {
     #[serde(rename = "stateDiff")]
     state_diff: Option<Box<RawValue>>,
-    result: Option<Sides>,
+    result: Option<PrestateDiff>,
     error: Option<Value>,
     #[serde(rename = "txHash", alias = "transactionHash")]
     hash: Option<String>,
 }
 
 /// One transaction's parsed diff.
-pub(super) struct Traced {
+pub(super) struct TracedTransaction {
     /// The transaction's hash, which not every node includes.
     hash: Option<String>,
     pub transaction: Transaction,
@@ -81,7 +81,7 @@ impl Tracer {
         source: &FollowedNode<'_>,
         header: &NodeHeader,
         has_state_sync: bool,
-    ) -> Attempt<Vec<Traced>> {
+    ) -> Attempt<Vec<TracedTransaction>> {
         if header.transactions.is_empty() {
             return Ok(Vec::new());
         }
@@ -114,13 +114,21 @@ impl Tracer {
     }
 
     /// Traces with `prestateTracer`, or with `stateDiff` if the node lacks that.
-    fn with_either(&self, source: &FollowedNode<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
+    fn with_either(
+        &self,
+        source: &FollowedNode<'_>,
+        header: &NodeHeader,
+    ) -> Attempt<Vec<TracedTransaction>> {
         let (prestate, state_diff) =
             (|| self.prestate(source, header), || self.state_diff(source, header));
         self.has_prestate.prefer(NO_TRACER, prestate, state_diff)
     }
 
-    fn prestate(&self, source: &FollowedNode<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
+    fn prestate(
+        &self,
+        source: &FollowedNode<'_>,
+        header: &NodeHeader,
+    ) -> Attempt<Vec<TracedTransaction>> {
         let plain = json!({"tracer": "prestateTracer", "tracerConfig": {"diffMode": true}});
         let mut with_time_limit = plain.clone();
         with_time_limit["timeout"] = self.time_limit.as_str().into();
@@ -138,7 +146,11 @@ impl Tracer {
         )
     }
 
-    fn state_diff(&self, source: &FollowedNode<'_>, header: &NodeHeader) -> Attempt<Vec<Traced>> {
+    fn state_diff(
+        &self,
+        source: &FollowedNode<'_>,
+        header: &NodeHeader,
+    ) -> Attempt<Vec<TracedTransaction>> {
         let ask =
             |block| read(source, "trace_replayBlockTransactions", json!([block, ["stateDiff"]]));
         let by_number = || ask(source.by_number(header.number));
@@ -150,10 +162,14 @@ impl Tracer {
 }
 
 /// Sends one trace request, and parses each element of the reply.
-fn read(source: &FollowedNode<'_>, method: &'static str, params: Value) -> Attempt<Vec<Traced>> {
+fn read(
+    source: &FollowedNode<'_>,
+    method: &'static str,
+    params: Value,
+) -> Attempt<Vec<TracedTransaction>> {
     let result = source.ask_of_block(&(method, params))?;
-    let entries: Vec<Entry> = parse_reply(method, || Ok(serde_json::from_str(result.get())?))?;
-    let read_entry = |entry: Entry| {
+    let entries: Vec<TraceEntry> = parse_reply(method, || Ok(serde_json::from_str(result.get())?))?;
+    let read_entry = |entry: TraceEntry| {
         let transaction = match (entry.error, entry.state_diff, entry.result) {
             (Some(error), ..) => {
                 let Refusal { reason, cause } = Refusal::of(200, Some(&error));
@@ -162,7 +178,7 @@ fn read(source: &FollowedNode<'_>, method: &'static str, params: Value) -> Attem
                 );
             }
             (_, Some(diff), _) => Transaction::of_state_diff(diff.get().as_bytes()),
-            (_, _, Some(Sides { pre: Some(pre), post: Some(post) })) => {
+            (_, _, Some(PrestateDiff { pre: Some(pre), post: Some(post) })) => {
                 Transaction::of_prestate(pre.get().as_bytes(), post.get().as_bytes())
             }
             (_, _, Some(_)) => {
@@ -177,13 +193,16 @@ fn read(source: &FollowedNode<'_>, method: &'static str, params: Value) -> Attem
                 .into());
             }
         };
-        Ok(Traced { hash: entry.hash, transaction: parse_reply(method, || transaction)? })
+        Ok(TracedTransaction {
+            hash: entry.hash,
+            transaction: parse_reply(method, || transaction)?,
+        })
     };
     entries.into_iter().map(read_entry).collect()
 }
 
 /// Whether `traced` begins with one diff for each of `hashes`. A diff without a hash matches any.
-fn starts_with(traced: &[Traced], hashes: &[String]) -> bool {
+fn starts_with(traced: &[TracedTransaction], hashes: &[String]) -> bool {
     traced.len() >= hashes.len()
         && traced.iter().zip(hashes).all(|(traced, hash)| {
             traced.hash.as_ref().is_none_or(|own| own.eq_ignore_ascii_case(hash))
@@ -196,7 +215,7 @@ fn is_zero(hex: &str) -> bool {
 
 /// Whether `traced` covers exactly the transactions in `hashes`. Further diffs are allowed if their
 /// hash is missing or zero, because Erigon may append one for the withdrawals.
-fn is_of_block(traced: &[Traced], hashes: &[String]) -> bool {
+fn is_of_block(traced: &[TracedTransaction], hashes: &[String]) -> bool {
     starts_with(traced, hashes)
         && traced[hashes.len()..].iter().all(|extra| extra.hash.as_deref().is_none_or(is_zero))
 }
@@ -208,7 +227,7 @@ fn is_of_block(traced: &[Traced], hashes: &[String]) -> bool {
 fn lacks_only_state_sync(
     source: &FollowedNode<'_>,
     header: &NodeHeader,
-    traced: &[Traced],
+    traced: &[TracedTransaction],
     has_state_sync: bool,
 ) -> Attempt<bool> {
     let Some((last, others)) = header.transactions.split_last() else { return Ok(false) };

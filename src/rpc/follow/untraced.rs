@@ -11,9 +11,9 @@ use alloy_primitives::{Address, U256, address};
 
 use super::account_trace::AccountTrace;
 use super::error::Attempt;
-use super::facts::{Facts, Part, Question, on_both_sides};
 use super::followed_node::{FollowedNode, Side};
 use super::header::NodeHeader;
+use super::node_values::{AccountPart, NodeValues, ValueQuery, on_both_sides};
 use crate::chain::{Chain, OP_STACK};
 use crate::rpc::node::{Reason, Refusal};
 use crate::schema::encoding::word_of_u64;
@@ -37,7 +37,7 @@ const REQUEST_QUEUES: [Address; 4] = [
 const QUEUE_SLOTS: u64 = 4;
 
 /// What one block may change outside its transactions.
-pub(super) struct Untraced {
+pub(super) struct UntracedValues {
     /// The fee recipient and the uncles' miners. They may be paid after the last transaction, by an
     /// amount that the header does not give.
     miners: BTreeSet<Address>,
@@ -45,10 +45,10 @@ pub(super) struct Untraced {
     /// trace: fee vaults, the accounts of the DAO fork, and watched accounts.
     pub irregular: BTreeSet<Address>,
     /// Every value to request from the node.
-    pub values: BTreeSet<(Address, Part)>,
+    pub values: BTreeSet<(Address, AccountPart)>,
 }
 
-impl Untraced {
+impl UntracedValues {
     /// Works out the values from the header. It asks the node only for the uncles' miners.
     pub fn list(
         source: &FollowedNode<'_>,
@@ -67,10 +67,14 @@ impl Untraced {
         let irregular: BTreeSet<_> = vaults.iter().chain(forked).chain(watched).copied().collect();
 
         let paid = miners.iter().chain(&irregular).chain(header.withdrawals.keys());
-        let mut values: BTreeSet<_> = paid.map(|address| (*address, Part::Balance)).collect();
-        values.extend(watched.iter().flat_map(|address| Part::FIELDS.map(|it| (*address, it))));
+        let mut values: BTreeSet<_> =
+            paid.map(|address| (*address, AccountPart::Balance)).collect();
+        values.extend(
+            watched.iter().flat_map(|address| AccountPart::FIELDS.map(|it| (*address, it))),
+        );
         let mut add_slots = |address, slots: &[u64]| {
-            values.extend(slots.iter().map(|slot| (address, Part::Slot(word_of_u64(*slot)))));
+            values
+                .extend(slots.iter().map(|slot| (address, AccountPart::Slot(word_of_u64(*slot)))));
         };
         if header.has_beacon_root {
             let place = header.timestamp % RING_LENGTH;
@@ -87,7 +91,7 @@ impl Untraced {
 
     /// Returns the queries for each value, both before and after the block. The value before
     /// distinguishes a change in this block from one that earlier blocks hid, which is a gap.
-    pub fn questions(&self) -> impl Iterator<Item = Question> {
+    pub fn queries(&self) -> impl Iterator<Item = ValueQuery> {
         self.values.iter().flat_map(|(address, part)| on_both_sides(*address, *part))
     }
 
@@ -96,25 +100,25 @@ impl Untraced {
     ///
     /// Withdrawals come last in a block. So each recipient must end with the balance that the
     /// transactions left it, plus its withdrawals. A miner may end with more. For a refuted account
-    /// (`redone`) or an irregular one, the trace is unreliable, and only the withdrawals are a sure
+    /// (`refuted`) or an irregular one, the trace is unreliable, and only the withdrawals are a sure
     /// minimum.
     pub fn check_balances(
         &self,
         header: &NodeHeader,
         chain: &Chain,
         account_traces: &BTreeMap<Address, AccountTrace>,
-        redone: &BTreeSet<Address>,
-        facts: &Facts,
+        refuted: &BTreeSet<Address>,
+        node_values: &NodeValues,
     ) -> Result<(), Refusal> {
         let traced = |address| {
-            let (_, last) = account_traces.get(address)?.shift(Part::Balance)?;
+            let (_, last) = account_traces.get(address)?.before_after(AccountPart::Balance)?;
             Some(U256::from_be_slice(last))
         };
         for (address, wei) in header.credits(chain) {
             let [before, after] = [Side::Before, Side::After]
-                .map(|side| facts.balance(*address, side).unwrap_or_default());
+                .map(|side| node_values.balance(*address, side).unwrap_or_default());
             let due = traced(address).unwrap_or(before).saturating_add(*wei);
-            let is_possible = if redone.contains(address) || self.irregular.contains(address) {
+            let is_possible = if refuted.contains(address) || self.irregular.contains(address) {
                 after >= *wei
             } else {
                 after == due || after > due && self.miners.contains(address)
@@ -127,7 +131,7 @@ impl Untraced {
         // after the transactions, so its balance cannot drop to zero then.
         for miner in &self.miners {
             if let Some(left) = traced(miner).filter(|left| !left.is_zero())
-                && facts.balance(*miner, Side::After) == Some(U256::ZERO)
+                && node_values.balance(*miner, Side::After) == Some(U256::ZERO)
             {
                 let cause = format!(
                     "it says that {miner:#x} holds 0 wei after block {}, whose transactions leave it {left}; it may have pruned that state",

@@ -22,7 +22,7 @@ use crate::{AccountDiff, Field, Subject};
 
 /// Names one value of an account: a field or a storage slot.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Part {
+pub(super) enum AccountPart {
     Balance,
     Nonce,
     Code,
@@ -30,9 +30,9 @@ pub(super) enum Part {
 }
 
 /// Names a value to request: whose it is, which one, and on which side of the block.
-pub(super) type Question = (Address, Part, Side);
+pub(super) type ValueQuery = (Address, AccountPart, Side);
 
-impl Part {
+impl AccountPart {
     pub const FIELDS: [Self; 3] = [Self::Balance, Self::Nonce, Self::Code];
 
     /// Converts to the subject and field by which the index names the same value.
@@ -86,24 +86,24 @@ impl Part {
     }
 }
 
-pub(super) fn on_both_sides(address: Address, part: Part) -> [Question; 2] {
+pub(super) fn on_both_sides(address: Address, part: AccountPart) -> [ValueQuery; 2] {
     [Side::Before, Side::After].map(|side| (address, part, side))
 }
 
 /// The values that the node has given for one block.
 #[derive(Default)]
-pub(super) struct Facts(pub BTreeMap<Question, Bytes>);
+pub(super) struct NodeValues(pub BTreeMap<ValueQuery, Bytes>);
 
-impl Facts {
-    /// Requests those of `questions` that have no answer yet, in batches, and stores the answers.
-    pub fn learn(
+impl NodeValues {
+    /// Requests those of `queries` that have no answer yet, in batches, and stores the answers.
+    pub fn fetch_missing(
         &mut self,
         source: &FollowedNode<'_>,
         header: &NodeHeader,
-        questions: impl IntoIterator<Item = Question>,
+        queries: impl IntoIterator<Item = ValueQuery>,
     ) -> Attempt<()> {
-        let open: BTreeSet<Question> =
-            questions.into_iter().filter(|question| !self.0.contains_key(question)).collect();
+        let open: BTreeSet<ValueQuery> =
+            queries.into_iter().filter(|query| !self.0.contains_key(query)).collect();
         let asks: Vec<_> =
             open.iter().map(|(address, part, side)| (part.request(*address), *side)).collect();
         for ((address, part, side), answer) in open.into_iter().zip(source.state(header, &asks)?) {
@@ -117,18 +117,18 @@ impl Facts {
     }
 
     /// Returns `None` if the value has not been fetched.
-    pub fn get(&self, address: Address, part: Part, side: Side) -> Option<&Bytes> {
+    pub fn get(&self, address: Address, part: AccountPart, side: Side) -> Option<&Bytes> {
         self.0.get(&(address, part, side))
     }
 
     pub fn balance(&self, address: Address, side: Side) -> Option<U256> {
-        self.get(address, Part::Balance, side).map(|wei| U256::from_be_slice(wei))
+        self.get(address, AccountPart::Balance, side).map(|wei| U256::from_be_slice(wei))
     }
 
     /// Whether the account had no balance, nonce or code before the block. It is `false` unless all
     /// three have been fetched.
     pub fn was_absent(&self, address: Address) -> bool {
         let is_zero = |part| self.get(address, part, Side::Before).is_some_and(|it| it.is_empty());
-        Part::FIELDS.into_iter().all(is_zero)
+        AccountPart::FIELDS.into_iter().all(is_zero)
     }
 }
