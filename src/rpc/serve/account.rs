@@ -10,7 +10,7 @@ use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
 use serde_json::json;
 
 use super::error::RpcError;
-use super::params::{self, Call};
+use super::params::{self, RpcCall};
 use super::{Answer, answer};
 use crate::Field;
 use crate::read::ValueKey;
@@ -19,44 +19,44 @@ use crate::schema::encoding::u256_of;
 /// The most slots in one `eth_getStorageValues`, as in geth.
 const MOST_SLOTS: usize = 1024;
 
-pub(super) fn chain_id(call: &Call<'_>) -> Answer {
+pub(super) fn chain_id(call: &RpcCall<'_>) -> Answer {
     answer(format!("{:#x}", call.archive.chain_id()?))
 }
 
-pub(super) fn net_version(call: &Call<'_>) -> Answer {
+pub(super) fn net_version(call: &RpcCall<'_>) -> Answer {
     answer(call.archive.chain_id()?.to_string())
 }
 
-pub(super) fn client_version(_: &Call<'_>) -> Answer {
+pub(super) fn client_version(_: &RpcCall<'_>) -> Answer {
     answer(concat!("blockseek/", env!("CARGO_PKG_VERSION")))
 }
 
-pub(super) fn block_number(call: &Call<'_>) -> Answer {
+pub(super) fn block_number(call: &RpcCall<'_>) -> Answer {
     answer(format!("{:#x}", call.snapshot.meta.span()?.head))
 }
 
 /// Parses the parameters `[address, block]`.
-fn place(call: &Call<'_>) -> Result<(Address, u64), RpcError> {
+fn address_and_block(call: &RpcCall<'_>) -> Result<(Address, u64), RpcError> {
     Ok((params::address(call[0].as_str())?, call.block(&call[1])?))
 }
 
 /// Reads one field of the account that the parameters name. For the code, it gives the hash.
-fn word(call: &Call<'_>, field: Field) -> Result<B256, RpcError> {
-    let (address, block) = place(call)?;
+fn word(call: &RpcCall<'_>, field: Field) -> Result<B256, RpcError> {
+    let (address, block) = address_and_block(call)?;
     Ok(call.archive.certain(ValueKey::field(address, field), block)?.0)
 }
 
-fn quantity(call: &Call<'_>, field: Field) -> Result<String, RpcError> {
+fn quantity(call: &RpcCall<'_>, field: Field) -> Result<String, RpcError> {
     word(call, field).map(|word| format!("{:#x}", u256_of(&word)))
 }
 
-fn code_text(call: &Call<'_>) -> Result<String, RpcError> {
-    let (address, block) = place(call)?;
+fn code_text(call: &RpcCall<'_>) -> Result<String, RpcError> {
+    let (address, block) = address_and_block(call)?;
     Ok(call.archive.code(address, block)?.to_string())
 }
 
 fn slot_text(
-    call: &Call<'_>,
+    call: &RpcCall<'_>,
     address: Address,
     slot: B256,
     block: u64,
@@ -64,34 +64,34 @@ fn slot_text(
     Ok(call.archive.certain(ValueKey::slot(address, slot), block)?.0.to_string())
 }
 
-pub(super) fn balance(call: &Call<'_>) -> Answer {
+pub(super) fn balance(call: &RpcCall<'_>) -> Answer {
     answer(quantity(call, Field::Balance)?)
 }
 
-pub(super) fn nonce(call: &Call<'_>) -> Answer {
+pub(super) fn nonce(call: &RpcCall<'_>) -> Answer {
     answer(quantity(call, Field::Nonce)?)
 }
 
-pub(super) fn code(call: &Call<'_>) -> Answer {
+pub(super) fn code(call: &RpcCall<'_>) -> Answer {
     answer(code_text(call)?)
 }
 
-pub(super) fn has_code(call: &Call<'_>) -> Answer {
+pub(super) fn has_code(call: &RpcCall<'_>) -> Answer {
     answer(word(call, Field::Code)? != KECCAK256_EMPTY)
 }
 
-pub(super) fn info(call: &Call<'_>) -> Answer {
+pub(super) fn info(call: &RpcCall<'_>) -> Answer {
     let (balance, nonce) = (quantity(call, Field::Balance)?, quantity(call, Field::Nonce)?);
     answer(json!({"balance": balance, "nonce": nonce, "code": code_text(call)?}))
 }
 
-pub(super) fn storage(call: &Call<'_>) -> Answer {
+pub(super) fn storage(call: &RpcCall<'_>) -> Answer {
     let (address, slot) = (params::address(call[0].as_str())?, params::slot(&call[1])?);
     answer(slot_text(call, address, slot, call.block(&call[2])?)?)
 }
 
 /// `eth_getStorageValues`, which reads many slots of many accounts at one block.
-pub(super) fn storage_values(call: &Call<'_>) -> Answer {
+pub(super) fn storage_values(call: &RpcCall<'_>) -> Answer {
     let malformed =
         || RpcError::invalid("the first parameter must map addresses to lists of storage keys");
     let block = call.block(&call[1])?;

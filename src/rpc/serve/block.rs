@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::error::RpcError;
-use super::params::Call;
+use super::params::RpcCall;
 use super::{Answer, answer, forward};
 use crate::read::bodies;
 use crate::schema::header::rest::NO_UNCLES;
@@ -27,7 +27,7 @@ const LISTS: [(&str, HeaderField, B256); 3] = [
 
 /// Returns the block's complete header, from the index or else from the node, or an `unknown`
 /// error.
-pub(super) fn whole_header(call: &Call<'_>, block: u64) -> Result<FullHeader, RpcError> {
+pub(super) fn whole_header(call: &RpcCall<'_>, block: u64) -> Result<FullHeader, RpcError> {
     let header = Some(call.archive.served_header(block)?).filter(FullHeader::is_whole);
     header.ok_or_else(|| RpcError::unknown(format!("the whole header of block {block}")))
 }
@@ -48,7 +48,7 @@ fn size_if_empty(header: &FullHeader) -> Option<u32> {
 }
 
 /// Builds the reply from the header and from what the index has of the body.
-fn own_reply(call: &Call<'_>, block: u64) -> Result<Value, RpcError> {
+fn own_reply(call: &RpcCall<'_>, block: u64) -> Result<Value, RpcError> {
     let header = whole_header(call, block)?;
     let mut reply = json!(header);
     reply["number"] = format!("{block:#x}").into();
@@ -78,14 +78,14 @@ fn is_complete(reply: &Value) -> bool {
 
 /// Returns the node's reply, or `None` if there is no node or it does not give the block. A block
 /// with another hash than the index's is an error.
-fn nodes_reply(call: &Call<'_>, block: u64) -> Result<Option<Box<RawValue>>, RpcError> {
+fn nodes_reply(call: &RpcCall<'_>, block: u64) -> Result<Option<Box<RawValue>>, RpcError> {
     #[derive(Deserialize)]
     struct Identity<'a> {
         hash: &'a str,
     }
     let Some(fill) = call.fill else { return Ok(None) };
     let params = vec![format!("{block:#x}").into(), (call[1] == true).into()];
-    let call = Call { params, ..*call };
+    let call = RpcCall { params, ..*call };
     let Some(reply) = forward::try_ask(&call, "eth_getBlockByNumber", None) else {
         return Ok(None);
     };
@@ -96,7 +96,7 @@ fn nodes_reply(call: &Call<'_>, block: u64) -> Result<Option<Box<RawValue>>, Rpc
 }
 
 /// Answers for `block`. Above the head the answer is null, as on a node.
-fn reply(call: &Call<'_>, block: u64) -> Answer {
+fn reply(call: &RpcCall<'_>, block: u64) -> Answer {
     if !matches!(call[1], Value::Null | Value::Bool(_)) {
         return Err(RpcError::invalid("the second parameter must be true or false"));
     }
@@ -112,11 +112,11 @@ fn reply(call: &Call<'_>, block: u64) -> Answer {
     answer(own?)
 }
 
-pub(super) fn by_number(call: &Call<'_>) -> Answer {
+pub(super) fn by_number(call: &RpcCall<'_>) -> Answer {
     reply(call, call.block(&call[0])?)
 }
 
-pub(super) fn by_hash(call: &Call<'_>) -> Answer {
+pub(super) fn by_hash(call: &RpcCall<'_>) -> Answer {
     match call.block_by_hash(&call[0]) {
         Ok(block) => reply(call, block),
         // The node may know the hash. The block may be older than the index, or the index may have

@@ -8,9 +8,9 @@ mod message;
 
 use serde_json::{Value, json};
 
+use super::blockseek_methods::NamedParams;
 use super::error::RpcError;
-use super::own::Options;
-use super::params::Call;
+use super::params::RpcCall;
 use super::{Answer, answer};
 use crate::archive::{Called, Ending};
 
@@ -18,14 +18,14 @@ use crate::archive::{Called, Ending};
 /// large results from pushing the response over its size limit.
 const PAGE_BYTES: usize = 4 << 20;
 
-pub(super) fn call(call: &Call<'_>) -> Answer {
+pub(super) fn call(call: &RpcCall<'_>) -> Answer {
     let message = message::read(call, &call[2], &call[3])?;
     let called = call.archive.call(&message, call.block(&call[1])?)?;
     call.client.note_assumed_fork(called.assumed_fork);
     answer(called.output().ok_or_else(|| RpcError::of_call(&called))?.to_string())
 }
 
-pub(super) fn estimate_gas(call: &Call<'_>) -> Answer {
+pub(super) fn estimate_gas(call: &RpcCall<'_>) -> Answer {
     let message = message::read(call, &call[2], &call[3])?;
     let called = call.archive.estimate_gas(&message, call.block(&call[1])?)?;
     call.client.note_assumed_fork(called.assumed_fork);
@@ -35,8 +35,8 @@ pub(super) fn estimate_gas(call: &Call<'_>) -> Answer {
 
 /// `blockseek_callHistory`, which gives one page of a message's results over a range of blocks.
 /// `next` is the block at which the following page starts.
-pub(super) fn history(call: &Call<'_>) -> Answer {
-    let options = Options::after(call, 1, &["from", "to", "limit", "overrides"])?;
+pub(super) fn history(call: &RpcCall<'_>) -> Answer {
+    let options = NamedParams::after(call, 1, &["from", "to", "limit", "overrides"])?;
     let message = message::read(call, options.raw("overrides"), &Value::Null)?;
     let (bound, limit) = (|name| options.get(name, |block| call.block(block)), options.limit()?);
     let first = bound("from")?.unwrap_or(call.snapshot.meta.span()?.oldest.into());

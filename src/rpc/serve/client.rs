@@ -17,19 +17,23 @@ use crate::{Error, Result};
 pub(super) const ASSUMED_FORK: HeaderName = HeaderName::from_static("blockseek-assumed-fork");
 
 #[derive(Default)]
-struct Shared {
-    has_left: AtomicBool,
+struct ClientState {
+    has_disconnected: AtomicBool,
     assumed_fork: OnceLock<&'static str>,
 }
 
 /// A handle to the state of one HTTP request. All the calls of a batch share it.
 #[derive(Clone, Default)]
-pub(super) struct Client(Arc<Shared>);
+pub(super) struct Client(Arc<ClientState>);
 
 impl Client {
     /// Fails with [`Error::Interrupted`] once the client has disconnected.
-    pub fn still_waits(&self) -> Result<()> {
-        if self.0.has_left.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    pub fn check_connected(&self) -> Result<()> {
+        if self.0.has_disconnected.load(Ordering::Relaxed) {
+            Err(Error::Interrupted)
+        } else {
+            Ok(())
+        }
     }
 
     /// Records the fork that a call assumed, if any. In a batch, only the first is kept.
@@ -45,10 +49,10 @@ impl Client {
 /// A guard that marks the client as disconnected when it is dropped. The future that answers the
 /// request holds it, and hyper drops that future when the client hangs up.
 #[derive(Default)]
-pub(super) struct Presence(pub Client);
+pub(super) struct DisconnectGuard(pub Client);
 
-impl Drop for Presence {
+impl Drop for DisconnectGuard {
     fn drop(&mut self) {
-        self.0.0.has_left.store(true, Ordering::Relaxed);
+        self.0.0.has_disconnected.store(true, Ordering::Relaxed);
     }
 }

@@ -17,7 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::http::Front;
+use super::http::HttpHandler;
 
 /// How long a connection may be idle between requests, or leave its response unread, as a multiple
 /// of the timeout.
@@ -27,13 +27,13 @@ const ACCEPT_RETRY_WAIT: Duration = Duration::from_millis(50);
 
 /// The timer that decides when to close one connection. hyper's own timer does not cover a client
 /// that sends nothing, a client that reads nothing, or HTTP/2.
-struct Watch {
+struct IdleTimer {
     /// The time that the connection gets after each sign of progress.
     idle: Duration,
-    state: Mutex<State>,
+    state: Mutex<TimerState>,
 }
 
-struct State {
+struct TimerState {
     /// HTTP/2 allows several at once.
     open_requests: usize,
     /// Whether the headers of any request have arrived.
@@ -42,8 +42,8 @@ struct State {
     deadline: Instant,
 }
 
-impl Watch {
-    fn lock(&self) -> MutexGuard<'_, State> {
+impl IdleTimer {
+    fn lock(&self) -> MutexGuard<'_, TimerState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -62,7 +62,7 @@ impl Watch {
     async fn expire(&self) {
         loop {
             let deadline = match &*self.lock() {
-                State { open_requests: 0, deadline, .. } => *deadline,
+                TimerState { open_requests: 0, deadline, .. } => *deadline,
                 _ => Instant::now() + self.idle,
             };
             if deadline < Instant::now() {
@@ -75,13 +75,13 @@ impl Watch {
 
 /// A guard that counts a request as open, from the arrival of its headers until its response is
 /// ready.
-struct OpenRequest(Arc<Watch>);
+struct OpenRequest(Arc<IdleTimer>);
 
 impl OpenRequest {
-    fn on(watch: &Arc<Watch>) -> Self {
-        let mut state = watch.lock();
+    fn on(timer: &Arc<IdleTimer>) -> Self {
+        let mut state = timer.lock();
         (state.open_requests, state.has_asked) = (state.open_requests + 1, true);
-        Self(Arc::clone(watch))
+        Self(Arc::clone(timer))
     }
 }
 
@@ -93,9 +93,9 @@ impl Drop for OpenRequest {
 }
 
 /// A socket that extends its connection's deadline whenever a write to it completes.
-struct Watched(TcpStream, Arc<Watch>);
+struct TimedSocket(TcpStream, Arc<IdleTimer>);
 
-impl AsyncRead for Watched {
+impl AsyncRead for TimedSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -105,7 +105,7 @@ impl AsyncRead for Watched {
     }
 }
 
-impl AsyncWrite for Watched {
+impl AsyncWrite for TimedSocket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -126,11 +126,11 @@ impl AsyncWrite for Watched {
 }
 
 /// Accepts connections until the runtime shuts down, and serves each in a task of its own.
-pub(super) async fn accept(listener: TcpListener, front: Front, timeout: Duration) {
-    let front = Arc::new(front);
+pub(super) async fn accept(listener: TcpListener, handler: HttpHandler, timeout: Duration) {
+    let handler = Arc::new(handler);
     loop {
         match listener.accept().await {
-            Ok((socket, _)) => drop(tokio::spawn(serve(socket, Arc::clone(&front), timeout))),
+            Ok((socket, _)) => drop(tokio::spawn(serve(socket, Arc::clone(&handler), timeout))),
             // The process has most likely run out of file descriptors. Wait for connections to end.
             Err(_) => sleep(ACCEPT_RETRY_WAIT).await,
         }
@@ -138,25 +138,26 @@ pub(super) async fn accept(listener: TcpListener, front: Front, timeout: Duratio
 }
 
 /// Serves one connection, over HTTP/1 or HTTP/2, until it ends or its deadline passes.
-async fn serve(socket: TcpStream, front: Arc<Front>, timeout: Duration) {
+async fn serve(socket: TcpStream, handler: Arc<HttpHandler>, timeout: Duration) {
     let _ = socket.set_nodelay(true);
-    let state = State { open_requests: 0, has_asked: false, deadline: Instant::now() + timeout };
-    let watch = Arc::new(Watch { idle: timeout * IDLE_TIMEOUTS, state: Mutex::new(state) });
+    let state =
+        TimerState { open_requests: 0, has_asked: false, deadline: Instant::now() + timeout };
+    let timer = Arc::new(IdleTimer { idle: timeout * IDLE_TIMEOUTS, state: Mutex::new(state) });
     let service = hyper::service::service_fn(|request| {
-        let (front, open) = (Arc::clone(&front), OpenRequest::on(&watch));
+        let (handler, open) = (Arc::clone(&handler), OpenRequest::on(&timer));
         async move {
             let _open = open;
-            front.respond(request).await
+            handler.respond(request).await
         }
     });
     let protocols = auto::Builder::new(TokioExecutor::new());
-    let socket = TokioIo::new(Watched(socket, Arc::clone(&watch)));
+    let socket = TokioIo::new(TimedSocket(socket, Arc::clone(&timer)));
     let connection = pin!(protocols.serve_connection(socket, service));
     tokio::select! {
         // Poll the connection first, so that a request which has already arrived is read before the
         // deadline is checked.
         biased;
         _ = connection => {}
-        () = watch.expire() => {}
+        () = timer.expire() => {}
     }
 }

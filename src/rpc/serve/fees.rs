@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::block::whole_header;
 use super::error::RpcError;
-use super::params::Call;
+use super::params::RpcCall;
 use super::{Answer, answer, forward};
 use crate::HeaderField;
 
@@ -20,16 +20,16 @@ const ELASTICITY_MULTIPLIER: u64 = 2;
 const BASE_FEE_CHANGE_DENOMINATOR: u64 = 8;
 
 /// A block's base fee, gas used and gas limit.
-struct Load {
+struct BlockGas {
     base_fee: U256,
     used: u64,
     limit: u64,
 }
 
-impl Load {
+impl BlockGas {
     /// Reads the three fields from the stored header, or else from the complete one, which may come
     /// from the node.
-    fn of(call: &Call<'_>, block: u64) -> Result<Self, RpcError> {
+    fn of(call: &RpcCall<'_>, block: u64) -> Result<Self, RpcError> {
         const FIELDS: [HeaderField; 3] =
             [HeaderField::BaseFeePerGas, HeaderField::GasUsed, HeaderField::GasLimit];
         let own = call.snapshot.full_header(block).ok();
@@ -54,17 +54,17 @@ impl Load {
     }
 }
 
-pub(super) fn priority_fee(call: &Call<'_>) -> Answer {
+pub(super) fn priority_fee(call: &RpcCall<'_>) -> Answer {
     forward::try_ask(call, "eth_maxPriorityFeePerGas", None).map_or_else(|| answer("0x0"), Ok)
 }
 
-pub(super) fn gas_price(call: &Call<'_>) -> Answer {
+pub(super) fn gas_price(call: &RpcCall<'_>) -> Answer {
     if let Some(price) = forward::try_ask(call, "eth_gasPrice", None) {
         return Ok(price);
     }
     let head = call.block(&Value::Null)?;
     let fee = match call.snapshot.full_header(head)?.word(HeaderField::BaseFeePerGas) {
-        None => Load::of(call, head)?.base_fee,
+        None => BlockGas::of(call, head)?.base_fee,
         Some(fee) => fee,
     };
     answer(format!("{fee:#x}"))
@@ -74,18 +74,19 @@ pub(super) fn gas_price(call: &Call<'_>) -> Answer {
 ///
 /// If `newest` is the head, the fee has to be computed. Other chains use other constants, so that
 /// is done only if Ethereum's rule also predicts the head's own base fee.
-fn following_fee(call: &Call<'_>, newest: u64) -> Result<U256, RpcError> {
+fn following_fee(call: &RpcCall<'_>, newest: u64) -> Result<U256, RpcError> {
     if Some(newest) != call.snapshot.head() {
-        return Ok(Load::of(call, newest + 1)?.base_fee);
+        return Ok(BlockGas::of(call, newest + 1)?.base_fee);
     }
-    let (before, last) = (Load::of(call, newest.saturating_sub(1))?, Load::of(call, newest)?);
+    let (before, last) =
+        (BlockGas::of(call, newest.saturating_sub(1))?, BlockGas::of(call, newest)?);
     match newest == 0 || before.next_base_fee() == last.base_fee {
         true => Ok(last.next_base_fee()),
         false => Err(RpcError::unknown("the base fee after the head")),
     }
 }
 
-pub(super) fn history(call: &Call<'_>) -> Answer {
+pub(super) fn history(call: &RpcCall<'_>) -> Answer {
     let count =
         call[0].as_u64().or_else(|| call[0].as_str()?.parse::<U256>().ok()?.try_into().ok());
     let count = count.filter(|count| *count > 0);
@@ -100,12 +101,12 @@ pub(super) fn history(call: &Call<'_>) -> Answer {
     span.check(newest)?;
     let oldest = (newest + 1).saturating_sub(count.min(MOST_BLOCKS));
     let oldest = oldest.max(span.first_kept().into()).min(newest);
-    let loads =
-        (oldest..=newest).map(|block| Load::of(call, block)).collect::<Result<Vec<_>, _>>()?;
-    let fees = loads.iter().map(|load| load.base_fee).chain([following_fee(call, newest)?]);
+    let blocks =
+        (oldest..=newest).map(|block| BlockGas::of(call, block)).collect::<Result<Vec<_>, _>>()?;
+    let fees = blocks.iter().map(|gas| gas.base_fee).chain([following_fee(call, newest)?]);
     answer(json!({
         "oldestBlock": format!("{oldest:#x}"),
         "baseFeePerGas": Vec::from_iter(fees.map(|fee| format!("{fee:#x}"))),
-        "gasUsedRatio": Vec::from_iter(loads.iter().map(|it| it.used as f64 / it.limit.max(1) as f64)),
+        "gasUsedRatio": Vec::from_iter(blocks.iter().map(|it| it.used as f64 / it.limit.max(1) as f64)),
     }))
 }

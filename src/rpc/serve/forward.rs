@@ -11,19 +11,19 @@ use serde_json::value::RawValue;
 
 use super::error::RpcError;
 use super::methods::Method;
-use super::params::Call;
+use super::params::RpcCall;
 use super::{Answer, LARGEST_RESPONSE};
 
 /// Builds rows of the method table for methods that are always forwarded. Each has its name, its
 /// number of parameters, and the position of its block parameter, if it has one.
-macro_rules! passed_on {
+macro_rules! forwarded_methods {
     ($(($name:literal, $count:literal, $block:expr)),* $(,)?) => {
         [$(($name, $count, |call| ask(call, $name, $block))),*]
     };
 }
 
 /// The methods that the server offers only if it has a node.
-pub(super) const METHODS: [(&str, usize, Method); 14] = passed_on![
+pub(super) const METHODS: [(&str, usize, Method); 14] = forwarded_methods![
     ("eth_getTransactionByHash", 1, None),
     ("eth_getRawTransactionByHash", 1, None),
     ("eth_getTransactionByBlockHashAndIndex", 2, None),
@@ -42,7 +42,7 @@ pub(super) const METHODS: [(&str, usize, Method); 14] = passed_on![
 
 /// Replaces a tag that moves with the head, or a null, by the index's block number for it.
 /// `earliest` is left to the node, which may have blocks and logs from before the index.
-fn pin(call: &Call<'_>, block: &mut Value) -> Result<(), RpcError> {
+fn resolve_tag(call: &RpcCall<'_>, block: &mut Value) -> Result<(), RpcError> {
     match block.as_str() {
         Some("latest" | "pending" | "safe" | "finalized") => {}
         _ if block.is_null() => {}
@@ -55,17 +55,17 @@ fn pin(call: &Call<'_>, block: &mut Value) -> Result<(), RpcError> {
 /// Forwards the call's parameters as a request for `method`, after checking that the node is on the
 /// index's chain. The parameter at `block_place` is a block or a log filter, whose tags are
 /// replaced.
-pub(super) fn ask(call: &Call<'_>, method: &'static str, block_place: Option<usize>) -> Answer {
+pub(super) fn ask(call: &RpcCall<'_>, method: &'static str, block_place: Option<usize>) -> Answer {
     let fill = call.fill.ok_or_else(|| RpcError::unknown(format!("the answer to {method}")))?;
     let mut params = call.params.clone();
     match block_place.and_then(|place| params.get_mut(place)) {
         Some(filter @ Value::Object(_)) if method == "eth_getLogs" => {
             if filter["blockHash"].is_null() {
-                pin(call, &mut filter["fromBlock"])?;
-                pin(call, &mut filter["toBlock"])?;
+                resolve_tag(call, &mut filter["fromBlock"])?;
+                resolve_tag(call, &mut filter["toBlock"])?;
             }
         }
-        block => block.map_or(Ok(()), |block| pin(call, block))?,
+        block => block.map_or(Ok(()), |block| resolve_tag(call, block))?,
     }
     fill.check(call.snapshot)?;
     match fill.node.relay(&(method, params.into()), LARGEST_RESPONSE.into())? {
@@ -77,7 +77,7 @@ pub(super) fn ask(call: &Call<'_>, method: &'static str, block_place: Option<usi
 /// Like [`ask`], for a method that has another answer to fall back on. Returns `None` if there is
 /// no node, or if it fails or answers null.
 pub(super) fn try_ask(
-    call: &Call<'_>,
+    call: &RpcCall<'_>,
     method: &'static str,
     block_place: Option<usize>,
 ) -> Option<Box<RawValue>> {

@@ -21,8 +21,8 @@ use tower::{Layer, Service, ServiceExt};
 use tower_http::cors::CorsLayer;
 
 use super::admission::{self, Hosts};
-use super::client::{ASSUMED_FORK, Presence};
-use super::pages::{self, Pages};
+use super::client::{ASSUMED_FORK, DisconnectGuard};
+use super::pages::{self, GetHandler};
 use super::{LARGEST_REQUEST, MOST_REQUESTS, ServeOptions};
 use crate::Result;
 
@@ -37,10 +37,10 @@ pub(super) type Rpc = TowerService<Identity, Identity>;
 type Responded = Result<HttpResponse, Infallible>;
 
 /// The HTTP handler, which all connections share.
-pub(super) struct Front {
+pub(super) struct HttpHandler {
     /// `None` for a follower's server, which has only `/health` and `/metrics`.
     rpc: Option<Rpc>,
-    pages: Pages,
+    pages: GetHandler,
     hosts: Hosts,
     /// `None` if no other site is allowed to call the server.
     cors: Option<CorsLayer>,
@@ -50,12 +50,12 @@ pub(super) struct Front {
 }
 
 /// The bytes that one body counts towards [`MOST_ARRIVING`]. Dropping it releases them.
-struct Share<'f> {
+struct BodyReservation<'f> {
     total: &'f AtomicUsize,
     bytes: usize,
 }
 
-impl Share<'_> {
+impl BodyReservation<'_> {
     /// Counts `bytes` more, and returns whether the total is still within the limit.
     fn grow(&mut self, bytes: usize) -> bool {
         self.bytes += bytes;
@@ -63,7 +63,7 @@ impl Share<'_> {
     }
 }
 
-impl Drop for Share<'_> {
+impl Drop for BodyReservation<'_> {
     fn drop(&mut self) {
         self.total.fetch_sub(self.bytes, Ordering::Relaxed);
     }
@@ -71,7 +71,7 @@ impl Drop for Share<'_> {
 
 /// Makes a response of this content type, which a browser may neither reinterpret nor reuse without
 /// asking again.
-pub(super) fn typed(content_type: &'static str, body: HttpBody) -> HttpResponse {
+pub(super) fn typed_response(content_type: &'static str, body: HttpBody) -> HttpResponse {
     let mut response = HttpResponse::new(body);
     let headers = [
         (CONTENT_TYPE, content_type),
@@ -83,16 +83,16 @@ pub(super) fn typed(content_type: &'static str, body: HttpBody) -> HttpResponse 
 }
 
 /// Makes an error response in plain text.
-pub(super) fn refusal(status: StatusCode, cause: impl Into<HttpBody>) -> HttpResponse {
-    let mut response = typed("text/plain; charset=utf-8", cause.into());
+pub(super) fn error_response(status: StatusCode, cause: impl Into<HttpBody>) -> HttpResponse {
+    let mut response = typed_response("text/plain; charset=utf-8", cause.into());
     *response.status_mut() = status;
     response
 }
 
-impl Front {
+impl HttpHandler {
     pub fn new(
         rpc: Option<Rpc>,
-        pages: Pages,
+        pages: GetHandler,
         listening: IpAddr,
         options: &ServeOptions,
     ) -> Result<Self> {
@@ -109,7 +109,7 @@ impl Front {
     pub async fn respond(&self, request: Request<Incoming>) -> Responded {
         let refuse = || {
             let cause = "a browser may not reach this server by that name; see --allow-host\n";
-            Ok(refusal(StatusCode::FORBIDDEN, cause))
+            Ok(error_response(StatusCode::FORBIDDEN, cause))
         };
         let is_allowed = self.hosts.allow(&request);
         if !is_allowed && admission::is_from_browser(&request) {
@@ -118,9 +118,9 @@ impl Front {
         if matches!(*request.method(), Method::GET | Method::HEAD) {
             // Over plain HTTP, a page's GET to its own origin has no header that marks it as a
             // browser's. So the explorer requires an allowed host of every client.
-            return match self.pages.for_programs(request.uri().path()) {
+            return match self.pages.monitoring_response(request.uri().path()) {
                 Some(response) => Ok(response),
-                None if is_allowed => Ok(self.pages.for_browsers(request.uri()).await),
+                None if is_allowed => Ok(self.pages.explorer_response(request.uri()).await),
                 None => refuse(),
             };
         }
@@ -138,14 +138,14 @@ impl Front {
         let (mut head, body) = request.into_parts();
         let body = match self.receive(body).await {
             Ok(body) => HttpBody::from(body),
-            Err(refusal) => return Ok(*refusal),
+            Err(error_response) => return Ok(*error_response),
         };
         // If the client disconnects, hyper drops this future, and this guard stops the calls.
-        let presence = Presence::default();
-        head.extensions.insert(presence.0.clone());
+        let guard = DisconnectGuard::default();
+        head.extensions.insert(guard.0.clone());
         let answering = rpc.clone().call(Request::from_parts(head, body));
         let mut response = answering.await.unwrap_or_else(|_| response::internal_error());
-        if let Some(fork) = presence.0.assumed_fork() {
+        if let Some(fork) = guard.0.assumed_fork() {
             response.headers_mut().insert(ASSUMED_FORK, HeaderValue::from_static(fork));
         }
         Ok(response)
@@ -154,7 +154,8 @@ impl Front {
     /// Reads a whole body. The error is the response to send if the body is too large or too slow,
     /// or if too many others are arriving.
     async fn receive(&self, mut body: Incoming) -> Result<Vec<u8>, Box<HttpResponse>> {
-        let (mut bytes, mut share) = (Vec::new(), Share { total: &self.arriving, bytes: 0 });
+        let (mut bytes, mut reservation) =
+            (Vec::new(), BodyReservation { total: &self.arriving, bytes: 0 });
         let mut deadline = Instant::now() + self.timeout;
         loop {
             // If `Content-Length` is too large, this refuses the body before any of it is read.
@@ -163,11 +164,11 @@ impl Front {
                 return Err(response::too_large(LARGEST_REQUEST).into());
             }
             let frame = timeout_at(deadline, body.frame()).await.map_err(|_| {
-                refusal(StatusCode::REQUEST_TIMEOUT, "the request's body stalled\n")
+                error_response(StatusCode::REQUEST_TIMEOUT, "the request's body stalled\n")
             })?;
             let Some(frame) = frame else { return Ok(bytes) };
             let data = frame.map_err(|_| response::malformed())?.into_data().unwrap_or_default();
-            if !share.grow(data.len()) {
+            if !reservation.grow(data.len()) {
                 return Err(response::too_many_requests().into());
             }
             bytes.extend_from_slice(&data);

@@ -1,6 +1,6 @@
 //! The table of JSON-RPC methods, and their registration with jsonrpsee.
 //!
-//! Each method is a plain blocking function of a [`Call`]. This module wraps it so that it runs
+//! Each method is a plain blocking function of a [`RpcCall`]. This module wraps it so that it runs
 //! under the scheduler, gets a new snapshot for each try, stops when its budget is spent or its
 //! client disconnects, and is counted in the metrics.
 
@@ -12,15 +12,15 @@ use jsonrpsee::RpcModule;
 use jsonrpsee::types::ErrorObjectOwned;
 
 use super::client::Client;
-use super::params::Call;
+use super::params::RpcCall;
 use super::scheduler::{Budget, Cost, Scheduler};
-use super::{Answer, account, block, call, explorer, fees, forward, modified, own};
+use super::{Answer, account, block, blockseek_methods, call, explorer, fees, forward, modified};
 use crate::archive::Archive;
 use crate::rpc::Fill;
 use crate::rpc::requests::RequestMetrics;
 use crate::{Database, Error};
 
-pub(super) type Method = fn(&Call<'_>) -> Answer;
+pub(super) type Method = fn(&RpcCall<'_>) -> Answer;
 
 /// The methods that usually take less time than handing them to another thread would, and so are
 /// first tried on the connection's own thread. Each row has the name, the most parameters that the
@@ -41,7 +41,7 @@ const QUICK: [(&str, usize, Method); 16] = [
     ("eth_gasPrice", 0, fees::gas_price),
     ("eth_maxPriorityFeePerGas", 0, fees::priority_fee),
     ("eth_call", 4, call::call),
-    ("blockseek_seek", 3, own::seek),
+    ("blockseek_seek", 3, blockseek_methods::seek),
 ];
 /// The methods that go straight to a blocking thread, in the same form.
 const SLOW: [(&str, usize, Method); 8] = [
@@ -50,29 +50,29 @@ const SLOW: [(&str, usize, Method); 8] = [
     ("eth_estimateGas", 4, call::estimate_gas),
     ("erigon_getBalanceChangesInBlock", 1, modified::balance_changes),
     ("debug_getModifiedAccountsByNumber", 2, modified::modified_accounts),
-    ("blockseek_history", 2, own::history),
+    ("blockseek_history", 2, blockseek_methods::history),
     ("blockseek_callHistory", 2, call::history),
-    ("blockseek_find", 2, own::find),
+    ("blockseek_find", 2, blockseek_methods::find),
 ];
 
 /// What all calls share: the index, the node to fill in from, and the request metrics.
 #[derive(Clone)]
-pub(super) struct Index {
+pub(super) struct ServerState {
     pub db: Database,
     pub fill: Option<Arc<Fill>>,
     pub requests: Arc<RequestMetrics>,
 }
 
-impl Index {
+impl ServerState {
     /// Runs `read` on a new snapshot, which fills in from the node if there is one. Long work calls
-    /// `goes_on` from time to time, and ends if that returns an error.
+    /// `check_cancelled` from time to time, and ends if that returns an error.
     pub fn read<T, E: From<Error>>(
         &self,
-        goes_on: &(dyn Fn() -> crate::Result<()> + Sync),
+        check_cancelled: &(dyn Fn() -> crate::Result<()> + Sync),
         read: impl FnOnce(Archive<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
         let snapshot = self.db.snapshot()?;
-        let archive = snapshot.archive().only_while(goes_on);
+        let archive = snapshot.archive().only_while(check_cancelled);
         read(self.fill.as_deref().map_or(archive, |fill| archive.fill_from(fill)))
     }
 
@@ -84,20 +84,23 @@ impl Index {
         client: &Client,
         budget: Budget,
     ) -> Answer {
-        client.still_waits()?;
-        let goes_on =
-            || if budget.is_spent() { Err(Error::Interrupted) } else { client.still_waits() };
-        self.read(&goes_on, |mut archive| {
+        client.check_connected()?;
+        let check_cancelled =
+            || if budget.is_spent() { Err(Error::Interrupted) } else { client.check_connected() };
+        self.read(&check_cancelled, |mut archive| {
             // A precompile cannot be interrupted, so it must not run on the connection's thread.
             archive.refuses_precompiles = matches!(budget, Budget::Until(_));
-            let call = Call::new(archive, client, params, most_params)?;
-            method(&Call { fill: self.fill.as_deref(), ..call })
+            let call = RpcCall::new(archive, client, params, most_params)?;
+            method(&RpcCall { fill: self.fill.as_deref(), ..call })
         })
     }
 }
 
 /// Builds the jsonrpsee module with every method that this server offers.
-pub(super) fn register(index: Index, scheduler: &Scheduler) -> io::Result<RpcModule<Index>> {
+pub(super) fn register(
+    index: ServerState,
+    scheduler: &Scheduler,
+) -> io::Result<RpcModule<ServerState>> {
     let waits_for_node = index.fill.is_some();
     let mut module = RpcModule::new(index);
     // With a node to fill in from, any method may wait for the network, so none counts as quick.

@@ -14,7 +14,7 @@
 //!    `client.rs` lets the call notice that its client has disconnected.
 //! 4. The method reads its parameters with `params.rs`, and reports failures with `error.rs`.
 //!
-//! The methods are in `account.rs`, `block.rs`, `call.rs`, `fees.rs` and `modified.rs`. `own.rs`
+//! The methods are in `account.rs`, `block.rs`, `call.rs`, `fees.rs` and `modified.rs`. `blockseek_methods.rs`
 //! has the `blockseek_` methods, `explorer/` those of the web page, and `forward.rs` those that are
 //! passed on to a node.
 //!
@@ -24,6 +24,7 @@
 mod account;
 mod admission;
 mod block;
+mod blockseek_methods;
 mod call;
 mod client;
 mod connection;
@@ -35,7 +36,6 @@ mod http;
 mod methods;
 mod modified;
 mod options;
-mod own;
 mod pages;
 mod params;
 mod scheduler;
@@ -49,10 +49,10 @@ use tokio::runtime::Runtime;
 
 use self::error::RpcError;
 use self::explorer::Downloads;
-use self::http::{Front, Rpc};
-use self::methods::Index;
+use self::http::{HttpHandler, Rpc};
+use self::methods::ServerState;
 pub use self::options::ServeOptions;
-use self::pages::Pages;
+use self::pages::GetHandler;
 use self::scheduler::Scheduler;
 use super::monitor::Monitor;
 use crate::error::IoContext;
@@ -137,7 +137,7 @@ impl Server {
     ) -> Result<Self> {
         let monitor = Arc::new(Monitor::of_server(db));
         let (fill, requests) = (options.fill.clone(), monitor.requests.clone());
-        let index = Index { db: db.clone(), fill, requests };
+        let index = ServerState { db: db.clone(), fill, requests };
         let methods = methods::register(index.clone(), &Scheduler::new(cores()))
             .context("starting the server")?;
         let config = ServerConfig::builder()
@@ -152,7 +152,7 @@ impl Server {
             .set_config(config.build())
             .to_service_builder()
             .build(methods, stop_channel().0);
-        let pages = Pages { monitor, downloads: Some(Downloads::new(index)) };
+        let pages = GetHandler { monitor, downloads: Some(Downloads::new(index)) };
         Self::launch(
             TcpListener::bind(address).context("cannot listen")?,
             Some(rpc),
@@ -165,7 +165,7 @@ impl Server {
     pub(super) fn for_monitor(monitor: &Arc<Monitor>, address: &str) -> Result<Self> {
         let listener =
             TcpListener::bind(address).context(format_args!("cannot listen on {address}"))?;
-        let pages = Pages { monitor: monitor.clone(), downloads: None };
+        let pages = GetHandler { monitor: monitor.clone(), downloads: None };
         Self::launch(listener, None, pages, &ServeOptions::new())
     }
 
@@ -174,7 +174,7 @@ impl Server {
     fn launch(
         listener: TcpListener,
         rpc: Option<Rpc>,
-        pages: Pages,
+        pages: GetHandler,
         options: &ServeOptions,
     ) -> Result<Self> {
         let address = listener.local_addr().context("cannot listen")?;
@@ -186,12 +186,12 @@ impl Server {
             .build()
             .context("starting the server")?;
 
-        let front = Front::new(rpc, pages, address.ip(), options)?;
+        let handler = HttpHandler::new(rpc, pages, address.ip(), options)?;
         let listener = {
             let _inside = runtime.enter();
             tokio::net::TcpListener::from_std(listener).context("cannot listen")?
         };
-        runtime.spawn(connection::accept(listener, front, options.timeout));
+        runtime.spawn(connection::accept(listener, handler, options.timeout));
         Ok(Self { address, runtime: Some(runtime) })
     }
 

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use alloy_primitives::{Address, B256};
 
 use super::error::RpcError;
-use super::params::Call;
+use super::params::RpcCall;
 use super::{Answer, answer};
 use crate::read::{AccountEventsByBlock, SlotEventsByBlock};
 use crate::{Cursor, Error, Field, Fields};
@@ -19,8 +19,8 @@ use crate::{Cursor, Error, Field, Fields};
 const MOST_CHANGES: usize = 500_000;
 
 /// Counts one more change, and fails if that is over the limit, or if the call must stop.
-fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), RpcError> {
-    (call.archive.goes_on)()?;
+fn count(call: &RpcCall<'_>, changes: &mut usize) -> Result<(), RpcError> {
+    (call.archive.check_cancelled)()?;
     *changes += 1;
     if *changes > MOST_CHANGES {
         Err(RpcError::too_large(format!("the blocks are over the limit of {MOST_CHANGES} changes")))
@@ -31,7 +31,7 @@ fn count(call: &Call<'_>, changes: &mut usize) -> Result<(), RpcError> {
 
 /// Fails if the index has an address filter, since a list of only the kept addresses would be
 /// mistaken for the whole block's.
-fn require_every_address(call: &Call<'_>) -> Result<(), RpcError> {
+fn require_every_address(call: &RpcCall<'_>) -> Result<(), RpcError> {
     match call.snapshot.meta.has_address_filter {
         true => Err(RpcError::unknown("every address outside the --only list")),
         false => Ok(()),
@@ -40,7 +40,7 @@ fn require_every_address(call: &Call<'_>) -> Result<(), RpcError> {
 
 /// `erigon_getBalanceChangesInBlock`, which gives the new balance of each account whose balance the
 /// block changed.
-pub(super) fn balance_changes(call: &Call<'_>) -> Answer {
+pub(super) fn balance_changes(call: &RpcCall<'_>) -> Answer {
     require_every_address(call)?;
     let block = call.block(&call[0])?;
     let changes = call.snapshot.changes(block..=block)?;
@@ -91,7 +91,7 @@ fn differs<T: PartialEq>(
 /// One certain difference decides it. A value that cannot be compared is an error only if no other
 /// value differs.
 fn is_modified(
-    call: &Call<'_>,
+    call: &RpcCall<'_>,
     cursor: &mut Cursor<'_>,
     address: Address,
     slots: &BTreeSet<B256>,
@@ -112,7 +112,7 @@ fn is_modified(
     });
     let mut verdict = Ok(false);
     for compared in fields.into_iter().chain(slots) {
-        (call.archive.goes_on)()?;
+        (call.archive.check_cancelled)()?;
         match compared {
             Ok(true) => return Ok(true),
             Ok(false) => {}
@@ -124,7 +124,7 @@ fn is_modified(
 
 /// `debug_getModifiedAccountsByNumber`. With one block, it lists the accounts that the block
 /// changed. With two, it lists those whose state differs between them.
-pub(super) fn modified_accounts(call: &Call<'_>) -> Answer {
+pub(super) fn modified_accounts(call: &RpcCall<'_>) -> Answer {
     require_every_address(call)?;
     let (snapshot, span) = (call.snapshot, call.snapshot.meta.span()?);
     if call[0].is_null() {

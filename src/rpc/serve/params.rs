@@ -19,7 +19,7 @@ use crate::{Error, Snapshot};
 const EPOCH: u32 = 32;
 
 /// One JSON-RPC call: its parameters, and what it reads from. `call[i]` is the parameter at `i`.
-pub(super) struct Call<'s> {
+pub(super) struct RpcCall<'s> {
     pub snapshot: &'s Snapshot,
     /// The same snapshot, which can also run messages and fill in values from the node.
     pub archive: Archive<'s>,
@@ -29,7 +29,7 @@ pub(super) struct Call<'s> {
     pub params: Vec<Value>,
 }
 
-impl Index<usize> for Call<'_> {
+impl Index<usize> for RpcCall<'_> {
     type Output = Value;
 
     /// A parameter that was left out reads as null.
@@ -59,7 +59,7 @@ pub(super) fn slot(value: &Value) -> Result<B256, RpcError> {
     })
 }
 
-impl<'s> Call<'s> {
+impl<'s> RpcCall<'s> {
     /// Parses `params`, of which there may be at most `most`. A value that is not an array counts
     /// as one parameter, except that null and `{}` count as none.
     pub fn new(
@@ -100,8 +100,8 @@ impl<'s> Call<'s> {
             Value::String(text) => match (text.as_str(), hex_digits(text)) {
                 ("latest" | "pending", _) => Ok(span()?.head.into()),
                 ("earliest", _) => Ok(span()?.oldest.into()),
-                ("safe", _) => self.settled(|stored| stored.safe, EPOCH),
-                ("finalized", _) => self.settled(|stored| stored.finalized, 2 * EPOCH),
+                ("safe", _) => self.finality_block(|stored| stored.safe, EPOCH),
+                ("finalized", _) => self.finality_block(|stored| stored.finalized, 2 * EPOCH),
                 (_, Some(digits)) if digits.len() == 64 => self.block_by_hash(value),
                 (_, digits) => digits
                     .and_then(|digits| u64::from_str_radix(digits, 16).ok())
@@ -119,7 +119,7 @@ impl<'s> Call<'s> {
     /// Resolves `safe` or `finalized`. `stored` picks that block from what `follow` last stored. If
     /// it stored nothing, the block `depth` below the head stands in. The result is clamped to the
     /// blocks that the index has.
-    fn settled(&self, stored: fn(Finality) -> u32, depth: u32) -> Result<u64, RpcError> {
+    fn finality_block(&self, stored: fn(Finality) -> u32, depth: u32) -> Result<u64, RpcError> {
         let span = self.snapshot.meta.span()?;
         let block = Finality::load(&self.snapshot.txn)?.map(stored);
         let block = block.unwrap_or(span.head.saturating_sub(depth));

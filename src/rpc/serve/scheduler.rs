@@ -74,9 +74,9 @@ impl Budget {
 #[derive(Clone)]
 pub(super) struct Scheduler {
     /// Permits for third tries.
-    long_turns: Arc<Semaphore>,
+    long_permits: Arc<Semaphore>,
     /// Permits for forwarded calls.
-    forwarding_turns: Arc<Semaphore>,
+    forwarding_permits: Arc<Semaphore>,
 }
 
 /// Whether a try ran to its end, with a result or an error, and was not interrupted.
@@ -88,15 +88,15 @@ async fn on_blocking_thread(work: impl FnOnce() -> Answer + Send + 'static) -> A
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|_| Err(Error::Interrupted.into()))
 }
 
-/// Waits for a permit from `turns`, and then runs `work` without a budget. The blocking thread
+/// Waits for a permit from `permits`, and then runs `work` without a budget. The blocking thread
 /// holds the permit, so it stays taken until the work ends even if this future is dropped.
-async fn in_turn(
-    turns: &Arc<Semaphore>,
+async fn with_permit(
+    permits: &Arc<Semaphore>,
     work: impl Fn(Budget) -> Answer + Send + 'static,
 ) -> Answer {
-    let turn = turns.clone().acquire_owned().await;
+    let permit = permits.clone().acquire_owned().await;
     on_blocking_thread(move || {
-        let _turn = turn;
+        let _permit = permit;
         work(Budget::Unlimited)
     })
     .await
@@ -104,9 +104,9 @@ async fn in_turn(
 
 impl Scheduler {
     pub fn new(cores: usize) -> Self {
-        let [long_turns, forwarding_turns] =
+        let [long_permits, forwarding_permits] =
             [cores, MOST_FORWARDED].map(Semaphore::new).map(Arc::new);
-        Self { long_turns, forwarding_turns }
+        Self { long_permits, forwarding_permits }
     }
 
     /// Runs `work` up to three times, and returns its answer. `work` must have no side effects, and
@@ -117,7 +117,7 @@ impl Scheduler {
         work: impl Fn(Budget) -> Answer + Send + Sync + 'static,
     ) -> Answer {
         if cost == Cost::Forwarded {
-            return in_turn(&self.forwarding_turns, work).await;
+            return with_permit(&self.forwarding_permits, work).await;
         }
         let first = (cost == Cost::Quick).then(|| work(Budget::Until(Instant::now() + FIRST_TRY)));
         if let Some(answer) = first.filter(is_final) {
@@ -130,6 +130,6 @@ impl Scheduler {
         if is_final(&second) {
             return second;
         }
-        in_turn(&self.long_turns, move |budget| work(budget)).await
+        with_permit(&self.long_permits, move |budget| work(budget)).await
     }
 }

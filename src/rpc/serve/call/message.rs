@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 use crate::HeaderField;
 use crate::archive::{self, BlockOverride, Override};
 use crate::rpc::serve::error::RpcError;
-use crate::rpc::serve::params::{self, Call, hex_digits};
+use crate::rpc::serve::params::{self, RpcCall, hex_digits};
 
 /// The most EIP-7702 authorizations in one message. Recovering their signers cannot be interrupted,
 /// so there must be a limit, and a block's gas pays for fewer than this.
@@ -71,15 +71,15 @@ fn list<'v>(owner: &'v Value, name: &str) -> Result<&'v [Value], RpcError> {
         .map_or(Ok(&[]), |list| list.as_array().map(Vec::as_slice).ok_or_else(malformed))
 }
 
-fn authorization(written: &Value) -> Result<RecoveredAuthorization, RpcError> {
+fn authorization(json: &Value) -> Result<RecoveredAuthorization, RpcError> {
     let missing = |name: &str| RpcError::invalid(format!("an authorization lacks `{name}`"));
-    let number = |name| quantity::<U256>(written, name)?.ok_or_else(|| missing(name));
+    let number = |name| quantity::<U256>(json, name)?.ok_or_else(|| missing(name));
     let signed = Authorization {
         chain_id: number("chainId")?,
-        address: address(written, "address")?.ok_or_else(|| missing("address"))?,
-        nonce: quantity(written, "nonce")?.ok_or_else(|| missing("nonce"))?,
+        address: address(json, "address")?.ok_or_else(|| missing("address"))?,
+        nonce: quantity(json, "nonce")?.ok_or_else(|| missing("nonce"))?,
     };
-    let parity = quantity(written, "yParity")?.ok_or_else(|| missing("yParity"))?;
+    let parity = quantity(json, "yParity")?.ok_or_else(|| missing("yParity"))?;
     // An authorization with an invalid signature is no error. It is skipped when the message runs,
     // as it would be in a block.
     Ok(SignedAuthorization::new_unchecked(signed, parity, number("r")?, number("s")?)
@@ -88,10 +88,9 @@ fn authorization(written: &Value) -> Result<RecoveredAuthorization, RpcError> {
 
 /// Fails if the object has a member that is not in `known`. geth ignores an override that it does
 /// not know, but the answer would then be to another question than the client asked.
-fn refuse_other_keys(written: &Value, what: &str, known: &[&str]) -> Result<(), RpcError> {
-    let is_other =
-        |name: &&String| !known.contains(&name.as_str()) && given(written, name).is_some();
-    match object(written, what)?.keys().find(is_other) {
+fn refuse_other_keys(json: &Value, what: &str, known: &[&str]) -> Result<(), RpcError> {
+    let is_other = |name: &&String| !known.contains(&name.as_str()) && given(json, name).is_some();
+    match object(json, what)?.keys().find(is_other) {
         Some(name) => {
             Err(RpcError::invalid(format!("{name:?} cannot be overridden; {known:?} can")))
         }
@@ -101,7 +100,7 @@ fn refuse_other_keys(written: &Value, what: &str, known: &[&str]) -> Result<(), 
 
 /// Parses the block overrides. Three fields have two names: geth's present one, and its older one,
 /// which alloy still sends.
-fn block_override(written: &Value) -> Result<BlockOverride, RpcError> {
+fn block_override(json: &Value) -> Result<BlockOverride, RpcError> {
     const FIELDS: [(&str, HeaderField); 9] = [
         ("time", HeaderField::Timestamp),
         ("gasLimit", HeaderField::GasLimit),
@@ -113,28 +112,28 @@ fn block_override(written: &Value) -> Result<BlockOverride, RpcError> {
         ("baseFeePerGas", HeaderField::BaseFeePerGas),
         ("baseFee", HeaderField::BaseFeePerGas),
     ];
-    if written.is_null() {
+    if json.is_null() {
         return Ok(BlockOverride::default());
     }
     let known = [&["number", "blobBaseFee"][..], &FIELDS.map(|(name, _)| name)].concat();
-    refuse_other_keys(written, "the block overrides", &known)?;
+    refuse_other_keys(json, "the block overrides", &known)?;
     let mut fields = Vec::new();
     for (name, field) in FIELDS {
         let word = match field {
-            HeaderField::Miner => address(written, name)?.map(|it| it.into_word().into()),
-            _ => quantity::<U256>(written, name)?,
+            HeaderField::Miner => address(json, name)?.map(|it| it.into_word().into()),
+            _ => quantity::<U256>(json, name)?,
         };
         fields.extend(word.map(|word| (field, word)));
     }
-    let (number, blob_base_fee) = (quantity(written, "number")?, quantity(written, "blobBaseFee")?);
+    let (number, blob_base_fee) = (quantity(json, "number")?, quantity(json, "blobBaseFee")?);
     Ok(BlockOverride { number, blob_base_fee, fields })
 }
 
 /// Returns the gas price or the maximum fee per gas, and the priority fee if the message uses the
 /// fees of EIP-1559.
-fn fees(written: &Value) -> Result<(u128, Option<u128>), RpcError> {
+fn fees(json: &Value) -> Result<(u128, Option<u128>), RpcError> {
     let [price, most, tip] =
-        ["gasPrice", "maxFeePerGas", "maxPriorityFeePerGas"].map(|name| quantity(written, name));
+        ["gasPrice", "maxFeePerGas", "maxPriorityFeePerGas"].map(|name| quantity(json, name));
     match (price?, most?, tip?) {
         (price, None, None) => Ok((price.unwrap_or(0), None)),
         (None, most, tip) => Ok((most.unwrap_or(0), Some(tip.unwrap_or(0)))),
@@ -144,10 +143,10 @@ fn fees(written: &Value) -> Result<(u128, Option<u128>), RpcError> {
 
 /// Parses one account's override. `state` replaces all of its storage, and `stateDiff` only the
 /// slots that it lists.
-fn override_of(written: &Value) -> Result<Override, RpcError> {
+fn override_of(json: &Value) -> Result<Override, RpcError> {
     let known = ["balance", "nonce", "code", "state", "stateDiff", MOVED_PRECOMPILE];
-    refuse_other_keys(written, "an account's override", &known)?;
-    let (mut changes, slots) = match [given(written, "state"), given(written, "stateDiff")] {
+    refuse_other_keys(json, "an account's override", &known)?;
+    let (mut changes, slots) = match [given(json, "state"), given(json, "stateDiff")] {
         [Some(_), Some(_)] => {
             return Err(RpcError::invalid("give `state` or `stateDiff`, not both"));
         }
@@ -157,26 +156,23 @@ fn override_of(written: &Value) -> Result<Override, RpcError> {
     for (slot, value) in slots.map(|it| object(it, "storage")).transpose()?.into_iter().flatten() {
         changes = changes.slot(params::slot(&slot.as_str().into())?, params::slot(value)?);
     }
-    changes = quantity(written, "balance")?.into_iter().fold(changes, Override::balance);
-    changes = quantity(written, "nonce")?.into_iter().fold(changes, Override::nonce);
-    Ok(bytes(written, "code")?.into_iter().fold(changes, Override::code))
+    changes = quantity(json, "balance")?.into_iter().fold(changes, Override::balance);
+    changes = quantity(json, "nonce")?.into_iter().fold(changes, Override::nonce);
+    Ok(bytes(json, "code")?.into_iter().fold(changes, Override::code))
 }
 
 /// Adds the blob hashes of EIP-4844 and the authorizations of EIP-7702 to `message`.
-fn add_blobs_and_authorizations(
-    written: &Value,
-    message: &mut archive::Call,
-) -> Result<(), RpcError> {
-    let authorizations = list(written, "authorizationList")?;
+fn add_blobs_and_authorizations(json: &Value, message: &mut archive::Call) -> Result<(), RpcError> {
+    let authorizations = list(json, "authorizationList")?;
     if authorizations.len() > MOST_AUTHORIZATIONS {
         let why = format!("a call may have at most {MOST_AUTHORIZATIONS} authorizations");
         return Err(RpcError::too_large(why));
     }
     message.authorizations = authorizations.iter().map(authorization).collect::<Result<_, _>>()?;
-    let hashes = list(written, "blobVersionedHashes")?.iter().map(params::slot);
+    let hashes = list(json, "blobVersionedHashes")?.iter().map(params::slot);
     message.blob_hashes = hashes.collect::<Result<_, _>>()?;
     let has_blobs = !message.blob_hashes.is_empty();
-    message.max_blob_fee = quantity(written, "maxFeePerBlobGas")?.or(has_blobs.then_some(0));
+    message.max_blob_fee = quantity(json, "maxFeePerBlobGas")?.or(has_blobs.then_some(0));
     match (has_blobs, !authorizations.is_empty()) {
         (true, true) => Err(RpcError::invalid("a call cannot have both blobs and authorizations")),
         (true, _) | (_, true) if message.to.is_none() => {
@@ -189,17 +185,17 @@ fn add_blobs_and_authorizations(
 /// Parses the message in the call's first parameter, and applies the overrides of the state and of
 /// the block. Either of those may be null.
 pub(super) fn read(
-    call: &Call<'_>,
+    call: &RpcCall<'_>,
     overrides: &Value,
     block_overrides: &Value,
 ) -> Result<archive::Call, RpcError> {
-    let written = &call[0];
-    object(written, "the call")?;
-    let chains = quantity::<u64>(written, "chainId")?.zip(call.snapshot.meta.chain_id);
+    let json = &call[0];
+    object(json, "the call")?;
+    let chains = quantity::<u64>(json, "chainId")?.zip(call.snapshot.meta.chain_id);
     if let Some((asked, own)) = chains.filter(|(asked, own)| asked != own) {
         return Err(RpcError::invalid(format!("the call is for chain {asked}, not chain {own}")));
     }
-    let data = match [bytes(written, "input")?, bytes(written, "data")?] {
+    let data = match [bytes(json, "input")?, bytes(json, "data")?] {
         [Some(input), Some(data)] if input != data => {
             return Err(RpcError::invalid("`input` and `data` differ"));
         }
@@ -207,11 +203,11 @@ pub(super) fn read(
     };
     let mut message = archive::Call::default()
         .data(data)
-        .caller(address(written, "from")?.unwrap_or_default())
-        .value(quantity(written, "value")?.unwrap_or_default());
-    (message.to, message.fees) = (address(written, "to")?, fees(written)?);
-    message.access_list = given(written, "accessList").map_or(Ok(Vec::new()), access_list)?;
-    add_blobs_and_authorizations(written, &mut message)?;
+        .caller(address(json, "from")?.unwrap_or_default())
+        .value(quantity(json, "value")?.unwrap_or_default());
+    (message.to, message.fees) = (address(json, "to")?, fees(json)?);
+    message.access_list = given(json, "accessList").map_or(Ok(Vec::new()), access_list)?;
+    add_blobs_and_authorizations(json, &mut message)?;
     message.block = block_override(block_overrides)?;
     let overrides =
         (!overrides.is_null()).then(|| object(overrides, "the overrides")).transpose()?;
@@ -224,5 +220,5 @@ pub(super) fn read(
             return Err(RpcError::invalid(format!("two precompiles are moved to {target}")));
         }
     }
-    Ok(quantity(written, "gas")?.into_iter().fold(message, archive::Call::gas))
+    Ok(quantity(json, "gas")?.into_iter().fold(message, archive::Call::gas))
 }

@@ -16,7 +16,7 @@ use crate::archive::series::{Series, SeriesChange, SeriesChanges, SeriesValue};
 use crate::archive::{self, Ending, Token};
 use crate::frontend::{self, BlockArg, IndexStart, MadeBy, Transactions};
 use crate::read::ValueKey;
-use crate::rpc::serve::params::Call;
+use crate::rpc::serve::params::RpcCall;
 use crate::rpc::serve::{Answer, answer};
 use crate::{Address, Field, History, Result, Subject};
 
@@ -172,7 +172,7 @@ fn rescale(points: &mut [Value], units: &[Token]) -> Token {
 
 /// `explorer_address`: the label, the account at the last block of the range, and notes for the
 /// user.
-pub(super) fn summary(call: &Call<'_>) -> Answer {
+pub(super) fn summary(call: &RpcCall<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let ((address, topic, mut notes), (first, last)) =
         (view.subject()?, view.blocks()?.into_inner());
@@ -199,7 +199,7 @@ pub(super) fn summary(call: &Call<'_>) -> Answer {
 }
 
 /// `explorer_chart`: the points to draw. `wider` is the range to zoom out to, if there is one.
-pub(super) fn chart(call: &Call<'_>) -> Answer {
+pub(super) fn chart(call: &RpcCall<'_>) -> Answer {
     let view = View::of(call)?;
     let ((address, topic, _), (first, last)) = (view.subject()?, view.blocks()?.into_inner());
     let (first, (oldest, head)) = (first.min(last), view.extent()?.into_inner());
@@ -220,7 +220,7 @@ pub(super) fn chart(call: &Call<'_>) -> Answer {
 }
 
 /// `explorer_changes`: one page of the account's changes.
-pub(super) fn changes(call: &Call<'_>) -> Answer {
+pub(super) fn changes(call: &RpcCall<'_>) -> Answer {
     let view = View::of(call)?;
     let address = view.subject()?.0;
     answer(view.page(
@@ -234,7 +234,7 @@ pub(super) fn changes(call: &Call<'_>) -> Answer {
 }
 
 /// `explorer_shifts`: one page of the changes of a slot or of a token balance.
-pub(super) fn shifts(call: &Call<'_>) -> Answer {
+pub(super) fn shifts(call: &RpcCall<'_>) -> Answer {
     let view = View::of(call)?;
     let (address, topic, _) = view.subject()?;
     let (measure, (first, last)) = (topic.measure(address), view.blocks()?.into_inner());

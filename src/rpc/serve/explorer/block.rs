@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::view::{FARTHEST_ROW, View, account, slot_change};
 use crate::frontend::{self, BlockArg, Transactions};
-use crate::rpc::serve::params::Call;
+use crate::rpc::serve::params::RpcCall;
 use crate::rpc::serve::{Answer, answer};
 use crate::{AccountChange, Address, Error, Field, HeaderField, Op, Result, SlotChange};
 
@@ -17,12 +17,12 @@ use crate::{AccountChange, Address, Error, Field, HeaderField, Op, Result, SlotC
 const NAMES_IN_A_HEADING: usize = 3;
 
 /// One row of a group: the change of an account or of a slot.
-enum Entry {
+enum GroupEntry {
     Account(Box<AccountChange>),
     Slot(SlotChange),
 }
 
-impl Entry {
+impl GroupEntry {
     fn address(&self) -> Address {
         match self {
             Self::Account(change) => change.address,
@@ -32,7 +32,7 @@ impl Entry {
 }
 
 #[derive(Default, serde::Serialize)]
-struct Totals {
+struct BlockTotals {
     accounts: usize,
     created: usize,
     deleted: usize,
@@ -43,30 +43,30 @@ struct Totals {
 
 /// The changes by transaction index, with `None` for those that have no known transaction. Each
 /// group is sorted by address, with an account before its slots.
-type Groups = BTreeMap<Option<u32>, Vec<Entry>>;
+type Groups = BTreeMap<Option<u32>, Vec<GroupEntry>>;
 
 /// Reads and groups the block's changes, up to [`FARTHEST_ROW`] accounts and as many slots.
-fn groups(view: &View<'_>, block: u64) -> Result<(Groups, Totals)> {
+fn groups(view: &View<'_>, block: u64) -> Result<(Groups, BlockTotals)> {
     let (snapshot, most) = (view.snapshot, FARTHEST_ROW as usize);
     let (mut groups, mut totals, mut cursor) =
-        (Groups::new(), Totals::default(), snapshot.cursor());
+        (Groups::new(), BlockTotals::default(), snapshot.cursor());
     for change in snapshot.changes(block..=block)?.take(most) {
         let change = change?;
         totals.accounts += 1;
         totals.created += usize::from(change.op == Op::Create);
         totals.deleted += usize::from(change.op == Op::Delete);
         let group = groups.entry(cursor.transaction(change.address, block)?).or_default();
-        group.push(Entry::Account(change.into()));
+        group.push(GroupEntry::Account(change.into()));
     }
     for change in snapshot.storage_changes(block..=block)?.take(most) {
         let change = change?;
         totals.slots += 1;
         let transaction = cursor.transaction((change.address, change.slot), block)?;
-        groups.entry(transaction).or_default().push(Entry::Slot(change));
+        groups.entry(transaction).or_default().push(GroupEntry::Slot(change));
     }
     totals.is_cut = totals.accounts.max(totals.slots) == most;
     // The sort is stable, so each account stays ahead of its slots.
-    groups.values_mut().for_each(|entries| entries.sort_by_key(Entry::address));
+    groups.values_mut().for_each(|entries| entries.sort_by_key(GroupEntry::address));
     Ok((groups, totals))
 }
 
@@ -100,8 +100,8 @@ fn header(view: &View<'_>, block: u64) -> Result<Value> {
 }
 
 /// Sums up a group: how many addresses and slots it has, and the first few names from their labels.
-fn heading(view: &View<'_>, entries: &[Entry]) -> Result<Value> {
-    let mut addresses = Vec::from_iter(entries.iter().map(Entry::address));
+fn heading(view: &View<'_>, entries: &[GroupEntry]) -> Result<Value> {
+    let mut addresses = Vec::from_iter(entries.iter().map(GroupEntry::address));
     addresses.dedup();
     let mut names = Vec::new();
     for address in &addresses {
@@ -109,7 +109,7 @@ fn heading(view: &View<'_>, entries: &[Entry]) -> Result<Value> {
             names.extend(view.snapshot.label(*address)?.and_then(frontend::label_name));
         }
     }
-    let slots = entries.iter().filter(|entry| matches!(entry, Entry::Slot(_))).count();
+    let slots = entries.iter().filter(|entry| matches!(entry, GroupEntry::Slot(_))).count();
     Ok(json!({"accounts": addresses.len(), "slots": slots, "names": names}))
 }
 
@@ -123,7 +123,7 @@ fn chosen(view: &View<'_>) -> Result<Option<Option<u32>>> {
 }
 
 /// `explorer_block`: the header, the totals, and one page of the groups' headings.
-pub(super) fn summary(call: &Call<'_>) -> Answer {
+pub(super) fn summary(call: &RpcCall<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let (block, status, chosen) = (block_of(&view)?, snapshot.status()?, chosen(&view)?);
     let ((groups, totals), mut transactions) = (groups(&view, block)?, Transactions::new(snapshot));
@@ -151,14 +151,14 @@ pub(super) fn summary(call: &Call<'_>) -> Answer {
 }
 
 /// `explorer_group`: one page of the changes in one group.
-pub(super) fn group(call: &Call<'_>) -> Answer {
+pub(super) fn group(call: &RpcCall<'_>) -> Answer {
     let view = View::of(call)?;
     let (mut groups, _) = groups(&view, block_of(&view)?)?;
     let entries = groups.remove(&chosen(&view)?.flatten()).unwrap_or_default();
     answer(view.listing("rows", entries.iter().map(Ok), |entry| {
         let row = match entry {
-            Entry::Slot(change) => slot_change(change),
-            Entry::Account(it) => {
+            GroupEntry::Slot(change) => slot_change(change),
+            GroupEntry::Account(it) => {
                 json!({"op": it.op, "before": account(&it.before), "after": account(&it.after)})
             }
         };

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::view::{PAGE, View, slot_change};
 use crate::frontend::Transactions;
 use crate::read::proxies::{TARGET_SLOTS, clone_target};
-use crate::rpc::serve::params::Call;
+use crate::rpc::serve::params::RpcCall;
 use crate::rpc::serve::{Answer, answer};
 use crate::storage::proxy::BEACON;
 use crate::{Address, Op, Result, Seek, SlotValue};
@@ -75,7 +75,7 @@ fn slots(view: &View<'_>, address: Address) -> Result<Value> {
 }
 
 /// `explorer_contract`. The result is null for an account that has no code and was never deleted.
-pub(super) fn summary(call: &Call<'_>) -> Answer {
+pub(super) fn summary(call: &RpcCall<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let (address, last) = (view.subject()?.0, *view.blocks()?.end());
     let hash = snapshot.account(address, last)?.code_hash;

@@ -21,8 +21,8 @@ use crate::archive::Token;
 use crate::archive::series::{SeriesChange, SeriesValue};
 use crate::error::IoContext;
 use crate::frontend::{self, ACCOUNT_CELLS, Transactions, defused};
-use crate::rpc::serve::http::refusal;
-use crate::rpc::serve::methods::Index;
+use crate::rpc::serve::http::error_response;
+use crate::rpc::serve::methods::ServerState;
 use crate::{B256, Error, Op, Result};
 
 /// The most downloads at once. Each holds a thread and a snapshot for as long as its client takes.
@@ -35,7 +35,7 @@ const QUEUED_CHUNKS: usize = 2;
 const SENDING: &str = "sending CSV";
 
 /// A message from the thread that writes the CSV to the response's body.
-enum Piece {
+enum Chunk {
     Bytes(Bytes),
     End,
     Failure(Error),
@@ -43,11 +43,11 @@ enum Piece {
 
 /// Sends what is written to the response's body. It blocks while the channel is full, and fails
 /// once the client has disconnected.
-struct Pipe<'s>(&'s mpsc::Sender<Piece>);
+struct ChunkWriter<'s>(&'s mpsc::Sender<Chunk>);
 
-impl Write for Pipe<'_> {
+impl Write for ChunkWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let sent = self.0.blocking_send(Piece::Bytes(Bytes::copy_from_slice(bytes)));
+        let sent = self.0.blocking_send(Chunk::Bytes(Bytes::copy_from_slice(bytes)));
         sent.map(|()| bytes.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
     }
 
@@ -56,15 +56,15 @@ impl Write for Pipe<'_> {
     }
 }
 
-/// The response's body. Only [`Piece::End`] ends it normally. A failure, or a channel that closes
+/// The response's body. Only [`Chunk::End`] ends it normally. A failure, or a channel that closes
 /// early, aborts the response.
-struct Stream {
+struct CsvBody {
     /// The first message, which was received early in order to choose the HTTP status.
-    first: Option<Piece>,
-    rest: mpsc::Receiver<Piece>,
+    first: Option<Chunk>,
+    rest: mpsc::Receiver<Chunk>,
 }
 
-impl Body for Stream {
+impl Body for CsvBody {
     type Data = Bytes;
     type Error = Error;
 
@@ -72,14 +72,14 @@ impl Body for Stream {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>>>> {
-        let piece = match self.first.take() {
+        let chunk = match self.first.take() {
             None => ready!(self.rest.poll_recv(context)),
             first => first,
         };
-        Poll::Ready(match piece.unwrap_or(Piece::Failure(Error::Interrupted)) {
-            Piece::Bytes(bytes) => Some(Ok(Frame::data(bytes))),
-            Piece::End => None,
-            Piece::Failure(error) => Some(Err(error)),
+        Poll::Ready(match chunk.unwrap_or(Chunk::Failure(Error::Interrupted)) {
+            Chunk::Bytes(bytes) => Some(Ok(Frame::data(bytes))),
+            Chunk::End => None,
+            Chunk::Failure(error) => Some(Err(error)),
         })
     }
 }
@@ -87,7 +87,7 @@ impl Body for Stream {
 /// Cells of a CSV line. `None` is an empty cell.
 type Cells = Vec<Option<String>>;
 /// A block, its op, and the values before and after it.
-type Row = (u64, Option<Op>, [Cells; 2]);
+type CsvRow = (u64, Option<Op>, [Cells; 2]);
 
 /// Formats one value of a slot or of a token balance. The last cell marks it if it is uncertain.
 fn level_cells(topic: Topic, token: &Token, level: SeriesValue) -> Cells {
@@ -104,7 +104,7 @@ fn level_cells(topic: Topic, token: &Token, level: SeriesValue) -> Cells {
 }
 
 /// Writes the whole CSV that the view's query asks for.
-fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
+fn write(view: &View<'_>, out: ChunkWriter<'_>) -> Result<()> {
     let ((address, topic, _), blocks) = (view.subject()?, view.blocks()?);
     let (measure, is_token) = (topic.measure(address), matches!(topic, Topic::Token(_)));
     // This fails for a token address that is not a token, even if there would be no rows.
@@ -114,7 +114,7 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
         Topic::Slot(_) => vec!["value", "uncertain"],
         Topic::Token(_) => vec!["balance", "amount", "uncertain"],
     };
-    let rows: Box<dyn Iterator<Item = Result<Row>>> = match topic {
+    let rows: Box<dyn Iterator<Item = Result<CsvRow>>> = match topic {
         Topic::Account => Box::new(view.history(address, blocks).with_accounts()?.map(|change| {
             let cells = |account| Vec::from(ACCOUNT_CELLS.map(|(_, read)| read(&account)));
             change.map(|it| (it.block, Some(it.op), [it.before, it.after].map(cells)))
@@ -160,22 +160,22 @@ fn write(view: &View<'_>, out: Pipe<'_>) -> Result<()> {
 
 /// Serves the CSV downloads, and limits how many run at once.
 pub(in crate::rpc::serve) struct Downloads {
-    index: Index,
-    turns: Arc<Semaphore>,
+    index: ServerState,
+    permits: Arc<Semaphore>,
 }
 
 impl Downloads {
     pub const PATH: &str = "/explorer/changes.csv";
 
-    pub fn new(index: Index) -> Self {
-        Self { index, turns: Arc::new(Semaphore::new(MOST_DOWNLOADS)) }
+    pub fn new(index: ServerState) -> Self {
+        Self { index, permits: Arc::new(Semaphore::new(MOST_DOWNLOADS)) }
     }
 
     /// Starts the download that the URL's `query` asks for, and returns once its first bytes or its
     /// error are ready.
     pub async fn respond(&self, query: &str) -> HttpResponse {
-        let Ok(turn) = self.turns.clone().try_acquire_owned() else {
-            return refusal(
+        let Ok(permit) = self.permits.clone().try_acquire_owned() else {
+            return error_response(
                 StatusCode::TOO_MANY_REQUESTS,
                 "too many downloads; try again when one has finished\n",
             );
@@ -185,16 +185,18 @@ impl Downloads {
         let address = query.get("address").and_then(|it| frontend::checked_address(it).ok());
         let ((sender, mut rest), index) = (mpsc::channel(QUEUED_CHUNKS), self.index.clone());
         tokio::task::spawn_blocking(move || {
-            let goes_on = || if sender.is_closed() { Err(Error::Interrupted) } else { Ok(()) };
-            let written = index.read(&goes_on, |it| write(&View::new(it, query), Pipe(&sender)));
-            drop(turn);
-            let _ = sender.blocking_send(written.map_or_else(Piece::Failure, |()| Piece::End));
+            let check_cancelled =
+                || if sender.is_closed() { Err(Error::Interrupted) } else { Ok(()) };
+            let written = index
+                .read(&check_cancelled, |it| write(&View::new(it, query), ChunkWriter(&sender)));
+            drop(permit);
+            let _ = sender.blocking_send(written.map_or_else(Chunk::Failure, |()| Chunk::End));
         });
         let first = rest.recv().await;
-        if let Some(Piece::Failure(error)) = first {
-            return refusal(StatusCode::BAD_REQUEST, format!("{error}\n"));
+        if let Some(Chunk::Failure(error)) = first {
+            return error_response(StatusCode::BAD_REQUEST, format!("{error}\n"));
         }
-        let body = HttpBody::new(Stream { first, rest });
+        let body = HttpBody::new(CsvBody { first, rest });
         let mut response = super::respond("text/csv; charset=utf-8", body);
         let name = format!("attachment; filename=\"{:#x}.csv\"", address.unwrap_or_default().0);
         response

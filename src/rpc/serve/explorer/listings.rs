@@ -8,11 +8,11 @@ use serde_json::json;
 use super::view::{PAGE, View, account};
 use crate::Address;
 use crate::frontend::{self, Zone};
-use crate::rpc::serve::params::Call;
+use crate::rpc::serve::params::RpcCall;
 use crate::rpc::serve::{Answer, answer};
 
 /// `explorer_start`: the index's status, with its kept addresses, gaps and doubts.
-pub(super) fn start(call: &Call<'_>) -> Answer {
+pub(super) fn start(call: &RpcCall<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let status = snapshot.status()?;
     let time = |block: Option<u64>| {
@@ -33,12 +33,12 @@ pub(super) fn start(call: &Call<'_>) -> Answer {
 }
 
 /// `explorer_find`: the accounts that match a search query.
-pub(super) fn find(call: &Call<'_>) -> Answer {
+pub(super) fn find(call: &RpcCall<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let text = view.text("find").unwrap_or_default();
     let (query, notes) = frontend::query(text, &Zone::default(), snapshot)?;
     let query = query.limit(view.skipped("skip")? + PAGE + 1);
-    let matches = snapshot.find_while(&query, call.archive.goes_on)?;
+    let matches = snapshot.find_while(&query, call.archive.check_cancelled)?;
     let mut listing = json!(view.listing("skip", snapshot.describe(&matches), |found| {
         view.named(found.address, json!({"account": account(&found.account)}))
     })?);
@@ -47,10 +47,10 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
 }
 
 /// `explorer_labels`: the addresses whose labels contain the given words.
-pub(super) fn labels(call: &Call<'_>) -> Answer {
+pub(super) fn labels(call: &RpcCall<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let text = view.text("label").unwrap_or_default();
-    let found = frontend::search_labels(snapshot, text, call.archive.goes_on)?;
+    let found = frontend::search_labels(snapshot, text, call.archive.check_cancelled)?;
     let mut listing = json!(view.listing("skip", found.iter().copied().map(Ok), |address| {
         let at_head = snapshot.head().map(|head| snapshot.account(address, head)).transpose()?;
         let account = account(&at_head.unwrap_or_default());

@@ -68,7 +68,7 @@ const FILES: [(&str, &str); 15] = files![
 
 /// Makes a response with the explorer's security headers.
 fn respond(content_type: &'static str, body: HttpBody) -> HttpResponse {
-    let mut response = super::http::typed(content_type, body);
+    let mut response = super::http::typed_response(content_type, body);
     for (name, value) in
         [(header::CONTENT_SECURITY_POLICY, POLICY), (header::REFERRER_POLICY, "no-referrer")]
     {

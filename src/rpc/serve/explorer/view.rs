@@ -15,7 +15,7 @@ use crate::archive::Archive;
 use crate::archive::series::SeriesValue;
 use crate::frontend::{self, BlockArg, MadeBy};
 use crate::rpc::serve::error::RpcError;
-use crate::rpc::serve::params::Call;
+use crate::rpc::serve::params::RpcCall;
 use crate::rpc::serve::{Answer, answer};
 use crate::search::Query;
 use crate::{Account, Error, Result, SlotChange, Snapshot};
@@ -60,7 +60,7 @@ impl<'s> View<'s> {
         Self { archive, snapshot: archive.snapshot(), query }
     }
 
-    pub fn of(call: &Call<'s>) -> Result<Self, RpcError> {
+    pub fn of(call: &RpcCall<'s>) -> Result<Self, RpcError> {
         let query = serde_json::from_value(call[0].clone());
         let query =
             query.map_err(|_| RpcError::invalid("the parameter must be an object of strings"))?;
@@ -203,7 +203,7 @@ pub(super) fn account(account: &Account) -> Value {
 ///
 /// Text that only resembles an address, a block or a query goes to that view too, because that
 /// view's error is more helpful than "no labels match".
-pub(super) fn search(call: &Call<'_>) -> Answer {
+pub(super) fn search(call: &RpcCall<'_>) -> Answer {
     let view = View::of(call)?;
     let text = view.text("q").unwrap_or_default();
     let is_one_word = text.chars().all(|sign| sign.is_ascii_alphanumeric());

@@ -8,22 +8,22 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::error::RpcError;
-use super::params::{self, Call};
+use super::params::{self, RpcCall};
 use super::{Answer, answer};
 use crate::search::{Match, Query};
 use crate::{Op, Result, Seek, Subject};
 
 /// The number of results if `limit` is left out.
-const USUAL_PAGE: usize = 1000;
+const DEFAULT_LIMIT: usize = 1000;
 /// The largest `limit`, which bounds the size of one response.
 const LARGEST_PAGE: usize = 10_000;
 
 /// A call's named parameters, as a JSON object.
-pub(super) struct Options(Value);
+pub(super) struct NamedParams(Value);
 
-impl Options {
+impl NamedParams {
     /// Collects the parameters from either form, and fails if one of `required` is missing.
-    fn of(call: &Call<'_>, required: &[&str], optional: &[&str]) -> Result<Self, RpcError> {
+    fn of(call: &RpcCall<'_>, required: &[&str], optional: &[&str]) -> Result<Self, RpcError> {
         let known = [required, optional].concat();
         let is_positional = !call[0].is_object();
         let mut options =
@@ -41,7 +41,7 @@ impl Options {
 
     /// Takes the object that follows the first `count` parameters. It refuses any member that is
     /// not in `known`, since ignoring a misspelt one would silently change the answer.
-    pub fn after(call: &Call<'_>, count: usize, known: &[&str]) -> Result<Self, RpcError> {
+    pub fn after(call: &RpcCall<'_>, count: usize, known: &[&str]) -> Result<Self, RpcError> {
         let members = match &call[count] {
             Value::Object(members) => members.clone(),
             Value::Null => serde_json::Map::new(),
@@ -96,13 +96,13 @@ impl Options {
             Some(limit) if limit > LARGEST_PAGE as u64 => {
                 Err(RpcError::too_large(format!("`limit` must be at most {LARGEST_PAGE}")))
             }
-            limit => Ok(limit.map_or(USUAL_PAGE, |limit| limit as usize)),
+            limit => Ok(limit.map_or(DEFAULT_LIMIT, |limit| limit as usize)),
         }
     }
 }
 
-pub(super) fn seek(call: &Call<'_>) -> Answer {
-    let options = Options::of(call, &["address", "block"], &["op", "back", "slot"])?;
+pub(super) fn seek(call: &RpcCall<'_>) -> Answer {
+    let options = NamedParams::of(call, &["address", "block"], &["op", "back", "slot"])?;
     let (subject, block) = (options.subject()?, call.block(&options.0["block"])?);
     let seek = if options.flag("back")? {
         Seek::back(subject, block)
@@ -112,9 +112,9 @@ pub(super) fn seek(call: &Call<'_>) -> Answer {
     answer(call.snapshot.seek(seek.op(options.op()?))?)
 }
 
-pub(super) fn history(call: &Call<'_>) -> Answer {
+pub(super) fn history(call: &RpcCall<'_>) -> Answer {
     let options =
-        Options::of(call, &["address"], &["from", "to", "op", "slot", "reverse", "limit"])?;
+        NamedParams::of(call, &["address"], &["from", "to", "op", "slot", "reverse", "limit"])?;
     let (bound, limit) = (|name| options.get(name, |block| call.block(block)), options.limit()?);
     let history = call
         .snapshot
@@ -129,7 +129,7 @@ pub(super) fn history(call: &Call<'_>) -> Answer {
     answer(json!({"changes": changes, "next": next}))
 }
 
-pub(super) fn find(call: &Call<'_>) -> Answer {
+pub(super) fn find(call: &RpcCall<'_>) -> Answer {
     #[derive(Serialize)]
     struct Found<'a> {
         accounts: Vec<Match<'a>>,
@@ -137,7 +137,7 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
         caveats: &'a [String],
     }
 
-    let options = Options::of(call, &["query"], &["at", "limit"])?;
+    let options = NamedParams::of(call, &["query"], &["at", "limit"])?;
     let query: Query = options.0["query"]
         .as_str()
         .ok_or_else(|| RpcError::invalid("the query must be a string"))?
@@ -145,7 +145,7 @@ pub(super) fn find(call: &Call<'_>) -> Answer {
     let (at, limit) = (options.get("at", |block| call.block(block))?, options.limit()?);
     // Ask for one match more than the limit, to learn whether the result is truncated.
     let query = at.into_iter().fold(query, Query::at).limit(limit + 1);
-    let matches = call.snapshot.find_while(&query, call.archive.goes_on)?;
+    let matches = call.snapshot.find_while(&query, call.archive.check_cancelled)?;
     let accounts = call.snapshot.describe(&matches).take(limit).collect::<Result<Vec<_>>>()?;
     if accounts.iter().filter_map(|found| found.label).map(str::len).sum::<usize>()
         > super::LARGEST_RESPONSE as usize
