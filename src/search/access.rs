@@ -1,6 +1,6 @@
 //! Access paths: the key ranges of a secondary index that hold a query's matches.
 //!
-//! [`Access::all`] lists the ways in which one index can serve a query. The planner counts their
+//! [`AccessPath::all`] lists the ways in which one index can serve a query. The planner counts their
 //! postings to choose among them, and `find.rs` reads the addresses of those that it chose.
 //!
 //! An access path never misses an address that passes the conditions that it uses. It can yield
@@ -10,9 +10,9 @@
 
 use alloy_primitives::Address;
 
-use super::expr::Source;
-use super::profile::put_path;
-use super::query::{KeyRange, Test};
+use super::evaluator::put_path;
+use super::expr::Attribute;
+use super::query::{Condition, EncodedRange};
 use super::value::OVERFLOW;
 use super::{Expr, Index};
 use crate::Result;
@@ -36,26 +36,28 @@ pub(super) fn reading_cost(keys: u64, addresses: u64) -> u64 {
 
 /// Is called between the steps of a search. If it returns an error, the search stops with that
 /// error.
-pub(super) type GoOn<'a> = &'a dyn Fn() -> Result<()>;
+pub(super) type CancelCheck<'a> = &'a dyn Fn() -> Result<()>;
 
 /// Key ranges of one index that hold every address which passes some of a query's conditions.
 #[derive(Clone, Debug)]
-pub(super) struct Access {
+pub(super) struct AccessPath {
     pub index: Index,
-    pub ranges: Vec<KeyRange>,
+    pub ranges: Vec<EncodedRange>,
     /// The conditions that the ranges were derived from, by their position in the query.
     pub uses: Vec<usize>,
     /// Those of `uses` that every address of an exact read is guaranteed to pass. A condition on a
     /// tuple is not among them if the index covers only some of its expressions.
-    pub settles: Vec<usize>,
+    pub guarantees: Vec<usize>,
 }
 
 /// The bytes that precede the values of `expr` in the keys of `index`: the index's id, and in a
 /// `label.*` index also the path. Returns `None` if the index is not ordered first by `expr`.
-pub(super) fn key_prefix(index: &Index, expr: &Expr) -> Option<Vec<u8>> {
+pub(super) fn posting_prefix(index: &Index, expr: &Expr) -> Option<Vec<u8>> {
     let mut prefix = index.id.to_be_bytes().to_vec();
-    match &expr.source {
-        Source::Label(path) if index.is_wildcard() && index.exprs[0].function == expr.function => {
+    match &expr.attribute {
+        Attribute::Label(path)
+            if index.is_wildcard() && index.exprs[0].function == expr.function =>
+        {
             put_path(&mut prefix, path.iter().map(String::as_str));
             Some(prefix)
         }
@@ -63,17 +65,17 @@ pub(super) fn key_prefix(index: &Index, expr: &Expr) -> Option<Vec<u8>> {
     }
 }
 
-impl Access {
+impl AccessPath {
     /// Returns an access path for each condition on the first expression of `index`. A `label.*`
     /// index gives one for each label path in the conditions.
-    pub fn all(index: &Index, tests: &[Test]) -> Vec<Self> {
+    pub fn all(index: &Index, conditions: &[Condition]) -> Vec<Self> {
         let mut found = Vec::new();
-        for (first, test) in tests.iter().enumerate() {
-            for expr in test.exprs() {
-                let Some(prefix) = key_prefix(index, expr) else { continue };
+        for (first, condition) in conditions.iter().enumerate() {
+            for expr in condition.exprs() {
+                let Some(prefix) = posting_prefix(index, expr) else { continue };
                 let parts =
                     if index.is_wildcard() { std::slice::from_ref(expr) } else { &index.exprs };
-                found.push(Self::starting_with(index, prefix, parts, first, tests));
+                found.push(Self::starting_with(index, prefix, parts, first, conditions));
             }
         }
         found
@@ -90,25 +92,25 @@ impl Access {
         prefix: Vec<u8>,
         mut parts: &[Expr],
         first: usize,
-        tests: &[Test],
+        conditions: &[Condition],
     ) -> Self {
         let mut access = Self {
             index: index.clone(),
             ranges: Vec::new(),
             uses: Vec::new(),
-            settles: Vec::new(),
+            guarantees: Vec::new(),
         };
         // `prefixes` has the start of a key for each combination of the values fixed so far, and
         // `parts` shrinks to the expressions that are not fixed yet.
         let (mut prefixes, mut next) = (vec![prefix], Some(first));
-        while let Some(place) = next {
-            match &tests[place] {
-                Test::OneOf(_, rows)
-                    if place != first && prefixes.len() * rows.len() > MOST_RANGES =>
+        while let Some(position) = next {
+            match &conditions[position] {
+                Condition::OneOf(_, rows)
+                    if position != first && prefixes.len() * rows.len() > MOST_RANGES =>
                 {
                     break;
                 }
-                Test::OneOf(exprs, rows) => {
+                Condition::OneOf(exprs, rows) => {
                     // A tuple can fix several expressions at once, and may list them in another
                     // order than the index. Find its column for each leading one that it has.
                     let columns: Vec<usize> = parts
@@ -130,31 +132,35 @@ impl Access {
                         })
                         .collect();
                     parts = &parts[columns.len()..];
-                    access.uses.push(place);
-                    access.settles.extend(
-                        (0..exprs.len()).all(|column| columns.contains(&column)).then_some(place),
+                    access.uses.push(position);
+                    access.guarantees.extend(
+                        (0..exprs.len())
+                            .all(|column| columns.contains(&column))
+                            .then_some(position),
                     );
                 }
-                Test::Within(_, range) => {
+                Condition::Within(_, range) => {
                     // Within a range the keys are not ordered by later expressions, so stop here.
-                    access.uses.push(place);
-                    access.settles.push(place);
+                    access.uses.push(position);
+                    access.guarantees.push(position);
                     access.ranges = prefixes.iter().map(|prefix| range.under(prefix)).collect();
                     return access;
                 }
-                Test::ChangedIn(_) => break,
+                Condition::ChangedIn(_) => break,
             }
             // Continue with an unused condition on the next expression. Prefer an equality to a
             // range, because further conditions can follow it.
-            let bears = |place: &usize| {
-                !access.uses.contains(place)
-                    && parts.first().is_some_and(|part| tests[*place].exprs().contains(part))
+            let constrains_next = |position: &usize| {
+                !access.uses.contains(position)
+                    && parts
+                        .first()
+                        .is_some_and(|part| conditions[*position].exprs().contains(part))
             };
-            next = (0..tests.len())
-                .filter(bears)
-                .min_by_key(|place| matches!(tests[*place], Test::Within(..)));
+            next = (0..conditions.len())
+                .filter(constrains_next)
+                .min_by_key(|position| matches!(conditions[*position], Condition::Within(..)));
         }
-        access.ranges = prefixes.into_iter().map(KeyRange::starting_with).collect();
+        access.ranges = prefixes.into_iter().map(EncodedRange::starting_with).collect();
         access
     }
 
@@ -162,7 +168,7 @@ impl Access {
     /// key's first address, and that address.
     ///
     /// Returns whether the visited keys were exact, so that their addresses are guaranteed to pass
-    /// the conditions in `settles`.
+    /// the conditions in `guarantees`.
     #[inline]
     pub fn for_each_key<'t>(
         &self,
@@ -179,7 +185,7 @@ impl Access {
             is_exact = false;
             visit(&mut cursor, first)?;
         }
-        for KeyRange { start, end } in &self.ranges {
+        for EncodedRange { start, end } in &self.ranges {
             // Stored keys are truncated, so truncate the start too, or the seek could skip one.
             let mut next = cursor.at_or_after(&start[..start.len().min(MAX_KEY)])?;
             while let Some((key, first)) =
@@ -202,11 +208,11 @@ impl Access {
         &self,
         txn: &Txn,
         budget: u64,
-        go_on: GoOn<'_>,
+        check_cancel: CancelCheck<'_>,
     ) -> Result<Option<(Vec<Address>, bool)>> {
         let (mut found, mut cost) = (Vec::new(), 0);
         let is_exact = self.for_each_key(txn, |cursor, first| {
-            go_on()?;
+            check_cancel()?;
             let count = cursor.duplicates()?;
             cost += reading_cost(1, count);
             let mut add =
@@ -233,7 +239,7 @@ pub(super) fn addresses(page: &[u8]) -> Result<&[[u8; 20]]> {
 
 /// A sort key that orders addresses as their bytes do, but compares without a call to `memcmp`.
 #[inline]
-pub(super) fn rank(address: &[u8; 20]) -> (u128, u32) {
+pub(super) fn address_order(address: &[u8; 20]) -> (u128, u32) {
     let (high, low) = address.split_at(16);
     (
         u128::from_be_bytes(high.try_into().unwrap_or_default()),
@@ -248,7 +254,7 @@ pub(super) fn rank(address: &[u8; 20]) -> (u128, u32) {
 pub(super) fn sort_unique(addresses: Vec<Address>) -> Vec<Address> {
     // The postings of a single key are sorted already. This also returns an empty list, for which
     // `ilog2` would panic.
-    if addresses.is_sorted_by(|a, b| rank(a) < rank(b)) {
+    if addresses.is_sorted_by(|a, b| address_order(a) < address_order(b)) {
         return addresses;
     }
     let bits = addresses.len().ilog2().min(16);
@@ -259,7 +265,7 @@ pub(super) fn sort_unique(addresses: Vec<Address>) -> Vec<Address> {
     crate::sort::counting_sort(&addresses, &mut sorted, bits, bucket);
     sorted
         .chunk_by_mut(|a, b| bucket(a) == bucket(b))
-        .for_each(|dealt| dealt.sort_unstable_by_key(|address| rank(address)));
+        .for_each(|dealt| dealt.sort_unstable_by_key(|address| address_order(address)));
     sorted.dedup();
     sorted
 }

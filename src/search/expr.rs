@@ -8,7 +8,7 @@ use std::fmt;
 
 /// The attribute of an address that an expression reads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Source {
+pub(super) enum Attribute {
     Balance,
     Nonce,
     CodeHash,
@@ -37,48 +37,48 @@ pub(super) enum Function {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[must_use]
 pub struct Expr {
-    pub(super) source: Source,
+    pub(super) attribute: Attribute,
     pub(super) function: Option<Function>,
 }
 
 impl Expr {
-    pub(super) const fn of(source: Source) -> Self {
-        Self { source, function: None }
+    pub(super) const fn of(attribute: Attribute) -> Self {
+        Self { attribute, function: None }
     }
 
     /// The balance in wei.
     pub const fn balance() -> Self {
-        Self::of(Source::Balance)
+        Self::of(Attribute::Balance)
     }
 
     /// The nonce.
     pub const fn nonce() -> Self {
-        Self::of(Source::Nonce)
+        Self::of(Attribute::Nonce)
     }
 
     /// The hash of the code.
     pub const fn code_hash() -> Self {
-        Self::of(Source::CodeHash)
+        Self::of(Attribute::CodeHash)
     }
 
     /// The block of the latest creation.
     pub const fn created() -> Self {
-        Self::of(Source::Created)
+        Self::of(Attribute::Created)
     }
 
     /// The block of the latest change.
     pub const fn changed() -> Self {
-        Self::of(Source::Changed)
+        Self::of(Attribute::Changed)
     }
 
     /// The label's values at this path of member names.
     pub fn label<S: Into<String>>(path: impl IntoIterator<Item = S>) -> Self {
-        Self::of(Source::Label(path.into_iter().map(Into::into).collect()))
+        Self::of(Attribute::Label(path.into_iter().map(Into::into).collect()))
     }
 
     /// `label.*`: every value in the label. An index on it serves every label path.
     pub const fn any_label() -> Self {
-        Self::of(Source::AnyLabel)
+        Self::of(Attribute::AnyLabel)
     }
 
     /// Converts text to lower case, and leaves other values as they are. It replaces any function
@@ -94,7 +94,7 @@ impl Expr {
     }
 
     pub(super) fn is_label(&self) -> bool {
-        matches!(self.source, Source::Label(_) | Source::AnyLabel)
+        matches!(self.attribute, Attribute::Label(_) | Attribute::AnyLabel)
     }
 }
 
@@ -108,7 +108,7 @@ pub(super) fn is_word_letter(letter: char) -> bool {
     letter.is_alphanumeric() || letter == '_' || letter == '-'
 }
 
-impl fmt::Display for Source {
+impl fmt::Display for Attribute {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Balance => "balance",
@@ -130,9 +130,9 @@ impl fmt::Display for Source {
 impl fmt::Display for Expr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.function {
-            Some(Function::Lower) => write!(f, "lower({})", self.source),
-            Some(Function::Number) => write!(f, "number({})", self.source),
-            None => self.source.fmt(f),
+            Some(Function::Lower) => write!(f, "lower({})", self.attribute),
+            Some(Function::Number) => write!(f, "number({})", self.attribute),
+            None => self.attribute.fmt(f),
         }
     }
 }

@@ -3,7 +3,7 @@
 //! [`Snapshot::find`] has `plan.rs` choose a strategy, collects the candidates that it yields,
 //! checks the remaining conditions on each, and applies the order and the limit. Candidates are
 //! checked in address order, so a query without `order by` can stop at its limit. The answer
-//! carries caveats about values that the index does not know, and the warnings of `hints.rs`.
+//! carries caveats about values that the index does not know, and the warnings of `warnings.rs`.
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
@@ -12,11 +12,11 @@ use alloy_primitives::Address;
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
-use super::access::{self, Access, GoOn, rank, sort_unique};
-use super::expr::Source;
+use super::access::{self, AccessPath, CancelCheck, address_order, sort_unique};
+use super::evaluator::Evaluator;
+use super::expr::Attribute;
 use super::plan::{Plan, Purpose, Strategy, intersection_budget};
-use super::profile::Profile;
-use super::query::{KeyRange, Test};
+use super::query::{Condition, EncodedRange};
 use super::{Expr, Query};
 use crate::kv::MAX_KEY;
 use crate::read::AccountEventsByBlock;
@@ -93,22 +93,26 @@ impl<'q> Ranking<'q> {
 
     /// Adds the evaluator's current address, and returns whether more matches are needed. Without
     /// `order by`, matches must be added in address order.
-    fn add(&mut self, profile: &mut Profile<'_>) -> Result<bool> {
+    fn add(&mut self, evaluator: &mut Evaluator<'_>) -> Result<bool> {
         let Some((expr, descending)) = &self.query.order else {
-            self.unordered.push(profile.address);
+            self.unordered.push(evaluator.address);
             return Ok(self.unordered.len() < self.limit);
         };
         // Inverting the bytes of encoded values reverses their order.
         let key =
-            profile.with_values(std::slice::from_ref(expr), false, |values| match descending {
-                true => {
-                    values[0].iter().max().map(|value| value.iter().map(|byte| !byte).collect())
-                }
-                false => values[0].iter().min().map(<[u8]>::to_vec),
-            })?;
+            evaluator.with_values(
+                std::slice::from_ref(expr),
+                false,
+                |values| match descending {
+                    true => {
+                        values[0].iter().max().map(|value| value.iter().map(|byte| !byte).collect())
+                    }
+                    false => values[0].iter().min().map(<[u8]>::to_vec),
+                },
+            )?;
         // A match without a value gets the key 0xFF, and so comes last: no encoded value begins
         // with that byte, inverted or not.
-        self.ordered.push((key.unwrap_or_else(|| vec![0xFF]), profile.address));
+        self.ordered.push((key.unwrap_or_else(|| vec![0xFF]), evaluator.address));
         // Discard all but the best `limit` only once there are over twice as many, so that the cost
         // of selecting them is spread over many matches.
         if self.ordered.len() / 2 > self.limit.max(LEAST_RANKING_BATCH) {
@@ -141,12 +145,17 @@ impl Snapshot {
         self.find_while(query, &|| self.watcher.check())
     }
 
-    /// As [`find`](Self::find), but stops with the first error that `go_on` returns. The server
+    /// As [`find`](Self::find), but stops with the first error that `check_cancel` returns. The server
     /// uses it to stop when its client has gone.
-    pub(crate) fn find_while(&self, query: &Query, go_on: GoOn<'_>) -> Result<Matches> {
-        let addresses = self.run(&self.plan(query, Purpose::Find)?, go_on)?;
+    pub(crate) fn find_while(
+        &self,
+        query: &Query,
+        check_cancel: CancelCheck<'_>,
+    ) -> Result<Matches> {
+        let addresses = self.run(&self.plan(query, Purpose::Find)?, check_cancel)?;
         Ok(Matches {
-            caveats: [self.caveats(query), self.hints(query, &addresses, go_on)?].concat(),
+            caveats: [self.caveats(query), self.warnings(query, &addresses, check_cancel)?]
+                .concat(),
             addresses,
             block: query.block.or(self.head()),
         })
@@ -173,56 +182,60 @@ impl Snapshot {
     }
 
     /// Returns the matches of a plan's query, in their final order.
-    fn run(&self, plan: &Plan<'_>, go_on: GoOn<'_>) -> Result<Vec<Address>> {
+    fn run(&self, plan: &Plan<'_>, check_cancel: CancelCheck<'_>) -> Result<Vec<Address>> {
         let query = plan.query;
-        let (mut profile, mut ranking) =
-            (Profile::new(self.cursor(), query.block), Ranking::new(query));
+        let (mut evaluator, mut ranking) =
+            (Evaluator::new(self.cursor(), query.block), Ranking::new(query));
         let mut candidates = Vec::new();
         // These are the conditions to check on each candidate, and whether a candidate may be out
         // of scope. One that comes from a block's changes need not exist at the query's block.
-        let (mut tests, mut may_be_gone) = (plan.unsettled(), false);
+        let (mut conditions, mut may_be_out_of_scope) = (plan.residual_conditions(), false);
         match &plan.strategy {
             // A scan checks and ranks each address as it goes, and leaves no candidates.
-            Strategy::Scan => profile.scan(|profile| {
-                go_on()?;
-                if profile.passes(&query.tests)? { ranking.add(profile) } else { Ok(true) }
+            Strategy::Scan => evaluator.scan(|evaluator| {
+                check_cancel()?;
+                if evaluator.passes(&query.conditions)? { ranking.add(evaluator) } else { Ok(true) }
             })?,
             Strategy::Walk(_, range) => {
-                (candidates, tests) =
-                    (self.walk_in_order(query, range, &mut profile, go_on)?, Vec::new());
+                (candidates, conditions) =
+                    (self.walk_in_order(query, range, &mut evaluator, check_cancel)?, Vec::new());
                 // Matches without a value come last, and the index does not list them. If the walk
                 // did not reach the limit they are needed, so plan again without a walk.
                 if candidates.len() < ranking.limit {
-                    return self.run(&self.plan(query, Purpose::FindAll)?, go_on);
+                    return self.run(&self.plan(query, Purpose::FindWithoutWalk)?, check_cancel);
                 }
             }
             Strategy::Changes(blocks) => {
-                candidates = self.with_recorded(blocks, candidates, go_on)?;
-                may_be_gone = true;
+                candidates = self.with_changed_accounts(blocks, candidates, check_cancel)?;
+                may_be_out_of_scope = true;
             }
             Strategy::Postings(accesses) => {
                 let is_exact;
-                (candidates, is_exact) = self.intersect(accesses, go_on)?;
+                (candidates, is_exact) = self.intersect(accesses, check_cancel)?;
                 if !is_exact {
-                    tests = query.tests.iter().collect();
+                    conditions = query.conditions.iter().collect();
                 }
                 if let Some(since) = &plan.since {
-                    candidates = self.with_recorded(since, candidates, go_on)?;
-                    may_be_gone = true;
+                    candidates = self.with_changed_accounts(since, candidates, check_cancel)?;
+                    may_be_out_of_scope = true;
                 }
             }
         }
         // The candidates are the answer as they stand, so none has to be looked up.
-        if tests.is_empty() && query.order.is_none() && !may_be_gone && !candidates.is_empty() {
+        if conditions.is_empty()
+            && query.order.is_none()
+            && !may_be_out_of_scope
+            && !candidates.is_empty()
+        {
             candidates.truncate(ranking.limit);
             return Ok(candidates);
         }
         for address in candidates {
-            go_on()?;
-            let profile = profile.turn_to(address);
-            if profile.passes(tests.iter().copied())?
-                && (!may_be_gone || profile.is_in_scope()?)
-                && !ranking.add(profile)?
+            check_cancel()?;
+            let evaluator = evaluator.move_to(address);
+            if evaluator.passes(conditions.iter().copied())?
+                && (!may_be_out_of_scope || evaluator.is_in_scope()?)
+                && !ranking.add(evaluator)?
             {
                 break;
             }
@@ -232,15 +245,15 @@ impl Snapshot {
 
     /// Adds the accounts that have an event in `blocks` to `addresses`, and sorts them without
     /// duplicates.
-    fn with_recorded(
+    fn with_changed_accounts(
         &self,
         blocks: &RangeInclusive<u32>,
         mut addresses: Vec<Address>,
-        go_on: GoOn<'_>,
+        check_cancel: CancelCheck<'_>,
     ) -> Result<Vec<Address>> {
         let mut entries = AccountEventsByBlock::new(self, blocks.clone())?;
         while let Some((_, address, _)) = entries.next()? {
-            go_on()?;
+            check_cancel()?;
             addresses.push(address);
         }
         Ok(sort_unique(addresses))
@@ -253,23 +266,24 @@ impl Snapshot {
     /// skipped. Its conditions are then unchecked, so the result is not exact.
     fn intersect(
         &self,
-        accesses: &[(Access, Option<u64>)],
-        go_on: GoOn<'_>,
+        accesses: &[(AccessPath, Option<u64>)],
+        check_cancel: CancelCheck<'_>,
     ) -> Result<(Vec<Address>, bool)> {
         let (mut found, mut is_exact) =
-            accesses[0].0.read(&self.txn, u64::MAX, go_on)?.unwrap_or_default();
+            accesses[0].0.read(&self.txn, u64::MAX, check_cancel)?.unwrap_or_default();
         let budget = intersection_budget(found.len() as u64);
         for (access, _) in &accesses[1..] {
-            let Some((posted, is_also_exact)) = access.read(&self.txn, budget, go_on)? else {
+            let Some((posted, is_also_exact)) = access.read(&self.txn, budget, check_cancel)?
+            else {
                 is_exact = false;
                 continue;
             };
             is_exact &= is_also_exact;
             // Both lists are sorted, so one pass over each intersects them.
-            let mut posted = posted.iter().map(|address| rank(address)).peekable();
+            let mut posted = posted.iter().map(|address| address_order(address)).peekable();
             found.retain(|address| {
-                while posted.next_if(|other| *other < rank(address)).is_some() {}
-                posted.peek() == Some(&rank(address))
+                while posted.next_if(|other| *other < address_order(address)).is_some() {}
+                posted.peek() == Some(&address_order(address))
             });
         }
         Ok((found, is_exact))
@@ -283,9 +297,9 @@ impl Snapshot {
     fn walk_in_order(
         &self,
         query: &Query,
-        range: &KeyRange,
-        profile: &mut Profile<'_>,
-        go_on: GoOn<'_>,
+        range: &EncodedRange,
+        evaluator: &mut Evaluator<'_>,
+        check_cancel: CancelCheck<'_>,
     ) -> Result<Vec<Address>> {
         let (limit, descending) =
             (query.limit.unwrap_or(usize::MAX), matches!(query.order, Some((_, true))));
@@ -307,8 +321,8 @@ impl Snapshot {
             while let Some(addresses) = page.filter(|_| found.len() < limit || key.len() == MAX_KEY)
             {
                 for address in access::addresses(addresses)?.iter().map(Address::from) {
-                    go_on()?;
-                    if profile.turn_to(address).passes(&query.tests)? {
+                    check_cancel()?;
+                    if evaluator.move_to(address).passes(&query.conditions)? {
                         found.insert(address);
                     }
                 }
@@ -322,19 +336,22 @@ impl Snapshot {
     /// A sentence for each account field in the query that the index does not know for certain for
     /// every account.
     fn caveats(&self, query: &Query) -> Vec<String> {
-        let changed =
-            query.tests.iter().any(|test| matches!(test, Test::ChangedIn(_))).then(Expr::changed);
-        let exprs = query
-            .tests
+        let changed = query
+            .conditions
             .iter()
-            .flat_map(Test::exprs)
+            .any(|condition| matches!(condition, Condition::ChangedIn(_)))
+            .then(Expr::changed);
+        let exprs = query
+            .conditions
+            .iter()
+            .flat_map(Condition::exprs)
             .chain(query.order.as_ref().map(|(expr, _)| expr))
             .chain(&changed);
         let mut caveats = Vec::new();
         for expr in exprs.filter(|expr| !expr.is_label()) {
             let caveat = self
-                .doubt_about(&expr.source, query.block)
-                .map(|doubt| format!("`{}` {doubt}.", expr.source));
+                .caveat_about(&expr.attribute, query.block)
+                .map(|reason| format!("`{}` {reason}.", expr.attribute));
             caveats.extend(caveat.filter(|caveat| !caveats.contains(caveat)));
         }
         caveats
@@ -342,7 +359,7 @@ impl Snapshot {
 
     /// Why an attribute may be unknown or wrong at `block`, as the rest of a sentence that begins
     /// with its name. Of several reasons, only the first is given.
-    fn doubt_about(&self, source: &Source, block: Option<u64>) -> Option<&'static str> {
+    fn caveat_about(&self, attribute: &Attribute, block: Option<u64>) -> Option<&'static str> {
         let Some(span) = self.meta.span else {
             return Some(
                 "is unknown because the index holds no blocks, so conditions on it match nothing",
@@ -350,10 +367,10 @@ impl Snapshot {
         };
         let block = block.unwrap_or(span.head.into());
         // `created` and `changed` come from the history, and so have no field.
-        let field = match source {
-            Source::Balance => Some(Field::Balance),
-            Source::Nonce => Some(Field::Nonce),
-            Source::CodeHash => Some(Field::Code),
+        let field = match attribute {
+            Attribute::Balance => Some(Field::Balance),
+            Attribute::Nonce => Some(Field::Nonce),
+            Attribute::CodeHash => Some(Field::Code),
             _ => None,
         };
         let visible = self.meta.visible_before(block + 1);

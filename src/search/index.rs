@@ -4,7 +4,7 @@
 //! one on each line. The contents of all indexes are in the `posting` table, which `postings.rs`
 //! fills and maintains. A definition and its postings always change in the same transaction.
 
-use super::expr::Source;
+use super::expr::Attribute;
 use super::label::stored_text;
 use super::{Expr, postings};
 use crate::kv::Txn;
@@ -33,7 +33,7 @@ impl Index {
     /// Whether this is an index on `label.*`. Its keys have a path before each value, so it can
     /// serve a condition on any path.
     pub(super) fn is_wildcard(&self) -> bool {
-        self.exprs[0].source == Source::AnyLabel
+        self.exprs[0].attribute == Attribute::AnyLabel
     }
 
     /// All indexes in the order of their ids, which is also the order of their postings.
@@ -98,7 +98,7 @@ impl Database {
                 "an index has 1 to {MOST_EXPRESSIONS} expressions"
             )));
         }
-        if exprs.len() > 1 && exprs.iter().any(|expr| expr.source == Source::AnyLabel) {
+        if exprs.len() > 1 && exprs.iter().any(|expr| expr.attribute == Attribute::AnyLabel) {
             return Err(Error::invalid("`label.*` cannot be part of a composite index"));
         }
         let texts: Vec<String> = exprs.iter().map(Expr::to_string).collect();

@@ -83,7 +83,7 @@ fn time_len(text: &[u8]) -> Option<usize> {
     let (year, rest) = text.split_at_checked(4)?;
     let is_part = |at: &usize| match text[*at..] {
         [b'.', next, ..] => next.is_ascii_digit(),
-        [sign, ..] => sign.is_ascii_digit() || b"-/+:TtZzQq".contains(&sign),
+        [character, ..] => character.is_ascii_digit() || b"-/+:TtZzQq".contains(&character),
         [] => false,
     };
     (year.iter().all(u8::is_ascii_digit) && matches!(rest, [b'-' | b'/', ..]))
@@ -97,8 +97,12 @@ fn groups_len(text: &[u8], lead: usize) -> usize {
     let is_digits = |digits: &[u8]| digits.iter().all(u8::is_ascii_digit);
     let groups = text[lead..].chunks_exact(4);
     let len = 4 * groups.take_while(|group| group[0] == b',' && is_digits(&group[1..])).count();
-    let goes_on = matches!(text.get(lead + len), Some(b'0'..=b'9' | b'_'));
-    if lead <= 3 && text[0] != b'0' && is_digits(&text[..lead]) && !goes_on { len } else { 0 }
+    let has_more_digits = matches!(text.get(lead + len), Some(b'0'..=b'9' | b'_'));
+    if lead <= 3 && text[0] != b'0' && is_digits(&text[..lead]) && !has_more_digits {
+        len
+    } else {
+        0
+    }
 }
 
 /// The length of the number that `text` starts with. It ends before a unit, as in `5ether`, and

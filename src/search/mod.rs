@@ -39,25 +39,25 @@
 //! 1. `lexer.rs` and `parser/` turn text into the types of `query.rs`, `expr.rs` and `value.rs`.
 //! 2. `access.rs` works out which key ranges of an index can serve the query's conditions.
 //! 3. `plan.rs` chooses among those, the accounts that changed in some blocks, and a full scan.
-//! 4. `find.rs` runs the plan, and `profile.rs` evaluates expressions for each candidate.
-//! 5. `hints.rs` adds warnings about likely mistakes in the query.
+//! 4. `find.rs` runs the plan, and `evaluator.rs` evaluates expressions for each candidate.
+//! 5. `warnings.rs` adds warnings about likely mistakes in the query.
 //!
 //! On the writing side, `label.rs` stores labels, `index.rs` stores the definitions of indexes, and
 //! `postings.rs` keeps their postings up to date.
 
 mod access;
+mod evaluator;
 mod expr;
 mod find;
-mod hints;
 mod index;
 mod label;
 mod lexer;
 mod parser;
 mod plan;
 mod postings;
-mod profile;
 mod query;
 mod value;
+mod warnings;
 
 pub use expr::Expr;
 pub use find::{Match, Matches};

@@ -22,8 +22,8 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use super::access::{Access, KEY_COST, key_prefix, reading_cost};
-use super::query::{KeyRange, Test};
+use super::access::{AccessPath, KEY_COST, posting_prefix, reading_cost};
+use super::query::{Condition, EncodedRange};
 use super::{Index, Query};
 use crate::read::PackCursor;
 use crate::schema::changeset::ChangesetChunk;
@@ -61,7 +61,7 @@ pub(super) enum Purpose {
     /// To be run, with any strategy.
     Find,
     /// To be run after an ordered walk found fewer matches than the limit. It may not walk again.
-    FindAll,
+    FindWithoutWalk,
     /// To be shown. The planner then counts the postings of each intersection, to leave out those
     /// that a run would begin to read and then abandon as too costly.
     Explain,
@@ -73,11 +73,11 @@ pub(super) enum Strategy {
     Scan,
     /// Read the first access path, and intersect it with the others. Each comes with its number of
     /// postings, if the planner counted them.
-    Postings(Vec<(Access, Option<u64>)>),
+    Postings(Vec<(AccessPath, Option<u64>)>),
     /// Take the accounts that have an event in these blocks.
     Changes(RangeInclusive<u32>),
     /// Walk this key range of an index in the order of `order by`, until the limit is reached.
-    Walk(Index, KeyRange),
+    Walk(Index, EncodedRange),
 }
 
 pub(super) struct Plan<'q> {
@@ -89,20 +89,20 @@ pub(super) struct Plan<'q> {
 }
 
 /// One of the sources of candidates that the planner chooses from.
-enum Candidate {
-    Index(Access),
+enum Alternative {
+    Index(AccessPath),
     /// The accounts that have an event in these blocks.
     Changes(RangeInclusive<u32>),
 }
 
 /// How much an alternative yields.
 #[derive(Clone, Copy)]
-struct Size {
+struct Cardinality {
     /// An address counts once for each key or block that lists it.
     addresses: u64,
     keys: u64,
     /// Whether the count reached the end. If it stopped early, the numbers are lower bounds.
-    is_whole: bool,
+    is_complete: bool,
 }
 
 impl Snapshot {
@@ -123,10 +123,10 @@ impl Snapshot {
         let population = self.meta.totals.accounts + self.txn.entries(LABEL)?;
 
         let indexes = self.indexes()?;
-        let mut candidates: Vec<_> = indexes
+        let mut alternatives: Vec<_> = indexes
             .iter()
-            .flat_map(|index| Access::all(index, &query.tests))
-            .map(Candidate::Index)
+            .flat_map(|index| AccessPath::all(index, &query.conditions))
+            .map(Alternative::Index)
             .collect();
         // At a past block, postings of account fields help only if two things hold. The same fields
         // must be known there as at the head, which a base state with untracked fields breaks. And
@@ -136,45 +136,47 @@ impl Snapshot {
             let visible = |block: &u32| self.meta.visible_before((*block).into());
             helps_in_past = Some(visible(since.start())) == self.meta.tracked
                 && self
-                    .measure(&Candidate::Changes(since.clone()), u64::MAX, population / 2)?
+                    .measure(&Alternative::Changes(since.clone()), u64::MAX, population / 2)?
                     .addresses
                     <= population / 2;
-            candidates.retain(|candidate| helps_in_past || !candidate.reads_accounts(query));
+            alternatives.retain(|alternative| helps_in_past || !alternative.reads_accounts(query));
         }
         // Each `changed in` is an alternative too. Changes after the query's block do not count.
-        for test in &query.tests {
-            let (Test::ChangedIn(blocks), Some(span), Some(block)) = (test, span, block) else {
+        for condition in &query.conditions {
+            let (Condition::ChangedIn(blocks), Some(span), Some(block)) = (condition, span, block)
+            else {
                 continue;
             };
             if span.is_pruned() && *blocks.start() < span.oldest.into() {
                 return Err(span.below(*blocks.start()));
             }
             if let Ok(first) = u32::try_from(*blocks.start()) {
-                candidates
-                    .push(Candidate::Changes(first..=(*blocks.end()).min(block.into()) as u32));
+                alternatives
+                    .push(Alternative::Changes(first..=(*blocks.end()).min(block.into()) as u32));
             }
         }
 
         // A walk relies on the order of the postings, which holds only at the head.
-        let walk =
-            self.walk(query, &indexes).filter(|_| purpose != Purpose::FindAll && since.is_none());
+        let walk = self
+            .walk(query, &indexes)
+            .filter(|_| purpose != Purpose::FindWithoutWalk && since.is_none());
         let enough = walk
             .as_ref()
             .and(query.limit)
             .map(|limit| (limit as u64).saturating_mul(WALK_ADVANTAGE));
-        let strategy = match (self.smallest(&mut candidates, enough)?, walk) {
+        let strategy = match (self.smallest(&mut alternatives, enough)?, walk) {
             (None, Some((index, range))) => Strategy::Walk(index, range),
             (None, None) => Strategy::Scan,
             // Reading more changes than a scan has addresses would be slower than the scan.
-            (Some((Candidate::Changes(_), Some(size))), _) if size > population => Strategy::Scan,
-            (Some((Candidate::Changes(blocks), _)), _) => Strategy::Changes(blocks),
-            (Some((Candidate::Index(access), size)), _) => {
-                Strategy::Postings(self.with_intersections(access, size, candidates, purpose)?)
+            (Some((Alternative::Changes(_), Some(size))), _) if size > population => Strategy::Scan,
+            (Some((Alternative::Changes(blocks), _)), _) => Strategy::Changes(blocks),
+            (Some((Alternative::Index(access), size)), _) => {
+                Strategy::Postings(self.with_intersections(access, size, alternatives, purpose)?)
             }
         };
         // The accounts changed since are needed only if the chosen postings depend on account
         // fields.
-        let reads_accounts = |accesses: &[(Access, _)]| {
+        let reads_accounts = |accesses: &[(AccessPath, _)]| {
             accesses.iter().any(|(access, _)| access.reads_accounts(query))
         };
         let since = since.filter(|_| {
@@ -187,41 +189,41 @@ impl Snapshot {
     /// Finds an index, and the range of its keys, that lists addresses in the order of `order by`.
     /// Returns `None` if the query has no order or no limit, or no index is on just that
     /// expression.
-    fn walk(&self, query: &Query, indexes: &[Index]) -> Option<(Index, KeyRange)> {
+    fn walk(&self, query: &Query, indexes: &[Index]) -> Option<(Index, EncodedRange)> {
         let (expr, _) = query.order.as_ref().filter(|_| query.limit.is_some())?;
         let (index, prefix) = indexes
             .iter()
             .filter(|index| index.exprs.len() == 1)
-            .find_map(|index| Some((index, key_prefix(index, expr)?)))?;
+            .find_map(|index| Some((index, posting_prefix(index, expr)?)))?;
         // A range condition on the same expression narrows the walk, except on a label. There an
         // address can pass by one of its values, and be ordered by another that is out of range.
-        let bounds = query.tests.iter().find_map(|test| match test {
-            Test::Within(bounded, range) if bounded == expr && !expr.is_label() => {
+        let bounds = query.conditions.iter().find_map(|condition| match condition {
+            Condition::Within(bounded, range) if bounded == expr && !expr.is_label() => {
                 Some(range.under(&prefix))
             }
             _ => None,
         });
-        Some((index.clone(), bounds.unwrap_or_else(|| KeyRange::starting_with(prefix))))
+        Some((index.clone(), bounds.unwrap_or_else(|| EncodedRange::starting_with(prefix))))
     }
 
     /// Counts what an alternative yields. It stops early if there are keys left after `budget`
     /// keys, or after more than `enough` addresses.
-    fn measure(&self, candidate: &Candidate, budget: u64, enough: u64) -> Result<Size> {
-        let mut size = Size { addresses: 0, keys: 0, is_whole: true };
+    fn measure(&self, alternative: &Alternative, budget: u64, enough: u64) -> Result<Cardinality> {
+        let mut size = Cardinality { addresses: 0, keys: 0, is_complete: true };
         let mut count = |addresses: u64| {
-            size = Size {
+            size = Cardinality {
                 addresses: size.addresses + addresses,
                 keys: size.keys + 1,
-                is_whole: size.keys < budget && size.addresses <= enough,
+                is_complete: size.keys < budget && size.addresses <= enough,
             };
-            size.is_whole
+            size.is_complete
         };
-        match candidate {
-            Candidate::Index(access) => {
+        match alternative {
+            Alternative::Index(access) => {
                 _ = access
                     .for_each_key(&self.txn, |cursor, _| cursor.duplicates().map(&mut count))?
             }
-            Candidate::Changes(blocks) if self.meta.format == Format::Two => {
+            Alternative::Changes(blocks) if self.meta.format == Format::Two => {
                 let mut lists = PackCursor::<4>::new(&self.txn, CHANGED)?;
                 let mut next = lists.seek(PackKey::first(&blocks.start().to_be_bytes()))?;
                 while let Some(piece) = next
@@ -231,7 +233,7 @@ impl Snapshot {
                     next = lists.next()?;
                 }
             }
-            Candidate::Changes(blocks) => {
+            Alternative::Changes(blocks) => {
                 let mut chunks = self.txn.cursor(ACCOUNT_CHANGES)?;
                 let mut next = chunks.at_or_after(&blocks.start().to_be_bytes())?;
                 while let Some((key, chunk)) = next
@@ -254,37 +256,37 @@ impl Snapshot {
     /// lower count. A large alternative is thus never read much further than the smallest.
     fn smallest(
         &self,
-        candidates: &mut Vec<Candidate>,
+        alternatives: &mut Vec<Alternative>,
         enough: Option<u64>,
-    ) -> Result<Option<(Candidate, Option<u64>)>> {
-        if let ([Candidate::Index(_)], None) = (&candidates[..], enough) {
-            return Ok(candidates.pop().map(|only| (only, None)));
+    ) -> Result<Option<(Alternative, Option<u64>)>> {
+        if let ([Alternative::Index(_)], None) = (&alternatives[..], enough) {
+            return Ok(alternatives.pop().map(|only| (only, None)));
         }
         // `best` is the lowest complete count of the previous round.
         let (mut budget, mut best) = (FIRST_KEY_BUDGET, u64::MAX);
         loop {
-            let sizes = candidates
+            let sizes = alternatives
                 .iter()
-                .map(|candidate| self.measure(candidate, budget, best))
+                .map(|alternative| self.measure(alternative, budget, best))
                 .collect::<Result<Vec<_>>>()?;
             best = sizes
                 .iter()
-                .filter(|size| size.is_whole)
+                .filter(|size| size.is_complete)
                 .map(|size| size.addresses)
                 .min()
                 .unwrap_or(u64::MAX);
             // Of two with equal counts, prefer the one that guarantees more conditions, since it
             // leaves less to check.
             let least = (0..sizes.len()).min_by_key(|at| {
-                (sizes[*at].addresses, std::cmp::Reverse(candidates[*at].settled()))
+                (sizes[*at].addresses, std::cmp::Reverse(alternatives[*at].guaranteed_count()))
             });
             let Some(least) =
                 least.filter(|at| enough.is_none_or(|enough| sizes[*at].addresses <= enough))
             else {
                 return Ok(None);
             };
-            if sizes[least].is_whole {
-                return Ok(Some((candidates.swap_remove(least), Some(sizes[least].addresses))));
+            if sizes[least].is_complete {
+                return Ok(Some((alternatives.swap_remove(least), Some(sizes[least].addresses))));
             }
             // The lowest count is incomplete, so count again. Once any count is complete, it bounds
             // the others, and no budget of keys is needed.
@@ -300,26 +302,29 @@ impl Snapshot {
     /// [`Purpose::Explain`].
     fn with_intersections(
         &self,
-        first: Access,
+        first: AccessPath,
         size: Option<u64>,
-        others: Vec<Candidate>,
+        others: Vec<Alternative>,
         purpose: Purpose,
-    ) -> Result<Vec<(Access, Option<u64>)>> {
+    ) -> Result<Vec<(AccessPath, Option<u64>)>> {
         let lookups = intersection_budget(size.unwrap_or(0));
         let mut chosen = vec![(first, size)];
         for other in others {
-            let is_settled =
-                |test: &usize| chosen.iter().any(|(access, _)| access.settles.contains(test));
-            if !matches!(&other, Candidate::Index(access) if !access.uses.iter().all(is_settled)) {
+            let is_guaranteed = |condition: &usize| {
+                chosen.iter().any(|(access, _)| access.guarantees.contains(condition))
+            };
+            if !matches!(&other, Alternative::Index(access) if !access.uses.iter().all(is_guaranteed))
+            {
                 continue;
             }
             let size = (purpose == Purpose::Explain)
                 .then(|| self.measure(&other, lookups / KEY_COST, lookups))
                 .transpose()?;
-            let is_cheap =
-                |size: Size| size.is_whole && reading_cost(size.keys, size.addresses) <= lookups;
+            let is_cheap = |size: Cardinality| {
+                size.is_complete && reading_cost(size.keys, size.addresses) <= lookups
+            };
             if size.is_none_or(is_cheap)
-                && let Candidate::Index(access) = other
+                && let Alternative::Index(access) = other
             {
                 chosen.push((access, size.map(|size| size.addresses)));
             }
@@ -328,26 +333,25 @@ impl Snapshot {
     }
 }
 
-impl Access {
+impl AccessPath {
     /// Whether the ranges depend on account fields, and so describe only the head. Labels have no
     /// history, so postings that are selected by labels alone hold at any block.
     fn reads_accounts(&self, query: &Query) -> bool {
         !self.index.exprs.iter().all(super::Expr::is_label)
-            && self
-                .uses
-                .iter()
-                .any(|test| !query.tests[*test].exprs().iter().all(super::Expr::is_label))
+            && self.uses.iter().any(|condition| {
+                !query.conditions[*condition].exprs().iter().all(super::Expr::is_label)
+            })
     }
 }
 
-impl Candidate {
+impl Alternative {
     fn reads_accounts(&self, query: &Query) -> bool {
         matches!(self, Self::Index(access) if access.reads_accounts(query))
     }
 
     /// How many conditions it guarantees.
-    fn settled(&self) -> usize {
-        if let Self::Index(access) = self { access.settles.len() } else { 0 }
+    fn guaranteed_count(&self) -> usize {
+        if let Self::Index(access) = self { access.guarantees.len() } else { 0 }
     }
 }
 
@@ -355,16 +359,16 @@ impl Plan<'_> {
     /// The residual conditions: those that the strategy does not guarantee, and that must be
     /// checked on each candidate. If a read of postings turns out not to be exact, all must be
     /// checked.
-    pub fn unsettled(&self) -> Vec<&Test> {
-        let is_settled = |place: &usize| match &self.strategy {
+    pub fn residual_conditions(&self) -> Vec<&Condition> {
+        let is_guaranteed = |position: &usize| match &self.strategy {
             Strategy::Postings(accesses) if self.since.is_none() => {
-                accesses.iter().any(|(access, _)| access.settles.contains(place))
+                accesses.iter().any(|(access, _)| access.guarantees.contains(position))
             }
             _ => false,
         };
-        (0..self.query.tests.len())
-            .filter(|place| !is_settled(place))
-            .map(|place| &self.query.tests[place])
+        (0..self.query.conditions.len())
+            .filter(|position| !is_guaranteed(position))
+            .map(|position| &self.query.conditions[position])
             .collect()
     }
 }
@@ -378,11 +382,11 @@ impl fmt::Display for Plan<'_> {
             }
             Strategy::Walk(index, _) => write!(f, "walk index {index} in order, up to the limit")?,
             Strategy::Postings(accesses) => {
-                for (place, (access, size)) in accesses.iter().enumerate() {
+                for (position, (access, size)) in accesses.iter().enumerate() {
                     write!(
                         f,
                         "{} index {}",
-                        if place == 0 { "use" } else { "\nintersect with" },
+                        if position == 0 { "use" } else { "\nintersect with" },
                         access.index
                     )?;
                     size.map_or(Ok(()), |size| {
@@ -394,7 +398,9 @@ impl fmt::Display for Plan<'_> {
         if let Some(since) = &self.since {
             write!(f, "\nadd the accounts changed in blocks {} to {}", since.start(), since.end())?;
         }
-        self.unsettled().iter().try_for_each(|test| write!(f, "\ncheck {test}"))?;
+        self.residual_conditions()
+            .iter()
+            .try_for_each(|condition| write!(f, "\ncheck {condition}"))?;
         match &self.query.order {
             Some((expr, _)) if !matches!(self.strategy, Strategy::Walk(..)) => {
                 write!(f, "\nsort by {expr}")

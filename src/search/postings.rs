@@ -16,7 +16,7 @@ use alloy_primitives::Address;
 use rayon::prelude::*;
 
 use super::Index;
-use super::profile::{Profile, Values};
+use super::evaluator::{Evaluator, Values};
 use super::value::{MISSING, OVERFLOW};
 use crate::database::INDEX_MEMORY;
 use crate::kv::{self, MAX_KEY, PutMode};
@@ -50,12 +50,12 @@ const MOST_SCAN_THREADS: usize = 16;
 /// equal, so a query checks the addresses under such a key again.
 #[inline]
 fn for_each_key(
-    profile: &mut Profile<'_>,
+    evaluator: &mut Evaluator<'_>,
     index: &Index,
     key: &mut Vec<u8>,
     mut visit: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
-    profile.with_values(&index.exprs, index.is_wildcard(), |parts| {
+    evaluator.with_values(&index.exprs, index.is_wildcard(), |parts| {
         key.clear();
         key.put_u32(index.id);
         if parts[0].len() == 0 {
@@ -95,7 +95,7 @@ fn combinations(prefix: &[u8], parts: &[Values]) -> Vec<Vec<u8>> {
 }
 
 /// Scans the addresses whose first byte is in `part`, and pushes their postings into a sort.
-fn gather(
+fn collect_postings(
     cursor: Cursor<'_>,
     indexes: &[Index],
     part: RangeInclusive<u8>,
@@ -111,10 +111,10 @@ fn gather(
     } else {
         ScanScope::Both
     };
-    Profile::new(cursor, None).scan_part(scope, part, |profile| {
-        let address = profile.address;
+    Evaluator::new(cursor, None).scan_part(scope, part, |evaluator| {
+        let address = evaluator.address;
         for index in indexes {
-            for_each_key(profile, index, &mut key, |key| {
+            for_each_key(evaluator, index, &mut key, |key| {
                 postings.push(
                     |out| out.extend_from_slice(key),
                     |out| out.extend_from_slice(&address.0.0),
@@ -135,7 +135,12 @@ pub(super) fn fill_new(db: &Database, writer: &mut Writer<'_>, index: Index) -> 
     let parts = rayon::current_num_threads().min(MOST_SCAN_THREADS);
     (0..parts).into_par_iter().try_for_each(|part| {
         let first_bytes = (256 * part / parts) as u8..=(256 * (part + 1) / parts - 1) as u8;
-        gather(snapshot.cursor(), std::slice::from_ref(&index), first_bytes, sorter.writer(parts))
+        collect_postings(
+            snapshot.cursor(),
+            std::slice::from_ref(&index),
+            first_bytes,
+            sorter.writer(parts),
+        )
     })?;
     append(writer, &sorter.finish()?)
 }
@@ -149,7 +154,12 @@ fn refill_all(
     memory: usize,
 ) -> Result<()> {
     let sorter = Sorter::new(db.path(), kv::affordable(memory));
-    gather(Cursor::new(&writer.txn, &writer.meta), indexes, 0..=u8::MAX, sorter.writer(1))?;
+    collect_postings(
+        Cursor::new(&writer.txn, &writer.meta),
+        indexes,
+        0..=u8::MAX,
+        sorter.writer(1),
+    )?;
     writer.txn.clear(POSTING)?;
     append(writer, &sorter.finish()?)
 }
@@ -186,11 +196,13 @@ pub(crate) fn maintain(db: &Database, writer: &mut Writer<'_>, memory: usize) ->
     let (indexes, before) = (Index::all(&writer.txn)?, db.snapshot()?);
     // Whether the index has blocks, whether it has a base state, and which fields it knows at the
     // head all affect the values of untouched accounts. If any of them changed, rebuild.
-    let outlook = |meta: &Meta| {
+    let known_fields = |meta: &Meta| {
         meta.span.map(|span| (meta.has_base, meta.visible_before(u64::from(span.head) + 1)))
     };
     let mut touched = match std::mem::replace(&mut writer.touched, TouchedAccounts::NotNeeded) {
-        TouchedAccounts::Some(addresses) if outlook(&before.meta) == outlook(&writer.meta) => {
+        TouchedAccounts::Some(addresses)
+            if known_fields(&before.meta) == known_fields(&writer.meta) =>
+        {
             addresses
         }
         _ => return refill_all(db, writer, &indexes, memory),
@@ -219,15 +231,15 @@ fn differences(
     indexes: &[Index],
     addresses: &[Address],
 ) -> Result<Vec<(Vec<u8>, Address, bool)>> {
-    let mut old = Profile::new(before.cursor(), None);
-    let mut new = Profile::new(Cursor::new(&writer.txn, &writer.meta), None);
+    let mut old = Evaluator::new(before.cursor(), None);
+    let mut new = Evaluator::new(Cursor::new(&writer.txn, &writer.meta), None);
     let (mut edits, mut scratch) = (Vec::new(), Vec::new());
     // The keys come out sorted, as the binary search below needs: `indexes` are in the order of
     // their ids, and each key begins with the id.
-    let mut keys_of = |profile: &mut Profile<'_>| -> Result<Vec<Vec<u8>>> {
+    let mut keys_of = |evaluator: &mut Evaluator<'_>| -> Result<Vec<Vec<u8>>> {
         let mut keys = Vec::new();
-        for index in if profile.is_in_scope()? { indexes } else { &[] } {
-            for_each_key(profile, index, &mut scratch, |key| {
+        for index in if evaluator.is_in_scope()? { indexes } else { &[] } {
+            for_each_key(evaluator, index, &mut scratch, |key| {
                 keys.push(key.to_vec());
                 Ok(())
             })?;
@@ -235,7 +247,7 @@ fn differences(
         Ok(keys)
     };
     for address in addresses {
-        let (old, new) = (keys_of(old.turn_to(*address))?, keys_of(new.turn_to(*address))?);
+        let (old, new) = (keys_of(old.move_to(*address))?, keys_of(new.move_to(*address))?);
         for (keys, others, is_added) in [(&old, &new, false), (&new, &old, true)] {
             edits.extend(
                 keys.iter()
@@ -251,10 +263,10 @@ fn differences(
 pub(crate) fn check_postings(snapshot: &Snapshot, report: &mut dyn FnMut(String)) -> Result<()> {
     let indexes = snapshot.indexes()?;
     let (mut postings, mut key, mut present) = (snapshot.txn.cursor(POSTING)?, Vec::new(), 0);
-    Profile::new(snapshot.cursor(), None).scan(|profile| {
-        let address = profile.address;
+    Evaluator::new(snapshot.cursor(), None).scan(|evaluator| {
+        let address = evaluator.address;
         for index in &indexes {
-            for_each_key(profile, index, &mut key, |key| {
+            for_each_key(evaluator, index, &mut key, |key| {
                 match postings.duplicate_at_or_after(key, address.as_slice())?
                     == Some(address.as_slice())
                 {

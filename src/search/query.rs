@@ -6,31 +6,31 @@
 
 use std::ops::RangeInclusive;
 
-use super::value::{self, BEYOND};
+use super::value::{self, ABOVE_ALL};
 use super::{Expr, Value};
 use crate::{Error, Result};
 
 /// A half-open range of encoded values, or of index keys: `start` is included and `end` is not.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct KeyRange {
+pub(super) struct EncodedRange {
     pub start: Vec<u8>,
     pub end: Vec<u8>,
 }
 
 /// A bound that sorts after `start`, and after every value or index key that begins with it.
-fn beyond(start: &[u8]) -> Vec<u8> {
-    [start, &[BEYOND]].concat()
+fn prefix_end(start: &[u8]) -> Vec<u8> {
+    [start, &[ABOVE_ALL]].concat()
 }
 
-impl KeyRange {
+impl EncodedRange {
     /// The range of everything that begins with `start`.
     pub fn starting_with(start: Vec<u8>) -> Self {
-        Self { end: beyond(&start), start }
+        Self { end: prefix_end(&start), start }
     }
 
     /// Whether the range has the form that [`starting_with`](Self::starting_with) gives.
     pub fn is_prefix(&self) -> bool {
-        self.end.strip_suffix(&[BEYOND]) == Some(&self.start)
+        self.end.strip_suffix(&[ABOVE_ALL]) == Some(&self.start)
     }
 
     /// The same range with `prefix` before both bounds. This turns a range of values into a range
@@ -52,9 +52,9 @@ impl KeyRange {
 
 /// One condition of a query. It is what the public [`Filter`] wraps.
 #[derive(Clone, Debug)]
-pub(super) enum Test {
+pub(super) enum Condition {
     /// Some value of the expression lies in the range.
-    Within(Expr, KeyRange),
+    Within(Expr, EncodedRange),
     /// The expressions have the values of one of the rows. Each row has a value for each
     /// expression, and the rows are sorted and distinct. `=` is the case of one expression and one
     /// row.
@@ -63,7 +63,7 @@ pub(super) enum Test {
     ChangedIn(RangeInclusive<u64>),
 }
 
-impl Test {
+impl Condition {
     pub fn exprs(&self) -> &[Expr] {
         match self {
             Self::Within(expr, _) => std::slice::from_ref(expr),
@@ -73,7 +73,7 @@ impl Test {
     }
 }
 
-impl std::fmt::Display for Test {
+impl std::fmt::Display for Condition {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::ChangedIn(blocks) => write!(f, "changed in {}..{}", blocks.start(), blocks.end()),
@@ -90,12 +90,12 @@ impl std::fmt::Display for Test {
 /// type, so text is not greater than 5. An unknown or missing value passes no condition.
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct Filter(pub(super) Test);
+pub struct Filter(pub(super) Condition);
 
 impl Filter {
     /// Matches the accounts that changed in any of these blocks.
     pub fn changed_in(blocks: RangeInclusive<u64>) -> Self {
-        Self(Test::ChangedIn(blocks))
+        Self(Condition::ChangedIn(blocks))
     }
 
     /// Matches where the expressions have the values of any one of the rows, as in
@@ -111,13 +111,13 @@ impl Filter {
         }
         rows.sort();
         rows.dedup();
-        Ok(Self(Test::OneOf(exprs, rows)))
+        Ok(Self(Condition::OneOf(exprs, rows)))
     }
 }
 
 impl Expr {
     fn within(self, start: Vec<u8>, end: Vec<u8>) -> Filter {
-        Filter(Test::Within(self, KeyRange { start, end }))
+        Filter(Condition::Within(self, EncodedRange { start, end }))
     }
 
     /// Matches a value equal to `value`: `=` in query text.
@@ -129,7 +129,7 @@ impl Expr {
     pub fn one_of<V: Into<Value>>(self, values: impl IntoIterator<Item = V>) -> Filter {
         let values: std::collections::BTreeSet<Value> =
             values.into_iter().map(Into::into).collect();
-        Filter(Test::OneOf(vec![self], values.into_iter().map(|value| vec![value]).collect()))
+        Filter(Condition::OneOf(vec![self], values.into_iter().map(|value| vec![value]).collect()))
     }
 
     /// Matches a lesser value of the same type: `<` in query text.
@@ -141,13 +141,13 @@ impl Expr {
     /// Matches a lesser or equal value of the same type: `<=` in query text.
     pub fn at_most(self, value: impl Into<Value>) -> Filter {
         let value = value.into();
-        self.within(vec![value.type_bounds().0], beyond(&value.0))
+        self.within(vec![value.type_bounds().0], prefix_end(&value.0))
     }
 
     /// Matches a greater value of the same type: `>` in query text.
     pub fn above(self, value: impl Into<Value>) -> Filter {
         let value = value.into();
-        self.within(beyond(&value.0), vec![value.type_bounds().1])
+        self.within(prefix_end(&value.0), vec![value.type_bounds().1])
     }
 
     /// Matches a greater or equal value of the same type: `>=` in query text.
@@ -163,15 +163,15 @@ impl Expr {
         let (low, high) = (low.into(), high.into());
         // All types share one order of bytes, so such a range would take in parts of both.
         let is_one_type = low.type_bounds() == high.type_bounds();
-        let end = if is_one_type { beyond(&high.0) } else { low.0.clone() };
+        let end = if is_one_type { prefix_end(&high.0) } else { low.0.clone() };
         self.within(low.0, end)
     }
 
     /// Matches text that begins with `text`: `starts with` in query text.
     pub fn starts_with(self, text: &str) -> Filter {
-        Filter(Test::Within(
+        Filter(Condition::Within(
             self,
-            KeyRange::starting_with(Value::build(|out| value::put_text_start(out, text)).0),
+            EncodedRange::starting_with(Value::build(|out| value::put_text_start(out, text)).0),
         ))
     }
 }
@@ -207,7 +207,7 @@ impl Expr {
 #[must_use]
 pub struct Query {
     /// All of them must hold.
-    pub(super) tests: Vec<Test>,
+    pub(super) conditions: Vec<Condition>,
     /// The expression to order by, and whether the order is descending.
     pub(super) order: Option<(Expr, bool)>,
     pub(super) limit: Option<usize>,
@@ -224,15 +224,15 @@ impl Query {
     }
 
     /// Adds a condition that must hold as well.
-    pub fn filter(mut self, Filter(test): Filter) -> Self {
+    pub fn filter(mut self, Filter(condition): Filter) -> Self {
         // An account's field has a single value, so two ranges on it merge into one, which is also
         // one range of an index. A label's path can have several values, and a different one may
         // satisfy each range, so those stay separate.
-        if let Test::Within(expr, range) = &test
+        if let Condition::Within(expr, range) = &condition
             && !expr.is_label()
         {
-            for known in &mut self.tests {
-                if let Test::Within(other, bounds) = known
+            for known in &mut self.conditions {
+                if let Condition::Within(other, bounds) = known
                     && other == expr
                 {
                     bounds.narrow(range);
@@ -240,7 +240,7 @@ impl Query {
                 }
             }
         }
-        self.tests.push(test);
+        self.conditions.push(condition);
         self
     }
 

@@ -23,7 +23,7 @@ const ZERO: u8 = 6;
 const POSITIVE: u8 = 7;
 const TEXT: u8 = 8;
 /// Sorts after every tag and every byte of UTF-8, so appending it to a prefix gives an upper bound.
-pub(super) const BEYOND: u8 = 0xFF;
+pub(super) const ABOVE_ALL: u8 = 0xFF;
 
 /// The largest magnitude of a decimal exponent. It has to fit in the encoding's two bytes.
 const LARGEST_EXPONENT: i64 = 30_000;
@@ -45,7 +45,7 @@ pub(super) fn put_text_start(out: &mut Vec<u8>, text: &str) {
     for byte in text.bytes() {
         out.push(byte);
         if byte == 0 {
-            out.push(BEYOND);
+            out.push(ABOVE_ALL);
         }
     }
 }
@@ -122,13 +122,13 @@ pub(super) fn put_number(out: &mut Vec<u8>, text: &str, scale: i64) -> Option<()
 /// The type of a value, as far as the warnings about a query need it. Numbers and text are the two
 /// types that users confuse in labels.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum ValueType {
     Number,
     Text,
     Other,
 }
 
-impl Kind {
+impl ValueType {
     /// The type of an encoded value, or of a range that starts at `encoded`.
     pub fn of(encoded: &[u8]) -> Self {
         match encoded.first() {

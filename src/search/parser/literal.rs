@@ -7,7 +7,7 @@ use alloy_primitives::{B256, U64};
 
 use super::{BlockRole, Parser, is_numeric};
 use crate::Result;
-use crate::search::expr::Source;
+use crate::search::expr::Attribute;
 use crate::search::lexer::{Token, syntax};
 use crate::search::{Expr, Value, value};
 
@@ -61,13 +61,13 @@ impl Parser<'_> {
     /// Parses a value to compare `expr` with. If the type of `expr` is known, a value of another
     /// type is a syntax error, because the comparison could never match.
     pub(super) fn value(&mut self, expr: &Expr, role: BlockRole) -> Result<Value> {
-        if matches!(expr.source, Source::Created | Source::Changed)
+        if matches!(expr.attribute, Attribute::Created | Attribute::Changed)
             && let Some(block) = self.named_block(role)?
         {
             return Ok(block.into());
         }
         let (offset, token) = self.tokens[self.at].clone();
-        if expr.source == Source::CodeHash && !is_numeric(expr) {
+        if expr.attribute == Attribute::CodeHash && !is_numeric(expr) {
             let hash = match &token {
                 Token::Number(text) | Token::Word(text) => text.parse::<B256>().ok(),
                 Token::Text(text) => text.parse().ok(),

@@ -10,7 +10,7 @@ mod literal;
 use std::str::FromStr;
 
 use self::BlockRole::{End, Exact, Start};
-use super::expr::{Function, Source};
+use super::expr::{Attribute, Function};
 use super::lexer::{Token, syntax, tokens};
 use super::{Expr, Filter, Query, Value};
 use crate::{Error, Result};
@@ -283,16 +283,21 @@ impl<'a> Parser<'a> {
         let functions = [("lower", Function::Lower), ("number", Function::Number)];
         let Some((_, function)) = functions.into_iter().find(|(name, _)| self.eat_word(name))
         else {
-            return self.source().map(Expr::of);
+            return self.attribute().map(Expr::of);
         };
         self.expect("(")?;
-        let source = self.source()?;
-        self.expect(")").map(|()| Expr { source, function: Some(function) })
+        let attribute = self.attribute()?;
+        self.expect(")").map(|()| Expr { attribute, function: Some(function) })
     }
 
-    fn source(&mut self) -> Result<Source> {
-        let fields =
-            [Source::Balance, Source::Nonce, Source::CodeHash, Source::Created, Source::Changed];
+    fn attribute(&mut self) -> Result<Attribute> {
+        let fields = [
+            Attribute::Balance,
+            Attribute::Nonce,
+            Attribute::CodeHash,
+            Attribute::Created,
+            Attribute::Changed,
+        ];
         if let Some(field) = fields.into_iter().find(|field| self.eat_word(&field.to_string())) {
             return Ok(field);
         }
@@ -308,7 +313,7 @@ impl<'a> Parser<'a> {
                 Token::Text(name) => name.clone(),
                 Token::Symbol("*") if path.is_empty() => {
                     self.at += 1;
-                    return Ok(Source::AnyLabel);
+                    return Ok(Attribute::AnyLabel);
                 }
                 _ => {
                     return Err(
@@ -318,11 +323,12 @@ impl<'a> Parser<'a> {
             });
             self.at += 1;
         }
-        Ok(Source::Label(path))
+        Ok(Attribute::Label(path))
     }
 }
 
 /// Whether every value of `expr` is a number.
 fn is_numeric(expr: &Expr) -> bool {
-    expr.function == Some(Function::Number) || !expr.is_label() && expr.source != Source::CodeHash
+    expr.function == Some(Function::Number)
+        || !expr.is_label() && expr.attribute != Attribute::CodeHash
 }

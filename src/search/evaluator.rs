@@ -10,9 +10,9 @@ use std::ops::RangeInclusive;
 use alloy_primitives::{Address, U256};
 
 use super::Expr;
-use super::expr::{Function, Source};
+use super::expr::{Attribute, Function};
 use super::label::{Leaf, stored_text, visit_leaves};
-use super::query::Test;
+use super::query::Condition;
 use super::value::{self, MISSING};
 use crate::read::ScanScope;
 use crate::schema::encoding::malformed;
@@ -80,7 +80,7 @@ fn put_leaf(out: &mut Vec<u8>, leaf: &Leaf<'_>, function: Option<Function>) -> O
 
 /// Evaluates expressions at one block, for an address that can be moved. It caches that address's
 /// account and label.
-pub(super) struct Profile<'t> {
+pub(super) struct Evaluator<'t> {
     cursor: Cursor<'t>,
     block: u64,
     pub address: Address,
@@ -92,7 +92,7 @@ pub(super) struct Profile<'t> {
     scratch: Vec<Values>,
 }
 
-impl<'t> Profile<'t> {
+impl<'t> Evaluator<'t> {
     /// Evaluates at `block`, or with `None` at the head.
     pub fn new(cursor: Cursor<'t>, block: Option<u64>) -> Self {
         let block = block.or(cursor.meta.span.map(|span| span.head.into())).unwrap_or(0);
@@ -134,7 +134,7 @@ impl<'t> Profile<'t> {
         Ok(())
     }
 
-    pub fn turn_to(&mut self, address: Address) -> &mut Self {
+    pub fn move_to(&mut self, address: Address) -> &mut Self {
         (self.address, self.account, self.label) = (address, None, None);
         self
     }
@@ -173,20 +173,20 @@ impl<'t> Profile<'t> {
     #[inline]
     pub fn values(&mut self, expr: &Expr, with_paths: bool, out: &mut Values) -> Result<()> {
         out.clear();
-        let number = match &expr.source {
-            Source::Balance => self.account()?.balance,
-            Source::Nonce => self.account()?.nonce.map(U256::from),
-            Source::Created => self.latest(Some(Op::Create))?,
-            Source::Changed => self.latest(None)?,
-            Source::CodeHash => {
+        let number = match &expr.attribute {
+            Attribute::Balance => self.account()?.balance,
+            Attribute::Nonce => self.account()?.nonce.map(U256::from),
+            Attribute::Created => self.latest(Some(Op::Create))?,
+            Attribute::Changed => self.latest(None)?,
+            Attribute::CodeHash => {
                 let hash = self.account()?.code_hash;
                 out.push(|out| put_leaf(out, &Leaf::Text(hash?.to_string().into()), expr.function));
                 return Ok(());
             }
-            Source::Label(path) => {
+            Attribute::Label(path) => {
                 return self.label_values(Some(path), expr.function, with_paths, out);
             }
-            Source::AnyLabel => return self.label_values(None, expr.function, with_paths, out),
+            Attribute::AnyLabel => return self.label_values(None, expr.function, with_paths, out),
         };
         out.push(|out| number.map(|number| value::put_integer(out, number)));
         Ok(())
@@ -231,15 +231,20 @@ impl<'t> Profile<'t> {
     }
 
     /// Whether the current address passes all the conditions.
-    pub fn passes<'q>(&mut self, tests: impl IntoIterator<Item = &'q Test>) -> Result<bool> {
-        for test in tests {
-            let passes = match test {
-                Test::Within(_, range) => self.with_values(test.exprs(), false, |values| {
-                    values[0].iter().any(|value| range.contains(value))
-                })?,
+    pub fn passes<'q>(
+        &mut self,
+        conditions: impl IntoIterator<Item = &'q Condition>,
+    ) -> Result<bool> {
+        for condition in conditions {
+            let passes = match condition {
+                Condition::Within(_, range) => {
+                    self.with_values(condition.exprs(), false, |values| {
+                        values[0].iter().any(|value| range.contains(value))
+                    })?
+                }
                 // The rows are sorted, so a binary search finds those that begin with a value of
                 // the first expression. One of them must have a value of each other expression too.
-                Test::OneOf(exprs, rows) => self.with_values(exprs, false, |values| {
+                Condition::OneOf(exprs, rows) => self.with_values(exprs, false, |values| {
                     values[0].iter().any(|first| {
                         let from = rows.partition_point(|row| row[0].0.as_slice() < first);
                         let mut rows = rows[from..].iter().take_while(|row| row[0].0 == first);
@@ -250,8 +255,8 @@ impl<'t> Profile<'t> {
                         })
                     })
                 })?,
-                Test::ChangedIn(_) if self.cursor.meta.span.is_none() => false,
-                Test::ChangedIn(blocks) => {
+                Condition::ChangedIn(_) if self.cursor.meta.span.is_none() => false,
+                Condition::ChangedIn(blocks) => {
                     let next = self.cursor.first_entry(
                         HISTORY,
                         self.address.as_slice(),
