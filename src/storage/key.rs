@@ -8,19 +8,19 @@
 
 use alloy_primitives::{I256, Sign, U256};
 
-use super::location::Kind;
+use super::location::ScalarKind;
 use crate::types::{from_digits, strip_0x};
 
 /// The numbers of hex digits in an address and in a 32-byte word. Tools print both without `0x`.
 const BARE_HEX_LENGTHS: [usize; 2] = [40, 64];
 
 /// A key's bytes, and a note if its spelling could have meant another key.
-pub(super) struct Key {
+pub(super) struct MappingKey {
     pub bytes: Vec<u8>,
     pub note: Option<String>,
 }
 
-impl From<Vec<u8>> for Key {
+impl From<Vec<u8>> for MappingKey {
     fn from(bytes: Vec<u8>) -> Self {
         Self { bytes, note: None }
     }
@@ -55,7 +55,7 @@ fn signed(text: &str) -> Option<I256> {
     I256::checked_from_sign_and_abs(sign, number(digits)?)
 }
 
-fn truth(text: &str) -> Option<U256> {
+fn boolean(text: &str) -> Option<U256> {
     text.parse::<bool>().ok().map(U256::from)
 }
 
@@ -92,27 +92,29 @@ fn ambiguity(text: &str, is_quoted: bool) -> Option<String> {
 
 /// Encodes a key whose type is not known. Quoted text is a string, and anything else is a number,
 /// an address or a boolean, padded on the left.
-pub(super) fn untyped(text: &str, is_quoted: bool) -> Option<Key> {
+pub(super) fn untyped(text: &str, is_quoted: bool) -> Option<MappingKey> {
     let bytes = match is_quoted {
         true => text.into(),
-        false => (word(text).or_else(|| signed(text).map(I256::into_raw)).or_else(|| truth(text)))?
-            .to_be_bytes_vec(),
+        false => {
+            (word(text).or_else(|| signed(text).map(I256::into_raw)).or_else(|| boolean(text)))?
+                .to_be_bytes_vec()
+        }
     };
-    Some(Key { bytes, note: ambiguity(text, is_quoted) })
+    Some(MappingKey { bytes, note: ambiguity(text, is_quoted) })
 }
 
 /// Encodes a key of a user-defined value type of `size` bytes.
 ///
 /// A layout gives that size but not the underlying type, so the spelling decides. Hex of exactly
 /// that size is taken as `bytesN`, unless it has the size of an address or of a whole word.
-fn user_defined(text: &str, size: usize) -> Option<Key> {
+fn user_defined(text: &str, size: usize) -> Option<MappingKey> {
     let is_own_size = |bytes: &Vec<u8>| bytes.len() == size && ![20, 32].contains(&size);
     let Some(bytes) = strip_0x(text).and_then(bytes).filter(is_own_size) else {
         return match size {
             20 | 32 => untyped(text, false),
             _ => {
                 let word = number(text).or_else(|| signed(text).map(I256::into_raw));
-                Some(word.or_else(|| truth(text))?.to_be_bytes_vec().into())
+                Some(word.or_else(|| boolean(text))?.to_be_bytes_vec().into())
             }
         };
     };
@@ -120,22 +122,22 @@ fn user_defined(text: &str, size: usize) -> Option<Key> {
         "the layout does not say which type this key's type wraps, so {text} was read as a bytes{size}; if it is a number, write {}",
         U256::from_be_slice(&bytes)
     );
-    Some(Key { bytes: padded_on_the_right(&bytes), note: Some(note) })
+    Some(MappingKey { bytes: padded_on_the_right(&bytes), note: Some(note) })
 }
 
 /// Encodes a key whose type has this kind and a size of `size` bytes. The key must fit the type.
-pub(super) fn typed(text: &str, kind: Kind, size: usize) -> Option<Key> {
+pub(super) fn typed(text: &str, kind: ScalarKind, size: usize) -> Option<MappingKey> {
     let word = match kind {
-        Kind::Text => return Some(Vec::from(text).into()),
-        Kind::Bytes => return bytes(text).map(Key::from),
-        Kind::Opaque => return user_defined(text, size),
-        Kind::FixedBytes => {
+        ScalarKind::Text => return Some(Vec::from(text).into()),
+        ScalarKind::Bytes => return bytes(text).map(MappingKey::from),
+        ScalarKind::Opaque => return user_defined(text, size),
+        ScalarKind::FixedBytes => {
             return Some(padded_on_the_right(&bytes(text).filter(|it| it.len() == size)?).into());
         }
-        Kind::Address => U256::from_be_slice(&bytes(text).filter(|it| it.len() == 20)?),
-        Kind::Bool => truth(text)?,
-        Kind::Unsigned => number(text).filter(|number| number.byte_len() <= size)?,
-        Kind::Signed => signed(text).filter(|it| it.bits() as usize <= 8 * size)?.into_raw(),
+        ScalarKind::Address => U256::from_be_slice(&bytes(text).filter(|it| it.len() == 20)?),
+        ScalarKind::Bool => boolean(text)?,
+        ScalarKind::Unsigned => number(text).filter(|number| number.byte_len() <= size)?,
+        ScalarKind::Signed => signed(text).filter(|it| it.bits() as usize <= 8 * size)?.into_raw(),
     };
     Some(word.to_be_bytes_vec().into())
 }

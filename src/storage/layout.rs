@@ -12,7 +12,7 @@ use alloy_primitives::U256;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::location::{Kind, Language};
+use super::location::{Language, ScalarKind};
 use super::vyper;
 use crate::{Error, Result};
 
@@ -52,7 +52,7 @@ pub struct Layout {
 
 /// The JSON of solc's `storageLayout`.
 #[derive(Deserialize)]
-struct Written {
+struct SolcLayout {
     storage: Vec<Member>,
     types: Option<HashMap<String, Type>>,
 }
@@ -110,7 +110,7 @@ impl Type {
     /// How a value of this type is decoded, and its size in bytes. A string or a byte array counts
     /// as a scalar, with the size of its first slot. Returns `None` for a mapping, an array or a
     /// struct.
-    pub fn scalar(&self) -> Option<(Kind, usize)> {
+    pub fn scalar(&self) -> Option<(ScalarKind, usize)> {
         let is_whole = self.key.is_none() && self.base.is_none() && self.members.is_none();
         let size =
             self.number_of_bytes.parse().ok().filter(|size| is_whole && (1..=32).contains(size))?;
@@ -119,14 +119,14 @@ impl Type {
         let stem =
             self.label.split([' ', '[']).next()?.trim_end_matches(|it: char| it.is_ascii_digit());
         let kind = match (stem, self.encoding == "bytes") {
-            ("string" | "String", true) => Kind::Text,
-            (_, true) => Kind::Bytes,
-            ("uint" | "enum", _) => Kind::Unsigned,
-            ("int", _) => Kind::Signed,
-            ("bool", _) => Kind::Bool,
-            ("address" | "contract", _) => Kind::Address,
-            ("bytes", _) => Kind::FixedBytes,
-            _ => Kind::Opaque,
+            ("string" | "String", true) => ScalarKind::Text,
+            (_, true) => ScalarKind::Bytes,
+            ("uint" | "enum", _) => ScalarKind::Unsigned,
+            ("int", _) => ScalarKind::Signed,
+            ("bool", _) => ScalarKind::Bool,
+            ("address" | "contract", _) => ScalarKind::Address,
+            ("bytes", _) => ScalarKind::FixedBytes,
+            _ => ScalarKind::Opaque,
         };
         Some((kind, size))
     }
@@ -141,7 +141,7 @@ impl Layout {
 /// Searches `json` for layouts that have variables, and adds them to `found`. Each comes with its
 /// `owner`: the nearest key above it that is not a name for the layout itself, which is normally
 /// the contract's name.
-fn gather(json: Value, owner: &str, found: &mut Vec<(String, Language, Value)>) {
+fn find_layouts(json: Value, owner: &str, found: &mut Vec<(String, Language, Value)>) {
     let Value::Object(members) = json else { return };
     if let Some(Value::Array(variables)) = members.get("storage") {
         let has_variables = !variables.is_empty();
@@ -164,7 +164,7 @@ fn gather(json: Value, owner: &str, found: &mut Vec<(String, Language, Value)>) 
             ) => {}
             // In the combined output of older compilers, the layout is a string that holds JSON.
             ("storage-layout", Value::String(text)) => {
-                gather(serde_json::from_str(&text).unwrap_or_default(), owner, found)
+                find_layouts(serde_json::from_str(&text).unwrap_or_default(), owner, found)
             }
             ("storage_layout", Value::Object(variables)) if !variables.contains_key("types") => {
                 found.extend(
@@ -173,9 +173,9 @@ fn gather(json: Value, owner: &str, found: &mut Vec<(String, Language, Value)>) 
                 )
             }
             ("storage-layout" | "storageLayout" | "storage_layout" | "layout", member) => {
-                gather(member, owner, found)
+                find_layouts(member, owner, found)
             }
-            (_, member) => gather(member, &key, found),
+            (_, member) => find_layouts(member, &key, found),
         }
     }
 }
@@ -211,7 +211,8 @@ impl Layout {
                 (types.variables(&written, "module ")?, types.0)
             }
             (_, json) => {
-                let written: Written = serde_json::from_value(json).map_err(|it| it.to_string())?;
+                let written: SolcLayout =
+                    serde_json::from_value(json).map_err(|it| it.to_string())?;
                 (written.storage, written.types.unwrap_or_default())
             }
         };
@@ -234,7 +235,7 @@ impl FromStr for Layout {
         let json = serde_json::from_str(text.trim_start_matches('\u{FEFF}'))
             .map_err(|error| refuse(format!("the storage layout is not JSON ({error})")))?;
         let mut found = Vec::new();
-        gather(json, "", &mut found);
+        find_layouts(json, "", &mut found);
         if found.len() > 1 {
             let owners =
                 Vec::from_iter(found.iter().take(OWNERS_SHOWN).map(|(owner, ..)| owner.as_str()));

@@ -1,7 +1,7 @@
 //! Resolves a path to a [`Location`], by the compiler's rules for placing variables.
 //!
 //! [`Location::parse`] starts at a slot or a named variable, and applies the path's steps one at a
-//! time to a [`Place`]. No state is read, so an index into a dynamic array cannot be checked here.
+//! time to a [`PartialLocation`]. No state is read, so an index into a dynamic array cannot be checked here.
 //! It is recorded in the location, and `variable.rs` compares it with the array's length at the
 //! block that is read.
 //!
@@ -15,9 +15,9 @@
 
 use alloy_primitives::{B256, U256, keccak256};
 
-use super::key::{self, Key, number};
+use super::key::{self, MappingKey, number};
 use super::layout::{Layout, Member, Type};
-use super::path::{Path, Step, mistake};
+use super::path::{PathParser, PathStep, syntax_error};
 use super::proxy;
 use crate::Result;
 
@@ -26,7 +26,7 @@ const NAMES_SHOWN: usize = 30;
 
 /// How a scalar is decoded, and how a mapping key of that type is encoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum ScalarKind {
     /// The type is not known, or is a user-defined value type. The value is shown in hex.
     Opaque,
     Unsigned,
@@ -76,7 +76,7 @@ pub struct Location {
     pub(super) offset: usize,
     /// In bytes. For a string or a byte array, this covers only its first slot.
     pub(super) size: usize,
-    pub(super) kind: Kind,
+    pub(super) kind: ScalarKind,
     pub(super) language: Language,
     type_name: Option<String>,
     notes: Vec<String>,
@@ -90,7 +90,7 @@ impl From<B256> for Location {
             slot,
             offset: 0,
             size: 32,
-            kind: Kind::Opaque,
+            kind: ScalarKind::Opaque,
             language: Language::Solidity,
             type_name: None,
             notes: Vec::new(),
@@ -102,7 +102,7 @@ impl From<B256> for Location {
 /// A location while its path is being resolved. Unlike a [`Location`], it may be a whole mapping,
 /// array or struct.
 #[derive(Clone, Default)]
-pub(super) struct Place<'l> {
+pub(super) struct PartialLocation<'l> {
     pub slot: U256,
     offset: usize,
     /// The type of what lies here, and its layout. `None` if the path began with a slot's number,
@@ -116,7 +116,7 @@ pub(super) struct Place<'l> {
 }
 
 /// The error is the cause of a syntax error. The caller adds the position.
-type Stepped = Result<(), String>;
+type StepResult = Result<(), String>;
 
 /// Lists the first members' names, for an error message.
 fn names(members: &[Member]) -> String {
@@ -125,14 +125,14 @@ fn names(members: &[Member]) -> String {
     names.join(", ") + if members.len() > names.len() { ", …" } else { "" }
 }
 
-impl<'l> Place<'l> {
+impl<'l> PartialLocation<'l> {
     /// Slot 0, from which the slots of a contract's variables count.
     pub fn root(language: Language) -> Self {
         Self { language, ..Self::default() }
     }
 
     /// Moves to the member called `name`. A layout can have two of one name, which is an error.
-    fn member(&mut self, layout: &'l Layout, members: &'l [Member], name: &str) -> Stepped {
+    fn member(&mut self, layout: &'l Layout, members: &'l [Member], name: &str) -> StepResult {
         let member = match Vec::from_iter(members.iter().filter(|it| it.label == name))[..] {
             [member] => member,
             [] => return Err(format!("there is no `{name}`; there are {}", names(members))),
@@ -147,7 +147,7 @@ impl<'l> Place<'l> {
     }
 
     /// Moves to a member of the struct that starts here, or from the root to a variable.
-    pub fn enter(&mut self, layout: &'l Layout, member: &Member) -> Stepped {
+    pub fn enter(&mut self, layout: &'l Layout, member: &Member) -> StepResult {
         let slot: U256 =
             member.slot.parse().map_err(|_| "the layout has a slot that is not a number")?;
         (self.slot, self.offset) = (self.slot.wrapping_add(slot), member.offset.into());
@@ -157,7 +157,7 @@ impl<'l> Place<'l> {
 
     /// Moves from a mapping to the slot of its entry for `key`. `is_dynamic` says that the key is a
     /// string or a byte array, which Vyper hashes on its own first.
-    fn hash_with(&mut self, key: Key, is_dynamic: bool) {
+    fn hash_with(&mut self, key: MappingKey, is_dynamic: bool) {
         let slot = self.slot.to_be_bytes::<32>();
         let input = match self.language {
             Language::Solidity => [&key.bytes[..], &slot].concat(),
@@ -170,7 +170,7 @@ impl<'l> Place<'l> {
 
     /// Moves to an entry of a mapping, given the ids of its key and value types, and the key's
     /// text.
-    fn entry(&mut self, layout: &'l Layout, [key, value]: [&str; 2], text: &str) -> Stepped {
+    fn entry(&mut self, layout: &'l Layout, [key, value]: [&str; 2], text: &str) -> StepResult {
         let key_type = layout.type_of(key)?;
         let key = key_type.scalar().and_then(|(kind, size)| key::typed(text, kind, size));
         let key = key.ok_or_else(|| format!("expected a key of type {}", key_type.label))?;
@@ -181,7 +181,7 @@ impl<'l> Place<'l> {
 
     /// Moves to the element of `array` whose index is `text`. `base` is the id of the elements'
     /// type.
-    fn element(&mut self, layout: &'l Layout, array: &Type, base: &str, text: &str) -> Stepped {
+    fn element(&mut self, layout: &'l Layout, array: &Type, base: &str, text: &str) -> StepResult {
         let (index, base) = (number(text).ok_or("expected an index")?, layout.type_of(base)?);
         // A fixed array's name ends with its length, as in `uint8[3]`.
         let length = array.label.rsplit('[').next().and_then(|it| number(it.strip_suffix(']')?));
@@ -215,24 +215,24 @@ impl<'l> Place<'l> {
     }
 
     /// Applies one step of a path.
-    pub fn take(&mut self, step: Step<'_>) -> Stepped {
+    pub fn take(&mut self, step: PathStep<'_>) -> StepResult {
         match (step, self.typed) {
-            (Step::Plus(text), _) => {
+            (PathStep::Plus(text), _) => {
                 self.slot = self.slot.wrapping_add(key::word(text).ok_or("expected a number")?);
                 (self.offset, self.typed, self.is_length) = (0, None, false);
             }
             _ if self.is_length => {
                 return Err("`.length` is a number, so it has no keys or members".into());
             }
-            (Step::Key(text, is_quoted), None) => self.hash_with(
+            (PathStep::Key(text, is_quoted), None) => self.hash_with(
                 key::untyped(&text, is_quoted)
                     .ok_or("a key is an address, a number, true, false or \"text\"")?,
                 is_quoted,
             ),
-            (Step::Member(_), None) => {
+            (PathStep::Member(_), None) => {
                 return Err("members can be named only with a layout, in a path that starts with a variable's name; use `+1` for the next slot".into());
             }
-            (Step::Key(text, _), Some((layout, outer))) => match outer {
+            (PathStep::Key(text, _), Some((layout, outer))) => match outer {
                 Type { key: Some(key), value: Some(value), .. } => {
                     self.entry(layout, [key, value], &text)?
                 }
@@ -244,7 +244,7 @@ impl<'l> Place<'l> {
                     ));
                 }
             },
-            (Step::Member(name), Some((layout, outer))) => match &outer.members {
+            (PathStep::Member(name), Some((layout, outer))) => match &outer.members {
                 Some(members) => self.member(layout, members, name)?,
                 None if name == "length" && outer.encoding == "dynamic_array" => {
                     self.is_length = true
@@ -262,12 +262,14 @@ impl<'l> Place<'l> {
         let Some((_, last)) = self.typed else { return Ok(whole) };
         let (label, offset) = (&last.label, self.offset);
         match last.scalar() {
-            _ if self.is_length => {
-                Ok(Location { kind: Kind::Unsigned, type_name: Some("uint256".into()), ..whole })
-            }
+            _ if self.is_length => Ok(Location {
+                kind: ScalarKind::Unsigned,
+                type_name: Some("uint256".into()),
+                ..whole
+            }),
             Some((kind, size)) if offset + size <= 32 => {
                 // Vyper stores a `bytesN` at the high end of its slot.
-                let is_high = (language, kind) == (Language::Vyper, Kind::FixedBytes);
+                let is_high = (language, kind) == (Language::Vyper, ScalarKind::FixedBytes);
                 let offset = if is_high { 32 - size } else { offset };
                 Ok(Location { offset, size, kind, type_name: Some(label.clone()), ..whole })
             }
@@ -298,37 +300,42 @@ impl Location {
         if let Some(slot) = proxy::slot_named(text, layout.is_none()) {
             return Ok(Self::of_address(slot));
         }
-        let mut path = Path::new(text)?;
-        let mut place = Place::root(match path.skip_prefix("vyper:") {
+        let mut path = PathParser::new(text)?;
+        let mut place = PartialLocation::root(match path.skip_prefix("vyper:") {
             true => Language::Vyper,
             false => layout.map_or(Language::Solidity, |layout| layout.language),
         });
         let (start, first) = (path.offset(), path.word()?);
         match (key::word(first), layout) {
             (Some(slot), _) => place.slot = slot,
-            (None, _) if first.starts_with(|sign: char| sign.is_ascii_digit()) => {
+            (None, _) if first.starts_with(|character: char| character.is_ascii_digit()) => {
                 let cause = "a slot is a decimal or 0x hex number below 2^256, or 64 hex digits";
-                return Err(mistake(start, cause));
+                return Err(syntax_error(start, cause));
             }
             (None, None) => {
-                return Err(mistake(start, "a slot is a number; a name needs a layout"));
+                return Err(syntax_error(start, "a slot is a number; a name needs a layout"));
             }
             (None, Some(layout)) if layout.language != place.language => {
-                return Err(mistake(0, "the layout is Solidity's, so leave `vyper:` out"));
+                return Err(syntax_error(0, "the layout is Solidity's, so leave `vyper:` out"));
             }
             (None, Some(layout)) => place
                 .member(layout, &layout.variables, first)
-                .map_err(|cause| mistake(start, cause))?,
+                .map_err(|cause| syntax_error(start, cause))?,
         }
         while let Some((start, step)) = path.step()? {
-            place.take(step).map_err(|cause| mistake(start, cause))?;
+            place.take(step).map_err(|cause| syntax_error(start, cause))?;
         }
-        place.finish().map_err(|cause| mistake(text.len(), cause))
+        place.finish().map_err(|cause| syntax_error(text.len(), cause))
     }
 
     /// A slot that holds one address.
     pub(super) fn of_address(slot: B256) -> Self {
-        Self { size: 20, kind: Kind::Address, type_name: Some("address".into()), ..slot.into() }
+        Self {
+            size: 20,
+            kind: ScalarKind::Address,
+            type_name: Some("address".into()),
+            ..slot.into()
+        }
     }
 
     /// The variable's slot. For a string that takes several, this is the one with its length.
@@ -353,6 +360,6 @@ impl Location {
 
     /// Whether it is a string or a byte array, which may continue in further slots.
     pub(super) fn is_text(&self) -> bool {
-        matches!(self.kind, Kind::Text | Kind::Bytes)
+        matches!(self.kind, ScalarKind::Text | ScalarKind::Bytes)
     }
 }

@@ -12,8 +12,8 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use alloy_primitives::{Address, B256, U256};
 
 use super::layout::{Layout, Member, Type};
-use super::location::{Kind, Language, Location, Place};
-use super::path::Step;
+use super::location::{Language, Location, PartialLocation, ScalarKind};
+use super::path::PathStep;
 use super::proxy;
 use super::variable::LONGEST_TEXT;
 
@@ -31,19 +31,19 @@ const LONGEST_ARRAY: u64 = 1 << 32;
 /// take it, and its location.
 pub(crate) type Names = HashMap<B256, Vec<(String, Location)>>;
 
-struct Search<'l> {
+struct NameSearch<'l> {
     layout: &'l Layout,
     wanted: &'l BTreeSet<U256>,
     /// The guesses for keys that are addresses.
     addresses: Vec<String>,
     /// The structs, arrays and mappings that are still to be expanded, with their paths. Shallow
     /// ones come first, so that they are named even if the search is cut short.
-    queue: VecDeque<(String, Place<'l>)>,
+    queue: VecDeque<(String, PartialLocation<'l>)>,
     places_left: usize,
     names: Names,
 }
 
-impl<'l> Search<'l> {
+impl<'l> NameSearch<'l> {
     /// The wanted slots among the `count` from `first` on.
     fn wanted_from(&self, first: U256, count: U256) -> Vec<U256> {
         self.wanted.range(first..first.saturating_add(count)).copied().collect()
@@ -52,11 +52,11 @@ impl<'l> Search<'l> {
     /// Visits a location. A scalar gives its name to the wanted slots that it occupies, and any
     /// other type is queued. Most guesses hit no wanted slot, so `name` is called only when it is
     /// needed.
-    fn reach(&mut self, place: Place<'l>, name: impl FnOnce() -> String) {
+    fn visit(&mut self, place: PartialLocation<'l>, name: impl FnOnce() -> String) {
         self.places_left = self.places_left.saturating_sub(1);
         let Some((_, kind)) = place.typed else { return };
         let Some((scalar, _)) = kind.scalar() else { return self.queue.push_back((name(), place)) };
-        let is_text = matches!(scalar, Kind::Text | Kind::Bytes);
+        let is_text = matches!(scalar, ScalarKind::Text | ScalarKind::Bytes);
         let mut slots = self.wanted_from(place.slot, U256::ONE);
         if slots.is_empty() && !is_text {
             return;
@@ -76,28 +76,30 @@ impl<'l> Search<'l> {
         }
     }
 
-    fn members(&mut self, prefix: &str, outer: &Place<'l>, members: &[Member]) {
+    fn members(&mut self, prefix: &str, outer: &PartialLocation<'l>, members: &[Member]) {
         for member in members {
             let mut place = outer.clone();
             if place.enter(self.layout, member).is_ok() {
-                self.reach(place, || format!("{prefix}{}", member.label));
+                self.visit(place, || format!("{prefix}{}", member.label));
             }
         }
     }
 
     /// The entry or element of `outer` for `key`, if that is a valid key.
-    fn with_key(outer: &Place<'l>, key: &str) -> Option<Place<'l>> {
+    fn with_key(outer: &PartialLocation<'l>, key: &str) -> Option<PartialLocation<'l>> {
         let mut place = outer.clone();
-        place.take(Step::Key(key.into(), false)).ok().map(|()| place)
+        place.take(PathStep::Key(key.into(), false)).ok().map(|()| place)
     }
 
     /// The keys to guess for a mapping whose keys have this type.
     fn keys(&self, key_type: &str) -> Vec<String> {
         let numbers = (0..SMALL_NUMBERS).map(|number| number.to_string());
         match self.layout.type_of(key_type).ok().and_then(Type::scalar) {
-            Some((Kind::Address, _) | (Kind::Opaque, 20)) => self.addresses.clone(),
-            Some((Kind::Unsigned | Kind::Signed | Kind::Opaque, _)) => numbers.collect(),
-            Some((Kind::Bool, _)) => vec!["false".into(), "true".into()],
+            Some((ScalarKind::Address, _) | (ScalarKind::Opaque, 20)) => self.addresses.clone(),
+            Some((ScalarKind::Unsigned | ScalarKind::Signed | ScalarKind::Opaque, _)) => {
+                numbers.collect()
+            }
+            Some((ScalarKind::Bool, _)) => vec!["false".into(), "true".into()],
             _ => Vec::new(),
         }
     }
@@ -105,7 +107,7 @@ impl<'l> Search<'l> {
     /// The indexes to try in an array. Those of the elements that lie in wanted slots are computed.
     /// An element that is not a plain scalar may keep data at hashed slots, so then the first few
     /// indexes are tried as well.
-    fn indexes(&self, array: &Place<'l>, element: &Type) -> BTreeSet<U256> {
+    fn indexes(&self, array: &PartialLocation<'l>, element: &Type) -> BTreeSet<U256> {
         let Some(first) = Self::with_key(array, "0") else { return BTreeSet::new() };
         let word = U256::from(32);
         let size = match self.layout.language {
@@ -129,7 +131,7 @@ impl<'l> Search<'l> {
     }
 
     /// Visits the members, the guessed entries, or the length and elements of the location `name`.
-    fn expand(&mut self, name: &str, place: &Place<'l>) {
+    fn expand(&mut self, name: &str, place: &PartialLocation<'l>) {
         let Some((_, outer)) = place.typed else { return };
         let keys = match outer {
             Type { members: Some(members), .. } => {
@@ -143,14 +145,14 @@ impl<'l> Search<'l> {
         };
         let mut length = place.clone();
         if self.wanted.contains(&place.slot)
-            && length.take(Step::Member("length")).is_ok()
+            && length.take(PathStep::Member("length")).is_ok()
             && let Ok(location) = length.finish()
         {
             self.add(&[place.slot], format!("{name}.length"), &location);
         }
         for key in keys {
             if let Some(entry) = Self::with_key(place, &key) {
-                self.reach(entry, || format!("{name}[{key}]"));
+                self.visit(entry, || format!("{name}[{key}]"));
             }
         }
     }
@@ -164,7 +166,7 @@ pub(crate) fn find(slots: &[B256], layout: Option<&Layout>, addresses: &[Address
         standard.map(|(name, slot)| (slot, vec![(name.into(), Location::of_address(slot))]));
     let Some(layout) = layout else { return names.collect() };
     let wanted = &slots.iter().map(|slot| U256::from_be_bytes(slot.0)).collect();
-    let mut search = Search {
+    let mut search = NameSearch {
         layout,
         wanted,
         addresses: addresses.iter().map(|address| format!("{address:#x}")).collect(),
@@ -172,7 +174,7 @@ pub(crate) fn find(slots: &[B256], layout: Option<&Layout>, addresses: &[Address
         places_left: MOST_PLACES,
         names: names.collect(),
     };
-    search.members("", &Place::root(layout.language), &layout.variables);
+    search.members("", &PartialLocation::root(layout.language), &layout.variables);
     // A slot's variables are all found together, so the search may end once each slot has any.
     while search.places_left > 0
         && search.names.len() < wanted.len()

@@ -9,7 +9,7 @@ use crate::{Error, Result};
 const LONGEST: usize = 64 << 10;
 
 /// One step of a path, after its first word.
-pub(super) enum Step<'a> {
+pub(super) enum PathStep<'a> {
     /// `[key]`: the text of a mapping's key or an array's index, and whether it was in quotes.
     Key(String, bool),
     /// `.name`: a struct's member, or an array's length.
@@ -18,22 +18,25 @@ pub(super) enum Step<'a> {
     Plus(&'a str),
 }
 
-pub(super) fn mistake(offset: usize, cause: impl Into<String>) -> Error {
+pub(super) fn syntax_error(offset: usize, cause: impl Into<String>) -> Error {
     Error::Syntax { offset, cause: cause.into() }
 }
 
 /// Reads a path from left to right.
-pub(super) struct Path<'a> {
+pub(super) struct PathParser<'a> {
     text: &'a str,
     /// The end of `text` that is not read yet. It never starts with white space.
     rest: &'a str,
 }
 
-impl<'a> Path<'a> {
+impl<'a> PathParser<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
         match text.len() {
             ..=LONGEST => Ok(Self { text, rest: text.trim_start() }),
-            _ => Err(mistake(0, format!("the slot's text is over the limit of {LONGEST} bytes"))),
+            _ => Err(syntax_error(
+                0,
+                format!("the slot's text is over the limit of {LONGEST} bytes"),
+            )),
         }
     }
 
@@ -48,9 +51,9 @@ impl<'a> Path<'a> {
         taken
     }
 
-    /// Consumes `sign` if it comes next, and returns whether it did.
-    fn skip(&mut self, sign: char) -> bool {
-        self.rest.starts_with(sign) && !self.take(sign.len_utf8()).is_empty()
+    /// Consumes `character` if it comes next, and returns whether it did.
+    fn skip(&mut self, character: char) -> bool {
+        self.rest.starts_with(character) && !self.take(character.len_utf8()).is_empty()
     }
 
     /// Consumes `prefix`, in any letter case, if it comes next, and returns whether it did.
@@ -62,46 +65,47 @@ impl<'a> Path<'a> {
 
     /// A name or a number.
     pub fn word(&mut self) -> Result<&'a str> {
-        let is_end = |sign: char| !sign.is_ascii_alphanumeric() && !"_$".contains(sign);
+        let is_end =
+            |character: char| !character.is_ascii_alphanumeric() && !"_$".contains(character);
         match self.rest.find(is_end).unwrap_or(self.rest.len()) {
-            0 => Err(mistake(self.offset(), "expected a number or a name")),
+            0 => Err(syntax_error(self.offset(), "expected a number or a name")),
             len => Ok(self.take(len)),
         }
     }
 
     /// Reads text in quotes. A backslash makes the next character literal.
     fn quoted(&mut self, quote: char) -> Result<String> {
-        let (mut text, mut signs) = (String::new(), self.rest.char_indices().skip(1));
-        while let Some((place, sign)) = signs.next() {
-            match sign {
-                '\\' => text.extend(signs.next().map(|(_, escaped)| escaped)),
-                _ if sign == quote => return Ok(text).inspect(|_| _ = self.take(place + 1)),
-                _ => text.push(sign),
+        let (mut text, mut characters) = (String::new(), self.rest.char_indices().skip(1));
+        while let Some((place, character)) = characters.next() {
+            match character {
+                '\\' => text.extend(characters.next().map(|(_, escaped)| escaped)),
+                _ if character == quote => return Ok(text).inspect(|_| _ = self.take(place + 1)),
+                _ => text.push(character),
             }
         }
-        Err(mistake(self.offset(), "this quote is never closed"))
+        Err(syntax_error(self.offset(), "this quote is never closed"))
     }
 
-    fn key(&mut self) -> Result<Step<'a>> {
+    fn key(&mut self) -> Result<PathStep<'a>> {
         let key = match self.rest.chars().next() {
-            Some(quote @ ('"' | '\'')) => Step::Key(self.quoted(quote)?, true),
+            Some(quote @ ('"' | '\'')) => PathStep::Key(self.quoted(quote)?, true),
             _ => {
                 let len = self.rest.find(']').unwrap_or(self.rest.len());
-                Step::Key(self.take(len).trim_end().into(), false)
+                PathStep::Key(self.take(len).trim_end().into(), false)
             }
         };
-        if self.skip(']') { Ok(key) } else { Err(mistake(self.offset(), "expected `]`")) }
+        if self.skip(']') { Ok(key) } else { Err(syntax_error(self.offset(), "expected `]`")) }
     }
 
     /// Reads the next step, and returns it with the offset of its operand. `None` is the path's
     /// end.
-    pub fn step(&mut self) -> Result<Option<(usize, Step<'a>)>> {
+    pub fn step(&mut self) -> Result<Option<(usize, PathStep<'a>)>> {
         Ok(Some(match () {
             () if self.rest.is_empty() => return Ok(None),
             () if self.skip('[') => (self.offset(), self.key()?),
-            () if self.skip('.') => (self.offset(), Step::Member(self.word()?)),
-            () if self.skip('+') => (self.offset(), Step::Plus(self.word()?)),
-            () => return Err(mistake(self.offset(), "expected `[`, `.`, `+` or the end")),
+            () if self.skip('.') => (self.offset(), PathStep::Member(self.word()?)),
+            () if self.skip('+') => (self.offset(), PathStep::Plus(self.word()?)),
+            () => return Err(syntax_error(self.offset(), "expected `[`, `.`, `+` or the end")),
         }))
     }
 }

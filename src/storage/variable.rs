@@ -6,7 +6,7 @@
 
 use alloy_primitives::{Address, B256, I256, U256, hex, keccak256};
 
-use super::location::{Kind, Language, Location};
+use super::location::{Language, Location, ScalarKind};
 use crate::{Error, Result, SlotValue, Snapshot};
 
 /// The longest string or byte array that is read, in bytes. With the wrong layout any word may be
@@ -96,11 +96,11 @@ impl Location {
     fn decode(&self, bytes: Vec<u8>) -> String {
         let (number, unused) = (|| U256::from_be_slice(&bytes), 256 - 8 * self.size);
         match self.kind {
-            Kind::Unsigned => number().to_string(),
+            ScalarKind::Unsigned => number().to_string(),
             // Shifting up and then arithmetically down extends the sign.
-            Kind::Signed => I256::from_raw(number() << unused).asr(unused).to_string(),
-            Kind::Bool => (!number().is_zero()).to_string(),
-            Kind::Text if let Ok(text) = str::from_utf8(&bytes) => text.into(),
+            ScalarKind::Signed => I256::from_raw(number() << unused).asr(unused).to_string(),
+            ScalarKind::Bool => (!number().is_zero()).to_string(),
+            ScalarKind::Text if let Ok(text) = str::from_utf8(&bytes) => text.into(),
             _ => hex::encode_prefixed(bytes),
         }
     }

@@ -26,9 +26,9 @@ fn number(json: &Value) -> Option<U256> {
 /// Splits `K, V` at its first comma outside brackets.
 fn split_pair(text: &str) -> Option<(&str, &str)> {
     let mut depth = 0_isize;
-    let (first, second) = text.split_once(|sign| {
-        depth += isize::from(sign == '[') - isize::from(sign == ']');
-        sign == ',' && depth == 0
+    let (first, second) = text.split_once(|character| {
+        depth += isize::from(character == '[') - isize::from(character == ']');
+        character == ',' && depth == 0
     })?;
     Some((first.trim(), second.trim()))
 }
@@ -92,11 +92,11 @@ impl Types {
     /// them as members. `path` is the module's path, from which that struct's id is made.
     pub fn variables(
         &mut self,
-        written: &Map<String, Value>,
+        json: &Map<String, Value>,
         path: &str,
     ) -> Result<Vec<Member>, String> {
         let mut members = Vec::new();
-        for (name, entry) in written {
+        for (name, entry) in json {
             let (slot, type_id) = match (entry["type"].as_str(), entry.as_object()) {
                 // Old releases list immutables in the same table.
                 _ if entry["location"].as_str().is_some_and(|it| it != "storage") => continue,
