@@ -21,7 +21,7 @@ pub(super) enum Scalar<'a> {
 /// A value after a block. The value before is given only where `ingest` could not work it out from
 /// earlier lines: at a gap, or where the block was the first to show it.
 #[derive(Clone, Copy)]
-pub(super) struct Shift<T> {
+pub(super) struct BeforeAfter<T> {
     pub before: Option<T>,
     pub after: T,
 }
@@ -41,8 +41,8 @@ pub(super) struct Line<'a> {
     /// States that the account's unlisted slots are zero: `ZERO_SINCE` or `ZERO_ALWAYS`.
     pub unlisted_slots: Option<&'static str>,
     /// The balance, the nonce and the code.
-    pub fields: [Option<Shift<Scalar<'a>>>; 3],
-    pub slots: Vec<(B256, Shift<Word>)>,
+    pub fields: [Option<BeforeAfter<Scalar<'a>>>; 3],
+    pub slots: Vec<(B256, BeforeAfter<Word>)>,
     pub uncertain: Fields,
     /// A doubt that this block raised, as JSON.
     pub doubt: Option<String>,
@@ -72,7 +72,7 @@ impl Line<'_> {
 }
 
 /// Writes lines in one syntax.
-pub(super) trait Lines {
+pub(super) trait LineSink {
     /// Writes what comes before all other lines.
     fn begin(&mut self, preamble: &Preamble) -> Result<()>;
     /// Writes a line, and returns the number of rows that it took.

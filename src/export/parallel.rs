@@ -20,10 +20,10 @@ const PARTS_PER_THREAD: usize = 2;
 /// `next` and `write` run on the caller's thread. The parts go to the encoding threads in rotation,
 /// and their results are collected in the same rotation, so none needs reordering. `memory` is the
 /// export's whole budget, and limits the number of threads.
-pub(super) fn encode_in_order<Part: Send, Encoded: Send>(
+pub(super) fn encode_in_order<Input: Send, Encoded: Send>(
     memory: usize,
-    mut next: impl FnMut() -> Result<Option<Part>>,
-    encode: impl Fn(Part) -> Result<Encoded> + Sync,
+    mut next: impl FnMut() -> Result<Option<Input>>,
+    encode: impl Fn(Input) -> Result<Encoded> + Sync,
     mut write: impl FnMut(Encoded) -> Result<()>,
 ) -> Result<()> {
     // The other half of the memory is left to the sort.

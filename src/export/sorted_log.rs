@@ -20,7 +20,7 @@ const RELEASES: u64 = 32;
 /// The key of a sort record. Records sort by these fields in turn, and `None` comes first. So a
 /// block's own record precedes its accounts, and each account precedes its slots.
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct SortKey {
     /// The output table, for a format that writes one table after another.
     pub table: u8,
     pub block: u32,
@@ -28,7 +28,7 @@ pub(super) struct Place {
     pub slot: Option<B256>,
 }
 
-impl Place {
+impl SortKey {
     /// Adds a record with this key. `value` writes the record's value.
     #[inline]
     pub fn push(
@@ -121,15 +121,15 @@ impl LogReader<'_> {
         self.merge.peek().map(|(key, _)| key)
     }
 
-    /// Takes records for as long as `goes_on` returns `true`. It is called with the next record's
+    /// Takes records for as long as `accepts` returns `true`. It is called with the next record's
     /// key, and the number taken so far.
     pub fn take_while(
         &mut self,
-        mut goes_on: impl FnMut(&[u8], usize) -> Result<bool>,
-    ) -> Result<Chunk> {
+        mut accepts: impl FnMut(&[u8], usize) -> Result<bool>,
+    ) -> Result<RecordChunk> {
         let (mut bytes, mut taken) = (Vec::new(), 0);
         while let Some((key, value)) = self.merge.peek()
-            && goes_on(key, taken)?
+            && accepts(key, taken)?
         {
             for part in [key, value] {
                 bytes.put_varint(part.len() as u64);
@@ -145,21 +145,24 @@ impl LogReader<'_> {
             self.log.sorted.release_before(key);
             self.since_release = 0;
         }
-        Ok(Chunk(bytes))
+        Ok(RecordChunk(bytes))
     }
 }
 
 /// Consecutive records, for one thread to encode. Each key and value follows its length, a varint.
-pub(super) struct Chunk(Vec<u8>);
+pub(super) struct RecordChunk(Vec<u8>);
 
-impl Chunk {
+impl RecordChunk {
     #[inline]
-    pub fn for_each(&self, mut visit: impl FnMut(Place, Decoder<'_>) -> Result<()>) -> Result<()> {
+    pub fn for_each(
+        &self,
+        mut visit: impl FnMut(SortKey, Decoder<'_>) -> Result<()>,
+    ) -> Result<()> {
         let mut rest = Decoder(&self.0);
         while !rest.0.is_empty() {
             let mut part = || rest.varint().and_then(|len| rest.bytes(len as usize));
             let (key, value): Pair<'_> = (part()?, part()?);
-            visit(Place::decode(key)?, Decoder(value))?;
+            visit(SortKey::decode(key)?, Decoder(value))?;
         }
         Ok(())
     }

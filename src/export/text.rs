@@ -6,7 +6,7 @@
 
 use std::io::{self, BufWriter, Write};
 
-use super::line::{Line, Lines, Scalar};
+use super::line::{Line, LineSink, Scalar};
 use super::terms::{END_MARK, Preamble};
 use crate::error::IoContext;
 use crate::schema::encoding;
@@ -65,19 +65,19 @@ impl<W: Write> JsonLines<W> {
         {
             out.write_all(if is_set { member.as_bytes() } else { b"" })?;
         }
-        for (field, shift) in Field::SCALAR.into_iter().zip(&line.fields) {
-            let Some(shift) = shift else { continue };
+        for (field, pair) in Field::SCALAR.into_iter().zip(&line.fields) {
+            let Some(pair) = pair else { continue };
             let quote = if field == Field::Nonce { "" } else { "\"" };
-            shift.before.map_or(Ok(()), |before| {
+            pair.before.map_or(Ok(()), |before| {
                 write!(out, ",\"before_{field}\":{quote}{before}{quote}")
             })?;
-            write!(out, ",\"{field}\":{quote}{}{quote}", shift.after)?;
+            write!(out, ",\"{field}\":{quote}{}{quote}", pair.after)?;
         }
         for is_before in [true, false] {
             // The object is opened by its first slot, so that an empty one is left out.
             let mut opening = if is_before { ",\"before_storage\":{" } else { ",\"storage\":{" };
-            for (slot, value) in line.slots.iter().filter_map(|(slot, shift)| {
-                Some((slot, if is_before { shift.before? } else { shift.after }))
+            for (slot, value) in line.slots.iter().filter_map(|(slot, pair)| {
+                Some((slot, if is_before { pair.before? } else { pair.after }))
             }) {
                 write!(out, "{}\"{slot}\":\"{value}\"", std::mem::replace(&mut opening, ","))?;
             }
@@ -98,7 +98,7 @@ impl<W: Write> JsonLines<W> {
     }
 }
 
-impl<W: Write> Lines for JsonLines<W> {
+impl<W: Write> LineSink for JsonLines<W> {
     fn begin(&mut self, preamble: &Preamble) -> Result<()> {
         json(preamble)
             .and_then(|preamble| writeln!(self.0, "{{\"blockseek\":{preamble}}}"))
@@ -175,7 +175,7 @@ fn text(value: Option<impl ToString>) -> Option<String> {
     value.map(|value| value.to_string())
 }
 
-impl<W: Write> Lines for CsvLines<W> {
+impl<W: Write> LineSink for CsvLines<W> {
     fn begin(&mut self, preamble: &Preamble) -> Result<()> {
         self.row(&COLUMNS.map(|column| (column, text(Some(column)))))?;
         self.row(&[("blockseek", Some(json(preamble).context(WRITING)?))])
@@ -202,22 +202,22 @@ impl<W: Write> Lines for CsvLines<W> {
             ("doubt", line.doubt.clone()),
             ("label", text(line.label)),
         ]);
-        for ((field, before), shift) in Field::SCALAR
+        for ((field, before), pair) in Field::SCALAR
             .into_iter()
             .zip(["before_balance", "before_nonce", "before_code"])
             .zip(line.fields)
         {
             cells.extend([
-                (field.name(), text(shift.map(|shift| shift.after))),
-                (before, text(shift.and_then(|shift| shift.before))),
+                (field.name(), text(pair.map(|pair| pair.after))),
+                (before, text(pair.and_then(|pair| pair.before))),
             ]);
         }
         // The first slot shares the account's row, and each further one has its own.
-        for (slot, shift) in &line.slots {
+        for (slot, pair) in &line.slots {
             cells.extend([
                 ("slot", text(Some(slot))),
-                ("value", text(Some(shift.after))),
-                ("before_value", text(shift.before)),
+                ("value", text(Some(pair.after))),
+                ("before_value", text(pair.before)),
             ]);
             self.row(&cells)?;
             cells.truncate(shared);

@@ -1,6 +1,6 @@
 //! Totals that no single range of keys can check.
 //!
-//! Each thread adds to its own [`Counts`] as it checks its ranges. They are merged once all ranges
+//! Each thread adds to its own [`RangeCounts`] as it checks its ranges. They are merged once all ranges
 //! are done, and compared with what the index has stored.
 
 use std::collections::HashMap;
@@ -12,7 +12,7 @@ use super::lists::EventSums;
 use crate::schema::meta::{Meta, Totals};
 
 #[derive(Default)]
-pub(super) struct Counts {
+pub(super) struct RangeCounts {
     /// The accounts, slots, slot changes and digest, as `meta` should have them.
     pub totals: Totals,
     /// How many records refer to each code hash, which the `code` table must agree with.
@@ -31,13 +31,13 @@ pub(super) struct Counts {
     pub events: EventSums,
 }
 
-impl Counts {
+impl RangeCounts {
     pub fn new(meta: &Meta) -> Self {
         Self { events: EventSums::new(meta), ..Self::default() }
     }
 
     /// Counts a reference to code. A zero hash stands for no code.
-    pub fn hold_code(&mut self, hash: Option<B256>) {
+    pub fn count_code_reference(&mut self, hash: Option<B256>) {
         if let Some(hash) = hash.filter(|hash| !hash.is_zero()) {
             *self.code_holders.entry(hash).or_default() += 1;
         }

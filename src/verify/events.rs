@@ -99,9 +99,9 @@ impl Verifier<'_> {
         let knows_all = meta.has_base && meta.tracked.is_none_or(|tracked| tracked == Fields::ALL);
         if before.replaced_code {
             let learned = self.cursor.account_record(address)?.initial_values[Field::Code as usize]
-                .filter(|origin| origin.block == block);
-            self.counts.hold_code(
-                before.state.fields[Field::Code as usize].or(learned.map(|origin| origin.value)),
+                .filter(|initial| initial.block == block);
+            self.counts.count_code_reference(
+                before.state.fields[Field::Code as usize].or(learned.map(|initial| initial.value)),
             );
         }
         let Some(op) =
@@ -160,7 +160,7 @@ impl Verifier<'_> {
             if gap.field == Field::Code {
                 [gap.known, gap.found]
                     .into_iter()
-                    .for_each(|hash| self.counts.hold_code(Some(hash.into())));
+                    .for_each(|hash| self.counts.count_code_reference(Some(hash.into())));
             }
             count += 1;
         }

@@ -31,7 +31,7 @@ use crate::schema::meta::Meta;
 const GROUP_BITS: u32 = 14;
 /// This many key prefixes are resolved even if the sums agree. On a small index that is all of
 /// them.
-const ALWAYS_FOLLOWED: usize = 10_000;
+const ALWAYS_RESOLVED: usize = 10_000;
 
 /// The first 30 bits of an address, which every key prefix of an address has.
 fn address_start(address: &[u8]) -> u32 {
@@ -52,7 +52,7 @@ fn hash(block: u32, address_start: u32, slot_start: Option<u32>) -> u64 {
 
 /// The sums for one group of consecutive blocks.
 #[derive(Clone, Copy, Default)]
-struct Group {
+struct BlockGroup {
     /// The number of its events in the runs.
     events: u64,
     /// The sum of the hashes from the runs, minus the sum from the lists. It is zero if they agree.
@@ -69,19 +69,19 @@ pub(super) struct EventSums {
     last_listed: u32,
     /// A group has 2^`shift` blocks.
     shift: u32,
-    groups: Vec<Group>,
+    groups: Vec<BlockGroup>,
 }
 
 impl EventSums {
     pub fn new(meta: &Meta) -> Self {
         let (first, head) = meta.span.map_or((0, 0), |span| (span.first.min(span.head), span.head));
         let shift = (u32::BITS - (head - first).leading_zeros()).saturating_sub(GROUP_BITS);
-        let groups = vec![Group::default(); ((head - first) >> shift) as usize + 1];
+        let groups = vec![BlockGroup::default(); ((head - first) >> shift) as usize + 1];
         Self { first, head, last_listed: meta.last_visible_block(), shift, groups }
     }
 
     #[inline]
-    fn group(&mut self, block: u32) -> &mut Group {
+    fn group(&mut self, block: u32) -> &mut BlockGroup {
         &mut self.groups[((block.clamp(self.first, self.head) - self.first) >> self.shift) as usize]
     }
 
@@ -126,7 +126,7 @@ struct ListSum {
 impl ListSum {
     /// Returns the sum of a piece's hashes, and the number of key prefixes that were hashed.
     fn of_piece(&mut self, mut piece: Decoder<'_>) -> Result<(u64, u64)> {
-        let (mut sum, mut hints) = (0u64, 0);
+        let (mut sum, mut prefixes) = (0u64, 0);
         while !piece.0.is_empty() {
             let owner = self.address.map_or(0, |[least, _]| address_start(&least));
             let (name, is_in_order) = match KeyPrefix::take(&mut piece)? {
@@ -145,9 +145,9 @@ impl ListSum {
             // A sum does not depend on order, so leave out a prefix that is out of order. That
             // makes the sums differ.
             sum = sum.wrapping_add(if is_in_order { name } else { 0 });
-            hints += 1;
+            prefixes += 1;
         }
-        Ok((sum, hints))
+        Ok((sum, prefixes))
     }
 
     /// Whether an address prefix only repeats the current address, as it does where a piece begins
@@ -175,10 +175,10 @@ impl Verifier<'_> {
             if block != list.block {
                 list = ListSum { block, address: None, slot_start: 0 };
             }
-            let (sum, hints) = list.of_piece(Decoder(piece))?;
+            let (sum, prefixes) = list.of_piece(Decoder(piece))?;
             let group = self.counts.events.group(block);
             group.difference = group.difference.wrapping_sub(sum);
-            self.progress.step(hints)
+            self.progress.step(prefixes)
         })
     }
 
@@ -186,13 +186,13 @@ impl Verifier<'_> {
     /// different event or fails, so if the counts are equal, no event is missing from the lists.
     pub(super) fn check_lists(&mut self) -> Result<()> {
         let sums = std::mem::take(&mut self.counts.events);
-        self.follow_lists(0..=sums.last_listed, ALWAYS_FOLLOWED)?;
+        self.resolve_lists(0..=sums.last_listed, ALWAYS_RESOLVED)?;
         // Skip this once there is any problem. Other damage can make the sums of many groups
         // differ, and resolving them would add nothing.
         for (place, group) in sums.groups.iter().enumerate() {
             if group.difference != 0 && self.verdict.is_sound() {
                 let blocks = sums.blocks_of(place);
-                let listed = self.follow_lists(blocks.clone(), usize::MAX)?;
+                let listed = self.resolve_lists(blocks.clone(), usize::MAX)?;
                 self.expect(listed as u64 == group.events, || {
                     let (first, last) = (blocks.start(), blocks.end().min(&sums.head));
                     format!(
@@ -206,13 +206,13 @@ impl Verifier<'_> {
     }
 
     /// Resolves up to `most` key prefixes in the change lists of `blocks`, and returns how many.
-    fn follow_lists(&self, blocks: RangeInclusive<u32>, most: usize) -> Result<usize> {
-        let (mut lists, mut followed) =
+    fn resolve_lists(&self, blocks: RangeInclusive<u32>, most: usize) -> Result<usize> {
+        let (mut lists, mut resolved) =
             (ChangeListCursor::new(&self.snapshot.txn, blocks, true)?, 0);
-        while followed < most && lists.next()?.is_some() {
+        while resolved < most && lists.next()?.is_some() {
             self.snapshot.watcher.check()?;
-            followed += 1;
+            resolved += 1;
         }
-        Ok(followed)
+        Ok(resolved)
     }
 }

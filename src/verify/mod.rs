@@ -7,7 +7,7 @@
 //! 2. The large tables are checked in ranges of keys, on all cores. A thread first checks the pages
 //!    of its range, which brings them into the page cache, and then the records on them. Those
 //!    checks look only at the addresses of that range, so the file is read about once even if it is
-//!    far larger than memory. Whatever spans several ranges is added up in [`Counts`].
+//!    far larger than memory. Whatever spans several ranges is added up in [`RangeCounts`].
 //! 3. One thread compares those counts with the stored totals, and checks the records of the small
 //!    tables.
 //!
@@ -36,8 +36,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
-use self::counts::Counts;
-use self::task::Task;
+use self::counts::RangeCounts;
+use self::task::RangeTask;
 use crate::kv::{KeyRange, PageCheck};
 use crate::progress::ThreadProgress;
 use crate::schema::meta::{Format, Meta};
@@ -78,11 +78,11 @@ impl Verdict {
         self.problems.extend(later.problems.into_iter().take(MOST_LISTED - self.problems.len()));
     }
 
-    /// Records an `Error::Corrupt` as a problem with `subject`, so that it ends only the check that
+    /// Records an `Error::Corrupt` as a problem with `check_name`, so that it ends only the check that
     /// met it. Any other error is returned, and ends the whole verification.
-    fn note_damage(&mut self, subject: &str, outcome: Result<()>) -> Result<()> {
+    fn note_damage(&mut self, check_name: &str, outcome: Result<()>) -> Result<()> {
         match outcome {
-            Err(Error::Corrupt { detail }) => self.report(format!("{subject}: {detail}")),
+            Err(Error::Corrupt { detail }) => self.report(format!("{check_name}: {detail}")),
             other => other?,
         }
         Ok(())
@@ -98,7 +98,7 @@ struct Verifier<'t> {
     /// Unlike the snapshot's own cursors, it also sees what an unfinished load has written.
     cursor: Cursor<'t>,
     verdict: Verdict,
-    counts: Counts,
+    counts: RangeCounts,
     progress: ThreadProgress<'t>,
 }
 
@@ -108,7 +108,7 @@ impl<'t> Verifier<'t> {
             snapshot,
             cursor: Cursor::new(&snapshot.txn, meta),
             verdict: Verdict::default(),
-            counts: Counts::new(&snapshot.meta),
+            counts: RangeCounts::new(&snapshot.meta),
             progress: ThreadProgress::new(&snapshot.watcher),
         }
     }
@@ -121,10 +121,10 @@ impl<'t> Verifier<'t> {
         }
     }
 
-    /// Runs one check. Damage that ends it is reported as a problem with `subject`.
-    fn run(&mut self, subject: &str, check: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+    /// Runs one check. Damage that ends it is reported as a problem with `check_name`.
+    fn run(&mut self, check_name: &str, check: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         let outcome = check(self);
-        self.verdict.note_damage(subject, outcome)?;
+        self.verdict.note_damage(check_name, outcome)?;
         self.progress.report()
     }
 
@@ -132,7 +132,7 @@ impl<'t> Verifier<'t> {
     fn check_rest(&mut self) -> Result<()> {
         let (snapshot, format) = (self.snapshot, self.snapshot.meta.format);
         if format == Format::Two {
-            self.run("meta", Self::check_sum)?;
+            self.run("meta", Self::check_small_tables_checksum)?;
         }
         if snapshot.meta.span.is_some() {
             self.run("account", Self::check_account_totals)?;
@@ -221,8 +221,8 @@ impl Snapshot {
         (verifier.verdict, verifier.counts) = self.check_ranges(&ahead, &pages, read)?;
 
         let mut of_pages = Verdict::default();
-        for (subject, damage) in pages.finish() {
-            of_pages.note_damage(subject, Err(damage))?;
+        for (check_name, damage) in pages.finish() {
+            of_pages.note_damage(check_name, Err(damage))?;
         }
         // Report damaged pages alone, because any other problems would follow from them.
         if !of_pages.is_sound() {
@@ -239,9 +239,9 @@ impl Snapshot {
         meta: &Meta,
         pages: &PageCheck<'_>,
         read: RangeReader<'_>,
-    ) -> Result<(Verdict, Counts)> {
+    ) -> Result<(Verdict, RangeCounts)> {
         let threads = rayon::current_num_threads();
-        let (tasks, next) = (Task::all(self, threads), AtomicUsize::new(0));
+        let (tasks, next) = (RangeTask::all(self, threads), AtomicUsize::new(0));
         let work = |_| {
             let (mut verifier, mut verdicts) = (Verifier::new(self, meta), Vec::new());
             loop {
@@ -253,7 +253,7 @@ impl Snapshot {
                 verdicts.push((place, std::mem::take(&mut verifier.verdict)));
             }
         };
-        let (mut verdicts, mut counts) = (Vec::new(), Counts::new(&self.meta));
+        let (mut verdicts, mut counts) = (Vec::new(), RangeCounts::new(&self.meta));
         for found in (0..threads).into_par_iter().map(work).collect::<Result<Vec<_>>>()? {
             verdicts.extend(found.0);
             counts.add(found.1);

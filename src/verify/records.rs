@@ -123,7 +123,7 @@ impl Verifier<'_> {
                 format!("{address:#x} is not on the list of addresses to keep")
             });
             self.counts.totals.accounts += u64::from(state.may_exist());
-            self.counts.hold_code(state.fields[Field::Code as usize]);
+            self.counts.count_code_reference(state.fields[Field::Code as usize]);
             self.counts.expect_live_slots(address, state.live_slots);
             self.progress.step(1)
         })
@@ -158,7 +158,7 @@ impl Verifier<'_> {
     }
 
     /// Checks the one checksum that covers the small tables.
-    pub(super) fn check_sum(&mut self) -> Result<()> {
+    pub(super) fn check_small_tables_checksum(&mut self) -> Result<()> {
         let txn = &self.snapshot.txn;
         self.expect(sum::found(txn)? == sum::stored(txn)?, || {
             "a record of `meta`, `block`, `header`, `gap`, `empty_account`, `label` or `index` was altered, added or lost".into()
@@ -175,8 +175,8 @@ impl Verifier<'_> {
             let (counted, holders) =
                 (record.u32()?, self.counts.code_holders.remove(&hash).unwrap_or(0));
             // An unfinished load may have counted references to code that it has not stored yet.
-            let is_to_come = record.0.is_empty() && self.snapshot.meta.unfinished_load.is_some();
-            self.expect(is_to_come || keccak256(record.0) == hash, || {
+            let is_pending = record.0.is_empty() && self.snapshot.meta.unfinished_load.is_some();
+            self.expect(is_pending || keccak256(record.0) == hash, || {
                 format!("code {hash} does not have that hash")
             });
             self.expect(counted == holders, || {

@@ -20,7 +20,7 @@ const BY_SUBJECT: [Table; 6] =
 const BY_BLOCK: [Table; 2] = [CHANGED, BODY];
 
 /// A range of keys for one thread to check.
-pub(super) enum Task {
+pub(super) enum RangeTask {
     /// A range of the tables in [`BY_SUBJECT`]. A bound is an address, or an address and a slot, so
     /// that the storage of one large contract is divided too. An account itself belongs to the
     /// range that contains its bare address.
@@ -46,7 +46,7 @@ pub(super) fn check_pages_of_small_tables(
     Ok(())
 }
 
-impl Task {
+impl RangeTask {
     /// Tasks that cover all the large tables, in key order.
     pub fn all(snapshot: &Snapshot, threads: usize) -> Vec<Self> {
         // Each table comes with the length of the subject that its keys begin with. Bounds are cut

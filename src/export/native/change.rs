@@ -7,7 +7,7 @@
 use alloy_primitives::Address;
 
 use super::words;
-use crate::export::line::Shift;
+use crate::export::line::BeforeAfter;
 use crate::read::SlotTransition;
 use crate::schema::changeset::{AccountBefore, decode_op, encode_op};
 use crate::schema::encoding::{Decoder, Encoder, Word};
@@ -18,8 +18,8 @@ use crate::{Cursor, Field, Gap, Op, Result};
 pub(super) struct ValueChange {
     /// For a gap between two transactions of the block, the change that leads up to the gap. It
     /// gets a line of its own, before the main one.
-    pub early: Option<Shift<Word>>,
-    pub main: Shift<Word>,
+    pub early: Option<BeforeAfter<Word>>,
+    pub main: BeforeAfter<Word>,
 }
 
 // The first byte of an encoded `Option<ValueChange>`.
@@ -34,25 +34,28 @@ impl ValueChange {
     /// `ingest` records a gap where a value before differs from the last one known. So the main
     /// change states the value that the gap found as its value before.
     fn across(gap: Option<Gap>, before: Option<Word>, after: Word) -> Self {
-        let Some(gap) = gap else { return Self { early: None, main: Shift { before, after } } };
-        let early = (gap.since == gap.block).then_some(Shift { before, after: gap.known.into() });
-        Self { early, main: Shift { before: Some(gap.found.into()), after } }
+        let Some(gap) = gap else {
+            return Self { early: None, main: BeforeAfter { before, after } };
+        };
+        let early =
+            (gap.since == gap.block).then_some(BeforeAfter { before, after: gap.known.into() });
+        Self { early, main: BeforeAfter { before: Some(gap.found.into()), after } }
     }
 
     fn encode(change: Option<&Self>, out: &mut Vec<u8>) {
         let Some(Self { early, main }) = change else { return out.push(NO_CHANGE) };
         out.push(if early.is_some() { WITH_EARLY } else { MAIN_ONLY });
-        for shift in early.iter().chain([main]) {
-            out.put_maybe_word(shift.before.as_ref());
-            out.put_word(&shift.after);
+        for pair in early.iter().chain([main]) {
+            out.put_maybe_word(pair.before.as_ref());
+            out.put_word(&pair.after);
         }
     }
 
     fn decode(bytes: &mut Decoder<'_>) -> Result<Option<Self>> {
         let kind = bytes.u8()?;
-        let mut shift = || Ok(Shift { before: bytes.maybe_word()?, after: bytes.word()? });
-        let early: Result<_> = (kind == WITH_EARLY).then(&mut shift).transpose();
-        let (early, main) = (early?, (kind != NO_CHANGE).then(shift).transpose()?);
+        let mut pair = || Ok(BeforeAfter { before: bytes.maybe_word()?, after: bytes.word()? });
+        let early: Result<_> = (kind == WITH_EARLY).then(&mut pair).transpose();
+        let (early, main) = (early?, (kind != NO_CHANGE).then(pair).transpose()?);
         Ok(main.map(|main| Self { early, main }))
     }
 }
@@ -66,9 +69,9 @@ pub(super) struct AccountUpdate {
     /// The account was deleted with all its storage.
     pub deleted: bool,
     /// The block showed that the account's unlisted slots are zero.
-    pub shows_blank: bool,
+    pub shows_zeroed_storage: bool,
     /// The unlisted slots were zero before that was shown, too.
-    pub was_always_blank: bool,
+    pub was_always_zeroed: bool,
     /// The block raised doubts about the account, which are looked up when its lines are written.
     pub raises_doubts: bool,
 }
@@ -84,15 +87,16 @@ impl AccountUpdate {
         let after = words(&cursor.account_before(address, u64::from(block) + 1)?);
         let mut fields = [None; 3];
         for (place, field) in Field::SCALAR.into_iter().enumerate() {
-            let origin = record.initial_values[place];
+            let initial = record.initial_values[place];
             // Skip an unknown value, and one that only a later block showed. That block's line
             // gives it as its value before.
             let Some(after) =
-                after[place].filter(|_| origin.is_none_or(|origin| origin.block <= block))
+                after[place].filter(|_| initial.is_none_or(|initial| initial.block <= block))
             else {
                 continue;
             };
-            let learned = origin.filter(|origin| origin.block == block).map(|origin| origin.value);
+            let learned =
+                initial.filter(|initial| initial.block == block).map(|initial| initial.value);
             let gap = if before.gaps.contains(field) {
                 cursor.next_gap(address.into(), field, block.into())?
             } else {
@@ -102,21 +106,22 @@ impl AccountUpdate {
                 fields[place] = Some(ValueChange::across(gap, learned, after));
             }
         }
-        let blank = record.zeroed_storage.filter(|blank| blank.block <= block);
+        let zeroed = record.zeroed_storage.filter(|zeroed| zeroed.block <= block);
         let may_have_doubts = cursor.has_doubts() && cursor.has_gap_records(address)?;
         Ok(Self {
             op: before.op,
             transaction: before.transaction,
             fields,
-            deleted: before.op == Some(Op::Delete) && (cursor.meta.has_base || blank.is_some()),
-            shows_blank: blank.is_some_and(|blank| blank.block == block),
-            was_always_blank: blank.is_some_and(|blank| blank.always),
+            deleted: before.op == Some(Op::Delete) && (cursor.meta.has_base || zeroed.is_some()),
+            shows_zeroed_storage: zeroed.is_some_and(|zeroed| zeroed.block == block),
+            was_always_zeroed: zeroed.is_some_and(|zeroed| zeroed.always),
             raises_doubts: may_have_doubts && !cursor.doubts_raised(address, block)?.is_empty(),
         })
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
-        let flags = [self.deleted, self.shows_blank, self.was_always_blank, self.raises_doubts];
+        let flags =
+            [self.deleted, self.shows_zeroed_storage, self.was_always_zeroed, self.raises_doubts];
         let flags = flags.into_iter().rev().fold(0, |bits, flag| bits << 1 | u8::from(flag));
         out.push(flags << 2 | encode_op(self.op));
         out.put_maybe_index(self.transaction);
@@ -125,11 +130,19 @@ impl AccountUpdate {
 
     pub fn decode(bytes: &mut Decoder<'_>) -> Result<Self> {
         let (head, transaction) = (bytes.u8()?, bytes.maybe_index()?);
-        let [deleted, shows_blank, was_always_blank, raises_doubts] =
+        let [deleted, shows_zeroed_storage, was_always_zeroed, raises_doubts] =
             std::array::from_fn(|place| head >> (2 + place) & 1 != 0);
         let mut field = || ValueChange::decode(bytes);
         let (op, fields) = (decode_op(head), [field()?, field()?, field()?]);
-        Ok(Self { op, transaction, fields, deleted, shows_blank, was_always_blank, raises_doubts })
+        Ok(Self {
+            op,
+            transaction,
+            fields,
+            deleted,
+            shows_zeroed_storage,
+            was_always_zeroed,
+            raises_doubts,
+        })
     }
 }
 

@@ -17,7 +17,7 @@ use crate::error::IoContext;
 use crate::export::Export;
 use crate::export::line::Line;
 use crate::export::parallel::encode_in_order;
-use crate::export::sorted_log::{Chunk, LogSorter, Place, SortedLog};
+use crate::export::sorted_log::{LogSorter, RecordChunk, SortKey, SortedLog};
 use crate::export::terms::{ZERO_ALWAYS, ZERO_SINCE};
 use crate::export::text::WRITING;
 use crate::read::bodies;
@@ -43,13 +43,13 @@ pub(super) fn write(
     let mut rows = write_lines(snapshot, export, out, |exporter| exporter.begin_log(span))?;
     let mut reader = log.reader()?;
     let next_chunk = || {
-        let goes_on = |key: &[u8], taken| {
+        let accepts = |key: &[u8], taken| {
             Ok(taken < RECORDS_PER_CHUNK
-                || taken < 2 * RECORDS_PER_CHUNK && Place::decode(key)?.slot.is_some())
+                || taken < 2 * RECORDS_PER_CHUNK && SortKey::decode(key)?.slot.is_some())
         };
-        reader.next_key().is_some().then(|| reader.take_while(goes_on)).transpose()
+        reader.next_key().is_some().then(|| reader.take_while(accepts)).transpose()
     };
-    let encode = |chunk: Chunk| {
+    let encode = |chunk: RecordChunk| {
         let mut text = Vec::new();
         Ok((write_lines(snapshot, export, &mut text, |exporter| exporter.chunk(&chunk))?, text))
     };
@@ -62,7 +62,7 @@ pub(super) fn write(
 
 /// Verifies the index, and sorts a record for each event and each kept block.
 fn sort(snapshot: &Snapshot, sorter: LogSorter<'_>) -> Result<SortedLog> {
-    let place = |block, address, slot| Place { table: 0, block, address, slot };
+    let place = |block, address, slot| SortKey { table: 0, block, address, slot };
     sorter.add_events(|range, records| {
         let mut cursor = snapshot.cursor();
         snapshot.for_each_account_event(range, |block, address, before| {
@@ -133,9 +133,9 @@ impl<'s> Exporter<'s, '_> {
     }
 
     /// Writes the lines of one chunk of sorted records.
-    fn chunk(&mut self, chunk: &Chunk) -> Result<()> {
+    fn chunk(&mut self, chunk: &RecordChunk) -> Result<()> {
         let mut open = None;
-        chunk.for_each(|Place { block, address, slot, .. }, mut value| {
+        chunk.for_each(|SortKey { block, address, slot, .. }, mut value| {
             if let Some((address, slot)) = address.zip(slot) {
                 // A chunk can begin amid the slots of a very large account.
                 let account = open
@@ -172,12 +172,12 @@ impl<'s> Exporter<'s, '_> {
         address: Address,
         update: &AccountUpdate,
     ) -> Result<OpenAccount<'s>> {
-        let blank = if update.was_always_blank { ZERO_ALWAYS } else { ZERO_SINCE };
+        let zeroed = if update.was_always_zeroed { ZERO_ALWAYS } else { ZERO_SINCE };
         let mut line = Line {
             op: update.op,
             transaction: update.transaction,
             deleted: update.deleted,
-            unlisted_slots: update.shows_blank.then_some(blank),
+            unlisted_slots: update.shows_zeroed_storage.then_some(zeroed),
             ..Line::about(block, address)
         };
         let mut early = Line { is_early: true, ..line.sibling(line.transaction) };

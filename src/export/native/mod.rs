@@ -14,7 +14,7 @@ mod state;
 use std::io::Write;
 use std::path::Path;
 
-use super::line::{Line, Lines, Scalar, Shift};
+use super::line::{BeforeAfter, Line, LineSink, Scalar};
 use super::terms::{Preamble, StatedDoubt, StatedHeader};
 use super::text::{CsvLines, JsonLines, WRITING};
 use super::{Export, ExportFormat};
@@ -33,7 +33,7 @@ const SLOTS_PER_LINE: usize = 1000;
 struct Exporter<'s, 'l> {
     snapshot: &'s Snapshot,
     cursor: Cursor<'s>,
-    lines: &'l mut dyn Lines,
+    lines: &'l mut dyn LineSink,
     rows: u64,
     /// Counts the accounts and slots that were written.
     progress: ThreadProgress<'s>,
@@ -51,7 +51,7 @@ pub(super) fn write(
         Some(block) => {
             let block = snapshot.meta.span()?.check(block)?;
             snapshot.begin_state_export()?;
-            write_lines(snapshot, export, out, |exporter| exporter.state_alone(block))?
+            write_lines(snapshot, export, out, |exporter| exporter.standalone_state(block))?
         }
         None => log::write(snapshot, export, spill_dir, out)?,
     };
@@ -66,7 +66,7 @@ fn write_lines(
     out: &mut dyn Write,
     write: impl FnOnce(&mut Exporter<'_, '_>) -> Result<()>,
 ) -> Result<u64> {
-    let lines: &mut dyn Lines = match export.format {
+    let lines: &mut dyn LineSink = match export.format {
         ExportFormat::Csv => &mut CsvLines::new(out),
         _ => &mut JsonLines::new(out),
     };
@@ -126,26 +126,30 @@ impl<'s> Exporter<'s, '_> {
 
     /// Converts a field's values from their stored form. For code, it looks up the bytes by their
     /// hash.
-    fn scalars(&mut self, field: Field, shift: Shift<Word>) -> Result<Shift<Scalar<'s>>> {
+    fn scalars(
+        &mut self,
+        field: Field,
+        pair: BeforeAfter<Word>,
+    ) -> Result<BeforeAfter<Scalar<'s>>> {
         let mut scalar = |word: Word| match field {
             Field::Balance => Ok(Scalar::Balance(word)),
             Field::Nonce => Ok(Scalar::Nonce(encoding::u64_of(&word))),
             _ => self.cursor.known_code(word).map(Scalar::Code),
         };
-        Ok(Shift {
-            before: shift.before.map(&mut scalar).transpose()?,
-            after: scalar(shift.after)?,
+        Ok(BeforeAfter {
+            before: pair.before.map(&mut scalar).transpose()?,
+            after: scalar(pair.after)?,
         })
     }
 
     /// Adds a slot to `line`. If the line is full, it is first written and replaced by an empty
     /// one.
-    fn add_slot(&mut self, line: &mut Line<'s>, slot: Word, shift: Shift<Word>) -> Result<()> {
+    fn add_slot(&mut self, line: &mut Line<'s>, slot: Word, pair: BeforeAfter<Word>) -> Result<()> {
         if line.slots.len() == SLOTS_PER_LINE {
             self.emit(line)?;
             *line = line.sibling(line.transaction);
         }
-        line.slots.push((slot, shift));
+        line.slots.push((slot, pair));
         Ok(())
     }
 

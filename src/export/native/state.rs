@@ -7,7 +7,7 @@
 use alloy_primitives::Address;
 
 use super::{Exporter, words};
-use crate::export::line::{Line, Scalar, Shift};
+use crate::export::line::{BeforeAfter, Line, Scalar};
 use crate::export::terms::ZERO_SINCE;
 use crate::read::{ScanScope, bodies};
 use crate::schema::encoding::Word;
@@ -16,19 +16,19 @@ use crate::{Account, Field, Fields, Result};
 impl Exporter<'_, '_> {
     /// Writes a state export. It is marked as a base state only if every value at `block` is known
     /// and certain, because `ingest` takes a base state to be so.
-    pub(super) fn state_alone(&mut self, block: u32) -> Result<()> {
+    pub(super) fn standalone_state(&mut self, block: u32) -> Result<()> {
         let meta = &self.snapshot.meta;
-        let mut is_whole =
+        let mut is_base_state =
             meta.has_base && meta.visible_before(u64::from(block) + 1) == Fields::ALL;
         for gap in self.snapshot.gaps()? {
-            is_whole &= gap.map(|gap| !(gap.since..gap.block).contains(&block.into()))?;
+            is_base_state &= gap.map(|gap| !(gap.since..gap.block).contains(&block.into()))?;
         }
         for doubt in self.snapshot.doubts()? {
-            is_whole &= !doubt?.covers_before(u64::from(block) + 1);
+            is_base_state &= !doubt?.covers_before(u64::from(block) + 1);
         }
-        self.begin(block, block, is_whole, None)?;
-        self.state(block, is_whole, true)?;
-        if is_whole {
+        self.begin(block, block, is_base_state, None)?;
+        self.state(block, is_base_state, true)?;
+        if is_base_state {
             self.empty_accounts(block)?;
         }
         let body = bodies::load(&self.snapshot.txn, block)?;
@@ -37,17 +37,22 @@ impl Exporter<'_, '_> {
 
     /// Writes every account as it was after `block`.
     ///
-    /// `is_whole` says that the lines are a base state. `stands_alone` says that no change log
+    /// `is_base_state` says that the lines are a base state. `stands_alone` says that no change log
     /// follows to reproduce the gaps and doubts, so the lines mark uncertain values themselves.
     /// They then carry labels too.
-    pub(super) fn state(&mut self, block: u32, is_whole: bool, stands_alone: bool) -> Result<()> {
+    pub(super) fn state(
+        &mut self,
+        block: u32,
+        is_base_state: bool,
+        stands_alone: bool,
+    ) -> Result<()> {
         let next = u64::from(block) + 1;
         if self.snapshot.meta.has_base {
             for scanned in
                 self.snapshot.cursor().scan_before(next, ScanScope::Accounts, 0..=u8::MAX)?
             {
                 let (address, account, _) = scanned?;
-                self.state_of(address, &account, block, is_whole, stands_alone)?;
+                self.state_of(address, &account, block, is_base_state, stands_alone)?;
             }
             return Ok(());
         }
@@ -68,7 +73,7 @@ impl Exporter<'_, '_> {
         address: Address,
         account: &Account,
         block: u32,
-        is_whole: bool,
+        is_base_state: bool,
         stands_alone: bool,
     ) -> Result<()> {
         let mut line = Line::about(block, address);
@@ -77,37 +82,37 @@ impl Exporter<'_, '_> {
         }
         for (field, after) in Field::SCALAR.into_iter().zip(words(account)) {
             line.fields[field as usize] = after
-                .map(|after| self.scalars(field, Shift { before: None, after }))
+                .map(|after| self.scalars(field, BeforeAfter { before: None, after }))
                 .transpose()?;
         }
-        let blank = self
+        let zeroed = self
             .cursor
             .account_record(address)?
             .zeroed_storage
-            .is_some_and(|blank| blank.always || blank.block <= block);
+            .is_some_and(|zeroed| zeroed.always || zeroed.block <= block);
         // Whether to state that the slots which are not listed are zero. A base state implies it.
-        let mut knows_unlisted = !is_whole
-            && (blank || self.snapshot.meta.has_base)
+        let mut knows_unlisted = !is_base_state
+            && (zeroed || self.snapshot.meta.has_base)
             && self.snapshot.meta.visible_before(u64::from(block) + 1).contains(Field::Storage);
         if stands_alone && knows_unlisted {
             knows_unlisted = self.cursor.storage_doubts(address, u64::from(block) + 1)?.is_empty();
         }
         for slot in self.snapshot.slots_before(address, u64::from(block) + 1)? {
             let (slot, shown) = slot?;
-            let Some(after) = shown.value.filter(|value| !value.is_zero() || !is_whole) else {
+            let Some(after) = shown.value.filter(|value| !value.is_zero() || !is_base_state) else {
                 continue;
             };
-            let shift = Shift { before: None, after };
+            let pair = BeforeAfter { before: None, after };
             // `uncertain` applies to all slots of a line, so an uncertain one gets its own line.
             if shown.uncertain && stands_alone {
                 knows_unlisted = false;
                 self.emit(&Line {
-                    slots: vec![(slot, shift)],
+                    slots: vec![(slot, pair)],
                     uncertain: Fields::from_iter([Field::Storage]),
                     ..Line::about(block, address)
                 })?;
             } else {
-                self.add_slot(&mut line, slot, shift)?;
+                self.add_slot(&mut line, slot, pair)?;
             }
         }
         line.unlisted_slots = knows_unlisted.then_some(ZERO_SINCE);
@@ -127,7 +132,7 @@ impl Exporter<'_, '_> {
     pub(super) fn empty_accounts(&mut self, block: u32) -> Result<()> {
         for address in self.snapshot.empty_accounts(block.into())? {
             let mut line = Line::about(block, address?);
-            let nothing = Shift { before: None, after: Scalar::Balance(Word::ZERO) };
+            let nothing = BeforeAfter { before: None, after: Scalar::Balance(Word::ZERO) };
             line.fields[Field::Balance as usize] = Some(nothing);
             self.emit(&line)?;
         }

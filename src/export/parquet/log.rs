@@ -4,27 +4,27 @@
 //! and before it. Events without an op are left out. The sort key begins with the table, so one
 //! sort serves both, and their files are written one after another.
 
-use super::row_group::{Kind, ROWS_PER_GROUP, RowGroup, Rows, Schema};
+use super::row_group::{ColumnKind, ROWS_PER_GROUP, RowGroup, RowGroupWriter, TableSchema};
 use super::{ACCOUNT, Columns, Files, SLOT, SLOT_VALUE, SUBJECT, io};
-use crate::export::sorted_log::{Chunk, LogSorter, Place};
+use crate::export::sorted_log::{LogSorter, RecordChunk, SortKey};
 use crate::kv::KeyRange;
 use crate::schema::encoding::{self, Decoder, Encoder, Word};
 use crate::sort::SortWriter;
 use crate::{Account, Fields, Op, Result, SlotValue, Snapshot};
 
-const OP: Columns = &[("op", Kind::Name)];
+const OP: Columns = &[("op", ColumnKind::RepeatedText)];
 const ACCOUNT_BEFORE: Columns = &[
-    ("before_present", Kind::Flag),
-    ("before_balance", Kind::Value),
-    ("before_nonce", Kind::Number),
-    ("before_code_hash", Kind::Name),
-    ("before_uncertain", Kind::Name),
+    ("before_present", ColumnKind::Flag),
+    ("before_balance", ColumnKind::UniqueText),
+    ("before_nonce", ColumnKind::Number),
+    ("before_code_hash", ColumnKind::RepeatedText),
+    ("before_uncertain", ColumnKind::RepeatedText),
 ];
 const SLOT_VALUE_BEFORE: Columns =
-    &[("before_value", Kind::Value), ("before_uncertain", Kind::Flag)];
-const TRANSACTION: Columns = &[("transaction", Kind::Number)];
+    &[("before_value", ColumnKind::UniqueText), ("before_uncertain", ColumnKind::Flag)];
+const TRANSACTION: Columns = &[("transaction", ColumnKind::Number)];
 
-/// The name and the columns of each table, indexed by [`Place::table`].
+/// The name and the columns of each table, indexed by [`SortKey::table`].
 const TABLES: [(&str, &[Columns]); 2] = [
     ("account_changes", &[SUBJECT, OP, ACCOUNT, ACCOUNT_BEFORE, TRANSACTION]),
     ("storage_changes", &[SUBJECT, SLOT, OP, SLOT_VALUE, SLOT_VALUE_BEFORE, TRANSACTION]),
@@ -68,7 +68,7 @@ fn decode_account(bytes: &mut Decoder<'_>, last: &Account) -> Result<Account> {
 }
 
 #[inline]
-fn encode_cause(op: Op, transaction: Option<u32>, out: &mut Vec<u8>) {
+fn encode_op_and_transaction(op: Op, transaction: Option<u32>, out: &mut Vec<u8>) {
     out.push(op.letter() as u8);
     out.put_maybe_index(transaction);
 }
@@ -80,9 +80,9 @@ fn push_changes(snapshot: &Snapshot, range: &KeyRange, records: &mut SortWriter<
         let Some(op) = event.op else { return Ok(()) };
         let before = cursor.complete_account(address, block.into(), *event)?;
         let after = cursor.account_before(address, u64::from(block) + 1)?;
-        let place = Place { table: ACCOUNT_CHANGES, block, address: Some(address), slot: None };
+        let place = SortKey { table: ACCOUNT_CHANGES, block, address: Some(address), slot: None };
         place.push(records, |out| {
-            encode_cause(op, event.transaction, out);
+            encode_op_and_transaction(op, event.transaction, out);
             encode_account(&after, &Account::default(), out);
             encode_account(&before, &after, out);
         })
@@ -91,18 +91,21 @@ fn push_changes(snapshot: &Snapshot, range: &KeyRange, records: &mut SortWriter<
         let Some(op) = change.event.op else { return Ok(()) };
         let [before, after] = change.values(&mut cursor)?;
         let (address, slot) = (Some(change.address), Some(change.event.slot));
-        Place { table: STORAGE_CHANGES, block: change.block, address, slot }.push(records, |out| {
-            encode_cause(op, change.event.transaction, out);
-            for SlotValue { value, uncertain } in [after, before] {
-                out.push(uncertain.into());
-                out.put_maybe_word(value.as_ref());
-            }
-        })
+        SortKey { table: STORAGE_CHANGES, block: change.block, address, slot }.push(
+            records,
+            |out| {
+                encode_op_and_transaction(op, change.event.transaction, out);
+                for SlotValue { value, uncertain } in [after, before] {
+                    out.push(uncertain.into());
+                    out.put_maybe_word(value.as_ref());
+                }
+            },
+        )
     })
 }
 
 /// Decodes sort records, which must all be of one table, into rows.
-fn add_rows(chunk: &Chunk, rows: &mut Rows<'_>) -> Result<()> {
+fn add_rows(chunk: &RecordChunk, rows: &mut RowGroupWriter<'_>) -> Result<()> {
     chunk.for_each(|place, mut value| {
         let (op, transaction) = (char::from(value.u8()?), value.maybe_index()?);
         rows.subject(place.block.into(), place.address);
@@ -136,17 +139,18 @@ pub(super) fn write(files: &mut Files<'_>) -> Result<()> {
     // index has. A row group ends when it is full, or at the end of its file.
     let next_group = || {
         let Some(key) = reader.next_key() else { return Ok(None) };
-        let (table, block) = Place::table_and_block(key)?;
+        let (table, block) = SortKey::table_and_block(key)?;
         let start = u64::from(block) - u64::from(block) % export.blocks_per_file;
         let first = start.max(span.first_kept().into());
         let last = (start + export.blocks_per_file - 1).min(span.head.into());
         let chunk = reader.take_while(|key, taken| {
-            Ok(taken < ROWS_PER_GROUP && Place::table_and_block(key)? <= (table, last as u32))
+            Ok(taken < ROWS_PER_GROUP && SortKey::table_and_block(key)? <= (table, last as u32))
         })?;
         let name = TABLES[usize::from(table)].0;
         Ok(Some((format!("{name}__{first:010}_to_{last:010}.parquet"), (table, chunk))))
     };
-    let schemas = io(TABLES.iter().map(|(_, it)| Schema::new(it)).collect::<Result<Vec<_>, _>>())?;
+    let schemas =
+        io(TABLES.iter().map(|(_, it)| TableSchema::new(it)).collect::<Result<Vec<_>, _>>())?;
     files.write(next_group, |(table, chunk)| {
         RowGroup::of(&schemas[usize::from(table)], |rows| add_rows(&chunk, rows))
     })

@@ -15,7 +15,7 @@ use std::path::Path;
 use parquet::errors::ParquetError;
 use parquet::file::writer::SerializedFileWriter;
 
-use self::row_group::{Kind, RowGroup, Rows};
+use self::row_group::{ColumnKind, RowGroup, RowGroupWriter};
 use super::parallel::encode_in_order;
 use super::text::WRITING;
 use super::{Export, Exported};
@@ -23,20 +23,20 @@ use crate::error::IoContext;
 use crate::{Account, Address, Result, SlotValue, Snapshot};
 
 /// The names and types of some adjacent columns. A table is a list of these.
-type Columns = &'static [(&'static str, Kind)];
+type Columns = &'static [(&'static str, ColumnKind)];
 
-const SUBJECT: Columns = &[("block", Kind::Number), ("address", Kind::Name)];
-const SLOT: Columns = &[("slot", Kind::Value)];
+const SUBJECT: Columns = &[("block", ColumnKind::Number), ("address", ColumnKind::RepeatedText)];
+const SLOT: Columns = &[("slot", ColumnKind::UniqueText)];
 const ACCOUNT: Columns = &[
-    ("present", Kind::Flag),
-    ("balance", Kind::Value),
-    ("nonce", Kind::Number),
-    ("code_hash", Kind::Name),
-    ("uncertain", Kind::Name),
+    ("present", ColumnKind::Flag),
+    ("balance", ColumnKind::UniqueText),
+    ("nonce", ColumnKind::Number),
+    ("code_hash", ColumnKind::RepeatedText),
+    ("uncertain", ColumnKind::RepeatedText),
 ];
-const SLOT_VALUE: Columns = &[("value", Kind::Value), ("uncertain", Kind::Flag)];
+const SLOT_VALUE: Columns = &[("value", ColumnKind::UniqueText), ("uncertain", ColumnKind::Flag)];
 
-impl Rows<'_> {
+impl RowGroupWriter<'_> {
     /// Adds the cells of [`SUBJECT`].
     #[inline]
     fn subject(&mut self, block: u64, address: Option<Address>) -> &mut Self {
@@ -76,10 +76,10 @@ struct Files<'a> {
 impl Files<'_> {
     /// Writes a row group for each part that `next` returns, into the file that is named with it.
     /// The parts of one file must be consecutive. `encode` runs on other threads.
-    fn write<'s, Part: Send>(
+    fn write<'s, Input: Send>(
         &mut self,
-        next: impl FnMut() -> Result<Option<(String, Part)>>,
-        encode: impl Fn(Part) -> Result<RowGroup<'s>> + Sync,
+        next: impl FnMut() -> Result<Option<(String, Input)>>,
+        encode: impl Fn(Input) -> Result<RowGroup<'s>> + Sync,
     ) -> Result<()> {
         let (snapshot, memory) = (self.snapshot, self.export.memory);
         let encode = |(name, part)| Ok((name, encode(part)?));

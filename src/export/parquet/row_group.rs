@@ -32,24 +32,24 @@ const ROWS_PER_BATCH: usize = 1024;
 
 /// The type and the encoding of a column. Every column may have nulls.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(super) enum ColumnKind {
     Number,
     Flag,
     /// Text that recurs, and that queries filter by. It gets a dictionary and statistics.
-    Name,
+    RepeatedText,
     /// Text that seldom recurs. A dictionary and statistics would only cost time, so it gets
     /// neither.
-    Value,
+    UniqueText,
 }
 
 /// The columns of a table, and how they are encoded.
-pub(super) struct Schema {
+pub(super) struct TableSchema {
     pub descriptor: SchemaDescriptor,
     pub properties: Arc<WriterProperties>,
 }
 
-impl Schema {
-    pub fn new(columns: &[&[(&str, Kind)]]) -> Result<Self, ParquetError> {
+impl TableSchema {
+    pub fn new(columns: &[&[(&str, ColumnKind)]]) -> Result<Self, ParquetError> {
         // Parquet allows a key without a value, but Spark cannot read a file that has one.
         let mark = KeyValue::new(PARQUET_MARK.into(), String::from("true"));
         let mut properties = WriterProperties::builder()
@@ -58,11 +58,13 @@ impl Schema {
         let mut fields = String::new();
         for (name, kind) in columns.concat() {
             fields += &match kind {
-                Kind::Number => format!("optional int64 {name} (INTEGER(64,false));"),
-                Kind::Flag => format!("optional boolean {name};"),
-                Kind::Name | Kind::Value => format!("optional binary {name} (STRING);"),
+                ColumnKind::Number => format!("optional int64 {name} (INTEGER(64,false));"),
+                ColumnKind::Flag => format!("optional boolean {name};"),
+                ColumnKind::RepeatedText | ColumnKind::UniqueText => {
+                    format!("optional binary {name} (STRING);")
+                }
             };
-            if kind == Kind::Value {
+            if kind == ColumnKind::UniqueText {
                 properties = properties
                     .set_column_dictionary_enabled(name.into(), false)
                     .set_column_statistics_enabled(name.into(), EnabledStatistics::None);
@@ -88,17 +90,21 @@ struct Column {
 
 /// A row group's compressed columns.
 pub(super) struct RowGroup<'s> {
-    pub schema: &'s Schema,
+    pub schema: &'s TableSchema,
     pub rows: u64,
     pub columns: Vec<(Bytes, ColumnCloseResult)>,
 }
 
 impl<'s> RowGroup<'s> {
     /// Builds a group from the rows that `fill` adds.
-    pub fn of(schema: &'s Schema, fill: impl FnOnce(&mut Rows<'_>) -> Result<()>) -> Result<Self> {
+    pub fn of(
+        schema: &'s TableSchema,
+        fill: impl FnOnce(&mut RowGroupWriter<'_>) -> Result<()>,
+    ) -> Result<Self> {
         let descriptors = schema.descriptor.columns();
         let mut outputs = Vec::from_iter(descriptors.iter().map(|_| TrackedWrite::new(Vec::new())));
-        let mut rows = Rows { columns: Vec::new(), writers: Vec::new(), next_column: 0, count: 0 };
+        let mut rows =
+            RowGroupWriter { columns: Vec::new(), writers: Vec::new(), next_column: 0, count: 0 };
         for (descriptor, output) in descriptors.iter().zip(&mut outputs) {
             let (pages, properties) =
                 (SerializedPageWriter::new(output), schema.properties.clone());
@@ -115,14 +121,14 @@ impl<'s> RowGroup<'s> {
 
 /// Collects the rows of a group. Add a cell for every column, in the order of the schema, and then
 /// call [`end_row`](Self::end_row). `None` is a null.
-pub(super) struct Rows<'w> {
+pub(super) struct RowGroupWriter<'w> {
     columns: Vec<Column>,
     writers: Vec<ColumnWriter<'w>>,
     next_column: usize,
     count: usize,
 }
 
-impl Rows<'_> {
+impl RowGroupWriter<'_> {
     #[inline]
     pub fn end_row(&mut self) -> Result<()> {
         (self.next_column, self.count) = (0, self.count + 1);

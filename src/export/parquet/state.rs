@@ -3,12 +3,12 @@
 //! Each table is one file in address order, which is the index's own order, so nothing is sorted.
 //! The calling thread reads the rows, and worker threads compress them.
 
-use super::row_group::{Kind, ROWS_PER_GROUP, RowGroup, Rows, Schema};
+use super::row_group::{ColumnKind, ROWS_PER_GROUP, RowGroup, RowGroupWriter, TableSchema};
 use super::{ACCOUNT, Columns, Files, SLOT, SLOT_VALUE, SUBJECT, io};
 use crate::Result;
 use crate::read::until_error;
 
-const LABEL: Columns = &[("label", Kind::Value)];
+const LABEL: Columns = &[("label", ColumnKind::UniqueText)];
 /// A row group ends early once it has this many bytes of labels. A label can have 1 MiB, so the
 /// limit on rows alone would not bound a group's memory.
 const MOST_LABEL_BYTES: usize = 32 << 20;
@@ -20,7 +20,7 @@ fn write_table<T: Send>(
     name: String,
     columns: &[Columns],
     mut items: impl Iterator<Item = Result<(T, usize)>>,
-    add_row: impl Fn(&T, &mut Rows<'_>) -> Result<()> + Sync,
+    add_row: impl Fn(&T, &mut RowGroupWriter<'_>) -> Result<()> + Sync,
 ) -> Result<()> {
     let next_group = || {
         let (mut group, mut label_bytes) = (Vec::new(), 0);
@@ -33,7 +33,7 @@ fn write_table<T: Send>(
         }
         Ok((!group.is_empty()).then(|| (name.clone(), group)))
     };
-    let schema = io(Schema::new(columns))?;
+    let schema = io(TableSchema::new(columns))?;
     files.write(next_group, |group| {
         RowGroup::of(&schema, |rows| group.iter().try_for_each(|item| add_row(item, rows)))
     })
