@@ -33,7 +33,7 @@ use crate::{Error, Phase, Result, Snapshot};
 
 /// The default for [`Export::blocks_per_file`]. More make fewer files, but a query for a few
 /// blocks can then skip less by the files' names.
-const USUAL_BLOCKS_PER_FILE: u64 = 100_000;
+const DEFAULT_BLOCKS_PER_FILE: u64 = 100_000;
 /// Block numbers have 32 bits, so a file of this many blocks covers any index.
 const ALL_BLOCKS: u64 = 1 << 32;
 
@@ -80,7 +80,7 @@ pub struct Export {
 impl Export {
     /// Exports the change log in this format.
     pub fn new(format: ExportFormat) -> Self {
-        Self { format, block: None, blocks_per_file: USUAL_BLOCKS_PER_FILE, memory: USUAL_MEMORY }
+        Self { format, block: None, blocks_per_file: DEFAULT_BLOCKS_PER_FILE, memory: USUAL_MEMORY }
     }
 
     /// Exports the state after `block` instead of the change log.

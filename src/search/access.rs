@@ -23,7 +23,7 @@ use crate::schema::encoding::malformed;
 /// The limit on the key ranges that combining conditions may produce. In a composite index, the
 /// lists of values for successive expressions multiply. A condition that would exceed this is left
 /// out of the access path.
-const MOST_RANGES: usize = 1 << 16;
+const MAX_RANGES: usize = 1 << 16;
 
 /// The cost of moving a cursor to the next key. The planner's unit of cost is the time that it
 /// takes to copy one posting.
@@ -106,7 +106,7 @@ impl AccessPath {
         while let Some(position) = next {
             match &conditions[position] {
                 Condition::OneOf(_, rows)
-                    if position != first && prefixes.len() * rows.len() > MOST_RANGES =>
+                    if position != first && prefixes.len() * rows.len() > MAX_RANGES =>
                 {
                     break;
                 }

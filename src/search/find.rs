@@ -25,7 +25,7 @@ use crate::{Account, Field, Result, Snapshot};
 
 /// A ranking lets twice this many matches collect however small the limit is, so that it does not
 /// select the best after every few.
-const LEAST_RANKING_BATCH: usize = 1024;
+const MIN_RANKING_BATCH: usize = 1024;
 
 /// The answer to a [`Query`].
 #[derive(Clone, Debug)]
@@ -115,7 +115,7 @@ impl<'q> Ranking<'q> {
         self.ordered.push((key.unwrap_or_else(|| vec![0xFF]), evaluator.address));
         // Discard all but the best `limit` only once there are over twice as many, so that the cost
         // of selecting them is spread over many matches.
-        if self.ordered.len() / 2 > self.limit.max(LEAST_RANKING_BATCH) {
+        if self.ordered.len() / 2 > self.limit.max(MIN_RANKING_BATCH) {
             self.ordered.select_nth_unstable(self.limit);
             self.ordered.truncate(self.limit);
         }

@@ -13,8 +13,8 @@ use crate::schema::{INDEX, POSTING};
 use crate::{Database, Error, Result, Snapshot};
 
 /// In bytes.
-const LONGEST_NAME: usize = 64;
-const MOST_EXPRESSIONS: usize = 8;
+const MAX_NAME_BYTES: usize = 64;
+const MAX_EXPRESSIONS: usize = 8;
 
 /// A named secondary index.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -86,17 +86,15 @@ impl Database {
     /// - [`Error::Syntax`] if an expression is too long to appear in a query.
     /// - [`Error::ReadOnly`] if the database is open read-only.
     pub fn create_index(&self, name: &str, exprs: &[Expr]) -> Result<()> {
-        if !(1..=LONGEST_NAME).contains(&name.len())
+        if !(1..=MAX_NAME_BYTES).contains(&name.len())
             || !name.chars().all(|letter| letter.is_alphanumeric() || "_-.".contains(letter))
         {
             return Err(Error::invalid(format!(
-                "an index name is 1 to {LONGEST_NAME} letters, digits, `_`, `-` or `.`"
+                "an index name is 1 to {MAX_NAME_BYTES} letters, digits, `_`, `-` or `.`"
             )));
         }
-        if !(1..=MOST_EXPRESSIONS).contains(&exprs.len()) {
-            return Err(Error::invalid(format!(
-                "an index has 1 to {MOST_EXPRESSIONS} expressions"
-            )));
+        if !(1..=MAX_EXPRESSIONS).contains(&exprs.len()) {
+            return Err(Error::invalid(format!("an index has 1 to {MAX_EXPRESSIONS} expressions")));
         }
         if exprs.len() > 1 && exprs.iter().any(|expr| expr.attribute == Attribute::AnyLabel) {
             return Err(Error::invalid("`label.*` cannot be part of a composite index"));

@@ -31,14 +31,14 @@ use crate::{Cursor, Database, Result, Snapshot};
 /// The most keys that one address may have in a composite index. Arrays in a label give an
 /// expression several values, and each combination of values is a key. An address with more is
 /// listed only under the overflow key, which makes it a candidate in every use of that index.
-const MOST_COMBINATIONS: usize = 4096;
+const MAX_COMBINATIONS: usize = 4096;
 /// The most addresses that are appended under one key in one call, which bounds their buffer.
 const ADDRESSES_PER_APPEND: usize = 4096;
 /// How many touched addresses have their edits collected and sorted together. More would make the
 /// writes more local, and take more memory.
 const ADDRESSES_PER_UPDATE: usize = 4096;
 /// The most threads that scan for a new index. They divide the sort's memory among them.
-const MOST_SCAN_THREADS: usize = 16;
+const MAX_SCAN_THREADS: usize = 16;
 
 /// Calls `visit` with each key that the evaluator's address has in `index`, in order and once each.
 /// `key` is a buffer to reuse.
@@ -70,7 +70,7 @@ fn for_each_key(
         }
         if parts.len() > 1
             && parts.iter().fold(1, |count: usize, part| count.saturating_mul(part.len().max(1)))
-                > MOST_COMBINATIONS
+                > MAX_COMBINATIONS
         {
             key.push(OVERFLOW);
             return visit(key);
@@ -132,7 +132,7 @@ fn collect_postings(
 /// the last commit, so `writer` must not have changed any account or label.
 pub(super) fn fill_new(db: &Database, writer: &mut Writer<'_>, index: Index) -> Result<()> {
     let (sorter, snapshot) = (Sorter::new(db.path(), kv::affordable(INDEX_MEMORY)), db.snapshot()?);
-    let parts = rayon::current_num_threads().min(MOST_SCAN_THREADS);
+    let parts = rayon::current_num_threads().min(MAX_SCAN_THREADS);
     (0..parts).into_par_iter().try_for_each(|part| {
         let first_bytes = (256 * part / parts) as u8..=(256 * (part + 1) / parts - 1) as u8;
         collect_postings(

@@ -26,7 +26,7 @@ const TEXT: u8 = 8;
 pub(super) const ABOVE_ALL: u8 = 0xFF;
 
 /// The largest magnitude of a decimal exponent. It has to fit in the encoding's two bytes.
-const LARGEST_EXPONENT: i64 = 30_000;
+const MAX_EXPONENT: i64 = 30_000;
 /// Is added to an exponent, so that negative ones sort first as unsigned bytes.
 const EXPONENT_BIAS: i64 = 0x8000;
 
@@ -69,7 +69,7 @@ fn put_digits(out: &mut Vec<u8>, negative: bool, digits: &[u8], exponent: i64) -
     };
     let last = digits.iter().rposition(|digit| *digit != b'0')?;
     let exponent =
-        exponent.checked_sub(first as i64).filter(|exponent| exponent.abs() <= LARGEST_EXPONENT)?;
+        exponent.checked_sub(first as i64).filter(|exponent| exponent.abs() <= MAX_EXPONENT)?;
     out.push(if negative { NEGATIVE } else { POSITIVE });
     let start = out.len();
     out.extend_from_slice(&((exponent + EXPONENT_BIAS) as u16).to_be_bytes());

@@ -17,7 +17,7 @@ use super::vyper;
 use crate::{Error, Result};
 
 /// The limit on the text of a layout, in bytes. The whole document is parsed in memory.
-const LARGEST: usize = 64 << 20;
+const MAX_LAYOUT_BYTES: usize = 64 << 20;
 /// How many contracts an error names when a file has several layouts, to keep it readable.
 const OWNERS_SHOWN: usize = 8;
 
@@ -194,7 +194,7 @@ impl Layout {
         let (path, mut text) = (path.as_ref(), String::new());
         // UTF-16 takes up to twice the bytes of UTF-8, and a byte order mark. Reading just over
         // twice the limit is therefore enough for the parser to see that a file is too large.
-        let limited = |file: std::fs::File| file.take(2 * LARGEST as u64 + 4);
+        let limited = |file: std::fs::File| file.take(2 * MAX_LAYOUT_BYTES as u64 + 4);
         let mut read =
             |file| encoding_rs_io::DecodeReaderBytes::new(file).read_to_string(&mut text);
         std::fs::File::open(path).map(limited).and_then(&mut read).context(path.display())?;
@@ -229,8 +229,11 @@ impl FromStr for Layout {
                 "{cause}; `forge inspect NAME storageLayout --json` or `vyper -f layout FILE` writes a usable layout"
             ))
         };
-        if text.len() > LARGEST {
-            return Err(refuse(format!("a storage layout has at most {} MiB", LARGEST >> 20)));
+        if text.len() > MAX_LAYOUT_BYTES {
+            return Err(refuse(format!(
+                "a storage layout has at most {} MiB",
+                MAX_LAYOUT_BYTES >> 20
+            )));
         }
         let json = serde_json::from_str(text.trim_start_matches('\u{FEFF}'))
             .map_err(|error| refuse(format!("the storage layout is not JSON ({error})")))?;

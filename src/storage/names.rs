@@ -15,17 +15,17 @@ use super::layout::{Layout, Member, Type};
 use super::location::{Language, Location, PartialLocation, ScalarKind};
 use super::path::PathStep;
 use super::proxy;
-use super::variable::LONGEST_TEXT;
+use super::variable::MAX_TEXT_BYTES;
 
 /// The search stops after visiting this many locations, which takes about a second. It needs a
 /// limit because nested mappings multiply the guesses.
-const MOST_PLACES: usize = 1_000_000;
+const MAX_LOCATIONS: usize = 1_000_000;
 /// The numbers below this are guessed as a mapping's keys, and as the indexes of an array whose
 /// elements may have data elsewhere.
 const SMALL_NUMBERS: u64 = 256;
 /// A wanted slot within this many slots of an array's start may be one of its elements. No array
 /// can have grown longer, because of the gas that it would take.
-const LONGEST_ARRAY: u64 = 1 << 32;
+const MAX_ARRAY_SLOTS: u64 = 1 << 32;
 
 /// For each slot that could be named, the variables in it. Each has its path, as `--slot` would
 /// take it, and its location.
@@ -64,7 +64,7 @@ impl<'l> NameSearch<'l> {
         let Ok(location) = place.finish() else { return };
         if is_text {
             let room = kind.slots.map(|slots| slots.saturating_sub(U256::ONE));
-            let room = room.unwrap_or(U256::from(LONGEST_TEXT / 32));
+            let room = room.unwrap_or(U256::from(MAX_TEXT_BYTES / 32));
             slots.extend(self.wanted_from(location.data_slot(), room));
         }
         self.add(&slots, name(), &location);
@@ -123,7 +123,7 @@ impl<'l> NameSearch<'l> {
         let reserved =
             array.typed.and_then(|(_, it)| it.slots).map(|it| array.slot.saturating_add(it));
         let room = reserved.map(|end| end.saturating_sub(first.slot));
-        for slot in self.wanted_from(first.slot, room.unwrap_or(U256::from(LONGEST_ARRAY))) {
+        for slot in self.wanted_from(first.slot, room.unwrap_or(U256::from(MAX_ARRAY_SLOTS))) {
             let start = (slot - first.slot) / stride * per_slot;
             indexes.extend((0..per_slot.to::<u8>()).map(|place| start + U256::from(place)));
         }
@@ -171,7 +171,7 @@ pub(crate) fn find(slots: &[B256], layout: Option<&Layout>, addresses: &[Address
         wanted,
         addresses: addresses.iter().map(|address| format!("{address:#x}")).collect(),
         queue: VecDeque::new(),
-        places_left: MOST_PLACES,
+        places_left: MAX_LOCATIONS,
         names: names.collect(),
     };
     search.members("", &PartialLocation::root(layout.language), &layout.variables);

@@ -6,7 +6,7 @@
 use crate::{Error, Result};
 
 /// The limit on a path's length, in bytes.
-const LONGEST: usize = 64 << 10;
+const MAX_PATH_BYTES: usize = 64 << 10;
 
 /// One step of a path, after its first word.
 pub(super) enum PathStep<'a> {
@@ -32,10 +32,10 @@ pub(super) struct PathParser<'a> {
 impl<'a> PathParser<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
         match text.len() {
-            ..=LONGEST => Ok(Self { text, rest: text.trim_start() }),
+            ..=MAX_PATH_BYTES => Ok(Self { text, rest: text.trim_start() }),
             _ => Err(syntax_error(
                 0,
-                format!("the slot's text is over the limit of {LONGEST} bytes"),
+                format!("the slot's text is over the limit of {MAX_PATH_BYTES} bytes"),
             )),
         }
     }

@@ -11,7 +11,7 @@ use crate::{Error, Result, SlotValue, Snapshot};
 
 /// The longest string or byte array that is read, in bytes. With the wrong layout any word may be
 /// taken for a length, so there has to be a limit.
-pub(super) const LONGEST_TEXT: usize = 64 << 10;
+pub(super) const MAX_TEXT_BYTES: usize = 64 << 10;
 
 /// What a [`Location`] holds after some block.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -40,11 +40,11 @@ impl Location {
             Language::Solidity => (U256::from_be_bytes(word.0) >> 1usize, false),
         };
         match usize::try_from(length) {
-            Ok(length) if length <= if is_short { 31 } else { LONGEST_TEXT } => {
+            Ok(length) if length <= if is_short { 31 } else { MAX_TEXT_BYTES } => {
                 Ok((length, is_short))
             }
             _ => Err(Error::invalid(format!(
-                "slot {} holds no string of up to {LONGEST_TEXT} bytes; is this the contract's layout?",
+                "slot {} holds no string of up to {MAX_TEXT_BYTES} bytes; is this the contract's layout?",
                 self.slot()
             ))),
         }

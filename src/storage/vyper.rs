@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use super::layout::{Member, Type};
 
 /// Bounds the recursion on a malformed layout. No real contract nests its types so deeply.
-const DEEPEST_TYPE: usize = 32;
+const MAX_TYPE_DEPTH: usize = 32;
 
 /// Whether `json` describes one variable.
 pub(super) fn is_variable(json: &Value) -> bool {
@@ -56,7 +56,7 @@ impl Types {
             self.add(base, each, depth + 1)?.checked_mul(length)
         };
         new.slots = match last_length {
-            _ if depth > DEEPEST_TYPE => return None,
+            _ if depth > MAX_TYPE_DEPTH => return None,
             Some(("String" | "Bytes", length)) => {
                 new.encoding = "bytes".into();
                 length.div_ceil(U256::from(32)).checked_add(U256::ONE)

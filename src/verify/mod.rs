@@ -46,7 +46,7 @@ use crate::write::Unfinished;
 use crate::{Cursor, Error, Phase, Result, Snapshot, Status, search};
 
 /// How many problems a verdict describes. Any further ones are only counted.
-const MOST_LISTED: usize = 100;
+const MAX_LISTED_PROBLEMS: usize = 100;
 
 // The lengths of what the keys of the large tables begin with.
 const ADDRESS_LEN: usize = 20;
@@ -75,7 +75,8 @@ impl Verdict {
 
     fn add(&mut self, later: Self) {
         self.problem_count += later.problem_count;
-        self.problems.extend(later.problems.into_iter().take(MOST_LISTED - self.problems.len()));
+        self.problems
+            .extend(later.problems.into_iter().take(MAX_LISTED_PROBLEMS - self.problems.len()));
     }
 
     /// Records an `Error::Corrupt` as a problem with `check_name`, so that it ends only the check that

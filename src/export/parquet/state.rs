@@ -11,7 +11,7 @@ use crate::read::until_error;
 const LABEL: Columns = &[("label", ColumnKind::UniqueText)];
 /// A row group ends early once it has this many bytes of labels. A label can have 1 MiB, so the
 /// limit on rows alone would not bound a group's memory.
-const MOST_LABEL_BYTES: usize = 32 << 20;
+const MAX_LABEL_BYTES: usize = 32 << 20;
 
 /// Writes one file, with a row for each item. Each item comes with the length of its label, or
 /// zero.
@@ -25,7 +25,7 @@ fn write_table<T: Send>(
     let next_group = || {
         let (mut group, mut label_bytes) = (Vec::new(), 0);
         while group.len() < ROWS_PER_GROUP
-            && label_bytes < MOST_LABEL_BYTES
+            && label_bytes < MAX_LABEL_BYTES
             && let Some((item, label_len)) = items.next().transpose()?
         {
             group.push(item);
