@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::dump::reply::Cell;
 use crate::rpc::node::{Node, NodeSettings, Reason, Request, TRIES_IN_FINITE_JOB, value_request};
 use crate::schema::encoding::Word;
-use crate::types::is_stand_in;
+use crate::types::is_placeholder_root;
 use crate::{Field, Progress, Result, Snapshot, Subject};
 
 /// How long to wait for one reply. A longer wait tolerates a slower node, but notices a dead one
@@ -76,8 +76,9 @@ impl<'a> ReferenceNode<'a> {
         let (hash, header) = header(&node, block)?;
         node.require_same_fork(block, snapshot.header(block)?.hash, Some(hash))?;
         let root = cell(&header["stateRoot"]).optional(|cell| cell.hex("state root"));
-        let root =
-            node.parse_reply("eth_getBlockByNumber", root)?.filter(|root| !is_stand_in(root));
+        let root = node
+            .parse_reply("eth_getBlockByNumber", root)?
+            .filter(|root| !is_placeholder_root(root));
         let withdrawals = header["withdrawals"].as_array().into_iter().flatten();
         let paid = withdrawals.map(|paid| &paid["address"]).chain([&header["miner"]]);
         let mut paid: Vec<_> = paid.filter_map(|address| cell(address).address().ok()).collect();

@@ -15,7 +15,7 @@ use super::table::normalised;
 use super::{ReadError, ReadResult};
 use crate::json::Members;
 use crate::schema::body::BodyRecord;
-use crate::types::{Shape, is_stand_in};
+use crate::types::{FieldEncoding, is_placeholder_root};
 use crate::write::payments::shows_proof_of_work;
 use crate::{FullHeader, Header, HeaderField};
 
@@ -130,7 +130,7 @@ impl HeaderReader {
     /// is dropped as unknown if the header's transactions root shows that the block had some.
     pub fn finish(mut self) -> (FullHeader, BodyRecord) {
         let root = self.header.hash_of(HeaderField::TransactionsRoot);
-        let has_transactions = root.is_some_and(|root| !is_stand_in(&root));
+        let has_transactions = root.is_some_and(|root| !is_placeholder_root(&root));
         self.body.transactions.take_if(|hashes| hashes.is_empty() && has_transactions);
         (self.header, self.body)
     }
@@ -197,17 +197,17 @@ pub(super) fn transaction_hashes(json: &mut Json<'_>) -> ReadResult<Option<Vec<B
 fn read(field: HeaderField, cell: Cell<'_>) -> ReadResult<Vec<u8>> {
     let what = field.name();
     Ok(match field.shape() {
-        Shape::Quantity(8) => cell.number(what)?.to_be_bytes().into(),
+        FieldEncoding::Quantity(8) => cell.number(what)?.to_be_bytes().into(),
         // A data frame converts a column that has nulls, such as the base fee, to floats. `number`
         // accepts those where they are exact, and `amount` accepts values over 64 bits.
-        Shape::Quantity(_) => match cell.number(what) {
+        FieldEncoding::Quantity(_) => match cell.number(what) {
             Ok(number) => number.to_be_bytes().into(),
             Err(_) => cell.amount(what)?.to_vec(),
         },
-        Shape::Fixed(8) => cell.number(what)?.to_be_bytes().into(),
-        Shape::Fixed(32) => cell.word(what)?.to_vec(),
-        Shape::Fixed(len) => cell.bytes(what, Some(len))?,
-        Shape::Bytes => cell.bytes(what, None)?,
+        FieldEncoding::Fixed(8) => cell.number(what)?.to_be_bytes().into(),
+        FieldEncoding::Fixed(32) => cell.word(what)?.to_vec(),
+        FieldEncoding::Fixed(len) => cell.bytes(what, Some(len))?,
+        FieldEncoding::Bytes => cell.bytes(what, None)?,
     })
 }
 

@@ -17,7 +17,7 @@ use super::receipts::Executed;
 use super::state::ExecutionState;
 use super::{Rejection, evm};
 use crate::schema::execution::RecentHashes;
-use crate::types::is_stand_in;
+use crate::types::is_placeholder_root;
 use crate::{Block, FullHeader, HeaderField, Result, Snapshot};
 
 pub(crate) struct Executor {
@@ -174,7 +174,7 @@ impl Executor {
         let difference = match (root_of(&own).zip(given_root), own.hash_of(HeaderField::Hash)) {
             // A node may build a different header from the same genesis, so the state root is what
             // counts.
-            (Some((own, given)), _) if own == given || is_stand_in(&given) => return Ok(()),
+            (Some((own, given)), _) if own == given || is_placeholder_root(&given) => return Ok(()),
             (Some((own, given)), _) => format!(
                 "the chain has the state root {given} at block {}, but the index has {own}",
                 self.start

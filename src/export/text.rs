@@ -10,7 +10,7 @@ use super::line::{Line, LineSink, Scalar};
 use super::terms::{END_MARK, Preamble};
 use crate::error::IoContext;
 use crate::schema::encoding;
-use crate::types::defused;
+use crate::types::escape_formula;
 use crate::{Field, Result, U256};
 
 /// The context of an I/O error in any export's output.
@@ -159,7 +159,8 @@ impl<W: Write> CsvLines<W> {
             let place = COLUMNS.iter().position(|column| column == name);
             place.into_iter().for_each(|place| row[place] = text);
         }
-        let written = row.into_iter().try_for_each(|text| self.0.write_field(&*defused(text)));
+        let written =
+            row.into_iter().try_for_each(|text| self.0.write_field(&*escape_formula(text)));
         // Unwrap the I/O error to keep its kind, by which callers recognise a closed pipe.
         written
             .and_then(|()| self.0.write_record(None::<&[u8]>))

@@ -47,7 +47,7 @@ fn seconds(time: jiff::Timestamp) -> Result<u64> {
 }
 
 /// Adds the readable time to an error, since the index's own messages give times only in seconds.
-fn naming(time: jiff::Timestamp, block: Result<u64>) -> Result<u64> {
+fn with_time_in_error(time: jiff::Timestamp, block: Result<u64>) -> Result<u64> {
     block.map_err(|error| match error {
         Error::Unknown { what, .. } => Error::unknown(format!("{time}: {what}")),
         other => other,
@@ -90,7 +90,9 @@ impl BlockArg {
             Self::Hash(hash) => snapshot
                 .block_by_hash(hash)?
                 .ok_or_else(|| Error::invalid(format!("no kept block has the hash {hash}")))?,
-            Self::Time(Time { last, .. }) => naming(last, snapshot.block_at_time(seconds(last)?))?,
+            Self::Time(Time { last, .. }) => {
+                with_time_in_error(last, snapshot.block_at_time(seconds(last)?))?
+            }
         })
     }
 
@@ -98,13 +100,13 @@ impl BlockArg {
     /// the block after the head.
     pub fn resolve_start(self, snapshot: &Snapshot) -> Result<u64> {
         let Self::Time(time) = self else { return self.resolve(snapshot) };
-        naming(time.first, snapshot.first_block_since(time.first_second()))
+        with_time_in_error(time.first, snapshot.first_block_since(time.first_second()))
     }
 
     /// The block with which a range ends, or from which a backward seek starts.
     pub fn resolve_end(self, snapshot: &Snapshot) -> Result<u64> {
         let Self::Time(time) = self else { return self.resolve(snapshot) };
-        naming(time.last, snapshot.last_block_until(seconds(time.last)?))
+        with_time_in_error(time.last, snapshot.last_block_until(seconds(time.last)?))
     }
 
     /// Resolves a time with the help of the archive's node, if the index lacks the timestamps to do
@@ -203,7 +205,7 @@ pub fn changed_blocks<E: From<Error>>(
     let (first, last) = resolve_range(Some(from), to, snapshot, refuse)?;
     let (first, is_time) = (first.unwrap_or(0), matches!(from, BlockArg::Time(_)));
     let last = last.unwrap_or(first);
-    let cut = IndexStart::cutting(from, first, snapshot)?.filter(|_| is_time);
+    let cut = IndexStart::if_reached_by(from, first, snapshot)?.filter(|_| is_time);
     Ok(((first <= last || !is_time).then_some(first..=last), cut))
 }
 
@@ -216,7 +218,10 @@ pub fn query(text: &str, zone: &Zone, snapshot: &Snapshot) -> Result<(Query, Vec
         let (block, note) = match (role, typed) {
             (BlockRole::Start, _) => {
                 let block = typed.resolve_start(snapshot)?;
-                (block, IndexStart::cutting(typed, block, snapshot)?.map(|cut| cut.to_string()))
+                (
+                    block,
+                    IndexStart::if_reached_by(typed, block, snapshot)?.map(|cut| cut.to_string()),
+                )
             }
             (BlockRole::End, _) => {
                 (typed.resolve_end(snapshot)?, typed.date_note(snapshot.archive())?)

@@ -152,8 +152,9 @@ fn row(
 /// Notes on the differences that the index cannot show.
 fn notes(snapshot: &Snapshot, address: Option<Address>, ends: [u64; 2]) -> Result<Vec<String>> {
     let status = snapshot.status()?;
-    let mut notes =
-        Vec::from_iter(super::selection(snapshot).filter(|_| address.is_none()).map(String::from));
+    let mut notes = Vec::from_iter(
+        super::address_filter_note(snapshot).filter(|_| address.is_none()).map(String::from),
+    );
     let untracked = Fields::ALL.without(status.tracked);
     if !untracked.is_empty() {
         notes.push(format!(

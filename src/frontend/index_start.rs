@@ -31,12 +31,12 @@ impl IndexStart {
 
     /// The index's start, if a range that begins at `block` reaches back before it. `typed` is that
     /// block as the user gave it.
-    pub fn cutting(typed: BlockArg, block: u64, snapshot: &Snapshot) -> Result<Option<Self>> {
-        Ok(Self::of(snapshot)?.filter(|index_start| index_start.cuts_range(typed, block)))
+    pub fn if_reached_by(typed: BlockArg, block: u64, snapshot: &Snapshot) -> Result<Option<Self>> {
+        Ok(Self::of(snapshot)?.filter(|index_start| index_start.is_reached_by_range(typed, block)))
     }
 
     /// Whether a range that begins at `block` asks about changes from before the index.
-    fn cuts_range(&self, typed: BlockArg, block: u64) -> bool {
+    fn is_reached_by_range(&self, typed: BlockArg, block: u64) -> bool {
         match typed {
             // These resolve to the first block also when they mean something earlier.
             BlockArg::Earliest | BlockArg::Time(_) => block <= self.first,
@@ -48,9 +48,13 @@ impl IndexStart {
     ///
     /// For a forward seek, `start` is its block as typed and as resolved. For a backward seek it is
     /// `None`, and what matters is whether the seek `found` a real change.
-    pub fn cuts_seek(&self, start: Option<(BlockArg, u64)>, found: Option<Change>) -> bool {
+    pub fn is_reached_by_seek(
+        &self,
+        start: Option<(BlockArg, u64)>,
+        found: Option<Change>,
+    ) -> bool {
         match start {
-            Some((typed, block)) => self.cuts_range(typed, block),
+            Some((typed, block)) => self.is_reached_by_range(typed, block),
             None => found.is_none_or(|change| self.hides(change.block)),
         }
     }
@@ -76,7 +80,7 @@ impl fmt::Display for IndexStart {
 }
 
 /// A note if the subject is in doubt at the head, since its history may then lack changes.
-pub fn open_doubt(subject: Subject, snapshot: &Snapshot) -> Result<Option<String>> {
+pub fn open_doubt_note(subject: Subject, snapshot: &Snapshot) -> Result<Option<String>> {
     let Some(head) = snapshot.head() else { return Ok(None) };
     let uncertain = match subject.slot {
         Some(slot) => {
@@ -91,7 +95,7 @@ pub fn open_doubt(subject: Subject, snapshot: &Snapshot) -> Result<Option<String
 
 /// A note if the index keeps only some addresses, since a listing could be taken for that of the
 /// whole chain.
-pub fn selection(snapshot: &Snapshot) -> Option<&'static str> {
+pub fn address_filter_note(snapshot: &Snapshot) -> Option<&'static str> {
     snapshot
         .meta
         .has_address_filter

@@ -25,7 +25,7 @@ pub use block::{BlockArg, changed_blocks, query, resolve_range};
 pub use cells::{ACCOUNT_CELLS, ether, no_balance, time};
 pub use changes::{account_changes, slot_changes};
 pub use diff::{DiffRow, VariableDiff, diff};
-pub use index_start::{IndexStart, open_doubt, selection};
+pub use index_start::{IndexStart, address_filter_note, open_doubt_note};
 #[cfg(feature = "rpc")]
 pub(crate) use labels::search_labels;
 pub use labels::{label_lines, label_name};
@@ -33,9 +33,9 @@ pub use number::{checked_address, location, number, numbered_slot, slot};
 #[cfg(feature = "dump")]
 pub use report::{Report, ReportRow};
 pub use time::{Time, Zone};
-pub use transactions::{MadeBy, Transactions};
+pub use transactions::{TransactionRef, Transactions};
 
 #[cfg(feature = "dump")]
 pub use crate::dump::address_list::AddressList;
 pub use crate::storage::proxy::slot_name;
-pub use crate::types::defused;
+pub use crate::types::escape_formula;

@@ -35,7 +35,7 @@ impl FromStr for Zone {
 
 /// A date or a time as it was typed, which can be placed in any zone later.
 #[derive(Clone, Copy, Debug)]
-enum Spelling {
+enum TimeInput {
     /// A time with an offset of its own, which no zone changes.
     Absolute(Timestamp),
     Local(DateTime),
@@ -46,7 +46,7 @@ enum Spelling {
     Period(Date, i8),
 }
 
-impl Spelling {
+impl TimeInput {
     fn period(text: &str) -> Option<Self> {
         let (year, part) = text.split_once('-').filter(|(year, _)| year.len() == 4)?;
         let (month, months) = match part.as_bytes() {
@@ -87,32 +87,32 @@ pub struct Time {
     pub(super) last: Timestamp,
     /// For a bare date, the last second of that day.
     end_of_day: Timestamp,
-    spelling: Spelling,
+    spelling: TimeInput,
 }
 
 impl Time {
     /// Parses `text` as if it were in UTC. [`in_zone`](Self::in_zone) moves it afterwards.
     pub(super) fn parse(text: &str) -> Option<Self> {
-        Self::place(Spelling::parse(text)?, &TimeZone::UTC).ok()
+        Self::place(TimeInput::parse(text)?, &TimeZone::UTC).ok()
     }
 
-    fn place(spelling: Spelling, zone: &TimeZone) -> Result<Self, jiff::Error> {
+    fn place(spelling: TimeInput, zone: &TimeZone) -> Result<Self, jiff::Error> {
         let start_of = |date: Date| zone.to_timestamp(date.into());
         let second_before = |date: Date| start_of(date)?.checked_sub(1.second());
         let (first, last) = match spelling {
-            Spelling::Absolute(time) => (time, time),
-            Spelling::Local(time) => zone.to_timestamp(time).map(|time| (time, time))?,
-            Spelling::Date(date) => (start_of(date)?, start_of(date)?),
+            TimeInput::Absolute(time) => (time, time),
+            TimeInput::Local(time) => zone.to_timestamp(time).map(|time| (time, time))?,
+            TimeInput::Date(date) => (start_of(date)?, start_of(date)?),
             // A block at the stroke of midnight belongs to the next day.
-            Spelling::EndOfDay(date) => {
+            TimeInput::EndOfDay(date) => {
                 (start_of(date.tomorrow()?)?, second_before(date.tomorrow()?)?)
             }
-            Spelling::Period(date, months) => {
+            TimeInput::Period(date, months) => {
                 (start_of(date)?, second_before(date.checked_add(months.months())?)?)
             }
         };
         let end_of_day = match spelling {
-            Spelling::Date(date) => date.tomorrow().and_then(second_before).unwrap_or(last),
+            TimeInput::Date(date) => date.tomorrow().and_then(second_before).unwrap_or(last),
             _ => last,
         };
         Ok(Self { first, last, end_of_day, spelling })
@@ -132,15 +132,15 @@ impl Time {
     /// The moment at which it begins, as a time of its own.
     pub fn start(self) -> Self {
         let first = self.first;
-        Self { first, last: first, end_of_day: first, spelling: Spelling::Absolute(first) }
+        Self { first, last: first, end_of_day: first, spelling: TimeInput::Absolute(first) }
     }
 
     pub(super) fn is_period(self) -> bool {
-        matches!(self.spelling, Spelling::Period(..))
+        matches!(self.spelling, TimeInput::Period(..))
     }
 
     /// The date, and the last second of that day, if it was typed as a bare date.
     pub(super) fn bare_date(self) -> Option<(Date, Timestamp)> {
-        if let Spelling::Date(date) = self.spelling { Some((date, self.end_of_day)) } else { None }
+        if let TimeInput::Date(date) = self.spelling { Some((date, self.end_of_day)) } else { None }
     }
 }

@@ -12,7 +12,7 @@ use crate::{Address, B256, Cursor, Result, Snapshot, Subject};
 
 /// The last transaction of a block that made a change. Each part is `None` where it is unknown.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub struct MadeBy {
+pub struct TransactionRef {
     pub index: Option<u32>,
     pub hash: Option<B256>,
     /// Stands in for `index` where a block changed several variables of one slot. It is the last
@@ -20,14 +20,14 @@ pub struct MadeBy {
     pub of_slot: Option<u32>,
 }
 
-impl MadeBy {
+impl TransactionRef {
     /// The index as people are shown it. `≤` marks an upper bound.
     pub fn label(&self) -> Option<String> {
         self.index.map(|index| index.to_string()).or(self.of_slot.map(|last| format!("≤{last}")))
     }
 }
 
-impl Serialize for MadeBy {
+impl Serialize for TransactionRef {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("transaction", &self.index)?;
@@ -53,24 +53,28 @@ impl<'s> Transactions<'s> {
     }
 
     /// Adds the hash to a transaction's index.
-    pub fn at(&mut self, block: u64, index: Option<u32>) -> Result<MadeBy> {
-        let Some(place) = index else { return Ok(MadeBy::default()) };
+    pub fn at(&mut self, block: u64, index: Option<u32>) -> Result<TransactionRef> {
+        let Some(place) = index else { return Ok(TransactionRef::default()) };
         if self.hashes.as_ref().is_none_or(|(known, _)| *known != block) {
             self.hashes =
                 Some((block, self.snapshot.transaction_hashes(block)?.unwrap_or_default()));
         }
         let hash = self.hashes.as_ref().and_then(|(_, hashes)| hashes.get(place as usize));
-        Ok(MadeBy { index, hash: hash.copied(), of_slot: None })
+        Ok(TransactionRef { index, hash: hash.copied(), of_slot: None })
     }
 
     /// The last transaction of `block` that changed an account or a slot.
-    pub fn of(&mut self, subject: impl Into<Subject>, block: u64) -> Result<MadeBy> {
+    pub fn of(&mut self, subject: impl Into<Subject>, block: u64) -> Result<TransactionRef> {
         let index = self.cursor.transaction(subject, block)?;
         self.at(block, index)
     }
 
     /// The last transaction that changed any of `subjects`.
-    fn last_of(&mut self, subjects: impl Iterator<Item = Subject>, block: u64) -> Result<MadeBy> {
+    fn last_of(
+        &mut self,
+        subjects: impl Iterator<Item = Subject>,
+        block: u64,
+    ) -> Result<TransactionRef> {
         let mut last = None;
         for subject in subjects {
             last = last.max(self.cursor.transaction(subject, block)?);
@@ -85,7 +89,7 @@ impl<'s> Transactions<'s> {
         address: Address,
         variable: &Location,
         block: u64,
-    ) -> Result<MadeBy> {
+    ) -> Result<TransactionRef> {
         let slot = variable.slot();
         if variable.is_whole_slot() {
             return self.of((address, slot), block);
@@ -102,13 +106,18 @@ impl<'s> Transactions<'s> {
         // If the last transaction is the block's first, it is the only one.
         Ok(match is_alone || last.index == Some(0) {
             true => last,
-            false => MadeBy { of_slot: last.index, ..MadeBy::default() },
+            false => TransactionRef { of_slot: last.index, ..TransactionRef::default() },
         })
     }
 
     /// For a block in which the result of `call` changed: the last transaction that changed a value
     /// which the call reads.
-    pub fn of_call(&mut self, archive: Archive<'_>, call: &Call, block: u64) -> Result<MadeBy> {
+    pub fn of_call(
+        &mut self,
+        archive: Archive<'_>,
+        call: &Call,
+        block: u64,
+    ) -> Result<TransactionRef> {
         let changed = archive.changed_inputs(call, block)?;
         self.last_of(changed.into_iter(), block)
     }

@@ -141,7 +141,7 @@ impl Cursor<'_> {
         for doubt in self.storage_doubts(address, block)? {
             // With most causes the index held no slot when the doubt began, so a value that is not
             // zero has been shown since.
-            if !value.is_zero() && doubt.cause.spares_live_slots() {
+            if !value.is_zero() && doubt.cause.exempts_nonzero_slots() {
                 continue;
             }
             // A change after the block that raised the doubt settles it for this slot.

@@ -76,7 +76,7 @@ impl Cause {
     ///
     /// With most causes, the index held no slot of the account when the doubt began. Any slot that
     /// is not zero must then have been shown since, and is certain.
-    pub fn spares_live_slots(self) -> bool {
+    pub fn exempts_nonzero_slots(self) -> bool {
         self != Self::Remade
     }
 }

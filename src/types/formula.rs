@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 /// Puts an apostrophe before text that begins like a formula, so that a spreadsheet shows it as
 /// text.
-pub fn defused(text: &str) -> Cow<'_, str> {
+pub fn escape_formula(text: &str) -> Cow<'_, str> {
     let is_formula =
         text.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r', '\n']);
     if is_formula { format!("'{text}").into() } else { text.into() }

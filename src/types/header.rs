@@ -49,7 +49,7 @@ pub enum HeaderField {
 
 /// How the bytes of a header field are encoded.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Shape {
+pub(crate) enum FieldEncoding {
     /// Exactly this many bytes.
     Fixed(usize),
     /// A number of up to this many bytes, big-endian and without leading zeros.
@@ -59,8 +59,8 @@ pub(crate) enum Shape {
 }
 
 /// Each field with its name in JSON-RPC, in the order of the variants.
-const FIELDS: [(HeaderField, &str, Shape); 27] = {
-    use {HeaderField::*, Shape::*};
+const FIELDS: [(HeaderField, &str, FieldEncoding); 27] = {
+    use {FieldEncoding::*, HeaderField::*};
     [
         (Hash, "hash", Fixed(32)),
         (ParentHash, "parentHash", Fixed(32)),
@@ -120,7 +120,7 @@ impl HeaderField {
         FIELDS[self as usize].1
     }
 
-    pub(crate) fn shape(self) -> Shape {
+    pub(crate) fn shape(self) -> FieldEncoding {
         FIELDS[self as usize].2
     }
 }
@@ -169,8 +169,8 @@ impl FullHeader {
             }
             let bytes = alloy_rlp::Header::decode_bytes(&mut payload, false).ok()?;
             match field.shape() {
-                Shape::Fixed(len) if bytes.len() != len => return None,
-                Shape::Quantity(most) if bytes.len() > most => return None,
+                FieldEncoding::Fixed(len) if bytes.len() != len => return None,
+                FieldEncoding::Quantity(most) if bytes.len() > most => return None,
                 _ => header.set(field, bytes),
             }
         }
@@ -221,7 +221,7 @@ impl FullHeader {
 
     /// Sets a field. A number loses its leading zeros, so that equal values have equal bytes.
     pub(crate) fn set(&mut self, field: HeaderField, mut bytes: &[u8]) {
-        while let (Shape::Quantity(_), [0, rest @ ..]) = (field.shape(), bytes) {
+        while let (FieldEncoding::Quantity(_), [0, rest @ ..]) = (field.shape(), bytes) {
             bytes = rest;
         }
         self.values[field as usize] = Some(bytes.into());
@@ -272,7 +272,7 @@ impl FullHeader {
     /// The fields that every index keeps. A placeholder for a state root counts as no root.
     pub(crate) fn trusted_brief(&self) -> Header {
         let brief = self.brief();
-        Header { state_root: brief.state_root.filter(|root| !is_stand_in(root)), ..brief }
+        Header { state_root: brief.state_root.filter(|root| !is_placeholder_root(root)), ..brief }
     }
 
     fn of_brief(brief: Header) -> Self {
@@ -300,7 +300,7 @@ impl FullHeader {
 
 /// Whether `root` is a placeholder. Development nodes, and chains without a trie, put zero or the
 /// empty root in a header when they compute no state root.
-pub(crate) fn is_stand_in(root: &B256) -> bool {
+pub(crate) fn is_placeholder_root(root: &B256) -> bool {
     root.is_zero() || *root == alloy_trie::EMPTY_ROOT_HASH
 }
 
@@ -308,7 +308,7 @@ impl Serialize for FullHeader {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.fields().map(|(field, bytes)| {
             let text = match (field.shape(), self.word(field)) {
-                (Shape::Quantity(_), Some(number)) => format!("{number:#x}"),
+                (FieldEncoding::Quantity(_), Some(number)) => format!("{number:#x}"),
                 _ => format!("0x{}", hex::encode(bytes)),
             };
             (field.name(), text)

@@ -23,10 +23,10 @@ pub use doubt::Doubt;
 pub use field::{Field, Fields};
 pub use fork::{Activation, BlobLimits, Fork};
 #[cfg(any(feature = "archive", feature = "dump"))]
-pub use formula::defused;
-pub(crate) use header::Shape;
+pub use formula::escape_formula;
+pub(crate) use header::FieldEncoding;
 #[cfg(feature = "dump")]
-pub(crate) use header::is_stand_in;
+pub(crate) use header::is_placeholder_root;
 pub use header::{FullHeader, HeaderField};
 pub use status::{Gap, Header, Status};
 

@@ -1,6 +1,6 @@
 //! Writes results to stdout, as text for people or as JSON Lines, and notes to stderr.
 //!
-//! Text from outside, such as a label or a token's symbol, must pass through [`harmless`] before it
+//! Text from outside, such as a label or a token's symbol, must pass through [`escape_controls`] before it
 //! reaches a terminal.
 
 use std::fmt::Display;
@@ -58,7 +58,7 @@ impl Write for Output {
 
 /// Writes a line to stderr. A closed stderr is ignored.
 pub fn note(message: impl Display) {
-    let lines: Vec<String> = message.to_string().split('\n').map(harmless).collect();
+    let lines: Vec<String> = message.to_string().split('\n').map(escape_controls).collect();
     let _ = writeln!(io::stderr(), "{}", lines.join("\n"));
 }
 
@@ -69,7 +69,7 @@ pub fn remark(caveat: Option<impl Display>) {
 
 /// Escapes control characters and changes of writing direction, which a terminal would obey instead
 /// of showing.
-pub fn harmless(text: &str) -> String {
+pub fn escape_controls(text: &str) -> String {
     let is_active = |letter: char| {
         letter.is_control()
             || matches!(letter, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')

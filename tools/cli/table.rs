@@ -13,9 +13,9 @@ use std::io::{IsTerminal, Write};
 use anyhow::Result;
 use serde::Serialize;
 
-use self::layout::Layout;
+use self::layout::TableLayout;
 use crate::args::WrongUsage;
-use crate::output::{Output, harmless};
+use crate::output::{Output, escape_controls};
 
 /// This many rows are read before the first is printed, to choose the widths of the columns.
 const SAMPLE_ROWS: usize = 1000;
@@ -33,13 +33,13 @@ pub enum Style {
     Left,
     Right,
     /// Aligned right, and left out if the whole row would not fit on a line.
-    Spare,
+    Optional,
     /// Aligned on the decimal point.
     Decimal,
     /// Sentences, which may wrap between words. Such a column must be the last.
     Prose,
     /// Text from outside, which may wrap anywhere. Such a column must be the last.
-    Foreign,
+    Untrusted,
 }
 
 /// Who gets a column: people in the table, programs in CSV, or both.
@@ -54,13 +54,13 @@ enum Audience {
 pub enum Cell {
     Blank,
     Unknown,
-    Sure(String),
+    Certain(String),
     Uncertain(String),
 }
 
 impl Cell {
     pub fn of(value: impl Display) -> Self {
-        Self::Sure(value.to_string())
+        Self::Certain(value.to_string())
     }
 
     pub fn or_blank(value: Option<impl Display>) -> Self {
@@ -75,11 +75,11 @@ impl Cell {
     }
 
     fn into_csv(self) -> String {
-        let (Self::Sure(text) | Self::Uncertain(text)) = self else { return String::new() };
+        let (Self::Certain(text) | Self::Uncertain(text)) = self else { return String::new() };
         let digits = text.strip_prefix('-').filter(|digits| !digits.is_empty());
         let is_number = digits.is_some_and(|digits| digits.bytes().all(|it| it.is_ascii_digit()));
         // A negative number begins like a formula, but must stay a number.
-        if is_number { text } else { blockseek::frontend::defused(&text).into() }
+        if is_number { text } else { blockseek::frontend::escape_formula(&text).into() }
     }
 }
 
@@ -164,7 +164,9 @@ impl<'a, T: Serialize> Table<'a, T> {
         for row in heading.into_iter().chain(rows) {
             let mut writer = csv::WriterBuilder::new().buffer_capacity(256).from_writer(&mut line);
             let cells = row?.into_iter().map(Cell::into_csv);
-            writer.write_record(cells.map(|it| if is_terminal { harmless(&it) } else { it }))?;
+            writer.write_record(
+                cells.map(|it| if is_terminal { escape_controls(&it) } else { it }),
+            )?;
             drop(writer);
             output.write_all(&line)?;
             line.clear();
@@ -187,7 +189,7 @@ impl<'a, T: Serialize> Table<'a, T> {
             .columns
             .iter()
             .map(|column| (if self.has_heading { column.name.as_str() } else { "" }, column.style));
-        let mut layout = Layout::new(columns, &sample, sample.len() == SAMPLE_ROWS);
+        let mut layout = TableLayout::new(columns, &sample, sample.len() == SAMPLE_ROWS);
         if self.has_heading {
             output.text(layout.heading())?;
         }

@@ -11,7 +11,7 @@ use crate::dump::cell::Cell;
 use crate::dump::header::{HeaderReader, HeaderStager, field_named};
 use crate::dump::sampling::Sample;
 use crate::dump::sink::Sink;
-use crate::types::is_stand_in;
+use crate::types::is_placeholder_root;
 use crate::{Header, HeaderField};
 
 /// The reader of one file of the `blocks` dataset.
@@ -84,6 +84,6 @@ pub(super) fn brief_header(record: &Record<'_>) -> ReadResult<Header> {
     Ok(Header {
         hash: record[Column::Hash].optional(|cell| cell.word("block hash"))?,
         timestamp: record[Column::Timestamp].optional(|cell| cell.number("timestamp"))?,
-        state_root: state_root.filter(|root| !is_stand_in(root)),
+        state_root: state_root.filter(|root| !is_placeholder_root(root)),
     })
 }

@@ -15,7 +15,7 @@ use crate::kv::Txn;
 use crate::schema::HEADER;
 use crate::schema::encoding::{Decoder, Encoder, malformed};
 use crate::schema::meta::{Format, Meta};
-use crate::types::Shape;
+use crate::types::FieldEncoding;
 use crate::{FullHeader, HeaderField, Result};
 
 /// The Keccak-256 hash of an empty RLP list.
@@ -39,7 +39,7 @@ pub(crate) fn empty_value(field: HeaderField) -> &'static [u8] {
         (Sha3Uncles, _) => &NO_UNCLES.0,
         (RequestsHash, _) => &NO_REQUESTS.0,
         (TransactionsRoot | ReceiptsRoot | WithdrawalsRoot, _) => &EMPTY_ROOT_HASH.0,
-        (_, Shape::Fixed(len)) => &[0; 256][..len],
+        (_, FieldEncoding::Fixed(len)) => &[0; 256][..len],
         _ => &[],
     }
 }
@@ -75,7 +75,7 @@ pub(crate) fn encode(header: &FullHeader, previous: Option<B256>, out: &mut Vec<
             values.extend(bytes.chunks(8).map(|eight| eight.iter().fold(0, mark)));
             values.extend(nonzero());
         } else {
-            if !matches!(field.shape(), Shape::Fixed(_)) {
+            if !matches!(field.shape(), FieldEncoding::Fixed(_)) {
                 values.put_varint(bytes.len() as u64);
             }
             values.extend_from_slice(bytes);
@@ -102,7 +102,7 @@ pub(crate) fn decode(block: u32, bytes: &[u8], previous: Option<B256>) -> Result
             header.set(field, &bloom);
         } else {
             let len = match field.shape() {
-                Shape::Fixed(len) => len,
+                FieldEncoding::Fixed(len) => len,
                 _ => bytes.varint()? as usize,
             };
             header.set(field, bytes.bytes(len)?);

@@ -16,13 +16,13 @@ pub struct FillFrom {
 }
 
 /// A snapshot of the index, with the node if one was named.
-pub struct Source {
+pub struct OpenIndex {
     pub snapshot: Snapshot,
     pub fill: Option<Fill>,
 }
 
 impl FillFrom {
-    pub fn open(&self, db: &Db) -> Result<Source> {
+    pub fn open(&self, db: &Db) -> Result<OpenIndex> {
         let fill =
             self.fill_from.as_deref().filter(|url| !url.is_empty()).map(Fill::new).transpose();
         let fill = fill.map_err(|wrong| WrongUsage(wrong.to_string()))?;
@@ -30,11 +30,11 @@ impl FillFrom {
         if fill.as_ref().map(|fill| fill.check(&snapshot)).transpose()? == Some(false) {
             note(format_args!("warning: {}", Fill::UNCHECKED));
         }
-        Ok(Source { snapshot, fill })
+        Ok(OpenIndex { snapshot, fill })
     }
 }
 
-impl Source {
+impl OpenIndex {
     pub fn archive(&self) -> Archive<'_> {
         self.fill.iter().fold(self.snapshot.archive(), Archive::fill_from)
     }

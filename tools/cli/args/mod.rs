@@ -18,7 +18,7 @@ pub use blockseek::frontend::{BlockArg, checked_address, number, numbered_slot, 
 use blockseek::{Address, Database, OpenOptions, Snapshot};
 
 pub use self::chain::Chain;
-pub use self::fill::{FillFrom, Source};
+pub use self::fill::{FillFrom, OpenIndex};
 pub use self::only::Only;
 pub use self::range::Range;
 pub use self::slot::Slot;
@@ -89,12 +89,12 @@ impl Db {
     }
 }
 
-pub fn parse_pointing<T: FromStr<Err = blockseek::Error>>(text: &str) -> Result<T> {
-    pointing(text, text.parse())
+pub fn parse_with_syntax_pointer<T: FromStr<Err = blockseek::Error>>(text: &str) -> Result<T> {
+    with_syntax_pointer(text, text.parse())
 }
 
 /// Turns a syntax error into a message that shows `text` with a `^` under the mistake.
-pub fn pointing<T>(text: &str, parsed: blockseek::Result<T>) -> Result<T> {
+pub fn with_syntax_pointer<T>(text: &str, parsed: blockseek::Result<T>) -> Result<T> {
     parsed.map_err(|error| {
         let blockseek::Error::Syntax { offset, cause, .. } = &error else { return error.into() };
         let (before, after) = text.split_at(text.floor_char_boundary(*offset));

@@ -60,7 +60,7 @@ impl Range {
         let (oldest, head) = status.oldest_block.zip(status.head).ok_or(blockseek::Error::Empty)?;
         let first = first.unwrap_or(oldest);
         if let BlockArg::Time(_) = typed {
-            remark(IndexStart::cutting(typed, first, archive.snapshot())?);
+            remark(IndexStart::if_reached_by(typed, first, archive.snapshot())?);
         }
         Ok(first..=last.unwrap_or(head).min(head))
     }

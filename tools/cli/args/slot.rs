@@ -7,7 +7,7 @@ use anyhow::Result;
 use blockseek::frontend;
 use blockseek::storage::{Layout, Location};
 
-use super::pointing;
+use super::with_syntax_pointer;
 use crate::output::{note, remark};
 
 #[derive(clap::Args)]
@@ -25,7 +25,8 @@ impl Slot {
     pub fn location(&self) -> Result<Option<Location>> {
         let Some(text) = &self.slot else { return Ok(None) };
         let layout = self.layout.as_ref().map(Layout::read).transpose()?;
-        let (location, warnings) = pointing(text, frontend::location(text, layout.as_ref()))?;
+        let (location, warnings) =
+            with_syntax_pointer(text, frontend::location(text, layout.as_ref()))?;
         warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
         location.notes().iter().map(Some).for_each(remark);
         Ok(Some(location))

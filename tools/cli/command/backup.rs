@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde_json::json;
 
-use super::progress_bar::watching;
+use super::progress_bar::with_cancellable_progress;
 use crate::args::Db;
-use crate::output::{Output, harmless, size};
+use crate::output::{Output, escape_controls, size};
 
 /// Make a consistent, compacted copy, even while the index is written
 #[derive(clap::Args)]
@@ -22,8 +22,8 @@ pub struct Backup {
 
 impl Backup {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        watching(&self.db.for_scanning()?, |db| db.backup(&self.destination))?;
-        let place = harmless(&self.destination.display().to_string());
+        with_cancellable_progress(&self.db.for_scanning()?, |db| db.backup(&self.destination))?;
+        let place = escape_controls(&self.destination.display().to_string());
         let copy = Db { db: self.destination }.snapshot()?;
         let (head, bytes) = (copy.head(), copy.usage()?.file_bytes);
         let extent = head.map_or("with no blocks".into(), |head| format!("as of block {head}"));

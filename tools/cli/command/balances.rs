@@ -12,9 +12,9 @@ use blockseek::Address;
 use blockseek::archive::Archive;
 use blockseek::frontend::{Report, ReportRow};
 
-use super::series::{Point, Sample, dated_table, mention_fork};
+use super::series::{PeriodEnd, Point, dated_table, note_assumed_fork};
 use crate::args::{self, BlockArg, Db, FillFrom, Range, WrongUsage};
-use crate::output::{Output, counted, harmless, note};
+use crate::output::{Output, counted, escape_controls, note};
 use crate::table::{Cell, Csv, Style, Table};
 
 /// Report the ether and token balances of many addresses, at one block or for each period
@@ -57,7 +57,7 @@ fn address_or_file(argument: &str) -> Result<Option<Address>> {
 
 fn asset(row: &ReportRow) -> String {
     let contract = || format!("{:#x}", row.token.unwrap_or_default());
-    let name = row.unit.symbol.as_deref().map_or_else(contract, harmless);
+    let name = row.unit.symbol.as_deref().map_or_else(contract, escape_controls);
     if row.unit.decimals.is_some() { name } else { format!("base units of {name}") }
 }
 
@@ -65,7 +65,7 @@ fn table(archive: Archive<'_>, has_periods: bool) -> Table<'_, Point<ReportRow>>
     dated_table::<ReportRow>(archive, has_periods, "no balances")
         .address(|point| point.value.address)
         .for_people("name", Style::Left, |point| {
-            Cell::or_blank(point.value.name.as_deref().map(harmless))
+            Cell::or_blank(point.value.name.as_deref().map(escape_controls))
         })
         .for_people("balance", Style::Decimal, |point| {
             let (row, balance) = (&point.value, &point.value.balance);
@@ -82,7 +82,9 @@ fn table(archive: Archive<'_>, has_periods: bool) -> Table<'_, Point<ReportRow>>
         .for_csv("uncertain", |point| {
             Cell::or_blank(point.value.balance.is_uncertain.then_some("balance"))
         })
-        .column("error", Style::Foreign, |point| Cell::or_blank(point.value.balance.error.as_ref()))
+        .column("error", Style::Untrusted, |point| {
+            Cell::or_blank(point.value.balance.error.as_ref())
+        })
 }
 
 impl Balances {
@@ -105,7 +107,7 @@ impl Balances {
         Ok(report)
     }
 
-    fn points(&self, archive: Archive<'_>) -> Result<Vec<(u64, Option<Sample>)>> {
+    fn points(&self, archive: Archive<'_>) -> Result<Vec<(u64, Option<PeriodEnd>)>> {
         let Some(every) = self.range.every()? else {
             return Ok(vec![(
                 self.range.zone.resolve(self.at.unwrap_or(BlockArg::Latest), archive)?,
@@ -114,7 +116,7 @@ impl Balances {
         };
         let periods = self.range.arrange(archive.periods(&every, self.range.blocks(archive)?)?)?;
         periods
-            .map(|period| period.and_then(|it| Ok((it.block, Some(Sample::of(&it, archive)?)))))
+            .map(|period| period.and_then(|it| Ok((it.block, Some(PeriodEnd::of(&it, archive)?)))))
             .collect()
     }
 
@@ -126,7 +128,7 @@ impl Balances {
         let rows = points.iter().flat_map(|(block, sample)| {
             report.rows(archive, *block).map(|row| {
                 let row = row?;
-                mention_fork(row.balance.assumed_fork, row.block);
+                note_assumed_fork(row.balance.assumed_fork, row.block);
                 missing.update(|count| count + u64::from(row.balance.units.is_none()));
                 uncertain.update(|count| count + u64::from(row.balance.is_uncertain));
                 Ok(Point::new(row.block, row, sample.clone()))

@@ -8,9 +8,9 @@ use blockseek::{Address, Bytes, U256};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::series::{Series, mention_rules};
+use super::series::{Series, note_assumed_fork_of};
 use crate::args::{self, BlockArg, Db, FillFrom, Range, WrongUsage};
-use crate::output::{Output, harmless, note};
+use crate::output::{Output, escape_controls, note};
 use crate::table::{Cell, Csv, Style};
 
 /// Run a contract's function at a block, or list each result that it has had
@@ -124,16 +124,16 @@ impl Call {
         let block =
             self.range.zone.resolve(self.at.unwrap_or(BlockArg::Latest), source.archive())?;
         let called = source.archive().call(&call, block)?;
-        mention_rules(&called);
+        note_assumed_fork_of(&called);
         let result = match (&called.ending, called.failure().unwrap_or_default()) {
             (Ending::Returned(result), _) => result.clone(),
             (Ending::Reverted(data), failure) if !data.is_empty() && !failure.contains(':') => {
                 bail!("{failure}, with the data {data}")
             }
-            (_, failure) => bail!("{}", harmless(&failure)),
+            (_, failure) => bail!("{}", escape_controls(&failure)),
         };
         let values = decode(function, &result)?;
-        let lines = Vec::from_iter(values.iter().map(|value| harmless(&plain(value))));
+        let lines = Vec::from_iter(values.iter().map(|value| escape_controls(&plain(value))));
         let text = if lines.is_empty() { result.to_string() } else { lines.join("\n") };
         Ok(output.either(&Line { called, values: Some(values) }, || text)?)
     }

@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 use blockseek::archive::Archive;
-use blockseek::frontend::{self, MadeBy, Transactions};
+use blockseek::frontend::{self, TransactionRef, Transactions};
 use blockseek::{AccountChange, Address, Field, SlotChange, SlotValue};
 use serde::Serialize;
 
@@ -58,7 +58,7 @@ struct Row<T> {
     #[serde(flatten)]
     change: T,
     #[serde(flatten)]
-    made_by: MadeBy,
+    made_by: TransactionRef,
     #[serde(skip_serializing_if = "Option::is_none")]
     name: Option<&'static str>,
 }
@@ -97,7 +97,7 @@ fn slots(archive: Archive<'_>) -> Table<'_, Row<SlotChange>> {
 impl Changes {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let snapshot = self.db.snapshot()?;
-        remark(frontend::selection(&snapshot).filter(|_| self.address.is_none()));
+        remark(frontend::address_filter_note(&snapshot).filter(|_| self.address.is_none()));
         let (from, end) = (self.zone.start(self.block)?, self.to.unwrap_or(self.block));
         let end = self.zone.end(end, snapshot.archive())?;
         let (blocks, cut) =

@@ -10,7 +10,7 @@ use blockseek::storage::Layout;
 use blockseek::{Address, Field, SlotValue};
 
 use crate::args::{self, BlockArg, Db};
-use crate::output::{Output, harmless, remark};
+use crate::output::{Output, escape_controls, remark};
 use crate::table::{Cell, Csv, Style, Table};
 
 /// List the values that differ between the states after two blocks
@@ -55,9 +55,9 @@ fn describe(row: &DiffRow) -> String {
     let line = |name: &str, texts: [Option<&String>; 2]| {
         let [before, after] = [0, 1].map(|side| {
             let mark = if sides[side].uncertain { "?" } else { "" };
-            texts[side].map_or("unknown".into(), |text| harmless(text) + mark)
+            texts[side].map_or("unknown".into(), |text| escape_controls(text) + mark)
         });
-        format!("{}  {before} → {after}", harmless(name))
+        format!("{}  {before} → {after}", escape_controls(name))
     };
     let in_ether = sides.map(|it: SlotValue| it.value.map(|wei| ether(wei.into()) + " ether"));
     match (difference.field, difference.slot) {

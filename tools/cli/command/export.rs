@@ -9,7 +9,7 @@ use blockseek::dump::{self, ExportFormat};
 use bytesize::ByteSize;
 use serde_json::json;
 
-use super::progress_bar::watching;
+use super::progress_bar::with_cancellable_progress;
 use crate::args::{self, BlockArg, Db};
 use crate::output::{Output, counted, note, remark};
 
@@ -96,7 +96,7 @@ impl Export {
             _ => ExportFormat::JsonLines,
         };
         let db = self.db.for_scanning()?;
-        remark(blockseek::frontend::selection(&db.snapshot()?));
+        remark(blockseek::frontend::address_filter_note(&db.snapshot()?));
         // A hash or a time must mean its block in the snapshot that is exported.
         let prepare = |db: &Database| -> blockseek::Result<_> {
             let snapshot = db.snapshot()?;
@@ -113,10 +113,14 @@ impl Export {
             };
             // A progress bar would be mixed into the output on a terminal, or into a pager's
             // screen.
-            return if is_stdout_a_file() { watching(&db, stream) } else { Ok(stream(&db)?) };
+            return if is_stdout_a_file() {
+                with_cancellable_progress(&db, stream)
+            } else {
+                Ok(stream(&db)?)
+            };
         }
         warn_of_misleading(name, format);
-        let exported = watching(&db, |db| {
+        let exported = with_cancellable_progress(&db, |db| {
             let (snapshot, export) = prepare(db)?;
             snapshot.export(&export, &self.destination)
         })?;

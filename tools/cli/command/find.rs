@@ -7,7 +7,7 @@ use blockseek::search::{Match, Query};
 use serde_json::json;
 
 use crate::args::{self, BlockArg, Db};
-use crate::output::{Output, harmless, remark};
+use crate::output::{Output, escape_controls, remark};
 use crate::table::{Cell, Csv, Style, Table};
 
 /// Find the accounts that pass some filters
@@ -41,10 +41,11 @@ pub struct Find {
 impl Find {
     pub fn run(self, output: &mut Output) -> Result<()> {
         // A mistake in the query is wrong usage, whatever becomes of opening the index.
-        let _ = args::pointing(&self.query, Query::parse_with(&self.query, |_, _| Ok(0)))?;
+        let _ =
+            args::with_syntax_pointer(&self.query, Query::parse_with(&self.query, |_, _| Ok(0)))?;
         let snapshot = self.db.for_scanning()?.snapshot()?;
         let parsed = frontend::query(&self.query, &self.zone.get()?, &snapshot);
-        let (query, notes) = args::pointing(&self.query, parsed)?;
+        let (query, notes) = args::with_syntax_pointer(&self.query, parsed)?;
         notes.iter().map(Some).for_each(remark);
         let at = self.at.map(|at| self.zone.resolve(at, snapshot.archive())).transpose()?;
         let query = at.into_iter().fold(query, Query::at);
@@ -53,7 +54,7 @@ impl Find {
             let plan = snapshot.explain(&query)?;
             return Ok(output
                 .either(&json!({"plan": plan.lines().collect::<Vec<_>>()}), || {
-                    plan.lines().map(|step| harmless(step) + "\n").collect::<String>()
+                    plan.lines().map(|step| escape_controls(step) + "\n").collect::<String>()
                 })?);
         }
         let matches = snapshot.find(&query)?;
@@ -61,7 +62,7 @@ impl Find {
         Table::<Match<'_>>::new("no matches")
             .address(|found| found.address)
             .account(|found| found.account)
-            .column("label", Style::Foreign, |found| Cell::or_blank(found.label))
+            .column("label", Style::Untrusted, |found| Cell::or_blank(found.label))
             .write(snapshot.describe(&matches).map(|found| Ok(found?)), &self.form, output)
     }
 }

@@ -29,8 +29,8 @@ pub struct Follow {
     #[arg(long, value_name = "URL", env = "BLOCKSEEK_RPC", hide_env_values = true)]
     rpc: String,
     /// Where each block's changes come from
-    #[arg(long, value_enum, default_value_t = Source::Auto)]
-    source: Source,
+    #[arg(long, value_enum, default_value_t = SourceArg::Auto)]
+    source: SourceArg,
     /// The first block for an empty index, or a date or time to start from [default: 1]
     #[arg(long, value_name = "N", value_parser = start)]
     from: Option<BlockArg>,
@@ -73,7 +73,7 @@ pub struct Follow {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Source {
+enum SourceArg {
     /// Execute if the index was built by execution or the node has no tracer; otherwise trace
     Auto,
     /// Fetch plain blocks and execute them; the index needs a genesis or a state dump
@@ -109,7 +109,7 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
         .ok_or("expected seconds, from 0.001 to 86400")
 }
 
-fn tell(event: Event, last_report: &Mutex<Instant>) {
+fn print_event(event: Event, last_report: &Mutex<Instant>) {
     match event {
         Event::Indexed { head, node_head, .. } => {
             let mut last = last_report.lock().unwrap_or_else(PoisonError::into_inner);
@@ -153,9 +153,9 @@ impl Follow {
         let options = rpc::Follow::new(self.rpc)
             .keep(self.keep)
             .source(match self.source {
-                Source::Auto => BlockSource::Auto,
-                Source::Execute => BlockSource::Execute,
-                Source::Trace => BlockSource::Trace,
+                SourceArg::Auto => BlockSource::Auto,
+                SourceArg::Execute => BlockSource::Execute,
+                SourceArg::Trace => BlockSource::Trace,
             })
             .check_roots(!self.no_root_check)
             .transaction_hashes(!self.no_transaction_hashes)
@@ -167,7 +167,7 @@ impl Follow {
         let options = self.chain.spec()?.into_iter().fold(options, rpc::Follow::chain);
         let options = self.listen.into_iter().fold(options, rpc::Follow::listen);
         let last_report = Mutex::new(Instant::now());
-        let report = |event| tell(event, &last_report);
+        let report = |event| print_event(event, &last_report);
         // Asking first keeps a mistyped URL from leaving a new index behind.
         let node_head = options.clone().to(self.to.map(|_| 0)).wait_for_node(report)?;
         let to = self.to.map(|goal| match goal {

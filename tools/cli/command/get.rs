@@ -7,9 +7,9 @@ use blockseek::storage::{Location, Variable};
 use blockseek::{Account, Address, Field, Snapshot};
 use serde_json::json;
 
-use super::variable::Shown;
+use super::variable::VariableJson;
 use crate::args::{self, BlockArg, Db, FillFrom, Slot};
-use crate::output::{Output, field, harmless, pairs};
+use crate::output::{Output, escape_controls, field, pairs};
 
 /// Show an account, a slot or a token balance as it was after a block
 #[derive(clap::Args)]
@@ -79,14 +79,14 @@ fn show_variable(
 ) -> Result<()> {
     ensure!(!variable.is_past_end, "at block {block}, the array is too short for that index");
     let mark = if variable.slot.uncertain { " (uncertain)" } else { "" };
-    let value = variable.decoded.as_deref().map_or("unknown".into(), harmless) + mark;
+    let value = variable.decoded.as_deref().map_or("unknown".into(), escape_controls) + mark;
     let typed = location
         .type_name()
-        .map(|name| [("type", harmless(name)), ("slot", location.slot().to_string())]);
+        .map(|name| [("type", escape_controls(name)), ("slot", location.slot().to_string())]);
     let lines = [("block", block.to_string()), ("value", value)]
         .into_iter()
         .chain(typed.into_iter().flatten());
-    Ok(output.either(&Shown(variable, location), || pairs(lines))?)
+    Ok(output.either(&VariableJson(variable, location), || pairs(lines))?)
 }
 
 impl Get {

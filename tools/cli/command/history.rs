@@ -5,14 +5,14 @@
 
 use anyhow::Result;
 use blockseek::archive::Archive;
-use blockseek::frontend::{self, IndexStart, MadeBy, Transactions};
+use blockseek::frontend::{self, IndexStart, TransactionRef, Transactions};
 use blockseek::storage::Location;
 use blockseek::{Account, Address, Change, Op, Subject};
 use serde::Serialize;
 use serde_json::json;
 
 use super::series::{At, Series};
-use super::variable::Shown;
+use super::variable::VariableJson;
 use crate::args::{self, BlockArg, Db, FillFrom, Range, Slot};
 use crate::output::{Output, remark};
 use crate::table::{Cell, Csv, Style, Table};
@@ -63,16 +63,16 @@ struct WithValue<T> {
     value: T,
     timestamp: Option<u64>,
     #[serde(flatten)]
-    made_by: MadeBy,
+    made_by: TransactionRef,
 }
 
 /// A change without its values. The transaction is shown only to people.
 #[derive(Serialize)]
 #[serde(transparent)]
-struct Bare {
+struct WithoutValue {
     change: Change,
     #[serde(skip)]
-    made_by: MadeBy,
+    made_by: TransactionRef,
 }
 
 type Changes<'a> = Box<dyn Iterator<Item = blockseek::Result<Change>> + 'a>;
@@ -110,11 +110,12 @@ impl History {
                 let read = |block| {
                     Ok(At {
                         block,
-                        value: Shown(archive.variable(address, location, block)?, location),
+                        value: VariableJson(archive.variable(address, location, block)?, location),
                     })
                 };
-                let table =
-                    series.table::<At<Shown<'_>>>().variable(location, |it| &it.value.value.0);
+                let table = series
+                    .table::<At<VariableJson<'_>>>()
+                    .variable(location, |it| &it.value.value.0);
                 table.write(series.samples(read)?, &self.form, output)
             }
             (None, None) => {
@@ -150,8 +151,8 @@ impl History {
         };
         let (typed, start) =
             reached.map_or((typed, from.unwrap_or(0)), |it| (BlockArg::Number(it.block), it.block));
-        remark(IndexStart::cutting(typed, start, snapshot)?);
-        remark(frontend::open_doubt(subject, snapshot)?);
+        remark(IndexStart::if_reached_by(typed, start, snapshot)?);
+        remark(frontend::open_doubt_note(subject, snapshot)?);
         if self.count {
             let count = match location.is_none_or(Location::is_whole_slot) {
                 true => history.count()?.min(limit),
@@ -174,13 +175,13 @@ impl History {
         let rows = changes()?.map(|change| {
             let change = change?;
             let made_by = match location {
-                _ if !is_for_people => MadeBy::default(),
+                _ if !is_for_people => TransactionRef::default(),
                 Some(location) => transactions.of_variable(self.address, location, change.block)?,
                 None => transactions.of(self.address, change.block)?,
             };
-            Ok(Bare { change, made_by })
+            Ok(WithoutValue { change, made_by })
         });
-        table(|row: &Bare| row.change)
+        table(|row: &WithoutValue| row.change)
             .time(archive, |row| row.change.block)
             .made_by_for_people(|row| row.made_by)
             .write(rows, &self.form, output)
@@ -210,10 +211,10 @@ impl History {
         let rows = changes.map(|change| {
             let (change, block) = change.map(|change| (change, change.block))?;
             let made_by = transactions.of_variable(address, location, block)?;
-            let value = Shown(archive.variable(address, location, block)?, location);
+            let value = VariableJson(archive.variable(address, location, block)?, location);
             Ok(WithValue { change, value, timestamp: archive.timestamp(block)?, made_by })
         });
-        let table = table_with_values::<Shown<'_>>(archive, |table| {
+        let table = table_with_values::<VariableJson<'_>>(archive, |table| {
             table.variable(location, |row| &row.value.0)
         });
         table.write(rows, &self.form, output)

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use blockseek::search::Expr;
 use serde_json::json;
 
-use crate::args::{Db, parse_pointing};
+use crate::args::{Db, parse_with_syntax_pointer};
 use crate::output::Output;
 use crate::table::{Cell, Csv, Style, Table};
 
@@ -55,8 +55,10 @@ impl Index {
     pub fn run(self, output: &mut Output) -> Result<()> {
         match self {
             Self::Create { db, name, exprs } => {
-                let exprs =
-                    exprs.iter().map(|text| parse_pointing(text)).collect::<Result<Vec<Expr>>>()?;
+                let exprs = exprs
+                    .iter()
+                    .map(|text| parse_with_syntax_pointer(text))
+                    .collect::<Result<Vec<Expr>>>()?;
                 db.open()?.create_index(&name, &exprs)?;
                 output.either(&json!({"name": name, "expressions": texts(&exprs)}), || {
                     format!("Created the index {name}.")
@@ -69,7 +71,9 @@ impl Index {
                 Table::<Listed>::new("no indexes")
                     .without_heading()
                     .column("name", Style::Left, |index| Cell::of(&index.name))
-                    .column("expressions", Style::Foreign, |it| Cell::of(it.expressions.join(", ")))
+                    .column("expressions", Style::Untrusted, |it| {
+                        Cell::of(it.expressions.join(", "))
+                    })
                     .write(rows, &form, output)?;
             }
             Self::Drop { db, name } => {

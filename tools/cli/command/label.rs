@@ -11,7 +11,7 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use crate::args::{self, Db, WrongUsage};
-use crate::output::{Output, counted, harmless, note};
+use crate::output::{Output, counted, escape_controls, note};
 use crate::table::{Cell, Csv, Style, Table};
 
 /// Load, set, show or delete the JSON labels of addresses
@@ -77,7 +77,7 @@ impl Label {
             return Table::<Labelled<'_>>::new("no labels")
                 .without_heading()
                 .column("address", Style::Left, |row| Cell::of(&row.address))
-                .column("label", Style::Foreign, |row| Cell::or_blank(row.label))
+                .column("label", Style::Untrusted, |row| Cell::or_blank(row.label))
                 .write(rows, &self.form, output);
         }
         if self.form.csv {
@@ -86,7 +86,8 @@ impl Label {
         if let Some(address) = self.get {
             let snapshot = self.db.snapshot()?;
             let label = snapshot.label(address)?;
-            let text = || format!("{address:#x}  {}", label.map_or("no label".into(), harmless));
+            let text =
+                || format!("{address:#x}  {}", label.map_or("no label".into(), escape_controls));
             return Ok(output.either(&Labelled::new(address, label)?, text)?);
         }
         if let Some(address) = self.delete {

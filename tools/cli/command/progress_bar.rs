@@ -65,7 +65,7 @@ impl GasRate {
 }
 
 /// Runs `work` on a handle whose progress is drawn, and which Ctrl-C stops.
-pub fn watching<T>(
+pub fn with_cancellable_progress<T>(
     db: &Database,
     work: impl FnOnce(&Database) -> blockseek::Result<T>,
 ) -> anyhow::Result<T> {

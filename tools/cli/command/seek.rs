@@ -2,7 +2,7 @@
 //! before it.
 
 use anyhow::Result;
-use blockseek::frontend::{self, IndexStart, MadeBy, Transactions};
+use blockseek::frontend::{self, IndexStart, TransactionRef, Transactions};
 use blockseek::storage::Location;
 use blockseek::{Address, Op};
 
@@ -59,14 +59,15 @@ impl Seek {
         };
         let start = (!self.back).then_some((typed, block));
         remark(
-            IndexStart::of(&snapshot)?.filter(|index_start| index_start.cuts_seek(start, found)),
+            IndexStart::of(&snapshot)?
+                .filter(|index_start| index_start.is_reached_by_seek(start, found)),
         );
-        remark(frontend::open_doubt(subject.into(), &snapshot)?);
+        remark(frontend::open_doubt_note(subject.into(), &snapshot)?);
         let mut transactions = Transactions::new(&snapshot);
         let made_by = match (found, &location) {
             (Some(change), Some(it)) => transactions.of_variable(self.address, it, change.block)?,
             (Some(change), None) => transactions.of(self.address, change.block)?,
-            (None, _) => MadeBy::default(),
+            (None, _) => TransactionRef::default(),
         };
         Ok(output.either(&found, || match found {
             Some(change) => {

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 
 use anyhow::Result;
 use blockseek::archive::{Archive, Call, Called, Every, Period};
-use blockseek::frontend::{MadeBy, Transactions};
+use blockseek::frontend::{TransactionRef, Transactions};
 use serde::Serialize;
 
 use crate::args::Range;
@@ -17,13 +17,13 @@ use crate::table::{Cell, Style, Table};
 /// The period that a row of `--every` belongs to. It is `partial` if the range ends before the
 /// period does.
 #[derive(Clone, Serialize)]
-pub struct Sample {
+pub struct PeriodEnd {
     date: Option<String>,
     timestamp: Option<u64>,
     partial: bool,
 }
 
-impl Sample {
+impl PeriodEnd {
     pub fn of(period: &Period, archive: Archive<'_>) -> blockseek::Result<Self> {
         let timestamp = archive.timestamp(period.block)?;
         Ok(Self { date: period.date.clone(), timestamp, partial: period.is_partial })
@@ -38,13 +38,13 @@ pub struct Point<T> {
     #[serde(flatten)]
     pub value: T,
     #[serde(flatten)]
-    sample: Option<Sample>,
+    sample: Option<PeriodEnd>,
     #[serde(flatten)]
-    made_by: Option<MadeBy>,
+    made_by: Option<TransactionRef>,
 }
 
 impl<T> Point<T> {
-    pub fn new(block: u64, value: T, sample: Option<Sample>) -> Self {
+    pub fn new(block: u64, value: T, sample: Option<PeriodEnd>) -> Self {
         Self { block, value, sample, made_by: None }
     }
 }
@@ -68,11 +68,11 @@ pub struct Series<'a> {
 }
 
 /// Prints a note, once, if the fork under which a call ran had to be assumed.
-pub fn mention_rules(called: &Called) {
-    mention_fork(called.assumed_fork, called.block)
+pub fn note_assumed_fork_of(called: &Called) {
+    note_assumed_fork(called.assumed_fork, called.block)
 }
 
-pub fn mention_fork(assumed: Option<&str>, block: u64) {
+pub fn note_assumed_fork(assumed: Option<&str>, block: u64) {
     static SAID: std::sync::Once = std::sync::Once::new();
     if let Some(fork) = assumed {
         SAID.call_once(|| {
@@ -131,7 +131,7 @@ impl<'a> Series<'a> {
             true => table.made_by(|point| point.made_by.unwrap_or_default()),
             false => table,
         };
-        table.for_people("error", Style::Foreign, error)
+        table.for_people("error", Style::Untrusted, error)
     }
 
     pub fn table<T: Serialize>(&self) -> Table<'a, Point<T>> {
@@ -145,7 +145,7 @@ impl<'a> Series<'a> {
         let periods = periods.collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
         Ok(Box::new(self.range.arrange(periods)?.map(move |period| {
             let period = period?;
-            let (block, sample) = (period.block, Sample::of(&period, archive)?);
+            let (block, sample) = (period.block, PeriodEnd::of(&period, archive)?);
             Ok(Point::new(block, read(block)?, Some(sample)))
         })))
     }
@@ -159,7 +159,7 @@ impl<'a> Series<'a> {
     ) -> Result<Points<'a, T>> {
         let archive = self.archive;
         let show = move |called| {
-            mention_rules(&called);
+            note_assumed_fork_of(&called);
             show(called)
         };
         if self.every.is_some() {
@@ -174,7 +174,7 @@ impl<'a> Series<'a> {
             // The first row is the result at the start, which need not be a change.
             let made_by = transactions.as_mut().map(|transactions| match block > first {
                 true => transactions.of_call(archive, call, block),
-                false => Ok(MadeBy::default()),
+                false => Ok(TransactionRef::default()),
             });
             Ok(Point { block, value: show(called)?, sample: None, made_by: made_by.transpose()? })
         })))

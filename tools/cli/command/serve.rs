@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use blockseek::rpc::{ServeOptions, Server};
 use serde_json::json;
 
-use crate::args::{Db, FillFrom, Source, WrongUsage};
+use crate::args::{Db, FillFrom, OpenIndex, WrongUsage};
 use crate::interrupt;
 use crate::output::{Output, note};
 
@@ -43,7 +43,7 @@ impl Serve {
         let options = ServeOptions::new().timeout(Duration::from_secs(self.timeout));
         let options = self.allow_host.iter().fold(options, ServeOptions::allow_host);
         let options = self.allow_origin.iter().fold(options, ServeOptions::allow_origin);
-        let Source { snapshot, fill } = self.fill.open(&self.db)?;
+        let OpenIndex { snapshot, fill } = self.fill.open(&self.db)?;
         let options = fill.into_iter().fold(options, ServeOptions::fill_from);
         if snapshot.forks()?.is_empty() {
             note(

@@ -9,8 +9,8 @@ use blockseek::archive::{Archive, Call, Called, Ending, Token};
 use blockseek::{Address, U256};
 use serde::Serialize;
 
-use super::series::{Series, mention_rules};
-use crate::output::{Output, harmless, note, pairs};
+use super::series::{Series, note_assumed_fork_of};
+use crate::output::{Output, escape_controls, note, pairs};
 use crate::table::{Cell, Csv, Style};
 
 /// The rows that are read ahead, to see whether one unit can stand in the heading.
@@ -58,7 +58,7 @@ impl Balance {
 }
 
 fn unit(token: &Token) -> String {
-    match (token.decimals, token.symbol.as_deref().map(harmless)) {
+    match (token.decimals, token.symbol.as_deref().map(escape_controls)) {
         (Some(_), symbol) => symbol.unwrap_or("tokens".into()),
         (None, Some(symbol)) => format!("base units of {symbol}"),
         (None, None) => "base units".into(),
@@ -77,13 +77,13 @@ pub fn get(
 ) -> Result<()> {
     let called = archive.call(&Call::balance_of(contract, owner).lenient(), block)?;
     let token = archive.token(contract, block)?;
-    mention_rules(&called);
+    note_assumed_fork_of(&called);
     called.uncertain.iter().for_each(|what| note(format_args!("note: {what} is uncertain")));
     let Balance { units, balance, uncertain, error, .. } = Balance::of(called)?;
     let Some(units) = units else {
         bail!(
             "{contract:#x} gives no balance at block {block}: {}",
-            harmless(&error.unwrap_or_default())
+            escape_controls(&error.unwrap_or_default())
         );
     };
     #[derive(Serialize)]

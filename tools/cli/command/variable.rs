@@ -11,9 +11,9 @@ struct Typed<'a> {
     decoded: Option<&'a str>,
 }
 
-pub struct Shown<'a>(pub Variable, pub &'a Location);
+pub struct VariableJson<'a>(pub Variable, pub &'a Location);
 
-impl Serialize for Shown<'_> {
+impl Serialize for VariableJson<'_> {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         #[derive(Serialize)]
         struct Shape<'a> {

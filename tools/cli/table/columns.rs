@@ -3,7 +3,7 @@
 
 use alloy_primitives::KECCAK256_EMPTY;
 use blockseek::archive::Archive;
-use blockseek::frontend::{self, ACCOUNT_CELLS, MadeBy, ether};
+use blockseek::frontend::{self, ACCOUNT_CELLS, TransactionRef, ether};
 use blockseek::storage::{Location, Variable};
 use blockseek::{Account, Address, B256, Field, SlotValue};
 use serde::Serialize;
@@ -40,13 +40,13 @@ impl<'a, T: Serialize> Table<'a, T> {
     }
 
     /// The transaction that made a change, and its hash.
-    pub fn made_by(self, of: impl Fn(&T) -> MadeBy + Copy + 'a) -> Self {
+    pub fn made_by(self, of: impl Fn(&T) -> TransactionRef + Copy + 'a) -> Self {
         self.made_by_for_people(of)
             .for_csv("transaction", move |row| Cell::or_blank(of(row).index))
             .for_csv("transaction_hash", move |row| Cell::or_blank(of(row).hash))
     }
 
-    pub fn made_by_for_people(self, of: impl Fn(&T) -> MadeBy + Copy + 'a) -> Self {
+    pub fn made_by_for_people(self, of: impl Fn(&T) -> TransactionRef + Copy + 'a) -> Self {
         self.for_people("tx", Style::Right, move |row| Cell::or_blank(of(row).label())).for_people(
             "transaction hash",
             Style::Left,
@@ -64,7 +64,7 @@ impl<'a, T: Serialize> Table<'a, T> {
     pub fn account(self, of: impl Fn(&T) -> Account + Copy + 'a) -> Self {
         let cell =
             move |row: &T, field, value| Cell::value(value, of(row).uncertain.contains(field));
-        self.for_people("balance (wei)", Style::Spare, move |row| {
+        self.for_people("balance (wei)", Style::Optional, move |row| {
             cell(row, Field::Balance, of(row).balance.map(|wei| wei.to_string()))
         })
         .for_people("balance (ether)", Style::Decimal, move |row| {
@@ -92,7 +92,7 @@ impl<'a, T: Serialize> Table<'a, T> {
             variable => Cell::value(variable.decoded.as_ref(), variable.slot.uncertain),
         };
         let style = match location.type_name() {
-            Some("string" | "bytes") => Style::Foreign,
+            Some("string" | "bytes") => Style::Untrusted,
             Some(name) if name.contains("int") => Style::Right,
             _ => Style::Left,
         };

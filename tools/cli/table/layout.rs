@@ -6,7 +6,7 @@
 use textwrap::core::display_width;
 
 use super::{Cell, Style};
-use crate::output::{harmless, line_width};
+use crate::output::{escape_controls, line_width};
 
 /// The spaces between two columns.
 const GAP: usize = 2;
@@ -14,7 +14,7 @@ const GAP: usize = 2;
 const NARROWEST_TEXT: usize = 46;
 
 /// One column, with the width that its cells have needed so far.
-struct Place {
+struct ColumnLayout {
     name: String,
     style: Style,
     /// The widths before the decimal point, and from it on. Other styles use only the first.
@@ -22,8 +22,8 @@ struct Place {
     is_hidden: bool,
 }
 
-pub(super) struct Layout {
-    places: Vec<Place>,
+pub(super) struct TableLayout {
+    places: Vec<ColumnLayout>,
     width: usize,
 }
 
@@ -31,19 +31,19 @@ fn shown(cell: &Cell) -> String {
     match cell {
         Cell::Blank => String::new(),
         Cell::Unknown => "unknown".into(),
-        Cell::Sure(text) => text.clone(),
+        Cell::Certain(text) => text.clone(),
         Cell::Uncertain(text) => format!("?{text}"),
     }
 }
 
-impl Place {
+impl ColumnLayout {
     fn halves<'t>(&self, text: &'t str) -> [&'t str; 2] {
         let point = text.find('.').filter(|_| self.style == Style::Decimal);
         text.split_at(point.unwrap_or(text.len())).into()
     }
 
     fn widen(&mut self, text: &str) {
-        let needed = self.halves(&harmless(text)).map(display_width);
+        let needed = self.halves(&escape_controls(text)).map(display_width);
         self.widths = [0, 1].map(|half| self.widths[half].max(needed[half]));
     }
 
@@ -57,7 +57,7 @@ impl Place {
     fn padded(&self, text: &str, is_heading: bool) -> String {
         let spare = self.width().saturating_sub(display_width(text));
         let after = match self.style {
-            Style::Right | Style::Spare => 0,
+            Style::Right | Style::Optional => 0,
             Style::Decimal if is_heading => 0,
             Style::Decimal => self.widths[1] - display_width(self.halves(text)[1]),
             _ => spare,
@@ -66,14 +66,18 @@ impl Place {
     }
 }
 
-impl Layout {
+impl TableLayout {
     pub fn new<'c>(
         columns: impl Iterator<Item = (&'c str, Style)>,
         sample: &[Vec<Cell>],
         has_more: bool,
     ) -> Self {
-        let place =
-            |(name, style)| Place { name: harmless(name), style, widths: [0; 2], is_hidden: false };
+        let place = |(name, style)| ColumnLayout {
+            name: escape_controls(name),
+            style,
+            widths: [0; 2],
+            is_hidden: false,
+        };
         let mut places = Vec::from_iter(columns.map(place));
         for row in sample {
             places.iter_mut().zip(row).for_each(|(place, cell)| place.widen(&shown(cell)));
@@ -82,8 +86,8 @@ impl Layout {
         places[0].widths[0] += if has_more && places[0].style == Style::Right { 2 } else { 0 };
         let width = line_width();
         let needed: usize =
-            places.iter().map(Place::width).filter(|it| *it > 0).map(|it| it + GAP).sum();
-        for place in places.iter_mut().filter(|it| it.style == Style::Spare) {
+            places.iter().map(ColumnLayout::width).filter(|it| *it > 0).map(|it| it + GAP).sum();
+        for place in places.iter_mut().filter(|it| it.style == Style::Optional) {
             place.is_hidden = needed > width + GAP;
         }
         Self { places, width }
@@ -104,8 +108,8 @@ impl Layout {
     fn arrange(&self, texts: impl Iterator<Item = String>, is_heading: bool) -> String {
         let (mut lines, mut used) = (vec![String::new()], 0);
         for (place, text) in self.places.iter().zip(texts).filter(|(it, _)| it.width() > 0) {
-            let wraps = matches!(place.style, Style::Prose | Style::Foreign);
-            let is_narrowed = place.style == Style::Foreign || place.width() > self.width - GAP;
+            let wraps = matches!(place.style, Style::Prose | Style::Untrusted);
+            let is_narrowed = place.style == Style::Untrusted || place.width() > self.width - GAP;
             let least =
                 if wraps && is_narrowed { NARROWEST_TEXT } else { usize::MAX }.min(place.width());
             let mut start = if used == 0 { 0 } else { used + GAP };
@@ -114,7 +118,7 @@ impl Layout {
                 (used, start) = (0, GAP.min(self.width.saturating_sub(least)));
             }
             let pieces = match place.style {
-                _ if !wraps => vec![place.padded(&harmless(&text), is_heading)],
+                _ if !wraps => vec![place.padded(&escape_controls(&text), is_heading)],
                 Style::Prose => text.lines().flat_map(|it| self.wrap(it, start, false)).collect(),
                 _ => self.wrap(&text, start, true),
             };
@@ -142,6 +146,6 @@ impl Layout {
         let options = textwrap::Options::new(self.width.saturating_sub(start).max(1))
             .break_words(breaks_words)
             .word_splitter(textwrap::WordSplitter::NoHyphenation);
-        textwrap::wrap(&harmless(text), options).into_iter().map(Into::into).collect()
+        textwrap::wrap(&escape_controls(text), options).into_iter().map(Into::into).collect()
     }
 }

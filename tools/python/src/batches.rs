@@ -151,7 +151,9 @@ impl Index {
             let found = in_rows(&seeks, &found);
             let is_cut = |index_start: &IndexStart| {
                 let mut rows = starts.iter().zip(&found).filter_map(|(start, it)| start.zip(*it));
-                rows.any(|(start, found)| index_start.cuts_seek((!back).then_some(start), *found))
+                rows.any(|(start, found)| {
+                    index_start.is_reached_by_seek((!back).then_some(start), *found)
+                })
             };
             job.remark(IndexStart::of(&snapshot)?.filter(is_cut));
             let changes = Vec::from_iter(found.into_iter().map(|it| *it?));

@@ -3,7 +3,7 @@
 
 use alloy_dyn_abi::{DynSolType, DynSolValue};
 use blockseek::archive::{Call, Called, Ending, Every, Function};
-use blockseek::frontend::{MadeBy, Transactions, no_balance};
+use blockseek::frontend::{TransactionRef, Transactions, no_balance};
 use blockseek::{Bytes, Snapshot};
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
@@ -24,14 +24,14 @@ const CALLS_IN_A_BATCH: usize = 64;
 struct Row {
     called: Called,
     point: Point,
-    made_by: MadeBy,
+    made_by: TransactionRef,
     /// Empty unless the result has the signature's types.
     values: Vec<DynSolValue>,
     json: Vec<Value>,
 }
 
 /// Warns if the fork under which a call ran had to be assumed.
-pub fn mention_fork(assumed: Option<&str>, job: &Job) {
+pub fn note_assumed_fork(assumed: Option<&str>, job: &Job) {
     job.remark(assumed.map(|fork| {
         format!("the index cannot tell the block's fork, so the call ran under the newest possible one, {fork}")
     }));
@@ -52,7 +52,7 @@ fn outcomes(
 ) -> Outcome<Vec<Row>> {
     let archive = job.archive(snapshot);
     let row = |called: Called, point, made_by| {
-        mention_fork(called.assumed_fork, job);
+        note_assumed_fork(called.assumed_fork, job);
         let typed = function.zip(called.output());
         let values = typed.and_then(|(it, output)| it.decode_values(output).ok());
         let json = typed.and_then(|(it, output)| it.decode(output).ok());
@@ -61,8 +61,9 @@ fn outcomes(
     };
     if let Some(every) = every {
         let points = series::points(every, ends, snapshot, job)?.into_iter();
-        return job
-            .collect(points.map(|it| row(archive.call(call, it.block)?, it, MadeBy::default())));
+        return job.collect(
+            points.map(|it| row(archive.call(call, it.block)?, it, TransactionRef::default())),
+        );
     }
     let (blocks, mut transactions) =
         (series::blocks(ends, snapshot, job)?, Transactions::new(snapshot));
@@ -127,7 +128,7 @@ impl Index {
             let (call, block) =
                 (message(&contract, data, caller, job)?, block_or_head(&block, &snapshot, job)?);
             let called = job.archive(&snapshot).call(&call, block)?;
-            mention_fork(called.assumed_fork, job);
+            note_assumed_fork(called.assumed_fork, job);
             let output = called
                 .output()
                 .ok_or_else(|| Failure::call(called.failure().unwrap_or_default()))?;
@@ -195,7 +196,7 @@ impl Index {
             let called =
                 archive.call(&Call::balance_of(token, address.address(job)?).lenient(), block)?;
             let unit = archive.token(token, block)?;
-            mention_fork(called.assumed_fork, job);
+            note_assumed_fork(called.assumed_fork, job);
             if called.number().is_none() && !matches!(called.ending, Ending::Unknown(_)) {
                 return Err(Failure::call(no_balance(&called).unwrap_or_default()));
             }

@@ -1,7 +1,7 @@
 //! The methods `history`, `changes` and `find`, which list changes or accounts as tables.
 
 use blockseek::archive::Archive;
-use blockseek::frontend::{self, IndexStart, MadeBy, Transactions, Zone};
+use blockseek::frontend::{self, IndexStart, TransactionRef, Transactions, Zone};
 use blockseek::search::Match;
 use blockseek::{
     Account, AccountChange, Address, History, SlotChange, SlotValue, Snapshot, Subject,
@@ -24,7 +24,7 @@ struct Dated<T> {
     address: Address,
     block: u64,
     time: Option<u64>,
-    made_by: MadeBy,
+    made_by: TransactionRef,
 }
 
 fn dated<T>(
@@ -175,8 +175,8 @@ impl Index {
             }
             let (typed, first, last) = series::bounds(&ends, &snapshot, job)?;
             let history = snapshot.history(subject).from(first).to(last).op(op).reverse(reverse);
-            job.remark(IndexStart::cutting(typed, first.unwrap_or(0), &snapshot)?);
-            job.remark(frontend::open_doubt(subject, &snapshot)?);
+            job.remark(IndexStart::if_reached_by(typed, first.unwrap_or(0), &snapshot)?);
+            job.remark(frontend::open_doubt_note(subject, &snapshot)?);
             history_table(history, subject, limit, &snapshot, job)
         })
     }
@@ -199,7 +199,7 @@ impl Index {
             let (blocks, cut) =
                 frontend::changed_blocks(start.block()?, end, &snapshot, Failure::argument)?;
             job.remark(cut);
-            job.remark(frontend::selection(&snapshot));
+            job.remark(frontend::address_filter_note(&snapshot));
             let address = address.map(|address| address.address(job)).transpose()?;
             if storage {
                 let changes = frontend::slot_changes(&snapshot, blocks, address)?;

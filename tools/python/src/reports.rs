@@ -10,7 +10,7 @@ use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::PyMapping;
 
-use crate::calls::mention_fork;
+use crate::calls::note_assumed_fork;
 use crate::cell::{Argument, block_or_head};
 use crate::column::Column;
 use crate::error::{Failure, Outcome};
@@ -141,7 +141,7 @@ impl Index {
                 let rows = report.rows(job.archive(snapshot), point.block);
                 rows.map(move |row| row.map(|row| (point, row)))
             }))?;
-            mention_fork(rows.iter().find_map(|(_, row)| row.balance.assumed_fork), job);
+            note_assumed_fork(rows.iter().find_map(|(_, row)| row.balance.assumed_fork), job);
             balance_table(&rows, every.is_some(), job)
         })
     }

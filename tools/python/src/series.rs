@@ -78,7 +78,7 @@ pub fn blocks(ends: &Ends, snapshot: &Snapshot, job: &Job) -> Outcome<RangeInclu
     let (typed, first, last) = bounds(ends, snapshot, job)?;
     let first = first.or(snapshot.status()?.oldest_block).ok_or(Error::Empty)?;
     if let BlockArg::Time(_) = typed {
-        job.remark(IndexStart::cutting(typed, first, snapshot)?);
+        job.remark(IndexStart::if_reached_by(typed, first, snapshot)?);
     }
     Ok(first..=last.unwrap_or(u64::MAX))
 }

@@ -64,8 +64,8 @@ impl Index {
                 if back { Seek::back(subject, block) } else { Seek::forward(subject, block) };
             let found = snapshot.seek(seek.op(cell::op(op)?))?;
             let start = (!back).then_some((typed, block));
-            job.remark(IndexStart::of(&snapshot)?.filter(|it| it.cuts_seek(start, found)));
-            job.remark(frontend::open_doubt(subject, &snapshot)?);
+            job.remark(IndexStart::of(&snapshot)?.filter(|it| it.is_reached_by_seek(start, found)));
+            job.remark(frontend::open_doubt_note(subject, &snapshot)?);
             Ok(json!(found))
         })?;
         from_json(py, &found)

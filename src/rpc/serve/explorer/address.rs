@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use super::view::{Listing, PAGE, Topic, View, account};
 use crate::archive::series::{Series, SeriesChange, SeriesChanges, SeriesValue};
 use crate::archive::{self, Ending, Token};
-use crate::frontend::{self, BlockArg, IndexStart, MadeBy, Transactions};
+use crate::frontend::{self, BlockArg, IndexStart, TransactionRef, Transactions};
 use crate::read::ValueKey;
 use crate::rpc::serve::params::RpcCall;
 use crate::rpc::serve::{Answer, answer};
@@ -81,7 +81,7 @@ impl<'s> View<'s> {
         transactions: &mut Transactions<'_>,
         measure: &Series,
         block: u64,
-    ) -> Result<MadeBy> {
+    ) -> Result<TransactionRef> {
         match measure {
             Series::Stored(part) => transactions.of(part.subject, block),
             Series::Call(call) => transactions.of_call(self.archive, call, block),
@@ -176,11 +176,11 @@ pub(super) fn summary(call: &RpcCall<'_>) -> Answer {
     let (view, snapshot) = (View::of(call)?, call.snapshot);
     let ((address, topic, mut notes), (first, last)) =
         (view.subject()?, view.blocks()?.into_inner());
-    let cut = IndexStart::cutting(BlockArg::Earliest, first, snapshot)?;
+    let cut = IndexStart::if_reached_by(BlockArg::Earliest, first, snapshot)?;
     notes.extend(cut.map(|index_start| index_start.to_string()));
     notes.extend(view.date_note("to")?);
     if let Series::Stored(part) = topic.measure(address) {
-        notes.extend(frontend::open_doubt(part.subject, snapshot)?);
+        notes.extend(frontend::open_doubt_note(part.subject, snapshot)?);
     }
     let (token, slot) = match topic {
         Topic::Account => (None, None),

@@ -130,7 +130,7 @@ pub(super) fn summary(call: &RpcCall<'_>) -> Answer {
     let date_note = view.date_note("block")?;
     let notes = [
         date_note.as_deref(),
-        frontend::selection(snapshot),
+        frontend::address_filter_note(snapshot),
         (status.base_block == Some(block))
             .then_some("this is the base state, in which every account counts as created"),
         (!status.tracked.contains(Field::Storage)).then_some("the index does not track storage"),

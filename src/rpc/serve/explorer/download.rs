@@ -20,7 +20,7 @@ use super::view::{Topic, View};
 use crate::archive::Token;
 use crate::archive::series::{SeriesChange, SeriesValue};
 use crate::error::IoContext;
-use crate::frontend::{self, ACCOUNT_CELLS, Transactions, defused};
+use crate::frontend::{self, ACCOUNT_CELLS, Transactions, escape_formula};
 use crate::rpc::serve::http::error_response;
 use crate::rpc::serve::methods::ServerState;
 use crate::{B256, Error, Op, Result};
@@ -134,7 +134,8 @@ fn write(view: &View<'_>, out: ChunkWriter<'_>) -> Result<()> {
 
     let mut csv = csv::WriterBuilder::new().buffer_capacity(CHUNK_BYTES).from_writer(out);
     let mut line = |cells: Cells| {
-        let cells = cells.iter().map(|it| defused(it.as_deref().unwrap_or_default()).into_owned());
+        let cells =
+            cells.iter().map(|it| escape_formula(it.as_deref().unwrap_or_default()).into_owned());
         csv.write_record(cells).map_err(io::Error::other).context(SENDING)
     };
     let heading = (["block", "time", "transaction", "op"].map(String::from).into_iter())

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use crate::archive::Archive;
 use crate::archive::series::SeriesValue;
-use crate::frontend::{self, BlockArg, MadeBy};
+use crate::frontend::{self, BlockArg, TransactionRef};
 use crate::rpc::serve::error::RpcError;
 use crate::rpc::serve::params::RpcCall;
 use crate::rpc::serve::{Answer, answer};
@@ -173,7 +173,7 @@ impl<'s> View<'s> {
     }
 
     /// Adds to `row` the block, its time, and the transaction that made the change.
-    pub fn dated(&self, block: u64, made_by: MadeBy, mut row: Value) -> Result<Value> {
+    pub fn dated(&self, block: u64, made_by: TransactionRef, mut row: Value) -> Result<Value> {
         row["block"] = block.into();
         row["time"] = self.snapshot.header(block)?.timestamp.into();
         row["transaction"] = made_by.index.into();

@@ -42,14 +42,14 @@ pub enum Warning {
 
 /// Remembers which warnings were given, so that each kind appears only once.
 #[derive(Default)]
-pub struct Warned {
+pub struct WarningsGiven {
     keys: BTreeSet<String>,
     of_checksum: bool,
     of_key: bool,
     of_date: bool,
 }
 
-impl Warned {
+impl WarningsGiven {
     pub fn give(&mut self, warning: Warning) {
         match warning {
             Warning::IgnoredKey(key)

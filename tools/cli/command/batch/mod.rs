@@ -18,8 +18,8 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use self::line::{LONGEST_LINE, Query, Warned};
-use crate::args::{self, Db, FillFrom, Source};
+use self::line::{LONGEST_LINE, Query, WarningsGiven};
+use crate::args::{self, Db, FillFrom, OpenIndex};
 use crate::output::{Output, remark};
 
 /// The most input that is answered at once. From a pipe, whatever has arrived is answered.
@@ -56,7 +56,7 @@ enum Answer {
 
 /// The warnings and notes that are given only once, however many lines would cause them.
 struct Remarks {
-    warned: Warned,
+    warned: WarningsGiven,
     /// It is taken when a seek first reaches back before the index.
     index_start: Option<IndexStart>,
 }
@@ -80,7 +80,7 @@ fn answer_all<Q: Copy + Sync, A: Send>(
 fn answer_lines(
     text: &[u8],
     zone: &Zone,
-    source: &Source,
+    source: &OpenIndex,
     remarks: &mut Remarks,
     output: &mut Output,
 ) -> Result<()> {
@@ -125,7 +125,8 @@ fn answer_lines(
         output.json(&match query {
             Ok(Query::Seek(_, start)) => seeks.next().inspect(|answer| {
                 let Answer::Change(found) = answer else { return };
-                let is_cut = |index_start: &mut IndexStart| index_start.cuts_seek(start, *found);
+                let is_cut =
+                    |index_start: &mut IndexStart| index_start.is_reached_by_seek(start, *found);
                 remark(remarks.index_start.take_if(is_cut));
             }),
             Ok(Query::Account(_)) => accounts.next(),
@@ -145,8 +146,10 @@ impl Batch {
         };
         let mut source =
             DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source);
-        let mut remarks =
-            Remarks { warned: Warned::default(), index_start: IndexStart::of(&index.snapshot)? };
+        let mut remarks = Remarks {
+            warned: WarningsGiven::default(),
+            index_start: IndexStart::of(&index.snapshot)?,
+        };
         let (mut buffer, mut kept) = (vec![0; READ_SIZE], 0);
         loop {
             let read = source.read(&mut buffer[kept..]).context("reading the queries")?;
