@@ -14,10 +14,10 @@ use serde_json::Value;
 use crate::{Error, Result};
 
 /// The limit on a signature's length in bytes, which bounds the work of parsing it.
-const LONGEST_SIGNATURE: usize = 4096;
+const MAX_SIGNATURE: usize = 4096;
 /// The limit on the number of values in one parameter's type. The decoder allocates a fixed-size
 /// array before it reads any byte, so a type such as `uint256[99999999999]` would exhaust memory.
-const MOST_VALUES: usize = 1 << 20;
+const MAX_VALUES: usize = 1 << 20;
 
 /// A contract function, parsed from a signature such as `balanceOf(address)(uint256)`.
 ///
@@ -50,13 +50,13 @@ impl FromStr for Function {
                 "{cause}; write a function signature like balanceOf(address)(uint256)"
             ))
         };
-        if text.len() > LONGEST_SIGNATURE {
-            return Err(refuse(format!("the signature is longer than {LONGEST_SIGNATURE} bytes")));
+        if text.len() > MAX_SIGNATURE {
+            return Err(refuse(format!("the signature is longer than {MAX_SIGNATURE} bytes")));
         }
         let parsed = alloy_json_abi::Function::parse(text.trim())
             .map_err(|_| refuse(format!("{text:?} is not a valid signature")))?;
         let resolve = |param: &Param| match param.resolve() {
-            Ok(kind) if least_values(&kind) <= MOST_VALUES => Ok(kind),
+            Ok(kind) if least_values(&kind) <= MAX_VALUES => Ok(kind),
             Ok(_) => Err(refuse(format!("the type {:?} is too large", param.ty))),
             Err(_) => Err(refuse(format!("{:?} is not a Solidity type", param.ty))),
         };

@@ -26,7 +26,7 @@ use crate::Field;
 const STEPS_BETWEEN_CHECKS: u32 = 128;
 /// The longest init code that is copied to predict a CREATE2 address. It is more than any fork that
 /// limits init code allows.
-const LARGEST_INIT_CODE: usize = 256 << 10;
+const MAX_INIT_CODE: usize = 256 << 10;
 
 /// revm's context, with [`CallState`] as its database.
 pub(super) type CallContext<'a> = Context<BlockEnv, TxEnv, CfgEnv, CallState<'a>>;
@@ -56,7 +56,7 @@ impl CallState<'_> {
 fn create2_address(interpreter: &Interpreter) -> Option<Address> {
     let operand = |depth| interpreter.stack.peek(depth).ok();
     // The operands, from the top of the stack, are the value, the offset, the length and the salt.
-    let len = operand(2)?.try_into().ok().filter(|len| *len <= LARGEST_INIT_CODE)?;
+    let len = operand(2)?.try_into().ok().filter(|len| *len <= MAX_INIT_CODE)?;
     let memory = interpreter.memory.context_memory();
     // The instruction has not expanded the memory yet. The bytes that it would add are zero.
     let stored = memory.get(operand(1)?.saturating_to::<usize>()..).unwrap_or_default();

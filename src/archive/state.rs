@@ -57,10 +57,10 @@ use crate::{Account, Cursor, Error, Field, FullHeader, HeaderField, Result};
 const TIME_LIMIT: Duration = Duration::from_secs(5);
 /// The limit on the bytes of code that a call may load. Gas keeps the EVM's own memory small, but
 /// the same gas would pay for loading far more code than this.
-const MOST_CODE: usize = 64 << 20;
-/// The most cached code that is carried over to the next block. It counts towards [`MOST_CODE`],
+const MAX_CODE: usize = 64 << 20;
+/// The most cached code that is carried over to the next block. It counts towards [`MAX_CODE`],
 /// so keeping more would save analysis but leave the next call less room.
-const MOST_CODE_CARRIED_OVER: usize = MOST_CODE / 8;
+const MAX_CODE_CARRIED_OVER: usize = MAX_CODE / 8;
 /// The balance, nonce and code hash of an absent account, indexed by `Field as usize`.
 pub(super) const ABSENT: [B256; 3] = [B256::ZERO, B256::ZERO, KECCAK256_EMPTY];
 /// The miner's address when the real one is unknown. Nobody has this address's key, so no real call
@@ -147,7 +147,7 @@ impl<'a> CallState<'a> {
         let rules = self.archive.rules(&self.schedule, (block, &self.header), &self.call.block)?;
         // How code is analysed depends on the fork. Cached code also counts towards the limit, so
         // only a little of it may be carried over to the next block.
-        if rules != self.rules || self.code_bytes > MOST_CODE_CARRIED_OVER {
+        if rules != self.rules || self.code_bytes > MAX_CODE_CARRIED_OVER {
             self.codes.clear();
             self.code_bytes = 0;
         }
@@ -193,7 +193,7 @@ impl<'a> CallState<'a> {
         let is_late = Instant::now() > self.deadline;
         self.attempt(|state| match state.code_bytes {
             _ if is_late => Err(Error::Limit { what: format!("{} s", TIME_LIMIT.as_secs()) }),
-            MOST_CODE.. => Err(Error::Limit { what: format!("{} MiB of code", MOST_CODE >> 20) }),
+            MAX_CODE.. => Err(Error::Limit { what: format!("{} MiB of code", MAX_CODE >> 20) }),
             _ => (state.archive.check_cancelled)(),
         })
     }

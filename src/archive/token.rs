@@ -15,7 +15,7 @@ const DECIMALS: [u8; 4] = [0x31, 0x3c, 0xe5, 0x67];
 /// The selector of `symbol()`.
 const SYMBOL: [u8; 4] = [0x95, 0xd8, 0x9b, 0x41];
 /// A contract can return a symbol of any length, so it is cut to this many characters for display.
-const LONGEST_SYMBOL: usize = 64;
+const MAX_SYMBOL: usize = 64;
 
 /// The decimals and the symbol of an ERC-20 token. Each is `None` if the token does not provide it,
 /// or if it depends on a value that is unknown or uncertain.
@@ -52,7 +52,7 @@ fn symbol(output: &[u8]) -> Option<String> {
         32 => str::from_utf8(output).ok()?.trim_end_matches('\0').into(),
         _ => abi_string(output)?,
     };
-    (!text.is_empty()).then(|| text.chars().take(LONGEST_SYMBOL).collect())
+    (!text.is_empty()).then(|| text.chars().take(MAX_SYMBOL).collect())
 }
 
 impl Archive<'_> {

@@ -7,12 +7,12 @@
 use alloy_primitives::{Address, B256, U256};
 
 use super::reference_node::ReferenceNode;
-use super::sample::{LARGEST_SAMPLE, Sample};
+use super::sample::{MAX_SAMPLE, Sample};
 use crate::schema::encoding::{self, Word};
 use crate::{Cursor, Error, Field, Phase, Progress, Result, Snapshot, Subject};
 
 /// The most differences that are listed. Any further ones are only counted, to bound the memory.
-const MOST_LISTED: usize = 1000;
+const MAX_LISTED: usize = 1000;
 /// The number of values that are collected before the node is asked for them together. A higher
 /// number needs fewer round trips, but reports progress less evenly.
 const BATCH_SIZE: usize = 300;
@@ -72,9 +72,7 @@ pub(super) fn run(
     let sample = match size {
         Some(0) => return Err(Error::invalid("a sample must hold at least one account")),
         // The seed is the block number, so the same index and block always give the same sample.
-        Some(size @ ..=LARGEST_SAMPLE) => {
-            Sample::draw(snapshot, size, reference_node.block, progress)?
-        }
+        Some(size @ ..=MAX_SAMPLE) => Sample::draw(snapshot, size, reference_node.block, progress)?,
         _ => Sample::all(snapshot)?,
     };
     progress.begin(Phase::Comparing, sample.len);
@@ -137,7 +135,7 @@ impl Comparer<'_> {
         {
             outcome.compared += 1;
             outcome.difference_count += u64::from(index != node);
-            if index != node && outcome.differences.len() < MOST_LISTED {
+            if index != node && outcome.differences.len() < MAX_LISTED {
                 let (index, node) = (index.into(), node.into());
                 outcome.differences.push(Difference { address, field, slot, index, node });
             }

@@ -31,7 +31,7 @@ pub use self::compare::{Comparison, Difference};
 #[cfg(feature = "rpc")]
 use self::reference_node::ReferenceNode;
 use self::root::Leaves;
-use crate::bulk::LEAST_MEMORY;
+use crate::bulk::MIN_MEMORY;
 use crate::schema::execution;
 use crate::{Fields, Progress, Result, Snapshot, kv};
 
@@ -122,7 +122,7 @@ impl Audit {
     /// Sets the bytes of memory to sort in. What does not fit spills to a temporary file in the
     /// index's directory, or in the system's temporary directory if the index's is read-only.
     pub fn memory(self, bytes: usize) -> Self {
-        Self { memory: bytes.max(LEAST_MEMORY), ..self }
+        Self { memory: bytes.max(MIN_MEMORY), ..self }
     }
 
     /// Lets another thread watch the audit, and stop it.

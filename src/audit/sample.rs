@@ -16,7 +16,7 @@ use crate::{Progress, Result, Snapshot, Subject};
 
 /// A sample is held in memory, at 64 bytes a key. If a larger one is asked for, every key is
 /// streamed instead.
-pub(super) const LARGEST_SAMPLE: usize = 1 << 22;
+pub(super) const MAX_SAMPLE: usize = 1 << 22;
 
 type Subjects<'s> = Box<dyn Iterator<Item = Result<Subject>> + 's>;
 

@@ -42,15 +42,15 @@ const STEPS: u64 = 64;
 /// free.
 const STEPS_OVER_ALL_PAGES: u64 = 200;
 /// Fewer pages than this are not worth a sync of their own.
-const LEAST_PAGES_IN_STEP: u64 = 384;
+const MIN_PAGES_IN_STEP: u64 = 384;
 /// How far the merge may be ahead of the fold, in bytes.
 const MERGE_LEAD: usize = 4 << 20;
 /// With little memory, the merge's lead is at most the memory divided by this.
 const MERGE_LEAD_DIVISOR: usize = 64;
 /// A commit step has at least one row for this many bytes of memory, so that it is worth a sync.
-const MOST_MEMORY_PER_ROW: u64 = 1 << 15;
+const MAX_MEMORY_PER_ROW: u64 = 1 << 15;
 /// It has at most one row for this many bytes, because it holds its dirty pages in memory.
-const LEAST_MEMORY_PER_ROW: u64 = 1 << 7;
+const MIN_MEMORY_PER_ROW: u64 = 1 << 7;
 /// A row can replace up to one page in each of three tables.
 const PAGES_PER_ROW: u64 = 3;
 /// The number of commits over which the merge of change lists is spread, so that later parts reuse
@@ -59,7 +59,7 @@ const LIST_MERGE_STEPS: usize = 16;
 /// A part of that merge has at least the memory divided by this, so that it is worth a sync.
 const SMALLEST_PART_DIVISOR: usize = 1 << 10;
 /// A part has at most the memory divided by this, because it holds its dirty pages in memory.
-const LARGEST_PART_DIVISOR: usize = 4;
+const MAX_PART_DIVISOR: usize = 4;
 /// Roughly the bytes that a change takes in a change list. Only progress is reported by this.
 const LIST_BYTES_PER_CHANGE: u64 = 4;
 
@@ -300,13 +300,13 @@ impl<'a> BulkLoad<'a> {
     fn rows_in_step(&self, writer: &Writer<'_>) -> Result<u64> {
         let (rows, memory) = (self.staged.row_count, self.staged.memory as u64);
         let by_rows =
-            (rows / STEPS).clamp(memory / MOST_MEMORY_PER_ROW, memory / LEAST_MEMORY_PER_ROW);
+            (rows / STEPS).clamp(memory / MAX_MEMORY_PER_ROW, memory / MIN_MEMORY_PER_ROW);
         // In an index that has blocks, few rows can replace many pages. So also estimate the pages
         // that the load will replace, and take enough steps to spread those out.
         let tables = [ACCOUNT, HISTORY, ACCOUNT_RUNS, SLOT_RUNS];
         let pages = tables.map(|table| writer.txn.main_pages(table)).into_iter();
         let pages = pages.sum::<Result<u64>>()?;
-        let pages_in_step = (pages / STEPS_OVER_ALL_PAGES).max(LEAST_PAGES_IN_STEP);
+        let pages_in_step = (pages / STEPS_OVER_ALL_PAGES).max(MIN_PAGES_IN_STEP);
         let steps = pages.min(rows.saturating_mul(PAGES_PER_ROW)) / pages_in_step;
         Ok(by_rows.min(rows.checked_div(steps).unwrap_or(u64::MAX)).max(1))
     }
@@ -390,7 +390,7 @@ pub(super) fn merge_lists_in_steps<'e>(
 ) -> Result<Writer<'e>> {
     let pages = writer.txn.entries(PENDING)?;
     let part = (pages as usize * PACK_SIZE / LIST_MERGE_STEPS)
-        .clamp(options.memory / SMALLEST_PART_DIVISOR, options.memory / LARGEST_PART_DIVISOR);
+        .clamp(options.memory / SMALLEST_PART_DIVISOR, options.memory / MAX_PART_DIVISOR);
     let changes = |pages: u64| pages * PACK_SIZE as u64 / LIST_BYTES_PER_CHANGE;
     options.progress.begin(Phase::Recording, changes(pages));
     let mut is_done = pages == 0;

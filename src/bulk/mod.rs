@@ -39,7 +39,7 @@ pub(crate) use stage::{Stage, StageWriter, clear_abandoned};
 use crate::{Address, B256, ChainSpec, Fields, Gap, Progress};
 
 /// The least memory that a load works with.
-pub(crate) const LEAST_MEMORY: usize = 16 << 10;
+pub(crate) const MIN_MEMORY: usize = 16 << 10;
 /// The memory that a load uses by default.
 pub(crate) const USUAL_MEMORY: usize = 1 << 30;
 
@@ -106,7 +106,7 @@ impl LoadOptions {
     /// A value below 16 KiB is raised to that. The load uses less than it is given if the process
     /// is short of address space.
     pub fn memory(self, bytes: usize) -> Self {
-        Self { memory: bytes.max(LEAST_MEMORY), ..self }
+        Self { memory: bytes.max(MIN_MEMORY), ..self }
     }
 
     /// With `true`, a [`Gap`] fails the load instead of being recorded. So does input that would

@@ -9,7 +9,7 @@ use crate::{Activation, Fork};
 
 /// The most forks that a file may list. Comparing two schedules takes quadratic time.
 #[cfg(feature = "dump")]
-pub(crate) const MOST_FORKS: usize = 1000;
+pub(crate) const MAX_FORKS: usize = 1000;
 
 /// Sorts forks by activation. Those that activate together go in Ethereum's order, and unknown ones
 /// after them by name.

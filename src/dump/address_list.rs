@@ -20,9 +20,9 @@ use crate::{Error, Progress, Result};
 
 /// The file is read into memory whole. This is enough for a million addresses, each on a long row
 /// of a table.
-const LARGEST_FILE: u64 = 256 << 20;
+const MAX_FILE: u64 = 256 << 20;
 /// Further warnings about single lines are only counted.
-const MOST_WARNINGS: usize = 20;
+const MAX_WARNINGS: usize = 20;
 /// The lengths at which a hex word is taken for an address, right or wrong. An address has 40
 /// characters, or 42 with `0x`. A wider range would catch more slips, but refuse more other words.
 const ADDRESS_LIKE_LEN: RangeInclusive<usize> = 32..=50;
@@ -142,8 +142,8 @@ fn decode(input: &Input) -> ReadResult<(String, bool)> {
         Content::Text(stream, _) => (stream, false),
         Content::Parquet(_) => return Err("addresses are read from text, not Parquet".into()),
     };
-    if stream.take(LARGEST_FILE).read_to_end(&mut bytes)? as u64 == LARGEST_FILE {
-        return Err(format!("it is over the limit of {} MiB", LARGEST_FILE >> 20).into());
+    if stream.take(MAX_FILE).read_to_end(&mut bytes)? as u64 == MAX_FILE {
+        return Err(format!("it is over the limit of {} MiB", MAX_FILE >> 20).into());
     }
     Ok((decode_text(&bytes).replace("\r\n", "\n").replace(is_invisible, ""), is_json))
 }
@@ -204,14 +204,14 @@ impl AddressList {
             }
             for warning in warnings {
                 list.warnings
-                    .extend((warned < MOST_WARNINGS).then(|| format!("{}: {warning}", place())));
+                    .extend((warned < MAX_WARNINGS).then(|| format!("{}: {warning}", place())));
                 warned += 1;
             }
         }
-        if warned > MOST_WARNINGS {
+        if warned > MAX_WARNINGS {
             list.warnings.push(format!(
                 "{input}: {} more warnings like these are not shown",
-                warned - MOST_WARNINGS
+                warned - MAX_WARNINGS
             ));
         }
         if let Some(first) = lines_without_address.first() {

@@ -28,7 +28,7 @@ const SHOWN_TEXT_LEN: usize = 80;
 const SHOWN_BINARY_LEN: usize = 40;
 
 /// The longest cell that can be valid: the largest code, with every byte escaped as `\\xAB`.
-pub(crate) const LONGEST_CELL: usize = 5 * MAX_CODE_SIZE;
+pub(crate) const MAX_CELL: usize = 5 * MAX_CODE_SIZE;
 
 /// One value as its file stores it, before its meaning is known.
 #[derive(Clone, Copy, Debug, Default)]
@@ -338,7 +338,7 @@ impl<'a> Cell<'a> {
         let too_large =
             || ReadError::Bad(format!("the {what} is over the limit of {MAX_CODE_SIZE} bytes"));
         let code = match self {
-            Self::Text(text) | Self::Binary(text) if text.len() > LONGEST_CELL => {
+            Self::Text(text) | Self::Binary(text) if text.len() > MAX_CELL => {
                 return Err(too_large());
             }
             Self::Binary(bytes) => Some(bytes.to_vec()),

@@ -21,7 +21,7 @@ use crate::{FullHeader, Header, HeaderField};
 
 /// If a block lists more transactions than this, none of their hashes is kept. This bounds memory,
 /// and no real block comes near it.
-const MOST_TRANSACTIONS: usize = 1 << 19;
+const MAX_TRANSACTIONS: usize = 1 << 19;
 /// The length of a hash in JSON: 64 digits, `0x` and two quotes.
 const QUOTED_HASH_LEN: usize = 68;
 
@@ -157,7 +157,7 @@ fn withdrawal_recipients(json: &[u8]) -> ReadResult<Vec<Address>> {
 
 /// Reads the `transactions` of a block, which are hashes or whole transactions, and returns their
 /// hashes. Returns `None` if the value is anything else, as it is in anvil's state dump, or has
-/// more than `MOST_TRANSACTIONS`. The whole value is consumed in any case.
+/// more than `MAX_TRANSACTIONS`. The whole value is consumed in any case.
 pub(super) fn transaction_hashes(json: &mut Json<'_>) -> ReadResult<Option<Vec<B256>>> {
     if json.peek()? != Some(b'[') {
         return json.skip_value(true).map(|()| None);
@@ -186,7 +186,7 @@ pub(super) fn transaction_hashes(json: &mut Json<'_>) -> ReadResult<Option<Vec<B
             _ => json.skip_value(true)?,
         }
         match (&mut hashes, hash) {
-            (Some(hashes), Some(hash)) if hashes.len() < MOST_TRANSACTIONS => hashes.push(hash),
+            (Some(hashes), Some(hash)) if hashes.len() < MAX_TRANSACTIONS => hashes.push(hash),
             _ => hashes = None,
         }
     }

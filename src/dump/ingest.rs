@@ -134,9 +134,9 @@ use crate::write::row::RowOrigin;
 use crate::{Database, Error, LoadOptions, Result, Summary};
 
 /// A `RowOrigin` has 23 bits for the index of a row's file.
-const MOST_FILES: usize = 1 << 23;
+const MAX_FILES: usize = 1 << 23;
 /// Further warnings are only counted, so that a folder of similar files does not flood the output.
-const MOST_WARNINGS: usize = 20;
+const MAX_WARNINGS: usize = 20;
 /// The cryo datasets that are refused by name. `GETH_DIFFS` says why.
 const GETH_DATASETS: [&str; 3] = ["geth_balance_diffs", "geth_nonce_diffs", "geth_code_diffs"];
 
@@ -273,9 +273,9 @@ impl Database {
         inputs.retain(|input| {
             seen.insert(input.path.canonicalize().unwrap_or_else(|_| input.path.clone()))
         });
-        if inputs.len() > MOST_FILES {
+        if inputs.len() > MAX_FILES {
             return Err(Error::invalid(format!(
-                "the dump is over the limit of {MOST_FILES} files; ingest it in parts"
+                "the dump is over the limit of {MAX_FILES} files; ingest it in parts"
             )));
         }
         Ok(inputs)
@@ -310,8 +310,8 @@ impl Ingest<'_> {
 
         let mut reading = self.read_all(earlier.unwrap_or_else(|| self.plan_tasks()))?;
         let plan = self.plan(reading.findings.clone(), describe, summary)?;
-        if summary.warnings.len() > MOST_WARNINGS {
-            let more = summary.warnings.drain(MOST_WARNINGS..).count();
+        if summary.warnings.len() > MAX_WARNINGS {
+            let more = summary.warnings.drain(MAX_WARNINGS..).count();
             summary.warnings.push(format!("and {more} more warnings"));
         }
         // A resumed load may already have these marks among its rows.

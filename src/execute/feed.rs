@@ -19,7 +19,7 @@ use crate::error::IoContext;
 use crate::{Database, Error, FullHeader, Result};
 
 /// The most blocks in flight. More would only take memory.
-const MOST_AHEAD: usize = 64;
+const MAX_AHEAD: usize = 64;
 /// A worker that prefetches waits for one page at a time, so even a small machine needs several.
 const FEWEST_WORKERS: usize = 8;
 
@@ -99,7 +99,7 @@ impl Feed {
     ) -> Result<Self> {
         let ((to_queue, queue), (taken, was_taken)) = (mpsc::channel(), mpsc::channel());
         let (tasks, to_do) = mpsc::channel::<Task>();
-        let workers = (2 * rayon::current_num_threads()).clamp(FEWEST_WORKERS, MOST_AHEAD);
+        let workers = (2 * rayon::current_num_threads()).clamp(FEWEST_WORKERS, MAX_AHEAD);
         let feed = Self { queue, current: None, taken, tasks: tasks.clone(), workers };
 
         let to_do = Arc::new(Mutex::new(to_do));
@@ -176,7 +176,7 @@ impl Reader {
                 end => break end.map(drop),
             };
             // Giving each block a minimum weight also limits the number of blocks in flight.
-            let weight = raw.rlp.len().max(self.memory / MOST_AHEAD);
+            let weight = raw.rlp.len().max(self.memory / MAX_AHEAD);
             in_flight += weight;
             let result = self.enqueue(weight)?;
             if raw.number < self.next {

@@ -25,10 +25,10 @@ use crate::{Block, Database, Error, ExecutedBlock, LoadOptions, Result, Snapshot
 /// How long a batch stays open. A crash loses the open batch and the one being committed, but each
 /// commit rewrites every page that its blocks touch, so shorter batches cost more. The first is
 /// short so that readers soon see progress. Each later one lasts `BATCH_GROWTH` times as long as
-/// all before it, up to `LONGEST_BATCH`.
+/// all before it, up to `MAX_BATCH`.
 const FIRST_BATCH: Duration = Duration::from_secs(2);
 const BATCH_GROWTH: u32 = 4;
-const LONGEST_BATCH: Duration = Duration::from_secs(120);
+const MAX_BATCH: Duration = Duration::from_secs(120);
 /// When no block has arrived for this long, the idle time is used to commit the open batch.
 const STALL: Duration = Duration::from_secs(1);
 /// How long one snapshot is reused. A snapshot keeps pages from being reused, and the memory map
@@ -351,8 +351,7 @@ impl<'scope, 'env> LoadRunner<'scope, 'env> {
         let checks_root = self.load.checks_roots
             && is_free
             && self.ended.root_checks.is_due(self.leaves + cache.entries());
-        let time_allowed =
-            ((*began - self.started) * BATCH_GROWTH).clamp(FIRST_BATCH, LONGEST_BATCH);
+        let time_allowed = ((*began - self.started) * BATCH_GROWTH).clamp(FIRST_BATCH, MAX_BATCH);
         let is_late = is_stalled || began.elapsed() > time_allowed;
         if checks_root || is_free && is_late || cache.bytes() > budget.cache {
             return self.end_batch(checks_root);

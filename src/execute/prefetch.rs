@@ -24,7 +24,7 @@ const PROBE_EVERY: u64 = 64;
 const RUN_AFTER_WAIT: usize = 16;
 /// The most gas that a transaction gets here. The block has not been checked yet, so its own gas
 /// limits must not be able to keep a thread busy.
-const MOST_GAS: u64 = 5_000_000;
+const MAX_GAS: u64 = 5_000_000;
 
 pub(super) fn prefetch(snapshot: &Snapshot, prepared: &Prepared) {
     let Prepared { header, rules, transactions, withdrawals, .. } = prepared;
@@ -52,7 +52,7 @@ pub(super) fn prefetch(snapshot: &Snapshot, prepared: &Prepared) {
             continue;
         }
         let mut transaction = transaction.clone();
-        transaction.gas_limit = transaction.gas_limit.min(MOST_GAS);
+        transaction.gas_limit = transaction.gas_limit.min(MAX_GAS);
         let touched = evm.transact(transaction).map(|outcome| outcome.state).unwrap_or_default();
         let index = &mut evm.db_mut().index;
         for (address, _) in touched.iter().filter(|(_, account)| account.is_touched()) {

@@ -19,7 +19,7 @@ const SHARE_OF_TIME: u32 = 12;
 const ALLOWANCE: Duration = Duration::from_millis(100);
 /// The wait after a check is as long as all the time before it, within these bounds.
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
-const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+const MAX_WAIT: Duration = Duration::from_secs(3600);
 /// The assumed time of a check for each account and slot, until a large check has been timed.
 const USUAL_SECONDS_PER_LEAF: f64 = 1.5e-6;
 /// The smallest check whose time updates that estimate. The time of a smaller one is mostly
@@ -78,7 +78,7 @@ impl RootChecks {
 
     fn record_after(&mut self, elapsed: Duration, took: Duration, leaves: u64) {
         self.spent += took;
-        self.not_before = elapsed + elapsed.clamp(SHORTEST_WAIT, LONGEST_WAIT);
+        self.not_before = elapsed + elapsed.clamp(SHORTEST_WAIT, MAX_WAIT);
         if leaves >= FEWEST_TIMED_LEAVES {
             self.seconds_per_leaf = took.as_secs_f64() / leaves as f64;
         }

@@ -26,7 +26,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use crate::bulk::{LEAST_MEMORY, USUAL_MEMORY};
+use crate::bulk::{MIN_MEMORY, USUAL_MEMORY};
 use crate::error::IoContext;
 use crate::schema::STORAGE;
 use crate::{Error, Phase, Result, Snapshot};
@@ -96,7 +96,7 @@ impl Export {
     /// Sets the bytes of memory for sorting the change log. The default is 1 GiB. What does not fit
     /// is spilled to a temporary file.
     pub fn memory(self, bytes: usize) -> Self {
-        Self { memory: bytes.max(LEAST_MEMORY), ..self }
+        Self { memory: bytes.max(MIN_MEMORY), ..self }
     }
 }
 

@@ -14,7 +14,7 @@ use crate::{Address, B256, Error, Field, Fields, Result, SlotValue, Snapshot, U2
 
 /// How many addresses are tried as keys. Each costs a hash for every mapping, and this is enough
 /// for a user's own wallets and a public set of labels.
-const MOST_GUESSES: usize = 50_000;
+const MAX_GUESSES: usize = 50_000;
 
 /// A variable that differs, with its values decoded by its type.
 #[derive(serde::Serialize)]
@@ -96,8 +96,8 @@ fn guess_keys(
 ) -> Result<Vec<Address>> {
     let (mut guesses, mut seen) = (Vec::new(), std::collections::HashSet::new());
     let mut add = |address| {
-        guesses.extend((guesses.len() < MOST_GUESSES && seen.insert(address)).then_some(address));
-        guesses.len() < MOST_GUESSES
+        guesses.extend((guesses.len() < MAX_GUESSES && seen.insert(address)).then_some(address));
+        guesses.len() < MAX_GUESSES
     };
     let words =
         found.iter().flat_map(|it| [it.before, it.after]).filter_map(|it: SlotValue| it.value);
@@ -106,7 +106,7 @@ fn guess_keys(
     [contract, Address::ZERO].into_iter().chain(addresses).for_each(|it| _ = add(it));
     let history =
         snapshot.history(contract).from(ends[0].min(ends[1]) + 1).to(ends[0].max(ends[1]));
-    'blocks: for change in history.reverse(true).iter()?.take(MOST_GUESSES) {
+    'blocks: for change in history.reverse(true).iter()?.take(MAX_GUESSES) {
         let block = change?.block;
         for other in snapshot.changes(block..=block)? {
             if !add(other?.address) {
@@ -114,7 +114,7 @@ fn guess_keys(
             }
         }
     }
-    for labelled in snapshot.labels()?.take(MOST_GUESSES) {
+    for labelled in snapshot.labels()?.take(MAX_GUESSES) {
         add(labelled?.0);
     }
     Ok(guesses)

@@ -10,7 +10,7 @@ use crate::json::Members;
 /// The keys that may hold a name, best first, in lower case and without spaces or underscores.
 const NAME_KEYS: [&str; 4] = ["name", "nametag", "label", "title"];
 /// A name is cut to this many characters, so that it fits a table or a heading.
-const LONGEST_NAME: usize = 80;
+const MAX_NAME: usize = 80;
 
 /// Flattens a JSON value to text without quotes or brackets. Numbers are never parsed, so they keep
 /// all their digits.
@@ -45,7 +45,7 @@ pub fn label_name(json: &str) -> Option<String> {
         lines.iter().find(|(key, _)| key.replace([' ', '_'], "").eq_ignore_ascii_case(wanted))
     };
     let (_, name) = NAME_KEYS.into_iter().find_map(named).or(lines.first())?;
-    Some(name.chars().take(LONGEST_NAME).collect())
+    Some(name.chars().take(MAX_NAME).collect())
 }
 
 /// The addresses whose labels have every word of `text` in their values, in any letter case. Those
@@ -54,11 +54,11 @@ pub fn label_name(json: &str) -> Option<String> {
 pub(crate) fn search_labels(
     snapshot: &crate::Snapshot,
     text: &str,
-    goes_on: impl Fn() -> crate::Result<()>,
+    check_cancelled: impl Fn() -> crate::Result<()>,
 ) -> crate::Result<Vec<crate::Address>> {
     let (text, mut found) = (text.to_lowercase(), Vec::new());
     for labelled in snapshot.labels()? {
-        let (address, json) = goes_on().and(labelled)?;
+        let (address, json) = check_cancelled().and(labelled)?;
         let values = Vec::from_iter(label_lines(json).iter().map(|(_, it)| it.to_lowercase()));
         if text.split_whitespace().all(|word| values.iter().any(|value| value.contains(word))) {
             let name = label_name(json).unwrap_or_default().to_lowercase();

@@ -25,7 +25,7 @@ pub(super) const PID_BITS: u32 = 22;
 /// The offset of the header field that counts the slots that have ever been used.
 const USED_AT: u64 = 16;
 /// An upper limit on the size of the header, which depends on the size of the system's mutexes.
-const LONGEST_HEADER: u64 = 256;
+const MAX_HEADER: u64 = 256;
 /// The size of a slot. It has a transaction id in 8 bytes, its owner in 4, and then a thread id
 /// that LMDB uses only for printing.
 const SLOT: usize = 64;
@@ -65,7 +65,7 @@ pub(super) fn allocate(path: &Path) -> Result<(), NoRoom> {
     // LMDB derives the table's capacity from the file's length, so the length must not change.
     #[cfg(target_os = "linux")]
     let (flags, wanted) = {
-        let full = LONGEST_HEADER + u64::from(MAX_READERS) * SLOT as u64;
+        let full = MAX_HEADER + u64::from(MAX_READERS) * SLOT as u64;
         (FallocateFlags::KEEP_SIZE, len.max(full))
     };
     #[cfg(not(target_os = "linux"))]
@@ -103,7 +103,7 @@ impl ReaderTable<'_> {
     fn taken_slots(&self) -> io::Result<Vec<Slot>> {
         // The slots fill the end of the file, so the header is whatever comes before them.
         let start = self.file.metadata()?.len().checked_sub(u64::from(self.capacity) * SLOT as u64);
-        let Some(start @ 1..=LONGEST_HEADER) = start else { return Ok(Vec::new()) };
+        let Some(start @ 1..=MAX_HEADER) = start else { return Ok(Vec::new()) };
         let mut used = [0; 4];
         self.file.read_exact_at(&mut used, USED_AT)?;
         let mut slots = vec![0; u32::from_ne_bytes(used).min(self.capacity) as usize * SLOT];

@@ -29,7 +29,7 @@ const BLOCK_HEADER: usize = 12;
 const MAX_SIGNPOSTS: usize = 64;
 /// Reads that are larger than this are no faster, and push the merge's data out of the processor's
 /// cache.
-const LARGEST_READ: usize = 32 << 10;
+const MAX_READ: usize = 32 << 10;
 /// The room that is left in a block for the row that ends it.
 const ROW_MARGIN: usize = 256;
 /// A run is read ahead by this multiple of its reader's memory, within the two limits below. More
@@ -157,7 +157,7 @@ impl<'r> BlockReader<'r> {
             used: 0,
             offset: start - run.place.start,
             unread: start..run.place.end,
-            read_size: memory.saturating_sub(BLOCK_SIZE).clamp(BLOCK_SIZE, LARGEST_READ),
+            read_size: memory.saturating_sub(BLOCK_SIZE).clamp(BLOCK_SIZE, MAX_READ),
             lead: memory.saturating_mul(READ_AHEAD_FACTOR).clamp(MIN_READ_AHEAD, MAX_READ_AHEAD)
                 as u64,
             asked_to: start,

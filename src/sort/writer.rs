@@ -12,7 +12,7 @@ use crate::{Result, kv};
 
 /// The largest size of a batch in bytes. Larger batches sort more slowly, but smaller ones make
 /// more runs than a merge can keep in the processor's cache.
-const LARGEST_BATCH: usize = 128 << 20;
+const MAX_BATCH: usize = 128 << 20;
 /// A batch that has grown to this many bytes is likely to fill up, so its whole capacity is then
 /// reserved at once.
 const LARGE: usize = 1 << 20;
@@ -66,7 +66,7 @@ impl Sorter {
         } else {
             BATCH_DIVISOR
         };
-        (self.memory / share / writers).min(LARGEST_BATCH)
+        (self.memory / share / writers).min(MAX_BATCH)
     }
 }
 

@@ -16,7 +16,7 @@ use crate::{Error, Result};
 
 /// How many hashes a `CodeWriter` remembers before it starts afresh, which bounds its memory. A
 /// duplicate that it misses only takes some space in the sorter.
-const MOST_REMEMBERED: usize = 1 << 16;
+const MAX_REMEMBERED: usize = 1 << 16;
 /// The size of the reference count with which a record of `code` begins.
 const COUNT_SIZE: usize = size_of::<u32>();
 
@@ -32,7 +32,7 @@ impl<'s> CodeWriter<'s> {
     }
 
     pub fn add(&mut self, hash: Word, code: &[u8]) -> Result<()> {
-        if self.sent.len() == MOST_REMEMBERED {
+        if self.sent.len() == MAX_REMEMBERED {
             self.sent.clear();
         }
         if code.is_empty() || !self.sent.insert(hash) {

@@ -129,7 +129,7 @@ use crate::schema::{BODY, HEADER, INDEX, LAYOUT};
 
 /// With more touched accounts than this, the secondary indexes are rebuilt instead of updated
 /// account by account. It also bounds the memory that the list takes.
-const MOST_TOUCHED: usize = 1 << 20;
+const MAX_TOUCHED: usize = 1 << 20;
 
 /// The accounts that a write has touched, whose postings in the secondary indexes must be updated
 /// before the commit.
@@ -146,7 +146,7 @@ impl TouchedAccounts {
     pub fn add(&mut self, address: Address) {
         match self {
             Self::Some(addresses) if addresses.last() == Some(&address) => {}
-            Self::Some(addresses) if addresses.len() < MOST_TOUCHED => addresses.push(address),
+            Self::Some(addresses) if addresses.len() < MAX_TOUCHED => addresses.push(address),
             Self::Some(_) => *self = Self::All,
             Self::NotNeeded | Self::All => {}
         }

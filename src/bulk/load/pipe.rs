@@ -15,7 +15,7 @@ use crate::write::fold::FoldTotals;
 use crate::{Error, Result};
 
 /// The upper limit of `Outbox::size`.
-const LARGEST_HANDOFF: usize = 1 << 20;
+const MAX_HANDOFF: usize = 1 << 20;
 /// The channel's capacity: enough for the fold to keep working while a commit waits for the disk.
 const HANDOFFS_IN_FLIGHT: usize = 32;
 /// The effects in the channel take about the load's memory divided by this, at most.
@@ -65,7 +65,7 @@ pub(super) fn run<W>(
     mut writer: W,
     mut write: impl FnMut(W, &Handoff) -> Result<W>,
 ) -> Result<W> {
-    let size = (memory / CHANNEL_MEMORY_DIVISOR / HANDOFFS_IN_FLIGHT).min(LARGEST_HANDOFF);
+    let size = (memory / CHANNEL_MEMORY_DIVISOR / HANDOFFS_IN_FLIGHT).min(MAX_HANDOFF);
     let ((full, to_write), (written, empty)) =
         (mpsc::sync_channel(HANDOFFS_IN_FLIGHT), mpsc::channel());
     thread::scope(|scope| {

@@ -14,25 +14,25 @@ use super::{Endpoint, Link};
 use crate::dump::cell::excerpt;
 use crate::{Error, Result};
 
-/// The wait after one failure. It doubles with each further one, up to `LONGEST_WAIT`.
+/// The wait after one failure. It doubles with each further one, up to `MAX_WAIT`.
 const FIRST_WAIT: Duration = Duration::from_millis(250);
-const LONGEST_WAIT: Duration = Duration::from_secs(30);
+const MAX_WAIT: Duration = Duration::from_secs(30);
 /// A download fails after this many tries in a row that bring no new byte. The waits between them
 /// come to about a minute.
-const MOST_TRIES: u32 = 9;
+const MAX_TRIES: u32 = 9;
 /// The lower limit on tries for a host that has never answered, which is more likely to be mistyped
 /// than down.
 const TRIES_TO_REACH: u32 = 4;
 /// Ends a loop of redirects.
-const MOST_REDIRECTS: usize = 5;
+const MAX_REDIRECTS: usize = 5;
 /// The time allowed for one response's body. The HTTP client has no timeout for a stalled
 /// connection, only one for a whole body. So even a healthy download is cut off after this long,
 /// and is then requested again from its current position.
 const FIRST_BODY_TIME: Duration = Duration::from_secs(60);
 /// The time for a body never grows beyond a day.
-const LONGEST_BODY_TIME: Duration = Duration::from_secs(24 * 60 * 60);
+const MAX_BODY_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 /// A server's `Retry-After` is honoured up to this long, so that it cannot stall a load for hours.
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 /// How often a wait checks whether the load was cancelled.
 const CANCEL_POLL: Duration = Duration::from_millis(25);
 /// The bytes of a refused redirect's target that the error shows.
@@ -80,7 +80,7 @@ pub(in crate::dump) struct Download {
     identity: Option<(Option<u64>, Option<String>)>,
     /// Failures since the last new byte.
     failures: u32,
-    /// The host has responded at least once, so it gets `MOST_TRIES` and not `TRIES_TO_REACH`.
+    /// The host has responded at least once, so it gets `MAX_TRIES` and not `TRIES_TO_REACH`.
     has_answered: bool,
 }
 
@@ -106,7 +106,7 @@ impl Download {
 
     /// Requests the file from `position` on, and follows redirects within the host.
     fn request(&mut self) -> Result<Response<ureq::Body>, DownloadError> {
-        for _ in 0..=MOST_REDIRECTS {
+        for _ in 0..=MAX_REDIRECTS {
             let Link { agent, url, endpoint, .. } = &self.link;
             // A range counts the bytes as they are sent, so the server must not compress them.
             let mut request = agent.get(url).header("accept-encoding", "identity");
@@ -131,7 +131,7 @@ impl Download {
                 ))
             })?;
         }
-        Err(DownloadError::Permanent(format!("it redirects more than {MOST_REDIRECTS} times")))
+        Err(DownloadError::Permanent(format!("it redirects more than {MAX_REDIRECTS} times")))
     }
 
     /// Makes a request, checks the response, and returns its body from `position` on.
@@ -175,7 +175,7 @@ impl Download {
         // A server that does not support ranges starts from the beginning each time, so each
         // response needs more time than the last to get any further.
         if unwanted > 0 {
-            self.body_time = self.body_time.saturating_mul(2).min(LONGEST_BODY_TIME);
+            self.body_time = self.body_time.saturating_mul(2).min(MAX_BODY_TIME);
         }
         let mut body = response.into_body().into_reader();
         match io::copy(&mut body.by_ref().take(unwanted), &mut io::sink()) {
@@ -206,7 +206,7 @@ impl Download {
             DownloadError::Permanent(cause) => return Err(Error::invalid(cause)),
         };
         self.failures += 1;
-        if self.failures >= if self.has_answered { MOST_TRIES } else { TRIES_TO_REACH } {
+        if self.failures >= if self.has_answered { MAX_TRIES } else { TRIES_TO_REACH } {
             return Err(Error::invalid(format!(
                 "the download failed {} times in a row ({cause}); run the same command again, which skips the blocks that the index already has",
                 self.failures
@@ -216,8 +216,8 @@ impl Download {
         if self.failures == 1 && self.position > 0 && asked.is_none() {
             return Ok(());
         }
-        let doubled = (FIRST_WAIT * 2_u32.pow(self.failures - 1)).min(LONGEST_WAIT);
-        let wait = asked.unwrap_or_default().min(LONGEST_RETRY_AFTER).max(doubled);
+        let doubled = (FIRST_WAIT * 2_u32.pow(self.failures - 1)).min(MAX_WAIT);
+        let wait = asked.unwrap_or_default().min(MAX_RETRY_AFTER).max(doubled);
         let (progress, started) = (&self.link.progress, Instant::now());
         progress
             .note(format!("warning: {}: {cause}; trying again in {wait:.1?}", self.link.shown()));

@@ -11,7 +11,7 @@ use alloy_primitives::U256;
 
 use super::envelope::{member, text_of};
 use crate::chain::networks::Network;
-use crate::chain::schedule::{self, MOST_FORKS};
+use crate::chain::schedule::{self, MAX_FORKS};
 use crate::chain::{ChainParams, other_rules};
 use crate::dump::ReadResult;
 use crate::dump::cell::Cell;
@@ -97,8 +97,8 @@ pub(in crate::dump) fn params_of(envelope: &Object) -> ChainParams {
 impl Forks {
     /// Adds a fork, unless the schedule already has one of that name.
     fn push(&mut self, name: &str, activation: Activation) -> ReadResult<()> {
-        if self.0.len() == MOST_FORKS {
-            return Err(format!("it has more than the limit of {MOST_FORKS} forks").into());
+        if self.0.len() == MAX_FORKS {
+            return Err(format!("it has more than the limit of {MAX_FORKS} forks").into());
         }
         if schedule::find(&self.0, name).is_none() {
             self.0.push(Fork { name: name.into(), activation, blobs: None });

@@ -30,7 +30,7 @@ mod values;
 use std::ops::RangeInclusive;
 
 use super::{Column, Record};
-use crate::chain::schedule::MOST_FORKS;
+use crate::chain::schedule::MAX_FORKS;
 use crate::dump::cell::Cell;
 use crate::dump::coverage::{RangeEvidence, widen};
 use crate::dump::header::HeaderStager;
@@ -124,8 +124,8 @@ impl Native {
             let only = AddressFilter::new(&only.collect::<ReadResult<Vec<_>>>()?)?;
             sink.findings.selections.push((sink.file, only));
         }
-        if preamble.forks.len() > MOST_FORKS {
-            return Err(format!("it has more than the limit of {MOST_FORKS} forks").into());
+        if preamble.forks.len() > MAX_FORKS {
+            return Err(format!("it has more than the limit of {MAX_FORKS} forks").into());
         }
         let source = sink.source();
         sink.stage.forks(&preamble.forks, &preamble.params, source)?;

@@ -8,7 +8,7 @@ use std::fmt::Display;
 use std::time::{Duration, Instant};
 
 use crate::dump::reply::{ReadError, ReadResult};
-use crate::rpc::node::{LONGEST_BACKOFF, Node, Reason, Refusal};
+use crate::rpc::node::{MAX_BACKOFF, Node, Reason, Refusal};
 use crate::{Error, Result};
 
 /// The fewest tries before a refusal becomes an error. Nodes behind a load balancer disagree for a
@@ -16,7 +16,7 @@ use crate::{Error, Result};
 const FEWEST_TRIES: u32 = 3;
 /// The wait between tries grows to at most this many times the first, so that a follower which
 /// polls often also retries often.
-const MOST_WAIT_GROWTH: u32 = 30;
+const MAX_WAIT_GROWTH: u32 = 30;
 /// How long to retry a refusal that may come from a lagging backend. It is twice the time that such
 /// a backend is expected to need.
 const RETRY_PERIOD: Duration = Duration::from_secs(120);
@@ -74,9 +74,8 @@ impl RetryPolicy {
     /// Runs `attempt` until it succeeds, fails fatally, or has been refused for so long that the
     /// cause no longer looks temporary.
     pub fn retry<T>(self, node: &Node<'_>, mut attempt: impl FnMut() -> Attempt<T>) -> Result<T> {
-        let longest = LONGEST_BACKOFF
-            .min(self.first_wait.saturating_mul(MOST_WAIT_GROWTH))
-            .max(self.first_wait);
+        let longest =
+            MAX_BACKOFF.min(self.first_wait.saturating_mul(MAX_WAIT_GROWTH)).max(self.first_wait);
         let (mut wait, mut streak) = (self.first_wait, None);
         loop {
             let Refusal { reason, cause } = match attempt() {

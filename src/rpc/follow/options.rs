@@ -19,7 +19,7 @@ use crate::{ChainSpec, Result};
 /// Blocks fetched at once. More hide more of the node's latency, but reach a rate limit sooner.
 const DEFAULT_IN_FLIGHT: usize = 8;
 /// The cap on blocks fetched at once, each of which takes a thread and a connection.
-const MOST_IN_FLIGHT: usize = 256;
+const MAX_IN_FLIGHT: usize = 256;
 /// A shorter interval notices a new block sooner, and costs more requests.
 const DEFAULT_POLL: Duration = Duration::from_secs(1);
 /// It has to allow for tracing a whole block, but also delays the retry of a request that hangs.
@@ -171,7 +171,7 @@ impl Follow {
 
     /// Sets how many blocks are fetched at once, from 1 to 256. The default is 8.
     pub fn in_flight(self, blocks: usize) -> Self {
-        Self { in_flight: blocks.clamp(1, MOST_IN_FLIGHT), ..self }
+        Self { in_flight: blocks.clamp(1, MAX_IN_FLIGHT), ..self }
     }
 
     /// Sets how long to wait before asking again when the node has no new block. The default is one

@@ -27,7 +27,7 @@ struct BlockJson {
 
 /// The most uncles to fetch for a block. Ethereum allows two. The limit keeps a forged list from
 /// causing endless requests.
-const MOST_UNCLES: usize = 16;
+const MAX_UNCLES: usize = 16;
 
 /// Returns the block's RLP, or `None` if the node does not have the block.
 pub(super) fn fetch(source: &FollowedNode<'_>, number: u64) -> Attempt<Option<Vec<u8>>> {
@@ -50,7 +50,7 @@ pub(super) fn fetch(source: &FollowedNode<'_>, number: u64) -> Attempt<Option<Ve
 
     // A block lists only its uncles' hashes, and their rewards depend on their headers.
     let mut ommers = Vec::new();
-    for index in 0..reply.uncles.len().min(MOST_UNCLES) as u64 {
+    for index in 0..reply.uncles.len().min(MAX_UNCLES) as u64 {
         let uncle = source.uncle((number, reply.hash), index)?;
         let what = format_args!("uncle {index} of block {number}");
         ommers.push(parse_reply(what, || Ok(serde_json::from_str::<Header>(uncle.get())?))?);

@@ -22,7 +22,7 @@ use crate::rpc::node::{Reason, Refusal};
 /// timeout is.
 const SHORTEST_TRACE_SECONDS: u64 = 60;
 /// The most time, which keeps a huge request timeout from becoming a duration that a node rejects.
-const LONGEST_TRACE_SECONDS: u64 = 86_400;
+const MAX_TRACE_SECONDS: u64 = 86_400;
 /// The reasons with which a node refuses a tracer that it lacks, or does not offer to this caller.
 const NO_TRACER: &[Reason] = &[Reason::Unsupported, Reason::Denied];
 
@@ -67,7 +67,7 @@ pub(super) struct Tracer {
 
 impl Tracer {
     pub fn new(timeout: Duration) -> Self {
-        let seconds = timeout.as_secs().clamp(SHORTEST_TRACE_SECONDS, LONGEST_TRACE_SECONDS);
+        let seconds = timeout.as_secs().clamp(SHORTEST_TRACE_SECONDS, MAX_TRACE_SECONDS);
         Self { time_limit: format!("{seconds}s"), ..Self::default() }
     }
 

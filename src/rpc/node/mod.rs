@@ -37,13 +37,13 @@ use crate::{Error, Result};
 
 /// The most bytes that are read of one reply. It bounds the memory that a faulty node can make us
 /// use, and must leave room for the trace of a full block.
-const LARGEST_REPLY: u64 = 1 << 30;
+const MAX_REPLY: u64 = 1 << 30;
 /// The wait before the first retry. It doubles with each further one.
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 /// The limit of that doubling, which bounds how late we notice that a node has recovered.
-pub(crate) const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+pub(crate) const MAX_BACKOFF: Duration = Duration::from_secs(30);
 /// The cap on a wait that `Retry-After` asks for, so that a node cannot stall us indefinitely.
-const LONGEST_RETRY_AFTER: Duration = LONGEST_BACKOFF.saturating_mul(10);
+const MAX_RETRY_AFTER: Duration = MAX_BACKOFF.saturating_mul(10);
 /// How often a sleep checks the stop flag, which bounds the delay in stopping.
 const STOP_POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// How often [`Node::has_result`] tries. A node that always fails its probe costs all these tries.
@@ -56,7 +56,7 @@ pub(crate) const TRIES_IN_FINITE_JOB: u32 = 12;
 /// JSON-RPC's code for an internal error. It stands in if a relayed error has no usable code.
 const INTERNAL_ERROR: i32 = -32603;
 /// The most requests in one JSON-RPC batch. Providers commonly refuse larger batches.
-const LARGEST_BATCH: usize = 100;
+const MAX_BATCH: usize = 100;
 
 /// A method and its parameters.
 pub(crate) type Request = (&'static str, Value);
@@ -232,7 +232,7 @@ impl<'a> Node<'a> {
     /// Sends one request and decodes the reply, without retries or metrics.
     fn exchange(&self, (method, params): &Request) -> Result<Answer, Failure> {
         let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
-        let body = self.post(&request, LARGEST_REPLY)?;
+        let body = self.post(&request, MAX_REPLY)?;
         let reply: Reply = serde_json::from_slice(&body).map_err(|error| match error.is_eof() {
             true => Failure::Busy("the reply was cut short".into(), None),
             false => Failure::Refused(Refusal::new(Reason::NotRpc, "the reply is not JSON-RPC")),
@@ -269,9 +269,9 @@ impl<'a> Node<'a> {
             if self.settings.tries.is_some_and(|most| tries >= most) {
                 return Err(self.error(format!("{cause}, {tries} times in a row")));
             }
-            let wait = asked.unwrap_or_default().min(LONGEST_RETRY_AFTER).max(backoff);
+            let wait = asked.unwrap_or_default().min(MAX_RETRY_AFTER).max(backoff);
             self.back_off(&cause, wait)?;
-            backoff = (backoff * 2).min(LONGEST_BACKOFF);
+            backoff = (backoff * 2).min(MAX_BACKOFF);
         }
     }
 
@@ -347,7 +347,7 @@ impl<'a> Node<'a> {
     /// refusal is returned in place of all the answers.
     pub fn try_call_all(&self, requests: &[Request]) -> Result<Result<Vec<Answer>, Refusal>> {
         let mut answers = Vec::with_capacity(requests.len());
-        for requests in requests.chunks(LARGEST_BATCH) {
+        for requests in requests.chunks(MAX_BATCH) {
             for (request, answer) in requests.iter().zip(self.batch(requests)) {
                 self.sleep(Duration::ZERO)?;
                 match answer.map_or_else(|| self.try_call(request), |it| Ok(Ok(Some(it))))? {
@@ -368,7 +368,7 @@ impl<'a> Node<'a> {
         }
         let calls = requests.iter().enumerate().map(|(id, (method, params))| json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params}));
         let replies = self.timed("batch", || {
-            let body = self.post(&calls.collect(), LARGEST_REPLY)?;
+            let body = self.post(&calls.collect(), MAX_REPLY)?;
             serde_json::from_slice::<Vec<Reply>>(&body).map_err(|_| {
                 let error = serde_json::from_slice::<Reply>(&body).ok().and_then(|it| it.error);
                 Failure::of(Refusal::of(200, error.as_ref()), None)

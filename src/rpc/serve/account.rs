@@ -17,7 +17,7 @@ use crate::read::ValueKey;
 use crate::schema::encoding::u256_of;
 
 /// The most slots in one `eth_getStorageValues`, as in geth.
-const MOST_SLOTS: usize = 1024;
+const MAX_SLOTS: usize = 1024;
 
 pub(super) fn chain_id(call: &RpcCall<'_>) -> Answer {
     answer(format!("{:#x}", call.archive.chain_id()?))
@@ -100,9 +100,9 @@ pub(super) fn storage_values(call: &RpcCall<'_>) -> Answer {
         let (address, slots) =
             (params::address(Some(address))?, slots.as_array().ok_or_else(malformed)?);
         count += slots.len();
-        if count > MOST_SLOTS {
+        if count > MAX_SLOTS {
             return Err(RpcError::too_large(format!(
-                "the request is over the limit of {MOST_SLOTS} slots"
+                "the request is over the limit of {MAX_SLOTS} slots"
             )));
         }
         let read = slots.iter().map(|slot| slot_text(call, address, params::slot(slot)?, block));

@@ -16,7 +16,7 @@ use crate::{Op, Result, Seek, Subject};
 /// The number of results if `limit` is left out.
 const DEFAULT_LIMIT: usize = 1000;
 /// The largest `limit`, which bounds the size of one response.
-const LARGEST_PAGE: usize = 10_000;
+const MAX_PAGE: usize = 10_000;
 
 /// A call's named parameters, as a JSON object.
 pub(super) struct NamedParams(Value);
@@ -93,8 +93,8 @@ impl NamedParams {
                 .filter(|limit| *limit > 0)
                 .ok_or_else(|| RpcError::invalid("`limit` must be a positive integer"))
         })? {
-            Some(limit) if limit > LARGEST_PAGE as u64 => {
-                Err(RpcError::too_large(format!("`limit` must be at most {LARGEST_PAGE}")))
+            Some(limit) if limit > MAX_PAGE as u64 => {
+                Err(RpcError::too_large(format!("`limit` must be at most {MAX_PAGE}")))
             }
             limit => Ok(limit.map_or(DEFAULT_LIMIT, |limit| limit as usize)),
         }
@@ -148,7 +148,7 @@ pub(super) fn find(call: &RpcCall<'_>) -> Answer {
     let matches = call.snapshot.find_while(&query, call.archive.check_cancelled)?;
     let accounts = call.snapshot.describe(&matches).take(limit).collect::<Result<Vec<_>>>()?;
     if accounts.iter().filter_map(|found| found.label).map(str::len).sum::<usize>()
-        > super::LARGEST_RESPONSE as usize
+        > super::MAX_RESPONSE as usize
     {
         return Err(RpcError::too_large(
             "the labels are too large for one response; lower `limit`",

@@ -13,7 +13,7 @@ use super::{Answer, answer, forward};
 use crate::HeaderField;
 
 /// The most blocks in one `eth_feeHistory`, as in geth.
-const MOST_BLOCKS: u64 = 1024;
+const MAX_BLOCKS: u64 = 1024;
 /// By EIP-1559, a block's gas limit is this many times its gas target.
 const ELASTICITY_MULTIPLIER: u64 = 2;
 /// By EIP-1559, the base fee moves by at most one part in this many from block to block.
@@ -99,7 +99,7 @@ pub(super) fn history(call: &RpcCall<'_>) -> Answer {
         return Ok(history);
     }
     span.check(newest)?;
-    let oldest = (newest + 1).saturating_sub(count.min(MOST_BLOCKS));
+    let oldest = (newest + 1).saturating_sub(count.min(MAX_BLOCKS));
     let oldest = oldest.max(span.first_kept().into()).min(newest);
     let blocks =
         (oldest..=newest).map(|block| BlockGas::of(call, block)).collect::<Result<Vec<_>, _>>()?;

@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 use super::error::RpcError;
 use super::methods::Method;
 use super::params::RpcCall;
-use super::{Answer, LARGEST_RESPONSE};
+use super::{Answer, MAX_RESPONSE};
 
 /// Builds rows of the method table for methods that are always forwarded. Each has its name, its
 /// number of parameters, and the position of its block parameter, if it has one.
@@ -68,7 +68,7 @@ pub(super) fn ask(call: &RpcCall<'_>, method: &'static str, block_place: Option<
         block => block.map_or(Ok(()), |block| resolve_tag(call, block))?,
     }
     fill.check(call.snapshot)?;
-    match fill.node.relay(&(method, params.into()), LARGEST_RESPONSE.into())? {
+    match fill.node.relay(&(method, params.into()), MAX_RESPONSE.into())? {
         Ok(result) => Ok(result.unwrap_or_else(|| RawValue::NULL.to_owned())),
         Err((code, message)) => Err(RpcError::of_node(code, message)),
     }

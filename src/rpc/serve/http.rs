@@ -23,14 +23,14 @@ use tower_http::cors::CorsLayer;
 use super::admission::{self, Hosts};
 use super::client::{ASSUMED_FORK, DisconnectGuard};
 use super::pages::{self, GetHandler};
-use super::{LARGEST_REQUEST, MOST_REQUESTS, ServeOptions};
+use super::{MAX_REQUEST, MAX_REQUESTS, ServeOptions};
 use crate::Result;
 
 /// The lowest upload rate, in bytes per second. A body that falls behind this rate by more than the
 /// timeout counts as stalled.
 const SLOWEST_UPLOAD: u32 = 4096;
 /// The most bytes that all the bodies which are still arriving may hold together.
-const MOST_ARRIVING: usize = MOST_REQUESTS as usize * LARGEST_REQUEST as usize;
+const MAX_ARRIVING: usize = MAX_REQUESTS as usize * MAX_REQUEST as usize;
 
 /// jsonrpsee's service, without middleware.
 pub(super) type Rpc = TowerService<Identity, Identity>;
@@ -49,7 +49,7 @@ pub(super) struct HttpHandler {
     arriving: AtomicUsize,
 }
 
-/// The bytes that one body counts towards [`MOST_ARRIVING`]. Dropping it releases them.
+/// The bytes that one body counts towards [`MAX_ARRIVING`]. Dropping it releases them.
 struct BodyReservation<'f> {
     total: &'f AtomicUsize,
     bytes: usize,
@@ -59,7 +59,7 @@ impl BodyReservation<'_> {
     /// Counts `bytes` more, and returns whether the total is still within the limit.
     fn grow(&mut self, bytes: usize) -> bool {
         self.bytes += bytes;
-        self.total.fetch_add(bytes, Ordering::Relaxed) + bytes <= MOST_ARRIVING
+        self.total.fetch_add(bytes, Ordering::Relaxed) + bytes <= MAX_ARRIVING
     }
 }
 
@@ -159,9 +159,8 @@ impl HttpHandler {
         let mut deadline = Instant::now() + self.timeout;
         loop {
             // If `Content-Length` is too large, this refuses the body before any of it is read.
-            if body.size_hint().lower().saturating_add(bytes.len() as u64) > LARGEST_REQUEST.into()
-            {
-                return Err(response::too_large(LARGEST_REQUEST).into());
+            if body.size_hint().lower().saturating_add(bytes.len() as u64) > MAX_REQUEST.into() {
+                return Err(response::too_large(MAX_REQUEST).into());
             }
             let frame = timeout_at(deadline, body.frame()).await.map_err(|_| {
                 error_response(StatusCode::REQUEST_TIMEOUT, "the request's body stalled\n")

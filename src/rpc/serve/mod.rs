@@ -60,26 +60,26 @@ use crate::{Database, Result};
 
 /// The most bytes in a request's body. With the next three limits, it bounds the memory that
 /// clients can make the server use.
-const LARGEST_REQUEST: u32 = 1 << 20;
+const MAX_REQUEST: u32 = 1 << 20;
 /// The most bytes in a JSON-RPC response.
-const LARGEST_RESPONSE: u32 = 32 << 20;
+const MAX_RESPONSE: u32 = 32 << 20;
 /// The most calls in one batch.
-const LARGEST_BATCH: u32 = 1000;
+const MAX_BATCH: u32 = 1000;
 /// The most requests that have arrived whole and are being answered or wait for a thread. Any more
 /// get HTTP 429.
-const MOST_REQUESTS: u32 = 512;
+const MAX_REQUESTS: u32 = 512;
 /// The most blocking threads. Each takes a slot in LMDB's reader table while it works on a call.
-const MOST_READERS: usize = 64;
+const MAX_READERS: usize = 64;
 /// The most threads for connections. They also run quick calls, so each may take a reader slot too.
-const MOST_ASYNC_THREADS: usize = 16;
+const MAX_ASYNC_THREADS: usize = 16;
 
 /// What a method returns: its result as JSON text, or an error.
 type Answer = Result<Box<RawValue>, RpcError>;
 
 /// Returns the number of cores, which is how many long calls may run at once. It is at least two,
-/// and at most half of [`MOST_READERS`], so that long calls leave threads for the others.
+/// and at most half of [`MAX_READERS`], so that long calls leave threads for the others.
 fn cores() -> usize {
-    std::thread::available_parallelism().map_or(2, |it| it.get().clamp(2, MOST_READERS / 2))
+    std::thread::available_parallelism().map_or(2, |it| it.get().clamp(2, MAX_READERS / 2))
 }
 
 /// Serializes a method's result.
@@ -142,10 +142,10 @@ impl Server {
             .context("starting the server")?;
         let config = ServerConfig::builder()
             .http_only()
-            .max_request_body_size(LARGEST_REQUEST)
-            .max_response_body_size(LARGEST_RESPONSE)
-            .max_connections(MOST_REQUESTS)
-            .set_batch_request_config(BatchRequestConfig::Limit(LARGEST_BATCH));
+            .max_request_body_size(MAX_REQUEST)
+            .max_response_body_size(MAX_RESPONSE)
+            .max_connections(MAX_REQUESTS)
+            .set_batch_request_config(BatchRequestConfig::Limit(MAX_BATCH));
         // The handle for stopping is dropped, because only WebSockets use it. HTTP connections end
         // when the runtime shuts down.
         let rpc = jsonrpsee::server::Server::builder()
@@ -180,8 +180,8 @@ impl Server {
         let address = listener.local_addr().context("cannot listen")?;
         listener.set_nonblocking(true).context("cannot listen")?;
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(cores().min(MOST_ASYNC_THREADS))
-            .max_blocking_threads(MOST_READERS)
+            .worker_threads(cores().min(MAX_ASYNC_THREADS))
+            .max_blocking_threads(MAX_READERS)
             .enable_all()
             .build()
             .context("starting the server")?;

@@ -16,14 +16,14 @@ use crate::read::{AccountEventsByBlock, SlotEventsByBlock};
 use crate::{Cursor, Error, Field, Fields};
 
 /// The most account and slot changes that one call looks at.
-const MOST_CHANGES: usize = 500_000;
+const MAX_CHANGES: usize = 500_000;
 
 /// Counts one more change, and fails if that is over the limit, or if the call must stop.
 fn count(call: &RpcCall<'_>, changes: &mut usize) -> Result<(), RpcError> {
     (call.archive.check_cancelled)()?;
     *changes += 1;
-    if *changes > MOST_CHANGES {
-        Err(RpcError::too_large(format!("the blocks are over the limit of {MOST_CHANGES} changes")))
+    if *changes > MAX_CHANGES {
+        Err(RpcError::too_large(format!("the blocks are over the limit of {MAX_CHANGES} changes")))
     } else {
         Ok(())
     }

@@ -12,7 +12,7 @@ use crate::rpc::Fill;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The cap on the timeout. It is longer than anyone needs, and small enough that adding it to an
 /// `Instant` cannot overflow.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Options for a [`Server`](super::Server): which web pages may call it, how long it waits for a
 /// slow client, and which node it fills in from.
@@ -78,6 +78,6 @@ impl ServeOptions {
     /// Sets how long a request may stall while it arrives. The default is 10 seconds. An idle
     /// connection gets six times as long. It does not limit the time spent on answering a call.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: timeout.min(LONGEST_TIMEOUT), ..self }
+        Self { timeout: timeout.min(MAX_TIMEOUT), ..self }
     }
 }

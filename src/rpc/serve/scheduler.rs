@@ -31,7 +31,7 @@ const FIRST_TRY: Duration = Duration::from_millis(1);
 const SECOND_TRY: Duration = Duration::from_millis(20);
 /// The most forwarded calls at once. Each holds a blocking thread while the node works, which can
 /// take long for logs.
-const MOST_FORWARDED: usize = 16;
+const MAX_FORWARDED: usize = 16;
 
 /// What a method usually costs, which decides how its calls are scheduled.
 #[derive(Clone, Copy, PartialEq)]
@@ -105,7 +105,7 @@ async fn with_permit(
 impl Scheduler {
     pub fn new(cores: usize) -> Self {
         let [long_permits, forwarding_permits] =
-            [cores, MOST_FORWARDED].map(Semaphore::new).map(Arc::new);
+            [cores, MAX_FORWARDED].map(Semaphore::new).map(Arc::new);
         Self { long_permits, forwarding_permits }
     }
 

@@ -39,7 +39,7 @@ const MERGE_BELOW: usize = PACK_SIZE / 4;
 /// A stretch's last pack is balanced with the full one before it if it is below this size.
 const BALANCE_BELOW: usize = PACK_SIZE / 2;
 /// The length of the longest key of a pack: an address, a slot and a 4-byte number.
-const LONGEST_KEY: usize = 56;
+const MAX_KEY: usize = 56;
 
 /// An editor for a table whose subjects are `S` bytes long.
 ///
@@ -239,8 +239,7 @@ impl<const S: usize> PackEditor<S> {
     /// The key of the pack before the one that `key` belongs in.
     fn pack_before(&self, txn: &WriteTxn<'_>, key: &PackKey<S>) -> Result<Option<PackKey<S>>> {
         let mut packs = txn.cursor(self.table)?;
-        if packs.at_or_after(key.bytes(&mut [0; LONGEST_KEY]))?.is_none() && packs.last()?.is_none()
-        {
+        if packs.at_or_after(key.bytes(&mut [0; MAX_KEY]))?.is_none() && packs.last()?.is_none() {
             return Ok(None);
         }
         packs.previous_key()?.map(|(key, _)| PackKey::parse(key)).transpose()
@@ -251,7 +250,7 @@ impl<const S: usize> PackEditor<S> {
     fn read_next(&mut self, txn: &WriteTxn<'_>) -> Result<()> {
         let mut packs = txn.cursor(self.table)?;
         if let Some(stretch_end) = self.stretch_end {
-            packs.at_or_after(stretch_end.bytes(&mut [0; LONGEST_KEY]))?;
+            packs.at_or_after(stretch_end.bytes(&mut [0; MAX_KEY]))?;
         }
         (self.next, self.stretch_end) = (0, Some(PackKey::GREATEST));
         self.source.clear();
@@ -305,7 +304,7 @@ impl<const S: usize> PackEditor<S> {
         let is_last = self.outdated.is_empty() && self.stretch_end == Some(PackKey::GREATEST);
         self.outdated.pop_front_if(|outdated| *outdated == key);
         let order = if is_last { PutMode::Append } else { PutMode::Anywhere };
-        txn.put_at(order, self.table, key.bytes(&mut [0; LONGEST_KEY]), &self.held)
+        txn.put_at(order, self.table, key.bytes(&mut [0; MAX_KEY]), &self.held)
     }
 
     /// Deletes the old packs whose keys are less than `bound`, or all of them with `None`.
@@ -315,7 +314,7 @@ impl<const S: usize> PackEditor<S> {
         bound: Option<&PackKey<S>>,
     ) -> Result<()> {
         while let Some(key) = self.outdated.pop_front_if(|key| bound.is_none_or(|it| *key < *it)) {
-            txn.delete(self.table, key.bytes(&mut [0; LONGEST_KEY]), None)?;
+            txn.delete(self.table, key.bytes(&mut [0; MAX_KEY]), None)?;
         }
         Ok(())
     }

@@ -29,7 +29,7 @@ use crate::schema::pack::{FULL_RECORD, PACK_SIZE, PackKey};
 use crate::schema::{CHANGED, PENDING, key_prefix};
 
 /// The most bytes that a batch holds, which keeps its indexes and offsets within 32 bits.
-const LARGEST_BATCH: usize = 1 << 30;
+const MAX_BATCH: usize = 1 << 30;
 /// How many events ahead a subject is prefetched into the CPU's cache.
 const SUBJECT_LEAD: usize = 24;
 /// How many events ahead its key prefix is. Finding the prefix reads the subject, which must have
@@ -68,7 +68,7 @@ impl ChangeListBatch {
     pub fn new(memory: usize) -> Self {
         Self {
             // A vector's capacity can be twice what it holds.
-            memory: (memory / 2).min(LARGEST_BATCH),
+            memory: (memory / 2).min(MAX_BATCH),
             events: Vec::new(),
             subjects: Vec::new(),
             prefixes: Vec::new(),
@@ -199,8 +199,8 @@ impl ChangeListBatch {
         };
         self.drain(|block, piece| {
             // The two varints take at most five bytes and two.
-            const LONGEST_LEAD: usize = 7;
-            if page.len() + LONGEST_LEAD + piece.len() > PACK_SIZE {
+            const MAX_LEAD: usize = 7;
+            if page.len() + MAX_LEAD + piece.len() > PACK_SIZE {
                 put(&page)?;
                 page.clear();
                 previous = 0;

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::output::{Output, counted};
 
-const MOST_BARS: u64 = 64;
+const MAX_BARS: u64 = 64;
 const HEIGHT: u64 = 8;
 const EIGHTHS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
@@ -20,7 +20,7 @@ pub fn draw(
 ) -> Result<()> {
     let (first, last) = blocks.into_inner();
     let length = last.saturating_sub(first) + 1;
-    let per_bar = length.div_ceil(MOST_BARS);
+    let per_bar = length.div_ceil(MAX_BARS);
     let mut bars = vec![0u64; length.div_ceil(per_bar) as usize];
     for change in changes {
         bars.get_mut((change?.block.saturating_sub(first) / per_bar) as usize)
@@ -36,7 +36,7 @@ pub fn draw(
     }
 
     let tallest = bars.iter().copied().max().unwrap_or(0).max(1);
-    let (margin, bar_width) = (tallest.to_string().len(), MOST_BARS as usize / bars.len());
+    let (margin, bar_width) = (tallest.to_string().len(), MAX_BARS as usize / bars.len());
     for row in (0..HEIGHT).rev() {
         // Rounding up keeps a lone change in sight.
         let piece = |count: &u64| {

@@ -47,7 +47,7 @@ fn fill<Q: Copy + Sync, A: Copy + Send>(
     }
     let asked = Vec::from_iter(questions.iter().flatten());
     answers.par_iter_mut().zip(asked).try_for_each(|(answer, question)| {
-        job.goes_on()?;
+        job.check_cancelled()?;
         *answer = complete(*question, *answer)?;
         Ok(())
     })

@@ -17,7 +17,7 @@ use crate::error::{Failure, Outcome};
 use crate::job::Job;
 
 /// Below this, a float can hold every whole number. Above it, it may have been rounded.
-const LARGEST_EXACT: f64 = (1_u64 << 53) as f64;
+const MAX_EXACT: f64 = (1_u64 << 53) as f64;
 
 pub enum Cell<'a> {
     Null,
@@ -47,7 +47,7 @@ impl Cell<'_> {
     pub fn of_float(float: f64) -> Self {
         match float {
             _ if float.is_nan() => Self::Null,
-            0.0..LARGEST_EXACT if float.fract() == 0.0 => Self::Number(float as u64),
+            0.0..MAX_EXACT if float.fract() == 0.0 => Self::Number(float as u64),
             _ => Self::Digits(format!("{float:?}")),
         }
     }

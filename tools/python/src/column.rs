@@ -131,7 +131,7 @@ impl Column {
     ) -> Outcome<Vec<Option<T>>> {
         let read = |cell: Cell<'_>| match cell {
             Cell::Null => Ok(None),
-            _ => job.goes_on().map_err(Failure::from).and_then(|()| read(&cell).map(Some)),
+            _ => job.check_cancelled().map_err(Failure::from).and_then(|()| read(&cell).map(Some)),
         };
         let mut values = Vec::with_capacity(rows);
         let mut add = |count: usize, at: &(dyn Fn(usize) -> Outcome<Option<T>> + Sync)| {

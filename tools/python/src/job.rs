@@ -27,7 +27,7 @@ const GRACE: Duration = Duration::from_secs(2);
 /// The size of the worker's stack, which is that of a main thread.
 const STACK: usize = 8 << 20;
 /// A join could cause a different warning for every row, so further ones are dropped.
-const MOST_CAVEATS: usize = 20;
+const MAX_CAVEATS: usize = 20;
 
 pub struct Job {
     pub db: Database,
@@ -37,7 +37,7 @@ pub struct Job {
     pub fill: Option<Arc<Fill>>,
     is_stopped: Arc<AtomicBool>,
     /// Fails once `is_stopped` is set. It is kept here so that an [`Archive`] can borrow it.
-    goes_on: Box<dyn Fn() -> blockseek::Result<()> + Send + Sync>,
+    check_cancelled: Box<dyn Fn() -> blockseek::Result<()> + Send + Sync>,
     caveats: Mutex<Vec<String>>,
 }
 
@@ -45,7 +45,7 @@ impl Job {
     pub fn new(db: &Database, fill: Option<Arc<Fill>>) -> Self {
         let (progress, is_stopped) = (Arc::new(Progress::default()), Arc::<AtomicBool>::default());
         let flag = is_stopped.clone();
-        let goes_on =
+        let check_cancelled =
             move || if flag.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) };
         Self {
             db: db.watched_by(progress.clone()),
@@ -53,7 +53,7 @@ impl Job {
             zone: Zone::default(),
             fill,
             is_stopped,
-            goes_on: Box::new(goes_on),
+            check_cancelled: Box::new(check_cancelled),
             caveats: Mutex::default(),
         }
     }
@@ -62,27 +62,27 @@ impl Job {
         Ok(self.db.snapshot()?)
     }
 
-    pub fn goes_on(&self) -> blockseek::Result<()> {
-        (self.goes_on)()
+    pub fn check_cancelled(&self) -> blockseek::Result<()> {
+        (self.check_cancelled)()
     }
 
     /// An archive that stops when the job does, and asks the node of `fill_from` for what the index
     /// does not know.
     pub fn archive<'s>(&'s self, snapshot: &'s Snapshot) -> Archive<'s> {
-        let archive = snapshot.archive().only_while(&self.goes_on);
+        let archive = snapshot.archive().only_while(&self.check_cancelled);
         self.fill.as_deref().into_iter().fold(archive, Archive::fill_from)
     }
 
     /// Collects the rows, and stops early if the job is interrupted.
     pub fn collect<T>(&self, rows: impl Iterator<Item = blockseek::Result<T>>) -> Outcome<Vec<T>> {
-        Ok(rows.map(|row| self.goes_on().and(row)).collect::<Result<_, _>>()?)
+        Ok(rows.map(|row| self.check_cancelled().and(row)).collect::<Result<_, _>>()?)
     }
 
     /// Records warnings for the caller. Each is raised only once.
     pub fn remark(&self, caveats: impl IntoIterator<Item = impl Display>) {
         for caveat in caveats.into_iter().map(|caveat| caveat.to_string()) {
             let mut known = self.caveats.lock().unwrap_or_else(PoisonError::into_inner);
-            if known.len() < MOST_CAVEATS && !known.contains(&caveat) {
+            if known.len() < MAX_CAVEATS && !known.contains(&caveat) {
                 known.push(caveat);
             }
         }

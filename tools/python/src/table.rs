@@ -192,7 +192,7 @@ impl<'r, R: Sync> Columns<'r, R> {
         };
         let schema = Arc::new(Schema::new(Vec::from_iter(self.columns.iter().map(field))));
         let batch = |rows: &[R]| {
-            self.job.goes_on()?;
+            self.job.check_cancelled()?;
             let arrays = self.columns.iter().map(|(_, build)| build(rows)).collect();
             RecordBatch::try_new(schema.clone(), arrays).map_err(Failure::other)
         };

@@ -36,7 +36,7 @@ use parquet::schema::types::ColumnDescriptor;
 
 use self::pages::{CheckedPages, OverLimit};
 use self::spans::Spans;
-use crate::dump::cell::{Cell, LONGEST_CELL};
+use crate::dump::cell::{Cell, MAX_CELL};
 use crate::dump::{ReadError, ReadResult};
 
 /// The most rows that are decoded at a time. They are few enough to stay in the CPU's cache.
@@ -178,7 +178,7 @@ fn batch_rows(group: &RowGroupMetaData) -> usize {
         // so the average says nothing: each value may be as long as the whole chunk. That worst
         // case is rare enough that such a batch is allowed eight times `BATCH_BYTES`.
         match chunk.encodings_mask().is_set(Encoding::DELTA_BYTE_ARRAY) {
-            true => chunk.uncompressed_size().min(LONGEST_CELL as i64) / 8,
+            true => chunk.uncompressed_size().min(MAX_CELL as i64) / 8,
             false => chunk.uncompressed_size() / rows,
         }
     });

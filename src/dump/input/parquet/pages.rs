@@ -21,7 +21,7 @@ use parquet::file::metadata::ColumnChunkMetaData;
 use super::lengths;
 use super::page_headers::{FileRange, PageHeaderReader, PageInfo};
 use crate::MAX_CODE_SIZE;
-use crate::dump::cell::{LONGEST_CELL, excerpt};
+use crate::dump::cell::{MAX_CELL, excerpt};
 use crate::dump::table::Column;
 
 /// The limit on a decompressed page. DuckDB lets a dictionary page grow to this size, and other
@@ -89,13 +89,12 @@ impl CheckedPages {
         let (values, stored) = (u64::from(page_info.page.num_values()), page_info.body.len());
         let size = if codec == Compression::UNCOMPRESSED { stored } else { page_info.size };
         let widest = match column.physical_type() {
-            Type::BYTE_ARRAY => LONGEST_CELL as u64,
+            Type::BYTE_ARRAY => MAX_CELL as u64,
             Type::FIXED_LEN_BYTE_ARRAY => column.type_length().max(0) as u64,
             _ => 8,
         };
-        if widest > LONGEST_CELL as u64 || size > values * (widest + VALUE_OVERHEAD) + PAGE_OVERHEAD
-        {
-            return Err(match widest >= LONGEST_CELL as u64 {
+        if widest > MAX_CELL as u64 || size > values * (widest + VALUE_OVERHEAD) + PAGE_OVERHEAD {
+            return Err(match widest >= MAX_CELL as u64 {
                 true => long_cell(column.name()),
                 false => damaged("a page is too large for the number of values in it"),
             });
@@ -167,13 +166,13 @@ impl CheckedPages {
         // the stated size.
         let may_overrun =
             matches!(codec, Compression::GZIP(_) | Compression::BROTLI(_) | Compression::LZ4);
-        if size == 0 || size <= LONGEST_CELL as u64 && !may_overrun {
+        if size == 0 || size <= MAX_CELL as u64 && !may_overrun {
             return Ok(());
         }
         let Some(unpacked) = streamed(codec, body)? else { return Ok(()) };
         let most = size.min(MAX_PAGE_SIZE);
         let mut unpacked = BufReader::new(unpacked.take(most + 1));
-        let passed = if size > LONGEST_CELL as u64 {
+        let passed = if size > MAX_CELL as u64 {
             self.check_cell_lengths(page, &mut unpacked, most)?
         } else {
             0
@@ -207,7 +206,7 @@ impl CheckedPages {
             }
             unpacked.read_exact(&mut length)?;
             let length = u32::from_le_bytes(length).into();
-            if !std::mem::take(&mut is_levels) && length > LONGEST_CELL as u64 {
+            if !std::mem::take(&mut is_levels) && length > MAX_CELL as u64 {
                 return Err(long_cell(column.name()));
             }
             passed += 4 + discard(unpacked, length)?;
@@ -269,7 +268,7 @@ impl PageReader for CheckedPages {
         let Some(page) = self.pages.get_next_page()? else { return Ok(None) };
         let column = self.chunk.column_descr();
         match lengths::longest(&page, column.max_def_level() > 0) {
-            Some(length) if length > LONGEST_CELL as u64 => Err(long_cell(column.name())),
+            Some(length) if length > MAX_CELL as u64 => Err(long_cell(column.name())),
             Some(_) => Ok(Some(page)),
             None => Err(damaged("the lengths of a page's values make no sense")),
         }

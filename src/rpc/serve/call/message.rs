@@ -15,7 +15,7 @@ use crate::rpc::serve::params::{self, RpcCall, hex_digits};
 
 /// The most EIP-7702 authorizations in one message. Recovering their signers cannot be interrupted,
 /// so there must be a limit, and a block's gas pays for fewer than this.
-const MOST_AUTHORIZATIONS: usize = 2000;
+const MAX_AUTHORIZATIONS: usize = 2000;
 const MOVED_PRECOMPILE: &str = "movePrecompileToAddress";
 
 fn object<'v>(value: &'v Value, what: &str) -> Result<&'v Map<String, Value>, RpcError> {
@@ -164,8 +164,8 @@ fn override_of(json: &Value) -> Result<Override, RpcError> {
 /// Adds the blob hashes of EIP-4844 and the authorizations of EIP-7702 to `message`.
 fn add_blobs_and_authorizations(json: &Value, message: &mut archive::Call) -> Result<(), RpcError> {
     let authorizations = list(json, "authorizationList")?;
-    if authorizations.len() > MOST_AUTHORIZATIONS {
-        let why = format!("a call may have at most {MOST_AUTHORIZATIONS} authorizations");
+    if authorizations.len() > MAX_AUTHORIZATIONS {
+        let why = format!("a call may have at most {MAX_AUTHORIZATIONS} authorizations");
         return Err(RpcError::too_large(why));
     }
     message.authorizations = authorizations.iter().map(authorization).collect::<Result<_, _>>()?;

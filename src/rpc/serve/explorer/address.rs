@@ -21,9 +21,9 @@ use crate::rpc::serve::{Answer, answer};
 use crate::{Address, Field, History, Result, Subject};
 
 /// The most columns that a chart's blocks are divided into. It bounds the size of the reply.
-const MOST_COLUMNS: u64 = 4096;
+const MAX_COLUMNS: u64 = 4096;
 /// How long a chart may read every change. After that it only samples the remaining blocks.
-const LONGEST_CHART: Duration = Duration::from_secs(5);
+const MAX_CHART: Duration = Duration::from_secs(5);
 
 impl Topic {
     /// Returns the number that is charted for this topic.
@@ -203,8 +203,8 @@ pub(super) fn chart(call: &RpcCall<'_>) -> Answer {
     let view = View::of(call)?;
     let ((address, topic, _), (first, last)) = (view.subject()?, view.blocks()?.into_inner());
     let (first, (oldest, head)) = (first.min(last), view.extent()?.into_inner());
-    let columns = view.required("columns", frontend::number)?.min(MOST_COLUMNS);
-    let (mut token, deadline) = (view.unit(topic, last)?, Instant::now() + LONGEST_CHART);
+    let columns = view.required("columns", frontend::number)?.min(MAX_COLUMNS);
+    let (mut token, deadline) = (view.unit(topic, last)?, Instant::now() + MAX_CHART);
     let outline =
         call.archive.downsample(&topic.measure(address), first..=last, columns, deadline)?;
     let length = last - first + 1;

@@ -19,7 +19,7 @@ use crate::{Address, Op, Result, Seek, SlotValue};
 /// How many of the newest blocks that changed a contract are searched for changed slots. Slot
 /// changes are listed by block, so the search takes a read for each such block. Without this limit,
 /// a contract that mostly receives ether would take minutes.
-const MOST_BLOCKS: usize = 2000;
+const MAX_BLOCKS: usize = 2000;
 
 /// Makes the row for a proxy's target, whose address is in `word`. Returns `None` if it has no
 /// value.
@@ -58,12 +58,12 @@ fn implementations(view: &View<'_>, proxy: Address, code: &[u8], last: u64) -> R
     Ok(rows)
 }
 
-/// Returns one page of the contract's slot changes, newest first. If [`MOST_BLOCKS`] cut the search
+/// Returns one page of the contract's slot changes, newest first. If [`MAX_BLOCKS`] cut the search
 /// short, `searched_from` is the oldest block that it covered.
 fn slots(view: &View<'_>, address: Address) -> Result<Value> {
     let (first, last) = view.blocks()?.into_inner();
     let mut blocks = view.history(address, first..=last).reverse(true).iter()?;
-    let limit = blocks.nth(MOST_BLOCKS).transpose()?.map(|change| change.block + 1);
+    let limit = blocks.nth(MAX_BLOCKS).transpose()?.map(|change| change.block + 1);
     let changes = view.history(address, limit.unwrap_or(first)..=last).reverse(true);
     let mut transactions = Transactions::new(view.snapshot);
     let mut listing = json!(view.listing("slots", changes.slot_changes()?, |change| {

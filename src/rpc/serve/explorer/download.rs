@@ -26,7 +26,7 @@ use crate::rpc::serve::methods::ServerState;
 use crate::{B256, Error, Op, Result};
 
 /// The most downloads at once. Each holds a thread and a snapshot for as long as its client takes.
-const MOST_DOWNLOADS: usize = 4;
+const MAX_DOWNLOADS: usize = 4;
 /// How much CSV is gathered before it is sent. More means fewer hand-overs between the threads, but
 /// a later start of the response.
 const CHUNK_BYTES: usize = 1 << 16;
@@ -169,7 +169,7 @@ impl Downloads {
     pub const PATH: &str = "/explorer/changes.csv";
 
     pub fn new(index: ServerState) -> Self {
-        Self { index, permits: Arc::new(Semaphore::new(MOST_DOWNLOADS)) }
+        Self { index, permits: Arc::new(Semaphore::new(MAX_DOWNLOADS)) }
     }
 
     /// Starts the download that the URL's `query` asks for, and returns once its first bytes or its

@@ -18,11 +18,11 @@ use serde_json::value::RawValue;
 use crate::args::{self, BlockArg};
 use crate::output::note;
 
-pub const LONGEST_LINE: usize = 64 << 10;
+pub const MAX_LINE: usize = 64 << 10;
 const KEYS: [&str; 6] = ["q", "address", "block", "op", "back", "slot"];
 /// After this many different unknown keys, the keys are probably data, and further ones get no
 /// warning.
-const MOST_KEY_WARNINGS: usize = 20;
+const MAX_KEY_WARNINGS: usize = 20;
 
 pub enum Query {
     /// A forward seek also carries its block, as typed and as resolved, for the note about where
@@ -53,7 +53,7 @@ impl WarningsGiven {
     pub fn give(&mut self, warning: Warning) {
         match warning {
             Warning::IgnoredKey(key)
-                if self.keys.len() < MOST_KEY_WARNINGS && !self.keys.contains(&key) =>
+                if self.keys.len() < MAX_KEY_WARNINGS && !self.keys.contains(&key) =>
             {
                 note(format_args!(
                     "warning: the key `{:.60}` is ignored: a query has one each of `{}`",
@@ -158,8 +158,8 @@ pub fn parse(
     snapshot: &Snapshot,
     warnings: &mut Vec<Warning>,
 ) -> Result<Query> {
-    if line.len() > LONGEST_LINE {
-        bail!("the line is over the limit of {LONGEST_LINE} bytes");
+    if line.len() > MAX_LINE {
+        bail!("the line is over the limit of {MAX_LINE} bytes");
     }
     let line = str::from_utf8(line).ok().context("the line is not UTF-8 text")?;
     let mut line: Line<'_> = serde_json::from_str(line)?;

@@ -18,7 +18,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use self::line::{LONGEST_LINE, Query, WarningsGiven};
+use self::line::{MAX_LINE, Query, WarningsGiven};
 use crate::args::{self, Db, FillFrom, OpenIndex};
 use crate::output::{Output, remark};
 
@@ -165,7 +165,7 @@ impl Batch {
             }
             // The incomplete last line moves to the front of the buffer. If it is too long, just
             // enough of it is kept for it to be refused.
-            kept = (end - whole).min(LONGEST_LINE + 1);
+            kept = (end - whole).min(MAX_LINE + 1);
             buffer.copy_within(whole..whole + kept, 0);
         }
     }
