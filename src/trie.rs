@@ -154,8 +154,8 @@ impl<'d> Trie<'d> {
         writer.flush()
     }
 
-    /// Computes the root, and leaves the trie empty. `on_progress` is called only for a trie that outgrew
-    /// the buffer.
+    /// Computes the root, and leaves the trie empty. `on_progress` is called only for a trie that
+    /// outgrew the buffer.
     pub fn take_root(&mut self, on_progress: OnProgress<'_>) -> Result<B256> {
         if self.sorter.is_some() {
             self.spill()?;

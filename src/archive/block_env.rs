@@ -2,11 +2,11 @@
 //!
 //! A call therefore fails for an unknown header field only if it reads that field. A field is taken
 //! from the call's block overrides first, then from the index, and then from the node, if there is
-//! one. The inspector in `inspector.rs` calls this for instructions, and `run.rs` for the fees that are
-//! checked before the first instruction.
+//! one. The inspector in `inspector.rs` calls this for instructions, and `run.rs` for the fees that
+//! are checked before the first instruction.
 //!
-//! Reading a field also sets `CallState::first_header_field_read`, from which `history.rs` learns that the call's
-//! outcome may differ at every block.
+//! Reading a field also sets `CallState::first_header_field_read`, from which `history.rs` learns
+//! that the call's outcome may differ at every block.
 
 use alloy_primitives::{Address, B256, U256};
 use revm::bytecode::opcode;

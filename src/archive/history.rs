@@ -1,9 +1,10 @@
 //! The outcomes of one call over a range of blocks, without running it at every block.
 //!
 //! A call is deterministic, so its outcome can change only where a value in its read set changes,
-//! or where the fork does. After each run, [`CallHistory`] asks the index for the next such block, and
-//! runs the call again there. Each run has its own read set, so a proxy whose target changes needs
-//! no special handling. A call that reads the header could differ at every block, and is refused.
+//! or where the fork does. After each run, [`CallHistory`] asks the index for the next such block,
+//! and runs the call again there. Each run has its own read set, so a proxy whose target changes
+//! needs no special handling. A call that reads the header could differ at every block, and is
+//! refused.
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;

@@ -67,8 +67,8 @@ impl CallState<'_> {
     }
 }
 
-/// Makes revm run the precompiles that [`CallState::precompile`] chooses. It is built for one set of
-/// rules.
+/// Makes revm run the precompiles that [`CallState::precompile`] chooses. It is built for one set
+/// of rules.
 pub(super) struct Precompiles {
     standard: EthPrecompiles,
     /// The precompile addresses that start out warm, or `None` if they are Ethereum's. Copying

@@ -1,9 +1,9 @@
 //! Runs one call on revm, with the behaviour of geth's `eth_call`.
 //!
-//! [`CallEvm`] holds the EVM and its [`CallState`]. For each attempt it looks up the values that revm
-//! reads before the first instruction, builds the transaction, and executes it under the inspector
-//! in `inspector.rs`. It repeats this until an attempt finishes without a wrong placeholder, as
-//! `state.rs` explains. Nothing that the transaction changes is kept.
+//! [`CallEvm`] holds the EVM and its [`CallState`]. For each attempt it looks up the values that
+//! revm reads before the first instruction, builds the transaction, and executes it under the
+//! inspector in `inspector.rs`. It repeats this until an attempt finishes without a wrong
+//! placeholder, as `state.rs` explains. Nothing that the transaction changes is kept.
 //!
 //! Gas estimates, call histories and token balances each reuse one [`CallEvm`] for many runs.
 

@@ -10,10 +10,10 @@
 //!
 //! # How it works
 //!
-//! 1. Before each instruction, the inspector in `inspector.rs` calls [`CallState::need`] for each account
-//!    field that the instruction depends on. That looks the value up and adds it to the read set.
-//!    Only such a lookup can fail for an unknown or uncertain value. Slots need no inspector,
-//!    because revm asks for them one at a time.
+//! 1. Before each instruction, the inspector in `inspector.rs` calls [`CallState::need`] for each
+//!    account field that the instruction depends on. That looks the value up and adds it to the
+//!    read set. Only such a lookup can fail for an unknown or uncertain value. Slots need no
+//!    inspector, because revm asks for them one at a time.
 //! 2. When revm loads an account, it gets the overrides and the fields that have been looked up so
 //!    far. Every other field is a *placeholder*: the value that an absent account has.
 //! 3. revm keeps a loaded account for the rest of the transaction. If a later lookup shows that one
@@ -30,9 +30,9 @@
 //!
 //! # Errors
 //!
-//! The inspector's hooks cannot return errors. Every failure is therefore stored in [`CallState::stop`]
-//! by [`CallState::attempt`], and revm gets a default value. The inspector then halts the EVM, and
-//! `run.rs` discards revm's outcome and reports the stored error.
+//! The inspector's hooks cannot return errors. Every failure is therefore stored in
+//! [`CallState::stop`] by [`CallState::attempt`], and revm gets a default value. The inspector then
+//! halts the EVM, and `run.rs` discards revm's outcome and reports the stored error.
 
 use std::collections::HashMap;
 use std::convert::Infallible;

@@ -175,8 +175,8 @@ impl AddressList {
     /// Extracts the addresses from the output of `read_text`. `input` only names the file in
     /// messages.
     pub(super) fn parse(input: &Input, text: &str, is_json: bool, is_strict: bool) -> Result<Self> {
-        // `lines_without_address` are the numbers of the lines that have text but nothing like an address.
-        // They get one warning between them.
+        // `lines_without_address` are the numbers of the lines that have text but nothing like an
+        // address. They get one warning between them.
         let (mut list, mut warned, mut lines_without_address) = (Self::default(), 0, Vec::new());
         for (line, number) in text.split(['\n', '\r']).map(str::trim).zip(1_u32..) {
             let place = || format!("{input}, line {number}");

@@ -1,9 +1,9 @@
 //! Works out which blocks and fields a dump covers, and refuses a dump with missing blocks.
 //!
 //! A block without rows may be empty, or its file may be missing, and taking a missing block as
-//! empty would make later answers wrong. So each reader reports a `FileCoverage`: a range of blocks, the
-//! fields that the file has for them, and how reliably that range is known. `ingest/plan.rs` passes
-//! them all to `Coverage`, which decides which blocks the load adds.
+//! empty would make later answers wrong. So each reader reports a `FileCoverage`: a range of
+//! blocks, the fields that the file has for them, and how reliably that range is known.
+//! `ingest/plan.rs` passes them all to `Coverage`, which decides which blocks the load adds.
 //!
 //! A *hole* is a range of blocks that is to be added and that no file covers. A hole is an error,
 //! unless it lies next to a file that does not state its range, and so may be just empty blocks. If

@@ -53,8 +53,8 @@
 //! 7. **Plan.** Once every file is read, `ingest/plan.rs` checks the findings against each other
 //!    and against the index, and decides which blocks to add. `base.rs` checks the base state,
 //!    `coverage.rs` looks for missing blocks, and `sampling.rs` for chunks that skip blocks.
-//! 8. **Mark what traces omit.** `omissions.rs` adds the marks that need all files to be read first,
-//!    with the help of `senders.rs`. The fold turns them into doubts.
+//! 8. **Mark what traces omit.** `omissions.rs` adds the marks that need all files to be read
+//!    first, with the help of `senders.rs`. The fold turns them into doubts.
 //! 9. **Load.** `Stage::load` merges the sorted rows and feeds them, one address at a time, to the
 //!    fold in `src/write`, which works out each block's net changes. Where the rows of cryo or Xatu
 //!    are ambiguous, the fold calls back into `dialect.rs`. Nothing is written to the index before

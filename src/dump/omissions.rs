@@ -79,8 +79,8 @@ fn apply_fact(party: &mut TxAccount, part: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Marks each account whose nonce rose in a transaction for no reason that the dump shows. `tx_facts`
-/// is the sorted output of every `TxFactWriter`.
+/// Marks each account whose nonce rose in a transaction for no reason that the dump shows.
+/// `tx_facts` is the sorted output of every `TxFactWriter`.
 pub(super) fn mark_unexplained_nonces(
     tx_facts: &Sorted,
     rows: &mut RowWriter<'_>,

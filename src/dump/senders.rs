@@ -5,9 +5,9 @@
 //! change of code that comes with it. So if a transaction has more nonce increments than the
 //! visible causes explain, the code of some account may have changed unseen.
 //!
-//! `trace/` calls `unexplained` for each transaction of a JSON trace, and `omissions.rs` does so for
-//! diff tables. They mark the accounts that it returns, and the fold raises a `nonce-step` doubt
-//! about their code.
+//! `trace/` calls `unexplained` for each transaction of a JSON trace, and `omissions.rs` does so
+//! for diff tables. They mark the accounts that it returns, and the fold raises a `nonce-step`
+//! doubt about their code.
 
 use alloy_primitives::Address;
 

@@ -57,7 +57,8 @@ pub(crate) struct Schedule {
 
 impl Schedule {
     /// Loads the index's schedule. Fails if the chain's id is unknown, or its rules are not
-    /// Ethereum's. `stated_id` is the chain id that the source of the blocks states, if it states one.
+    /// Ethereum's. `stated_id` is the chain id that the source of the blocks states, if it states
+    /// one.
     pub fn of(snapshot: &Snapshot, stated_id: Option<u64>) -> Result<Self> {
         let known_id = snapshot.meta.chain_id.or(stated_id);
         let stored = forks::load(&snapshot.txn, known_id)?;

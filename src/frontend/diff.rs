@@ -173,8 +173,8 @@ fn notes(snapshot: &Snapshot, address: Option<Address>, ends: [u64; 2]) -> Resul
 
 type Rows<'s> = Box<dyn Iterator<Item = Result<DiffRow>> + 's>;
 
-/// The rows of a diff between the states after two blocks, and notes on what it leaves out. A layout
-/// needs the address of its contract.
+/// The rows of a diff between the states after two blocks, and notes on what it leaves out. A
+/// layout needs the address of its contract.
 pub fn diff<'s>(
     snapshot: &'s Snapshot,
     ends: [u64; 2],

@@ -2,9 +2,9 @@
 //!
 //! LMDB's API reveals neither where the map is nor where a transaction's trees begin. So this
 //! module reads both from LMDB's private structures, whose first fields it mirrors for the pinned
-//! release. `TxnView::of` compares those fields with values that are known by other means, and gives
-//! up if any differs. `Map` then hands out pages as bounds-checked slices, which lets `tree` do
-//! without `unsafe`.
+//! release. `TxnView::of` compares those fields with values that are known by other means, and
+//! gives up if any differs. `Map` then hands out pages as bounds-checked slices, which lets `tree`
+//! do without `unsafe`.
 
 use std::ffi::{c_char, c_int, c_uint};
 use std::marker::PhantomData;

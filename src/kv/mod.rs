@@ -21,8 +21,8 @@
 //! - Reading: `txn.rs` has the transactions, and `map.rs` gives a snapshot its pages. `cursor.rs`
 //!   reads through either `tree/` or `lmdb_cursor.rs`.
 //! - Writing: `write_txn.rs` has the write transaction, and `writeback.rs` speeds up its commit.
-//! - Checking: `inspect.rs` has the checks made on opening, and counts pages. `page_check.rs` checks
-//!   every page for `verify`, in the ranges that `key_range.rs` defines.
+//! - Checking: `inspect.rs` has the checks made on opening, and counts pages. `page_check.rs`
+//!   checks every page for `verify`, in the ranges that `key_range.rs` defines.
 //! - Other `unsafe` code: `cache.rs` prefetches memory, and `process.rs` sets up the process of the
 //!   command line.
 //!

@@ -35,7 +35,8 @@ impl RunPosition<'_> {
     }
 
     /// Advances to the first event at or after the start of `blocks`, and returns whether there is
-    /// one. `blocks` ends with the `last` of the run's key, and `valid_for` must be `None` on entry.
+    /// one. `blocks` ends with the `last` of the run's key, and `valid_for` must be `None` on
+    /// entry.
     #[inline]
     fn advance_to(&mut self, address: Address, blocks: RangeInclusive<u32>) -> Result<bool> {
         match self.events.reach(*blocks.start())? {

@@ -1,7 +1,7 @@
 //! Access paths: the key ranges of a secondary index that hold a query's matches.
 //!
-//! [`AccessPath::all`] lists the ways in which one index can serve a query. The planner counts their
-//! postings to choose among them, and `find.rs` reads the addresses of those that it chose.
+//! [`AccessPath::all`] lists the ways in which one index can serve a query. The planner counts
+//! their postings to choose among them, and `find.rs` reads the addresses of those that it chose.
 //!
 //! An access path never misses an address that passes the conditions that it uses. It can yield
 //! extra addresses in two cases: a key was truncated to LMDB's limit, or an address is listed under

@@ -145,8 +145,8 @@ impl Snapshot {
         self.find_while(query, &|| self.watcher.check())
     }
 
-    /// As [`find`](Self::find), but stops with the first error that `check_cancel` returns. The server
-    /// uses it to stop when its client has gone.
+    /// As [`find`](Self::find), but stops with the first error that `check_cancel` returns. The
+    /// server uses it to stop when its client has gone.
     pub(crate) fn find_while(
         &self,
         query: &Query,

@@ -149,8 +149,8 @@ fn sort_windows(entries: &mut [SortEntry], scratch: &mut Vec<SortEntry>) {
     }
 }
 
-/// A stable counting sort. It copies `items` into `bucketed` in the order of their buckets, and keeps
-/// their order within each bucket. `bucket` must return a number below `1 << bits`.
+/// A stable counting sort. It copies `items` into `bucketed` in the order of their buckets, and
+/// keeps their order within each bucket. `bucket` must return a number below `1 << bits`.
 #[inline]
 pub(crate) fn counting_sort<T: Copy>(
     items: &[T],

@@ -106,8 +106,8 @@ impl RunWriter {
         self.blocks += 1;
     }
 
-    /// Writes the finished blocks to the file, if they amount to at least `threshold` bytes. A run must
-    /// be contiguous, so nobody else may then append to the file until `finish`.
+    /// Writes the finished blocks to the file, if they amount to at least `threshold` bytes. A run
+    /// must be contiguous, so nobody else may then append to the file until `finish`.
     pub fn write_if_at_least(&mut self, threshold: usize, file: &SpillFile) -> Result<()> {
         if self.compressed.len() >= threshold {
             file.append(&self.compressed)?;

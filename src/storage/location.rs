@@ -1,9 +1,9 @@
 //! Resolves a path to a [`Location`], by the compiler's rules for placing variables.
 //!
 //! [`Location::parse`] starts at a slot or a named variable, and applies the path's steps one at a
-//! time to a [`PartialLocation`]. No state is read, so an index into a dynamic array cannot be checked here.
-//! It is recorded in the location, and `variable.rs` compares it with the array's length at the
-//! block that is read.
+//! time to a [`PartialLocation`]. No state is read, so an index into a dynamic array cannot be
+//! checked here. It is recorded in the location, and `variable.rs` compares it with the array's
+//! length at the block that is read.
 //!
 //! ```text
 //!                           Solidity                    Vyper

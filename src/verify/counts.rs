@@ -1,7 +1,7 @@
 //! Totals that no single range of keys can check.
 //!
-//! Each thread adds to its own [`RangeCounts`] as it checks its ranges. They are merged once all ranges
-//! are done, and compared with what the index has stored.
+//! Each thread adds to its own [`RangeCounts`] as it checks its ranges. They are merged once all
+//! ranges are done, and compared with what the index has stored.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;

@@ -79,8 +79,8 @@ impl Verdict {
             .extend(later.problems.into_iter().take(MAX_LISTED_PROBLEMS - self.problems.len()));
     }
 
-    /// Records an `Error::Corrupt` as a problem with `check_name`, so that it ends only the check that
-    /// met it. Any other error is returned, and ends the whole verification.
+    /// Records an `Error::Corrupt` as a problem with `check_name`, so that it ends only the check
+    /// that met it. Any other error is returned, and ends the whole verification.
     fn note_damage(&mut self, check_name: &str, outcome: Result<()>) -> Result<()> {
         match outcome {
             Err(Error::Corrupt { detail }) => self.report(format!("{check_name}: {detail}")),

@@ -1,9 +1,9 @@
 //! Adds blocks to the index in one transaction.
 //!
 //! `Writer::apply` runs the whole write path in memory, for `Database::apply`, transactions and the
-//! follower. A bulk load has its own driver, but shares the two checks here: `BlockSequence` makes sure
-//! that no block is missing, and `Extension::plan` that the input has the fields that the index
-//! tracks.
+//! follower. A bulk load has its own driver, but shares the two checks here: `BlockSequence` makes
+//! sure that no block is missing, and `Extension::plan` that the input has the fields that the
+//! index tracks.
 
 use std::path::Path;
 

@@ -3,7 +3,8 @@
 //! Some sources, such as the tables of cryo and Xatu, never say that an account was created or
 //! destroyed, and only imply it by a pattern of rows. Some also have typical defects that only show
 //! once the rows are in order. A `Dialect` holds that knowledge, so that the fold need not know any
-//! source. `dump/dialect.rs` has the dialect of dump files, and everything else uses `LiteralDialect`.
+//! source. `dump/dialect.rs` has the dialect of dump files, and everything else uses
+//! `LiteralDialect`.
 
 use super::row::RowKind;
 use crate::schema::encoding::Word;

@@ -6,8 +6,8 @@
 //!
 //! A header may arrive in a later load than its block, so this module works on the finished tables
 //! instead of in the fold. Such a doubt has no event in the block that raised it. The caller must
-//! therefore list the account in that block's [`BodyRecord`](crate::schema::body::BodyRecord), where an unwind
-//! finds it.
+//! therefore list the account in that block's [`BodyRecord`](crate::schema::body::BodyRecord),
+//! where an unwind finds it.
 
 use alloy_primitives::{Address, U256};
 

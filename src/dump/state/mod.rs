@@ -19,7 +19,8 @@
 //!
 //! - `envelope` finds the block number, the chain id and the stated state root.
 //! - `forks` reads the fork schedule, and `mistakes` warns of likely typos in it.
-//! - `root_check` recomputes the storage roots and the state root, and compares them with the file's.
+//! - `root_check` recomputes the storage roots and the state root, and compares them with the
+//!   file's.
 //! - `genesis` derives the header of block 0.
 //!
 //! A base state in the native format is read by `dump::table` instead.

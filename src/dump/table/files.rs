@@ -1,8 +1,8 @@
 //! Feeds the rows of a CSV or a Parquet file to a [`TableReader`].
 //!
-//! Both readers map the file's column names to `Column`s, let `TableReader::recognise` pick the kind of
-//! table, and then build a `Record` for each row from only the columns that the table uses. They
-//! keep `sink.position` at the current line or row, so that an error can name it.
+//! Both readers map the file's column names to `Column`s, let `TableReader::recognise` pick the
+//! kind of table, and then build a `Record` for each row from only the columns that the table uses.
+//! They keep `sink.position` at the current line or row, so that an error can name it.
 
 use std::fs::File;
 

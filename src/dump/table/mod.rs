@@ -1,8 +1,8 @@
 //! Reads dumps that are rows of named columns, whether they are stored as Parquet, CSV or JSON.
 //!
 //! The storage format and the kind of table are independent. Each input row is first put into a
-//! `Record`, which has one cell for each known `Column`. A `TableReader` then turns records into the
-//! index's rows, and at the end reports which blocks and fields the file covered.
+//! `Record`, which has one cell for each known `Column`. A `TableReader` then turns records into
+//! the index's rows, and at the end reports which blocks and fields the file covered.
 //!
 //! - `files` drives the reading of CSV and Parquet. `dump::document` does the same for JSON.
 //! - `column` maps the many spellings of column names to `Column`s.

@@ -26,8 +26,8 @@ pub(in crate::dump) fn is_native(column: Column) -> bool {
         )
 }
 
-/// The distinct unknown names in one file. It keeps one more than `MAX_NAMES_LISTED`, to know whether
-/// there are more than the warning lists.
+/// The distinct unknown names in one file. It keeps one more than `MAX_NAMES_LISTED`, to know
+/// whether there are more than the warning lists.
 #[derive(Default)]
 pub(in crate::dump) struct UnknownNames(Vec<Vec<u8>>);
 

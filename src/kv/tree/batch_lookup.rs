@@ -27,8 +27,8 @@ use crate::kv::{LINE, prefetch};
 /// How many pages are read between two looks at the clock. A smaller number notices the disk
 /// sooner, but reads the clock more often.
 const PAGES_PER_TIMING: usize = 8;
-/// If reading `PAGES_PER_TIMING` pages takes longer than this, one of them is assumed to have come from the
-/// disk.
+/// If reading `PAGES_PER_TIMING` pages takes longer than this, one of them is assumed to have come
+/// from the disk.
 const SLOW_TIMING: Duration = Duration::from_micros(40);
 /// A page that is in memory takes less than this to read, including its share of the `madvise`
 /// calls.
@@ -113,10 +113,10 @@ impl<'t> BatchLookup<'t> {
     /// Searches one level of the tree, for the lookups that are at `height`. It calls `search` for
     /// each of them, in order, with its page.
     ///
-    /// Of consecutive lookups on the same page, only the first `LEADERS_PER_PAGE` are *leaders*, whose
-    /// estimates are made in advance and interleaved. The others get the page and the estimate of
-    /// the last leader, and must make their own estimate if they need one. The last argument of
-    /// `search` says whether the lookup is a leader.
+    /// Of consecutive lookups on the same page, only the first `LEADERS_PER_PAGE` are *leaders*,
+    /// whose estimates are made in advance and interleaved. The others get the page and the
+    /// estimate of the last leader, and must make their own estimate if they need one. The last
+    /// argument of `search` says whether the lookup is a leader.
     #[inline(always)]
     fn level<'k, S: KeyOrder, K: PageKeys<'t>>(
         &mut self,

@@ -2,8 +2,8 @@
 //!
 //! On each page, a descent reads the header, estimates where the wanted key is, corrects that
 //! estimate, and then finds the key. Each step is a method of its own, and the two estimates end by
-//! prefetching what the next step will read. `position` runs the steps one after another for a single
-//! key. `batch_lookup` runs each step for many keys before it goes to the next.
+//! prefetching what the next step will read. `position` runs the steps one after another for a
+//! single key. `batch_lookup` runs each step for many keys before it goes to the next.
 
 use super::page::{Branch, HEADER_LINES, MAX_DEPTH, PageKeys, Tree};
 use super::search::{Bounds, Estimate, KeyOrder};

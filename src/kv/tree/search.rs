@@ -6,8 +6,8 @@
 //!
 //! 1. `Estimate::at` interpolates between the page's bounds to get a first guess.
 //! 2. `Estimate::correct` reads the key at that guess, and interpolates again from there.
-//! 3. `Estimate::find` gallops from the second guess: it takes steps of 1, 2, 4 and so on until it has
-//!    passed the key, and then does a binary search of the last step.
+//! 3. `Estimate::find` gallops from the second guess: it takes steps of 1, 2, 4 and so on until it
+//!    has passed the key, and then does a binary search of the last step.
 //!
 //! The guesses affect only the speed, never the result. Where keys cluster and a guess is bad,
 //! galloping costs at most twice as many comparisons as a binary search. The steps are separate

@@ -29,8 +29,8 @@ impl<'t> ListPrefetcher<'t> {
         Some(Self { txn, batch_lookup: txn.batch_lookup()? })
     }
 
-    /// Prefetches for `prefixes`, each of which comes with its block. `owner` is the address that the
-    /// list named last, to which any slots at the start belong.
+    /// Prefetches for `prefixes`, each of which comes with its block. `owner` is the address that
+    /// the list named last, to which any slots at the start belong.
     pub fn run(
         mut self,
         prefixes: &[(u32, KeyPrefix)],

@@ -13,8 +13,8 @@ use super::node_values::AccountPart;
 use crate::dump::reply::{AccountStep, Transaction};
 use crate::types::is_contract;
 
-/// A value before and a value after, encoded as by [`AccountPart::read`], so that they can be compared
-/// with the node's values.
+/// A value before and a value after, encoded as by [`AccountPart::read`], so that they can be
+/// compared with the node's values.
 type TracedChange = (Bytes, Bytes);
 
 /// What the trace claims about one account over a whole block.
@@ -48,9 +48,9 @@ impl AccountTrace {
 
     /// Adds the account's diff in the next transaction.
     ///
-    /// `looks_destroyed` says that the diff looks like an unmarked self-destruct, and `has_authorities`
-    /// that the transaction seems to carry EIP-7702 authorizations. `can_destroy` is false if
-    /// EIP-6780 applies.
+    /// `looks_destroyed` says that the diff looks like an unmarked self-destruct, and
+    /// `has_authorities` that the transaction seems to carry EIP-7702 authorizations. `can_destroy`
+    /// is false if EIP-6780 applies.
     fn add(
         &mut self,
         account_step: &AccountStep,

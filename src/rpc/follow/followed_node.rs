@@ -3,8 +3,8 @@
 //!
 //! Requests name a block by hash where possible, because behind a load balancer a number can mean a
 //! block of another fork. Not every node accepts hashes, and no method lists what a node supports.
-//! So each [`Capability`] is discovered by trying the better form first. Once a request has had to use
-//! a number, `fetch.rs` reads each block's header a second time to rule out a reorg in between.
+//! So each [`Capability`] is discovered by trying the better form first. Once a request has had to
+//! use a number, `fetch.rs` reads each block's header a second time to rule out a reorg in between.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -100,8 +100,8 @@ impl UntracedValues {
     ///
     /// Withdrawals come last in a block. So each recipient must end with the balance that the
     /// transactions left it, plus its withdrawals. A miner may end with more. For a refuted account
-    /// (`refuted`) or an irregular one, the trace is unreliable, and only the withdrawals are a sure
-    /// minimum.
+    /// (`refuted`) or an irregular one, the trace is unreliable, and only the withdrawals are a
+    /// sure minimum.
     pub fn check_balances(
         &self,
         header: &NodeHeader,

@@ -1,8 +1,8 @@
 //! Helpers for reading single state values from a node, and for checking that the node is on the
 //! index's chain.
 //!
-//! `Fill` and the auditor use these. The follower builds its own requests in `follow/node_values.rs`,
-//! because it chooses the block parameter later.
+//! `Fill` and the auditor use these. The follower builds its own requests in
+//! `follow/node_values.rs`, because it chooses the block parameter later.
 
 use alloy_primitives::{B256, Bytes};
 use serde_json::{Value, json};

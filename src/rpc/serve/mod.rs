@@ -14,9 +14,9 @@
 //!    `client.rs` lets the call notice that its client has disconnected.
 //! 4. The method reads its parameters with `params.rs`, and reports failures with `error.rs`.
 //!
-//! The methods are in `account.rs`, `block.rs`, `call.rs`, `fees.rs` and `modified.rs`. `blockseek_methods.rs`
-//! has the `blockseek_` methods, `explorer/` those of the web page, and `forward.rs` those that are
-//! passed on to a node.
+//! The methods are in `account.rs`, `block.rs`, `call.rs`, `fees.rs` and `modified.rs`.
+//! `blockseek_methods.rs` has the `blockseek_` methods, `explorer/` those of the web page, and
+//! `forward.rs` those that are passed on to a node.
 //!
 //! In this folder, a *request* is an HTTP request, and a *call* is one invocation of a JSON-RPC
 //! method, of which a batch holds many. The EVM call that `eth_call` runs is a *message*.

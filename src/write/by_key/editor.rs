@@ -155,8 +155,8 @@ impl<const S: usize> PackEditor<S> {
 
     /// Returns how many leading bytes of `subject`, which was just sought, make a good key prefix.
     ///
-    /// The least of the latest shared lengths is what the subject shares with the one `PREFIX_WINDOW`
-    /// places before it. One byte more excludes that subject and all earlier ones.
+    /// The least of the latest shared lengths is what the subject shares with the one
+    /// `PREFIX_WINDOW` places before it. One byte more excludes that subject and all earlier ones.
     #[inline]
     pub fn key_prefix_len(&self, subject: &[u8; S]) -> usize {
         let shared = shared_len(subject, &self.out.last.subject);
@@ -245,8 +245,9 @@ impl<const S: usize> PackEditor<S> {
         packs.previous_key()?.map(|(key, _)| PackKey::parse(key)).transpose()
     }
 
-    /// Starts reading the pack after `stretch_end`, or the first pack if that is `None`. All greater keys
-    /// belong in the table's last pack, so there `stretch_end` becomes the greatest key.
+    /// Starts reading the pack after `stretch_end`, or the first pack if that is `None`. All
+    /// greater keys belong in the table's last pack, so there `stretch_end` becomes the greatest
+    /// key.
     fn read_next(&mut self, txn: &WriteTxn<'_>) -> Result<()> {
         let mut packs = txn.cursor(self.table)?;
         if let Some(stretch_end) = self.stretch_end {

@@ -3,7 +3,8 @@
 //! The work has three parts. First, the change lists of the blocks to be removed give the subjects
 //! that are affected. Second, each subject's runs are read from that end, and `write/erase.rs`
 //! erases what came with each event that goes. Third, the runs are replaced in one pass over the
-//! table. The last two are separate because nothing may read a table while an `PackEditor` rewrites it.
+//! table. The last two are separate because nothing may read a table while an `PackEditor` rewrites
+//! it.
 
 use std::collections::BTreeMap;
 

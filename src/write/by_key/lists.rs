@@ -4,8 +4,8 @@
 //! slots that have one. To save space it names them by key prefixes, as `schema/key_prefix.rs`
 //! describes. A long list is split into *pieces* that can each be read alone.
 //!
-//! The events must be sorted by block first. A `ChangeListBatch` does that in memory. If a write needs only
-//! one batch, its lists go straight to the `changed` table:
+//! The events must be sorted by block first. A `ChangeListBatch` does that in memory. If a write
+//! needs only one batch, its lists go straight to the `changed` table:
 //!
 //! ```text
 //!  events ─► batch ─┬─ the only batch ────────────────────────┬─► `changed`

@@ -2,7 +2,8 @@
 //!
 //! For each subject, the recorder takes the open run out of its pack, appends the new events, and
 //! puts it back. A run that has become full is closed under the key of its last block, and a new
-//! open run begins. Each event is also passed to a `ChangeListBatch`, which builds the change lists.
+//! open run begins. Each event is also passed to a `ChangeListBatch`, which builds the change
+//! lists.
 //!
 //! Subjects must come in key order, because each table is rewritten in a single pass. The events
 //! come from `Writer::perform`, or from an upgrade.

@@ -1,8 +1,8 @@
 //! Follows one value, a field or a slot, through the rows of a block.
 //!
-//! A `ValueCell` remembers the value at the start of the block and the value now, so that the block's
-//! net change is a comparison of the two. It also checks each row's value before against the last
-//! known value. In both places, `None` means that the value is unknown.
+//! A `ValueCell` remembers the value at the start of the block and the value now, so that the
+//! block's net change is a comparison of the two. It also checks each row's value before against
+//! the last known value. In both places, `None` means that the value is unknown.
 
 use crate::schema::encoding::Word;
 

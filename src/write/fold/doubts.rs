@@ -7,8 +7,8 @@
 //!
 //! `account.rs` calls in at three points:
 //!
-//! 1. `update_doubts`, after each step. It settles the doubts about fields that the step showed, and
-//!    raises those that follow from the step's mismatches and marks.
+//! 1. `update_doubts`, after each step. It settles the doubts about fields that the step showed,
+//!    and raises those that follow from the step's mismatches and marks.
 //! 2. `check_storage_writes`, at the end of each block. It looks for storage writes without code.
 //! 3. `record_doubts`, after that. It writes the doubts that the block raised or settled.
 //!

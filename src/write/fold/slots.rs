@@ -73,7 +73,8 @@ pub(super) struct BlockActivity {
 /// The slot activity of one address, block by block.
 #[derive(Default)]
 pub(super) struct SlotActivity {
-    /// Each slot's event adds an item. After `merge_by_block`, they are sorted, and there is one per block.
+    /// Each slot's event adds an item. After `merge_by_block`, they are sorted, and there is one
+    /// per block.
     pub blocks: Vec<BlockActivity>,
     /// The length at which `blocks` is next merged. Merging as it grows keeps the memory in
     /// proportion to the number of blocks instead of the number of events.

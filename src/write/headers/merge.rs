@@ -17,8 +17,8 @@ pub(super) struct KnownHeader {
 }
 
 impl KnownHeader {
-    /// Merges `new` into this header. `child_parent_hash` is the parent hash that the next block states, if
-    /// any. The error is a description of the contradiction.
+    /// Merges `new` into this header. `child_parent_hash` is the parent hash that the next block
+    /// states, if any. The error is a description of the contradiction.
     pub fn merged(&self, new: Self, child_parent_hash: Option<B256>) -> Result<Self, String> {
         let block = self.rest.number;
         let join = |first: Header, second: Header| Header {

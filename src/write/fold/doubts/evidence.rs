@@ -2,7 +2,8 @@
 //!
 //! The rules run after a step's rows have been applied, when the cells no longer show what was
 //! known before. So `Evidence` notes what they need from each row just before it is applied, and
-//! lasts for one step. `DoubtContext` holds what they need from the address's earlier steps and blocks.
+//! lasts for one step. `DoubtContext` holds what they need from the address's earlier steps and
+//! blocks.
 
 use crate::schema::account::AccountState;
 use crate::schema::encoding::Word;
