@@ -130,7 +130,7 @@ impl ListSum {
         while !piece.0.is_empty() {
             let owner = self.address.map_or(0, |[least, _]| address_start(&least));
             let (name, is_in_order) = match KeyPrefix::take(&mut piece)? {
-                KeyPrefix::Address(bounds) if self.is_repeated(bounds, piece) => continue,
+                KeyPrefix::Address(bounds) if self.is_repeated(bounds) => continue,
                 KeyPrefix::Address(bounds) => {
                     (self.address, self.slot_start) = (Some(bounds), 0);
                     let start = address_start(&bounds[0]);
@@ -150,16 +150,15 @@ impl ListSum {
         Ok((sum, prefixes))
     }
 
-    /// Whether an address prefix only repeats the current address, as it does where a piece begins
-    /// among that address's slots. Such a prefix is a whole address, is followed by a slot, and
-    /// stands for no event.
+    /// Whether an address prefix only repeats the current address, and so stands for no event.
     ///
-    /// The prefix of a neighbouring address can look the same. The sums then differ, and the list
-    /// is resolved, so no false problem is reported.
-    fn is_repeated(&self, [least, greatest]: [[u8; 20]; 2], mut rest: Decoder<'_>) -> bool {
-        least == greatest
-            && self.address.is_some_and(|[from, to]| (from..=to).contains(&least))
-            && matches!(KeyPrefix::take(&mut rest), Ok(KeyPrefix::Slot(_)))
+    /// A list repeats an address in whole wherever a piece begins in the middle of its events. Slots
+    /// need not follow, because a load's batch can end between an account's slots and its own event.
+    ///
+    /// A neighbouring address that is written in whole can look the same. The sums then differ, and
+    /// the list is resolved, which takes time but reports no false problem.
+    fn is_repeated(&self, [least, greatest]: [[u8; 20]; 2]) -> bool {
+        least == greatest && self.address.is_some_and(|[from, to]| (from..=to).contains(&least))
     }
 }
 
@@ -214,5 +213,38 @@ impl Verifier<'_> {
             resolved += 1;
         }
         Ok(resolved)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloy_primitives::keccak256;
+
+    use crate::{Address, Block, Database, LoadOptions};
+
+    /// If they did not, `verify` would still pass, but would read a page for every change.
+    #[test]
+    fn the_sums_agree_where_a_loads_batches_end_inside_an_account() {
+        let dir = tempfile::tempdir().unwrap();
+        let db = Database::create(dir.path()).unwrap();
+        let blocks = (1..=500_u64).map(|number| {
+            let mut block = Block::new(number);
+            let mut contract = block.account(Address::repeat_byte(0xcc));
+            for slot in (0..60).map(|slot| number * 60 + slot) {
+                let mut key = keccak256(slot.to_be_bytes());
+                // Each block's slots lie together, so most blocks have none in the last batch.
+                key[..2].copy_from_slice(&(number as u16).to_be_bytes());
+                contract.storage(key, key);
+            }
+            block
+        });
+        let blocks = [Block::base_state(0)].into_iter().chain(blocks);
+        db.bulk_load(blocks, &LoadOptions::new().memory(1 << 20)).unwrap();
+        let snapshot = db.snapshot().unwrap();
+        let pages = snapshot.txn.page_check();
+        let (_, counts) = snapshot.check_ranges(&snapshot.meta, &pages, &|_| Ok(())).unwrap();
+        let groups = counts.events.groups;
+        assert_eq!(groups.iter().map(|group| group.events).sum::<u64>(), 500 * 61);
+        assert_eq!(groups.iter().filter(|group| group.difference != 0).count(), 0);
     }
 }
