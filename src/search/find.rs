@@ -15,7 +15,7 @@ use serde_json::value::RawValue;
 use super::access::{self, AccessPath, CancelCheck, address_order, sort_unique};
 use super::evaluator::Evaluator;
 use super::expr::Attribute;
-use super::plan::{Plan, Purpose, Strategy, intersection_budget};
+use super::plan::{Plan, Planner, Purpose, Strategy, intersection_budget};
 use super::query::{Condition, EncodedRange};
 use super::{Expr, Query};
 use crate::kv::MAX_KEY;
@@ -152,7 +152,8 @@ impl Snapshot {
         query: &Query,
         check_cancel: CancelCheck<'_>,
     ) -> Result<Matches> {
-        let addresses = self.run(&self.plan(query, Purpose::Find)?, check_cancel)?;
+        let plan = Planner { snapshot: self, check_cancel }.plan(query, Purpose::Find)?;
+        let addresses = self.run(&plan, check_cancel)?;
         Ok(Matches {
             caveats: [self.caveats(query), self.warnings(query, &addresses, check_cancel)?]
                 .concat(),
@@ -178,7 +179,8 @@ impl Snapshot {
     /// # Errors
     /// Refuses the same blocks as [`find`](Self::find).
     pub fn explain(&self, query: &Query) -> Result<String> {
-        Ok(self.plan(query, Purpose::Explain)?.to_string())
+        let planner = Planner { snapshot: self, check_cancel: &|| self.watcher.check() };
+        Ok(planner.plan(query, Purpose::Explain)?.to_string())
     }
 
     /// Returns the matches of a plan's query, in their final order.
@@ -202,7 +204,8 @@ impl Snapshot {
                 // Matches without a value come last, and the index does not list them. If the walk
                 // did not reach the limit they are needed, so plan again without a walk.
                 if candidates.len() < ranking.limit {
-                    return self.run(&self.plan(query, Purpose::FindWithoutWalk)?, check_cancel);
+                    let planner = Planner { snapshot: self, check_cancel };
+                    return self.run(&planner.plan(query, Purpose::FindWithoutWalk)?, check_cancel);
                 }
             }
             Strategy::Changes(blocks) => {

@@ -22,7 +22,7 @@
 use std::fmt;
 use std::ops::RangeInclusive;
 
-use super::access::{AccessPath, KEY_COST, posting_prefix, reading_cost};
+use super::access::{AccessPath, CancelCheck, KEY_COST, posting_prefix, reading_cost};
 use super::query::{Condition, EncodedRange};
 use super::{Index, Query};
 use crate::read::PackCursor;
@@ -105,14 +105,21 @@ struct Cardinality {
     is_complete: bool,
 }
 
-impl Snapshot {
+/// Plans queries on one snapshot.
+pub(super) struct Planner<'a> {
+    pub snapshot: &'a Snapshot,
+    /// Counting can take long, if a query has many conditions on large ranges.
+    pub check_cancel: CancelCheck<'a>,
+}
+
+impl Planner<'_> {
     /// Plans `query`. It fails if the query's block cannot be read, or if a `changed in` condition
     /// starts in pruned blocks.
-    pub(super) fn plan<'q>(&self, query: &'q Query, purpose: Purpose) -> Result<Plan<'q>> {
-        let span = self.meta.span;
+    pub fn plan<'q>(&self, query: &'q Query, purpose: Purpose) -> Result<Plan<'q>> {
+        let span = self.snapshot.meta.span;
         let block = query
             .block
-            .map(|block| self.meta.span()?.check(block))
+            .map(|block| self.snapshot.meta.span()?.check(block))
             .transpose()?
             .or(span.map(|span| span.head));
         let since = span
@@ -120,9 +127,9 @@ impl Snapshot {
             .filter(|(span, block)| *block < span.head)
             .map(|(span, block)| block + 1..=span.head);
         // About how many addresses a scan visits. An account with a label counts twice.
-        let population = self.meta.totals.accounts + self.txn.entries(LABEL)?;
+        let population = self.snapshot.meta.totals.accounts + self.snapshot.txn.entries(LABEL)?;
 
-        let indexes = self.indexes()?;
+        let indexes = self.snapshot.indexes()?;
         let mut alternatives: Vec<_> = indexes
             .iter()
             .flat_map(|index| AccessPath::all(index, &query.conditions))
@@ -133,8 +140,8 @@ impl Snapshot {
         // the accounts changed since, which all become candidates, must be at most half of a scan.
         let mut helps_in_past = true;
         if let Some(since) = &since {
-            let visible = |block: &u32| self.meta.visible_before((*block).into());
-            helps_in_past = Some(visible(since.start())) == self.meta.tracked
+            let visible = |block: &u32| self.snapshot.meta.visible_before((*block).into());
+            helps_in_past = Some(visible(since.start())) == self.snapshot.meta.tracked
                 && self
                     .measure(&Alternative::Changes(since.clone()), u64::MAX, population / 2)?
                     .addresses
@@ -209,6 +216,7 @@ impl Snapshot {
     /// Counts what an alternative yields. It stops early if there are keys left after `budget`
     /// keys, or after more than `enough` addresses.
     fn measure(&self, alternative: &Alternative, budget: u64, enough: u64) -> Result<Cardinality> {
+        (self.check_cancel)()?;
         let mut size = Cardinality { addresses: 0, keys: 0, is_complete: true };
         let mut count = |addresses: u64| {
             size = Cardinality {
@@ -220,21 +228,23 @@ impl Snapshot {
         };
         match alternative {
             Alternative::Index(access) => {
-                _ = access
-                    .for_each_key(&self.txn, |cursor, _| cursor.duplicates().map(&mut count))?
+                _ = access.for_each_key(&self.snapshot.txn, |cursor, _| {
+                    cursor.duplicates().map(&mut count)
+                })?
             }
-            Alternative::Changes(blocks) if self.meta.format == Format::Two => {
-                let mut lists = PackCursor::<4>::new(&self.txn, CHANGED)?;
+            Alternative::Changes(blocks) if self.snapshot.meta.format == Format::Two => {
+                let mut lists = PackCursor::<4>::new(&self.snapshot.txn, CHANGED)?;
                 let mut next = lists.seek(PackKey::first(&blocks.start().to_be_bytes()))?;
                 while let Some(piece) = next
                     && u32::from_be_bytes(lists.key.subject) <= *blocks.end()
                     && count(KeyPrefix::count_addresses(piece)?)
                 {
+                    (self.check_cancel)()?;
                     next = lists.next()?;
                 }
             }
             Alternative::Changes(blocks) => {
-                let mut chunks = self.txn.cursor(ACCOUNT_CHANGES)?;
+                let mut chunks = self.snapshot.txn.cursor(ACCOUNT_CHANGES)?;
                 let mut next = chunks.at_or_after(&blocks.start().to_be_bytes())?;
                 while let Some((key, chunk)) = next
                     && Decoder(key).u32()? <= *blocks.end()
