@@ -68,7 +68,8 @@ pub fn encode(
     };
     let ([kinds, _], given) = (function.types(), arguments.len());
     if kinds.len() != given {
-        let why = format!("the function takes {} arguments, not {given}", kinds.len());
+        let plural = if kinds.len() == 1 { "" } else { "s" };
+        let why = format!("the function takes {} argument{plural}, not {given}", kinds.len());
         return Err(Failure::argument(why).into());
     }
     let values = kinds.iter().zip(arguments).zip(1..).map(|((kind, object), place)| {

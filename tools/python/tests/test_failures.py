@@ -40,7 +40,7 @@ A, TOKEN = "0x" + "aa" * 20, "0x" + "cc" * 20
         (lambda it: it.changes(5, 11), BlockError, "above the head"),
         (lambda it: it.find("balance >"), ArgumentError, "at byte 9"),
         (lambda it: it.call(TOKEN, "nothing()"), CallError, "reverted"),
-        (lambda it: it.call(TOKEN, "f(uint8)"), ArgumentError, "are 1, not 0"),
+        (lambda it: it.call(TOKEN, "f(uint8)"), ArgumentError, "takes 1 argument, not 0"),
         (lambda it: it.token_history(A, A), ArgumentError, "is not a token"),
         (lambda it: it.ingest("a.csv", chain="main"), ArgumentError, "one of mainnet"),
         (lambda it: it.ingest("a.csv", memory="much"), ArgumentError, "such as 512MiB"),
