@@ -37,6 +37,16 @@ pub(super) struct SpillFile {
     len: Mutex<u64>,
 }
 
+/// Turns off the system's own read-ahead, since each run's reader requests what it needs.
+///
+/// The system would read up to half a megabyte ahead in every run. With hundreds of runs and little
+/// page cache, those pages are evicted before their turn, and the file is read twice.
+fn without_read_ahead(file: File) -> File {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random);
+    file
+}
+
 impl SpillFile {
     pub fn new(dir: PathBuf, name: Option<&'static str>) -> Self {
         Self { dir, name, file: OnceLock::new(), len: Mutex::new(0) }
@@ -54,7 +64,12 @@ impl SpillFile {
         }
         let file = File::options().read(true).write(true).open(path).ok()?;
         (file.metadata().ok()?.len() >= len).then(|| file.set_len(len))?.ok()?;
-        Some(Self { dir, name: Some(name), file: file.into(), len: Mutex::new(len) })
+        Some(Self {
+            dir,
+            name: Some(name),
+            file: without_read_ahead(file).into(),
+            len: Mutex::new(len),
+        })
     }
 
     fn create(&self) -> io::Result<File> {
@@ -75,7 +90,7 @@ impl SpillFile {
             Some(file) => file,
             None => {
                 let file = self.create().context(context)?;
-                self.file.get_or_init(|| file)
+                self.file.get_or_init(|| without_read_ahead(file))
             }
         };
         // Only the range is reserved under the lock, so that threads can write at the same time.

@@ -32,9 +32,10 @@ const MAX_SIGNPOSTS: usize = 64;
 const MAX_READ: usize = 32 << 10;
 /// The room that is left in a block for the row that ends it.
 const ROW_MARGIN: usize = 256;
-/// A run is read ahead by this multiple of its reader's memory, within the two limits below. More
-/// read-ahead hides more of the disk's latency, but takes page cache for every run at once.
-const READ_AHEAD_FACTOR: usize = 4;
+/// A run is read ahead by its reader's share of memory divided by this, within the two limits
+/// below. More read-ahead hides more of the disk's latency, but it takes page cache for every run
+/// at once, and what does not fit there is read twice.
+const READ_AHEAD_DIVISOR: usize = 2;
 const MIN_READ_AHEAD: usize = 64 << 10;
 const MAX_READ_AHEAD: usize = 1 << 20;
 
@@ -158,8 +159,7 @@ impl<'r> BlockReader<'r> {
             offset: start - run.place.start,
             unread: start..run.place.end,
             read_size: memory.saturating_sub(BLOCK_SIZE).clamp(BLOCK_SIZE, MAX_READ),
-            lead: memory.saturating_mul(READ_AHEAD_FACTOR).clamp(MIN_READ_AHEAD, MAX_READ_AHEAD)
-                as u64,
+            lead: (memory / READ_AHEAD_DIVISOR).clamp(MIN_READ_AHEAD, MAX_READ_AHEAD) as u64,
             asked_to: start,
         };
         reader.read_ahead();
