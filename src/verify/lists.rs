@@ -152,8 +152,9 @@ impl ListSum {
 
     /// Whether an address prefix only repeats the current address, and so stands for no event.
     ///
-    /// A list repeats an address in whole wherever a piece begins in the middle of its events. Slots
-    /// need not follow, because a load's batch can end between an account's slots and its own event.
+    /// A list repeats an address in whole wherever a piece begins in the middle of its events.
+    /// Slots need not follow, because a load's batch can end between an account's slots and its own
+    /// event.
     ///
     /// A neighbouring address that is written in whole can look the same. The sums then differ, and
     /// the list is resolved, which takes time but reports no false problem.
