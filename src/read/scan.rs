@@ -112,14 +112,13 @@ impl<'t> Cursor<'t> {
                 };
                 let (address, record, label) =
                     (Address::from(key), accounts.take(key)?, labels.take(key)?);
+                let is_in_gap_table = other_tables[1].address() == Some(key);
+                other_tables.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
                 // There are three cases: a label on an address that is not kept; an account that
                 // needs a full read; and one whose record at the head is the answer.
                 let (account, is_listed) = if record.is_none() && !self.keeps(address)? {
-                    // Only damage could put it in these tables, but the scan must still advance.
-                    other_tables.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
                     (Account::default(), false)
-                } else if is_past || other_tables[1].address() == Some(key) {
-                    other_tables.iter_mut().try_for_each(|table| table.take(key).map(drop))?;
+                } else if is_past || is_in_gap_table {
                     let account = self.account_before(address, block)?;
                     (account, self.is_listed(address, &account, block)?)
                 } else {
