@@ -104,9 +104,7 @@ pub(in crate::dump) struct Diffs {
 impl Diffs {
     /// Whether these are the columns of a diff table, which has some form of `to_value`.
     pub fn fits(columns: Columns) -> bool {
-        [Column::To, Column::ToBinary, Column::ToString, Column::Lossy]
-            .into_iter()
-            .any(|column| columns.has(column))
+        TO_FORMS.into_iter().chain([Column::Lossy]).any(|column| columns.has(column))
     }
 
     /// Chooses the columns to read, and works out the tool and the field as far as the schema and
